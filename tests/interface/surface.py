@@ -1,0 +1,176 @@
+"""All that a program can lean on, as pairs (owner, item): names, arguments, attributes, JSON keys and flags.
+
+`python tests/interface/surface.py` prints today's, an owner a line. A release adds them to released/.
+"""
+
+import contextlib
+import dataclasses
+import inspect
+import itertools
+import json
+import sys
+import tempfile
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import click
+from click.testing import CliRunner
+
+import oprisk
+from oprisk.cli import main
+from oprisk.data import EXAMPLE
+
+QUICK = {"steps": 20, "level": 0.9, "trajectories": 200, "seed": 1}
+QUICK_FLAGS = "--steps 20 --level 0.9 --trajectories 200 --seed 1"
+# Their keys depend on the data, or on the law that the data chose.
+VARYING = {"law", "noise", "event_severity", "step_severity", "skipped", "ignored", "formats", "files"}
+
+
+def arguments(label, function):
+    """With the place of those that have one, and the default."""
+    for place, (name, own) in enumerate(inspect.signature(function).parameters.items()):
+        where = f"{place}:" * (own.kind is own.POSITIONAL_OR_KEYWORD)
+        plain = isinstance(own.default, bool | int | float | str | tuple | None)
+        default = f"={own.default!r}".replace(" ", "") * plain
+        if name != "self":
+            yield f"{label}()", "**" if own.kind is own.VAR_KEYWORD else where + name + default
+
+
+def public(owner):
+    fields = [field.name for field in dataclasses.fields(owner)] if dataclasses.is_dataclass(owner) else []
+    inherited = {*dir(tuple), *dir(Exception)} - {*fields, *getattr(owner, "_fields", ())}
+    return sorted(name for name in {*dir(owner), *fields} - inherited if not name.startswith("_"))
+
+
+def members(label, kind):
+    for name in public(kind):
+        yield label, name
+        if callable(method := getattr(kind, name, None)):
+            yield from arguments(f"{label}.{name}", method)
+    if hasattr(kind, "_fields"):
+        yield f"{label} unpacks as", ",".join(kind._fields)
+
+
+def names(module):
+    own = [name for name in public(module) if defined_in(module, getattr(module, name))]
+    for name in getattr(module, "__all__", own):
+        label, value = f"{module.__name__}.{name}", getattr(module, name)
+        yield module.__name__, name
+        if inspect.ismodule(value):
+            yield from names(value)
+        elif inspect.isclass(value):
+            yield from members(label, value)
+            if not inspect.isabstract(value) and value is not oprisk.InputError:
+                yield from arguments(label, value)
+        elif callable(value):
+            yield from arguments(label, value)
+
+
+def defined_in(module, value):
+    return getattr(value, "__module__", None) == module.__name__ or isinstance(value, Path)
+
+
+def keys(label, document, processes):
+    if isinstance(document, dict):
+        for key, value in document.items():
+            item = "PROCESS" if key in processes else key
+            yield label, item
+            if key not in VARYING:
+                yield from keys(f"{label}/{item}", value, processes)
+    elif isinstance(document, list | tuple):
+        for entry in document:
+            yield from keys(label, entry, processes)
+
+
+def attributes(result, processes, seen):
+    """Of a result and of all that it leads to."""
+    kind, label = type(result), type(result).__name__
+    if not kind.__module__.startswith("oprisk") or isinstance(result, Mapping):
+        parts = result.values() if isinstance(result, Mapping) else result if kind in (tuple, list) else ()
+        for part in parts:
+            yield from attributes(part, processes, seen)
+        return
+    if kind in seen or isinstance(result, oprisk.noise.Law):
+        return
+    seen.add(kind)
+    yield from members(label, kind)
+    if hasattr(result, "to_dict"):
+        yield from keys(f"{label}.to_dict()", result.to_dict(), processes)
+    if hasattr(result, "to_frame"):
+        yield from ((f"{label}.to_frame()", column) for column in result.to_frame().columns)
+    for name in public(kind):
+        yield from attributes(getattr(result, name), processes, seen)
+
+
+def results(history):
+    fit, paper = oprisk.fit(history), oprisk.paper.model()
+    changes = {"failures": {history.names[0]: (0, 2)}}
+    run = oprisk.run(fit, **QUICK, levels=[0.5], what_if=changes, controls=True, uncertainty=40)
+    run.save("saved", report=False)
+    return [
+        history,
+        fit,
+        fit.parameters(),
+        oprisk.fit(history, fit.model.t_star, method="paper").classes,
+        oprisk.simulate(fit.model, 5, 2, seed=1),
+        run,
+        oprisk.rerun("saved"),
+        oprisk.diagnose(fit, 1, histories=400),
+        oprisk.compare(fit, **QUICK),
+        oprisk.backtest(fit, 100, trajectories=50, seed=1, refit=4000),
+        oprisk.exact_moments(paper, 2),
+        oprisk.paper.protocol(steps=20_000, trajectories=30, databases=2, seed=1),
+    ]
+
+
+def flags():
+    for name, command in main.commands.items():
+        for option in command.params:
+            if isinstance(option, click.Option):
+                values = 0 if option.is_flag else option.nargs
+                for flag in (*option.opts, *option.secondary_opts):
+                    yield f"oprisk {name}", f"{flag}[{values}]{'...' * option.multiple}"
+
+
+def outputs(processes):
+    oprisk.paper.model().save("paper.json")
+    for line in (
+        "info",
+        "inspect FILE",
+        "fit FILE",
+        "diagnose FILE --histories 400 --seed 1",
+        f"demo {QUICK_FLAGS}",
+        f"run FILE {QUICK_FLAGS} --full --out full",
+        "rerun saved",
+        f"what-if --model paper.json {QUICK_FLAGS} --changed paper.json",
+        f"compare FILE {QUICK_FLAGS}",
+        "backtest FILE --steps 100 --refit 4000 --trajectories 50 --seed 1",
+        "exact paper.json --steps 2 --trajectories 100 --seed 1",
+        "basel --bi 2e9 --gross-income 1 2 3",
+    ):
+        words = [str(EXAMPLE) if word == "FILE" else word for word in line.split()]
+        done = CliRunner().invoke(main, [*words, "--json"], catch_exceptions=False)
+        assert done.exit_code == 0, done.output
+        yield from keys(f"oprisk {words[0]} --json", json.loads(done.stdout), processes)
+    for file in sorted(Path("full").iterdir()):
+        yield "run folder", file.name
+        if file.suffix == ".csv":
+            header = file.read_text("utf-8-sig").partition("\n")[0]
+            yield from ((file.name, column) for column in header.split(","))
+
+
+def surface():
+    """It writes into the working folder."""
+    history = oprisk.read_losses(EXAMPLE)
+    processes, seen = {*history.names, *oprisk.paper.model().names}, set()
+    facts = {*names(oprisk), *flags()}
+    facts |= {*attributes(results(history), processes, seen), *outputs(processes)}
+    return {(owner, item.replace(" ", "_")) for owner, item in facts}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", oprisk.OpriskWarning)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for owner, pairs in itertools.groupby(sorted(surface()), lambda pair: pair[0]):
+            sys.stdout.write(f"{owner}: {' '.join(item for _, item in pairs)}\n")
