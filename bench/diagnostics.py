@@ -12,8 +12,8 @@ import numpy as np
 
 import oprisk
 from oprisk._text import table
+from oprisk.diagnostics import fit_warnings
 from oprisk.errors import quiet
-from oprisk.estimation.diagnostics import fit_warnings
 from oprisk.noise import Exponential, GeneralizedPareto, Lognormal
 
 STEPS = 3650

@@ -19,7 +19,7 @@ _HOME = {
     "trajectory": "simulation",
     "expert_model": "estimation",
     "fit": "estimation",
-    "diagnose": "estimation.diagnostics",
+    "diagnose": "diagnostics",
     "capital": "risk.capital",
     "forecast": "risk.forecast",
     "parameter_uncertainty": "risk.uncertainty",
@@ -30,6 +30,21 @@ _HOME = {
     "exact_moments": "validation",
     "rerun": "record.rerun",
     "run": "job",
+    # The results, for annotations.
+    "Backtest": "validation",
+    "Capital": "risk.capital",
+    "Comparison": "validation",
+    "Controls": "risk.controls",
+    "Diagnosis": "diagnostics",
+    "ExactMoments": "validation",
+    "Figures": "risk.figures",
+    "Fit": "estimation",
+    "Forecast": "risk.forecast",
+    "Rerun": "record.rerun",
+    "Run": "job",
+    "Simulation": "simulation",
+    "Uncertainty": "risk.uncertainty",
+    "WhatIf": "risk.what_if",
 }
 __all__ = [*_HOME, *_MODULES]
 
@@ -41,25 +56,39 @@ if TYPE_CHECKING:
     from oprisk import noise as noise
     from oprisk import paper as paper
     from oprisk import plots as plots
+    from oprisk.diagnostics import Diagnosis as Diagnosis
+    from oprisk.diagnostics import diagnose as diagnose
     from oprisk.errors import InputError as InputError
     from oprisk.errors import OpriskWarning as OpriskWarning
+    from oprisk.estimation import Fit as Fit
     from oprisk.estimation import expert_model as expert_model
     from oprisk.estimation import fit as fit
-    from oprisk.estimation.diagnostics import diagnose as diagnose
     from oprisk.history import LossHistory as LossHistory
+    from oprisk.job import Run as Run
     from oprisk.job import run as run
     from oprisk.model import Model as Model
     from oprisk.reading import read_losses as read_losses
+    from oprisk.record.rerun import Rerun as Rerun
     from oprisk.record.rerun import rerun as rerun
+    from oprisk.risk.capital import Capital as Capital
     from oprisk.risk.capital import capital as capital
+    from oprisk.risk.controls import Controls as Controls
     from oprisk.risk.controls import rank_controls as rank_controls
+    from oprisk.risk.figures import Figures as Figures
+    from oprisk.risk.forecast import Forecast as Forecast
     from oprisk.risk.forecast import forecast as forecast
+    from oprisk.risk.uncertainty import Uncertainty as Uncertainty
     from oprisk.risk.uncertainty import parameter_uncertainty as parameter_uncertainty
+    from oprisk.risk.what_if import WhatIf as WhatIf
     from oprisk.risk.what_if import what_if as what_if
+    from oprisk.simulation import Simulation as Simulation
     from oprisk.simulation import draw_couplings as draw_couplings
     from oprisk.simulation import draw_noise as draw_noise
     from oprisk.simulation import simulate as simulate
     from oprisk.simulation import trajectory as trajectory
+    from oprisk.validation import Backtest as Backtest
+    from oprisk.validation import Comparison as Comparison
+    from oprisk.validation import ExactMoments as ExactMoments
     from oprisk.validation import backtest as backtest
     from oprisk.validation import compare as compare
     from oprisk.validation import exact_moments as exact_moments

@@ -1,7 +1,7 @@
 """`oprisk.run`: the whole job, and the folder that keeps it."""
 
 import importlib.util
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from oprisk import _checks, _files
@@ -10,16 +10,17 @@ from oprisk.model import Model
 from oprisk.record import manifest
 from oprisk.record.analyses import compute
 from oprisk.record.contents import Contents
-from oprisk.risk.capital import Groups
+from oprisk.risk.capital import CapitalRequest, Groups
+from oprisk.risk.controls import ControlsRequest
 from oprisk.risk.differences import SECTIONS
 from oprisk.risk.doubts import enough_for
+from oprisk.risk.forecast import ForecastRequest
+from oprisk.risk.request import Request, Shared
 from oprisk.risk.setting import Origin, Source, checked_count, setting_of
 from oprisk.risk.totals import require_room
-from oprisk.risk.uncertainty import checked_draws
+from oprisk.risk.uncertainty import UncertaintyRequest, checked_draws
+from oprisk.risk.what_if import WhatIfRequest
 from oprisk.simulation.engine import Progress
-
-_CHANGES = ("failures", "theta", "J", "t_star", "noise", "cut", "changed")
-_FAN = 20_000
 
 
 class Run(Contents):
@@ -87,36 +88,24 @@ def run(
         raise InputError(
             "Parameter uncertainty and benchmarks need a fit. Give a loss file, not a saved model."
         )
-    usual = {"steps": setting.steps, "level": setting.level}
-    asked: dict[str, dict[str, Any]] = {}
+    shared = Shared(model, start, setting.seed, client, threads, progress)
+    further: list[Request] = []
     if what_if is not None:
-        if not isinstance(what_if, Mapping):
-            raise InputError(
-                f'what_if is {what_if!r}. Give the changes, as {{"failures": {{"IT": (0, 10)}}}}.'
-            )
-        for change in what_if:
-            _checks.one_of("A key of what_if", change, _CHANGES)
-        # The changes are read twice, which would leave an iterator empty.
-        asked["what_if"] = usual | {
-            key: list(x) if isinstance(x, Iterator) else x for key, x in what_if.items()
-        }
+        further.append(WhatIfRequest(setting.steps, setting.level, what_if))
         with quiet():  # a few trajectories find a bad change before the long work does
-            compute(
-                model, {"what_if": asked["what_if"] | {"trajectories": SECTIONS}}, start, 0, None, 1, None
-            )
+            further[0].run(Shared(model, start, seed=0, threads=1), SECTIONS)
     if controls:
-        asked["controls"] = usual
+        further.append(ControlsRequest(setting.steps, setting.level))
     if uncertainty:
-        asked["uncertainty"] = usual | {"draws": checked_draws(uncertainty)}
+        further.append(UncertaintyRequest(setting.steps, setting.level, checked_draws(uncertainty)))
     if (controls or uncertainty) and trajectories is not None:
         require_room(checked_count(trajectories))
     if forecast:
-        asked["forecast"] = {"steps": setting.steps, "trajectories": _FAN}
-    further = {"levels": levels, "horizons": horizons, "groups": groups, "precision": precision}
-    asked = {"capital": usual | further | {"trajectories": trajectories}, **asked}
+        further.append(ForecastRequest(setting.steps))
+    main = CapitalRequest(setting.steps, setting.level, trajectories, levels, horizons, groups, precision)
 
     with quiet():
-        results = compute(model, asked, start, setting.seed, client, threads, progress)
+        results = compute(main, further, shared)
         if benchmarks and fit is not None:
             from oprisk.validation import compare
 

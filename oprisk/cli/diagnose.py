@@ -43,8 +43,8 @@ def command(
     if model_file is not None and fitting:
         flag = "--" + next(iter(fitting)).replace("_", "-")
         raise InputError(f"--model gives the model, so nothing is fitted. Drop {flag}, or drop --model.")
+    from oprisk.diagnostics import diagnose
     from oprisk.estimation import fit
-    from oprisk.estimation.diagnostics import diagnose
     from oprisk.model import Model
     from oprisk.reading import read_losses
 

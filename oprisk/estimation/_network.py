@@ -17,8 +17,8 @@ import numpy as np
 from oprisk._checks import Floats, Ints
 from oprisk.estimation._calendar import Pattern, patterns
 from oprisk.estimation._logistic import Regression
-from oprisk.estimation._observations import running_counts, window_counts
 from oprisk.history import LossHistory
+from oprisk.model.drive import running_counts, window_counts
 
 _SCREEN = 0.25  # of the bar, for the score statistic, which is cheap but can be half the likelihood ratio
 _SCAN = 0.6  # of the bar, at the score's best window, for all windows to be tried

@@ -7,21 +7,10 @@ from typing import Self
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
+from oprisk.model.drive import drive
 from oprisk.noise import Law
 
 _NEGLIGIBLE = 1e-12  # of the median: what is left of a zero after a spreadsheet's arithmetic
-
-
-def running_counts(losses: Floats) -> Ints:
-    """(N, T + 1): the number of losses of each process before each step."""
-    before = np.zeros((losses.shape[1], len(losses) + 1), dtype=np.int64)
-    np.cumsum(losses.T > 0, axis=1, out=before[:, 1:])
-    return before
-
-
-def window_counts(before: Ints, window: int, start: int) -> Ints:
-    """Eq. 2 at the steps from `start` on, from one row of `running_counts`."""
-    return before[start:-1] - before[start - window : -1 - window]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +68,10 @@ class Observations:
     censored: Bools
 
     @classmethod
-    def of_process(cls, recorded: Floats, counts: list[Ints], threshold: float, cap: float) -> Self:
-        """From the recorded loss of each step, and each coupling's count at it."""
+    def of_process(cls, recorded: Floats, counts: Ints, threshold: float, cap: float) -> Self:
+        """From the recorded loss of each step, and the counts (steps, couplings)."""
         groups, table = Groups.one(len(recorded)), np.zeros((1, 0))
-        for count in counts:
+        for count in counts.T:
             groups, parent, own = groups.split(count)
             table = np.column_stack([table[parent], own])
         occurred = recorded > 0
@@ -121,7 +110,7 @@ class Observations:
 
         With a `floor`, all that counts of a step with a smaller loss or none is that it stayed below.
         """
-        h = theta + self.counts @ J
+        h = drive(theta, J, self.counts)
         large = self.amount > floor
         below = self.quiet + np.bincount(self.group[~large], minlength=len(h))
         xi = self.amount - h[self.group]

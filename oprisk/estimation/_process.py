@@ -11,9 +11,10 @@ from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
 from oprisk.estimation._choice import FEWEST_IN_TAIL, Candidate, LawFit, Terms, Values, choose
 from oprisk.estimation._likelihood import Quantity, Rule
-from oprisk.estimation._observations import Observations, running_counts, window_counts
+from oprisk.estimation._observations import Observations
 from oprisk.estimation._solution import NOT_IDENTIFIED, Estimate
 from oprisk.history import LossHistory
+from oprisk.model.drive import parent_counts, running_counts
 from oprisk.noise import Law
 
 _SUPPRESSION = 1e-3  # where the likelihood would have J at minus infinity, a loss becomes this much rarer
@@ -114,8 +115,7 @@ def _dormant(sources: tuple[int, ...], data: Observations, terms: Terms, unit: f
 def observe(history: LossHistory, i: int, windows: Ints, cap: float) -> tuple[tuple[int, ...], Observations]:
     """The sources of process i, and its steps. Those before its longest window serve only as history."""
     sources, start = np.flatnonzero(windows), int(windows.max())
-    before = running_counts(history.losses[:, sources])
-    counts = [window_counts(row, window, start) for row, window in zip(before, windows[sources], strict=True)]
+    counts = parent_counts(running_counts(history.losses[:, sources]), windows[sources], start)
     data = Observations.of_process(history.losses[start:, i], counts, history.threshold[i], cap)
     return tuple(sources.tolist()), data
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from oprisk import _checks, _text, equations
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
 from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.estimation._drive import drive
 from oprisk.history import LossHistory
-from oprisk.model import Model, _laws, checked_limits, checked_windows
+from oprisk.model import Model, checked_laws, checked_limits, checked_windows
+from oprisk.model.drive import drives
 from oprisk.noise import Exponential, Law
 from oprisk.simulation.classes import ClassCounts, count_classes
 
@@ -133,7 +133,7 @@ def estimate(
     laws = [law or Exponential(1.0) for law in given]
     solution, lam_error, lam_stderr = _Solution(counts, laws, names), np.zeros(n), np.zeros(n)
     if None in given:
-        lam_h = drive(solution.theta, solution.J, windows, history.losses)
+        lam_h = drives(solution.theta, solution.J, windows, history.losses)
         for i in (i for i in range(n) if given[i] is None):
             rate, lam_error[i] = _rate(history, i, lam_h[i], ceiling[i])
             laws[i], lam_stderr[i] = Exponential(rate), rate * lam_error[i]
@@ -250,7 +250,7 @@ def _given_laws(lam: PerProcess | None, noise: Any, names: Sequence[str]) -> Seq
             raise InputError(
                 "Both lam and noise are given. Give lam for exponential noise, or else the laws."
             )
-        return _laws(noise, names)
+        return checked_laws(noise, names)
     rates = _checks.per_process("lam", lam, names, 1.0)
     _checks.each_process("lam", rates, np.isfinite(rates) & (rates > 0), names, "Give a number above 0.")
     known = () if lam is None else lam if isinstance(lam, Mapping) else names

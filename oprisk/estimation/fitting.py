@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from oprisk import _checks
 from oprisk._checks import PerProcess
 from oprisk._files import PathLike
+from oprisk.diagnostics import fit_warnings
 from oprisk.errors import InputError, issue, quiet
 from oprisk.estimation import _arguments, _doubts
 from oprisk.estimation._by_classes import by_classes
@@ -21,7 +22,6 @@ from oprisk.estimation._expert import Expert
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._network import discover
 from oprisk.estimation._process import Row, fit_process, observe
-from oprisk.estimation.diagnostics import fit_warnings
 from oprisk.estimation.result import Fit, assemble
 from oprisk.history import LossHistory
 from oprisk.model import Model, checked_limits

@@ -217,7 +217,7 @@ def _outcomes(
 
 
 def _warnings(trials: Sequence[Trial], databases: int, count: int, level: float) -> tuple[OpriskWarning, ...]:
-    from oprisk.estimation.diagnostics import model_warnings
+    from oprisk.diagnostics import model_warnings
 
     found = []
     for trial in trials:

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from oprisk import _checks
+from oprisk.diagnostics import Diagnosis
+from oprisk.diagnostics._amounts import Quantiles, quantiles
+from oprisk.diagnostics._forecasts import Forecasts, forecasts
 from oprisk.estimation import Fit
-from oprisk.estimation.diagnostics import Diagnosis
-from oprisk.estimation.diagnostics._amounts import Quantiles, quantiles
-from oprisk.estimation.diagnostics._forecasts import Forecasts, forecasts
 from oprisk.history import LossHistory
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, PALE, SERIES, Target

@@ -1,45 +1,31 @@
-"""The analyses of a run, by the names under which its record keeps them."""
+"""The analyses that a run can hold, computed in turn."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
-from oprisk.risk.capital import capital
-from oprisk.risk.controls import rank_controls
-from oprisk.risk.forecast import forecast
-from oprisk.risk.uncertainty import parameter_uncertainty
-from oprisk.risk.what_if import what_if
-from oprisk.simulation.engine import Progress
+from oprisk.risk.capital import Capital, CapitalRequest
+from oprisk.risk.controls import ControlsRequest
+from oprisk.risk.forecast import ForecastRequest
+from oprisk.risk.request import Request, Shared
+from oprisk.risk.uncertainty import UncertaintyRequest
+from oprisk.risk.what_if import WhatIfRequest
 
-_VERBS: dict[str, Any] = {
-    "capital": capital,
-    "forecast": forecast,
-    "what_if": what_if,
-    "controls": rank_controls,
-    "uncertainty": parameter_uncertainty,
-}
+FURTHER: tuple[type[Request], ...] = (ForecastRequest, WhatIfRequest, ControlsRequest, UncertaintyRequest)
+_FEWEST = 1000  # trajectories of an analysis that takes its number from the capital
 
 
-def compute(
-    source: Any,
-    asked: Mapping[str, Mapping[str, Any]],
-    start: Any,
-    seed: int,
-    client: Any,
-    threads: int | None,
-    progress: Progress | None,
-) -> dict[str, Any]:
-    """Run the analyses in turn, by name and arguments. Those that give no count take that of `capital`."""
-    results: dict[str, Any] = {}
-    for number, (name, arguments) in enumerate(asked.items()):
+def compute(main: CapitalRequest, further: Sequence[Request], shared: Shared) -> dict[str, Any]:
+    """The results by name. `shared.progress` counts thousandths of each."""
 
-        def report(done: int, total: int, before: int = number) -> None:
-            if progress:
-                progress(1000 * before + 1000 * done // total, 1000 * len(asked))
+    def reporting(before: int) -> Shared:
+        def report(done: int, total: int) -> None:
+            if shared.progress:
+                shared.progress(1000 * before + 1000 * done // total, 1000 * (1 + len(further)))
 
-        shared = {"seed": seed, "start": start, "threads": threads, "progress": report}
-        if name in ("capital", "what_if"):
-            shared["client"] = client
-        if "trajectories" not in arguments:
-            shared["trajectories"] = max(results["capital"].trajectories, 1000, arguments.get("draws", 0))
-        results[name] = _VERBS[name](source, **arguments, **shared)
-    return results
+        return shared._replace(progress=report)
+
+    capital: Capital = main.run(reporting(0))
+    count = max(capital.trajectories, _FEWEST)
+    return {main.name: capital} | {
+        request.name: request.run(reporting(before), count) for before, request in enumerate(further, 1)
+    }

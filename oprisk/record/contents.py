@@ -8,6 +8,7 @@ from oprisk._checks import Bools, Immutable
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Coupling, Model
+from oprisk.record.analyses import FURTHER
 from oprisk.risk.capital import Capital
 from oprisk.risk.controls import Controls
 from oprisk.risk.forecast import Forecast
@@ -46,8 +47,7 @@ class Contents(Immutable):
     @property
     def _analyses(self) -> dict[str, Result]:
         """Those beyond `capital` that a folder alone can repeat."""
-        names = ("forecast", "what_if", "controls", "uncertainty")
-        return {name: result for name in names if (result := getattr(self, name))}
+        return {kind.name: result for kind in FURTHER if (result := getattr(self, kind.name))}
 
     @property
     def warnings(self) -> tuple[OpriskWarning, ...]:

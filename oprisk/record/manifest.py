@@ -16,8 +16,10 @@ from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.model import MAX_WINDOW, Model
 from oprisk.record import tables
-from oprisk.record.analyses import compute
+from oprisk.record.analyses import FURTHER, compute
 from oprisk.record.contents import Contents
+from oprisk.risk.capital import CapitalRequest
+from oprisk.risk.request import Shared
 from oprisk.simulation.engine import STREAM_VERSION, Progress
 
 MANIFEST, RESULTS = "manifest.json", "results.json"
@@ -27,13 +29,6 @@ FILES = {
     *(f"{name}.csv" for name in ("capital", "couplings", "warnings", "parameters", "benchmarks")),
     *(f"{name}.csv" for name in ("forecast", "what_if", "controls", "uncertainty")),
     "report.html",
-}
-_STORED = {
-    "capital": "steps level trajectories levels horizons groups",
-    "forecast": "steps trajectories quantiles times",
-    "what_if": "steps level trajectories failures changed",
-    "controls": "steps level trajectories change",
-    "uncertainty": "steps level trajectories draws",
 }
 
 
@@ -66,7 +61,8 @@ def folder_files(run: Contents, report: str | None) -> dict[str, bytes]:
     files |= tables.figure_tables(run) | tables.other_tables(run)
     if report is not None:
         files["report.html"] = report.encode(errors="backslashreplace")
-    history = run.history
+    history, main = run.history, CapitalRequest.repeating(run.capital)
+    further = [kind.repeating(result) for kind in FURTHER if (result := getattr(run, kind.name))]
     manifest = {
         "format": FORMAT,
         "version": VERSION,
@@ -82,7 +78,8 @@ def folder_files(run: Contents, report: str | None) -> dict[str, bytes]:
             name: (1 + np.flatnonzero(column[::-1])).tolist()
             for name, column in zip(run.model.names, run.start.T, strict=True)
         },
-        "analyses": _arguments(run),
+        "analyses": {main.name: main.to_dict() | {"precision": run.precision}}
+        | {request.name: request.to_dict() for request in further},
         "files": {name: file_hash(name, content) for name, content in files.items()},
     }
     return files | {MANIFEST: _files.json_text(manifest | {"checksum": checksum(manifest)}).encode()}
@@ -97,33 +94,6 @@ def _environment(run: Contents) -> dict[str, str]:
         "platform": f"{platform.system()} {platform.machine()}",
         "instructions": run.capital.instructions,
     }
-
-
-def _arguments(run: Contents) -> dict[str, dict[str, Any]]:
-    """With no default left to a later release."""
-    main = run.capital
-
-    def usual(result: Any) -> dict[str, Any]:
-        return {name: getattr(result, name) for name in ("steps", "level", "trajectories")}
-
-    found = {
-        "capital": usual(main)
-        | {
-            "levels": list(dict.fromkeys(one.level for one in (main, *main.further))),
-            "horizons": list(dict.fromkeys(one.steps for one in (main, *main.further))),
-            "groups": main.members,
-            "precision": run.precision,
-        }
-    }
-    if fan := run.forecast:
-        found["forecast"] = {name: getattr(fan, name) for name in ("trajectories", "quantiles", "times")}
-    if case := run.what_if:
-        found["what_if"] = usual(case) | {"failures": case.failures, "changed": case.model.to_dict()}
-    if controls := run.controls:
-        found["controls"] = usual(controls) | {"change": {c.process: c.change for c in controls.ranking}}
-    if spread := run.uncertainty:
-        found["uncertainty"] = usual(spread) | {"draws": [model.to_dict() for model in spread.models]}
-    return found
 
 
 def read_manifest(folder: _files.PathLike) -> dict[str, Any]:
@@ -161,17 +131,13 @@ def recompute(
         seed = _checks.whole("seed", manifest["seed"], 0)
         asked = {name: dict(arguments) for name, arguments in manifest["analyses"].items()}
         precision = asked["capital"].pop("precision")  # the count that it led to is stored
-        if "forecast" in asked:
-            asked["forecast"]["steps"] = asked["forecast"]["times"][-1]
-        if "what_if" in asked:
-            asked["what_if"]["changed"] = Model.from_dict(asked["what_if"]["changed"])
-        if "uncertainty" in asked:
-            asked["uncertainty"]["draws"] = [*map(Model.from_dict, asked["uncertainty"]["draws"])]
-        for name, arguments in asked.items():
-            if set(arguments) != set(_STORED[name].split()):
-                raise InputError(f"its {name} must give: {_STORED[name]}. Restore it from the original.")
+        main, kinds = CapitalRequest.from_dict(asked.pop("capital")), {kind.name: kind for kind in FURTHER}
+        further = [
+            kinds[_checks.one_of("An analysis", name, kinds)].from_dict(arguments)
+            for name, arguments in asked.items()
+        ]
     try:
-        results = compute(model, asked, start, seed, client, threads, progress)
+        results = compute(main, further, Shared(model, start, seed, client, threads, progress))
     except InputError as error:
         raise InputError(f"The run in {MANIFEST} cannot be repeated: {error}") from None
     return Contents(model, start, precision=precision, **results)

@@ -9,9 +9,9 @@ from importlib import metadata
 
 from oprisk import __version__, plots
 from oprisk._text import amount, percent
+from oprisk.diagnostics._diagnosis import _cheap_checks
+from oprisk.diagnostics._forecasts import Forecasts, forecasts
 from oprisk.estimation import Fit
-from oprisk.estimation.diagnostics._diagnosis import _cheap_checks
-from oprisk.estimation.diagnostics._forecasts import Forecasts, forecasts
 from oprisk.noise import Law, Spliced
 from oprisk.plots._data import draw_qq, quantiles_of
 from oprisk.plots._network import Link, links

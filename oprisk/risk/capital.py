@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from oprisk import _checks, _text
 from oprisk._checks import Floats, frozen
@@ -12,6 +12,7 @@ from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.risk import doubts
 from oprisk.risk.batches import Work
 from oprisk.risk.figures import Figures, span
+from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import ReadOnlyMappings, Result, Row, digest_of, flat, parts
 from oprisk.risk.setting import Meter, Origin, Setting, Source, checked_count, setting_of
 from oprisk.risk.tally import Layout, Tally, needed
@@ -213,6 +214,28 @@ def capital(
         instructions="+".join(sorted(tally.instructions)),
         warnings=found,
     )
+
+
+@dataclass(frozen=True)
+class CapitalRequest(Request):
+    name = "capital"
+    stored = ("steps", "level", "trajectories", "levels", "horizons", "groups")
+    steps: int
+    level: float
+    trajectories: int | None
+    levels: Iterable[float]
+    horizons: Iterable[int]
+    groups: Groups | None
+    precision: float | None = None  # a repeat needs only the count that it led to
+
+    def run(self, shared: Shared, usual_count: int = TRAJECTORIES) -> Capital:
+        return capital(shared.source, client=shared.client, **vars(self), **shared.keywords)
+
+    @classmethod
+    def repeating(cls, result: Capital) -> Self:
+        levels = list(dict.fromkeys(one.level for one in (result, *result.further)))
+        horizons = list(dict.fromkeys(one.steps for one in (result, *result.further)))
+        return cls(result.steps, result.level, result.trajectories, levels, horizons, result.members)
 
 
 def checked_groups(groups: Groups | None, setting: Setting) -> dict[str, tuple[str, ...]]:

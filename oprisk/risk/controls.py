@@ -1,19 +1,20 @@
 """`oprisk.rank_controls`: where a unit spent on control saves most capital, and what contagion costs."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from oprisk import _checks, _text
 from oprisk._checks import Floats, Ints, PerProcess
+from oprisk.diagnostics import model_warnings
 from oprisk.errors import OpriskWarning, issue
-from oprisk.estimation.diagnostics import model_warnings
 from oprisk.model import MAX_AMOUNT, Model
 from oprisk.risk import doubts
 from oprisk.risk.capital import TRAJECTORIES
 from oprisk.risk.differences import MEASURES, SECTIONS, Replicates, difference, replicates_of
 from oprisk.risk.figures import Figures, Interval, figures_of, plain, span, tail_of
+from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import Result, Row, flat
 from oprisk.risk.setting import Meter, Origin, Setting, Source, checked_count, setting_of
 from oprisk.risk.totals import require_room, totals
@@ -164,6 +165,27 @@ def rank_controls(
         setting.seed,
         found,
     )
+
+
+@dataclass(frozen=True)
+class ControlsRequest(Request):
+    name = "controls"
+    stored = ("steps", "level", "trajectories", "change")
+    steps: int
+    level: float
+    trajectories: int | None = None
+    change: PerProcess | None = None
+
+    def run(self, shared: Shared, usual_count: int) -> Controls:
+        count = usual_count if self.trajectories is None else self.trajectories
+        return rank_controls(
+            shared.source, self.steps, self.level, count, change=self.change, **shared.keywords
+        )
+
+    @classmethod
+    def repeating(cls, result: Controls) -> Self:
+        change = {control.process: control.change for control in result.ranking}
+        return cls(result.steps, result.level, result.trajectories, change)
 
 
 def _per_unit(saving: Saving, change: float) -> Saving:

@@ -7,8 +7,8 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk._text import amount, percent
+from oprisk.diagnostics import model_warnings
 from oprisk.errors import OpriskWarning
-from oprisk.estimation.diagnostics import model_warnings
 from oprisk.risk.figures import Figures, tail_of
 from oprisk.risk.setting import Setting
 

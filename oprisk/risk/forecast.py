@@ -1,24 +1,25 @@
 """`oprisk.forecast`: the fan of z(t), the loss from now until each step ahead."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from oprisk import _checks, _text
 from oprisk._checks import Floats, frozen
+from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.estimation.diagnostics import model_warnings
 from oprisk.risk import doubts
 from oprisk.risk.figures import mean_of, tail_of
+from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import Result, Row
 from oprisk.risk.setting import Meter, Origin, Source, checked_count, setting_of
 from oprisk.risk.totals import row_sums
 from oprisk.simulation.engine import Progress, checked_times
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
-_POINTS = 24
+_TRAJECTORIES, _POINTS = 20_000, 24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +73,7 @@ class Forecast(Result):
 def forecast(
     model: Source,
     steps: int | None = None,
-    trajectories: int = 20_000,
+    trajectories: int = _TRAJECTORIES,
     seed: int | None = None,
     *,
     start: Origin = None,
@@ -108,3 +109,24 @@ def forecast(
     found = (*model_warnings(setting.model), *doubts.of_sample(count, levels[-1]))
     issue(found)
     return Forecast(kept, levels, setting.model.names, frozen(mean), frozen(fan), count, setting.seed, found)
+
+
+@dataclass(frozen=True)
+class ForecastRequest(Request):
+    name = "forecast"
+    stored = ("trajectories", "quantiles", "times")
+    steps: int
+    trajectories: int = _TRAJECTORIES
+    quantiles: Iterable[float] = QUANTILES
+    times: Iterable[int] | None = None
+
+    def run(self, shared: Shared, usual_count: int) -> Forecast:
+        return forecast(shared.source, **vars(self), **shared.keywords)
+
+    @classmethod
+    def repeating(cls, result: Forecast) -> Self:
+        return cls(result.times[-1], result.trajectories, result.quantiles, result.times)
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        return cls(document["times"][-1], **cls._complete(document))

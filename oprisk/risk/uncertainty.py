@@ -1,9 +1,9 @@
 """`oprisk.parameter_uncertainty`: what the error of the estimates does to the total's VaR."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from oprisk.model import Model
 from oprisk.risk import doubts
 from oprisk.risk.capital import TRAJECTORIES
 from oprisk.risk.figures import NORMAL_975, Figures, Interval, figures_of, plain, span, tail_of
+from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import Result, Row, flat
 from oprisk.risk.setting import Meter, Origin, Source, checked_count, setting_of
 from oprisk.risk.totals import require_room, totals
@@ -145,6 +146,39 @@ def parameter_uncertainty(
         setting.seed,
         found,
     )
+
+
+@dataclass(frozen=True)
+class UncertaintyRequest(Request):
+    name = "uncertainty"
+    stored = ("steps", "level", "trajectories", "draws")
+    steps: int
+    level: float
+    draws: int | tuple[Model, ...]
+    trajectories: int | None = None
+
+    def run(self, shared: Shared, usual_count: int) -> Uncertainty:
+        least = len(self.draws) if isinstance(self.draws, tuple) else self.draws
+        count = max(usual_count, least) if self.trajectories is None else self.trajectories
+        return parameter_uncertainty(
+            shared.source, self.steps, self.level, count, draws=self.draws, **shared.keywords
+        )
+
+    @classmethod
+    def repeating(cls, result: Uncertainty) -> Self:
+        return cls(result.steps, result.level, result.models, result.trajectories)
+
+    @property
+    def models(self) -> tuple[Model, ...]:
+        return self.draws if isinstance(self.draws, tuple) else ()
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"draws": [model.to_dict() for model in self.models]}
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        given = cls._complete(document)
+        return cls(draws=tuple(map(Model.from_dict, given.pop("draws"))), **given)
 
 
 def checked_draws(draws: int) -> int:

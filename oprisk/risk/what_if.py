@@ -1,24 +1,27 @@
 """`oprisk.what_if`: a stressed or changed model against the base case, on the same random numbers."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-from oprisk import _text
+from oprisk import _checks, _text
+from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.estimation.diagnostics import model_warnings
 from oprisk.model import Model
 from oprisk.risk import differences, doubts
 from oprisk.risk.batches import Work
 from oprisk.risk.capital import TRAJECTORIES
 from oprisk.risk.differences import MEASURES, SECTIONS, Difference, Replicates, Section
 from oprisk.risk.figures import Figures, span
+from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import Result, Row, flat, parts
 from oprisk.risk.scenario import Pair, changed_model, describe
 from oprisk.risk.setting import Meter, Origin, Source, checked_count, setting_of
 from oprisk.risk.tally import Layout, Tally, needed
 from oprisk.simulation.engine import Progress
 from oprisk.simulation.plan import Failures, checked_failures
+
+_CHANGES = ("failures", "theta", "J", "t_star", "noise", "cut", "changed")
 
 
 class Effect(NamedTuple):
@@ -168,6 +171,53 @@ def what_if(
         setting.seed,
         found,
     )
+
+
+@dataclass(frozen=True)
+class WhatIfRequest(Request):
+    """`changes` are keywords of `what_if`. The record keeps the model that they lead to."""
+
+    name = "what_if"
+    stored = ("steps", "level", "trajectories", "failures", "changed")
+    steps: int
+    level: float
+    changes: Mapping[str, Any]
+    trajectories: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.changes, Mapping):
+            raise InputError(
+                f'what_if is {self.changes!r}. Give the changes, as {{"failures": {{"IT": (0, 10)}}}}.'
+            )
+        # A request can run twice, which would leave an iterator empty.
+        vars(self)["changes"] = {
+            _checks.one_of("A key of what_if", key, _CHANGES): list(x) if isinstance(x, Iterator) else x
+            for key, x in self.changes.items()
+        }
+
+    def run(self, shared: Shared, usual_count: int) -> WhatIf:
+        count = usual_count if self.trajectories is None else self.trajectories
+        keywords = {"client": shared.client, **self.changes, **shared.keywords}
+        return what_if(shared.source, self.steps, self.level, count, **keywords)
+
+    @classmethod
+    def repeating(cls, result: WhatIf) -> Self:
+        changes = {"failures": result.failures, "changed": result.model}
+        return cls(result.steps, result.level, changes, result.trajectories)
+
+    @property
+    def models(self) -> tuple[Model, ...]:
+        return (self.changes["changed"],)
+
+    def to_dict(self) -> dict[str, Any]:
+        usual = {"steps": self.steps, "level": self.level, "trajectories": self.trajectories}
+        return usual | {"failures": self.changes["failures"], "changed": self.changes["changed"].to_dict()}
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        given = cls._complete(document)
+        changes = {"failures": given.pop("failures"), "changed": Model.from_dict(given.pop("changed"))}
+        return cls(**given, changes=changes)
 
 
 def _measured(work: Work, layout: Layout, count: int, meter: Meter) -> list[tuple[Figures, Replicates]]:

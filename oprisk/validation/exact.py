@@ -16,6 +16,7 @@ from oprisk import _checks, _text
 from oprisk._checks import Bools, Floats, Immutable, Ints, frozen
 from oprisk.errors import InputError
 from oprisk.model import Model
+from oprisk.model.drive import drive
 from oprisk.simulation.engine import Progress, Simulation
 from oprisk.simulation.plan import Start, starting_state
 from oprisk.validation._step_moments import step_moments
@@ -184,10 +185,9 @@ class _Chain:
         states = np.arange(2 ** int(depth.sum()))
 
         def moments(i: int) -> Floats:
-            h = np.zeros(len(states))
-            for j, offset in zip(self.sources, self.offset, strict=True):
-                h += model.J[i, j] * np.bitwise_count((states >> offset) & (2 ** windows[i, j] - 1))
-            return step_moments(model.noise[i], h + model.theta[i], model.threshold[i], model.cap[i])
+            counts = np.bitwise_count((states[:, None] >> self.offset) & (2 ** windows[i, self.sources] - 1))
+            h = drive(model.theta[i], model.J[i, self.sources], counts)
+            return step_moments(model.noise[i], h, model.threshold[i], model.cap[i])
 
         p, self.mean, square = np.stack([moments(i) for i in members], axis=-1)
         self.variance = square - self.mean**2

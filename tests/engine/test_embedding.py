@@ -51,6 +51,15 @@ def test_the_capital_of_a_saved_model_needs_no_scipy(python):
     assert python(program) == "False\n"
 
 
+def test_the_capital_of_a_saved_model_loads_no_estimator(python):
+    program = """
+        import sys, oprisk
+        oprisk.run(oprisk.paper.model(), 5, 0.5, 200)
+        print([name for name in sys.modules if name.startswith("oprisk.estimation")])
+    """
+    assert python(program) == "[]\n"
+
+
 def test_help_loads_no_numerics(python):
     program = """
         import sys

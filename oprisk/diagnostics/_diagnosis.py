@@ -8,18 +8,18 @@ import numpy as np
 
 from oprisk import _checks, _text
 from oprisk._checks import frozen
-from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.estimation.diagnostics._amounts import Quantiles, poor_tail_fit, quantiles, tail_statistic
-from oprisk.estimation.diagnostics._forecasts import Forecasts, forecasts
-from oprisk.estimation.diagnostics._histories import (
+from oprisk.diagnostics._amounts import Quantiles, poor_tail_fit, quantiles, tail_statistic
+from oprisk.diagnostics._forecasts import Forecasts, forecasts
+from oprisk.diagnostics._histories import (
     Placement,
     simulated_summaries,
     summaries,
     unusual_history,
 )
-from oprisk.estimation.diagnostics._occurrences import Calibration, calibration, occurrence_checks
-from oprisk.estimation.diagnostics._structure import as_warnings, model_checks
-from oprisk.estimation.diagnostics._verdict import LEVEL, Check
+from oprisk.diagnostics._occurrences import Calibration, calibration, occurrence_checks
+from oprisk.diagnostics._structure import as_warnings, model_checks
+from oprisk.diagnostics._verdict import LEVEL, Check
+from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.simulation.engine import Progress, checked_seed

@@ -6,9 +6,9 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats, process_index
 from oprisk.errors import InputError
-from oprisk.estimation._drive import drive
 from oprisk.history import LossHistory
 from oprisk.model import Model
+from oprisk.model.drive import drives
 
 SMALLEST = 1e-300  # stands for a probability of 0, so that its logarithm is finite
 
@@ -44,7 +44,7 @@ def forecasts(history: LossHistory, model: Model) -> Forecasts:
         raise InputError(
             f"The history has {history.steps:,} steps. Give more than the longest window, {first:,}."
         )
-    h = drive(model.theta, model.J, model.t_star, history.losses)
+    h = drives(model.theta, model.J, model.t_star, history.losses)
     recorded = history.losses[first:].T
     occurred, p, amounts = np.ascontiguousarray(recorded > 0), np.empty_like(h), []
     for i, law in enumerate(model.noise):

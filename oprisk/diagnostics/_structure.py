@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from oprisk._checks import Bools, Floats
+from oprisk.diagnostics._verdict import Check, listed
 from oprisk.errors import OpriskWarning
-from oprisk.estimation.diagnostics._verdict import Check, listed
 from oprisk.model import Model
 
 _LOCKED = 0.99  # a probability of a loss at which a run of losses lasts a hundred steps

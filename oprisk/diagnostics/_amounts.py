@@ -6,8 +6,8 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk._text import amount
-from oprisk.estimation.diagnostics._forecasts import SMALLEST, Amounts, Forecasts
-from oprisk.estimation.diagnostics._verdict import Check, verdict
+from oprisk.diagnostics._forecasts import SMALLEST, Amounts, Forecasts
+from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.model import Model
 
 _FEWEST = 10  # with fewer losses the statistic is too far from its limit law

@@ -87,7 +87,7 @@ class Model(Immutable):
             theta=frozen(controls),
             J=frozen(strengths),
             t_star=frozen(windows),
-            noise=_laws(noise, labels),
+            noise=checked_laws(noise, labels),
             names=labels,
             threshold=frozen(floor),
             cap=frozen(ceiling),
@@ -218,7 +218,7 @@ def _each_pair(what: str, values: Floats, fine: Any, names: Sequence[str], rule:
         raise InputError(f'{what}[{i}, {j}], from "{names[j]}" to "{names[i]}", is {values[i, j]:g}. {rule}')
 
 
-def _laws(noise: Any, names: Sequence[str]) -> tuple[Law, ...]:
+def checked_laws(noise: Any, names: Sequence[str]) -> tuple[Law, ...]:
     several = isinstance(noise, list | tuple | np.ndarray)
     laws = tuple(map(_as_law, noise)) if several else (_as_law(noise),) * len(names)
     if len(laws) != len(names):

@@ -6,7 +6,7 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk._text import amount
-from oprisk.estimation.diagnostics._verdict import Check, verdict
+from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.model import Model
 from oprisk.simulation.engine import Progress, simulate
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk._text import amount
-from oprisk.estimation.diagnostics._forecasts import Amounts, Forecasts
-from oprisk.estimation.diagnostics._verdict import Check, verdict
+from oprisk.diagnostics._forecasts import Amounts, Forecasts
+from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.history import LossHistory
 
 _WEEKDAYS = ("Mondays", "Tuesdays", "Wednesdays", "Thursdays", "Fridays", "Saturdays", "Sundays")

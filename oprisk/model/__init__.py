@@ -1,0 +1,23 @@
+"""Eq. 1 and its optional parts. Each part has one file, with its checks, its definition and its stored form."""
+
+from oprisk.model._model import (
+    MAX_AMOUNT,
+    MAX_WINDOW,
+    STEPS_PER_YEAR,
+    Coupling,
+    Model,
+    checked_laws,
+    checked_limits,
+    checked_windows,
+)
+
+__all__ = [
+    "MAX_AMOUNT",
+    "MAX_WINDOW",
+    "STEPS_PER_YEAR",
+    "Coupling",
+    "Model",
+    "checked_laws",
+    "checked_limits",
+    "checked_windows",
+]

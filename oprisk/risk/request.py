@@ -1,0 +1,70 @@
+"""An analysis that is asked for: it runs itself, and stores itself in a run's record."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+from oprisk.errors import InputError
+from oprisk.model import Model
+from oprisk.risk.result import Result
+from oprisk.risk.setting import Origin, Source
+from oprisk.simulation.engine import Progress
+
+
+class Shared(NamedTuple):
+    """What all the analyses of one run have in common."""
+
+    source: Source
+    start: Origin
+    seed: int
+    client: Any = None
+    threads: int | None = None
+    progress: Progress | None = None
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those that every analysis takes."""
+        return {"seed": self.seed, "start": self.start, "threads": self.threads, "progress": self.progress}
+
+
+@dataclasses.dataclass(frozen=True)
+class Request(ABC):
+    """The arguments of one analysis. `name` is its key in the record, and its attribute in a run."""
+
+    name: ClassVar[str]
+    stored: ClassVar[tuple[str, ...]]  # the keys that its record must have
+
+    @abstractmethod
+    def run(self, shared: Shared, usual_count: int) -> Result:
+        """`usual_count` is the number of trajectories to take if the request names none."""
+
+    @classmethod
+    @abstractmethod
+    def repeating(cls, result: Any) -> Self:
+        """The request that gives this result again, with no default left to a later release."""
+
+    @property
+    def models(self) -> tuple[Model, ...]:
+        """Those that it simulates beside the run's own."""
+        return ()
+
+    @property
+    def version(self) -> int:
+        """The oldest version of the run folder that can hold it."""
+        return 1
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in self.stored}
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        return cls(**cls._complete(document))
+
+    @classmethod
+    def _complete(cls, document: Mapping[str, Any], *optional: str) -> dict[str, Any]:
+        if set(document) - set(optional) != set(cls.stored):
+            raise InputError(
+                f"its {cls.name} must give: {' '.join(cls.stored)}. Restore it from the original."
+            )
+        return dict(document)
