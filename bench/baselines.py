@@ -11,6 +11,17 @@ def model_of(w):
     return oprisk.Model(w.theta, w.J, w.t_star, laws)
 
 
+def events_model_of(w, severity=None, **counts):
+    """The events form with the workload's rate of losses: exactly so while h <= 0, or for Pareto noise
+    when quiet and after one loss of a parent. The amounts follow the workload's law, or `severity`."""
+    bare = model_of(w)
+    log_p = np.array(
+        [law.logsf(-theta - np.append(0, J)) for law, theta, J in zip(bare.noise, w.theta, w.J, strict=True)]
+    )
+    events = [oprisk.EventLaw(severity or law, **counts) for law in bare.noise]
+    return oprisk.Model(log_p[:, 0], log_p[:, 1:] - log_p[:, :1], w.t_star, Exponential(1), events=events)
+
+
 def numpy_loop(w):
     """A loop over steps, vectorised over trajectories and processes, with running counts."""
     rng, n = np.random.default_rng(1), len(w.theta)

@@ -21,7 +21,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import peer
-from baselines import model_of, numpy_classes, numpy_loop
+from baselines import events_model_of, model_of, numpy_classes, numpy_loop
 
 import oprisk
 from oprisk import _core, noise
@@ -121,6 +121,53 @@ def laws(options):
     return table(["time / exponential", "paper", "bank", "dense"], zip(models, *columns, strict=True))
 
 
+def events(options):
+    """Time of the events form against the noise form, at the same rates. The target is 1.5."""
+    rows, lognormal = [], noise.Lognormal(0, 2)
+    for name, whole in WORKLOADS.items():
+        size = "steps" if whole.steps > 1000 else "trajectories"
+        w = whole._replace(**{size: getattr(whole, size) // 4})
+        bare, model = model_of(w), events_model_of(w)
+        variants = {
+            "at most one": events_model_of(w, at_most_one=True),
+            "dispersed": events_model_of(w, dispersion=1.5),
+            "lognormal": events_model_of(w, lognormal),
+        }
+        runners = {label: simulation(variant, w) for label, variant in variants.items()}
+        for path in SETS:
+            part = w._replace(**{size: getattr(w, size) // (1 if path == SETS[0] else 4)})
+            runners |= {
+                (form, path): simulation(m, part, instructions=path) for form, m in enumerate((bare, model))
+            }
+        t = race(runners, options)
+        rates = [
+            oprisk.simulate(m, 365, 2048, 1).z.sum()
+            for m in (events_model_of(w, noise.Constant(1)), bare.replace(threshold=1, cap=1 + 1e-9))
+        ]
+        times = [ratio(t[1, path], t[0, path]) for path in SETS]
+        rows.append(
+            [
+                name,
+                f"{rates[0] / rates[1]:.2f}",
+                *times,
+                *(ratio(t[label], t[0, SETS[0]]) for label in variants),
+            ]
+        )
+    busy = oprisk.Model([999.0], [[0]], 0, noise.Exponential(1), events=oprisk.EventLaw(lognormal))
+
+    def by_numpy():
+        rng = np.random.default_rng(1)
+        return [rng.lognormal(0, 2, rng.poisson(1000 * 30)).sum() for _ in range(1024)]
+
+    t = race({"ours": functools.partial(oprisk.simulate, busy, 30, 1024, 1, 1), "numpy": by_numpy}, options)
+    speed = ratio(t["numpy"], t["ours"])
+    each = statistics.median(t["ours"]) * 1e9 / (1000 * 30 * 1024)
+    return (
+        table(["time / noise form", "events / losses", *SETS, *variants], rows)
+        + f"\n\nA thousand lognormal events a day: {each:.1f} ns each, {speed} times NumPy's speed."
+    )
+
+
 def single(options):
     """One trajectory of two million steps, and the event classes of ten million."""
     w = WORKLOADS["paper"]._replace(steps=2_000_000, trajectories=1)
@@ -209,7 +256,7 @@ def memory(options):
     return table(["steps", "level", "trajectories", "MB"], rows, left=0)
 
 
-SECTIONS = {part.__name__: part for part in (workloads, laws, single, capital, scaling, memory)}
+SECTIONS = {part.__name__: part for part in (workloads, laws, events, single, capital, scaling, memory)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -11,6 +11,7 @@ _HOME = {
     "InputError": "errors",
     "OpriskWarning": "errors",
     "Model": "model",
+    "EventLaw": "model.events",
     "LossHistory": "history",
     "read_losses": "reading",
     "draw_couplings": "simulation",
@@ -67,6 +68,7 @@ if TYPE_CHECKING:
     from oprisk.job import Run as Run
     from oprisk.job import run as run
     from oprisk.model import Model as Model
+    from oprisk.model.events import EventLaw as EventLaw
     from oprisk.reading import read_losses as read_losses
     from oprisk.record.rerun import Rerun as Rerun
     from oprisk.record.rerun import rerun as rerun

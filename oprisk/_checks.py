@@ -122,6 +122,18 @@ def per_process(what: str, value: PerProcess | None, names: Sequence[str], defau
     return result
 
 
+def for_each_process(what: str, value: Any, names: Sequence[str]) -> list[Any]:
+    """Anything for each process, from one for all, a list, or a mapping by name, which leaves the rest None."""
+    if isinstance(value, Mapping):
+        places = {process_index(what, name, names): own for name, own in value.items()}
+        return [places.get(i) for i in range(len(names))]
+    if not isinstance(value, list | tuple | np.ndarray):
+        return [value] * len(names)
+    if len(value) != len(names):
+        raise InputError(f"{what} has {len(value)} entries for {len(names)} processes. Give one for each.")
+    return list(value)
+
+
 def each_process(what: str, values: Floats, fine: Bools, names: Sequence[str], rule: str) -> None:
     """Name the first process whose value breaks a rule."""
     if not fine.all():

@@ -1,7 +1,8 @@
 """The engine: eq. 1 for many trajectories, and the event classes of section 3.
 
 Nothing is validated here; oprisk.simulation does that, and this module only fills buffers.
-The vector stages of one step are in kernel/stages.h, and their scalar form in kernel/alone.h.
+The vector stages of one step are in kernel/stages.h and kernel/event_stages.h, and their scalar form in
+kernel/alone.h and kernel/events.h.
 """
 
 from cython.parallel cimport prange, threadid
@@ -10,8 +11,8 @@ from libc.string cimport memcpy, memset
 
 from oprisk._kernel cimport (
     HAS_OPENMP, LANES, MASKS, OPRISK_CHECKED, POOL, ROWS, Block, Counter, Coupling, Curve, Network, Path, Process,
-    Trajectory, advance_alone, choice_at, lowest_bit, oprisk_avx2, oprisk_avx512, oprisk_portable, padded, philox,
-    philox_schedule, uniform_at,
+    Trajectory, advance_alone, choice_at, further_uniform_at, lowest_bit, oprisk_avx2, oprisk_avx512, oprisk_portable,
+    padded, philox, philox_schedule, uniform_at,
 )
 
 import numpy as np
@@ -56,6 +57,7 @@ cdef class Job:
         const int64_t[::1] start_counts  # (counters,)
         const int64_t[:, ::1] varying  # (pairs, 4): i, j, and where the pair's choices start and stop
         const double[::1] choices
+        int[::1] pool_ends  # (N,): where a pool that starts at each process ends
         const int64_t[::1] times  # rising; the last is `steps`
         double[:, :, ::1] z  # out: (count, times, N)
         double[:, :, ::1] losses  # out: (count, steps, N) zeros, or None
@@ -90,12 +92,21 @@ cdef class Job:
             p.noise.body, p.noise.spliced = as_curve(given.body), given.tail is not None
             if p.noise.spliced:
                 p.noise.tail, p.noise.splice_e, p.noise.splice = as_curve(given.tail), given.splice_e, given.splice
+            p.form = given.form
+            if given.events is not None:
+                p.events = given.events._asdict()
             p.theta, p.threshold, p.cap = given.theta, given.threshold, given.cap
             p.fails_from, p.fails_until = given.fails
             self.net.failures_end = max(self.net.failures_end, p.fails_until)
             p.first, p.last = given.couplings
             memcpy(p.bound, <const char *> given.bound, sizeof(p.bound))
             p += 1
+        self.pool_ends = np.empty(n, np.intc)
+        cdef int i, end = n
+        for i in reversed(range(end)):
+            self.pool_ends[i] = min(i + ROWS, end)
+            if i and self.net.processes[i - 1].form != self.net.processes[i].form:
+                end = i
         for given in plan.couplings:
             c.J, c.row, c.wide, c.varying, c.nibbles = given.J, given.row, given.wide, given.varying, given.nibbles
             memcpy(c.level, <const char *> given.level, sizeof(c.level))
@@ -106,7 +117,7 @@ cdef class Job:
     cdef size_t lay_out(self, Block *b, uint8_t *workspace) noexcept nogil:
         """Point a block into a workspace, and return the bytes that it needs."""
         cdef uint8_t *cursor = workspace
-        cdef size_t n = self.net.n, lanes = LANES
+        cdef size_t n = self.net.n, lanes = LANES, q
         b.leads = take(&cursor, 2 * n * LANES)
         b.counts = take(&cursor, self.rows * lanes)
         b.ring = <uint64_t *> take(&cursor, self.net.depth * n * 8 * MASKS)
@@ -116,6 +127,11 @@ cdef class Job:
         b.h = <double *> take(&cursor, POOL * 8)
         b.e = <double *> take(&cursor, POOL * 8)
         b.loss = <double *> take(&cursor, POOL * 8)
+        for q in range(2):
+            b.queues[q].owner = <uint64_t *> take(&cursor, POOL * 8)
+            b.queues[q].level = <double *> take(&cursor, POOL * 8)
+            b.queues[q].arrival = <double *> take(&cursor, POOL * 8)
+            b.queues[q].pair = <uint64_t *> take(&cursor, POOL * 8)
         b.starts[0] = 0
         return cursor - workspace + 64
 
@@ -204,7 +220,7 @@ cdef class Job:
         for t in range(self.steps):
             b.t, last = t, 0
             while last < net.n:
-                first, last = last, min(last + ROWS, net.n)
+                first, last = last, self.pool_ends[last]
                 if t % 2 == 0:
                     self.path.draw_leads(net, b, first, last)
                 self.path.screen(net, b, first, last)

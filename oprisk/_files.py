@@ -5,7 +5,7 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -58,6 +58,17 @@ def check_format(document: Any, name: str, newest: int) -> None:
             f"it has format version {document.get('version')!r}, and this release reads up to {newest}. "
             "Upgrade oprisk."
         )
+
+
+def known_keys(what: str, document: Any, keys: Iterable[str]) -> Any:
+    """The document, if it has no key that would go unread."""
+    allowed = list(keys)
+    for key in document.keys() - allowed:
+        raise InputError(
+            f"{what} has the unknown key {key!r}, beside {', '.join(allowed)}. Correct or remove it; if a later "
+            "release wrote the file, upgrade oprisk."
+        )
+    return document
 
 
 @contextmanager

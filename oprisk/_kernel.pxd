@@ -31,8 +31,13 @@ cdef extern from "stream.h" nogil:
         ROWS
         POOL
 
+    ctypedef struct Events:
+        double lam, log_frequency, excess, log_excess, end, cut, shift, least
+
     ctypedef struct Process:
+        int form
         Noise noise
+        Events events
         double theta, threshold, cap
         int64_t fails_from, fails_until
         int first, last
@@ -54,6 +59,12 @@ cdef extern from "stream.h" nogil:
         const Coupling *couplings
         const Counter *counters
 
+    ctypedef struct Queue:
+        uint64_t *owner
+        double *level
+        double *arrival
+        uint64_t *pair
+
     ctypedef struct Block:
         uint32_t index, t
         int slot
@@ -67,6 +78,7 @@ cdef extern from "stream.h" nogil:
         double *h
         double *e
         double *loss
+        Queue queues[2]
 
     ctypedef struct Path:
         const char *name
@@ -82,7 +94,12 @@ cdef extern from "stream.h" nogil:
     void philox_schedule(uint64_t seed, uint64_t *keys)
     void philox(const uint64_t *keys, int ways, uint64_t (*counters)[4])
     double uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint8_t lead)
+    double further_uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint32_t event)
     uint32_t choice_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t j, uint32_t count)
+
+
+cdef extern from "events.h":
+    pass
 
 
 cdef extern from "alone.h" nogil:

@@ -42,6 +42,13 @@ def uniforms(uint64_t seed, uint64_t k, int64_t first, double[:, ::1] out):
                 out[t, i] = uniform_at(net.keys, k, i, first + t, leads[t % CHUNK, i])
 
 
+def further_uniform(uint64_t seed, uint64_t k, uint32_t i, uint32_t t, uint32_t event):
+    """The uniform of an event after the first, which is event 0."""
+    cdef uint64_t keys[20]
+    philox_schedule(seed, keys)
+    return further_uniform_at(keys, k, i, t, event)
+
+
 def choice(uint64_t seed, uint64_t k, uint32_t i, uint32_t j, uint32_t count):
     """Which of `count` values trajectory k takes for J_ij."""
     cdef uint64_t keys[20]

@@ -20,6 +20,14 @@ def percent(level: float) -> str:
     return f"{100 * level:.10g}%"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
+
+
+def duration(steps: int, step: str | None) -> str:
+    return counted(steps, (step or "step").replace("-", " "))
+
+
 def printable(text: str) -> str:
     """Users' text with its control characters spelled out, so that it cannot steer a terminal."""
     return "".join(repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in text)

@@ -72,7 +72,10 @@ def test_bad_parameters_are_refused_by_name(change, message):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda d: d.update(version=2), "Upgrade oprisk"),
+        (lambda d: d.update(version=3), "Upgrade oprisk"),
+        (lambda d: d.update(drift=1), "unknown key 'drift'"),
+        (lambda d: d["processes"][0].update(events={}), "unknown key 'events'"),
+        (lambda d: d["couplings"][0].update(lag=2), "unknown key 'lag'"),
         (lambda d: d.update(format="other"), "oprisk-model"),
         (lambda d: d.pop("couplings"), "lacks the entry 'couplings'"),
         (lambda d: d["couplings"].append(d["couplings"][0]), "listed twice"),

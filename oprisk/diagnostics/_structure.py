@@ -8,6 +8,8 @@ from oprisk._checks import Bools, Floats
 from oprisk.diagnostics._verdict import Check, listed
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
+from oprisk.model.drive import drive
+from oprisk.model.response import responses
 
 _LOCKED = 0.99  # a probability of a loss at which a run of losses lasts a hundred steps
 
@@ -49,15 +51,12 @@ def _check(code: str, model: Model, affected: Bools, fine: str, fault: str) -> C
 
 def _lockable(model: Model) -> Bools:
     """The processes that keep each other in losses once all have them, but would not start alone."""
-    J = model.J.copy()
-    for pair, values in model.J_choices:
-        J[pair] = max(values)
-    full = J * model.t_star
+    full, answers = model._strongest_J * model.t_star, responses(model)
     helping = np.maximum(full, 0)
 
     def probability(push: Floats, active: Bools) -> Floats:
-        h = model.theta + push @ active
-        return np.array([law.sf(-level) for law, level in zip(model.noise, h, strict=True)])
+        rows = zip(answers, model.theta, push, strict=True)
+        return np.array([response.chance(drive(theta, row, active)) for response, theta, row in rows])
 
     locked: Bools = helping.max(axis=1) > 0
     if not locked.any():

@@ -1,5 +1,5 @@
 /* Eq. 1 for one trajectory: the method of stages.h, with eight processes to a word in place of vectors.
- * Include after scalar.h, elementary.h and stream.h. */
+ * Include after scalar.h, elementary.h, stream.h and events.h. */
 
 typedef struct {
     uint64_t k;
@@ -40,6 +40,7 @@ RARE double exact_loss(const Network *net, const Trajectory *a, int i, uint32_t 
     double push = 0.0;
     for (const Coupling *c = net->couplings + p->first; c < net->couplings + p->last; c++)
         push = push + (c->varying < 0 ? c->J : a->J[c->varying]) * a->counts[c->row];
+    if (p->form != NOISE) return loss_of_events(net->keys, p, a->k, i, t, lead, push + p->theta);
     double h = is_failing(p, t) ? larger(push + p->theta, 0.0) : push + p->theta;
     double l = h + noise_at(&p->noise, -own_log(uniform_at(net->keys, a->k, i, t, lead)));
     return l > 0 ? smaller(p->threshold + l, p->cap) : 0.0;

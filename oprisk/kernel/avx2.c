@@ -25,6 +25,17 @@ INLINE reals smaller(reals a, reals b) { return _mm256_min_pd(a, b); }
 INLINE reals where_less(reals a, reals b, reals yes, reals no) {
     return _mm256_blendv_pd(no, yes, _mm256_cmp_pd(a, b, _CMP_LT_OQ));
 }
+INLINE unsigned less_marks(reals a, reals b) { return _mm256_movemask_pd(_mm256_cmp_pd(a, b, _CMP_LT_OQ)); }
+INLINE int count_marks(unsigned marks) { return __builtin_popcount(marks); }
+
+/* For each set of marks, the halves of the marked lanes, a byte each from the lowest up. */
+static const uint64_t SQUEEZES[16] = {
+    0,      0x0100,     0x0302,     0x03020100,     0x0504,     0x05040100,     0x05040302,     0x050403020100,
+    0x0706, 0x07060100, 0x07060302, 0x070603020100, 0x07060504, 0x070605040100, 0x070605040302, 0x0706050403020100};
+
+INLINE reals squeeze(reals x, unsigned marks) {
+    return (reals)_mm256_permutevar8x32_ps((__m256)x, _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(SQUEEZES[marks])));
+}
 
 INLINE void table_rows(const double *table, words row, reals columns[4]) {
     UNROLL for (int n = 0; n < 4; n += 2) {

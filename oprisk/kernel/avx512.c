@@ -29,6 +29,9 @@ INLINE reals smaller(reals a, reals b) { return _mm512_min_pd(a, b); }
 INLINE reals where_less(reals a, reals b, reals yes, reals no) {
     return _mm512_mask_blend_pd(_mm512_cmp_pd_mask(a, b, _CMP_LT_OQ), no, yes);
 }
+INLINE unsigned less_marks(reals a, reals b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
+INLINE int count_marks(unsigned marks) { return __builtin_popcount(marks); }
+INLINE reals squeeze(reals x, unsigned marks) { return _mm512_mask_compress_pd(x, marks, x); }
 
 /* Loads and a transposition: gathers are several times slower on many processors. */
 INLINE void table_rows(const double *table, words row, reals columns[4]) {

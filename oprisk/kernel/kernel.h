@@ -7,11 +7,22 @@
 
 #define LANES 512          /* trajectories in a block; part of the stream's layout */
 #define MASKS (LANES / 64) /* words that hold one bit for each of them */
-#define ROWS 8             /* processes whose candidates are pooled, so that vectors run full */
+#define ROWS 8             /* processes of one form whose candidates are pooled, so that vectors run full */
 #define POOL (ROWS * LANES + 64) /* vector loops run past the last candidate */
 
+/* Eq. 1 as it stands; or events, of which a step has at most one, a Poisson number, or a more dispersed one. */
+enum { NOISE, SINGLE, POISSON, DISPERSED };
+
 typedef struct {
-    Noise noise;
+    double lam, log_frequency;
+    double excess, log_excess, end; /* dispersion - 1, and a little more than the last arrival within a step */
+    double cut, shift, least;       /* an amount is shift + noise(depth + cut), and no less than `least` */
+} Events;
+
+typedef struct {
+    int form;
+    Noise noise; /* or in the events form the law of the amounts */
+    Events events;
     double theta, threshold, cap;
     int64_t fails_from, fails_until; /* steps at which a stress test forces a loss */
     int first, last;                 /* its couplings */
@@ -42,6 +53,13 @@ typedef struct {
     const Counter *counters;
 } Network;
 
+/* Candidates that wait for their next event, by process. */
+typedef struct {
+    uint64_t *owner; /* the cell, and in the high half the place in the pool */
+    uint64_t *pair;  /* the random bits of the next event */
+    double *level, *arrival;
+} Queue;
+
 /* One thread's state. A row holds one value for each lane, and a cell is process * LANES + lane. */
 typedef struct {
     uint32_t index, t; /* trajectory / LANES, and the step */
@@ -54,6 +72,7 @@ typedef struct {
     int starts[ROWS + 1]; /* the pool: the draws that may be losses, by process */
     uint32_t *cell;
     double *h, *e, *loss;
+    Queue queues[2];
 } Block;
 
 typedef struct {

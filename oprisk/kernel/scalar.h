@@ -24,6 +24,11 @@ INLINE reals larger(reals a, reals b) { return a > b ? a : b; }
 INLINE reals smaller(reals a, reals b) { return a < b ? a : b; }
 INLINE reals where_less(reals a, reals b, reals yes, reals no) { return a < b ? yes : no; }
 
+/* A bit for each lane with a < b; their number; and the marked lanes moved to the front. */
+INLINE unsigned less_marks(reals a, reals b) { return a < b; }
+INLINE int count_marks(unsigned marks) { return marks; }
+INLINE reals squeeze(reals x, unsigned marks) { return x; }
+
 /* The four columns of a table, at each lane's row. */
 INLINE void table_rows(const double *table, words row, reals columns[4]) {
     memcpy(columns, table + 4 * row, 4 * sizeof(double));

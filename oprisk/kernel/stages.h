@@ -2,6 +2,7 @@
  * portable.c, avx2.c and avx512.c each define the primitives and then include this file. */
 #include "elementary.h"
 #include "stream.h"
+#include "events.h"
 
 #define LOAD(type, address) (*(type *)memcpy(&(type){0}, address, sizeof(type)))
 #define STORE(type, address, value) do { type stored = value; memcpy(address, &stored, sizeof stored); } while (0)
@@ -111,8 +112,8 @@ INLINE reals exact_h(const Network *net, const Block *b, const Process *p, picke
     return push + p->theta;
 }
 
-/* Replace each leading byte by e = -log(u), for the whole pool, whatever the process. */
-INLINE void draw_exponentials(const Network *net, const Block *b, int count) {
+/* Replace each leading byte by its uniform, for the whole pool. `pairs`, if given, gets the bits left over. */
+INLINE void draw_uniforms(const Network *net, const Block *b, int count, uint64_t *pairs) {
     const uint32_t *cell = b->cell, index = b->index;
     const words t = all_words(b->t);
     double *e = b->e;
@@ -124,7 +125,15 @@ INLINE void draw_exponentials(const Network *net, const Block *b, int count) {
         philox(keys, WAYS, c);
         UNROLL for (int w = 0; w < WAYS; w++)
             STORE(reals, e + at + WIDTH * w, uniform_from(LOAD(words, e + at + WIDTH * w), c[w]));
+        if (pairs) {
+            UNROLL for (int w = 0; w < WAYS; w++) STORE(words, pairs + at + WIDTH * w, pair_from(c[w]));
+        }
     }
+}
+
+INLINE void draw_exponentials(const Network *net, const Block *b, int count) {
+    double *e = b->e;
+    draw_uniforms(net, b, count, NULL);
     for (int at = 0; at < count; at += 2 * WIDTH) {
         reals one = LOAD(reals, e + at), other = LOAD(reals, e + at + WIDTH);
         one = own_log(one), other = own_log(other);
@@ -133,30 +142,42 @@ INLINE void draw_exponentials(const Network *net, const Block *b, int count) {
     }
 }
 
-/* Eq. 1 and eq. 4 for the pool, in double precision. A vector that runs past the last candidate of
- * one process writes rubbish, which the next process overwrites. */
+/* Eq. 1 for a pool of the noise form. A vector that runs past the last candidate of one process writes
+ * rubbish, which the next process overwrites. */
+INLINE void settle_noise(const Network *net, const Block *b, int first, int last) {
+    for (int i = first; i < last; i++) {
+        const Process process = net->processes[i], *p = &process;
+        const uint8_t *leads = leads_of(net, b, b->t, i);
+        const reals least = all_reals(is_failing(p, b->t) ? 0.0 : -DBL_MAX);
+        for (int at = b->starts[i - first]; at < b->starts[i - first + 1]; at += WIDTH) {
+            picker lanes = lanes_of(b->cell + at);
+            STORE(words, b->e + at, pick_bytes(leads, lanes));
+            STORE(reals, b->h + at, larger(exact_h(net, b, p, lanes), least));
+        }
+    }
+    draw_exponentials(net, b, b->starts[last - first]);
+    for (int i = first; i < last; i++) {
+        const Process process = net->processes[i], *p = &process;
+        const reals zero = all_reals(0.0);
+        for (int at = b->starts[i - first]; at < b->starts[i - first + 1]; at += WIDTH) {
+            reals l = LOAD(reals, b->h + at) + noise_at(&p->noise, LOAD(reals, b->e + at));
+            STORE(reals, b->loss + at, where_less(zero, l, smaller(p->threshold + l, all_reals(p->cap)), zero));
+        }
+    }
+}
+
+#include "event_stages.h"
+
+/* The losses of the pool in double precision, and eq. 4. */
 static void settle(const Network *network, Block *block, int first, int last) {
     const Network copy = *network, *net = &copy;
     const Block b = *block; /* copies, which the stores below cannot alias */
     const int count = b.starts[last - first];
-    for (int i = first; i < last; i++) {
-        const Process process = net->processes[i], *p = &process;
-        const uint8_t *leads = leads_of(net, &b, b.t, i);
-        const reals least = all_reals(is_failing(p, b.t) ? 0.0 : -DBL_MAX);
-        for (int at = b.starts[i - first]; at < b.starts[i - first + 1]; at += WIDTH) {
-            picker lanes = lanes_of(b.cell + at);
-            STORE(words, b.e + at, pick_bytes(leads, lanes));
-            STORE(reals, b.h + at, larger(exact_h(net, &b, p, lanes), least));
-        }
-    }
-    draw_exponentials(net, &b, count);
-    for (int i = first; i < last; i++) {
-        const Process process = net->processes[i], *p = &process;
-        const reals zero = all_reals(0.0);
-        for (int at = b.starts[i - first]; at < b.starts[i - first + 1]; at += WIDTH) {
-            reals l = LOAD(reals, b.h + at) + noise_at(&p->noise, LOAD(reals, b.e + at));
-            STORE(reals, b.loss + at, where_less(zero, l, smaller(p->threshold + l, all_reals(p->cap)), zero));
-        }
+    switch (net->processes[first].form) {
+    case NOISE: settle_noise(net, &b, first, last); break;
+    case SINGLE: settle_events(net, &b, first, last, SINGLE); break;
+    case POISSON: settle_events(net, &b, first, last, POISSON); break;
+    default: settle_events(net, &b, first, last, DISPERSED);
     }
     memset(b.loss + count, 0, 8 * sizeof *b.loss);
     memset(b.cell + count, 0, 8 * sizeof *b.cell);

@@ -1,8 +1,12 @@
-/* Stream version 1 (docs/stream.md): Philox4x32-10, and what each of its counters is for.
+/* The stream (docs/stream.md): Philox4x32-10, and what each of its counters is for.
  * Include after one set of primitives. Only the low half of each lane is significant. */
 #include "kernel.h"
 
-enum { LEADS, REMAINDERS, CHOICES }; /* word 2 of the counter */
+/* Word 2 of the counter. The values between CHOICES and EVENTS are free. */
+enum { LEADS, REMAINDERS, CHOICES, EVENTS = 256 };
+
+/* The events after the first take 32 bits each, two to a call. Events 1 and 2 use what the remainder leaves. */
+INLINE uint32_t purpose_of(uint32_t event) { return event <= 2 ? REMAINDERS : EVENTS + (event - 1) / 2; }
 
 INLINE void philox_schedule(uint64_t seed, uint64_t keys[20]) {
     for (uint32_t round = 0; round < 10; round++) {
@@ -27,7 +31,7 @@ INLINE void philox(const uint64_t *keys, int ways, words (*c)[4]) {
 
 /* The cell, which differs between lanes, is a word that round 1 does not multiply. So the compiler
  * can lift a fifth of the work out of any loop over cells. */
-INLINE void set_counter(words c[4], words time, words cell, int purpose, uint32_t block) {
+INLINE void set_counter(words c[4], words time, words cell, uint32_t purpose, uint32_t block) {
     c[0] = time, c[1] = cell, c[2] = all_words(purpose), c[3] = all_words(block);
 }
 
@@ -37,12 +41,27 @@ INLINE reals uniform_from(words lead, const words remainder[4]) {
     return as_reals(m | 0x3FF0000000000000ull) - (1.0 - 0x1p-53);
 }
 
+INLINE words pair_from(const words c[4]) { return join(c[2], c[3]); }
+
+/* (w + 1/2) / 2^32, where w is the low half of the pair for an odd event, and the high half for an even one. */
+INLINE reals further_uniform_from(words pair, uint32_t event) {
+    words w = event % 2 ? pair << 32 >> 12 : pair >> 32 << 20;
+    return as_reals(w | 0x3FF0000000000000ull) - (1.0 - 0x1p-33);
+}
+
 #if WIDTH == 1
 INLINE double uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint8_t lead) {
     words c[1][4];
     set_counter(c[0], t, i * LANES + k % LANES, REMAINDERS, (uint32_t)(k / LANES));
     philox(keys, 1, c);
     return uniform_from(lead, c[0]);
+}
+
+INLINE double further_uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint32_t event) {
+    words c[1][4];
+    set_counter(c[0], t, i * LANES + k % LANES, purpose_of(event), (uint32_t)(k / LANES));
+    philox(keys, 1, c);
+    return further_uniform_from(pair_from(c[0]), event);
 }
 
 /* Which of `count` values trajectory k takes for J_ij. */

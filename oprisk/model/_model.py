@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oprisk import _checks, _files, _text
+from oprisk import _checks, _files
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, each_process, frozen
 from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.noise import Law, _as_law, _from_dict
+from oprisk.model.events import AmountLaw, EventLaw, EventLaws, event_laws, phi
+from oprisk.noise import Constant, Exponential, Law, _as_law, _from_dict
 
 STEPS_PER_YEAR = {"hour": 8760, "day": 365, "business-day": 261, "week": 52, "month": 12}
 MAX_WINDOW = 65_535  # the engine keeps a count in two bytes
 MAX_AMOUNT = 1e150  # so that sums of squares stay finite
-_FORMAT, _VERSION = "oprisk-model", 1
+MAX_RATE = 1e6  # events of one process in a step; the engine draws each one
+_FORMAT, _VERSION = "oprisk-model", 2
 
 Choices = Mapping[tuple[int, int], Iterable[float]]
 
@@ -46,6 +48,8 @@ class Model(Immutable):
         step: the length of a step, where it is known: hour, day, business-day, week or month.
         J_choices: for pairs (i, j), values of J[i, j] from which each trajectory draws one, as in
             point 3 of the paper's protocol.
+        events: an `EventLaw` for each process of the events form, in which eq. 1 sets the rate of events and
+            each has an amount of its own. One for all, a list with None for bare eq. 1, or a mapping by name.
     """
 
     theta: Floats
@@ -57,6 +61,7 @@ class Model(Immutable):
     cap: Floats
     step: str | None
     J_choices: tuple[tuple[tuple[int, int], tuple[float, ...]], ...]
+    events: tuple[EventLaw | None, ...]
 
     def __init__(
         self,
@@ -70,6 +75,7 @@ class Model(Immutable):
         cap: PerProcess | None = None,
         step: str | None = None,
         J_choices: Choices | None = None,
+        events: EventLaws = None,
     ) -> None:
         controls = _checks.floats("theta", theta)
         if controls.ndim != 1 or not controls.size:
@@ -93,7 +99,9 @@ class Model(Immutable):
             cap=frozen(ceiling),
             step=None if step is None else _checks.one_of("step", step, STEPS_PER_YEAR),
             J_choices=_choices(J_choices, windows),
+            events=event_laws(events, labels),
         )
+        _check_events(self)
         for i, j in np.argwhere((strengths != 0) & (windows == 0))[:1]:
             message = f"J[{i}, {j}] is not 0 but its t_star is, so it has no effect. Give it a window, or set it to 0."
             issue([OpriskWarning("idle_coupling", message)])
@@ -109,10 +117,32 @@ class Model(Immutable):
     @property
     def tail_index(self) -> Floats:
         """For each process, the order below which the moments of its loss are finite."""
-        return np.where(np.isfinite(self.cap), np.inf, [law.tail_index for law in self.noise])
+        return np.where(np.isfinite(self.cap), np.inf, [law.tail_index for law in self._sizes])
+
+    @property
+    def _sizes(self) -> tuple[Law, ...]:
+        """For each process, the law that decides how large its losses are."""
+        return tuple(own.severity if own else law for own, law in zip(self.events, self.noise, strict=True))
+
+    @property
+    def _version(self) -> int:
+        """Of the oldest format, and the oldest stream, that has all the model's parts."""
+        return 2 if any(self.events) else 1
+
+    @property
+    def _strongest_J(self) -> Floats:
+        """The largest that each J can be in any trajectory."""
+        J = self.J.copy()
+        for pair, values in self.J_choices:
+            J[pair] = max(values)
+        return J
 
     def replace(self, **changes: Any) -> "Model":
-        """A copy with some arguments changed. A pair whose J changes loses its `J_choices`."""
+        """A copy with some arguments changed.
+
+        A pair whose J changes loses its `J_choices`, and a process whose noise changes its `events`, unless
+        those are given too.
+        """
         for field in changes:
             _checks.one_of("The field to replace", field, vars(self))
         if "J" in changes and "J_choices" not in changes:
@@ -120,6 +150,9 @@ class Model(Immutable):
             changes["J_choices"] = {
                 pair: values for pair, values in self.J_choices if J[pair] == self.J[pair]
             }
+        if "noise" in changes and "events" not in changes and any(self.events):
+            laws = zip(self.events, self.noise, checked_laws(changes["noise"], self.names), strict=True)
+            changes["events"] = [own if old == new else None for own, old, new in laws]
         return Model(**(vars(self) | changes))
 
     def to_dict(self) -> dict[str, Any]:
@@ -132,7 +165,8 @@ class Model(Immutable):
                 "threshold": float(self.threshold[i]),
                 "cap": float(self.cap[i]) if np.isfinite(self.cap[i]) else None,
             }
-            for i, name in enumerate(self.names)
+            | ({"events": own.to_dict()} if own else {})
+            for i, (name, own) in enumerate(zip(self.names, self.events, strict=True))
         ]
         choices, couplings = dict(self.J_choices), []
         for i, j in np.argwhere((self.t_star != 0) | (self.J != 0)).tolist():
@@ -142,7 +176,7 @@ class Model(Immutable):
             couplings.append(entry | ({"choices": list(choices[i, j])} if (i, j) in choices else {}))
         return {
             "format": _FORMAT,
-            "version": _VERSION,
+            "version": self._version,
             "step": self.step,
             "processes": processes,
             "couplings": couplings,
@@ -169,20 +203,15 @@ class Model(Immutable):
         return isinstance(other, Model) and self.to_dict() == other.to_dict()
 
     def __hash__(self) -> int:
-        return hash((self.names, self.noise, self.couplings))
+        return hash((self.names, self.noise, self.couplings, self.events))
 
     def __repr__(self) -> str:
         return f"<Model: {len(self.names)} processes, {np.count_nonzero(self.t_star)} couplings>"
 
     def __str__(self) -> str:
-        header: list[str] = ["process", "noise", "theta"]
-        columns: list[Any] = [self.names, self.noise, self.theta]
-        for title, values, unset in (("threshold", self.threshold, 0), ("cap", self.cap, np.inf)):
-            if np.any(values != unset):
-                header.append(title)
-                columns.append(values)
-        network = _text.table(Coupling._fields, self.couplings, left=2) if self.couplings else "No couplings."
-        return f"{_text.table(header, zip(*columns, strict=True), left=2)}\n\n{network}"
+        from oprisk.model._description import description  # it needs the class
+
+        return description(self)
 
 
 def checked_windows(t_star: ArrayLike, names: Sequence[str]) -> Ints:
@@ -225,10 +254,35 @@ def checked_laws(noise: Any, names: Sequence[str]) -> tuple[Law, ...]:
         raise InputError(
             f"There are {len(laws)} noise laws for {len(names)} processes. Give one, or one for each."
         )
+    for name in (name for name, law in zip(names, laws, strict=True) if isinstance(law, Constant)):
+        raise InputError(
+            f'The noise of "{name}" is constant. That is a law of amounts: give it in an EventLaw.'
+        )
     largest = np.array([law.isf(2.0**-53) for law in laws])
     rule = f"The engine holds amounts up to {MAX_AMOUNT:g}: give the law a lighter tail or a smaller scale."
     each_process("The largest noise", np.nan_to_num(largest, nan=np.inf), largest < MAX_AMOUNT, names, rule)
     return laws
+
+
+def _check_events(model: Model) -> None:
+    """What the events form needs of the rest of the model."""
+    highest = model.theta + (np.maximum(model._strongest_J, 0) * model.t_star).sum(axis=1)
+    for i, (name, own, noise) in enumerate(zip(model.names, model.events, model.noise, strict=True)):
+        if own is None:
+            continue
+        if not isinstance(noise, Exponential):
+            raise InputError(
+                f'Process "{name}" has events, and the noise {noise}. Their rate follows from exponential '
+                "noise: give that, and the law of the amounts as the severity."
+            )
+        with _files.reading(f'Process "{name}"'):
+            AmountLaw(own, float(model.threshold[i])).check(MAX_AMOUNT)
+        x = min(noise.lam * float(highest[i]), MAX_AMOUNT)
+        if not own.at_most_one and (rate := own.frequency * float(phi(x))) > MAX_RATE:
+            raise InputError(
+                f'Process "{name}" can reach {rate:.3g} events a step, and the engine draws up to '
+                f"{MAX_RATE:,.0f}. Lower its theta, J or frequency, or take shorter steps or a higher threshold."
+            )
 
 
 def _choices(choices: Choices | None, t_star: Ints) -> tuple[tuple[tuple[int, int], tuple[float, ...]], ...]:
@@ -247,10 +301,13 @@ def _choices(choices: Choices | None, t_star: Ints) -> tuple[tuple[tuple[int, in
 
 def _parse(document: Mapping[str, Any]) -> Model:
     _files.check_format(document, _FORMAT, _VERSION)
-    processes = document["processes"]
+    _files.known_keys("it", document, ("format", "version", "step", "processes", "couplings"))
+    keys = ["name", "theta", "noise", "threshold", "cap"] + ["events"] * (document["version"] > 1)
+    processes = [_files.known_keys("a process", process, keys) for process in document["processes"]]
     names = [process["name"] for process in processes]
     J, t_star, choices = np.zeros((len(names),) * 2), np.zeros((len(names),) * 2), {}
     for entry in document["couplings"]:
+        _files.known_keys("a coupling", entry, (*Coupling._fields, "choices"))
         i, j = (_checks.process_index("couplings", entry[end], names) for end in ("target", "source"))
         if J[i, j] or t_star[i, j]:
             raise InputError(f'the coupling from "{names[j]}" to "{names[i]}" is listed twice. Keep one.')
@@ -267,4 +324,5 @@ def _parse(document: Mapping[str, Any]) -> Model:
         cap=[np.inf if process["cap"] is None else process["cap"] for process in processes],
         step=document["step"],
         J_choices=choices,
+        events=[EventLaw.from_dict(own["events"]) if "events" in own else None for own in processes],
     )

@@ -24,9 +24,9 @@ def parent_counts(before: Ints, windows: Ints, start: int) -> Ints:
     return np.reshape(counts, (len(counts), before.shape[1] - 1 - start)).astype(np.int64, copy=False).T
 
 
-def drive(theta: float, J: Floats, counts: ArrayLike) -> Floats:
+def drive(theta: float, J: ArrayLike, counts: ArrayLike) -> Floats:
     """h of one process, for each row of the counts (rows, parents)."""
-    return theta + np.asarray(counts) @ J
+    return theta + np.matmul(counts, J)
 
 
 def drives(theta: Floats, J: Floats, t_star: Ints, losses: Floats) -> Floats:

@@ -1,17 +1,39 @@
-"""Laws of the noise xi in eq. 1. `Model` also takes any frozen scipy.stats law on the positive axis."""
+"""Laws of the noise xi in eq. 1, and of the amounts of events.
+
+`Model` also takes any frozen scipy.stats law on the positive axis.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 from oprisk._checks import one_of
-from oprisk.noise._families import Exponential, Gamma, GeneralizedPareto, Lognormal, Spliced, Weibull
+from oprisk.noise._families import (
+    Constant,
+    Exponential,
+    Gamma,
+    GeneralizedPareto,
+    Lognormal,
+    Spliced,
+    Weibull,
+)
 from oprisk.noise._law import Law
 from oprisk.noise._tabulated import Tabulated
 
-__all__ = ["Exponential", "Gamma", "GeneralizedPareto", "Law", "Lognormal", "Spliced", "Tabulated", "Weibull"]
+__all__ = [
+    "Constant",
+    "Exponential",
+    "Gamma",
+    "GeneralizedPareto",
+    "Law",
+    "Lognormal",
+    "Spliced",
+    "Tabulated",
+    "Weibull",
+]
 
 _BY_NAME: dict[str, Any] = {
-    law.name: law for law in (Exponential, Weibull, Gamma, Lognormal, GeneralizedPareto, Spliced, Tabulated)
+    law.name: law
+    for law in (Exponential, Weibull, Gamma, Lognormal, GeneralizedPareto, Spliced, Tabulated, Constant)
 }
 
 

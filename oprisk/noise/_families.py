@@ -156,6 +156,29 @@ class GeneralizedPareto(_ShapeAndScale):
 
 
 @dataclass(frozen=True)
+class Constant(Law):
+    """Always `value`, as a fixed fee is: a law of amounts, and of no noise. `logpdf` is the log of a probability."""
+
+    name = "constant"
+    value: float
+
+    def __post_init__(self) -> None:
+        self._store(value=positive)
+
+    def _curve(self) -> Curve:
+        return Curve(POWER, self.value, 0.0)
+
+    def _logsf(self, x: Floats) -> Floats:
+        return np.where(x < self.value, 0.0, -np.inf)[()]
+
+    def _logpdf(self, x: Floats) -> Floats:
+        return np.where(x == self.value, 0.0, -np.inf)
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, value=self.value * positive("factor", factor))
+
+
+@dataclass(frozen=True)
 class Spliced(Law):
     """The `body`, with its top `tail_probability` replaced by a generalised Pareto excess.
 
@@ -170,9 +193,9 @@ class Spliced(Law):
 
     def __post_init__(self) -> None:
         self._store(tail_probability=probability)
-        if not isinstance(self.body, Law) or isinstance(self.body, Spliced):
+        if not isinstance(self.body, Law) or isinstance(self.body, Spliced | Constant):
             raise InputError(
-                f"The body of a spliced law is {self.body!r}. Give an unspliced law of oprisk.noise."
+                f"The body of a spliced law is {self.body!r}. Give a continuous, unspliced law of oprisk.noise."
             )
         if not isinstance(self.tail, GeneralizedPareto):
             raise InputError(f"The tail of a spliced law is {self.tail!r}. Give a GeneralizedPareto.")

@@ -43,6 +43,13 @@ class Law(ABC):
     def _quantile(self, e: Floats) -> Floats:
         return self._curve()(e)
 
+    def _depth(self, x: float) -> float:
+        """-log Pr[xi >= x], up to 32, in the engine's own arithmetic: six bits at a time from the quantiles."""
+        e, digits = 0.0, np.arange(1, 64)
+        for width in np.ldexp(1.0, np.arange(-1, -50, -6)).tolist() if x > 0 else ():
+            e += width * np.count_nonzero(self._quantile(e + width * digits) < x)
+        return float(e)
+
     def _store(self, **checks: Callable[[str, Any], float]) -> None:
         for field, check in checks.items():
             vars(self)[field] = check(f"{field} of the {self.name} law", vars(self)[field])

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from oprisk import _checks
-from oprisk._text import percent
+from oprisk._text import duration, percent
 from oprisk.errors import InputError
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, ORANGE, RED, Target
-from oprisk.plots._words import duration, one_in
+from oprisk.plots._words import one_in
 from oprisk.risk.capital import Capital
 from oprisk.risk.forecast import Forecast
 from oprisk.validation import Backtest

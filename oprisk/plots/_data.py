@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from oprisk import _checks
+from oprisk._text import duration
 from oprisk.diagnostics import Diagnosis
 from oprisk.diagnostics._amounts import Quantiles, quantiles
 from oprisk.diagnostics._forecasts import Forecasts, forecasts
@@ -12,7 +13,7 @@ from oprisk.estimation import Fit
 from oprisk.history import LossHistory
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, PALE, SERIES, Target
-from oprisk.plots._words import duration, ems
+from oprisk.plots._words import ems
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

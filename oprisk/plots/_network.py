@@ -1,38 +1,16 @@
 """The couplings, as arcs between the processes."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from oprisk import _checks
 from oprisk.estimation import Fit
-from oprisk.model import Coupling, Model
+from oprisk.model import Model
+from oprisk.model.links import Link, links
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, Target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class Link(NamedTuple):
-    """A coupling, with its target's chance of a loss in a step when all is quiet and after one of its source."""
-
-    coupling: Coupling
-    quiet: float
-    after: float
-
-    @property
-    def strength(self) -> float:
-        """About how many losses of the target one of the source causes, or prevents. J has no common scale."""
-        return abs(self.after - self.quiet) * self.coupling.t_star
-
-
-def links(model: Model) -> list[Link]:
-    """The strongest first."""
-    place, found = {name: i for i, name in enumerate(model.names)}, []
-    for coupling in model.couplings:
-        i = place[coupling.target]
-        quiet, after = model.noise[i].sf([-model.theta[i], -model.theta[i] - coupling.J]).tolist()
-        found.append(Link(coupling, quiet, after))
-    return sorted(found, key=lambda link: -link.strength)
 
 
 def _in_rows(drawn: list[Link]) -> list[str]:

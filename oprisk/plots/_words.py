@@ -35,14 +35,6 @@ def one_in(chance: float, digits: int = 3) -> str:
     return f"1 in {odds:,.0f}" if odds >= 100 else f"1 in {odds:g}"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
-
-
-def duration(steps: int, step: str | None) -> str:
-    return counted(steps, (step or "step").replace("-", " "))
-
-
 def visible(text: str) -> str:
     """With control characters spelled out, and those that would turn the text after them around."""
     return _DIRECTION.sub(lambda mark: ascii(mark[0])[1:-1], _text.printable(text))

@@ -23,7 +23,8 @@ from oprisk.risk.request import Shared
 from oprisk.simulation.engine import STREAM_VERSION, Progress
 
 MANIFEST, RESULTS = "manifest.json", "results.json"
-FORMAT, VERSION = "oprisk-run", 1
+FORMAT, VERSION = "oprisk-run", 2
+_KEYS = "format version digest seed stream environment input losses_sha256 fit model start analyses files checksum"
 FILES = {
     *(f"{name}.json" for name in ("results", "model", "fit")),
     *(f"{name}.csv" for name in ("capital", "couplings", "warnings", "parameters", "benchmarks")),
@@ -63,12 +64,14 @@ def folder_files(run: Contents, report: str | None) -> dict[str, bytes]:
         files["report.html"] = report.encode(errors="backslashreplace")
     history, main = run.history, CapitalRequest.repeating(run.capital)
     further = [kind.repeating(result) for kind in FURTHER if (result := getattr(run, kind.name))]
+    stream = max(model._version for model in (run.model, *(m for request in further for m in request.models)))
+    version = max([stream, *(request.version for request in further)])
     manifest = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": version,
         "digest": run.capital.digest,
         "seed": run.capital.seed,
-        "stream": STREAM_VERSION,
+        "stream": stream,
         "environment": _environment(run),
         "input": history.source.to_dict() if history is not None and history.source else None,
         "losses_sha256": None if history is None else losses_hash(history),
@@ -103,7 +106,8 @@ def read_manifest(folder: _files.PathLike) -> dict[str, Any]:
     manifest = _files.read_json(path)
     with _files.reading(path):
         _files.check_format(manifest, FORMAT, VERSION)
-        if manifest["stream"] != STREAM_VERSION:
+        _files.known_keys("it", manifest, _KEYS.split())
+        if manifest["stream"] not in range(1, STREAM_VERSION + 1):
             raise InputError(
                 f"it used stream version {manifest['stream']!r}, which is unknown here. Upgrade oprisk."
             )

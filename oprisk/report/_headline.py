@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from oprisk import _files
-from oprisk._text import amount, percent
+from oprisk._text import amount, counted, duration, percent
 from oprisk.data import EXAMPLE
-from oprisk.plots._words import counted, duration, one_in, rounded
+from oprisk.plots._words import one_in, rounded
 from oprisk.record.contents import Contents
 from oprisk.report._parts import Record, about, horizon, period
 

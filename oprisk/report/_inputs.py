@@ -8,14 +8,14 @@ from collections.abc import Iterator
 from importlib import metadata
 
 from oprisk import __version__, plots
-from oprisk._text import amount, percent
+from oprisk._text import amount, counted, duration, percent
 from oprisk.diagnostics._diagnosis import _cheap_checks
 from oprisk.diagnostics._forecasts import Forecasts, forecasts
 from oprisk.estimation import Fit
+from oprisk.model.links import Link, links
 from oprisk.noise import Law, Spliced
 from oprisk.plots._data import draw_qq, quantiles_of
-from oprisk.plots._network import Link, links
-from oprisk.plots._words import counted, duration, rounded
+from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
 from oprisk.record.manifest import losses_hash
 from oprisk.report import _parts

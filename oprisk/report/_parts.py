@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from oprisk import _text
+from oprisk._text import duration
 from oprisk.history import LossHistory
 from oprisk.model import STEPS_PER_YEAR
-from oprisk.plots._words import duration, rounded, short
+from oprisk.plots._words import rounded, short
 from oprisk.record.contents import Contents
 from oprisk.risk.figures import Interval
 

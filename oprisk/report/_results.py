@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from oprisk import plots
-from oprisk._text import percent
-from oprisk.plots._words import counted, duration, one_in, rounded
+from oprisk._text import counted, duration, percent
+from oprisk.plots._words import one_in, rounded
 from oprisk.record.contents import Contents
 from oprisk.report._parts import (
     Block,

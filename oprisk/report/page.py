@@ -5,8 +5,9 @@ import re
 from importlib import resources
 from typing import Any
 
+from oprisk._text import counted
 from oprisk.errors import require
-from oprisk.plots._words import counted, visible
+from oprisk.plots._words import visible
 from oprisk.record.contents import Contents
 from oprisk.report import _analyses, _inputs, _parts, _results
 from oprisk.report._headline import headline

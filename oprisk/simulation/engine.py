@@ -22,7 +22,7 @@ from oprisk.simulation.plan import Failures, Plan, Start, checked_failures, make
 if TYPE_CHECKING:
     import pandas as pd
 
-STREAM_VERSION = 1
+STREAM_VERSION = 2  # the newest; a model with no further part uses only what version 1 defines
 BLOCK = 512  # trajectories that the kernel runs side by side
 MAX_STEPS = 2**32 - 1  # the stream's counter holds the step in one word,
 MAX_TRAJECTORIES = 2**41  # and the trajectory in one word and nine bits
@@ -141,7 +141,8 @@ def simulate(
         paths: keep every l_i(t).
         first: the index of the first trajectory, to continue a run or split it.
         failures: process name to (start, stop). In those steps, counted from 0 and without `stop`,
-            its controls are broken: sum_j J_ij C_ij + theta_i is at least 0, so it has a loss.
+            its controls are broken: sum_j J_ij C_ij + theta_i is at least 0, so it has a loss. In the
+            events form, a step that would have had no event has one of an ordinary amount.
         instructions: force "avx512", "avx2" or "portable".
         progress: called with (trajectories done, trajectories), in the caller's thread.
     """
@@ -179,7 +180,10 @@ def trajectory(model: Model, steps: int, seed: int, index: int = 0, *, start: St
 
 
 def draw_noise(model: Model, steps: int, seed: int, index: int = 0) -> Floats:
-    """The noise xi_i(t) of one trajectory, (steps, N). `equations.evolve` turns it into its losses."""
+    """The noise xi_i(t) of one trajectory, (steps, N). `equations.evolve` turns it into the losses of bare eq. 1.
+
+    In the events form the same draw decides whether a step has an event, and how large its largest is.
+    """
     steps, n, (seed, index) = _checked_run(model, steps), len(model.names), _checked_trajectory(seed, index)
     machine.require_memory(8 * steps * n, f"The noise of {steps:,} steps", "Ask for fewer steps.")
     xi = np.empty((steps, n))

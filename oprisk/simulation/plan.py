@@ -4,17 +4,19 @@ Most of this builds the screen: a bound, from the counts rounded up, on the lead
 uniform that can still give a loss. A loose bound costs time and changes no result.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from oprisk import _checks
+from oprisk import _checks, _special
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.model import Model
+from oprisk.model.response import EventResponse, Response, responses
 from oprisk.noise import Spliced
 from oprisk.noise._curves import Curve
 
@@ -27,10 +29,24 @@ _SMALLEST_UNIFORM = np.arange(256) / 256 + 2.0**-53
 _MARGIN = 1e-9
 # Levels 0 to 224 fill 15 of the bound's 16 entries; the last is for all that lies beyond.
 _TOP_LEVEL = 224
+_NOISE, _SINGLE, _POISSON, _DISPERSED = range(4)  # as in kernel/kernel.h
 _NIBBLE_VALUES = np.arange(16) * 16.0 ** np.arange(4)[:, None]
 
 
+class Events(NamedTuple):
+    lam: float
+    log_frequency: float
+    excess: float
+    log_excess: float
+    end: float
+    cut: float
+    shift: float
+    least: float
+
+
 class Process(NamedTuple):
+    form: int
+    events: Events | None
     body: Curve
     tail: Curve | None
     splice_e: float
@@ -120,10 +136,8 @@ def make_plan(model: Model, start: Bools, failures: Failures) -> Plan:
     choices = dict(model.J_choices)
     varying = {pair: row for row, pair in enumerate(choices)}
     ends = np.cumsum([0, *map(len, choices.values())])
-    strongest = np.maximum([max(choices.get(pair, [value])) for pair, value in zip(pairs, J, strict=True)], 0)
-
-    largest_noise = np.array([law.isf(_SMALLEST_UNIFORM) for law in model.noise]) * (1 + _MARGIN)
-    levels, bounds = _screen(model.theta, largest_noise, target, strongest, window)
+    strongest, answers = np.maximum(model._strongest_J[target, source], 0), responses(model)
+    levels, bounds = _screen(model.theta, answers, target, strongest, window)
 
     counters: dict[tuple[int, int], Counter] = {}
     couplings, rows = [], 0
@@ -137,14 +151,16 @@ def make_plan(model: Model, start: Bools, failures: Failures) -> Plan:
         )
 
     first, processes = np.searchsorted(target, np.arange(len(model.names) + 1)), []
-    for i, (name, law) in enumerate(zip(model.names, model.noise, strict=True)):
+    for i, (name, law) in enumerate(zip(model.names, model._sizes, strict=True)):
         tail: tuple[Curve | None, float, float] = (
             (law.tail._curve(), law._splice_e, law.splice) if isinstance(law, Spliced) else (None, 0.0, 0.0)
         )
         limits: tuple[float, float, float] = model.theta[i], model.threshold[i], model.cap[i]
-        edges = first[i], first[i + 1]
+        edges, form = (first[i], first[i + 1]), _form(answers[i])
         processes.append(
-            Process(law._curve(), *tail, *limits, failures.get(name, (0, 0)), edges, bounds[i].tobytes())
+            Process(
+                *form, law._curve(), *tail, *limits, failures.get(name, (0, 0)), edges, bounds[i].tobytes()
+            )
         )
 
     return Plan(
@@ -161,15 +177,35 @@ def make_plan(model: Model, start: Bools, failures: Failures) -> Plan:
     )
 
 
+def _form(response: Response) -> tuple[int, Events | None]:
+    if not isinstance(response, EventResponse):
+        return _NOISE, None
+    law, amounts = response.law, response.amounts
+    excess = law.dispersion - 1
+    log_excess = float(_special.log(excess)) if excess else 0.0
+    end = math.log1p(excess) * (1 + _MARGIN)
+    events = Events(
+        response.lam, law.log_frequency, excess, log_excess, end, amounts.cut, amounts.shift, amounts.least
+    )
+    return _SINGLE if law.at_most_one else _DISPERSED if excess else _POISSON, events
+
+
+def _possible(response: Response, h: Floats) -> Bools:
+    """(len(h), 256): whether a uniform with each leading byte can give a loss."""
+    if isinstance(response, EventResponse):
+        return response.chance(h)[:, None] * (1 + _MARGIN) > _SMALLEST_UNIFORM
+    return h[:, None] + response.noise.isf(_SMALLEST_UNIFORM) * (1 + _MARGIN) > 0
+
+
 def _screen(
-    theta: Floats, largest_noise: Floats, target: Ints, J: Floats, window: Ints
+    theta: Floats, answers: Sequence[Response], target: Ints, J: Floats, window: Ints
 ) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
     """Each coupling's level by nibble of its count (couplings, 4, 16), and each process's bound (N, 16)."""
     most = np.bincount(target, J * window, len(theta))
-    # Once the push reaches -theta a loss is certain, so levels need not tell larger pushes apart.
+    # Once the push reaches -theta a loss is certain, or with events likely. Levels need not tell more apart.
     unit = np.maximum(np.minimum(most, -theta) / _TOP_LEVEL, 1e-150)
     levels = np.minimum(np.ceil((J / unit[target])[:, None, None] * _NIBBLE_VALUES), 255)
     push = np.minimum(np.append(16.0 * np.arange(15), np.inf) * unit[:, None], most[:, None])
     h = push + theta[:, None] + _MARGIN * (push + np.abs(theta[:, None]))
-    possible = h[:, :, None] + largest_noise[:, None, :] > 0
+    possible = np.array([_possible(response, own) for response, own in zip(answers, h, strict=True)])
     return levels.astype(np.uint8), (possible * np.arange(256, dtype=np.uint8)).max(axis=2)

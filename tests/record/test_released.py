@@ -12,6 +12,7 @@ from oprisk.data import EXAMPLE
 
 RELEASED = Path(__file__).with_name("released")
 RUNS, EXPERTS = sorted(RELEASED.glob("*/run-*")), sorted(RELEASED.glob("*/*.toml"))
+UNRELEASED = {"constant"}  # the laws of format 2
 SLOW_MATHS = {
     "GLIBC_TUNABLES": "glibc.cpu.hwcaps=-AVX2,-FMA,-AVX512F",
     "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4",
@@ -24,7 +25,7 @@ def short(path):
 
 def test_the_fixtures_hold_every_law_and_every_analysis():
     text = "".join((run / "manifest.json").read_text() for run in RUNS)
-    assert all(f'"law": "{name}"' in text for name in oprisk.noise._BY_NAME)
+    assert all(f'"law": "{name}"' in text for name in oprisk.noise._BY_NAME.keys() - UNRELEASED)
     assert all(f'"{name}"' in text for name in ("forecast", "what_if", "controls", "uncertainty", "choices"))
     assert EXPERTS
 

@@ -1,0 +1,121 @@
+/* Settling a pool of the events form. A part of stages.h.
+ *
+ * Every candidate gets its first event. Those that may have another move to a queue, and each round
+ * gives all that are still queued their next, so vectors run full at any rate. `form` is a constant.
+ */
+
+/* From the uniforms of event n to its arrival, and in `times` the log of its time, whatever the process.
+ * The uniforms of event 0 come in `times`. Two vectors a turn let one logarithm run while another waits. */
+INLINE void draw_arrivals(int form, const Queue *queue, int count, uint32_t n, double *times) {
+    for (int at = 0; at < count; at += 2 * WIDTH) {
+        reals arrival[2];
+        UNROLL for (int w = 0; w < 2; w++) {
+            const int here = at + WIDTH * w;
+            const reals before = n ? LOAD(reals, queue->arrival + here) : all_reals(0.0);
+            const reals u = n ? further_uniform_from(LOAD(words, queue->pair + here), n) : LOAD(reals, times + here);
+            arrival[w] = arrival_after(form, LOAD(reals, queue->level + here), before, gap_of(form, u), n);
+        }
+        UNROLL for (int w = 0; w < 2; w++)
+            if (form == SINGLE) STORE(reals, times + at + WIDTH * w, log_time(form, arrival[w]));
+            else STORE(reals, queue->arrival + at + WIDTH * w, arrival[w]);
+    }
+    for (int at = 0; form != SINGLE && at < count; at += 2 * WIDTH) {
+        reals one = log_time(form, LOAD(reals, queue->arrival + at));
+        reals other = log_time(form, LOAD(reals, queue->arrival + at + WIDTH));
+        STORE(reals, times + at, one);
+        STORE(reals, times + at + WIDTH, other);
+    }
+}
+
+/* The random bits of an odd event n >= 3 and the next, for a whole queue. */
+INLINE void draw_further(const Network *net, const Block *b, const Queue *queue, int count, uint32_t n) {
+    for (int at = 0; at < count; at += WIDTH * 2) {
+        words c[2][4];
+        UNROLL for (int w = 0; w < 2; w++)
+            set_counter(c[w], all_words(b->t), LOAD(words, queue->owner + at + WIDTH * w), purpose_of(n), b->index);
+        philox(net->keys, 2, c);
+        UNROLL for (int w = 0; w < 2; w++) STORE(words, queue->pair + at + WIDTH * w, pair_from(c[w]));
+    }
+}
+
+/* The amounts of event n for one process's entries, with 0 where there is no such event. */
+INLINE void draw_amounts(const Block *b, const Process *p, int form, const Queue *queue, int from, int to,
+                         double *amounts) {
+    const reals zero = all_reals(0.0), cap = all_reals(p->cap);
+    for (int at = from; at < to; at += WIDTH) {
+        const reals depth = depth_at(p, form, LOAD(reals, queue->level + at), LOAD(reals, b->e + at));
+        STORE(reals, amounts + at, where_less(zero, depth, smaller(amount_at(p, depth), cap), zero));
+    }
+}
+
+/* Move the entries that have event n, and may have another, to `next`. Returns its new length. */
+INLINE int requeue(const Block *b, const Process *p, int form, uint32_t n, const Queue *queue, int from, int to,
+                   const double *amounts, const Queue *next, int queued) {
+    for (int at = from; at < to; at += WIDTH) {
+        const reals level = LOAD(reals, queue->level + at), arrival = LOAD(reals, queue->arrival + at);
+        const words pair = LOAD(words, queue->pair + at), place = LOAD(words, COUNTING) + (uint64_t)at;
+        const words owner = n ? LOAD(words, queue->owner + at) : widen(b->cell + at) | place << 32;
+        const unsigned own = (1u << (to - at < WIDTH ? to - at : WIDTH)) - 1;
+        const unsigned kept = own & less_marks(all_reals(0.0), LOAD(reals, amounts + at)) &
+                              may_arrive(p, form, level, arrival, n + 1, further_uniform_from(pair, n + 1));
+        STORE(reals, next->owner + queued, squeeze(as_reals(owner), kept));
+        STORE(reals, next->level + queued, squeeze(level, kept));
+        STORE(reals, next->arrival + queued, squeeze(arrival, kept));
+        STORE(reals, next->pair + queued, squeeze(as_reals(pair), kept));
+        queued += count_marks(kept);
+    }
+    return queued;
+}
+
+RARE void force_events(const Process *p, const uint64_t *pairs, int from, int to, double *losses) {
+    for (int at = from; at < to; at += WIDTH) {
+        const reals loss = LOAD(reals, losses + at);
+        const reals forced = forced_amount(p, further_uniform_from(LOAD(words, pairs + at), 1));
+        STORE(reals, losses + at, where_less(all_reals(0.0), loss, loss, smaller(forced, all_reals(p->cap))));
+    }
+}
+
+INLINE void settle_events(const Network *net, const Block *b, int first, int last, int form) {
+    Queue queue = b->queues[0], next = b->queues[1];
+    int ends[ROWS], count = b->starts[last - first]; /* ends: of each process's entries in the queue */
+    for (int i = first; i < last; i++) {
+        const Process process = net->processes[i], *p = &process;
+        const uint8_t *leads = leads_of(net, b, b->t, i);
+        for (int at = b->starts[i - first]; at < b->starts[i - first + 1]; at += WIDTH) {
+            picker lanes = lanes_of(b->cell + at);
+            STORE(words, b->e + at, pick_bytes(leads, lanes));
+            STORE(reals, queue.level + at, level_at(p, form, exact_h(net, b, p, lanes)));
+        }
+    }
+    draw_uniforms(net, b, count, queue.pair);
+    draw_arrivals(form, &queue, count, 0, b->e);
+    int queued = 0;
+    for (int i = first; i < last; i++) {
+        const Process process = net->processes[i], *p = &process;
+        const int from = b->starts[i - first], to = b->starts[i - first + 1];
+        draw_amounts(b, p, form, &queue, from, to, b->loss);
+        if (form != SINGLE) queued = requeue(b, p, form, 0, &queue, from, to, b->loss, &next, queued);
+        if (is_failing(p, b->t)) force_events(net->processes + i, queue.pair, from, to, b->loss);
+        ends[i - first] = queued;
+    }
+    for (uint32_t n = 1; form != SINGLE && queued; n++) {
+        const Queue spent = queue;
+        queue = next, next = spent, count = queued, queued = 0;
+        draw_arrivals(form, &queue, count, n, b->e);
+        if (n % 2 == 0) draw_further(net, b, &queue, count, n + 1);
+        for (int i = first, from = 0; i < last; i++) {
+            const int to = ends[i - first];
+            if (from < to) {
+                const Process process = net->processes[i], *p = &process;
+                draw_amounts(b, p, form, &queue, from, to, b->h);
+                queued = requeue(b, p, form, n, &queue, from, to, b->h, &next, queued);
+                for (int at = from; at < to; at++) {
+                    CHECK(queue.owner[at] >> 32 < POOL);
+                    double *loss = b->loss + (queue.owner[at] >> 32), sum = *loss + b->h[at];
+                    *loss = sum < p->cap ? sum : p->cap;
+                }
+            }
+            ends[i - first] = queued, from = to;
+        }
+    }
+}

@@ -1,0 +1,67 @@
+/* The events of one step, largest first, as oprisk/model/events.py defines them.
+ *
+ * Event n arrives a gap -log(1 - u_n) after the one before. It exists while its depth, which is -log of
+ * the share of larger amounts, is above 0. The order of every operation is part of stream version 2.
+ * Include after elementary.h and stream.h.
+ */
+
+/* What h decides: the log of the rate; for dispersed counts, the size of their negative binomial law. */
+INLINE reals level_at(const Process *p, int form, reals h) {
+    const reals zero = all_reals(0.0);
+    reals x = p->events.lam * h;
+    if (less_marks(zero, x)) x = where_less(zero, x, own_log(1.0 + x), x);
+    x = x + p->events.log_frequency;
+    return form == SINGLE ? smaller(x, zero) : form == POISSON ? x : own_exp(x, zero) / p->events.excess;
+}
+
+INLINE reals gap_of(int form, reals u) { return -own_log(form == SINGLE ? u : 1.0 - u); }
+
+/* When event n arrives, after the one before it did. 40 is far past the end of any step. */
+INLINE reals arrival_after(int form, reals level, reals before, reals gap, uint32_t n) {
+    return form == DISPERSED ? smaller(before + gap / (level + (double)n), all_reals(40.0)) : before + gap;
+}
+
+/* The depth of an event is `depth_at(log_time(arrival))`. Only the second part needs the process. */
+INLINE reals log_time(int form, reals arrival) {
+    return form == SINGLE ? -arrival : own_log(form == POISSON ? arrival : own_exp(arrival, all_reals(1.0)));
+}
+
+INLINE reals depth_at(const Process *p, int form, reals level, reals log_time) {
+    return (form == DISPERSED ? all_reals(p->events.log_excess) : level) - log_time;
+}
+
+INLINE reals amount_at(const Process *p, reals depth) {
+    return larger(p->events.shift + noise_at(&p->noise, depth + p->events.cut), all_reals(p->events.least));
+}
+
+/* A failing step that would have had no event has one. It takes the uniform that no second event needs. */
+INLINE reals forced_amount(const Process *p, reals second) { return amount_at(p, -own_log(second)); }
+
+/* At least e^x, and at most 7% above it for |x| < 700: the chord between two powers of 2. */
+INLINE reals exp_or_more(reals x) {
+    reals exponent = larger(x, all_reals(-700.0)) * 1.4426950408889634 + (1023.001 + 0x1p32);
+    return as_reals(as_words(exponent) << 33 >> 1);
+}
+
+/* Marks the lanes in which event n may exist. A gap is at least its uniform, so this needs no logarithm. */
+INLINE unsigned may_arrive(const Process *p, int form, reals level, reals arrival, uint32_t n, reals u) {
+    if (form == POISSON) return less_marks(arrival + u, exp_or_more(level));
+    return less_marks(u, (p->events.end - arrival) * (level + (double)n));
+}
+
+#if WIDTH == 1
+/* The recorded loss of one step of trajectory k, or 0. */
+RARE double loss_of_events(const uint64_t *keys, const Process *p, uint64_t k, uint32_t i, uint32_t t, uint8_t lead,
+                           double h) {
+    double level = level_at(p, p->form, h), arrival = 0.0, loss = 0.0, u = uniform_at(keys, k, i, t, lead);
+    for (uint32_t n = 0;; u = further_uniform_at(keys, k, i, t, ++n)) {
+        arrival = arrival_after(p->form, level, arrival, gap_of(p->form, u), n);
+        double depth = depth_at(p, p->form, level, log_time(p->form, arrival));
+        if (!(depth > 0)) break;
+        loss = loss + amount_at(p, depth);
+        if (p->form == SINGLE) break;
+    }
+    if (loss == 0 && is_failing(p, t)) loss = forced_amount(p, further_uniform_at(keys, k, i, t, 1));
+    return smaller(loss, p->cap);
+}
+#endif

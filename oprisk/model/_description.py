@@ -1,0 +1,51 @@
+"""A model as plain text."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from oprisk import _text
+from oprisk.model._model import STEPS_PER_YEAR, Coupling, Model
+from oprisk.model.events import EventLaw
+from oprisk.model.links import links
+from oprisk.model.response import EventResponse, responses
+
+TYPICAL, RARE = 0.5, 0.999  # the levels of the two amounts that stand for a severity
+
+
+def severity_words(law: EventLaw, threshold: float) -> str:
+    return str(law.severity) + (" over the threshold" if law.excess and threshold else "")
+
+
+def count_words(law: EventLaw) -> str:
+    dispersed = f"dispersion {law.dispersion:.3g}"
+    return "at most one" if law.at_most_one else dispersed if law.dispersion > 1 else "Poisson"
+
+
+def typical_and_rare(response: EventResponse) -> list[float]:
+    return np.minimum(response.amounts.at_depth(-np.log1p([-TYPICAL, -RARE])), response.cap).tolist()
+
+
+def coupling_lines(model: Model) -> str:
+    """In words where there are events; eq. 1 alone has no rate to speak of."""
+    if any(model.events):
+        return "\n".join(_text.printable(link.sentence(model.step)) + "." for link in links(model))
+    return _text.table(Coupling._fields, model.couplings, left=2)
+
+
+def description(model: Model) -> str:
+    period = "year" if model.step else "step"
+    events = ["process", "severity", "a step has", f"events a {period}, when quiet", "typical", "1 in 1,000"]
+    tables: dict[tuple[str, ...], list[list[Any]]] = {}
+    limits = {"threshold": model.threshold} if model.threshold.any() else {}
+    limits |= {"cap": model.cap} if model.cap.min() < math.inf else {}
+    for i, (name, own) in enumerate(zip(model.names, responses(model), strict=True)):
+        header, row = ["process", "noise", "theta"], [name, model.noise[i], model.theta[i]]
+        if isinstance(own, EventResponse):
+            rate = float(own.rate(model.theta[i])) * STEPS_PER_YEAR.get(model.step or "", 1)
+            words = severity_words(own.law, own.threshold), count_words(own.law)
+            header, row = events, [name, *words, rate, *typical_and_rare(own)]
+        tables.setdefault((*header, *limits), []).append(row + [values[i] for values in limits.values()])
+    parts = [_text.table(header, rows, left=2) for header, rows in tables.items()]
+    return "\n\n".join([*parts, coupling_lines(model) if model.couplings else "No couplings."])

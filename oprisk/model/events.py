@@ -1,0 +1,186 @@
+"""The events form: eq. 1 sets the rate of a process's events, and each event has an amount of its own.
+
+With the paper's exponential noise, the expected loss of a step is phi(lambda h) mean losses. Here that
+many events are expected. docs/mathematics.md gives the reasons, and docs/stream.md every bit.
+"""
+
+import functools
+import itertools
+import math
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oprisk import _checks, _files, _special
+from oprisk._checks import Floats
+from oprisk.errors import InputError
+from oprisk.noise import Law, _as_law, _from_dict
+from oprisk.noise._curves import PARETO, Curve
+
+MAX_DISPERSION = 1e4
+_DEEPEST_CUT = 20.0  # tables end at a depth of 37, which then leaves one amount in 2e7 beyond them
+_DEEPEST_EVENT = 51.0  # the smallest uniform, at the highest rate
+_EXPM1 = Curve(PARETO, 1.0, 1.0)
+
+
+def phi(x: ArrayLike) -> Floats:
+    """lambda E[Ramp(h + xi)] at x = lambda h, by eq. 3: exp(x) up to 0, and 1 + x above."""
+    return np.exp(np.minimum(x, 0.0)) + np.maximum(x, 0.0)
+
+
+def phi_inverse(rate: float) -> float:
+    return math.log(rate) if rate < 1 else rate - 1
+
+
+def hazard_per_event(dispersion: float) -> float:
+    """-log Pr[no event] over the rate: 1 for Poisson counts, and less where events come in clusters."""
+    return math.log(dispersion) / (dispersion - 1) if dispersion > 1 else 1.0
+
+
+@dataclass(frozen=True)
+class EventLaw:
+    """The events of one process: a step has `frequency` * phi(lambda h) on average, with amounts from `severity`.
+
+    Args:
+        severity: the law of one event's amount, from `oprisk.noise` or a frozen scipy.stats law. It is
+            truncated at the process's threshold.
+        excess: the severity is instead the law of the amount less the threshold, as in peaks over threshold.
+        dispersion: the variance of a step's number of events over its mean. 1 is Poisson, and more is
+            negative binomial.
+        at_most_one: a step has one event, with the chance min(rate, 1), or none.
+        frequency: multiplies the rate, whatever h is.
+
+    Example:
+        >>> import oprisk
+        >>> events = oprisk.EventLaw(oprisk.noise.Lognormal(9, 2))
+        >>> oprisk.Model([-2.0], [[0.5]], 3, oprisk.noise.Exponential(1), events=events)
+        <Model: 1 processes, 1 couplings>
+    """
+
+    severity: Law
+    _: KW_ONLY
+    excess: bool = False
+    dispersion: float = 1.0
+    at_most_one: bool = False
+    frequency: float = 1.0
+
+    def __post_init__(self) -> None:
+        dispersion, frequency = (_checks.real(key, vars(self)[key]) for key in ("dispersion", "frequency"))
+        for key in (key for key in ("excess", "at_most_one") if not isinstance(vars(self)[key], bool)):
+            raise InputError(f"{key} is {vars(self)[key]!r}. Give True or False.")
+        if not 1 <= dispersion <= MAX_DISPERSION:
+            raise InputError(
+                f"dispersion is {dispersion:g}. Give one from 1 (Poisson) to {MAX_DISPERSION:,.0f}."
+            )
+        if self.at_most_one and dispersion > 1:
+            raise InputError(
+                "With at most one event a step there is no dispersion to set. Drop one of the two."
+            )
+        if frequency and not 1e-100 < frequency < 1e100:
+            raise InputError(f"frequency is {frequency:g}. Give a multiplier of 0 or more, such as 1.5.")
+        vars(self).update(severity=_as_law(self.severity), dispersion=dispersion, frequency=frequency)
+
+    @property
+    def log_frequency(self) -> float:
+        return float(_special.log(self.frequency)) if self.frequency else -math.inf
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"severity": self.severity.to_dict()}
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        keys = [field.name for field in fields(cls)]
+        _files.known_keys("events", document, keys)
+        return cls(_from_dict(document["severity"]), **{key: document[key] for key in keys[1:]})
+
+
+EventLaws: TypeAlias = EventLaw | Sequence[EventLaw | None] | Mapping[str, EventLaw | None] | None
+
+
+def event_laws(given: EventLaws, names: Sequence[str]) -> tuple[EventLaw | None, ...]:
+    def checked(law: Any) -> EventLaw | None:
+        if law is not None and not isinstance(law, EventLaw):
+            raise InputError(f"events has {law!r}. Give oprisk.EventLaw(severity), or None for bare eq. 1.")
+        return law
+
+    return tuple(map(checked, _checks.for_each_process("events", given, names)))
+
+
+@functools.lru_cache(maxsize=1024)
+def _cut(severity: Law, threshold: float) -> float:
+    return severity._depth(threshold)
+
+
+@dataclass(frozen=True)
+class AmountLaw:
+    """The law of one event's amount as it is recorded: from the threshold up, and before any cap.
+
+    The depth of an amount is -log of the share of recorded amounts that are larger.
+    """
+
+    events: EventLaw
+    threshold: float
+
+    @property
+    def shift(self) -> float:
+        return self.threshold if self.events.excess else 0.0
+
+    @property
+    def cut(self) -> float:
+        """The depth of the threshold in the law before it is truncated."""
+        return _cut(self.events.severity, self.threshold - self.shift)
+
+    @property
+    def least(self) -> float:
+        """Above 0, or an event would pass for none."""
+        return max(self.threshold, sys.float_info.min)
+
+    def at_depth(self, depth: ArrayLike) -> Floats:
+        """The engine's own arithmetic."""
+        return np.maximum(self.shift + self.events.severity._quantile(np.add(depth, self.cut)), self.least)
+
+    def sf(self, amount: ArrayLike) -> Floats:
+        return np.exp(np.minimum(self.events.severity.logsf(np.subtract(amount, self.shift)) + self.cut, 0.0))
+
+    def check(self, largest: float) -> None:
+        if self.cut > _DEEPEST_CUT:
+            raise InputError(
+                f"the severity {self.events.severity} has next to no amount above the threshold of "
+                f"{self.threshold:g}. Give a law that has, or that of the excess (excess=True)."
+            )
+        if not self.at_depth(_DEEPEST_EVENT) < largest:
+            raise InputError(
+                f"the severity {self.events.severity} reaches beyond {largest:g}, the most that the engine "
+                "holds. Give it a lighter tail or a smaller scale."
+            )
+
+
+def depths(law: EventLaw, x: float, uniforms: Iterator[float]) -> Iterator[float]:
+    """The events of one step at x = lambda h, largest first, as the depths of their amounts.
+
+    They are the arrivals within the step of a Poisson process, or for dispersed counts of Polya's. Given
+    their number, their times are uniform, and so serve as the survival probabilities of their amounts.
+    A higher rate brings each one earlier, so it never lowers a loss.
+    """
+
+    def log(value: float) -> float:
+        return float(_special.log(value))
+
+    log_rate, excess, arrival = (log(1 + x) if x > 0 else x) + law.log_frequency, law.dispersion - 1, 0.0
+    for n in range(1) if law.at_most_one else itertools.count():
+        u = next(uniforms)
+        if law.at_most_one:
+            depth = min(log_rate, 0.0) - log(u)
+        elif excess:
+            arrival = min(arrival - log(1 - u) / (_special.exp(log_rate) / excess + n), 40.0)
+            depth = log(excess) - log(float(_EXPM1(np.array(arrival))))
+        else:
+            arrival -= log(1 - u)
+            depth = log_rate - log(arrival)
+        if not depth > 0:
+            return
+        yield depth
