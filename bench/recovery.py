@@ -9,11 +9,8 @@
 Database k has seed k. The exit status is 1 if a target is missed.
 """
 
-import argparse
-import sys
-import warnings
-
 import numpy as np
+import targets
 
 import oprisk
 from oprisk._text import table
@@ -63,38 +60,41 @@ def paper(databases):
         "paper, lambda known": {"method": "paper", "lam": lam},
         "likelihood, lambda known": {"lam": lam},
         "likelihood, lambda estimated": {"noise": "exponential"},
-        "likelihood, network and laws found": {"t_star": None},
+        "noise form, network and laws found": {"t_star": None, "form": "noise"},
+        "events form, network and laws found": {"t_star": None},
     }
     errors, of_J, of_all = ({label: [] for label in estimators} for _ in range(3))
-    found = []
+    networks = {label: [] for label, options in estimators.items() if "t_star" in options}
     for history in histories(model, 200_000, databases):
         for label, options in estimators.items():
             fit = oprisk.fit(history, **{"t_star": model.t_star} | options)
             errors[label] += list(fit.model.J[coupled] / model.J[coupled] - 1)
             of_J[label] += covered(fit, model, ["J"])
             of_all[label] += covered(fit, model, ["J", "theta"] + ["lam"] * ("noise" in options))
-        found.append(fit.model.t_star)  # of the last estimator
+            networks.get(label, []).append(fit.model.t_star)
     rows = [
         [label, f"{rms(errors[label]):.3f}", f"{np.mean(of_J[label]):.1%}", f"{np.mean(of_all[label]):.1%}"]
         for label in estimators
     ]
     print(f"The paper's model, {databases} databases of 200,000 steps")
     print(table(["estimator", "pooled error of J", "95% intervals cover J", "all parameters"], rows))
-    found = np.array(found)
-    exact = np.all((found > 0) == coupled, axis=(1, 2))
-    print(
-        f"Exact networks: {exact.mean():.0%}; with every window too: "
-        f"{np.all(found == model.t_star, axis=(1, 2)).mean():.0%}. "
-        f"Windows right: {np.sum(found[:, coupled] == 5)} of {found[:, coupled].size}. "
-        f"Couplings missed: {np.sum(found[:, coupled] == 0)}; false: {np.count_nonzero(found[:, ~coupled])}."
-    )
+    rows, exact, (noise, events) = [], {}, networks
+    for label, found in zip(networks, map(np.array, networks.values()), strict=True):
+        exact[label] = np.all((found > 0) == coupled, axis=(1, 2)).mean()
+        whole, right = np.all(found == model.t_star, axis=(1, 2)).mean(), found[:, coupled] == 5
+        counts = int(np.sum(found[:, coupled] == 0)), int(np.count_nonzero(found[:, ~coupled]))
+        rows.append([label, f"{exact[label]:.0%}", f"{whole:.0%}", f"{right.sum()} of {right.size}", *counts])
+    print(table(["search", "exact networks", "with every window", "windows right", "missed", "false"], rows))
     ours = ["likelihood, lambda known", "likelihood, lambda estimated"]
     return {
         "pooled error of J at most 0.10": all(rms(errors[label]) <= 0.10 for label in ours),
         "intervals cover 92 to 98%": all(
             0.92 <= np.mean(hits[label]) <= 0.98 for label in ours for hits in (of_J, of_all)
         ),
-        "network exact in at least 85%": exact.mean() >= 0.85,
+        "network exact in at least 85%": min(exact.values()) >= 0.85,
+        "the events form's error of J no larger than the noise form's": round(rms(errors[events]), 3)
+        <= round(rms(errors[noise]), 3),
+        "its networks exact as often": exact[events] >= exact[noise],
     }
 
 
@@ -104,11 +104,12 @@ def false(databases):
         # From four losses in ten years to one every third day: the rare ones strain the test most.
         theta = np.log(np.geomspace(0.001, 0.3, n))
         model = oprisk.Model(theta, np.zeros((n, n)), 0, Exponential(1.0))
-        fits = (oprisk.fit(h, noise="exponential") for h in histories(model, TEN_YEARS, databases))
-        shares.append(np.mean([bool(fit.model.couplings) for fit in fits]))
-        rows.append([n, f"{shares[-1]:.0%}"])
+        for form in ("severity", "noise"):
+            fits = (oprisk.fit(h, **{form: "exponential"}) for h in histories(model, TEN_YEARS, databases))
+            shares.append(np.mean([bool(fit.model.couplings) for fit in fits]))
+        rows.append([n, *(f"{share:.0%}" for share in shares[-2:])])
     print(f"Independent processes, {databases} databases of ten years of days")
-    print(table(["processes", "fits with a false coupling"], rows))
+    print(table(["processes", "fits with a false coupling: events form", "noise form"], rows))
     return {"a false coupling in at most 10% of fits": max(shares) <= 0.10}
 
 
@@ -129,7 +130,9 @@ def laws(databases):
                 rare = own.isf(1e-3 * own.sf(-control)) + control
                 errors.append(np.log(rare / (law.isf(1e-3 * 0.2) + theta)))
             if k < databases / 4:
-                chosen += [own.name == law.name for own in oprisk.fit(history, windows).model.noise]
+                chosen += [
+                    own.name == law.name for own in oprisk.fit(history, windows, form="noise").model.noise
+                ]
         bias, spread = np.mean(errors), np.std(errors)
         fine &= bool(np.mean(hits) >= 0.90 and abs(bias) <= 0.05 and all(converged))
         rows.append(
@@ -142,21 +145,5 @@ def laws(databases):
     return {"every law converges, covers 90% and has a bias under 5%": fine}
 
 
-def main():
-    studies = {study.__name__: study for study in (paper, false, laws)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("study", nargs="?", choices=list(studies))
-    parser.add_argument("--databases", type=int, default=100)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", oprisk.OpriskWarning)
-    missed = False
-    for name in [arguments.study] if arguments.study else studies:
-        for target, met in studies[name](arguments.databases).items():
-            print(f"{'met' if met else 'MISSED'}: {target}")
-            missed |= not met
-        print()
-    sys.exit(missed)
-
-
 if __name__ == "__main__":
-    main()
+    targets.main(__doc__, (paper, false, laws), "databases", 100)

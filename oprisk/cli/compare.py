@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from oprisk.cli.console import (
-    by_process,
     count,
     json_option,
     progress_bar,
@@ -22,13 +21,6 @@ from oprisk.cli.fit_options import fit_options
 def benchmark_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """The flags that `compare` and `backtest` share, named as the library's keywords."""
     flags = (
-        click.option(
-            "--severity",
-            metavar="[PROCESS=]LAW",
-            multiple=True,
-            callback=lambda _, __, texts: by_process("severity", texts, str, "lognormal") or None,
-            help="The benchmarks' law of amounts.  [default: the best for each process]",
-        ),
         click.option(
             "--period",
             type=int,

@@ -9,14 +9,34 @@ from oprisk.cli.console import by_process, gather
 from oprisk.errors import InputError
 
 _MAX_WINDOW = 65_535
+_BY_PROCESS = (
+    ("severity", str, "lognormal"),
+    ("form", str, "noise"),
+    ("noise", str, "pareto"),
+    ("cap", float, "2e9"),
+)
 
 # By the keyword under which click passes each.
 _FLAGS = {
+    "severity": click.option(
+        "--severity",
+        metavar="[PROCESS=]LAW",
+        multiple=True,
+        help="The law of an event's amount: exponential, weibull, gamma, lognormal, pareto or spliced.  "
+        "[default: the best for each process]",
+    ),
+    "form": click.option(
+        "--form",
+        metavar="[PROCESS=]FORM",
+        multiple=True,
+        help="events, where eq. 1 sets how often events occur; or noise, where it gives a step's loss.  "
+        "[default: events]",
+    ),
     "noise": click.option(
         "--noise",
         metavar="[PROCESS=]LAW",
         multiple=True,
-        help="exponential, weibull, gamma, lognormal, pareto or spliced.  [default: the best for each process]",
+        help="The law of the noise. It selects the noise form.",
     ),
     "cap": click.option(
         "--cap", metavar="[PROCESS=]X", multiple=True, help="The most that a process can lose in one step."
@@ -47,7 +67,7 @@ def fit_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in flags.items() if value not in (None, ())}
-    for name, convert, example in (("noise", str, "pareto"), ("cap", float, "2e9")):
+    for name, convert, example in _BY_PROCESS:
         if name in given:
             given[name] = by_process(name, given[name], convert, example)
     if "windows" in given:

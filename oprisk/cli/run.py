@@ -11,6 +11,9 @@ from oprisk.cli.fit_options import fit_options
 from oprisk.cli.run_options import Job, model_option, run_options
 
 _DRAWS = 200
+_STORY = """\
+In it, a system outage brings on payment and trade errors, and card fraud comes in runs. The fit is not
+told so. See whether it finds that, and then with --controls where a tenth fewer events save most."""
 _ANALYSES = {
     "forecast": "Show the fan of the loss ahead.",
     "controls": "Rank the controls, and measure contagion.",
@@ -64,5 +67,5 @@ def demo(asked: dict[str, bool], job: Job) -> None:
     """Do `run` on a bundled file of simulated losses."""
     from oprisk.data import EXAMPLE
 
-    heading = f"Simulated losses of a bank that does not exist: {EXAMPLE}\n"
+    heading = f"Simulated losses of a bank that does not exist: {EXAMPLE}\n{_STORY}\n\n"
     _run(job, *job.source(str(EXAMPLE), None, {}, {}), asked, heading)

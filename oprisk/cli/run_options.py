@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import oprisk
 from oprisk._files import refuse_folder
 from oprisk._text import printable
 from oprisk.cli import console
@@ -94,17 +95,15 @@ class Job:
         if file is None and (reading or len(fitting) > 1):
             raise InputError("There is no loss FILE to read or fit. Give one, or drop the options for it.")
         model = None if model_file is None else Model.load(model_file)
-        from oprisk.estimation import expert_model, fit
-
         if file is None:
-            return model or expert_model(fitting["expert"]), None
+            return model or oprisk.expert_model(fitting["expert"]), None
         from oprisk.reading import read_losses
 
         if model and model.step:
             reading = {"step": model.step} | reading
         history = read_losses(file, **reading)
         with console.progress_bar("Fitting") as progress:
-            return model or fit(history, **fitting, progress=progress), history
+            return model or oprisk.fit(history, **fitting, progress=progress), history
 
     def compute(self, source: "Source", history: "LossHistory | None", **analyses: Any) -> "Run":
         from oprisk.job import run

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from oprisk.cli.console import by_process
 from oprisk.cli.file_options import file_options
 from oprisk.cli.fit_options import fit_options
 from oprisk.cli.run_options import Job, model_option, run_options
@@ -14,6 +15,8 @@ from oprisk.errors import InputError
 
 @click.command("what-if")
 @click.argument("file", required=False)
+@click.option("--frequency", metavar="[PROCESS=]X", multiple=True, help="X times as many events, as 1.5.")
+@click.option("--amounts", metavar="[PROCESS=]X", multiple=True, help="Events X times as large, as 1.2.")
 @click.option(
     "--fail",
     metavar="PROCESS=STEPS",
@@ -22,7 +25,10 @@ from oprisk.errors import InputError
 )
 @click.option("--theta", metavar="PROCESS=X", multiple=True, help="A new theta.")
 @click.option(
-    "--law", metavar="PROCESS=LAW", multiple=True, help='New noise, as "pareto(shape=0.5, scale=1e4)".'
+    "--law",
+    metavar="PROCESS=LAW",
+    multiple=True,
+    help='Bare eq. 1 with this noise, as "pareto(shape=0.5, scale=1e4)".',
 )
 @click.option(
     "--coupling",
@@ -39,6 +45,8 @@ from oprisk.errors import InputError
 @run_options
 def command(
     file: str | None,
+    frequency: tuple[str, ...],
+    amounts: tuple[str, ...],
     fail: tuple[str, ...],
     theta: tuple[str, ...],
     law: tuple[str, ...],
@@ -54,15 +62,18 @@ def command(
 
     The base case is the fit to the losses in FILE, or a saved --model. Each change can be repeated.
     """
-    if not (fail or theta or law or coupling or cut or changed):
+    if not (frequency or amounts or fail or theta or law or coupling or cut or changed):
         raise InputError(
-            "There is no change to try. Pass --fail, --theta, --law, --coupling, --cut or --changed."
+            "There is no change to try. Pass --frequency, --amounts, --fail, "
+            "--theta, --law, --coupling, --cut or --changed."
         )
     if len({pair[:2] for pair in (*coupling, *cut)}) < len(coupling) + len(cut):
         raise InputError("--coupling and --cut name one pair more than once. Give each pair one change.")
     from oprisk.model import Model
 
     changes = {
+        "frequency": by_process("frequency", frequency, float, "1.5"),
+        "amounts": by_process("amounts", amounts, float, "1.2"),
         "failures": _by_process("fail", fail, _span, "10"),
         "theta": _by_process("theta", theta, float, "-5e4"),
         "noise": _by_process("law", law, _law, "pareto(shape=0.5, scale=1e4)"),

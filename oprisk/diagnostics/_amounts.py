@@ -9,6 +9,8 @@ from oprisk._text import amount
 from oprisk.diagnostics._forecasts import SMALLEST, Amounts, Forecasts
 from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.model import Model
+from oprisk.model._description import law_flag
+from oprisk.model.response import EventResponse, responses
 
 _FEWEST = 10  # with fewer losses the statistic is too far from its limit law
 _BESSEL_ZERO = 3.8317059702075125  # the first of J_1
@@ -60,8 +62,8 @@ def poor_tail_fit(seen: Forecasts) -> Check:
     tests = [_p_values(a.survival) if len(a.survival) else (np.nan, np.nan) for a in seen.amounts]
 
     def describe(i: int) -> str:
-        recorded, _, survival = seen.amounts[i]
-        label = f'"{seen.model.names[i]}" ({seen.model.noise[i].name})'
+        recorded, *_, survival = seen.amounts[i]
+        label = f'"{seen.model.names[i]}" ({seen.model._sizes[i].name})'
         if tests[i][0] <= max(tests[i][1], 1e-6):
             return f"{label} all but rules out its loss of {amount(recorded[survival.argmin()])}"
         cuts = np.array([0.5, 0.25, 0.1, 0.05, 0.01])
@@ -73,19 +75,25 @@ def poor_tail_fit(seen: Forecasts) -> Check:
         "poor_tail_fit",
         2 * np.min(tests, axis=1),
         describe,
-        "The noise laws fit the amounts, the largest included.",
-        "The noise law misses the amounts: {}. Try another law (--noise), or a --threshold that leaves "
+        "The laws fit the amounts, the largest included.",
+        f"The law misses the amounts: {{}}. Try another ({law_flag(seen.model)}), or a --threshold that leaves "
         "out the small losses.",
     )
 
 
 def quantiles(model: Model, i: int, amounts: Amounts, rng: np.random.Generator) -> Quantiles:
-    """The model's amounts are drawn at the h of each observed loss, so that couplings are allowed for."""
+    """In the noise form the amounts are drawn at the h of each observed loss, so that couplings are allowed for."""
     law, n = model.noise[i], len(amounts.h)
     ranks = np.arange(n)
     if n > _POINTS:
         from_top = np.concatenate([np.geomspace(1, n, _POINTS // 2), np.linspace(1, n, _POINTS // 2)])
         ranks = np.unique(n - np.rint(from_top).astype(np.int64))
+    if isinstance(response := responses(model)[i], EventResponse):
+        from scipy import special
+
+        survival = special.betaincinv(n - ranks, ranks + 1, [[0.5], [0.975], [0.025]])  # of each rank
+        band = np.minimum(response.amounts.at_depth(-np.log(survival)), response.cap)
+        return Quantiles(np.sort(amounts.recorded)[ranks], *band)
     p, samples = law.sf(-amounts.h), np.empty((_REPLICATES, len(ranks)))
     for sample in samples:
         l = amounts.h + law.isf(np.maximum(p * (1 - rng.random(n)), SMALLEST))

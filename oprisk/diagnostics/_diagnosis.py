@@ -9,6 +9,7 @@ import numpy as np
 from oprisk import _checks, _text
 from oprisk._checks import frozen
 from oprisk.diagnostics._amounts import Quantiles, poor_tail_fit, quantiles, tail_statistic
+from oprisk.diagnostics._counts import miscounted
 from oprisk.diagnostics._forecasts import Forecasts, forecasts
 from oprisk.diagnostics._histories import (
     Placement,
@@ -137,7 +138,8 @@ class Diagnosis:
 
 
 def _cheap_checks(seen: Forecasts) -> list[Check]:
-    return [*occurrence_checks(seen), poor_tail_fit(seen), *model_checks(seen.model)]
+    of_counts = [miscounted(seen)] if any(seen.model.events) else []
+    return [*occurrence_checks(seen), *of_counts, poor_tail_fit(seen), *model_checks(seen.model)]
 
 
 def fit_warnings(history: LossHistory, model: Model) -> tuple[OpriskWarning, ...]:

@@ -67,5 +67,5 @@ def unusual_history(observed: Floats, simulated: Floats) -> Check:
         2 * (as_extreme + 1) / (len(theirs) + 1),
         describe,
         "The total and the largest loss are like those of simulated histories.",
-        "The history is unlike simulated ones: {}. Review the noise laws and the cap before you rely on VaR.",
+        "The history is unlike simulated ones: {}. Review the laws and the cap before you rely on VaR.",
     )

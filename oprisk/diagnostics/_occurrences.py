@@ -102,14 +102,22 @@ class _Series(NamedTuple):
         labels, n = [f'"{name}"' for name in seen.model.names], len(seen.p)
         p = np.clip(seen.p, _EDGE, 1 - _EDGE)
         rows, trials, dispersion = [seen.occurred.astype(np.float64), p, p * (1 - p)], [1.0] * n, [1.0] * n
+        for i, law in enumerate(seen.model.events):
+            if law and not law.at_most_one:  # a Poisson count is a binomial one of very many trials
+                events, rate = seen.events[i], np.maximum(seen.rate[i], _EDGE)
+                rows[0][i], rows[1][i], rows[2][i] = events, rate, rate
+                trials[i] = 1000 * max(1.0, events.mean(), rate.max())
+                dispersion[i] = max(law.dispersion, np.var(events - rate) / max(rate.mean(), events.mean()))
         if n > 1:
             rows = [np.vstack([part, part.sum(axis=0)]) for part in rows]
             labels.append("all processes together")
-            trials.append(n)
+            trials.append(sum(trials))
             # Losses that come together make the sum vary more, which is another check's business.
             dispersion.append(max(1.0, np.var(rows[0][-1] - rows[1][-1]) / rows[2][-1].mean()))
         count = rows[0].sum(axis=1)
-        testable = np.minimum(count, np.multiply(trials, p.shape[1]) - count) >= _FEWEST
+        testable = np.minimum(count, np.multiply(trials, p.shape[1]) - count) >= _FEWEST * np.floor(
+            dispersion
+        )
         return cls(labels, rows[0], rows[1], rows[2], np.array(trials), np.array(dispersion), testable)
 
 
@@ -197,10 +205,10 @@ def trend(seen: Forecasts, series: _Series) -> Check:
 def _drift(amounts: Amounts) -> float:
     """Spearman's correlation of size with time, in standard errors."""
     _, which, ties = np.unique(-amounts.survival, return_inverse=True, return_counts=True)
-    if len(ties) < _FEWEST:
+    if len(ties) < _FEWEST or amounts.time[0] == amounts.time[-1]:
         return np.nan
     rank = (np.cumsum(ties) - ties / 2)[which]
-    return float(np.corrcoef(rank, np.arange(len(rank)))[0, 1] * np.sqrt(len(rank) - 1))
+    return float(np.corrcoef(rank, amounts.time)[0, 1] * np.sqrt(len(rank) - 1))
 
 
 def same_step_dependence(seen: Forecasts) -> Check:

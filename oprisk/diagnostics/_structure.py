@@ -11,6 +11,7 @@ from oprisk.model import Model
 from oprisk.model.drive import drive
 from oprisk.model.response import responses
 
+_SURGE = 10.0  # times the calm rate
 _LOCKED = 0.99  # a probability of a loss at which a run of losses lasts a hundred steps
 
 
@@ -36,7 +37,7 @@ def model_checks(model: Model) -> list[Check]:
         _check(
             "runaway",
             model,
-            _lockable(model),
+            _lockable(model) | _bistable(model),
             "No loop of couplings can sustain itself.",
             "A loop of couplings can lock into a loss at nearly every step: {}. The tail then depends on "
             "whether a run starts. Check those couplings, and bound J or shorten the windows.",
@@ -74,3 +75,23 @@ def _lockable(model: Model) -> Bools:
                 return locked & ~always
             leaving[p.argmin()] = True
         locked &= ~leaving
+
+
+def _bistable(model: Model) -> Bools:
+    """The processes of the events form that have a second, far busier steady state, which keeps itself up.
+
+    Their chance of a loss nears 1 only slowly, so they can lock in well below `_LOCKED`. Each count is
+    taken at its mean, starting once from no losses and once from full windows.
+    """
+    full, answers = np.maximum(model._strongest_J, 0) * model.t_star, responses(model)
+    pushed = np.array([bool(own) for own in model.events]) & full.any(axis=1)
+    if not pushed.any():
+        return pushed
+    p = np.outer([0.0, 1.0], np.ones(len(answers)))
+    for _ in range(200):
+        h = [drive(theta, row, p) for theta, row in zip(model.theta, full, strict=True)]
+        p, before = np.transpose([own.chance(x) for own, x in zip(answers, h, strict=True)]), p
+        if np.allclose(p, before, rtol=1e-4, atol=0):
+            break
+    calm, busy = np.transpose([own.rate(x) for own, x in zip(answers, h, strict=True)])
+    return pushed & (busy > _SURGE * calm)

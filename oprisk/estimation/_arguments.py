@@ -20,27 +20,24 @@ from oprisk.noise import Exponential, Law, _as_law, _from_dict
 Choice = Law | str | None
 
 
-def _choice(value: Any) -> Choice:
-    if isinstance(value, Mapping):
-        with _files.reading("noise"):
-            return _from_dict(value)
-    if isinstance(value, str):
-        return _checks.one_of("noise", value, LAW_NAMES)
-    return None if value is None else _as_law(value)
+def law_choices(what: str, laws: Any, names: Sequence[str]) -> list[Choice]:
+    """For each process a law, the name of one, or None."""
+
+    def choice(value: Any) -> Choice:
+        if isinstance(value, Mapping):
+            with _files.reading(what):
+                return _from_dict(value)
+        if isinstance(value, str):
+            return _checks.one_of(what, value, LAW_NAMES)
+        return None if value is None else _as_law(value)
+
+    given = _checks.for_each_process(what, laws, names)
+    checked = {id(value): choice(value) for value in {id(value): value for value in given}.values()}
+    return [checked[id(value)] for value in given]  # a scipy.stats law that serves all is tabulated once
 
 
 def noise_choices(noise: Any, lam: PerProcess | None, names: Sequence[str]) -> list[Choice]:
-    """For each process a law, the name of one, or None."""
-    choices: list[Choice] = [None] * len(names)
-    if isinstance(noise, Mapping):
-        for name, value in noise.items():
-            choices[_checks.process_index("noise", name, names)] = _choice(value)
-    elif isinstance(noise, list | tuple | np.ndarray):
-        if len(noise) != len(names):
-            raise InputError(f"noise has {len(noise)} entries for {len(names)} processes. Give one for each.")
-        choices = [_choice(value) for value in noise]
-    else:
-        choices = [_choice(noise)] * len(names)
+    choices = law_choices("noise", noise, names)
     rates = _checks.per_process("lam", lam, names, 1.0)
     _checks.each_process("lam", rates, np.isfinite(rates) & (rates > 0), names, "Give a number above 0.")
     for i, name in enumerate(names):

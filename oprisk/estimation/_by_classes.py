@@ -9,10 +9,10 @@ import numpy as np
 from oprisk._checks import Floats, Ints
 from oprisk.errors import InputError
 from oprisk.estimation._choice import Candidate, Terms, Values
-from oprisk.estimation._likelihood import Quantity
+from oprisk.estimation._estimates import ESTIMATED, FIXED, OF_COUPLINGS, Estimate, Quantity
 from oprisk.estimation._observations import Observations
-from oprisk.estimation._process import OF_COUPLINGS, ProcessFit, fit_process, observe
-from oprisk.estimation._solution import ESTIMATED, FIXED, Estimate
+from oprisk.estimation._process import ProcessFit, fit_process, observe
+from oprisk.estimation._row import NoiseRow
 from oprisk.estimation.classes import ClassEstimate, estimate
 from oprisk.history import LossHistory
 from oprisk.noise import Exponential, Law
@@ -21,7 +21,7 @@ _DYNAMICS = ("theta", "p", *OF_COUPLINGS)
 
 
 @dataclass(frozen=True, eq=False)
-class ClassFit:
+class ClassFit(NoiseRow):
     """A `Row` by event classes. The law is from the likelihood `helper`, or has the error `lam_stderr`."""
 
     sources: tuple[int, ...]

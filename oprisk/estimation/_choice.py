@@ -1,4 +1,4 @@
-"""Fit each admissible noise law to one process, and choose among them."""
+"""Fit each admissible law to the noise or the amounts of one process, and choose among them."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,10 +9,11 @@ import numpy as np
 
 from oprisk import noise
 from oprisk._checks import Floats
-from oprisk.estimation._families import FAMILIES, LAW_NAMES, Given, Pareto
-from oprisk.estimation._likelihood import Quantity, Rule
+from oprisk.estimation._estimates import Estimate, Quantity, Rule
+from oprisk.estimation._families import FAMILIES, LAW_NAMES, SEVERITIES, Family, Given, Pareto
 from oprisk.estimation._observations import Observations
-from oprisk.estimation._solution import Estimate, Solution, solve
+from oprisk.estimation._solution import Solution, solve
+from oprisk.model.events import MAX_DISPERSION
 from oprisk.noise import Law
 
 FEW_LOSSES = 15  # below this, a shape fitted to the amounts is mostly noise
@@ -22,6 +23,7 @@ _TAIL_SHARE = 0.1
 _SEARCHED_SHARES = (0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025)
 _REFINEMENTS = (1.2, 1.1, 1.05, 1.025, 1.0)  # factors to either side of the best share so far
 _SCORED_SHARE = 0.25
+_NARROW, _NARROW_LOSSES = 0.3, 5  # a spread of log amounts that so many exponential ones show 1 time in 100
 CLOSE, _CLEAR = 2.0, 6.0  # on the scale of BIC, leads that count as some evidence and as strong evidence
 _UNBOUNDED_PARETO = Pareto((0.0, 5.0))  # a largest possible loss is not something to assume unasked
 
@@ -38,6 +40,17 @@ class Terms:
     body: tuple[str, ...] = ("lognormal", "weibull")
     tail_share: float | None = None
     tail_rules: tuple[Rule, ...] = ()
+    events: bool = False  # the process is of the events form, and the laws are of its amounts
+    dispersion: tuple[float, float] | None = None
+
+    @property
+    def families(self) -> Mapping[str, Family]:
+        return SEVERITIES if self.events else FAMILIES
+
+    @property
+    def dispersions(self) -> tuple[float, float]:
+        low, high = self.dispersion or (1.0, MAX_DISPERSION)
+        return max(low, 1.0), min(high, MAX_DISPERSION)
 
 
 class Candidate(NamedTuple):
@@ -45,7 +58,7 @@ class Candidate(NamedTuple):
 
     `tail_log_likelihood` counts of the smaller three quarters of the losses only that they were not large.
     `score` is BIC with the mean of the two log-likelihoods, and a handicap for a bold tail; the lowest wins.
-    `rare_loss` is the amount that one spontaneous loss in 10,000 exceeds, before any cap.
+    `rare_loss` is the amount that one spontaneous loss, or one event, in 10,000 exceeds, before any cap.
     """
 
     law: Law
@@ -117,7 +130,7 @@ def _spliced(
         below, tail = data.censored_at(np.maximum(cut + push, data.amount.min())), None
         for name, near in starts.items():
             if body := solve(
-                below, FAMILIES[name], terms.rules, terms.threshold, severity=severity, near=near
+                below, terms.families[name], terms.rules, terms.threshold, severity=severity, near=near
             ):
                 splice = cut + float(np.mean(push - _push(data, body)))
                 if not tail or data.counts.size:
@@ -152,7 +165,9 @@ def _tail(
 ) -> Solution | None:
     """The Pareto law of each loss's excess over its level. Below a level of 0 small excesses go unseen."""
     seen = (data.amount > level) & (level >= 0)
-    above = replace(Observations.of_amounts((data.amount - level)[seen]), censored=data.censored[seen])
+    above = replace(
+        Observations.of_amounts((data.amount - level)[seen]), censored=data.censored[seen], single=data.single
+    )
     if np.count_nonzero(~above.censored) < (FEWEST_IN_TAIL if asked else _TAIL_LOSSES // 2):
         return None
     family = FAMILIES["pareto"] if asked else _UNBOUNDED_PARETO
@@ -163,7 +178,7 @@ def _fits(data: Observations, terms: Terms, names: Sequence[str], severity: bool
     asked = len(names) == 1
 
     def solved(name: str) -> Solution | None:
-        family = _UNBOUNDED_PARETO if name == "pareto" and not asked else FAMILIES[name]
+        family = _UNBOUNDED_PARETO if name == "pareto" and not asked else terms.families[name]
         return solve(data, family, terms.rules, terms.threshold, severity=severity)
 
     whole = {name: solved(name) for name in names if name in FAMILIES}
@@ -193,6 +208,14 @@ def _handicap(law: Law) -> float:
     return _CLEAR if law.tail_index <= 1 else CLOSE if isinstance(law, noise.Gamma) and law.shape < 1 else 0.0
 
 
+def _simplest(data: Observations) -> list[str]:
+    """The laws for single events that are too few to choose among all; none if they are enough."""
+    if np.count_nonzero(~data.censored) >= FEW_LOSSES:
+        return []
+    narrow = len(data.amount) >= _NARROW_LOSSES and np.log(data.amount).std() < _NARROW
+    return ["exponential", *["lognormal"] * bool(narrow)]
+
+
 def choose(
     data: Observations, terms: Terms, *, severity: bool = False
 ) -> tuple[LawFit, tuple[Candidate, ...]] | None:
@@ -202,11 +225,8 @@ def choose(
         fits = [LawFit(solution)] if solution else []
     else:
         simple = len(np.unique(data.amount)) < 3 or np.count_nonzero(~data.censored) < FEW_LOSSES
-        fits = (
-            list(_fits(data, terms, ["exponential"], severity))
-            if simple and "exponential" in terms.laws
-            else []
-        )
+        first = _simplest(data) if data.single else ["exponential"] * bool(simple)
+        fits = list(_fits(data, terms, first, severity)) if first and set(first) <= set(terms.laws) else []
         fits = fits or list(_fits(data, terms, terms.laws, severity))
     floor = _cut(data.amount, _SCORED_SHARE) or 0.0
     scored = [(fit, _candidate(fit, data, floor, terms.threshold)) for fit in fits]

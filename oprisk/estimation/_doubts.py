@@ -7,12 +7,14 @@ import numpy as np
 from oprisk import _text
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._choice import CLOSE, FEW_LOSSES
+from oprisk.estimation._estimates import AT_BOUND, NOT_IDENTIFIED
 from oprisk.estimation._network import Network
-from oprisk.estimation._process import Row
-from oprisk.estimation._solution import AT_BOUND, NOT_IDENTIFIED
+from oprisk.estimation._row import Row
 from oprisk.estimation.result import Parameter
 from oprisk.history import LossHistory
 from oprisk.model import Model
+from oprisk.model._description import law_flag
+from oprisk.noise import Constant
 
 _APART = 5.0  # the ratio of rare losses from which two laws that fit alike would give different capital
 
@@ -29,7 +31,7 @@ def _warning(code: str, items: Sequence[str], message: str) -> Iterator[OpriskWa
 def of_data(
     given: LossHistory, used: LossHistory, model: Model, rows: Sequence[Row]
 ) -> Iterator[OpriskWarning]:
-    names, losses = model.names, [len(row.data.amount) for row in rows]
+    names, losses = model.names, [row.losses for row in rows]
     if given is not used and (dropped := len(given.events.amount) - len(used.events.amount)):
         message = f"{dropped:,} losses are below the threshold, and were left out. Lower it to keep them."
         yield OpriskWarning("below_threshold", message)
@@ -48,7 +50,7 @@ def of_data(
             if not n
         ],
         "There is no loss of {} to fit, so the model has none there unless an expert file says how often "
-        "and how large. Give p and a mean in one.",
+        "and how large. Give a rate (or p) and a mean in one.",
     )
     yield from _warning(
         "few_losses",
@@ -56,6 +58,16 @@ def of_data(
         f"Fewer than {FEW_LOSSES} losses say little of the tail of {{}}. Unless told otherwise the fit takes "
         "the exponential law there, which may be far too light. Merge processes, or give a law and a "
         "quantile in an expert file.",
+    )
+    yield from _warning(
+        "equal_amounts",
+        [
+            f'"{name}" ({_text.amount(law.value)})'
+            for name, law, row in zip(names, model._sizes, rows, strict=True)
+            if isinstance(law, Constant) and row.losses
+        ],
+        "Every loss has the same amount in {}, so the model has no other there. If larger ones can happen, "
+        "give a quantile in an expert file.",
     )
 
 
@@ -69,7 +81,11 @@ def of_estimates(
         "The search for the maximum did not converge for {}, so estimates and errors there are in doubt. "
         "Choose a simpler law or fewer couplings.",
     )
-    empty = {name for name, row in zip(names, rows, strict=True) if not len(row.data.amount)}
+    empty = {name for name, row in zip(names, rows, strict=True) if not row.losses}
+
+    counted = {
+        name for name, events in zip(names, model.events, strict=True) if events
+    }  # named by multiplier
 
     def having(status: str) -> list[str]:
         return [
@@ -77,7 +93,7 @@ def of_estimates(
             if p.source is None
             else f'{p.name} from "{p.source}" to "{p.process}"'
             for p in parameters
-            if p.status == status and p.process not in empty
+            if p.status == status and p.process not in empty and not (p.name == "J" and p.process in counted)
         ]
 
     yield from _warning(
@@ -103,7 +119,7 @@ def of_estimates(
         "tail_undecided",
         doubtful,
         "Laws that fit about equally well give very different rare losses for {}. Compare the capital under "
-        "each (--noise), or settle the tail with a cap or an expert's quantile.",
+        f"each ({law_flag(model)}), or settle the tail with a cap or an expert's quantile.",
     )
 
 

@@ -1,6 +1,7 @@
 """A model from an expert file alone."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,13 +9,18 @@ import numpy as np
 from oprisk import noise
 from oprisk._files import PathLike
 from oprisk.errors import InputError
+from oprisk.estimation._amounts import event_law
 from oprisk.estimation._choice import Terms, Values
+from oprisk.estimation._count_law import CountLaw, Tallies
+from oprisk.estimation._counts import CountLikelihood, maximum_of
+from oprisk.estimation._estimates import FIXED, OF_COUPLINGS, Estimate, Rule, by_position
+from oprisk.estimation._events import split_rules
 from oprisk.estimation._expert import Expert, Table
-from oprisk.estimation._families import FAMILIES
+from oprisk.estimation._forms import EVENTS, NOISE, forms_of
 from oprisk.estimation._observations import Observations
-from oprisk.estimation._process import by_position
-from oprisk.estimation._solution import FIXED, solve
-from oprisk.model import Model, checked_limits
+from oprisk.estimation._solution import solve
+from oprisk.model import STEPS_PER_YEAR, Model, checked_limits
+from oprisk.model.events import AmountLaw, EventLaw
 
 
 def _tail(terms: Terms) -> tuple[noise.GeneralizedPareto, float]:
@@ -26,31 +32,76 @@ def _tail(terms: Terms) -> tuple[noise.GeneralizedPareto, float]:
     return noise.GeneralizedPareto(**fixed), terms.tail_share
 
 
-def _solved(terms: Terms, sources: list[int], names: list[str]) -> Values:
-    """The rules are equations, and the optimiser solves them as the limits of a likelihood with no data."""
-    assert isinstance(terms.laws, tuple)
-    if len(terms.laws) > 1:
-        raise InputError("without data there is nothing to choose a law by. Name one in noise.")
-    tail = _tail(terms) if terms.laws == ("spliced",) else None
-    family = FAMILIES[terms.body[0] if tail else terms.laws[0]]
-    rules = by_position(terms.rules, sources)
-    solution = solve(Observations.of_nothing(len(sources)), family, rules, terms.threshold)
-    if solution is None:
-        named = ", ".join(dict.fromkeys(rule.quantity.name for rule in rules))
-        raise InputError(f"no {family.name} law has these values of {named} together. Change or remove one.")
-    if solution.parameter_count:
+def _require_fixed(free: int, estimates: list[Estimate], sources: list[str], wanted: str) -> None:
+    if free:
         unknown = [
-            f'J from "{names[sources[int(key)]]}"' if name == "J" else name
-            for (name, key), _, _, status, *_ in solution.estimates()
+            f'{name} from "{sources[int(key)]}"' if name in OF_COUPLINGS else name
+            for (name, key), _, _, status, *_ in estimates
             if status != FIXED
         ]
         raise InputError(
-            f"without data, {', '.join(unknown)} must follow from the file, which is "
-            f"{solution.parameter_count} short. Fix more of theta, p, mean, quantile, the law's parameters, "
-            "and each coupling's J or p; a range does not count."
+            f"without data, {', '.join(unknown)} must follow from the file, which is {free} short. "
+            f"Fix more of {wanted}; a range does not count."
         )
+
+
+def _contradiction(what: str, rules: Sequence[Rule]) -> InputError:
+    named = ", ".join(dict.fromkeys(rule.quantity.name for rule in rules))
+    return InputError(f"no {what} has these values of {named} together. Change or remove one.")
+
+
+def _solved(terms: Terms, sources: list[str]) -> Values:
+    """The rules are equations, and the optimiser solves them as the limits of a likelihood with no data."""
+    assert isinstance(terms.laws, tuple)
+    if len(terms.laws) > 1:
+        key = "severity" if terms.events else "noise"
+        raise InputError(f"without data there is nothing to choose a law by. Name one in {key}.")
+    tail = _tail(terms) if terms.laws == ("spliced",) else None
+    family = terms.families[terms.body[0] if tail else terms.laws[0]]
+    nothing = replace(Observations.of_nothing(len(sources)), single=terms.events)
+    solution = solve(nothing, family, terms.rules, terms.threshold, severity=terms.events)
+    if solution is None:
+        raise _contradiction(f"{family.name} law", terms.rules)
+    wanted = "mean, quantile and the severity's parameters"
+    if not terms.events:
+        wanted = "theta, p, mean, quantile, the law's parameters, and each coupling's J or p"
+    estimates = [e for e in solution.estimates() if not terms.events or e.quantity.name != "p"]
+    _require_fixed(solution.parameter_count, estimates, sources, wanted)
     theta, J, law = solution.values()
     return theta, J, noise.Spliced(law, tail[0], tail[1] * float(law.sf(-theta))) if tail else law
+
+
+def _solved_events(terms: Terms, sources: list[str], steps_per_year: int) -> tuple[Values, EventLaw]:
+    of_counts, of_amounts = split_rules(terms)
+    events = event_law(_solved(of_amounts, []), terms.threshold)
+    dispersion, highest = terms.dispersion or (1.0, 1.0)
+    if dispersion != highest:
+        raise InputError(
+            "without data the dispersion must be one number. Give it, or leave it out for Poisson."
+        )
+    # 1 / lambda is only the unit of theta and J, so a rough mean will do, and this one is always finite.
+    amounts = AmountLaw(events, terms.threshold)
+    depths, weights = np.polynomial.laguerre.laggauss(12)
+    mean = float(amounts.at_depth(depths) @ weights) - terms.threshold
+    none = np.zeros(0, dtype=np.int64)
+    nothing = np.zeros((0, len(sources))), Tallies(none, none, none)
+    found = maximum_of(CountLikelihood(*nothing, CountLaw(dispersion), mean, steps_per_year, of_counts.rules))
+    if found is None:
+        raise _contradiction("process", of_counts.rules)
+    estimates = [e for e in found.estimates() if e.quantity.name in ("rate", "multiplier")]
+    _require_fixed(found.maximum.free, estimates, sources, "rate, and each coupling's multiplier")
+    theta, J, _ = found.values()
+    return (theta, J, noise.Exponential(1 / mean)), replace(events, dispersion=dispersion)
+
+
+def _usual_terms(file: Expert, name: str, form: str, threshold: float) -> Terms:
+    """Unless the file names a law: the exponential, or for two statements on an event's amount the lognormal."""
+    usual = Terms(("exponential",), threshold=threshold, events=form == EVENTS)
+    stated = sum(
+        rule.quantity.name in ("mean", "quantile") and rule.low == rule.high
+        for rule in file.terms(name, usual).rules
+    )
+    return replace(usual, laws=("lognormal",)) if usual.events and stated > 1 else usual
 
 
 def expert_model(expert: PathLike | Table) -> Model:
@@ -69,10 +120,14 @@ def expert_model(expert: PathLike | Table) -> Model:
     )
     pairs, rules = file.couplings(names, {}, ())
     file.refuse_idle(names, pairs)
-    theta, J, t_star, laws = np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), []
+    # Release 1 took p and a mean for the noise form, and such a file keeps its model.
+    forms = forms_of(None, [file.words(name) for name in names], names, NOISE)
+    step = file.document.get("step", "day" if EVENTS in forms else None)
+    theta, J, t_star, laws, events = np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), [], {}
     for i, name in enumerate(names):
-        terms = file.terms(name, Terms(("exponential",), threshold=floor[i]))
+        terms = file.terms(name, _usual_terms(file, name, forms[i], floor[i]))
         sources = [j for j in range(n) if (i, j) in pairs]
+        terms = replace(terms, rules=by_position((*terms.rules, *rules[i]), sources))
         with file.about(name):
             for j in sources:
                 if len(pairs[i, j].windows) != 1:
@@ -80,8 +135,11 @@ def expert_model(expert: PathLike | Table) -> Model:
                         f'without data the coupling from "{names[j]}" needs one t_star. Give it.'
                     )
                 t_star[i, j] = pairs[i, j].windows[0]
-            theta[i], J[i, sources], law = _solved(
-                replace(terms, rules=(*terms.rules, *rules[i])), sources, names
-            )
+            parents = [names[j] for j in sources]
+            if terms.events:
+                values, events[name] = _solved_events(terms, parents, STEPS_PER_YEAR[step])
+            else:
+                values = _solved(terms, parents)
+        theta[i], J[i, sources], law = values
         laws.append(law)
-    return Model(theta, J, t_star, laws, names, threshold=floor, cap=cap, step=file.document.get("step"))
+    return Model(theta, J, t_star, laws, names, threshold=floor, cap=cap, step=step, events=events)

@@ -15,20 +15,27 @@ from oprisk import _checks
 from oprisk._files import PathLike
 from oprisk.errors import InputError
 from oprisk.estimation._choice import Terms
-from oprisk.estimation._families import FAMILIES, LAW_NAMES
-from oprisk.estimation._likelihood import Quantity, Rule
+from oprisk.estimation._estimates import Quantity, Rule
+from oprisk.estimation._families import LAW_NAMES
+from oprisk.estimation._forms import Words
 from oprisk.estimation._network import Pair
 from oprisk.model import MAX_AMOUNT, MAX_WINDOW, STEPS_PER_YEAR
+from oprisk.model.events import MAX_DISPERSION
 
 Table = Mapping[str, Any]
 DEFAULT_WINDOWS = tuple(range(1, 11))
-_PROCESS_KEYS = ("theta", "p", "mean", "quantile", "noise", "forbid_noise", "threshold", "cap", "note")
-_COUPLING_KEYS = ("source", "target", "J", "p", "t_star", "forbid", "required", "note")
+_OF_EVENTS, _OF_NOISE = ("rate", "severity", "forbid_severity", "dispersion"), ("noise", "forbid_noise")
+_PROCESS_KEYS = (*_OF_EVENTS, "mean", "quantile", "p", "theta", *_OF_NOISE, "threshold", "cap", "note")
+_STRENGTHS = {"multiplier": "multiplier", "J": "J", "p": "p_after"}  # a coupling's keys, and their quantities
+_COUPLING_KEYS = ("source", "target", *_STRENGTHS, "t_star", "forbid", "required", "note")
 _OTHER_WORDS = {
     "window": "t_star",
     "from": "source",
     "to": "target",
-    "law": "noise",
+    "law": "severity (or noise)",
+    "frequency": "rate",
+    "events_per_year": "rate",
+    "factor": "multiplier",
     "lam": 'noise = { law = "exponential", lam = ... }',
 }
 _CHECKS = {"theta": _checks.real, "J": _checks.real, "mu": _checks.real, "p": _checks.probability}
@@ -94,8 +101,8 @@ def _amount_rules(entry: Table, threshold: float) -> list[Rule]:
     return rules
 
 
-def _law_rules(law: Table) -> tuple[str, tuple[Rule, ...]]:
-    family = FAMILIES[_checks.one_of("law", law.get("law"), FAMILIES)]
+def _law_rules(law: Table, terms: Terms) -> tuple[str, tuple[Rule, ...]]:
+    family = terms.families[_checks.one_of("law", law.get("law"), terms.families)]
     _table(f"the {family.name} law", law, ("law", *family.parameters))
     rules = []
     for name in (name for name in family.parameters if name in law):
@@ -115,12 +122,12 @@ def _spliced(law: Table, terms: Terms) -> Terms:
     _table("the spliced law", law, ("law", "body", "tail", "tail_share"))
     if "body" in law:
         body = law["body"]
-        name, rules = _law_rules(body if isinstance(body, Mapping) else {"law": body})
+        name, rules = _law_rules(body if isinstance(body, Mapping) else {"law": body}, terms)
         terms = replace(terms, body=(name,), rules=rules)
     share = _checks.probability("tail_share", law["tail_share"]) if "tail_share" in law else None
     tail = _table("tail", law.get("tail", {}), ("shape", "scale"))
     return replace(
-        terms, laws=("spliced",), tail_share=share, tail_rules=_law_rules({"law": "pareto", **tail})[1]
+        terms, laws=("spliced",), tail_share=share, tail_rules=_law_rules({"law": "pareto", **tail}, terms)[1]
     )
 
 
@@ -130,20 +137,21 @@ def _names(what: str, value: Any) -> tuple[str, ...]:
     )
 
 
-def _noise(entry: Table, terms: Terms) -> Terms:
-    law = entry.get("noise")
+def _laws(entry: Table, terms: Terms) -> Terms:
+    key = "severity" if terms.events else "noise"
+    law = entry.get(key)
     if isinstance(law, Mapping) and law.get("law") == "spliced":
         terms = _spliced(law, terms)
     elif isinstance(law, Mapping):
-        name, rules = _law_rules(law)
+        name, rules = _law_rules(law, terms)
         terms = replace(terms, laws=(name,), rules=rules)
     elif law is not None:
-        terms = replace(terms, laws=tuple(dict.fromkeys(_names("noise", law))))
-    forbidden = _names("forbid_noise", entry.get("forbid_noise", []))
+        terms = replace(terms, laws=tuple(dict.fromkeys(_names(key, law))))
+    forbidden = _names(f"forbid_{key}", entry.get(f"forbid_{key}", []))
     offered = terms.laws if isinstance(terms.laws, tuple) else (terms.laws.name,)
     allowed = tuple(name for name in offered if name not in forbidden)
     if not allowed:
-        raise InputError("noise and forbid_noise leave no law to choose. Allow at least one.")
+        raise InputError(f"{key} and forbid_{key} leave no law to choose. Allow at least one.")
     return replace(terms, laws=allowed) if isinstance(terms.laws, tuple) else terms
 
 
@@ -156,6 +164,12 @@ def _windows(value: Any, usual: tuple[int, ...]) -> tuple[int, ...]:
     low, high = _range("t_star", value, whole)
     first = int(max(low, 1))
     return tuple(range(first, int(high if high < math.inf else max([first, *usual])) + 1))
+
+
+def _dispersion(what: str, value: Any) -> float:
+    if not 1 <= _checks.real(what, value) <= MAX_DISPERSION:
+        raise InputError(f"{what} is {value}. Give one from 1 (Poisson) to {MAX_DISPERSION:,.0f}.")
+    return float(value)
 
 
 def _flag(entry: Table, key: str, default: bool) -> bool:
@@ -212,17 +226,28 @@ class Expert:
                     values[i] = _checks.real(key, entry[key])
         return values
 
+    def words(self, name: str) -> Words:
+        """Those that the file uses of a process, and that tell its form."""
+        couplings = [
+            entry for entry in self.document.get("coupling", []) if entry.get("target", name) == name
+        ]
+        used = {*self._entry(name), *(key for entry in couplings for key in entry)}
+        kinds = (*_OF_EVENTS, "multiplier"), _OF_NOISE, ("theta", "J")
+        return Words(*([f"the expert's {key}" for key in keys if key in used] for keys in kinds))
+
     def terms(self, name: str, usual: Terms) -> Terms:
         entry = self._entry(name)
         with self.about(name):
-            terms = _noise(entry, usual)
+            terms = _laws(entry, usual)
             amounts = _amount_rules(entry, terms.threshold)
             if amounts and terms.laws == ("spliced",):
                 raise InputError(
                     "a mean or a quantile cannot be imposed on a spliced law. Bound its tail's shape and "
                     "scale, or choose another law."
                 )
-            own = [_rule(key, entry[key]) for key in ("theta", "p") if key in entry]
+            own = [_rule(key, entry[key]) for key in ("theta", "p", "rate") if key in entry]
+            if "dispersion" in entry:
+                terms = replace(terms, dispersion=_range("dispersion", entry["dispersion"], _dispersion))
         return replace(terms, rules=(*own, *amounts, *terms.rules))
 
     def couplings(
@@ -242,13 +267,12 @@ class Expert:
             forbidden = any(one["forbid"] for one in (matching[-1:] if named else sides or matching))
             if matching and not forbidden and (named or (i, j) in pairs or entry.get("required")):
                 pair = pairs.get((i, j), Pair(usual))
-                low, high = entry.get("J", (-math.inf, math.inf))
+                low, high = entry.get("J") or [end - 1 for end in entry.get("multiplier", (0, math.inf))]
                 windows = entry.get("t_star", pair.windows)
                 required = entry.get("required", named or pair.required)
                 result[i, j] = Pair(windows, required, 1 if low >= 0 else -1 if high <= 0 else 0)
-                keys = {"J": "J", "p": "p_after"}
                 rules[i] += [
-                    Rule(Quantity(name, j), *entry[key]) for key, name in keys.items() if key in entry
+                    Rule(Quantity(name, j), *entry[key]) for key, name in _STRENGTHS.items() if key in entry
                 ]
             elif matching:
                 result.pop((i, j), None)
@@ -258,7 +282,7 @@ class Expert:
         """Where nothing is searched, a strength that no coupling takes up is a slip."""
         for number, ((target, source), entry) in enumerate(self._by_ends(names, ()).items(), 1):
             used = any(target in (None, i) and source in (None, j) for i, j in pairs)
-            if not used and not entry["forbid"] and entry.keys() & {"J", "p"}:
+            if not used and not entry["forbid"] and entry.keys() & _STRENGTHS.keys():
                 raise InputError(
                     f"{self.place}, [[coupling]] number {number} applies to no coupling. Give it a source and "
                     "a target, or add required = true to couple every pair that it matches."
@@ -278,7 +302,7 @@ class Expert:
                 if (target, source) in entries:
                     raise InputError("an earlier entry has the same source and target. Merge the two.")
                 entry: dict[str, Any] = {
-                    key: _rule(key, given[key])[1:] for key in ("J", "p") if key in given
+                    key: _rule(key, given[key])[1:] for key in _STRENGTHS if key in given
                 }
                 shut = type(given.get("t_star")) is int and given["t_star"] == 0  # the paper's "no coupling"
                 if "t_star" in given and not shut:
@@ -290,5 +314,6 @@ class Expert:
                     raise InputError(
                         f"the coupling is forbidden, yet has {next(iter(entry))}. Keep one of them."
                     )
-                entries[target, source] = entry | {"forbid": forbid or entry.get("J") == (0, 0)}
+                idle = entry.get("J") == (0, 0) or entry.get("multiplier") == (1, 1)
+                entries[target, source] = entry | {"forbid": forbid or idle}
         return entries

@@ -3,6 +3,7 @@
 `z` is log(xi / scale). `k` is the log of the shape, or for the Pareto law the shape itself.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ class Family(ABC):
     parameters: ClassVar[tuple[str, ...]] = ("shape", "scale")
     starts: ClassVar[tuple[float, ...]] = (0.0,)
     shapes: tuple[float, float]  # the range of k; beyond it amounts overflow or the law is a spike
+    of_excess: ClassVar[bool] = False  # truncation leaves the law in its family, so the excess is fitted
 
     @property
     def name(self) -> str:
@@ -63,6 +65,15 @@ class Family(ABC):
     def is_signed(self, name: str) -> bool:
         return False
 
+    def shape_for(self, spread: float) -> float:
+        """About the k at which log xi has this standard deviation."""
+        return self.starts[0]
+
+    def with_shapes(self, low: float, high: float) -> "Family":
+        other = copy.copy(self)
+        other.shapes = math.log(low), math.log(high)
+        return other
+
     def make(self, values: dict[str, float]) -> Law:
         return self.law(**values)
 
@@ -70,6 +81,7 @@ class Family(ABC):
 class Exponential(Family):
     law = noise.Exponential
     parameters = ("lam",)
+    of_excess = True
 
     def logpdf(self, z: Floats, k: Floats) -> Floats:
         return -np.exp(z)
@@ -101,6 +113,9 @@ class Weibull(Family):
         order, e = 1 + np.exp(-k), -self.logsf(z, k)
         return _special().gammaincc(order, e) * np.exp(_special().gammaln(order) + e)
 
+    def shape_for(self, spread: float) -> float:
+        return math.log(math.pi / math.sqrt(6) / spread)
+
 
 class Gamma(Family):
     law = noise.Gamma
@@ -118,6 +133,9 @@ class Gamma(Family):
 
     def mean_above(self, z: Floats, k: Floats) -> Floats:
         return np.exp(k + self.logsf(z, np.logaddexp(k, 0)) - self.logsf(z, k))
+
+    def shape_for(self, spread: float) -> float:
+        return -math.log(min(spread, spread * spread))
 
 
 class Lognormal(Family):
@@ -142,6 +160,9 @@ class Lognormal(Family):
     def is_signed(self, name: str) -> bool:
         return name == "mu"
 
+    def shape_for(self, spread: float) -> float:
+        return math.log(spread)
+
 
 @dataclass(frozen=True)
 class Pareto(Family):
@@ -149,6 +170,7 @@ class Pareto(Family):
 
     law = noise.GeneralizedPareto
     starts = (0.05, 0.5, 1.5)
+    of_excess = True
     shapes: tuple[float, float] = (-0.5, 5.0)
 
     def logpdf(self, z: Floats, k: Floats) -> Floats:
@@ -216,4 +238,9 @@ class Given(Family):
 
 
 FAMILIES = {family.name: family for family in (Exponential(), Weibull(), Gamma(), Lognormal(), Pareto())}
+# Amounts can be far narrower than a noise, whose top alone shows.
+SEVERITIES = FAMILIES | {
+    name: FAMILIES[name].with_shapes(*ends)
+    for name, ends in {"weibull": (0.02, 500), "gamma": (1.01e-3, 9.9e3), "lognormal": (1e-6, 20)}.items()
+}
 LAW_NAMES = (*FAMILIES, noise.Spliced.name)

@@ -5,41 +5,30 @@ a loss occurs and how large it is, and each of those depends on theta, scale and
 search runs in a chart x = (log(-log p), J / |theta|..., log of the median loss, k), which has no unit and
 in which the likelihood is close to quadratic. A theta of 0 or more has no place in that chart, and gets
 x = (theta, J..., log of the noise's median, k), in units of a typical amount.
+
+The amounts of single events are the losses of such a process given that they occur, with theta at minus
+the threshold. So the same likelihood fits a truncated severity.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation import _newton
+from oprisk.estimation._estimates import Quantity, Rule, Side, sides_of
 from oprisk.estimation._families import Family
 from oprisk.estimation._observations import Observations, log_complement
 from oprisk.noise import Law
 
-Chart = Literal["frequency", "money", "severity"]  # "severity" holds theta at 0
+Chart = Literal["frequency", "money", "severity"]  # "severity" holds theta at minus any truncation
 _RAREST, _BUSIEST = 30.0, 1e-7  # the range of -log p; the engine draws nothing rarer than exp(-37)
 _SIZE_RANGE = 30.0  # of the log of the median, around a typical amount
 _START_AND_MEDIAN = np.array([[0.0], [math.log(2)]])  # of the noise above -theta, as steps in -log S
-
-
-class Quantity(NamedTuple):
-    """theta, p, mean, a parameter of the law, J or p_after of coupling number `key`, or a quantile at it."""
-
-    name: str
-    key: float = 0
-
-
-class Rule(NamedTuple):
-    """low <= quantity <= high, in the user's units."""
-
-    quantity: Quantity
-    low: float
-    high: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +42,10 @@ class Likelihood:
     rules: Sequence[Rule] = ()
     threshold: float = 0.0
     clearance: float | None = None
+
+    @property
+    def truncation(self) -> float:
+        return self.threshold if self.data.single and not self.family.of_excess else 0.0
 
     def natural(self, points: Floats) -> Floats:
         """From (points, x) to (points, natural parameters)."""
@@ -68,7 +61,9 @@ class Likelihood:
             natural[:, -2] = points[:, -free] + np.log(self.unit / (median - start))
         if self.chart == "money":
             natural[:, :width] = self.unit * points[:, :width]
-        elif self.chart == "frequency":
+        elif self.chart == "severity":
+            natural[:, 0] -= self.truncation
+        else:
             natural[:, 0] = -start * np.exp(natural[:, -2])
             natural[:, 1:width] = -natural[:, :1] * points[:, 1:width]
         return natural
@@ -108,12 +103,6 @@ class Likelihood:
             return np.log(np.exp(log_scale) * family.mean_above(z, k) + h)
         return np.log(np.exp(log_scale) * family.quantile(-family.logsf(z, k) - math.log1p(-key), k) + h)
 
-    def _link(self, quantity: Quantity, value: float) -> float:
-        if self.is_signed(quantity):
-            return value
-        value -= self.threshold if quantity.name in ("mean", "quantile") else 0.0
-        return math.log(value) if value > 0 else -math.inf
-
     @cached_property
     def box(self) -> list[tuple[int, float, float]]:
         """(position in x, low, high): the ranges that the search keeps to on its own account."""
@@ -128,14 +117,8 @@ class Likelihood:
         return np.repeat(at, 2), np.tile([1.0, -1.0], len(at)), np.ravel(ends)
 
     @cached_property
-    def sides(self) -> list[tuple[Quantity, int, float, bool]]:
-        """(quantity, sign, linked bound, whether it is fixed) for each finite side of a rule."""
-        return [
-            (quantity, sign, bound, low == high)
-            for quantity, low, high in self.rules
-            for sign, bound in ((1, self._link(quantity, low)), (-1, self._link(quantity, high)))
-            if math.isfinite(bound)
-        ]
+    def sides(self) -> list[Side]:
+        return sides_of(self.rules, self.is_signed, self.threshold)
 
     @cached_property
     def _design(self) -> Floats:
@@ -148,7 +131,7 @@ class Likelihood:
         A density that is infinite at 0 would make the likelihood so at h = l. The ceiling stays clear of
         that by a hundredth of the usual gap between amounts. Noise with a largest value adds floors under h.
         """
-        data, (low, high) = self.data, self.family.support
+        data, (low, high) = self.data.condensed, self.family.support
         smallest = np.full(len(data.quiet), np.inf)
         np.minimum.at(smallest, data.group, data.amount)
         exposed = (data.quiet == 0) & (data.counts.any(axis=1) | (self.chart == "money"))
@@ -165,7 +148,7 @@ class Likelihood:
     def equalities(self) -> Bools:
         others = 2 * len(self.box) + len(self.ceilings[1])
         others += 0 if self.clearance is None else int(np.count_nonzero(self.data.quiet))
-        return np.array([side[3] for side in self.sides] + [False] * others, dtype=bool)
+        return np.array([side.fixed for side in self.sides] + [False] * others, dtype=bool)
 
     def limits(self, points: Floats) -> Floats:
         """The sides of the rules, then those of the box, then the ceilings."""
@@ -184,14 +167,21 @@ class Likelihood:
 
     @cached_property
     def _rows(self) -> tuple[Floats, Floats, Floats, list[slice]]:
-        """The design, the amount and the weight of exact losses, censored ones and quiet groups, in turn."""
-        data = self.data
-        order, quiet = np.argsort(data.censored, kind="stable"), np.flatnonzero(data.quiet)
-        exact, losses = int(np.count_nonzero(~data.censored)), len(order)
+        """The design, the amount and the weight of exact losses, censored ones and quiet groups, in turn.
+
+        To divide by the chance of exceeding a truncation is to take away as many losses censored at 0.
+        """
+        data = self.data.condensed
+        group, amount, censored, weight = data.group, data.amount, data.censored, data.weights
+        if self.truncation and len(amount):
+            group, amount, censored = np.append(group, 0), np.append(amount, 0.0), np.append(censored, True)
+            weight = np.append(weight, -weight.sum())
+        order, quiet = np.argsort(censored, kind="stable"), np.flatnonzero(data.quiet)
+        exact, losses = int(np.count_nonzero(~censored)), len(order)
         return (
-            self._design[np.concatenate([data.group[order], quiet])],
-            np.concatenate([data.amount[order], np.zeros(len(quiet))]),
-            np.concatenate([np.ones(losses), data.quiet[quiet]]),
+            self._design[np.concatenate([group[order], quiet])],
+            np.concatenate([amount[order], np.zeros(len(quiet))]),
+            np.concatenate([weight[order], data.quiet[quiet]]),
             [slice(exact), slice(exact, losses), slice(losses, None)],
         )
 
@@ -208,7 +198,7 @@ class Likelihood:
         design, amount, weight, (exact, *_) = self._rows
         natural = self.natural(points)
         z = np.log(amount - natural[:, :-2] @ design.T) - natural[:, -2:-1]
-        total = self._terms(z, natural[:, -1:]) @ weight - exact.stop * natural[:, -2]
+        total = self._terms(z, natural[:, -1:]) @ weight - weight[exact].sum() * natural[:, -2]
         # z is NaN where h is above a loss, or above 0 at a quiet step. A table may still give a number there.
         return np.where(np.isfinite(total) & ~np.isnan(z).any(axis=1), total, -np.inf)
 
@@ -226,7 +216,7 @@ class Likelihood:
         # The slope of -z in theta, J and the log scale.
         lever = np.column_stack([design / xi[:, None], np.ones(len(xi))])
         slope = np.append(-(weight * by_z) @ lever, weight @ by_k)
-        slope[-2] -= exact.stop
+        slope[-2] -= weight[exact].sum()
         bend = np.empty((len(slope), len(slope)))
         bend[:-1, :-1] = (lever.T * (weight * zz)) @ lever
         bend[:-2, :-2] -= (lever[:, :-1].T * (weight * by_z)) @ lever[:, :-1]

@@ -1,7 +1,8 @@
 """Find which couplings exist, and their windows, from when losses occur.
 
-Stepwise selection for each target on the likelihood ratio of its occurrences. Amounts play no part, so
-that a misfit of the noise law cannot turn into a coupling. A coupling has to clear a Bonferroni bar over
+Stepwise selection for each target on the likelihood ratio of its counts, or in the noise form of its
+occurrences. Amounts play no part, so that a misfit of their law cannot turn into a coupling.
+A coupling has to clear a Bonferroni bar over
 all pairs and windows tried, and to clear it again once the calendar is allowed for.
 """
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk.estimation._calendar import Pattern, patterns
-from oprisk.estimation._logistic import Regression
+from oprisk.estimation._regression import Outcome, Regression
 from oprisk.history import LossHistory
 from oprisk.model.drive import running_counts, window_counts
 
@@ -65,7 +66,7 @@ class _Counts:
 
     def scores(self, regression: Regression) -> Floats:
         """(sources, windows): about the z statistic of each further regressor, at a cost linear in losses."""
-        residuals, variance = regression.residuals()
+        residuals, variance = regression.outcome.residuals(regression)
         running = np.concatenate([np.zeros(self.start + 1), np.cumsum(residuals)])
         after = (running[np.minimum(self.time + 1 + w, len(running) - 1)] for w in self.windows)
         first = running[self.time + 1]
@@ -197,10 +198,14 @@ class _Search:
 def discover(
     history: LossHistory,
     pairs: Mapping[tuple[int, int], Pair],
+    outcome_of: Callable[[int, int], Outcome],
     significance: float,
     advance: Callable[[], None],
 ) -> Network:
-    """The windows of the couplings found among `pairs`, which is by (target, source)."""
+    """The windows of the couplings found among `pairs`, which is by (target, source).
+
+    `outcome_of(i, start)` is what there is to explain of process i, from the step `start` on.
+    """
     n = len(history.names)
     t_star, confounded = np.zeros((n, n), dtype=np.int64), []
     tests = sum(len(pair.windows) for pair in pairs.values() if not pair.required)
@@ -208,7 +213,7 @@ def discover(
     calendar = patterns(history.step, counts.steps, counts.start)
     bar = NormalDist().inv_cdf(significance / max(tests, 1) / 2) ** 2
     for i in range(n):
-        plain = Regression.constant(np.flatnonzero(history.losses[counts.start :, i]), counts.steps)
+        plain = Regression.constant(outcome_of(i, counts.start), counts.steps)
         search = _Search(counts, {j: pairs[i, j] for j in range(n) if (i, j) in pairs}, bar, plain, calendar)
         confounded += [
             Confounded(i, j, search.adjusted[1]) for j in sorted(search.run()) if search.adjusted[1]

@@ -45,6 +45,11 @@ class Maximum(NamedTuple):
     spread: Floats
     flat: Floats
 
+    @property
+    def free(self) -> int:
+        """The number of parameters that no equation fixes."""
+        return self.spread.shape[1] + self.flat.shape[1]
+
 
 @functools.lru_cache(maxsize=64)
 def _pairs(d: int) -> tuple[np.ndarray, ...]:

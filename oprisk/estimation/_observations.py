@@ -7,41 +7,12 @@ from typing import Self
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
+from oprisk.estimation._design import Design
 from oprisk.model.drive import drive
 from oprisk.noise import Law
 
+_BINS = 1500  # of each of three kinds, where a search runs on binned amounts
 _NEGLIGIBLE = 1e-12  # of the median: what is left of a zero after a spreadsheet's arithmetic
-
-
-@dataclass(frozen=True, eq=False)
-class Groups:
-    """A partition of the steps. The group of a step is `rank[key[step]]`, which few callers need of all."""
-
-    key: Ints
-    rank: Ints
-    sizes: Ints
-
-    @classmethod
-    def one(cls, steps: int) -> Self:
-        return cls(np.zeros(steps, dtype=np.int64), np.zeros(1, dtype=np.int64), np.array([steps]))
-
-    def at(self, steps: Ints | Bools) -> Ints:
-        return self.rank[self.key[steps]]
-
-    @cached_property
-    def of_step(self) -> Ints:
-        return self.rank[self.key]
-
-    def split(self, label: Ints) -> tuple["Groups", Ints, Ints]:
-        """Finer groups, by a label of each step; and for each of them, its former group and its label."""
-        width = int(label.max()) + 1
-        key = self.of_step * width + label if len(self.sizes) > 1 else label
-        if len(self.sizes) * width > 8 * len(key):
-            used, key, sizes = np.unique(key, return_inverse=True, return_counts=True)
-            return Groups(key, np.arange(len(used)), sizes), *np.divmod(used, width)
-        sizes = np.bincount(key)
-        used = np.flatnonzero(sizes)
-        return Groups(key, np.cumsum(sizes > 0) - 1, sizes[used]), *np.divmod(used, width)
 
 
 def log_complement(log_p: Floats) -> Floats:
@@ -59,6 +30,8 @@ class Observations:
         group: of each loss.
         amount: l of each loss, which is its excess over the collection threshold.
         censored: whether l is only known to be at least `amount`.
+        single: these are the amounts of single events, and say nothing of how often they occur.
+        weight: how many losses each stands for, if not one.
     """
 
     counts: Floats
@@ -66,14 +39,13 @@ class Observations:
     group: Ints
     amount: Floats
     censored: Bools
+    single: bool = False
+    weight: Floats | None = None
 
     @classmethod
-    def of_process(cls, recorded: Floats, counts: Ints, threshold: float, cap: float) -> Self:
-        """From the recorded loss of each step, and the counts (steps, couplings)."""
-        groups, table = Groups.one(len(recorded)), np.zeros((1, 0))
-        for count in counts.T:
-            groups, parent, own = groups.split(count)
-            table = np.column_stack([table[parent], own])
+    def of_process(cls, recorded: Floats, design: Design, threshold: float, cap: float) -> Self:
+        """From the recorded loss of each of the design's steps."""
+        groups, table = design.groups, design.counts
         occurred = recorded > 0
         group = groups.at(occurred)
         quiet = (groups.sizes - np.bincount(group, minlength=len(table))).astype(np.float64)
@@ -88,9 +60,54 @@ class Observations:
         return cls(np.zeros((1, 0)), np.zeros(1), none, _lifted(amount, 0.0), none.astype(bool))
 
     @classmethod
+    def of_events(cls, recorded: Floats, threshold: float, cap: float) -> Self:
+        if not len(recorded):
+            return replace(cls.of_nothing(0), single=True)
+        excess = np.sort(recorded) - threshold
+        # Many amounts at the threshold stand for as wide a range as the same number above it fill.
+        if ties := int(np.count_nonzero(excess <= _NEGLIGIBLE * threshold)):
+            above = excess[ties:]
+            excess[:ties] = above[min(ties - 1, len(above) // 2)] / 4 if len(above) else 1e-6 * threshold
+        return replace(cls.of_amounts(excess), single=True).censored_at(cap - threshold)
+
+    @classmethod
     def of_nothing(cls, couplings: int) -> Self:
         none = np.zeros(0)
         return cls(np.zeros((0, couplings)), none, none.astype(np.int64), none, none.astype(bool))
+
+    @cached_property
+    def median(self) -> float:
+        return float(np.median(self.amount))
+
+    @property
+    def weights(self) -> Floats:
+        return np.ones(len(self.amount)) if self.weight is None else self.weight
+
+    @cached_property
+    def condensed(self) -> "Observations":
+        """Many single events as the means of fine bins, with the most extreme kept as they are.
+
+        That moves the estimates by far less than their errors, and makes millions of events as quick as
+        thousands.
+        """
+        if not self.single or len(self.amount) <= 4 * _BINS:
+            return self
+        exact = np.sort(self.amount[~self.censored])
+        levels, times = np.unique(self.amount[self.censored], return_counts=True)
+        rising = np.geomspace(1, max(len(exact), 1), _BINS)
+        edges = np.concatenate([rising - 1, len(exact) - rising, np.linspace(0, len(exact), _BINS)]).astype(
+            np.int64
+        )
+        starts = np.unique(edges[(edges >= 0) & (edges < len(exact))])
+        sizes = np.diff(starts, append=len(exact))
+        amount = np.append(np.add.reduceat(exact, starts) / sizes, levels)
+        return replace(
+            self,
+            group=np.zeros(len(amount), dtype=np.int64),
+            amount=amount,
+            censored=np.arange(len(amount)) >= len(starts),
+            weight=np.append(sizes, times).astype(np.float64),
+        )
 
     def censored_at(self, limit: float | Floats) -> Self:
         beyond = self.amount >= limit
@@ -109,15 +126,19 @@ class Observations:
         """With h = theta + J C: 1 - S(-h) for a quiet step, and the density at l - h for a loss l.
 
         With a `floor`, all that counts of a step with a smaller loss or none is that it stayed below.
+        For single events all is given that there is a loss.
         """
         h = drive(theta, J, self.counts)
+        given = law.logsf(-h) if self.single else np.zeros(len(h))
         large = self.amount > floor
         below = self.quiet + np.bincount(self.group[~large], minlength=len(h))
         xi = self.amount - h[self.group]
         with np.errstate(divide="ignore"):
-            small = below[below > 0] @ log_complement(law.logsf(floor - h[below > 0]))
+            small = below[below > 0] @ log_complement(law.logsf(floor - h[below > 0]) - given[below > 0])
         exact, censored = xi[large & ~self.censored], xi[large & self.censored]
-        return float(small + law.logpdf(exact).sum() + law.logsf(censored).sum())
+        return float(
+            small + law.logpdf(exact).sum() + law.logsf(censored).sum() - given[self.group[large]].sum()
+        )
 
 
 def _lifted(amount: Floats, threshold: float) -> Floats:

@@ -4,39 +4,19 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from oprisk._checks import Floats
 from oprisk.estimation import _newton
+from oprisk.estimation._estimates import Estimate, Quantity, Rule, drawn, estimate_of
 from oprisk.estimation._families import Family, Pareto
-from oprisk.estimation._likelihood import Chart, Likelihood, Quantity, Rule
+from oprisk.estimation._likelihood import Chart, Likelihood
 from oprisk.estimation._observations import Observations
 from oprisk.noise import Law
 
-ESTIMATED, FIXED, AT_BOUND, NOT_IDENTIFIED = "estimated", "fixed", "at bound", "not identified"
+_LEAST_RECORDED = 1e-6  # of a truncated law; its quantile table must reach well beyond the threshold
 _ITERATIONS = 30  # a chart that suits the data needs about six
-
-
-class Estimate(NamedTuple):
-    """One quantity, and the range `low` to `high` in which it must lie."""
-
-    quantity: Quantity
-    value: float
-    stderr: float
-    status: str
-    low: float = -math.inf
-    high: float = math.inf
-
-    def interval(self, z: float) -> tuple[float, float]:
-        """Wald's, and for a quantity that keeps its sign Wald's for its log."""
-        ends = (self.value - z * self.stderr, self.value + z * self.stderr)
-        if self.quantity.name != "J" and self.value and (self.low == 0 or self.high == 0):
-            reach = z * self.stderr / abs(self.value)
-            factor = math.exp(reach) if reach < 300 else math.inf
-            ends = (self.value / factor, self.value * factor)
-        return max(min(ends), self.low), min(max(ends), self.high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +26,7 @@ class Solution:
 
     @property
     def parameter_count(self) -> int:
-        return self.maximum.spread.shape[1] + self.maximum.flat.shape[1]
+        return self.maximum.free
 
     @cached_property
     def height(self) -> float:
@@ -67,15 +47,8 @@ class Solution:
 
     def draw(self, rng: np.random.Generator) -> tuple[float, Floats, Law]:
         """Values from the estimates' normal law, within the limits, under which the history can happen."""
-        likelihood, x, spread = self.likelihood, self.maximum.x, self.maximum.spread
         with np.errstate(all="ignore"):
-            for attempt in range(200):
-                # Where the normal law is a poor guide, narrow it rather than search for ever.
-                step = 0.8 ** max(attempt - 20, 0) * spread @ rng.standard_normal(spread.shape[1])
-                trial = _newton.restore(likelihood, x + step)
-                if trial is not None and likelihood.value(trial) > -math.inf:
-                    return likelihood.values(trial)
-        return self.values()
+            return self.likelihood.values(drawn(self.likelihood, self.maximum, rng))
 
     def quantile_errors(self, e: Floats) -> Floats:
         """(independent sources of error, e): one standard error of each in the noise's quantile at exp(-e)."""
@@ -113,27 +86,18 @@ class Solution:
             return [self._estimate(q, natural, exact.get(q), q in on_bound) for q in dict.fromkeys(wanted)]
 
     def _estimate(self, quantity: Quantity, natural: Floats, value: float | None, on_bound: bool) -> Estimate:
-        likelihood, maximum = self.likelihood, self.maximum
-        values, low, high = likelihood.linked(quantity, natural), -math.inf, math.inf
-        slope = _newton.gradient(values, len(maximum.x))
-        if not likelihood.is_signed(quantity):
-            values, low = np.exp(values), 0.0
-            slope = slope * values[0]
-            values += likelihood.threshold if quantity.name in ("mean", "quantile") else 0.0
-        if quantity.name in ("p", "p_after"):
-            high = 1.0
-        if quantity.name == "theta" and likelihood.chart == "frequency":
-            high = 0.0
-        for rule in (rule for rule in likelihood.rules if rule.quantity == quantity):
-            low, high = max(low, rule.low), min(high, rule.high)
-        value = min(max(float(values[0]), low), high) if value is None else value
-        stderr, unknown = (float(np.linalg.norm(slope @ root)) for root in (maximum.spread, maximum.flat))
-        size = min(abs(value), float(np.linalg.norm(slope)))
-        if low == high or (slope.any() and stderr + unknown <= 1e-7 * size):
-            return Estimate(quantity, value, 0.0, FIXED, low, high)
-        if not unknown <= 10 * stderr:
-            return Estimate(quantity, value, math.inf, NOT_IDENTIFIED, low, high)
-        return Estimate(quantity, value, stderr, AT_BOUND if on_bound else ESTIMATED, low, high)
+        likelihood = self.likelihood
+        return estimate_of(
+            quantity,
+            likelihood.linked(quantity, natural),
+            self.maximum,
+            likelihood.rules,
+            signed=likelihood.is_signed(quantity),
+            value=value,
+            on_bound=on_bound,
+            threshold=likelihood.threshold,
+            high=0.0 if quantity.name == "theta" and likelihood.chart == "frequency" else math.inf,
+        )
 
 
 def _starts(likelihood: Likelihood) -> Iterator[Floats]:
@@ -144,6 +108,11 @@ def _starts(likelihood: Likelihood) -> Iterator[Floats]:
     elif likelihood.chart == "money":
         busy = len(data.amount) and not data.quiet.any()
         head = [data.amount.min() / likelihood.unit - 0.2 if busy else -0.2]
+    if data.single and free == 2 and len(data.amount) > 1:  # narrow amounts are far from the usual starts
+        spread = float(np.log(data.condensed.amount + likelihood.truncation).std())
+        yield np.array(
+            [0.0, np.clip(likelihood.family.shape_for(max(spread, 1e-9)), *likelihood.family.shapes)]
+        )
     for k in likelihood.family.starts:
         # The size that makes the median right, and one that keeps the largest amount possible.
         largest = data.amount.max(initial=likelihood.unit) / likelihood.unit
@@ -173,7 +142,7 @@ def _climb(
 def _unit(data: Observations, rules: Sequence[Rule], chart: Chart) -> float:
     """A typical amount, or in the money chart a typical difference of amounts."""
     if len(data.amount):
-        middle = float(np.median(data.amount))
+        middle = data.median
         return (middle - data.amount.min() if chart == "money" else 0.0) or middle
     for name in ("mean", "quantile", "scale", "lam", "theta", "mu"):
         for bound in (end for rule in rules if rule.quantity.name == name for end in rule[1:]):
@@ -198,6 +167,9 @@ def solve(
 
     def within(chart: Chart, start: Solution | None = None, iterations: int = _ITERATIONS) -> Solution | None:
         likelihood = Likelihood(data, family, chart, _unit(data, rules, chart), rules, threshold)
+        if cut := likelihood.truncation:
+            floor = Rule(Quantity("p"), _LEAST_RECORDED, math.inf)
+            likelihood = replace(likelihood, unit=likelihood.unit + cut, rules=(*rules, floor))
         return _climb(
             likelihood, [likelihood.point(start.natural)] if start else _starts(likelihood), iterations
         )

@@ -1,10 +1,13 @@
 """A fit as plain text."""
 
 import textwrap
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from oprisk import _text
-from oprisk.estimation._solution import ESTIMATED, FIXED
+from oprisk.estimation._estimates import ESTIMATED, FIXED, NOT_IDENTIFIED
+from oprisk.model._description import RARE, TYPICAL, count_words
+from oprisk.model.links import factor, links
 from oprisk.noise import Law, Spliced
 
 if TYPE_CHECKING:
@@ -15,6 +18,10 @@ _METHODS = {"likelihood": "maximum likelihood", "paper": "the paper's event clas
 
 def _name(law: Law) -> str:
     return f"{law.body.name} + pareto" if isinstance(law, Spliced) else law.name
+
+
+def _kind(fit: "Fit") -> str:
+    return "severity" if all(fit.model.events) else "severity or noise" if any(fit.model.events) else "noise"
 
 
 def _figures(parameter: "Parameter") -> list[object]:
@@ -33,6 +40,55 @@ def _head(fit: "Fit") -> str:
     )
 
 
+def _interval(parameter: "Parameter", write: Callable[[float], str]) -> str:
+    bare = parameter.status in (FIXED, NOT_IDENTIFIED)
+    return parameter.status if bare else f"{write(parameter.low)} to {write(parameter.high)}"
+
+
+def _rough(value: float) -> str:
+    """Three significant digits, which is more than ten years of losses tell."""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if 100 <= rounded < 1e15 else f"{rounded:.3g}"
+
+
+def _overview(fit: "Fit", parameters: tuple["Parameter", ...], interval: str) -> str:
+    """The processes of the events form, in a risk manager's terms."""
+    own, rows = {(p.process, p.name): p for p in parameters if p.source is None}, []
+    for name, events in zip(fit.model.names, fit.model.events, strict=True):
+        if events:
+            rate = own.get((name, "average rate"), own[name, "rate"])
+            typical, rare = (own[name, f"{_text.percent(level)} quantile"] for level in (TYPICAL, RARE))
+            frequency = [_rough(rate.estimate), _interval(rate, _rough)]
+            amounts = [_rough(typical.estimate), _rough(rare.estimate), _interval(rare, _rough)]
+            rows.append([name, count_words(events), *frequency, *amounts])
+    header = [
+        "process",
+        "in a step",
+        "events a year",
+        interval,
+        "typical amount",
+        "1 event in 1,000",
+        interval,
+    ]
+    return _text.table(header, rows, left=2) if rows else ""
+
+
+def _search(fit: "Fit") -> str:
+    significance = _text.percent(fit.options["significance"])
+    search = f" ({fit.tests:,} pairs and windows tried; chance of any false one at most {significance})"
+    return ("Couplings" if fit.model.couplings else "No couplings") + (search if fit.tests else "")
+
+
+def _sentences(fit: "Fit", parameters: tuple["Parameter", ...], interval: str) -> str:
+    multipliers, lines = {(p.source, p.process): p for p in parameters if p.name == "multiplier"}, []
+    for link in links(fit.model):
+        line = link.sentence(fit.model.step)
+        if found := multipliers.get(link.coupling[:2]):
+            line += f" ({f'{interval}: ' * (found.status not in (FIXED, NOT_IDENTIFIED))}{_interval(found, factor)})"
+        lines.append(f"  {_text.printable(line)}.")
+    return "\n".join([_search(fit), *lines])
+
+
 def _processes(fit: "Fit", parameters: tuple["Parameter", ...], header: list[str]) -> str:
     model, rows = fit.model, []
     for i, name in enumerate(model.names):
@@ -42,9 +98,9 @@ def _processes(fit: "Fit", parameters: tuple["Parameter", ...], header: list[str
         limits = {"threshold": float(model.threshold[i]), "cap": float(model.cap[i])}
         own += [[key, value, "", "", "", FIXED] for key, value in limits.items() if 0 < value < float("inf")]
         rows += [
-            [*((name, _name(model.noise[i])) if n == 0 else ("", "")), *row] for n, row in enumerate(own)
+            [*((name, _name(model._sizes[i])) if n == 0 else ("", "")), *row] for n, row in enumerate(own)
         ]
-    return _text.table(["process", "noise", "parameter", *header], rows, left=3)
+    return _text.table(["process", _kind(fit), "parameter", *header], rows, left=3)
 
 
 def _couplings(fit: "Fit", parameters: tuple["Parameter", ...], header: list[str]) -> str:
@@ -54,10 +110,7 @@ def _couplings(fit: "Fit", parameters: tuple["Parameter", ...], header: list[str
         for p in parameters
         if p.source is not None
     ]
-    significance = _text.percent(fit.options["significance"])
-    search = f" ({fit.tests:,} pairs and windows tried; chance of any false one at most {significance})"
-    title = ("Couplings" if rows else "No couplings") + (search if fit.tests else "")
-    return title + ("\n" + _text.table(["source", "target", "", "t*", *header], rows, left=3) if rows else "")
+    return _text.table(["source", "target", "", "t*", *header], rows, left=3) if rows else ""
 
 
 def _laws(fit: "Fit") -> str:
@@ -75,15 +128,22 @@ def _laws(fit: "Fit") -> str:
         for entry in entries
         if len(entries) > 1
     ]
-    header = ["process", "noise", "log-likelihood", "of the tail", "score", "1 loss in 10,000", ""]
-    title = "Noise laws compared (a score under 2 is as good as the best, over 6 clearly worse)"
+    header = ["process", _kind(fit), "log-likelihood", "of the tail", "score", "1 loss in 10,000", ""]
+    title = f"{_kind(fit).capitalize()} laws compared (a score under 2 is as good as the best, over 6 clearly worse)"
     return f"{title}\n{_text.table(header, rows, left=2)}" if rows else ""
 
 
 def summary(fit: "Fit", level: float, warnings: bool) -> str:
     parameters, percent = fit.parameters(level), _text.percent(level)
     header = ["estimate", "std. error", f"{percent} from", "to", ""]
-    parts = [_head(fit), _processes(fit, parameters, header), _couplings(fit, parameters, header), _laws(fit)]
+    processes, couplings = _processes(fit, parameters, header), _couplings(fit, parameters, header)
+    if any(fit.model.events):
+        interval = f"{percent} interval"
+        words = [_overview(fit, parameters, interval), _sentences(fit, parameters, interval)]
+        key = "Estimates (rate: events a year when no coupling pushes; p: the chance of any in such a step)"
+        parts = [_head(fit), *words, f"{key}\n{processes}", couplings, _laws(fit)]
+    else:
+        parts = [_head(fit), processes, f"{_search(fit)}\n{couplings}".strip(), _laws(fit)]
     if fit.classes:
         parts.append(f"Event classes\n{fit.classes.table()}")
     if warnings and fit.warnings:

@@ -11,17 +11,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks
-from oprisk._checks import PerProcess
+from oprisk._checks import Ints, PerProcess
 from oprisk._files import PathLike
 from oprisk.diagnostics import fit_warnings
 from oprisk.errors import InputError, issue, quiet
 from oprisk.estimation import _arguments, _doubts
 from oprisk.estimation._by_classes import by_classes
 from oprisk.estimation._choice import Terms
+from oprisk.estimation._events import Record, fit_events
 from oprisk.estimation._expert import Expert
 from oprisk.estimation._families import LAW_NAMES
+from oprisk.estimation._forms import EVENTS, NOISE, Words, forms_of
 from oprisk.estimation._network import discover
-from oprisk.estimation._process import Row, fit_process, observe
+from oprisk.estimation._process import fit_process, observe
+from oprisk.estimation._regression import Occurrences, Outcome
+from oprisk.estimation._row import Row
 from oprisk.estimation.result import Fit, assemble
 from oprisk.history import LossHistory
 from oprisk.model import Model, checked_limits
@@ -34,6 +38,8 @@ def fit(
     history: LossHistory,
     t_star: ArrayLike | None = None,
     *,
+    form: str | Sequence[str | None] | Mapping[str, str] | None = None,
+    severity: Any = None,
     method: str = "likelihood",
     noise: Any = None,
     lam: PerProcess | None = None,
@@ -45,20 +51,24 @@ def fit(
     collapse: str = "mean",
     progress: Callable[[int, int], None] | None = None,
 ) -> Fit:
-    """Estimate theta, J and the noise of eq. 1, and unless they are given the network and the noise laws.
+    """Estimate how often losses occur, how large they are, and which bring on others.
 
-    With h = theta + sum_j J C and the noise's survival function S, a step without a loss has the likelihood
-    1 - S(-h), and a loss l the density at l - h. docs/fitting.md has the details.
+    In the events form, h = theta + sum_j J C sets the rate of a process's events, and each event has an amount
+    from a severity law. In the noise form a step's loss is Ramp(h + xi), which is eq. 1 with any law of xi; under
+    a heavy tail theta and J then move only small losses. docs/fitting.md has the details.
 
     Args:
         history: the losses.
         t_star: (N, N) windows, with 0 for no coupling. One number couples every pair with that window, so
             0 means no couplings. By default the couplings and their windows are found in the data.
+        form: "events" or "noise", for all or by process. It is "events" unless `noise`, `lam`, the paper's
+            method, or an expert's noise, theta or J select the noise form.
+        severity: the law of an event's amount: "exponential", "weibull", "gamma", "lognormal", "pareto" or
+            "spliced", to be fitted; a law of `oprisk.noise` or a frozen scipy.stats law, taken as it is and
+            truncated at the threshold; or a list or a mapping by process of those. By default each process
+            gets the law that fits best.
         method: "likelihood", or "paper" for the event classes of section 3.
-        noise: "exponential", "weibull", "gamma", "lognormal", "pareto" or "spliced", to be fitted; a law of
-            `oprisk.noise` or a frozen scipy.stats law, taken as it is; or a list or a mapping by process
-            of those. By default each process gets the law that fits best, or for the paper's method the
-            exponential.
+        noise: as `severity`, for the law of the noise. For the paper's method the default is the exponential.
         lam: the known rate of exponential noise. This, `threshold` and `cap` are one number, one for each
             process, or a mapping by name.
         threshold: the collection threshold, if higher than the history's. Smaller losses are left out.
@@ -91,7 +101,11 @@ def fit(
     if isinstance(threshold, Mapping):
         floor = np.where([name in threshold for name in names], floor, history.threshold)
     ceiling = _checks.per_process("cap", cap, names, np.inf)
-    choices = _arguments.noise_choices(noise, lam, names)
+    noises, severities = (
+        _arguments.noise_choices(noise, lam, names),
+        _arguments.law_choices("severity", severity, names),
+    )
+    forms = _forms(names, file, form, severities, noises, method, noise is not None or lam is not None)
     tried = _arguments.searched_windows(windows, history.steps)
     pairs, rules = file.couplings(names, _arguments.candidate_pairs(t_star, tried, names), tried)
     _arguments.check_span(pairs, history)
@@ -99,14 +113,23 @@ def fit(
         file.limits("threshold", names, floor), file.limits("cap", names, ceiling), names
     )
     terms = [
-        file.terms(name, Terms(_laws(choice, method), threshold=float(level)))
-        for name, choice, level in zip(names, choices, floors, strict=True)
+        file.terms(
+            name,
+            Terms(
+                _laws(severities[i] or noises[i], method),
+                threshold=float(floors[i]),
+                events=forms[i] == EVENTS,
+            ),
+        )
+        for i, name in enumerate(names)
     ]
     terms = [replace(own, rules=(*own.rules, *more)) for own, more in zip(terms, rules, strict=True)]
     options = {
         "t_star": None if t_star is None else np.asarray(t_star).astype(np.int64).tolist(),
         "method": method,
-        "noise": _stored(choices),
+        "form": _stored(forms),
+        "severity": _stored(severities),
+        "noise": _stored(noises),
         "threshold": None if threshold is None else _arguments.by_name(floor, names),
         "cap": _arguments.by_name(ceiling, names) or None,
         "expert": None if expert is None else json.loads(json.dumps(file.document, default=_plain)),
@@ -124,8 +147,20 @@ def fit(
         if progress:
             progress(next(done), 2 * len(names))
 
+    records = {i: Record.of(used, i) for i, own in enumerate(terms) if own.events}
+
+    def outcome_of(i: int, start: int) -> Outcome:
+        if i in records:
+            return records[i].outcome(terms[i], start)
+        return Occurrences(np.flatnonzero(used.losses[start:, i]))
+
+    def row_of(i: int, windows: Ints) -> Row:
+        if i in records:
+            return fit_events(used, i, records[i], windows, terms[i], caps[i], unit)
+        return fit_process(names[i], *observe(used, i, windows, caps[i]), terms[i], unit)
+
     with quiet():
-        network = discover(used, pairs, significance, advance)
+        network = discover(used, pairs, outcome_of, significance, advance)
         rows: list[Row] = []
         classes = None
         if method == "paper":
@@ -135,12 +170,16 @@ def fit(
                 rows.append(row)
                 advance()
         else:
-            for i, name in enumerate(names):
-                rows.append(fit_process(name, *observe(used, i, network.t_star[i], caps[i]), terms[i], unit))
+            for i, own in enumerate(network.t_star):
+                rows.append(row_of(i, own))
                 advance()
-            values = assemble(tuple(rows), [row.values for row in rows])
             model = Model(
-                **values, t_star=network.t_star, names=names, threshold=floors, cap=caps, step=used.step
+                **assemble(rows),
+                t_star=network.t_star,
+                names=names,
+                threshold=floors,
+                cap=caps,
+                step=used.step,
             )
         estimates = tuple(row.estimates() for row in rows)
         result = Fit(model, used, method, network.tests, classes, (), options, tuple(rows), estimates)
@@ -154,6 +193,40 @@ def fit(
     _log.info("Fitted %r by %s to %d steps", model, method, used.steps)
     issue(doubts)
     return replace(result, warnings=doubts)
+
+
+def _forms(
+    names: Sequence[str],
+    file: Expert,
+    form: Any,
+    severities: Sequence[_arguments.Choice],
+    noises: Sequence[_arguments.Choice],
+    method: str,
+    noise_named: bool,
+) -> list[str]:
+    words = [
+        Words(
+            ["a severity"] * bool(amounts), ["a noise"] * bool(law) + ['method="paper"'] * (method == "paper")
+        )
+        | file.words(name)
+        for name, amounts, law in zip(names, severities, noises, strict=True)
+    ]
+    of_noise = noise_named or any(own.noise or own.money for own in words)
+    return forms_of(form, words, names, NOISE if of_noise else EVENTS)
+
+
+def with_severity(
+    options: Mapping[str, Any], names: Sequence[str], families: Sequence[str | None]
+) -> dict[str, Any]:
+    """Options of `fit` that name these families too, for the processes that they leave in the events form."""
+    if not any(families):
+        return dict(options)
+    noise, lam, file = options.get("noise"), options.get("lam"), Expert.load(options.get("expert"))
+    noises, method = _arguments.noise_choices(noise, lam, names), options.get("method", "likelihood")
+    named = noise is not None or lam is not None
+    forms = _forms(names, file, options.get("form"), [None] * len(names), noises, method, named)
+    severity = [family if form == EVENTS else None for family, form in zip(families, forms, strict=True)]
+    return {**options, "form": forms, "severity": severity}
 
 
 def _laws(choice: _arguments.Choice, method: str) -> Law | tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
@@ -12,9 +13,9 @@ import numpy as np
 from oprisk import _checks, _text
 from oprisk._checks import Floats, Immutable, frozen
 from oprisk.errors import OpriskWarning
-from oprisk.estimation._choice import Candidate, Values
-from oprisk.estimation._process import OF_COUPLINGS, Row
-from oprisk.estimation._solution import Estimate
+from oprisk.estimation._choice import Candidate
+from oprisk.estimation._estimates import OF_COUPLINGS, Estimate
+from oprisk.estimation._row import Row
 from oprisk.estimation._summary import summary
 from oprisk.estimation.classes import ClassEstimate
 from oprisk.history import LossHistory
@@ -45,17 +46,18 @@ def _strict(row: dict[str, Any]) -> dict[str, Any]:
     return {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in row.items()}
 
 
-def assemble(rows: tuple[Row, ...], values: list[Values]) -> dict[str, Any]:
-    """theta, J and noise as `Model` takes them."""
-    J = np.zeros((len(rows), len(rows)))
+def assemble(rows: Sequence[Row], rng: np.random.Generator | None = None) -> dict[str, Any]:
+    """theta, J, noise and events as `Model` takes them: the estimates, or with `rng` a draw."""
+    values, J = [row.draw(rng) if rng else row.values for row in rows], np.zeros((len(rows), len(rows)))
     for i, row in enumerate(rows):
         J[i, list(row.sources)] = values[i][1]
-    return {"theta": [value[0] for value in values], "J": J, "noise": [value[2] for value in values]}
+    theta, _, laws = zip(*values, strict=True)
+    return {"theta": theta, "J": J, "noise": laws, "events": [row.events(rng) for row in rows]}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Immutable):
-    """What `oprisk.fit` returns. Errors and intervals take the network and the noise laws as known.
+    """What `oprisk.fit` returns. Errors and intervals take the network and each law's family as known.
 
     Attributes:
         model: the fitted `Model`.
@@ -83,7 +85,7 @@ class Fit(Immutable):
 
     @property
     def comparison(self) -> dict[str, tuple[Candidate, ...]]:
-        """For each process, the noise laws that were fitted, the chosen one first."""
+        """For each process, the laws that were fitted to its amounts or its noise, the chosen one first."""
         return {name: row.comparison for name, row in zip(self.model.names, self._rows, strict=True)}
 
     @property
@@ -107,7 +109,7 @@ class Fit(Immutable):
     @cached_property
     def log_likelihood(self) -> float:
         """Of the model. The paper's estimates can make the history impossible, which gives minus infinity."""
-        return math.fsum(row.data.log_likelihood(*row.values) for row in self._rows)
+        return math.fsum(row.log_likelihood for row in self._rows)
 
     @property
     def parameter_count(self) -> int:
@@ -124,7 +126,10 @@ class Fit(Immutable):
         return math.log(self.history.steps) * self.parameter_count - 2 * self.log_likelihood
 
     def parameters(self, level: float = 0.95) -> tuple[Parameter, ...]:
-        """Every estimate, with its interval at this level. `p` is the chance of a spontaneous loss in a step."""
+        """Every estimate, with its interval at this level.
+
+        When no coupling pushes, `rate` is the events a year, and `p` the chance of a loss in a step.
+        """
         z, names = NormalDist().inv_cdf((1 + _checks.probability("level", level)) / 2), self.model.names
         return tuple(
             Parameter(
@@ -142,7 +147,7 @@ class Fit(Immutable):
         )
 
     def sample_models(self, count: int, seed: int) -> list[Model]:
-        """Models whose theta, J and noise parameters are drawn from the uncertainty of the estimates.
+        """Models whose parameters are drawn from the uncertainty of the estimates.
 
         The network and the family of each law stay as fitted, and so does whatever is fixed or not
         identified. Model k depends only on the seed and k.
@@ -150,7 +155,7 @@ class Fit(Immutable):
         seed, models = _checks.whole("seed", seed, 0, 2**64 - 1), []
         for k in range(_checks.whole("count", count)):
             rng = np.random.default_rng([seed, k])
-            drawn = assemble(self._rows, [row.draw(rng) for row in self._rows])
+            drawn = assemble(self._rows, rng)
             models.append(self.model.replace(**drawn, J_choices=None))
         return models
 

@@ -14,6 +14,19 @@ from oprisk.model.response import EventResponse, responses
 TYPICAL, RARE = 0.5, 0.999  # the levels of the two amounts that stand for a severity
 
 
+def law_flag(model: Model) -> str:
+    """For advice: the flag that names the law of this model's amounts."""
+    return "--severity" if all(model.events) else "--severity or --noise" if any(model.events) else "--noise"
+
+
+def form_words(model: Model) -> str:
+    """The forms that the model has, each with the families of its laws."""
+    forms: dict[str, list[str]] = {}
+    for events, law in zip(model.events, model._sizes, strict=True):
+        forms.setdefault("events with amounts" if events else "noise", []).append(law.name)
+    return "; ".join(f"{form} {', '.join(dict.fromkeys(names))}" for form, names in forms.items())
+
+
 def severity_words(law: EventLaw, threshold: float) -> str:
     return str(law.severity) + (" over the threshold" if law.excess and threshold else "")
 
@@ -36,7 +49,14 @@ def coupling_lines(model: Model) -> str:
 
 def description(model: Model) -> str:
     period = "year" if model.step else "step"
-    events = ["process", "severity", "a step has", f"events a {period}, when quiet", "typical", "1 in 1,000"]
+    events = [
+        "process",
+        "severity",
+        "a step has",
+        f"events a {period}, when quiet",
+        "typical",
+        "1 event in 1,000",
+    ]
     tables: dict[tuple[str, ...], list[list[Any]]] = {}
     limits = {"threshold": model.threshold} if model.threshold.any() else {}
     limits |= {"cap": model.cap} if model.cap.min() < math.inf else {}
@@ -47,5 +67,5 @@ def description(model: Model) -> str:
             words = severity_words(own.law, own.threshold), count_words(own.law)
             header, row = events, [name, *words, rate, *typical_and_rare(own)]
         tables.setdefault((*header, *limits), []).append(row + [values[i] for values in limits.values()])
-    parts = [_text.table(header, rows, left=2) for header, rows in tables.items()]
+    parts = [_text.table(header, rows, left=2 + ("severity" in header)) for header, rows in tables.items()]
     return "\n\n".join([*parts, coupling_lines(model) if model.couplings else "No couplings."])

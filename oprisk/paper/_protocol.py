@@ -53,7 +53,8 @@ def protocol(
         seed: left out, it is drawn and reported in the result.
         progress: called with (work done, work to do).
     """
-    truth = _checked_model(_model.model() if model is None else model)
+    given = _checked_model(_model.model() if model is None else model)
+    truth = given.replace(events=None)
     steps = _checks.whole("steps", steps, 2, MAX_STEPS)
     shares = _checked_fractions(fractions, steps, truth)
     count = _checks.whole("trajectories", trajectories, 2, MAX_TRAJECTORIES - 1)
@@ -98,6 +99,11 @@ def protocol(
             )
         )
     found = _warnings(trials, databases, count, level)
+    if any(given.events):
+        message = (
+            "The protocol tests bare eq. 1, so it ran on this model's theta, J and noise without its events."
+        )
+        found = (OpriskWarning("part_left_out", message), *found)
     issue(found)
     return ProtocolResult(truth, database, tuple(trials), frozen(times), count, databases, level, seed, found)
 

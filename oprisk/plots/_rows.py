@@ -75,11 +75,11 @@ def contributions(capital: Breakdown, ax: Target = None, *, most: int = 10) -> "
 
 
 def controls(controls: Controls, ax: Target = None, *, most: int = 10) -> "Axes":
-    """The VaR saved for a unit of theta by the `most` best controls, with 95% Monte Carlo intervals."""
+    """The VaR saved by the `most` best controls, as they are ranked, with 95% Monte Carlo intervals."""
     _axes.expect(controls, Controls, "the result of oprisk.rank_controls")
     best = controls.ranking[: _checks.whole("most", most)]
-    rows = [_Row(c.process, c.per_unit.value_at_risk, c.per_unit.value_at_risk_interval, PALE) for c in best]
-    return _draw(ax, rows, f"VaR {percent(controls.level)} saved for a unit of theta")
+    rows = [_Row(c.process, *(c.saving if controls.fewer else c.per_unit)[:2], PALE) for c in best]
+    return _draw(ax, rows, controls._measure)
 
 
 def benchmarks(comparison: Comparison, ax: Target = None) -> "Axes":

@@ -1,5 +1,6 @@
 """All that one run computed."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -7,11 +8,14 @@ from oprisk import _text
 from oprisk._checks import Bools, Immutable
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
-from oprisk.model import Coupling, Model
+from oprisk.model import Model
+from oprisk.model._description import coupling_lines, form_words
+from oprisk.model.links import links
 from oprisk.record.analyses import FURTHER
 from oprisk.risk.capital import Capital
 from oprisk.risk.controls import Controls
 from oprisk.risk.forecast import Forecast
+from oprisk.risk.request import Request
 from oprisk.risk.result import Result
 from oprisk.risk.uncertainty import Uncertainty
 from oprisk.risk.what_if import WhatIf
@@ -50,6 +54,17 @@ class Contents(Immutable):
         return {kind.name: result for kind in FURTHER if (result := getattr(self, kind.name))}
 
     @property
+    def _requests(self) -> list[Request]:
+        """Those that repeat `_analyses`."""
+        return [kind.repeating(result) for kind in FURTHER if (result := getattr(self, kind.name))]
+
+    @property
+    def _stream(self) -> int:
+        """The oldest version of the stream that defines every simulated bit."""
+        others = (model for request in self._requests for model in request.models)
+        return max(model._version for model in (self.model, *others))
+
+    @property
     def warnings(self) -> tuple[OpriskWarning, ...]:
         """Of the figure first, then of the data, the fit and the other analyses; each once."""
         sources = (self.capital, self.history, self.fit, *self._analyses.values(), self.benchmarks)
@@ -66,6 +81,15 @@ class Contents(Immutable):
         document: dict[str, Any] = self._figures() | {
             "step": self.model.step,
             "noise": dict(zip(self.model.names, map(str, self.model.noise), strict=True)),
+            "events": {
+                name: own and own.to_dict()
+                for name, own in zip(self.model.names, self.model.events, strict=True)
+            },
+            "multipliers": [
+                {"source": link.coupling.source, "target": link.coupling.target}
+                | {"multiplier": link.multiplier if link.multiplier < math.inf else None}
+                for link in links(self.model)
+            ],
             "instructions": self.capital.instructions,
             "data": self._data(),
         }
@@ -99,12 +123,14 @@ class Contents(Immutable):
                 f"Data: {data['events']:,} losses in {data['steps']:,} steps{span}."
                 + (f" Left out: {left_out}." if left_out else "")
             )
-        model, laws = self.model, ", ".join(dict.fromkeys(law.name for law in self.model.noise))
+        model = self.model
         origin = "as given" if self.fit is None else f"fitted by the {self.fit.method} method"
         step = f"steps of one {model.step}, " if model.step else ""
-        lines.append(f"Model: {origin}; {step}noise {laws}; couplings: {len(model.couplings) or 'none'}.")
+        lines.append(
+            f"Model: {origin}; {step}{form_words(model)}; couplings: {len(model.couplings) or 'none'}."
+        )
         if 0 < len(model.couplings) <= _SHOWN:
-            lines += ["", _text.table(Coupling._fields, model.couplings, left=2)]
+            lines += ["", coupling_lines(model)]
         return lines
 
     def summary(self, *, forecast: bool = True) -> str:

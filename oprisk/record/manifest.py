@@ -25,6 +25,7 @@ from oprisk.simulation.engine import STREAM_VERSION, Progress
 MANIFEST, RESULTS = "manifest.json", "results.json"
 FORMAT, VERSION = "oprisk-run", 2
 _KEYS = "format version digest seed stream environment input losses_sha256 fit model start analyses files checksum"
+_NOISE_FORM = {"form": "noise", "severity": None}
 FILES = {
     *(f"{name}.json" for name in ("results", "model", "fit")),
     *(f"{name}.csv" for name in ("capital", "couplings", "warnings", "parameters", "benchmarks")),
@@ -63,19 +64,17 @@ def folder_files(run: Contents, report: str | None) -> dict[str, bytes]:
     if report is not None:
         files["report.html"] = report.encode(errors="backslashreplace")
     history, main = run.history, CapitalRequest.repeating(run.capital)
-    further = [kind.repeating(result) for kind in FURTHER if (result := getattr(run, kind.name))]
-    stream = max(model._version for model in (run.model, *(m for request in further for m in request.models)))
-    version = max([stream, *(request.version for request in further)])
+    further = run._requests
     manifest = {
         "format": FORMAT,
-        "version": version,
+        "version": max([run._stream, *(request.version for request in further)]),
         "digest": run.capital.digest,
         "seed": run.capital.seed,
-        "stream": stream,
+        "stream": run._stream,
         "environment": _environment(run),
         "input": history.source.to_dict() if history is not None and history.source else None,
         "losses_sha256": None if history is None else losses_hash(history),
-        "fit": None if run.fit is None else run.fit.options,
+        "fit": None if run.fit is None else _stored_options(run.fit.options),
         "model": run.model.to_dict(),
         "start": {
             name: (1 + np.flatnonzero(column[::-1])).tolist()
@@ -86,6 +85,18 @@ def folder_files(run: Contents, report: str | None) -> dict[str, bytes]:
         "files": {name: file_hash(name, content) for name, content in files.items()},
     }
     return files | {MANIFEST: _files.json_text(manifest | {"checksum": checksum(manifest)}).encode()}
+
+
+def _stored_options(options: dict[str, Any]) -> dict[str, Any]:
+    """A fit of the noise form is stored as release 1 stored it."""
+    return {
+        key: value for key, value in options.items() if options["form"] != "noise" or key not in _NOISE_FORM
+    }
+
+
+def fit_options(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of that."""
+    return {**_NOISE_FORM, **stored}
 
 
 def _environment(run: Contents) -> dict[str, str]:
@@ -106,7 +117,8 @@ def read_manifest(folder: _files.PathLike) -> dict[str, Any]:
     manifest = _files.read_json(path)
     with _files.reading(path):
         _files.check_format(manifest, FORMAT, VERSION)
-        _files.known_keys("it", manifest, _KEYS.split())
+        if manifest.get("checksum") == checksum(manifest):  # or else the rerun reports the edit
+            _files.known_keys("it", manifest, _KEYS.split())
         if manifest["stream"] not in range(1, STREAM_VERSION + 1):
             raise InputError(
                 f"it used stream version {manifest['stream']!r}, which is unknown here. Upgrade oprisk."

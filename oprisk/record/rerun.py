@@ -186,6 +186,7 @@ def _against_losses(
     if record.losses_hash(history) != table_hash:
         differences.append("the losses, summed into steps, are not those of this run")
     if fitting is not None:
-        differences += _unlike("fit:", model, fit(history, **fitting).model.to_dict(), FIT_TOLERANCE)
+        again = fit(history, **record.fit_options(fitting))
+        differences += _unlike("fit:", model, again.model.to_dict(), FIT_TOLERANCE)
         checked.append(f"The fit was repeated, and compared to a relative {FIT_TOLERANCE:g}.")
     return differences

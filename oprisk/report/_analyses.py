@@ -43,7 +43,7 @@ def uncertainty(run: Contents) -> Section:
         f"From {len(spread.models):,} models drawn from the error of the estimates. More trajectories narrow "
         "Monte Carlo error; only more data narrow the error of the estimates."
     )
-    note = "The network and the family of each noise law stay as fitted, so doubt about those comes on top."
+    note = "The network and the family of each law stay as fitted, so doubt about those comes on top."
     header = ["Figure", "Error of", f"VaR {percent(spread.level)}", "95% interval"]
     plot = Plot("Two kinds of error", partial(plots.uncertainty, spread), caption)
     return Section(key, title, lead, [plot, Table("VaR of the total", header, rows, left=2, note=note)])
@@ -94,10 +94,10 @@ def _findings(run: Contents, ranked: Controls) -> Iterator[str]:
             "saving that is within Monte Carlo error."
         )
     else:
-        yield (
-            f"Stronger controls {'pay best' if others else 'pay'} in {quoted(best.process)}, where each unit "
-            f"of control saves {rounded(best.per_unit.value_at_risk)} of VaR."
-        )
+        saves = f"each unit of control saves {rounded(best.per_unit.value_at_risk)}"
+        if ranked.fewer:
+            saves = f"{percent(ranked.fewer)} fewer events save {rounded(best.saving.value_at_risk)}"
+        yield f"Stronger controls {'pay best' if others else 'pay'} in {quoted(best.process)}, where {saves} of VaR."
         if others and low <= others[0].per_unit.value_at_risk_interval[1]:
             yield f"Its interval overlaps that of {quoted(others[0].process)}."
     saved = ranked.contagion.value_at_risk
@@ -109,27 +109,44 @@ def _findings(run: Contents, ranked: Controls) -> Iterator[str]:
         yield f"The couplings lower VaR by {rounded(-saved)}."
 
 
+def _ranking(run: Contents, ranked: Controls) -> tuple[Table, str]:
+    """The table, and the caption of its plot."""
+    rows: list[list[Cell]]
+    if ranked.fewer:
+        how = (
+            f"Each process in turn has {percent(ranked.fewer)} fewer events, and so sets off fewer in others. "
+            "What that costs"
+        )
+        header = ["VaR saved", _INTERVAL, "Share of VaR"]
+        rows = [
+            [name, var, between(interval), share(var, ranked.base.value_at_risk)]
+            for name, _, (var, interval, *_), _ in ranked.ranking
+        ]
+    else:
+        how = (
+            "Each process's controls are strengthened in turn, by lowering its theta: the amount that they "
+            f"absorb in each {step(run)}. What a unit of that costs"
+        )
+        header = ["Theta lower by", "VaR saved", "Per unit", _INTERVAL]
+        rows = [
+            [name, change, saving.value_at_risk, unit.value_at_risk, between(unit.value_at_risk_interval)]
+            for name, change, saving, unit in ranked.ranking
+        ]
+    caption = f"{how} is not in the model. Whiskers are 95% Monte Carlo intervals."
+    return Table("Controls, best first", ["Process", *header], rows), caption
+
+
 def controls(run: Contents) -> Section:
     key, title = "controls", "Controls and contagion"
     if (ranked := run.controls) is None:
         return Section(key, title, _not_run("--controls"))
-    caption = (
-        f"Each process's controls are strengthened in turn, by lowering its theta: the amount that they absorb "
-        f"in each {step(run)}. What a unit of that costs is not in the model. Whiskers are 95% Monte Carlo "
-        "intervals."
-    )
-    rows: list[list[Cell]] = [
-        [name, change, saving.value_at_risk, unit.value_at_risk, between(unit.value_at_risk_interval)]
-        for name, change, saving, unit in ranked.ranking
-    ]
-    blocks: list[Block] = [
-        Table("Controls, best first", ["Process", "Theta lower by", "VaR saved", "Per unit", _INTERVAL], rows)
-    ]
-    if len(rows) > 1 and ranked.ranking[0].per_unit.value_at_risk > 0:
+    table, caption = _ranking(run, ranked)
+    blocks: list[Block] = [table]
+    if len(ranked.ranking) > 1 and ranked.ranking[0].per_unit.value_at_risk > 0:
         blocks.insert(0, Plot("Where stronger controls save most", partial(plots.controls, ranked), caption))
     if run.model.couplings:
         var, var_interval, shortfall, interval = ranked.contagion
-        rows = [
+        rows: list[list[Cell]] = [
             ["VaR", var, between(var_interval), share(var, ranked.base.value_at_risk)],
             [
                 "Expected shortfall",

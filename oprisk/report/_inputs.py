@@ -12,7 +12,10 @@ from oprisk._text import amount, counted, duration, percent
 from oprisk.diagnostics._diagnosis import _cheap_checks
 from oprisk.diagnostics._forecasts import Forecasts, forecasts
 from oprisk.estimation import Fit
-from oprisk.model.links import Link, links
+from oprisk.model import STEPS_PER_YEAR
+from oprisk.model._description import count_words, severity_words, typical_and_rare
+from oprisk.model.links import Link, factor, links
+from oprisk.model.response import EventResponse, responses
 from oprisk.noise import Law, Spliced
 from oprisk.plots._data import draw_qq, quantiles_of
 from oprisk.plots._words import rounded
@@ -32,7 +35,6 @@ from oprisk.report._parts import (
     chance,
     quoted,
 )
-from oprisk.simulation.engine import STREAM_VERSION
 
 _PANELS = 6
 _MOST_COUPLINGS = 100
@@ -77,6 +79,9 @@ def data(run: Contents) -> Section:
 
 def _in_words(link: Link, run: Contents) -> str:
     source, target, J, window = link.coupling
+    if any(run.model.events):
+        rate = "its own rate" if source == target else f"the rate of {quoted(target)}"
+        return f"a loss in {quoted(source)} multiplies {rate} {link.effect(run.model.step)}"
     where = "another there" if source == target else f"one in {quoted(target)}"
     if chance(link.quiet) == chance(link.after):
         return (
@@ -103,27 +108,41 @@ def network(run: Contents) -> Section:
         return Section("network", "Network", lead, [search] if search else [])
     which = ":" if len(found) == 1 else ". The strongest:"
     lead = f"The model has {counted(len(found), 'coupling')}{which} {_in_words(found[0], run)}."
-    estimates = {(p.source, p.process): p for p in fit.parameters() if p.name == "J"} if fit else {}
+    by_rate = any(model.events)
+    strength = "multiplier" if by_rate else "J"
+    estimates = {(p.source, p.process): p for p in fit.parameters() if p.name == strength} if fit else {}
+
+    write = factor if by_rate else _parts.cell
 
     def row(link: Link) -> list[Cell]:
         source, target, J, window = link.coupling
-        cells: list[Cell] = [source, target, window, chance(link.quiet), chance(link.after), J]
+        cells: list[Cell] = [source, target, window]
+        if by_rate:
+            cells += [rounded(link.quiet), rounded(link.after), factor(link.multiplier)]
+        else:
+            cells += [chance(link.quiet), chance(link.after), J]
         if fit:
             p = estimates.get((source, target))
             bare = p is None or p.status in ("fixed", "not identified")
-            cells.append((p.status if p else "fixed") if bare or not p else _parts.between((p.low, p.high)))
+            cells.append(
+                (p.status if p else "\u2013") if bare or not p else _parts.between((p.low, p.high), write)
+            )
         return cells
 
-    notes = [f"Chances are those of a loss of the target in one {_parts.step(run)}.", search]
+    meaning = (
+        "Rates are the target's expected events" if by_rate else "Chances are those of a loss of the target"
+    )
+    notes = [f"{meaning} in one {_parts.step(run)}.", search]
     if model.J_choices:
         notes.append("Some J differ from one trajectory to the next; model.json lists their values.")
     if len(found) > _MOST_COUPLINGS:
         notes.append(f"These are the strongest {_MOST_COUPLINGS}; couplings.csv has all {len(found):,}.")
     window = f"{_parts.step(run).capitalize()}s"
-    header = ["Source", "Target", window, "Chance when quiet", "After one loss", "J"]
+    quiet, size = ("Rate when quiet", "Multiplier") if by_rate else ("Chance when quiet", "J")
+    header = ["Source", "Target", window, quiet, "After one loss", size]
     table = Table(
         "Couplings, the strongest first",
-        header + ["95% interval of J"] * bool(fit),
+        header + ["95% interval" if by_rate else "95% interval of J"] * bool(fit),
         [row(link) for link in found[:_MOST_COUPLINGS]],
         left=2,
         note=" ".join(filter(None, notes)),
@@ -145,26 +164,59 @@ def _by_contribution(run: Contents) -> list[int]:
     return sorted(range(len(shares)), key=lambda i: -shares[i])
 
 
-def _processes(run: Contents) -> Table:
-    model = run.model
-    columns: dict[str, list[Cell]] = {
-        "Process": list(model.names),
-        "Noise law": list(map(str, model.noise)),
-        "Chance when quiet": [
-            chance(float(law.sf(-h))) for law, h in zip(model.noise, model.theta, strict=True)
-        ],
-        "Theta": model.theta.tolist(),
-    }
-    if model.threshold.any():
-        columns["Collected from"] = model.threshold.tolist()
+def _processes(run: Contents) -> list[Block]:
+    """A table for each form that the model has."""
+    model, answers = run.model, responses(run.model)
+    year, period = STEPS_PER_YEAR.get(model.step or "", 1), "year" if model.step else "step"
+    limits: dict[str, list[Cell]] = (
+        {"Collected from": model.threshold.tolist()} if model.threshold.any() else {}
+    )
     if min(model.cap) < math.inf:
-        columns["Cap"] = [cap if cap < math.inf else "none" for cap in model.cap.tolist()]
-    note = (
-        f"In each {_parts.step(run)}, a process loses whatever its random noise and the couplings add up to "
-        "beyond its controls, whose strength is minus theta."
-    ) + " parameters.csv has each estimate with its interval." * bool(run.fit)
-    rows = [[column[i] for column in columns.values()] for i in _by_contribution(run)]
-    return Table("The model of each process", list(columns), rows, left=2, note=note)
+        limits["Cap"] = [cap if cap < math.inf else "none" for cap in model.cap.tolist()]
+    of_events, of_noise = list[list[Cell]](), list[list[Cell]]()
+    for i in _by_contribution(run):
+        own, theta, ends = answers[i], float(model.theta[i]), [column[i] for column in limits.values()]
+        if isinstance(own, EventResponse):
+            words = severity_words(own.law, own.threshold), count_words(own.law)
+            of_events.append(
+                [
+                    model.names[i],
+                    *words,
+                    rounded(year * float(own.rate(theta))),
+                    *typical_and_rare(own),
+                    *ends,
+                ]
+            )
+        else:
+            of_noise.append([model.names[i], str(own.noise), chance(float(own.chance(theta))), theta, *ends])
+    more, step = " parameters.csv has each estimate with its interval." * bool(run.fit), _parts.step(run)
+    tables = [
+        Table(
+            "The events of each process",
+            [
+                "Process",
+                "Law of amounts",
+                f"In one {step}",
+                f"Events a {period}",
+                "Typical",
+                "1 in 1,000",
+                *limits,
+            ],
+            of_events,
+            left=3,
+            note="The events are those of quiet times; couplings add to them. Half of all events cost more than "
+            f"the typical amount, and one in a thousand more than the last.{more}",
+        ),
+        Table(
+            "The model of each process",
+            ["Process", "Noise law", "Chance when quiet", "Theta", *limits],
+            of_noise,
+            left=2,
+            note=f"In each {step}, a process loses whatever its random noise and the couplings add up to "
+            f"beyond its controls, whose strength is minus theta.{more}",
+        ),
+    ]
+    return [table for table in tables if table.rows]
 
 
 def _panels(run: Contents, seen: Forecasts) -> Iterator[Panels]:
@@ -191,15 +243,16 @@ def _fitted(run: Contents, fit: Fit) -> Section:
     lead += "" if fit.converged else " The search for the best estimates did not converge."
     rows = [(c.passed, c.message) for c in sorted(checks, key=lambda check: check.passed)]
     note = "These use the data of the fit itself. `oprisk backtest` tests forecasts of losses that it has not seen."
-    return Section("fit", "Fit", lead, [*_panels(run, seen), Checks(rows, note), _processes(run)])
+    return Section("fit", "Fit", lead, [*_panels(run, seen), Checks(rows, note), *_processes(run)])
 
 
 def fit(run: Contents) -> Section:
     if run.fit is not None:
         return _fitted(run, run.fit)
-    laws = ", ".join(name for name, _ in Counter(map(_family, run.model.noise)).most_common())
-    lead = f"The parameters were given, so there is no fit to check. The noise is {laws}."
-    return Section("fit", "Model", lead, [_processes(run)])
+    laws = ", ".join(name for name, _ in Counter(map(_family, run.model._sizes)).most_common())
+    subject = "The amounts are" if any(run.model.events) else "The noise is"
+    lead = f"The parameters were given, so there is no fit to check. {subject} {laws}."
+    return Section("fit", "Model", lead, _processes(run))
 
 
 def rerun(run: Contents) -> Section:
@@ -216,7 +269,7 @@ def rerun(run: Contents) -> Section:
     if history:
         facts.append(("SHA-256 of the losses by step", losses_hash(history)))
     packages = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "matplotlib"))
-    versions = f"oprisk {__version__}, random stream {STREAM_VERSION}, Python {platform.python_version()}"
+    versions = f"oprisk {__version__}, random stream {run._stream}, Python {platform.python_version()}"
     facts.append(("Versions", f"{versions}, {packages}"))
     how = "In the run's folder, `oprisk rerun .` computes the figures again and compares every bit."
     if source and source.sha256:

@@ -1,5 +1,6 @@
-"""`oprisk.rank_controls`: where a unit spent on control saves most capital, and what contagion costs."""
+"""`oprisk.rank_controls`: where better controls save most capital, and what contagion costs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -8,9 +9,10 @@ import numpy as np
 from oprisk import _checks, _text
 from oprisk._checks import Floats, Ints, PerProcess
 from oprisk.diagnostics import model_warnings
-from oprisk.errors import OpriskWarning, issue
+from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import MAX_AMOUNT, Model
-from oprisk.risk import doubts
+from oprisk.model.response import responses
+from oprisk.risk import doubts, stress
 from oprisk.risk.capital import TRAJECTORIES
 from oprisk.risk.differences import MEASURES, SECTIONS, Replicates, difference, replicates_of
 from oprisk.risk.figures import Figures, Interval, figures_of, plain, span, tail_of
@@ -20,6 +22,7 @@ from oprisk.risk.setting import Meter, Origin, Setting, Source, checked_count, s
 from oprisk.risk.totals import require_room, totals
 from oprisk.simulation.engine import Progress
 
+_FEWER = 0.1
 _ALONE = 12  # a trajectory on its own costs about as much as this many in a block
 
 
@@ -36,7 +39,10 @@ class Saving(NamedTuple):
 
 
 class Control(NamedTuple):
-    """Lowering the theta of `process` by `change` saves `saving`, which is `per_unit` for each unit of it."""
+    """A `change` in `process` saves `saving`, which is `per_unit` for each unit of the change.
+
+    The change is the share by which its events are fewer, or else the amount by which its theta is lower.
+    """
 
     process: str
     change: float
@@ -50,8 +56,10 @@ class Controls(Result):
 
     Attributes:
         base: the total's figures with no change.
-        ranking: one `Control` for each process, by VaR saved for a unit of theta, best first.
+        ranking: one `Control` for each process, best first: by the VaR saved when it has `fewer` events,
+            or for a unit of theta.
         contagion: what cutting every coupling would save.
+        fewer: the share of events that each control prevents; None where theta was lowered instead.
     """
 
     base: Figures
@@ -62,6 +70,7 @@ class Controls(Result):
     trajectories: int
     seed: int
     warnings: tuple[OpriskWarning, ...]
+    fewer: float | None = None
 
     @property
     def contagion_share(self) -> float:
@@ -69,7 +78,7 @@ class Controls(Result):
         return self.contagion.value_at_risk / self.base.value_at_risk if self.base.value_at_risk else 0.0
 
     def _figures(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("seed", "trajectories", "steps", "level")} | {
+        return {name: getattr(self, name) for name in ("seed", "trajectories", "steps", "level", "fewer")} | {
             "base": self.base.to_dict(),
             "ranking": [
                 c._asdict() | {"saving": c.saving.to_dict(), "per_unit": c.per_unit.to_dict()}
@@ -87,15 +96,37 @@ class Controls(Result):
             for control in self.ranking
         ]
 
+    def _table(self) -> str:
+        if self.fewer:
+            header = ["Process", "VaR saved", "95% interval", "Shortfall saved"]
+            rows = [
+                [name, saved[0], span(saved[1]), saved.expected_shortfall]
+                for name, _, saved, _ in self.ranking
+            ]
+        else:
+            header = [
+                "Process",
+                "Theta lower by",
+                "VaR saved",
+                "Per unit",
+                "95% interval",
+                "Shortfall per unit",
+            ]
+            rows = [
+                [name, change, saving.value_at_risk, unit[0], span(unit[1]), unit.expected_shortfall]
+                for name, change, saving, unit in self.ranking
+            ]
+        return _text.table(header, rows)
+
+    @property
+    def _measure(self) -> str:
+        how = f"with {_text.percent(self.fewer)} fewer events" if self.fewer else "for a unit of theta"
+        return f"VaR {_text.percent(self.level)} saved {how}"
+
     def summary(self) -> str:
-        header = ["Process", "Theta lower by", "VaR saved", "Per unit", "95% interval", "Shortfall per unit"]
-        rows = [
-            [name, change, saving.value_at_risk, unit[0], span(unit[1]), unit.expected_shortfall]
-            for name, change, saving, unit in self.ranking
-        ]
         return (
-            f"Controls, by VaR {_text.percent(self.level)} saved for a unit of theta, from {self.trajectories:,} "
-            f"trajectories, seed {self.seed}\n\n{_text.table(header, rows)}\n\n"
+            f"Controls, by {self._measure}, from {self.trajectories:,} trajectories, seed {self.seed}\n\n"
+            f"{self._table()}\n\n"
             f"Contagion makes {self.contagion_share:.1%} of VaR: {_text.amount(self.contagion.value_at_risk)} "
             f"({span(self.contagion.value_at_risk_interval)})."
         )
@@ -108,6 +139,7 @@ def rank_controls(
     trajectories: int = TRAJECTORIES,
     seed: int | None = None,
     *,
+    fewer: float | None = None,
     change: PerProcess | None = None,
     start: Origin = None,
     threads: int | None = None,
@@ -116,8 +148,11 @@ def rank_controls(
     """Strengthen each process's control in turn, and cut all couplings, on the same random numbers.
 
     Args:
-        change: by how much to lower theta: one amount, one for each process, or a mapping by name. By
-            default a tenth of |theta|, or of the median noise where that is larger.
+        fewer: rank by the capital saved when a process has this share fewer events, knock-on effects
+            included. For a model with events that is the default, with 0.1.
+        change: rank instead by the capital saved for a unit of theta, lowered by this much: one amount, one
+            for each process, or a mapping by name. For the noise form that is the default, with a tenth
+            of |theta|, or of the median noise where that is larger.
 
     The other arguments are those of `capital`; `progress` counts the cases.
     """
@@ -126,13 +161,17 @@ def rank_controls(
         checked_count(trajectories, SECTIONS),
     )
     base, names = setting.model, setting.model.names
-    usual = np.maximum(np.abs(base.theta), [law.isf(0.5) for law in base.noise]) / 10
-    moves = _checks.per_process("change", change, names, usual)
-    fine = (moves < MAX_AMOUNT) & (base.theta - moves < base.theta)
-    _checks.each_process("change", moves, fine, names, "Give an amount above 0 that theta can show.")
+    if fewer is not None and change is not None:
+        raise InputError("fewer and change are two ways to strengthen a control. Give one or the other.")
+    if fewer is not None and not 0 < (fewer := _checks.real("fewer", fewer)) <= 1:
+        raise InputError(
+            f"fewer is {fewer}. Give a share of the events above 0 and at most 1, as 0.1 for 10%."
+        )
+    if fewer is None and change is None and any(base.events):
+        fewer = _FEWER
+    moves, cases = _cases(base, fewer, change)
     require_room(count)
 
-    cases = [base.replace(theta=base.theta - moves * (np.arange(len(names)) == i)) for i in range(len(names))]
     cases.append(base.replace(J=np.zeros_like(base.J), t_star=0, J_choices=None))
     meter, before = Meter(progress, len(cases) + 1), _Base(setting, count)
     meter.of(1)(1.0)
@@ -147,13 +186,12 @@ def rank_controls(
     ranking.sort(key=lambda control: (-control.per_unit.value_at_risk, -control.per_unit.expected_shortfall))
     small = [
         warning
-        for name, law, theta, move in zip(names, base.noise, base.theta, moves, strict=True)
-        if law.sf(-theta)
-        for warning in doubts.of_change(
-            {name: 1 - float(law.sf(move - theta) / law.sf(-theta))}, setting, count
-        )
+        for i, name in enumerate(names)
+        if (rate := _quiet_rate(base, i))
+        for warning in doubts.of_change({name: 1 - _quiet_rate(cases[i], i) / rate}, setting, count)
     ]
-    found = (*model_warnings(base), *doubts.of_sample(count, setting.level), *small[:1])
+    heavy = doubts.of_noise_tail(base, names, setting)
+    found = (*model_warnings(base), *heavy, *doubts.of_sample(count, setting.level), *small[:1])
     issue(found)
     return Controls(
         figures_of(before.totals, setting.level),
@@ -164,7 +202,24 @@ def rank_controls(
         count,
         setting.seed,
         found,
+        fewer,
     )
+
+
+def _cases(base: Model, fewer: float | None, change: PerProcess | None) -> tuple[Floats, list[Model]]:
+    """Each process's change, and the model with that alone."""
+    alone = np.eye(len(base.names))
+    if fewer:
+        return np.full(len(alone), fewer), [stress.with_frequency(base, 1 - fewer * own) for own in alone]
+    usual = np.maximum(np.abs(base.theta), [law.isf(0.5) for law in base.noise]) / 10
+    moves = _checks.per_process("change", change, base.names, usual)
+    fine = (moves < MAX_AMOUNT) & (base.theta - moves < base.theta)
+    _checks.each_process("change", moves, fine, base.names, "Give an amount above 0 that theta can show.")
+    return moves, [base.replace(theta=base.theta - moves * own) for own in alone]
+
+
+def _quiet_rate(model: Model, i: int) -> float:
+    return float(responses(model)[i].rate(model.theta[i]))
 
 
 @dataclass(frozen=True)
@@ -175,17 +230,37 @@ class ControlsRequest(Request):
     level: float
     trajectories: int | None = None
     change: PerProcess | None = None
+    fewer: float | None = None
 
     def run(self, shared: Shared, usual_count: int) -> Controls:
         count = usual_count if self.trajectories is None else self.trajectories
         return rank_controls(
-            shared.source, self.steps, self.level, count, change=self.change, **shared.keywords
+            shared.source,
+            self.steps,
+            self.level,
+            count,
+            fewer=self.fewer,
+            change=self.change,
+            **shared.keywords,
         )
 
     @classmethod
     def repeating(cls, result: Controls) -> Self:
         change = {control.process: control.change for control in result.ranking}
-        return cls(result.steps, result.level, result.trajectories, change)
+        return cls(
+            result.steps, result.level, result.trajectories, None if result.fewer else change, result.fewer
+        )
+
+    @property
+    def version(self) -> int:
+        return 2 if self.fewer else 1
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | ({"fewer": self.fewer} if self.fewer else {})
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        return cls(**cls._complete(document, "fewer"))
 
 
 def _per_unit(saving: Saving, change: float) -> Saving:
@@ -216,7 +291,7 @@ class _Base:
     def _tail_measures(self, case: Model) -> Replicates:
         """Measures whose VaR and shortfall are exactly those of a full run of `case`.
 
-        With no negative J, such a case raises no trajectory's loss, in rounded arithmetic too. So only
+        With no negative J, such a case raises no trajectory's loss. So only
         the worst need to run again, until none of the others could reach the VaR of any half.
         """
         count, level, done = len(self.totals), self.setting.level, 0

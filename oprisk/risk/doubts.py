@@ -1,19 +1,26 @@
 """Reasons to doubt a capital figure."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from oprisk._checks import Floats
 from oprisk._text import amount, percent
 from oprisk.diagnostics import model_warnings
+from oprisk.diagnostics._verdict import listed
 from oprisk.errors import OpriskWarning
+from oprisk.model import Model
+from oprisk.model._description import law_flag
+from oprisk.model.response import responses
 from oprisk.risk.figures import Figures, tail_of
 from oprisk.risk.setting import Setting
+from oprisk.simulation.plan import Failures
 
 ENOUGH = 100  # trajectories beyond VaR; with a tail index of 2 they give it to about 10%
 _FLIPS = 3  # trajectories in the tail that a change should give a loss more or less
+_REACH = 0.25  # of a change in frequency, the least that should reach the losses at VaR
+_BUSY = 0.8  # the share of steps with a loss, from which a failure changes few
 _FAR = 100  # times the worst on record
 _DOMINANT = 0.2  # of the shortfall, from one trajectory
 
@@ -52,6 +59,50 @@ def of_change(shares: Mapping[str, float], setting: Setting, count: int) -> Iter
         )
 
 
+def of_noise_tail(model: Model, names: Iterable[str], setting: Setting) -> Iterator[OpriskWarning]:
+    """Whether theta and J of these processes fail to reach the losses that make the capital.
+
+    The measure is how much rarer such a loss becomes when theta makes all losses a tenth rarer. Under
+    exponential noise, as in the events form, that is a tenth too.
+    """
+    empty = []
+    for i in map(model.names.index, names):
+        law, rare = model.noise[i], (1 - setting.level) / setting.steps
+        if model.events[i] or (quiet := float(law.sf(-model.theta[i]))) <= 10 * rare:
+            continue
+        move = float(law.isf(0.9 * quiet)) + model.theta[i]
+        large = min(float(law.isf(rare)), model.cap[i] - model.threshold[i] - model.theta[i])
+        if law.sf(large + move) > (1 - 0.1 * _REACH) * law.sf(large):
+            empty.append(f'"{model.names[i]}"')
+    if empty:
+        yield OpriskWarning(
+            "heavy_noise",
+            f"The noise of {listed(empty[:3], len(empty))} has so heavy a tail that theta and J move only small "
+            "losses. Controls, failures and contagion then barely reach VaR here, whatever they do in the bank. "
+            "Fit the events form (--form events) for these questions.",
+        )
+
+
+def of_saturation(model: Model, frequency: Floats, failures: Failures) -> Iterator[OpriskWarning]:
+    """A stress that a process has no room for."""
+    for name, response, own, theta, factor in zip(
+        model.names, responses(model), model.events, model.theta, frequency, strict=True
+    ):
+        chance = float(response.chance(theta))
+        if factor > 1 and (own is None or own.at_most_one) and chance * factor > 1:
+            yield OpriskWarning(
+                "no_room_for_stress",
+                f'"{name}" has at most one loss a step, and already has one in {chance:.0%} of quiet steps, so '
+                f"they cannot become {factor:g} times as frequent. Stress its amounts, or take shorter steps.",
+            )
+        if name in failures and chance > _BUSY:
+            yield OpriskWarning(
+                "no_room_for_stress",
+                f'A failure gives a loss in each of its steps, and "{name}" already has one in {chance:.0%} of '
+                "them, so it adds little. Stress its frequency or its amounts, or take shorter steps.",
+            )
+
+
 def of_model(setting: Setting, total: Figures, largest: Floats, count: int) -> Iterator[OpriskWarning]:
     yield from model_warnings(setting.model)
     index, tail = setting.model.tail_index, tail_of(count, setting.level)
@@ -83,7 +134,8 @@ def against_history(setting: Setting, var: float, largest: Floats, count: int) -
         advice = (
             f"The model finds that no surprise in a history of {periods:.3g} such periods."
             if likely
-            else "The model calls very rare what has already happened. Try a heavier tail (--noise), "
+            else "The model calls very rare what has already happened. Try a heavier tail "
+            f"({law_flag(setting.model)}), "
             "raise any cap, and see `oprisk diagnose`."
         )
         yield OpriskWarning("below_history", f"{claim} is below {record}. {advice}")

@@ -96,7 +96,7 @@ def parameter_uncertainty(
 ) -> Uncertainty:
     """Draw models from the uncertainty of a fit, and give both the spread of their VaR and the VaR of their mix.
 
-    The network and the family of each noise law stay as fitted, so doubt about those is not included.
+    The network and the family of each law stay as fitted, so doubt about those is not included.
 
     Args:
         model: a fit; or a `Model`, if `draws` are models.

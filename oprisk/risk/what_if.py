@@ -5,23 +5,24 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from oprisk import _checks, _text
+from oprisk._checks import PerProcess
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Model
-from oprisk.risk import differences, doubts
+from oprisk.risk import differences, doubts, stress
 from oprisk.risk.batches import Work
 from oprisk.risk.capital import TRAJECTORIES
+from oprisk.risk.changes import Pair, changed_model, describe
 from oprisk.risk.differences import MEASURES, SECTIONS, Difference, Replicates, Section
 from oprisk.risk.figures import Figures, span
 from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import Result, Row, flat, parts
-from oprisk.risk.scenario import Pair, changed_model, describe
 from oprisk.risk.setting import Meter, Origin, Source, checked_count, setting_of
 from oprisk.risk.tally import Layout, Tally, needed
 from oprisk.simulation.engine import Progress
 from oprisk.simulation.plan import Failures, checked_failures
 
-_CHANGES = ("failures", "theta", "J", "t_star", "noise", "cut", "changed")
+_CHANGES = ("frequency", "amounts", "failures", "theta", "J", "t_star", "noise", "cut", "changed")
 
 
 class Effect(NamedTuple):
@@ -105,6 +106,8 @@ def what_if(
     seed: int | None = None,
     client: Any = None,
     *,
+    frequency: PerProcess | None = None,
+    amounts: PerProcess | None = None,
     failures: Failures | None = None,
     theta: Mapping[str, float] | None = None,
     J: Mapping[Pair, float] | None = None,
@@ -119,9 +122,11 @@ def what_if(
     """What a change does to the figures. Both cases get the same uniforms, so the difference is sharp.
 
     Args:
+        frequency, amounts: multipliers of how often events occur and of how large they are, as {"IT": 1.5},
+            or one number for all processes. Further events set off couplings, as any others do.
         failures: process name to (start, stop). In those steps, counted from 0 and without `stop`, its
-            controls are broken: sum_j J_ij C_ij + theta_i is at least 0, so it has a loss in each.
-        theta, noise: process name to its new value or law.
+            controls are broken, so it has a loss in each: in the events form, of an ordinary amount.
+        theta, noise: process name to its new value or law. A new noise returns the process to bare eq. 1.
         J, t_star: (source, target) to the coupling's new strength or window. A new coupling needs both.
         cut: couplings (source, target) to remove.
         changed: a whole other model of the same processes, to which the changes above are then applied.
@@ -135,11 +140,19 @@ def what_if(
         raise InputError(
             f"changed has steps of one {changed.step}, and the base of one {base.step}. Use one."
         )
-    other = changed_model(changed or base, theta, J, t_star, noise, cut)
+    edited = changed_model(changed or base, theta, J, t_star, noise, cut)
+    often, large = (
+        stress.multipliers("frequency", frequency, base),
+        stress.multipliers("amounts", amounts, base),
+    )
+    other = stress.with_amounts(stress.with_frequency(edited, often), large)
     setting = setting_of(model, steps, level, seed, start, threads, int(other.t_star.max()))
     broken, count = checked_failures(base, failures, setting.steps), checked_count(trajectories, SECTIONS)
-    if changed is None and not (broken or theta or J or t_star or noise or cut):
-        raise InputError("There is no change to try. Give failures, theta, J, t_star, noise, cut or changed.")
+    stressed = any(
+        given is not None and not (isinstance(given, Mapping) and not given) for given in (frequency, amounts)
+    )
+    if changed is None and not (stressed or broken or theta or J or t_star or noise or cut):
+        raise InputError(f"There is no change to try. Give {', '.join(_CHANGES[:-1])} or changed.")
 
     layout = Layout(len(base.names), (), (setting.steps,), needed(count, [setting.level]), 0)
     layout.require_memory(count)
@@ -157,14 +170,24 @@ def what_if(
         for name, effect in zip(base.names, effects, strict=True)
         if effect.base.expected_loss
     }
-    found = (*doubted, *doubts.of_sample(count, setting.level), *doubts.of_change(shares, setting, count))
+    # A new law or larger amounts reach the tail in either form.
+    moved = [
+        name for i, name in enumerate(base.names) if shares.get(name) and base.noise[i] == other.noise[i]
+    ]
+    found = (
+        *doubted,
+        *doubts.of_noise_tail(other, moved, setting),
+        *doubts.of_saturation(edited, often, broken),
+        *doubts.of_sample(count, setting.level),
+        *doubts.of_change(shares, setting, count),
+    )
     issue(found)
     return WhatIf(
         total,
         dict(zip(base.names, effects, strict=True)),
         other,
         broken,
-        describe(base, other, broken),
+        (*describe(base, edited, broken), *stress.in_words(base, often, large)),
         setting.steps,
         setting.level,
         count,

@@ -156,10 +156,17 @@ def make_plan(model: Model, start: Bools, failures: Failures) -> Plan:
             (law.tail._curve(), law._splice_e, law.splice) if isinstance(law, Spliced) else (None, 0.0, 0.0)
         )
         limits: tuple[float, float, float] = model.theta[i], model.threshold[i], model.cap[i]
-        edges, form = (first[i], first[i + 1]), _form(answers[i])
+        edges, (form, events) = (first[i], first[i + 1]), _form(answers[i])
         processes.append(
             Process(
-                *form, law._curve(), *tail, *limits, failures.get(name, (0, 0)), edges, bounds[i].tobytes()
+                form,
+                events,
+                law._curve(),
+                *tail,
+                *limits,
+                failures.get(name, (0, 0)),
+                edges,
+                bounds[i].tobytes(),
             )
         )
 

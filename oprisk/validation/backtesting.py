@@ -12,6 +12,7 @@ from oprisk._checks import Floats, Ints, frozen
 from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.estimation import Fit
 from oprisk.estimation._arguments import above
+from oprisk.estimation.fitting import with_severity
 from oprisk.history import LossHistory
 from oprisk.lda._severity import Families
 from oprisk.model import Model
@@ -70,9 +71,11 @@ def backtest(
         severity, period, degrees_of_freedom, progress: as for `compare`.
     """
     history, asked = history_of(source, fitting), _checked_levels(levels)
-    fitting = source.options if isinstance(source, Fit) else fitting
     steps = _WEEK[history.step] if steps is None else steps
     run = Settings.checked(history, steps, trajectories, seed, threads, severity, period, degrees_of_freedom)
+    fitting = (
+        source.options if isinstance(source, Fit) else with_severity(fitting, history.names, run.families)
+    )
     origins, stretches = _schedule(history, run.steps, train, refit)
     _check_given(model, history)
 

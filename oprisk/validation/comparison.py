@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from oprisk import _checks, _text, estimation
 from oprisk.errors import OpriskWarning, issue
 from oprisk.estimation import Fit
+from oprisk.estimation.fitting import with_severity
 from oprisk.history import LossHistory
 from oprisk.lda._severity import Families
 from oprisk.risk.figures import Figures, figures_of, span
@@ -131,8 +132,8 @@ def compare(
     Args:
         source: a fit, or a history, which is fitted with the options in `fitting`.
         steps: the horizon; a year by default.
-        severity: the name of the benchmarks' law of amounts, or a mapping by process. By default each
-            process gets the law that fits best.
+        severity: the name of the law of amounts, or a mapping by process: for the benchmarks, and for the
+            events form where a history is fitted here. By default each process gets the law that fits best.
         period: the steps over which the LDA counts losses and relates totals: by default a twelfth of a
             year, or the horizon if that is shorter.
         degrees_of_freedom: of the t copula.
@@ -141,7 +142,11 @@ def compare(
     history, level = history_of(source, fitting), _checks.probability("level", level)
     steps = history.steps_per_year if steps is None else steps
     run = Settings.checked(history, steps, trajectories, seed, threads, severity, period, degrees_of_freedom)
-    fit = source if isinstance(source, Fit) else estimation.fit(history, **fitting)
+    fit = (
+        source
+        if isinstance(source, Fit)
+        else estimation.fit(history, **with_severity(fitting, history.names, run.families))
+    )
     benchmarks, done = Benchmarks.fitted(fit, run), itertools.count(1)
     advance = (lambda: progress(next(done), 3 * len(run.blocks(0)))) if progress else None
 

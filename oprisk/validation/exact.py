@@ -1,7 +1,8 @@
 """The mean and variance of z(t) without sampling: a check of the engine that shares none of its arithmetic.
 
 Which sources had a loss in their last t* steps is a finite Markov chain, loops or not. Given its
-state, the losses of a step are independent, with moments that are integrals of the noise law.
+state, the losses of a step are independent, with moments that are integrals of the law of the
+noise, or of the amounts.
 """
 
 import dataclasses
@@ -17,8 +18,10 @@ from oprisk._checks import Bools, Floats, Immutable, Ints, frozen
 from oprisk.errors import InputError
 from oprisk.model import Model
 from oprisk.model.drive import drive
+from oprisk.model.response import EventResponse, responses
 from oprisk.simulation.engine import Progress, Simulation
 from oprisk.simulation.plan import Start, starting_state
+from oprisk.validation._event_moments import event_moments
 from oprisk.validation._step_moments import step_moments
 
 if TYPE_CHECKING:
@@ -122,7 +125,7 @@ def _ratio(difference: float, stderr: float) -> float | None:
 def exact_moments(
     model: Model, steps: int, start: Start = None, *, progress: Progress | None = None
 ) -> ExactMoments:
-    """The exact mean and covariance of z(steps), for any noise law, threshold and cap, loops included.
+    """The exact mean and covariance of z(steps), for either form and any law, threshold and cap, loops included.
 
     Groups of processes that no coupling joins are solved apart. Within a group, each source takes
     its longest window plus 1, and these may add up to 22; the paper's model has 18.
@@ -182,12 +185,14 @@ class _Chain:
         self.columns = np.flatnonzero(depth)
         self.sources, self.depth = members[self.columns], depth[self.columns]
         self.offset = np.cumsum(self.depth) - self.depth
-        states = np.arange(2 ** int(depth.sum()))
+        states, answers = np.arange(2 ** int(depth.sum())), responses(model)
 
         def moments(i: int) -> Floats:
             counts = np.bitwise_count((states[:, None] >> self.offset) & (2 ** windows[i, self.sources] - 1))
             h = drive(model.theta[i], model.J[i, self.sources], counts)
-            return step_moments(model.noise[i], h, model.threshold[i], model.cap[i])
+            if isinstance(own := answers[i], EventResponse):
+                return event_moments(own, h)
+            return step_moments(own.noise, h, own.threshold, own.cap)
 
         p, self.mean, square = np.stack([moments(i) for i in members], axis=-1)
         self.variance = square - self.mean**2

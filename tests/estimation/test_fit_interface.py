@@ -27,7 +27,7 @@ def history():
 
 @pytest.fixture(scope="module")
 def fit(history):
-    return oprisk.fit(history)
+    return oprisk.fit(history, form="noise")
 
 
 def command(*arguments):
@@ -39,6 +39,8 @@ def command(*arguments):
     [
         {"windows": iter([1, 2, 5]), "significance": 0.01, "cap": {"Trade": 1e6}, "threshold": 500},
         {"t_star": np.array([[0, 0], [2, 0]]), "method": "paper", "lam": [2e-5, 2e-5], "collapse": "draw"},
+        {"severity": {"Trade": stats.fisk(3, scale=5e4)}, "expert": {"all": {"rate": {"max": 9}}}},
+        {"form": {"Trade": "noise"}, "t_star": 2},
         {"t_star": 0, "noise": [stats.fisk(3, scale=5e4), Gamma(2, 3e4)]},
         {"t_star": 1, "noise": {"Trade": "pareto"}, "expert": {"all": {"p": {"max": np.float64(0.02)}}}},
     ],

@@ -26,6 +26,7 @@ IN_SCIPY = {
     "lognormal": lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
     "pareto": lambda shape, scale: stats.genpareto(shape, scale=scale),
 }
+FORMS = ["events", "noise"]
 LOOP = [[2, 3], [3, 0]]
 
 
@@ -156,14 +157,15 @@ def test_paper_model_is_recovered():
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e12])
-def test_change_of_unit_follows_eq_15(unit):
+@pytest.mark.parametrize("form", FORMS)
+def test_change_of_unit_follows_eq_15(unit, form):
     _, history = loop(Lognormal(0.0, 1.2), 1500, threshold=1.0)
-    fit = oprisk.fit(history, LOOP, cap=40)
-    other = oprisk.fit(LossHistory(history.losses * unit, threshold=unit), LOOP, cap=40 * unit)
+    fit = oprisk.fit(history, LOOP, cap=40, form=form)
+    other = oprisk.fit(LossHistory(history.losses * unit, threshold=unit), LOOP, cap=40 * unit, form=form)
     assert other.model.theta == pytest.approx(fit.model.theta * unit, rel=1e-6, abs=0)
     np.testing.assert_allclose(other.model.J, fit.model.J * unit, rtol=1e-6)
     assert other.J_stderr == pytest.approx(fit.J_stderr * unit, rel=1e-3, abs=0)
-    for scaled, law in zip(other.model.noise, fit.model.noise, strict=True):
+    for scaled, law in zip(other.model._sizes, fit.model._sizes, strict=True):
         assert scaled.isf(1e-4) == pytest.approx(law.isf(1e-4) * unit, rel=1e-6, abs=0)
 
 
@@ -205,38 +207,44 @@ def test_source_that_rules_out_every_loss_is_not_identified():
     assert estimates(fit)["J1"].status == "not identified"
 
 
-def test_process_without_losses_has_none_in_the_model():
-    fit = oprisk.fit(LossHistory(np.column_stack([sparse(), np.zeros(1000)])))
+@pytest.mark.parametrize("form", FORMS)
+def test_process_without_losses_has_none_in_the_model(form):
+    fit = oprisk.fit(LossHistory(np.column_stack([sparse(), np.zeros(1000)])), form=form)
     assert "no_losses" in codes(fit)
     assert fit.theta_stderr[1] == np.inf
     assert not oprisk.simulate(fit.model, 365, 2000, seed=1, threads=1).z[:, 1].any()
 
 
 @pytest.mark.parametrize("amounts", [[3.0], [3.0, 7.0, 200.0]])
-def test_handful_of_losses_gets_the_exponential_law_and_a_warning(amounts):
+@pytest.mark.parametrize("form", FORMS)
+def test_handful_of_losses_gets_the_exponential_law_and_a_warning(amounts, form):
     losses = np.zeros(1000)
     losses[100 : 100 + 300 * len(amounts) : 300] = amounts
-    fit = oprisk.fit(LossHistory(losses))
-    assert fit.model.noise[0].lam == pytest.approx(1 / np.mean(amounts))
+    fit = oprisk.fit(LossHistory(losses), form=form)
+    assert fit.model._sizes[0].lam == pytest.approx(1 / np.mean(amounts))
     assert "few_losses" in codes(fit)
 
 
-def test_equal_amounts_get_the_exponential_law():
-    assert oprisk.fit(LossHistory(5.0 * (sparse() > 0))).model.noise[0].lam == pytest.approx(0.2)
+def test_equal_amounts_get_exponential_noise():
+    assert oprisk.fit(LossHistory(5.0 * (sparse() > 0)), form="noise").model.noise[0].lam == pytest.approx(
+        0.2
+    )
 
 
-def test_losses_at_the_threshold_count_and_do_not_decide_the_law():
+@pytest.mark.parametrize("form", FORMS)
+def test_losses_at_the_threshold_count_and_do_not_decide_the_law(form):
     losses = np.where(sparse(5000) > 0, 10 + np.round(sparse(5000), 1), 0)
     assert np.count_nonzero(losses == 10) > 10
-    fit = oprisk.fit(LossHistory(losses, threshold=10), 0)
+    fit = oprisk.fit(LossHistory(losses, threshold=10), 0, form=form)
     assert estimates(fit)["p"].estimate == pytest.approx(np.mean(losses > 0))
-    assert isinstance(fit.model.noise[0], Exponential)
+    assert isinstance(fit.model._sizes[0], Exponential)
 
 
-def test_higher_threshold_matches_a_history_collected_from_it():
+@pytest.mark.parametrize("form", FORMS)
+def test_higher_threshold_matches_a_history_collected_from_it(form):
     losses = sparse()
-    fit = oprisk.fit(LossHistory(losses), 0, threshold=0.5)
-    assert fit.model == oprisk.fit(LossHistory(losses * (losses >= 0.5), threshold=0.5), 0).model
+    fit = oprisk.fit(LossHistory(losses), 0, threshold=0.5, form=form)
+    assert fit.model == oprisk.fit(LossHistory(losses * (losses >= 0.5), threshold=0.5), 0, form=form).model
     assert "below_threshold" in codes(fit)
 
 
@@ -256,7 +264,7 @@ def test_cap_matches_censored_exponential():
 )
 def test_default_chooses_the_true_law_from_many_losses(law):
     model = Model([-float(law.isf(0.9))], [[0]], 0, law)
-    fit = oprisk.fit(LossHistory(oprisk.trajectory(model, 5000, seed=1)), 0)
+    fit = oprisk.fit(LossHistory(oprisk.trajectory(model, 5000, seed=1)), 0, form="noise")
     compared = fit.comparison["1"]
     assert (compared[0].law, compared[0].chosen) == (fit.model.noise[0], True)
     assert compared[0].law.name == law.name

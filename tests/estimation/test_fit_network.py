@@ -8,14 +8,17 @@ from scipy import stats
 import oprisk
 from oprisk import LossHistory, Model
 from oprisk.data import EXAMPLE
-from oprisk.estimation._observations import Groups
+from oprisk.estimation._design import Groups
 from oprisk.noise import Exponential
 
 DAYS = np.arange(3650)
 
 
-def search(losses, **options):
-    return oprisk.fit(LossHistory(losses), noise="exponential", **options)
+@pytest.fixture(params=["severity", "noise"], ids=["events", "noise"])
+def search(request):
+    return lambda losses, **options: oprisk.fit(
+        LossHistory(losses), **{request.param: "exponential"}, **options
+    )
 
 
 def independent(chance, seed=1, n=2):
@@ -23,7 +26,7 @@ def independent(chance, seed=1, n=2):
     return rng.exponential(size=(len(chance), n)) * (rng.random((len(chance), n)) < chance[:, None])
 
 
-def test_paper_network_is_found():
+def test_paper_network_is_found(search):
     model = oprisk.paper.model()
     fit = search(oprisk.trajectory(model, 200_000, seed=1))
     assert np.array_equal(fit.model.t_star > 0, model.t_star > 0)
@@ -37,19 +40,19 @@ def test_example_gives_its_true_couplings_and_windows():
     assert not fit.warnings
 
 
-def test_loop_with_negative_J_and_long_window_is_found():
+def test_loop_with_negative_J_and_long_window_is_found(search):
     model = Model([-2.0, -1.0], [[0, 0.15], [-0.8, 0]], [[0, 20], [2, 0]], Exponential(1.0))
     fit = search(oprisk.trajectory(model, 20_000, seed=1), windows=[1, 2, 5, 20, 40])
     assert np.array_equal(fit.model.t_star, model.t_star)
     assert np.array_equal(np.sign(fit.model.J), np.sign(model.J))
 
 
-def test_chain_gives_no_shortcut():
+def test_chain_gives_no_shortcut(search):
     model = Model([-3.0] * 3, [[0, 0, 0], [1.2, 0, 0], [0, 1.2, 0]], 2, Exponential(1.0))
     assert np.array_equal(search(oprisk.trajectory(model, 20_000, seed=1)).model.t_star, model.t_star)
 
 
-def test_false_couplings_stay_within_binomial_bound():
+def test_false_couplings_stay_within_binomial_bound(search):
     fits = [search(independent(np.full(1500, 0.05), seed, 3)) for seed in range(40)]
     assert sum(bool(fit.model.couplings) for fit in fits) <= stats.binom.isf(0.001, 40, 0.05)
 
@@ -63,18 +66,19 @@ def test_false_couplings_stay_within_binomial_bound():
     ],
     ids=["week", "trend", "season"],
 )
-def test_calendar_does_not_pass_for_contagion(chance, cause):
-    fit = search(independent(chance))
-    assert not fit.model.couplings
-    assert cause in next(w.message for w in fit.warnings if w.code == "coupling_dropped")
+def test_calendar_does_not_pass_for_contagion(search, chance, cause):
+    fits = [search(independent(chance, seed)) for seed in range(10)]
+    assert sum(bool(fit.model.couplings) for fit in fits) <= stats.binom.isf(0.01, 10, 0.05)
+    for fit in fits:
+        assert cause in next(w.message for w in fit.warnings if w.code == "coupling_dropped")
 
 
-def test_prescribed_coupling_that_a_trend_explains_is_remarked_on():
+def test_prescribed_coupling_that_a_trend_explains_is_remarked_on(search):
     fit = search(independent(np.linspace(0.02, 0.4, len(DAYS))), t_star=[[0, 10], [0, 0]])
     assert "coupling_confounded" in {warning.code for warning in fit.warnings}
 
 
-def test_true_coupling_survives_a_weekly_rhythm():
+def test_true_coupling_survives_a_weekly_rhythm(search):
     chance = np.where(DAYS % 7 < 5, 0.2, 0.02)
     losses = independent(chance)
     recent = np.convolve(losses[:, 0] > 0, [0, 1, 1, 1])[: len(DAYS)]

@@ -37,9 +37,10 @@ def var_interval(model):
     ],
     ids=["pipelines", "danish", "danish totals", "noaa"],
 )
-def test_var_lies_between_the_worst_year_and_100_times_it(public_data, file, code):
+@pytest.mark.parametrize("form", ["events", "noise"])
+def test_var_lies_between_the_worst_year_and_100_times_it(public_data, file, code, form):
     history = read(public_data, file)
-    fit = oprisk.fit(history)
+    fit = oprisk.fit(history, form=form)
     low, high = var_interval(fit.model)
     assert fit.converged
     assert history.worst_total(365) < low < high < 100 * history.worst_total(365)
@@ -58,6 +59,9 @@ def test_danish_excess_over_10_matches_published_shape_and_scale(public_data):
     law = fit_severity(history.events.amount - 10, "pareto")
     assert (law.shape, law.scale) == (pytest.approx(0.497, abs=5e-4), pytest.approx(6.98, abs=5e-3))
 
+    default = oprisk.fit(history).model.events[0].severity
+    assert (default.shape, default.scale) == pytest.approx((law.shape, law.scale), rel=1e-4)
+
     # With a step for each fire and a quiet one after it, the model has the published sample.
     apart = np.column_stack([history.events.amount, np.zeros(109)]).ravel()
     fit = oprisk.fit(oprisk.LossHistory(apart, threshold=10), 0, noise="pareto")
@@ -67,6 +71,8 @@ def test_danish_excess_over_10_matches_published_shape_and_scale(public_data):
 
 def test_danish_days_over_10_stay_near_published_shape_and_scale(public_data):
     """Fires of one day are added up, so the sample differs a little from the published one."""
-    found = {p.name: p for p in oprisk.fit(read(public_data, TOTALS, threshold=10)).parameters()}
+    found = {
+        p.name: p for p in oprisk.fit(read(public_data, TOTALS, threshold=10), form="noise").parameters()
+    }
     for name, published in (("shape", 0.497), ("excess scale", 6.98)):
         assert abs(found[name].estimate - published) < found[name].stderr / 2

@@ -24,7 +24,17 @@ from oprisk.data import EXAMPLE
 QUICK = {"steps": 20, "level": 0.9, "trajectories": 200, "seed": 1}
 QUICK_FLAGS = "--steps 20 --level 0.9 --trajectories 200 --seed 1"
 # Their keys depend on the data, or on the law that the data chose.
-VARYING = {"law", "noise", "event_severity", "step_severity", "skipped", "ignored", "formats", "files"}
+VARYING = {
+    "warnings",
+    "law",
+    "noise",
+    "event_severity",
+    "step_severity",
+    "skipped",
+    "ignored",
+    "formats",
+    "files",
+}
 
 
 def arguments(label, function):

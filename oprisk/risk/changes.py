@@ -7,6 +7,8 @@ from oprisk import _checks
 from oprisk._text import amount
 from oprisk.errors import InputError
 from oprisk.model import Model
+from oprisk.model._description import count_words
+from oprisk.model.links import factor, links
 from oprisk.simulation.plan import Failures
 
 Pair = tuple[str, str]  # source, target
@@ -59,7 +61,10 @@ def changed_model(
     kept = {
         pair: values for pair, values in base.J_choices if windows[pair] and strengths[pair] == base.J[pair]
     }
-    return base.replace(theta=controls, J=strengths, t_star=windows, noise=laws, J_choices=kept)
+    events = [None if name in (noise or {}) else own for name, own in zip(names, base.events, strict=True)]
+    return base.replace(
+        theta=controls, J=strengths, t_star=windows, noise=laws, J_choices=kept, events=events
+    )
 
 
 def _items(what: str, changes: Mapping[Any, Any] | None) -> Iterable[tuple[Any, Any]]:
@@ -75,17 +80,33 @@ def _place(what: str, pair: Any, names: tuple[str, ...]) -> tuple[int, int]:
     return _checks.process_index(what, pair[1], names), _checks.process_index(what, pair[0], names)
 
 
+def _form_words(model: Model, i: int) -> str:
+    if (law := model.events[i]) is None:
+        return f"bare eq. 1 with the noise {model.noise[i]}"
+    return f"events of {law.severity} ({count_words(law)}{f', {law.frequency:g} times as many' * (law.frequency != 1)})"
+
+
+def _strengths(model: Model) -> dict[Pair, str]:
+    return {
+        link.coupling[:2]: f"J {amount(link.coupling.J)}"
+        + f" (a multiplier of {factor(link.multiplier)})" * any(model.events)
+        + f" for {link.coupling.t_star} steps"
+        for link in links(model)
+    }
+
+
 def describe(base: Model, changed: Model, failures: Failures) -> tuple[str, ...]:
     """Each difference between the two cases, in words."""
     lines = [f'"{name}" fails in steps {start + 1:,} to {stop:,}' for name, (start, stop) in failures.items()]
-    for field in ("theta", "noise", "threshold", "cap"):
-        for name, old, new in zip(base.names, getattr(base, field), getattr(changed, field), strict=True):
-            if old != new:
+    for i, name in enumerate(base.names):
+        for field in ("theta", "noise", "threshold", "cap"):
+            old, new = (getattr(model, field)[i] for model in (base, changed))
+            if old != new and (field != "noise" or base.events[i] == changed.events[i]):
                 before, after = (str(x) if field == "noise" else amount(x) for x in (old, new))
                 lines.append(f'{field} of "{name}" goes from {before} to {after}')
-    was, now = (
-        {c[:2]: f"J {amount(c.J)} for {c.t_star} steps" for c in m.couplings} for m in (base, changed)
-    )
+        if base.events[i] != changed.events[i]:
+            lines.append(f'"{name}" goes from {_form_words(base, i)} to {_form_words(changed, i)}')
+    was, now = _strengths(base), _strengths(changed)
     exact = set(base.couplings) ^ set(changed.couplings)
     for pair in dict.fromkeys(c[:2] for c in (*base.couplings, *changed.couplings) if c in exact):
         change = f"has {now[pair]}, and had {was.get(pair, 'none')}" if pair in now else "is cut"

@@ -1,0 +1,154 @@
+"""Named quantities of a model: the rules that an expert sets on them, and what a maximum says of each."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk._checks import Floats
+from oprisk.estimation import _newton
+
+ESTIMATED, FIXED, AT_BOUND, NOT_IDENTIFIED = "estimated", "fixed", "at bound", "not identified"
+OF_COUPLINGS = ("J", "p_after", "multiplier")
+OF_RATE = ("theta", "p", "rate")
+
+
+class Quantity(NamedTuple):
+    """theta, p, rate, mean or a parameter of a law; one of OF_COUPLINGS for coupling `key`; a quantile at it."""
+
+    name: str
+    key: float = 0
+
+
+class Rule(NamedTuple):
+    """low <= quantity <= high, in the user's units."""
+
+    quantity: Quantity
+    low: float
+    high: float
+
+
+class Side(NamedTuple):
+    """One finite end of a rule: sign * (linked quantity - bound) >= 0."""
+
+    quantity: Quantity
+    sign: int
+    bound: float
+    fixed: bool
+
+
+def sides_of(
+    rules: Iterable[Rule], is_signed: Callable[[Quantity], bool], threshold: float = 0.0
+) -> list[Side]:
+    """A quantity that is not signed is linked by its log, and an amount by that of its excess."""
+
+    def link(quantity: Quantity, value: float) -> float:
+        if is_signed(quantity):
+            return value
+        value -= threshold if quantity.name in ("mean", "quantile") else 0.0
+        return math.log(value) if value > 0 else -math.inf
+
+    return [
+        Side(quantity, sign, bound, low == high)
+        for quantity, low, high in rules
+        for sign, bound in ((1, link(quantity, low)), (-1, link(quantity, high)))
+        if math.isfinite(bound)
+    ]
+
+
+def by_position(rules: Iterable[Rule], sources: list[int]) -> tuple[Rule, ...]:
+    """Rules that name a coupling by its source, for a likelihood that has these sources."""
+    return tuple(
+        rule._replace(quantity=Quantity(name, sources.index(int(key)))) if name in OF_COUPLINGS else rule
+        for rule in rules
+        for name, key in [rule.quantity]
+        if name not in OF_COUPLINGS or key in sources
+    )
+
+
+class Estimate(NamedTuple):
+    """One quantity, and the range `low` to `high` in which it must lie.
+
+    `unit_error` is the relative error of the unit in which it is counted, and is a part of `stderr`.
+    """
+
+    quantity: Quantity
+    value: float
+    stderr: float
+    status: str
+    low: float = -math.inf
+    high: float = math.inf
+    unit_error: float = 0.0
+
+    def interval(self, z: float) -> tuple[float, float]:
+        """Wald's, and for a quantity that keeps its sign Wald's for its log."""
+        ends = (self.value - z * self.stderr, self.value + z * self.stderr)
+        own = z * math.sqrt(max(self.stderr**2 - (self.value * self.unit_error) ** 2, 0.0))
+        if self.unit_error and own < abs(self.value):  # no error of the unit can change the sign
+            inner, outer = (
+                math.hypot(math.log1p(x / abs(self.value)), z * self.unit_error) for x in (-own, own)
+            )
+            ends = (self.value * math.exp(-inner), self.value * math.exp(outer))
+        elif self.quantity.name != "J" and self.value and (self.low == 0 or self.high == 0):
+            reach = z * self.stderr / abs(self.value)
+            factor = math.exp(reach) if reach < 300 else math.inf
+            ends = (self.value / factor, self.value * factor)
+        return max(min(ends), self.low), min(max(ends), self.high)
+
+
+def by_source(estimates: Iterable[Estimate], sources: list[int]) -> list[Estimate]:
+    """The inverse of `by_position`."""
+    return [
+        e._replace(quantity=Quantity(name, sources[int(key)])) if name in OF_COUPLINGS else e
+        for e in estimates
+        for name, key in [e.quantity]
+    ]
+
+
+def unidentified(quantity: Quantity, value: float) -> Estimate:
+    return Estimate(quantity, float(value), math.inf, NOT_IDENTIFIED)
+
+
+def estimate_of(
+    quantity: Quantity,
+    linked: Floats,
+    maximum: _newton.Maximum,
+    rules: Sequence[Rule],
+    *,
+    signed: bool,
+    value: float | None = None,
+    on_bound: bool = False,
+    threshold: float = 0.0,
+    high: float = math.inf,
+) -> Estimate:
+    """By the delta method, from the linked quantity on the stencil around the maximum. `value` is exact."""
+    values, low, slope = linked, -math.inf, _newton.gradient(linked, len(maximum.x))
+    if not signed:
+        values, low = np.exp(values), 0.0
+        slope = slope * values[0]
+        values += threshold if quantity.name in ("mean", "quantile") else 0.0
+    if quantity.name in ("p", "p_after"):
+        high = 1.0
+    for rule in (rule for rule in rules if rule.quantity == quantity):
+        low, high = max(low, rule.low), min(high, rule.high)
+    value = min(max(float(values[0]), low), high) if value is None else value
+    stderr, unknown = (float(np.linalg.norm(slope @ root)) for root in (maximum.spread, maximum.flat))
+    size = min(abs(value), float(np.linalg.norm(slope)))
+    if low == high or (slope.any() and stderr + unknown <= 1e-7 * size):
+        return Estimate(quantity, value, 0.0, FIXED, low, high)
+    if not unknown <= 10 * stderr:
+        return Estimate(quantity, value, math.inf, NOT_IDENTIFIED, low, high)
+    return Estimate(quantity, value, stderr, AT_BOUND if on_bound else ESTIMATED, low, high)
+
+
+def drawn(surface: _newton.Surface, maximum: _newton.Maximum, rng: np.random.Generator) -> Floats:
+    """A point from the estimates' normal law, within the limits, at which the history can happen."""
+    with np.errstate(all="ignore"):
+        for attempt in range(200):
+            # Where the normal law is a poor guide, narrow it rather than search for ever.
+            step = 0.8 ** max(attempt - 20, 0) * maximum.spread @ rng.standard_normal(maximum.spread.shape[1])
+            trial = _newton.restore(surface, maximum.x + step)
+            if trial is not None and surface.value(trial) > -math.inf:
+                return trial
+    return maximum.x

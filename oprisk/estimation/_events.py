@@ -1,0 +1,227 @@
+"""The fit of one process of the events form. Its counts and its amounts have separate likelihoods."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from oprisk import noise
+from oprisk._checks import Bools, Floats, Ints
+from oprisk.errors import InputError
+from oprisk.estimation._amounts import AmountFit, fit_amounts
+from oprisk.estimation._choice import Candidate, Terms, Values
+from oprisk.estimation._count_law import CountLaw, Tallies, log_phi
+from oprisk.estimation._counts import CountFit, CountLikelihood, fit_counts, has_at_most_one
+from oprisk.estimation._design import SUPPRESSION, Design, informed
+from oprisk.estimation._estimates import (
+    AT_BOUND,
+    ESTIMATED,
+    FIXED,
+    OF_COUPLINGS,
+    OF_RATE,
+    Estimate,
+    Quantity,
+    by_position,
+    by_source,
+    unidentified,
+)
+from oprisk.estimation._regression import Counts
+from oprisk.history import LossHistory
+from oprisk.model.drive import drive
+from oprisk.model.events import EventLaw, phi, phi_inverse
+
+_NEVER = -60.0  # a lambda theta beyond any event that the engine draws
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The single events of one process: the steps that have any, how many each has, and all the amounts."""
+
+    steps: int
+    hits: Ints
+    events: Ints
+    amounts: Floats
+
+    @classmethod
+    def of(cls, history: LossHistory, i: int) -> "Record":
+        step, process, amount = history.events
+        hits, events = np.unique(step[process == i], return_counts=True)
+        return cls(history.steps, hits, events, amount[process == i])
+
+    def since(self, start: int) -> tuple[Ints, Ints]:
+        return self.hits[self.hits >= start] - start, self.events[self.hits >= start]
+
+    def _plain(self, terms: Terms) -> CountLikelihood:
+        """Without couplings. A dispersion that an expert gives overrules a history of single events."""
+        data = Tallies(np.array([self.steps]), np.zeros_like(self.hits), self.events)
+        law = CountLaw(at_most_one=terms.dispersion is None and has_at_most_one(data))
+        return CountLikelihood(np.zeros((1, 0)), data, law)
+
+    def outcome(self, terms: Terms, start: int) -> Counts:
+        """For the network search, which allows for any dispersion, however slight the evidence."""
+        plain = self._plain(terms)
+        found = fit_counts(plain, *terms.dispersions, bar=0.0)
+        return Counts(*self.since(start), found.law if found else plain.law, plain.scale)
+
+
+def split_rules(terms: Terms) -> tuple[Terms, Terms]:
+    """Those on the counts, and those on the amounts."""
+    of_counts = tuple(rule for rule in terms.rules if rule.quantity.name in (*OF_RATE, *OF_COUPLINGS))
+    of_amounts = tuple(rule for rule in terms.rules if rule not in of_counts)
+    return replace(terms, rules=of_counts), replace(terms, rules=of_amounts)
+
+
+@dataclass(frozen=True, eq=False)
+class EventFit:
+    """A `Row`. Of the couplings from `sources`, only those `estimated` are in `counts`, if there is one.
+
+    Attributes:
+        mean_error: the relative standard error of 1 / lambda, which is the unit of theta and J.
+        settled: the estimates that needed no search.
+    """
+
+    sources: tuple[int, ...]
+    values: Values
+    count_law: CountLaw
+    counts: CountFit | None
+    estimated: Bools
+    amounts: AmountFit
+    mean_error: float
+    settled: list[Estimate]
+    losses: int
+    log_likelihood: float
+
+    @property
+    def comparison(self) -> tuple[Candidate, ...]:
+        return self.amounts.comparison
+
+    @property
+    def parameter_count(self) -> int:
+        held = int(np.count_nonzero(self.values[1][~self.estimated]))
+        return (
+            (self.counts.maximum.free if self.counts else bool(self.losses))
+            + held
+            + self.amounts.parameter_count
+        )
+
+    @property
+    def converged(self) -> bool:
+        fitted = self.amounts.fitted
+        return (not self.counts or self.counts.maximum.converged) and (not fitted or fitted.converged)
+
+    def draw(self, rng: np.random.Generator) -> Values:
+        theta, J, law = self.values
+        if self.counts:
+            J = J.copy()
+            theta, J[self.estimated], _ = self.counts.values(rng)
+        unit = math.exp(self.mean_error * rng.standard_normal())
+        return unit * theta, unit * J, law.scaled(unit)
+
+    def events(self, rng: np.random.Generator | None = None) -> EventLaw:
+        law = self.counts.values(rng)[2] if self.counts else self.count_law
+        return replace(self.amounts.law, severity=self.amounts.severity(rng), **vars(law))
+
+    def estimates(self) -> list[Estimate]:
+        sources = np.compress(self.estimated, self.sources).tolist()
+        found = by_source(self.counts.estimates(), sources) if self.counts else []
+        in_money = [_in_money(e, self.mean_error) if e.quantity.name in ("theta", "J") else e for e in found]
+        lam = self.values[2].to_dict()["lam"]
+        unit = Estimate(
+            Quantity("lam"), lam, lam * self.mean_error, ESTIMATED if self.mean_error else FIXED, 0.0
+        )
+        return [*in_money, *self.settled, unit, *self.amounts.estimates()]
+
+
+def _in_money(estimate: Estimate, unit_error: float) -> Estimate:
+    """The counts tell lambda theta and lambda J, so theta and J share the error of lambda."""
+    status = ESTIMATED if estimate.status == FIXED and unit_error else estimate.status
+    stderr = math.hypot(estimate.stderr, estimate.value * unit_error)
+    return estimate._replace(stderr=stderr, status=status, unit_error=unit_error)
+
+
+def _mean_excess(amounts: Floats, threshold: float, unit: float) -> tuple[float, float]:
+    """1 / lambda and its relative error. Where no amount has an excess, any unit serves."""
+    excess = amounts - threshold
+    if not excess.any():
+        return unit, 0.0
+    mean = math.fsum(excess) / len(excess)
+    return mean, float(np.std(excess / mean) / math.sqrt(len(excess)))
+
+
+def fit_events(
+    history: LossHistory, i: int, record: Record, windows: Ints, terms: Terms, cap: float, unit: float
+) -> EventFit:
+    """`unit` is a typical amount of the whole history, for a process that has none."""
+    of_counts, of_amounts = split_rules(terms)
+    design = Design.of(history.losses, windows)
+    hits, events = record.since(design.start)
+    data = Tallies(design.groups.sizes, design.groups.at(hits), events)
+    mean, mean_error = _mean_excess(record.amounts, terms.threshold, unit)
+    if any(rule.quantity.name in ("theta", "J") for rule in of_counts.rules):
+        mean_error = 0.0  # the expert's values are in this very unit
+    whole = CountLikelihood(design.counts, data, record._plain(terms).law, mean, history.steps_per_year)
+    try:
+        amounts = fit_amounts(record.amounts, of_amounts, cap, unit)
+        theta, J, counts, estimated, settled = _dynamics(whole, design.sources, of_counts)
+    except InputError as error:
+        raise InputError(f'Process "{history.names[i]}": {error}') from None
+    law = counts.law if counts else whole.law
+    log_rate = log_phi(drive(theta, J, design.counts) / mean)
+    height = law.log_likelihood(data, log_rate) - data.log_factorials if counts else 0.0
+    values = theta, J, noise.Exponential(1 / mean)
+    seen = len(record.amounts) if len(hits) else 0
+    return EventFit(
+        design.sources,
+        values,
+        law,
+        counts,
+        estimated,
+        amounts,
+        mean_error,
+        settled,
+        seen,
+        height + amounts.log_likelihood,
+    )
+
+
+def _dynamics(
+    whole: CountLikelihood, sources: tuple[int, ...], terms: Terms
+) -> tuple[float, Floats, CountFit | None, Bools, list[Estimate]]:
+    """theta, J, their fit, the couplings that are in it, and the estimates of the rest."""
+    data, J, year = whole.data, np.zeros(len(sources)), float(whole.steps_per_year)
+    counts, estimated, multipliers = None, J.astype(bool), np.ones(len(sources))
+    rate_given = any(rule.quantity.name in OF_RATE for rule in terms.rules)
+    if not len(data.events) and not rate_given:
+        theta = _NEVER * whole.mean
+        settled = [unidentified(Quantity("rate"), 0.0), unidentified(Quantity("theta"), theta)]
+    elif whole.law.at_most_one and len(data.events) == data.sizes.sum() and not terms.rules:
+        # A loss in every step: any theta from 0 up would do, and at 0 fewer events still count.
+        theta = 0.0
+        settled = [
+            Estimate(Quantity(name), value, 0.0, FIXED) for name, value in (("rate", year), ("p", 1.0))
+        ]
+        settled.append(Estimate(Quantity("theta"), theta, 0.0, AT_BOUND))
+    else:
+        named = {rule.quantity.key for rule in terms.rules if rule.quantity.name in OF_COUPLINGS}
+        groups, estimated, suppressed = informed(whole.counts, data.group, np.isin(sources, list(named)))
+        likelihood = replace(
+            whole,
+            counts=whole.counts[np.ix_(groups, estimated)],
+            data=Tallies(data.sizes[groups], (np.cumsum(groups) - 1)[data.group], data.events),
+            rules=by_position(terms.rules, np.compress(estimated, sources).tolist()),
+        )
+        if (counts := fit_counts(likelihood, *terms.dispersions)) is None:
+            names = ", ".join(dict.fromkeys(rule.quantity.name for rule in terms.rules))
+            raise InputError(
+                f"the expert's values for {names} contradict each other or the history (an event is certain "
+                "at a step that had none). Remove one, or give a range in its place."
+            )
+        theta, J[estimated], _ = counts.values()
+        J[suppressed] = whole.mean * phi_inverse(SUPPRESSION * float(phi(theta / whole.mean))) - theta
+        settled, multipliers[suppressed] = [], SUPPRESSION
+    for n in np.flatnonzero(~estimated):
+        settled += [
+            unidentified(Quantity(name, sources[n]), x[n])
+            for name, x in (("multiplier", multipliers), ("J", J))
+        ]
+    return theta, J, counts, estimated, settled
