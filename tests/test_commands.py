@@ -170,3 +170,18 @@ def test_a_terminal_gets_a_progress_bar(model_file):
     os.close(ours)
     assert b"Simulating" in drawn
     assert json.loads(done.stdout)["seed"] == 1
+
+
+def test_the_flags_of_the_events_form_mean_what_the_library_does(cli):
+    fitting = ["--form", "Card fraud=noise", "--severity", "Mis-selling=weibull", "--t-star", 0]
+    stress = ["--frequency", "System outages=1.5", "--amounts", 1.2]
+    quick = ["--steps", 20, "--level", 0.9, "--trajectories", 1000, "--seed", 1, "--json"]
+    shown = json.loads(cli("what-if", EXAMPLE, *fitting, *stress, *quick).stdout)
+    options = {"form": {"Card fraud": "noise"}, "severity": {"Mis-selling": "weibull"}}
+    fit = oprisk.fit(oprisk.read_losses(EXAMPLE), 0, **options)
+    case = oprisk.what_if(fit, 20, 0.9, 1000, 1, frequency={"System outages": 1.5}, amounts=1.2)
+    assert shown["what_if"]["total"] == case.to_dict()["total"]
+    assert (shown["events"]["Card fraud"], shown["events"]["Mis-selling"]["severity"]["law"]) == (
+        None,
+        "weibull",
+    )

@@ -89,3 +89,45 @@ def test_a_damaged_file_is_refused_with_its_name(tmp_path, damage, message):
     (tmp_path / "m.json").write_text(json.dumps(document))
     with pytest.raises(oprisk.InputError, match=rf"m\.json.*{message}"):
         oprisk.Model.load(tmp_path / "m.json")
+
+
+def test_a_model_of_both_forms_loads_back_exactly_and_needs_format_2(tmp_path):
+    events = oprisk.EventLaw(stats.fisk(3), excess=True, dispersion=4 / 3, frequency=0.1)
+    model = oprisk.Model(**GOOD, events={"b": events}, threshold=2)
+    model.save(tmp_path / "m.json")
+    loaded = oprisk.Model.load(tmp_path / "m.json")
+    assert (loaded, hash(loaded), loaded.events) == (model, hash(model), (None, events))
+    assert [one.to_dict()["version"] for one in (model, model.replace(events=None))] == [2, 1]
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda own: own.update(drift=1), "unknown key 'drift'"),
+        (lambda own: own.pop("excess"), "lacks the entry"),
+    ],
+)
+def test_damaged_events_are_refused(damage, message):
+    document = oprisk.Model(**GOOD, events=oprisk.EventLaw(LAW)).to_dict()
+    damage(document["processes"][1]["events"])
+    with pytest.raises(oprisk.InputError, match=message):
+        oprisk.Model.from_dict(document)
+
+
+@pytest.mark.parametrize(
+    ("events", "change", "message"),
+    [
+        ({"dispersion": 0.5}, {}, "dispersion is 0.5"),
+        ({"dispersion": 2, "at_most_one": True}, {}, "Drop one"),
+        ({"frequency": -1}, {}, "frequency is -1"),
+        ({"excess": "no"}, {}, "True or False"),
+        ({}, {"noise": noise.Gamma(2, 1)}, '"a" has events, and the noise gamma'),
+        ({}, {"threshold": {"b": 30}}, '"b".*next to no amount above the threshold'),
+        ({"severity": noise.GeneralizedPareto(8, 1)}, {}, "reaches beyond"),
+        ({}, {"J": [[0, 1e6], [0, 0]]}, '"a" can reach 3e.06 events a step'),
+        ({}, {"events": LAW}, "Give oprisk.EventLaw"),
+    ],
+)
+def test_bad_events_are_refused(events, change, message):
+    with pytest.raises(oprisk.InputError, match=message):
+        oprisk.Model(**GOOD | {"events": oprisk.EventLaw(**{"severity": LAW} | events)} | change)

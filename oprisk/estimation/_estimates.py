@@ -11,6 +11,7 @@ from oprisk.estimation import _newton
 
 ESTIMATED, FIXED, AT_BOUND, NOT_IDENTIFIED = "estimated", "fixed", "at bound", "not identified"
 OF_COUPLINGS = ("J", "p_after", "multiplier")
+_RULED_OUT = 12.0  # of log-likelihood, beyond one for each parameter: a normal law leaves 1 draw in 1e5 there
 OF_RATE = ("theta", "p", "rate")
 
 
@@ -142,13 +143,25 @@ def estimate_of(
     return Estimate(quantity, value, stderr, AT_BOUND if on_bound else ESTIMATED, low, high)
 
 
-def drawn(surface: _newton.Surface, maximum: _newton.Maximum, rng: np.random.Generator) -> Floats:
-    """A point from the estimates' normal law, within the limits, at which the history can happen."""
+def drawn(
+    surface: _newton.Surface,
+    maximum: _newton.Maximum,
+    rng: np.random.Generator,
+    reach: Callable[[Floats], Floats | None] | None = None,
+    plausible: bool = False,
+) -> Floats:
+    """A point from the estimates' normal law, within the limits, at which the history can happen.
+
+    `reach` gives the point that a step leads to, where the way there is not straight. A `plausible`
+    point is one that the likelihood does not rule out, as it can where the normal law is a poor guide.
+    """
     with np.errstate(all="ignore"):
+        lowest = surface.value(maximum.x) - maximum.free - _RULED_OUT if plausible else -math.inf
         for attempt in range(200):
             # Where the normal law is a poor guide, narrow it rather than search for ever.
             step = 0.8 ** max(attempt - 20, 0) * maximum.spread @ rng.standard_normal(maximum.spread.shape[1])
-            trial = _newton.restore(surface, maximum.x + step)
-            if trial is not None and surface.value(trial) > -math.inf:
+            end = reach(step) if reach else maximum.x + step
+            trial = None if end is None else _newton.restore(surface, end)
+            if trial is not None and surface.value(trial) > lowest:
                 return trial
     return maximum.x

@@ -14,7 +14,6 @@ from oprisk.estimation._count_law import CountLaw, Tallies, log_phi
 from oprisk.estimation._counts import CountFit, CountLikelihood, fit_counts, has_at_most_one
 from oprisk.estimation._design import SUPPRESSION, Design, informed
 from oprisk.estimation._estimates import (
-    AT_BOUND,
     ESTIMATED,
     FIXED,
     OF_COUPLINGS,
@@ -197,10 +196,8 @@ def _dynamics(
     elif whole.law.at_most_one and len(data.events) == data.sizes.sum() and not terms.rules:
         # A loss in every step: any theta from 0 up would do, and at 0 fewer events still count.
         theta = 0.0
-        settled = [
-            Estimate(Quantity(name), value, 0.0, FIXED) for name, value in (("rate", year), ("p", 1.0))
-        ]
-        settled.append(Estimate(Quantity("theta"), theta, 0.0, AT_BOUND))
+        implied = {"rate": year, "p": 1.0, "theta": theta}
+        settled = [Estimate(Quantity(name), value, 0.0, FIXED) for name, value in implied.items()]
     else:
         named = {rule.quantity.key for rule in terms.rules if rule.quantity.name in OF_COUPLINGS}
         groups, estimated, suppressed = informed(whole.counts, data.group, np.isin(sources, list(named)))

@@ -69,6 +69,10 @@ class Family(ABC):
         """About the k at which log xi has this standard deviation."""
         return self.starts[0]
 
+    def anchor(self, median: Floats, k: Floats) -> Floats:
+        """The xi / scale whose log the search takes as the size of a truncated law."""
+        return median
+
     def with_shapes(self, low: float, high: float) -> "Family":
         other = copy.copy(self)
         other.shapes = math.log(low), math.log(high)
@@ -136,6 +140,9 @@ class Gamma(Family):
 
     def shape_for(self, spread: float) -> float:
         return -math.log(min(spread, spread * spread))
+
+    def anchor(self, median: Floats, k: Floats) -> Floats:
+        return 1 + np.exp(k)  # at a small shape the median vanishes, and the top stays near the scale
 
 
 class Lognormal(Family):

@@ -47,6 +47,13 @@ class Likelihood:
     def truncation(self) -> float:
         return self.threshold if self.data.single and not self.family.of_excess else 0.0
 
+    @cached_property
+    def spread(self) -> float:
+        """Of the logs of single events' amounts; otherwise 1."""
+        if not self.data.single or len(self.data.amount) < 2:
+            return 1.0
+        return max(float(np.log(self.data.condensed.amount + self.truncation).std()), 1e-6)
+
     def natural(self, points: Floats) -> Floats:
         """From (points, x) to (points, natural parameters)."""
         family, free, width = self.family, len(self.family.parameters), self.data.counts.shape[1] + 1
@@ -57,6 +64,8 @@ class Likelihood:
         start, median = family.quantile(e + _START_AND_MEDIAN, natural[:, -1])
         if self.chart != "frequency":
             start = e
+        if self.truncation:
+            median = family.anchor(median, natural[:, -1])
         if free:
             natural[:, -2] = points[:, -free] + np.log(self.unit / (median - start))
         if self.chart == "money":
@@ -210,9 +219,10 @@ class Likelihood:
         design, amount, weight, (exact, *_) = self._rows
         natural = self.natural(x + _newton.stencil(len(x)))
         xi = amount - design @ natural[0, :-2]
-        dz, dk = _newton.stencil(2).T[:, :, None]
-        terms = self._terms(np.log(xi) - natural[0, -2] + dz, natural[0, -1] + dk)
+        (dz, dk), narrow = _newton.stencil(2).T[:, :, None], min(self.spread, 1.0)
+        terms = self._terms(np.log(xi) - natural[0, -2] + narrow * dz, natural[0, -1] + dk)
         (by_z, by_k), ((zz, zk), (_, kk)) = _newton.gradient(terms, 2), _newton.hessian(terms, 2)
+        by_z, zk, zz = by_z / narrow, zk / narrow, zz / narrow**2
         # The slope of -z in theta, J and the log scale.
         lever = np.column_stack([design / xi[:, None], np.ones(len(xi))])
         slope = np.append(-(weight * by_z) @ lever, weight @ by_k)

@@ -65,6 +65,7 @@ class Observations:
             return replace(cls.of_nothing(0), single=True)
         excess = np.sort(recorded) - threshold
         # Many amounts at the threshold stand for as wide a range as the same number above it fill.
+        # Left closer to it, they would pass for the spike of a very heavy Pareto law.
         if ties := int(np.count_nonzero(excess <= _NEGLIGIBLE * threshold)):
             above = excess[ties:]
             excess[:ties] = above[min(ties - 1, len(above) // 2)] / 4 if len(above) else 1e-6 * threshold

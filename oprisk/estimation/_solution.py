@@ -48,7 +48,32 @@ class Solution:
     def draw(self, rng: np.random.Generator) -> tuple[float, Floats, Law]:
         """Values from the estimates' normal law, within the limits, under which the history can happen."""
         with np.errstate(all="ignore"):
-            return self.likelihood.values(drawn(self.likelihood, self.maximum, rng))
+            reach = self._along_ridge if self.likelihood.truncation else None
+            return self.likelihood.values(
+                drawn(self.likelihood, self.maximum, rng, reach, self.likelihood.data.single)
+            )
+
+    def _along_ridge(self, step: Floats) -> Floats | None:
+        """The step, with the scale set so that the median excess moves in a straight line.
+
+        The data fix that median, and under truncation the scale and the shape trade off along a curve. A
+        straight step would leave it, for laws that the amounts rule out.
+        """
+        likelihood, x = self.likelihood, self.maximum.x
+
+        def median(point: Floats) -> tuple[float, Floats]:
+            natural = likelihood.natural(point + _newton.stencil(len(x), 1))
+            values = likelihood.linked(Quantity("quantile", 0.5), natural)
+            return values[0], _newton.gradient(values, len(x))
+
+        (start, slope), end = median(x), x + step
+        for _ in range(20):
+            now, rise = median(end)
+            if abs(miss := start + slope @ step - now) < 1e-6:
+                recorded = likelihood.linked(Quantity("p"), likelihood.natural(end[None]))[0]
+                return end if recorded >= math.log(_LEAST_RECORDED) else None
+            end[0] += np.clip(miss / rise[0], -5, 5)
+        return None
 
     def quantile_errors(self, e: Floats) -> Floats:
         """(independent sources of error, e): one standard error of each in the noise's quantile at exp(-e)."""
@@ -109,9 +134,8 @@ def _starts(likelihood: Likelihood) -> Iterator[Floats]:
         busy = len(data.amount) and not data.quiet.any()
         head = [data.amount.min() / likelihood.unit - 0.2 if busy else -0.2]
     if data.single and free == 2 and len(data.amount) > 1:  # narrow amounts are far from the usual starts
-        spread = float(np.log(data.condensed.amount + likelihood.truncation).std())
         yield np.array(
-            [0.0, np.clip(likelihood.family.shape_for(max(spread, 1e-9)), *likelihood.family.shapes)]
+            [0.0, np.clip(likelihood.family.shape_for(likelihood.spread), *likelihood.family.shapes)]
         )
     for k in likelihood.family.starts:
         # The size that makes the median right, and one that keeps the largest amount possible.

@@ -9,11 +9,11 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-import stream_v1
+import stream_page
 from test_rule import LAWS
 
 import oprisk
-from oprisk import _core
+from oprisk import _core, noise
 from oprisk.record.tables import figure_tables
 
 
@@ -23,14 +23,14 @@ from oprisk.record.tables import figure_tables
 )
 def test_philox_matches_the_known_answers_of_random123(word, answer):
     expected, key = [int(part, 16) for part in answer.split()], word * (2**32 + 1)
-    assert _core.philox_words([word] * 4, key) == stream_v1.philox(*[word] * 4, key) == expected
+    assert _core.philox_words([word] * 4, key) == stream_page.philox(*[word] * 4, key) == expected
 
 
 @pytest.mark.parametrize("law", LAWS, ids=str)
 def test_every_law_matches_the_page_over_the_whole_range_of_uniforms(law):
     small = np.geomspace(2.0**-53, 0.5, 200)
     u = np.concatenate([small, 1 - small])
-    assert law.isf(u).tolist() == [stream_v1.noise(law.to_dict(), -stream_v1.log(x)) for x in u.tolist()]
+    assert law.isf(u).tolist() == [stream_page.noise(law.to_dict(), -stream_page.log(x)) for x in u.tolist()]
 
 
 @pytest.mark.parametrize(("seed", "first"), [(0, 0), (2**64 - 59, 2**40 + 500)])
@@ -42,13 +42,29 @@ def test_trajectories_match_the_page(seed, first):
     model = oprisk.Model(-size, J, t_star, LAWS, threshold=size / 7, cap=2 * size, J_choices=choices)
     run = oprisk.simulate(model, 25, 30, seed, first=first)
     for row in (0, 13, 29):
-        assert run.z[row].tolist() == stream_v1.z(model.to_dict(), 25, seed, first + row)
+        assert run.z[row].tolist() == stream_page.z(model.to_dict(), 25, seed, first + row)
+
+
+@pytest.mark.parametrize(("seed", "first"), [(0, 0), (2**64 - 59, 2**40 + 500)])
+def test_events_match_the_page(seed, first):
+    rng, n = np.random.default_rng(0), len(LAWS) + 2
+    counts = [{}, {"at_most_one": True}, {"dispersion": 2.5}, {"frequency": 3.0, "excess": True}]
+    events = [oprisk.EventLaw(law, **counts[i % 4]) for i, law in enumerate([*LAWS, noise.Constant(7)])]
+    size = np.array([*(law.isf(0.3) for law in LAWS), 7, 1])
+    t_star = rng.integers(1, 5, (n, n)) * (rng.random((n, n)) < 0.3)
+    J, limits = rng.normal(0.3, 0.3, (n, n)) * (t_star > 0), {"threshold": size, "cap": 9 * size}
+    model = oprisk.Model(
+        rng.normal(-1, 1, n), J, t_star, noise.Exponential(0.7), events=[*events, None], **limits
+    )
+    run = oprisk.simulate(model, 15, 30, seed, first=first)
+    for row in (0, 29):
+        assert run.z[row].tolist() == stream_page.z(model.to_dict(), 15, seed, first + row)
 
 
 def test_figures_and_digest_match_the_page():
     model = oprisk.paper.model()
     run = oprisk.run(model, 20, 0.9, 33, seed=5, forecast=False)
-    trajectories = [stream_v1.z(model.to_dict(), 20, 5, k) for k in range(33)]
+    trajectories = [stream_page.z(model.to_dict(), 20, 5, k) for k in range(33)]
     worst = sorted(((z[0] + z[1] + z[2] + z[3] + z[4], z[1]) for z in trajectories), key=lambda row: -row[0])
     shortfall, share = (
         math.fsum([*column[:3], (3.3 - 3) * column[3]]) / 3.3 for column in zip(*worst, strict=True)

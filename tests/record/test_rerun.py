@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from test_released import SLOW_MATHS
 
 import oprisk
 from oprisk.data import EXAMPLE
@@ -195,3 +196,31 @@ def test_no_table_of_a_run_holds_a_formula(tmp_path):
     assert {"'=cmd0", "'@g"} <= set(cells)
     assert not [cell for cell in cells if cell.startswith(("=", "@"))]
     assert oprisk.rerun(tmp_path, history)
+
+
+@pytest.mark.parametrize(("form", "version"), [("noise", 1), ("events", 2), ({"Card fraud": "noise"}, 2)])
+def test_a_run_takes_the_oldest_format_that_holds_it_and_its_fit_repeats(tmp_path, form, version):
+    fit = oprisk.fit(oprisk.read_losses(EXAMPLE, threshold=500), 0, form=form)
+    changes = {"frequency": {"Card fraud": 1.5}, "amounts": {"Mis-selling": 1.2}}
+    oprisk.run(fit, 8, 0.9, 300, 1, what_if=changes, controls=True).save(tmp_path / "run", report=False)
+    stored = json.loads((tmp_path / "run/manifest.json").read_text())
+    assert (stored["version"], stored["stream"], "form" in stored["fit"]) == (version, version, version == 2)
+    assert oprisk.rerun(tmp_path / "run", EXAMPLE).differences == ()
+
+
+def test_a_sound_manifest_with_an_unknown_key_is_refused(moved):
+    edit(moved / "manifest.json", lambda document: document.update(insurance=[]))
+    forge_hashes(moved)
+    with pytest.raises(oprisk.InputError, match="unknown key 'insurance'"):
+        oprisk.rerun(moved)
+
+
+def test_a_run_of_the_events_form_is_identical_on_other_instructions_and_other_maths(saved, python):
+    program = f"""
+        import warnings
+        with warnings.catch_warnings(action="ignore"):  # of features that this NumPy does not know
+            import numpy
+        import oprisk
+        print(oprisk.rerun({str(saved)!r}, oprisk.data.EXAMPLE).differences)
+    """
+    assert python(program, OPRISK_INSTRUCTIONS="portable", **SLOW_MATHS) == "()\n"

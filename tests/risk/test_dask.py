@@ -32,7 +32,8 @@ def client():
 
 def test_a_cluster_gives_the_bits_of_a_local_run(client):
     more = {"levels": [0.9], "horizons": [7], "groups": {"pair": ["1", "4"]}}
-    for model in (MODEL, MODEL.replace(cap=0.01)):  # the second is full of ties
+    events = oprisk.EventLaw(oprisk.noise.Lognormal(0, 2), dispersion=2)
+    for model in (MODEL, MODEL.replace(cap=0.01), MODEL.replace(events=events)):  # the second is full of ties
         here, there = (oprisk.capital(model, **OPTIONS, **more, client=c) for c in (None, client))
         assert there.to_dict() == here.to_dict()
     here, there = (oprisk.what_if(MODEL, **OPTIONS, failures={"2": (0, 5)}, client=c) for c in (None, client))

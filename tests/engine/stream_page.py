@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import itertools
 import math
 import re
 from pathlib import Path
@@ -26,6 +27,11 @@ def uniform(seed, k, i, t):
     leads = b"".join(w.to_bytes(4, "little") for w in philox(t // 2, cell - cell % 8, 0, block, seed))
     w0, w1, _, _ = philox(t, cell, 1, block, seed)
     return (leads[8 * (t % 2) + k % 8] * 2**44 + ((w0 + 2**32 * w1) >> 20) + 0.5) / 2**52
+
+
+def further_uniform(seed, k, i, t, n):
+    words = philox(t, 512 * i + k % 512, 1 if n <= 2 else 256 + (n - 1) // 2, k // 512, seed)
+    return (words[2 if n % 2 else 3] + 0.5) / 2**32
 
 
 def choice(seed, k, i, j, values):
@@ -133,10 +139,36 @@ def noise(law, e):
             return exp(mu) * exp(sigma * table(values(), e))
         case {"law": "gamma", "shape": shape, "scale": scale}:
             return scale * exp(table(values(shape), e))
+        case {"law": "constant", "value": value}:
+            return value
         case {"law": "tabulated", "log_quantiles": stored, "scale": scale}:
             return scale * exp(table([y * 2**-30 for y in stored], e))
     s = -log(law["tail_probability"])
     return noise(law["body"], e) if e < s else noise(law["body"], max(s, 2**-53)) + noise(law["tail"], e - s)
+
+
+def events(process, h, first, further):
+    """The sum of a step's amounts, from its first uniform and a function that gives the others."""
+    own, threshold, x = process["events"], process["threshold"], process["noise"]["lam"] * h
+    shift, cut = threshold * own["excess"], 0.0
+    for width in (2.0 ** (-1 - 6 * digit) for digit in range(9) if threshold > shift):
+        cut += width * sum(noise(own["severity"], cut + width * m) < threshold for m in range(1, 64))
+    L, c = (log(1 + x) if x > 0 else x) + log(own["frequency"]), own["dispersion"] - 1
+    total, arrival = 0.0, 0.0
+    for n in range(1) if own["at_most_one"] else itertools.count():
+        u = further(n) if n else first
+        if own["at_most_one"]:
+            depth = min(L, 0) - log(u)
+        elif c:
+            arrival = min(arrival - log(1 - u) / (exp(L) / c + n), 40)
+            depth = log(c) - log(exp(arrival, 1))
+        else:
+            arrival -= log(1 - u)
+            depth = L - log(arrival)
+        if depth <= 0:
+            break
+        total += max(shift + noise(own["severity"], depth + cut), threshold, 2**-1022)
+    return total
 
 
 def z(model, steps, seed, k):
@@ -150,8 +182,13 @@ def z(model, steps, seed, k):
                 j = names.index(c["source"])
                 J = choice(seed, k, i, j, c["choices"]) if "choices" in c else c["J"]
                 h += J * sum(t - c["t_star"] <= s < t for s in lost[j])
-            l = h + process["theta"] + noise(process["noise"], -log(uniform(seed, k, i, t)))
-            if l > 0:
+            h, u = h + process["theta"], uniform(seed, k, i, t)
+            if "events" in process:
+                loss = events(process, h, u, functools.partial(further_uniform, seed, k, i, t))
+            else:
+                l = h + noise(process["noise"], -log(u))
+                loss = process["threshold"] + l if l > 0 else 0.0
+            if loss:
                 lost[i].append(t)
-                totals[i] += min(process["threshold"] + l, process["cap"] or math.inf)
+                totals[i] += min(loss, process["cap"] or math.inf)
     return totals
