@@ -6,18 +6,20 @@ Every history is ten years of simulated days. A check should raise at most 1% of
 """
 
 import argparse
+import dataclasses
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 
 import oprisk
 from oprisk._text import table
 from oprisk.diagnostics import fit_warnings
 from oprisk.errors import quiet
-from oprisk.noise import Exponential, GeneralizedPareto, Lognormal
+from oprisk.noise import Constant, Exponential, GeneralizedPareto, Lognormal
 
 STEPS = 3650
-CODES = ("miscalibrated", "weekday_pattern", "trend", "same_step_dependence", "poor_tail_fit")
+CODES = ("miscalibrated", "miscounted", "weekday_pattern", "trend", "same_step_dependence", "poor_tail_fit")
 
 
 def network(p, laws, push):
@@ -30,6 +32,13 @@ BUSY = network([0.1, 0.05, 0.05], [Exponential(1.0), Lognormal(0.0, 1.0), Genera
 MODELS = {
     "the paper's 5 processes": oprisk.paper.model(),
     "3 busy processes in a loop": BUSY,
+    "the events form: rare, clustered and busy": oprisk.Model(
+        [-4.0, -1.5, 9.0],
+        [[0, 0, 0], [0.7, 0, 0], [3.0, 0, 0]],
+        3,
+        Exponential(1.0),
+        events=[oprisk.EventLaw(Lognormal(0.0, 1.0), dispersion=d) for d in (1, 3, 1)],
+    ),
     "56 processes with 4 to 400 losses": network(np.geomspace(0.001, 0.1, 56), [Exponential(1.0)] * 56, 0.05),
 }
 
@@ -54,11 +63,27 @@ FAULTS = {
 }
 
 
+def single_events(model, index, rng):
+    """The engine's counts, from amounts of 1, with standard lognormal amounts drawn by NumPy."""
+    counter = model.replace(events=[dataclasses.replace(own, severity=Constant(1)) for own in model.events])
+    counts = oprisk.trajectory(counter, STEPS, seed=1, index=index).astype(int)
+    step, process = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), counts.shape[1])
+    days = np.datetime64("2015-01-01") + np.arange(STEPS)
+    ledger = {
+        "date": days[step],
+        "process": np.array(model.names)[process],
+        "amount": rng.lognormal(size=len(step)),
+    }
+    return oprisk.read_losses(pd.DataFrame(ledger), start=str(days[0]), end=str(days[-1]))
+
+
 def rates(model, count, check, fault=None):
     raised, rng = Counter(), np.random.default_rng(1)
     for index in range(count):
         losses = oprisk.trajectory(model, STEPS, seed=1, index=index)
         history = oprisk.LossHistory(fault(losses, rng) if fault else losses, model.names)
+        if any(model.events):
+            history = single_events(model, index, rng)
         raised.update({warning.code for warning in check(history)})
     return [count, *(f"{raised[code] / count:.1%}" for code in CODES)]
 

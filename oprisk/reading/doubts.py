@@ -244,7 +244,7 @@ def _loss_in_every_step(history: LossHistory) -> str | None:
     if not names or history.steps < _ENOUGH:
         return None
     return (
-        f"At least {_BUSY:.0%} of the steps have a loss in {listed(names)}. The model learns from which "
-        "steps have a loss and which have none, so it learns next to nothing there. Take a shorter --step, "
-        "a higher --threshold or finer processes."
+        f"At least {_BUSY:.0%} of the steps have a loss in {listed(names)}. A coupling counts the steps with a "
+        "loss, so the fit can hardly tell whether these losses bring on others. If that matters, take a shorter "
+        "--step, a higher --threshold or finer processes."
     )
