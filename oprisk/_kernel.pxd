@@ -31,13 +31,13 @@ cdef extern from "stream.h" nogil:
         ROWS
         POOL
 
-    ctypedef struct Events:
+    ctypedef struct EventConstants:
         double lam, log_frequency, excess, log_excess, end, cut, shift, least
 
     ctypedef struct Process:
         int form
         Noise noise
-        Events events
+        EventConstants events
         double theta, threshold, cap
         int64_t fails_from, fails_until
         int first, last

@@ -9,8 +9,8 @@ from oprisk._text import amount
 from oprisk.diagnostics._forecasts import SMALLEST, Amounts, Forecasts
 from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.model import Model
-from oprisk.model._description import law_flag
 from oprisk.model.response import EventResponse, responses
+from oprisk.model.words import law_flag
 
 _FEWEST = 10  # with fewer losses the statistic is too far from its limit law
 _BESSEL_ZERO = 3.8317059702075125  # the first of J_1

@@ -20,13 +20,13 @@ from oprisk.estimation._estimates import (
 from oprisk.estimation._observations import Observations
 from oprisk.estimation._solution import Solution
 from oprisk.model import MAX_AMOUNT
-from oprisk.model._description import RARE, TYPICAL
 from oprisk.model.events import AmountLaw, EventLaw
+from oprisk.model.words import RARE, TYPICAL
 from oprisk.noise import Law
 
 _FEWEST_EQUAL = 3  # amounts, to take them for a fixed sum
 _SHRINKING = {"lognormal", "weibull", "gamma"}  # the families whose limit is a constant
-_NUDGE = 1e-3  # of a standard error, for a difference
+_NUDGE = 1e-3  # of a standard error, for a difference; less where that would leave the range of a shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +74,9 @@ class AmountFit:
             parts = {"body": fitted.body} | ({"tail": fitted.tail} if fitted.tail else {})
             for name, part in parts.items():
                 for direction in part.maximum.spread.T:
-                    moved = replace(fitted, **{name: _moved(part, _NUDGE * direction)})  # type: ignore[arg-type]
-                    variance += ((self._amounts(moved.values()[2]) - values) / _NUDGE) ** 2
+                    nudge = _NUDGE / max(1.0, np.abs(direction).max())
+                    moved = replace(fitted, **{name: _moved(part, nudge * direction)})  # type: ignore[arg-type]
+                    variance += ((self._amounts(moved.values()[2]) - values) / nudge) ** 2
             flat = any(part.maximum.flat.size for part in parts.values())
             status = NOT_IDENTIFIED if flat else ESTIMATED if variance.any() else FIXED
         errors = [math.inf] * 2 if status == NOT_IDENTIFIED else np.sqrt(variance).tolist()

@@ -13,7 +13,7 @@ from oprisk.estimation._row import Row
 from oprisk.estimation.result import Parameter
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.model._description import law_flag
+from oprisk.model.words import law_flag
 from oprisk.noise import Constant
 
 _APART = 5.0  # the ratio of rare losses from which two laws that fit alike would give different capital

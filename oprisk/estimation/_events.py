@@ -24,7 +24,7 @@ from oprisk.estimation._estimates import (
     by_source,
     unidentified,
 )
-from oprisk.estimation._regression import Counts
+from oprisk.estimation._regression import EventCounts
 from oprisk.history import LossHistory
 from oprisk.model.drive import drive
 from oprisk.model.events import EventLaw, phi, phi_inverse
@@ -33,7 +33,7 @@ _NEVER = -60.0  # a lambda theta beyond any event that the engine draws
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class SingleEvents:
     """The single events of one process: the steps that have any, how many each has, and all the amounts."""
 
     steps: int
@@ -42,7 +42,7 @@ class Record:
     amounts: Floats
 
     @classmethod
-    def of(cls, history: LossHistory, i: int) -> "Record":
+    def of(cls, history: LossHistory, i: int) -> "SingleEvents":
         step, process, amount = history.events
         hits, events = np.unique(step[process == i], return_counts=True)
         return cls(history.steps, hits, events, amount[process == i])
@@ -56,11 +56,11 @@ class Record:
         law = CountLaw(at_most_one=terms.dispersion is None and has_at_most_one(data))
         return CountLikelihood(np.zeros((1, 0)), data, law)
 
-    def outcome(self, terms: Terms, start: int) -> Counts:
+    def observed(self, terms: Terms, start: int) -> EventCounts:
         """For the network search, which allows for any dispersion, however slight the evidence."""
         plain = self._plain(terms)
         found = fit_counts(plain, *terms.dispersions, bar=0.0)
-        return Counts(*self.since(start), found.law if found else plain.law, plain.scale)
+        return EventCounts(*self.since(start), found.law if found else plain.law, plain.scale)
 
 
 def split_rules(terms: Terms) -> tuple[Terms, Terms]:
@@ -148,7 +148,7 @@ def _mean_excess(amounts: Floats, threshold: float, unit: float) -> tuple[float,
 
 
 def fit_events(
-    history: LossHistory, i: int, record: Record, windows: Ints, terms: Terms, cap: float, unit: float
+    history: LossHistory, i: int, record: SingleEvents, windows: Ints, terms: Terms, cap: float, unit: float
 ) -> EventFit:
     """`unit` is a typical amount of the whole history, for a process that has none."""
     of_counts, of_amounts = split_rules(terms)

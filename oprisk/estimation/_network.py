@@ -17,7 +17,7 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk.estimation._calendar import Pattern, patterns
-from oprisk.estimation._regression import Outcome, Regression
+from oprisk.estimation._regression import Observed, Regression
 from oprisk.history import LossHistory
 from oprisk.model.drive import running_counts, window_counts
 
@@ -66,7 +66,7 @@ class _Counts:
 
     def scores(self, regression: Regression) -> Floats:
         """(sources, windows): about the z statistic of each further regressor, at a cost linear in losses."""
-        residuals, variance = regression.outcome.residuals(regression)
+        residuals, variance = regression.observed.residuals(regression)
         running = np.concatenate([np.zeros(self.start + 1), np.cumsum(residuals)])
         after = (running[np.minimum(self.time + 1 + w, len(running) - 1)] for w in self.windows)
         first = running[self.time + 1]
@@ -198,13 +198,13 @@ class _Search:
 def discover(
     history: LossHistory,
     pairs: Mapping[tuple[int, int], Pair],
-    outcome_of: Callable[[int, int], Outcome],
+    observed_of: Callable[[int, int], Observed],
     significance: float,
     advance: Callable[[], None],
 ) -> Network:
     """The windows of the couplings found among `pairs`, which is by (target, source).
 
-    `outcome_of(i, start)` is what there is to explain of process i, from the step `start` on.
+    `observed_of(i, start)` is what there is to explain of process i, from the step `start` on.
     """
     n = len(history.names)
     t_star, confounded = np.zeros((n, n), dtype=np.int64), []
@@ -213,7 +213,7 @@ def discover(
     calendar = patterns(history.step, counts.steps, counts.start)
     bar = NormalDist().inv_cdf(significance / max(tests, 1) / 2) ** 2
     for i in range(n):
-        plain = Regression.constant(outcome_of(i, counts.start), counts.steps)
+        plain = Regression.constant(observed_of(i, counts.start), counts.steps)
         search = _Search(counts, {j: pairs[i, j] for j in range(n) if (i, j) in pairs}, bar, plain, calendar)
         confounded += [
             Confounded(i, j, search.adjusted[1]) for j in sorted(search.run()) if search.adjusted[1]

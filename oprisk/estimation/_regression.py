@@ -15,16 +15,16 @@ _RIDGE = 1e-6  # keeps a coefficient finite where a regressor rules losses out, 
 
 # By group: the slopes of the predictor in the coefficients, and the score and the information of the predictor.
 Slopes = tuple[Floats, Floats, Floats]
-Surface = Callable[[Floats], tuple[float, Callable[[], Slopes]]]
+Objective = Callable[[Floats], tuple[float, Callable[[], Slopes]]]
 
 
-class Outcome(Protocol):
+class Observed(Protocol):
     """What is seen of one process in each step, and its likelihood."""
 
     def start(self, steps: int) -> float:
         """About the coefficient of the constant alone."""
 
-    def surface(self, regression: "Regression") -> Surface:
+    def objective(self, regression: "Regression") -> Objective:
         """From coefficients to the log-likelihood, and to its slopes if they are wanted."""
 
     def residuals(self, regression: "Regression") -> tuple[Floats, float]:
@@ -35,7 +35,7 @@ class Outcome(Protocol):
 class Regression:
     """`deviance` is -2 log-likelihood. The columns that are not of the `calendar` make up h."""
 
-    outcome: Outcome
+    observed: Observed
     groups: Groups
     design: Floats
     calendar: Bools
@@ -43,9 +43,9 @@ class Regression:
     deviance: float = np.nan
 
     @classmethod
-    def constant(cls, outcome: Outcome, steps: int) -> Self:
-        start = np.array([outcome.start(steps)])
-        return cls(outcome, Groups.one(steps), np.ones((1, 1)), np.zeros(1, bool), start)._fitted()
+    def constant(cls, observed: Observed, steps: int) -> Self:
+        start = np.array([observed.start(steps)])
+        return cls(observed, Groups.one(steps), np.ones((1, 1)), np.zeros(1, bool), start)._fitted()
 
     def plus(self, label: Ints, regressors: Floats | None = None) -> Self:
         """With `label` as a further regressor, or with the row of the calendar's `regressors` that it names."""
@@ -74,10 +74,10 @@ class Regression:
         )._fitted()
 
     def _fitted(self) -> Self:
-        surface, beta = self.outcome.surface(self), self.beta
+        objective, beta = self.observed.objective(self), self.beta
 
         def at(beta: Floats) -> tuple[float, Callable[[], Slopes]]:
-            height, slopes = surface(beta)
+            height, slopes = objective(beta)
             return float(_RIDGE * beta @ beta - 2 * height), slopes
 
         deviance, slopes = at(beta)
@@ -103,7 +103,7 @@ class Occurrences:
     def start(self, steps: int) -> float:
         return float(np.log((len(self.hits) + 0.5) / (steps - len(self.hits) + 0.5)))
 
-    def surface(self, regression: Regression) -> Surface:
+    def objective(self, regression: Regression) -> Objective:
         design, steps = regression.design, regression.groups.sizes
         losses = np.bincount(regression.groups.at(self.hits), minlength=len(design)).astype(np.float64)
 
@@ -127,7 +127,7 @@ class Occurrences:
 
 
 @dataclass(frozen=True, eq=False)
-class Counts:
+class EventCounts:
     """For the events form: its own likelihood of the `events` at the `hits`. The calendar multiplies the rate.
 
     lambda h is counted in units of `scale`, which keeps the coefficients near 1 at any rate.
@@ -147,7 +147,7 @@ class Counts:
         x = regression.design @ (self.scale * (beta - of_calendar))
         return log_phi(x) + regression.design @ of_calendar, x
 
-    def surface(self, regression: Regression) -> Surface:
+    def objective(self, regression: Regression) -> Objective:
         tallies = Tallies(regression.groups.sizes, regression.groups.at(self.hits), self.events)
 
         def at(beta: Floats) -> tuple[float, Callable[[], Slopes]]:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from oprisk import _text
 from oprisk.estimation._estimates import ESTIMATED, FIXED, NOT_IDENTIFIED
-from oprisk.model._description import RARE, TYPICAL, count_words
 from oprisk.model.links import factor, links
+from oprisk.model.words import RARE, TYPICAL, count_words
 from oprisk.noise import Law, Spliced
 
 if TYPE_CHECKING:

@@ -18,13 +18,13 @@ from oprisk.errors import InputError, issue, quiet
 from oprisk.estimation import _arguments, _doubts
 from oprisk.estimation._by_classes import by_classes
 from oprisk.estimation._choice import Terms
-from oprisk.estimation._events import Record, fit_events
+from oprisk.estimation._events import SingleEvents, fit_events
 from oprisk.estimation._expert import Expert
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._forms import EVENTS, NOISE, Words, forms_of
 from oprisk.estimation._network import discover
 from oprisk.estimation._process import fit_process, observe
-from oprisk.estimation._regression import Occurrences, Outcome
+from oprisk.estimation._regression import Observed, Occurrences
 from oprisk.estimation._row import Row
 from oprisk.estimation.result import Fit, assemble
 from oprisk.history import LossHistory
@@ -147,11 +147,11 @@ def fit(
         if progress:
             progress(next(done), 2 * len(names))
 
-    records = {i: Record.of(used, i) for i, own in enumerate(terms) if own.events}
+    records = {i: SingleEvents.of(used, i) for i, own in enumerate(terms) if own.events}
 
-    def outcome_of(i: int, start: int) -> Outcome:
+    def observed_of(i: int, start: int) -> Observed:
         if i in records:
-            return records[i].outcome(terms[i], start)
+            return records[i].observed(terms[i], start)
         return Occurrences(np.flatnonzero(used.losses[start:, i]))
 
     def row_of(i: int, windows: Ints) -> Row:
@@ -160,7 +160,7 @@ def fit(
         return fit_process(names[i], *observe(used, i, windows, caps[i]), terms[i], unit)
 
     with quiet():
-        network = discover(used, pairs, outcome_of, significance, advance)
+        network = discover(used, pairs, observed_of, significance, advance)
         rows: list[Row] = []
         classes = None
         if method == "paper":

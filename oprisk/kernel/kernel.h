@@ -17,12 +17,12 @@ typedef struct {
     double lam, log_frequency;
     double excess, log_excess, end; /* dispersion - 1, and a little more than the last arrival within a step */
     double cut, shift, least;       /* an amount is shift + noise(depth + cut), and no less than `least` */
-} Events;
+} EventConstants;
 
 typedef struct {
     int form;
     Noise noise; /* or in the events form the law of the amounts */
-    Events events;
+    EventConstants events;
     double theta, threshold, cap;
     int64_t fails_from, fails_until; /* steps at which a stress test forces a loss */
     int first, last;                 /* its couplings */

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from oprisk import _checks, _files
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, each_process, frozen
 from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.model import _format
 from oprisk.model.events import AmountLaw, EventLaw, EventLaws, event_laws, phi
-from oprisk.noise import Constant, Exponential, Law, _as_law, _from_dict
+from oprisk.noise import Constant, Exponential, Law, _as_law
 
 STEPS_PER_YEAR = {"hour": 8760, "day": 365, "business-day": 261, "week": 52, "month": 12}
 MAX_WINDOW = 65_535  # the engine keeps a count in two bytes
 MAX_AMOUNT = 1e150  # so that sums of squares stay finite
 MAX_RATE = 1e6  # events of one process in a step; the engine draws each one
-_FORMAT, _VERSION = "oprisk-model", 2
 
 Choices = Mapping[tuple[int, int], Iterable[float]]
 
@@ -157,36 +157,13 @@ class Model(Immutable):
 
     def to_dict(self) -> dict[str, Any]:
         """The model file's content: see docs/formats.md."""
-        processes = [
-            {
-                "name": name,
-                "theta": float(self.theta[i]),
-                "noise": self.noise[i].to_dict(),
-                "threshold": float(self.threshold[i]),
-                "cap": float(self.cap[i]) if np.isfinite(self.cap[i]) else None,
-            }
-            | ({"events": own.to_dict()} if own else {})
-            for i, (name, own) in enumerate(zip(self.names, self.events, strict=True))
-        ]
-        choices, couplings = dict(self.J_choices), []
-        for i, j in np.argwhere((self.t_star != 0) | (self.J != 0)).tolist():
-            entry = Coupling(
-                self.names[j], self.names[i], float(self.J[i, j]), int(self.t_star[i, j])
-            )._asdict()
-            couplings.append(entry | ({"choices": list(choices[i, j])} if (i, j) in choices else {}))
-        return {
-            "format": _FORMAT,
-            "version": self._version,
-            "step": self.step,
-            "processes": processes,
-            "couplings": couplings,
-        }
+        return _format.written(self)
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Model":
         """The inverse of `to_dict`."""
         with _files.reading("The model"):
-            return _parse(document)
+            return Model(**_format.arguments(document))
 
     def save(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
         """Write versioned JSON that `Model.load` reads back exactly."""
@@ -197,7 +174,7 @@ class Model(Immutable):
         """Read a model that `save` or `oprisk fit` wrote."""
         document = _files.read_json(path)
         with _files.reading(path):
-            return _parse(document)
+            return Model(**_format.arguments(document))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.to_dict() == other.to_dict()
@@ -209,7 +186,7 @@ class Model(Immutable):
         return f"<Model: {len(self.names)} processes, {np.count_nonzero(self.t_star)} couplings>"
 
     def __str__(self) -> str:
-        from oprisk.model._description import description  # it needs the class
+        from oprisk.model.words import description  # it needs the class
 
         return description(self)
 
@@ -297,32 +274,3 @@ def _choices(choices: Choices | None, t_star: Ints) -> tuple[tuple[tuple[int, in
             raise InputError(f"J_choices[{pair}] is {given!r}. Give a list of finite numbers.")
         result.append(((int(pair[0]), int(pair[1])), tuple(values.tolist())))
     return tuple(sorted(result))
-
-
-def _parse(document: Mapping[str, Any]) -> Model:
-    _files.check_format(document, _FORMAT, _VERSION)
-    _files.known_keys("it", document, ("format", "version", "step", "processes", "couplings"))
-    keys = ["name", "theta", "noise", "threshold", "cap"] + ["events"] * (document["version"] > 1)
-    processes = [_files.known_keys("a process", process, keys) for process in document["processes"]]
-    names = [process["name"] for process in processes]
-    J, t_star, choices = np.zeros((len(names),) * 2), np.zeros((len(names),) * 2), {}
-    for entry in document["couplings"]:
-        _files.known_keys("a coupling", entry, (*Coupling._fields, "choices"))
-        i, j = (_checks.process_index("couplings", entry[end], names) for end in ("target", "source"))
-        if J[i, j] or t_star[i, j]:
-            raise InputError(f'the coupling from "{names[j]}" to "{names[i]}" is listed twice. Keep one.')
-        J[i, j], t_star[i, j] = entry["J"], entry["t_star"]
-        if "choices" in entry:
-            choices[i, j] = entry["choices"]
-    return Model(
-        [process["theta"] for process in processes],
-        J,
-        t_star,
-        [_from_dict(process["noise"]) for process in processes],
-        names,
-        threshold=[process["threshold"] for process in processes],
-        cap=[np.inf if process["cap"] is None else process["cap"] for process in processes],
-        step=document["step"],
-        J_choices=choices,
-        events=[EventLaw.from_dict(own["events"]) if "events" in own else None for own in processes],
-    )

@@ -9,8 +9,8 @@ from oprisk._checks import Bools, Immutable
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.model._description import coupling_lines, form_words
 from oprisk.model.links import links
+from oprisk.model.words import coupling_lines, form_words
 from oprisk.record.analyses import FURTHER
 from oprisk.risk.capital import Capital
 from oprisk.risk.controls import Controls

@@ -165,9 +165,15 @@ def benchmarks(run: Contents) -> Section:
     if (comparison := run.benchmarks) is None:
         return Section("benchmarks", "Benchmarks", _not_run("--benchmarks", run.fit is None))
     ours, *others = (figures.value_at_risk for figures in comparison.models.values())
-    place = (
-        "below them all" if ours < min(others) else "above them all" if ours > max(others) else "among them"
-    )
+    (low, high), *theirs = (figures.value_at_risk_interval for figures in comparison.models.values())
+    if high < min(least for least, _ in theirs):
+        place = "below them all"
+    elif low > max(most for _, most in theirs):
+        place = "above them all"
+    else:
+        place = (
+            "among them" if min(others) <= ours <= max(others) else "within simulation error of the nearest"
+        )
     lead = (
         f"On the same history, {len(others)} other models give a VaR of {about((min(others), max(others)))}. "
         f"This model's lies {place}."

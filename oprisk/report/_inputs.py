@@ -13,9 +13,9 @@ from oprisk.diagnostics._diagnosis import _cheap_checks
 from oprisk.diagnostics._forecasts import Forecasts, forecasts
 from oprisk.estimation import Fit
 from oprisk.model import STEPS_PER_YEAR
-from oprisk.model._description import count_words, severity_words, typical_and_rare
 from oprisk.model.links import Link, factor, links
 from oprisk.model.response import EventResponse, responses
+from oprisk.model.words import count_words, severity_words, typical_and_rare
 from oprisk.noise import Law, Spliced
 from oprisk.plots._data import draw_qq, quantiles_of
 from oprisk.plots._words import rounded

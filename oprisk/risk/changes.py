@@ -7,8 +7,8 @@ from oprisk import _checks
 from oprisk._text import amount
 from oprisk.errors import InputError
 from oprisk.model import Model
-from oprisk.model._description import count_words
 from oprisk.model.links import factor, links
+from oprisk.model.words import count_words
 from oprisk.simulation.plan import Failures
 
 Pair = tuple[str, str]  # source, target

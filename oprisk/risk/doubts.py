@@ -11,8 +11,8 @@ from oprisk.diagnostics import model_warnings
 from oprisk.diagnostics._verdict import listed
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
-from oprisk.model._description import law_flag
 from oprisk.model.response import responses
+from oprisk.model.words import law_flag
 from oprisk.risk.figures import Figures, tail_of
 from oprisk.risk.setting import Setting
 from oprisk.simulation.plan import Failures

@@ -33,7 +33,7 @@ _NOISE, _SINGLE, _POISSON, _DISPERSED = range(4)  # as in kernel/kernel.h
 _NIBBLE_VALUES = np.arange(16) * 16.0 ** np.arange(4)[:, None]
 
 
-class Events(NamedTuple):
+class EventConstants(NamedTuple):
     lam: float
     log_frequency: float
     excess: float
@@ -46,7 +46,7 @@ class Events(NamedTuple):
 
 class Process(NamedTuple):
     form: int
-    events: Events | None
+    events: EventConstants | None
     body: Curve
     tail: Curve | None
     splice_e: float
@@ -184,14 +184,14 @@ def make_plan(model: Model, start: Bools, failures: Failures) -> Plan:
     )
 
 
-def _form(response: Response) -> tuple[int, Events | None]:
+def _form(response: Response) -> tuple[int, EventConstants | None]:
     if not isinstance(response, EventResponse):
         return _NOISE, None
     law, amounts = response.law, response.amounts
     excess = law.dispersion - 1
     log_excess = float(_special.log(excess)) if excess else 0.0
     end = math.log1p(excess) * (1 + _MARGIN)
-    events = Events(
+    events = EventConstants(
         response.lam, law.log_frequency, excess, log_excess, end, amounts.cut, amounts.shift, amounts.least
     )
     return _SINGLE if law.at_most_one else _DISPERSED if excess else _POISSON, events

@@ -119,8 +119,8 @@ def test_a_truncated_and_capped_severity_matches_scipy(rng, name, family):
     assert spread == pytest.approx(found.stderr, rel=4 / math.sqrt(2 * 200))
 
 
-@pytest.mark.parametrize(("name", "law"), [("lognormal", stats.lognorm(2)), ("gamma", stats.gamma(0.8))])
-def test_draws_of_a_deeply_truncated_law_fit_the_amounts_as_a_chi_square_says(rng, name, law):
+def deviances_of_draws(rng, name, law):
+    """A fit to the top 2% of a law, and how much worse than it each of 100 draws fits the amounts."""
     threshold = law.isf(0.02)
     history = history_of(rng.poisson(0.3, DAYS), lambda n: law.isf(0.02 * rng.random(n)), threshold=threshold)
     fit = oprisk.fit(history, 0, severity=name)
@@ -128,8 +128,22 @@ def test_draws_of_a_deeply_truncated_law_fit_the_amounts_as_a_chi_square_says(rn
         np.sum(own.logpdf(history.events.amount) - own.logsf(threshold))
         for own in (model.events[0].severity for model in (fit.model, *fit.sample_models(100, seed=1)))
     )
-    beyond = 2 * (best - np.array(drawn)) > stats.chi2.isf([[0.5], [1e-7]], 2)
+    return fit, 2 * (best - np.array(drawn))
+
+
+@pytest.mark.parametrize(("name", "law"), [("lognormal", stats.lognorm(2)), ("gamma", stats.gamma(8))])
+def test_draws_of_a_deeply_truncated_law_fit_the_amounts_as_a_chi_square_says(rng, name, law):
+    beyond = deviances_of_draws(rng, name, law)[1] > stats.chi2.isf([[0.5], [1e-7]], 2)
     assert (stats.binomtest(beyond[0].sum(), 100).pvalue > 1e-3, beyond[1].sum()) == (True, 0)
+
+
+def test_a_shape_on_the_end_of_its_range_still_gives_errors_and_draws(rng):
+    law = stats.gamma(0.8)
+    fit, deviances = deviances_of_draws(rng, "gamma", law)
+    shape, rare = (estimates(fit)[name] for name in ("shape", "99.9% quantile"))
+    assert shape.status == "at bound"
+    assert abs(rare.estimate - law.isf(0.02e-3)) < 4 * rare.stderr < rare.estimate
+    assert deviances.max() < stats.chi2.isf(1e-7, 2)
 
 
 def test_a_pareto_excess_need_not_be_a_truncated_pareto(rng):

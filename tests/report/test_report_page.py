@@ -14,7 +14,7 @@ import oprisk
 from oprisk import _files, _text
 from oprisk.errors import MissingExtraError
 from oprisk.noise import Exponential, GeneralizedPareto
-from oprisk.report import _headline, _inputs, _parts
+from oprisk.report import _analyses, _headline, _inputs, _parts
 
 AWKWARD = [
     "<script>alert(1)</script>",
@@ -261,3 +261,19 @@ def test_a_missing_extra_gives_the_install_line(module, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(MissingExtraError, match=rf"needs {module}.*\[report\]"):
         run_of(chain()).to_html()
+
+
+@pytest.mark.parametrize(
+    ("ours", "place"),
+    [(50, "below them all"), (95, "within simulation error"), (110, "among them"), (200, "above them all")],
+)
+def test_a_gap_to_the_benchmarks_counts_only_beyond_simulation_error(ours, place):
+    run = run_of(fit_of(chain()), benchmarks=True)
+    models = {
+        name: dataclasses.replace(own, value_at_risk=at, value_at_risk_interval=(at - 5, at + 5))
+        for (name, own), at in zip(
+            run.benchmarks.models.items(), [ours, 100, 105, 115, 120, 125], strict=True
+        )
+    }
+    changed = dataclasses.replace(run, benchmarks=dataclasses.replace(run.benchmarks, models=models))
+    assert f"lies {place}" in _analyses.benchmarks(changed).lead
