@@ -80,10 +80,11 @@ def single_events(model, index, rng):
 def rates(model, count, check, fault=None):
     raised, rng = Counter(), np.random.default_rng(1)
     for index in range(count):
-        losses = oprisk.trajectory(model, STEPS, seed=1, index=index)
-        history = oprisk.LossHistory(fault(losses, rng) if fault else losses, model.names)
         if any(model.events):
             history = single_events(model, index, rng)
+        else:
+            losses = oprisk.trajectory(model, STEPS, seed=1, index=index)
+            history = oprisk.LossHistory(fault(losses, rng) if fault else losses, model.names)
         raised.update({warning.code for warning in check(history)})
     return [count, *(f"{raised[code] / count:.1%}" for code in CODES)]
 
