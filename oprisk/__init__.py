@@ -12,6 +12,7 @@ _HOME = {
     "OpriskWarning": "errors",
     "Model": "model",
     "EventLaw": "model.events",
+    "Driver": "model.drivers",
     "LossHistory": "history",
     "read_losses": "reading",
     "draw_couplings": "simulation",
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from oprisk.job import Run as Run
     from oprisk.job import run as run
     from oprisk.model import Model as Model
+    from oprisk.model.drivers import Driver as Driver
     from oprisk.model.events import EventLaw as EventLaw
     from oprisk.reading import read_losses as read_losses
     from oprisk.record.rerun import Rerun as Rerun

@@ -6,13 +6,13 @@ kernel/alone.h and kernel/events.h.
 """
 
 from cython.parallel cimport prange, threadid
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int16_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from oprisk._kernel cimport (
     HAS_OPENMP, LANES, MASKS, OPRISK_CHECKED, POOL, ROWS, Block, Counter, Coupling, Curve, Network, Path, Process,
-    Trajectory, advance_alone, choice_at, further_uniform_at, lowest_bit, oprisk_avx2, oprisk_avx512, oprisk_portable,
-    padded, philox, philox_schedule, uniform_at,
+    Trajectory, Walk, advance_alone, amount_uniform_at, choice_at, further_uniform_at, lowest_bit, oprisk_avx2,
+    oprisk_avx512, oprisk_portable, padded, philox, philox_schedule, uniform_at,
 )
 
 import numpy as np
@@ -48,7 +48,7 @@ cdef class Job:
         object plan  # owns the tables that the structs point into
         const Path *path
         Network net
-        uint8_t[::1] structs
+        uint8_t[::1] structs, walks
         int rows, threads
         int64_t first, count, steps, tasks
         bint alone
@@ -77,6 +77,8 @@ cdef class Job:
         self.varying, self.choices, self.rows = plan.varying, plan.choices, plan.rows
         philox_schedule(seed, self.net.keys)
         self.describe(plan)
+        if plan.parts is not None:
+            self.describe_parts(plan.parts)
 
     cdef describe(self, plan):
         """Copy the plan into the kernel's structs."""
@@ -88,7 +90,9 @@ cdef class Job:
         cdef Counter *counter = <Counter *> take(&cursor, edges * sizeof(Counter))
         self.net.processes, self.net.couplings, self.net.counters = p, c, counter
         self.net.n, self.net.n_counters, self.net.depth = n, len(plan.counters), len(plan.start) + 1
+        self.net.streams = n
         for given in plan.processes:
+            p.parts.joins = p.parts.sizes = 256
             p.noise.body, p.noise.spliced = as_curve(given.body), given.tail is not None
             if p.noise.spliced:
                 p.noise.tail, p.noise.splice_e, p.noise.splice = as_curve(given.tail), given.splice_e, given.splice
@@ -114,11 +118,32 @@ cdef class Job:
         for counter.source, counter.window, counter.row, counter.wide in plan.counters:
             counter += 1
 
+    cdef describe_parts(self, parts):
+        cdef const double[:, ::1] known = parts.known
+        cdef Process *p = <Process *> self.net.processes
+        self.net.known, self.net.streams = &known[0, 0], parts.streams
+        self.net.period, self.net.jumps_below = parts.period, parts.jumps_below
+        for given in parts.processes:
+            if given is not None:
+                p.parts.quiet, p.parts.stream, p.parts.joins, p.parts.sizes, p.parts.scaled = given[:5]
+                memcpy(p.parts.lift, <const char *> given.lift, sizeof(p.parts.lift))
+                memcpy(p.parts.bounds, <const char *> given.bounds, sizeof(p.parts.bounds))
+            p += 1
+        self.walks = np.zeros(2 * (self.net.n + 1) * sizeof(Walk) + 64, "B")
+        cdef uint8_t *cursor = &self.walks[0]
+        cdef Walk *walk = <Walk *> take(&cursor, 0)
+        for kind, rows in enumerate(parts.walks):
+            if rows:
+                self.net.walks[kind] = walk
+            for given in rows:
+                walk[0] = given._asdict()
+                walk += 1
+
     cdef size_t lay_out(self, Block *b, uint8_t *workspace) noexcept nogil:
         """Point a block into a workspace, and return the bytes that it needs."""
         cdef uint8_t *cursor = workspace
         cdef size_t n = self.net.n, lanes = LANES, q
-        b.leads = take(&cursor, 2 * n * LANES)
+        b.leads = take(&cursor, 2 * self.net.streams * lanes)
         b.counts = take(&cursor, self.rows * lanes)
         b.ring = <uint64_t *> take(&cursor, self.net.depth * n * 8 * MASKS)
         b.J = <double *> take(&cursor, self.varying.shape[0] * lanes * 8)
@@ -132,19 +157,26 @@ cdef class Job:
             b.queues[q].level = <double *> take(&cursor, POOL * 8)
             b.queues[q].arrival = <double *> take(&cursor, POOL * 8)
             b.queues[q].pair = <uint64_t *> take(&cursor, POOL * 8)
+            b.queues[q].scale = <double *> take(&cursor, POOL * 8)
+            b.walked[q] = <double *> take(&cursor, (self.net.walks[q] != NULL) * (n + 1) * lanes * 8)
+            b.levels[q] = <double *> take(&cursor, (self.net.walks[q] != NULL) * (n + 1) * lanes * 8)
+        b.notches = <int16_t *> take(&cursor, (self.net.known != NULL) * n * lanes * 2)
         b.starts[0] = 0
         return cursor - workspace + 64
 
     cdef size_t lay_out_alone(self, Trajectory *a, uint8_t *workspace) noexcept nogil:
         cdef uint8_t *cursor = workspace
-        cdef size_t n = self.net.n
-        a.leads = take(&cursor, CHUNK * n + 8)
+        cdef size_t n = self.net.n, kind
+        a.leads = take(&cursor, CHUNK * <size_t> self.net.streams + 8)
         a.bounds = take(&cursor, padded(n))
         a.ring = take(&cursor, self.net.depth * padded(n))
         a.busy = take(&cursor, self.net.depth)
         a.counts = <int *> take(&cursor, self.rows * sizeof(int))
         a.J = <double *> take(&cursor, self.varying.shape[0] * 8)
         a.z = <double *> take(&cursor, n * 8)
+        for kind in range(2):
+            a.walked[kind] = <double *> take(&cursor, (n + 1) * 8)
+            a.levels[kind] = <double *> take(&cursor, (n + 1) * 8)
         return cursor - workspace + 64
 
     def workspace_bytes(self):
@@ -219,6 +251,10 @@ cdef class Job:
         b.slot = 0
         for t in range(self.steps):
             b.t, last = t, 0
+            if net.period and t % net.period == 0:
+                self.path.begin_period(net, b)
+            if t % 2 == 0 and net.streams > net.n:
+                self.path.draw_leads(net, b, net.n, net.streams)
             while last < net.n:
                 first, last = last, self.pool_ends[last]
                 if t % 2 == 0:

@@ -1,6 +1,6 @@
 # Cython's view of kernel/, where these are documented.
 
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int16_t, int64_t, uint8_t, uint32_t, uint64_t
 
 
 cdef extern from "scalar.h" nogil:
@@ -34,10 +34,21 @@ cdef extern from "stream.h" nogil:
     ctypedef struct EventConstants:
         double lam, log_frequency, excess, log_excess, end, cut, shift, least
 
+    ctypedef struct Parts:
+        double quiet
+        int stream, joins, sizes, scaled
+        uint8_t lift[16]
+        uint8_t bounds[4][16]
+
+    ctypedef struct Walk:
+        double keep, move, jump, flutter, mean, slope, spread, shift
+        int drifts, own
+
     ctypedef struct Process:
         int form
         Noise noise
         EventConstants events
+        Parts parts
         double theta, threshold, cap
         int64_t fails_from, fails_until
         int first, last
@@ -53,17 +64,22 @@ cdef extern from "stream.h" nogil:
 
     ctypedef struct Network:
         uint64_t keys[20]
-        int n, n_counters, depth
+        int n, n_counters, depth, streams
         int64_t failures_end
         const Process *processes
         const Coupling *couplings
         const Counter *counters
+        const double *known
+        const Walk *walks[2]
+        uint32_t period
+        double jumps_below
 
     ctypedef struct Queue:
         uint64_t *owner
         double *level
         double *arrival
         uint64_t *pair
+        double *scale
 
     ctypedef struct Block:
         uint32_t index, t
@@ -73,6 +89,9 @@ cdef extern from "stream.h" nogil:
         uint64_t *ring
         double *J
         double *z
+        double *walked[2]
+        double *levels[2]
+        int16_t *notches
         int starts[ROWS + 1]
         uint32_t *cell
         double *h
@@ -84,6 +103,7 @@ cdef extern from "stream.h" nogil:
         const char *name
         int (*supported)() noexcept nogil
         void (*draw_leads)(const Network *, Block *, int first, int last) noexcept nogil
+        void (*begin_period)(const Network *, Block *) noexcept nogil
         void (*screen)(const Network *, Block *, int first, int last) noexcept nogil
         void (*settle)(const Network *, Block *, int first, int last) noexcept nogil
         void (*slide_windows)(const Network *, Block *) noexcept nogil
@@ -95,10 +115,15 @@ cdef extern from "stream.h" nogil:
     void philox(const uint64_t *keys, int ways, uint64_t (*counters)[4])
     double uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint8_t lead)
     double further_uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint32_t event)
+    double amount_uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint32_t event)
     uint32_t choice_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t j, uint32_t count)
 
 
 cdef extern from "events.h":
+    pass
+
+
+cdef extern from "levels.h":
     pass
 
 
@@ -112,6 +137,8 @@ cdef extern from "alone.h" nogil:
         int *counts
         double *J
         double *z
+        double *walked[2]
+        double *levels[2]
 
     size_t padded(int n)
     void advance_alone(const Network *, const Trajectory *, uint32_t chunk, uint32_t t, uint32_t end, double *losses)

@@ -9,6 +9,8 @@ from oprisk._kernel cimport Curve, curve_at, own_exp, own_log
 
 import numpy as np
 
+include "_filter.pxi"
+
 
 def log(x):
     """The natural logarithm of positive normal numbers."""
@@ -21,8 +23,14 @@ def log(x):
     return result
 
 
-def exp(double x):
-    return own_exp(x, 0.0)
+def exp(x):
+    result = np.array(x, dtype=np.float64, order="C")
+    cdef double[::1] flat = result.reshape(-1)
+    cdef Py_ssize_t n
+    with nogil:
+        for n in range(flat.shape[0]):
+            flat[n] = own_exp(flat[n], 0.0)
+    return result
 
 
 def curve(int kind, double a, double b, const double[:, ::1] table, e):

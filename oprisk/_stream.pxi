@@ -33,7 +33,7 @@ def uniforms(uint64_t seed, uint64_t k, int64_t first, double[:, ::1] out):
     cdef uint8_t[:, ::1] leads = np.empty((CHUNK, out.shape[1]), "B")
     cdef Py_ssize_t t, i
     philox_schedule(seed, net.keys)
-    net.n = out.shape[1]
+    net.n = net.streams = out.shape[1]
     with nogil:
         for t in range(out.shape[0]):
             if t % CHUNK == 0:
@@ -47,6 +47,13 @@ def further_uniform(uint64_t seed, uint64_t k, uint32_t i, uint32_t t, uint32_t 
     cdef uint64_t keys[20]
     philox_schedule(seed, keys)
     return further_uniform_at(keys, k, i, t, event)
+
+
+def amount_uniform(uint64_t seed, uint64_t k, uint32_t i, uint32_t t, uint32_t event):
+    """The uniform of an event's amount, where only its arrival is shared."""
+    cdef uint64_t keys[20]
+    philox_schedule(seed, keys)
+    return amount_uniform_at(keys, k, i, t, event)
 
 
 def choice(uint64_t seed, uint64_t k, uint32_t i, uint32_t j, uint32_t count):
@@ -65,7 +72,7 @@ def leads_only(int n, int64_t steps, int64_t trajectories, instructions):
     cdef Block b
     cdef int64_t pair, pairs = (steps + 1) // 2 * trajectories // LANES * n // ROWS
     philox_schedule(0, net.keys)
-    net.n, b.index, b.leads = ROWS, 0, take(&cursor, 2 * ROWS * LANES)
+    net.streams, b.index, b.leads = ROWS, 0, take(&cursor, 2 * ROWS * LANES)
     with nogil:
         for pair in range(pairs):
             b.t = 2 * pair

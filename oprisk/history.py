@@ -13,12 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 from oprisk import _checks, _text
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
 from oprisk.errors import InputError, OpriskWarning
-from oprisk.model import MAX_AMOUNT, STEPS_PER_YEAR
+from oprisk.model import MAX_AMOUNT, STEPS_PER_YEAR, Model
+from oprisk.model.calendar import Moments
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Moments = NDArray[np.datetime64]
 
 
 class Events(NamedTuple):
@@ -37,7 +36,7 @@ class Source:
         name: The file's name, or None for a DataFrame.
         sha256: The hash of the file's bytes, or None for a DataFrame.
         options: Keywords such that `read_losses(file, **options)` gives the same history again.
-        columns: The columns used for "date", "process", "amount" and "recovery".
+        columns: The columns used for "date", "process", "amount" and "recovery", and for "recorded" if any.
         formats: What was understood of the file: its kind, encoding, dates, decimal mark and so on.
         rows: The number of rows below the header.
         ignored: Rows that are no entries, such as empty rows and totals, by kind.
@@ -73,6 +72,8 @@ class LossHistory(Immutable):
 
     Attributes:
         events: The single losses. Of a plain table, these are its positive cells.
+        holidays: The days that were given as such, or that business days skip.
+        on_record: For each step, the share of its events that is recorded yet, if the file has recording dates.
         labels: Where several columns name the process: for each column, each process's label in it.
         source: How the history was read, or None for a plain table and for a window.
         warnings: Reasons to doubt the data, found while reading it.
@@ -84,6 +85,8 @@ class LossHistory(Immutable):
     steps_per_year: int
     dates: Moments | None
     threshold: Floats
+    holidays: Moments
+    on_record: Floats | None
     labels: Mapping[str, tuple[str, ...]]
     source: Source | None
     warnings: tuple[OpriskWarning, ...]
@@ -111,12 +114,16 @@ class LossHistory(Immutable):
         index: Any = getattr(losses, "index", None)
         if dates is None and hasattr(index, "tz_localize"):
             dates = index.tz_localize(None)
+        step = _checks.one_of("step", step, STEPS_PER_YEAR)
+        moments = None if dates is None else frozen(_checked_dates(dates, len(table), step))
         vars(self).update(
             losses=frozen(table),
             names=known,
-            step=_checks.one_of("step", step, STEPS_PER_YEAR),
+            step=step,
             steps_per_year=STEPS_PER_YEAR[step],
-            dates=None if dates is None else frozen(_checked_dates(dates, len(table), step)),
+            dates=moments,
+            holidays=frozen(_skipped_days(moments, step)),
+            on_record=None,
             threshold=frozen(floor),
             labels={},
             source=None,
@@ -143,13 +150,53 @@ class LossHistory(Immutable):
         t, i = np.nonzero(self.losses)
         return Events(frozen(t), frozen(i), frozen(self.losses[t, i]))
 
+    @property
+    def _counts(self) -> Floats:
+        """(steps, N): the number of events."""
+        step, process, _ = self.events
+        cells = np.bincount(step * len(self.names) + process, minlength=self.losses.size)
+        return cells.reshape(self.losses.shape).astype(np.float64)
+
+    def _above(self, threshold: Floats) -> "LossHistory":
+        """As it would have been collected from a higher threshold."""
+        rule = "The history was collected from a higher one, and says nothing of smaller losses. Give at least that."
+        _checks.each_process("threshold", threshold, threshold >= self.threshold, self.names, rule)
+        if np.array_equal(threshold, self.threshold):
+            return self
+        step, process, amount = self.events
+        kept = amount >= threshold[process]
+        events = Events(step[kept], process[kept], amount[kept])
+        losses = np.zeros_like(self.losses)
+        np.add.at(losses, (events.step, events.process), events.amount)
+        return self._with(losses=losses, events=events, threshold=frozen(threshold.copy()))
+
+    def _in_order_of(self, model: Model) -> "LossHistory":
+        """With the model's processes. One that a loss file does not name had no loss in that period."""
+        if self.names == model.names:
+            return self
+        what = "The model lacks a process of the history"
+        order = [_checks.process_index(what, name, model.names) for name in self.names]
+        if self.source is None and len(order) < len(model.names):
+            absent = next(name for name in model.names if name not in self.names)
+            raise InputError(
+                f'The model has the process "{absent}" and the history has not. Give it a column.'
+            )
+        losses, threshold = np.zeros((self.steps, len(model.names))), model.threshold.copy()
+        losses[:, order], threshold[order] = self.losses, self.threshold
+        step, process, amount = self.events
+        process = np.array(order)[process]
+        rising = np.lexsort((process, step))
+        events = Events(step[rising], process[rising], amount[rising])
+        return self._with(losses=losses, names=model.names, threshold=threshold, events=events, labels={})
+
     def window(self, start: int, stop: int) -> "LossHistory":
         """The steps from `start` up to, but not including, `stop`."""
         start = _checks.whole("start", start, 0, self.steps - 1)
         stop = _checks.whole("stop", stop, start + 1, self.steps)
         parts: dict[str, Any] = {"losses": self.losses[start:stop], "source": None, "warnings": ()}
-        if self.dates is not None:
-            parts["dates"] = self.dates[start:stop]
+        for name in ("dates", "on_record"):
+            if (by_step := getattr(self, name)) is not None:
+                parts[name] = by_step[start:stop]
         if "events" in vars(self):
             t, i, amount = self.events
             inside = slice(*np.searchsorted(t, [start, stop]))
@@ -268,6 +315,14 @@ def _check_losses(table: Floats, names: tuple[str, ...], floor: Floats) -> None:
         refuse(
             (table > 0) & (table < floor), "That is below the threshold. Set it to 0, or lower the threshold."
         )
+
+
+def _skipped_days(dates: Moments | None, step: str) -> Moments:
+    if dates is None or step != "business-day":
+        return np.array([], "datetime64[D]")
+    days = dates.astype("datetime64[D]")
+    between = np.arange(days[0], days[-1])
+    return np.setdiff1d(between[np.is_busday(between)], days)
 
 
 def _checked_dates(dates: ArrayLike, steps: int, step: str) -> Moments:

@@ -59,6 +59,7 @@ def run(
     client: Any = None,
     *,
     start: Origin = None,
+    basis: str | None = None,
     levels: Iterable[float] = (),
     horizons: Iterable[int] = (),
     groups: Groups | None = None,
@@ -82,13 +83,13 @@ def run(
 
     The other arguments are those of `capital`; `progress` counts thousandths of each analysis.
     """
-    setting = setting_of(model, steps, level, seed, start, threads)
+    setting = setting_of(model, steps, level, seed, start, threads, basis)
     fit = None if isinstance(model, Model) else model
     if fit is None and (uncertainty or benchmarks):
         raise InputError(
             "Parameter uncertainty and benchmarks need a fit. Give a loss file, not a saved model."
         )
-    shared = Shared(model, start, setting.seed, client, threads, progress)
+    shared = Shared(model, start, setting.seed, client, threads, progress, basis)
     further: list[Request] = []
     if what_if is not None:
         further.append(WhatIfRequest(setting.steps, setting.level, what_if))
@@ -113,13 +114,13 @@ def run(
                 results["capital"].trajectories, enough_for(setting.level)
             )  # the benchmarks are slower
             results["benchmarks"] = compare(
-                fit, setting.steps, setting.level, count, setting.seed, threads=threads
+                fit, setting.steps, setting.level, count, setting.seed, basis=basis, threads=threads
             )
     depth = int(results["what_if"].model.t_star.max()) if "what_if" in results else 0
-    past = setting_of(model, steps, level, setting.seed, start, threads, depth).past
+    past = setting_of(model, steps, level, setting.seed, start, threads, basis, depth).past
     precision = None if precision is None else float(precision)
     done = Run(
-        setting.model, _checks.frozen(past), precision=precision, history=setting.history, fit=fit, **results
+        setting.today, _checks.frozen(past), precision=precision, history=setting.history, fit=fit, **results
     )
     earlier = {
         warning for source in (setting.history, fit) if source is not None for warning in source.warnings

@@ -32,7 +32,7 @@ def test_log_and_exp_are_within_three_ulps_of_mpmath():
     y = np.linspace(-699, 709, 1000)
     with mpmath.workdps(40):
         np.testing.assert_array_max_ulp(_special.log(x), np.array([float(mpmath.log(v)) for v in x]), 3)
-        np.testing.assert_array_max_ulp([_special.exp(v) for v in y], [float(mpmath.exp(v)) for v in y], 3)
+        np.testing.assert_array_max_ulp(_special.exp(y), [float(mpmath.exp(v)) for v in y], 3)
 
 
 @pytest.mark.parametrize(("law", "twin", "tolerance"), TWINS, ids=lambda value: str(value)[:30])

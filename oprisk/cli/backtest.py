@@ -15,7 +15,18 @@ from oprisk.cli.fit_options import fit_options
 @click.argument("file")
 @file_options
 @fit_options
-@click.option("--steps", type=int, help="Horizon of each forecast.  [default: a week]")
+@click.option(
+    "--steps",
+    type=lambda text: int(text) if text.lstrip("+-").isdecimal() else text,
+    metavar="STEPS",
+    help="Horizon of each forecast: a number, or week, month or year.  [default: week]",
+)
+@click.option(
+    "--every",
+    type=int,
+    metavar="STEPS",
+    help="Between forecasts.  [default: the horizon; for year, a quarter]",
+)
 @click.option(
     "--level",
     "levels",

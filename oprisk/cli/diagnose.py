@@ -14,6 +14,7 @@ from oprisk.cli.console import (
 )
 from oprisk.cli.file_options import file_options
 from oprisk.cli.fit_options import fit_options
+from oprisk.cli.run_options import own_reading
 from oprisk.errors import InputError
 
 
@@ -60,9 +61,8 @@ def command(
         }
         # One number serves a file that lacks some of the processes too.
         common = model.threshold.min() == model.threshold.max()
-        own: dict[str, Any] = {
-            "step": model.step,
-            "threshold": float(model.threshold[0]) if common else limits,
+        own: dict[str, Any] = own_reading(model) | {
+            "threshold": float(model.threshold[0]) if common else limits
         }
         history = read_losses(file, **({key: value for key, value in own.items() if value} | reading))
         doubts = list(history.warnings)

@@ -3,7 +3,15 @@
 import click
 
 from oprisk._text import table
-from oprisk.cli.console import count, json_option, progress_bar, seed_option, show_json, threads_option
+from oprisk.cli.console import (
+    count,
+    json_option,
+    progress_bar,
+    seed_option,
+    show_json,
+    show_warnings,
+    threads_option,
+)
 from oprisk.errors import InputError
 
 
@@ -28,19 +36,17 @@ def command(
 
     MODEL is a model saved by `oprisk fit`. Both start from steps with no loss.
     """
-    from oprisk.model import STEPS_PER_YEAR, Model
+    from oprisk.model import Model
     from oprisk.simulation import simulate
     from oprisk.validation.exact import exact_moments
 
     model = Model.load(model_file)
-    if steps is None:
-        if model.step is None:
-            raise InputError(f"{model_file} does not say how long a step is. Pass --steps.")
-        steps = STEPS_PER_YEAR[model.step]
+    if steps is None and (steps := model._year) is None:
+        raise InputError(f"{model_file} does not say how long a step is. Pass --steps.")
     with progress_bar("Solving") as progress:
         exact = exact_moments(model, steps, progress=progress)
     with progress_bar("Simulating") as progress:
-        run = simulate(model, steps, trajectories, seed, threads, progress=progress)
+        run = simulate(exact.model, steps, trajectories, seed, threads, progress=progress)
     rows = exact.compare(run)
     if as_json:
         *processes, total = ({k: v for k, v in row._asdict().items() if k != "process"} for row in rows)
@@ -52,6 +58,7 @@ def command(
                 "seed": run.seed,
                 "total": total,
                 "processes": by_name,
+                "warnings": [warning.to_dict() for warning in exact.warnings],
             }
         )
         return
@@ -63,3 +70,4 @@ def command(
     header = ["Process", "Mean", "Simulated", "Error", "Variance", "Simulated", "Error"]
     click.echo(table(header, [(*r[:3], error(r.mean_error), *r[4:6], error(r.variance_error)) for r in rows]))
     click.echo("\nErrors are in standard errors. Chance keeps them within about 3, except under heavy tails.")
+    show_warnings(exact.warnings)

@@ -30,6 +30,10 @@ _FLAGS = {
         "--amount", "Column of amounts; repeat it for a table with a process a column.", multiple=True
     ),
     "recovery": _column("--recovery", "Column of recoveries, to subtract from the amounts."),
+    "recorded": _column(
+        "--recorded", "Column of recording dates, to allow for late events.  [default: found by name]"
+    ),
+    "no_recorded": click.option("--no-recorded", is_flag=True, help="Leave the recording dates unused."),
     "sheet": click.option(
         "--sheet", metavar="NAME", help="Sheet of a workbook.  [default: the one with the columns]"
     ),
@@ -39,7 +43,7 @@ _FLAGS = {
     ),
     "end": click.option("--end", metavar="DATE", help="Last day observed.  [default: last loss]"),
     "holidays": click.option(
-        "--holidays", metavar="FILE", help="Holidays for business days: an ISO date a line."
+        "--holidays", metavar="FILE", help="Holidays, future ones too: an ISO date a line."
     ),
     "threshold": click.option(
         "--threshold",
@@ -79,6 +83,8 @@ def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
         given["date_order"] = orders[0]
     if given.pop("no_process", False) and given.setdefault("process", ()):
         raise InputError("--process and --no-process contradict each other. Pass one.")
+    if given.pop("no_recorded", False) and given.setdefault("recorded", False):
+        raise InputError("--recorded and --no-recorded contradict each other. Pass one.")
     if "threshold" in given:
         given["threshold"] = _threshold(given["threshold"])
     return given

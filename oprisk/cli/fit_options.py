@@ -1,6 +1,6 @@
 """The flags that say how to fit, for every command that does."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import click
@@ -15,6 +15,13 @@ _BY_PROCESS = (
     ("noise", str, "pareto"),
     ("cap", float, "2e9"),
 )
+
+_SWITCHES = {"auto": None, "on": True, "off": False}
+
+
+def series_option(flag: str, text: str, metavar: str = "FILE [PROCESS=]COLUMN") -> Callable[..., Any]:
+    return click.option(flag, type=(str, str), metavar=metavar, multiple=True, help=text)
+
 
 # By the keyword under which click passes each.
 _FLAGS = {
@@ -32,6 +39,18 @@ _FLAGS = {
         help="events, where eq. 1 sets how often events occur; or noise, where it gives a step's loss.  "
         "[default: events]",
     ),
+    "calendar": click.option(
+        "--calendar",
+        metavar="CHOICE",
+        help="on, off, or those to keep of hour, weekday, month_end, holiday, season, as weekday,season.  "
+        "[default: auto, as far as the data support it]",
+    ),
+    "drift": click.option("--drift", metavar="CHOICE", help="on, off, rate or amounts.  [default: auto]"),
+    "dependence": click.option(
+        "--dependence", metavar="CHOICE", help="Of processes within a step: on or off.  [default: auto]"
+    ),
+    "driver": series_option("--driver", "A dated series, whose effect on the rates is estimated; repeat it."),
+    "exposure": series_option("--exposure", "A dated series that the rates are in proportion to; repeat it."),
     "noise": click.option(
         "--noise",
         metavar="[PROCESS=]LAW",
@@ -70,9 +89,35 @@ def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
     for name, convert, example in _BY_PROCESS:
         if name in given:
             given[name] = by_process(name, given[name], convert, example)
+    for name in given.keys() & {"calendar", "drift", "dependence"}:
+        given[name] = _SWITCHES.get(given[name], [word.strip() for word in given[name].split(",")])
+    if drivers := [*_drivers(given.pop("driver", ()), False), *_drivers(given.pop("exposure", ()), True)]:
+        given["drivers"] = drivers
     if "windows" in given:
         given["windows"] = _windows(given["windows"])
     return given
+
+
+def series(file: str, column: str) -> dict[Any, float]:
+    """Read with the flags that say how the loss file writes its dates and numbers."""
+    from oprisk.reading.series import read_series
+
+    flags = click.get_current_context().params
+    orders = [
+        order for order in ("day-first", "month-first", "year-first") if flags.get(order.replace("-", "_"))
+    ]
+    return read_series(file, column, orders[0] if orders else None, flags.get("decimal"))
+
+
+def _drivers(given: tuple[tuple[str, str], ...], exposure: bool) -> Iterator[dict[str, Any]]:
+    """The arguments of each `Driver`. A column that is named for several processes is one driver."""
+    processes: dict[tuple[str, str], list[str]] = {}
+    for file, text in given:
+        process, _, column = text.rpartition("=")
+        processes.setdefault((file, column), []).append(process)
+    for (file, column), names in processes.items():
+        own = {"processes": names if all(names) else None, "exposure": exposure}
+        yield {"name": column, "values": series(file, column), **own}
 
 
 def _windows(text: str) -> list[int]:

@@ -56,6 +56,7 @@ def _understood(found: dict[str, Any]) -> dict[str, str]:
         or ("one for each amount column" if wide else "all rows are one process"),
         "Amount": column("amount", *parts("decimal", "currency")),
         "Recovery": column("recovery"),
+        "Recorded": column("recorded") if "recorded" in source["columns"] else "",
         "Threshold": " to ".join(map(amount, sorted({floors[0], floors[-1]}))) if floors[-1] else "",
         "Rows": f"{source['rows']:,}" + (f" ({counts(source['ignored'])})" if source["ignored"] else ""),
         "Events": f"{found['events']:,}, from {found['first']} to {found['last']}",

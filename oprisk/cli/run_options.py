@@ -16,6 +16,7 @@ from oprisk.errors import InputError, require
 if TYPE_CHECKING:
     from oprisk.history import LossHistory
     from oprisk.job import Run
+    from oprisk.model import Model
     from oprisk.risk.setting import Source
 
 
@@ -23,7 +24,7 @@ model_option = click.option(
     "--model",
     "model_file",
     metavar="FILE",
-    help="A saved model, in place of a fit. A loss FILE gives its start.",
+    help="A saved model, in place of a fit. A loss FILE gives its start and levels, and --driver newer values.",
 )
 scheduler_option = click.option(
     "--scheduler",
@@ -53,6 +54,11 @@ _FLAGS = {
     "quiet_start": click.option(
         "--quiet-start", is_flag=True, help="Start from no losses, not the last steps."
     ),
+    "basis": click.option(
+        "--basis",
+        type=click.Choice(["today", "long-run"]),
+        help="The level of losses that capital starts from.  [default: the higher]",
+    ),
     "seed": console.seed_option,
     "threads": console.threads_option,
     "scheduler": scheduler_option,
@@ -72,6 +78,7 @@ class Job:
     precision: float | None
     groups: tuple[str, ...]
     quiet_start: bool
+    basis: str | None
     seed: int | None
     threads: int | None
     scheduler: str | None
@@ -88,6 +95,7 @@ class Job:
 
         if self.out is not None:
             refuse_folder(self.out, MANIFEST, self.overwrite)
+        newer = fitting.pop("drivers", ()) if model_file is not None else ()
         if model_file is not None and fitting:
             raise InputError("--model is used as it was saved. Drop it, or the options of the fit.")
         if file is None and model_file is None and "expert" not in fitting:
@@ -95,12 +103,14 @@ class Job:
         if file is None and (reading or len(fitting) > 1):
             raise InputError("There is no loss FILE to read or fit. Give one, or drop the options for it.")
         model = None if model_file is None else Model.load(model_file)
+        if model and newer:
+            model = model.replace(drivers={driver["name"]: driver["values"] for driver in newer})
         if file is None:
             return model or oprisk.expert_model(fitting["expert"]), None
         from oprisk.reading import read_losses
 
         if model and model.step:
-            reading = {"step": model.step} | reading
+            reading = own_reading(model) | reading
         history = read_losses(file, **reading)
         with console.progress_bar("Fitting") as progress:
             return model or oprisk.fit(history, **fitting, progress=progress), history
@@ -125,6 +135,7 @@ class Job:
                 self.seed,
                 client,
                 start="quiet" if self.quiet_start else history,
+                basis=self.basis,
                 levels=self.levels[1:],
                 horizons=self.horizons[1:],
                 groups=groups or None,
@@ -150,6 +161,12 @@ class Job:
             click.echo(f"\nSaved the run in {printable(self.out)}; {report}.", err=self.as_json)
         if self.as_json:
             console.show_json(run.to_dict())
+
+
+def own_reading(model: "Model") -> dict[str, Any]:
+    """How a saved model's own losses were cut into steps."""
+    holidays = model.calendar.holidays if model.calendar else ()
+    return {"step": model.step} | ({"holidays": list(holidays)} if len(holidays) else {})
 
 
 def run_options(command: Callable[..., Any]) -> Callable[..., Any]:

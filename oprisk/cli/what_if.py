@@ -8,7 +8,7 @@ import click
 
 from oprisk.cli.console import by_process
 from oprisk.cli.file_options import file_options
-from oprisk.cli.fit_options import fit_options
+from oprisk.cli.fit_options import fit_options, series, series_option
 from oprisk.cli.run_options import Job, model_option, run_options
 from oprisk.errors import InputError
 
@@ -17,6 +17,10 @@ from oprisk.errors import InputError
 @click.argument("file", required=False)
 @click.option("--frequency", metavar="[PROCESS=]X", multiple=True, help="X times as many events, as 1.5.")
 @click.option("--amounts", metavar="[PROCESS=]X", multiple=True, help="Events X times as large, as 1.2.")
+@series_option(
+    "--driver-path", "Other future values of the driver that the column is named after.", "FILE COLUMN"
+)
+@click.option("--driver-times", metavar="DRIVER=X", multiple=True, help="Its future path X times as high.")
 @click.option(
     "--fail",
     metavar="PROCESS=STEPS",
@@ -47,6 +51,8 @@ def command(
     file: str | None,
     frequency: tuple[str, ...],
     amounts: tuple[str, ...],
+    driver_path: tuple[tuple[str, str], ...],
+    driver_times: tuple[str, ...],
     fail: tuple[str, ...],
     theta: tuple[str, ...],
     law: tuple[str, ...],
@@ -62,9 +68,20 @@ def command(
 
     The base case is the fit to the losses in FILE, or a saved --model. Each change can be repeated.
     """
-    if not (frequency or amounts or fail or theta or law or coupling or cut or changed):
+    if not (
+        frequency
+        or amounts
+        or driver_path
+        or driver_times
+        or fail
+        or theta
+        or law
+        or coupling
+        or cut
+        or changed
+    ):
         raise InputError(
-            "There is no change to try. Pass --frequency, --amounts, --fail, "
+            "There is no change to try. Pass --frequency, --amounts, --driver-path, --driver-times, --fail, "
             "--theta, --law, --coupling, --cut or --changed."
         )
     if len({pair[:2] for pair in (*coupling, *cut)}) < len(coupling) + len(cut):
@@ -74,6 +91,8 @@ def command(
     changes = {
         "frequency": by_process("frequency", frequency, float, "1.5"),
         "amounts": by_process("amounts", amounts, float, "1.2"),
+        "drivers": {column: series(path, column) for path, column in driver_path}
+        | _by_process("driver-times", driver_times, float, "1.2"),
         "failures": _by_process("fail", fail, _span, "10"),
         "theta": _by_process("theta", theta, float, "-5e4"),
         "noise": _by_process("law", law, _law, "pareto(shape=0.5, scale=1e4)"),

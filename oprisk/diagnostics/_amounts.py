@@ -65,7 +65,8 @@ def poor_tail_fit(seen: Forecasts) -> Check:
         recorded, *_, survival = seen.amounts[i]
         label = f'"{seen.model.names[i]}" ({seen.model._sizes[i].name})'
         if tests[i][0] <= max(tests[i][1], 1e-6):
-            return f"{label} all but rules out its loss of {amount(recorded[survival.argmin()])}"
+            restated = " (restated for drift)" * bool(seen.model.drift and seen.model.drift.amounts)
+            return f"{label} all but rules out its loss of {amount(recorded[survival.argmin()])}{restated}"
         cuts = np.array([0.5, 0.25, 0.1, 0.05, 0.01])
         shares = (survival[:, None] < cuts).mean(axis=0)
         k = np.argmax(np.abs(shares - cuts) / np.sqrt(cuts))

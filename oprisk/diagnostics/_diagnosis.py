@@ -18,12 +18,14 @@ from oprisk.diagnostics._histories import (
     unusual_history,
 )
 from oprisk.diagnostics._occurrences import Calibration, calibration, occurrence_checks
+from oprisk.diagnostics._recent import recent_drop
 from oprisk.diagnostics._structure import as_warnings, model_checks
 from oprisk.diagnostics._verdict import LEVEL, Check
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.simulation.engine import Progress, checked_seed
+from oprisk.tracking import rewound
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -138,7 +140,7 @@ class Diagnosis:
 
 
 def _cheap_checks(seen: Forecasts) -> list[Check]:
-    of_counts = [miscounted(seen)] if any(seen.model.events) else []
+    of_counts = [miscounted(seen), recent_drop(seen.history, seen.model)] if any(seen.model.events) else []
     return [*occurrence_checks(seen), *of_counts, poor_tail_fit(seen), *model_checks(seen.model)]
 
 
@@ -172,7 +174,7 @@ def diagnose(
     seed, count = checked_seed(seed), _checks.whole("histories", histories, _FEWEST_HISTORIES, 10**6)
     seen, rng = forecasts(history, model), np.random.default_rng(seed)
     observed = summaries(np.minimum(seen.history.losses, model.cap))
-    simulated = simulated_summaries(model, history.steps, count, seed, threads, progress)
+    simulated = simulated_summaries(rewound(model, history), history.steps, count, seed, threads, progress)
 
     def placements(i: int) -> tuple[Placement, Placement]:
         total, largest = (Placement.among(observed[k, i], simulated[:, k, i]) for k in range(2))

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oprisk._checks import Bools, Floats, Ints, process_index
+from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
-from oprisk.history import Events, LossHistory
+from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model.drive import drives
 from oprisk.model.response import EventResponse, NoiseResponse, responses
 from oprisk.noise import Constant
+from oprisk.tracking import hindsight, known_multipliers
 
 SMALLEST = 1e-300  # stands for a probability of 0, so that its logarithm is finite
 
@@ -19,7 +20,7 @@ class Amounts(NamedTuple):
     """The losses of one process in time order: its steps' losses, or in the events form its single events.
 
     `survival` is the model's probability of a larger loss, given a loss. Under the model it is uniform.
-    `time` orders them, and `h` is at each.
+    `time` orders them, and `h` is at each. Where amounts drift, `recorded` has them at their long-run level.
     """
 
     recorded: Floats
@@ -42,7 +43,7 @@ class Forecasts(NamedTuple):
 
 
 def forecasts(history: LossHistory, model: Model) -> Forecasts:
-    history = _aligned(history, model)
+    history = history._in_order_of(model)
     if model.step not in (None, history.step):
         raise InputError(f"The model's step is one {model.step}. Read the history with that step too.")
     _check_thresholds(history, model)
@@ -54,38 +55,21 @@ def forecasts(history: LossHistory, model: Model) -> Forecasts:
     h = drives(model.theta, model.J, model.t_star, history.losses)
     recorded = history.losses[first:].T
     occurred, p, rate, amounts = np.ascontiguousarray(recorded > 0), np.empty_like(h), np.empty_like(h), []
-    events = occurred.astype(np.float64)
+    events, (drifted, scales) = occurred.astype(np.float64), hindsight(model, history)
+    multipliers = (known_multipliers(model, history) * drifted)[first:].T
     for i, response in enumerate(responses(model)):
-        levels, which = np.unique(h[i], return_inverse=True)  # few, and some laws are slow
-        p[i], rate[i] = response.chance(levels)[which], response.rate(levels)[which]
         if isinstance(response, EventResponse):
+            p[i], rate[i] = response.chance(h[i], multipliers[i]), response.rate(h[i], multipliers[i])
             step, process, amount = history.events
             own = (process == i) & (step >= first)
             time = step[own] - first
             events[i] = np.bincount(time, minlength=len(h[i]))
-            amounts.append(_of_events(response, amount[own], time, h[i, time]))
+            amounts.append(_of_events(response, amount[own], scales[own], time, h[i, time]))
         else:
+            levels, which = np.unique(h[i], return_inverse=True)  # few, and some laws are slow
+            p[i] = rate[i] = response.chance(levels)[which]
             amounts.append(_of_noise(response, recorded[i, occurred[i]], h[i, occurred[i]]))
     return Forecasts(history, model, occurred, p, events, rate, tuple(amounts))
-
-
-def _aligned(history: LossHistory, model: Model) -> LossHistory:
-    """The model's processes in its order. One that a loss file does not name had no loss in that period."""
-    if history.names == model.names:
-        return history
-    losses, threshold = np.zeros((history.steps, len(model.names))), model.threshold.copy()
-    order = [
-        process_index("The model lacks a process of the history", name, model.names) for name in history.names
-    ]
-    if history.source is None and len(order) < len(model.names):
-        absent = next(name for name in model.names if name not in history.names)
-        raise InputError(f'The model has the process "{absent}" and the history has not. Give it a column.')
-    losses[:, order], threshold[order] = history.losses, history.threshold
-    step, process, amount = history.events
-    process = np.array(order)[process]
-    in_order = np.lexsort((process, step))
-    aligned = LossHistory(losses, model.names, step=history.step, dates=history.dates, threshold=threshold)
-    return aligned._with(events=Events(step[in_order], process[in_order], amount[in_order]))
 
 
 def _check_thresholds(history: LossHistory, model: Model) -> None:
@@ -103,9 +87,10 @@ def _of_noise(response: NoiseResponse, recorded: Floats, h: Floats) -> Amounts:
     return Amounts(recorded, np.arange(len(h)), h, _spread(survival, recorded == response.cap))
 
 
-def _of_events(response: EventResponse, recorded: Floats, time: Ints, h: Floats) -> Amounts:
-    recorded = np.minimum(recorded, response.cap)
-    survival, tied = response.amounts.sf(recorded), recorded == response.cap
+def _of_events(response: EventResponse, recorded: Floats, scales: Floats, time: Ints, h: Floats) -> Amounts:
+    recorded, tied, floor = np.minimum(recorded, response.cap), recorded >= response.cap, response.threshold
+    recorded = np.where(scales == 1, recorded, floor + (recorded - floor) / scales)
+    survival = response.amounts.sf(recorded)
     if isinstance(response.law.severity, Constant):
         tied = recorded == min(response.amounts.at_depth(1.0), response.cap)
         survival[tied] = 1.0

@@ -13,11 +13,13 @@ from oprisk._text import amount
 from oprisk.diagnostics._forecasts import Amounts, Forecasts
 from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.history import LossHistory
+from oprisk.model.dependence import coincidences
 
 _WEEKDAYS = ("Mondays", "Tuesdays", "Wednesdays", "Thursdays", "Fridays", "Saturdays", "Sundays")
 _WEEK = {"hour": (24, 7), "day": (1, 7), "business-day": (1, 5)}  # steps in a day, days in a week
 _FEWEST = 5  # steps with a loss, and without, for a test that rests on a limit law
 _EDGE = 1e-12
+_BEYOND = " beyond what the model has"
 
 
 class Calibration(NamedTuple):
@@ -128,6 +130,16 @@ def _weekdays(history: LossHistory) -> tuple[Ints, list[str]]:
     return np.arange(history.steps) // per_day % days, [f"day {k + 1} of {days}" for k in range(days)]
 
 
+def _remedy(seen: Forecasts, has: bool, flag: str, otherwise: str) -> str:
+    """For what is left of a pattern that the events form can model, and that this model `has` or lacks."""
+    if has:
+        return otherwise
+    if not any(seen.model.events):
+        return "The events form models it (--form events)"
+    needs = ", which needs dates" * (seen.history.dates is None and "calendar" in flag)
+    return f"Have the fit keep that part ({flag}){needs}"
+
+
 def weekday_pattern(seen: Forecasts, series: _Series) -> Check:
     """The likelihood-ratio test of a weekday effect, with Williams's correction for small counts."""
     if seen.history.step not in _WEEK:
@@ -148,13 +160,17 @@ def weekday_pattern(seen: Forecasts, series: _Series) -> Check:
         low, high = (f"{losses[i, k]:,.0f} on {titles[present[k]]}" for k in (rate.argmin(), rate.argmax()))
         return f"{series.labels[i]}, {low} against {high}"
 
-    remedy = "--step week" if seen.history.step == "business-day" else "--step business-day or --step week"
+    longer = "--step week" if seen.history.step == "business-day" else "--step business-day or --step week"
+    has = bool(seen.model.calendar and "weekday" in seen.model.calendar.effects)
+    remedy = _remedy(
+        seen, has, "--calendar weekday", f"It may have changed: fit recent years (--start), or try {longer}"
+    )
     return verdict(
         "weekday_pattern",
         p_values,
         describe,
-        "No day of the week stands out.",
-        f"Losses follow the week: {{}}. That can pass for contagion. Try {remedy}.",
+        f"No day of the week stands out{_BEYOND * has}.",
+        f"Losses follow the week{_BEYOND * has}: {{}}. That can pass for contagion. {remedy}.",
     )
 
 
@@ -192,13 +208,16 @@ def trend(seen: Forecasts, series: _Series) -> Check:
         early, late = (amount(float(np.median(part))) for part in np.array_split(recorded, 2))
         return f"{series.labels[k - len(score)]}, from a median amount of {early} to {late}"
 
+    has = "drift" in seen.model._parts
+    remedy = _remedy(
+        seen, has, "--drift on", "Fit recent years (--start), declare any --threshold, or give a --driver"
+    )
     return verdict(
         "trend",
         2 * special.ndtr(-np.abs(z)),
         describe,
-        "Neither the frequency nor the size of losses drifts.",
-        "Losses drift over time: {}. That can pass for contagion. Fit recent years (--start), "
-        "or restate the amounts in today's money.",
+        f"Neither the frequency nor the size of losses drifts{_BEYOND * has}.",
+        f"Losses drift over time{_BEYOND * has}: {{}}. That can pass for contagion. {remedy}.",
     )
 
 
@@ -222,14 +241,15 @@ def same_step_dependence(seen: Forecasts) -> Check:
     surprise, spread = seen.occurred - seen.p, seen.p * (1 - seen.p)
     surprise -= surprise.mean(axis=1, keepdims=True)
     i, j = np.triu_indices(len(surprise), 1)
-    excess, variance = (surprise @ surprise.T)[i, j], (spread @ spread.T)[i, j]
+    tied, has = _tied(seen)[i, j], "dependence" in seen.model._parts
+    excess, variance = (surprise @ surprise.T)[i, j] - tied, (spread @ spread.T)[i, j] + tied
     tail = special.gammainc(variance + np.abs(excess), variance)
 
     def describe(k: int) -> str:
         together = np.count_nonzero(seen.occurred[i[k]] & seen.occurred[j[k]])
         names = seen.model.names[i[k]], seen.model.names[j[k]]
         return '"{}" and "{}"'.format(*names) + (
-            f" share {together:,} steps, against {max(together - excess[k], 0):,.1f} by chance"
+            f" share {together:,} steps, against {max(together - excess[k], 0):,.1f} in the model"
         )
 
     # Ordered by p-value, which underflows for strong dependence: the stable sort then needs this order.
@@ -238,10 +258,25 @@ def same_step_dependence(seen: Forecasts) -> Check:
         "same_step_dependence",
         np.where(variance > 0, 2 * tail, np.nan)[order],
         lambda k: describe(order[k]),
-        "Given the past, the processes have their losses independently within a step.",
-        "Losses within a step depend on each other: {}. Eq. 1 cannot express that, so the total's tail "
-        "may be understated. Merge those processes, or take a shorter step.",
+        "The processes have losses in the same step about as often as the model says.",
+        f"Losses within a step depend on each other{_BEYOND * has}: {{}}. So the total's tail may be misjudged. "
+        f"{_remedy(seen, has, '--dependence on', 'Merge those processes, or take a shorter step')}.",
     )
+
+
+def _tied(seen: Forecasts) -> Floats:
+    """(N, N): the steps with a loss of both that the model's dependence adds."""
+    added, dependence = np.zeros((len(seen.p),) * 2), seen.model.dependence
+    for group in dependence.groups if dependence else ():
+        chances = np.array(
+            [
+                tie.occurrence * bool(seen.model.events[i])
+                for i in group
+                if dependence and (tie := dependence.ties[i])
+            ]
+        )
+        added[np.ix_(group, group)] = np.outer(chances, chances) * coincidences(seen.p[group].T)
+    return added
 
 
 def occurrence_checks(seen: Forecasts) -> list[Check]:

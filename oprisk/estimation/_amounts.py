@@ -96,8 +96,8 @@ def event_law(values: Values, threshold: float) -> EventLaw:
     return EventLaw(severity, excess=bool(threshold) and not theta)
 
 
-def fit_amounts(amounts: Floats, terms: Terms, cap: float, unit: float) -> AmountFit:
-    """Of the recorded amounts. `unit` is a typical one of the whole history, for a process that has none."""
+def fit_amounts(amounts: Floats, terms: Terms, cap: Floats, unit: float) -> AmountFit:
+    """Each amount has its cap. `unit` is a typical amount of the whole history, for a process that has none."""
     threshold, ruled = terms.threshold, bool(terms.rules or terms.tail_rules)
     if isinstance(terms.laws, Law):
         return _given(amounts, terms.laws, terms, cap)
@@ -105,7 +105,7 @@ def fit_amounts(amounts: Floats, terms: Terms, cap: float, unit: float) -> Amoun
         return AmountFit(
             EventLaw(noise.Exponential(1 / unit), excess=True), threshold, 0.0, status=NOT_IDENTIFIED
         )
-    equal = len(amounts) >= _FEWEST_EQUAL and amounts.min() == amounts.max() < cap
+    equal = len(amounts) >= _FEWEST_EQUAL and amounts.min() == amounts.max() < cap.min()
     at_threshold = len(amounts) > 0 and amounts.max() == threshold
     if not ruled and (at_threshold or (equal and _SHRINKING & set(terms.laws))):
         return AmountFit(EventLaw(noise.Constant(float(amounts[0]))), threshold, 0.0, status=ESTIMATED)
@@ -118,7 +118,7 @@ def fit_amounts(amounts: Floats, terms: Terms, cap: float, unit: float) -> Amoun
     )
 
 
-def _given(amounts: Floats, law: Law, terms: Terms, cap: float) -> AmountFit:
+def _given(amounts: Floats, law: Law, terms: Terms, cap: Floats) -> AmountFit:
     if terms.rules:
         raise InputError(
             f"the severity {law} is given in full, which leaves nothing to meet the expert's "

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks, _files
-from oprisk._checks import Floats, PerProcess, frozen
+from oprisk._checks import Floats, PerProcess
 from oprisk.errors import InputError
 from oprisk.estimation._expert import DEFAULT_WINDOWS
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._network import Pair
-from oprisk.history import Events, LossHistory
+from oprisk.history import LossHistory
 from oprisk.model import MAX_WINDOW, checked_windows
 from oprisk.noise import Exponential, Law, _as_law, _from_dict
 
@@ -84,22 +84,6 @@ def check_span(pairs: Mapping[tuple[int, int], Pair], history: LossHistory) -> N
                 f'The coupling from "{history.names[j]}" to "{history.names[i]}" has a window of {window:,}, '
                 f"and the history ends at step {history.steps:,}. Shorten the window or give a longer history."
             )
-
-
-def above(history: LossHistory, threshold: Floats) -> LossHistory:
-    """The history as it would have been collected from a higher threshold."""
-    rule = (
-        "The history was collected from a higher one, and says nothing of smaller losses. Give at least that."
-    )
-    _checks.each_process("threshold", threshold, threshold >= history.threshold, history.names, rule)
-    if np.array_equal(threshold, history.threshold):
-        return history
-    step, process, amount = history.events
-    kept = amount >= threshold[process]
-    events = Events(step[kept], process[kept], amount[kept])
-    losses = np.zeros_like(history.losses)
-    np.add.at(losses, (events.step, events.process), events.amount)
-    return history._with(losses=losses, events=events, threshold=frozen(threshold.copy()))
 
 
 def by_name(values: Floats, names: Sequence[str]) -> dict[str, float]:

@@ -1,52 +1,71 @@
-"""Regressors for what the calendar alone does to the frequency of losses: rhythms, seasons and trend."""
+"""The multipliers of the calendar. Each process's are shrunk towards those of all, and those towards none."""
 
-from typing import NamedTuple
+import itertools
 
 import numpy as np
 
-from oprisk._checks import Floats, Ints
+from oprisk._checks import Floats
+from oprisk.estimation._evidence import STRONG, weighed
+from oprisk.model.calendar import CELLS
 
-_YEAR = {"hour": 8766.0, "day": 365.25, "business-day": 260.89, "week": 52.18, "month": 12.0}
-_WEEK = {"hour": (24, 7), "day": (1, 7), "business-day": (1, 5)}  # steps in a day, days in a week
-_SEASON_PARTS, _TREND_PARTS = 24, 128
-
-
-class Pattern(NamedTuple):
-    """Each step falls in a `cell`. Each of the `forms` is (cells, regressors), from coarse to fine."""
-
-    name: str
-    cell: Ints
-    forms: list[Floats]
+_SIZES = (0.0, 0.03, 0.06, 0.12, 0.25, 0.5, 1.0, 2.0)  # standard deviations of the coefficients
 
 
-def _cycle(name: str, cell: Ints, length: int) -> Pattern:
-    return Pattern(name, cell % length, [np.eye(length)[:, 1:]])
+def _basis(pattern: str) -> Floats:
+    """(cells, coefficients), scaled so that smooth shapes, and a weekend unlike the week, are the likeliest."""
+    size = len(CELLS[pattern])
+    if pattern == "weekday":
+        return np.column_stack([np.eye(size) / 2, np.arange(size) >= 5])
+    if pattern in ("month_end", "holiday"):
+        return np.eye(size)[:, 1:]
+    harmonics = np.arange(1, size // 2 + 1)
+    angles = np.outer(2 * np.pi * np.arange(size) / size, harmonics)
+    return np.hstack([np.sin(angles), np.cos(angles)]) / np.tile(harmonics, 2)
 
 
-def _seasons(t: Ints, year: float) -> Pattern:
-    angles = np.outer(2 * np.pi * np.arange(_SEASON_PARTS) / _SEASON_PARTS, np.arange(1, 6))
-    waves = np.stack([np.sin(angles), np.cos(angles)], axis=2).reshape(_SEASON_PARTS, -1)
-    cell = (t * _SEASON_PARTS / year).astype(np.int64) % _SEASON_PARTS
-    return Pattern("the season", cell, [waves[:, : 2 * harmonics] for harmonics in (1, 2, 3, 5)])
+def _shrunk(pull: Floats, information: Floats) -> tuple[float, Floats]:
+    """The log Bayes factor and the posterior mean, of coefficients that are a shared part plus each process's own.
+
+    The log-likelihood of process i is pull[i] @ x - x @ information[i] @ x / 2.
+    """
+    (values, axes), identity = np.linalg.eigh(information), np.eye(pull.shape[1])
+    heights, means = [], []
+    for own in _SIZES if len(pull) > 1 else _SIZES[:1]:
+        stretch = 1 + own * own * np.maximum(values, 0.0)
+        damping = (axes / stretch[:, None]) @ axes.transpose(0, 2, 1)
+        damped = np.einsum("ijk,ik->ij", damping, pull)
+        joint, together = (damping @ information).sum(axis=0), damped.sum(axis=0)
+        apart = own * own * np.vdot(pull, damped) - np.log(stretch).sum()
+        for size in _SIZES:
+            matrix = identity + size * size * joint
+            shared = size * size * np.linalg.solve(matrix, together)
+            heights.append((apart + together @ shared - np.linalg.slogdet(matrix)[1]) / 2)
+            means.append(damping @ shared + own * own * damped)
+    weight = [len(_SIZES) / 2, *np.ones(len(_SIZES) - 1)]
+    prior = np.array([a * b for a, b in itertools.product(weight, weight)])[1 : len(heights)]
+    factor, posterior = weighed(np.array(heights), prior)
+    return factor, np.tensordot(posterior, means, 1)
 
 
-def _trend(steps: int, window: int) -> Pattern:
-    """Broken lines. A piece spans ten windows or more, or it could mimic the bursts of true contagion."""
-    parts = min(_TREND_PARTS, steps)
-    time = (np.arange(parts)[:, None] + 0.5) / parts
-    pieces = [n for n in (1, 2, 4, 8, 16, 32) if n == 1 or steps >= 10 * max(window, 3) * n]
-    forms = [np.maximum(1 - np.abs(n * time - np.arange(1, n + 1)), 0.0) for n in pieces]
-    return Pattern("a trend", np.arange(steps) * parts // steps, forms)
+def fit_pattern(pattern: str, seen: Floats, expected: Floats, always: bool) -> Floats | None:
+    """Multipliers (processes, cells), from the events seen and expected in each cell, in units of their noise.
 
-
-def patterns(step: str, steps: int, window: int) -> list[Pattern]:
-    """The patterns that `steps` consecutive steps can show. Their phase is fitted, so no date is needed."""
-    t, found = np.arange(steps), [_trend(steps, window)]
-    if step == "hour":
-        found.append(_cycle("the hour of the day", t, 24))
-    if step in _WEEK:
-        day, week = _WEEK[step]
-        found.append(_cycle("the day of the week", t // day, week))
-    if steps >= 2 * _YEAR[step]:
-        found.append(_seasons(t, _YEAR[step]))
-    return found
+    None if there is no strong evidence for any, unless they are `always` wanted.
+    """
+    basis, total = _basis(pattern), seen.sum(axis=1, keepdims=True)
+    x = np.zeros((len(seen), basis.shape[1]))
+    for turn in range(30):
+        share = expected * np.exp(x @ basis.T)
+        share /= share.sum(axis=1, keepdims=True)
+        centred = basis - (share @ basis)[:, None]
+        information = (centred.transpose(0, 2, 1) * (total * share)[:, None]) @ centred
+        factor, aim = _shrunk(
+            (seen - total * share) @ basis + np.einsum("ijk,ik->ij", information, x), information
+        )
+        if not always and not turn and factor < STRONG:
+            return None
+        reach = np.abs((aim - x) @ basis.T).max(axis=1, keepdims=True)
+        x += (aim - x) / np.maximum(reach, 1.0)
+        if reach.max() < 1e-3:
+            break
+    return np.exp(x @ basis.T) if always or factor > 0 else None

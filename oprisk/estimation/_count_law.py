@@ -6,16 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from oprisk._checks import Floats, Ints
+from oprisk._checks import Bools, Floats, Ints
 from oprisk.model.events import hazard_per_event
 
 # min(rate, 1) has a corner, on which Newton's method would stall. Where every step of a group has an
 # event, the corner is rounded over this range of the log rate.
 _CORNER = 0.01
-
-
-def log_phi(x: Floats) -> Floats:
-    return np.minimum(x, 0.0) + np.log1p(np.maximum(x, 0.0))
 
 
 def log_phi_slope(x: Floats) -> Floats:
@@ -24,11 +20,20 @@ def log_phi_slope(x: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Tallies:
-    """Groups of steps with one rate: their `sizes`, and the `group` and the `events` of each step that had any."""
+    """Groups of steps with one rate: their `sizes`, and the `group` and the `events` of each step that had any.
+
+    `offset` is the log of what the further parts multiply each group's rate by.
+    """
 
     sizes: Ints
     group: Ints
     events: Ints
+    offset: Floats | float = 0.0
+
+    def among(self, groups: Bools) -> "Tallies":
+        """Some of the groups, which must hold every event."""
+        offset = np.broadcast_to(self.offset, groups.shape)[groups]
+        return Tallies(self.sizes[groups], (np.cumsum(groups) - 1)[self.group], self.events, offset)
 
     def add(self, values: Floats | Ints | None, group: Ints | None = None) -> Floats:
         return np.bincount(self.group if group is None else group, values, len(self.sizes)).astype(np.float64)
@@ -63,6 +68,10 @@ class CountLaw:
     def highest(self) -> float:
         """A log rate at which a step without an event is still possible."""
         return -1e-9 if self.at_most_one else math.inf
+
+    def within(self, rate: float, offset: Floats | float) -> float:
+        """A rate to start a search from: this one, unless an offset would make an event certain."""
+        return rate / math.exp(np.max(offset, initial=0.0)) if self.at_most_one else rate
 
     def log_likelihood(self, data: Tallies, log_rate: Floats) -> float:
         """Less `data.log_factorials`, which no parameter changes."""

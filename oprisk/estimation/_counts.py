@@ -9,10 +9,10 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats
 from oprisk.estimation import _newton
-from oprisk.estimation._count_law import CountLaw, Tallies, log_phi, log_phi_slope
+from oprisk.estimation._count_law import CountLaw, Tallies, log_phi_slope
 from oprisk.estimation._estimates import FIXED, Estimate, Quantity, Rule, Side, drawn, estimate_of, sides_of
 from oprisk.model.drive import drive
-from oprisk.model.events import MAX_DISPERSION, hazard_per_event, phi_inverse
+from oprisk.model.events import MAX_DISPERSION, hazard_per_event, log_phi, phi_inverse
 
 _LEVEL = 0.01  # of the tests that leave Poisson counts, to either side
 _DISPERSED = 5.412  # the likelihood ratio statistic at that level, for a parameter on its bound
@@ -57,12 +57,15 @@ class CountLikelihood:
     def _drive(self, x: Floats) -> Floats:
         return self.scale * drive(x[0], x[1 : self.width], self.counts)
 
+    def _log_rate(self, x: Floats) -> Floats:
+        return log_phi(self._drive(x)) + self.data.offset
+
     def value(self, x: Floats) -> float:
-        return self.law_at(x).log_likelihood(self.data, log_phi(self._drive(x)))
+        return self.law_at(x).log_likelihood(self.data, self._log_rate(x))
 
     def _slopes_at_fixed_law(self, x: Floats) -> tuple[Floats, Floats]:
         h, design = self._drive(x), self.scale * np.column_stack([np.ones(len(self.counts)), self.counts])
-        score, bend = self.law_at(x).slopes(self.data, log_phi(h))
+        score, bend = self.law_at(x).slopes(self.data, self._log_rate(x))
         gain = log_phi_slope(h)
         return (score * gain) @ design, -(design.T * (gain * gain * (bend + score * (h > 0)))) @ design
 
@@ -93,7 +96,9 @@ class CountLikelihood:
         if name == "dispersion":
             return np.log(dispersion)
         if name == "average rate":
-            rates = np.exp([log_rate(self._drive(x)) for x in points])
+            rates = np.minimum(
+                np.exp([self._log_rate(x) for x in points]), 1.0 if self.law.at_most_one else np.inf
+            )
             return np.log(self.steps_per_year * np.average(rates, axis=1, weights=self.data.sizes))
         quiet = log_rate(beta[:, 0])
         if name == "rate":
@@ -126,7 +131,7 @@ class CountLikelihood:
         columns = [side.sign * (self.linked(side.quantity, points) - side.bound) for side in self.sides]
         if self.free:
             columns += [points[:, -1] - _EXCESS[0], _EXCESS[1] - points[:, -1]]
-        h = np.array([self._drive(x)[self._walls] for x in points])
+        h = np.array([(self._drive(x) + self.data.offset)[self._walls] for x in points])
         return np.column_stack([*columns, -h - _FEWEST / max(self.data.sizes.sum(), 1)])
 
 
@@ -184,9 +189,8 @@ class CountFit:
 def maximum_of(likelihood: CountLikelihood, start: Floats | None = None) -> CountFit | None:
     """None if the rules contradict each other or the counts."""
     if start is None:
-        start = np.append(
-            phi_inverse(likelihood.usual_rate) / likelihood.scale, np.zeros(likelihood.width - 1)
-        )
+        usual = likelihood.law.within(likelihood.usual_rate, likelihood.data.offset)
+        start = np.append(phi_inverse(usual) / likelihood.scale, np.zeros(likelihood.width - 1))
     with np.errstate(all="ignore"):
         x = _newton.restore(likelihood, start)
         if x is None or not likelihood.value(x) > -math.inf:
@@ -213,7 +217,7 @@ def fit_counts(
     plain = maximum_of(replace(likelihood, law=CountLaw(low)))
     if plain is None or low == high or not len(likelihood.data.several[0]):
         return plain
-    data, rate = likelihood.data, np.exp(log_phi(likelihood._drive(plain.maximum.x)))
+    data, rate = likelihood.data, np.exp(likelihood._log_rate(plain.maximum.x))
     # Pairs of events within a step, beyond those that Poisson counts would have, are dispersion.
     excess = (
         data.events @ (data.events - 1) - 2 * data.total @ rate + data.sizes @ rate**2

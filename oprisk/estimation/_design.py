@@ -10,6 +10,7 @@ from oprisk._checks import Bools, Floats, Ints
 from oprisk.model.drive import parent_counts, running_counts
 
 SUPPRESSION = 1e-3  # where the likelihood would have J at minus infinity, a loss becomes this much rarer
+_BIN = 0.05  # of a log multiplier: the variance within a bin is then a 5,000th
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,13 @@ class Design(NamedTuple):
             groups, parent, own = groups.split(count)
             table = np.column_stack([table[parent], own])
         return cls(tuple(sources.tolist()), start, groups, table)
+
+    def beside(self, multipliers: Floats) -> tuple["Design", Floats]:
+        """With its groups split by these multipliers of all the steps, and the log multiplier of each."""
+        own = np.maximum(multipliers[self.start :], 1e-13)
+        groups, parent, _ = self.groups.split((np.log(own / own.min()) / _BIN).astype(np.int64))
+        offset = np.log(np.bincount(groups.of_step, own) / groups.sizes)
+        return self._replace(groups=groups, counts=self.counts[parent]), offset
 
 
 def informed(counts: Floats, with_loss: Ints, ruled: Bools) -> tuple[Bools, Bools, Bools]:

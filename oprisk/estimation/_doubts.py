@@ -1,13 +1,15 @@
 """The warnings that fitting itself gives rise to. Those on how well the model fits are in `diagnostics`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from oprisk import _text
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._choice import CLOSE, FEW_LOSSES
+from oprisk.estimation._drivers import Effects
 from oprisk.estimation._estimates import AT_BOUND, NOT_IDENTIFIED
+from oprisk.estimation._evidence import SOME
 from oprisk.estimation._network import Network
 from oprisk.estimation._row import Row
 from oprisk.estimation.result import Parameter
@@ -123,12 +125,23 @@ def of_estimates(
     )
 
 
+def of_drivers(effects: Mapping[str, Effects]) -> Iterator[OpriskWarning]:
+    yield from _warning(
+        "driver_unsupported",
+        [f'"{name}"' for name, found in effects.items() if found.factor < SOME],
+        "The losses show no clear effect of {}, beside the calendar and the drift. The estimate is shrunk towards "
+        "none, so a what-if on that path says little. If the effect is known, give it, or give an exposure.",
+    )
+
+
 def of_network(network: Network, names: Sequence[str]) -> Iterator[OpriskWarning]:
+    """Of couplings that a pattern explains which the model lacks."""
+    remedy = "The events form models it, given dates and no expert's rate, unless switched off"
     messages = {
         False: "The calendar explains what looks like contagion from {}. The model has no such coupling, and "
-        "no calendar either: use business days or a longer step, or fit on recent years.",
-        True: "The calendar explains much of the coupling from {}, so J overstates the contagion. Use business "
-        "days or a longer step, fit on recent years, or forbid the coupling in an expert file.",
+        f"no such pattern either. {remedy}. Use that, or take a longer step.",
+        True: "The calendar explains much of the coupling from {}, so J overstates the contagion. "
+        f"{remedy}. Use that, or forbid the coupling in an expert file.",
     }
     for kept, message in messages.items():
         items = [

@@ -1,6 +1,8 @@
 """The fit of one process of the events form. Its counts and its amounts have separate likelihoods."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +12,9 @@ from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
 from oprisk.estimation._amounts import AmountFit, fit_amounts
 from oprisk.estimation._choice import Candidate, Terms, Values
-from oprisk.estimation._count_law import CountLaw, Tallies, log_phi
+from oprisk.estimation._count_law import CountLaw, Tallies
 from oprisk.estimation._counts import CountFit, CountLikelihood, fit_counts, has_at_most_one
-from oprisk.estimation._design import SUPPRESSION, Design, informed
+from oprisk.estimation._design import SUPPRESSION, Design, Groups, informed
 from oprisk.estimation._estimates import (
     ESTIMATED,
     FIXED,
@@ -27,7 +29,7 @@ from oprisk.estimation._estimates import (
 from oprisk.estimation._regression import EventCounts
 from oprisk.history import LossHistory
 from oprisk.model.drive import drive
-from oprisk.model.events import EventLaw, phi, phi_inverse
+from oprisk.model.events import EventLaw, log_phi, phi, phi_inverse
 
 _NEVER = -60.0  # a lambda theta beyond any event that the engine draws
 
@@ -50,17 +52,21 @@ class SingleEvents:
     def since(self, start: int) -> tuple[Ints, Ints]:
         return self.hits[self.hits >= start] - start, self.events[self.hits >= start]
 
-    def _plain(self, terms: Terms) -> CountLikelihood:
-        """Without couplings. A dispersion that an expert gives overrules a history of single events."""
+    def at_most_one(self, terms: Terms) -> bool:
+        """A dispersion that an expert gives overrules a history of single events."""
         data = Tallies(np.array([self.steps]), np.zeros_like(self.hits), self.events)
-        law = CountLaw(at_most_one=terms.dispersion is None and has_at_most_one(data))
-        return CountLikelihood(np.zeros((1, 0)), data, law)
+        return terms.dispersion is None and has_at_most_one(data)
 
-    def observed(self, terms: Terms, start: int) -> EventCounts:
+    def observed(self, terms: Terms, start: int, multipliers: Floats) -> EventCounts:
         """For the network search, which allows for any dispersion, however slight the evidence."""
-        plain = self._plain(terms)
+        design, offset = Design((), 0, Groups.one(len(multipliers)), np.zeros((1, 0))).beside(multipliers)
+        hits, events = self.since(start)
+        data = Tallies(design.groups.sizes, design.groups.at(hits), events, offset)
+        plain = CountLikelihood(design.counts, data, CountLaw(at_most_one=self.at_most_one(terms)))
         found = fit_counts(plain, *terms.dispersions, bar=0.0)
-        return EventCounts(*self.since(start), found.law if found else plain.law, plain.scale)
+        return EventCounts(
+            hits, events, found.law if found else plain.law, plain.scale, design.groups, offset
+        )
 
 
 def split_rules(terms: Terms) -> tuple[Terms, Terms]:
@@ -71,23 +77,31 @@ def split_rules(terms: Terms) -> tuple[Terms, Terms]:
 
 
 @dataclass(frozen=True, eq=False)
-class EventFit:
-    """A `Row`. Of the couplings from `sources`, only those `estimated` are in `counts`, if there is one.
+class Rates:
+    """Of the couplings from `sources`, only those `estimated` are in `counts`, if there is one.
 
     Attributes:
         mean_error: the relative standard error of 1 / lambda, which is the unit of theta and J.
         settled: the estimates that needed no search.
+        height: the log-likelihood of the counts.
     """
 
     sources: tuple[int, ...]
-    values: Values
+    values: tuple[float, Floats, noise.Exponential]
     count_law: CountLaw
     counts: CountFit | None
     estimated: Bools
-    amounts: AmountFit
     mean_error: float
     settled: list[Estimate]
     losses: int
+    height: float
+
+
+@dataclass(frozen=True, eq=False)
+class EventFit(Rates):
+    """A `Row`."""
+
+    amounts: AmountFit
     log_likelihood: float
 
     @property
@@ -124,7 +138,7 @@ class EventFit:
         sources = np.compress(self.estimated, self.sources).tolist()
         found = by_source(self.counts.estimates(), sources) if self.counts else []
         in_money = [_in_money(e, self.mean_error) if e.quantity.name in ("theta", "J") else e for e in found]
-        lam = self.values[2].to_dict()["lam"]
+        lam = self.values[2].lam
         unit = Estimate(
             Quantity("lam"), lam, lam * self.mean_error, ESTIMATED if self.mean_error else FIXED, 0.0
         )
@@ -147,40 +161,53 @@ def _mean_excess(amounts: Floats, threshold: float, unit: float) -> tuple[float,
     return mean, float(np.std(excess / mean) / math.sqrt(len(excess)))
 
 
-def fit_events(
-    history: LossHistory, i: int, record: SingleEvents, windows: Ints, terms: Terms, cap: float, unit: float
-) -> EventFit:
-    """`unit` is a typical amount of the whole history, for a process that has none."""
-    of_counts, of_amounts = split_rules(terms)
-    design = Design.of(history.losses, windows)
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f'Process "{name}": {error}') from None
+
+
+def fit_rates(
+    history: LossHistory,
+    i: int,
+    record: SingleEvents,
+    windows: Ints,
+    terms: Terms,
+    unit: float,
+    multipliers: Floats,
+) -> Rates:
+    """`unit` is a typical amount of the whole history, for a process that has none. `multipliers` are by step."""
+    of_counts = split_rules(terms)[0]
+    design, offset = Design.of(history.losses, windows).beside(multipliers)
     hits, events = record.since(design.start)
-    data = Tallies(design.groups.sizes, design.groups.at(hits), events)
+    data = Tallies(design.groups.sizes, design.groups.at(hits), events, offset)
     mean, mean_error = _mean_excess(record.amounts, terms.threshold, unit)
     if any(rule.quantity.name in ("theta", "J") for rule in of_counts.rules):
         mean_error = 0.0  # the expert's values are in this very unit
-    whole = CountLikelihood(design.counts, data, record._plain(terms).law, mean, history.steps_per_year)
-    try:
-        amounts = fit_amounts(record.amounts, of_amounts, cap, unit)
+    law = CountLaw(at_most_one=record.at_most_one(terms))
+    with _naming(history.names[i]):
+        whole = CountLikelihood(design.counts, data, law, mean, history.steps_per_year)
         theta, J, counts, estimated, settled = _dynamics(whole, design.sources, of_counts)
-    except InputError as error:
-        raise InputError(f'Process "{history.names[i]}": {error}') from None
-    law = counts.law if counts else whole.law
-    log_rate = log_phi(drive(theta, J, design.counts) / mean)
+    law = counts.law if counts else law
+    log_rate = log_phi(drive(theta, J, design.counts) / mean) + offset
     height = law.log_likelihood(data, log_rate) - data.log_factorials if counts else 0.0
-    values = theta, J, noise.Exponential(1 / mean)
-    seen = len(record.amounts) if len(hits) else 0
-    return EventFit(
-        design.sources,
-        values,
-        law,
-        counts,
-        estimated,
-        amounts,
-        mean_error,
-        settled,
-        seen,
-        height + amounts.log_likelihood,
-    )
+    values, seen = (theta, J, noise.Exponential(1 / mean)), len(record.amounts) if len(hits) else 0
+    return Rates(design.sources, values, law, counts, estimated, mean_error, settled, seen, height)
+
+
+def fit_events(
+    name: str, rates: Rates, record: SingleEvents, scales: Floats, terms: Terms, cap: float, unit: float
+) -> EventFit:
+    """`scales` is what drift multiplied each event's excess by. The law is of the amounts without that."""
+    floor, amounts, caps = terms.threshold, record.amounts, np.full(len(scales), cap)
+    if (scales != 1).any():
+        amounts, caps = (floor + (x - floor) / scales for x in (amounts, caps))
+    with _naming(name):
+        found = fit_amounts(amounts, split_rules(terms)[1], caps, unit)
+    height = rates.height + found.log_likelihood - float(np.log(scales[amounts < caps]).sum())
+    return EventFit(**vars(rates), amounts=found, log_likelihood=height)
 
 
 def _dynamics(
@@ -204,7 +231,7 @@ def _dynamics(
         likelihood = replace(
             whole,
             counts=whole.counts[np.ix_(groups, estimated)],
-            data=Tallies(data.sizes[groups], (np.cumsum(groups) - 1)[data.group], data.events),
+            data=data.among(groups),
             rules=by_position(terms.rules, np.compress(estimated, sources).tolist()),
         )
         if (counts := fit_counts(likelihood, *terms.dispersions)) is None:

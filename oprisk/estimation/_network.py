@@ -7,7 +7,7 @@ all pairs and windows tried, and to clear it again once the calendar is allowed 
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from statistics import NormalDist
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats, Ints
-from oprisk.estimation._calendar import Pattern, patterns
+from oprisk.estimation._confounders import Pattern, patterns
 from oprisk.estimation._regression import Observed, Regression
 from oprisk.history import LossHistory
 from oprisk.model.drive import running_counts, window_counts
@@ -199,12 +199,14 @@ def discover(
     history: LossHistory,
     pairs: Mapping[tuple[int, int], Pair],
     observed_of: Callable[[int, int], Observed],
+    modelled: Sequence[Collection[str]],
     significance: float,
     advance: Callable[[], None],
 ) -> Network:
     """The windows of the couplings found among `pairs`, which is by (target, source).
 
-    `observed_of(i, start)` is what there is to explain of process i, from the step `start` on.
+    `observed_of(i, start)` is what there is to explain of process i, from the step `start` on. It allows for the
+    patterns that are `modelled` for that process; the search allows for the others itself.
     """
     n = len(history.names)
     t_star, confounded = np.zeros((n, n), dtype=np.int64), []
@@ -214,7 +216,8 @@ def discover(
     bar = NormalDist().inv_cdf(significance / max(tests, 1) / 2) ** 2
     for i in range(n):
         plain = Regression.constant(observed_of(i, counts.start), counts.steps)
-        search = _Search(counts, {j: pairs[i, j] for j in range(n) if (i, j) in pairs}, bar, plain, calendar)
+        left = [pattern for pattern in calendar if pattern.kind not in modelled[i]]
+        search = _Search(counts, {j: pairs[i, j] for j in range(n) if (i, j) in pairs}, bar, plain, left)
         confounded += [
             Confounded(i, j, search.adjusted[1]) for j in sorted(search.run()) if search.adjusted[1]
         ]

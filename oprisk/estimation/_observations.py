@@ -60,16 +60,17 @@ class Observations:
         return cls(np.zeros((1, 0)), np.zeros(1), none, _lifted(amount, 0.0), none.astype(bool))
 
     @classmethod
-    def of_events(cls, recorded: Floats, threshold: float, cap: float) -> Self:
+    def of_events(cls, recorded: Floats, threshold: float, cap: Floats) -> Self:
         if not len(recorded):
             return replace(cls.of_nothing(0), single=True)
-        excess = np.sort(recorded) - threshold
+        order = np.argsort(recorded)
+        excess = recorded[order] - threshold
         # Many amounts at the threshold stand for as wide a range as the same number above it fill.
         # Left closer to it, they would pass for the spike of a very heavy Pareto law.
         if ties := int(np.count_nonzero(excess <= _NEGLIGIBLE * threshold)):
             above = excess[ties:]
             excess[:ties] = above[min(ties - 1, len(above) // 2)] / 4 if len(above) else 1e-6 * threshold
-        return replace(cls.of_amounts(excess), single=True).censored_at(cap - threshold)
+        return replace(cls.of_amounts(excess), single=True).censored_at(cap[order] - threshold)
 
     @classmethod
     def of_nothing(cls, couplings: int) -> Self:

@@ -7,9 +7,9 @@ from typing import Protocol, Self
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
-from oprisk.estimation._count_law import CountLaw, Tallies, log_phi, log_phi_slope
+from oprisk.estimation._count_law import CountLaw, Tallies, log_phi_slope
 from oprisk.estimation._design import Groups
-from oprisk.model.events import phi_inverse
+from oprisk.model.events import log_phi, phi_inverse
 
 _RIDGE = 1e-6  # keeps a coefficient finite where a regressor rules losses out, or repeats another
 
@@ -21,8 +21,8 @@ Objective = Callable[[Floats], tuple[float, Callable[[], Slopes]]]
 class Observed(Protocol):
     """What is seen of one process in each step, and its likelihood."""
 
-    def start(self, steps: int) -> float:
-        """About the coefficient of the constant alone."""
+    def start(self, steps: int) -> tuple[float, Groups]:
+        """About the coefficient of the constant alone, and the groups of steps that it needs."""
 
     def objective(self, regression: "Regression") -> Objective:
         """From coefficients to the log-likelihood, and to its slopes if they are wanted."""
@@ -33,10 +33,14 @@ class Observed(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """`deviance` is -2 log-likelihood. The columns that are not of the `calendar` make up h."""
+    """`deviance` is -2 log-likelihood. The columns that are not of the `calendar` make up h.
+
+    `first` says from which of the groups that `observed` started with each group comes.
+    """
 
     observed: Observed
     groups: Groups
+    first: Ints
     design: Floats
     calendar: Bools
     beta: Floats
@@ -44,14 +48,17 @@ class Regression:
 
     @classmethod
     def constant(cls, observed: Observed, steps: int) -> Self:
-        start = np.array([observed.start(steps)])
-        return cls(observed, Groups.one(steps), np.ones((1, 1)), np.zeros(1, bool), start)._fitted()
+        start, groups = observed.start(steps)
+        design, first = np.ones((len(groups.sizes), 1)), np.arange(len(groups.sizes))
+        return cls(observed, groups, first, design, np.zeros(1, bool), np.array([start]))._fitted()
 
     def plus(self, label: Ints, regressors: Floats | None = None) -> Self:
         """With `label` as a further regressor, or with the row of the calendar's `regressors` that it names."""
         groups, parent, own = self.groups.split(label)
         added = own[:, None] if regressors is None else regressors[own]
-        return replace(self, groups=groups, design=self.design[parent])._with(added, regressors is not None)
+        return replace(self, groups=groups, first=self.first[parent], design=self.design[parent])._with(
+            added, regressors is not None
+        )
 
     def bent(self, first: int) -> Self:
         """With the square of the joint effect of the regressors from `first` on.
@@ -100,8 +107,8 @@ class Occurrences:
 
     hits: Ints
 
-    def start(self, steps: int) -> float:
-        return float(np.log((len(self.hits) + 0.5) / (steps - len(self.hits) + 0.5)))
+    def start(self, steps: int) -> tuple[float, Groups]:
+        return float(np.log((len(self.hits) + 0.5) / (steps - len(self.hits) + 0.5))), Groups.one(steps)
 
     def objective(self, regression: Regression) -> Objective:
         design, steps = regression.design, regression.groups.sizes
@@ -130,22 +137,26 @@ class Occurrences:
 class EventCounts:
     """For the events form: its own likelihood of the `events` at the `hits`. The calendar multiplies the rate.
 
-    lambda h is counted in units of `scale`, which keeps the coefficients near 1 at any rate.
+    lambda h is counted in units of `scale`, which keeps the coefficients near 1 at any rate. The model's further
+    parts multiply it too: in each of the `groups`, by the exponential of its `offset`.
     """
 
     hits: Ints
     events: Ints
     law: CountLaw
     scale: float
+    groups: Groups
+    offset: Floats
 
-    def start(self, steps: int) -> float:
-        return phi_inverse((self.events.sum() + 0.5) / (steps + 1)) / self.scale
+    def start(self, steps: int) -> tuple[float, Groups]:
+        usual = self.law.within((self.events.sum() + 0.5) / (steps + 1), self.offset)
+        return phi_inverse(usual) / self.scale, self.groups
 
     def _log_rate(self, regression: Regression, beta: Floats) -> tuple[Floats, Floats]:
         """By group, and lambda h."""
         of_calendar = np.where(regression.calendar, beta, 0.0)
         x = regression.design @ (self.scale * (beta - of_calendar))
-        return log_phi(x) + regression.design @ of_calendar, x
+        return log_phi(x) + regression.design @ of_calendar + self.offset[regression.first], x
 
     def objective(self, regression: Regression) -> Objective:
         tallies = Tallies(regression.groups.sizes, regression.groups.at(self.hits), self.events)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from oprisk import _text
 from oprisk.estimation._estimates import ESTIMATED, FIXED, NOT_IDENTIFIED
 from oprisk.model.links import factor, links
-from oprisk.model.words import RARE, TYPICAL, count_words
+from oprisk.model.words import RARE, TYPICAL, count_words, part_lines
 from oprisk.noise import Law, Spliced
 
 if TYPE_CHECKING:
@@ -89,6 +89,18 @@ def _sentences(fit: "Fit", parameters: tuple["Parameter", ...], interval: str) -
     return "\n".join([_search(fit), *lines])
 
 
+def _further(fit: "Fit") -> str:
+    """What was kept of the further parts, and what was not."""
+    absent = [name for name in ("calendar", "drift", "dependence") if name not in fit.model._parts]
+    reasons = {
+        "Not shown by the data": [name for name in absent if fit.options[name] is not False],
+        "Switched off": [name for name in absent if fit.options[name] is False],
+    }
+    return part_lines(
+        fit.model, [*fit._remarks, *((why, ", ".join(names)) for why, names in reasons.items() if names)]
+    )
+
+
 def _processes(fit: "Fit", parameters: tuple["Parameter", ...], header: list[str]) -> str:
     model, rows = fit.model, []
     for i, name in enumerate(model.names):
@@ -139,8 +151,8 @@ def summary(fit: "Fit", level: float, warnings: bool) -> str:
     processes, couplings = _processes(fit, parameters, header), _couplings(fit, parameters, header)
     if any(fit.model.events):
         interval = f"{percent} interval"
-        words = [_overview(fit, parameters, interval), _sentences(fit, parameters, interval)]
-        key = "Estimates (rate: events a year when no coupling pushes; p: the chance of any in such a step)"
+        words = [_overview(fit, parameters, interval), _sentences(fit, parameters, interval), _further(fit)]
+        key = "Estimates (rate: long-run events a year when no coupling pushes; p: the chance of any in such a step)"
         parts = [_head(fit), *words, f"{key}\n{processes}", couplings, _laws(fit)]
     else:
         parts = [_head(fit), processes, f"{_search(fit)}\n{couplings}".strip(), _laws(fit)]

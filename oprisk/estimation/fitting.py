@@ -18,17 +18,19 @@ from oprisk.errors import InputError, issue, quiet
 from oprisk.estimation import _arguments, _doubts
 from oprisk.estimation._by_classes import by_classes
 from oprisk.estimation._choice import Terms
-from oprisk.estimation._events import SingleEvents, fit_events
+from oprisk.estimation._events_form import EventsForm
 from oprisk.estimation._expert import Expert
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._forms import EVENTS, NOISE, Words, forms_of
 from oprisk.estimation._network import discover
+from oprisk.estimation._parts import Wanted
 from oprisk.estimation._process import fit_process, observe
 from oprisk.estimation._regression import Observed, Occurrences
 from oprisk.estimation._row import Row
 from oprisk.estimation.result import Fit, assemble
 from oprisk.history import LossHistory
 from oprisk.model import Model, checked_limits
+from oprisk.model.drivers import given_drivers
 from oprisk.noise import Law
 
 _log = logging.getLogger(__name__)
@@ -40,6 +42,10 @@ def fit(
     *,
     form: str | Sequence[str | None] | Mapping[str, str] | None = None,
     severity: Any = None,
+    calendar: bool | str | Iterable[str] | None = None,
+    drift: bool | str | Iterable[str] | None = None,
+    dependence: bool | None = None,
+    drivers: Any = None,
     method: str = "likelihood",
     noise: Any = None,
     lam: PerProcess | None = None,
@@ -67,6 +73,10 @@ def fit(
             "spliced", to be fitted; a law of `oprisk.noise` or a frozen scipy.stats law, taken as it is and
             truncated at the threshold; or a list or a mapping by process of those. By default each process
             gets the law that fits best.
+        calendar, drift, dependence: the further parts of the events form. By default each is kept as far as
+            the data support it. False leaves it out, and True keeps it however weak. Names keep those alone:
+            "hour", "weekday", "month_end", "holiday" or "season" of the calendar, "rate" or "amounts" of drift.
+        drivers: a `Driver` or a list of them; or series by name, as in a DataFrame, whose effects to estimate.
         method: "likelihood", or "paper" for the event classes of section 3.
         noise: as `severity`, for the law of the noise. For the paper's method the default is the exponential.
         lam: the known rate of exponential noise. This, `threshold` and `cap` are one number, one for each
@@ -124,11 +134,18 @@ def fit(
         for i, name in enumerate(names)
     ]
     terms = [replace(own, rules=(*own.rules, *more)) for own, more in zip(terms, rules, strict=True)]
+    wanted = Wanted.of(history, np.equal(forms, EVENTS), calendar, drift, dependence)
+    drivers = given_drivers(drivers)
     options = {
         "t_star": None if t_star is None else np.asarray(t_star).astype(np.int64).tolist(),
         "method": method,
         "form": _stored(forms),
         "severity": _stored(severities),
+        **{
+            name: given if given is None or isinstance(given, bool) else list(getattr(wanted, name).kinds)
+            for name, given in {"calendar": calendar, "drift": drift, "dependence": dependence}.items()
+        },
+        "drivers": [driver.to_dict() for driver in drivers] or None,
         "noise": _stored(noises),
         "threshold": None if threshold is None else _arguments.by_name(floor, names),
         "cap": _arguments.by_name(ceiling, names) or None,
@@ -138,7 +155,7 @@ def fit(
         "collapse": collapse,
     }
 
-    used = _arguments.above(history, floors)
+    used = history._above(floors)
     if not used.losses.any():
         raise InputError("The history has no loss to fit. Check the threshold and the period.")
     unit, done = float(np.median(used.losses[used.losses > 0])), itertools.count(1)
@@ -147,20 +164,20 @@ def fit(
         if progress:
             progress(next(done), 2 * len(names))
 
-    records = {i: SingleEvents.of(used, i) for i, own in enumerate(terms) if own.events}
+    events = EventsForm(used, terms, caps, unit, wanted, drivers)
 
     def observed_of(i: int, start: int) -> Observed:
-        if i in records:
-            return records[i].observed(terms[i], start)
+        if terms[i].events:
+            return events.observed(i, start)
         return Occurrences(np.flatnonzero(used.losses[start:, i]))
 
     def row_of(i: int, windows: Ints) -> Row:
-        if i in records:
-            return fit_events(used, i, records[i], windows, terms[i], caps[i], unit)
+        if terms[i].events:
+            return events.row(i)
         return fit_process(names[i], *observe(used, i, windows, caps[i]), terms[i], unit)
 
     with quiet():
-        network = discover(used, pairs, observed_of, significance, advance)
+        network = discover(used, pairs, observed_of, events.modelled, significance, advance)
         rows: list[Row] = []
         classes = None
         if method == "paper":
@@ -170,6 +187,7 @@ def fit(
                 rows.append(row)
                 advance()
         else:
+            events.settle(network.t_star)
             for i, own in enumerate(network.t_star):
                 rows.append(row_of(i, own))
                 advance()
@@ -181,12 +199,25 @@ def fit(
                 cap=caps,
                 step=used.step,
             )
-        estimates = tuple(row.estimates() for row in rows)
-        result = Fit(model, used, method, network.tests, classes, (), options, tuple(rows), estimates)
+            model = events.completed(model)
+        estimates = tuple(row.estimates() + events.effects_on(i) for i, row in enumerate(rows))
+        result = Fit(
+            model,
+            used,
+            method,
+            network.tests,
+            classes,
+            (),
+            options,
+            tuple(rows),
+            estimates,
+            events.parts.effects,
+        )
         doubts = (
             *_doubts.of_data(history, used, model, rows),
             *_doubts.of_estimates(model, rows, result.parameters()),
             *_doubts.of_network(network, names),
+            *_doubts.of_drivers(events.parts.effects),
             *(classes.warnings if classes else ()),
             *fit_warnings(used, model),
         )

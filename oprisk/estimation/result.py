@@ -14,6 +14,7 @@ from oprisk import _checks, _text
 from oprisk._checks import Floats, Immutable, frozen
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._choice import Candidate
+from oprisk.estimation._drivers import Effects
 from oprisk.estimation._estimates import OF_COUPLINGS, Estimate
 from oprisk.estimation._row import Row
 from oprisk.estimation._summary import summary
@@ -77,6 +78,21 @@ class Fit(Immutable):
     _options: dict[str, Any]
     _rows: tuple[Row, ...]
     _estimates: tuple[list[Estimate], ...]
+    _effects: dict[str, Effects]  # of the drivers that were estimated
+
+    @property
+    def _remarks(self) -> list[tuple[str, str]]:
+        """What the model itself does not say of the further parts."""
+        history = self.history
+        if not any(self.model.events) or history.on_record is None:
+            return []
+        recent = slice(-2 * history.steps_per_year, None)
+        missing = history._counts[recent].sum() * (1 / history.on_record[recent].mean() - 1)
+        last = history.on_record[-max(1, history.steps_per_year // 12) :].mean()
+        text = (
+            f"about {last:.0%} of the last month's events are on record yet, and some {missing:,.0f} in all"
+        )
+        return [("Late recording", f"{text} are still to come. The rates allow for them")]
 
     @property
     def options(self) -> dict[str, Any]:
@@ -108,12 +124,12 @@ class Fit(Immutable):
 
     @cached_property
     def log_likelihood(self) -> float:
-        """Of the model. The paper's estimates can make the history impossible, which gives minus infinity."""
+        """Given any further parts as estimated. The paper's estimates can make it minus infinity."""
         return math.fsum(row.log_likelihood for row in self._rows)
 
     @property
     def parameter_count(self) -> int:
-        """The free continuous parameters; windows do not count."""
+        """The free continuous parameters. Windows do not count, nor do the further parts, which are shrunk."""
         return sum(row.parameter_count for row in self._rows)
 
     @property
@@ -134,7 +150,9 @@ class Fit(Immutable):
         return tuple(
             Parameter(
                 process,
-                f"{_text.percent(key)} quantile" if name == "quantile" else name.replace("_", " "),
+                f"{_text.percent(key)} quantile"
+                if name == "quantile"
+                else name.replace("p_after", "p after"),
                 names[int(key)] if name in OF_COUPLINGS else None,
                 e.value,
                 e.stderr,
@@ -149,14 +167,18 @@ class Fit(Immutable):
     def sample_models(self, count: int, seed: int) -> list[Model]:
         """Models whose parameters are drawn from the uncertainty of the estimates.
 
-        The network and the family of each law stay as fitted, and so does whatever is fixed or not
-        identified. Model k depends only on the seed and k.
+        The network, the family of each law, the calendar and the dependence stay as fitted, and so does whatever
+        is fixed or not identified. The drift carries its own uncertainty. Model k depends only on the seed and k.
         """
         seed, models = _checks.whole("seed", seed, 0, 2**64 - 1), []
         for k in range(_checks.whole("count", count)):
             rng = np.random.default_rng([seed, k])
             drawn = assemble(self._rows, rng)
-            models.append(self.model.replace(**drawn, J_choices=None))
+            drivers = [
+                self._effects[own.name].on(own, self.model.names, rng) if own.name in self._effects else own
+                for own in self.model.drivers
+            ]
+            models.append(self.model.replace(**drawn, drivers=drivers, J_choices=None))
         return models
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":

@@ -1,14 +1,15 @@
 /* Eq. 1 for one trajectory: the method of stages.h, with eight processes to a word in place of vectors.
- * Include after scalar.h, elementary.h, stream.h and events.h. */
+ * Include after scalar.h, elementary.h, stream.h, events.h and levels.h. */
 
 typedef struct {
     uint64_t k;
-    uint8_t *leads;  /* [steps of a chunk][n] leading bytes of the uniforms, and 7 spare */
+    uint8_t *leads;  /* [steps of a chunk][streams] leading bytes of the uniforms, and 7 spare */
     uint8_t *bounds; /* [padded n] the largest leading byte that can give a loss */
     uint8_t *ring;   /* [depth][padded n] who had a loss in the latest steps */
     uint8_t *busy;   /* [depth] whether a loss may enter or leave a window after the step in this slot */
     int *counts;     /* [rows] */
     double *J, *z;   /* [varying], [n] */
+    double *walked[2], *levels[2]; /* [n + 1] for each kind of level */
 } Trajectory;
 
 INLINE size_t padded(int n) { return ((size_t)n + 7) / 8 * 8; }
@@ -21,7 +22,15 @@ INLINE uint64_t at_most_in_word(const uint8_t *a, const uint8_t *b) {
     return ((y & ~x) | (~(x ^ y) & ((y | top) - (x & ~top)))) & top;
 }
 
-RARE void find_bounds(const Network *net, const Trajectory *a, uint32_t t) {
+/* With parts: whether the leading bytes of a step leave process i an event. */
+INLINE int passes_screen(const Network *net, const Trajectory *a, int i, uint32_t t, const uint8_t *leads, int level) {
+    const Parts *parts = &net->processes[i].parts;
+    const int joined = leads[i] >= parts->joins, sum = quiet_notches(net, i, t) + notches(a->levels[OF_RATE][i]);
+    const int lifted = (sum > 0 ? sum : 0) + parts->lift[level], x = lifted < 247 ? lifted : 247;
+    return leads[joined ? parts->stream : i] <= parts->bounds[2 * joined][x / 16] + parts->bounds[2 * joined + 1][(x + 8) / 16];
+}
+
+RARE void find_bounds(const Network *net, const Trajectory *a, uint32_t t, const uint8_t *leads) {
     for (int i = 0; i < net->n; i++) {
         const Process *p = net->processes + i;
         int level = 15;
@@ -30,19 +39,42 @@ RARE void find_bounds(const Network *net, const Trajectory *a, uint32_t t) {
             level += c->level[0][count & 15];
             for (int nibble = 1; count >>= 4; nibble++) level += c->level[nibble][count & 15];
         }
-        a->bounds[i] = is_failing(p, t) ? 255 : p->bound[level < 255 ? level / 16 : 15];
+        level = level < 255 ? level / 16 : 15;
+        if (is_failing(p, t)) a->bounds[i] = 255;
+        else a->bounds[i] = has_parts(net, i) ? 255 * passes_screen(net, a, i, t, leads, level) : p->bound[level];
     }
 }
 
+/* The recorded loss of one step of a process of the events form, or 0. */
+RARE double loss_of_events(const Network *net, const Trajectory *a, int i, uint32_t t, const uint8_t *leads, double h) {
+    const Process *p = net->processes + i;
+    const int joined = leads[i] >= p->parts.joins, stream = joined ? p->parts.stream : i;
+    const double multiplier = net->known ? net->known[(size_t)t * net->n + i] + a->levels[OF_RATE][i] : 0.0;
+    const double level = level_at(p->form, p, log_rate_at(p, h) + multiplier), scale = a->levels[OF_AMOUNTS][i];
+    double u = uniform_at(net->keys, a->k, stream, t, leads[stream]), arrival = 0.0, loss = 0.0;
+    if (!joined) u = u / (p->parts.joins * (1.0 / 256));
+    for (uint32_t n = 0;; u = further_uniform_at(net->keys, a->k, stream, t, ++n)) {
+        arrival = arrival_after(p->form, level, arrival, gap_of(p->form, u), n);
+        double depth = depth_at(p, p->form, level, log_time(p->form, arrival));
+        if (!(depth > 0)) break;
+        if (joined && leads[i] < p->parts.sizes) depth = -own_log(amount_uniform_at(net->keys, a->k, i, t, n));
+        loss = loss + scaled_amount(p, amount_at(p, depth), scale);
+        if (p->form == SINGLE) break;
+    }
+    if (loss == 0 && is_failing(p, t))
+        loss = scaled_amount(p, forced_amount(p, further_uniform_at(net->keys, a->k, stream, t, 1)), scale);
+    return smaller(loss, p->cap);
+}
+
 /* The recorded loss of a draw that passed the screen, or 0. */
-RARE double exact_loss(const Network *net, const Trajectory *a, int i, uint32_t t, uint8_t lead) {
+RARE double exact_loss(const Network *net, const Trajectory *a, int i, uint32_t t, const uint8_t *leads) {
     const Process *p = net->processes + i;
     double push = 0.0;
     for (const Coupling *c = net->couplings + p->first; c < net->couplings + p->last; c++)
         push = push + (c->varying < 0 ? c->J : a->J[c->varying]) * a->counts[c->row];
-    if (p->form != NOISE) return loss_of_events(net->keys, p, a->k, i, t, lead, push + p->theta);
+    if (p->form != NOISE) return loss_of_events(net, a, i, t, leads, push + p->theta);
     double h = is_failing(p, t) ? larger(push + p->theta, 0.0) : push + p->theta;
-    double l = h + noise_at(&p->noise, -own_log(uniform_at(net->keys, a->k, i, t, lead)));
+    double l = h + noise_at(&p->noise, -own_log(uniform_at(net->keys, a->k, i, t, leads[i])));
     return l > 0 ? smaller(p->threshold + l, p->cap) : 0.0;
 }
 
@@ -62,21 +94,28 @@ RARE int slide_counts(const Network *net, const Trajectory *a, int slot) {
     return moved;
 }
 
+RARE void begin_period_alone(const Network *net, const Trajectory *a, uint32_t period) {
+    for (int kind = OF_RATE; kind <= OF_AMOUNTS; kind++)
+        if (net->walks[kind])
+            move_levels(net, kind, (uint32_t)(a->k / LANES), a->k % LANES, 1, period, a->walked[kind], a->levels[kind]);
+}
+
 /* Steps t to end - 1, from a.leads, which starts at step `chunk`. `losses` is [all steps][n], or NULL.
  * Most steps have no loss, so all else is kept out of this loop. */
 RARE void advance_alone(const Network *net, const Trajectory *a, uint32_t chunk, uint32_t t, uint32_t end,
                         double *losses) {
     const size_t n = net->n, depth = net->depth;
-    const uint8_t *leads = a->leads + (t - chunk) * n;
+    const uint8_t *leads = a->leads + (t - chunk) * (size_t)net->streams;
     size_t slot = t % depth;
-    for (int moved = 1; t < end; t++, leads += n, slot = slot + 1 == depth ? 0 : slot + 1) {
-        if (moved || t <= net->failures_end) find_bounds(net, a, t);
+    for (int moved = 1; t < end; t++, leads += net->streams, slot = slot + 1 == depth ? 0 : slot + 1) {
+        if (net->period && t % net->period == 0) begin_period_alone(net, a, t / net->period);
+        if (moved || net->known || t <= net->failures_end) find_bounds(net, a, t, leads);
         uint8_t *now = a->ring + slot * padded(n);
         for (size_t first = 0; first < n; first += 8) {
             memset(now + first, 0, 8);
             for (uint64_t left = at_most_in_word(leads + first, a->bounds + first); left; left &= left - 1) {
                 size_t i = first + lowest_bit(left) / 8;
-                double loss = i < n ? exact_loss(net, a, i, t, leads[i]) : 0.0;
+                double loss = i < n ? exact_loss(net, a, i, t, leads) : 0.0;
                 if (loss == 0) continue;
                 now[i] = a->busy[slot] = 1;
                 a->z[i] += loss;

@@ -1,7 +1,8 @@
 /* Settling a pool of the events form. A part of stages.h.
  *
  * Every candidate gets its first event. Those that may have another move to a queue, and each round
- * gives all that are still queued their next, so vectors run full at any rate. `form` is a constant.
+ * gives all that are still queued their next, so vectors run full at any rate. `form` and `parts` are
+ * constants.
  */
 
 /* From the uniforms of event n to its arrival, and in `times` the log of its time, whatever the process.
@@ -48,13 +49,29 @@ INLINE void draw_amounts(const Block *b, const Process *p, int form, const Queue
     }
 }
 
+/* The same with parts. An amount that does not share its size has a uniform of its own, and a negated scale. */
+INLINE void draw_amounts_with_parts(const Network *net, const Block *b, const Process *p, int i, int form, uint32_t n,
+                                    const Queue *queue, int from, int to, double *amounts) {
+    const reals zero = all_reals(0.0), cap = all_reals(p->cap);
+    for (int at = from; at < to; at += WIDTH) {
+        const reals depth = depth_at(p, form, LOAD(reals, queue->level + at), LOAD(reals, b->e + at));
+        reals scale = LOAD(reals, queue->scale + at), size = depth;
+        if (less_marks(scale, zero) & less_marks(zero, depth)) {
+            const words cell = (LOAD(words, queue->owner + at) & (LANES - 1)) + (uint64_t)i * LANES;
+            size = where_less(scale, zero, -own_log(amount_uniform(net->keys, b->index, cell, b->t, n)), depth);
+        }
+        const reals amount = scaled_amount(p, amount_at(p, size), larger(scale, -scale));
+        STORE(reals, amounts + at, where_less(zero, depth, smaller(amount, cap), zero));
+    }
+}
+
 /* Move the entries that have event n, and may have another, to `next`. Returns its new length. */
-INLINE int requeue(const Block *b, const Process *p, int form, uint32_t n, const Queue *queue, int from, int to,
-                   const double *amounts, const Queue *next, int queued) {
+INLINE int requeue(const Block *b, const Process *p, int form, int parts, uint32_t n, const Queue *queue, int from,
+                   int to, const double *amounts, const Queue *next, int queued) {
     for (int at = from; at < to; at += WIDTH) {
         const reals level = LOAD(reals, queue->level + at), arrival = LOAD(reals, queue->arrival + at);
         const words pair = LOAD(words, queue->pair + at), place = LOAD(words, COUNTING) + (uint64_t)at;
-        const words owner = n ? LOAD(words, queue->owner + at) : widen(b->cell + at) | place << 32;
+        const words owner = n || parts ? LOAD(words, queue->owner + at) : widen(b->cell + at) | place << 32;
         const unsigned own = (1u << (to - at < WIDTH ? to - at : WIDTH)) - 1;
         const unsigned kept = own & less_marks(all_reals(0.0), LOAD(reals, amounts + at)) &
                               may_arrive(p, form, level, arrival, n + 1, further_uniform_from(pair, n + 1));
@@ -62,40 +79,76 @@ INLINE int requeue(const Block *b, const Process *p, int form, uint32_t n, const
         STORE(reals, next->level + queued, squeeze(level, kept));
         STORE(reals, next->arrival + queued, squeeze(arrival, kept));
         STORE(reals, next->pair + queued, squeeze(as_reals(pair), kept));
+        if (parts) STORE(reals, next->scale + queued, squeeze(LOAD(reals, queue->scale + at), kept));
         queued += count_marks(kept);
     }
     return queued;
 }
 
-RARE void force_events(const Process *p, const uint64_t *pairs, int from, int to, double *losses) {
+RARE void force_events(const Process *p, const uint64_t *pairs, const double *scales, int from, int to, double *losses) {
     for (int at = from; at < to; at += WIDTH) {
-        const reals loss = LOAD(reals, losses + at);
-        const reals forced = forced_amount(p, further_uniform_from(LOAD(words, pairs + at), 1));
+        const reals loss = LOAD(reals, losses + at), scale = LOAD(reals, scales + at);
+        reals forced = forced_amount(p, further_uniform_from(LOAD(words, pairs + at), 1));
+        forced = scaled_amount(p, forced, larger(scale, -scale));
         STORE(reals, losses + at, where_less(all_reals(0.0), loss, loss, smaller(forced, all_reals(p->cap))));
     }
 }
 
-INLINE void settle_events(const Network *net, const Block *b, int first, int last, int form) {
+/* Queue the candidates of process i with their multipliers, and with the stream that each takes. `b->h` gets the
+ * share of the uniforms that lead to that stream's: one that is not joined is stretched to fill (0, 1) again. */
+INLINE void queue_with_parts(const Network *net, const Block *b, const Process *p, int i, int form, const Queue *queue,
+                             int from, int to) {
+    const uint8_t *own = leads_of(net, b, b->t, i), *shared = leads_of(net, b, b->t, p->parts.stream);
+    const size_t row = (size_t)i * LANES;
+    const reals known = all_reals(net->known[(size_t)b->t * net->n + i]), one = all_reals(1.0);
+    const reals joins = all_reals(p->parts.joins), sizes = all_reals(p->parts.sizes);
+    for (int at = from; at < to; at += WIDTH) {
+        const picker lanes = lanes_of(b->cell + at);
+        const reals log_multiplier = net->walks[OF_RATE] ? known + pick_reals(b->levels[OF_RATE] + row, lanes) : known;
+        reals scale = p->parts.scaled ? pick_reals(b->levels[OF_AMOUNTS] + row, lanes) : one, share = one;
+        words lead = pick_bytes(own, lanes), cell = widen(b->cell + at);
+        if (p->parts.joins < 256) {
+            const reals byte = to_reals(lead);
+            const words other = (cell & (LANES - 1)) + (uint64_t)p->parts.stream * LANES;
+            lead = as_words(where_less(byte, joins, as_reals(lead), as_reals(pick_bytes(shared, lanes))));
+            cell = as_words(where_less(byte, joins, as_reals(cell), as_reals(other)));
+            share = where_less(byte, joins, joins * (1.0 / 256), one);
+            scale = where_less(byte, joins, scale, where_less(byte, sizes, -scale, scale));
+        }
+        STORE(words, b->e + at, lead);
+        STORE(reals, b->h + at, share);
+        STORE(reals, queue->scale + at, scale);
+        STORE(words, queue->owner + at, cell | (LOAD(words, COUNTING) + (uint64_t)at) << 32);
+        STORE(reals, queue->level + at, level_at(form, p, log_rate_at(p, exact_h(net, b, p, lanes)) + log_multiplier));
+    }
+}
+
+INLINE void settle_events(const Network *net, const Block *b, int first, int last, int form, int parts) {
     Queue queue = b->queues[0], next = b->queues[1];
     int ends[ROWS], count = b->starts[last - first]; /* ends: of each process's entries in the queue */
     for (int i = first; i < last; i++) {
         const Process process = net->processes[i], *p = &process;
         const uint8_t *leads = leads_of(net, b, b->t, i);
-        for (int at = b->starts[i - first]; at < b->starts[i - first + 1]; at += WIDTH) {
+        const int from = b->starts[i - first], to = b->starts[i - first + 1];
+        if (parts) queue_with_parts(net, b, p, i, form, &queue, from, to);
+        for (int at = from; !parts && at < to; at += WIDTH) {
             picker lanes = lanes_of(b->cell + at);
             STORE(words, b->e + at, pick_bytes(leads, lanes));
-            STORE(reals, queue.level + at, level_at(p, form, exact_h(net, b, p, lanes)));
+            STORE(reals, queue.level + at, level_at(form, p, log_rate_at(p, exact_h(net, b, p, lanes))));
         }
     }
-    draw_uniforms(net, b, count, queue.pair);
+    draw_uniforms(net, b, count, queue.pair, parts ? queue.owner : NULL);
+    for (int at = 0; parts && net->streams > net->n && at < count; at += WIDTH)
+        STORE(reals, b->e + at, LOAD(reals, b->e + at) / LOAD(reals, b->h + at));
     draw_arrivals(form, &queue, count, 0, b->e);
     int queued = 0;
     for (int i = first; i < last; i++) {
         const Process process = net->processes[i], *p = &process;
         const int from = b->starts[i - first], to = b->starts[i - first + 1];
-        draw_amounts(b, p, form, &queue, from, to, b->loss);
-        if (form != SINGLE) queued = requeue(b, p, form, 0, &queue, from, to, b->loss, &next, queued);
-        if (is_failing(p, b->t)) force_events(net->processes + i, queue.pair, from, to, b->loss);
+        if (parts) draw_amounts_with_parts(net, b, p, i, form, 0, &queue, from, to, b->loss);
+        else draw_amounts(b, p, form, &queue, from, to, b->loss);
+        if (form != SINGLE) queued = requeue(b, p, form, parts, 0, &queue, from, to, b->loss, &next, queued);
+        if (is_failing(p, b->t)) force_events(net->processes + i, queue.pair, queue.scale, from, to, b->loss);
         ends[i - first] = queued;
     }
     for (uint32_t n = 1; form != SINGLE && queued; n++) {
@@ -107,8 +160,9 @@ INLINE void settle_events(const Network *net, const Block *b, int first, int las
             const int to = ends[i - first];
             if (from < to) {
                 const Process process = net->processes[i], *p = &process;
-                draw_amounts(b, p, form, &queue, from, to, b->h);
-                queued = requeue(b, p, form, n, &queue, from, to, b->h, &next, queued);
+                if (parts) draw_amounts_with_parts(net, b, p, i, form, n, &queue, from, to, b->h);
+                else draw_amounts(b, p, form, &queue, from, to, b->h);
+                queued = requeue(b, p, form, parts, n, &queue, from, to, b->h, &next, queued);
                 for (int at = from; at < to; at++) {
                     CHECK(queue.owner[at] >> 32 < POOL);
                     double *loss = b->loss + (queue.owner[at] >> 32), sum = *loss + b->h[at];

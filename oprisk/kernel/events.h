@@ -5,12 +5,16 @@
  * Include after elementary.h and stream.h.
  */
 
-/* What h decides: the log of the rate; for dispersed counts, the size of their negative binomial law. */
-INLINE reals level_at(const Process *p, int form, reals h) {
+INLINE reals log_rate_at(const Process *p, reals h) {
     const reals zero = all_reals(0.0);
     reals x = p->events.lam * h;
     if (less_marks(zero, x)) x = where_less(zero, x, own_log(1.0 + x), x);
-    x = x + p->events.log_frequency;
+    return x + p->events.log_frequency;
+}
+
+/* What the log x of the rate decides: that itself; for dispersed counts, the size of their negative binomial law. */
+INLINE reals level_at(int form, const Process *p, reals x) {
+    const reals zero = all_reals(0.0);
     return form == SINGLE ? smaller(x, zero) : form == POISSON ? x : own_exp(x, zero) / p->events.excess;
 }
 
@@ -34,6 +38,11 @@ INLINE reals amount_at(const Process *p, reals depth) {
     return larger(p->events.shift + noise_at(&p->noise, depth + p->events.cut), all_reals(p->events.least));
 }
 
+/* Drift multiplies an amount's excess over the threshold. */
+INLINE reals scaled_amount(const Process *p, reals amount, reals scale) {
+    return p->parts.scaled ? larger(p->threshold + scale * (amount - p->threshold), all_reals(p->events.least)) : amount;
+}
+
 /* A failing step that would have had no event has one. It takes the uniform that no second event needs. */
 INLINE reals forced_amount(const Process *p, reals second) { return amount_at(p, -own_log(second)); }
 
@@ -48,20 +57,3 @@ INLINE unsigned may_arrive(const Process *p, int form, reals level, reals arriva
     if (form == POISSON) return less_marks(arrival + u, exp_or_more(level));
     return less_marks(u, (p->events.end - arrival) * (level + (double)n));
 }
-
-#if WIDTH == 1
-/* The recorded loss of one step of trajectory k, or 0. */
-RARE double loss_of_events(const uint64_t *keys, const Process *p, uint64_t k, uint32_t i, uint32_t t, uint8_t lead,
-                           double h) {
-    double level = level_at(p, p->form, h), arrival = 0.0, loss = 0.0, u = uniform_at(keys, k, i, t, lead);
-    for (uint32_t n = 0;; u = further_uniform_at(keys, k, i, t, ++n)) {
-        arrival = arrival_after(p->form, level, arrival, gap_of(p->form, u), n);
-        double depth = depth_at(p, p->form, level, log_time(p->form, arrival));
-        if (!(depth > 0)) break;
-        loss = loss + amount_at(p, depth);
-        if (p->form == SINGLE) break;
-    }
-    if (loss == 0 && is_failing(p, t)) loss = forced_amount(p, further_uniform_at(keys, k, i, t, 1));
-    return smaller(loss, p->cap);
-}
-#endif

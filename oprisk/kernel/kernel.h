@@ -19,10 +19,21 @@ typedef struct {
     double cut, shift, least;       /* an amount is shift + noise(depth + cut), and no less than `least` */
 } EventConstants;
 
+/* What a process of the events form needs where the model has further parts. */
+typedef struct {
+    double quiet;          /* log(256 times its hazard), when no coupling pushes and every multiplier is 1 */
+    int stream;            /* the shared uniforms that it may join */
+    int joins, sizes;      /* the leading bytes from which it does, and from which its amounts do too; or 256 */
+    int scaled;            /* its amounts drift */
+    uint8_t lift[16];      /* by level / 16: the notches that its couplings can add */
+    uint8_t bounds[4][16]; /* a bound by notches / 8 is the sum of two of these: for its own uniform, and a shared */
+} Parts;
+
 typedef struct {
     int form;
     Noise noise; /* or in the events form the law of the amounts */
     EventConstants events;
+    Parts parts;
     double theta, threshold, cap;
     int64_t fails_from, fails_until; /* steps at which a stress test forces a loss */
     int first, last;                 /* its couplings */
@@ -44,31 +55,55 @@ typedef struct {
     int source, window, row, wide;
 } Counter;
 
+enum { OF_RATE, OF_AMOUNTS };
+#define PER_SUM 0.006765875086793228 /* 1 over the standard deviation of the sum of four bytes */
+#define LOWEST_LEVEL -30.0
+#define HIGHEST_LEVEL 7.0
+#define NOTCHES 34.625 /* in a unit of the log rate: 24 to a doubling */
+
+/* One process's own part of a level, or the part that all share. */
+typedef struct {
+    double keep, move, jump, flutter;
+    double mean, slope, spread; /* at the start: slope is on the shared part, and spread is what that leaves */
+    double shift;
+    int drifts, own; /* the process has a level; and a part of it is its own */
+} Walk;
+
 typedef struct {
     uint64_t keys[20]; /* Philox's key schedule */
     int n, n_counters, depth;
+    int streams;          /* of uniforms: one for each process, and then the shared ones */
     int64_t failures_end; /* no process fails from this step on */
     const Process *processes;
     const Coupling *couplings;
     const Counter *counters;
+    const double *known;  /* [steps][n] the log multiplier of the calendar and the drivers; NULL without parts */
+    const Walk *walks[2]; /* [n + 1] for each kind of level, or NULL */
+    uint32_t period;      /* the steps for which a level holds */
+    double jumps_below;   /* 2^32 times the chance of a jump */
 } Network;
+
+INLINE int has_parts(const Network *net, int i) { return net->known && net->processes[i].form != NOISE; }
 
 /* Candidates that wait for their next event, by process. */
 typedef struct {
-    uint64_t *owner; /* the cell, and in the high half the place in the pool */
+    uint64_t *owner; /* the cell whose uniforms it takes, and in the high half its place in the pool */
     uint64_t *pair;  /* the random bits of the next event */
     double *level, *arrival;
+    double *scale; /* with parts: the multiplier of its amounts, negated if they have uniforms of their own */
 } Queue;
 
 /* One thread's state. A row holds one value for each lane, and a cell is process * LANES + lane. */
 typedef struct {
     uint32_t index, t; /* trajectory / LANES, and the step */
     int slot;          /* t's place in the ring */
-    uint8_t *leads;    /* [2][n][LANES] leading bytes of the uniforms, for an even and an odd step */
+    uint8_t *leads;    /* [2][streams][LANES] leading bytes of the uniforms, for an even and an odd step */
     uint8_t *counts;   /* [rows][LANES] */
     uint64_t *ring;    /* [depth][n][MASKS] who had a loss in the latest steps */
     double *J;         /* [varying][LANES] */
     double *z;         /* [n][LANES] */
+    double *walked[2], *levels[2]; /* [n + 1][LANES] for each kind of level */
+    int16_t *notches;              /* [n][LANES] of the rate's level */
     int starts[ROWS + 1]; /* the pool: the draws that may be losses, by process */
     uint32_t *cell;
     double *h, *e, *loss;
@@ -79,6 +114,7 @@ typedef struct {
     const char *name;
     int (*supported)(void);
     void (*draw_leads)(const Network *, Block *, int first, int last);
+    void (*begin_period)(const Network *, Block *);
     void (*screen)(const Network *, Block *, int first, int last);
     void (*settle)(const Network *, Block *, int first, int last);
     void (*slide_windows)(const Network *, Block *);

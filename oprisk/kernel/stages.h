@@ -3,14 +3,10 @@
 #include "elementary.h"
 #include "stream.h"
 #include "events.h"
-
-#define LOAD(type, address) (*(type *)memcpy(&(type){0}, address, sizeof(type)))
-#define STORE(type, address, value) do { type stored = value; memcpy(address, &stored, sizeof stored); } while (0)
-
-static const uint64_t COUNTING[8] = {0, 1, 2, 3, 4, 5, 6, 7};
+#include "levels.h"
 
 INLINE uint8_t *leads_of(const Network *net, const Block *b, uint32_t t, int i) {
-    return b->leads + ((size_t)(t & 1) * net->n + i) * LANES;
+    return b->leads + ((size_t)(t & 1) * net->streams + i) * LANES;
 }
 
 INLINE uint64_t *losers_of(const Network *net, const Block *b, int slot, int i) {
@@ -37,9 +33,9 @@ static void draw_leads(const Network *net, Block *b, int first, int last) {
     }
 }
 
-/* The leading bytes [steps][n] of trajectory k alone, from an even step t. Writes whole groups. */
+/* The leading bytes [steps][streams] of trajectory k alone, from an even step t. Writes whole groups. */
 static void leads_in_time(const Network *net, uint64_t k, uint32_t t, int steps, uint8_t *leads) {
-    const size_t n = net->n;
+    const size_t n = net->streams;
     CHECK(t % 2 == 0);
     for (size_t i = 0; i < n; i++)
         for (int s = 0; s < steps; s += 2 * WIDTH * WAYS) {
@@ -59,10 +55,47 @@ static void leads_in_time(const Network *net, uint64_t k, uint32_t t, int steps,
         }
 }
 
-/* Mark the lanes of process i whose leading byte does not rule a loss out. */
-INLINE void mark_candidates(const Network *net, const Block *b, int i, uint64_t *marks) {
+/* The levels of the period that starts at this step. */
+static void begin_period(const Network *net, Block *b) {
+    const uint32_t period = b->t / net->period;
+    if (net->walks[OF_AMOUNTS])
+        move_levels(net, OF_AMOUNTS, b->index, 0, LANES, period, b->walked[OF_AMOUNTS], b->levels[OF_AMOUNTS]);
+    if (!net->walks[OF_RATE]) return;
+    move_levels(net, OF_RATE, b->index, 0, LANES, period, b->walked[OF_RATE], b->levels[OF_RATE]);
+    const double *restrict levels = b->levels[OF_RATE];
+    int16_t *restrict rounded = b->notches;
+    for (size_t cell = 0, cells = (size_t)net->n * LANES; cell < cells; cell++)
+        rounded[cell] = (int16_t)((int)(levels[cell] * NOTCHES + 16385.0) - 16384);
+}
+
+/* A bound that has 31 steps, from two tables of 16. */
+INLINE bytes bound_at(const uint8_t tables[2][16], bytes notches) {
+    const bytes halfway = add_saturating(notches, all_bytes(8));
+    return add_saturating(look_up(tables[0], high_nibble(notches)), look_up(tables[1], high_nibble(halfway)));
+}
+
+/* With parts: the marks of one vector, from the level of its couplings and the notches of all else. */
+INLINE bits marks_with_parts(const Parts *parts, bytes level, bytes notches, const uint8_t *own, const uint8_t *shared) {
+    notches = add_saturating(notches, look_up(parts->lift, high_nibble(level)));
+    const bits marks = at_most(LOAD(bytes, own), bound_at(parts->bounds, notches));
+    if (parts->joins > 255) return marks;
+    const bits joined = at_most(all_bytes((uint8_t)parts->joins), LOAD(bytes, own));
+    return (marks & ~joined) | (joined & at_most(LOAD(bytes, shared), bound_at(parts->bounds + 2, notches)));
+}
+
+/* Mark the lanes of process i whose leading byte does not rule a loss out. `parts` is a constant. */
+INLINE void mark_candidates(const Network *net, const Block *b, int i, uint64_t *marks, int parts) {
     const Process *p = net->processes + i;
-    const uint8_t *leads = leads_of(net, b, b->t, i);
+    const uint8_t *leads = leads_of(net, b, b->t, i), *shared = leads_of(net, b, b->t, p->parts.stream);
+    const Parts own = p->parts;
+    uint8_t notches[LANES];
+    if (parts) {
+        const int16_t quiet = (int16_t)quiet_notches(net, i, b->t), *drifted = b->notches + (size_t)i * LANES;
+        for (int lane = 0; lane < LANES; lane++) {
+            const int16_t sum = (int16_t)(quiet + drifted[lane]), above = sum > 0 ? sum : 0;
+            notches[lane] = (uint8_t)(above < 255 ? above : 255);
+        }
+    }
     for (int lane = 0; lane < LANES; lane += 8 * BYTES) {
         bytes level[8];
         UNROLL for (int v = 0; v < 8; v++) level[v] = all_bytes(15); /* so that level / 16 rounds up */
@@ -81,8 +114,10 @@ INLINE void mark_candidates(const Network *net, const Block *b, int i, uint64_t 
                 }
         }
         UNROLL for (int v = 0; v < 8; v++) {
-            bytes bound = look_up(p->bound, high_nibble(level[v]));
-            STORE(bits, (bits *)marks + lane / BYTES + v, at_most(LOAD(bytes, leads + lane + v * BYTES), bound));
+            const int at = lane + v * BYTES;
+            STORE(bits, (bits *)marks + at / BYTES,
+                  parts ? marks_with_parts(&own, level[v], LOAD(bytes, notches + at), leads + at, shared + at)
+                        : at_most(LOAD(bytes, leads + at), look_up(p->bound, high_nibble(level[v]))));
         }
     }
     if (is_failing(p, b->t)) memset(marks, 0xFF, MASKS * sizeof *marks);
@@ -92,7 +127,10 @@ INLINE void mark_candidates(const Network *net, const Block *b, int i, uint64_t 
 static void screen(const Network *net, Block *b, int first, int last) {
     CHECK(last - first <= ROWS);
     uint64_t *marks = losers_of(net, b, b->slot, 0);
-    for (int i = first; i < last; i++) mark_candidates(net, b, i, marks + i * MASKS);
+    if (has_parts(net, first))
+        for (int i = first; i < last; i++) mark_candidates(net, b, i, marks + i * MASKS, 1);
+    else
+        for (int i = first; i < last; i++) mark_candidates(net, b, i, marks + i * MASKS, 0);
     int count = 0;
     for (int i = first; i < last; i++)
         b->starts[i - first + 1] = count += pack(marks + i * MASKS, i * LANES, b->cell + count);
@@ -112,8 +150,9 @@ INLINE reals exact_h(const Network *net, const Block *b, const Process *p, picke
     return push + p->theta;
 }
 
-/* Replace each leading byte by its uniform, for the whole pool. `pairs`, if given, gets the bits left over. */
-INLINE void draw_uniforms(const Network *net, const Block *b, int count, uint64_t *pairs) {
+/* Replace each leading byte by its uniform, for the whole pool. `pairs`, if given, gets the bits left over.
+ * `owners`, if given, are the cells whose uniforms to take. */
+INLINE void draw_uniforms(const Network *net, const Block *b, int count, uint64_t *pairs, const uint64_t *owners) {
     const uint32_t *cell = b->cell, index = b->index;
     const words t = all_words(b->t);
     double *e = b->e;
@@ -121,7 +160,10 @@ INLINE void draw_uniforms(const Network *net, const Block *b, int count, uint64_
     memcpy(keys, net->keys, sizeof keys);
     for (int at = 0; at < count; at += WIDTH * WAYS) {
         words c[WAYS][4];
-        UNROLL for (int w = 0; w < WAYS; w++) set_counter(c[w], t, widen(cell + at + WIDTH * w), REMAINDERS, index);
+        UNROLL for (int w = 0; w < WAYS; w++) {
+            const int here = at + WIDTH * w;
+            set_counter(c[w], t, owners ? LOAD(words, owners + here) : widen(cell + here), REMAINDERS, index);
+        }
         philox(keys, WAYS, c);
         UNROLL for (int w = 0; w < WAYS; w++)
             STORE(reals, e + at + WIDTH * w, uniform_from(LOAD(words, e + at + WIDTH * w), c[w]));
@@ -133,7 +175,7 @@ INLINE void draw_uniforms(const Network *net, const Block *b, int count, uint64_
 
 INLINE void draw_exponentials(const Network *net, const Block *b, int count) {
     double *e = b->e;
-    draw_uniforms(net, b, count, NULL);
+    draw_uniforms(net, b, count, NULL, NULL);
     for (int at = 0; at < count; at += 2 * WIDTH) {
         reals one = LOAD(reals, e + at), other = LOAD(reals, e + at + WIDTH);
         one = own_log(one), other = own_log(other);
@@ -168,16 +210,28 @@ INLINE void settle_noise(const Network *net, const Block *b, int first, int last
 
 #include "event_stages.h"
 
+/* Apart from `settle`, so that a model without parts pays nothing for them. */
+RARE void settle_with_parts(const Network *network, const Block *block, int first, int last) {
+    const Network copy = *network, *net = &copy;
+    const Block b = *block;
+    switch (net->processes[first].form) {
+    case SINGLE: settle_events(net, &b, first, last, SINGLE, 1); break;
+    case POISSON: settle_events(net, &b, first, last, POISSON, 1); break;
+    default: settle_events(net, &b, first, last, DISPERSED, 1);
+    }
+}
+
 /* The losses of the pool in double precision, and eq. 4. */
 static void settle(const Network *network, Block *block, int first, int last) {
     const Network copy = *network, *net = &copy;
     const Block b = *block; /* copies, which the stores below cannot alias */
     const int count = b.starts[last - first];
-    switch (net->processes[first].form) {
+    switch (has_parts(net, first) ? -1 : net->processes[first].form) {
     case NOISE: settle_noise(net, &b, first, last); break;
-    case SINGLE: settle_events(net, &b, first, last, SINGLE); break;
-    case POISSON: settle_events(net, &b, first, last, POISSON); break;
-    default: settle_events(net, &b, first, last, DISPERSED);
+    case SINGLE: settle_events(net, &b, first, last, SINGLE, 0); break;
+    case POISSON: settle_events(net, &b, first, last, POISSON, 0); break;
+    case DISPERSED: settle_events(net, &b, first, last, DISPERSED, 0); break;
+    default: settle_with_parts(network, block, first, last);
     }
     memset(b.loss + count, 0, 8 * sizeof *b.loss);
     memset(b.cell + count, 0, 8 * sizeof *b.cell);
@@ -219,4 +273,4 @@ static void slide_windows(const Network *net, Block *b) {
     }
 }
 
-#define PATH(name, supported) {name, supported, draw_leads, screen, settle, slide_windows, leads_in_time}
+#define PATH(name, supported) {name, supported, draw_leads, begin_period, screen, settle, slide_windows, leads_in_time}

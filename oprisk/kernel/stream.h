@@ -2,8 +2,13 @@
  * Include after one set of primitives. Only the low half of each lane is significant. */
 #include "kernel.h"
 
-/* Word 2 of the counter. The values between CHOICES and EVENTS are free. */
-enum { LEADS, REMAINDERS, CHOICES, EVENTS = 256 };
+/* Word 2 of the counter. The values between LEVELS + 1 and EVENTS are free. */
+enum { LEADS, REMAINDERS, CHOICES, LEVELS, EVENTS = 256, AMOUNTS = 1 << 30 };
+
+#define LOAD(type, address) (*(type *)memcpy(&(type){0}, address, sizeof(type)))
+#define STORE(type, address, value) do { type stored = value; memcpy(address, &stored, sizeof stored); } while (0)
+
+static const uint64_t COUNTING[8] = {0, 1, 2, 3, 4, 5, 6, 7};
 
 /* The events after the first take 32 bits each, two to a call. Events 1 and 2 use what the remainder leaves. */
 INLINE uint32_t purpose_of(uint32_t event) { return event <= 2 ? REMAINDERS : EVENTS + (event - 1) / 2; }
@@ -49,6 +54,14 @@ INLINE reals further_uniform_from(words pair, uint32_t event) {
     return as_reals(w | 0x3FF0000000000000ull) - (1.0 - 0x1p-33);
 }
 
+/* For the amount of an event whose arrival is shared, and whose size is not. */
+INLINE reals amount_uniform(const uint64_t *keys, uint32_t block, words cell, uint32_t t, uint32_t event) {
+    words c[1][4];
+    set_counter(c[0], all_words(t), cell, AMOUNTS + event, block);
+    philox(keys, 1, c);
+    return uniform_from(c[0][2] & 255, c[0]);
+}
+
 #if WIDTH == 1
 INLINE double uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint8_t lead) {
     words c[1][4];
@@ -62,6 +75,10 @@ INLINE double further_uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, u
     set_counter(c[0], t, i * LANES + k % LANES, purpose_of(event), (uint32_t)(k / LANES));
     philox(keys, 1, c);
     return further_uniform_from(pair_from(c[0]), event);
+}
+
+INLINE double amount_uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint32_t event) {
+    return amount_uniform(keys, (uint32_t)(k / LANES), i * LANES + k % LANES, t, event);
 }
 
 /* Which of `count` values trajectory k takes for J_ij. */

@@ -3,13 +3,13 @@
 from oprisk.model._model import (
     MAX_AMOUNT,
     MAX_WINDOW,
-    STEPS_PER_YEAR,
     Coupling,
     Model,
     checked_laws,
     checked_limits,
     checked_windows,
 )
+from oprisk.model.calendar import STEPS_PER_YEAR
 
 __all__ = [
     "MAX_AMOUNT",

@@ -7,6 +7,9 @@ import numpy as np
 
 from oprisk import _checks, _files
 from oprisk.errors import InputError
+from oprisk.model.calendar import Calendar
+from oprisk.model.dependence import Dependence
+from oprisk.model.drift import Drift
 from oprisk.model.events import EventLaw
 from oprisk.noise import _from_dict
 
@@ -14,6 +17,7 @@ if TYPE_CHECKING:
     from oprisk.model._model import Model
 
 _FORMAT, _VERSION = "oprisk-model", 2
+PARTS: dict[str, Any] = {"calendar": Calendar, "drift": Drift, "dependence": Dependence}
 
 
 def written(model: "Model") -> dict[str, Any]:
@@ -45,13 +49,16 @@ def written(model: "Model") -> dict[str, Any]:
         "step": model.step,
         "processes": processes,
         "couplings": couplings,
+        **{name: part.to_dict(model.names) for name in PARTS if (part := getattr(model, name))},
+        **({"drivers": [driver.to_dict() for driver in model.drivers]} if model.drivers else {}),
     }
 
 
 def arguments(document: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the `Model` that was written."""
     _files.check_format(document, _FORMAT, _VERSION)
-    _files.known_keys("it", document, ("format", "version", "step", "processes", "couplings"))
+    further = [*PARTS, "drivers"] * (document["version"] > 1)
+    _files.known_keys("it", document, ("format", "version", "step", "processes", "couplings", *further))
     keys = ["name", "theta", "noise", "threshold", "cap"] + ["events"] * (document["version"] > 1)
     processes = [_files.known_keys("a process", process, keys) for process in document["processes"]]
     names = [process["name"] for process in processes]
@@ -75,4 +82,6 @@ def arguments(document: Mapping[str, Any]) -> dict[str, Any]:
         "step": document["step"],
         "J_choices": choices,
         "events": [EventLaw.from_dict(own["events"]) if "events" in own else None for own in processes],
+        "drivers": list(document.get("drivers", ())),
+        **{name: kind.from_dict(document[name], names) for name, kind in PARTS.items() if name in document},
     }

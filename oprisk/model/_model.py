@@ -1,6 +1,8 @@
 """The parameters of eq. 1, checked once and then immutable."""
 
+import copy
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +13,13 @@ from oprisk import _checks, _files
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, each_process, frozen
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import _format
+from oprisk.model.calendar import STEPS_PER_YEAR, Calendar
+from oprisk.model.dependence import Dependence
+from oprisk.model.drift import Drift
+from oprisk.model.drivers import Driver, given_drivers, with_paths
 from oprisk.model.events import AmountLaw, EventLaw, EventLaws, event_laws, phi
 from oprisk.noise import Constant, Exponential, Law, _as_law
 
-STEPS_PER_YEAR = {"hour": 8760, "day": 365, "business-day": 261, "week": 52, "month": 12}
 MAX_WINDOW = 65_535  # the engine keeps a count in two bytes
 MAX_AMOUNT = 1e150  # so that sums of squares stay finite
 MAX_RATE = 1e6  # events of one process in a step; the engine draws each one
@@ -50,6 +55,9 @@ class Model(Immutable):
             point 3 of the paper's protocol.
         events: an `EventLaw` for each process of the events form, in which eq. 1 sets the rate of events and
             each has an amount of its own. One for all, a list with None for bare eq. 1, or a mapping by name.
+        calendar, drift, dependence: further parts of the events form, as `oprisk.fit` finds them or a model
+            file has them. `replace(drift=None)` takes one out.
+        drivers: each a `Driver` with its effect. They need the calendar's dates.
     """
 
     theta: Floats
@@ -62,6 +70,10 @@ class Model(Immutable):
     step: str | None
     J_choices: tuple[tuple[tuple[int, int], tuple[float, ...]], ...]
     events: tuple[EventLaw | None, ...]
+    calendar: Calendar | None
+    drift: Drift | None
+    drivers: tuple[Driver, ...]
+    dependence: Dependence | None
 
     def __init__(
         self,
@@ -76,6 +88,10 @@ class Model(Immutable):
         step: str | None = None,
         J_choices: Choices | None = None,
         events: EventLaws = None,
+        calendar: Calendar | None = None,
+        drift: Drift | None = None,
+        drivers: Driver | Sequence[Driver] | None = None,
+        dependence: Dependence | None = None,
     ) -> None:
         controls = _checks.floats("theta", theta)
         if controls.ndim != 1 or not controls.size:
@@ -100,8 +116,18 @@ class Model(Immutable):
             step=None if step is None else _checks.one_of("step", step, STEPS_PER_YEAR),
             J_choices=_choices(J_choices, windows),
             events=event_laws(events, labels),
+            calendar=calendar,
+            drift=drift,
+            drivers=tuple(
+                own._with(centre=math.fsum(own.values) / len(own.values) or 1.0)
+                if own.centre is None
+                else own
+                for own in given_drivers(drivers)
+            ),
+            dependence=dependence,
         )
         _check_events(self)
+        _check_parts(self)
         for i, j in np.argwhere((strengths != 0) & (windows == 0))[:1]:
             message = f"J[{i}, {j}] is not 0 but its t_star is, so it has no effect. Give it a window, or set it to 0."
             issue([OpriskWarning("idle_coupling", message)])
@@ -127,7 +153,35 @@ class Model(Immutable):
     @property
     def _version(self) -> int:
         """Of the oldest format, and the oldest stream, that has all the model's parts."""
-        return 2 if any(self.events) else 1
+        return 2 if any(self.events) or self.calendar or self.drift or self.dependence else 1
+
+    @property
+    def _year(self) -> int | None:
+        """In steps. Holidays shorten it."""
+        return self.calendar.steps_per_year if self.calendar else STEPS_PER_YEAR.get(self.step or "")
+
+    @property
+    def _scheduled(self) -> bool:
+        """Whether its rates depend on the date."""
+        return any(self.events) and bool(self.drivers or (self.calendar and self.calendar.effects))
+
+    @property
+    def _parts(self) -> tuple[str, ...]:
+        """The further parts that change its losses."""
+        effects = self.calendar and self.calendar.effects
+        parts = {
+            "calendar": effects,
+            "drivers": self.drivers,
+            "drift": self.drift,
+            "dependence": self.dependence,
+        }
+        return tuple(name for name, part in parts.items() if part and any(self.events))
+
+    def _with(self, **parts: Any) -> "Model":
+        """A copy with parts replaced, unchecked: for this package's own use."""
+        other = copy.copy(self)
+        vars(other).update(parts)
+        return other
 
     @property
     def _strongest_J(self) -> Floats:
@@ -141,7 +195,8 @@ class Model(Immutable):
         """A copy with some arguments changed.
 
         A pair whose J changes loses its `J_choices`, and a process whose noise changes its `events`, unless
-        those are given too.
+        those are given too. `drivers` may be a mapping from a driver's name to its newer values, or to a
+        multiple of its future ones.
         """
         for field in changes:
             _checks.one_of("The field to replace", field, vars(self))
@@ -153,6 +208,10 @@ class Model(Immutable):
         if "noise" in changes and "events" not in changes and any(self.events):
             laws = zip(self.events, self.noise, checked_laws(changes["noise"], self.names), strict=True)
             changes["events"] = [own if old == new else None for own, old, new in laws]
+        if hasattr(changes.get("drivers"), "items"):
+            if not self.drivers or not self.calendar:
+                raise InputError("The model has no driver whose path could change. Fit it with drivers.")
+            changes["drivers"] = with_paths(self.drivers, changes["drivers"], self.calendar.today)
         return Model(**(vars(self) | changes))
 
     def to_dict(self) -> dict[str, Any]:
@@ -260,6 +319,20 @@ def _check_events(model: Model) -> None:
                 f'Process "{name}" can reach {rate:.3g} events a step, and the engine draws up to '
                 f"{MAX_RATE:,.0f}. Lower its theta, J or frequency, or take shorter steps or a higher threshold."
             )
+
+
+def _check_parts(model: Model) -> None:
+    for name, kind in _format.PARTS.items():
+        if (part := getattr(model, name)) is not None:
+            if not isinstance(part, kind):
+                raise InputError(f"{name} is {part!r}. Give that of a fitted or a loaded model, or None.")
+            part.check(model.step, model.names)
+    for driver in model.drivers:
+        if not model.calendar:
+            raise InputError(
+                f'The driver "{driver.name}" needs the dates of a calendar. Keep that, or drop both.'
+            )
+        driver._effects(model.names)
 
 
 def _choices(choices: Choices | None, t_star: Ints) -> tuple[tuple[tuple[int, int], tuple[float, ...]], ...]:

@@ -30,11 +30,12 @@ def drive(theta: float, J: ArrayLike, counts: ArrayLike) -> Floats:
 
 
 def drives(theta: Floats, J: Floats, t_star: Ints, losses: Floats) -> Floats:
-    """h of every process along a history, as (N, steps), for the steps after the first max(t*)."""
+    """h of every process along a history, as (N, steps), for the steps after the first max(t*).
+
+    It adds in the order of the sources, as the engine does: a matrix product differs between machines.
+    """
     before, start = running_counts(losses), int(t_star.max())
-    return np.array(
-        [
-            drive(theta[i], J[i, windows > 0], parent_counts(before, windows, start))
-            for i, windows in enumerate(t_star)
-        ]
-    )
+    push = np.zeros((len(theta), len(losses) - start))
+    for i, j in np.argwhere(t_star):
+        push[i] += J[i, j] * window_counts(before[j], t_star[i, j], start)
+    return push + theta[:, None]

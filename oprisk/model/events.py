@@ -29,7 +29,11 @@ _EXPM1 = Curve(PARETO, 1.0, 1.0)
 
 def phi(x: ArrayLike) -> Floats:
     """lambda E[Ramp(h + xi)] at x = lambda h, by eq. 3: exp(x) up to 0, and 1 + x above."""
-    return np.exp(np.minimum(x, 0.0)) + np.maximum(x, 0.0)
+    return _special.exp(np.minimum(x, 0.0)) + np.maximum(x, 0.0)
+
+
+def log_phi(x: Floats) -> Floats:
+    return np.minimum(x, 0.0) + np.log1p(np.maximum(x, 0.0))
 
 
 def phi_inverse(rate: float) -> float:
@@ -159,7 +163,9 @@ class AmountLaw:
             )
 
 
-def depths(law: EventLaw, x: float, uniforms: Iterator[float]) -> Iterator[float]:
+def depths(
+    law: EventLaw, x: float, uniforms: Iterator[float], log_multiplier: float = 0.0
+) -> Iterator[float]:
     """The events of one step at x = lambda h, largest first, as the depths of their amounts.
 
     They are the arrivals within the step of a Poisson process, or for dispersed counts of Polya's. Given
@@ -170,13 +176,14 @@ def depths(law: EventLaw, x: float, uniforms: Iterator[float]) -> Iterator[float
     def log(value: float) -> float:
         return float(_special.log(value))
 
-    log_rate, excess, arrival = (log(1 + x) if x > 0 else x) + law.log_frequency, law.dispersion - 1, 0.0
+    log_rate = (log(1 + x) if x > 0 else x) + law.log_frequency + log_multiplier
+    excess, arrival = law.dispersion - 1, 0.0
     for n in range(1) if law.at_most_one else itertools.count():
         u = next(uniforms)
         if law.at_most_one:
             depth = min(log_rate, 0.0) - log(u)
         elif excess:
-            arrival = min(arrival - log(1 - u) / (_special.exp(log_rate) / excess + n), 40.0)
+            arrival = min(arrival - log(1 - u) / (float(_special.exp(log_rate)) / excess + n), 40.0)
             depth = log(excess) - log(float(_EXPM1(np.array(arrival))))
         else:
             arrival -= log(1 - u)

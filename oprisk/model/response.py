@@ -42,15 +42,15 @@ class EventResponse:
     def amounts(self) -> AmountLaw:
         return AmountLaw(self.law, self.threshold)
 
-    def chance(self, h: ArrayLike) -> Floats:
+    def chance(self, h: ArrayLike, multiplier: Floats | float = 1.0) -> Floats:
         """Of at least one event in the step."""
-        rate = self.rate(h)
+        rate = self.rate(h, multiplier)
         return rate if self.law.at_most_one else -np.expm1(-hazard_per_event(self.law.dispersion) * rate)
 
-    def rate(self, h: ArrayLike) -> Floats:
-        """The expected number of events in the step."""
+    def rate(self, h: ArrayLike, multiplier: Floats | float = 1.0) -> Floats:
+        """The expected number of events in the step, where the further parts have this multiplier."""
         with np.errstate(over="ignore"):
-            rate = self.law.frequency * phi(np.minimum(np.multiply(self.lam, h), 1e200))
+            rate = self.law.frequency * phi(np.minimum(np.multiply(self.lam, h), 1e200)) * multiplier
         return np.minimum(rate, 1.0) if self.law.at_most_one else rate
 
 

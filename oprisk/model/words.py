@@ -1,14 +1,17 @@
 """A model as plain text."""
 
 import math
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from oprisk import _text
-from oprisk.model._model import STEPS_PER_YEAR, Coupling, Model
+from oprisk.model._model import Coupling, Model
 from oprisk.model.events import EventLaw
 from oprisk.model.links import links
+from oprisk.model.part_words import part_sentences
 from oprisk.model.response import EventResponse, responses
 
 TYPICAL, RARE = 0.5, 0.999  # the levels of the two amounts that stand for a severity
@@ -47,6 +50,13 @@ def coupling_lines(model: Model) -> str:
     return _text.table(Coupling._fields, model.couplings, left=2)
 
 
+def part_lines(model: Model, more: Sequence[tuple[str, str]] = ()) -> str:
+    lines = (_text.printable(f"{title}: {text}.") for title, text in (*part_sentences(model), *more))
+    return "\n".join(
+        textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False) for line in lines
+    )
+
+
 def description(model: Model) -> str:
     period = "year" if model.step else "step"
     events = [
@@ -63,9 +73,10 @@ def description(model: Model) -> str:
     for i, (name, own) in enumerate(zip(model.names, responses(model), strict=True)):
         header, row = ["process", "noise", "theta"], [name, model.noise[i], model.theta[i]]
         if isinstance(own, EventResponse):
-            rate = float(own.rate(model.theta[i])) * STEPS_PER_YEAR.get(model.step or "", 1)
+            rate = float(own.rate(model.theta[i])) * (model._year or 1)
             words = severity_words(own.law, own.threshold), count_words(own.law)
             header, row = events, [name, *words, rate, *typical_and_rare(own)]
         tables.setdefault((*header, *limits), []).append(row + [values[i] for values in limits.values()])
     parts = [_text.table(header, rows, left=2 + ("severity" in header)) for header, rows in tables.items()]
-    return "\n\n".join([*parts, coupling_lines(model) if model.couplings else "No couplings."])
+    couplings = coupling_lines(model) if model.couplings else "No couplings."
+    return "\n\n".join(filter(None, [*parts, couplings, part_lines(model)]))

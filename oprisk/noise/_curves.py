@@ -88,7 +88,7 @@ def normal_table() -> Floats:
 
     def size(log_tail: Floats) -> Floats:
         log_half_square = _special.gamma_log_quantiles(0.5, log_tail + LOG_2, True)
-        return np.sqrt([2 * _special.exp(y) for y in log_half_square])
+        return np.sqrt(2 * _special.exp(log_half_square))
 
     lower, upper = _log_tails()
     return cubics(np.concatenate([-size(lower[::-1])[::-1], size(upper)]))

@@ -105,7 +105,7 @@ class Lognormal(Law):
             raise InputError(f"mu of the lognormal law is {self.mu}. Give the logarithm of the median.")
 
     def _curve(self) -> Curve:
-        return Curve(TABLE, _special.exp(self.mu), self.sigma, normal_table())
+        return Curve(TABLE, float(_special.exp(self.mu)), self.sigma, normal_table())
 
     def _logsf(self, x: Floats) -> Floats:
         from scipy import special

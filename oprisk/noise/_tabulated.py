@@ -62,7 +62,7 @@ class Tabulated(Law):
                 f"{label} is not one valid law on the positive axis. Check its parameters and loc."
             )
         lower = Curve(PARETO, -1.0, -1.0)(NODES[NODES < LOG_2])
-        upper = np.array([_special.exp(-e) for e in NODES[NODES >= LOG_2]])
+        upper = _special.exp(-NODES[NODES >= LOG_2])
         with np.errstate(all="ignore"):
             x = np.concatenate([law.ppf(lower), law.isf(upper)])
         # Many laws compute one tail as 1 minus the other, and break down within 1e-12 of the ends.

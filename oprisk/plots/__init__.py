@@ -7,12 +7,16 @@ from oprisk.plots._curves import backtest, fan, tail
 from oprisk.plots._data import history, qq
 from oprisk.plots._network import network
 from oprisk.plots._rows import benchmarks, contributions, controls, uncertainty
+from oprisk.plots._time import calendar, dependence, drift
 
 __all__ = [
     "backtest",
     "benchmarks",
+    "calendar",
     "contributions",
     "controls",
+    "dependence",
+    "drift",
     "fan",
     "history",
     "network",

@@ -116,6 +116,7 @@ def backtest(
     if not log:
         ax.set_ylim(bottom=0)
     _axes.time_axis(ax, backtest.dates is not None)
-    count = f"{own.levels[k].exceptions:,} above, {own.levels[k].expected:,.1f} expected"
+    expected = own.levels[k].expected * len(observed) / len(observed[:: backtest.stride])
+    count = f"{np.count_nonzero(beyond):,} above, {expected:,.1f} expected"
     _axes.legend(ax, [(line, f"VaR {percent(level)}, {model}"), (within, "Observed"), (above, count)])
     return ax

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _OURS = "#6fa3d6"  # stands out among pale bars, and a whisker still shows on it
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     name: str
     value: float
     interval: Interval | None = None
@@ -30,9 +30,9 @@ class _Row(NamedTuple):
     text: str = ""
 
 
-def _draw(ax: Target, rows: Sequence[_Row], title: str, mark: float = 0.0) -> "Axes":
+def draw(ax: Target, rows: Sequence[Row], title: str, mark: float = 0.0, extra: float = 0.0) -> "Axes":
     """A bar for each value, and a whisker for each interval. One with no upper end runs into an arrow."""
-    ax = _axes.prepared(ax, 0.6 + 0.38 * len(rows) + 0.25 * bool(mark), grid="")
+    ax = _axes.prepared(ax, 0.6 + 0.38 * len(rows) + 0.25 * bool(mark) + extra, grid="")
     ends = [x for row in rows for x in (0.0, mark, row.value, *(row.interval or ())) if math.isfinite(x)]
     left, right = 1.03 * min(ends), 1.03 * max(ends) or 1.0
     ax.set(xlim=(left, right), ylim=(len(rows) - 0.6, -0.75), yticks=[])
@@ -65,31 +65,31 @@ def contributions(capital: Breakdown, ax: Target = None, *, most: int = 10) -> "
     most, whole = _checks.whole("most", most, 2), capital.total.expected_shortfall
     if not whole:
         return _axes.nothing(_axes.prepared(ax), "No trajectory has a loss.")
-    rows = [_Row(name, own.contribution) for name, own in capital.processes.items()]
+    rows = [Row(name, own.contribution) for name, own in capital.processes.items()]
     rows.sort(key=lambda row: -row.value)
     if len(rows) > most:
         rest = rows[most - 1 :]
-        rows[most - 1 :] = [_Row(f"The other {len(rest):,}", math.fsum(r.value for r in rest), None, GREY)]
+        rows[most - 1 :] = [Row(f"The other {len(rest):,}", math.fsum(r.value for r in rest), None, GREY)]
     rows = [row._replace(text=f"{row.value / whole:.1%}") for row in rows]
-    return _draw(ax, rows, f"Contribution to the shortfall at {percent(capital.level)}")
+    return draw(ax, rows, f"Contribution to the shortfall at {percent(capital.level)}")
 
 
 def controls(controls: Controls, ax: Target = None, *, most: int = 10) -> "Axes":
     """The VaR saved by the `most` best controls, as they are ranked, with 95% Monte Carlo intervals."""
     _axes.expect(controls, Controls, "the result of oprisk.rank_controls")
     best = controls.ranking[: _checks.whole("most", most)]
-    rows = [_Row(c.process, *(c.saving if controls.fewer else c.per_unit)[:2], PALE) for c in best]
-    return _draw(ax, rows, controls._measure)
+    rows = [Row(c.process, *(c.saving if controls.fewer else c.per_unit)[:2], PALE) for c in best]
+    return draw(ax, rows, controls._measure)
 
 
 def benchmarks(comparison: Comparison, ax: Target = None) -> "Axes":
     """Each model's VaR with its 95% Monte Carlo interval, beside the worst total on record."""
     _axes.expect(comparison, Comparison, "the result of oprisk.compare")
     rows = [
-        _Row(name[0].upper() + name[1:], own.value_at_risk, own.value_at_risk_interval, PALE if k else _OURS)
+        Row(name[0].upper() + name[1:], own.value_at_risk, own.value_at_risk_interval, PALE if k else _OURS)
         for k, (name, own) in enumerate(comparison.models.items())
     ]
-    return _draw(ax, rows, f"VaR {percent(comparison.level)}", comparison.worst_on_record)
+    return draw(ax, rows, f"VaR {percent(comparison.level)}", comparison.worst_on_record)
 
 
 def uncertainty(uncertainty: Uncertainty, ax: Target = None) -> "Axes":
@@ -98,8 +98,8 @@ def uncertainty(uncertainty: Uncertainty, ax: Target = None) -> "Axes":
     var, interval = uncertainty.fitted.value_at_risk, uncertainty.fitted.value_at_risk_interval
     carried = uncertainty.value_at_risk, uncertainty.value_at_risk_interval
     rows = [
-        _Row("At the estimates, with Monte Carlo error", var, interval, PALE),
-        _Row("At the estimates, with their own error", var, uncertainty.parameter_interval, PALE),
-        _Row("Their error carried in, with Monte Carlo error", *carried, _OURS),
+        Row("At the estimates, with Monte Carlo error", var, interval, PALE),
+        Row("At the estimates, with their own error", var, uncertainty.parameter_interval, PALE),
+        Row("Their error carried in, with Monte Carlo error", *carried, _OURS),
     ]
-    return _draw(ax, rows, f"VaR {percent(uncertainty.level)}")
+    return draw(ax, rows, f"VaR {percent(uncertainty.level)}")

@@ -34,6 +34,7 @@ def read_losses(
     process: str | Sequence[str] | None = None,
     amount: str | Sequence[str] | None = None,
     recovery: str | None = None,
+    recorded: str | bool | None = None,
     sheet: str | None = None,
     step: str = "day",
     start: _Date | int | None = None,
@@ -57,11 +58,14 @@ def read_losses(
         process: The column of processes, several to combine, or `[]` to take all rows as one process.
         amount: The column of amounts, or several for a wide table with a process a column.
         recovery: A column to subtract from the amounts.
+        recorded: The column of the dates on which events were recorded, so that a fit can allow for those
+            that are not yet. It is found by its usual names; False leaves it unused.
         sheet: The name of a workbook's sheet. Default: the one that has the columns.
         step: "hour", "day", "business-day", "week" or "month".
         start: The first day, month or year observed, as "2015-01-01". Default: that of the first loss.
         end: The last one observed, inclusive. Default: that of the last loss.
-        holidays: For business days: dates, or a file with an ISO date a line.
+        holidays: Dates, or a file with an ISO date a line, future ones too. Business days skip them, and
+            with daily or hourly steps a fit can give them a rate of their own.
         threshold: The collection threshold, for all processes or by name. Smaller losses are left out.
         date_order: "day-first", "month-first" or "year-first", for dates such as 03/04/21.
         decimal: "point" or "comma", for amounts such as 1,200.

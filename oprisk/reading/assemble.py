@@ -5,6 +5,7 @@ import numpy as np
 from oprisk._checks import Floats, Ints
 from oprisk.errors import InputError
 from oprisk.history import Events, LossHistory, Source
+from oprisk.reading.delays import on_record
 from oprisk.reading.doubts import doubts
 from oprisk.reading.ledger import Ledger
 from oprisk.reading.steps import timeline
@@ -43,10 +44,13 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
     history = LossHistory(
         losses, [names[i] for i in present], step=options.step, threshold=ledger.threshold[present]
     )
+    shares = on_record(ledger, time.dates)
     combined = columns.process if len(columns.process) > 1 else []
     return history._with(
         dates=time.dates,
         steps_per_year=time.steps_per_year,
+        holidays=np.array(options.holidays or [], "datetime64[D]"),
+        on_record=shares,
         events=Events(step, cell, amounts),
         labels={
             table.header[k]: tuple(ledger.processes.parts[i][n] for i in present)
@@ -57,7 +61,7 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
             name=name,
             sha256=sha256,
             options=options.to_dict(),
-            columns=columns.names(table.header),
+            columns=(columns._replace(recorded=[]) if shares is None else columns).names(table.header),
             formats=ledger.formats,
             rows=table.size,
             ignored=ledger.ignored,

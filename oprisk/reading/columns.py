@@ -39,6 +39,17 @@ _PROCESS_NAME = re.compile(
     r"|unitofmeasure|uom|cause|causecategory|department|prozess|processus|proceso|processo|kategorie)"
     r"(name|(level|l)?\d)?"
 )
+# When an event entered the database; and, failing that, the books.
+_RECORDING_NAMES = [
+    re.compile(rf"(dateof|date)({words})|({words})(date|datetime|on|at)|{alone}")
+    for words, alone in (
+        (
+            "record|recorded|recording|report|reported|reporting|entry|entered|capture|captured|logged",
+            "recorded|reported",
+        ),
+        ("accounting|booking|booked|posting|posted", "booked"),
+    )
+]
 _CURRENCY_NAMES = _set("currency ccy curr currencycode losscurrency währung waehrung devise moneda valuta")
 _STATUS_NAME = re.compile(
     r"\w*status|(entry|record|posting|booking|transaction|impact|effect|loss)?type"
@@ -55,6 +66,7 @@ class Columns(NamedTuple):
     recovery: list[int]
     currency: list[int]
     status: list[int]
+    recorded: list[int]
 
     @property
     def money(self) -> list[int]:
@@ -71,6 +83,7 @@ class Columns(NamedTuple):
             "amount": self.amount,
             "recovery": self.recovery,
         }
+        roles |= {"recorded": self.recorded} if self.recorded else {}
         return {role: [header[i] for i in columns] for role, columns in roles.items()}
 
 
@@ -185,16 +198,32 @@ def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], o
     converted = options.currency or all(named_in(header[i]) for i in chosen["amount"])
     currency = [] if converted else [i for i in range(len(header)) if _holds_currencies(header, sample, i)]
     status = [i for i, name in enumerate(header) if _STATUS_NAME.fullmatch(key_of(name))]
-    columns = Columns(chosen["date"][0], chosen["process"], chosen["amount"], chosen["recovery"], [], [])
-    values = {columns.date, *columns.money}
+    columns = Columns(chosen["date"][0], chosen["process"], chosen["amount"], chosen["recovery"], [], [], [])
+    if isinstance(options.recorded, str):
+        recorded = [by_name("recording date", options.recorded)]
+    else:
+        recorded = [
+            i for i in _recording(header, columns.date) if i not in columns.used and options.recorded is None
+        ]
+    values = {columns.date, *columns.money, *recorded}
     columns = columns._replace(
-        currency=[i for i in currency if i not in values], status=[i for i in status if i not in values]
+        currency=[i for i in currency if i not in values],
+        status=[i for i in status if i not in values],
+        recorded=recorded,
     )
-    if twice := [i for i in columns.used if columns.used.count(i) > 1]:
+    if twice := [i for i in columns.used if (columns.used + columns.recorded).count(i) > 1]:
         raise InputError(
             f'{place}: the column "{header[twice[0]]}" is named twice. Give each column one role.'
         )
     return columns
+
+
+def _recording(header: Sequence[str], date: int) -> list[int]:
+    """The one column whose name says that it holds recording dates, if that of the losses' dates does not."""
+    for pattern in _RECORDING_NAMES:
+        if found := [i for i, name in enumerate(header) if pattern.fullmatch(key_of(name))]:
+            return found if len(found) == 1 and found != [date] else []
+    return []
 
 
 def _has_index_of_dates(header: Sequence[str], sample: Sequence[Sequence[str]]) -> bool:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from oprisk._checks import Bools, Ints
 from oprisk.errors import InputError
-from oprisk.history import Moments
+from oprisk.model.calendar import Moments
 from oprisk.reading.shapes import Shape, distinct, number, shapes
 from oprisk.reading.table import Table
 

@@ -145,7 +145,8 @@ class DelimitedTable(Table):
     def load(self, columns: Columns, sample: list[list[str]]) -> None:
         """Split off the columns in use."""
         self._columns = columns
-        valued, labelled = [columns.date, *columns.money], columns.process + columns.currency + columns.status
+        valued = [columns.date, *columns.recorded, *columns.money]
+        labelled = columns.process + columns.currency + columns.status
         if len(self._data) <= _SMALL or not self.size:
             rows = list(self.rows(np.arange(self.size)))
             self._values = {i: packed([row[i] for row in rows]) for i in valued}

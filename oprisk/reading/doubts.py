@@ -8,7 +8,8 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk.errors import OpriskWarning
-from oprisk.history import LossHistory, Moments
+from oprisk.history import LossHistory
+from oprisk.model.calendar import Moments
 from oprisk.reading import limits
 from oprisk.reading.columns import key_of
 from oprisk.reading.labels import folded, is_total

@@ -11,7 +11,7 @@ import pandas as pd
 
 from oprisk._checks import Ints
 from oprisk.errors import InputError, require
-from oprisk.history import Moments
+from oprisk.model.calendar import Moments
 from oprisk.reading import limits
 from oprisk.reading.columns import HEAD_ROWS, Columns, choose
 from oprisk.reading.labels import tidy

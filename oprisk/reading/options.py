@@ -27,6 +27,7 @@ class Options:
     process: list[str] | None
     amount: list[str] | None
     recovery: str | None
+    recorded: str | bool | None
     sheet: str | None
     step: str
     start: str | None
@@ -56,9 +57,9 @@ class Options:
                 "Several amount columns make a wide table, with a process a column, so a process or "
                 "recovery column cannot go with them. Name one amount column, or only the amount columns."
             )
-        if options.holidays is not None and options.step != "business-day":
+        if options.holidays is not None and options.step in ("week", "month"):
             raise InputError(
-                f"Holidays have no effect on steps of one {options.step}. Pass --step business-day."
+                f"Holidays have no effect on steps of one {options.step}. Pass --step day or business-day."
             )
         return options
 
@@ -68,7 +69,9 @@ class Options:
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            name: value for name, value in asdict(self).items() if value is not None and value is not False
+            name: value
+            for name, value in asdict(self).items()
+            if value is not None and (value is not False or name == "recorded")
         }
 
 
@@ -143,6 +146,7 @@ _CHECKS = {
     **dict.fromkeys(("process", "amount"), _names),
     **dict.fromkeys(("start", "end"), _period),
     **dict.fromkeys(("drop_duplicates", "skip_bad_rows"), _flag),
+    "recorded": lambda what, value: value if value is False else _name(what, value),
     "holidays": _holidays,
     "threshold": _threshold,
     "encoding": _encoding,

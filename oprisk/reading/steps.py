@@ -7,8 +7,8 @@ import numpy as np
 
 from oprisk._checks import Bools, Ints
 from oprisk.errors import InputError
-from oprisk.history import Moments
 from oprisk.model import STEPS_PER_YEAR
+from oprisk.model.calendar import Moments
 from oprisk.reading import limits
 from oprisk.reading.dates import DAY
 from oprisk.reading.options import Options

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from oprisk._checks import Floats, Ints
 from oprisk.errors import OpriskWarning
-from oprisk.history import Moments
+from oprisk.model.calendar import Moments
 
 Texts = NDArray[np.bytes_]
 LONGEST_VALUE = 64  # bytes; no date or amount needs more

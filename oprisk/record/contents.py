@@ -10,7 +10,8 @@ from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model.links import links
-from oprisk.model.words import coupling_lines, form_words
+from oprisk.model.part_words import part_sentences
+from oprisk.model.words import coupling_lines, form_words, part_lines
 from oprisk.record.analyses import FURTHER
 from oprisk.risk.capital import Capital
 from oprisk.risk.controls import Controls
@@ -90,6 +91,7 @@ class Contents(Immutable):
                 | {"multiplier": link.multiplier if link.multiplier < math.inf else None}
                 for link in links(self.model)
             ],
+            "parts": [{"part": title, "text": text} for title, text in part_sentences(self.model)],
             "instructions": self.capital.instructions,
             "data": self._data(),
         }
@@ -131,6 +133,8 @@ class Contents(Immutable):
         )
         if 0 < len(model.couplings) <= _SHOWN:
             lines += ["", coupling_lines(model)]
+        if further := part_lines(model, self.fit._remarks if self.fit else ()):
+            lines += ["", further]
         return lines
 
     def summary(self, *, forecast: bool = True) -> str:

@@ -25,7 +25,8 @@ from oprisk.simulation.engine import STREAM_VERSION, Progress
 MANIFEST, RESULTS = "manifest.json", "results.json"
 FORMAT, VERSION = "oprisk-run", 2
 _KEYS = "format version digest seed stream environment input losses_sha256 fit model start analyses files checksum"
-_NOISE_FORM = {"form": "noise", "severity": None}
+_FURTHER_KEYS = ("fitted", "basis")
+_NOISE_FORM = {"form": "noise"} | dict.fromkeys(["severity", "calendar", "drift", "dependence", "drivers"])
 FILES = {
     *(f"{name}.json" for name in ("results", "model", "fit")),
     *(f"{name}.csv" for name in ("capital", "couplings", "warnings", "parameters", "benchmarks")),
@@ -75,7 +76,9 @@ def folder_files(run: Contents, report: str | None) -> dict[str, bytes]:
         "input": history.source.to_dict() if history is not None and history.source else None,
         "losses_sha256": None if history is None else losses_hash(history),
         "fit": None if run.fit is None else _stored_options(run.fit.options),
+        **({"fitted": run.fit.model.to_dict()} if run.fit and run.fit.model != run.model else {}),
         "model": run.model.to_dict(),
+        **({"basis": run.capital.basis} if run.capital.basis else {}),
         "start": {
             name: (1 + np.flatnonzero(column[::-1])).tolist()
             for name, column in zip(run.model.names, run.start.T, strict=True)
@@ -118,7 +121,7 @@ def read_manifest(folder: _files.PathLike) -> dict[str, Any]:
     with _files.reading(path):
         _files.check_format(manifest, FORMAT, VERSION)
         if manifest.get("checksum") == checksum(manifest):  # or else the rerun reports the edit
-            _files.known_keys("it", manifest, _KEYS.split())
+            _files.known_keys("it", manifest, [*_KEYS.split(), *_FURTHER_KEYS])
         if manifest["stream"] not in range(1, STREAM_VERSION + 1):
             raise InputError(
                 f"it used stream version {manifest['stream']!r}, which is unknown here. Upgrade oprisk."
@@ -145,6 +148,7 @@ def recompute(
         for i, steps in enumerate(ago):
             start[[-t for t in steps], i] = True
         seed = _checks.whole("seed", manifest["seed"], 0)
+        basis = manifest.get("basis")
         asked = {name: dict(arguments) for name, arguments in manifest["analyses"].items()}
         precision = asked["capital"].pop("precision")  # the count that it led to is stored
         main, kinds = CapitalRequest.from_dict(asked.pop("capital")), {kind.name: kind for kind in FURTHER}
@@ -153,7 +157,7 @@ def recompute(
             for name, arguments in asked.items()
         ]
     try:
-        results = compute(main, further, Shared(model, start, seed, client, threads, progress))
+        results = compute(main, further, Shared(model, start, seed, client, threads, progress, basis))
     except InputError as error:
         raise InputError(f"The run in {MANIFEST} cannot be repeated: {error}") from None
     return Contents(model, start, precision=precision, **results)

@@ -92,7 +92,8 @@ def rerun(
         if losses is not None:
             if table_hash is None:
                 raise InputError(f"The run in {folder} was made from a model alone. Rerun it without losses.")
-            differences += _against_losses(losses, source, table_hash, fitting, manifest["model"], checked)
+            fitted = manifest.get("fitted", manifest["model"])  # they differ after a start from other losses
+            differences += _against_losses(losses, source, table_hash, fitting, fitted, checked)
         elif fitting is not None:
             checked.append("The fit was not repeated; give the loss file for that.")
         again = record.recompute(manifest, client, threads, progress)

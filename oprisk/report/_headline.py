@@ -17,11 +17,15 @@ _MEANINGS = {
     "below_history": "Worse has already happened",
     "benchmark_below_record": "Worse has already happened than some models allow",
     "coupling_confounded": "The calendar may pass for contagion",
+    "delay_unknown": "Late recording could not be allowed for",
+    "driver_held": "A driver is out of date",
+    "driver_unsupported": "A driver shows no clear effect",
     "equal_amounts": "Some processes have losses of one size only",
     "extrapolation": "The figure lies far beyond anything on record",
     "few_losses": "Some processes have too few losses to judge",
     "few_tail_samples": "The simulation is too small for this level",
     "heavy_noise": "In this form of the model, controls and contagion barely reach the figure",
+    "holidays_run_out": "The coming holidays are not known",
     "infinite_mean": "The tail is so heavy that averages mean nothing",
     "miscalibrated": "The model misjudges how often losses occur",
     "miscounted": "The model misjudges how many events occur",
@@ -31,6 +35,7 @@ _MEANINGS = {
     "not_identified": "The data do not determine some estimates",
     "poor_tail_fit": "The model misjudges how large losses are",
     "precision_not_reached": "The figure is less precise than was asked",
+    "recent_drop": "The last months may be incomplete",
     "runaway": "Losses can feed on each other without end",
     "same_step_dependence": "Losses strike together more than the model allows",
     "tail_undecided": "The data do not settle how heavy the tail is",
@@ -81,6 +86,7 @@ def headline(run: Contents) -> Headline:
     record = Record.of(run.history, capital.steps) if run.history else None
     odds = one_in(1 - capital.level).replace("1 in", f"1 {period(run)} in")
     meaning = f"The model expects a total loss above {amount(var)} in no more than {odds}."
+    meaning = f"{meaning} {capital._of_basis(rounded)}".strip()
     if not capital.tail[0]:
         meaning = f"There is no loss in {counted(capital.trajectories, f'simulated {period(run)}')}."
     return Headline(

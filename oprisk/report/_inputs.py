@@ -12,7 +12,6 @@ from oprisk._text import amount, counted, duration, percent
 from oprisk.diagnostics._diagnosis import _cheap_checks
 from oprisk.diagnostics._forecasts import Forecasts, forecasts
 from oprisk.estimation import Fit
-from oprisk.model import STEPS_PER_YEAR
 from oprisk.model.links import Link, factor, links
 from oprisk.model.response import EventResponse, responses
 from oprisk.model.words import count_words, severity_words, typical_and_rare
@@ -167,7 +166,7 @@ def _by_contribution(run: Contents) -> list[int]:
 def _processes(run: Contents) -> list[Block]:
     """A table for each form that the model has."""
     model, answers = run.model, responses(run.model)
-    year, period = STEPS_PER_YEAR.get(model.step or "", 1), "year" if model.step else "step"
+    year, period = model._year or 1, "year" if model.step else "step"
     limits: dict[str, list[Cell]] = (
         {"Collected from": model.threshold.tolist()} if model.threshold.any() else {}
     )
@@ -204,8 +203,8 @@ def _processes(run: Contents) -> list[Block]:
             ],
             of_events,
             left=3,
-            note="The events are those of quiet times; couplings add to them. Half of all events cost more than "
-            f"the typical amount, and one in a thousand more than the last.{more}",
+            note="The events are those of quiet times in the long run; couplings add to them. Half of all "
+            f"events cost more than the typical amount, and one in a thousand more than the last.{more}",
         ),
         Table(
             "The model of each process",

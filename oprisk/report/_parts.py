@@ -46,6 +46,7 @@ class Panels(NamedTuple):
 
 class Facts(NamedTuple):
     entries: Sequence[tuple[str, str]]
+    prose: bool = False
 
 
 class Checks(NamedTuple):
@@ -103,7 +104,7 @@ def chance(p: float) -> str:
 
 
 def is_year(run: Contents, steps: int) -> bool:
-    return STEPS_PER_YEAR.get(run.model.step or "") == steps
+    return steps in (run.model._year, STEPS_PER_YEAR.get(run.model.step or ""))
 
 
 def horizon(run: Contents, steps: int | None = None) -> str:

@@ -96,6 +96,7 @@ def fan(run: Contents) -> Section:
     if {0.05, 0.95} <= end.keys():
         lead += f"; 9 {period(run)}s in 10 end between {rounded(end[0.05])} and {rounded(end[0.95])}"
     start = "the last recorded losses" if run.start.any() else "a state with no recent loss"
+    start += " and today's level" * bool(run.capital.basis)
     caption = (
         f"The loss as it builds up from {start}, in {forecast.trajectories:,} trajectories. A percentage is "
         "the share of them at or below a curve."
@@ -104,9 +105,16 @@ def fan(run: Contents) -> Section:
     def draw(ax: Any) -> None:
         plots.fan(forecast, ax).xaxis.label.set_text(f"{step(run).capitalize()}s ahead")
 
+    def until(t: int) -> str:
+        return "" if forecast.dates is None else f", to {forecast.dates[t].astype('datetime64[D]')}"
+
     shown = range(len(forecast.times))[:: -max(1, len(forecast.times) // 4)][::-1]
     rows: list[list[Cell]] = [
-        [duration(forecast.times[t], run.model.step), forecast.mean[t, -1], *forecast.fan[:, t, -1].tolist()]
+        [
+            duration(forecast.times[t], run.model.step) + until(t),
+            forecast.mean[t, -1],
+            *forecast.fan[:, t, -1].tolist(),
+        ]
         for t in shown
     ]
     table = Table("The total loss so far", ["After", "Mean", *map(percent, forecast.quantiles)], rows)

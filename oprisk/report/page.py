@@ -9,12 +9,13 @@ from oprisk._text import counted
 from oprisk.errors import require
 from oprisk.plots._words import visible
 from oprisk.record.contents import Contents
-from oprisk.report import _analyses, _inputs, _parts, _results
+from oprisk.report import _analyses, _inputs, _parts, _results, _time
 from oprisk.report._headline import headline
 
 _SECTIONS = (
     _inputs.data,
     _inputs.network,
+    _time.time,
     _inputs.fit,
     _results.tail,
     _results.fan,

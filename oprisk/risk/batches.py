@@ -77,7 +77,9 @@ class Work:
 
     def _spread(self, tally: Tally, indices: range, meter: Meter) -> None:
         """A few tasks are out at a time, and merge in order. Dask repeats those of a worker that dies."""
-        sent = replace(self, setting=replace(self.setting, history=None), client=None)  # no loss leaves
+        sent = replace(
+            self, setting=replace(self.setting, history=None, start=None), client=None
+        )  # no loss leaves
         slots = self._slots()
         cost = len(self.model.names) * tally.layout.times[-1]
         blocks = min(len(indices) / (4 * slots), _TASK_WORK / cost) // BLOCK

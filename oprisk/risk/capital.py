@@ -2,14 +2,16 @@
 
 import logging
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from oprisk import _checks, _text
 from oprisk._checks import Floats, frozen
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.risk import doubts
+from oprisk.risk.basis import BASES, TODAY, on_basis, reason
 from oprisk.risk.batches import Work
 from oprisk.risk.figures import Figures, span
 from oprisk.risk.request import Request, Shared
@@ -84,6 +86,8 @@ class Capital(Result, Breakdown):
         members: the processes of each group.
         tail: the largest simulated totals at the main horizon, falling.
         instructions: the instruction set that ran.
+        basis: where the model's levels drift, the one that these figures start from: "today" or "long-run".
+        by_basis: the total's figures from each of the two, on the same random numbers.
     """
 
     further: tuple[Breakdown, ...]
@@ -93,6 +97,9 @@ class Capital(Result, Breakdown):
     tail: Floats
     instructions: str
     warnings: tuple[OpriskWarning, ...]
+    basis: str | None = None
+    by_basis: dict[str, Figures] = field(default_factory=dict)
+    _reason: str = ""
 
     @property
     def digest(self) -> str:
@@ -111,7 +118,12 @@ class Capital(Result, Breakdown):
         )
 
     def _figures(self) -> dict[str, Any]:
-        run = {"seed": self.seed, "trajectories": self.trajectories, "digest": self.digest}
+        run: dict[str, Any] = {"seed": self.seed, "trajectories": self.trajectories, "digest": self.digest}
+        if self.basis:
+            run |= {
+                "basis": self.basis,
+                "by_basis": {name: own.to_dict() for name, own in self.by_basis.items()},
+            }
         return run | self._entry() | {"further": [breakdown._entry() for breakdown in self.further]}
 
     def _rows(self) -> list[Row]:
@@ -125,7 +137,18 @@ class Capital(Result, Breakdown):
         title = (
             f"Capital over {self.steps:,} steps, from {self.trajectories:,} trajectories, seed {self.seed}"
         )
-        return "\n\n".join([title, self._table(), *map(str, self.further)])
+        table = "\n".join([self._table(), *textwrap.wrap(self._of_basis(_text.amount), 100)])
+        return "\n\n".join([title, table, *map(str, self.further)])
+
+    def _of_basis(self, write: Callable[[float], str]) -> str:
+        if not self.basis:
+            return ""
+        today, long_run = (write(self.by_basis[name].value_at_risk) for name in BASES)
+        which = "today's" if self.basis == TODAY else "the long-run"
+        return (
+            f"VaR is {today} from today's level of losses, and {long_run} from the long-run one. The capital "
+            f"starts from {which} level, {self._reason}."
+        )
 
 
 def capital(
@@ -137,6 +160,7 @@ def capital(
     client: Any = None,
     *,
     start: Origin = None,
+    basis: str | None = None,
     levels: Iterable[float] = (),
     horizons: Iterable[int] = (),
     groups: Groups | None = None,
@@ -158,6 +182,8 @@ def capital(
         client: a dask.distributed.Client, to spread the trajectories over its cluster.
         start: the steps before the first, as for `simulate`, or "quiet" for no losses. By default the end
             of a fit's history, and quiet for a `Model`.
+        basis: where the model's levels drift, "today" or "long-run". By default the one at which more loss is
+            expected, so that capital does not fall because the last months look quiet.
         levels, horizons: further levels and numbers of steps, from the same trajectories; see `Capital.at`.
         groups: name to processes. By default, where several columns named a history's processes, their labels.
         precision: go on until the interval of the total's VaR is within this share of it, as 0.01.
@@ -165,7 +191,7 @@ def capital(
         batch: trajectories held at a time; by default about 16 MB of them.
         progress: called with (trajectories done, trajectories), in the caller's thread.
     """
-    setting = setting_of(model, steps, level, seed, start, threads)
+    setting = setting_of(model, steps, level, seed, start, threads, basis)
     if isinstance(levels, str) or not isinstance(levels, Iterable):
         raise InputError(f"levels is {levels!r}. Give a list, as [0.95, 0.99].")
     all_levels = list(
@@ -180,11 +206,12 @@ def capital(
     columns = tuple(tuple(map(names.index, group)) for group in members.values())
     tally = Tally(Layout(len(names), columns, tuple(sorted(times)), needed(most, all_levels), _CURVE))
 
-    work, meter = Work(setting, setting.model, {}, threads, batch, client), Meter(progress, most)
+    work = Work(replace(setting, steps=max(times)), setting.model, {}, threads, batch, client)
+    meter = Meter(progress, most)
     count = most if precision is None else min(most, doubts.enough_for(max(all_levels)))
     while count > tally.count:
         tally.layout.require_memory(count)
-        meter.total = count
+        meter.total = count * (2 if setting.basis else 1)
         work.add_to(tally, range(tally.count, count), meter)
         if precision is not None:
             count = min(most, _count_for(precision, tally.figures(setting.steps, setting.level)[-1], count))
@@ -195,6 +222,13 @@ def capital(
         return Breakdown(time, level, total, processes, dict(zip(members, rest[len(names) :], strict=True)))
 
     main, *further = (breakdown(time, each) for time in times for each in all_levels)
+    by_basis = {}
+    for name in BASES if setting.basis else ():
+        own = tally
+        if name != setting.basis:
+            own = Tally(Layout(len(names), (), (setting.steps,), needed(count, [setting.level]), 0))
+            replace(work, model=on_basis(setting.today, name)).add_to(own, range(count), meter)
+        by_basis[name] = own.figures(setting.steps, setting.level)[-1]
     tail = tally.totals(setting.steps)[: max(_CURVE, needed(count, all_levels))].copy()
     found = (
         *doubts.against_history(setting, main.total.value_at_risk, tail, count),
@@ -213,6 +247,9 @@ def capital(
         tail=frozen(tail),
         instructions="+".join(sorted(tally.instructions)),
         warnings=found,
+        basis=setting.basis,
+        by_basis=by_basis,
+        _reason=reason(setting.basis, basis is not None) if setting.basis else "",
     )
 
 

@@ -1,6 +1,6 @@
 """A changed model, from changes given by process name."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from oprisk import _checks
@@ -95,7 +95,7 @@ def _strengths(model: Model) -> dict[Pair, str]:
     }
 
 
-def describe(base: Model, changed: Model, failures: Failures) -> tuple[str, ...]:
+def describe(base: Model, changed: Model, failures: Failures, steps: int) -> tuple[str, ...]:
     """Each difference between the two cases, in words."""
     lines = [f'"{name}" fails in steps {start + 1:,} to {stop:,}' for name, (start, stop) in failures.items()]
     for i, name in enumerate(base.names):
@@ -111,4 +111,27 @@ def describe(base: Model, changed: Model, failures: Failures) -> tuple[str, ...]
     for pair in dict.fromkeys(c[:2] for c in (*base.couplings, *changed.couplings) if c in exact):
         change = f"has {now[pair]}, and had {was.get(pair, 'none')}" if pair in now else "is cut"
         lines.append(f'the coupling from "{pair[0]}" to "{pair[1]}" {change}')
-    return tuple(lines)
+    return (*lines, *_parts(base, changed, steps))
+
+
+def _parts(base: Model, changed: Model, steps: int) -> Iterator[str]:
+    before, after = base.to_dict(), changed.to_dict()
+    for name in ("calendar", "drift", "dependence"):
+        if before.get(name) != after.get(name):
+            yield f"the {name} is {'left out' if name not in after else 'another' if name in before else 'added'}"
+    was, now = ({own["name"]: own for own in model.get("drivers", ())} for model in (before, after))
+    for name in (name for name in was | now if was.get(name) != now.get(name)):
+        old, new = (_ahead(model, name, steps) for model in (base, changed))
+        yield (
+            f'the driver "{name}" goes from {old} to {new}'
+            if old != new
+            else f'the driver "{name}" is another'
+        )
+
+
+def _ahead(model: Model, name: str, steps: int) -> str:
+    for driver in model.drivers:
+        if driver.name == name and model.calendar and model.step:
+            values = driver._at(model.calendar.dates(model.step, steps), model.step)
+            return f"an average of {amount(float(values.mean()))}"
+    return "none"

@@ -142,6 +142,7 @@ def rank_controls(
     fewer: float | None = None,
     change: PerProcess | None = None,
     start: Origin = None,
+    basis: str | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Controls:
@@ -157,7 +158,7 @@ def rank_controls(
     The other arguments are those of `capital`; `progress` counts the cases.
     """
     setting, count = (
-        setting_of(model, steps, level, seed, start, threads),
+        setting_of(model, steps, level, seed, start, threads, basis),
         checked_count(trajectories, SECTIONS),
     )
     base, names = setting.model, setting.model.names

@@ -8,6 +8,8 @@ import numpy as np
 from oprisk._checks import Floats
 from oprisk._text import amount, percent
 from oprisk.diagnostics import model_warnings
+from oprisk.diagnostics._recent import recent_drop
+from oprisk.diagnostics._structure import as_warnings
 from oprisk.diagnostics._verdict import listed
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
@@ -103,8 +105,31 @@ def of_saturation(model: Model, frequency: Floats, failures: Failures) -> Iterat
             )
 
 
+def of_time(setting: Setting) -> Iterator[OpriskWarning]:
+    """The state from which a model with events starts, and the calendar that lies ahead of it."""
+    model, history = setting.model, setting.history
+    if history is not None and any(model.events):
+        seen = history._in_order_of(model)
+        yield from as_warnings([recent_drop(seen._above(np.maximum(model.threshold, seen.threshold)), model)])
+    if (
+        (calendar := model.calendar)
+        and model.step
+        and ("holiday" in calendar.effects or model.step == "business-day")
+    ):
+        year = calendar.dates(model.step, min(setting.steps, 10 * calendar.steps_per_year))[-1].astype(
+            "datetime64[Y]"
+        )
+        if calendar.holidays.size and calendar.holidays[-1].astype("datetime64[Y]") < year:
+            yield OpriskWarning(
+                "holidays_run_out",
+                f"The last holiday known is {calendar.holidays[-1]}, and the horizon reaches into {year}. Later "
+                "ones count as ordinary days. Add the coming holidays to the list (--holidays).",
+            )
+
+
 def of_model(setting: Setting, total: Figures, largest: Floats, count: int) -> Iterator[OpriskWarning]:
     yield from model_warnings(setting.model)
+    yield from of_time(setting)
     index, tail = setting.model.tail_index, tail_of(count, setting.level)
     if index.min() <= 1:
         return  # infinite_mean has said more

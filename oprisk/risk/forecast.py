@@ -10,7 +10,9 @@ from oprisk import _checks, _text
 from oprisk._checks import Floats, frozen
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.model.calendar import Moments, day_words
 from oprisk.risk import doubts
+from oprisk.risk.basis import TODAY
 from oprisk.risk.figures import mean_of, tail_of
 from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import Result, Row
@@ -29,6 +31,7 @@ class Forecast(Result):
     Attributes:
         mean: (times, N + 1), the mean of z after each of `times` steps.
         fan: (quantiles, times, N + 1), its quantiles, defined as VaR is.
+        dates: that of the last step within each of `times`, if the model has a calendar.
     """
 
     times: tuple[int, ...]
@@ -39,6 +42,7 @@ class Forecast(Result):
     trajectories: int
     seed: int
     warnings: tuple[OpriskWarning, ...]
+    dates: Moments | None = None
 
     def _figures(self) -> dict[str, Any]:
         *processes, total = (
@@ -49,6 +53,7 @@ class Forecast(Result):
             "seed": self.seed,
             "trajectories": self.trajectories,
             "times": list(self.times),
+            **({} if self.dates is None else {"dates": list(map(day_words, self.dates))}),
             "quantiles": list(self.quantiles),
             "total": total,
             "processes": dict(zip(self.names, processes, strict=True)),
@@ -65,8 +70,14 @@ class Forecast(Result):
 
     def summary(self) -> str:
         shown = range(len(self.times))[:: -max(1, len(self.times) // 6)][::-1]
-        rows = [[self.times[t], self.mean[t, -1], *self.fan[:, t, -1]] for t in shown]
-        table = _text.table(["Steps ahead", "Mean", *map(_text.percent, self.quantiles)], rows, left=0)
+        dates = [] if self.dates is None else [self.dates]
+        rows = [
+            [self.times[t], *(day_words(own[t]) for own in dates), self.mean[t, -1], *self.fan[:, t, -1]]
+            for t in shown
+        ]
+        table = _text.table(
+            ["Steps ahead", *["To"] * len(dates), "Mean", *map(_text.percent, self.quantiles)], rows, left=0
+        )
         return f"Forecast of the total loss, from {self.trajectories:,} trajectories, seed {self.seed}\n\n{table}"
 
 
@@ -77,6 +88,7 @@ def forecast(
     seed: int | None = None,
     *,
     start: Origin = None,
+    basis: str = TODAY,
     quantiles: Iterable[float] = QUANTILES,
     times: Iterable[int] | None = None,
     threads: int | None = None,
@@ -85,6 +97,7 @@ def forecast(
     """The mean and the quantiles of z(t) ahead of the last observed step.
 
     Args:
+        basis: a forecast starts from today's level, unless this is "long-run".
         quantiles: the levels of the fan.
         times: numbers of steps at which to give it; by default 24, evenly spaced up to `steps`.
 
@@ -93,7 +106,10 @@ def forecast(
     if not isinstance(quantiles, Iterable) or not (quantiles := list(quantiles)):
         raise InputError(f"quantiles is {quantiles!r}. Give a list, as [0.05, 0.5, 0.95].")
     levels = tuple(sorted({_checks.probability("One of quantiles", q) for q in quantiles}))
-    setting, count = setting_of(model, steps, levels[-1], seed, start, threads), checked_count(trajectories)
+    setting, count = (
+        setting_of(model, steps, levels[-1], seed, start, threads, basis),
+        checked_count(trajectories),
+    )
     even = (-(-setting.steps * point // _POINTS) for point in range(1, _POINTS))
     kept = tuple(
         sorted({*checked_times("times", even if times is None else times, setting.steps), setting.steps})
@@ -106,9 +122,11 @@ def forecast(
     for t in range(len(kept)):
         for i, sample in enumerate(np.vstack([z[:, t].T, row_sums(z[:, t])])):
             mean[t, i], fan[:, t, i] = mean_of(sample), np.sort(sample)[places]
-    found = (*model_warnings(setting.model), *doubts.of_sample(count, levels[-1]))
+    found = (*model_warnings(setting.model), *doubts.of_time(setting), *doubts.of_sample(count, levels[-1]))
     issue(found)
-    return Forecast(kept, levels, setting.model.names, frozen(mean), frozen(fan), count, setting.seed, found)
+    calendar, step, names = setting.model.calendar, setting.model.step, setting.model.names
+    dates = frozen(calendar.dates(step, setting.steps)[np.subtract(kept, 1)]) if calendar and step else None
+    return Forecast(kept, levels, names, frozen(mean), frozen(fan), count, setting.seed, found, dates)
 
 
 @dataclass(frozen=True)
@@ -121,7 +139,7 @@ class ForecastRequest(Request):
     times: Iterable[int] | None = None
 
     def run(self, shared: Shared, usual_count: int) -> Forecast:
-        return forecast(shared.source, **vars(self), **shared.keywords)
+        return forecast(shared.source, **vars(self), **shared._replace(basis=TODAY).keywords)
 
     @classmethod
     def repeating(cls, result: Forecast) -> Self:

@@ -21,11 +21,12 @@ class Shared(NamedTuple):
     client: Any = None
     threads: int | None = None
     progress: Progress | None = None
+    basis: str | None = None
 
     @property
     def keywords(self) -> dict[str, Any]:
         """Those that every analysis takes."""
-        return {"seed": self.seed, "start": self.start, "threads": self.threads, "progress": self.progress}
+        return {name: getattr(self, name) for name in ("seed", "start", "basis", "threads", "progress")}
 
 
 @dataclasses.dataclass(frozen=True)

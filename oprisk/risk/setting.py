@@ -10,10 +10,11 @@ from oprisk import _checks
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
-from oprisk.model import STEPS_PER_YEAR, Model
+from oprisk.model import Model
+from oprisk.risk.basis import chosen_basis, on_basis
 from oprisk.simulation import machine
 from oprisk.simulation.engine import MAX_STEPS, MAX_TRAJECTORIES, Progress, checked_seed, run_plan
-from oprisk.simulation.plan import Failures, Plan, Start, make_plan, starting_state
+from oprisk.simulation.plan import Failures, Plan, Start, going_on, make_plan, starting_state
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
@@ -24,6 +25,8 @@ Origin: TypeAlias = Start | Literal["quiet"]
 
 @dataclass(frozen=True, eq=False)
 class Setting:
+    """`model` is as it is simulated: on the date of the start, and with its levels on the `basis`."""
+
     model: Model
     history: LossHistory | None
     past: Bools  # who had a loss in the steps before the first, oldest first
@@ -32,11 +35,23 @@ class Setting:
     seed: int
     threads: int
     instructions: str
+    basis: str | None
+    today: Model  # the same, at today's levels
+    stored: Model  # as it was given
+    start: Start
+
+    def placed(self, other: Model) -> Model:
+        """Another model, on the same date and basis. One with the same drift takes the same levels, or else
+        they would follow the losses back, and undo the difference."""
+        own, theirs = (m.drift and m.drift.to_dict(m.names) for m in (self.stored, other))
+        if own and own == theirs:
+            return going_on(other._with(drift=None), self.start)._with(drift=self.model.drift)
+        return on_basis(going_on(other, self.start), self.basis)
 
     def plan(self, model: Model | None = None, failures: Failures | None = None) -> Plan:
         """For this model, or for a variant of it from the same past."""
         model = model or self.model
-        return make_plan(model, starting_state(model, self.past), failures or {})
+        return make_plan(model, starting_state(model, self.past), failures or {}, self.steps)
 
     def z(self, plan: Plan, indices: range | Ints, times: tuple[int, ...], meter: "Meter") -> Floats:
         """(trajectories, times, N)."""
@@ -74,6 +89,7 @@ def setting_of(
     seed: int | None,
     start: Origin,
     threads: int | None,
+    basis: str | None = None,
     depth: int = 0,
 ) -> Setting:
     """Check the arguments that the analyses share. `depth` is the longest window of any variant model."""
@@ -87,21 +103,27 @@ def setting_of(
     if history is None and isinstance(past, LossHistory):
         history = past
     if steps is None:
-        if model.step is None:
+        if model._year is None:
             raise InputError(
                 "The model does not say how long a step is, so a year has no length. Give steps, as 365."
             )
-        # Only a history knows its holidays.
-        steps = STEPS_PER_YEAR[model.step] if history is None else history.steps_per_year
+        # Without a calendar, only a history knows its holidays.
+        steps = model._year if history is None or model.calendar else history.steps_per_year
+    recent, today = starting_state(model, past, depth), going_on(model, past)
+    basis = chosen_basis(today, basis)
     return Setting(
-        model,
+        on_basis(today, basis),
         history,
-        starting_state(model, past, depth),
+        recent,
         _checks.whole("steps", steps, 1, MAX_STEPS),
         _checks.probability("level", level),
         checked_seed(seed),
         machine.thread_count(threads),
         machine.instruction_set(),
+        basis,
+        today,
+        model,
+        past,
     )
 
 

@@ -91,6 +91,7 @@ def parameter_uncertainty(
     *,
     draws: int | Sequence[Model] = 200,
     start: Origin = None,
+    basis: str | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Uncertainty:
@@ -104,12 +105,13 @@ def parameter_uncertainty(
 
     The other arguments are those of `capital`.
     """
-    setting = setting_of(model, steps, level, seed, start, threads)
+    setting = setting_of(model, steps, level, seed, start, threads, basis)
     models = _drawn(model, draws, setting.seed)
     if any(not isinstance(draw, Model) or draw.names != setting.model.names for draw in models):
         raise InputError(f"Each of draws must be a Model of the processes {list(setting.model.names)}.")
     depth = max(int(draw.t_star.max()) for draw in models)
-    setting = setting_of(model, steps, level, setting.seed, start, threads, depth)
+    setting = setting_of(model, steps, level, setting.seed, start, threads, basis, depth)
+    models = tuple(map(setting.placed, models))
     count, level = checked_count(trajectories, len(models)), setting.level
     require_room(count)
     common = range(min(count, doubts.enough_for(level, _BEYOND)))

@@ -22,7 +22,7 @@ from oprisk.risk.tally import Layout, Tally, needed
 from oprisk.simulation.engine import Progress
 from oprisk.simulation.plan import Failures, checked_failures
 
-_CHANGES = ("frequency", "amounts", "failures", "theta", "J", "t_star", "noise", "cut", "changed")
+_CHANGES = ("frequency", "amounts", "drivers", "failures", "theta", "J", "t_star", "noise", "cut", "changed")
 
 
 class Effect(NamedTuple):
@@ -108,6 +108,7 @@ def what_if(
     *,
     frequency: PerProcess | None = None,
     amounts: PerProcess | None = None,
+    drivers: Mapping[str, Any] | None = None,
     failures: Failures | None = None,
     theta: Mapping[str, float] | None = None,
     J: Mapping[Pair, float] | None = None,
@@ -116,6 +117,7 @@ def what_if(
     cut: Iterable[Pair] = (),
     changed: Model | None = None,
     start: Origin = None,
+    basis: str | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> WhatIf:
@@ -124,6 +126,7 @@ def what_if(
     Args:
         frequency, amounts: multipliers of how often events occur and of how large they are, as {"IT": 1.5},
             or one number for all processes. Further events set off couplings, as any others do.
+        drivers: a driver's name to another future path: dated values, or a multiple of the base case's.
         failures: process name to (start, stop). In those steps, counted from 0 and without `stop`, its
             controls are broken, so it has a loss in each: in the events form, of an ordinary amount.
         theta, noise: process name to its new value or law. A new noise returns the process to bare eq. 1.
@@ -133,25 +136,30 @@ def what_if(
 
     The other arguments are those of `capital`.
     """
-    base = setting_of(model, steps, level, seed, start, threads).model
+    setting = setting_of(model, steps, level, seed, start, threads, basis)
+    base = setting.model
     if changed is not None and (not isinstance(changed, Model) or changed.names != base.names):
         raise InputError(f"changed must be a Model of the processes {list(base.names)}, in that order.")
     if changed is not None and None not in (base.step, changed.step) and base.step != changed.step:
         raise InputError(
             f"changed has steps of one {changed.step}, and the base of one {base.step}. Use one."
         )
-    edited = changed_model(changed or base, theta, J, t_star, noise, cut)
+    edited = changed_model(setting.placed(changed) if changed else base, theta, J, t_star, noise, cut)
+    if drivers is not None and not hasattr(drivers, "items"):
+        raise InputError(f'drivers is {drivers!r}. Give a mapping, as {{"volume": 1.2}}.')
+    if steered := drivers is not None and any(True for _ in drivers):
+        edited = edited.replace(drivers=drivers)
     often, large = (
         stress.multipliers("frequency", frequency, base),
         stress.multipliers("amounts", amounts, base),
     )
     other = stress.with_amounts(stress.with_frequency(edited, often), large)
-    setting = setting_of(model, steps, level, seed, start, threads, int(other.t_star.max()))
+    setting = setting_of(model, steps, level, seed, start, threads, basis, int(other.t_star.max()))
     broken, count = checked_failures(base, failures, setting.steps), checked_count(trajectories, SECTIONS)
     stressed = any(
         given is not None and not (isinstance(given, Mapping) and not given) for given in (frequency, amounts)
     )
-    if changed is None and not (stressed or broken or theta or J or t_star or noise or cut):
+    if changed is None and not (stressed or steered or broken or theta or J or t_star or noise or cut):
         raise InputError(f"There is no change to try. Give {', '.join(_CHANGES[:-1])} or changed.")
 
     layout = Layout(len(base.names), (), (setting.steps,), needed(count, [setting.level]), 0)
@@ -187,7 +195,7 @@ def what_if(
         dict(zip(base.names, effects, strict=True)),
         other,
         broken,
-        (*describe(base, edited, broken), *stress.in_words(base, often, large)),
+        (*describe(base, edited, broken, setting.steps), *stress.in_words(base, often, large)),
         setting.steps,
         setting.level,
         count,

@@ -17,7 +17,15 @@ from oprisk._checks import Floats, Immutable, Ints, frozen
 from oprisk.errors import InputError
 from oprisk.model import Model
 from oprisk.simulation import machine
-from oprisk.simulation.plan import Failures, Plan, Start, checked_failures, make_plan, starting_state
+from oprisk.simulation.plan import (
+    Failures,
+    Plan,
+    Start,
+    checked_failures,
+    going_on,
+    make_plan,
+    starting_state,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -136,7 +144,8 @@ def simulate(
         seed: 0 to 2**64 - 1. Left out, it is drawn and reported in the result.
         threads: by default all that the process may use.
         start: the steps before the first, as a `LossHistory` or an array with the oldest row first.
-            Before them, and by default, there were no losses.
+            Before them, and by default, there were no losses. A history also moves the model's date to
+            its end, and updates the model's levels from its newer losses.
         times: numbers of steps after which to keep z as well.
         paths: keep every l_i(t).
         first: the index of the first trajectory, to continue a run or split it.
@@ -151,7 +160,8 @@ def simulate(
     first = _checks.whole("first", first, 0, MAX_TRAJECTORIES - count)
     asked = checked_times("times", times, steps)
     kept = np.array(sorted({*asked, steps}), dtype=np.int64)
-    plan = make_plan(model, starting_state(model, start), checked_failures(model, failures, steps))
+    past, broken = starting_state(model, start), checked_failures(model, failures, steps)
+    plan = make_plan(going_on(model, start), past, broken, steps)
     instructions, threads = machine.instruction_set(instructions), machine.thread_count(threads)
     _log.debug("Simulating %d trajectories of %d steps: %s, %d threads", count, steps, instructions, threads)
     report = (lambda share: progress(int(share * count), count)) if progress else None
@@ -173,7 +183,8 @@ def trajectory(model: Model, steps: int, seed: int, index: int = 0, *, start: St
         np.array([_checked_run(model, steps)], dtype=np.int64),
         _checked_trajectory(seed, index),
     )
-    plan = make_plan(model, starting_state(model, start), {})
+    past = starting_state(model, start)
+    plan = make_plan(going_on(model, start), past, {}, steps)
     _, losses = run_plan(plan, seed, range(index, index + 1), times, machine.instruction_set(), 1, paths=True)
     assert losses is not None
     return losses[0]

@@ -19,6 +19,8 @@ from oprisk.model import Model
 from oprisk.model.response import EventResponse, Response, responses
 from oprisk.noise import Spliced
 from oprisk.noise._curves import Curve
+from oprisk.simulation.parts import Parts, parts_of
+from oprisk.tracking import advanced
 
 Start = LossHistory | ArrayLike | None
 Failures = Mapping[str, tuple[int, int]]
@@ -86,6 +88,7 @@ class Plan(NamedTuple):
     start_counts: Ints
     varying: Ints
     choices: Floats
+    parts: Parts | None
 
 
 def starting_state(model: Model, start: Start, depth: int = 0) -> Bools:
@@ -116,6 +119,11 @@ def starting_state(model: Model, start: Start, depth: int = 0) -> Bools:
     return state
 
 
+def going_on(model: Model, start: Start) -> Model:
+    """The model on the date and at the levels with which a starting history ends."""
+    return advanced(model, start) if isinstance(start, LossHistory) else model
+
+
 def checked_failures(model: Model, failures: Failures | None, steps: int) -> dict[str, tuple[int, int]]:
     if not isinstance(failures or {}, Mapping):
         raise InputError(f'failures is {failures!r}. Give a mapping, as {{"IT": (0, 10)}}.')
@@ -129,7 +137,7 @@ def checked_failures(model: Model, failures: Failures | None, steps: int) -> dic
     return checked
 
 
-def make_plan(model: Model, start: Bools, failures: Failures) -> Plan:
+def make_plan(model: Model, start: Bools, failures: Failures, steps: int) -> Plan:
     target, source = np.nonzero(model.t_star)
     window, J = model.t_star[target, source], model.J[target, source]
     pairs = list(zip(target.tolist(), source.tolist(), strict=True))
@@ -137,7 +145,7 @@ def make_plan(model: Model, start: Bools, failures: Failures) -> Plan:
     varying = {pair: row for row, pair in enumerate(choices)}
     ends = np.cumsum([0, *map(len, choices.values())])
     strongest, answers = np.maximum(model._strongest_J[target, source], 0), responses(model)
-    levels, bounds = _screen(model.theta, answers, target, strongest, window)
+    levels, highest, bounds = _screen(model.theta, answers, target, strongest, window)
 
     counters: dict[tuple[int, int], Counter] = {}
     couplings, rows = [], 0
@@ -181,6 +189,7 @@ def make_plan(model: Model, start: Bools, failures: Failures) -> Plan:
             -1, 4
         ),
         np.array([value for values in choices.values() for value in values], dtype=np.float64),
+        parts_of(model, steps, highest),
     )
 
 
@@ -206,8 +215,8 @@ def _possible(response: Response, h: Floats) -> Bools:
 
 def _screen(
     theta: Floats, answers: Sequence[Response], target: Ints, J: Floats, window: Ints
-) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
-    """Each coupling's level by nibble of its count (couplings, 4, 16), and each process's bound (N, 16)."""
+) -> tuple[NDArray[np.uint8], Floats, NDArray[np.uint8]]:
+    """Each coupling's level by nibble of its count (couplings, 4, 16); the most h and the bound by level (N, 16)."""
     most = np.bincount(target, J * window, len(theta))
     # Once the push reaches -theta a loss is certain, or with events likely. Levels need not tell more apart.
     unit = np.maximum(np.minimum(most, -theta) / _TOP_LEVEL, 1e-150)
@@ -215,4 +224,4 @@ def _screen(
     push = np.minimum(np.append(16.0 * np.arange(15), np.inf) * unit[:, None], most[:, None])
     h = push + theta[:, None] + _MARGIN * (push + np.abs(theta[:, None]))
     possible = np.array([_possible(response, own) for response, own in zip(answers, h, strict=True)])
-    return levels.astype(np.uint8), (possible * np.arange(256, dtype=np.uint8)).max(axis=2)
+    return levels.astype(np.uint8), h, (possible * np.arange(256, dtype=np.uint8)).max(axis=2)

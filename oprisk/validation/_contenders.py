@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from oprisk import _checks
-from oprisk._checks import Floats
+from oprisk._checks import Bools, Floats
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.estimation import Fit
 from oprisk.history import LossHistory
@@ -18,9 +18,10 @@ from oprisk.lda._severity import Families, Severity, checked_families
 from oprisk.model import Model
 from oprisk.simulation import checked_seed, machine, simulate
 from oprisk.simulation.engine import MAX_STEPS
-from oprisk.simulation.plan import Start
 
 DYNAMICAL, MIXED = "dynamical", "mixed"
+RECENT_YEARS = 3
+RECENT = f"LDA, last {RECENT_YEARS} years"
 FEWEST_IN_TAIL = 10
 _BLOCK = 2**16  # trajectories at once; a copula orders each block by itself, so it must reach into the tail
 _MOST_BLOCKS = 8  # in memory at once
@@ -120,14 +121,15 @@ def _by_blocks(work: Callable[[range], Any], run: Settings, first: int, advance:
     return joined
 
 
-def _margins(model: Model, run: Settings, start: Start, block: range) -> Floats:
+def _margins(model: Model, run: Settings, start: Bools, block: range) -> Floats:
     threads = max(1, run.threads // min(len(run.blocks(0)), _MOST_BLOCKS))
     return simulate(model, run.steps, len(block), run.seed, threads, start=start, first=block.start).z.T
 
 
 def dynamical_totals(
-    model: Model, run: Settings, start: Start, first: int = 0, advance: Advance | None = None
+    model: Model, run: Settings, start: Bools, first: int = 0, advance: Advance | None = None
 ) -> Floats:
+    """The model is on the date of the start already."""
     return _by_blocks(lambda block: sum(_margins(model, run, start, block)), run, first, advance)
 
 
@@ -164,12 +166,15 @@ class Benchmarks:
         )
         return cls(lda, tuple(laws), counter, run)
 
-    def mixed_totals(self, start: Start, first: int = 0, advance: Advance | None = None) -> Floats:
-        """The losses occur in the very steps in which the dynamical model has them."""
+    def mixed_totals(
+        self, model: Model, start: Bools, first: int = 0, advance: Advance | None = None
+    ) -> Floats:
+        """The losses occur in the very steps in which the dynamical model, as it stands at the start, has them."""
+        counter = self.counter._with(calendar=model.calendar, drift=model.drift)
 
         def work(block: range) -> Any:
             rng = np.random.default_rng([_MIXED_STREAM, block.start, self.run.seed])
-            margins = _margins(self.counter, self.run, start, block)
+            margins = _margins(counter, self.run, start, block)
             return sum(
                 law.totals((z / _TICK).astype(np.int64), rng) if law else z
                 for law, z in zip(self.step_severity, margins, strict=True)
@@ -183,6 +188,21 @@ class Benchmarks:
             return self.lda.totals(self.run.steps, len(block), rng)
 
         return dict(zip(self.lda.variants, _by_blocks(work, self.run, first, advance), strict=True))
+
+    def recent_totals(self, fit: Fit, first: int) -> Floats:
+        """Of the negative binomial LDA, fitted to the last years alone."""
+        history, run = fit.history, self.run
+        recent = history.window(max(history.steps - RECENT_YEARS * history.steps_per_year, 0), history.steps)
+        period, lda = min(run.period, recent.steps), self.lda
+        if recent.steps < history.steps:
+            lda = LossDistribution.fitted(recent, fit.model.cap, run.families, period, run.degrees_of_freedom)
+
+        def work(block: range) -> Floats:
+            return lda.totals(
+                run.steps, len(block), np.random.default_rng([_LDA_STREAM, block.start, run.seed])
+            )[1]
+
+        return _by_blocks(work, run, first, None)
 
     def doubts(self, fit: Fit) -> Iterator[OpriskWarning]:
         if self.lda.periods < _FEWEST_PERIODS:

@@ -9,8 +9,8 @@ import numpy as np
 from oprisk import _text
 from oprisk._checks import Floats, Immutable, Ints, frozen
 from oprisk.errors import OpriskWarning
-from oprisk.history import Moments
 from oprisk.model import Model
+from oprisk.model.calendar import Moments
 from oprisk.risk.figures import figures_of
 from oprisk.validation import _statistics
 from oprisk.validation._contenders import DYNAMICAL
@@ -85,11 +85,12 @@ class Performance(Immutable):
     value_at_risk: Floats
 
     @classmethod
-    def of(cls, own: Forecasts, ours: Forecasts, observed: Floats) -> Self:
-        pit_p, n = _statistics.uniformity(own.pit), len(observed)
+    def of(cls, own: Forecasts, ours: Forecasts, observed: Floats, stride: int = 1) -> Self:
+        """Forecasts that are `stride` apart do not overlap."""
+        pit_p, n = _statistics.uniformity(own.pit[::stride]), len(observed[::stride])
         levels, tests = [], {"PIT": pit_p}
         for k, level in enumerate(own.levels):
-            exceptions, p = observed > own.value_at_risk[k], float(own.chance[k].mean())
+            exceptions, p = (observed > own.value_at_risk[k])[::stride], float(own.chance[k, ::stride].mean())
             found = _statistics.exception_tests(exceptions, p)
             score, testable = float(own.quantile_score[k].mean()), can_test(level, n)
             levels.append(LevelTest(level, int(exceptions.sum()), n * p, testable, *found, score))
@@ -100,7 +101,7 @@ class Performance(Immutable):
         variance = 0.0 if own is ours else own.sampling_variance + ours.sampling_variance
         return cls(
             float(own.crps.mean()),
-            *_statistics.diebold_mariano(own.crps - ours.crps, variance),
+            *_statistics.diebold_mariano(own.crps - ours.crps, variance, stride),
             {width: float(np.mean(np.abs(own.pit - 0.5) <= width / 2)) for width in _INTERVALS},
             pit_p,
             tuple(levels),
@@ -142,6 +143,7 @@ class Backtest(Immutable):
         models: by name, with "dynamical" first.
         origins: the first step of each forecast, counted from 0; `dates` has its date, if known.
         unit: of the scores: the median total of the steps with a loss in the first fit.
+        stride: every so-many-th forecast overlaps none of the others, and is tested for calibration.
     """
 
     models: dict[str, Performance]
@@ -155,6 +157,7 @@ class Backtest(Immutable):
     trajectories: int
     seed: int
     warnings: tuple[OpriskWarning, ...]
+    stride: int = 1
 
     @property
     def best(self) -> str:
@@ -168,7 +171,7 @@ class Backtest(Immutable):
             for fit in self.fits
         ]
         return {
-            **{key: vars(self)[key] for key in ("steps", "unit", "trajectories", "seed")},
+            **{key: vars(self)[key] for key in ("steps", "unit", "trajectories", "seed", "stride")},
             "levels": list(self.levels),
             "forecasts": len(self.origins),
             "best": self.best,
@@ -223,8 +226,13 @@ class Backtest(Immutable):
             for test in [own.levels[k]]
         ]
         header = ["VaR", "Model", "Exceptions", "Expected", "Kupiec p", "Independence p", "Both p"]
-        short = not can_test(max(self.levels), len(self.origins))
-        return _text.table(header, rows, left=2) + "\n* Too few forecasts: a pass says little." * short
+        short = not can_test(max(self.levels), len(self.origins[:: self.stride]))
+        apart = f"\nThese tests and PIT p take one forecast in {self.stride}, so that none overlap." * (
+            self.stride > 1
+        )
+        return (
+            _text.table(header, rows, left=2) + "\n* Too few forecasts: a pass says little." * short + apart
+        )
 
     def _verdict(self) -> str:
         others = {name: own for name, own in self.models.items() if name != DYNAMICAL}

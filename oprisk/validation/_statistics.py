@@ -102,16 +102,19 @@ class Difference(NamedTuple):
     p: float
 
 
-def diebold_mariano(differences: Floats, sampling_variance: float = 0.0) -> Difference:
+def diebold_mariano(differences: Floats, sampling_variance: float = 0.0, stride: int = 1) -> Difference:
     """The mean of a series with its 95% interval, by Newey and West's variance and Student's law.
 
     `sampling_variance` is that of the sum from Monte Carlo error. Forecasts that share a sample share
-    that error over longer lags than the series can show.
+    that error over longer lags than the series can show. Those less than `stride` apart overlap, and count as one.
     """
     n, mean = len(differences), float(differences.mean())
-    centred, lags = differences - mean, int(n ** (1 / 3))
+    centred, lags = differences - mean, min(max(int(n ** (1 / 3)), 2 * (stride - 1)), n - 1)
+    freedom = max(n / stride - 1, 1)
     products = [(centred[k:] * centred[: n - k]).sum() * (1 - k / (lags + 1)) for k in range(lags + 1)]
-    stderr = math.sqrt(max(2 * sum(products) - products[0], 0.0) / (n * (n - 1)) + sampling_variance / n**2)
-    half = float(stdtrit(n - 1, 0.975)) * stderr
-    p = 2 * float(stdtr(n - 1, -abs(mean) / stderr)) if stderr else float(not mean)
+    stderr = math.sqrt(
+        max(2 * sum(products) - products[0], 0.0) / (n * stride * freedom) + sampling_variance / n**2
+    )
+    half = float(stdtrit(freedom, 0.975)) * stderr
+    p = 2 * float(stdtr(freedom, -abs(mean) / stderr)) if stderr else float(not mean)
     return Difference(mean, (mean - half, mean + half), p)

@@ -11,17 +11,18 @@ from oprisk import _checks, _text, estimation
 from oprisk._checks import Floats, Ints, frozen
 from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.estimation import Fit
-from oprisk.estimation._arguments import above
 from oprisk.estimation.fitting import with_severity
 from oprisk.history import LossHistory
 from oprisk.lda._severity import Families
 from oprisk.model import Model
+from oprisk.model.drift import PERIOD
 from oprisk.simulation.engine import Progress
-from oprisk.simulation.plan import starting_state
+from oprisk.simulation.plan import going_on, starting_state
 from oprisk.validation._contenders import (
     DYNAMICAL,
     FEWEST_IN_TAIL,
     MIXED,
+    RECENT,
     TIES_STREAM,
     Benchmarks,
     Settings,
@@ -38,11 +39,12 @@ _FEWEST_FORECASTS = 30  # for the normal approximation of a mean score
 
 def backtest(
     source: Fit | LossHistory,
-    steps: int | None = None,
+    steps: int | str | None = None,
     levels: float | Iterable[float] = (0.95, 0.99, 0.999),
     trajectories: int = 10_000,
     seed: int | None = None,
     *,
+    every: int | None = None,
     train: int | None = None,
     refit: int | None = None,
     sliding: bool = False,
@@ -54,15 +56,19 @@ def backtest(
     progress: Progress | None = None,
     **fitting: Any,
 ) -> Backtest:
-    """Forecast the total loss of one stretch of the history after another, with each model of `compare`.
+    """Forecast the total loss of one stretch of the history after another, with each model of `compare`, and
+    with the LDA on the last three years.
 
     Every fit, with its network and its choice of laws, sees only the steps before its first forecast.
-    Forecasts start from the steps just before them, and do not overlap.
+    Forecasts start from the steps just before them, and from the levels that those show.
 
     Args:
         source: a history, to be fitted with the options in `fitting`; or a fit, of which only the history
             and the options are used.
-        steps: the horizon of each forecast: by default a week, or one step if that is longer.
+        steps: the horizon of each forecast, in steps or as "week", "month" or "year". By default a week, or one
+            step if that is longer.
+        every: the steps between forecasts: by default the horizon, and for "year" a quarter. Where forecasts
+            overlap, all are scored, and calibration is tested on those that do not.
         levels: of the VaRs whose exceptions are tested.
         train: the steps before the first forecast; by default half of the history.
         refit: the steps between fits: by default a year, or as many as keep the fits to 20.
@@ -71,12 +77,18 @@ def backtest(
         severity, period, degrees_of_freedom, progress: as for `compare`.
     """
     history, asked = history_of(source, fitting), _checked_levels(levels)
-    steps = _WEEK[history.step] if steps is None else steps
+    if steps is None or isinstance(steps, str):
+        year = history.steps_per_year
+        spans = {"week": _WEEK[history.step], "month": PERIOD[history.step], "year": year}
+        every = math.ceil(year / 4) if every is None and steps == "year" else every
+        steps = spans[_checks.one_of("steps", "week" if steps is None else steps, spans)]
     run = Settings.checked(history, steps, trajectories, seed, threads, severity, period, degrees_of_freedom)
     fitting = (
         source.options if isinstance(source, Fit) else with_severity(fitting, history.names, run.families)
     )
-    origins, stretches = _schedule(history, run.steps, train, refit)
+    every = run.steps if every is None else _checks.whole("every", every)
+    origins, stretches = _schedule(history, run.steps, every, train, refit)
+    stride = math.ceil(run.steps / every)
     _check_given(model, history)
 
     fits: list[Refit] = []
@@ -86,25 +98,28 @@ def backtest(
         start = stop - int(origins[0]) if sliding else 0
         fit, benchmarks = _fitted(history, start, stop, fitting, run)
         if not fits:  # thresholds are options, not estimates, so all fits have the same
-            history = above(history, fit.model.threshold)
+            history = history._above(fit.model.threshold)
             _check_threshold(model, history)
-            observed = history.losses[stop : origins[-1] + run.steps].reshape(len(origins), -1).sum(axis=1)
+            observed = np.array([history.losses[t : t + run.steps].sum() for t in origins])
             uniform = np.random.default_rng([TIES_STREAM, 0, run.seed]).random(len(origins))
             totals = fit.history.losses.sum(axis=1)
             unit = float(np.median(totals[totals > 0]))
-            names = [DYNAMICAL, MIXED, *benchmarks.lda.variants, *([_GIVEN] if model else [])]
+            names = [DYNAMICAL, MIXED, *benchmarks.lda.variants, RECENT, *([_GIVEN] if model else [])]
             forecasts = {name: Forecasts(len(origins), asked, unit) for name in names}
-        for name, alike, sample in _samples(fit.model, benchmarks, model, history, origins, rows):
+        for name, alike, sample in _samples(fit, benchmarks, model, history, origins, rows):
             forecasts[name].add(alike, sample, observed, uniform)
         fits.append(Refit(start, stop, fit.model, fit.warnings))
         doubts = {doubt.code: doubt for doubt in benchmarks.doubts(fit)} | doubts
         if progress:
             progress(len(fits), len(stretches))
 
-    found = (*_doubts(history, origins, asked, run, fits), *doubts.values())
+    found = (*_doubts(history, origins, stride, asked, run, fits), *doubts.values())
     issue(found)
     return Backtest(
-        {name: Performance.of(own, forecasts[DYNAMICAL], observed) for name, own in forecasts.items()},
+        {
+            name: Performance.of(own, forecasts[DYNAMICAL], observed, stride)
+            for name, own in forecasts.items()
+        },
         frozen(origins),
         None if history.dates is None else frozen(history.dates[origins]),
         frozen(observed),
@@ -115,6 +130,7 @@ def backtest(
         run.trajectories,
         run.seed,
         found,
+        stride,
     )
 
 
@@ -127,19 +143,19 @@ def _checked_levels(levels: float | Iterable[float]) -> tuple[float, ...]:
 
 
 def _schedule(
-    history: LossHistory, steps: int, train: int | None, refit: int | None
+    history: LossHistory, steps: int, every: int, train: int | None, refit: int | None
 ) -> tuple[Ints, list[Ints]]:
     """The origins, and for each fit the rows of those that it serves."""
     train = max(history.steps // 2, 1) if train is None else _checks.whole("train", train)
-    origins = np.arange(train, history.steps - steps + 1, steps, dtype=np.int64)
+    origins = np.arange(train, history.steps - steps + 1, every, dtype=np.int64)
     if len(origins) < 2:
         raise InputError(
             f"The history has {history.steps:,} steps, which after {train:,} for the first fit leaves no "
             f"room for two forecasts of {steps:,}. Shorten the horizon (--steps, steps=) or the first fit "
             "(--train, train=)."
         )
-    usual = max(history.steps_per_year // steps, math.ceil(len(origins) / _MOST_FITS))
-    each = usual if refit is None else max(_checks.whole("refit", refit) // steps, 1)
+    usual = max(history.steps_per_year // every, math.ceil(len(origins) / _MOST_FITS))
+    each = usual if refit is None else max(_checks.whole("refit", refit) // every, 1)
     return origins, [np.arange(k, min(k + each, len(origins))) for k in range(0, len(origins), each)]
 
 
@@ -177,7 +193,7 @@ def _fitted(
 
 
 def _samples(
-    fitted: Model,
+    fit: Fit,
     benchmarks: Benchmarks,
     given: Model | None,
     history: LossHistory,
@@ -188,18 +204,22 @@ def _samples(
     run = benchmarks.run
     for name, sample in benchmarks.lda_totals(int(rows[0]) * run.trajectories).items():
         yield name, rows, sample
-    for name, model in ((DYNAMICAL, fitted), (_GIVEN, given)):
+    yield RECENT, rows, benchmarks.recent_totals(fit, int(rows[0]) * run.trajectories)
+    for name, model in ((DYNAMICAL, fit.model), (_GIVEN, given)):
         if model is None:
             continue
         for alike in _by_state(model, history, origins, rows):
             past, first = history.window(0, origins[alike[0]]), int(alike[0]) * run.trajectories
-            yield name, alike, dynamical_totals(model, run, past, first)
+            recent, today = starting_state(model, past), going_on(model, past)
+            yield name, alike, dynamical_totals(today, run, recent, first)
             if name == DYNAMICAL:
-                yield MIXED, alike, benchmarks.mixed_totals(past, first)
+                yield MIXED, alike, benchmarks.mixed_totals(today, recent, first)
 
 
 def _by_state(model: Model, history: LossHistory, origins: Ints, rows: Ints) -> list[Ints]:
     """The rows in groups that agree in all that the model remembers at their origins."""
+    if model._scheduled or model.drift:
+        return list(rows[:, None])
     windows, groups = model.t_star.max(axis=0), defaultdict(list)
     remembered = np.arange(windows.max(), 0, -1)[:, None] <= windows
     for row in rows:
@@ -208,9 +228,14 @@ def _by_state(model: Model, history: LossHistory, origins: Ints, rows: Ints) -> 
 
 
 def _doubts(
-    history: LossHistory, origins: Ints, levels: Sequence[float], run: Settings, fits: Sequence[Refit]
+    history: LossHistory,
+    origins: Ints,
+    stride: int,
+    levels: Sequence[float],
+    run: Settings,
+    fits: Sequence[Refit],
 ) -> Iterator[OpriskWarning]:
-    n = len(origins)
+    n = len(origins[::stride])
     if short := [level for level in levels if not can_test(level, n)]:
         years = FEWEST_EXPECTED * run.steps / history.steps_per_year
         needs = " and ".join(f"{years / (1 - level):,.1f} years at {_text.percent(level)}" for level in short)
@@ -223,11 +248,12 @@ def _doubts(
     if n < _FEWEST_FORECASTS:
         yield OpriskWarning(
             "few_forecasts",
-            f"There are {n} forecasts, and comparing scores takes at least {_FEWEST_FORECASTS}, so the "
+            f"There are {n} forecasts{' that do not overlap' * (stride > 1)}, and comparing scores takes at least "
+            f"{_FEWEST_FORECASTS}, so the "
             "p-values of their differences are only a guide. Shorten the horizon or the first fit.",
         )
     # Forecasts from one fit and one state share a sample, whose error the tests of calibration ignore.
-    most = int(np.diff(np.searchsorted(origins, [fit.stop for fit in fits]), append=n).max())
+    most = int(np.diff(np.searchsorted(origins, [fit.stop for fit in fits]), append=len(origins)).max())
     needed = math.ceil(round(max(FEWEST_IN_TAIL / (1 - max(levels)), 10 * most), 6))
     if run.trajectories < needed:
         yield OpriskWarning(

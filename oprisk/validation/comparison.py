@@ -13,6 +13,7 @@ from oprisk.estimation.fitting import with_severity
 from oprisk.history import LossHistory
 from oprisk.lda._severity import Families
 from oprisk.risk.figures import Figures, figures_of, span
+from oprisk.risk.setting import setting_of
 from oprisk.simulation.engine import Progress
 from oprisk.validation._contenders import (
     DYNAMICAL,
@@ -117,6 +118,7 @@ def compare(
     trajectories: int = 100_000,
     seed: int | None = None,
     *,
+    basis: str | None = None,
     threads: int | None = None,
     severity: Families = None,
     period: int | None = None,
@@ -132,6 +134,7 @@ def compare(
     Args:
         source: a fit, or a history, which is fitted with the options in `fitting`.
         steps: the horizon; a year by default.
+        basis: as for `capital`.
         severity: the name of the law of amounts, or a mapping by process: for the benchmarks, and for the
             events form where a history is fitted here. By default each process gets the law that fits best.
         period: the steps over which the LDA counts losses and relates totals: by default a twelfth of a
@@ -150,9 +153,10 @@ def compare(
     benchmarks, done = Benchmarks.fitted(fit, run), itertools.count(1)
     advance = (lambda: progress(next(done), 3 * len(run.blocks(0)))) if progress else None
 
+    setting = setting_of(fit, run.steps, level, run.seed, None, run.threads, basis)
     models = {
-        DYNAMICAL: figures_of(dynamical_totals(fit.model, run, fit.history, 0, advance), level),
-        MIXED: figures_of(benchmarks.mixed_totals(fit.history, 0, advance), level),
+        DYNAMICAL: figures_of(dynamical_totals(setting.model, run, setting.past, 0, advance), level),
+        MIXED: figures_of(benchmarks.mixed_totals(setting.model, setting.past, 0, advance), level),
         **{name: figures_of(totals, level) for name, totals in benchmarks.lda_totals(0, advance).items()},
     }
     worst = fit.history.worst_total(run.steps)

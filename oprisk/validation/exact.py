@@ -15,13 +15,14 @@ from scipy.sparse import csgraph
 
 from oprisk import _checks, _text
 from oprisk._checks import Bools, Floats, Immutable, Ints, frozen
-from oprisk.errors import InputError
+from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Model
 from oprisk.model.drive import drive
 from oprisk.model.response import EventResponse, responses
 from oprisk.simulation.engine import Progress, Simulation
-from oprisk.simulation.plan import Start, starting_state
+from oprisk.simulation.plan import Start, going_on, starting_state
 from oprisk.validation._event_moments import event_moments
+from oprisk.validation._held import held
 from oprisk.validation._step_moments import step_moments
 
 if TYPE_CHECKING:
@@ -49,12 +50,17 @@ class Agreement(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ExactMoments(Immutable):
-    """Of the cumulative loss z after `steps` steps: its `mean` (N,) and `covariance` (N, N)."""
+    """Of the cumulative loss z after `steps` steps: its `mean` (N,) and `covariance` (N, N).
+
+    They are those of `model`, in which any further parts are held at their means, as the `warnings` say.
+    """
 
     names: tuple[str, ...]
     steps: int
     mean: Floats
     covariance: Floats
+    model: Model
+    warnings: tuple[OpriskWarning, ...]
 
     @property
     def variance(self) -> Floats:
@@ -102,6 +108,7 @@ class ExactMoments(Immutable):
             "total": total,
             "processes": dict(zip(self.names, processes, strict=True)),
             "covariance": self.covariance.tolist(),
+            "warnings": [warning.to_dict() for warning in self.warnings],
         }
 
     def to_frame(self) -> "pd.DataFrame":
@@ -128,7 +135,8 @@ def exact_moments(
     """The exact mean and covariance of z(steps), for either form and any law, threshold and cap, loops included.
 
     Groups of processes that no coupling joins are solved apart. Within a group, each source takes
-    its longest window plus 1, and these may add up to 22; the paper's model has 18.
+    its longest window plus 1, and these may add up to 22; the paper's model has 18. The calendar,
+    drivers and drift are held at their mean multipliers, and dependence is left out, with a warning.
 
     Args:
         start: the steps before the first, as for `simulate`. By default they had no loss.
@@ -140,6 +148,7 @@ def exact_moments(
     if not isinstance(model, Model):
         raise InputError(f"model is a {type(model).__name__}. Give a Model; a fit has one as fit.model.")
     steps, past = _checks.whole("steps", steps, 1, 2**53), starting_state(model, start)
+    model, found = held(going_on(model, start), steps)
     rule = "Up to 2 the variance is infinite, and up to 1 the mean. Give the process a cap."
     _checks.each_process("The tail index", model.tail_index, model.tail_index > 2, model.names, rule)
     if model.J_choices:
@@ -161,7 +170,8 @@ def exact_moments(
     if progress:
         progress(count * steps, count * steps)
     np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))  # rounding, where a loss is certain
-    return ExactMoments(model.names, steps, frozen(mean), frozen(covariance))
+    issue(found)
+    return ExactMoments(model.names, steps, frozen(mean), frozen(covariance), model, found)
 
 
 def _check_size(model: Model, windows: Ints, members: Ints) -> None:

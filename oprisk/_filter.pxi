@@ -1,0 +1,122 @@
+# Part of _special.pyx: follows a drifting level through the periods of a history. docs/mathematics.md derives it.
+#
+# Process i has the log level S + e + o_i + e_i. S and o_i revert to 0; e and e_i last one period. The belief is
+# normal, with the o_i independent given S, which makes a period's cost linear in the processes.
+
+cdef enum:
+    KEEP, MOVE, JUMP, FLUTTER  # the columns of `motion`
+
+cdef enum:
+    MEAN, VARIANCE, COVARIANCE  # the columns of a belief; the last is with S
+
+
+cdef struct Period:
+    bint counts
+    Py_ssize_t n
+    const double *motion
+    const double *shift
+    const double *exposure
+    const double *total
+    double length, chance
+
+
+cdef inline double evidence_of(const Period *p, Py_ssize_t i, double mean, double variance) noexcept nogil:
+    """The log chance of what process i showed, less the terms that no level changes."""
+    cdef double exposure = p.exposure[i], total = p.total[i], size, rate, stretch
+    if not p.counts:
+        stretch, size = 1.0 + exposure * variance, total - exposure * mean
+        return mean * (total - 0.5 * exposure * mean) + 0.5 * (variance * size * size / stretch - own_log(stretch))
+    size, rate = 1.0 / variance + 0.5, own_exp(-mean, 0.0) / variance  # of the gamma law with these log moments
+    stretch = -size * own_log(1.0 + exposure / rate)
+    if total == 0.0:
+        return stretch
+    return stretch + log_gamma(size + total) - log_gamma(size) - total * own_log(rate + exposure)
+
+
+cdef inline (double, double) with_jump(double chance, double calm, double jumped) noexcept nogil:
+    """The evidence of the two cases together, and the chance that there was a jump."""
+    cdef double top = max(calm, jumped), odds = chance * own_exp(jumped - top, 0.0)
+    cdef double both = odds + (1.0 - chance) * own_exp(calm - top, 0.0)
+    return top + own_log(both), odds / both
+
+
+cdef inline (double, double, double) step_of(const Period *p, Py_ssize_t row) noexcept nogil:
+    """What a period keeps of a level, the variance of its move, and what a jump adds to that."""
+    cdef const double *own = p.motion + 4 * row
+    cdef double keep = own[KEEP]
+    if p.length != 1.0 and keep > 0.0:
+        keep = own_exp(p.length * own_log(keep), 0.0)
+    return keep, p.length * own[MOVE] * own[MOVE], own[JUMP] * own[JUMP] - own[MOVE] * own[MOVE]
+
+
+cdef double absorb(const Period *p, double jumped, const double *before, double *after, double *each) noexcept nogil:
+    """One period, in which S jumps with the chance `jumped`. Returns its evidence, and by process in `each`."""
+    cdef const double *shared = before + 3 * p.n
+    cdef double kept, move, jump, keep, weight, evidence = 0.0
+    kept, move, jump = step_of(p, p.n)
+    cdef double S = kept * shared[MEAN], e = 0.0, Se = 0.0
+    cdef double SS = kept * kept * shared[VARIANCE] + move + jumped * jump + 1e-12, prior = SS
+    cdef double ee = p.motion[4 * p.n + FLUTTER] * p.motion[4 * p.n + FLUTTER]
+    cdef double base, slope, own, flutter, with_S, with_e, mean, common, variance, sharp, pull, gain
+    cdef Py_ssize_t i
+    for i in range(p.n):
+        keep, move, jump = step_of(p, i)
+        slope = keep * kept * before[3 * i + COVARIANCE] / prior
+        base = keep * before[3 * i + MEAN] - slope * kept * shared[MEAN]
+        own = max(keep * keep * before[3 * i + VARIANCE] - slope * slope * prior, 0.0) + move
+        flutter = p.motion[4 * i + FLUTTER] * p.motion[4 * i + FLUTTER] + 1e-7
+        each[i] = gain = 0.0
+        if p.exposure[i] > 0.0:
+            with_S, with_e = (1.0 + slope) * SS + Se, (1.0 + slope) * Se + ee
+            mean, common = p.shift[i] + base + (1.0 + slope) * S + e, (1.0 + slope) * with_S + with_e
+            each[i], weight = evidence_of(p, i, mean, common + own + flutter), p.length * p.chance
+            if jump > 0.0:
+                each[i], weight = with_jump(weight, each[i], evidence_of(p, i, mean, common + own + flutter + jump))
+            own += weight * jump
+            variance, evidence = common + own + flutter, evidence + each[i]
+            # What was seen adds `sharp` to the precision of the log level, and moves it by `pull` variances.
+            sharp = p.total[i] if p.counts else p.exposure[i]
+            if p.counts:
+                pull = own_log((1.0 + sharp * variance) / (1.0 + p.exposure[i] * own_exp(mean, 0.0) * variance))
+                pull /= variance
+            else:
+                pull = (p.total[i] - sharp * mean) / (1.0 + sharp * variance)
+            weight = sharp / (1.0 + sharp * variance)
+            gain = own * sharp / (1.0 + sharp * (own + flutter))
+            S, e = S + with_S * pull, e + with_e * pull
+            SS, Se, ee = SS - with_S * with_S * weight, Se - with_S * with_e * weight, ee - with_e * with_e * weight
+            base += own * pull + gain * ((1.0 + slope) * S + e)
+            slope, own = slope - gain * (1.0 + slope), own * (1.0 - gain)
+        after[3 * i + MEAN], after[3 * i + VARIANCE], after[3 * i + COVARIANCE] = base, own, slope
+        each[p.n + i] = gain
+    for i in range(p.n):  # o_i is now base + slope S - gain e, and a rest of the variance `own`
+        slope, gain = after[3 * i + COVARIANCE], each[p.n + i]
+        after[3 * i + MEAN] += slope * S - gain * e
+        after[3 * i + VARIANCE] += max(slope * slope * SS - 2.0 * slope * gain * Se + gain * gain * ee, 0.0)
+        after[3 * i + COVARIANCE] = slope * SS - gain * Se
+    after[3 * p.n + MEAN], after[3 * p.n + VARIANCE], after[3 * p.n + COVARIANCE] = S, SS, SS
+    return evidence
+
+
+def follow(bint counts, const double[:, ::1] motion, double chance, const double[::1] shift, belief,
+           const double[:, ::1] exposure, const double[:, ::1] total, const double[::1] lengths):
+    """The evidence; its terms by process; and the belief (N + 1, 3) before the periods and after each."""
+    cdef Py_ssize_t n = shift.shape[0], t, i
+    beliefs, terms = np.empty((lengths.shape[0] + 1, n + 1, 3)), np.zeros(n)
+    beliefs[0] = belief
+    cdef double[:, :, ::1] b = beliefs
+    cdef double[::1] sums = terms, each = np.empty(2 * n)
+    cdef double evidence = 0.0, both, jumped
+    cdef Period p = Period(counts, n, &motion[0, 0], &shift[0], NULL, NULL, 1.0, chance)
+    with nogil:
+        for t in range(lengths.shape[0]):
+            p.exposure, p.total, p.length = &exposure[t, 0], &total[t, 0], lengths[t]
+            both = absorb(&p, 0.0, &b[t, 0, 0], &b[t + 1, 0, 0], &each[0])
+            if motion[n, JUMP] > motion[n, MOVE]:
+                jumped = absorb(&p, 1.0, &b[t, 0, 0], &b[t + 1, 0, 0], &each[0])
+                both, jumped = with_jump(p.length * chance, both, jumped)
+                absorb(&p, jumped, &b[t, 0, 0], &b[t + 1, 0, 0], &each[0])
+            evidence += both
+            for i in range(n):
+                sums[i] += each[i]
+    return evidence, terms, beliefs

@@ -1,0 +1,137 @@
+"""Which processes lose together within a step, how often, and how heavily: from their coincidences, pair by pair."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk._checks import Floats, Ints
+from oprisk.estimation._evidence import STRONG, pooled, weighed
+from oprisk.model.dependence import Dependence, Tie, coincidences
+
+TOP = 0.1  # the share of a process's amounts that count as large
+_BUSY = 0.75  # a chance of an event in a step, above which the counts say more than the occurrences
+_CHANCES = np.array([0, 4, 8, 13, 19, 26, 34, 43, 53, 64, 76, 89, 102, 115, 128, *range(136, 257, 8)]) / 256
+_WIDTHS = np.diff(_CHANCES)
+_ALIKE = [
+    _WIDTHS * np.exp(-0.5 * ((_CHANCES[1:] - middle) / 0.06) ** 2) for middle in np.arange(0.05, 1, 0.1)
+]
+
+
+class Margins(NamedTuple):
+    """(steps, N): the events of some kind, their expected number, and the chance of any."""
+
+    counts: Floats
+    rate: Floats
+    chance: Floats
+
+
+class Coincidences(NamedTuple):
+    """By pair: the number `seen`, the number expected by `chance`, and the `most` that joining could add."""
+
+    seen: Floats
+    chance: Floats
+    most: Floats
+
+    @classmethod
+    def of(cls, margins: Margins) -> "Coincidences":
+        """Where nearly every step has an event, the covariance of the counts stands in, on the same scale."""
+        counts, rate, chance = margins
+        busy = (chance.mean(axis=0) > _BUSY) & (counts.max(axis=0) > 1)
+        excess, variance = _covariance((counts > 0) - chance, chance * (1 - chance))
+        most = coincidences(chance)
+        if busy.any():
+            spread = rate * np.maximum(((counts - rate) ** 2).sum(axis=0) / rate.sum(axis=0), 1.0)
+            full = np.array([np.minimum(own[:, None], spread).sum(axis=0) for own in spread.T])
+            by_counts = zip(
+                (*_covariance(counts - rate, spread), full), (excess, variance, most), strict=True
+            )
+            excess, variance, most = (np.where(busy | busy[:, None], *pair) for pair in by_counts)
+        np.fill_diagonal(most, 0.0)
+        variance += 1e-12
+        return cls(np.maximum(variance + excess, 0.0), variance, np.maximum(most, 0.0))
+
+    def among(self, members: Ints) -> "Coincidences":
+        return Coincidences(*(table[np.ix_(members, members)] for table in self))
+
+    def gain(self, joint: Floats) -> Floats:
+        """By pair: the Poisson log-likelihood, over that of chance, if both join in this share of the steps."""
+        added = joint * self.most
+        return self.seen * np.log1p(added / self.chance) - added
+
+    def evidence(self, limit: Floats) -> tuple[float, Floats]:
+        """Of every process joining in the same share of its `limit`, and the posterior of that share."""
+        pairs = np.outer(limit, limit)
+        return weighed(np.array([self.gain(x * x * pairs).sum() / 2 for x in _CHANCES]), _WIDTHS)
+
+    def chances(self, limit: Floats) -> Floats:
+        """Each process's posterior mean in turn, beside the others'. Half steps keep a pair from see-sawing."""
+        found = limit * (self.evidence(limit)[1] @ _CHANCES)
+        for _ in range(20):
+            heights = np.transpose([self.gain(np.outer(x * limit, found)).sum(axis=1) for x in _CHANCES])
+            aim = limit * (pooled(heights, [_WIDTHS, *_ALIKE])[1] @ _CHANCES)
+            found, moved = (found + aim) / 2, np.abs(aim - found).max()
+            if moved < 1e-3:
+                break
+        return found
+
+
+def _covariance(surprise: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    surprise = surprise - surprise.mean(axis=0)
+    return surprise.T @ surprise, variance.T @ variance
+
+
+def _clusters(pairs: Coincidences, bar: float) -> list[list[int]]:
+    """Join the two clusters with the clearest excess of coincidences, for as long as one has evidence."""
+    seen, chance = pairs.seen.copy(), pairs.chance.copy()
+    clusters = {i: [i] for i in range(len(seen))}
+    bar += np.log(len(seen) * (len(seen) - 1) / 2) + 2  # for the choice of the pair, and of its strength
+    while len(live := list(clusters)) > 1:
+        x, mean = (table[np.ix_(live, live)] for table in (seen, chance))
+        x = np.maximum(x, mean)
+        gain = np.triu(x * np.log(x / mean) - x + mean, 1)
+        if gain.max() < bar:
+            break
+        i, j = (live[k] for k in np.unravel_index(gain.argmax(), gain.shape))
+        clusters[i] += clusters.pop(j)
+        for table in (seen, chance):
+            table[i] += table[j]
+            table[:, i] += table[:, j]
+    return [sorted(members) for members in clusters.values() if len(members) > 1]
+
+
+def _groups(pairs: Coincidences, always: bool) -> list[tuple[Ints, Floats]]:
+    """Separate clusters, or one group of all where that explains more."""
+
+    def fitted(members: Ints) -> tuple[float, Floats]:
+        own = pairs.among(members)
+        chances = own.chances(np.ones(len(members)))
+        return own.gain(np.outer(chances, chances)).sum() / 2, chances
+
+    everyone = np.arange(len(pairs.seen))
+    clusters = [(members, *fitted(members)) for members in map(np.array, _clusters(pairs, STRONG))]
+    if always or pairs.evidence(np.ones(len(everyone)))[0] > STRONG:
+        gain, chances = fitted(everyone)
+        if not clusters or gain > sum(own for _, own, _ in clusters) + STRONG:
+            return [(everyone, chances)]
+    return [(members, chances) for members, _, chances in clusters]
+
+
+def fit_dependence(every: Margins, large: Margins, places: Ints, n: int, always: bool) -> Dependence | None:
+    """Of the processes at these `places` among `n`, from all their events and from the `TOP` share of them."""
+    if len(places) < 2:
+        return None
+    pairs, ties = Coincidences.of(every), dict[int, Tie]()
+    for members, chances in _groups(pairs, always):
+        members, chances = members[chances >= _CHANCES[1]], chances[chances >= _CHANCES[1]]
+        if len(members) < 2:
+            continue
+        # Large events coincide when they arrive together and are both large by chance, or when they share their size.
+        top = Coincidences.of(Margins(*(table[:, members] for table in large)))
+        arriving = TOP * top.most
+        top = top._replace(
+            chance=top.chance + np.outer(chances, chances) * arriving, most=top.most - arriving
+        )
+        group = len({tie.group for tie in ties.values()})
+        for i, occurrence, size in zip(places[members].tolist(), chances, top.chances(chances), strict=True):
+            ties[i] = Tie(group, float(occurrence), float(min(size, occurrence)))
+    return Dependence(tuple(map(ties.get, range(n)))) if ties else None

@@ -1,0 +1,91 @@
+"""The effect of a driver on each process, judged beside the drift, which any slow series could pass for."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk._checks import Bools, Floats
+from oprisk.errors import InputError
+from oprisk.estimation._evidence import weighed
+from oprisk.history import LossHistory
+from oprisk.model.calendar import day_words, ends_of
+from oprisk.model.drivers import Driver
+
+_SIZES = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # of the effect of one standard deviation on the log rate
+_FEWEST = 8  # values within the history, to estimate an effect
+_NUDGE = 0.03
+
+
+class Effects(NamedTuple):
+    """By process, in the log rate for each unit of the driver; their covariance; and the log Bayes factor."""
+
+    mean: Floats
+    covariance: Floats
+    factor: float
+
+    def on(self, driver: Driver, names: Sequence[str], rng: np.random.Generator | None = None) -> Driver:
+        """The driver with the estimates, or with `rng` a draw from their uncertainty."""
+        effects = (
+            rng.multivariate_normal(self.mean, self.covariance, check_valid="ignore") if rng else self.mean
+        )
+        return driver._with(effect={names[i]: float(effects[i]) for i in driver._members(names)})
+
+
+def placed(driver: Driver, history: LossHistory, events: Bools) -> Driver:
+    """Checked against the history, with its centre, and acting on processes of the `events` form alone."""
+    what, names = f'The driver "{driver.name}"', history.names
+    if history.dates is None:
+        raise InputError(f"{what} is dated, and the history is not. Give the history its dates.")
+    start, end = history.dates[0], ends_of(history.dates[-1:], history.step)[0]
+    driver._covers(start, end)
+    members = driver._members(names)
+    for i in (i for i in members if not events[i] and (driver.processes or not events.any())):
+        raise InputError(
+            f'{what} acts on "{names[i]}", which is of the noise form. Give that the events form.'
+        )
+    members, values = [i for i in members if events[i]], driver._at(history.dates, history.step)
+    if driver.exposure:
+        for t in np.flatnonzero((values == 0) & history.losses[:, members].any(axis=1))[:1]:
+            raise InputError(
+                f"{what} is 0 on {day_words(history.dates[t])}, which had a loss. Correct it, or give it as an "
+                "indicator and not as an exposure."
+            )
+        if not values.any():
+            raise InputError(f"{what} is 0 throughout the history. Give an exposure above 0.")
+    elif driver.effect is None:
+        count = np.count_nonzero((driver.dates > start) & (driver.dates < end)) + 1
+        if count < _FEWEST or values.min() == values.max():
+            fault = f"has {count} values" if count < _FEWEST else "never changes"
+            raise InputError(
+                f"{what} {fault} within the history, and an effect takes at least {_FEWEST} that vary. Give a "
+                "longer or a finer series, or its effect, or take it as an exposure."
+            )
+    centre = float(values.mean()) if driver.centre is None else driver.centre
+    return driver._with(processes=tuple(names[i] for i in members), centre=centre)
+
+
+def fit_effects(height: Callable[[Floats], float], effects: Floats, members: Bools, spread: float) -> Effects:
+    """One step of Newton's method from `effects`, on the log-likelihood `height`, shrunk as the calendar is.
+
+    `spread` is the driver's standard deviation. The processes inform each other only through the shared level,
+    so the curvature is taken for diagonal but for that one direction.
+    """
+    here, directions = height(effects), np.vstack([np.diag(members)[members], members]) * (_NUDGE / spread)
+    up, down = (np.array([height(effects + sign * step) for step in directions]) - here for sign in (1, -1))
+    slope, bend = (up - down)[:-1] / (2 * _NUDGE), np.maximum(-(up + down) / _NUDGE**2, 1e-9)
+    own, together = bend[:-1], min(bend[-1], bend[:-1].sum())
+    information = np.diag(own) - np.outer(own, own) * (own.sum() - together) / own.sum() ** 2
+    pull, identity = slope + information @ effects[members] * spread, np.eye(len(own))
+    heights, means, squares = [], [], []
+    for apart in _SIZES if len(own) > 1 else _SIZES[:1]:
+        for shared in _SIZES:
+            prior = shared * shared + apart * apart * identity
+            covariance = np.linalg.solve(identity + prior @ information, prior)
+            means.append(covariance @ pull)
+            squares.append(covariance + np.outer(means[-1], means[-1]))
+            heights.append((pull @ means[-1] - np.linalg.slogdet(identity + prior @ information)[1]) / 2)
+    factor, posterior = weighed(np.array(heights), np.ones(len(heights) - 1))
+    mean, spreading = np.tensordot(posterior, means, 1), np.eye(len(members))[members] / spread
+    covariance = np.tensordot(posterior, squares, 1) - np.outer(mean, mean)
+    return Effects(mean @ spreading, spreading.T @ covariance @ spreading, factor)

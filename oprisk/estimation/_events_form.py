@@ -1,0 +1,149 @@
+"""The fit of all the processes of the events form, whose further parts they share."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from oprisk._checks import Floats, Ints
+from oprisk.estimation._choice import Terms
+from oprisk.estimation._drivers import placed
+from oprisk.estimation._estimates import ESTIMATED, OF_RATE, Estimate, Quantity
+from oprisk.estimation._events import EventFit, Rates, SingleEvents, fit_events, fit_rates, split_rules
+from oprisk.estimation._levels import fit_amount_level
+from oprisk.estimation._parts import RateParts, Wanted
+from oprisk.estimation._regression import EventCounts
+from oprisk.history import LossHistory
+from oprisk.model import Model
+from oprisk.model.drift import PERIOD, Drift, Level
+from oprisk.model.drive import drives
+from oprisk.model.drivers import Driver
+from oprisk.model.events import phi
+from oprisk.noise import Law
+from oprisk.tracking import LogAmounts, advanced, rewound
+
+_CROWDED = (
+    0.5  # the share of steps with an event, above which a process with at most one has no room to drift
+)
+
+
+class EventsForm:
+    """Call `observed` for the search, then `settle` with its windows, `row` for each process, and `completed`.
+
+    What an expert says of a rate, or of amounts, is of today. So that process does not drift in it.
+    """
+
+    def __init__(
+        self,
+        history: LossHistory,
+        terms: Sequence[Terms],
+        caps: Floats,
+        unit: float,
+        wanted: Wanted,
+        drivers: Sequence[Driver],
+    ) -> None:
+        self.history, self.terms, self.caps, self.unit = history, terms, caps, unit
+        self.records = {i: SingleEvents.of(history, i) for i, own in enumerate(terms) if own.events}
+        events, busy = np.array([own.events for own in terms]), np.count_nonzero(history.losses, axis=0)
+        single = np.array(
+            [i in self.records and self.records[i].at_most_one(own) for i, own in enumerate(terms)]
+        )
+        ruled = np.array([any(rule.quantity.name in OF_RATE for rule in own.rules) for own in terms])
+        active = events & (busy > 0)
+        drifting = active & ~ruled & ~(single & (busy > _CROWDED * history.steps))
+        self.parts = RateParts(
+            history, wanted, active, drifting, single, [placed(own, history, events) for own in drivers]
+        )
+        self.base = np.ones(history.losses.shape)
+        self.rates: dict[int, Rates] = {}
+        self.amount_level: Level | None = None
+        self.scales = np.ones(len(history.events.amount))
+        self._refit()
+
+    def _refit(self) -> None:
+        if self.parts.active.any():
+            self.parts.fit(self.base)
+        self.multipliers = self.parts.known() * self.parts.drifted if self.records else self.base
+
+    @property
+    def modelled(self) -> list[tuple[str, ...]]:
+        """For each process, the patterns of the calendar and the drift that its rate can have."""
+        parts, wanted = self.parts, self.parts.wanted
+        return [
+            wanted.calendar.kinds * bool(active) + wanted.drift.kinds * bool(drifting and parts.long_enough)
+            for active, drifting in zip(parts.active, parts.drifting, strict=True)
+        ]
+
+    def observed(self, i: int, start: int) -> EventCounts:
+        return self.records[i].observed(self.terms[i], start, self.multipliers[start:, i])
+
+    def settle(self, t_star: Ints) -> None:
+        """Couplings and drift take turns. The couplings start without it, or it would keep their bursts."""
+        coupled = [i for i in self.records if t_star[i].any()]
+        if coupled and (self.parts.level or self.parts.patterns or self.parts.effects):
+            self.multipliers = self.parts.known()
+            for _ in range(2):
+                self._fit_rates(t_star, coupled)
+                self._refit()
+        self._fit_rates(t_star, list(self.records))
+        if "amounts" in self.parts.wanted.drift.kinds:
+            free = [
+                not isinstance(own.laws, Law) and not split_rules(own)[1].rules and not own.tail_rules
+                for own in self.terms
+            ]
+            amounts = LogAmounts.of(self.history, self.history.threshold, self.caps, self.parts.periods)
+            if found := fit_amount_level(amounts, self.parts.active & free, self.parts.wanted.drift.always):
+                self.amount_level, self.scales = found
+
+    def _fit_rates(self, t_star: Ints, which: list[int]) -> None:
+        history = self.history
+        for i in which:
+            self.rates[i] = found = fit_rates(
+                history, i, self.records[i], t_star[i], self.terms[i], self.unit, self.multipliers[:, i]
+            )
+            if found.sources:
+                J, past = np.zeros((1, len(t_star))), np.zeros((t_star[i].max(), len(t_star)))
+                J[0, list(found.sources)] = found.values[1]
+                h = drives(np.array([found.values[0]]), J, t_star[[i]], np.vstack([past, history.losses]))[0]
+                self.base[:, i] = phi(h * found.values[2].lam)
+
+    def row(self, i: int) -> EventFit:
+        scales = self.scales[self.history.events.process == i]
+        return fit_events(
+            self.history.names[i],
+            self.rates[i],
+            self.records[i],
+            scales,
+            self.terms[i],
+            self.caps[i],
+            self.unit,
+        )
+
+    def effects_on(self, i: int) -> list[Estimate]:
+        """Of the drivers."""
+        return [
+            Estimate(
+                Quantity(f"effect of {name}"),
+                float(found.mean[i]),
+                math.sqrt(found.covariance[i, i]),
+                ESTIMATED,
+            )
+            for name, found in self.parts.effects.items()
+            if found.covariance[i, i] > 0
+        ]
+
+    def completed(self, model: Model) -> Model:
+        """With the parts, and at the end of the history."""
+        if not self.records:
+            return model
+        history, parts, (_, process, amount) = self.history, self.parts, self.history.events
+        excess = (amount - history.threshold[process]) / self.scales
+        dependence = parts.dependence(model, self.base, excess) if parts.active.any() else None
+        drift = Drift(PERIOD[history.step], parts.level, self.amount_level)
+        model = model.replace(
+            calendar=parts.calendar,
+            drift=drift if drift.levels else None,
+            drivers=parts.fitted_drivers,
+            dependence=dependence,
+        )
+        return advanced(rewound(model, history), history)

@@ -1,0 +1,150 @@
+"""How a level moves, from the evidence of the filter that follows it."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from oprisk._checks import Bools, Floats
+from oprisk.estimation._evidence import SOME, pooled, weighed
+from oprisk.model.drift import FLUTTER, JUMP_CHANCE, PERIODS_A_YEAR, Level
+from oprisk.tracking import LogAmounts, Readings
+
+FEWEST_PERIODS = 12
+_PACES = 0.025 * 1.8 ** np.arange(9)  # the standard deviation of a year's steps in the log level
+_MEMORIES = (0.5, 2.0, 8.0, 32.0)  # the years in which a walk forgets all but 1 / e
+_JUMP_SHARES = (0.0, 0.5, 0.9)  # of the variance of the steps
+_FLUTTERS = np.array([0.0, 0.04, 0.07, 0.12, 0.2, 0.35, 0.6, 1.0])
+_USUAL = 0.3  # a pace, or a flutter, beyond which the prior falls away
+_SHARED, _OWN = slice(-1, None), slice(0, -1)
+_FENCES = (0.6, 0.99)  # the quantiles at which the distance of an amount is clipped
+_FEWEST_AMOUNTS = 15
+
+
+def _motion(pace: Floats, memory: Floats, jumps: Floats) -> Floats:
+    """(rows, 3): keep, move and jump."""
+    variance = pace * pace / PERIODS_A_YEAR
+    move = np.sqrt((1 - jumps) * variance)
+    jump = np.sqrt(move * move + jumps * variance / JUMP_CHANCE)
+    return np.column_stack([np.exp(-1 / (PERIODS_A_YEAR * memory)), move, np.where(jumps > 0, jump, move)])
+
+
+@dataclass
+class _Search:
+    """Takes the shared row and the processes' rows in turn. Each is judged beside the rest as it stands."""
+
+    readings: Readings
+    gauge: Floats
+    bar: float
+    motion: Floats
+
+    def weigh(
+        self, rows: slice, columns: slice, tried: Floats, prior: Floats, paces: Floats
+    ) -> tuple[float, Floats]:
+        """The log Bayes factor of the `tried` values against the first, and each row's posterior."""
+        heights = []
+        for values in tried:
+            motion = self.motion.copy()
+            motion[rows, columns] = values
+            heights.append(self.readings.followed(Level.unseen(motion, self.gauge))[:2])
+        if rows == _SHARED:
+            factor, posterior = weighed(np.array([whole for whole, _ in heights]), prior)
+            return factor, posterior[None]
+        drifts, posterior = self.gauge[:, 0] > 0, np.zeros((len(self.gauge), len(tried)))
+        alike = [prior * (paces == pace) for pace in np.unique(paces)]
+        factor, posterior[drifts] = pooled(np.transpose([own for _, own in heights])[drifts], [prior, *alike])
+        return factor, posterior
+
+    def flutter(self, rows: slice) -> None:
+        sizes, prior = _FLUTTERS[1:], 1 / (1 + (_FLUTTERS[1:] / _USUAL) ** 2)
+        factor, posterior = self.weigh(rows, slice(FLUTTER, None), _FLUTTERS[:, None], prior, sizes)
+        self.motion[rows, FLUTTER] = posterior @ _FLUTTERS * (factor > self.bar) * (posterior[:, 0] < 0.5)
+
+    def walk(self, rows: slice, shares: tuple[float, ...] = (0.0,)) -> float:
+        years = self.readings.lengths.sum() / PERIODS_A_YEAR
+        memories = [memory for memory in _MEMORIES if memory <= 2 * years]
+        grid = np.array([(0.0, 1.0, 0.0), *itertools.product(_PACES, memories, shares)])
+        pace, memory, jumps = grid[1:].T
+        prior = np.where(jumps > 0, 0.5, 1.0) / (1 + (pace / _USUAL) ** 2)
+        factor, posterior = self.weigh(rows, slice(FLUTTER), _motion(*grid.T), prior, pace)
+        some = posterior[:, 1:] + 1e-300
+        kept = (factor > self.bar) & (some.sum(axis=1) > 0.5 * (self.bar > -math.inf) + 1e-200)
+        likely = some / some.sum(axis=1, keepdims=True)
+        share = likely @ jumps
+        found = _motion(some @ pace, np.exp(likely @ np.log(memory)), np.where(share > 0.1, share, 0.0))
+        self.motion[rows, :FLUTTER] = found * kept[:, None]
+        return factor
+
+    def run(self) -> None:
+        order = [_SHARED, _OWN][: 1 + (np.count_nonzero(self.gauge[:, 0]) > 1)]
+        self.motion[_SHARED, :FLUTTER] = _motion(*np.array([[_USUAL], [2.0], [0.0]]))
+        for rows in order:
+            self.flutter(rows)
+        alone = []
+        for rows in order:  # either can imitate the other, so the one that explains more goes first
+            self.motion[:, :FLUTTER] = 0.0
+            alone.append((self.walk(rows), rows, self.motion.copy()))
+        alone.sort(key=lambda entry: -entry[0])
+        (factor, first, self.motion), order = alone[0], [rows for _, rows, _ in alone]
+        if factor > min(self.bar, 0.0):
+            for rows in [*order[1:], first]:
+                if self.walk(rows) > 0:
+                    self.walk(rows, _JUMP_SHARES)
+        for rows in order:
+            self.flutter(rows)
+
+
+def fit_level(readings: Readings, gauge: Floats, always: bool) -> Level | None:
+    """Before it has seen any loss. None if the readings support no drift, unless it is `always` wanted."""
+    if readings.lengths.sum() < FEWEST_PERIODS or not gauge[:, 0].any():
+        return None
+    search = _Search(readings, gauge, SOME, np.zeros((len(gauge) + 1, 4)))
+    search.run()
+    if always and not search.motion[:, 1].any():
+        search.bar = -math.inf
+        search.walk(_SHARED)
+    return Level.unseen(search.motion, gauge) if search.motion[:, 1:].any() else None
+
+
+def _gauge(amounts: LogAmounts, levels: Floats, free: Bools) -> Floats:
+    """Each process's noise, centre, low, high and gain, from how its log amounts lie about these levels.
+
+    The total hangs on the larger amounts. So the small ones, which rounding and unspoken thresholds move, count
+    only as small.
+    """
+    rest, gauge = amounts.value - levels[amounts.period, amounts.process], np.zeros((len(free), 5))
+    for i in np.flatnonzero(free):
+        own, basis = rest[amounts.process == i], None
+        for basis in (own, rest[free[amounts.process]]):
+            if len(basis) >= _FEWEST_AMOUNTS:
+                break
+        if basis is None or len(basis) < _FEWEST_AMOUNTS or not len(own):
+            continue
+        low, high = np.quantile(basis, _FENCES)
+        if low < high and low > -600:
+            clipped, gain = np.clip(basis, low, high), 1 / (_FENCES[1] - _FENCES[0])
+            middle, centre = clipped.mean(), np.median(own) + clipped.mean() - np.median(basis)
+            gauge[i] = gain * gain * clipped.var(), centre, low - middle, high - middle, gain
+    return gauge
+
+
+def fit_amount_level(amounts: LogAmounts, free: Bools, always: bool) -> tuple[Level, Floats] | None:
+    """The level of the `free` processes' amounts, and each event's multiplier, of which the mean is 1."""
+    levels = np.zeros((len(amounts.periods.lengths), len(free)))
+    for _ in range(4):
+        gauge = _gauge(amounts, levels, free)
+        readings = amounts.readings(gauge, levels)
+        if (level := fit_level(readings, gauge, always)) is None:
+            return None
+        levels, before = readings.smoothed(level)[0], levels
+        multipliers = np.exp(levels[amounts.period, amounts.process])
+        mean = np.bincount(amounts.process, multipliers, len(free)) / np.maximum(
+            np.bincount(amounts.process, minlength=len(free)), 1
+        )
+        levels -= np.log(np.where(level.drifts, mean, 1.0))
+        if np.abs(levels - before).max() < 0.15:
+            break
+    return Level.unseen(level.motion, _gauge(amounts, levels, level.drifts)), np.exp(
+        levels[amounts.period, amounts.process]
+    )

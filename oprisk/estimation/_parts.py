@@ -1,0 +1,293 @@
+"""The further parts of the events form: which are wanted, and their fit, each beside the others."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from oprisk import _checks
+from oprisk._checks import Bools, Floats, frozen
+from oprisk.errors import InputError
+from oprisk.estimation._calendar import fit_pattern
+from oprisk.estimation._dependence import TOP, Margins, fit_dependence
+from oprisk.estimation._drivers import Effects, fit_effects
+from oprisk.estimation._levels import FEWEST_PERIODS, fit_level
+from oprisk.history import LossHistory
+from oprisk.model import Model
+from oprisk.model.calendar import CELLS, PATTERNS, Calendar, ends_of
+from oprisk.model.dependence import Dependence
+from oprisk.model.drift import KINDS, PERIOD, Level
+from oprisk.model.drivers import Driver
+from oprisk.model.events import hazard_per_event
+from oprisk.tracking import Periods, rate_readings
+
+_LEAST_NOISE = 0.1  # of a process with at most one event a step, which nearly every step has
+_TURNS = 3  # of the drivers' effects against the drift
+
+
+class Switch(NamedTuple):
+    """The kinds of a part that are tried, and whether they are kept without evidence too."""
+
+    kinds: tuple[str, ...]
+    always: bool
+
+    @classmethod
+    def of(cls, what: str, given: Any, kinds: Iterable[str]) -> "Switch":
+        """None leaves the part to the data, True and False decide, and names keep those kinds alone."""
+        if given is None or isinstance(given, bool):
+            return cls(() if given is False else tuple(kinds), bool(given))
+        if not isinstance(given, Iterable) or not (known := tuple(kinds))[1:]:
+            raise InputError(f"{what} is {given!r}. Give True, False, or None to leave it to the data.")
+        names = [given] if isinstance(given, str) else given
+        return cls(tuple(dict.fromkeys(_checks.one_of(what, name, known) for name in names)), True)
+
+
+class Wanted(NamedTuple):
+    calendar: Switch
+    drift: Switch
+    dependence: Switch
+
+    @classmethod
+    def of(cls, history: LossHistory, events: Bools, calendar: Any, drift: Any, dependence: Any) -> "Wanted":
+        wanted = cls(
+            Switch.of("calendar", calendar, CELLS),
+            Switch.of("drift", drift, KINDS),
+            Switch.of("dependence", dependence, ["dependence"]),
+        )
+        years, possible = history.steps / history.steps_per_year, _patterns(history)
+        lacking = [name for name in wanted.calendar.kinds if name not in possible]
+        faults = {
+            "calendar": (not possible or (calendar is not True and lacking))
+            and f'dates and a history that can show "{[*lacking, "a pattern"][0]}": a season takes two years, holidays '
+            "their list, and the rest steps that are short enough",
+            "drift": years < 1.05 and "a history of over a year",
+            "dependence": np.count_nonzero(events) < 2 and "two processes of the events form",
+        }
+        for name, switch in wanted._asdict().items():
+            if (
+                switch.always
+                and switch.kinds
+                and (fault := faults[name] if events.any() else "the events form")
+            ):
+                raise InputError(
+                    f"{name} needs {fault}. Leave it out, and the fit keeps what the data support."
+                )
+        return wanted._replace(
+            calendar=wanted.calendar._replace(
+                kinds=tuple(name for name in possible if name in wanted.calendar.kinds)
+            )
+        )
+
+
+def _patterns(history: LossHistory) -> list[str]:
+    """Those that it can show."""
+    if history.dates is None:
+        return []
+    years, days = history.steps / history.steps_per_year, history.dates.astype("datetime64[D]")
+    enough = {
+        "season": years >= 1.95,
+        "month_end": years >= 0.25,
+        "holiday": np.isin(history.holidays, days).any(),
+    }
+    return [name for name in PATTERNS[history.step] if enough.get(name, years >= 0.035)]
+
+
+@dataclass
+class RateParts:
+    """What multiplies the rates of one history. `fit` finds it, and can be called again as the couplings are found.
+
+    Attributes:
+        active: the processes of the events form that have events.
+        drifting: those of them whose rate may drift.
+        single: those with at most one event a step.
+    """
+
+    history: LossHistory
+    wanted: Wanted
+    active: Bools
+    drifting: Bools
+    single: Bools
+    drivers: Sequence[Driver]
+    patterns: dict[str, Floats] = field(default_factory=dict)
+    effects: dict[str, Effects] = field(default_factory=dict)
+    level: Level | None = None
+    drifted: Floats | float = 1.0
+
+    @cached_property
+    def counts(self) -> Floats:
+        return self.history._counts * self.active
+
+    @cached_property
+    def periods(self) -> Periods:
+        return Periods.cut(self.history.steps, PERIOD[self.history.step])
+
+    @property
+    def long_enough(self) -> bool:
+        """To show a drift."""
+        return self.periods.lengths.sum() >= FEWEST_PERIODS
+
+    @property
+    def calendar(self) -> Calendar | None:
+        if (dates := self.history.dates) is None:
+            return None
+        today = ends_of(dates[-1:], self.history.step)[0]
+        return Calendar(today, self.history.steps_per_year, self.history.holidays, dict(self.patterns))
+
+    @property
+    def fitted_drivers(self) -> list[Driver]:
+        names = self.history.names
+        return [
+            self.effects[own.name].on(own, names) if own.name in self.effects else own for own in self.drivers
+        ]
+
+    def known(self) -> Floats:
+        """(steps, N): the multipliers of the calendar, the drivers and late recording."""
+        history, logs = self.history, np.zeros(self.counts.shape)
+        if (calendar := self.calendar) and history.dates is not None:
+            logs += sum(map(np.log, calendar.multipliers(history.step, history.dates)))
+            for driver in self.fitted_drivers:
+                if driver.exposure or driver.effect is not None:
+                    logs += np.outer(
+                        driver._regressor(history.dates, history.step), driver._effects(history.names)
+                    )
+        return np.exp(logs) * (1.0 if history.on_record is None else history.on_record[:, None])
+
+    def fit(self, base: Floats) -> None:
+        """`base` (steps, N) is each rate without these parts, up to a factor."""
+        estimated = [driver for driver in self.drivers if not driver.exposure and driver.effect is None]
+        for _ in range(_TURNS if estimated else 1):
+            for driver in estimated:
+                self._fit_driver(driver, base)
+            for pattern in self.wanted.calendar.kinds:
+                self._fit_pattern(pattern, base)
+            if "rate" in self.wanted.drift.kinds:
+                self._fit_level(self._scaled(base * self.known()))
+
+    def _scaled(self, expected: Floats) -> Floats:
+        """To the events on record."""
+        return expected * (self.counts.sum(axis=0) / np.maximum(expected.sum(axis=0), 1e-300))
+
+    def _near(self, expected: Floats) -> Floats:
+        """Scaled to the events of the year around each step, which no season or rhythm changes."""
+        steps, year = len(expected), min(self.history.steps_per_year, len(expected))
+        first, expected = np.clip(np.arange(steps) - year // 2, 0, steps - year), self._scaled(expected)
+        seen, due = (np.cumsum(np.vstack([0 * x[:1], x]), axis=0) for x in (self.counts, expected))
+        seen, due = (x[first + year] - x[first] for x in (seen, due))
+        shared = (seen.sum(axis=1, keepdims=True) + 2) / (due.sum(axis=1, keepdims=True) + 2)
+        return self._scaled(expected * shared * (seen + 10) / (due * shared + 10))
+
+    def _noise(self, expected: Floats) -> Floats:
+        """The variance of each count over its mean, and more where processes lose together and so say less."""
+        surprise = self.counts - expected
+        # The difference of neighbouring steps leaves out whatever moves slowly.
+        change = np.diff(surprise, axis=0, prepend=surprise[:1])
+        scatter = (change * change).sum(axis=0) / 2
+        own = np.maximum(scatter / np.maximum(expected.sum(axis=0), 1e-300), 1.0)
+        own = np.where(self.single, np.maximum(1 - expected.mean(axis=0), _LEAST_NOISE), own)
+        together = (change.sum(axis=1) ** 2).sum() / 2 / max(scatter.sum(), 1e-300)
+        return own * max(together, 1.0) * self.active
+
+    def _fit_pattern(self, pattern: str, base: Floats) -> None:
+        history, calendar, rows = self.history, self.calendar, self.active
+        assert calendar
+        assert history.dates is not None
+        cell, without = calendar.cells(pattern, history.step, history.dates), base * self.known()
+        expected = self._near(without)
+        noise = self._noise(expected)
+        if pattern == "season":  # months differ by more than their steps would have it
+            surprise, due = (self.periods.sums(x) for x in (self.counts - expected, expected))
+            month = cell[np.searchsorted(self.periods.of, np.arange(len(due)))]
+            for k in np.unique(month):
+                own = month == k
+                surprise[own] -= (
+                    due[own] * surprise[own].sum(axis=0) / np.maximum(due[own].sum(axis=0), 1e-300)
+                )
+            varies = (
+                (surprise.sum(axis=1) ** 2).sum() / (due @ noise).sum() * len(due) / max(len(due) - 12, 1)
+            )
+            noise = noise * max(varies, 1.0)
+        if pattern in self.patterns:
+            expected = expected / self.patterns.pop(pattern).T[cell]
+        size = len(CELLS[pattern])
+        seen, due = (
+            np.array([np.bincount(cell, own, size) for own in x.T[rows]], np.float64)
+            for x in (self.counts, expected)
+        )
+        found = fit_pattern(pattern, seen / noise[rows, None], due + 1e-300, self.wanted.calendar.always)
+        if found is not None:
+            table, steps = np.ones((len(rows), size)), np.bincount(cell, minlength=size)
+            table[rows] = (
+                found / np.average(found, axis=1, weights=None if pattern == "season" else steps)[:, None]
+            )
+            self.patterns[pattern] = frozen(np.clip(table, 1e-6, 1e5))
+
+    def _fit_level(self, expected: Floats) -> None:
+        noise = self._noise(self._near(expected)) * self.drifting
+        readings = rate_readings(self.counts, expected, self.periods, noise)
+        self.level, self.drifted = fit_level(readings, noise[:, None], self.wanted.drift.always), 1.0
+        if self.level:
+            mean, variance = readings.smoothed(self.level)
+            self.drifted = np.exp(self.periods.by_step(mean + variance / 2))
+
+    def _fit_driver(self, driver: Driver, base: Floats) -> None:
+        history, n = self.history, len(self.active)
+        assert history.dates is not None
+        x, members = (
+            driver._regressor(history.dates, history.step),
+            np.isin(range(n), driver._members(history.names)),
+        )
+        effects = self.effects[driver.name].mean if driver.name in self.effects else np.zeros(n)
+        noise = self._noise(self._near(base * self.known()))
+        without, weight = (
+            base * self.known() / np.exp(np.outer(x, effects)),
+            self.active / np.maximum(noise, 1e-9),
+        )
+        events, seen = self.counts.sum(axis=0), x @ self.counts
+
+        def column(i: int, effect: float) -> tuple[float, Floats]:
+            """The log-likelihood of where its events fell, and those expected by period."""
+            due = np.bincount(self.periods.of, without[:, i] * np.exp(effect * x))
+            return weight[i] * (effect * seen[i] - events[i] * np.log(due.sum())), due * events[i] / due.sum()
+
+        columns: dict[tuple[int, float], tuple[float, Floats]] = {}
+        readings = rate_readings(self.counts, without, self.periods, noise * self.drifting)
+
+        def height(tried: Floats) -> float:
+            keys = list(enumerate(tried.tolist()))
+            columns.update({key: column(*key) for key in keys if key not in columns})
+            heights, due = zip(*map(columns.__getitem__, keys), strict=True)
+            exposure = np.ascontiguousarray(np.transpose(due) * weight * self.drifting)
+            return sum(heights) + (
+                readings._replace(exposure=exposure).followed(self.level)[0] if self.level else 0.0
+            )
+
+        for _ in range(20):
+            found = fit_effects(height, effects, members, float(x.std()))
+            reach = np.abs(found.mean - effects).max() * x.std()
+            effects = effects + (found.mean - effects) / max(2 * reach, 1.0)
+            if reach < 1e-3:
+                break
+        self.effects[driver.name] = found._replace(mean=effects)
+
+    def dependence(self, model: Model, base: Floats, amounts: Floats) -> Dependence | None:
+        """`base` is as for `fit`, and `amounts` are those of the events without their drift."""
+        if not self.wanted.dependence.kinds:
+            return None
+        places, (step, process, _) = np.flatnonzero(self.active), self.history.events
+        rate, large = self._scaled(base * self.known() * self.drifted)[:, places], np.zeros(self.counts.shape)
+        for i in places:
+            own = amounts[process == i]
+            large[:, i] = np.bincount(step[process == i], own > np.quantile(own, 1 - TOP), len(large))
+        dispersion = np.array([law.dispersion for i in places if (law := model.events[i])])
+
+        def margins(counts: Floats) -> Margins:
+            share = counts.sum(axis=0) / rate.sum(axis=0)
+            hazard = rate * share * [hazard_per_event(1 + x) for x in share * (dispersion - 1)]
+            return Margins(
+                counts, rate * share, np.where(self.single[places], np.minimum(hazard, 1), -np.expm1(-hazard))
+            )
+
+        every, top = margins(self.counts[:, places]), margins(large[:, places])
+        return fit_dependence(every, top, places, len(self.active), self.wanted.dependence.always)

@@ -1,0 +1,183 @@
+"""Plots of the further parts: the drift, the calendar, and the processes that lose together."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from oprisk import _checks
+from oprisk._text import duration
+from oprisk.estimation import Fit
+from oprisk.model import Model
+from oprisk.model.calendar import CELLS
+from oprisk.model.drift import KINDS, PERIOD, PERIODS_A_YEAR
+from oprisk.model.part_words import TITLES, overall, usual_events
+from oprisk.model.schedule import ahead
+from oprisk.plots import _axes, _rows
+from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, PALE, Target
+from oprisk.tracking import Periods, expected_events, hindsight, known_multipliers, unobserved
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 130
+_DRAWS = 400
+_TICKS = {
+    "other days": "Other",
+    "the first day": "First",
+    "the last working day": "Last working",
+    "the last day": "Last",
+    "holidays": "Holiday",
+}
+
+
+def _model_of(source: Fit | Model) -> Model:
+    _axes.expect(source, (Fit, Model), "a Model, or the result of oprisk.fit")
+    return source.model if isinstance(source, Fit) else source
+
+
+def drift(fit: Fit, ax: Target = None, *, of: str = "rate", process: str | None = None) -> "Axes":
+    """The events on record against the model's level, and where that may go in the next year.
+
+    Args:
+        of: "rate", for the number of events; or "amounts", for their size as a multiple of the long-run one.
+        process: by default all together.
+    """
+    _axes.expect(fit, Fit, "the result of oprisk.fit")
+    model, history, of = fit.model, fit.history, _checks.one_of("of", of, KINDS)
+    chosen = np.array([law is not None for law in model.events])
+    if process is not None:
+        chosen &= np.arange(len(chosen)) == _checks.process_index("process", process, model.names)
+    ax, month, (step, owner, amount) = _axes.prepared(ax, 3.2), PERIOD[history.step], history.events
+    if not (
+        own := chosen[owner] & (amount > model.threshold[owner]) | (chosen[owner] & (of == "rate"))
+    ).any():
+        return _axes.nothing(ax, "No event is on record.")
+    span = month * next((n for n in (1, 3, 6) if history.steps <= _POINTS * month * n), 12)
+    periods, (drifted, scales) = Periods.cut(history.steps, span), hindsight(model, history)
+    size, cell, usual = len(periods.lengths), periods.of[step[own]], expected_events(model, history) * chosen
+    weights = usual.mean(axis=0)
+    if of == "rate":
+        seen, fitted = (
+            x / periods.lengths
+            for x in (np.bincount(cell, minlength=size), periods.sums(usual * drifted).sum(axis=1))
+        )
+        long_run = span * weights.sum()
+        weights = span * weights / known_multipliers(model, history).mean(axis=0)
+        weights *= np.exp(ahead(model, history.steps_per_year)).mean(axis=0)
+    else:
+        logs, levels, counts = (
+            np.log(amount[own] - model.threshold[owner[own]]),
+            np.log(scales[own]),
+            np.bincount(cell, minlength=size),
+        )
+        centres = np.bincount(owner[own], logs - levels) / np.maximum(np.bincount(owner[own]), 1)
+        seen, fitted = (
+            np.exp(np.bincount(cell, x, size) / np.where(counts, counts, np.nan))
+            for x in (logs - centres[owner[own]], levels)
+        )
+        long_run, weights = 1.0, weights / weights.sum()
+    middles = (np.bincount(periods.of, np.arange(history.steps)) / np.bincount(periods.of)).astype(np.int64)
+    later = month * np.arange(PERIODS_A_YEAR) + month // 2
+    x: Any = middles
+    future: Any = history.steps + later
+    if history.dates is not None and model.calendar:
+        x, future = history.dates[middles], model.calendar.dates(history.step, later[-1] + 1)[later]
+    whole = (periods.lengths > 0.5) | (size == 1)
+    (points,) = ax.plot(x[whole], seen[whole], "o", color=GREY, markersize=3, markeredgewidth=0)
+    known = whole & np.isfinite(fitted)
+    (line,) = ax.plot(x[known], fitted[known], color=BLUE, linewidth=1.8)
+    low, middle, high = _ahead(model, of, weights)
+    band = ax.fill_between(future, low, high, color=PALE, linewidth=0)
+    ax.plot(future, middle, color=BLUE, linewidth=1.8)
+    mark = ax.axhline(long_run, color=ORANGE, linestyle="--", linewidth=1.3)
+    shown = np.append(seen[whole & (seen > 0)], [low.min(), high.max()])
+    title = f"Events in {duration(span, history.step)}" if of == "rate" else "Size, against the long run"
+    _axes.amounts(ax.yaxis, title, log=(log := of == "amounts" and shown.max() > 30 * shown.min()))
+    if not log:
+        ax.set_ylim(bottom=0)
+    _axes.time_axis(ax, history.dates is not None and bool(model.calendar))
+    _axes.legend(
+        ax, [(points, "On record"), (line, "Model"), (band, "Level ahead, 90%"), (mark, "Long run")], 4
+    )
+    return ax
+
+
+def _ahead(model: Model, kind: str, weights: _checks.Floats) -> _checks.Floats:
+    """(3, periods): the 5%, 50% and 95% quantiles of the weighted levels. A fixed seed gives one picture."""
+    if not model.drift or kind not in model.drift.levels:
+        return np.full((3, PERIODS_A_YEAR), weights.sum())
+    level = model.drift.levels[kind]
+    mean, variance, covariance = np.moveaxis(unobserved(kind, level, np.ones(PERIODS_A_YEAR)), -1, 0)
+    z = np.random.default_rng(0).standard_normal((_DRAWS, 1, len(weights) + 1))
+    common = covariance / np.sqrt(variance[:, -1:])
+    walks = mean + common * z[..., -1:] + np.sqrt(np.maximum(variance - common**2, 0.0)) * z
+    logs = (walks[..., :-1] + walks[..., -1:] + level.shift(False)) * level.drifts
+    return np.quantile(np.exp(logs) @ weights, [0.05, 0.5, 0.95], axis=0)
+
+
+def calendar(model: Fit | Model, ax: Target = None, *, pattern: str | None = None) -> "Axes":
+    """The multipliers of one pattern: bars for all processes together, and a dot for each of the busiest.
+
+    Args:
+        pattern: "hour", "weekday", "month_end", "holiday" or "season"; by default the first that the model has.
+    """
+    model, ax = _model_of(model), _axes.prepared(ax, 2.6)
+    effects = model.calendar.effects if model.calendar else {}
+    pattern = _checks.one_of("pattern", next(iter(effects), "weekday") if pattern is None else pattern, CELLS)
+    if pattern not in effects:
+        return _axes.nothing(ax, f"{TITLES[pattern]}: the model has no such pattern.")
+    cells = overall(model, pattern)
+    x, columns = np.arange(len(cells)), [CELLS[pattern].index(cell) for cell in cells]
+    ax.bar(x, list(cells.values()), 0.7, color=PALE, linewidth=0)
+    busiest = np.argsort(-usual_events(model), kind="stable")[:12]
+    for row in effects[pattern][busiest][:, columns] if len(busiest) > 1 else ():
+        if (row != 1).any():
+            ax.plot(x, row, "o", color=BLUE, markersize=3, markeredgewidth=0)
+    ax.axhline(1, color=GREY, linewidth=1)
+    short = {
+        "hour": lambda cell: cell.removesuffix(":00"),
+        "season": lambda cell: cell[0],
+        "weekday": lambda cell: cell[:2],
+    }
+    every = slice(None, None, 4 if pattern == "hour" else 1)
+    ax.set_xticks(
+        x[every],
+        [short.get(pattern, lambda cell: _TICKS[cell].replace(" ", "\n"))(cell) for cell in cells][every],
+        **LITERAL,
+    )
+    _axes.amounts(ax.yaxis, "Times the average rate", bins=4)
+    return ax
+
+
+def dependence(model: Fit | Model, ax: Target = None, *, most: int = 12) -> "Axes":
+    """The share of steps in which each process joins its group, and in which it shares its sizes too.
+
+    Args:
+        most: processes to show, the most closely tied first.
+    """
+    model, most = _model_of(model), _checks.whole("most", most)
+    ties = (
+        [(tie, name) for tie, name in zip(model.dependence.ties, model.names, strict=True) if tie]
+        if model.dependence
+        else []
+    )
+    if not ties:
+        return _axes.nothing(_axes.prepared(ax, 1.0), "The processes have no same-step dependence.")
+    ties = sorted(
+        sorted(ties, key=lambda entry: -entry[0].occurrence)[:most], key=lambda entry: entry[0].group
+    )
+    several = len({tie.group for tie, _ in ties}) > 1
+    rows = [
+        _rows.Row(
+            f"Group {tie.group + 1}: " * several + name,
+            100 * tie.occurrence,
+            None,
+            PALE,
+            f"{tie.occurrence:.0%}",
+        )
+        for tie, name in ties
+    ]
+    ax = _rows.draw(ax, rows, "Percent of steps", extra=0.25)
+    sizes = ax.barh(range(len(ties)), [100 * tie.size for tie, _ in ties], 0.34, color=BLUE, linewidth=0)
+    _axes.legend(ax, [(ax.patches[0], "Shares its events"), (sizes, "And their sizes")])
+    return ax

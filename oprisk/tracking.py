@@ -1,0 +1,240 @@
+"""What the losses of a history say of a model's levels, and the model as it stands at a history's end.
+
+A seeded simulation starts from the result, so the arithmetic here gives the same bits on every machine.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk import _special
+from oprisk._checks import Floats, Ints, frozen
+from oprisk.errors import OpriskWarning, issue
+from oprisk.history import LossHistory
+from oprisk.model import Model
+from oprisk.model.calendar import STEPS_PER_YEAR, day_words, ends_of
+from oprisk.model.drift import JUMP_CHANCE, Level, long_run_variance
+from oprisk.model.drive import drives
+from oprisk.model.response import EventResponse, responses
+from oprisk.model.schedule import scheduled
+
+_PASSES = 4  # of reading the amounts against the level that the pass before found
+
+
+class Periods(NamedTuple):
+    """Steps in periods, counted back from the last: the period `of` each step, and `lengths` in whole ones."""
+
+    of: Ints
+    lengths: Floats
+
+    @classmethod
+    def cut(cls, steps: int, period: int) -> "Periods":
+        of = (np.arange(steps) + -steps % period) // period
+        return cls(of, np.bincount(of) / period)
+
+    def sums(self, table: Floats) -> Floats:
+        """From (steps, N) to (periods, N)."""
+        return np.ascontiguousarray(np.transpose([np.bincount(self.of, column) for column in table.T]))
+
+    def by_step(self, values: Floats) -> Floats:
+        """The other way, by straight lines between the middles of the periods."""
+        steps = np.arange(len(self.of))
+        middles = np.bincount(self.of, steps) / np.bincount(self.of)
+        return np.transpose([np.interp(steps, middles, column) for column in values.T])
+
+
+class Readings(NamedTuple):
+    """By period and process, in units of the noise: events expected and seen; or amounts counted and added up."""
+
+    kind: str
+    exposure: Floats
+    total: Floats
+    lengths: Floats
+
+    def followed(self, level: Level) -> tuple[float, Floats, Floats]:
+        """The evidence, its terms by process, and the beliefs before the periods and after each."""
+        counts = self.kind == "rate"
+        return _special.follow(
+            counts, level.motion, JUMP_CHANCE, level.shift(counts), level.belief, *self[1:]
+        )
+
+    def smoothed(self, level: Level) -> tuple[Floats, Floats]:
+        """The mean and the variance (periods, N) of each log level, given the periods after it too.
+
+        The walks look the same backwards, so this joins what was before and what came after, less their common prior.
+        """
+        level = Level.unseen(level.motion, level.gauge)
+        backwards = Readings(self.kind, *(np.ascontiguousarray(part[::-1]) for part in self[1:]))
+        later, keep = backwards.followed(level)[2][-2::-1], level.motion[:, 0]
+        later[..., 0] *= keep
+        later[..., 1] = keep * keep * later[..., 1] + (1 - keep * keep) * long_run_variance(level.motion)
+        later[..., 2] *= keep * keep[-1]
+        means, variances = zip(
+            *map(level.of_processes, (self.followed(level)[2][1:], later, level.belief)), strict=True
+        )
+        past, future, prior = (1 / (variance + 1e-9) for variance in variances)
+        future = np.maximum(future, prior)
+        precision = past + future - prior
+        return (past * means[0] + future * means[1] - prior * means[2]) / precision, 1 / precision
+
+
+def rate_readings(counts: Floats, expected: Floats, periods: Periods, noise: Floats) -> Readings:
+    """`counts` and `expected` are (steps, N). `noise` is a count's variance over its mean, or 0 to leave it out."""
+    weight = np.divide(1.0, noise, out=np.zeros_like(noise), where=noise > 0)
+    return Readings("rate", periods.sums(expected) * weight, periods.sums(counts) * weight, periods.lengths)
+
+
+class LogAmounts(NamedTuple):
+    """The log of each event's excess over its threshold, and its place in a table of `periods` by processes."""
+
+    period: Ints
+    process: Ints
+    value: Floats
+    periods: Periods
+
+    @classmethod
+    def of(cls, history: LossHistory, threshold: Floats, cap: Floats, periods: Periods) -> "LogAmounts":
+        step, process, amount = history.events
+        excess = np.minimum(amount, cap[process]) - threshold[process]
+        return cls(periods.of[step], process, _special.log(np.maximum(excess, 1e-300)), periods)
+
+    def readings(self, gauge: Floats, levels: Floats) -> Readings:
+        """An amount counts by its distance from the centre at these `levels`, clipped so that no stray one rules."""
+        noise, centre, low, high, gain = gauge[self.process].T
+        cell, weight = (
+            self.period * len(gauge) + self.process,
+            np.divide(1.0, noise, out=0 * noise, where=noise > 0),
+        )
+        near = levels.ravel()[cell]
+        seen = near + gain * np.clip(self.value - centre - near, low, high)
+        exposure, total = (
+            np.bincount(cell, x, levels.size).reshape(levels.shape).astype(np.float64)
+            for x in (weight, weight * seen)
+        )
+        return Readings("amounts", exposure, total, self.periods.lengths)
+
+    def settled(self, level: Level) -> Readings:
+        """Read against the level itself."""
+        levels = np.tile(level.of_processes(level.belief)[0], (len(self.periods.lengths), 1))
+        for _ in range(_PASSES):
+            readings = self.readings(level.gauge, levels)
+            levels = level.of_processes(readings.followed(level)[2][1:])[0]
+        return readings
+
+
+def expected_events(model: Model, history: LossHistory) -> Floats:
+    """(steps, N), before the drift, and 0 for bare eq. 1. Before the history nobody had a loss."""
+    before = np.zeros((int(model.t_star.max()), len(model.names)))
+    h = drives(model.theta, model.J, model.t_star, np.vstack([before, history.losses]))
+    multipliers = known_multipliers(model, history)
+    return np.transpose(
+        [
+            response.rate(h[i], multipliers[:, i]) if isinstance(response, EventResponse) else 0 * h[i]
+            for i, response in enumerate(responses(model))
+        ]
+    )
+
+
+def known_multipliers(model: Model, history: LossHistory) -> Floats:
+    """(steps, N): of the calendar and the drivers, and of the share of each step's events that is on record yet."""
+    logs = np.zeros(history.losses.shape) if history.dates is None else scheduled(model, history.dates)
+    return _special.exp(logs) * (1.0 if history.on_record is None else history.on_record[:, None])
+
+
+def readings_of(model: Model, history: LossHistory, kind: str, level: Level, first: int = 0) -> Readings:
+    """Of the steps from `first` on."""
+    assert model.drift
+    periods, new = (
+        Periods.cut(history.steps - first, model.drift.period),
+        history.window(first, history.steps),
+    )
+    gauge = level.gauge * [[law is not None] for law in model.events]
+    if kind == "amounts":
+        return LogAmounts.of(new, model.threshold, model.cap, periods).settled(replace(level, gauge=gauge))
+    remembered = history.window(max(first - int(model.t_star.max()), 0), history.steps)
+    return rate_readings(new._counts, expected_events(model, remembered)[-new.steps :], periods, gauge[:, 0])
+
+
+def hindsight(model: Model, history: LossHistory) -> tuple[Floats, Floats]:
+    """What the drift multiplied by, in view of the whole history: the rates (steps, N), and each event's excess."""
+    rates, scales = np.ones(history.losses.shape), np.ones(len(history.events.step))
+    if model.drift:
+        periods = Periods.cut(history.steps, model.drift.period)
+        for kind, level in model.drift.levels.items():
+            mean, variance = readings_of(
+                model, history, kind, Level.unseen(level.motion, level.gauge)
+            ).smoothed(level)
+            if kind == "rate":
+                rates = np.exp(periods.by_step(mean + variance / 2))
+            else:
+                scales = np.exp(mean[periods.of[history.events.step], history.events.process])
+    return rates, scales
+
+
+def unobserved(kind: str, level: Level, lengths: Floats) -> Floats:
+    """The beliefs after each of some periods of which nothing is known."""
+    nothing = np.zeros((len(lengths), len(level.gauge)))
+    return Readings(kind, nothing, nothing, lengths).followed(level)[2][1:]
+
+
+def rewound(model: Model, history: LossHistory) -> Model:
+    """The model at the start of a history, before it has seen any loss."""
+    calendar, drift = model.calendar, model.drift
+    if calendar and history.dates is not None:
+        calendar = calendar.at(history.dates[0], history.holidays)
+    return model._with(
+        calendar=calendar, drift=drift and drift.changed(lambda _, own: Level.unseen(own.motion, own.gauge))
+    )
+
+
+def advanced(model: Model, history: LossHistory) -> Model:
+    """The model at the end of a history: on that date, and with its levels brought up to it.
+
+    The levels go on from the model's own date. Where the history ends before that, or either has no dates, they
+    are found again from this history alone.
+    """
+    if not model.calendar and not model.drift:
+        return model
+    history, calendar, first, gap = history._in_order_of(model), model.calendar, None, 0
+    if calendar and history.dates is not None:
+        end = ends_of(history.dates[-1:], history.step)[0]
+        if end >= calendar.today:
+            first = int(np.searchsorted(history.dates, calendar.today))
+            years = max((history.dates[0] - calendar.today) / np.timedelta64(8766, "h"), 0.0)
+            gap = round(float(years) * STEPS_PER_YEAR[history.step])
+            issue(_held_drivers(model, end))
+        model = model._with(calendar=calendar.at(end, history.holidays))
+    if not model.drift or first == history.steps:
+        return model
+    if (history.threshold > model.threshold).any() or (history.dates is None and model._scheduled):
+        message = (
+            "The starting history has no dates, or a higher threshold than the model, so the model's levels stay "
+            "as they were. Give it dates and the model's threshold, and they follow it."
+        )
+        issue([OpriskWarning("levels_not_updated", message)])
+        return model
+    history, period = history._above(model.threshold), model.drift.period
+
+    def updated(kind: str, level: Level) -> Level:
+        if first is None:
+            level = Level.unseen(level.motion, level.gauge)
+        elif gap:
+            level = replace(level, belief=unobserved(kind, level, Periods.cut(gap, period).lengths)[-1])
+        belief = readings_of(model, history, kind, level, first or 0).followed(level)[2][-1]
+        belief[:-1][~level.drifts] = 0.0
+        return replace(level, belief=frozen(belief.copy()))
+
+    return model._with(drift=model.drift.changed(updated))
+
+
+def _held_drivers(model: Model, end: np.datetime64) -> list[OpriskWarning]:
+    return [
+        OpriskWarning(
+            "driver_held",
+            f'The driver "{driver.name}" ends on {day_words(driver.dates[-1])}, and the losses go on to '
+            f"{day_words(end)}. Its last value is held. Give the newer ones, with model.replace(drivers={{...}}).",
+        )
+        for driver in model.drivers
+        if len(driver.dates) > 1 and end - driver.dates[-1] > driver._longest_wait(end)
+    ]
