@@ -20,17 +20,63 @@ cdef struct Period:
     double length, chance
 
 
-cdef inline double evidence_of(const Period *p, Py_ssize_t i, double mean, double variance) noexcept nogil:
-    """The log chance of what process i showed, less the terms that no level changes."""
-    cdef double exposure = p.exposure[i], total = p.total[i], size, rate, stretch
-    if not p.counts:
-        stretch, size = 1.0 + exposure * variance, total - exposure * mean
-        return mean * (total - 0.5 * exposure * mean) + 0.5 * (variance * size * size / stretch - own_log(stretch))
-    size, rate = 1.0 / variance + 0.5, own_exp(-mean, 0.0) / variance  # of the gamma law with these log moments
-    stretch = -size * own_log(1.0 + exposure / rate)
-    if total == 0.0:
-        return stretch
-    return stretch + log_gamma(size + total) - log_gamma(size) - total * own_log(rate + exposure)
+# What one process showed in a period, given a normal belief in its log level: its log chance, less the terms that
+# no level changes; by how many variances it moves the mean; and what it adds to the precision.
+cdef struct News:
+    double evidence, pull, sharp
+
+
+# Gauss and Hermite's rule of five points.
+cdef double NODES[2]
+cdef double WEIGHTS[2]
+NODES[:] = [1.355626179974266, 2.8569700138728056]
+WEIGHTS[:] = [0.2220759220056126, 0.011257411327720691]
+
+
+cdef inline News of_amounts(double exposure, double total, double mean, double variance) noexcept nogil:
+    cdef double stretch = 1.0 + exposure * variance, surprise = total - exposure * mean
+    cdef double evidence = 0.5 * (variance * surprise * surprise / stretch - own_log(stretch))
+    return News(evidence + mean * (total - 0.5 * exposure * mean), surprise / stretch, exposure)
+
+
+cdef inline News of_counts(double exposure, double total, double mean, double variance) noexcept nogil:
+    """Poisson counts. Newton's method finds the mode of the log level, and quadrature about it the moments."""
+    cdef double due = exposure * own_exp(mean, 0.0), moved = 0.0, rate = due, slope = total - due, width, step
+    cdef int n
+    if variance * fabs(slope) > 0.5 * (1.0 + variance * min(due, total)):
+        moved = own_log((1.0 + total * variance) / (1.0 + due * variance))
+        rate = due * own_exp(moved, 0.0)
+    for n in range(50):
+        slope, width = total - rate - moved / variance, variance / (1.0 + variance * rate)
+        step = slope * width
+        if fabs(step) < 0.05 and step * slope < 0.01 and n:
+            break
+        moved += min(step, 1.0)
+        rate = due * own_exp(moved, 0.0)
+    cdef double mass = 8.0 / 15, first = 0.0, second = 0.0, x, growth, up, down
+    if rate * width * width < 1e-4:  # as good as normal
+        mass, first, second = own_exp(0.5 * step * slope, 0.0), step - 0.5 * rate * width * width, width
+    else:
+        for n in range(2):
+            x = NODES[n] * sqrt(width)
+            growth = own_exp(x, 0.0)
+            up = WEIGHTS[n] * own_exp(slope * x - rate * (growth - 1.0 - x - 0.5 * x * x), 0.0)
+            down = WEIGHTS[n] * own_exp(-slope * x - rate * (1.0 / growth - 1.0 + x - 0.5 * x * x), 0.0)
+            mass, first, second = mass + up + down, first + x * (up - down), second + x * x * (up + down)
+        first /= mass
+        second = second / mass - first * first
+    cdef double height = total * (mean + moved) - rate - 0.5 * moved * moved / variance
+    return News(
+        height + 0.5 * own_log(mass * mass * width / variance),
+        (moved + first) / variance,
+        max(1.0 / second - 1.0 / variance, 0.0),
+    )
+
+
+cdef inline News news_of(const Period *p, Py_ssize_t i, double mean, double variance) noexcept nogil:
+    if p.counts:
+        return of_counts(p.exposure[i], p.total[i], mean, variance)
+    return of_amounts(p.exposure[i], p.total[i], mean, variance)
 
 
 cdef inline (double, double) with_jump(double chance, double calm, double jumped) noexcept nogil:
@@ -58,6 +104,7 @@ cdef double absorb(const Period *p, double jumped, const double *before, double 
     cdef double SS = kept * kept * shared[VARIANCE] + move + jumped * jump + 1e-12, prior = SS
     cdef double ee = p.motion[4 * p.n + FLUTTER] * p.motion[4 * p.n + FLUTTER]
     cdef double base, slope, own, flutter, with_S, with_e, mean, common, variance, sharp, pull, gain
+    cdef News news
     cdef Py_ssize_t i
     for i in range(p.n):
         keep, move, jump = step_of(p, i)
@@ -69,18 +116,15 @@ cdef double absorb(const Period *p, double jumped, const double *before, double 
         if p.exposure[i] > 0.0:
             with_S, with_e = (1.0 + slope) * SS + Se, (1.0 + slope) * Se + ee
             mean, common = p.shift[i] + base + (1.0 + slope) * S + e, (1.0 + slope) * with_S + with_e
-            each[i], weight = evidence_of(p, i, mean, common + own + flutter), p.length * p.chance
+            news = news_of(p, i, mean, common + own + flutter)
+            each[i] = news.evidence
             if jump > 0.0:
-                each[i], weight = with_jump(weight, each[i], evidence_of(p, i, mean, common + own + flutter + jump))
-            own += weight * jump
+                weight = news_of(p, i, mean, common + own + flutter + jump).evidence
+                each[i], weight = with_jump(p.length * p.chance, news.evidence, weight)
+                own += weight * jump
+                news = news_of(p, i, mean, common + own + flutter)
             variance, evidence = common + own + flutter, evidence + each[i]
-            # What was seen adds `sharp` to the precision of the log level, and moves it by `pull` variances.
-            sharp = p.total[i] if p.counts else p.exposure[i]
-            if p.counts:
-                pull = own_log((1.0 + sharp * variance) / (1.0 + p.exposure[i] * own_exp(mean, 0.0) * variance))
-                pull /= variance
-            else:
-                pull = (p.total[i] - sharp * mean) / (1.0 + sharp * variance)
+            pull, sharp = news.pull, news.sharp
             weight = sharp / (1.0 + sharp * variance)
             gain = own * sharp / (1.0 + sharp * (own + flutter))
             S, e = S + with_S * pull, e + with_e * pull

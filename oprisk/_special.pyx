@@ -3,7 +3,7 @@
 They feed results, so their arithmetic is part of stream version 1 (docs/stream.md).
 """
 
-from libc.math cimport fabs
+from libc.math cimport fabs, sqrt
 
 from oprisk._kernel cimport Curve, curve_at, own_exp, own_log
 

@@ -12,6 +12,7 @@ from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
 from oprisk.estimation._amounts import AmountFit, fit_amounts
 from oprisk.estimation._choice import Candidate, Terms, Values
+from oprisk.estimation._clustering import Era
 from oprisk.estimation._count_law import CountLaw, Tallies
 from oprisk.estimation._counts import CountFit, CountLikelihood, fit_counts, has_at_most_one
 from oprisk.estimation._design import SUPPRESSION, Design, Groups, informed
@@ -84,6 +85,7 @@ class Rates:
         mean_error: the relative standard error of 1 / lambda, which is the unit of theta and J.
         settled: the estimates that needed no search.
         height: the log-likelihood of the counts.
+        era: the dispersion of the latest years, where that is not the whole history's.
     """
 
     sources: tuple[int, ...]
@@ -95,6 +97,7 @@ class Rates:
     settled: list[Estimate]
     losses: int
     height: float
+    era: Era | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,12 +135,16 @@ class EventFit(Rates):
 
     def events(self, rng: np.random.Generator | None = None) -> EventLaw:
         law = self.counts.values(rng)[2] if self.counts else self.count_law
+        law = CountLaw(self.era.dispersion) if self.era else law
         return replace(self.amounts.law, severity=self.amounts.severity(rng), **vars(law))
 
     def estimates(self) -> list[Estimate]:
         sources = np.compress(self.estimated, self.sources).tolist()
         found = by_source(self.counts.estimates(), sources) if self.counts else []
         in_money = [_in_money(e, self.mean_error) if e.quantity.name in ("theta", "J") else e for e in found]
+        if era := self.era:
+            latest = Estimate(Quantity("dispersion"), era.dispersion, era.stderr, ESTIMATED, 1.0)
+            in_money = [latest if e.quantity == latest.quantity else e for e in in_money]
         lam = self.values[2].lam
         unit = Estimate(
             Quantity("lam"), lam, lam * self.mean_error, ESTIMATED if self.mean_error else FIXED, 0.0
@@ -194,7 +201,7 @@ def fit_rates(
     log_rate = log_phi(drive(theta, J, design.counts) / mean) + offset
     height = law.log_likelihood(data, log_rate) - data.log_factorials if counts else 0.0
     values, seen = (theta, J, noise.Exponential(1 / mean)), len(record.amounts) if len(hits) else 0
-    return Rates(design.sources, values, law, counts, estimated, mean_error, settled, seen, height)
+    return Rates(design.sources, values, law, counts, estimated, mean_error, settled, seen, height, None)
 
 
 def fit_events(

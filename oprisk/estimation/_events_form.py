@@ -1,12 +1,14 @@
 """The fit of all the processes of the events form, whose further parts they share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk.estimation._choice import Terms
+from oprisk.estimation._clustering import latest_era
 from oprisk.estimation._drivers import placed
 from oprisk.estimation._estimates import ESTIMATED, OF_RATE, Estimate, Quantity
 from oprisk.estimation._events import EventFit, Rates, SingleEvents, fit_events, fit_rates, split_rules
@@ -15,6 +17,7 @@ from oprisk.estimation._parts import RateParts, Wanted
 from oprisk.estimation._regression import EventCounts
 from oprisk.history import LossHistory
 from oprisk.model import Model
+from oprisk.model.calendar import day_words
 from oprisk.model.drift import PERIOD, Drift, Level
 from oprisk.model.drive import drives
 from oprisk.model.drivers import Driver
@@ -86,6 +89,8 @@ class EventsForm:
                 self._fit_rates(t_star, coupled)
                 self._refit()
         self._fit_rates(t_star, list(self.records))
+        if "rate" in self.parts.wanted.drift.kinds:
+            self._find_eras()
         if "amounts" in self.parts.wanted.drift.kinds:
             free = [
                 not isinstance(own.laws, Law) and not split_rules(own)[1].rules and not own.tail_rules
@@ -106,6 +111,18 @@ class EventsForm:
                 J[0, list(found.sources)] = found.values[1]
                 h = drives(np.array([found.values[0]]), J, t_star[[i]], np.vstack([past, history.losses]))[0]
                 self.base[:, i] = phi(h * found.values[2].lam)
+
+    def _find_eras(self) -> None:
+        """Of the processes whose dispersion was estimated."""
+        parts = self.parts
+        rate = parts.scaled(self.base * self.multipliers)
+        for i, own in self.rates.items():
+            free = own.counts and own.counts.likelihood.free and self.terms[i].dispersion is None
+            if free and (era := latest_era(parts.counts[:, i], rate[:, i], parts.periods)):
+                self.rates[i] = replace(own, era=era)
+                parts.eras[i] = era.since
+        if parts.eras and parts.level:
+            parts.fit_level(self.base)
 
     def row(self, i: int) -> EventFit:
         scales = self.scales[self.history.events.process == i]
@@ -132,13 +149,39 @@ class EventsForm:
             if found.covariance[i, i] > 0
         ]
 
+    def remarks(self) -> Iterator[tuple[str, str]]:
+        """A title and a text, for what was allowed for and does not show in the model."""
+        history = self.history
+        for i, own in self.rates.items():
+            if era := own.era:
+                since = (
+                    f"step {era.since:,}" if history.dates is None else day_words(history.dates[era.since])
+                )
+                yield (
+                    "Clustering",
+                    f'the counts of "{history.names[i]}" have had a dispersion of {era.dispersion:.1f} since {since}, '
+                    f"against {own.count_law.dispersion:.1f} in the whole history. The model has the later one",
+                )
+        if self.records and history.on_record is not None:
+            recent = slice(-2 * history.steps_per_year, None)
+            missing = self.parts.counts[recent].sum() * (1 / history.on_record[recent].mean() - 1)
+            last = history.on_record[-max(1, history.steps_per_year // 12) :].mean()
+            yield (
+                "Late recording",
+                f"about {last:.0%} of the last month's events are on record yet, and some {missing:,.0f} in all are "
+                "still to come. The rates allow for them",
+            )
+
     def completed(self, model: Model) -> Model:
         """With the parts, and at the end of the history."""
         if not self.records:
             return model
         history, parts, (_, process, amount) = self.history, self.parts, self.history.events
         excess = (amount - history.threshold[process]) / self.scales
-        dependence = parts.dependence(model, self.base, excess) if parts.active.any() else None
+        dispersions = np.array(
+            [self.rates[i].count_law.dispersion for i in np.flatnonzero(parts.active).tolist()]
+        )
+        dependence = parts.dependence(dispersions, self.base, excess) if parts.active.any() else None
         drift = Drift(PERIOD[history.step], parts.level, self.amount_level)
         model = model.replace(
             calendar=parts.calendar,

@@ -1,7 +1,6 @@
 """How a level moves, from the evidence of the filter that follows it."""
 
 import itertools
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +13,15 @@ from oprisk.tracking import LogAmounts, Readings
 FEWEST_PERIODS = 12
 _PACES = 0.025 * 1.8 ** np.arange(9)  # the standard deviation of a year's steps in the log level
 _MEMORIES = (0.5, 2.0, 8.0, 32.0)  # the years in which a walk forgets all but 1 / e
+_SHORT = 0.25  # the prior weight of the first, which a flutter or a season can pass for
 _JUMP_SHARES = (0.0, 0.5, 0.9)  # of the variance of the steps
 _FLUTTERS = np.array([0.0, 0.04, 0.07, 0.12, 0.2, 0.35, 0.6, 1.0])
 _USUAL = 0.3  # a pace, or a flutter, beyond which the prior falls away
+_STILL = 0.002  # a pace that is taken for none
 _SHARED, _OWN = slice(-1, None), slice(0, -1)
-_FENCES = (0.6, 0.99)  # the quantiles at which the distance of an amount is clipped
+_FENCES = (0.5, 0.99)  # the quantiles at which the distance of an amount is clipped
 _FEWEST_AMOUNTS = 15
+_TURNS, _SETTLED = 4, 0.15  # of reading the amounts against their level, until that moves by less
 
 
 def _motion(pace: Floats, memory: Floats, jumps: Floats) -> Floats:
@@ -36,7 +38,6 @@ class _Search:
 
     readings: Readings
     gauge: Floats
-    bar: float
     motion: Floats
 
     def weigh(
@@ -59,24 +60,23 @@ class _Search:
     def flutter(self, rows: slice) -> None:
         sizes, prior = _FLUTTERS[1:], 1 / (1 + (_FLUTTERS[1:] / _USUAL) ** 2)
         factor, posterior = self.weigh(rows, slice(FLUTTER, None), _FLUTTERS[:, None], prior, sizes)
-        self.motion[rows, FLUTTER] = posterior @ _FLUTTERS * (factor > self.bar) * (posterior[:, 0] < 0.5)
+        self.motion[rows, FLUTTER] = posterior @ _FLUTTERS * (factor > SOME) * (posterior[:, 0] < 0.5)
 
     def walk(self, rows: slice, shares: tuple[float, ...] = (0.0,)) -> float:
         years = self.readings.lengths.sum() / PERIODS_A_YEAR
         memories = [memory for memory in _MEMORIES if memory <= 2 * years]
         grid = np.array([(0.0, 1.0, 0.0), *itertools.product(_PACES, memories, shares)])
         pace, memory, jumps = grid[1:].T
-        prior = np.where(jumps > 0, 0.5, 1.0) / (1 + (pace / _USUAL) ** 2)
+        prior = np.where(jumps > 0, 0.5, 1.0) * np.where(memory < 1, _SHORT, 1.0) / (1 + (pace / _USUAL) ** 2)
         factor, posterior = self.weigh(rows, slice(FLUTTER), _motion(*grid.T), prior, pace)
         some = posterior[:, 1:] + 1e-300
-        kept = (factor > self.bar) & (some.sum(axis=1) > 0.5 * (self.bar > -math.inf) + 1e-200)
         likely = some / some.sum(axis=1, keepdims=True)
-        share = likely @ jumps
-        found = _motion(some @ pace, np.exp(likely @ np.log(memory)), np.where(share > 0.1, share, 0.0))
-        self.motion[rows, :FLUTTER] = found * kept[:, None]
+        share, mean_pace = likely @ jumps, np.sqrt(some @ pace**2)
+        found = _motion(mean_pace, np.exp(likely @ np.log(memory)), np.where(share > 0.1, share, 0.0))
+        self.motion[rows, :FLUTTER] = found * (mean_pace > _STILL)[:, None]
         return factor
 
-    def run(self) -> None:
+    def run(self, always: bool) -> None:
         order = [_SHARED, _OWN][: 1 + (np.count_nonzero(self.gauge[:, 0]) > 1)]
         self.motion[_SHARED, :FLUTTER] = _motion(*np.array([[_USUAL], [2.0], [0.0]]))
         for rows in order:
@@ -84,26 +84,28 @@ class _Search:
         alone = []
         for rows in order:  # either can imitate the other, so the one that explains more goes first
             self.motion[:, :FLUTTER] = 0.0
-            alone.append((self.walk(rows), rows, self.motion.copy()))
+            alone.append((self.walk(rows) - SOME * (rows == _OWN), rows, self.motion.copy()))
         alone.sort(key=lambda entry: -entry[0])
-        (factor, first, self.motion), order = alone[0], [rows for _, rows, _ in alone]
-        if factor > min(self.bar, 0.0):
+        (lead, first, self.motion), order = alone[0], [rows for _, rows, _ in alone]
+        if lead > 0 or always:
             for rows in [*order[1:], first]:
                 if self.walk(rows) > 0:
                     self.walk(rows, _JUMP_SHARES)
+        else:
+            self.motion[:, :FLUTTER] = 0.0
         for rows in order:
             self.flutter(rows)
 
 
 def fit_level(readings: Readings, gauge: Floats, always: bool) -> Level | None:
-    """Before it has seen any loss. None if the readings support no drift, unless it is `always` wanted."""
+    """Before it has seen any loss. None if the readings support no drift, unless it is `always` wanted.
+
+    Few real ledgers are steady, so a shared walk needs only to be likelier than none.
+    """
     if readings.lengths.sum() < FEWEST_PERIODS or not gauge[:, 0].any():
         return None
-    search = _Search(readings, gauge, SOME, np.zeros((len(gauge) + 1, 4)))
-    search.run()
-    if always and not search.motion[:, 1].any():
-        search.bar = -math.inf
-        search.walk(_SHARED)
+    search = _Search(readings, gauge, np.zeros((len(gauge) + 1, 4)))
+    search.run(always)
     return Level.unseen(search.motion, gauge) if search.motion[:, 1:].any() else None
 
 
@@ -114,37 +116,39 @@ def _gauge(amounts: LogAmounts, levels: Floats, free: Bools) -> Floats:
     only as small.
     """
     rest, gauge = amounts.value - levels[amounts.period, amounts.process], np.zeros((len(free), 5))
+    medians = np.array([np.median(rest[amounts.process == i]) if own else 0.0 for i, own in enumerate(free)])
+    about_medians = (rest - medians[amounts.process])[free[amounts.process]]  # for a process with too few
     for i in np.flatnonzero(free):
-        own, basis = rest[amounts.process == i], None
-        for basis in (own, rest[free[amounts.process]]):
-            if len(basis) >= _FEWEST_AMOUNTS:
-                break
-        if basis is None or len(basis) < _FEWEST_AMOUNTS or not len(own):
+        own = rest[amounts.process == i]
+        basis = own if len(own) >= _FEWEST_AMOUNTS else about_medians
+        if len(basis) < _FEWEST_AMOUNTS:
             continue
         low, high = np.quantile(basis, _FENCES)
         if low < high and low > -600:
             clipped, gain = np.clip(basis, low, high), 1 / (_FENCES[1] - _FENCES[0])
-            middle, centre = clipped.mean(), np.median(own) + clipped.mean() - np.median(basis)
+            middle, centre = clipped.mean(), medians[i] + clipped.mean() - np.median(basis)
             gauge[i] = gain * gain * clipped.var(), centre, low - middle, high - middle, gain
     return gauge
 
 
 def fit_amount_level(amounts: LogAmounts, free: Bools, always: bool) -> tuple[Level, Floats] | None:
     """The level of the `free` processes' amounts, and each event's multiplier, of which the mean is 1."""
-    levels = np.zeros((len(amounts.periods.lengths), len(free)))
-    for _ in range(4):
-        gauge = _gauge(amounts, levels, free)
+    levels, cells = np.zeros((len(amounts.periods.lengths), len(free))), (amounts.period, amounts.process)
+    gauge, events = (
+        _gauge(amounts, levels, free),
+        np.maximum(np.bincount(amounts.process, minlength=len(free)), 1),
+    )
+    for turn in itertools.count(1):
         readings = amounts.readings(gauge, levels)
         if (level := fit_level(readings, gauge, always)) is None:
             return None
         levels, before = readings.smoothed(level)[0], levels
-        multipliers = np.exp(levels[amounts.period, amounts.process])
-        mean = np.bincount(amounts.process, multipliers, len(free)) / np.maximum(
-            np.bincount(amounts.process, minlength=len(free)), 1
-        )
+        mean = np.bincount(amounts.process, np.exp(levels[cells]), len(free)) / events
         levels -= np.log(np.where(level.drifts, mean, 1.0))
-        if np.abs(levels - before).max() < 0.15:
+        gauge = _gauge(amounts, levels, level.drifts)
+        if turn == _TURNS or np.abs(levels - before).max() < _SETTLED:
             break
-    return Level.unseen(level.motion, _gauge(amounts, levels, level.drifts)), np.exp(
-        levels[amounts.period, amounts.process]
+    assert level
+    return Level.unseen(level.motion, gauge), np.where(
+        gauge[amounts.process, 0] > 0, np.exp(levels[cells]), 1.0
     )

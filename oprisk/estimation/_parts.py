@@ -15,7 +15,6 @@ from oprisk.estimation._dependence import TOP, Margins, fit_dependence
 from oprisk.estimation._drivers import Effects, fit_effects
 from oprisk.estimation._levels import FEWEST_PERIODS, fit_level
 from oprisk.history import LossHistory
-from oprisk.model import Model
 from oprisk.model.calendar import CELLS, PATTERNS, Calendar, ends_of
 from oprisk.model.dependence import Dependence
 from oprisk.model.drift import KINDS, PERIOD, Level
@@ -102,6 +101,7 @@ class RateParts:
         active: the processes of the events form that have events.
         drifting: those of them whose rate may drift.
         single: those with at most one event a step.
+        eras: by process, the step since which its counts have had another dispersion.
     """
 
     history: LossHistory
@@ -112,6 +112,7 @@ class RateParts:
     drivers: Sequence[Driver]
     patterns: dict[str, Floats] = field(default_factory=dict)
     effects: dict[str, Effects] = field(default_factory=dict)
+    eras: dict[int, int] = field(default_factory=dict)
     level: Level | None = None
     drifted: Floats | float = 1.0
 
@@ -163,24 +164,24 @@ class RateParts:
             for pattern in self.wanted.calendar.kinds:
                 self._fit_pattern(pattern, base)
             if "rate" in self.wanted.drift.kinds:
-                self._fit_level(self._scaled(base * self.known()))
+                self.fit_level(base)
 
-    def _scaled(self, expected: Floats) -> Floats:
+    def scaled(self, expected: Floats) -> Floats:
         """To the events on record."""
         return expected * (self.counts.sum(axis=0) / np.maximum(expected.sum(axis=0), 1e-300))
 
     def _near(self, expected: Floats) -> Floats:
         """Scaled to the events of the year around each step, which no season or rhythm changes."""
         steps, year = len(expected), min(self.history.steps_per_year, len(expected))
-        first, expected = np.clip(np.arange(steps) - year // 2, 0, steps - year), self._scaled(expected)
+        first, expected = np.clip(np.arange(steps) - year // 2, 0, steps - year), self.scaled(expected)
         seen, due = (np.cumsum(np.vstack([0 * x[:1], x]), axis=0) for x in (self.counts, expected))
         seen, due = (x[first + year] - x[first] for x in (seen, due))
         shared = (seen.sum(axis=1, keepdims=True) + 2) / (due.sum(axis=1, keepdims=True) + 2)
-        return self._scaled(expected * shared * (seen + 10) / (due * shared + 10))
+        return self.scaled(expected * shared * (seen + 10) / (due * shared + 10))
 
-    def _noise(self, expected: Floats) -> Floats:
+    def _noise(self, expected: Floats, steps: slice = slice(None)) -> Floats:
         """The variance of each count over its mean, and more where processes lose together and so say less."""
-        surprise = self.counts - expected
+        surprise, expected = (self.counts - expected)[steps], expected[steps]
         # The difference of neighbouring steps leaves out whatever moves slowly.
         change = np.diff(surprise, axis=0, prepend=surprise[:1])
         scatter = (change * change).sum(axis=0) / 2
@@ -223,9 +224,17 @@ class RateParts:
             )
             self.patterns[pattern] = frozen(np.clip(table, 1e-6, 1e5))
 
-    def _fit_level(self, expected: Floats) -> None:
-        noise = self._noise(self._near(expected)) * self.drifting
-        readings = rate_readings(self.counts, expected, self.periods, noise)
+    def fit_level(self, base: Floats) -> None:
+        expected = self.scaled(base * self.known())
+        near = self._near(expected)
+        noise = self._noise(near) * self.drifting
+        by_period = np.tile(noise, (len(self.periods.lengths), 1))
+        for i, since in self.eras.items():
+            before, noise[i] = (
+                self._noise(near, steps)[i] * self.drifting[i] for steps in (slice(since), slice(since, None))
+            )
+            by_period[:, i] = np.where(np.arange(len(by_period)) < self.periods.of[since], before, noise[i])
+        readings = rate_readings(self.counts, expected, self.periods, by_period)
         self.level, self.drifted = fit_level(readings, noise[:, None], self.wanted.drift.always), 1.0
         if self.level:
             mean, variance = readings.smoothed(self.level)
@@ -271,16 +280,15 @@ class RateParts:
                 break
         self.effects[driver.name] = found._replace(mean=effects)
 
-    def dependence(self, model: Model, base: Floats, amounts: Floats) -> Dependence | None:
-        """`base` is as for `fit`, and `amounts` are those of the events without their drift."""
+    def dependence(self, dispersion: Floats, base: Floats, amounts: Floats) -> Dependence | None:
+        """`dispersion` is of the active processes, `base` as for `fit`, and `amounts` without their drift."""
         if not self.wanted.dependence.kinds:
             return None
         places, (step, process, _) = np.flatnonzero(self.active), self.history.events
-        rate, large = self._scaled(base * self.known() * self.drifted)[:, places], np.zeros(self.counts.shape)
+        rate, large = self.scaled(base * self.known() * self.drifted)[:, places], np.zeros(self.counts.shape)
         for i in places:
             own = amounts[process == i]
             large[:, i] = np.bincount(step[process == i], own > np.quantile(own, 1 - TOP), len(large))
-        dispersion = np.array([law.dispersion for i in places if (law := model.events[i])])
 
         def margins(counts: Floats) -> Margins:
             share = counts.sum(axis=0) / rate.sum(axis=0)

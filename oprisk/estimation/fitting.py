@@ -212,6 +212,7 @@ def fit(
             tuple(rows),
             estimates,
             events.parts.effects,
+            tuple(events.remarks()),
         )
         doubts = (
             *_doubts.of_data(history, used, model, rows),

@@ -79,20 +79,7 @@ class Fit(Immutable):
     _rows: tuple[Row, ...]
     _estimates: tuple[list[Estimate], ...]
     _effects: dict[str, Effects]  # of the drivers that were estimated
-
-    @property
-    def _remarks(self) -> list[tuple[str, str]]:
-        """What the model itself does not say of the further parts."""
-        history = self.history
-        if not any(self.model.events) or history.on_record is None:
-            return []
-        recent = slice(-2 * history.steps_per_year, None)
-        missing = history._counts[recent].sum() * (1 / history.on_record[recent].mean() - 1)
-        last = history.on_record[-max(1, history.steps_per_year // 12) :].mean()
-        text = (
-            f"about {last:.0%} of the last month's events are on record yet, and some {missing:,.0f} in all"
-        )
-        return [("Late recording", f"{text} are still to come. The rates allow for them")]
+    _remarks: tuple[tuple[str, str], ...]  # what the model itself does not say of the further parts
 
     @property
     def options(self) -> dict[str, Any]:

@@ -31,7 +31,7 @@ def time(run: Contents) -> Section:
     sentences = [*part_sentences(model, quoted), *(fit._remarks if fit else ())]
     if not sentences:
         return Section("time", "Time", "The model has no calendar, drift, driver or same-step dependence.")
-    names = [_NAMES[name] for name in model._parts] or ["late recording"]
+    names = [_NAMES[name] for name in model._parts] or [sentences[0][0].lower()]
     lead = f"The model allows for {' and '.join(filter(None, [', '.join(names[:-1]), names[-1]]))}."
     blocks: list[Block] = [
         Facts([(title, f"{text[0].upper()}{text[1:]}.") for title, text in sentences], prose=True)
