@@ -101,7 +101,7 @@ class LogAmounts(NamedTuple):
 
     def readings(self, gauge: Floats, levels: Floats) -> Readings:
         """An amount counts by its distance from the centre at these `levels`, clipped so that no stray one rules."""
-        noise, centre, low, high, gain = gauge[self.process].T
+        noise, _, centre, low, high, gain = gauge[self.process].T
         cell, weight = (
             self.period * len(gauge) + self.process,
             np.divide(1.0, noise, out=0 * noise, where=noise > 0),

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oprisk._checks import Bools, Floats
+from oprisk._checks import Bools, Floats, Ints
+from oprisk.estimation._clustering import last_break
 from oprisk.estimation._evidence import SOME, pooled, weighed
-from oprisk.model.drift import FLUTTER, JUMP_CHANCE, PERIODS_A_YEAR, Level
+from oprisk.model.drift import FLUTTER, JUMP, JUMP_CHANCE, PERIODS_A_YEAR, Level, long_run_variance
 from oprisk.tracking import LogAmounts, Readings
 
 FEWEST_PERIODS = 12
@@ -15,6 +16,7 @@ _PACES = 0.025 * 1.8 ** np.arange(9)  # the standard deviation of a year's steps
 _MEMORIES = (0.5, 2.0, 8.0, 32.0)  # the years in which a walk forgets all but 1 / e
 _SHORT = 0.25  # the prior weight of the first, which a flutter or a season can pass for
 _JUMP_SHARES = (0.0, 0.5, 0.9)  # of the variance of the steps
+_LARGEST_JUMP = 3.0  # a standard deviation of a factor of 20
 _FLUTTERS = np.array([0.0, 0.04, 0.07, 0.12, 0.2, 0.35, 0.6, 1.0])
 _USUAL = 0.3  # a pace, or a flutter, beyond which the prior falls away
 _STILL = 0.002  # a pace that is taken for none
@@ -34,11 +36,19 @@ def _motion(pace: Floats, memory: Floats, jumps: Floats) -> Floats:
 
 @dataclass
 class _Search:
-    """Takes the shared row and the processes' rows in turn. Each is judged beside the rest as it stands."""
+    """Takes the shared row and the processes' rows in turn. Each is judged beside the rest as it stands.
+
+    The usual log levels of the `gauge` are a floor. A walk that hardly moves cannot be that far below its mean.
+    """
 
     readings: Readings
     gauge: Floats
     motion: Floats
+
+    def level(self, motion: Floats) -> Level:
+        gauge, variance = self.gauge.copy(), long_run_variance(motion)
+        gauge[:, 1] = np.maximum(gauge[:, 1], -0.5 * (variance[:-1] + variance[-1]))
+        return Level.unseen(motion, gauge)
 
     def weigh(
         self, rows: slice, columns: slice, tried: Floats, prior: Floats, paces: Floats
@@ -48,7 +58,7 @@ class _Search:
         for values in tried:
             motion = self.motion.copy()
             motion[rows, columns] = values
-            heights.append(self.readings.followed(Level.unseen(motion, self.gauge))[:2])
+            heights.append(self.readings.followed(self.level(motion))[:2])
         if rows == _SHARED:
             factor, posterior = weighed(np.array([whole for whole, _ in heights]), prior)
             return factor, posterior[None]
@@ -66,6 +76,7 @@ class _Search:
         years = self.readings.lengths.sum() / PERIODS_A_YEAR
         memories = [memory for memory in _MEMORIES if memory <= 2 * years]
         grid = np.array([(0.0, 1.0, 0.0), *itertools.product(_PACES, memories, shares)])
+        grid = grid[_motion(*grid.T)[:, JUMP] <= _LARGEST_JUMP]
         pace, memory, jumps = grid[1:].T
         prior = np.where(jumps > 0, 0.5, 1.0) * np.where(memory < 1, _SHORT, 1.0) / (1 + (pace / _USUAL) ** 2)
         factor, posterior = self.weigh(rows, slice(FLUTTER), _motion(*grid.T), prior, pace)
@@ -97,7 +108,7 @@ class _Search:
             self.flutter(rows)
 
 
-def fit_level(readings: Readings, gauge: Floats, always: bool) -> Level | None:
+def _fit_level(readings: Readings, gauge: Floats, always: bool) -> Level | None:
     """Before it has seen any loss. None if the readings support no drift, unless it is `always` wanted.
 
     Few real ledgers are steady, so a shared walk needs only to be likelier than none.
@@ -106,28 +117,56 @@ def fit_level(readings: Readings, gauge: Floats, always: bool) -> Level | None:
         return None
     search = _Search(readings, gauge, np.zeros((len(gauge) + 1, 4)))
     search.run(always)
-    return Level.unseen(search.motion, gauge) if search.motion[:, 1:].any() else None
+    return search.level(search.motion) if search.motion[:, 1:].any() else None
+
+
+def fit_rate_level(readings: Readings, noise: Floats, always: bool) -> Level | None:
+    """The expected events of the `readings` are the history's average, which busy spells raise above the usual."""
+    rough = np.column_stack(
+        [_motion(*np.tile([[_USUAL], [8.0], [0.5]], len(noise) + 1)), np.zeros(len(noise) + 1)]
+    )
+    mean, variance = readings.smoothed(Level.unseen(rough, np.column_stack([noise, 0 * noise])))
+    usual = mean.mean(axis=0) - np.log(np.exp(mean + variance / 2).mean(axis=0))
+    return _fit_level(readings, np.column_stack([noise, usual]), always)
+
+
+def _widest(rest: Floats, period: Ints, periods: int) -> Floats:
+    """Those since the last break in their spread, if they are wider than all: else their scatter passes for drift."""
+    inner = np.clip(rest, *np.quantile(rest, [1 - _FENCES[1], _FENCES[1]]))
+    squares, counts = (
+        np.bincount(period, (inner - inner.mean()) ** 2, periods),
+        np.bincount(period, minlength=periods),
+    )
+    tried = inner.var() * np.geomspace(0.05, 20, 25)[:, None] + 1e-300
+    # Halved, since amounts are not normal.
+    later = period >= last_break(-(squares / tried + counts * np.log(tried)) / 4)
+    return (
+        rest[later]
+        if np.count_nonzero(later) >= 2 * _FEWEST_AMOUNTS and inner[later].var() > inner.var()
+        else rest
+    )
 
 
 def _gauge(amounts: LogAmounts, levels: Floats, free: Bools) -> Floats:
-    """Each process's noise, centre, low, high and gain, from how its log amounts lie about these levels.
+    """Each process's row of a level's gauge, from how its log amounts lie about these levels.
 
     The total hangs on the larger amounts. So the small ones, which rounding and unspoken thresholds move, count
     only as small.
     """
-    rest, gauge = amounts.value - levels[amounts.period, amounts.process], np.zeros((len(free), 5))
+    rest, gauge = amounts.value - levels[amounts.period, amounts.process], np.zeros((len(free), 6))
     medians = np.array([np.median(rest[amounts.process == i]) if own else 0.0 for i, own in enumerate(free)])
     about_medians = (rest - medians[amounts.process])[free[amounts.process]]  # for a process with too few
     for i in np.flatnonzero(free):
         own = rest[amounts.process == i]
+        own = _widest(own, amounts.period[amounts.process == i], len(levels))
         basis = own if len(own) >= _FEWEST_AMOUNTS else about_medians
         if len(basis) < _FEWEST_AMOUNTS:
             continue
         low, high = np.quantile(basis, _FENCES)
         if low < high and low > -600:
             clipped, gain = np.clip(basis, low, high), 1 / (_FENCES[1] - _FENCES[0])
-            middle, centre = clipped.mean(), medians[i] + clipped.mean() - np.median(basis)
-            gauge[i] = gain * gain * clipped.var(), centre, low - middle, high - middle, gain
+            middle, centre = clipped.mean(), np.median(own) + clipped.mean() - np.median(basis)
+            gauge[i] = gain * gain * clipped.var(), 0.0, centre, low - middle, high - middle, gain
     return gauge
 
 
@@ -140,7 +179,7 @@ def fit_amount_level(amounts: LogAmounts, free: Bools, always: bool) -> tuple[Le
     )
     for turn in itertools.count(1):
         readings = amounts.readings(gauge, levels)
-        if (level := fit_level(readings, gauge, always)) is None:
+        if (level := _fit_level(readings, gauge, always)) is None:
             return None
         levels, before = readings.smoothed(level)[0], levels
         mean = np.bincount(amounts.process, np.exp(levels[cells]), len(free)) / events

@@ -13,7 +13,7 @@ from oprisk.errors import InputError
 from oprisk.estimation._calendar import fit_pattern
 from oprisk.estimation._dependence import TOP, Margins, fit_dependence
 from oprisk.estimation._drivers import Effects, fit_effects
-from oprisk.estimation._levels import FEWEST_PERIODS, fit_level
+from oprisk.estimation._levels import FEWEST_PERIODS, fit_rate_level
 from oprisk.history import LossHistory
 from oprisk.model.calendar import CELLS, PATTERNS, Calendar, ends_of
 from oprisk.model.dependence import Dependence
@@ -235,7 +235,7 @@ class RateParts:
             )
             by_period[:, i] = np.where(np.arange(len(by_period)) < self.periods.of[since], before, noise[i])
         readings = rate_readings(self.counts, expected, self.periods, by_period)
-        self.level, self.drifted = fit_level(readings, noise[:, None], self.wanted.drift.always), 1.0
+        self.level, self.drifted = fit_rate_level(readings, noise, self.wanted.drift.always), 1.0
         if self.level:
             mean, variance = readings.smoothed(self.level)
             self.drifted = np.exp(self.periods.by_step(mean + variance / 2))

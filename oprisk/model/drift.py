@@ -1,8 +1,9 @@
 """Levels that wander: one multiplies the rate of events, and one their amounts above the threshold.
 
-The log level of process i is S + o_i: a walk that all share, and one of its own. Each period, about a month, a
-walk keeps a share of itself and takes a random step, which now and then is a jump. A flutter that lasts one period
-comes on top. What is believed of the walks today is part of the model, so a forecast starts from it, doubt included.
+The log level of process i is its usual one plus S + o_i: a walk that all share, and one of its own. A multiplier
+of 1 is the long-run level, which is the average of the history. Each period, about a month, a walk keeps a share
+of itself and takes a random step, which now and then is a jump. A flutter that lasts one period comes on top.
+What is believed of the walks today is part of the model, so a forecast starts from it, doubt included.
 """
 
 import math
@@ -24,7 +25,7 @@ PER_SUM = 0.006765875086793228  # 1 over the standard deviation of the sum of fo
 KINDS = ("rate", "amounts")
 MOTION, BELIEF = ("keep", "move", "jump", "flutter"), ("mean", "variance", "covariance")
 KEEP, MOVE, JUMP, FLUTTER = range(4)
-GAUGE = {"rate": ("noise",), "amounts": ("noise", "centre", "low", "high", "gain")}
+GAUGE = {"rate": ("noise", "usual"), "amounts": ("noise", "usual", "centre", "low", "high", "gain")}
 
 
 class Walk(NamedTuple):
@@ -55,7 +56,8 @@ class Level(Immutable):
     Attributes:
         motion: (N + 1, 4). What a period keeps; and the standard deviations of a step, a jump and the flutter.
         belief: (N + 1, 3). The mean and the variance of each walk today, and its covariance with the shared.
-        gauge: (N, ...). How new losses are read: see `tracking`. A process with a `noise` of 0 does not drift.
+        gauge: (N, ...). Each process's `usual` log level, to which it reverts, and how its new losses are read:
+            see `tracking`. One with a `noise` of 0 does not drift.
     """
 
     motion: Floats
@@ -80,11 +82,9 @@ class Level(Immutable):
         return bool(self.motion[:, JUMP].any())
 
     def shift(self, flutter: bool = True) -> Floats:
-        """Added to each process's log level, so that its multiplier is about 1 on average in the long run."""
-        variance = (
-            long_run_variance(self.motion) + flutter * self.motion[:, FLUTTER] * self.motion[:, FLUTTER]
-        )
-        return -0.5 * (variance[:-1] + variance[-1])
+        """Added to each process's walks: its usual log level, less what its flutter would add to the mean."""
+        variance = self.motion[:, FLUTTER] * self.motion[:, FLUTTER]
+        return self.gauge[:, 1] - 0.5 * flutter * (variance[:-1] + variance[-1])
 
     def of_processes(self, beliefs: Floats) -> tuple[Floats, Floats]:
         """From (..., N + 1, 3): the mean and the variance (..., N) of the log levels, without the flutter."""
@@ -101,10 +101,9 @@ class Level(Immutable):
 
     def long_run(self) -> Self:
         """With every multiplier at 1, and today's doubt about it."""
-        belief, half = self.belief.copy(), 0.5 * long_run_variance(self.motion)
-        belief[:, 0] = half - 0.5 * belief[:, 1]
-        belief[:-1, 0] -= belief[:-1, 2]
-        return replace(self, belief=frozen(belief))
+        belief, gauge = self.belief.copy(), self.gauge.copy()
+        belief[:, 0], gauge[:, 1] = 0.0, -0.5 * self.of_processes(belief)[1]
+        return replace(self, belief=frozen(belief), gauge=frozen(gauge))
 
     def walks(self) -> list[Walk]:
         shared, rows = float(self.belief[-1, 1]), []

@@ -14,8 +14,8 @@ from oprisk.simulation import definition
 
 STILL = dict.fromkeys(["keep", "move", "jump", "flutter", "mean", "variance", "covariance"], 0.0)
 GAUGES = {
-    "rate": {"noise": 1.0},
-    "amounts": {"noise": 1.0, "centre": 0.0, "low": -9.0, "high": 9.0, "gain": 1.0},
+    "rate": {"noise": 1.0, "usual": -0.2},
+    "amounts": {"noise": 1.0, "usual": -0.2, "centre": 0.0, "low": -9.0, "high": 9.0, "gain": 1.0},
 }
 
 
@@ -190,7 +190,7 @@ def test_a_level_has_the_mean_the_spread_and_the_memory_of_its_walk():
     np.testing.assert_array_equal(logs[:, ::2], logs[:, 1::2])
     p, step = np.arange(1, 7), (63 * 0.1**2 + 0.9**2) / 64
     variance = 0.8 ** (2 * p) * 0.09 + step * (1 - 0.8 ** (2 * p)) / 0.36
-    np.testing.assert_allclose(logs[:, ::2, 1].mean(axis=0), 0.8**p - step / 0.72, atol=0.003)
+    np.testing.assert_allclose(logs[:, ::2, 1].mean(axis=0), 0.8**p - 0.2, atol=0.003)
     np.testing.assert_allclose(logs[:, ::2, 1].var(axis=0), variance, rtol=0.03)
     np.testing.assert_allclose(
         np.var(logs[:, ::2, 0] - logs[:, ::2, 1], axis=0), 0.04 * (1 - 0.25**p) / 0.75 + 0.09, rtol=0.02
