@@ -14,7 +14,7 @@ from oprisk.errors import OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model.calendar import STEPS_PER_YEAR, day_words, ends_of
-from oprisk.model.drift import JUMP_CHANCE, Level, long_run_variance
+from oprisk.model.drift import JUMP_CHANCE, NOISE, Level, long_run_variance
 from oprisk.model.drive import drives
 from oprisk.model.response import EventResponse, responses
 from oprisk.model.schedule import scheduled
@@ -153,7 +153,9 @@ def readings_of(model: Model, history: LossHistory, kind: str, level: Level, fir
     if kind == "amounts":
         return LogAmounts.of(new, model.threshold, model.cap, periods).settled(replace(level, gauge=gauge))
     remembered = history.window(max(first - int(model.t_star.max()), 0), history.steps)
-    return rate_readings(new._counts, expected_events(model, remembered)[-new.steps :], periods, gauge[:, 0])
+    return rate_readings(
+        new._counts, expected_events(model, remembered)[-new.steps :], periods, gauge[:, NOISE]
+    )
 
 
 def hindsight(model: Model, history: LossHistory) -> tuple[Floats, Floats]:

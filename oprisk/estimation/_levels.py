@@ -8,7 +8,17 @@ import numpy as np
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation._clustering import last_break
 from oprisk.estimation._evidence import SOME, pooled, weighed
-from oprisk.model.drift import FLUTTER, JUMP, JUMP_CHANCE, PERIODS_A_YEAR, Level, long_run_variance
+from oprisk.model.drift import (
+    CENTRE,
+    FLUTTER,
+    JUMP,
+    JUMP_CHANCE,
+    NOISE,
+    PERIODS_A_YEAR,
+    USUAL,
+    Level,
+    long_run_variance,
+)
 from oprisk.tracking import LogAmounts, Readings
 
 FEWEST_PERIODS = 12
@@ -18,7 +28,7 @@ _SHORT = 0.25  # the prior weight of the first, which a flutter or a season can 
 _JUMP_SHARES = (0.0, 0.5, 0.9)  # of the variance of the steps
 _LARGEST_JUMP = 3.0  # a standard deviation of a factor of 20
 _FLUTTERS = np.array([0.0, 0.04, 0.07, 0.12, 0.2, 0.35, 0.6, 1.0])
-_USUAL = 0.3  # a pace, or a flutter, beyond which the prior falls away
+_BRISK = 0.3  # a pace, or a flutter, beyond which the prior falls away
 _STILL = 0.002  # a pace that is taken for none
 _SHARED, _OWN = slice(-1, None), slice(0, -1)
 _FENCES = (0.5, 0.99)  # the quantiles at which the distance of an amount is clipped
@@ -47,7 +57,7 @@ class _Search:
 
     def level(self, motion: Floats) -> Level:
         gauge, variance = self.gauge.copy(), long_run_variance(motion)
-        gauge[:, 1] = np.maximum(gauge[:, 1], -0.5 * (variance[:-1] + variance[-1]))
+        gauge[:, USUAL] = np.maximum(gauge[:, USUAL], -0.5 * (variance[:-1] + variance[-1]))
         return Level.unseen(motion, gauge)
 
     def weigh(
@@ -62,13 +72,13 @@ class _Search:
         if rows == _SHARED:
             factor, posterior = weighed(np.array([whole for whole, _ in heights]), prior)
             return factor, posterior[None]
-        drifts, posterior = self.gauge[:, 0] > 0, np.zeros((len(self.gauge), len(tried)))
+        drifts, posterior = self.gauge[:, NOISE] > 0, np.zeros((len(self.gauge), len(tried)))
         alike = [prior * (paces == pace) for pace in np.unique(paces)]
         factor, posterior[drifts] = pooled(np.transpose([own for _, own in heights])[drifts], [prior, *alike])
         return factor, posterior
 
     def flutter(self, rows: slice) -> None:
-        sizes, prior = _FLUTTERS[1:], 1 / (1 + (_FLUTTERS[1:] / _USUAL) ** 2)
+        sizes, prior = _FLUTTERS[1:], 1 / (1 + (_FLUTTERS[1:] / _BRISK) ** 2)
         factor, posterior = self.weigh(rows, slice(FLUTTER, None), _FLUTTERS[:, None], prior, sizes)
         self.motion[rows, FLUTTER] = posterior @ _FLUTTERS * (factor > SOME) * (posterior[:, 0] < 0.5)
 
@@ -78,7 +88,7 @@ class _Search:
         grid = np.array([(0.0, 1.0, 0.0), *itertools.product(_PACES, memories, shares)])
         grid = grid[_motion(*grid.T)[:, JUMP] <= _LARGEST_JUMP]
         pace, memory, jumps = grid[1:].T
-        prior = np.where(jumps > 0, 0.5, 1.0) * np.where(memory < 1, _SHORT, 1.0) / (1 + (pace / _USUAL) ** 2)
+        prior = np.where(jumps > 0, 0.5, 1.0) * np.where(memory < 1, _SHORT, 1.0) / (1 + (pace / _BRISK) ** 2)
         factor, posterior = self.weigh(rows, slice(FLUTTER), _motion(*grid.T), prior, pace)
         some = posterior[:, 1:] + 1e-300
         likely = some / some.sum(axis=1, keepdims=True)
@@ -88,8 +98,8 @@ class _Search:
         return factor
 
     def run(self, always: bool) -> None:
-        order = [_SHARED, _OWN][: 1 + (np.count_nonzero(self.gauge[:, 0]) > 1)]
-        self.motion[_SHARED, :FLUTTER] = _motion(*np.array([[_USUAL], [2.0], [0.0]]))
+        order = [_SHARED, _OWN][: 1 + (np.count_nonzero(self.gauge[:, NOISE]) > 1)]
+        self.motion[_SHARED, :FLUTTER] = _motion(*np.array([[_BRISK], [2.0], [0.0]]))
         for rows in order:
             self.flutter(rows)
         alone = []
@@ -113,7 +123,7 @@ def _fit_level(readings: Readings, gauge: Floats, always: bool) -> Level | None:
 
     Few real ledgers are steady, so a shared walk needs only to be likelier than none.
     """
-    if readings.lengths.sum() < FEWEST_PERIODS or not gauge[:, 0].any():
+    if readings.lengths.sum() < FEWEST_PERIODS or not gauge[:, NOISE].any():
         return None
     search = _Search(readings, gauge, np.zeros((len(gauge) + 1, 4)))
     search.run(always)
@@ -123,7 +133,7 @@ def _fit_level(readings: Readings, gauge: Floats, always: bool) -> Level | None:
 def fit_rate_level(readings: Readings, noise: Floats, always: bool) -> Level | None:
     """The expected events of the `readings` are the history's average, which busy spells raise above the usual."""
     rough = np.column_stack(
-        [_motion(*np.tile([[_USUAL], [8.0], [0.5]], len(noise) + 1)), np.zeros(len(noise) + 1)]
+        [_motion(*np.tile([[_BRISK], [8.0], [0.5]], len(noise) + 1)), np.zeros(len(noise) + 1)]
     )
     mean, variance = readings.smoothed(Level.unseen(rough, np.column_stack([noise, 0 * noise])))
     usual = mean.mean(axis=0) - np.log(np.exp(mean + variance / 2).mean(axis=0))
@@ -182,12 +192,14 @@ def fit_amount_level(amounts: LogAmounts, free: Bools, always: bool) -> tuple[Le
         if (level := _fit_level(readings, gauge, always)) is None:
             return None
         levels, before = readings.smoothed(level)[0], levels
-        mean = np.bincount(amounts.process, np.exp(levels[cells]), len(free)) / events
-        levels -= np.log(np.where(level.drifts, mean, 1.0))
+        levels -= levels.mean(axis=0)
         gauge = _gauge(amounts, levels, level.drifts)
         if turn == _TURNS or np.abs(levels - before).max() < _SETTLED:
             break
     assert level
-    return Level.unseen(level.motion, gauge), np.where(
-        gauge[amounts.process, 0] > 0, np.exp(levels[cells]), 1.0
-    )
+    levels *= gauge[:, NOISE] > 0
+    mean = np.bincount(amounts.process, np.exp(levels[cells]), len(free)) / events
+    above_usual = np.log(np.where(gauge[:, NOISE] > 0, mean, 1.0))
+    gauge[:, USUAL] -= above_usual
+    gauge[:, CENTRE] += above_usual
+    return Level.unseen(level.motion, gauge), np.exp(levels - above_usual)[cells]

@@ -26,6 +26,7 @@ KINDS = ("rate", "amounts")
 MOTION, BELIEF = ("keep", "move", "jump", "flutter"), ("mean", "variance", "covariance")
 KEEP, MOVE, JUMP, FLUTTER = range(4)
 GAUGE = {"rate": ("noise", "usual"), "amounts": ("noise", "usual", "centre", "low", "high", "gain")}
+NOISE, USUAL, CENTRE = range(3)
 
 
 class Walk(NamedTuple):
@@ -74,7 +75,7 @@ class Level(Immutable):
 
     @property
     def drifts(self) -> Bools:
-        return self.gauge[:, 0] > 0
+        return self.gauge[:, NOISE] > 0
 
     @property
     def wanders(self) -> bool:
@@ -84,7 +85,7 @@ class Level(Immutable):
     def shift(self, flutter: bool = True) -> Floats:
         """Added to each process's walks: its usual log level, less what its flutter would add to the mean."""
         variance = self.motion[:, FLUTTER] * self.motion[:, FLUTTER]
-        return self.gauge[:, 1] - 0.5 * flutter * (variance[:-1] + variance[-1])
+        return self.gauge[:, USUAL] - 0.5 * flutter * (variance[:-1] + variance[-1])
 
     def of_processes(self, beliefs: Floats) -> tuple[Floats, Floats]:
         """From (..., N + 1, 3): the mean and the variance (..., N) of the log levels, without the flutter."""
@@ -102,7 +103,7 @@ class Level(Immutable):
     def long_run(self) -> Self:
         """With every multiplier at 1, and today's doubt about it."""
         belief, gauge = self.belief.copy(), self.gauge.copy()
-        belief[:, 0], gauge[:, 1] = 0.0, -0.5 * self.of_processes(belief)[1]
+        belief[:, 0], gauge[:, USUAL] = 0.0, -0.5 * self.of_processes(belief)[1]
         return replace(self, belief=frozen(belief), gauge=frozen(gauge))
 
     def walks(self) -> list[Walk]:
@@ -175,7 +176,7 @@ class Drift:
                 "a finite belief, with no variance below 0": np.isfinite(mean + variance + covariance)
                 & (variance >= 0),
                 "a finite gauge, with no noise below 0": np.isfinite(level.gauge).all(axis=1)
-                & (level.gauge[:, 0] >= 0),
+                & (level.gauge[:, NOISE] >= 0),
             }
             for rule in (rule for rule, kept in rules.items() if not np.all(kept)):
                 raise InputError(f"The drift of the {kind} needs {rule}. Correct it, or give drift=None.")
