@@ -22,6 +22,7 @@ from oprisk.model.drift import PERIOD, Drift, Level
 from oprisk.model.drive import drives
 from oprisk.model.drivers import Driver
 from oprisk.model.events import phi
+from oprisk.model.part_words import listed
 from oprisk.noise import Law
 from oprisk.tracking import LogAmounts, advanced, rewound
 
@@ -152,16 +153,15 @@ class EventsForm:
     def remarks(self) -> Iterator[tuple[str, str]]:
         """A title and a text, for what was allowed for and does not show in the model."""
         history = self.history
-        for i, own in self.rates.items():
-            if era := own.era:
-                since = (
-                    f"step {era.since:,}" if history.dates is None else day_words(history.dates[era.since])
-                )
-                yield (
-                    "Clustering",
-                    f'the counts of "{history.names[i]}" have had a dispersion of {era.dispersion:.1f} since {since}, '
-                    f"against {own.count_law.dispersion:.1f} in the whole history. The model has the later one",
-                )
+        eras = [
+            f'"{history.names[i]}" {era.dispersion:.1f} since '
+            + (f"step {era.since:,}" if history.dates is None else day_words(history.dates[era.since]))
+            + f" ({own.count_law.dispersion:.1f} in the whole history)"
+            for i, own in self.rates.items()
+            if (era := own.era)
+        ]
+        if eras:
+            yield "Clustering", f"it has changed, and the model has the latest dispersion: {listed(eras)}"
         if self.records and history.on_record is not None:
             recent = slice(-2 * history.steps_per_year, None)
             missing = self.parts.counts[recent].sum() * (1 / history.on_record[recent].mean() - 1)

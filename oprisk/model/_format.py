@@ -49,7 +49,7 @@ def written(model: "Model") -> dict[str, Any]:
         "step": model.step,
         "processes": processes,
         "couplings": couplings,
-        **{name: part.to_dict(model.names) for name in PARTS if (part := getattr(model, name))},
+        **{name: part.stored(model.names) for name in PARTS if (part := getattr(model, name))},
         **({"drivers": [driver.to_dict() for driver in model.drivers]} if model.drivers else {}),
     }
 
@@ -83,5 +83,5 @@ def arguments(document: Mapping[str, Any]) -> dict[str, Any]:
         "J_choices": choices,
         "events": [EventLaw.from_dict(own["events"]) if "events" in own else None for own in processes],
         "drivers": list(document.get("drivers", ())),
-        **{name: kind.from_dict(document[name], names) for name, kind in PARTS.items() if name in document},
+        **{name: kind.loaded(document[name], names) for name, kind in PARTS.items() if name in document},
     }

@@ -112,7 +112,7 @@ class Calendar(Immutable):
                     f"{len(names)} processes. Correct it, or give calendar=None."
                 )
 
-    def to_dict(self, names: Sequence[str]) -> dict[str, Any]:
+    def stored(self, names: Sequence[str]) -> dict[str, Any]:
         return {
             "today": day_words(self.today),
             "steps_per_year": self.steps_per_year,
@@ -126,7 +126,7 @@ class Calendar(Immutable):
         }
 
     @classmethod
-    def from_dict(cls, document: Mapping[str, Any], names: Sequence[str]) -> Self:
+    def loaded(cls, document: Mapping[str, Any], names: Sequence[str]) -> Self:
         _files.known_keys("the calendar", document, ("today", "steps_per_year", "holidays", "effects"))
         effects = {}
         for pattern, rows in _files.known_keys("effects", document["effects"], CELLS).items():

@@ -51,7 +51,7 @@ class Dependence:
                     "Give chances from 0 to 1, the second no larger than the first."
                 )
 
-    def to_dict(self, names: Sequence[str]) -> list[dict[str, Any]]:
+    def stored(self, names: Sequence[str]) -> list[dict[str, Any]]:
         return [
             {
                 names[i]: {"occurrence": tie.occurrence, "size": tie.size}
@@ -62,7 +62,7 @@ class Dependence:
         ]
 
     @classmethod
-    def from_dict(cls, document: Sequence[Mapping[str, Any]], names: Sequence[str]) -> Self:
+    def loaded(cls, document: Sequence[Mapping[str, Any]], names: Sequence[str]) -> Self:
         ties: list[Tie | None] = [None] * len(names)
         for group, members in enumerate(document):
             for name, chances in members.items():

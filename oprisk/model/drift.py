@@ -181,7 +181,7 @@ class Drift:
             for rule in (rule for rule, kept in rules.items() if not np.all(kept)):
                 raise InputError(f"The drift of the {kind} needs {rule}. Correct it, or give drift=None.")
 
-    def to_dict(self, names: Sequence[str]) -> dict[str, Any]:
+    def stored(self, names: Sequence[str]) -> dict[str, Any]:
         def row(level: Level, i: int, gauge: Sequence[str] = ()) -> dict[str, float]:
             values = [*level.motion[i], *level.belief[i], *(level.gauge[i] if gauge else ())]
             return dict(zip([*MOTION, *BELIEF, *gauge], map(float, values), strict=True))
@@ -197,7 +197,7 @@ class Drift:
         }
 
     @classmethod
-    def from_dict(cls, document: Mapping[str, Any], names: Sequence[str]) -> Self:
+    def loaded(cls, document: Mapping[str, Any], names: Sequence[str]) -> Self:
         def numbers(row: Any, keys: Sequence[str]) -> list[float]:
             _files.known_keys("a walk", row or {}, keys)
             return [_checks.real(key, row[key]) if row else 0.0 for key in keys]

@@ -45,7 +45,7 @@ def overall(model: Model, pattern: str) -> dict[str, float]:
     return {cell: value for cell, value in cells.items() if cell not in never}
 
 
-def _listed(items: Sequence[str]) -> str:
+def listed(items: Sequence[str]) -> str:
     return ", ".join(items[:_NAMED]) + (f" and {len(items) - _NAMED:,} more" if len(items) > _NAMED else "")
 
 
@@ -57,7 +57,7 @@ def _calendar(model: Model, quote: Quote) -> Iterator[tuple[str, str]]:
         text = f"the rate is {cells[high]:.2f} times its average {when} {high}, and {cells[low]:.2f} times {when} {low}"
         unlike = np.abs(np.log(table / (usual_events(model) @ table))).max(axis=1) * (table != 1).any(axis=1)
         others = [quote(model.names[i]) for i in np.argsort(-unlike, kind="stable") if unlike[i] > 2 * _APART]
-        yield TITLES[pattern], text + f". A pattern of their own: {_listed(others)}" * bool(others)
+        yield TITLES[pattern], text + f". A pattern of their own: {listed(others)}" * bool(others)
 
 
 def _level(model: Model, kind: str, level: Level, quote: Quote) -> str:
@@ -85,7 +85,7 @@ def _level(model: Model, kind: str, level: Level, quote: Quote) -> str:
             for i in np.argsort(-away, kind="stable")
             if away[i] > _APART
         ]
-        sentences += [f"Apart from the rest: {_listed(named)}"] * bool(named)
+        sentences += [f"Apart from the rest: {listed(named)}"] * bool(named)
         kept = motion[:, KEEP] ** PERIODS_A_YEAR
         fading = np.average(kept, weights=np.append(weights, 1.0) * lasting + 1e-300)
         shared, own = motion[-1, JUMP] > 0, motion[:-1, JUMP].any()
@@ -117,7 +117,7 @@ def _drivers(model: Model, quote: Quote) -> Iterator[tuple[str, str]]:
             whose = (
                 "every rate"
                 if len(members) == len(model.names)
-                else f"the rate of {_listed([quote(model.names[i]) for i in members])}"
+                else f"the rate of {listed([quote(model.names[i]) for i in members])}"
             )
             text = f"{whose} is in proportion to it"
         else:
@@ -126,7 +126,7 @@ def _drivers(model: Model, quote: Quote) -> Iterator[tuple[str, str]]:
             each = [
                 f"{quote(model.names[i])} by {factor(math.exp(min(rise * effects[i], 700)))}" for i in members
             ]
-            text = f"a rise of {rise:,g} multiplies the rate of {_listed(each)}"
+            text = f"a rise of {rise:,g} multiplies the rate of {listed(each)}"
         path = "given until" if driver.dates[-1] >= model.calendar.today else "held since"
         yield (
             f"Driver {quote(driver.name)}",
@@ -140,11 +140,15 @@ def _dependence(model: Model, quote: Quote) -> Iterator[tuple[str, str]]:
     for group in model.dependence.groups if model.dependence else ():
         members = sorted(((tie, i) for i in group if (tie := ties[i])), reverse=True)
         if len(members) > 1:
-            (_, often, heavily), (_, too, alike) = members[0][0], members[1][0]
+            (one, i), (other, j) = members[:2]
+            commoner = max(float(responses(model)[k].chance(model.theta[k])) for k in (i, j))
+            joined = one.occurrence * other.occurrence
+            together = joined + (1 - joined) * commoner  # in a step in which the rarer has a loss
             yield (
                 "Losing together",
-                f"{_listed([quote(model.names[i]) for _, i in members])} share events. The first two have the same "
-                f"luck in {often * too:.0%} of steps, and amounts of the same rank in {heavily * alike:.0%}",
+                f"{listed([quote(model.names[k]) for _, k in members])} share events. Of the first two, a loss "
+                f"of the rarer comes with one of the other {together:.0%} of the time, against {commoner:.0%} by "
+                f"chance; and {one.size * other.size / max(together, 1e-300):.0%} of those pairs are alike in size",
             )
 
 

@@ -43,7 +43,7 @@ class Setting:
     def placed(self, other: Model) -> Model:
         """Another model, on the same date and basis. One with the same drift takes the same levels, or else
         they would follow the losses back, and undo the difference."""
-        own, theirs = (m.drift and m.drift.to_dict(m.names) for m in (self.stored, other))
+        own, theirs = (m.drift and m.drift.stored(m.names) for m in (self.stored, other))
         if own and own == theirs:
             return going_on(other._with(drift=None), self.start)._with(drift=self.model.drift)
         return on_basis(going_on(other, self.start), self.basis)
