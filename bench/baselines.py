@@ -61,3 +61,39 @@ def numpy_classes(occurred, t_star):
                 np.bincount(count[rows], minlength=t_star[i, j] + 1)[1:] for rows in (alone, alone & lost)
             ]
     return found
+
+
+def with_every_part(model):
+    """As strong as on the real ledgers: weekdays, seasons, a driver, both drifts for each process, and one group."""
+    walk = {
+        "keep": 0.97,
+        "move": 0.04,
+        "jump": 0.3,
+        "flutter": 0.1,
+        "mean": 0,
+        "variance": 0.02,
+        "covariance": 0,
+    }
+    gauges = {"rate": {}, "amounts": {"centre": 0, "low": -9, "high": 9, "gain": 1}}
+    drift = {
+        kind: {
+            "shared": walk,
+            "processes": dict.fromkeys(model.names, walk | {"noise": 1, "usual": -0.05} | gauge),
+        }
+        for kind, gauge in gauges.items()
+    }
+    patterns = {"weekday": [1.2] * 5 + [0.5] * 2, "season": [1.2, 1, 0.8, 1] * 3}
+    effects = {name: dict.fromkeys(model.names, row) for name, row in patterns.items()}
+    volume = {
+        "name": "volume",
+        "values": {"2025-01-01": 1.1, "2025-07-01": 0.9},
+        "exposure": True,
+        "centre": 1,
+    }
+    parts = {
+        "calendar": {"today": "2025-01-01", "steps_per_year": 365, "holidays": [], "effects": effects},
+        "drift": {"period": 30} | drift,
+        "drivers": [volume],
+        "dependence": [{name: {"occurrence": 0.5, "size": 0.25} for name in model.names}],
+    }
+    return oprisk.Model.from_dict(model.to_dict() | {"step": "day"} | parts)

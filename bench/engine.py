@@ -21,7 +21,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import peer
-from baselines import events_model_of, model_of, numpy_classes, numpy_loop
+from baselines import events_model_of, model_of, numpy_classes, numpy_loop, with_every_part
 
 import oprisk
 from oprisk import _core, noise
@@ -168,6 +168,24 @@ def events(options):
     )
 
 
+def parts(options):
+    """Time of the events form with every further part against none, over a year. The target is 2."""
+    rows = []
+    for name, whole in WORKLOADS.items():
+        w = whole._replace(
+            steps=365, trajectories=512 * (whole.process_steps // (len(whole.theta) * 365 * 2048))
+        )
+        bare = events_model_of(w)
+        models, runners = (bare, with_every_part(bare)), {}
+        for path in SETS:
+            part = w._replace(trajectories=w.trajectories // (1 if path == SETS[0] else 4))
+            runners |= {(k, path): simulation(m, part, instructions=path) for k, m in enumerate(models)}
+        t = race(runners, options)
+        losses = [np.count_nonzero(oprisk.simulate(m, 365, 512, 1, paths=True).losses) for m in models]
+        rows.append([name, f"{losses[1] / losses[0]:.2f}", *(ratio(t[1, path], t[0, path]) for path in SETS)])
+    return table(["with / without", "losses", *SETS], rows)
+
+
 def single(options):
     """One trajectory of two million steps, and the event classes of ten million."""
     w = WORKLOADS["paper"]._replace(steps=2_000_000, trajectories=1)
@@ -256,7 +274,9 @@ def memory(options):
     return table(["steps", "level", "trajectories", "MB"], rows, left=0)
 
 
-SECTIONS = {part.__name__: part for part in (workloads, laws, events, single, capital, scaling, memory)}
+SECTIONS = {
+    part.__name__: part for part in (workloads, laws, events, parts, single, capital, scaling, memory)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

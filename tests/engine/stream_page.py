@@ -1,6 +1,7 @@
 """docs/stream.md in pure Python: no NumPy, no oprisk, and of libm only exact operations."""
 
 import bisect
+import datetime
 import functools
 import itertools
 import math
@@ -147,13 +148,72 @@ def noise(law, e):
     return noise(law["body"], e) if e < s else noise(law["body"], max(s, 2**-53)) + noise(law["tail"], e - s)
 
 
-def events(process, h, first, further):
-    """The sum of a step's amounts, from its first uniform and a function that gives the others."""
+def known(model, name, t):
+    """For steps of one day, and drivers that change at midnight."""
+    if "calendar" not in model:
+        return 0.0
+    calendar, total = model["calendar"], 0.0
+    day = datetime.date.fromisoformat(calendar["today"]) + datetime.timedelta(t)
+    cells = {"weekday": day.weekday(), "holiday": str(day) in calendar["holidays"], "season": day.month - 1}
+    for pattern, cell in cells.items():
+        total += log(calendar["effects"].get(pattern, {}).get(name, [1] * 12)[cell])
+    for driver in model.get("drivers", ()):
+        value, centre = driver["values"][max(d for d in driver["values"] if d <= str(day))], driver["centre"]
+        total += (
+            log(max(value / centre, 1e-100)) if driver["exposure"] else (value - centre) * driver["effect"]
+        )
+    return total
+
+
+def level(model, kind, seed, k, i, t):
+    """None if the process does not drift."""
+    own, q = model.get("drift", {}).get(kind, {"processes": {}}), 0.006765875086793228
+    if not (mine := own["processes"].get(model["processes"][i]["name"])):
+        return None
+
+    def words(draw, row):
+        w = philox(draw, 512 * row + k % 512, 3 if kind == "rate" else 4, k // 512, seed)
+        return [sum(word.to_bytes(4, "little")) - 510 for word in w], w[2]
+
+    shared, y, ahead = own["shared"], [], 0.0
+    slope = mine["covariance"] / shared["variance"] if shared["variance"] else 0
+    for row, walk, tilt in ((len(model["processes"]), shared, 0), (i, mine, slope)):
+        spread = math.sqrt(max(walk["variance"] - tilt * walk["covariance"], 0))
+        x = walk["mean"] + spread * (sum(words(0, row)[0]) * (0.5 * q)) + tilt * ahead
+        ahead = x - walk["mean"]
+        for draw in range(1, t // model["drift"]["period"] + 2):
+            B, w2 = words(draw, row)
+            x = walk["keep"] * x + walk["jump" if w2 < 2**26 else "move"] * (B[0] * q)
+        y.append(x + walk["flutter"] * (B[1] * q))
+    flutter = mine["flutter"] * mine["flutter"] + shared["flutter"] * shared["flutter"]
+    return min(max((y[0] + y[1]) + (mine["usual"] - 0.5 * flutter), -30), 7)
+
+
+def draws(model, seed, k, i, t):
+    """The first uniform of a step's events, a function for the others, and one for their own sizes or None."""
+
+    def size(n):
+        w0, w1, w2, _ = philox(t, 512 * i + k % 512, 2**30 + n, k // 512, seed)
+        return -log((w2 % 256 * 2**44 + ((w0 + 2**32 * w1) >> 20) + 0.5) / 2**52)
+
+    u = uniform(seed, k, i, t)
+    for stream, group in enumerate(model.get("dependence", ()), len(model["processes"])):
+        if tie := group.get(model["processes"][i]["name"]):
+            joins, sizes = (256 - round(256 * tie[key]) for key in ("occurrence", "size"))
+            if 256 * u >= joins:
+                further = functools.partial(further_uniform, seed, k, stream, t)
+                return uniform(seed, k, stream, t), further, size if 256 * u < sizes else None
+            u /= joins / 256
+    return u, functools.partial(further_uniform, seed, k, i, t), None
+
+
+def events(process, h, first, further, size, often, large):
+    """The sum of a step's amounts, from its `draws` and the log multipliers of its rate and its amounts."""
     own, threshold, x = process["events"], process["threshold"], process["noise"]["lam"] * h
     shift, cut = threshold * own["excess"], 0.0
     for width in (2.0 ** (-1 - 6 * digit) for digit in range(9) if threshold > shift):
         cut += width * sum(noise(own["severity"], cut + width * m) < threshold for m in range(1, 64))
-    L, c = (log(1 + x) if x > 0 else x) + log(own["frequency"]), own["dispersion"] - 1
+    L, c = (log(1 + x) if x > 0 else x) + log(own["frequency"]) + often, own["dispersion"] - 1
     total, arrival = 0.0, 0.0
     for n in range(1) if own["at_most_one"] else itertools.count():
         u = further(n) if n else first
@@ -167,7 +227,10 @@ def events(process, h, first, further):
             depth = L - log(arrival)
         if depth <= 0:
             break
-        total += max(shift + noise(own["severity"], depth + cut), threshold, 2**-1022)
+        amount = max(shift + noise(own["severity"], (size(n) if size else depth) + cut), threshold, 2**-1022)
+        if large is not None:
+            amount = max(threshold + exp(large) * (amount - threshold), threshold, 2**-1022)
+        total += amount
     return total
 
 
@@ -184,7 +247,10 @@ def z(model, steps, seed, k):
                 h += J * sum(t - c["t_star"] <= s < t for s in lost[j])
             h, u = h + process["theta"], uniform(seed, k, i, t)
             if "events" in process:
-                loss = events(process, h, u, functools.partial(further_uniform, seed, k, i, t))
+                often, large = (level(model, kind, seed, k, i, t) for kind in ("rate", "amounts"))
+                loss = events(
+                    process, h, *draws(model, seed, k, i, t), known(model, names[i], t) + (often or 0), large
+                )
             else:
                 l = h + noise(process["noise"], -log(u))
                 loss = process["threshold"] + l if l > 0 else 0.0
