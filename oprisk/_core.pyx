@@ -122,7 +122,7 @@ cdef class Job:
         cdef const double[:, ::1] known = parts.known
         cdef Process *p = <Process *> self.net.processes
         self.net.known, self.net.streams = &known[0, 0], parts.streams
-        self.net.period, self.net.jumps_below = parts.period, parts.jumps_below
+        self.net.period = parts.period
         for given in parts.processes:
             if given is not None:
                 p.parts.quiet, p.parts.stream, p.parts.joins, p.parts.sizes, p.parts.scaled = given[:5]
@@ -152,7 +152,9 @@ cdef class Job:
         b.h = <double *> take(&cursor, POOL * 8)
         b.e = <double *> take(&cursor, POOL * 8)
         b.loss = <double *> take(&cursor, POOL * 8)
+        b.size = <double *> take(&cursor, POOL * 8)
         for q in range(2):
+            b.queues[q].cell = <uint64_t *> take(&cursor, POOL * 8)
             b.queues[q].owner = <uint64_t *> take(&cursor, POOL * 8)
             b.queues[q].level = <double *> take(&cursor, POOL * 8)
             b.queues[q].arrival = <double *> take(&cursor, POOL * 8)

@@ -72,10 +72,10 @@ cdef extern from "stream.h" nogil:
         const double *known
         const Walk *walks[2]
         uint32_t period
-        double jumps_below
 
     ctypedef struct Queue:
         uint64_t *owner
+        uint64_t *cell
         double *level
         double *arrival
         uint64_t *pair
@@ -97,6 +97,7 @@ cdef extern from "stream.h" nogil:
         double *h
         double *e
         double *loss
+        double *size
         Queue queues[2]
 
     ctypedef struct Path:

@@ -95,9 +95,7 @@ RARE int slide_counts(const Network *net, const Trajectory *a, int slot) {
 }
 
 RARE void begin_period_alone(const Network *net, const Trajectory *a, uint32_t period) {
-    for (int kind = OF_RATE; kind <= OF_AMOUNTS; kind++)
-        if (net->walks[kind])
-            move_levels(net, kind, (uint32_t)(a->k / LANES), a->k % LANES, 1, period, a->walked[kind], a->levels[kind]);
+    move_levels(net, (uint32_t)(a->k / LANES), a->k % LANES, 1, 1, period, a->walked, a->levels);
 }
 
 /* Steps t to end - 1, from a.leads, which starts at step `chunk`. `losses` is [all steps][n], or NULL.

@@ -58,6 +58,11 @@ INLINE bytes look_up(const uint8_t table[16], bytes a) {
     return _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(_mm_loadu_si128((const __m128i *)table)), a);
 }
 INLINE bytes add_saturating(bytes a, bytes b) { return _mm256_adds_epu8(a, b); }
+INLINE bytes clipped_sums(const int16_t *a, int16_t b) {
+    const bytes more = _mm256_set1_epi16(b), low = _mm256_loadu_si256((const bytes *)a);
+    const bytes high = _mm256_loadu_si256((const bytes *)(a + 16));
+    return _mm256_permute4x64_epi64(_mm256_packus_epi16(_mm256_add_epi16(low, more), _mm256_add_epi16(high, more)), 0xD8);
+}
 INLINE bits at_most(bytes a, bytes b) { return _mm256_movemask_epi8(_mm256_cmpeq_epi8(_mm256_min_epu8(a, b), a)); }
 
 /* -1 in each byte whose bit is set. */

@@ -61,6 +61,11 @@ INLINE bytes look_up(const uint8_t table[16], bytes a) {
     return _mm512_shuffle_epi8(_mm512_broadcast_i32x4(_mm_loadu_si128((const __m128i *)table)), a);
 }
 INLINE bytes add_saturating(bytes a, bytes b) { return _mm512_adds_epu8(a, b); }
+INLINE bytes clipped_sums(const int16_t *a, int16_t b) {
+    const __m512i more = _mm512_set1_epi16(b), low = _mm512_loadu_si512(a), high = _mm512_loadu_si512(a + 32);
+    return _mm512_permutexvar_epi64(_mm512_setr_epi64(0, 2, 4, 6, 1, 3, 5, 7),
+                                    _mm512_packus_epi16(_mm512_add_epi16(low, more), _mm512_add_epi16(high, more)));
+}
 INLINE bits at_most(bytes a, bytes b) { return _mm512_cmple_epu8_mask(a, b); }
 
 INLINE void slide(uint8_t *counts, bits up, bits down) {

@@ -49,17 +49,29 @@ INLINE void draw_amounts(const Block *b, const Process *p, int form, const Queue
     }
 }
 
-/* The same with parts. An amount that does not share its size has a uniform of its own, and a negated scale. */
-INLINE void draw_amounts_with_parts(const Network *net, const Block *b, const Process *p, int i, int form, uint32_t n,
-                                    const Queue *queue, int from, int to, double *amounts) {
+/* The depths of the amounts that share an arrival and not its size, for a whole queue. */
+INLINE void draw_sizes(const Network *net, const Block *b, const Queue *queue, int count, uint32_t n) {
+    for (int at = 0; at < count; at += WIDTH * WAYS) {
+        words c[WAYS][4];
+        unsigned wanted = 0;
+        UNROLL for (int w = 0; w < WAYS; w++) wanted |= less_marks(LOAD(reals, queue->scale + at + WIDTH * w), all_reals(0.0));
+        if (!wanted) continue;
+        UNROLL for (int w = 0; w < WAYS; w++)
+            set_counter(c[w], all_words(b->t), LOAD(words, queue->cell + at + WIDTH * w), AMOUNTS + n, b->index);
+        philox(net->keys, WAYS, c);
+        UNROLL for (int w = 0; w < WAYS; w++) STORE(reals, b->size + at + WIDTH * w, -own_log(amount_uniform(c[w])));
+    }
+}
+
+/* `draw_amounts` with parts. An amount that has its depth from `draw_sizes` has a negated scale. */
+INLINE void draw_amounts_with_parts(const Block *b, const Process *p, int form, const Queue *queue, int from, int to,
+                                    double *amounts) {
     const reals zero = all_reals(0.0), cap = all_reals(p->cap);
     for (int at = from; at < to; at += WIDTH) {
         const reals depth = depth_at(p, form, LOAD(reals, queue->level + at), LOAD(reals, b->e + at));
-        reals scale = LOAD(reals, queue->scale + at), size = depth;
-        if (less_marks(scale, zero) & less_marks(zero, depth)) {
-            const words cell = (LOAD(words, queue->owner + at) & (LANES - 1)) + (uint64_t)i * LANES;
-            size = where_less(scale, zero, -own_log(amount_uniform(net->keys, b->index, cell, b->t, n)), depth);
-        }
+        const reals scale = LOAD(reals, queue->scale + at);
+        /* Where there is no event, the least amount would scale to a subnormal number, which is slow. */
+        const reals size = where_less(scale, zero, LOAD(reals, b->size + at), larger(depth, -depth));
         const reals amount = scaled_amount(p, amount_at(p, size), larger(scale, -scale));
         STORE(reals, amounts + at, where_less(zero, depth, smaller(amount, cap), zero));
     }
@@ -80,6 +92,7 @@ INLINE int requeue(const Block *b, const Process *p, int form, int parts, uint32
         STORE(reals, next->arrival + queued, squeeze(arrival, kept));
         STORE(reals, next->pair + queued, squeeze(as_reals(pair), kept));
         if (parts) STORE(reals, next->scale + queued, squeeze(LOAD(reals, queue->scale + at), kept));
+        if (parts) STORE(reals, next->cell + queued, squeeze(LOAD(reals, queue->cell + at), kept));
         queued += count_marks(kept);
     }
     return queued;
@@ -107,6 +120,7 @@ INLINE void queue_with_parts(const Network *net, const Block *b, const Process *
         const reals log_multiplier = net->walks[OF_RATE] ? known + pick_reals(b->levels[OF_RATE] + row, lanes) : known;
         reals scale = p->parts.scaled ? pick_reals(b->levels[OF_AMOUNTS] + row, lanes) : one, share = one;
         words lead = pick_bytes(own, lanes), cell = widen(b->cell + at);
+        STORE(words, queue->cell + at, cell);
         if (p->parts.joins < 256) {
             const reals byte = to_reals(lead);
             const words other = (cell & (LANES - 1)) + (uint64_t)p->parts.stream * LANES;
@@ -126,10 +140,12 @@ INLINE void queue_with_parts(const Network *net, const Block *b, const Process *
 INLINE void settle_events(const Network *net, const Block *b, int first, int last, int form, int parts) {
     Queue queue = b->queues[0], next = b->queues[1];
     int ends[ROWS], count = b->starts[last - first]; /* ends: of each process's entries in the queue */
+    int tied = 0;
     for (int i = first; i < last; i++) {
         const Process process = net->processes[i], *p = &process;
         const uint8_t *leads = leads_of(net, b, b->t, i);
         const int from = b->starts[i - first], to = b->starts[i - first + 1];
+        tied |= parts && p->parts.joins < 256;
         if (parts) queue_with_parts(net, b, p, i, form, &queue, from, to);
         for (int at = from; !parts && at < to; at += WIDTH) {
             picker lanes = lanes_of(b->cell + at);
@@ -138,14 +154,15 @@ INLINE void settle_events(const Network *net, const Block *b, int first, int las
         }
     }
     draw_uniforms(net, b, count, queue.pair, parts ? queue.owner : NULL);
-    for (int at = 0; parts && net->streams > net->n && at < count; at += WIDTH)
+    for (int at = 0; tied && at < count; at += WIDTH)
         STORE(reals, b->e + at, LOAD(reals, b->e + at) / LOAD(reals, b->h + at));
     draw_arrivals(form, &queue, count, 0, b->e);
+    if (tied) draw_sizes(net, b, &queue, count, 0);
     int queued = 0;
     for (int i = first; i < last; i++) {
         const Process process = net->processes[i], *p = &process;
         const int from = b->starts[i - first], to = b->starts[i - first + 1];
-        if (parts) draw_amounts_with_parts(net, b, p, i, form, 0, &queue, from, to, b->loss);
+        if (parts) draw_amounts_with_parts(b, p, form, &queue, from, to, b->loss);
         else draw_amounts(b, p, form, &queue, from, to, b->loss);
         if (form != SINGLE) queued = requeue(b, p, form, parts, 0, &queue, from, to, b->loss, &next, queued);
         if (is_failing(p, b->t)) force_events(net->processes + i, queue.pair, queue.scale, from, to, b->loss);
@@ -155,12 +172,13 @@ INLINE void settle_events(const Network *net, const Block *b, int first, int las
         const Queue spent = queue;
         queue = next, next = spent, count = queued, queued = 0;
         draw_arrivals(form, &queue, count, n, b->e);
+        if (tied) draw_sizes(net, b, &queue, count, n);
         if (n % 2 == 0) draw_further(net, b, &queue, count, n + 1);
         for (int i = first, from = 0; i < last; i++) {
             const int to = ends[i - first];
             if (from < to) {
                 const Process process = net->processes[i], *p = &process;
-                if (parts) draw_amounts_with_parts(net, b, p, i, form, n, &queue, from, to, b->h);
+                if (parts) draw_amounts_with_parts(b, p, form, &queue, from, to, b->h);
                 else draw_amounts(b, p, form, &queue, from, to, b->h);
                 queued = requeue(b, p, form, parts, n, &queue, from, to, b->h, &next, queued);
                 for (int at = from; at < to; at++) {

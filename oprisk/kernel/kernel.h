@@ -57,6 +57,8 @@ typedef struct {
 
 enum { OF_RATE, OF_AMOUNTS };
 #define PER_SUM 0.006765875086793228 /* 1 over the standard deviation of the sum of four bytes */
+#define PER_TWO_SUMS 0.004784196154532613
+#define JUMP_BITS 0x01010303 /* the least significant of a flutter: where all are 0, the step is a jump */
 #define LOWEST_LEVEL -30.0
 #define HIGHEST_LEVEL 7.0
 #define NOTCHES 34.625 /* in a unit of the log rate: 24 to a doubling */
@@ -80,7 +82,6 @@ typedef struct {
     const double *known;  /* [steps][n] the log multiplier of the calendar and the drivers; NULL without parts */
     const Walk *walks[2]; /* [n + 1] for each kind of level, or NULL */
     uint32_t period;      /* the steps for which a level holds */
-    double jumps_below;   /* 2^32 times the chance of a jump */
 } Network;
 
 INLINE int has_parts(const Network *net, int i) { return net->known && net->processes[i].form != NOISE; }
@@ -91,6 +92,7 @@ typedef struct {
     uint64_t *pair;  /* the random bits of the next event */
     double *level, *arrival;
     double *scale; /* with parts: the multiplier of its amounts, negated if they have uniforms of their own */
+    uint64_t *cell; /* with parts: its own */
 } Queue;
 
 /* One thread's state. A row holds one value for each lane, and a cell is process * LANES + lane. */
@@ -106,7 +108,7 @@ typedef struct {
     int16_t *notches;              /* [n][LANES] of the rate's level */
     int starts[ROWS + 1]; /* the pool: the draws that may be losses, by process */
     uint32_t *cell;
-    double *h, *e, *loss;
+    double *h, *e, *loss, *size;
     Queue queues[2];
 } Block;
 

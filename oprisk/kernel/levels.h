@@ -9,59 +9,67 @@ INLINE reals sum_of_bytes(words w) {
     return as_reals(((two + (two >> 16)) & 0xFFFF) | TWO_52_BITS) - (0x1p52 + 510.0);
 }
 
-/* Draw 0 of a row places its walk at the start, and draw p + 1 moves it into period p. */
-INLINE void draw_for_walk(const Network *net, int kind, uint32_t block, uint32_t draw, uint32_t cell, words (*c)[4]) {
-    set_counter(c[0], all_words(draw), LOAD(words, COUNTING) + (uint64_t)cell, LEVELS + kind, block);
-    philox(net->keys, 1, c);
-}
-
-/* `walked` and `levels` have a row of `lanes` for each process, and then the shared one. The lanes start at `first`. */
-INLINE void start_levels(const Network *net, int kind, uint32_t block, int first, int lanes, double *walked) {
-    const Walk *walks = net->walks[kind];
-    for (int row = net->n; row >= 0; row--)
-        for (int lane = 0; (row == net->n || walks[row].own) && lane < lanes; lane += WIDTH) {
-            const Walk *w = walks + row;
-            words c[1][4];
-            draw_for_walk(net, kind, block, 0, row * LANES + first + lane, c);
-            reals sum = sum_of_bytes(c[0][0]) + sum_of_bytes(c[0][1]) + sum_of_bytes(c[0][2]) + sum_of_bytes(c[0][3]);
-            reals x = w->mean + w->spread * (sum * (0.5 * PER_SUM));
-            if (row < net->n)
-                x = x + w->slope * (LOAD(reals, walked + (size_t)net->n * lanes + lane) - walks[net->n].mean);
-            STORE(reals, walked + (size_t)row * lanes + lane, x);
-        }
+/* From a row's two random words: its walk at the start, given that of the shared row. */
+INLINE reals placed(const Walk *w, reals shared_off_mean, words one, words other) {
+    const reals x = w->mean + w->spread * ((sum_of_bytes(one) + sum_of_bytes(other)) * PER_TWO_SUMS);
+    return x + w->slope * shared_off_mean;
 }
 
 /* Moves one row's walk, and returns it with the period's flutter. */
-INLINE reals walk_on(const Network *net, const Walk *w, int kind, uint32_t block, uint32_t period, uint32_t cell,
-                     double *walked) {
-    words c[1][4];
-    draw_for_walk(net, kind, block, period + 1, cell, c);
-    const reals dice = as_reals((c[0][2] & 0xFFFFFFFF) | TWO_52_BITS) - 0x1p52;
-    const reals size = where_less(dice, all_reals(net->jumps_below), all_reals(w->jump), all_reals(w->move));
-    const reals x = w->keep * LOAD(reals, walked) + size * (sum_of_bytes(c[0][0]) * PER_SUM);
+INLINE reals walk_on(const Walk *w, double *walked, words step, words flutter) {
+    const reals dice = as_reals((flutter & JUMP_BITS) | TWO_52_BITS);
+    const reals size = where_less(all_reals(0x1p52), dice, all_reals(w->move), all_reals(w->jump));
+    const reals x = w->keep * LOAD(reals, walked) + size * (sum_of_bytes(step) * PER_SUM);
     STORE(reals, walked, x);
-    return x + w->flutter * (sum_of_bytes(c[0][1]) * PER_SUM);
+    return x + w->flutter * (sum_of_bytes(flutter) * PER_SUM);
 }
 
-/* `levels` gets the log of the rate's multiplier, or the amounts' multiplier itself. */
-INLINE void move_levels(const Network *net, int kind, uint32_t block, int first, int lanes, uint32_t period,
-                        double *walked, double *levels) {
-    const size_t n = net->n;
-    const Network copy = *net; /* which the stores cannot alias */
-    if (period == 0) start_levels(net, kind, block, first, lanes, walked);
-    const Walk shared = net->walks[kind][n];
-    for (int lane = 0; lane < lanes; lane += WIDTH)
-        STORE(reals, levels + n * lanes + lane,
-              walk_on(&copy, &shared, kind, block, period, n * LANES + first + lane, walked + n * lanes + lane));
-    for (size_t i = 0; i < n; i++) {
-        const Walk w = net->walks[kind][i];
-        for (int lane = 0; w.drifts && lane < lanes; lane += WIDTH) {
-            reals x = LOAD(reals, levels + n * lanes + lane);
-            if (w.own) x = x + walk_on(&copy, &w, kind, block, period, i * LANES + first + lane, walked + i * lanes + lane);
-            x = smaller(larger(x + w.shift, all_reals(LOWEST_LEVEL)), all_reals(HIGHEST_LEVEL));
-            STORE(reals, levels + i * lanes + lane, kind == OF_RATE ? x : own_exp(x, all_reals(0.0)));
+/* Draw 0 places the walks, and draw p + 1 moves them into period p. One call of the generator serves both kinds.
+ * `walked` and `levels` have a row of `lanes` for each process, and then the shared one. The lanes start at `first`.
+ * `levels` gets the log of the rate's multiplier, or the amounts' multiplier itself. */
+INLINE void draw_levels(const Network *net, uint32_t block, int first, int lanes, int ways, uint32_t draw,
+                        double *const walked[2], double *const levels[2]) {
+    const size_t n = net->n, last = n * lanes;
+    uint64_t keys[20];
+    memcpy(keys, net->keys, sizeof keys);
+    for (int row = (int)n; row >= 0; row--) {
+        Walk walks[2] = {{0}, {0}};
+        for (int kind = OF_RATE; kind <= OF_AMOUNTS; kind++)
+            if (net->walks[kind]) walks[kind] = net->walks[kind][row];
+        for (int lane = 0; (walks[0].drifts || walks[1].drifts) && lane < lanes; lane += WIDTH * ways) {
+            words c[4][4];
+            UNROLL for (int w = 0; w < ways; w++)
+                set_counter(c[w], all_words(draw),
+                            LOAD(words, COUNTING) + (uint64_t)(row * LANES + first + lane + WIDTH * w), LEVELS, block);
+            if (walks[0].own || walks[1].own) philox(keys, ways, c);
+            UNROLL for (int kind = OF_RATE; kind <= OF_AMOUNTS; kind++) {
+                const Walk *walk = walks + kind;
+                if (!walk->drifts) continue;
+                UNROLL for (int w = 0; w < ways; w++) {
+                    const size_t here = lane + WIDTH * w, own = (size_t)row * lanes + here;
+                    const words one = c[w][2 * kind], other = c[w][2 * kind + 1];
+                    if (!draw) {
+                        const reals off = LOAD(reals, walked[kind] + last + here) - net->walks[kind][n].mean;
+                        STORE(reals, walked[kind] + own, placed(walk, own < last ? off : all_reals(0.0), one, other));
+                        continue;
+                    }
+                    reals x = walk->own ? walk_on(walk, walked[kind] + own, one, other) : all_reals(0.0);
+                    if (row < (int)n) {
+                        x = LOAD(reals, levels[kind] + last + here) + x + walk->shift;
+                        x = smaller(larger(x, all_reals(LOWEST_LEVEL)), all_reals(HIGHEST_LEVEL));
+                        if (kind == OF_AMOUNTS) x = own_exp(x, all_reals(0.0));
+                    }
+                    STORE(reals, levels[kind] + own, x);
+                }
+            }
         }
     }
+}
+
+INLINE void move_levels(const Network *net, uint32_t block, int first, int lanes, int ways, uint32_t period,
+                        double *const walked[2], double *const levels[2]) {
+    for (uint32_t draw = period ? period + 1 : 0; draw <= period + 1; draw++)
+        draw_levels(net, block, first, lanes, ways, draw, walked, levels);
 }
 
 /* The screen counts the log of a rate in notches, rounded up. */

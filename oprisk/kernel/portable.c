@@ -22,6 +22,9 @@ INLINE bytes add_saturating(bytes a, bytes b) {
     EACH_BYTE(a.at[n] + (b.at[n] < 255 - a.at[n] ? b.at[n] : 255 - a.at[n]));
 }
 
+/* Each of BYTES small numbers plus b, clipped to a byte. */
+INLINE bytes clipped_sums(const int16_t *a, int16_t b) { EACH_BYTE(a[n] + b < 0 ? 0 : a[n] + b > 255 ? 255 : a[n] + b); }
+
 INLINE bits at_most(bytes a, bytes b) {
     union {
         uint8_t at[BYTES];

@@ -57,11 +57,9 @@ static void leads_in_time(const Network *net, uint64_t k, uint32_t t, int steps,
 
 /* The levels of the period that starts at this step. */
 static void begin_period(const Network *net, Block *b) {
-    const uint32_t period = b->t / net->period;
-    if (net->walks[OF_AMOUNTS])
-        move_levels(net, OF_AMOUNTS, b->index, 0, LANES, period, b->walked[OF_AMOUNTS], b->levels[OF_AMOUNTS]);
+    double *const walked[2] = {b->walked[0], b->walked[1]}, *const moved[2] = {b->levels[0], b->levels[1]};
+    move_levels(net, b->index, 0, LANES, WAYS, b->t / net->period, walked, moved);
     if (!net->walks[OF_RATE]) return;
-    move_levels(net, OF_RATE, b->index, 0, LANES, period, b->walked[OF_RATE], b->levels[OF_RATE]);
     const double *restrict levels = b->levels[OF_RATE];
     int16_t *restrict rounded = b->notches;
     for (size_t cell = 0, cells = (size_t)net->n * LANES; cell < cells; cell++)
@@ -88,14 +86,7 @@ INLINE void mark_candidates(const Network *net, const Block *b, int i, uint64_t 
     const Process *p = net->processes + i;
     const uint8_t *leads = leads_of(net, b, b->t, i), *shared = leads_of(net, b, b->t, p->parts.stream);
     const Parts own = p->parts;
-    uint8_t notches[LANES];
-    if (parts) {
-        const int16_t quiet = (int16_t)quiet_notches(net, i, b->t), *drifted = b->notches + (size_t)i * LANES;
-        for (int lane = 0; lane < LANES; lane++) {
-            const int16_t sum = (int16_t)(quiet + drifted[lane]), above = sum > 0 ? sum : 0;
-            notches[lane] = (uint8_t)(above < 255 ? above : 255);
-        }
-    }
+    const int16_t quiet = parts ? (int16_t)quiet_notches(net, i, b->t) : 0;
     for (int lane = 0; lane < LANES; lane += 8 * BYTES) {
         bytes level[8];
         UNROLL for (int v = 0; v < 8; v++) level[v] = all_bytes(15); /* so that level / 16 rounds up */
@@ -115,8 +106,9 @@ INLINE void mark_candidates(const Network *net, const Block *b, int i, uint64_t 
         }
         UNROLL for (int v = 0; v < 8; v++) {
             const int at = lane + v * BYTES;
+            const int16_t *drifted = b->notches + parts * ((size_t)i * LANES + at);
             STORE(bits, (bits *)marks + at / BYTES,
-                  parts ? marks_with_parts(&own, level[v], LOAD(bytes, notches + at), leads + at, shared + at)
+                  parts ? marks_with_parts(&own, level[v], clipped_sums(drifted, quiet), leads + at, shared + at)
                         : at_most(LOAD(bytes, leads + at), look_up(p->bound, high_nibble(level[v]))));
         }
     }

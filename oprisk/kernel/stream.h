@@ -2,7 +2,7 @@
  * Include after one set of primitives. Only the low half of each lane is significant. */
 #include "kernel.h"
 
-/* Word 2 of the counter. The values between LEVELS + 1 and EVENTS are free. */
+/* Word 2 of the counter. The values between LEVELS and EVENTS are free. */
 enum { LEADS, REMAINDERS, CHOICES, LEVELS, EVENTS = 256, AMOUNTS = 1 << 30 };
 
 #define LOAD(type, address) (*(type *)memcpy(&(type){0}, address, sizeof(type)))
@@ -55,12 +55,7 @@ INLINE reals further_uniform_from(words pair, uint32_t event) {
 }
 
 /* For the amount of an event whose arrival is shared, and whose size is not. */
-INLINE reals amount_uniform(const uint64_t *keys, uint32_t block, words cell, uint32_t t, uint32_t event) {
-    words c[1][4];
-    set_counter(c[0], all_words(t), cell, AMOUNTS + event, block);
-    philox(keys, 1, c);
-    return uniform_from(c[0][2] & 255, c[0]);
-}
+INLINE reals amount_uniform(const words c[4]) { return uniform_from(c[2] & 255, c); }
 
 #if WIDTH == 1
 INLINE double uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint8_t lead) {
@@ -78,7 +73,10 @@ INLINE double further_uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, u
 }
 
 INLINE double amount_uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint32_t event) {
-    return amount_uniform(keys, (uint32_t)(k / LANES), i * LANES + k % LANES, t, event);
+    words c[1][4];
+    set_counter(c[0], t, i * LANES + k % LANES, AMOUNTS + event, (uint32_t)(k / LANES));
+    philox(keys, 1, c);
+    return amount_uniform(c[0]);
 }
 
 /* Which of `count` values trajectory k takes for J_ij. */

@@ -22,6 +22,8 @@ PERIODS_A_YEAR = 12
 JUMP_CHANCE = 1 / 64  # in a period: about one in five years
 LOWEST, HIGHEST = -30.0, 7.0  # of a log level, so that no trajectory has more than 1,100 times its events
 PER_SUM = 0.006765875086793228  # 1 over the standard deviation of the sum of four bytes
+PER_TWO_SUMS = 0.004784196154532613
+JUMP_BITS = 0x01010303  # of the word of a flutter: where all are 0, the step is a jump
 KINDS = ("rate", "amounts")
 MOTION, BELIEF = ("keep", "move", "jump", "flutter"), ("mean", "variance", "covariance")
 KEEP, MOVE, JUMP, FLUTTER = range(4)
@@ -119,21 +121,19 @@ class Level(Immutable):
         return rows
 
     def path(self, periods: int, words: Callable[[int, int], Sequence[int]]) -> Floats:
-        """The log levels (periods, N) of one trajectory. `words(draw, row)` are its random words."""
+        """The log levels (periods, N) of one trajectory. `words(draw, row)` are its two random words."""
 
         def sums(draw: int, row: int) -> list[float]:
             return [sum(word.to_bytes(4, "little")) - 510.0 for word in words(draw, row)]
 
         walks, n = self.walks(), len(self.gauge)
-        x = [
-            walk.mean + walk.spread * (sum(sums(0, row)) * (0.5 * PER_SUM)) for row, walk in enumerate(walks)
-        ]
+        x = [walk.mean + walk.spread * (sum(sums(0, row)) * PER_TWO_SUMS) for row, walk in enumerate(walks)]
         x[:n] = [own + walk.slope * (x[n] - walks[n].mean) for own, walk in zip(x[:n], walks, strict=False)]
         levels = np.zeros((periods, n + 1))
         for draw, level in enumerate(levels, 1):
             for row, walk in enumerate(walks):
-                size = walk.jump if words(draw, row)[2] < JUMP_CHANCE * 2**32 else walk.move
-                step, flutter, *_ = sums(draw, row)
+                size = walk.move if words(draw, row)[1] & JUMP_BITS else walk.jump
+                step, flutter = sums(draw, row)
                 x[row] = walk.keep * x[row] + size * (step * PER_SUM)
                 level[row] = x[row] + walk.flutter * (flutter * PER_SUM)
         return np.where(

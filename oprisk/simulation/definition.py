@@ -81,7 +81,8 @@ def _levels(model: Model, kind: str, steps: int, seed: int, index: int) -> Float
     block, lane = divmod(index, BLOCK)
 
     def words(draw: int, row: int) -> list[int]:
-        return _core.philox_words([draw, BLOCK * row + lane, _LEVELS + KINDS.index(kind), block], seed)
+        first = 2 * KINDS.index(kind)
+        return _core.philox_words([draw, BLOCK * row + lane, _LEVELS, block], seed)[first : first + 2]
 
     period = np.arange(steps) // model.drift.period
     return model.drift.levels[kind].path(period[-1] + 1, words)[period]

@@ -12,7 +12,7 @@ from oprisk._checks import Floats
 from oprisk.errors import InputError
 from oprisk.model import Model
 from oprisk.model._model import MAX_RATE
-from oprisk.model.drift import JUMP_CHANCE, KINDS, Walk
+from oprisk.model.drift import KINDS, Walk
 from oprisk.model.events import hazard_per_event, log_phi
 from oprisk.model.response import EventResponse, responses
 from oprisk.model.schedule import ahead
@@ -38,7 +38,6 @@ class Parts(NamedTuple):
     known: Floats
     streams: int
     period: int
-    jumps_below: float
     walks: list[list[Walk]]
     processes: list[ProcessParts | None]
 
@@ -81,7 +80,6 @@ def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
         known,
         n + (len(dependence.groups) if dependence else 0),
         drift.period if drift else 0,
-        JUMP_CHANCE * 2**32,
         [levels[kind].walks() if kind in levels else [] for kind in KINDS],
         processes,
     )

@@ -172,18 +172,18 @@ def level(model, kind, seed, k, i, t):
         return None
 
     def words(draw, row):
-        w = philox(draw, 512 * row + k % 512, 3 if kind == "rate" else 4, k // 512, seed)
-        return [sum(word.to_bytes(4, "little")) - 510 for word in w], w[2]
+        w = philox(draw, 512 * row + k % 512, 3, k // 512, seed)[2 * (kind == "amounts") :][:2]
+        return [sum(word.to_bytes(4, "little")) - 510 for word in w], w[1] & 0x01010303
 
     shared, y, ahead = own["shared"], [], 0.0
     slope = mine["covariance"] / shared["variance"] if shared["variance"] else 0
     for row, walk, tilt in ((len(model["processes"]), shared, 0), (i, mine, slope)):
         spread = math.sqrt(max(walk["variance"] - tilt * walk["covariance"], 0))
-        x = walk["mean"] + spread * (sum(words(0, row)[0]) * (0.5 * q)) + tilt * ahead
+        x = walk["mean"] + spread * (sum(words(0, row)[0]) * 0.004784196154532613) + tilt * ahead
         ahead = x - walk["mean"]
         for draw in range(1, t // model["drift"]["period"] + 2):
-            B, w2 = words(draw, row)
-            x = walk["keep"] * x + walk["jump" if w2 < 2**26 else "move"] * (B[0] * q)
+            B, dice = words(draw, row)
+            x = walk["keep"] * x + walk["move" if dice else "jump"] * (B[0] * q)
         y.append(x + walk["flutter"] * (B[1] * q))
     flutter = mine["flutter"] * mine["flutter"] + shared["flutter"] * shared["flutter"]
     return min(max((y[0] + y[1]) + (mine["usual"] - 0.5 * flutter), -30), 7)

@@ -121,7 +121,10 @@ def test_the_screen_loses_no_event_at_any_multiplier(counts, occurrence):
 
     def losses(frequency, failures=None):
         bare = independent([0.2], EventLaw(noise.Exponential(1), frequency=frequency, **counts))
-        parts = {"drivers": [driver | {"centre": 1}], "drift": {"period": 9} | level("rate", walk, A={"usual": 0})}
+        parts = {
+            "drivers": [driver | {"centre": 1}],
+            "drift": {"period": 9} | level("rate", walk, A={"usual": 0}),
+        }
         model = with_parts(bare, dependence=[{"A": tie}], **parts)
         return oprisk.simulate(model, 240, 2048, seed=1, paths=True, failures=failures).losses
 
