@@ -11,21 +11,25 @@ from oprisk.cli.file_options import file_options
 from oprisk.cli.fit_options import fit_options
 
 
+def _span(text: str) -> int | str:
+    return int(text) if text.lstrip("+-").isdecimal() else text
+
+
 @click.command("backtest")
 @click.argument("file")
 @file_options
 @fit_options
 @click.option(
     "--steps",
-    type=lambda text: int(text) if text.lstrip("+-").isdecimal() else text,
+    type=_span,
     metavar="STEPS",
     help="Horizon of each forecast: a number, or week, month or year.  [default: week]",
 )
 @click.option(
     "--every",
-    type=int,
+    type=_span,
     metavar="STEPS",
-    help="Between forecasts.  [default: the horizon; for year, a quarter]",
+    help="Between forecasts, as --steps.  [default: the horizon; for year, a quarter]",
 )
 @click.option(
     "--level",

@@ -13,8 +13,9 @@ from oprisk.estimation._drivers import placed
 from oprisk.estimation._estimates import ESTIMATED, OF_RATE, Estimate, Quantity
 from oprisk.estimation._events import EventFit, Rates, SingleEvents, fit_events, fit_rates, split_rules
 from oprisk.estimation._levels import fit_amount_level
-from oprisk.estimation._parts import RateParts, Wanted
+from oprisk.estimation._parts import RateParts
 from oprisk.estimation._regression import EventCounts
+from oprisk.estimation._switches import Wanted
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model.calendar import day_words
@@ -26,9 +27,7 @@ from oprisk.model.part_words import listed
 from oprisk.noise import Law
 from oprisk.tracking import LogAmounts, advanced, rewound
 
-_CROWDED = (
-    0.5  # the share of steps with an event, above which a process with at most one has no room to drift
-)
+_CROWDED = 0.5  # the share of steps with an event, above which a process with at most one cannot drift
 
 
 class EventsForm:

@@ -23,10 +23,10 @@ from oprisk.estimation._expert import Expert
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._forms import EVENTS, NOISE, Words, forms_of
 from oprisk.estimation._network import discover
-from oprisk.estimation._parts import Wanted
 from oprisk.estimation._process import fit_process, observe
 from oprisk.estimation._regression import Observed, Occurrences
 from oprisk.estimation._row import Row
+from oprisk.estimation._switches import Wanted
 from oprisk.estimation.result import Fit, assemble
 from oprisk.history import LossHistory
 from oprisk.model import Model, checked_limits

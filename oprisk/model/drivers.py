@@ -217,5 +217,6 @@ def with_paths(drivers: Sequence[Driver], paths: Any, today: np.datetime64) -> t
     """`paths` has, by name, new values or a multiple of the future ones."""
     by_name = {driver.name: driver for driver in drivers}
     for name, path in paths.items():
-        by_name[_checks.one_of("A driver", name, by_name)] = by_name[name]._followed_by(path, today)
+        known = _checks.one_of("A driver", name, by_name)
+        by_name[known] = by_name[known]._followed_by(path, today)
     return tuple(by_name.values())

@@ -82,7 +82,9 @@ class _Calendar:
         return np.busday_offset(_MONDAY, 0, "forward", busdaycal=self.business)
 
     def steps_per_year(self, dates: Moments) -> int:
-        """Holidays shorten the year, by their mean number in the calendar years observed."""
+        """Holidays shorten a year of business days, by their mean number in the calendar years observed."""
+        if self.step != "business-day":
+            return STEPS_PER_YEAR[self.step]
         first, last = dates[[0, -1]].astype("datetime64[Y]").view(np.int64)
         years = self.business.holidays.astype("datetime64[Y]").view(np.int64)
         holidays = np.count_nonzero((years >= first) & (years <= last))

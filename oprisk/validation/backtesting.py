@@ -44,7 +44,7 @@ def backtest(
     trajectories: int = 10_000,
     seed: int | None = None,
     *,
-    every: int | None = None,
+    every: int | str | None = None,
     train: int | None = None,
     refit: int | None = None,
     sliding: bool = False,
@@ -67,8 +67,8 @@ def backtest(
             and the options are used.
         steps: the horizon of each forecast, in steps or as "week", "month" or "year". By default a week, or one
             step if that is longer.
-        every: the steps between forecasts: by default the horizon, and for "year" a quarter. Where forecasts
-            overlap, all are scored, and calibration is tested on those that do not.
+        every: the time between forecasts, given as `steps` is: by default the horizon, and for "year" a
+            quarter. Where forecasts overlap, all are scored, and calibration is tested on those that do not.
         levels: of the VaRs whose exceptions are tested.
         train: the steps before the first forecast; by default half of the history.
         refit: the steps between fits: by default a year, or as many as keep the fits to 20.
@@ -77,16 +77,14 @@ def backtest(
         severity, period, degrees_of_freedom, progress: as for `compare`.
     """
     history, asked = history_of(source, fitting), _checked_levels(levels)
-    if steps is None or isinstance(steps, str):
-        year = history.steps_per_year
-        spans = {"week": _WEEK[history.step], "month": PERIOD[history.step], "year": year}
-        every = math.ceil(year / 4) if every is None and steps == "year" else every
-        steps = spans[_checks.one_of("steps", "week" if steps is None else steps, spans)]
+    if every is None and isinstance(steps, str) and steps == "year":
+        every = math.ceil(history.steps_per_year / 4)
+    steps = _span("steps", "week" if steps is None else steps, history)
     run = Settings.checked(history, steps, trajectories, seed, threads, severity, period, degrees_of_freedom)
     fitting = (
         source.options if isinstance(source, Fit) else with_severity(fitting, history.names, run.families)
     )
-    every = run.steps if every is None else _checks.whole("every", every)
+    every = run.steps if every is None else _checks.whole("every", _span("every", every, history))
     origins, stretches = _schedule(history, run.steps, every, train, refit)
     stride = math.ceil(run.steps / every)
     _check_given(model, history)
@@ -132,6 +130,11 @@ def backtest(
         found,
         stride,
     )
+
+
+def _span(what: str, given: int | str, history: LossHistory) -> int:
+    spans = {"week": _WEEK[history.step], "month": PERIOD[history.step], "year": history.steps_per_year}
+    return spans[_checks.one_of(what, given, spans)] if isinstance(given, str) else given
 
 
 def _checked_levels(levels: float | Iterable[float]) -> tuple[float, ...]:

@@ -257,15 +257,19 @@ def test_the_checks_of_a_fit_load_nothing_slow():
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout == b""
 
 
-def test_the_pipelines_follow_the_week(public_data):
+def test_the_pipelines_follow_the_week_which_is_modelled_or_warned_of(public_data):
     columns = {"date": "Accident Date/Time", "process": "Cause Category", "amount": "All Costs"}
-    found = oprisk.fit(oprisk.read_losses(public_data / "pipeline_accidents.csv", **columns)).warnings
+    history = oprisk.read_losses(public_data / "pipeline_accidents.csv", **columns)
+    assert "weekday_pattern" not in messages(oprisk.fit(history).warnings)
+    found = oprisk.fit(history, calendar=False).warnings
     assert re.search("(Satur|Sun)days against", messages(found)["weekday_pattern"])
 
 
-def test_the_danish_fires_depend_within_a_step(public_data):
+def test_the_danish_fires_depend_within_a_step_which_is_modelled_or_warned_of(public_data):
     columns = {"date": "Date", "amount": ["Building", "Contents", "Profits"]}
-    found = oprisk.fit(oprisk.read_losses(public_data / "danish_fire.csv", **columns)).warnings
+    history = oprisk.read_losses(public_data / "danish_fire.csv", **columns)
+    assert "same_step_dependence" not in messages(oprisk.fit(history).warnings)
+    found = oprisk.fit(history, dependence=False).warnings
     assert '"Building" and "Contents"' in messages(found)["same_step_dependence"]
 
 

@@ -66,15 +66,15 @@ def test_false_couplings_stay_within_binomial_bound(search):
     ],
     ids=["week", "trend", "season"],
 )
-def test_calendar_does_not_pass_for_contagion(search, chance, cause):
-    fits = [search(independent(chance, seed)) for seed in range(10)]
+def test_a_calendar_or_a_trend_that_is_not_modelled_does_not_pass_for_contagion(search, chance, cause):
+    fits = [search(independent(chance, seed), drift=False) for seed in range(10)]
     assert sum(bool(fit.model.couplings) for fit in fits) <= stats.binom.isf(0.01, 10, 0.05)
     for fit in fits:
         assert cause in next(w.message for w in fit.warnings if w.code == "coupling_dropped")
 
 
 def test_prescribed_coupling_that_a_trend_explains_is_remarked_on(search):
-    fit = search(independent(np.linspace(0.02, 0.4, len(DAYS))), t_star=[[0, 10], [0, 0]])
+    fit = search(independent(np.linspace(0.02, 0.4, len(DAYS))), t_star=[[0, 10], [0, 0]], drift=False)
     assert "coupling_confounded" in {warning.code for warning in fit.warnings}
 
 

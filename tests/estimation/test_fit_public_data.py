@@ -44,7 +44,8 @@ def test_var_lies_between_the_worst_year_and_100_times_it(public_data, file, cod
     low, high = var_interval(fit.model)
     assert fit.converged
     assert history.worst_total(365) < low < high < 100 * history.worst_total(365)
-    assert code in {warning.code for warning in fit.warnings}
+    modelled = form == "events" and code in ("weekday_pattern", "same_step_dependence")
+    assert (code in {warning.code for warning in fit.warnings}) != modelled
 
 
 def test_capped_pipeline_var_is_under_1e10(public_data):

@@ -156,7 +156,7 @@ def test_unusable_source(tmp_path):
         ({"end": "2021-02-30"}, "in the calendar"),
         ({"start": 2022, "end": 2021}, "after the end"),
         ({"start": 2030}, "no loss left.*outside_window: 1,147"),
-        ({"holidays": ["2021-12-25"]}, "--step business-day"),
+        ({"holidays": ["2021-12-25"], "step": "week"}, "--step day or business-day"),
         ({"holidays": ["2021-12"], "step": "business-day"}, "Give a day"),
         ({"holidays": "none.txt", "step": "business-day"}, "a holiday a line"),
         ({"threshold": -1}, "at least 0"),

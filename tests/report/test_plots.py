@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import timed_ledgers as timed
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -27,7 +28,9 @@ def given():
     fit = oprisk.fit(history, model.t_star, noise="exponential")
     run = oprisk.run(fit, **USUAL, controls=True, uncertainty=40, benchmarks=True)
     backtest = oprisk.backtest(fit, steps=7, trajectories=200, seed=1, threads=1, severity="exponential")
-    return SimpleNamespace(**vars(run), backtest=backtest)
+    events = timed.shocks(1, dict.fromkeys(NAMES, 20), 30, 0.7, 0.8)
+    with_parts = oprisk.fit(timed.read(events), 0, severity="lognormal", calendar="weekday", drift=True)
+    return SimpleNamespace(**vars(run), backtest=backtest, with_parts=with_parts)
 
 
 def texts(ax):
@@ -45,6 +48,9 @@ PLOTS = {
     "controls": (lambda r: [r.controls], SHOWN),
     "benchmarks": (lambda r: [r.benchmarks], ["Dynamical", "Worst on record"]),
     "backtest": (lambda r: [r.backtest], ["Observed"]),
+    "drift": (lambda r: [r.with_parts], ["On record", "Long run"]),
+    "calendar": (lambda r: [r.with_parts], ["Mo", "Su"]),
+    "dependence": (lambda r: [r.with_parts], SHOWN),
 }
 
 

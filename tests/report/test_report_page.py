@@ -90,7 +90,7 @@ def page(demo):
 
 def test_the_figure_and_its_warnings_come_first_and_the_rerun_last(page):
     assert [attributes["id"] for tag, attributes in page.tags if tag == "section"] == [
-        *("figure", "warnings", "data", "network", "fit", "tail", "fan", "contributions"),
+        *("figure", "warnings", "data", "network", "time", "fit", "tail", "fan", "contributions"),
         *("uncertainty", "what-if", "controls", "benchmarks", "rerun"),
     ]
     assert "Basel III replaces internal models" in page.text["footer"]

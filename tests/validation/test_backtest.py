@@ -65,7 +65,8 @@ def test_changing_the_future_changes_no_fit_and_no_forecast():
     changed = past.copy()
     changed[600:] = np.tile(1e3 * past[:30, ::-1] ** 3 + [0, 5], (10, 1))
     fits = [oprisk.fit(oprisk.LossHistory(losses)) for losses in (past, changed)]
-    assert not np.array_equal(fits[0].model.t_star, fits[1].model.t_star)
+    assert fits[0].model.drift is None
+    assert fits[1].model.drift.amounts
     assert fits[0].model.events[1].severity.name != fits[1].model.events[1].severity.name
 
     one, other = (backtest(fit, 50, 0.9, 200, 1, train=300, refit=300) for fit in fits)
