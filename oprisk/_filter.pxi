@@ -1,7 +1,8 @@
 # Part of _special.pyx: follows a drifting level through the periods of a history. docs/mathematics.md derives it.
 #
 # Process i has the log level S + e + o_i + e_i. S and o_i revert to 0; e and e_i last one period. The belief is
-# normal, with the o_i independent given S, which makes a period's cost linear in the processes.
+# normal, with the o_i independent given S, which makes a period's cost linear in the processes. Where a walk may have
+# jumped, the belief takes the mean and the variances of the two cases together.
 
 cdef enum:
     KEEP, MOVE, JUMP, FLUTTER  # the columns of `motion`
@@ -24,6 +25,13 @@ cdef struct Period:
 # no level changes; by how many variances it moves the mean; and what it adds to the precision.
 cdef struct News:
     double evidence, pull, sharp
+
+
+# What that does to the belief, where u is the part of the log level that S and e explain. The mean of u moves by
+# `pull` times its variance, and its variance falls by `weight` times its square. The mean of o_i is `moved`, its
+# covariance with u falls by `cross` times the variance of u, and its own variance is `left`.
+cdef struct Update:
+    double pull, weight, moved, cross, left
 
 
 # Gauss and Hermite's rule of five points.
@@ -95,16 +103,39 @@ cdef inline (double, double, double) step_of(const Period *p, Py_ssize_t row) no
     return keep, p.length * own[MOVE] * own[MOVE], own[JUMP] * own[JUMP] - own[MOVE] * own[MOVE]
 
 
-cdef double absorb(const Period *p, double jumped, const double *before, double *after, double *each) noexcept nogil:
-    """One period, in which S jumps with the chance `jumped`. Returns its evidence, and by process in `each`."""
+cdef inline Update update_of(News news, double own, double variance) noexcept nogil:
+    """`own` is the part of the log level's `variance` that is the walk o_i."""
+    cdef double weight = news.sharp / (1.0 + news.sharp * variance)
+    return Update(news.pull, weight, own * news.pull, own * weight, own - own * own * weight)
+
+
+cdef inline double blend(double calm, double jumped, double chance) noexcept nogil:
+    return calm + chance * (jumped - calm)
+
+
+cdef inline Update blended(Update a, Update b, double chance) noexcept nogil:
+    """With the moments of a mixture, in which `b` has this chance."""
+    cdef double apart = chance * (1.0 - chance), pull = b.pull - a.pull, moved = b.moved - a.moved
+    return Update(
+        blend(a.pull, b.pull, chance),
+        blend(a.weight, b.weight, chance) - apart * pull * pull,
+        blend(a.moved, b.moved, chance),
+        blend(a.cross, b.cross, chance) - apart * pull * moved,
+        blend(a.left, b.left, chance) + apart * moved * moved,
+    )
+
+
+cdef double absorb(const Period *p, bint jumped, const double *before, double *after, double *each) noexcept nogil:
+    """One period, in which S has `jumped` or not. Returns its evidence, and by process in `each`."""
     cdef const double *shared = before + 3 * p.n
-    cdef double kept, move, jump, keep, weight, evidence = 0.0
+    cdef double kept, move, jump, keep, chance, evidence = 0.0
     kept, move, jump = step_of(p, p.n)
     cdef double S = kept * shared[MEAN], e = 0.0, Se = 0.0
     cdef double SS = kept * kept * shared[VARIANCE] + move + jumped * jump + 1e-12, prior = SS
     cdef double ee = p.motion[4 * p.n + FLUTTER] * p.motion[4 * p.n + FLUTTER]
-    cdef double base, slope, own, flutter, with_S, with_e, mean, common, variance, sharp, pull, gain
+    cdef double base, slope, own, flutter, with_S, with_e, mean, common, variance, gain
     cdef News news
+    cdef Update u
     cdef Py_ssize_t i
     for i in range(p.n):
         keep, move, jump = step_of(p, i)
@@ -116,21 +147,21 @@ cdef double absorb(const Period *p, double jumped, const double *before, double 
         if p.exposure[i] > 0.0:
             with_S, with_e = (1.0 + slope) * SS + Se, (1.0 + slope) * Se + ee
             mean, common = p.shift[i] + base + (1.0 + slope) * S + e, (1.0 + slope) * with_S + with_e
-            news = news_of(p, i, mean, common + own + flutter)
-            each[i] = news.evidence
+            variance = common + own + flutter
+            news = news_of(p, i, mean, variance)
+            each[i], u = news.evidence, update_of(news, own, variance)
             if jump > 0.0:
-                weight = news_of(p, i, mean, common + own + flutter + jump).evidence
-                each[i], weight = with_jump(p.length * p.chance, news.evidence, weight)
-                own += weight * jump
-                news = news_of(p, i, mean, common + own + flutter)
-            variance, evidence = common + own + flutter, evidence + each[i]
-            pull, sharp = news.pull, news.sharp
-            weight = sharp / (1.0 + sharp * variance)
-            gain = own * sharp / (1.0 + sharp * (own + flutter))
-            S, e = S + with_S * pull, e + with_e * pull
-            SS, Se, ee = SS - with_S * with_S * weight, Se - with_S * with_e * weight, ee - with_e * with_e * weight
-            base += own * pull + gain * ((1.0 + slope) * S + e)
-            slope, own = slope - gain * (1.0 + slope), own * (1.0 - gain)
+                news = news_of(p, i, mean, variance + jump)
+                each[i], chance = with_jump(p.length * p.chance, each[i], news.evidence)
+                u = blended(u, update_of(news, own + jump, variance + jump), chance)
+            evidence, gain = evidence + each[i], u.cross / max(1.0 - common * u.weight, 1e-12)
+            S, e = S + with_S * u.pull, e + with_e * u.pull
+            SS, Se = SS - with_S * with_S * u.weight, Se - with_S * with_e * u.weight
+            ee -= with_e * with_e * u.weight
+            base += u.moved + gain * ((1.0 + slope) * S + e)
+            slope, own = slope - gain * (1.0 + slope), max(u.left - gain * u.cross * common, 0.0)
+        else:
+            own += p.length * p.chance * jump
         after[3 * i + MEAN], after[3 * i + VARIANCE], after[3 * i + COVARIANCE] = base, own, slope
         each[p.n + i] = gain
     for i in range(p.n):  # o_i is now base + slope S - gain e, and a rest of the variance `own`
@@ -142,6 +173,18 @@ cdef double absorb(const Period *p, double jumped, const double *before, double 
     return evidence
 
 
+cdef void merge(Py_ssize_t n, double *calm, const double *jumped, double chance) noexcept nogil:
+    """Gives the belief `calm` the moments of a mixture, in which `jumped` has this chance."""
+    cdef double apart = chance * (1.0 - chance), shared = jumped[3 * n + MEAN] - calm[3 * n + MEAN], own
+    cdef Py_ssize_t i
+    for i in range(n + 1):
+        own = jumped[MEAN] - calm[MEAN]
+        calm[MEAN] += chance * own
+        calm[VARIANCE] = blend(calm[VARIANCE], jumped[VARIANCE], chance) + apart * own * own
+        calm[COVARIANCE] = blend(calm[COVARIANCE], jumped[COVARIANCE], chance) + apart * own * shared
+        calm, jumped = calm + 3, jumped + 3
+
+
 def follow(bint counts, const double[:, ::1] motion, double chance, const double[::1] shift, belief,
            const double[:, ::1] exposure, const double[:, ::1] total, const double[::1] lengths):
     """The evidence; its terms by process; and the belief (N + 1, 3) before the periods and after each."""
@@ -149,17 +192,20 @@ def follow(bint counts, const double[:, ::1] motion, double chance, const double
     beliefs, terms = np.empty((lengths.shape[0] + 1, n + 1, 3)), np.zeros(n)
     beliefs[0] = belief
     cdef double[:, :, ::1] b = beliefs
-    cdef double[::1] sums = terms, each = np.empty(2 * n)
-    cdef double evidence = 0.0, both, jumped
+    cdef double[::1] sums = terms, each = np.empty(2 * n), each_jumped = np.empty(2 * n)
+    cdef double[::1] jumped = np.empty(3 * n + 3)
+    cdef double evidence = 0.0, both, share
     cdef Period p = Period(counts, n, &motion[0, 0], &shift[0], NULL, NULL, 1.0, chance)
     with nogil:
         for t in range(lengths.shape[0]):
             p.exposure, p.total, p.length = &exposure[t, 0], &total[t, 0], lengths[t]
-            both = absorb(&p, 0.0, &b[t, 0, 0], &b[t + 1, 0, 0], &each[0])
+            both = absorb(&p, False, &b[t, 0, 0], &b[t + 1, 0, 0], &each[0])
             if motion[n, JUMP] > motion[n, MOVE]:
-                jumped = absorb(&p, 1.0, &b[t, 0, 0], &b[t + 1, 0, 0], &each[0])
-                both, jumped = with_jump(p.length * chance, both, jumped)
-                absorb(&p, jumped, &b[t, 0, 0], &b[t + 1, 0, 0], &each[0])
+                share = absorb(&p, True, &b[t, 0, 0], &jumped[0], &each_jumped[0])
+                both, share = with_jump(p.length * chance, both, share)
+                merge(n, &b[t + 1, 0, 0], &jumped[0], share)
+                for i in range(n):
+                    each[i] = blend(each[i], each_jumped[i], share)
             evidence += both
             for i in range(n):
                 sums[i] += each[i]

@@ -1,0 +1,70 @@
+"""The filter that follows a level, against Kalman's on the full state and against a grid."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from oprisk.model.drift import JUMP_CHANCE, Level, long_run_variance
+from oprisk.tracking import Readings
+
+PERIODS = 40
+
+
+def level_of(*motion):
+    return Level.unseen(np.array(motion, float), np.tile([1.0, 0.0], (len(motion) - 1, 1)))
+
+
+def kalman(level, exposure, total):
+    """The evidence, and today's mean and variance of each log level."""
+    keep, move, _, flutter = level.motion.T
+    n = exposure.shape[1]
+    sums = np.hstack([np.eye(n), np.ones((n, 1))])
+    mean, covariance, evidence = np.zeros(n + 1), np.diag(long_run_variance(level.motion)), 0.0
+    for weight, seen in zip(exposure, total / exposure, strict=True):
+        mean, covariance = keep * mean, np.outer(keep, keep) * covariance + np.diag(move**2)
+        spread = sums @ (covariance + np.diag(flutter**2)) @ sums.T + np.diag(1 / weight)
+        evidence += stats.multivariate_normal(sums @ mean, spread).logpdf(seen)
+        evidence -= stats.norm(0, weight**-0.5).logpdf(seen).sum()
+        gain = covariance @ sums.T @ np.linalg.inv(spread)
+        mean, covariance = mean + gain @ (seen - sums @ mean), covariance - gain @ sums @ covariance
+    return evidence, sums @ mean, np.diag(sums @ covariance @ sums.T)
+
+
+SHARED, OWN, STILL = [0.95, 0.1, 0.1, 0.15], [0.8, 0.2, 0.2, 0.1], [0, 0, 0, 0.1]
+
+
+@pytest.mark.parametrize(
+    ("motion", "error"),
+    [([OWN, SHARED], 1e-4), ([STILL] * 4 + [SHARED], 1e-4), ([OWN] * 4 + [SHARED], 0.05)],
+    ids=["one process", "a shared walk", "own walks too, where it is an approximation"],
+)
+def test_amounts_are_followed_as_by_kalmans_filter(motion, error):
+    rng, level = np.random.default_rng(1), level_of(*motion)
+    exposure = rng.uniform(1, 30, (PERIODS, len(motion) - 1))
+    total = exposure * rng.normal(np.sin(np.arange(PERIODS) / 5)[:, None] / 2, exposure**-0.5)
+    evidence, _, beliefs = Readings("amounts", exposure, total, np.ones(PERIODS)).followed(level)
+    exact, mean, variance = kalman(level, exposure, total)
+    found = level.of_processes(beliefs[-1])
+    assert evidence == pytest.approx(exact, rel=error)
+    assert np.abs(found[0] - mean).max() < 3 * error * variance.min() ** 0.5
+    assert found[1] == pytest.approx(variance, rel=3 * error)
+
+
+@pytest.mark.parametrize("expected", [0.2, 3.0, 200.0])
+@pytest.mark.parametrize(("jump", "row"), [(0.15, 0), (1.0, 0), (1.0, 1)], ids=["calm", "own", "shared"])
+def test_counts_are_followed_as_on_a_grid(expected, jump, row):
+    """The filter keeps a normal belief, so it has the mean to within a fraction of the doubt."""
+    keep, move, x = 0.97, 0.15, np.linspace(-7, 7, 1401)
+    level = level_of(*np.outer(np.arange(2) == row, [keep, move, jump, 0]))
+    counts = np.random.default_rng(1).poisson(expected * np.where(np.arange(PERIODS) < 30, 1, 4))
+    calm, wild = (stats.norm.pdf(x[:, None], keep * x, size) for size in (move, jump))
+    step = ((1 - JUMP_CHANCE) * calm + JUMP_CHANCE * wild) * (x[1] - x[0])
+    belief = stats.norm.pdf(x, 0, level.belief[row, 1] ** 0.5)
+    for count in counts:
+        belief = step @ belief * stats.poisson.pmf(count, expected * np.exp(x))
+        belief /= belief.sum()
+    mean, spread = belief @ x, (belief @ x**2 - (belief @ x) ** 2) ** 0.5
+    readings = Readings("rate", np.full((PERIODS, 1), expected), 1.0 * counts[:, None], np.ones(PERIODS))
+    found, variance = level.of_processes(readings.followed(level)[2][-1])
+    assert found[0] == pytest.approx(mean, abs=spread / 4)
+    assert variance[0] ** 0.5 == pytest.approx(spread, rel=0.15)
