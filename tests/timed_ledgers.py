@@ -18,8 +18,8 @@ HOLIDAYS = [
 ]
 
 WEEK = np.array([1.5, 1.3, 1.2, 1.1, 1.1, 0.5, 0.3])
-WEEKDAYS = WEEK[DAYS.dayofweek]
-SEASON = 1 + 0.5 * np.cos(2 * np.pi * (DAYS.dayofyear.to_numpy() - 15) / 365.25)
+WEEKDAYS = WEEK[DAYS.day_of_week]
+SEASON = 1 + 0.5 * np.cos(2 * np.pi * (DAYS.day_of_year.to_numpy() - 15) / 365.25)
 MONTH_ENDS = np.where(DAYS.is_month_end, 4.0, 1.0)
 DAYS_OFF = np.where(DAYS.isin(pd.to_datetime(HOLIDAYS)), 0.2, 1.0)
 TREND = 1.6 - 0.12 * AGO

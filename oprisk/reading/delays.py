@@ -13,7 +13,7 @@ _FEWEST = 30  # events with both dates
 _MOST_ODD = 0.1  # the share of events whose recording date may be missing, or before the event
 _RECENT = 730  # days of events that tell of each delay, so that an old migration of the database does not
 _LONGEST = 1826
-_STRAY = 90  # days beyond nearly all others, from which a recording date is a slip of the pen
+_STRAY = 90  # days after the one before, from which a recording date is a slip of the pen
 _LEAST = 0.02
 
 
@@ -25,9 +25,9 @@ def on_record(ledger: Ledger, dates: Moments) -> Floats | None:
     column, kept = ledger.columns.recorded[0], ledger.kept.any(axis=0)
     place, occurred = f'{table.name}, column "{table.header[column]}"', day_numbers(ledger.moments[kept])
     try:
-        moments = read_dates(table, column, options.date_order, options.step).moments[kept]
-        recorded = day_numbers(moments)
-        sound = ~np.isnat(moments) & (recorded >= occurred)
+        moments = read_dates(table, column, options.date_order, options.step).moments
+        recorded = day_numbers(moments[kept])
+        sound = ~np.isnat(moments[kept]) & (recorded >= occurred)
         if np.count_nonzero(sound) < max(_FEWEST, (1 - _MOST_ODD) * len(sound)):
             raise InputError(
                 f"{place} has a date on or after the event's for {np.count_nonzero(sound):,} of {len(sound):,} "
@@ -40,15 +40,22 @@ def on_record(ledger: Ledger, dates: Moments) -> Floats | None:
         if np.count_nonzero(kept) >= _FEWEST:
             table.warn("delay_unknown", f"Late recording is not allowed for. {error}")
         return None
-    sound &= recorded <= np.quantile(recorded[sound], 0.99) + _STRAY
+    exported = _latest(day_numbers(moments[~np.isnat(moments)]))  # the rows left out tell of it too
+    sound &= recorded <= exported
     if not sound.all():
         odd = table.counted(np.flatnonzero(kept)[~sound])
         message = f"Recording dates that are missing, before the event, or long after all others: {odd}."
         table.warn("odd_recording_dates", f"{message} Those losses count, and say nothing of the delay.")
     first, last = day_numbers(dates), day_numbers(ends_of(dates, options.step) - np.timedelta64(1, "s"))
-    today = max(recorded[sound].max(), occurred.max(), last[-1] if options.end else first[-1])
+    today = max(exported, occurred.max(), last[-1] if options.end else first[-1])
     shares = _within((recorded - occurred)[sound], today - occurred[sound])
     return np.maximum(shares[np.clip(today - (first + last) // 2, 0, len(shares) - 1)], _LEAST)
+
+
+def _latest(days: Ints) -> int:
+    """But for a few that lie far beyond the rest."""
+    last = np.unique(days[days >= np.quantile(days, 0.99, method="lower")])
+    return int(last[np.argmax(np.append(np.diff(last) > _STRAY, True))])
 
 
 def _within(delay: Ints, age: Ints) -> Floats:

@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import timed_ledgers as timed
 from test_released import SLOW_MATHS
 
 import oprisk
@@ -224,3 +225,30 @@ def test_a_run_of_the_events_form_is_identical_on_other_instructions_and_other_m
         print(oprisk.rerun({str(saved)!r}, oprisk.data.EXAMPLE).differences)
     """
     assert python(program, OPRISK_INSTRUCTIONS="portable", **SLOW_MATHS) == "()\n"
+
+
+def test_a_run_with_every_part_is_identical_on_other_instructions_and_other_maths(python, tmp_path):
+    series, daily = timed.indicator(1)
+    often = timed.WEEKDAYS * timed.DAYS_OFF * timed.WAVE * np.exp(0.3 * daily)
+    frames = [
+        timed.ledger(2, often, timed.INFLATION),
+        timed.shocks(1, dict.fromkeys(timed.RATES, 1), 20, 1, 0.8),
+    ]
+    timed.recorded_late(pd.concat(frames), 1).to_csv(tmp_path / "losses.csv", index=False)
+    history = timed.read(tmp_path / "losses.csv", holidays=timed.HOLIDAYS)
+    earlier = oprisk.fit(history.window(0, 3000), severity="lognormal", drivers={"x": series})
+    fit = oprisk.fit(history, **earlier.options)
+    assert fit.model._parts == ("calendar", "drivers", "drift", "dependence")
+    more = {"what_if": {"drivers": {"x": 2.0}}, "controls": True}
+    oprisk.run(fit, 70, 0.9, 500, 7, **more, uncertainty=40, benchmarks=True).save(
+        tmp_path / "a", report=False
+    )
+    oprisk.run(earlier.model, 70, 0.9, 500, 7, **more, start=history).save(tmp_path / "b", report=False)
+    program = f"""
+        import warnings
+        warnings.simplefilter("ignore")
+        import oprisk
+        for folder, losses in (("a", {str(tmp_path / "losses.csv")!r}), ("b", None)):
+            print(oprisk.rerun({str(tmp_path)!r} + "/" + folder, losses).differences)
+    """
+    assert python(program, OPRISK_INSTRUCTIONS="portable", **SLOW_MATHS) == "()\n()\n"

@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import timed_ledgers as timed
 from click.testing import CliRunner
 from scipy import stats
 
@@ -165,3 +166,24 @@ def test_the_command_gives_what_the_library_does(tmp_path):
     assert json.loads(CliRunner().invoke(main, arguments).stdout) == expected.to_dict()
     np.testing.assert_allclose(pd.read_csv(tmp_path / "each.csv").pit, expected.to_frame().pit)
     assert CliRunner().invoke(main, arguments).exit_code == 2
+
+
+def test_years_are_forecast_each_quarter_and_recent_losses_help_after_a_trend():
+    history = timed.read(timed.ledger(1, timed.TREND**2))
+    result = backtest(history, "year", 0.9, 500, 1, t_star=0, severity="lognormal")
+    assert (result.steps, set(np.diff(result.origins))) == (365, {92})
+    assert "take one forecast in 4, so that none overlap" in str(result)
+    ours, recent, whole = (
+        result.models[name].scores.mean()
+        for name in ("dynamical", "LDA, last 3 years", "LDA, negative binomial")
+    )
+    assert ours < recent < whole
+
+
+def test_the_levels_of_a_forecast_have_seen_the_past_alone():
+    frames = [timed.ledger(1, timed.WAVE), timed.ledger(2, 5 * (timed.AGO < 2))]
+    histories = [timed.read(own) for own in (frames[0], pd.concat(frames))]
+    options = {"every": "month", "train": 2500, "refit": 10**6, "t_star": 0, "severity": "lognormal"}
+    one, other = (backtest(history, "week", 0.9, 200, 1, **options) for history in histories)
+    same = one.models["dynamical"].value_at_risk[0] == other.models["dynamical"].value_at_risk[0]
+    assert np.array_equal(same, one.origins <= np.argmax(timed.AGO < 2))

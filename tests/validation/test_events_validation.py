@@ -3,6 +3,7 @@
 import numpy as np
 import outside_ledgers
 import pytest
+import timed_ledgers as timed
 from scipy import integrate, stats
 
 import oprisk
@@ -139,3 +140,11 @@ def test_the_papers_protocol_says_that_it_leaves_the_events_out():
     model = bare.replace(events=EventLaw(Lognormal(0, 1)))
     result = oprisk.paper.protocol(model, 20_000, 1.0, trajectories=30, databases=1, seed=1)
     assert (result.model, "part_left_out" in codes(result.warnings)) == (bare, True)
+
+
+def test_exact_moments_hold_the_further_parts_at_their_means_and_say_so():
+    history = timed.read(timed.ledger(1, timed.SEASON * timed.STEP, timed.INFLATION))
+    model = oprisk.fit(history, 0, severity="lognormal").model
+    exact = oprisk.validation.exact_moments(model, 90)
+    assert [warning.code for warning in exact.warnings] == ["parts_left_out"]
+    assert exact.mean == pytest.approx(oprisk.simulate(model, 90, 40_000, seed=1).z.mean(axis=0), rel=0.02)
