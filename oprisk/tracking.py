@@ -63,6 +63,7 @@ class Readings(NamedTuple):
         """The mean and the variance (periods, N) of each log level, given the periods after it too.
 
         The walks look the same backwards, so this joins what was before and what came after, less their common prior.
+        Jumps give that prior heavy tails, so it counts as wide enough to hold both. Otherwise the result overshoots.
         """
         level = Level.unseen(level.motion, level.gauge)
         backwards = Readings(self.kind, *(np.ascontiguousarray(part[::-1]) for part in self[1:]))
@@ -73,8 +74,9 @@ class Readings(NamedTuple):
         means, variances = zip(
             *map(level.of_processes, (self.followed(level)[2][1:], later, level.belief)), strict=True
         )
-        past, future, prior = (1 / (variance + 1e-9) for variance in variances)
-        future = np.maximum(future, prior)
+        reach = [(mean - means[2]) ** 2 / 4 for mean in means[:2]]
+        widest = np.maximum(np.max([*variances[:2], *reach], axis=0), variances[2])
+        past, future, prior = (1 / (variance + 1e-9) for variance in (*variances[:2], widest))
         precision = past + future - prior
         return (past * means[0] + future * means[1] - prior * means[2]) / precision, 1 / precision
 

@@ -40,7 +40,7 @@ class Coincidences(NamedTuple):
         excess, variance = _covariance((counts > 0) - chance, chance * (1 - chance))
         most = coincidences(chance)
         if busy.any():
-            spread = rate * np.maximum(((counts - rate) ** 2).sum(axis=0) / rate.sum(axis=0), 1.0)
+            spread = rate * np.maximum(((counts - rate) ** 2).sum(axis=0) / (rate.sum(axis=0) + 1e-300), 1.0)
             full = np.array([np.minimum(own[:, None], spread).sum(axis=0) for own in spread.T])
             by_counts = zip(
                 (*_covariance(counts - rate, spread), full), (excess, variance, most), strict=True

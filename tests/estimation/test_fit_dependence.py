@@ -53,3 +53,10 @@ def test_the_danish_fires_simulated_come_together_as_on_record(public_data):
     often, heavily = timed.together(simulated(oprisk.fit(history, drift=False).model))
     assert often == pytest.approx(record[0], rel=0.1)
     assert np.all(np.abs(heavily - record[1]) < 3 * np.sqrt(record[1] / history.steps))
+
+
+def test_a_busy_process_can_join_one_whose_amounts_are_all_equal():
+    busy = timed.ledger(1, rates={"A": 8000}).query("date >= '2024'")
+    frame = pd.concat([busy, busy.assign(process="B", amount=50.0)])
+    (group,) = oprisk.fit(timed.read(frame, start=2024), **QUICK).model.to_dict()["dependence"]
+    assert min(tie["occurrence"] for tie in group.values()) > 0.9

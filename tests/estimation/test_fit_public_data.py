@@ -77,3 +77,11 @@ def test_danish_days_over_10_stay_near_published_shape_and_scale(public_data):
     }
     for name, published in (("shape", 0.497), ("excess scale", 6.98)):
         assert abs(found[name].estimate - published) < found[name].stderr / 2
+
+
+def test_a_few_huge_bank_failures_do_not_inflate_the_long_run(public_data):
+    history = oprisk.read_losses(public_data / "ledgers" / "bank_failures.csv")
+    result = oprisk.capital(oprisk.fit(history), trajectories=20_000, seed=1)
+    assert result.basis == "long-run"
+    assert history.worst_total(365) < result.total.value_at_risk < 100 * history.worst_total(365)
+    assert 1 / 3 < result.total.expected_loss / (365 * history.losses.sum() / history.steps) < 3

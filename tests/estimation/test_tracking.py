@@ -68,3 +68,14 @@ def test_counts_are_followed_as_on_a_grid(expected, jump, row):
     found, variance = level.of_processes(readings.followed(level)[2][-1])
     assert found[0] == pytest.approx(mean, abs=spread / 4)
     assert variance[0] ** 0.5 == pytest.approx(spread, rel=0.15)
+
+
+def test_hindsight_does_not_overshoot_a_jump_that_few_events_show():
+    level = level_of([0, 0, 0, 0], [0.9, 0.08, 1.9, 0])
+    exposure = np.zeros((PERIODS, 1))
+    exposure[[5, 20, 21]] = 0.6
+    for size in (2.0, 5.0, 8.0):
+        seen = np.where(np.arange(PERIODS) > 10, size, 0.0)[:, None]
+        mean, _ = Readings("amounts", exposure, exposure * seen, np.ones(PERIODS)).smoothed(level)
+        assert mean.max() < 1.1 * size
+    assert mean[20] > 0.7 * size
