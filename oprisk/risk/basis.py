@@ -1,16 +1,18 @@
 """From which level capital starts: today's, or the long-run one.
 
 A quiet spell lowers today's level, and so does a database that records events late. Capital should not fall for
-either, and should rise when losses have. So it starts from the level at which more loss is expected.
+either, and should rise when losses have. So it starts from the level that gives the worse bad years.
 """
 
-import math
+import numpy as np
 
-from oprisk import _checks, _special
+from oprisk import _checks
 from oprisk.model import Model
-from oprisk.model.response import EventResponse, responses
+from oprisk.model.drift import PERIODS_A_YEAR
+from oprisk.simulation import simulate
 
 TODAY, LONG_RUN = BASES = ("today", "long-run")
+_TRIAL = 512  # years, of which the worst tenth are compared
 
 
 def chosen_basis(model: Model, basis: str | None) -> str | None:
@@ -19,22 +21,19 @@ def chosen_basis(model: Model, basis: str | None) -> str | None:
         _checks.one_of("basis", basis, BASES)
     if "drift" not in model._parts or not model.drift or not model.drift.wanders:
         return None
-    return basis or (TODAY if today_over_long_run(model) >= 1 else LONG_RUN)
+    return basis or _worse(model, PERIODS_A_YEAR * model.drift.period)
 
 
-def today_over_long_run(model: Model) -> float:
-    """The ratio of the losses expected in quiet steps, with 1 / lambda as each mean excess."""
-    levels = model.drift.levels if model.drift else {}
-    often, large = (
-        _special.exp(levels[kind].log_today if kind in levels else 0 * model.theta)
-        for kind in ("rate", "amounts")
+def _worse(model: Model, steps: int) -> str:
+    """By a trial on fixed random numbers, so that every analysis of one model starts from the same level.
+
+    The levels alone cannot tell: rates and amounts may have moved apart, and couplings amplify a high rate more.
+    """
+    today, long_run = (
+        np.sort(sum(simulate(on_basis(model, basis), steps, _TRIAL, 0, 1).z.T))[-_TRIAL // 10 :]
+        for basis in BASES
     )
-    today, long_run = [], []
-    for i, own in enumerate(responses(model)):
-        if isinstance(own, EventResponse):
-            today.append(float(own.rate(model.theta[i], often[i]) * (own.threshold + large[i] / own.lam)))
-            long_run.append(float(own.rate(model.theta[i])) * (own.threshold + 1 / own.lam))
-    return math.fsum(today) / math.fsum(long_run) if any(long_run) else 1.0
+    return TODAY if np.sign(today - long_run).sum() >= 0 else LONG_RUN
 
 
 def on_basis(model: Model, basis: str | None) -> Model:

@@ -182,8 +182,8 @@ def capital(
         client: a dask.distributed.Client, to spread the trajectories over its cluster.
         start: the steps before the first, as for `simulate`, or "quiet" for no losses. By default the end
             of a fit's history, and quiet for a `Model`.
-        basis: where the model's levels drift, "today" or "long-run". By default the one at which more loss is
-            expected, so that capital does not fall because the last months look quiet.
+        basis: where the model's levels drift, "today" or "long-run". By default the one that gives the worse
+            bad years, so that capital does not fall because the last months look quiet.
         levels, horizons: further levels and numbers of steps, from the same trajectories; see `Capital.at`.
         groups: name to processes. By default, where several columns named a history's processes, their labels.
         precision: go on until the interval of the total's VaR is within this share of it, as 0.01.
