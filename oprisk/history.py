@@ -14,7 +14,7 @@ from oprisk import _checks, _text
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import MAX_AMOUNT, STEPS_PER_YEAR, Model
-from oprisk.model.calendar import Moments
+from oprisk.model.calendar import Moments, checked_moments
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -326,16 +326,9 @@ def _skipped_days(dates: Moments | None, step: str) -> Moments:
 
 
 def _checked_dates(dates: ArrayLike, steps: int, step: str) -> Moments:
-    try:
-        if np.asarray(dates).dtype.kind in "biuf":
-            raise TypeError("these are numbers")
-        moments = np.array(dates, dtype="datetime64[s]")
-    except (TypeError, ValueError) as error:
-        raise InputError(f"dates must be dates, such as 2021-03-31 ({error}).") from None
-    if moments.shape != (steps,) or np.isnat(moments).any():
-        raise InputError(
-            f"dates has shape {moments.shape}, or a missing date. Give one for each of {steps:,} steps."
-        )
+    moments = checked_moments("dates", dates)
+    if moments.shape != (steps,):
+        raise InputError(f"dates has shape {moments.shape}. Give one for each of {steps:,} steps.")
     # A month has 28 to 31 days, and holidays leave gaps between business days.
     low, high = {"hour": (1, 1), "day": (24, 24), "week": (168, 168), "month": (672, 744)}.get(
         step, (24, np.inf)

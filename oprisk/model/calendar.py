@@ -135,7 +135,7 @@ class Calendar(Immutable):
             effects[pattern] = frozen(
                 _checks.floats(pattern, [none if row is None else row for row in given])
             )
-        today, *holidays = checked_moments("the calendar", [document["today"], *document["holidays"]])
+        today, *holidays = checked_moments("The calendar's days", [document["today"], *document["holidays"]])
         days = frozen(np.unique(np.array(holidays, "datetime64[D]")))
         return cls(today, document["steps_per_year"], days, effects)
 
@@ -146,7 +146,7 @@ def checked_moments(what: str, dates: Any) -> Moments:
             raise TypeError("these are numbers")
         moments = np.array(dates, dtype="datetime64[s]")
     except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must have dates, such as 2021-03-31 ({error}).") from None
+        raise InputError(f"{what} must be dates, such as 2021-03-31 ({error}).") from None
     if np.isnat(moments).any():
-        raise InputError(f"{what} has a missing date. Fill it in.")
+        raise InputError(f"{what} include a missing date. Fill it in.")
     return moments

@@ -184,7 +184,9 @@ def _series(what: str, values: Any) -> tuple[Moments, Floats]:
     index = values.keys()
     if hasattr(index, "to_timestamp"):  # periods
         index = index.to_timestamp()
-    dates = checked_moments(what, index.tz_localize(None) if hasattr(index, "tz_localize") else list(index))
+    dates = checked_moments(
+        f"{what}: its keys", index.tz_localize(None) if hasattr(index, "tz_localize") else list(index)
+    )
     numbers = _checks.floats(what, [value for _, value in values.items()])
     order = np.argsort(dates, kind="stable")
     dates, numbers = dates[order], numbers.reshape(len(dates))[order]

@@ -29,10 +29,12 @@ def read_series(
     dates = read_dates(table, columns.date, date_order, options.step).moments
     numbers = read_amounts(table, columns.amount, ~np.isnat(dates), options)
     values, series = np.where(numbers.dash[0], 0.0, numbers.values[0]), {}
-    for row in table.misshapen():
-        raise InputError(
-            f"{table.name}, row {table.row_name(row)} does not line up with the header. Correct it."
-        )
+    odd = list(table.misshapen())
+    for row, cells in zip(odd, table.rows(np.array(odd, np.int64)), strict=True):
+        if "".join(cells).strip():
+            raise InputError(
+                f"{table.name}, row {table.row_name(row)} does not line up with the header. Correct it."
+            )
     for row in np.flatnonzero(~numbers.blank[0]).tolist():
         place = columns.amount[0] if np.isnan(values[row]) else columns.date
         fault = "no number" if place != columns.date else "no date" if np.isnat(dates[row]) else "given twice"

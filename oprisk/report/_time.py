@@ -17,7 +17,7 @@ _NAMES = {
 _DRIFT = {
     "rate": (
         "How often events occur",
-        "The line is what the model expects in hindsight, its calendar and drivers included.",
+        "The line is what the model expects in hindsight, with its calendar, drivers and any late recording.",
     ),
     "amounts": (
         "How large events are",

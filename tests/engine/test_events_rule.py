@@ -37,14 +37,16 @@ def awkward_events(draw):
     return model.replace(noise=laws, events=events), start
 
 
+RUNS = st.sampled_from([1, 2, 33]), st.integers(0, 2**64 - 1), st.sampled_from([0, 490, 2**41 - 40])
+
+
 @settings(max_examples=60)
-@given(
-    awkward_events(),
-    st.sampled_from([1, 2, 33]),
-    st.integers(0, 2**64 - 1),
-    st.sampled_from([0, 490, 2**41 - 40]),
-)
+@given(awkward_events(), *RUNS)
 def test_every_path_matches_the_definition(case, steps, seed, first):
+    assert_paths_match(case, steps, seed, first)
+
+
+def assert_paths_match(case, steps, seed, first):
     model, start = case
     failures = {model.names[-1]: (steps // 2, steps)} if seed % 2 else None
     options = {"start": start, "failures": failures, "paths": True}

@@ -5,12 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from test_events_rule import COUNTS, ONE, awkward_events
+from test_events_rule import COUNTS, ONE, RUNS, assert_paths_match, awkward_events
 from test_rule import SETS
 
 import oprisk
 from oprisk import EventLaw, noise
-from oprisk.simulation import definition
 
 STILL = dict.fromkeys(["keep", "move", "jump", "flutter", "mean", "variance", "covariance"], 0.0)
 GAUGES = {
@@ -85,26 +84,9 @@ def awkward_parts(draw):
 
 
 @settings(max_examples=60)
-@given(
-    awkward_parts(),
-    st.sampled_from([1, 2, 33]),
-    st.integers(0, 2**64 - 1),
-    st.sampled_from([0, 490, 2**41 - 40]),
-)
+@given(awkward_parts(), *RUNS)
 def test_every_path_matches_the_definition(case, steps, seed, first):
-    model, start = case
-    failures = {model.names[-1]: (steps // 2, steps)} if seed % 2 else None
-    options = {"start": start, "failures": failures, "paths": True}
-    one_by_one = np.vstack(
-        [oprisk.simulate(model, steps, 20, seed, first=first + k, **options).losses for k in (0, 20)]
-    )
-    for k in (0, 39):
-        np.testing.assert_array_equal(
-            one_by_one[k], definition.losses(model, steps, seed, first + k, start, failures)
-        )
-    for instructions in SETS:
-        run = oprisk.simulate(model, steps, 40, seed, first=first, instructions=instructions, **options)
-        np.testing.assert_array_equal(run.losses, one_by_one)
+    assert_paths_match(case, steps, seed, first)
 
 
 @pytest.mark.parametrize("counts", COUNTS.values(), ids=COUNTS)

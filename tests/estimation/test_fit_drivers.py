@@ -9,6 +9,7 @@ import timed_ledgers as timed
 
 import oprisk
 from oprisk import Driver
+from oprisk.reading.series import read_series
 
 QUICK = {"t_star": 0, "severity": "lognormal"}
 SERIES, DAILY = timed.indicator(1)
@@ -98,7 +99,7 @@ def test_losses_beyond_the_end_of_a_driver_are_warned_of():
         (PAST * 0 + 1, {}, "never changes"),
         (pd.concat([PAST, PAST[:1]]), {}, "two values for 2015-01-01"),
         (PAST.to_numpy(), {}, "no dated values"),
-        (PAST.reset_index(drop=True), {}, "must have dates"),
+        (PAST.reset_index(drop=True), {}, "must be dates"),
         (-PAST, {"exposure": True}, "an exposure of 0 or more"),
         (PAST * (PAST.index.year != 2020), {"exposure": True}, "is 0 on 2020-01-.., which had a loss"),
         (PAST, {"exposure": True, "effect": 1}, "Drop exposure or effect"),
@@ -143,3 +144,13 @@ def test_the_commands_read_series_from_files(cli, exposed, tmp_path, monkeypatch
         for change in (["--driver-path", "plan.csv", "volume"], ["--driver-times", "volume=2"])
     )
     assert by_path == pytest.approx(by_multiple) == pytest.approx(2 * expected_loss(exposed.model), rel=0.02)
+
+
+def test_a_file_may_have_empty_rows_and_cells_but_no_shifted_row(tmp_path):
+    path = tmp_path / "series.csv"
+    path.write_text("Month;volume;other\n2020-01;1,5;1\n\n  \n2020-02;;1\n2020-03;-2;1\n\n")
+    expected = {np.datetime64("2020-01-01", "s"): 1.5, np.datetime64("2020-03-01", "s"): -2.0}
+    assert read_series(path, "volume", None, None) == expected
+    path.write_text("Month,volume\n2020-01,1\n2020-02,1,5\n")
+    with pytest.raises(oprisk.InputError, match="row 3 does not line up"):
+        read_series(path, "volume", None, None)
