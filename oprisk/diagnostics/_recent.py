@@ -55,5 +55,5 @@ def recent_drop(history: LossHistory, model: Model) -> Check:
         clearest,
         findings.__getitem__,
         "The last months have no fewer events than those before.",
-        f"Few recent events are on record: {{}}. They may not be recorded yet, which lowers the rates. {remedy}.",
+        f"Few recent events are on record: {{}}. They may not be recorded yet, which distorts the rates. {remedy}.",
     )
