@@ -6,12 +6,14 @@
     python bench/parts.py couplings     false and true couplings, under drift and weekdays
     python bench/parts.py late          capital, where the last months are not yet on record
     python bench/parts.py danish        joint losses against the record; OPRISK_TEST_DATA names the public files
+    python bench/parts.py speed         the time of the default fit of those files, over that with the parts off
 
 Ledger k has seed k. The exit status is 1 if a target is missed.
 """
 
 import os
 import sys
+import time
 from pathlib import Path
 
 import forecasts
@@ -221,5 +223,21 @@ def danish(count):
     return {"within 10%, or two standard errors of the record": near.all()}
 
 
+def speed(count):
+    def seconds(history, options):
+        start = time.perf_counter()
+        oprisk.fit(history, **options)
+        return time.perf_counter() - start
+
+    ratios = {}
+    for path in sorted(Path(os.environ["OPRISK_TEST_DATA"]).glob("ledgers/*.csv")):
+        history = oprisk.read_losses(path, threshold=forecasts.THRESHOLDS.get(path.stem))
+        ratios[path.stem] = np.median(
+            [seconds(history, {}) / seconds(history, OFF) for _ in range(count // 3 + 1)]
+        )
+    print(table(["ledger", "with the parts / without"], [[name, f"{x:.1f}"] for name, x in ratios.items()]))
+    return {"the pipelines take at most twice as long": ratios["pipelines"] <= 2}
+
+
 if __name__ == "__main__":
-    targets.main(__doc__, (steady, recovery, couplings, late, danish), "ledgers", 20)
+    targets.main(__doc__, (steady, recovery, couplings, late, danish, speed), "ledgers", 20)
