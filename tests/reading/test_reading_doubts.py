@@ -103,6 +103,8 @@ def test_the_manual_lists_every_code():
         "spreadsheet_row_limit",
         "other_sheets",
         "guessed_encoding",
+        "delay_unknown",
+        "odd_recording_dates",
     }
 
 
