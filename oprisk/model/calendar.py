@@ -14,6 +14,7 @@ from oprisk.errors import InputError
 Moments = NDArray[np.datetime64]
 
 STEPS_PER_YEAR = {"hour": 8760, "day": 365, "business-day": 261, "week": 52, "month": 12}
+DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}
 _MONTHS = "January February March April May June July August September October November December"
 CELLS = {
@@ -35,7 +36,7 @@ PATTERNS = {
 def ends_of(starts: Moments, step: str) -> Moments:
     """When each step is over. That of a business day comes before any weekend."""
     if step == "month":
-        return (starts.astype("datetime64[M]") + 1).astype("datetime64[s]")
+        return (starts.astype("datetime64[M]") + _MONTH).astype("datetime64[s]")
     return starts + np.timedelta64(_HOURS[step], "h")
 
 
@@ -61,7 +62,7 @@ class Calendar(Immutable):
     def dates(self, step: str, count: int) -> Moments:
         """The starts of the next steps."""
         if step == "month":
-            return (self.today.astype("datetime64[M]") + np.arange(count)).astype("datetime64[s]")
+            return (self.today.astype("datetime64[M]") + np.arange(count) * _MONTH).astype("datetime64[s]")
         if step == "business-day":
             first = self.today.astype("datetime64[D]")
             days = np.busday_offset(first, np.arange(count), "forward", holidays=self.holidays)
@@ -70,7 +71,7 @@ class Calendar(Immutable):
 
     def cells(self, pattern: str, step: str, dates: Moments) -> Ints:
         """Where each step falls in a pattern. A week belongs to the month that has most of it."""
-        days = dates.astype("datetime64[D]") + 3 * (step == "week")
+        days = dates.astype("datetime64[D]") + 3 * (step == "week") * DAY
         months = days.astype("datetime64[M]")
         if pattern == "hour":
             return dates.astype("datetime64[h]").view(np.int64) % 24
@@ -80,7 +81,7 @@ class Calendar(Immutable):
             return months.view(np.int64) % 12
         if pattern == "holiday":
             return np.isin(days, self.holidays).astype(np.int64)
-        first, last = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]") - 1
+        first, last = months.astype("datetime64[D]"), (months + _MONTH).astype("datetime64[D]") - DAY
         working = np.busday_offset(last, 0, "backward", holidays=self.holidays)
         if step == "business-day":
             first, last = np.busday_offset(first, 0, "forward", holidays=self.holidays), working

@@ -10,11 +10,10 @@ import numpy as np
 from oprisk import _checks, _files, _special
 from oprisk._checks import Floats, Immutable, frozen
 from oprisk.errors import InputError
-from oprisk.model.calendar import Moments, checked_moments, day_words, ends_of
+from oprisk.model.calendar import DAY, Moments, checked_moments, day_words, ends_of
 
-_DAY = np.timedelta64(1, "D")
 _GAP = 1.6  # times the usual spacing, which months and quarters keep well within
-_LONG_WEEKEND = 5 * _DAY
+_LONG_WEEKEND = 5 * DAY
 _KEYS = ("name", "values", "exposure", "processes", "effect", "centre")
 
 
@@ -126,7 +125,7 @@ class Driver(Immutable):
 
     def _covers(self, start: np.datetime64, end: np.datetime64) -> None:
         """Refuse a series that leaves a part of this span without a value of its own."""
-        what, span = f'The driver "{self.name}"', f"from {day_words(start)} to {day_words(end - _DAY)}"
+        what, span = f'The driver "{self.name}"', f"from {day_words(start)} to {day_words(end - DAY)}"
         if self.dates[0] > start + _LONG_WEEKEND * self._skips_weekends:
             raise InputError(
                 f"{what} starts on {day_words(self.dates[0])}, and the losses run {span}. A value holds from its "
@@ -144,7 +143,7 @@ class Driver(Immutable):
 
     @property
     def _skips_weekends(self) -> bool:
-        daily = len(self.dates) > 7 and np.median(np.diff(self.dates)) == _DAY
+        daily = len(self.dates) > 7 and np.median(np.diff(self.dates)) == DAY
         return bool(daily and np.is_busday(self.dates.astype("datetime64[D]")).all())
 
     def _longest_wait(self, end: np.datetime64) -> Any:
@@ -190,7 +189,7 @@ def _series(what: str, values: Any) -> tuple[Moments, Floats]:
     numbers = _checks.floats(what, [value for _, value in values.items()])
     order = np.argsort(dates, kind="stable")
     dates, numbers = dates[order], numbers.reshape(len(dates))[order]
-    for date in dates[1:][np.diff(dates) == np.timedelta64(0)][:1]:
+    for date in dates[1:][dates[1:] == dates[:-1]][:1]:
         raise InputError(f"{what} has two values for {day_words(date)}. Keep one.")
     for date in dates[~(np.abs(numbers) < 1e100)][:1]:
         raise InputError(f"{what} has no number for {day_words(date)}. Fill the gap.")

@@ -82,7 +82,7 @@ def read_dates(table: Table, column: int, order: str | None, step: str) -> Dates
     if cells.dtype.kind == "M":
         moments = cells.astype("datetime64[s]")
         low, high = np.datetime64(f"{_YEARS[0]}"), np.datetime64(f"{_YEARS[1] + 1}")
-        moments[(moments < low) | (moments >= high)] = np.datetime64("NaT")
+        moments[(moments < low) | (moments >= high)] = np.datetime64("NaT", "s")
         return Dates(moments, ["typed dates"])
     texts = cells.astype(np.bytes_, copy=False)
     origin, codes = distinct(texts)
