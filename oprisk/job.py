@@ -94,7 +94,7 @@ def run(
     if what_if is not None:
         further.append(WhatIfRequest(setting.steps, setting.level, what_if))
         with quiet():  # a few trajectories find a bad change before the long work does
-            further[0].run(Shared(model, start, seed=0, threads=1), SECTIONS)
+            further[0].run(Shared(model, start, seed=0, threads=1, basis=setting.basis), SECTIONS)
     if controls:
         further.append(ControlsRequest(setting.steps, setting.level))
     if uncertainty:
@@ -114,10 +114,10 @@ def run(
                 results["capital"].trajectories, enough_for(setting.level)
             )  # the benchmarks are slower
             results["benchmarks"] = compare(
-                fit, setting.steps, setting.level, count, setting.seed, basis=basis, threads=threads
+                fit, setting.steps, setting.level, count, setting.seed, basis=setting.basis, threads=threads
             )
     depth = int(results["what_if"].model.t_star.max()) if "what_if" in results else 0
-    past = setting_of(model, steps, level, setting.seed, start, threads, basis, depth).past
+    past = setting.deepened(depth).past
     precision = None if precision is None else float(precision)
     done = Run(
         setting.today, _checks.frozen(past), precision=precision, history=setting.history, fit=fit, **results

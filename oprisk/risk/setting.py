@@ -1,7 +1,7 @@
 """What every analysis is asked: which model, from which state, how far ahead, on which random numbers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
@@ -39,6 +39,10 @@ class Setting:
     today: Model  # the same, at today's levels
     stored: Model  # as it was given
     start: Start
+
+    def deepened(self, depth: int) -> "Setting":
+        """With a past that is long enough for a variant model whose longest window is `depth`."""
+        return replace(self, past=starting_state(self.stored, self.start, depth))
 
     def placed(self, other: Model) -> Model:
         """Another model, on the same date and basis. One with the same drift takes the same levels, or else
@@ -90,9 +94,8 @@ def setting_of(
     start: Origin,
     threads: int | None,
     basis: str | None = None,
-    depth: int = 0,
 ) -> Setting:
-    """Check the arguments that the analyses share. `depth` is the longest window of any variant model."""
+    """Check the arguments that the analyses share."""
     model, history = (source, None) if isinstance(source, Model) else _parts(source)
     past: Start
     if isinstance(start, str):
@@ -109,7 +112,7 @@ def setting_of(
             )
         # Without a calendar, only a history knows its holidays.
         steps = model._year if history is None or model.calendar else history.steps_per_year
-    recent, today = starting_state(model, past, depth), going_on(model, past)
+    recent, today = starting_state(model, past), going_on(model, past)
     basis = chosen_basis(today, basis)
     return Setting(
         on_basis(today, basis),

@@ -109,8 +109,7 @@ def parameter_uncertainty(
     models = _drawn(model, draws, setting.seed)
     if any(not isinstance(draw, Model) or draw.names != setting.model.names for draw in models):
         raise InputError(f"Each of draws must be a Model of the processes {list(setting.model.names)}.")
-    depth = max(int(draw.t_star.max()) for draw in models)
-    setting = setting_of(model, steps, level, setting.seed, start, threads, basis, depth)
+    setting = setting.deepened(max(int(draw.t_star.max()) for draw in models))
     models = tuple(map(setting.placed, models))
     count, level = checked_count(trajectories, len(models)), setting.level
     require_room(count)

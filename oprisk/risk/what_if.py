@@ -154,7 +154,7 @@ def what_if(
         stress.multipliers("amounts", amounts, base),
     )
     other = stress.with_amounts(stress.with_frequency(edited, often), large)
-    setting = setting_of(model, steps, level, seed, start, threads, basis, int(other.t_star.max()))
+    setting = setting.deepened(int(other.t_star.max()))
     broken, count = checked_failures(base, failures, setting.steps), checked_count(trajectories, SECTIONS)
     stressed = any(
         given is not None and not (isinstance(given, Mapping) and not given) for given in (frequency, amounts)
