@@ -13,10 +13,10 @@ from oprisk._text import amount
 from oprisk.diagnostics._forecasts import Amounts, Forecasts
 from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.history import LossHistory
+from oprisk.model.calendar import WEEK
 from oprisk.model.dependence import coincidences
 
 _WEEKDAYS = ("Mondays", "Tuesdays", "Wednesdays", "Thursdays", "Fridays", "Saturdays", "Sundays")
-_WEEK = {"hour": (24, 7), "day": (1, 7), "business-day": (1, 5)}  # steps in a day, days in a week
 _FEWEST = 5  # steps with a loss, and without, for a test that rests on a limit law
 _EDGE = 1e-12
 _BEYOND = " beyond what the model has"
@@ -126,7 +126,7 @@ class _Series(NamedTuple):
 def _weekdays(history: LossHistory) -> tuple[Ints, list[str]]:
     if history.dates is not None:
         return (history.dates.astype("datetime64[D]").astype(np.int64) + 3) % 7, list(_WEEKDAYS)
-    per_day, days = _WEEK[history.step]
+    per_day, days = WEEK[history.step]
     return np.arange(history.steps) // per_day % days, [f"day {k + 1} of {days}" for k in range(days)]
 
 
@@ -142,7 +142,7 @@ def _remedy(seen: Forecasts, has: bool, flag: str, otherwise: str) -> str:
 
 def weekday_pattern(seen: Forecasts, series: _Series) -> Check:
     """The likelihood-ratio test of a weekday effect, with Williams's correction for small counts."""
-    if seen.history.step not in _WEEK:
+    if seen.history.step not in WEEK:
         return Check("weekday_pattern", True, None, f"Not tested: a step is a {seen.history.step}.")
     weekday, titles = _weekdays(seen.history)
     present, day = np.unique(weekday[-seen.p.shape[1] :], return_inverse=True)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats, Ints
+from oprisk.model.calendar import WEEK
 
 _YEAR = {"hour": 8766.0, "day": 365.25, "business-day": 260.89, "week": 52.18, "month": 12.0}
-_WEEK = {"hour": (24, 7), "day": (1, 7), "business-day": (1, 5)}  # steps in a day, days in a week
 _SEASON_PARTS, _TREND_PARTS = 24, 128
 
 
@@ -45,8 +45,8 @@ def patterns(step: str, steps: int, window: int) -> list[Pattern]:
     t, found = np.arange(steps), [_trend(steps, window)]
     if step == "hour":
         found.append(_cycle("hour", "the hour of the day", t, 24))
-    if step in _WEEK:
-        day, week = _WEEK[step]
+    if step in WEEK:
+        day, week = WEEK[step]
         found.append(_cycle("weekday", "the day of the week", t // day, week))
     if steps >= 2 * _YEAR[step]:
         found.append(_seasons(t, _YEAR[step]))

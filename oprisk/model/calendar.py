@@ -14,6 +14,7 @@ from oprisk.errors import InputError
 Moments = NDArray[np.datetime64]
 
 STEPS_PER_YEAR = {"hour": 8760, "day": 365, "business-day": 261, "week": 52, "month": 12}
+WEEK = {"hour": (24, 7), "day": (1, 7), "business-day": (1, 5)}  # steps in a day, days in a week
 DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}
 _MONTHS = "January February March April May June July August September October November December"

@@ -15,6 +15,7 @@ from oprisk.estimation.fitting import with_severity
 from oprisk.history import LossHistory
 from oprisk.lda._severity import Families
 from oprisk.model import Model
+from oprisk.model.calendar import WEEK
 from oprisk.model.drift import PERIOD
 from oprisk.simulation.engine import Progress
 from oprisk.simulation.plan import going_on, starting_state
@@ -32,7 +33,6 @@ from oprisk.validation._contenders import (
 from oprisk.validation._record import FEWEST_EXPECTED, Backtest, Forecasts, Performance, Refit, can_test
 
 _GIVEN = "given model"
-_WEEK = {"hour": 168, "day": 7, "business-day": 5, "week": 1, "month": 1}
 _MOST_FITS = 20
 _FEWEST_FORECASTS = 30  # for the normal approximation of a mean score
 
@@ -133,7 +133,8 @@ def backtest(
 
 
 def _span(what: str, given: int | str, history: LossHistory) -> int:
-    spans = {"week": _WEEK[history.step], "month": PERIOD[history.step], "year": history.steps_per_year}
+    week = math.prod(WEEK.get(history.step, ()))  # or one step, if that is longer
+    spans = {"week": week, "month": PERIOD[history.step], "year": history.steps_per_year}
     return spans[_checks.one_of(what, given, spans)] if isinstance(given, str) else given
 
 
