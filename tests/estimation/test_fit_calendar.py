@@ -29,7 +29,7 @@ def test_a_rhythm_is_found_and_no_other(pattern, often, high, low, truth):
     fit = oprisk.fit(timed.read(timed.ledger(1, often, rates=BUSY), holidays=timed.HOLIDAYS), **QUICK)
     assert list(effects(fit)) == [pattern]
     row = effects(fit)[pattern]["IT"]
-    # The holidays hold 25 events, and the other cells 140 or more.
+    # The holidays hold about 20 events, and the other cells hundreds.
     assert np.log(row[high] / row[low] / truth) == pytest.approx(0, abs=0.6 if pattern == "holiday" else 0.25)
     assert not fit.warnings
 

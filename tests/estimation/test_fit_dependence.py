@@ -21,7 +21,7 @@ def test_processes_lose_together_as_often_and_as_heavily_as_in_truth(alike):
     truth = timed.together(np.vstack([history.losses for history in histories])).mean(axis=1)
     often, heavily = timed.together(simulated(oprisk.fit(histories[0], **QUICK).model)).mean(axis=1) / truth
     assert often == pytest.approx(1, abs=0.15)
-    assert abs(np.log(heavily)) < np.log(1.5)  # `alike` changes the truth by a factor of 5
+    assert abs(np.log(heavily)) < np.log(1.5)  # `alike` changes the truth by a factor of 6
 
 
 def test_56_processes_with_few_events_each():

@@ -66,10 +66,11 @@ def test_false_couplings_stay_within_binomial_bound(search):
     ],
     ids=["week", "trend", "season"],
 )
-def test_a_calendar_or_a_trend_that_is_not_modelled_does_not_pass_for_contagion(search, chance, cause):
-    fits = [search(independent(chance, seed), drift=False) for seed in range(10)]
-    assert sum(bool(fit.model.couplings) for fit in fits) <= stats.binom.isf(0.01, 10, 0.05)
-    for fit in fits:
+def test_calendar_does_not_pass_for_contagion(search, chance, cause):
+    for drift in (None, False):
+        fits = [search(independent(chance, seed), drift=drift) for seed in range(10)]
+        assert sum(bool(fit.model.couplings) for fit in fits) <= stats.binom.isf(0.01, 10, 0.05)
+    for fit in fits:  # without drift the model lacks the pattern, and the fit says so
         assert cause in next(w.message for w in fit.warnings if w.code == "coupling_dropped")
 
 

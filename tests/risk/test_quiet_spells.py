@@ -66,7 +66,7 @@ def test_recording_dates_allow_for_the_delay():
     assert (late.model.drift, late.warnings) == (None, ())
     assert "Late recording:" in str(late)
     losses = [oprisk.capital(fit, **USUAL).total.expected_loss for fit in (whole, late)]
-    assert losses[1] == pytest.approx(losses[0], rel=0.015)  # the export lacks 3.3% of the events
+    assert losses[1] == pytest.approx(losses[0], rel=0.015)  # the export lacks 3.2% of the events
 
 
 @pytest.mark.parametrize("name", ["Date recorded", "reported_on", "Booking date"])

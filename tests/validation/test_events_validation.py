@@ -145,6 +145,6 @@ def test_the_papers_protocol_says_that_it_leaves_the_events_out():
 def test_exact_moments_hold_the_further_parts_at_their_means_and_say_so():
     history = timed.read(timed.ledger(1, timed.SEASON * timed.STEP, timed.INFLATION))
     model = oprisk.fit(history, 0, severity="lognormal").model
-    exact = oprisk.validation.exact_moments(model, 90)
+    exact = oprisk.exact_moments(model, 90)
     assert [warning.code for warning in exact.warnings] == ["parts_left_out"]
     assert exact.mean == pytest.approx(oprisk.simulate(model, 90, 40_000, seed=1).z.mean(axis=0), rel=0.02)
