@@ -18,14 +18,14 @@ from oprisk.risk.forecast import ForecastRequest
 from oprisk.risk.request import Request, Shared
 from oprisk.risk.setting import Origin, Source, checked_count, setting_of
 from oprisk.risk.totals import require_room
-from oprisk.risk.uncertainty import UncertaintyRequest, checked_draws
+from oprisk.risk.uncertainty import DRAWS, UncertaintyRequest, checked_draws, is_quick
 from oprisk.risk.what_if import WhatIfRequest
 from oprisk.simulation.engine import Progress
 
 
 class Run(Contents):
     """What `oprisk.run` returns: `.capital`, `.forecast`, `.what_if`, `.controls`, `.uncertainty` and
-    `.benchmarks`, each None unless asked for, with the `.model`, `.fit` and `.history` behind them."""
+    `.benchmarks`, each None unless it was computed, with the `.model`, `.fit` and `.history` behind them."""
 
     def save(self, folder: _files.PathLike, *, overwrite: bool = False, report: bool | None = None) -> None:
         """Write the folder that `oprisk.rerun` checks. It appears whole or not at all, and holds no loss row.
@@ -68,6 +68,7 @@ def run(
     what_if: Mapping[str, Any] | None = None,
     controls: bool = False,
     uncertainty: int = 0,
+    interval: bool = True,
     benchmarks: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -79,6 +80,7 @@ def run(
         what_if: add `oprisk.what_if` with these changes, as {"failures": {"IT": (0, 10)}}.
         controls: add `oprisk.rank_controls`.
         uncertainty: add `oprisk.parameter_uncertainty` with this many draws. It needs a fit.
+        interval: add that unasked where it takes only a moment: for a fit that is all of the events form.
         benchmarks: add `oprisk.compare`. It needs a fit.
 
     The other arguments are those of `capital`; `progress` counts thousandths of each analysis.
@@ -97,9 +99,9 @@ def run(
             further[0].run(Shared(model, start, seed=0, threads=1, basis=setting.basis), SECTIONS)
     if controls:
         further.append(ControlsRequest(setting.steps, setting.level))
-    if uncertainty:
-        further.append(UncertaintyRequest(setting.steps, setting.level, checked_draws(uncertainty)))
-    if (controls or uncertainty) and trajectories is not None:
+    if uncertainty or (interval and is_quick(model)):
+        further.append(UncertaintyRequest(setting.steps, setting.level, checked_draws(uncertainty or DRAWS)))
+    if (controls or (uncertainty and not is_quick(model))) and trajectories is not None:
         require_room(checked_count(trajectories))
     if forecast:
         further.append(ForecastRequest(setting.steps))

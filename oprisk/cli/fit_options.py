@@ -5,8 +5,9 @@ from typing import Any
 
 import click
 
+from oprisk._checks import one_of
 from oprisk.cli.console import by_process, gather
-from oprisk.errors import InputError
+from oprisk.errors import InputError, quiet
 
 _MAX_WINDOW = 65_535
 _BY_PROCESS = (
@@ -14,7 +15,24 @@ _BY_PROCESS = (
     ("form", str, "noise"),
     ("noise", str, "pareto"),
     ("cap", float, "2e9"),
+    ("external_threshold", float, "20000"),
+    ("external_weight", float, "0.5"),
+    ("external_scale", float, "0.5"),
 )
+_EXTERNAL_READ = (
+    "date",
+    "process",
+    "amount",
+    "recovery",
+    "sheet",
+    "start",
+    "end",
+    "date-order",
+    "decimal",
+    "currency",
+    "encoding",
+)
+_EXTERNAL_SWITCHES = ("drop-duplicates", "skip-bad-rows")
 
 _SWITCHES = {"auto": None, "on": True, "off": False}
 
@@ -30,7 +48,7 @@ _FLAGS = {
         metavar="[PROCESS=]LAW",
         multiple=True,
         help="The law of an event's amount: exponential, weibull, gamma, lognormal, pareto or spliced.  "
-        "[default: the best for each process]",
+        "[default: the data, with an average of the plausible tails]",
     ),
     "form": click.option(
         "--form",
@@ -51,6 +69,28 @@ _FLAGS = {
     ),
     "driver": series_option("--driver", "A dated series, whose effect on the rates is estimated; repeat it."),
     "exposure": series_option("--exposure", "A dated series that the rates are in proportion to; repeat it."),
+    "external": click.option("--external", metavar="FILE", help="Other firms' losses, to inform the tails."),
+    "external_threshold": click.option(
+        "--external-threshold", metavar="[PROCESS=]X", multiple=True, help="From which those were collected."
+    ),
+    "external_weight": click.option(
+        "--external-weight",
+        metavar="[PROCESS=]W",
+        multiple=True,
+        help="What one counts for, up to 1.  [default: 1]",
+    ),
+    "external_scale": click.option(
+        "--external-scale",
+        metavar="[PROCESS=]X",
+        multiple=True,
+        help="Multiplies their amounts.  [default: 1]",
+    ),
+    "external_read": click.option(
+        "--external-read",
+        metavar="FLAG=VALUE",
+        multiple=True,
+        help="How to read that file, as amount=Gross or decimal=comma; repeat it.",
+    ),
     "noise": click.option(
         "--noise",
         metavar="[PROCESS=]LAW",
@@ -88,14 +128,45 @@ def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in flags.items() if value not in (None, ())}
     for name, convert, example in _BY_PROCESS:
         if name in given:
-            given[name] = by_process(name, given[name], convert, example)
+            given[name] = by_process(name.replace("_", "-"), given[name], convert, example)
     for name in given.keys() & {"calendar", "drift", "dependence"}:
         given[name] = _SWITCHES.get(given[name], [word.strip() for word in given[name].split(",")])
     if drivers := [*_drivers(given.pop("driver", ()), False), *_drivers(given.pop("exposure", ()), True)]:
         given["drivers"] = drivers
+    reading = given.pop("external_read", ()), given.pop("external_threshold", None)
+    if "external" in given:
+        given["external"] = _external(given["external"], *reading)
+    elif reading != ((), None):
+        raise InputError(
+            "There are flags for an external file, but no such file. Give it, as --external FILE."
+        )
     if "windows" in given:
         given["windows"] = _windows(given["windows"])
     return given
+
+
+def _external(file: str, flags: tuple[str, ...], threshold: Any) -> Any:
+    """The flags of the bank's own file do not apply to it. `process=` with no value makes it one process."""
+    from oprisk.reading import read_losses
+
+    options: dict[str, Any] = {}
+    for text in flags:
+        flag, _, value = text.partition("=")
+        key = one_of("The flag of --external-read", flag, (*_EXTERNAL_READ, *_EXTERNAL_SWITCHES)).replace(
+            "-", "_"
+        )
+        if flag in ("process", "amount"):
+            options[key] = options.get(key, []) + [value] * bool(value)
+        else:
+            options[key] = True if flag in _EXTERNAL_SWITCHES else value
+    try:
+        with quiet():
+            return read_losses(file, threshold=threshold, recorded=False, **options)
+    except InputError as error:
+        raise InputError(
+            f"In the external file: {error} For this file, such a flag goes as --external-read amount=NAME, "
+            "--external-read date-order=day-first or --external-read skip-bad-rows."
+        ) from None
 
 
 def series(file: str, column: str) -> dict[Any, float]:

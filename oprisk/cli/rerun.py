@@ -9,10 +9,18 @@ from oprisk.cli.run_options import cluster, scheduler_option
 @click.command("rerun")
 @click.argument("folder", metavar="DIR")
 @click.argument("file", required=False)
+@click.option("--external", metavar="FILE", help="The external losses of the fit, if it had any.")
 @threads_option
 @scheduler_option
 @json_option
-def command(folder: str, file: str | None, threads: int | None, scheduler: str | None, as_json: bool) -> None:
+def command(
+    folder: str,
+    file: str | None,
+    external: str | None,
+    threads: int | None,
+    scheduler: str | None,
+    as_json: bool,
+) -> None:
     """Compute a saved run again, and compare every bit.
 
     With the loss FILE too, check its hash and repeat the fit. Exit status 1 says that something differs.
@@ -20,7 +28,7 @@ def command(folder: str, file: str | None, threads: int | None, scheduler: str |
     from oprisk.record.rerun import rerun
 
     with cluster(scheduler) as client, progress_bar("Rerunning") as progress:
-        result = rerun(folder, file, client=client, threads=threads, progress=progress)
+        result = rerun(folder, file, external=external, client=client, threads=threads, progress=progress)
     if as_json:
         show_json(result.to_dict())
     else:

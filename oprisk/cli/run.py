@@ -10,14 +10,13 @@ from oprisk.cli.file_options import file_options
 from oprisk.cli.fit_options import fit_options
 from oprisk.cli.run_options import Job, model_option, run_options
 
-_DRAWS = 200
 _STORY = """\
 In it, a system outage brings on payment and trade errors, and card fraud comes in runs. The fit is not
 told so. See whether it finds that, and then with --controls where a tenth fewer events save most."""
 _ANALYSES = {
     "forecast": "Show the fan of the loss ahead.",
     "controls": "Rank the controls, and measure contagion.",
-    "uncertainty": "Carry the uncertainty of the estimates into VaR.",
+    "uncertainty": "Give the interval of VaR for the noise form too. The events form always has it.",
     "benchmarks": "Compare with the loss distribution approach and the mixed model.",
     "full": "All four of these.",
 }
@@ -33,9 +32,11 @@ def _asked(flags: dict[str, bool]) -> dict[str, bool]:
 
 
 def _run(job: Job, source: Any, history: Any, asked: dict[str, bool], heading: str = "") -> None:
+    from oprisk.risk.uncertainty import DRAWS
+
     analyses = asked | {
         "forecast": asked["forecast"] or job.out is not None,
-        "uncertainty": _DRAWS * asked["uncertainty"],
+        "uncertainty": DRAWS * asked["uncertainty"],
     }
     run = job.compute(source, history, **analyses)
     job.deliver(run, heading + run.summary(forecast=asked["forecast"]))

@@ -102,7 +102,10 @@ def command(
         "changed": None if changed is None else Model.load(changed),
     }
     run = job.compute(
-        *job.source(file, model_file, reading, fitting), what_if=changes, forecast=job.out is not None
+        *job.source(file, model_file, reading, fitting),
+        what_if=changes,
+        forecast=job.out is not None,
+        interval=job.out is not None,
     )
     job.deliver(run, run.summary(forecast=False))
 

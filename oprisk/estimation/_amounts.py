@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,55 @@ from oprisk.noise import Law
 _FEWEST_EQUAL = 3  # amounts, to take them for a fixed sum
 _SHRINKING = {"lognormal", "weibull", "gamma"}  # the families whose limit is a constant
 _NUDGE = 1e-3  # of a standard error, for a difference; less where that would leave the range of a shape
+
+
+@dataclass(frozen=True, eq=False)
+class Losses:
+    """The amounts of one process.
+
+    Attributes:
+        scales: what drift multiplied each one's excess by. The law is of the `amounts`, which are without that.
+        unit: a typical amount of the whole history, for a process that has none.
+    """
+
+    recorded: Floats
+    scales: Floats
+    terms: Terms
+    cap: float
+    unit: float
+
+    def _restated(self, x: Floats) -> Floats:
+        floor = self.terms.threshold
+        return floor + (x - floor) / self.scales if (self.scales != 1).any() else x
+
+    @cached_property
+    def amounts(self) -> Floats:
+        return self._restated(self.recorded)
+
+    @cached_property
+    def caps(self) -> Floats:
+        return self._restated(np.full(len(self.recorded), self.cap))
+
+    @property
+    def observations(self) -> Observations:
+        return Observations.of_events(self.amounts, self.terms.threshold, self.caps)
+
+    @property
+    def constant(self) -> bool:
+        amounts, terms = self.amounts, self.terms
+        if terms.rules or terms.tail_rules or isinstance(terms.laws, Law) or not len(amounts):
+            return False
+        equal = len(amounts) >= _FEWEST_EQUAL and amounts.min() == amounts.max() < self.caps.min()
+        return bool(amounts.max() == terms.threshold or (equal and _SHRINKING & set(terms.laws)))
+
+    @property
+    def left_to_the_data(self) -> bool:
+        """Whether nothing is said of their law, and there is one to find."""
+        unsaid = Terms(threshold=self.terms.threshold, events=True, dispersion=self.terms.dispersion)
+        return self.terms == unsaid and len(self.recorded) > 0 and not self.constant
+
+    def without(self, k: int) -> "Losses":
+        return replace(self, recorded=np.delete(self.recorded, k), scales=np.delete(self.scales, k))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,21 +146,19 @@ def event_law(values: Values, threshold: float) -> EventLaw:
     return EventLaw(severity, excess=bool(threshold) and not theta)
 
 
-def fit_amounts(amounts: Floats, terms: Terms, cap: Floats, unit: float) -> AmountFit:
-    """Each amount has its cap. `unit` is a typical amount of the whole history, for a process that has none."""
+def fit_amounts(losses: Losses) -> AmountFit:
+    """One law for one process: the best of those that its terms allow."""
+    amounts, terms = losses.amounts, losses.terms
     threshold, ruled = terms.threshold, bool(terms.rules or terms.tail_rules)
     if isinstance(terms.laws, Law):
-        return _given(amounts, terms.laws, terms, cap)
+        return _given(amounts, terms.laws, terms, losses.caps)
     if not len(amounts) and not ruled:
         return AmountFit(
-            EventLaw(noise.Exponential(1 / unit), excess=True), threshold, 0.0, status=NOT_IDENTIFIED
+            EventLaw(noise.Exponential(1 / losses.unit), excess=True), threshold, 0.0, status=NOT_IDENTIFIED
         )
-    equal = len(amounts) >= _FEWEST_EQUAL and amounts.min() == amounts.max() < cap.min()
-    at_threshold = len(amounts) > 0 and amounts.max() == threshold
-    if not ruled and (at_threshold or (equal and _SHRINKING & set(terms.laws))):
+    if losses.constant:
         return AmountFit(EventLaw(noise.Constant(float(amounts[0]))), threshold, 0.0, status=ESTIMATED)
-    data = Observations.of_events(amounts, threshold, cap)
-    if (found := choose(data, terms, severity=True)) is None:
+    if (found := choose(losses.observations, terms, severity=True)) is None:
         raise InputError(_impossible(len(amounts), terms))
     fit, comparison = found
     return AmountFit(

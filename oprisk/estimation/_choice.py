@@ -191,12 +191,15 @@ def _fits(data: Observations, terms: Terms, names: Sequence[str], severity: bool
         )
 
 
-def _candidate(fit: LawFit, data: Observations, floor: float, threshold: float) -> Candidate:
-    theta, J, law = fit.values()
+def candidate(
+    values: Values, count: int, data: Observations, threshold: float, converged: bool = True
+) -> Candidate:
+    """Of a law with so many parameters."""
+    (theta, J, law), floor = values, _cut(data.amount, _SCORED_SHARE) or 0.0
     whole, tail = (data.log_likelihood(theta, J, law, level) for level in (0.0, floor))
-    score = fit.parameter_count * math.log(max(len(data.amount), 1)) - whole - tail
+    score = count * math.log(max(len(data.amount), 1)) - whole - tail
     rare = threshold + theta + float(law.isf(np.maximum(1e-4 * law.sf(-theta), 1e-300)))
-    return Candidate(law, fit.parameter_count, whole, tail, score + _handicap(law), rare, fit.converged)
+    return Candidate(law, count, whole, tail, score + _handicap(law), rare, converged)
 
 
 def _handicap(law: Law) -> float:
@@ -228,8 +231,10 @@ def choose(
         first = _simplest(data) if data.single else ["exponential"] * bool(simple)
         fits = list(_fits(data, terms, first, severity)) if first and set(first) <= set(terms.laws) else []
         fits = fits or list(_fits(data, terms, terms.laws, severity))
-    floor = _cut(data.amount, _SCORED_SHARE) or 0.0
-    scored = [(fit, _candidate(fit, data, floor, terms.threshold)) for fit in fits]
+    scored = [
+        (fit, candidate(fit.values(), fit.parameter_count, data, terms.threshold, fit.converged))
+        for fit in fits
+    ]
     scored = [(fit, entry) for fit, entry in scored if math.isfinite(entry.score)]
     if not scored:
         return None

@@ -16,7 +16,7 @@ from oprisk.estimation.result import Parameter
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model.words import law_flag
-from oprisk.noise import Constant
+from oprisk.noise import Averaged, Constant
 
 _APART = 5.0  # the ratio of rare losses from which two laws that fit alike would give different capital
 
@@ -25,7 +25,7 @@ def _listed(items: Sequence[str], most: int = 4) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
-def _warning(code: str, items: Sequence[str], message: str) -> Iterator[OpriskWarning]:
+def warning_of(code: str, items: Sequence[str], message: str) -> Iterator[OpriskWarning]:
     if items:
         yield OpriskWarning(code, message.replace("{}", _listed(items), 1))
 
@@ -38,13 +38,13 @@ def of_data(
         message = f"{dropped:,} losses are below the threshold, and were left out. Lower it to keep them."
         yield OpriskWarning("below_threshold", message)
     largest = used.losses.max(axis=0)
-    yield from _warning(
+    yield from warning_of(
         "above_cap",
         [f'"{names[i]}" ({_text.amount(largest[i])})' for i in np.flatnonzero(largest > model.cap)],
         "The history has losses above the cap in {}. The fit counts them as at least the cap, and the model "
         "never exceeds it. Raise the cap unless such losses can no longer happen.",
     )
-    yield from _warning(
+    yield from warning_of(
         "no_losses",
         [
             f'"{name}"' + f" (after step {start:,}; the windows use up the steps until then)" * bool(top)
@@ -54,14 +54,20 @@ def of_data(
         "There is no loss of {} to fit, so the model has none there unless an expert file says how often "
         "and how large. Give a rate (or p) and a mean in one.",
     )
-    yield from _warning(
-        "few_losses",
-        [f'"{name}" ({n})' for name, n in zip(names, losses, strict=True) if 0 < n < FEW_LOSSES],
-        f"Fewer than {FEW_LOSSES} losses say little of the tail of {{}}. Unless told otherwise the fit takes "
-        "the exponential law there, which may be far too light. Merge processes, or give a law and a "
-        "quantile in an expert file.",
-    )
-    yield from _warning(
+    few = [i for i, n in enumerate(losses) if 0 < n < FEW_LOSSES]
+    consequences = {
+        True: "The fit leans there on any other processes, and on what is usual of losses. Add external losses "
+        "(--external), or give a quantile in an expert file.",
+        False: "Unless told otherwise the fit takes the exponential law there, which may be far too light. Merge "
+        "processes, or give a law and a quantile in an expert file.",
+    }
+    for averaged, consequence in consequences.items():
+        yield from warning_of(
+            "few_losses",
+            [f'"{names[i]}" ({losses[i]})' for i in few if isinstance(model._sizes[i], Averaged) == averaged],
+            f"Fewer than {FEW_LOSSES} losses say little of the tail of {{}}. {consequence}",
+        )
+    yield from warning_of(
         "equal_amounts",
         [
             f'"{name}" ({_text.amount(law.value)})'
@@ -77,7 +83,7 @@ def of_estimates(
     model: Model, rows: Sequence[Row], parameters: Sequence[Parameter]
 ) -> Iterator[OpriskWarning]:
     names = model.names
-    yield from _warning(
+    yield from warning_of(
         "not_converged",
         [f'"{name}"' for name, row in zip(names, rows, strict=True) if not row.converged],
         "The search for the maximum did not converge for {}, so estimates and errors there are in doubt. "
@@ -98,13 +104,13 @@ def of_estimates(
             if p.status == status and p.process not in empty and not (p.name == "J" and p.process in counted)
         ]
 
-    yield from _warning(
+    yield from warning_of(
         "not_identified",
         having(NOT_IDENTIFIED),
         "The history does not determine {}: the value is one of many that fit alike, and its standard error "
         "is infinite. Fix it in an expert file, or drop the coupling or choose a simpler law.",
     )
-    yield from _warning(
+    yield from warning_of(
         "at_bound",
         having(AT_BOUND),
         "On a bound: {}. The data pull past an expert's limit, the end of the law's range or the smallest "
@@ -117,7 +123,7 @@ def of_estimates(
         if rare and max(rare) > _APART * min(rare):
             ends = (close[pick(rare)].law.name for pick in (np.argmin, np.argmax))
             doubtful.append(f'"{name}" ({" and ".join(ends)}, {max(rare) / min(rare):.0f} times)')
-    yield from _warning(
+    yield from warning_of(
         "tail_undecided",
         doubtful,
         "Laws that fit about equally well give very different rare losses for {}. Compare the capital under "
@@ -126,7 +132,7 @@ def of_estimates(
 
 
 def of_drivers(effects: Mapping[str, Effects]) -> Iterator[OpriskWarning]:
-    yield from _warning(
+    yield from warning_of(
         "driver_unsupported",
         [f'"{name}"' for name, found in effects.items() if found.factor < SOME],
         "The losses show no clear effect of {}, beside the calendar and the drift. The estimate is shrunk towards "
@@ -149,4 +155,4 @@ def of_network(network: Network, names: Sequence[str]) -> Iterator[OpriskWarning
             for i, j, patterns in network.confounded
             if bool(network.t_star[i, j]) == kept
         ]
-        yield from _warning("coupling_confounded" if kept else "coupling_dropped", items, message)
+        yield from warning_of("coupling_confounded" if kept else "coupling_dropped", items, message)

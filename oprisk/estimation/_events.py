@@ -10,7 +10,7 @@ import numpy as np
 from oprisk import noise
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
-from oprisk.estimation._amounts import AmountFit, fit_amounts
+from oprisk.estimation._amounts import AmountFit
 from oprisk.estimation._choice import Candidate, Terms, Values
 from oprisk.estimation._clustering import Era
 from oprisk.estimation._count_law import CountLaw, Tallies
@@ -28,6 +28,7 @@ from oprisk.estimation._estimates import (
     unidentified,
 )
 from oprisk.estimation._regression import EventCounts
+from oprisk.estimation._severities import Severities
 from oprisk.history import LossHistory
 from oprisk.model.drive import drive
 from oprisk.model.events import EventLaw, log_phi, phi, phi_inverse
@@ -204,16 +205,10 @@ def fit_rates(
     return Rates(design.sources, values, law, counts, estimated, mean_error, settled, seen, height, None)
 
 
-def fit_events(
-    name: str, rates: Rates, record: SingleEvents, scales: Floats, terms: Terms, cap: float, unit: float
-) -> EventFit:
-    """`scales` is what drift multiplied each event's excess by. The law is of the amounts without that."""
-    floor, amounts, caps = terms.threshold, record.amounts, np.full(len(scales), cap)
-    if (scales != 1).any():
-        amounts, caps = (floor + (x - floor) / scales for x in (amounts, caps))
+def fit_events(name: str, i: int, rates: Rates, severities: Severities) -> EventFit:
     with _naming(name):
-        found = fit_amounts(amounts, split_rules(terms)[1], caps, unit)
-    height = rates.height + found.log_likelihood - float(np.log(scales[amounts < caps]).sum())
+        found, own = severities.fit(i), severities.losses[i]
+    height = rates.height + found.log_likelihood - float(np.log(own.scales[own.amounts < own.caps]).sum())
     return EventFit(**vars(rates), amounts=found, log_likelihood=height)
 
 

@@ -3,18 +3,22 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from oprisk._checks import Floats, Ints
+from oprisk.estimation._amounts import Losses
 from oprisk.estimation._choice import Terms
 from oprisk.estimation._clustering import latest_era
 from oprisk.estimation._drivers import placed
 from oprisk.estimation._estimates import ESTIMATED, OF_RATE, Estimate, Quantity
 from oprisk.estimation._events import EventFit, Rates, SingleEvents, fit_events, fit_rates, split_rules
+from oprisk.estimation._external import External
 from oprisk.estimation._levels import fit_amount_level
 from oprisk.estimation._parts import RateParts
 from oprisk.estimation._regression import EventCounts
+from oprisk.estimation._severities import Severities
 from oprisk.estimation._switches import Wanted
 from oprisk.history import LossHistory
 from oprisk.model import Model
@@ -44,7 +48,9 @@ class EventsForm:
         unit: float,
         wanted: Wanted,
         drivers: Sequence[Driver],
+        external: External | None,
     ) -> None:
+        self.external = external
         self.history, self.terms, self.caps, self.unit = history, terms, caps, unit
         self.records = {i: SingleEvents.of(history, i) for i, own in enumerate(terms) if own.events}
         events, busy = np.array([own.events for own in terms]), np.count_nonzero(history.losses, axis=0)
@@ -124,17 +130,19 @@ class EventsForm:
         if parts.eras and parts.level:
             parts.fit_level(self.base)
 
+    @cached_property
+    def severities(self) -> Severities:
+        process = self.history.events.process
+        losses = {
+            i: Losses(
+                own.amounts, self.scales[process == i], split_rules(self.terms[i])[1], self.caps[i], self.unit
+            )
+            for i, own in self.records.items()
+        }
+        return Severities.of(losses, self.history.names, self.external)
+
     def row(self, i: int) -> EventFit:
-        scales = self.scales[self.history.events.process == i]
-        return fit_events(
-            self.history.names[i],
-            self.rates[i],
-            self.records[i],
-            scales,
-            self.terms[i],
-            self.caps[i],
-            self.unit,
-        )
+        return fit_events(self.history.names[i], i, self.rates[i], self.severities)
 
     def effects_on(self, i: int) -> list[Estimate]:
         """Of the drivers."""

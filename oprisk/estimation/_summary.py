@@ -73,6 +73,26 @@ def _overview(fit: "Fit", parameters: tuple["Parameter", ...], interval: str) ->
     return _text.table(header, rows, left=2) if rows else ""
 
 
+def _tails(fit: "Fit") -> str:
+    tails, together = fit.tails, fit._severities.external_together
+    if not tails:
+        return ""
+    external = any(tail.external for tail in tails.values())
+    rows = [
+        [
+            name,
+            tail.events,
+            *[tail.external] * external,
+            *(f"{x:.0%}" for x in (tail.borrowed, *tail.families.values())),
+        ]
+        for name, tail in tails.items()
+    ]
+    header = ["process", "events", *["external"] * external, "borrowed", *next(iter(tails.values())).families]
+    title = "Tails (borrowed: the share of the far tail that comes from the other processes; then each family's weight)"
+    note = f"\n{together:,} external losses inform the tail of all events together." * bool(together)
+    return f"{title}\n{_text.table(header, rows)}{note}"
+
+
 def _search(fit: "Fit") -> str:
     significance = _text.percent(fit.options["significance"])
     search = f" ({fit.tests:,} pairs and windows tried; chance of any false one at most {significance})"
@@ -151,7 +171,12 @@ def summary(fit: "Fit", level: float, warnings: bool) -> str:
     processes, couplings = _processes(fit, parameters, header), _couplings(fit, parameters, header)
     if any(fit.model.events):
         interval = f"{percent} interval"
-        words = [_overview(fit, parameters, interval), _sentences(fit, parameters, interval), _further(fit)]
+        words = [
+            _overview(fit, parameters, interval),
+            _tails(fit),
+            _sentences(fit, parameters, interval),
+            _further(fit),
+        ]
         key = "Estimates (rate: long-run events a year when no coupling pushes; p: the chance of any in such a step)"
         parts = [_head(fit), *words, f"{key}\n{processes}", couplings, _laws(fit)]
     else:

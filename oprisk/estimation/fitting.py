@@ -15,11 +15,12 @@ from oprisk._checks import Ints, PerProcess
 from oprisk._files import PathLike
 from oprisk.diagnostics import fit_warnings
 from oprisk.errors import InputError, issue, quiet
-from oprisk.estimation import _arguments, _doubts
+from oprisk.estimation import _amount_doubts, _arguments, _doubts
 from oprisk.estimation._by_classes import by_classes
 from oprisk.estimation._choice import Terms
 from oprisk.estimation._events_form import EventsForm
 from oprisk.estimation._expert import Expert
+from oprisk.estimation._external import External
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._forms import EVENTS, NOISE, Words, forms_of
 from oprisk.estimation._network import discover
@@ -46,6 +47,9 @@ def fit(
     drift: bool | str | Iterable[str] | None = None,
     dependence: bool | None = None,
     drivers: Any = None,
+    external: LossHistory | None = None,
+    external_weight: PerProcess | None = None,
+    external_scale: PerProcess | None = None,
     method: str = "likelihood",
     noise: Any = None,
     lam: PerProcess | None = None,
@@ -71,12 +75,16 @@ def fit(
             method, or an expert's noise, theta or J select the noise form.
         severity: the law of an event's amount: "exponential", "weibull", "gamma", "lognormal", "pareto" or
             "spliced", to be fitted; a law of `oprisk.noise` or a frozen scipy.stats law, taken as it is and
-            truncated at the threshold; or a list or a mapping by process of those. By default each process
-            gets the law that fits best.
+            truncated at the threshold; or a list or a mapping by process of those. By default the body comes
+            from the data, and the tail is an average of the plausible ones, in which processes lean on each other.
         calendar, drift, dependence: the further parts of the events form. By default each is kept as far as
             the data support it. False leaves it out, and True keeps it however weak. Names keep those alone:
             "hour", "weekday", "month_end", "holiday" or "season" of the calendar, "rate" or "amounts" of drift.
         drivers: a `Driver` or a list of them; or series by name, as in a DataFrame, whose effects to estimate.
+        external: other firms' losses, read with their own threshold. They inform the default tails of the
+            processes of the same names, and never a rate.
+        external_weight, external_scale: what one of them counts for beside one of your own, and what to
+            multiply its amount by; for all or by process, and 1 by default.
         method: "likelihood", or "paper" for the event classes of section 3.
         noise: as `severity`, for the law of the noise. For the paper's method the default is the exponential.
         lam: the known rate of exponential noise. This, `threshold` and `cap` are one number, one for each
@@ -135,7 +143,7 @@ def fit(
     ]
     terms = [replace(own, rules=(*own.rules, *more)) for own, more in zip(terms, rules, strict=True)]
     wanted = Wanted.of(history, np.equal(forms, EVENTS), calendar, drift, dependence)
-    drivers = given_drivers(drivers)
+    drivers, outside = given_drivers(drivers), External.checked(external, external_weight, external_scale)
     options = {
         "t_star": None if t_star is None else np.asarray(t_star).astype(np.int64).tolist(),
         "method": method,
@@ -146,6 +154,7 @@ def fit(
             for name, given in {"calendar": calendar, "drift": drift, "dependence": dependence}.items()
         },
         "drivers": [driver.to_dict() for driver in drivers] or None,
+        **(outside.options if outside else {}),
         "noise": _stored(noises),
         "threshold": None if threshold is None else _arguments.by_name(floor, names),
         "cap": _arguments.by_name(ceiling, names) or None,
@@ -164,7 +173,7 @@ def fit(
         if progress:
             progress(next(done), 2 * len(names))
 
-    events = EventsForm(used, terms, caps, unit, wanted, drivers)
+    events = EventsForm(used, terms, caps, unit, wanted, drivers, outside)
 
     def observed_of(i: int, start: int) -> Observed:
         if terms[i].events:
@@ -213,9 +222,12 @@ def fit(
             estimates,
             events.parts.effects,
             tuple(events.remarks()),
+            events.severities,
+            outside,
         )
         doubts = (
             *_doubts.of_data(history, used, model, rows),
+            *_amount_doubts.of_amounts(result),
             *_doubts.of_estimates(model, rows, result.parameters()),
             *_doubts.of_network(network, names),
             *_doubts.of_drivers(events.parts.effects),

@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -16,7 +16,9 @@ from oprisk.errors import OpriskWarning
 from oprisk.estimation._choice import Candidate
 from oprisk.estimation._drivers import Effects
 from oprisk.estimation._estimates import OF_COUPLINGS, Estimate
+from oprisk.estimation._external import External
 from oprisk.estimation._row import Row
+from oprisk.estimation._severities import Severities, Tail
 from oprisk.estimation._summary import summary
 from oprisk.estimation.classes import ClassEstimate
 from oprisk.history import LossHistory
@@ -58,7 +60,7 @@ def assemble(rows: Sequence[Row], rng: np.random.Generator | None = None) -> dic
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Immutable):
-    """What `oprisk.fit` returns. Errors and intervals take the network and each law's family as known.
+    """What `oprisk.fit` returns. Errors and intervals take the network, and a family that was named, as known.
 
     Attributes:
         model: the fitted `Model`.
@@ -80,16 +82,23 @@ class Fit(Immutable):
     _estimates: tuple[list[Estimate], ...]
     _effects: dict[str, Effects]  # of the drivers that were estimated
     _remarks: tuple[tuple[str, str], ...]  # what the model itself does not say of the further parts
+    _severities: Severities
+    _external: External | None
 
     @property
     def options(self) -> dict[str, Any]:
-        """Plain JSON data such that `fit(history, **options)` repeats this fit."""
+        """Plain JSON data such that `fit(history, **options)` repeats this fit. External losses must be given again."""
         return copy.deepcopy(self._options)
 
     @property
     def comparison(self) -> dict[str, tuple[Candidate, ...]]:
         """For each process, the laws that were fitted to its amounts or its noise, the chosen one first."""
         return {name: row.comparison for name, row in zip(self.model.names, self._rows, strict=True)}
+
+    @property
+    def tails(self) -> dict[str, Tail]:
+        """For each process with the default law of amounts, what its tail rests on."""
+        return {self.model.names[i]: tail for i, tail in self._severities.tails.items()}
 
     @property
     def converged(self) -> bool:
@@ -154,19 +163,25 @@ class Fit(Immutable):
     def sample_models(self, count: int, seed: int) -> list[Model]:
         """Models whose parameters are drawn from the uncertainty of the estimates.
 
-        The network, the family of each law, the calendar and the dependence stay as fitted, and so does whatever
-        is fixed or not identified. The drift carries its own uncertainty. Model k depends only on the seed and k.
+        An averaged tail is drawn too: its family, and whether it borrows. The network, a family that was named,
+        the calendar and the dependence stay as fitted, and so does whatever is fixed or not identified. The drift
+        carries its own uncertainty. Model k depends only on the seed and k.
         """
-        seed, models = _checks.whole("seed", seed, 0, 2**64 - 1), []
-        for k in range(_checks.whole("count", count)):
+        seed, count = _checks.whole("seed", seed, 0, 2**64 - 1), _checks.whole("count", count)
+        return [self.model.replace(**drawn, J_choices=None) for drawn in self._draws(count, seed)]
+
+    def _draws(self, count: int, seed: int) -> Iterator[dict[str, Any]]:
+        """The arguments of a `Model` that each draw changes."""
+        for k, laws in enumerate(self._severities.draws(count, seed)):
             rng = np.random.default_rng([seed, k])
             drawn = assemble(self._rows, rng)
+            for i, law in laws.items():
+                drawn["events"][i] = replace(drawn["events"][i], severity=law)
             drivers = [
                 self._effects[own.name].on(own, self.model.names, rng) if own.name in self._effects else own
                 for own in self.model.drivers
             ]
-            models.append(self.model.replace(**drawn, drivers=drivers, J_choices=None))
-        return models
+            yield drawn | {"drivers": drivers}
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """`parameters`, one a row."""
@@ -194,6 +209,7 @@ class Fit(Immutable):
                 name: [_strict(entry._asdict()) | {"law": entry.law.to_dict()} for entry in entries]
                 for name, entries in self.comparison.items()
             },
+            "tails": {name: tail._asdict() for name, tail in self.tails.items()},
             "classes": self.classes.to_dict() if self.classes else None,
             "warnings": [warning.to_dict() for warning in self.warnings],
         }

@@ -18,7 +18,7 @@ from oprisk.model.dependence import Dependence
 from oprisk.model.drift import Drift
 from oprisk.model.drivers import Driver, given_drivers, with_paths
 from oprisk.model.events import AmountLaw, EventLaw, EventLaws, event_laws, phi
-from oprisk.noise import Constant, Exponential, Law, _as_law
+from oprisk.noise import Averaged, Constant, Exponential, Law, _as_law
 
 MAX_WINDOW = 65_535  # the engine keeps a count in two bytes
 MAX_AMOUNT = 1e150  # so that sums of squares stay finite
@@ -153,7 +153,8 @@ class Model(Immutable):
     @property
     def _version(self) -> int:
         """Of the oldest format, and the oldest stream, that has all the model's parts."""
-        return 2 if any(self.events) or self.calendar or self.drift or self.dependence else 1
+        averaged = any(isinstance(getattr(law, "body", law), Averaged) for law in self.noise)
+        return 2 if any(self.events) or self.calendar or self.drift or self.dependence or averaged else 1
 
     @property
     def _year(self) -> int | None:

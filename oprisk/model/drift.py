@@ -108,6 +108,13 @@ class Level(Immutable):
         belief[:, 0], gauge[:, USUAL] = 0.0, -0.5 * self.of_processes(belief)[1]
         return replace(self, belief=frozen(belief), gauge=frozen(gauge))
 
+    def drawn(self, rng: np.random.Generator) -> Self:
+        """Sure of one of the levels that it believes possible today."""
+        walks, belief = self.walks(), np.zeros_like(self.belief)
+        off = rng.standard_normal(len(walks)) * [walk.spread for walk in walks]
+        belief[:, 0] = self.belief[:, 0] + off + off[-1] * np.array([walk.slope for walk in walks])
+        return replace(self, belief=frozen(belief))
+
     def walks(self) -> list[Walk]:
         shared, rows = float(self.belief[-1, 1]), []
         shifts, drifts = [*self.shift().tolist(), 0.0], [*self.drifts.tolist(), True]

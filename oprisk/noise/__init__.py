@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from oprisk._checks import one_of
+from oprisk.noise._averaged import Averaged
 from oprisk.noise._families import (
     Constant,
     Exponential,
@@ -20,6 +21,7 @@ from oprisk.noise._law import Law
 from oprisk.noise._tabulated import Tabulated
 
 __all__ = [
+    "Averaged",
     "Constant",
     "Exponential",
     "Gamma",
@@ -33,7 +35,17 @@ __all__ = [
 
 _BY_NAME: dict[str, Any] = {
     law.name: law
-    for law in (Exponential, Weibull, Gamma, Lognormal, GeneralizedPareto, Spliced, Tabulated, Constant)
+    for law in (
+        Exponential,
+        Weibull,
+        Gamma,
+        Lognormal,
+        GeneralizedPareto,
+        Spliced,
+        Tabulated,
+        Constant,
+        Averaged,
+    )
 }
 
 

@@ -1,6 +1,7 @@
 """Any frozen scipy.stats law, as a table that is stored with the model."""
 
 import functools
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -26,8 +27,39 @@ def _describe(law: Any) -> str:
     return f"{law.dist.name}({', '.join(arguments)})"
 
 
+class Tabular(Law):
+    """A law whose log quantile is a table of cubics, times a `scale`."""
+
+    scale: float
+
+    @property
+    @abstractmethod
+    def _table(self) -> Floats: ...
+
+    def _curve(self) -> Curve:
+        return Curve(TABLE, self.scale, 1.0, self._table)
+
+    def _locate(self, x: Floats) -> tuple[Floats, Floats]:
+        """-log Pr[xi > x], and the log of the density."""
+        table = self._table
+        y = np.log(x / self.scale)
+        inside = np.clip(y, table[0, 0], table[-1, 0])
+        e, slope = invert(table, inside)
+        logpdf = -e - inside - np.log(self.scale * np.maximum(slope, 1e-300))
+        return np.select([y < inside, y > inside], [0, np.inf], e), np.where(y == inside, logpdf, -np.inf)
+
+    def _logsf(self, x: Floats) -> Floats:
+        return -self._locate(x)[0]
+
+    def _logpdf(self, x: Floats) -> Floats:
+        return self._locate(x)[1]
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, scale=self.scale * positive("factor", factor))  # type: ignore[type-var]
+
+
 @dataclass(frozen=True, repr=False)
-class Tabulated(Law):
+class Tabulated(Tabular):
     """A law given by its quantiles, made by `Tabulated.from_scipy`. `Model` does that for you.
 
     The table, not SciPy, defines the law from then on, so a saved model needs neither the same
@@ -81,26 +113,9 @@ class Tabulated(Law):
     def tail_index(self) -> float:
         return 1 / self.tail_shape if self.tail_shape > 0 else np.inf
 
-    def _curve(self) -> Curve:
-        return Curve(TABLE, self.scale, 1.0, _table(self.log_quantiles))
-
-    def _locate(self, x: Floats) -> tuple[Floats, Floats]:
-        """-log Pr[xi > x], and the log of the density."""
-        table = _table(self.log_quantiles)
-        y = np.log(x / self.scale)
-        inside = np.clip(y, table[0, 0], table[-1, 0])
-        e, slope = invert(table, inside)
-        logpdf = -e - inside - np.log(self.scale * np.maximum(slope, 1e-300))
-        return np.select([y < inside, y > inside], [0, np.inf], e), np.where(y == inside, logpdf, -np.inf)
-
-    def _logsf(self, x: Floats) -> Floats:
-        return -self._locate(x)[0]
-
-    def _logpdf(self, x: Floats) -> Floats:
-        return self._locate(x)[1]
-
-    def scaled(self, factor: float) -> Self:
-        return replace(self, scale=self.scale * positive("factor", factor))
+    @property
+    def _table(self) -> Floats:
+        return _table(self.log_quantiles)
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"log_quantiles": list(self.log_quantiles)}

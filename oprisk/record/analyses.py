@@ -25,7 +25,7 @@ def compute(main: CapitalRequest, further: Sequence[Request], shared: Shared) ->
         return shared._replace(progress=report)
 
     capital: Capital = main.run(reporting(0))
-    shared = shared._replace(basis=capital.basis)  # so that it is chosen once
+    shared = shared._replace(basis=capital.basis, capital=capital)  # so that the basis is chosen once
     count = max(capital.trajectories, _FEWEST)
     return {main.name: capital} | {
         request.name: request.run(reporting(before), count) for before, request in enumerate(further, 1)

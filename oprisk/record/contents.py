@@ -15,6 +15,7 @@ from oprisk.model.words import coupling_lines, form_words, part_lines
 from oprisk.record.analyses import FURTHER
 from oprisk.risk.capital import Capital
 from oprisk.risk.controls import Controls
+from oprisk.risk.figures import span
 from oprisk.risk.forecast import Forecast
 from oprisk.risk.request import Request
 from oprisk.risk.result import Result
@@ -117,12 +118,12 @@ class Contents(Immutable):
     def _opening(self) -> list[str]:
         lines = []
         if data := self._data():
-            span = f", {data['first']} to {data['last']}" if data["first"] else ""
+            dates = f", {data['first']} to {data['last']}" if data["first"] else ""
             left_out = ", ".join(
                 f"{count:,} {why.replace('_', ' ')}" for why, count in data["skipped"].items()
             )
             lines.append(
-                f"Data: {data['events']:,} losses in {data['steps']:,} steps{span}."
+                f"Data: {data['events']:,} losses in {data['steps']:,} steps{dates}."
                 + (f" Left out: {left_out}." if left_out else "")
             )
         model = self.model
@@ -141,8 +142,13 @@ class Contents(Immutable):
         """The data, the model and each analysis as text, without the warnings."""
         figure = self.capital.summary()
         if self.history is not None:
-            span = min(self.capital.steps, self.history.steps)
-            figure += f"\nWorst {span:,} steps on record: {_text.amount(self.history.worst_total(span))}."
+            steps = min(self.capital.steps, self.history.steps)
+            figure += f"\nWorst {steps:,} steps on record: {_text.amount(self.history.worst_total(steps))}."
+        if self.uncertainty:
+            figure += (
+                f"\n\nThe capital is {_text.amount(self.capital.total.value_at_risk)}. The data allow "
+                f"{span(self.uncertainty.parameter_interval)} (95% interval)."
+            )
         more = [result.summary() for name, result in self._analyses.items() if forecast or name != "forecast"]
         if self.benchmarks is not None:
             more.append(str(self.benchmarks))

@@ -69,6 +69,7 @@ def rerun(
     folder: _files.PathLike,
     losses: Any = None,
     *,
+    external: Any = None,
     client: Any = None,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -78,6 +79,7 @@ def rerun(
     Args:
         losses: the loss file, DataFrame or `LossHistory` of the run. With it, its hash is checked and the
             fit is repeated: the same network and laws, and each parameter to a relative 1e-4.
+        external: the same for any external losses, which the fit then needs too.
 
     The other arguments are those of `capital`.
     """
@@ -93,7 +95,13 @@ def rerun(
             if table_hash is None:
                 raise InputError(f"The run in {folder} was made from a model alone. Rerun it without losses.")
             fitted = manifest.get("fitted", manifest["model"])  # they differ after a start from other losses
-            differences += _against_losses(losses, source, table_hash, fitting, fitted, checked)
+            history = _history(losses, source, table_hash, differences, checked)
+            if history is not None and fitting is not None:
+                differences += _against_fit(history, external, record.fit_options(fitting), fitted, checked)
+        elif external is not None:
+            raise InputError(
+                "External losses serve to repeat the fit, which needs the run's own losses too. Give both."
+            )
         elif fitting is not None:
             checked.append("The fit was not repeated; give the loss file for that.")
         again = record.recompute(manifest, client, threads, progress)
@@ -113,6 +121,8 @@ def rerun(
     differences += [f"{name} was added, and is no part of this run" for name in added if name in record.FILES]
     if others := [name for name in added if name not in record.FILES]:
         checked.append(f"No part of this run, so not checked: {', '.join(others)}.")
+    if again.uncertainty and again.uncertainty._spread:
+        checked.append("The uncertainty's ratios to VaR come from the fit, and were taken from the manifest.")
     if "benchmarks.csv" in hashes:
         checked.append("The benchmarks were hashed, and not recomputed.")
     return Rerun(tuple(differences), tuple(checked), str(stored_digest), again.capital)
@@ -164,30 +174,49 @@ def _unlike(place: str, stored: Any, now: Any, tolerance: float = 0.0) -> Iterat
             yield f"{place}: stored {stored!s:.80}, now {now!s:.80}"
 
 
-def _against_losses(
-    losses: Any, source: Any, table_hash: str, fitting: Any, model: Any, checked: list[str]
-) -> list[str]:
-    from oprisk.estimation import fit
-
-    differences, expected = [], (source or {}).get("sha256")
-    if isinstance(losses, str | os.PathLike):
-        found = _files.sha256(losses)
-        if expected is not None and found != expected:
+def _history(
+    losses: Any, source: Any, table_hash: str, differences: list[str], checked: list[str]
+) -> LossHistory | None:
+    """None if the file is another."""
+    if isinstance(losses, str | os.PathLike) and (expected := (source or {}).get("sha256")) is not None:
+        if (found := _files.sha256(losses)) != expected:
             checked.append("The fit was not repeated, since the loss file is another.")
-            return [f"{losses} is not the file of this run: its SHA-256 is {found}, and {expected} is stored"]
-        if expected is not None:
-            checked.append("The loss file has the stored SHA-256.")
-    history = losses
-    if not isinstance(losses, LossHistory):
-        if source is None:
-            raise InputError("This run's history was not read from a table. Give it as a LossHistory.")
-        from oprisk.reading import read_losses
-
-        history = read_losses(losses, **source["options"])
+            differences.append(
+                f"{losses} is not the file of this run: its SHA-256 is {found}, and {expected} is stored"
+            )
+            return None
+        checked.append("The loss file has the stored SHA-256.")
+    history = _read(losses, source and source["options"], "history was")
     if record.losses_hash(history) != table_hash:
         differences.append("the losses, summed into steps, are not those of this run")
-    if fitting is not None:
-        again = fit(history, **record.fit_options(fitting))
-        differences += _unlike("fit:", model, again.model.to_dict(), FIT_TOLERANCE)
-        checked.append(f"The fit was repeated, and compared to a relative {FIT_TOLERANCE:g}.")
-    return differences
+    return history
+
+
+def _read(losses: Any, options: Any, what: str) -> LossHistory:
+    if isinstance(losses, LossHistory):
+        return losses
+    if options is None:
+        raise InputError(f"This run's {what} not read from a table. Give a LossHistory.")
+    from oprisk.reading import read_losses
+
+    return read_losses(losses, **options)
+
+
+def _against_fit(
+    history: LossHistory, external: Any, options: dict[str, Any], model: Any, checked: list[str]
+) -> list[str]:
+    from oprisk.estimation import fit
+    from oprisk.estimation._external import described
+
+    if stored := options.get("external"):
+        if external is None:
+            checked.append("The fit was not repeated; give its external losses too (--external).")
+            return []
+        options["external"] = _read(external, stored["options"], "external losses were")
+        if described(options["external"])["sha256"] != stored["sha256"]:
+            checked.append("The fit was not repeated, since the external losses are others.")
+            return ["the external losses are not those of this run"]
+    elif external is not None:
+        raise InputError("This run had no external losses. Rerun it without them.")
+    checked.append(f"The fit was repeated, and compared to a relative {FIT_TOLERANCE:g}.")
+    return list(_unlike("fit:", model, fit(history, **options).model.to_dict(), FIT_TOLERANCE))

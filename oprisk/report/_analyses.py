@@ -1,15 +1,18 @@
 """The sections on the analyses that must be asked for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 from oprisk import plots
 from oprisk._text import percent
+from oprisk.estimation import Tail
 from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
 from oprisk.report._parts import Block, Cell, Plot, Section, Table, about, between, quoted, share, step
 from oprisk.risk.controls import Controls
 from oprisk.risk.differences import MEASURES
+from oprisk.risk.spread import WITHOUT_EXTERNAL
+from oprisk.risk.uncertainty import Uncertainty
 from oprisk.risk.what_if import Effect
 
 _INTERVAL = "95% Monte Carlo interval"
@@ -26,9 +29,11 @@ def uncertainty(run: Contents) -> Section:
     fitted = spread.fitted
     lead = (
         f"Models that the data support about as well give a VaR of {about(spread.parameter_interval)}. "
-        f"With that doubt carried into the figure, VaR is {rounded(spread.value_at_risk)}, against "
-        f"{rounded(fitted.value_at_risk)} without."
+        f"The capital is {rounded(fitted.value_at_risk)}, the VaR at the estimates. With their doubt carried into "
+        f"it, VaR would be {rounded(spread.value_at_risk)}."
     )
+    for own in (own for own in spread.rests_on if own.change == WITHOUT_EXTERNAL):
+        lead += f" Without the external losses, the capital would be {rounded(own.value_at_risk)}."
     rows: list[list[Cell]] = [
         ["At the estimates", "Monte Carlo", fitted.value_at_risk, between(fitted.value_at_risk_interval)],
         ["At the estimates", "The estimates", fitted.value_at_risk, between(spread.parameter_interval)],
@@ -40,13 +45,55 @@ def uncertainty(run: Contents) -> Section:
         ],
     ]
     caption = (
-        f"From {len(spread.models):,} models drawn from the error of the estimates. More trajectories narrow "
+        f"From {len(spread.value_at_risk_draws):,} models drawn from the error of the estimates. More trajectories narrow "
         "Monte Carlo error; only more data narrow the error of the estimates."
     )
-    note = "The network and the family of each law stay as fitted, so doubt about those comes on top."
+    tails = run.fit.tails if run.fit else {}
+    note = (
+        "The models differ in the family of each averaged tail, in what processes borrow, in their rates and in "
+        "today's level. The network stays as fitted, and so does any law that was named."
+        if tails
+        else "The network and the family of each law stay as fitted, so doubt about those comes on top."
+    )
     header = ["Figure", "Error of", f"VaR {percent(spread.level)}", "95% interval"]
     plot = Plot("Two kinds of error", partial(plots.uncertainty, spread), caption)
-    return Section(key, title, lead, [plot, Table("VaR of the total", header, rows, left=2, note=note)])
+    table = Table("VaR of the total", header, rows, left=2, note=note)
+    return Section(key, title, lead, [plot, table, *_rests_on(spread), *_tails(tails)])
+
+
+def _rests_on(spread: Uncertainty) -> Iterator[Table]:
+    var = spread.fitted.value_at_risk
+    cases = [("as fitted", var), *((own.words, own.value_at_risk) for own in spread.rests_on)]
+    rows: list[list[Cell]] = [
+        [words[0].upper() + words[1:], own, f"{own / var:,.2f}" if var else "\u2013"] for words, own in cases
+    ]
+    if spread.rests_on:
+        note = "Each row fits the amounts again, and leaves the couplings and the drift as they are."
+        yield Table(
+            "What the capital rests on", ["Fit", f"VaR {percent(spread.level)}", "Ratio"], rows, note=note
+        )
+
+
+def _tails(tails: Mapping[str, Tail]) -> Iterator[Table]:
+    external = any(own.external for own in tails.values())
+    rows: list[list[Cell]] = [
+        [
+            name,
+            own.events,
+            *[own.external] * external,
+            *(f"{x:.0%}" for x in (own.borrowed, *own.families.values())),
+        ]
+        for name, own in sorted(tails.items(), key=lambda item: -item[1].events)
+    ]
+    if rows:
+        families = map(str.capitalize, next(iter(tails.values())).families)
+        note = (
+            "Borrowed is the share of a process's far tail that comes from the other processes. It is high where "
+            "the process has few losses, or looks like the others. The last columns weigh three families of tails, "
+            "of which Pareto's reaches furthest."
+        )
+        header = ["Process", "Losses", *["External"] * external, "Borrowed", *families]
+        yield Table("Where each tail comes from", header, rows, note=note)
 
 
 def _effect(name: str, effect: Effect, measure: str) -> list[Cell]:
@@ -199,4 +246,7 @@ def benchmarks(run: Contents) -> Section:
     note += "." if same else ", in a run of its own, so this model's VaR differs from that at the top."
     header = ["Model", "Expected loss", f"VaR {percent(comparison.level)}", _INTERVAL, "Ratio", "Shortfall"]
     plot = Plot("VaR under each model", partial(plots.benchmarks, comparison), caption)
-    return Section("benchmarks", "Benchmarks", lead, [plot, Table("The total loss", header, rows, note=note)])
+    reasons = [own.message for own in comparison.warnings if own.code == "benchmark_extrapolation"]
+    return Section(
+        "benchmarks", "Benchmarks", lead, [plot, Table("The total loss", header, rows, note=note), *reasons]
+    )

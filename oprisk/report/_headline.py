@@ -16,30 +16,37 @@ _MEANINGS = {
     "at_bound": "An estimate lies at the edge of its range",
     "below_history": "Worse has already happened",
     "benchmark_below_record": "Worse has already happened than some models allow",
+    "benchmark_extrapolation": "A benchmark lies far beyond anything on record",
     "coupling_confounded": "The calendar may pass for contagion",
     "delay_unknown": "Late recording could not be allowed for",
     "driver_held": "A driver is out of date",
     "driver_unsupported": "A driver shows no clear effect",
     "equal_amounts": "Some processes have losses of one size only",
+    "external_unused": "Some external losses were left out",
     "extrapolation": "The figure lies far beyond anything on record",
     "few_losses": "Some processes have too few losses to judge",
     "few_tail_samples": "The simulation is too small for this level",
     "heavy_noise": "In this form of the model, controls and contagion barely reach the figure",
     "holidays_run_out": "The coming holidays are not known",
     "infinite_mean": "The tail is so heavy that averages mean nothing",
+    "mean_far_from_record": "The model's average loss is far from the record",
     "miscalibrated": "The model misjudges how often losses occur",
     "miscounted": "The model misjudges how many events occur",
     "no_losses": "Some processes have no loss to learn from",
     "no_room_for_stress": "A stress cannot take its full effect",
     "not_converged": "The fit did not settle",
     "not_identified": "The data do not determine some estimates",
+    "one_process_drives": "One process decides the figure, on thin evidence",
     "poor_tail_fit": "The model misjudges how large losses are",
     "precision_not_reached": "The figure is less precise than was asked",
     "recent_drop": "The last months may be incomplete",
+    "rough_interval": "The estimation error is only a guide",
     "runaway": "Losses can feed on each other without end",
     "same_step_dependence": "Losses strike together more than the model allows",
+    "short_history": "The history is too short for this level",
     "tail_undecided": "The data do not settle how heavy the tail is",
     "trend": "Losses have changed over time",
+    "undeclared_threshold": "Small losses seem to be missing from the data",
     "unstable_shortfall": "Shortfall and contributions are less sure than they look",
     "weekday_pattern": "Losses depend on the day of the week",
 }
@@ -93,7 +100,7 @@ def headline(run: Contents) -> Headline:
         "Operational risk capital",
         _subject(run),
         is_simulated(run),
-        f"Value at risk (VaR) at {percent(capital.level)}, over {horizon(run)}",
+        f"The capital: value at risk (VaR) at {percent(capital.level)}, over {horizon(run)}",
         rounded(var),
         meaning,
         _errors(run),
@@ -119,8 +126,8 @@ def _errors(run: Contents) -> list[tuple[str, str, str]]:
     note = f"95% Monte Carlo interval, from {counted(capital.trajectories, f'simulated {period(run)}')}"
     errors = [("Simulation error", about(interval), note + ": too few to bound it" * math.isinf(interval[1]))]
     if spread := run.uncertainty:
-        note = f"95% of {len(spread.models):,} models drawn from the error of the estimates"
-        errors.append(("Estimation error", about(spread.parameter_interval), note))
+        note = f"95% of {len(spread.value_at_risk_draws):,} models that the data allow"
+        errors.insert(0, ("Estimation error", about(spread.parameter_interval), note))
     elif run.fit:
         errors.append(
             ("Estimation error", "not measured", "It is often much the larger; --uncertainty measures it")

@@ -61,6 +61,11 @@ def data(run: Contents) -> Section:
         notes.append(f"Entries left out in reading, by reason: {', '.join(left_out)}.")
     if run.fit is None:
         notes.append("The model was given, and not fitted to this history, which only sets its start.")
+    if run.fit and (external := run.fit.options.get("external")):
+        origin = f" from {external['file']}" if external["file"] else ""
+        notes.append(
+            f"Beside these, {counted(external['events'], 'external loss')}{origin} were given for the tails."
+        )
     busy = int(history.losses.any(axis=1).sum())
     table = Table(
         "Recorded losses by process",

@@ -10,6 +10,7 @@ from typing import Any, Self
 from oprisk import _checks, _text
 from oprisk._checks import Floats, frozen
 from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.model import Model
 from oprisk.risk import doubts
 from oprisk.risk.basis import BASES, TODAY, on_basis, reason
 from oprisk.risk.batches import Work
@@ -231,7 +232,8 @@ def capital(
         by_basis[name] = own.figures(setting.steps, setting.level)[-1]
     tail = tally.totals(setting.steps)[: max(_CURVE, needed(count, all_levels))].copy()
     found = (
-        *doubts.against_history(setting, main.total.value_at_risk, tail, count),
+        *doubts.against_history(setting, main.total.value_at_risk, tail, count, main.processes),
+        *(() if isinstance(model, Model) else doubts.of_evidence(setting, model.history, main.processes)),
         *doubts.of_model(setting, main.total, tail, count),
         *doubts.of_sample(count, max(all_levels)),
         *_missed(precision, main.total, count),

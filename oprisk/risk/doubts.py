@@ -6,12 +6,13 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from oprisk._checks import Floats
-from oprisk._text import amount, percent
+from oprisk._text import amount, counted, duration, percent
 from oprisk.diagnostics import model_warnings
 from oprisk.diagnostics._recent import recent_drop
 from oprisk.diagnostics._structure import as_warnings
 from oprisk.diagnostics._verdict import listed
 from oprisk.errors import OpriskWarning
+from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model.response import responses
 from oprisk.model.words import law_flag
@@ -24,6 +25,10 @@ _FLIPS = 3  # trajectories in the tail that a change should give a loss more or 
 _REACH = 0.25  # of a change in frequency, the least that should reach the losses at VaR
 _BUSY = 0.8  # the share of steps with a loss, from which a failure changes few
 _FAR = 100  # times the worst on record
+_LONGEST_LEAP = (
+    350  # histories in VaR's return period. At 99.9% that is about the three years that Basel II allowed
+)
+_LEADS, _THIN = 0.5, 30  # a share of the shortfall, and losses that are few to carry it
 _DOMINANT = 0.2  # of the shortfall, from one trajectory
 
 
@@ -148,7 +153,51 @@ def of_model(setting: Setting, total: Figures, largest: Floats, count: int) -> I
     )
 
 
-def against_history(setting: Setting, var: float, largest: Floats, count: int) -> Iterator[OpriskWarning]:
+def _leader(processes: Mapping[str, Figures]) -> tuple[str, float]:
+    """The process with the largest share of the shortfall, and that share."""
+    name = max(processes, key=lambda name: processes[name].contribution)
+    return name, processes[name].contribution / (
+        math.fsum(own.contribution for own in processes.values()) or 1.0
+    )
+
+
+def _led_by(processes: Mapping[str, Figures]) -> str:
+    name, share = _leader(processes)
+    return (
+        f' "{name}" drives it most, with {share:.0%} of the shortfall.'
+        if len(processes) > 1 and share
+        else ""
+    )
+
+
+def of_evidence(
+    setting: Setting, history: LossHistory, processes: Mapping[str, Figures]
+) -> Iterator[OpriskWarning]:
+    """`history` is what the model was fitted to."""
+    times = setting.steps / (1 - setting.level) / history.steps
+    if times > _LONGEST_LEAP:
+        yield OpriskWarning(
+            "short_history",
+            f"The history has only {duration(history.steps, history.step)}, and a loss beyond VaR at "
+            f"{percent(setting.level)} comes once in {times:,.0f} times as long. So the figure rests on the assumed "
+            f"shape of the tail, and on one short spell of events.{_led_by(processes)} Give a longer history, add "
+            "external losses (--external), or use a lower --level.",
+        )
+    (name, share), (_, process, amounts) = _leader(processes), history.events
+    own = amounts[process == history.names.index(name)]
+    recorded = own.sum() / amounts.sum()
+    if len(processes) > 1 and share > _LEADS and (recorded < share / 2 or len(own) < _THIN):
+        yield OpriskWarning(
+            "one_process_drives",
+            f'"{name}" makes {share:.0%} of the shortfall, on the evidence of {counted(len(own), "loss")} with '
+            f"{recorded:.0%} of the recorded total. So its tail decides the capital. Check its largest losses, and "
+            "support it with external losses (--external), an expert's quantile or a --cap.",
+        )
+
+
+def against_history(
+    setting: Setting, var: float, largest: Floats, count: int, processes: Mapping[str, Figures]
+) -> Iterator[OpriskWarning]:
     if setting.history is None or not (worst := setting.history.worst_total(setting.steps)):
         return
     record = f"the worst {min(setting.steps, setting.history.steps):,} steps on record ({amount(worst)})"
@@ -168,5 +217,6 @@ def against_history(setting: Setting, var: float, largest: Floats, count: int) -
         yield OpriskWarning(
             "extrapolation",
             f"{claim} is {amount(var / worst)} times {record}, so it rests on the shape of a fitted tail far "
-            "beyond the data. Set the most that one step can cost (--cap), or bound the tail (--expert).",
+            f"beyond the data.{_led_by(processes)} Set the most that one step can cost (--cap), or bound the tail "
+            "(--expert).",
         )

@@ -3,13 +3,16 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from oprisk.errors import InputError
 from oprisk.model import Model
 from oprisk.risk.result import Result
 from oprisk.risk.setting import Origin, Source
 from oprisk.simulation.engine import Progress
+
+if TYPE_CHECKING:
+    from oprisk.risk.capital import Capital
 
 
 class Shared(NamedTuple):
@@ -22,6 +25,7 @@ class Shared(NamedTuple):
     threads: int | None = None
     progress: Progress | None = None
     basis: str | None = None
+    capital: "Capital | None" = None  # once it is known
 
     @property
     def keywords(self) -> dict[str, Any]:

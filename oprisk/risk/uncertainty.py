@@ -1,6 +1,7 @@
 """`oprisk.parameter_uncertainty`: what the error of the estimates does to the total's VaR."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -16,12 +17,20 @@ from oprisk.risk.capital import TRAJECTORIES
 from oprisk.risk.figures import NORMAL_975, Figures, Interval, figures_of, plain, span, tail_of
 from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import Result, Row, flat
-from oprisk.risk.setting import Meter, Origin, Source, checked_count, setting_of
+from oprisk.risk.setting import Meter, Origin, Setting, Source, checked_count, setting_of
+from oprisk.risk.spread import Spread, Variant, drawn_models, spread_of
 from oprisk.risk.totals import require_room, totals
 from oprisk.simulation.engine import Progress
 
+DRAWS = 200
 _FEWEST_DRAWS = 40  # below this, 2.5% of the draws is less than one
 _BEYOND = 25  # trajectories beyond VaR for each draw's own VaR
+_ROUGH = 1.5  # the ratio of the simulated VaR to the surrogate's, beyond which that misses something
+
+_WHICH = (
+    "The capital is the VaR at the estimates. More trajectories narrow its Monte Carlo error, and only more data "
+    "the error of the parameters."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,12 +38,14 @@ class Uncertainty(Result):
     """What `oprisk.parameter_uncertainty` returns. All figures are of the total.
 
     Attributes:
-        fitted: the figures at the estimates, whose intervals are Monte Carlo error alone.
+        fitted: the figures at the estimates, whose intervals are Monte Carlo error alone. Its VaR is the capital.
         parameter_interval: the middle 95% of `value_at_risk_draws`: parameter uncertainty alone.
         value_at_risk_draws: VaR under each of `models`.
         value_at_risk: with the uncertainty carried in: VaR of trajectories spread evenly over `models`.
         value_at_risk_interval: its Monte Carlo error, from the trajectories and the number of draws.
         expected_loss, expected_shortfall: of the same trajectories. One draw can dominate them.
+        rests_on: VaR without each of the largest losses, under each family alone, and without any external
+            losses. It is empty where the draws were simulated.
     """
 
     fitted: Figures
@@ -50,11 +61,14 @@ class Uncertainty(Result):
     trajectories: int
     seed: int
     warnings: tuple[OpriskWarning, ...]
+    rests_on: tuple[Variant, ...] = ()
+    _spread: Spread | None = None
 
     def _figures(self) -> dict[str, Any]:
-        fields = {
-            name: plain(value) for name, value in vars(self).items() if name not in ("models", "warnings")
-        }
+        apart = ("models", "warnings", "rests_on", "_spread")
+        fields = {name: plain(value) for name, value in vars(self).items() if name not in apart}
+        if self._spread:
+            fields["rests_on"] = [variant._asdict() for variant in self.rests_on]
         return fields | {
             "fitted": self.fitted.to_dict(),
             "value_at_risk_draws": self.value_at_risk_draws.tolist(),
@@ -76,10 +90,20 @@ class Uncertainty(Result):
             for figure, error, var, low, high in map(dict.values, self._rows())
         ]
         header = ["Total", "Error of", f"VaR {_text.percent(self.level)}", "95% interval"]
-        return (
-            f"Parameter uncertainty, from {len(self.models):,} draws of the estimates, seed {self.seed}\n\n"
-            + _text.table(header, rows, left=2)
-        )
+        parts = [
+            f"Parameter uncertainty, from {len(self.value_at_risk_draws):,} draws of the estimates, seed {self.seed}",
+            _text.table(header, rows, left=2),
+            textwrap.fill(_WHICH, 100),
+        ]
+        return "\n\n".join(parts + [self._table_of_rests()] * bool(self.rests_on))
+
+    def _table_of_rests(self) -> str:
+        var = self.fitted.value_at_risk
+        rows = [
+            [own.words, own.value_at_risk, f"{own.value_at_risk / var:.2f}" if var else "-"]
+            for own in self.rests_on
+        ]
+        return _text.table(["What the capital rests on", f"VaR {_text.percent(self.level)}", "Ratio"], rows)
 
 
 def parameter_uncertainty(
@@ -89,7 +113,7 @@ def parameter_uncertainty(
     trajectories: int = TRAJECTORIES,
     seed: int | None = None,
     *,
-    draws: int | Sequence[Model] = 200,
+    draws: int | Sequence[Model] = DRAWS,
     start: Origin = None,
     basis: str | None = None,
     threads: int | None = None,
@@ -97,7 +121,9 @@ def parameter_uncertainty(
 ) -> Uncertainty:
     """Draw models from the uncertainty of a fit, and give both the spread of their VaR and the VaR of their mix.
 
-    The network and the family of each law stay as fitted, so doubt about those is not included.
+    In the events form the draws carry the doubt about each tail's family, about what processes borrow, about the
+    rates and couplings, and about today's levels. Their VaR comes from a transform, in a moment. Models that are
+    given as `draws`, and those of the noise form, are simulated. The network stays as fitted.
 
     Args:
         model: a fit; or a `Model`, if `draws` are models.
@@ -106,7 +132,92 @@ def parameter_uncertainty(
     The other arguments are those of `capital`.
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis)
-    models = _drawn(model, draws, setting.seed)
+    if not isinstance(draws, Sequence) and is_quick(model):
+        return _by_surrogate(model, setting, checked_count(trajectories), checked_draws(draws), progress)
+    return _by_simulation(setting, _drawn(model, draws, setting.seed), trajectories, progress)
+
+
+def is_quick(source: Source) -> bool:
+    """Whether the surrogate can stand in for its draws."""
+    return not isinstance(source, Model) and all(source.model.events)
+
+
+def _by_surrogate(
+    source: Source,
+    setting: Setting,
+    count: int,
+    draws: int | Spread,
+    progress: Progress | None,
+    fitted: Figures | None = None,
+) -> Uncertainty:
+    """`fitted` are the figures of `count` trajectories, if they are known already."""
+    meter, models = Meter(progress, count * (1 if fitted else 2)), tuple[Model, ...]()
+    if fitted is None:
+        require_room(count)
+        fitted = figures_of(totals(setting, setting.plan(), range(count), meter), setting.level)
+    if isinstance(spread := draws, int):
+        assert not isinstance(source, Model)
+        models = drawn_models(source, setting, spread)
+        spread = spread_of(source, setting, models, meter.of(count))
+    simulated = fitted.value_at_risk, fitted.expected_loss, fitted.expected_shortfall
+    scales = [ours / own if ours and own else 1.0 for ours, own in zip(simulated, spread.fitted, strict=True)]
+    var, mean, shortfall = (scale * x for scale, x in zip(scales, spread.carried, strict=True))
+    ends = [
+        _beside(
+            var, scales[0] * end, (own - simulated[0]) * (var / simulated[0] if simulated[0] else 1.0), sign
+        )
+        for end, own, sign in zip(
+            spread.carried_interval, fitted.value_at_risk_interval, (-1, 1), strict=True
+        )
+    ]
+    own = scales[0] * np.array(spread.draws)
+    found = (*doubts.of_sample(count, setting.level), *_of_surrogate(fitted, spread.fitted[0]))
+    issue(found)
+    rests_on = tuple(one._replace(value_at_risk=scales[0] * one.value_at_risk) for one in spread.variants)
+    return Uncertainty(
+        fitted,
+        _middle(own),
+        frozen(own),
+        var,
+        (ends[0], ends[1]),
+        mean,
+        shortfall,
+        models,
+        setting.steps,
+        setting.level,
+        count,
+        setting.seed,
+        found,
+        rests_on,
+        spread,
+    )
+
+
+def _beside(value: float, end: float, error: float, sign: int) -> float:
+    """An end of an interval, moved out by an independent error."""
+    return max(value + sign * math.sqrt((end - value) * (end - value) + error * error), 0.0)
+
+
+def _of_surrogate(fitted: Figures, var: float) -> list[OpriskWarning]:
+    low, high = fitted.value_at_risk_interval
+    if low / _ROUGH <= var <= high * _ROUGH:
+        return []
+    message = (
+        f"The interval comes from a simpler stand-in for the model, whose VaR is {_text.amount(var)} against the "
+        f"simulated {_text.amount(fitted.value_at_risk)}, so it is only a guide. To simulate the draws instead, "
+        "call parameter_uncertainty(fit, draws=fit.sample_models(200, seed))."
+    )
+    return [OpriskWarning("rough_interval", message)]
+
+
+def _middle(values: Floats) -> Interval:
+    rising, outer = np.sort(values), tail_of(len(values), 0.975).place
+    return float(rising[outer]), float(rising[-1 - outer])
+
+
+def _by_simulation(
+    setting: Setting, models: tuple[Model, ...], trajectories: int, progress: Progress | None
+) -> Uncertainty:
     if any(not isinstance(draw, Model) or draw.names != setting.model.names for draw in models):
         raise InputError(f"Each of draws must be a Model of the processes {list(setting.model.names)}.")
     setting = setting.deepened(max(int(draw.t_star.max()) for draw in models))
@@ -129,12 +240,12 @@ def parameter_uncertainty(
             totals(setting, plan, range(count * d // len(models), count * (d + 1) // len(models)), meter)
         )
 
-    carried, outer = figures_of(np.concatenate(mixed), level), tail_of(len(models), 0.975).place
+    carried = figures_of(np.concatenate(mixed), level)
     found = tuple(doubts.of_sample(count, level))
     issue(found)
     return Uncertainty(
         fitted,
-        (float(np.sort(own)[outer]), float(np.sort(own)[-1 - outer])),
+        _middle(own),
         frozen(own),
         carried.value_at_risk,
         _clustered_interval(mixed, carried, level),
@@ -155,31 +266,46 @@ class UncertaintyRequest(Request):
     stored = ("steps", "level", "trajectories", "draws")
     steps: int
     level: float
-    draws: int | tuple[Model, ...]
+    draws: int | tuple[Model, ...] | Spread
     trajectories: int | None = None
 
     def run(self, shared: Shared, usual_count: int) -> Uncertainty:
-        least = len(self.draws) if isinstance(self.draws, tuple) else self.draws
+        source, draws = shared.source, self.draws
+        if isinstance(draws, Spread) or (isinstance(draws, int) and is_quick(source)):
+            assert shared.capital
+            count, fitted = shared.capital.trajectories, shared.capital.total
+            setting = setting_of(
+                source, self.steps, self.level, shared.seed, shared.start, shared.threads, shared.basis
+            )
+            return _by_surrogate(source, setting, count, draws, shared.progress, fitted)
+        least = len(draws) if isinstance(draws, tuple) else draws
         count = max(usual_count, least) if self.trajectories is None else self.trajectories
-        return parameter_uncertainty(
-            shared.source, self.steps, self.level, count, draws=self.draws, **shared.keywords
-        )
+        return parameter_uncertainty(source, self.steps, self.level, count, draws=draws, **shared.keywords)
 
     @classmethod
     def repeating(cls, result: Uncertainty) -> Self:
-        return cls(result.steps, result.level, result.models, result.trajectories)
+        return cls(result.steps, result.level, result._spread or result.models, result.trajectories)
 
     @property
     def models(self) -> tuple[Model, ...]:
         return self.draws if isinstance(self.draws, tuple) else ()
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"draws": [model.to_dict() for model in self.models]}
+        draws = (
+            self.draws.to_dict() if isinstance(self.draws, Spread) else [one.to_dict() for one in self.models]
+        )
+        return super().to_dict() | {"draws": draws}
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
         given = cls._complete(document)
-        return cls(draws=tuple(map(Model.from_dict, given.pop("draws"))), **given)
+        draws = given.pop("draws")
+        return cls(
+            draws=Spread.from_dict(draws)
+            if isinstance(draws, Mapping)
+            else tuple(map(Model.from_dict, draws)),
+            **given,
+        )
 
 
 def checked_draws(draws: int) -> int:

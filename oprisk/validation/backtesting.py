@@ -15,7 +15,7 @@ from oprisk.estimation.fitting import with_severity
 from oprisk.history import LossHistory
 from oprisk.lda._severity import Families
 from oprisk.model import Model
-from oprisk.model.calendar import WEEK
+from oprisk.model.calendar import WEEK, ends_of
 from oprisk.model.drift import PERIOD
 from oprisk.simulation.engine import Progress
 from oprisk.simulation.plan import going_on, starting_state
@@ -84,6 +84,8 @@ def backtest(
     fitting = (
         source.options if isinstance(source, Fit) else with_severity(fitting, history.names, run.families)
     )
+    if isinstance(source, Fit) and source._external:
+        fitting["external"] = source._external.history
     every = run.steps if every is None else _checks.whole("every", _span("every", every, history))
     origins, stretches = _schedule(history, run.steps, every, train, refit)
     stride = math.ceil(run.steps / every)
@@ -185,12 +187,26 @@ def _check_threshold(model: Model | None, history: LossHistory) -> None:
         _checks.each_process("The given model's threshold", model.threshold, same, model.names, rule)
 
 
+def _as_known(fitting: dict[str, Any], history: LossHistory, stop: int) -> dict[str, Any]:
+    """Without the external losses that came after the steps before `stop`."""
+    if not isinstance(external := fitting.get("external"), LossHistory):
+        return fitting
+    if external.dates is None or history.dates is None:
+        raise InputError(
+            "without dates, external losses could tell a forecast its own future. Give both with dates."
+        )
+    known = int(np.searchsorted(ends_of(external.dates, external.step), history.dates[stop], side="right"))
+    if known and (earlier := external.window(0, known)).losses.any():
+        return fitting | {"external": earlier}
+    return {name: value for name, value in fitting.items() if not name.startswith("external")}
+
+
 def _fitted(
     history: LossHistory, start: int, stop: int, fitting: dict[str, Any], run: Settings
 ) -> tuple[Fit, Benchmarks]:
     try:
         with quiet():
-            fit = estimation.fit(history.window(start, stop), **fitting)
+            fit = estimation.fit(history.window(start, stop), **_as_known(fitting, history, stop))
             return fit, Benchmarks.fitted(fit, run)
     except InputError as error:
         raise InputError(f"In the backtest's fit to steps {start:,} to {stop - 1:,}: {error}") from None

@@ -2,16 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from oprisk import _checks, _text, estimation
+from oprisk._checks import Ints
 from oprisk.errors import OpriskWarning, issue
 from oprisk.estimation import Fit
 from oprisk.estimation.fitting import with_severity
 from oprisk.history import LossHistory
-from oprisk.lda._severity import Families
+from oprisk.lda._severity import Families, Severity
 from oprisk.risk.figures import Figures, figures_of, span
 from oprisk.risk.setting import setting_of
 from oprisk.simulation.engine import Progress
@@ -27,6 +30,9 @@ from oprisk.validation._contenders import (
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FAR = 100  # times the worst on record, from which a benchmark needs a reason
+_ABOVE, _APART = 10, 3  # or so many times that, and so many times this model's VaR
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -136,7 +142,7 @@ def compare(
         steps: the horizon; a year by default.
         basis: as for `capital`.
         severity: the name of the law of amounts, or a mapping by process: for the benchmarks, and for the
-            events form where a history is fitted here. By default each process gets the law that fits best.
+            events form where a history is fitted here. By default the benchmarks give each process the law that fits it best.
         period: the steps over which the LDA counts losses and relates totals: by default a twelfth of a
             year, or the horizon if that is shorter.
         degrees_of_freedom: of the t copula.
@@ -168,6 +174,39 @@ def compare(
     )
 
 
+def _far_off(
+    fit: Fit, benchmarks: Benchmarks, models: dict[str, Figures], level: float, worst: float
+) -> Iterator[OpriskWarning]:
+    """Why a benchmark lies far above both the record and this model: the law that reaches furthest."""
+    history, lda, ours = fit.history, benchmarks.lda, models[DYNAMICAL].value_at_risk
+    _, process, amounts = history.events
+    events, busy = (
+        np.bincount(process, minlength=len(history.names)),
+        np.count_nonzero(history.losses, axis=0),
+    )
+    rare = (1 - level) * history.steps / benchmarks.run.steps  # losses in the history
+    kinds: list[tuple[str, float, Sequence[Severity | None], Ints]] = [
+        ("the LDA", max(models[name].value_at_risk for name in lda.variants), lda.severity, events),
+        ("the mixed model", models[MIXED].value_at_risk, benchmarks.step_severity, busy),
+    ]
+    for title, var, laws, counts in kinds:
+        reaches = [
+            (min(own.threshold + float(own.law.isf(min(rare / n, 1.0))), own.cap), i, own.law)
+            for i, (own, n) in enumerate(zip(laws, counts, strict=True))
+            if own and own.law
+        ]
+        if reaches and (var > _FAR * worst or var > max(_APART * ours, _ABOVE * worst)):
+            reach, i, law = max(reaches, key=lambda entry: entry[0])
+            yield OpriskWarning(
+                "benchmark_extrapolation",
+                f"VaR of {title} is {_text.amount(var / worst)} times the worst on record. It fits one law to each "
+                f'process alone, and the heaviest rules the sum: for "{history.names[i]}", {law} from '
+                f"{_text.counted(int(counts[i]), 'loss')}. That gives one loss of {_text.amount(reach)} as often "
+                f"as VaR is passed, {_text.amount(reach / amounts.max())} times the largest on record. An analyst "
+                "would name a lighter law (--severity), merge processes or set a --cap.",
+            )
+
+
 def _doubts(
     fit: Fit, benchmarks: Benchmarks, models: dict[str, Figures], level: float, worst: float
 ) -> Iterator[OpriskWarning]:
@@ -191,6 +230,7 @@ def _doubts(
             "shortfall shown there are means of the sample, which grow with it. Compare the VaR alone, or "
             "give a cap.",
         )
+    yield from _far_off(fit, benchmarks, models, level, worst)
     # A sound VaR is passed in a history with about this chance; a larger one makes a breach no surprise.
     chance = fit.history.steps / run.steps * (1 - level)
     if chance <= 0.05 and (

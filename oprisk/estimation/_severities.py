@@ -1,0 +1,177 @@
+"""The amounts of all the processes of the events form: those with the default law together, the others alone."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from oprisk._checks import Floats
+from oprisk.errors import InputError
+from oprisk.estimation._amounts import AmountFit, Losses, fit_amounts
+from oprisk.estimation._choice import candidate
+from oprisk.estimation._estimates import ESTIMATED, Estimate, Quantity
+from oprisk.estimation._external import External
+from oprisk.estimation.tails.families import FAMILIES
+from oprisk.estimation.tails.laws import excesses
+from oprisk.estimation.tails.pool import Pool, Recorded, can_pool
+from oprisk.model.events import EventLaw
+from oprisk.model.words import RARE, TYPICAL
+from oprisk.noise import Averaged, Law
+from oprisk.noise._averaged import DEPTHS
+
+_AT_ONCE = 256  # draws in memory
+_LARGEST = ("largest", "second largest", "third largest")
+
+
+class Tail(NamedTuple):
+    """What the averaged tail of one process rests on.
+
+    Attributes:
+        events: its own, and `external` the external losses that it took in.
+        borrowed: the share of its far tail that it takes from the other processes.
+        families: the weight of each.
+    """
+
+    events: int
+    external: int
+    borrowed: float
+    families: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class AveragedFit(AmountFit):
+    """`errors` are those of the log amount, at each of `DEPTHS`."""
+
+    errors: Floats | None = None
+
+    @property
+    def parameter_count(self) -> int:
+        return self.comparison[0].parameter_count
+
+    def _quantiles(self) -> list[Estimate]:
+        assert self.errors is not None
+        values = self._amounts(self.law.severity)
+        errors = values * np.interp(-np.log1p([-TYPICAL, -RARE]), DEPTHS, self.errors)
+        return [
+            Estimate(Quantity("quantile", level), value, error, ESTIMATED, 0.0)
+            for level, value, error in zip((TYPICAL, RARE), values.tolist(), errors.tolist(), strict=True)
+        ]
+
+
+def _recorded(losses: Losses) -> Recorded:
+    data = losses.observations
+    return Recorded(data.amount, ~data.censored, losses.terms.threshold)
+
+
+@dataclass(frozen=True, eq=False)
+class Severities:
+    """`losses` are by the number of the process, and those of the `members` are in the `pool`."""
+
+    losses: Mapping[int, Losses]
+    members: tuple[int, ...]
+    pool: Pool | None
+
+    @classmethod
+    def of(cls, losses: Mapping[int, Losses], names: Sequence[str], external: External | None) -> Self:
+        recorded = {i: _recorded(own) for i, own in losses.items() if own.left_to_the_data}
+        members = tuple(recorded) if can_pool(list(recorded.values())) else ()
+        outside = external.samples(names, [names[i] for i in members]) if external else ()
+        return cls(losses, members, Pool.of(list(recorded.values()), outside) if members else None)
+
+    def _laws(self, curves: Floats | None = None) -> dict[int, Law]:
+        assert self.pool
+        amounts = excesses(self.pool.curves if curves is None else curves, self.pool.recorded)
+        return dict(zip(self.members, map(Averaged, amounts), strict=True))
+
+    @cached_property
+    def laws(self) -> dict[int, Law]:
+        """Of the members."""
+        return self._laws() if self.pool else {}
+
+    def fit(self, i: int) -> AmountFit:
+        if not self.pool or i not in self.members:
+            return fit_amounts(self.losses[i])
+        k, law, pool = self.members.index(i), self.laws[i], self.pool
+        threshold, own = pool.recorded[k].threshold, pool.informed[k]
+        free = own.parameter_count if own else 1
+        entry = candidate((0.0, np.zeros(0), law), free, self.losses[i].observations, threshold)
+        return AveragedFit(
+            EventLaw(law, excess=True),
+            threshold,
+            entry.log_likelihood,
+            comparison=(entry._replace(chosen=True),),
+            errors=np.sqrt(pool.blend.variances[k]),
+        )
+
+    @property
+    def tails(self) -> dict[int, Tail]:
+        if not (pool := self.pool):
+            return {}
+        return {
+            i: Tail(
+                len(one.excess),
+                own.sample.outsiders if own else 0,
+                float(borrowed),
+                {family.name: float(share) for family, share in zip(FAMILIES, shares, strict=True)},
+            )
+            for i, one, own, borrowed, shares in zip(
+                self.members, pool.recorded, pool.informed, pool.blend.borrowed, pool.shares, strict=True
+            )
+        }
+
+    @property
+    def external_together(self) -> int:
+        """The external losses that inform only the tail of all events together."""
+        return self.pool.together.sample.outsiders if self.pool and self.pool.together else 0
+
+    def draws(self, count: int, seed: int) -> Iterator[dict[int, Law]]:
+        """Laws of the members. Draw k depends only on the seed and k."""
+        if not self.pool:
+            yield from itertools.repeat({}, count)
+            return
+        for first in range(0, count, _AT_ONCE):
+            curves = self.pool.draws(min(count - first, _AT_ONCE), [seed, first])
+            for amounts in excesses(curves, self.pool.recorded):
+                yield dict(zip(self.members, map(Averaged, amounts), strict=True))
+
+    def under_each_family(self) -> Iterator[tuple[str, dict[int, Law]]]:
+        for k, family in enumerate(FAMILIES if self.pool else ()):
+            assert self.pool
+            yield family.name, self._laws(self.pool.under(k).curves)
+
+    def without_external(self) -> dict[int, Law] | None:
+        if not self.pool or not any(self.pool.outside):
+            return None
+        return self._laws(Pool.of(self.pool.recorded, (), self.pool).curves)
+
+    def without_each_largest(self) -> Iterator[tuple[str, int, dict[int, EventLaw]]]:
+        """The rank in words, the process, and the laws that change. A loss that no fit can spare is passed over."""
+        tops = [
+            (-own.recorded[k], i, int(k))
+            for i, own in self.losses.items()
+            for k in np.argsort(own.recorded)[-len(_LARGEST) :]
+        ]
+        for rank, (_, i, k) in zip(_LARGEST, sorted(tops), strict=False):
+            try:
+                yield rank, i, self._with(i, self.losses[i].without(k))
+            except InputError:
+                continue
+
+    def _with(self, i: int, losses: Losses) -> dict[int, EventLaw]:
+        if not self.pool or i not in self.members:
+            return {i: fit_amounts(losses).law}
+        pool, changed = self.pool, {**self.losses, i: losses}
+        kept = [k for k, j in enumerate(self.members) if len(changed[j].amounts)]
+        members = tuple(self.members[k] for k in kept)
+        recorded = [
+            _recorded(losses) if j == i else pool.recorded[k] for k, j in zip(kept, members, strict=True)
+        ]
+        if not can_pool(recorded):
+            return {j: fit_amounts(changed[j]).law for j in members}
+        pool = Pool.of(recorded, [pool.outside[k] for k in (*kept, -1)], pool)
+        return {
+            j: EventLaw(law, excess=True) for j, law in replace(self, members=members, pool=pool).laws.items()
+        }

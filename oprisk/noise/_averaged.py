@@ -1,0 +1,79 @@
+"""The law that a fit gives to amounts by default: a quantile function, stored at fixed depths."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from oprisk import _checks, _special
+from oprisk._checks import Floats, frozen, positive
+from oprisk.errors import InputError
+from oprisk.noise._curves import NODES, cubics
+from oprisk.noise._tabulated import Tabular
+
+# -log of the share of amounts that are larger. Part of the stored form, so they never change.
+DEPTHS = frozen(
+    np.concatenate(
+        [
+            np.ldexp(1.0, [-53, -16, -12, -10, -8, -7, -6, -5, -4]),
+            np.arange(1, 24) / 8,
+            np.arange(12, 32) / 4,
+            np.arange(16, 32) / 2,
+            [16, 17, 18, 20, 22, 24, 28, 32, 37],
+        ]
+    )
+)
+_PIECE = np.minimum(np.searchsorted(DEPTHS, NODES, side="right") - 1, len(DEPTHS) - 2)
+_ALONG = (NODES - DEPTHS[_PIECE]) / np.diff(DEPTHS)[_PIECE]
+
+
+@functools.lru_cache(maxsize=256)
+def _table(amounts: tuple[float, ...]) -> Floats:
+    y = _special.log(np.array(amounts))
+    return cubics(np.maximum.accumulate(y[_PIECE] + _ALONG * np.diff(y)[_PIECE]))
+
+
+@dataclass(frozen=True, repr=False)
+class Averaged(Tabular):
+    """The law that `oprisk.fit` gives to amounts by default: see docs/tails.md.
+
+    `amounts` are its quantiles at fixed probabilities. Between them, the log amount is linear in the log of
+    the share that is larger. They alone define the law, so a saved model needs neither the fit nor the losses.
+    """
+
+    name = "averaged"
+    amounts: tuple[float, ...]
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._store(scale=positive)
+        amounts = _checks.floats("amounts", self.amounts)
+        if amounts.shape != DEPTHS.shape or not (
+            0 < amounts[0] < amounts[-1] < np.inf and np.all(amounts[1:] >= amounts[:-1])
+        ):
+            raise InputError(
+                f"An averaged law needs {len(DEPTHS)} rising amounts above 0. Restore it from the original, "
+                "or fit again."
+            )
+        vars(self)["amounts"] = tuple(amounts.tolist())
+
+    @property
+    def tail_index(self) -> float:
+        """By its slope from 1 amount in 9 million to 1 in 500 million. No simulation sees much beyond."""
+        near, far = (self.amounts[k] for k in np.searchsorted(DEPTHS, [16, 20]))
+        return 4 / math.log(far / near) if far > near else np.inf
+
+    @property
+    def _table(self) -> Floats:
+        return _table(self.amounts)
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"amounts": list(self.amounts)}
+
+    def __str__(self) -> str:
+        return f"averaged(tail index={self.tail_index:.3g})"
+
+    def __repr__(self) -> str:
+        return f"<Averaged: median {self.isf(0.5):.4g}, tail index {self.tail_index:.3g}>"

@@ -1,0 +1,145 @@
+"""A quick stand-in for the simulation, for models of the events form that differ from one only in their estimates.
+
+A short simulation gives that one's expected events, and how much they vary together, with all its parts. Each
+other model is then a sum of events whose rates and amounts have moved by what its estimates say.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from oprisk._checks import Floats, frozen
+from oprisk.model import Model
+from oprisk.model.drift import KEEP, Level
+from oprisk.model.events import AmountLaw, EventLaw
+from oprisk.model.response import responses
+from oprisk.model.schedule import ahead
+from oprisk.noise import Averaged, Constant
+from oprisk.noise._averaged import DEPTHS
+from oprisk.risk.compound import Sum
+from oprisk.risk.setting import Meter, Setting
+
+_LONG, _SHORT = 2048, 64  # trajectories: of the one model, and of each other that has couplings
+_FEW = 20.0  # simulated events, at which their number counts as much as the quiet rate
+_ONE = Constant(1.0)
+
+
+def _counter(model: Model) -> Model:
+    """With amounts of 1, so that it loses its number of events, times any level of the amounts."""
+    n, events = (
+        len(model.names),
+        tuple(own and replace(own, severity=_ONE, excess=True) for own in model.events),
+    )
+    return model._with(events=events, threshold=frozen(np.zeros(n)), cap=frozen(np.full(n, np.inf)))
+
+
+def _excess(law: EventLaw | None, threshold: float) -> Floats:
+    """Over the threshold, at each of `DEPTHS`."""
+    assert law
+    if isinstance(law.severity, Averaged) and law.excess:  # without building its table
+        return law.severity.scale * np.array(law.severity.amounts)
+    return AmountLaw(law, threshold).at_depth(DEPTHS) - threshold
+
+
+def _quiet_rates(model: Model) -> Floats:
+    return np.array([own.rate(theta) for own, theta in zip(responses(model), model.theta, strict=True)])
+
+
+def _kept(level: Level, periods: int) -> Floats:
+    """(periods, N + 1): the share of each walk that is left in each period."""
+    return level.motion[:, KEEP] ** np.arange(1, periods + 1)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    setting: Setting
+
+    def _z(self, model: Model, count: int) -> Floats:
+        setting = self.setting
+        return setting.z(setting.plan(model), range(count), (setting.steps,), Meter(None, count))[:, 0]
+
+    def _count(self, least: int) -> int:
+        """Horizons under a year take more trajectories."""
+        return least * int(np.clip((self.setting.model._year or 1) // self.setting.steps, 1, 64))
+
+    @property
+    def _periods(self) -> int:
+        drift = self.setting.model.drift
+        return -(-self.setting.steps // drift.period) if drift else 0
+
+    def _levels(self, model: Model, kind: str) -> Floats:
+        """What the belief about today's levels does to each process's mean over the horizon."""
+        if not (level := getattr(model.drift, kind, None)):
+            return np.ones(len(model.names))
+        kept = _kept(level, self._periods)
+        mean, variance = level.of_processes(level.belief * np.stack([kept, kept**2, kept * kept[:, -1:]], -1))
+        return np.exp(mean + variance / 2).mean(axis=0)
+
+    def _rates(self, model: Model) -> Floats:
+        """Each process's expected events, up to a factor that all the models share."""
+        rates = _quiet_rates(model)
+        if model.t_star.any():
+            count = self._count(_SHORT)
+            bare = _counter(model)._with(calendar=None, drift=None, drivers=(), dependence=None)
+            seen = self._z(bare, count).sum(axis=0)
+            rates = np.where(
+                model.t_star.any(axis=1), seen + _FEW * rates / np.maximum(self._quiet, 1e-300), rates
+            )
+        if model.drivers:
+            rates = rates * np.exp(ahead(model, self.setting.steps)).mean(axis=0)
+        return rates * self._levels(model, "rate")
+
+    @cached_property
+    def _quiet(self) -> Floats:
+        return _quiet_rates(self.setting.model)
+
+    @cached_property
+    def _simulated(self) -> tuple[Floats, Floats, float, Floats]:
+        """The expected events, the mean level of the amounts, the variance of the common factor, and the weights."""
+        model, count = self.setting.model, self._count(_LONG)
+        counter = _counter(model)
+        events = sized = self._z(counter, count)
+        if model.drift and model.drift.amounts:
+            events = self._z(counter._with(drift=replace(model.drift, amounts=None)), count)
+        seen = events.sum(axis=0)
+        counts = (seen + _FEW) / (count + _FEW / np.maximum(self._quiet * self.setting.steps, 1e-30))
+        size = (sized.sum(axis=0) + 1) / (seen + 1)
+        # Amounts beyond what a horizon usually holds add to the tail, and not to this factor.
+        usual = np.minimum(DEPTHS, np.log(1 + 10 * counts.sum()))
+        mean = np.exp([np.interp(usual, DEPTHS, own) for own in self._curves(model, size)]) @ -np.diff(
+            np.exp(-DEPTHS), append=0.0
+        )
+        totals, weights = sized @ (mean / size), counts * mean / max(counts @ mean, 1e-300)
+        unit = max(totals.mean(), 1e-300)
+        mixing = (totals / unit).var() - events.mean(axis=0) @ (mean / unit) ** 2
+        return counts, size, max(float(mixing), 0.0), weights
+
+    @staticmethod
+    def _curves(model: Model, size: Floats) -> Floats:
+        excess = np.array(list(map(_excess, model.events, model.threshold.tolist())))
+        amounts = np.minimum(model.threshold[:, None] + size[:, None] * excess, model.cap[:, None])
+        return np.log(np.clip(amounts, 1e-300, 1e200))
+
+    def _doubt(self, model: Model) -> float:
+        """The part of the common factor's variance that is doubt about today's levels."""
+        weights, doubt = self._simulated[3], 0.0
+        for level in model.drift.levels.values() if model.drift else ():
+            kept = _kept(level, self._periods).mean(axis=0)
+            own, (_, variance, covariance) = weights * level.drifts * kept[:-1], level.belief.T
+            slope = covariance[:-1] / variance[-1] if variance[-1] else 0 * own
+            shared = weights @ level.drifts * kept[-1] + own @ slope
+            doubt += shared**2 * variance[-1] + own**2 @ (variance[:-1] - slope * covariance[:-1])
+        return float(np.expm1(doubt))
+
+    @cached_property
+    def _own(self) -> tuple[Floats, Floats, float]:
+        model = self.setting.model
+        return self._rates(model), self._levels(model, "amounts"), self._doubt(model)
+
+    def sum_of(self, model: Model) -> Sum:
+        (counts, size, mixing, _), (rates, level, doubt) = self._simulated, self._own
+        counts = counts * self._rates(model) / np.maximum(rates, 1e-300)
+        curves = self._curves(model, size * self._levels(model, "amounts") / level)
+        mixing = max((1 + mixing) * (1 + self._doubt(model)) / (1 + doubt) - 1, 0.0)
+        return Sum.of(counts, curves, mixing, self.setting.level)
