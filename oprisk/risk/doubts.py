@@ -28,7 +28,7 @@ _FAR = 100  # times the worst on record
 _LONGEST_LEAP = (
     350  # histories in VaR's return period. At 99.9% that is about the three years that Basel II allowed
 )
-_LEADS, _THIN = 0.5, 30  # a share of the shortfall, and losses that are few to carry it
+_LEADS, _THIN = 0.5, 100  # a share of the shortfall, and losses that are few to carry it
 _DOMINANT = 0.2  # of the shortfall, from one trajectory
 
 

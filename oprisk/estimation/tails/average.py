@@ -21,7 +21,8 @@ _SHAPES, _ZOOMS = 16, 2
 _NEGLIGIBLE = 8.0  # of a log weight, below the highest
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _CHANGE = 0.3  # the prior odds that the law changes at a start
-_STEEP, _STEEP_WIDTH = 0.8, 0.25  # a far slope above this is doubted. At 1 the mean is infinite
+_STEEP, _STEEP_WIDTH = 0.8, 0.2  # a far slope above this is doubted. At 1 the mean is infinite
+_NEAR = 0.5  # standard deviations from the average, within which a tail keeps most of its weight
 _SURPRISE = 0.05  # amounts as large as the largest, of which a tail must expect this many or lose weight
 
 
@@ -70,7 +71,12 @@ def _plausibility(family: TailFamily, sample: Sample, start: Ints, shape: Floats
     further = sample.depth[-1] + BEYOND - sample.depth[place]
     slope = family.quantile(further + 1, shape, size) - family.quantile(further, shape, size)
     steep = 4 * np.log1p((np.maximum(slope - _STEEP, 0.0) / _STEEP_WIDTH) ** 2 / 8)
-    expected = np.log(sample.watched[place]) - family.depth(sample.y[-1] - sample.y[place], shape, size)
+    top = family.depth(sample.y[-1] - sample.y[place], shape, size)
+    expected = np.log(sample.watched[place]) - top
+    for entry, weight in sample.entries:
+        above = np.maximum(entry - sample.y[place], 0.0)
+        joining = np.log(weight) + family.depth(above, shape, size) - top
+        expected = np.where(above > 0, np.logaddexp(expected, joining), expected)
     return np.minimum(expected - math.log(_SURPRISE), 0.0) - steep
 
 
@@ -123,7 +129,17 @@ class Tails:
 
     @cached_property
     def curve(self) -> Floats:
-        return self.weight @ self.curves
+        """The average, with less weight on tails that end far from it: between their mean and their median.
+
+        A few very heavy tails would pull a plain mean up, and a median can jump.
+        """
+        ends = self.curves[:, np.searchsorted(DEPTHS, self.sample.depth[-1] + BEYOND)]
+        weight = self.weight
+        near = _NEAR * np.sqrt(weight @ (ends - weight @ ends) ** 2) + 1e-12
+        for _ in range(20):
+            weight = self.weight / np.hypot(near, ends - weight @ ends)
+            weight /= weight.sum()
+        return weight @ self.curves
 
     @cached_property
     def _depth_error(self) -> Floats:

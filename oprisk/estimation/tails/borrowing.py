@@ -16,27 +16,31 @@ from oprisk.estimation.tails.average import Tails
 from oprisk.estimation.tails.sample import Sample
 
 _BETWEEN = np.geomspace(1 / 64, 2, 8)  # how far like processes lie apart, in the unit of the question
-_ODD, _ODD_APART = 0.1, 3.0  # the share of processes that are unlike the rest, and how far off they lie
+ODD, _ODD_APART = 0.1, 3.0  # the share of processes that are unlike the rest, and how far off they lie
 _LENDS = 8  # different amounts, for a process to lend its shape. Fewer lie too close to their own centre
 _UNKNOWN = 1e6  # a variance
 _SPREAD_ERROR = 0.8  # amounts times the variance of a log spread; 0.6 for lognormal ones
 
 
 class Credibility(NamedTuple):
-    """For each process: the share that it borrows, the blend, and the variance that is left."""
+    """For each process: the share that it borrows, the blend, the variance that is left, and the chance that
+    it is an odd one out."""
 
     borrowed: Floats
     value: Floats
     variance: Floats
+    odd: Floats
 
 
-def credibility(values: Floats, variances: Floats, unit: float, centre: float | None = None) -> Credibility:
+def credibility(
+    values: Floats, variances: Floats, unit: float, centre: float | None = None, odd: Floats | float = ODD
+) -> Credibility:
     """Buhlmann's blend of each value with the `centre` of all, averaged over how far they may truly lie apart.
 
     Any one may be the odd one out, so clear evidence is not pulled in.
     """
     apart = unit**2 * np.stack([_BETWEEN**2, _BETWEEN**2 + _ODD_APART**2])[..., None]
-    total, prior = variances + apart, np.log([1 - _ODD, _ODD])[:, None, None]
+    total, prior = variances + apart, np.log([1 - odd + 0 * values, odd + 0 * values])[:, None]
     middle, doubt = np.full((len(_BETWEEN), 1), centre or 0.0), np.zeros((len(_BETWEEN), 1))
     kind = np.exp(prior) * np.ones(total.shape)
     for _ in range(8 if centre is None else 1):
@@ -51,7 +55,9 @@ def credibility(values: Floats, variances: Floats, unit: float, centre: float | 
     blends = values + share * (middle - values)
     value = (weight * blends).sum(axis=(0, 1))
     variance = weight * (share * apart + share**2 * doubt + (blends - value) ** 2)
-    return Credibility((weight * share).sum(axis=(0, 1)), value, variance.sum(axis=(0, 1)))
+    return Credibility(
+        (weight * share).sum(axis=(0, 1)), value, variance.sum(axis=(0, 1)), weight[1].sum(axis=0)
+    )
 
 
 def _line(sample: Sample) -> tuple[float, float]:

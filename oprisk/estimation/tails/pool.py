@@ -10,13 +10,15 @@ import numpy as np
 from oprisk._checks import Bools, Floats
 from oprisk.estimation.tails import tie
 from oprisk.estimation.tails.average import Tails
-from oprisk.estimation.tails.borrowing import Likeness, credibility
+from oprisk.estimation.tails.borrowing import ODD, Likeness, credibility
 from oprisk.estimation.tails.curves import far, rising
 from oprisk.estimation.tails.families import FAMILIES
 from oprisk.estimation.tails.sample import Sample
 from oprisk.noise._averaged import DEPTHS
 
 _FEWEST = 3  # different amounts under any cap, for a tail of their own
+_OVERLAP = 8  # of the bank's own amounts above an outside threshold, for their ranks to tell its depth
+_DEEPEST = 16.0  # of an outside threshold
 _SURE = 12  # larger amounts of its own, at which a process takes half of what it borrows further out
 
 
@@ -41,11 +43,26 @@ def can_pool(recorded: Sequence[Recorded]) -> bool:
     return bool(recorded) and _has_tail(Sample.joined([one.sample for one in recorded]))
 
 
-def _tails(own: Sample, outside: Sequence[Sample] = ()) -> Tails | None:
-    sample = (
-        Sample.joined([own, *(one.above(float(np.median(own.y))) for one in outside)]) if outside else own
-    )
-    return Tails.of(sample) if own.exact.any() and _has_tail(sample) else None
+def _tails(own: Sample) -> Tails | None:
+    return Tails.of(own) if _has_tail(own) else None
+
+
+def _informed(own: Sample, alone: Tails | None, outside: Sequence[Sample]) -> Tails | None:
+    """Outside amounts count from the bank's median on. They say how large the large are, and never how many."""
+    kept = [above for one in outside if len(above := one.above(float(np.median(own.y))))]
+    if not kept or not own.exact.any():
+        return alone
+    sample = Sample.joined([own, *kept])
+    entry = sample.entries[0][0]
+    if alone and np.count_nonzero(own.y >= entry) < _OVERLAP:
+        low, depth, high = (
+            np.interp(entry, rising(alone.curve + sign * np.sqrt(alone.variance)), DEPTHS)
+            for sign in (1, 0, -1)
+        )
+        sample = replace(
+            sample, bridge=(float(min(depth, _DEEPEST)), float(min(depth - low, high - depth, 1.0) ** 2))
+        )
+    return _tails(sample)
 
 
 class Blend(NamedTuple):
@@ -80,12 +97,13 @@ class Pool:
             same = like if id(one) in known else None
             own.append(same.own[known[id(one)]] if same else _tails(one.sample))
             informed.append(
-                own[-1] if not more else same.informed[known[id(one)]] if same else _tails(one.sample, more)
+                same.informed[known[id(one)]] if same and more else _informed(one.sample, own[-1], more)
             )
         likeness = together = None
         if len(recorded) > 1:
             likeness = Likeness.of([Sample.of(np.log(one.excess), one.exact) for one in recorded])
-            together = _tails(Sample.joined([one.sample for one in recorded]), others[-1])
+            every = Sample.joined([one.sample for one in recorded])
+            together = _informed(every, _tails(every), others[-1])
         return cls(tuple(recorded), others, tuple(own), tuple(informed), likeness, together)
 
     def under(self, family: int) -> Self:
@@ -117,7 +135,8 @@ class Pool:
         variances = np.array([one.variance if one else lent_variances[i] for i, one in enumerate(tails)])
         gap, doubt = (np.array(list(map(far, rows, self.counts))) for rows in (own - lent, variances))
         borrowed = np.ones(len(tails))
-        borrowed[~alone] = credibility(gap[~alone], doubt[~alone], 1.0, 0.0).borrowed
+        odd = ODD + (1 - 2 * ODD) * self.likeness.spread.odd  # an odd spread makes an odd tail likelier
+        borrowed[~alone] = credibility(gap[~alone], doubt[~alone], 1.0, 0.0, odd[~alone]).borrowed
         borrowed[~alone] *= 1 - self.counts[~alone] / self.counts.sum()  # the rest of the shape is its own
         reach = np.where(alone[:, None], 1.0, 1 / (1 + self.counts[:, None] * np.exp(-DEPTHS) / _SURE))
         share, apart = borrowed[:, None], reach * (lent - own)
@@ -134,9 +153,9 @@ class Pool:
         return self.blend.curves - self._blend(self.own).curves if any(self.outside[:-1]) else 0.0
 
     def _tied(self, curves: Floats, pooled: Floats) -> Floats:
-        """No process moves by more than its own standard error, so clear evidence stands."""
+        """A process moves by at most two of its standard errors, and by less as far as it keeps its own tail."""
         moves = tie.moves(rising(curves - self._from_outside), self.counts, pooled)
-        most = np.sqrt(self.blend.variances)
+        most = 2 * np.sqrt(self.blend.variances) * self.blend.borrowed[:, None] ** 2
         return rising(curves + np.clip(moves, -most, most))
 
     @cached_property

@@ -10,7 +10,6 @@ from oprisk._checks import Bools, Floats, Ints
 
 _FEWEST_ABOVE = 16  # amounts above the highest start of a tail; each lower start has twice as many
 _MOST_ABOVE = 4096  # of the bank's own. Smaller ones say nothing more of the tail
-_OVERLAP = 8  # of the bank's own amounts above an outside threshold, for a tail to start beyond it
 _FULL_TRUST = 12  # the rank from which the gap between two amounts counts in full
 _BINS = 4  # for each doubling of the rank
 
@@ -39,12 +38,16 @@ class Spans(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """`y` rises. `entry` is the log threshold of an outside amount, and minus infinity for the bank's own."""
+    """`y` rises. `entry` is the log threshold of an outside amount, and minus infinity for the bank's own.
+
+    Where few of the bank's own reach the lowest such threshold, `bridge` gives the depth there, and its variance.
+    """
 
     y: Floats
     exact: Bools
     weight: Floats
     entry: Floats
+    bridge: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, y: Floats, exact: Bools, weight: float = 1.0, entry: float = -np.inf) -> Self:
@@ -73,21 +76,33 @@ class Sample:
         return int(np.count_nonzero(self.entry > -np.inf))
 
     @cached_property
+    def entries(self) -> list[tuple[float, float]]:
+        """Each outside threshold, rising, with the weight that is watched from there."""
+        outside = np.unique(self.entry[self.entry > -np.inf]).tolist()
+        return [(entry, float(self.weight[self.entry == entry].sum())) for entry in outside]
+
+    @cached_property
     def watched(self) -> Floats:
         """The weight of the amounts that reach each one, and would have been recorded there."""
         watched = np.cumsum(self.weight[::-1])[::-1]
-        for entry in np.unique(self.entry[self.entry > -np.inf]):
-            watched = watched - self.weight[self.entry == entry].sum() * (self.y < entry)
+        for entry, weight in self.entries:
+            watched = watched - weight * (self.y < entry)
         return np.maximum(watched, self.weight)
 
     @cached_property
     def depth(self) -> Floats:
         """Of each amount, by Nelson and Aalen. Of a plain sample it is the expected depth of that rank."""
-        return np.cumsum(self.exact * self.weight / self.watched)
+        return self._through(np.cumsum(self.exact * self.weight / self.watched), 0)
 
     @cached_property
     def depth_variance(self) -> Floats:
-        return np.cumsum(self.exact * self.weight / self.watched**2)
+        return self._through(np.cumsum(self.exact * self.weight / self.watched**2), 1)
+
+    def _through(self, rising: Floats, k: int) -> Floats:
+        if self.bridge is None:
+            return rising
+        beyond, value = self.y >= self.entries[0][0], self.bridge[k]
+        return np.where(beyond, rising - rising[~beyond].max(initial=0.0) + value, np.minimum(rising, value))
 
     @cached_property
     def _rank(self) -> Floats:
@@ -102,9 +117,7 @@ class Sample:
         lowest = own[max(len(own) - 1 - _MOST_ABOVE, 0)]
         ranks = _FEWEST_ABOVE * 2.0 ** np.arange(40)
         places = np.searchsorted(-self._rank, -ranks[ranks < 0.7 * self._rank[lowest]])
-        # Where the bank's own amounts run out below the outside ones, only a family can bridge the gap.
-        bridged = np.minimum.accumulate(self.watched)[places] >= _OVERLAP
-        return np.unique([lowest, *places[bridged & (places > lowest)]])
+        return np.unique([lowest, *places[places > lowest]])
 
     def _points(self) -> tuple[Floats, Floats, Floats]:
         """Rising points, with their weights as amounts and as ends of a watch, for all above the lowest start."""
@@ -115,9 +128,8 @@ class Sample:
         y, seen = _two_points(self.y, self.weight * self.exact, edges)
         capped = np.add.reduceat(self.weight * ~self.exact, edges)
         at = np.add.reduceat(self.weight * ~self.exact * self.y, edges)[capped > 0] / capped[capped > 0]
-        entries = np.unique(self.entry[self.entry > self.y[lowest]])
-        entering = [-self.weight[self.entry == entry].sum() for entry in entries]
-        y, leaving = np.concatenate([y, at, entries]), np.concatenate([seen, capped[capped > 0], entering])
+        entries, entering = np.reshape([own for own in self.entries if own[0] > self.y[lowest]], (-1, 2)).T
+        y, leaving = np.concatenate([y, at, entries]), np.concatenate([seen, capped[capped > 0], -entering])
         order = np.argsort(y, kind="stable")
         y, seen, leaving = y[order], np.append(seen, np.zeros(len(y) - len(seen)))[order], leaving[order]
         watched = np.cumsum(leaving[::-1])[::-1]
