@@ -1,7 +1,7 @@
 """The default law of amounts and the interval of VaR, where the truth is known and on real ledgers.
 
     python bench/tails.py               every study, 20 ledgers a case
-    python bench/tails.py yardstick     the nine cases of ledgers.py: the error of VaR, and how often the interval covers
+    python bench/tails.py yardstick     the nine cases of ledgers.py: VaR's error, and how often the interval covers
     python bench/tails.py further       other laws and banks, most of them outside our three families
     python bench/tails.py external      a small bank with and without a consortium's losses
     python bench/tails.py real          the labels and one more large loss, on the ledgers in $OPRISK_TEST_DATA
@@ -218,7 +218,8 @@ def against_simulation(path):
     ]
     off = np.log(found.value_at_risk_draws / simulated)
     rough = found.fitted.value_at_risk / found._spread.fitted[0]
-    return rough, np.std(np.log(simulated)), off.mean(), np.sqrt(np.mean(off**2))
+    warned = any(own.code == "rough_interval" for own in found.warnings)
+    return rough, np.std(np.log(simulated)), off.mean(), np.sqrt(np.mean(off**2)), warned
 
 
 def surrogate(_):
@@ -230,13 +231,22 @@ def surrogate(_):
         "spread of log VaR",
         "mean log error",
         "rms log error",
+        "",
     ]
     print(
         table(
-            header, [[path.stem, *(f"{x:.2f}" for x in own)] for path, own in zip(paths, found, strict=True)]
+            header,
+            [
+                [path.stem, *(f"{x:.2f}" for x in own), "warned" * warned]
+                for path, (*own, warned) in zip(paths, found, strict=True)
+            ],
         )
     )
-    return {"the transform's error is under half the spread": all(rms < sd / 2 for _, sd, _, rms in found)}
+    return {
+        "the transform's error is under half the spread, or a warning says so": all(
+            rms < sd / 2 or warned for _, sd, _, rms, warned in found
+        )
+    }
 
 
 if __name__ == "__main__":

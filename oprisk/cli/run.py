@@ -16,7 +16,7 @@ told so. See whether it finds that, and then with --controls where a tenth fewer
 _ANALYSES = {
     "forecast": "Show the fan of the loss ahead.",
     "controls": "Rank the controls, and measure contagion.",
-    "uncertainty": "Give the interval of VaR for the noise form too. The events form always has it.",
+    "uncertainty": "Show the interval of VaR in full. The noise form has it only with this.",
     "benchmarks": "Compare with the loss distribution approach and the mixed model.",
     "full": "All four of these.",
 }
@@ -39,7 +39,7 @@ def _run(job: Job, source: Any, history: Any, asked: dict[str, bool], heading: s
         "uncertainty": DRAWS * asked["uncertainty"],
     }
     run = job.compute(source, history, **analyses)
-    job.deliver(run, heading + run.summary(forecast=asked["forecast"]))
+    job.deliver(run, heading + run.summary(forecast=asked["forecast"], uncertainty=asked["uncertainty"]))
 
 
 @click.command("run")

@@ -107,7 +107,7 @@ def command(
         forecast=job.out is not None,
         interval=job.out is not None,
     )
-    job.deliver(run, run.summary(forecast=False))
+    job.deliver(run, run.summary(forecast=False, uncertainty=False))
 
 
 def _by_process(

@@ -63,7 +63,7 @@ class AveragedFit(AmountFit):
 
 def _recorded(losses: Losses) -> Recorded:
     data = losses.observations
-    return Recorded(data.amount, ~data.censored, losses.terms.threshold)
+    return Recorded.of(data.amount, ~data.censored, losses.terms.threshold)
 
 
 @dataclass(frozen=True, eq=False)

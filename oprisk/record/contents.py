@@ -15,7 +15,6 @@ from oprisk.model.words import coupling_lines, form_words, part_lines
 from oprisk.record.analyses import FURTHER
 from oprisk.risk.capital import Capital
 from oprisk.risk.controls import Controls
-from oprisk.risk.figures import span
 from oprisk.risk.forecast import Forecast
 from oprisk.risk.request import Request
 from oprisk.risk.result import Result
@@ -138,18 +137,16 @@ class Contents(Immutable):
             lines += ["", further]
         return lines
 
-    def summary(self, *, forecast: bool = True) -> str:
-        """The data, the model and each analysis as text, without the warnings."""
+    def summary(self, *, forecast: bool = True, uncertainty: bool = True) -> str:
+        """The data, the model and each analysis as text, without the warnings. Without `uncertainty`, that is brief."""
         figure = self.capital.summary()
         if self.history is not None:
             steps = min(self.capital.steps, self.history.steps)
             figure += f"\nWorst {steps:,} steps on record: {_text.amount(self.history.worst_total(steps))}."
-        if self.uncertainty:
-            figure += (
-                f"\n\nThe capital is {_text.amount(self.capital.total.value_at_risk)}. The data allow "
-                f"{span(self.uncertainty.parameter_interval)} (95% interval)."
-            )
-        more = [result.summary() for name, result in self._analyses.items() if forecast or name != "forecast"]
+        if self.uncertainty and not uncertainty:
+            figure += f"\n\n{self.uncertainty._in_brief()}"
+        shown = {"forecast": forecast, "uncertainty": uncertainty}
+        more = [result.summary() for name, result in self._analyses.items() if shown.get(name, True)]
         if self.benchmarks is not None:
             more.append(str(self.benchmarks))
         return "\n\n".join(["\n".join(self._opening()), figure, *more])

@@ -45,8 +45,8 @@ def uncertainty(run: Contents) -> Section:
         ],
     ]
     caption = (
-        f"From {len(spread.value_at_risk_draws):,} models drawn from the error of the estimates. More trajectories narrow "
-        "Monte Carlo error; only more data narrow the error of the estimates."
+        f"From {len(spread.value_at_risk_draws):,} models drawn from the error of the estimates. More "
+        "trajectories narrow Monte Carlo error; only more data narrow the error of the estimates."
     )
     tails = run.fit.tails if run.fit else {}
     note = (

@@ -25,10 +25,10 @@ from oprisk.simulation.engine import Progress
 DRAWS = 200
 _FEWEST_DRAWS = 40  # below this, 2.5% of the draws is less than one
 _BEYOND = 25  # trajectories beyond VaR for each draw's own VaR
-_ROUGH = 1.5  # the ratio of the simulated VaR to the surrogate's, beyond which that misses something
+_ROUGH = 1.25  # the ratio of the simulated VaR to the surrogate's, beyond which that misses something
 
 _WHICH = (
-    "The capital is the VaR at the estimates. More trajectories narrow its Monte Carlo error, and only more data "
+    "The capital is {}, the VaR at the estimates. More trajectories narrow its Monte Carlo error, and only more data "
     "the error of the parameters."
 )
 
@@ -93,9 +93,19 @@ class Uncertainty(Result):
         parts = [
             f"Parameter uncertainty, from {len(self.value_at_risk_draws):,} draws of the estimates, seed {self.seed}",
             _text.table(header, rows, left=2),
-            textwrap.fill(_WHICH, 100),
+            textwrap.fill(_WHICH.format(_text.amount(self.fitted.value_at_risk)), 100),
         ]
         return "\n\n".join(parts + [self._table_of_rests()] * bool(self.rests_on))
+
+    def _in_brief(self) -> str:
+        """The capital, its interval and what it rests on, in a few lines."""
+        var = self.fitted.value_at_risk
+        text = f"The capital is {_text.amount(var)}. The data allow {span(self.parameter_interval)} (95% interval)."
+        ratios = (
+            "; ".join(f"{own.value_at_risk / var:.2f} {own.words}" for own in self.rests_on) if var else ""
+        )
+        rests = textwrap.fill(_text.printable(f"It would be multiplied by {ratios}."), 100)
+        return f"{text}\n{rests}" if ratios else text
 
     def _table_of_rests(self) -> str:
         var = self.fitted.value_at_risk

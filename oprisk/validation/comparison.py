@@ -142,7 +142,8 @@ def compare(
         steps: the horizon; a year by default.
         basis: as for `capital`.
         severity: the name of the law of amounts, or a mapping by process: for the benchmarks, and for the
-            events form where a history is fitted here. By default the benchmarks give each process the law that fits it best.
+            events form where a history is fitted here. By default the benchmarks give each process the
+            law that fits it best.
         period: the steps over which the LDA counts losses and relates totals: by default a twelfth of a
             year, or the horizon if that is shorter.
         degrees_of_freedom: of the t copula.

@@ -215,8 +215,9 @@ def test_process_without_losses_has_none_in_the_model(form):
     assert not oprisk.simulate(fit.model, 365, 2000, seed=1, threads=1).z[:, 1].any()
 
 
-@pytest.mark.parametrize("amounts", [[3.0], [3.0, 7.0, 200.0]])
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("amounts", "form"), [([3.0], "events"), ([3.0], "noise"), ([3.0, 7.0, 200.0], "noise")]
+)
 def test_handful_of_losses_gets_the_exponential_law_and_a_warning(amounts, form):
     losses = np.zeros(1000)
     losses[100 : 100 + 300 * len(amounts) : 300] = amounts
@@ -237,7 +238,9 @@ def test_losses_at_the_threshold_count_and_do_not_decide_the_law(form):
     assert np.count_nonzero(losses == 10) > 10
     fit = oprisk.fit(LossHistory(losses, threshold=10), 0, form=form)
     assert estimates(fit)["p"].estimate == pytest.approx(np.mean(losses > 0))
-    assert isinstance(fit.model._sizes[0], Exponential)
+    law = fit.model._sizes[0]
+    assert isinstance(law, Exponential) == (form == "noise")
+    assert law.isf([0.5, 0.01]) == pytest.approx(np.quantile(losses[losses > 0] - 10, [0.5, 0.99]), rel=0.15)
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -60,8 +60,8 @@ def test_danish_excess_over_10_matches_published_shape_and_scale(public_data):
     law = fit_severity(history.events.amount - 10, "pareto")
     assert (law.shape, law.scale) == (pytest.approx(0.497, abs=5e-4), pytest.approx(6.98, abs=5e-3))
 
-    default = oprisk.fit(history).model.events[0].severity
-    assert (default.shape, default.scale) == pytest.approx((law.shape, law.scale), rel=1e-4)
+    named = oprisk.fit(history, severity="pareto").model.events[0].severity
+    assert (named.shape, named.scale) == pytest.approx((law.shape, law.scale), rel=1e-4)
 
     # With a step for each fire and a quiet one after it, the model has the published sample.
     apart = np.column_stack([history.events.amount, np.zeros(109)]).ravel()

@@ -12,7 +12,7 @@ from oprisk.data import EXAMPLE
 
 RELEASED = Path(__file__).with_name("released")
 RUNS, EXPERTS = sorted(RELEASED.glob("*/run-*")), sorted(RELEASED.glob("*/*.toml"))
-UNRELEASED = {"constant"}  # the laws of format 2
+UNRELEASED = {"constant", "averaged"}  # the laws of format 2
 SLOW_MATHS = {
     "GLIBC_TUNABLES": "glibc.cpu.hwcaps=-AVX2,-FMA,-AVX512F",
     "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4",

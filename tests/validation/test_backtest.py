@@ -68,7 +68,7 @@ def test_changing_the_future_changes_no_fit_and_no_forecast():
     fits = [oprisk.fit(oprisk.LossHistory(losses)) for losses in (past, changed)]
     assert fits[0].model.drift is None
     assert fits[1].model.drift.amounts
-    assert fits[0].model.events[1].severity.name != fits[1].model.events[1].severity.name
+    assert fits[0].model.tail_index[1] > 2 * fits[1].model.tail_index[1]
 
     one, other = (backtest(fit, 50, 0.9, 200, 1, train=300, refit=300) for fit in fits)
     assert [fit.stop for fit in one.fits] == [300, 600]

@@ -29,6 +29,16 @@ class Recorded(NamedTuple):
     exact: Bools
     threshold: float
 
+    @classmethod
+    def of(cls, excess: Floats, exact: Bools, threshold: float) -> Self:
+        """A heap of equal amounts is spread evenly, half way to the nearest other. That keeps its mean."""
+        values, times = np.unique(excess[exact], return_counts=True)
+        gaps = np.diff(values, prepend=0.0, append=np.inf)
+        width = np.minimum(gaps[:-1], gaps[1:]) * (len(values) > 1)
+        place = np.arange(times.sum()) - np.repeat(np.cumsum(times) - (times + 1) / 2, times)
+        spread = np.repeat(values, times) + place * np.repeat(width / times, times)
+        return cls(np.append(spread, excess[~exact]), np.arange(len(excess)) < len(spread), threshold)
+
     @property
     def sample(self) -> Sample:
         return Sample.of(np.log(self.threshold + self.excess), self.exact)

@@ -11,6 +11,7 @@ from oprisk._checks import Bools, Floats, Ints
 _FEWEST_ABOVE = 16  # amounts above the highest start of a tail; each lower start has twice as many
 _MOST_ABOVE = 4096  # of the bank's own. Smaller ones say nothing more of the tail
 _FULL_TRUST = 12  # the rank from which the gap between two amounts counts in full
+_ROUNDING = 1e-10  # of a log amount, so that the point that stands for a start lies below it on every machine
 _BINS = 4  # for each doubling of the rank
 
 
@@ -61,7 +62,8 @@ class Sample:
             for name in ("y", "exact", "weight", "entry")
         ]
         order = np.argsort(parts[0], kind="stable")
-        return cls(*(part[order] for part in parts))
+        y, exact, weight, entry = (part[order] for part in parts)
+        return cls(y, exact, weight, entry)
 
     def above(self, y: float) -> Self:
         """As if it had been collected from there."""
@@ -142,7 +144,7 @@ class Sample:
     def spans(self) -> Spans:
         y, seen, leaving = self._points()
         start = self.y[self.starts]
-        place = np.append(0, np.searchsorted(y, np.append(start[1:], np.inf), side="right"))
+        place = np.append(0, np.searchsorted(y, np.append(start[1:], np.inf) + _ROUNDING))
         beyond = np.append(np.cumsum(leaving[::-1])[::-1], 0.0)
         low, high = np.triu_indices(len(start) + 1, 1)
         # Each span has one point more, at its end, for all that go on beyond it.
