@@ -147,7 +147,7 @@ class Tails:
         sample = self.sample
         depth = np.maximum(DEPTHS, sample.depth[sample.exact.argmax()])
         known = np.minimum(depth, sample.depth[sample.starts, None])
-        return np.sqrt(np.interp(known, sample.depth, sample.depth_variance)) / depth
+        return np.minimum(np.sqrt(np.interp(known, sample.depth, sample.depth_variance)) / depth, 1.0)
 
     @cached_property
     def variance(self) -> Floats:

@@ -87,6 +87,7 @@ class Likeness:
         variances = np.where(known, _SPREAD_ERROR / np.maximum(counts - 1, 1), _UNKNOWN)
         logs = np.log(np.where(known, spreads, usual) / usual) + known * variances / 3  # a log is biased low
         spread = credibility(logs, variances, 0.5)
+        spread = spread._replace(variance=np.minimum(spread.variance, 1.0))  # where no process has a spread
         scale = np.exp(spread.value)
         centre = credibility(centres, (usual * scale) ** 2 / np.maximum(counts, 1), 1.5)
         different = np.array([len(np.unique(own.y[own.exact])) for own in excesses])

@@ -122,7 +122,7 @@ class _Proportional(TailFamily):
         """That function, and the log of its slope."""
 
     def depth(self, t: Floats, shape: Floats, size: Floats) -> Floats:
-        return np.exp(size) * self._depth(t, shape)[0]
+        return np.exp(np.minimum(size, 300.0)) * self._depth(t, shape)[0]
 
     def profile(self, spans: Spans, shape: Floats) -> Profile:
         depth, log_slope = self._depth(spans.t[:, None], shape[spans.span])

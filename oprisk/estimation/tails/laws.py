@@ -11,7 +11,23 @@ from oprisk.model import MAX_AMOUNT
 from oprisk.noise._averaged import DEPTHS
 
 _LEAST_SLOPE = 1e-4  # of the log excess by depth, so that a heap of equal amounts has a density
+_RAREST = (
+    0.02  # amounts as large as its largest, which a process expects at the least in a history like its own
+)
 _LOWEST, _HIGHEST = np.log(1e-290), np.log(MAX_AMOUNT) - 1
+
+
+def _allowing(logs: Floats, record: Floats) -> Floats:
+    """The log excess, moved out at either end as far as it must be for the record to be possible.
+
+    No family reaches a loss that is thousands of times the next. But it has happened.
+    """
+    start = np.log(len(record))
+    k = np.searchsorted(DEPTHS, start - np.log(_RAREST), side="right") - 1
+    lift = np.maximum(np.log(record.max()) - logs[..., k, None], 0.0)
+    logs = logs + lift * np.clip((DEPTHS - start) / (DEPTHS[k] - start), 0.0, 1.0)
+    logs[..., 0] = np.minimum(logs[..., 0], np.log(record.min()) - 1)
+    return logs
 
 
 def excesses(curves: Floats, recorded: Sequence[Recorded]) -> Floats:
@@ -25,5 +41,5 @@ def excesses(curves: Floats, recorded: Sequence[Recorded]) -> Floats:
         slope = (own[..., above] - own[..., k]) / np.log(DEPTHS[above] / DEPTHS[k])
         lower = own[..., k, None] + np.minimum(slope / 2, 1.0)[..., None] * np.log(DEPTHS[:k] / DEPTHS[k])
         own[..., :k] = np.minimum(own[..., :k], lower)
-        logs[..., i, :] = own
+        logs[..., i, :] = _allowing(own, one.excess)
     return np.exp(rising(np.clip(logs, _LOWEST, _HIGHEST) - _LEAST_SLOPE * DEPTHS) + _LEAST_SLOPE * DEPTHS)
