@@ -41,7 +41,7 @@ def mixed(*parts):
 WEIBULL = law(stats.weibull_min(0.5, scale=1e4))
 FURTHER = {
     "Burr, 100": Case([(100, law(stats.burr12(0.8, 2.2, scale=2e4)))]),
-    "log-logistic, 200, threshold": Case([(200, law(stats.fisk(1.3, scale=5e3)))], 1e4),
+    "log-logistic, 200, threshold": Case([(200, law(stats.burr12(1.3, 1, scale=5e3)))], 1e4),
     "inverse gamma, 40": Case([(40, law(stats.invgamma(1.8, scale=2e4)))]),
     "log-Laplace, 100": Case([(100, law(stats.loglaplace(1.6, scale=1e4)))]),
     "gamma, 30": Case([(30, law(stats.gamma(0.7, scale=1e4)))]),

@@ -134,7 +134,8 @@ class Severities:
             return
         for first in range(0, count, _AT_ONCE):
             curves = self.pool.draws(min(count - first, _AT_ONCE), [seed, first])
-            for amounts in excesses(curves, self.pool.recorded):
+            luck = np.random.default_rng([seed, first, 4]).standard_normal(len(curves))
+            for amounts in excesses(curves, self.pool.recorded, luck):
                 yield dict(zip(self.members, map(Averaged, amounts), strict=True))
 
     def under_each_family(self) -> Iterator[tuple[str, dict[int, Law]]]:

@@ -107,6 +107,20 @@ def values(shape=None):
     return [-y for y in below[::-1]] + above
 
 
+@functools.cache
+def averaged_values(amounts):
+    d = [2.0**p for p in (-53, -16, -12, -10, -8, -7, -6, -5, -4)] + [j / 8 for j in range(1, 24)]
+    d += (
+        [j / 4 for j in range(12, 32)] + [j / 2 for j in range(16, 32)] + [16, 17, 18, 20, 22, 24, 28, 32, 37]
+    )
+    a = [log(x) for x in amounts]
+    pieces = [min(bisect.bisect(d, x) - 1, len(d) - 2) for x in NODES]
+    y = (
+        a[k] + (x - d[k]) / (d[k + 1] - d[k]) * (a[k + 1] - a[k]) for x, k in zip(NODES, pieces, strict=True)
+    )
+    return list(itertools.accumulate(y, max))
+
+
 def table(y, e, x=NODES):
     def slope(n):
         first = min(max(n - 2, 0), len(x) - 5)
@@ -144,6 +158,8 @@ def noise(law, e):
             return value
         case {"law": "tabulated", "log_quantiles": stored, "scale": scale}:
             return scale * exp(table([y * 2**-30 for y in stored], e))
+        case {"law": "averaged", "amounts": amounts, "scale": scale}:
+            return scale * exp(table(averaged_values(tuple(amounts)), e))
     s = -log(law["tail_probability"])
     return noise(law["body"], e) if e < s else noise(law["body"], max(s, 2**-53)) + noise(law["tail"], e - s)
 
