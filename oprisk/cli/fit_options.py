@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from oprisk._checks import one_of
 from oprisk.cli.console import by_process, gather
 from oprisk.errors import InputError, quiet
 
@@ -147,6 +146,7 @@ def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
 
 def _external(file: str, flags: tuple[str, ...], threshold: Any) -> Any:
     """The flags of the bank's own file do not apply to it. `process=` with no value makes it one process."""
+    from oprisk._checks import one_of
     from oprisk.reading import read_losses
 
     options: dict[str, Any] = {}

@@ -8,6 +8,7 @@ from scipy import stats
 
 import oprisk
 from oprisk import _core, equations, noise
+from oprisk.noise._averaged import DEPTHS
 
 SETS = _core.instruction_sets()
 LAWS = [
@@ -22,6 +23,7 @@ LAWS = [
     noise.Spliced(noise.Lognormal(0, 1), noise.GeneralizedPareto(0.6, 4), 0.02),
     noise.Spliced(noise.Exponential(1), noise.GeneralizedPareto(0, 9), 0.3),
     noise.Tabulated.from_scipy(stats.triang(0.3, loc=1)),
+    noise.Averaged(np.ceil(4 * np.expm1(DEPTHS / 3)) / 4),
 ]
 
 
