@@ -45,7 +45,7 @@ _HOME = {
     "Rerun": "record.rerun",
     "Run": "job",
     "Simulation": "simulation",
-    "Uncertainty": "risk.uncertainty",
+    "Uncertainty": "risk.uncertainty_result",
     "WhatIf": "risk.what_if",
 }
 __all__ = [*_HOME, *_MODULES]
@@ -81,8 +81,8 @@ if TYPE_CHECKING:
     from oprisk.risk.figures import Figures as Figures
     from oprisk.risk.forecast import Forecast as Forecast
     from oprisk.risk.forecast import forecast as forecast
-    from oprisk.risk.uncertainty import Uncertainty as Uncertainty
     from oprisk.risk.uncertainty import parameter_uncertainty as parameter_uncertainty
+    from oprisk.risk.uncertainty_result import Uncertainty as Uncertainty
     from oprisk.risk.what_if import WhatIf as WhatIf
     from oprisk.risk.what_if import what_if as what_if
     from oprisk.simulation import Simulation as Simulation

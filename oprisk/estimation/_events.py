@@ -135,7 +135,7 @@ class EventFit(Rates):
         return unit * theta, unit * J, law.scaled(unit)
 
     def events(self, rng: np.random.Generator | None = None) -> EventLaw:
-        law = self.counts.values(rng)[2] if self.counts else self.count_law
+        law = self.counts.values(rng)[2] if self.counts and self.counts.likelihood.free else self.count_law
         law = CountLaw(self.era.dispersion) if self.era else law
         return replace(self.amounts.law, severity=self.amounts.severity(rng), **vars(law))
 

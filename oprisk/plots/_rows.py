@@ -12,7 +12,7 @@ from oprisk.plots._words import short
 from oprisk.risk.capital import Breakdown
 from oprisk.risk.controls import Controls
 from oprisk.risk.figures import Interval
-from oprisk.risk.uncertainty import Uncertainty
+from oprisk.risk.uncertainty_result import Uncertainty
 from oprisk.validation import Comparison
 
 if TYPE_CHECKING:
@@ -98,8 +98,8 @@ def uncertainty(uncertainty: Uncertainty, ax: Target = None) -> "Axes":
     var, interval = uncertainty.fitted.value_at_risk, uncertainty.fitted.value_at_risk_interval
     carried = uncertainty.value_at_risk, uncertainty.value_at_risk_interval
     rows = [
-        Row("At the estimates, with Monte Carlo error", var, interval, PALE),
-        Row("At the estimates, with their own error", var, uncertainty.parameter_interval, PALE),
-        Row("Their error carried in, with Monte Carlo error", *carried, _OURS),
+        Row("At the estimates, with Monte Carlo error", var, interval, _OURS),
+        Row("At the estimates, with their own error", var, uncertainty.parameter_interval, _OURS),
+        Row("Their error carried in, with Monte Carlo error", *carried, PALE),
     ]
     return draw(ax, rows, f"VaR {percent(uncertainty.level)}")

@@ -18,7 +18,7 @@ from oprisk.risk.controls import Controls
 from oprisk.risk.forecast import Forecast
 from oprisk.risk.request import Request
 from oprisk.risk.result import Result
-from oprisk.risk.uncertainty import Uncertainty
+from oprisk.risk.uncertainty_result import Uncertainty
 from oprisk.risk.what_if import WhatIf
 
 if TYPE_CHECKING:

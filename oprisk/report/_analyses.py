@@ -12,7 +12,7 @@ from oprisk.report._parts import Block, Cell, Plot, Section, Table, about, betwe
 from oprisk.risk.controls import Controls
 from oprisk.risk.differences import MEASURES
 from oprisk.risk.spread import WITHOUT_EXTERNAL
-from oprisk.risk.uncertainty import Uncertainty
+from oprisk.risk.uncertainty_result import Uncertainty
 from oprisk.risk.what_if import Effect
 
 _INTERVAL = "95% Monte Carlo interval"

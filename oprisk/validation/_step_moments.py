@@ -7,7 +7,7 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk.model import MAX_AMOUNT
-from oprisk.noise import Law, Spliced
+from oprisk.noise import Averaged, Law, Spliced
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 # -log Pr[xi > x] at the ends of the panels, so that the survival function changes little within one.
@@ -26,6 +26,8 @@ def _panels(law: Law) -> Floats:
     low, high = max(quantiles[0], quantiles[-1] * 2.0**-100), min(quantiles[-1] * 2.0**100, MAX_AMOUNT)
     doubling = low * 2.0 ** np.arange(np.log2(high / low))
     kinks = [law.splice] if isinstance(law, Spliced) else []
+    if isinstance(law, Averaged):
+        kinks = [law.scale * amount for amount in law.amounts]
     edges = np.unique(np.concatenate([quantiles, doubling, kinks]))
     return edges[: np.count_nonzero(law.sf(edges)) + 1]
 
@@ -40,7 +42,7 @@ def _moments(law: Law, edges: Floats, h: float, threshold: float, cap: float) ->
     area = half * _WEIGHTS * law.sf(start + excess)
     mean = p * smallest + area.sum()
     square = p * smallest**2 + 2 * np.sum((smallest + excess) * area)
-    if np.isinf(cap) and np.isfinite(law.tail_index):
+    if np.isinf(cap) and 2 < law.tail_index < np.inf:
         # Past the last panel the tail is a pure power, and near an index of 2 it still counts.
         square += 2 * cuts[-1] ** 2 * law.sf(cuts[-1]) / (law.tail_index - 2)
     return p, mean, square

@@ -19,6 +19,7 @@ from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Model
 from oprisk.model.drive import drive
 from oprisk.model.response import EventResponse, responses
+from oprisk.noise import Averaged
 from oprisk.simulation.engine import Progress, Simulation
 from oprisk.simulation.plan import Start, going_on, starting_state
 from oprisk.validation._event_moments import event_moments
@@ -149,8 +150,7 @@ def exact_moments(
         raise InputError(f"model is a {type(model).__name__}. Give a Model; a fit has one as fit.model.")
     steps, past = _checks.whole("steps", steps, 1, 2**53), starting_state(model, start)
     model, found = held(going_on(model, start), steps)
-    rule = "Up to 2 the variance is infinite, and up to 1 the mean. Give the process a cap."
-    _checks.each_process("The tail index", model.tail_index, model.tail_index > 2, model.names, rule)
+    found += _of_heavy_tails(model)
     if model.J_choices:
         raise InputError(
             "This model draws a J for each trajectory, and exact moments need one J. "
@@ -172,6 +172,21 @@ def exact_moments(
     np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))  # rounding, where a loss is certain
     issue(found)
     return ExactMoments(model.names, steps, frozen(mean), frozen(covariance), model, found)
+
+
+def _of_heavy_tails(model: Model) -> tuple[OpriskWarning, ...]:
+    """An averaged law ends where its table does, so it always has moments."""
+    light, ending = model.tail_index > 2, np.array([isinstance(law, Averaged) for law in model._sizes])
+    rule = "Up to 2 the variance is infinite, and up to 1 the mean. Give the process a cap."
+    _checks.each_process("The tail index", model.tail_index, light | ending, model.names, rule)
+    if light.all():
+        return ()
+    message = (
+        f'"{model.names[np.argmin(model.tail_index)]}" has a tail index of {model.tail_index.min():.2g}, so its '
+        "variance comes from amounts that no simulation reaches, and is finite only because its law ends. Give "
+        "the process a cap."
+    )
+    return (OpriskWarning("variance_out_of_reach", message),)
 
 
 def _check_size(model: Model, windows: Ints, members: Ints) -> None:

@@ -93,6 +93,19 @@ def test_the_law_is_stored_whole_and_needs_format_2():
             Averaged(damaged)
 
 
+@pytest.mark.parametrize(("law", "warned"), [(LIGHT, False), (PARETO, True)], ids=["light", "heavy"])
+def test_exact_moments_are_those_of_the_stored_quantiles(law, warned):
+    model = fitted({"A": amounts(law, 730)}).model
+    depth = np.linspace(0, 37, 74_001)
+    sizes = model.events[0].severity.isf(np.exp(-depth))
+    mean, square = (
+        np.trapezoid(sizes**k * np.exp(-depth), depth) + sizes[-1] ** k * np.exp(-37) for k in (1, 2)
+    )
+    exact = oprisk.exact_moments(model, 10)
+    assert (exact.mean[0], exact.variance[0]) == pytest.approx((2 * mean, 2 * square), rel=1e-4)
+    assert ("variance_out_of_reach" in codes(exact)) == warned
+
+
 def test_drawn_tails_differ_and_depend_only_on_the_seed_and_their_number():
     fit = fitted({"A": amounts(LOGNORMAL, 60), "B": amounts(PARETO, 2)})
     models = fit.sample_models(40, 5)
