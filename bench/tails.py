@@ -181,6 +181,7 @@ def real_figures(path):
     return (
         var / history.worst_total(365),
         long_run.total.expected_loss / (history.losses.sum() * 365 / history.steps),
+        np.divide(*spread(fit, 1).parameter_interval[::-1]),
         figures(copied=True)[0] / var,
         [figures(process=column)[0] / var for column in labels],
     )
@@ -194,17 +195,18 @@ def real(_):
         "",
         "VaR / worst year",
         "long-run mean / record",
+        "high / low",
         "largest loss twice",
         "one process",
         "by detail",
     ]
-    rows = [[name, *(f"{x:.2f}" for x in (*own, *labels)), ""][:6] for name, (*own, labels) in found.items()]
+    rows = [[name, *(f"{x:.2f}" for x in (*own, *labels)), ""][:7] for name, (*own, labels) in found.items()]
     print(f"The last three are VaR over that by the process column\n{table(header, rows)}")
-    spans = [np.ptp(np.log([1, *found[name][3]])) for name in ("toronto_fire", "settlements")]
+    spans = [np.ptp(np.log([1, *found[name][4]])) for name in ("toronto_fire", "settlements")]
     return {
         "on toronto_fire and settlements the labels move VaR by less than a factor of two": max(spans)
         < np.log(2),
-        "so does one more copy of the largest loss, on each": all(0.5 < own[2] < 2 for own in found.values()),
+        "so does one more copy of the largest loss, on each": all(0.5 < own[3] < 2 for own in found.values()),
     }
 
 

@@ -18,6 +18,7 @@ _FEWEST = 100  # amounts, to judge their lower end
 _CROWDED = (
     0.7  # the density of the smallest log amounts over that of the middle half. A whole law has about 0.2
 )
+_ABOVE = 1.5  # times a declared threshold, for an edge to be another one
 _WIDE = 5.0  # the largest amount over the smallest. Narrower amounts have edges of their own
 
 
@@ -62,7 +63,7 @@ def _of_mean(fit: Fit) -> Iterator[OpriskWarning]:
 def _cut_off(amounts: Floats, threshold: float) -> bool:
     """Whole laws thin out towards their smallest amounts. One that was cut off is still crowded there."""
     n = len(amounts)
-    if n < _FEWEST or not 1.1 * threshold < amounts.min() < amounts.max() / _WIDE:
+    if n < _FEWEST or not _ABOVE * threshold < amounts.min() < amounts.max() / _WIDE:
         return False
     y, k = np.sort(np.log(amounts)), max(15, n // 10)
     # A few stray amounts below the edge, such as losses net of a recovery, do not hide it.

@@ -63,6 +63,16 @@ def test_the_interval_covers_a_truth_of_another_family_and_narrows_with_more_dat
     assert widths[0] > 3 * widths[1]
 
 
+def test_sparse_processes_do_not_blow_up_the_interval_that_all_events_together_give():
+    cells = {f"P{k}": amounts(LOGNORMAL, 300, seed=k) for k in range(3)}
+    cells |= {f"S{k}": amounts(stats.lognorm(5, scale=1e3), 3) for k in range(8)}
+    apart, together = (
+        oprisk.parameter_uncertainty(fitted(own), None, 0.999, 5000, 1).parameter_interval[1]
+        for own in (cells, {"all": np.concatenate(list(cells.values()))})
+    )
+    assert apart < 10 * together
+
+
 def test_the_doubt_about_the_family_widens_it():
     fits = (fitted({"A": amounts(LOGNORMAL, 500)}, severity=name) for name in (None, "lognormal"))
     unknown, known = (

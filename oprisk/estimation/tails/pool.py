@@ -163,10 +163,14 @@ class Pool:
         return self.blend.curves - self._blend(self.own).curves if any(self.outside[:-1]) else 0.0
 
     def _tied(self, curves: Floats, pooled: Floats) -> Floats:
-        """A process moves by at most two of its standard errors, and by less as far as it keeps its own tail."""
+        """A process moves by at most two of its standard errors, and by less as far as it keeps its own tail.
+
+        A draw can be pulled back besides, or one wild draw among many sparse processes would rule the sum.
+        """
         moves = tie.moves(rising(curves - self._from_outside), self.counts, pooled)
-        most = 2 * np.sqrt(self.blend.variances) * self.blend.borrowed[:, None] ** 2
-        return rising(curves + np.clip(moves, -most, most))
+        free, most = self.blend.borrowed[:, None] ** 2, 2 * np.sqrt(self.blend.variances)
+        drawn = np.maximum(curves - self.blend.curves, 0.0)
+        return rising(curves + np.clip(moves, -free * (most + drawn), free * most))
 
     @cached_property
     def curves(self) -> Floats:
