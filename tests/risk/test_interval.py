@@ -11,6 +11,7 @@ from scipy import stats
 import oprisk
 from oprisk.noise._averaged import DEPTHS
 from oprisk.risk.compound import Sum
+from oprisk.risk.uncertainty import DRAWS
 
 
 @pytest.mark.parametrize(
@@ -94,7 +95,8 @@ def test_without_the_largest_loss_is_the_capital_of_that_ledger(severity):
     assert len(found.rests_on) == (3 if severity else 6)
 
 
-def test_a_default_run_has_it_says_which_figure_is_the_capital_and_reruns(tmp_path):
+def test_a_default_run_has_it_says_which_figure_is_the_capital_and_reruns(tmp_path, monkeypatch):
+    monkeypatch.setattr("oprisk.job.DRAWS", DRAWS)
     fit, asked = fitted({"A": amounts(LOGNORMAL, 300)}), {"trajectories": 5000, "seed": 1, "forecast": False}
     run = oprisk.run(fit, **asked)
     alone = oprisk.parameter_uncertainty(fit, trajectories=5000, seed=1)
