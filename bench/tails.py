@@ -169,21 +169,18 @@ def real_history(path, process="process", copied=False):
 
 
 def real_figures(path):
-    def figures(**reading):
+    def run(**reading):
         fit = oprisk.fit(real_history(path, **reading))
-        return oprisk.capital(fit, trajectories=200_000, seed=1, threads=1).total.value_at_risk, fit
+        return fit, oprisk.capital(fit, trajectories=200_000, seed=1, threads=1)
 
-    (var, fit), labels = figures(), [[], *["detail"] * ("detail" in pd.read_csv(path, nrows=0))]
-    history, long_run = (
-        fit.history,
-        oprisk.capital(fit, trajectories=200_000, seed=1, threads=1, basis="long-run"),
-    )
+    (fit, risk), labels = run(), [[], *["detail"] * ("detail" in pd.read_csv(path, nrows=0))]
+    history, var, long_run = fit.history, risk.total.value_at_risk, risk.by_basis.get("long-run", risk.total)
     return (
         var / history.worst_total(365),
-        long_run.total.expected_loss / (history.losses.sum() * 365 / history.steps),
+        long_run.expected_loss / (history.losses.sum() * 365 / history.steps),
         np.divide(*spread(fit, 1).parameter_interval[::-1]),
-        figures(copied=True)[0] / var,
-        [figures(process=column)[0] / var for column in labels],
+        run(copied=True)[1].total.value_at_risk / var,
+        [run(process=column)[1].total.value_at_risk / var for column in labels],
     )
 
 

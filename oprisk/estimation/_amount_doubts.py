@@ -60,27 +60,28 @@ def _of_mean(fit: Fit) -> Iterator[OpriskWarning]:
     )
 
 
-def _cut_off(amounts: Floats, threshold: float) -> bool:
-    """Whole laws thin out towards their smallest amounts. One that was cut off is still crowded there."""
+def _edge(amounts: Floats, threshold: float) -> float | None:
+    """Where the amounts look cut off. Whole laws thin out towards their smallest, and such a one is still crowded."""
     n = len(amounts)
     if n < _FEWEST or not _ABOVE * threshold < amounts.min() < amounts.max() / _WIDE:
-        return False
-    y, k = np.sort(np.log(amounts)), max(15, n // 10)
+        return None
+    rising, k = np.sort(amounts), max(15, n // 10)
     # A few stray amounts below the edge, such as losses net of a recovery, do not hide it.
-    low = n // 200
-    return bool(k * (y[3 * n // 4] - y[n // 4]) > _CROWDED * n / 2 * (y[low + k] - y[low]))
+    y, low = np.log(rising), n // 200
+    crowded = k * (y[3 * n // 4] - y[n // 4]) > _CROWDED * n / 2 * (y[low + k] - y[low])
+    return float(rising[low]) if crowded else None
 
 
 def _of_lower_end(fit: Fit) -> Iterator[OpriskWarning]:
     losses = fit._severities.losses
-    samples = {f'"{fit.model.names[i]}"': (own.recorded, own.terms.threshold) for i, own in losses.items()}
-    found = {name: own[0] for name, own in samples.items() if _cut_off(*own)}
-    if len(samples) > 1:
-        every, highest = np.concatenate([x for x, _ in samples.values()]), max(x for _, x in samples.values())
-        found = {"all processes": every} if _cut_off(every, highest) else found
+    edges = {f'"{fit.model.names[i]}"': _edge(own.recorded, own.terms.threshold) for i, own in losses.items()}
+    if len(losses) > 1:
+        every = np.concatenate([own.recorded for own in losses.values()])
+        if shared := _edge(every, max(own.terms.threshold for own in losses.values())):
+            edges = {"all processes": shared}
     yield from warning_of(
         "undeclared_threshold",
-        [f"{name} at about {amount(float(np.sort(own)[len(own) // 200]))}" for name, own in found.items()],
+        [f"{name} at about {amount(edge)}" for name, edge in edges.items() if edge],
         "The amounts look cut off from below, in {}. If smaller losses are not collected, say so (--threshold): a "
         "named law, a drift of the amounts and the borrowing between processes all take them for the whole.",
     )

@@ -191,11 +191,16 @@ def _fits(data: Observations, terms: Terms, names: Sequence[str], severity: bool
         )
 
 
+def scored_from(data: Observations) -> float:
+    """The amount above which the tail log-likelihood counts a loss in full."""
+    return _cut(data.amount, _SCORED_SHARE) or 0.0
+
+
 def candidate(
-    values: Values, count: int, data: Observations, threshold: float, converged: bool = True
+    values: Values, count: int, data: Observations, floor: float, threshold: float, converged: bool = True
 ) -> Candidate:
     """Of a law with so many parameters."""
-    (theta, J, law), floor = values, _cut(data.amount, _SCORED_SHARE) or 0.0
+    theta, J, law = values
     whole, tail = (data.log_likelihood(theta, J, law, level) for level in (0.0, floor))
     score = count * math.log(max(len(data.amount), 1)) - whole - tail
     rare = threshold + theta + float(law.isf(np.maximum(1e-4 * law.sf(-theta), 1e-300)))
@@ -231,8 +236,9 @@ def choose(
         first = _simplest(data) if data.single else ["exponential"] * bool(simple)
         fits = list(_fits(data, terms, first, severity)) if first and set(first) <= set(terms.laws) else []
         fits = fits or list(_fits(data, terms, terms.laws, severity))
+    floor = scored_from(data)
     scored = [
-        (fit, candidate(fit.values(), fit.parameter_count, data, terms.threshold, fit.converged))
+        (fit, candidate(fit.values(), fit.parameter_count, data, floor, terms.threshold, fit.converged))
         for fit in fits
     ]
     scored = [(fit, entry) for fit, entry in scored if math.isfinite(entry.score)]

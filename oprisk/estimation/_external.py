@@ -10,6 +10,7 @@ import numpy as np
 from oprisk import _checks
 from oprisk._checks import Floats, PerProcess
 from oprisk.errors import InputError, OpriskWarning
+from oprisk.estimation._arguments import by_name
 from oprisk.estimation.tails.sample import Sample
 from oprisk.history import LossHistory
 
@@ -66,14 +67,11 @@ class External:
 
     @property
     def options(self) -> dict[str, Any]:
-        by_name = (dict(zip(self.history.names, x.tolist(), strict=True)) for x in (self.weight, self.scale))
-        return dict(
-            zip(
-                ("external", "external_weight", "external_scale"),
-                (described(self.history), *by_name),
-                strict=True,
-            )
-        )
+        return {
+            "external": described(self.history),
+            "external_weight": by_name(self.weight, self.history.names),
+            "external_scale": by_name(self.scale, self.history.names),
+        }
 
     def _sample(self, j: int) -> list[Sample]:
         _, process, amount = self.history.events

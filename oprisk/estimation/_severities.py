@@ -2,16 +2,16 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from oprisk._checks import Floats
 from oprisk.errors import InputError
 from oprisk.estimation._amounts import AmountFit, Losses, fit_amounts
-from oprisk.estimation._choice import candidate
+from oprisk.estimation._choice import candidate, scored_from
 from oprisk.estimation._estimates import ESTIMATED, Estimate, Quantity
 from oprisk.estimation._external import External
 from oprisk.estimation.tails.families import FAMILIES
@@ -19,7 +19,7 @@ from oprisk.estimation.tails.laws import excesses
 from oprisk.estimation.tails.pool import Pool, Recorded, can_pool
 from oprisk.model.events import EventLaw
 from oprisk.model.words import RARE, TYPICAL
-from oprisk.noise import Averaged, Law
+from oprisk.noise import Averaged
 from oprisk.noise._averaged import DEPTHS
 
 _AT_ONCE = 256  # draws in memory
@@ -41,18 +41,32 @@ class Tail(NamedTuple):
     families: dict[str, float]
 
 
+def tail_table(tails: Mapping[str, Tail]) -> tuple[list[str], list[list[Any]]]:
+    """The titles of the columns after the process and its events, and a whole row for each process."""
+    external = any(tail.external for tail in tails.values())
+    rows = [
+        [
+            name,
+            own.events,
+            *[own.external] * external,
+            *(f"{x:.0%}" for x in (own.borrowed, *own.families.values())),
+        ]
+        for name, own in tails.items()
+    ]
+    return [*["external"] * external, "borrowed", *(family.name for family in FAMILIES)], rows
+
+
 @dataclass(frozen=True, eq=False)
 class AveragedFit(AmountFit):
     """`errors` are those of the log amount, at each of `DEPTHS`."""
 
-    errors: Floats | None = None
+    errors: Floats = field(kw_only=True)
 
     @property
     def parameter_count(self) -> int:
         return self.comparison[0].parameter_count
 
     def _quantiles(self) -> list[Estimate]:
-        assert self.errors is not None
         values = self._amounts(self.law.severity)
         errors = values * np.interp(-np.log1p([-TYPICAL, -RARE]), DEPTHS, self.errors)
         return [
@@ -64,6 +78,11 @@ class AveragedFit(AmountFit):
 def _recorded(losses: Losses) -> Recorded:
     data = losses.observations
     return Recorded.of(data.amount, ~data.censored, losses.terms.threshold)
+
+
+def _laws(members: Sequence[int], pool: Pool) -> dict[int, EventLaw]:
+    amounts = excesses(pool.curves, pool.recorded)
+    return {i: EventLaw(Averaged(own), excess=True) for i, own in zip(members, amounts, strict=True)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,25 +100,20 @@ class Severities:
         outside = external.samples(names, [names[i] for i in members]) if external else ()
         return cls(losses, members, Pool.of(list(recorded.values()), outside) if members else None)
 
-    def _laws(self, curves: Floats | None = None) -> dict[int, Law]:
-        assert self.pool
-        amounts = excesses(self.pool.curves if curves is None else curves, self.pool.recorded)
-        return dict(zip(self.members, map(Averaged, amounts), strict=True))
-
     @cached_property
-    def laws(self) -> dict[int, Law]:
-        """Of the members."""
-        return self._laws() if self.pool else {}
+    def laws(self) -> dict[int, EventLaw]:
+        """Of the members. As in an `AmountFit`, their counts mean nothing."""
+        return _laws(self.members, self.pool) if self.pool else {}
 
     def fit(self, i: int) -> AmountFit:
         if not self.pool or i not in self.members:
             return fit_amounts(self.losses[i])
         k, law, pool = self.members.index(i), self.laws[i], self.pool
         threshold, own = pool.recorded[k].threshold, pool.informed[k]
-        free = own.parameter_count if own else 1
-        entry = candidate((0.0, np.zeros(0), law), free, self.losses[i].observations, threshold)
+        free, data = own.parameter_count if own else 1, self.losses[i].observations
+        entry = candidate((0.0, np.zeros(0), law.severity), free, data, scored_from(data), threshold)
         return AveragedFit(
-            EventLaw(law, excess=True),
+            law,
             threshold,
             entry.log_likelihood,
             comparison=(entry._replace(chosen=True),),
@@ -127,7 +141,7 @@ class Severities:
         """The external losses that inform only the tail of all events together."""
         return self.pool.together.sample.outsiders if self.pool and self.pool.together else 0
 
-    def draws(self, count: int, seed: int) -> Iterator[dict[int, Law]]:
+    def draws(self, count: int, seed: int) -> Iterator[dict[int, Averaged]]:
         """Laws of the members. Draw k depends only on the seed and k."""
         if not self.pool:
             yield from itertools.repeat({}, count)
@@ -138,15 +152,15 @@ class Severities:
             for amounts in excesses(curves, self.pool.recorded, luck):
                 yield dict(zip(self.members, map(Averaged, amounts), strict=True))
 
-    def under_each_family(self) -> Iterator[tuple[str, dict[int, Law]]]:
-        for k, family in enumerate(FAMILIES if self.pool else ()):
-            assert self.pool
-            yield family.name, self._laws(self.pool.under(k).curves)
+    def under_each_family(self) -> Iterator[tuple[str, dict[int, EventLaw]]]:
+        if self.pool:
+            for k, family in enumerate(FAMILIES):
+                yield family.name, _laws(self.members, self.pool.under(k))
 
-    def without_external(self) -> dict[int, Law] | None:
+    def without_external(self) -> dict[int, EventLaw] | None:
         if not self.pool or not any(self.pool.outside):
             return None
-        return self._laws(Pool.of(self.pool.recorded, (), self.pool).curves)
+        return _laws(self.members, Pool.of(self.pool.recorded, (), self.pool))
 
     def without_each_largest(self) -> Iterator[tuple[str, int, dict[int, EventLaw]]]:
         """The rank in words, the process, and the laws that change. A loss that no fit can spare is passed over."""
@@ -172,7 +186,4 @@ class Severities:
         ]
         if not can_pool(recorded):
             return {j: fit_amounts(changed[j]).law for j in members}
-        pool = Pool.of(recorded, [pool.outside[k] for k in (*kept, -1)], pool)
-        return {
-            j: EventLaw(law, excess=True) for j, law in replace(self, members=members, pool=pool).laws.items()
-        }
+        return _laws(members, Pool.of(recorded, [pool.outside[k] for k in (*kept, -1)], pool))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from oprisk import _text
 from oprisk.estimation._estimates import ESTIMATED, FIXED, NOT_IDENTIFIED
+from oprisk.estimation._severities import tail_table
 from oprisk.model.links import factor, links
 from oprisk.model.words import RARE, TYPICAL, count_words, part_lines
 from oprisk.noise import Law, Spliced
@@ -77,20 +78,10 @@ def _tails(fit: "Fit") -> str:
     tails, together = fit.tails, fit._severities.external_together
     if not tails:
         return ""
-    external = any(tail.external for tail in tails.values())
-    rows = [
-        [
-            name,
-            tail.events,
-            *[tail.external] * external,
-            *(f"{x:.0%}" for x in (tail.borrowed, *tail.families.values())),
-        ]
-        for name, tail in tails.items()
-    ]
-    header = ["process", "events", *["external"] * external, "borrowed", *next(iter(tails.values())).families]
+    header, rows = tail_table(tails)
     title = "Tails (borrowed: the share of the far tail that comes from the other processes; then each family's weight)"
     note = f"\n{together:,} external losses inform the tail of all events together." * bool(together)
-    return f"{title}\n{_text.table(header, rows)}{note}"
+    return f"{title}\n{_text.table(['process', 'events', *header], rows)}{note}"
 
 
 def _search(fit: "Fit") -> str:

@@ -1,4 +1,4 @@
-"""The sections on the analyses that must be asked for."""
+"""The sections on the analyses beyond the capital."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -6,6 +6,7 @@ from functools import partial
 from oprisk import plots
 from oprisk._text import percent
 from oprisk.estimation import Tail
+from oprisk.estimation._severities import tail_table
 from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
 from oprisk.report._parts import Block, Cell, Plot, Section, Table, about, between, quoted, share, step
@@ -75,24 +76,14 @@ def _rests_on(spread: Uncertainty) -> Iterator[Table]:
 
 
 def _tails(tails: Mapping[str, Tail]) -> Iterator[Table]:
-    external = any(own.external for own in tails.values())
-    rows: list[list[Cell]] = [
-        [
-            name,
-            own.events,
-            *[own.external] * external,
-            *(f"{x:.0%}" for x in (own.borrowed, *own.families.values())),
-        ]
-        for name, own in sorted(tails.items(), key=lambda item: -item[1].events)
-    ]
-    if rows:
-        families = map(str.capitalize, next(iter(tails.values())).families)
+    if tails:
+        titles, rows = tail_table(dict(sorted(tails.items(), key=lambda item: -item[1].events)))
         note = (
             "Borrowed is the share of a process's far tail that comes from the other processes. It is high where "
             "the process has few losses, or looks like the others. The last columns weigh three families of tails, "
             "of which Pareto's reaches furthest."
         )
-        header = ["Process", "Losses", *["External"] * external, "Borrowed", *families]
+        header = ["Process", "Losses", *map(str.capitalize, titles)]
         yield Table("Where each tail comes from", header, rows, note=note)
 
 

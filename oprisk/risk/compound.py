@@ -1,7 +1,7 @@
-"""The law of a sum of events, for many sets of rates and amounts at once, by the fast Fourier transform.
+"""The law of a sum of several processes' events, by one fast Fourier transform.
 
 The number of events is Poisson, with one gamma factor on all the rates. It is right to about 1%, which serves to
-compare such sets. `lda.compound_quantile` is exact, and takes one at a time.
+compare hundreds of models. `lda.compound_quantile` refines its grid until one quantile is exact, and is far slower.
 """
 
 from dataclasses import dataclass
@@ -19,9 +19,8 @@ _SMALL = 1e-4  # of the median amount. Smaller ones add nothing to a sum
 
 
 def _integral(x: Floats, y: Floats) -> Floats:
-    """From 0 to each x, along the last axis of y, which is constant below the first."""
-    pieces = np.diff(x) * (y[..., 1:] + y[..., :-1]) / 2
-    return np.cumsum(np.concatenate([x[0] * y[..., :1], pieces], axis=-1), axis=-1)
+    """Of y from 0 to each x. It is constant below the first."""
+    return np.cumsum(np.append(x[0] * y[0], np.diff(x) * (y[1:] + y[:-1]) / 2))
 
 
 def _events_above(log_x: Floats, counts: Floats, curves: Floats) -> Floats:

@@ -24,7 +24,7 @@ ENOUGH = 100  # trajectories beyond VaR; with a tail index of 2 they give it to 
 _FLIPS = 3  # trajectories in the tail that a change should give a loss more or less
 _REACH = 0.25  # of a change in frequency, the least that should reach the losses at VaR
 _BUSY = 0.8  # the share of steps with a loss, from which a failure changes few
-_FAR = 100  # times the worst on record
+FAR = 100  # times the worst on record
 _LONGEST_LEAP = (
     350  # histories in VaR's return period. At 99.9% that is about the three years that Basel II allowed
 )
@@ -213,7 +213,7 @@ def against_history(
             "raise any cap, and see `oprisk diagnose`."
         )
         yield OpriskWarning("below_history", f"{claim} is below {record}. {advice}")
-    elif var > _FAR * worst:
+    elif var > FAR * worst:
         yield OpriskWarning(
             "extrapolation",
             f"{claim} is {amount(var / worst)} times {record}, so it rests on the shape of a fitted tail far "

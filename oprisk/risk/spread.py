@@ -11,7 +11,6 @@ from oprisk import _checks, _files
 from oprisk._checks import frozen
 from oprisk.model import Model
 from oprisk.model.events import EventLaw
-from oprisk.noise import Law
 from oprisk.risk.compound import Sum
 from oprisk.risk.figures import NORMAL_975
 from oprisk.risk.setting import Setting
@@ -85,19 +84,13 @@ def _variants(fit: "Fit", model: Model) -> Iterator[tuple[str, str | None, Model
     """Only the laws of the amounts are fitted again. The drift and the couplings stay."""
     severities = fit._severities
 
-    def having(laws: Mapping[int, Law | EventLaw], fewer: int | None = None) -> Model:
+    def having(laws: Mapping[int, EventLaw], fewer: int | None = None) -> Model:
         events = list(model.events)
         for i, own in enumerate(events):
             assert own
             law = laws.get(i, own)
-            own = (
-                replace(own, severity=law.severity, excess=law.excess)
-                if isinstance(law, EventLaw)
-                else replace(own, severity=law)
-            )
-            events[i] = (
-                replace(own, frequency=1 - 1 / len(severities.losses[i].recorded)) if i == fewer else own
-            )
+            frequency = 1 - 1 / len(severities.losses[i].recorded) if i == fewer else own.frequency
+            events[i] = replace(own, severity=law.severity, excess=law.excess, frequency=frequency)
         return model._with(events=tuple(events))
 
     for rank, i, refitted in severities.without_each_largest():

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from oprisk.risk.spread import Spread, drawn_models, spread_of
 from oprisk.risk.totals import require_room, totals
 from oprisk.risk.uncertainty_result import Uncertainty, middle
 from oprisk.simulation.engine import Progress
+
+if TYPE_CHECKING:
+    from oprisk.estimation import Fit
 
 DRAWS = 200
 _FEWEST_DRAWS = 40  # below this, 2.5% of the draws is less than one
@@ -53,33 +56,25 @@ def parameter_uncertainty(
     The other arguments are those of `capital`.
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis)
-    if not isinstance(draws, Sequence) and is_quick(model):
-        return _by_surrogate(model, setting, checked_count(trajectories), checked_draws(draws), progress)
-    return by_simulation(setting, _drawn(model, draws, setting.seed), trajectories, progress)
+    if isinstance(draws, Sequence) or not is_quick(model):
+        return by_simulation(setting, _drawn(model, draws, setting.seed), trajectories, progress)
+    count, draws = checked_count(trajectories), checked_draws(draws)
+    require_room(count)
+    meter = Meter(progress, 2 * count)
+    fitted = figures_of(totals(setting, setting.plan(), range(count), meter), setting.level)
+    models = drawn_models(model, setting, draws)
+    return _scaled(spread_of(model, setting, models, meter.of(count)), setting, count, fitted, models)
 
 
-def is_quick(source: Source) -> bool:
+def is_quick(source: Source) -> "TypeGuard[Fit]":
     """Whether the surrogate can stand in for its draws."""
     return not isinstance(source, Model) and all(source.model.events)
 
 
-def _by_surrogate(
-    source: Source,
-    setting: Setting,
-    count: int,
-    draws: int | Spread,
-    progress: Progress | None,
-    fitted: Figures | None = None,
+def _scaled(
+    spread: Spread, setting: Setting, count: int, fitted: Figures, models: tuple[Model, ...] = ()
 ) -> Uncertainty:
-    """`fitted` are the figures of `count` trajectories, if they are known already."""
-    meter, models = Meter(progress, count * (1 if fitted else 2)), tuple[Model, ...]()
-    if fitted is None:
-        require_room(count)
-        fitted = figures_of(totals(setting, setting.plan(), range(count), meter), setting.level)
-    if isinstance(spread := draws, int):
-        assert not isinstance(source, Model)
-        models = drawn_models(source, setting, spread)
-        spread = spread_of(source, setting, models, meter.of(count))
+    """The surrogate's figures, brought to those `fitted` by simulating `count` trajectories."""
     simulated = fitted.value_at_risk, fitted.expected_loss, fitted.expected_shortfall
     scales = [ours / own if ours and own else 1.0 for ours, own in zip(simulated, spread.fitted, strict=True)]
     var, mean, shortfall = (scale * x for scale, x in zip(scales, spread.carried, strict=True))
@@ -141,17 +136,23 @@ class UncertaintyRequest(Request):
     trajectories: int | None = None
 
     def run(self, shared: Shared, usual_count: int) -> Uncertainty:
-        source, draws = shared.source, self.draws
-        if isinstance(draws, Spread) or (isinstance(draws, int) and is_quick(source)):
-            assert shared.capital
-            count, fitted = shared.capital.trajectories, shared.capital.total
-            setting = setting_of(
-                source, self.steps, self.level, shared.seed, shared.start, shared.threads, shared.basis
-            )
-            return _by_surrogate(source, setting, count, draws, shared.progress, fitted)
+        source, draws, capital = shared.source, self.draws, shared.capital
+        assert capital
+        if isinstance(draws, Spread):
+            return _scaled(draws, self._setting(shared), capital.trajectories, capital.total)
+        if isinstance(draws, int) and is_quick(source):
+            setting, count = self._setting(shared), capital.trajectories
+            models = drawn_models(source, setting, draws)
+            spread = spread_of(source, setting, models, Meter(shared.progress, count).of(count))
+            return _scaled(spread, setting, count, capital.total, models)
         least = len(draws) if isinstance(draws, tuple) else draws
         count = max(usual_count, least) if self.trajectories is None else self.trajectories
         return parameter_uncertainty(source, self.steps, self.level, count, draws=draws, **shared.keywords)
+
+    def _setting(self, shared: Shared) -> Setting:
+        return setting_of(
+            shared.source, self.steps, self.level, shared.seed, shared.start, shared.threads, shared.basis
+        )
 
     @classmethod
     def repeating(cls, result: Uncertainty) -> Self:

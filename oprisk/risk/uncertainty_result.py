@@ -28,9 +28,9 @@ class Uncertainty(Result):
         fitted: the figures at the estimates, whose intervals are Monte Carlo error alone. Its VaR is the capital.
         parameter_interval: the middle 95% of `value_at_risk_draws`: parameter uncertainty alone.
         value_at_risk_draws: VaR under each of `models`.
-        value_at_risk: with the uncertainty carried in: VaR of trajectories spread evenly over `models`.
+        value_at_risk: with the uncertainty carried in: VaR of the even mix of `models`.
         value_at_risk_interval: its Monte Carlo error, from the trajectories and the number of draws.
-        expected_loss, expected_shortfall: of the same trajectories. One draw can dominate them.
+        expected_loss, expected_shortfall: of the same mix. One draw can dominate them.
         rests_on: VaR without each of the largest losses, under each family alone, and without any external
             losses. It is empty where the draws were simulated.
     """

@@ -15,6 +15,7 @@ from oprisk.estimation import Fit
 from oprisk.estimation.fitting import with_severity
 from oprisk.history import LossHistory
 from oprisk.lda._severity import Families, Severity
+from oprisk.risk.doubts import FAR
 from oprisk.risk.figures import Figures, figures_of, span
 from oprisk.risk.setting import setting_of
 from oprisk.simulation.engine import Progress
@@ -31,8 +32,8 @@ from oprisk.validation._contenders import (
 if TYPE_CHECKING:
     import pandas as pd
 
-_FAR = 100  # times the worst on record, from which a benchmark needs a reason
-_ABOVE, _APART = 10, 3  # or so many times that, and so many times this model's VaR
+# A benchmark needs a reason from FAR times the worst on record, or from so many times that and this model's VaR.
+_ABOVE, _APART = 10, 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -196,7 +197,7 @@ def _far_off(
             for i, (own, n) in enumerate(zip(laws, counts, strict=True))
             if own and own.law
         ]
-        if reaches and (var > _FAR * worst or var > max(_APART * ours, _ABOVE * worst)):
+        if reaches and (var > FAR * worst or var > max(_APART * ours, _ABOVE * worst)):
             reach, i, law = max(reaches, key=lambda entry: entry[0])
             yield OpriskWarning(
                 "benchmark_extrapolation",

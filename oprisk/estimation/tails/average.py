@@ -26,11 +26,6 @@ _NEAR = 0.5  # standard deviations from the average, within which a tail keeps m
 _SURPRISE = 0.05  # amounts as large as the largest, of which a tail must expect this many or lose weight
 
 
-def _log_sum(values: Floats, axis: int | tuple[int, ...] | None = None) -> Floats:
-    top = values.max(axis=axis, keepdims=True)
-    return np.log(np.exp(values - top).sum(axis=axis)) + top.squeeze(axis)
-
-
 def _posterior(family: TailFamily, sample: Sample) -> tuple[Floats, Floats, Floats]:
     """Shapes, sizes and log weights (points, spans, shapes). A span's weights add up to its evidence."""
     spans = sample.spans
@@ -93,9 +88,8 @@ class Tails:
     @classmethod
     def of(cls, sample: Sample) -> Self:
         found = [_posterior(family, sample) for family in FAMILIES]
-        evidence = _log_sum(np.array([_log_sum(weight, (0, 2)) for *_, weight in found]), 0) - math.log(
-            len(found)
-        )
+        by_family = [np.logaddexp.reduce(weight, axis=(0, 2)) for *_, weight in found]
+        evidence = np.logaddexp.reduce(by_family) - math.log(len(found))
         below, last = _evidence_below(sample, evidence), sample.spans.high == len(sample.starts)
         y, depth = sample.y[sample.starts], sample.depth[sample.starts]
         body, parts = np.interp(DEPTHS, sample.depth, sample.y), []
@@ -120,7 +114,7 @@ class Tails:
 
     @cached_property
     def weight(self) -> Floats:
-        return np.exp(self.log_weight - _log_sum(self.log_weight))
+        return np.exp(self.log_weight - np.logaddexp.reduce(self.log_weight))
 
     @property
     def shares(self) -> Floats:

@@ -101,18 +101,20 @@ class Pool:
     ) -> Self:
         """What is the same as in the pool that it is `like` is not fitted again."""
         others = tuple(map(tuple, outside)) or ((),) * (len(recorded) + 1)
-        known = {id(one): k for k, one in enumerate(like.recorded)} if like else {}
-        own, informed = [], []
-        for one, more in zip(recorded, others, strict=False):
-            same = like if id(one) in known else None
-            own.append(same.own[known[id(one)]] if same else _tails(one.sample))
-            informed.append(
-                same.informed[known[id(one)]] if same and more else _informed(one.sample, own[-1], more)
-            )
+        known = (
+            {id(one): tails for one, *tails in zip(like.recorded, like.own, like.informed, strict=True)}
+            if like
+            else {}
+        )
+        samples, own, informed = [one.sample for one in recorded], [], []
+        for one, sample, more in zip(recorded, samples, others, strict=False):
+            same = known.get(id(one))
+            own.append(same[0] if same else _tails(sample))
+            informed.append(same[1] if same and more else _informed(sample, own[-1], more))
         likeness = together = None
         if len(recorded) > 1:
             likeness = Likeness.of([Sample.of(np.log(one.excess), one.exact) for one in recorded])
-            every = Sample.joined([one.sample for one in recorded])
+            every = Sample.joined(samples)
             together = _informed(every, _tails(every), others[-1])
         return cls(tuple(recorded), others, tuple(own), tuple(informed), likeness, together)
 
