@@ -59,6 +59,22 @@ def test_like_processes_have_together_the_tail_of_all_their_events():
     assert np.ptp(np.log([rare(fit, name) for name in cells])) < np.ptp(np.log(alone)) / 2
 
 
+def test_rounding_does_not_move_the_laws_of_a_few_small_processes():
+    for seed in range(8):
+        cells = {
+            name: amounts(LOGNORMAL, count, 10 * seed + count)
+            for name, count in {"A": 1, "B": 3, "C": 12}.items()
+        }
+        laws = [
+            np.array(
+                [own.severity.amounts for own in fitted({k: x * unit for k, x in cells.items()}).model.events]
+            )
+            / unit
+            for unit in (1, 3.7)
+        ]
+        np.testing.assert_allclose(*laws, rtol=1e-6)
+
+
 def test_few_events_lean_on_the_rest_and_clear_evidence_does_not():
     cells = {f"P{k}": amounts(LIGHT, 400, seed=k) for k in range(6)}
     fit = fitted(cells | {"few": amounts(LIGHT, 5), "one": [9000.0], "heavy": amounts(PARETO, 2000)})

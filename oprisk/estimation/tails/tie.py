@@ -12,10 +12,14 @@ from oprisk.noise._averaged import DEPTHS
 
 _TOP = 64  # larger amounts in all, at which half of the factor applies. The body needs no tie
 _SLACK = 0.3  # of a log amount. The labels know something too, so a gap of about a third stays
+_TILT = (
+    1e-6  # curves are flat below the smallest amount, where rounding would decide the depth of that amount
+)
 
 
 def moves(curves: Floats, counts: Floats, pooled: Floats) -> Floats:
     """What to add to the `curves` (..., N, depths) of so many events each, for their sum to be near `pooled`."""
+    curves, pooled = curves + _TILT * DEPTHS, pooled + _TILT * DEPTHS
     levels, due = pooled[..., None, :], counts.sum() * np.exp(-DEPTHS)
     summed = counts @ np.exp(-interpolated(levels, curves, DEPTHS))
     log_factor = np.log(due / summed) / (1 + (due / _TOP) ** 2)
