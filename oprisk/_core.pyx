@@ -10,9 +10,10 @@ from libc.stdint cimport int16_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from oprisk._kernel cimport (
-    HAS_OPENMP, LANES, MASKS, OPRISK_CHECKED, POOL, ROWS, Block, Counter, Coupling, Curve, Network, Path, Process,
-    Trajectory, Walk, advance_alone, amount_uniform_at, choice_at, further_uniform_at, lowest_bit, oprisk_avx2,
-    oprisk_avx512, oprisk_portable, padded, philox, philox_schedule, uniform_at,
+    HAS_OPENMP, LANES, MASKS, OPRISK_CHECKED, POOL, ROWS, Block, Counter, Coupling, Curve, Network, Part, Path,
+    Process, Proposal, Site, Steering, Trajectory, Walk, advance_alone, choice_at, further_uniform_at, lowest_bit,
+    oprisk_avx2, oprisk_avx512, oprisk_portable, padded, philox, philox_schedule, plant, start_steering, traces_of,
+    uniform_at, weigh, weight_of,
 )
 
 import numpy as np
@@ -34,6 +35,17 @@ cdef Curve as_curve(curve):
     return Curve(curve.kind, curve.a, curve.b, &table[0, 0])
 
 
+cdef const double *reals_of(array) except? NULL:
+    """Where a contiguous array starts; NULL if it is empty."""
+    cdef const double[::1] flat = array.reshape(-1)
+    return &flat[0] if len(flat) else <const double *> NULL
+
+
+cdef const int *ints_of(array) except? NULL:
+    cdef const int[::1] flat = array.reshape(-1)
+    return &flat[0] if len(flat) else <const int *> NULL
+
+
 cdef inline uint8_t *take(uint8_t **cursor, size_t size) noexcept nogil:
     """The next `size` bytes of a workspace, from the start of a cache line."""
     cdef size_t start = (<size_t> cursor[0] + 63) // 64 * 64
@@ -48,7 +60,8 @@ cdef class Job:
         object plan  # owns the tables that the structs point into
         const Path *path
         Network net
-        uint8_t[::1] structs, walks
+        Proposal proposal  # it has no parts for plain sampling
+        uint8_t[::1] structs, walks, steered
         int rows, threads
         int64_t first, count, steps, tasks
         bint alone
@@ -61,13 +74,14 @@ cdef class Job:
         const int64_t[::1] times  # rising; the last is `steps`
         double[:, :, ::1] z  # out: (count, times, N)
         double[:, :, ::1] losses  # out: (count, steps, N) zeros, or None
+        double[:, ::1] weights  # out: (count, 1 + traces), or None
         int64_t[::1] shared  # the request to stop, then each thread's progress
 
     def __init__(self, plan, uint64_t seed, indices, times, instructions, threads):
         first, count = int(indices[0]), len(indices)
         self.plan, self.path = plan, find_path(instructions)
         self.first, self.count, self.times, self.steps = first, count, times, times[len(times) - 1]
-        self.alone = count <= FEW or not isinstance(indices, range)
+        self.alone = plan.steering is None and (count <= FEW or not isinstance(indices, range))
         if self.alone:
             self.chosen = np.array(indices, np.int64)
         self.tasks = count if self.alone else (first + count - 1) // LANES - first // LANES + 1
@@ -79,6 +93,8 @@ cdef class Job:
         self.describe(plan)
         if plan.parts is not None:
             self.describe_parts(plan.parts)
+        if plan.steering is not None:
+            self.describe_steering(plan.steering)
 
     cdef describe(self, plan):
         """Copy the plan into the kernel's structs."""
@@ -139,10 +155,32 @@ cdef class Job:
                 walk[0] = given._asdict()
                 walk += 1
 
+    cdef describe_steering(self, tables):
+        cdef Proposal *q = &self.proposal
+        q.n_sites, q.n_parts, q.plain = len(tables.sites), len(tables.parts), tables.plain
+        q.n_walks, q.periods = len(tables.leaps), tables.shifts.shape[1] - 1
+        q.terms, q.until, q.chances = reals_of(tables.terms), reals_of(tables.until), reals_of(tables.chances)
+        q.leaps, q.sizes = reals_of(tables.leaps), reals_of(tables.sizes)
+        q.entries, q.guide = ints_of(tables.entries), ints_of(tables.guide)
+        q.walks, q.shifts = ints_of(tables.walks), ints_of(tables.shifts)
+        self.steered = np.zeros(q.n_sites * sizeof(Site) + q.n_parts * sizeof(Part) + 128, "B")
+        cdef uint8_t *cursor = &self.steered[0]
+        cdef Site *site = <Site *> take(&cursor, q.n_sites * sizeof(Site))
+        cdef Part *part = <Part *> take(&cursor, 0)
+        q.sites, q.parts = site, part
+        for given in tables.sites:
+            site[0] = given
+            self.net.streams = max(self.net.streams, site.stream + 1, site.partner + 1)
+            site += 1
+        for given in tables.parts:
+            part[0] = given
+            part += 1
+
     cdef size_t lay_out(self, Block *b, uint8_t *workspace) noexcept nogil:
         """Point a block into a workspace, and return the bytes that it needs."""
         cdef uint8_t *cursor = workspace
         cdef size_t n = self.net.n, lanes = LANES, q
+        cdef Steering unused
         b.leads = take(&cursor, 2 * self.net.streams * lanes)
         b.counts = take(&cursor, self.rows * lanes)
         b.ring = <uint64_t *> take(&cursor, self.net.depth * n * 8 * MASKS)
@@ -152,9 +190,8 @@ cdef class Job:
         b.h = <double *> take(&cursor, POOL * 8)
         b.e = <double *> take(&cursor, POOL * 8)
         b.loss = <double *> take(&cursor, POOL * 8)
-        b.size = <double *> take(&cursor, POOL * 8)
+        b.events = <double *> take(&cursor, POOL * 8)
         for q in range(2):
-            b.queues[q].cell = <uint64_t *> take(&cursor, POOL * 8)
             b.queues[q].owner = <uint64_t *> take(&cursor, POOL * 8)
             b.queues[q].level = <double *> take(&cursor, POOL * 8)
             b.queues[q].arrival = <double *> take(&cursor, POOL * 8)
@@ -163,8 +200,21 @@ cdef class Job:
             b.walked[q] = <double *> take(&cursor, (self.net.walks[q] != NULL) * (n + 1) * lanes * 8)
             b.levels[q] = <double *> take(&cursor, (self.net.walks[q] != NULL) * (n + 1) * lanes * 8)
         b.notches = <int16_t *> take(&cursor, (self.net.known != NULL) * n * lanes * 2)
-        b.starts[0] = 0
+        b.starts[0], b.steering = 0, NULL
+        if self.proposal.n_parts:
+            b.steering = <Steering *> take(&cursor, sizeof(Steering))
+            self.lay_out_steering(b.steering if workspace else &unused, &cursor)
         return cursor - workspace + 64
+
+    cdef void lay_out_steering(self, Steering *s, uint8_t **cursor) noexcept nogil:
+        cdef size_t lanes = LANES, sites = self.proposal.n_sites, ratios = lanes * self.proposal.n_parts * 8
+        s.proposal = &self.proposal
+        s.planted, s.touched = take(cursor, self.net.streams * lanes), take(cursor, self.net.streams)
+        s.lanes, s.found = <uint32_t *> take(cursor, sites * (lanes + 16) * 4), <int *> take(cursor, sites * sizeof(int))
+        s.cells = <double *> take(cursor, ratios)
+        s.shifted = <double *> take(cursor, ratios)
+        s.leaps = <double *> take(cursor, ratios)
+        s.traces = <double *> take(cursor, lanes * traces_of(s.proposal) * 8)
 
     cdef size_t lay_out_alone(self, Trajectory *a, uint8_t *workspace) noexcept nogil:
         cdef uint8_t *cursor = workspace
@@ -194,8 +244,12 @@ cdef class Job:
         """The share of the work that is done."""
         return int(np.asarray(self.shared[APART::APART]).sum()) / (self.tasks * <double> self.steps)
 
-    def run(self, z, losses):
-        self.z, self.losses = z, losses
+    def traces(self):
+        """The columns that a pilot's weights have beside them."""
+        return traces_of(&self.proposal)
+
+    def run(self, z, losses, weights):
+        self.z, self.losses, self.weights = z, losses, weights
         cdef uint8_t[:, ::1] workspaces = np.zeros((self.threads, self.workspace_bytes() // self.threads), "B")
         cdef int64_t task
         cdef int thread
@@ -219,6 +273,8 @@ cdef class Job:
             b.index = self.first // LANES + task
             self.start_block(&b)
             self.run_block(&b, done)
+            if b.steering:
+                self.report_weights(&b)
 
     cdef void draw_couplings(self, double *J, int64_t first, int lanes) noexcept nogil:
         """Fill J (pairs, lanes) for the pairs whose value differs by trajectory."""
@@ -242,24 +298,37 @@ cdef class Job:
             for s in range(1 + counter.wide):
                 memset(b.counts + (counter.row + s) * LANES, self.start_counts[c] >> 8 * s & 255, LANES)
         self.draw_couplings(b.J, <int64_t> b.index * LANES, LANES)
+        if b.steering:
+            start_steering(&self.net, b)
+
+    cdef void report_weights(self, Block *b) noexcept nogil:
+        cdef int64_t origin = <int64_t> b.index * LANES - self.first, k
+        cdef size_t traces = traces_of(&self.proposal)
+        for k in range(max(origin, 0), min(origin + LANES, self.count)):
+            self.weights[k, 0] = weight_of(b.steering, k - origin)
+            memcpy(&self.weights[k, 0] + 1, b.steering.traces + (k - origin) * traces, traces * sizeof(double))
 
     cdef void run_block(self, Block *b, volatile int64_t *done) noexcept nogil:
         """LANES trajectories in step. Lanes outside the job are computed too, and not reported."""
         cdef const Network *net = &self.net
         cdef int64_t origin = <int64_t> b.index * LANES - self.first, t, k  # origin: lane 0's row of the output
         cdef Py_ssize_t i, at, time = 0
-        cdef int first, last
+        cdef int first, last, early = 0 if b.steering else net.n  # the first stream that cannot wait for its pool
         cdef bint paths = self.losses is not None
         b.slot = 0
         for t in range(self.steps):
             b.t, last = t, 0
             if net.period and t % net.period == 0:
                 self.path.begin_period(net, b)
-            if t % 2 == 0 and net.streams > net.n:
-                self.path.draw_leads(net, b, net.n, net.streams)
+            if t % 2 == 0 and net.streams > early:
+                self.path.draw_leads(net, b, early, net.streams)
+            if b.steering:
+                plant(net, b)
+                self.path.mark_sites(net, b)
+                weigh(net, b)
             while last < net.n:
                 first, last = last, self.pool_ends[last]
-                if t % 2 == 0:
+                if t % 2 == 0 and early:
                     self.path.draw_leads(net, b, first, last)
                 self.path.screen(net, b, first, last)
                 self.path.settle(net, b, first, last)

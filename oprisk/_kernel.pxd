@@ -75,11 +75,46 @@ cdef extern from "stream.h" nogil:
 
     ctypedef struct Queue:
         uint64_t *owner
-        uint64_t *cell
         double *level
         double *arrival
         uint64_t *pair
         double *scale
+
+    ctypedef struct Site:
+        int stream, lead, mirrored, reach, partner, low, high
+        int64_t begin, end
+
+    ctypedef struct Part:
+        double until, share, rate, unmoved, no_leap
+        int periods
+
+    ctypedef struct Proposal:
+        int n_sites, n_parts, n_walks, periods
+        double plain
+        const Site *sites
+        const Part *parts
+        const double *terms
+        const int *entries
+        const double *until
+        const int *walks
+        const int *guide
+        const int *shifts
+        const double *leaps
+        const double *chances
+        const double *sizes
+
+    ctypedef struct Steering:
+        const Proposal *proposal
+        uint8_t *planted
+        uint8_t *touched
+        uint32_t *lanes
+        int *found
+        double *cells
+        double *shifted
+        double *leaps
+        double *traces
+
+    size_t traces_of(const Proposal *)
 
     ctypedef struct Block:
         uint32_t index, t
@@ -97,14 +132,16 @@ cdef extern from "stream.h" nogil:
         double *h
         double *e
         double *loss
-        double *size
+        double *events
         Queue queues[2]
+        Steering *steering
 
     ctypedef struct Path:
         const char *name
         int (*supported)() noexcept nogil
         void (*draw_leads)(const Network *, Block *, int first, int last) noexcept nogil
         void (*begin_period)(const Network *, Block *) noexcept nogil
+        void (*mark_sites)(const Network *, Block *) noexcept nogil
         void (*screen)(const Network *, Block *, int first, int last) noexcept nogil
         void (*settle)(const Network *, Block *, int first, int last) noexcept nogil
         void (*slide_windows)(const Network *, Block *) noexcept nogil
@@ -116,7 +153,6 @@ cdef extern from "stream.h" nogil:
     void philox(const uint64_t *keys, int ways, uint64_t (*counters)[4])
     double uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint8_t lead)
     double further_uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint32_t event)
-    double amount_uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint32_t event)
     uint32_t choice_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t j, uint32_t count)
 
 
@@ -126,6 +162,13 @@ cdef extern from "events.h":
 
 cdef extern from "levels.h":
     pass
+
+
+cdef extern from "steering.h" nogil:
+    void start_steering(const Network *, const Block *)
+    void plant(const Network *, const Block *)
+    void weigh(const Network *, const Block *)
+    double weight_of(const Steering *, int lane)
 
 
 cdef extern from "alone.h" nogil:

@@ -49,13 +49,6 @@ def further_uniform(uint64_t seed, uint64_t k, uint32_t i, uint32_t t, uint32_t 
     return further_uniform_at(keys, k, i, t, event)
 
 
-def amount_uniform(uint64_t seed, uint64_t k, uint32_t i, uint32_t t, uint32_t event):
-    """The uniform of an event's amount, where only its arrival is shared."""
-    cdef uint64_t keys[20]
-    philox_schedule(seed, keys)
-    return amount_uniform_at(keys, k, i, t, event)
-
-
 def choice(uint64_t seed, uint64_t k, uint32_t i, uint32_t j, uint32_t count):
     """Which of `count` values trajectory k takes for J_ij."""
     cdef uint64_t keys[20]

@@ -64,6 +64,7 @@ def run(
     horizons: Iterable[int] = (),
     groups: Groups | None = None,
     precision: float | None = None,
+    sampling: str | None = None,
     forecast: bool = True,
     what_if: Mapping[str, Any] | None = None,
     controls: bool = False,
@@ -94,33 +95,38 @@ def run(
     shared = Shared(model, start, setting.seed, client, threads, progress, basis)
     further: list[Request] = []
     if what_if is not None:
-        further.append(WhatIfRequest(setting.steps, setting.level, what_if))
+        further.append(WhatIfRequest(setting.steps, setting.level, what_if, sampling=sampling))
         with quiet():  # a few trajectories find a bad change before the long work does
             further[0].run(Shared(model, start, seed=0, threads=1, basis=setting.basis), SECTIONS)
     if controls:
-        further.append(ControlsRequest(setting.steps, setting.level))
+        further.append(ControlsRequest(setting.steps, setting.level, sampling=sampling))
     if uncertainty or (interval and is_quick(model)):
-        further.append(UncertaintyRequest(setting.steps, setting.level, checked_draws(uncertainty or DRAWS)))
+        further.append(
+            UncertaintyRequest(
+                setting.steps, setting.level, checked_draws(uncertainty or DRAWS), sampling=sampling
+            )
+        )
     if (controls or (uncertainty and not is_quick(model))) and trajectories is not None:
         require_room(checked_count(trajectories))
     if forecast:
         further.append(ForecastRequest(setting.steps))
-    main = CapitalRequest(setting.steps, setting.level, trajectories, levels, horizons, groups, precision)
+    main = CapitalRequest(
+        setting.steps, setting.level, trajectories, levels, horizons, groups, precision, sampling=sampling
+    )
 
     with quiet():
         results = compute(main, further, shared)
         if benchmarks and fit is not None:
             from oprisk.validation import compare
 
-            count = min(
-                results["capital"].trajectories, enough_for(setting.level)
-            )  # the benchmarks are slower
+            # The benchmarks are plain and slower, so they have what the level needs, or the fewer asked for.
+            count = min(trajectories or enough_for(setting.level), enough_for(setting.level))
             results["benchmarks"] = compare(
                 fit, setting.steps, setting.level, count, setting.seed, basis=setting.basis, threads=threads
             )
     depth = int(results["what_if"].model.t_star.max()) if "what_if" in results else 0
     past = setting.deepened(depth).past
-    precision = None if precision is None else float(precision)
+    precision = results["capital"]._precision and float(results["capital"]._precision)
     done = Run(
         setting.today, _checks.frozen(past), precision=precision, history=setting.history, fit=fit, **results
     )

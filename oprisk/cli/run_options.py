@@ -39,10 +39,18 @@ _FLAGS = {
         "--steps", "horizons", type=int, multiple=True, help="Horizon; repeat it for more.  [default: a year]"
     ),
     "trajectories": click.option(
-        "--trajectories", type=console.count, metavar="N", help="To simulate.  [default: 1e6]"
+        "--trajectories",
+        type=console.count,
+        metavar="N",
+        help="To simulate.  [default: until VaR is within 1%; 1e6 if plain]",
     ),
     "precision": click.option(
         "--precision", type=float, metavar="SHARE", help="Go on until VaR is within this share, as 0.01."
+    ),
+    "sampling": click.option(
+        "--sampling",
+        type=click.Choice(["tail", "plain"]),
+        help="Make bad years common and weight them back, or not.  [default: tail; plain for the noise form]",
     ),
     "groups": click.option(
         "--group",
@@ -76,6 +84,7 @@ class Job:
     horizons: tuple[int, ...]
     trajectories: int | None
     precision: float | None
+    sampling: str | None
     groups: tuple[str, ...]
     quiet_start: bool
     basis: str | None
@@ -140,6 +149,7 @@ class Job:
                 horizons=self.horizons[1:],
                 groups=groups or None,
                 precision=self.precision,
+                sampling=self.sampling,
                 threads=self.threads,
                 progress=progress,
                 **analyses,

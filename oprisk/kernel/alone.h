@@ -45,24 +45,34 @@ RARE void find_bounds(const Network *net, const Trajectory *a, uint32_t t, const
     }
 }
 
+/* The amounts of one step's events, from the first uniform of a stream, added up. `count` gets their number. */
+INLINE double add_events(const Network *net, const Trajectory *a, int i, uint32_t t, int form, double level, int stream,
+                         double u, uint32_t *count) {
+    const Process *p = net->processes + i;
+    double arrival = 0.0, loss = 0.0;
+    for (uint32_t n = 0;; u = further_uniform_at(net->keys, a->k, stream, t, n)) {
+        arrival = arrival_after(form, level, arrival, gap_of(form, u), n);
+        const double depth = depth_at(p, form, level, log_time(form, arrival));
+        if (!(depth > 0)) return loss;
+        loss = loss + scaled_amount(p, amount_at(p, depth), a->levels[OF_AMOUNTS][i]), *count = ++n;
+        if (form == SINGLE || (form == COUNTED && n == level)) return loss;
+    }
+}
+
 /* The recorded loss of one step of a process of the events form, or 0. */
 RARE double loss_of_events(const Network *net, const Trajectory *a, int i, uint32_t t, const uint8_t *leads, double h) {
     const Process *p = net->processes + i;
-    const int joined = leads[i] >= p->parts.joins, stream = joined ? p->parts.stream : i;
+    const int joins = p->parts.joins, joined = leads[i] >= joins, stream = joined ? p->parts.stream : i;
     const double multiplier = net->known ? net->known[(size_t)t * net->n + i] + a->levels[OF_RATE][i] : 0.0;
-    const double level = level_at(p->form, p, log_rate_at(p, h) + multiplier), scale = a->levels[OF_AMOUNTS][i];
-    double u = uniform_at(net->keys, a->k, stream, t, leads[stream]), arrival = 0.0, loss = 0.0;
-    if (!joined) u = u / (p->parts.joins * (1.0 / 256));
-    for (uint32_t n = 0;; u = further_uniform_at(net->keys, a->k, stream, t, ++n)) {
-        arrival = arrival_after(p->form, level, arrival, gap_of(p->form, u), n);
-        double depth = depth_at(p, p->form, level, log_time(p->form, arrival));
-        if (!(depth > 0)) break;
-        if (joined && leads[i] < p->parts.sizes) depth = -own_log(amount_uniform_at(net->keys, a->k, i, t, n));
-        loss = loss + scaled_amount(p, amount_at(p, depth), scale);
-        if (p->form == SINGLE) break;
+    const double level = level_at(p->form, p, log_rate_at(p, h) + multiplier);
+    uint32_t count = 0;
+    double u = uniform_at(net->keys, a->k, stream, t, leads[stream]) / (joined ? 1.0 : joins * (1.0 / 256));
+    double loss = add_events(net, a, i, t, p->form, level, stream, u, &count);
+    if (!count && is_failing(p, t)) loss = scaled_amount(p, forced_amount(p, level, u), a->levels[OF_AMOUNTS][i]), count = 1;
+    if (count && joined && leads[i] < p->parts.sizes) {
+        u = uniform_at(net->keys, a->k, i, t, leads[i] - joins) / ((p->parts.sizes - joins) * (1.0 / 256));
+        loss = add_events(net, a, i, t, COUNTED, count, i, u, &count);
     }
-    if (loss == 0 && is_failing(p, t))
-        loss = scaled_amount(p, forced_amount(p, further_uniform_at(net->keys, a->k, stream, t, 1)), scale);
     return smaller(loss, p->cap);
 }
 
@@ -95,7 +105,7 @@ RARE int slide_counts(const Network *net, const Trajectory *a, int slot) {
 }
 
 RARE void begin_period_alone(const Network *net, const Trajectory *a, uint32_t period) {
-    move_levels(net, (uint32_t)(a->k / LANES), a->k % LANES, 1, 1, period, a->walked, a->levels);
+    move_levels(net, (uint32_t)(a->k / LANES), a->k % LANES, 1, 1, period, a->walked, a->levels, NULL);
 }
 
 /* Steps t to end - 1, from a.leads, which starts at step `chunk`. `losses` is [all steps][n], or NULL.

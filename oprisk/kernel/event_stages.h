@@ -40,39 +40,14 @@ INLINE void draw_further(const Network *net, const Block *b, const Queue *queue,
 }
 
 /* The amounts of event n for one process's entries, with 0 where there is no such event. */
-INLINE void draw_amounts(const Block *b, const Process *p, int form, const Queue *queue, int from, int to,
+INLINE void draw_amounts(const Block *b, const Process *p, int form, int parts, const Queue *queue, int from, int to,
                          double *amounts) {
     const reals zero = all_reals(0.0), cap = all_reals(p->cap);
     for (int at = from; at < to; at += WIDTH) {
         const reals depth = depth_at(p, form, LOAD(reals, queue->level + at), LOAD(reals, b->e + at));
-        STORE(reals, amounts + at, where_less(zero, depth, smaller(amount_at(p, depth), cap), zero));
-    }
-}
-
-/* The depths of the amounts that share an arrival and not its size, for a whole queue. */
-INLINE void draw_sizes(const Network *net, const Block *b, const Queue *queue, int count, uint32_t n) {
-    for (int at = 0; at < count; at += WIDTH * WAYS) {
-        words c[WAYS][4];
-        unsigned wanted = 0;
-        UNROLL for (int w = 0; w < WAYS; w++) wanted |= less_marks(LOAD(reals, queue->scale + at + WIDTH * w), all_reals(0.0));
-        if (!wanted) continue;
-        UNROLL for (int w = 0; w < WAYS; w++)
-            set_counter(c[w], all_words(b->t), LOAD(words, queue->cell + at + WIDTH * w), AMOUNTS + n, b->index);
-        philox(net->keys, WAYS, c);
-        UNROLL for (int w = 0; w < WAYS; w++) STORE(reals, b->size + at + WIDTH * w, -own_log(amount_uniform(c[w])));
-    }
-}
-
-/* `draw_amounts` with parts. An amount that has its depth from `draw_sizes` has a negated scale. */
-INLINE void draw_amounts_with_parts(const Block *b, const Process *p, int form, const Queue *queue, int from, int to,
-                                    double *amounts) {
-    const reals zero = all_reals(0.0), cap = all_reals(p->cap);
-    for (int at = from; at < to; at += WIDTH) {
-        const reals depth = depth_at(p, form, LOAD(reals, queue->level + at), LOAD(reals, b->e + at));
-        const reals scale = LOAD(reals, queue->scale + at);
         /* Where there is no event, the least amount would scale to a subnormal number, which is slow. */
-        const reals size = where_less(scale, zero, LOAD(reals, b->size + at), larger(depth, -depth));
-        const reals amount = scaled_amount(p, amount_at(p, size), larger(scale, -scale));
+        const reals amount = parts ? scaled_amount(p, amount_at(p, larger(depth, -depth)), LOAD(reals, queue->scale + at))
+                                   : amount_at(p, depth);
         STORE(reals, amounts + at, where_less(zero, depth, smaller(amount, cap), zero));
     }
 }
@@ -92,18 +67,18 @@ INLINE int requeue(const Block *b, const Process *p, int form, int parts, uint32
         STORE(reals, next->arrival + queued, squeeze(arrival, kept));
         STORE(reals, next->pair + queued, squeeze(as_reals(pair), kept));
         if (parts) STORE(reals, next->scale + queued, squeeze(LOAD(reals, queue->scale + at), kept));
-        if (parts) STORE(reals, next->cell + queued, squeeze(LOAD(reals, queue->cell + at), kept));
         queued += count_marks(kept);
     }
     return queued;
 }
 
-RARE void force_events(const Process *p, const uint64_t *pairs, const double *scales, int from, int to, double *losses) {
+/* `b->h` has the first uniforms. */
+RARE void force_events(const Block *b, const Process *p, const Queue *queue, int from, int to) {
     for (int at = from; at < to; at += WIDTH) {
-        const reals loss = LOAD(reals, losses + at), scale = LOAD(reals, scales + at);
-        reals forced = forced_amount(p, further_uniform_from(LOAD(words, pairs + at), 1));
-        forced = scaled_amount(p, forced, larger(scale, -scale));
-        STORE(reals, losses + at, where_less(all_reals(0.0), loss, loss, smaller(forced, all_reals(p->cap))));
+        const reals loss = LOAD(reals, b->loss + at);
+        reals forced = forced_amount(p, LOAD(reals, queue->level + at), LOAD(reals, b->h + at));
+        forced = scaled_amount(p, forced, LOAD(reals, queue->scale + at));
+        STORE(reals, b->loss + at, where_less(all_reals(0.0), loss, loss, smaller(forced, all_reals(p->cap))));
     }
 }
 
@@ -114,20 +89,18 @@ INLINE void queue_with_parts(const Network *net, const Block *b, const Process *
     const uint8_t *own = leads_of(net, b, b->t, i), *shared = leads_of(net, b, b->t, p->parts.stream);
     const size_t row = (size_t)i * LANES;
     const reals known = all_reals(net->known[(size_t)b->t * net->n + i]), one = all_reals(1.0);
-    const reals joins = all_reals(p->parts.joins), sizes = all_reals(p->parts.sizes);
+    const reals joins = all_reals(p->parts.joins);
     for (int at = from; at < to; at += WIDTH) {
         const picker lanes = lanes_of(b->cell + at);
         const reals log_multiplier = net->walks[OF_RATE] ? known + pick_reals(b->levels[OF_RATE] + row, lanes) : known;
         reals scale = p->parts.scaled ? pick_reals(b->levels[OF_AMOUNTS] + row, lanes) : one, share = one;
         words lead = pick_bytes(own, lanes), cell = widen(b->cell + at);
-        STORE(words, queue->cell + at, cell);
         if (p->parts.joins < 256) {
             const reals byte = to_reals(lead);
             const words other = (cell & (LANES - 1)) + (uint64_t)p->parts.stream * LANES;
             lead = as_words(where_less(byte, joins, as_reals(lead), as_reals(pick_bytes(shared, lanes))));
             cell = as_words(where_less(byte, joins, as_reals(cell), as_reals(other)));
             share = where_less(byte, joins, joins * (1.0 / 256), one);
-            scale = where_less(byte, joins, scale, where_less(byte, sizes, -scale, scale));
         }
         STORE(words, b->e + at, lead);
         STORE(reals, b->h + at, share);
@@ -137,15 +110,64 @@ INLINE void queue_with_parts(const Network *net, const Block *b, const Process *
     }
 }
 
+/* Add the events from n on to the losses of all that are queued. `ends` are those of each process's entries. */
+INLINE void add_events(const Network *net, const Block *b, int first, int last, int form, int parts, uint32_t n,
+                       Queue queue, Queue next, int *ends) {
+    for (int count; (count = ends[last - first - 1]); n++) {
+        draw_arrivals(form, &queue, count, n, b->e);
+        if (n && n % 2 == 0) draw_further(net, b, &queue, count, n + 1);
+        for (int i = first, from = 0, queued = 0; i < last; i++) {
+            const int to = ends[i - first];
+            if (from < to) {
+                const Process process = net->processes[i], *p = &process;
+                draw_amounts(b, p, form, parts, &queue, from, to, b->h);
+                queued = requeue(b, p, form, parts, n, &queue, from, to, b->h, &next, queued);
+                for (int at = from; at < to; at++) {
+                    const size_t place = queue.owner[at] >> 32;
+                    CHECK(place < POOL);
+                    const double sum = b->loss[place] + b->h[at];
+                    b->loss[place] = sum < p->cap ? sum : p->cap;
+                    if (parts && form != COUNTED && has_own_sizes(p)) b->events[place] += b->h[at] > 0;
+                }
+            }
+            ends[i - first] = queued, from = to;
+        }
+        const Queue spent = queue;
+        queue = next, next = spent;
+    }
+}
+
+/* A step that shares its arrivals and not their sizes keeps their number. Its amounts come from its own stream. */
+RARE void settle_own_sizes(const Network *net, const Block *b, int first, int last) {
+    const Queue queue = b->queues[0];
+    int ends[ROWS], count = 0;
+    for (int i = first; i < last; ends[i++ - first] = count) {
+        const Process *p = net->processes + i;
+        const uint8_t *leads = leads_of(net, b, b->t, 0);
+        const uint64_t joins = p->parts.joins, span = p->parts.sizes - joins;
+        for (int at = b->starts[i - first]; span && at < b->starts[i - first + 1]; at++) {
+            const uint64_t cell = b->cell[at], lead = leads[cell] - joins;
+            queue.owner[count] = cell | (uint64_t)at << 32, queue.level[count] = b->events[at] + 1;
+            queue.scale[count] = p->parts.scaled ? b->levels[OF_AMOUNTS][cell] : 1.0, b->h[count] = span * (1.0 / 256);
+            memcpy(b->e + count, &lead, sizeof lead);
+            count += (lead < span) & (b->loss[at] > 0);
+        }
+    }
+    for (int at = 0; at < count; at++) b->loss[queue.owner[at] >> 32] = 0.0;
+    draw_uniforms(net, b, first, last, count, queue.pair, queue.owner);
+    for (int at = 0; at < count; at += WIDTH) STORE(reals, b->e + at, LOAD(reals, b->e + at) / LOAD(reals, b->h + at));
+    add_events(net, b, first, last, COUNTED, 1, 0, queue, b->queues[1], ends);
+}
+
 INLINE void settle_events(const Network *net, const Block *b, int first, int last, int form, int parts) {
-    Queue queue = b->queues[0], next = b->queues[1];
-    int ends[ROWS], count = b->starts[last - first]; /* ends: of each process's entries in the queue */
-    int tied = 0;
+    const Queue queue = b->queues[0], next = b->queues[1];
+    const int count = b->starts[last - first];
+    int ends[ROWS], tied = 0, own_sizes = 0;
     for (int i = first; i < last; i++) {
         const Process process = net->processes[i], *p = &process;
         const uint8_t *leads = leads_of(net, b, b->t, i);
         const int from = b->starts[i - first], to = b->starts[i - first + 1];
-        tied |= parts && p->parts.joins < 256;
+        tied |= parts && p->parts.joins < 256, own_sizes |= parts && has_own_sizes(p);
         if (parts) queue_with_parts(net, b, p, i, form, &queue, from, to);
         for (int at = from; !parts && at < to; at += WIDTH) {
             picker lanes = lanes_of(b->cell + at);
@@ -153,41 +175,19 @@ INLINE void settle_events(const Network *net, const Block *b, int first, int las
             STORE(reals, queue.level + at, level_at(form, p, log_rate_at(p, exact_h(net, b, p, lanes))));
         }
     }
-    draw_uniforms(net, b, count, queue.pair, parts ? queue.owner : NULL);
+    draw_uniforms(net, b, first, last, count, queue.pair, parts ? queue.owner : NULL);
     for (int at = 0; tied && at < count; at += WIDTH)
         STORE(reals, b->e + at, LOAD(reals, b->e + at) / LOAD(reals, b->h + at));
+    if (b->t < net->failures_end) memcpy(b->h, b->e, (count + WIDTH) * sizeof *b->h);
+    if (own_sizes) memset(b->events, 0, count * sizeof *b->events); /* after the first */
     draw_arrivals(form, &queue, count, 0, b->e);
-    if (tied) draw_sizes(net, b, &queue, count, 0);
-    int queued = 0;
-    for (int i = first; i < last; i++) {
+    for (int i = first, queued = 0; i < last; ends[i++ - first] = queued) {
         const Process process = net->processes[i], *p = &process;
         const int from = b->starts[i - first], to = b->starts[i - first + 1];
-        if (parts) draw_amounts_with_parts(b, p, form, &queue, from, to, b->loss);
-        else draw_amounts(b, p, form, &queue, from, to, b->loss);
+        draw_amounts(b, p, form, parts, &queue, from, to, b->loss);
         if (form != SINGLE) queued = requeue(b, p, form, parts, 0, &queue, from, to, b->loss, &next, queued);
-        if (is_failing(p, b->t)) force_events(net->processes + i, queue.pair, queue.scale, from, to, b->loss);
-        ends[i - first] = queued;
+        if (is_failing(p, b->t)) force_events(b, net->processes + i, &queue, from, to);
     }
-    for (uint32_t n = 1; form != SINGLE && queued; n++) {
-        const Queue spent = queue;
-        queue = next, next = spent, count = queued, queued = 0;
-        draw_arrivals(form, &queue, count, n, b->e);
-        if (tied) draw_sizes(net, b, &queue, count, n);
-        if (n % 2 == 0) draw_further(net, b, &queue, count, n + 1);
-        for (int i = first, from = 0; i < last; i++) {
-            const int to = ends[i - first];
-            if (from < to) {
-                const Process process = net->processes[i], *p = &process;
-                if (parts) draw_amounts_with_parts(b, p, form, &queue, from, to, b->h);
-                else draw_amounts(b, p, form, &queue, from, to, b->h);
-                queued = requeue(b, p, form, parts, n, &queue, from, to, b->h, &next, queued);
-                for (int at = from; at < to; at++) {
-                    CHECK(queue.owner[at] >> 32 < POOL);
-                    double *loss = b->loss + (queue.owner[at] >> 32), sum = *loss + b->h[at];
-                    *loss = sum < p->cap ? sum : p->cap;
-                }
-            }
-            ends[i - first] = queued, from = to;
-        }
-    }
+    if (form != SINGLE) add_events(net, b, first, last, form, parts, 1, next, queue, ends);
+    if (own_sizes) settle_own_sizes(net, b, first, last);
 }

@@ -20,18 +20,21 @@ INLINE reals level_at(int form, const Process *p, reals x) {
 
 INLINE reals gap_of(int form, reals u) { return -own_log(form == SINGLE ? u : 1.0 - u); }
 
-/* When event n arrives, after the one before it did. 40 is far past the end of any step. */
+/* When event n arrives, after the one before it did. 40 is far past the end of any step. Where the events are
+ * counted, `level` is their number, and they arrive as that many exponential clocks ring. */
 INLINE reals arrival_after(int form, reals level, reals before, reals gap, uint32_t n) {
+    if (form == COUNTED) return smaller(before + gap / (level - (double)n), all_reals(36.0));
     return form == DISPERSED ? smaller(before + gap / (level + (double)n), all_reals(40.0)) : before + gap;
 }
 
 /* The depth of an event is `depth_at(log_time(arrival))`. Only the second part needs the process. */
 INLINE reals log_time(int form, reals arrival) {
+    if (form == COUNTED) return own_log(-own_exp(-arrival, all_reals(1.0)));
     return form == SINGLE ? -arrival : own_log(form == POISSON ? arrival : own_exp(arrival, all_reals(1.0)));
 }
 
 INLINE reals depth_at(const Process *p, int form, reals level, reals log_time) {
-    return (form == DISPERSED ? all_reals(p->events.log_excess) : level) - log_time;
+    return form == COUNTED ? -log_time : (form == DISPERSED ? all_reals(p->events.log_excess) : level) - log_time;
 }
 
 INLINE reals amount_at(const Process *p, reals depth) {
@@ -43,8 +46,14 @@ INLINE reals scaled_amount(const Process *p, reals amount, reals scale) {
     return p->parts.scaled ? larger(p->threshold + scale * (amount - p->threshold), all_reals(p->events.least)) : amount;
 }
 
-/* A failing step that would have had no event has one. It takes the uniform that no second event needs. */
-INLINE reals forced_amount(const Process *p, reals second) { return amount_at(p, -own_log(second)); }
+/* A failing step that would have had no event has one. Its depth is by how much the first gap passed the step. */
+INLINE reals forced_amount(const Process *p, reals level, reals u) {
+    const reals zero = all_reals(0.0), least = all_reals(TABLE_FIRST);
+    const reals hazard = p->form == SINGLE    ? -own_log(larger(1.0 - own_exp(level, zero), least))
+                         : p->form == POISSON ? own_exp(level, zero)
+                                              : level * p->events.end;
+    return amount_at(p, larger(-own_log(1.0 - u) - hazard, least));
+}
 
 /* At least e^x, and at most 7% above it for |x| < 700: the chord between two powers of 2. */
 INLINE reals exp_or_more(reals x) {
@@ -55,5 +64,6 @@ INLINE reals exp_or_more(reals x) {
 /* Marks the lanes in which event n may exist. A gap is at least its uniform, so this needs no logarithm. */
 INLINE unsigned may_arrive(const Process *p, int form, reals level, reals arrival, uint32_t n, reals u) {
     if (form == POISSON) return less_marks(arrival + u, exp_or_more(level));
-    return less_marks(u, (p->events.end - arrival) * (level + (double)n));
+    if (form == COUNTED) return less_marks(all_reals(n), level);
+    return less_marks(u, (p->events.end * (1 + 1e-9) - arrival) * (level + (double)n));
 }

@@ -10,12 +10,13 @@
 #define ROWS 8             /* processes of one form whose candidates are pooled, so that vectors run full */
 #define POOL (ROWS * LANES + 64) /* vector loops run past the last candidate */
 
-/* Eq. 1 as it stands; or events, of which a step has at most one, a Poisson number, or a more dispersed one. */
-enum { NOISE, SINGLE, POISSON, DISPERSED };
+/* Eq. 1 as it stands; or events, of which a step has at most one, a Poisson number, or a more dispersed one.
+ * No process is COUNTED: that is the form of a step whose number of events came from a shared stream. */
+enum { NOISE, SINGLE, POISSON, DISPERSED, COUNTED };
 
 typedef struct {
     double lam, log_frequency;
-    double excess, log_excess, end; /* dispersion - 1, and a little more than the last arrival within a step */
+    double excess, log_excess, end; /* dispersion - 1, and the last arrival within a step */
     double cut, shift, least;       /* an amount is shift + noise(depth + cut), and no less than `least` */
 } EventConstants;
 
@@ -40,6 +41,7 @@ typedef struct {
     uint8_t bound[16];               /* by level / 16: the largest leading byte that can give a loss */
 } Process;
 
+INLINE int has_own_sizes(const Process *p) { return p->parts.joins < p->parts.sizes; }
 INLINE int is_failing(const Process *p, uint32_t t) { return p->fails_from <= t && t < p->fails_until; }
 
 typedef struct {
@@ -91,9 +93,10 @@ typedef struct {
     uint64_t *owner; /* the cell whose uniforms it takes, and in the high half its place in the pool */
     uint64_t *pair;  /* the random bits of the next event */
     double *level, *arrival;
-    double *scale; /* with parts: the multiplier of its amounts, negated if they have uniforms of their own */
-    uint64_t *cell; /* with parts: its own */
+    double *scale; /* with parts: the multiplier of its amounts */
 } Queue;
+
+#include "proposal.h"
 
 /* One thread's state. A row holds one value for each lane, and a cell is process * LANES + lane. */
 typedef struct {
@@ -108,8 +111,9 @@ typedef struct {
     int16_t *notches;              /* [n][LANES] of the rate's level */
     int starts[ROWS + 1]; /* the pool: the draws that may be losses, by process */
     uint32_t *cell;
-    double *h, *e, *loss, *size;
+    double *h, *e, *loss, *events;
     Queue queues[2];
+    Steering *steering; /* or NULL, for plain sampling */
 } Block;
 
 typedef struct {
@@ -117,6 +121,7 @@ typedef struct {
     int (*supported)(void);
     void (*draw_leads)(const Network *, Block *, int first, int last);
     void (*begin_period)(const Network *, Block *);
+    void (*mark_sites)(const Network *, Block *);
     void (*screen)(const Network *, Block *, int first, int last);
     void (*settle)(const Network *, Block *, int first, int last);
     void (*slide_windows)(const Network *, Block *);

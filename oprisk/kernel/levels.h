@@ -9,26 +9,40 @@ INLINE reals sum_of_bytes(words w) {
     return as_reals(((two + (two >> 16)) & 0xFFFF) | TWO_52_BITS) - (0x1p52 + 510.0);
 }
 
-/* From a row's two random words: its walk at the start, given that of the shared row. */
-INLINE reals placed(const Walk *w, reals shared_off_mean, words one, words other) {
-    const reals x = w->mean + w->spread * ((sum_of_bytes(one) + sum_of_bytes(other)) * PER_TWO_SUMS);
-    return x + w->slope * shared_off_mean;
+/* What a row's two random words decide: their sums, and 0 where the step is a jump. */
+typedef struct {
+    reals one, other, steady;
+} Draw;
+
+/* `walk` is the row's number among those that tail sampling leans on, or -1. */
+INLINE Draw draw_from(words one, words other, Steering *steering, int walk, uint32_t draw, int lane) {
+    if (walk < 0) return (Draw){sum_of_bytes(one), sum_of_bytes(other), as_reals((other & JUMP_BITS) | TWO_52_BITS) - 0x1p52};
+    uint64_t given[2 * WIDTH];
+    double out[3 * WIDTH];
+    STORE(words, given, one);
+    STORE(words, given + WIDTH, other);
+    lean_walk(steering, walk, (int)draw - 1, lane, WIDTH, given, out);
+    return (Draw){LOAD(reals, out), LOAD(reals, out + WIDTH), LOAD(reals, out + 2 * WIDTH)};
+}
+
+/* A row's walk at the start, given that of the shared row. */
+INLINE reals placed(const Walk *w, reals shared_off_mean, Draw d) {
+    return w->mean + w->spread * ((d.one + d.other) * PER_TWO_SUMS) + w->slope * shared_off_mean;
 }
 
 /* Moves one row's walk, and returns it with the period's flutter. */
-INLINE reals walk_on(const Walk *w, double *walked, words step, words flutter) {
-    const reals dice = as_reals((flutter & JUMP_BITS) | TWO_52_BITS);
-    const reals size = where_less(all_reals(0x1p52), dice, all_reals(w->move), all_reals(w->jump));
-    const reals x = w->keep * LOAD(reals, walked) + size * (sum_of_bytes(step) * PER_SUM);
+INLINE reals walk_on(const Walk *w, double *walked, Draw d) {
+    const reals size = where_less(all_reals(0.0), d.steady, all_reals(w->move), all_reals(w->jump));
+    const reals x = w->keep * LOAD(reals, walked) + size * (d.one * PER_SUM);
     STORE(reals, walked, x);
-    return x + w->flutter * (sum_of_bytes(flutter) * PER_SUM);
+    return x + w->flutter * (d.other * PER_SUM);
 }
 
 /* Draw 0 places the walks, and draw p + 1 moves them into period p. One call of the generator serves both kinds.
  * `walked` and `levels` have a row of `lanes` for each process, and then the shared one. The lanes start at `first`.
  * `levels` gets the log of the rate's multiplier, or the amounts' multiplier itself. */
 INLINE void draw_levels(const Network *net, uint32_t block, int first, int lanes, int ways, uint32_t draw,
-                        double *const walked[2], double *const levels[2]) {
+                        double *const walked[2], double *const levels[2], Steering *steering) {
     const size_t n = net->n, last = n * lanes;
     uint64_t keys[20];
     memcpy(keys, net->keys, sizeof keys);
@@ -45,15 +59,16 @@ INLINE void draw_levels(const Network *net, uint32_t block, int first, int lanes
             UNROLL for (int kind = OF_RATE; kind <= OF_AMOUNTS; kind++) {
                 const Walk *walk = walks + kind;
                 if (!walk->drifts) continue;
+                const int leans = steering ? steering->proposal->walks[kind * (n + 1) + row] : -1;
                 UNROLL for (int w = 0; w < ways; w++) {
                     const size_t here = lane + WIDTH * w, own = (size_t)row * lanes + here;
-                    const words one = c[w][2 * kind], other = c[w][2 * kind + 1];
+                    const Draw d = draw_from(c[w][2 * kind], c[w][2 * kind + 1], steering, leans, draw, (int)here);
                     if (!draw) {
                         const reals off = LOAD(reals, walked[kind] + last + here) - net->walks[kind][n].mean;
-                        STORE(reals, walked[kind] + own, placed(walk, own < last ? off : all_reals(0.0), one, other));
+                        STORE(reals, walked[kind] + own, placed(walk, own < last ? off : all_reals(0.0), d));
                         continue;
                     }
-                    reals x = walk->own ? walk_on(walk, walked[kind] + own, one, other) : all_reals(0.0);
+                    reals x = walk->own ? walk_on(walk, walked[kind] + own, d) : all_reals(0.0);
                     if (row < (int)n) {
                         x = LOAD(reals, levels[kind] + last + here) + x + walk->shift;
                         x = smaller(larger(x, all_reals(LOWEST_LEVEL)), all_reals(HIGHEST_LEVEL));
@@ -67,9 +82,9 @@ INLINE void draw_levels(const Network *net, uint32_t block, int first, int lanes
 }
 
 INLINE void move_levels(const Network *net, uint32_t block, int first, int lanes, int ways, uint32_t period,
-                        double *const walked[2], double *const levels[2]) {
+                        double *const walked[2], double *const levels[2], Steering *steering) {
     for (uint32_t draw = period ? period + 1 : 0; draw <= period + 1; draw++)
-        draw_levels(net, block, first, lanes, ways, draw, walked, levels);
+        draw_levels(net, block, first, lanes, ways, draw, walked, levels, steering);
 }
 
 /* The screen counts the log of a rate in notches, rounded up. */

@@ -58,12 +58,35 @@ static void leads_in_time(const Network *net, uint64_t k, uint32_t t, int steps,
 /* The levels of the period that starts at this step. */
 static void begin_period(const Network *net, Block *b) {
     double *const walked[2] = {b->walked[0], b->walked[1]}, *const moved[2] = {b->levels[0], b->levels[1]};
-    move_levels(net, b->index, 0, LANES, WAYS, b->t / net->period, walked, moved);
+    move_levels(net, b->index, 0, LANES, WAYS, b->t / net->period, walked, moved, b->steering);
     if (!net->walks[OF_RATE]) return;
     const double *restrict levels = b->levels[OF_RATE];
     int16_t *restrict rounded = b->notches;
     for (size_t cell = 0, cells = (size_t)net->n * LANES; cell < cells; cell++)
         rounded[cell] = (int16_t)((int)(levels[cell] * NOTCHES + 16385.0) - 16384);
+}
+
+INLINE bits between(const uint8_t *leads, int low, int high) {
+    return at_most(all_bytes((uint8_t)low), LOAD(bytes, leads)) & at_most(LOAD(bytes, leads), all_bytes((uint8_t)high));
+}
+
+/* For tail sampling: list the lanes whose cell in this step lies within each site. */
+static void mark_sites(const Network *net, Block *b) {
+    Steering *s = b->steering;
+    for (size_t n = 0; n < (size_t)s->proposal->n_sites; n++) {
+        const Site site = s->proposal->sites[n];
+        const uint8_t *leads = leads_of(net, b, b->t, site.stream);
+        const int low = site.lead - site.mirrored * site.reach;
+        uint64_t marks[MASKS];
+        s->found[n] = 0;
+        if (b->t < site.begin || b->t >= site.end) continue;
+        for (int lane = 0; lane < LANES; lane += BYTES) {
+            bits within = between(leads + lane, low, low + site.reach);
+            if (site.partner >= 0) within &= between(leads_of(net, b, b->t, site.partner) + lane, site.low, site.high);
+            STORE(bits, (bits *)marks + lane / BYTES, within);
+        }
+        s->found[n] = pack(marks, 0, s->lanes + n * (LANES + 16));
+    }
 }
 
 /* A bound that has 31 steps, from two tables of 16. */
@@ -142,9 +165,23 @@ INLINE reals exact_h(const Network *net, const Block *b, const Process *p, picke
     return push + p->theta;
 }
 
+/* Give the planted cells of a pool their remainders. */
+RARE void take_plants(const Network *net, const Block *b, int first, int last, int count, const uint64_t *owners) {
+    const Steering *s = b->steering;
+    int touched = 0;
+    for (int i = first; i < last; i++) touched |= s->touched[i] | s->touched[net->processes[i].parts.stream];
+    for (int at = 0; touched && at < count; at++) {
+        const int planted = s->planted[owners ? (uint32_t)owners[at] : b->cell[at]];
+        if (!planted) continue;
+        const uint64_t m = (uint64_t)(b->e[at] * 0x1p52);
+        b->e[at] = ((double)((m & ~REST) | planted_rest(m & REST, planted)) + 0.5) * 0x1p-52;
+    }
+}
+
 /* Replace each leading byte by its uniform, for the whole pool. `pairs`, if given, gets the bits left over.
  * `owners`, if given, are the cells whose uniforms to take. */
-INLINE void draw_uniforms(const Network *net, const Block *b, int count, uint64_t *pairs, const uint64_t *owners) {
+INLINE void draw_uniforms(const Network *net, const Block *b, int first, int last, int count, uint64_t *pairs,
+                          const uint64_t *owners) {
     const uint32_t *cell = b->cell, index = b->index;
     const words t = all_words(b->t);
     double *e = b->e;
@@ -163,11 +200,13 @@ INLINE void draw_uniforms(const Network *net, const Block *b, int count, uint64_
             UNROLL for (int w = 0; w < WAYS; w++) STORE(words, pairs + at + WIDTH * w, pair_from(c[w]));
         }
     }
+    if (b->steering) take_plants(net, b, first, last, count, owners);
 }
 
-INLINE void draw_exponentials(const Network *net, const Block *b, int count) {
+INLINE void draw_exponentials(const Network *net, const Block *b, int first, int last) {
     double *e = b->e;
-    draw_uniforms(net, b, count, NULL, NULL);
+    const int count = b->starts[last - first];
+    draw_uniforms(net, b, first, last, count, NULL, NULL);
     for (int at = 0; at < count; at += 2 * WIDTH) {
         reals one = LOAD(reals, e + at), other = LOAD(reals, e + at + WIDTH);
         one = own_log(one), other = own_log(other);
@@ -189,7 +228,7 @@ INLINE void settle_noise(const Network *net, const Block *b, int first, int last
             STORE(reals, b->h + at, larger(exact_h(net, b, p, lanes), least));
         }
     }
-    draw_exponentials(net, b, b->starts[last - first]);
+    draw_exponentials(net, b, first, last);
     for (int i = first; i < last; i++) {
         const Process process = net->processes[i], *p = &process;
         const reals zero = all_reals(0.0);
@@ -265,4 +304,5 @@ static void slide_windows(const Network *net, Block *b) {
     }
 }
 
-#define PATH(name, supported) {name, supported, draw_leads, begin_period, screen, settle, slide_windows, leads_in_time}
+#define PATH(name, supported) \
+    {name, supported, draw_leads, begin_period, mark_sites, screen, settle, slide_windows, leads_in_time}

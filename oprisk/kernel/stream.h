@@ -2,8 +2,8 @@
  * Include after one set of primitives. Only the low half of each lane is significant. */
 #include "kernel.h"
 
-/* Word 2 of the counter. The values between LEVELS and EVENTS are free. */
-enum { LEADS, REMAINDERS, CHOICES, LEVELS, EVENTS = 256, AMOUNTS = 1 << 30 };
+/* Word 2 of the counter. The values between STEERING and EVENTS are free. */
+enum { LEADS, REMAINDERS, CHOICES, LEVELS, STEERING, EVENTS = 256 };
 
 #define LOAD(type, address) (*(type *)memcpy(&(type){0}, address, sizeof(type)))
 #define STORE(type, address, value) do { type stored = value; memcpy(address, &stored, sizeof stored); } while (0)
@@ -54,9 +54,6 @@ INLINE reals further_uniform_from(words pair, uint32_t event) {
     return as_reals(w | 0x3FF0000000000000ull) - (1.0 - 0x1p-33);
 }
 
-/* For the amount of an event whose arrival is shared, and whose size is not. */
-INLINE reals amount_uniform(const words c[4]) { return uniform_from(c[2] & 255, c); }
-
 #if WIDTH == 1
 INLINE double uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint8_t lead) {
     words c[1][4];
@@ -70,13 +67,6 @@ INLINE double further_uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, u
     set_counter(c[0], t, i * LANES + k % LANES, purpose_of(event), (uint32_t)(k / LANES));
     philox(keys, 1, c);
     return further_uniform_from(pair_from(c[0]), event);
-}
-
-INLINE double amount_uniform_at(const uint64_t *keys, uint64_t k, uint32_t i, uint32_t t, uint32_t event) {
-    words c[1][4];
-    set_counter(c[0], t, i * LANES + k % LANES, AMOUNTS + event, (uint32_t)(k / LANES));
-    philox(keys, 1, c);
-    return amount_uniform(c[0]);
 }
 
 /* Which of `count` values trajectory k takes for J_ij. */

@@ -163,31 +163,51 @@ class AmountLaw:
             )
 
 
-def depths(
-    law: EventLaw, x: float, uniforms: Iterator[float], log_multiplier: float = 0.0
-) -> Iterator[float]:
-    """The events of one step at x = lambda h, largest first, as the depths of their amounts.
+def _log(value: float) -> float:
+    return float(_special.log(value))
+
+
+def log_rate(law: EventLaw, x: float, log_multiplier: float = 0.0) -> float:
+    """Of the events of one step, at x = lambda h."""
+    return (_log(1 + x) if x > 0 else x) + law.log_frequency + log_multiplier
+
+
+def depths(law: EventLaw, level: float, uniforms: Iterator[float]) -> Iterator[float]:
+    """The events of one step whose `log_rate` is `level`, largest first, as the depths of their amounts.
 
     They are the arrivals within the step of a Poisson process, or for dispersed counts of Polya's. Given
     their number, their times are uniform, and so serve as the survival probabilities of their amounts.
     A higher rate brings each one earlier, so it never lowers a loss.
     """
-
-    def log(value: float) -> float:
-        return float(_special.log(value))
-
-    log_rate = (log(1 + x) if x > 0 else x) + law.log_frequency + log_multiplier
     excess, arrival = law.dispersion - 1, 0.0
     for n in range(1) if law.at_most_one else itertools.count():
         u = next(uniforms)
         if law.at_most_one:
-            depth = min(log_rate, 0.0) - log(u)
+            depth = min(level, 0.0) - _log(u)
         elif excess:
-            arrival = min(arrival - log(1 - u) / (float(_special.exp(log_rate)) / excess + n), 40.0)
-            depth = log(excess) - log(float(_EXPM1(np.array(arrival))))
+            arrival = min(arrival - _log(1 - u) / (float(_special.exp(level)) / excess + n), 40.0)
+            depth = _log(excess) - _log(float(_EXPM1(np.array(arrival))))
         else:
-            arrival -= log(1 - u)
-            depth = log_rate - log(arrival)
+            arrival -= _log(1 - u)
+            depth = level - _log(arrival)
         if not depth > 0:
             return
         yield depth
+
+
+def counted_depths(count: int, uniforms: Iterator[float]) -> Iterator[float]:
+    """Those of so many independent amounts, largest first."""
+    arrival = 0.0
+    for left, u in zip(range(count, 0, -1), uniforms, strict=False):
+        arrival = min(arrival - _log(1 - u) / left, 36.0)
+        yield -_log(-float(_EXPM1(np.array(-arrival))))
+
+
+def forced_depth(law: EventLaw, level: float, first: float) -> float:
+    """For a failing step with no event: by how much the first gap passed the step. That has no memory of the rate."""
+    hazard = float(_special.exp(min(level, 0.0) if law.at_most_one else level))
+    if law.at_most_one:
+        hazard = -_log(max(1 - hazard, 2.0**-53))
+    elif law.dispersion > 1:
+        hazard = hazard / (law.dispersion - 1) * _log(law.dispersion)
+    return max(-_log(1 - first) - hazard, 2.0**-53)

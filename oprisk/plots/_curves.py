@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from oprisk import _checks
+from oprisk._checks import Floats
 from oprisk._text import duration, percent
 from oprisk.errors import InputError
 from oprisk.plots import _axes
@@ -13,17 +14,34 @@ from oprisk.plots._axes import BLUE, GREY, ORANGE, RED, Target
 from oprisk.plots._words import one_in
 from oprisk.risk.capital import Capital
 from oprisk.risk.forecast import Forecast
+from oprisk.risk.weighted import Ranked
 from oprisk.validation import Backtest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 250
+_RARER = 100  # than VaR: how far the curve of a tail sample is drawn
 _LAST = 5  # the curve ends at this rank: the few largest totals are mostly luck
 
 
 def _odds(chance: float, _: object) -> str:
     return one_in(chance)
+
+
+def _survival(capital: Capital) -> tuple[Floats, Floats]:
+    """Amounts, falling, and the chance of at least each. The rarest rests on a few trajectories."""
+    count, size = capital.trajectories, (1 - capital.level) * capital.trajectories
+    totals = capital._ranked or Ranked.plain(capital.tail, count)
+    losing, reached = int(np.count_nonzero(totals.values)), totals.reached
+    first = min(_LAST, max(1, int(size / 2)), math.ceil(losing / 10))
+    rarest = max(reached[first - 1], min(size / _RARER, reached[losing - 1])) if capital._ranked else first
+    commonest = min(reached[losing - 1], max(rarest, math.ceil(max(0.5, capital.level < 0.6) * count)))
+    sizes = np.geomspace(rarest, commonest, _POINTS)
+    places = np.unique(
+        np.minimum(np.searchsorted(reached, sizes if capital._ranked else sizes.round()), losing - 1)
+    )
+    return totals.values[places], np.minimum(reached[places] / count, 1.0)
 
 
 def tail(capital: Capital, ax: Target = None, *, worst: float | None = None) -> "Axes":
@@ -34,13 +52,10 @@ def tail(capital: Capital, ax: Target = None, *, worst: float | None = None) -> 
     """
     _axes.expect(capital, Capital, "the result of oprisk.capital")
     worst = 0.0 if worst is None else _checks.real("worst", worst)
-    ax, count, chance = _axes.prepared(ax, 3.2, grid="xy"), capital.trajectories, 1 - capital.level
-    if not (losing := int(np.count_nonzero(capital.tail))):
+    ax, chance = _axes.prepared(ax, 3.2, grid="xy"), 1 - capital.level
+    if not capital.tail[0]:
         return _axes.nothing(ax, "No trajectory has a loss.")
-    first = min(_LAST, max(1, int(chance * count / 2)), math.ceil(losing / 10))
-    last = min(losing, max(first, math.ceil(max(0.5, capital.level < 0.6) * count)))
-    ranks = np.unique(np.geomspace(first, last, _POINTS).round().astype(np.int64))
-    losses, var = capital.tail[ranks - 1], capital.total.value_at_risk
+    (losses, chances), var = _survival(capital), capital.total.value_at_risk
     low, high = capital.total.value_at_risk_interval
     marks = [x for x in (losses[0], losses[-1], var, high, worst) if 0 < x < math.inf]
     log = max(marks) > 100 * min(marks)
@@ -50,9 +65,9 @@ def tail(capital: Capital, ax: Target = None, *, worst: float | None = None) -> 
     _axes.amounts(ax.xaxis, "Total loss", log=log)
     _axes.amounts(ax.yaxis, "Chance of at least this loss", log=True, bins=7)
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(_odds))
-    top = min(1.0, 10 ** math.ceil(math.log10(max(last / count, chance))))
-    ax.set(xlim=(left, right), ylim=(min(first / count / 1.5, chance / 1.5, top / 10), top))
-    ax.plot(losses, ranks / count, color=BLUE, linewidth=2, marker="o" if len(ranks) < _LAST else "")
+    top = min(1.0, 10 ** math.ceil(math.log10(max(chances[-1], chance))))
+    ax.set(xlim=(left, right), ylim=(min(chances[0] / 1.5, chance / 1.5, top / 10), top))
+    ax.plot(losses, chances, color=BLUE, linewidth=2, marker="o" if len(losses) < _LAST else "")
     ax.plot([max(low, left), min(high, right)], [chance] * 2, color=RED, linewidth=1.5)
     if high == math.inf:
         ax.plot(right, chance, ">", color=RED, markersize=5, clip_on=False)

@@ -13,7 +13,7 @@ from oprisk.model.links import links
 from oprisk.model.part_words import part_sentences
 from oprisk.model.words import coupling_lines, form_words, part_lines
 from oprisk.record.analyses import FURTHER
-from oprisk.risk.capital import Capital
+from oprisk.risk.capital import Capital, CapitalRequest
 from oprisk.risk.controls import Controls
 from oprisk.risk.forecast import Forecast
 from oprisk.risk.request import Request
@@ -62,8 +62,12 @@ class Contents(Immutable):
     @property
     def _stream(self) -> int:
         """The oldest version of the stream that defines every simulated bit."""
-        others = (model for request in self._requests for model in request.models)
-        return max(model._version for model in (self.model, *others))
+        requests = [CapitalRequest.repeating(self.capital), *self._requests]
+        others = (model for request in requests for model in request.models)
+        return max(
+            *(1 + request.steers for request in requests),
+            *(model._version for model in (self.model, *others)),
+        )
 
     @property
     def warnings(self) -> tuple[OpriskWarning, ...]:

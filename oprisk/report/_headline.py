@@ -37,6 +37,7 @@ _MEANINGS = {
     "not_converged": "The fit did not settle",
     "not_identified": "The data do not determine some estimates",
     "one_process_drives": "One process decides the figure, on thin evidence",
+    "plain_sampling": "The simulation could not aim at the tail",
     "poor_tail_fit": "The model misjudges how large losses are",
     "precision_not_reached": "The figure is less precise than was asked",
     "recent_drop": "The last months may be incomplete",
@@ -124,6 +125,7 @@ def _subject(run: Contents) -> str:
 def _errors(run: Contents) -> list[tuple[str, str, str]]:
     capital, interval = run.capital, run.capital.total.value_at_risk_interval
     note = f"95% Monte Carlo interval, from {counted(capital.trajectories, f'simulated {period(run)}')}"
+    note += ", most of them bad ones that are weighted down" * (capital.sampling == "tail")
     errors = [("Simulation error", about(interval), note + ": too few to bound it" * math.isinf(interval[1]))]
     if spread := run.uncertainty:
         note = f"95% of {len(spread.value_at_risk_draws):,} models that the data allow"

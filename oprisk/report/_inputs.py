@@ -265,6 +265,7 @@ def rerun(run: Contents) -> Section:
     facts = [
         ("Seed", str(capital.seed)),
         ("Trajectories", f"{capital.trajectories:,} of {duration(capital.steps, run.model.step)}"),
+        ("Sampling", capital.sampling + (f", since {capital._why_plain}" if capital._why_plain else "")),
         ("Start", "the last recorded losses" if run.start.any() else "no recent loss"),
         ("Digest of the figures", capital.digest),
     ]

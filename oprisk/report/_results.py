@@ -4,8 +4,6 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from oprisk import plots
 from oprisk._text import counted, duration, percent
 from oprisk.plots._words import one_in, rounded
@@ -25,6 +23,7 @@ from oprisk.report._parts import (
 )
 from oprisk.risk.capital import Breakdown
 from oprisk.risk.figures import Figures, tail_of
+from oprisk.risk.weighted import Ranked
 
 _LEVELS = (0.9, 0.95, 0.99, 0.995, 0.999, 0.9999)
 _FEWEST = 10  # trajectories beyond a level that was not asked for
@@ -36,6 +35,10 @@ def _return_periods(run: Contents) -> Iterator[list[Cell]]:
         cut, var, interval = tail_of(capital.trajectories, level), 0.0, (0.0, 0.0)
         if level == capital.level:
             var, interval = capital.total.value_at_risk, capital.total.value_at_risk_interval
+        elif ranked := capital._ranked:
+            if 2 * cut.size > ranked.reached[-1] or ranked.worth(cut.size) < _FEWEST:
+                continue
+            var, interval = float(ranked.values[ranked.place(cut.size)]), ranked.interval(cut.size)
         elif cut.size >= _FEWEST and cut.needed <= len(capital.tail):
             var, *ends = capital.tail[[cut.place, cut.low, cut.high]].tolist()
             interval = (ends[0], ends[1])
@@ -49,7 +52,7 @@ def tail(run: Contents) -> Section:
     if not capital.tail[0]:
         return Section("tail", "Tail", f"No simulated {noun} has a loss, so there is no tail to show.")
     lead = (
-        f"In the worst {percent(1 - capital.level)} of simulated {noun}s the loss averages "
+        f"In the worst {percent(1 - capital.level)} of {noun}s the loss averages "
         f"{rounded(total.expected_shortfall)}"
     )
     beyond = total.expected_shortfall / total.value_at_risk if total.value_at_risk else 0.0
@@ -65,9 +68,10 @@ def tail(run: Contents) -> Section:
     worst = run.history.worst_total(capital.steps) if run.history else None
     caption = f"How likely a {noun} is to lose at least each amount. The point is VaR, with its interval."
     if worst and run.history and run.history.steps >= capital.steps:
-        reached = int(np.count_nonzero(capital.tail >= worst))
-        if _FEWEST <= reached < min(len(capital.tail), capital.trajectories / 2):
-            odds = one_in(reached / capital.trajectories, 2)
+        totals = capital._ranked or Ranked.plain(capital.tail, capital.trajectories)
+        chance = totals.chance(worst)
+        if totals.values[-1] < worst and chance < 0.5 and totals.worth(chance * totals.count) > _FEWEST - 1:
+            odds = one_in(chance, 2)
             caption += f" The model gives a {noun} like the worst on record a chance of about {odds}."
     measures: list[list[Cell]] = [
         ["Expected loss", total.expected_loss, between(total.expected_loss_interval)],

@@ -1,21 +1,25 @@
-"""Stream a range of trajectories into a tally, here or on a Dask cluster."""
+"""Stream a range of trajectories into a tally or a weighted sample, here or on a Dask cluster."""
 
 import logging
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 from oprisk import _checks
 from oprisk.errors import InputError
 from oprisk.model import Model
+from oprisk.risk.sample import Sample
 from oprisk.risk.setting import Meter, Setting
 from oprisk.risk.tally import Layout, Tally
 from oprisk.simulation import machine
 from oprisk.simulation.engine import BLOCK, STREAM_VERSION
 from oprisk.simulation.plan import Failures, Plan
+from oprisk.simulation.proposal import Proposal
+
+Gathered: TypeAlias = Tally | Sample
 
 _BATCH_BYTES = 2**24
 _TASK_WORK = 4e9  # process-steps: some seconds, which is little to lose with a worker
@@ -44,6 +48,7 @@ class Work:
     threads: int | None = None
     batch: int | None = None
     client: Any = None
+    proposal: Proposal | None = None
 
     def __post_init__(self) -> None:
         if self.batch is not None:
@@ -55,9 +60,24 @@ class Work:
 
     @cached_property
     def _plan(self) -> Plan:
-        return self.setting.plan(self.model, self.failures)
+        return self.setting.plan(self.model, self.failures, self.proposal)
 
-    def add_to(self, tally: Tally, indices: range, meter: Meter) -> None:
+    def empty(self, layout: Layout, floors: Sequence[float] = ()) -> Gathered:
+        return Sample(layout) if self.proposal else Tally(layout, floors)
+
+    @property
+    def layout(self) -> Layout:
+        """The processes and the total, at the horizon."""
+        return Layout(len(self.model.names), (), (self.setting.steps,))
+
+    def sample(self, indices: int | range, meter: Meter) -> Sample:
+        """Of so many weighted trajectories, or of these."""
+        sample, indices = Sample(self.layout), range(indices) if isinstance(indices, int) else indices
+        sample.make_room(len(indices))
+        self.add_to(sample, indices, meter)
+        return sample
+
+    def add_to(self, tally: Gathered, indices: range, meter: Meter) -> None:
         if self.client is not None:
             self._spread(tally, indices, meter)
             return
@@ -66,7 +86,7 @@ class Work:
         with ThreadPoolExecutor(1, "oprisk-tally") as pool:
             adding = None
             for part in parts:
-                z = self.setting.z(self._plan, part, times, meter)
+                z = self.setting.run(self._plan, part, times, meter)
                 if adding:
                     adding.result()
                 if self.setting.threads == 1 or part.stop == indices.stop:
@@ -75,14 +95,19 @@ class Work:
                     adding = pool.submit(tally.add, z)
         tally.instructions.add(self.setting.instructions)
 
-    def _spread(self, tally: Tally, indices: range, meter: Meter) -> None:
+    def _spread(self, tally: Gathered, indices: range, meter: Meter) -> None:
         """A few tasks are out at a time, and merge in order. Dask repeats those of a worker that dies."""
         sent = replace(
             self, setting=replace(self.setting, history=None, start=None), client=None
         )  # no loss leaves
         slots = self._slots()
         cost = len(self.model.names) * tally.layout.times[-1]
-        blocks = min(len(indices) / (4 * slots), _TASK_WORK / cost) // BLOCK
+        sent_back = (
+            _BATCH_BYTES / (8 * tally.layout.columns * len(tally.layout.times))
+            if self.proposal
+            else len(indices)
+        )
+        blocks = min(len(indices) / (4 * slots), _TASK_WORK / cost, sent_back) // BLOCK
         waiting, out = ranges(indices, self.batch or BLOCK * max(1, int(blocks))), deque[Any]()
         try:
             while True:
@@ -115,12 +140,13 @@ class Work:
         return max(slots, 1)
 
 
-def tally_range(work: Work, layout: Layout, floors: list[float], indices: range, stream: int) -> Tally:
+def tally_range(work: Work, layout: Layout, floors: list[float], indices: range, stream: int) -> Gathered:
     """A task on a worker, which has one thread unless the caller asked for more."""
     if stream != STREAM_VERSION:
         raise InputError("A Dask worker has another stream version. Install the same oprisk on all of them.")
     threads, instructions = machine.thread_count(work.threads or 1), machine.instruction_set()
     here = replace(work, setting=replace(work.setting, threads=threads, instructions=instructions))
-    tally = Tally(layout, floors)
+    tally = work.empty(layout, floors)
+    tally.make_room(len(indices))
     here.add_to(tally, indices, Meter(None, len(indices)))
     return tally.shrink()

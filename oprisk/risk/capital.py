@@ -15,17 +15,20 @@ from oprisk.risk import doubts
 from oprisk.risk.basis import BASES, TODAY, on_basis, reason
 from oprisk.risk.batches import Work
 from oprisk.risk.figures import Figures, span
+from oprisk.risk.precision import Length, gathered
 from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import ReadOnlyMappings, Result, Row, digest_of, flat, parts
-from oprisk.risk.setting import Meter, Origin, Setting, Source, checked_count, setting_of
-from oprisk.risk.tally import Layout, Tally, needed
+from oprisk.risk.sample import Sample
+from oprisk.risk.sampling import TAIL, TRAJECTORIES, Design, Sampling, chosen, given_count, in_words, name_of
+from oprisk.risk.setting import Meter, Origin, Setting, Source, setting_of
+from oprisk.risk.tally import Layout, needed
+from oprisk.risk.weighted import Ranked
 from oprisk.simulation.engine import MAX_STEPS, Progress, checked_times
 
 Groups = Mapping[str, Iterable[str]]
 
-TRAJECTORIES = 1_000_000
-_MOST_FOR_PRECISION = 100_000_000
 _CURVE = 20_000  # totals kept for the plot of the tail
+_OTHER_BASIS = 2  # times the precision
 _log = logging.getLogger(__name__)
 
 
@@ -85,10 +88,11 @@ class Capital(Result, Breakdown):
     Attributes:
         further: the breakdowns at the other levels and horizons; `at` picks one.
         members: the processes of each group.
-        tail: the largest simulated totals at the main horizon, falling.
+        tail: the largest simulated totals at the main horizon, falling. After tail sampling, those that as many
+            plain trajectories would have: the chance of one above `tail[k]` is k over their number.
         instructions: the instruction set that ran.
         basis: where the model's levels drift, the one that these figures start from: "today" or "long-run".
-        by_basis: the total's figures from each of the two, on the same random numbers.
+        by_basis: the total's figures from each of the two, on the same seed.
     """
 
     further: tuple[Breakdown, ...]
@@ -101,6 +105,15 @@ class Capital(Result, Breakdown):
     basis: str | None = None
     by_basis: dict[str, Figures] = field(default_factory=dict)
     _reason: str = ""
+    _designs: tuple[Design, ...] = ()
+    _why_plain: str = ""
+    _ranked: Ranked | None = None  # the totals of a tail sample
+    _precision: float | None = None
+
+    @property
+    def sampling(self) -> str:
+        """ "tail" or "plain": how the trajectories were drawn."""
+        return name_of(self._designs)
 
     @property
     def digest(self) -> str:
@@ -119,7 +132,9 @@ class Capital(Result, Breakdown):
         )
 
     def _figures(self) -> dict[str, Any]:
-        run: dict[str, Any] = {"seed": self.seed, "trajectories": self.trajectories, "digest": self.digest}
+        run: dict[str, Any] = {
+            name: getattr(self, name) for name in ("seed", "trajectories", "sampling", "digest")
+        }
         if self.basis:
             run |= {
                 "basis": self.basis,
@@ -135,10 +150,13 @@ class Capital(Result, Breakdown):
         ]
 
     def summary(self) -> str:
-        title = (
-            f"Capital over {self.steps:,} steps, from {self.trajectories:,} trajectories, seed {self.seed}"
+        drawn = in_words(self.trajectories, self._designs)
+        title = f"Capital over {self.steps:,} steps, from {drawn}, seed {self.seed}"
+        notes = (
+            self._of_basis(_text.amount),
+            self._why_plain and f"The sampling is plain, since {self._why_plain}.",
         )
-        table = "\n".join([self._table(), *textwrap.wrap(self._of_basis(_text.amount), 100)])
+        table = "\n".join([self._table(), *textwrap.wrap(" ".join(notes).strip(), 100)])
         return "\n\n".join([title, table, *map(str, self.further)])
 
     def _of_basis(self, write: Callable[[float], str]) -> str:
@@ -166,19 +184,21 @@ def capital(
     horizons: Iterable[int] = (),
     groups: Groups | None = None,
     precision: float | None = None,
+    sampling: Sampling = None,
     threads: int | None = None,
     batch: int | None = None,
     progress: Progress | None = None,
 ) -> Capital:
     """Simulate z(steps) of eq. 4, and give its mean, VaR and expected shortfall with their Monte Carlo error.
 
-    It streams: memory follows the tail beyond the lowest level. `client`, `threads` and `batch` change no bit.
+    `client`, `threads` and `batch` change no bit.
 
     Args:
         model: a `Model`, or a fit.
         steps: the horizon; a year by default.
         level: of VaR and shortfall.
-        trajectories: a million by default. With `precision`, the most to run: 100 million by default.
+        trajectories: by default as many as bring VaR within 1%; with plain sampling, a million. With `precision`,
+            the most to run.
         seed: left out, it is drawn and reported in the result.
         client: a dask.distributed.Client, to spread the trajectories over its cluster.
         start: the steps before the first, as for `simulate`, or "quiet" for no losses. By default the end
@@ -188,6 +208,8 @@ def capital(
         levels, horizons: further levels and numbers of steps, from the same trajectories; see `Capital.at`.
         groups: name to processes. By default, where several columns named a history's processes, their labels.
         precision: go on until the interval of the total's VaR is within this share of it, as 0.01.
+        sampling: "tail" makes bad years common and weights them back, so that far fewer give the same error. It
+            is the default for the events form. "plain" is that of the noise form, and needs little memory.
         threads: by default all that the process may use, or one for each Dask task.
         batch: trajectories held at a time; by default about 16 MB of them.
         progress: called with (trajectories done, trajectories), in the caller's thread.
@@ -201,21 +223,20 @@ def capital(
     times = list(dict.fromkeys([setting.steps, *checked_times("horizons", horizons, MAX_STEPS)]))
     if precision is not None and not 0 < _checks.real("precision", precision) < 1:
         raise InputError(f"precision is {precision}. Give a share of VaR between 0 and 1, as 0.01 for 1%.")
-    default = TRAJECTORIES if precision is None else _MOST_FOR_PRECISION
-    most = checked_count(default if trajectories is None else trajectories)
-    members, names = checked_groups(groups, setting), setting.model.names
+    given, members, names = given_count(trajectories), checked_groups(groups, setting), setting.model.names
     columns = tuple(tuple(map(names.index, group)) for group in members.values())
-    tally = Tally(Layout(len(names), columns, tuple(sorted(times)), needed(most, all_levels), _CURVE))
+    layout = Layout(len(names), columns, tuple(sorted(times)), keep_total=_CURVE)
 
     work = Work(replace(setting, steps=max(times)), setting.model, {}, threads, batch, client)
-    meter = Meter(progress, most)
-    count = most if precision is None else min(most, doubts.enough_for(max(all_levels)))
-    while count > tally.count:
-        tally.layout.require_memory(count)
-        meter.total = count * (2 if setting.basis else 1)
-        work.add_to(tally, range(tally.count, count), meter)
-        if precision is not None:
-            count = min(most, _count_for(precision, tally.figures(setting.steps, setting.level)[-1], count))
+    choice = chosen(setting, sampling, given, (), all_levels, times)
+    work, length, meter = (
+        replace(work, proposal=choice.proposal),
+        Length.of(choice, given, precision, layout),
+        Meter(progress, 0),
+    )
+    passes = 1 if not setting.basis else 1.25 if choice.proposal and length.precision else 2
+    tally = gathered(work, layout, length, setting.steps, all_levels, meter, passes=passes)
+    count = tally.count
 
     def breakdown(time: int, level: float) -> Breakdown:
         *rest, total = tally.figures(time, level)
@@ -223,20 +244,31 @@ def capital(
         return Breakdown(time, level, total, processes, dict(zip(members, rest[len(names) :], strict=True)))
 
     main, *further = (breakdown(time, each) for time in times for each in all_levels)
-    by_basis = {}
+    designs, by_basis = [Design(choice.proposal, count)], {}
     for name in BASES if setting.basis else ():
-        own = tally
-        if name != setting.basis:
-            own = Tally(Layout(len(names), (), (setting.steps,), needed(count, [setting.level]), 0))
-            replace(work, model=on_basis(setting.today, name)).add_to(own, range(count), meter)
-        by_basis[name] = own.figures(setting.steps, setting.level)[-1]
-    tail = tally.totals(setting.steps)[: max(_CURVE, needed(count, all_levels))].copy()
+        if name == setting.basis:
+            by_basis[name] = main.total
+        else:
+            other = replace(work, setting=setting, model=on_basis(setting.today, name))
+            by_basis[name], design = _from_other_basis(
+                other, sampling, Length(count, length.precision), given, meter
+            )
+            designs.append(design)
+    meter.finish()
+    keep = max(_CURVE, needed(count, all_levels))
+    if isinstance(tally, Sample):
+        ranked = tally.ranked(setting.steps, keep)
+        tail = ranked.as_if_plain(keep)
+    else:
+        tail = tally.totals(setting.steps)[:keep].copy()
+        ranked = Ranked.plain(tail, count)
     found = (
-        *doubts.against_history(setting, main.total.value_at_risk, tail, count, main.processes),
+        *doubts.against_history(setting, main.total.value_at_risk, ranked, main.processes),
         *(() if isinstance(model, Model) else doubts.of_evidence(setting, model.history, main.processes)),
-        *doubts.of_model(setting, main.total, tail, count),
-        *doubts.of_sample(count, max(all_levels)),
-        *_missed(precision, main.total, count),
+        *doubts.of_model(setting, main.total, ranked),
+        *doubts.of_sample(count, max(all_levels), ranked if choice.proposal else None),
+        *length.missed(main.total, count),
+        *choice.warnings,
     )
     _log.info("Capital from %d trajectories, seed %d: VaR %g", count, setting.seed, main.total.value_at_risk)
     issue(found)
@@ -252,7 +284,36 @@ def capital(
         basis=setting.basis,
         by_basis=by_basis,
         _reason=reason(setting.basis, basis is not None) if setting.basis else "",
+        _designs=tuple(designs),
+        _why_plain=choice.why_plain,
+        _ranked=ranked if choice.proposal else None,
+        _precision=length.precision,
     )
+
+
+def _from_other_basis(
+    work: Work, sampling: Sampling, length: Length, given: int | None, meter: Meter
+) -> tuple[Figures, Design]:
+    """It is shown beside the capital and no more. So a tail sample that goes on to a precision stops sooner here."""
+    setting, proposal = work.setting, None
+    if not work.proposal:
+        length = Length(length.most, None)
+    elif isinstance(sampling, tuple):
+        proposal, length = sampling[-1].proposal, Length(sampling[-1].trajectories, None)
+    else:
+        proposal = chosen(setting, TAIL, given, [(work.model, {})]).proposal
+        if length.precision:
+            length = Length(given or max(length.most, TRAJECTORIES), _OTHER_BASIS * length.precision)
+    found = gathered(
+        replace(work, proposal=proposal),
+        work.layout,
+        length,
+        setting.steps,
+        [setting.level],
+        meter,
+        others=False,
+    )
+    return found.total(setting.steps, setting.level), Design(proposal, found.count)
 
 
 @dataclass(frozen=True)
@@ -274,7 +335,15 @@ class CapitalRequest(Request):
     def repeating(cls, result: Capital) -> Self:
         levels = list(dict.fromkeys(one.level for one in (result, *result.further)))
         horizons = list(dict.fromkeys(one.steps for one in (result, *result.further)))
-        return cls(result.steps, result.level, result.trajectories, levels, horizons, result.members)
+        return cls(
+            result.steps,
+            result.level,
+            result.trajectories,
+            levels,
+            horizons,
+            result.members,
+            sampling=result._designs,
+        )
 
 
 def checked_groups(groups: Groups | None, setting: Setting) -> dict[str, tuple[str, ...]]:
@@ -296,26 +365,3 @@ def checked_groups(groups: Groups | None, setting: Setting) -> dict[str, tuple[s
             raise InputError(f'The group "{group}" has no process. Name at least one, or drop it.')
         checked[str(group)] = tuple(names[i] for i in sorted(places))
     return checked
-
-
-def _relative_error(total: Figures) -> float:
-    var, (low, high) = total.value_at_risk, total.value_at_risk_interval
-    error = max(var - low, high - var)
-    return error / var if var else math.inf if error else 0.0
-
-
-def _count_for(precision: float, total: Figures, count: int) -> int:
-    """The error falls with the root of the count. Aim a little beyond, and trust no estimate too far."""
-    miss = _relative_error(total) / precision
-    return count if miss <= 1 else math.ceil(count * min(1.2 * miss * miss, 8))
-
-
-def _missed(precision: float | None, total: Figures, count: int) -> list[OpriskWarning]:
-    if precision is None or _relative_error(total) <= precision:
-        return []
-    message = (
-        f"After {count:,} trajectories, the most allowed, the interval of VaR is "
-        f"{span(total.value_at_risk_interval)}: wider than the {_text.percent(precision)} asked for. "
-        "Allow more (--trajectories), or ask for less."
-    )
-    return [OpriskWarning("precision_not_reached", message)]

@@ -7,35 +7,25 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from oprisk import _checks, _text
-from oprisk._checks import Floats, Ints, PerProcess
+from oprisk._checks import Floats, PerProcess
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import MAX_AMOUNT, Model
 from oprisk.model.response import responses
 from oprisk.risk import doubts, stress
-from oprisk.risk.capital import TRAJECTORIES
-from oprisk.risk.differences import MEASURES, SECTIONS, Replicates, difference, replicates_of
-from oprisk.risk.figures import Figures, Interval, figures_of, plain, span, tail_of
+from oprisk.risk.batches import Work
+from oprisk.risk.differences import SECTIONS
+from oprisk.risk.figures import Figures, span
+from oprisk.risk.precision import base_case
 from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import Result, Row, flat
-from oprisk.risk.setting import Meter, Origin, Setting, Source, checked_count, setting_of
-from oprisk.risk.totals import require_room, totals
+from oprisk.risk.sampling import TRAJECTORIES, Design, Sampling, chosen, given_count, in_words
+from oprisk.risk.savings import Plain, Saving, Stronger, Weighted
+from oprisk.risk.setting import Meter, Origin, Source, setting_of
 from oprisk.simulation.engine import Progress
 
 _FEWER = 0.1
-_ALONE = 12  # a trajectory on its own costs about as much as this many in a block
-
-
-class Saving(NamedTuple):
-    """By how much the total's VaR and shortfall fall, with 95% Monte Carlo intervals."""
-
-    value_at_risk: float
-    value_at_risk_interval: Interval
-    expected_shortfall: float
-    expected_shortfall_interval: Interval
-
-    def to_dict(self) -> dict[str, Any]:
-        return {name: plain(value) for name, value in self._asdict().items()}
+_FAR = 0.25  # fewer events
 
 
 class Control(NamedTuple):
@@ -71,6 +61,7 @@ class Controls(Result):
     seed: int
     warnings: tuple[OpriskWarning, ...]
     fewer: float | None = None
+    _designs: tuple[Design, ...] = ()
 
     @property
     def contagion_share(self) -> float:
@@ -125,7 +116,7 @@ class Controls(Result):
 
     def summary(self) -> str:
         return (
-            f"Controls, by {self._measure}, from {self.trajectories:,} trajectories, seed {self.seed}\n\n"
+            f"Controls, by {self._measure}, from {in_words(self.trajectories, self._designs)}, seed {self.seed}\n\n"
             f"{self._table()}\n\n"
             f"Contagion makes {self.contagion_share:.1%} of VaR: {_text.amount(self.contagion.value_at_risk)} "
             f"({span(self.contagion.value_at_risk_interval)})."
@@ -143,6 +134,7 @@ def rank_controls(
     change: PerProcess | None = None,
     start: Origin = None,
     basis: str | None = None,
+    sampling: Sampling = None,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Controls:
@@ -157,9 +149,9 @@ def rank_controls(
 
     The other arguments are those of `capital`; `progress` counts the cases.
     """
-    setting, count = (
+    setting, given = (
         setting_of(model, steps, level, seed, start, threads, basis),
-        checked_count(trajectories, SECTIONS),
+        given_count(trajectories, SECTIONS),
     )
     base, names = setting.model, setting.model.names
     if fewer is not None and change is not None:
@@ -170,53 +162,67 @@ def rank_controls(
         )
     if fewer is None and change is None and any(base.events):
         fewer = _FEWER
-    moves, cases = _cases(base, fewer, change)
-    require_room(count)
-
-    cases.append(base.replace(J=np.zeros_like(base.J), t_star=0, J_choices=None))
-    meter, before = Meter(progress, len(cases) + 1), _Base(setting, count)
+    moves, stronger = _cases(base, fewer, change)
+    apart = base.replace(J=np.zeros_like(base.J), t_star=0, J_choices=None)
+    # Tails that differ much from the base case's need a say in the proposal.
+    far = [apart] * bool(base.t_star.any()) + [stronger(range(len(names)))] * (
+        fewer is not None and _FAR < fewer < 1
+    )
+    choice = chosen(setting, sampling, given, [(model, {}) for model in (base, *far)])
+    work, meter = Work(setting, base, {}, threads, proposal=choice.proposal), Meter(progress, len(names) + 2)
+    count, sample = base_case(work, choice, given, Meter(None, 0), 1)
+    before = Weighted(work, sample) if sample else Plain(setting, count)
     meter.of(1)(1.0)
-    savings = []
-    for case in cases:
-        savings.append(before.saving(case))
-        meter.of(1)(1.0)
+    savings, contagion = before.savings(stronger, meter), before.saving(apart)
+    meter.of(1)(1.0)
     ranking = [
         Control(name, move, saving, _per_unit(saving, move))
-        for name, move, saving in zip(names, moves.tolist(), savings, strict=False)
+        for name, move, saving in zip(names, moves.tolist(), savings, strict=True)
     ]
     ranking.sort(key=lambda control: (-control.per_unit.value_at_risk, -control.per_unit.expected_shortfall))
     small = [
         warning
         for i, name in enumerate(names)
         if (rate := _quiet_rate(base, i))
-        for warning in doubts.of_change({name: 1 - _quiet_rate(cases[i], i) / rate}, setting, count)
+        for warning in doubts.of_change(
+            {name: 1 - _quiet_rate(stronger([i]), i) / rate}, setting, count, before.worst
+        )
     ]
     heavy = doubts.of_noise_tail(base, names, setting)
-    found = (*model_warnings(base), *heavy, *doubts.of_sample(count, setting.level), *small[:1])
+    found = (
+        *model_warnings(base),
+        *heavy,
+        *doubts.of_sample(count, setting.level, before.worst),
+        *small[:1],
+        *choice.warnings,
+    )
     issue(found)
     return Controls(
-        figures_of(before.totals, setting.level),
+        before.figures,
         tuple(ranking),
-        savings[-1],
+        contagion,
         setting.steps,
         setting.level,
         count,
         setting.seed,
         found,
         fewer,
+        (Design(choice.proposal, count),),
     )
 
 
-def _cases(base: Model, fewer: float | None, change: PerProcess | None) -> tuple[Floats, list[Model]]:
-    """Each process's change, and the model with that alone."""
-    alone = np.eye(len(base.names))
+def _cases(base: Model, fewer: float | None, change: PerProcess | None) -> tuple[Floats, Stronger]:
+    """Each process's change, and what makes the model with those of some processes."""
+    places = np.arange(len(base.names))
     if fewer:
-        return np.full(len(alone), fewer), [stress.with_frequency(base, 1 - fewer * own) for own in alone]
+        return np.full(len(places), fewer), lambda some: stress.with_frequency(
+            base, 1 - fewer * np.isin(places, some)
+        )
     usual = np.maximum(np.abs(base.theta), [law.isf(0.5) for law in base.noise]) / 10
     moves = _checks.per_process("change", change, base.names, usual)
     fine = (moves < MAX_AMOUNT) & (base.theta - moves < base.theta)
     _checks.each_process("change", moves, fine, base.names, "Give an amount above 0 that theta can show.")
-    return moves, [base.replace(theta=base.theta - moves * own) for own in alone]
+    return moves, lambda some: base.replace(theta=base.theta - moves * np.isin(places, some))
 
 
 def _quiet_rate(model: Model, i: int) -> float:
@@ -242,6 +248,7 @@ class ControlsRequest(Request):
             count,
             fewer=self.fewer,
             change=self.change,
+            sampling=self.sampling,
             **shared.keywords,
         )
 
@@ -249,12 +256,17 @@ class ControlsRequest(Request):
     def repeating(cls, result: Controls) -> Self:
         change = {control.process: control.change for control in result.ranking}
         return cls(
-            result.steps, result.level, result.trajectories, None if result.fewer else change, result.fewer
+            result.steps,
+            result.level,
+            result.trajectories,
+            None if result.fewer else change,
+            result.fewer,
+            sampling=result._designs,
         )
 
     @property
     def version(self) -> int:
-        return 2 if self.fewer else 1
+        return 2 if self.fewer else super().version
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | ({"fewer": self.fewer} if self.fewer else {})
@@ -269,41 +281,3 @@ def _per_unit(saving: Saving, change: float) -> Saving:
     return Saving(
         var / change, (var_low / change, var_high / change), shortfall / change, (low / change, high / change)
     )
-
-
-class _Base:
-    """The base case's totals, against which a case with stronger controls or fewer couplings is measured."""
-
-    def __init__(self, setting: Setting, count: int) -> None:
-        self.setting, model = setting, setting.model
-        self.totals = self._simulate(model, range(count))
-        self.worst_first = np.argsort(-self.totals)
-        self.measures = replicates_of(self.totals, setting.level)
-        self.monotone = model.J.min() >= 0 and all(min(values) >= 0 for _, values in model.J_choices)
-
-    def _simulate(self, model: Model, indices: range | Ints) -> Floats:
-        return totals(self.setting, self.setting.plan(model), indices, Meter(None, 0))
-
-    def saving(self, case: Model) -> Saving:
-        after = self.measures if case == self.setting.model else self._tail_measures(case)
-        saved = difference(after, self.measures)
-        return Saving(*(getattr(saved, field) for field in Saving._fields))
-
-    def _tail_measures(self, case: Model) -> Replicates:
-        """Measures whose VaR and shortfall are exactly those of a full run of `case`.
-
-        With no negative J, such a case raises no trajectory's loss. So only
-        the worst need to run again, until none of the others could reach the VaR of any half.
-        """
-        count, level, done = len(self.totals), self.setting.level, 0
-        sample, wanted = np.zeros(count), 2 * tail_of(count, level).needed
-        while self.monotone and wanted * _ALONE < count:
-            again = self.worst_first[done:wanted]
-            sample[again], done = self._simulate(case, again), wanted
-            measures = replicates_of(sample, level)
-            # Each VaR can only rise as more run again, so this many will do.
-            enough = np.count_nonzero(self.totals > measures[:, MEASURES.index("value_at_risk")].min())
-            if enough <= done:
-                return measures
-            wanted = min(int(enough), 2 * done)
-        return replicates_of(self._simulate(case, range(count)), level)

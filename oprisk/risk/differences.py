@@ -1,6 +1,6 @@
 """The difference that a change makes on common random numbers, with its Monte Carlo interval.
 
-The trajectories are cut into 20 sections, and the difference is computed again on 38 balanced halves of
+Plain trajectories are cut into 20 sections, and the difference is computed again on 38 balanced halves of
 them. Their spread about the difference of the whole is its error ("balanced repeated replication").
 For a mean this is the t interval of the sections. For VaR the sections alone would not do: under a
 small change the difference rests on a few trajectories, and its error falls slower than the root of their number.
@@ -16,10 +16,12 @@ import numpy as np
 
 from oprisk import _text
 from oprisk._checks import Floats
-from oprisk.risk.figures import Interval, largest_of, mean_of, plain, span, tail_mean, tail_of
+from oprisk.risk.figures import NORMAL_975, Interval, largest_of, mean_of, plain, span, tail_mean, tail_of
+from oprisk.risk.weighted import REACH, Ranked, size_of, total
 
 SECTIONS = 20
 _STUDENT_975 = 2.093024054408263  # with 19 degrees of freedom
+_BAND = 0.15  # of the chance beyond VaR, on either side
 MEASURES = ("expected_loss", "value_at_risk", "expected_shortfall")
 
 # Paley's Hadamard design: the squares modulo 19, shifted, and the last section; then the complements.
@@ -95,4 +97,49 @@ def difference(base: Replicates, changed: Replicates) -> Difference:
         variance = math.fsum((half - whole) * (half - whole) / len(halves) for half in halves)
         margin = _STUDENT_975 * math.sqrt(variance)
         fields += [whole, (whole - margin, whole + margin)]
+    return Difference(*fields)
+
+
+class Weighted(NamedTuple):
+    """One loss in a tail sample."""
+
+    values: Floats
+    weights: Floats
+
+
+def _influences(loss: Weighted, level: float) -> tuple[list[float], list[Floats], float]:
+    """The measures, and how far each trajectory moves each. In place of VaR, it moves VaR's mean over a band of levels,
+    which comes last."""
+    values, weights = loss
+    size, whole = size_of(len(values), level), total(weights)
+    ranked, mean = Ranked.of(values, weights, REACH * size), total(weights * values) / whole
+    near, far = size * (1 - _BAND), size * (1 + _BAND)
+    high, var, low = (float(ranked.values[ranked.place(own)]) for own in (near, size, far))
+    band = (far * ranked.tail_mean(far) - near * ranked.tail_mean(near)) / (far - near)
+    influences = [
+        weights * (values - mean) / whole,
+        weights * (np.clip(values, low, high) - low) / (far - near),
+        weights * np.maximum(values - var, 0.0) / size,
+    ]
+    return [mean, var, ranked.tail_mean(size)], influences, band
+
+
+def weighted_difference(base: Weighted, changed: Weighted, level: float) -> Difference:
+    """Each interval comes from how differently the trajectories move the two cases.
+
+    Under a small change the difference of two VaRs is that of one trajectory, and says little of its own error. Its
+    mean over a band of levels rests on thousands. So the interval is the band's, stretched to hold the difference.
+    """
+    (before, moves, band), (after, other_moves, other_band) = (
+        _influences(own, level) for own in (base, changed)
+    )
+    fields: list[Any] = []
+    for measure, one, other, move, other_move in zip(
+        MEASURES, before, after, moves, other_moves, strict=True
+    ):
+        apart, centre = other_move - move, other_band - band if measure == "value_at_risk" else other - one
+        margin = NORMAL_975 * math.sqrt(
+            max(total(apart * apart) - total(apart) * total(apart) / len(apart), 0.0)
+        )
+        fields += [other - one, (min(centre, other - one) - margin, max(centre, other - one) + margin)]
     return Difference(*fields)

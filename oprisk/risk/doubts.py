@@ -18,6 +18,7 @@ from oprisk.model.response import responses
 from oprisk.model.words import law_flag
 from oprisk.risk.figures import Figures, tail_of
 from oprisk.risk.setting import Setting
+from oprisk.risk.weighted import Ranked
 from oprisk.simulation.plan import Failures
 
 ENOUGH = 100  # trajectories beyond VaR; with a tail index of 2 they give it to about 10%
@@ -37,9 +38,17 @@ def enough_for(level: float, beyond: int = ENOUGH) -> int:
     return math.ceil(beyond / tail_of(1, level).size)
 
 
-def of_sample(count: int, level: float) -> Iterator[OpriskWarning]:
+def of_sample(count: int, level: float, weighted: Ranked | None = None) -> Iterator[OpriskWarning]:
+    """`weighted` has the totals of a tail sample."""
     tail = tail_of(count, level)
-    if tail.size < ENOUGH:
+    if weighted:
+        if (worth := weighted.worth(tail.size)) < ENOUGH and weighted.values[weighted.place(tail.size)]:
+            yield OpriskWarning(
+                "few_tail_samples",
+                f"The weighted trajectories beyond VaR at {percent(level)} are worth only {worth:.0f} plain ones. "
+                f"Run at least {math.ceil(count * ENOUGH / max(worth, 1.0)):,} (--trajectories).",
+            )
+    elif tail.size < ENOUGH:
         unbounded = ", too few to bound it from above" if tail.high < 0 else ""
         yield OpriskWarning(
             "few_tail_samples",
@@ -48,12 +57,15 @@ def of_sample(count: int, level: float) -> Iterator[OpriskWarning]:
         )
 
 
-def of_change(shares: Mapping[str, float], setting: Setting, count: int) -> Iterator[OpriskWarning]:
+def of_change(
+    shares: Mapping[str, float], setting: Setting, count: int, weighted: Ranked | None
+) -> Iterator[OpriskWarning]:
     """`shares` says by how much the losses of each process change. Those that push others are what matters."""
     sources, size = (
         {coupling.source for coupling in setting.model.couplings},
         tail_of(count, setting.level).size,
     )
+    size = weighted.worth(size) if weighted else size
     name, share = max(
         ((n, s) for n, s in shares.items() if n in sources), key=lambda x: x[1], default=("", 0)
     )
@@ -132,18 +144,17 @@ def of_time(setting: Setting) -> Iterator[OpriskWarning]:
             )
 
 
-def of_model(setting: Setting, total: Figures, largest: Floats, count: int) -> Iterator[OpriskWarning]:
+def of_model(setting: Setting, total: Figures, worst: Ranked) -> Iterator[OpriskWarning]:
     yield from model_warnings(setting.model)
     yield from of_time(setting)
-    index, tail = setting.model.tail_index, tail_of(count, setting.level)
+    index, size = setting.model.tail_index, tail_of(worst.count, setting.level).size
+    most = (worst.weights * worst.values)[: worst.place(size) + 1].max()
     if index.min() <= 1:
         return  # infinite_mean has said more
     if index.min() <= 2:
         cause = f'The loss of "{setting.model.names[np.argmin(index)]}" has no finite variance'
-    elif tail.size >= ENOUGH and largest[0] > _DOMINANT * tail.size * total.expected_shortfall:
-        cause = (
-            f"One trajectory makes {largest[0] / (tail.size * total.expected_shortfall):.0%} of the shortfall"
-        )
+    elif worst.worth(size) > ENOUGH - 1 and most > _DOMINANT * size * total.expected_shortfall:
+        cause = f"One trajectory makes {most / (size * total.expected_shortfall):.0%} of the shortfall"
     else:
         return
     yield OpriskWarning(
@@ -196,7 +207,7 @@ def of_evidence(
 
 
 def against_history(
-    setting: Setting, var: float, largest: Floats, count: int, processes: Mapping[str, Figures]
+    setting: Setting, var: float, totals: Ranked, processes: Mapping[str, Figures]
 ) -> Iterator[OpriskWarning]:
     if setting.history is None or not (worst := setting.history.worst_total(setting.steps)):
         return
@@ -204,7 +215,7 @@ def against_history(
     claim = f"VaR at {percent(setting.level)} ({amount(var)})"
     if var < worst:
         periods = setting.history.steps / setting.steps
-        likely = periods * np.count_nonzero(largest >= worst) / count > 0.05
+        likely = periods * totals.chance(worst) > 0.05
         advice = (
             f"The model finds that no surprise in a history of {periods:.3g} such periods."
             if likely

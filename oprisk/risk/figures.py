@@ -127,14 +127,18 @@ def tail_mean(worst: Floats, tail: Tail) -> float:
     return math.fsum([*worst[: tail.place].tolist(), rest]) / tail.size
 
 
+def require_summable(largest: float) -> None:
+    if not largest < _LARGEST:
+        raise InputError(
+            f"A simulated loss is {largest:g}, beyond what can be summed. Set a cap, or use a larger unit."
+        )
+
+
 def figures_from(
     limbs: Limbs, largest: Floats, count: int, level: float, share: Floats | None = None
 ) -> Figures:
     """`largest` falls, and `share` is this loss in the worst trajectories of the total, if it is a part."""
-    if not largest[0] < _LARGEST:
-        raise InputError(
-            f"A simulated loss is {largest[0]:g}, beyond what can be summed. Set a cap, or use a larger unit."
-        )
+    require_summable(largest[0])
     tail = tail_of(count, level)
     mean, error = mean_and_error(limbs, count)
     var, shortfall = float(largest[tail.place]), tail_mean(largest, tail)

@@ -114,7 +114,7 @@ def forecast(
     kept = tuple(
         sorted({*checked_times("times", even if times is None else times, setting.steps), setting.steps})
     )
-    z = setting.z(setting.plan(), range(count), kept, Meter(progress, count))
+    z = setting.run(setting.plan(), range(count), kept, Meter(progress, count)).z
 
     n = z.shape[2]
     places = [count - 1 - tail_of(count, level).place for level in levels]
@@ -139,7 +139,8 @@ class ForecastRequest(Request):
     times: Iterable[int] | None = None
 
     def run(self, shared: Shared, usual_count: int) -> Forecast:
-        return forecast(shared.source, **vars(self), **shared._replace(basis=TODAY).keywords)
+        asked = {key: getattr(self, key) for key in self.stored}
+        return forecast(shared.source, self.steps, **asked, **shared._replace(basis=TODAY).keywords)
 
     @classmethod
     def repeating(cls, result: Forecast) -> Self:

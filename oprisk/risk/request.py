@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 from oprisk.errors import InputError
 from oprisk.model import Model
 from oprisk.risk.result import Result
+from oprisk.risk.sampling import TAIL, Sampling, loaded, name_of, recorded
 from oprisk.risk.setting import Origin, Source
 from oprisk.simulation.engine import Progress
 
@@ -39,6 +40,7 @@ class Request(ABC):
 
     name: ClassVar[str]
     stored: ClassVar[tuple[str, ...]]  # the keys that its record must have
+    sampling: Sampling = dataclasses.field(default=None, kw_only=True)
 
     @abstractmethod
     def run(self, shared: Shared, usual_count: int) -> Result:
@@ -57,10 +59,15 @@ class Request(ABC):
     @property
     def version(self) -> int:
         """The oldest version of the run folder that can hold it."""
-        return 1
+        return 1 + self.steers
+
+    @property
+    def steers(self) -> bool:
+        """Whether it repeats a tail sample."""
+        return isinstance(self.sampling, tuple) and name_of(self.sampling) == TAIL
 
     def to_dict(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in self.stored}
+        return {key: getattr(self, key) for key in self.stored} | recorded(self.sampling)
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
@@ -68,8 +75,8 @@ class Request(ABC):
 
     @classmethod
     def _complete(cls, document: Mapping[str, Any], *optional: str) -> dict[str, Any]:
-        if set(document) - set(optional) != set(cls.stored):
+        if set(document) - {*optional, "sampling"} != set(cls.stored):
             raise InputError(
                 f"its {cls.name} must give: {' '.join(cls.stored)}. Restore it from the original."
             )
-        return dict(document)
+        return dict(document) | {"sampling": loaded(document.get("sampling"))}

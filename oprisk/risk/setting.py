@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import numpy as np
 
 from oprisk import _checks
-from oprisk._checks import Bools, Floats, Ints
+from oprisk._checks import Bools, Ints
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.risk.basis import chosen_basis, on_basis
 from oprisk.simulation import machine
-from oprisk.simulation.engine import MAX_STEPS, MAX_TRAJECTORIES, Progress, checked_seed, run_plan
+from oprisk.simulation.engine import MAX_STEPS, MAX_TRAJECTORIES, Output, Progress, checked_seed, run_plan
 from oprisk.simulation.plan import Failures, Plan, Start, going_on, make_plan, starting_state
+from oprisk.simulation.proposal import Proposal
+from oprisk.simulation.steering import tables_of
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
@@ -52,16 +54,18 @@ class Setting:
             return going_on(other._with(drift=None), self.start)._with(drift=self.model.drift)
         return on_basis(going_on(other, self.start), self.basis)
 
-    def plan(self, model: Model | None = None, failures: Failures | None = None) -> Plan:
+    def plan(
+        self, model: Model | None = None, failures: Failures | None = None, proposal: Proposal | None = None
+    ) -> Plan:
         """For this model, or for a variant of it from the same past."""
         model = model or self.model
-        return make_plan(model, starting_state(model, self.past), failures or {}, self.steps)
+        plan = make_plan(model, starting_state(model, self.past), failures or {}, self.steps)
+        return plan._replace(steering=tables_of(proposal, model, self.steps)) if proposal else plan
 
-    def z(self, plan: Plan, indices: range | Ints, times: tuple[int, ...], meter: "Meter") -> Floats:
-        """(trajectories, times, N)."""
+    def run(self, plan: Plan, indices: range | Ints, times: tuple[int, ...], meter: "Meter") -> Output:
         steps = np.array(times, dtype=np.int64)
         report = meter.of(len(indices))
-        return run_plan(plan, self.seed, indices, steps, self.instructions, self.threads, False, report)[0]
+        return run_plan(plan, self.seed, indices, steps, self.instructions, self.threads, False, report)
 
 
 class Meter:
@@ -80,6 +84,11 @@ class Meter:
                 self.progress(self.done, self.total)
 
         return report
+
+    def finish(self) -> None:
+        """Where less was needed than was expected."""
+        if self.done < self.total:
+            self.of(self.total - self.done)(1.0)
 
 
 def checked_count(trajectories: int, least: int = 1) -> int:

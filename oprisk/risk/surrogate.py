@@ -57,7 +57,7 @@ class Surrogate:
 
     def _z(self, model: Model, count: int) -> Floats:
         setting = self.setting
-        return setting.z(setting.plan(model), range(count), (setting.steps,), Meter(None, count))[:, 0]
+        return setting.run(setting.plan(model), range(count), (setting.steps,), Meter(None, count)).z[:, 0]
 
     def _count(self, least: int) -> int:
         """Horizons under a year take more trajectories."""

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk import _core
-from oprisk._checks import Floats
+from oprisk._checks import Floats, Ints
 from oprisk.risk.figures import Figures, figures_from, largest_of, mean_and_error, no_sums, tail_of
 from oprisk.simulation import machine
+from oprisk.simulation.engine import Output
 
 _PIECE = 2**16  # values that stay in the cache while they are summed and sifted
 _SLACK = 1.5  # candidates may pile up to this many times the tail before they are sorted out
@@ -24,12 +25,19 @@ class Layout(NamedTuple):
     processes: int
     groups: tuple[tuple[int, ...], ...]
     times: tuple[int, ...]
-    keep: int  # largest values of each column, and worst trajectories
-    keep_total: int  # largest values of the total
+    keep: int = 0  # largest values of each column, and worst trajectories
+    keep_total: int = 0  # largest values of the total
 
     @property
     def columns(self) -> int:
         return self.processes + len(self.groups) + 1
+
+    @property
+    def sums(self) -> tuple[Ints, Ints]:
+        """The groups and the total, as `_core.add_columns` takes them."""
+        groups = [*self.groups, range(self.processes)]
+        members = np.array([i for group in groups for i in group], dtype=np.int64)
+        return members, np.cumsum([0, *map(len, groups)], dtype=np.int64)
 
     def require_memory(self, count: int) -> None:
         values = min(self.keep, count) * len(self.times)
@@ -96,17 +104,18 @@ class Tally:
     def floors(self) -> list[float]:
         return [top.floor for top in self._tops()]
 
-    def add(self, z: Floats) -> None:
-        """Take in the next trajectories: z is (trajectories, times, N)."""
+    def make_room(self, count: int) -> None:
+        self.layout.require_memory(count)
+
+    def add(self, output: Output) -> None:
+        """Take in the next trajectories."""
+        z = output.z
         rows = 2048 * max(1, _PIECE // (2048 * z[0].size))
         for first in range(0, len(z), rows):
             self._add(z[first : first + rows])
 
     def _add(self, z: Floats) -> None:
-        n = self.layout.processes
-        groups = [*self.layout.groups, range(n)]
-        members = np.array([i for group in groups for i in group], dtype=np.int64)
-        ends = np.cumsum([0, *map(len, groups)], dtype=np.int64)
+        n, (members, ends) = self.layout.processes, self.layout.sums
         for time, (sums, largest, worst) in enumerate(zip(self.sums, self.largest, self.worst, strict=True)):
             single = z[:, time]
             summed = _core.add_columns(single, members, ends)
@@ -141,6 +150,11 @@ class Tally:
     def totals(self, steps: int) -> Floats:
         """The largest totals, falling."""
         return self.largest[self.layout.times.index(steps)][-1].ranked()
+
+    def total(self, steps: int, level: float) -> Figures:
+        return figures_from(
+            self.sums[self.layout.times.index(steps)][-1], self.totals(steps), self.count, level
+        )
 
     def figures(self, steps: int, level: float) -> list[Figures]:
         """Of each column."""

@@ -29,5 +29,5 @@ def totals(setting: Setting, plan: Plan, indices: range | Ints, meter: Meter) ->
         else (indices[at : at + size] for at in range(0, len(indices), size))
     )
     return np.concatenate(
-        [row_sums(setting.z(plan, part, (setting.steps,), meter)[:, 0]) for part in batches]
+        [row_sums(setting.run(plan, part, (setting.steps,), meter).z[:, 0]) for part in batches]
     )

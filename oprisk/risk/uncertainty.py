@@ -12,10 +12,12 @@ from oprisk._checks import frozen
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Model
 from oprisk.risk import doubts
-from oprisk.risk.capital import TRAJECTORIES
+from oprisk.risk.batches import Work
 from oprisk.risk.figures import Figures, figures_of
+from oprisk.risk.precision import base_case
 from oprisk.risk.request import Request, Shared
-from oprisk.risk.setting import Meter, Origin, Setting, Source, checked_count, setting_of
+from oprisk.risk.sampling import TRAJECTORIES, Sampling, chosen, given_count
+from oprisk.risk.setting import Meter, Origin, Setting, Source, setting_of
 from oprisk.risk.simulated_draws import by_simulation
 from oprisk.risk.spread import Spread, drawn_models, spread_of
 from oprisk.risk.totals import require_room, totals
@@ -40,6 +42,7 @@ def parameter_uncertainty(
     draws: int | Sequence[Model] = DRAWS,
     start: Origin = None,
     basis: str | None = None,
+    sampling: Sampling = None,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Uncertainty:
@@ -57,13 +60,19 @@ def parameter_uncertainty(
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis)
     if isinstance(draws, Sequence) or not is_quick(model):
-        return by_simulation(setting, _drawn(model, draws, setting.seed), trajectories, progress)
-    count, draws = checked_count(trajectories), checked_draws(draws)
-    require_room(count)
-    meter = Meter(progress, 2 * count)
-    fitted = figures_of(totals(setting, setting.plan(), range(count), meter), setting.level)
+        return by_simulation(setting, _drawn(model, draws, setting.seed), trajectories, sampling, progress)
+    given, draws, meter = given_count(trajectories), checked_draws(draws), Meter(progress, 0)
+    choice = chosen(setting, sampling, given)
+    work = Work(setting, setting.model, {}, threads, proposal=choice.proposal)
+    count, sample = base_case(work, choice, given, meter, passes=2)
+    if sample:
+        fitted, worst = sample.total(setting.steps, setting.level), sample.worst(setting.steps, setting.level)
+    else:
+        require_room(count)
+        fitted, worst = figures_of(totals(setting, setting.plan(), range(count), meter), setting.level), None
     models = drawn_models(model, setting, draws)
-    return _scaled(spread_of(model, setting, models, meter.of(count)), setting, count, fitted, models)
+    found = (*doubts.of_sample(count, setting.level, worst), *choice.warnings)
+    return _scaled(spread_of(model, setting, models, meter.of(count)), setting, count, fitted, models, found)
 
 
 def is_quick(source: Source) -> "TypeGuard[Fit]":
@@ -72,7 +81,12 @@ def is_quick(source: Source) -> "TypeGuard[Fit]":
 
 
 def _scaled(
-    spread: Spread, setting: Setting, count: int, fitted: Figures, models: tuple[Model, ...] = ()
+    spread: Spread,
+    setting: Setting,
+    count: int,
+    fitted: Figures,
+    models: tuple[Model, ...] = (),
+    earlier: tuple[OpriskWarning, ...] = (),
 ) -> Uncertainty:
     """The surrogate's figures, brought to those `fitted` by simulating `count` trajectories."""
     simulated = fitted.value_at_risk, fitted.expected_loss, fitted.expected_shortfall
@@ -87,7 +101,7 @@ def _scaled(
         )
     ]
     own = scales[0] * np.array(spread.draws)
-    found = (*doubts.of_sample(count, setting.level), *_of_surrogate(fitted, spread.fitted[0]))
+    found = (*earlier, *_of_surrogate(fitted, spread.fitted[0]))
     issue(found)
     rests_on = tuple(one._replace(value_at_risk=scales[0] * one.value_at_risk) for one in spread.variants)
     return Uncertainty(
@@ -147,7 +161,9 @@ class UncertaintyRequest(Request):
             return _scaled(spread, setting, count, capital.total, models)
         least = len(draws) if isinstance(draws, tuple) else draws
         count = max(usual_count, least) if self.trajectories is None else self.trajectories
-        return parameter_uncertainty(source, self.steps, self.level, count, draws=draws, **shared.keywords)
+        return parameter_uncertainty(
+            source, self.steps, self.level, count, draws=draws, sampling=self.sampling, **shared.keywords
+        )
 
     def _setting(self, shared: Shared) -> Setting:
         return setting_of(
@@ -156,7 +172,13 @@ class UncertaintyRequest(Request):
 
     @classmethod
     def repeating(cls, result: Uncertainty) -> Self:
-        return cls(result.steps, result.level, result._spread or result.models, result.trajectories)
+        return cls(
+            result.steps,
+            result.level,
+            result._spread or result.models,
+            result.trajectories,
+            sampling=result._designs,
+        )
 
     @property
     def models(self) -> tuple[Model, ...]:

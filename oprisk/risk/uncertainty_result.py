@@ -12,6 +12,7 @@ from oprisk.errors import OpriskWarning
 from oprisk.model import Model
 from oprisk.risk.figures import Figures, Interval, plain, span, tail_of
 from oprisk.risk.result import Result, Row, flat
+from oprisk.risk.sampling import Design
 from oprisk.risk.spread import Spread, Variant
 
 _WHICH = (
@@ -50,9 +51,10 @@ class Uncertainty(Result):
     warnings: tuple[OpriskWarning, ...]
     rests_on: tuple[Variant, ...] = ()
     _spread: Spread | None = None
+    _designs: tuple[Design, ...] = ()
 
     def _figures(self) -> dict[str, Any]:
-        apart = ("models", "warnings", "rests_on", "_spread")
+        apart = ("models", "warnings", "rests_on", "_spread", "_designs")
         fields = {name: plain(value) for name, value in vars(self).items() if name not in apart}
         if self._spread:
             fields["rests_on"] = [variant._asdict() for variant in self.rests_on]

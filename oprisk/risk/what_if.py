@@ -1,7 +1,8 @@
 """`oprisk.what_if`: a stressed or changed model against the base case, on the same random numbers."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from oprisk import _checks, _text
@@ -11,13 +12,15 @@ from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Model
 from oprisk.risk import differences, doubts, stress
 from oprisk.risk.batches import Work
-from oprisk.risk.capital import TRAJECTORIES
 from oprisk.risk.changes import Pair, changed_model, describe
-from oprisk.risk.differences import MEASURES, SECTIONS, Difference, Replicates, Section
+from oprisk.risk.differences import MEASURES, SECTIONS, Difference, Replicates, Section, Weighted
 from oprisk.risk.figures import Figures, span
+from oprisk.risk.precision import base_case
 from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import Result, Row, flat, parts
-from oprisk.risk.setting import Meter, Origin, Source, checked_count, setting_of
+from oprisk.risk.sample import Sample
+from oprisk.risk.sampling import TRAJECTORIES, Design, Sampling, chosen, given_count, in_words, recorded
+from oprisk.risk.setting import Meter, Origin, Source, setting_of
 from oprisk.risk.tally import Layout, Tally, needed
 from oprisk.simulation.engine import Progress
 from oprisk.simulation.plan import Failures, checked_failures
@@ -55,6 +58,7 @@ class WhatIf(Result):
     trajectories: int
     seed: int
     warnings: tuple[OpriskWarning, ...]
+    _designs: tuple[Design, ...] = ()
 
     def _figures(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("seed", "trajectories", "steps", "level")} | {
@@ -92,8 +96,9 @@ class WhatIf(Result):
             for title, effect, measure in lines
         ]
         changes = "\n".join(f"  {_text.printable(change)}" for change in self.changes)
+        drawn = in_words(self.trajectories, self._designs)
         return (
-            f"What if, over {self.steps:,} steps, on the same {self.trajectories:,} trajectories, seed {self.seed}"
+            f"What if, over {self.steps:,} steps, on the same {drawn}, seed {self.seed}"
             f"\n{changes}\n\n{_text.table(['', 'Base', 'Changed', 'Difference', '95% interval'], rows)}"
         )
 
@@ -118,6 +123,7 @@ def what_if(
     changed: Model | None = None,
     start: Origin = None,
     basis: str | None = None,
+    sampling: Sampling = None,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> WhatIf:
@@ -155,23 +161,20 @@ def what_if(
     )
     other = stress.with_amounts(stress.with_frequency(edited, often), large)
     setting = setting.deepened(int(other.t_star.max()))
-    broken, count = checked_failures(base, failures, setting.steps), checked_count(trajectories, SECTIONS)
+    broken, given = checked_failures(base, failures, setting.steps), given_count(trajectories, SECTIONS)
     stressed = any(
-        given is not None and not (isinstance(given, Mapping) and not given) for given in (frequency, amounts)
+        own is not None and not (isinstance(own, Mapping) and not own) for own in (frequency, amounts)
     )
     if changed is None and not (stressed or steered or broken or theta or J or t_star or noise or cut):
         raise InputError(f"There is no change to try. Give {', '.join(_CHANGES[:-1])} or changed.")
 
-    layout = Layout(len(base.names), (), (setting.steps,), needed(count, [setting.level]), 0)
-    layout.require_memory(count)
-    meter = Meter(progress, 2 * count)
-    cases = (
-        _measured(Work(setting, *case, threads, None, client), layout, count, meter)
-        for case in ((base, {}), (other, broken))
-    )
-    *effects, total = (
-        Effect(a[0], b[0], differences.difference(a[1], b[1])) for a, b in zip(*cases, strict=True)
-    )
+    work, meter = Work(setting, base, {}, threads, None, client), Meter(progress, 0)
+    choice = chosen(setting, sampling, given, [(base, {}), (other, broken)])
+    work = replace(work, proposal=choice.proposal)
+    count, sample = base_case(work, choice, given, meter, passes=2)
+    second = replace(work, model=other, failures=broken)
+    worst = sample.worst(setting.steps, setting.level) if sample else None
+    *effects, total = _weighted(sample, second, meter) if sample else _plain(work, second, count, meter)
     doubted = dict.fromkeys([*model_warnings(base), *model_warnings(other)])
     shares = {
         name: abs(effect.difference.expected_loss) / effect.base.expected_loss
@@ -186,8 +189,9 @@ def what_if(
         *doubted,
         *doubts.of_noise_tail(other, moved, setting),
         *doubts.of_saturation(edited, often, broken),
-        *doubts.of_sample(count, setting.level),
-        *doubts.of_change(shares, setting, count),
+        *doubts.of_sample(count, setting.level, worst),
+        *doubts.of_change(shares, setting, count, worst),
+        *choice.warnings,
     )
     issue(found)
     return WhatIf(
@@ -201,6 +205,7 @@ def what_if(
         count,
         setting.seed,
         found,
+        (Design(choice.proposal, count),),
     )
 
 
@@ -228,13 +233,13 @@ class WhatIfRequest(Request):
 
     def run(self, shared: Shared, usual_count: int) -> WhatIf:
         count = usual_count if self.trajectories is None else self.trajectories
-        keywords = {"client": shared.client, **self.changes, **shared.keywords}
+        keywords = {"client": shared.client, "sampling": self.sampling, **self.changes, **shared.keywords}
         return what_if(shared.source, self.steps, self.level, count, **keywords)
 
     @classmethod
     def repeating(cls, result: WhatIf) -> Self:
         changes = {"failures": result.failures, "changed": result.model}
-        return cls(result.steps, result.level, changes, result.trajectories)
+        return cls(result.steps, result.level, changes, result.trajectories, sampling=result._designs)
 
     @property
     def models(self) -> tuple[Model, ...]:
@@ -242,13 +247,33 @@ class WhatIfRequest(Request):
 
     def to_dict(self) -> dict[str, Any]:
         usual = {"steps": self.steps, "level": self.level, "trajectories": self.trajectories}
-        return usual | {"failures": self.changes["failures"], "changed": self.changes["changed"].to_dict()}
+        return (
+            usual
+            | recorded(self.sampling)
+            | {"failures": self.changes["failures"], "changed": self.changes["changed"].to_dict()}
+        )
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
         given = cls._complete(document)
         changes = {"failures": given.pop("failures"), "changed": Model.from_dict(given.pop("changed"))}
         return cls(**given, changes=changes)
+
+
+def _weighted(base: Sample, work: Work, meter: Meter) -> list[Effect]:
+    """For each column."""
+    steps, level, changed = work.setting.steps, work.setting.level, work.sample(base.count, meter)
+    columns = ([Weighted(own, one.weights) for own in one.columns(steps)] for one in (base, changed))
+    found = map(differences.weighted_difference, *columns, itertools.repeat(level))
+    return list(map(Effect, base.figures(steps, level), changed.figures(steps, level), found))
+
+
+def _plain(base: Work, changed: Work, count: int, meter: Meter) -> list[Effect]:
+    """For each column."""
+    layout = base.layout._replace(keep=needed(count, [base.setting.level]))
+    layout.require_memory(count)
+    cases = (_measured(work, layout, count, meter) for work in (base, changed))
+    return [Effect(a[0], b[0], differences.difference(a[1], b[1])) for a, b in zip(*cases, strict=True)]
 
 
 def _measured(work: Work, layout: Layout, count: int, meter: Meter) -> list[tuple[Figures, Replicates]]:

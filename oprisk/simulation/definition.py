@@ -3,6 +3,7 @@
 import functools
 import itertools
 import operator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from oprisk._checks import Floats
 from oprisk.model import Model
 from oprisk.model.dependence import Tie
 from oprisk.model.drift import KINDS
-from oprisk.model.events import EventLaw, depths
+from oprisk.model.events import EventLaw, counted_depths, depths, forced_depth, log_rate
 from oprisk.model.response import EventResponse, responses
 from oprisk.model.schedule import ahead
 from oprisk.simulation.engine import BLOCK, draw_couplings
@@ -66,12 +67,20 @@ def _events(
     (seed, index, i, t), (joins, sizes) = cell, tie.bytes if tie else (256, 256)
     joined = tie is not None and 256 * uniforms[i] >= joins
     stream = n + tie.group if tie and joined else i
-    further = functools.partial(_core.further_uniform, seed, index, stream, t)
+
+    def uniforms_of(stream: int, first: float) -> Iterator[float]:
+        yield first
+        yield from (_core.further_uniform(seed, index, stream, t, event) for event in itertools.count(1))
+
     first = uniforms[stream] if joined else uniforms[i] / (joins / 256)
-    events = list(depths(law, x, itertools.chain([first], map(further, itertools.count(1))), log_multiplier))
+    level = log_rate(law, x, log_multiplier)
+    events = list(depths(law, level, uniforms_of(stream, first)))
+    if failing and not events:
+        events = [forced_depth(law, level, first)]
     if joined and 256 * uniforms[i] < sizes:
-        events = [-float(_special.log(_core.amount_uniform(*cell, k))) for k in range(len(events))]
-    return events or [-float(_special.log(further(1)))] * failing
+        own = (uniforms[i] - joins / 256) / ((sizes - joins) / 256)
+        return list(counted_depths(len(events), uniforms_of(i, own)))
+    return events
 
 
 def _levels(model: Model, kind: str, steps: int, seed: int, index: int) -> Floats:

@@ -8,7 +8,7 @@ import logging
 import secrets
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -97,6 +97,14 @@ def _checked_trajectory(seed: int, index: int) -> tuple[int, int]:
     return _checks.whole("seed", seed, 0, 2**64 - 1), _checks.whole("index", index, 0, MAX_TRAJECTORIES - 1)
 
 
+class Output(NamedTuple):
+    """z is (trajectories, times, N). `weights` are those of a plan that steers, with a pilot's traces beside them."""
+
+    z: Floats
+    losses: Floats | None
+    weights: Floats | None
+
+
 def run_plan(
     plan: Plan,
     seed: int,
@@ -106,8 +114,8 @@ def run_plan(
     threads: int,
     paths: bool = False,
     progress: Callable[[float], object] | None = None,
-) -> tuple[Floats, Floats | None]:
-    """z (trajectories, times, N) at strictly rising `times`, and the losses if `paths`. Checks only memory."""
+) -> Output:
+    """z at strictly rising `times`, and the losses if `paths`. Checks only memory."""
     count, steps, n = len(indices), int(times[-1]), len(plan.processes)
     job = _core.Job(plan, seed, indices, times, instructions, threads)
     machine.require_memory(
@@ -116,11 +124,12 @@ def run_plan(
         "Ask for fewer at a time (`first` continues a run), keep fewer times, or use oprisk.capital, which streams.",
     )
     z, losses = np.empty((count, len(times), n)), np.zeros((count, steps, n)) if paths else None
+    weights = np.empty((count, 1 + job.traces())) if plan.steering else None
     tick = (lambda: progress(job.progress())) if progress else None
-    machine.in_fresh_thread(lambda: job.run(z, losses), tick, job.stop)
+    machine.in_fresh_thread(lambda: job.run(z, losses, weights), tick, job.stop)
     if progress:
         progress(1.0)
-    return z, losses
+    return Output(z, losses, weights)
 
 
 def simulate(
@@ -165,7 +174,9 @@ def simulate(
     instructions, threads = machine.instruction_set(instructions), machine.thread_count(threads)
     _log.debug("Simulating %d trajectories of %d steps: %s, %d threads", count, steps, instructions, threads)
     report = (lambda share: progress(int(share * count), count)) if progress else None
-    z, losses = run_plan(plan, seed, range(first, first + count), kept, instructions, threads, paths, report)
+    z, losses, _ = run_plan(
+        plan, seed, range(first, first + count), kept, instructions, threads, paths, report
+    )
     in_order = asked == tuple(kept[: len(asked)])
     z_at = z[:, : len(asked)] if in_order else z[:, np.searchsorted(kept, asked)]
     paths_kept = None if losses is None else frozen(losses)
@@ -185,7 +196,7 @@ def trajectory(model: Model, steps: int, seed: int, index: int = 0, *, start: St
     )
     past = starting_state(model, start)
     plan = make_plan(going_on(model, start), past, {}, steps)
-    _, losses = run_plan(plan, seed, range(index, index + 1), times, machine.instruction_set(), 1, paths=True)
+    losses = run_plan(plan, seed, range(index, index + 1), times, machine.instruction_set(), 1, True).losses
     assert losses is not None
     return losses[0]
 

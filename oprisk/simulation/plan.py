@@ -4,7 +4,6 @@ Most of this builds the screen: a bound, from the counts rounded up, on the lead
 uniform that can still give a loss. A loose bound costs time and changes no result.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from oprisk.model.response import EventResponse, Response, responses
 from oprisk.noise import Spliced
 from oprisk.noise._curves import Curve
 from oprisk.simulation.parts import Parts, parts_of
+from oprisk.simulation.steering import Tables
 from oprisk.tracking import advanced
 
 Start = LossHistory | ArrayLike | None
@@ -89,6 +89,7 @@ class Plan(NamedTuple):
     varying: Ints
     choices: Floats
     parts: Parts | None
+    steering: Tables | None = None
 
 
 def starting_state(model: Model, start: Start, depth: int = 0) -> Bools:
@@ -199,7 +200,7 @@ def _form(response: Response) -> tuple[int, EventConstants | None]:
     law, amounts = response.law, response.amounts
     excess = law.dispersion - 1
     log_excess = float(_special.log(excess)) if excess else 0.0
-    end = math.log1p(excess) * (1 + _MARGIN)
+    end = float(_special.log(law.dispersion))
     events = EventConstants(
         response.lam, law.log_frequency, excess, log_excess, end, amounts.cut, amounts.shift, amounts.least
     )

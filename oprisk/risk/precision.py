@@ -1,0 +1,126 @@
+"""How long a run goes on: for the trajectories asked for, or until its figures are precise enough."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from oprisk import _text
+from oprisk.errors import OpriskWarning
+from oprisk.risk import doubts
+from oprisk.risk.batches import Gathered, Work
+from oprisk.risk.figures import Figures, Interval, span
+from oprisk.risk.sample import Sample
+from oprisk.risk.sampling import TAIL, TRAJECTORIES, Choice
+from oprisk.risk.setting import Meter
+from oprisk.risk.tally import Layout, needed
+from oprisk.simulation.engine import BLOCK
+
+USUAL = 0.01
+_MOST_PLAIN, _MOST_WEIGHTED, _MOST_VALUES = 100_000_000, 10_000_000, 2**27  # the last is a gigabyte
+_FIRST = 32 * BLOCK  # weighted trajectories. Fewer could miss the rare heavy weights, and stop too soon
+# Times the precision: for the expected loss; for the other levels and horizons; for a large part and a small one.
+_OF_MEAN, _OF_FURTHER, _OF_LARGE, _OF_SMALL = 2, 3, 5, 15
+
+
+class Length(NamedTuple):
+    """A run has `most` trajectories, or fewer once the total's VaR has the `precision`."""
+
+    most: int
+    precision: float | None
+
+    @classmethod
+    def of(cls, choice: Choice, count: int | None, precision: float | None, layout: Layout) -> "Length":
+        if count is None and precision is None and choice.asked == TAIL:
+            precision = USUAL
+        held = min(_MOST_WEIGHTED, max(_MOST_VALUES // (layout.columns * len(layout.times)), _FIRST))
+        usual = int(TRAJECTORIES) if precision is None else held if choice.proposal else _MOST_PLAIN
+        return cls(count or usual, precision)
+
+    def missed(self, total: Figures, count: int) -> Iterator[OpriskWarning]:
+        if self.precision is not None and _error(total) > self.precision:
+            yield OpriskWarning(
+                "precision_not_reached",
+                f"After {count:,} trajectories, the most allowed, the interval of VaR is "
+                f"{span(total.value_at_risk_interval)}: wider than the {_text.percent(self.precision)} asked for. "
+                "Allow more (--trajectories), or ask for less (--precision).",
+            )
+
+
+def _relative(value: float, interval: Interval) -> float:
+    error = max(value - interval[0], interval[1] - value)
+    return error / value if value else math.inf if error else 0.0
+
+
+def _error(figures: Figures) -> float:
+    return _relative(figures.value_at_risk, figures.value_at_risk_interval)
+
+
+def _others(sample: Sample, steps: int, levels: Sequence[float]) -> Iterator[float]:
+    """The errors of the figures that a proposal serves less well, each as the precision that it meets."""
+    *parts, total = sample.figures(steps, levels[0])
+    yield _relative(total.expected_loss, total.expected_loss_interval) / _OF_MEAN
+    for own in (own for own in parts if own.value_at_risk):
+        yield _error(own) / min(max(total.value_at_risk / own.value_at_risk, _OF_LARGE), _OF_SMALL)
+    further = [
+        (time, level)
+        for time in sample.layout.times
+        for level in levels
+        if (time, level) != (steps, levels[0])
+    ]
+    yield from (_error(own) / _OF_FURTHER for one in further if (own := sample.total(*one)).value_at_risk)
+
+
+def _next_count(found: Gathered, steps: int, levels: Sequence[float], precision: float, others: bool) -> int:
+    """The error falls with the root of the count. Aim a little beyond, and trust no estimate too far."""
+    count, miss = found.count, _error(found.total(steps, levels[0])) / precision
+    if not isinstance(found, Sample):
+        return count if miss <= 1 else math.ceil(count * min(1.2 * miss * miss, 8))
+    most = math.inf
+    if miss <= 1 and others and count < TRAJECTORIES:
+        miss, most = max(_others(found, steps, levels)) / precision, TRAJECTORIES
+    # One heavy weight can double an estimate of the error, so a weighted run grows in small steps.
+    return (
+        count if miss <= 1 else int(min(BLOCK * math.ceil(count * min(1.1 * miss * miss, 1.6) / BLOCK), most))
+    )
+
+
+def gathered(
+    work: Work,
+    layout: Layout,
+    length: Length,
+    steps: int,
+    levels: Sequence[float],
+    meter: Meter,
+    *,
+    passes: float = 1,
+    others: bool = True,
+) -> Gathered:
+    """`steps` and the first of `levels` are the main ones. `meter` is told to expect `passes` times the count.
+
+    A weighted run goes on for the `others` of its figures too, but not beyond a million trajectories.
+    """
+    (most, precision), before = length, meter.done
+    found = work.empty(layout._replace(keep=needed(most, levels)))
+    count = (
+        most if precision is None else min(most, _FIRST if work.proposal else doubts.enough_for(max(levels)))
+    )
+    while count > found.count:
+        found.make_room(count)
+        meter.total = max(meter.total, before + int(count * passes))
+        work.add_to(found, range(found.count, count), meter)
+        if precision is not None:
+            count = min(most, _next_count(found, steps, levels, precision, others))
+    return found
+
+
+def base_case(
+    work: Work, choice: Choice, given: int | None, meter: Meter, passes: int
+) -> tuple[int, Sample | None]:
+    """For an analysis of several cases: their number of trajectories, and where those are weighted the first sample."""
+    if not choice.proposal:
+        meter.total = passes * (count := given or int(TRAJECTORIES))
+        return count, None
+    length, setting = Length.of(choice, given, None, work.layout), work.setting
+    sample = gathered(work, work.layout, length, setting.steps, [setting.level], meter, passes=passes)
+    assert isinstance(sample, Sample)
+    return sample.count, sample

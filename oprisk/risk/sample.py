@@ -1,0 +1,80 @@
+"""The trajectories of tail sampling, with their weights. It stands in for a `Tally`.
+
+About half of them lie in the tail, so all are kept. Those of consecutive ranges join into the sample of the whole.
+"""
+
+import numpy as np
+
+from oprisk import _core
+from oprisk._checks import Floats
+from oprisk.risk import weighted
+from oprisk.risk.figures import Figures
+from oprisk.risk.tally import Layout
+from oprisk.risk.weighted import REACH, Ranked, size_of
+from oprisk.simulation import machine
+from oprisk.simulation.engine import Output
+
+
+class Sample:
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.count = layout, 0
+        self.instructions: set[str] = set()
+        self._values, self._weights = np.empty((len(layout.times), layout.columns, 0)), np.empty(0)
+        self._figures: dict[tuple[int, float, int], list[Figures]] = {}
+
+    def make_room(self, count: int) -> None:
+        machine.require_memory(
+            8 * count * (self.layout.columns * len(self.layout.times) + 8),
+            f"A tail sample of {count:,} trajectories",
+            "Ask for fewer, since each is worth many plain ones; or sample plainly, which streams.",
+        )
+        values, weights = np.empty((*self._values.shape[:2], count)), np.empty(count)
+        values[..., : self.count], weights[: self.count] = self._values[..., : self.count], self.weights
+        self._values, self._weights = values, weights
+
+    def add(self, output: Output) -> None:
+        assert output.weights is not None
+        n, new = self.layout.processes, slice(self.count, self.count + len(output.z))
+        for time, values in enumerate(self._values):
+            values[:n, new] = output.z[:, time].T
+            values[n:, new] = _core.add_columns(output.z[:, time], *self.layout.sums).T
+        self._weights[new], self.count = output.weights[:, 0], new.stop
+
+    def floors(self) -> list[float]:
+        return []
+
+    def shrink(self) -> "Sample":
+        return self
+
+    def merge(self, later: "Sample") -> None:
+        new = slice(self.count, self.count + later.count)
+        self._values[..., new], self._weights[new], self.count = later._values, later._weights, new.stop
+        self.instructions |= later.instructions
+
+    @property
+    def weights(self) -> Floats:
+        return self._weights[: self.count]
+
+    def columns(self, steps: int) -> Floats:
+        """(columns, trajectories)"""
+        return self._values[self.layout.times.index(steps), :, : self.count]
+
+    def ranked(self, steps: int, reach: float) -> Ranked:
+        """The totals."""
+        return Ranked.of(self.columns(steps)[-1], self.weights, reach)
+
+    def worst(self, steps: int, level: float) -> Ranked:
+        """Those of them that the figures at this level rest on."""
+        return self.ranked(steps, REACH * size_of(self.count, level))
+
+    def total(self, steps: int, level: float) -> Figures:
+        return weighted.figures_of(self.columns(steps)[-1], self.weights, level)
+
+    def figures(self, steps: int, level: float) -> list[Figures]:
+        """Of each column."""
+        if (key := (steps, level, self.count)) not in self._figures:
+            worst = self.worst(steps, level)
+            self._figures[key] = [
+                weighted.figures_of(own, self.weights, level, worst) for own in self.columns(steps)
+            ]
+        return self._figures[key]

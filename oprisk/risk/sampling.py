@@ -1,0 +1,133 @@
+"""How an analysis samples: plainly, or from a proposal that a pilot tunes to the tail."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+from oprisk import _checks, _files
+from oprisk.errors import OpriskWarning
+from oprisk.model import Model
+from oprisk.risk.setting import Meter, Setting, checked_count
+from oprisk.simulation import pilot
+from oprisk.simulation.engine import Output
+from oprisk.simulation.plan import Failures
+from oprisk.simulation.proposal import Proposal
+from oprisk.simulation.steering import Watch, tables_of
+
+TAIL, PLAIN = "tail", "plain"
+_PAYS = 3.0  # the least gain: a steered trajectory can cost this many plain ones
+
+Case: TypeAlias = tuple[Model, Failures]
+
+
+class _Usual(int):
+    """A default that can be told from the same number when it is given."""
+
+
+TRAJECTORIES = _Usual(1_000_000)
+
+
+class Design(NamedTuple):
+    """One sample as it was drawn, which is all that a rerun needs."""
+
+    proposal: Proposal | None
+    trajectories: int
+
+
+# A rerun gives the designs that it stored in place of a name, so that no later pilot can change a bit.
+Sampling: TypeAlias = str | tuple[Design, ...] | None
+
+
+class Choice(NamedTuple):
+    """`asked` is what was asked for or is the default; `why_plain` says why the tail is not sampled even so."""
+
+    asked: str
+    proposal: Proposal | None = None
+    why_plain: str = ""
+    named: bool = False
+
+    @property
+    def warnings(self) -> Iterator[OpriskWarning]:
+        if self.why_plain and self.named:
+            yield OpriskWarning(
+                "plain_sampling",
+                f"Tail sampling would not pay here, since {self.why_plain}. The sampling is plain, and its "
+                "figures and intervals hold as they are.",
+            )
+
+
+def given_count(trajectories: int | None, least: int = 1) -> int | None:
+    """None where the caller left it out."""
+    return (
+        None
+        if trajectories is None or isinstance(trajectories, _Usual)
+        else checked_count(trajectories, least)
+    )
+
+
+def name_of(designs: Sequence[Design]) -> str:
+    return TAIL if designs and designs[0].proposal else PLAIN
+
+
+def in_words(count: int, designs: Sequence[Design]) -> str:
+    return f"{count:,} {'tail-sampled ' * (name_of(designs) == TAIL)}trajectories"
+
+
+def chosen(
+    setting: Setting,
+    sampling: Sampling,
+    most: int | None,
+    cases: Sequence[Case] = (),
+    levels: Iterable[float] = (),
+    horizons: Sequence[int] = (),
+) -> Choice:
+    """One proposal for all the `cases`, by default the setting's model. `most` trajectories will follow."""
+    if isinstance(sampling, tuple) and sampling and isinstance(sampling[0], Design):
+        return Choice(name_of(sampling), sampling[0].proposal)
+    named = sampling is not None
+    usual = TAIL if any(setting.model.events) else PLAIN
+    if (_checks.one_of("sampling", sampling, (TAIL, PLAIN)) if named else usual) == PLAIN:
+        return Choice(PLAIN)
+    if most is not None and most < pilot.FEWEST:
+        return Choice(TAIL, None, f"its pilot needs more than the {most:,} trajectories asked for", named)
+    tails = [1 - level for level in dict.fromkeys([setting.level, *levels])]
+
+    def tuned(case: Case, steps: int) -> pilot.Tuned | None:
+        plan = dataclasses.replace(setting, steps=steps).plan(*case)
+
+        def run(proposal: Proposal, watch: Watch, indices: range) -> Output:
+            steered = plan._replace(steering=tables_of(proposal, case[0], steps, watch))
+            return setting.run(steered, indices, (steps,), Meter(None, 0))
+
+        return pilot.tuned(case[0], steps, case[1], tails, most, run)
+
+    cases = cases or [(setting.model, {})]
+    found = [one for case in cases if (one := tuned(case, setting.steps))]
+    if not found:
+        return Choice(TAIL, None, "the model has no loss to aim at", named)
+    if (gain := max(one.gain for one in found)) < _PAYS:
+        return Choice(TAIL, None, f"its pilot cut the variance only {gain:.1f}-fold", named)
+    proposal = Proposal.mixed([one.proposal for one in found])
+    # A horizon between two others is served by theirs.
+    ends = sorted({min([setting.steps, *horizons]), max([setting.steps, *horizons])} - {setting.steps})
+    if others := [one.proposal for steps in ends if (one := tuned(cases[0], steps))]:
+        proposal = Proposal.mixed([proposal, Proposal.mixed(others)])
+    return Choice(TAIL, proposal)
+
+
+def recorded(sampling: Sampling) -> dict[str, Any]:
+    """For the record of a request: nothing where it is plain, as in release 1."""
+    if not isinstance(sampling, tuple) or name_of(sampling) == PLAIN:
+        return {}
+    return {
+        "sampling": [{"trajectories": count, "proposal": own and own.stored()} for own, count in sampling]
+    }
+
+
+def loaded(document: Sequence[Mapping[str, Any]] | None) -> Sampling:
+    if document is None:
+        return PLAIN
+    return tuple(
+        Design(one["proposal"] and Proposal.loaded(one["proposal"]), checked_count(one["trajectories"]))
+        for one in (_files.known_keys("the sampling", one, Design._fields) for one in document)
+    )
