@@ -164,7 +164,7 @@ def rank_controls(
         fewer = _FEWER
     moves, stronger = _cases(base, fewer, change)
     apart = base.replace(J=np.zeros_like(base.J), t_star=0, J_choices=None)
-    # Tails that differ much from the base case's need a say in the proposal.
+    # Tails that differ much from the base case's may need a say in the proposal.
     far = [apart] * bool(base.t_star.any()) + [stronger(range(len(names)))] * (
         fewer is not None and _FAR < fewer < 1
     )

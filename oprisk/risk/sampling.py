@@ -12,7 +12,7 @@ from oprisk.simulation import pilot
 from oprisk.simulation.engine import Output
 from oprisk.simulation.plan import Failures
 from oprisk.simulation.proposal import Proposal
-from oprisk.simulation.steering import Watch, tables_of
+from oprisk.simulation.steering import Tables
 
 TAIL, PLAIN = "tail", "plain"
 _PAYS = 3.0  # the least gain: a steered trajectory can cost this many plain ones
@@ -92,17 +92,20 @@ def chosen(
         return Choice(TAIL, None, f"its pilot needs more than the {most:,} trajectories asked for", named)
     tails = [1 - level for level in dict.fromkeys([setting.level, *levels])]
 
-    def tuned(case: Case, steps: int) -> pilot.Tuned | None:
+    def piloted(case: Case, steps: int) -> pilot.Case:
         plan = dataclasses.replace(setting, steps=steps).plan(*case)
 
-        def run(proposal: Proposal, watch: Watch, indices: range) -> Output:
-            steered = plan._replace(steering=tables_of(proposal, case[0], steps, watch))
-            return setting.run(steered, indices, (steps,), Meter(None, 0))
+        def run(tables: Tables, indices: range) -> Output:
+            return setting.run(plan._replace(steering=tables), indices, (steps,), Meter(None, 0))
 
-        return pilot.tuned(case[0], steps, case[1], tails, most, run)
+        return pilot.Case(*case, steps, run)
 
-    cases = cases or [(setting.model, {})]
-    found = [one for case in cases if (one := tuned(case, setting.steps))]
+    # While the first case's proposal serves the others, its figures stay those of `capital`.
+    cases, found = cases or [(setting.model, {})], list[pilot.Tuned]()
+    for case in (piloted(case, setting.steps) for case in cases):
+        one = case.tuned(tails, most)
+        if one and not any(case.is_served(other.proposal, one.proposal, tails[0]) for other in found):
+            found.append(one)
     if not found:
         return Choice(TAIL, None, "the model has no loss to aim at", named)
     if (gain := max(one.gain for one in found)) < _PAYS:
@@ -110,7 +113,7 @@ def chosen(
     proposal = Proposal.mixed([one.proposal for one in found])
     # A horizon between two others is served by theirs.
     ends = sorted({min([setting.steps, *horizons]), max([setting.steps, *horizons])} - {setting.steps})
-    if others := [one.proposal for steps in ends if (one := tuned(cases[0], steps))]:
+    if others := [one.proposal for steps in ends if (one := piloted(cases[0], steps).tuned(tails, most))]:
         proposal = Proposal.mixed([proposal, Proposal.mixed(others)])
     return Choice(TAIL, proposal)
 

@@ -7,6 +7,7 @@ so the last bits of this arithmetic, which differ between machines, do not reach
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from oprisk.simulation.engine import BLOCK, MAX_TRAJECTORIES, Output
 from oprisk.simulation.plan import Failures
 from oprisk.simulation.proposal import BINS, CHANCES, WHOLE, Part, Proposal, coded
 from oprisk.simulation.sites import sites_of
-from oprisk.simulation.steering import Watch
+from oprisk.simulation.steering import Tables, Watch, tables_of
 from oprisk.simulation.ways import Ladder, Leaning, Levels, Tilt, effective
 
 FEWEST = 4 * BLOCK  # trajectories of the shortest pilot
@@ -30,7 +31,7 @@ _TILTED = 0.1  # for the tilt, whatever the pilot saw: it cannot see a way that 
 _YEARS = 60  # bad years that a fit rests on
 _FIRST = MAX_TRAJECTORIES // 2  # no run reaches these, so the pilot's luck is not the run's
 
-Runner = Callable[[Proposal, Watch, range], Output]
+_ENOUGH = 4.0  # times the variance under a case's own proposal, up to which another's will do for it
 
 
 class Tuned(NamedTuple):
@@ -124,7 +125,8 @@ class _Pilot:
 
         ratios = columns()
         for _ in range(2):
-            each = bad[0][:, None] * ratios * shares / (fixed + ratios @ shares)[:, None]
+            # A power of 1 is cross entropy. With 2 it would be the variance itself, which a few years would rule.
+            each = bad[0][:, None] * ratios * shares / (fixed + ratios @ shares)[:, None] ** 1.5
             if (weights := _tempered(each[:, :-1].sum(axis=1))) is not None:
                 first = self.levels.fitted(walks, weights)
             if (weights := _tempered(each[:, -1])) is not None:
@@ -167,22 +169,51 @@ def _tempered(weights: Floats) -> Floats | None:
     return None
 
 
-def tuned(
-    model: Model, steps: int, failures: Failures, tails: Sequence[float], most: int | None, run: Runner
-) -> Tuned | None:
-    """For the chance `tails[0]` beyond VaR, and less so for the others. None where there is no loss to plant.
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A model to be tuned for. `run` simulates some of its trajectories under these tables."""
 
-    There are three runs, and longer ones while the variance is high, within a share of the `most` that will follow.
-    """
-    pilot = _Pilot(model, steps, failures, tails)
-    if not pilot.floors.any():
-        return None
-    mix, watch, spent = pilot.first(), Watch(pilot.sites.sites, pilot.tilt.sizes), 0
-    unit = _SHORT if most is None or most >= 16 * _SHORT else BLOCK
-    while True:
-        length = max(spent, unit)
-        found = run(pilot.proposal(mix), watch, range(_FIRST + spent, _FIRST + (spent := spent + length)))
-        mix, variance = pilot.refitted(mix, found)
-        ahead = min(variance * (196 * _elasticity(found, tails[0])) ** 2, 4 * (most or math.inf))
-        if spent >= 4 * unit and (length >= _LONGEST or not spent < _SPENT * ahead):
-            return Tuned(pilot.proposal(mix), (1 / tails[0] - 1) / max(variance, 0.1))
+    model: Model
+    failures: Failures
+    steps: int
+    run: Callable[[Tables, range], Output]
+
+    def tuned(self, tails: Sequence[float], most: int | None) -> Tuned | None:
+        """For the chance `tails[0]` beyond VaR, and less so for the others. None where there is no loss to plant.
+
+        There are three runs, and longer ones while the variance is high, within a share of the `most` to follow.
+        """
+        pilot = _Pilot(self.model, self.steps, self.failures, tails)
+        if not pilot.floors.any():
+            return None
+        mix, watch, spent = pilot.first(), Watch(pilot.sites.sites, pilot.tilt.sizes), 0
+        unit = _SHORT if most is None or most >= 16 * _SHORT else BLOCK
+        while True:
+            indices = range(_FIRST + spent, _FIRST + spent + max(spent, unit))
+            found = self.run(tables_of(pilot.proposal(mix), self.model, self.steps, watch), indices)
+            (mix, variance), spent = pilot.refitted(mix, found), spent + len(indices)
+            ahead = min(variance * (196 * _elasticity(found, tails[0])) ** 2, 4 * (most or math.inf))
+            if spent >= 4 * unit and (len(indices) >= _LONGEST or not spent < _SPENT * ahead):
+                return Tuned(pilot.proposal(mix), (1 / tails[0] - 1) / max(variance, 0.1))
+
+    def is_served(self, given: Proposal, own: Proposal, tail: float) -> bool:
+        """Whether a proposal that was tuned for another model reaches all the bad years that this one's does.
+
+        The same trajectories of its own are weighed twice, the second time as if the other had drawn them.
+        """
+        tables = tables_of(Proposal(own.parts + given.parts), self.model, self.steps)._replace(
+            plain=own.plain
+        )
+        shares, indices = [part["share"] for part in tables.parts], range(_FIRST, _FIRST + 2 * _SHORT)
+        ends = np.cumsum(shares) + own.plain  # its own parts reach 1, so the others draw nothing
+        weights = []
+        for counted in (range(len(own.parts)), range(len(own.parts), len(shares))):
+            parts = [
+                part | {"until": end, "share": part["share"] * (k in counted)}
+                for k, (part, end) in enumerate(zip(tables.parts, ends, strict=True))
+            ]
+            found = self.run(tables._replace(parts=parts), indices)
+            assert found.weights is not None
+            weights.append(found.weights[:, 0])
+        bad = _bad(found.z[:, -1].sum(axis=1), weights[0], tail)
+        return bool((bad * weights[1]).sum() <= _ENOUGH * (bad * weights[0]).sum())
