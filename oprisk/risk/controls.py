@@ -183,10 +183,8 @@ def rank_controls(
     small = [
         warning
         for i, name in enumerate(names)
-        if (rate := _quiet_rate(base, i))
-        for warning in doubts.of_change(
-            {name: 1 - _quiet_rate(stronger([i]), i) / rate}, setting, count, before.worst
-        )
+        if not sample and (rate := _quiet_rate(base, i))
+        for warning in doubts.of_change({name: 1 - _quiet_rate(stronger([i]), i) / rate}, setting, count)
     ]
     heavy = doubts.of_noise_tail(base, names, setting)
     found = (

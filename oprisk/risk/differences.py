@@ -22,6 +22,7 @@ from oprisk.risk.weighted import REACH, Ranked, size_of, total
 SECTIONS = 20
 _STUDENT_975 = 2.093024054408263  # with 19 degrees of freedom
 _BAND = 0.15  # of the chance beyond VaR, on either side
+_UNSEEN = 2.0  # trajectories
 MEASURES = ("expected_loss", "value_at_risk", "expected_shortfall")
 
 # Paley's Hadamard design: the squares modulo 19, shifted, and the last section; then the complements.
@@ -107,39 +108,59 @@ class Weighted(NamedTuple):
     weights: Floats
 
 
-def _influences(loss: Weighted, level: float) -> tuple[list[float], list[Floats], float]:
-    """The measures, and how far each trajectory moves each. In place of VaR, it moves VaR's mean over a band of levels,
-    which comes last."""
+class _Measure(NamedTuple):
+    """`centre` is what the `moves` of the trajectories add up to, and `flip` what one of them typically can."""
+
+    value: float
+    centre: float
+    moves: Floats
+    flip: float
+
+
+def _measures(loss: Weighted, level: float) -> list[_Measure]:
+    """In the order of `MEASURES`. For VaR the centre is its mean over a band of levels."""
     values, weights = loss
     size, whole = size_of(len(values), level), total(weights)
     ranked, mean = Ranked.of(values, weights, REACH * size), total(weights * values) / whole
     near, far = size * (1 - _BAND), size * (1 + _BAND)
     high, var, low = (float(ranked.values[ranked.place(own)]) for own in (near, size, far))
-    band = (far * ranked.tail_mean(far) - near * ranked.tail_mean(near)) / (far - near)
-    influences = [
-        weights * (values - mean) / whole,
-        weights * (np.clip(values, low, high) - low) / (far - near),
-        weights * np.maximum(values - var, 0.0) / size,
-    ]
-    return [mean, var, ranked.tail_mean(size)], influences, band
-
-
-def weighted_difference(base: Weighted, changed: Weighted, level: float) -> Difference:
-    """Each interval comes from how differently the trajectories move the two cases.
-
-    Under a small change the difference of two VaRs is that of one trajectory, and says little of its own error. Its
-    mean over a band of levels rests on thousands. So the interval is the band's, stretched to hold the difference.
-    """
-    (before, moves, band), (after, other_moves, other_band) = (
-        _influences(own, level) for own in (base, changed)
+    band, shortfall = (
+        (far * ranked.tail_mean(far) - near * ranked.tail_mean(near)) / (far - near),
+        ranked.tail_mean(size),
     )
+    off, worth = weights * (values - mean) / whole, ranked.worth(size)
+    return [
+        _Measure(mean, mean, off, total(np.abs(off)) / whole),
+        _Measure(
+            var,
+            band,
+            weights * (np.clip(values, low, high) - low) / (far - near),
+            (high - low) / (2 * _BAND * worth),
+        ),
+        _Measure(
+            shortfall, shortfall, weights * np.maximum(values - var, 0.0) / size, (shortfall - var) / worth
+        ),
+    ]
+
+
+def weighted_difference(base: Weighted, changed: Weighted, level: float, coupled: bool) -> Difference:
+    """Each interval comes from how differently the trajectories move the two cases. Small changes need two more things.
+
+    The difference of two VaRs is then that of one trajectory, and says little of its own error. Its mean over a band
+    of levels rests on thousands. So the interval is the band's, stretched to hold the difference.
+
+    And much of a difference can come from a few trajectories that gain or lose a knock-on loss, or from none that was
+    drawn. So the variance has some more of them: as large as the largest seen, or as a typical one if `coupled`,
+    which says that the losses of a source changed.
+    """
     fields: list[Any] = []
-    for measure, one, other, move, other_move in zip(
-        MEASURES, before, after, moves, other_moves, strict=True
-    ):
-        apart, centre = other_move - move, other_band - band if measure == "value_at_risk" else other - one
-        margin = NORMAL_975 * math.sqrt(
-            max(total(apart * apart) - total(apart) * total(apart) / len(apart), 0.0)
+    for one, other in zip(_measures(base, level), _measures(changed, level), strict=True):
+        apart, value, centre = other.moves - one.moves, other.value - one.value, other.centre - one.centre
+        variance, flip = (
+            total(apart * apart) - total(apart) * total(apart) / len(apart),
+            float(np.abs(apart).max()),
         )
-        fields += [other - one, (min(centre, other - one) - margin, max(centre, other - one) + margin)]
+        flip = max(flip, one.flip) if coupled and flip else flip
+        margin = NORMAL_975 * math.sqrt(max(variance, 0.0) + _UNSEEN * flip * flip)
+        fields += [value, (min(centre, value) - margin, max(centre, value) + margin)]
     return Difference(*fields)

@@ -57,15 +57,12 @@ def of_sample(count: int, level: float, weighted: Ranked | None = None) -> Itera
         )
 
 
-def of_change(
-    shares: Mapping[str, float], setting: Setting, count: int, weighted: Ranked | None
-) -> Iterator[OpriskWarning]:
-    """`shares` says by how much the losses of each process change. Those that push others are what matters."""
+def of_change(shares: Mapping[str, float], setting: Setting, count: int) -> Iterator[OpriskWarning]:
+    """For plain sampling. `shares` says by how much the losses of each process change. Sources matter."""
     sources, size = (
         {coupling.source for coupling in setting.model.couplings},
         tail_of(count, setting.level).size,
     )
-    size = weighted.worth(size) if weighted else size
     name, share = max(
         ((n, s) for n, s in shares.items() if n in sources), key=lambda x: x[1], default=("", 0)
     )
@@ -73,8 +70,8 @@ def of_change(
         yield OpriskWarning(
             "small_change",
             f'The losses of "{name}" change by only {amount(100 * share)}%, so few trajectories in the tail gain '
-            "or lose one. Their knock-on losses may then be missing, and the interval of the shortfall's "
-            "difference too narrow. Make the change larger, or run more trajectories.",
+            "or lose one. Their knock-on losses may then be missing, and the intervals of the differences "
+            "too narrow. Make the change larger, or sample the tail (--sampling tail).",
         )
 
 

@@ -63,19 +63,20 @@ class Weighted:
             replace(self.work, model=case).sample(self.count, Meter(None, 0)).columns(self.work.setting.steps)
         )
 
-    def _saved(self, after: Floats) -> Saving:
+    def _saved(self, after: Floats, coupled: bool) -> Saving:
         changed, base = (differences.Weighted(own, self.weights) for own in (after, self.columns[-1]))
-        return Saving.of(weighted_difference(changed, base, self.work.setting.level))
+        return Saving.of(weighted_difference(changed, base, self.work.setting.level, coupled))
 
     def saving(self, case: Model) -> Saving:
-        return self._saved(self._simulate(case)[-1])
+        return self._saved(self._simulate(case)[-1], True)
 
     def savings(self, stronger: Stronger, meter: Meter) -> list[Saving]:
         reach, found = _reach(self.work.model), {}
         for some in _never_meeting(reach):
             after = self._simulate(stronger(some))
             for i in some:
-                found[i] = self._saved(row_sums(np.where(reach[i, :, None], after[:-1], self.columns[:-1]).T))
+                own = np.where(reach[i, :, None], after[:-1], self.columns[:-1])
+                found[i] = self._saved(row_sums(own.T), bool(self.work.model.t_star[:, i].any()))
                 meter.of(1)(1.0)
         return [found[i] for i in sorted(found)]
 

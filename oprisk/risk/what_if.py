@@ -1,9 +1,11 @@
 """`oprisk.what_if`: a stressed or changed model against the base case, on the same random numbers."""
 
-import itertools
+import functools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from oprisk import _checks, _text
 from oprisk._checks import PerProcess
@@ -190,7 +192,7 @@ def what_if(
         *doubts.of_noise_tail(other, moved, setting),
         *doubts.of_saturation(edited, often, broken),
         *doubts.of_sample(count, setting.level, worst),
-        *doubts.of_change(shares, setting, count, worst),
+        *(() if sample else doubts.of_change(shares, setting, count)),
         *choice.warnings,
     )
     issue(found)
@@ -264,7 +266,9 @@ def _weighted(base: Sample, work: Work, meter: Meter) -> list[Effect]:
     """For each column."""
     steps, level, changed = work.setting.steps, work.setting.level, work.sample(base.count, meter)
     columns = ([Weighted(own, one.weights) for own in one.columns(steps)] for one in (base, changed))
-    found = map(differences.weighted_difference, *columns, itertools.repeat(level))
+    sources = np.flatnonzero((work.model.t_star + work.setting.model.t_star).any(axis=0))
+    coupled = not np.array_equal(base.columns(steps)[sources], changed.columns(steps)[sources])
+    found = map(functools.partial(differences.weighted_difference, level=level, coupled=coupled), *columns)
     return list(map(Effect, base.figures(steps, level), changed.figures(steps, level), found))
 
 
