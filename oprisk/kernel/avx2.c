@@ -77,17 +77,31 @@ INLINE void slide(uint8_t *counts, bits up, bits down) {
     _mm256_storeu_si256((bytes *)counts, _mm256_add_epi8(count, spread(down)));
 }
 
-/* Four cells a turn, marked or not: most words need one turn, so the branch is predictable. */
+/* For each set of eight marks, the marked lanes, a byte each from the lowest up. */
+#define PLACED(m, n) ((uint64_t)((m) >> n & 1) * n << 8 * __builtin_popcount((m) & ((1 << n) - 1)))
+#define LIST(m) PLACED(m, 1) | PLACED(m, 2) | PLACED(m, 3) | PLACED(m, 4) | PLACED(m, 5) | PLACED(m, 6) | PLACED(m, 7)
+#define LISTS_4(m) LIST(m), LIST(m + 1), LIST(m + 2), LIST(m + 3)
+#define LISTS_16(m) LISTS_4(m), LISTS_4(m + 4), LISTS_4(m + 8), LISTS_4(m + 12)
+#define LISTS_64(m) LISTS_16(m), LISTS_16(m + 16), LISTS_16(m + 32), LISTS_16(m + 48)
+static const uint64_t LISTS[256] = {LISTS_64(0), LISTS_64(64), LISTS_64(128), LISTS_64(192)};
+
+/* The row is 16 words of 32 marks. Each turn takes the lowest mark from every word that has one. Its place is
+ * its exponent as a float. */
 INLINE int pack(const uint64_t *marks, uint32_t row, uint32_t *cell) {
+    const __m256i first = _mm256_add_epi32(_mm256_setr_epi32(0, 32, 64, 96, 128, 160, 192, 224), _mm256_set1_epi32(row - 127));
+    __m256i left[2] = {_mm256_loadu_si256((const __m256i *)marks), _mm256_loadu_si256((const __m256i *)marks + 1)};
     int count = 0;
-    for (int word = 0; word < MASKS; word++) {
-        uint64_t left = marks[word];
-        uint32_t *next = cell + count;
-        count += __builtin_popcountll(left);
-        do {
-            UNROLL for (int n = 0; n < 4; n++, left &= left - 1) *next++ = row + 64 * word + _tzcnt_u64(left);
-        } while (left);
-    }
+    do {
+        UNROLL for (int n = 0; n < 2; n++) {
+            const __m256i zero = _mm256_setzero_si256(), lowest = left[n] & _mm256_sub_epi32(zero, left[n]);
+            const __m256i exponent = _mm256_srli_epi32((__m256i)_mm256_cvtepi32_ps(lowest), 23) & _mm256_set1_epi32(255);
+            const unsigned some = _mm256_movemask_ps((__m256)_mm256_cmpeq_epi32(lowest, zero)) ^ 255;
+            const __m256i cells = _mm256_add_epi32(exponent, _mm256_add_epi32(first, _mm256_set1_epi32(256 * n)));
+            const __m256i order = _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)(LISTS + some)));
+            _mm256_storeu_si256((__m256i *)(cell + count), _mm256_permutevar8x32_epi32(cells, order));
+            count += __builtin_popcount(some), left[n] ^= lowest;
+        }
+    } while (!_mm256_testz_si256(left[0] | left[1], left[0] | left[1]));
     return count;
 }
 
@@ -99,9 +113,10 @@ INLINE picker lanes_of(const uint32_t *cell) {
     return (picker){{cell[0] % LANES, cell[1] % LANES, cell[2] % LANES, cell[3] % LANES}};
 }
 INLINE words pick_bytes(const uint8_t *row, picker lanes) {
-    uint32_t four = 0;
-    UNROLL for (int n = 0; n < 4; n++) four |= (uint32_t)row[lanes.at[n]] << 8 * n;
-    return (words)_mm256_cvtepu8_epi64(_mm_cvtsi32_si128(four));
+    __m256i four[4]; /* a broadcast from memory needs no shuffle. Each reads three bytes too many */
+    UNROLL for (int n = 0; n < 4; n++) four[n] = (__m256i)_mm256_broadcast_ss((const float *)(row + lanes.at[n]));
+    const __m256i low = _mm256_blend_epi32(four[0], four[1], 0x0C), high = _mm256_blend_epi32(four[2], four[3], 0xC0);
+    return (words)_mm256_blend_epi32(low, high, 0xF0) & 255;
 }
 INLINE reals pick_reals(const double *row, picker lanes) {
     return (reals){row[lanes.at[0]], row[lanes.at[1]], row[lanes.at[2]], row[lanes.at[3]]};

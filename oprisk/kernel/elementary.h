@@ -66,6 +66,10 @@ INLINE reals curve_at(const Curve *curve, reals e) {
     return curve->a * own_exp(exponent_at(curve, e), all_reals(curve->kind == PARETO));
 }
 
+/* Whether `exponent_at` is long. Vectors then take it in a pass of its own, so that several of them overlap. */
+INLINE int is_long(const Noise *noise) { return !noise->spliced && noise->body.kind >= POWER; }
+INLINE reals from_exponent(const Noise *noise, reals x) { return noise->body.a * own_exp(x, all_reals(0.0)); }
+
 /* The noise whose survival probability is exp(-e). */
 INLINE reals noise_at(const Noise *noise, reals e) {
     const Curve *body = &noise->body, *tail = &noise->tail;

@@ -39,18 +39,34 @@ INLINE void draw_further(const Network *net, const Block *b, const Queue *queue,
     }
 }
 
-/* The amounts of event n for one process's entries, with 0 where there is no such event. */
-INLINE void draw_amounts(const Block *b, const Process *p, int form, int parts, const Queue *queue, int from, int to,
-                         double *amounts) {
+/* Where there is no event, the least amount would scale to a subnormal number, which is slow. So any other depth. */
+INLINE reals usable(int parts, reals depth) { return parts ? larger(depth, -depth) : depth; }
+
+/* The amounts of event n for one process's entries, with 0 where there is no such event. `passes` is a constant. */
+INLINE void amounts_in(int passes, const Block *b, const Process *p, int form, int parts, const Queue *queue, int from,
+                       int to, double *amounts) {
     const reals zero = all_reals(0.0), cap = all_reals(p->cap);
+    for (int at = from; passes == 2 && at < to; at += WIDTH) {
+        const reals depth = depth_at(p, form, LOAD(reals, queue->level + at), LOAD(reals, b->e + at));
+        STORE(reals, amounts + at, exponent_at(&p->noise.body, usable(parts, depth) + p->events.cut));
+    }
     for (int at = from; at < to; at += WIDTH) {
         const reals depth = depth_at(p, form, LOAD(reals, queue->level + at), LOAD(reals, b->e + at));
-        /* Where there is no event, the least amount would scale to a subnormal number, which is slow. */
-        const reals amount = parts ? scaled_amount(p, amount_at(p, larger(depth, -depth)), LOAD(reals, queue->scale + at))
-                                   : amount_at(p, depth);
+        reals amount = passes == 2 ? amount_of(p, from_exponent(&p->noise, LOAD(reals, amounts + at)))
+                                   : amount_at(p, usable(parts, depth));
+        if (parts) amount = scaled_amount(p, amount, LOAD(reals, queue->scale + at));
         STORE(reals, amounts + at, where_less(zero, depth, smaller(amount, cap), zero));
     }
 }
+
+INLINE void draw_amounts(const Block *b, const Process *p, int form, int parts, const Queue *queue, int from, int to,
+                         double *amounts) {
+    if (is_long(&p->noise)) amounts_in(2, b, p, form, parts, queue, from, to, amounts);
+    else amounts_in(1, b, p, form, parts, queue, from, to, amounts);
+}
+
+/* Marks for the first `count` lanes. */
+INLINE unsigned up_to(int count) { return (1u << (count < WIDTH ? count : WIDTH)) - 1; }
 
 /* Move the entries that have event n, and may have another, to `next`. Returns its new length. */
 INLINE int requeue(const Block *b, const Process *p, int form, int parts, uint32_t n, const Queue *queue, int from,
@@ -59,8 +75,7 @@ INLINE int requeue(const Block *b, const Process *p, int form, int parts, uint32
         const reals level = LOAD(reals, queue->level + at), arrival = LOAD(reals, queue->arrival + at);
         const words pair = LOAD(words, queue->pair + at), place = LOAD(words, COUNTING) + (uint64_t)at;
         const words owner = n || parts ? LOAD(words, queue->owner + at) : widen(b->cell + at) | place << 32;
-        const unsigned own = (1u << (to - at < WIDTH ? to - at : WIDTH)) - 1;
-        const unsigned kept = own & less_marks(all_reals(0.0), LOAD(reals, amounts + at)) &
+        const unsigned kept = up_to(to - at) & less_marks(all_reals(0.0), LOAD(reals, amounts + at)) &
                               may_arrive(p, form, level, arrival, n + 1, further_uniform_from(pair, n + 1));
         STORE(reals, next->owner + queued, squeeze(as_reals(owner), kept));
         STORE(reals, next->level + queued, squeeze(level, kept));
@@ -138,19 +153,27 @@ INLINE void add_events(const Network *net, const Block *b, int first, int last, 
 }
 
 /* A step that shares its arrivals and not their sizes keeps their number. Its amounts come from its own stream. */
-RARE void settle_own_sizes(const Network *net, const Block *b, int first, int last) {
+RARE void settle_own_sizes(const Network *net, const Block *block, int first, int last) {
+    const Block copy = *block, *b = &copy;
     const Queue queue = b->queues[0];
     int ends[ROWS], count = 0;
     for (int i = first; i < last; ends[i++ - first] = count) {
         const Process *p = net->processes + i;
-        const uint8_t *leads = leads_of(net, b, b->t, 0);
-        const uint64_t joins = p->parts.joins, span = p->parts.sizes - joins;
-        for (int at = b->starts[i - first]; span && at < b->starts[i - first + 1]; at++) {
-            const uint64_t cell = b->cell[at], lead = leads[cell] - joins;
-            queue.owner[count] = cell | (uint64_t)at << 32, queue.level[count] = b->events[at] + 1;
-            queue.scale[count] = p->parts.scaled ? b->levels[OF_AMOUNTS][cell] : 1.0, b->h[count] = span * (1.0 / 256);
-            memcpy(b->e + count, &lead, sizeof lead);
-            count += (lead < span) & (b->loss[at] > 0);
+        const uint8_t *leads = leads_of(net, b, b->t, i);
+        const double *scales = b->levels[OF_AMOUNTS] + (size_t)i * LANES;
+        const int to = b->starts[i - first + 1];
+        const reals joins = all_reals(p->parts.joins), span = all_reals(p->parts.sizes - p->parts.joins);
+        for (int at = b->starts[i - first]; has_own_sizes(p) && at < to; at += WIDTH) {
+            const picker lanes = lanes_of(b->cell + at);
+            const words lead = pick_bytes(leads, lanes), place = LOAD(words, COUNTING) + (uint64_t)at;
+            const unsigned kept = up_to(to - at) & less_marks(all_reals(0.0), LOAD(reals, b->loss + at)) &
+                                  less_marks(to_reals(lead), joins + span) & ~less_marks(to_reals(lead), joins);
+            STORE(reals, queue.owner + count, squeeze(as_reals(widen(b->cell + at) | place << 32), kept));
+            STORE(reals, queue.level + count, squeeze(LOAD(reals, b->events + at) + 1.0, kept));
+            if (p->parts.scaled) STORE(reals, queue.scale + count, squeeze(pick_reals(scales, lanes), kept));
+            STORE(reals, b->e + count, squeeze(as_reals(lead - (uint64_t)p->parts.joins), kept));
+            STORE(reals, b->h + count, span * (1.0 / 256));
+            count += count_marks(kept);
         }
     }
     for (int at = 0; at < count; at++) b->loss[queue.owner[at] >> 32] = 0.0;
@@ -165,16 +188,13 @@ INLINE void settle_events(const Network *net, const Block *b, int first, int las
     int ends[ROWS], tied = 0, own_sizes = 0;
     for (int i = first; i < last; i++) {
         const Process process = net->processes[i], *p = &process;
-        const uint8_t *leads = leads_of(net, b, b->t, i);
         const int from = b->starts[i - first], to = b->starts[i - first + 1];
         tied |= parts && p->parts.joins < 256, own_sizes |= parts && has_own_sizes(p);
         if (parts) queue_with_parts(net, b, p, i, form, &queue, from, to);
-        for (int at = from; !parts && at < to; at += WIDTH) {
-            picker lanes = lanes_of(b->cell + at);
-            STORE(words, b->e + at, pick_bytes(leads, lanes));
-            STORE(reals, queue.level + at, level_at(form, p, log_rate_at(p, exact_h(net, b, p, lanes))));
-        }
+        for (int at = from; !parts && at < to; at += WIDTH)
+            STORE(reals, queue.level + at, level_at(form, p, log_rate_at(p, exact_h(net, b, p, lanes_of(b->cell + at)))));
     }
+    if (!parts) take_leads(net, b, count);
     draw_uniforms(net, b, first, last, count, queue.pair, parts ? queue.owner : NULL);
     for (int at = 0; tied && at < count; at += WIDTH)
         STORE(reals, b->e + at, LOAD(reals, b->e + at) / LOAD(reals, b->h + at));

@@ -37,9 +37,8 @@ INLINE reals depth_at(const Process *p, int form, reals level, reals log_time) {
     return form == COUNTED ? -log_time : (form == DISPERSED ? all_reals(p->events.log_excess) : level) - log_time;
 }
 
-INLINE reals amount_at(const Process *p, reals depth) {
-    return larger(p->events.shift + noise_at(&p->noise, depth + p->events.cut), all_reals(p->events.least));
-}
+INLINE reals amount_of(const Process *p, reals noise) { return larger(p->events.shift + noise, all_reals(p->events.least)); }
+INLINE reals amount_at(const Process *p, reals depth) { return amount_of(p, noise_at(&p->noise, depth + p->events.cut)); }
 
 /* Drift multiplies an amount's excess over the threshold. */
 INLINE reals scaled_amount(const Process *p, reals amount, reals scale) {

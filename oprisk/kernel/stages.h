@@ -203,9 +203,18 @@ INLINE void draw_uniforms(const Network *net, const Block *b, int first, int las
     if (b->steering) take_plants(net, b, first, last, count, owners);
 }
 
+/* Each candidate's own leading byte. One loop over the pool mispredicts less than one for each process. */
+INLINE void take_leads(const Network *net, const Block *b, int count) {
+    const uint8_t *leads = leads_of(net, b, b->t, 0);
+    memset(b->cell + count, 0, 8 * sizeof *b->cell);
+    for (size_t at = 0; at < (size_t)count; at += 8)
+        UNROLL for (int n = 0; n < 8; n++) STORE(uint64_t, b->e + at + n, leads[b->cell[at + n]]);
+}
+
 INLINE void draw_exponentials(const Network *net, const Block *b, int first, int last) {
     double *e = b->e;
     const int count = b->starts[last - first];
+    take_leads(net, b, count);
     draw_uniforms(net, b, first, last, count, NULL, NULL);
     for (int at = 0; at < count; at += 2 * WIDTH) {
         reals one = LOAD(reals, e + at), other = LOAD(reals, e + at + WIDTH);
@@ -218,22 +227,12 @@ INLINE void draw_exponentials(const Network *net, const Block *b, int first, int
 /* Eq. 1 for a pool of the noise form. A vector that runs past the last candidate of one process writes
  * rubbish, which the next process overwrites. */
 INLINE void settle_noise(const Network *net, const Block *b, int first, int last) {
-    for (int i = first; i < last; i++) {
-        const Process process = net->processes[i], *p = &process;
-        const uint8_t *leads = leads_of(net, b, b->t, i);
-        const reals least = all_reals(is_failing(p, b->t) ? 0.0 : -DBL_MAX);
-        for (int at = b->starts[i - first]; at < b->starts[i - first + 1]; at += WIDTH) {
-            picker lanes = lanes_of(b->cell + at);
-            STORE(words, b->e + at, pick_bytes(leads, lanes));
-            STORE(reals, b->h + at, larger(exact_h(net, b, p, lanes), least));
-        }
-    }
     draw_exponentials(net, b, first, last);
     for (int i = first; i < last; i++) {
         const Process process = net->processes[i], *p = &process;
-        const reals zero = all_reals(0.0);
+        const reals zero = all_reals(0.0), least = all_reals(is_failing(p, b->t) ? 0.0 : -DBL_MAX);
         for (int at = b->starts[i - first]; at < b->starts[i - first + 1]; at += WIDTH) {
-            reals l = LOAD(reals, b->h + at) + noise_at(&p->noise, LOAD(reals, b->e + at));
+            reals l = larger(exact_h(net, b, p, lanes_of(b->cell + at)), least) + noise_at(&p->noise, LOAD(reals, b->e + at));
             STORE(reals, b->loss + at, where_less(zero, l, smaller(p->threshold + l, all_reals(p->cap)), zero));
         }
     }
