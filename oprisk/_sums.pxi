@@ -64,3 +64,13 @@ def add_columns(const double[:, :] z, const int64_t[::1] members, const int64_t[
                     total += z[row, members[at]]
                 sums[row, group] = total
     return result
+
+
+def add_up(const double[:] values):
+    """From left to right. NumPy's own sum has an order that depends on its version."""
+    cdef double total = 0.0
+    cdef Py_ssize_t at
+    with nogil:
+        for at in range(values.shape[0]):
+            total += values[at]
+    return total

@@ -144,14 +144,14 @@ class CountFit:
     def law(self) -> CountLaw:
         return self.likelihood.law_at(self.maximum.x)
 
-    @property
+    @cached_property
     def height(self) -> float:
         return self.likelihood.value(self.maximum.x)
 
     def values(self, rng: np.random.Generator | None = None) -> tuple[float, Floats, CountLaw]:
         """theta, J and the law: the estimates, or with `rng` a draw from their uncertainty."""
         likelihood = self.likelihood
-        x = drawn(likelihood, self.maximum, rng, plausible=True) if rng else self.maximum.x
+        x = drawn(likelihood, self.maximum, rng, height=self.height) if rng else self.maximum.x
         money = likelihood.mean * likelihood.scale * x[: likelihood.width]
         for (name, key), low, high in likelihood.rules:  # these are met to the last bit
             if name in ("theta", "J"):

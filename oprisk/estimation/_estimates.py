@@ -148,15 +148,15 @@ def drawn(
     maximum: _newton.Maximum,
     rng: np.random.Generator,
     reach: Callable[[Floats], Floats | None] | None = None,
-    plausible: bool = False,
+    height: float | None = None,
 ) -> Floats:
     """A point from the estimates' normal law, within the limits, at which the history can happen.
 
-    `reach` gives the point that a step leads to, where the way there is not straight. A `plausible`
-    point is one that the likelihood does not rule out, as it can where the normal law is a poor guide.
+    `reach` gives the point that a step leads to, where the way there is not straight. Given the `height`
+    of the maximum, it is a point that the likelihood does not rule out, as it can where the normal law is a poor guide.
     """
     with np.errstate(all="ignore"):
-        lowest = surface.value(maximum.x) - maximum.free - _RULED_OUT if plausible else -math.inf
+        lowest = -math.inf if height is None else height - maximum.free - _RULED_OUT
         for attempt in range(200):
             # Where the normal law is a poor guide, narrow it rather than search for ever.
             step = 0.8 ** max(attempt - 20, 0) * maximum.spread @ rng.standard_normal(maximum.spread.shape[1])

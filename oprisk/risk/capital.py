@@ -294,7 +294,7 @@ def capital(
 def _from_other_basis(
     work: Work, sampling: Sampling, length: Length, given: int | None, meter: Meter
 ) -> tuple[Figures, Design]:
-    """It is shown beside the capital and no more. So a tail sample that goes on to a precision stops sooner here."""
+    """It is shown beside the capital and no more. So a tail sample that goes on to a precision may stop sooner here."""
     setting, proposal = work.setting, None
     if not work.proposal:
         length = Length(length.most, None)
@@ -302,8 +302,7 @@ def _from_other_basis(
         proposal, length = sampling[-1].proposal, Length(sampling[-1].trajectories, None)
     else:
         proposal = chosen(setting, TAIL, given, [(work.model, {})]).proposal
-        if length.precision:
-            length = Length(given or max(length.most, TRAJECTORIES), _OTHER_BASIS * length.precision)
+        length = Length(length.most, length.precision and _OTHER_BASIS * length.precision)
     found = gathered(
         replace(work, proposal=proposal),
         work.layout,

@@ -16,8 +16,9 @@ import numpy as np
 
 from oprisk import _text
 from oprisk._checks import Floats
+from oprisk._core import add_up
 from oprisk.risk.figures import NORMAL_975, Interval, largest_of, mean_of, plain, span, tail_mean, tail_of
-from oprisk.risk.weighted import REACH, Ranked, size_of, total
+from oprisk.risk.weighted import REACH, Ranked, size_of
 
 SECTIONS = 20
 _STUDENT_975 = 2.093024054408263  # with 19 degrees of freedom
@@ -120,8 +121,8 @@ class _Measure(NamedTuple):
 def _measures(loss: Weighted, level: float) -> list[_Measure]:
     """In the order of `MEASURES`. For VaR the centre is its mean over a band of levels."""
     values, weights = loss
-    size, whole = size_of(len(values), level), total(weights)
-    ranked, mean = Ranked.of(values, weights, REACH * size), total(weights * values) / whole
+    size, whole = size_of(len(values), level), add_up(weights)
+    ranked, mean = Ranked.of(values, weights, REACH * size), add_up(weights * values) / whole
     near, far = size * (1 - _BAND), size * (1 + _BAND)
     high, var, low = (float(ranked.values[ranked.place(own)]) for own in (near, size, far))
     band, shortfall = (
@@ -130,7 +131,7 @@ def _measures(loss: Weighted, level: float) -> list[_Measure]:
     )
     off, worth = weights * (values - mean) / whole, ranked.worth(size)
     return [
-        _Measure(mean, mean, off, total(np.abs(off)) / whole),
+        _Measure(mean, mean, off, add_up(np.abs(off)) / whole),
         _Measure(
             var,
             band,
@@ -157,7 +158,7 @@ def weighted_difference(base: Weighted, changed: Weighted, level: float, coupled
     for one, other in zip(_measures(base, level), _measures(changed, level), strict=True):
         apart, value, centre = other.moves - one.moves, other.value - one.value, other.centre - one.centre
         variance, flip = (
-            total(apart * apart) - total(apart) * total(apart) / len(apart),
+            add_up(apart * apart) - add_up(apart) * add_up(apart) / len(apart),
             float(np.abs(apart).max()),
         )
         flip = max(flip, one.flip) if coupled and flip else flip

@@ -20,6 +20,7 @@ _MOST_PLAIN, _MOST_WEIGHTED, _MOST_VALUES = 100_000_000, 10_000_000, 2**27  # th
 _FIRST = 32 * BLOCK  # weighted trajectories. Fewer could miss the rare heavy weights, and stop too soon
 # Times the precision: for the expected loss; for the other levels and horizons; for a large part and a small one.
 _OF_MEAN, _OF_FURTHER, _OF_LARGE, _OF_SMALL = 2, 3, 5, 15
+_FAR_OFF = 3  # the most that one part's miss counts for
 
 
 class Length(NamedTuple):
@@ -55,12 +56,20 @@ def _error(figures: Figures) -> float:
     return _relative(figures.value_at_risk, figures.value_at_risk_interval)
 
 
-def _others(sample: Sample, steps: int, levels: Sequence[float]) -> Iterator[float]:
+def _others(sample: Sample, steps: int, levels: Sequence[float], precision: float) -> Iterator[float]:
     """The errors of the figures that a proposal serves less well, each as the precision that it meets."""
     *parts, total = sample.figures(steps, levels[0])
     yield _relative(total.expected_loss, total.expected_loss_interval) / _OF_MEAN
-    for own in (own for own in parts if own.value_at_risk):
-        yield _error(own) / min(max(total.value_at_risk / own.value_at_risk, _OF_LARGE), _OF_SMALL)
+    # The worst of many noisy estimates would be an unlucky one, so the parts count together.
+    misses = [
+        min(
+            _error(own) / min(max(total.value_at_risk / own.value_at_risk, _OF_LARGE), _OF_SMALL),
+            _FAR_OFF * precision,
+        )
+        for own in parts
+        if own.value_at_risk
+    ]
+    yield math.sqrt(math.fsum(miss * miss for miss in misses) / max(len(misses), 1))
     further = [
         (time, level)
         for time in sample.layout.times
@@ -77,7 +86,7 @@ def _next_count(found: Gathered, steps: int, levels: Sequence[float], precision:
         return count if miss <= 1 else math.ceil(count * min(1.2 * miss * miss, 8))
     most = math.inf
     if miss <= 1 and others and count < TRAJECTORIES:
-        miss, most = max(_others(found, steps, levels)) / precision, TRAJECTORIES
+        miss, most = max(_others(found, steps, levels, precision)) / precision, TRAJECTORIES
     # One heavy weight can double an estimate of the error, so a weighted run grows in small steps.
     return (
         count if miss <= 1 else int(min(BLOCK * math.ceil(count * min(1.1 * miss * miss, 1.6) / BLOCK), most))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats, frozen
+from oprisk._core import add_up
 from oprisk.errors import InputError, issue
 from oprisk.model import Model
 from oprisk.risk import doubts, weighted
@@ -116,9 +117,9 @@ def _weighted(
     luck = _luck(
         weighted.figures_of(sample.columns(steps)[-1, :common], sample.weights[:common], level), fitted
     )
-    beyond = np.array([weighted.total(w[x > carried.value_at_risk]) for x, w in mixed])
-    off, size = beyond - weighted.total(beyond) / len(beyond), weighted.size_of(len(values), level)
-    spread = math.sqrt(weighted.total(off * off) * len(off) / (len(off) - 1))
+    beyond = np.array([add_up(w[x > carried.value_at_risk]) for x, w in mixed])
+    off, size = beyond - add_up(beyond) / len(beyond), weighted.size_of(len(values), level)
+    spread = math.sqrt(add_up(off * off) * len(off) / (len(off) - 1))
     return _Simulated(
         fitted, np.array(own) / luck, carried, Ranked.of(values, weights, REACH * size).interval(size, spread)
     )

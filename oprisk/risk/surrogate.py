@@ -19,6 +19,7 @@ from oprisk.noise import Averaged, Constant
 from oprisk.noise._averaged import DEPTHS
 from oprisk.risk.compound import Sum
 from oprisk.risk.setting import Meter, Setting
+from oprisk.simulation.engine import BLOCK
 
 _LONG, _SHORT = 2048, 64  # trajectories: of the one model, and of each other that has couplings
 _FEW = 20.0  # simulated events, at which their number counts as much as the quiet rate
@@ -59,6 +60,15 @@ class Surrogate:
         setting = self.setting
         return setting.run(setting.plan(model), range(count), (setting.steps,), Meter(None, count)).z[:, 0]
 
+    def _seen(self, model: Model) -> Floats:
+        """The events of a few horizons. The engine runs a block whole, so it runs one for a part of the horizon."""
+        setting, count = self.setting, self._count(_SHORT)
+        settled, part = 2 * int(setting.model.t_star.max()), setting.steps * count // BLOCK
+        if not 0 < part < setting.steps - settled:
+            return self._z(model, count).sum(axis=0)
+        z = setting.run(setting.plan(model), range(BLOCK), (settled, settled + part), Meter(None, BLOCK)).z
+        return (z[:, 1] - z[:, 0]).sum(axis=0)
+
     def _count(self, least: int) -> int:
         """Horizons under a year take more trajectories."""
         return least * int(np.clip((self.setting.model._year or 1) // self.setting.steps, 1, 64))
@@ -80,9 +90,8 @@ class Surrogate:
         """Each process's expected events, up to a factor that all the models share."""
         rates = _quiet_rates(model)
         if model.t_star.any():
-            count = self._count(_SHORT)
             bare = _counter(model)._with(calendar=None, drift=None, drivers=(), dependence=None)
-            seen = self._z(bare, count).sum(axis=0)
+            seen = self._seen(bare)
             rates = np.where(
                 model.t_star.any(axis=1), seen + _FEW * rates / np.maximum(self._quiet, 1e-300), rates
             )

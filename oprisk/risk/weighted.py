@@ -11,14 +11,10 @@ from typing import Self
 import numpy as np
 
 from oprisk._checks import Floats, Ints
+from oprisk._core import add_up
 from oprisk.risk.figures import NORMAL_975, Figures, Interval, require_summable, tail_of
 
 REACH = 4  # times the weight beyond VaR: what its interval, and that of a difference, can need
-
-
-def total(values: Floats) -> float:
-    """NumPy's own sum has an order that depends on its version."""
-    return float(np.cumsum(values)[-1]) if len(values) else 0.0
 
 
 def size_of(count: int, level: float) -> float:
@@ -48,7 +44,7 @@ class Ranked:
         order = np.argsort(-values[:early], kind="stable")
         place = np.searchsorted(np.cumsum(weights[order]), reach / 8 + 4 * weights[:early].max(initial=0.0))
         rows = np.flatnonzero(values >= (values[order[place]] if place < early else 0.0))
-        if not total(weights[rows]) > 1.01 * reach:
+        if not add_up(weights[rows]) > 1.01 * reach:
             rows = np.arange(len(values))
         rows = rows[_falling(values[rows])]
         rows = rows[: np.searchsorted(np.cumsum(weights[rows]), reach, "right") + 1].copy()
@@ -70,12 +66,12 @@ class Ranked:
 
     def chance(self, amount: float) -> float:
         """Of at least this amount, as far as the values go."""
-        return total(self.weights[self.values >= amount]) / self.count
+        return add_up(self.weights[self.values >= amount]) / self.count
 
     def worth(self, size: float) -> float:
         """How many plain trajectories beyond VaR would tell as much."""
         weights = self.weights[: self.place(size) + 1]
-        return size * size / max(total(weights * weights), 1e-300)
+        return size * size / max(add_up(weights * weights), 1e-300)
 
     def interval(self, size: float, spread: float = 0.0) -> Interval:
         """Woodruff's: the error of the weight beyond VaR, or any greater `spread`, read off the sample.
@@ -85,7 +81,7 @@ class Ranked:
         margin = 0.0
         for _ in range(2):
             weights = self.weights[: self.place(size + margin) + 1]
-            variance = total(weights * weights) - total(weights) * total(weights) / self.count
+            variance = add_up(weights * weights) - add_up(weights) * add_up(weights) / self.count
             margin = NORMAL_975 * max(math.sqrt(max(variance, 0.0)), spread)
         low = float(self.values[self.place(size + margin)]) if size + margin < self.reached[-1] else 0.0
         return low, float(self.values[self.place(size - margin)]) if margin < size else math.inf
@@ -94,7 +90,7 @@ class Ranked:
         """Over the worst trajectories: of their own values, or of others in the same order."""
         values, place = self.values if values is None else values, self.place(size)
         rest = size - (float(self.reached[place - 1]) if place else 0.0)
-        return (total(self.weights[:place] * values[:place]) + rest * float(values[place])) / size
+        return (add_up(self.weights[:place] * values[:place]) + rest * float(values[place])) / size
 
     def as_if_plain(self, most: int) -> Floats:
         """The largest values as a plain sample of as many would have them."""
@@ -104,10 +100,10 @@ class Ranked:
 
 def mean_and_error(values: Floats, weights: Floats) -> tuple[float, float]:
     """The weights are scaled to add up to 1, which takes their own noise out of the mean."""
-    whole = total(weights)
-    mean = total(weights * values) / whole
+    whole = add_up(weights)
+    mean = add_up(weights * values) / whole
     off = weights * (values - mean) / whole
-    return mean, math.sqrt(total(off * off))
+    return mean, math.sqrt(add_up(off * off))
 
 
 def figures_of(values: Floats, weights: Floats, level: float, worst: Ranked | None = None) -> Figures:
@@ -118,7 +114,7 @@ def figures_of(values: Floats, weights: Floats, level: float, worst: Ranked | No
     place, shortfall = own.place(size), own.tail_mean(size)
     var = float(own.values[place])
     excess = own.weights[:place] * (own.values[:place] - var) / size
-    variance = max(total(excess * excess) - total(excess) * total(excess) / len(values), 0.0)
+    variance = max(add_up(excess * excess) - add_up(excess) * add_up(excess) / len(values), 0.0)
     margin = NORMAL_975 * math.sqrt(variance) if high < math.inf else math.inf
     return Figures(
         mean,

@@ -18,6 +18,7 @@ from oprisk.simulation.steering import periods_of, walks_of
 
 _RAREST, _COMMONEST = 2.0**-12, 8.0  # of a rung: over the chance beyond VaR, and in a horizon
 _LARGEST_TILTED = 2.0  # a tilt sees no more in a loss than in one that is this many times as common as VaR
+_HEAVY = 0.4  # the share by which VaR grows when its chance falls fourfold, from which a tail counts as heavy
 _STEEPEST = 15.0  # of the log of a bin's tilt
 _SIGNIFICANT = 2.5  # standard errors
 _MOST_LEAN, _LEAST_LEAN = 2.0, 0.1  # standard deviations
@@ -68,18 +69,22 @@ class Ladder:
         return self.mass * np.append(np.cumsum((shares / self.masses)[::-1])[::-1], 0.0)[self.rung]
 
     def for_processes(self) -> Floats:
-        """A table that plants each process's own large losses, about as rare as its VaR. It adds up to 1, or 0."""
-        table = np.zeros_like(self.mass)
+        """A table that plants each process's own large losses, about as rare as its VaR. It adds up to at most 1.
+
+        A process has the more of it, the more its VaR moves with the chance of one such loss.
+        """
+        table, needs = np.zeros_like(self.mass), [0.0]
         for owner in np.unique(self.sites.owners[self.sites.owners >= 0]):
-            rows = self.sites.owners == owner
-            times = np.maximum(_as_large(self.sites.own[rows], self.mass[rows]), 1e-300) / self.tail
-            own = (
-                self.mass[rows]
-                * (times < 0.5 / self.tail)
-                / (np.sqrt(np.minimum(times, 1)) + (times / 3) ** 1.5)
+            mass, amounts = self.mass[rows := self.sites.owners == owner], self.sites.own[rows]
+            times = np.maximum(_as_large(amounts, mass), 1e-300) / self.tail
+            rare, common = (amounts[times >= least].max(initial=0.0) for least in (0.5, 2.0))
+            needs.append(
+                ((rare - common) / max(common + (mass * np.minimum(amounts, common)).sum(), rare, 1e-300))
+                ** 2
             )
-            table[rows] = own / max(own.sum(), 1e-300)
-        return table / max(table.sum(), 1e-300)
+            own = mass * (times < 0.5 / self.tail) / (np.sqrt(np.minimum(times, 1)) + (times / 3) ** 1.5)
+            table[rows] = needs[-1] * own / max(own.sum(), 1e-300)
+        return table / max(table.sum(), 1e-300) * min(math.sqrt(max(needs)) / _HEAVY, 1.0)
 
 
 def _root(rising: Callable[[Floats], Floats], wanted: Floats | float, most: Floats) -> Floats:
