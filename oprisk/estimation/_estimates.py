@@ -148,6 +148,7 @@ def drawn(
     maximum: _newton.Maximum,
     rng: np.random.Generator,
     reach: Callable[[Floats], Floats | None] | None = None,
+    *,
     height: float | None = None,
 ) -> Floats:
     """A point from the estimates' normal law, within the limits, at which the history can happen.

@@ -49,9 +49,8 @@ class Solution:
         """Values from the estimates' normal law, within the limits, under which the history can happen."""
         with np.errstate(all="ignore"):
             reach = self._along_ridge if self.likelihood.truncation else None
-            return self.likelihood.values(
-                drawn(self.likelihood, self.maximum, rng, reach, self.likelihood.data.single)
-            )
+            height = self.likelihood.value(self.maximum.x) if self.likelihood.data.single else None
+            return self.likelihood.values(drawn(self.likelihood, self.maximum, rng, reach, height=height))
 
     def _along_ridge(self, step: Floats) -> Floats | None:
         """The step, with the scale set so that the median excess moves in a straight line.

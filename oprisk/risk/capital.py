@@ -257,7 +257,7 @@ def capital(
     meter.finish()
     keep = max(_CURVE, needed(count, all_levels))
     if isinstance(tally, Sample):
-        ranked = tally.ranked(setting.steps, keep)
+        ranked = Ranked.of(tally.columns(setting.steps)[-1], tally.weights, keep)
         tail = ranked.as_if_plain(keep)
     else:
         tail = tally.totals(setting.steps)[:keep].copy()

@@ -18,7 +18,7 @@ from oprisk import _text
 from oprisk._checks import Floats
 from oprisk._core import add_up
 from oprisk.risk.figures import NORMAL_975, Interval, largest_of, mean_of, plain, span, tail_mean, tail_of
-from oprisk.risk.weighted import REACH, Ranked, size_of
+from oprisk.risk.weighted import size_of, worst_of
 
 SECTIONS = 20
 _STUDENT_975 = 2.093024054408263  # with 19 degrees of freedom
@@ -122,7 +122,7 @@ def _measures(loss: Weighted, level: float) -> list[_Measure]:
     """In the order of `MEASURES`. For VaR the centre is its mean over a band of levels."""
     values, weights = loss
     size, whole = size_of(len(values), level), add_up(weights)
-    ranked, mean = Ranked.of(values, weights, REACH * size), add_up(weights * values) / whole
+    ranked, mean = worst_of(values, weights, level), add_up(weights * values) / whole
     near, far = size * (1 - _BAND), size * (1 + _BAND)
     high, var, low = (float(ranked.values[ranked.place(own)]) for own in (near, size, far))
     band, shortfall = (

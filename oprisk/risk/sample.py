@@ -10,7 +10,7 @@ from oprisk._checks import Floats
 from oprisk.risk import weighted
 from oprisk.risk.figures import Figures
 from oprisk.risk.tally import Layout
-from oprisk.risk.weighted import REACH, Ranked, size_of
+from oprisk.risk.weighted import Ranked
 from oprisk.simulation import machine
 from oprisk.simulation.engine import Output
 
@@ -20,9 +20,11 @@ class Sample:
         self.layout, self.count = layout, 0
         self.instructions: set[str] = set()
         self._values, self._weights = np.empty((len(layout.times), layout.columns, 0)), np.empty(0)
-        self._figures: dict[tuple[int, float, int], list[Figures]] = {}
+        self._figures: dict[tuple[int, float], list[Figures]] = {}
+        self._worst: dict[tuple[int, float], Ranked] = {}
 
     def make_room(self, count: int) -> None:
+        """For this many in all, which must be in before any figure is asked for."""
         machine.require_memory(
             8 * count * (self.layout.columns * len(self.layout.times) + 8),
             f"A tail sample of {count:,} trajectories",
@@ -30,7 +32,7 @@ class Sample:
         )
         values, weights = np.empty((*self._values.shape[:2], count)), np.empty(count)
         values[..., : self.count], weights[: self.count] = self._values[..., : self.count], self.weights
-        self._values, self._weights = values, weights
+        self._values, self._weights, self._figures, self._worst = values, weights, {}, {}
 
     def add(self, output: Output) -> None:
         assert output.weights is not None
@@ -59,22 +61,19 @@ class Sample:
         """(columns, trajectories)"""
         return self._values[self.layout.times.index(steps), :, : self.count]
 
-    def ranked(self, steps: int, reach: float) -> Ranked:
-        """The totals."""
-        return Ranked.of(self.columns(steps)[-1], self.weights, reach)
-
     def worst(self, steps: int, level: float) -> Ranked:
-        """Those of them that the figures at this level rest on."""
-        return self.ranked(steps, REACH * size_of(self.count, level))
+        """The totals that the figures at this level rest on."""
+        if (steps, level) not in self._worst:
+            self._worst[steps, level] = weighted.worst_of(self.columns(steps)[-1], self.weights, level)
+        return self._worst[steps, level]
 
     def total(self, steps: int, level: float) -> Figures:
-        return weighted.figures_of(self.columns(steps)[-1], self.weights, level)
+        return weighted.figures_of(self.columns(steps)[-1], self.weights, level, self.worst(steps, level))
 
     def figures(self, steps: int, level: float) -> list[Figures]:
         """Of each column."""
-        if (key := (steps, level, self.count)) not in self._figures:
-            worst = self.worst(steps, level)
-            self._figures[key] = [
-                weighted.figures_of(own, self.weights, level, worst) for own in self.columns(steps)
-            ]
-        return self._figures[key]
+        if (steps, level) not in self._figures:
+            worst, parts = self.worst(steps, level), self.columns(steps)[:-1]
+            found = [weighted.figures_of(own, self.weights, level, worst=worst) for own in parts]
+            self._figures[steps, level] = [*found, self.total(steps, level)]
+        return self._figures[steps, level]

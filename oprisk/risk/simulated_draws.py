@@ -19,7 +19,6 @@ from oprisk.risk.sampling import Design, Sampling, chosen, given_count
 from oprisk.risk.setting import Meter, Setting
 from oprisk.risk.totals import require_room, totals
 from oprisk.risk.uncertainty_result import Uncertainty, middle
-from oprisk.risk.weighted import REACH, Ranked
 from oprisk.simulation.engine import Progress
 
 _BEYOND = 25  # trajectories beyond VaR for each draw's own VaR,
@@ -121,7 +120,10 @@ def _weighted(
     off, size = beyond - add_up(beyond) / len(beyond), weighted.size_of(len(values), level)
     spread = math.sqrt(add_up(off * off) * len(off) / (len(off) - 1))
     return _Simulated(
-        fitted, np.array(own) / luck, carried, Ranked.of(values, weights, REACH * size).interval(size, spread)
+        fitted,
+        np.array(own) / luck,
+        carried,
+        weighted.worst_of(values, weights, level).interval(size, spread),
     )
 
 

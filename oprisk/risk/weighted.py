@@ -14,7 +14,7 @@ from oprisk._checks import Floats, Ints
 from oprisk._core import add_up
 from oprisk.risk.figures import NORMAL_975, Figures, Interval, require_summable, tail_of
 
-REACH = 4  # times the weight beyond VaR: what its interval, and that of a difference, can need
+_REACH = 4  # times the weight beyond VaR: what its interval can need
 
 
 def size_of(count: int, level: float) -> float:
@@ -106,10 +106,16 @@ def mean_and_error(values: Floats, weights: Floats) -> tuple[float, float]:
     return mean, math.sqrt(add_up(off * off))
 
 
-def figures_of(values: Floats, weights: Floats, level: float, worst: Ranked | None = None) -> Figures:
-    """`worst` ranks the total, if this loss is a part of it."""
-    size = size_of(len(values), level)
-    own = Ranked.of(values, weights, REACH * size)
+def worst_of(values: Floats, weights: Floats, level: float) -> Ranked:
+    """Those that the figures at this level rest on."""
+    return Ranked.of(values, weights, _REACH * size_of(len(values), level))
+
+
+def figures_of(
+    values: Floats, weights: Floats, level: float, own: Ranked | None = None, worst: Ranked | None = None
+) -> Figures:
+    """`own` is their `worst_of`, if that is known; `worst` that of the total, if this loss is a part of it."""
+    size, own = size_of(len(values), level), own or worst_of(values, weights, level)
     (mean, error), (low, high) = mean_and_error(values, weights), own.interval(size)
     place, shortfall = own.place(size), own.tail_mean(size)
     var = float(own.values[place])

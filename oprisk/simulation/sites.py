@@ -4,19 +4,24 @@ These are guesses for the pilot to start from. A wrong one costs time, and leave
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk.model import Model
+from oprisk.model.dependence import Tie
 from oprisk.model.response import EventResponse, Response, responses
 from oprisk.model.schedule import ahead
 from oprisk.simulation.plan import Failures
 from oprisk.simulation.proposal import BINS, DEEP, EDGES, Site
 
 _MIDDLES = (EDGES[:-1] + EDGES[1:]) / 2
+_NONE = np.zeros(BINS)
 _USUALLY = 0.8  # of a process's events, the share in steps that would have one at twice its usual rate
+_BEYOND = 8  # deep bins past the last usual loss, in which a higher rate would give one
 
 
 class Sites(NamedTuple):
@@ -37,45 +42,70 @@ class Sites(NamedTuple):
     sizes: Floats
 
 
-class _Usual(NamedTuple):
-    """One process at its mean h, and at the mean multipliers of its rate and its amounts."""
+class _Row(NamedTuple):
+    """One site. `shared` is what other processes lose with its owner."""
+
+    site: Site
+    own: Floats
+    chance: float = 1.0
+    shared: Floats = _NONE
+    sizes: Floats = _NONE
+
+
+@dataclass(frozen=True)
+class _Usual:
+    """One process at its mean h, and at the mean multipliers of its rate and its amounts. Each u is a step's first."""
 
     response: Response
     h: float
     often: float
     large: float
 
-    @property
+    @cached_property
     def chance(self) -> float:
         own = self.response
         return float(own.chance(self.h, self.often) if isinstance(own, EventResponse) else own.chance(self.h))
 
-    def amounts(self, depth: Floats) -> Floats:
-        own = self.response
-        assert isinstance(own, EventResponse)
-        excess = own.amounts.at_depth(np.maximum(depth, 1e-9)) - own.threshold
+    @property
+    def _events(self) -> EventResponse:
+        assert isinstance(self.response, EventResponse)
+        return self.response
+
+    @cached_property
+    def _rate(self) -> float:
+        return max(float(self._events.rate(self.h, self.often)), 1e-300)
+
+    @cached_property
+    def mean(self) -> float:
+        """Of an ordinary amount."""
+        return float(self.amounts(np.arange(0.5, 32) / 32).mean())
+
+    def amounts(self, larger: Floats) -> Floats:
+        """Those that this share of the amounts pass."""
+        own = self._events
+        excess = own.amounts.at_depth(np.maximum(-np.log(larger), 1e-9)) - own.threshold
         return np.minimum(own.threshold + self.large * excess, own.cap)
 
     def largest(self, u: Floats) -> Floats:
-        own, u = self.response, np.minimum(u, 1.0)
-        if isinstance(own, EventResponse):
-            rate = max(float(own.rate(self.h, self.often)), 1e-300)
-            return np.where(u < self.chance, self.amounts(np.log(rate / u)), 0.0)
+        if isinstance(own := self.response, EventResponse):
+            return np.where(u < self.chance, self.amounts(u / self._rate), 0.0)
         loss = self.h + own.noise.isf(u)
         return np.where(loss > 0, np.minimum(own.threshold + loss, own.cap), 0.0)
 
     def others(self, u: Floats) -> Floats:
         """What the further events of a step add, beyond what they add at any uniform."""
-        own = self.response
-        if not isinstance(own, EventResponse) or own.law.at_most_one:
+        if not isinstance(own := self.response, EventResponse) or own.law.at_most_one:
             return 0 * u
         left = np.log1p(-np.minimum(u, _MIDDLES[-1])) - np.log1p(-min(self.chance, _MIDDLES[-1]))
         return self.mean * own.law.dispersion * np.maximum(left, 0.0)
 
-    @property
-    def mean(self) -> float:
-        """Of an ordinary amount."""
-        return float(self.amounts(-np.log(np.arange(0.5, 32) / 32)).mean())
+    def counted(self, u: Floats) -> Floats:
+        """The largest amount of a step whose events came from another stream."""
+        return self.amounts(u / max(self._rate / max(self.chance, 1e-300), 1.0))
+
+    def forced(self, from_top: Floats) -> Floats:
+        quiet = max(1 - self.chance, 1e-9)
+        return np.where(from_top < quiet, self.amounts(from_top / quiet), 0.0)
 
 
 def _usual(model: Model, steps: int) -> list[_Usual]:
@@ -92,72 +122,79 @@ def _usual(model: Model, steps: int) -> list[_Usual]:
     return list(map(_Usual, answers, h, often, large))
 
 
-def _within(span: int) -> Floats:
-    """Of each bin, its middle as a share of so many leading bytes; NaN beyond them."""
-    return np.where(np.arange(BINS) < DEEP - 1 + span, _MIDDLES * 256 / span, np.nan)
+def _over(span: int, amounts: Callable[[Floats], Floats]) -> Floats:
+    """By bin, where so many leading bytes are stretched to fill (0, 1)."""
+    within = DEEP - 1 + span
+    return np.append(amounts(_MIDDLES[:within] * 256 / span), _NONE[within:])
 
 
-def _rows(
-    model: Model, steps: int, failures: Failures
-) -> Iterator[tuple[Site, int, float, Floats, Floats, Floats]]:
-    n, usual, none = len(model.names), _usual(model, steps), np.zeros(BINS)
-    ties = model.dependence.ties if model.dependence else [None] * n
-    bytes_ = [tie.bytes if tie else (256, 256) for tie in ties]
-    shared, added = {}, {}
-    for group, members in enumerate(model.dependence.groups if model.dependence else ()):
-        shared[group] = {i: (1 - bytes_[i][1] / 256) * usual[i].largest(_MIDDLES) for i in members}
-        added[group] = sum(shared[group].values(), none)
-        ordinary = (
-            (1 - bytes_[i][0] / 256) * usual[i].others(_MIDDLES)
-            + (bytes_[i][1] - bytes_[i][0]) / 256 * usual[i].mean * (usual[i].chance > _MIDDLES)
-            for i in members
+def _alone(i: int, one: _Usual, span: int, steps: int, fails: range) -> Iterator[_Row]:
+    """In the steps in which a process takes its own stream."""
+    if span:
+        own = _over(span, one.largest)
+        yield _Row(Site(i, 0, 0, 0, steps), own, sizes=own + _over(span, one.others))
+    if span and fails:
+        yield _Row(Site(i, span - 1, 1, fails.start, fails.stop), _over(span, one.forced))
+
+
+def _joined(
+    i: int, one: _Usual, tie: Tie, stream: int, steps: int, fails: range, shared: Floats
+) -> Iterator[_Row]:
+    """In those in which it takes its group's: for its amounts too, or for their number alone."""
+    joins, sizes = tie.bytes
+    if sizes < 256:
+        yield _Row(Site(stream, 0, 0, 0, steps, i, sizes), one.largest(_MIDDLES), shared=shared)
+    if sizes < 256 and fails:
+        yield _Row(Site(stream, 255, 1, fails.start, fails.stop, i, sizes), one.forced(_MIDDLES))
+    if joins < sizes:
+        own, edge = _over(sizes - joins, one.counted), min(int(512 * one.chance), 255)
+        for low, high, share in ((0, edge, _USUALLY), (edge + 1, 255, 1 - _USUALLY))[: 1 + (edge < 255)]:
+            chance = min(256 * one.chance * share / (high + 1 - low), 1.0)
+            yield _Row(Site(i, joins, 0, 0, steps, stream, low, high), own, chance)
+        if fails:
+            yield _Row(Site(i, joins, 0, fails.start, fails.stop), own, 1 - one.chance)
+
+
+def _rows(model: Model, steps: int, failures: Failures) -> Iterator[tuple[int, _Row]]:
+    n, usual = len(model.names), _usual(model, steps)
+    spans = [
+        failures.get(name, (0, 0)) if own else (0, 0)
+        for name, own in zip(model.names, model.events, strict=True)
+    ]
+    fails = [range(begin, min(end, steps)) for begin, end in spans]
+    # A process of bare eq. 1 takes no part in its group.
+    ties = {
+        i: tie
+        for i, tie in enumerate(model.dependence.ties if model.dependence else ())
+        if tie and model.events[i]
+    }
+    for i, one in enumerate(usual):
+        yield from (
+            (i, row) for row in _alone(i, one, ties[i].bytes[0] if i in ties else 256, steps, fails[i])
         )
-        yield Site(n + group, 0, 0, 0, steps), -1, 0.0, none, none, sum(ordinary, added[group])
+    for group in {tie.group for tie in ties.values()}:
+        members = {i: tie.bytes for i, tie in ties.items() if tie.group == group}
+        shared = {i: (1 - sizes / 256) * usual[i].largest(_MIDDLES) for i, (_, sizes) in members.items()}
+        added = together = sum(shared.values(), _NONE)
+        for i, (joins, sizes) in members.items():
+            one, others = usual[i], np.maximum(together - shared[i], 0.0)
+            yield from ((i, row) for row in _joined(i, one, ties[i], n + group, steps, fails[i], others))
+            added = added + (1 - joins / 256) * one.others(_MIDDLES)
+            added += (sizes - joins) / 256 * one.mean * (one.chance > _MIDDLES)
+        yield -1, _Row(Site(n + group, 0, 0, 0, steps), _NONE, 0.0, sizes=added)
 
-    for i, (one, tie, (joins, sizes)) in enumerate(zip(usual, ties, bytes_, strict=True)):
 
-        def over(span: int, amounts: Callable[[Floats], Floats], among: float = 1.0) -> Floats:
-            u = _within(span) / among
-            return np.where(np.isnan(u), 0.0, amounts(np.nan_to_num(u, nan=1.0)))
-
-        def free(v: Floats, one: _Usual = one) -> Floats:
-            return one.amounts(-np.log(v))
-
-        begin, end = failures.get(model.names[i], (0, 0)) if model.events[i] else (0, 0)
-        end, quiet = min(end, steps), max(1 - one.chance, 1e-9)
-
-        def forced(u: Floats, quiet: float = quiet) -> Floats:
-            return np.where(u < quiet, free(np.minimum(u / quiet, 1.0)), 0.0)
-
-        if joins:
-            own = over(joins, one.largest)
-            yield Site(i, 0, 0, 0, steps), i, 1.0, own, own, own + over(joins, one.others)
-            if begin < end:
-                yield Site(i, joins - 1, 1, begin, end), i, 1.0, (own := over(joins, forced)), own, none
-        if tie and sizes < 256:
-            own, with_it = one.largest(_MIDDLES), added[tie.group] - shared[tie.group][i]
-            yield Site(n + tie.group, 0, 0, 0, steps, i, sizes), i, 1.0, own, own + with_it, none
-            if begin < end:
-                yield (
-                    Site(n + tie.group, 255, 1, begin, end, i, sizes),
-                    i,
-                    1.0,
-                    (own := forced(_MIDDLES)),
-                    own,
-                    none,
-                )
-        if tie and joins < sizes:
-            # The group's uniform decides whether there is an event; the more there are, the larger the largest.
-            events = max(float(one.response.rate(one.h)) * one.often / max(one.chance, 1e-300), 1.0)
-            own = over(sizes - joins, free, events)
-            edge = min(int(512 * one.chance), 255)
-            for low, high, share in ((0, edge, _USUALLY), (edge + 1, 255, 1 - _USUALLY))[: 1 + (edge < 255)]:
-                chance = min(256 * one.chance * share / (high + 1 - low), 1.0)
-                yield Site(i, joins, 0, 0, steps, n + tie.group, low, high), i, chance, own, own, none
-            if begin < end:
-                yield Site(i, joins, 0, begin, end), i, quiet, own, own, none
+def _widened(amounts: Floats) -> Floats:
+    """With a token amount in the deep bins just past a rare process's last loss, so that they are planted too."""
+    if not (losing := int(np.count_nonzero(amounts))):
+        return amounts
+    return np.where(
+        np.arange(BINS) < min(losing + _BEYOND, DEEP), np.maximum(amounts, amounts[losing - 1] / 2), amounts
+    )
 
 
 def sites_of(model: Model, steps: int, failures: Failures) -> Sites:
-    sites, *arrays = zip(*sorted(_rows(model, steps, failures), key=lambda row: row[0]), strict=True)
-    return Sites(list(sites), *map(np.array, arrays))
+    owners, rows = zip(*sorted(_rows(model, steps, failures), key=lambda found: found[1].site), strict=True)
+    sites, own, chances, shared, sizes = zip(*rows, strict=True)
+    widened = np.array(list(map(_widened, own)))
+    return Sites(list(sites), np.array(owners), np.array(chances), widened, widened + shared, np.array(sizes))

@@ -208,6 +208,8 @@ class Levels:
         return np.exp(shifted) * (1 + ((traces[:, :, 3] - 1) * leaps).sum(axis=1))
 
     def fitted(self, traces: Floats, weights: Floats) -> Leaning:
+        if not self.walks:
+            return self.guessed(0.0)
         shifts, jumps = np.average(self._years(traces), axis=0, weights=weights), traces[:, :, 3]
         shifts *= np.abs(shifts) > max(_LEAST_LEAN, _SIGNIFICANT / math.sqrt(effective(weights)))
         leaps = self.guessed(0.0).leaps

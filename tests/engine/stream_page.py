@@ -181,6 +181,16 @@ def known(model, name, t):
     return total
 
 
+def level_words(seed, k, kind, row, draw):
+    return philox(draw, 512 * row + k % 512, 3, k // 512, seed)[2 * (kind == "amounts") :][:2]
+
+
+def sums(seed, k, kind, row, draw):
+    """Both B of a draw, and 0 if it is a jump."""
+    w = level_words(seed, k, kind, row, draw)
+    return [sum(word.to_bytes(4, "little")) - 510 for word in w], w[1] & 0x01010303
+
+
 def level(model, kind, seed, k, i, t):
     """None if the process does not drift."""
     own, q = model.get("drift", {}).get(kind, {"processes": {}}), 0.006765875086793228
@@ -188,8 +198,7 @@ def level(model, kind, seed, k, i, t):
         return None
 
     def words(draw, row):
-        w = philox(draw, 512 * row + k % 512, 3, k // 512, seed)[2 * (kind == "amounts") :][:2]
-        return [sum(word.to_bytes(4, "little")) - 510 for word in w], w[1] & 0x01010303
+        return sums(seed, k, kind, row, draw)
 
     shared, y, ahead = own["shared"], [], 0.0
     slope = mine["covariance"] / shared["variance"] if shared["variance"] else 0
@@ -206,52 +215,60 @@ def level(model, kind, seed, k, i, t):
 
 
 def draws(model, seed, k, i, t):
-    """The first uniform of a step's events, a function for the others, and one for their own sizes or None."""
+    """A function from n to the uniform of a step's event n; and another for their own sizes, or None."""
 
-    def size(n):
-        w0, w1, w2, _ = philox(t, 512 * i + k % 512, 2**30 + n, k // 512, seed)
-        return -log((w2 % 256 * 2**44 + ((w0 + 2**32 * w1) >> 20) + 0.5) / 2**52)
+    def of(stream, first):
+        return lambda n: further_uniform(seed, k, stream, t, n) if n else first
 
     u = uniform(seed, k, i, t)
     for stream, group in enumerate(model.get("dependence", ()), len(model["processes"])):
         if tie := group.get(model["processes"][i]["name"]):
             joins, sizes = (256 - round(256 * tie[key]) for key in ("occurrence", "size"))
             if 256 * u >= joins:
-                further = functools.partial(further_uniform, seed, k, stream, t)
-                return uniform(seed, k, stream, t), further, size if 256 * u < sizes else None
+                own = of(i, (u - joins / 256) / ((sizes - joins) / 256)) if 256 * u < sizes else None
+                return of(stream, uniform(seed, k, stream, t)), own
             u /= joins / 256
-    return u, functools.partial(further_uniform, seed, k, i, t), None
+    return of(i, u), None
 
 
-def events(process, h, first, further, size, often, large):
+def depths(own, L, u, failing):
+    c, arrival, found = own["dispersion"] - 1, 0.0, []
+    for n in range(1) if own["at_most_one"] else itertools.count():
+        if own["at_most_one"]:
+            depth, hazard = min(L, 0) - log(u(n)), -log(max(1 - exp(min(L, 0)), 2**-53))
+        elif c:
+            arrival = min(arrival - log(1 - u(n)) / (exp(L) / c + n), 40)
+            depth, hazard = log(c) - log(exp(arrival, 1)), exp(L) / c * log(own["dispersion"])
+        else:
+            arrival -= log(1 - u(n))
+            depth, hazard = L - log(arrival), exp(L)
+        if depth <= 0:
+            break
+        found.append(depth)
+    return found or [max(-log(1 - u(0)) - hazard, 2**-53)] * failing
+
+
+def events(process, h, u, v, often, large, failing):
     """The sum of a step's amounts, from its `draws` and the log multipliers of its rate and its amounts."""
     own, threshold, x = process["events"], process["threshold"], process["noise"]["lam"] * h
     shift, cut = threshold * own["excess"], 0.0
     for width in (2.0 ** (-1 - 6 * digit) for digit in range(9) if threshold > shift):
         cut += width * sum(noise(own["severity"], cut + width * m) < threshold for m in range(1, 64))
-    L, c = (log(1 + x) if x > 0 else x) + log(own["frequency"]) + often, own["dispersion"] - 1
+    found = depths(own, (log(1 + x) if x > 0 else x) + log(own["frequency"]) + often, u, failing)
     total, arrival = 0.0, 0.0
-    for n in range(1) if own["at_most_one"] else itertools.count():
-        u = further(n) if n else first
-        if own["at_most_one"]:
-            depth = min(L, 0) - log(u)
-        elif c:
-            arrival = min(arrival - log(1 - u) / (exp(L) / c + n), 40)
-            depth = log(c) - log(exp(arrival, 1))
-        else:
-            arrival -= log(1 - u)
-            depth = L - log(arrival)
-        if depth <= 0:
-            break
-        amount = max(shift + noise(own["severity"], (size(n) if size else depth) + cut), threshold, 2**-1022)
+    for n, depth in enumerate(found):
+        if v:
+            arrival = min(arrival - log(1 - v(n)) / (len(found) - n), 36)
+        size = -log(-exp(-arrival, 1)) if v else depth
+        amount = max(shift + noise(own["severity"], size + cut), threshold, 2**-1022)
         if large is not None:
             amount = max(threshold + exp(large) * (amount - threshold), threshold, 2**-1022)
         total += amount
     return total
 
 
-def z(model, steps, seed, k):
-    """Of a model file's content, from no losses."""
+def z(model, steps, seed, k, failing=()):
+    """Of a model file's content, from no losses. Processes of the events form fail in the steps `failing`."""
     names = [process["name"] for process in model["processes"]]
     lost, totals = [[] for _ in names], [0.0] * len(names)
     for t in range(steps):
@@ -265,7 +282,12 @@ def z(model, steps, seed, k):
             if "events" in process:
                 often, large = (level(model, kind, seed, k, i, t) for kind in ("rate", "amounts"))
                 loss = events(
-                    process, h, *draws(model, seed, k, i, t), known(model, names[i], t) + (often or 0), large
+                    process,
+                    h,
+                    *draws(model, seed, k, i, t),
+                    known(model, names[i], t) + (often or 0),
+                    large,
+                    t in failing,
                 )
             else:
                 l = h + noise(process["noise"], -log(u))

@@ -91,8 +91,8 @@ def test_every_path_matches_the_definition(case, steps, seed, first):
 
 @pytest.mark.parametrize("counts", COUNTS.values(), ids=COUNTS)
 @pytest.mark.parametrize("occurrence", [0, 0.5])
-def test_the_screen_loses_no_event_at_any_multiplier(counts, occurrence):
-    """The multiplier sweeps every step of the bound. A failure turns the screen off, and leaves events as they are."""
+def test_the_screen_loses_no_event_at_any_multiplier(counts, occurrence, monkeypatch):
+    """The multiplier sweeps every step of the bound."""
     dates = np.datetime_as_string(np.datetime64("2024-01-01") + np.arange(240)).tolist()
     driver = {
         "name": "x",
@@ -101,17 +101,19 @@ def test_the_screen_loses_no_event_at_any_multiplier(counts, occurrence):
     }
     walk, tie = {"keep": 0.5, "move": 0.3, "jump": 0.3}, {"occurrence": occurrence, "size": occurrence}
 
-    def losses(frequency, failures=None):
-        bare = independent([0.2], EventLaw(noise.Exponential(1), frequency=frequency, **counts))
+    def losses(screen):
+        bare = independent([0.2], EventLaw(noise.Exponential(1), **counts))
         parts = {
             "drivers": [driver | {"centre": 1}],
             "drift": {"period": 9} | level("rate", walk, A={"usual": 0}),
         }
         model = with_parts(bare, dependence=[{"A": tie}], **parts)
-        return oprisk.simulate(model, 240, 2048, seed=1, paths=True, failures=failures).losses
+        if not screen:
+            monkeypatch.setattr("oprisk.simulation.parts._bounds", lambda _: bytes([255] * 32))
+        return oprisk.simulate(model, 240, 2048, seed=1, paths=True).losses
 
-    screened, unscreened, forced = losses(1), losses(1, {"A": (0, 240)}), losses(0, {"A": (0, 240)})
-    np.testing.assert_array_equal(np.where(screened > 0, screened, forced), unscreened)
+    screened, unscreened = losses(True), losses(False)
+    np.testing.assert_array_equal(screened, unscreened)
     assert 0.2 < np.mean(screened > 0) < 0.6
 
 

@@ -62,13 +62,12 @@ def test_events_match_the_page(seed, first):
         assert run.z[row].tolist() == stream_page.z(model.to_dict(), 15, seed, first + row)
 
 
-@pytest.mark.parametrize(("seed", "first"), [(0, 0), (2**64 - 59, 2**40 + 500)])
-def test_the_further_parts_match_the_page(seed, first):
+def with_every_part():
     counts = [{}, {"at_most_one": True}, {"dispersion": 2.5}, {}]
     laws = [oprisk.EventLaw(noise.Weibull(0.6, 3), excess=True, **own) for own in counts]
     walk = {"keep": 0.9, "move": 0.2, "jump": 1.0, "flutter": 0.2, "mean": 0.1, "variance": 0.1}
     own, volume = walk | {"covariance": -0.05}, {"2023-12-01": 1.0, "2024-01-09": 0.0, "2024-01-12": 3.0}
-    model = with_parts(
+    return with_parts(
         independent([0.8, 0.5, 2, 1.5], laws, threshold=0.5),
         effects={
             "weekday": {"A": [2, 1, 1, 3, 1, 0.5, 0.2]},
@@ -82,9 +81,14 @@ def test_the_further_parts_match_the_page(seed, first):
         drift={"period": 2} | level("rate", walk, A=own, C={}) | level("amounts", walk, B=own, C={}),
         dependence=[{name: {"occurrence": 0.7, "size": 0.3} for name in group} for group in ("AC", "BD")],
     )
-    run = oprisk.simulate(model, 36, 30, seed, first=first)
+
+
+@pytest.mark.parametrize(("seed", "first"), [(0, 0), (2**64 - 59, 2**40 + 500)])
+def test_the_further_parts_match_the_page(seed, first):
+    model = with_every_part()
+    run = oprisk.simulate(model, 36, 30, seed, first=first, failures=dict.fromkeys("ABCD", (20, 36)))
     for row in (0, 29):
-        assert run.z[row].tolist() == stream_page.z(model.to_dict(), 36, seed, first + row)
+        assert run.z[row].tolist() == stream_page.z(model.to_dict(), 36, seed, first + row, range(20, 36))
 
 
 def test_figures_and_digest_match_the_page():

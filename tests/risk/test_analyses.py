@@ -7,7 +7,7 @@ from scipy import stats
 
 import oprisk
 from oprisk import noise
-from oprisk.risk import controls
+from oprisk.risk import savings
 from oprisk.risk.differences import _HALVES, MEASURES
 from oprisk.risk.figures import figures_of
 
@@ -105,8 +105,8 @@ def test_a_bad_change_is_refused_with_the_remedy(changes, message):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_controls_match_full_runs_of_each_case(sign, monkeypatch):
     model, options = MODEL.replace(J=sign * MODEL.J), SMALL | {"level": 0.995, "trajectories": 20_000}
-    simulated, totals = [], controls.totals
-    monkeypatch.setattr(controls, "totals", lambda *a: simulated.append(len(a[2])) or totals(*a))
+    simulated, totals = [], savings.totals
+    monkeypatch.setattr(savings, "totals", lambda *a: simulated.append(len(a[2])) or totals(*a))
     found = oprisk.rank_controls(model, **options, change=0.05)
     assert (sum(simulated) < 2 * 20_000) == (sign > 0)  # only the worst run again, where that is exact
     cases = [(control.saving, {"theta": {control.process: -1.05}}) for control in found.ranking]

@@ -36,8 +36,11 @@ def test_a_cluster_gives_the_bits_of_a_local_run(client):
     for model in (MODEL, MODEL.replace(cap=0.01), MODEL.replace(events=events)):  # the second is full of ties
         here, there = (oprisk.capital(model, **OPTIONS, **more, client=c) for c in (None, client))
         assert there.to_dict() == here.to_dict()
-    here, there = (oprisk.what_if(MODEL, **OPTIONS, failures={"2": (0, 5)}, client=c) for c in (None, client))
-    assert there.to_dict() == here.to_dict()
+    assert here.sampling == "tail"
+    for sampling in ("plain", "tail"):
+        changes = {"failures": {"2": (0, 5)}, "sampling": sampling}
+        here, there = (oprisk.what_if(MODEL, **OPTIONS, **changes, client=c) for c in (None, client))
+        assert there.to_dict() == here.to_dict()
 
 
 def test_only_the_model_goes_out_and_only_summaries_come_back(client, example_fit, monkeypatch):
@@ -49,7 +52,7 @@ def test_only_the_model_goes_out_and_only_summaries_come_back(client, example_fi
 
     monkeypatch.setattr(client, "submit", lambda *task, **k: sent.append(task) or submit(*task, **k))
     monkeypatch.setattr(tally.Tally, "merge", spying_merge)
-    oprisk.capital(example_fit, 2, trajectories=1_600_000, seed=1, client=client)
+    oprisk.capital(example_fit, 2, trajectories=1_600_000, seed=1, client=client, sampling="plain")
     assert {(task[0], task[1].setting.history) for task in sent} == {(batches.tally_range, None)}
     assert len(sizes) == len(sent) > 4
     assert sum(sizes) < 1_600_000 * 5 / 20
