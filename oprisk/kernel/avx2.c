@@ -114,7 +114,7 @@ INLINE picker lanes_of(const uint32_t *cell) {
 }
 INLINE words pick_bytes(const uint8_t *row, picker lanes) {
     __m256i four[4]; /* a broadcast from memory needs no shuffle. Each reads three bytes too many */
-    UNROLL for (int n = 0; n < 4; n++) four[n] = (__m256i)_mm256_broadcast_ss((const float *)(row + lanes.at[n]));
+    UNROLL for (int n = 0; n < 4; n++) four[n] = _mm256_set1_epi32(*(int *)memcpy(&(int){0}, row + lanes.at[n], 4));
     const __m256i low = _mm256_blend_epi32(four[0], four[1], 0x0C), high = _mm256_blend_epi32(four[2], four[3], 0xC0);
     return (words)_mm256_blend_epi32(low, high, 0xF0) & 255;
 }

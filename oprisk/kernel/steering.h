@@ -79,7 +79,7 @@ RARE void plant(const Network *net, const Block *b) {
     Steering *s = b->steering;
     uint8_t *leads = b->leads + (size_t)(b->t & 1) * net->streams * LANES;
     for (size_t stream = 0; stream < (size_t)net->streams; stream++)
-        if (s->touched[stream]) memset(s->planted + stream * LANES, s->touched[stream] = 0, LANES);
+        if (s->touched[stream]) memset(s->planted + stream * LANES, 0, LANES), s->touched[stream] = 0;
     int16_t *list = s->wheel + b->t % WHEEL, later = -1, again[LANES];
     while (*list >= 0) {
         int count = 0;

@@ -119,7 +119,7 @@ def run_plan(
     count, steps, n = len(indices), int(times[-1]), len(plan.processes)
     job = _core.Job(plan, seed, indices, times, instructions, threads)
     machine.require_memory(
-        8 * count * n * (len(times) + steps * paths) + job.workspace_bytes(),
+        8 * count * (n * (len(times) + steps * paths) + job.traces()) + job.workspace_bytes(),
         f"{count:,} trajectories of {n} processes" + (f", kept at each of {steps:,} steps," if paths else ""),
         "Ask for fewer at a time (`first` continues a run), keep fewer times, or use oprisk.capital, which streams.",
     )

@@ -23,6 +23,7 @@ from oprisk.simulation.ways import Ladder, Leaning, Levels, Tilt, effective
 
 FEWEST = 4 * BLOCK  # trajectories of the shortest pilot
 _SHORT, _LONGEST = 2 * BLOCK, 64 * BLOCK  # runs of a pilot
+_TRACED = 2**22  # trajectories times pairs of traces in one of them: 64 MB
 _SPENT = 0.05  # of the trajectories that 1% will take, beyond which a pilot starts no further run
 PLAIN = 0.125  # so no weight is above 8
 _OWN = 0.25  # for the processes' own tails
@@ -193,7 +194,8 @@ class Case:
             found = self.run(tables_of(pilot.proposal(mix), self.model, self.steps, watch), indices)
             (mix, variance), spent = pilot.refitted(mix, found), spent + len(indices)
             ahead = min(variance * (196 * _elasticity(found, tails[0])) ** 2, 4 * (most or math.inf))
-            if spent >= 4 * unit and (len(indices) >= _LONGEST or not spent < _SPENT * ahead):
+            longest = min(_LONGEST, _TRACED // (len(watch.sites) + 2 * len(pilot.levels.walks)))
+            if spent >= 4 * unit and (spent > longest or not spent < _SPENT * ahead):
                 return Tuned(pilot.proposal(mix), (1 / tails[0] - 1) / max(variance, 0.1))
 
     def is_served(self, given: Proposal, own: Proposal, tail: float) -> bool:

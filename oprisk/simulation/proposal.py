@@ -152,7 +152,7 @@ def _sound(part: Part) -> bool:
         and len(codes) <= DEEP + (site.lead if site.mirrored else 255 - site.lead)
         and 0 <= site.begin < site.end < 2**32
         and 0 <= site.low <= site.high <= 255
-        and (not part.tilted or (site.begin, site.end) == (0, part.codes[0][0].end))
+        and (not part.tilted or site == Site(site.stream, 0, 0, 0, part.codes[0][0].end))
         for site, codes in part.codes
     )
     leans = (lean.leap >= 0 and max(map(abs, lean[2:5])) <= MOST_SHIFT for lean in part.leans)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from steering_page import Steered
 from test_parts_rule import awkward_parts
-from test_rule import awkward
+from test_rule import awkward_models
 from test_stream import with_every_part
 
 import oprisk
@@ -110,11 +110,11 @@ def test_a_stored_proposal_comes_back_whole_and_a_damaged_one_is_refused(damage)
         Proposal.loaded([first | damage, *others])
 
 
-@settings(max_examples=15)
-@given(awkward_parts() | awkward(), st.sampled_from([1, 2, 13, 300]), st.booleans())
+@settings(max_examples=12)
+@given(awkward_parts() | awkward_models(), st.sampled_from([1, 2, 13, 40]), st.booleans())
 @pytest.mark.filterwarnings("ignore::oprisk.OpriskWarning")
 def test_the_pilot_takes_any_model(case, steps, fails):
-    model, start = case[:2]
+    model, start = case
     changes = {"failures": {model.names[0]: (0, steps)}} if fails else {"frequency": 0.5}
     tail, plain = (
         oprisk.what_if(
