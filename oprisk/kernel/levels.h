@@ -72,11 +72,15 @@ INLINE void draw_levels(const Network *net, uint32_t block, int first, int lanes
                     if (row < (int)n) {
                         x = LOAD(reals, levels[kind] + last + here) + x + walk->shift;
                         x = smaller(larger(x, all_reals(LOWEST_LEVEL)), all_reals(HIGHEST_LEVEL));
-                        if (kind == OF_AMOUNTS) x = own_exp(x, all_reals(0.0));
                     }
                     STORE(reals, levels[kind] + own, x);
                 }
             }
+        }
+        /* In a pass of its own, so that several overlap. */
+        for (int lane = 0; draw && row < (int)n && walks[OF_AMOUNTS].drifts && lane < lanes; lane += WIDTH) {
+            double *level = levels[OF_AMOUNTS] + (size_t)row * lanes + lane;
+            STORE(reals, level, own_exp(LOAD(reals, level), all_reals(0.0)));
         }
     }
 }
