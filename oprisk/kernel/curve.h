@@ -2,7 +2,7 @@
 #ifndef OPRISK_CURVE_H
 #define OPRISK_CURVE_H
 
-enum { LINEAR, PARETO, POWER, TABLE };
+enum { LINEAR, PARETO, POWER, TABLE, DIRECT };
 
 /* Every e that the stream can give lies between these. */
 #define TABLE_FIRST 0x1p-53

@@ -63,11 +63,12 @@ INLINE reals exponent_at(const Curve *curve, reals e) {
 
 INLINE reals curve_at(const Curve *curve, reals e) {
     if (curve->kind == LINEAR) return curve->a * e;
+    if (curve->kind == DIRECT) return curve->a * piecewise_cubic(curve->table, e);
     return curve->a * own_exp(exponent_at(curve, e), all_reals(curve->kind == PARETO));
 }
 
 /* Whether `exponent_at` is long. Vectors then take it in a pass of its own, so that several of them overlap. */
-INLINE int is_long(const Noise *noise) { return !noise->spliced && noise->body.kind >= POWER; }
+INLINE int is_long(const Noise *noise) { return !noise->spliced && (noise->body.kind == POWER || noise->body.kind == TABLE); }
 INLINE reals from_exponent(const Noise *noise, reals x) { return noise->body.a * own_exp(x, all_reals(0.0)); }
 
 /* The noise whose survival probability is exp(-e). */
@@ -75,7 +76,7 @@ INLINE reals noise_at(const Noise *noise, reals e) {
     const Curve *body = &noise->body, *tail = &noise->tail;
     if (!noise->spliced) return curve_at(body, e);
     const reals edge = all_reals(noise->splice_e), beyond = e - edge;
-    if (body->kind == LINEAR || tail->kind == LINEAR)
+    if (body->kind == LINEAR || body->kind == DIRECT || tail->kind == LINEAR)
         return where_less(e, edge, curve_at(body, e), noise->splice + curve_at(tail, beyond));
     /* The same, with one exponential for both. */
     reals power = own_exp(where_less(e, edge, exponent_at(body, e), tail->b * beyond),

@@ -10,7 +10,7 @@ import numpy as np
 from oprisk import _checks, _special
 from oprisk._checks import Floats, frozen, positive
 from oprisk.errors import InputError
-from oprisk.noise._curves import NODES, cubics
+from oprisk.noise._curves import DIRECT, NODES, Curve, cubics
 from oprisk.noise._tabulated import Tabular
 
 # -log of the share of amounts that are larger. Part of the stored form, so they never change.
@@ -32,7 +32,7 @@ _ALONG = (NODES - DEPTHS[_PIECE]) / np.diff(DEPTHS)[_PIECE]
 @functools.lru_cache(maxsize=256)
 def _table(amounts: tuple[float, ...]) -> Floats:
     y = _special.log(np.array(amounts))
-    return cubics(np.maximum.accumulate(y[_PIECE] + _ALONG * np.diff(y)[_PIECE]))
+    return cubics(np.maximum.accumulate(_special.exp(y[_PIECE] + _ALONG * np.diff(y)[_PIECE])))
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,9 +65,9 @@ class Averaged(Tabular):
         near, far = (self.amounts[k] for k in np.searchsorted(DEPTHS, [16, 20]))
         return 4 / math.log(far / near) if far > near else np.inf
 
-    @property
-    def _table(self) -> Floats:
-        return _table(self.amounts)
+    def _curve(self) -> Curve:
+        """A table of the amounts themselves, which spares the engine an exponential for each event."""
+        return Curve(DIRECT, self.scale, 1.0, _table(self.amounts))
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"amounts": list(self.amounts)}

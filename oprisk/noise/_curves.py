@@ -1,4 +1,4 @@
-"""Quantile functions in the four forms that the engine can evaluate.
+"""Quantile functions in the five forms that the engine can evaluate.
 
 The argument is e = -log(survival probability). Laws without a closed form use a table of monotone
 cubics. Only + - * / sqrt and `_special` are used here, so a table is the same on every machine.
@@ -12,7 +12,7 @@ import numpy as np
 from oprisk import _special
 from oprisk._checks import Floats, frozen
 
-LINEAR, PARETO, POWER, TABLE = range(4)  # as in kernel/curve.h
+LINEAR, PARETO, POWER, TABLE, DIRECT = range(5)  # as in kernel/curve.h
 LOG_2 = 0.6931471805599453
 
 # 32 equal pieces between powers of two, over every e that the stream can give.
@@ -22,7 +22,7 @@ NO_TABLE = frozen(np.zeros((1, 4)))
 
 
 class Curve(NamedTuple):
-    """xi = a e, a (exp(b e) - 1), a e^b or a exp(b table(e)), by `kind`."""
+    """xi = a e, a (exp(b e) - 1), a e^b, a exp(b table(e)) or a table(e), by `kind`."""
 
     kind: int
     a: float

@@ -1,7 +1,6 @@
 """Any frozen scipy.stats law, as a table that is stored with the model."""
 
 import functools
-from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -28,24 +27,17 @@ def _describe(law: Any) -> str:
 
 
 class Tabular(Law):
-    """A law whose log quantile is a table of cubics, times a `scale`."""
+    """A law whose quantile, or its log, is a table of cubics, times a `scale`."""
 
     scale: float
 
-    @property
-    @abstractmethod
-    def _table(self) -> Floats: ...
-
-    def _curve(self) -> Curve:
-        return Curve(TABLE, self.scale, 1.0, self._table)
-
     def _locate(self, x: Floats) -> tuple[Floats, Floats]:
         """-log Pr[xi > x], and the log of the density."""
-        table = self._table
-        y = np.log(x / self.scale)
+        kind, _, _, table = self._curve()
+        y = np.log(x / self.scale) if kind == TABLE else x / self.scale
         inside = np.clip(y, table[0, 0], table[-1, 0])
         e, slope = invert(table, inside)
-        logpdf = -e - inside - np.log(self.scale * np.maximum(slope, 1e-300))
+        logpdf = -e - inside * (kind == TABLE) - np.log(self.scale * np.maximum(slope, 1e-300))
         return np.select([y < inside, y > inside], [0, np.inf], e), np.where(y == inside, logpdf, -np.inf)
 
     def _logsf(self, x: Floats) -> Floats:
@@ -113,9 +105,8 @@ class Tabulated(Tabular):
     def tail_index(self) -> float:
         return 1 / self.tail_shape if self.tail_shape > 0 else np.inf
 
-    @property
-    def _table(self) -> Floats:
-        return _table(self.log_quantiles)
+    def _curve(self) -> Curve:
+        return Curve(TABLE, self.scale, 1.0, _table(self.log_quantiles))
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"log_quantiles": list(self.log_quantiles)}

@@ -118,7 +118,7 @@ def averaged_values(amounts):
     y = (
         a[k] + (x - d[k]) / (d[k + 1] - d[k]) * (a[k + 1] - a[k]) for x, k in zip(NODES, pieces, strict=True)
     )
-    return list(itertools.accumulate(y, max))
+    return list(itertools.accumulate(map(exp, y), max))
 
 
 def table(y, e, x=NODES):
@@ -159,7 +159,7 @@ def noise(law, e):
         case {"law": "tabulated", "log_quantiles": stored, "scale": scale}:
             return scale * exp(table([y * 2**-30 for y in stored], e))
         case {"law": "averaged", "amounts": amounts, "scale": scale}:
-            return scale * exp(table(averaged_values(tuple(amounts)), e))
+            return scale * table(averaged_values(tuple(amounts)), e)
     s = -log(law["tail_probability"])
     return noise(law["body"], e) if e < s else noise(law["body"], max(s, 2**-53)) + noise(law["tail"], e - s)
 
