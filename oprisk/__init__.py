@@ -34,7 +34,7 @@ _HOME = {
     "run": "job",
     # The results, for annotations.
     "Backtest": "validation",
-    "Capital": "risk.capital",
+    "Capital": "risk.capital_result",
     "Comparison": "validation",
     "Controls": "risk.controls",
     "Diagnosis": "diagnostics",
@@ -74,8 +74,8 @@ if TYPE_CHECKING:
     from oprisk.reading import read_losses as read_losses
     from oprisk.record.rerun import Rerun as Rerun
     from oprisk.record.rerun import rerun as rerun
-    from oprisk.risk.capital import Capital as Capital
     from oprisk.risk.capital import capital as capital
+    from oprisk.risk.capital_result import Capital as Capital
     from oprisk.risk.controls import Controls as Controls
     from oprisk.risk.controls import rank_controls as rank_controls
     from oprisk.risk.figures import Figures as Figures

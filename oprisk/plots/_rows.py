@@ -9,7 +9,7 @@ from oprisk._text import percent
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, PALE, Target
 from oprisk.plots._words import short
-from oprisk.risk.capital import Breakdown
+from oprisk.risk.capital_result import Breakdown
 from oprisk.risk.controls import Controls
 from oprisk.risk.figures import Interval
 from oprisk.risk.uncertainty_result import Uncertainty

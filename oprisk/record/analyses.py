@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from oprisk.risk.capital import Capital, CapitalRequest
+from oprisk.risk.capital import CapitalRequest
+from oprisk.risk.capital_result import Capital
 from oprisk.risk.controls import ControlsRequest
 from oprisk.risk.forecast import ForecastRequest
 from oprisk.risk.request import Request, Shared

@@ -13,7 +13,8 @@ from oprisk.model.links import links
 from oprisk.model.part_words import part_sentences
 from oprisk.model.words import coupling_lines, form_words, part_lines
 from oprisk.record.analyses import FURTHER
-from oprisk.risk.capital import Capital, CapitalRequest
+from oprisk.risk.capital import CapitalRequest
+from oprisk.risk.capital_result import Capital
 from oprisk.risk.controls import Controls
 from oprisk.risk.forecast import Forecast
 from oprisk.risk.request import Request

@@ -15,7 +15,7 @@ from oprisk.history import LossHistory
 from oprisk.record import manifest as record
 from oprisk.record import tables
 from oprisk.record.contents import Contents
-from oprisk.risk.capital import Capital
+from oprisk.risk.capital_result import Capital
 from oprisk.simulation.engine import Progress
 
 FIT_TOLERANCE = 1e-4  # relative; the fit uses libm and BLAS, whose last bits differ between machines

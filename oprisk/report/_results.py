@@ -21,7 +21,7 @@ from oprisk.report._parts import (
     share,
     step,
 )
-from oprisk.risk.capital import Breakdown
+from oprisk.risk.capital_result import Breakdown
 from oprisk.risk.figures import Figures, tail_of
 from oprisk.risk.weighted import Ranked
 

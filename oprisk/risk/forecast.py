@@ -17,8 +17,7 @@ from oprisk.risk.figures import mean_of, tail_of
 from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import Result, Row
 from oprisk.risk.setting import Meter, Origin, Source, checked_count, setting_of
-from oprisk.risk.totals import row_sums
-from oprisk.simulation.engine import Progress, checked_times
+from oprisk.simulation.engine import Progress, checked_times, row_sums
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _TRAJECTORIES, _POINTS = 20_000, 24

@@ -101,7 +101,7 @@ def gathered(
     levels: Sequence[float],
     meter: Meter,
     *,
-    passes: float = 1,
+    passes: int = 1,
     others: bool = True,
 ) -> Gathered:
     """`steps` and the first of `levels` are the main ones. `meter` is told to expect `passes` times the count.
@@ -115,7 +115,7 @@ def gathered(
     )
     while count > found.count:
         found.make_room(count)
-        meter.total = max(meter.total, before + int(count * passes))
+        meter.total = max(meter.total, before + count * passes)
         work.add_to(found, range(found.count, count), meter)
         if precision is not None:
             count = min(most, _next_count(found, steps, levels, precision, others))

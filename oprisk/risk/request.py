@@ -13,7 +13,7 @@ from oprisk.risk.setting import Origin, Source
 from oprisk.simulation.engine import Progress
 
 if TYPE_CHECKING:
-    from oprisk.risk.capital import Capital
+    from oprisk.risk.capital_result import Capital
 
 
 class Shared(NamedTuple):

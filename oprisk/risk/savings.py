@@ -21,7 +21,8 @@ from oprisk.risk.differences import (
 from oprisk.risk.figures import Interval, figures_of, plain, tail_of
 from oprisk.risk.sample import Sample
 from oprisk.risk.setting import Meter, Setting
-from oprisk.risk.totals import require_room, row_sums, totals
+from oprisk.risk.totals import require_room, totals
+from oprisk.simulation.engine import row_sums
 
 Stronger = Callable[[Sequence[int]], Model]  # the model in which these processes have a stronger control
 _ALONE = 12  # a trajectory on its own costs about as much as this many in a block

@@ -2,18 +2,12 @@
 
 import numpy as np
 
-from oprisk import _core
 from oprisk._checks import Floats, Ints
 from oprisk.risk.batches import batch_size, ranges
 from oprisk.risk.setting import Meter, Setting
 from oprisk.simulation import machine
+from oprisk.simulation.engine import row_sums
 from oprisk.simulation.plan import Plan
-
-
-def row_sums(z: Floats) -> Floats:
-    """From left to right, as `capital` adds them; NumPy's order depends on its version and the layout."""
-    n = z.shape[1]
-    return _core.add_columns(z, np.arange(n, dtype=np.int64), np.array([0, n], dtype=np.int64))[:, 0]
 
 
 def require_room(count: int) -> None:

@@ -132,6 +132,12 @@ def run_plan(
     return Output(z, losses, weights)
 
 
+def row_sums(z: Floats) -> Floats:
+    """From left to right, as `capital` adds them; NumPy's order depends on its version and the layout."""
+    n = z.shape[1]
+    return _core.add_columns(z, np.arange(n, dtype=np.int64), np.array([0, n], dtype=np.int64))[:, 0]
+
+
 def simulate(
     model: Model,
     steps: int,

@@ -14,7 +14,7 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk.model import Model
-from oprisk.simulation.engine import BLOCK, MAX_TRAJECTORIES, Output
+from oprisk.simulation.engine import BLOCK, MAX_TRAJECTORIES, Output, row_sums
 from oprisk.simulation.plan import Failures
 from oprisk.simulation.proposal import BINS, CHANCES, WHOLE, Part, Proposal, coded
 from oprisk.simulation.sites import sites_of
@@ -25,13 +25,13 @@ FEWEST = 4 * BLOCK  # trajectories of the shortest pilot
 _SHORT, _LONGEST = 2 * BLOCK, 64 * BLOCK  # runs of a pilot
 _TRACED = 2**22  # trajectories times pairs of traces in one of them: 64 MB
 _SPENT = 0.05  # of the trajectories that 1% will take, beyond which a pilot starts no further run
-PLAIN = 0.125  # so no weight is above 8
+_TO_ONE_PERCENT = 196  # standard errors in VaR itself, when its 95% interval is 1% either way
+_PLAIN = 0.125  # so no weight is above 8
 _OWN = 0.25  # for the processes' own tails
 _SPREAD = 0.1  # over all the rungs, and
 _TILTED = 0.1  # for the tilt, whatever the pilot saw: it cannot see a way that makes 1% of the tail
 _YEARS = 60  # bad years that a fit rests on
 _FIRST = MAX_TRAJECTORIES // 2  # no run reaches these, so the pilot's luck is not the run's
-
 _ENOUGH = 4.0  # times the variance under a case's own proposal, up to which another's will do for it
 
 
@@ -68,9 +68,10 @@ class _Pilot:
                 [_TILTED * bool(len(self.tilt.rows))],
             ]
         )
-        self.free = 1 - PLAIN - self.own.sum() - self.floors.sum()
+        self.free = 1 - _PLAIN - self.own.sum() - self.floors.sum()
 
     def first(self) -> _Mix:
+        """A normal total is centred on its VaR by a surprise of about -log(tail) - 1.5. The levels take some."""
         surprise = max(-math.log(self.tails[0]) - 1.5, 0.5)
         of_levels = surprise * min(self.levels.spread * 2, 0.5)
         shares = self.floors * (1 + self.free / self.floors.sum())
@@ -82,28 +83,19 @@ class _Pilot:
         if not first:
             alone, leaning = alone + leaning, 0 * leaning
         sites, periods = self.sites.sites, self.levels.periods
-        parts = [
-            Part(
-                int(table.sum() * WHOLE + 0.01),
-                False,
-                coded(sites, table * (1e6 / table.max())),
-                periods,
-                leans,
-            )
-            for table, leans in (
-                (self.ladder.table(alone) + self.own, ()),
-                (self.ladder.table(leaning), first),
-            )
-            if table.any()
-        ]
-        tilt = coded(sites, self.tilt.table(np.maximum(mix.slopes, 0.01)))
-        parts.append(Part(int(mix.shares[-1] * WHOLE + 0.01), True, tilt, periods, second))
+        ladders = self.ladder.table(alone) + self.own, self.ladder.table(leaning)
+        ways = [(own.sum(), False, own * (1e6 / max(own.max(), 1e-300))) for own in ladders]
+        ways.append((mix.shares[-1], True, self.tilt.table(np.maximum(mix.slopes, 0.01))))
+        parts = (
+            Part(int(share * WHOLE + 0.01), tilted, coded(sites, table), periods, leans)
+            for (share, tilted, table), leans in zip(ways, ((), first, second), strict=True)
+        )
         return Proposal(tuple(part for part in parts if part.share and part.codes))
 
     def refitted(self, mix: _Mix, run: Output) -> tuple[_Mix, float]:
         """With the variance of a trajectory's estimate of the chance beyond VaR, over that chance squared."""
         assert run.weights is not None
-        bad = np.array([_bad(run.z[:, -1].sum(axis=1), run.weights[:, 0], tail) for tail in self.tails])
+        bad = np.array([_bad(row_sums(run.z[:, -1]), run.weights[:, 0], tail) for tail in self.tails])
         if not bad[0].any():
             return mix, math.inf
         rows, sites = bad.any(axis=0), len(self.sites.sites)
@@ -112,7 +104,7 @@ class _Pilot:
         walks = traces[:, 2 * sites :].reshape(len(traces), -1, 4)
         rungs = self.ladder.ratios(deepest)
         own = np.pad(self.own / CHANCES / [[site.cells] for site in self.sites.sites], ((0, 0), (0, 1)))
-        fixed = PLAIN + own[np.arange(sites), deepest].sum(axis=1)
+        fixed = _PLAIN + own[np.arange(sites), deepest].sum(axis=1)
         # Further levels count for less.
         owed = bad / np.maximum(bad.sum(axis=1, keepdims=True), 1e-300) ** 2 * len(run.z)
         cost = owed[0] + owed[1:].sum(axis=0) / 16
@@ -155,7 +147,7 @@ def _bad(totals: Floats, weights: Floats, tail: float) -> Floats:
 def _elasticity(run: Output, tail: float) -> float:
     """The relative change of VaR for one of the chance beyond it."""
     assert run.weights is not None
-    totals = run.z[:, -1].sum(axis=1)
+    totals = row_sums(run.z[:, -1])
     high, low = (
         totals[_bad(totals, run.weights[:, 0], tail * times) > 0].min(initial=math.inf) for times in (0.5, 2)
     )
@@ -193,7 +185,9 @@ class Case:
             indices = range(_FIRST + spent, _FIRST + spent + max(spent, unit))
             found = self.run(tables_of(pilot.proposal(mix), self.model, self.steps, watch), indices)
             (mix, variance), spent = pilot.refitted(mix, found), spent + len(indices)
-            ahead = min(variance * (196 * _elasticity(found, tails[0])) ** 2, 4 * (most or math.inf))
+            ahead = min(
+                variance * (_TO_ONE_PERCENT * _elasticity(found, tails[0])) ** 2, 4 * (most or math.inf)
+            )
             longest = min(_LONGEST, _TRACED // (len(watch.sites) + 2 * len(pilot.levels.walks)))
             if spent >= 4 * unit and (spent > longest or not spent < _SPENT * ahead):
                 return Tuned(pilot.proposal(mix), (1 / tails[0] - 1) / max(variance, 0.1))
@@ -217,5 +211,5 @@ class Case:
             found = self.run(tables._replace(parts=parts), indices)
             assert found.weights is not None
             weights.append(found.weights[:, 0])
-        bad = _bad(found.z[:, -1].sum(axis=1), weights[0], tail)
+        bad = _bad(row_sums(found.z[:, -1]), weights[0], tail)
         return bool((bad * weights[1]).sum() <= _ENOUGH * (bad * weights[0]).sum())

@@ -283,3 +283,20 @@ def test_the_flag_chooses_the_sampling(cli, tmp_path):
 def test_a_sample_too_large_for_memory_is_refused_with_the_way_out():
     with pytest.raises(oprisk.InputError, match="sample plainly"):
         oprisk.capital(events([0.5], EventLaw(HEAVY)), STEPS, trajectories=10**12, seed=1)
+
+
+def test_the_pilot_gives_the_same_proposal_when_the_last_bits_of_its_arithmetic_differ(
+    example_fit, monkeypatch
+):
+    """As they do between processors and versions of NumPy."""
+    cases = [(example_fit, STEPS), bad_level()[:2], tied_and_dispersed()[:2], (oprisk.paper.model(), 365)]
+
+    def digests():
+        return [oprisk.capital(*case, 0.999, 4096, seed=1, sampling="tail").digest for case in cases]
+
+    usual = digests()
+    for name in ("exp", "expm1", "log", "log1p"):
+        monkeypatch.setattr(
+            np, name, functools.partial(lambda exact, x: exact(x) * (1 + 2.0**-51), getattr(np, name))
+        )
+    assert digests() == usual
