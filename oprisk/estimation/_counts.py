@@ -131,8 +131,10 @@ class CountLikelihood:
         columns = [side.sign * (self.linked(side.quantity, points) - side.bound) for side in self.sides]
         if self.free:
             columns += [points[:, -1] - _EXCESS[0], _EXCESS[1] - points[:, -1]]
-        h = np.array([(self._drive(x) + self.data.offset)[self._walls] for x in points])
-        return np.column_stack([*columns, -h - _FEWEST / max(self.data.sizes.sum(), 1)])
+        if self._walls.any():
+            h = np.array([(self._drive(x) + self.data.offset)[self._walls] for x in points])
+            columns.append(-h - _FEWEST / max(self.data.sizes.sum(), 1))
+        return np.column_stack(columns) if columns else np.empty((len(points), 0))
 
 
 @dataclass(frozen=True, eq=False)

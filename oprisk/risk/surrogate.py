@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from oprisk._checks import Floats, frozen
+from oprisk._checks import Floats, Ints, frozen
 from oprisk.model import Model
 from oprisk.model.drift import KEEP, Level
 from oprisk.model.events import AmountLaw, EventLaw
@@ -33,6 +33,14 @@ def _counter(model: Model) -> Model:
         tuple(own and replace(own, severity=_ONE, excess=True) for own in model.events),
     )
     return model._with(events=events, threshold=frozen(np.zeros(n)), cap=frozen(np.full(n, np.inf)))
+
+
+def _bare(model: Model, rows: Ints) -> Model:
+    """These processes alone, with their couplings and no further part."""
+    kept = {name: vars(model)[name][rows] for name in ("theta", "threshold", "cap")}
+    kept |= {name: vars(model)[name][np.ix_(rows, rows)] for name in ("J", "t_star")}
+    kept |= {name: tuple(vars(model)[name][i] for i in rows) for name in ("names", "noise", "events")}
+    return model._with(**kept, J_choices=(), calendar=None, drift=None, drivers=(), dependence=None)
 
 
 def _excess(law: EventLaw | None, threshold: float) -> Floats:
@@ -61,13 +69,20 @@ class Surrogate:
         return setting.run(setting.plan(model), range(count), (setting.steps,), Meter(None, count)).z[:, 0]
 
     def _seen(self, model: Model) -> Floats:
-        """The events of a few horizons. The engine runs a block whole, so it runs one for a part of the horizon."""
-        setting, count = self.setting, self._count(_SHORT)
+        """The events of a few horizons, in the processes that have a coupling, and without the further parts."""
+        rows, count = np.flatnonzero((model.t_star + model.t_star.T).any(axis=0)), self._count(_SHORT)
+        setting, seen = replace(self.setting, past=self.setting.past[:, rows]), np.zeros(len(model.names))
+        plan = setting.plan(_counter(_bare(model, rows)))
+        # The engine runs a block whole, so it runs one for a part of the horizon where it can.
         settled, part = 2 * int(setting.model.t_star.max()), setting.steps * count // BLOCK
-        if not 0 < part < setting.steps - settled:
-            return self._z(model, count).sum(axis=0)
-        z = setting.run(setting.plan(model), range(BLOCK), (settled, settled + part), Meter(None, BLOCK)).z
-        return (z[:, 1] - z[:, 0]).sum(axis=0)
+        if 0 < part < setting.steps - settled:
+            z = setting.run(plan, range(BLOCK), (settled, settled + part), Meter(None, BLOCK)).z
+            seen[rows] = (z[:, 1] - z[:, 0]).sum(axis=0)
+        else:
+            seen[rows] = (
+                setting.run(plan, range(count), (setting.steps,), Meter(None, count)).z[:, 0].sum(axis=0)
+            )
+        return seen
 
     def _count(self, least: int) -> int:
         """Horizons under a year take more trajectories."""
@@ -90,8 +105,7 @@ class Surrogate:
         """Each process's expected events, up to a factor that all the models share."""
         rates = _quiet_rates(model)
         if model.t_star.any():
-            bare = _counter(model)._with(calendar=None, drift=None, drivers=(), dependence=None)
-            seen = self._seen(bare)
+            seen = self._seen(model)
             rates = np.where(
                 model.t_star.any(axis=1), seen + _FEW * rates / np.maximum(self._quiet, 1e-300), rates
             )
