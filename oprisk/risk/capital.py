@@ -88,7 +88,8 @@ def capital(
     layout = Layout(len(names), columns, tuple(sorted(times)), keep_total=_CURVE)
 
     work = Work(replace(setting, steps=max(times)), setting.model, {}, threads, batch, client)
-    choice = chosen(setting, sampling, given, (), all_levels, times)
+    kept = 0 if precision else layout.columns * len(times)
+    choice = chosen(setting, sampling, given, (), all_levels, times, kept=kept)
     work, meter = replace(work, proposal=choice.proposal), Meter(progress, 0)
     length = Length.of(choice, given, precision, layout)
     tally = gathered(work, layout, length, setting.steps, all_levels, meter, passes=2 if setting.basis else 1)

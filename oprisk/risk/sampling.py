@@ -16,6 +16,7 @@ from oprisk.simulation.steering import Tables
 
 TAIL, PLAIN = "tail", "plain"
 _PAYS = 3.0  # the least gain: a steered trajectory can cost this many plain ones
+_ROOM = 2**31  # bytes. It decides bits, so it does not follow the machine
 
 Case: TypeAlias = tuple[Model, Failures]
 
@@ -80,8 +81,13 @@ def chosen(
     cases: Sequence[Case] = (),
     levels: Iterable[float] = (),
     horizons: Sequence[int] = (),
+    *,
+    kept: int | None = None,
 ) -> Choice:
-    """One proposal for all the `cases`, by default the setting's model. `most` trajectories will follow."""
+    """One proposal for all the `cases`, by default the setting's model. `most` trajectories will follow.
+
+    A sample is sure to hold `kept` numbers for each of them: by default one for each process, and the total.
+    """
     if isinstance(sampling, tuple) and sampling and isinstance(sampling[0], Design):
         return Choice(name_of(sampling), sampling[0].proposal)
     named = sampling is not None
@@ -90,6 +96,10 @@ def chosen(
         return Choice(PLAIN)
     if most is not None and most < pilot.FEWEST:
         return Choice(TAIL, None, f"its pilot needs more than the {most:,} trajectories asked for", named)
+    held = 8 * (most or 0) * (len(setting.model.names) + 1 if kept is None else kept)
+    if held > _ROOM and not named:  # a count that was meant for plain sampling, which streams
+        why = f"{most:,} weighted trajectories would take {held / 2**30:,.0f} GB, and far fewer give 1%"
+        return Choice(TAIL, None, why)
     tails = [1 - level for level in dict.fromkeys([setting.level, *levels])]
 
     def piloted(case: Case, steps: int) -> pilot.Case:

@@ -224,6 +224,19 @@ def test_where_it_would_not_pay_the_sampling_is_plain_and_says_so(rate, options,
     ] == [[True], []]
 
 
+def test_a_count_too_large_to_hold_streams_plainly_unless_the_tail_is_asked_for(monkeypatch):
+    monkeypatch.setattr("oprisk.risk.sampling._ROOM", 8 * 2 * 9000)
+    model = events([1.0], EventLaw(HEAVY))
+    run = functools.partial(oprisk.capital, model, STEPS, seed=1)
+    many = run(trajectories=9001)
+    assert many.digest == run(trajectories=9001, sampling="plain").digest
+    assert "9,001 weighted trajectories would take" in " ".join(many.summary().split())
+    assert run(trajectories=9000, horizons=[2]).sampling == "plain"
+    assert "tail-sampled" not in oprisk.what_if(model, STEPS, 0.999, 9001, 1, amounts=2).summary()
+    for options in ({"trajectories": 9000}, {"sampling": "tail"}, {"precision": 0.05}):
+        assert run(**{"trajectories": 9001} | options).sampling == "tail"
+
+
 def test_a_var_at_a_cap_or_at_zero_is_exact():
     capped = events([0.001], EventLaw(HEAVY)).replace(cap=0.5)
     assert oprisk.capital(capped, STEPS, seed=1).total.value_at_risk_interval == (0.5, 0.5)
@@ -282,7 +295,7 @@ def test_the_flag_chooses_the_sampling(cli, tmp_path):
 
 def test_a_sample_too_large_for_memory_is_refused_with_the_way_out():
     with pytest.raises(oprisk.InputError, match="sample plainly"):
-        oprisk.capital(events([0.5], EventLaw(HEAVY)), STEPS, trajectories=10**12, seed=1)
+        oprisk.capital(events([0.5], EventLaw(HEAVY)), STEPS, trajectories=10**12, seed=1, sampling="tail")
 
 
 def test_the_pilot_gives_the_same_proposal_when_the_last_bits_of_its_arithmetic_differ(
