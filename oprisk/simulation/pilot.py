@@ -30,6 +30,8 @@ _PLAIN = 0.125  # so no weight is above 8
 _OWN = 0.25  # for the processes' own tails
 _SPREAD = 0.1  # over all the rungs, and
 _TILTED = 0.1  # for the tilt, whatever the pilot saw: it cannot see a way that makes 1% of the tail
+_LEVEL = 0.03  # and for each way in which a level can do it alone
+_FLAT = 0.01  # the slope of a tilt that does next to nothing
 _YEARS = 60  # bad years that a fit rests on
 _FIRST = MAX_TRAJECTORIES // 2  # no run reaches these, so the pilot's luck is not the run's
 _ENOUGH = 4.0  # times the variance under a case's own proposal, up to which another's will do for it
@@ -43,7 +45,7 @@ class Tuned(NamedTuple):
 
 
 class _Mix(NamedTuple):
-    """`shares` are of the rungs, the same again under the first leaning, and the tilt under the second."""
+    """`shares` are of the levels alone, the rungs, those under the first leaning, and the tilt under the second."""
 
     shares: Floats
     slopes: Floats
@@ -60,9 +62,10 @@ class _Pilot:
         self.levels = Levels(model, steps, losses / max(losses.sum(), 1e-300))
         self.own = self.ladder.for_processes() * _OWN * (n > 1)
         rungs = self.ladder.open / max(self.ladder.open.sum(), 1)
-        leaning = bool(self.levels.walks)
+        leaning, self.alone = bool(self.levels.walks), self.levels.alone() if len(self.tilt.rows) else []
         self.floors = np.concatenate(
             [
+                [_LEVEL] * len(self.alone),
                 _SPREAD * rungs * (1 - leaning / 2),
                 _SPREAD * rungs * leaning / 2,
                 [_TILTED * bool(len(self.tilt.rows))],
@@ -79,16 +82,20 @@ class _Pilot:
         return _Mix(shares, self.tilt.as_rare(surprise - of_levels), leanings)
 
     def proposal(self, mix: _Mix) -> Proposal:
-        (alone, leaning), (first, second) = np.split(mix.shares[:-1], 2), map(self.levels.leans, mix.leanings)
+        upright, leaning = np.split(mix.shares[len(self.alone) : -1], 2)
+        first, second, *others = map(self.levels.leans, [*mix.leanings, *self.alone])
         if not first:
-            alone, leaning = alone + leaning, 0 * leaning
+            upright, leaning = upright + leaning, 0 * leaning
         sites, periods = self.sites.sites, self.levels.periods
-        ladders = self.ladder.table(alone) + self.own, self.ladder.table(leaning)
+        ladders = self.ladder.table(upright) + self.own, self.ladder.table(leaning)
         ways = [(own.sum(), False, own * (1e6 / max(own.max(), 1e-300))) for own in ladders]
-        ways.append((mix.shares[-1], True, self.tilt.table(np.maximum(mix.slopes, 0.01))))
+        ways.append((mix.shares[-1], True, self.tilt.table(np.maximum(mix.slopes, _FLAT))))
+        ways += [
+            (share, True, self.tilt.table(0 * mix.slopes + _FLAT)) for share in mix.shares[: len(others)]
+        ]
         parts = (
             Part(int(share * WHOLE + 0.01), tilted, coded(sites, table), periods, leans)
-            for (share, tilted, table), leans in zip(ways, ((), first, second), strict=True)
+            for (share, tilted, table), leans in zip(ways, ((), first, second, *others), strict=True)
         )
         return Proposal(tuple(part for part in parts if part.share and part.codes))
 
@@ -110,17 +117,19 @@ class _Pilot:
         cost = owed[0] + owed[1:].sum(axis=0) / 16
         shares, slopes, (first, second) = mix
 
+        alone = [self.levels.ratios(walks, leaning) for leaning in self.alone]
+
         def columns() -> Floats:
             leaned = [self.levels.ratios(walks, leaning) for leaning in (first, second)]
             return np.column_stack(
-                [rungs, rungs * leaned[0][:, None], self.tilt.ratios(sums, slopes) * leaned[1]]
+                [*alone, rungs, rungs * leaned[0][:, None], self.tilt.ratios(sums, slopes) * leaned[1]]
             )
 
         ratios = columns()
         for _ in range(2):
             # A power of 1 is cross entropy. With 2 it would be the variance itself, which a few years would rule.
             each = bad[0][:, None] * ratios * shares / (fixed + ratios @ shares)[:, None] ** 1.5
-            if (weights := _tempered(each[:, :-1].sum(axis=1))) is not None:
+            if (weights := _tempered(each[:, len(alone) : -1].sum(axis=1))) is not None:
                 first = self.levels.fitted(walks, weights)
             if (weights := _tempered(each[:, -1])) is not None:
                 slopes, second = self.tilt.fitted(sums, weights), self.levels.fitted(walks, weights)

@@ -23,6 +23,8 @@ _STEEPEST = 15.0  # of the log of a bin's tilt
 _SIGNIFICANT = 2.5  # standard errors
 _MOST_LEAN, _LEAST_LEAN = 2.0, 0.1  # standard deviations
 _LEAST_LEAP, _MOST_LEAPS = 0.02, 0.8
+_FAR, _AIM = 3.0, 2.5  # standard deviations: of a rare move, and of the shift that makes it common
+_ALONE = 0.3  # what such a move must add to the usual total, to count as a way to a bad year by itself
 
 
 def effective(weights: Floats) -> float:
@@ -191,6 +193,14 @@ class Levels:
         reach = np.append(shares, 1.0)[[row for _, row in self.walks]]
         self._spreads, self._jumps = reach * spreads, reach * [walk.jump - walk.move for walk in walks]
         self.spread = math.hypot(*self._spreads)
+        jumps = np.array([walk.jump * (walk.jump > walk.move) for walk in walks])
+        self._adds = reach * np.expm1(np.minimum(_FAR * np.array([spreads, jumps]), 50))
+
+    def alone(self) -> list[Leaning]:
+        """A drift and a jump, where one could make a bad year by itself. A pilot seldom sees those of one process."""
+        (drifts, jumps), none = np.where(self._adds > _ALONE, self._adds, 0.0), np.zeros(len(self.walks))
+        found = [Leaning(_AIM * drifts**2 / np.linalg.norm(drifts**2), none)] if drifts.any() else []
+        return found + ([Leaning(none, _MOST_LEAPS * jumps / jumps.sum())] if jumps.any() else [])
 
     def guessed(self, size: float) -> Leaning:
         """Shifts of this size together, and leaps, each by how far it moves the total."""

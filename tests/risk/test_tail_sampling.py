@@ -93,6 +93,20 @@ def test_intervals_cover_the_exact_figures_and_each_trajectory_is_worth_dozens(c
     assert theirs > 25 * ours
 
 
+@pytest.mark.parametrize(
+    ("moves", "heaviest"), [({"variance": 1.0}, 0.1), ({"move": 0.01, "jump": 1.6}, 0.4)]
+)
+def test_a_level_that_makes_a_few_bad_years_by_itself_is_reached(moves, heaviest):
+    """A's large losses make most of the tail. The rest must not come as a few years of great weight."""
+    walk = dict.fromkeys(["move", "jump", "flutter", "mean", "variance", "covariance"], 0) | {"keep": 0.999}
+    gauge = {"noise": 1, "usual": 0, "centre": 0, "low": -9, "high": 9, "gain": 1}
+    drift = {"period": 10, "amounts": {"shared": walk, "processes": {"B": walk | moves | gauge}}}
+    model = events([0.5, 1.0], [EventLaw(HEAVY), EventLaw(noise.Constant(1))], drift=drift)
+    for seed in range(4):
+        ranked = oprisk.capital(model, STEPS, 0.999, 200_000, seed, basis="today")._ranked
+        assert ranked.weights[: ranked.place(200)].max() < heaviest
+
+
 def test_the_forced_events_of_a_failure_are_reached():
     """With at most one event a step, a process that always fails has one in each."""
     model = events([0.02], EventLaw(HEAVY, at_most_one=True))
