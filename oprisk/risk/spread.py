@@ -42,6 +42,7 @@ class Spread:
     Attributes:
         fitted, carried: VaR, the mean and the shortfall, of the fitted model and of the mix of all the draws.
         carried_interval: the error of the mix's VaR from the number of draws.
+        mixing: the variance of the factor by which the fitted model's events vary together.
     """
 
     fitted: list[float]
@@ -49,13 +50,14 @@ class Spread:
     carried_interval: list[float]
     draws: list[float]
     variants: list[Variant]
+    mixing: float
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self) | {"variants": [variant._asdict() for variant in self.variants]}
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
-        *lists, _ = keys = [field.name for field in fields(cls)]
+        *lists, _, _ = keys = [field.name for field in fields(cls)]
         _files.known_keys("the spread", document, keys)
         variants = [Variant(**own) for own in document["variants"]]
         return cls(
@@ -64,6 +66,7 @@ class Spread:
                 own._replace(value_at_risk=_checks.real("value_at_risk", own.value_at_risk))
                 for own in variants
             ],
+            mixing=_checks.real("mixing", document["mixing"]),
         )
 
 
@@ -133,4 +136,5 @@ def spread_of(
             Variant(change, process, surrogate.sum_of(model).quantile(tail))
             for change, process, model in _variants(fit, setting.model)
         ],
+        surrogate.mixing,
     )

@@ -138,6 +138,10 @@ class Surrogate:
         mixing = (totals / unit).var() - events.mean(axis=0) @ (mean / unit) ** 2
         return counts, size, max(float(mixing), 0.0), weights
 
+    @property
+    def mixing(self) -> float:
+        return self._simulated[2]
+
     @staticmethod
     def _curves(model: Model, size: Floats) -> Floats:
         excess = np.array(list(map(_excess, model.events, model.threshold.tolist())))

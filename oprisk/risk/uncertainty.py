@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 DRAWS = 200
 _FEWEST_DRAWS = 40  # below this, 2.5% of the draws is less than one
 _ROUGH = 1.25  # the ratio of the simulated VaR to the surrogate's, beyond which that misses something
+_WILD = 1.0  # the variance of its common factor, beyond which it matches that VaR only by luck
 
 
 def parameter_uncertainty(
@@ -101,7 +102,7 @@ def _scaled(
         )
     ]
     own = scales[0] * np.array(spread.draws)
-    found = (*earlier, *_of_surrogate(fitted, spread.fitted[0]))
+    found = (*earlier, *_of_surrogate(fitted, spread))
     issue(found)
     rests_on = tuple(one._replace(value_at_risk=scales[0] * one.value_at_risk) for one in spread.variants)
     return Uncertainty(
@@ -128,14 +129,17 @@ def _beside(value: float, end: float, error: float, sign: int) -> float:
     return max(value + sign * math.sqrt((end - value) * (end - value) + error * error), 0.0)
 
 
-def _of_surrogate(fitted: Figures, var: float) -> list[OpriskWarning]:
-    low, high = fitted.value_at_risk_interval
-    if low / _ROUGH <= var <= high * _ROUGH:
+def _of_surrogate(fitted: Figures, spread: Spread) -> list[OpriskWarning]:
+    (low, high), var = fitted.value_at_risk_interval, spread.fitted[0]
+    if not low / _ROUGH <= var <= high * _ROUGH:
+        why = f"whose VaR is {_text.amount(var)} against the simulated {_text.amount(fitted.value_at_risk)}"
+    elif spread.mixing > _WILD:
+        why = "which cannot follow levels that vary as much as these"
+    else:
         return []
     message = (
-        f"The interval comes from a simpler stand-in for the model, whose VaR is {_text.amount(var)} against the "
-        f"simulated {_text.amount(fitted.value_at_risk)}, so it is only a guide. To simulate the draws instead, "
-        "call parameter_uncertainty(fit, draws=fit.sample_models(200, seed))."
+        f"The interval comes from a simpler stand-in for the model, {why}, so it is only a guide. To simulate the "
+        "draws instead, call parameter_uncertainty(fit, draws=fit.sample_models(200, seed))."
     )
     return [OpriskWarning("rough_interval", message)]
 

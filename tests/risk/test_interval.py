@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import outside_ledgers
+import pandas as pd
 import pytest
 from ledgers_of_amounts import LIGHT, LOGNORMAL, PARETO, STEADY, amounts, codes, fitted, history, true_var
 from scipy import stats
@@ -125,6 +126,19 @@ def test_a_stand_in_that_misses_the_model_says_so():
         for cap in (None, 50_000)
     )
     assert ["rough_interval" in codes(own) for own in found] == [False, True]
+
+
+def test_wild_levels_make_the_interval_rough_at_every_seed():
+    rng = np.random.default_rng(1)
+    counts = rng.poisson(np.repeat(np.exp(2.2 * rng.standard_normal(20)), 365) / 50)
+    days = np.repeat(np.datetime64("2005-01-01") + np.arange(len(counts)), counts)
+    fit = oprisk.fit(
+        oprisk.read_losses(pd.DataFrame({"date": days, "amount": rng.lognormal(9, 1, len(days))}))
+    )
+    for seed in range(4):
+        assert "rough_interval" in codes(
+            oprisk.parameter_uncertainty(fit, trajectories=4096, seed=seed, draws=40)
+        )
 
 
 def test_a_history_too_short_for_the_level_is_named():
