@@ -210,7 +210,8 @@ cdef class Job:
         cdef size_t lanes = LANES, sites = self.proposal.n_sites, ratios = lanes * self.proposal.n_parts * 8
         s.proposal = &self.proposal
         s.planted, s.touched = take(cursor, self.net.streams * lanes), take(cursor, self.net.streams)
-        s.lanes, s.found = <uint32_t *> take(cursor, sites * (lanes + 16) * 4), <int *> take(cursor, sites * sizeof(int))
+        s.lanes = <uint32_t *> take(cursor, sites * (lanes + 16) * 4)
+        s.found = <int *> take(cursor, sites * sizeof(int))
         s.cells = <double *> take(cursor, ratios)
         s.shifted = <double *> take(cursor, ratios)
         s.leaps = <double *> take(cursor, ratios)
