@@ -18,7 +18,7 @@ from oprisk import _text
 from oprisk._checks import Floats
 from oprisk._core import add_up
 from oprisk.risk.figures import NORMAL_975, Interval, largest_of, mean_of, plain, span, tail_mean, tail_of
-from oprisk.risk.weighted import size_of, worst_of
+from oprisk.risk.weighted import mean_and_moves, size_of, variance_of_sum, worst_of
 
 SECTIONS = 20
 _STUDENT_975 = 2.093024054408263  # with 19 degrees of freedom
@@ -102,13 +102,6 @@ def difference(base: Replicates, changed: Replicates) -> Difference:
     return Difference(*fields)
 
 
-class Weighted(NamedTuple):
-    """One loss in a tail sample."""
-
-    values: Floats
-    weights: Floats
-
-
 class _Measure(NamedTuple):
     """`centre` is what the `moves` of the trajectories add up to, and `flip` what one of them typically can."""
 
@@ -118,20 +111,18 @@ class _Measure(NamedTuple):
     flip: float
 
 
-def _measures(loss: Weighted, level: float) -> list[_Measure]:
-    """In the order of `MEASURES`. For VaR the centre is its mean over a band of levels."""
-    values, weights = loss
-    size, whole = size_of(len(values), level), add_up(weights)
-    ranked, mean = worst_of(values, weights, level), add_up(weights * values) / whole
+def weighted_measures(values: Floats, weights: Floats, level: float) -> list[_Measure]:
+    """Of one loss in a tail sample, in the order of `MEASURES`. VaR's centre is its mean over a band of levels."""
+    size, ranked = size_of(len(values), level), worst_of(values, weights, level)
     near, far = size * (1 - _BAND), size * (1 + _BAND)
     high, var, low = (float(ranked.values[ranked.place(own)]) for own in (near, size, far))
     band, shortfall = (
         (far * ranked.tail_mean(far) - near * ranked.tail_mean(near)) / (far - near),
         ranked.tail_mean(size),
     )
-    off, worth = weights * (values - mean) / whole, ranked.worth(size)
+    (mean, moves), worth = mean_and_moves(values, weights), ranked.worth(size)
     return [
-        _Measure(mean, mean, off, add_up(np.abs(off)) / whole),
+        _Measure(mean, mean, moves, add_up(np.abs(moves)) / add_up(weights)),
         _Measure(
             var,
             band,
@@ -144,7 +135,7 @@ def _measures(loss: Weighted, level: float) -> list[_Measure]:
     ]
 
 
-def weighted_difference(base: Weighted, changed: Weighted, level: float, coupled: bool) -> Difference:
+def weighted_difference(base: list[_Measure], changed: list[_Measure], coupled: bool) -> Difference:
     """Each interval comes from how differently the trajectories move the two cases. Small changes need two more things.
 
     The difference of two VaRs is then that of one trajectory, and says little of its own error. Its mean over a band
@@ -155,13 +146,10 @@ def weighted_difference(base: Weighted, changed: Weighted, level: float, coupled
     which says that the losses of a source changed.
     """
     fields: list[Any] = []
-    for one, other in zip(_measures(base, level), _measures(changed, level), strict=True):
+    for one, other in zip(base, changed, strict=True):
         apart, value, centre = other.moves - one.moves, other.value - one.value, other.centre - one.centre
-        variance, flip = (
-            add_up(apart * apart) - add_up(apart) * add_up(apart) / len(apart),
-            float(np.abs(apart).max()),
-        )
+        variance, flip = variance_of_sum(apart, len(apart)), float(np.abs(apart).max())
         flip = max(flip, one.flip) if coupled and flip else flip
-        margin = NORMAL_975 * math.sqrt(max(variance, 0.0) + _UNSEEN * flip * flip)
+        margin = NORMAL_975 * math.sqrt(variance + _UNSEEN * flip * flip)
         fields += [value, (min(centre, value) - margin, max(centre, value) + margin)]
     return Difference(*fields)

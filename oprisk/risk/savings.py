@@ -8,7 +8,6 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.model import Model
-from oprisk.risk import differences
 from oprisk.risk.batches import Work
 from oprisk.risk.differences import (
     MEASURES,
@@ -17,6 +16,7 @@ from oprisk.risk.differences import (
     difference,
     replicates_of,
     weighted_difference,
+    weighted_measures,
 )
 from oprisk.risk.figures import Interval, figures_of, plain, tail_of
 from oprisk.risk.sample import Sample
@@ -56,6 +56,7 @@ class Weighted:
             sample.columns(steps),
         )
         self.figures, self.worst = sample.total(steps, level), sample.worst(steps, level)
+        self.measures = weighted_measures(self.columns[-1], self.weights, level)
 
     def _simulate(self, case: Model) -> Floats:
         if case == self.work.model:
@@ -65,8 +66,8 @@ class Weighted:
         )
 
     def _saved(self, after: Floats, coupled: bool) -> Saving:
-        changed, base = (differences.Weighted(own, self.weights) for own in (after, self.columns[-1]))
-        return Saving.of(weighted_difference(changed, base, self.work.setting.level, coupled))
+        changed = weighted_measures(after, self.weights, self.work.setting.level)
+        return Saving.of(weighted_difference(changed, self.measures, coupled))
 
     def saving(self, case: Model) -> Saving:
         return self._saved(self._simulate(case)[-1], True)

@@ -22,6 +22,12 @@ def size_of(count: int, level: float) -> float:
     return tail_of(count, level).size
 
 
+def variance_of_sum(terms: Floats, count: int) -> float:
+    """Over `count` trajectories, of which those that are not among the `terms` add 0."""
+    whole = add_up(terms)
+    return max(add_up(terms * terms) - whole * whole / count, 0.0)
+
+
 def _falling(values: Floats) -> Ints:
     """Among equal ones the earlier comes first. The stable sort is the slower, so only ties call for it."""
     order = np.argsort(-values)
@@ -80,9 +86,8 @@ class Ranked:
         """
         margin = 0.0
         for _ in range(2):
-            weights = self.weights[: self.place(size + margin) + 1]
-            variance = add_up(weights * weights) - add_up(weights) * add_up(weights) / self.count
-            margin = NORMAL_975 * max(math.sqrt(max(variance, 0.0)), spread)
+            variance = variance_of_sum(self.weights[: self.place(size + margin) + 1], self.count)
+            margin = NORMAL_975 * max(math.sqrt(variance), spread)
         low = float(self.values[self.place(size + margin)]) if size + margin < self.reached[-1] else 0.0
         return low, float(self.values[self.place(size - margin)]) if margin < size else math.inf
 
@@ -98,12 +103,11 @@ class Ranked:
         return self.values[np.minimum(np.searchsorted(self.reached, sizes, "right"), len(self.values) - 1)]
 
 
-def mean_and_error(values: Floats, weights: Floats) -> tuple[float, float]:
-    """The weights are scaled to add up to 1, which takes their own noise out of the mean."""
+def mean_and_moves(values: Floats, weights: Floats) -> tuple[float, Floats]:
+    """With how far each trajectory moves it. The weights are scaled to add up to 1, which takes out their own noise."""
     whole = add_up(weights)
     mean = add_up(weights * values) / whole
-    off = weights * (values - mean) / whole
-    return mean, math.sqrt(add_up(off * off))
+    return mean, weights * (values - mean) / whole
 
 
 def worst_of(values: Floats, weights: Floats, level: float) -> Ranked:
@@ -116,12 +120,12 @@ def figures_of(
 ) -> Figures:
     """`own` is their `worst_of`, if that is known; `worst` that of the total, if this loss is a part of it."""
     size, own = size_of(len(values), level), own or worst_of(values, weights, level)
-    (mean, error), (low, high) = mean_and_error(values, weights), own.interval(size)
+    (mean, moves), (low, high) = mean_and_moves(values, weights), own.interval(size)
+    error = math.sqrt(add_up(moves * moves))
     place, shortfall = own.place(size), own.tail_mean(size)
     var = float(own.values[place])
     excess = own.weights[:place] * (own.values[:place] - var) / size
-    variance = max(add_up(excess * excess) - add_up(excess) * add_up(excess) / len(values), 0.0)
-    margin = NORMAL_975 * math.sqrt(variance) if high < math.inf else math.inf
+    margin = NORMAL_975 * math.sqrt(variance_of_sum(excess, len(values))) if high < math.inf else math.inf
     return Figures(
         mean,
         (max(mean - NORMAL_975 * error, 0.0), mean + NORMAL_975 * error),

@@ -1,6 +1,5 @@
 """`oprisk.what_if`: a stressed or changed model against the base case, on the same random numbers."""
 
-import functools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -15,7 +14,7 @@ from oprisk.model import Model
 from oprisk.risk import differences, doubts, stress
 from oprisk.risk.batches import Work
 from oprisk.risk.changes import Pair, changed_model, describe
-from oprisk.risk.differences import MEASURES, SECTIONS, Difference, Replicates, Section, Weighted
+from oprisk.risk.differences import MEASURES, SECTIONS, Difference, Replicates, Section
 from oprisk.risk.figures import Figures, span
 from oprisk.risk.precision import base_case
 from oprisk.risk.request import Request, Shared
@@ -265,10 +264,16 @@ class WhatIfRequest(Request):
 def _weighted(base: Sample, work: Work, meter: Meter) -> list[Effect]:
     """For each column."""
     steps, level, changed = work.setting.steps, work.setting.level, work.sample(base.count, meter)
-    columns = ([Weighted(own, one.weights) for own in one.columns(steps)] for one in (base, changed))
     sources = np.flatnonzero((work.model.t_star + work.setting.model.t_star).any(axis=0))
     coupled = not np.array_equal(base.columns(steps)[sources], changed.columns(steps)[sources])
-    found = map(functools.partial(differences.weighted_difference, level=level, coupled=coupled), *columns)
+    found = [
+        differences.weighted_difference(
+            differences.weighted_measures(before, base.weights, level),
+            differences.weighted_measures(after, changed.weights, level),
+            coupled,
+        )
+        for before, after in zip(base.columns(steps), changed.columns(steps), strict=True)
+    ]
     return list(map(Effect, base.figures(steps, level), changed.figures(steps, level), found))
 
 
