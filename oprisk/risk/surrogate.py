@@ -43,6 +43,11 @@ def _bare(model: Model, rows: Ints) -> Model:
     return model._with(**kept, J_choices=(), calendar=None, drift=None, drivers=(), dependence=None)
 
 
+def _z(setting: Setting, model: Model, count: int, *times: int) -> Floats:
+    """(times, trajectories, processes)"""
+    return setting.run(setting.plan(model), range(count), times, Meter(None, count)).z.swapaxes(0, 1)
+
+
 def _excess(law: EventLaw | None, threshold: float) -> Floats:
     """Over the threshold, at each of `DEPTHS`."""
     assert law
@@ -64,24 +69,18 @@ def _kept(level: Level, periods: int) -> Floats:
 class Surrogate:
     setting: Setting
 
-    def _z(self, model: Model, count: int) -> Floats:
-        setting = self.setting
-        return setting.run(setting.plan(model), range(count), (setting.steps,), Meter(None, count)).z[:, 0]
-
     def _seen(self, model: Model) -> Floats:
         """The events of a few horizons, in the processes that have a coupling, and without the further parts."""
         rows, count = np.flatnonzero((model.t_star + model.t_star.T).any(axis=0)), self._count(_SHORT)
         setting, seen = replace(self.setting, past=self.setting.past[:, rows]), np.zeros(len(model.names))
-        plan = setting.plan(_counter(_bare(model, rows)))
+        counter = _counter(_bare(model, rows))
         # The engine runs a block whole, so it runs one for a part of the horizon where it can.
         settled, part = 2 * int(setting.model.t_star.max()), setting.steps * count // BLOCK
         if 0 < part < setting.steps - settled:
-            z = setting.run(plan, range(BLOCK), (settled, settled + part), Meter(None, BLOCK)).z
-            seen[rows] = (z[:, 1] - z[:, 0]).sum(axis=0)
+            before, after = _z(setting, counter, BLOCK, settled, settled + part)
+            seen[rows] = (after - before).sum(axis=0)
         else:
-            seen[rows] = (
-                setting.run(plan, range(count), (setting.steps,), Meter(None, count)).z[:, 0].sum(axis=0)
-            )
+            seen[rows] = _z(setting, counter, count, setting.steps)[0].sum(axis=0)
         return seen
 
     def _count(self, least: int) -> int:
@@ -120,13 +119,14 @@ class Surrogate:
     @cached_property
     def _simulated(self) -> tuple[Floats, Floats, float, Floats]:
         """The expected events, the mean level of the amounts, the variance of the common factor, and the weights."""
-        model, count = self.setting.model, self._count(_LONG)
+        setting, model, count = self.setting, self.setting.model, self._count(_LONG)
         counter = _counter(model)
-        events = sized = self._z(counter, count)
+        events = sized = _z(setting, counter, count, setting.steps)[0]
         if model.drift and model.drift.amounts:
-            events = self._z(counter._with(drift=replace(model.drift, amounts=None)), count)
+            unscaled = counter._with(drift=replace(model.drift, amounts=None))
+            events = _z(setting, unscaled, count, setting.steps)[0]
         seen = events.sum(axis=0)
-        counts = (seen + _FEW) / (count + _FEW / np.maximum(self._quiet * self.setting.steps, 1e-30))
+        counts = (seen + _FEW) / (count + _FEW / np.maximum(self._quiet * setting.steps, 1e-30))
         size = (sized.sum(axis=0) + 1) / (seen + 1)
         # Amounts beyond what a horizon usually holds add to the tail, and not to this factor.
         usual = np.minimum(DEPTHS, np.log(1 + 10 * counts.sum()))
