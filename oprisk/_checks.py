@@ -3,8 +3,10 @@
 import difflib
 import math
 import numbers
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +19,10 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 PerProcess = ArrayLike | Mapping[str, float]
 _Array = TypeVar("_Array", bound=NDArray[Any])
+_POWERS = {"": 0, "k": 3, "thousand": 3, "m": 6, "mn": 6, "million": 6, "b": 9, "bn": 9, "billion": 9}
+_TYPED = re.compile(
+    r"([-+]?(?:[1-9]\d{0,2}(?:,\d{3})+|\d+(?:_\d+)*|(?=\.\d))(?:\.\d*)?(?:e[-+]?\d{1,3})?) ?([a-z]*)"
+)
 
 
 def frozen(array: _Array) -> _Array:
@@ -64,6 +70,25 @@ def positive(what: str, value: Any) -> float:
     if real(what, value) <= 0:
         raise InputError(f"{what} is {value}. Give a number above 0.")
     return float(value)
+
+
+def typed_amount(text: str) -> float:
+    """As people type one: 5000000, 5e6, 5,000,000 or 5m. A comma that could be a decimal mark is refused."""
+    found = _TYPED.fullmatch(text.strip().lower())
+    if found and found[2] in _POWERS and not (found[2] and found[1].count(",") == 1):
+        return float(Decimal(found[1].replace(",", "")).scaleb(_POWERS[found[2]]))
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{text!r} is not an amount. Write it as 5000000, 5,000,000, 5m or 1.2bn.") from None
+
+
+def amount(what: str, value: Any) -> float:
+    """A finite number, or text that `typed_amount` reads."""
+    try:
+        return real(what, typed_amount(value) if isinstance(value, str) else value)
+    except InputError:
+        raise InputError(f'{what} is {value!r}. Give an amount, such as 5000000, 5e6 or "5m".') from None
 
 
 def probability(what: str, value: Any) -> float:
