@@ -13,12 +13,16 @@ _HOME = {
     "Model": "model",
     "EventLaw": "model.events",
     "Driver": "model.drivers",
+    "Scenario": "model.scenarios",
+    "Policy": "insurance",
+    "Study": "study",
     "LossHistory": "history",
     "read_losses": "reading",
     "draw_couplings": "simulation",
     "draw_noise": "simulation",
     "simulate": "simulation",
     "trajectory": "simulation",
+    "add_scenarios": "estimation",
     "expert_model": "estimation",
     "fit": "estimation",
     "diagnose": "diagnostics",
@@ -34,6 +38,7 @@ _HOME = {
     "run": "job",
     # The results, for annotations.
     "Backtest": "validation",
+    "Bridge": "risk.bridge",
     "Capital": "risk.capital_result",
     "Comparison": "validation",
     "Controls": "risk.controls",
@@ -63,17 +68,21 @@ if TYPE_CHECKING:
     from oprisk.errors import InputError as InputError
     from oprisk.errors import OpriskWarning as OpriskWarning
     from oprisk.estimation import Fit as Fit
+    from oprisk.estimation import add_scenarios as add_scenarios
     from oprisk.estimation import expert_model as expert_model
     from oprisk.estimation import fit as fit
     from oprisk.history import LossHistory as LossHistory
+    from oprisk.insurance import Policy as Policy
     from oprisk.job import Run as Run
     from oprisk.job import run as run
     from oprisk.model import Model as Model
     from oprisk.model.drivers import Driver as Driver
     from oprisk.model.events import EventLaw as EventLaw
+    from oprisk.model.scenarios import Scenario as Scenario
     from oprisk.reading import read_losses as read_losses
     from oprisk.record.rerun import Rerun as Rerun
     from oprisk.record.rerun import rerun as rerun
+    from oprisk.risk.bridge import Bridge as Bridge
     from oprisk.risk.capital import capital as capital
     from oprisk.risk.capital_result import Capital as Capital
     from oprisk.risk.controls import Controls as Controls
@@ -90,6 +99,7 @@ if TYPE_CHECKING:
     from oprisk.simulation import draw_noise as draw_noise
     from oprisk.simulation import simulate as simulate
     from oprisk.simulation import trajectory as trajectory
+    from oprisk.study import Study as Study
     from oprisk.validation import Backtest as Backtest
     from oprisk.validation import Comparison as Comparison
     from oprisk.validation import ExactMoments as ExactMoments

@@ -5,7 +5,8 @@ import math
 import numbers
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any, TypeVar
 
@@ -19,6 +20,30 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 PerProcess = ArrayLike | Mapping[str, float]
 _Array = TypeVar("_Array", bound=NDArray[Any])
+# What people write for a key, where the spelling is too far off to be matched.
+_OTHER_WORDS = (
+    ("window", "t_star"),
+    ("from", "source"),
+    ("to", "target"),
+    ("law", "severity (or noise)"),
+    ("frequency", "rate"),
+    ("events_per_year", "rate"),
+    ("factor", "multiplier"),
+    ("lam", 'noise = { law = "exponential", lam = ... }'),
+    ("return_period", "once_in_years"),
+    ("years", "once_in_years"),
+    ("loss", "amount"),
+    ("excess", "deductible"),
+    ("retention", "deductible"),
+    ("aggregate_limit", "yearly_limit"),
+    ("annual_limit", "yearly_limit"),
+    ("aggregate_deductible", "yearly_deductible"),
+    ("annual_deductible", "yearly_deductible"),
+    ("probability", "chance_paid"),
+    ("path", "file"),
+    ("horizon", "steps"),
+    ("policy", "insurance"),
+)
 _POWERS = {"": 0, "k": 3, "thousand": 3, "m": 6, "mn": 6, "million": 6, "b": 9, "bn": 9, "billion": 9}
 _TYPED = re.compile(
     r"([-+]?(?:[1-9]\d{0,2}(?:,\d{3})+|\d+(?:_\d+)*|(?=\.\d))(?:\.\d*)?(?:e[-+]?\d{1,3})?) ?([a-z]*)"
@@ -96,6 +121,71 @@ def probability(what: str, value: Any) -> float:
     if not 0 < real(what, value) < 1:
         raise InputError(f"{what} is {value}. Give a number between 0 and 1, such as 0.999 for 99.9%.")
     return float(value)
+
+
+def share(what: str, value: Any) -> float:
+    """A number from 0 to 1."""
+    if not 0 <= real(what, value) <= 1:
+        raise InputError(f"{what} is {value}. Give a share from 0 to 1, such as 0.2 for 20%.")
+    return float(value)
+
+
+def flag(what: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{what} is {value!r}. Give true or false, without quotes.")
+    return value
+
+
+def text(what: str, value: Any, *, may_be_empty: bool = False) -> str:
+    if not isinstance(value, str) or not (may_be_empty or value.strip()):
+        raise InputError(f"{what} is {value!r}. Give text in quotes.")
+    return value
+
+
+def distinct(kind: str, names: Iterable[str]) -> None:
+    for name in (name for name, times in Counter(names).items() if times > 1):
+        raise InputError(f'More than one {kind} is named "{name}". Give each its own name.')
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Name the place in any complaint."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def table(
+    what: str, value: Any, keys: Sequence[str] | None = None, needed: Sequence[str] = ()
+) -> Mapping[str, Any]:
+    """A table with no key that would go unread: a slip of the pen must not drop a judgement."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{what} is {value!r}. Give a table" + (f" of {', '.join(keys)}." if keys else "."))
+    for key in (key for key in value if keys and key not in keys):
+        known = {name.casefold(): name for name in keys or ()}
+        known |= {
+            word: way for word, way in _OTHER_WORDS if way.split()[0] in (keys or ()) and word not in known
+        }
+        close = [known[word] for word in difflib.get_close_matches(str(key).casefold(), known, n=1)]
+        hint = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(keys or ())}."
+        raise InputError(f"{what} has the unknown key {key!r}. {hint}")
+    if missing := [key for key in needed if key not in value]:
+        raise InputError(f"{what} lacks {' and '.join(missing)}. Add {'them' if len(missing) > 1 else 'it'}.")
+    if keys:
+        text("note", value.get("note", ""), may_be_empty=True)
+    return value
+
+
+def tables(
+    key: str, document: Mapping[str, Any], keys: Sequence[str], needed: Sequence[str] = ()
+) -> list[Mapping[str, Any]]:
+    """Those that a TOML file heads with [[key]]."""
+    if not isinstance(entries := document.get(key, []), list):
+        raise InputError(f"{key} is one table. Head each with double brackets, as [[{key}]].")
+    return [
+        table(f"[[{key}]] number {number}", entry, keys, needed) for number, entry in enumerate(entries, 1)
+    ]
 
 
 def one_of(what: str, value: Any, options: Iterable[str]) -> str:

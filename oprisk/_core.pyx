@@ -10,10 +10,10 @@ from libc.stdint cimport int16_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from oprisk._kernel cimport (
-    HAS_OPENMP, LANES, MASKS, OPRISK_CHECKED, POOL, ROWS, Block, Counter, Coupling, Curve, Network, Part, Path,
-    Process, Proposal, Site, Steering, Trajectory, Walk, advance_alone, choice_at, further_uniform_at, lowest_bit,
-    oprisk_avx2, oprisk_avx512, oprisk_portable, padded, philox, philox_schedule, plant, start_steering, traces_of,
-    uniform_at, weigh, weight_of,
+    HAS_OPENMP, LANES, MASKS, OPRISK_CHECKED, POOL, ROWS, Block, Claim, Counter, Coupling, Curve, Network, Part, Path,
+    Process, Proposal, Scenario, Site, Steering, Trajectory, Walk, advance_alone, choice_at, further_uniform_at,
+    lowest_bit, oprisk_avx2, oprisk_avx512, oprisk_portable, padded, philox, philox_schedule, plant, start_steering,
+    traces_of, uniform_at, weigh, weight_of,
 )
 
 import numpy as np
@@ -61,18 +61,18 @@ cdef class Job:
         const Path *path
         Network net
         Proposal proposal  # it has no parts for plain sampling
-        uint8_t[::1] structs, walks, steered
+        uint8_t[::1] structs, walks, steered, foreseen, insured
         int rows, threads
         int64_t first, count, steps, tasks
         bint alone
         const int64_t[::1] chosen  # the indices, where they run alone
-        const uint8_t[:, ::1] start  # (depth - 1, N): who had a loss before the first step, oldest first
+        const uint8_t[:, ::1] start  # (depth - 1, sources): who had a loss before the first step, oldest first
         const int64_t[::1] start_counts  # (counters,)
         const int64_t[:, ::1] varying  # (pairs, 4): i, j, and where the pair's choices start and stop
         const double[::1] choices
         int[::1] pool_ends  # (N,): where a pool that starts at each process ends
         const int64_t[::1] times  # rising; the last is `steps`
-        double[:, :, ::1] z  # out: (count, times, N)
+        double[:, :, ::1] z  # out: (count, times, N + claims)
         double[:, :, ::1] losses  # out: (count, steps, N) zeros, or None
         double[:, ::1] weights  # out: (count, 1 + traces), or None
         int64_t[::1] shared  # the request to stop, then each thread's progress
@@ -93,6 +93,8 @@ cdef class Job:
         self.describe(plan)
         if plan.parts is not None:
             self.describe_parts(plan.parts)
+        self.describe_scenarios(plan.scenarios)
+        self.describe_claims(plan.claims, plan.cover.policies)
         if plan.steering is not None:
             self.describe_steering(plan.steering)
 
@@ -109,6 +111,7 @@ cdef class Job:
         self.net.streams = n
         for given in plan.processes:
             p.parts.joins = p.parts.sizes = 256
+            p.least_claim = np.inf
             p.noise.body, p.noise.spliced = as_curve(given.body), given.tail is not None
             if p.noise.spliced:
                 p.noise.tail, p.noise.splice_e, p.noise.splice = as_curve(given.tail), given.splice_e, given.splice
@@ -155,6 +158,30 @@ cdef class Job:
                 walk[0] = given._asdict()
                 walk += 1
 
+    cdef describe_scenarios(self, scenarios):
+        self.foreseen = np.zeros(len(scenarios) * sizeof(Scenario) + 64, "B")
+        cdef uint8_t *cursor = &self.foreseen[0]
+        cdef Scenario *s = <Scenario *> take(&cursor, 0)
+        self.net.scenarios, self.net.n_scenarios, self.net.sources = s, len(scenarios), self.net.n + len(scenarios)
+        for s.process, s.stream, s.bound, s.year, added in scenarios:
+            s.nodes, s.added = len(added), reals_of(added)
+            self.net.streams = max(self.net.streams, s.stream + 1)
+            s += 1
+
+    cdef describe_claims(self, claims, policies):
+        self.insured = np.zeros(len(claims) * sizeof(Claim) + 64, "B")
+        cdef uint8_t *cursor = &self.insured[0]
+        cdef Claim *c = <Claim *> take(&cursor, 0)
+        cdef Process *p
+        self.net.claims, self.net.n_claims = c, len(claims)
+        for column, (process, number) in enumerate(claims):
+            p, terms = <Process *> self.net.processes + <int> process, policies[number]
+            if p.first_claim == p.last_claim:
+                p.first_claim = column
+            p.last_claim, p.least_claim = column + 1, min(p.least_claim, terms.deductible)
+            c[0] = Claim(terms.deductible, terms.limit or np.inf, terms.share, terms.chance_paid)
+            c += 1
+
     cdef describe_steering(self, tables):
         cdef Proposal *q = &self.proposal
         q.n_sites, q.n_parts, q.plain = len(tables.sites), len(tables.parts), tables.plain
@@ -183,9 +210,9 @@ cdef class Job:
         cdef Steering unused
         b.leads = take(&cursor, 2 * self.net.streams * lanes)
         b.counts = take(&cursor, self.rows * lanes)
-        b.ring = <uint64_t *> take(&cursor, self.net.depth * n * 8 * MASKS)
+        b.ring = <uint64_t *> take(&cursor, self.net.depth * <size_t> self.net.sources * 8 * MASKS)
         b.J = <double *> take(&cursor, self.varying.shape[0] * lanes * 8)
-        b.z = <double *> take(&cursor, n * lanes * 8)
+        b.z = <double *> take(&cursor, (n + self.net.n_claims) * lanes * 8)
         b.cell = <uint32_t *> take(&cursor, POOL * 4)
         b.h = <double *> take(&cursor, POOL * 8)
         b.e = <double *> take(&cursor, POOL * 8)
@@ -222,11 +249,12 @@ cdef class Job:
         cdef size_t n = self.net.n, kind
         a.leads = take(&cursor, CHUNK * <size_t> self.net.streams + 8)
         a.bounds = take(&cursor, padded(n))
-        a.ring = take(&cursor, self.net.depth * padded(n))
+        a.ring = take(&cursor, self.net.depth * padded(self.net.sources))
         a.busy = take(&cursor, self.net.depth)
+        a.struck = take(&cursor, self.net.n_scenarios)
         a.counts = <int *> take(&cursor, self.rows * sizeof(int))
         a.J = <double *> take(&cursor, self.varying.shape[0] * 8)
-        a.z = <double *> take(&cursor, n * 8)
+        a.z = <double *> take(&cursor, (n + self.net.n_claims) * 8)
         for kind in range(2):
             a.walked[kind] = <double *> take(&cursor, (n + 1) * 8)
             a.levels[kind] = <double *> take(&cursor, (n + 1) * 8)
@@ -288,9 +316,9 @@ cdef class Job:
                 J[pair * lanes + lane] = self.choices[low + choice_at(self.net.keys, first + lane, i, j, high - low)]
 
     cdef void start_block(self, Block *b) noexcept nogil:
-        cdef Py_ssize_t n = self.net.n, s, i, c
+        cdef Py_ssize_t n = self.net.sources, s, i, c
         cdef const Counter *counter
-        memset(b.z, 0, n * LANES * sizeof(double))
+        memset(b.z, 0, self.z.shape[2] * LANES * sizeof(double))
         for s in range(self.net.depth - 1):  # step 0 takes slot 0, so the steps before it fill the rest
             for i in range(n):
                 memset(b.ring + ((s + 1) * n + i) * MASKS, 255 * self.start[s, i], 8 * MASKS)
@@ -342,7 +370,7 @@ cdef class Job:
             b.slot = 0 if b.slot + 1 == net.depth else b.slot + 1
             if t + 1 == self.times[time]:
                 for k in range(max(origin, 0), min(origin + LANES, self.count)):
-                    for i in range(net.n):
+                    for i in range(net.n + net.n_claims):
                         self.z[k, time, i] = b.z[i * LANES + k - origin]
                 time += 1
             done[0] += 1
@@ -352,14 +380,14 @@ cdef class Job:
     cdef void run_alone(self, Trajectory *a, int64_t row, volatile int64_t *done) noexcept nogil:
         """One trajectory, a chunk of steps at a time."""
         cdef const Network *net = &self.net
-        cdef Py_ssize_t n = net.n, i, time = 0
+        cdef Py_ssize_t n = net.n + net.n_claims, i, time = 0
         cdef int64_t k = self.chosen[row], t = 0, end, chunk
         cdef double *losses = NULL if self.losses is None else &self.losses[row, 0, 0]
         a.k = k
         memset(a.z, 0, n * sizeof(double))
         memset(a.busy, 1, net.depth)
         for i in range(net.depth - 1):
-            memcpy(a.ring + (i + 1) * padded(n), &self.start[i, 0], n)
+            memcpy(a.ring + (i + 1) * padded(net.sources), &self.start[i, 0], net.sources)
         for i in range(net.n_counters):
             a.counts[net.counters[i].row] = self.start_counts[i]
         self.draw_couplings(a.J, k, 1)

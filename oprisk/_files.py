@@ -5,6 +5,7 @@ import json
 import os
 import secrets
 import shutil
+import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -39,6 +40,17 @@ def read_json(path: PathLike) -> Any:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not JSON ({error}). Restore it from the original.") from None
+
+
+def read_toml(path: PathLike, kind: str) -> tuple[dict[str, Any], bytes]:
+    """With the bytes that it came from."""
+    try:
+        content = Path(path).read_bytes()
+        return tomllib.loads(content.decode("utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")), content
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path of the {kind}.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not TOML in UTF-8: {error}. Correct it there.") from None
 
 
 def sha256(path: PathLike) -> str:

@@ -51,7 +51,8 @@ cdef extern from "stream.h" nogil:
         Parts parts
         double theta, threshold, cap
         int64_t fails_from, fails_until
-        int first, last
+        int first, last, first_claim, last_claim
+        double least_claim
         uint8_t bound[16]
 
     ctypedef struct Coupling:
@@ -59,16 +60,26 @@ cdef extern from "stream.h" nogil:
         int row, wide, varying, nibbles
         uint8_t level[4][16]
 
+    ctypedef struct Claim:
+        double deductible, limit, share, chance_paid
+
+    ctypedef struct Scenario:
+        int process, stream, nodes, bound
+        double year
+        const double *added
+
     ctypedef struct Counter:
         int source, window, row, wide
 
     ctypedef struct Network:
         uint64_t keys[20]
-        int n, n_counters, depth, streams
+        int n, n_counters, depth, n_scenarios, n_claims, sources, streams
         int64_t failures_end
         const Process *processes
         const Coupling *couplings
         const Counter *counters
+        const Scenario *scenarios
+        const Claim *claims
         const double *known
         const Walk *walks[2]
         uint32_t period
@@ -164,6 +175,14 @@ cdef extern from "levels.h":
     pass
 
 
+cdef extern from "claims.h":
+    pass
+
+
+cdef extern from "scenarios.h":
+    pass
+
+
 cdef extern from "steering.h" nogil:
     void start_steering(const Network *, const Block *)
     void plant(const Network *, const Block *)
@@ -178,6 +197,7 @@ cdef extern from "alone.h" nogil:
         uint8_t *bounds
         uint8_t *ring
         uint8_t *busy
+        uint8_t *struck
         int *counts
         double *J
         double *z

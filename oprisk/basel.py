@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from oprisk import _checks, _text
 from oprisk._checks import Floats
+from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
 
@@ -224,7 +225,7 @@ def loss_component(
 
 
 @dataclass(frozen=True)
-class Requirement:
+class Requirement(Shown):
     """Basel III's Pillar 1 capital for operational risk, in euros.
 
     Attributes:

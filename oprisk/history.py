@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from oprisk import _checks, _text
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
+from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import MAX_AMOUNT, STEPS_PER_YEAR, Model
 from oprisk.model.calendar import Moments, checked_moments
@@ -60,7 +61,7 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class LossHistory(Immutable):
+class LossHistory(Immutable, Shown):
     """The recorded loss of each process in each step. `read_losses` makes one from a file.
 
     Args:
@@ -176,8 +177,8 @@ class LossHistory(Immutable):
             return self
         what = "The model lacks a process of the history"
         order = [_checks.process_index(what, name, model.names) for name in self.names]
-        if self.source is None and len(order) < len(model.names):
-            absent = next(name for name in model.names if name not in self.names)
+        lacking = [name for name in model.names if name not in (*self.names, *model._unrecorded)]
+        for absent in lacking[: self.source is None]:
             raise InputError(
                 f'The model has the process "{absent}" and the history has not. Give it a column.'
             )
@@ -283,6 +284,9 @@ class LossHistory(Immutable):
             amount = self.events.amount
             rows.append(["All", len(amount), math.fsum(amount), "", "", "", _share(int(busy), self.steps)])
         return _text.table(["Process", "Events", *map(str.title, sizes), "Steps with a loss"], rows)
+
+    def _shown(self) -> str:
+        return "\n\n".join([_text.printable(repr(self)[1:-1]), self.summary(), *map(str, self.warnings)])
 
     def __repr__(self) -> str:
         start, end = self._days(np.array([0, self.steps - 1]))

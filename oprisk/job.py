@@ -2,41 +2,64 @@
 
 import importlib.util
 from collections.abc import Iterable, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from oprisk import _checks, _files
 from oprisk.errors import InputError, issue, quiet
+from oprisk.history import LossHistory
+from oprisk.insurance import Policies
 from oprisk.model import Model
 from oprisk.record import manifest
+from oprisk.record.about import About
 from oprisk.record.analyses import compute
 from oprisk.record.contents import Contents
+from oprisk.record.earlier import earlier_run
 from oprisk.risk.capital import CapitalRequest, Groups
 from oprisk.risk.controls import ControlsRequest
 from oprisk.risk.differences import SECTIONS
 from oprisk.risk.doubts import enough_for
 from oprisk.risk.forecast import ForecastRequest
+from oprisk.risk.movement import MovementRequest
 from oprisk.risk.request import Request, Shared
+from oprisk.risk.scenario_effects import ScenariosRequest
 from oprisk.risk.setting import Origin, Source, checked_count, setting_of
+from oprisk.risk.stresses import StressesRequest
 from oprisk.risk.totals import require_room
 from oprisk.risk.uncertainty import DRAWS, UncertaintyRequest, checked_draws, is_quick
 from oprisk.risk.what_if import WhatIfRequest
 from oprisk.simulation.engine import Progress
 
+if TYPE_CHECKING:
+    from oprisk.estimation import Fit
+    from oprisk.validation import Backtest
+    from oprisk.validation.supervisory import Charges
+
 
 class Run(Contents):
-    """What `oprisk.run` returns: `.capital`, `.forecast`, `.what_if`, `.controls`, `.uncertainty` and
-    `.benchmarks`, each None unless it was computed, with the `.model`, `.fit` and `.history` behind them."""
+    """What `oprisk.run` returns: `.capital`; `.scenarios`, `.movement`, `.stresses`, `.forecast`, `.what_if`,
+    `.controls`, `.uncertainty`, `.benchmarks`, `.bridge`, `.backtest` and `.basel`, each None unless it was
+    computed; and the `.model`, `.fit`, `.history` and `.study` behind them."""
 
-    def save(self, folder: _files.PathLike, *, overwrite: bool = False, report: bool | None = None) -> None:
-        """Write the folder that `oprisk.rerun` checks. It appears whole or not at all, and holds no loss row.
+    def save(
+        self,
+        folder: _files.PathLike,
+        *,
+        overwrite: bool = False,
+        report: bool | None = None,
+        sample: bool | None = None,
+    ) -> None:
+        """Write the folder that `oprisk.rerun` checks. It appears whole or not at all, and lists no loss unasked.
 
         Args:
             overwrite: replace an earlier run there. A folder that holds anything else is never replaced.
             report: write report.html too; by default, if the "report" extra is installed.
+            sample: write `Capital.sample` too, as sample.csv; by default, if `about` says so.
         """
         _files.refuse_folder(folder, manifest.MANIFEST, overwrite)
         page = self.to_html() if report or (report is None and can_report()) else None
-        _files.write_folder(folder, manifest.folder_files(self, page), manifest.MANIFEST, overwrite=overwrite)
+        files = manifest.folder_files(self, page, self.about.sample if sample is None else sample)
+        _files.write_folder(folder, files, manifest.MANIFEST, overwrite=overwrite)
 
     def to_html(self) -> str:
         """The report, as one self-contained page. It needs the "report" extra."""
@@ -63,75 +86,145 @@ def run(
     levels: Iterable[float] = (),
     horizons: Iterable[int] = (),
     groups: Groups | None = None,
+    insurance: Policies = None,
+    relief_cap: float | None = None,
     precision: float | None = None,
     sampling: str | None = None,
     forecast: bool = True,
     what_if: Mapping[str, Any] | None = None,
+    stresses: Mapping[str, Mapping[str, Any]] | None = None,
+    previous: _files.PathLike | Run | None = None,
     controls: bool = False,
     uncertainty: int = 0,
     interval: bool = True,
     benchmarks: bool = False,
+    backtest: bool | Mapping[str, Any] = False,
+    basel: Mapping[str, Any] | None = None,
+    about: Mapping[str, Any] | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Run:
     """`capital`, and the further analyses asked for, on one seed: a run to save, report and rerun.
 
+    A model with scenarios gets the effect of each.
+
     Args:
         forecast: add `oprisk.forecast`.
         what_if: add `oprisk.what_if` with these changes, as {"failures": {"IT": (0, 10)}}.
+        stresses: the same for several, each by its name, and with any "note".
+        previous: an earlier run or its folder, to say why the capital has moved since.
         controls: add `oprisk.rank_controls`.
-        uncertainty: add `oprisk.parameter_uncertainty` with this many draws. It needs a fit.
+        uncertainty: add `oprisk.parameter_uncertainty` with this many draws, or True for 200. It needs a fit.
         interval: add that unasked where it takes only a moment: for a fit that is all of the events form.
-        benchmarks: add `oprisk.compare`. It needs a fit.
+        benchmarks: add `oprisk.compare`, and the bridge from the LDA's figure to the capital. It needs a fit.
+        backtest: add `oprisk.backtest`, with any of its keywords. It needs a fit.
+        basel: add the supervisory charges, from the keys of a study's [basel].
+        about: the keys of a study's [report]: its "title", "entity", "currency" and "as_of", and what it lists.
 
     The other arguments are those of `capital`; `progress` counts thousandths of each analysis.
     """
-    setting = setting_of(model, steps, level, seed, start, threads, basis)
-    fit = None if isinstance(model, Model) else model
-    if fit is None and (uncertainty or benchmarks):
+    setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
+    fit, asked = None if isinstance(model, Model) else model, (setting.steps, setting.level)
+    if fit is None and (uncertainty or benchmarks or backtest):
         raise InputError(
-            "Parameter uncertainty and benchmarks need a fit. Give a loss file, not a saved model."
+            "Parameter uncertainty, benchmarks and the backtest need a fit. Give a loss file, not a saved model."
         )
     shared = Shared(model, start, setting.seed, client, threads, progress, basis)
-    further: list[Request] = []
-    if what_if is not None:
-        further.append(WhatIfRequest(setting.steps, setting.level, what_if, sampling=sampling))
-        with quiet():  # a few trajectories find a bad change before the long work does
-            further[0].run(Shared(model, start, seed=0, threads=1, basis=setting.basis), SECTIONS)
+    results: dict[str, Any] = {"about": About.of(about, setting.history)}
+    further: list[Request] = (
+        [WhatIfRequest(*asked, what_if, sampling=sampling)] if what_if is not None else []
+    )
+    further += [StressesRequest.of(stresses, *asked, sampling)] if stresses else []
+    with quiet():  # what is bad in these shows before the long work does
+        for request in further:
+            request.run(Shared(model, start, seed=0, threads=1, basis=setting.basis), SECTIONS)
+        if basel is not None:
+            results["basel"] = _charges(basel, setting.history)
+    if previous is not None:
+        further.append(MovementRequest.since(*earlier_run(previous), setting, basis is not None, sampling))
+    if setting.model.scenarios:
+        further.append(ScenariosRequest(*asked, sampling=sampling))
     if controls:
-        further.append(ControlsRequest(setting.steps, setting.level, sampling=sampling))
+        further.append(ControlsRequest(*asked, sampling=sampling))
     if uncertainty or (interval and is_quick(model)):
-        further.append(
-            UncertaintyRequest(
-                setting.steps, setting.level, checked_draws(uncertainty or DRAWS), sampling=sampling
-            )
-        )
+        draws = DRAWS if uncertainty is True else uncertainty or DRAWS
+        further.append(UncertaintyRequest(*asked, checked_draws(draws), sampling=sampling))
     if (controls or (uncertainty and not is_quick(model))) and trajectories is not None:
         require_room(checked_count(trajectories))
     if forecast:
         further.append(ForecastRequest(setting.steps))
     main = CapitalRequest(
-        setting.steps, setting.level, trajectories, levels, horizons, groups, precision, sampling=sampling
+        *asked,
+        trajectories,
+        levels,
+        horizons,
+        groups,
+        precision,
+        **setting.cover.keywords(),
+        sampling=sampling,
     )
 
     with quiet():
-        results = compute(main, further, shared)
+        if backtest and fit is not None:
+            results["backtest"] = _backtest(fit, {} if backtest is True else backtest, shared)
+        results |= compute(main, further, shared)
         if benchmarks and fit is not None:
-            from oprisk.validation import compare
-
-            # The benchmarks are plain and slower, so they have what the level needs, or the fewer asked for.
-            count = min(trajectories or enough_for(setting.level), enough_for(setting.level))
-            results["benchmarks"] = compare(
-                fit, setting.steps, setting.level, count, setting.seed, basis=setting.basis, threads=threads
+            results |= _benchmarks(
+                fit, shared._replace(progress=None).after(results["capital"]), trajectories, sampling
             )
-    depth = int(results["what_if"].model.t_star.max()) if "what_if" in results else 0
-    past = setting.deepened(depth).past
+    changed = [*filter(None, [results.get("what_if")]), *results.get("stresses", {}).values()]
+    past = setting.deepened(max((int(own.model.t_star.max()) for own in changed), default=0)).past
     precision = results["capital"]._precision and float(results["capital"]._precision)
     done = Run(
         setting.today, _checks.frozen(past), precision=precision, history=setting.history, fit=fit, **results
     )
-    earlier = {
-        warning for source in (setting.history, fit) if source is not None for warning in source.warnings
-    }
+    sources = (setting.history, fit, setting.model)
+    earlier = {warning for source in sources if source is not None for warning in source.warnings}
     issue(warning for warning in done.warnings if warning not in earlier)
     return done
+
+
+def _charges(inputs: Mapping[str, Any], history: LossHistory | None) -> "Charges":
+    from oprisk.validation.supervisory import Charges
+
+    given = dict(_checks.table("basel", inputs))
+    losses = given.pop("losses", history)
+    with _checks.within("The Basel figures"):
+        return Charges.of(given, losses)
+
+
+def _backtest(fit: "Fit", keywords: Mapping[str, Any], shared: Shared) -> "Backtest":
+    """By months, which are long enough to matter and many enough to judge."""
+    from oprisk.validation import backtest
+
+    usual: dict[str, Any] = {
+        "steps": "month",
+        "levels": (0.95, 0.99),
+        "seed": shared.seed,
+        "threads": shared.threads,
+    }
+    return backtest(fit._of_data, **usual | dict(_checks.table("backtest", keywords)))
+
+
+def _benchmarks(fit: "Fit", shared: Shared, trajectories: int | None, sampling: str | None) -> dict[str, Any]:
+    from oprisk.validation import compare
+    from oprisk.validation._contenders import DYNAMICAL
+    from oprisk.validation._from_lda import from_lda
+
+    capital = shared.capital
+    assert capital
+    # The benchmarks are plain and slower, so they have what the level needs, or the fewer asked for.
+    count = min(trajectories or enough_for(capital.level), enough_for(capital.level))
+    found = compare(
+        fit._of_data,
+        capital.steps,
+        capital.level,
+        count,
+        capital.seed,
+        basis=capital.basis,
+        threads=shared.threads,
+    )
+    if not fit.model.scenarios and (shared.start is None or shared.start is fit.history):
+        # It is the same model, and a page must not give it two figures.
+        found = replace(found, models=found.models | {DYNAMICAL: capital.total})
+    return {"benchmarks": found, "bridge": from_lda(fit, found, shared, sampling)}

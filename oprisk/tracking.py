@@ -14,7 +14,7 @@ from oprisk.errors import OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model.calendar import STEPS_PER_YEAR, day_words, ends_of
-from oprisk.model.drift import JUMP_CHANCE, NOISE, Level, long_run_variance
+from oprisk.model.drift import JUMP_CHANCE, KINDS, NOISE, Level, long_run_variance
 from oprisk.model.drive import drives
 from oprisk.model.response import EventResponse, responses
 from oprisk.model.schedule import scheduled
@@ -180,6 +180,17 @@ def unobserved(kind: str, level: Level, lengths: Floats) -> Floats:
     """The beliefs after each of some periods of which nothing is known."""
     nothing = np.zeros((len(lengths), len(level.gauge)))
     return Readings(kind, nothing, nothing, lengths).followed(level)[2][1:]
+
+
+def levels_ahead(model: Model, steps: int) -> list[tuple[Floats, Floats]]:
+    """For the rate and for the amounts: the mean and the variance (steps, N) of the log level, without its flutter."""
+    found = dict.fromkeys(KINDS, (np.zeros((steps, len(model.names))),) * 2)
+    if drift := model.drift:
+        period = np.arange(steps) // drift.period
+        for kind, level in drift.levels.items():
+            mean, variance = level.of_processes(unobserved(kind, level, np.ones(period[-1] + 1)))
+            found[kind] = mean[period], variance[period]
+    return list(found.values())
 
 
 def rewound(model: Model, history: LossHistory) -> Model:

@@ -11,6 +11,7 @@ from oprisk.cli import (
     exact,
     fit,
     info,
+    init,
     inspect,
     paper,
     rerun,
@@ -25,11 +26,26 @@ from oprisk.cli.console import Commands
 def main() -> None:
     """Operational risk capital from a loss database, by Bardoscia and Bellotti's dynamical model.
 
-    Start with `oprisk demo`, then `oprisk inspect FILE` and `oprisk run FILE`.
+    Start with `oprisk demo`, then `oprisk inspect FILE` and `oprisk run FILE`. `oprisk init FILE` writes a
+    study file, for scenarios, insurance and all other settings; every command takes one as its FILE.
     Exit status: 0 done, 1 a rerun differs, 2 bad input.
     """
 
 
 main.add_command(run.demo)
-for _module in (inspect, run, rerun, fit, diagnose, what_if, compare, backtest, basel, exact, paper, info):
+for _module in (
+    inspect,
+    init,
+    run,
+    rerun,
+    fit,
+    diagnose,
+    what_if,
+    compare,
+    backtest,
+    basel,
+    exact,
+    paper,
+    info,
+):
     main.add_command(_module.command)

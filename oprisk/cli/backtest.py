@@ -1,24 +1,25 @@
 """`oprisk backtest`: forecasts of the history by this model and the benchmarks."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from oprisk._files import refuse_existing, write_file
 from oprisk.cli.compare import benchmark_options, show
 from oprisk.cli.console import count, overwrite_option, progress_bar
-from oprisk.cli.file_options import file_options
-from oprisk.cli.fit_options import fit_options
+from oprisk.cli.help import Sectioned
+from oprisk.cli.inputs import over, study_argument
+
+if TYPE_CHECKING:
+    from oprisk.study import Study
 
 
 def _span(text: str) -> int | str:
     return int(text) if text.lstrip("+-").isdecimal() else text
 
 
-@click.command("backtest")
-@click.argument("file")
-@file_options
-@fit_options
+@click.command("backtest", cls=Sectioned)
+@study_argument()
 @click.option(
     "--steps",
     type=_span,
@@ -51,25 +52,27 @@ def _span(text: str) -> int | str:
 @overwrite_option
 @benchmark_options
 def command(
-    file: str,
-    reading: dict[str, Any],
-    fitting: dict[str, Any],
+    study: "Study",
     model: str | None,
     out: str | None,
     overwrite: bool,
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Test forecasts of the losses in FILE, each fitted to the past alone, against the benchmarks'."""
+    """Test forecasts of the losses in FILE or in a study, each fitted to the past alone, against the benchmarks'."""
     if out:
         refuse_existing(out, overwrite)
     from oprisk.model import Model
-    from oprisk.reading import read_losses
     from oprisk.validation import backtest
 
-    given, history = Model.load(model) if model else None, read_losses(file, **reading)
+    given, history, own = (
+        Model.load(model) if model else study._saved(),
+        study.history(),
+        study._table("analyses").get("backtest"),
+    )
+    options = over(study._running("seed") | (own if isinstance(own, dict) else {}), options)
     with progress_bar("Backtesting") as progress:
-        result = backtest(history, **options, **fitting, model=given, progress=progress)
+        result = backtest(history, **options, **study._fitting(), model=given, progress=progress)
     try:
         show(result, history, as_json)
     finally:  # a closed pipe does not lose the file

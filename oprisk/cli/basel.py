@@ -1,95 +1,91 @@
 """`oprisk basel`: the supervisory formulas."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from oprisk._text import table
-from oprisk.cli.console import json_option, show_json, show_warnings
-from oprisk.cli.file_options import file_options
+from oprisk.cli.console import amount, json_option, show_json, show_warnings
+from oprisk.cli.help import Sectioned
+from oprisk.cli.inputs import over, study_argument
 from oprisk.errors import InputError
+
+if TYPE_CHECKING:
+    from oprisk.study import Study
 
 _Years = tuple[float, float, float]
 _Named = tuple[tuple[str, float, float, float], ...]
-_NAMED: dict[str, Any] = {"type": (str, float, float, float), "multiple": True, "metavar": "NAME X X X"}
+_NAMED: dict[str, Any] = {"type": (str, amount, amount, amount), "multiple": True, "metavar": "NAME X X X"}
 
 
-@click.command("basel")
-@click.argument("file", required=False)
+@click.command("basel", cls=Sectioned)
 @click.option(
-    "--gross-income", type=float, nargs=3, metavar="X X X", help="Three years, for the basic indicator."
+    "--gross-income", type=amount, nargs=3, metavar="X X X", help="Three years, for the basic indicator."
 )
 @click.option("--line", "lines", **_NAMED, help="A business line's gross income, for Basel II; repeat it.")
-@click.option("--bi", type=float, metavar="EUROS", help="The business indicator, for Basel III.")
+@click.option("--bi", type=amount, metavar="EUROS", help="The business indicator, for Basel III.")
 @click.option("--item", "items", **_NAMED, help="In place of --bi, each of its ten items, as fee-income.")
-@click.option("--yearly-loss", type=float, multiple=True, metavar="X", help="In place of FILE; oldest first.")
+@click.option(
+    "--yearly-loss", type=amount, multiple=True, metavar="X", help="In place of FILE; oldest first."
+)
 @click.option(
     "--use-losses/--ignore-losses",
     default=None,
     help="National choice: losses count in the first bucket too, or for no bank.",
 )
 @click.option(
-    "--loss-threshold", default=20_000.0, metavar="EUROS", show_default=True, help="Smallest loss to count."
+    "--loss-threshold",
+    type=amount,
+    default=20_000.0,
+    metavar="EUROS",
+    show_default=True,
+    help="Smallest loss to count.",
 )
 @click.option(
     "--euros-per-unit", default=1.0, metavar="X", help="Worth of one unit of the losses.  [default: 1]"
 )
-@file_options
+@study_argument(required=False, fits=False)
 @json_option
 def command(
-    file: str | None,
+    study: "Study",
     gross_income: _Years | None,
     lines: _Named,
     bi: float | None,
     items: _Named,
     yearly_loss: tuple[float, ...],
-    loss_threshold: float,
-    reading: dict[str, Any],
     as_json: bool,
     **rules: Any,
 ) -> None:
     """Compute the Basel II and Basel III capital charges from income figures.
 
-    FILE holds losses net of recoveries, for Basel III's internal loss multiplier.
+    FILE holds losses net of recoveries, for Basel III's internal loss multiplier; or it is a study, with [basel].
     """
-    from oprisk import basel
+    from oprisk.validation.supervisory import Charges
 
     if items and bi is not None:
         raise InputError("--bi and --item both give the business indicator. Pass one.")
-    if file and yearly_loss:
+    file, inputs = "losses" in study._tables, study._table("basel")
+    if file and yearly_loss and not study._file:
         raise InputError("FILE and --yearly-loss both give the losses. Pass one.")
-    if reading and not file:
-        raise InputError(
-            "There are options for reading a loss file, but no FILE. Give it, or leave them out."
-        )
-    if items:
-        bi = basel.business_indicator(**_items(items))
-    if bi is None and (file or yearly_loss):
+    if items or bi is not None:
+        inputs = {key: value for key, value in inputs.items() if key not in ("bi", "items")}
+        inputs |= {"items": _items(items)} if items else {"bi": bi}
+    typed = {"gross_income": gross_income, "lines": _by_name("--line", lines), "yearly_losses": yearly_loss}
+    inputs = over(inputs, rules) | {key: value for key, value in typed.items() if value}
+    current = bool(inputs.keys() & {"bi", "items"})
+    if not current and (yearly_loss or (file and not study._file)):
         raise InputError("Losses count only under Basel III, which needs the business indicator. Pass --bi.")
-    if bi is None and not gross_income and not lines:
+    if not current and not inputs.keys() & {"gross_income", "lines"}:
         raise InputError("There are no income figures. Pass --bi, --item, --gross-income or --line.")
 
-    earlier = {
-        "basic_indicator": basel.basic_indicator(gross_income) if gross_income else None,
-        "standardised": basel.standardised(_by_name("--line", lines)) if lines else None,
-    }
-    losses: Any = yearly_loss or None
-    if file:
-        from oprisk.reading import read_losses
-
-        losses = read_losses(file, **reading)
-    current = None if bi is None else basel.requirement(bi, losses, threshold=loss_threshold, **rules)
-    warnings = (*(losses.warnings if file else ()), *(current.warnings if current else ()))
-    if as_json:
-        found = [warning.to_dict() for warning in warnings]
-        show_json(earlier | {"basel_iii": current.to_dict() if current else None, "warnings": found})
-        return
-    rows = [
-        (name.replace("_", " ").capitalize(), value) for name, value in earlier.items() if value is not None
-    ]
-    click.echo(
-        "\n\n".join(str(part) for part in (rows and table(["Basel II", "Capital"], rows), current) if part)
+    history = (
+        study._for_basel(study.history()) if file and current and "yearly_losses" not in inputs else None
     )
+    charges = Charges.of(inputs, history)
+    warnings = (*(history.warnings if history else ()), *charges.warnings)
+    if as_json:
+        show_json(charges.to_dict() | {"warnings": [warning.to_dict() for warning in warnings]})
+        return
+    click.echo(charges)
     show_warnings(warnings)
 
 
@@ -104,12 +100,10 @@ def _by_name(flag: str, given: _Named) -> dict[str, list[float]]:
 
 
 def _items(given: _Named) -> dict[str, list[float]]:
-    from inspect import signature
+    from oprisk.validation.supervisory import ITEMS
 
-    from oprisk import basel
-
-    found, needed = _by_name("--item", given), signature(basel.business_indicator).parameters
-    for fault, names in (("does not know", found.keys() - needed), ("lacks", needed.keys() - found)):
+    found, needed = _by_name("--item", given), dict.fromkeys(ITEMS).keys()
+    for fault, names in (("does not know", found.keys() - needed), ("lacks", needed - found.keys())):
         if names:
             wrong, known = ", ".join(sorted(names)), ", ".join(needed)
             message = f"--item {fault} {wrong}. Give each of these, 0 0 0 if none: {known}."

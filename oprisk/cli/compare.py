@@ -1,7 +1,7 @@
 """`oprisk compare`: this model's capital beside the benchmarks'."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -14,8 +14,11 @@ from oprisk.cli.console import (
     show_warnings,
     threads_option,
 )
-from oprisk.cli.file_options import file_options
-from oprisk.cli.fit_options import fit_options
+from oprisk.cli.help import Sectioned
+from oprisk.cli.inputs import over, study_argument
+
+if TYPE_CHECKING:
+    from oprisk.study import Study
 
 
 def benchmark_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -49,24 +52,19 @@ def show(result: Any, history: Any, as_json: bool) -> None:
         show_warnings(warnings)
 
 
-@click.command("compare")
-@click.argument("file")
-@file_options
-@fit_options
+@click.command("compare", cls=Sectioned)
+@study_argument()
 @click.option("--steps", type=int, help="Horizon.  [default: a year]")
 @click.option("--level", default=0.999, metavar="P", show_default=True, help="Of the VaR and the shortfall.")
 @click.option(
     "--trajectories", type=count, metavar="N", default=100_000, show_default=True, help="For each model."
 )
 @benchmark_options
-def command(
-    file: str, reading: dict[str, Any], fitting: dict[str, Any], as_json: bool, **options: Any
-) -> None:
-    """Set the capital beside that of the LDA and a mixed model, all fitted to the losses in FILE."""
-    from oprisk.reading import read_losses
+def command(study: "Study", as_json: bool, **options: Any) -> None:
+    """Set the capital beside that of the LDA and a mixed model, all fitted to the losses in FILE, or in a study."""
     from oprisk.validation import compare
 
-    history = read_losses(file, **reading)
+    history, options = study.history(), over(study._running("steps", "level", "seed", "basis"), options)
     with progress_bar("Comparing") as progress:
-        result = compare(history, **options, **fitting, progress=progress)
+        result = compare(history, **options, **study._fitting(), progress=progress)
     show(result, history, as_json)

@@ -35,14 +35,21 @@ def gather(
     return gathered
 
 
+def amount(text: str | float) -> float:
+    """For an option's `type`: an amount, which may be written as 50m or 5,000,000."""
+    from oprisk._checks import typed_amount  # it loads NumPy
+
+    return typed_amount(str(text))
+
+
 def count(text: str | int) -> int:
     """For an option's `type`: a whole number, which may be written as 1e6."""
     try:
-        if float(text).is_integer():
-            return int(float(text))
+        if (number := amount(text)).is_integer():
+            return int(number)
     except ValueError:
         pass
-    raise ValueError(f"{text!r} is not a whole number, such as 1000000 or 1e6.")
+    raise ValueError(f"{text!r} is not a whole number, such as 1000000, 1e6 or 1m.")
 
 
 def by_process(flag: str, texts: tuple[str, ...], convert: Callable[[str], Any], example: str) -> Any:

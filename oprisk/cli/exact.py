@@ -12,6 +12,7 @@ from oprisk.cli.console import (
     show_warnings,
     threads_option,
 )
+from oprisk.cli.inputs import is_study, study_of
 from oprisk.errors import InputError
 
 
@@ -34,13 +35,14 @@ def command(
 ) -> None:
     """Check the engine against the exact mean and variance of z.
 
-    MODEL is a model saved by `oprisk fit`. Both start from steps with no loss.
+    MODEL is a model saved by `oprisk fit`, or a study. Both start from steps with no loss.
     """
     from oprisk.model import Model
     from oprisk.simulation import simulate
     from oprisk.validation.exact import exact_moments
 
-    model = Model.load(model_file)
+    source = study_of(model_file)._source()[0] if is_study(model_file) else Model.load(model_file)
+    model = source if isinstance(source, Model) else source.model
     if steps is None and (steps := model._year) is None:
         raise InputError(f"{model_file} does not say how long a step is. Pass --steps.")
     with progress_bar("Solving") as progress:

@@ -1,55 +1,43 @@
 """`oprisk fit`: a model from a loss file, an expert file, or both."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 from oprisk._files import refuse_existing
 from oprisk._text import printable
 from oprisk.cli.console import json_option, overwrite_option, progress_bar, show_json, show_warnings
-from oprisk.cli.file_options import file_options
-from oprisk.cli.fit_options import fit_options
+from oprisk.cli.help import Sectioned
+from oprisk.cli.inputs import study_argument
 from oprisk.errors import InputError
 
+if TYPE_CHECKING:
+    from oprisk.study import Study
 
-@click.command("fit")
-@click.argument("file", required=False)
-@file_options
-@fit_options
+
+@click.command("fit", cls=Sectioned)
+@study_argument(required=False)
 @click.option("--out", metavar="FILE", help="Save the model here, as JSON.")
 @overwrite_option
 @json_option
-def command(
-    file: str | None,
-    reading: dict[str, Any],
-    fitting: dict[str, Any],
-    out: str | None,
-    overwrite: bool,
-    as_json: bool,
-) -> None:
-    """Fit a model to the losses in FILE, and show its estimates.
+def command(study: "Study", out: str | None, overwrite: bool, as_json: bool) -> None:
+    """Fit a model to the losses in FILE, or in a study, and show its estimates.
 
-    Without FILE, the --expert file alone defines the model.
+    Without losses, the --expert file or the study's judgements alone define the model.
     """
-    if file is None and "expert" not in fitting:
+    if not study._tables.keys() - {"fit", "driver", "external"} and "expert" not in study._table("fit"):
         raise InputError("There is nothing to fit. Give a loss FILE, an --expert file, or both.")
-    if file is None and (reading or len(fitting) > 1):
-        raise InputError("Without a loss FILE the expert file defines everything. Drop the other options.")
     if out:
         refuse_existing(out, overwrite)
-    import oprisk.estimation
+    from oprisk.model import Model
 
-    if file is None:
-        model = oprisk.estimation.expert_model(fitting["expert"])
-        document, text, warnings = {"model": model.to_dict()}, str(model), []
+    with progress_bar("Fitting") as progress:
+        result = study._source(progress)[0]
+    if isinstance(result, Model):
+        model, document, text = result, {"model": result.to_dict()}, str(result)
     else:
-        from oprisk.reading import read_losses
-
-        history = read_losses(file, **reading)
-        with progress_bar("Fitting") as progress:
-            result = oprisk.estimation.fit(history, **fitting, progress=progress)
-        model, warnings = result.model, [*history.warnings, *result.warnings]
-        document, text = result.to_dict(), result.summary(warnings=False)
+        model, document, text = result.model, result.to_dict(), result.summary(warnings=False)
+    warnings = model.warnings
     if out:
         model.save(out, overwrite=overwrite)
     if as_json:

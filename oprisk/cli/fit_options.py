@@ -5,16 +5,16 @@ from typing import Any
 
 import click
 
-from oprisk.cli.console import by_process, gather
-from oprisk.errors import InputError, quiet
+from oprisk.cli.console import amount, by_process, gather
+from oprisk.errors import InputError
 
 _MAX_WINDOW = 65_535
 _BY_PROCESS = (
     ("severity", str, "lognormal"),
     ("form", str, "noise"),
     ("noise", str, "pareto"),
-    ("cap", float, "2e9"),
-    ("external_threshold", float, "20000"),
+    ("cap", amount, "2e9"),
+    ("external_threshold", amount, "20000"),
     ("external_weight", float, "0.5"),
     ("external_scale", float, "0.5"),
 )
@@ -30,10 +30,14 @@ _EXTERNAL_READ = (
     "decimal",
     "currency",
     "encoding",
+    "event",
+    "rates",
+    "inflation",
+    "prices-of",
 )
 _EXTERNAL_SWITCHES = ("drop-duplicates", "skip-bad-rows")
 
-_SWITCHES = {"auto": None, "on": True, "off": False}
+_SWITCHES = ("auto", "on", "off")
 
 
 def series_option(flag: str, text: str, metavar: str = "FILE [PROCESS=]COLUMN") -> Callable[..., Any]:
@@ -119,35 +123,35 @@ _FLAGS = {
 
 
 def fit_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the flags, and pass those given as one keyword, `fitting`, for `fit(history, **fitting)`."""
-    return gather(command, _FLAGS, "fitting", _keywords)
+    """Add the flags, and pass those given as one keyword, `fitting`: the tables of a study that say the same."""
+    return gather(command, _FLAGS, "fitting", _tables)
 
 
-def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
+def _tables(flags: dict[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in flags.items() if value not in (None, ())}
     for name, convert, example in _BY_PROCESS:
         if name in given:
             given[name] = by_process(name.replace("_", "-"), given[name], convert, example)
     for name in given.keys() & {"calendar", "drift", "dependence"}:
-        given[name] = _SWITCHES.get(given[name], [word.strip() for word in given[name].split(",")])
-    if drivers := [*_drivers(given.pop("driver", ()), False), *_drivers(given.pop("exposure", ()), True)]:
-        given["drivers"] = drivers
-    reading = given.pop("external_read", ()), given.pop("external_threshold", None)
-    if "external" in given:
-        given["external"] = _external(given["external"], *reading)
-    elif reading != ((), None):
-        raise InputError(
-            "There are flags for an external file, but no such file. Give it, as --external FILE."
+        given[name] = (
+            given[name] if given[name] in _SWITCHES else [word.strip() for word in given[name].split(",")]
         )
     if "windows" in given:
         given["windows"] = _windows(given["windows"])
-    return given
+    drivers = [*_drivers(given.pop("driver", ()), False), *_drivers(given.pop("exposure", ()), True)]
+    external = _external(given.pop("external_read", ()))
+    for name in [name for name in given if name.startswith("external")]:
+        external[name.partition("_")[2] or "file"] = given.pop(name)
+    return {
+        name: table
+        for name, table in {"fit": given, "driver": drivers, "external": external}.items()
+        if table
+    }
 
 
-def _external(file: str, flags: tuple[str, ...], threshold: Any) -> Any:
-    """The flags of the bank's own file do not apply to it. `process=` with no value makes it one process."""
+def _external(flags: tuple[str, ...]) -> dict[str, Any]:
+    """`process=` with no value makes that file one process."""
     from oprisk._checks import one_of
-    from oprisk.reading import read_losses
 
     options: dict[str, Any] = {}
     for text in flags:
@@ -159,36 +163,22 @@ def _external(file: str, flags: tuple[str, ...], threshold: Any) -> Any:
             options[key] = options.get(key, []) + [value] * bool(value)
         else:
             options[key] = True if flag in _EXTERNAL_SWITCHES else value
-    try:
-        with quiet():
-            return read_losses(file, threshold=threshold, recorded=False, **options)
-    except InputError as error:
-        raise InputError(
-            f"In the external file: {error} For this file, such a flag goes as --external-read amount=NAME, "
-            "--external-read date-order=day-first or --external-read skip-bad-rows."
-        ) from None
-
-
-def series(file: str, column: str) -> dict[Any, float]:
-    """Read with the flags that say how the loss file writes its dates and numbers."""
-    from oprisk.reading.series import read_series
-
-    flags = click.get_current_context().params
-    orders = [
-        order for order in ("day-first", "month-first", "year-first") if flags.get(order.replace("-", "_"))
-    ]
-    return read_series(file, column, orders[0] if orders else None, flags.get("decimal"))
+    return options
 
 
 def _drivers(given: tuple[tuple[str, str], ...], exposure: bool) -> Iterator[dict[str, Any]]:
-    """The arguments of each `Driver`. A column that is named for several processes is one driver."""
+    """A column that is named for several processes is one driver."""
     processes: dict[tuple[str, str], list[str]] = {}
     for file, text in given:
         process, _, column = text.rpartition("=")
         processes.setdefault((file, column), []).append(process)
     for (file, column), names in processes.items():
-        own = {"processes": names if all(names) else None, "exposure": exposure}
-        yield {"name": column, "values": series(file, column), **own}
+        yield {
+            "file": file,
+            "column": column,
+            "processes": names if all(names) else None,
+            "exposure": exposure,
+        }
 
 
 def _windows(text: str) -> list[int]:

@@ -3,6 +3,7 @@
 import click
 
 from oprisk.cli.console import json_option, progress_bar, show_json, threads_option
+from oprisk.cli.inputs import is_study, study_of
 from oprisk.cli.run_options import cluster, scheduler_option
 
 
@@ -23,10 +24,14 @@ def command(
 ) -> None:
     """Compute a saved run again, and compare every bit.
 
-    With the loss FILE too, check its hash and repeat the fit. Exit status 1 says that something differs.
+    With the loss FILE too, or the study that names it, check its hash and repeat the fit.
+    Exit status 1 says that something differs.
     """
     from oprisk.record.rerun import rerun
 
+    if is_study(file):
+        study = study_of(file)
+        file, external = study._table("losses").get("file"), external or study._table("external").get("file")
     with cluster(scheduler) as client, progress_bar("Rerunning") as progress:
         result = rerun(folder, file, external=external, client=client, threads=threads, progress=progress)
     if as_json:

@@ -7,25 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-import oprisk
 from oprisk._files import refuse_folder
 from oprisk._text import printable
 from oprisk.cli import console
 from oprisk.errors import InputError, require
 
 if TYPE_CHECKING:
-    from oprisk.history import LossHistory
     from oprisk.job import Run
-    from oprisk.model import Model
-    from oprisk.risk.setting import Source
+    from oprisk.study import Study
 
 
-model_option = click.option(
-    "--model",
-    "model_file",
-    metavar="FILE",
-    help="A saved model, in place of a fit. A loss FILE gives its start and levels, and --driver newer values.",
-)
 scheduler_option = click.option(
     "--scheduler",
     metavar="ADDRESS",
@@ -67,10 +58,27 @@ _FLAGS = {
         type=click.Choice(["today", "long-run"]),
         help="The level of losses that capital starts from.  [default: the higher]",
     ),
+    "relief_cap": click.option(
+        "--relief-cap",
+        type=float,
+        metavar="SHARE",
+        help="The most that a study's insurance may save, as 0.2.",
+    ),
+    "previous": click.option(
+        "--previous", metavar="DIR", help="An earlier run, to say why the capital moved."
+    ),
     "seed": console.seed_option,
     "threads": console.threads_option,
     "scheduler": scheduler_option,
-    "out": click.option("--out", metavar="DIR", help="Write the run folder: record, tables and report."),
+    "out": click.option(
+        "--out", metavar="DIR", help="Write the run folder: record, tables, workbook and report."
+    ),
+    "sample": click.option(
+        "--sample", is_flag=True, help="Save the simulated losses there too, with their weights."
+    ),
+    "largest_losses": click.option(
+        "--largest-losses", type=int, metavar="N", help="List so many single losses there.  [default: none]"
+    ),
     "overwrite": console.overwrite_option,
     "as_json": console.json_option,
 }
@@ -88,45 +96,19 @@ class Job:
     groups: tuple[str, ...]
     quiet_start: bool
     basis: str | None
+    relief_cap: float | None
+    previous: str | None
     seed: int | None
     threads: int | None
     scheduler: str | None
     out: str | None
+    sample: bool
+    largest_losses: int | None
     overwrite: bool
     as_json: bool
 
-    def source(
-        self, file: str | None, model_file: str | None, reading: dict[str, Any], fitting: dict[str, Any]
-    ) -> "tuple[Source, LossHistory | None]":
-        """A fit or a model, and the history if there is a loss file."""
-        from oprisk.model import Model
-        from oprisk.record.manifest import MANIFEST
-
-        if self.out is not None:
-            refuse_folder(self.out, MANIFEST, self.overwrite)
-        newer = fitting.pop("drivers", ()) if model_file is not None else ()
-        if model_file is not None and fitting:
-            raise InputError("--model is used as it was saved. Drop it, or the options of the fit.")
-        if file is None and model_file is None and "expert" not in fitting:
-            raise InputError("Give a loss FILE, a saved --model or an --expert file; or try `oprisk demo`.")
-        if file is None and (reading or len(fitting) > 1):
-            raise InputError("There is no loss FILE to read or fit. Give one, or drop the options for it.")
-        model = None if model_file is None else Model.load(model_file)
-        if model and newer:
-            model = model.replace(drivers={driver["name"]: driver["values"] for driver in newer})
-        if file is None:
-            return model or oprisk.expert_model(fitting["expert"]), None
-        from oprisk.reading import read_losses
-
-        if model and model.step:
-            reading = own_reading(model) | reading
-        history = read_losses(file, **reading)
-        with console.progress_bar("Fitting") as progress:
-            return model or oprisk.fit(history, **fitting, progress=progress), history
-
-    def compute(self, source: "Source", history: "LossHistory | None", **analyses: Any) -> "Run":
-        from oprisk.job import run
-
+    def _capital(self) -> dict[str, Any]:
+        """Those that were given, as a study's [capital] has them."""
         groups: dict[str, list[str]] = {}
         for text in self.groups:
             group, _, process = text.partition("=")
@@ -135,25 +117,39 @@ class Job:
                     f'--group is {text}. Give a group and a process, as --group "Retail=Card fraud".'
                 )
             groups.setdefault(group, []).append(process)
-        with cluster(self.scheduler) as client, console.progress_bar("Simulating") as progress:
-            return run(
-                source,
-                self.horizons[0] if self.horizons else None,
-                self.levels[0] if self.levels else 0.999,
-                self.trajectories,
-                self.seed,
-                client,
-                start="quiet" if self.quiet_start else history,
-                basis=self.basis,
-                levels=self.levels[1:],
-                horizons=self.horizons[1:],
-                groups=groups or None,
-                precision=self.precision,
-                sampling=self.sampling,
-                threads=self.threads,
-                progress=progress,
-                **analyses,
+        lists = {
+            "level": list(self.levels),
+            "steps": list(self.horizons),
+            "groups": groups,
+            "quiet_start": self.quiet_start,
+        }
+        others = ("trajectories", "precision", "sampling", "basis", "seed", "relief_cap", "previous")
+        given = {key: value for key in others if (value := getattr(self, key)) is not None}
+        return given | {key: value for key, value in lists.items() if value}
+
+    def compute(self, study: "Study", **keywords: Any) -> "Run":
+        """With these keywords of `run`."""
+        from oprisk.record.manifest import MANIFEST
+
+        if self.out is not None:
+            refuse_folder(self.out, MANIFEST, self.overwrite)
+        elif self.sample:
+            raise InputError("--sample is saved in the run folder. Name one, with --out DIR.")
+        if not study._tables.keys() & {"losses", "process", "scenario"} and not study._table("fit").keys() & {
+            "model",
+            "expert",
+        }:
+            raise InputError(
+                "Give a loss FILE, a study with one, a saved --model or an --expert file; or try `oprisk demo`."
             )
+        listed = {"sample": self.sample or None, "largest_losses": self.largest_losses}
+        study = study.replace(
+            capital=self._capital(), report={k: own for k, own in listed.items() if own is not None}
+        )
+        with console.progress_bar("Fitting") as progress:
+            source = study._source(progress)
+        with cluster(self.scheduler) as client, console.progress_bar("Simulating") as progress:
+            return study._run(*source, client=client, threads=self.threads, progress=progress, **keywords)
 
     def deliver(self, run: "Run", text: str) -> None:
         """A closed pipe does not lose the folder, nor a full disk the figures; but JSON means success."""
@@ -171,12 +167,6 @@ class Job:
             click.echo(f"\nSaved the run in {printable(self.out)}; {report}.", err=self.as_json)
         if self.as_json:
             console.show_json(run.to_dict())
-
-
-def own_reading(model: "Model") -> dict[str, Any]:
-    """How a saved model's own losses were cut into steps."""
-    holidays = model.calendar.holidays if model.calendar else ()
-    return {"step": model.step} | ({"holidays": list(holidays)} if len(holidays) else {})
 
 
 def run_options(command: Callable[..., Any]) -> Callable[..., Any]:

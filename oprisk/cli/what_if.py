@@ -2,19 +2,22 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from oprisk.cli.console import by_process
-from oprisk.cli.file_options import file_options
-from oprisk.cli.fit_options import fit_options, series, series_option
-from oprisk.cli.run_options import Job, model_option, run_options
+from oprisk.cli.console import amount, by_process
+from oprisk.cli.fit_options import series_option
+from oprisk.cli.help import Sectioned
+from oprisk.cli.inputs import model_option, study_argument
+from oprisk.cli.run_options import Job, run_options
 from oprisk.errors import InputError
 
+if TYPE_CHECKING:
+    from oprisk.study import Study
 
-@click.command("what-if")
-@click.argument("file", required=False)
+
+@click.command("what-if", cls=Sectioned)
 @click.option("--frequency", metavar="[PROCESS=]X", multiple=True, help="X times as many events, as 1.5.")
 @click.option("--amounts", metavar="[PROCESS=]X", multiple=True, help="Events X times as large, as 1.2.")
 @series_option(
@@ -36,19 +39,17 @@ from oprisk.errors import InputError
 )
 @click.option(
     "--coupling",
-    type=(str, str, float, int),
+    type=(str, str, amount, int),
     metavar="SOURCE TARGET J STEPS",
     multiple=True,
     help="A new or changed coupling, with its window.",
 )
 @click.option("--cut", type=(str, str), metavar="SOURCE TARGET", multiple=True, help="Remove a coupling.")
 @click.option("--changed", metavar="FILE", help="A saved model of the same processes, as the changed case.")
-@file_options
-@fit_options
-@model_option
+@study_argument(required=False, model=model_option)
 @run_options
 def command(
-    file: str | None,
+    study: "Study",
     frequency: tuple[str, ...],
     amounts: tuple[str, ...],
     driver_path: tuple[tuple[str, str], ...],
@@ -59,27 +60,15 @@ def command(
     coupling: tuple[tuple[str, str, float, int], ...],
     cut: tuple[tuple[str, str], ...],
     changed: str | None,
-    reading: dict[str, Any],
-    fitting: dict[str, Any],
-    model_file: str | None,
     job: Job,
 ) -> None:
     """Stress or change the model, on the base case's random numbers.
 
     The base case is the fit to the losses in FILE, or a saved --model. Each change can be repeated.
+    A study as FILE gives its own stresses if there is no other change.
     """
-    if not (
-        frequency
-        or amounts
-        or driver_path
-        or driver_times
-        or fail
-        or theta
-        or law
-        or coupling
-        or cut
-        or changed
-    ):
+    typed = any((frequency, amounts, driver_path, driver_times, fail, theta, law, coupling, cut, changed))
+    if not typed and not study._tables.get("stress"):
         raise InputError(
             "There is no change to try. Pass --frequency, --amounts, --driver-path, --driver-times, --fail, "
             "--theta, --law, --coupling, --cut or --changed."
@@ -91,22 +80,19 @@ def command(
     changes = {
         "frequency": by_process("frequency", frequency, float, "1.5"),
         "amounts": by_process("amounts", amounts, float, "1.2"),
-        "drivers": {column: series(path, column) for path, column in driver_path}
+        "drivers": {column: study._series({"file": path, "column": column}) for path, column in driver_path}
         | _by_process("driver-times", driver_times, float, "1.2"),
         "failures": _by_process("fail", fail, _span, "10"),
-        "theta": _by_process("theta", theta, float, "-5e4"),
+        "theta": _by_process("theta", theta, amount, "-5e4"),
         "noise": _by_process("law", law, _law, "pareto(shape=0.5, scale=1e4)"),
         "J": {(source, target): J for source, target, J, _ in coupling},
         "t_star": {(source, target): window for source, target, _, window in coupling},
         "cut": cut,
         "changed": None if changed is None else Model.load(changed),
     }
-    run = job.compute(
-        *job.source(file, model_file, reading, fitting),
-        what_if=changes,
-        forecast=job.out is not None,
-        interval=job.out is not None,
-    )
+    study = study.replace(analyses=None, **({"stress": None} if typed else {}))
+    saved = job.out is not None
+    run = job.compute(study, **({"what_if": changes} if typed else {}), forecast=saved, interval=saved)
     job.deliver(run, run.summary(forecast=False, uncertainty=False))
 
 

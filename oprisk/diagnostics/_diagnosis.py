@@ -8,6 +8,7 @@ import numpy as np
 
 from oprisk import _checks, _text
 from oprisk._checks import frozen
+from oprisk._display import Shown
 from oprisk.diagnostics._amounts import Quantiles, poor_tail_fit, quantiles, tail_statistic
 from oprisk.diagnostics._counts import miscounted
 from oprisk.diagnostics._forecasts import Forecasts, forecasts
@@ -19,7 +20,7 @@ from oprisk.diagnostics._histories import (
 )
 from oprisk.diagnostics._occurrences import Calibration, calibration, occurrence_checks
 from oprisk.diagnostics._recent import recent_drop
-from oprisk.diagnostics._structure import as_warnings, model_checks
+from oprisk.diagnostics._structure import as_warnings, model_checks, scenarios_left_out
 from oprisk.diagnostics._verdict import LEVEL, Check
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
@@ -46,7 +47,7 @@ class ProcessDiagnosis(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis:
+class Diagnosis(Shown):
     """How well a model describes a history.
 
     Attributes:
@@ -63,6 +64,7 @@ class Diagnosis:
     steps: int
     histories: int
     seed: int
+    _left_out: tuple[OpriskWarning, ...] = ()
 
     def __post_init__(self) -> None:
         for process in self.processes.values():
@@ -75,8 +77,8 @@ class Diagnosis:
 
     @property
     def warnings(self) -> tuple[OpriskWarning, ...]:
-        """The checks that failed."""
-        return as_warnings(self.checks)
+        """The checks that failed, and what they left out."""
+        return (*as_warnings(self.checks), *self._left_out)
 
     def to_dict(self) -> dict[str, Any]:
         def plain(part: Any) -> Any:
@@ -132,10 +134,10 @@ class Diagnosis:
             f"Rank: the share of {self.histories:,} simulated histories with a smaller figure "
             f"(seed {self.seed})."
         )
-        return "\n\n".join(["\n".join(lines), _text.table(header, rows), key])
+        return "\n\n".join(["\n".join(lines), _text.table(header, rows), key, *map(str, self._left_out)])
 
     def __repr__(self) -> str:
-        failed = ", ".join(warning.code for warning in self.warnings)
+        failed = ", ".join(warning.code for warning in as_warnings(self.checks))
         return f"<Diagnosis: {f'fails {failed}' if failed else 'no check fails'}>"
 
 
@@ -172,6 +174,7 @@ def diagnose(
     if not isinstance(history, LossHistory):
         raise InputError("There is no history to check the model against. Give a LossHistory as history=.")
     seed, count = checked_seed(seed), _checks.whole("histories", histories, _FEWEST_HISTORIES, 10**6)
+    left_out, model = scenarios_left_out(model, "The checks leave"), model._of_data
     seen, rng = forecasts(history, model), np.random.default_rng(seed)
     observed = summaries(np.minimum(seen.history.losses, model.cap))
     simulated = simulated_summaries(rewound(model, history), history.steps, count, seed, threads, progress)
@@ -190,6 +193,6 @@ def diagnose(
         for i, (name, amounts) in enumerate(zip(model.names, seen.amounts, strict=True))
     }
     checks = (*_cheap_checks(seen), unusual_history(observed, simulated))
-    result = Diagnosis(checks, processes, *placements(-1), history.steps, count, seed)
+    result = Diagnosis(checks, processes, *placements(-1), history.steps, count, seed, left_out)
     issue(result.warnings)
     return result

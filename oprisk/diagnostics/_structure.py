@@ -24,6 +24,13 @@ def model_warnings(model: Model) -> tuple[OpriskWarning, ...]:
     return as_warnings(model_checks(model))
 
 
+def scenarios_left_out(model: Model, subject: str) -> tuple[OpriskWarning, ...]:
+    """For what speaks of the recorded losses alone. `subject` ends with the verb."""
+    names = [f'"{scenario.name}"' for scenario in model.scenarios]
+    message = f"{subject} out the scenarios ({listed(names[:3], len(names))}). The capital has them."
+    return (OpriskWarning("scenarios_left_out", message),) * bool(names)
+
+
 def model_checks(model: Model) -> list[Check]:
     return [
         _check(

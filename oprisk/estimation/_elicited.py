@@ -19,8 +19,9 @@ from oprisk.estimation._expert import Expert, Table
 from oprisk.estimation._forms import EVENTS, NOISE, forms_of
 from oprisk.estimation._observations import Observations
 from oprisk.estimation._solution import solve
+from oprisk.estimation._top_up import add_scenarios
 from oprisk.model import STEPS_PER_YEAR, Model, checked_limits
-from oprisk.model.events import AmountLaw, EventLaw
+from oprisk.model.events import NO_EVENTS, AmountLaw, EventLaw
 
 
 def _tail(terms: Terms) -> tuple[noise.GeneralizedPareto, float]:
@@ -112,8 +113,18 @@ def expert_model(expert: PathLike | Table) -> Model:
     """
     file = Expert.load(expert)
     names = list(file.document.get("process", {}))
-    if not names:
+    file, scenarios = file.apart_from_scenarios(names)
+    if names:
+        model = _defined(file, names, "day" if scenarios else None)
+    elif scenarios and not file.document.keys() & {"all", "coupling"}:
+        step, names = file.document.get("step", "day"), [scenarios[0].process]
+        model = Model([0.0], [[0.0]], 0, noise.Exponential(1), names, step=step, events=NO_EVENTS)
+    else:
         raise InputError(f'{file.place} names no process. Give each a table, as [process."Fraud"].')
+    return add_scenarios(model, scenarios)
+
+
+def _defined(file: Expert, names: list[str], usual_step: str | None) -> Model:
     n = len(names)
     floor, cap = checked_limits(
         file.limits("threshold", names, np.zeros(n)), file.limits("cap", names, np.full(n, math.inf)), names
@@ -122,7 +133,7 @@ def expert_model(expert: PathLike | Table) -> Model:
     file.refuse_idle(names, pairs)
     # Release 1 took p and a mean for the noise form, and such a file keeps its model.
     forms = forms_of(None, [file.words(name) for name in names], names, NOISE)
-    step = file.document.get("step", "day" if EVENTS in forms else None)
+    step = file.document.get("step", "day" if EVENTS in forms else usual_step)
     theta, J, t_star, laws, events = np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), [], {}
     for i, name in enumerate(names):
         terms = file.terms(name, _usual_terms(file, name, forms[i], floor[i]))

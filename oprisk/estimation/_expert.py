@@ -1,18 +1,15 @@
 """Read an expert file: what is known beforehand, by process name. docs/expert-files.md gives the format."""
 
 import copy
-import difflib
 import math
 import os
-import tomllib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
-from oprisk import _checks
+from oprisk import _checks, _files
 from oprisk._files import PathLike
+from oprisk._study_keys import EXPERT_KEYS, STUDY_KEYS
 from oprisk.errors import InputError
 from oprisk.estimation._choice import Terms
 from oprisk.estimation._estimates import Quantity, Rule
@@ -21,48 +18,17 @@ from oprisk.estimation._forms import Words
 from oprisk.estimation._network import Pair
 from oprisk.model import MAX_AMOUNT, MAX_WINDOW, STEPS_PER_YEAR
 from oprisk.model.events import MAX_DISPERSION
+from oprisk.model.scenarios import KnockOn, Scenario, given_scenarios
 
 Table = Mapping[str, Any]
+_SCENARIO_KEYS = ("name", "process", "amount", "once_in_years", "note")
 DEFAULT_WINDOWS = tuple(range(1, 11))
 _OF_EVENTS, _OF_NOISE = ("rate", "severity", "forbid_severity", "dispersion"), ("noise", "forbid_noise")
 _PROCESS_KEYS = (*_OF_EVENTS, "mean", "quantile", "p", "theta", *_OF_NOISE, "threshold", "cap", "note")
 _STRENGTHS = {"multiplier": "multiplier", "J": "J", "p": "p_after"}  # a coupling's keys, and their quantities
 _COUPLING_KEYS = ("source", "target", *_STRENGTHS, "t_star", "forbid", "required", "note")
-_OTHER_WORDS = {
-    "window": "t_star",
-    "from": "source",
-    "to": "target",
-    "law": "severity (or noise)",
-    "frequency": "rate",
-    "events_per_year": "rate",
-    "factor": "multiplier",
-    "lam": 'noise = { law = "exponential", lam = ... }',
-}
 _CHECKS = {"theta": _checks.real, "J": _checks.real, "mu": _checks.real, "p": _checks.probability}
 _EDGES = {_checks.positive: [("min", 0)], _checks.probability: [("min", 0), ("max", 1)]}
-
-
-@contextmanager
-def _within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
-def _table(what: str, value: Any, keys: Sequence[str] | None = None) -> Table:
-    """A table with no key that would go unread: a slip of the pen must not drop a constraint."""
-    if not isinstance(value, Mapping):
-        raise InputError(f"{what} is {value!r}. Give a table" + (f" of {', '.join(keys)}." if keys else "."))
-    for key in (key for key in value if keys and key not in keys):
-        known = {name.casefold(): name for name in keys or ()}
-        known |= {word: way for word, way in _OTHER_WORDS.items() if way.split()[0] in known.values()}
-        close = [known[word] for word in difflib.get_close_matches(str(key).casefold(), known, n=1)]
-        hint = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(keys or ())}."
-        raise InputError(f"{what} has the unknown key {key!r}. {hint}")
-    if not isinstance(value.get("note", ""), str) and keys:
-        raise InputError(f"note is {value['note']!r}. Give text in quotes.")
-    return value
 
 
 def _range(what: str, value: Any, check: Any) -> tuple[float, float]:
@@ -71,7 +37,7 @@ def _range(what: str, value: Any, check: Any) -> tuple[float, float]:
         if isinstance(value, list):
             raise InputError(f"{what} is {value!r}. Give a number, or a range as {{ min = 1, max = 2 }}.")
         value = {"min": value, "max": value}
-    if not _table(what, value, ("min", "max")):
+    if not _checks.table(what, value, ("min", "max")):
         raise InputError(f"{what} is empty. Give min, max or both.")
     # A range may start or end where the quantity itself does, although that is no value for it.
     edges = _EDGES.get(check, ())
@@ -90,7 +56,7 @@ def _amount_rules(entry: Table, threshold: float) -> list[Rule]:
     rules = [_rule("mean", entry["mean"])] if "mean" in entry else []
     given = entry.get("quantile", [])
     for quantile in given if isinstance(given, list) else [given]:
-        if len(_table("quantile", quantile, ("level", "amount"))) < 2:
+        if len(_checks.table("quantile", quantile, ("level", "amount"))) < 2:
             raise InputError("quantile needs both keys, as { level = 0.99, amount = 1e6 }.")
         rules.append(_rule("quantile", quantile["amount"], _checks.probability("level", quantile["level"])))
     for rule in (rule for rule in rules if rule.high <= threshold):
@@ -103,7 +69,7 @@ def _amount_rules(entry: Table, threshold: float) -> list[Rule]:
 
 def _law_rules(law: Table, terms: Terms) -> tuple[str, tuple[Rule, ...]]:
     family = terms.families[_checks.one_of("law", law.get("law"), terms.families)]
-    _table(f"the {family.name} law", law, ("law", *family.parameters))
+    _checks.table(f"the {family.name} law", law, ("law", *family.parameters))
     rules = []
     for name in (name for name in family.parameters if name in law):
         signed = family.is_signed(name)
@@ -119,13 +85,13 @@ def _law_rules(law: Table, terms: Terms) -> tuple[str, tuple[Rule, ...]]:
 
 
 def _spliced(law: Table, terms: Terms) -> Terms:
-    _table("the spliced law", law, ("law", "body", "tail", "tail_share"))
+    _checks.table("the spliced law", law, ("law", "body", "tail", "tail_share"))
     if "body" in law:
         body = law["body"]
         name, rules = _law_rules(body if isinstance(body, Mapping) else {"law": body}, terms)
         terms = replace(terms, body=(name,), rules=rules)
     share = _checks.probability("tail_share", law["tail_share"]) if "tail_share" in law else None
-    tail = _table("tail", law.get("tail", {}), ("shape", "scale"))
+    tail = _checks.table("tail", law.get("tail", {}), ("shape", "scale"))
     return replace(
         terms, laws=("spliced",), tail_share=share, tail_rules=_law_rules({"law": "pareto", **tail}, terms)[1]
     )
@@ -172,12 +138,6 @@ def _dispersion(what: str, value: Any) -> float:
     return float(value)
 
 
-def _flag(entry: Table, key: str, default: bool) -> bool:
-    if not isinstance(value := entry.get(key, default), bool):
-        raise InputError(f"{key} is {value!r}. Give true or false, without quotes.")
-    return value
-
-
 @dataclass(frozen=True)
 class Expert:
     """The content of an expert file, and what to call it in a message."""
@@ -186,34 +146,59 @@ class Expert:
     place: str = "expert"
 
     @classmethod
-    def load(cls, source: PathLike | Table | None) -> "Expert":
+    def load(cls, source: "PathLike | Table | Expert | None") -> "Expert":
         if isinstance(source, str | os.PathLike):
-            try:
-                expert = cls(tomllib.loads(Path(source).read_text("utf-8-sig")), str(source))
-            except OSError as error:
-                raise InputError(f"{source}: {error.strerror}. Check the path of the expert file.") from None
-            except (ValueError, RecursionError) as error:
-                raise InputError(f"{source} is not TOML in UTF-8: {error}. Correct it there.") from None
+            expert = cls(_files.read_toml(source, "expert file")[0], str(source))
+        elif isinstance(source, Expert):
+            expert = source
         else:
             expert = cls({} if source is None else copy.deepcopy(source))
-        with _within(expert.place):
-            document = _table("the file", expert.document, ("step", "all", "process", "coupling", "note"))
+        with _checks.within(expert.place):
+            for key in (key for key in _checks.table("the file", expert.document) if key in STUDY_KEYS):
+                raise InputError(
+                    f"it has [{key}], so it is a whole study, and as an expert file that would go unread. Give it in "
+                    "place of the loss file, or to oprisk.Study."
+                )
+            document = _checks.table("the file", expert.document, EXPERT_KEYS)
             _checks.one_of("step", document.get("step", "day"), STEPS_PER_YEAR)
-            _table("[all]", document.get("all", {}), _PROCESS_KEYS)
-            for name, entry in _table("process", document.get("process", {})).items():
-                _table(f'[process."{name}"]', entry, _PROCESS_KEYS)
-            if not isinstance(document.get("coupling", []), list):
-                raise InputError("coupling is one table. Head each with double brackets, as [[coupling]].")
-            for number, entry in enumerate(document.get("coupling", []), 1):
-                _table(f"[[coupling]] number {number}", entry, _COUPLING_KEYS)
+            _checks.table("[all]", document.get("all", {}), _PROCESS_KEYS)
+            for name, entry in _checks.table("process", document.get("process", {})).items():
+                _checks.table(f'[process."{name}"]', entry, _PROCESS_KEYS)
+            _checks.tables("coupling", document, _COUPLING_KEYS)
+            given_scenarios(_checks.tables("scenario", document, _SCENARIO_KEYS, _SCENARIO_KEYS[:4]))
         return expert
+
+    def apart_from_scenarios(self, names: Sequence[str]) -> tuple["Expert", tuple[Scenario, ...]]:
+        """The rest of the file; and its scenarios, with the couplings from one, or from its process if dataless."""
+        scenarios, rest = list(given_scenarios(self.document.get("scenario"))), []
+        if not scenarios:
+            return self, ()
+        for number, entry in enumerate(self.document.get("coupling", []), 1):
+            source = entry.get("source")
+            own = [
+                k
+                for k, one in enumerate(scenarios)
+                if source in (one.name, one.process) and source not in names
+            ]
+            rest += [entry] * (not own)
+            with _checks.within(self.place):
+                for k in own:
+                    what = f"[[coupling]] number {number}, which a scenario sets off,"
+                    _checks.table(what, entry, ("source", *KnockOn._fields, "note"), KnockOn._fields)
+                    scenarios[k] = replace(
+                        scenarios[k],
+                        sets_off=[*scenarios[k].sets_off, [entry[key] for key in KnockOn._fields]],
+                        note=f"{scenarios[k].note} {entry.get('note', '')}".strip(),
+                    )
+        document = {key: value for key, value in self.document.items() if key not in ("scenario", "coupling")}
+        return replace(self, document=document | ({"coupling": rest} if rest else {})), tuple(scenarios)
 
     def _entry(self, name: str) -> Table:
         return {**self.document.get("all", {}), **self.document.get("process", {}).get(name, {})}
 
     def about(self, name: str) -> Any:
         """A context that names the file and the process in any complaint."""
-        return _within(f'{self.place}, process "{name}"')
+        return _checks.within(f'{self.place}, process "{name}"')
 
     def limits(self, key: str, names: Sequence[str], given: _checks.Floats) -> list[float]:
         """The threshold or the cap of each process: the file's, or else the one given."""
@@ -294,7 +279,7 @@ class Expert:
         """The checked entries by (target, source), with None for an end that is left open."""
         entries: dict[tuple[int | None, int | None], dict[str, Any]] = {}
         for number, given in enumerate(self.document.get("coupling", []), 1):
-            with _within(f"{self.place}, [[coupling]] number {number}"):
+            with _checks.within(f"{self.place}, [[coupling]] number {number}"):
                 target, source = (
                     _checks.process_index(end, given[end], names) if end in given else None
                     for end in ("target", "source")
@@ -308,8 +293,8 @@ class Expert:
                 if "t_star" in given and not shut:
                     entry["t_star"] = _windows(given["t_star"], usual)
                 if "required" in given:
-                    entry["required"] = _flag(given, "required", True)
-                forbid = _flag(given, "forbid", False) or shut
+                    entry["required"] = _checks.flag("required", given["required"])
+                forbid = _checks.flag("forbid", given.get("forbid", False)) or shut
                 if forbid and entry:
                     raise InputError(
                         f"the coupling is forbidden, yet has {next(iter(entry))}. Keep one of them."

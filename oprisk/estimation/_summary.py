@@ -156,7 +156,7 @@ def _laws(fit: "Fit") -> str:
     return f"{title}\n{_text.table(header, rows, left=2)}" if rows else ""
 
 
-def summary(fit: "Fit", level: float, warnings: bool) -> str:
+def summary(fit: "Fit", level: float, warnings: bool, scenarios: str) -> str:
     parameters, percent = fit.parameters(level), _text.percent(level)
     header = ["estimate", "std. error", f"{percent} from", "to", ""]
     processes, couplings = _processes(fit, parameters, header), _couplings(fit, parameters, header)
@@ -174,6 +174,7 @@ def summary(fit: "Fit", level: float, warnings: bool) -> str:
         parts = [_head(fit), processes, f"{_search(fit)}\n{couplings}".strip(), _laws(fit)]
     if fit.classes:
         parts.append(f"Event classes\n{fit.classes.table()}")
+    parts.append(scenarios)
     if warnings and fit.warnings:
         lines = (textwrap.fill(_text.printable(str(w)), 100, subsequent_indent="    ") for w in fit.warnings)
         parts.append("\n".join(["Warnings", *lines]))

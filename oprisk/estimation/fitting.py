@@ -28,10 +28,12 @@ from oprisk.estimation._process import fit_process, observe
 from oprisk.estimation._regression import Observed, Occurrences
 from oprisk.estimation._row import Row
 from oprisk.estimation._switches import Wanted
+from oprisk.estimation._top_up import add_scenarios
 from oprisk.estimation.result import Fit, assemble
 from oprisk.history import LossHistory
 from oprisk.model import Model, checked_limits
 from oprisk.model.drivers import given_drivers
+from oprisk.model.scenarios import given_scenarios
 from oprisk.noise import Law
 
 _log = logging.getLogger(__name__)
@@ -50,6 +52,7 @@ def fit(
     external: LossHistory | None = None,
     external_weight: PerProcess | None = None,
     external_scale: PerProcess | None = None,
+    scenarios: Any = None,
     method: str = "likelihood",
     noise: Any = None,
     lam: PerProcess | None = None,
@@ -59,7 +62,7 @@ def fit(
     windows: Iterable[int] | None = None,
     significance: float = 0.05,
     collapse: str = "mean",
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[int, int], object] | None = None,
 ) -> Fit:
     """Estimate how often losses occur, how large they are, and which bring on others.
 
@@ -85,6 +88,7 @@ def fit(
             processes of the same names, and never a rate.
         external_weight, external_scale: what one of them counts for beside one of your own, and what to
             multiply its amount by; for all or by process, and 1 by default.
+        scenarios: each a `Scenario`, for `add_scenarios` to add, after any that the expert file has.
         method: "likelihood", or "paper" for the event classes of section 3.
         noise: as `severity`, for the law of the noise. For the paper's method the default is the exponential.
         lam: the known rate of exponential noise. This, `threshold` and `cap` are one number, one for each
@@ -107,7 +111,9 @@ def fit(
     if t_star is not None and windows is not None:
         raise InputError("With t_star there is no search, so windows would go unused. Give one or the other.")
     significance = _checks.probability("significance", significance)
-    names, file = history.names, Expert.load(expert)
+    names = history.names
+    file, foreseen = Expert.load(expert).apart_from_scenarios(names)
+    foreseen += given_scenarios(scenarios)
     if file.document.get("step", history.step) != history.step:
         raise InputError(
             f"{file.place} is written for steps of one {file.document['step']}, and the history has steps of "
@@ -234,9 +240,11 @@ def fit(
             *(classes.warnings if classes else ()),
             *fit_warnings(used, model),
         )
+        doubted = model._with(warnings=(*history.warnings, *doubts))
+        result = add_scenarios(replace(result, model=doubted, warnings=doubts), foreseen)
     _log.info("Fitted %r by %s to %d steps", model, method, used.steps)
-    issue(doubts)
-    return replace(result, warnings=doubts)
+    issue(result.warnings)
+    return result
 
 
 def _forms(

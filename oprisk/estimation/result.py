@@ -12,6 +12,7 @@ import numpy as np
 
 from oprisk import _checks, _text
 from oprisk._checks import Floats, Immutable, frozen
+from oprisk._display import Shown
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._choice import Candidate
 from oprisk.estimation._drivers import Effects
@@ -23,6 +24,7 @@ from oprisk.estimation._summary import summary
 from oprisk.estimation.classes import ClassEstimate
 from oprisk.history import LossHistory
 from oprisk.model import Model
+from oprisk.model.words import scenario_lines
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,11 +61,11 @@ def assemble(rows: Sequence[Row], rng: np.random.Generator | None = None) -> dic
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Immutable):
+class Fit(Immutable, Shown):
     """What `oprisk.fit` returns. Errors and intervals take the network, and a family that was named, as known.
 
     Attributes:
-        model: the fitted `Model`.
+        model: the fitted `Model`, with any scenarios. A process that has only those comes after the others.
         history: the data, without any losses below the model's threshold.
         method: "likelihood" or "paper".
         tests: how many pairs and windows the search for couplings tried; 0 if there was none.
@@ -90,10 +92,16 @@ class Fit(Immutable):
         """Plain JSON data such that `fit(history, **options)` repeats this fit. External losses must be given again."""
         return copy.deepcopy(self._options)
 
+    @cached_property
+    def _of_data(self) -> "Fit":
+        """Without the scenarios, so with the processes of the history alone."""
+        options = {key: value for key, value in self._options.items() if key != "scenarios"}
+        return replace(self, model=self.model._of_data, _options=options) if self.model.scenarios else self
+
     @property
     def comparison(self) -> dict[str, tuple[Candidate, ...]]:
         """For each process, the laws that were fitted to its amounts or its noise, the chosen one first."""
-        return {name: row.comparison for name, row in zip(self.model.names, self._rows, strict=True)}
+        return {name: row.comparison for name, row in zip(self.history.names, self._rows, strict=True)}
 
     @property
     def tails(self) -> dict[str, Tail]:
@@ -107,7 +115,8 @@ class Fit(Immutable):
     @cached_property
     def theta_stderr(self) -> Floats:
         """(N,): 0 where theta is fixed, and infinite where it is not identified."""
-        return frozen(np.array([p.stderr for p in self.parameters() if p.name == "theta"]))
+        stderr = [p.stderr for p in self.parameters() if p.name == "theta"]
+        return frozen(np.array(stderr + [0.0] * len(self.model._unrecorded)))
 
     @cached_property
     def J_stderr(self) -> Floats:
@@ -142,7 +151,7 @@ class Fit(Immutable):
 
         When no coupling pushes, `rate` is the events a year, and `p` the chance of a loss in a step.
         """
-        z, names = NormalDist().inv_cdf((1 + _checks.probability("level", level)) / 2), self.model.names
+        z, names = NormalDist().inv_cdf((1 + _checks.probability("level", level)) / 2), self.history.names
         return tuple(
             Parameter(
                 process,
@@ -164,11 +173,13 @@ class Fit(Immutable):
         """Models whose parameters are drawn from the uncertainty of the estimates.
 
         An averaged tail is drawn too: its family, and whether it borrows. The network, a family that was named,
-        the calendar and the dependence stay as fitted, and so does whatever is fixed or not identified. The drift
-        carries its own uncertainty. Model k depends only on the seed and k.
+        the calendar, the dependence and what scenarios add stay as fitted, and so does whatever is fixed or not
+        identified. The drift carries its own uncertainty. Model k depends only on the seed and k.
         """
         seed, count = _checks.whole("seed", seed, 0, 2**64 - 1), _checks.whole("count", count)
-        return [self.model.replace(**drawn, J_choices=None) for drawn in self._draws(count, seed)]
+        return [
+            self.model.replace(**drawn, J_choices=None, warnings=()) for drawn in self._draws(count, seed)
+        ]
 
     def _draws(self, count: int, seed: int) -> Iterator[dict[str, Any]]:
         """The arguments of a `Model` that each draw changes."""
@@ -178,10 +189,12 @@ class Fit(Immutable):
             for i, law in laws.items():
                 drawn["events"][i] = replace(drawn["events"][i], severity=law)
             drivers = [
-                self._effects[own.name].on(own, self.model.names, rng) if own.name in self._effects else own
+                self._effects[own.name].on(own, self.history.names, rng) if own.name in self._effects else own
                 for own in self.model.drivers
             ]
-            yield drawn | {"drivers": drivers}
+            for name in ("theta", "noise", "events"):
+                drawn[name] = [*drawn[name], *getattr(self.model, name)[len(self._rows) :]]
+            yield drawn | {"J": np.pad(drawn["J"], (0, len(self.model._unrecorded))), "drivers": drivers}
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """`parameters`, one a row."""
@@ -216,7 +229,7 @@ class Fit(Immutable):
 
     def summary(self, level: float = 0.95, *, warnings: bool = True) -> str:
         """The estimates with their errors and intervals, the couplings, the laws compared, and the warnings."""
-        return summary(self, level, warnings)
+        return summary(self._of_data, level, warnings, scenario_lines(self.model))
 
     def __str__(self) -> str:
         return self.summary()

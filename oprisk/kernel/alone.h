@@ -1,14 +1,15 @@
 /* Eq. 1 for one trajectory: the method of stages.h, with eight processes to a word in place of vectors.
- * Include after scalar.h, elementary.h, stream.h, events.h and levels.h. */
+ * Include after scalar.h, elementary.h, stream.h, events.h, levels.h, claims.h and scenarios.h. */
 
 typedef struct {
     uint64_t k;
     uint8_t *leads;  /* [steps of a chunk][streams] leading bytes of the uniforms, and 7 spare */
     uint8_t *bounds; /* [padded n] the largest leading byte that can give a loss */
-    uint8_t *ring;   /* [depth][padded n] who had a loss in the latest steps */
+    uint8_t *ring;   /* [depth][padded sources] who had a loss in the latest steps */
     uint8_t *busy;   /* [depth] whether a loss may enter or leave a window after the step in this slot */
+    uint8_t *struck; /* [n_scenarios] in this step */
     int *counts;     /* [rows] */
-    double *J, *z;   /* [varying], [n] */
+    double *J, *z;   /* [varying], [n + n_claims] */
     double *walked[2], *levels[2]; /* [n + 1] for each kind of level */
 } Trajectory;
 
@@ -43,18 +44,23 @@ RARE void find_bounds(const Network *net, const Trajectory *a, uint32_t t, const
         if (is_failing(p, t)) a->bounds[i] = 255;
         else a->bounds[i] = has_parts(net, i) ? 255 * passes_screen(net, a, i, t, leads, level) : p->bound[level];
     }
+    for (const Scenario *s = net->scenarios; s < net->scenarios + net->n_scenarios; s++)
+        if (leads[s->stream] <= s->bound) a->bounds[s->process] = 255;
 }
 
-/* The amounts of one step's events, from the first uniform of a stream, added up. `count` gets their number. */
+/* The amounts of one step's events, from the first uniform of a stream, added up. `count` gets their number.
+ * They are claimed for if they `stand`: if no others are to take their place. */
 INLINE double add_events(const Network *net, const Trajectory *a, int i, uint32_t t, int form, double level, int stream,
-                         double u, uint32_t *count) {
+                         double u, int stands, uint32_t *count) {
     const Process *p = net->processes + i;
     double arrival = 0.0, loss = 0.0;
     for (uint32_t n = 0;; u = further_uniform_at(net->keys, a->k, stream, t, n)) {
         arrival = arrival_after(form, level, arrival, gap_of(form, u), n);
         const double depth = depth_at(p, form, level, log_time(form, arrival));
         if (!(depth > 0)) return loss;
-        loss = loss + scaled_amount(p, amount_at(p, depth), a->levels[OF_AMOUNTS][i]), *count = ++n;
+        const double amount = scaled_amount(p, amount_at(p, depth), a->levels[OF_AMOUNTS][i]);
+        if (stands && amount > p->least_claim) claim(net, p, (Moment){a->k, t, a->z, 1}, i, n, smaller(loss, p->cap), amount);
+        loss = loss + amount, *count = ++n;
         if (form == SINGLE || (form == COUNTED && n == level)) return loss;
     }
 }
@@ -67,11 +73,15 @@ RARE double loss_of_events(const Network *net, const Trajectory *a, int i, uint3
     const double level = level_at(p->form, p, log_rate_at(p, h) + multiplier);
     uint32_t count = 0;
     double u = uniform_at(net->keys, a->k, stream, t, leads[stream]) / (joined ? 1.0 : joins * (1.0 / 256));
-    double loss = add_events(net, a, i, t, p->form, level, stream, u, &count);
-    if (!count && is_failing(p, t)) loss = scaled_amount(p, forced_amount(p, level, u), a->levels[OF_AMOUNTS][i]), count = 1;
-    if (count && joined && leads[i] < p->parts.sizes) {
+    const int stands = !joined || leads[i] >= p->parts.sizes;
+    double loss = add_events(net, a, i, t, p->form, level, stream, u, stands, &count);
+    if (!count && is_failing(p, t)) {
+        loss = scaled_amount(p, forced_amount(p, level, u), a->levels[OF_AMOUNTS][i]), count = 1;
+        if (stands) claim(net, p, (Moment){a->k, t, a->z, 1}, i, 0, 0.0, loss);
+    }
+    if (count && !stands) {
         u = uniform_at(net->keys, a->k, i, t, leads[i] - joins) / ((p->parts.sizes - joins) * (1.0 / 256));
-        loss = add_events(net, a, i, t, COUNTED, count, i, u, &count);
+        loss = add_events(net, a, i, t, COUNTED, count, i, u, 1, &count);
     }
     return smaller(loss, p->cap);
 }
@@ -85,12 +95,24 @@ RARE double exact_loss(const Network *net, const Trajectory *a, int i, uint32_t 
     if (p->form != NOISE) return loss_of_events(net, a, i, t, leads, push + p->theta);
     double h = is_failing(p, t) ? larger(push + p->theta, 0.0) : push + p->theta;
     double l = h + noise_at(&p->noise, -own_log(uniform_at(net->keys, a->k, i, t, leads[i])));
-    return l > 0 ? smaller(p->threshold + l, p->cap) : 0.0;
+    const double loss = l > 0 ? smaller(p->threshold + l, p->cap) : 0.0;
+    if (loss > p->least_claim) claim(net, p, (Moment){a->k, t, a->z, 1}, i, 0, 0.0, loss);
+    return loss;
+}
+
+/* The same, with what the scenarios of process i add. */
+RARE double with_scenarios(const Network *net, const Trajectory *a, int i, uint32_t t, const uint8_t *leads, double loss) {
+    for (int number = 0; number < net->n_scenarios; number++) {
+        const Scenario *s = net->scenarios + number;
+        if (s->process == i && leads[s->stream] <= s->bound)
+            a->struck[number] = (uint8_t)strike(net, s, (Moment){a->k, t, a->z, 1}, leads[s->stream], 0, &loss);
+    }
+    return loss;
 }
 
 /* Eq. 2 for the next step. Returns whether any count moved. */
 RARE int slide_counts(const Network *net, const Trajectory *a, int slot) {
-    const int n = net->n, depth = net->depth;
+    const int n = net->sources, depth = net->depth;
     int moved = 0;
     for (const Counter *c = net->counters; c < net->counters + net->n_counters; c++) {
         int oldest = slot - c->window + (slot < c->window ? depth : 0);
@@ -117,19 +139,21 @@ RARE void advance_alone(const Network *net, const Trajectory *a, uint32_t chunk,
     size_t slot = t % depth;
     for (int moved = 1; t < end; t++, leads += net->streams, slot = slot + 1 == depth ? 0 : slot + 1) {
         if (net->period && t % net->period == 0) begin_period_alone(net, a, t / net->period);
-        if (moved || net->known || t <= net->failures_end) find_bounds(net, a, t, leads);
-        uint8_t *now = a->ring + slot * padded(n);
+        if (moved || net->known || net->n_scenarios || t <= net->failures_end) find_bounds(net, a, t, leads);
+        uint8_t *now = a->ring + slot * padded(net->sources);
         for (size_t first = 0; first < n; first += 8) {
             memset(now + first, 0, 8);
             for (uint64_t left = at_most_in_word(leads + first, a->bounds + first); left; left &= left - 1) {
                 size_t i = first + lowest_bit(left) / 8;
                 double loss = i < n ? exact_loss(net, a, i, t, leads) : 0.0;
+                if (net->n_scenarios) loss = with_scenarios(net, a, i, t, leads, loss);
                 if (loss == 0) continue;
                 now[i] = a->busy[slot] = 1;
                 a->z[i] += loss;
                 if (losses) losses[t * n + i] = loss;
             }
         }
+        for (int s = 0; s < net->n_scenarios; s++) now[n + s] = a->struck[s], a->struck[s] = 0;
         moved = a->busy[slot] && slide_counts(net, a, slot);
         a->busy[slot] = 0;
     }

@@ -137,6 +137,7 @@ INLINE void add_events(const Network *net, const Block *b, int first, int last, 
                 const Process process = net->processes[i], *p = &process;
                 draw_amounts(b, p, form, parts, &queue, from, to, b->h);
                 queued = requeue(b, p, form, parts, n, &queue, from, to, b->h, &next, queued);
+                if (is_insured(p)) claim_events(net, b, i, form, n, queue.owner, b->h, from, to);
                 for (int at = from; at < to; at++) {
                     const size_t place = queue.owner[at] >> 32;
                     CHECK(place < POOL);
@@ -207,6 +208,7 @@ INLINE void settle_events(const Network *net, const Block *b, int first, int las
         draw_amounts(b, p, form, parts, &queue, from, to, b->loss);
         if (form != SINGLE) queued = requeue(b, p, form, parts, 0, &queue, from, to, b->loss, &next, queued);
         if (is_failing(p, b->t)) force_events(b, net->processes + i, &queue, from, to);
+        if (is_insured(p)) claim_events(net, b, i, form, 0, NULL, b->loss, from, to);
     }
     if (form != SINGLE) add_events(net, b, first, last, form, parts, 1, next, queue, ends);
     if (own_sizes) settle_own_sizes(net, b, first, last);

@@ -38,10 +38,13 @@ typedef struct {
     double theta, threshold, cap;
     int64_t fails_from, fails_until; /* steps at which a stress test forces a loss */
     int first, last;                 /* its couplings */
+    int first_claim, last_claim;     /* its policies */
+    double least_claim;              /* the lowest of their deductibles; infinite without one */
     uint8_t bound[16];               /* by level / 16: the largest leading byte that can give a loss */
 } Process;
 
 INLINE int has_own_sizes(const Process *p) { return p->parts.joins < p->parts.sizes; }
+INLINE int is_insured(const Process *p) { return p->first_claim < p->last_claim; }
 INLINE int is_failing(const Process *p, uint32_t t) { return p->fails_from <= t && t < p->fails_until; }
 
 typedef struct {
@@ -51,6 +54,18 @@ typedef struct {
     int nibbles;          /* of C_ij that can raise the level */
     uint8_t level[4][16]; /* J C_ij rounded up, in the process's units, for each nibble of C_ij */
 } Coupling;
+
+/* The terms of one policy for one event of one process. */
+typedef struct {
+    double deductible, limit, share, chance_paid;
+} Claim;
+
+typedef struct {
+    int process, stream, nodes;
+    int bound;           /* the largest leading byte that can give a loss */
+    double year;         /* in steps */
+    const double *added; /* [nodes][2] a rising amount, and the yearly rate of losses from it up */
+} Scenario;
 
 /* Couplings with the same source and window share one count. */
 typedef struct {
@@ -76,11 +91,15 @@ typedef struct {
 typedef struct {
     uint64_t keys[20]; /* Philox's key schedule */
     int n, n_counters, depth;
-    int streams;          /* of uniforms: one for each process, and then the shared ones */
+    int n_scenarios, n_claims;
+    int sources;          /* of couplings: the processes, and then the scenarios */
+    int streams;          /* of uniforms: one for each process, then the shared ones, then the scenarios' */
     int64_t failures_end; /* no process fails from this step on */
     const Process *processes;
     const Coupling *couplings;
     const Counter *counters;
+    const Scenario *scenarios;
+    const Claim *claims;
     const double *known;  /* [steps][n] the log multiplier of the calendar and the drivers; NULL without parts */
     const Walk *walks[2]; /* [n + 1] for each kind of level, or NULL */
     uint32_t period;      /* the steps for which a level holds */
@@ -104,9 +123,9 @@ typedef struct {
     int slot;          /* t's place in the ring */
     uint8_t *leads;    /* [2][streams][LANES] leading bytes of the uniforms, for an even and an odd step */
     uint8_t *counts;   /* [rows][LANES] */
-    uint64_t *ring;    /* [depth][n][MASKS] who had a loss in the latest steps */
+    uint64_t *ring;    /* [depth][sources][MASKS] who had a loss in the latest steps */
     double *J;         /* [varying][LANES] */
-    double *z;         /* [n][LANES] */
+    double *z;         /* [n + n_claims][LANES] */
     double *walked[2], *levels[2]; /* [n + 1][LANES] for each kind of level */
     int16_t *notches;              /* [n][LANES] of the rate's level */
     int starts[ROWS + 1]; /* the pool: the draws that may be losses, by process */

@@ -4,14 +4,16 @@
 #include "stream.h"
 #include "events.h"
 #include "levels.h"
+#include "claims.h"
+#include "scenarios.h"
 
 INLINE uint8_t *leads_of(const Network *net, const Block *b, uint32_t t, int i) {
     return b->leads + ((size_t)(t & 1) * net->streams + i) * LANES;
 }
 
 INLINE uint64_t *losers_of(const Network *net, const Block *b, int slot, int i) {
-    CHECK(0 <= slot && slot < net->depth && 0 <= i && i < net->n);
-    return b->ring + ((size_t)slot * net->n + i) * MASKS;
+    CHECK(0 <= slot && slot < net->depth && 0 <= i && i < net->sources);
+    return b->ring + ((size_t)slot * net->sources + i) * MASKS;
 }
 
 /* The leading bytes of this step and the next: one call serves eight trajectories for both. */
@@ -138,6 +140,16 @@ INLINE void mark_candidates(const Network *net, const Block *b, int i, uint64_t 
     if (is_failing(p, b->t)) memset(marks, 0xFF, MASKS * sizeof *marks);
 }
 
+/* A lane in which a scenario may strike is a candidate of its process. */
+RARE void mark_scenarios(const Network *net, const Block *b, int first, int last) {
+    for (const Scenario *s = net->scenarios; s < net->scenarios + net->n_scenarios; s++) {
+        if (s->process < first || s->process >= last) continue;
+        bits *marks = (bits *)losers_of(net, b, b->slot, s->process);
+        for (int lane = 0; lane < LANES; lane += BYTES, marks++)
+            STORE(bits, marks, LOAD(bits, marks) | between(leads_of(net, b, b->t, s->stream) + lane, 0, s->bound));
+    }
+}
+
 /* Pool the candidates of some processes. Each counts as a loss in the ring until `settle` clears it. */
 static void screen(const Network *net, Block *b, int first, int last) {
     CHECK(last - first <= ROWS);
@@ -146,6 +158,7 @@ static void screen(const Network *net, Block *b, int first, int last) {
         for (int i = first; i < last; i++) mark_candidates(net, b, i, marks + i * MASKS, 1);
     else
         for (int i = first; i < last; i++) mark_candidates(net, b, i, marks + i * MASKS, 0);
+    if (net->n_scenarios) mark_scenarios(net, b, first, last);
     int count = 0;
     for (int i = first; i < last; i++)
         b->starts[i - first + 1] = count += pack(marks + i * MASKS, i * LANES, b->cell + count);
@@ -224,6 +237,41 @@ INLINE void draw_exponentials(const Network *net, const Block *b, int first, int
     }
 }
 
+INLINE Moment moment_of(const Block *b, uint32_t lane) {
+    return (Moment){(uint64_t)b->index * LANES + lane, b->t, b->z + lane, LANES};
+}
+
+/* Claim for event n of some entries of process i, before it is added to their losses. Without `owners` it is the
+ * first of each candidate. A step whose amounts are still to be drawn from its own stream waits for those. */
+RARE void claim_events(const Network *net, const Block *b, int i, int form, uint32_t n, const uint64_t *owners,
+                       const double *amounts, int from, int to) {
+    const Process *p = net->processes + i;
+    const uint8_t *leads = leads_of(net, b, b->t, i);
+    for (int at = from; at < to; at++) {
+        if (!(amounts[at] > p->least_claim)) continue;
+        const size_t place = owners ? owners[at] >> 32 : (size_t)at;
+        const uint32_t lane = b->cell[place] % LANES;
+        if (form == COUNTED || leads[lane] < p->parts.joins || leads[lane] >= p->parts.sizes)
+            claim(net, p, moment_of(b, lane), i, n, owners ? b->loss[place] : 0.0, amounts[at]);
+    }
+}
+
+/* Add the scenarios' losses to those of the pool. Each has a row of the ring, for what it sets off. */
+RARE void settle_scenarios(const Network *net, const Block *b, int first, int last) {
+    for (int number = 0; number < net->n_scenarios; number++) {
+        const Scenario *s = net->scenarios + number;
+        if (s->process < first || s->process >= last) continue;
+        const uint8_t *leads = leads_of(net, b, b->t, s->stream);
+        uint64_t *struck = memset(losers_of(net, b, b->slot, net->n + number), 0, MASKS * sizeof *struck);
+        for (int at = b->starts[s->process - first]; at < b->starts[s->process - first + 1]; at++) {
+            const uint32_t lane = b->cell[at] % LANES;
+            if (leads[lane] > s->bound) continue;
+            const int planted = b->steering ? b->steering->planted[(size_t)s->stream * LANES + lane] : 0;
+            struck[lane / 64] |= (uint64_t)strike(net, s, moment_of(b, lane), leads[lane], planted, b->loss + at) << lane % 64;
+        }
+    }
+}
+
 /* Eq. 1 for a pool of the noise form. A vector that runs past the last candidate of one process writes
  * rubbish, which the next process overwrites. */
 INLINE void settle_noise(const Network *net, const Block *b, int first, int last) {
@@ -235,6 +283,7 @@ INLINE void settle_noise(const Network *net, const Block *b, int first, int last
             reals l = larger(exact_h(net, b, p, lanes_of(b->cell + at)), least) + noise_at(&p->noise, LOAD(reals, b->e + at));
             STORE(reals, b->loss + at, where_less(zero, l, smaller(p->threshold + l, all_reals(p->cap)), zero));
         }
+        if (is_insured(p)) claim_events(net, b, i, NOISE, 0, NULL, b->loss, b->starts[i - first], b->starts[i - first + 1]);
     }
 }
 
@@ -263,6 +312,7 @@ static void settle(const Network *network, Block *block, int first, int last) {
     case DISPERSED: settle_events(net, &b, first, last, DISPERSED, 0); break;
     default: settle_with_parts(network, block, first, last);
     }
+    if (net->n_scenarios) settle_scenarios(network, block, first, last);
     memset(b.loss + count, 0, 8 * sizeof *b.loss);
     memset(b.cell + count, 0, 8 * sizeof *b.cell);
     for (size_t at = 0; at < (size_t)count; at += 8)

@@ -4,6 +4,7 @@
 
 /* Word 2 of the counter. The values between STEERING and EVENTS are free. */
 enum { LEADS, REMAINDERS, CHOICES, LEVELS, STEERING, EVENTS = 256 };
+#define CLAIMS 0x80000000u
 
 #define LOAD(type, address) (*(type *)memcpy(&(type){0}, address, sizeof(type)))
 #define STORE(type, address, value) do { type stored = value; memcpy(address, &stored, sizeof stored); } while (0)

@@ -2,7 +2,6 @@
 
 from oprisk.model._model import (
     MAX_AMOUNT,
-    MAX_WINDOW,
     Coupling,
     Model,
     checked_laws,
@@ -10,6 +9,7 @@ from oprisk.model._model import (
     checked_windows,
 )
 from oprisk.model.calendar import STEPS_PER_YEAR
+from oprisk.model.scenarios import MAX_WINDOW
 
 __all__ = [
     "MAX_AMOUNT",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from oprisk import _checks, _files
-from oprisk.errors import InputError
+from oprisk.errors import InputError, OpriskWarning
 from oprisk.model.calendar import Calendar
 from oprisk.model.dependence import Dependence
 from oprisk.model.drift import Drift
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from oprisk.model._model import Model
 
 _FORMAT, _VERSION = "oprisk-model", 2
+_LISTS = ("drivers", "scenarios")
 PARTS: dict[str, Any] = {"calendar": Calendar, "drift": Drift, "dependence": Dependence}
 
 
@@ -50,14 +51,14 @@ def written(model: "Model") -> dict[str, Any]:
         "processes": processes,
         "couplings": couplings,
         **{name: part.stored(model.names) for name in PARTS if (part := getattr(model, name))},
-        **({"drivers": [driver.to_dict() for driver in model.drivers]} if model.drivers else {}),
+        **{name: [one.to_dict() for one in part] for name in _LISTS if (part := getattr(model, name))},
     }
 
 
 def arguments(document: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the `Model` that was written."""
     _files.check_format(document, _FORMAT, _VERSION)
-    further = [*PARTS, "drivers"] * (document["version"] > 1)
+    further = ["warnings"] + [*PARTS, *_LISTS] * (document["version"] > 1)
     _files.known_keys("it", document, ("format", "version", "step", "processes", "couplings", *further))
     keys = ["name", "theta", "noise", "threshold", "cap"] + ["events"] * (document["version"] > 1)
     processes = [_files.known_keys("a process", process, keys) for process in document["processes"]]
@@ -82,6 +83,9 @@ def arguments(document: Mapping[str, Any]) -> dict[str, Any]:
         "step": document["step"],
         "J_choices": choices,
         "events": [EventLaw.from_dict(own["events"]) if "events" in own else None for own in processes],
-        "drivers": list(document.get("drivers", ())),
+        **{name: list(document.get(name, ())) for name in _LISTS},
+        "warnings": [
+            OpriskWarning(str(own["code"]), str(own["message"])) for own in document.get("warnings", ())
+        ],
         **{name: kind.loaded(document[name], names) for name, kind in PARTS.items() if name in document},
     }

@@ -10,17 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks, _files
-from oprisk._checks import Floats, Immutable, Ints, PerProcess, each_process, frozen
+from oprisk._checks import Bools, Floats, Immutable, Ints, PerProcess, each_process, frozen
+from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import _format
 from oprisk.model.calendar import STEPS_PER_YEAR, Calendar
 from oprisk.model.dependence import Dependence
 from oprisk.model.drift import Drift
 from oprisk.model.drivers import Driver, given_drivers, with_paths
-from oprisk.model.events import AmountLaw, EventLaw, EventLaws, event_laws, phi
+from oprisk.model.events import NO_EVENTS, AmountLaw, EventLaw, EventLaws, event_laws, phi
+from oprisk.model.scenarios import MAX_WINDOW, Scenario, given_scenarios
 from oprisk.noise import Averaged, Constant, Exponential, Law, _as_law
 
-MAX_WINDOW = 65_535  # the engine keeps a count in two bytes
 MAX_AMOUNT = 1e150  # so that sums of squares stay finite
 MAX_RATE = 1e6  # events of one process in a step; the engine draws each one
 
@@ -37,7 +38,7 @@ class Coupling(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
-class Model(Immutable):
+class Model(Immutable, Shown):
     """Eq. 1: l_i(t) = Ramp(sum_j J_ij C_ij(t) + theta_i + xi_i(t)).
 
     Args:
@@ -58,6 +59,8 @@ class Model(Immutable):
         calendar, drift, dependence: further parts of the events form, as `oprisk.fit` finds them or a model
             file has them. `replace(drift=None)` takes one out.
         drivers: each a `Driver` with its effect. They need the calendar's dates.
+        scenarios: as `oprisk.add_scenarios` leaves them.
+        warnings: those of the fit that gave the model. They are saved with it, and change no figure.
     """
 
     theta: Floats
@@ -74,6 +77,8 @@ class Model(Immutable):
     drift: Drift | None
     drivers: tuple[Driver, ...]
     dependence: Dependence | None
+    scenarios: tuple[Scenario, ...]
+    warnings: tuple[OpriskWarning, ...]
 
     def __init__(
         self,
@@ -92,6 +97,8 @@ class Model(Immutable):
         drift: Drift | None = None,
         drivers: Driver | Sequence[Driver] | None = None,
         dependence: Dependence | None = None,
+        scenarios: Sequence[Scenario] | None = None,
+        warnings: Iterable[OpriskWarning] = (),
     ) -> None:
         controls = _checks.floats("theta", theta)
         if controls.ndim != 1 or not controls.size:
@@ -125,9 +132,12 @@ class Model(Immutable):
                 for own in given_drivers(drivers)
             ),
             dependence=dependence,
+            scenarios=given_scenarios(scenarios),
+            warnings=tuple(warnings),
         )
         _check_events(self)
         _check_parts(self)
+        _check_scenarios(self)
         for i, j in np.argwhere((strengths != 0) & (windows == 0))[:1]:
             message = f"J[{i}, {j}] is not 0 but its t_star is, so it has no effect. Give it a window, or set it to 0."
             issue([OpriskWarning("idle_coupling", message)])
@@ -154,7 +164,8 @@ class Model(Immutable):
     def _version(self) -> int:
         """Of the oldest format, and the oldest stream, that has all the model's parts."""
         averaged = any(isinstance(getattr(law, "body", law), Averaged) for law in self.noise)
-        return 2 if any(self.events) or self.calendar or self.drift or self.dependence or averaged else 1
+        parts = self.calendar or self.drift or self.dependence or self.scenarios
+        return 2 if any(self.events) or parts or averaged else 1
 
     @property
     def _year(self) -> int | None:
@@ -177,6 +188,48 @@ class Model(Immutable):
             "dependence": self.dependence,
         }
         return tuple(name for name, part in parts.items() if part and any(self.events))
+
+    @property
+    def _unrecorded(self) -> tuple[str, ...]:
+        """The processes that are there for their scenarios alone."""
+        struck = {scenario.process for scenario in self.scenarios}
+        return tuple(
+            name
+            for name, own in zip(self.names, self.events, strict=True)
+            if name in struck and own == NO_EVENTS
+        )
+
+    @property
+    def _reaches(self) -> Bools:
+        """(target, source): whether a loss of one process, or of its scenarios, acts on another."""
+        linked = self.t_star > 0
+        for scenario in self.scenarios:
+            for knock_on in scenario.sets_off:
+                linked[self.names.index(knock_on.target), self.names.index(scenario.process)] = True
+        return linked
+
+    def _of(self, names: Sequence[str]) -> "Model":
+        """With these processes, in this order. A new one has no loss, and one that goes must have no ties."""
+        if tuple(names) == self.names:
+            return self
+        document = _format.written(self)
+        known = {process["name"]: process for process in document["processes"]}
+        idle = {"theta": 0.0, "noise": Exponential(1).to_dict(), "threshold": 0.0, "cap": None}
+        processes = [
+            known.get(name) or {"name": name, **idle, "events": NO_EVENTS.to_dict()} for name in names
+        ]
+        return Model.from_dict(document | {"version": 2, "processes": processes})._with(
+            warnings=self.warnings
+        )
+
+    @property
+    def _of_data(self) -> "Model":
+        """Without its scenarios, or the processes that have nothing else."""
+        if not self.scenarios:
+            return self
+        return self._with(scenarios=())._of(
+            [name for name in self.names if name not in self._unrecorded] or self.names
+        )
 
     def _with(self, **parts: Any) -> "Model":
         """A copy with parts replaced, unchecked: for this package's own use."""
@@ -217,7 +270,8 @@ class Model(Immutable):
 
     def to_dict(self) -> dict[str, Any]:
         """The model file's content: see docs/formats.md."""
-        return _format.written(self)
+        doubts = {"warnings": [warning.to_dict() for warning in self.warnings]} if self.warnings else {}
+        return _format.written(self) | doubts
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Model":
@@ -231,13 +285,15 @@ class Model(Immutable):
 
     @classmethod
     def load(cls, path: _files.PathLike) -> "Model":
-        """Read a model that `save` or `oprisk fit` wrote."""
+        """Read a model that `save` or `oprisk fit` wrote, and issue the warnings of its fit."""
         document = _files.read_json(path)
         with _files.reading(path):
-            return Model(**_format.arguments(document))
+            model = Model(**_format.arguments(document))
+        issue(model.warnings)
+        return model
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self.to_dict() == other.to_dict()
+        return isinstance(other, Model) and _format.written(self) == _format.written(other)
 
     def __hash__(self) -> int:
         return hash((self.names, self.noise, self.couplings, self.events))
@@ -334,6 +390,23 @@ def _check_parts(model: Model) -> None:
                 f'The driver "{driver.name}" needs the dates of a calendar. Keep that, or drop both.'
             )
         driver._effects(model.names)
+
+
+def _check_scenarios(model: Model) -> None:
+    for scenario in model.scenarios:
+        what = f'The scenario "{scenario.name}"'
+        if not scenario.added:
+            raise InputError(
+                f"{what} is not yet set against the model's own losses. Call oprisk.add_scenarios."
+            )
+        if model.step is None:
+            raise InputError(
+                f"{what} counts in years, and the model does not say how long a step is. Give it a step."
+            )
+        for name in (scenario.process, *(knock_on.target for knock_on in scenario.sets_off)):
+            _checks.process_index(what, name, model.names)
+    if not all(isinstance(warning, OpriskWarning) for warning in model.warnings):
+        raise InputError(f"warnings is {model.warnings!r}. Give those of a fit, or none.")
 
 
 def _choices(choices: Choices | None, t_star: Ints) -> tuple[tuple[tuple[int, int], tuple[float, ...]], ...]:

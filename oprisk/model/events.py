@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from oprisk import _checks, _files, _special
 from oprisk._checks import Floats
 from oprisk.errors import InputError
-from oprisk.noise import Law, _as_law, _from_dict
+from oprisk.noise import Constant, Law, _as_law, _from_dict
 from oprisk.noise._curves import PARETO, Curve
 
 MAX_DISPERSION = 1e4
@@ -101,6 +101,8 @@ class EventLaw:
         _files.known_keys("events", document, keys)
         return cls(_from_dict(document["severity"]), **{key: document[key] for key in keys[1:]})
 
+
+NO_EVENTS = EventLaw(Constant(1.0), frequency=0.0)  # of a process that has no data
 
 EventLaws: TypeAlias = EventLaw | Sequence[EventLaw | None] | Mapping[str, EventLaw | None] | None
 

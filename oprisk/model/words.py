@@ -1,7 +1,6 @@
 """A model as plain text."""
 
 import math
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,10 +8,11 @@ import numpy as np
 
 from oprisk import _text
 from oprisk.model._model import Coupling, Model
-from oprisk.model.events import EventLaw
+from oprisk.model.events import NO_EVENTS, EventLaw
 from oprisk.model.links import links
 from oprisk.model.part_words import part_sentences
 from oprisk.model.response import EventResponse, responses
+from oprisk.model.scenarios import Scenario, once_in
 
 TYPICAL, RARE = 0.5, 0.999  # the levels of the two amounts that stand for a severity
 
@@ -26,8 +26,12 @@ def form_words(model: Model) -> str:
     """The forms that the model has, each with the families of its laws."""
     forms: dict[str, list[str]] = {}
     for events, law in zip(model.events, model._sizes, strict=True):
-        forms.setdefault("events with amounts" if events else "noise", []).append(law.name)
-    return "; ".join(f"{form} {', '.join(dict.fromkeys(names))}" for form, names in forms.items())
+        if events != NO_EVENTS:
+            forms.setdefault("events with amounts" if events else "noise", []).append(law.name)
+    return (
+        "; ".join(f"{form} {', '.join(dict.fromkeys(names))}" for form, names in forms.items())
+        or "scenarios alone"
+    )
 
 
 def severity_words(law: EventLaw, threshold: float) -> str:
@@ -51,10 +55,22 @@ def coupling_lines(model: Model) -> str:
 
 
 def part_lines(model: Model, more: Sequence[tuple[str, str]] = ()) -> str:
-    lines = (_text.printable(f"{title}: {text}.") for title, text in (*part_sentences(model), *more))
-    return "\n".join(
-        textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False) for line in lines
+    return "\n".join(_text.wrapped(f"{title}: {text}.") for title, text in (*part_sentences(model), *more))
+
+
+def scenario_words(scenario: Scenario, model: Model) -> str:
+    """What was stated, what the model implies without it, and what it sets off."""
+    implied = " and ".join(map(once_in, scenario.implied))
+    known = (
+        "which has no data"
+        if scenario.process in model._unrecorded
+        else f"whose own losses reach that {implied}"
     )
+    return "; ".join([f"{scenario}, {known}", *scenario._knock_on_words(model.step)])
+
+
+def scenario_lines(model: Model) -> str:
+    return "\n".join(_text.wrapped(f"Scenario {scenario_words(own, model)}.") for own in model.scenarios)
 
 
 def description(model: Model) -> str:
@@ -71,6 +87,8 @@ def description(model: Model) -> str:
     limits = {"threshold": model.threshold} if model.threshold.any() else {}
     limits |= {"cap": model.cap} if model.cap.min() < math.inf else {}
     for i, (name, own) in enumerate(zip(model.names, responses(model), strict=True)):
+        if name in model._unrecorded:
+            continue
         header, row = ["process", "noise", "theta"], [name, model.noise[i], model.theta[i]]
         if isinstance(own, EventResponse):
             rate = float(own.rate(model.theta[i])) * (model._year or 1)
@@ -79,4 +97,4 @@ def description(model: Model) -> str:
         tables.setdefault((*header, *limits), []).append(row + [values[i] for values in limits.values()])
     parts = [_text.table(header, rows, left=2 + ("severity" in header)) for header, rows in tables.items()]
     couplings = coupling_lines(model) if model.couplings else "No couplings."
-    return "\n\n".join(filter(None, [*parts, couplings, part_lines(model)]))
+    return "\n\n".join(filter(None, [*parts, couplings, part_lines(model), scenario_lines(model)]))

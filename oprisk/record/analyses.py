@@ -7,27 +7,31 @@ from oprisk.risk.capital import CapitalRequest
 from oprisk.risk.capital_result import Capital
 from oprisk.risk.controls import ControlsRequest
 from oprisk.risk.forecast import ForecastRequest
+from oprisk.risk.movement import MovementRequest
 from oprisk.risk.request import Request, Shared
+from oprisk.risk.scenario_effects import ScenariosRequest
+from oprisk.risk.stresses import StressesRequest
 from oprisk.risk.uncertainty import UncertaintyRequest
 from oprisk.risk.what_if import WhatIfRequest
 
-FURTHER: tuple[type[Request], ...] = (ForecastRequest, WhatIfRequest, ControlsRequest, UncertaintyRequest)
+FURTHER: tuple[type[Request], ...] = (
+    ScenariosRequest,
+    MovementRequest,
+    StressesRequest,
+    ForecastRequest,
+    WhatIfRequest,
+    ControlsRequest,
+    UncertaintyRequest,
+)
 _FEWEST = 1000  # trajectories of an analysis that takes its number from the capital
 
 
 def compute(main: CapitalRequest, further: Sequence[Request], shared: Shared) -> dict[str, Any]:
     """The results by name. `shared.progress` counts thousandths of each."""
-
-    def reporting(before: int) -> Shared:
-        def report(done: int, total: int) -> None:
-            if shared.progress:
-                shared.progress(1000 * before + 1000 * done // total, 1000 * (1 + len(further)))
-
-        return shared._replace(progress=report)
-
-    capital: Capital = main.run(reporting(0))
-    shared = shared._replace(basis=capital.basis, capital=capital)  # so that the basis is chosen once
-    count = max(capital.trajectories, _FEWEST)
+    parts = 1 + len(further)
+    capital: Capital = main.run(shared.part(0, parts))
+    shared, count = shared.after(capital), max(capital.trajectories, _FEWEST)
     return {main.name: capital} | {
-        request.name: request.run(reporting(before), count) for before, request in enumerate(further, 1)
+        request.name: request.run(shared.part(before, parts), count)
+        for before, request in enumerate(further, 1)
     }

@@ -1,41 +1,50 @@
 """All that one run computed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from oprisk import _text
 from oprisk._checks import Bools, Immutable
+from oprisk._display import Shown
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model.links import links
 from oprisk.model.part_words import part_sentences
 from oprisk.model.words import coupling_lines, form_words, part_lines
+from oprisk.record.about import About, StudyFile
 from oprisk.record.analyses import FURTHER
+from oprisk.risk.bridge import Bridge
 from oprisk.risk.capital import CapitalRequest
 from oprisk.risk.capital_result import Capital
 from oprisk.risk.controls import Controls
 from oprisk.risk.forecast import Forecast
 from oprisk.risk.request import Request
 from oprisk.risk.result import Result
+from oprisk.risk.scenario_effects import ScenarioEffects
+from oprisk.risk.stresses import Stresses
 from oprisk.risk.uncertainty_result import Uncertainty
 from oprisk.risk.what_if import WhatIf
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
-    from oprisk.validation import Comparison
+    from oprisk.validation import Backtest, Comparison
+    from oprisk.validation.supervisory import Charges
 
 _SHOWN = 10  # couplings on the screen
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Contents(Immutable):
+class Contents(Immutable, Shown):
     """Each analysis that was not asked for is None, and so are `fit` and `history` for a bare model.
 
     Attributes:
         start: (steps, N), who had a loss in the steps before the first, oldest first.
         precision: as it was asked for.
+        scenarios, stresses: what each adds to the capital.
+        movement, bridge: to the capital from that of an earlier run, and from the LDA's figure.
+        benchmarks, backtest, basel: these speak of the recorded losses alone, without scenarios or insurance.
     """
 
     model: Model
@@ -49,11 +58,25 @@ class Contents(Immutable):
     controls: Controls | None = None
     uncertainty: Uncertainty | None = None
     benchmarks: "Comparison | None" = None
+    scenarios: ScenarioEffects | None = None
+    stresses: Stresses | None = None
+    movement: Bridge | None = None
+    bridge: Bridge | None = None
+    backtest: "Backtest | None" = None
+    basel: "Charges | None" = None
+    about: About = field(default_factory=About)
+    study: StudyFile | None = None
 
     @property
     def _analyses(self) -> dict[str, Result]:
         """Those beyond `capital` that a folder alone can repeat."""
         return {kind.name: result for kind in FURTHER if (result := getattr(self, kind.name))}
+
+    @property
+    def _challenges(self) -> dict[str, Any]:
+        """Those that need the losses too."""
+        found = {name: getattr(self, name) for name in ("benchmarks", "bridge", "backtest", "basel")}
+        return {name: result for name, result in found.items() if result is not None}
 
     @property
     def _requests(self) -> list[Request]:
@@ -66,6 +89,7 @@ class Contents(Immutable):
         requests = [CapitalRequest.repeating(self.capital), *self._requests]
         others = (model for request in requests for model in request.models)
         return max(
+            1 + bool(self.capital.insurance),
             *(1 + request.steers for request in requests),
             *(model._version for model in (self.model, *others)),
         )
@@ -73,8 +97,16 @@ class Contents(Immutable):
     @property
     def warnings(self) -> tuple[OpriskWarning, ...]:
         """Of the figure first, then of the data, the fit and the other analyses; each once."""
-        sources = (self.capital, self.history, self.fit, *self._analyses.values(), self.benchmarks)
-        return tuple(dict.fromkeys(w for source in sources if source is not None for w in source.warnings))
+        sources = (
+            self.capital,
+            self.history,
+            self.fit,
+            self.model,
+            *self._analyses.values(),
+            *self._challenges.values(),
+        )
+        found = [warning for source in sources if source is not None for warning in source.warnings]
+        return tuple(dict.fromkeys([*found, *self.about.doubts(self.history)]))
 
     def _figures(self) -> dict[str, Any]:
         couplings = {"couplings": [coupling._asdict() for coupling in self.model.couplings]}
@@ -100,10 +132,11 @@ class Contents(Immutable):
             "instructions": self.capital.instructions,
             "data": self._data(),
         }
-        if self.what_if:
-            document["what_if"]["changes"] = list(self.what_if.changes)
-        if self.benchmarks is not None:
-            document["benchmarks"] = self.benchmarks.to_dict()
+        for name, result in self._analyses.items():
+            document[name] |= result._words()
+        document |= {name: result.to_dict() for name, result in self._challenges.items()}
+        document.get("backtest", {}).pop("fits", None)  # twenty models would bury the rest
+        document |= {"about": about} if (about := self.about.to_dict()) else {}
         return document | {"warnings": [warning.to_dict() for warning in self.warnings]}
 
     def _data(self) -> dict[str, Any] | None:
@@ -120,7 +153,14 @@ class Contents(Immutable):
         }
 
     def _opening(self) -> list[str]:
-        lines = []
+        about = self.about
+        heading = [
+            about.title,
+            about.entity,
+            about.as_of and f"as of {about.as_of}",
+            about.currency and f"in {about.currency}",
+        ]
+        lines = [_text.printable(", ".join(filter(None, heading)) + ".")] * any(heading)
         if data := self._data():
             dates = f", {data['first']} to {data['last']}" if data["first"] else ""
             left_out = ", ".join(
@@ -152,8 +192,9 @@ class Contents(Immutable):
             figure += f"\n\n{self.uncertainty._in_brief()}"
         shown = {"forecast": forecast, "uncertainty": uncertainty}
         more = [result.summary() for name, result in self._analyses.items() if shown.get(name, True)]
-        if self.benchmarks is not None:
-            more.append(str(self.benchmarks))
+        more += [own.summary() if isinstance(own, Result) else str(own) for own in self._challenges.values()]
+        if self.capital.net or self.scenarios:  # there are many figures by now
+            more.append(f"The capital is {_text.amount(self.capital.figure)}.")
         return "\n\n".join(["\n".join(self._opening()), figure, *more])
 
     def __str__(self) -> str:
@@ -162,6 +203,6 @@ class Contents(Immutable):
     def __repr__(self) -> str:
         capital = self.capital
         return (
-            f"<Run: VaR {_text.amount(capital.total.value_at_risk)} at {_text.percent(capital.level)}, "
-            f"seed {capital.seed}, {len(self.warnings)} warnings>"
+            f"<Run: {'capital' if capital.net else 'VaR'} {_text.amount(capital.figure)} at "
+            f"{_text.percent(capital.level)}, seed {capital.seed}, {len(self.warnings)} warnings>"
         )

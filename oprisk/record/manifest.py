@@ -14,24 +14,31 @@ import numpy as np
 from oprisk import __version__, _checks, _files
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
-from oprisk.model import MAX_WINDOW, Model
+from oprisk.model import Model
 from oprisk.record import tables
 from oprisk.record.analyses import FURTHER, compute
 from oprisk.record.contents import Contents
+from oprisk.record.workbook import WORKBOOK, workbook
 from oprisk.risk.capital import CapitalRequest
+from oprisk.risk.cases import loaded_start, stored_start
 from oprisk.risk.request import Shared
 from oprisk.simulation.engine import STREAM_VERSION, Progress
 
 MANIFEST, RESULTS = "manifest.json", "results.json"
 FORMAT, VERSION = "oprisk-run", 2
 _KEYS = "format version digest seed stream environment input losses_sha256 fit model start analyses files checksum"
-_FURTHER_KEYS = ("fitted", "basis")
+_FURTHER_KEYS = ("fitted", "basis", "study")
 _NOISE_FORM = {"form": "noise"} | dict.fromkeys(["severity", "calendar", "drift", "dependence", "drivers"])
 FILES = {
     *(f"{name}.json" for name in ("results", "model", "fit")),
     *(f"{name}.csv" for name in ("capital", "couplings", "warnings", "parameters", "benchmarks")),
     *(f"{name}.csv" for name in ("forecast", "what_if", "controls", "uncertainty")),
     "report.html",
+}
+# In a folder of version 1 these names were the user's to take.
+FURTHER_FILES = {
+    f"{name}.csv"
+    for name in ("allocation", "scenarios", "scenarios_stated", "insurance", "stresses", "movement")
 }
 
 
@@ -56,33 +63,33 @@ def losses_hash(history: LossHistory) -> str:
     return hashlib.sha256(np.ascontiguousarray(history.losses, "<f8").data).hexdigest()
 
 
-def folder_files(run: Contents, report: str | None) -> dict[str, bytes]:
+def folder_files(run: Contents, report: str | None, sample: bool) -> dict[str, bytes]:
     documents = {RESULTS: run.to_dict(), "model.json": run.model.to_dict()}
     if run.fit is not None:
         documents["fit.json"] = run.fit.to_dict()
     files = {name: _files.json_text(document).encode() for name, document in documents.items()}
-    files |= tables.figure_tables(run) | tables.other_tables(run)
+    files |= tables.csv_tables(run) | {WORKBOOK: workbook(run)}
+    files |= {"study.toml": run.study.content} if run.study else {}
+    files |= {"sample.csv": tables.sample_table(run)} if sample else {}
     if report is not None:
         files["report.html"] = report.encode(errors="backslashreplace")
     history, main = run.history, CapitalRequest.repeating(run.capital)
     further = run._requests
     manifest = {
         "format": FORMAT,
-        "version": max([run._stream, *(request.version for request in further)]),
+        "version": max([run._stream, 1 + bool(run.study), *(request.version for request in further)]),
         "digest": run.capital.digest,
         "seed": run.capital.seed,
         "stream": run._stream,
         "environment": _environment(run),
         "input": history.source.to_dict() if history is not None and history.source else None,
+        **({"study": run.study.to_dict()} if run.study else {}),
         "losses_sha256": None if history is None else losses_hash(history),
         "fit": None if run.fit is None else _stored_options(run.fit.options),
         **({"fitted": run.fit.model.to_dict()} if run.fit and run.fit.model != run.model else {}),
         "model": run.model.to_dict(),
         **({"basis": run.capital.basis} if run.capital.basis else {}),
-        "start": {
-            name: (1 + np.flatnonzero(column[::-1])).tolist()
-            for name, column in zip(run.model.names, run.start.T, strict=True)
-        },
+        "start": stored_start(run.start, run.model.names),
         "analyses": {main.name: main.to_dict() | {"precision": run.precision}}
         | {request.name: request.to_dict() for request in further},
         "files": {name: file_hash(name, content) for name, content in files.items()},
@@ -140,13 +147,7 @@ def recompute(
     """The inverse of `folder_files`, but for what needs the losses."""
     with _files.reading(MANIFEST):
         model = Model.from_dict(manifest["model"])
-        ago = [
-            [_checks.whole("start", t, 1, MAX_WINDOW) for t in manifest["start"][name]]
-            for name in model.names
-        ]
-        start = np.zeros((max(max(steps, default=0) for steps in ago), len(ago)), dtype=bool)
-        for i, steps in enumerate(ago):
-            start[[-t for t in steps], i] = True
+        start = loaded_start(manifest["start"], model.names)
         seed = _checks.whole("seed", manifest["seed"], 0)
         basis = manifest.get("basis")
         asked = {name: dict(arguments) for name, arguments in manifest["analyses"].items()}

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from oprisk import _files, _text
+from oprisk._display import Shown
 from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
 from oprisk.record import manifest as record
@@ -20,10 +21,16 @@ from oprisk.simulation.engine import Progress
 
 FIT_TOLERANCE = 1e-4  # relative; the fit uses libm and BLAS, whose last bits differ between machines
 _SHOWN = 20
+_NEED_LOSSES = {
+    "benchmarks": "benchmarks",
+    "backtest": "backtest's scores",
+    "basel": "Basel figures",
+    "sample": "sample's rows",
+}
 
 
 @dataclass(frozen=True, repr=False)
-class Rerun:
+class Rerun(Shown):
     """What `oprisk.rerun` returns. It is true if the run is identical.
 
     Attributes:
@@ -118,13 +125,14 @@ def rerun(
     if missing := sorted(hashes.keys() - files.keys()):
         checked.append(f"Not in the folder, so not checked: {', '.join(missing)}.")
     added = sorted({entry.name for entry in Path(folder).iterdir()} - {record.MANIFEST, *hashes})
-    differences += [f"{name} was added, and is no part of this run" for name in added if name in record.FILES]
-    if others := [name for name in added if name not in record.FILES]:
+    ours = record.FILES | (record.FURTHER_FILES if manifest["version"] > 1 else set())
+    differences += [f"{name} was added, and is no part of this run" for name in added if name in ours]
+    if others := [name for name in added if name not in ours]:
         checked.append(f"No part of this run, so not checked: {', '.join(others)}.")
     if again.uncertainty and again.uncertainty._spread:
         checked.append("The uncertainty's ratios to VaR come from the fit, and were taken from the manifest.")
-    if "benchmarks.csv" in hashes:
-        checked.append("The benchmarks were hashed, and not recomputed.")
+    if hashed := [words for name, words in _NEED_LOSSES.items() if f"{name}.csv" in hashes]:
+        checked.append(f"The {' and '.join(hashed)} were hashed, and not recomputed.")
     return Rerun(tuple(differences), tuple(checked), str(stored_digest), again.capital)
 
 
@@ -219,4 +227,5 @@ def _against_fit(
     elif external is not None:
         raise InputError("This run had no external losses. Rerun it without them.")
     checked.append(f"The fit was repeated, and compared to a relative {FIT_TOLERANCE:g}.")
-    return list(_unlike("fit:", model, fit(history, **options).model.to_dict(), FIT_TOLERANCE))
+    again = fit(history, **options).model._with(warnings=())  # their words may change between releases
+    return list(_unlike("fit:", model, again.to_dict(), FIT_TOLERANCE))

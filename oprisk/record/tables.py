@@ -4,9 +4,8 @@ import csv
 import io
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from oprisk.errors import OpriskWarning
 from oprisk.model import Coupling
 from oprisk.record.contents import Contents
 from oprisk.risk.result import Row, flat
@@ -41,21 +40,78 @@ def csv_rows(content: bytes) -> list[dict[str, Any]]:
     return list(csv.DictReader(io.StringIO(content.decode("utf-8-sig"), newline="")))
 
 
-def figure_tables(run: Contents) -> dict[str, bytes]:
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Row]
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "Table":
+        return cls(list(rows[0]) if rows else (), rows)
+
+
+def _figures(run: Contents) -> dict[str, Table]:
     """Those that a rerun repeats."""
+    allocation = [{"process": name, "capital": own} for name, own in run.capital.allocation.items()]
     tables = {
-        f"{name}.csv": csv_bytes(r._rows()) for name, r in {"capital": run.capital, **run._analyses}.items()
+        name: Table.of(result._rows()) for name, result in {"capital": run.capital, **run._analyses}.items()
     }
-    couplings = [coupling._asdict() for coupling in run.model.couplings]
-    return tables | {"couplings.csv": csv_bytes(couplings, Coupling._fields)}
+    couplings = Table(Coupling._fields, [coupling._asdict() for coupling in run.model.couplings])
+    return {"allocation": Table.of(allocation), **tables, "couplings": couplings}
 
 
-def other_tables(run: Contents) -> dict[str, bytes]:
-    tables = {"warnings.csv": csv_bytes([*map(OpriskWarning.to_dict, run.warnings)], ["code", "message"])}
-    if run.fit is not None:
-        tables["parameters.csv"] = csv_bytes([parameter._asdict() for parameter in run.fit.parameters()])
-    if run.benchmarks is not None:
-        tables["benchmarks.csv"] = csv_bytes(
-            [{"model": name, **flat(vars(figures))} for name, figures in run.benchmarks.models.items()]
-        )
-    return tables
+def _others(run: Contents) -> dict[str, Table]:
+    stated = [
+        {"scenario": own.name, "process": own.process, "amount": amount, "once_in_years": years}
+        | {"data_imply_once_in_years": 1 / implied if implied else None, "note": own.note}
+        for own in run.model.scenarios
+        for amount, years, implied in zip(own.amount, own.once_in_years, own.implied, strict=False)
+    ]
+    policies = [
+        {"policy": own.name or str(number)}
+        | {key: value for key, value in vars(own).items() if key != "name"}
+        | {"processes": "; ".join(own.processes or run.model.names)}
+        for number, own in enumerate(run.capital.insurance, 1)
+    ]
+    models = run.benchmarks.models if run.benchmarks else {}
+    scores = run.backtest.models if run.backtest else {}
+    rows = {
+        "scenarios_stated": stated,
+        "insurance": policies,
+        "parameters": [parameter._asdict() for parameter in run.fit.parameters()] if run.fit else [],
+        "benchmarks": [{"model": name, **flat(vars(figures))} for name, figures in models.items()],
+        "lda_bridge": run.bridge._rows() if run.bridge else [],
+        "backtest": [
+            {"model": name, "score": own.score, "score_difference_p": own.score_difference_p}
+            | {key: getattr(test, key) for key in ("level", "exceptions", "expected", "kupiec_p")}
+            for name, own in scores.items()
+            for test in own.levels
+        ],
+        "basel": run.basel._rows() if run.basel else [],
+    }
+    warnings = Table(["code", "message"], [warning.to_dict() for warning in run.warnings])
+    return {name: Table.of(own) for name, own in rows.items() if own} | {"warnings": warnings}
+
+
+def all_tables(run: Contents) -> dict[str, Table]:
+    return _figures(run) | _others(run)
+
+
+def _files(tables: dict[str, Table]) -> dict[str, bytes]:
+    return {f"{name}.csv": csv_bytes(table.rows, table.header) for name, table in tables.items()}
+
+
+def figure_tables(run: Contents) -> dict[str, bytes]:
+    return _files(_figures(run))
+
+
+def csv_tables(run: Contents) -> dict[str, bytes]:
+    return _files(all_tables(run))
+
+
+def sample_table(run: Contents) -> bytes:
+    """No title starts with a user's text, and every number reads back to the same double."""
+    frame = run.capital.sample().reset_index()
+    return (
+        csv_bytes([], [as_text(str(title)) for title in frame])
+        + frame.to_csv(header=False, index=False, lineterminator="\n").encode()
+    )

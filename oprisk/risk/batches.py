@@ -2,7 +2,7 @@
 
 import logging
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +14,6 @@ from oprisk.model import Model
 from oprisk.risk.sample import Sample
 from oprisk.risk.setting import Meter, Setting
 from oprisk.risk.tally import Layout, Tally
-from oprisk.simulation import machine
 from oprisk.simulation.engine import BLOCK, STREAM_VERSION
 from oprisk.simulation.plan import Failures, Plan
 from oprisk.simulation.proposal import Proposal
@@ -62,16 +61,16 @@ class Work:
     def _plan(self) -> Plan:
         return self.setting.plan(self.model, self.failures, self.proposal)
 
-    def empty(self, layout: Layout, floors: Sequence[float] = ()) -> Gathered:
-        return Sample(layout) if self.proposal else Tally(layout, floors)
+    def empty(self, layout: Layout) -> Gathered:
+        return Sample(layout) if self.proposal else Tally(layout)
 
     @property
     def layout(self) -> Layout:
         """The processes and the total, at the horizon."""
-        return Layout(len(self.model.names), (), (self.setting.steps,))
+        return Layout(len(self.model.names), (), (self.setting.steps,), insured=bool(self.setting.cover))
 
     def sample(self, indices: int | range, meter: Meter) -> Sample:
-        """Of so many weighted trajectories, or of these."""
+        """Of so many trajectories, or of these."""
         sample, indices = Sample(self.layout), range(indices) if isinstance(indices, int) else indices
         sample.make_room(len(indices))
         self.add_to(sample, indices, meter)
@@ -82,7 +81,7 @@ class Work:
             self._spread(tally, indices, meter)
             return
         times = tally.layout.times
-        parts = ranges(indices, self.batch or batch_size(self.setting, len(times)))
+        parts = ranges(indices, self.batch or batch_size(self.setting, tally.layout.tables))
         with ThreadPoolExecutor(1, "oprisk-tally") as pool:
             adding = None
             for part in parts:
@@ -103,8 +102,8 @@ class Work:
         slots = self._slots()
         cost = len(self.model.names) * tally.layout.times[-1]
         sent_back = (
-            _BATCH_BYTES / (8 * tally.layout.columns * len(tally.layout.times))
-            if self.proposal
+            _BATCH_BYTES / (8 * tally.layout.columns * tally.layout.tables)
+            if isinstance(tally, Sample)
             else len(indices)
         )
         blocks = min(len(indices) / (4 * slots), _TASK_WORK / cost, sent_back) // BLOCK
@@ -112,7 +111,14 @@ class Work:
         try:
             while True:
                 while len(out) < 3 * slots and (part := next(waiting, None)):
-                    task = (sent, tally.layout, tally.floors(), part, STREAM_VERSION)
+                    task = (
+                        sent,
+                        isinstance(tally, Sample),
+                        tally.layout,
+                        tally.floors(),
+                        part,
+                        STREAM_VERSION,
+                    )
                     out.append(self.client.submit(tally_range, *task, pure=False))
                 if not out:
                     return
@@ -140,13 +146,14 @@ class Work:
         return max(slots, 1)
 
 
-def tally_range(work: Work, layout: Layout, floors: list[float], indices: range, stream: int) -> Gathered:
+def tally_range(
+    work: Work, whole: bool, layout: Layout, floors: list[float], indices: range, stream: int
+) -> Gathered:
     """A task on a worker, which has one thread unless the caller asked for more."""
     if stream != STREAM_VERSION:
         raise InputError("A Dask worker has another stream version. Install the same oprisk on all of them.")
-    threads, instructions = machine.thread_count(work.threads or 1), machine.instruction_set()
-    here = replace(work, setting=replace(work.setting, threads=threads, instructions=instructions))
-    tally = work.empty(layout, floors)
+    here = replace(work, setting=work.setting.here(work.threads or 1))
+    tally: Gathered = Sample(layout) if whole else Tally(layout, floors)
     tally.make_room(len(indices))
     here.add_to(tally, indices, Meter(None, len(indices)))
     return tally.shrink()

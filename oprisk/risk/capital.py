@@ -8,6 +8,7 @@ from typing import Any, Self
 from oprisk import _checks
 from oprisk._checks import frozen
 from oprisk.errors import InputError, issue
+from oprisk.insurance import NO_COVER, Cover, Policies, given_policies
 from oprisk.model import Model
 from oprisk.risk import doubts
 from oprisk.risk.basis import BASES, on_basis, reason
@@ -43,6 +44,8 @@ def capital(
     levels: Iterable[float] = (),
     horizons: Iterable[int] = (),
     groups: Groups | None = None,
+    insurance: Policies = None,
+    relief_cap: float | None = None,
     precision: float | None = None,
     sampling: Sampling = None,
     threads: int | None = None,
@@ -67,6 +70,8 @@ def capital(
             bad years, so that capital does not fall because the last months look quiet.
         levels, horizons: further levels and numbers of steps, from the same trajectories; see `Capital.at`.
         groups: name to processes. By default, where several columns named a history's processes, their labels.
+        insurance: each an `oprisk.Policy`. The figures stay gross, and `net` has them again, on the same numbers.
+        relief_cap: the most by which insurance may lower the capital, as a share: 0.2 under Basel II.
         precision: go on until the interval of the total's VaR is within this share of it, as 0.01.
         sampling: "tail" makes bad years common and weights them back, so that far fewer give the same error. It
             is the default for the events form. "plain" is that of the noise form, and needs little memory.
@@ -74,7 +79,7 @@ def capital(
         batch: trajectories held at a time; by default about 16 MB of them.
         progress: called with (trajectories done, trajectories), in the caller's thread.
     """
-    setting = setting_of(model, steps, level, seed, start, threads, basis)
+    setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
     if isinstance(levels, str) or not isinstance(levels, Iterable):
         raise InputError(f"levels is {levels!r}. Give a list, as [0.95, 0.99].")
     all_levels = list(
@@ -85,20 +90,24 @@ def capital(
         raise InputError(f"precision is {precision}. Give a share of VaR between 0 and 1, as 0.01 for 1%.")
     given, members, names = given_count(trajectories), checked_groups(groups, setting), setting.model.names
     columns = tuple(tuple(map(names.index, group)) for group in members.values())
-    layout = Layout(len(names), columns, tuple(sorted(times)), keep_total=_CURVE)
+    layout = Layout(len(names), columns, tuple(sorted(times)), keep_total=_CURVE, insured=bool(setting.cover))
 
     work = Work(replace(setting, steps=max(times)), setting.model, {}, threads, batch, client)
-    kept = 0 if precision else layout.columns * len(times)
+    kept = 0 if precision else layout.columns * layout.tables
     choice = chosen(setting, sampling, given, (), all_levels, times, kept=kept)
     work, meter = replace(work, proposal=choice.proposal), Meter(progress, 0)
     length = Length.of(choice, given, precision, layout)
     tally = gathered(work, layout, length, setting.steps, all_levels, meter, passes=2 if setting.basis else 1)
     count = tally.count
 
-    def breakdown(time: int, level: float) -> Breakdown:
-        *rest, total = tally.figures(time, level)
-        processes = dict(zip(names, rest, strict=False))
-        return Breakdown(time, level, total, processes, dict(zip(members, rest[len(names) :], strict=True)))
+    def breakdown(time: int, level: float, net: bool = False) -> Breakdown:
+        *rest, total = tally.figures(time, level, net)
+        processes, sums = (
+            dict(zip(names, rest, strict=False)),
+            dict(zip(members, rest[len(names) :], strict=True)),
+        )
+        after = breakdown(time, level, True) if setting.cover and not net else None
+        return Breakdown(time, level, total, processes, sums, net=after)
 
     main, *further = (breakdown(time, each) for time in times for each in all_levels)
     designs, by_basis = [Design(choice.proposal, count)], {}
@@ -106,7 +115,9 @@ def capital(
         if name == setting.basis:
             by_basis[name] = main.total
         else:
-            other = replace(work, setting=setting, model=on_basis(setting.today, name))
+            other = replace(
+                work, setting=replace(setting, cover=NO_COVER), model=on_basis(setting.today, name)
+            )
             by_basis[name], design = _from_other_basis(
                 other, sampling, Length(count, length.precision), given, meter
             )
@@ -124,7 +135,7 @@ def capital(
         *(() if isinstance(model, Model) else doubts.of_evidence(setting, model.history, main.processes)),
         *doubts.of_model(setting, main.total, ranked),
         *doubts.of_sample(count, max(all_levels), ranked if choice.proposal else None),
-        *length.missed(main.total, count),
+        *length.missed([own.total for own in (main, main.net) if own], count),
         *choice.warnings,
     )
     _log.info("Capital from %d trajectories, seed %d: VaR %g", count, setting.seed, main.total.value_at_risk)
@@ -145,6 +156,8 @@ def capital(
         _why_plain=choice.why_plain,
         _ranked=ranked if choice.proposal else None,
         _precision=length.precision,
+        _cover=setting.cover,
+        _work=replace(work, setting=replace(setting, history=None, start=None), client=None),
     )
 
 
@@ -183,6 +196,8 @@ class CapitalRequest(Request):
     horizons: Iterable[int]
     groups: Groups | None
     precision: float | None = None  # a repeat needs only the count that it led to
+    insurance: Policies = None
+    relief_cap: float | None = None
 
     def run(self, shared: Shared, usual_count: int = TRAJECTORIES) -> Capital:
         return capital(shared.source, client=shared.client, **vars(self), **shared.keywords)
@@ -198,8 +213,20 @@ class CapitalRequest(Request):
             levels,
             horizons,
             result.members,
+            **result._cover.keywords(),
             sampling=result._designs,
         )
+
+    @property
+    def version(self) -> int:
+        return 2 if self.insurance else super().version
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | Cover(given_policies(self.insurance), self.relief_cap).keywords()
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        return cls(**cls._complete(document, "insurance", "relief_cap"))
 
 
 def checked_groups(groups: Groups | None, setting: Setting) -> dict[str, tuple[str, ...]]:

@@ -3,28 +3,39 @@
 import math
 import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 from oprisk import _text
 from oprisk._checks import Floats
+from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning
+from oprisk.insurance import NO_COVER, Cover, Policy, Tail
 from oprisk.risk.basis import BASES, TODAY
+from oprisk.risk.batches import Work
 from oprisk.risk.figures import Figures, span
 from oprisk.risk.result import ReadOnlyMappings, Result, Row, digest_of, flat, parts
 from oprisk.risk.sampling import Design, in_words, name_of
+from oprisk.risk.setting import Meter
 from oprisk.risk.weighted import Ranked
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
-class Breakdown(ReadOnlyMappings):
-    """The figures at one level and one horizon. `processes` and `groups` map names to `Figures`."""
+class Breakdown(ReadOnlyMappings, Shown):
+    """The figures at one level and one horizon. `processes` and `groups` map names to `Figures`.
+
+    They are before insurance. Where there is any, `net` has them all again after it.
+    """
 
     steps: int
     level: float
     total: Figures
     processes: dict[str, Figures]
     groups: dict[str, Figures]
+    net: "Breakdown | None" = field(default=None, kw_only=True)
 
     @property
     def diversification(self) -> float:
@@ -39,7 +50,11 @@ class Breakdown(ReadOnlyMappings):
             "processes": {name: figures.to_dict() for name, figures in self.processes.items()},
             "groups": {name: figures.to_dict() for name, figures in self.groups.items()},
             "diversification": self.diversification,
-        }
+        } | ({"net": self.net._entry()} if self.net else {})
+
+    @property
+    def _tail(self) -> Tail:
+        return self.total.value_at_risk, {name: own.contribution for name, own in self.processes.items()}
 
     def _table(self) -> str:
         shortfall = self.total.expected_shortfall
@@ -54,15 +69,15 @@ class Breakdown(ReadOnlyMappings):
             for kind, name, own in parts(self.total, self.processes, self.groups)
         ]
         var = f"VaR {_text.percent(self.level)}"
-        lines = _text.table(["Process", "Expected loss", var, "Shortfall", "Contribution"], rows).split("\n")
-        lines.insert(-1, lines[1])
+        table = _text.table(["Process", "Expected loss", var, "Shortfall", "Contribution"], rows, total=True)
         notes = f"Total VaR, 95% Monte Carlo interval: {span(self.total.value_at_risk_interval)}"
         if len(self.processes) > 1:
             notes += f". Diversification: {_text.amount(self.diversification)}"
-        return "\n".join([*lines, "", notes + "."])
+        return f"{table}\n\n{notes}."
 
     def __str__(self) -> str:
-        return f"Over {self.steps:,} steps\n\n{self._table()}"
+        net = f"\n\nAfter insurance\n\n{self.net._table()}" if self.net else ""
+        return f"Over {self.steps:,} steps\n\n{self._table()}{net}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,6 +108,48 @@ class Capital(Result, Breakdown):
     _why_plain: str = ""
     _ranked: Ranked | None = None  # the totals of a tail sample
     _precision: float | None = None
+    _cover: Cover = NO_COVER
+    _work: Work | None = None
+
+    @property
+    def figure(self) -> float:
+        """The capital: the total's VaR, after any insurance as far as its relief may count."""
+        return self._cover.figure(self.total.value_at_risk, (self.net or self).total.value_at_risk)
+
+    @property
+    def allocation(self) -> dict[str, float]:
+        """The capital by process, in proportion to their contributions. It adds up to `figure`."""
+        return self._cover.allocation(self._tail, (self.net or self)._tail)
+
+    @property
+    def insurance(self) -> tuple[Policy, ...]:
+        return self._cover.policies
+
+    @property
+    def relief_cap(self) -> float | None:
+        return self._cover.relief_cap
+
+    def sample(self) -> "pd.DataFrame":
+        """The simulated losses behind the figures, drawn again: a row for each trajectory, with its `weight`.
+
+        A chance is the sum of the weights over the number of rows. The other columns are "total" and, for each
+        process, "process: " and its name; and with insurance the same again after "net ".
+        """
+        import pandas as pd
+
+        assert self._work
+        work = replace(self._work, setting=self._work.setting.here(self._work.threads))
+        found, names = (
+            work.sample(self.trajectories, Meter(None, 0)),
+            [f"process: {name}" for name in self.processes],
+        )
+        columns = {"weight": found.weights}
+        for prefix in ("", "net ")[: 1 + bool(self.net)]:
+            *processes, total = found.columns(self.steps, bool(prefix))
+            columns |= {
+                prefix + name: own for name, own in zip(["total", *names], [total, *processes], strict=True)
+            }
+        return pd.DataFrame(columns).rename_axis("trajectory")
 
     @property
     def sampling(self) -> str:
@@ -124,12 +181,21 @@ class Capital(Result, Breakdown):
                 "basis": self.basis,
                 "by_basis": {name: own.to_dict() for name, own in self.by_basis.items()},
             }
+        run |= {"capital": self.figure, "allocation": self.allocation, **self._cover.keywords()}
         return run | self._entry() | {"further": [breakdown._entry() for breakdown in self.further]}
 
     def _rows(self) -> list[Row]:
         return [
-            {"steps": one.steps, "level": one.level, "kind": kind, "name": name, **flat(vars(figures))}
-            for one in (self, *self.further)
+            {
+                "steps": one.steps,
+                "level": one.level,
+                "kind": prefix + kind,
+                "name": name,
+                **flat(vars(figures)),
+            }
+            for both in (self, *self.further)
+            for prefix, one in (("", both), ("net ", both.net))
+            if one
             for kind, name, figures in parts(one.total, one.processes, one.groups)
         ]
 
@@ -141,7 +207,33 @@ class Capital(Result, Breakdown):
             self._why_plain and f"The sampling is plain, since {self._why_plain}.",
         )
         table = "\n".join([self._table(), *textwrap.wrap(" ".join(notes).strip(), 100)])
-        return "\n\n".join([title, table, *map(str, self.further)])
+        return "\n\n".join([title, table, *self._after_insurance(), *map(str, self.further)])
+
+    def _after_insurance(self) -> list[str]:
+        if not self.net:
+            return []
+        allocation, rows = self.allocation, []
+        before, after = (parts(own.total, own.processes, own.groups) for own in (self, self.net))
+        for (kind, name, gross), (_, _, net) in zip(before, after, strict=True):
+            members = self.members[name] if kind == "group" else [name] if kind == "process" else allocation
+            figures = gross.expected_loss, net.expected_loss, gross.value_at_risk, net.value_at_risk
+            title = f"[{name}]" if kind == "group" else name
+            rows.append([title, *figures, math.fsum(allocation[member] for member in members)])
+        header = ["With insurance", "Gross expected", "Net expected", "Gross VaR", "Net VaR", "Capital"]
+        notes = [f"Insurance of {policy}." for policy in self.insurance]
+        notes.append(f"Net VaR, 95% Monte Carlo interval: {span(self.net.total.value_at_risk_interval)}.")
+        return [
+            _text.table(header, rows, total=True),
+            "\n".join(map(_text.wrapped, [*notes, self._of_relief(_text.amount)])),
+        ]
+
+    def _of_relief(self, write: Callable[[float], str]) -> str:
+        gross, net = self.total.value_at_risk, (self.net or self).total.value_at_risk
+        saved = f"Insurance lowers VaR by {write(gross - net)}" + (
+            f" ({1 - net / gross:.1%})" if gross else ""
+        )
+        capped = f", of which {_text.percent(self.relief_cap or 0)} of VaR may count" * (self.figure != net)
+        return f"{saved}{capped}. The capital is {write(self.figure)}."
 
     def _of_basis(self, write: Callable[[float], str]) -> str:
         if not self.basis:
@@ -149,6 +241,6 @@ class Capital(Result, Breakdown):
         today, long_run = (write(self.by_basis[name].value_at_risk) for name in BASES)
         which = "today's" if self.basis == TODAY else "the long-run"
         return (
-            f"VaR is {today} from today's level of losses, and {long_run} from the long-run one. The capital "
-            f"starts from {which} level, {self._reason}."
+            f"VaR{' before insurance' * bool(self.net)} is {today} from today's level of losses, and {long_run} from "
+            f"the long-run one. The capital starts from {which} level, {self._reason}."
         )

@@ -119,12 +119,15 @@ def _parts(base: Model, changed: Model, steps: int) -> Iterator[str]:
     for name in ("calendar", "drift", "dependence"):
         if before.get(name) != after.get(name):
             yield f"the {name} is {'left out' if name not in after else 'another' if name in before else 'added'}"
+    old, new = ({own.name: own for own in model.scenarios} for model in (base, changed))
+    for name in (name for name in old | new if old.get(name) != new.get(name)):
+        yield f'the scenario "{name}" is {"left out" if name not in new else "another" if name in old else "added"}'
     was, now = ({own["name"]: own for own in model.get("drivers", ())} for model in (before, after))
     for name in (name for name in was | now if was.get(name) != now.get(name)):
-        old, new = (_ahead(model, name, steps) for model in (base, changed))
+        usual, path = (_ahead(model, name, steps) for model in (base, changed))
         yield (
-            f'the driver "{name}" goes from {old} to {new}'
-            if old != new
+            f'the driver "{name}" goes from {usual} to {path}'
+            if usual != path
             else f'the driver "{name}" is another'
         )
 

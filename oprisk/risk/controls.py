@@ -1,7 +1,7 @@
 """`oprisk.rank_controls`: where better controls save most capital, and what contagion costs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -163,9 +163,10 @@ def rank_controls(
     if fewer is None and change is None and any(base.events):
         fewer = _FEWER
     moves, stronger = _cases(base, fewer, change)
-    apart = base.replace(J=np.zeros_like(base.J), t_star=0, J_choices=None)
+    alone = [replace(scenario, sets_off=()) for scenario in base.scenarios]
+    apart = base.replace(J=np.zeros_like(base.J), t_star=0, J_choices=None, scenarios=alone)
     # Tails that differ much from the base case's may need a say in the proposal.
-    far = [apart] * bool(base.t_star.any()) + [stronger(range(len(names)))] * (
+    far = [apart] * bool(base._reaches.any()) + [stronger(range(len(names)))] * (
         fewer is not None and _FAR < fewer < 1
     )
     choice = chosen(setting, sampling, given, [(model, {}) for model in (base, *far)])

@@ -169,6 +169,11 @@ def _leader(processes: Mapping[str, Figures]) -> tuple[str, float]:
     )
 
 
+def _foreseen(model: Model) -> set[str]:
+    """The processes whose tail rests on a scenario too, and not on the fit alone."""
+    return {scenario.process for scenario in model.scenarios if scenario._rate}
+
+
 def _led_by(processes: Mapping[str, Figures]) -> str:
     name, share = _leader(processes)
     return (
@@ -192,6 +197,8 @@ def of_evidence(
             "external losses (--external), or use a lower --level.",
         )
     (name, share), (_, process, amounts) = _leader(processes), history.events
+    if name not in history.names or name in _foreseen(setting.model):
+        return
     own = amounts[process == history.names.index(name)]
     recorded = own.sum() / amounts.sum()
     if len(processes) > 1 and share > _LEADS and (recorded < share / 2 or len(own) < _THIN):
@@ -221,7 +228,7 @@ def against_history(
             "raise any cap, and see `oprisk diagnose`."
         )
         yield OpriskWarning("below_history", f"{claim} is below {record}. {advice}")
-    elif var > FAR * worst:
+    elif var > FAR * worst and _leader(processes)[0] not in _foreseen(setting.model):
         yield OpriskWarning(
             "extrapolation",
             f"{claim} is {amount(var / worst)} times {record}, so it rests on the shape of a fitted tail far "

@@ -33,11 +33,12 @@ class Length(NamedTuple):
     def of(cls, choice: Choice, count: int | None, precision: float | None, layout: Layout) -> "Length":
         if count is None and precision is None and choice.asked == TAIL:
             precision = USUAL
-        held = min(_MOST_WEIGHTED, max(_MOST_VALUES // (layout.columns * len(layout.times)), _FIRST))
+        held = min(_MOST_WEIGHTED, max(_MOST_VALUES // (layout.columns * layout.tables), _FIRST))
         usual = int(TRAJECTORIES) if precision is None else held if choice.proposal else _MOST_PLAIN
         return cls(count or usual, precision)
 
-    def missed(self, total: Figures, count: int) -> Iterator[OpriskWarning]:
+    def missed(self, totals: Sequence[Figures], count: int) -> Iterator[OpriskWarning]:
+        total = max(totals, key=_error)
         if self.precision is not None and _error(total) > self.precision:
             yield OpriskWarning(
                 "precision_not_reached",
@@ -81,7 +82,8 @@ def _others(sample: Sample, steps: int, levels: Sequence[float], precision: floa
 
 def _next_count(found: Gathered, steps: int, levels: Sequence[float], precision: float, others: bool) -> int:
     """The error falls with the root of the count. Aim a little beyond, and trust no estimate too far."""
-    count, miss = found.count, _error(found.total(steps, levels[0])) / precision
+    totals = (found.total(steps, levels[0], net) for net in found.layout.nets)
+    count, miss = found.count, max(map(_error, totals)) / precision
     if not isinstance(found, Sample):
         return count if miss <= 1 else math.ceil(count * min(1.2 * miss * miss, 8))
     most = math.inf

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from oprisk.errors import InputError
+from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.risk.result import Result
 from oprisk.risk.sampling import TAIL, Sampling, loaded, name_of, recorded
-from oprisk.risk.setting import Origin, Source
+from oprisk.risk.setting import Origin, Setting, Source, setting_of
 from oprisk.simulation.engine import Progress
 
 if TYPE_CHECKING:
@@ -27,11 +28,29 @@ class Shared(NamedTuple):
     progress: Progress | None = None
     basis: str | None = None
     capital: "Capital | None" = None  # once it is known
+    cover: Cover = NO_COVER
 
     @property
     def keywords(self) -> dict[str, Any]:
         """Those that every analysis takes."""
         return {name: getattr(self, name) for name in ("seed", "start", "basis", "threads", "progress")}
+
+    def after(self, capital: "Capital") -> "Shared":
+        """So that the basis is chosen once."""
+        return self._replace(basis=capital.basis, capital=capital, cover=capital._cover)
+
+    def setting(self, steps: int, level: float) -> Setting:
+        """Without the insurance."""
+        return setting_of(self.source, steps, level, self.seed, self.start, self.threads, self.basis)
+
+    def part(self, before: int, parts: int) -> "Shared":
+        """For one of so many pieces of work, each of which counts a thousand in the progress."""
+
+        def report(done: int, total: int) -> None:
+            if self.progress:
+                self.progress(1000 * before + 1000 * done // total, 1000 * parts)
+
+        return self._replace(progress=report)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from oprisk._checks import Immutable
+from oprisk._display import Shown
 from oprisk.errors import OpriskWarning
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class ReadOnlyMappings:
         )
 
 
-class Result(Immutable, ReadOnlyMappings, ABC):
+class Result(Immutable, ReadOnlyMappings, Shown, ABC):
     """Prints as a table, with its warnings below."""
 
     warnings: tuple[OpriskWarning, ...]
@@ -52,9 +53,15 @@ class Result(Immutable, ReadOnlyMappings, ABC):
     @abstractmethod
     def _rows(self) -> list[Row]: ...
 
+    def _words(self) -> dict[str, Any]:
+        """What goes with the figures, and a later release may put otherwise."""
+        return {}
+
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON, in which null stands for the infinite end of an interval."""
-        return self._figures() | {"warnings": [warning.to_dict() for warning in self.warnings]}
+        return (
+            self._words() | self._figures() | {"warnings": [warning.to_dict() for warning in self.warnings]}
+        )
 
     def to_frame(self) -> "pd.DataFrame":
         """The figures as a table."""

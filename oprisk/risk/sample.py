@@ -19,15 +19,15 @@ class Sample:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.count = layout, 0
         self.instructions: set[str] = set()
-        self._values, self._weights = np.empty((len(layout.times), layout.columns, 0)), np.empty(0)
-        self._figures: dict[tuple[int, float], list[Figures]] = {}
-        self._worst: dict[tuple[int, float], Ranked] = {}
+        self._values, self._weights = np.empty((layout.tables, layout.columns, 0)), np.empty(0)
+        self._figures: dict[tuple[int, float, bool], list[Figures]] = {}
+        self._worst: dict[tuple[int, float, bool], Ranked] = {}
 
     def make_room(self, count: int) -> None:
         """For this many in all, which must be in before any figure is asked for."""
         machine.require_memory(
-            8 * count * (self.layout.columns * len(self.layout.times) + 8),
-            f"A tail sample of {count:,} trajectories",
+            8 * count * (self.layout.columns * self.layout.tables + 8),
+            f"A sample of {count:,} trajectories",
             "Ask for fewer, since each is worth many plain ones; or sample plainly, which streams.",
         )
         values, weights = np.empty((*self._values.shape[:2], count)), np.empty(count)
@@ -35,12 +35,12 @@ class Sample:
         self._values, self._weights, self._figures, self._worst = values, weights, {}, {}
 
     def add(self, output: Output) -> None:
-        assert output.weights is not None
-        n, new = self.layout.processes, slice(self.count, self.count + len(output.z))
+        """Plain trajectories weigh 1."""
+        n, new, z = self.layout.processes, slice(self.count, self.count + len(output.z)), output.tables
         for time, values in enumerate(self._values):
-            values[:n, new] = output.z[:, time].T
-            values[n:, new] = _core.add_columns(output.z[:, time], *self.layout.sums).T
-        self._weights[new], self.count = output.weights[:, 0], new.stop
+            values[:n, new] = z[:, time].T
+            values[n:, new] = _core.add_columns(z[:, time], *self.layout.sums).T
+        self._weights[new], self.count = 1.0 if output.weights is None else output.weights[:, 0], new.stop
 
     def floors(self) -> list[float]:
         return []
@@ -57,23 +57,25 @@ class Sample:
     def weights(self) -> Floats:
         return self._weights[: self.count]
 
-    def columns(self, steps: int) -> Floats:
+    def columns(self, steps: int, net: bool = False) -> Floats:
         """(columns, trajectories)"""
-        return self._values[self.layout.times.index(steps), :, : self.count]
+        return self._values[self.layout.table(steps, net), :, : self.count]
 
-    def worst(self, steps: int, level: float) -> Ranked:
+    def worst(self, steps: int, level: float, net: bool = False) -> Ranked:
         """The totals that the figures at this level rest on."""
-        if (steps, level) not in self._worst:
-            self._worst[steps, level] = weighted.worst_of(self.columns(steps)[-1], self.weights, level)
-        return self._worst[steps, level]
+        if (key := (steps, level, net)) not in self._worst:
+            self._worst[key] = weighted.worst_of(self.columns(steps, net)[-1], self.weights, level)
+        return self._worst[key]
 
-    def total(self, steps: int, level: float) -> Figures:
-        return weighted.figures_of(self.columns(steps)[-1], self.weights, level, self.worst(steps, level))
+    def total(self, steps: int, level: float, net: bool = False) -> Figures:
+        return weighted.figures_of(
+            self.columns(steps, net)[-1], self.weights, level, self.worst(steps, level, net)
+        )
 
-    def figures(self, steps: int, level: float) -> list[Figures]:
+    def figures(self, steps: int, level: float, net: bool = False) -> list[Figures]:
         """Of each column."""
-        if (steps, level) not in self._figures:
-            worst, parts = self.worst(steps, level), self.columns(steps)[:-1]
+        if (key := (steps, level, net)) not in self._figures:
+            worst, parts = self.worst(*key), self.columns(steps, net)[:-1]
             found = [weighted.figures_of(own, self.weights, level, worst=worst) for own in parts]
-            self._figures[steps, level] = [*found, self.total(steps, level)]
-        return self._figures[steps, level]
+            self._figures[key] = [*found, self.total(*key)]
+        return self._figures[key]

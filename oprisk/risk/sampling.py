@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from oprisk import _checks, _files
 from oprisk.errors import OpriskWarning
+from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.risk.setting import Meter, Setting, checked_count
 from oprisk.simulation import pilot
@@ -102,17 +103,19 @@ def chosen(
         return Choice(TAIL, None, why)
     tails = [1 - level for level in dict.fromkeys([setting.level, *levels])]
 
-    def piloted(case: Case, steps: int) -> pilot.Case:
-        plan = dataclasses.replace(setting, steps=steps).plan(*case)
+    def piloted(case: Case, steps: int, cover: Cover = NO_COVER) -> pilot.Case:
+        plan = dataclasses.replace(setting, steps=steps, cover=cover).plan(*case)
 
         def run(tables: Tables, indices: range) -> Output:
-            return setting.run(plan._replace(steering=tables), indices, (steps,), Meter(None, 0))
+            found = setting.run(plan._replace(steering=tables), indices, (steps,), Meter(None, 0))
+            return found if found.net is None else found._replace(z=found.net)
 
-        return pilot.Case(*case, steps, run)
+        return pilot.Case(*case, cover, steps, run)
 
     # While the first case's proposal serves the others, its figures stay those of `capital`.
     cases, found = cases or [(setting.model, {})], list[pilot.Tuned]()
-    for case in (piloted(case, setting.steps) for case in cases):
+    covers = dict.fromkeys([NO_COVER, setting.cover])
+    for case in (piloted(case, setting.steps, cover) for case in cases for cover in covers):
         one = case.tuned(tails, most)
         if one and not any(case.is_served(other.proposal, one.proposal, tails[0]) for other in found):
             found.append(one)

@@ -78,14 +78,14 @@ class Weighted:
             after = self._simulate(stronger(some))
             for i in some:
                 own = np.where(reach[i, :, None], after[:-1], self.columns[:-1])
-                found[i] = self._saved(row_sums(own.T), bool(self.work.model.t_star[:, i].any()))
+                found[i] = self._saved(row_sums(own.T), bool(self.work.model._reaches[:, i].any()))
                 meter.of(1)(1.0)
         return [found[i] for i in sorted(found)]
 
 
 def _reach(model: Model) -> Bools:
     """(source, target): whether the losses of one can change those of the other."""
-    reach = (model.t_star.T > 0) | np.eye(len(model.names), dtype=bool)
+    reach = model._reaches.T | np.eye(len(model.names), dtype=bool)
     for via in range(len(reach)):
         reach |= reach[:, via, None] & reach[via]
     return reach
@@ -112,6 +112,7 @@ class Plain:
         self.worst_first = np.argsort(-self.totals)
         self.measures = replicates_of(self.totals, setting.level)
         self.monotone = model.J.min() >= 0 and all(min(values) >= 0 for _, values in model.J_choices)
+        self.monotone &= not any(scenario.sets_off for scenario in model.scenarios)
 
     def _simulate(self, model: Model, indices: range | Ints) -> Floats:
         return totals(self.setting, self.setting.plan(model), indices, Meter(None, 0))

@@ -10,6 +10,7 @@ from oprisk import _checks
 from oprisk._checks import Bools, Ints
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
+from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
 from oprisk.risk.basis import chosen_basis, on_basis
 from oprisk.simulation import machine
@@ -41,10 +42,18 @@ class Setting:
     today: Model  # the same, at today's levels
     stored: Model  # as it was given
     start: Start
+    cover: Cover = NO_COVER
 
     def deepened(self, depth: int) -> "Setting":
         """With a past that is long enough for a variant model whose longest window is `depth`."""
         return replace(self, past=starting_state(self.stored, self.start, depth))
+
+    def insured(self, insurance: Policies, relief_cap: float | None) -> "Setting":
+        return replace(self, cover=Cover.checked(insurance, relief_cap, self.model))
+
+    def here(self, threads: int | None) -> "Setting":
+        """On this machine, which may not be the one that made it."""
+        return replace(self, threads=machine.thread_count(threads), instructions=machine.instruction_set())
 
     def placed(self, other: Model) -> Model:
         """Another model, on the same date and basis. One with the same drift takes the same levels, or else
@@ -59,7 +68,7 @@ class Setting:
     ) -> Plan:
         """For this model, or for a variant of it from the same past."""
         model = model or self.model
-        plan = make_plan(model, starting_state(model, self.past), failures or {}, self.steps)
+        plan = make_plan(model, starting_state(model, self.past), failures or {}, self.steps, self.cover)
         return plan._replace(steering=tables_of(proposal, model, self.steps)) if proposal else plan
 
     def run(self, plan: Plan, indices: range | Ints, times: tuple[int, ...], meter: "Meter") -> Output:
@@ -144,5 +153,6 @@ def _parts(fit: "Fit") -> tuple[Model, LossHistory]:
 
     if not isinstance(fit, Fit):
         hint = "Fit it first: oprisk.fit(history)." if isinstance(fit, LossHistory) else ""
+        hint = "A study file goes to oprisk.Study(path).run()." if str(fit).endswith(".toml") else hint
         raise InputError(f"model is a {type(fit).__name__}. Give an oprisk.Model or a fit. {hint}".strip())
     return fit.model, fit.history

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from oprisk import _checks, _special
+from oprisk import _checks
 from oprisk._checks import Floats, PerProcess
 from oprisk.model import Model
-from oprisk.noise import Law
+from oprisk.model.events import NO_EVENTS
+from oprisk.model.response import responses
+from oprisk.model.scenarios import Scenario
 
-_NEVER = 31.0  # the depth of a theta that no noise passes in practice, and beyond which `_depth` is blind
 _WIDEST = 1e30
 
 
@@ -33,18 +34,13 @@ def with_frequency(model: Model, factors: Floats) -> Model:
         if own := events[i]:
             events[i] = replace(own, frequency=own.frequency * factors[i])
         else:
-            theta[i] = _theta_for(model.noise[i], theta[i], factors[i])
-    return model.replace(theta=theta, events=events)
+            theta[i] = responses(model)[i].times(theta[i], factors[i])
+    return model.replace(theta=theta, events=events, scenarios=_scenarios(model, "frequency", factors))
 
 
-def _theta_for(noise: Law, theta: float, factor: float) -> float:
-    """In the engine's own arithmetic, since a rerun computes it again."""
-    if not factor:
-        return min(theta, -1.5 * float(noise.isf(2.0**-53)))
-    if (now := noise._depth(-theta)) > _NEVER:
-        return theta
-    depth = now - float(_special.log(factor))
-    return -float(noise._quantile(np.array(min(depth, 37.0)))) if depth > 0 else max(theta, 0.0)
+def _scenarios(model: Model, kind: str, factors: Floats) -> list[Scenario]:
+    """Their added losses are the process's too."""
+    return [own._scaled(**{kind: float(factors[model.names.index(own.process)])}) for own in model.scenarios]
 
 
 def with_amounts(model: Model, factors: Floats) -> Model:
@@ -52,7 +48,8 @@ def with_amounts(model: Model, factors: Floats) -> Model:
     if np.all(factors == 1):
         return model
     events = [
-        own and (replace(own, severity=own.severity.scaled(factor)) if factor != 1 else own)
+        own
+        and (replace(own, severity=own.severity.scaled(factor)) if factor != 1 and own != NO_EVENTS else own)
         for own, factor in zip(model.events, factors.tolist(), strict=True)
     ]
     unit = np.where([own is None for own in events], factors, 1.0)  # of eq. 1, where that gives the amounts
@@ -62,6 +59,7 @@ def with_amounts(model: Model, factors: Floats) -> Model:
         J_choices={pair: unit[pair[0]] * np.array(values) for pair, values in model.J_choices},
         noise=[law.scaled(x) if x != 1 else law for law, x in zip(model.noise, unit.tolist(), strict=True)],
         events=events,
+        scenarios=_scenarios(model, "amounts", factors),
         threshold=np.minimum(factors * model.threshold, np.nextafter(model.cap, 0)),
     )
 

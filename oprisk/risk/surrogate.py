@@ -32,7 +32,9 @@ def _counter(model: Model) -> Model:
         len(model.names),
         tuple(own and replace(own, severity=_ONE, excess=True) for own in model.events),
     )
-    return model._with(events=events, threshold=frozen(np.zeros(n)), cap=frozen(np.full(n, np.inf)))
+    return model._with(
+        events=events, threshold=frozen(np.zeros(n)), cap=frozen(np.full(n, np.inf)), scenarios=()
+    )
 
 
 def _bare(model: Model, rows: Ints) -> Model:
@@ -169,4 +171,8 @@ class Surrogate:
         counts = counts * self._rates(model) / np.maximum(rates, 1e-300)
         curves = self._curves(model, size * self._levels(model, "amounts") / level)
         mixing = max((1 + mixing) * (1 + self._doubt(model)) / (1 + doubt) - 1, 0.0)
+        for own in model.scenarios:  # without what they set off
+            if own._rate:
+                counts = np.append(counts, own._rate * self.setting.steps / (model._year or 1))
+                curves = np.vstack([curves, np.log(own._sizes(own._rate * np.exp(-DEPTHS)))])
         return Sum.of(counts, curves, mixing, self.setting.level)

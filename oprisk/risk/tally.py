@@ -27,6 +27,19 @@ class Layout(NamedTuple):
     times: tuple[int, ...]
     keep: int = 0  # largest values of each column, and worst trajectories
     keep_total: int = 0  # largest values of the total
+    insured: bool = False
+
+    @property
+    def nets(self) -> tuple[bool, ...]:
+        return (False, True) if self.insured else (False,)
+
+    @property
+    def tables(self) -> int:
+        """One for each time, and with insurance each again net, as in `Output.tables`."""
+        return len(self.times) * len(self.nets)
+
+    def table(self, steps: int, net: bool) -> int:
+        return self.times.index(steps) + net * len(self.times)
 
     @property
     def columns(self) -> int:
@@ -40,7 +53,7 @@ class Layout(NamedTuple):
         return members, np.cumsum([0, *map(len, groups)], dtype=np.int64)
 
     def require_memory(self, count: int) -> None:
-        values = min(self.keep, count) * len(self.times)
+        values = min(self.keep, count) * self.tables
         # Beside all that is held, one table of worst trajectories is being sorted, in two copies.
         machine.require_memory(
             8 * _SLACK * self.columns * (2 * values + 2 * min(self.keep, count)),
@@ -91,10 +104,10 @@ class Tally:
     def __init__(self, layout: Layout, floors: Sequence[float] = ()) -> None:
         self.layout, self.count = layout, 0
         self.instructions: set[str] = set()
-        self.sums = np.stack([no_sums(layout.columns) for _ in layout.times])
+        self.sums = np.stack([no_sums(layout.columns) for _ in range(layout.tables)])
         keeps = [layout.keep] * (layout.columns - 1) + [max(layout.keep, layout.keep_total)]
-        self.largest = [[Top(keep) for keep in keeps] for _ in layout.times]
-        self.worst = [Top(layout.keep) for _ in layout.times]
+        self.largest = [[Top(keep) for keep in keeps] for _ in range(layout.tables)]
+        self.worst = [Top(layout.keep) for _ in range(layout.tables)]
         for top, floor in zip(self._tops(), floors, strict=False):
             top.floor = floor
 
@@ -109,7 +122,7 @@ class Tally:
 
     def add(self, output: Output) -> None:
         """Take in the next trajectories."""
-        z = output.z
+        z = output.tables
         rows = 2048 * max(1, _PIECE // (2048 * z[0].size))
         for first in range(0, len(z), rows):
             self._add(z[first : first + rows])
@@ -143,21 +156,21 @@ class Tally:
             for part in other.parts:
                 top.add(part)
 
-    def means(self, steps: int) -> list[float]:
+    def means(self, steps: int, net: bool = False) -> list[float]:
         """Of each column."""
-        return [mean_and_error(sums, self.count)[0] for sums in self.sums[self.layout.times.index(steps)]]
+        return [mean_and_error(sums, self.count)[0] for sums in self.sums[self.layout.table(steps, net)]]
 
-    def totals(self, steps: int) -> Floats:
+    def totals(self, steps: int, net: bool = False) -> Floats:
         """The largest totals, falling."""
-        return self.largest[self.layout.times.index(steps)][-1].ranked()
+        return self.largest[self.layout.table(steps, net)][-1].ranked()
 
-    def total(self, steps: int, level: float) -> Figures:
+    def total(self, steps: int, level: float, net: bool = False) -> Figures:
         return figures_from(
-            self.sums[self.layout.times.index(steps)][-1], self.totals(steps), self.count, level
+            self.sums[self.layout.table(steps, net)][-1], self.totals(steps, net), self.count, level
         )
 
-    def figures(self, steps: int, level: float) -> list[Figures]:
+    def figures(self, steps: int, level: float, net: bool = False) -> list[Figures]:
         """Of each column."""
-        time = self.layout.times.index(steps)
+        time = self.layout.table(steps, net)
         parts = zip(self.sums[time], self.largest[time], self.worst[time].ranked().T, strict=True)
         return [figures_from(sums, top.ranked(), self.count, level, share) for sums, top, share in parts]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
 import numpy as np
@@ -154,12 +154,15 @@ class UncertaintyRequest(Request):
     trajectories: int | None = None
 
     def run(self, shared: Shared, usual_count: int) -> Uncertainty:
+        return replace(self._gross(shared, usual_count), _insured=bool(shared.cover))
+
+    def _gross(self, shared: Shared, usual_count: int) -> Uncertainty:
         source, draws, capital = shared.source, self.draws, shared.capital
         assert capital
         if isinstance(draws, Spread):
-            return _scaled(draws, self._setting(shared), capital.trajectories, capital.total)
+            return _scaled(draws, shared.setting(self.steps, self.level), capital.trajectories, capital.total)
         if isinstance(draws, int) and is_quick(source):
-            setting, count = self._setting(shared), capital.trajectories
+            setting, count = shared.setting(self.steps, self.level), capital.trajectories
             models = drawn_models(source, setting, draws)
             spread = spread_of(source, setting, models, Meter(shared.progress, count).of(count))
             return _scaled(spread, setting, count, capital.total, models)
@@ -167,11 +170,6 @@ class UncertaintyRequest(Request):
         count = max(usual_count, least) if self.trajectories is None else self.trajectories
         return parameter_uncertainty(
             source, self.steps, self.level, count, draws=draws, sampling=self.sampling, **shared.keywords
-        )
-
-    def _setting(self, shared: Shared) -> Setting:
-        return setting_of(
-            shared.source, self.steps, self.level, shared.seed, shared.start, shared.threads, shared.basis
         )
 
     @classmethod

@@ -16,7 +16,7 @@ from oprisk.risk.sampling import Design
 from oprisk.risk.spread import Spread, Variant
 
 _WHICH = (
-    "The capital is {}, the VaR at the estimates. More trajectories narrow its Monte Carlo error, and only more data "
+    "{} is {}, the VaR at the estimates. More trajectories narrow its Monte Carlo error, and only more data "
     "the error of the parameters."
 )
 
@@ -52,9 +52,14 @@ class Uncertainty(Result):
     rests_on: tuple[Variant, ...] = ()
     _spread: Spread | None = None
     _designs: tuple[Design, ...] = ()
+    _insured: bool = False
+
+    @property
+    def _subject(self) -> str:
+        return "Before insurance, the capital" if self._insured else "The capital"
 
     def _figures(self) -> dict[str, Any]:
-        apart = ("models", "warnings", "rests_on", "_spread", "_designs")
+        apart = ("models", "warnings", "rests_on", "_spread", "_designs", "_insured")
         fields = {name: plain(value) for name, value in vars(self).items() if name not in apart}
         if self._spread:
             fields["rests_on"] = [variant._asdict() for variant in self.rests_on]
@@ -82,14 +87,14 @@ class Uncertainty(Result):
         parts = [
             f"Parameter uncertainty, from {len(self.value_at_risk_draws):,} draws of the estimates, seed {self.seed}",
             _text.table(header, rows, left=2),
-            textwrap.fill(_WHICH.format(_text.amount(self.fitted.value_at_risk)), 100),
+            textwrap.fill(_WHICH.format(self._subject, _text.amount(self.fitted.value_at_risk)), 100),
         ]
         return "\n\n".join(parts + [self._table_of_rests()] * bool(self.rests_on))
 
     def _in_brief(self) -> str:
         """The capital, its interval and what it rests on, in a few lines."""
         var = self.fitted.value_at_risk
-        text = f"The capital is {_text.amount(var)}. The data allow {span(self.parameter_interval)} (95% interval)."
+        text = f"{self._subject} is {_text.amount(var)}. The data allow {span(self.parameter_interval)} (95% interval)."
         ratios = (
             "; ".join(f"{own.value_at_risk / var:.2f} {own.words}" for own in self.rests_on) if var else ""
         )

@@ -10,6 +10,7 @@ from oprisk import _checks, _text
 from oprisk._checks import PerProcess
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
 from oprisk.risk import differences, doubts, stress
 from oprisk.risk.batches import Work
@@ -47,6 +48,7 @@ class WhatIf(Result):
     Attributes:
         model: the changed model.
         changes: what differs from the base case, in words.
+        net: the total after insurance, if there is any. All else is before it.
     """
 
     total: Effect
@@ -60,22 +62,38 @@ class WhatIf(Result):
     seed: int
     warnings: tuple[OpriskWarning, ...]
     _designs: tuple[Design, ...] = ()
+    net: Effect | None = None
+    _cover: Cover = NO_COVER
+
+    @property
+    def capital_difference(self) -> float:
+        """That of the total's VaR, after any insurance as far as its relief may count."""
+        cases = zip(self.total[:2], (self.net or self.total)[:2], strict=True)
+        base, changed = (self._cover.figure(gross.value_at_risk, net.value_at_risk) for gross, net in cases)
+        return changed - base
 
     def _figures(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("seed", "trajectories", "steps", "level")} | {
             "total": self.total.to_dict(),
             "processes": {name: effect.to_dict() for name, effect in self.processes.items()},
+            **(
+                {"net": self.net.to_dict(), "capital_difference": self.capital_difference} if self.net else {}
+            ),
         }
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"changes": list(self.changes)} | super().to_dict()
+    def _words(self) -> dict[str, Any]:
+        return {"changes": list(self.changes)}
 
     def _rows(self) -> list[Row]:
         return [
             {"kind": kind, "name": name, "measure": measure}
             | {case: getattr(figures, measure) for case, figures in effect._asdict().items()}
             | flat({"difference_interval": getattr(effect.difference, f"{measure}_interval")})
-            for kind, name, effect in parts(self.total, self.processes, {})
+            for kind, name, effect in (
+                *parts(self.total, self.processes, {}),
+                ("net total", "Total", self.net),
+            )
+            if effect
             for measure in MEASURES
         ]
 
@@ -88,6 +106,7 @@ class WhatIf(Result):
         ]
         titles = ("Total expected loss", f"Total {var}", "Total shortfall")
         lines += [(title, self.total, measure) for title, measure in zip(titles, MEASURES, strict=True)]
+        lines += [(f"Total {var}, net of insurance", self.net, "value_at_risk")] if self.net else []
         rows = [
             [
                 title,
@@ -122,6 +141,8 @@ def what_if(
     noise: Mapping[str, Any] | None = None,
     cut: Iterable[Pair] = (),
     changed: Model | None = None,
+    insurance: Policies = None,
+    relief_cap: float | None = None,
     start: Origin = None,
     basis: str | None = None,
     sampling: Sampling = None,
@@ -143,7 +164,7 @@ def what_if(
 
     The other arguments are those of `capital`.
     """
-    setting = setting_of(model, steps, level, seed, start, threads, basis)
+    setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
     base = setting.model
     if changed is not None and (not isinstance(changed, Model) or changed.names != base.names):
         raise InputError(f"changed must be a Model of the processes {list(base.names)}, in that order.")
@@ -175,7 +196,9 @@ def what_if(
     count, sample = base_case(work, choice, given, meter, passes=2)
     second = replace(work, model=other, failures=broken)
     worst = sample.worst(setting.steps, setting.level) if sample else None
-    *effects, total = _weighted(sample, second, meter) if sample else _plain(work, second, count, meter)
+    (*effects, total), *net = (
+        _weighted(sample, second, meter) if sample else _plain(work, second, count, meter)
+    )
     doubted = dict.fromkeys([*model_warnings(base), *model_warnings(other)])
     shares = {
         name: abs(effect.difference.expected_loss) / effect.base.expected_loss
@@ -207,6 +230,8 @@ def what_if(
         setting.seed,
         found,
         (Design(choice.proposal, count),),
+        net[0][-1] if net else None,
+        setting.cover,
     )
 
 
@@ -235,6 +260,7 @@ class WhatIfRequest(Request):
     def run(self, shared: Shared, usual_count: int) -> WhatIf:
         count = usual_count if self.trajectories is None else self.trajectories
         keywords = {"client": shared.client, "sampling": self.sampling, **self.changes, **shared.keywords}
+        keywords |= shared.cover.keywords()
         return what_if(shared.source, self.steps, self.level, count, **keywords)
 
     @classmethod
@@ -261,41 +287,52 @@ class WhatIfRequest(Request):
         return cls(**given, changes=changes)
 
 
-def _weighted(base: Sample, work: Work, meter: Meter) -> list[Effect]:
-    """For each column."""
+def _weighted(base: Sample, work: Work, meter: Meter) -> list[list[Effect]]:
+    """For each column; and with insurance, again after it."""
     steps, level, changed = work.setting.steps, work.setting.level, work.sample(base.count, meter)
-    sources = np.flatnonzero((work.model.t_star + work.setting.model.t_star).any(axis=0))
+    sources = np.flatnonzero((work.model._reaches | work.setting.model._reaches).any(axis=0))
     coupled = not np.array_equal(base.columns(steps)[sources], changed.columns(steps)[sources])
-    found = [
-        differences.weighted_difference(
-            differences.weighted_measures(before, base.weights, level),
-            differences.weighted_measures(after, changed.weights, level),
-            coupled,
-        )
-        for before, after in zip(base.columns(steps), changed.columns(steps), strict=True)
-    ]
-    return list(map(Effect, base.figures(steps, level), changed.figures(steps, level), found))
+
+    def effects(net: bool) -> list[Effect]:
+        found = [
+            differences.weighted_difference(
+                differences.weighted_measures(before, base.weights, level),
+                differences.weighted_measures(after, changed.weights, level),
+                coupled,
+            )
+            for before, after in zip(base.columns(steps, net), changed.columns(steps, net), strict=True)
+        ]
+        return list(map(Effect, base.figures(steps, level, net), changed.figures(steps, level, net), found))
+
+    return list(map(effects, base.layout.nets))
 
 
-def _plain(base: Work, changed: Work, count: int, meter: Meter) -> list[Effect]:
-    """For each column."""
+def _plain(base: Work, changed: Work, count: int, meter: Meter) -> list[list[Effect]]:
+    """The same."""
     layout = base.layout._replace(keep=needed(count, [base.setting.level]))
     layout.require_memory(count)
     cases = (_measured(work, layout, count, meter) for work in (base, changed))
-    return [Effect(a[0], b[0], differences.difference(a[1], b[1])) for a, b in zip(*cases, strict=True)]
+    return [
+        [Effect(a[0], b[0], differences.difference(a[1], b[1])) for a, b in zip(*tables, strict=True)]
+        for tables in zip(*cases, strict=True)
+    ]
 
 
-def _measured(work: Work, layout: Layout, count: int, meter: Meter) -> list[tuple[Figures, Replicates]]:
-    """For each column."""
+def _measured(work: Work, layout: Layout, count: int, meter: Meter) -> list[list[tuple[Figures, Replicates]]]:
+    """For each table and column."""
     whole, steps, level = Tally(layout), work.setting.steps, work.setting.level
-    keep, parts = differences.section_keep(count, level), []
+    keep, parts = differences.section_keep(count, level), {net: list[list[Section]]() for net in layout.nets}
     for indices in differences.sections(count):
         section = Tally(layout)
         work.add_to(section, indices, meter)
-        columns = zip(section.means(steps), section.largest[0], strict=True)
-        parts.append([Section(len(indices), mean, top.ranked()[:keep].copy()) for mean, top in columns])
+        for net, own in parts.items():
+            columns = zip(section.means(steps, net), section.largest[layout.table(steps, net)], strict=True)
+            own.append([Section(len(indices), mean, top.ranked()[:keep].copy()) for mean, top in columns])
         whole.merge(section)
     return [
-        (figures, differences.replicates(column, [getattr(figures, name) for name in MEASURES], level))
-        for figures, column in zip(whole.figures(steps, level), zip(*parts, strict=True), strict=True)
+        [
+            (figures, differences.replicates(column, [getattr(figures, name) for name in MEASURES], level))
+            for figures, column in zip(whole.figures(steps, level, net), zip(*own, strict=True), strict=True)
+        ]
+        for net, own in parts.items()
     ]

@@ -1,56 +1,100 @@
 """One trajectory of any model in plain NumPy: slow, and what the engine must equal bit for bit."""
 
-import functools
 import itertools
-import operator
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from oprisk import _core, _special, equations
 from oprisk._checks import Floats
+from oprisk.insurance import Cover
 from oprisk.model import Model
 from oprisk.model.dependence import Tie
 from oprisk.model.drift import KINDS
 from oprisk.model.events import EventLaw, counted_depths, depths, forced_depth, log_rate
-from oprisk.model.response import EventResponse, responses
+from oprisk.model.response import EventResponse, responses, wiring
 from oprisk.model.schedule import ahead
 from oprisk.simulation.engine import BLOCK, draw_couplings
-from oprisk.simulation.plan import Failures, Start, going_on, starting_state
+from oprisk.simulation.plan import Failures, Start, first_scenario_stream, going_on, starting_state
 
-_LEVELS = 3  # the purpose of their counters, as in kernel/stream.h
+_LEVELS, _CLAIMS = 3, 2**31  # the purposes of their counters, as in kernel/stream.h
+
+
+class Event(NamedTuple):
+    """Number `n` of a `stream` in step t, with the `amount` that process i recorded of it."""
+
+    t: int
+    i: int
+    stream: int
+    n: int
+    amount: float
 
 
 def losses(
     model: Model, steps: int, seed: int, index: int, start: Start = None, failures: Failures | None = None
 ) -> Floats:
     """l_i(t) as recorded, (steps, N)."""
-    J, past = draw_couplings(model, seed, index), starting_state(model, start)
-    model, n = going_on(model, start), len(model.names)
+    return evolved(model, steps, seed, index, start, failures)[0]
+
+
+def evolved(
+    model: Model, steps: int, seed: int, index: int, start: Start = None, failures: Failures | None = None
+) -> tuple[Floats, list[Event]]:
+    """The same, with the single events."""
+    (J, t_star), past = wiring(model, draw_couplings(model, seed, index)), starting_state(model, start)
+    model, n, foreseen = going_on(model, start), len(model.names), first_scenario_stream(model)
     ties = model.dependence.ties if model.dependence else [None] * n
-    uniforms = np.empty((steps, n + (len(model.dependence.groups) if model.dependence else 0)))
+    uniforms = np.empty((steps, foreseen + len(model.scenarios)))
     _core.uniforms(seed, index, 0, uniforms)
     log_multipliers = ahead(model, steps) + _levels(model, "rate", steps, seed, index)
     scales = _special.exp(_levels(model, "amounts", steps, seed, index))
     scaled = model.drift.amounts.drifts if model.drift and model.drift.amounts else [False] * n
-    l, answers = np.vstack([past, np.zeros((steps, n))]), responses(model)
+    # Each scenario has a column after the processes, as the source of what it sets off.
+    before, answers, events = int(t_star.max()), responses(model), []
+    l = np.pad(past.astype(float), ((before - len(past), steps), (0, len(model.scenarios))))
     for t, row in enumerate(uniforms):
-        C = equations.counts(l[: len(past) + t], model.t_star)
+        C = equations.counts(l[: before + t], np.pad(t_star, ((0, len(model.scenarios)), (0, 0))))[:n]
         h = np.cumsum(J * C, axis=1)[:, -1] + model.theta  # from left to right, as in `equations.motion`
         for i, response in enumerate(answers):
             failing = t in range(*(failures or {}).get(model.names[i], (0, 0)))
             if isinstance(response, EventResponse):
                 x, cell = response.lam * h[i], (seed, index, i, t)
-                events = _events(response.law, x, log_multipliers[t, i], ties[i], row, n, cell, failing)
-                amounts, floor = response.amounts.at_depth(events), response.threshold
+                found = _events(response.law, x, log_multipliers[t, i], ties[i], row, n, cell, failing)
+                amounts, floor = response.amounts.at_depth(found), response.threshold
                 if scaled[i]:
                     amounts = np.maximum(floor + scales[t, i] * (amounts - floor), response.amounts.least)
-                loss = min(functools.reduce(operator.add, amounts, 0.0), response.cap)
             else:
                 ramp = equations.ramp((max(h[i], 0.0) if failing else h[i]) + response.noise.isf(row[i]))
-                loss = float(equations.recorded_loss(ramp, response.threshold, response.cap))
-            l[len(past) + t, i] = loss
-    return l[len(past) :]
+                amounts = np.array([equations.recorded_loss(ramp, response.threshold, response.cap)])
+            by_stream = {i: amounts.tolist()}
+            for s, scenario in enumerate(model.scenarios):
+                if scenario.process == model.names[i]:
+                    own = _uniforms(seed, index, foreseen + s, t, row[foreseen + s])
+                    by_stream[foreseen + s] = list(scenario._amounts(model._year or 1, own))
+                    l[before + t, n + s] = len(by_stream[foreseen + s])
+            for stream, sizes in by_stream.items():
+                for number, amount in enumerate(sizes):
+                    events.append(Event(t, i, stream, number, min(amount, response.cap - l[before + t, i])))
+                    l[before + t, i] = min(l[before + t, i] + amount, response.cap)
+    return l[before:, :n], events
+
+
+def claims(events: Iterable[Event], cover: Cover, names: Sequence[str], seed: int, index: int) -> Floats:
+    """What each of `cover.claims` adds up to, before any yearly terms."""
+    (block, lane), columns = divmod(index, BLOCK), cover.claims(names)
+    owed = np.zeros(len(columns))
+    for event in events:
+        word = _core.philox_words([event.t, BLOCK * event.stream + lane, _CLAIMS + event.n, block], seed)[0]
+        for column, (process, k) in enumerate(columns):
+            if process == event.i and (word + 0.5) / 2**32 < cover.policies[k].chance_paid:
+                owed[column] += cover.policies[k]._pays(event.amount)
+    return owed
+
+
+def _uniforms(seed: int, index: int, stream: int, t: int, first: float) -> Iterator[float]:
+    yield first
+    yield from (_core.further_uniform(seed, index, stream, t, event) for event in itertools.count(1))
 
 
 def _events(
@@ -67,19 +111,14 @@ def _events(
     (seed, index, i, t), (joins, sizes) = cell, tie.bytes if tie else (256, 256)
     joined = tie is not None and 256 * uniforms[i] >= joins
     stream = n + tie.group if tie and joined else i
-
-    def uniforms_of(stream: int, first: float) -> Iterator[float]:
-        yield first
-        yield from (_core.further_uniform(seed, index, stream, t, event) for event in itertools.count(1))
-
     first = uniforms[stream] if joined else uniforms[i] / (joins / 256)
     level = log_rate(law, x, log_multiplier)
-    events = list(depths(law, level, uniforms_of(stream, first)))
+    events = list(depths(law, level, _uniforms(seed, index, stream, t, first)))
     if failing and not events:
         events = [forced_depth(law, level, first)]
     if joined and 256 * uniforms[i] < sizes:
         own = (uniforms[i] - joins / 256) / ((sizes - joins) / 256)
-        return list(counted_depths(len(events), uniforms_of(i, own)))
+        return list(counted_depths(len(events), _uniforms(seed, index, i, t, own)))
     return events
 
 

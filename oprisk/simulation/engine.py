@@ -12,9 +12,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from oprisk import _checks, _core
+from oprisk import _checks, _core, _text
 from oprisk._checks import Floats, Immutable, Ints, frozen
+from oprisk._display import Shown
 from oprisk.errors import InputError
+from oprisk.insurance import Cover, Policies
 from oprisk.model import Model
 from oprisk.simulation import machine
 from oprisk.simulation.plan import (
@@ -40,7 +42,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation(Immutable):
+class Simulation(Immutable, Shown):
     """Simulated trajectories; row k of each array is the trajectory with index `first + k`.
 
     Attributes:
@@ -48,6 +50,7 @@ class Simulation(Immutable):
         z_at: (trajectories, len(times), N), the same after each of `times` steps.
         losses: (trajectories, steps, N), every l_i(t), if `paths` was asked for.
         instructions: the instruction set that ran.
+        net, net_at: `z` and `z_at` after insurance, if there is any.
     """
 
     z: Floats
@@ -59,6 +62,8 @@ class Simulation(Immutable):
     first: int
     seed: int
     instructions: str
+    net: Floats | None = None
+    net_at: Floats | None = None
 
     def to_frame(self) -> "pd.DataFrame":
         """z, by trajectory index and process."""
@@ -66,6 +71,13 @@ class Simulation(Immutable):
 
         index = pd.RangeIndex(self.first, self.first + len(self.z), name="trajectory")
         return pd.DataFrame(self.z, index, list(self.names), copy=True)
+
+    def _shown(self) -> str:
+        columns = zip((*self.names, "Total"), (*self.z.T, row_sums(self.z)), strict=True)
+        rows = [[name, float(z.mean()), float(np.median(z)), float(z.max())] for name, z in columns]
+        return (
+            f"{repr(self)[1:-1]}\n\n{_text.table(['Process', 'Mean', 'Median', 'Largest'], rows, total=True)}"
+        )
 
     def __repr__(self) -> str:
         return (
@@ -98,11 +110,20 @@ def _checked_trajectory(seed: int, index: int) -> tuple[int, int]:
 
 
 class Output(NamedTuple):
-    """z is (trajectories, times, N). `weights` are those of a plan that steers, with a pilot's traces beside them."""
+    """z is (trajectories, times, N), and so is `net` for a plan with insurance.
+
+    `weights` are those of a plan that steers, with a pilot's traces beside them.
+    """
 
     z: Floats
     losses: Floats | None
     weights: Floats | None
+    net: Floats | None = None
+
+    @property
+    def tables(self) -> Floats:
+        """z, and after its times the same ones net."""
+        return self.z if self.net is None else np.concatenate([self.z, self.net], axis=1)
 
 
 def run_plan(
@@ -117,19 +138,24 @@ def run_plan(
 ) -> Output:
     """z at strictly rising `times`, and the losses if `paths`. Checks only memory."""
     count, steps, n = len(indices), int(times[-1]), len(plan.processes)
+    asked, times, columns = times, plan.cover.times(times, plan.year), n + len(plan.claims)
     job = _core.Job(plan, seed, indices, times, instructions, threads)
     machine.require_memory(
-        8 * count * (n * (len(times) + steps * paths) + job.traces()) + job.workspace_bytes(),
+        8 * count * (columns * len(times) * (1 + 2 * bool(plan.claims)) + n * steps * paths + job.traces())
+        + job.workspace_bytes(),
         f"{count:,} trajectories of {n} processes" + (f", kept at each of {steps:,} steps," if paths else ""),
         "Ask for fewer at a time (`first` continues a run), keep fewer times, or use oprisk.capital, which streams.",
     )
-    z, losses = np.empty((count, len(times), n)), np.zeros((count, steps, n)) if paths else None
+    z, losses = np.empty((count, len(times), columns)), np.zeros((count, steps, n)) if paths else None
     weights = np.empty((count, 1 + job.traces())) if plan.steering else None
     tick = (lambda: progress(job.progress())) if progress else None
     machine.in_fresh_thread(lambda: job.run(z, losses, weights), tick, job.stop)
     if progress:
         progress(1.0)
-    return Output(z, losses, weights)
+    if not plan.claims:
+        return Output(z, losses, weights)
+    net, kept = plan.cover.net(z, plan.claims, times, plan.year), np.searchsorted(times, asked)
+    return Output(z[:, :, :n].take(kept, axis=1), losses, weights, net.take(kept, axis=1))
 
 
 def row_sums(z: Floats) -> Floats:
@@ -150,6 +176,7 @@ def simulate(
     paths: bool = False,
     first: int = 0,
     failures: Failures | None = None,
+    insurance: Policies = None,
     instructions: str | None = None,
     progress: Progress | None = None,
 ) -> Simulation:
@@ -167,6 +194,7 @@ def simulate(
         failures: process name to (start, stop). In those steps, counted from 0 and without `stop`,
             its controls are broken: sum_j J_ij C_ij + theta_i is at least 0, so it has a loss. In the
             events form, a step that would have had no event has one of an ordinary amount.
+        insurance: each an `oprisk.Policy`. The result then has the losses net of them too.
         instructions: force "avx512", "avx2" or "portable".
         progress: called with (trajectories done, trajectories), in the caller's thread.
     """
@@ -176,18 +204,28 @@ def simulate(
     asked = checked_times("times", times, steps)
     kept = np.array(sorted({*asked, steps}), dtype=np.int64)
     past, broken = starting_state(model, start), checked_failures(model, failures, steps)
-    plan = make_plan(going_on(model, start), past, broken, steps)
+    plan = make_plan(going_on(model, start), past, broken, steps, Cover.checked(insurance, None, model))
     instructions, threads = machine.instruction_set(instructions), machine.thread_count(threads)
     _log.debug("Simulating %d trajectories of %d steps: %s, %d threads", count, steps, instructions, threads)
     report = (lambda share: progress(int(share * count), count)) if progress else None
-    z, losses, _ = run_plan(
+    z, losses, _, net = run_plan(
         plan, seed, range(first, first + count), kept, instructions, threads, paths, report
     )
     in_order = asked == tuple(kept[: len(asked)])
-    z_at = z[:, : len(asked)] if in_order else z[:, np.searchsorted(kept, asked)]
+    at = slice(len(asked)) if in_order else np.searchsorted(kept, asked)
+    after = (None, None) if net is None else (frozen(net[:, -1]), frozen(net[:, at]))
     paths_kept = None if losses is None else frozen(losses)
     return Simulation(
-        frozen(z[:, -1]), frozen(z_at), paths_kept, asked, model.names, steps, first, seed, instructions
+        frozen(z[:, -1]),
+        frozen(z[:, at]),
+        paths_kept,
+        asked,
+        model.names,
+        steps,
+        first,
+        seed,
+        instructions,
+        *after,
     )
 
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats
+from oprisk.insurance import Cover
 from oprisk.model import Model
 from oprisk.simulation.engine import BLOCK, MAX_TRAJECTORIES, Output, row_sums
 from oprisk.simulation.plan import Failures
@@ -53,8 +54,10 @@ class _Mix(NamedTuple):
 
 
 class _Pilot:
-    def __init__(self, model: Model, steps: int, failures: Failures, tails: Sequence[float]) -> None:
-        self.sites, self.tails = sites_of(model, steps, failures), tails
+    def __init__(
+        self, model: Model, steps: int, failures: Failures, cover: Cover, tails: Sequence[float]
+    ) -> None:
+        self.sites, self.tails = sites_of(model, steps, failures, cover), tails
         self.ladder = Ladder(self.sites, tails[0])
         self.tilt, n = Tilt(self.ladder, steps), len(model.names)
         large = np.minimum(self.sites.own, self.sites.total[self.ladder.common >= tails[0]].max(initial=0.0))
@@ -173,10 +176,11 @@ def _tempered(weights: Floats) -> Floats | None:
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A model to be tuned for. `run` simulates some of its trajectories under these tables."""
+    """A model to be tuned for. `run` simulates some of its trajectories under these tables, net of any `cover`."""
 
     model: Model
     failures: Failures
+    cover: Cover
     steps: int
     run: Callable[[Tables, range], Output]
 
@@ -185,7 +189,7 @@ class Case:
 
         There are three runs, and longer ones while the variance is high, within a share of the `most` to follow.
         """
-        pilot = _Pilot(self.model, self.steps, self.failures, tails)
+        pilot = _Pilot(self.model, self.steps, self.failures, self.cover, tails)
         if not pilot.floors.any():
             return None
         mix, watch, spent = pilot.first(), Watch(pilot.sites.sites, pilot.tilt.sizes), 0

@@ -14,8 +14,9 @@ from oprisk import _checks, _special
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
+from oprisk.insurance import NO_COVER, Claim, Cover
 from oprisk.model import Model
-from oprisk.model.response import EventResponse, Response, responses
+from oprisk.model.response import EventResponse, Response, responses, wiring
 from oprisk.noise import Spliced
 from oprisk.noise._curves import Curve
 from oprisk.simulation.parts import Parts, parts_of
@@ -77,6 +78,14 @@ class Counter(NamedTuple):
     wide: bool
 
 
+class Scenario(NamedTuple):
+    process: int
+    stream: int
+    bound: int
+    year: int
+    added: Floats
+
+
 class Plan(NamedTuple):
     """kernel/kernel.h and `_core.Job` describe the fields."""
 
@@ -89,6 +98,10 @@ class Plan(NamedTuple):
     varying: Ints
     choices: Floats
     parts: Parts | None
+    scenarios: list[Scenario]
+    cover: Cover
+    claims: list[Claim]
+    year: int | None
     steering: Tables | None = None
 
 
@@ -103,12 +116,13 @@ def starting_state(model: Model, start: Start, depth: int = 0) -> Bools:
             raise InputError(
                 f'start has steps of "{start.step}" and the model of "{model.step}". Read it again.'
             )
-        if sorted(start.names) != sorted(model.names):
+        if {*start.names, *model._unrecorded} != set(model.names):
             raise InputError(
                 f"start has the processes {list(start.names)} and the model {list(model.names)}. "
                 "Give the same names, or an array in the model's order."
             )
-        past = start.losses[max(0, start.steps - depth) :, [start.names.index(name) for name in model.names]]
+        past = np.zeros((min(depth, start.steps), n))
+        past[:, list(map(model.names.index, start.names))] = start.losses[start.steps - len(past) :]
     else:
         past = _checks.floats("start", start)
         if past.ndim != 2 or past.shape[1] != n or not np.all(past >= 0):
@@ -131,6 +145,10 @@ def checked_failures(model: Model, failures: Failures | None, steps: int) -> dic
     checked = {}
     for name, span in (failures or {}).items():
         _checks.process_index("failures", name, model.names)
+        if name in model._unrecorded:
+            raise InputError(
+                f'"{name}" has only scenarios, and so no ordinary loss to force. Stress its frequency.'
+            )
         if np.shape(span) != (2,):
             raise InputError(f'The failure of "{name}" is {span!r}. Give its steps as (start, stop), from 0.')
         start = _checks.whole(f'The first step of the failure of "{name}"', span[0], 0, steps - 1)
@@ -138,14 +156,36 @@ def checked_failures(model: Model, failures: Failures | None, steps: int) -> dic
     return checked
 
 
-def make_plan(model: Model, start: Bools, failures: Failures, steps: int) -> Plan:
-    target, source = np.nonzero(model.t_star)
-    window, J = model.t_star[target, source], model.J[target, source]
+def first_scenario_stream(model: Model) -> int:
+    """After those of the processes and of their groups."""
+    return len(model.names) + (len(model.dependence.groups) if model.dependence else 0)
+
+
+def _scenarios(model: Model) -> list[Scenario]:
+    year = model._year or 1
+    return [
+        Scenario(
+            model.names.index(own.process),
+            stream,
+            min(int(256 * own._rate / year * (1 + _MARGIN)), 255),
+            year,
+            np.array(own.added),
+        )
+        for stream, own in enumerate(model.scenarios, first_scenario_stream(model))
+    ]
+
+
+def make_plan(model: Model, start: Bools, failures: Failures, steps: int, cover: Cover = NO_COVER) -> Plan:
+    # A J that differs by trajectory is its strongest here. The kernel takes each trajectory's from the choices.
+    strengths, t_star = wiring(model, model._strongest_J)
+    target, source = np.nonzero(t_star)
+    window, J = t_star[target, source], strengths[target, source]
+    start = np.pad(start, ((max(int(t_star.max()) - len(start), 0), 0), (0, len(model.scenarios))))
     pairs = list(zip(target.tolist(), source.tolist(), strict=True))
     choices = dict(model.J_choices)
     varying = {pair: row for row, pair in enumerate(choices)}
     ends = np.cumsum([0, *map(len, choices.values())])
-    strongest, answers = np.maximum(model._strongest_J[target, source], 0), responses(model)
+    strongest, answers = np.maximum(J, 0), responses(model)
     levels, highest, bounds = _screen(model.theta, answers, target, strongest, window)
 
     counters: dict[tuple[int, int], Counter] = {}
@@ -191,6 +231,10 @@ def make_plan(model: Model, start: Bools, failures: Failures, steps: int) -> Pla
         ),
         np.array([value for values in choices.values() for value in values], dtype=np.float64),
         parts_of(model, steps, highest),
+        _scenarios(model),
+        cover,
+        cover.claims(model.names),
+        model._year,
     )
 
 

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats, Ints
+from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.model.dependence import Tie
 from oprisk.model.response import EventResponse, Response, responses
 from oprisk.model.schedule import ahead
-from oprisk.simulation.plan import Failures
+from oprisk.simulation.plan import Failures, first_scenario_stream
 from oprisk.simulation.proposal import BINS, DEEP, EDGES, Site
 
 _MIDDLES = (EDGES[:-1] + EDGES[1:]) / 2
@@ -172,6 +173,10 @@ def _rows(model: Model, steps: int, failures: Failures) -> Iterator[tuple[int, _
         yield from (
             (i, row) for row in _alone(i, one, ties[i].bytes[0] if i in ties else 256, steps, fails[i])
         )
+    for stream, scenario in enumerate(model.scenarios, first_scenario_stream(model)):
+        rates = -np.log1p(-_MIDDLES) * (model._year or 1)
+        own = scenario._sizes(rates) * (rates < scenario._rate)
+        yield model.names.index(scenario.process), _Row(Site(stream, 0, 0, 0, steps), own, sizes=own)
     for group in {tie.group for tie in ties.values()}:
         members = {i: tie.bytes for i, tie in ties.items() if tie.group == group}
         shared = {i: (1 - sizes / 256) * usual[i].largest(_MIDDLES) for i, (_, sizes) in members.items()}
@@ -193,8 +198,17 @@ def _widened(amounts: Floats) -> Floats:
     )
 
 
-def sites_of(model: Model, steps: int, failures: Failures) -> Sites:
+def sites_of(model: Model, steps: int, failures: Failures, cover: Cover = NO_COVER) -> Sites:
+    """With a `cover`, for the losses that it leaves."""
     owners, rows = zip(*sorted(_rows(model, steps, failures), key=lambda found: found[1].site), strict=True)
     sites, own, chances, shared, sizes = zip(*rows, strict=True)
+    if cover:
+        own, sizes = (
+            tuple(
+                cover.kept(model.names[i], row) if i >= 0 else row
+                for i, row in zip(owners, table, strict=True)
+            )
+            for table in (own, sizes)
+        )
     widened = np.array(list(map(_widened, own)))
     return Sites(list(sites), np.array(owners), np.array(chances), widened, widened + shared, np.array(sizes))

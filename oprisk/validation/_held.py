@@ -2,32 +2,33 @@
 
 import numpy as np
 
+from oprisk.diagnostics._structure import scenarios_left_out
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
 from oprisk.model.response import EventResponse, responses
 from oprisk.model.schedule import ahead
 from oprisk.risk import stress
-from oprisk.tracking import unobserved
+from oprisk.tracking import levels_ahead
 
 _YEARS = 50  # beyond which the means hardly change
 
 
 def held(model: Model, steps: int) -> tuple[Model, tuple[OpriskWarning, ...]]:
     """Without couplings or a cap, it has the same expected loss over these steps."""
+    model, found = model._with(scenarios=()), scenarios_left_out(model, "These moments leave")
     if not model._parts:
-        return model, ()
+        return model, found
     steps = min(steps, _YEARS * (model._year or 365))
-    logs = {"rate": ahead(model, steps), "amounts": np.zeros((steps, len(model.names)))}
-    if drift := model.drift:
-        period = np.arange(steps) // drift.period
-        for kind, level in drift.levels.items():
-            mean, variance = level.of_processes(unobserved(kind, level, np.ones(period[-1] + 1)))
-            logs[kind] = logs[kind] + (mean + variance / 2)[period]
-    rates, often, large = np.exp(logs["rate"]), np.ones(len(model.names)), np.ones(len(model.names))
+    rates, scales = (np.exp(mean + variance / 2) for mean, variance in levels_ahead(model, steps))
+    rates, often, large = (
+        rates * np.exp(ahead(model, steps)),
+        np.ones(len(model.names)),
+        np.ones(len(model.names)),
+    )
     for i, own in enumerate(responses(model)):
         if isinstance(own, EventResponse):
             scale, floor = (
-                np.average(np.exp(logs["amounts"][:, i]), weights=rates[:, i]),
+                np.average(scales[:, i], weights=rates[:, i]),
                 own.threshold * own.lam,
             )
             often[i], large[i] = max(rates[:, i].mean(), 1e-30), (floor + scale) / (floor + 1)
@@ -37,5 +38,6 @@ def held(model: Model, steps: int) -> tuple[Model, tuple[OpriskWarning, ...]]:
         "mean, and the processes are independent within a step. So the variance can be too low. Simulate for all."
     )
     return stress.with_amounts(stress.with_frequency(bare, often), large), (
+        *found,
         OpriskWarning("parts_left_out", message),
     )

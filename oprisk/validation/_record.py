@@ -8,6 +8,7 @@ import numpy as np
 
 from oprisk import _text
 from oprisk._checks import Floats, Immutable, Ints, frozen
+from oprisk._display import Shown
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
 from oprisk.model.calendar import Moments
@@ -136,7 +137,7 @@ class Refit(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest(Immutable):
+class Backtest(Immutable, Shown):
     """Forecasts of the total loss of `steps` steps, from each of `origins`, against what was `observed`.
 
     Attributes:

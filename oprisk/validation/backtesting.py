@@ -9,6 +9,7 @@ import numpy as np
 
 from oprisk import _checks, _text, estimation
 from oprisk._checks import Floats, Ints, frozen
+from oprisk.diagnostics._structure import scenarios_left_out
 from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.estimation import Fit
 from oprisk.estimation.fitting import with_severity
@@ -90,30 +91,33 @@ def backtest(
     origins, stretches = _schedule(history, run.steps, every, train, refit)
     stride = math.ceil(run.steps / every)
     _check_given(model, history)
+    tested = model and model._of_data
 
     fits: list[Refit] = []
     doubts: dict[str, OpriskWarning] = {}
     for rows in stretches:
         stop = int(origins[rows[0]])
         start = stop - int(origins[0]) if sliding else 0
-        fit, benchmarks = _fitted(history, start, stop, fitting, run)
+        whole, benchmarks = _fitted(history, start, stop, fitting, run)
+        fit = whole._of_data
         if not fits:  # thresholds are options, not estimates, so all fits have the same
             history = history._above(fit.model.threshold)
-            _check_threshold(model, history)
+            _check_threshold(tested, history)
             observed = np.array([history.losses[t : t + run.steps].sum() for t in origins])
             uniform = np.random.default_rng([TIES_STREAM, 0, run.seed]).random(len(origins))
             totals = fit.history.losses.sum(axis=1)
             unit = float(np.median(totals[totals > 0]))
             names = [DYNAMICAL, MIXED, *benchmarks.lda.variants, RECENT, *([_GIVEN] if model else [])]
             forecasts = {name: Forecasts(len(origins), asked, unit) for name in names}
-        for name, alike, sample in _samples(fit, benchmarks, model, history, origins, rows):
+        for name, alike, sample in _samples(fit, benchmarks, tested, history, origins, rows):
             forecasts[name].add(alike, sample, observed, uniform)
         fits.append(Refit(start, stop, fit.model, fit.warnings))
         doubts = {doubt.code: doubt for doubt in benchmarks.doubts(fit)} | doubts
         if progress:
             progress(len(fits), len(stretches))
 
-    found = (*_doubts(history, origins, stride, asked, run, fits), *doubts.values())
+    left_out = scenarios_left_out(model if model and model.scenarios else whole.model, "The backtest leaves")
+    found = (*_doubts(history, origins, stride, asked, run, fits), *doubts.values(), *left_out)
     issue(found)
     return Backtest(
         {
@@ -172,7 +176,7 @@ def _check_given(model: Model | None, history: LossHistory) -> None:
         raise InputError(
             f"model is a {type(model).__name__}. Give an oprisk.Model; a fit has one as fit.model."
         )
-    if sorted(model.names) != sorted(history.names) or model.step not in (None, history.step):
+    if sorted(model._of_data.names) != sorted(history.names) or model.step not in (None, history.step):
         raise InputError(
             f"The model has the processes {list(model.names)} and steps of one "
             f"{model.step or history.step}, but the history has {list(history.names)} and steps of one "
@@ -207,7 +211,7 @@ def _fitted(
     try:
         with quiet():
             fit = estimation.fit(history.window(start, stop), **_as_known(fitting, history, stop))
-            return fit, Benchmarks.fitted(fit, run)
+            return fit, Benchmarks.fitted(fit._of_data, run)
     except InputError as error:
         raise InputError(f"In the backtest's fit to steps {start:,} to {stop - 1:,}: {error}") from None
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from oprisk import _checks, _text, estimation
 from oprisk._checks import Ints
+from oprisk._display import Shown
+from oprisk.diagnostics._structure import scenarios_left_out
 from oprisk.errors import OpriskWarning, issue
 from oprisk.estimation import Fit
 from oprisk.estimation.fitting import with_severity
@@ -37,7 +39,7 @@ _ABOVE, _APART = 10, 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Shown):
     """The figures of the total loss under each model. Intervals hold Monte Carlo error alone.
 
     Attributes:
@@ -158,6 +160,8 @@ def compare(
         if isinstance(source, Fit)
         else estimation.fit(history, **with_severity(fitting, history.names, run.families))
     )
+    inherited = () if fit is source else fit.warnings
+    left_out, fit = scenarios_left_out(fit.model, "The comparison leaves"), fit._of_data
     benchmarks, done = Benchmarks.fitted(fit, run), itertools.count(1)
     advance = (lambda: progress(next(done), 3 * len(run.blocks(0)))) if progress else None
 
@@ -168,9 +172,8 @@ def compare(
         **{name: figures_of(totals, level) for name, totals in benchmarks.lda_totals(0, advance).items()},
     }
     worst = fit.history.worst_total(run.steps)
-    doubts = (*_doubts(fit, benchmarks, models, level, worst), *benchmarks.doubts(fit))
+    doubts = (*_doubts(fit, benchmarks, models, level, worst), *benchmarks.doubts(fit), *left_out)
     issue(doubts)
-    inherited = () if fit is source else fit.warnings
     return Comparison(
         models, run.steps, level, run.trajectories, run.seed, worst, (*inherited, *doubts), benchmarks
     )

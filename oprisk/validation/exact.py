@@ -15,6 +15,7 @@ from scipy.sparse import csgraph
 
 from oprisk import _checks, _text
 from oprisk._checks import Bools, Floats, Immutable, Ints, frozen
+from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Model
 from oprisk.model.drive import drive
@@ -50,7 +51,7 @@ class Agreement(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ExactMoments(Immutable):
+class ExactMoments(Immutable, Shown):
     """Of the cumulative loss z after `steps` steps: its `mean` (N,) and `covariance` (N, N).
 
     They are those of `model`, in which any further parts are held at their means, as the `warnings` say.

@@ -1,0 +1,97 @@
+"""FILE and the flags that go with it, as one study. FILE is a study file, or a loss file that stands for a bare one."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from oprisk.cli.file_options import file_options
+from oprisk.cli.fit_options import fit_options
+from oprisk.errors import InputError
+
+if TYPE_CHECKING:
+    from oprisk.study import Study
+
+Command = Callable[..., Any]
+
+model_option = click.option(
+    "--model",
+    "model_file",
+    metavar="FILE",
+    help="A saved model, in place of a fit. A loss FILE gives its start and levels, and --driver newer values.",
+)
+_losses_option = click.option(
+    "--losses", "other_file", metavar="FILE", help="In place of a study's loss file."
+)
+
+
+def is_study(file: str | None) -> bool:
+    return file is not None and file.lower().endswith(".toml")
+
+
+def study_of(
+    file: str | None,
+    reading: dict[str, Any] | None = None,
+    fitting: dict[str, Any] | None = None,
+    model_file: str | None = None,
+    other_file: str | None = None,
+) -> "Study":
+    """Flags override what the file says. `fitting` holds whole tables of a study."""
+    from oprisk.study import Study
+
+    study, tables = Study(file if file and is_study(file) else {}), dict(fitting or {})
+    if other_file and not is_study(file):
+        raise InputError(
+            "--losses replaces the loss file of a study, and FILE is no study. Give the losses as FILE."
+        )
+    path = other_file if is_study(file) else file
+    losses = dict(reading or {}) | ({} if path is None else {"file": Path(path)})
+    if losses and "file" not in losses and "losses" not in study._tables:
+        raise InputError(
+            "There are options for reading a loss file, but no loss FILE. Give it, or leave them out."
+        )
+    if tables.get("external") and "file" not in tables["external"] and "external" not in study._tables:
+        raise InputError(
+            "There are flags for an external file, but no such file. Give it, as --external FILE."
+        )
+    if model_file is not None:
+        if tables.keys() - {"driver"}:
+            raise InputError("--model is used as it was saved. Drop it, or the options of the fit.")
+        study = study._without_fit()
+        tables["fit"] = {"model": model_file}
+    elif "expert" in tables.get("fit", ()):
+        study = study._without(Study({"fit": {"expert": tables["fit"]["expert"]}}))
+    return study.replace(**tables, **({"losses": losses} if losses else {}))
+
+
+def study_argument(*, required: bool = True, fits: bool = True, model: Command | None = None) -> Command:
+    """Add FILE and the flags to read it and fit it, and pass them as one keyword, `study`."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def gathered(file: str | None, reading: dict[str, Any], other_file: str | None, **given: Any) -> Any:
+            fitting, model_file = given.pop("fitting", None), given.pop("model_file", None)
+            return command(study=study_of(file, reading, fitting, model_file, other_file), **given)
+
+        flags: list[Command] = [
+            click.argument("file", required=required),
+            _losses_option,
+            file_options,
+            *[fit_options] * fits,
+        ]
+        for flag in reversed([*flags, *filter(None, [model])]):
+            gathered = flag(gathered)
+        return gathered
+
+    return decorate
+
+
+def over(usual: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags, with what a study says in place of each that was not typed."""
+    context = click.get_current_context()
+    typed = [
+        name for name in flags if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE
+    ]
+    return flags | {name: value for name, value in usual.items() if name not in typed}

@@ -1,0 +1,178 @@
+"""`oprisk.add_scenarios`: how many losses a scenario must add to those that the model already implies."""
+
+import difflib
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from oprisk import _checks
+from oprisk._checks import Floats
+from oprisk._text import amount
+from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.estimation.result import Fit
+from oprisk.model import Model
+from oprisk.model.drift import FLUTTER
+from oprisk.model.drive import drives
+from oprisk.model.response import EventResponse, responses
+from oprisk.model.scenarios import Scenario, given_scenarios, once_in
+from oprisk.model.schedule import ahead
+from oprisk.simulation import simulate
+from oprisk.tracking import levels_ahead
+
+_PIECES = 32  # between two stated points
+_STEPS = 2**17  # simulated, to see how much the couplings raise a rate
+_ALIKE = 0.8  # of two names, from which one may be a slip for the other
+_CODES = ("scenario_adds_nothing", "scenario_new_process")
+
+Implied = Callable[[Floats], Floats]
+_Source = TypeVar("_Source", Model, Fit)
+
+
+def add_scenarios(model: _Source, scenarios: Scenario | Sequence[Scenario | Mapping[str, Any]]) -> _Source:
+    """Top each process's rate of large losses up to what its scenarios state. All that was fitted stays.
+
+    What the model implies at its long-run level is taken off, so that it is not counted twice. Several scenarios of one
+    process are different events, so their rates add up. A process that the model lacks is added, with no other loss.
+
+    Args:
+        model: a `Model` or a fit. It keeps any scenarios of other names.
+        scenarios: each a `Scenario`, or its arguments.
+
+    Returns:
+        A model or a fit, as was given.
+
+    Example:
+        >>> import oprisk
+        >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE))
+        >>> oprisk.add_scenarios(fit, oprisk.Scenario("Flood", "Premises", "20m", 50)).model.names[-1]
+        'Premises'
+    """
+    if isinstance(model, Model):
+        return _added(model, scenarios)
+    if not isinstance(model, Fit):
+        raise InputError(f"model is a {type(model).__name__}. Give an oprisk.Model or a fit.")
+    changed: Model = _added(model.model, scenarios)
+    stated = [replace(scenario, implied=(), added=()).to_dict() for scenario in changed.scenarios]
+    return replace(
+        model,
+        model=changed,
+        warnings=(
+            *_others(model.warnings),
+            *(warning for warning in changed.warnings if warning.code in _CODES),
+        ),
+        _options=model._options | ({"scenarios": stated} if stated else {}),
+    )
+
+
+def _added(model: Model, scenarios: Any) -> Model:
+    wanted = list({own.name: own for own in (*model.scenarios, *given_scenarios(scenarios))}.values())
+    if not wanted:
+        return model
+    bare = model._of_data
+    if bare.step is None:
+        raise InputError(
+            "Scenarios count in years, and the model does not say how long a step is. Give it a step."
+        )
+    for scenario in wanted:
+        _check(scenario, bare)
+    implied, done = _implied(bare, {own.process for own in wanted}), dict[str, Scenario]()
+    for scenario in sorted(wanted, key=lambda own: -own.amount[0]):
+        before = [own for own in done.values() if own.process == scenario.process]
+        done[scenario.name] = _topped_up(scenario, implied.get(scenario.process, np.zeros_like), before)
+    found = tuple(warning for own in wanted for warning in _doubts(done[own.name], bare.names))
+    issue(found)
+    return bare._of(list(dict.fromkeys([*bare.names, *(own.process for own in wanted)]))).replace(
+        scenarios=[done[own.name] for own in wanted], warnings=(*_others(bare.warnings), *found)
+    )
+
+
+def _others(warnings: Sequence[OpriskWarning]) -> list[OpriskWarning]:
+    return [warning for warning in warnings if warning.code not in _CODES]
+
+
+def _check(scenario: Scenario, model: Model) -> None:
+    what = f'The scenario "{scenario.name}"'
+    for knock_on in scenario.sets_off:
+        _checks.process_index(
+            f"{what} can set off only a process with losses of its own", knock_on.target, model.names
+        )
+    if scenario.process.strip().casefold() in (name.casefold() for name in model.names):
+        i = _checks.process_index(what, scenario.process, model.names)
+        if scenario.amount[0] < model.threshold[i] or scenario.amount[-1] > model.cap[i]:
+            limit = "cap" if scenario.amount[-1] > model.cap[i] else "threshold"
+            raise InputError(
+                f'{what} has {scenario._statement}, and the {limit} of "{scenario.process}" is '
+                f"{amount(getattr(model, limit)[i])}. Change one of them: no loss lies beyond a {limit}."
+            )
+
+
+def _topped_up(scenario: Scenario, implied: Implied, before: Sequence[Scenario]) -> Scenario:
+    """The least that brings the process's rate up to the sum of what is stated, at every amount in its range."""
+    spans = (np.geomspace(low, high, _PIECES + 1)[:-1] for low, high in itertools.pairwise(scenario.amount))
+    amounts = np.concatenate([*spans, scenario.amount[-1:]])
+    taken = sum((own._stated(amounts) - own._adds(amounts) for own in before), 0 * amounts)
+    lacking = scenario._stated(amounts) - np.maximum(implied(amounts) - taken, 0.0)
+    rates = np.maximum.accumulate(np.maximum(lacking, 0.0)[::-1])[::-1]
+    added = tuple(zip(amounts.tolist(), rates.tolist(), strict=True))
+    return replace(scenario, implied=tuple(implied(np.array(scenario.amount)).tolist()), added=added)
+
+
+def _implied(model: Model, wanted: set[str]) -> dict[str, Implied]:
+    """For those of the processes that the model has: the yearly rate of losses from each amount up."""
+    if model.drift and model.drift.wanders:
+        model = model._with(drift=model.drift.changed(lambda _, level: level.long_run()))
+    year, places = model._year or 1, [i for i, name in enumerate(model.names) if name in wanted]
+    h = np.broadcast_to(model.theta[:, None, None], (len(model.names), 1, year))
+    if model.t_star[places].any():
+        years = simulate(model, year, max(_STEPS // year, 1), 0, paths=True).losses
+        assert years is not None
+        # Each year has the end of another as its past.
+        joined = years.reshape(-1, len(model.names))
+        joined = joined[np.arange(-int(model.t_star.max()), len(joined)) % len(joined)]
+        h = drives(model.theta, model.J, model.t_star, joined).reshape(len(model.names), -1, year)
+    return {model.names[i]: _of_process(model, i, h[i]) for i in places}
+
+
+def _of_process(model: Model, i: int, h: Floats) -> Implied:
+    """`h` is (years, steps of a year)."""
+    response, year = responses(model)[i], h.shape[1]
+    if not isinstance(response, EventResponse):
+        values, counts = np.unique(h, return_counts=True)
+        noise, floor = response.noise, response.threshold
+        return lambda amounts: noise.sf(amounts[:, None] - floor - values) @ counts / len(h)
+    (often, doubt), (large, spread) = ((own[:, i] for own in pair) for pair in levels_ahead(model, year))
+    rates = response.rate(h, np.exp(ahead(model, year)[:, i] + often + doubt / 2)).mean(axis=0)
+    # Over the events of a year, the log level of their amounts is taken as normal.
+    level = model.drift.amounts if model.drift else None
+    flutter = (level.motion[[i, -1], FLUTTER] ** 2).sum() * level.drifts[i] if level else 0.0
+    centre = np.average(large, weights=rates + 1e-300)
+    variance = np.average(spread + (large - centre) ** 2, weights=rates + 1e-300) + flutter
+    points, weights = np.polynomial.hermite_e.hermegauss(24)
+    scales, law = np.exp(centre - flutter / 2 + np.sqrt(variance) * points), response.amounts
+
+    def implied(amounts: Floats) -> Floats:
+        unscaled = law.threshold + (amounts[:, None] - law.threshold) / scales
+        return rates.sum() * law.sf(np.nextafter(unscaled, 0)) @ weights / weights.sum()
+
+    return implied
+
+
+def _doubts(scenario: Scenario, names: Sequence[str]) -> Iterator[OpriskWarning]:
+    what = f'The scenario "{scenario.name}"'
+    if not scenario._rate:
+        yield OpriskWarning(
+            _CODES[0],
+            f'{what} has {scenario._statement}. Without it, "{scenario.process}" already loses at least '
+            f"{amount(scenario.amount[-1])} {once_in(scenario.implied[-1])}, so it adds nothing. Ask whether the "
+            "workshop was too mild, or the fitted tail is too heavy.",
+        )
+    if scenario.process not in names:
+        for close in difflib.get_close_matches(scenario.process, names, 1, _ALIKE):
+            yield OpriskWarning(
+                _CODES[1],
+                f'{what} strikes "{scenario.process}", which has no data, and so became a process of its own. If '
+                f'"{close}" was meant, correct the name, or its losses are counted twice.',
+            )

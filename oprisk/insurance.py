@@ -1,0 +1,233 @@
+"""Insurance: what each policy pays of an event, and of a year.
+
+The engine adds up each process's claims on each policy. Yearly terms then apply to those sums, here.
+docs/stream.md defines every bit.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from oprisk import _checks
+from oprisk._checks import Floats, Ints
+from oprisk._text import amount, percent
+from oprisk.errors import InputError
+from oprisk.model import Model
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Of an event's loss x it pays min(share * (x - deductible), limit), if that is above 0.
+
+    Args:
+        processes: those that it covers; by default all.
+        deductible: what the bank bears of each event.
+        limit: the most paid for one event.
+        yearly_deductible, yearly_limit: taken off a year's payments, over all its processes; and the most then paid.
+        share: the insurer's, of what lies above the deductible.
+        chance_paid: that a claim is met. An event that one policy refuses, all with no higher chance refuse.
+        name, note: for the report.
+
+    Example:
+        >>> import oprisk
+        >>> print(oprisk.Policy(["Trading"], "10m", "25m"))
+        "Trading": of each event, what lies above 10,000,000, up to 25,000,000
+    """
+
+    processes: Any = None
+    deductible: Any = 0.0
+    limit: Any = None
+    _: KW_ONLY
+    yearly_deductible: Any = 0.0
+    yearly_limit: Any = None
+    share: float = 1.0
+    chance_paid: float = 1.0
+    name: str = ""
+    note: str = ""
+
+    def __post_init__(self) -> None:
+        terms = vars(self)
+        for key in ("name", "note"):
+            _checks.text(key, terms[key], may_be_empty=True)
+        if (given := self.processes) is not None:
+            listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+            terms["processes"] = tuple(dict.fromkeys(_checks.text("One of processes", one) for one in listed))
+            if not self.processes:
+                raise InputError("processes is empty. Name one, or leave it out to cover all.")
+        for key in ("deductible", "yearly_deductible"):
+            terms[key] = _checks.amount(key, terms[key])
+            if terms[key] < 0:
+                raise InputError(f"{key} is {terms[key]:g}. Give an amount of 0 or more.")
+        for key in ("limit", "yearly_limit"):
+            endless = terms[key] is None or terms[key] == math.inf
+            terms[key] = None if endless else _checks.positive(key, _checks.amount(key, terms[key]))
+        for key in ("share", "chance_paid"):
+            terms[key] = _checks.share(key, terms[key])
+
+    @property
+    def _yearly(self) -> bool:
+        return bool(self.yearly_deductible or self.yearly_limit)
+
+    @property
+    def _top(self) -> float:
+        """The loss at which the limit is reached."""
+        return self.deductible + self.limit / self.share if self.limit and self.share else math.inf
+
+    def _pays(self, loss: Any) -> Floats:
+        """Of an event, if the claim is met."""
+        return np.minimum(self.share * np.maximum(loss - self.deductible, 0.0), self.limit or math.inf)
+
+    @property
+    def _terms(self) -> str:
+        what = f"what lies above {amount(self.deductible)}" if self.deductible else "the loss"
+        words = [f"of each event, {f'{percent(self.share)} of ' * (self.share < 1)}{what}"]
+        words[0] += f", up to {amount(self.limit)}" if self.limit else ""
+        words += [f"less {amount(self.yearly_deductible)} a year"] * bool(self.yearly_deductible)
+        words += [f"at most {amount(self.yearly_limit)} a year"] if self.yearly_limit else []
+        words += [f"{percent(self.chance_paid)} of claims are met"] * (self.chance_paid < 1)
+        return "; ".join(words)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The arguments, as JSON holds them."""
+        return vars(self) | {"processes": self.processes and list(self.processes)}
+
+    def __str__(self) -> str:
+        covered = ", ".join(f'"{name}"' for name in self.processes) if self.processes else "all processes"
+        return f'"{self.name}", on {covered}: {self._terms}' if self.name else f"{covered}: {self._terms}"
+
+
+Policies: TypeAlias = Policy | Sequence[Policy | Mapping[str, Any]] | None
+Tail: TypeAlias = tuple[float, Mapping[str, float]]  # a VaR, and the contributions to its shortfall
+KEYS = tuple(field.name for field in fields(Policy))
+
+
+class Claim(NamedTuple):
+    """One process's claims on one policy: a column of the engine's output."""
+
+    process: int
+    policy: int
+
+
+def given_policies(given: Policies) -> tuple[Policy, ...]:
+    """From a `Policy`, or a list of them or of their arguments."""
+    found = []
+    for n, one in enumerate(given if isinstance(given, list | tuple) else [given] * (given is not None), 1):
+        place = f"Insurance policy {n}"
+        if not isinstance(one, Policy):
+            arguments = _checks.table(place, one, KEYS)
+            with _checks.within(place):
+                one = Policy(**arguments)
+        found.append(one)
+    return tuple(found)
+
+
+@dataclass(frozen=True)
+class Cover:
+    """All the policies of a run. `relief_cap` is the most, as a share, by which they may lower the capital."""
+
+    policies: tuple[Policy, ...] = ()
+    relief_cap: float | None = None
+
+    @classmethod
+    def checked(cls, insurance: Policies, relief_cap: float | None, model: Model) -> "Cover":
+        cap = None if relief_cap is None else _checks.share("relief_cap", relief_cap)
+        cover = cls(given_policies(insurance), cap)
+        if cap is not None and not cover:
+            raise InputError(
+                "relief_cap limits what insurance saves, and there is none. Give a policy, or drop it."
+            )
+        if model._year is None and any(policy._yearly for policy in cover.policies):
+            raise InputError("A policy's yearly terms need the length of a step. Give the model a step.")
+        claims = cover.claims(model.names)
+        for i, name in enumerate(model.names):
+            _refuse_overlap(name, {k: cover.policies[k] for process, k in claims if process == i})
+        return cover
+
+    def __bool__(self) -> bool:
+        return bool(self.policies)
+
+    def claims(self, names: Sequence[str]) -> list[Claim]:
+        return sorted(
+            Claim(_checks.process_index(f"Insurance policy {k + 1}", name, names), k)
+            for k, policy in enumerate(self.policies)
+            for name in policy.processes or names
+        )
+
+    def figure(self, gross: float, net: float) -> float:
+        """The capital, from VaR before and after insurance."""
+        return net if self.relief_cap is None else max(net, gross - self.relief_cap * gross)
+
+    def allocation(self, gross: Tail, net: Tail) -> dict[str, float]:
+        """The capital by process. Each VaR is split as its shortfall is, and capped relief is scaled down evenly."""
+        before, after = (
+            {name: var * (own / (math.fsum(shares.values()) or 1.0)) for name, own in shares.items()}
+            for var, shares in (gross, net)
+        )
+        if (capital := self.figure(gross[0], net[0])) == net[0]:
+            return after
+        allowed = (gross[0] - capital) / (gross[0] - net[0])
+        return {name: own - allowed * (own - after[name]) for name, own in before.items()}
+
+    def kept(self, name: str, losses: Floats) -> Floats:
+        """Roughly what a bad event of this process leaves with the bank, where that can be counted on."""
+        for policy in self.policies:
+            if name in (policy.processes or [name]) and policy.chance_paid == 1:
+                paid = np.minimum(
+                    policy._pays(losses) - policy.yearly_deductible, policy.yearly_limit or np.inf
+                )
+                losses = losses - 0.99 * np.maximum(paid, 0.0)
+        return losses
+
+    def times(self, times: Ints, year: int | None) -> Ints:
+        """Those at which the engine must report: these, and the ends of the years before, where terms renew."""
+        if year and any(policy._yearly for policy in self.policies):
+            return np.union1d(times, np.arange(year, times[-1], year))
+        return times
+
+    def net(self, z: Floats, claims: Sequence[Claim], times: Ints, year: int | None) -> Floats:
+        """From the engine's (trajectories, times, N + claims) to what is left of each process's loss."""
+        n = z.shape[2] - len(claims)
+        net = z[:, :, :n].copy()
+        for k, policy in enumerate(self.policies):
+            own = [column for column, claim in enumerate(claims) if claim.policy == k]
+            paid = z[:, :, np.add(own, n)]
+            if year and policy._yearly:
+                paid = _within_years(policy, paid, times % year == 0)
+            net[:, :, [claims[column].process for column in own]] -= paid
+        return np.maximum(net, 0.0, out=net)
+
+    def keywords(self) -> dict[str, Any]:
+        """Those of `capital`, as JSON holds them; none without a policy."""
+        insurance = [policy.to_dict() for policy in self.policies]
+        return {"insurance": insurance, "relief_cap": self.relief_cap} if self else {}
+
+
+NO_COVER = Cover()
+
+
+def _within_years(policy: Policy, claims: Floats, renews: Any) -> Floats:
+    """What is paid by each time. Processes share a year's payment in proportion to their claims."""
+    paid, claimed_before, paid_before = np.empty_like(claims), 0 * claims[:, 0], 0 * claims[:, 0]
+    for time, ends_year in enumerate(renews):
+        own = claims[:, time] - claimed_before
+        whole = np.cumsum(own, axis=1)[:, -1:]
+        due = np.clip(whole - policy.yearly_deductible, 0.0, policy.yearly_limit)
+        paid[:, time] = paid_before + np.divide(own, whole, out=0 * own, where=whole > 0) * due
+        if ends_year:
+            claimed_before, paid_before = claims[:, time], paid[:, time]
+    return paid
+
+
+def _refuse_overlap(name: str, policies: Mapping[int, Policy]) -> None:
+    """No part of a loss may be paid twice."""
+    for start in (policy.deductible for policy in policies.values()):
+        paying = {k: own for k, own in policies.items() if own.deductible <= start < own._top * (1 - 1e-12)}
+        if sum(own.share for own in paying.values()) > 1 + 1e-12:
+            raise InputError(
+                f"Insurance policies {' and '.join(str(k + 1) for k in paying)} together pay more than the part of "
+                f'a loss in "{name}" just above {amount(start)}. Each applies to the whole loss: raise a deductible to '
+                "where the layer below ends, or lower a share."
+            )

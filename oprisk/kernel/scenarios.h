@@ -1,0 +1,29 @@
+/* The losses that a scenario adds to one step, as oprisk/model/scenarios.py defines them.
+ *
+ * They are rare, so this is scalar, whatever the primitives. Include after elementary.h and claims.h.
+ */
+
+/* The amount that is reached at a yearly rate below the first. */
+INLINE double amount_added(const Scenario *s, double rate) {
+    const double *node = s->added, *last = s->added + 2 * (s->nodes - 1);
+    while (node < last && rate < node[3]) node += 2;
+    return node == last ? node[0] : node[0] + (node[1] - rate) / (node[1] - node[3]) * (node[2] - node[0]);
+}
+
+/* Add them to `loss`, and return whether there was any. `planted` is what tail sampling did to the cell, or 0. */
+RARE int strike(const Network *net, const Scenario *s, Moment at, uint8_t lead, int planted, double *loss) {
+    const Process *p = net->processes + s->process;
+    uint32_t w[4], n = 0;
+    words_at(net, at.k, s->stream, at.t, REMAINDERS, w);
+    const uint64_t rest = (w[0] | (uint64_t)w[1] << 32) >> 20;
+    double u = ((double)((uint64_t)lead << 44 | (planted ? planted_rest(rest, planted) : rest)) + 0.5) * 0x1p-52;
+    for (double arrival = 0.0;; u = (w[3 - n % 2] + 0.5) * 0x1p-32) {
+        const reals gap = -own_log(all_reals(1.0 - u));
+        arrival = arrival + LOAD(double, &gap);
+        if (!(arrival * s->year < s->added[1])) return n > 0;
+        const double amount = amount_added(s, arrival * s->year);
+        if (amount > p->least_claim) claim(net, p, at, s->stream, n, *loss, amount);
+        *loss = *loss + amount < p->cap ? *loss + amount : p->cap;
+        if (++n > 2 && n % 2) words_at(net, at.k, s->stream, at.t, purpose_of(n), w);
+    }
+}

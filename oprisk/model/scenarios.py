@@ -1,0 +1,205 @@
+"""Scenarios: losses that a workshop foresees, added to a process as far as its own do not already imply them.
+
+The added losses arrive as a Poisson process of their own, which no calendar, driver, drift or coupling moves.
+Each counts as a loss of its process. `oprisk.add_scenarios` works out how many to add.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from oprisk import _checks, _special
+from oprisk._checks import Floats
+from oprisk._text import amount as written
+from oprisk._text import duration
+from oprisk.errors import InputError
+
+MAX_WINDOW = 65_535  # the engine keeps a count in two bytes
+_MOST_MULTIPLIER = 1000.0
+_COMMONEST = 1e-3  # years between two losses
+
+
+class KnockOn(NamedTuple):
+    """For `t_star` steps after a scenario's loss, `target` has `multiplier` times its quiet rate."""
+
+    target: str
+    multiplier: float
+    t_star: int
+
+
+def _several(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A loss of at least `amount`, once in so many years.
+
+    Args:
+        name: what the workshop calls it.
+        process: where it strikes. That may have no data.
+        amount, once_in_years: one of each, for losses of that amount. Or two or more of each, for a range: the
+            rate then falls as a power of the amount between the points, and no loss is above the last.
+        sets_off: each a (target, multiplier, t_star): for so many steps after such a loss, that process has so many
+            times its quiet rate. The couplings of the scenario's own process are set off in any case.
+        note: the reasons, for the report.
+
+    Attributes:
+        implied: the yearly rate of losses from each amount up that the process has without any scenario.
+        added: pairs of a rising amount and the yearly rate of added losses from it up. `add_scenarios` sets both.
+
+    Example:
+        >>> import oprisk
+        >>> print(oprisk.Scenario("Rogue trader", "Trading", "50m", 40))
+        "Rogue trader": 50,000,000 once in 40 years, in "Trading"
+    """
+
+    name: str
+    process: str
+    amount: Any
+    once_in_years: Any
+    _: KW_ONLY
+    sets_off: Sequence[Any] = ()
+    note: str = ""
+    implied: tuple[float, ...] = ()
+    added: tuple[tuple[float, float], ...] = ()
+
+    def __post_init__(self) -> None:
+        for key in ("name", "process", "note"):
+            _checks.text(f"A scenario's {key}", vars(self)[key], may_be_empty=key == "note")
+        with _checks.within(f'The scenario "{self.name}"'):
+            amounts, years = _points(_several(self.amount), _several(self.once_in_years))
+            added = tuple((_checks.positive("added", x), _checks.real("added", r)) for x, r in self.added)
+            steps = itertools.pairwise([*added, (np.inf, 0.0)])
+            if not all(x <= y and 1e7 > r >= s for (x, r), (y, s) in steps):
+                raise InputError("added needs rising amounts and falling rates. Leave it to add_scenarios.")
+            vars(self).update(
+                amount=amounts,
+                once_in_years=years,
+                sets_off=_knock_ons(self.sets_off),
+                implied=tuple(_checks.real("implied", rate) for rate in self.implied),
+                added=added,
+            )
+
+    @property
+    def _rate(self) -> float:
+        """Of added losses, in a year."""
+        return self.added[0][1]
+
+    def _stated(self, amounts: Floats) -> Floats:
+        """The yearly rate of losses from each of these up."""
+        rates = np.exp(np.interp(np.log(amounts), np.log(self.amount), -np.log(self.once_in_years)))
+        return np.where(amounts <= self.amount[-1], rates, 0.0)
+
+    def _adds(self, amounts: Floats) -> Floats:
+        """The same, of those that are added."""
+        sizes, rates = np.transpose(self.added)
+        return np.interp(amounts, sizes, rates, right=0.0)
+
+    def _sizes(self, rates: Floats) -> Floats:
+        """The inverse of that, with the least amount for any higher rate."""
+        amounts, own = np.transpose(self.added[::-1])
+        return np.interp(rates, own, amounts)
+
+    def _amount_at(self, rate: float) -> float:
+        """The added amount that is reached at this yearly rate, in the engine's own arithmetic. 0 if none is."""
+        for (low, often), (high, seldom) in itertools.pairwise(self.added):
+            if seldom <= rate < often:
+                return low + (often - rate) / (often - seldom) * (high - low)
+        return self.added[-1][0] if rate < self.added[-1][1] else 0.0
+
+    def _amounts(self, year: int, uniforms: Iterator[float]) -> Iterator[float]:
+        """Those of one step, largest first."""
+        arrival = 0.0
+        for u in uniforms:
+            arrival -= float(_special.log(1 - u))
+            if not (amount := self._amount_at(arrival * year)):
+                return
+            yield amount
+
+    def _scaled(self, frequency: float = 1.0, amounts: float = 1.0) -> Self:
+        """With the added losses so many times as frequent and as large. What was stated stays."""
+        return replace(self, added=tuple((x * amounts, rate * frequency) for x, rate in self.added))
+
+    @property
+    def _statement(self) -> str:
+        points = zip(self.amount, self.once_in_years, strict=True)
+        return ", and ".join(f"{written(x)} {once_in(1 / years)}" for x, years in points)
+
+    def _knock_on_words(self, step: str | None) -> list[str]:
+        return [
+            f'it multiplies the rate of "{target}" by {multiplier:g} for {duration(t_star, step)}'
+            for target, multiplier, t_star in self.sets_off
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The arguments, as JSON holds them."""
+        lists = {key: list(vars(self)[key]) for key in ("amount", "once_in_years", "implied")}
+        nested = {"sets_off": [own._asdict() for own in self.sets_off], "added": list(map(list, self.added))}
+        return vars(self) | lists | nested
+
+    def __str__(self) -> str:
+        return f'"{self.name}": {self._statement}, in "{self.process}"'
+
+
+def once_in(rate: float) -> str:
+    """A yearly rate in a workshop's words."""
+    if rate < 1e-6:
+        return "next to never" if rate else "never"
+    if rate > 0.9995:
+        return "once a year" if rate < 1.005 else f"{float(f'{rate:.3g}'):,g} times a year"
+    return f"once in {float(f'{1 / rate:.3g}'):,.10g} years"
+
+
+def _points(amounts: list[Any], years: list[Any]) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    if not amounts or len(amounts) != len(years):
+        raise InputError(
+            f"it has {len(amounts)} of amount and {len(years)} of once_in_years. Give one of each, or for a range "
+            "as many of each, as amount = [10e6, 100e6] and once_in_years = [10, 50]."
+        )
+    sizes = [_checks.positive("amount", _checks.amount("amount", x)) for x in amounts]
+    points = sorted(zip(sizes, (_checks.positive("once_in_years", n) for n in years), strict=True))
+    if points[-1][0] > 1e100 or points[0][1] < _COMMONEST:
+        raise InputError("its losses are too large or too frequent. Check amount and once_in_years.")
+    for (small, often), (large, seldom) in itertools.pairwise(points):
+        if not (small < large and often < seldom):
+            raise InputError(
+                f"{written(large)} comes once in {seldom:g} years, and {written(small)} once in {often:g}. Each "
+                "point counts the losses from its amount up, so give the larger amount more years."
+            )
+    return tuple(x for x, _ in points), tuple(n for _, n in points)
+
+
+def _knock_ons(given: Any) -> tuple[KnockOn, ...]:
+    found = []
+    for one in _several(given):
+        if isinstance(one, Mapping):
+            one = [_checks.table("sets_off", one, KnockOn._fields).get(key) for key in KnockOn._fields]
+        if len(_several(one)) != 3:
+            raise InputError(f'sets_off has {one!r}. Give a list of such as ("Legal", 5, 30).')
+        target, multiplier, t_star = one
+        if not 1 <= _checks.real("multiplier", multiplier) <= _MOST_MULTIPLIER:
+            raise InputError(f"multiplier is {multiplier}. Give one from 1 to {_MOST_MULTIPLIER:,.0f}.")
+        window = _checks.whole("t_star", t_star, 1, MAX_WINDOW)
+        found.append(KnockOn(_checks.text("target", target), float(multiplier), window))
+    if len({own.target for own in found}) < len(found):
+        raise InputError("it sets off one process twice. Keep one.")
+    return tuple(found)
+
+
+def given_scenarios(given: Any) -> tuple[Scenario, ...]:
+    """From a `Scenario`, or a list of them or of their arguments."""
+    keys, found = [field.name for field in fields(Scenario)], []
+    for one in [] if given is None else _several(given):
+        if not isinstance(one, Scenario | Mapping):
+            raise InputError(
+                f"scenarios has {one!r}. Give oprisk.Scenario(name, process, amount, once_in_years)."
+            )
+        found.append(
+            one if isinstance(one, Scenario) else Scenario(**_checks.table("A scenario", one, keys, keys[:4]))
+        )
+    _checks.distinct("scenario", [own.name for own in found])
+    return tuple(found)

@@ -1,0 +1,5 @@
+"""A study file: one quarter's inputs, judgements and analyses. docs/studies.md gives the format."""
+
+from oprisk.study._study import Study
+
+__all__ = ["Study"]

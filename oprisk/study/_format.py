@@ -1,0 +1,173 @@
+"""The tables of a study file: their keys, and the keywords of the library that each stands for."""
+
+import inspect
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from oprisk import _checks, insurance
+from oprisk._study_keys import EXPERT_KEYS, STUDY_KEYS
+from oprisk.errors import InputError
+from oprisk.reading import read_losses
+from oprisk.record import about
+
+Tables = dict[str, Any]
+
+READING = tuple(inspect.signature(read_losses).parameters)[1:]
+ANALYSES = ("forecast", "controls", "uncertainty", "benchmarks", "backtest")
+BACKTEST = ("steps", "every", "levels", "trajectories", "train", "refit", "sliding")
+_PARTS = ("calendar", "drift", "dependence")
+_TABLES = {
+    "report": about.KEYS,
+    "losses": ("file", *READING),
+    "external": ("file", "weight", "scale", *READING),
+    "fit": (
+        "severity",
+        "form",
+        *_PARTS,
+        "noise",
+        "cap",
+        "method",
+        "windows",
+        "significance",
+        "t_star",
+        "expert",
+        "model",
+    ),
+    "capital": (
+        *(
+            "level",
+            "steps",
+            "trajectories",
+            "precision",
+            "sampling",
+            "seed",
+            "basis",
+            "groups",
+            "quiet_start",
+        ),
+        *("relief_cap", "previous"),
+    ),
+    "basel": (
+        "bi",
+        "items",
+        "gross_income",
+        "lines",
+        "yearly_losses",
+        "use_losses",
+        "loss_threshold",
+        "euros_per_unit",
+    ),
+    "analyses": ANALYSES,
+}
+_LISTS = {
+    "driver": ("file", "column", "name", "processes", "exposure", "date_order", "decimal"),
+    "insurance": insurance.KEYS,
+    "stress": ("name", "frequency", "amounts", "drivers", "fail", "cut", "note"),
+}
+_NEEDED = {"losses": ("file",), "external": ("file",), "driver": ("file", "column"), "stress": ("name",)}
+_PATHS = ("file", "expert", "model", "previous")
+_MAY_BE_PATHS = ("holidays", "rates", "inflation")
+_NUMBER = re.compile(r"[-+\d.\s]+%?")
+
+
+def checked(document: Any, folder: Path) -> Tables:
+    """With no key that would go unread, and every path from `folder`."""
+    _refuse_misplaced("", _checks.table("it", document), (*STUDY_KEYS, *EXPERT_KEYS))
+    tables = dict(_checks.table("it", document, (*STUDY_KEYS, *EXPERT_KEYS)))
+    for name, keys in _TABLES.items():
+        if name in tables:
+            _refuse_misplaced(f" under [{name}]", _checks.table(f"[{name}]", tables[name]), keys)
+            tables[name] = _with_paths(
+                _checks.table(f"[{name}]", tables[name], keys, _NEEDED.get(name, ())), folder
+            )
+    for name, keys in _LISTS.items():
+        if name in tables:
+            for entry in tables[name] if isinstance(tables[name], list) else ():
+                _refuse_misplaced(f" under [[{name}]]", _checks.table(f"One of [[{name}]]", entry), keys)
+            tables[name] = [
+                _with_paths(one, folder) for one in _checks.tables(name, tables, keys, _NEEDED.get(name, ()))
+            ]
+    insurance.given_policies(tables.get("insurance"))
+    about.About.of(tables.get("report"))
+    running(tables)
+    return tables
+
+
+def _refuse_misplaced(where: str, table: Mapping[str, Any], keys: tuple[str, ...]) -> None:
+    """A key that is spelt right, in the wrong table."""
+    for key in (key for key in table if key not in keys):
+        if homes := [name for name, own in _TABLES.items() if key in own]:
+            raise InputError(
+                f"{key} stands{where or ' above every table'}. It belongs under [{homes[0]}]: move it there."
+            )
+
+
+def _with_paths(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    def resolved(key: str, value: Any) -> Any:
+        if key in _PATHS and not isinstance(value, Path):
+            _checks.text(key, value)
+        elif key not in _MAY_BE_PATHS or not isinstance(value, str) or _NUMBER.fullmatch(value):
+            return value
+        return folder / Path(value).expanduser()
+
+    return {key: resolved(key, value) for key, value in table.items()}
+
+
+def fitting(table: Mapping[str, Any]) -> dict[str, Any]:
+    """From [fit] to the keywords of `fit`, but for those that name files."""
+    given = {key: value for key, value in table.items() if key not in _PATHS}
+    for key in (key for key in _PARTS if isinstance(given.get(key), str)):
+        given[key] = {"auto": None, "on": True, "off": False}.get(given[key], given[key])
+    if isinstance(cap := given.get("cap"), str):
+        given["cap"] = _checks.amount("cap", cap)
+    elif isinstance(cap, Mapping):
+        given["cap"] = {
+            name: _checks.amount("cap", own) if isinstance(own, str) else own for name, own in cap.items()
+        }
+    return given
+
+
+def running(tables: Tables) -> dict[str, Any]:
+    """The keywords of `run` that the tables give."""
+    given = dict(tables.get("capital", {}))
+    for key, further in (("level", "levels"), ("steps", "horizons")):
+        if key in given:
+            values = list(given[key]) if isinstance(given[key], list | tuple) else [given[key]]
+            given[key], given[further] = values[0] if values else values, values[1:]
+    if _checks.flag("quiet_start", given.pop("quiet_start", False)):
+        given["start"] = "quiet"
+    for name, asked in tables.get("analyses", {}).items():
+        if name == "backtest" and isinstance(asked, Mapping):
+            given[name] = dict(_checks.table("backtest", asked, BACKTEST)) or True
+        else:
+            given[name] = asked if name == "uncertainty" and type(asked) is int else _checks.flag(name, asked)
+    _checks.distinct(
+        "stress", [_checks.text("A stress's name", one["name"]) for one in tables.get("stress", ())]
+    )
+    stresses = {one["name"]: _stress(one) for one in tables.get("stress", ())}
+    others = {"insurance": tables.get("insurance"), "about": tables.get("report"), "stresses": stresses}
+    return given | {key: value for key, value in others.items() if value}
+
+
+def _stress(entry: Mapping[str, Any]) -> dict[str, Any]:
+    changes = {key: value for key, value in entry.items() if key not in ("name", "fail")}
+    with _checks.within(f'The stress "{entry["name"]}"'):
+        if not entry.keys() - {"name", "note"}:
+            raise InputError("it changes nothing. Give frequency, amounts, drivers, fail or cut.")
+        if "fail" in entry:
+            changes["failures"] = {
+                name: _span(own) for name, own in _checks.table("fail", entry["fail"]).items()
+            }
+        if isinstance(entry.get("cut"), list):
+            changes["cut"] = [tuple(pair) if isinstance(pair, list) else pair for pair in entry["cut"]]
+    return changes
+
+
+def _span(steps: Any) -> tuple[int, int]:
+    """People count steps from 1, and include the last."""
+    first, last = steps if isinstance(steps, list) and len(steps) == 2 else (1, steps)
+    return _checks.whole("The first step of fail", first) - 1, _checks.whole(
+        "The last step of fail", last, first
+    )

@@ -1,0 +1,74 @@
+"""A first study file for a loss file, in which all that can be added stands ready as a comment."""
+
+import json
+import os
+import re
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from string import Template
+from typing import Any
+
+from oprisk.history import LossHistory
+from oprisk.simulation import checked_seed
+
+_COLUMNS = ("date", "process", "amount")
+
+
+def _toml(value: Any) -> str:
+    """On one line, so that no name can leave a comment."""
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_toml(str(key))} = {_toml(own)}" for key, own in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    return re.sub(
+        "[\x7f-\x9f\u2028\u2029]",
+        lambda found: f"\\u{ord(found[0]):04x}",
+        json.dumps(value, ensure_ascii=False),
+    )
+
+
+def _from(folder: Path, path: Path) -> str:
+    try:
+        return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return path.resolve().as_posix()
+
+
+def _round(amount: float) -> str:
+    """To one digit, as a workshop would say it."""
+    return f"{float(f'{amount:.0e}'):_.15g}"
+
+
+def template(history: LossHistory, reading: Mapping[str, Any], folder: Path) -> str:
+    """`reading` is the [losses] table that gave the history, and `folder` where the study will be."""
+    assert history.source
+    source, totals = history.source, history.losses.sum(axis=0)
+    columns = {role: source.columns[role] for role in _COLUMNS}
+    found = {role: names[0] if len(names) == 1 else names for role, names in columns.items()}
+    if len(columns["amount"]) > 1:
+        del found["process"]
+    given = {"file": None, **found, **{key: own for key, own in reading.items() if key not in _COLUMNS}}
+    lines = [
+        f"{key} = {_toml(_from(folder, own) if isinstance(own, Path) else own)}" for key, own in given.items()
+    ]
+    main, *others = sorted(history.names, key=lambda name: -totals[history.names.index(name)])
+    largest = float(history.events.amount.max())
+    text = Template((resources.files("oprisk.study") / "template.toml").read_text("utf-8")).substitute(
+        losses="\n".join(lines),
+        found=f"{len(history.events.amount):,} losses from {source.first} to {source.last}",
+        processes="\n".join(f"#   {_toml(name)}" for name in history.names),
+        currency=_toml(source.options.get("currency") or source.formats.get("currency") or ""),
+        first=source.first,
+        last=source.last,
+        main=_toml(main),
+        other=_toml(others[0] if others else main),
+        threshold=_round(float(history.events.amount.min()) / 2),
+        small=_round(largest / 2),
+        large=_round(3 * largest),
+        huge=_round(20 * largest),
+        seed=checked_seed(None),
+    )
+    # An example of a key that is set already could not be taken into use.
+    losses, rest = text.split("\n[report]", 1)
+    return re.sub(rf"(?m)^#({'|'.join(given)}) =.*\n", "", losses) + "\n[report]" + rest

@@ -1,0 +1,64 @@
+"""Why the capital differs from the LDA's figure: what this model has beyond it, one thing at a time."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from oprisk.estimation import Fit
+from oprisk.insurance import NO_COVER
+from oprisk.model import Model
+from oprisk.model.response import responses
+from oprisk.risk import stress
+from oprisk.risk.bridge import ERROR, Bridge, Part, less, part_of, walk
+from oprisk.risk.cases import Case
+from oprisk.risk.request import Shared
+from oprisk.validation.comparison import Comparison
+
+_WORDS = {
+    "tails": "the laws of the amounts and of the counts differ, and the LDA fits each process alone",
+    "contagion": "a loss makes others likelier for a while, so that they bunch",
+    "losing together": "some processes lose in the same step",
+    "time": "rates and amounts follow the calendar, any drivers, and levels that drift",
+    "scenarios": "the LDA here knows only the recorded losses",
+    "insurance": "the LDA here is before insurance",
+}
+
+
+def _uncoupled(model: Model, fit: Fit) -> Model:
+    """Each process that a coupling pushes has its recorded rate instead, as in the LDA."""
+    seen = fit.history._in_order_of(fit.model)
+    counts = np.where(
+        [own is None for own in model.events], (seen.losses > 0).mean(axis=0), seen._counts.mean(axis=0)
+    )
+    quiet = np.array(
+        [float(own.rate(theta)) for own, theta in zip(responses(model), model.theta, strict=True)]
+    )
+    factors = np.where(model.t_star.any(axis=1), np.clip(counts / np.maximum(quiet, 1e-300), 0, 1e20), 1.0)
+    return stress.with_frequency(model.replace(J=0 * model.J, t_star=0, J_choices=None), factors)
+
+
+def from_lda(fit: Fit, benchmarks: Comparison, shared: Shared, sampling: str | None) -> Bridge:
+    """From the LDA with independent processes."""
+    capital, name = shared.capital, next(iter(benchmarks._benchmarks.lda.variants))
+    assert capital
+    setting = shared.setting(capital.steps, capital.level)
+    data = setting.model._with(scenarios=tuple(own._scaled(0.0) for own in setting.model.scenarios))
+    steady = data._with(calendar=data.calendar and replace(data.calendar, effects={}), drivers=(), drift=None)
+    apart = steady._with(dependence=None)
+    cases = [
+        Case(model, setting.past, NO_COVER)
+        for model in (_uncoupled(apart, fit), apart, steady, data, setting.model)
+    ]
+    cases.append(cases[-1]._replace(cover=shared.cover))
+    first, changes, last, _ = walk(setting, cases, sampling, max(capital.trajectories, 1000), shared)
+    start, (tails, *others) = benchmarks.models[name].value_at_risk, _WORDS
+    parts = [
+        Part(tails, sum(first.values()) - start, {}, _WORDS[tails]),
+        *(
+            part_of(kind, own, _WORDS[kind])
+            for kind, own in zip(others, changes, strict=True)
+            if any(own.values())
+        ),
+        part_of(ERROR, less(capital.allocation, last)),
+    ]
+    return Bridge("Why the capital differs from the LDA", f"the {name}", start, capital.figure, tuple(parts))
