@@ -97,6 +97,7 @@ def run(
     controls: bool = False,
     uncertainty: int = 0,
     interval: bool = True,
+    scenario_effects: bool = True,
     benchmarks: bool = False,
     backtest: bool | Mapping[str, Any] = False,
     basel: Mapping[str, Any] | None = None,
@@ -106,8 +107,6 @@ def run(
 ) -> Run:
     """`capital`, and the further analyses asked for, on one seed: a run to save, report and rerun.
 
-    A model with scenarios gets the effect of each.
-
     Args:
         forecast: add `oprisk.forecast`.
         what_if: add `oprisk.what_if` with these changes, as {"failures": {"IT": (0, 10)}}.
@@ -116,6 +115,7 @@ def run(
         controls: add `oprisk.rank_controls`.
         uncertainty: add `oprisk.parameter_uncertainty` with this many draws, or True for 200. It needs a fit.
         interval: add that unasked where it takes only a moment: for a fit that is all of the events form.
+        scenario_effects: add what each of the model's scenarios does to the capital.
         benchmarks: add `oprisk.compare`, and the bridge from the LDA's figure to the capital. It needs a fit.
         backtest: add `oprisk.backtest`, with any of its keywords. It needs a fit.
         basel: add the supervisory charges, from the keys of a study's [basel].
@@ -142,7 +142,7 @@ def run(
             results["basel"] = _charges(basel, setting.history)
     if previous is not None:
         further.append(MovementRequest.since(*earlier_run(previous), setting, basis is not None, sampling))
-    if setting.model.scenarios:
+    if scenario_effects and setting.model.scenarios:
         further.append(ScenariosRequest(*asked, sampling=sampling))
     if controls:
         further.append(ControlsRequest(*asked, sampling=sampling))

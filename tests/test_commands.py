@@ -33,9 +33,8 @@ def test_run_gives_the_figures_of_the_library_as_one_json_object(cli, example_fi
     assert (tmp_path / "run/report.html").stat().st_size > 1000
 
 
-def test_the_demo_calls_its_data_simulated_and_fits_a_screen(cli):
-    lines = cli("demo", *QUICK).stdout.splitlines()
-    assert lines[0].startswith("Simulated losses")
+def test_a_run_of_a_loss_file_fits_a_screen(cli):
+    lines = cli("run", EXAMPLE, *QUICK).stdout.splitlines()
     assert any(line.startswith("Total") for line in lines)
     assert len(lines) < 40
 

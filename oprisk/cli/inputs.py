@@ -56,9 +56,18 @@ def study_of(
         raise InputError(
             "There are flags for an external file, but no such file. Give it, as --external FILE."
         )
+    if (
+        file is None
+        and model_file is None
+        and (tables.keys() - {"fit"} or tables.get("fit", {}).keys() - {"expert"})
+    ):
+        raise InputError("There is no loss FILE to read or fit. Drop the other options, or give one.")
     if model_file is not None:
-        if tables.keys() - {"driver"}:
-            raise InputError("--model is used as it was saved. Drop it, or the options of the fit.")
+        for key in [*tables.get("fit", ()), *["external"] * ("external" in tables)]:
+            flag = "--" + key.replace("_", "-")
+            raise InputError(
+                f"--model is used as it was saved, so nothing is fitted. Drop {flag}, or drop --model."
+            )
         study = study._without_fit()
         tables["fit"] = {"model": model_file}
     elif "expert" in tables.get("fit", ()):

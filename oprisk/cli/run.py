@@ -80,5 +80,9 @@ def demo(asked: dict[str, bool], job: Job) -> None:
     quarter = {"losses": {"end": _LAST_QUARTER}, "report": {"as_of": _LAST_QUARTER}}
     # The second scenario came from this quarter's workshop.
     before = study.replace(**quarter, scenario=study._tables["scenario"][:1], coupling=None, stress=None)
-    previous = {} if job.previous else {"previous": job.compute(before, forecast=False, interval=False)}
+    previous = (
+        {}
+        if job.previous
+        else {"previous": job.compute(before, forecast=False, interval=False, scenario_effects=False)}
+    )
     _run(job, study, {"backtest": len(asked) >= 4} | asked, heading, **previous)

@@ -90,7 +90,9 @@ def command(
         "cut": cut,
         "changed": None if changed is None else Model.load(changed),
     }
-    study = study.replace(analyses=None, **({"stress": None} if typed else {}))
+    study = study.replace(analyses=None, **({"stress": None} if typed else {})).replace(
+        analyses={"scenario_effects": False}
+    )
     saved = job.out is not None
     run = job.compute(study, **({"what_if": changes} if typed else {}), forecast=saved, interval=saved)
     job.deliver(run, run.summary(forecast=False, uncertainty=False))

@@ -87,7 +87,7 @@ class Bridge(Result):
             [
                 part.name.capitalize(),
                 signed(part.change),
-                ", ".join(f"{name} {signed(part.processes[name])}" for name in part.leaders)
+                ", ".join(f"{name} {signed(part.processes[name])}" for name in part.leaders[:2])
                 * (part.name != ERROR),
             ]
             for part in self.parts

@@ -45,14 +45,14 @@ def _of_rates(part: Part, before: Case, after: Case) -> Iterator[str]:
         if not was or not now:
             yield from [f'"{name}" is {"new" if now else "gone"}'] * bool(was or now)
         elif f"{was:.3g}" != f"{now:.3g}":
-            yield f'in quiet times "{name}" now has {_rough(now)} losses a {period}, against {_rough(was)}'
+            yield f'"{name}" goes from {_rough(was)} to {_rough(now)} losses in a quiet {period}'
 
 
 def _of_amounts(part: Part, before: Case, after: Case) -> Iterator[str]:
     for name in part.leaders:
         was, now = (_rough(_rare_amount(case.model, name)) for case in (before, after))
         if was != now:
-            yield f'1 loss in 1,000 of "{name}" now passes {now}, against {was}'
+            yield f'the 1-in-1,000 loss of "{name}" goes from {was} to {now}'
 
 
 def _rough(value: float) -> str:

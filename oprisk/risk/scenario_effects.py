@@ -62,12 +62,8 @@ class ScenarioEffects(Result):
         return [{"kind": kind, "name": name, **flat(effect._asdict())} for kind, name, effect in rows]
 
     def summary(self) -> str:
-        several, header = len(self.each) > 1, ["Scenario", "Adds to the capital"]
-        header += (
-            ["If alone"] * several
-            + ["To gross VaR"] * self.insured
-            + ["95% interval", "To the expected loss"]
-        )
+        several, header = len(self.each) > 1, ["Scenario", "Capital"]
+        header += ["If alone"] * several + ["Gross VaR"] * self.insured + ["95% interval", "Expected loss"]
         rows = [
             [
                 name,

@@ -46,10 +46,10 @@ class Stresses(Result, Mapping[str, WhatIf]):
         insured = any(own.net for own in self.values())
         header = [
             "Stress",
-            "Adds to the capital",
-            *["To gross VaR"] * insured,
+            "Capital",
+            *["Gross VaR"] * insured,
             "95% interval",
-            "To the expected loss",
+            "Expected loss",
         ]
         rows = [
             [

@@ -15,7 +15,7 @@ from oprisk.record import about
 Tables = dict[str, Any]
 
 READING = tuple(inspect.signature(read_losses).parameters)[1:]
-ANALYSES = ("forecast", "controls", "uncertainty", "benchmarks", "backtest")
+ANALYSES = ("forecast", "controls", "uncertainty", "benchmarks", "backtest", "scenario_effects")
 BACKTEST = ("steps", "every", "levels", "trajectories", "train", "refit", "sliding")
 _PARTS = ("calendar", "drift", "dependence")
 _TABLES = {

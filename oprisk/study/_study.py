@@ -196,7 +196,10 @@ class Study:
             expert, scenarios = expert.apart_from_scenarios(model._of_data.names)  # type: ignore[assignment]
         judged = expert and expert.document.keys() - {"step", "note"}
         if table.keys() - {"model", "expert"} or judged or "external" in self._tables:
-            raise InputError("--model is used as it was saved. Drop it, or the options of the fit.")
+            raise InputError(
+                f"{self._place} takes a saved model, which is used as it is. Drop that from [fit], or else all that "
+                "only a fit can use: the rest of [fit], [external], and the judgements on processes and couplings."
+            )
         if drivers := self._drivers():
             model = model.replace(drivers={driver["name"]: driver["values"] for driver in drivers})
         return oprisk.add_scenarios(model, scenarios) if scenarios else model
@@ -213,7 +216,9 @@ class Study:
                 f"{self._place} has no [losses], no saved model and no judgements. Add one of them."
             )
         if self._table("fit").keys() - {"expert"} or self._tables.keys() & {"external", "driver"}:
-            raise InputError("There is no loss FILE to read or fit. Give one, or drop the options for it.")
+            raise InputError(
+                f"{self._place} has no [losses] to fit. Add them, or drop [fit], [external] and [[driver]]."
+            )
         return oprisk.expert_model(expert), None  # type: ignore[arg-type]
 
     def _for_basel(self, history: LossHistory | None) -> LossHistory | None:

@@ -165,7 +165,7 @@ def test_command_defines_a_model_from_an_expert_file(tmp_path):
     [
         ([], "nothing to fit"),
         (["--expert", "x.toml", "--cap", "5"], "Drop the other options"),
-        ([*FILE, "--cap", "2bn"], "--cap 2e9"),
+        ([*FILE, "--cap", "2,5bn"], "--cap 2e9"),
         ([*FILE, "--cap", "Card fraud=1e6", "--cap", "Card fraud=2e6"], "more than once"),
         ([*FILE, "--windows", "5-1"], "--windows 1-5,10,30"),
         ([*FILE, "--noise", "Fraud=pareto"], "no process named"),

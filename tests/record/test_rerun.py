@@ -1,7 +1,9 @@
 import csv
 import io
 import json
+import re
 import shutil
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -46,7 +48,13 @@ def forge_hashes(folder):
 
 
 def test_a_moved_folder_reruns_alone_and_with_its_loss_file(moved, cli, tmp_path):
-    assert {path.name for path in moved.iterdir()} == manifest.FILES ^ {"manifest.json", "report.html"}
+    assert {path.name for path in moved.iterdir()} == manifest.FILES ^ {
+        "manifest.json",
+        "report.html",
+        "allocation.csv",
+        "lda_bridge.csv",
+        "results.xlsx",
+    }
     edit(moved / "results.json", lambda _: None)  # other spacing is no edit
     result = oprisk.rerun(moved, threads=1)
     assert result.identical
@@ -56,8 +64,10 @@ def test_a_moved_folder_reruns_alone_and_with_its_loss_file(moved, cli, tmp_path
 
 
 def test_the_folder_holds_no_loss_row_and_no_path(moved):
-    text = "".join(path.read_text() for path in moved.iterdir())
-    numbers = set(text.replace(",", " ").replace('"', " ").split())
+    with zipfile.ZipFile(moved / "results.xlsx") as book:
+        text = "".join(book.read(name).decode() for name in book.namelist())
+    text += "".join(path.read_text() for path in moved.iterdir() if path.suffix != ".xlsx")
+    numbers = set(re.split(r'[\s,"<>]', text))
     assert not numbers & set(map(str, pd.read_csv(EXAMPLE)["Amount"].pipe(lambda x: x[x % 1 != 0])))
     assert str(EXAMPLE.parent) not in text
 
