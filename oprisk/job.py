@@ -224,7 +224,11 @@ def _benchmarks(fit: "Fit", shared: Shared, trajectories: int | None, sampling: 
         basis=capital.basis,
         threads=shared.threads,
     )
-    if not fit.model.scenarios and (shared.start is None or shared.start is fit.history):
-        # It is the same model, and a page must not give it two figures.
-        found = replace(found, models=found.models | {DYNAMICAL: capital.total})
+    # This model's row is as sharp as the capital, and is that very figure unless something sets the two apart.
+    own = capital
+    if fit.model.scenarios or not (shared.start is None or shared.start is fit.history):
+        own = CapitalRequest(capital.steps, capital.level, trajectories, (), (), {}, sampling=sampling).run(
+            shared._replace(source=fit._of_data, start=None)
+        )
+    found = replace(found, models=found.models | {DYNAMICAL: own.total})
     return {"benchmarks": found, "bridge": from_lda(fit, found, shared, sampling)}

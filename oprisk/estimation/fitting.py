@@ -164,7 +164,7 @@ def fit(
         "noise": _stored(noises),
         "threshold": None if threshold is None else _arguments.by_name(floor, names),
         "cap": _arguments.by_name(ceiling, names) or None,
-        "expert": None if expert is None else json.loads(json.dumps(file.document, default=_plain)),
+        "expert": json.loads(json.dumps(file.document, default=_plain)) or None,
         "windows": None if windows is None else list(tried),
         "significance": significance,
         "collapse": collapse,

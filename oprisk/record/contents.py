@@ -1,6 +1,7 @@
 """All that one run computed."""
 
 import math
+import textwrap
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -193,8 +194,15 @@ class Contents(Immutable, Shown):
         shown = {"forecast": forecast, "uncertainty": uncertainty}
         more = [result.summary() for name, result in self._analyses.items() if shown.get(name, True)]
         more += [own.summary() if isinstance(own, Result) else str(own) for own in self._challenges.values()]
-        if self.capital.net or self.scenarios:  # there are many figures by now
-            more.append(f"The capital is {_text.amount(self.capital.figure)}.")
+        if self.capital.net or self.model.scenarios:  # there are many figures by now
+            notes = [f"The capital is {_text.amount(self.capital.figure)}."]
+            notes += ["VaR and all other figures are before insurance unless they say otherwise."] * bool(
+                self.capital.net
+            )
+            notes += ["The benchmarks and the backtest leave the scenarios out."] * bool(
+                self.model.scenarios and (self.benchmarks or self.backtest)
+            )
+            more.append(textwrap.fill(" ".join(notes), 100))
         return "\n\n".join(["\n".join(self._opening()), figure, *more])
 
     def __str__(self) -> str:

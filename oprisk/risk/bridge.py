@@ -10,7 +10,6 @@ import numpy as np
 
 from oprisk import _text
 from oprisk.errors import OpriskWarning
-from oprisk.insurance import Cover
 from oprisk.risk.cases import Case, Outcome, design_for, outcomes
 from oprisk.risk.request import Shared
 from oprisk.risk.result import Result, Row
@@ -119,7 +118,7 @@ def walk(setting: Setting, cases: Sequence[Case], sampling: Sampling, count: int
     first, changes = _allocated(before := next(found), names), []
     for differs in moved:
         after = next(found) if differs else before
-        changes.append(dict(zip(names, _by_process(before, after), strict=True)))
+        changes.append(_by_process(before, after, names))
         before = after
     return Walk(first, changes, _allocated(before, names), design)
 
@@ -144,31 +143,28 @@ def _allocated(outcome: Outcome, names: Sequence[str]) -> dict[str, float]:
     return outcome.cover.allocation(*tails)
 
 
-def _by_process(before: Outcome, after: Outcome) -> list[float]:
+def _by_process(before: Outcome, after: Outcome, names: Sequence[str]) -> dict[str, float]:
     """Each process's losses are swapped for its new ones in turn, and the two orders are averaged.
 
     So a process whose losses are the same has no part in the change, and a knock-on counts where it lands.
     """
-    caps = [1.0 if own.cover.relief_cap is None else own.cover.relief_cap for own in (before, after)]
-    changed = (before.losses != after.losses).any(axis=(0, 2))[:-1]
-    if caps[0] != caps[1]:
-        changed |= (after.losses[0] != after.losses[1]).any(axis=1)[:-1]
-    rows, insured, changes = (
-        np.flatnonzero(changed).tolist(),
-        before.cover or after.cover,
-        [0.0] * len(changed),
-    )
+    changes = dict.fromkeys(names, 0.0)
+    if after.cover and after.cover.relief_cap != before.cover.relief_cap:  # that changes no loss
+        capped = replace(before, cover=after.cover)
+        changes, before = less(_allocated(capped, names), _allocated(before, names)), capped
+    rows = np.flatnonzero((before.losses != after.losses).any(axis=(0, 2))[:-1]).tolist()
+    cover = after.cover or before.cover
 
     def capitals(order: Sequence[int]) -> Iterator[float]:
         yield before.capital
         totals = before.losses[:, -1]
-        for done, i in enumerate(order[:-1], 1):
+        for i in order[:-1]:
             totals = np.maximum(totals + (after.losses[:, i] - before.losses[:, i]), 0.0)
-            gross, cap = after.value_at_risk(totals[0]), caps[0] + (caps[1] - caps[0]) * done / len(order)
-            yield Cover(relief_cap=cap).figure(gross, after.value_at_risk(totals[1])) if insured else gross
+            gross = after.value_at_risk(totals[0])
+            yield cover.figure(gross, after.value_at_risk(totals[1])) if cover else gross
         yield after.capital
 
     for order in (rows, rows[::-1]) if rows else ():
         for i, (old, new) in zip(order, itertools.pairwise(capitals(order)), strict=True):
-            changes[i] += (new - old) / 2
+            changes[names[i]] += (new - old) / 2
     return changes

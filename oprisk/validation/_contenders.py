@@ -212,7 +212,7 @@ class Benchmarks:
                 f"{self.lda.period:,} steps, and need at least {_FEWEST_PERIODS}. Shorten the period, or "
                 "read only its Poisson row.",
             )
-        if fit.options["expert"] is not None:
+        if (fit.options["expert"] or {}).keys() - {"step", "note"}:
             yield OpriskWarning(
                 "benchmarks_without_expert",
                 "Of the expert file the LDA uses only thresholds and caps, and the mixed model also what "

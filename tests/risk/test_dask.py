@@ -88,3 +88,15 @@ def test_a_worker_that_dies_on_the_way_changes_no_bit(client):
     there = oprisk.capital(MODEL, **OPTIONS, client=client, batch=512, progress=kill_one)
     assert not killed[0].is_running() or killed[0].status() == psutil.STATUS_ZOMBIE
     assert there.digest == oprisk.capital(MODEL, **OPTIONS).digest
+
+
+@pytest.mark.parametrize("sampling", ["plain", "tail"])
+def test_scenarios_and_insurance_give_the_bits_of_a_local_run(client, sampling):
+    scenario = oprisk.Scenario("S", "New", [1, 9], [2, 30], sets_off=[("1", 5, 3)])
+    model = oprisk.add_scenarios(MODEL.replace(step="week"), scenario)
+    policy = oprisk.Policy(["New", "2"], 0.1, 4, yearly_limit=5, chance_paid=0.8)
+    options = OPTIONS | {"trajectories": 5000, "insurance": policy, "sampling": sampling, "forecast": False}
+    before = oprisk.run(model, **options | {"insurance": None})
+    here, there = (oprisk.run(model, **options, previous=before, client=c) for c in (None, client))
+    assert there.to_dict() == here.to_dict()
+    assert (here.capital.sampling, here.capital.figure < before.capital.figure) == (sampling, True)
