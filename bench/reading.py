@@ -3,6 +3,7 @@
     python bench/reading.py           a million rows in several forms; target: at most 3 times pandas
     python bench/reading.py --growth  one to ten million rows; time and memory should grow linearly
     python bench/reading.py --no-pyarrow  as for a user without the parquet extra
+    python bench/reading.py --prepared  a ledger of events in three currencies, with each preparing keyword
 
 Times are the least of several interleaved runs. The ledgers are simulated.
 """
@@ -33,6 +34,14 @@ FORMS = {
         lambda n, t, p, a: f'"{t[8:10]}.{t[5:7]}.{t[:4]}";"Prozeß {p}";"{f"{a:,.2f}".translate(SWAP_MARKS)}"',
         {"sep": ";", "decimal": ",", "thousands": ".", "date_format": "%d.%m.%Y"},
     ),
+}
+PREPARED = {
+    "none of them": {},
+    "event": {"event": "Event ID"},
+    "where": {"where": {"Status": "Closed"}},
+    "rename": {"rename": {"Process 1": "Process 0"}},
+    "rates": {"rates": {"GBP": dict.fromkeys(range(2010, 2020), 1.17), "USD": 0.9}},
+    "inflation": {"inflation": 0.025},
 }
 
 
@@ -82,6 +91,25 @@ def compare(path, rows, repeats, no_pyarrow, forms):
         print(f"{form:30}{theirs[0]:7.2f}s {ours[0]:11.2f}s {ratio[0]:6.2f} {ratio[1]:13.2f}")
 
 
+def prepared(path, rows, repeats, no_pyarrow):
+    """An event has two rows on average, and one row in ten is a reversal."""
+    _, read_losses = readers(no_pyarrow)
+    rng = np.random.default_rng(1)
+    events = rng.integers(0, rows // 2, rows)
+    days = np.datetime64("2010-01-01") + (events % 3600 + rng.integers(0, 50, rows)).astype("m8[D]")
+    amounts = (rng.lognormal(8, 2, rows) + 1) * np.where(rng.random(rows) < 0.1, -0.1, 1)
+    with path.open("w", encoding="utf-8") as file:
+        file.write("Event ID,Date,Process,Status,Currency,Amount\n")
+        for n, t, a in zip(events.tolist(), days.astype(str).tolist(), amounts.tolist(), strict=True):
+            status, currency = "Closed" if n % 7 else "Open", ("EUR", "GBP", "USD")[n % 3]
+            file.write(f"E{n},{t},Process {n % 8},{status},{currency},{a:.2f}\n")
+    together = {name: value for keywords in PREPARED.values() for name, value in keywords.items()}
+    print(f"{rows:,} rows")
+    for name, keywords in (PREPARED | {"all of them": together}).items():
+        runs = [seconds(read_losses, path, currency="EUR", **keywords)[0] for _ in range(repeats)]
+        print(f"{name:14}{min(runs):6.2f}s")
+
+
 def cost(path, no_pyarrow):
     """CPU seconds, and MiB beyond what the imports take. Run in a fresh process."""
     _, read_losses = readers(no_pyarrow)
@@ -108,10 +136,13 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--form", choices=FORMS, action="append")
     parser.add_argument("--growth", action="store_true")
+    parser.add_argument("--prepared", action="store_true")
     parser.add_argument("--no-pyarrow", action="store_true")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         if args.growth:
             growth(Path(folder, "losses.csv"), args.rows, args.no_pyarrow)
+        elif args.prepared:
+            prepared(Path(folder, "losses.csv"), args.rows, args.repeats, args.no_pyarrow)
         else:
             compare(Path(folder, "losses.csv"), args.rows, args.repeats, args.no_pyarrow, args.form or FORMS)

@@ -37,7 +37,7 @@ class Source:
         name: The file's name, or None for a DataFrame.
         sha256: The hash of the file's bytes, or None for a DataFrame.
         options: Keywords such that `read_losses(file, **options)` gives the same history again.
-        columns: The columns used for "date", "process", "amount" and "recovery", and for "recorded" if any.
+        columns: The columns used for "date", "process", "amount" and "recovery"; for "recorded" and "event" if any.
         formats: What was understood of the file: its kind, encoding, dates, decimal mark and so on.
         rows: The number of rows below the header.
         ignored: Rows that are no entries, such as empty rows and totals, by kind.
@@ -55,6 +55,11 @@ class Source:
     skipped: dict[str, int]
     first: str
     last: str
+
+    @property
+    def prepared(self) -> list[str]:
+        """In plain sentences, how rows were filtered, renamed, converted, merged and restated."""
+        return list(self.formats.get("prepared", ()))
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from oprisk._checks import typed_amount
 from oprisk.cli.console import by_process, gather
 from oprisk.errors import InputError
 
@@ -19,6 +20,10 @@ _ORDERS = {
 
 def _column(flag: str, text: str, multiple: bool = False) -> Callable[..., Any]:
     return click.option(flag, metavar="COLUMN", multiple=multiple, help=text)
+
+
+def _pair(flag: str, metavar: str, text: str) -> Callable[..., Any]:
+    return click.option(flag, metavar=metavar, multiple=True, help=text)
 
 
 # By the keyword under which click passes each.
@@ -49,7 +54,7 @@ _FLAGS = {
         "--threshold",
         metavar="[PROCESS=]X",
         multiple=True,
-        help="Collection threshold: smaller losses are left out.",
+        help="Collection threshold, as 10000 or 10k: smaller losses are left out.",
     ),
     **{
         name: click.option("--" + name.replace("_", "-"), is_flag=True, help=text)
@@ -59,13 +64,29 @@ _FLAGS = {
         "--decimal", type=click.Choice(["point", "comma"]), help="Decimal mark of the amounts."
     ),
     "currency": click.option(
-        "--currency", metavar="CODE", help="All amounts are in it, whatever a currency column says."
+        "--currency",
+        metavar="CODE",
+        help="Currency to convert to; without rates, all amounts are in it already.",
     ),
     "encoding": click.option("--encoding", metavar="NAME", help="Encoding of a text file, as cp1250."),
     "drop_duplicates": click.option(
         "--drop-duplicates", is_flag=True, help="Keep one of several identical rows."
     ),
     "skip_bad_rows": click.option("--skip-bad-rows", is_flag=True, help="Count unreadable rows and go on."),
+    "event": _column("--event", "Column of event ids: rows with one id are one loss.", multiple=True),
+    "where": _pair("--where", "COLUMN=VALUE", "Keep only such rows; repeat it for more values or columns."),
+    "exclude": _pair("--exclude", "COLUMN=VALUE", "Leave out such rows; repeat it for more."),
+    "rename": _pair("--rename", "OLD=NEW", "Rename a process; those that get one name are merged."),
+    "rate": _pair("--rate", "CODE=X", "Worth of one unit of a currency in --currency, as GBP=1.17."),
+    "rates": click.option("--rates", metavar="FILE", help="Table of such rates, which may be dated."),
+    "inflation": click.option(
+        "--inflation",
+        metavar="RATE|FILE",
+        help="Restate amounts by a yearly rate, as 2.5%, or a price index.",
+    ),
+    "prices_of": click.option(
+        "--prices-of", metavar="DATE", help="Day to whose prices they are restated.  [default: last observed]"
+    ),
 }
 
 
@@ -87,11 +108,56 @@ def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
         raise InputError("--recorded and --no-recorded contradict each other. Pass one.")
     if "threshold" in given:
         given["threshold"] = _threshold(given["threshold"])
+    return _with_preparation(given)
+
+
+def _with_preparation(given: dict[str, Any]) -> dict[str, Any]:
+    if len(given.get("event", ())) == 1:
+        [given["event"]] = given["event"]
+    for flag in ("where", "exclude"):
+        if flag in given:
+            given[flag] = _pairs(flag, given[flag], '"Status=Closed"')
+    if "rename" in given:
+        given["rename"] = _one_each("rename", given["rename"], '"Card fraud=Fraud"')
+    if "rate" in given:
+        if "rates" in given:
+            raise InputError("--rate and --rates cannot go together. Put all rates in the file.")
+        texts = _one_each("rate", given.pop("rate"), "GBP=1.17")
+        given["rates"] = {code: _rate(code, text) for code, text in texts.items()}
     return given
+
+
+def _pairs(flag: str, texts: tuple[str, ...], example: str) -> dict[str, list[str]]:
+    """The values by name, of a flag that is given as NAME=VALUE."""
+    found: dict[str, list[str]] = {}
+    for text in texts:
+        name, sign, value = text.partition("=")
+        if not sign or not name.strip():
+            raise InputError(f"--{flag} is {text}. Write it as --{flag} {example}.")
+        found.setdefault(name.strip(), []).append(value.strip())
+    return found
+
+
+def _one_each(flag: str, texts: tuple[str, ...], example: str) -> dict[str, str]:
+    found = _pairs(flag, texts, example)
+    for name, values in found.items():
+        if len(values) > 1:
+            raise InputError(f"--{flag} names {name} more than once. Keep one.")
+    return {name: value for name, [value] in found.items()}
+
+
+def _rate(code: str, text: str) -> float:
+    """Not as an amount, which would take 1,170 for over a thousand."""
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(
+            f"--rate is {code}={text}. Give a number with a decimal point, as GBP=1.17."
+        ) from None
 
 
 def _threshold(texts: tuple[str, ...]) -> float | dict[str, float]:
     for text in texts:
         if marked := re.fullmatch(r"(?:.*=)?([1-9]\d{0,2})\.000", text):
             raise InputError(f"--threshold is {text}. Write it as {marked[1]} or {marked[1]}000.")
-    return by_process("threshold", texts, float, "10000")
+    return by_process("threshold", texts, typed_amount, "10000")

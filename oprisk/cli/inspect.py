@@ -1,5 +1,6 @@
 """`oprisk inspect`: what was understood of a loss file."""
 
+import textwrap
 from typing import Any
 
 import click
@@ -27,6 +28,11 @@ def command(file: str, reading: dict[str, Any], as_json: bool) -> None:
     for label, text in _understood(history.to_dict()).items():
         if text:
             click.echo(f"{label:<10}{printable(text)}")
+    for n, sentence in enumerate(history.source.prepared if history.source else ()):
+        label = "" if n else "Prepared"
+        click.echo(
+            textwrap.fill(printable(sentence), 100, initial_indent=f"{label:<10}", subsequent_indent=" " * 12)
+        )
     click.echo("\n" + history.summary())
     show_warnings(history.warnings)
 
@@ -57,6 +63,7 @@ def _understood(found: dict[str, Any]) -> dict[str, str]:
         "Amount": column("amount", *parts("decimal", "currency")),
         "Recovery": column("recovery"),
         "Recorded": column("recorded") if "recorded" in source["columns"] else "",
+        "Event id": column("event") if "event" in source["columns"] else "",
         "Threshold": " to ".join(map(amount, sorted({floors[0], floors[-1]}))) if floors[-1] else "",
         "Rows": f"{source['rows']:,}" + (f" ({counts(source['ignored'])})" if source["ignored"] else ""),
         "Events": f"{found['events']:,}, from {found['first']} to {found['last']}",

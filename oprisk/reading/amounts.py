@@ -1,4 +1,4 @@
-"""Columns of amounts. One decimal mark and one currency hold for all of them, or they are refused."""
+"""Columns of amounts. One decimal mark holds for all of them, and without rates one currency."""
 
 import functools
 import re
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oprisk._checks import Bools, Floats
+from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
 from oprisk.model import MAX_AMOUNT
 from oprisk.reading import currencies
@@ -36,6 +36,14 @@ def _grammar(decimal: str, other: str) -> re.Pattern[str]:
 _GRAMMARS = {"point": _grammar(".", ","), "comma": _grammar(",", ".")}
 
 
+class Mark(NamedTuple):
+    """A currency's sign or code, and the cells that bear it, in the column at `position` of those read."""
+
+    position: int
+    rows: Ints
+    text: str
+
+
 class Amounts(NamedTuple):
     """Each array has a row for each column read. `values` is NaN where blank, a dash, or unreadable."""
 
@@ -43,6 +51,7 @@ class Amounts(NamedTuple):
     blank: Bools
     dash: Bools
     formats: dict[str, str]
+    marks: list[Mark]
 
     @property
     def unreadable(self) -> Bools:
@@ -78,8 +87,17 @@ def read_amounts(table: Table, columns: list[int], dated: Bools, options: Option
     for cells in written:
         values[cells.position][cells.shape.rows] = cells.readings.get(decimal or "point", np.nan)
     values[(values > MAX_AMOUNT) | (values < -MAX_AMOUNT)] = np.nan
-    formats = {"decimal": decimal, "currency": _currency(table, columns, written, dated, options.currency)}
-    return Amounts(values, blank, dash, {key: value for key, value in formats.items() if value})
+    marks = [
+        Mark(cells.position, rows, cells.currency)
+        for cells in written
+        if cells.currency and len(rows := cells.shape.rows[dated[cells.shape.rows]])
+    ]
+    if options.rates is None:
+        currency = _currency(table, columns, marks, dated, options.currency)
+    else:
+        currency = currencies.code_of(options.currency or "")
+    formats = {"decimal": decimal, "currency": currency}
+    return Amounts(values, blank, dash, {key: value for key, value in formats.items() if value}, marks)
 
 
 def _is_dash(text: str) -> bool:
@@ -181,14 +199,10 @@ def _settle(table: Table, columns: list[int], written: list[_Written], dated: Bo
 
 
 def _currency(
-    table: Table, columns: list[int], written: list[_Written], dated: Bools, given: str | None
+    table: Table, columns: list[int], marks: list[Mark], dated: Bools, given: str | None
 ) -> str | None:
     """The one currency that the titles and the cells allow."""
-    marked = [
-        (rows, columns[cells.position], cells.currency)
-        for cells in written
-        if cells.currency and len(rows := cells.shape.rows[dated[cells.shape.rows]])
-    ]
+    marked = [(rows, columns[position], text) for position, rows, text in marks]
     marked.sort(key=lambda one: (one[0][0], one[1]))
     possible, witness = currencies.meanings(given or ""), f"--currency is {given}"
 
@@ -197,7 +211,7 @@ def _currency(
         if possible and not possible & meanings:
             raise InputError(
                 f"{place} {claim}, but {witness}. Mixed currencies cannot be added up: "
-                "convert the amounts to one currency."
+                "convert the amounts to one currency, as --currency EUR --rate GBP=1.17 does (rates= in Python)."
             )
         if not possible or not possible <= meanings:
             possible, witness = possible & meanings or meanings, claim

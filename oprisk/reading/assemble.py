@@ -62,7 +62,7 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
             sha256=sha256,
             options=options.to_dict(),
             columns=(columns._replace(recorded=[]) if shares is None else columns).names(table.header),
-            formats=ledger.formats,
+            formats=ledger.formats | ({"prepared": ledger.prepared} if ledger.prepared else {}),
             rows=table.size,
             ignored=ledger.ignored,
             skipped=ledger.skipped,

@@ -55,10 +55,21 @@ _STATUS_NAME = re.compile(
     r"\w*status|(entry|record|posting|booking|transaction|impact|effect|loss)?type"
     r"|(is)?nearmiss(flag)?|dc|drcr|crdr|debitcredit(indicator)?|sh|sollhaben"
 )
+# An event's own number; and, failing that, what may be the row's.
+_ID = "id|identifier|ref|refno|reference|referenceno|referencenumber"
+_ID_NAMES = [
+    re.compile(
+        rf"((loss|risk|oprisk)?event|loss|incident|case|ereignis|schadens?(fall)?)({_ID}|no|nr|number|nummer)"
+    ),
+    re.compile(_ID),
+]
 
 
 class Columns(NamedTuple):
-    """Positions in the header. `currency` says what an amount is in, and `status` whether it is a loss."""
+    """Positions in the header. `currency` says what an amount is in, and `status` whether it is a loss.
+
+    `where` and `exclude` have one for each key of those options. `id_like` could serve as `event`, but does not.
+    """
 
     date: int
     process: list[int]
@@ -67,6 +78,10 @@ class Columns(NamedTuple):
     currency: list[int]
     status: list[int]
     recorded: list[int]
+    event: list[int]
+    id_like: list[int]
+    where: list[int]
+    exclude: list[int]
 
     @property
     def money(self) -> list[int]:
@@ -84,6 +99,7 @@ class Columns(NamedTuple):
             "recovery": self.recovery,
         }
         roles |= {"recorded": self.recorded} if self.recorded else {}
+        roles |= {"event": self.event} if self.event else {}
         return {role: [header[i] for i in columns] for role, columns in roles.items()}
 
 
@@ -96,7 +112,7 @@ def key_of(name: str) -> str:
     return "".join(_words(name))
 
 
-def _is_date(name: str) -> bool:
+def is_date(name: str) -> bool:
     joined = re.fullmatch(r"(loss|event|booking|accounting|occurrence|discovery)date|\w+datum", key_of(name))
     return bool(joined or _DATE_WORDS.intersection(_words(name)))
 
@@ -111,7 +127,7 @@ def _is_amount(name: str) -> bool:
 
 
 _USUAL: dict[str, Callable[[str], object]] = {
-    "date": _is_date,
+    "date": is_date,
     "amount": _is_amount,
     "process": lambda name: _PROCESS_NAME.fullmatch(key_of(name)),
 }
@@ -170,52 +186,79 @@ def header_row(rows: Sequence[Sequence[str]], options: Options) -> tuple[tuple[i
 
 def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], options: Options) -> Columns:
     """`sample` holds the first rows below the header."""
-    shown = f"The columns are {listed([name for name in header if name], 60)}."
-
-    def by_name(role: str, name: str) -> int:
-        found = _called(header, name)
-        if len(found) > 1:
-            raise InputError(f'{place} has {len(found)} columns called "{name}". Rename all but one.')
-        if not found:
-            close = difflib.get_close_matches(name, header, n=1)
-            hint = f'Did you mean "{close[0]}"? ' if close else ""
-            raise InputError(f'{place} has no column "{name}" for the {role}. {hint}{shown}')
-        return found[0]
-
-    chosen = {
-        role: [by_name(role, name) for name in names]
-        for role, names in _named(options).items()
-        if names is not None
-    }
-    for role in _USUAL:
-        if role not in chosen:
-            taken = {i for columns in chosen.values() for i in columns}
-            chosen[role] = _usual(["" if i in taken else name for i, name in enumerate(header)], role)
-            if role == "date" and not chosen[role] and _has_index_of_dates(header, sample):
-                chosen[role] = [0]
-            _check_single(place, role, [header[i] for i in chosen[role]], shown)
-    # "Loss (EUR)" beside a column of currencies has been converted already.
-    converted = options.currency or all(named_in(header[i]) for i in chosen["amount"])
-    currency = [] if converted else [i for i in range(len(header)) if _holds_currencies(header, sample, i)]
-    status = [i for i, name in enumerate(header) if _STATUS_NAME.fullmatch(key_of(name))]
-    columns = Columns(chosen["date"][0], chosen["process"], chosen["amount"], chosen["recovery"], [], [], [])
-    if isinstance(options.recorded, str):
-        recorded = [by_name("recording date", options.recorded)]
-    else:
-        recorded = [
-            i for i in _recording(header, columns.date) if i not in columns.used and options.recorded is None
-        ]
-    values = {columns.date, *columns.money, *recorded}
-    columns = columns._replace(
-        currency=[i for i in currency if i not in values],
-        status=[i for i in status if i not in values],
-        recorded=recorded,
-    )
-    if twice := [i for i in columns.used if (columns.used + columns.recorded).count(i) > 1]:
+    chosen = _found(place, header, sample, options)
+    [date], money = chosen["date"], chosen["amount"] + chosen["recovery"]
+    used = [date, *chosen["process"], *money]
+    recorded, event = chosen["recording date"], chosen["event id"]
+    if options.recorded is None:
+        recorded = [i for i in _recording(header, date) if i not in used + event]
+    # Beside an id, the process may serve to tell events apart.
+    roles = used + recorded + [i for i in event if i not in chosen["process"] or set(event) <= set(used)]
+    if twice := [i for i in roles if roles.count(i) > 1]:
         raise InputError(
             f'{place}: the column "{header[twice[0]]}" is named twice. Give each column one role.'
         )
-    return columns
+    others = [i for i in range(len(header)) if i not in (date, *money, *recorded)]
+    # "Loss (EUR)" beside a column of currencies has been converted already.
+    converted = (options.currency and options.rates is None) or all(
+        named_in(header[i]) for i in chosen["amount"]
+    )
+    return Columns(
+        date=date,
+        process=chosen["process"],
+        amount=chosen["amount"],
+        recovery=chosen["recovery"],
+        currency=[] if converted else [i for i in others if _holds_currencies(header, sample, i)],
+        status=[i for i in others if _STATUS_NAME.fullmatch(key_of(header[i]))],
+        recorded=recorded,
+        event=event,
+        id_like=[] if event else _id_like(header, [i for i in others if i not in used]),
+        where=chosen["rows to keep"],
+        exclude=chosen["rows to exclude"],
+    )
+
+
+def _found(
+    place: str, header: Sequence[str], sample: Sequence[Sequence[str]], options: Options
+) -> dict[str, list[int]]:
+    """The columns that are named or needed, by role. One error tells of all that are missing or in doubt."""
+    named = _named(options) | {
+        "recording date": [options.recorded] if isinstance(options.recorded, str) else [],
+        "event id": [options.event] if isinstance(options.event, str) else options.event or [],
+        "rows to keep": list(options.where or ()),
+        "rows to exclude": list(options.exclude or ()),
+    }
+    chosen: dict[str, list[int]] = {role: [] for role, names in named.items() if names is not None}
+    faults = []
+    for role, columns in chosen.items():
+        for name in named[role] or ():
+            columns += (found := _called(header, name))
+            if len(found) > 1:
+                faults.append(f'{place} has {len(found)} columns called "{name}". Rename all but one.')
+            elif not found:
+                faults.append(f'{place} has no column "{name}" for the {role}.{_nearest(name, header)}')
+    for role in _USUAL:
+        if role not in chosen:
+            taken = {i for one in _named(options) for i in chosen.get(one, ())}
+            free = ["" if i in taken else name for i, name in enumerate(header)]
+            chosen[role] = _usual(free, role)
+            if role == "date" and not chosen[role] and _has_index_of_dates(header, sample):
+                chosen[role] = [0]
+            faults += _unless_single(place, role, [header[i] for i in chosen[role]], free)
+    if faults:
+        shown = f"The columns are {listed([name for name in header if name], 60)}."
+        raise InputError(("\n" if len(faults) > 1 else " ").join([*faults, shown]))
+    return chosen
+
+
+def _nearest(name: str, header: Sequence[str]) -> str:
+    known = {folded(title): title for title in header}
+    close = difflib.get_close_matches(folded(name), known, n=1)
+    return f' Did you mean "{known[close[0]]}"?' if close else ""
+
+
+def _id_like(header: Sequence[str], free: list[int]) -> list[int]:
+    return [i for pattern in _ID_NAMES for i in free if pattern.fullmatch(key_of(header[i]))][:1]
 
 
 def _recording(header: Sequence[str], date: int) -> list[int]:
@@ -240,7 +283,7 @@ def _holds_currencies(header: Sequence[str], sample: Sequence[Sequence[str]], co
     return key_of(header[column]) in _CURRENCY_NAMES or bool(cells and cells <= CODES)
 
 
-def _check_single(place: str, role: str, fitting: list[str], shown: str) -> None:
+def _unless_single(place: str, role: str, fitting: list[str], free: list[str]) -> list[str]:
     remedy = f"Name it with --{role} ({role}= in Python)"
     remedy += {
         "amount": "; repeat that for a table with a process a column",
@@ -248,6 +291,7 @@ def _check_single(place: str, role: str, fitting: list[str], shown: str) -> None
     }.get(role, "")
     if len(fitting) > 1:
         either = " or ".join(f'"{name}"' for name in fitting)
-        raise InputError(f"{place}: the {role} column could be {either}. {remedy}. {shown}")
+        return [f"{place}: the {role} column could be {either}. {remedy}."]
     if not fitting and role != "process":
-        raise InputError(f"{place}: no column has a usual name for the {role}. {remedy}. {shown}")
+        return [f"{place}: no column has a usual name for the {role}.{_nearest(role, free)} {remedy}."]
+    return []

@@ -73,6 +73,12 @@ def meanings(mark: str) -> frozenset[str]:
     return frozenset([mark] if len(mark) == 1 and unicodedata.category(mark) == "Sc" else [])
 
 
+def code_of(mark: str) -> str:
+    """The ISO code, or the mark itself in capitals if it stands for several currencies or for none."""
+    possible = meanings(mark)
+    return min(possible) if len(possible) == 1 else " ".join(mark.split()).upper()
+
+
 def named_in(title: str) -> frozenset[str]:
     """The currencies that a column's title can mean, as "Loss (EUR)" and "amount_usd" do."""
     for word in re.findall(r"[^\W\d_]*\$|[^\W\d_]+|\S", title):

@@ -64,6 +64,7 @@ _LAYOUTS = {
     "month name, year": rf"{_NAME}{_GAP}(?P<y>0000)",
     "spreadsheet serial": r"(?P<serial>00000)(?:[.,](?P<fraction>0{1,12})0*)?",
 }
+MONTH_LAYOUTS = frozenset(["year-month", "month/year", "month name, year"])
 # Loose, for telling a stray row of the table from a title or a footnote.
 DATE_LIKE = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d[- ][^\W\d]{3,9}[- ]\d\d|\b(19|20)\d\d[01]\d[0-3]\d\b")
 _FEW = 20  # one cell in so many
@@ -77,7 +78,8 @@ class Dates(NamedTuple):
     layouts: list[str]
 
 
-def read_dates(table: Table, column: int, order: str | None, step: str) -> Dates:
+def read_dates(table: Table, column: int, order: str | None, step: str, wanted: Bools | None = None) -> Dates:
+    """Only the `wanted` rows, by default all, have a say in the format."""
     cells = table.dates(column)
     if cells.dtype.kind == "M":
         moments = cells.astype("datetime64[s]")
@@ -86,6 +88,11 @@ def read_dates(table: Table, column: int, order: str | None, step: str) -> Dates
         return Dates(moments, ["typed dates"])
     texts = cells.astype(np.bytes_, copy=False)
     origin, codes = distinct(texts)
+    heard = np.ones(len(origin), bool)
+    if wanted is not None:
+        rows = np.flatnonzero(wanted)[::-1]
+        origin[codes[rows]] = rows
+        heard = wanted[origin]
     seconds = np.full(len(origin), _NONE)
     layouts = set()
     undecided = []
@@ -101,10 +108,10 @@ def read_dates(table: Table, column: int, order: str | None, step: str) -> Dates
             undecided.append((shape, match))
             continue
         seconds[shape.rows] = found = _serial(shape, match) if "serial" in label else _moments(shape, match)
-        if (found != _NONE).any():
+        if (read := (found != _NONE) & heard[shape.rows]).any():
             layouts.add(label)
-            if step != "month" and not {"d", "serial"} & match.groupdict().keys():
-                row = int(origin[shape.rows[np.argmax(found != _NONE)]])
+            if step != "month" and label in MONTH_LAYOUTS:
+                row = int(origin[shape.rows[np.argmax(read)]])
                 raise InputError(
                     f"{table.place(row, column)}: {table.quoted(row, column)} is a month without a day. "
                     "Give the day, or pass --step month."
@@ -116,12 +123,16 @@ def read_dates(table: Table, column: int, order: str | None, step: str) -> Dates
             for name, fields in _ORDERS.items()
             if order in (None, name)
         }
+        say = slice(None) if wanted is None else heard[rows]
+        evidence = {name: reading[say] for name, reading in readings.items()}
         if order is None:
-            order = _settle(table, column, origin[rows], readings)
-            _check_evidence(table, origin[rows], np.bincount(codes)[rows], readings, order)
-        _check_half_converted(table, column, seconds[seconds != _NONE], readings[order])
+            order = _settle(table, column, origin[rows[say]], evidence)
+            counts = np.bincount(codes if wanted is None else codes[wanted])
+            _check_evidence(table, origin[rows[say]], counts[rows[say]], evidence, order)
+        _check_half_converted(table, column, seconds[(seconds != _NONE) & heard], evidence[order])
         seconds[rows] = readings[order]
-        layouts.add(order.replace("-", " "))
+        if evidence[order].size:
+            layouts.add(order.replace("-", " "))
     return Dates((seconds if codes is origin else seconds.take(codes)).view("datetime64[s]"), sorted(layouts))
 
 

@@ -25,9 +25,10 @@ def on_record(ledger: Ledger, dates: Moments) -> Floats | None:
     column, kept = ledger.columns.recorded[0], ledger.kept.any(axis=0)
     place, occurred = f'{table.name}, column "{table.header[column]}"', day_numbers(ledger.moments[kept])
     try:
-        moments = read_dates(table, column, options.date_order, options.step).moments
-        recorded = day_numbers(moments[kept])
-        sound = ~np.isnat(moments[kept]) & (recorded >= occurred)
+        moments = read_dates(table, column, options.date_order, options.step, ledger.wanted).moments
+        own = (ledger.events.earliest(moments) if ledger.events else moments)[kept]
+        recorded = day_numbers(own)
+        sound = ~np.isnat(own) & (recorded >= occurred)
         if np.count_nonzero(sound) < max(_FEWEST, (1 - _MOST_ODD) * len(sound)):
             raise InputError(
                 f"{place} has a date on or after the event's for {np.count_nonzero(sound):,} of {len(sound):,} "

@@ -147,6 +147,9 @@ class DelimitedTable(Table):
         self._columns = columns
         valued = [columns.date, *columns.recorded, *columns.money]
         labelled = columns.process + columns.currency + columns.status
+        labelled += [i for i in columns.where + columns.exclude if i not in valued]
+        ids = [i for i in columns.event + columns.id_like if i not in labelled]
+        valued += ids
         if len(self._data) <= _SMALL or not self.size:
             rows = list(self.rows(np.arange(self.size)))
             self._values = {i: packed([row[i] for row in rows]) for i in valued}
@@ -155,6 +158,7 @@ class DelimitedTable(Table):
         heads = {i: [row[i] for row in sample if i < len(row)] for i in valued + labelled}
         # Dates and amounts stay bytes: a million Python strings are slow.
         longest = {i: max((len(cell.encode()) for cell in heads[i]), default=0) for i in valued}
+        longest |= {i: longest[i] + 4 for i in ids}  # they count up
         types = {i: f"S{min((longest[i] + 12) // 8 * 8, LONGEST_VALUE)}" for i in valued}
         types |= {i: _label_type(heads[i]) for i in labelled}
         if not self._load_blocks(types):
@@ -233,7 +237,13 @@ class DelimitedTable(Table):
         return Cells(self._values[column], np.broadcast_to(np.nan, self.size))
 
     def labels(self, column: int) -> tuple[Ints, list[str]]:
-        return self._labels[column]
+        if column in self._labels:
+            return self._labels[column]
+        texts, codes = np.unique(self._values[column], return_inverse=True)  # a filter on dates or amounts
+        return codes, [text.decode() for text in texts.tolist()]
+
+    def ids(self, column: int) -> Texts:
+        return self._values[column] if column in self._values else super().ids(column)
 
     def rows(self, which: Ints) -> Iterator[list[str]]:
         if not which.size:

@@ -68,7 +68,7 @@ def _guessed_encoding(ledger: Ledger, history: LossHistory) -> str | None:
 
 def _no_process_column(ledger: Ledger) -> str | None:
     columns, options = ledger.columns, ledger.options
-    taken = columns.used + columns.currency
+    taken = columns.used + columns.currency + columns.event
     others = [name for i, name in enumerate(ledger.table.header) if name and i not in taken]
     if columns.process or options.wide or options.process is not None or not others:
         return None
@@ -88,7 +88,7 @@ def _similar_labels(history: LossHistory) -> str | None:
         return None
     return (
         f"The labels {listed(names)} differ only in punctuation or spaces, and are read as separate "
-        "processes. If they are one, spell them alike."
+        "processes. If they are one, spell them alike, or merge them with --rename."
     )
 
 
@@ -130,8 +130,12 @@ def _outlying_amounts(ledger: Ledger, amounts: Floats) -> str | None:
 
 
 def _not_losses(ledger: Ledger) -> str | None:
-    table = ledger.table
+    table, counting = ledger.table, np.logical_or.reduce(ledger.kept)
+    if ledger.events and ledger.columns.status:
+        counting = ledger.events.rows_of(counting) & ledger.booked
     for column in ledger.columns.status:
+        if column in ledger.columns.where:  # what is left was asked for
+            continue
         codes, texts = table.labels(column)
         title = key_of(table.header[column])
         words = "yes|y|true|1|x" if "nearmiss" in title else _NO_LOSS
@@ -140,11 +144,11 @@ def _not_losses(ledger: Ledger) -> str | None:
         marked = np.array([bool(re.fullmatch(words, key_of(text))) for text in texts[: limits.SPELLINGS]])
         if not marked.any() or len(marked) < len(texts):
             continue
-        if (rows := np.flatnonzero(marked.take(codes) & ledger.kept.any(axis=0))).size:
+        if (rows := np.flatnonzero(marked.take(codes) & counting)).size:
             found = sorted({texts[code].strip() for code in set(codes[rows].tolist())})
             return (
                 f'Rows whose "{table.header[column]}" is {listed(found)}: {table.counted(rows)}. '
-                "They count as losses. If they are none, take them out."
+                f'They count as losses. If they are none, pass --exclude "{table.header[column]}={found[0]}".'
             )
     return None
 

@@ -1,5 +1,6 @@
 """Tables whose cells have types: DataFrames, Parquet files and the sheets of a workbook."""
 
+import contextlib
 import datetime
 import decimal
 import numbers
@@ -17,6 +18,8 @@ from oprisk.reading.columns import HEAD_ROWS, Columns, choose
 from oprisk.reading.labels import tidy
 from oprisk.reading.options import Options
 from oprisk.reading.table import Cells, Table, Texts, numbered, packed
+
+_SHORT_ID = 40  # bytes; a UUID has 36
 
 
 class FrameTable(Table):
@@ -52,6 +55,19 @@ class FrameTable(Table):
             return numbered(map(as_text, values.tolist()))
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
         return codes, [as_text(value) for value in distinct]
+
+    def ids(self, column: int) -> Texts:
+        values = self._frame.iloc[:, column]
+        if pd.api.types.infer_dtype(values) in ("string", "integer"):
+            with contextlib.suppress(UnicodeError):  # short ASCII needs no loop
+                texts = values.to_numpy(object, na_value="").astype(f"S{_SHORT_ID}")
+                if (longest := int(np.strings.str_len(texts).max())) < _SHORT_ID:
+                    return texts.astype(f"S{longest + 1}")
+        return super().ids(column)
+
+    def counts_up(self, column: int) -> bool:
+        values = self._frame.iloc[:, column]
+        return values.dtype == np.int64 and bool((np.diff(values.to_numpy()) > 0).all())
 
     def rows(self, which: Ints) -> Iterable[list[str]]:
         return ([as_text(cell) for cell in row] for row in self._frame.iloc[which].itertuples(False, None))

@@ -23,10 +23,11 @@ class Processes(NamedTuple):
 
     codes: Ints
     parts: list[tuple[str, ...]]
+    new_names: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(" / ".join(part) for part in self.parts)
+        return self.new_names or tuple(" / ".join(part) for part in self.parts)
 
 
 def tidy(text: str) -> str:

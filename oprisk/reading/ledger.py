@@ -1,25 +1,26 @@
-"""From the cells of a table to its losses, with an account of everything that is left out."""
+"""From the cells of a table to its entries, with an account of everything that is left out."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from oprisk._checks import Bools, Floats
+from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
-from oprisk.history import collection_threshold
-from oprisk.reading import currencies, labels, limits
+from oprisk.reading import currencies, ids, labels, limits
 from oprisk.reading.amounts import read_amounts
-from oprisk.reading.columns import Columns
+from oprisk.reading.columns import Columns, is_date
 from oprisk.reading.dates import read_dates
 from oprisk.reading.duplicates import repeats
+from oprisk.reading.events import EventRows
+from oprisk.reading.exchange import Exchange
+from oprisk.reading.filters import Filter
 from oprisk.reading.furniture import Furniture
 from oprisk.reading.labels import Processes, folded
 from oprisk.reading.options import Options
 from oprisk.reading.steps import observed
 from oprisk.reading.table import Table
 
-_POWERS = np.array([float(10**k) for k in range(23)])  # those that a double holds exactly
 _FREE_TEXT = 100  # more processes than this, with under two rows each, are descriptions
 
 
@@ -27,40 +28,57 @@ class Ledger:
     """The entries of a table: its rows, or in a wide table the cells of its amount columns.
 
     `kept`, `values` and every mask have a row for each amount column and a column for each table row.
+    `preparation.prepare` then turns the values into losses, and sets the threshold.
     """
+
+    threshold: Floats
 
     def __init__(self, table: Table, columns: Columns, options: Options) -> None:
         self.table, self.columns, self.options = table, columns, options
         self.ignored: dict[str, int] = {}
         self.skipped: dict[str, int] = {}
+        self.prepared: list[str] = []
 
-        self.moments, layouts = read_dates(table, columns.date, options.date_order, options.step)
-        self._dated = ~np.isnat(self.moments)
+        chosen = Filter(table, columns, options) if options.where or options.exclude else None
+        self.wanted = chosen.wanted if chosen else None
+        self.moments, layouts = read_dates(table, columns.date, options.date_order, options.step, self.wanted)
+        self.dated = ~np.isnat(self.moments)
         self._misshapen = table.misshapen()
         self._aligned = np.ones(table.size, bool)
         self._aligned[list(self._misshapen)] = False
-        self._money = read_amounts(table, columns.money, self._dated & self._aligned, options)
+        self._heard = np.True_ if self.wanted is None else self.wanted
+        self._money = read_amounts(table, columns.money, self.dated & self._aligned & self._heard, options)
         self._labels = [table.labels(i) for i in columns.process]
         self.formats: dict[str, Any] = {**table.formats, "dates": layouts, **self._money.formats}
         self.values = self._money.values[: len(columns.amount)]
+        self.recovered = np.abs(np.nan_to_num(self._money.values[-1])) if columns.recovery else np.zeros(1)
         self.kept = np.ones(self.values.shape, bool)
 
         self._ignore_furniture()
+        if chosen:
+            self._filter(chosen)
+        self.events = self._find_events() if columns.event else None
         self._skip_bad_rows()
         self._skip_empty_amounts()
-        self._check_currency_column()
+        self.exchange = (
+            None if options.rates is None else Exchange(table, columns, options, self._money.marks)
+        )
+        if not self.exchange:
+            self._check_currency_column()
         self._name_processes()
+        dates = self.events.earliest(self.moments) if self.events else self.moments
         if options.start or options.end:
-            self._leave_out("outside_window", ~observed(self.moments, options))
+            self.leave_out("outside_window", ~observed(dates, options))
         self._find_duplicates()
-        if columns.recovery:
-            self._net_recoveries()
-        self.threshold = collection_threshold(self._threshold_by_name(), self.processes.names)
-        if self.threshold.any():
-            self._leave_out("below_threshold", self.values < self.threshold[self.processes.codes])
-        self._require_losses()
+        self.moments = dates
+        self.booked = np.logical_or.reduce(self.kept & (self.values > 0))  # before rows are merged
 
-    def _leave_out(self, reason: str, which: Bools, warning: tuple[str, str] | None = None) -> None:
+    @property
+    def grouped(self) -> Bools:
+        """The rows that have an event id, and an amount or a recovery."""
+        return self.events.grouped if self.events else np.zeros(self.table.size, bool)
+
+    def leave_out(self, reason: str, which: Bools, warning: tuple[str, str] | None = None) -> None:
         which = which & self.kept
         if count := int(np.count_nonzero(which)):
             self.skipped[reason] = count
@@ -70,7 +88,7 @@ class Ledger:
                 where = self.table.rows_named(np.flatnonzero(which.any(axis=0)))
                 self.table.warn(code, message.format(f"{count:,} ({where})"))
 
-    def _require_losses(self) -> None:
+    def require_losses(self) -> None:
         if not self.kept.any():
             reasons = ", ".join(
                 f"{reason}: {count:,}" for reason, count in (self.ignored | self.skipped).items()
@@ -78,44 +96,60 @@ class Ledger:
             names = ", ".join(f'"{self.table.header[i]}"' for i in self.columns.amount)
             raise InputError(
                 f"{self.table.name} has no loss left to use in {names} (left out, {reasons}). Losses must be "
-                "positive amounts; check the column and its signs, and any threshold, start and end."
+                "positive amounts; check the column and its signs, and any filter, threshold, start and end."
             )
 
     def _ignore_furniture(self) -> None:
         blank = self._money.blank[: len(self.values)]
-        found = Furniture(self.table, self.columns, self._dated, self.values, blank)
+        found = Furniture(self.table, self.columns, self.dated, self.values, blank)
         self._astray = found.astray
         for kind, rows in sorted(found.rows.items()):
             self.ignored[kind] = len(rows)
             self.kept[:, rows] = False
 
+    def _filter(self, chosen: Filter) -> None:
+        sound = self._aligned.copy()
+        sound[self._astray] = False
+        dropped = chosen.dropped(sound) & self.kept[0]
+        self.leave_out("filtered", dropped)
+        self.prepared.append(chosen.sentence(int(np.count_nonzero(dropped))))
+
+    def _find_events(self) -> EventRows:
+        has_money = (np.abs(self.values) > 0).any(axis=0) | (self.recovered > 0)
+        events = EventRows(self.table, self.columns.event, self.kept[0] & self._aligned & has_money)
+        self._labels = [events.filled(*column) for column in self._labels]
+        return events
+
     def _skip_bad_rows(self) -> None:
         """A row without a loss needs neither a date nor a process: nothing is lost with it."""
         columns, money = self.columns, self._money
-        has_loss = (self.values > 0).any(axis=0)
-        faults = {columns.date: has_loss & ~self._dated}
+        has_loss = (self.values > 0).any(axis=0) | self.grouped
+        faults = {columns.date: has_loss & ~self.dated}
         for column, (codes, texts) in zip(columns.process, self._labels, strict=True):
             empty = np.array([not text[:1].isalnum() and not labels.tidy(text) for text in texts])
             if empty.any():
                 faults[column] = has_loss & empty.take(codes)
         faults |= dict(zip(columns.money, money.unreadable, strict=True))
-        if columns.recovery and (money.values[-1] > 0).any():
+        if columns.recovery and ((money.values[-1] > 0) & self._heard).any():
             faults[columns.recovery[0]] |= money.values[-1] < 0
-        shifted = ~self._aligned & (self._dated | ~money.blank.all(axis=0))
+        shifted = ~self._aligned & (self.dated | ~money.blank.all(axis=0))
         shifted[self._astray] = True
         bad = np.logical_or.reduce([shifted, *faults.values()]) & self.kept[0]
         if not bad.any():
             return
-        if not self.options.skip_bad_rows or not self._dated.any():
+        if not self.options.skip_bad_rows or not self.dated.any():
             row, count = int(np.argmax(bad)), np.count_nonzero(bad)
             faulty = None if shifted[row] else next(k for k, fault in faults.items() if fault[row])
             others = f"There are {count:,} such rows. " * bool(count > 1)
             remedy = f"{others}Correct the file, or pass --skip-bad-rows (skip_bad_rows=True) to go on."
-            if faulty == columns.date and not self._dated.any():
+            if faulty == columns.date and not self.dated.any():
                 remedy = "No row has a date in this column: name the right one with --date."
             raise InputError(f"{self._fault(row, faulty)} {remedy}")
         message = "Unreadable entries left out: {}. Any loss in them is missing from the results."
-        self._leave_out("bad_row", bad, ("bad_rows", message))
+        if self.events:
+            message += " The other rows of their events still count."
+            self.events.keep_only(~bad)
+        self.leave_out("bad_row", bad, ("bad_rows", message))
 
     def _fault(self, row: int, column: int | None) -> str:
         table = self.table
@@ -150,18 +184,19 @@ class Ledger:
 
     def _skip_empty_amounts(self) -> None:
         n = len(self.values)
-        self._leave_out("blank", self._money.blank[:n])
-        self._leave_out("dash", self._money.dash[:n])
-        self._leave_out("zero", self.values == 0)
+        empty = {"blank": self._money.blank[:n], "dash": self._money.dash[:n], "zero": self.values == 0}
+        for reason, which in empty.items():
+            self.leave_out(reason, which & ~(self.grouped & (self.recovered > 0)) if self.events else which)
         message = (
-            "Negative amounts left out: {}. If they are recoveries or reversals, net them against their "
-            "losses in the file, or give recoveries a column and pass --recovery."
+            "Negative amounts left out: {}. If they are recoveries or reversals, give them the ids of their "
+            "losses and pass --event, or give recoveries a column and pass --recovery."
         )
-        negative = self.values < 0
-        if 2 * np.count_nonzero(negative & self.kept) > np.count_nonzero(self.kept):
+        negative = (self.values < 0) & self.kept & ~self.grouped
+        self._reversals = np.logical_or.reduce(negative)
+        if 2 * np.count_nonzero(negative) > np.count_nonzero(self.kept):
             message += " They are the majority: if losses are booked as negative, reverse the column's signs."
-        self._leave_out("negative", negative, ("negative_amounts", message))
-        self._require_losses()
+        self.leave_out("negative", negative, ("negative_amounts", message))
+        self.require_losses()
 
     def _check_currency_column(self) -> None:
         rows = self.kept.any(axis=0)
@@ -174,8 +209,9 @@ class Ledger:
                 found = ", ".join(sorted(marks - {""})[:8])
                 raise InputError(
                     f'{self.table.name}, column "{self.table.header[column]}" has mixed currencies '
-                    f"({found}), which cannot be added up. Convert the amounts to one currency; if they are "
-                    "converted already, name it with --currency (currency= in Python)."
+                    f"({found}), which cannot be added up. To convert them, pass rates, as --currency EUR --rate "
+                    "GBP=1.17 (rates= in Python). If they are converted already, name their currency with "
+                    "--currency (currency=) alone."
                 )
             if meanings:
                 self.formats.setdefault("currency", max(marks).upper())
@@ -211,44 +247,35 @@ class Ledger:
             titles = [self.table.header[i] for i in columns]
             raise limits.too_many_processes(self.table.name, titles, f"{count:,}", reason)
 
-    def _threshold_by_name(self) -> float | dict[str, float] | None:
-        given = self.options.threshold
-        if not isinstance(given, dict):
-            return given
-        known = {folded(name): name for name in self.processes.names}
-        return {known.get(folded(name), name): value for name, value in given.items()}
-
     def _find_duplicates(self) -> None:
+        table, columns = self.table, self.columns
         money = [np.nan_to_num(row) if np.isnan(row).any() else row for row in self._money.values]
+        money += list(self.exchange.marks) if self.exchange else []
         keys = [key.view(np.uint64) for key in (self.moments, self.processes.codes[0], *money)]
-        others = sorted(set(range(len(self.table.header))) - set(self.columns.used))
-        rows = repeats(self.table, np.logical_or.reduce(self.kept), keys, others)
+        others = sorted(set(range(len(table.header))) - set(columns.used))
+        kept = np.logical_or.reduce(self.kept)
+        which = np.zeros(table.size, bool)
+        shared = ids.Repeats(table, columns.id_like[0], kept | self._reversals) if columns.id_like else None
+        if shared and shared.none:  # rows with different ids are no duplicates
+            return
+        if self.events:
+            # Another date tells a further booking from the same one reported twice. A remark does not.
+            telling = [
+                k for k in others if is_date(table.header[k]) or k in columns.recorded + columns.currency
+            ]
+            twice = repeats(table, kept & self.grouped, [*keys, self.events.numbers.view(np.uint64)], telling)
+            self._duplicates(which, twice, "of their event in its dates and amounts", "added up")
+        self._duplicates(which, repeats(table, kept & ~self.grouped, keys, others), "in every column", "kept")
         if self.options.drop_duplicates:
-            which = np.zeros(self.table.size, bool)
-            which[rows] = True
-            self._leave_out("duplicate", which)
-        elif rows.size:
+            self.leave_out("duplicate", which)
+        if shared:
+            shared.warn(which)
+
+    def _duplicates(self, which: Bools, rows: Ints, how: str, fate: str) -> None:
+        which[rows] = True
+        if rows.size and not self.options.drop_duplicates:
             self.table.warn(
                 "duplicate_rows",
-                f"Rows that repeat an earlier row in every column: {self.table.counted(rows)}. "
-                "They are kept. If they are double bookings, pass --drop-duplicates.",
+                f"Rows that repeat an earlier row {how}: {self.table.counted(rows)}. "
+                f"They are {fate}. If they are double bookings, pass --drop-duplicates.",
             )
-
-    def _net_recoveries(self) -> None:
-        gross, recovered = self.values[0], np.abs(np.nan_to_num(self._money.values[-1]))
-        if (alone := np.flatnonzero(self._dated & (recovered > 0) & ~(gross > 0))).size:
-            self.table.warn(
-                "recovery_without_loss",
-                f"Recoveries in rows that have no loss: {self.table.counted(alone)}. They are not netted. "
-                "Move each to the row of its loss.",
-            )
-        self.values = np.where(recovered > 0, _decimal_difference(gross, recovered), gross)[None]
-        self._leave_out("fully_recovered", self.values <= 0)
-
-
-def _decimal_difference(gross: Floats, recovered: Floats) -> Floats:
-    """Rounded at the gross amount's 15th digit, so that 0.3 less 0.1 is the 0.2 of a netted file."""
-    digits = np.searchsorted(_POWERS, gross, side="right")
-    scale = _POWERS[np.maximum(15 - digits, 0)]
-    net = np.maximum(gross - recovered, 0.0)
-    return np.rint(net * scale) / scale

@@ -1,6 +1,5 @@
 """The caller's choices, checked before the file is touched, in a form that JSON can hold."""
 
-import datetime
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -15,8 +14,14 @@ from oprisk.errors import InputError
 from oprisk.model import STEPS_PER_YEAR
 from oprisk.reading.currencies import meanings
 from oprisk.reading.encoding import to_utf8
-
-_ISO = re.compile(r"\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d){0,2})?)?)?")
+from oprisk.reading.periods import Schedule, period
+from oprisk.reading.preparation_options import (
+    Rates,
+    checked_filter,
+    checked_inflation,
+    checked_rates,
+    checked_rename,
+)
 
 
 @dataclass(frozen=True)
@@ -40,16 +45,33 @@ class Options:
     encoding: str | None
     drop_duplicates: bool
     skip_bad_rows: bool
+    event: str | list[str] | None
+    where: dict[str, list[str]] | None
+    exclude: dict[str, list[str]] | None
+    rename: dict[str, str] | None
+    rates: Rates | None
+    inflation: float | Schedule | None
+    prices_of: str | None
 
     @classmethod
-    def checked(cls, **given: Any) -> "Options":
+    def checked(cls, rates: Any, inflation: Any, **given: Any) -> "Options":
         values: dict[str, Any] = {
             name: None if value is None else _CHECKS[name](name, value) for name, value in given.items()
         }
-        options = cls(**values)
+        currency, order = values["currency"], values["date_order"]
+        if currency is not None and not meanings(currency):
+            raise InputError(f"currency is {currency!r}. Give an ISO code, such as EUR.")
+        options = cls(
+            **values,
+            rates=None if rates is None else checked_rates(rates, currency, order),
+            inflation=None if inflation is None else checked_inflation(inflation, order),
+        )
         _checks.one_of("step", options.step, STEPS_PER_YEAR)
-        if options.currency is not None and not meanings(options.currency):
-            raise InputError(f"currency is {options.currency!r}. Give an ISO code, such as EUR.")
+        if options.prices_of and inflation is None:
+            raise InputError(
+                f"prices_of is {options.prices_of}, but nothing says how prices moved. "
+                "Pass --inflation (inflation= in Python) too."
+            )
         if options.amount == []:
             raise InputError("amount is an empty list. Name a column, or leave it out to have it found.")
         if options.wide and (options.process or options.recovery):
@@ -92,19 +114,11 @@ def _flag(what: str, value: Any) -> bool:
     return bool(value)
 
 
-def _period(what: str, value: Any) -> str:
-    """ISO text for a year, month, day or moment. A datetime at midnight stands for its day."""
-    if isinstance(value, np.datetime64):
-        value = np.datetime_as_string(value)[:19].removesuffix("T00:00:00")
-    elif isinstance(value, datetime.date):
-        value = value.isoformat()[:19].removesuffix("T00:00:00")
-    text = str(value).strip()
-    try:
-        if _ISO.fullmatch(text):
-            return str(np.datetime64(text))
-    except ValueError:
-        pass
-    raise InputError(f"{what} is {value!r}. Give a date in the calendar, written as 2021-03-31.")
+def _event(what: str, value: Any) -> str | list[str]:
+    names = _names(what, value)
+    if not names:
+        raise InputError(f"{what} is an empty list. Name the column of event ids, or leave it out.")
+    return names if len(names) > 1 else names[0]
 
 
 def _holidays(what: str, value: Any) -> list[str]:
@@ -121,7 +135,7 @@ def _holidays(what: str, value: Any) -> list[str]:
             del value[0]
     if not isinstance(value, Iterable):
         raise InputError(f"{what} is {value!r}. Give a list of dates, or a file with one a line.")
-    days = sorted({_period(what, day)[:10] for day in value})
+    days = sorted({period(what, day)[:10] for day in value})
     if partial := [day for day in days if len(day) < 10]:
         raise InputError(f"{what} is {partial[0]!r}. Give a day, written as 2021-12-25.")
     return days
@@ -129,8 +143,16 @@ def _holidays(what: str, value: Any) -> list[str]:
 
 def _threshold(what: str, value: Any) -> float | dict[str, float]:
     if isinstance(value, Mapping):
-        return {str(name): _checks.real(f"{what} of {name!r}", one) for name, one in value.items()}
-    return _checks.real(what, value)
+        return {str(name): _amount(f"{what} of {name!r}", one) for name, one in value.items()}
+    return _amount(what, value)
+
+
+def _amount(what: str, value: Any) -> float:
+    if not isinstance(value, str):
+        return _checks.real(what, value)
+    if marked := re.fullmatch(r"([1-9]\d{0,2})\.000", value.strip()):
+        raise InputError(f"{what} is {value}. Write it as {marked[1]} or {marked[1]}000.")
+    return _checks.amount(what, value)
 
 
 def _encoding(what: str, value: Any) -> str:
@@ -144,9 +166,12 @@ def _encoding(what: str, value: Any) -> str:
 _CHECKS = {
     **dict.fromkeys(("date", "recovery", "sheet", "step", "currency"), _name),
     **dict.fromkeys(("process", "amount"), _names),
-    **dict.fromkeys(("start", "end"), _period),
+    **dict.fromkeys(("start", "end", "prices_of"), period),
     **dict.fromkeys(("drop_duplicates", "skip_bad_rows"), _flag),
     "recorded": lambda what, value: value if value is False else _name(what, value),
+    **dict.fromkeys(("where", "exclude"), checked_filter),
+    "event": _event,
+    "rename": checked_rename,
     "holidays": _holidays,
     "threshold": _threshold,
     "encoding": _encoding,

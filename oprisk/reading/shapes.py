@@ -48,7 +48,7 @@ def number(digits: Digits) -> NDArray[np.signedinteger]:
     return value
 
 
-def _matrix(texts: Texts) -> NDArray[np.uint8]:
+def byte_matrix(texts: Texts) -> NDArray[np.uint8]:
     """A row of bytes for each text, in whole 64-bit words."""
     width = -(-texts.itemsize // 8) * 8
     return np.ascontiguousarray(texts, dtype=f"S{width}").view(np.uint8).reshape(-1, width)
@@ -59,7 +59,7 @@ def distinct(texts: Texts) -> tuple[Ints, Ints]:
     sample = texts[:: 1 + len(texts) // _SAMPLE]
     if len(set(sample.tolist())) > 0.9 * len(sample):  # too few repeats to pay for finding them
         return (np.arange(len(texts)),) * 2
-    return equal_rows(_matrix(texts).view(np.uint64))
+    return equal_rows(byte_matrix(texts).view(np.uint64))
 
 
 def shapes(texts: Texts) -> Iterator[Shape]:
@@ -69,7 +69,7 @@ def shapes(texts: Texts) -> Iterator[Shape]:
 
 
 def _shapes(texts: Texts, origin: Ints) -> Iterator[Shape]:
-    matrix = _matrix(texts)
+    matrix = byte_matrix(texts)
     digits = matrix - np.uint8(ZERO)
     masked = matrix - digits * (digits < 10).view(np.uint8)
     for rows in _groups(masked.view(np.uint64)):

@@ -15,9 +15,8 @@ from oprisk.reading import limits
 from oprisk.reading.columns import Columns
 from oprisk.reading.delimited import read_delimited
 from oprisk.reading.options import Options
-from oprisk.reading.table import Table
+from oprisk.reading.table import WORKBOOKS, Table
 
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _OTHER_ARCHIVES = (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a")
 _BLOCK = 2**24
 
@@ -70,7 +69,7 @@ def _read_bytes(data: bytes, name: str, options: Options) -> tuple[Table, Column
             data, kind = _read_all(gzip.GzipFile(fileobj=io.BytesIO(data)), name), "gzipped text"
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{name} is a damaged gzip file ({error}). Copy it again.") from None
-    if data.startswith(_WORKBOOKS):
+    if data.startswith(WORKBOOKS):
         from oprisk.reading.workbook import read_workbook
 
         return read_workbook(data, name, options)

@@ -13,6 +13,7 @@ from oprisk.model.calendar import Moments
 
 Texts = NDArray[np.bytes_]
 LONGEST_VALUE = 64  # bytes; no date or amount needs more
+WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how their files begin
 
 
 class Cells(NamedTuple):
@@ -49,6 +50,15 @@ class Table(ABC):
     @abstractmethod
     def rows(self, which: Ints) -> Iterable[list[str]]:
         """Whole rows as text, at least as long as the header. This is slow: it is for the odd ones."""
+
+    def ids(self, column: int) -> Texts:
+        """A column in which nearly every row has a text of its own, as `packed` gives it."""
+        codes, texts = self.labels(column)
+        return packed(texts)[codes]
+
+    def counts_up(self, column: int) -> bool:
+        """True only where it is quick to see that each row has a higher number than the last."""
+        return False
 
     def misshapen(self) -> dict[int, int]:
         """The rows whose cells do not line up with the header, and how many cells each has."""

@@ -51,8 +51,10 @@ def _read(data: bytes, name: str, options: Options) -> tuple[Table, Columns]:
     header = [tidy(cell) for cell in head[top]]
     columns = choose(place, header, head[top + 1 :], options)
     # A date or label merged over several rows holds for each. An amount does not: it is one loss.
+    spread = [columns.date, *columns.process, *columns.event, *columns.where, *columns.exclude]
+    spread += columns.currency * (options.rates is not None)
     for (first, column), (last, _) in sheet.merged_cell_ranges or ():
-        if top < first < len(rows) and column in (columns.date, *columns.process):
+        if top < first < len(rows) and column in spread and column not in columns.money:
             for cells in rows[first : last + 1]:
                 cells[column] = rows[first][column]
     frame = pd.DataFrame(rows[top + 1 :], index=range(top + 2, len(rows) + 1), dtype=object)

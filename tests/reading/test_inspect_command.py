@@ -41,6 +41,8 @@ def test_json_holds_the_contract_and_nothing_else(tmp_path):
     ("flags", "options"),
     [
         ("--no-process --step week --threshold 1e4", {"process": [], "step": "week", "threshold": 1e4}),
+        ("--threshold 5,000", {"threshold": 5000}),
+        ("--threshold mis-selling=0.05m", {"threshold": {"mis-selling": "50k"}}),
         ("--process businessline --process eventtype", {"process": ["businessline", "eventtype"]}),
         ("--threshold mis-selling=5000 --start 2020", {"threshold": {"mis-selling": 5000}, "start": "2020"}),
         (
@@ -54,6 +56,26 @@ def test_flags_match_keywords(flags, options):
         json.loads(inspect(EXAMPLE, *flags.split(), "--json").stdout)
         == oprisk.read_losses(EXAMPLE, **options).to_dict()
     )
+
+
+def test_preparing_flags_and_what_is_said_of_them(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "Id,Date,Process,Status,Currency,Loss\n1,2020-01-04,IT,a,GBP,10\n1,2020-01-06,IT,b,EUR,-2\n"
+        "2,2021-01-07,IT,c,USD,1\n3,2021-01-07,IT,a,JPY,1\n"
+    )
+    (index := tmp_path / "index.csv").write_text("2020,100\n2021,150\n")
+    flags = "--event id --where status=a --where status=b --exclude id=3 --rename it=Systems --currency EUR"
+    words = [path, *flags.split(), "--rate", "GBP=1.2", "--inflation", index, "--prices-of", "2021"]
+    assert json.loads(inspect(*words, "--json").stdout)["processes"]["Systems"]["total"] == 15
+    shown = " ".join(inspect(*words).stdout.split())
+    for part in (
+        "filtered: 2, merged into event: 1",
+        '"Status" is other than "a" or "b", or "Id" is on a list of 1.',
+        'count as "Systems"',
+        "1 GBP = 1.2 EUR",
+        "prices of 2021-12-31 by a price index by year, which multiplies them by 1.5.",
+    ):
+        assert part in shown
 
 
 def test_text_shows_what_was_understood_and_cannot_steer_the_terminal(tmp_path):
@@ -79,8 +101,12 @@ def test_text_shows_what_was_understood_and_cannot_steer_the_terminal(tmp_path):
     [
         ("--day-first --month-first", "contradict"),
         ("--process Process --no-process", "contradict"),
-        ("--threshold 10,000", "as --threshold 10000"),
+        ("--threshold 10,00", "as --threshold 10000"),
         ("--threshold 10.000", "10 or 10000"),
+        ("--where Process", 'as --where "Status=Closed"'),
+        ("--rename a=b --rename a=c", "more than once"),
+        ("--currency EUR --rate GBP=1,170", "with a decimal point"),
+        ("--currency EUR --rate GBP=1.17 --rates rates.csv", "cannot go together"),
         ("--amount Cost", "The columns are"),
     ],
 )

@@ -1,0 +1,85 @@
+"""Keeping and dropping rows by what a column says."""
+
+import difflib
+from collections import defaultdict
+
+import numpy as np
+
+from oprisk._checks import Bools, Ints
+from oprisk.errors import InputError
+from oprisk.reading.columns import Columns
+from oprisk.reading.labels import folded, tidy
+from oprisk.reading.limits import SPELLINGS
+from oprisk.reading.options import Options
+from oprisk.reading.table import Table, listed
+
+_MOST_NAMED = 8
+
+
+class Filter:
+    """`wanted` marks the rows that every `where` keeps and no `exclude` drops."""
+
+    def __init__(self, table: Table, columns: Columns, options: Options) -> None:
+        self._table = table
+        self._ids = columns.event + columns.id_like
+        self._rules: list[str] = []
+        self._verdicts: list[tuple[Ints, Bools, Bools]] = []
+        self.wanted = np.ones(table.size, bool)
+        for keep, places, given in (
+            (True, columns.where, options.where),
+            (False, columns.exclude, options.exclude),
+        ):
+            by_column: dict[int, list[str]] = defaultdict(list)
+            for column, values in zip(places, (given or {}).values(), strict=True):
+                by_column[column] += values
+            for column, values in by_column.items():
+                self._apply(column, values, keep)
+
+    def _apply(self, column: int, values: list[str], keep: bool) -> None:
+        codes, texts = self._table.labels(column)
+        keys, sought = [_key(text) for text in texts], {_key(value): tidy(value) for value in values}
+        for key in sorted(sought.keys() - set(keys)):
+            self._unmatched(column, sought[key], texts, keep)
+        drops = np.array([key in sought for key in keys]) != keep
+        self.wanted &= ~drops.take(codes)
+        filled = np.array(list(map(bool, keys)))
+        self._verdicts.append((codes, drops & filled, drops & filled & (not keep)))
+        spellings = sorted(
+            (text for key, text in zip(keys, texts, strict=True) if key in sought), reverse=True
+        )
+        sought |= {_key(text): tidy(text) for text in spellings if _key(text) == folded(text)}
+        names = " or ".join(f'"{value}"' if value else "empty" for _, value in sorted(sought.items()))
+        rule = "other than " * keep + names
+        if column in self._ids or len(sought) > _MOST_NAMED:  # an id would point to a single loss
+            rule = "not " * keep + f"on a list of {len(sought):,}"
+        self._rules.append(f'"{self._table.header[column]}" is {rule}')
+
+    def _unmatched(self, column: int, value: str, texts: list[str], keep: bool) -> None:
+        known = {folded(text): tidy(text) for text in sorted(texts, reverse=True)[:SPELLINGS]}
+        close = difflib.get_close_matches(folded(value), known, n=1)
+        hint = (
+            f'Did you mean "{known[close[0]]}"?'
+            if close
+            else f"It holds {listed(sorted(known.values()), 12)}."
+        )
+        fault = f'column "{self._table.header[column]}": no row has "{value}"'
+        if keep:
+            raise InputError(f"{self._table.name}, {fault}. {hint} Correct --where (where= in Python).")
+        hint = "Check its spelling." if column in self._ids else hint
+        self._table.warn("nothing_excluded", f"In {fault}, so that excludes nothing. {hint}")
+
+    def dropped(self, sound: Bools) -> Bools:
+        """In a row whose cells have shifted, only a value that is known to belong in the column counts."""
+        dropped = ~self.wanted & sound
+        for codes, drops, named in self._verdicts:
+            known = named | (np.bincount(codes[sound], minlength=len(drops)) > 0)
+            dropped |= (drops & known).take(codes)
+        return dropped
+
+    def sentence(self, rows: int) -> str:
+        count = f"{rows:,} rows were" if rows > 1 else "1 row was" if rows else "No row had to be"
+        return f"{count} left out because {', or '.join(self._rules)}."
+
+
+def _key(text: str) -> str:
+    return folded(text).removesuffix("t00:00:00")  # as a workbook's dates come
