@@ -21,7 +21,7 @@ class Filter:
 
     def __init__(self, table: Table, columns: Columns, options: Options) -> None:
         self._table = table
-        self._ids = columns.event + columns.id_like
+        self._private = columns.event + columns.id_like + columns.money  # they point to a single loss
         self._rules: list[str] = []
         self._verdicts: list[tuple[Ints, Bools, Bools]] = []
         self.wanted = np.ones(table.size, bool)
@@ -50,7 +50,7 @@ class Filter:
         sought |= {_key(text): tidy(text) for text in spellings if _key(text) == folded(text)}
         names = " or ".join(f'"{value}"' if value else "empty" for _, value in sorted(sought.items()))
         rule = "other than " * keep + names
-        if column in self._ids or len(sought) > _MOST_NAMED:  # an id would point to a single loss
+        if column in self._private or len(sought) > _MOST_NAMED:
             rule = "not " * keep + f"on a list of {len(sought):,}"
         self._rules.append(f'"{self._table.header[column]}" is {rule}')
 
@@ -65,7 +65,8 @@ class Filter:
         fault = f'column "{self._table.header[column]}": no row has "{value}"'
         if keep:
             raise InputError(f"{self._table.name}, {fault}. {hint} Correct --where (where= in Python).")
-        hint = "Check its spelling." if column in self._ids else hint
+        if column in self._private or not close:  # a warning goes into the run's record
+            hint = "Check its spelling."
         self._table.warn("nothing_excluded", f"In {fault}, so that excludes nothing. {hint}")
 
     def dropped(self, sound: Bools) -> Bools:

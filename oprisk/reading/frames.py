@@ -58,9 +58,10 @@ class FrameTable(Table):
 
     def ids(self, column: int) -> Texts:
         values = self._frame.iloc[:, column]
-        if pd.api.types.infer_dtype(values) in ("string", "integer"):
+        if pd.api.types.infer_dtype(values) in ("string", "integer", "floating"):
             with contextlib.suppress(UnicodeError):  # short ASCII needs no loop
-                texts = values.to_numpy(object, na_value="").astype(f"S{_SHORT_ID}")
+                texts = values.to_numpy(object).astype(f"S{_SHORT_ID}")
+                texts[values.isna().to_numpy()] = b""
                 if (longest := int(np.strings.str_len(texts).max())) < _SHORT_ID:
                     return texts.astype(f"S{longest + 1}")
         return super().ids(column)

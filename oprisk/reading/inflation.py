@@ -13,6 +13,7 @@ from oprisk.reading.periods import Schedule, iso_day, last_day, looked_up, neare
 from oprisk.reading.table import Table, listed
 
 _YEAR = decimal.Decimal("365.25")
+_LONGEST = 100  # years; more is a mistyped date
 _SLACK = 1.05  # a gap this close above the threshold hardly moves a fit
 _STRAY = 0.01  # the share of losses that may lie below the amount from which they were collected
 
@@ -27,6 +28,13 @@ def price_day(options: Options, days: Ints, large: Ints) -> int:
 def price_factors(table: Table, inflation: float | Schedule, rows: Ints, days: Ints, today: int) -> Floats:
     """What one unit of money of each of these days is in that of `today`."""
     if not isinstance(inflation, dict):
+        far = int(np.argmax(np.abs(days - today)))
+        if abs(int(days[far]) - today) > _LONGEST * _YEAR:
+            raise InputError(
+                f"{table.name}, row {table.row_name(int(rows[far]))}: a loss of {iso_day(days[far])} would be "
+                f"restated to prices of {iso_day(today)}, and no yearly rate holds for over {_LONGEST} years. "
+                "Correct the date or --prices-of, or give a price index."
+            )
         distinct, which = np.unique(days, return_inverse=True)
         # In decimal, since the last bit of a power differs between processors, and a rerun compares bits.
         with decimal.localcontext(decimal.Context(prec=20)):

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import statistics
 from typing import Any
 
 import numpy as np
@@ -61,7 +60,7 @@ def looked_up(schedule: Schedule, days: Ints) -> Floats:
 def _reach(schedule: Schedule) -> int:
     """For how many days a dated figure holds, if no later one replaces it: about the usual gap."""
     gaps = np.diff(np.array(list(schedule), "datetime64[D]").view(np.int64))
-    usual = statistics.median_low(gaps.tolist() or [0])
+    usual = np.sort(gaps)[(len(gaps) - 1) // 2] if gaps.size else 0
     return int(np.clip(usual + _SLACK, *_REACH))
 
 

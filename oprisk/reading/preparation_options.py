@@ -22,6 +22,9 @@ Rates = dict[str, float | Schedule]
 _YEARLY_RATE = re.compile(r"([-+]?(?:\d+[.,]?\d*|\.\d+)(?:e-?\d\d?)?) ?(%?)")
 _MOST_INFLATION = 0.3  # a year; more is a percentage without its sign, or too unsteady for one rate
 _DEEPEST_FALL = 0.75  # no price index loses more than a quarter from one value to the next
+# Central banks publish units per euro or dollar. With one of the small units among them, that shows.
+_LARGE_UNITS = ("CHF", "EUR", "GBP", "USD")
+_SMALL_UNITS = ("CNY", "CZK", "DKK", "HKD", "HUF", "IDR", "INR", "JPY", "KRW", "NOK", "SEK", "ZAR")
 
 
 def _items(what: str, value: Any, wanted: str) -> list[tuple[Any, Any]]:
@@ -98,13 +101,19 @@ def checked_rates(value: Any, currency: str | None, date_order: str | None) -> R
         if code in found:
             raise InputError(f"{what} is given twice. Keep one.")
         rate = _schedule(what, given.items()) if hasattr(given, "items") else _checks.positive(what, given)
-        if code == reporting and (odd := set(rate.values() if isinstance(rate, dict) else [rate]) - {1}):
-            raise InputError(
-                f"{what} is {min(odd):g}, but amounts are converted to {code}. "
-                f"Give the worth in {code} of one unit of each other currency."
-            )
+        _check_direction(code, list(rate.values()) if isinstance(rate, dict) else [rate], reporting)
         found[code] = rate
     return dict(sorted(found.items()))
+
+
+def _check_direction(code: str, rates: list[float], reporting: str) -> None:
+    inverted = code in _SMALL_UNITS and reporting in _LARGE_UNITS and min(rates) > 2
+    if inverted or (code == reporting and set(rates) != {1}):
+        raise InputError(
+            f"The rate of {code} says that 1 {code} is worth {next(rate for rate in rates if rate != 1):g} "
+            f"{reporting}, so the rates seem to go another way. Give the worth in {reporting} of one unit of each "
+            "other currency."
+        )
 
 
 def checked_inflation(value: Any, date_order: str | None) -> float | Schedule:

@@ -1,40 +1,21 @@
-"""The small tables beside a loss file: exchange rates and price indices, as text or as a workbook."""
+"""The files beside a loss file: exchange rates and price indices."""
 
-import csv
-import io
-import os
 import re
-from collections import Counter
-from collections.abc import Iterable
-from pathlib import Path
 
-import numpy as np
-
-from oprisk._checks import Ints
 from oprisk._files import PathLike
 from oprisk.errors import InputError
-from oprisk.reading import limits
 from oprisk.reading.currencies import CODES, code_of, meanings
-from oprisk.reading.dates import DATE_LIKE, MONTH_LAYOUTS, read_dates
-from oprisk.reading.encoding import to_utf8
-from oprisk.reading.labels import folded, tidy
+from oprisk.reading.grid import YEAR, Grid, open_grid
+from oprisk.reading.labels import folded
 from oprisk.reading.periods import Schedule
-from oprisk.reading.table import WORKBOOKS, Cells, Table, Texts, listed, numbered, packed
+from oprisk.reading.table import listed
 
-# A rate of 1.172 is usual and one of 1,172 is not, so the one mark in a figure is its decimal mark.
-_FIGURE = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d\d?)?")
-_YEAR = re.compile(r"(19|20)\d\d")
-_NO_FIGURE = ("", "-", ".", ":", "na", "n/a", "#n/a")
-_TIME_TITLE = re.compile(
-    r"(.*[\W_])?(year|month|day|date|period|jahr|monat|datum|année)([\W_].*)?|valid from"
-)
-_FIGURE_TITLE = re.compile(r"(.*[\W_])?(rate|index|cpi|hicp|value|kurs)([\W_].*)?")
 _TARGET_TITLE = re.compile(r"(to|target|reporting)([\W_]?(currency|ccy))?")
 
 
 def rates_in(path: PathLike, reporting: str, date_order: str | None) -> dict[str, float | Schedule]:
     """From a column of currencies beside one of rates or one a year, or from a column for each currency."""
-    table = _open(path, 'a table of rates; a single one goes as --rate GBP=1.17 (rates={"GBP": 1.17})')
+    table = open_grid(path, 'a table of rates; a single one goes as --rate GBP=1.17 (rates={"GBP": 1.17})')
     header, everywhere = table.header, range(table.size)
     if inverse := [name for name in header if re.search(rf"per[\W_]*(1 )?{reporting}", name, re.I)]:
         raise InputError(
@@ -52,7 +33,7 @@ def rates_in(path: PathLike, reporting: str, date_order: str | None) -> dict[str
                 f"currency with the code as its title. The columns are {listed(header, 60)}."
             )
         cells = [(header[k], periods[row], row, k) for k in columns for row in everywhere]
-    elif time is None and (years := [k for k, name in enumerate(header) if _YEAR.fullmatch(name)]):
+    elif time is None and (years := [k for k, name in enumerate(header) if YEAR.fullmatch(name)]):
         cells = [(table.cells[row][holder], header[k], row, k) for k in years for row in everywhere]
     else:
         column = table.figure_column("rates", time)
@@ -60,7 +41,7 @@ def rates_in(path: PathLike, reporting: str, date_order: str | None) -> dict[str
     return {code: rates.get("", rates) for code, rates in table.figures(cells).items()}
 
 
-def _currency_column(table: "_Grid", reporting: str) -> int | None:
+def _currency_column(table: Grid, reporting: str) -> int | None:
     found = []
     for k, title in enumerate(table.header):
         cells = [row[k] for row in table.cells]
@@ -72,13 +53,17 @@ def _currency_column(table: "_Grid", reporting: str) -> int | None:
             f"{table.name} has currencies in {listed([table.header[k] for k in found])}, so its rates could "
             f"go either way. Keep one such column, and give the worth of one unit in {reporting}."
         )
-    if found and "" in (cells := [row[found[0]] for row in table.cells]):
-        raise InputError(f"{table.place(cells.index(''), found[0])}: the cell is empty. Name the currency.")
+    for k in found:
+        for row, cells in enumerate(table.cells):
+            if not meanings(cells[k]) and not re.fullmatch("[A-Za-z]{3}", cells[k]):
+                raise InputError(
+                    f"{table.place(row, k)}: {table.quoted(row, k)} is no currency. Write its ISO code."
+                )
     return found[0] if found else None
 
 
 def index_in(path: PathLike, date_order: str | None) -> Schedule:
-    table = _open(path, "a file with a price index, or a yearly rate such as 2.5%")
+    table = open_grid(path, "a file with a price index, or a yearly rate such as 2.5%")
     time = table.time_column()
     if time is None:
         raise InputError(
@@ -87,159 +72,3 @@ def index_in(path: PathLike, date_order: str | None) -> Schedule:
         )
     column, periods = table.figure_column("index", time), table.periods(time, date_order)
     return table.figures([("", when, row, column) for row, when in enumerate(periods)])[""]
-
-
-class _Grid(Table):
-    """Rows of text, without titles, notes and empty rows. A header may be missing."""
-
-    def __init__(self, name: str, rows: list[list[str]]) -> None:
-        filled = [sum(map(bool, row)) for row in rows]
-        usual = Counter(count for count in filled if count > 1).most_common(1)
-        if not usual:
-            raise InputError(f"{name} has no table of two columns or more. Save it as CSV or xlsx.")
-        figures = (i for i, row in enumerate(rows) if filled[i] >= usual[0][0] or _has_figure(row[1:]))
-        top = next(i for i in figures if filled[i] > 1)
-        headed = not any(_FIGURE.fullmatch(cell) and not _YEAR.fullmatch(cell) for cell in rows[top])
-        if not headed and (
-            above := [i for i in range(top) if filled[i] > 1 or rows[i][:1] == [""] * filled[i]]
-        ):
-            top, headed = above[-1], True  # its first column has no title
-        width = max(k + 1 for k, cell in enumerate(rows[top]) if cell)
-        header = rows[top][:width] if headed else [str(k + 1) for k in range(width)]
-        self._numbers = [
-            i for i in range(top + headed, len(rows)) if filled[i] > 1 and rows[i] != rows[top] * headed
-        ]
-        self.cells = [rows[i] + [""] * width for i in self._numbers]
-        super().__init__(name, header, len(self.cells), {})
-        if not self.size:
-            raise InputError(f"{name} has a header but no rows. Export it again.")
-        for row, cells in enumerate(self.cells):
-            if any(cells[width:]):
-                raise InputError(
-                    f"{name}, row {self.row_name(row)} has more cells than the header. "
-                    "A figure with a decimal comma needs quotation marks."
-                )
-
-    def dates(self, column: int) -> Texts:
-        return packed([row[column] for row in self.cells])
-
-    def amounts(self, column: int) -> Cells:
-        return Cells(self.dates(column), np.full(self.size, np.nan))
-
-    def labels(self, column: int) -> tuple[Ints, list[str]]:
-        return numbered(row[column] for row in self.cells)
-
-    def rows(self, which: Ints) -> Iterable[list[str]]:
-        return [self.cells[row] for row in which.tolist()]
-
-    def row_name(self, row: int) -> str:
-        return str(self._numbers[row] + 1)
-
-    def time_column(self) -> int | None:
-        """By its cells, or else by its title."""
-        columns = range(len(self.header))
-        dated = [
-            k for k in columns if all(_YEAR.fullmatch(r[k]) or DATE_LIKE.search(r[k]) for r in self.cells)
-        ]
-        titled = [k for k in columns if _TIME_TITLE.fullmatch(folded(self.header[k]))]
-        titled = [k for k in titled if not _FIGURE_TITLE.fullmatch(folded(self.header[k])) or k in dated]
-        found = titled or dated or [0] * bool(re.search(r"\b(19|20)\d\d\b", self.cells[0][0]))
-        if len(found) > 1:
-            names = listed([self.header[k] for k in found])
-            raise InputError(f"{self.name} has dates in {names}. Keep one column of years, months or days.")
-        return found[0] if found else None
-
-    def periods(self, column: int | None, order: str | None) -> list[str]:
-        """For each row an ISO year, month or day; "" if the table has no dates."""
-        cells = ["" if column is None else row[column] for row in self.cells]
-        if column is None or all(map(_YEAR.fullmatch, cells)):
-            return cells
-        moments, layouts = read_dates(self, column, order, "month")
-        if np.isnat(moments).any():
-            years = np.array([bool(_YEAR.fullmatch(cell)) for cell in cells])
-            wrong = np.isnat(moments) & ~years
-            row = int(np.argmax(wrong if wrong.any() else years))
-            raise InputError(
-                f"{self.place(row, column)}: {self.quoted(row, column)} is not a date like the others. "
-                "Write all as 2021, as 2021-03 or as 2021-03-31."
-            )
-        return np.datetime_as_string(moments, "M" if set(layouts) <= MONTH_LAYOUTS else "D").tolist()
-
-    def figure_column(self, what: str, time: int | None) -> int:
-        found = [k for k in range(len(self.header)) if k != time and _has_figure(r[k] for r in self.cells)]
-        if len(found) != 1:
-            raise InputError(
-                f"{self.name} has {len(found) or 'no'} columns of figures. Give it just one, for the {what}. "
-                f"The columns are {listed(self.header, 60)}."
-            )
-        return found[0]
-
-    def figures(self, cells: list[tuple[str, str, int, int]]) -> dict[str, Schedule]:
-        """By currency and period, from (currency, period, row, column). An empty cell is no figure."""
-        found: dict[str, Schedule] = {}
-        marks: dict[str, int] = {}
-        codes = {name: code_of(name) for name in {name for name, *_ in cells}}
-        for name, when, row, column in cells:
-            text, fault = self.cells[row][column], None
-            if text.casefold() in _NO_FIGURE:
-                continue
-            marks |= {mark: row for mark in ".," if mark in text}
-            if not _FIGURE.fullmatch(text) or (figure := float(text.replace(",", "."))) <= 0:
-                fault = "is not a number above 0, written without thousands marks"
-            elif len(marks) > 1:
-                fault = f"has another decimal mark than row {self.row_name(min(marks.values()))}"
-            elif found.setdefault(codes[name], {}).setdefault(when, figure) != figure:
-                fault = f"is a second figure for {f'{name} {when}'.strip()}"
-            if fault:
-                raise InputError(
-                    f"{self.place(row, column)}: {self.quoted(row, column)} {fault}. Correct it."
-                )
-        if not found:
-            raise InputError(f"{self.name} holds no figure. Export it again.")
-        return found
-
-
-def _has_figure(cells: Iterable[str]) -> bool:
-    return any(map(_FIGURE.fullmatch, cells))
-
-
-def _open(path: PathLike, wanted: str) -> _Grid:
-    file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own can raise)
-    try:
-        limits.check_size(file.name, file.stat().st_size)
-        data = file.read_bytes()
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {getattr(error, 'strerror', error)}. Give {wanted}.") from None
-    rows = _sheet(data, file.name) if data.startswith(WORKBOOKS) else _lines(data, file.name)
-    return _Grid(file.name, [[cell if cell.isalnum() else tidy(cell) for cell in row] for row in rows])
-
-
-def _lines(data: bytes, name: str) -> list[list[str]]:
-    text = to_utf8(data, name, None)[0].decode().removesuffix("\x1a")
-    lines = [line for line in text.splitlines() if line.strip()]
-    # The comma comes last, since it may be the decimal mark.
-    separator = next((one for one in "\t;|" if 2 * sum(one in line for line in lines) > len(lines)), ",")
-    try:
-        return list(csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True))
-    except csv.Error as error:
-        raise InputError(f"{name} cannot be split into cells ({error}). Save it as CSV or xlsx.") from None
-
-
-def _sheet(data: bytes, name: str) -> list[list[str]]:
-    import python_calamine as calamine
-
-    from oprisk.reading.frames import as_text
-
-    try:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheets = {
-            one: book.get_sheet_by_name(one).to_python(skip_empty_area=False) for one in book.sheet_names
-        }
-    except calamine.CalamineError as error:
-        raise InputError(f"{name} cannot be opened as a workbook ({error}). Save it as CSV.") from None
-    tables = {title: rows for title, rows in sheets.items() if len(rows) > 1 and len(rows[0]) > 1}
-    if len(tables) > 1:
-        raise InputError(f"{name} has tables on the sheets {listed(list(tables))}. Save the right one alone.")
-    return [[as_text(cell) for cell in row] for rows in tables.values() for row in rows]

@@ -106,6 +106,13 @@ def test_a_repeated_id_only_warns_without_the_keyword(read):
     assert codes(oprisk.read_losses(frame)) == ["repeated_event_id"]
 
 
+@pytest.mark.parametrize("kind", ["Int64", "int64[pyarrow]", "string", "category", object])
+def test_typed_ids_with_gaps(kind):
+    ids = pd.Series([2**60, 2**60, 2**60 + 1, None, None], dtype="Int64").astype(kind)
+    frame = pd.DataFrame({"ID": ids, "Date": "2021-01-04", "Process": "IT", "Amount": [1, 2, 4, 8, 16]})
+    assert oprisk.read_losses(frame, event="ID").events.amount.tolist() == [3, 4, 8, 16]
+
+
 def test_an_event_is_recorded_when_its_first_row_is(read):
     days = np.datetime64("2021-01-01") + np.arange(0, 400, 5)
     first = [f"E{n},{day},IT,9,{day + n % 7 * 5}" for n, day in enumerate(days)]

@@ -100,6 +100,12 @@ def test_the_manual_lists_every_code():
         re.findall(r"^\| `(\w+)` \|", page.partition("## Warnings")[2].partition("\n## ")[0], re.M)
     )
     assert documented == {case[0] for case in DOUBTFUL} | {
+        "repeated_event_id",
+        "negative_events",
+        "nothing_excluded",
+        "currency_assumed",
+        "rates_unused",
+        "threshold_restated",
         "spreadsheet_row_limit",
         "other_sheets",
         "guessed_encoding",
