@@ -14,7 +14,7 @@ from oprisk._checks import Ints
 from oprisk._files import PathLike
 from oprisk.errors import InputError
 from oprisk.reading import limits
-from oprisk.reading.currencies import code_of
+from oprisk.reading.currencies import code_of, meanings
 from oprisk.reading.dates import DATE_LIKE, MONTH_LAYOUTS, read_dates
 from oprisk.reading.encoding import to_utf8
 from oprisk.reading.labels import folded, tidy
@@ -24,6 +24,7 @@ from oprisk.reading.table import WORKBOOKS, Cells, Table, Texts, listed, numbere
 # A rate of 1.172 is usual and one of 1,172 is not, so the one mark in a figure is its decimal mark.
 _FIGURE = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d\d?)?")
 YEAR = re.compile(r"(19|20)\d\d")
+_WHEN = re.compile(r"(\S+[-/. ])?(19|20)\d\d([-/T ]\S+)?")
 _NO_FIGURE = ("", "-", ".", ":", "na", "n/a", "#n/a", "nan", "null")
 _TIME_TITLE = re.compile(
     r"(.*[\W_])?(year|month|day|date|period|jahr|monat|datum|année)([\W_].*)?|valid from"
@@ -39,6 +40,10 @@ class Grid(Table):
         first = next((i for i, row in enumerate(rows) if filled[i] > 1 and _holds_figures(row)), None)
         if first is None:
             raise InputError(f"{name} has no table with a column of figures. Save it as CSV or xlsx.")
+        while first and any(
+            map(_same_kind, rows[first - 1], rows[first])
+        ):  # a row whose figure is unreadable
+            first -= 1
         above = [rows[i] for i in sorted(range(first), key=filled.__getitem__) if any(rows[i][1:])]
         header = above[-1] if above else [str(k + 1) * bool(cell) for k, cell in enumerate(rows[first])]
         width = max(k + 1 for k, title in enumerate(header) if title)
@@ -135,6 +140,11 @@ class Grid(Table):
 def _holds_figures(row: list[str]) -> bool:
     """Years may be titles."""
     return any(_FIGURE.fullmatch(cell) and not YEAR.fullmatch(cell) for cell in row)
+
+
+def _same_kind(one: str, other: str) -> bool:
+    """Two currencies, or two years, months or days."""
+    return all(map(meanings, (one, other))) or all(map(_WHEN.fullmatch, (one, other)))
 
 
 def open_grid(path: PathLike, wanted: str) -> Grid:
