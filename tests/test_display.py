@@ -39,7 +39,7 @@ def results():
         "simulation": oprisk.simulate(fit.model, 2, 30, 1),
         "diagnosis": oprisk.diagnose(fit, 1, histories=400),
         "exact": oprisk.exact_moments(fit.model, 2),
-        "protocol": oprisk.paper.protocol(steps=3000, trajectories=20, seed=1),
+        "protocol": oprisk.paper.protocol(steps=3000, trajectories=20, databases=2, seed=1),
     }
 
 

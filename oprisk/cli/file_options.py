@@ -6,8 +6,7 @@ from typing import Any
 
 import click
 
-from oprisk._checks import typed_amount
-from oprisk.cli.console import by_process, gather
+from oprisk.cli.console import amount, by_process, gather
 from oprisk.errors import InputError
 
 _STEPS = ("hour", "day", "business-day", "week", "month")
@@ -160,4 +159,4 @@ def _threshold(texts: tuple[str, ...]) -> float | dict[str, float]:
     for text in texts:
         if marked := re.fullmatch(r"(?:.*=)?([1-9]\d{0,2})\.000", text):
             raise InputError(f"--threshold is {text}. Write it as {marked[1]} or {marked[1]}000.")
-    return by_process("threshold", texts, typed_amount, "10000")
+    return by_process("threshold", texts, amount, "10000")

@@ -1,27 +1,28 @@
 """`oprisk inspect`: what was understood of a loss file."""
 
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from oprisk._text import amount, printable
 from oprisk.cli.console import json_option, show_json, show_warnings
-from oprisk.cli.file_options import file_options
+from oprisk.cli.help import Sectioned
+from oprisk.cli.inputs import study_argument
+
+if TYPE_CHECKING:
+    from oprisk.study import Study
 
 
-@click.command("inspect")
-@click.argument("file")
-@file_options
+@click.command("inspect", cls=Sectioned)
+@study_argument(fits=False)
 @json_option
-def command(file: str, reading: dict[str, Any], as_json: bool) -> None:
+def command(study: "Study", as_json: bool) -> None:
     """Show how a loss file is read, and what it holds.
 
-    FILE is a CSV or TSV file (also gzipped), an xlsx, xls or ods workbook, or a Parquet file.
+    FILE is a CSV or TSV file (also gzipped), an xlsx, xls or ods workbook, a Parquet file, or a study.
     """
-    from oprisk.reading import read_losses
-
-    history = read_losses(file, **reading)
+    history = study.history()
     if as_json:
         show_json(history.to_dict())
         return

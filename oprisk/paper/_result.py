@@ -8,6 +8,7 @@ import numpy as np
 
 from oprisk import _text
 from oprisk._checks import Floats, Immutable, Ints
+from oprisk._display import Shown
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Model
@@ -131,7 +132,7 @@ class Trial(Immutable):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ProtocolResult(Immutable):
+class ProtocolResult(Immutable, Shown):
     """The paper's validation of its estimator on a simulated `database` of a known `model`.
 
     Attributes:
