@@ -29,9 +29,9 @@ class Shown:
     def _shown(self) -> str:
         return str(self)
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        """Within a list or a mapping, the short form serves."""
-        printer.text(self._shown() if len(printer.stack) <= 1 else repr(self))
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        """For a terminal. IPython would otherwise take the short `repr`."""
+        return {"text/plain": self._shown()}
 
     def _repr_html_(self) -> str:
         with _text.watching() as tables:

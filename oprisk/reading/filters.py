@@ -39,7 +39,7 @@ class Filter:
         codes, texts = self._table.labels(column)
         keys, sought = [_key(text) for text in texts], {_key(value): tidy(value) for value in values}
         for key in sorted(sought.keys() - set(keys)):
-            self._unmatched(column, sought[key], texts, keep)
+            self._unmatched(column, sought[key], texts, keep, sought.keys() & keys)
         drops = np.array([key in sought for key in keys]) != keep
         self.wanted &= ~drops.take(codes)
         filled = np.array(list(map(bool, keys)))
@@ -54,20 +54,23 @@ class Filter:
             rule = "not " * keep + f"on a list of {len(sought):,}"
         self._rules.append(f'"{self._table.header[column]}" is {rule}')
 
-    def _unmatched(self, column: int, value: str, texts: list[str], keep: bool) -> None:
+    def _unmatched(self, column: int, value: str, texts: list[str], keep: bool, matched: set[str]) -> None:
+        """A study serves every quarter, and a status may have no row in one. So only a likely slip is refused."""
         known = {folded(text): tidy(text) for text in sorted(texts, reverse=True)[:SPELLINGS]}
-        close = difflib.get_close_matches(folded(value), known, n=1)
+        close = difflib.get_close_matches(folded(value), known.keys() - matched, n=1)
         hint = (
             f'Did you mean "{known[close[0]]}"?'
             if close
             else f"It holds {listed(sorted(known.values()), 12)}."
         )
         fault = f'column "{self._table.header[column]}": no row has "{value}"'
-        if keep:
+        if keep and (close or not matched):
             raise InputError(f"{self._table.name}, {fault}. {hint} Correct --where (where= in Python).")
         if column in self._private or not close:  # a warning goes into the run's record
             hint = "Check its spelling."
-        self._table.warn("nothing_excluded", f"In {fault}, so that excludes nothing. {hint}")
+        self._table.warn(
+            "nothing_excluded", f"In {fault}, so that {'keeps' if keep else 'excludes'} nothing. {hint}"
+        )
 
     def dropped(self, sound: Bools) -> Bools:
         """In a row whose cells have shifted, only a value that is known to belong in the column counts."""
