@@ -1,6 +1,6 @@
 """Plots of results. Each draws on `ax`, or on a new figure that pyplot does not know, and returns the axes.
 
-They need the "report" extra. See docs/report.md.
+In a notebook, a new figure appears below its cell. They need the "report" extra. See docs/report.md.
 """
 
 from oprisk.plots._curves import backtest, fan, tail

@@ -1,5 +1,6 @@
 """What the plots share: the axes, their ticks, and text that matplotlib must take literally."""
 
+import sys
 from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -9,6 +10,7 @@ from oprisk.plots._words import short, shortened, visible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Target: TypeAlias = "Axes | None"
 
@@ -33,10 +35,19 @@ def _in_page(ax: "Axes") -> bool:
     return hasattr(ax.figure.canvas, "markup")
 
 
+def _figure(height: float) -> "Figure":
+    plain, ipython = library("figure").Figure, sys.modules.get("IPython")
+    if hasattr(shell := ipython and ipython.get_ipython(), "kernel"):
+        from oprisk.plots._notebook import NotebookFigure
+
+        return NotebookFigure.shown_by(shell, (_WIDTH, height))
+    return plain((_WIDTH, height), layout="constrained")
+
+
 def prepared(ax: Target, height: float = 3.4, grid: str = "y") -> "Axes":
     """`height`, in inches, is for a figure of our own."""
     if ax is None:
-        ax = library("figure").Figure((_WIDTH, height), layout="constrained").add_subplot()
+        ax = _figure(height).add_subplot()
     elif not isinstance(ax, library("axes").Axes):
         raise InputError(f"ax is a {type(ax).__name__}. Give one matplotlib Axes, or leave it out.")
     elif _in_page(ax):

@@ -8,7 +8,7 @@ from oprisk import _checks
 from oprisk._text import percent
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, PALE, Target
-from oprisk.plots._words import short
+from oprisk.plots._units import Unit, percentages
 from oprisk.risk.capital_result import Breakdown
 from oprisk.risk.controls import Controls
 from oprisk.risk.figures import Interval
@@ -39,18 +39,21 @@ def draw(ax: Target, rows: Sequence[Row], title: str, mark: float = 0.0, extra: 
     ax.spines["left"].set_visible(False)
     _axes.amounts(ax.xaxis, title)
     ax.barh(range(len(rows)), [row.value for row in rows], 0.34, color=[row.colour for row in rows], lw=0)
-    across = ax.get_yaxis_transform()
+    across, unit = ax.get_yaxis_transform(), Unit.of(row.value for row in rows)
     for y, row in enumerate(rows):
         ax.text(0, y - 0.29, _axes.label(ax, row.name, 1.05), transform=across, **LITERAL)
-        ax.text(1.02, y, row.text or short(row.value), transform=across, va="center", **LITERAL)
+        ax.text(
+            1.02, y, row.text or unit.write(row.value) + unit.mark, transform=across, va="center", **LITERAL
+        )
         if row.interval:
             low, high = row.interval
             ax.plot([low, min(high, right)], [y, y], color="#16202c", linewidth=1.2, solid_capstyle="butt")
             for x, marker in ((low, "|"), (min(high, right), "|" if high < math.inf else ">")):
                 ax.plot(x, y, marker, color="#16202c", markersize=6, clip_on=False)
     if mark:
-        line = ax.axvline(mark, color=ORANGE, linestyle="--", linewidth=1.3)
-        _axes.legend(ax, [(line, "Worst on record")])
+        # On each bar alone: one line through them all would cross the names.
+        (marks,) = ax.plot([mark] * len(rows), range(len(rows)), "D", color=ORANGE, markersize=5)
+        _axes.legend(ax, [(marks, "Worst on record")])
     return ax
 
 
@@ -70,7 +73,8 @@ def contributions(capital: Breakdown, ax: Target = None, *, most: int = 10) -> "
     if len(rows) > most:
         rest = rows[most - 1 :]
         rows[most - 1 :] = [Row(f"The other {len(rest):,}", math.fsum(r.value for r in rest), None, GREY)]
-    rows = [row._replace(text=f"{row.value / whole:.1%}") for row in rows]
+    shares = percentages([row.value for row in rows], whole)
+    rows = [row._replace(text=share) for row, share in zip(rows, shares, strict=True)]
     return draw(ax, rows, f"Contribution to the shortfall at {percent(capital.level)}")
 
 

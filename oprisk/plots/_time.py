@@ -121,9 +121,10 @@ def calendar(model: Fit | Model, ax: Target = None, *, pattern: str | None = Non
     Args:
         pattern: "hour", "weekday", "month_end", "holiday" or "season"; by default the first that the model has.
     """
-    model, ax = _model_of(model), _axes.prepared(ax, 2.6)
+    model = _model_of(model)
     effects = model.calendar.effects if model.calendar else {}
     pattern = _checks.one_of("pattern", next(iter(effects), "weekday") if pattern is None else pattern, CELLS)
+    ax = _axes.prepared(ax, 2.6)
     if pattern not in effects:
         return _axes.nothing(ax, f"{TITLES[pattern]}: the model has no such pattern.")
     cells = overall(model, pattern)

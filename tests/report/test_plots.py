@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import timed_ledgers as timed
+from geometry import collisions
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -13,6 +14,7 @@ import oprisk
 from oprisk import plots
 from oprisk.noise import Exponential
 from oprisk.plots import _words
+from oprisk.report import _svg
 
 NAMES = ["_hidden", r"$\frac{$ and \$", "東京\x07"]
 SHOWN = [*NAMES[:2], r"\u6771\u4eac\x07"]  # matplotlib's default font has no Japanese
@@ -73,6 +75,19 @@ def test_each_plot_draws_on_the_axes_given_and_refuses_another_result(given, nam
         getattr(plots, name)([1.0], *more)
     with pytest.raises(oprisk.InputError, match="ax is a Figure"):
         getattr(plots, name)(result, *more, figure)
+
+
+@pytest.mark.parametrize("name", plots.__all__)
+def test_no_line_or_label_touches_a_label(given, name):
+    arguments = PLOTS[name][0](given)
+    assert not collisions(_svg.svg(lambda ax: getattr(plots, name)(*arguments, ax), "plot", name))
+
+
+def test_a_line_through_the_names_would_be_found(given):
+    def draw(ax):
+        plots.benchmarks(given.benchmarks, ax).axvline(ax.get_xlim()[1] / 20)
+
+    assert {"Dynamical", "Mixed"} <= {words for words, _ in collisions(_svg.svg(draw, "plot", ""))}
 
 
 def test_the_peak_of_the_history_is_the_worst_on_record(given):
