@@ -21,8 +21,12 @@ class Unit(NamedTuple):
     decimals: int
 
     @classmethod
-    def of(cls, amounts: Iterable[float], gaps: Iterable[float] = ()) -> Self:
-        """It gives the largest amount three digits or more, most of the others two, and each of `gaps` one."""
+    def of(cls, amounts: Iterable[float], gaps: Iterable[float] = (), millions: bool = False) -> Self:
+        """It gives the largest amount three digits or more, most of the others two, and each of `gaps` one.
+
+        Args:
+            millions: write 7,704 million and not 7.70 billion, as a bank's tables do.
+        """
         sizes = sorted(abs(x) for x in amounts if 0 < abs(x) < math.inf)
         if not sizes:
             return cls(0, 0)
@@ -31,6 +35,8 @@ class Unit(NamedTuple):
         last = max(min(first - 2, *wanted), first + 1 - _MOST_DIGITS)
         # A third decimal would look like a mark of thousands.
         power = 3 * (min(first, last + 2) // 3)
+        if millions and first in (9, 10):
+            power = min(power, 6)
         if -4 <= first < 5 or (first >= 0 and last < 2):
             power = 0
         return cls(power, max(0, power - last, min(2, power - first + 3)))
@@ -47,27 +53,29 @@ class Unit(NamedTuple):
         """What follows a number in a plot, as on its axes."""
         return _MARKS.get(self.power, f"e{self.power}")
 
-    def _ticks(self, amount: float) -> float:
-        """In units of the last digit."""
-        return amount / 10.0 ** (self.power - self.decimals)
+    @property
+    def _last(self) -> float:
+        """What the last digit is worth."""
+        return 10.0 ** (self.power - self.decimals)
 
-    def _written(self, ticks: int, signed: bool) -> str:
-        sign = "\u2212" if ticks < 0 else "+" * (signed and ticks > 0)
-        return f"{sign}{abs(ticks) / 10**self.decimals:,.{self.decimals}f}"
+    def rounded(self, amount: float) -> float:
+        return round(amount / self._last) * self._last
+
+    def apportioned(self, parts: Sequence[float], whole: float) -> list[float]:
+        """Rounded by largest remainder, so that they add up to the rounded `whole`."""
+        exact = [part / self._last for part in parts]
+        digits = [math.floor(x) for x in exact]
+        missing = round(whole / self._last) - sum(digits)
+        for k in sorted(range(len(digits)), key=lambda k: digits[k] - exact[k])[: max(0, missing)]:
+            digits[k] += 1
+        return [own * self._last for own in digits]
 
     def write(self, amount: float, signed: bool = False) -> str:
-        return self._written(round(self._ticks(amount)), signed) if math.isfinite(amount) else "unbounded"
-
-    def parts(
-        self, parts: Sequence[float], end: float, start: float = 0.0, signed: bool = False
-    ) -> list[str]:
-        """Rounded by largest remainder, so that as written they lead from `start` to `end` as written."""
-        exact = [self._ticks(part) for part in parts]
-        ticks = [math.floor(x) for x in exact]
-        missing = round(self._ticks(end)) - round(self._ticks(start)) - sum(ticks)
-        for k in sorted(range(len(ticks)), key=lambda k: ticks[k] - exact[k])[: max(0, missing)]:
-            ticks[k] += 1
-        return [self._written(own, signed) for own in ticks]
+        if not math.isfinite(amount):
+            return "unbounded"
+        amount = self.rounded(amount)
+        sign = "\u2212" if amount < 0 else "+" * (signed and amount > 0)
+        return f"{sign}{abs(amount) / 10.0**self.power:,.{self.decimals}f}"
 
 
 def percentages(parts: Sequence[float], whole: float) -> list[str]:
@@ -75,4 +83,4 @@ def percentages(parts: Sequence[float], whole: float) -> list[str]:
     if not whole:
         return ["\u2013"] * len(parts)
     shares = [100 * part / whole for part in parts]
-    return [f"{share}%" for share in Unit(0, 1).parts(shares, math.fsum(shares))]
+    return [f"{share:.1f}%" for share in Unit(0, 1).apportioned(shares, math.fsum(shares))]

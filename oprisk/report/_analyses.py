@@ -9,14 +9,21 @@ from oprisk.estimation import Tail
 from oprisk.estimation._severities import tail_table
 from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
-from oprisk.report._parts import Block, Cell, Plot, Section, Table, about, between, quoted, share, step
+from oprisk.report._blocks import Block, Plot, Section
+from oprisk.report._phrases import (
+    INTERVAL,
+    about,
+    capitalised,
+    quoted,
+    share,
+    step,
+)
+from oprisk.report._tables import Cell, Table
 from oprisk.risk.controls import Controls
 from oprisk.risk.differences import MEASURES
 from oprisk.risk.spread import WITHOUT_EXTERNAL
 from oprisk.risk.uncertainty_result import Uncertainty
 from oprisk.risk.what_if import Effect
-
-_INTERVAL = "95% Monte Carlo interval"
 
 
 def _not_run(flag: str, needs_fit: bool = False) -> str:
@@ -24,26 +31,18 @@ def _not_run(flag: str, needs_fit: bool = False) -> str:
 
 
 def uncertainty(run: Contents) -> Section:
-    key, title = "uncertainty", "Parameter uncertainty"
+    key, title = "uncertainty", "What it rests on"
     if (spread := run.uncertainty) is None:
         return Section(key, title, _not_run("--uncertainty", run.fit is None))
     fitted = spread.fitted
     lead = (
-        f"Models that the data support about as well give a VaR of {about(spread.parameter_interval)}. "
-        f"The capital is {rounded(fitted.value_at_risk)}, the VaR at the estimates. With their doubt carried into "
-        f"it, VaR would be {rounded(spread.value_at_risk)}."
+        f"The estimates give a VaR of {rounded(fitted.value_at_risk)}. With their error carried into it, VaR "
+        f"would be {rounded(spread.value_at_risk)}."
     )
-    for own in (own for own in spread.rests_on if own.change == WITHOUT_EXTERNAL):
-        lead += f" Without the external losses, the capital would be {rounded(own.value_at_risk)}."
     rows: list[list[Cell]] = [
-        ["At the estimates", "Monte Carlo", fitted.value_at_risk, between(fitted.value_at_risk_interval)],
-        ["At the estimates", "The estimates", fitted.value_at_risk, between(spread.parameter_interval)],
-        [
-            "Their error carried in",
-            "Monte Carlo",
-            spread.value_at_risk,
-            between(spread.value_at_risk_interval),
-        ],
+        ["At the estimates", "Monte Carlo", fitted.value_at_risk, fitted.value_at_risk_interval],
+        ["At the estimates", "The estimates", fitted.value_at_risk, spread.parameter_interval],
+        ["Their error carried in", "Monte Carlo", spread.value_at_risk, spread.value_at_risk_interval],
     ]
     caption = (
         f"From {len(spread.value_at_risk_draws):,} models drawn from the error of the estimates. More "
@@ -59,20 +58,26 @@ def uncertainty(run: Contents) -> Section:
     header = ["Figure", "Error of", f"VaR {percent(spread.level)}", "95% interval"]
     plot = Plot("Two kinds of error", partial(plots.uncertainty, spread), caption)
     table = Table("VaR of the total", header, rows, left=2, note=note)
-    return Section(key, title, lead, [plot, table, *_rests_on(spread), *_tails(tails)])
+    return Section(key, title, lead, [plot, table, *_rests_on(spread), *_tails(tails)], _sensitivity(spread))
+
+
+def _sensitivity(spread: Uncertainty) -> str:
+    return " ".join(
+        f"{capitalised(own.change)}, VaR would be {rounded(own.value_at_risk)}."
+        for own in spread.rests_on
+        if own.change in ("without the largest loss", WITHOUT_EXTERNAL)
+    )
 
 
 def _rests_on(spread: Uncertainty) -> Iterator[Table]:
     var = spread.fitted.value_at_risk
     cases = [("as fitted", var), *((own.words, own.value_at_risk) for own in spread.rests_on)]
     rows: list[list[Cell]] = [
-        [words[0].upper() + words[1:], own, f"{own / var:,.2f}" if var else "\u2013"] for words, own in cases
+        [capitalised(words), own, f"{own / var:,.2f}" if var else "\u2013"] for words, own in cases
     ]
     if spread.rests_on:
         note = "Each row fits the amounts again, and leaves the couplings and the drift as they are."
-        yield Table(
-            "What the capital rests on", ["Fit", f"VaR {percent(spread.level)}", "Ratio"], rows, note=note
-        )
+        yield Table("VaR under other fits", ["Fit", f"VaR {percent(spread.level)}", "Ratio"], rows, note=note)
 
 
 def _tails(tails: Mapping[str, Tail]) -> Iterator[Table]:
@@ -89,36 +94,42 @@ def _tails(tails: Mapping[str, Tail]) -> Iterator[Table]:
 
 def _effect(name: str, effect: Effect, measure: str) -> list[Cell]:
     interval = getattr(effect.difference, f"{measure}_interval")
-    return [name, *(getattr(case, measure) for case in effect), between(interval)]
+    return [name, *(getattr(case, measure) for case in effect), interval]
 
 
-def what_if(run: Contents) -> Section:
+def what_if(run: Contents) -> Section | None:
     if (case := run.what_if) is None:
-        return Section("what-if", "What if", "Not run. Try a failure or a change with `oprisk what-if`.")
+        return None
     base, changed, difference = case.total
     move, (low, high) = difference.value_at_risk, difference.value_at_risk_interval
-    opening = f"If {case.changes[0]}," if len(case.changes) == 1 else "With the changes below,"
-    lead = f"{opening if case.changes else 'The changed model is the same, so'} VaR " + (
+    finding = f"With the {'change' if len(case.changes) == 1 else 'changes'} tried, VaR " + (
         f"{'rises' if move > 0 else 'falls'} by {rounded(abs(move))}, from {rounded(base.value_at_risk)} to "
         f"{rounded(changed.value_at_risk)}."
         if move
         else f"stays at {rounded(base.value_at_risk)}."
     )
-    lead += " That is within Monte Carlo error." * bool(move and low <= 0 <= high)
+    finding += " That is within simulation error." * bool(move and low <= 0 <= high)
+    lead = f"What differs: {'; '.join(case.changes) or 'nothing'}. This is not in the capital."
     blocks: list[Block] = []
-    if len(case.changes) > 1:
-        blocks.append(Table("Changes", ["What differs"], [[c[0].upper() + c[1:]] for c in case.changes]))
-    header = ["Base", "Changed", "Difference", _INTERVAL]
+    header = ["Base", "Changed", "Difference", INTERVAL]
     titles = ("Expected loss", f"VaR {percent(case.level)}", "Expected shortfall")
     rows = [_effect(title, case.total, measure) for title, measure in zip(titles, MEASURES, strict=True)]
     note = "Both cases run on the same random numbers, so their difference is sharper than either figure."
-    blocks.append(Table("The total", ["Measure", *header], rows, note=note))
+    blocks.append(Table("The total", ["Measure", *header], rows, note=note, change=(1, 2, 3), signed=[3, 4]))
     moved = [(name, effect) for name, effect in case.processes.items() if effect.difference.expected_loss]
     moved.sort(key=lambda item: -abs(item[1].difference.value_at_risk))
     if moved and len(case.processes) > 1:
         rows = [_effect(name, effect, "value_at_risk") for name, effect in moved]
-        blocks.append(Table("VaR of the processes that feel it", ["Process", *header], rows))
-    return Section("what-if", "What if", lead, blocks)
+        blocks.append(
+            Table(
+                "VaR of the processes that feel it",
+                ["Process", *header],
+                rows,
+                change=(1, 2, 3),
+                signed=[3, 4],
+            )
+        )
+    return Section("what-if", "What if", lead, blocks, finding)
 
 
 def _findings(run: Contents, ranked: Controls) -> Iterator[str]:
@@ -129,35 +140,35 @@ def _findings(run: Contents, ranked: Controls) -> Iterator[str]:
     elif low <= 0:
         yield (
             f"The simulation is too small to rank the controls: {quoted(best.process)} comes first, with a "
-            "saving that is within Monte Carlo error."
+            "saving that is within simulation error."
         )
     else:
         saves = f"each unit of control saves {rounded(best.per_unit.value_at_risk)}"
         if ranked.fewer:
-            saves = f"{percent(ranked.fewer)} fewer events save {rounded(best.saving.value_at_risk)}"
+            saves = f"{percent(ranked.fewer)} fewer losses save {rounded(best.saving.value_at_risk)}"
         yield f"Stronger controls {'pay best' if others else 'pay'} in {quoted(best.process)}, where {saves} of VaR."
         if others and low <= others[0].per_unit.value_at_risk_interval[1]:
-            yield f"Its interval overlaps that of {quoted(others[0].process)}."
+            yield f"{quoted(others[0].process)} is too close to tell apart."
     saved = ranked.contagion.value_at_risk
     if not run.model.couplings:
-        yield "With no couplings, none of VaR is due to contagion."
+        yield "The model has no knock-on losses."
     elif saved >= 0:
-        yield f"Contagion makes {ranked.contagion_share:.1%} of VaR."
+        yield f"Knock-on losses make {ranked.contagion_share:.1%} of VaR."
     else:
-        yield f"The couplings lower VaR by {rounded(-saved)}."
+        yield f"Knock-on effects lower VaR by {rounded(-saved)}."
 
 
 def _ranking(run: Contents, ranked: Controls) -> tuple[Table, str]:
-    """The table, and the caption of its plot."""
+    """The table, and how it was made."""
     rows: list[list[Cell]]
     if ranked.fewer:
         how = (
             f"Each process in turn has {percent(ranked.fewer)} fewer events, and so sets off fewer in others. "
             "What that costs"
         )
-        header = ["VaR saved", _INTERVAL, "Share of VaR"]
+        header = ["VaR saved", INTERVAL, "Share of VaR"]
         rows = [
-            [name, var, between(interval), share(var, ranked.base.value_at_risk)]
+            [name, var, interval, share(var, ranked.base.value_at_risk)]
             for name, _, (var, interval, *_), _ in ranked.ranking
         ]
     else:
@@ -165,38 +176,38 @@ def _ranking(run: Contents, ranked: Controls) -> tuple[Table, str]:
             "Each process's controls are strengthened in turn, by lowering its theta: the amount that they "
             f"absorb in each {step(run)}. What a unit of that costs"
         )
-        header = ["Theta lower by", "VaR saved", "Per unit", _INTERVAL]
+        header = ["Theta lower by", "VaR saved", "Per unit", INTERVAL]
         rows = [
-            [name, change, saving.value_at_risk, unit.value_at_risk, between(unit.value_at_risk_interval)]
+            [name, change, saving.value_at_risk, unit.value_at_risk, unit.value_at_risk_interval]
             for name, change, saving, unit in ranked.ranking
         ]
-    caption = f"{how} is not in the model. Whiskers are 95% Monte Carlo intervals."
-    return Table("Controls, best first", ["Process", *header], rows), caption
+    return Table("Controls, best first", ["Process", *header], rows), f"{how} is not in the model."
 
 
 def controls(run: Contents) -> Section:
-    key, title = "controls", "Controls and contagion"
+    key, title = "controls", "Controls"
     if (ranked := run.controls) is None:
         return Section(key, title, _not_run("--controls"))
-    table, caption = _ranking(run, ranked)
+    table, how = _ranking(run, ranked)
     blocks: list[Block] = [table]
     if len(ranked.ranking) > 1 and ranked.ranking[0].per_unit.value_at_risk > 0:
+        caption = "Whiskers are 95% Monte Carlo intervals."
         blocks.insert(0, Plot("Where stronger controls save most", partial(plots.controls, ranked), caption))
     if run.model.couplings:
         var, var_interval, shortfall, interval = ranked.contagion
         rows: list[list[Cell]] = [
-            ["VaR", var, between(var_interval), share(var, ranked.base.value_at_risk)],
+            ["VaR", var, var_interval, share(var, ranked.base.value_at_risk)],
             [
                 "Expected shortfall",
                 shortfall,
-                between(interval),
+                interval,
                 share(shortfall, ranked.base.expected_shortfall),
             ],
         ]
         blocks.append(
-            Table("What cutting every coupling would save", ["Measure", "Saved", _INTERVAL, "Share"], rows)
+            Table("What cutting every coupling would save", ["Measure", "Saved", INTERVAL, "Share"], rows)
         )
-    return Section(key, title, " ".join(_findings(run, ranked)), blocks)
+    return Section(key, title, how, blocks, " ".join(_findings(run, ranked)))
 
 
 def benchmarks(run: Contents) -> Section:
@@ -218,10 +229,10 @@ def benchmarks(run: Contents) -> Section:
     )
     rows: list[list[Cell]] = [
         [
-            name[0].upper() + name[1:] + ("" if k else " (this model)"),
+            capitalised(name) + ("" if k else " (this model)"),
             own.expected_loss,
             own.value_at_risk,
-            between(own.value_at_risk_interval),
+            own.value_at_risk_interval,
             f"{own.value_at_risk / ours:,.2f}" if ours else "\u2013",
             own.expected_shortfall,
         ]
@@ -235,7 +246,7 @@ def benchmarks(run: Contents) -> Section:
     note = f"Each model has {comparison.trajectories:,} trajectories here"
     same = ours == run.capital.total.value_at_risk
     note += "." if same else ", in a run of its own, so this model's VaR differs from that at the top."
-    header = ["Model", "Expected loss", f"VaR {percent(comparison.level)}", _INTERVAL, "Ratio", "Shortfall"]
+    header = ["Model", "Expected loss", f"VaR {percent(comparison.level)}", INTERVAL, "Ratio", "Shortfall"]
     plot = Plot("VaR under each model", partial(plots.benchmarks, comparison), caption)
     reasons = [own.message for own in comparison.warnings if own.code == "benchmark_extrapolation"]
     return Section(

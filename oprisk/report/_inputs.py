@@ -17,23 +17,19 @@ from oprisk.model.response import EventResponse, responses
 from oprisk.model.words import count_words, severity_words, typical_and_rare
 from oprisk.noise import Law, Spliced
 from oprisk.plots._data import draw_qq, quantiles_of
+from oprisk.plots._units import percentages
 from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
 from oprisk.record.manifest import losses_hash
-from oprisk.report import _parts
-from oprisk.report._headline import is_simulated
-from oprisk.report._parts import (
-    Block,
-    Cell,
-    Checks,
-    Facts,
-    Panels,
-    Plot,
-    Section,
-    Table,
+from oprisk.report._blocks import Block, Checks, Facts, Panels, Plot, Section
+from oprisk.report._phrases import (
+    between,
     chance,
     quoted,
+    share,
+    step,
 )
+from oprisk.report._tables import Cell, Table
 
 _PANELS = 6
 _MOST_COUPLINGS = 100
@@ -42,37 +38,30 @@ _MOST_COUPLINGS = 100
 def data(run: Contents) -> Section:
     if (history := run.history) is None:
         return Section("data", "Data", "No loss history was used: the model was given, and not fitted here.")
-    summary, step = history.to_dict(), _parts.step(run)
+    summary = history.to_dict()
     events, total = summary["events"], summary["total"]
     if not events:
         return Section("data", "Data", f"The history has no loss in {duration(history.steps, history.step)}.")
     ranked = sorted(summary["processes"].items(), key=lambda item: -item[1]["total"])
-    noun = "simulated loss" if is_simulated(run) else "loss"
-    lead = f"The history holds {counted(events, noun)} in {duration(history.steps, history.step)}"
-    lead += f", {rounded(total)} in all."
+    lead = f"The history spans {duration(history.steps, history.step)}."
     if len(ranked) > 1:
-        lead += f" {quoted(ranked[0][0])} has lost most: {ranked[0][1]['total'] / total:.0%} of it."
-
-    def row(name: str, count: int, busy: int, lost: float) -> list[Cell]:
-        return [name, count, _parts.share(busy, history.steps), lost, _parts.share(lost, total)]
-
+        lead += f" {quoted(ranked[0][0])} has lost most: {ranked[0][1]['total'] / total:.0%} of the total."
+    shares = percentages([own["total"] for _, own in ranked], total)
+    rows: list[list[Cell]] = [
+        [name, own["events"], share(own["steps_with_loss"], history.steps), own["total"], part]
+        for (name, own), part in zip(ranked, shares, strict=True)
+    ]
     notes = []
     if left_out := [f"{why.replace('_', ' ')} ({count:,})" for why, count in summary["skipped"].items()]:
         notes.append(f"Entries left out in reading, by reason: {', '.join(left_out)}.")
-    if run.fit is None:
-        notes.append("The model was given, and not fitted to this history, which only sets its start.")
-    if run.fit and (external := run.fit.options.get("external")):
-        origin = f" from {external['file']}" if external["file"] else ""
-        notes.append(
-            f"Beside these, {counted(external['events'], 'external loss')}{origin} were given for the tails."
-        )
     busy = int(history.losses.any(axis=1).sum())
     table = Table(
         "Recorded losses by process",
-        ["Process", "Losses", f"{step.capitalize()}s with a loss", "Total", "Share"],
-        [row(name, own["events"], own["steps_with_loss"], own["total"]) for name, own in ranked],
-        row("All", events, busy, total) if len(ranked) > 1 else (),
+        ["Process", "Losses", f"{step(run).capitalize()}s with a loss", "Total", "Share"],
+        rows,
+        ["All", events, share(busy, history.steps), total, "100.0%"],
         note=" ".join(notes),
+        sums=[3],
     )
     span = run.capital.steps if 2 * run.capital.steps <= history.steps else None
     caption = "At each date, the losses of the stretch that ends there, stacked by process."
@@ -93,7 +82,7 @@ def _in_words(link: Link, run: Contents) -> str:
         )
     return (
         f"a loss in {quoted(source)} {'raises' if J > 0 else 'lowers'} the chance of {where} from "
-        f"{chance(link.quiet)} to {chance(link.after)} per {_parts.step(run)}, for "
+        f"{chance(link.quiet)} to {chance(link.after)} per {step(run)}, for "
         f"{duration(window, run.model.step)}"
     )
 
@@ -116,8 +105,6 @@ def network(run: Contents) -> Section:
     strength = "multiplier" if by_rate else "J"
     estimates = {(p.source, p.process): p for p in fit.parameters() if p.name == strength} if fit else {}
 
-    write = factor if by_rate else _parts.cell
-
     def row(link: Link) -> list[Cell]:
         source, target, J, window = link.coupling
         cells: list[Cell] = [source, target, window]
@@ -127,21 +114,21 @@ def network(run: Contents) -> Section:
             cells += [chance(link.quiet), chance(link.after), J]
         if fit:
             p = estimates.get((source, target))
-            bare = p is None or p.status in ("fixed", "not identified")
-            cells.append(
-                (p.status if p else "\u2013") if bare or not p else _parts.between((p.low, p.high), write)
-            )
+            if p is None or p.status in ("fixed", "not identified"):
+                cells.append(p.status if p else "\u2013")
+            else:
+                cells.append(between((p.low, p.high), factor) if by_rate else (p.low, p.high))
         return cells
 
     meaning = (
         "Rates are the target's expected events" if by_rate else "Chances are those of a loss of the target"
     )
-    notes = [f"{meaning} in one {_parts.step(run)}.", search]
+    notes = [f"{meaning} in one {step(run)}.", search]
     if model.J_choices:
         notes.append("Some J differ from one trajectory to the next; model.json lists their values.")
     if len(found) > _MOST_COUPLINGS:
         notes.append(f"These are the strongest {_MOST_COUPLINGS}; couplings.csv has all {len(found):,}.")
-    window = f"{_parts.step(run).capitalize()}s"
+    window = f"{step(run).capitalize()}s"
     quiet, size = ("Rate when quiet", "Multiplier") if by_rate else ("Chance when quiet", "J")
     header = ["Source", "Target", window, quiet, "After one loss", size]
     table = Table(
@@ -171,7 +158,7 @@ def _by_contribution(run: Contents) -> list[int]:
 def _processes(run: Contents) -> list[Block]:
     """A table for each form that the model has."""
     model, answers = run.model, responses(run.model)
-    year, period = model._year or 1, "year" if model.step else "step"
+    year, span = model._year or 1, "year" if model.step else "step"
     limits: dict[str, list[Cell]] = (
         {"Collected from": model.threshold.tolist()} if model.threshold.any() else {}
     )
@@ -193,15 +180,15 @@ def _processes(run: Contents) -> list[Block]:
             )
         else:
             of_noise.append([model.names[i], str(own.noise), chance(float(own.chance(theta))), theta, *ends])
-    more, step = " parameters.csv has each estimate with its interval." * bool(run.fit), _parts.step(run)
+    more = " parameters.csv has each estimate with its interval." * bool(run.fit)
     tables = [
         Table(
             "The events of each process",
             [
                 "Process",
                 "Law of amounts",
-                f"In one {step}",
-                f"Events a {period}",
+                f"In one {step(run)}",
+                f"Events a {span}",
                 "Typical amount",
                 "1 event in 1,000",
                 *limits,
@@ -216,7 +203,7 @@ def _processes(run: Contents) -> list[Block]:
             ["Process", "Noise law", "Chance when quiet", "Theta", *limits],
             of_noise,
             left=2,
-            note=f"In each {step}, a process loses whatever its random noise and the couplings add up to "
+            note=f"In each {step(run)}, a process loses whatever its random noise and the couplings add up to "
             f"beyond its controls, whose strength is minus theta.{more}",
         ),
     ]

@@ -5,22 +5,20 @@ from functools import partial
 from typing import Any
 
 from oprisk import plots
-from oprisk._text import counted, duration, percent
+from oprisk._text import duration, percent
+from oprisk.plots._units import percentages
 from oprisk.plots._words import one_in, rounded
 from oprisk.record.contents import Contents
-from oprisk.report._parts import (
-    Block,
-    Cell,
-    Plot,
-    Section,
-    Table,
-    between,
+from oprisk.report._blocks import Block, Plot, Section
+from oprisk.report._phrases import (
+    INTERVAL,
+    about,
     horizon,
     period,
     quoted,
-    share,
     step,
 )
+from oprisk.report._tables import Cell, Table
 from oprisk.risk.capital_result import Breakdown
 from oprisk.risk.figures import Figures, tail_of
 from oprisk.risk.weighted import Ranked
@@ -44,7 +42,7 @@ def _return_periods(run: Contents) -> Iterator[list[Cell]]:
             interval = (ends[0], ends[1])
         else:
             continue
-        yield [one_in(1 - level), percent(level), var, between(interval)]
+        yield [one_in(1 - level), percent(level), var, interval]
 
 
 def tail(run: Contents) -> Section:
@@ -63,6 +61,9 @@ def tail(run: Contents) -> Section:
         if beyond < 2
         else f", {rounded(beyond, 2)} times VaR."
     )
+    lead += (
+        f" That is the expected shortfall, and its {INTERVAL} is {about(total.expected_shortfall_interval)}."
+    )
     if run.model.tail_index.min() <= 1:
         lead += " The model's tail has no finite mean, so that average would grow with a larger simulation."
     worst = run.history.worst_total(capital.steps) if run.history else None
@@ -74,18 +75,18 @@ def tail(run: Contents) -> Section:
             odds = one_in(chance, 2)
             caption += f" The model gives a {noun} like the worst on record a chance of about {odds}."
     measures: list[list[Cell]] = [
-        ["Expected loss", total.expected_loss, between(total.expected_loss_interval)],
-        ["Unexpected loss (VaR less expected loss)", total.unexpected_loss, ""],
-        [f"VaR {percent(capital.level)}", total.value_at_risk, between(total.value_at_risk_interval)],
-        ["Expected shortfall", total.expected_shortfall, between(total.expected_shortfall_interval)],
+        ["Expected loss", total.expected_loss, total.expected_loss_interval],
+        ["Unexpected loss", total.unexpected_loss, ""],
     ]
-    interval = "95% Monte Carlo interval"
+    var: list[Cell] = [f"VaR {percent(capital.level)}", total.value_at_risk, total.value_at_risk_interval]
     blocks: list[Block] = [
         Plot("The chance of a large loss", partial(plots.tail, capital, worst=worst), caption),
-        Table(f"The total loss over {horizon(run)}", ["Measure", "Amount", interval], measures),
+        Table(
+            f"The total loss over {horizon(run)}", ["Measure", "Amount", INTERVAL], measures, var, sums=[1]
+        ),
     ]
     if len(rows := list(_return_periods(run))) > 1:
-        blocks.append(Table("VaR by rarity", [f"{noun.capitalize()}s", "Level", "VaR", interval], rows))
+        blocks.append(Table("VaR by rarity", [f"{noun.capitalize()}s", "Level", "VaR", INTERVAL], rows))
     return Section("tail", "Tail", lead, blocks)
 
 
@@ -125,17 +126,20 @@ def fan(run: Contents) -> Section:
     return Section("fan", "Forecast", lead + ".", [Plot("The loss ahead", draw, caption), table])
 
 
-def _parts_table(
-    kind: str, parts: Mapping[str, Figures], one: Breakdown, note: str, total: bool = False
-) -> Table:
-    def row(name: str, own: Figures) -> list[Cell]:
-        sizes = (own.expected_loss, own.value_at_risk, own.expected_shortfall, own.contribution)
-        return [name, *sizes, share(own.contribution, one.total.expected_shortfall)]
+def _parts_table(kind: str, parts: Mapping[str, Figures], one: Breakdown, note: str, total: bool) -> Table:
+    def row(name: str, own: Figures, part: str) -> list[Cell]:
+        return [name, own.expected_loss, own.value_at_risk, own.expected_shortfall, own.contribution, part]
 
     ranked = sorted(parts.items(), key=lambda item: -item[1].contribution)
-    header = [kind, "Expected loss", "VaR on its own", "Shortfall on its own", "Contribution", "Share"]
-    title = f"By {kind.lower() if kind[1:].islower() else kind}"
-    return Table(title, header, [row(*item) for item in ranked], row("Total", one.total) * total, note=note)
+    shares = percentages([own.contribution for _, own in ranked], one.total.expected_shortfall)
+    return Table(
+        f"By {kind.lower() if kind[1:].islower() else kind}",
+        [kind, "Expected loss", "VaR on its own", "Shortfall on its own", "Contribution", "Share"],
+        [row(*item, part) for item, part in zip(ranked, shares, strict=True)],
+        row("Total", one.total, "100.0%") * total,
+        note=note,
+        sums=[1, 4] * total,
+    )
 
 
 def _groups(run: Contents) -> Iterator[Table]:
@@ -148,7 +152,7 @@ def _groups(run: Contents) -> Iterator[Table]:
         members = [name for group in groups for name in capital.members[group]]
         note = "A process is in several groups, so their shares overlap." * (len(set(members)) < len(members))
         parts = {group.removeprefix(f"{kind}: "): capital.groups[group] for group in groups}
-        yield _parts_table(kind, parts, capital, note)
+        yield _parts_table(kind, parts, capital, note, total=sorted(members) == sorted(capital.processes))
 
 
 def _further(run: Contents) -> Table:
@@ -159,34 +163,28 @@ def _further(run: Contents) -> Table:
             percent(one.level),
             one.total.expected_loss,
             one.total.value_at_risk,
-            between(one.total.value_at_risk_interval),
+            one.total.value_at_risk_interval,
             one.total.expected_shortfall,
         ]
         for one in every
     ]
-    header = ["Horizon", "Level", "Expected loss", "VaR", "95% Monte Carlo interval", "Shortfall"]
+    header = ["Horizon", "Level", "Expected loss", "VaR", INTERVAL, "Shortfall"]
     note = "All are of the total, from the same trajectories. capital.csv has each by process and by group."
     return Table("Further levels and horizons", header, rows, note=note)
 
 
 def contributions(run: Contents) -> Section:
     capital, whole, count = run.capital, run.capital.total.expected_shortfall, len(run.model.names)
-    name, first = max(capital.processes.items(), key=lambda item: item[1].contribution)
     blocks: list[Block] = []
     if not whole:
         lead = "There is no loss to share out."
     elif count == 1:
-        lead = f"{quoted(name)} is the only process, so all of the capital is its own."
+        lead = f"{quoted(run.model.names[0])} is the only process, so all of the capital is its own."
     else:
         lead = (
-            f"Of the {counted(count, 'process')}, {quoted(name)} contributes most: "
-            f"{first.contribution / whole:.0%} of the loss in the worst {period(run)}s."
+            f"A contribution is what a process loses, on average, in the worst {percent(1 - capital.level)} of "
+            f"simulated {period(run)}s. The contributions add up to the expected shortfall."
         )
-        caption = (
-            f"What each process loses, on average, in the worst {percent(1 - capital.level)} of simulated "
-            f"{period(run)}s. These contributions add up to the expected shortfall."
-        )
-        blocks.append(Plot("Where the worst losses arise", partial(plots.contributions, capital), caption))
         benefit = capital.diversification
         note = f"The processes' own VaRs add up to {rounded(abs(benefit))} " + (
             "more than the total's: that is the benefit of diversification."

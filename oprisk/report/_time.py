@@ -6,7 +6,12 @@ from oprisk import plots
 from oprisk.model.part_words import TITLES, part_sentences
 from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
-from oprisk.report._parts import Block, Facts, Panels, Plot, Section, quoted
+from oprisk.report._blocks import Block, Panels, Plot, Section, Statement, Statements
+from oprisk.report._phrases import (
+    capitalised,
+    joined,
+    quoted,
+)
 
 _NAMES = {
     "calendar": "a calendar",
@@ -30,11 +35,13 @@ def time(run: Contents) -> Section:
     model, fit = run.model, run.fit
     sentences = [*part_sentences(model, quoted), *(fit._remarks if fit else ())]
     if not sentences:
-        return Section("time", "Time", "The model has no calendar, drift, driver or same-step dependence.")
+        return Section(
+            "time", "Changes over time", "The model has no calendar, drift, driver or same-step dependence."
+        )
     names = [_NAMES[name] for name in model._parts] or [sentences[0][0].lower()]
-    lead = f"The model allows for {' and '.join(filter(None, [', '.join(names[:-1]), names[-1]]))}."
+    lead = f"The model allows for {joined(names)}."
     blocks: list[Block] = [
-        Facts([(title, f"{text[0].upper()}{text[1:]}.") for title, text in sentences], prose=True)
+        Statements([Statement(title, f"{capitalised(text)}.") for title, text in sentences])
     ]
     levels = model.drift.levels if model.drift else {}
     for kind, (title, caption) in _DRIFT.items():
@@ -57,4 +64,4 @@ def time(run: Contents) -> Section:
         blocks.append(
             Plot("Which processes lose together", functools.partial(plots.dependence, model), caption)
         )
-    return Section("time", "Time", f"{lead} {run.capital._of_basis(rounded)}".strip(), blocks)
+    return Section("time", "Changes over time", lead, blocks, run.capital._of_basis(rounded))

@@ -9,10 +9,13 @@ from oprisk._text import counted
 from oprisk.errors import require
 from oprisk.plots._words import visible
 from oprisk.record.contents import Contents
-from oprisk.report import _analyses, _inputs, _parts, _results, _time
+from oprisk.report import _allocation, _analyses, _inputs, _judgements, _losses, _results, _time, _warnings
 from oprisk.report._headline import headline
+from oprisk.report._phrases import currency
 
-_SECTIONS = (
+_PAPER = (_allocation.allocation, _analyses.what_if, _losses.losses, _judgements.judgements)
+_APPENDIX = (
+    _warnings.in_full,
     _inputs.data,
     _inputs.network,
     _time.time,
@@ -21,12 +24,10 @@ _SECTIONS = (
     _results.fan,
     _results.contributions,
     _analyses.uncertainty,
-    _analyses.what_if,
     _analyses.controls,
     _analyses.benchmarks,
     _inputs.rerun,
 )
-_DECISIVE = ("contributions", "uncertainty", "what-if", "controls", "benchmarks")  # repeated at the top
 _SCALE = re.compile(r"(?<=\d) (?=(?:m|b|tr)illion\b)")
 _TYPED = re.compile(r"`(oprisk [a-z. -]+)`|(?<![\w-])(--[a-z][a-z-]+)")
 
@@ -36,10 +37,15 @@ def _shown(value: Any) -> Any:
     return visible(value) if isinstance(value, str) and not hasattr(value, "__html__") else value
 
 
+def _unbroken(text: str) -> str:
+    """With no line break within an amount."""
+    return _SCALE.sub("\xa0", text)
+
+
 def _prose(text: str) -> str:
-    """As HTML, with commands and flags set as code, and no line break within an amount."""
-    unbroken = _SCALE.sub("&nbsp;", html.escape(visible(text)))
-    return _TYPED.sub(lambda found: f"<code>{found[1] or found[2]}</code>", unbroken)
+    """As HTML, with commands and flags set as code."""
+    escaped = html.escape(_unbroken(visible(text)))
+    return _TYPED.sub(lambda found: f"<code>{found[1] or found[2]}</code>", escaped)
 
 
 def page(run: Contents) -> str:
@@ -55,15 +61,18 @@ def page(run: Contents) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        prose=_prose, cell=_parts.cell, counted=counted, kind=lambda block: type(block).__name__
+        prose=_prose, unbroken=_unbroken, counted=counted, kind=lambda block: type(block).__name__
     )
-    sections = [section(run) for section in _SECTIONS]
+    paper, appendix = ([found for make in part if (found := make(run))] for part in (_PAPER, _APPENDIX))
     folder = resources.files("oprisk.report")
     return environment.from_string((folder / "page.html").read_text("utf-8")).render(
         style=(folder / "page.css").read_text("utf-8"),
         top=headline(run),
-        sections=sections,
-        summary=[section for section in sections if section.key in _DECISIVE and section.blocks],
+        currency=currency(run),
+        cautions=_warnings.cautions(run),
+        findings=[section for section in (*paper, *appendix) if section.finding],
+        paper=[section for section in paper if section.blocks],
+        appendix=appendix,
         plot=lambda plot, key, small=False: _svg.svg(
             plot.draw, key, visible(plot.title), _svg.NARROW if small else _svg.WIDE
         ),

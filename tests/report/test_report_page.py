@@ -3,76 +3,20 @@ import re
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from html.parser import HTMLParser
+from pathlib import Path
 from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
+from pages import AWKWARD, JARGON, Page, chain, fit_of, run_of
 
 import oprisk
-from oprisk import _files, _text
+from oprisk import _files
 from oprisk.errors import MissingExtraError
 from oprisk.noise import Exponential, GeneralizedPareto
-from oprisk.report import _analyses, _headline, _inputs, _parts
-
-AWKWARD = [
-    "<script>alert(1)</script>",
-    '"><img src=x> & {{ 7*7 }}',
-    r"_$\frac{a}$ and \$5",
-    "東京 مخاطر",
-    "bell\x07\u202eline\nbreak",
-    "long " * 60 + "end",
-]
-
-
-class Page(HTMLParser):
-    """The tags of a report, and the text and the table rows of each section."""
-
-    def __init__(self, run):
-        super().__init__()
-        self.tags, self.text, self.rows, self.section = [], {}, {}, "head"
-        self.html = run.to_html()
-        self.feed(self.html)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-        if tag in ("section", "header", "footer", "nav"):
-            self.section = dict(attributes).get("id", tag)
-        if tag == "tr":
-            self.rows.setdefault(self.section, []).append([])
-
-    def handle_data(self, data):
-        self.text[self.section] = self.text.get(self.section, "") + data.replace("\xa0", " ")
-        if self.lasttag == "td" and data.strip():
-            self.rows[self.section][-1].append(data)
-
-    @property
-    def body(self):
-        return " ".join(text for section, text in self.text.items() if section != "head")
-
-    def check(self):
-        """What holds for any run."""
-        assert not re.search(r"\b(nan|inf|None|np\.\w+)\b", self.body)
-        for picture in re.findall("<svg.*?</svg>", self.html):
-            for element in ElementTree.fromstring(picture).iter():
-                assert not re.search("nan|inf", element.get("d", "") + element.get("x", ""))
-        return self
-
-
-def run_of(source, **asked):
-    usual = {"steps": 20, "level": 0.9, "trajectories": 1000, "seed": 1, "threads": 1, "forecast": False}
-    return oprisk.run(source, **usual | asked)
-
-
-def chain(names=("A", "B"), scale=1.0):
-    n = len(names)
-    return oprisk.Model([-2 * scale] * n, scale * np.eye(n, k=-1), 2, Exponential(1 / scale), names)
-
-
-def fit_of(model, steps=600, **options):
-    history = oprisk.LossHistory(oprisk.trajectory(model, steps, seed=1), model.names)
-    return oprisk.fit(history, model.t_star, **options or {"noise": "exponential"})
+from oprisk.report import _analyses, _headline, _inputs, _losses, _titles
 
 
 @pytest.fixture(scope="module")
@@ -88,45 +32,92 @@ def page(demo):
     return Page(demo).check()
 
 
-def test_the_figure_and_its_warnings_come_first_and_the_rerun_last(page):
+def test_the_committees_matter_comes_before_the_validators(page):
     assert [attributes["id"] for tag, attributes in page.tags if tag == "section"] == [
-        *("figure", "warnings", "data", "network", "time", "fit", "tail", "fan", "contributions"),
-        *("uncertainty", "what-if", "controls", "benchmarks", "rerun"),
+        *("figure", "findings", "warnings", "sign-off", "allocation", "what-if", "losses", "judgements"),
+        *("messages", "data", "network", "time", "fit", "tail", "fan", "contributions"),
+        *("uncertainty", "controls", "benchmarks", "rerun"),
     ]
-    assert "Basel III replaces internal models" in page.text["footer"]
+    assert re.search(
+        "Signature.*Prepared.*Reviewed.*Approved.*Basel III replaces", page.text["sign-off"], re.S
+    )
 
 
 def test_the_top_gives_the_runs_own_figures(demo, page):
     top, total = page.text["figure"], demo.capital.total
-    assert f"above {total.value_at_risk:,.0f} in no more than 1 year in 10." in top
-    assert "{:.2f} million to {:.2f} million".format(*np.divide(total.value_at_risk_interval, 1e6)) in top
+    assert f"The capital\n{total.value_at_risk / 1e6:.2f} million" in top
+    assert "in no more than 1 year in 10." in top
+    for interval in (total.value_at_risk_interval, demo.uncertainty.parameter_interval):
+        assert "{:.2f} million to {:.2f} million".format(*np.divide(interval, 1e6)) in top
     yearly = demo.history.to_frame().sum(axis=1).rolling(365).sum()
-    assert (
-        f"Worst year on record 365 days to {yearly.idxmax():%Y-%m-%d} {yearly.max() / 1e6:.2f} million" in top
-    )
+    end = yearly.idxmax()
+    assert f"Worst year on record to {end.day} {end:%B %Y} {yearly.max() / 1e6:.2f} million" in top
+
+
+def test_each_warning_has_its_title_on_the_first_page_and_its_message_in_the_appendix(demo, page):
     assert demo.warnings
-    assert all(warning.code in page.text["warnings"] for warning in demo.warnings)
+    for warning in demo.warnings:
+        assert _titles.TITLES[warning.code] in page.text["warnings"]
+        assert warning.message in page.text["messages"]
+        assert warning.code in page.text["messages"]
+
+
+def test_every_warning_code_has_a_plain_title():
+    source = "".join(path.read_text("utf-8") for path in Path(oprisk.__file__).parent.rglob("*.py"))
+    codes = set(re.findall(r'(?:OpriskWarning|\.warn|warning_of|Check|_check)\(\s*"(\w+)"', source))
+    for manual in Path(__file__).parents[2].glob("docs/*.md"):
+        for table in re.findall(r"^\| (?:Code|Warning) \|.*?\n\n", manual.read_text("utf-8"), re.M | re.S):
+            codes |= set(re.findall(r"^\| `(\w+)`", table, re.M))
+    assert {"gap_in_dates", "trend", "few_losses", "short_history"} <= codes
+    assert not codes - _titles.TITLES.keys()
+    assert not JARGON.search(" ".join(_titles.TITLES.values()))
 
 
 def test_tables_match_the_results(demo, page):
-    def has(section, name, *values):
-        wanted = [_text.amount(value) for value in values]
-        return any(row[:1] == [name] and set(wanted) <= set(row) for row in page.rows[section])
-
     for name, own in (demo.capital.processes | demo.capital.groups).items():
-        assert has("contributions", name, own.expected_loss, own.value_at_risk, own.contribution)
-    assert has("contributions", "30 days", demo.capital.at(level=0.95, steps=30).total.value_at_risk)
-    assert has("what-if", "VaR 90%", *(case.value_at_risk for case in demo.what_if.total))
-    assert has("benchmarks", "Mixed", demo.benchmarks.models["mixed"].value_at_risk)
-    assert has("fan", "365 days", *demo.forecast.fan[:, -1, -1])
+        assert page.has("contributions", name, own.expected_loss, own.value_at_risk, own.contribution)
+    assert page.has("contributions", "30 days", demo.capital.at(level=0.95, steps=30).total.value_at_risk)
+    assert page.has("what-if", "VaR 90%", *(case.value_at_risk for case in demo.what_if.total))
+    assert page.has("benchmarks", "Mixed", demo.benchmarks.models["mixed"].value_at_risk)
+    assert page.has("fan", "365 days", *demo.forecast.fan[:, -1, -1])
     for control in demo.controls.ranking:
-        assert has("controls", control.process, control.change, control.per_unit.value_at_risk)
+        assert page.has("controls", control.process, control.change, control.saving.value_at_risk)
 
 
 def test_var_read_off_the_tail_matches_var_that_was_asked_for(demo, page):
     asked = demo.capital.at(level=0.95).total
-    interval = " to ".join(map(_text.amount, asked.value_at_risk_interval))
-    assert ["1 in 20", "95%", _text.amount(asked.value_at_risk), interval] in page.rows["tail"]
+    assert page.has("tail", "1 in 20", asked.value_at_risk, *asked.value_at_risk_interval)
+
+
+def test_losses_by_year_match_pandas(demo, page):
+    step, _, amount = demo.history.events
+    years = pd.Series(amount).groupby(pd.DatetimeIndex(demo.history.dates[step]).year)
+    assert [row[:2] for row in page.rows("losses")[:10]] == [
+        [str(y), str(n)] for y, n in years.size().items()
+    ]
+    assert all(page.has("losses", str(year), total) for year, total in years.sum().items())
+
+
+@pytest.mark.parametrize(
+    ("step", "dates", "years"),
+    [
+        (
+            "day",
+            pd.date_range("2019-03-02", "2021-06-30"),
+            ["2019 (part: from 2 March)", "2020", "2021 (part: to 30 June)"],
+        ),
+        (
+            "month",
+            pd.date_range("2020-02-01", "2020-11-01", freq="MS"),
+            ["2020 (part: from 1 February to 30 November)"],
+        ),
+        ("week", pd.date_range("2019-12-30", "2020-12-28", freq="W-MON"), ["2020"]),
+        ("month", [None] * 15, ["Year 1", "Year 2 (part: 3 months)"]),
+    ],
+)
+def test_part_years_are_marked(step, dates, years):
+    history = oprisk.LossHistory(np.ones(len(dates)), step=step, dates=dates if dates[0] else None)
+    assert [row[0] for row in _losses._by_year(history).rows] == years
 
 
 def test_the_page_needs_no_network_and_no_script(page):
@@ -166,9 +157,9 @@ def test_names_stay_text():
     assert not re.search("[\x00-\x09\x0b-\x1f\u202e]", page.html)
     shown = [*AWKWARD[:4], r"bell\x07\u202eline\nbreak", AWKWARD[5]]
     for section in ("data", "fit", "contributions", "controls"):
-        assert set(shown) <= {row[0] for row in page.rows[section] if row}
+        assert set(shown) <= {row[0] for row in page.rows(section)}
     pictures = [ElementTree.fromstring(svg) for svg in re.findall("<svg.*?</svg>", page.html)]
-    for picture in (*pictures[:2], *pictures[-2:]):  # history, network, contributions, controls
+    for picture in (*pictures[:2], pictures[-1]):  # history, network, controls
         assert set(shown[:5]) <= set(picture.itertext())
 
 
@@ -191,7 +182,7 @@ def test_a_model_that_never_loses():
     model = oprisk.Model([-1e3], [[0]], 0, Exponential(1.0))
     page = Page(run_of(model, forecast=True, controls=True, what_if={"theta": {"1": -2e3}})).check()
     assert "no loss in 1,000 simulated periods" in page.text["figure"]
-    assert "VaR stays at 0" in page.text["what-if"]
+    assert "VaR stays at 0" in page.text["findings"]
 
 
 def test_one_process_with_no_upper_end_to_its_interval():
@@ -211,19 +202,11 @@ def test_amounts_in_any_unit(scale, exponent):
     assert f"{run.capital.total.value_at_risk:.2e}" in Page(run).check().text["figure"]
 
 
-def test_amounts_too_long_for_paper_are_shortened_in_tables():
-    assert [_parts.cell(x) for x in (99e9, 312_231_753_134.0, -2.5e14)] == [
-        "99,000,000,000",
-        "312.2bn",
-        "-250tn",
-    ]
-
-
 def test_sixty_processes_all_coupled_make_a_small_page():
     names = [f"Process {i}" for i in range(60)]
     model = oprisk.Model([-3.0] * 60, np.full((60, 60), 0.001), 1, Exponential(1.0), names)
     page = Page(run_of(model, steps=5)).check()
-    assert set(names) <= {row[0] for row in page.rows["contributions"] if row}
+    assert set(names) <= {row[0] for row in page.rows("contributions")}
     assert "couplings.csv has all 3,600" in page.text["network"]
     assert len(page.html.encode()) < 100_000
 
@@ -231,7 +214,7 @@ def test_sixty_processes_all_coupled_make_a_small_page():
 def test_labels_of_several_columns_each_get_a_table():
     history = oprisk.read_losses(oprisk.data.EXAMPLE, process=["Business line", "Event type"])
     page = Page(run_of(chain(history.names, 1e4), start=history)).check()
-    assert "not fitted to this history" in page.text["data"]
+    assert "not fitted to them" in page.text["losses"]
     assert re.search("By business line.*Trading.*By event type.*Execution", page.text["contributions"], re.S)
 
 

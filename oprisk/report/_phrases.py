@@ -1,77 +1,60 @@
-"""What a section of the page is made of, and the phrases that the sections share. All text here is plain."""
+"""The phrases that the sections of the page share."""
 
 import math
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from oprisk import _text
+from oprisk import _files
 from oprisk._text import duration
+from oprisk.data import EXAMPLE
 from oprisk.history import LossHistory
 from oprisk.model import STEPS_PER_YEAR
-from oprisk.plots._words import rounded, short
+from oprisk.model.calendar import CELLS
+from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
 from oprisk.risk.figures import Interval
 
-Cell = str | int | float
-_LONG = 1e11  # seven such amounts in full do not fit across a sheet of paper
+INTERVAL = "95% Monte Carlo interval"
 
 
-@dataclass(frozen=True)
-class Table:
-    """The first `left` columns hold words. A screen folds a long table, and paper shows it whole."""
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[Cell]]
-    total: Sequence[Cell] = ()
-    left: int = 1
-    note: str = ""
+def is_simulated(run: Contents) -> bool:
+    """By its hash, so a copy of the example is, and another file of the same name is not."""
+    source = run.history.source if run.history else None
+    return source is not None and source.sha256 == _files.sha256(EXAMPLE)
 
 
-class Plot(NamedTuple):
-    title: str
-    draw: Callable[[Any], object]
-    caption: str = ""
+def currency(run: Contents) -> str | None:
+    source = run.history.source if run.history else None
+    return source.formats.get("currency") if source else None
 
 
-class Panels(NamedTuple):
-    title: str
-    plots: Sequence[Plot]
-    caption: str
+def joined(items: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-class Facts(NamedTuple):
-    entries: Sequence[tuple[str, str]]
-    prose: bool = False
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
-class Checks(NamedTuple):
-    entries: Sequence[tuple[bool, str]]
-    note: str
+def stated(value: float) -> str:
+    """A number that somebody chose, so with all its digits."""
+    return f"{value:,.15g}"
 
 
-Block = str | Table | Plot | Panels | Facts | Checks
+def day(date: np.datetime64, year: bool = True) -> str:
+    """As 3 January 2015, in any locale."""
+    years, month, number = str(date.astype("datetime64[D]")).rsplit("-", 2)
+    return f"{int(number)} {CELLS['season'][int(month) - 1]}" + f" {years}" * year
 
 
-class Section(NamedTuple):
-    """`lead` says what the section shows for this run."""
-
-    key: str
-    title: str
-    lead: str
-    blocks: Sequence[Block] = ()
-
-
-def cell(value: Cell) -> str:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, int):
-        return f"{value:,}"
-    return short(value, 4) if _LONG <= abs(value) < 1e15 else _text.amount(value)
+def length(history: LossHistory) -> str:
+    years = history.steps / history.steps_per_year
+    return (
+        f"{years:.1f}".removesuffix(".0") + " years" if years >= 2 else duration(history.steps, history.step)
+    )
 
 
 def quoted(name: str) -> str:
@@ -80,7 +63,7 @@ def quoted(name: str) -> str:
     return f"“{name}\u200e”" if backward else f"“{name}”"
 
 
-def between(interval: Interval, write: Callable[[float], str] = cell) -> str:
+def between(interval: Interval, write: Callable[[float], str]) -> str:
     low, high = interval
     if math.isfinite(high):
         return f"{write(low)} to {write(high)}"

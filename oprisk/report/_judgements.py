@@ -1,0 +1,123 @@
+"""The committee's section on all that entered the figure beside the bank's own losses."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from oprisk._text import counted
+from oprisk.estimation import Fit
+from oprisk.model import Model
+from oprisk.record.contents import Contents
+from oprisk.report import _expert
+from oprisk.report._blocks import Block, Section, Statement, Statements
+from oprisk.report._phrases import day, joined, quoted, stated, step
+
+_PARTS = {
+    "calendar": "Calendar patterns",
+    "drift": "Drift over time",
+    "dependence": "Losses that strike together",
+}
+
+
+def _whom(some: Sequence[str], names: Sequence[str]) -> str:
+    return "every process" if len(some) == len(names) else joined(list(map(quoted, some)))
+
+
+def _by_value(values: Mapping[str, Any], names: Sequence[str], write: Callable[[Any], str] = stated) -> str:
+    """As "5 for “A” and “B”; 7 for “C”", or "5 for every process"."""
+    groups: dict[str, list[str]] = {}
+    for name, value in values.items():
+        groups.setdefault(write(value), []).append(name)
+    return "; ".join(f"{value} for {_whom(some, names)}" for value, some in groups.items())
+
+
+def _named(option: Any, names: Sequence[str]) -> dict[str, Any]:
+    """An option of a fit is stored once for all processes, or as a list with an entry for each."""
+    values = option if isinstance(option, list) else [option] * len(names)
+    return {name: value for name, value in zip(names, values, strict=True) if value is not None}
+
+
+def _caps(run: Contents, document: Mapping[str, Any]) -> Iterator[Statement]:
+    """Those that the expert file does not state."""
+    model, processes = run.model, document.get("process", {})
+    caps = {
+        name: cap
+        for name, cap in zip(model.names, model.cap.tolist(), strict=True)
+        if cap < math.inf and "cap" not in document.get("all", {}) | processes.get(name, {})
+    }
+    if caps:
+        yield Statement("Cap", f"The losses of one {step(run)} are capped at {_by_value(caps, model.names)}.")
+
+
+def _choices(fit: Fit) -> Iterator[Statement]:
+    options, names = fit.options, fit.history.names
+    for key, what in (("severity", "amounts"), ("noise", "the noise")):
+        if laws := _named(options[key], names):
+            text = f"It was named, and not left to the data: {_by_value(laws, names, _expert.law_words)}."
+            yield Statement(f"Law of {what}", text)
+    if options["t_star"] is not None:
+        text = (
+            "They were prescribed, and no other was looked for."
+            if fit.model.couplings
+            else "Left out by choice."
+        )
+        yield Statement("Knock-on losses", text)
+    for key, title in _PARTS.items():
+        if options[key] is not None:
+            text = "Included by choice, whatever the data show." if options[key] else "Left out by choice."
+            yield Statement(title, text)
+
+
+def _external(fit: Fit) -> Iterator[Statement]:
+    options = fit.options
+    if external := options.get("external"):
+        origin = f" from {external['file']}" if external["file"] else ""
+        text = f"{counted(external['events'], 'loss')} of other firms{origin} were given"
+        text += ", to inform how large a loss can be, and not how often one occurs."
+        for key, words in (
+            ("external_weight", "Beside one of our own, each counts as"),
+            ("external_scale", "Their amounts were multiplied by"),
+        ):
+            if set(options[key].values()) != {1.0}:
+                text += f" {words} {_by_value(options[key], list(options[key]))}."
+        yield Statement("External losses", text)
+
+
+def _drivers(model: Model, fit: Fit | None) -> Iterator[Statement]:
+    for driver in model.drivers:
+        whose = _whom(driver.processes or model.names, model.names)
+        if driver.exposure:
+            how = "The rate of losses is taken to be in proportion to it"
+        elif fit and driver.name in fit._effects:
+            how = "Its effect on the rate of losses is estimated from the data"
+        else:
+            how = "Its effect on the rate of losses was given"
+        text = f"{how}, for {whose}. Its last value is dated {day(driver.dates[-1])}."
+        yield Statement(f"Business factor {quoted(driver.name)}", text)
+
+
+def judgements(run: Contents) -> Section:
+    fit = run.fit
+    document = (fit and fit.options["expert"]) or {}
+    kinds = {
+        "Expert judgement": list(_expert.statements(document, run.model.step or "step")),
+        "Choices of the analyst": [*_caps(run, document), *(_choices(fit) if fit else ())],
+        "Other data": [*(_external(fit) if fit else ()), *_drivers(run.model, fit)],
+    }
+    blocks: list[Block] = [Statements(entries, title) for title, entries in kinds.items() if entries]
+    subjects = [entry.subject for entries in kinds.values() for entry in entries]
+    experts, choices, _ = kinds.values()
+    used = [counted(len(experts), "expert judgement")] * bool(experts)
+    used += [f"{counted(len(choices), 'choice')} of the analyst"] * bool(choices)
+    used += ["external losses"] * ("External losses" in subjects)
+    used += [counted(len(run.model.drivers), "business factor")] * bool(run.model.drivers)
+    if fit is None:
+        finding = "The model was given, and not fitted in this run. What it rests on is not shown here."
+    elif used:
+        finding = f"Beside the loss record, the model rests on {joined(used)}."
+    else:
+        finding = (
+            "The model is fitted to the loss record alone, with no expert judgement, cap or external loss."
+        )
+    lead = "These entered the model beside the loss record." if fit else "The model holds these."
+    return Section("judgements", "Judgement", lead * bool(blocks), blocks, finding)

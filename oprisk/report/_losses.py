@@ -1,0 +1,60 @@
+"""The committee's section on the losses on record."""
+
+import math
+
+import numpy as np
+
+from oprisk._checks import Ints
+from oprisk._text import counted, duration
+from oprisk.history import LossHistory
+from oprisk.plots._words import rounded
+from oprisk.record.contents import Contents
+from oprisk.report._blocks import Block, Section
+from oprisk.report._phrases import day, is_simulated, length
+from oprisk.report._tables import Cell, Table
+
+_SLACK = np.timedelta64(7, "D")  # a record mostly starts and ends with a loss, and not with its year
+
+
+def _years(history: LossHistory) -> tuple[Ints, list[str]]:
+    """Each step's year, counted from 0, and the name of each year."""
+    if history.dates is None:
+        whole, rest = divmod(history.steps, history.steps_per_year)
+        names = [f"Year {k + 1}" for k in range(whole)]
+        names += [f"Year {whole + 1} (part: {duration(rest, history.step)})"] * bool(rest)
+        return np.arange(history.steps) // history.steps_per_year, names
+    days = history.dates.astype("datetime64[D]")
+    years = (days + np.timedelta64(3 * (history.step == "week"), "D")).astype("datetime64[Y]")
+    first, last = days[0], days[-1] + np.timedelta64(6 * (history.step == "week"), "D")
+    if history.step == "month":
+        last = (last.astype("datetime64[M]") + np.timedelta64(1, "M")) - np.timedelta64(1, "D")
+    names = []
+    for year in np.arange(years[0], years[-1] + np.timedelta64(1, "Y")):
+        ends = [f"from {day(first, year=False)}"] * bool(first - year > _SLACK)
+        ends += [f"to {day(last, year=False)}"] * bool(year + np.timedelta64(1, "Y") - last > _SLACK)
+        names.append(f"{year} (part: {' '.join(ends)})" if ends else str(year))
+    return (years - years[0]).astype(np.int64), names
+
+
+def _by_year(history: LossHistory) -> Table:
+    (step, _, amount), (years, names) = history.events, _years(history)
+    counts, totals = (np.bincount(years[step], weights, len(names)).tolist() for weights in (None, amount))
+    rows: list[list[Cell]] = [list(row) for row in zip(names, counts, totals, strict=True)]
+    notes = {
+        "week": "A week counts in the year that holds most of it.",
+        "business-day": "A loss on a weekend or a holiday counts on the next business day.",
+    }
+    note = "" if history.dates is None else notes.get(history.step, "")
+    total: list[Cell] = ["All", len(amount), math.fsum(amount)]
+    return Table("Losses by year", ["Year", "Losses", "Total"], rows, total, note=note, sums=[2], bars=2)
+
+
+def losses(run: Contents) -> Section | None:
+    if (history := run.history) is None or not len(amount := history.events.amount):
+        return None
+    noun = "simulated loss" if is_simulated(run) else "loss"
+    lead = f"The record holds {counted(len(amount), noun)} in {length(history)}, {rounded(math.fsum(amount))} in all."
+    if run.fit is None:
+        lead += " The model was not fitted to them: they only set its start."
+    blocks: list[Block] = [_by_year(history)]
+    return Section("losses", "Losses on record", lead, blocks)

@@ -1,0 +1,66 @@
+"""The run's warnings: in a committee's words on the first page, and in full in the appendix."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from oprisk._text import counted
+from oprisk.errors import OpriskWarning
+from oprisk.record.contents import Contents
+from oprisk.report._blocks import Doubt, Doubts, Section
+from oprisk.report._phrases import joined, quoted
+from oprisk.report._titles import TITLES
+
+
+class Caution(NamedTuple):
+    """All the warnings with one title. `key` is the first one's. Those of a side analysis are not `direct`."""
+
+    key: str
+    title: str
+    concerns: str
+    direct: bool
+
+
+def _doubts(run: Contents) -> Iterator[tuple[Doubt, bool]]:
+    direct = {
+        "the figure": run.capital,
+        "the data": run.history,
+        "the fit": run.fit,
+        "the parameter uncertainty": run.uncertainty,
+    }
+    aside = {
+        "the forecast": run.forecast,
+        "the what-if": run.what_if,
+        "the controls": run.controls,
+        "the benchmarks": run.benchmarks,
+    }
+
+    def origin_of(warning: OpriskWarning) -> str:
+        sources = (direct | aside).items()
+        return next((name for name, source in sources if source and warning in source.warnings), "the run")
+
+    for number, warning in enumerate(run.warnings, 1):
+        origin = origin_of(warning)
+        title = TITLES.get(warning.code, f"There is a doubt about {origin}")
+        yield Doubt(f"warning-{number}", title, warning.message, warning.code, origin), origin not in aside
+
+
+def cautions(run: Contents) -> list[Caution]:
+    by_title: dict[str, list[tuple[Doubt, bool]]] = {}
+    for doubt, direct in _doubts(run):
+        by_title.setdefault(doubt.title, []).append((doubt, direct))
+    found = []
+    for title, alike in by_title.items():
+        messages = " ".join(doubt.message for doubt, _ in alike)
+        names = [name for name in run.model.names if f'"{name}"' in messages]
+        names.sort(key=lambda name: messages.index(f'"{name}"'))
+        # A message names only the first few of many, so the rest cannot be counted.
+        named = joined([*map(quoted, names[:2]), *["others"] * (len(names) > 2)])
+        found.append(Caution(alike[0][0].key, title, named, any(direct for _, direct in alike)))
+    return found
+
+
+def in_full(run: Contents) -> Section | None:
+    if not (doubts := [doubt for doubt, _ in _doubts(run)]):
+        return None
+    lead = f"The run gave {counted(len(doubts), 'warning')}."
+    return Section("messages", "Warnings in full", lead, [Doubts(doubts)])
