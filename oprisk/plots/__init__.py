@@ -8,6 +8,7 @@ from oprisk.plots._data import history, qq
 from oprisk.plots._network import network
 from oprisk.plots._rows import benchmarks, contributions, controls, uncertainty
 from oprisk.plots._time import calendar, dependence, drift
+from oprisk.plots._waterfall import waterfall
 
 __all__ = [
     "backtest",
@@ -23,4 +24,5 @@ __all__ = [
     "qq",
     "tail",
     "uncertainty",
+    "waterfall",
 ]

@@ -62,7 +62,7 @@ def tail(capital: Capital, ax: Target = None, *, worst: float | None = None) -> 
     left, right = (min(marks) / 1.3, max(marks) * 1.3) if log else (0.0, 1.05 * max(marks))
 
     ticker = _axes.library("ticker")
-    _axes.amounts(ax.xaxis, "Total loss", log=log)
+    _axes.amounts(ax.xaxis, "Total loss" + " before insurance" * bool(capital.net), log=log)
     _axes.amounts(ax.yaxis, "Chance of at least this loss", log=True, bins=7)
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(_odds))
     top = min(1.0, 10 ** math.ceil(math.log10(max(chances[-1], chance))))

@@ -71,7 +71,9 @@ def qq(fit: Fit | Diagnosis, process: str, ax: Target = None) -> "Axes":
     _axes.expect(fit, (Fit, Diagnosis), "the result of oprisk.fit or of oprisk.diagnose")
     if isinstance(fit, Fit):
         i = _checks.process_index("process", process, fit.model.names)
-        return draw_qq(quantiles_of(forecasts(fit.history, fit.model), i), process, ax)
+        if process in fit.model._unrecorded:
+            return _axes.nothing(_axes.prepared(ax, 1.0), "No loss is on record.")
+        return draw_qq(quantiles_of(forecasts(fit.history, fit._of_data.model), i), process, ax)
     _checks.process_index("process", process, list(fit.processes))
     return draw_qq(fit.processes[process].quantiles, process, ax)
 

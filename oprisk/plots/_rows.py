@@ -9,6 +9,7 @@ from oprisk._text import percent
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, PALE, Target
 from oprisk.plots._units import Unit, percentages
+from oprisk.plots._words import capitalised
 from oprisk.risk.capital_result import Breakdown
 from oprisk.risk.controls import Controls
 from oprisk.risk.figures import Interval
@@ -90,7 +91,7 @@ def benchmarks(comparison: Comparison, ax: Target = None) -> "Axes":
     """Each model's VaR with its 95% Monte Carlo interval, beside the worst total on record."""
     _axes.expect(comparison, Comparison, "the result of oprisk.compare")
     rows = [
-        Row(name[0].upper() + name[1:], own.value_at_risk, own.value_at_risk_interval, PALE if k else _OURS)
+        Row(capitalised(name), own.value_at_risk, own.value_at_risk_interval, PALE if k else _OURS)
         for k, (name, own) in enumerate(comparison.models.items())
     ]
     return draw(ax, rows, f"VaR {percent(comparison.level)}", comparison.worst_on_record)

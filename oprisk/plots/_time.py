@@ -43,10 +43,10 @@ def drift(fit: Fit, ax: Target = None, *, of: str = "rate", process: str | None 
         process: by default all together.
     """
     _axes.expect(fit, Fit, "the result of oprisk.fit")
-    model, history, of = fit.model, fit.history, _checks.one_of("of", of, KINDS)
+    model, history, of = fit._of_data.model, fit.history, _checks.one_of("of", of, KINDS)
     chosen = np.array([law is not None for law in model.events])
     if process is not None:
-        chosen &= np.arange(len(chosen)) == _checks.process_index("process", process, model.names)
+        chosen &= np.arange(len(chosen)) == _checks.process_index("process", process, fit.model.names)
     ax, month, (step, owner, amount) = _axes.prepared(ax, 3.2), PERIOD[history.step], history.events
     if not (
         own := chosen[owner] & (amount > model.threshold[owner]) | (chosen[owner] & (of == "rate"))

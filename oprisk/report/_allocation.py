@@ -1,44 +1,65 @@
 """The committee's section on where the capital arises."""
 
 import math
+from collections.abc import Iterable, Mapping, Sequence
 
 from oprisk._text import counted, percent
+from oprisk.insurance import NO_COVER
 from oprisk.plots._units import percentages
 from oprisk.record.contents import Contents
-from oprisk.report._blocks import Section
-from oprisk.report._phrases import period, quoted
+from oprisk.report._blocks import Block, Section
+from oprisk.report._insurance import is_capped
+from oprisk.report._phrases import by, gathered, kinds_of_group, period, quoted
 from oprisk.report._tables import Cell, Table
 
 _MOST = 12  # rows; the appendix has every process
 
 
-def allocation(run: Contents) -> Section | None:
-    capital, whole = run.capital, run.capital.total.value_at_risk
-    if not whole or len(run.model.names) == 1:
-        return None
-    parts = {
-        n: own.contribution * whole / capital.total.expected_shortfall for n, own in capital.processes.items()
+def _ranked(run: Contents, members: Mapping[str, Sequence[str]]) -> list[str]:
+    parts = run.capital.allocation
+    return sorted(members, key=lambda name: -math.fsum(parts[own] for own in members[name]))
+
+
+def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]) -> Table:
+    """The groups hold each process once."""
+    capital, insured = run.capital, bool(run.capital.net)
+    columns = [NO_COVER.allocation(capital._tail, capital._tail)] * insured + [capital.allocation]
+    sums = {
+        title: [math.fsum(column[name] for name in names) for column in columns] for title, names in groups
     }
-    ranked = sorted(parts.items(), key=lambda item: -item[1])
-    finding = (
-        f"Of the {counted(len(ranked), 'process')}, {quoted(ranked[0][0])} takes the largest share of the capital: "
-        f"{ranked[0][1] / whole:.0%}."
+    shares = percentages([own[-1] for own in sums.values()], capital.figure)
+    rows: list[list[Cell]] = [
+        [title, *own, share] for (title, own), share in zip(sums.items(), shares, strict=True)
+    ]
+    return Table(
+        by(kind),
+        [kind, *["Before insurance"] * insured, "Capital", "Share"],
+        rows,
+        ["Total", *[capital.total.value_at_risk] * insured, capital.figure, "100.0%"],
+        sums=range(1, len(columns) + 1),
+        bars=len(columns),
     )
-    if len(ranked) > _MOST:
-        rest = ranked[_MOST - 1 :]
-        ranked[_MOST - 1 :] = [(f"The other {len(rest):,}", math.fsum(part for _, part in rest))]
-    shares = percentages([part for _, part in ranked], whole)
-    rows: list[list[Cell]] = [[*row, share] for row, share in zip(ranked, shares, strict=True)]
+
+
+def allocation(run: Contents) -> Section | None:
+    capital, parts = run.capital, run.capital.allocation
+    if not capital.figure or len(parts) == 1:
+        return None
+    ranked = sorted(parts, key=lambda name: -parts[name])
+    finding = (
+        f"Of the {counted(len(ranked), 'process')}, {quoted(ranked[0])} takes the largest share of the capital: "
+        f"{parts[ranked[0]] / capital.figure:.0%}."
+    )
     lead = (
         f"The capital is shared out by what each process loses in the worst {percent(1 - capital.level)} of "
         f"{period(run)}s."
     )
-    table = Table(
-        "By process",
-        ["Process", "Capital", "Share"],
-        rows,
-        ["The capital", whole, "100.0%"],
-        sums=[1],
-        bars=1,
-    )
-    return Section("allocation", "Allocation", lead, [table], finding)
+    lead += " The cap on relief scales down each one's relief alike." * is_capped(run)
+    blocks: list[Block] = [_table(run, "Process", gathered(ranked, _MOST))]
+    for kind, groups in kinds_of_group(run).items():
+        members = {title: capital.members[group] for title, group in groups.items()}
+        if sorted(name for names in members.values() for name in names) == sorted(parts) and len(
+            members
+        ) < len(parts):
+            blocks.append(_table(run, kind, [(title, members[title]) for title in _ranked(run, members)]))
+    return Section("allocation", "Allocation", lead, blocks, finding)

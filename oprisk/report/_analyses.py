@@ -7,23 +7,22 @@ from oprisk import plots
 from oprisk._text import percent
 from oprisk.estimation import Tail
 from oprisk.estimation._severities import tail_table
-from oprisk.plots._words import rounded
+from oprisk.plots._words import capitalised, rounded
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import (
     INTERVAL,
     about,
-    capitalised,
+    gross,
+    joined,
     quoted,
     share,
     step,
 )
 from oprisk.report._tables import Cell, Table
 from oprisk.risk.controls import Controls
-from oprisk.risk.differences import MEASURES
 from oprisk.risk.spread import WITHOUT_EXTERNAL
 from oprisk.risk.uncertainty_result import Uncertainty
-from oprisk.risk.what_if import Effect
 
 
 def _not_run(flag: str, needs_fit: bool = False) -> str:
@@ -55,18 +54,19 @@ def uncertainty(run: Contents) -> Section:
         if tails
         else "The network and the family of each law stay as fitted, so doubt about those comes on top."
     )
+    note += " What the scenarios add is taken as stated." * bool(run.model.scenarios)
     header = ["Figure", "Error of", f"VaR {percent(spread.level)}", "95% interval"]
     plot = Plot("Two kinds of error", partial(plots.uncertainty, spread), caption)
     table = Table("VaR of the total", header, rows, left=2, note=note)
-    return Section(key, title, lead, [plot, table, *_rests_on(spread), *_tails(tails)], _sensitivity(spread))
-
-
-def _sensitivity(spread: Uncertainty) -> str:
-    return " ".join(
-        f"{capitalised(own.change)}, VaR would be {rounded(own.value_at_risk)}."
-        for own in spread.rests_on
-        if own.change in ("without the largest loss", WITHOUT_EXTERNAL)
+    return Section(
+        key, title, lead, [plot, table, *_rests_on(spread), *_tails(tails)], _sensitivity(run, spread)
     )
+
+
+def _sensitivity(run: Contents, spread: Uncertainty) -> str:
+    cases = [own for own in spread.rests_on if own.change in ("without the largest loss", WITHOUT_EXTERNAL)]
+    figures = [f"{rounded(own.value_at_risk)} {own.change}" for own in cases]
+    return f"{gross(run)} would be {joined(figures)}." * bool(figures)
 
 
 def _rests_on(spread: Uncertainty) -> Iterator[Table]:
@@ -92,46 +92,6 @@ def _tails(tails: Mapping[str, Tail]) -> Iterator[Table]:
         yield Table("Where each tail comes from", header, rows, note=note)
 
 
-def _effect(name: str, effect: Effect, measure: str) -> list[Cell]:
-    interval = getattr(effect.difference, f"{measure}_interval")
-    return [name, *(getattr(case, measure) for case in effect), interval]
-
-
-def what_if(run: Contents) -> Section | None:
-    if (case := run.what_if) is None:
-        return None
-    base, changed, difference = case.total
-    move, (low, high) = difference.value_at_risk, difference.value_at_risk_interval
-    finding = f"With the {'change' if len(case.changes) == 1 else 'changes'} tried, VaR " + (
-        f"{'rises' if move > 0 else 'falls'} by {rounded(abs(move))}, from {rounded(base.value_at_risk)} to "
-        f"{rounded(changed.value_at_risk)}."
-        if move
-        else f"stays at {rounded(base.value_at_risk)}."
-    )
-    finding += " That is within simulation error." * bool(move and low <= 0 <= high)
-    lead = f"What differs: {'; '.join(case.changes) or 'nothing'}. This is not in the capital."
-    blocks: list[Block] = []
-    header = ["Base", "Changed", "Difference", INTERVAL]
-    titles = ("Expected loss", f"VaR {percent(case.level)}", "Expected shortfall")
-    rows = [_effect(title, case.total, measure) for title, measure in zip(titles, MEASURES, strict=True)]
-    note = "Both cases run on the same random numbers, so their difference is sharper than either figure."
-    blocks.append(Table("The total", ["Measure", *header], rows, note=note, change=(1, 2, 3), signed=[3, 4]))
-    moved = [(name, effect) for name, effect in case.processes.items() if effect.difference.expected_loss]
-    moved.sort(key=lambda item: -abs(item[1].difference.value_at_risk))
-    if moved and len(case.processes) > 1:
-        rows = [_effect(name, effect, "value_at_risk") for name, effect in moved]
-        blocks.append(
-            Table(
-                "VaR of the processes that feel it",
-                ["Process", *header],
-                rows,
-                change=(1, 2, 3),
-                signed=[3, 4],
-            )
-        )
-    return Section("what-if", "What if", lead, blocks, finding)
-
-
 def _findings(run: Contents, ranked: Controls) -> Iterator[str]:
     best, *others = ranked.ranking
     low = best.per_unit.value_at_risk_interval[0]
@@ -146,16 +106,17 @@ def _findings(run: Contents, ranked: Controls) -> Iterator[str]:
         saves = f"each unit of control saves {rounded(best.per_unit.value_at_risk)}"
         if ranked.fewer:
             saves = f"{percent(ranked.fewer)} fewer losses save {rounded(best.saving.value_at_risk)}"
-        yield f"Stronger controls {'pay best' if others else 'pay'} in {quoted(best.process)}, where {saves} of VaR."
+        pay = "pay best" if others else "pay"
+        yield f"Stronger controls {pay} in {quoted(best.process)}, where {saves} of {gross(run)}."
         if others and low <= others[0].per_unit.value_at_risk_interval[1]:
             yield f"{quoted(others[0].process)} is too close to tell apart."
     saved = ranked.contagion.value_at_risk
-    if not run.model.couplings:
-        yield "The model has no knock-on losses."
-    elif saved >= 0:
-        yield f"Knock-on losses make {ranked.contagion_share:.1%} of VaR."
+    if not run.model._reaches.any():
+        return
+    if saved >= 0:
+        yield f"Knock-on losses make {ranked.contagion_share:.1%} of {gross(run)}."
     else:
-        yield f"Knock-on effects lower VaR by {rounded(-saved)}."
+        yield f"Knock-on effects lower {gross(run)} by {rounded(-saved)}."
 
 
 def _ranking(run: Contents, ranked: Controls) -> tuple[Table, str]:
@@ -193,7 +154,7 @@ def controls(run: Contents) -> Section:
     if len(ranked.ranking) > 1 and ranked.ranking[0].per_unit.value_at_risk > 0:
         caption = "Whiskers are 95% Monte Carlo intervals."
         blocks.insert(0, Plot("Where stronger controls save most", partial(plots.controls, ranked), caption))
-    if run.model.couplings:
+    if run.model._reaches.any():
         var, var_interval, shortfall, interval = ranked.contagion
         rows: list[list[Cell]] = [
             ["VaR", var, var_interval, share(var, ranked.base.value_at_risk)],
@@ -224,7 +185,7 @@ def benchmarks(run: Contents) -> Section:
             "among them" if min(others) <= ours <= max(others) else "within simulation error of the nearest"
         )
     lead = (
-        f"On the same history, {len(others)} other models give a VaR of {about((min(others), max(others)))}. "
+        f"On the recorded losses alone, {len(others)} other models give a VaR of {about((min(others), max(others)))}. "
         f"This model's lies {place}."
     )
     rows: list[list[Cell]] = [
@@ -243,9 +204,11 @@ def benchmarks(run: Contents) -> Section:
         "through time. The mixed model takes from this one when losses occur, and their size from a fixed law. "
         "Whiskers are 95% Monte Carlo intervals."
     )
-    note = f"Each model has {comparison.trajectories:,} trajectories here"
-    same = ours == run.capital.total.value_at_risk
-    note += "." if same else ", in a run of its own, so this model's VaR differs from that at the top."
+    note = f"Each other model has {comparison.trajectories:,} trajectories."
+    if run.model.scenarios:
+        note += " All leave out the scenarios, so this model's VaR is not that of the other sections."
+    elif ours != run.capital.total.value_at_risk:
+        note += " So has this one, in a run of its own, so its VaR differs from that of the other sections."
     header = ["Model", "Expected loss", f"VaR {percent(comparison.level)}", INTERVAL, "Ratio", "Shortfall"]
     plot = Plot("VaR under each model", partial(plots.benchmarks, comparison), caption)
     reasons = [own.message for own in comparison.warnings if own.code == "benchmark_extrapolation"]

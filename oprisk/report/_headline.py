@@ -6,9 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._text import counted, duration, percent
-from oprisk.plots._words import one_in, rounded
+from oprisk.plots._words import capitalised, one_in, rounded
 from oprisk.record.contents import Contents
-from oprisk.report._phrases import Record, about, currency, day, horizon, is_simulated, length, period
+from oprisk.report._comparison import basel_iii
+from oprisk.report._insurance import is_capped
+from oprisk.report._phrases import (
+    Record,
+    about,
+    currency,
+    day,
+    horizon,
+    is_simulated,
+    length,
+    period,
+)
 
 
 class Bar(NamedTuple):
@@ -23,6 +34,7 @@ class Bar(NamedTuple):
 
 class Headline(NamedTuple):
     title: str
+    entity: str
     subject: str
     simulated: bool
     figure: str
@@ -33,25 +45,34 @@ class Headline(NamedTuple):
 
 
 def headline(run: Contents) -> Headline:
-    capital, var = run.capital, run.capital.total.value_at_risk
-    record = Record.of(run.history, capital.steps) if run.history else None
-    odds = one_in(1 - capital.level).replace("1 in", f"1 {period(run)} in")
-    meaning = (
-        f"Losses should exceed this in no more than {odds}. It is the value at risk (VaR) at "
-        f"{percent(capital.level)}, over {horizon(run)}."
-    )
-    if not capital.tail[0]:
-        meaning = f"There is no loss in {counted(capital.trajectories, f'simulated {period(run)}')}."
+    record = Record.of(run.history, run.capital.steps) if run.history else None
+    as_of = run.about.as_of and f"as of {day(np.datetime64(run.about.as_of))}"
     return Headline(
-        "Operational risk capital",
+        run.about.title or "Operational risk capital",
+        capitalised(as_of) if not run.about.entity else ", ".join(filter(None, [run.about.entity, as_of])),
         _subject(run),
         is_simulated(run),
-        f"{currency(run) or ''} {rounded(var)}".strip(),
-        meaning,
+        f"{currency(run) or ''} {rounded(run.capital.figure)}".strip(),
+        _meaning(run),
         _errors(run),
         _bars(run, record),
         _comparison(run, record),
     )
+
+
+def _meaning(run: Contents) -> str:
+    capital = run.capital
+    if not capital.tail[0]:
+        return f"There is no loss in {counted(capital.trajectories, f'simulated {period(run)}')}."
+    odds = one_in(1 - capital.level).replace("1 in", f"1 {period(run)} in")
+    text = f"Losses{' after insurance' * bool(capital.net)} should exceed this in no more than {odds}."
+    text += f" It is the value at risk (VaR) at {percent(capital.level)} over {horizon(run)}"
+    terms = ["with the scenarios"] * bool(run.model.scenarios)
+    if is_capped(run):
+        terms.append(f"less the {percent(capital.relief_cap or 0.0)} that insurance may count for")
+    elif capital.net:
+        terms.append("after insurance")
+    return ", ".join([text, *terms]) + "."
 
 
 def _subject(run: Contents) -> str:
@@ -66,16 +87,26 @@ def _subject(run: Contents) -> str:
 
 
 def _errors(run: Contents) -> list[tuple[str, str, str]]:
-    capital, interval = run.capital, run.capital.total.value_at_risk_interval
+    capital = run.capital
     if run.uncertainty:
-        data = about(run.uncertainty.parameter_interval), "95% range. Only more evidence narrows it."
+        note = (
+            f"95% range of the {rounded(capital.total.value_at_risk)} before insurance."
+            if capital.net
+            else "95% range."
+        )
+        note += (
+            " Scenarios are taken as stated." if run.model.scenarios else " Only more evidence narrows it."
+        )
+        data = about(run.uncertainty.parameter_interval), note
     elif run.fit:
         data = "not measured", "It is often far wider than the simulation's error."
     else:
         data = "not measured", "The model is taken as given."
+    intervals = (own.total.value_at_risk_interval for own in (capital, capital.net or capital))
+    low, high = map(capital._cover.figure, *intervals)
     note = f"95% range, from {counted(capital.trajectories, f'simulated {period(run)}')}"
-    note += ": too few to bound it." if math.isinf(interval[1]) else "."
-    return [("The data allow", *data), ("Simulation error", about(interval), note)]
+    note += ": too few to bound it." if math.isinf(high) else "."
+    return [("The data allow", *data), ("Simulation error", about((low, high)), note)]
 
 
 def _worst(run: Contents, record: Record) -> str:
@@ -85,22 +116,28 @@ def _worst(run: Contents, record: Record) -> str:
 
 def _bars(run: Contents, record: Record | None) -> list[Bar]:
     total, noun = run.capital.total, period(run)
-    rows = [("mean", f"Average {noun}", "the expected loss", total.expected_loss)]
+    rows = [
+        (
+            "mean",
+            f"Average {noun}",
+            "before insurance" if run.capital.net else "the expected loss",
+            total.expected_loss,
+        )
+    ]
     if record and run.history:
         dates = run.history.dates
         end = f"step {record.last + 1:,}" if dates is None else day(dates[record.last])
         long_step = dates is not None and run.history.step in ("week", "month")
         note = f"to the {run.history.step} of {end}" if long_step else f"to {end}"
         rows.append(("record", f"Worst {_worst(run, record)} on record", note, record.total))
-    rows += [
-        ("var", "The capital", one_in(1 - run.capital.level), total.value_at_risk),
-        (
-            "mean",
-            f"Average of the worst {percent(1 - run.capital.level)}",
-            "the expected shortfall",
-            total.expected_shortfall,
-        ),
-    ]
+    rows.append(("var", "The capital", "", run.capital.figure))
+    if run.capital.net:
+        rows.append(("mean", "VaR before insurance", "", total.value_at_risk))
+    else:
+        worst = f"Average of the worst {percent(1 - run.capital.level)}"
+        rows.append(("mean", worst, "the expected shortfall", total.expected_shortfall))
+    if (charge := basel_iii(run)) is not None:
+        rows.append(("basel", "Basel III", "the standardised approach", charge))
     longest = max(row[-1] for row in rows) or 1.0
     return [
         Bar(kind, title, note, rounded(value), round(100 * value / longest, 1))
@@ -113,7 +150,7 @@ def _comparison(run: Contents, record: Record | None) -> str:
         return "There is no loss history in this run to hold the figure against."
     if not record.total:
         return "The history has no loss to hold the figure against."
-    ratio, history = run.capital.total.value_at_risk / record.total, run.history
+    ratio, history = run.capital.figure / record.total, run.history
     size = f"{rounded(ratio, 2)} times" if ratio >= 1.05 else "just above" if ratio > 1 else "below"
     size = "equal to" if ratio == 1 else size
     return f"The capital is {size} the worst {_worst(run, record)} in {length(history)} of data."

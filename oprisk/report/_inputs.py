@@ -12,6 +12,7 @@ from oprisk._text import amount, counted, duration, percent
 from oprisk.diagnostics._diagnosis import _cheap_checks
 from oprisk.diagnostics._forecasts import Forecasts, forecasts
 from oprisk.estimation import Fit
+from oprisk.model import Model
 from oprisk.model.links import Link, factor, links
 from oprisk.model.response import EventResponse, responses
 from oprisk.model.words import count_words, severity_words, typical_and_rare
@@ -25,6 +26,7 @@ from oprisk.report._blocks import Block, Checks, Facts, Panels, Plot, Section
 from oprisk.report._phrases import (
     between,
     chance,
+    joined,
     quoted,
     share,
     step,
@@ -97,7 +99,8 @@ def network(run: Contents) -> Section:
         )
     if not found:
         opening = "No coupling was found in the data" if search else "The model has no couplings"
-        lead = f"{opening}, so no simulated loss makes a later one more likely."
+        lead = f"{opening}, so no simulated loss makes a later one more likely"
+        lead += ", but for what the scenarios set off." if model._reaches.any() else "."
         return Section("network", "Network", lead, [search] if search else [])
     which = ":" if len(found) == 1 else ". The strongest:"
     lead = f"The model has {counted(len(found), 'coupling')}{which} {_in_words(found[0], run)}."
@@ -124,6 +127,8 @@ def network(run: Contents) -> Section:
         "Rates are the target's expected events" if by_rate else "Chances are those of a loss of the target"
     )
     notes = [f"{meaning} in one {step(run)}.", search]
+    if any(scenario.sets_off for scenario in model.scenarios):
+        notes.append("What the scenarios set off comes on top.")
     if model.J_choices:
         notes.append("Some J differ from one trajectory to the next; model.json lists their values.")
     if len(found) > _MOST_COUPLINGS:
@@ -142,7 +147,7 @@ def network(run: Contents) -> Section:
         "An arrow runs from the process that has a loss to the one that feels it. The thicker it is, the more "
         "losses follow."
     ) + " Any dotted blue arrow makes losses less likely." * any(link.coupling.J < 0 for link in found)
-    plot = Plot("Which losses bring on others", functools.partial(plots.network, model), caption)
+    plot = Plot("Which losses bring on others", functools.partial(plots.network, model._of_data), caption)
     return Section("network", "Network", lead, [plot, table])
 
 
@@ -150,9 +155,14 @@ def _family(law: Law) -> str:
     return f"{law.body.name} with a pareto tail" if isinstance(law, Spliced) else law.name
 
 
-def _by_contribution(run: Contents) -> list[int]:
-    shares = [own.contribution for own in run.capital.processes.values()]
-    return sorted(range(len(shares)), key=lambda i: -shares[i])
+def _by_contribution(run: Contents, model: Model) -> list[int]:
+    """Those of its processes that have losses of their own."""
+    shares = {
+        i: run.capital.processes[name].contribution
+        for i, name in enumerate(model.names)
+        if name not in run.model._unrecorded
+    }
+    return sorted(shares, key=lambda i: -shares[i])
 
 
 def _processes(run: Contents) -> list[Block]:
@@ -165,7 +175,7 @@ def _processes(run: Contents) -> list[Block]:
     if min(model.cap) < math.inf:
         limits["Cap"] = [cap if cap < math.inf else "none" for cap in model.cap.tolist()]
     of_events, of_noise = list[list[Cell]](), list[list[Cell]]()
-    for i in _by_contribution(run):
+    for i in _by_contribution(run, model):
         own, theta, ends = answers[i], float(model.theta[i]), [column[i] for column in limits.values()]
         if isinstance(own, EventResponse):
             words = severity_words(own.law, own.threshold), count_words(own.law)
@@ -181,6 +191,7 @@ def _processes(run: Contents) -> list[Block]:
         else:
             of_noise.append([model.names[i], str(own.noise), chance(float(own.chance(theta))), theta, *ends])
     more = " parameters.csv has each estimate with its interval." * bool(run.fit)
+    more += " The scenarios' losses come on top." * bool(model.scenarios)
     tables = [
         Table(
             "The events of each process",
@@ -211,9 +222,9 @@ def _processes(run: Contents) -> list[Block]:
 
 
 def _panels(run: Contents, seen: Forecasts) -> Iterator[Panels]:
-    losing = [i for i in _by_contribution(run) if len(seen.amounts[i].recorded) > 1]
+    losing = [i for i in _by_contribution(run, seen.model) if len(seen.amounts[i].recorded) > 1]
     panels = [
-        Plot(run.model.names[i], functools.partial(draw_qq, quantiles_of(seen, i), None, height=2.5))
+        Plot(seen.model.names[i], functools.partial(draw_qq, quantiles_of(seen, i), None, height=2.5))
         for i in losing[:_PANELS]
     ]
     caption = (
@@ -225,7 +236,7 @@ def _panels(run: Contents, seen: Forecasts) -> Iterator[Panels]:
 
 
 def _fitted(run: Contents, fit: Fit) -> Section:
-    seen = forecasts(fit.history, fit.model)
+    seen = forecasts(fit.history, fit._of_data.model)
     checks = [check for check in _cheap_checks(seen) if not check.message.startswith("Not tested")]
     failed = sum(not check.passed for check in checks)
     method = "the paper's method of event classes" if fit.method == "paper" else "maximum likelihood"
@@ -240,7 +251,11 @@ def _fitted(run: Contents, fit: Fit) -> Section:
 def fit(run: Contents) -> Section:
     if run.fit is not None:
         return _fitted(run, run.fit)
-    laws = ", ".join(name for name, _ in Counter(map(_family, run.model._sizes)).most_common())
+    if not (own := _by_contribution(run, run.model)):
+        return Section("fit", "Model", "The model has its scenarios, and nothing else.")
+    laws = ", ".join(
+        name for name, _ in Counter(_family(run.model._sizes[i]) for i in sorted(own)).most_common()
+    )
     subject = "The amounts are" if any(run.model.events) else "The noise is"
     lead = f"The parameters were given, so there is no fit to check. {subject} {laws}."
     return Section("fit", "Model", lead, _processes(run))
@@ -258,6 +273,9 @@ def rerun(run: Contents) -> Section:
     ]
     if source and source.sha256:
         facts += [("Loss file", source.name or ""), ("Its SHA-256", source.sha256)]
+    if study := run.study:
+        facts += [("Study file", study.name), ("Its SHA-256", study.to_dict()["sha256"])]
+        facts += [("Overridden in it", ", ".join(study.overridden))] * bool(study.overridden)
     if history:
         facts.append(("SHA-256 of the losses by step", losses_hash(history)))
     packages = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "matplotlib"))
@@ -270,10 +288,11 @@ def rerun(run: Contents) -> Section:
             + " and repeat the fit" * bool(run.fit)
             + "."
         )
-    how += " The benchmarks are checked by their hash, and not computed again." * bool(run.benchmarks)
-    lead = (
-        f"Anyone with this run's folder can reproduce the VaR of {amount(capital.total.value_at_risk)} exactly"
-        + (", without the loss rows." if history else ".")
+    hashed = {"benchmarks": run.benchmarks, "backtest": run.backtest, "Basel figures": run.basel}
+    if names := [f"the {name}" for name, result in hashed.items() if result]:
+        how += f" It checks {joined(names)} by hash alone."
+    lead = f"Anyone with this run's folder can reproduce the capital of {amount(capital.figure)} exactly" + (
+        ", without the loss rows." if history else "."
     )
     blocks: list[Block] = [how, Facts(facts)]
     return Section("rerun", "Rerun", lead, blocks)

@@ -1,6 +1,7 @@
 """The committee's section on all that entered the figure beside the bank's own losses."""
 
 import math
+import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,14 @@ from oprisk.model import Model
 from oprisk.record.contents import Contents
 from oprisk.report import _expert
 from oprisk.report._blocks import Block, Section, Statement, Statements
-from oprisk.report._phrases import day, joined, quoted, stated, step
+from oprisk.report._phrases import (
+    day,
+    joined,
+    quoted,
+    stated,
+    step,
+    whom,
+)
 
 _PARTS = {
     "calendar": "Calendar patterns",
@@ -19,16 +27,12 @@ _PARTS = {
 }
 
 
-def _whom(some: Sequence[str], names: Sequence[str]) -> str:
-    return "every process" if len(some) == len(names) else joined(list(map(quoted, some)))
-
-
 def _by_value(values: Mapping[str, Any], names: Sequence[str], write: Callable[[Any], str] = stated) -> str:
     """As "5 for “A” and “B”; 7 for “C”", or "5 for every process"."""
     groups: dict[str, list[str]] = {}
     for name, value in values.items():
         groups.setdefault(write(value), []).append(name)
-    return "; ".join(f"{value} for {_whom(some, names)}" for value, some in groups.items())
+    return "; ".join(f"{value} for {whom(some, names)}" for value, some in groups.items())
 
 
 def _named(option: Any, names: Sequence[str]) -> dict[str, Any]:
@@ -39,7 +43,7 @@ def _named(option: Any, names: Sequence[str]) -> dict[str, Any]:
 
 def _caps(run: Contents, document: Mapping[str, Any]) -> Iterator[Statement]:
     """Those that the expert file does not state."""
-    model, processes = run.model, document.get("process", {})
+    model, processes = run.model._of_data, document.get("process", {})
     caps = {
         name: cap
         for name, cap in zip(model.names, model.cap.tolist(), strict=True)
@@ -85,7 +89,7 @@ def _external(fit: Fit) -> Iterator[Statement]:
 
 def _drivers(model: Model, fit: Fit | None) -> Iterator[Statement]:
     for driver in model.drivers:
-        whose = _whom(driver.processes or model.names, model.names)
+        whose = whom(driver.processes or model.names, model.names)
         if driver.exposure:
             how = "The rate of losses is taken to be in proportion to it"
         elif fit and driver.name in fit._effects:
@@ -96,28 +100,41 @@ def _drivers(model: Model, fit: Fit | None) -> Iterator[Statement]:
         yield Statement(f"Business factor {quoted(driver.name)}", text)
 
 
+def _document(run: Contents) -> dict[str, Any]:
+    """The expert's entries, but for the scenarios. Without a fit, only a study file still has them."""
+    if run.fit or not run.study:
+        return (run.fit and run.fit.options["expert"]) or {}
+    tables = tomllib.loads(run.study.content.decode("utf-8-sig"))
+    overridden = {key.partition(".")[0] for key in run.study.overridden}
+    document = {key: value for key, value in tables.items() if key not in overridden}
+    sources = (None, *run.model._of_data.names)
+    return document | {
+        "coupling": [own for own in document.get("coupling", ()) if own.get("source") in sources]
+    }
+
+
 def judgements(run: Contents) -> Section:
-    fit = run.fit
-    document = (fit and fit.options["expert"]) or {}
+    fit, document = run.fit, _document(run)
     kinds = {
         "Expert judgement": list(_expert.statements(document, run.model.step or "step")),
         "Choices of the analyst": [*_caps(run, document), *(_choices(fit) if fit else ())],
-        "Other data": [*(_external(fit) if fit else ()), *_drivers(run.model, fit)],
+        "Other data": [*(_external(fit) if fit else ()), *_drivers(run.model._of_data, fit)],
     }
     blocks: list[Block] = [Statements(entries, title) for title, entries in kinds.items() if entries]
     subjects = [entry.subject for entries in kinds.values() for entry in entries]
     experts, choices, _ = kinds.values()
     used = [counted(len(experts), "expert judgement")] * bool(experts)
     used += [f"{counted(len(choices), 'choice')} of the analyst"] * bool(choices)
+    used += [counted(len(run.model.scenarios), "scenario")] * bool(run.model.scenarios)
     used += ["external losses"] * ("External losses" in subjects)
     used += [counted(len(run.model.drivers), "business factor")] * bool(run.model.drivers)
-    if fit is None:
+    if fit is None and document.keys() & {"all", "process"}:
+        finding = f"No losses were fitted: the model rests on {joined(used)}."
+    elif fit is None:
         finding = "The model was given, and not fitted in this run. What it rests on is not shown here."
     elif used:
         finding = f"Beside the loss record, the model rests on {joined(used)}."
     else:
-        finding = (
-            "The model is fitted to the loss record alone, with no expert judgement, cap or external loss."
-        )
-    lead = "These entered the model beside the loss record." if fit else "The model holds these."
+        finding = "The model is fitted to the loss record alone, with no scenario, expert judgement or external loss."
+    lead = "These entered the model beside the loss record." if fit else "These entered the model."
     return Section("judgements", "Judgement", lead * bool(blocks), blocks, finding)

@@ -49,6 +49,30 @@ def _by_year(history: LossHistory) -> Table:
     return Table("Losses by year", ["Year", "Losses", "Total"], rows, total, note=note, sums=[2], bars=2)
 
 
+def largest(run: Contents) -> list[int]:
+    """The events to list, which are none unless they were asked for."""
+    amounts = run.history.events.amount if run.history else np.empty(0)
+    return np.argsort(-amounts, kind="stable")[: run.about.largest_losses].tolist()
+
+
+def _largest(history: LossHistory, events: list[int]) -> Table:
+    step, process, amount = history.events
+    rows: list[list[Cell]] = [
+        [
+            f"{step[k] + 1:,}" if history.dates is None else day(history.dates[step[k]]),
+            history.names[process[k]],
+            amount[k],
+        ]
+        for k in events
+    ]
+    when = (
+        "Step"
+        if history.dates is None
+        else {"week": "Week of", "month": "Month of"}.get(history.step, "Date")
+    )
+    return Table("The largest losses", [when, "Process", "Amount"], rows, left=2, bars=2)
+
+
 def losses(run: Contents) -> Section | None:
     if (history := run.history) is None or not len(amount := history.events.amount):
         return None
@@ -57,4 +81,6 @@ def losses(run: Contents) -> Section | None:
     if run.fit is None:
         lead += " The model was not fitted to them: they only set its start."
     blocks: list[Block] = [_by_year(history)]
+    if events := largest(run):
+        blocks.append(_largest(history, events))
     return Section("losses", "Losses on record", lead, blocks)

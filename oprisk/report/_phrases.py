@@ -28,15 +28,43 @@ def is_simulated(run: Contents) -> bool:
 
 def currency(run: Contents) -> str | None:
     source = run.history.source if run.history else None
-    return source.formats.get("currency") if source else None
+    return run.about.currency or (
+        source.options.get("currency") or source.formats.get("currency") if source else None
+    )
 
 
 def joined(items: Sequence[str], word: str = "and") -> str:
     return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def capitalised(text: str) -> str:
-    return text[:1].upper() + text[1:]
+def whom(some: Sequence[str], names: Sequence[str]) -> str:
+    return "every process" if len(some) == len(names) > 1 else joined(list(map(quoted, some)))
+
+
+def gathered(ranked: Sequence[str], most: int) -> list[tuple[str, Sequence[str]]]:
+    """A title and the names of each of at most `most` rows, the last of which takes the rest."""
+    alone = len(ranked) if len(ranked) <= most else most - 1
+    rows: list[tuple[str, Sequence[str]]] = [(name, [name]) for name in ranked[:alone]]
+    return rows + [(f"The other {len(ranked) - alone:,}", ranked[alone:])] * (alone < len(ranked))
+
+
+def kinds_of_group(run: Contents) -> dict[str, dict[str, str]]:
+    """For each column whose labels made groups, as business line, and for the rest: the groups by their labels."""
+    columns = run.history.labels if run.history else ()
+    kinds: dict[str, dict[str, str]] = {}
+    for group in run.capital.groups:
+        kind = next((column for column in columns if group.startswith(f"{column}: ")), "Group")
+        kinds.setdefault(kind, {})[group.removeprefix(f"{kind}: ")] = group
+    return kinds
+
+
+def by(kind: str) -> str:
+    return f"By {kind.lower() if kind[1:].islower() else kind}"
+
+
+def gross(run: Contents) -> str:
+    """What to call the total's VaR, which is the capital only without insurance."""
+    return "VaR before insurance" if run.capital.net else "VaR"
 
 
 def stated(value: float) -> str:

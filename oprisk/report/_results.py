@@ -13,7 +13,9 @@ from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import (
     INTERVAL,
     about,
+    by,
     horizon,
+    kinds_of_group,
     period,
     quoted,
     step,
@@ -126,14 +128,16 @@ def fan(run: Contents) -> Section:
     return Section("fan", "Forecast", lead + ".", [Plot("The loss ahead", draw, caption), table])
 
 
-def _parts_table(kind: str, parts: Mapping[str, Figures], one: Breakdown, note: str, total: bool) -> Table:
+def _parts_table(
+    kind: str, parts: Mapping[str, Figures], one: Breakdown, note: str, total: bool, when: str = ""
+) -> Table:
     def row(name: str, own: Figures, part: str) -> list[Cell]:
         return [name, own.expected_loss, own.value_at_risk, own.expected_shortfall, own.contribution, part]
 
     ranked = sorted(parts.items(), key=lambda item: -item[1].contribution)
     shares = percentages([own.contribution for _, own in ranked], one.total.expected_shortfall)
     return Table(
-        f"By {kind.lower() if kind[1:].islower() else kind}",
+        by(kind) + when,
         [kind, "Expected loss", "VaR on its own", "Shortfall on its own", "Contribution", "Share"],
         [row(*item, part) for item, part in zip(ranked, shares, strict=True)],
         row("Total", one.total, "100.0%") * total,
@@ -143,15 +147,11 @@ def _parts_table(kind: str, parts: Mapping[str, Figures], one: Breakdown, note: 
 
 
 def _groups(run: Contents) -> Iterator[Table]:
-    """A table for each column whose labels made groups, as business line and event type, and one for the rest."""
-    capital, columns = run.capital, run.history.labels if run.history else ()
-    kinds: dict[str, list[str]] = {}
-    for group in capital.groups:
-        kinds.setdefault(next((c for c in columns if group.startswith(f"{c}: ")), "Group"), []).append(group)
-    for kind, groups in kinds.items():
-        members = [name for group in groups for name in capital.members[group]]
+    capital = run.capital
+    for kind, groups in kinds_of_group(run).items():
+        members = [name for group in groups.values() for name in capital.members[group]]
         note = "A process is in several groups, so their shares overlap." * (len(set(members)) < len(members))
-        parts = {group.removeprefix(f"{kind}: "): capital.groups[group] for group in groups}
+        parts = {title: capital.groups[group] for title, group in groups.items()}
         yield _parts_table(kind, parts, capital, note, total=sorted(members) == sorted(capital.processes))
 
 
@@ -165,10 +165,12 @@ def _further(run: Contents) -> Table:
             one.total.value_at_risk,
             one.total.value_at_risk_interval,
             one.total.expected_shortfall,
+            *([one.net.total.value_at_risk] if one.net else []),
         ]
         for one in every
     ]
     header = ["Horizon", "Level", "Expected loss", "VaR", INTERVAL, "Shortfall"]
+    header += ["VaR after insurance"] * bool(run.capital.net)
     note = "All are of the total, from the same trajectories. capital.csv has each by process and by group."
     return Table("Further levels and horizons", header, rows, note=note)
 
@@ -192,6 +194,9 @@ def contributions(run: Contents) -> Section:
             else "less than the total's. With rare or very large losses, VaR shows no benefit of diversification."
         )
         blocks.append(_parts_table("Process", capital.processes, capital, note, total=True))
+        if (net := capital.net) and net.total.expected_shortfall:
+            note = "These are in full, whatever the cap on relief." * (capital.relief_cap is not None)
+            blocks.append(_parts_table("Process", net.processes, net, note, True, ", after insurance"))
     if whole and capital.groups:
         blocks += _groups(run)
     if capital.further:

@@ -30,6 +30,7 @@ class Table:
         change: three columns, of which the last is the second less the first, also as they are written.
         signed: the columns that hold changes.
         bars: a column to draw as bars beside the table.
+        unit: where the amounts were rounded beforehand.
     """
 
     title: str
@@ -42,6 +43,7 @@ class Table:
     change: tuple[int, int, int] | None = None
     signed: Sequence[int] = ()
     bars: int | None = None
+    unit: Unit | None = None
 
     def _amounts(self, column: int) -> list[float]:
         return [value if isinstance(value := row[column], float) else 0.0 for row in self.rows]
@@ -64,7 +66,7 @@ class Table:
         cells = [value for row in (*self.rows, self.total) for value in row]
         spans = [value for value in cells if isinstance(value, tuple)]
         amounts = [value for value in cells if isinstance(value, float)] + [x for span in spans for x in span]
-        unit = Unit.of(amounts, [high - low for low, high in spans], millions=True)
+        unit = self.unit or Unit.of(amounts, [high - low for low, high in spans], millions=True)
 
         def text(column: int, value: Cell) -> str:
             if isinstance(value, tuple):

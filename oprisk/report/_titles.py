@@ -1,6 +1,7 @@
 """What each warning means to someone who will not run the tool."""
 
 _OF_DATA = {
+    "as_of_mismatch": "The date of this paper does not match the end of the loss record",
     "bad_rows": "Some records could not be read, and were left out",
     "coarse_dates": "Losses are dated by month only, so their timing says little",
     "currency_on_few_rows": "Some amounts may be in another currency",
@@ -54,6 +55,8 @@ _OF_FIT = {
     "recent_drop": "The last months may be incomplete, which would lower the figure",
     "runaway": "Losses in the model can feed on each other without end",
     "same_step_dependence": "The model misjudges how often processes lose at the same time",
+    "scenario_adds_nothing": "A scenario is milder than the data, and adds nothing",
+    "scenario_new_process": "A scenario may name the wrong process, so losses may count twice",
     "tail_undecided": "The data do not settle how large rare losses are",
     "trend": "Losses have changed over time in a way that the model misses",
     "undeclared_threshold": "Small losses seem to be missing from the data",
@@ -85,11 +88,13 @@ _OF_CHECKS = {
     "doubtful_fits": "Some of the backtest's fits gave warnings",
     "few_forecasts": "The backtest has too few forecasts to rank the models",
     "few_periods": "The record is too short for some of the models compared",
+    "movement_not_split": "The move since the previous figure could not be split into parts",
     "no_qualifying_loss": "No loss is large enough to count in the Basel figure",
     "not_in_euros": "The Basel figure counts another currency as euros",
     "outcome_above_cap": "The backtest met losses above the cap",
     "part_left_out": "The published experiment leaves out a part of the model",
     "parts_left_out": "The exact check leaves out a part of the model",
+    "scenarios_left_out": "Checks against the loss record leave out the scenarios",
     "short_loss_history": "The loss record is shorter than Basel asks",
     "thin_benchmark_tail": "The simulation is too small to tell the models apart",
     "thin_forecasts": "The backtest's simulations are too small",

@@ -25,13 +25,19 @@ def _doubts(run: Contents) -> Iterator[tuple[Doubt, bool]]:
         "the figure": run.capital,
         "the data": run.history,
         "the fit": run.fit,
+        "the model": run.model,
+        "the scenarios": run.scenarios,
         "the parameter uncertainty": run.uncertainty,
     }
     aside = {
+        "the movement": run.movement,
+        "the stresses": run.stresses,
         "the forecast": run.forecast,
         "the what-if": run.what_if,
         "the controls": run.controls,
         "the benchmarks": run.benchmarks,
+        "the backtest": run.backtest,
+        "the Basel figures": run.basel,
     }
 
     def origin_of(warning: OpriskWarning) -> str:
@@ -48,10 +54,10 @@ def cautions(run: Contents) -> list[Caution]:
     by_title: dict[str, list[tuple[Doubt, bool]]] = {}
     for doubt, direct in _doubts(run):
         by_title.setdefault(doubt.title, []).append((doubt, direct))
-    found = []
+    found, known = [], dict.fromkeys([*run.model.names, *(own.name for own in run.model.scenarios)])
     for title, alike in by_title.items():
         messages = " ".join(doubt.message for doubt, _ in alike)
-        names = [name for name in run.model.names if f'"{name}"' in messages]
+        names = [name for name in known if f'"{name}"' in messages]
         names.sort(key=lambda name: messages.index(f'"{name}"'))
         # A message names only the first few of many, so the rest cannot be counted.
         named = joined([*map(quoted, names[:2]), *["others"] * (len(names) > 2)])

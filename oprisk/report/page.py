@@ -9,11 +9,37 @@ from oprisk._text import counted
 from oprisk.errors import require
 from oprisk.plots._words import visible
 from oprisk.record.contents import Contents
-from oprisk.report import _allocation, _analyses, _inputs, _judgements, _losses, _results, _time, _warnings
+from oprisk.report import (
+    _allocation,
+    _analyses,
+    _backtest,
+    _comparison,
+    _inputs,
+    _insurance,
+    _judgements,
+    _losses,
+    _movement,
+    _results,
+    _scenarios,
+    _stresses,
+    _time,
+    _warnings,
+)
 from oprisk.report._headline import headline
-from oprisk.report._phrases import currency
+from oprisk.report._phrases import currency, joined
 
-_PAPER = (_allocation.allocation, _analyses.what_if, _losses.losses, _judgements.judgements)
+_PAPER = (
+    _allocation.allocation,
+    _movement.movement,
+    _scenarios.scenarios,
+    _insurance.insurance,
+    _stresses.stresses,
+    _stresses.what_if,
+    _comparison.comparison,
+    _backtest.verdict,
+    _losses.losses,
+    _judgements.judgements,
+)
 _APPENDIX = (
     _warnings.in_full,
     _inputs.data,
@@ -26,6 +52,7 @@ _APPENDIX = (
     _analyses.uncertainty,
     _analyses.controls,
     _analyses.benchmarks,
+    _backtest.scores,
     _inputs.rerun,
 )
 _SCALE = re.compile(r"(?<=\d) (?=(?:m|b|tr)illion\b)")
@@ -73,6 +100,11 @@ def page(run: Contents) -> str:
         findings=[section for section in (*paper, *appendix) if section.finding],
         paper=[section for section in paper if section.blocks],
         appendix=appendix,
+        scope=joined(
+            ["include the scenarios"] * bool(run.model.scenarios)
+            + ["are before insurance"] * bool(run.capital.net)
+        ),
+        listed=len(_losses.largest(run)),
         plot=lambda plot, key, small=False: _svg.svg(
             plot.draw, key, visible(plot.title), _svg.NARROW if small else _svg.WIDE
         ),

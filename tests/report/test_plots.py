@@ -9,8 +9,10 @@ import timed_ledgers as timed
 from geometry import collisions
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from pages import number
 
 import oprisk
+from oprisk.risk.bridge import Bridge, Part
 from oprisk import plots
 from oprisk.noise import Exponential
 from oprisk.plots import _words
@@ -32,7 +34,7 @@ def given():
     backtest = oprisk.backtest(fit, steps=7, trajectories=200, seed=1, threads=1, severity="exponential")
     events = timed.shocks(1, dict.fromkeys(NAMES, 20), 30, 0.7, 0.8)
     with_parts = oprisk.fit(timed.read(events), 0, severity="lognormal", calendar="weekday", drift=True)
-    return SimpleNamespace(**vars(run), backtest=backtest, with_parts=with_parts)
+    return SimpleNamespace(**vars(run) | {"backtest": backtest, "with_parts": with_parts})
 
 
 def texts(ax):
@@ -50,6 +52,7 @@ PLOTS = {
     "controls": (lambda r: [r.controls], SHOWN),
     "benchmarks": (lambda r: [r.benchmarks], ["Dynamical", "Worst on record"]),
     "backtest": (lambda r: [r.backtest], ["Observed"]),
+    "waterfall": (lambda r: [r.bridge], ["LDA, Poisson", "Contagion", "The capital"]),
     "drift": (lambda r: [r.with_parts], ["On record", "Long run"]),
     "calendar": (lambda r: [r.with_parts], ["Mo", "Su"]),
     "dependence": (lambda r: [r.with_parts], SHOWN),
@@ -139,6 +142,24 @@ def test_the_backtest_marks_its_own_exceptions(given):
     assert len(ax.lines[-1].get_xdata()) == test.exceptions > 0
     with pytest.raises(oprisk.InputError, match="Give one of the backtest's"):
         plots.backtest(given.backtest, level=0.123)
+
+
+@pytest.mark.parametrize("start", [10.0, 1000.0])
+def test_each_bar_of_the_waterfall_starts_where_the_last_one_ended(start):
+    parts = [Part("up", 4.004, {}), Part("idle", 0.0, {}), Part("down", -7.0, {}), Part("back", 1.004, {})]
+    ax = plots.waterfall(Bridge("", "the start", start, start - 1.992, tuple(parts)))
+    bars = [(bar.get_x() - start, bar.get_width()) for bar in ax.patches[-3:]]
+    assert np.allclose(bars, [(0, 4.004), (4.004, -7), (-2.996, 1.004)])
+    assert [name.get_text() for name in ax.get_yticklabels()] == [
+        "Start",
+        "Up",
+        "Down",
+        "Back",
+        "The capital",
+    ]
+    *steps, end = (number(text.get_text()) for text in ax.texts)
+    assert sum(steps) == pytest.approx(end)
+    assert (ax.get_xlim()[0] == 0) == (len(ax.patches) == 5) == (start == 10)  # a bar always starts at 0
 
 
 def test_plotting_does_not_load_pyplot():

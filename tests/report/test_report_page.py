@@ -34,7 +34,17 @@ def page(demo):
 
 def test_the_committees_matter_comes_before_the_validators(page):
     assert [attributes["id"] for tag, attributes in page.tags if tag == "section"] == [
-        *("figure", "findings", "warnings", "sign-off", "allocation", "what-if", "losses", "judgements"),
+        *(
+            "figure",
+            "findings",
+            "warnings",
+            "sign-off",
+            "allocation",
+            "what-if",
+            "comparison",
+            "losses",
+            "judgements",
+        ),
         *("messages", "data", "network", "time", "fit", "tail", "fan", "contributions"),
         *("uncertainty", "controls", "benchmarks", "rerun"),
     ]
@@ -182,7 +192,7 @@ def test_a_model_that_never_loses():
     model = oprisk.Model([-1e3], [[0]], 0, Exponential(1.0))
     page = Page(run_of(model, forecast=True, controls=True, what_if={"theta": {"1": -2e3}})).check()
     assert "no loss in 1,000 simulated periods" in page.text["figure"]
-    assert "VaR stays at 0" in page.text["findings"]
+    assert "the capital would be the same" in page.text["findings"]
 
 
 def test_one_process_with_no_upper_end_to_its_interval():

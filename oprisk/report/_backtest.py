@@ -1,0 +1,81 @@
+"""The backtest: its verdict for the committee, and every model's scores for the validator."""
+
+from functools import partial
+
+from oprisk import plots
+from oprisk._text import counted, duration, percent
+from oprisk.plots._words import capitalised
+from oprisk.record.contents import Contents
+from oprisk.report._blocks import Block, Plot, Section
+from oprisk.report._phrases import joined
+from oprisk.report._tables import Cell, Table
+from oprisk.validation._contenders import DYNAMICAL
+from oprisk.validation._record import SIGNIFICANCE, LevelTest
+
+
+def _p(value: float) -> str:
+    return f"{value:.3f}" if value >= 0.001 else "under 0.001"
+
+
+def _reading(test: LevelTest) -> str:
+    if test.kupiec_p < SIGNIFICANCE:
+        return "too often" if test.exceptions > test.expected else "too seldom"
+    return "as chance allows" if test.testable else "too rare to judge"
+
+
+def verdict(run: Contents) -> Section | None:
+    if (backtest := run.backtest) is None:
+        return None
+    ours, count = backtest.models[DYNAMICAL], len(backtest.origins[:: backtest.stride])
+    test = max((own for own in ours.levels if own.testable), default=min(ours.levels))
+    finding = (
+        f"In {counted(count, 'past period')} of {duration(backtest.steps, run.model.step)}, "
+        f"{test.exceptions:,} lost more than the forecast VaR at {percent(test.level)}, against "
+        f"{test.expected:,.1f} expected. The tests {'reject' if ours.rejected_by else 'do not reject'} the model."
+    )
+    lead = "The model was fitted to earlier losses alone, and forecast those that came next."
+    if (backtest.steps, max(backtest.levels)) != (run.capital.steps, run.capital.level):
+        lead += " This tests the losses of ordinary times, and cannot confirm the capital itself."
+    rows: list[list[Cell]] = [
+        [f"VaR {percent(own.level)}", own.exceptions, f"{own.expected:,.1f}", _reading(own)]
+        for own in ours.levels
+    ]
+    left_out = ["scenarios"] * bool(run.model.scenarios) + ["insurance"] * bool(run.capital.net)
+    note = f"The forecasts leave out {joined(left_out)}." * bool(left_out)
+    table = Table(
+        "How often the forecast was exceeded",
+        ["Forecast", "Exceeded", "Expected", "That is"],
+        rows,
+        note=note,
+    )
+    return Section("backtest", "Backtest", lead, [table], finding)
+
+
+def scores(run: Contents) -> Section | None:
+    if (backtest := run.backtest) is None:
+        return None
+    rows: list[list[Cell]] = [
+        [
+            capitalised(name) + " (this model)" * (name == DYNAMICAL),
+            ", ".join(own.rejected_by) or "no test",
+            f"{own.score:.4f}",
+            "" if name == DYNAMICAL else _p(own.score_difference_p),
+            _p(own.pit_p),
+            *(test.exceptions for test in own.levels),
+        ]
+        for name, own in backtest.models.items()
+    ]
+    header = ["Model", "Rejected by", "Score", "p against this model", "p of calibration"]
+    header += [f"Above VaR {percent(level)}" for level in backtest.levels]
+    note = "The score is the mean CRPS of the log loss; lower is better. Calibration tests the whole forecast (PIT)."
+    lead = (
+        f"There are {counted(len(backtest.origins), 'forecast')} of the total loss of "
+        f"{duration(backtest.steps, run.model.step)}, from {counted(len(backtest.fits), 'fit')}."
+    )
+    lead += f" The tests take one in {backtest.stride}, so that none overlap." * (backtest.stride > 1)
+    caption = "Each point is a recorded total, and the line is the VaR that was forecast for it."
+    blocks: list[Block] = [
+        Plot("Forecasts against what came", partial(plots.backtest, backtest), caption),
+        Table("Each model in the backtest", header, rows, left=2, note=note),
+    ]
+    return Section("scores", "Backtest in full", lead, blocks)

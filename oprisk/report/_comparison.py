@@ -1,0 +1,77 @@
+"""The committee's section on other measures: Basel's charges and the loss distribution approach."""
+
+from collections.abc import Iterator
+
+from oprisk._text import percent
+from oprisk.plots._words import rounded
+from oprisk.record.contents import Contents
+from oprisk.report._blocks import Block, Section
+from oprisk.report._bridges import explained, largest_part
+from oprisk.report._phrases import currency, joined, stated
+from oprisk.report._tables import Cell, Table
+from oprisk.validation.supervisory import Charges
+
+
+def basel_iii(run: Contents) -> float | None:
+    """In the unit of the losses."""
+    charges = run.basel
+    return charges.basel_iii.capital / charges.euros_per_unit if charges and charges.basel_iii else None
+
+
+def _measures(run: Contents) -> Iterator[tuple[str, str, float]]:
+    capital, foreseen = run.capital, bool(run.model.scenarios)
+    given = "Recorded losses" if run.fit else "The model"
+    yield (
+        "The capital",
+        joined([given, *["scenarios"] * foreseen, *["insurance"] * bool(capital.net)]),
+        capital.figure,
+    )
+    if capital.net:
+        yield "VaR before insurance", joined([given, *["scenarios"] * foreseen]), capital.total.value_at_risk
+    if run.bridge:
+        yield "Loss distribution approach (LDA)", given, run.bridge.start
+    if (charge := basel_iii(run)) is not None and run.basel and run.basel.basel_iii:
+        with_losses = run.basel.basel_iii.basis == "from losses"
+        yield "Basel III standardised approach", "Business indicator" + " and losses" * with_losses, charge
+    if run.basel and run.basel.standardised is not None:
+        yield "Basel II standardised approach", "Gross income by business line", run.basel.standardised
+    if run.basel and run.basel.basic_indicator is not None:
+        yield "Basel II basic indicator", "Gross income", run.basel.basic_indicator
+
+
+def _of_basel(run: Contents, charges: Charges) -> Iterator[str]:
+    if own := charges.basel_iii:
+        yield (
+            f"Basel III's charge is a business indicator component of EUR {rounded(own.business_indicator_component)}"
+            f" times a loss multiplier of {own.internal_loss_multiplier:.2f} ({own.basis})."
+        )
+        if charges.euros_per_unit != 1 or currency(run) not in ("EUR", "€"):
+            yield f"One {currency(run) or 'unit of the losses'} is counted as EUR {stated(charges.euros_per_unit)}."
+
+
+def comparison(run: Contents) -> Section | None:
+    if run.basel is None and run.bridge is None:
+        return None
+    figure, findings = run.capital.figure, []
+    rows: list[list[Cell]] = [
+        [*measure, f"{measure[-1] / figure:,.2f}" if figure else "\u2013"] for measure in _measures(run)
+    ]
+    note = " ".join(_of_basel(run, run.basel)) if run.basel else ""
+    header = ["Measure", "Rests on", "Amount", "Ratio"]
+    blocks: list[Block] = [
+        Table("The capital beside other measures", header, rows, left=2, note=note, bars=2)
+    ]
+    leads = []
+    if run.basel:
+        title, _, charge = next(own for own in _measures(run) if own[0].startswith("Basel"))
+        findings.append(f"The {title} gives {rounded(charge)}.")
+        leads.append("Basel's charges are set by formula.")
+    if run.bridge:
+        findings.append(f"The usual loss distribution approach gives {rounded(run.bridge.start)}.")
+        leads.append(
+            f"The loss distribution approach is the industry's usual model, here fitted to the same losses, at "
+            f"{percent(run.capital.level)}."
+        )
+        findings[-1] += largest_part(run.bridge).replace("The largest part,", "The largest part of the gap,")
+        blocks += explained(run.bridge, "Why the capital differs from the LDA")
+    return Section("comparison", "Other measures", " ".join(leads), blocks, " ".join(findings))
