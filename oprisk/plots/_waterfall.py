@@ -19,7 +19,7 @@ _NARROW = 0.2  # of the figures; a smaller move would not show on an axis from 0
 def as_written(bridge: Bridge) -> tuple[Unit, list[float]]:
     """The unit, and each part's change, rounded so that they lead from the rounded start to the rounded end."""
     changes = [part.change for part in bridge.parts]
-    unit = Unit.of([bridge.start, bridge.end], [max(map(abs, changes)) / 10])
+    unit = Unit.of([bridge.start, bridge.end], [max(map(abs, changes)) / 10], millions=True)
     return unit, unit.apportioned(changes, unit.rounded(bridge.end) - unit.rounded(bridge.start))
 
 

@@ -31,11 +31,13 @@ def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]
     rows: list[list[Cell]] = [
         [title, *own, share] for (title, own), share in zip(sums.items(), shares, strict=True)
     ]
+    rises = any(own[-1] > own[0] for own in sums.values())
     return Table(
         by(kind),
         [kind, *["Before insurance"] * insured, "Capital", "Share"],
         rows,
         ["Total", *[capital.total.value_at_risk] * insured, capital.figure, "100.0%"],
+        note="Insurance changes which years are the worst, so a part can be larger after it." * rises,
         sums=range(1, len(columns) + 1),
         bars=len(columns),
     )

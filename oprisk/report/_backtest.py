@@ -31,8 +31,10 @@ def verdict(run: Contents) -> Section | None:
     finding = (
         f"In {counted(count, 'past period')} of {duration(backtest.steps, run.model.step)}, "
         f"{test.exceptions:,} lost more than the forecast VaR at {percent(test.level)}, against "
-        f"{test.expected:,.1f} expected. The tests {'reject' if ours.rejected_by else 'do not reject'} the model."
+        f"{test.expected:,.1f} expected. The tests "
     )
+    finding += "reject the model." if ours.rejected_by else "do not reject the model."
+    finding += " The periods are too few to confirm it." * (not ours.rejected_by and not test.testable)
     lead = "The model was fitted to earlier losses alone, and forecast those that came next."
     if (backtest.steps, max(backtest.levels)) != (run.capital.steps, run.capital.level):
         lead += " This tests the losses of ordinary times, and cannot confirm the capital itself."

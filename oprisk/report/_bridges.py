@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from oprisk import plots
+from oprisk.plots._waterfall import as_written
 from oprisk.plots._words import capitalised, rounded
 from oprisk.report._blocks import Block, Plot, Statement, Statements
 from oprisk.report._phrases import quoted
@@ -25,13 +26,11 @@ def name_of(part: Part) -> str:
 
 
 def largest_part(bridge: Bridge) -> str:
-    """A sentence, if anything moved."""
-    part = max(bridge.parts, key=lambda part: abs(part.change))
-    if not part.change:
-        return ""
+    """As "scenarios (+1.26 million), chiefly in “IT”", with the waterfall's rounding. Empty if nothing shows."""
+    change, part = max(zip(as_written(bridge)[1], bridge.parts, strict=True), key=lambda own: abs(own[0]))
     where = f", chiefly in {quoted(part.leaders[0])}" if part.leaders and part.name != ERROR else ""
-    how = "adds" if part.change > 0 else "takes off"
-    return f" The largest part, {name_of(part)}, {how} {rounded(abs(part.change))}{where}."
+    sign = "+" if change > 0 else "\u2212"
+    return f"{name_of(part)} ({sign}{rounded(abs(change))}){where}" * bool(change)
 
 
 def explained(bridge: Bridge, title: str) -> Iterator[Block]:

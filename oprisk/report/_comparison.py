@@ -9,6 +9,7 @@ from oprisk.report._blocks import Block, Section
 from oprisk.report._bridges import explained, largest_part
 from oprisk.report._phrases import currency, joined, stated
 from oprisk.report._tables import Cell, Table
+from oprisk.risk.bridge import ERROR
 from oprisk.validation.supervisory import Charges
 
 
@@ -57,7 +58,7 @@ def comparison(run: Contents) -> Section | None:
         [*measure, f"{measure[-1] / figure:,.2f}" if figure else "\u2013"] for measure in _measures(run)
     ]
     note = " ".join(_of_basel(run, run.basel)) if run.basel else ""
-    header = ["Measure", "Rests on", "Amount", "Ratio"]
+    header = ["Measure", "Rests on", "Amount", "Times the capital"]
     blocks: list[Block] = [
         Table("The capital beside other measures", header, rows, left=2, note=note, bars=2)
     ]
@@ -67,11 +68,15 @@ def comparison(run: Contents) -> Section | None:
         findings.append(f"The {title} gives {rounded(charge)}.")
         leads.append("Basel's charges are set by formula.")
     if run.bridge:
-        findings.append(f"The usual loss distribution approach gives {rounded(run.bridge.start)}.")
+        findings.append(f"The industry's usual model gives {rounded(run.bridge.start)}.")
         leads.append(
             f"The loss distribution approach is the industry's usual model, here fitted to the same losses, at "
             f"{percent(run.capital.level)}."
         )
-        findings[-1] += largest_part(run.bridge).replace("The largest part,", "The largest part of the gap,")
+        if part := largest_part(run.bridge):
+            before = ", before insurance" * bool(
+                run.capital.net and not part.startswith(("insurance", ERROR))
+            )
+            findings.append(f"The largest part of the gap{before}: {part}.")
         blocks += explained(run.bridge, "Why the capital differs from the LDA")
     return Section("comparison", "Other measures", " ".join(leads), blocks, " ".join(findings))

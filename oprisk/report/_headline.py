@@ -89,24 +89,21 @@ def _subject(run: Contents) -> str:
 def _errors(run: Contents) -> list[tuple[str, str, str]]:
     capital = run.capital
     if run.uncertainty:
-        note = (
-            f"95% range of the {rounded(capital.total.value_at_risk)} before insurance."
-            if capital.net
-            else "95% range."
-        )
+        note = f"95% range, around {rounded(capital.total.value_at_risk)}." if capital.net else "95% range."
         note += (
             " Scenarios are taken as stated." if run.model.scenarios else " Only more evidence narrows it."
         )
-        data = about(run.uncertainty.parameter_interval), note
+        span = about(run.uncertainty.parameter_interval) + " before insurance" * bool(capital.net)
+        data = "The data allow", span, note
     elif run.fit:
-        data = "not measured", "It is often far wider than the simulation's error."
+        data = "Estimation error", "not measured", "It is often far wider than the simulation's error."
     else:
-        data = "not measured", "The model is taken as given."
+        data = "Estimation error", "not measured", "The model is taken as given."
     intervals = (own.total.value_at_risk_interval for own in (capital, capital.net or capital))
     low, high = map(capital._cover.figure, *intervals)
     note = f"95% range, from {counted(capital.trajectories, f'simulated {period(run)}')}"
     note += ": too few to bound it." if math.isinf(high) else "."
-    return [("The data allow", *data), ("Simulation error", about((low, high)), note)]
+    return [data, ("Simulation error", about((low, high)), note)]
 
 
 def _worst(run: Contents, record: Record) -> str:
@@ -126,9 +123,9 @@ def _bars(run: Contents, record: Record | None) -> list[Bar]:
     ]
     if record and run.history:
         dates = run.history.dates
-        end = f"step {record.last + 1:,}" if dates is None else day(dates[record.last])
+        end = f"at step {record.last + 1:,}" if dates is None else day(dates[record.last])
         long_step = dates is not None and run.history.step in ("week", "month")
-        note = f"to the {run.history.step} of {end}" if long_step else f"to {end}"
+        note = f"ended in the {run.history.step} of {end}" if long_step else f"ended {end}"
         rows.append(("record", f"Worst {_worst(run, record)} on record", note, record.total))
     rows.append(("var", "The capital", "", run.capital.figure))
     if run.capital.net:

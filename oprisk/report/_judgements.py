@@ -128,10 +128,12 @@ def judgements(run: Contents) -> Section:
     used += [counted(len(run.model.scenarios), "scenario")] * bool(run.model.scenarios)
     used += ["external losses"] * ("External losses" in subjects)
     used += [counted(len(run.model.drivers), "business factor")] * bool(run.model.drivers)
-    if fit is None and document.keys() & {"all", "process"}:
+    if fit is None and (document.keys() & {"all", "process"} or run.model._unrecorded == run.model.names):
         finding = f"No losses were fitted: the model rests on {joined(used)}."
     elif fit is None:
         finding = "The model was given, and not fitted in this run. What it rests on is not shown here."
+    elif not blocks and run.model.scenarios:
+        finding = "Beyond the scenarios, the model has no expert judgement and no external loss."
     elif used:
         finding = f"Beside the loss record, the model rests on {joined(used)}."
     else:

@@ -9,7 +9,7 @@ from oprisk._text import counted, duration
 from oprisk.history import LossHistory
 from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
-from oprisk.report._blocks import Block, Section
+from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import day, is_simulated, length
 from oprisk.report._tables import Cell, Table
 
@@ -80,7 +80,10 @@ def losses(run: Contents) -> Section | None:
     lead = f"The record holds {counted(len(amount), noun)} in {length(history)}, {rounded(math.fsum(amount))} in all."
     if run.fit is None:
         lead += " The model was not fitted to them: they only set its start."
+    prepared = history.source.formats.get("prepared") if history.source else None
     blocks: list[Block] = [_by_year(history)]
     if events := largest(run):
         blocks.append(_largest(history, events))
+    if prepared:
+        blocks.append(Statements([Statement("How they were prepared", " ".join(prepared))]))
     return Section("losses", "Losses on record", lead, blocks)

@@ -40,15 +40,18 @@ def _by_process(movement: Bridge) -> Table:
 def movement(run: Contents) -> Section | None:
     if (bridge := run.movement) is None:
         return None
-    move = bridge.end - bridge.start
+    unit, _ = as_written(bridge)
+    move = unit.rounded(bridge.end) - unit.rounded(bridge.start)
     finding = "The capital is as it was."
     if move:
-        size = rounded(abs(move)) + (f" ({abs(move) / bridge.start:.1%})" if bridge.start else "")
+        size = rounded(abs(move)) + (f" ({abs(move) / bridge.start:,.1%})" if bridge.start else "")
         finding = (
             f"The capital has {'risen' if move > 0 else 'fallen'} by {size}, from {rounded(bridge.start)}."
         )
+    if part := largest_part(bridge):
+        finding += f" The largest part: {part}."
     blocks: list[Block] = list(explained(bridge, "From the previous figure to this one"))
     if len(bridge.processes) > 1 and any(part.change for part in bridge.parts):
         blocks.append(_by_process(bridge))
     lead = f"These parts lead from {bridge.origin} to this one."
-    return Section("movement", "Why it moved", lead, blocks, finding + largest_part(bridge))
+    return Section("movement", "Why it moved", lead, blocks, finding)

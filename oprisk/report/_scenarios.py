@@ -9,6 +9,7 @@ from oprisk.record.contents import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import quoted
 from oprisk.report._tables import Cell, Table
+from oprisk.risk.scenario_effects import ScenarioEffects
 
 
 def _rows(run: Contents, scenario: Scenario, effects: list[Cell]) -> Iterator[list[Cell]]:
@@ -23,32 +24,34 @@ def _rows(run: Contents, scenario: Scenario, effects: list[Cell]) -> Iterator[li
         )
 
 
+def _finding(run: Contents, found: ScenarioEffects) -> str:
+    first, added = max(found.each, key=lambda name: found.each[name].capital), found.together.capital
+    subject = f"The {len(found.each):,} scenarios add" if len(found.each) > 1 else f"{quoted(first)} adds"
+    if added <= 0:
+        return f"{subject} nothing to the capital."
+    most = f", {quoted(first)} the most" * (len(found.each) > 1 and found.each[first].capital > 0)
+    without = rounded(max(run.capital.figure - added, 0.0), 2)
+    return f"{subject} {rounded(added)} to the capital{most}. It would otherwise be about {without}."
+
+
 def scenarios(run: Contents) -> Section | None:
-    if (found := run.scenarios) is None:
+    if not run.model.scenarios:
         return None
-    ranked = sorted(run.model.scenarios, key=lambda own: -found.each[own.name].capital)
-    several, added = len(ranked) > 1, found.together.capital
-    finding = f"The {counted(len(ranked), 'scenario')} add" if several else f"{quoted(ranked[0].name)} adds"
-    if added > 0:
-        finding += f" {rounded(added)}: the capital would otherwise be about"
-        finding += f" {rounded(max(run.capital.figure - added, 0.0), 2)}."
-        finding += (
-            f" {quoted(ranked[0].name)} adds most." * several * (found.each[ranked[0].name].capital > 0)
-        )
-    else:
-        finding += " nothing to the capital."
-    rows = [
-        row
-        for own in ranked
-        for row in _rows(run, own, [found.each[own.name].capital, *[found.each[own.name].alone] * several])
-    ]
-    header = ["Scenario", "Process", "A loss of at least", "Stated", "The data imply", "Adds to the capital"]
-    notes = [
-        "Each effect is measured with the others in place, and then alone, so they do not add up."
-    ] * several
-    notes += ["The effects are after insurance, and the losses before it."] * found.insured
-    title, header = "What was stated, and its effect", header + ["If alone"] * several
-    blocks: list[Block] = [Table(title, header, rows, left=2, note=" ".join(notes))]
+    ranked, found = list(run.model.scenarios), run.scenarios
+    header, notes = ["Scenario", "Process", "A loss of at least", "Stated", "The data imply"], []
+    effects: dict[str, list[Cell]] = {}
+    if found:
+        several = len(ranked) > 1
+        ranked.sort(key=lambda own: -found.each[own.name].capital)
+        effects = {name: [own.capital, *[own.alone] * several] for name, own in found.each.items()}
+        header += ["Adds to the capital", *["If alone"] * several]
+        notes += [
+            "Each effect is measured with the others in place, and then alone; neither adds up."
+        ] * several
+        notes += ["The effects are after insurance, and the losses before it."] * found.insured
+    rows = [row for own in ranked for row in _rows(run, own, effects.get(own.name, []))]
+    blocks: list[Block] = [Table("What was stated", header, rows, left=2, note=" ".join(notes))]
+    finding = _finding(run, found) if found else f"The capital includes {counted(len(ranked), 'scenario')}."
     said = [
         Statement(
             own.name, " ".join(f"{capitalised(w)}." for w in own._knock_on_words(run.model.step)), own.note

@@ -12,11 +12,11 @@ from matplotlib.text import Text
 from pages import number
 
 import oprisk
-from oprisk.risk.bridge import Bridge, Part
 from oprisk import plots
 from oprisk.noise import Exponential
 from oprisk.plots import _words
 from oprisk.report import _svg
+from oprisk.risk.bridge import Bridge, Part
 
 NAMES = ["_hidden", r"$\frac{$ and \$", "東京\x07"]
 SHOWN = [*NAMES[:2], r"\u6771\u4eac\x07"]  # matplotlib's default font has no Japanese

@@ -61,7 +61,7 @@ def test_the_top_gives_the_runs_own_figures(demo, page):
         assert "{:.2f} million to {:.2f} million".format(*np.divide(interval, 1e6)) in top
     yearly = demo.history.to_frame().sum(axis=1).rolling(365).sum()
     end = yearly.idxmax()
-    assert f"Worst year on record to {end.day} {end:%B %Y} {yearly.max() / 1e6:.2f} million" in top
+    assert f"Worst year on record ended {end.day} {end:%B %Y} {yearly.max() / 1e6:.2f} million" in top
 
 
 def test_each_warning_has_its_title_on_the_first_page_and_its_message_in_the_appendix(demo, page):

@@ -9,6 +9,8 @@ from pages import AWKWARD, Page, number, run_of
 
 import oprisk
 from oprisk import plots
+from oprisk.report._losses import losses
+from oprisk.report._scenarios import scenarios
 
 HOSTILE = AWKWARD[0] + AWKWARD[1]
 POLICY = {"processes": ["Cyber", "Mis-selling"], "deductible": 1e5, "name": HOSTILE, "note": "Renewed."}
@@ -56,7 +58,7 @@ def test_the_capital_is_the_figure_after_capped_relief_and_its_range_is_called_g
     assert study.capital.net.total.value_at_risk < 0.8 * gross
     assert f"The capital\nUSD {millions(0.8 * gross)}" in page.text["figure"]
     assert "with the scenarios, less the 20% that insurance may count for" in page.text["figure"]
-    assert f"range of the {millions(gross)} before insurance" in page.text["figure"]
+    assert f"before insurance 95% range, around {millions(gross)}." in page.text["figure"]
     assert page.has("allocation", "Total", gross, 0.8 * gross)
     assert all(page.has("allocation", *part) for part in study.capital.allocation.items())
     assert "include the scenarios and are before insurance" in page.html
@@ -85,6 +87,12 @@ def test_each_analysis_matches_its_result(study, page):
     assert page.rows("backtest")[0][:3] == ["VaR 80%", str(test.exceptions), f"{test.expected:.1f}"]
 
 
+def test_scenarios_are_disclosed_where_their_effects_were_not_measured(study):
+    section = scenarios(dataclasses.replace(study, scenarios=None))
+    assert section.finding == "The capital includes 2 scenarios."
+    assert section.blocks[0].rows[0] == ["Attack", "Cyber", 2e6, "once in 2 years", "no data"]
+
+
 def test_the_move_adds_up_by_process_and_by_part(study, page):
     *rows, total = page.rows("movement")
     for _, *parts, whole in (*rows, total):
@@ -110,6 +118,12 @@ def test_single_losses_are_listed_only_if_asked_for(study, page):
     unasked = dataclasses.replace(study, about=dataclasses.replace(study.about, largest_losses=0)).to_html()
     assert "lists no single loss" in unasked
     assert "The largest losses" not in unasked
+
+
+def test_the_page_says_how_the_ledger_was_prepared(study):
+    source = dataclasses.replace(study.history.source, formats={"prepared": ["Rows were merged."]})
+    section = losses(dataclasses.replace(study, history=study.history._with(source=source)))
+    assert section.blocks[-1].entries[0].text == "Rows were merged."
 
 
 def test_plots_cope_with_a_process_that_has_no_data(study):
