@@ -12,6 +12,12 @@ from oprisk.report._tables import Cell, Table
 from oprisk.validation._contenders import DYNAMICAL
 from oprisk.validation._record import SIGNIFICANCE, LevelTest
 
+_FAULTS = {
+    "PIT": "the losses that came lay elsewhere than the forecasts as a whole",
+    "Kupiec": "VaR was exceeded too often or too seldom",
+    "independence": "the periods that exceeded VaR came in runs",
+}
+
 
 def _p(value: float) -> str:
     return f"{value:.3f}" if value >= 0.001 else "under 0.001"
@@ -44,6 +50,8 @@ def verdict(run: Contents) -> Section | None:
     ]
     left_out = ["scenarios"] * bool(run.model.scenarios) + ["insurance"] * bool(run.capital.net)
     note = f"The forecasts leave out {joined(left_out)}." * bool(left_out)
+    if faults := dict.fromkeys(_FAULTS[name.split()[0]] for name in ours.rejected_by):
+        note = f"The model is rejected because {joined(list(faults))}. {note}".strip()
     table = Table(
         "How often the forecast was exceeded",
         ["Forecast", "Exceeded", "Expected", "That is"],
@@ -59,7 +67,7 @@ def scores(run: Contents) -> Section | None:
     rows: list[list[Cell]] = [
         [
             capitalised(name) + " (this model)" * (name == DYNAMICAL),
-            ", ".join(own.rejected_by) or "no test",
+            ", ".join(own.rejected_by) or "none",
             f"{own.score:.4f}",
             "" if name == DYNAMICAL else _p(own.score_difference_p),
             _p(own.pit_p),

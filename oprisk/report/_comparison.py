@@ -77,6 +77,6 @@ def comparison(run: Contents) -> Section | None:
             before = ", before insurance" * bool(
                 run.capital.net and not part.startswith(("insurance", ERROR))
             )
-            findings.append(f"The largest part of the gap{before}: {part}.")
+            findings.append(f"The largest part of the gap to that{before}: {part}.")
         blocks += explained(run.bridge, "Why the capital differs from the LDA")
     return Section("comparison", "Other measures", " ".join(leads), blocks, " ".join(findings))

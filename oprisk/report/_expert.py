@@ -92,13 +92,13 @@ def _of_coupling(entry: Entry, step: str) -> Iterator[str]:
         yield f"The effect lasts {_value(window, lambda steps: duration(int(steps), step))}."
 
 
-def statements(document: Entry, step: str) -> Iterator[Statement]:
+def statements(document: Entry, step: str, everyone: str = "Every process") -> Iterator[Statement]:
     if document.get("note"):
         yield Statement("In general", "", document["note"])
     processes = document.get("process", {})
     if entry := document.get("all"):
         overruled = any(key in own for own in processes.values() for key in entry if key != "note")
-        subject = "Every process" + ", unless stated below" * overruled
+        subject = everyone + ", unless stated below" * overruled
         yield Statement(subject, " ".join(_of_process(entry, step)), entry.get("note", ""))
     for name, entry in processes.items():
         if entry:

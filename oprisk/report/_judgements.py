@@ -115,8 +115,9 @@ def _document(run: Contents) -> dict[str, Any]:
 
 def judgements(run: Contents) -> Section:
     fit, document = run.fit, _document(run)
+    everyone = "Every process" + " with data" * bool(run.model._unrecorded)
     kinds = {
-        "Expert judgement": list(_expert.statements(document, run.model.step or "step")),
+        "Expert judgement": list(_expert.statements(document, run.model.step or "step", everyone)),
         "Choices of the analyst": [*_caps(run, document), *(_choices(fit) if fit else ())],
         "Other data": [*(_external(fit) if fit else ()), *_drivers(run.model._of_data, fit)],
     }

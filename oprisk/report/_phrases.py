@@ -85,6 +85,10 @@ def length(history: LossHistory) -> str:
     )
 
 
+def not_run(flag: str, needs_fit: bool = False) -> str:
+    return f"Not run. {'It needs a fit to a loss file, and' if needs_fit else 'Ask for it with'} {flag} or --full."
+
+
 def quoted(name: str) -> str:
     """A name written from right to left ends with a mark of direction, or it would draw the figures beside it in."""
     backward = any(unicodedata.bidirectional(c) in ("R", "AL") for c in name)

@@ -16,6 +16,7 @@ from oprisk.report._phrases import (
     by,
     horizon,
     kinds_of_group,
+    not_run,
     period,
     quoted,
     step,
@@ -94,7 +95,7 @@ def tail(run: Contents) -> Section:
 
 def fan(run: Contents) -> Section:
     if (forecast := run.forecast) is None:
-        return Section("fan", "Forecast", "Not run. Ask for it with --forecast or --full.")
+        return Section("fan", "Forecast", not_run("--forecast"))
     ahead = horizon(run, forecast.times[-1])
     if not forecast.mean.any():
         return Section("fan", "Forecast", f"No trajectory of the forecast has a loss within {ahead}.")

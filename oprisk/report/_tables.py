@@ -1,14 +1,21 @@
 """A table of the page. All its money is written in one unit, with the same decimals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 from oprisk.plots._units import Unit
+from oprisk.plots._words import rounded
 from oprisk.report._phrases import between
 from oprisk.risk.figures import Interval
 
 Cell = str | int | float | Interval  # an int is a count; a float, and an interval, is money
+
+
+def alike(values: Sequence[float], gaps: Sequence[float] = ()) -> Callable[[float], str]:
+    """What writes the numbers of a column that holds no money, each with the same decimals."""
+    unit = Unit.of(values, gaps)
+    return Unit(0, max(0, unit.decimals - unit.power)).write if -6 <= unit.power <= 6 else rounded
 
 
 class Written(NamedTuple):

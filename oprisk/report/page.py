@@ -11,18 +11,23 @@ from oprisk.plots._words import visible
 from oprisk.record.contents import Contents
 from oprisk.report import (
     _allocation,
-    _analyses,
     _backtest,
+    _benchmarks,
     _comparison,
-    _inputs,
+    _controls,
+    _data,
+    _fit,
     _insurance,
     _judgements,
     _losses,
     _movement,
+    _network,
+    _rerun,
     _results,
     _scenarios,
     _stresses,
     _time,
+    _uncertainty,
     _warnings,
 )
 from oprisk.report._headline import headline
@@ -42,18 +47,18 @@ _PAPER = (
 )
 _APPENDIX = (
     _warnings.in_full,
-    _inputs.data,
-    _inputs.network,
+    _data.data,
+    _network.network,
     _time.time,
-    _inputs.fit,
+    _fit.fit,
     _results.tail,
     _results.fan,
     _results.contributions,
-    _analyses.uncertainty,
-    _analyses.controls,
-    _analyses.benchmarks,
+    _uncertainty.uncertainty,
+    _controls.controls,
+    _benchmarks.benchmarks,
     _backtest.scores,
-    _inputs.rerun,
+    _rerun.rerun,
 )
 _SCALE = re.compile(r"(?<=\d) (?=(?:m|b|tr)illion\b)")
 _TYPED = re.compile(r"`(oprisk [a-z. -]+)`|(?<![\w-])(--[a-z][a-z-]+)")

@@ -16,7 +16,7 @@ import oprisk
 from oprisk import _files
 from oprisk.errors import MissingExtraError
 from oprisk.noise import Exponential, GeneralizedPareto
-from oprisk.report import _analyses, _headline, _inputs, _losses, _titles
+from oprisk.report import _benchmarks, _blocks, _fit, _headline, _losses, _titles
 
 
 @pytest.fixture(scope="module")
@@ -229,7 +229,7 @@ def test_labels_of_several_columns_each_get_a_table():
 
 
 def test_the_checks_that_fail_are_the_fits_warnings(demo):
-    (checks,) = (block for block in _inputs.fit(demo).blocks if isinstance(block, _inputs.Checks))
+    (checks,) = (block for block in _fit.fit(demo).blocks if isinstance(block, _blocks.Checks))
     failed = [finding for passed, finding in checks.entries if not passed]
     assert failed
     assert len(failed) == len(oprisk.diagnostics.fit_warnings(demo.history, demo.model))
@@ -269,4 +269,4 @@ def test_a_gap_to_the_benchmarks_counts_only_beyond_simulation_error(ours, place
         )
     }
     changed = dataclasses.replace(run, benchmarks=dataclasses.replace(run.benchmarks, models=models))
-    assert f"lies {place}" in _analyses.benchmarks(changed).lead
+    assert f"lies {place}" in _benchmarks.benchmarks(changed).lead

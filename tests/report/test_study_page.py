@@ -9,6 +9,7 @@ from pages import AWKWARD, Page, number, run_of
 
 import oprisk
 from oprisk import plots
+from oprisk.report._backtest import verdict
 from oprisk.report._losses import losses
 from oprisk.report._scenarios import scenarios
 
@@ -91,6 +92,14 @@ def test_scenarios_are_disclosed_where_their_effects_were_not_measured(study):
     section = scenarios(dataclasses.replace(study, scenarios=None))
     assert section.finding == "The capital includes 2 scenarios."
     assert section.blocks[0].rows[0] == ["Attack", "Cyber", 2e6, "once in 2 years", "no data"]
+
+
+def test_a_rejection_in_the_backtest_comes_with_its_reason(study):
+    failed = dataclasses.replace(study.backtest.models["dynamical"], rejected_by=("PIT", "independence 80%"))
+    backtest = dataclasses.replace(study.backtest, models={"dynamical": failed})
+    section = verdict(dataclasses.replace(study, backtest=backtest))
+    assert section.finding.endswith("The tests reject the model.")
+    assert re.search("because .* as a whole and .* came in runs", section.blocks[0].note)
 
 
 def test_the_move_adds_up_by_process_and_by_part(study, page):

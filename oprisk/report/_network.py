@@ -1,0 +1,102 @@
+"""The appendix's section on the couplings."""
+
+import functools
+
+from oprisk import plots
+from oprisk._text import counted, duration, percent
+from oprisk.model.links import Link, links
+from oprisk.plots._words import rounded
+from oprisk.record.contents import Contents
+from oprisk.report._blocks import Plot, Section
+from oprisk.report._phrases import (
+    between,
+    chance,
+    quoted,
+    step,
+)
+from oprisk.report._tables import Cell, Table, alike
+
+_MOST_COUPLINGS = 100
+
+
+def _in_words(link: Link, run: Contents) -> str:
+    source, target, J, window = link.coupling
+    if any(run.model.events):
+        rate = "its own rate" if source == target else f"the rate of {quoted(target)}"
+        return f"a loss in {quoted(source)} multiplies {rate} {link.effect(run.model.step)}"
+    where = "another there" if source == target else f"one in {quoted(target)}"
+    if chance(link.quiet) == chance(link.after):
+        return (
+            f"a loss in {quoted(source)} shifts {quoted(target)} by {rounded(J)}, with the same chance of one"
+        )
+    return (
+        f"a loss in {quoted(source)} {'raises' if J > 0 else 'lowers'} the chance of {where} from "
+        f"{chance(link.quiet)} to {chance(link.after)} per {step(run)}, for "
+        f"{duration(window, run.model.step)}"
+    )
+
+
+def network(run: Contents) -> Section:
+    model, fit, found = run.model, run.fit, links(run.model)
+    search = ""
+    if fit and fit.tests:
+        search = (
+            f"The search tried {fit.tests:,} pairs and windows, with a chance of at most "
+            f"{percent(fit.options['significance'])} of finding any false coupling. Weak ones can be missed."
+        )
+    if not found:
+        opening = "No coupling was found in the data" if search else "The model has no couplings"
+        lead = f"{opening}, so no simulated loss makes a later one more likely"
+        lead += ", but for what the scenarios set off." if model._reaches.any() else "."
+        return Section("network", "Network", lead, [search] if search else [])
+    which = ":" if len(found) == 1 else ". The strongest:"
+    lead = f"The model has {counted(len(found), 'coupling')}{which} {_in_words(found[0], run)}."
+    by_rate = any(model.events)
+    strength = "multiplier" if by_rate else "J"
+    estimates = {(p.source, p.process): p for p in fit.parameters() if p.name == strength} if fit else {}
+
+    shown = found[:_MOST_COUPLINGS]
+    rate = alike([x for link in shown for x in (link.quiet, link.after)])
+    factor = alike([link.multiplier for link in shown], [abs(link.multiplier - 1) for link in shown])
+
+    def row(link: Link) -> list[Cell]:
+        source, target, J, window = link.coupling
+        cells: list[Cell] = [source, target, window]
+        if by_rate:
+            cells += [rate(link.quiet), rate(link.after), factor(link.multiplier)]
+        else:
+            cells += [chance(link.quiet), chance(link.after), J]
+        if fit:
+            p = estimates.get((source, target))
+            if p is None or p.status in ("fixed", "not identified"):
+                cells.append(p.status if p else "\u2013")
+            else:
+                cells.append(between((p.low, p.high), factor) if by_rate else (p.low, p.high))
+        return cells
+
+    meaning = (
+        "Rates are the target's expected events" if by_rate else "Chances are those of a loss of the target"
+    )
+    notes = [f"{meaning} in one {step(run)}.", search]
+    if any(scenario.sets_off for scenario in model.scenarios):
+        notes.append("What the scenarios set off comes on top.")
+    if model.J_choices:
+        notes.append("Some J differ from one trajectory to the next; model.json lists their values.")
+    if len(found) > _MOST_COUPLINGS:
+        notes.append(f"These are the strongest {_MOST_COUPLINGS}; couplings.csv has all {len(found):,}.")
+    window = f"{step(run).capitalize()}s"
+    quiet, size = ("Rate when quiet", "Multiplier") if by_rate else ("Chance when quiet", "J")
+    header = ["Source", "Target", window, quiet, "After one loss", size]
+    table = Table(
+        "Couplings, the strongest first",
+        header + ["95% interval" if by_rate else "95% interval of J"] * bool(fit),
+        [row(link) for link in shown],
+        left=2,
+        note=" ".join(filter(None, notes)),
+    )
+    caption = (
+        "An arrow runs from the process that has a loss to the one that feels it. The thicker it is, the more "
+        "losses follow."
+    ) + " Any dotted blue arrow makes losses less likely." * any(link.coupling.J < 0 for link in found)
+    plot = Plot("Which losses bring on others", functools.partial(plots.network, model._of_data), caption)
+    return Section("network", "Network", lead, [plot, table])

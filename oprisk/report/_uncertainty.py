@@ -1,0 +1,83 @@
+"""The appendix's section on the error of the estimates, and what the figure rests on."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+from oprisk import plots
+from oprisk._text import percent
+from oprisk.estimation import Tail
+from oprisk.estimation._severities import tail_table
+from oprisk.plots._words import capitalised, rounded
+from oprisk.record.contents import Contents
+from oprisk.report._blocks import Plot, Section
+from oprisk.report._phrases import (
+    gross,
+    joined,
+    not_run,
+)
+from oprisk.report._tables import Cell, Table
+from oprisk.risk.spread import WITHOUT_EXTERNAL
+from oprisk.risk.uncertainty_result import Uncertainty
+
+
+def uncertainty(run: Contents) -> Section:
+    key, title = "uncertainty", "What it rests on"
+    if (spread := run.uncertainty) is None:
+        return Section(key, title, not_run("--uncertainty", run.fit is None))
+    fitted = spread.fitted
+    lead = (
+        f"The estimates give a VaR of {rounded(fitted.value_at_risk)}. With their error carried into it, VaR "
+        f"would be {rounded(spread.value_at_risk)}."
+    )
+    rows: list[list[Cell]] = [
+        ["At the estimates", "Monte Carlo", fitted.value_at_risk, fitted.value_at_risk_interval],
+        ["At the estimates", "The estimates", fitted.value_at_risk, spread.parameter_interval],
+        ["Their error carried in", "Monte Carlo", spread.value_at_risk, spread.value_at_risk_interval],
+    ]
+    caption = (
+        f"From {len(spread.value_at_risk_draws):,} models drawn from the error of the estimates. More "
+        "trajectories narrow Monte Carlo error; only more data narrow the error of the estimates."
+    )
+    tails = run.fit.tails if run.fit else {}
+    note = (
+        "The models differ in the family of each averaged tail, in what processes borrow, in their rates and in "
+        "today's level. The network stays as fitted, and so does any law that was named."
+        if tails
+        else "The network and the family of each law stay as fitted, so doubt about those comes on top."
+    )
+    note += " What the scenarios add is taken as stated." * bool(run.model.scenarios)
+    header = ["Figure", "Error of", f"VaR {percent(spread.level)}", "95% interval"]
+    plot = Plot("Two kinds of error", partial(plots.uncertainty, spread), caption)
+    table = Table("VaR of the total", header, rows, left=2, note=note)
+    return Section(
+        key, title, lead, [plot, table, *_rests_on(spread), *_tails(tails)], _sensitivity(run, spread)
+    )
+
+
+def _sensitivity(run: Contents, spread: Uncertainty) -> str:
+    cases = [own for own in spread.rests_on if own.change in ("without the largest loss", WITHOUT_EXTERNAL)]
+    figures = [f"{rounded(own.value_at_risk)} {own.change}" for own in cases]
+    return f"{gross(run)} would be {joined(figures)}." * bool(figures)
+
+
+def _rests_on(spread: Uncertainty) -> Iterator[Table]:
+    var = spread.fitted.value_at_risk
+    cases = [("as fitted", var), *((own.words, own.value_at_risk) for own in spread.rests_on)]
+    rows: list[list[Cell]] = [
+        [capitalised(words), own, f"{own / var:,.2f}" if var else "\u2013"] for words, own in cases
+    ]
+    if spread.rests_on:
+        note = "Each row fits the amounts again, and leaves the couplings and the drift as they are."
+        yield Table("VaR under other fits", ["Fit", f"VaR {percent(spread.level)}", "Ratio"], rows, note=note)
+
+
+def _tails(tails: Mapping[str, Tail]) -> Iterator[Table]:
+    if tails:
+        titles, rows = tail_table(dict(sorted(tails.items(), key=lambda item: -item[1].events)))
+        note = (
+            "Borrowed is the share of a process's far tail that comes from the other processes. It is high where "
+            "the process has few losses, or looks like the others. The last columns weigh three families of tails, "
+            "of which Pareto's reaches furthest."
+        )
+        header = ["Process", "Losses", *map(str.capitalize, titles)]
+        yield Table("Where each tail comes from", header, rows, note=note)
