@@ -7,11 +7,7 @@ from oprisk._text import percent
 from oprisk.plots._words import capitalised
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Plot, Section
-from oprisk.report._phrases import (
-    INTERVAL,
-    about,
-    not_run,
-)
+from oprisk.report._phrases import INTERVAL, about, not_run
 from oprisk.report._tables import Cell, Table
 
 

@@ -74,9 +74,8 @@ def comparison(run: Contents) -> Section | None:
             f"{percent(run.capital.level)}."
         )
         if part := largest_part(run.bridge):
-            before = ", before insurance" * bool(
-                run.capital.net and not part.startswith(("insurance", ERROR))
-            )
+            insured = run.capital.net is not None and not part.startswith(("insurance", ERROR))
+            before = ", before insurance" * insured
             findings.append(f"The largest part of the gap to that{before}: {part}.")
         blocks += explained(run.bridge, "Why the capital differs from the LDA")
     return Section("comparison", "Other measures", " ".join(leads), blocks, " ".join(findings))

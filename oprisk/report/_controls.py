@@ -8,14 +8,7 @@ from oprisk._text import percent
 from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Block, Plot, Section
-from oprisk.report._phrases import (
-    INTERVAL,
-    gross,
-    not_run,
-    quoted,
-    share,
-    step,
-)
+from oprisk.report._phrases import INTERVAL, gross, not_run, quoted, share, step
 from oprisk.report._tables import Cell, Table
 from oprisk.risk.controls import Controls
 

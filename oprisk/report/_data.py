@@ -7,11 +7,7 @@ from oprisk._text import duration
 from oprisk.plots._units import percentages
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Plot, Section
-from oprisk.report._phrases import (
-    quoted,
-    share,
-    step,
-)
+from oprisk.report._phrases import quoted, share, step
 from oprisk.report._tables import Cell, Table
 
 

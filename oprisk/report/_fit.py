@@ -15,10 +15,7 @@ from oprisk.noise import Law, Spliced
 from oprisk.plots._data import draw_qq, quantiles_of
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Block, Checks, Panels, Plot, Section
-from oprisk.report._phrases import (
-    chance,
-    step,
-)
+from oprisk.report._phrases import chance, step
 from oprisk.report._tables import Cell, Table, alike
 
 _PANELS = 6

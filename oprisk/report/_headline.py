@@ -10,16 +10,7 @@ from oprisk.plots._words import capitalised, one_in, rounded
 from oprisk.record.contents import Contents
 from oprisk.report._comparison import basel_iii
 from oprisk.report._insurance import is_capped
-from oprisk.report._phrases import (
-    Record,
-    about,
-    currency,
-    day,
-    horizon,
-    is_simulated,
-    length,
-    period,
-)
+from oprisk.report._phrases import Record, about, currency, day, horizon, is_simulated, length, period
 
 
 class Bar(NamedTuple):
@@ -69,7 +60,7 @@ def _meaning(run: Contents) -> str:
     text += f" It is the value at risk (VaR) at {percent(capital.level)} over {horizon(run)}"
     terms = ["with the scenarios"] * bool(run.model.scenarios)
     if is_capped(run):
-        terms.append(f"less the {percent(capital.relief_cap or 0.0)} that insurance may count for")
+        terms.append(f"less insurance relief capped at {percent(capital.relief_cap or 0.0)}")
     elif capital.net:
         terms.append("after insurance")
     return ", ".join([text, *terms]) + "."
@@ -90,9 +81,7 @@ def _errors(run: Contents) -> list[tuple[str, str, str]]:
     capital = run.capital
     if run.uncertainty:
         note = f"95% range, around {rounded(capital.total.value_at_risk)}." if capital.net else "95% range."
-        note += (
-            " Scenarios are taken as stated." if run.model.scenarios else " Only more evidence narrows it."
-        )
+        note += " Scenarios are as stated." if run.model.scenarios else " Only more evidence narrows it."
         span = about(run.uncertainty.parameter_interval) + " before insurance" * bool(capital.net)
         data = "The data allow", span, note
     elif run.fit:

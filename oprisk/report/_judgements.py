@@ -11,14 +11,7 @@ from oprisk.model import Model
 from oprisk.record.contents import Contents
 from oprisk.report import _expert
 from oprisk.report._blocks import Block, Section, Statement, Statements
-from oprisk.report._phrases import (
-    day,
-    joined,
-    quoted,
-    stated,
-    step,
-    whom,
-)
+from oprisk.report._phrases import day, joined, quoted, stated, step, whom
 
 _PARTS = {
     "calendar": "Calendar patterns",
@@ -41,34 +34,36 @@ def _named(option: Any, names: Sequence[str]) -> dict[str, Any]:
     return {name: value for name, value in zip(names, values, strict=True) if value is not None}
 
 
+def _states(document: Mapping[str, Any], name: str, key: str) -> bool:
+    """What the expert file says of a process overrules the options of the fit."""
+    return key in document.get("all", {}) | document.get("process", {}).get(name, {})
+
+
 def _caps(run: Contents, document: Mapping[str, Any]) -> Iterator[Statement]:
     """Those that the expert file does not state."""
-    model, processes = run.model._of_data, document.get("process", {})
+    model = run.model._of_data
     caps = {
         name: cap
         for name, cap in zip(model.names, model.cap.tolist(), strict=True)
-        if cap < math.inf and "cap" not in document.get("all", {}) | processes.get(name, {})
+        if cap < math.inf and not _states(document, name, "cap")
     }
     if caps:
         yield Statement("Cap", f"The losses of one {step(run)} are capped at {_by_value(caps, model.names)}.")
 
 
-def _choices(fit: Fit) -> Iterator[Statement]:
+def _choices(fit: Fit, document: Mapping[str, Any]) -> Iterator[Statement]:
     options, names = fit.options, fit.history.names
     for key, what in (("severity", "amounts"), ("noise", "the noise")):
-        if laws := _named(options[key], names):
+        laws = {n: law for n, law in _named(options[key], names).items() if not _states(document, n, key)}
+        if laws:
             text = f"It was named, and not left to the data: {_by_value(laws, names, _expert.law_words)}."
             yield Statement(f"Law of {what}", text)
     if options["t_star"] is not None:
-        text = (
-            "They were prescribed, and no other was looked for."
-            if fit.model.couplings
-            else "Left out by choice."
-        )
+        text = "Those allowed were prescribed." if fit.model.couplings else "Left out by choice."
         yield Statement("Knock-on losses", text)
     for key, title in _PARTS.items():
         if options[key] is not None:
-            text = "Included by choice, whatever the data show." if options[key] else "Left out by choice."
+            text = "Included by choice." if options[key] else "Left out by choice."
             yield Statement(title, text)
 
 
@@ -118,7 +113,7 @@ def judgements(run: Contents) -> Section:
     everyone = "Every process" + " with data" * bool(run.model._unrecorded)
     kinds = {
         "Expert judgement": list(_expert.statements(document, run.model.step or "step", everyone)),
-        "Choices of the analyst": [*_caps(run, document), *(_choices(fit) if fit else ())],
+        "Choices of the analyst": [*_caps(run, document), *(_choices(fit, document) if fit else ())],
         "Other data": [*(_external(fit) if fit else ()), *_drivers(run.model._of_data, fit)],
     }
     blocks: list[Block] = [Statements(entries, title) for title, entries in kinds.items() if entries]
@@ -138,6 +133,6 @@ def judgements(run: Contents) -> Section:
     elif used:
         finding = f"Beside the loss record, the model rests on {joined(used)}."
     else:
-        finding = "The model is fitted to the loss record alone, with no scenario, expert judgement or external loss."
+        finding = "The model rests on the loss record alone, with no scenario, judgement or external loss."
     lead = "These entered the model beside the loss record." if fit else "These entered the model."
     return Section("judgements", "Judgement", lead * bool(blocks), blocks, finding)

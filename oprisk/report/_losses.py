@@ -10,7 +10,7 @@ from oprisk.history import LossHistory
 from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
-from oprisk.report._phrases import day, is_simulated, length
+from oprisk.report._phrases import day, is_simulated, length, stated
 from oprisk.report._tables import Cell, Table
 
 _SLACK = np.timedelta64(7, "D")  # a record mostly starts and ends with a loss, and not with its year
@@ -78,9 +78,12 @@ def losses(run: Contents) -> Section | None:
         return None
     noun = "simulated loss" if is_simulated(run) else "loss"
     lead = f"The record holds {counted(len(amount), noun)} in {length(history)}, {rounded(math.fsum(amount))} in all."
+    if high := float(history.threshold.max()):
+        alike = history.threshold.min() == high
+        lead += f" Losses count from {'' if alike else 'thresholds of up to '}{stated(high)}."
     if run.fit is None:
         lead += " The model was not fitted to them: they only set its start."
-    prepared = history.source.formats.get("prepared") if history.source else None
+    prepared = history.source.prepared if history.source else []
     blocks: list[Block] = [_by_year(history)]
     if events := largest(run):
         blocks.append(_largest(history, events))

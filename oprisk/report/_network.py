@@ -8,12 +8,7 @@ from oprisk.model.links import Link, links
 from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Plot, Section
-from oprisk.report._phrases import (
-    between,
-    chance,
-    quoted,
-    step,
-)
+from oprisk.report._phrases import between, chance, quoted, step
 from oprisk.report._tables import Cell, Table, alike
 
 _MOST_COUPLINGS = 100

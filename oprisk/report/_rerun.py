@@ -8,9 +8,7 @@ from oprisk._text import amount, duration
 from oprisk.record.contents import Contents
 from oprisk.record.manifest import losses_hash
 from oprisk.report._blocks import Block, Facts, Section
-from oprisk.report._phrases import (
-    joined,
-)
+from oprisk.report._phrases import joined
 
 
 def rerun(run: Contents) -> Section:

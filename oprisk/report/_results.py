@@ -10,17 +10,7 @@ from oprisk.plots._units import percentages
 from oprisk.plots._words import one_in, rounded
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Block, Plot, Section
-from oprisk.report._phrases import (
-    INTERVAL,
-    about,
-    by,
-    horizon,
-    kinds_of_group,
-    not_run,
-    period,
-    quoted,
-    step,
-)
+from oprisk.report._phrases import INTERVAL, about, by, horizon, kinds_of_group, not_run, period, quoted, step
 from oprisk.report._tables import Cell, Table
 from oprisk.risk.capital_result import Breakdown
 from oprisk.risk.figures import Figures, tail_of

@@ -7,10 +7,7 @@ from oprisk.model.part_words import TITLES, part_sentences
 from oprisk.plots._words import capitalised, rounded
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Block, Panels, Plot, Section, Statement, Statements
-from oprisk.report._phrases import (
-    joined,
-    quoted,
-)
+from oprisk.report._phrases import joined, quoted
 
 _NAMES = {
     "calendar": "a calendar",

@@ -10,11 +10,7 @@ from oprisk.estimation._severities import tail_table
 from oprisk.plots._words import capitalised, rounded
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Plot, Section
-from oprisk.report._phrases import (
-    gross,
-    joined,
-    not_run,
-)
+from oprisk.report._phrases import gross, joined, not_run
 from oprisk.report._tables import Cell, Table
 from oprisk.risk.spread import WITHOUT_EXTERNAL
 from oprisk.risk.uncertainty_result import Uncertainty

@@ -96,6 +96,8 @@ def page(run: Contents) -> str:
         prose=_prose, unbroken=_unbroken, counted=counted, kind=lambda block: type(block).__name__
     )
     paper, appendix = ([found for make in part if (found := make(run))] for part in (_PAPER, _APPENDIX))
+    scope = ["include the scenarios"] * bool(run.model.scenarios)
+    scope += ["are before insurance"] * bool(run.capital.net)
     folder = resources.files("oprisk.report")
     return environment.from_string((folder / "page.html").read_text("utf-8")).render(
         style=(folder / "page.css").read_text("utf-8"),
@@ -105,10 +107,7 @@ def page(run: Contents) -> str:
         findings=[section for section in (*paper, *appendix) if section.finding],
         paper=[section for section in paper if section.blocks],
         appendix=appendix,
-        scope=joined(
-            ["include the scenarios"] * bool(run.model.scenarios)
-            + ["are before insurance"] * bool(run.capital.net)
-        ),
+        scope=joined(scope),
         listed=len(_losses.largest(run)),
         plot=lambda plot, key, small=False: _svg.svg(
             plot.draw, key, visible(plot.title), _svg.NARROW if small else _svg.WIDE

@@ -56,7 +56,7 @@ def test_the_page_discloses_all_that_entered_the_fit_and_notes_stay_text():
     expert = {
         "note": notes[0],
         "all": {"note": notes[1]},
-        "process": {"Mis-selling": {"cap": 5e7, "note": notes[2]}},
+        "process": {"Mis-selling": {"cap": 5e7, "severity": "gamma", "note": notes[2]}},
         "coupling": [{"source": "Card fraud", "forbid": True, "note": notes[3]}],
     }
     fit = oprisk.fit(
@@ -64,7 +64,7 @@ def test_the_page_discloses_all_that_entered_the_fit_and_notes_stay_text():
         0,
         expert=expert,
         cap={"Card fraud": 2e6},
-        severity={"Trade errors": "weibull"},
+        severity={"Trade errors": "weibull", "Mis-selling": "weibull"},
         drift=False,
         external=history,
         external_weight=0.5,
@@ -77,7 +77,7 @@ def test_the_page_discloses_all_that_entered_the_fit_and_notes_stay_text():
         *notes,
         "capped at 50,000,000.",
         "capped at 2,000,000 for “Card fraud”.",
-        "Weibull for “Trade errors”",
+        ": Weibull for “Trade errors”.",
         "Drift over time Left out by choice",
         f"{len(history.events.amount)} losses of other firms",
         "each counts as 0.5",

@@ -58,7 +58,7 @@ def test_the_capital_is_the_figure_after_capped_relief_and_its_range_is_called_g
     gross = study.capital.total.value_at_risk
     assert study.capital.net.total.value_at_risk < 0.8 * gross
     assert f"The capital\nUSD {millions(0.8 * gross)}" in page.text["figure"]
-    assert "with the scenarios, less the 20% that insurance may count for" in page.text["figure"]
+    assert "with the scenarios, less insurance relief capped at 20%" in page.text["figure"]
     assert f"before insurance 95% range, around {millions(gross)}." in page.text["figure"]
     assert page.has("allocation", "Total", gross, 0.8 * gross)
     assert all(page.has("allocation", *part) for part in study.capital.allocation.items())
@@ -130,9 +130,10 @@ def test_single_losses_are_listed_only_if_asked_for(study, page):
 
 
 def test_the_page_says_how_the_ledger_was_prepared(study):
-    source = dataclasses.replace(study.history.source, formats={"prepared": ["Rows were merged."]})
-    section = losses(dataclasses.replace(study, history=study.history._with(source=source)))
-    assert section.blocks[-1].entries[0].text == "Rows were merged."
+    history = oprisk.read_losses(oprisk.data.EXAMPLE, inflation="3%", threshold=500)
+    section = losses(dataclasses.replace(study, history=history))
+    assert section.lead.endswith("Losses count from 500.")
+    assert "by 3% a year" in section.blocks[-1].entries[0].text
 
 
 def test_plots_cope_with_a_process_that_has_no_data(study):
