@@ -4,6 +4,7 @@ The engine adds up each process's claims on each policy. Yearly terms then apply
 docs/stream.md defines every bit.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
@@ -16,6 +17,8 @@ from oprisk._checks import Floats, Ints
 from oprisk._text import amount, percent
 from oprisk.errors import InputError
 from oprisk.model import Model
+
+_TRACE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -171,15 +174,21 @@ class Cover:
         allowed = (gross[0] - capital) / (gross[0] - net[0])
         return {name: own - allowed * (own - after[name]) for name, own in before.items()}
 
-    def kept(self, name: str, losses: Floats) -> Floats:
-        """Roughly what a bad event of this process leaves with the bank, where that can be counted on."""
-        for policy in self.policies:
-            if name in (policy.processes or [name]) and policy.chance_paid == 1:
-                paid = np.minimum(
-                    policy._pays(losses) - policy.yearly_deductible, policy.yearly_limit or np.inf
-                )
-                losses = losses - 0.99 * np.maximum(paid, 0.0)
-        return losses
+    def kept(self, name: str, losses: Floats, chance: float = 1.0) -> Floats:
+        """What each of these events of a process leaves with the bank, were it the only one of its year.
+
+        The policies pay whose claims are met with at least this chance. A trace stays, so that ranks do.
+        """
+        paid = 0 * losses
+        for own in self.policies:
+            if name in (own.processes or [name]) and own.chance_paid >= chance:
+                paid += np.clip(own._pays(losses) - own.yearly_deductible, 0.0, own.yearly_limit)
+        return np.maximum(losses - paid, 0.0) + _TRACE * paid
+
+    def chances(self, name: str) -> list[tuple[float, float]]:
+        """Each `chance` that makes a difference to `kept`, with the share of the events for which it holds."""
+        own = {policy.chance_paid for policy in self.policies if name in (policy.processes or [name])}
+        return [(high, high - low) for low, high in itertools.pairwise(sorted({0.0, *own, 1.0}))]
 
     def times(self, times: Ints, year: int | None) -> Ints:
         """Those at which the engine must report: these, and the ends of the years before, where terms renew."""

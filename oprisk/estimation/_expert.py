@@ -4,6 +4,7 @@ import copy
 import math
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from oprisk.model.events import MAX_DISPERSION
 from oprisk.model.scenarios import KnockOn, Scenario, given_scenarios
 
 Table = Mapping[str, Any]
+_AMOUNTS = ("mean", "amount", "threshold", "cap")
 _SCENARIO_KEYS = ("name", "process", "amount", "once_in_years", "note")
 DEFAULT_WINDOWS = tuple(range(1, 11))
 _OF_EVENTS, _OF_NOISE = ("rate", "severity", "forbid_severity", "dispersion"), ("noise", "forbid_noise")
@@ -138,6 +140,19 @@ def _dispersion(what: str, value: Any) -> float:
     return float(value)
 
 
+def _with_numbers(value: Any, key: str = "") -> Any:
+    """With each amount that was typed as 50m a number."""
+    if isinstance(value, Mapping):
+        return {
+            name: _with_numbers(own, key if name in ("min", "max") else name) for name, own in value.items()
+        }
+    if isinstance(value, list):
+        return [_with_numbers(own, key) for own in value]
+    with suppress(InputError):  # other text is refused where its place is known
+        return _checks.amount(key, value) if isinstance(value, str) and key in _AMOUNTS else value
+    return value
+
+
 @dataclass(frozen=True)
 class Expert:
     """The content of an expert file, and what to call it in a message."""
@@ -166,7 +181,7 @@ class Expert:
                 _checks.table(f'[process."{name}"]', entry, _PROCESS_KEYS)
             _checks.tables("coupling", document, _COUPLING_KEYS)
             given_scenarios(_checks.tables("scenario", document, _SCENARIO_KEYS, _SCENARIO_KEYS[:4]))
-        return expert
+            return replace(expert, document=_with_numbers(document))
 
     def apart_from_scenarios(self, names: Sequence[str]) -> tuple["Expert", tuple[Scenario, ...]]:
         """The rest of the file; and its scenarios, with the couplings from one, or from its process if dataless."""

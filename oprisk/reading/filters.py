@@ -69,7 +69,7 @@ class Filter:
         if column in self._private or not close:  # a warning goes into the run's record
             hint = "Check its spelling."
         self._table.warn(
-            "nothing_excluded", f"In {fault}, so that {'keeps' if keep else 'excludes'} nothing. {hint}"
+            "filter_unmatched", f"In {fault}, so that {'keeps' if keep else 'excludes'} nothing. {hint}"
         )
 
     def dropped(self, sound: Bools) -> Bools:

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -67,6 +68,7 @@ class Contents(Immutable, Shown):
     basel: "Charges | None" = None
     about: About = field(default_factory=About)
     study: StudyFile | None = None
+    _judged: Mapping[str, Any] = field(default_factory=dict)  # what defined a model that had no data
 
     @property
     def _analyses(self) -> dict[str, Result]:
@@ -78,6 +80,13 @@ class Contents(Immutable, Shown):
         """Those that need the losses too."""
         found = {name: getattr(self, name) for name in ("benchmarks", "bridge", "backtest", "basel")}
         return {name: result for name, result in found.items() if result is not None}
+
+    @property
+    def _largest(self) -> list[int]:
+        """The events to list, which are none unless they were asked for."""
+        if self.history is None or not self.about.largest_losses:
+            return []
+        return (-self.history.events.amount).argsort(kind="stable")[: self.about.largest_losses].tolist()
 
     @property
     def _requests(self) -> list[Request]:

@@ -16,7 +16,7 @@ def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case]:
     """From a run, or from the folder of any release."""
     if isinstance(previous, Contents):
         name, case = (
-            previous.about.as_of or f"seed {previous.capital.seed}",
+            previous.about.as_of,
             Case(previous.model, previous.start, previous.capital._cover),
         )
         return _reported(name, previous.capital._figures()), case

@@ -132,7 +132,7 @@ def rerun(
     if again.uncertainty and again.uncertainty._spread:
         checked.append("The uncertainty's ratios to VaR come from the fit, and were taken from the manifest.")
     if hashed := [words for name, words in _NEED_LOSSES.items() if f"{name}.csv" in hashes]:
-        checked.append(f"The {' and '.join(hashed)} were hashed, and not recomputed.")
+        checked.append(f"The {', the '.join(hashed)} were hashed, and not recomputed.")
     return Rerun(tuple(differences), tuple(checked), str(stored_digest), again.capital)
 
 

@@ -43,9 +43,10 @@ def _summary(run: Contents) -> Iterator[tuple[str, Any]]:
     )
     yield "Expected loss" + " before insurance" * bool(capital.net), capital.total.expected_loss
     if run.uncertainty:
-        ends = zip(("from", "to"), run.uncertainty.parameter_interval, strict=True)
+        net = run.uncertainty.capital_interval
+        ends = zip(("from", "to"), net or run.uncertainty.parameter_interval, strict=True)
         yield from (
-            (f"The data allow a VaR{' before insurance' * bool(capital.net)} {word}", end)
+            (f"The data allow{' a VaR before insurance' * bool(capital.net and not net)} {word}", end)
             for word, end in ends
         )
     yield "Warnings", len(run.warnings)
@@ -61,7 +62,7 @@ def _largest(run: Contents) -> list[Row]:
     )
     return [
         {"step": dates[step[k]].item(), "process": history.names[process[k]], "amount": float(amount[k])}
-        for k in np.argsort(-amount, kind="stable")[: run.about.largest_losses]
+        for k in run._largest
     ]
 
 

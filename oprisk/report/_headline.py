@@ -80,9 +80,11 @@ def _subject(run: Contents) -> str:
 def _errors(run: Contents) -> list[tuple[str, str, str]]:
     capital = run.capital
     if run.uncertainty:
-        note = f"95% range, around {rounded(capital.total.value_at_risk)}." if capital.net else "95% range."
+        net = run.uncertainty.capital_interval
+        gross = bool(capital.net and not net)
+        note = f"95% range, around {rounded(capital.total.value_at_risk)}." if gross else "95% range."
         note += " Scenarios are as stated." if run.model.scenarios else " Only more evidence narrows it."
-        span = about(run.uncertainty.parameter_interval) + " before insurance" * bool(capital.net)
+        span = about(net or run.uncertainty.parameter_interval) + " before insurance" * gross
         data = "The data allow", span, note
     elif run.fit:
         data = "Estimation error", "not measured", "It is often far wider than the simulation's error."

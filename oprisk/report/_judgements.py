@@ -1,7 +1,6 @@
 """The committee's section on all that entered the figure beside the bank's own losses."""
 
 import math
-import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -95,21 +94,8 @@ def _drivers(model: Model, fit: Fit | None) -> Iterator[Statement]:
         yield Statement(f"Business factor {quoted(driver.name)}", text)
 
 
-def _document(run: Contents) -> dict[str, Any]:
-    """The expert's entries, but for the scenarios. Without a fit, only a study file still has them."""
-    if run.fit or not run.study:
-        return (run.fit and run.fit.options["expert"]) or {}
-    tables = tomllib.loads(run.study.content.decode("utf-8-sig"))
-    overridden = {key.partition(".")[0] for key in run.study.overridden}
-    document = {key: value for key, value in tables.items() if key not in overridden}
-    sources = (None, *run.model._of_data.names)
-    return document | {
-        "coupling": [own for own in document.get("coupling", ()) if own.get("source") in sources]
-    }
-
-
 def judgements(run: Contents) -> Section:
-    fit, document = run.fit, _document(run)
+    fit, document = run.fit, (run.fit and run.fit.options["expert"]) or run._judged
     everyone = "Every process" + " with data" * bool(run.model._unrecorded)
     kinds = {
         "Expert judgement": list(_expert.statements(document, run.model.step or "step", everyone)),

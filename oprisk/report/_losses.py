@@ -49,12 +49,6 @@ def _by_year(history: LossHistory) -> Table:
     return Table("Losses by year", ["Year", "Losses", "Total"], rows, total, note=note, sums=[2], bars=2)
 
 
-def largest(run: Contents) -> list[int]:
-    """The events to list, which are none unless they were asked for."""
-    amounts = run.history.events.amount if run.history else np.empty(0)
-    return np.argsort(-amounts, kind="stable")[: run.about.largest_losses].tolist()
-
-
 def _largest(history: LossHistory, events: list[int]) -> Table:
     step, process, amount = history.events
     rows: list[list[Cell]] = [
@@ -85,7 +79,7 @@ def losses(run: Contents) -> Section | None:
         lead += " The model was not fitted to them: they only set its start."
     prepared = history.source.prepared if history.source else []
     blocks: list[Block] = [_by_year(history)]
-    if events := largest(run):
+    if events := run._largest:
         blocks.append(_largest(history, events))
     if prepared:
         blocks.append(Statements([Statement("How they were prepared", " ".join(prepared))]))

@@ -17,7 +17,7 @@ _OF_DATA = {
     "negligible_amounts": "Some amounts are so small that they may stand for zero",
     "no_process_column": "All losses were treated as one process",
     "not_losses": "Cancelled entries, near misses or gains may be counted as losses",
-    "nothing_excluded": "A filter on the losses removed nothing, and may be misspelt",
+    "filter_unmatched": "A filter names a value that no loss has",
     "odd_recording_dates": "Some recording dates are missing or implausible",
     "other_sheets": "The workbook may hold more losses than were read",
     "outlying_amounts": "The largest loss may be a mistake, and it drives the figure",

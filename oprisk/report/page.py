@@ -108,7 +108,7 @@ def page(run: Contents) -> str:
         paper=[section for section in paper if section.blocks],
         appendix=appendix,
         scope=joined(scope),
-        listed=len(_losses.largest(run)),
+        listed=len(run._largest),
         plot=lambda plot, key, small=False: _svg.svg(
             plot.draw, key, visible(plot.title), _svg.NARROW if small else _svg.WIDE
         ),

@@ -21,7 +21,7 @@ _TITLE = "Why the capital moved"
 
 @dataclass(frozen=True)
 class Earlier:
-    """What an earlier run reported. `name` is its as-of date, or that of its folder."""
+    """What an earlier run reported. `name` is its as-of date, or that of its folder, or empty."""
 
     name: str
     digest: str
@@ -71,7 +71,11 @@ class MovementRequest(Request):
 
     def run(self, shared: Shared, usual_count: int) -> Bridge:
         assert shared.capital
-        earlier, capital, origin = self.earlier, shared.capital, f"the previous capital ({self.earlier.name})"
+        earlier, capital, origin = (
+            self.earlier,
+            shared.capital,
+            "the previous capital" + f" ({self.earlier.name})" * bool(self.earlier.name),
+        )
         if not self.cases:
             whole = part_of("settings", less(capital.allocation, earlier.allocation), self.settings)
             message = (

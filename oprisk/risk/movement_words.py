@@ -7,6 +7,7 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk._text import amount, duration, percent
+from oprisk.insurance import Policy
 from oprisk.model import Model
 from oprisk.model.links import Link, factor, links
 from oprisk.model.part_words import listed
@@ -64,7 +65,7 @@ def _of_couplings(part: Part, before: Case, after: Case) -> Iterator[str]:
     was, now = ({link.coupling[:2]: link for link in links(case.model)} for case in (before, after))
     found = []
     for pair in {**now, **was}:
-        name = f'the coupling from "{pair[0]}" to "{pair[1]}"'
+        name = f'the knock-on from "{pair[0]}" to "{pair[1]}"'
         if pair not in was or pair not in now:
             found.append(f"{name} is {'new' if pair in now else 'gone'}")
         elif not math.isclose(was[pair].strength, now[pair].strength, rel_tol=_NOTICED):
@@ -94,10 +95,20 @@ def _of_scenarios(part: Part, before: Case, after: Case) -> Iterator[str]:
             yield f'the data now imply {"less" if now[name]._rate > was[name]._rate else "more"} of "{name}"'
 
 
+def _named(policy: Policy) -> str:
+    covered = listed([f'"{name}"' for name in policy.processes]) if policy.processes else "all processes"
+    return f'"{policy.name}"' if policy.name else f"on {covered}"
+
+
 def _of_insurance(part: Part, before: Case, after: Case) -> Iterator[str]:
-    was, now = (list(map(str, case.cover.policies)) for case in (before, after))
-    yield from (f"new is {policy}" for policy in now if policy not in was)
-    yield from (f"gone is {policy}" for policy in was if policy not in now)
+    was, now = ({str(own): own for own in case.cover.policies} for case in (before, after))
+    yield from (
+        f"the policy {_named(own)} is new or changed ({own._terms})"
+        for key, own in now.items()
+        if key not in was
+    )
+    kept = set(map(_named, now.values()))
+    yield from (f"the policy {_named(own)} is gone" for own in was.values() if _named(own) not in kept)
     if before.cover.relief_cap != after.cover.relief_cap and after.cover:
         cap = after.cover.relief_cap
         yield "the relief has no cap now" if cap is None else f"the relief is now capped at {percent(cap)}"

@@ -9,6 +9,7 @@ import numpy as np
 
 from oprisk import _checks, _files
 from oprisk._checks import frozen
+from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.model.events import EventLaw
 from oprisk.risk.compound import Sum
@@ -43,12 +44,14 @@ class Spread:
         fitted, carried: VaR, the mean and the shortfall, of the fitted model and of the mix of all the draws.
         carried_interval: the error of the mix's VaR from the number of draws.
         mixing: the variance of the factor by which the fitted model's events vary together.
+        net: with insurance, VaR after it: of the fitted model, and then of each draw.
     """
 
     fitted: list[float]
     carried: list[float]
     carried_interval: list[float]
     draws: list[float]
+    net: list[float]
     variants: list[Variant]
     mixing: float
 
@@ -109,17 +112,21 @@ def _variants(fit: "Fit", model: Model) -> Iterator[tuple[str, str | None, Model
 
 
 def spread_of(
-    fit: "Fit", setting: Setting, models: tuple[Model, ...], report: Callable[[float], None]
+    fit: "Fit",
+    setting: Setting,
+    models: tuple[Model, ...],
+    report: Callable[[float], None],
+    cover: Cover = NO_COVER,
 ) -> Spread:
     """`report` is told the share that is done."""
-    surrogate, tail, sums = Surrogate(setting), 1 - setting.level, []
+    surrogate, tail, sums = Surrogate(setting), 1 - setting.level, list[Sum]()
+    at_estimates, *net = surrogate.sums_of(setting.model, cover)
     for done, model in enumerate(models, 1):
-        sums.append(surrogate.sum_of(model))
+        gross, *after = surrogate.sums_of(model, cover)
+        sums, net = [*sums, gross], [*net, *after]
         report(done / len(models))
     mix = Sum.mixed(sums, tail)
-    fitted, carried = (
-        [one.quantile(tail), *one.means(tail, _RAREST)] for one in (surrogate.sum_of(setting.model), mix)
-    )
+    fitted, carried = ([one.quantile(tail), *one.means(tail, _RAREST)] for one in (at_estimates, mix))
     # Woodruff's interval: the error of the chance beyond VaR, read off the law.
     reach = (
         NORMAL_975
@@ -132,8 +139,9 @@ def spread_of(
         carried,
         [mix.quantile(tail * math.exp(sign * reach)) for sign in (1, -1)],
         [one.quantile(tail) for one in sums],
+        [one.quantile(tail) for one in net],
         [
-            Variant(change, process, surrogate.sum_of(model).quantile(tail))
+            Variant(change, process, surrogate.sums_of(model)[0].quantile(tail))
             for change, process, model in _variants(fit, setting.model)
         ],
         surrogate.mixing,

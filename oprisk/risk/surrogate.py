@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from oprisk._checks import Floats, Ints, frozen
+from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.model.drift import KEEP, Level
 from oprisk.model.events import AmountLaw, EventLaw
@@ -166,13 +167,33 @@ class Surrogate:
         model = self.setting.model
         return self._rates(model), self._levels(model, "amounts"), self._doubt(model)
 
-    def sum_of(self, model: Model) -> Sum:
+    def sums_of(self, model: Model, cover: Cover = NO_COVER) -> list[Sum]:
+        """The law of its total; and with a `cover`, roughly that after it too."""
         (counts, size, mixing, _), (rates, level, doubt) = self._simulated, self._own
         counts = counts * self._rates(model) / np.maximum(rates, 1e-300)
         curves = self._curves(model, size * self._levels(model, "amounts") / level)
         mixing = max((1 + mixing) * (1 + self._doubt(model)) / (1 + doubt) - 1, 0.0)
+        gross, years = (
+            list(zip(model.names, counts, curves, strict=True)),
+            self.setting.steps / (model._year or 1),
+        )
         for own in model.scenarios:  # without what they set off
-            if own._rate:
-                counts = np.append(counts, own._rate * self.setting.steps / (model._year or 1))
-                curves = np.vstack([curves, np.log(own._sizes(own._rate * np.exp(-DEPTHS)))])
-        return Sum.of(counts, curves, mixing, self.setting.level)
+            gross.append((own.process, own._rate * years, np.log(own._sizes(own._rate * np.exp(-DEPTHS)))))
+        kinds = [gross]
+        if cover:
+            kinds.append(
+                [
+                    (name, count * share, np.log(cover.kept(name, np.exp(curve), chance)))
+                    for name, count, curve in gross
+                    for chance, share in cover.chances(name)
+                ]
+            )
+        return [
+            Sum.of(
+                np.array([row[1] for row in rows]),
+                np.array([row[2] for row in rows]),
+                mixing,
+                self.setting.level,
+            )
+            for rows in kinds
+        ]

@@ -13,7 +13,8 @@ from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Model
 from oprisk.risk import doubts
 from oprisk.risk.batches import Work
-from oprisk.risk.figures import Figures, figures_of
+from oprisk.risk.capital_result import Capital
+from oprisk.risk.figures import Figures, Interval, figures_of
 from oprisk.risk.precision import base_case
 from oprisk.risk.request import Request, Shared
 from oprisk.risk.sampling import TRAJECTORIES, Sampling, chosen, given_count
@@ -124,6 +125,18 @@ def _scaled(
     )
 
 
+def _after_insurance(found: Uncertainty, capital: Capital) -> Interval | None:
+    """The stand-in takes yearly terms event by event. So it serves only where it finds the simulated net VaR."""
+    assert capital.net
+    (own, *draws), var = (found._spread and found._spread.net) or [0.0], capital.net.total.value_at_risk
+    if not (own and var / _ROUGH <= own <= var * _ROUGH):
+        return None
+    pairs = zip(found.value_at_risk_draws.tolist(), draws, strict=True)
+    return middle(
+        np.array([capital._cover.figure(gross, min(net * (var / own), gross)) for gross, net in pairs])
+    )
+
+
 def _beside(value: float, end: float, error: float, sign: int) -> float:
     """An end of an interval, moved out by an independent error."""
     return max(value + sign * math.sqrt((end - value) * (end - value) + error * error), 0.0)
@@ -154,7 +167,13 @@ class UncertaintyRequest(Request):
     trajectories: int | None = None
 
     def run(self, shared: Shared, usual_count: int) -> Uncertainty:
-        return replace(self._gross(shared, usual_count), _insured=bool(shared.cover))
+        found = self._gross(shared, usual_count)
+        assert shared.capital
+        return (
+            replace(found, capital_interval=_after_insurance(found, shared.capital), _insured=True)
+            if shared.cover
+            else found
+        )
 
     def _gross(self, shared: Shared, usual_count: int) -> Uncertainty:
         source, draws, capital = shared.source, self.draws, shared.capital
@@ -164,7 +183,7 @@ class UncertaintyRequest(Request):
         if isinstance(draws, int) and is_quick(source):
             setting, count = shared.setting(self.steps, self.level), capital.trajectories
             models = drawn_models(source, setting, draws)
-            spread = spread_of(source, setting, models, Meter(shared.progress, count).of(count))
+            spread = spread_of(source, setting, models, Meter(shared.progress, count).of(count), shared.cover)
             return _scaled(spread, setting, count, capital.total, models)
         least = len(draws) if isinstance(draws, tuple) else draws
         count = max(usual_count, least) if self.trajectories is None else self.trajectories

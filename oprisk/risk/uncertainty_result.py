@@ -34,6 +34,8 @@ class Uncertainty(Result):
         expected_loss, expected_shortfall: of the same mix. One draw can dominate them.
         rests_on: VaR without each of the largest losses, under each family alone, and without any external
             losses. It is empty where the draws were simulated.
+        capital_interval: in a run with insurance, `parameter_interval` for the capital after it, where that can be
+            found. All else is before insurance.
     """
 
     fitted: Figures
@@ -53,13 +55,30 @@ class Uncertainty(Result):
     _spread: Spread | None = None
     _designs: tuple[Design, ...] = ()
     _insured: bool = False
+    capital_interval: Interval | None = None
 
     @property
     def _subject(self) -> str:
         return "Before insurance, the capital" if self._insured else "The capital"
 
+    @property
+    def _net(self) -> list[str]:
+        return (
+            [f"After insurance, the data allow {span(self.capital_interval)}."]
+            if self.capital_interval
+            else []
+        )
+
     def _figures(self) -> dict[str, Any]:
-        apart = ("models", "warnings", "rests_on", "_spread", "_designs", "_insured")
+        apart = (
+            "models",
+            "warnings",
+            "rests_on",
+            "_spread",
+            "_designs",
+            "_insured",
+            *["capital_interval"] * (not self._insured),
+        )
         fields = {name: plain(value) for name, value in vars(self).items() if name not in apart}
         if self._spread:
             fields["rests_on"] = [variant._asdict() for variant in self.rests_on]
@@ -89,7 +108,7 @@ class Uncertainty(Result):
             _text.table(header, rows, left=2),
             textwrap.fill(_WHICH.format(self._subject, _text.amount(self.fitted.value_at_risk)), 100),
         ]
-        return "\n\n".join(parts + [self._table_of_rests()] * bool(self.rests_on))
+        return "\n\n".join(parts + self._net + [self._table_of_rests()] * bool(self.rests_on))
 
     def _in_brief(self) -> str:
         """The capital, its interval and what it rests on, in a few lines."""
@@ -99,7 +118,7 @@ class Uncertainty(Result):
             "; ".join(f"{own.value_at_risk / var:.2f} {own.words}" for own in self.rests_on) if var else ""
         )
         rests = textwrap.fill(_text.printable(f"It would be multiplied by {ratios}."), 100)
-        return f"{text}\n{rests}" if ratios else text
+        return "\n".join([text, *[rests] * bool(ratios), *self._net])
 
     def _table_of_rests(self) -> str:
         var = self.fitted.value_at_risk

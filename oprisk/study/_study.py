@@ -236,7 +236,9 @@ class Study:
         unseen = ("client", "threads", "progress", "interval")
         given = [key for key in keywords if key not in unseen and (key != "forecast" or key in asked)]
         file = self._file and self._file._replace(overridden=(*self._file.overridden, *given))
-        return dataclasses.replace(run, study=file)
+        expert = None if run.fit else self._expert()
+        judged = expert.apart_from_scenarios(run.model._of_data.names)[0].document if expert else {}
+        return dataclasses.replace(run, study=file, _judged=judged)
 
 
 def own_reading(model: Model) -> dict[str, Any]:

@@ -173,7 +173,7 @@ def test_spliced_law_without_data():
         (TRADE + "Mean = 3", "Did you mean mean"),
         (TRADE + "lam = 3", 'Did you mean noise = { law = "exponential"'),
         (TRADE + "mean = { minimum = 3 }", "Did you mean min"),
-        (TRADE + 'mean = "3"', "process \"Trade\": mean is '3'"),
+        (TRADE + 'mean = "three"', "process \"Trade\": mean is 'three'"),
         (TRADE + "mean = [1, 2]", "or a range as"),
         (TRADE + "mean = { min = 2, max = 1 }", "min at most max"),
         (TRADE + "threshold = 10\nmean = 5", "recorded from 10 up"),

@@ -186,9 +186,9 @@ def test_filters_take_numbers_dates_flags_and_blanks(read):
     assert read(*lines, where={"Year": 2021, "Near miss": [False, ""]}).losses.sum() == 3
     assert read(*lines, exclude={"Date": datetime.date(2021, 1, 3), "Amount": 8.0}).losses.sum() == 5
     idle = read(*lines, exclude={"Near miss": ["true", "ture"]})
-    assert (idle.losses.sum(), codes(idle)) == (11, ["nothing_excluded"])
+    assert (idle.losses.sum(), codes(idle)) == (11, ["filter_unmatched"])
     absent = read(*lines, where={"Near miss": ["true", "unknown"]})
-    assert (absent.losses.sum(), codes(absent)) == (4, ["nothing_excluded"])
+    assert (absent.losses.sum(), codes(absent)) == (4, ["filter_unmatched"])
 
 
 def test_renaming_by_label_or_by_whole_name(read):

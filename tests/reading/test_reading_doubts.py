@@ -102,7 +102,7 @@ def test_the_manual_lists_every_code():
     assert documented == {case[0] for case in DOUBTFUL} | {
         "repeated_event_id",
         "negative_events",
-        "nothing_excluded",
+        "filter_unmatched",
         "currency_assumed",
         "rates_unused",
         "threshold_restated",

@@ -10,6 +10,7 @@ from pages import AWKWARD, Page, number, run_of
 import oprisk
 from oprisk import plots
 from oprisk.report._backtest import verdict
+from oprisk.report._headline import headline
 from oprisk.report._losses import losses
 from oprisk.report._scenarios import scenarios
 
@@ -54,12 +55,18 @@ def millions(amount):
     return f"{amount / 1e6:#.3g} million"
 
 
-def test_the_capital_is_the_figure_after_capped_relief_and_its_range_is_called_gross(study, page):
+def test_the_capital_is_the_figure_after_capped_relief_and_its_range_is_net_or_called_gross(study, page):
     gross = study.capital.total.value_at_risk
     assert study.capital.net.total.value_at_risk < 0.8 * gross
     assert f"The capital\nUSD {millions(0.8 * gross)}" in page.text["figure"]
     assert "with the scenarios, less insurance relief capped at 20%" in page.text["figure"]
-    assert f"before insurance 95% range, around {millions(gross)}." in page.text["figure"]
+    assert (
+        " to ".join(map(millions, study.uncertainty.capital_interval)) + " 95% range." in page.text["figure"]
+    )
+    no_net = dataclasses.replace(
+        study, uncertainty=dataclasses.replace(study.uncertainty, capital_interval=None)
+    )
+    assert f"before insurance 95% range, around {millions(gross)}." in " ".join(headline(no_net).errors[0])
     assert page.has("allocation", "Total", gross, 0.8 * gross)
     assert all(page.has("allocation", *part) for part in study.capital.allocation.items())
     assert "include the scenarios and are before insurance" in page.html

@@ -9,6 +9,7 @@ from test_scenarios import law_of
 
 import oprisk
 from oprisk import EventLaw, InputError, Policy, noise
+from oprisk.data import EXAMPLE
 from oprisk.lda import compound_quantile
 
 LAW = stats.lognorm(2, scale=1e5)
@@ -168,3 +169,19 @@ def test_a_what_if_is_given_after_insurance_too(sampling):
 def test_bad_input_names_the_remedy(options, message):
     with pytest.raises(InputError, match=message):
         oprisk.capital(FIXED, **options)
+
+
+def test_the_interval_after_insurance_is_that_of_the_simulated_draws_or_is_left_out():
+    fit = oprisk.fit(oprisk.read_losses(EXAMPLE, step="month"), 0, severity="lognormal")
+    options = {"seed": 1, "trajectories": 8192, "level": 0.995}
+    policy = Policy("Mis-selling", 3e5, 3e6, chance_paid=0.9)
+    run = oprisk.run(fit, **options, insurance=policy, uncertainty=40, forecast=False)
+    draws = sorted(
+        oprisk.capital(model, **options, insurance=policy).figure for model in run.uncertainty.models
+    )
+    assert run.uncertainty.capital_interval == pytest.approx((draws[1], draws[-2]), rel=0.05)
+    assert run.uncertainty.capital_interval[1] < 0.9 * run.uncertainty.parameter_interval[1]
+    stop_loss = Policy(yearly_deductible=3e6)
+    assert (
+        oprisk.run(fit, **options, insurance=stop_loss, forecast=False).uncertainty.capital_interval is None
+    )

@@ -53,6 +53,7 @@ cap = "2bn"
 
 [process."Card fraud"]
 rate = {{ min = 1 }}
+cap = "1bn"
 
 [[scenario]]
 name = '{HOSTILE}'
@@ -95,6 +96,9 @@ controls = true
 benchmarks = true
 backtest = {{ train = 108, trajectories = 500 }}
 """
+
+
+pytestmark = pytest.mark.xdist_group("study")  # so that it runs once
 
 
 @pytest.fixture(scope="module")
@@ -175,12 +179,9 @@ def test_the_folder_records_the_study_and_what_overrode_it(saved, study):
     assert set(manifest["study"]["overridden"]) == {"capital.seed", "capital.previous", "report.sample"}
     assert (found["seed"], found["level"], found["further"][0]["level"]) == (4, 0.99, 0.9)
     assert str(study.parent) not in json.dumps(manifest)
-    sample = pd.read_csv(folder / "sample.csv", float_precision="round_trip").sort_values(
-        "net total", ascending=False
-    )
-    assert (
-        sample["net total"][sample["weight"].cumsum() > 40.96].iloc[0]
-        == found["net"]["total"]["value_at_risk"]
+    sample = pd.read_csv(folder / "sample.csv").sort_values("net total", ascending=False)
+    assert sample["net total"][sample["weight"].cumsum() > 40.96].iloc[0] == pytest.approx(
+        found["net"]["total"]["value_at_risk"], rel=1e-15
     )
 
 
