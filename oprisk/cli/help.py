@@ -23,9 +23,8 @@ _FEW = 12  # flags, which need no headings
 
 class Sectioned(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        records = [
-            (flag.opts[0], record) for flag in self.get_params(ctx) if (record := flag.get_help_record(ctx))
-        ]
+        flags = [flag for flag in self.get_params(ctx) if isinstance(flag, click.Option)]
+        records = [(flag.opts[0], record) for flag in flags if (record := flag.get_help_record(ctx))]
         headings = _HEADINGS if len(records) > _FEW else {}
         for title in ("Options", *_SECTIONS):
             if own := [record for flag, record in records if headings.get(flag, "Options") == title]:

@@ -1,6 +1,7 @@
 """A run's tables as one Excel workbook. Text is written as text, so no name becomes a formula or a number."""
 
 import datetime
+import functools
 import io
 import math
 from collections.abc import Iterator, Sequence
@@ -19,7 +20,8 @@ _CREATED = datetime.datetime(2000, 1, 1)  # so that the same run gives the same 
 _LONGEST = 32_767  # characters in a cell
 _WIDEST = 70
 _WHOLE = 1000  # from which a column's largest amount needs no decimals
-_AS_THEY_ARE = ("level", "share", "chance_paid", "once_in_years", "year")
+_AS_THEY_ARE = ("level", "share", "chance_paid", "once_in_years")
+_MIXED = ("summary", "parameters", "basel")
 _TITLES = {"what_if": "What-if", "lda_bridge": "From the LDA"}
 
 
@@ -61,34 +63,36 @@ def _largest(run: Contents) -> list[Row]:
         np.arange(1, history.steps + 1) if history.dates is None else history.dates.astype("datetime64[D]")
     )
     return [
-        {"step": dates[step[k]].item(), "process": history.names[process[k]], "amount": float(amount[k])}
+        {"when": dates[step[k]].item(), "process": history.names[process[k]], "amount": float(amount[k])}
         for k in run._largest
     ]
+
+
+def _number_format(key: str, values: Sequence[Any]) -> str:
+    largest = max(
+        (abs(own) for own in values if isinstance(own, float) and math.isfinite(own)), default=_WHOLE
+    )
+    return (
+        "General" if key in _AS_THEY_ARE or largest < 1e-3 else "#,##0" if largest >= _WHOLE else "#,##0.0000"
+    )
 
 
 class _Book:
     def __init__(self, out: io.BytesIO) -> None:
         self.book = xlsxwriter.Workbook(out, {"in_memory": True})
         self.book.set_properties({"created": _CREATED})
-        self.head = self.book.add_format({"bold": True, "bottom": 1, "text_wrap": True, "valign": "bottom"})
-        self.words = self.book.add_format({"num_format": "@", "text_wrap": True, "valign": "top"})
+        self.style = functools.cache(
+            lambda **given: self.book.add_format({"valign": "top", "indent": 1, **given})
+        )
 
-    def _number_format(self, key: str, values: Sequence[Any]) -> str:
-        """One for a whole column."""
-        sizes = [abs(own) for own in values if isinstance(own, float) and math.isfinite(own) and own]
-        if key in _AS_THEY_ARE or (
-            sizes and min(sizes) < 1 and key in ("estimate", "stderr", "low", "high", "J", "value")
-        ):
-            return "General"
-        return "#,##0" if max(sizes, default=_WHOLE) >= _WHOLE else "#,##0.0000"
-
-    def _write(self, sheet: Any, row: int, column: int, value: Any, numbers: Any) -> str:
+    def _write(self, sheet: Any, cell: tuple[int, int], value: Any, numbers: str, side: str) -> str:
         """Returns about what the cell shows."""
+        words = self.style(num_format="@", text_wrap=True, align=side)
         if isinstance(value, datetime.date):
-            sheet.write_datetime(row, column, value, self.book.add_format({"num_format": "yyyy-mm-dd"}))
+            sheet.write_datetime(*cell, value, self.style(num_format="yyyy-mm-dd", align=side))
         elif isinstance(value, int | float) and math.isfinite(value):
-            sheet.write_number(row, column, value, numbers)
-            return f"{value:,.2f}"
+            sheet.write_number(*cell, value, self.style(num_format=numbers, align=side))
+            return f"{value:,.0f}" if numbers == "#,##0" else f"{value:,.4f}"
         elif value not in (None, ""):
             text = (
                 "unbounded"
@@ -98,20 +102,24 @@ class _Book:
             if text.startswith("<r>") and text.endswith(
                 "</r>"
             ):  # the library would take it for its own markup
-                sheet.write_rich_string(row, column, text[:1], text[1:2], text[2:_LONGEST], self.words)
+                sheet.write_rich_string(*cell, text[:1], text[1:2], text[2:_LONGEST], words)
             else:
-                sheet.write_string(row, column, text[:_LONGEST], self.words)
+                sheet.write_string(*cell, text[:_LONGEST], words)
         return str(value)
 
     def add(self, name: str, table: Table) -> None:
+        """A column has one number format, unless it holds figures of several kinds."""
         sheet = self.book.add_worksheet(_TITLES.get(name, name.replace("_", " ").capitalize()))
         for column, key in enumerate(table.header):
-            values = [row[key] for row in table.rows]
-            numbers = self.book.add_format({"num_format": self._number_format(key, values), "valign": "top"})
+            values, shown = [row[key] for row in table.rows], []
+            side = "left" if any(isinstance(own, str | datetime.date) for own in values) else "right"
             title = key if key in ("J", "t_star") else key.replace("_", " ").capitalize()
-            sheet.write_string(0, column, title, self.head)
-            shown = [self._write(sheet, row, column, value, numbers) for row, value in enumerate(values, 1)]
-            sheet.set_column(column, column, min(max(12, *map(len, [*shown, *title.split()])) + 2, _WIDEST))
+            sheet.write_string(0, column, title, self.style(bold=True, bottom=1, text_wrap=True, align=side))
+            usual = _number_format(key, values)
+            for row, value in enumerate(values, 1):
+                numbers = _number_format(key, [value]) if name in _MIXED else usual
+                shown.append(self._write(sheet, (row, column), value, numbers, side))
+            sheet.set_column(column, column, min(max(11, *map(len, [*shown, *title.split()])) + 4, _WIDEST))
         sheet.freeze_panes(1, 0)
         sheet.set_landscape()
         sheet.fit_to_pages(1, 0)

@@ -9,7 +9,7 @@ from oprisk.plots._waterfall import as_written
 from oprisk.plots._words import capitalised, rounded
 from oprisk.report._blocks import Block, Plot, Statement, Statements
 from oprisk.report._phrases import quoted
-from oprisk.risk.bridge import ERROR, Bridge, Part
+from oprisk.risk.bridge import Bridge, Part
 
 _NAMES = {
     "rates": "number of losses",
@@ -28,7 +28,7 @@ def name_of(part: Part) -> str:
 def largest_part(bridge: Bridge) -> str:
     """As "scenarios (+1.26 million), chiefly in “IT”", with the waterfall's rounding. Empty if nothing shows."""
     change, part = max(zip(as_written(bridge)[1], bridge.parts, strict=True), key=lambda own: abs(own[0]))
-    where = f", chiefly in {quoted(part.leaders[0])}" if part.leaders and part.name != ERROR else ""
+    where = f", chiefly in {quoted(part.leaders[0])}" if part.leaders else ""
     sign = "+" if change > 0 else "\u2212"
     return f"{name_of(part)} ({sign}{rounded(abs(change))}){where}" * bool(change)
 

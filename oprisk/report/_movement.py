@@ -17,7 +17,11 @@ _MOST = 8  # rows; movement.csv has every process
 def _by_process(movement: Bridge) -> Table:
     """Each column adds up to its part as the waterfall writes it, and each row to its last cell."""
     unit, changes = as_written(movement)
-    parts = [(part, change) for part, change in zip(movement.parts, changes, strict=True) if part.change]
+    parts = [
+        (part, change)
+        for part, change in zip(movement.parts, changes, strict=True)
+        if any(part.processes.values())
+    ]
 
     def moved(name: str) -> float:
         return math.fsum(abs(part.processes.get(name, 0.0)) for part, _ in parts)
@@ -33,8 +37,16 @@ def _by_process(movement: Bridge) -> Table:
         [title, *cells, math.fsum(cells)] for (title, _), *cells in zip(groups, *columns, strict=True)
     ]
     header = ["Process", *(capitalised(name_of(part)) for part, _ in parts), "In all"]
-    total: list[Cell] = ["All", *(change for _, change in parts), math.fsum(changes)]
-    return Table("The move by process", header, rows, total, signed=range(len(header)), unit=unit)
+    split = [change for _, change in parts]
+    total: list[Cell] = ["All", *split, math.fsum(split)]
+    return Table(
+        "The move by process, before simulation error",
+        header,
+        rows,
+        total,
+        signed=range(len(header)),
+        unit=unit,
+    )
 
 
 def movement(run: Contents) -> Section | None:
@@ -51,7 +63,7 @@ def movement(run: Contents) -> Section | None:
     if part := largest_part(bridge):
         finding += f" The largest part: {part}."
     blocks: list[Block] = list(explained(bridge, "From the previous figure to this one"))
-    if len(bridge.processes) > 1 and any(part.change for part in bridge.parts):
+    if len(bridge.processes) > 1 and any(any(part.processes.values()) for part in bridge.parts):
         blocks.append(_by_process(bridge))
     lead = f"These parts lead from {bridge.origin} to this one."
     return Section("movement", "Why it moved", lead, blocks, finding)

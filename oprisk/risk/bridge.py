@@ -86,8 +86,7 @@ class Bridge(Result):
             [
                 part.name.capitalize(),
                 signed(part.change),
-                ", ".join(f"{name} {signed(part.processes[name])}" for name in part.leaders[:2])
-                * (part.name != ERROR),
+                ", ".join(f"{name} {signed(part.processes[name])}" for name in part.leaders[:2]),
             ]
             for part in self.parts
         ]
@@ -100,11 +99,10 @@ class Bridge(Result):
 
 
 class Walk(NamedTuple):
-    """The first case's capital and the last one's, each by process, and the changes between."""
+    """The first case's capital, and the change to each further one, all by process."""
 
     first: dict[str, float]
     changes: list[dict[str, float]]
-    last: dict[str, float]
     design: Design
 
 
@@ -120,11 +118,16 @@ def walk(setting: Setting, cases: Sequence[Case], sampling: Sampling, count: int
         after = next(found) if differs else before
         changes.append(_by_process(before, after, names))
         before = after
-    return Walk(first, changes, _allocated(before, names), design)
+    return Walk(first, changes, design)
 
 
 def part_of(name: str, processes: Mapping[str, float], words: str = "") -> Part:
     return Part(name, math.fsum(processes.values()), dict(processes), words)
+
+
+def with_error(parts: Sequence[Part], whole: float) -> tuple[Part, ...]:
+    """The figures at the two ends come from other random numbers than the parts. That is no process's doing."""
+    return (*parts, Part(ERROR, whole - math.fsum(part.change for part in parts), {}))
 
 
 def less(one: Mapping[str, float], other: Mapping[str, float]) -> dict[str, float]:

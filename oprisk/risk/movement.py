@@ -10,7 +10,7 @@ from oprisk.errors import OpriskWarning
 from oprisk.model import Model
 from oprisk.risk import hybrids
 from oprisk.risk.basis import on_basis
-from oprisk.risk.bridge import ERROR, Bridge, less, part_of, walk
+from oprisk.risk.bridge import Bridge, less, part_of, walk, with_error
 from oprisk.risk.cases import Case
 from oprisk.risk.movement_words import in_words
 from oprisk.risk.request import Request, Shared
@@ -85,7 +85,7 @@ class MovementRequest(Request):
             doubts = (OpriskWarning("movement_not_split", message),)
             return Bridge(_TITLE, origin, earlier.capital, capital.figure, (whole,), doubts, _request=self)
         setting = shared.setting(self.steps, self.level)
-        first, changes, last, design = walk(
+        first, changes, design = walk(
             setting, self.cases, self.sampling, self.trajectories or usual_count, shared
         )
         parts = [
@@ -95,11 +95,18 @@ class MovementRequest(Request):
             )
         ]
         # What the earlier model gives now, less what it gave then, is chance alone unless a setting changed.
-        settings = less(first, earlier.allocation if self.settings else first)
-        error = less(less(capital.allocation, last), less(earlier.allocation, less(first, settings)))
-        parts += [part_of("settings", settings, self.settings), part_of(ERROR, error)]
+        parts.append(
+            part_of("settings", less(first, earlier.allocation if self.settings else first), self.settings)
+        )
         again = replace(self, trajectories=design.trajectories, sampling=(design,))
-        return Bridge(_TITLE, origin, earlier.capital, capital.figure, tuple(parts), _request=again)
+        return Bridge(
+            _TITLE,
+            origin,
+            earlier.capital,
+            capital.figure,
+            with_error(parts, capital.figure - earlier.capital),
+            _request=again,
+        )
 
     @classmethod
     def repeating(cls, result: Bridge) -> Self:

@@ -65,8 +65,9 @@ def with_amounts(model: Model, factors: Floats) -> Model:
 
 
 def in_words(model: Model, frequency: Floats, amounts: Floats) -> Iterator[str]:
-    for name, often, large in zip(model.names, frequency, amounts, strict=True):
-        if often != 1:
-            yield f'losses of "{name}" are {often:g} times as frequent'
-        if large != 1:
-            yield f'losses of "{name}" are {large:g} times as large'
+    for factors, how in ((frequency, "frequent"), (amounts, "large")):
+        alike = len(factors) > 1 and factors.min() == factors.max()
+        whose = ["every process"] if alike else [f'"{name}"' for name in model.names]
+        for name, factor in zip(whose, factors, strict=False):
+            if factor != 1:
+                yield f"losses of {name} are {factor:g} times as {how}"

@@ -69,6 +69,7 @@ def template(history: LossHistory, reading: Mapping[str, Any], folder: Path) -> 
         huge=_round(20 * largest),
         seed=checked_seed(None),
     )
+    text = re.sub(r"(?m)^(#?[\w\[].*?) {2,}(# [^\"\n]*)$", lambda line: f"{line[1]:<38}  {line[2]}", text)
     # An example of a key that is set already could not be taken into use.
     losses, rest = text.split("\n[report]", 1)
     return re.sub(rf"(?m)^#({'|'.join(given)}) =.*\n", "", losses) + "\n[report]" + rest

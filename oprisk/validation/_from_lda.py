@@ -9,7 +9,7 @@ from oprisk.insurance import NO_COVER
 from oprisk.model import Model
 from oprisk.model.response import responses
 from oprisk.risk import stress
-from oprisk.risk.bridge import ERROR, Bridge, Part, less, part_of, walk
+from oprisk.risk.bridge import Bridge, Part, part_of, walk, with_error
 from oprisk.risk.cases import Case
 from oprisk.risk.request import Shared
 from oprisk.validation.comparison import Comparison
@@ -50,7 +50,7 @@ def from_lda(fit: Fit, benchmarks: Comparison, shared: Shared, sampling: str | N
         for model in (_uncoupled(apart, fit), apart, steady, data, setting.model)
     ]
     cases.append(cases[-1]._replace(cover=shared.cover))
-    first, changes, last, _ = walk(setting, cases, sampling, max(capital.trajectories, 1000), shared)
+    first, changes, _ = walk(setting, cases, sampling, max(capital.trajectories, 1000), shared)
     start, (tails, *others) = benchmarks.models[name].value_at_risk, _WORDS
     parts = [
         Part(tails, sum(first.values()) - start, {}, _WORDS[tails]),
@@ -59,6 +59,11 @@ def from_lda(fit: Fit, benchmarks: Comparison, shared: Shared, sampling: str | N
             for kind, own in zip(others, changes, strict=True)
             if any(own.values())
         ),
-        part_of(ERROR, less(capital.allocation, last)),
     ]
-    return Bridge("Why the capital differs from the LDA", f"the {name}", start, capital.figure, tuple(parts))
+    return Bridge(
+        "Why the capital differs from the LDA",
+        f"the {name}",
+        start,
+        capital.figure,
+        with_error(parts, capital.figure - start),
+    )
