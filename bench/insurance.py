@@ -1,6 +1,6 @@
 """Scenarios and insurance: the error of VaR against the compound quantile, and what they cost in time.
 
-python bench/insurance.py [--seeds 40]
+python bench/insurance.py [--seeds 100]
 """
 
 import argparse
@@ -97,7 +97,7 @@ def cost():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--seeds", type=int, default=100)
     with quiet():
         accuracy(parser.parse_args().seeds)
         cost()

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from oprisk import _checks, _files
+from oprisk._supervisory import Charges
 from oprisk.errors import InputError, issue, quiet
 from oprisk.history import LossHistory
 from oprisk.insurance import Policies
@@ -33,7 +34,6 @@ from oprisk.simulation.engine import Progress
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
     from oprisk.validation import Backtest
-    from oprisk.validation.supervisory import Charges
 
 
 class Run(Contents):
@@ -184,9 +184,7 @@ def run(
     return done
 
 
-def _charges(inputs: Mapping[str, Any], history: LossHistory | None) -> "Charges":
-    from oprisk.validation.supervisory import Charges
-
+def _charges(inputs: Mapping[str, Any], history: LossHistory | None) -> Charges:
     given = dict(_checks.table("basel", inputs))
     losses = given.pop("losses", history)
     with _checks.within("The Basel figures"):

@@ -184,3 +184,12 @@ def test_the_flags_of_the_events_form_mean_what_the_library_does(cli):
         None,
         "weibull",
     )
+
+
+def test_a_fits_warnings_stay_with_its_saved_model(cli, tmp_path):
+    fitting = ["--step", "month", "--noise", "exponential", "--t-star", 0, "--out", tmp_path / "model.json"]
+    doubts = json.loads(cli("fit", EXAMPLE, *fitting, "--json").stdout)["warnings"]
+    later = json.loads(cli("run", "--model", tmp_path / "model.json", *QUICK, "--json").stdout)["warnings"]
+    assert doubts
+    assert all(doubt in later for doubt in doubts)
+    assert json.loads((tmp_path / "model.json").read_text())["version"] == 1

@@ -59,7 +59,7 @@ def command(
 
     FILE holds losses net of recoveries, for Basel III's internal loss multiplier; or it is a study, with [basel].
     """
-    from oprisk.validation.supervisory import Charges
+    from oprisk._supervisory import Charges
 
     if items and bi is not None:
         raise InputError("--bi and --item both give the business indicator. Pass one.")
@@ -100,7 +100,7 @@ def _by_name(flag: str, given: _Named) -> dict[str, list[float]]:
 
 
 def _items(given: _Named) -> dict[str, list[float]]:
-    from oprisk.validation.supervisory import ITEMS
+    from oprisk._supervisory import ITEMS
 
     found, needed = _by_name("--item", given), dict.fromkeys(ITEMS).keys()
     for fault, names in (("does not know", found.keys() - needed), ("lacks", needed - found.keys())):

@@ -30,9 +30,9 @@ from oprisk.risk.uncertainty_result import Uncertainty
 from oprisk.risk.what_if import WhatIf
 
 if TYPE_CHECKING:
+    from oprisk._supervisory import Charges
     from oprisk.estimation import Fit
     from oprisk.validation import Backtest, Comparison
-    from oprisk.validation.supervisory import Charges
 
 _SHOWN = 10  # couplings on the screen
 

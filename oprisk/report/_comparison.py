@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from oprisk._supervisory import Charges
 from oprisk._text import percent
 from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
@@ -10,7 +11,6 @@ from oprisk.report._bridges import explained, largest_part
 from oprisk.report._phrases import currency, joined, stated
 from oprisk.report._tables import Cell, Table
 from oprisk.risk.bridge import ERROR
-from oprisk.validation.supervisory import Charges
 
 
 def basel_iii(run: Contents) -> float | None:

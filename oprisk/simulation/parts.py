@@ -11,7 +11,7 @@ import numpy as np
 from oprisk._checks import Floats
 from oprisk.errors import InputError
 from oprisk.model import Model
-from oprisk.model._model import MAX_RATE
+from oprisk.model._rules import MAX_RATE
 from oprisk.model.drift import KINDS, Walk
 from oprisk.model.events import hazard_per_event, log_phi
 from oprisk.model.response import EventResponse, responses

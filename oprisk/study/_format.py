@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from oprisk import _checks, insurance
+from oprisk import _checks, _supervisory, insurance
 from oprisk._study_keys import EXPERT_KEYS, STUDY_KEYS
 from oprisk.errors import InputError
 from oprisk.reading import read_losses
@@ -49,16 +49,7 @@ _TABLES = {
         ),
         *("relief_cap", "previous"),
     ),
-    "basel": (
-        "bi",
-        "items",
-        "gross_income",
-        "lines",
-        "yearly_losses",
-        "use_losses",
-        "loss_threshold",
-        "euros_per_unit",
-    ),
+    "basel": _supervisory.KEYS,
     "analyses": ANALYSES,
 }
 _LISTS = {

@@ -113,7 +113,9 @@ def test_the_move_adds_up_by_process_and_by_part(study, page):
     *rows, total = page.rows("movement")
     for _, *parts, whole in (*rows, total):
         assert sum(map(number, parts)) == pytest.approx(number(whole))
-    assert page.has("movement", "All", study.movement.end - study.movement.start - study.movement.parts[-1].change)
+    assert page.has(
+        "movement", "All", study.movement.end - study.movement.start - study.movement.parts[-1].change
+    )
     assert "Cyber" in [row[0] for row in rows]
 
 
