@@ -68,8 +68,7 @@ def study_of(
             raise InputError(
                 f"--model is used as it was saved, so nothing is fitted. Drop {flag}, or drop --model."
             )
-        study = study._without_fit()
-        tables["fit"] = {"model": model_file}
+        study = study._with_model(model_file)
     elif "expert" in tables.get("fit", ()):
         study = study._without(Study({"fit": {"expert": tables["fit"]["expert"]}}))
     return study.replace(**tables, **({"losses": losses} if losses else {}))

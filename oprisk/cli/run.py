@@ -26,6 +26,7 @@ _ANALYSES = {
     "full": "All four of these.",
     "backtest": "Test forecasts of the past against those of the benchmarks.",
 }
+_FULL = ("forecast", "controls", "uncertainty", "benchmarks")
 
 
 def _analysis_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -40,7 +41,7 @@ def _analysis_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 def _asked(flags: dict[str, bool | None]) -> dict[str, bool]:
     """Those that were typed."""
-    every = dict.fromkeys(list(_ANALYSES)[:4], True) if flags.pop("full") else {}
+    every = dict.fromkeys(_FULL, True) if flags.pop("full") else {}
     return every | {name: given for name, given in flags.items() if given is not None}
 
 
@@ -85,4 +86,4 @@ def demo(asked: dict[str, bool], job: Job) -> None:
         if job.previous
         else {"previous": job.compute(before, forecast=False, interval=False, scenario_effects=False)}
     )
-    _run(job, study, {"backtest": len(asked) >= 4} | asked, heading, **previous)
+    _run(job, study, {"backtest": all(map(asked.get, _FULL))} | asked, heading, **previous)

@@ -93,7 +93,7 @@ typedef struct {
     int n, n_counters, depth;
     int n_scenarios, n_claims;
     int sources;          /* of couplings: the processes, and then the scenarios */
-    int streams;          /* of uniforms: one for each process, then the shared ones, then the scenarios' */
+    int streams;          /* of uniforms: one for each process, then the scenarios', then the shared ones */
     int64_t failures_end; /* no process fails from this step on */
     const Process *processes;
     const Coupling *couplings;

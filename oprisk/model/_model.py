@@ -198,6 +198,12 @@ class Model(Immutable, Shown):
         return tuple(name for name, part in parts.items() if part and any(self.events))
 
     @property
+    def _group_streams(self) -> range:
+        """Of uniforms. They follow one for each process, and then one for each scenario."""
+        first = len(self.names) + len(self.scenarios)
+        return range(first, first + (len(self.dependence.groups) if self.dependence else 0))
+
+    @property
     def _unrecorded(self) -> tuple[str, ...]:
         """The processes that are there for their scenarios alone."""
         struck = {scenario.process for scenario in self.scenarios}

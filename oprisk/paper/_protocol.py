@@ -54,7 +54,7 @@ def protocol(
         progress: called with (work done, work to do).
     """
     given = _checked_model(_model.model() if model is None else model)
-    truth = given.replace(events=None)
+    truth = given._of_data.replace(events=None)
     steps = _checks.whole("steps", steps, 2, MAX_STEPS)
     shares = _checked_fractions(fractions, steps, truth)
     count = _checks.whole("trajectories", trajectories, 2, MAX_TRAJECTORIES - 1)
@@ -99,9 +99,10 @@ def protocol(
             )
         )
     found = _warnings(trials, databases, count, level)
-    if any(given.events):
+    if any(given.events) or given.scenarios:
         message = (
-            "The protocol tests bare eq. 1, so it ran on this model's theta, J and noise without its events."
+            "The protocol tests bare eq. 1, so it ran on this model's theta, J and noise, without any events or "
+            "scenarios."
         )
         found = (OpriskWarning("part_left_out", message), *found)
     issue(found)
@@ -117,7 +118,8 @@ def _checked_model(model: Model) -> Model:
             "Take model.replace(J_choices=None)."
         )
     rule = "Eq. 9 can only give a negative theta, so the protocol needs a model with such."
-    _checks.each_process("theta", model.theta, model.theta < 0, model.names, rule)
+    theta, names = model._of_data.theta, model._of_data.names
+    _checks.each_process("theta", theta, theta < 0, names, rule)
     return model
 
 

@@ -1,6 +1,7 @@
 """The cases between an earlier run and this one: each takes one more kind of parameter from the later."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 from oprisk.model import Model
@@ -8,6 +9,7 @@ from oprisk.model.drift import Drift
 from oprisk.model.events import NO_EVENTS
 from oprisk.model.links import links
 from oprisk.model.response import responses
+from oprisk.model.scenarios import Scenario
 from oprisk.risk.cases import Case
 
 KINDS = ("rates", "amounts", "couplings", "scenarios", "insurance")
@@ -23,14 +25,27 @@ def comparable(old: Model, new: Model) -> bool:
 
 
 def between(old: Case, new: Case) -> list[Case]:
-    """The old one, and one after each of `KINDS`. All have the processes of both."""
+    """The old one, and one after each of `KINDS`. All have the processes and the scenarios of both.
+
+    So each of those has the same random numbers throughout.
+    """
     names = list(dict.fromkeys([*new.model.names, *old.model.names]))
-    old, new = old.of(names), new.of(names)
+    idle = {
+        own.name: replace(own._scaled(0.0), implied=())
+        for own in (*new.model.scenarios, *old.model.scenarios)
+    }
+    old, new = (_having(case.of(names), idle) for case in (old, new))
     rates = _with_rates(old.model, new.model)
     # From here on only the couplings and the scenarios are left of the old.
     amounts = _coupled_as(old.model, new.model)
     models = rates, amounts, new.model._with(scenarios=old.model.scenarios), new.model
     return [old, *(Case(model, new.past, old.cover) for model in models), new]
+
+
+def _having(case: Case, idle: Mapping[str, Scenario]) -> Case:
+    """A scenario that it lacks is there, adds nothing, and has no `implied` rate."""
+    scenarios = {**idle, **{own.name: own for own in case.model.scenarios}}
+    return case._replace(model=case.model._with(scenarios=tuple(scenarios.values())))
 
 
 def _drift(of_rate: Drift | None, of_amounts: Drift | None) -> Drift | None:

@@ -83,7 +83,7 @@ def _was(link: Link, step: str | None) -> str:
 
 
 def _of_scenarios(part: Part, before: Case, after: Case) -> Iterator[str]:
-    was, now = ({own.name: own for own in case.model.scenarios} for case in (before, after))
+    was, now = ({own.name: own for own in case.model.scenarios if own.implied} for case in (before, after))
     for name in {**now, **was}:
         if name not in was or name not in now:
             yield f'"{name}" is {"new" if name in now else "gone"}'

@@ -16,7 +16,7 @@ from oprisk.model.events import EventLaw, counted_depths, depths, forced_depth, 
 from oprisk.model.response import EventResponse, responses, wiring
 from oprisk.model.schedule import ahead
 from oprisk.simulation.engine import BLOCK, draw_couplings
-from oprisk.simulation.plan import Failures, Start, first_scenario_stream, going_on, starting_state
+from oprisk.simulation.plan import Failures, Start, going_on, starting_state
 
 _LEVELS, _CLAIMS = 3, 2**31  # the purposes of their counters, as in kernel/stream.h
 
@@ -43,9 +43,9 @@ def evolved(
 ) -> tuple[Floats, list[Event]]:
     """The same, with the single events."""
     (J, t_star), past = wiring(model, draw_couplings(model, seed, index)), starting_state(model, start)
-    model, n, foreseen = going_on(model, start), len(model.names), first_scenario_stream(model)
+    model, n, groups = going_on(model, start), len(model.names), model._group_streams
     ties = model.dependence.ties if model.dependence else [None] * n
-    uniforms = np.empty((steps, foreseen + len(model.scenarios)))
+    uniforms = np.empty((steps, groups.stop))
     _core.uniforms(seed, index, 0, uniforms)
     log_multipliers = ahead(model, steps) + _levels(model, "rate", steps, seed, index)
     scales = _special.exp(_levels(model, "amounts", steps, seed, index))
@@ -60,7 +60,7 @@ def evolved(
             failing = t in range(*(failures or {}).get(model.names[i], (0, 0)))
             if isinstance(response, EventResponse):
                 x, cell = response.lam * h[i], (seed, index, i, t)
-                found = _events(response.law, x, log_multipliers[t, i], ties[i], row, n, cell, failing)
+                found = _events(response.law, x, log_multipliers[t, i], ties[i], row, groups, cell, failing)
                 amounts, floor = response.amounts.at_depth(found), response.threshold
                 if scaled[i]:
                     amounts = np.maximum(floor + scales[t, i] * (amounts - floor), response.amounts.least)
@@ -70,9 +70,9 @@ def evolved(
             by_stream = {i: amounts.tolist()}
             for s, scenario in enumerate(model.scenarios):
                 if scenario.process == model.names[i]:
-                    own = _uniforms(seed, index, foreseen + s, t, row[foreseen + s])
-                    by_stream[foreseen + s] = list(scenario._amounts(model._year or 1, own))
-                    l[before + t, n + s] = len(by_stream[foreseen + s])
+                    own = _uniforms(seed, index, n + s, t, row[n + s])
+                    by_stream[n + s] = list(scenario._amounts(model._year or 1, own))
+                    l[before + t, n + s] = len(by_stream[n + s])
             for stream, sizes in by_stream.items():
                 for number, amount in enumerate(sizes):
                     events.append(Event(t, i, stream, number, min(amount, response.cap - l[before + t, i])))
@@ -103,14 +103,14 @@ def _events(
     log_multiplier: float,
     tie: Tie | None,
     uniforms: Floats,
-    n: int,
+    groups: range,
     cell: tuple[int, int, int, int],
     failing: bool,
 ) -> list[float]:
-    """The depths of one step's events. `uniforms` are the first of every stream, the n processes' coming first."""
+    """The depths of one step's events. `uniforms` are the first of every stream, and `groups` the shared streams."""
     (seed, index, i, t), (joins, sizes) = cell, tie.bytes if tie else (256, 256)
     joined = tie is not None and 256 * uniforms[i] >= joins
-    stream = n + tie.group if tie and joined else i
+    stream = groups[tie.group] if tie and joined else i
     first = uniforms[stream] if joined else uniforms[i] / (joins / 256)
     level = log_rate(law, x, log_multiplier)
     events = list(depths(law, level, _uniforms(seed, index, stream, t, first)))

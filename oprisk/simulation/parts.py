@@ -69,7 +69,7 @@ def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
             chance = np.minimum(_HAZARDS, 1.0) if law.at_most_one else -np.expm1(-_HAZARDS)
             processes[i] = ProcessParts(
                 quiet + law.log_frequency + math.log(256 * hazard_per_event(law.dispersion)) + 1e-6,
-                n + tie.group if tie else i,
+                model._group_streams[tie.group] if tie else i,
                 joins,
                 sizes,
                 "amounts" in levels and bool(levels["amounts"].drifts[i]),
@@ -78,7 +78,7 @@ def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
             )
     return Parts(
         known,
-        n + (len(dependence.groups) if dependence else 0),
+        model._group_streams.stop,
         drift.period if drift else 0,
         [levels[kind].walks() if kind in levels else [] for kind in KINDS],
         processes,

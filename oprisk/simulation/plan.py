@@ -156,11 +156,6 @@ def checked_failures(model: Model, failures: Failures | None, steps: int) -> dic
     return checked
 
 
-def first_scenario_stream(model: Model) -> int:
-    """After those of the processes and of their groups."""
-    return len(model.names) + (len(model.dependence.groups) if model.dependence else 0)
-
-
 def _scenarios(model: Model) -> list[Scenario]:
     year = model._year or 1
     return [
@@ -171,7 +166,7 @@ def _scenarios(model: Model) -> list[Scenario]:
             year,
             np.array(own.added),
         )
-        for stream, own in enumerate(model.scenarios, first_scenario_stream(model))
+        for stream, own in enumerate(model.scenarios, len(model.names))
     ]
 
 

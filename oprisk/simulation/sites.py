@@ -16,7 +16,7 @@ from oprisk.model import Model
 from oprisk.model.dependence import Tie
 from oprisk.model.response import EventResponse, Response, responses
 from oprisk.model.schedule import ahead
-from oprisk.simulation.plan import Failures, first_scenario_stream
+from oprisk.simulation.plan import Failures
 from oprisk.simulation.proposal import BINS, DEEP, EDGES, Site
 
 _MIDDLES = (EDGES[:-1] + EDGES[1:]) / 2
@@ -173,20 +173,21 @@ def _rows(model: Model, steps: int, failures: Failures) -> Iterator[tuple[int, _
         yield from (
             (i, row) for row in _alone(i, one, ties[i].bytes[0] if i in ties else 256, steps, fails[i])
         )
-    for stream, scenario in enumerate(model.scenarios, first_scenario_stream(model)):
+    for stream, scenario in enumerate(model.scenarios, n):
         rates = -np.log1p(-_MIDDLES) * (model._year or 1)
         own = scenario._sizes(rates) * (rates < scenario._rate)
         yield model.names.index(scenario.process), _Row(Site(stream, 0, 0, 0, steps), own, sizes=own)
     for group in {tie.group for tie in ties.values()}:
+        stream = model._group_streams[group]
         members = {i: tie.bytes for i, tie in ties.items() if tie.group == group}
         shared = {i: (1 - sizes / 256) * usual[i].largest(_MIDDLES) for i, (_, sizes) in members.items()}
         added = together = sum(shared.values(), _NONE)
         for i, (joins, sizes) in members.items():
             one, others = usual[i], np.maximum(together - shared[i], 0.0)
-            yield from ((i, row) for row in _joined(i, one, ties[i], n + group, steps, fails[i], others))
+            yield from ((i, row) for row in _joined(i, one, ties[i], stream, steps, fails[i], others))
             added = added + (1 - joins / 256) * one.others(_MIDDLES)
             added += (sizes - joins) / 256 * one.mean * (one.chance > _MIDDLES)
-        yield -1, _Row(Site(n + group, 0, 0, 0, steps), _NONE, 0.0, sizes=added)
+        yield -1, _Row(Site(stream, 0, 0, 0, steps), _NONE, 0.0, sizes=added)
 
 
 def _widened(amounts: Floats) -> Floats:

@@ -110,13 +110,19 @@ class Study:
         expert = other._expert()
         return self.replace(**dict.fromkeys(expert.document if expert else ()))
 
-    def _without_fit(self) -> Self:
-        """Less all that only a fit can use. The scenarios stay, with what they set off."""
+    def _with_model(self, path: _files.PathLike) -> Self:
+        """In place of all that only a fit can use. The scenarios stay, with what they set off."""
+        with quiet():
+            names = Model.load(path)._of_data.names
         document = expert.document if (expert := self._expert()) else {}
-        sources = {own[key] for own in document.get("scenario", ()) for key in ("name", "process")}
+        sources = {own[key] for own in document.get("scenario", ()) for key in ("name", "process")} - set(
+            names
+        )
         couplings = [own for own in document.get("coupling", ()) if own.get("source") in sources]
         kept = {"scenario": document.get("scenario"), "coupling": couplings or None}
-        return self.replace(fit=None, external=None, all=None, process=None, **kept)
+        return self.replace(fit=None, external=None, all=None, process=None, **kept).replace(
+            fit={"model": path}
+        )
 
     def _read(self, usual: Mapping[str, Any] | None = None) -> LossHistory:
         """`usual` are keywords that hold unless the study has others."""

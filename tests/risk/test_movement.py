@@ -104,3 +104,14 @@ def test_an_edited_folder_is_refused(before, tmp_path):
     edited.write_text(json.dumps(json.loads(edited.read_text()) | {"capital": 1.0}))
     with pytest.raises(InputError, match="changed after the run"):
         oprisk.run(bank(), previous=edited.parent)
+
+
+def test_a_scenario_keeps_its_random_numbers_whatever_else_comes_or_goes():
+    first = oprisk.run(bank(scenario=[SCENARIO | {"name": "Fire", "process": "A"}, SCENARIO]), **OPTIONS)
+    tie = {"occurrence": 0.5, "size": 0.5}
+    tied = oprisk.Model.from_dict(
+        bank(scenario=[SCENARIO]).to_dict() | {"dependence": [{"A": tie, "B": tie}]}
+    )
+    parts = parts_of(oprisk.run(tied, **OPTIONS, previous=first))
+    assert [part.processes["Premises"] for part in list(parts.values())[:-1]] == [0] * 6
+    assert (parts["couplings"].change != 0, parts["scenarios"].words) == (True, '"Fire" is gone')

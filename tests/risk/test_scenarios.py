@@ -206,6 +206,9 @@ def test_what_cannot_use_a_scenario_says_so():
         oprisk.exact_moments(fit.model, 3),
     ]
     assert all("scenarios_left_out" in [warning.code for warning in result.warnings] for result in results)
+    paper = oprisk.paper.model().replace(step="day")
+    found = oprisk.paper.protocol(add_scenarios(paper, ROGUE), 3000, trajectories=20, databases=2, seed=1)
+    assert (found.model, found.warnings[0].code) == (paper, "part_left_out")
 
 
 @pytest.mark.parametrize(

@@ -68,6 +68,16 @@ target = "Mis-selling"
 multiplier = 3
 t_star = 2
 
+[[scenario]]
+name = "Second"
+process = "Card fraud"
+amount = 1e6
+once_in_years = 5
+
+[[coupling]]
+source = "Card fraud"
+forbid = true
+
 [[insurance]]
 processes = ["<r>Trading</r>", "Mis-selling"]
 deductible = 10e6
