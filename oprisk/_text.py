@@ -59,6 +59,10 @@ def printable(text: str) -> str:
     return "".join(repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in text)
 
 
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
 def wrapped(text: str) -> str:
     """One printable paragraph, with its further lines indented."""
     return textwrap.fill(printable(text), 100, subsequent_indent="    ", break_on_hyphens=False)

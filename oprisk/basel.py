@@ -184,9 +184,7 @@ def _experience(
     euros = rate * losses.events.amount[losses.events.step >= first]
     counted = euros[euros >= threshold]
     doubts = []
-    currency = losses.source and (
-        losses.source.options.get("currency") or losses.source.formats.get("currency")
-    )
+    currency = losses.source and losses.source._currency
     if rate == 1 and currency and currency.upper() not in ("EUR", "EURO", "EUROS", "€"):
         message = (
             f"The losses are in {currency}, and were counted as euros. Pass the rate as --euros-per-unit "

@@ -57,6 +57,11 @@ class Source:
     last: str
 
     @property
+    def _currency(self) -> str | None:
+        """Of the amounts: as it was given, or else as the file says."""
+        return self.options.get("currency") or self.formats.get("currency")
+
+    @property
     def prepared(self) -> list[str]:
         """In plain sentences, how rows were filtered, renamed, converted, merged and restated."""
         return list(self.formats.get("prepared", ()))

@@ -1,13 +1,11 @@
 """The fit of one process of the events form. Its counts and its amounts have separate likelihoods."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oprisk import noise
+from oprisk import _checks, noise
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
 from oprisk.estimation._amounts import AmountFit
@@ -169,14 +167,6 @@ def _mean_excess(amounts: Floats, threshold: float, unit: float) -> tuple[float,
     return mean, float(np.std(excess / mean) / math.sqrt(len(excess)))
 
 
-@contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f'Process "{name}": {error}') from None
-
-
 def fit_rates(
     history: LossHistory,
     i: int,
@@ -195,7 +185,7 @@ def fit_rates(
     if any(rule.quantity.name in ("theta", "J") for rule in of_counts.rules):
         mean_error = 0.0  # the expert's values are in this very unit
     law = CountLaw(at_most_one=record.at_most_one(terms))
-    with _naming(history.names[i]):
+    with _checks.within(f'Process "{history.names[i]}"'):
         whole = CountLikelihood(design.counts, data, law, mean, history.steps_per_year)
         theta, J, counts, estimated, settled = _dynamics(whole, design.sources, of_counts)
     law = counts.law if counts else law
@@ -206,7 +196,7 @@ def fit_rates(
 
 
 def fit_events(name: str, i: int, rates: Rates, severities: Severities) -> EventFit:
-    with _naming(name):
+    with _checks.within(f'Process "{name}"'):
         found, own = severities.fit(i), severities.losses[i]
     height = rates.height + found.log_likelihood - float(np.log(own.scales[own.amounts < own.caps]).sum())
     return EventFit(**vars(rates), amounts=found, log_likelihood=height)

@@ -8,7 +8,6 @@ import numpy as np
 
 from oprisk import _checks
 from oprisk._checks import Floats, Ints
-from oprisk.errors import InputError
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation.severity import fit_severity
 from oprisk.noise import Law
@@ -41,12 +40,10 @@ class Severity:
     @classmethod
     def fitted(cls, name: str, amounts: Floats, family: str | None, threshold: float, cap: float) -> Self:
         excess = amounts - threshold
-        try:
+        with _checks.within(f'The severity of process "{name}"'):
             return cls(
                 fit_severity(excess, family, cap=cap - threshold) if excess.any() else None, threshold, cap
             )
-        except InputError as error:
-            raise InputError(f'The severity of process "{name}": {error}') from None
 
     @property
     def tail_index(self) -> float:

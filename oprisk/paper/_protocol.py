@@ -150,12 +150,9 @@ def _database(model: Model, steps: int, seed: int) -> LossHistory:
 def _estimate(model: Model, database: LossHistory, length: int) -> "ClassEstimate":
     from oprisk.estimation.classes import estimate  # here, so that `paper.model()` loads no optimiser
 
-    try:
-        with quiet():
-            seen = database.window(0, length)
-            return estimate(seen, model.t_star, noise=model.noise, cap=model.cap, collapse="draw", threads=1)
-    except InputError as error:
-        raise InputError(f"From {length:,} simulated steps: {error}") from None
+    with _checks.within(f"From {length:,} simulated steps"), quiet():
+        seen = database.window(0, length)
+        return estimate(seen, model.t_star, noise=model.noise, cap=model.cap, collapse="draw", threads=1)
 
 
 def _spreads(

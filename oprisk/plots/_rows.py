@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from oprisk import _checks
-from oprisk._text import percent
+from oprisk._text import capitalised, percent
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, PALE, Target
 from oprisk.plots._units import Unit, percentages
-from oprisk.plots._words import capitalised
 from oprisk.risk.capital_result import Breakdown
 from oprisk.risk.controls import Controls
 from oprisk.risk.figures import Interval

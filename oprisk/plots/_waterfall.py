@@ -3,10 +3,11 @@
 import itertools
 from typing import TYPE_CHECKING, Any
 
+from oprisk._text import capitalised
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, SERIES, SIZE, Target
 from oprisk.plots._units import Unit
-from oprisk.plots._words import capitalised, ems
+from oprisk.plots._words import ems
 from oprisk.risk.bridge import ERROR, Bridge
 
 if TYPE_CHECKING:

@@ -1,6 +1,5 @@
 """Which row is the header, and which of its columns hold the date, the process and the amount."""
 
-import difflib
 import functools
 import re
 from collections.abc import Callable, Sequence
@@ -9,7 +8,7 @@ from typing import NamedTuple
 from oprisk.errors import InputError
 from oprisk.reading.currencies import CODES, meanings, named_in
 from oprisk.reading.dates import DATE_LIKE
-from oprisk.reading.labels import folded
+from oprisk.reading.labels import did_you_mean, folded
 from oprisk.reading.options import Options
 from oprisk.reading.table import listed
 
@@ -252,9 +251,8 @@ def _found(
 
 
 def _nearest(name: str, header: Sequence[str]) -> str:
-    known = {folded(title): title for title in header}
-    close = difflib.get_close_matches(folded(name), known, n=1)
-    return f' Did you mean "{known[close[0]]}"?' if close else ""
+    question = did_you_mean(name, {folded(title): title for title in header})
+    return question and f" {question}"
 
 
 def _id_like(header: Sequence[str], free: list[int]) -> list[int]:

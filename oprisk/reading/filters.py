@@ -1,6 +1,5 @@
 """Keeping and dropping rows by what a column says."""
 
-import difflib
 from collections import defaultdict
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from oprisk._checks import Bools, Ints
 from oprisk.errors import InputError
 from oprisk.reading.columns import Columns
-from oprisk.reading.labels import folded, tidy
+from oprisk.reading.labels import did_you_mean, folded, tidy
 from oprisk.reading.limits import SPELLINGS
 from oprisk.reading.options import Options
 from oprisk.reading.table import Table, listed
@@ -57,12 +56,8 @@ class Filter:
     def _unmatched(self, column: int, value: str, texts: list[str], keep: bool, matched: set[str]) -> None:
         """A study serves every quarter, and a status may have no row in one. So only a likely slip is refused."""
         known = {folded(text): tidy(text) for text in sorted(texts, reverse=True)[:SPELLINGS]}
-        close = difflib.get_close_matches(folded(value), known.keys() - matched, n=1)
-        hint = (
-            f'Did you mean "{known[close[0]]}"?'
-            if close
-            else f"It holds {listed(sorted(known.values()), 12)}."
-        )
+        close = did_you_mean(value, {key: text for key, text in known.items() if key not in matched})
+        hint = close or f"It holds {listed(sorted(known.values()), 12)}."
         fault = f'column "{self._table.header[column]}": no row has "{value}"'
         if keep and (close or not matched):
             raise InputError(f"{self._table.name}, {fault}. {hint} Correct --where (where= in Python).")

@@ -1,9 +1,11 @@
 """From the labels as they were typed to the processes, in an order that the rows' order cannot change."""
 
+import difflib
 import functools
 import re
 import unicodedata
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +40,12 @@ def tidy(text: str) -> str:
 def folded(text: str) -> str:
     """What two spellings of one label have in common."""
     return tidy(unicodedata.normalize("NFKC", text)).casefold()
+
+
+def did_you_mean(text: str, known: Mapping[str, str]) -> str:
+    """The question for a likely slip, or nothing. `known` maps `folded` spellings to those to show."""
+    close = difflib.get_close_matches(folded(text), known, n=1)
+    return f'Did you mean "{known[close[0]]}"?' if close else ""
 
 
 def is_total(text: str, alone: bool = False) -> bool:

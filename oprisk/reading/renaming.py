@@ -1,12 +1,11 @@
 """New names for processes. Those that get the same name become one."""
 
-import difflib
 from collections import defaultdict
 
 import numpy as np
 
 from oprisk.errors import InputError
-from oprisk.reading.labels import Processes, folded, natural, tidy
+from oprisk.reading.labels import Processes, did_you_mean, folded, natural, tidy
 from oprisk.reading.table import listed
 
 
@@ -19,10 +18,7 @@ def check_names(place: str, rename: dict[str, str], processes: Processes, column
         parts = folded(old).split(" / ")
         combines = len(parts) == len(labels) > 1 and all(part in labels[k] for k, part in enumerate(parts))
         if folded(old) not in known and not combines:
-            close = difflib.get_close_matches(folded(old), known, n=1)
-            hint = (
-                f'Did you mean "{known[close[0]]}"?' if close else f"There are {listed(processes.names, 12)}."
-            )
+            hint = did_you_mean(old, known) or f"There are {listed(processes.names, 12)}."
             raise InputError(f'{place} has no process "{old}" to rename. {hint}')
 
 

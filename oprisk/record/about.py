@@ -44,8 +44,7 @@ class About:
         for key in KEYS[:4]:
             _checks.text(key, getattr(about, key), may_be_empty=True)
         _checks.flag("sample", about.sample)
-        source = history.source if history else None
-        found = source and (source.options.get("currency") or source.formats.get("currency"))
+        found = history.source._currency if history and history.source else None
         if (
             found
             and meanings(about.currency)

@@ -157,8 +157,6 @@ def recompute(
             kinds[_checks.one_of("An analysis", name, kinds)].from_dict(arguments)
             for name, arguments in asked.items()
         ]
-    try:
+    with _checks.within(f"The run in {MANIFEST} cannot be repeated"):
         results = compute(main, further, Shared(model, start, seed, client, threads, progress, basis))
-    except InputError as error:
-        raise InputError(f"The run in {MANIFEST} cannot be repeated: {error}") from None
     return Contents(model, start, precision=precision, **results)

@@ -8,7 +8,6 @@ from oprisk.insurance import NO_COVER
 from oprisk.plots._units import percentages
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Block, Section
-from oprisk.report._insurance import is_capped
 from oprisk.report._phrases import by, gathered, kinds_of_group, period, quoted
 from oprisk.report._tables import Cell, Table
 
@@ -56,7 +55,7 @@ def allocation(run: Contents) -> Section | None:
         f"The capital is shared out by what each process loses in the worst {percent(1 - capital.level)} of "
         f"{period(run)}s."
     )
-    lead += " The cap on relief scales down each one's relief alike." * is_capped(run)
+    lead += " The cap on relief scales down each one's relief alike." * capital._capped
     blocks: list[Block] = [_table(run, "Process", gathered(ranked, _MOST))]
     for kind, groups in kinds_of_group(run).items():
         members = {title: capital.members[group] for title, group in groups.items()}

@@ -3,8 +3,7 @@
 from functools import partial
 
 from oprisk import plots
-from oprisk._text import counted, duration, percent
-from oprisk.plots._words import capitalised
+from oprisk._text import capitalised, counted, duration, percent
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import joined

@@ -3,8 +3,7 @@
 from functools import partial
 
 from oprisk import plots
-from oprisk._text import percent
-from oprisk.plots._words import capitalised
+from oprisk._text import capitalised, percent
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import INTERVAL, about, not_run

@@ -5,8 +5,9 @@ from dataclasses import replace
 from functools import partial
 
 from oprisk import plots
+from oprisk._text import capitalised
 from oprisk.plots._waterfall import as_written
-from oprisk.plots._words import capitalised, rounded
+from oprisk.plots._words import rounded
 from oprisk.report._blocks import Block, Plot, Statement, Statements
 from oprisk.report._phrases import quoted
 from oprisk.risk.bridge import Bridge, Part

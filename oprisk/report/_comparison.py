@@ -53,9 +53,9 @@ def _of_basel(run: Contents, charges: Charges) -> Iterator[str]:
 def comparison(run: Contents) -> Section | None:
     if run.basel is None and run.bridge is None:
         return None
-    figure, findings = run.capital.figure, []
+    figure, measures, findings = run.capital.figure, list(_measures(run)), []
     rows: list[list[Cell]] = [
-        [*measure, f"{measure[-1] / figure:,.2f}" if figure else "\u2013"] for measure in _measures(run)
+        [*measure, f"{measure[-1] / figure:,.2f}" if figure else "\u2013"] for measure in measures
     ]
     note = " ".join(_of_basel(run, run.basel)) if run.basel else ""
     header = ["Measure", "Rests on", "Amount", "Times the capital"]
@@ -64,7 +64,7 @@ def comparison(run: Contents) -> Section | None:
     ]
     leads = []
     if run.basel:
-        title, _, charge = next(own for own in _measures(run) if own[0].startswith("Basel"))
+        title, _, charge = next(own for own in measures if own[0].startswith("Basel"))
         findings.append(f"The {title} gives {rounded(charge)}.")
         leads.append("Basel's charges are set by formula.")
     if run.bridge:

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oprisk._text import counted, duration, percent
-from oprisk.plots._words import capitalised, one_in, rounded
+from oprisk._text import capitalised, counted, duration, percent
+from oprisk.plots._words import one_in, rounded
 from oprisk.record.contents import Contents
 from oprisk.report._comparison import basel_iii
-from oprisk.report._insurance import is_capped
 from oprisk.report._phrases import Record, about, currency, day, horizon, is_simulated, length, period
 
 
@@ -59,7 +58,7 @@ def _meaning(run: Contents) -> str:
     text = f"Losses{' after insurance' * bool(capital.net)} should exceed this in no more than {odds}."
     text += f" It is the value at risk (VaR) at {percent(capital.level)} over {horizon(run)}"
     terms = ["with the scenarios"] * bool(run.model.scenarios)
-    if is_capped(run):
+    if run.capital._capped:
         terms.append(f"less insurance relief capped at {percent(capital.relief_cap or 0.0)}")
     elif capital.net:
         terms.append("after insurance")

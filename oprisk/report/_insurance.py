@@ -8,11 +8,6 @@ from oprisk.report._phrases import whom
 from oprisk.report._tables import Cell, Table
 
 
-def is_capped(run: Contents) -> bool:
-    """Whether the cap on relief leaves the capital above VaR after insurance."""
-    return run.capital.figure != (run.capital.net or run.capital).total.value_at_risk
-
-
 def insurance(run: Contents) -> Section | None:
     capital = run.capital
     if capital.net is None:
@@ -29,7 +24,7 @@ def insurance(run: Contents) -> Section | None:
         ("Expected shortfall", gross.expected_shortfall, net.expected_shortfall),
         (f"VaR {percent(capital.level)}", gross.value_at_risk, net.value_at_risk),
     ]
-    if is_capped(run):
+    if capital._capped:
         finding += f" Only {cap} may count in the capital."
         lead = f"The policies save more than the {cap} of VaR that may count, so that cap sets the capital."
         measures.append(("The capital, with the relief capped", gross.value_at_risk, capital.figure))

@@ -2,8 +2,9 @@
 
 import math
 
+from oprisk._text import capitalised
 from oprisk.plots._waterfall import as_written
-from oprisk.plots._words import capitalised, rounded
+from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Block, Section
 from oprisk.report._bridges import explained, largest_part, name_of

@@ -28,9 +28,7 @@ def is_simulated(run: Contents) -> bool:
 
 def currency(run: Contents) -> str | None:
     source = run.history.source if run.history else None
-    return run.about.currency or (
-        source.options.get("currency") or source.formats.get("currency") if source else None
-    )
+    return run.about.currency or (source._currency if source else None)
 
 
 def joined(items: Sequence[str], word: str = "and") -> str:

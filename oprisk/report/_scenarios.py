@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from oprisk._text import counted
+from oprisk._text import capitalised, counted
 from oprisk.model.scenarios import Scenario, once_in
-from oprisk.plots._words import capitalised, rounded
+from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import quoted

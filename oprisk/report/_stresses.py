@@ -1,7 +1,7 @@
 """The committee's sections on changes that were tried, and are not in the capital."""
 
-from oprisk._text import percent
-from oprisk.plots._words import capitalised, rounded
+from oprisk._text import capitalised, percent
+from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import gross, quoted

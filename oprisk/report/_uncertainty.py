@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 
 from oprisk import plots
-from oprisk._text import percent
+from oprisk._text import capitalised, percent
 from oprisk.estimation import Tail
 from oprisk.estimation._severities import tail_table
-from oprisk.plots._words import capitalised, rounded
+from oprisk.plots._words import rounded
 from oprisk.record.contents import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import gross, joined, not_run

@@ -90,7 +90,7 @@ class Bridge(Result):
             ]
             for part in self.parts
         ]
-        ends = [self.origin[:1].upper() + self.origin[1:], self.start, ""], ["This capital", self.end, ""]
+        ends = [_text.capitalised(self.origin), self.start, ""], ["This capital", self.end, ""]
         words = [
             _text.wrapped(f"{part.name.capitalize()}: {part.words}.") for part in self.parts if part.words
         ]

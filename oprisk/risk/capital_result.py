@@ -117,6 +117,11 @@ class Capital(Result, Breakdown):
         return self._cover.figure(self.total.value_at_risk, (self.net or self).total.value_at_risk)
 
     @property
+    def _capped(self) -> bool:
+        """Whether the cap on relief leaves the capital above VaR after insurance."""
+        return self.figure != (self.net or self).total.value_at_risk
+
+    @property
     def allocation(self) -> dict[str, float]:
         """The capital by process, in proportion to their contributions. It adds up to `figure`."""
         return self._cover.allocation(self._tail, (self.net or self)._tail)
@@ -232,7 +237,7 @@ class Capital(Result, Breakdown):
         saved = f"Insurance lowers VaR by {write(gross - net)}" + (
             f" ({1 - net / gross:.1%})" if gross else ""
         )
-        capped = f", of which {_text.percent(self.relief_cap or 0)} of VaR may count" * (self.figure != net)
+        capped = f", of which {_text.percent(self.relief_cap or 0)} of VaR may count" * self._capped
         return f"{saved}{capped}. The capital is {write(self.figure)}."
 
     def _of_basis(self, write: Callable[[float], str]) -> str:

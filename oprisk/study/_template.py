@@ -58,7 +58,7 @@ def template(history: LossHistory, reading: Mapping[str, Any], folder: Path) -> 
         losses="\n".join(lines),
         found=f"{len(history.events.amount):,} losses from {source.first} to {source.last}",
         processes="\n".join(f"#   {_toml(name)}" for name in history.names),
-        currency=_toml(source.options.get("currency") or source.formats.get("currency") or ""),
+        currency=_toml(source._currency or ""),
         first=source.first,
         last=source.last,
         main=_toml(main),

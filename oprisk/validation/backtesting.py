@@ -208,12 +208,9 @@ def _as_known(fitting: dict[str, Any], history: LossHistory, stop: int) -> dict[
 def _fitted(
     history: LossHistory, start: int, stop: int, fitting: dict[str, Any], run: Settings
 ) -> tuple[Fit, Benchmarks]:
-    try:
-        with quiet():
-            fit = estimation.fit(history.window(start, stop), **_as_known(fitting, history, stop))
-            return fit, Benchmarks.fitted(fit._of_data, run)
-    except InputError as error:
-        raise InputError(f"In the backtest's fit to steps {start:,} to {stop - 1:,}: {error}") from None
+    with _checks.within(f"In the backtest's fit to steps {start:,} to {stop - 1:,}"), quiet():
+        fit = estimation.fit(history.window(start, stop), **_as_known(fitting, history, stop))
+        return fit, Benchmarks.fitted(fit._of_data, run)
 
 
 def _samples(
