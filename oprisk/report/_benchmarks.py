@@ -47,7 +47,9 @@ def benchmarks(run: Contents) -> Section:
     if run.model.scenarios:
         note += " All leave out the scenarios, so this model's VaR is not that of the other sections."
     elif ours != run.capital.total.value_at_risk:
-        note += " So has this one, in a run of its own, so its VaR differs from that of the other sections."
+        note += (
+            " This one starts from the end of the record here, so its VaR is not that of the other sections."
+        )
     header = ["Model", "Expected loss", f"VaR {percent(comparison.level)}", INTERVAL, "Ratio", "Shortfall"]
     plot = Plot("VaR under each model", partial(plots.benchmarks, comparison), caption)
     reasons = [own.message for own in comparison.warnings if own.code == "benchmark_extrapolation"]
