@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from oprisk import _checks, _text, basel
+from oprisk._basel_losses import worth_of_unit
 from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.history import LossHistory
@@ -20,6 +21,7 @@ KEYS = (
     "loss_threshold",
     "euros_per_unit",
 )
+READING = ("date", "recovery")  # in a study, they say how to read its losses for the formula
 ITEMS = tuple(inspect.signature(basel.business_indicator).parameters)
 
 
@@ -50,9 +52,10 @@ class Charges(Shown):
     def of(cls, inputs: Mapping[str, Any], history: LossHistory | None) -> Self:
         """`inputs` has some of `KEYS`. Any `yearly_losses` take the place of the history."""
         given = dict(_checks.table("basel", inputs, KEYS))
+        history = None if "yearly_losses" in given else history
         rules = {
             "use_losses": given.pop("use_losses", None),
-            "euros_per_unit": given.pop("euros_per_unit", 1.0),
+            "euros_per_unit": worth_of_unit(history, given.pop("euros_per_unit", 1.0)),
         }
         given = {key: _amounts(key, value) for key, value in given.items()}
         if "items" in given:
@@ -68,7 +71,7 @@ class Charges(Shown):
             basel.requirement(given["bi"], given.get("yearly_losses", history), **rules)
             if "bi" in given
             else None,
-            _checks.positive("euros_per_unit", rules["euros_per_unit"]),
+            rules["euros_per_unit"],
         )
 
     @property
@@ -90,6 +93,7 @@ class Charges(Shown):
         current = self.basel_iii.to_dict() if self.basel_iii else None
         return self._earlier | {
             "basel_iii": current,
+            "read_as": self.basel_iii._read_as if self.basel_iii else "",
             "warnings": [warning.to_dict() for warning in self.warnings],
         }
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks, _text
+from oprisk._basel_losses import Experience, experience, not_negative
 from oprisk._checks import Floats
 from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning, issue
@@ -47,8 +48,7 @@ BETAS = MappingProxyType(
 )
 _BUCKETS = ((0.0, 1e9, 12), (1e9, 30e9, 15), (30e9, math.inf, 18))  # from, to, marginal percentage
 _LOSS_THRESHOLD = 20_000.0
-_YEARS, _FEWEST_YEARS = 10, 5
-_STEP_HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}
+_FEWEST_YEARS = 5
 
 
 def _three_years(what: str, values: ArrayLike) -> Floats:
@@ -58,12 +58,6 @@ def _three_years(what: str, values: ArrayLike) -> Floats:
             f"{what} is {values!r}. Give three finite numbers, one for each of the last three years."
         )
     return figures
-
-
-def _not_negative(what: str, value: Any) -> float:
-    if _checks.real(what, value) < 0:
-        raise InputError(f"{what} is {value}. Give an amount of 0 or more.")
-    return float(value)
 
 
 def basic_indicator(gross_income: ArrayLike) -> float:
@@ -130,7 +124,7 @@ def business_indicator(
 
 def business_indicator_component(bi: float) -> float:
     """OPE25.7: 12% of the business indicator up to EUR 1bn, 15% from there to 30bn, and 18% of the rest."""
-    bi = _not_negative("bi", bi)
+    bi = not_negative("bi", bi)
     return sum(rate * max(min(bi, high) - low, 0.0) for low, high, rate in _BUCKETS) / 100
 
 
@@ -139,72 +133,8 @@ def internal_loss_multiplier(loss_component: float, bic: float) -> float:
 
     This is the formula alone, in any unit of money. `requirement` knows the cases in which 1 replaces it.
     """
-    ratio = _not_negative("loss_component", loss_component) / _checks.positive("bic", bic)
+    ratio = not_negative("loss_component", loss_component) / _checks.positive("bic", bic)
     return math.log(math.e - 1 + ratio**0.8)
-
-
-def _recent(history: LossHistory) -> tuple[int, float]:
-    """The first step of the last ten years, and the years from it on: by the calendar, if there are dates."""
-    if history.dates is None or history.step == "month":
-        steps = min(history.steps, _YEARS * history.steps_per_year)
-        return history.steps - steps, steps / history.steps_per_year
-    start, end = history.dates[0], history.dates[-1] + np.timedelta64(_STEP_HOURS[history.step], "h")
-    # The period observed may begin or end on a day that is no business day, and so no step.
-    stated = history.source.options if history.source and history.step == "business-day" else {}
-    if stated.get("start"):
-        start = min(start, np.datetime64(stated["start"]))
-    if stated.get("end"):
-        last = np.datetime64(stated["end"])  # a day, or a whole month or year
-        following = (last.astype(np.int64) + 1).astype(last.dtype)
-        end = max(end, following.astype(end.dtype))
-    month = end.astype("datetime64[M]")
-    anniversaries = (month - np.arange(_YEARS + 1) * np.timedelta64(12, "M")) + (end - month)
-    second = np.timedelta64(1, "s")
-    years = np.interp((end - start) / second, (end - anniversaries) / second, np.arange(_YEARS + 1))
-    return int(np.searchsorted(history.dates, anniversaries[-1])), float(years)
-
-
-def _experience(
-    losses: LossHistory | ArrayLike, threshold: float, euros_per_unit: float
-) -> tuple[float, float, tuple[OpriskWarning, ...]]:
-    """The loss component, the years that it rests on, and any doubts."""
-    threshold, rate = (
-        _not_negative("threshold", threshold),
-        _checks.positive("euros_per_unit", euros_per_unit),
-    )
-    if not isinstance(losses, LossHistory):
-        yearly = _checks.floats("losses", losses)
-        if yearly.ndim != 1 or not yearly.size or not np.isfinite(yearly).all() or yearly[-_YEARS:].sum() < 0:
-            raise InputError(
-                "losses must be a LossHistory, or a list of each year's net loss, oldest first, "
-                "with losses as positive numbers."
-            )
-        return float(15 * rate * yearly[-_YEARS:].mean()), float(min(len(yearly), _YEARS)), ()
-    first, years = _recent(losses)
-    euros = rate * losses.events.amount[losses.events.step >= first]
-    counted = euros[euros >= threshold]
-    doubts = []
-    currency = losses.source and losses.source._currency
-    if rate == 1 and currency and currency.upper() not in ("EUR", "EURO", "EUROS", "€"):
-        message = (
-            f"The losses are in {currency}, and were counted as euros. Pass the rate as --euros-per-unit "
-            "(euros_per_unit=)."
-        )
-        doubts.append(OpriskWarning("not_in_euros", message))
-    if (collected := rate * losses.threshold.max()) > threshold:
-        message = (
-            f"Losses were collected from EUR {_text.amount(collected)}, but the loss component counts them "
-            f"from EUR {_text.amount(threshold)}, so it is too low. Add the missing losses, or state the "
-            "higher threshold."
-        )
-        doubts.append(OpriskWarning("collection_threshold", message))
-    if not len(counted):
-        message = (
-            f"No loss of the last {years:.3g} years reaches EUR {_text.amount(threshold)}, so the loss "
-            "component is 0. If the amounts are not in euros, pass --euros-per-unit (euros_per_unit=)."
-        )
-        doubts.append(OpriskWarning("no_qualifying_loss", message))
-    return 15 * math.fsum(counted) / years, years, tuple(doubts)
 
 
 def loss_component(
@@ -213,13 +143,15 @@ def loss_component(
     """OPE25.8: 15 times the mean yearly net loss of the last ten years, or of all where there are fewer.
 
     Args:
-        losses: a history of losses net of recoveries, or each year's qualifying net loss, oldest first.
+        losses: a history of losses by their accounting dates and net of recoveries, or
+            each year's qualifying net loss, oldest first.
         threshold: in euros. Of a history, single events from this amount on count.
-        euros_per_unit: the worth of one unit of `losses`, such as 1e6 for millions of euros.
+        euros_per_unit: the worth of one unit of `losses`, such as 1e6 for millions of euros. With the default, a
+            title such as "Loss (EUR m)" says it.
     """
-    component, _, doubts = _experience(losses, threshold, euros_per_unit)
-    issue(doubts)
-    return component
+    found = experience(losses, threshold, euros_per_unit)
+    issue(found.doubts)
+    return found.component or 0.0
 
 
 @dataclass(frozen=True)
@@ -242,15 +174,17 @@ class Requirement(Shown):
     capital: float
     risk_weighted_assets: float
     warnings: tuple[OpriskWarning, ...]
+    _read_as: str = ""  # the columns and the unit of the losses, in a sentence
 
     def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"warnings": [warning.to_dict() for warning in self.warnings]}
+        figures = {name: value for name, value in vars(self).items() if name != "_read_as"}
+        return figures | {"warnings": [warning.to_dict() for warning in self.warnings]}
 
     def to_frame(self) -> "pd.DataFrame":
         """The figures, as one row."""
         import pandas as pd
 
-        return pd.DataFrame([vars(self)]).drop(columns="warnings")
+        return pd.DataFrame([self.to_dict()]).drop(columns="warnings")
 
     def __str__(self) -> str:
         rows = [
@@ -261,7 +195,8 @@ class Requirement(Shown):
             ("Capital", self.capital),
             ("Risk-weighted assets", self.risk_weighted_assets),
         ]
-        return _text.table(["Basel III standardised approach", "EUR"], [r for r in rows if r[1] is not None])
+        table = _text.table(["Basel III standardised approach", "EUR"], [r for r in rows if r[1] is not None])
+        return f"{table}\n{_text.wrapped(self._read_as)}" if self._read_as else table
 
 
 def requirement(
@@ -286,8 +221,8 @@ def requirement(
     bucket = next(n for n, (_, high, _) in enumerate(_BUCKETS, 1) if bi <= high)
     if use_losses not in (None, True, False):
         raise InputError(f"use_losses is {use_losses!r}. Give True, False or None.")
-    component, years, doubts = (
-        (None, 0.0, ()) if losses is None else _experience(losses, threshold, euros_per_unit)
+    component, years, read_as, doubts = (
+        Experience(None, 0.0) if losses is None else experience(losses, threshold, euros_per_unit)
     )
     multiplier = 1.0
     if use_losses is not None and not use_losses:
@@ -312,5 +247,5 @@ def requirement(
     issue(doubts)
     capital = bic * multiplier
     return Requirement(
-        float(bi), bucket, bic, component, years, multiplier, basis, capital, 12.5 * capital, doubts
+        float(bi), bucket, bic, component, years, multiplier, basis, capital, 12.5 * capital, doubts, read_as
     )

@@ -62,6 +62,17 @@ class Source:
         return self.options.get("currency") or self.formats.get("currency")
 
     @property
+    def _unit(self) -> int:
+        """How much of that currency an amount of 1 is, by the file's titles."""
+        return self.formats.get("unit", 1)
+
+    @property
+    def _units(self) -> str:
+        """As "thousands of EUR", or "" for plain amounts."""
+        words = {1_000: "thousands", 1_000_000: "millions", 1_000_000_000: "billions"}.get(self._unit, "")
+        return f"{words} of {self._currency}" if words and self._currency else words
+
+    @property
     def prepared(self) -> list[str]:
         """In plain sentences, how rows were filtered, renamed, converted, merged and restated."""
         return list(self.formats.get("prepared", ()))

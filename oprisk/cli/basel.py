@@ -57,13 +57,16 @@ def command(
 ) -> None:
     """Compute the Basel II and Basel III capital charges from income figures.
 
-    FILE holds losses net of recoveries, for Basel III's internal loss multiplier; or it is a study, with [basel].
+    FILE holds the losses for Basel III's internal loss multiplier; or it is a study, with [basel]. They are
+    dated by any column of accounting dates, and taken net of any column of recoveries.
     """
-    from oprisk._supervisory import Charges
+    from oprisk._supervisory import READING, Charges
 
     if items and bi is not None:
         raise InputError("--bi and --item both give the business indicator. Pass one.")
     file, inputs = "losses" in study._tables, study._table("basel")
+    flags = click.get_current_context().params
+    inputs |= {key: study._table("losses")[key] for key in READING if flags[key] or flags.get(f"no_{key}")}
     if file and yearly_loss and not study._file:
         raise InputError("FILE and --yearly-loss both give the losses. Pass one.")
     if items or bi is not None:
@@ -77,9 +80,8 @@ def command(
     if not current and not inputs.keys() & {"gross_income", "lines"}:
         raise InputError("There are no income figures. Pass --bi, --item, --gross-income or --line.")
 
-    history = (
-        study._for_basel(study.history()) if file and current and "yearly_losses" not in inputs else None
-    )
+    inputs = study.replace(basel=None).replace(basel=inputs)._for_basel()
+    history = inputs.pop("losses", None)
     charges = Charges.of(inputs, history)
     warnings = (*(history.warnings if history else ()), *charges.warnings)
     if as_json:

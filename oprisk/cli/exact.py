@@ -41,7 +41,7 @@ def command(
     from oprisk.simulation import simulate
     from oprisk.validation.exact import exact_moments
 
-    source = study_of(model_file)._source()[0] if is_study(model_file) else Model.load(model_file)
+    source = study_of([model_file])._source()[0] if is_study(model_file) else Model.load(model_file)
     model = source if isinstance(source, Model) else source.model
     if steps is None and (steps := model._year) is None:
         raise InputError(f"{model_file} does not say how long a step is. Pass --steps.")

@@ -27,19 +27,29 @@ def _pair(flag: str, metavar: str, text: str) -> Callable[..., Any]:
 
 # By the keyword under which click passes each.
 _FLAGS = {
-    "date": _column("--date", "Column of dates.  [default: found by name]"),
+    "date": _column(
+        "--date",
+        "Column of dates; repeat it for year, month and day.  [default: found by name]",
+        multiple=True,
+    ),
     "process": _column("--process", "Column of processes; repeat it to combine several.", multiple=True),
     "no_process": click.option("--no-process", is_flag=True, help="Take all rows as one process."),
     "amount": _column(
         "--amount", "Column of amounts; repeat it for a table with a process a column.", multiple=True
     ),
-    "recovery": _column("--recovery", "Column of recoveries, to subtract from the amounts."),
+    "recovery": _column(
+        "--recovery", "Column of recoveries, to subtract from the amounts; repeat it for more.", multiple=True
+    ),
+    "no_recovery": click.option("--no-recovery", is_flag=True, help="The amounts are net already."),
     "recorded": _column(
         "--recorded", "Column of recording dates, to allow for late events.  [default: found by name]"
     ),
     "no_recorded": click.option("--no-recorded", is_flag=True, help="Leave the recording dates unused."),
     "sheet": click.option(
-        "--sheet", metavar="NAME", help="Sheet of a workbook.  [default: the one with the columns]"
+        "--sheet",
+        metavar="NAME",
+        multiple=True,
+        help='Sheet of a workbook; repeat it, or give "*", for several.  [default: the one with the columns]',
     ),
     "step": click.option("--step", type=click.Choice(_STEPS), help="Length of a time step.  [default: day]"),
     "start": click.option(
@@ -59,6 +69,9 @@ _FLAGS = {
         name: click.option("--" + name.replace("_", "-"), is_flag=True, help=text)
         for name, text in _ORDERS.items()
     },
+    "date_format": click.option(
+        "--date-format", metavar="FORM", help='For unusual dates: as "%y%j", or unix or sas.'
+    ),
     "decimal": click.option(
         "--decimal", type=click.Choice(["point", "comma"]), help="Decimal mark of the amounts."
     ),
@@ -103,16 +116,18 @@ def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
         given["date_order"] = orders[0]
     if given.pop("no_process", False) and given.setdefault("process", ()):
         raise InputError("--process and --no-process contradict each other. Pass one.")
-    if given.pop("no_recorded", False) and given.setdefault("recorded", False):
-        raise InputError("--recorded and --no-recorded contradict each other. Pass one.")
+    for flag in ("recorded", "recovery"):
+        if given.pop(f"no_{flag}", False) and given.setdefault(flag, False):
+            raise InputError(f"--{flag} and --no-{flag} contradict each other. Pass one.")
+    for flag in ("date", "recovery", "sheet", "event"):
+        if len(given.get(flag) or ()) == 1:
+            [given[flag]] = given[flag]
     if "threshold" in given:
         given["threshold"] = _threshold(given["threshold"])
     return _with_preparation(given)
 
 
 def _with_preparation(given: dict[str, Any]) -> dict[str, Any]:
-    if len(given.get("event", ())) == 1:
-        [given["event"]] = given["event"]
     for flag in ("where", "exclude"):
         if flag in given:
             given[flag] = _pairs(flag, given[flag], '"Status=Closed"')

@@ -27,6 +27,7 @@ _EXTERNAL_READ = (
     "start",
     "end",
     "date-order",
+    "date-format",
     "decimal",
     "currency",
     "encoding",
@@ -152,6 +153,7 @@ def _tables(flags: dict[str, Any]) -> dict[str, Any]:
 def _external(flags: tuple[str, ...]) -> dict[str, Any]:
     """`process=` with no value makes that file one process."""
     from oprisk._checks import one_of
+    from oprisk.reading.options import as_list
 
     options: dict[str, Any] = {}
     for text in flags:
@@ -159,8 +161,8 @@ def _external(flags: tuple[str, ...]) -> dict[str, Any]:
         key = one_of("The flag of --external-read", flag, (*_EXTERNAL_READ, *_EXTERNAL_SWITCHES)).replace(
             "-", "_"
         )
-        if flag in ("process", "amount"):
-            options[key] = options.get(key, []) + [value] * bool(value)
+        if flag in ("process", "amount") or (flag in ("date", "recovery", "sheet") and key in options):
+            options[key] = as_list(options.get(key)) + [value] * bool(value)
         else:
             options[key] = True if flag in _EXTERNAL_SWITCHES else value
     return options

@@ -7,8 +7,8 @@ _SECTIONS = {
     "Changes": "frequency amounts driver-path driver-times fail theta law coupling cut changed",
     "Analyses": "forecast controls uncertainty benchmarks full backtest previous",
     "Output": "out overwrite sample largest-losses json",
-    "Reading the loss file": "losses date process no-process amount recovery recorded no-recorded sheet day-first "
-    "month-first year-first decimal encoding skip-bad-rows",
+    "Reading the loss file": "losses date process no-process amount recovery no-recovery recorded no-recorded sheet "
+    "day-first month-first year-first date-format decimal encoding skip-bad-rows",
     "Preparing the losses": "step start end holidays threshold event where exclude rename currency rate rates "
     "inflation prices-of drop-duplicates",
     "Fitting": "model expert severity form noise cap calendar drift dependence driver exposure method windows "

@@ -10,28 +10,28 @@ from oprisk._text import printable
 from oprisk.cli.console import overwrite_option, show_warnings
 from oprisk.cli.file_options import file_options
 from oprisk.cli.help import Sectioned
-from oprisk.cli.inputs import is_study, study_of
+from oprisk.cli.inputs import files_argument, is_study, study_of
 from oprisk.errors import InputError
 
 
 @click.command("init", cls=Sectioned)
-@click.argument("file")
+@files_argument()
 @file_options
 @click.option("--out", metavar="FILE", default="study.toml", show_default=True, help="Write the study here.")
 @overwrite_option
-def command(file: str, reading: dict[str, Any], out: str, overwrite: bool) -> None:
+def command(files: tuple[str, ...], reading: dict[str, Any], out: str, overwrite: bool) -> None:
     """Write a commented study file for the losses in FILE.
 
     It reads them as these flags say, and has examples of scenarios, insurance and all else that a study can hold.
     """
-    if is_study(file) or not is_study(out):
+    if any(map(is_study, files)) or not is_study(out):
         raise InputError(
             "FILE must be a loss file, and --out a name that ends in .toml, as in `oprisk init losses.csv`."
         )
     refuse_existing(out, overwrite)
     from oprisk.study._template import template
 
-    study = study_of(file, reading)
+    study = study_of(files, reading)
     history = study.history()
     write_file(out, template(history, study._table("losses"), Path(out).parent), overwrite=overwrite)
     click.echo(history.summary())

@@ -1,7 +1,7 @@
-"""FILE and the flags that go with it, as one study. FILE is a study file, or a loss file that stands for a bare one."""
+"""FILE and the flags that go with it, as one study. FILE is a study file, or loss files that stand for a bare one."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,8 +23,18 @@ model_option = click.option(
     help="A saved model, in place of a fit. A loss FILE gives its start and levels, and --driver newer values.",
 )
 _losses_option = click.option(
-    "--losses", "other_file", metavar="FILE", help="In place of a study's loss file."
+    "--losses",
+    "other_files",
+    metavar="FILE",
+    multiple=True,
+    help="In place of a study's loss file; repeat it for several.",
 )
+
+
+def files_argument(required: bool = True) -> Command:
+    return click.argument(
+        "files", metavar="FILE..." if required else "[FILE]...", nargs=-1, required=required
+    )
 
 
 def is_study(file: str | None) -> bool:
@@ -32,22 +42,25 @@ def is_study(file: str | None) -> bool:
 
 
 def study_of(
-    file: str | None,
+    files: Sequence[str],
     reading: dict[str, Any] | None = None,
     fitting: dict[str, Any] | None = None,
     model_file: str | None = None,
-    other_file: str | None = None,
+    other_files: Sequence[str] = (),
 ) -> "Study":
     """Flags override what the file says. `fitting` holds whole tables of a study."""
     from oprisk.study import Study
 
+    if len(files) > 1 and any(map(is_study, files)):
+        raise InputError("A study goes alone as FILE. Give other loss files to it with --losses.")
+    file = files[0] if files else None
     study, tables = Study(file if file and is_study(file) else {}), dict(fitting or {})
-    if other_file and not is_study(file):
+    if other_files and not is_study(file):
         raise InputError(
             "--losses replaces the loss file of a study, and FILE is no study. Give the losses as FILE."
         )
-    path = other_file if is_study(file) else file
-    losses = dict(reading or {}) | ({} if path is None else {"file": Path(path)})
+    paths = [Path(path) for path in (other_files if is_study(file) else files)]
+    losses = dict(reading or {}) | ({"file": paths if len(paths) > 1 else paths[0]} if paths else {})
     if losses and "file" not in losses and "losses" not in study._tables:
         raise InputError(
             "There are options for reading a loss file, but no loss FILE. Give it, or leave them out."
@@ -79,12 +92,14 @@ def study_argument(*, required: bool = True, fits: bool = True, model: Command |
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
-        def gathered(file: str | None, reading: dict[str, Any], other_file: str | None, **given: Any) -> Any:
+        def gathered(
+            files: Sequence[str], reading: dict[str, Any], other_files: Sequence[str], **given: Any
+        ) -> Any:
             fitting, model_file = given.pop("fitting", None), given.pop("model_file", None)
-            return command(study=study_of(file, reading, fitting, model_file, other_file), **given)
+            return command(study=study_of(files, reading, fitting, model_file, other_files), **given)
 
         flags: list[Command] = [
-            click.argument("file", required=required),
+            files_argument(required),
             _losses_option,
             file_options,
             *[fit_options] * fits,

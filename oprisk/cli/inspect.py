@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 def command(study: "Study", as_json: bool) -> None:
     """Show how a loss file is read, and what it holds.
 
-    FILE is a CSV or TSV file (also gzipped), an xlsx, xls or ods workbook, a Parquet file, or a study.
+    FILE is a text file, a workbook or a Parquet file, which may be packed; or a study.
+    Several files, or a folder of them, are read as one ledger.
     """
     history = study.history()
     if as_json:
@@ -55,13 +56,13 @@ def _understood(found: dict[str, Any]) -> dict[str, str]:
     wide = len(source["columns"]["amount"]) > 1
     floors = sorted({row["threshold"] for row in found["processes"].values()})
     years = found["steps"] / found["steps_per_year"]
-    layout = [formats["kind"], *parts("encoding", "separator", "sheet", "header_row")]
+    layout = [formats["kind"], *parts("encoding", "separator", "sheet", "header_row", "tables")]
     return {
         "File": f"{source['name']} ({', '.join(layout)})",
         "Date": column("date", *formats["dates"]),
         "Process": column("process")
         or ("one for each amount column" if wide else "all rows are one process"),
-        "Amount": column("amount", *parts("decimal", "currency")),
+        "Amount": column("amount", *parts("decimal", "currency", "unit")),
         "Recovery": column("recovery"),
         "Recorded": column("recorded") if "recorded" in source["columns"] else "",
         "Event id": column("event") if "event" in source["columns"] else "",

@@ -30,7 +30,7 @@ def command(
     from oprisk.record.rerun import rerun
 
     if is_study(file):
-        study = study_of(file)
+        study = study_of([str(file)])
         file, external = study._table("losses").get("file"), external or study._table("external").get("file")
     with cluster(scheduler) as client, progress_bar("Rerunning") as progress:
         result = rerun(folder, file, external=external, client=client, threads=threads, progress=progress)

@@ -1,25 +1,27 @@
 """Loss databases as banks and spreadsheets keep them.
 
-sources opens a file as a table and finds its columns; ledger reads the cells (dates, amounts,
+sources opens files, sheets or a frame as one table and finds its columns; ledger reads the cells (dates, amounts,
 labels) and accounts for every row; preparation renames, converts, nets and restates what is kept;
 assemble sums it into steps; doubts adds the warnings.
 A small text file is read without pandas, which takes longer to import than the file takes to read.
 """
 
+import dataclasses
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from oprisk import _checks
 from oprisk._files import PathLike
-from oprisk.errors import issue
+from oprisk.errors import InputError, issue
 from oprisk.history import LossHistory
 from oprisk.reading.assemble import assemble
 from oprisk.reading.ledger import Ledger
-from oprisk.reading.options import Options
+from oprisk.reading.options import RULES, Options
 from oprisk.reading.preparation import prepare
-from oprisk.reading.sources import open_source
+from oprisk.reading.sources import files_of, name_of, open_source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,21 +33,28 @@ _Cell = str | float | datetime.date
 _Dated = Mapping[Any, float]  # by year, month or day
 
 
+class _Arrow(Protocol):
+    """A frame of polars, pyarrow or their kin."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
 def read_losses(
-    source: "PathLike | pd.DataFrame",
+    source: "PathLike | Sequence[PathLike] | pd.DataFrame | _Arrow",
     *,
-    date: str | None = None,
+    date: str | Sequence[str] | None = None,
     process: str | Sequence[str] | None = None,
     amount: str | Sequence[str] | None = None,
-    recovery: str | None = None,
+    recovery: str | Sequence[str] | bool | None = None,
     recorded: str | bool | None = None,
-    sheet: str | None = None,
+    sheet: str | Sequence[str] | None = None,
     step: str = "day",
     start: _Date | int | None = None,
     end: _Date | int | None = None,
     holidays: Iterable[_Date] | PathLike | None = None,
     threshold: float | str | Mapping[str, float | str] | None = None,
     date_order: str | None = None,
+    date_format: str | None = None,
     decimal: str | None = None,
     currency: str | None = None,
     encoding: str | None = None,
@@ -64,14 +73,16 @@ def read_losses(
     What the file settles need not be given. What it leaves open is refused, never guessed.
 
     Args:
-        source: A CSV or TSV file (also gzipped), an xlsx, xls, ods or Parquet file, or a DataFrame.
-        date: The column of dates. Like the next two, it is found by its usual names if only one fits.
+        source: A text file, a workbook or a Parquet file, which may be packed; a folder or a list of them, read
+            as one ledger; or a frame of pandas, polars or pyarrow.
+        date: The column of dates; or those of the year, month and day, or of the date and time. Like the next
+            two, it is found by its usual names if only one fits.
         process: The column of processes, several to combine, or `[]` to take all rows as one process.
         amount: The column of amounts, or several for a wide table with a process a column.
-        recovery: A column to subtract from the amounts.
+        recovery: A column to subtract from the amounts, or several. False says that the amounts are net already.
         recorded: The column of the dates on which events were recorded, so that a fit can allow for those
             that are not yet. It is found by its usual names; False leaves it unused.
-        sheet: The name of a workbook's sheet. Default: the one that has the columns.
+        sheet: The name of a workbook's sheet, several, or "*" for all that have the columns. Default: the one that has.
         step: "hour", "day", "business-day", "week" or "month".
         start: The first day, month or year observed, as "2015-01-01". Default: that of the first loss.
         end: The last one observed, inclusive. Default: that of the last loss.
@@ -80,6 +91,8 @@ def read_losses(
         threshold: The collection threshold, as 10000 or "10k", for all processes or by name. Losses that are
             smaller once they are netted, converted and restated are left out.
         date_order: "day-first", "month-first" or "year-first", for dates such as 03/04/21.
+        date_format: How the dates are written, where no usual form fits: a pattern of `strptime` such as "%y%j",
+            or "unix" or "sas" for a count from 1970 or 1960.
         decimal: "point" or "comma", for amounts such as 1,200.
         currency: The currency that all amounts are in, whatever a column of currencies or a title says.
             With `rates`, the currency to convert them to.
@@ -103,10 +116,42 @@ def read_losses(
     Raises:
         InputError: With the row, column and text of what is unreadable or could be read in two ways.
     """
-    options = Options.checked(**{name: value for name, value in locals().items() if name != "source"})
-    table, columns, name, sha256 = open_source(source, options)
-    ledger = Ledger(table, columns, options)
-    prepare(ledger)
-    history = assemble(ledger, name, sha256)
+    return read_with(
+        source, Options.checked(**{name: value for name, value in locals().items() if name != "source"})
+    )
+
+
+def read_with(source: object, options: Options) -> LossHistory:
+    try:
+        table, columns, name, sha256 = open_source(source, options)
+        ledger = Ledger(table, columns, options)
+        prepare(ledger)
+        history = assemble(ledger, name, sha256)
+    except MemoryError:
+        paths = files_of(source)
+        raise InputError(
+            f"The memory ran out in reading {name_of(paths) if paths else 'the frame'}. Export only the columns and "
+            "rows that are needed, as CSV or Parquet, or allow the process more memory."
+        ) from None
     issue(history.warnings)
     return history
+
+
+def read_as_stored(source: object, stored: Mapping[str, Any]) -> LossHistory:
+    """As a run read it, by the rules of its day. `stored` is its `Source` as a dict, or just has its options."""
+    formats, given = stored.get("formats", {"rules": RULES}), dict(stored["options"])
+    rules = _checks.whole("The version of the reader's rules", formats.get("rules", 1), 1)
+    if rules > RULES:
+        raise InputError(f"The losses were read by version {rules} of the reader's rules. Upgrade oprisk.")
+    if "parts" not in formats:  # what was left to the file is not chosen anew
+        given |= {"sheet": formats["sheet"]} if "sheet" in formats and files_of(source) else {}
+        given |= {"encoding": formats["encoding"]} if formats.get("encoding_guessed") else {}
+    return read_with(source, dataclasses.replace(Options.checked(**given), rules=rules))
+
+
+def read_for_basel(source: object, keywords: Mapping[str, Any], own_date: bool) -> LossHistory:
+    """Net of recoveries, and by the accounting date where there is one, unless `own_date` keeps the one named."""
+    given = {**keywords, "recorded": False, "inflation": None, "prices_of": None}
+    given |= {"step": "day"} if given.get("step") == "hour" else {}
+    booked = "as named" if own_date else "by accounting date"
+    return read_with(source, dataclasses.replace(Options.checked(**given), booked=booked))

@@ -11,6 +11,8 @@ from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
 from oprisk.model import MAX_AMOUNT
 from oprisk.reading import currencies
+from oprisk.reading.evidence import FEW, winner
+from oprisk.reading.missing import no_number
 from oprisk.reading.options import Options
 from oprisk.reading.shapes import ZERO, Shape, number, shapes
 from oprisk.reading.table import Table
@@ -21,7 +23,6 @@ _PARTS = re.compile(
     r"(?P<before>[^0]*?)(?P<body>(?:(?<![^\W\d])[.,])?0.*?(?:[.,]--?|[.,])?)(?P<after>[^0.,][^0]*|)"
 )
 _EXACT_DIGITS = 15  # so many digits and their power of ten are exact doubles: the quotient rounds correctly
-_FEW = 20  # one cell in so many
 
 
 def _grammar(decimal: str, other: str) -> re.Pattern[str]:
@@ -42,6 +43,7 @@ class Mark(NamedTuple):
     position: int
     rows: Ints
     text: str
+    in_format: bool = False  # the cells' number format shows it
 
 
 class Amounts(NamedTuple):
@@ -52,6 +54,7 @@ class Amounts(NamedTuple):
     dash: Bools
     formats: dict[str, str]
     marks: list[Mark]
+    overruled: str  # the one currency that the number formats show, where something else says what it is
 
     @property
     def unreadable(self) -> Bools:
@@ -67,23 +70,29 @@ class _Written(NamedTuple):
     readings: dict[str, Floats]  # by decimal mark, without those that the shape rules out
 
 
-def read_amounts(table: Table, columns: list[int], dated: Bools, options: Options) -> Amounts:
+def read_amounts(
+    table: Table, columns: list[int], dated: Bools, options: Options, currency_column: bool = False
+) -> Amounts:
     """Only the `dated` rows have a say in the format: totals and notes are often written otherwise."""
     values = np.empty((len(columns), table.size))
     blank, dash = np.zeros(values.shape, bool), np.zeros(values.shape, bool)
-    written = []
+    written, shown = [], []
     for k, column in enumerate(columns):
-        texts, numbers = table.amounts(column)
+        texts, numbers, signs = table.amounts(column)
         values[k] = numbers
+        counts = (np.abs(numbers) > 0) & dated if signs else dated
+        shown += [
+            Mark(k, own, sign) for sign, rows in sorted(signs.items()) if len(own := rows[counts[rows]])
+        ]
         for shape in shapes(texts):
             text = shape.text.translate(_DASHES | _APOSTROPHES)
-            if not text:
+            if not text or (options.rules > 1 and no_number(text)):
                 blank[k, shape.rows] = np.isnan(numbers[shape.rows])
             elif _is_dash(text):
                 dash[k, shape.rows] = True
             elif found := _read(k, Shape(text, shape.rows, shape.digits)):
                 written.append(found)
-    decimal = options.decimal or _settle(table, columns, written, dated)
+    decimal = options.decimal or _settle(table, columns, written, dated, options.skip_bad_rows)
     for cells in written:
         values[cells.position][cells.shape.rows] = cells.readings.get(decimal or "point", np.nan)
     values[(values > MAX_AMOUNT) | (values < -MAX_AMOUNT)] = np.nan
@@ -92,12 +101,24 @@ def read_amounts(table: Table, columns: list[int], dated: Bools, options: Option
         for cells in written
         if cells.currency and len(rows := cells.shape.rows[dated[cells.shape.rows]])
     ]
+    # One format is often put on a whole column without a thought, so it yields to any other word.
+    said = currency_column or (options.currency and options.rates is None)
+    said = said or any(currencies.named_in(table.header[column]) for column in columns)
+    yields = said and len({currencies.code_of(mark.text) for mark in shown}) == 1
+    marks += [] if yields else [mark._replace(in_format=True) for mark in shown]
     if options.rates is None:
         currency = _currency(table, columns, marks, dated, options.currency)
     else:
         currency = currencies.code_of(options.currency or "")
     formats = {"decimal": decimal, "currency": currency}
-    return Amounts(values, blank, dash, {key: value for key, value in formats.items() if value}, marks)
+    return Amounts(
+        values,
+        blank,
+        dash,
+        {key: value for key, value in formats.items() if value},
+        marks,
+        shown[0].text if yields else "",
+    )
 
 
 def _is_dash(text: str) -> bool:
@@ -153,10 +174,13 @@ def _values(shape: Shape, match: re.Match[str]) -> Floats:
     return values
 
 
-def _settle(table: Table, columns: list[int], written: list[_Written], dated: Bools) -> str | None:
+def _settle(
+    table: Table, columns: list[int], written: list[_Written], dated: Bools, lenient: bool
+) -> str | None:
     """The one decimal mark that the cells allow, or None if it makes no difference."""
     first: dict[str, tuple[int, int]] = {}
     count: Counter[str] = Counter()
+    votes: Counter[str] = Counter()
     all_dated = dated.all()
     for cells in written:
         if not (marks := cells.shape.text.count(".") + cells.shape.text.count(",")):
@@ -173,9 +197,12 @@ def _settle(table: Table, columns: list[int], written: list[_Written], dated: Bo
             if which.any() and (which := which if all_dated else which & dated[cells.shape.rows]).any():
                 cell = int(cells.shape.rows[np.argmax(which)]), columns[cells.position]
                 first[kind] = min(cell, first.get(kind, cell))
+                votes[kind] += int(np.count_nonzero(which))
                 # 1,200.50 is no slip of the pen, as 12,5 may be.
                 count[kind] += int(np.count_nonzero(which)) * (table.size if marks > 1 else 1)
     remedy = "--decimal point or --decimal comma (decimal= in Python)"
+    if lenient and (usual := winner({mark: votes[mark] for mark in _GRAMMARS})):
+        del first["comma" if usual == "point" else "point"]
     if "point" in first and "comma" in first:
         raise InputError(
             f"{table.place(*first['comma'])}: {table.quoted(*first['comma'])} needs a decimal comma, but "
@@ -188,7 +215,7 @@ def _settle(table: Table, columns: list[int], written: list[_Written], dated: Bo
             f"or a decimal mark, and no other row settles it. Pass {remedy}."
         )
     mark = next((mark for mark in _GRAMMARS if mark in first), None)
-    if mark and _FEW * count[mark] <= count["either"]:
+    if mark and FEW * count[mark] <= count["either"]:
         table.warn(
             "format_from_few_rows",
             f"{count['either']:,} amounts could be read in two ways, a factor of 1,000 apart. They were read "
@@ -202,7 +229,8 @@ def _currency(
     table: Table, columns: list[int], marks: list[Mark], dated: Bools, given: str | None
 ) -> str | None:
     """The one currency that the titles and the cells allow."""
-    marked = [(rows, columns[position], text) for position, rows, text in marks]
+    marked = [(mark.rows, columns[mark.position], mark.text) for mark in marks]
+    in_format = {mark.text for mark in marks if mark.in_format}
     marked.sort(key=lambda one: (one[0][0], one[1]))
     possible, witness = currencies.meanings(given or ""), f"--currency is {given}"
 
@@ -231,7 +259,12 @@ def _currency(
         first.setdefault(mark, (int(rows[0]), column))
     for mark, (row, column) in first.items():
         meanings = currencies.meanings("USD" if rival_dollar and mark == "$" else mark)
-        place = f"{table.place(row, column)}: with {table.quoted(row, column)},"
+        by = (
+            f"the number format of {table.quoted(row, column)}"
+            if mark in in_format
+            else table.quoted(row, column)
+        )
+        place = f"{table.place(row, column)}: with {by},"
         narrow(meanings, f"row {table.row_name(row)} is in {mark}", place)
     if marked and not stated:
         rows = np.sort(np.concatenate([rows for rows, *_ in marked]))

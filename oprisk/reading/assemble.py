@@ -5,6 +5,7 @@ import numpy as np
 from oprisk._checks import Floats, Ints
 from oprisk.errors import InputError
 from oprisk.history import Events, LossHistory, Source
+from oprisk.reading import booked
 from oprisk.reading.delays import on_record
 from oprisk.reading.doubts import doubts
 from oprisk.reading.ledger import Ledger
@@ -46,8 +47,14 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
     )
     shares = on_record(ledger, time.dates)
     combined = columns.process if len(columns.process) > 1 else []
+    netted = bool(columns.recovery) or options.recovery is False
+    further = {
+        "prepared": ledger.prepared,
+        "unused": booked.unused(table.header, columns.dates, columns.amount, netted),
+        "rules": options.rules,
+    }
+    history = history._with(dates=time.dates)
     return history._with(
-        dates=time.dates,
         steps_per_year=time.steps_per_year,
         holidays=np.array(options.holidays or [], "datetime64[D]"),
         on_record=shares,
@@ -62,7 +69,7 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
             sha256=sha256,
             options=options.to_dict(),
             columns=(columns._replace(recorded=[]) if shares is None else columns).names(table.header),
-            formats=ledger.formats | ({"prepared": ledger.prepared} if ledger.prepared else {}),
+            formats=ledger.formats | {key: value for key, value in further.items() if value},
             rows=table.size,
             ignored=ledger.ignored,
             skipped=ledger.skipped,

@@ -1,16 +1,20 @@
 """Which row is the header, and which of its columns hold the date, the process and the amount."""
 
-import functools
+import dataclasses
 import re
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from oprisk.errors import InputError
+from oprisk.reading import booked, limits
 from oprisk.reading.currencies import CODES, meanings, named_in
+from oprisk.reading.date_parts import calendars, clock_columns
 from oprisk.reading.dates import DATE_LIKE
-from oprisk.reading.labels import did_you_mean, folded
-from oprisk.reading.options import Options
+from oprisk.reading.labels import did_you_mean, folded, key_of, words_of
+from oprisk.reading.missing import no_label
+from oprisk.reading.options import Options, as_list
 from oprisk.reading.table import listed
+from oprisk.reading.units import is_unit
 
 HEAD_ROWS = 100  # the header is sought among so many
 
@@ -67,10 +71,11 @@ _ID_NAMES = [
 class Columns(NamedTuple):
     """Positions in the header. `currency` says what an amount is in, and `status` whether it is a loss.
 
+    `dates` has several for a date in parts.
     `where` and `exclude` have one for each key of those options. `id_like` could serve as `event`, but does not.
     """
 
-    date: int
+    dates: list[int]
     process: list[int]
     amount: list[int]
     recovery: list[int]
@@ -83,16 +88,20 @@ class Columns(NamedTuple):
     exclude: list[int]
 
     @property
+    def date(self) -> int:
+        return self.dates[0]
+
+    @property
     def money(self) -> list[int]:
         return self.amount + self.recovery
 
     @property
     def used(self) -> list[int]:
-        return [self.date, *self.process, *self.money]
+        return [*self.dates, *self.process, *self.money]
 
     def names(self, header: Sequence[str]) -> dict[str, list[str]]:
         roles = {
-            "date": [self.date],
+            "date": self.dates,
             "process": self.process,
             "amount": self.amount,
             "recovery": self.recovery,
@@ -102,23 +111,15 @@ class Columns(NamedTuple):
         return {role: [header[i] for i in columns] for role, columns in roles.items()}
 
 
-@functools.lru_cache(4096)
-def _words(name: str) -> tuple[str, ...]:
-    return tuple(re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
-
-
-def key_of(name: str) -> str:
-    return "".join(_words(name))
-
-
 def is_date(name: str) -> bool:
     joined = re.fullmatch(r"(loss|event|booking|accounting|occurrence|discovery)date|\w+datum", key_of(name))
-    return bool(joined or _DATE_WORDS.intersection(_words(name)))
+    return bool(joined or _DATE_WORDS.intersection(words_of(name)))
 
 
-def _is_amount(name: str) -> bool:
+def _is_amount(name: str, any_unit: bool = False) -> bool:
     """Every word must be known: "Net Loss (Barrels)" and "Recovery amount" are not the loss."""
-    words = {word for word in _words(name) if word.upper() not in CODES or word == "all"}
+    words = {word for word in words_of(name) if word.upper() not in CODES or word == "all"}
+    words -= {word for word in words if any_unit and is_unit(word)}
     joined = re.fullmatch(
         r"(gross|net)?(loss|amount|lossamount)|(brutto|netto)?(verlust|schadens?)(betrag|höhe)?", key_of(name)
     )
@@ -147,15 +148,17 @@ def _usual(header: Sequence[str], role: str) -> list[int]:
         literal
         or [i for i, cell in enumerate(header) if _USUAL[role](cell)]
         or [i for i, cell in enumerate(header) if key_of(cell) in _LAST_RESORT[role]]
+        or [i for i, cell in enumerate(header) if role == "amount" and _is_amount(cell, any_unit=True)]
+        or [i for own in (calendars(header) if role == "date" else ()) for i in own]
     )
 
 
 def _named(options: Options) -> dict[str, list[str] | None]:
     return {
-        "date": [options.date] if options.date else None,
+        "date": as_list(options.date) or None,
         "amount": options.amount,
         "process": [] if options.wide else options.process,
-        "recovery": [options.recovery] if options.recovery else [],
+        "recovery": as_list(options.recovery),
     }
 
 
@@ -185,29 +188,37 @@ def header_row(rows: Sequence[Sequence[str]], options: Options) -> tuple[tuple[i
 
 def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], options: Options) -> Columns:
     """`sample` holds the first rows below the header."""
+    if options.rules > 1:
+        limits.check_columns(place, len(header))
+    if options.booked:
+        options = _as_booked(place, header, options)
     chosen = _found(place, header, sample, options)
-    [date], money = chosen["date"], chosen["amount"] + chosen["recovery"]
-    used = [date, *chosen["process"], *money]
+    dates, money = chosen["date"], chosen["amount"] + chosen["recovery"]
+    if options.step == "hour" and options.date is None and options.rules > 1:
+        dates += [i for i in clock_columns(header, sample, dates) if i not in chosen["process"] + money]
+    used = [*dates, *chosen["process"], *money]
     recorded, event = chosen["recording date"], chosen["event id"]
     if options.recorded is None:
-        recorded = [i for i in _recording(header, date) if i not in used + event]
+        recorded = [i for i in _recording(header, dates[0]) if i not in used + event]
     # Beside an id, the process may serve to tell events apart.
     roles = used + recorded + [i for i in event if i not in chosen["process"] or set(event) <= set(used)]
     if twice := [i for i in roles if roles.count(i) > 1]:
         raise InputError(
             f'{place}: the column "{header[twice[0]]}" is named twice. Give each column one role.'
         )
-    others = [i for i in range(len(header)) if i not in (date, *money, *recorded)]
+    others = [i for i in range(len(header)) if i not in (*dates, *money, *recorded)]
     # "Loss (EUR)" beside a column of currencies has been converted already.
     converted = (options.currency and options.rates is None) or all(
         named_in(header[i]) for i in chosen["amount"]
     )
     return Columns(
-        date=date,
+        dates=dates,
         process=chosen["process"],
         amount=chosen["amount"],
         recovery=chosen["recovery"],
-        currency=[] if converted else [i for i in others if _holds_currencies(header, sample, i)],
+        currency=[]
+        if converted
+        else [i for i in others if _holds_currencies(header, sample, i, options.rules)],
         status=[i for i in others if _STATUS_NAME.fullmatch(key_of(header[i]))],
         recorded=recorded,
         event=event,
@@ -217,13 +228,41 @@ def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], o
     )
 
 
+def _as_booked(place: str, header: Sequence[str], options: Options) -> Options:
+    """With the columns named that Basel's formula asks for, where the caller has not chosen others."""
+    changes: dict[str, Any] = {}
+    if options.booked != "as named" and (dates := [header[i] for i in booked.accounting_dates(header)]):
+        named = [name for name in dates if key_of(name) in map(key_of, as_list(options.date))]
+        if len(named or dates) > 1:
+            raise InputError(f"{place}: the accounting date could be {listed(dates)}. Name it with --date.")
+        changes["date"] = (named or dates)[0]
+    amounts = options.amount or [header[i] for i in _usual(header, "amount")]
+    if (
+        options.amount is None
+        and options.recovery is None
+        and len(net := [*filter(booked.is_net, amounts)]) == 1
+    ):
+        changes["amount"] = amounts = net
+    if options.recovery is None and len(amounts) == 1 and not booked.is_net(amounts[0]):
+        changes["recovery"] = [header[i] for i in booked.recoveries(header)]
+    return dataclasses.replace(options, **changes)
+
+
+def _date_in_parts(free: Sequence[str], sample: Sequence[Sequence[str]], fitting: list[int]) -> list[int]:
+    """The columns of a year, a month and a day, unless the whole date has one of its own."""
+    found = calendars(free, sample)
+    whole = [i for i in fitting if is_date(free[i]) and not any(i in own for own in found)]
+    whole += [i for i in fitting if any(DATE_LIKE.search(row[i]) for row in sample if i < len(row))]
+    return found[0] if len(found) == 1 and not whole else []
+
+
 def _found(
     place: str, header: Sequence[str], sample: Sequence[Sequence[str]], options: Options
 ) -> dict[str, list[int]]:
     """The columns that are named or needed, by role. One error tells of all that are missing or in doubt."""
     named = _named(options) | {
         "recording date": [options.recorded] if isinstance(options.recorded, str) else [],
-        "event id": [options.event] if isinstance(options.event, str) else options.event or [],
+        "event id": as_list(options.event),
         "rows to keep": list(options.where or ()),
         "rows to exclude": list(options.exclude or ()),
     }
@@ -243,6 +282,9 @@ def _found(
             chosen[role] = _usual(free, role)
             if role == "date" and not chosen[role] and _has_index_of_dates(header, sample):
                 chosen[role] = [0]
+            if role == "date" and (parts := _date_in_parts(free, sample, chosen[role])):
+                chosen[role] = parts
+                continue
             faults += _unless_single(place, role, [header[i] for i in chosen[role]], free)
     if faults:
         shown = f"The columns are {listed([name for name in header if name], 60)}."
@@ -274,9 +316,12 @@ def _has_index_of_dates(header: Sequence[str], sample: Sequence[Sequence[str]]) 
     )
 
 
-def _holds_currencies(header: Sequence[str], sample: Sequence[Sequence[str]], column: int) -> bool:
-    cells = {row[column].strip() for row in sample if column < len(row)} - {""}
-    if _CURRENCY_NAMES.intersection(_words(header[column])) and any(map(meanings, cells)):
+def _holds_currencies(
+    header: Sequence[str], sample: Sequence[Sequence[str]], column: int, rules: int
+) -> bool:
+    cells = {row[column].strip() for row in sample if column < len(row)}
+    cells = {cell for cell in cells if cell and not (rules > 1 and no_label(cell))}
+    if _CURRENCY_NAMES.intersection(words_of(header[column])) and any(map(meanings, cells)):
         return True
     return key_of(header[column]) in _CURRENCY_NAMES or bool(cells and cells <= CODES)
 
@@ -284,6 +329,7 @@ def _holds_currencies(header: Sequence[str], sample: Sequence[Sequence[str]], co
 def _unless_single(place: str, role: str, fitting: list[str], free: list[str]) -> list[str]:
     remedy = f"Name it with --{role} ({role}= in Python)"
     remedy += {
+        "date": "; repeat that for a date in several columns",
         "amount": "; repeat that for a table with a process a column",
         "process": "; repeat that to combine columns",
     }.get(role, "")

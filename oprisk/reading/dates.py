@@ -4,6 +4,7 @@ pandas and dateutil are not used here: they swap day and month where that makes 
 and fill in what is missing from today's date.
 """
 
+import functools
 import re
 import unicodedata
 from typing import NamedTuple
@@ -14,15 +15,14 @@ from numpy.typing import NDArray
 from oprisk._checks import Bools, Ints
 from oprisk.errors import InputError
 from oprisk.model.calendar import Moments
+from oprisk.reading import date_formats, digit_dates
+from oprisk.reading.evidence import FEW, winner
+from oprisk.reading.moments import DAY, NONE, YEARS, full_year, of_ordinal, seconds_of, spelled_day
 from oprisk.reading.shapes import Shape, distinct, number, shapes
-from oprisk.reading.table import Table
+from oprisk.reading.table import Table, Texts
 
-DAY = 86_400
-_NONE = np.iinfo(np.int64).min  # NaT
-_YEARS = (1000, 9998)  # 0001 and 9999 are what databases write for "unknown"
 _SERIAL_1970 = 25_569
 _SERIALS = (_SERIAL_1970, 73_051)  # 1970 to 2099; below lie the 20210 of a mistyped year, and most codes
-_PIVOT = 69  # as in POSIX: 68 is 2068, and 69 is 1969
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTHS = (
@@ -64,86 +64,172 @@ _LAYOUTS = {
     "month name, year": rf"{_NAME}{_GAP}(?P<y>0000)",
     "spreadsheet serial": r"(?P<serial>00000)(?:[.,](?P<fraction>0{1,12})0*)?",
 }
-MONTH_LAYOUTS = frozenset(["year-month", "month/year", "month name, year"])
+# Rewritten first, from version 2 of the rules: DB2's time, SQL Server's milliseconds, and ODBC's and Access's marks.
+_REWRITTEN = {
+    r"^(0000-00-00)-(00\.00\.00(?:\.0+)?)$": r"\1 \2",
+    r"(00:00:00):(0+ ?[ap]?m?)$": r"\1.\2",
+    r"^\{(?:d|ts) '(.*)'\}$": r"\1",
+    r"^#(.*)#$": r"\1",
+    r"^(?:date|timestamp) '(.*)'$": r"\1",
+    r"^['\"](.*)['\"]d?t?$": r"\1",
+    r"^([^']*)'d?t?$": r"\1",
+}
+_FURTHER_LAYOUTS = {
+    "year, month name": rf"(?P<y>0000){_GAP}{_NAME}",
+    "year-day of the year": r"(?P<y>0000)[-./](?P<j>000)",
+}
+MONTH_LAYOUTS = frozenset(["year-month", "month/year", "month name, year", "year, month name", "yyyymm"])
 # Loose, for telling a stray row of the table from a title or a footnote.
 DATE_LIKE = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d[- ][^\W\d]{3,9}[- ]\d\d|\b(19|20)\d\d[01]\d[0-3]\d\b")
-_FEW = 20  # one cell in so many
 _ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
 
 
+class Dating(NamedTuple):
+    """What the caller says of the dates. `lenient` lets a few rows be unreadable so that the others can be read."""
+
+    order: str | None
+    step: str
+    format: str | None = None
+    lenient: bool = False
+    rules: int = 2
+
+
 class Dates(NamedTuple):
-    """`moments` are as written, whatever their zone, and NaT where a cell is no date."""
+    """`moments` are as written, whatever their zone, and NaT where a cell is no date.
+
+    `months` are the rows that are NaT only because they name no day, which the step needs.
+    """
 
     moments: Moments
     layouts: list[str]
+    months: Ints
 
 
-def read_dates(table: Table, column: int, order: str | None, step: str, wanted: Bools | None = None) -> Dates:
+def read_dates(table: Table, column: int, dating: Dating, wanted: Bools | None = None) -> Dates:
     """Only the `wanted` rows, by default all, have a say in the format."""
     cells = table.dates(column)
-    if cells.dtype.kind == "M":
-        moments = cells.astype("datetime64[s]")
-        low, high = np.datetime64(f"{_YEARS[0]}"), np.datetime64(f"{_YEARS[1] + 1}")
-        moments[(moments < low) | (moments >= high)] = np.datetime64("NaT", "s")
-        return Dates(moments, ["typed dates"])
-    texts = cells.astype(np.bytes_, copy=False)
-    origin, codes = distinct(texts)
-    heard = np.ones(len(origin), bool)
-    if wanted is not None:
-        rows = np.flatnonzero(wanted)[::-1]
-        origin[codes[rows]] = rows
-        heard = wanted[origin]
-    seconds = np.full(len(origin), _NONE)
-    layouts = set()
-    undecided = []
-    for shape in shapes(texts if codes is origin else texts[origin]):
-        plain = "".join(
-            c for c in unicodedata.normalize("NFD", shape.text.lower()) if not unicodedata.combining(c)
-        )
-        shape = Shape(plain, shape.rows, shape.digits)
-        label, match = _layout(plain)
-        if match is None:
-            continue
-        if label == "either":
-            undecided.append((shape, match))
-            continue
-        seconds[shape.rows] = found = _serial(shape, match) if "serial" in label else _moments(shape, match)
-        if (read := (found != _NONE) & heard[shape.rows]).any():
-            layouts.add(label)
-            if step != "month" and label in MONTH_LAYOUTS:
-                row = int(origin[shape.rows[np.argmax(read)]])
-                raise InputError(
-                    f"{table.place(row, column)}: {table.quoted(row, column)} is a month without a day. "
-                    "Give the day, or pass --step month."
+    if cells.dtype.kind != "M":
+        return read_texts(table, column, cells.astype(np.bytes_, copy=False), dating, wanted)
+    moments = cells.astype("datetime64[s]")
+    low, high = np.datetime64(f"{YEARS[0]}"), np.datetime64(f"{YEARS[1] + 1}")
+    moments[(moments < low) | (moments >= high)] = np.datetime64("NaT", "s")
+    return Dates(moments, ["typed dates"], np.empty(0, np.int64))
+
+
+def read_texts(table: Table, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> Dates:
+    """`texts` has a date for each row, and `column` is the one to name in an error."""
+    return _Column(table, column, texts, dating, wanted).dates()
+
+
+class _Column:
+    """Works on the distinct texts. `origin` has a row for each, and `codes` the text of each row."""
+
+    def __init__(self, table: Table, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> None:
+        self._table, self._column, self._dating, self._wanted = table, column, dating, wanted
+        self._origin, self._codes = origin, codes = distinct(texts)
+        self._texts = texts if codes is origin else texts[origin]
+        self._heard = np.ones(len(origin), bool)
+        if wanted is not None:
+            rows = np.flatnonzero(wanted)[::-1]
+            origin[codes[rows]] = rows
+            self._heard = wanted[origin]
+        self._seconds, self._months = np.full(len(origin), NONE), np.zeros(len(origin), bool)
+        self._layouts: set[str] = set()
+
+    def dates(self) -> Dates:
+        undecided, digits, stated = [], [], self._dating.format
+        for shape in shapes(self._texts):
+            shape = Shape(_plain(shape.text, self._dating.rules), shape.rows, shape.digits)
+            label, match = _layout(shape.text, self._dating.rules)
+            digits += [shape] * bool(digit_dates.DIGITS.fullmatch(shape.text))
+            if match is None or (stated and label != "year-month-day"):  # which is how typed dates come
+                continue
+            if label == "either":
+                undecided.append((shape, match))
+            else:
+                self._take(
+                    label, shape.rows, _serial(shape, match) if "serial" in label else _moments(shape, match)
                 )
-    if undecided:
-        rows = np.concatenate([shape.rows for shape, _ in undecided])
+        if stated:
+            seconds, by_month = date_formats.read_format(self._texts, stated)
+            fitting = np.flatnonzero(seconds != NONE)
+            self._take(stated, fitting, seconds[fitting], by_month)
+        if undecided:
+            self._decide(undecided)
+        if digits and not stated and self._dating.rules > 1:
+            self._try_digits(digits)
+        seconds = self._seconds if self._codes is self._origin else self._seconds.take(self._codes)
+        months = (
+            np.flatnonzero(self._months.take(self._codes)) if self._months.any() else np.empty(0, np.int64)
+        )
+        return Dates(seconds.view("datetime64[s]"), sorted(self._layouts), months)
+
+    def _take(self, label: str, which: Ints, seconds: Ints, by_month: bool = False) -> None:
+        read = seconds != NONE
+        if (by_month or label in MONTH_LAYOUTS) and self._dating.step != "month":
+            self._seconds[which], self._months[which] = NONE, read
+            return
+        self._seconds[which] = seconds
+        if (read & self._heard[which]).any():
+            self._layouts.add(label)
+
+    def _counts(self) -> Ints:
+        """The rows with a say that have each text."""
+        codes = self._codes if self._wanted is None else self._codes[self._wanted]
+        return np.bincount(codes, minlength=len(self._origin))
+
+    def _decide(self, undecided: list[tuple[Shape, re.Match[str]]]) -> None:
+        table, column, order = self._table, self._column, self._dating.order
+        which = np.concatenate([shape.rows for shape, _ in undecided])
         readings = {
             name: np.concatenate([_moments(shape, match, fields) for shape, match in undecided])
             for name, fields in _ORDERS.items()
             if order in (None, name)
         }
-        say = slice(None) if wanted is None else heard[rows]
+        say = slice(None) if self._wanted is None else self._heard[which]
         evidence = {name: reading[say] for name, reading in readings.items()}
         if order is None:
-            order = _settle(table, column, origin[rows[say]], evidence)
-            counts = np.bincount(codes if wanted is None else codes[wanted])
-            _check_evidence(table, origin[rows[say]], counts[rows[say]], evidence, order)
-        _check_half_converted(table, column, seconds[(seconds != _NONE) & heard], evidence[order])
-        seconds[rows] = readings[order]
+            rows, counts = self._origin[which[say]], self._counts()[which[say]]
+            order = (self._dating.lenient and _outvoted(counts, evidence)) or _settle(
+                table, column, rows, evidence
+            )
+            _check_evidence(table, rows, counts, evidence, order)
+        _check_half_converted(
+            table, column, self._seconds[(self._seconds != NONE) & self._heard], evidence[order]
+        )
+        self._seconds[which] = readings[order]
         if evidence[order].size:
-            layouts.add(order.replace("-", " "))
-    return Dates((seconds if codes is origin else seconds.take(codes)).view("datetime64[s]"), sorted(layouts))
+            self._layouts.add(order.replace("-", " "))
+
+    def _try_digits(self, digits: list[Shape]) -> None:
+        """Such a form holds for a whole column or not at all, since a mistyped date would fit one of them."""
+        if all((self._seconds[shape.rows] != NONE).all() for shape in digits):
+            return
+        which, counts = np.concatenate([shape.rows for shape in digits]), self._counts()
+        usual = int(counts[self._seconds != NONE].sum())
+        place = digit_dates.Place(self._table, self._column, self._origin[which], counts[which])
+        if found := digit_dates.settled(place, digits, usual, self._dating.order, self._dating.step):
+            self._layouts -= {"spreadsheet serial", "yyyymmdd"}
+            self._take(found[0], which, found[1])
 
 
-def _layout(text: str) -> tuple[str, re.Match[str] | None]:
-    for label, pattern in _LAYOUTS.items():
+@functools.lru_cache(1024)
+def _plain(text: str, rules: int) -> str:
+    text = "".join(c for c in unicodedata.normalize("NFD", text.lower()) if not unicodedata.combining(c))
+    if rules > 1 and not _layout(text, rules)[1]:
+        for pattern, rewritten in _REWRITTEN.items():
+            text = re.sub(pattern, rewritten, text)
+    return text
+
+
+def _layout(text: str, rules: int) -> tuple[str, re.Match[str] | None]:
+    for label, pattern in (_LAYOUTS | _FURTHER_LAYOUTS if rules > 1 else _LAYOUTS).items():
         if match := re.fullmatch(pattern, text):
             return label, match
     return "", None
 
 
-def _month(name: str) -> int:
+def month_named(name: str) -> int:
     """The month that a name or its beginning stands for, or 0."""
     fitting = [i + 1 for i, names in enumerate(_MONTHS) if f" {name}" in f" {names}"]
     return fitting[0] if len(fitting) == 1 else 0
@@ -162,50 +248,46 @@ def _moments(shape: Shape, match: re.Match[str], order: str = "dmy") -> Ints:
             else np.full(len(shape.rows), default, np.int32)
         )
 
-    year, month, day = field("y"), field("m", _month(groups.get("name") or "?")), field("d", 1)
-    if len(groups[source["y"]]) == 2:
-        year += np.where(year < _PIVOT, 2000, 1900)
+    year, month, day = field("y"), field("m", month_named(groups.get("name") or "?")), field("d", 1)
+    year = full_year(year) if len(groups[source["y"]]) == 2 else year
+    if groups.get("j"):
+        return of_ordinal(year, field("j"))
     hour, minute, second = field("H"), field("M"), field("S")
-    fine: Bools = (year >= _YEARS[0]) & (year <= _YEARS[1]) & (month >= 1) & (month <= 12) & (day >= 1)
+    fine: Bools = (minute < 60) & (second <= 60)
     if groups.get("half"):
         fine &= hour <= 12
         hour = hour % 12 + 12 * (groups["half"] == "p")
     clock = (hour * 60 + minute) * 60 + second
-    fine &= (clock <= DAY) & (minute < 60) & (second <= 60)
-    months = year * 12 + month - (1970 * 12 + 1)
-    first = months.min()
-    months -= first
-    starts = (
-        np.arange(first, first + months.max() + 2)
-        .astype("datetime64[M]")
-        .astype("datetime64[D]")
-        .view(np.int64)
-    )
-    fine &= day <= np.diff(starts).astype(np.int32).take(months)
-    seconds = (starts * DAY).take(months)
-    seconds += (day - 1) * DAY + np.minimum(clock, DAY - 1)  # 24:00 and a leap second keep the date written
-    seconds[~fine] = _NONE
-    return seconds
+    # 24:00 and a leap second keep the date written.
+    return seconds_of(year, month, day, np.minimum(clock, DAY - 1), fine & (clock <= DAY))
 
 
 def _serial(shape: Shape, match: re.Match[str]) -> Ints:
     day, fraction = number(shape.of(match, "serial")).astype(np.int64), shape.of(match, "fraction")
     clock = np.rint(number(fraction) * float(DAY) / 10 ** fraction.shape[1]).astype(np.int64)
     fine = (day >= _SERIALS[0]) & (day < _SERIALS[1])
-    return np.where(fine, (day - _SERIAL_1970) * DAY + np.minimum(clock, DAY - 1), _NONE)
+    return np.where(fine, (day - _SERIAL_1970) * DAY + np.minimum(clock, DAY - 1), NONE)
+
+
+def _outvoted(counts: Ints, readings: dict[str, Ints]) -> str | None:
+    """The order of day and month that all but a stray row or so need, if some need the other."""
+    by_day, by_month = (readings[order] != NONE for order in ("day-first", "month-first"))
+    return winner(
+        {"day-first": counts[by_day & ~by_month].sum(), "month-first": counts[by_month & ~by_day].sum()}
+    )
 
 
 def _settle(table: Table, column: int, rows: Ints, readings: dict[str, Ints]) -> str:
     """The one order that these cells allow."""
     by_day, by_month, by_year = readings.values()
-    only_day, only_month = (by_day != _NONE) & (by_month == _NONE), (by_month != _NONE) & (by_day == _NONE)
+    only_day, only_month = (by_day != NONE) & (by_month == NONE), (by_month != NONE) & (by_day == NONE)
 
     def first(which: Bools) -> tuple[int, str]:
         row = int(rows[which].min())
         return row, table.quoted(row, column)
 
     def spelled(reading: Ints, row: int) -> str:
-        return f"{reading[rows == row].view('datetime64[s]')[0].item():%d %B %Y}".lstrip("0")
+        return spelled_day(reading[rows == row][0])
 
     def refusal(which: Bools, one: Ints, other: Ints, flags: str) -> InputError:
         row, text = first(which)
@@ -227,8 +309,8 @@ def _settle(table: Table, column: int, rows: Ints, readings: dict[str, Ints]) ->
     # Nearly every dd/mm/yy is a valid yy/mm/dd too. The wrong reading takes days for years, and so
     # scatters the losses over three decades: year first is a real rival only if it scatters them less.
     chosen = readings[order]
-    read = chosen != _NONE
-    if read.any() and (by_year[read] != _NONE).all() and np.ptp(by_year[read]) < np.ptp(chosen[read]):
+    read = chosen != NONE
+    if read.any() and (by_year[read] != NONE).all() and np.ptp(by_year[read]) < np.ptp(chosen[read]):
         raise refusal(read & (chosen != by_year), chosen, by_year, f"--{order} or --year-first")
     return order
 
@@ -236,8 +318,8 @@ def _settle(table: Table, column: int, rows: Ints, readings: dict[str, Ints]) ->
 def _check_evidence(table: Table, rows: Ints, counts: Ints, readings: dict[str, Ints], order: str) -> None:
     """Three dates in five have a day above 12. If hardly any has, a slip of the pen may be what settled it."""
     read, other = readings[order], readings["day-first" if order == "month-first" else "month-first"]
-    deciding = (read != _NONE) & (other == _NONE)
-    if 0 < _FEW * counts[deciding].sum() <= counts[(other != _NONE) & (read != other)].sum():
+    deciding = (read != NONE) & (other == NONE)
+    if 0 < FEW * counts[deciding].sum() <= counts[(other != NONE) & (read != other)].sum():
         table.warn(
             "format_from_few_rows",
             f"Dates were read {order} on the evidence of {table.rows_named(np.sort(rows[deciding]))} alone. "
@@ -249,7 +331,7 @@ def _check_half_converted(table: Table, column: int, certain: Ints, written: Int
     """A spreadsheet set to the other order converts the dates that it can, swapped, and leaves the rest."""
 
     def days(seconds: Ints) -> Ints:
-        moments = seconds[seconds != _NONE].view("datetime64[s]")
+        moments = seconds[seconds != NONE].view("datetime64[s]")
         return (moments.astype("datetime64[D]") - moments.astype("datetime64[M]")).view(np.int64) + 1
 
     if len(certain) < 3 or days(certain).max() > 12:

@@ -25,7 +25,7 @@ def on_record(ledger: Ledger, dates: Moments) -> Floats | None:
     column, kept = ledger.columns.recorded[0], ledger.kept.any(axis=0)
     place, occurred = f'{table.name}, column "{table.header[column]}"', day_numbers(ledger.moments[kept])
     try:
-        moments = read_dates(table, column, options.date_order, options.step, ledger.wanted).moments
+        moments = read_dates(table, column, options.dating, ledger.wanted).moments
         own = (ledger.events.earliest(moments) if ledger.events else moments)[kept]
         recorded = day_numbers(own)
         sound = ~np.isnat(own) & (recorded >= occurred)

@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,15 @@ from oprisk.reading import limits
 from oprisk.reading.columns import HEAD_ROWS, Columns, choose, header_row
 from oprisk.reading.dates import DATE_LIKE
 from oprisk.reading.encoding import to_utf8
-from oprisk.reading.furniture import check_title_rows
+from oprisk.reading.furniture import read_titles
 from oprisk.reading.labels import tidy
 from oprisk.reading.options import Options
 from oprisk.reading.table import LONGEST_VALUE, Cells, Table, Texts, numbered, packed
 
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar"}
+_RARE_SEPARATORS = "~^\x1f\x01¦§:"  # tried only where no usual one gives a header
+_STATED_SEPARATOR = re.compile(r'"?sep=([^"\w\n])"?[,;\t]*\n', re.I)  # as Excel reads it from the first line
+_STAND_IN = "\x1f"  # for a separator of several bytes
 _SMALL = 2**22  # bytes; up to here the csv module is done before pandas would be imported
 _SURELY_TEXT = re.compile(r"(?![aefilnrstuy])[^\W\d_]", re.I)  # no letter of 1e5, NaN, infinity, true, false
 _SPLIT_NUMBER = re.compile(r"\D{0,4}(\d{1,3},\d{3}(\.\d+)?|[\d.]+,\d\d?)\D{0,4}")
@@ -33,7 +36,7 @@ _QUOTE_REMEDY = "A quotation mark that opens a cell must close it; one inside th
 def read_delimited(
     data: bytes, name: str, options: Options, formats: dict[str, Any]
 ) -> tuple[Table, Columns]:
-    data, encoding, guessed = to_utf8(data, name, options.encoding)
+    data, encoding, guessed = to_utf8(data, name, options.encoding, options.skip_bad_rows)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\0" in data and re.search(rb"(?<!\0)\0{512,}[^\0]", data):
@@ -42,29 +45,66 @@ def read_delimited(
     data = data.replace(b"\0", b"").removesuffix(b"\x1a")
     if not data or data.isspace():
         raise InputError(f"{name} is empty. Export it again.")
-    if re.match(rb"\s*(<[?!a-zA-Z]|[\[{]\s*[\[{\"]|%PDF)", data) or re.search(rb"[\x01-\x08]", data[:200]):
-        raise InputError(f"{name} is not a table in a known form. Save it as CSV, xlsx, xls, ods or Parquet.")
     if not data.endswith(b"\n"):
         data += b"\n"
-    heads = {separator: _head(data, separator) for separator in _SEPARATORS}
-    fits = {separator: header_row(rows, options) for separator, (rows, _) in heads.items()}
-    separator = max(fits, key=lambda one: fits[one][0])
-    (rows, ends), top = heads[separator], fits[separator][1]
+    if re.match(rb"\s*(<[?!a-zA-Z]|[\[{]\s*[\[{\"]|%PDF)", data) or re.search(rb"[\x02-\x08]", data[:200]):
+        raise InputError(f"{name} is not a table in a known form. Save it as CSV, xlsx, xls, ods or Parquet.")
+    data, separator, (rows, ends, top) = _separated(data, name, options)
     if not rows:
         raise InputError(f"{name}, row 1 has no end. {_QUOTE_REMEDY}")
     header = [tidy(cell) for cell in rows[top]]
     columns = choose(name, header, rows[top + 1 :], options)
-    formats |= {"encoding": encoding, "separator": _SEPARATORS[separator], "header_row": top + 1}
+    formats |= {
+        "encoding": encoding,
+        "separator": _SEPARATORS.get(separator, repr(separator)),
+        "header_row": top + 1,
+    }
     if guessed:
         formats["encoding_guessed"] = True
-    table = DelimitedTable(name, header, data, ends[top], separator, formats)
+    table = DelimitedTable(name, header, data, ends[top], separator, formats, options)
     table.load(columns, rows[top + 1 :])
-    check_title_rows(table, rows[:top])
+    read_titles(table, columns, rows[:top])
     return table, columns
+
+
+class _Head(NamedTuple):
+    """The first rows, the offset at which each ends, and the position of the header among them."""
+
+    rows: list[list[str]]
+    ends: list[int]
+    top: int
+
+
+def _separated(data: bytes, name: str, options: Options) -> tuple[bytes, str, _Head]:
+    """The separator under which the header fits best, and the data with that as one byte."""
+    stated = _STATED_SEPARATOR.match(data[:200].decode(errors="ignore"))
+    found: dict[tuple[int, int], tuple[bytes, str, _Head]] = {}
+    for separators in (_SEPARATORS, [*(stated.groups() if stated else ()), *_RARE_SEPARATORS]):
+        for separator in (one for one in separators if one in _SEPARATORS or one.encode() in data[: 2**16]):
+            own = data if separator.isascii() else data.replace(separator.encode(), _STAND_IN.encode())
+            separator = separator if separator.isascii() else _STAND_IN
+            rows, ends = _head(own, separator)
+            if options.rules > 1:
+                limits.check_columns(name, max(map(len, rows), default=0))
+            fit, top = header_row(rows, options)
+            if fit[0] or separator in _SEPARATORS or (stated and stated[1] == separator):
+                found.setdefault(fit, (own, separator, _Head(rows, ends, top)))
+        if max(found)[0]:
+            break
+    return found[max(found)]
 
 
 def _split(lines: Iterable[bytes], separator: str, strict: bool = False) -> Iterator[list[str]]:
     return csv.reader(map(bytes.decode, lines), delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _split_long(record: str, separator: str) -> list[str]:
+    """For a row with a cell beyond the csv module's limit, which is global and so not ours to raise."""
+    mark = re.escape(separator)
+    cells = re.findall(
+        rf' *(?:"((?:[^"]++|"")*+)")?([^{mark}]*){mark}', record.removesuffix("\n") + separator
+    )
+    return [quoted.replace('""', '"') + rest for quoted, rest in cells]
 
 
 def _head(data: bytes, separator: str) -> tuple[list[list[str]], list[int]]:
@@ -82,16 +122,27 @@ def _head(data: bytes, separator: str) -> tuple[list[list[str]], list[int]]:
 
 class DelimitedTable(Table):
     def __init__(
-        self, name: str, header: list[str], data: bytes, start: int, separator: str, formats: dict[str, Any]
+        self,
+        name: str,
+        header: list[str],
+        data: bytes,
+        start: int,
+        separator: str,
+        formats: dict[str, Any],
+        options: Options,
     ) -> None:
         super().__init__(name, header, 0, formats)
         self._data, self._start = data, start  # the rows begin at `start`; a slice would copy the file
         self._separator = separator
+        self._lenient = options.skip_bad_rows
+        self._unclosed: list[int] = []
         widths = self._measure_lines()
         if widths is None:
             self._bounds, widths = self._measure_records()
         self._widths = widths
         self.size = len(widths)
+        if options.rules > 1 and self.size * len(header) > limits.SPARSE_CELLS:
+            limits.check_area(name, self.size, len(header), int(widths.sum()))
 
     @cached_property
     def _bounds(self) -> Ints:
@@ -117,19 +168,30 @@ class DelimitedTable(Table):
         stream = io.BytesIO(self._data)
         ends, swallowed = [stream.seek(self._start)], []
         widths: list[int] = []
-        try:
-            for row in _split(stream, self._separator):
-                start, end = ends[-1], stream.tell()
-                if self._data.find(b"\n", start, end - 1) >= 0 or (row and row[-1].endswith("\n")):
-                    list(_split([self._data[start:end]], self._separator, strict=True))
-                    if self._like_rows(self._data[start:end].decode().splitlines()):
-                        swallowed.append(len(widths))
-                ends.append(end)
-                widths.append(max(len(row), 1))
-        except csv.Error:
-            raise InputError(
-                f"{self.name}, row {self.row_name(len(widths))} has no end. {_QUOTE_REMEDY}"
-            ) from None
+        while ends[-1] < len(self._data):
+            try:
+                for row in _split(stream, self._separator):
+                    start, end = ends[-1], stream.tell()
+                    if self._data.find(b"\n", start, end - 1) >= 0 or (row and row[-1].endswith("\n")):
+                        list(_split([self._data[start:end]], self._separator, strict=True))
+                        if self._like_rows(self._data[start:end].decode().splitlines()):
+                            swallowed.append(len(widths))
+                    ends.append(end)
+                    widths.append(max(len(row), 1))
+            except csv.Error:
+                if not self._lenient:
+                    raise InputError(
+                        f"{self.row_place(len(widths))} has no end. {_QUOTE_REMEDY} Correct it, or pass "
+                        "--skip-bad-rows (skip_bad_rows=True) to go on without that line."
+                    ) from None
+                self._unclosed.append(len(widths))
+                ends.append(stream.seek(self._data.index(b"\n", ends[-1]) + 1))
+                widths.append(1 + self._data.count(self._separator.encode(), *ends[-2:]))
+        if self._unclosed:  # their quotation marks must not draw in the rows below
+            mended = bytearray(self._data)
+            for own in (slice(ends[row], ends[row + 1]) for row in self._unclosed):
+                mended[own] = mended[own].replace(b'"', b" ")
+            self._data = bytes(mended)
         if swallowed:
             self.warn(
                 "rows_inside_cell",
@@ -145,8 +207,9 @@ class DelimitedTable(Table):
     def load(self, columns: Columns, sample: list[list[str]]) -> None:
         """Split off the columns in use."""
         self._columns = columns
-        valued = [columns.date, *columns.recorded, *columns.money]
-        labelled = columns.process + columns.currency + columns.status
+        in_parts = len(columns.dates) > 1
+        valued = [*columns.dates * (not in_parts), *columns.recorded, *columns.money]
+        labelled = columns.process + columns.currency + columns.status + columns.dates * in_parts
         labelled += [i for i in columns.where + columns.exclude if i not in valued]
         ids = [i for i in columns.event + columns.id_like if i not in labelled]
         valued += ids
@@ -231,7 +294,7 @@ class DelimitedTable(Table):
         return texts
 
     def dates(self, column: int) -> Texts:
-        return self._values[column]
+        return self._values[column] if column in self._values else super().ids(column)
 
     def amounts(self, column: int) -> Cells:
         return Cells(self._values[column], np.broadcast_to(np.nan, self.size))
@@ -239,11 +302,13 @@ class DelimitedTable(Table):
     def labels(self, column: int) -> tuple[Ints, list[str]]:
         if column in self._labels:
             return self._labels[column]
+        if column not in self._values:  # another file of the ledger has a use for it
+            return numbered(row[column] for row in self.rows(np.arange(self.size)))
         texts, codes = np.unique(self._values[column], return_inverse=True)  # a filter on dates or amounts
         return codes, [text.decode() for text in texts.tolist()]
 
     def ids(self, column: int) -> Texts:
-        return self._values[column] if column in self._values else super().ids(column)
+        return self.dates(column)
 
     def rows(self, which: Ints) -> Iterator[list[str]]:
         if not which.size:
@@ -256,21 +321,25 @@ class DelimitedTable(Table):
             starts, ends = np.take(tail, self.size - which), np.take(tail, self.size - which - 1)
         else:
             starts, ends = self._bounds[which], self._bounds[which + 1]
-        spans = zip(starts.tolist(), ends.tolist(), strict=True)
-        try:
-            for row in _split((self._data[start:end] for start, end in spans), self._separator):
+        spans = iter(zip(starts.tolist(), ends.tolist(), strict=True))
+        record = b""
+        while True:
+            try:
+                for row in _split((record := self._data[start:end] for start, end in spans), self._separator):
+                    yield row + [""] * (len(self.header) - len(row))
+                return
+            except csv.Error:
+                row = _split_long(record.decode(), self._separator)
                 yield row + [""] * (len(self.header) - len(row))
-        except csv.Error as error:
-            raise InputError(f"{self.name} has a cell that cannot be read ({error}). Shorten it.") from None
 
-    def misshapen(self) -> dict[int, int]:
+    def misshapen(self) -> dict[int, str]:
         """Too many cells mean that a separator in a cell has shifted the rest, as in an unquoted 1,200."""
         named, last_used, widths = len(self.header), max(self._columns.used), self._widths
         usual = int(widths[0] if widths.min() == widths.max() else np.argmax(np.bincount(widths)))
         suspects = np.flatnonzero((widths > min(named, usual)) | (widths <= last_used))
         if usual == named + 1 and self._all_end_in_a_separator():
             suspects = suspects[widths[suspects] != usual]
-        found = {}
+        found = dict.fromkeys(self._unclosed, "has no end.")
         for i, row in zip(suspects.tolist(), self.rows(suspects), strict=True):
             if len(row) > named:
                 # Empty cells at the end are harmless if nothing can have moved, or if all rows have them.
@@ -281,8 +350,15 @@ class DelimitedTable(Table):
             else:  # longer than the others, which leave out their empty cells
                 wrong = self._splits_number(row)
             if wrong:
-                found[i] = max(len(row) * (len(row) > named), int(widths[i]))
+                found[i] = self._fault(max(len(row) * (len(row) > named), int(widths[i])))
         return found
+
+    def _fault(self, cells: int) -> str:
+        named = len(self.header)
+        if max(self._columns.used) < cells <= named:
+            return "seems to have an amount split at a comma. It needs quotation marks."
+        hint = " A cell that holds the separator needs quotation marks." * (cells > named)
+        return f"has {cells} cell{'s' * (cells > 1)}, but the header has {named}.{hint}"
 
     def _all_end_in_a_separator(self) -> bool:
         """As some programs write every row. Rows in which an amount was split can look the same."""

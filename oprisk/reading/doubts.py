@@ -11,9 +11,10 @@ from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model.calendar import Moments
 from oprisk.reading import limits
-from oprisk.reading.columns import key_of
-from oprisk.reading.labels import folded, is_total
+from oprisk.reading.encoding import other_readings
+from oprisk.reading.labels import folded, is_total, key_of
 from oprisk.reading.ledger import Ledger
+from oprisk.reading.missing import no_label
 from oprisk.reading.steps import day_numbers
 from oprisk.reading.table import listed
 
@@ -22,6 +23,7 @@ _PLACEHOLDERS = np.array(
 )
 _BUSY = 0.9  # share of steps with a loss
 _UNUSUAL = 25  # times the mean gap; for independent losses, the chance of so long a gap is 1e-11
+_BY_CHANCE = 1e-4  # that independent losses all miss a stretch; well below 1%, since real ones come in runs
 _NO_LOSS = (
     "cancell?ed|rejected|deleted|void(ed)?|duplicate|draft|withdrawn|nearmiss|potential(loss)?"
     "|reversal|reversed|recovery|gain|credit|storno|storniert"
@@ -42,6 +44,7 @@ def doubts(
         "guessed_encoding": _guessed_encoding(ledger, history),
         "no_process_column": _no_process_column(ledger),
         "similar_labels": _similar_labels(history),
+        "null_labels": _null_labels(history),
         "process_without_losses": _process_without_losses(ledger, history),
         "negligible_amounts": _negligible_amounts(ledger, amounts),
         "outlying_amounts": _outlying_amounts(ledger, amounts),
@@ -49,6 +52,7 @@ def doubts(
         "spreadsheet_row_limit": _spreadsheet_row_limit(ledger),
         "outlying_dates": outlying,
         "gap_in_dates": None if outlying else _gap_in_dates(distinct),
+        "quiet_window": _quiet_window(history, distinct),
         "coarse_dates": _coarse_dates(history, distinct),
         "total_with_parts": _total_with_parts(history),
         "loss_in_every_step": _loss_in_every_step(history),
@@ -60,9 +64,14 @@ def _guessed_encoding(ledger: Ledger, history: LossHistory) -> str | None:
     affected = [name for name in history.names if not name.isascii()]
     if not affected or not ledger.formats.get("encoding_guessed"):
         return None
+    longest = max(affected, key=lambda name: sum(not letter.isascii() for letter in name))
+    others = [
+        f'{page} gives "{text[:60]}"' for page, text in other_readings(longest, ledger.formats["encoding"])
+    ]
     return (
         f"The file does not state its encoding, and was read as {ledger.formats['encoding']}. "
-        f"If {listed(affected)} looks wrong, name the right one with --encoding."
+        f"If {listed(affected)} looks wrong, name the right one with --encoding"
+        + (f": {', '.join(others)}." if others else ".")
     )
 
 
@@ -89,6 +98,15 @@ def _similar_labels(history: LossHistory) -> str | None:
     return (
         f"The labels {listed(names)} differ only in punctuation or spaces, and are read as separate "
         "processes. If they are one, spell them alike, or merge them with --rename."
+    )
+
+
+def _null_labels(history: LossHistory) -> str | None:
+    if not (names := [name for name in history.names if any(map(no_label, name.split(" / ")))]):
+        return None
+    return (
+        f"{listed(names)} may be what an export writes for no process. Those losses count as a process of that "
+        "name. Fill them in, or give them another with --rename."
     )
 
 
@@ -154,11 +172,12 @@ def _not_losses(ledger: Ledger) -> str | None:
 
 
 def _spreadsheet_row_limit(ledger: Ledger) -> str | None:
-    rows = ledger.table.size + ledger.formats.get("header_row", 1)
-    if rows not in (2**16, 2**20):
+    tables = [table for table, _ in ledger.table.parts] or [ledger.table]
+    if not (full := {table.size + table.formats.get("header_row", 1) for table in tables} & {2**16, 2**20}):
         return None
     return (
-        f"The table has exactly {rows:,} rows, which is all that a spreadsheet holds. "
+        f"{'A' if ledger.table.parts else 'The'} table has exactly {min(full):,} rows, "
+        "which is all that a spreadsheet holds. "
         "If it has passed through one, later rows are lost: export it again from its source."
     )
 
@@ -203,6 +222,25 @@ def _outlying_dates(ledger: Ledger, distinct: Ints) -> str | None:
         "quiet years between lower every estimated rate. "
         f"Correct them, or pass --start {start} --end {end}."
     )
+
+
+def _quiet_window(history: LossHistory, distinct: Ints) -> str | None:
+    """A stretch at either end that is too long to be without a loss by chance."""
+    assert history.dates is not None
+    start, end = day_numbers(history.dates[[0, -1]])
+    quiet = {"start": (start, distinct[0]), "end": (distinct[-1], end)}
+    for flag, (since, until) in quiet.items():
+        share = (until - since) / (end - start + 1)
+        if until - since > 90 and share > 0.05 and (1 - share) ** len(distinct) < _BY_CHANCE:
+            days = np.array(
+                [start, end, since, until, distinct[0 if flag == "start" else -1]], "datetime64[D]"
+            )
+            return (
+                f"The window runs from {days[0]} to {days[1]}, but has no loss between {days[2]} and {days[3]}. "
+                f"That stretch counts as observed, and lowers the long-run rates by {share:.0%}. "
+                f"If losses were not collected then, pass --{flag} {days[4]}."
+            )
+    return None
 
 
 def _coarse_dates(history: LossHistory, distinct: Ints) -> str | None:

@@ -2,6 +2,8 @@
 
 import codecs
 import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 from oprisk.errors import InputError
 
@@ -18,28 +20,48 @@ _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)]
 _RUN_OF_ACCENTS = re.compile(r"[À-ÿ]{3}|[^\x00-\x7f]{4}")
 _SIGN_IN_WORD = re.compile(r"[a-zA-Z][¡-¬¯±-³µ-¹¼-¿×÷ˆ˜ƒ†‡][a-z]|[a-z][¹³¿¼¾]")  # noqa: RUF001
 _SAMPLE_BYTES = 100_000
+# Those that a few labels cannot tell apart.
+_RIVALS = (
+    ("gbk", "cp950", "cp932", "cp949"),
+    ("cp1252", "cp1250", "cp1254", "cp1257", "cp850", "mac_roman"),
+    ("cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp866"),
+    ("cp037", "cp273", "cp500"),
+)
 
 
-def to_utf8(data: bytes, name: str, given: str | None) -> tuple[bytes, str, bool]:
-    """The text without its mark, the encoding that it had, and whether that is a guess."""
-    encoding = given or _marked(data)
+def to_utf8(data: bytes, name: str, given: str | None, lenient: bool = False) -> tuple[bytes, str, bool]:
+    """The text without its mark, the encoding that it had, and whether that is a guess.
+
+    If `lenient`, damaged bytes become U+FFFD, which makes a date or an amount unreadable.
+    """
+    encoding = given or marked(data)
     if encoding is None and data.isascii():
         return data, "utf-8", False
+    if encoding is None and _is_ebcdic(data[:4000]):
+        return to_utf8(data, name, "cp037")[0], "cp037", True
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeError as error:
         page = None if encoding else _code_page(data)
         if page:
             return to_utf8(data, name, page)[0], page, True
+        if lenient and (encoding or _is_mostly_utf8(data)):
+            return (
+                data.decode(encoding or "utf-8", "replace").removeprefix("\ufeff").encode(errors="replace"),
+                encoding or "utf-8",
+                False,
+            )
         before = data[: getattr(error, "start", 0)].decode(encoding or "utf-8", "ignore")
         raise InputError(
             f"{name}, line {before.count(chr(10)) + 1:,}: this is not {encoding or 'utf-8'} text. "
-            "Save the file as UTF-8, or name its encoding with --encoding."
+            f"Save the file as UTF-8, or name its encoding with --encoding{_possible(data)}."
         ) from None
+    if "\n" not in text:
+        text = text.replace("\x85", "\n")  # a mainframe's line end
     return text.removeprefix("\ufeff").encode(errors="replace"), encoding or "utf-8", False
 
 
-def _marked(data: bytes) -> str | None:
+def marked(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
@@ -48,6 +70,43 @@ def _marked(data: bytes) -> str | None:
     if abs(even - odd) > min(len(data), 4000) / 8:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def _is_ebcdic(start: bytes) -> bool:
+    """Its digits are the highest bytes, and it has nothing where ASCII has its own."""
+    return not re.search(rb"[0-9]", start) and len(re.findall(rb"[\xf0-\xf9]", start)) > len(start) / 10
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    text = data.decode(errors="replace")
+    return len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd")
+
+
+def _decoded(data: bytes, pages: Iterable[str]) -> Iterator[tuple[str, str]]:
+    for page in pages:
+        with suppress(UnicodeError):
+            yield page, data.decode(page)
+
+
+def _possible(data: bytes) -> str:
+    pages = (
+        []
+        if _is_mostly_utf8(data)
+        else [page for page, _ in _decoded(data, [*_RIVALS[0], "cp1252", "cp1251"])]
+    )
+    return f", which could be {' or '.join(pages)}" if pages else ""
+
+
+def other_readings(text: str, guess: str) -> list[tuple[str, str]]:
+    """What a text would be under the encodings that are easily taken for the one that was guessed."""
+    pages = [page for group in _RIVALS if guess in group or guess == "cp1258" for page in group]
+    pages += _RIVALS[2][:1] * (guess in _RIVALS[1])
+    found: dict[str, str] = {}
+    with suppress(UnicodeError, LookupError):  # joined files may differ in theirs
+        for page, other in _decoded(text.encode(guess), pages):
+            if other != text and all(letter.isascii() or letter.isalpha() for letter in other):
+                found.setdefault(other, page)
+    return [(page, other) for other, page in found.items()][:3]
 
 
 def _code_page(data: bytes) -> str | None:
@@ -60,9 +119,7 @@ def _code_page(data: bytes) -> str | None:
     sample = b"\n".join(sorted(phrases))
     if len(sample) > _SAMPLE_BYTES:
         sample = sample[:_SAMPLE_BYTES].rpartition(b"\n")[0]
-    as_utf8 = sample.decode(errors="replace")
-    damaged = as_utf8.count("\ufffd")
-    if len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) >= 2 * damaged:
+    if _is_mostly_utf8(sample):
         return None
     # On a few short labels a detector cannot tell the Latin code pages apart, so the commonest goes first.
     western = sample.decode("cp1252", "replace")

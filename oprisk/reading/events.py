@@ -10,6 +10,7 @@ from oprisk.errors import InputError
 from oprisk.model.calendar import Moments
 from oprisk.reading.ids import NO_ID, event_numbers
 from oprisk.reading.labels import Processes, tidy
+from oprisk.reading.missing import no_label
 from oprisk.reading.rounding import rounded
 from oprisk.reading.table import Table
 
@@ -57,7 +58,7 @@ class EventRows:
 
     def filled(self, codes: Ints, texts: list[str]) -> tuple[Ints, list[str]]:
         """Labels, where a row without one takes its event's."""
-        empty = np.array([not tidy(text) for text in texts]).take(codes)
+        empty = np.array([not tidy(text) or no_label(text) for text in texts]).take(codes)
         if not (empty & self.grouped).any():
             return codes, texts
         order = np.array(sorted(range(len(texts)), key=texts.__getitem__))  # not that of the rows

@@ -12,10 +12,13 @@ from oprisk.reading.columns import Columns
 from oprisk.reading.currencies import code_of, meanings, named_in, spelled
 from oprisk.reading.grouping import equal_rows
 from oprisk.reading.labels import tidy
+from oprisk.reading.missing import no_label
 from oprisk.reading.options import Options
 from oprisk.reading.periods import iso_day, looked_up, nearest_given, unit_of
 from oprisk.reading.rounding import scaled
 from oprisk.reading.table import Table, listed
+
+_IN_DOUBT = "?"
 
 
 class _Claim(NamedTuple):
@@ -34,8 +37,12 @@ class Exchange:
         self._rates, self.reporting = options.rates or {}, code_of(options.currency or "")
         self._texts = ["", *sorted({mark.text for mark in marks})]
         self.marks = np.zeros((len(columns.money), table.size), np.int64)
-        for position, rows, text in marks:
-            self.marks[position, rows] = self._texts.index(text)
+        for mark in marks:
+            self.marks[mark.position, mark.rows] = self._texts.index(mark.text)
+        self._lenient = options.skip_bad_rows
+        self.unnamed = np.zeros(
+            table.size, bool
+        )  # rows whose currency is missing or in doubt, if they may be skipped
         self._used: dict[str, list[float]] = defaultdict(list)
 
     def converted(self, position: int, values: Floats, kept: Bools, days: Ints) -> Floats:
@@ -71,10 +78,16 @@ class Exchange:
         np.minimum.at(first, kinds, np.arange(len(rows)))
         codes = {}
         for k in np.sort(first).tolist():
-            said = [(claim.column, text) for claim in claims if (text := tidy(claim.texts[claim.codes[k]]))]
+            said = [
+                (claim.column, text)
+                for claim in claims
+                if (text := tidy(claim.texts[claim.codes[k]])) and not no_label(text)
+            ]
             codes[kinds[k]] = self._settled(int(rows[k]), said)
         by_kind = np.array([codes[kind] for kind in range(len(examples))])
         found = {code: rows[(by_kind == code)[kinds]] for code in sorted(set(codes.values()))}
+        for code in ("", _IN_DOUBT) if self._columns.currency and self._lenient else (_IN_DOUBT,):
+            self.unnamed[found.pop(code, [])] = True
         if "" in found:
             self._check_unnamed(position, found[""])
         return {code: own for code, own in found.items() if code}
@@ -85,10 +98,12 @@ class Exchange:
             return ""
         place = self._table.place(row, said[-1][0])
         possible = frozenset.intersection(*(meanings(text) or frozenset([code_of(text)]) for _, text in said))
+        if not possible and self._lenient:
+            return _IN_DOUBT
         if not possible:
             both = " and ".join(f'{text} by "{self._table.header[column]}"' for column, text in said)
             raise InputError(
-                f"{self._table.name}, row {self._table.row_name(row)}: the amount is in {both}. "
+                f"{self._table.row_place(row)}: the amount is in {both}. "
                 "Correct it, or remove a column that does not say what the amounts are in."
             )
         if len(possible) == 1:
@@ -137,7 +152,7 @@ class Exchange:
                 )
             others = f"There are {len(missing):,} such rows. " * (len(missing) > 1)
             raise InputError(
-                f"{self._table.name}, row {self._table.row_name(row)}: no rate is given for {code} on "
+                f"{self._table.row_place(row)}: no rate is given for {code} on "
                 f"{iso_day(day)}, the date of the loss. {others}{remedy}"
             )
         return found

@@ -1,10 +1,8 @@
-"""Tables whose cells have types: DataFrames, Parquet files and the sheets of a workbook."""
+"""Tables whose columns have types: the frames of pandas, polars and pyarrow, and Parquet files."""
 
 import contextlib
-import datetime
-import decimal
-import numbers
-from collections.abc import Iterable
+import json
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,10 +12,12 @@ from oprisk._checks import Ints
 from oprisk.errors import InputError, require
 from oprisk.model.calendar import Moments
 from oprisk.reading import limits
+from oprisk.reading.cells import amounts_of, as_text, labels_of
 from oprisk.reading.columns import HEAD_ROWS, Columns, choose
+from oprisk.reading.furniture import read_titles
 from oprisk.reading.labels import tidy
 from oprisk.reading.options import Options
-from oprisk.reading.table import Cells, Table, Texts, numbered, packed
+from oprisk.reading.table import Cells, Table, Texts, packed
 
 _SHORT_ID = 40  # bytes; a UUID has 36
 
@@ -29,7 +29,7 @@ class FrameTable(Table):
 
     def dates(self, column: int) -> Texts | Moments:
         values = self._frame.iloc[:, column]
-        if values.dtype.kind == "M" and getattr(values.dt, "tz", None) is not None:
+        if isinstance(values.dtype, pd.DatetimeTZDtype):
             values = values.dt.tz_localize(None)
         if isinstance(values.dtype, np.dtype) and values.dtype.kind == "M":
             return values.to_numpy().astype("datetime64[s]")
@@ -38,21 +38,19 @@ class FrameTable(Table):
 
     def amounts(self, column: int) -> Cells:
         values = self._frame.iloc[:, column]
-        if values.dtype.kind in "iuf":
-            if values.dtype.kind == "f" and getattr(values.dtype, "itemsize", 8) == 4:
-                # 1.1 in single precision means 1.1, not 1.100000023.
-                held = values.to_numpy(np.float32, na_value=np.nan).astype("S").astype(np.float64)
-            else:
-                held = values.to_numpy(np.float64, na_value=np.nan)
-            return Cells(np.zeros(self.size, "S8"), held)
-        cells = values.tolist()
-        held = np.array([float(cell) if _is_number(cell) else np.nan for cell in cells])
-        return Cells(packed(["" if _is_number(cell) else as_text(cell) for cell in cells]), held)
+        if values.dtype.kind not in "iuf":
+            return amounts_of(values.tolist())
+        if values.dtype.kind == "f" and getattr(values.dtype, "itemsize", 8) == 4:
+            # 1.1 in single precision means 1.1, not 1.100000023.
+            held = values.to_numpy(np.float32, na_value=np.nan).astype("S").astype(np.float64)
+        else:
+            held = values.to_numpy(np.float64, na_value=np.nan)
+        return Cells(np.zeros(self.size, "S8"), held)
 
     def labels(self, column: int) -> tuple[Ints, list[str]]:
         values = self._frame.iloc[:, column]
-        if values.dtype == object:  # may hold lists, which have no hash, or True beside 1, which share one
-            return numbered(map(as_text, values.tolist()))
+        if values.dtype == object:
+            return labels_of(values.tolist())
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
         return codes, [as_text(value) for value in distinct]
 
@@ -77,43 +75,90 @@ class FrameTable(Table):
         return str(self._frame.index[row])
 
 
-def _is_number(cell: object) -> bool:
-    return isinstance(cell, float | numbers.Real | decimal.Decimal) and not isinstance(cell, bool)
+def _plain(column: Any) -> Any:
+    """A column of pyarrow, in a type that pandas has long had."""
+    import pyarrow as pa
+
+    kind = column.type
+    if pa.types.is_dictionary(kind) and str(kind.value_type) == "string_view":  # polars' categories
+        chunks = (own.dictionary.cast(pa.large_string()).take(own.indices) for own in column.chunks)
+        return pa.chunked_array(chunks, pa.large_string())
+    if pa.types.is_nested(kind) and "_view" in str(kind):
+        return pa.array(map(str, column.to_pylist()), pa.large_string())
+    return column.cast(pa.large_string()) if str(kind) == "string_view" else column
 
 
-def as_text(cell: Any) -> str:
-    """A cell as a CSV file would hold it."""
-    if isinstance(cell, str):
-        return cell
-    if isinstance(cell, bytes):
-        return cell.decode(errors="backslashreplace")
-    if pd.isna(cell) is True:
-        return ""
-    if isinstance(cell, datetime.datetime):
-        return cell.isoformat()[:19]
-    return str(cell).removesuffix(".0")
+def _to_pandas(table: Any) -> pd.DataFrame:
+    if stored := table.schema.pandas_metadata:  # pandas cannot make all the types again that it names there
+        for own in (own for own in stored["columns"] if str(own["numpy_type"]).endswith("[pyarrow]")):
+            own["numpy_type"] = "object"
+        table = table.replace_schema_metadata({"pandas": json.dumps(stored)})
+    for k, name in enumerate(table.column_names):
+        table = table.set_column(k, name, _plain(table.column(k)))
+    return table.to_pandas(date_as_object=False, use_threads=False)
 
 
-def read_parquet(data: bytes, name: str, options: Options) -> tuple[Table, Columns]:
+def from_arrow(source: Any) -> pd.DataFrame:
+    """From anything that offers Arrow's stream of rows."""
+    pyarrow = require("pyarrow", "parquet", f"Reading a {type(source).__name__} that is not of pandas")
+    try:
+        return _to_pandas(pyarrow.table(source))
+    except MemoryError:
+        raise
+    except (pyarrow.ArrowException, ValueError, TypeError) as error:
+        raise InputError(
+            f"The source cannot be read as a table ({error}). Give a pandas DataFrame."
+        ) from None
+
+
+def _without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
+    """Of pandas' columns that pyarrow holds, only numbers and text can do all that the others can."""
+    held = [
+        k
+        for k, kind in enumerate(frame.dtypes)
+        if isinstance(kind, pd.ArrowDtype) and kind.kind not in "iufU"
+    ]
+    if held:
+        import pyarrow
+
+        frame = frame.copy(deep=False)
+        for k in held:
+            column = _to_pandas(pyarrow.table({"": pyarrow.array(frame.iloc[:, k])}))
+            frame.isetitem(k, column[""].array)
+    return frame
+
+
+def read_parquet(
+    data: bytes, name: str, options: Options, partitions: Mapping[str, str]
+) -> tuple[Table, Columns]:
+    """`partitions` are further columns, each with one value."""
     parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
     import pyarrow
 
     try:
-        file = parquet.ParquetFile(pyarrow.BufferReader(data))
-        groups = (file.metadata.row_group(i) for i in range(file.num_row_groups))
+        # In nanoseconds, the old timestamps of Spark and Impala wrap around outside 1677 to 2262.
+        unit = "ms" if options.rules > 1 else None
+        file = parquet.ParquetFile(pyarrow.BufferReader(data), coerce_int96_timestamp_unit=unit)
+        groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
         limits.check_size(name, sum(group.total_byte_size for group in groups))
-        frame = file.read(use_threads=False).to_pandas(use_threads=False)
-    except (pyarrow.ArrowException, OSError) as error:
+        limits.check_rows(name, sum(group.num_rows for group in groups))
+        table = file.read(use_threads=False)
+        table.validate(full=True)
+        frame = _with_index(_to_pandas(table))
+    except (InputError, MemoryError):
+        raise
+    except (pyarrow.ArrowException, OSError, ValueError, TypeError, LookupError, SyntaxError) as error:
         raise InputError(f"{name} is a damaged Parquet file ({error}). Copy it again.") from None
-    frame = _with_index(frame)
     frame.index = pd.RangeIndex(1, len(frame) + 1)
+    for title in (title for title in partitions if title not in frame.columns):
+        frame[title] = partitions[title]
     return read_frame(frame, name, "Parquet", options)
 
 
 def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
     """An index that has a name, or holds dates, is a column like any other."""
     index = frame.index
-    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    dated = isinstance(index, pd.PeriodIndex) or index.dtype.kind == "M"
     names: list[Any] = ["date"] if dated and index.name is None else list(index.names)
     taken = {str(name).casefold() for name in frame.columns}
     if any(name is None or str(name).casefold() in taken for name in names):
@@ -122,7 +167,9 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_frame(frame: pd.DataFrame, name: str, kind: str, options: Options) -> tuple[Table, Columns]:
-    frame = _with_index(frame)
+    frame = _without_arrow(_with_index(frame))
     header = [tidy(as_text(title)) for title in frame.columns]
     table = FrameTable(name, header, frame, {"kind": kind})
-    return table, choose(name, header, list(table.rows(np.arange(min(table.size, HEAD_ROWS)))), options)
+    columns = choose(name, header, list(table.rows(np.arange(min(table.size, HEAD_ROWS)))), options)
+    read_titles(table, columns, [])
+    return table, columns

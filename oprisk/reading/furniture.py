@@ -11,7 +11,9 @@ from oprisk.reading import currencies, limits
 from oprisk.reading.columns import Columns
 from oprisk.reading.dates import DATE_LIKE
 from oprisk.reading.labels import folded, is_total, subject_of_total
-from oprisk.reading.table import Table
+from oprisk.reading.missing import no_label
+from oprisk.reading.table import Table, listed
+from oprisk.reading.units import unit_in
 
 _NUMBER = re.compile(r"\W{0,3}\d[\d.,' ]*\W{0,3}")
 _SUBJECT = re.compile(r"[\d\W]*|(q|h|fy) ?[\d\W]+|(gross |net )?(loss|losses|amount)|\([a-z]{3}\)")
@@ -25,7 +27,17 @@ def like_an_entry(cells: Sequence[str]) -> bool:
     return bool(dates) and any(_NUMBER.fullmatch(piece) for piece in pieces if piece not in dates)
 
 
-def check_title_rows(table: Table, rows: Sequence[Sequence[str]]) -> None:
+def read_titles(table: Table, columns: Columns, rows: Sequence[Sequence[str]]) -> None:
+    """Note the unit that the amounts' titles or the `rows` above the header state, and doubt those rows."""
+    stated = (unit_in(cell, of_column=False) for row in rows for cell in row if len(cell) < 200)
+    if unit := unit_in(table.header[columns.amount[0]]) or next(filter(None, stated), None):
+        table.formats["unit"] = unit
+    units = {table.header[k]: unit_in(table.header[k]) for k in columns.money}
+    if len(set(units.values()) - {None}) > 1:
+        message = (
+            f"By their titles, {listed([title for title in units if units[title]])} are in different units."
+        )
+        table.warn("mixed_units", f"{message} Nothing is scaled, so put them in one.")
     found = [i - len(rows) - 1 for i, row in enumerate(rows) if like_an_entry(row)]
     if found:
         table.warn(
@@ -43,12 +55,15 @@ class Furniture:
         astray: Rows with neither a date nor an amount in their place, but with both elsewhere.
     """
 
-    def __init__(self, table: Table, columns: Columns, dated: Bools, values: Floats, blank: Bools) -> None:
+    def __init__(
+        self, table: Table, columns: Columns, dated: Bools, values: Floats, blank: Bools, subtotals: bool
+    ) -> None:
         self._table, self._columns, self._dated, self._values = table, columns, dated, values
         self.rows: dict[str, list[int]] = defaultdict(list)
         self.astray: list[int] = []
         self._header = [folded(name) for name in table.header]
         self._known: set[str] = set()
+        self._without_date: Bools = np.zeros(table.size, bool)  # not even an unreadable one
         self._maybe_totals: dict[str, list[int]] = defaultdict(list)  # by label
         self._ends = int(np.argmax(dated)), len(dated) - 1 - int(np.argmax(dated[::-1]))
 
@@ -61,6 +76,42 @@ class Furniture:
                 self.rows[kind].append(i)
         if self._maybe_totals or "total_row" in self.rows:
             self._check_totals()
+        if subtotals:
+            self._find_subtotals()
+
+    def _find_subtotals(self) -> None:
+        """One row without a word may add up by chance. Several that each close or open their group do not."""
+        unlabelled: Bools = np.zeros(self._table.size, bool)
+        for column in self._columns.process[:1]:
+            codes, texts = self._table.labels(column)
+            if empty := [
+                k for k, text in enumerate(texts[: limits.SPELLINGS]) if not text.strip() or no_label(text)
+            ]:
+                unlabelled = np.isin(codes, empty)
+        if not self._without_date.any() and not unlabelled.any():
+            return
+        unexplained: Bools = np.logical_or.reduce(np.nan_to_num(self._values) != 0)
+        unexplained[[i for rows in self.rows.values() for i in rows]] = False
+        for suspects in (
+            unexplained & self._without_date,
+            unexplained & (self._without_date | (unlabelled & self._dated)),
+        ):
+            rows = np.union1d(np.flatnonzero(suspects), self.rows["total_row"]).astype(np.int64)
+            if suspects.any() and self._are_subtotals(rows, suspects[rows], unexplained & ~suspects):
+                self.rows["total_row"] = rows.tolist()
+                return
+
+    def _are_subtotals(self, rows: Ints, in_doubt: Bools, entries: Bools) -> bool:
+        claimed = np.nan_to_num(self._values[:, rows])
+        # The sums of the entries above each such row, and their number in the last line.
+        sums = np.cumsum(np.vstack([np.nan_to_num(self._values) * entries, entries]), axis=1)
+        whole, edges = sums[:, -1:], sums[:, rows]
+        for groups in (np.diff(edges, axis=1, prepend=0), np.diff(edges, axis=1, append=whole)):
+            fits, grand = (np.isclose(own[:-1], claimed, 1e-9, 0).all(axis=0) for own in (groups, whole))
+            terms = np.where(fits, groups[-1], whole[-1] * grand)
+            if terms[in_doubt].all() and terms.max() > 1 and (np.count_nonzero(terms) > 1 or grand.all()):
+                return True
+        return False
 
     def _find_dated_totals(self) -> None:
         """A total may carry the date of the period's end."""
@@ -94,6 +145,7 @@ class Furniture:
         if all(folded(row[k]) == self._header[k] for k in self._columns.used):
             return "repeated_header"
         date = row[self._columns.date].strip()
+        self._without_date[i] = not date
         if self._says_total(row, date):
             return "total_row"
         own_date = date if DATE_LIKE.search(date) and len(filled) > 1 else None

@@ -14,12 +14,14 @@ from oprisk._checks import Ints
 from oprisk._files import PathLike
 from oprisk.errors import InputError
 from oprisk.reading import limits
+from oprisk.reading.cells import as_text
 from oprisk.reading.currencies import code_of, meanings
-from oprisk.reading.dates import DATE_LIKE, MONTH_LAYOUTS, read_dates
+from oprisk.reading.dates import DATE_LIKE, MONTH_LAYOUTS, Dating, read_dates
 from oprisk.reading.encoding import to_utf8
 from oprisk.reading.labels import folded, tidy
 from oprisk.reading.periods import Schedule
-from oprisk.reading.table import WORKBOOKS, Cells, Table, Texts, listed, numbered, packed
+from oprisk.reading.table import Cells, Table, Texts, listed, numbered, packed
+from oprisk.reading.workbooks import all_rows, is_workbook, open_book
 
 # A rate of 1.172 is usual and one of 1,172 is not, so the one mark in a figure is its decimal mark.
 _FIGURE = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d\d?)?")
@@ -91,7 +93,7 @@ class Grid(Table):
         cells = ["" if column is None else row[column] for row in self.cells]
         if column is None or all(map(YEAR.fullmatch, cells)):
             return cells
-        moments, layouts = read_dates(self, column, order, "month")
+        moments, layouts, _ = read_dates(self, column, Dating(order, "month"))
         if np.isnat(moments).any():
             years = np.array([bool(YEAR.fullmatch(cell)) for cell in cells])
             wrong = np.isnat(moments) & ~years
@@ -156,7 +158,7 @@ def open_grid(path: PathLike, wanted: str) -> Grid:
         raise
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: {getattr(error, 'strerror', error)}. Give {wanted}.") from None
-    rows = _sheet(data, file.name) if data.startswith(WORKBOOKS) else _lines(data, file.name)
+    rows = _sheet(data, file.name) if is_workbook(data) else _lines(data, file.name)
     return Grid(file.name, [list(map(_plain, row)) for row in rows])
 
 
@@ -178,17 +180,8 @@ def _lines(data: bytes, name: str) -> list[list[str]]:
 
 
 def _sheet(data: bytes, name: str) -> list[list[str]]:
-    import python_calamine as calamine
-
-    from oprisk.reading.frames import as_text
-
-    try:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheets = {
-            one: book.get_sheet_by_name(one).to_python(skip_empty_area=False) for one in book.sheet_names
-        }
-    except calamine.CalamineError as error:
-        raise InputError(f"{name} cannot be opened as a workbook ({error}). Save it as CSV.") from None
+    tabs = open_book(data, name).tabs
+    sheets = {tab.title: all_rows(tab.open()) for tab in [tab for tab in tabs if not tab.hidden] or tabs}
     tables = {title: rows for title, rows in sheets.items() if len(rows) > 1 and len(rows[0]) > 1}
     if len(tables) > 1:
         raise InputError(f"{name} has tables on the sheets {listed(list(tables))}. Save the right one alone.")

@@ -10,11 +10,16 @@ from oprisk.errors import InputError
 from oprisk.reading.grouping import Words, equal_rows, hashed
 from oprisk.reading.labels import folded
 from oprisk.reading.shapes import Digits, byte_matrix
-from oprisk.reading.table import LONGEST_VALUE, Table, Texts
+from oprisk.reading.table import LONGEST_VALUE, TOO_LONG, Table, Texts
 
 NO_ID = -1
 # What stands for "no id" would make one loss of many.
-_BLANKS = np.array([b"", *rb"- -- . ? na n/a #n/a n.a. nan none null \n tbc tbd unknown".split()])
+_BLANKS = np.array(
+    [
+        b"",
+        *rb"- -- . ? na n/a #n/a n.a. nan none null (null) [null] <null> <na> \n tbc tbd unknown".split(),
+    ]
+)
 _ROUNDED = re.compile(rb"\d([.,]\d+)?e\+\d\d")
 _CASE_BITS = np.uint64(0x2020202020202020)
 
@@ -96,7 +101,7 @@ def _keys(table: Table, column: int, rows: Ints) -> Texts:
     """As `folded` would give them, which is called only for those that are not plain ASCII."""
     texts = np.strings.strip(table.ids(column)[rows])
     matrix = byte_matrix(texts)
-    odd = (texts == b"?") | (np.strings.find(texts, b"  ") >= 0)  # "?" stands for one too long
+    odd = (texts == TOO_LONG) | (np.strings.find(texts, b"  ") >= 0)
     odd[np.flatnonzero((matrix > 126) | (matrix - np.uint8(1) < 31)) // matrix.shape[1]] = True
     lowered = matrix | (matrix - np.uint8(ord("A")) < 26).view(np.uint8) << 5
     keys = lowered.view(f"S{matrix.shape[1]}")[:, 0]

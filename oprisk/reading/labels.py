@@ -42,6 +42,15 @@ def folded(text: str) -> str:
     return tidy(unicodedata.normalize("NFKC", text)).casefold()
 
 
+@functools.lru_cache(4096)
+def words_of(name: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
+
+
+def key_of(name: str) -> str:
+    return "".join(words_of(name))
+
+
 def did_you_mean(text: str, known: Mapping[str, str]) -> str:
     """The question for a likely slip, or nothing. `known` maps `folded` spellings to those to show."""
     close = difflib.get_close_matches(folded(text), known, n=1)

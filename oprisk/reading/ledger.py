@@ -1,6 +1,8 @@
 """From the cells of a table to its entries, with an account of everything that is left out."""
 
 import math
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,18 +11,22 @@ from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
 from oprisk.reading import currencies, ids, labels, limits
 from oprisk.reading.amounts import read_amounts
+from oprisk.reading.bad_rows import BadRows
+from oprisk.reading.booked import is_gross
 from oprisk.reading.columns import Columns, is_date
-from oprisk.reading.dates import read_dates
+from oprisk.reading.date_parts import read_moments
 from oprisk.reading.duplicates import repeats
 from oprisk.reading.events import EventRows
 from oprisk.reading.exchange import Exchange
 from oprisk.reading.filters import Filter
 from oprisk.reading.furniture import Furniture
 from oprisk.reading.labels import Processes, folded
+from oprisk.reading.missing import no_label
 from oprisk.reading.options import Options
-from oprisk.reading.steps import observed
-from oprisk.reading.table import Table
+from oprisk.reading.steps import observed, ten_years
+from oprisk.reading.table import Table, listed
 
+UNCLASSIFIED = "Unclassified"
 _FREE_TEXT = 100  # more processes than this, with under two rows each, are descriptions
 
 
@@ -41,17 +47,19 @@ class Ledger:
 
         chosen = Filter(table, columns, options) if options.where or options.exclude else None
         self.wanted = chosen.wanted if chosen else None
-        self.moments, layouts = read_dates(table, columns.date, options.date_order, options.step, self.wanted)
-        self.dated = ~np.isnat(self.moments)
-        self._misshapen = table.misshapen()
-        self._aligned = np.ones(table.size, bool)
-        self._aligned[list(self._misshapen)] = False
-        self._heard = np.True_ if self.wanted is None else self.wanted
-        self._money = read_amounts(table, columns.money, self.dated & self._aligned & self._heard, options)
+        self.dates = read_moments(table, columns.dates, options.dating, self.wanted)
+        self.moments, self.dated = self.dates.moments, ~np.isnat(self.dates.moments)
+        self.misshapen = table.misshapen()
+        self.aligned = np.ones(table.size, bool)
+        self.aligned[list(self.misshapen)] = False
+        self.heard = np.True_ if self.wanted is None else self.wanted
+        say = self.dated & self.aligned & self.heard
+        self.money = read_amounts(table, columns.money, say, options, bool(columns.currency))
         self._labels = [table.labels(i) for i in columns.process]
-        self.formats: dict[str, Any] = {**table.formats, "dates": layouts, **self._money.formats}
-        self.values = self._money.values[: len(columns.amount)]
-        self.recovered = np.abs(np.nan_to_num(self._money.values[-1])) if columns.recovery else np.zeros(1)
+        self.formats: dict[str, Any] = {**table.formats, "dates": self.dates.layouts, **self.money.formats}
+        self.values = self.money.values[: len(columns.amount)]
+        self.recoveries = np.abs(np.nan_to_num(self.money.values[len(columns.amount) :]))
+        self.recovered = self.recoveries.sum(axis=0) if columns.recovery else np.zeros(1)
         self.kept = np.ones(self.values.shape, bool)
 
         self._ignore_furniture()
@@ -60,15 +68,17 @@ class Ledger:
         self.events = self._find_events() if columns.event else None
         self._skip_bad_rows()
         self._skip_empty_amounts()
-        self.exchange = (
-            None if options.rates is None else Exchange(table, columns, options, self._money.marks)
-        )
+        self.exchange = None if options.rates is None else Exchange(table, columns, options, self.money.marks)
         if not self.exchange:
             self._check_currency_column()
+        self._check_formats_currency()
+        self._classify()
         self._name_processes()
+        if options.booked:
+            self._keep_ten_years()
         dates = self.events.earliest(self.moments) if self.events else self.moments
         if options.start or options.end:
-            self.leave_out("outside_window", ~observed(dates, options))
+            self.leave_out("outside_window", ~observed(dates, self.options))
         self._find_duplicates()
         self.moments = dates
         self.booked = np.logical_or.reduce(self.kept & (self.values > 0))  # before rows are merged
@@ -81,12 +91,12 @@ class Ledger:
     def leave_out(self, reason: str, which: Bools, warning: tuple[str, str] | None = None) -> None:
         which = which & self.kept
         if count := int(np.count_nonzero(which)):
-            self.skipped[reason] = count
+            self.skipped[reason] = self.skipped.get(reason, 0) + count
             self.kept &= ~which
             if warning:
                 code, message = warning
                 where = self.table.rows_named(np.flatnonzero(which.any(axis=0)))
-                self.table.warn(code, message.format(f"{count:,} ({where})"))
+                self.table.warn(code, message.replace("{}", f"{count:,} ({where})", 1))
 
     def require_losses(self) -> None:
         if not self.kept.any():
@@ -99,16 +109,31 @@ class Ledger:
                 "positive amounts; check the column and its signs, and any filter, threshold, start and end."
             )
 
+    def unlabelled(self) -> Iterator[Bools]:
+        """For each column of processes, the rows that have nothing in it."""
+        for codes, texts in self._labels:
+            empty = np.array([not text[:1].isalnum() and not labels.tidy(text) for text in texts])
+            yield empty.take(codes) if empty.any() else np.zeros(1, bool)
+
     def _ignore_furniture(self) -> None:
-        blank = self._money.blank[: len(self.values)]
-        found = Furniture(self.table, self.columns, self.dated, self.values, blank)
-        self._astray = found.astray
-        for kind, rows in sorted(found.rows.items()):
-            self.ignored[kind] = len(rows)
-            self.kept[:, rows] = False
+        """Each sheet or file has its own titles and totals."""
+        blank, start = self.money.blank[: len(self.values)], 0
+        self._astray: list[int] = []
+        ignored: Counter[str] = Counter()
+        for table, columns in self.table.parts or [(self.table, self.columns)]:
+            own = slice(start, start + table.size)
+            found = Furniture(
+                table, columns, self.dated[own], self.values[:, own], blank[:, own], self.options.rules > 1
+            )
+            self._astray += [start + row for row in found.astray]
+            for kind, rows in found.rows.items():
+                ignored[kind] += len(rows)
+                self.kept[:, own][:, rows] = False
+            start += table.size
+        self.ignored = dict(sorted((+ignored).items()))
 
     def _filter(self, chosen: Filter) -> None:
-        sound = self._aligned.copy()
+        sound = self.aligned.copy()
         sound[self._astray] = False
         dropped = chosen.dropped(sound) & self.kept[0]
         self.leave_out("filtered", dropped)
@@ -116,75 +141,27 @@ class Ledger:
 
     def _find_events(self) -> EventRows:
         has_money = (np.abs(self.values) > 0).any(axis=0) | (self.recovered > 0)
-        events = EventRows(self.table, self.columns.event, self.kept[0] & self._aligned & has_money)
+        events = EventRows(self.table, self.columns.event, self.kept[0] & self.aligned & has_money)
         self._labels = [events.filled(*column) for column in self._labels]
         return events
 
     def _skip_bad_rows(self) -> None:
-        """A row without a loss needs neither a date nor a process: nothing is lost with it."""
-        columns, money = self.columns, self._money
-        has_loss = (self.values > 0).any(axis=0) | self.grouped
-        faults = {columns.date: has_loss & ~self.dated}
-        for column, (codes, texts) in zip(columns.process, self._labels, strict=True):
-            empty = np.array([not text[:1].isalnum() and not labels.tidy(text) for text in texts])
-            if empty.any():
-                faults[column] = has_loss & empty.take(codes)
-        faults |= dict(zip(columns.money, money.unreadable, strict=True))
-        if columns.recovery and ((money.values[-1] > 0) & self._heard).any():
-            faults[columns.recovery[0]] |= money.values[-1] < 0
-        shifted = ~self._aligned & (self.dated | ~money.blank.all(axis=0))
-        shifted[self._astray] = True
-        bad = np.logical_or.reduce([shifted, *faults.values()]) & self.kept[0]
-        if not bad.any():
+        bad = BadRows(self, self._astray)
+        if not bad.rows.any():
             return
         if not self.options.skip_bad_rows or not self.dated.any():
-            row, count = int(np.argmax(bad)), np.count_nonzero(bad)
-            faulty = None if shifted[row] else next(k for k, fault in faults.items() if fault[row])
-            others = f"There are {count:,} such rows. " * bool(count > 1)
-            remedy = f"{others}Correct the file, or pass --skip-bad-rows (skip_bad_rows=True) to go on."
-            if faulty == columns.date and not self.dated.any():
-                remedy = "No row has a date in this column: name the right one with --date."
-            raise InputError(f"{self._fault(row, faulty)} {remedy}")
+            raise bad.refusal()
         message = "Unreadable entries left out: {}. Any loss in them is missing from the results."
         if self.events:
             message += " The other rows of their events still count."
-            self.events.keep_only(~bad)
-        self.leave_out("bad_row", bad, ("bad_rows", message))
-
-    def _fault(self, row: int, column: int | None) -> str:
-        table = self.table
-        if column is None:
-            place = f"{table.name}, row {table.row_name(row)}"
-            if row not in self._misshapen:
-                return f"{place} holds a date and a number, but not in the columns for them."
-            cells, named = self._misshapen[row], len(table.header)
-            if cells <= named and cells > max(self.columns.used):
-                return f"{place} seems to have an amount split at a comma. It needs quotation marks."
-            hint = " A cell that holds the separator needs quotation marks." * (cells > named)
-            return f"{place} has {cells} cell{'s' * (cells > 1)}, but the header has {named}.{hint}"
-        text = table.quoted(row, column)
-        if column in self.columns.process or text == '""':
-            needed = "date" if column == self.columns.date else "process"
-            rule = f"the cell is empty, but a loss needs a {needed}."
-            if needed == "process" and table.formats["kind"] == "DataFrame":
-                rule += ' (pandas reads the label "NA" as empty, unless given keep_default_na=False.)'
-        elif column == self.columns.date:
-            order = (
-                f" that can be read {self.options.date_order}"
-                if self.options.date_order
-                else ", such as 2021-03-31"
-            )
-            rule = f"{text} is not a date{order}."
-        elif column in self.columns.recovery and self._money.values[-1, row] < 0:
-            rule = f"{text} is negative, while other recoveries are positive."
-        else:
-            mark = f" with a decimal {self.options.decimal}" if self.options.decimal else ""
-            rule = f"{text} is not an amount{mark}."
-        return f"{table.place(row, column)}: {rule}"
+            self.events.keep_only(~bad.rows)
+        if advice := bad.advice()[1]:
+            message += f" Some could be kept. {advice}"
+        self.leave_out("bad_row", bad.rows, ("bad_rows", message))
 
     def _skip_empty_amounts(self) -> None:
         n = len(self.values)
-        empty = {"blank": self._money.blank[:n], "dash": self._money.dash[:n], "zero": self.values == 0}
+        empty = {"blank": self.money.blank[:n], "dash": self.money.dash[:n], "zero": self.values == 0}
         for reason, which in empty.items():
             self.leave_out(reason, which & ~(self.grouped & (self.recovered > 0)) if self.events else which)
         message = (
@@ -203,7 +180,9 @@ class Ledger:
         for column in self.columns.currency:
             codes, texts = self.table.labels(column)
             present = np.flatnonzero(np.bincount(codes[rows])).tolist()
-            marks = {texts[code].strip() for code in present} | {self.formats.get("currency", "")}
+            marks = {
+                texts[code].strip() for code in present if self.options.rules < 2 or not no_label(texts[code])
+            } | {self.formats.get("currency", "")}
             meanings = [currencies.meanings(mark) or frozenset([folded(mark)]) for mark in marks if mark]
             if meanings and not frozenset.intersection(*meanings):
                 found = ", ".join(sorted(marks - {""})[:8])
@@ -215,6 +194,66 @@ class Ledger:
                 )
             if meanings:
                 self.formats.setdefault("currency", max(marks).upper())
+
+    def _check_formats_currency(self) -> None:
+        if not (shown := self.money.overruled):
+            return
+        stated = [self.formats.get("currency", "")]
+        if self.exchange:
+            titles = (currencies.named_in(self.table.header[k]) for k in self.columns.amount)
+            stated = [text for k in self.columns.currency for text in self.table.labels(k)[1]]
+            stated += [min(own) for own in titles if own]
+        if others := sorted(
+            {
+                text.strip()
+                for text in stated
+                if currencies.meanings(text).isdisjoint(currencies.meanings(shown))
+                and currencies.meanings(text)
+            }
+        ):
+            self.table.warn(
+                "currency_in_format",
+                f"The amounts are formatted as {shown}, but were taken as {' and '.join(others[:5])}, which a title, "
+                "a column or --currency says. Check which is right.",
+            )
+
+    def _classify(self) -> None:
+        """A loss with no process is still a loss."""
+        empty = np.logical_or.reduce(np.broadcast_arrays(np.zeros(1, bool), *self.unlabelled()))
+        if not empty.any() or not (rows := np.flatnonzero(empty & self.kept[0])).size:
+            return
+        self._labels = [
+            (codes, [text if labels.tidy(text) else UNCLASSIFIED for text in texts])
+            for codes, texts in self._labels
+        ]
+        hint = ' pandas reads the label "NA" as empty, unless given keep_default_na=False.'
+        self.table.warn(
+            "unclassified",
+            f'Losses with no process: {self.table.counted(rows)}. They count as "{UNCLASSIFIED}". Fill them in, or '
+            f'give them a process with --rename "{UNCLASSIFIED}=NAME". If they are totals, remove them.'
+            + hint
+            * (self.table.formats["kind"] == "DataFrame"),
+        )
+
+    def _keep_ten_years(self) -> None:
+        """Basel counts each booking in its own year. So an old event's late bookings count, and not its early ones."""
+        if self.columns.recovery and self.options.recovery is None:
+            self._check_netting()
+        if self.events and (rows := self.kept.any(axis=0) & self.dated).any():
+            self.options = ten_years(self.options, self.moments[rows])
+            outside = ~observed(self.moments, self.options)
+            self.events.keep_only(~outside)
+            self.leave_out("outside_window", outside)
+
+    def _check_netting(self) -> None:
+        header = self.table.header
+        amount, recoveries = header[self.columns.amount[0]], [header[k] for k in self.columns.recovery]
+        if not is_gross(amount) and self.recovered[self.kept[0]].any():
+            flags = " ".join(f'--recovery "{title}"' for title in recoveries)
+            raise InputError(
+                f'{self.table.name}: Basel counts losses net of recoveries, and the title "{amount}" does not say '
+                f"whether {listed(recoveries)} was taken off. To take it off, pass {flags}; if it was, --no-recovery."
+            )
 
     def _name_processes(self) -> None:
         header = self.table.header
@@ -249,7 +288,7 @@ class Ledger:
 
     def _find_duplicates(self) -> None:
         table, columns = self.table, self.columns
-        money = [np.nan_to_num(row) if np.isnan(row).any() else row for row in self._money.values]
+        money = [np.nan_to_num(row) if np.isnan(row).any() else row for row in self.money.values]
         money += list(self.exchange.marks) if self.exchange else []
         keys = [key.view(np.uint64) for key in (self.moments, self.processes.codes[0], *money)]
         others = sorted(set(range(len(table.header))) - set(columns.used))

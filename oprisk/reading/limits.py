@@ -3,16 +3,46 @@
 from oprisk.errors import InputError
 
 FILE_BYTES = 4 * 2**30  # after unpacking; ten million rows of five columns take 0.6 GiB
+FILES = 100_000  # in a folder or an archive; thirty years of a file a day make 11,000
+ROWS = 100_000_000  # of a Parquet file, in which they may take no room
+COLUMNS = 16_384  # all that a spreadsheet has
+SPARSE_CELLS = 10_000_000  # rows x columns, where hardly any hold something
 PROCESSES = 1_000  # Basel's matrix has 56 cells
 SPELLINGS = 10 * PROCESSES  # of the labels in a column, before those that differ in case become one
 CELLS = 100_000_000  # steps x processes; thirty years of hours for Basel's matrix make 15 million
+_HARDLY_ANY = 20  # one cell in so many
 
 
-def check_size(name: str, size: int) -> None:
+def check_size(name: str, size: float) -> None:
     if size > FILE_BYTES:
         raise InputError(
             f"{name} holds more than {FILE_BYTES / 2**30:g} GiB, the limit for a loss file. "
             "Export only the date, process and amount columns."
+        )
+
+
+def check_rows(name: str, count: int) -> None:
+    if count > ROWS:
+        raise InputError(
+            f"{name} has {count:,} rows, and the limit is {ROWS:,}. Export only the losses that count."
+        )
+
+
+def check_columns(name: str, count: int) -> None:
+    if count > COLUMNS:
+        raise InputError(
+            f"{name} has {count:,} columns, and the limit is {COLUMNS:,}. Give it a row for each loss, "
+            "and check that its line ends were not lost."
+        )
+
+
+def check_area(name: str, rows: int, columns: int, filled: int) -> None:
+    """A table is held as a rectangle, so a small file could stand for a huge one."""
+    check_columns(name, columns)
+    if rows * columns > max(SPARSE_CELLS, _HARDLY_ANY * filled):
+        raise InputError(
+            f"{name} spreads {filled:,} cells over {rows:,} rows and {columns:,} columns. The limit for so empty a "
+            f"table is {SPARSE_CELLS:,} rows x columns. Copy the losses to a sheet or file of their own."
         )
 
 

@@ -13,6 +13,8 @@ from oprisk import _checks
 from oprisk.errors import InputError
 from oprisk.model import STEPS_PER_YEAR
 from oprisk.reading.currencies import meanings
+from oprisk.reading.date_formats import checked_format
+from oprisk.reading.dates import Dating
 from oprisk.reading.encoding import to_utf8
 from oprisk.reading.periods import Schedule, period
 from oprisk.reading.preparation_options import (
@@ -23,23 +25,34 @@ from oprisk.reading.preparation_options import (
     checked_rename,
 )
 
+ALL_SHEETS = "*"  # no sheet may have it in its name
+RULES = 2
+_PRIVATE = ("rules", "booked")
+
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `read_losses`. None leaves a choice to the file."""
+    """The keywords of `read_losses`. None leaves a choice to the file.
 
-    date: str | None
+    Attributes:
+        rules: The version of the reader's rules. A stored run's file is read by those of its day, so whatever
+            changes the losses of a file that could be read before must hold only from the next version on.
+        booked: To read for Basel's loss component, how the dates are chosen: "as named" or "by accounting date".
+    """
+
+    date: str | list[str] | None
     process: list[str] | None
     amount: list[str] | None
-    recovery: str | None
+    recovery: str | list[str] | bool | None
     recorded: str | bool | None
-    sheet: str | None
+    sheet: str | list[str] | None
     step: str
     start: str | None
     end: str | None
     holidays: list[str] | None
     threshold: float | dict[str, float] | None
     date_order: str | None
+    date_format: str | None
     decimal: str | None
     currency: str | None
     encoding: str | None
@@ -52,11 +65,15 @@ class Options:
     rates: Rates | None
     inflation: float | Schedule | None
     prices_of: str | None
+    rules: int = RULES
+    booked: str = ""
 
     @classmethod
-    def checked(cls, rates: Any, inflation: Any, **given: Any) -> "Options":
+    def checked(cls, rates: Any = None, inflation: Any = None, **given: Any) -> "Options":
+        _checks.table("The options", given, tuple(_CHECKS))
         values: dict[str, Any] = {
-            name: None if value is None else _CHECKS[name](name, value) for name, value in given.items()
+            name: None if value is None else _CHECKS[name](name, value)
+            for name, value in (dict.fromkeys(_CHECKS) | {"step": "day"} | given).items()
         }
         currency, order = values["currency"], values["date_order"]
         if currency is not None and not meanings(currency):
@@ -89,12 +106,26 @@ class Options:
     def wide(self) -> bool:
         return len(self.amount or ()) > 1
 
+    @property
+    def sheets(self) -> list[str]:
+        return as_list(self.sheet)
+
+    @property
+    def dating(self) -> Dating:
+        return Dating(self.date_order, self.step, self.date_format, bool(self.skip_bad_rows), self.rules)
+
     def to_dict(self) -> dict[str, Any]:
         return {
             name: value
             for name, value in asdict(self).items()
-            if value is not None and (value is not False or name == "recorded")
+            if value is not None
+            and (value is not False or name in ("recorded", "recovery"))
+            and name not in _PRIVATE
         }
+
+
+def as_list(names: str | list[str] | bool | None) -> list[str]:
+    return [names] if isinstance(names, str) else names if isinstance(names, list) else []
 
 
 def _name(what: str, value: Any) -> str:
@@ -114,10 +145,10 @@ def _flag(what: str, value: Any) -> bool:
     return bool(value)
 
 
-def _event(what: str, value: Any) -> str | list[str]:
+def _one_or_more(what: str, value: Any) -> str | list[str]:
     names = _names(what, value)
     if not names:
-        raise InputError(f"{what} is an empty list. Name the column of event ids, or leave it out.")
+        raise InputError(f"{what} is an empty list. Give a name, or leave it out.")
     return names if len(names) > 1 else names[0]
 
 
@@ -127,8 +158,12 @@ def _holidays(what: str, value: Any) -> list[str]:
         what = f"A holiday in {value}"
         try:
             lines = to_utf8(Path(value).expanduser().read_bytes(), str(value), None)[0].decode().splitlines()
-        except OSError as error:
-            raise InputError(f"{value}: {error.strerror}. Give a file with a holiday a line.") from None
+        except InputError:
+            raise
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"{value}: {getattr(error, 'strerror', error)}. Give a file with a holiday a line."
+            ) from None
         cells = [re.split(r"[,;\s]", line.strip())[0].strip('"') for line in lines]
         value = [cell for cell in cells if cell[:1] not in ("", "#")]
         if value and value[0].isalpha():  # a header
@@ -158,19 +193,21 @@ def _amount(what: str, value: Any) -> float:
 def _encoding(what: str, value: Any) -> str:
     try:
         "a".encode(_name(what, value))
-    except (LookupError, UnicodeError):
+    except (LookupError, ValueError):
         raise InputError(f"{what} is {value!r}. Give a name such as utf-8, utf-16 or cp1252.") from None
     return str(value)
 
 
 _CHECKS = {
-    **dict.fromkeys(("date", "recovery", "sheet", "step", "currency"), _name),
+    **dict.fromkeys(("step", "currency"), _name),
+    **dict.fromkeys(("date", "sheet", "event"), _one_or_more),
+    "recovery": lambda what, value: value if value is False else _one_or_more(what, value),
+    "date_format": lambda what, value: checked_format(_name(what, value)),
     **dict.fromkeys(("process", "amount"), _names),
     **dict.fromkeys(("start", "end", "prices_of"), period),
     **dict.fromkeys(("drop_duplicates", "skip_bad_rows"), _flag),
     "recorded": lambda what, value: value if value is False else _name(what, value),
     **dict.fromkeys(("where", "exclude"), checked_filter),
-    "event": _event,
     "rename": checked_rename,
     "holidays": _holidays,
     "threshold": _threshold,

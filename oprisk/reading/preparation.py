@@ -48,7 +48,14 @@ def _convert(ledger: Ledger, exchange: Exchange) -> None:
     days, columns = day_numbers(ledger.moments), enumerate(zip(ledger.values, ledger.kept, strict=True))
     ledger.values = np.array([exchange.converted(k, values, kept, days) for k, (values, kept) in columns])
     if ledger.columns.recovery:
-        ledger.recovered = exchange.converted(1, ledger.recovered, ledger.kept[0], days)
+        each = enumerate(ledger.recoveries, 1)
+        ledger.recovered = np.sum(
+            [exchange.converted(k, own, ledger.kept[0], days) for k, own in each], axis=0
+        )
+    message = (
+        "Entries left out, whose currency is missing or given in two ways: {}. Any loss in them is missing."
+    )
+    ledger.leave_out("bad_row", exchange.unnamed, ("bad_rows", message))
     ledger.prepared += exchange.finish()
 
 

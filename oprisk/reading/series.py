@@ -1,13 +1,11 @@
 """A dated series from a column of a file, which may be of any kind that a loss file may."""
 
-import dataclasses
-
 import numpy as np
 
 from oprisk._files import PathLike
 from oprisk.errors import InputError
 from oprisk.reading.amounts import read_amounts
-from oprisk.reading.dates import read_dates
+from oprisk.reading.date_parts import read_moments
 from oprisk.reading.options import Options
 from oprisk.reading.sources import open_source
 
@@ -16,7 +14,6 @@ def read_series(
     path: PathLike, column: str, date_order: str | None, decimal: str | None
 ) -> dict[np.datetime64, float]:
     """By date. A month without a day stands for its first. Empty cells are no values."""
-    unset = dict.fromkeys(field.name for field in dataclasses.fields(Options))
     given: dict[str, object] = {
         "amount": column,
         "process": [],
@@ -24,17 +21,15 @@ def read_series(
         "date_order": date_order,
         "decimal": decimal,
     }
-    options = Options.checked(**unset | given)
+    options = Options.checked(**given)
     table, columns, *_ = open_source(path, options)
-    dates = read_dates(table, columns.date, date_order, options.step).moments
+    dates = read_moments(table, columns.dates, options.dating).moments
     numbers = read_amounts(table, columns.amount, ~np.isnat(dates), options)
     values, series = np.where(numbers.dash[0], 0.0, numbers.values[0]), {}
     odd = list(table.misshapen())
     for row, cells in zip(odd, table.rows(np.array(odd, np.int64)), strict=True):
         if "".join(cells).strip():
-            raise InputError(
-                f"{table.name}, row {table.row_name(row)} does not line up with the header. Correct it."
-            )
+            raise InputError(f"{table.row_place(row)} does not line up with the header. Correct it.")
     for row in np.flatnonzero(~numbers.blank[0]).tolist():
         place = columns.amount[0] if np.isnan(values[row]) else columns.date
         fault = "no number" if place != columns.date else "no date" if np.isnat(dates[row]) else "given twice"

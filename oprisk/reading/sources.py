@@ -1,24 +1,27 @@
 """Opening a source. A file's kind is told by its first bytes, since extensions are often wrong."""
 
-import gzip
 import hashlib
-import io
 import os
 import sys
-import zlib
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import NamedTuple
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+from urllib.parse import unquote
 
+from oprisk._files import PathLike
 from oprisk.errors import InputError
 from oprisk.reading import limits
+from oprisk.reading.archives import File, paths_of, read_file, unpacked
 from oprisk.reading.columns import Columns
 from oprisk.reading.delimited import read_delimited
+from oprisk.reading.joined import Part, joined
 from oprisk.reading.options import Options
-from oprisk.reading.table import WORKBOOKS, Table
+from oprisk.reading.table import Table, listed
+from oprisk.reading.workbooks import is_workbook, open_book
 
-_OTHER_ARCHIVES = (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a")
-_BLOCK = 2**24
+_WORTH_A_THREAD = 2**22  # bytes
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 class Opened(NamedTuple):
@@ -28,65 +31,109 @@ class Opened(NamedTuple):
     sha256: str | None = None
 
 
-def open_source(source: object, options: Options) -> Opened:
-    if isinstance(source, str | os.PathLike):
-        opened = _read_file(Path(os.path.expanduser(source)), options)  # noqa: PTH111 (Path's own can raise)
-    elif "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame):
-        from oprisk.reading.frames import read_frame
+def files_of(source: object) -> list[PathLike] | None:
+    """The paths that a source consists of, or None if it is something else."""
+    several: Sequence[Any] = source if isinstance(source, list | tuple) else [source]
+    return list(several) if several and all(isinstance(one, str | os.PathLike) for one in several) else None
 
-        opened = Opened(*read_frame(source, "The DataFrame", "DataFrame", options))
-    else:
-        raise InputError(
-            f"The source is of type {type(source).__name__}. Give a file's path or a pandas DataFrame; "
-            "an array of steps by processes goes to LossHistory."
-        )
-    if options.sheet is not None and "sheet" not in opened.table.formats:
+
+def name_of(paths: Sequence[PathLike]) -> str:
+    first, more = Path(paths[0]).name or str(paths[0]), len(paths) - 1
+    return f"{first} and {more:,} more" if more else first
+
+
+def ledger_hash(hashes: Sequence[str]) -> str:
+    """That of the one file; or, of several, that of their hashes in order, a line each."""
+    lines = "".join(f"{one}\n" for one in sorted(hashes))
+    return hashes[0] if len(hashes) == 1 else hashlib.sha256(lines.encode()).hexdigest()
+
+
+def open_source(source: object, options: Options) -> Opened:
+    paths = files_of(source)
+    opened = _open_files(paths, options) if paths else Opened(*_open_frame(source, options))
+    if options.sheets and "sheet" not in opened.table.formats:
         raise InputError(f"{opened.table.name} is not a workbook, so it has no sheets. Leave out --sheet.")
     if not opened.table.size:
         raise InputError(f"{opened.table.name} has a header but no rows. Export it again.")
     return opened
 
 
-def _read_file(path: Path, options: Options) -> Opened:
-    name = path.name
-    try:
-        limits.check_size(name, path.stat().st_size)
-        with path.open("rb") as file:
-            data = file.read() if path.is_file() else _read_all(file, name)
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {getattr(error, 'strerror', error)}. Check the path.") from None
-    with ThreadPoolExecutor(1) as pool:  # hashing takes a sixth of the time, and does not hold the GIL
-        digest = pool.submit(hashlib.sha256, data)
-        return Opened(*_read_bytes(data, name, options), name, digest.result().hexdigest())
+def _open_frame(source: Any, options: Options) -> Part:
+    of_pandas = "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame)
+    if "polars" in sys.modules and isinstance(source, sys.modules["polars"].LazyFrame):
+        source = source.collect()
+    if not of_pandas and not hasattr(source, "__arrow_c_stream__"):
+        raise InputError(
+            f"The source is of type {type(source).__name__}. Give a path, a list of paths, or a frame of pandas, "
+            "polars or pyarrow; an array of steps by processes goes to LossHistory."
+        )
+    from oprisk.reading.frames import from_arrow, read_frame
+
+    return read_frame(source if of_pandas else from_arrow(source), "The DataFrame", "DataFrame", options)
 
 
-def _read_bytes(data: bytes, name: str, options: Options) -> tuple[Table, Columns]:
-    kind = "text"
-    if data.startswith(b"\x1f\x8b"):
+def _open_files(sources: list[PathLike], options: Options) -> Opened:
+    name, (paths, passed) = name_of(sources), paths_of(sources)
+    parts: list[Part] = []
+    hashes: list[str] = []
+    seen: dict[tuple[object, ...], Path] = {}
+    size = 0
+    with ThreadPoolExecutor(1) as pool:
+        for path, own_name in paths.items():
+            data = read_file(path, own_name)
+            digest, before = _hashing(pool, data), len(parts)
+            for file in unpacked(File(own_name, data), passed):
+                limits.check_size(name, size := size + len(file.data))
+                parts += _tables(file, options)
+            hashes.append(digest())
+            # Spark writes empty parts, and two partitions may hold the same values.
+            first = seen.setdefault((hashes[-1], *_partitions(own_name).items()), path)
+            if first != path and any(table.size for table, _ in parts[before:]):
+                raise InputError(
+                    f"{path} is a copy of {first}, so its losses would count twice. Leave one out."
+                )
+    table, columns = joined(name, parts)
+    if passed:
+        table.warn(
+            "other_files",
+            f"Files that were passed over, as empty or as no tables: {len(passed):,} ({listed(passed)}). "
+            "If one should hold losses, export it again.",
+        )
+    return Opened(table, columns, name, ledger_hash(hashes))
+
+
+def _hashing(pool: ThreadPoolExecutor, data: bytes) -> Callable[[], str]:
+    """It takes a sixth of the time, and does not hold the GIL."""
+    if len(data) > _WORTH_A_THREAD:
         try:
-            data, kind = _read_all(gzip.GzipFile(fileobj=io.BytesIO(data)), name), "gzipped text"
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{name} is a damaged gzip file ({error}). Copy it again.") from None
-    if data.startswith(WORKBOOKS):
-        from oprisk.reading.workbook import read_workbook
+            future = pool.submit(hashlib.sha256, data)
+            return lambda: future.result().hexdigest()
+        except RuntimeError:  # no thread can be started
+            pass
+    return hashlib.sha256(data).hexdigest
 
-        return read_workbook(data, name, options)
+
+def _partitions(name: str) -> dict[str, str]:
+    """The columns that a file's folders stand for, as in year=2021/part-0.parquet."""
+    pairs = (folder.partition("=") for folder in PurePosixPath(name).parts[:-1] if "=" in folder)
+    return {unquote(key): "" if value == _NO_PARTITION else unquote(value) for key, _, value in pairs}
+
+
+def _tables(file: File, options: Options) -> list[Part]:
+    name, data, packing = file
     if data.startswith(b"PAR1"):
         from oprisk.reading.frames import read_parquet
 
-        return read_parquet(data, name, options)
-    if data.startswith(_OTHER_ARCHIVES):
-        raise InputError(f"{name} is packed, but not with gzip. Unpack it.")
-    return read_delimited(data, name, options, {"kind": kind})
+        return [read_parquet(data, name, options, _partitions(name))]
+    if is_workbook(data):
+        from oprisk.reading.sheets import read_sheets
 
-
-def _read_all(file: io.BufferedIOBase, name: str) -> bytes:
-    """In blocks, since neither a pipe nor a gzip file tells its size beforehand."""
-    blocks, size = [], 0
-    while block := file.read(_BLOCK):
-        blocks.append(block)
-        size += len(block)
-        limits.check_size(name, size)
-    return b"".join(blocks)
+        found = read_sheets(open_book(data, name, options.encoding, options.rules), name, options)
+    else:
+        kind = {"": "text", "gzip": "gzipped text", "zip": "zipped text"}.get(packing, f"text in {packing}")
+        found = [read_delimited(data, name, options, {"kind": kind})]
+    table = found[0][0]
+    if unused := [key for key in _partitions(name) if key not in table.header]:
+        message = f"Its folders give {listed(unused)}, but only for Parquet files do they count as columns."
+        table.warn("partitions_unused", f"{message} If those are needed, export them in the file.")
+    return found

@@ -1,5 +1,6 @@
 """From moments to time steps."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,10 +11,12 @@ from oprisk.errors import InputError
 from oprisk.model import STEPS_PER_YEAR
 from oprisk.model.calendar import Moments
 from oprisk.reading import limits
-from oprisk.reading.dates import DAY
+from oprisk.reading.moments import DAY
 from oprisk.reading.options import Options
 
 _MONDAY = np.datetime64("1970-01-05")
+_YEAR = np.timedelta64(31_556_952, "s")
+_MOST_QUIET = 50 * _YEAR  # no loss database is so old
 _UNITS = {"hour": "datetime64[h]", "day": "datetime64[D]", "month": "datetime64[M]"}
 
 
@@ -46,6 +49,15 @@ def observed(moments: Moments, options: Options) -> Bools:
     if end is not None:
         inside &= moments <= end
     return inside
+
+
+def ten_years(options: Options, moments: Moments) -> Options:
+    """With both ends of the window stated, and at most ten years between them."""
+    start, end = _window(options)
+    first, last = (own.astype("datetime64[D]") for own in (start or moments.min(), end or moments.max()))
+    month = (last + 1).astype("datetime64[M]")
+    earliest = (month - 120).astype("datetime64[D]") + (last + 1 - month)
+    return dataclasses.replace(options, start=str(max(first, earliest)), end=str(last))
 
 
 def day_numbers(moments: Moments) -> Ints:
@@ -91,6 +103,20 @@ class _Calendar:
         return max(1, STEPS_PER_YEAR[self.step] - round(float(holidays / (last - first + 1))))
 
 
+def _check_window(options: Options, moments: Moments, extremes: Callable[[], str]) -> None:
+    start, end = _window(options)
+    if start is None and end is None:
+        return
+    first, last = moments.min(), moments.max()
+    quiet = {"start": first - (start or first), "end": (end or last) - last}
+    for flag, gap in quiet.items():
+        if gap > max(_MOST_QUIET, last - first):
+            raise InputError(
+                f"{extremes()}, and --{flag} is {getattr(options, flag)}. The {gap // _YEAR:,} years between would "
+                "count as observed and free of losses, which lowers every rate. Correct it, or leave it out."
+            )
+
+
 def timeline(moments: Moments, processes: int, options: Options, extremes: Callable[[], str]) -> Timeline:
     """`extremes` says where the earliest and the latest loss stand, for the refusal of too long a span."""
     calendar = _Calendar(options)
@@ -100,6 +126,8 @@ def timeline(moments: Moments, processes: int, options: Options, extremes: Calla
     last = int(numbers.max())
     if end is not None:
         last = max(last, int(calendar.number(np.array([end]), backward=True)[0]))
+    if options.rules > 1:
+        _check_window(options, moments, extremes)
     steps = last - first + 1
     if steps * processes > limits.CELLS:
         raise InputError(

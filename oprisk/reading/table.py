@@ -1,8 +1,9 @@
 """What every source is turned into: a header, and columns that can be had as text or as labels."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,20 +12,31 @@ from oprisk._checks import Floats, Ints
 from oprisk.errors import OpriskWarning
 from oprisk.model.calendar import Moments
 
+if TYPE_CHECKING:
+    from oprisk.reading.columns import Columns
+
 Texts = NDArray[np.bytes_]
 LONGEST_VALUE = 64  # bytes; no date or amount needs more
-WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how their files begin
+TOO_LONG = b"?"  # stands for a longer one, and is unreadable
+_MOST_ALIKE = 5  # warnings of one kind from the parts of a table
 
 
 class Cells(NamedTuple):
-    """A column of amounts: UTF-8 text, but for the cells that the source holds as numbers (others NaN)."""
+    """A column of amounts: UTF-8 text, but for the cells that the source holds as numbers (others NaN).
+
+    `signs` has, by currency, the rows whose number format shows it.
+    """
 
     texts: Texts
     numbers: Floats
+    signs: Mapping[str, Ints] = MappingProxyType({})
 
 
 class Table(ABC):
-    """The rows below a header, counted from 0."""
+    """The rows below a header, counted from 0. One that joins several has `parts`, and is the `whole` of each."""
+
+    parts: "Sequence[tuple[Table, Columns]]" = ()
+    whole: "Table | None" = None
 
     def __init__(self, name: str, header: list[str], size: int, formats: dict[str, Any]) -> None:
         self.name = name
@@ -35,7 +47,10 @@ class Table(ABC):
 
     def warn(self, code: str, message: str) -> None:
         """Warnings name rows and quote no amount, since they go into a run's record."""
-        self.warnings.append(OpriskWarning(code, message))
+        if self.whole is None:
+            self.warnings.append(OpriskWarning(code, message))
+        elif sum(warning.code == code for warning in self.whole.warnings) < _MOST_ALIKE:
+            self.whole.warn(code, f"{self.name}: {message}")
 
     @abstractmethod
     def dates(self, column: int) -> Texts | Moments: ...
@@ -60,8 +75,8 @@ class Table(ABC):
         """True only where it is quick to see that each row has a higher number than the last."""
         return False
 
-    def misshapen(self) -> dict[int, int]:
-        """The rows whose cells do not line up with the header, and how many cells each has."""
+    def misshapen(self) -> dict[int, str]:
+        """The rows whose cells do not line up with the header, and what to say of each after its place."""
         return {}
 
     def row_name(self, row: int) -> str:
@@ -77,8 +92,11 @@ class Table(ABC):
         """As "2 (rows 7, 9)"."""
         return f"{len(rows):,} ({self.rows_named(rows)})"
 
+    def row_place(self, row: int) -> str:
+        return f"{self.name}, row {self.row_name(row)}"
+
     def place(self, row: int, column: int) -> str:
-        return f'{self.name}, row {self.row_name(row)}, column "{self.header[column]}"'
+        return f'{self.row_place(row)}, column "{self.header[column]}"'
 
     def quoted(self, row: int, column: int) -> str:
         [cells] = self.rows(np.array([row]))
@@ -97,6 +115,6 @@ def numbered(texts: Iterable[str]) -> tuple[Ints, list[str]]:
 
 
 def packed(texts: Sequence[str]) -> Texts:
-    """Texts as bytes of one width. One too long for a date or an amount becomes an unreadable "?"."""
+    """Texts as bytes of one width. One too long for a date or an amount becomes `TOO_LONG`."""
     encoded = (text.strip().encode(errors="replace") for text in texts)
-    return np.array([text if len(text) <= LONGEST_VALUE else b"?" for text in encoded], dtype=np.bytes_)
+    return np.array([text if len(text) <= LONGEST_VALUE else TOO_LONG for text in encoded], dtype=np.bytes_)

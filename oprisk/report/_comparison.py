@@ -46,7 +46,9 @@ def _of_basel(run: Contents, charges: Charges) -> Iterator[str]:
             f"Basel III's charge is a business indicator component of EUR {rounded(own.business_indicator_component)}"
             f" times a loss multiplier of {own.internal_loss_multiplier:.2f} ({own.basis})."
         )
-        if charges.euros_per_unit != 1 or currency(run) not in ("EUR", "€"):
+        if own._read_as:
+            yield own._read_as
+        elif charges.euros_per_unit != 1 or currency(run) not in ("EUR", "€"):
             yield f"One {currency(run) or 'unit of the losses'} is counted as EUR {stated(charges.euros_per_unit)}."
 
 

@@ -48,7 +48,7 @@ _TABLES = {
         "relief_cap",
         "previous",
     ),
-    "basel": _supervisory.KEYS,
+    "basel": (*_supervisory.KEYS, *_supervisory.READING),
     "analyses": ANALYSES,
 }
 _LISTS = {
@@ -96,6 +96,8 @@ def _refuse_misplaced(where: str, table: Mapping[str, Any], keys: tuple[str, ...
 
 def _with_paths(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     def resolved(key: str, value: Any) -> Any:
+        if key == "file" and isinstance(value, list | tuple) and value:
+            return [resolved(key, own if isinstance(own, Path) else _checks.text(key, own)) for own in value]
         if key in _PATHS and not isinstance(value, Path):
             _checks.text(key, value)
         elif key not in _MAY_BE_PATHS or not isinstance(value, str) or _NUMBER.fullmatch(value):

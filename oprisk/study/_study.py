@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import oprisk
-from oprisk import _checks, _files
+from oprisk import _checks, _files, _supervisory
 from oprisk._study_keys import EXPERT_KEYS
 from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.reading import read_losses
+from oprisk.reading import read_for_basel, read_losses
 from oprisk.record.about import StudyFile
 from oprisk.study import _format
 
@@ -227,17 +227,28 @@ class Study:
             )
         return oprisk.expert_model(expert), None  # type: ignore[arg-type]
 
-    def _for_basel(self, history: LossHistory | None) -> LossHistory | None:
-        """The supervisory formula takes losses at the prices of their day."""
-        if "inflation" not in self._table("losses"):
-            return history
-        with quiet():
-            return self.replace(losses={"inflation": None, "prices_of": None}).history()
+    def _for_basel(self) -> dict[str, Any]:
+        """[basel], with any `losses` that it needs: as they were booked, and at the prices of their day."""
+        inputs, reading = self._table("basel"), self._table("losses")
+        own = {key: inputs.pop(key) for key in _supervisory.READING if key in inputs}
+        if not reading or "yearly_losses" in inputs or not inputs.keys() & {"bi", "items"}:
+            return inputs
+        step = {"step": self._tables["step"]} if "step" in self._tables else {}
+        try:
+            with quiet():
+                losses = read_for_basel(reading.pop("file"), step | reading | own, own_date="date" in own)
+        except InputError as error:
+            if not self._file:
+                raise
+            raise InputError(
+                f"{self._place}, [basel]: {error} For the Basel figures alone, date and recovery go under [basel]."
+            ) from None
+        return inputs | {"losses": losses}
 
     def _run(self, source: "Fit | Model", history: LossHistory | None, **keywords: Any) -> "Run":
         asked: dict[str, Any] = {"start": history} | _format.running(self._tables)
         if "basel" in self._tables:
-            asked["basel"] = {"losses": self._for_basel(history), **self._tables["basel"]}
+            asked["basel"] = self._for_basel()
         run = oprisk.run(source, **asked | keywords)
         unseen = ("client", "threads", "progress", "interval")
         given = [key for key in keywords if key not in unseen and (key != "forecast" or key in asked)]

@@ -28,7 +28,10 @@ def _toml(value: Any) -> str:
     )
 
 
-def _from(folder: Path, path: Path) -> str:
+def _relative(folder: Path, path: Any) -> Any:
+    """What is no path stays as it is."""
+    if not isinstance(path, Path):
+        return [_relative(folder, own) for own in path] if isinstance(path, list) else path
     try:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
     except ValueError:  # on another drive
@@ -49,9 +52,7 @@ def template(history: LossHistory, reading: Mapping[str, Any], folder: Path) -> 
     if len(columns["amount"]) > 1:
         del found["process"]
     given = {"file": None, **found, **{key: own for key, own in reading.items() if key not in _COLUMNS}}
-    lines = [
-        f"{key} = {_toml(_from(folder, own) if isinstance(own, Path) else own)}" for key, own in given.items()
-    ]
+    lines = [f"{key} = {_toml(_relative(folder, own))}" for key, own in given.items()]
     main, *others = sorted(history.names, key=lambda name: -totals[history.names.index(name)])
     largest = float(history.events.amount.max())
     text = Template((resources.files("oprisk.study") / "template.toml").read_text("utf-8")).substitute(

@@ -140,7 +140,8 @@ def flags():
             if isinstance(option, click.Option):
                 values = 0 if option.is_flag else option.nargs
                 for flag in (*option.opts, *option.secondary_opts):
-                    yield f"oprisk {name}", f"{flag}[{values}]{'...' * option.multiple}"
+                    for repeats in {"", "..." * option.multiple}:  # what may be repeated may be given once
+                        yield f"oprisk {name}", f"{flag}[{values}]{repeats}"
 
 
 def outputs(processes):

@@ -2,6 +2,7 @@
 
 import datetime
 
+import numpy as np
 import odf.opendocument
 import odf.table
 import odf.text
@@ -19,6 +20,12 @@ def daily(cells, start="2021-01-01", every=2):
 
 def codes(history):
     return [warning.code for warning in history.warnings]
+
+
+def losses(history):
+    step, process, amount = history.events
+    days = np.datetime_as_string(history.dates[step], "D").tolist()
+    return list(zip(days, [history.names[i] for i in process], amount.tolist(), strict=True))
 
 
 def bits(history):

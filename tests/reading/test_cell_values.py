@@ -110,7 +110,7 @@ def test_every_way_to_write_an_amount(read, value, texts):
 
 
 def test_what_is_no_amount_is_refused_with_its_place(read):
-    wrong = "12k|1.2 MIO|12 CR|5%|1,2,3|12,34.5|100-200|<500|n/a|NULL|NaN|inf|1e999|1e200|#N/A|--5|(5|TRUE"
+    wrong = "12k|1.2 MIO|12 CR|5%|1,2,3|12,34.5|100-200|<500|tbc|*****|inf|1e999|1e200|#N/A|--5|(5|TRUE"
     for text in wrong.split("|"):
         with pytest.raises(InputError, match=r'row 3, column "Loss": ".*" is not an amount'):
             with_amounts(read, "7", text)
@@ -195,8 +195,8 @@ def test_typed_cells():
     for wrong in (True, np.inf, [1, 2], datetime.date(2021, 5, 1)):
         with pytest.raises(InputError, match='row 1, column "Loss"'):
             oprisk.read_losses(frame.assign(Loss=pd.Series([1, wrong, 3, 4], dtype=object)))
-    with pytest.raises(InputError, match="keep_default_na"):
-        oprisk.read_losses(frame.assign(Process=["EU", None, "EU", "EU"]))
+    [warning] = oprisk.read_losses(frame.assign(Process=["EU", None, "EU", "EU"])).warnings
+    assert (warning.code, "keep_default_na" in warning.message) == ("unclassified", True)
 
 
 @pytest.mark.parametrize(

@@ -7,19 +7,13 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from loss_files import bits, codes, daily, save_xlsx
+from loss_files import bits, codes, daily, losses, save_xlsx
 
 import oprisk
 from oprisk import InputError
 
 EVENTS = "Event ID,Date,Process,Amount"
 STATES = "Date,Process,Status,Amount"
-
-
-def losses(history):
-    step, process, amount = history.events
-    days = np.datetime_as_string(history.dates[step], "D").tolist()
-    return list(zip(days, [history.names[i] for i in process], amount.tolist(), strict=True))
 
 
 def test_an_event_is_netted_before_the_threshold_and_dated_by_its_earliest_row(read):

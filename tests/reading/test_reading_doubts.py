@@ -125,7 +125,9 @@ TEXT = "\n".join(CLEAN).encode()
         (b"<html><table>", "not a table in a known form"),
         (b'[{"Date": 1}]', "not a table in a known form"),
         (gzip.compress(TEXT)[:-9], "damaged gzip"),
-        (bz2.compress(TEXT), "Unpack it"),
+        (bz2.compress(TEXT)[:-9], "damaged bzip2"),
+        (b"7z\xbc\xaf'\x1c", "Unpack it"),
+        (b"<table><tr><td>Date<td>Amount<tr><td>2021-01-04<td>5", "ends within a table"),
         (b"PK\x03\x04 and no more", "cannot be opened as a workbook"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "cannot be opened as a workbook"),
         (b"PAR1 and no more", "damaged Parquet"),
@@ -143,11 +145,12 @@ def test_unreadable_file(tmp_path, data, message):
 
 def test_unusable_source(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
-        archive.writestr("a.csv", TEXT)
+        archive.writestr("README.txt", TEXT)
+    (tmp_path / "empty").mkdir()
     sources = {
         tmp_path / "none.csv": "Check the path",
-        tmp_path: "Check the path",
-        tmp_path / "a.zip": "unpack it",
+        tmp_path / "empty": "holds no loss file",
+        tmp_path / "a.zip": "holds no loss file",
     }
     for source, message in [*sources.items(), (np.ones((3, 2)), "goes to LossHistory")]:
         with pytest.raises(InputError, match=message):

@@ -72,7 +72,6 @@ def test_long_single_combined_and_wide(read):
         ("2021-01-07,IT", "row 5 has 2 cells"),
         ("2021-01-07;IT;500", "row 5 has 1 cell"),
         ("2021-01-07;IT;500,,", "row 5 holds a date and a number"),
-        ("2021-01-07,,500", "row 5.*needs a process"),
         (",IT,500", "row 5.*needs a date"),
         (",Total outage,500", "row 5.*needs a date"),
         (",,500", "row 5.*needs a date"),

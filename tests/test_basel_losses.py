@@ -1,0 +1,117 @@
+"""Basel counts losses by their accounting date, net of recoveries and in euros. Expected values are sums by hand."""
+
+import json
+
+import pytest
+from click.testing import CliRunner
+
+import oprisk
+from oprisk import basel
+from oprisk.cli import main
+from oprisk.reading.units import unit_in
+
+WINDOW = ["--start", "2015", "--end", "2024"]
+BOOKED = "Date,Accounting date,Amount\n2012-03-14,2022-09-30,400000\n2016-06-11,2016-06-20,100000\n"
+GROSS = "Date,Gross loss,Direct recovery,Insurance recoveries,Expected recovery\n2016-06-11,100000,10000,30000,5000\n"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(text, *flags, file="a.csv"):
+        (tmp_path / "a.csv").write_text(text, "utf-8")
+        return CliRunner().invoke(main, ["basel", file, "--bi", "2e9", *flags])
+
+    return run
+
+
+def counted(result):
+    """The ten years' losses, and the warnings of the formula."""
+    shown = json.loads(result.stdout)["basel_iii"]
+    assert shown["years"] == 10
+    return pytest.approx(shown["loss_component"] / 1.5), [warning["code"] for warning in shown["warnings"]]
+
+
+def test_the_accounting_date_counts_unless_another_is_named(command):
+    assert counted(command(BOOKED, *WINDOW, "--json")) == (500_000, [])
+    assert 'The losses are "Amount", dated by "Accounting date"' in command(BOOKED, *WINDOW).stdout
+    assert counted(command(BOOKED, *WINDOW, "--json", "--date", "Date")) == (
+        100_000,
+        ["not_by_accounting_date"],
+    )
+
+
+def test_a_studys_date_serves_the_model_and_not_the_formula(command, tmp_path):
+    study = '[losses]\nfile = "a.csv"\ndate = "Date"\nstart = 2015\nend = 2024\n[basel]\nbi = 2e9\n'
+    for more, total in (("", 500_000), ('date = "Date"', 100_000)):
+        (tmp_path / "s.toml").write_text(study + more)
+        assert counted(command(BOOKED, "--json", file="s.toml"))[0] == total
+
+
+def test_each_booking_of_an_event_counts_in_its_own_year(command):
+    rows = ["1,2012-03-14,70000", "1,2022-09-30,400000", "1,2024-12-31,-100000"]  # the first is too old
+    rows += [
+        "2,2016-01-04,15000",
+        "2,2019-01-04,15000",
+        "3,2013-01-04,90000",
+        "3,2016-01-04,10000",
+    ]  # and so is 3
+    text = "\n".join(["Event ID,Booking date,Amount", *rows])
+    for window in (WINDOW, [], ["--start", "2010"]):
+        assert counted(command(text, *window, "--event", "Event ID", "--json")) == (330_000, [])
+    assert (
+        counted(command(text + "\n1,2025-01-04,-300000", *WINDOW, "--event", "Event ID", "--json"))[0]
+        == 330_000
+    )
+
+
+def test_recoveries_that_were_received_are_taken_off_a_gross_loss(command):
+    assert counted(command(GROSS, *WINDOW, "--json")) == (60_000, [])
+    assert counted(command(GROSS, *WINDOW, "--json", "--no-recovery")) == (100_000, [])
+    assert counted(command(GROSS.replace("Expected", "Total"), *WINDOW, "--json"))[0] == 95_000
+    assert (
+        counted(
+            command("Date,Gross loss,Recovery,Net loss\n2016-06-11,90000,30000,60000", *WINDOW, "--json")
+        )[0]
+        == 60_000
+    )
+
+
+def test_an_amount_that_may_be_gross_or_net_is_asked_about(command):
+    refused = command("Date,Amount,Recovery\n2016-06-11,90000,30000", *WINDOW)
+    assert (refused.exit_code, '--recovery "Recovery"; if it was, --no-recovery' in refused.stderr) == (
+        2,
+        True,
+    )
+    assert counted(command("Date,Amount,Recovery\n2016-06-11,90000,NULL", *WINDOW, "--json")) == (90_000, [])
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "expected"),
+    [
+        ("Date,Amount (EUR thousands)", [], (120_000, [])),
+        ("Date,Verlust in TEUR", [], (120_000, [])),
+        ("All amounts in € million\nDate,Amount", [], (120e6, [])),
+        ("Date,Loss (USD k)", [], (120_000, ["not_in_euros"])),
+        ("Date,Loss (USD k)", ["--euros-per-unit", "900"], (108_000, [])),
+        ("Date,Loss (USD m)", ["--euros-per-unit", "900"], (108_000, ["not_in_euros"])),
+    ],
+)
+def test_a_title_gives_the_unit(command, text, flags, expected):
+    assert counted(command(f"{text}\n2016-06-11,120\n", *WINDOW, "--json", *flags)) == expected
+
+
+def test_units_in_titles():
+    for title in ("Loss (EUR k)", "Amount €'000", "loss_keur", "Amount (000s)", "Betrag (Tsd. €)", "Loss T€"):
+        assert unit_in(title) == 1_000
+    assert [unit_in(title) for title in ("Loss EURm", "Loss ($mm)", "Loss (bn)")] == [10**6, 10**6, 10**9]
+    assert {unit_in(title) for title in ("Amount", "Loss over 20 000", "Loss above 1 million")} == {None}
+    assert {unit_in(title, of_column=False) for title in ("Losses above EUR 1 million", "Unit K")} == {None}
+
+
+def test_a_history_that_was_read_otherwise_is_warned_of(tmp_path):
+    for text, code in ((BOOKED, "not_by_accounting_date"), (GROSS, "not_net_of_recoveries")):
+        (tmp_path / "a.csv").write_text(text)
+        history = oprisk.read_losses(tmp_path / "a.csv", start=2015, end=2024)
+        assert [warning.code for warning in basel.requirement(2e9, history).warnings] == [code]
