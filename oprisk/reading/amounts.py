@@ -54,6 +54,7 @@ class Amounts(NamedTuple):
     dash: Bools
     formats: dict[str, str]
     marks: list[Mark]
+    nulls: Bools  # the rows whose first column is blank by a mark such as NULL
     overruled: str  # the one currency that the number formats show, where something else says what it is
 
     @property
@@ -76,7 +77,7 @@ def read_amounts(
     """Only the `dated` rows have a say in the format: totals and notes are often written otherwise."""
     values = np.empty((len(columns), table.size))
     blank, dash = np.zeros(values.shape, bool), np.zeros(values.shape, bool)
-    written, shown = [], []
+    written, shown, nulls = [], [], np.zeros(table.size, bool)
     for k, column in enumerate(columns):
         texts, numbers, signs = table.amounts(column)
         values[k] = numbers
@@ -86,8 +87,11 @@ def read_amounts(
         ]
         for shape in shapes(texts):
             text = shape.text.translate(_DASHES | _APOSTROPHES)
-            if not text or (options.rules > 1 and no_number(text)):
+            if not text:
                 blank[k, shape.rows] = np.isnan(numbers[shape.rows])
+            elif options.rules > 1 and no_number(text):
+                blank[k, shape.rows] = True
+                nulls[shape.rows] |= k == 0
             elif _is_dash(text):
                 dash[k, shape.rows] = True
             elif found := _read(k, Shape(text, shape.rows, shape.digits)):
@@ -117,6 +121,7 @@ def read_amounts(
         dash,
         {key: value for key, value in formats.items() if value},
         marks,
+        nulls,
         shown[0].text if yields else "",
     )
 

@@ -161,6 +161,15 @@ class Ledger:
 
     def _skip_empty_amounts(self) -> None:
         n = len(self.values)
+        if (
+            n == 1
+            and (rows := np.flatnonzero(self.money.nulls & self.kept[0] & self.dated & ~self.grouped)).size
+        ):
+            self.table.warn(
+                "missing_amounts",
+                f"Rows whose amount is a mark for no value, such as NULL: {self.table.counted(rows)}. They are left "
+                "out. If they are losses of unknown size, give each an estimate.",
+            )
         empty = {"blank": self.money.blank[:n], "dash": self.money.dash[:n], "zero": self.values == 0}
         for reason, which in empty.items():
             self.leave_out(reason, which & ~(self.grouped & (self.recovered > 0)) if self.events else which)

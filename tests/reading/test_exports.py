@@ -37,6 +37,7 @@ def test_marks_for_no_value_are_blank_amounts_and_no_recoveries(read):
     ]
     history = read("Date,Process,Amount,Back", *rows, "2021-01-20,IT,10,4", recovery="Back")
     assert (history.losses.sum(), history.source.skipped) == (10 * len(marks) + 6, {"blank": len(marks)})
+    assert f"such as NULL: {len(marks)} (rows 2, 4, 6, ...)" in history.warnings[0].message
 
 
 def test_such_a_mark_is_no_currency_and_a_doubtful_process(read):

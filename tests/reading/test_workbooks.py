@@ -248,3 +248,12 @@ def test_a_web_page_saved_as_xls(tmp_path, data):
         ("2021-01-14", "Schäden & Störung", 200.25),
     ]
     assert codes(history) == []
+
+
+def test_the_number_behind_a_cell_of_a_web_page_hides_no_error_and_moves_no_date(tmp_path):
+    page = '<table><tr><td>Date<td>Amount<tr><td sdval="42738">2021-01-04<td sdval="{}">{}</table>'
+    (tmp_path / "a.xls").write_text(page.format(5.25, 5))
+    assert losses(oprisk.read_losses(tmp_path / "a.xls")) == [("2021-01-04", "Amount", 5.25)]
+    (tmp_path / "a.xls").write_text(page.format(0, "#DIV/0!"))
+    with pytest.raises(InputError, match='"#DIV/0!" is not an amount'):
+        oprisk.read_losses(tmp_path / "a.xls")

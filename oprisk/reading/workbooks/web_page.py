@@ -2,12 +2,14 @@
 
 import functools
 import math
+import re
 from collections.abc import Mapping
 from html.parser import HTMLParser
 
 from oprisk.errors import InputError
 from oprisk.reading import limits
 from oprisk.reading.currencies import named_in
+from oprisk.reading.dates import DATE_LIKE
 from oprisk.reading.workbooks.sheet import Book, Draft, Place, Tab
 
 _MOST_SPANNED = {"colspan": 1000, "rowspan": 65_534}  # by the HTML standard
@@ -46,7 +48,13 @@ class _Table:
         if self._cell and (text := " ".join("".join(self.texts).split())):
             place, exact = self._cell
             self.draft.cells[place] = text
-            if exact and (number := _number(exact)) is not None:
+            # An error has the number 0, and a date's counts from an origin that the page does not give.
+            if (
+                exact
+                and not re.match("#[A-Z]|Err:", text)
+                and not DATE_LIKE.search(text)
+                and (number := _number(exact)) is not None
+            ):
                 self.draft.cells[place] = number
                 if sign := _sign(text):
                     self.draft.shown[place] = sign
