@@ -299,9 +299,7 @@ class DelimitedTable(Table):
     def amounts(self, column: int) -> Cells:
         return Cells(self._values[column], np.broadcast_to(np.nan, self.size))
 
-    def labels(self, column: int) -> tuple[Ints, list[str]]:
-        if column in self._labels:
-            return self._labels[column]
+    def _read_labels(self, column: int) -> tuple[Ints, list[str]]:
         if column not in self._values:  # another file of the ledger has a use for it
             return numbered(row[column] for row in self.rows(np.arange(self.size)))
         texts, codes = np.unique(self._values[column], return_inverse=True)  # a filter on dates or amounts

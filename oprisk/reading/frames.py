@@ -47,7 +47,7 @@ class FrameTable(Table):
             held = values.to_numpy(np.float64, na_value=np.nan)
         return Cells(np.zeros(self.size, "S8"), held)
 
-    def labels(self, column: int) -> tuple[Ints, list[str]]:
+    def _read_labels(self, column: int) -> tuple[Ints, list[str]]:
         values = self._frame.iloc[:, column]
         if values.dtype == object:
             return labels_of(values.tolist())
@@ -56,7 +56,10 @@ class FrameTable(Table):
 
     def ids(self, column: int) -> Texts:
         values = self._frame.iloc[:, column]
-        if pd.api.types.infer_dtype(values) in ("string", "integer", "floating"):
+        if getattr(values.dtype, "storage", None) == "pyarrow" and pd.api.types.is_string_dtype(values.dtype):
+            if (short := _padded(values)) is not None:
+                return short
+        elif pd.api.types.infer_dtype(values) in ("string", "integer", "floating"):
             with contextlib.suppress(UnicodeError):  # short ASCII needs no loop
                 texts = values.to_numpy(object).astype(f"S{_SHORT_ID}")
                 texts[values.isna().to_numpy()] = b""
@@ -73,6 +76,18 @@ class FrameTable(Table):
 
     def row_name(self, row: int) -> str:
         return str(self._frame.index[row])
+
+
+def _padded(values: "pd.Series[Any]") -> Texts | None:
+    """Text that pyarrow holds, as bytes of one width with no Python string between; None if some is long."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    texts = pa.table({"": values})[0].cast(pa.large_string()).combine_chunks().fill_null("")
+    width = pc.max(pc.binary_length(texts)).as_py() + 1
+    if width > _SHORT_ID:
+        return None
+    return np.frombuffer(pc.ascii_rpad(texts, width, "\0").buffers()[2], f"S{width}", len(texts))
 
 
 def _plain(column: Any) -> Any:

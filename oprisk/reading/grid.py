@@ -65,7 +65,7 @@ class Grid(Table):
     def amounts(self, column: int) -> Cells:
         return Cells(self.dates(column), np.full(self.size, np.nan))
 
-    def labels(self, column: int) -> tuple[Ints, list[str]]:
+    def _read_labels(self, column: int) -> tuple[Ints, list[str]]:
         return numbered(row[column] for row in self.cells)
 
     def rows(self, which: Ints) -> Iterable[list[str]]:

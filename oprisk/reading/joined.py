@@ -131,7 +131,7 @@ class JoinedTable(Table):
             self._texts(own.texts for own in each), np.concatenate([own.numbers for own in each]), signs
         )
 
-    def labels(self, column: int) -> tuple[Ints, list[str]]:
+    def _read_labels(self, column: int) -> tuple[Ints, list[str]]:
         found = zip(self._tables, self._each(column, lambda table, k: table.labels(k)), strict=True)
         each = [own or (np.zeros(table.size, np.int64), [""]) for table, own in found]
         numbers, texts = numbered(text for _, own in each for text in own)

@@ -51,7 +51,7 @@ class SheetTable(Table):
         signs = {sign: rows[(rows >= 0) & (rows < self.size)] for sign, rows in shown.items()}
         return amounts_of(self._column(column))._replace(signs=signs)
 
-    def labels(self, column: int) -> tuple[Ints, list[str]]:
+    def _read_labels(self, column: int) -> tuple[Ints, list[str]]:
         return labels_of(self._column(column))
 
     def rows(self, which: Ints) -> Iterable[list[str]]:

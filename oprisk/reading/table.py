@@ -44,6 +44,7 @@ class Table(ABC):
         self.size = size
         self.formats = formats
         self.warnings: list[OpriskWarning] = []
+        self._labels: dict[int, tuple[Ints, list[str]]] = {}
 
     def warn(self, code: str, message: str) -> None:
         """Warnings name rows and quote no amount, since they go into a run's record."""
@@ -58,9 +59,14 @@ class Table(ABC):
     @abstractmethod
     def amounts(self, column: int) -> Cells: ...
 
-    @abstractmethod
     def labels(self, column: int) -> tuple[Ints, list[str]]:
         """The distinct texts of a column, and for each row the position of its own among them."""
+        if column not in self._labels:
+            self._labels[column] = self._read_labels(column)
+        return self._labels[column]
+
+    @abstractmethod
+    def _read_labels(self, column: int) -> tuple[Ints, list[str]]: ...
 
     @abstractmethod
     def rows(self, which: Ints) -> Iterable[list[str]]:

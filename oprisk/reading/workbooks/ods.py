@@ -2,6 +2,7 @@
 
 import datetime
 import html
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -15,12 +16,17 @@ from oprisk.reading.currencies import meanings
 from oprisk.reading.workbooks.sheet import Kept, Signs
 from oprisk.reading.workbooks.survey import NOT_COMPUTED, DamagedError, Fault, Format, Package, Survey
 
-_TABLE = re.compile(rb"(?=<table:table[\s>/])")
+_TABLE = re.compile(rb"<table:table[\s>/]")
 _ROW = b"<table:table-row"
 _CELL = re.compile(
     rb"<table:(?P<tag>(?:covered-)?table-cell)\b(?P<head>[^>]*+)(?:(?<=/)>|>(?P<body>.*?)</table:\1>)", re.S
 )
-_VALUES = re.compile(rb'value="[^"]*"|<text:p>(?!#|Err:)[^<]*</text:p>|(?<=formula=")[^"]*')
+# Each alone is found much faster than any of the three.
+_VALUES = {
+    rb'value="[^"]*"': b"",
+    rb"<text:p>(?!#|Err:)[^<]*</text:p>": b"",
+    rb'formula="[^"]*"': b'formula=""',
+}
 _ATTRIBUTE = re.compile(rb"""([\w-]+)\s*=\s*(["'])(.*?)\2""", re.S)
 _ERROR = re.compile(rb"<text:p>((?:#[A-Z/0]+[!?]?|Err:\d+))<")
 _MOST_ROWS = 2**24
@@ -44,7 +50,9 @@ class Ods(Format):
 
     def __init__(self, package: Package) -> None:
         self._package = package
-        self._head, *self._tables = _TABLE.split(package.read("content.xml"))
+        content = package.read("content.xml")
+        starts = [0, *(found.start() for found in _TABLE.finditer(content)), len(content)]
+        self._head, *self._tables = (content[start:stop] for start, stop in itertools.pairwise(starts))
         self.count = len(self._tables)
         if origin := re.search(rb'<table:null-date [^>]*date-value="(\d{4}-\d\d-\d\d)', self._head):
             self.shift = (datetime.date.fromisoformat(origin[1].decode()) - datetime.date(1899, 12, 30)).days
@@ -61,7 +69,10 @@ class Ods(Format):
         return _Row(_height(xml), cells)
 
     def survey(self, sheet: int) -> Survey:
-        head, *texts = _VALUES.sub(b"", self._tables[sheet]).split(_ROW)
+        xml = self._tables[sheet]
+        for value, rest in _VALUES.items():
+            xml = re.sub(value, rest, xml)
+        head, *texts = xml.split(_ROW)
         known = {text: k for k, text in enumerate(dict.fromkeys(texts))}
         kinds, shapes = np.fromiter(map(known.__getitem__, texts), np.int64), list(map(self._row, known))
         heights = np.array([shape.height for shape in shapes], np.int64)[kinds]

@@ -24,6 +24,7 @@ class Xls(Format):
         self._data, self._pieces = data, workbook_pieces(data)
         self._stream = b"".join(data[piece] for piece in self._pieces)
         self._starts: list[int] = []
+        self._stated_sizes: list[slice] = []
         self._currencies: list[str] = []
         self._vouches = False  # a spreadsheet says which version computed the values; a library does not
         shown = {}
@@ -61,8 +62,9 @@ class Xls(Format):
     def survey(self, sheet: int) -> Survey:
         cells, faults, computed = [], {}, False
         idle: list[Place] = []
-        for kind, _, body in self._records(self._starts[sheet]):
+        for kind, at, body in self._records(self._starts[sheet]):
             if kind not in _CELLS:
+                self._stated_sizes += [slice(at, at + len(body))] * (kind == _DIMENSION)
                 continue
             row, column, style = struct.unpack_from("<HHH", body)
             cells.append((row, column, style))
@@ -83,19 +85,19 @@ class Xls(Format):
         return Survey.of(rows, columns, styled, self._currencies, faults=faults, idle=idle, computed=computed)
 
     def closed_up(self, sheets: Mapping[int, Kept]) -> bytes:
-        """With no sheet's stated size, for which calamine makes room even if its cells are not there."""
+        """With no surveyed sheet's stated size, for which calamine makes room even if its cells are not there."""
         stream = bytearray(self._stream)
-        for sheet, start in enumerate(self._starts):
-            for kind, at, body in self._records(start):
-                if kind == _DIMENSION:
-                    stream[at : at + len(body)] = bytes(len(body))
-                elif kind in _CELLS and sheet in sheets:
-                    row, column = sheets[sheet].place(*struct.unpack_from("<HH", body))
+        for size in self._stated_sizes:
+            stream[size] = bytes(size.stop - size.start)
+        for sheet, kept in sheets.items():
+            for kind, at, body in self._records(self._starts[sheet]):
+                if kind in _CELLS:
+                    row, column = kept.place(*struct.unpack_from("<HH", body))
                     struct.pack_into("<HH", stream, at, row, column)
                     if kind == _NUMBERS:  # it ends with its last column
                         struct.pack_into("<H", stream, at + len(body) - 2, column + len(body) // 6 - 2)
         data, at = bytearray(self._data), 0
         for piece in self._pieces:
-            size = len(self._data[piece])
-            data[piece], at = stream[at : at + size], at + size
+            stop = at + len(self._data[piece])
+            data[piece], at = stream[at:stop], stop
         return bytes(data)
