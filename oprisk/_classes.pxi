@@ -79,11 +79,15 @@ def count_classes(const uint32_t[:, ::1] steps, const int64_t[:, ::1] t_star, in
     cdef uint8_t[:, ::1] workspaces = np.empty((threads, n * sizeof(Parent) + 128), "B")
     cdef Parent *parents
     cdef int64_t classes
-    for i in prange(n, nogil=True, schedule="dynamic", num_threads=threads):
-        parents, count, classes = <Parent *> &workspaces[threadid(), 0], 0, 0
-        for j in range(n):
-            if t_star[i, j]:
-                parents[count] = Parent(&steps[j, 0], &steps[j, 0], t_star[i, j], classes, 0, 0)
-                count, classes = count + 1, classes + t_star[i, j]
-        sweep(&steps[i, 0], parents, count, skip, steps.shape[1] - 1, &tally[first[i], 0])
+    with nogil:
+        require_threads(threads)
+        with parallel(num_threads=threads):
+            team_started(threads)
+            for i in prange(n, schedule="dynamic"):
+                parents, count, classes = <Parent *> &workspaces[threadid(), 0], 0, 0
+                for j in range(n):
+                    if t_star[i, j]:
+                        parents[count] = Parent(&steps[j, 0], &steps[j, 0], t_star[i, j], classes, 0, 0)
+                        count, classes = count + 1, classes + t_star[i, j]
+                sweep(&steps[i, 0], parents, count, skip, steps.shape[1] - 1, &tally[first[i], 0])
     return tallies, first_classes

@@ -10,6 +10,8 @@ OPENMP: bool
 CHECKED: bool
 LIMBS: int
 
+class NoRoom(Exception): ...
+
 class Job:
     def __init__(
         self, plan: Plan, seed: int, indices: range | Ints, times: Ints, instructions: str, threads: int

@@ -5,7 +5,7 @@ The vector stages of one step are in kernel/stages.h and kernel/event_stages.h, 
 kernel/alone.h and kernel/events.h.
 """
 
-from cython.parallel cimport prange, threadid
+from cython.parallel cimport parallel, prange, threadid
 from libc.stdint cimport int16_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
@@ -19,6 +19,7 @@ from oprisk._kernel cimport (
 import numpy as np
 
 include "_stream.pxi"
+include "_team.pxi"
 include "_classes.pxi"
 include "_sums.pxi"
 
@@ -282,9 +283,13 @@ cdef class Job:
         cdef uint8_t[:, ::1] workspaces = np.zeros((self.threads, self.workspace_bytes() // self.threads), "B")
         cdef int64_t task
         cdef int thread
-        for task in prange(self.tasks, nogil=True, schedule="dynamic", num_threads=self.threads):
-            thread = threadid()
-            self.run_task(task, &workspaces[thread, 0], &self.shared[APART * (thread + 1)])
+        with nogil:
+            require_threads(self.threads)
+            with parallel(num_threads=self.threads):
+                team_started(self.threads)
+                for task in prange(self.tasks, schedule="dynamic"):
+                    thread = threadid()
+                    self.run_task(task, &workspaces[thread, 0], &self.shared[APART * (thread + 1)])
 
     cdef inline bint stopped(self) noexcept nogil:
         return (<volatile int64_t *> &self.shared[0])[0]

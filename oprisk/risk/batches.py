@@ -3,7 +3,6 @@
 import logging
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -17,6 +16,7 @@ from oprisk.risk.tally import Layout, Tally
 from oprisk.simulation.engine import BLOCK, STREAM_VERSION
 from oprisk.simulation.plan import Failures, Plan
 from oprisk.simulation.proposal import Proposal
+from oprisk.simulation.threads import Pool
 
 Gathered: TypeAlias = Tally | Sample
 
@@ -82,7 +82,7 @@ class Work:
             return
         times = tally.layout.times
         parts = ranges(indices, self.batch or batch_size(self.setting, tally.layout.tables))
-        with ThreadPoolExecutor(1, "oprisk-tally") as pool:
+        with Pool(1, "oprisk-tally") as pool:
             adding = None
             for part in parts:
                 z = self.setting.run(self._plan, part, times, meter)

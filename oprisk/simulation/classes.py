@@ -6,7 +6,8 @@ import numpy as np
 
 from oprisk import _core
 from oprisk._checks import Bools, Ints
-from oprisk.simulation.machine import in_fresh_thread, thread_count
+from oprisk.simulation.machine import thread_count
+from oprisk.simulation.threads import in_fresh_thread
 
 
 class ClassCounts(NamedTuple):
@@ -24,8 +25,8 @@ def count_classes(occurred: Bools, t_star: Ints, threads: int | None = None) -> 
     if windows.shape != (n, n) or windows.min() < 0:
         raise ValueError("t_star does not fit the history")
     loss_steps = _core.loss_steps(np.packbits(occurred, axis=None, bitorder="little"), n, end)
-    arguments = loss_steps, windows, min(int(windows.max()), end), thread_count(threads)
-    tally, first = in_fresh_thread(lambda: _core.count_classes(*arguments))
+    skip, team = min(int(windows.max()), end), min(thread_count(threads), n)
+    tally, first = in_fresh_thread(lambda: _core.count_classes(loss_steps, windows, skip, team))
     quiet = first[:-1] + 1
     stops = quiet[:, None] + 1 + np.cumsum(windows, axis=1)
     pairs = {

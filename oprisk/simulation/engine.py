@@ -28,6 +28,7 @@ from oprisk.simulation.plan import (
     make_plan,
     starting_state,
 )
+from oprisk.simulation.threads import in_fresh_thread
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -149,7 +150,7 @@ def run_plan(
     z, losses = np.empty((count, len(times), columns)), np.zeros((count, steps, n)) if paths else None
     weights = np.empty((count, 1 + job.traces())) if plan.steering else None
     tick = (lambda: progress(job.progress())) if progress else None
-    machine.in_fresh_thread(lambda: job.run(z, losses, weights), tick, job.stop)
+    in_fresh_thread(lambda: job.run(z, losses, weights), tick, job.stop)
     if progress:
         progress(1.0)
     if not plan.claims:

@@ -1,19 +1,15 @@
-"""What this machine offers (instructions, threads, memory), and how the kernel is entered."""
+"""What this machine offers: instructions, threads and memory."""
 
 import math
 import os
 import sys
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeVar
 
 from oprisk import _checks, _core
 from oprisk.errors import InputError
 
 MAX_THREADS = 1024
-_Result = TypeVar("_Result")
 
 
 def instruction_set(wanted: str | None = None) -> str:
@@ -96,34 +92,3 @@ def require_memory(size: float, request: str, way_out: str) -> None:
             f"{request} would need {size / 1e9:,.1f} GB of memory, and this process may take "
             f"{limit / 1e9:,.1f} GB. {way_out}"
         )
-
-
-def in_fresh_thread(
-    work: Callable[[], _Result],
-    tick: Callable[[], object] | None = None,
-    stop: Callable[[], None] | None = None,
-) -> _Result:
-    """Run `work` in a new thread, calling `tick` meanwhile, and `stop` on Ctrl-C or an error in `tick`.
-
-    After a fork, libgomp hangs for good in a thread that had used it before; a new thread never has.
-    It also leaves the caller's thread free to take signals.
-    """
-    outcome: Future[_Result] = Future()
-
-    def target() -> None:
-        try:
-            outcome.set_result(work())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    thread = threading.Thread(target=target, name="oprisk-engine")
-    try:
-        thread.start()
-        while thread.join(0.1) or thread.is_alive():  # type: ignore[func-returns-value]
-            if tick:
-                tick()
-    except BaseException:
-        if stop:
-            stop()
-        raise
-    return outcome.result()

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -18,6 +17,7 @@ from oprisk.lda._severity import Families, Severity, checked_families
 from oprisk.model import Model
 from oprisk.simulation import checked_seed, machine, simulate
 from oprisk.simulation.engine import MAX_STEPS
+from oprisk.simulation.threads import Pool
 
 DYNAMICAL, MIXED = "dynamical", "mixed"
 RECENT_YEARS = 3
@@ -106,7 +106,7 @@ def _by_blocks(work: Callable[[range], Any], run: Settings, first: int, advance:
         if width == 1 or len(blocks) == 1:
             yield from map(work, blocks)
             return
-        with ThreadPoolExecutor(width) as pool:
+        with Pool(width) as pool:
             for k in range(0, len(blocks), width):
                 yield from pool.map(work, blocks[k : k + width])
 

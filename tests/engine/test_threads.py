@@ -1,0 +1,73 @@
+"""Where the system refuses a thread. OpenMP's runtime would end the process, with status 1."""
+
+import subprocess
+import sys
+import threading
+
+import pytest
+
+import oprisk
+from oprisk import _core
+
+MODEL = oprisk.paper.model()
+capped = pytest.mark.skipif(sys.platform != "linux" or not _core.OPENMP, reason="needs ulimit -v and OpenMP")
+# Room for about three stacks of OMP_STACKSIZE, which no default comes near.
+CAP = """
+        import resource, oprisk.simulation
+        mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (mapped + 7 * 2**29, resource.RLIM_INFINITY))
+"""
+
+
+@capped
+def test_the_caller_lives_on_and_the_threads_that_had_room_do_run(python):
+    program = f"""{CAP}
+        import numpy as np
+        model = oprisk.paper.model()
+        for call in (
+            lambda threads: oprisk.simulate(model, 5, 4096, seed=1, threads=threads).z,
+            lambda threads: oprisk.simulation.count_classes(np.eye(9, 5) > 0, model.t_star, threads).quiet_steps,
+        ):
+            try:
+                call(5)
+            except oprisk.InputError as error:
+                print(str(error).partition(".")[0], all(np.array_equal(call(4), call(1)) for _ in range(5)))
+    """
+    said = "The system refused to start 5 threads, and had room for 4 True\n"
+    assert python(program, OMP_STACKSIZE="1G", MALLOC_ARENA_MAX="1") == 2 * said
+
+
+@capped
+def test_the_command_exits_with_2_under_a_cap_on_memory(tmp_path):
+    MODEL.save(tmp_path / "model.json")
+    program = f"if True:{CAP}        from oprisk.cli import main; main()"
+    flags = ["run", "--model", "model.json", "--steps", "5", "--threads", "1024"]
+    command = ["sh", "-c", 'ulimit -S -s 8192; exec "$@"', "sh", sys.executable, "-c", program, *flags]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 2
+    assert done.stderr.startswith("Error: The system refused to start 1,024 threads")
+    assert "ulimit -v" in done.stderr
+    assert "--threads" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("oprisk-engine", lambda fit: oprisk.simulate(MODEL, 5, 5)),
+        ("oprisk-tally", lambda fit: oprisk.capital(MODEL, 5, trajectories=2000, batch=512, threads=2)),
+        ("ThreadPoolExecutor", lambda fit: oprisk.compare(fit, trajectories=200_000, threads=2)),
+    ],
+)
+def test_a_thread_that_python_cannot_start_is_bad_input_too(name, call, example_fit, monkeypatch):
+    if name != "oprisk-engine" and not _core.OPENMP:
+        pytest.skip("a serial build")
+    start = threading.Thread.start
+
+    def refusing(thread):
+        if thread.name.startswith(name):
+            raise RuntimeError("can't start new thread")
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", refusing)
+    with pytest.raises(oprisk.InputError, match=r"refused to start another thread.*--threads"):
+        call(example_fit)
