@@ -4,7 +4,7 @@ import click
 
 from oprisk.cli.console import json_option, progress_bar, show_json, threads_option
 from oprisk.cli.inputs import is_study, study_of
-from oprisk.cli.run_options import cluster, scheduler_option
+from oprisk.cli.scheduler import cluster, scheduler_option
 
 
 @click.command("rerun")

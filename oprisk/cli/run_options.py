@@ -1,7 +1,6 @@
 """What `run`, `demo` and `what-if` share: the model's source, the simulation's flags, and the output."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,18 +9,14 @@ import click
 from oprisk._files import refuse_folder
 from oprisk._text import printable
 from oprisk.cli import console
-from oprisk.errors import InputError, require
+from oprisk.cli.scheduler import cluster, scheduler_option
+from oprisk.errors import InputError
 
 if TYPE_CHECKING:
     from oprisk.job import Run
     from oprisk.study import Study
 
 
-scheduler_option = click.option(
-    "--scheduler",
-    metavar="ADDRESS",
-    help="Spread the trajectories over the Dask cluster with this scheduler.",
-)
 _FLAGS = {
     "levels": click.option(
         "--level", "levels", type=float, multiple=True, help="Of VaR; repeat it for more.  [default: 0.999]"
@@ -146,10 +141,11 @@ class Job:
         study = study.replace(
             capital=self._capital(), report={k: own for k, own in listed.items() if own is not None}
         )
-        with console.progress_bar("Fitting") as progress:
-            source = study._source(progress)
-        with cluster(self.scheduler) as client, console.progress_bar("Simulating") as progress:
-            return study._run(*source, client=client, threads=self.threads, progress=progress, **keywords)
+        with cluster(self.scheduler) as client:  # what is wrong with it shows before the fit
+            with console.progress_bar("Fitting") as progress:
+                source = study._source(progress)
+            with console.progress_bar("Simulating") as progress:
+                return study._run(*source, client=client, threads=self.threads, progress=progress, **keywords)
 
     def deliver(self, run: "Run", text: str) -> None:
         """A closed pipe does not lose the folder, nor a full disk the figures; but JSON means success."""
@@ -172,20 +168,3 @@ class Job:
 def run_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the flags, and pass them as one keyword, `job`."""
     return console.gather(command, _FLAGS, "job", lambda flags: Job(**flags))
-
-
-@contextmanager
-def cluster(address: str | None) -> Iterator[Any]:
-    """A Dask client, or None without an address."""
-    if address is None:
-        yield None
-        return
-    distributed = require("distributed", "dask", "--scheduler")
-    try:
-        client = distributed.Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Check the address, as tcp://host:8786."
-        ) from None
-    with client:
-        yield client

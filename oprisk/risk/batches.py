@@ -1,28 +1,28 @@
 """Stream a range of trajectories into a tally or a weighted sample, here or on a Dask cluster."""
 
-import logging
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from oprisk import _checks
-from oprisk.errors import InputError
 from oprisk.model import Model
 from oprisk.risk.sample import Sample
 from oprisk.risk.setting import Meter, Setting
 from oprisk.risk.tally import Layout, Tally
-from oprisk.simulation.engine import BLOCK, STREAM_VERSION
+from oprisk.simulation.engine import BLOCK
 from oprisk.simulation.plan import Failures, Plan
 from oprisk.simulation.proposal import Proposal
 from oprisk.simulation.threads import Pool
+
+if TYPE_CHECKING:
+    from oprisk.risk.cluster import Cluster
 
 Gathered: TypeAlias = Tally | Sample
 
 _BATCH_BYTES = 2**24
 _TASK_WORK = 4e9  # process-steps: some seconds, which is little to lose with a worker
-_log = logging.getLogger(__name__)
 
 
 def ranges(indices: range, size: int) -> Iterator[range]:
@@ -52,10 +52,13 @@ class Work:
     def __post_init__(self) -> None:
         if self.batch is not None:
             vars(self)["batch"] = _checks.whole("batch", self.batch, 1, 2**30)
-        if self.client is not None and not all(hasattr(self.client, name) for name in ("submit", "status")):
-            raise InputError(
-                f"client is a {type(self.client).__name__}. Give a dask.distributed.Client, or leave it out."
-            )
+        if self.client is not None:
+            self._cluster()  # what is wrong with it shows before the pilot
+
+    def _cluster(self) -> "Cluster":
+        from oprisk.risk.cluster import Cluster  # not at the top: it reads all our source, for its hash
+
+        return Cluster(self.client)
 
     @cached_property
     def _plan(self) -> Plan:
@@ -95,63 +98,37 @@ class Work:
         tally.instructions.add(self.setting.instructions)
 
     def _spread(self, tally: Gathered, indices: range, meter: Meter) -> None:
-        """A few tasks are out at a time, and merge in order. Dask repeats those of a worker that dies."""
+        """A few tasks are out at a time, and merge in order."""
         sent = replace(
             self, setting=replace(self.setting, history=None, start=None), client=None
         )  # no loss leaves
-        slots = self._slots()
+        cluster = self._cluster()
         cost = len(self.model.names) * tally.layout.times[-1]
         sent_back = (
             _BATCH_BYTES / (8 * tally.layout.columns * tally.layout.tables)
             if isinstance(tally, Sample)
             else len(indices)
         )
-        blocks = min(len(indices) / (4 * slots), _TASK_WORK / cost, sent_back) // BLOCK
+        blocks = min(len(indices) / (4 * cluster.slots), _TASK_WORK / cost, sent_back) // BLOCK
         waiting, out = ranges(indices, self.batch or BLOCK * max(1, int(blocks))), deque[Any]()
         try:
             while True:
-                while len(out) < 3 * slots and (part := next(waiting, None)):
-                    task = (
-                        sent,
-                        isinstance(tally, Sample),
-                        tally.layout,
-                        tally.floors(),
-                        part,
-                        STREAM_VERSION,
-                    )
-                    out.append(self.client.submit(tally_range, *task, pure=False))
+                while len(out) < 3 * cluster.slots and (part := next(waiting, None)):
+                    task = sent, isinstance(tally, Sample), tally.layout, tally.floors(), part
+                    out.append(cluster.submit(tally_range, *task))
                 if not out:
                     return
-                later = out[0].result()
+                later = cluster.result(out[0])
                 out.popleft()
                 tally.merge(later)
                 meter.of(later.count)(1.0)
-                slots = self._slots()
-        except Exception as error:
-            if type(error).__module__.partition(".")[0] != "distributed":
-                raise
-            raise InputError(
-                f"The Dask cluster failed ({error}). Restore it and run again, or run locally."
-            ) from error
         finally:
             for future in out:
                 future.release()
 
-    def _slots(self) -> int:
-        if self.client.status == "closed":
-            raise InputError("The Dask client is closed. Connect again, or run locally.")
-        slots = sum(self.client.nthreads().values())
-        if not slots:
-            _log.warning("The Dask cluster has no worker; the run waits for one.")
-        return max(slots, 1)
 
-
-def tally_range(
-    work: Work, whole: bool, layout: Layout, floors: list[float], indices: range, stream: int
-) -> Gathered:
+def tally_range(work: Work, whole: bool, layout: Layout, floors: list[float], indices: range) -> Gathered:
     """A task on a worker, which has one thread unless the caller asked for more."""
-    if stream != STREAM_VERSION:
-        raise InputError("A Dask worker has another stream version. Install the same oprisk on all of them.")
     here = replace(work, setting=work.setting.here(work.threads or 1))
     tally: Gathered = Sample(layout) if whole else Tally(layout, floors)
     tally.make_room(len(indices))

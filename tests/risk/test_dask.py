@@ -1,18 +1,39 @@
 """On a real cluster of worker processes, on loopback."""
 
+import asyncio
 import json
+import operator
 import os
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
 import oprisk
-from oprisk.risk import batches, tally
+from oprisk.data import EXAMPLE
+from oprisk.risk import batches, cluster, tally
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 # The cluster's own sockets and threads are torn down after we are done with them.
 pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.filterwarnings("ignore::ResourceWarning")]
 MODEL = oprisk.paper.model().replace(names=None)
 OPTIONS = {"steps": 100, "level": 0.99, "trajectories": 30_001, "seed": 1}
+KEEP = """
+import sys, oprisk.risk.cluster as own
+sys.kept = own.BUILD, {name: module for name, module in sys.modules.items() if name.startswith("oprisk")}
+"""
+RESTORE = (
+    "import sys; sys.modules.update(sys.kept[1]); sys.modules['oprisk.risk.cluster'].BUILD = sys.kept[0]"
+)
+BAD_WORKERS = {
+    "none": ("sys.modules.update(dict.fromkeys(sys.kept[1]))", "cannot import oprisk"),
+    "release 1": ("sys.modules[own.__name__] = None", "has another oprisk, or a broken one"),
+    "another build": ("own.BUILD = 'other'", "has another oprisk .*build other"),
+}
 
 
 @pytest.fixture(scope="module")
@@ -24,8 +45,8 @@ def client():
         "silence_logs": 50,
     }
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as local,
+        distributed.Client(local, set_as_default=False) as client,
     ):
         yield client
 
@@ -44,13 +65,13 @@ def test_a_cluster_gives_the_bits_of_a_local_run(client):
 
 
 def test_only_the_model_goes_out_and_only_summaries_come_back(client, example_fit, monkeypatch):
-    sent, sizes, submit, merge = [], [], client.submit, tally.Tally.merge
+    sent, sizes, submit, merge = [], [], cluster.Cluster.submit, tally.Tally.merge
 
     def spying_merge(self, later):
         sizes.append(sum(part.size for top in later._tops() for part in top.parts))
         merge(self, later)
 
-    monkeypatch.setattr(client, "submit", lambda *task, **k: sent.append(task) or submit(*task, **k))
+    monkeypatch.setattr(cluster.Cluster, "submit", lambda own, *task: sent.append(task) or submit(own, *task))
     monkeypatch.setattr(tally.Tally, "merge", spying_merge)
     oprisk.capital(example_fit, 2, trajectories=1_600_000, seed=1, client=client, sampling="plain")
     assert {(task[0], task[1].setting.history) for task in sent} == {(batches.tally_range, None)}
@@ -100,3 +121,135 @@ def test_scenarios_and_insurance_give_the_bits_of_a_local_run(client, sampling):
     here, there = (oprisk.run(model, **options, previous=before, client=c) for c in (None, client))
     assert there.to_dict() == here.to_dict()
     assert (here.capital.sampling, here.capital.figure < before.capital.figure) == (sampling, True)
+
+
+@contextmanager
+def changed(client, program):
+    """The address of a worker that has run this program, for the while."""
+    worker = min(client.nthreads())
+    client.run(operator.call, exec, KEEP + program, {}, workers=[worker])
+    try:
+        yield worker
+    finally:
+        client.run(operator.call, exec, RESTORE, {}, workers=[worker])
+
+
+@pytest.fixture
+def fresh(client):
+    """A client that has checked no worker yet."""
+    with distributed.Client(client.scheduler.address, set_as_default=False) as own:
+        yield own
+
+
+@pytest.mark.parametrize(("program", "fault"), BAD_WORKERS.values(), ids=BAD_WORKERS)
+def test_a_bad_worker_is_named_before_any_task_goes_out(fresh, program, fault, monkeypatch):
+    monkeypatch.setattr(fresh, "submit", None)
+    stored = Path(__file__).parents[1] / "record/released/1/run-laws"
+    with changed(fresh, program) as worker:
+        for call in (
+            lambda: oprisk.capital(MODEL, **OPTIONS, client=fresh),
+            lambda: oprisk.what_if(MODEL, **OPTIONS, theta={"1": -2}, client=fresh),
+            lambda: oprisk.run(MODEL, **OPTIONS, client=fresh),
+            lambda: oprisk.rerun(stored, client=fresh),
+        ):
+            with pytest.raises(oprisk.InputError, match=f"worker {worker} {fault}.* Install .* every worker"):
+                call()
+
+
+@pytest.mark.parametrize(("program", "fault"), BAD_WORKERS.values(), ids=BAD_WORKERS)
+def test_a_bad_worker_that_the_check_missed_is_named_and_lives(fresh, program, fault):
+    before = fresh.run(os.getpid)
+    oprisk.capital(MODEL, 1, trajectories=10, client=fresh)
+    with changed(fresh, program) as worker, pytest.raises(oprisk.InputError, match=f"{worker} {fault}"):
+        oprisk.capital(MODEL, **OPTIONS, client=fresh, batch=512)
+    assert fresh.run(os.getpid).items() >= before.items()
+
+
+def test_the_command_checks_the_cluster_before_it_reads_the_losses(client, cli):
+    with changed(client, BAD_WORKERS["none"][0]):
+        said = cli("run", EXAMPLE, "--amount", "Absent", "--scheduler", client.scheduler.address, status=2)
+    assert "cannot import oprisk" in said.stderr
+
+
+def test_an_empty_cluster_is_waited_for_aloud_and_its_scheduler_needs_no_oprisk(caplog, monkeypatch):
+    program = """if True:
+        import asyncio, sys, distributed
+        sys.modules["oprisk"] = None
+        async def serve():
+            async with distributed.Scheduler(host="127.0.0.1", port=0, dashboard_address="127.0.0.1:0") as own:
+                print(own.address, flush=True)
+                await own.finished()
+        asyncio.run(serve())
+    """
+    workers, pipes = [], {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+
+    async def join():
+        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "nthreads": 1}
+        workers.append(await distributed.Worker(own.scheduler.address, **options))
+
+    def once_it_is_said(done, total):
+        assert "no worker" in caplog.text
+
+    monkeypatch.setattr(cluster, "_LOOK", 0.0)
+    monkeypatch.setattr(cluster._log, "filters", [lambda record: own.sync(join) or True])
+    with subprocess.Popen([sys.executable, "-c", program], **pipes) as scheduler:
+        try:
+            with distributed.Client(scheduler.stdout.readline().strip(), set_as_default=False) as own:
+                there = oprisk.capital(MODEL, **OPTIONS, client=own, progress=once_it_is_said)
+                own.sync(workers[0].close)
+        finally:
+            scheduler.kill()
+    assert there.digest == oprisk.capital(MODEL, **OPTIONS).digest
+
+
+def test_the_loss_of_every_worker_is_said_while_a_result_is_awaited(fresh, monkeypatch):
+    def stop(record):
+        raise InterruptedError(record.getMessage())
+
+    checked = cluster.Cluster(fresh)
+    never = fresh.submit(int, workers=["absent"], pure=False)
+    counts = iter([fresh.nthreads()])
+    monkeypatch.setattr(fresh, "nthreads", lambda: next(counts, {}))
+    monkeypatch.setattr(cluster, "_LOOK", 0.0)
+    monkeypatch.setattr(cluster._log, "filters", [stop])
+    with pytest.raises(InterruptedError, match="no worker"):
+        checked.result(never)
+    never.release()
+
+
+def test_an_asynchronous_client_is_bad_input(client):
+    async def call():
+        async with distributed.Client(
+            client.scheduler.address, asynchronous=True, set_as_default=False
+        ) as own:
+            oprisk.capital(MODEL, **OPTIONS, client=own)
+
+    with pytest.raises(oprisk.InputError, match="without asynchronous=True"):
+        asyncio.run(call())
+
+
+def test_what_is_no_client_is_bad_input(client):
+    for given in (client.cluster, client.scheduler.address, client.get_executor()):
+        with pytest.raises(oprisk.InputError, match=f"client is a {type(given).__name__}. Give a dask"):
+            oprisk.capital(MODEL, **OPTIONS, client=given)
+
+
+@pytest.mark.parametrize("listens", [False, True], ids=["closed", "mute"])
+def test_a_port_with_no_scheduler_is_waited_for_aloud_and_not_for_good(listens, cli, monkeypatch):
+    monkeypatch.setattr("oprisk.cli.scheduler._QUIET", 0.0)
+    with socket.socket() as port, dask.config.set({"distributed.comm.timeouts.connect": "300ms"}):
+        port.bind(("127.0.0.1", 0))
+        if listens:
+            port.listen()
+        address = f"tcp://127.0.0.1:{port.getsockname()[1]}"
+        said = cli("rerun", ".", "--scheduler", address, status=2).stderr
+    assert said.startswith(
+        f"Waiting up to 0.3 s for a Dask scheduler at {address}.\nError: No Dask scheduler"
+    )
+
+
+def test_the_command_ends_after_an_address_that_dask_cannot_use():
+    """Its half-made client held Python up at the exit."""
+    command = [sys.executable, "-m", "oprisk", "rerun", ".", "--scheduler", "tls://127.0.0.1:no"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=50)
+    assert (done.returncode, done.stderr[:32]) == (2, "Error: No Dask scheduler answers")
