@@ -74,7 +74,7 @@ def store(folder: Path) -> None:
         run = oprisk.run(model, 60, 0.999, 16384, seed=1, **options)
         assert run.capital.sampling == sampling
         run.save(folder / f"run-{sampling}", report=False)
-    demo = ["demo", "--full", "--seed", "1", "--trajectories", "16384", "--out", str(folder / "run-demo")]
+    demo = ["demo", "--full", "--seed", "1", "--trajectories", "4096", "--out", str(folder / "run-demo")]
     subprocess.run([sys.executable, "-m", "oprisk", *demo], check=True, stdout=subprocess.DEVNULL)
 
 
