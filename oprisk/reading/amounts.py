@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oprisk._checks import Bools, Floats, Ints
+from oprisk._checks import Bools, Floats
 from oprisk.errors import InputError
 from oprisk.model import MAX_AMOUNT
 from oprisk.reading import currencies
 from oprisk.reading.evidence import FEW, winner
 from oprisk.reading.missing import no_number
+from oprisk.reading.one_currency import Mark, of_cells
 from oprisk.reading.options import Options
 from oprisk.reading.shapes import ZERO, Shape, number, shapes
 from oprisk.reading.table import Table
@@ -35,15 +36,6 @@ def _grammar(decimal: str, other: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {"point": _grammar(".", ","), "comma": _grammar(",", ".")}
-
-
-class Mark(NamedTuple):
-    """A currency's sign or code, and the cells that bear it, in the column at `position` of those read."""
-
-    position: int
-    rows: Ints
-    text: str
-    in_format: bool = False  # the cells' number format shows it
 
 
 class Amounts(NamedTuple):
@@ -111,7 +103,7 @@ def read_amounts(
     yields = said and len({currencies.code_of(mark.text) for mark in shown}) == 1
     marks += [] if yields else [mark._replace(in_format=True) for mark in shown]
     if options.rates is None:
-        currency = _currency(table, columns, marks, dated, options.currency)
+        currency = of_cells(table, columns, marks, dated, options.currency)
     else:
         currency = currencies.code_of(options.currency or "")
     formats = {"decimal": decimal, "currency": currency}
@@ -228,55 +220,3 @@ def _settle(
             f"{table.row_name(first[mark][0])}). Confirm or correct that with {remedy}.",
         )
     return mark
-
-
-def _currency(
-    table: Table, columns: list[int], marks: list[Mark], dated: Bools, given: str | None
-) -> str | None:
-    """The one currency that the titles and the cells allow."""
-    marked = [(mark.rows, columns[mark.position], mark.text) for mark in marks]
-    in_format = {mark.text for mark in marks if mark.in_format}
-    marked.sort(key=lambda one: (one[0][0], one[1]))
-    possible, witness = currencies.meanings(given or ""), f"--currency is {given}"
-
-    def narrow(meanings: frozenset[str], claim: str, place: str) -> None:
-        nonlocal possible, witness
-        if possible and not possible & meanings:
-            raise InputError(
-                f"{place} {claim}, but {witness}. Mixed currencies cannot be added up: "
-                "convert the amounts to one currency, as --currency EUR --rate GBP=1.17 does (rates= in Python)."
-            )
-        if not possible or not possible <= meanings:
-            possible, witness = possible & meanings or meanings, claim
-
-    for column in [] if given else columns:
-        if named := currencies.named_in(table.header[column]):
-            narrow(
-                named,
-                f'the title "{table.header[column]}" names {currencies.spelled(named)}',
-                f"{table.name}:",
-            )
-    stated = bool(possible)
-    # Beside C$, a plain $ is the dollar of the United States.
-    rival_dollar = not stated and any(mark.endswith("$") and mark != "$" for *_, mark in marked)
-    first: dict[str, tuple[int, int]] = {}
-    for rows, column, mark in marked:
-        first.setdefault(mark, (int(rows[0]), column))
-    for mark, (row, column) in first.items():
-        meanings = currencies.meanings("USD" if rival_dollar and mark == "$" else mark)
-        by = (
-            f"the number format of {table.quoted(row, column)}"
-            if mark in in_format
-            else table.quoted(row, column)
-        )
-        place = f"{table.place(row, column)}: with {by},"
-        narrow(meanings, f"row {table.row_name(row)} is in {mark}", place)
-    if marked and not stated:
-        rows = np.sort(np.concatenate([rows for rows, *_ in marked]))
-        if 2 * len(rows) < np.count_nonzero(dated):
-            table.warn(
-                "currency_on_few_rows",
-                f"Amounts that name their currency, {marked[0][2]}, while most do not: {table.counted(rows)}. "
-                "If the others are in another currency, convert these; if not, confirm it with --currency.",
-            )
-    return currencies.spelled(possible) if possible else None

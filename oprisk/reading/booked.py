@@ -3,7 +3,9 @@
 import re
 from collections.abc import Sequence
 
+from oprisk.errors import InputError
 from oprisk.reading.labels import key_of, words_of
+from oprisk.reading.table import Table, listed
 
 _BOOKS = "accounting|accounted|booking|booked|posting|posted|gl|pl|pnl|financialimpact"
 _ACCOUNTING_DATE = re.compile(
@@ -45,6 +47,17 @@ def is_net(title: str) -> bool:
 
 def is_gross(title: str) -> bool:
     return bool(re.search(r"\b(gross|brut|lordo|before recover)", " ".join(words_of(title))))
+
+
+def check_netting(table: Table, amount: int, found: list[int]) -> None:
+    """Recoveries that were found by their titles are taken off only an amount that says it is gross."""
+    titles = [table.header[k] for k in found]
+    if not is_gross(table.header[amount]):
+        flags = " ".join(f'--recovery "{title}"' for title in titles)
+        raise InputError(
+            f'{table.name}: Basel counts losses net of recoveries, and the title "{table.header[amount]}" does not '
+            f"say whether {listed(titles)} was taken off. To take it off, pass {flags}; if it was, --no-recovery."
+        )
 
 
 def unused(header: Sequence[str], dates: list[int], amount: list[int], netted: bool) -> dict[str, list[str]]:

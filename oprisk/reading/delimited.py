@@ -2,29 +2,25 @@
 
 import csv
 import io
-import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from oprisk._checks import Ints
 from oprisk.errors import InputError
 from oprisk.reading import limits
-from oprisk.reading.columns import HEAD_ROWS, Columns, choose, header_row
+from oprisk.reading.columns import HEAD_ROWS, Columns, choose
 from oprisk.reading.dates import DATE_LIKE
 from oprisk.reading.encoding import to_utf8
 from oprisk.reading.furniture import read_titles
 from oprisk.reading.labels import tidy
 from oprisk.reading.options import Options
+from oprisk.reading.separators import SEPARATORS, separated, split, split_long
 from oprisk.reading.table import LONGEST_VALUE, Cells, Table, Texts, numbered, packed
 
-_SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar"}
-_RARE_SEPARATORS = "~^\x1f\x01¦§:"  # tried only where no usual one gives a header
-_STATED_SEPARATOR = re.compile(r'"?sep=([^"\w\n])"?[,;\t]*\n', re.I)  # as Excel reads it from the first line
-_STAND_IN = "\x1f"  # for a separator of several bytes
 _SMALL = 2**22  # bytes; up to here the csv module is done before pandas would be imported
 _SURELY_TEXT = re.compile(r"(?![aefilnrstuy])[^\W\d_]", re.I)  # no letter of 1e5, NaN, infinity, true, false
 _SPLIT_NUMBER = re.compile(r"\D{0,4}(\d{1,3},\d{3}(\.\d+)?|[\d.]+,\d\d?)\D{0,4}")
@@ -49,14 +45,14 @@ def read_delimited(
         data += b"\n"
     if re.match(rb"\s*(<[?!a-zA-Z]|[\[{]\s*[\[{\"]|%PDF)", data) or re.search(rb"[\x02-\x08]", data[:200]):
         raise InputError(f"{name} is not a table in a known form. Save it as CSV, xlsx, xls, ods or Parquet.")
-    data, separator, (rows, ends, top) = _separated(data, name, options)
+    data, separator, (rows, ends, top) = separated(data, name, options)
     if not rows:
         raise InputError(f"{name}, row 1 has no end. {_QUOTE_REMEDY}")
     header = [tidy(cell) for cell in rows[top]]
     columns = choose(name, header, rows[top + 1 :], options)
     formats |= {
         "encoding": encoding,
-        "separator": _SEPARATORS.get(separator, repr(separator)),
+        "separator": SEPARATORS.get(separator, repr(separator)),
         "header_row": top + 1,
     }
     if guessed:
@@ -65,59 +61,6 @@ def read_delimited(
     table.load(columns, rows[top + 1 :])
     read_titles(table, columns, rows[:top])
     return table, columns
-
-
-class _Head(NamedTuple):
-    """The first rows, the offset at which each ends, and the position of the header among them."""
-
-    rows: list[list[str]]
-    ends: list[int]
-    top: int
-
-
-def _separated(data: bytes, name: str, options: Options) -> tuple[bytes, str, _Head]:
-    """The separator under which the header fits best, and the data with that as one byte."""
-    stated = _STATED_SEPARATOR.match(data[:200].decode(errors="ignore"))
-    found: dict[tuple[int, int], tuple[bytes, str, _Head]] = {}
-    for separators in (_SEPARATORS, [*(stated.groups() if stated else ()), *_RARE_SEPARATORS]):
-        for separator in (one for one in separators if one in _SEPARATORS or one.encode() in data[: 2**16]):
-            own = data if separator.isascii() else data.replace(separator.encode(), _STAND_IN.encode())
-            separator = separator if separator.isascii() else _STAND_IN
-            rows, ends = _head(own, separator)
-            if options.rules > 1:
-                limits.check_columns(name, max(map(len, rows), default=0))
-            fit, top = header_row(rows, options)
-            if fit[0] or separator in _SEPARATORS or (stated and stated[1] == separator):
-                found.setdefault(fit, (own, separator, _Head(rows, ends, top)))
-        if max(found)[0]:
-            break
-    return found[max(found)]
-
-
-def _split(lines: Iterable[bytes], separator: str, strict: bool = False) -> Iterator[list[str]]:
-    return csv.reader(map(bytes.decode, lines), delimiter=separator, skipinitialspace=True, strict=strict)
-
-
-def _split_long(record: str, separator: str) -> list[str]:
-    """For a row with a cell beyond the csv module's limit, which is global and so not ours to raise."""
-    mark = re.escape(separator)
-    cells = re.findall(
-        rf' *(?:"((?:[^"]++|"")*+)")?([^{mark}]*){mark}', record.removesuffix("\n") + separator
-    )
-    return [quoted.replace('""', '"') + rest for quoted, rest in cells]
-
-
-def _head(data: bytes, separator: str) -> tuple[list[list[str]], list[int]]:
-    """The first rows, and the offset at which each ends."""
-    stream = io.BytesIO(data)
-    rows, ends = [], []
-    try:
-        for row in itertools.islice(_split(stream, separator), HEAD_ROWS):
-            rows.append(row)
-            ends.append(stream.tell())
-    except csv.Error:
-        pass  # a cell without end: if this is the right separator, the full pass will report it
-    return rows, ends
 
 
 class DelimitedTable(Table):
@@ -170,10 +113,10 @@ class DelimitedTable(Table):
         widths: list[int] = []
         while ends[-1] < len(self._data):
             try:
-                for row in _split(stream, self._separator):
+                for row in split(stream, self._separator):
                     start, end = ends[-1], stream.tell()
                     if self._data.find(b"\n", start, end - 1) >= 0 or (row and row[-1].endswith("\n")):
-                        list(_split([self._data[start:end]], self._separator, strict=True))
+                        list(split([self._data[start:end]], self._separator, strict=True))
                         if self._like_rows(self._data[start:end].decode().splitlines()):
                             swallowed.append(len(widths))
                     ends.append(end)
@@ -323,11 +266,11 @@ class DelimitedTable(Table):
         record = b""
         while True:
             try:
-                for row in _split((record := self._data[start:end] for start, end in spans), self._separator):
+                for row in split((record := self._data[start:end] for start, end in spans), self._separator):
                     yield row + [""] * (len(self.header) - len(row))
                 return
             except csv.Error:
-                row = _split_long(record.decode(), self._separator)
+                row = split_long(record.decode(), self._separator)
                 yield row + [""] * (len(self.header) - len(row))
 
     def misshapen(self) -> dict[int, str]:

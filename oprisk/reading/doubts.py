@@ -150,7 +150,7 @@ def _outlying_amounts(ledger: Ledger, amounts: Floats) -> str | None:
 def _not_losses(ledger: Ledger) -> str | None:
     table, counting = ledger.table, np.logical_or.reduce(ledger.kept)
     if ledger.events and ledger.columns.status:
-        counting = ledger.events.rows_of(counting) & ledger.booked
+        counting = ledger.events.rows_of(counting) & ledger.with_loss
     for column in ledger.columns.status:
         if column in ledger.columns.where:  # what is left was asked for
             continue

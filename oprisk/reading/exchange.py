@@ -7,12 +7,12 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
-from oprisk.reading.amounts import Mark
 from oprisk.reading.columns import Columns
 from oprisk.reading.currencies import code_of, meanings, named_in, spelled
 from oprisk.reading.grouping import equal_rows
 from oprisk.reading.labels import tidy
 from oprisk.reading.missing import no_label
+from oprisk.reading.one_currency import Mark
 from oprisk.reading.options import Options
 from oprisk.reading.periods import iso_day, looked_up, nearest_given, unit_of
 from oprisk.reading.rounding import scaled

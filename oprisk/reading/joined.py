@@ -61,6 +61,12 @@ class JoinedTable(Table):
             table.whole = self
             for warning in table.warnings:
                 table.warn(warning.code, warning.message)
+        if len({table.formats.get("separator") for table in self._tables} - {None}) > 1:
+            self.warn(
+                "mixed_exports",
+                "The files have different separators, so they may write dates and amounts differently too. One "
+                "order of day and month, and one decimal mark, were taken for all: check them in each file.",
+            )
         self.columns = self._agreed([[position[key] for key in own] for own in keys])
 
     def _formats(self) -> dict[str, Any]:

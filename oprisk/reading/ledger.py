@@ -9,22 +9,21 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
-from oprisk.reading import currencies, ids, labels, limits
+from oprisk.reading import booked, ids, labels, limits, one_currency
 from oprisk.reading.amounts import read_amounts
 from oprisk.reading.bad_rows import BadRows
-from oprisk.reading.booked import is_gross
 from oprisk.reading.columns import Columns, is_date
+from oprisk.reading.currencies import named_in
 from oprisk.reading.date_parts import read_moments
 from oprisk.reading.duplicates import repeats
 from oprisk.reading.events import EventRows
 from oprisk.reading.exchange import Exchange
 from oprisk.reading.filters import Filter
 from oprisk.reading.furniture import Furniture
-from oprisk.reading.labels import Processes, folded
-from oprisk.reading.missing import no_label
+from oprisk.reading.labels import Processes
 from oprisk.reading.options import Options
 from oprisk.reading.steps import observed, ten_years
-from oprisk.reading.table import Table, listed
+from oprisk.reading.table import Table
 
 UNCLASSIFIED = "Unclassified"
 _FREE_TEXT = 100  # more processes than this, with under two rows each, are descriptions
@@ -69,9 +68,7 @@ class Ledger:
         self._skip_bad_rows()
         self._skip_empty_amounts()
         self.exchange = None if options.rates is None else Exchange(table, columns, options, self.money.marks)
-        if not self.exchange:
-            self._check_currency_column()
-        self._check_formats_currency()
+        self._check_currency()
         self._classify()
         self._name_processes()
         if options.booked:
@@ -81,7 +78,7 @@ class Ledger:
             self.leave_out("outside_window", ~observed(dates, self.options))
         self._find_duplicates()
         self.moments = dates
-        self.booked = np.logical_or.reduce(self.kept & (self.values > 0))  # before rows are merged
+        self.with_loss = np.logical_or.reduce(self.kept & (self.values > 0))  # before rows are merged
 
     @property
     def grouped(self) -> Bools:
@@ -161,10 +158,8 @@ class Ledger:
 
     def _skip_empty_amounts(self) -> None:
         n = len(self.values)
-        if (
-            n == 1
-            and (rows := np.flatnonzero(self.money.nulls & self.kept[0] & self.dated & ~self.grouped)).size
-        ):
+        rows = np.flatnonzero(self.money.nulls & self.kept[0] & self.dated & ~self.grouped)
+        if rows.size and n == 1:  # in a wide table they are the usual way to say no loss
             self.table.warn(
                 "missing_amounts",
                 f"Rows whose amount is a mark for no value, such as NULL: {self.table.counted(rows)}. They are left "
@@ -184,47 +179,17 @@ class Ledger:
         self.leave_out("negative", negative, ("negative_amounts", message))
         self.require_losses()
 
-    def _check_currency_column(self) -> None:
-        rows = self.kept.any(axis=0)
-        for column in self.columns.currency:
-            codes, texts = self.table.labels(column)
-            present = np.flatnonzero(np.bincount(codes[rows])).tolist()
-            marks = {
-                texts[code].strip() for code in present if self.options.rules < 2 or not no_label(texts[code])
-            } | {self.formats.get("currency", "")}
-            meanings = [currencies.meanings(mark) or frozenset([folded(mark)]) for mark in marks if mark]
-            if meanings and not frozenset.intersection(*meanings):
-                found = ", ".join(sorted(marks - {""})[:8])
-                raise InputError(
-                    f'{self.table.name}, column "{self.table.header[column]}" has mixed currencies '
-                    f"({found}), which cannot be added up. To convert them, pass rates, as --currency EUR --rate "
-                    "GBP=1.17 (rates= in Python). If they are converted already, name their currency with "
-                    "--currency (currency=) alone."
-                )
-            if meanings:
-                self.formats.setdefault("currency", max(marks).upper())
-
-    def _check_formats_currency(self) -> None:
-        if not (shown := self.money.overruled):
-            return
-        stated = [self.formats.get("currency", "")]
-        if self.exchange:
-            titles = (currencies.named_in(self.table.header[k]) for k in self.columns.amount)
-            stated = [text for k in self.columns.currency for text in self.table.labels(k)[1]]
-            stated += [min(own) for own in titles if own]
-        if others := sorted(
-            {
-                text.strip()
-                for text in stated
-                if currencies.meanings(text).isdisjoint(currencies.meanings(shown))
-                and currencies.meanings(text)
-            }
-        ):
-            self.table.warn(
-                "currency_in_format",
-                f"The amounts are formatted as {shown}, but were taken as {' and '.join(others[:5])}, which a title, "
-                "a column or --currency says. Check which is right.",
+    def _check_currency(self) -> None:
+        table, columns, currency = self.table, self.columns, self.formats.get("currency", "")
+        for column in [] if self.exchange else columns.currency:
+            currency = one_currency.of_column(
+                table, column, self.kept.any(axis=0), currency, self.options.rules
             )
+        self.formats |= {"currency": currency} if currency else {}
+        if self.money.overruled:
+            stated = [text for k in columns.currency for text in table.labels(k)[1]]
+            stated += [code for k in columns.amount for code in sorted(named_in(table.header[k]))[:1]]
+            one_currency.doubt_format(table, self.money.overruled, stated if self.exchange else [currency])
 
     def _classify(self) -> None:
         """A loss with no process is still a loss."""
@@ -236,33 +201,22 @@ class Ledger:
             for codes, texts in self._labels
         ]
         hint = ' pandas reads the label "NA" as empty, unless given keep_default_na=False.'
+        hint *= self.table.formats["kind"] == "DataFrame"
         self.table.warn(
             "unclassified",
             f'Losses with no process: {self.table.counted(rows)}. They count as "{UNCLASSIFIED}". Fill them in, or '
-            f'give them a process with --rename "{UNCLASSIFIED}=NAME". If they are totals, remove them.'
-            + hint
-            * (self.table.formats["kind"] == "DataFrame"),
+            f'give them a process with --rename "{UNCLASSIFIED}=NAME". If they are totals, remove them.{hint}',
         )
 
     def _keep_ten_years(self) -> None:
         """Basel counts each booking in its own year. So an old event's late bookings count, and not its early ones."""
-        if self.columns.recovery and self.options.recovery is None:
-            self._check_netting()
+        if self.options.recovery is None and (self.kept[0] & (self.recovered > 0)).any():
+            booked.check_netting(self.table, self.columns.amount[0], self.columns.recovery)
         if self.events and (rows := self.kept.any(axis=0) & self.dated).any():
             self.options = ten_years(self.options, self.moments[rows])
             outside = ~observed(self.moments, self.options)
             self.events.keep_only(~outside)
             self.leave_out("outside_window", outside)
-
-    def _check_netting(self) -> None:
-        header = self.table.header
-        amount, recoveries = header[self.columns.amount[0]], [header[k] for k in self.columns.recovery]
-        if not is_gross(amount) and self.recovered[self.kept[0]].any():
-            flags = " ".join(f'--recovery "{title}"' for title in recoveries)
-            raise InputError(
-                f'{self.table.name}: Basel counts losses net of recoveries, and the title "{amount}" does not say '
-                f"whether {listed(recoveries)} was taken off. To take it off, pass {flags}; if it was, --no-recovery."
-            )
 
     def _name_processes(self) -> None:
         header = self.table.header

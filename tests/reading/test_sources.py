@@ -195,3 +195,9 @@ def test_limit_on_the_rows_of_a_parquet_file(monkeypatch):
     WHOLE.to_parquet("a.parquet")
     with pytest.raises(InputError, match="1,147 rows, and the limit is 1,000"):
         oprisk.read_losses("a.parquet")
+
+
+def test_files_from_different_exports_are_doubted(tmp_path):
+    (tmp_path / "a.csv").write_text("Date,Amount\n2021-01-04,5.5\n")
+    (tmp_path / "b.csv").write_text("Date;Amount\n2021-01-25;1.200\n")
+    assert "mixed_exports" in codes(oprisk.read_losses(["a.csv", "b.csv"]))

@@ -83,6 +83,17 @@ class Format(ABC):
         """The file, with these sheets' cells moved so that no empty row or column lies between them."""
 
 
+class Unsurveyed(Format):
+    kind, count = "workbook", 0
+
+    def survey(self, sheet: int) -> Survey:
+        none = np.empty(0, np.int64)
+        return Survey.of(none, none, none, [])
+
+    def closed_up(self, sheets: Mapping[int, Kept]) -> bytes:
+        raise DamagedError("its cells cannot be found")
+
+
 class Package:
     """The members of a zipped workbook, whatever the case of their names and the slant of their slashes."""
 

@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 from xml.etree import ElementTree
 
 import numpy as np
@@ -17,7 +17,15 @@ from oprisk.errors import InputError
 from oprisk.reading import limits
 from oprisk.reading.workbooks.ods import Ods
 from oprisk.reading.workbooks.sheet import Book, Kept, Sheet, Signs, Tab
-from oprisk.reading.workbooks.survey import NOT_COMPUTED, DamagedError, Fault, Format, Package, Survey
+from oprisk.reading.workbooks.survey import (
+    NOT_COMPUTED,
+    DamagedError,
+    Fault,
+    Format,
+    Package,
+    Survey,
+    Unsurveyed,
+)
 from oprisk.reading.workbooks.xls import Xls
 from oprisk.reading.workbooks.xlsb import Xlsb
 from oprisk.reading.workbooks.xlsx import Xlsx
@@ -27,6 +35,7 @@ _ZIPPED: dict[str, Callable[[Package], Format]] = {
     "xl/workbook.bin": Xlsb,
     "content.xml": Ods,
 }
+_Found = TypeVar("_Found")
 _ROOMY = 250_000  # cells; fewer cost nothing, however empty
 _CELL_BYTES = 32, 120  # what calamine takes for each cell of the rectangle, and for each that is filled
 _DAMAGE = (
@@ -70,14 +79,26 @@ def _format(data: bytes, name: str) -> Format:
 class _Workbook:
     def __init__(self, data: bytes, name: str, rules: int) -> None:
         self._name, self._rules = name, rules
-        self._format = own = _format(data, name)
-        self._surveys = {k: own.survey(k) for k in range(own.count) if own.read_at_once}
+        self._format = own = self._unless_stored(lambda: _format(data, name)) or Unsurveyed()
+        self._surveys = {k: self._survey(k) for k in range(own.count) if own.read_at_once}
         self._kept = {k: kept for k, one in self._surveys.items() if (kept := self._to_keep(one, "a sheet"))}
         if self._kept or isinstance(own, Xls):
             data = own.closed_up(self._kept)
         self._book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        if len(self._book.sheet_names) != own.count:
+        if len(self._book.sheet_names) != own.count and rules > 1:
             raise DamagedError("its list of sheets is broken")
+
+    def _unless_stored(self, look: Callable[[], _Found]) -> _Found | None:
+        """Release 1 took whatever calamine did, and its runs must rerun."""
+        try:
+            return look()
+        except _DAMAGE as error:
+            if self._rules > 1 or isinstance(error, InputError):
+                raise
+            return None
+
+    def _survey(self, sheet: int) -> Survey:
+        return self._unless_stored(lambda: self._format.survey(sheet)) or Unsurveyed().survey(sheet)
 
     def book(self) -> Book:
         tabs = [
@@ -107,7 +128,7 @@ class _Workbook:
             if self._format.read_at_once:
                 survey, kept = self._surveys[position], self._kept.get(position)
             else:
-                survey = self._format.survey(position)
+                survey = self._survey(position)
                 if kept := self._to_keep(survey, f'sheet "{title}"'):
                     closed = self._format.closed_up({position: kept})
                     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(closed))
@@ -118,7 +139,7 @@ class _Workbook:
     def _sheet(self, values: calamine.CalamineSheet, survey: Survey, kept: Kept | None) -> Sheet:
         today = self._rules > 1
         merged = [(first, last + 1, k) for (first, k), (last, _) in values.merged_cell_ranges or ()]
-        if self._format.kind not in ("xlsx", "xls"):
+        if self._format.kind in ("xlsb", "ods"):
             merged = list(survey.merged) * today
         found = survey.faults | dict.fromkeys(() if survey.computed else survey.idle, Fault(NOT_COMPUTED))
         faults = {place: fault.text for place, fault in found.items() if fault.since <= self._rules}
