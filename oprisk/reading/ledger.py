@@ -183,7 +183,7 @@ class Ledger:
         table, columns, currency = self.table, self.columns, self.formats.get("currency", "")
         for column in [] if self.exchange else columns.currency:
             currency = one_currency.of_column(
-                table, column, self.kept.any(axis=0), currency, self.options.rules
+                table, column, np.logical_or.reduce(self.kept), currency, self.options.rules
             )
         self.formats |= {"currency": currency} if currency else {}
         if self.money.overruled:
