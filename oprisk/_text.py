@@ -1,12 +1,22 @@
 """Numbers and tables as plain text."""
 
 import math
+import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
+
+_JOINERS = "\u200c\u200d\u180e"
+_SIGNS = (
+    "\u0600\u0601\u0602\u0603\u0604\u0605\u06dd\u070f\u0890\u0891\u08e2"  # format characters that are drawn
+)
+_BLANKS = "\u034f\u115f\u1160\u3164\uffa0\ufffe\uffff"  # of other categories, and not drawn
+# The flag of a region is a black flag, with the region's code in invisible letters.
+_FLAG_OR_CHARACTER = re.compile("\U0001f3f4[\U000e0061-\U000e007a]{3,6}\U000e007f|[^ -~]")
+_LINE = re.compile(r'((?:[^"\n]++|(?<![^\s(\[.])"[^"]{0,200}+"|")*+)\n')
 
 
 class Written(NamedTuple):
@@ -54,9 +64,32 @@ def duration(steps: int, step: str | None) -> str:
     return counted(steps, (step or "step").replace("-", " "))
 
 
+def _is_unseen(c: str) -> bool:
+    return c in _BLANKS or (unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") and c not in _SIGNS)
+
+
+def _is_shaped(c: str) -> bool:
+    """Whether a joiner beside it can change how it is drawn: so in Arabic, in the scripts of Asia, and in emoji."""
+    return c >= "\u0590" and unicodedata.category(c)[0] in "LMS" and not _is_unseen(c)
+
+
 def printable(text: str) -> str:
-    """Users' text with its control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in text)
+    """Users' text with its control, direction and other invisible characters spelled out, as \\x1b or \\u202e.
+
+    It then cannot steer a terminal, turn the figures beside it around, or pass for another name.
+    """
+
+    def shown(found: re.Match[str]) -> str:
+        own, beside = found[0], text[max(found.start() - 1, 0) : found.end() + 1]
+        needed = len(own) > 1 or (own in _JOINERS and any(map(_is_shaped, beside)))
+        return ascii(own)[1:-1] if not needed and _is_unseen(own) else own
+
+    return _FLAG_OR_CHARACTER.sub(shown, text)
+
+
+def printable_lines(text: str) -> str:
+    """The same for text of several lines. A break within quotes belongs to a name, and is spelled out too."""
+    return "\n".join(map(printable, _LINE.findall(text + "\n")))
 
 
 def capitalised(text: str) -> str:
@@ -69,9 +102,8 @@ def wrapped(text: str) -> str:
 
 
 def _width(text: str) -> int:
-    return sum(
-        0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text
-    )
+    spacing = (c for c in text if unicodedata.category(c) not in ("Mn", "Me", "Cf"))
+    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in spacing)
 
 
 def table(

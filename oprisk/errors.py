@@ -8,9 +8,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
 
+from oprisk._text import printable, printable_lines
+
 
 class InputError(ValueError):
     """Bad input. The message gives the place, the value, the rule and the way out."""
+
+    def __str__(self) -> str:
+        return printable_lines(super().__str__())
 
 
 class MissingExtraError(InputError, ImportError):
@@ -29,7 +34,7 @@ class OpriskWarning(UserWarning):
         self.message = message
 
     def __str__(self) -> str:
-        return f"[{self.code}] {self.message}"
+        return printable(f"[{self.code}] {self.message}")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, OpriskWarning) and self.args == other.args

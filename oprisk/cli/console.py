@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 import click
 
-from oprisk._text import printable
+from oprisk._text import printable, printable_lines
 from oprisk.errors import InputError, OpriskWarning, quiet
 
 
@@ -84,22 +84,24 @@ class Commands(click.Group):
             with quiet():
                 return super().invoke(ctx)
         except InputError as error:
-            _leave(2, "Error: " + "\n".join(map(printable, str(error).split("\n"))))
-        except MemoryError:
-            _leave(
-                2,
-                "Error: The memory ran out. Ask for fewer trajectories, a higher level or a shorter period.",
-            )
+            _leave(2, f"Error: {error}")
+        except MemoryError:  # each stage that is known to need much has said so itself
+            _leave(2, "Error: The memory ran out. Free some, or allow this process more.")
         except BrokenPipeError:
             _leave(141, None)
         except OSError as error:
             _leave(2, printable(f"Error: {error.filename or 'Output'}: {error.strerror or error}."))
         except KeyboardInterrupt:
             _leave(130, "Interrupted.")
-        except (click.ClickException, click.exceptions.Exit):
+        except click.ClickException as error:
+            vars(error)["message"] = printable_lines(error.message)  # it may quote what was typed
+            raise
+        except click.exceptions.Exit:
             raise
         except Exception:
-            _leave(70, traceback.format_exc() + "This is a fault in oprisk. Please report it.")
+            _leave(
+                70, printable_lines(traceback.format_exc()) + "This is a fault in oprisk. Please report it."
+            )
 
 
 def _leave(status: int, message: str | None) -> NoReturn:
@@ -119,7 +121,7 @@ def show_json(document: dict[str, Any]) -> None:
 
 
 def show_warnings(found: Iterable[OpriskWarning]) -> None:
-    lines = [textwrap.fill(printable(str(warning)), 100, subsequent_indent="    ") for warning in found]
+    lines = [textwrap.fill(str(warning), 100, subsequent_indent="    ") for warning in found]
     if lines:
         click.echo("\n".join(["", "Warnings", *lines]))
 

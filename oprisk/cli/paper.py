@@ -99,7 +99,7 @@ def command(
 
 
 def _save(result: "ProtocolResult", out: str, figures: bool, overwrite: bool) -> list[str]:
-    tables = "\n\n".join([str(result), *(printable(str(warning)) for warning in result.warnings)])
+    tables = "\n\n".join([str(result), *map(str, result.warnings)])
     files: dict[str, str | bytes] = {_TABLES: tables + "\n"}
     for number, figure in enumerate(result.figures() if figures else [], 1):
         picture = io.BytesIO()

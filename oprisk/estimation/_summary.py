@@ -176,6 +176,6 @@ def summary(fit: "Fit", level: float, warnings: bool, scenarios: str) -> str:
         parts.append(f"Event classes\n{fit.classes.table()}")
     parts.append(scenarios)
     if warnings and fit.warnings:
-        lines = (textwrap.fill(_text.printable(str(w)), 100, subsequent_indent="    ") for w in fit.warnings)
+        lines = (textwrap.fill(str(w), 100, subsequent_indent="    ") for w in fit.warnings)
         parts.append("\n".join(["Warnings", *lines]))
     return "\n\n".join(part for part in parts if part)

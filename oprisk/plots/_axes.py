@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from oprisk._text import printable
 from oprisk.errors import InputError, require
-from oprisk.plots._words import short, shortened, visible
+from oprisk.plots._words import short, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,7 +106,7 @@ def _drawable(text: str) -> str:
 
 def label(ax: "Axes", name: str, share: float = 1.0) -> str:
     """A user's name, to be drawn with `LITERAL` in this share of the axes' width."""
-    text = visible(name)
+    text = printable(name)
     if not (text.isascii() or _in_page(ax)):
         text = _drawable(text)
     return shortened(text, share * ax.bbox.width * 72 / ax.figure.dpi / SIZE)

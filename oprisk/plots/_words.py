@@ -1,13 +1,9 @@
 """Amounts, odds, spans of time and users' names, as a reader wants them in a plot or a sentence."""
 
 import math
-import re
 import unicodedata
 
-from oprisk import _text
-
 _SCALES = ((1e12, "tn", "trillion"), (1e9, "bn", "billion"), (1e6, "M", "million"), (1e3, "k", ""))
-_DIRECTION = re.compile("[\u202a-\u202e\u2066-\u2069]")
 
 
 def rounded(value: float, digits: int = 3) -> str:
@@ -33,11 +29,6 @@ def one_in(chance: float, digits: int = 3) -> str:
     """0.001 as 1 in 1,000."""
     odds = float(f"{1 / chance:.{digits}g}")
     return f"1 in {odds:,.0f}" if odds >= 100 else f"1 in {odds:g}"
-
-
-def visible(text: str) -> str:
-    """With control characters spelled out, and those that would turn the text after them around."""
-    return _DIRECTION.sub(lambda mark: ascii(mark[0])[1:-1], _text.printable(text))
 
 
 def ems(text: str) -> float:

@@ -68,6 +68,13 @@ def _largest(run: Contents) -> list[Row]:
     ]
 
 
+def _readable(key: str, value: Any) -> Any:
+    """A note keeps its lines."""
+    if not isinstance(value, str):
+        return value
+    return "\n".join(map(_text.printable, value.split("\n") if key == "note" else [value]))
+
+
 def _number_format(key: str, values: Sequence[Any]) -> str:
     largest = max(
         (abs(own) for own in values if isinstance(own, float) and math.isfinite(own)), default=_WHOLE
@@ -94,14 +101,9 @@ class _Book:
             sheet.write_number(*cell, value, self.style(num_format=numbers, align=side))
             return f"{value:,.0f}" if numbers == "#,##0" else f"{value:,.4f}"
         elif value not in (None, ""):
-            text = (
-                "unbounded"
-                if isinstance(value, float)
-                else str(value).encode(errors="backslashreplace").decode()
-            )
-            if text.startswith("<r>") and text.endswith(
-                "</r>"
-            ):  # the library would take it for its own markup
+            text = "unbounded" if isinstance(value, float) else str(value)
+            # The library would take this for its own markup.
+            if text.startswith("<r>") and text.endswith("</r>"):
                 sheet.write_rich_string(*cell, text[:1], text[1:2], text[2:_LONGEST], words)
             else:
                 sheet.write_string(*cell, text[:_LONGEST], words)
@@ -111,7 +113,7 @@ class _Book:
         """A column has one number format, unless it holds figures of several kinds."""
         sheet = self.book.add_worksheet(_TITLES.get(name, name.replace("_", " ").capitalize()))
         for column, key in enumerate(table.header):
-            values, shown = [row[key] for row in table.rows], []
+            values, shown = [_readable(key, row[key]) for row in table.rows], []
             side = "left" if any(isinstance(own, str | datetime.date) for own in values) else "right"
             title = key if key in ("J", "t_star") else key.replace("_", " ").capitalize()
             sheet.write_string(0, column, title, self.style(bold=True, bottom=1, text_wrap=True, align=side))

@@ -5,9 +5,8 @@ import re
 from importlib import resources
 from typing import Any
 
-from oprisk._text import counted
+from oprisk._text import counted, printable
 from oprisk.errors import require
-from oprisk.plots._words import visible
 from oprisk.record.contents import Contents
 from oprisk.report import (
     _allocation,
@@ -66,7 +65,7 @@ _TYPED = re.compile(r"`(oprisk [a-z. -]+)`|(?<![\w-])(--[a-z][a-z-]+)")
 
 def _shown(value: Any) -> Any:
     """Every value of the template passes through here, and is then escaped unless it is marked as HTML."""
-    return visible(value) if isinstance(value, str) and not hasattr(value, "__html__") else value
+    return printable(value) if isinstance(value, str) and not hasattr(value, "__html__") else value
 
 
 def _unbroken(text: str) -> str:
@@ -76,7 +75,7 @@ def _unbroken(text: str) -> str:
 
 def _prose(text: str) -> str:
     """As HTML, with commands and flags set as code."""
-    escaped = html.escape(_unbroken(visible(text)))
+    escaped = html.escape(_unbroken(printable(text)))
     return _TYPED.sub(lambda found: f"<code>{found[1] or found[2]}</code>", escaped)
 
 
@@ -110,6 +109,6 @@ def page(run: Contents) -> str:
         scope=joined(scope),
         listed=len(run._largest),
         plot=lambda plot, key, small=False: _svg.svg(
-            plot.draw, key, visible(plot.title), _svg.NARROW if small else _svg.WIDE
+            plot.draw, key, printable(plot.title), _svg.NARROW if small else _svg.WIDE
         ),
     )
