@@ -4,9 +4,10 @@ import difflib
 import math
 import numbers
 import re
+import reprlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from decimal import Decimal
 from typing import Any, TypeVar
 
@@ -50,6 +51,20 @@ _TYPED = re.compile(
 )
 
 
+class _Brief(reprlib.Repr):
+    def __init__(self) -> None:
+        super().__init__()
+        self.maxlevel, self.maxlist, self.maxtuple, self.maxdict = 3, 12, 12, 12
+        self.maxstring = self.maxother = 200
+
+    def repr_int(self, x: int, level: int) -> str:
+        """Python refuses to write thousands of digits."""
+        return repr(x) if abs(x) < 10**40 else f"a number of about {math.log10(abs(x)):,.0f} digits"
+
+
+shown = _Brief().repr  # a value for a message, however long or deep it is
+
+
 def frozen(array: _Array) -> _Array:
     """Mark an array that we own as read-only."""
     array.flags.writeable = False
@@ -79,15 +94,16 @@ def whole(what: str, value: Any, low: int = 1, high: int | None = None) -> int:
     integral = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not integral or value < low or (high is not None and value > high):
         span = f"of at least {low:,}" if high is None else f"from {low:,} to {high:,}"
-        raise InputError(f"{what} is {value!r}. Give a whole number {span}.")
+        raise InputError(f"{what} is {shown(value)}. Give a whole number {span}.")
     return int(value)
 
 
 def real(what: str, value: Any) -> float:
     """A finite number."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{what} is {value!r}. Give a finite number.")
-    return float(value)
+    with suppress(OverflowError):
+        if not isinstance(value, bool) and isinstance(value, numbers.Real) and math.isfinite(value):
+            return float(value)
+    raise InputError(f"{what} is {shown(value)}. Give a finite number.")
 
 
 def positive(what: str, value: Any) -> float:
@@ -113,7 +129,7 @@ def amount(what: str, value: Any) -> float:
     try:
         return real(what, typed_amount(value) if isinstance(value, str) else value)
     except InputError:
-        raise InputError(f'{what} is {value!r}. Give an amount, such as 5000000, 5e6 or "5m".') from None
+        raise InputError(f'{what} is {shown(value)}. Give an amount, such as 5000000, 5e6 or "5m".') from None
 
 
 def probability(what: str, value: Any) -> float:
@@ -132,13 +148,13 @@ def share(what: str, value: Any) -> float:
 
 def flag(what: str, value: Any) -> bool:
     if not isinstance(value, bool):
-        raise InputError(f"{what} is {value!r}. Give true or false, without quotes.")
+        raise InputError(f"{what} is {shown(value)}. Give true or false, without quotes.")
     return value
 
 
 def text(what: str, value: Any, *, may_be_empty: bool = False) -> str:
     if not isinstance(value, str) or not (may_be_empty or value.strip()):
-        raise InputError(f"{what} is {value!r}. Give text in quotes.")
+        raise InputError(f"{what} is {shown(value)}. Give text in quotes.")
     return value
 
 
@@ -161,7 +177,9 @@ def table(
 ) -> Mapping[str, Any]:
     """A table with no key that would go unread: a slip of the pen must not drop a judgement."""
     if not isinstance(value, Mapping):
-        raise InputError(f"{what} is {value!r}. Give a table" + (f" of {', '.join(keys)}." if keys else "."))
+        raise InputError(
+            f"{what} is {shown(value)}. Give a table" + (f" of {', '.join(keys)}." if keys else ".")
+        )
     for key in (key for key in value if keys and key not in keys):
         known = {name.casefold(): name for name in keys or ()}
         known |= {
@@ -169,7 +187,7 @@ def table(
         }
         close = [known[word] for word in difflib.get_close_matches(str(key).casefold(), known, n=1)]
         hint = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(keys or ())}."
-        raise InputError(f"{what} has the unknown key {key!r}. {hint}")
+        raise InputError(f"{what} has the unknown key {shown(key)}. {hint}")
     if missing := [key for key in needed if key not in value]:
         raise InputError(f"{what} lacks {' and '.join(missing)}. Add {'them' if len(missing) > 1 else 'it'}.")
     if keys:
@@ -192,7 +210,7 @@ def one_of(what: str, value: Any, options: Iterable[str]) -> str:
     """One of a few fixed words."""
     words = list(options)
     if not isinstance(value, str) or value not in words:
-        raise InputError(f"{what} is {value!r}. Choose from: {', '.join(words)}.")
+        raise InputError(f"{what} is {shown(value)}. Choose from: {', '.join(words)}.")
     return value
 
 
@@ -201,7 +219,7 @@ def process_names(names: Iterable[str] | None, n: int) -> tuple[str, ...]:
     if names is None:
         return tuple(str(i + 1) for i in range(n))
     if isinstance(names, str) or not isinstance(names, Iterable):
-        raise InputError(f"names is {names!r}. Give a list with one name for each process.")
+        raise InputError(f"names is {shown(names)}. Give a list with one name for each process.")
     given = tuple(str(name) for name in names)
     if len(given) != n:
         raise InputError(f"There are {len(given)} names for {n} processes. Give one for each.")
@@ -219,7 +237,7 @@ def process_index(what: str, name: Any, names: Sequence[str]) -> int:
     close = same or difflib.get_close_matches(str(name), names, n=1)
     listed = ", ".join(f'"{known}"' for known in names[:12]) + (", ..." if len(names) > 12 else "")
     hint = f'Did you mean "{close[0]}"?' if close else f"The processes are {listed}."
-    raise InputError(f"{what}: there is no process named {name!r}. {hint}")
+    raise InputError(f"{what}: there is no process named {shown(name)}. {hint}")
 
 
 def per_process(what: str, value: PerProcess | None, names: Sequence[str], default: ArrayLike) -> Floats:

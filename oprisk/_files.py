@@ -1,19 +1,28 @@
 """Files and folders that appear whole or not at all, and versioned JSON documents."""
 
+import errno
 import hashlib
 import json
 import os
 import secrets
 import shutil
-import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from oprisk import _limits, _syntax
 from oprisk.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_Content = TypeVar("_Content")
+
+_BLOCK = 2**20
+# What a file manager leaves in any folder that it has shown. It writes them again when it needs them.
+_CLUTTER = {".ds_store", ".localized", ".directory", "thumbs.db", "ehthumbs.db", "desktop.ini"}
+_APPLE_DOUBLE = b"\x00\x05\x16\x07"
+# How shares, FAT and mounted buckets say that they have no modes, owners or flushes; others deny the permission.
+_UNSUPPORTED = {errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL}
 
 
 def json_text(document: Any) -> str:
@@ -21,36 +30,44 @@ def json_text(document: Any) -> str:
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
-def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    entries = dict(pairs)
-    if len(entries) < len(pairs):
-        raise ValueError("an entry is given twice")
-    return entries
-
-
-def parse_json(content: str | bytes, **options: Any) -> Any:
-    """Readers differ on which of two entries of one name counts, so there must be none."""
-    return json.loads(content, object_pairs_hook=_no_repeats, **options)
+def _read(path: PathLike, kind: str, most: int, parse: Callable[[bytes], _Content]) -> _Content:
+    """In blocks, since a pipe does not tell its size beforehand."""
+    try:
+        with Path(path).open("rb") as file:
+            blocks, size = list[bytes](), os.fstat(file.fileno()).st_size
+            while size <= most and (block := file.read(_BLOCK)):
+                blocks.append(block)
+                size = max(size, _BLOCK * (len(blocks) - 1) + len(block))
+        if size > most:
+            raise InputError(
+                f"{path} holds more than {most // 2**20:,} MiB, the limit for such a file. Check that it is the {kind}."
+            )
+        content = b"".join(blocks)
+        blocks.clear()
+        return parse(content)
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"{path}: {reason}. Check the path of the {kind}.") from None
+    except MemoryError:
+        raise _limits.out_of_memory(f"reading {path}", f"Check that it is the {kind}") from None
 
 
 def read_json(path: PathLike) -> Any:
-    try:
-        return parse_json(Path(path).read_bytes())
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not JSON ({error}). Restore it from the original.") from None
+    return _read(
+        path,
+        "file that oprisk wrote",
+        _limits.JSON_BYTES,
+        lambda content: _syntax.json_document(content, path),
+    )
 
 
 def read_toml(path: PathLike, kind: str) -> tuple[dict[str, Any], bytes]:
     """With the bytes that it came from."""
-    try:
-        content = Path(path).read_bytes()
-        return tomllib.loads(content.decode("utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")), content
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the path of the {kind}.") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not TOML in UTF-8: {error}. Correct it there.") from None
+    return _read(
+        path, kind, _limits.TOML_BYTES, lambda content: (_syntax.toml_document(content, path), content)
+    )
 
 
 def sha256(path: PathLike) -> str:
@@ -96,10 +113,24 @@ def reading(place: object) -> Iterator[None]:
         raise InputError(f"{place} has a malformed entry ({error}). Restore it from the original.") from None
 
 
+def is_clutter(entry: Path, own: Iterable[str] = ()) -> bool:
+    """Whether a file manager left it. On a share, macOS keeps what it knows of a file X in a file ._X."""
+    name = entry.name.removeprefix("._")
+    if entry.is_symlink() or not entry.is_file():
+        return False
+    if name.lower() in _CLUTTER or name == entry.name:
+        return name.lower() in _CLUTTER
+    if name in own:
+        return True
+    with suppress(OSError), entry.open("rb") as file:
+        return file.read(len(_APPLE_DOUBLE)) == _APPLE_DOUBLE
+    return False
+
+
 def refuse_existing(path: PathLike, overwrite: bool) -> None:
     """Call before long work too, so that a refusal does not come at its end."""
     target = Path(path)
-    empty = target.is_dir() and not any(target.iterdir())
+    empty = target.is_dir() and all(map(is_clutter, target.iterdir()))
     if os.path.lexists(target) and not empty and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass --overwrite (overwrite=True).")
 
@@ -123,11 +154,16 @@ def refuse_folder(path: PathLike, index: str, overwrite: bool) -> None:
                 f"{path} is a file, and is never replaced by a folder. Give the name of a new folder."
             )
         own = _listed(target / index)
-        others = (
-            [e.name for e in target.iterdir() if e.name not in own or e.is_dir()] if target.exists() else []
-        )
+        entries = [e for e in target.iterdir() if not is_clutter(e, own)] if target.exists() else []
+        others = [e.name for e in entries if e.name not in own or e.is_dir()]
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+    for name in sorted(own):
+        for lock in (lock for lock in (f"~${name}", f".~lock.{name}#") if lock in others):
+            raise InputError(
+                f"{Path(path, name)} is open in a spreadsheet, where it may have unsaved changes. Close it, or give "
+                f"the name of a new folder. If it is not open, delete the lock file {lock} beside it."
+            )
     if others:
         raise InputError(
             f"{path} holds {min(others)}, which this command did not write, so it is never replaced. "
@@ -148,21 +184,37 @@ def _sibling(target: Path, purpose: str) -> Path:
     return target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.{purpose}")
 
 
+@contextmanager
+def _if_supported() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED and not isinstance(error, PermissionError):
+            raise
+
+
+def _mode(like: Path, usual: int) -> int:
+    """To make a file or folder with, so that it is private even where its mode cannot be changed afterwards."""
+    return usual & (like.stat().st_mode | 0o700) if like.exists() else usual
+
+
 def _inherit(draft: Path, target: Path) -> None:
     """What replaces a private file or folder is as private."""
     with suppress(FileNotFoundError):
         if os.name == "posix":
-            with suppress(PermissionError):
+            with _if_supported():
                 os.chown(draft, -1, target.stat().st_gid)
-        shutil.copymode(target, draft)
+        with _if_supported():
+            shutil.copymode(target, draft)
 
 
 def _write(path: Path, content: str | bytes, like: Path) -> None:
-    with path.open("xb") as file:
+    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, _mode(like, 0o666))) as file:
         _inherit(path, like)
         file.write(content.encode() if isinstance(content, str) else content)
         file.flush()
-        os.fsync(file.fileno())
+        with _if_supported():
+            os.fsync(file.fileno())
 
 
 @contextmanager
@@ -202,13 +254,15 @@ def write_folder(
     """An earlier folder is deleted only once the new one stands in its place."""
     refuse_folder(path, index, overwrite)
     with _staged(path, overwrite) as (draft, target):
-        draft.mkdir()
+        draft.mkdir(_mode(target, 0o777))
         _inherit(draft, target)
         for name, content in files.items():
             _write(draft / name, content, like=target / name)
         refuse_folder(path, index, overwrite)
         earlier = target.rename(_sibling(target, "replaced")) if overwrite and target.is_dir() else None
         try:
+            for entry in filter(is_clutter, list(target.glob("*"))):
+                entry.unlink()
             with suppress(FileNotFoundError):
                 target.rmdir()  # this and the rename fail if another run has taken the name meanwhile
             draft.rename(target)

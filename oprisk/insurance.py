@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from oprisk import _checks
+from oprisk import _checks, _limits
 from oprisk._checks import Floats, Ints
-from oprisk._text import amount, percent
+from oprisk._text import amount, percent, printable
 from oprisk.errors import InputError
 from oprisk.model import Model
 
@@ -99,7 +99,7 @@ class Policy:
 
     def __str__(self) -> str:
         covered = ", ".join(f'"{name}"' for name in self.processes) if self.processes else "all processes"
-        return f'"{self.name}", on {covered}: {self._terms}' if self.name else f"{covered}: {self._terms}"
+        return printable(f'"{self.name}", on ' * bool(self.name) + f"{covered}: {self._terms}")
 
 
 Policies: TypeAlias = Policy | Sequence[Policy | Mapping[str, Any]] | None
@@ -118,6 +118,7 @@ def given_policies(given: Policies) -> tuple[Policy, ...]:
     """From a `Policy`, or a list of them or of their arguments."""
     found = []
     for n, one in enumerate(given if isinstance(given, list | tuple) else [given] * (given is not None), 1):
+        _limits.check_count("insurance policies", n, _limits.ENTRIES)
         place = f"Insurance policy {n}"
         if not isinstance(one, Policy):
             arguments = _checks.table(place, one, KEYS)

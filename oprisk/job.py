@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from oprisk import _checks, _files
+from oprisk import _checks, _files, _limits
 from oprisk._supervisory import Charges
 from oprisk.errors import InputError, issue, quiet
 from oprisk.history import LossHistory
@@ -23,6 +23,7 @@ from oprisk.risk.doubts import enough_for
 from oprisk.risk.forecast import ForecastRequest
 from oprisk.risk.movement import MovementRequest
 from oprisk.risk.request import Request, Shared
+from oprisk.risk.sampling import fewest, given_count
 from oprisk.risk.scenario_effects import ScenariosRequest
 from oprisk.risk.setting import Origin, Source, checked_count, setting_of
 from oprisk.risk.stresses import StressesRequest
@@ -30,6 +31,7 @@ from oprisk.risk.totals import require_room
 from oprisk.risk.uncertainty import DRAWS, UncertaintyRequest, checked_draws, is_quick
 from oprisk.risk.what_if import WhatIfRequest
 from oprisk.simulation.engine import Progress
+from oprisk.simulation.work import check_work
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
@@ -61,6 +63,7 @@ class Run(Contents):
         files = manifest.folder_files(self, page, self.about.sample if sample is None else sample)
         _files.write_folder(folder, files, manifest.MANIFEST, overwrite=overwrite)
 
+    @_limits.taking_memory("making the report", "Save the run without one (report=False)")
     def to_html(self) -> str:
         """The report, as one self-contained page. It needs the "report" extra."""
         from oprisk.report.page import page
@@ -129,6 +132,8 @@ def run(
         raise InputError(
             "Parameter uncertainty, benchmarks and the backtest need a fit. Give a loss file, not a saved model."
         )
+    least = fewest(setting, sampling, given_count(trajectories), precision is not None)
+    check_work(setting.model, setting.steps, least)
     shared = Shared(model, start, setting.seed, client, threads, progress, basis)
     results: dict[str, Any] = {"about": About.of(about, setting.history)}
     further: list[Request] = (

@@ -37,14 +37,17 @@ def command(
 
     MODEL is a model saved by `oprisk fit`, or a study. Both start from steps with no loss.
     """
+    from oprisk._checks import whole
     from oprisk.model import Model
     from oprisk.simulation import simulate
+    from oprisk.simulation.work import check_work
     from oprisk.validation.exact import exact_moments
 
     source = study_of(model_file)._source()[0] if is_study(model_file) else Model.load(model_file)
     model = source if isinstance(source, Model) else source.model
     if steps is None and (steps := model._year) is None:
         raise InputError(f"{model_file} does not say how long a step is. Pass --steps.")
+    check_work(model, whole("steps", steps), trajectories)
     with progress_bar("Solving") as progress:
         exact = exact_moments(model, steps, progress=progress)
     with progress_bar("Simulating") as progress:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from oprisk import _checks, _text
+from oprisk import _checks, _limits, _text
 from oprisk._checks import frozen
 from oprisk._display import Shown
 from oprisk.diagnostics._amounts import Quantiles, poor_tail_fit, quantiles, tail_statistic
@@ -151,6 +151,7 @@ def fit_warnings(history: LossHistory, model: Model) -> tuple[OpriskWarning, ...
     return as_warnings(_cheap_checks(forecasts(history, model)))
 
 
+@_limits.taking_memory("checking the model", "Ask for fewer histories, or take a shorter period")
 def diagnose(
     fit: "Fit | Model",
     seed: int | None = None,

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from oprisk import noise
+from oprisk import _limits, noise
 from oprisk._files import PathLike
 from oprisk.errors import InputError
 from oprisk.estimation._amounts import event_law
@@ -105,6 +105,7 @@ def _usual_terms(file: Expert, name: str, form: str, threshold: float) -> Terms:
     return replace(usual, laws=("lognormal",)) if usual.events and stated > 1 else usual
 
 
+@_limits.taking_memory("making a model of the expert file", "Give it fewer processes")
 def expert_model(expert: PathLike | Table) -> Model:
     """The model that an expert file defines with no data; docs/expert-files.md gives the format.
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from oprisk import _checks, _files
+from oprisk import _checks, _files, _limits
 from oprisk._files import PathLike
 from oprisk._study_keys import EXPERT_KEYS, STUDY_KEYS
 from oprisk.errors import InputError
@@ -167,6 +167,7 @@ class Expert:
         elif isinstance(source, Expert):
             expert = source
         else:
+            _limits.check_nesting(cls.place, source)
             expert = cls({} if source is None else copy.deepcopy(source))
         with _checks.within(expert.place):
             for key in (key for key in _checks.table("the file", expert.document) if key in STUDY_KEYS):
@@ -177,7 +178,9 @@ class Expert:
             document = _checks.table("the file", expert.document, EXPERT_KEYS)
             _checks.one_of("step", document.get("step", "day"), STEPS_PER_YEAR)
             _checks.table("[all]", document.get("all", {}), _PROCESS_KEYS)
-            for name, entry in _checks.table("process", document.get("process", {})).items():
+            processes = _checks.table("process", document.get("process", {}))
+            _limits.check_count("processes", len(processes), _limits.PROCESSES)
+            for name, entry in processes.items():
                 _checks.table(f'[process."{name}"]', entry, _PROCESS_KEYS)
             _checks.tables("coupling", document, _COUPLING_KEYS)
             given_scenarios(_checks.tables("scenario", document, _SCENARIO_KEYS, _SCENARIO_KEYS[:4]))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oprisk import _checks
+from oprisk import _checks, _limits
 from oprisk._checks import Ints, PerProcess
 from oprisk._files import PathLike
 from oprisk.diagnostics import fit_warnings
@@ -39,6 +39,10 @@ from oprisk.noise import Law
 _log = logging.getLogger(__name__)
 
 
+@_limits.taking_memory(
+    "fitting the model",
+    "Take longer steps (--step), a shorter period (--start), or fewer processes or windows",
+)
 def fit(
     history: LossHistory,
     t_star: ArrayLike | None = None,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from oprisk import _checks, _text
+from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, Immutable, frozen
 from oprisk._display import Shown
 from oprisk.errors import OpriskWarning
@@ -176,7 +176,10 @@ class Fit(Immutable, Shown):
         the calendar, the dependence and what scenarios add stay as fitted, and so does whatever is fixed or not
         identified. The drift carries its own uncertainty. Model k depends only on the seed and k.
         """
-        seed, count = _checks.whole("seed", seed, 0, 2**64 - 1), _checks.whole("count", count)
+        seed, count = (
+            _checks.whole("seed", seed, 0, 2**64 - 1),
+            _checks.whole("count", count, 1, _limits.MODELS),
+        )
         return [
             self.model.replace(**drawn, J_choices=None, warnings=()) for drawn in self._draws(count, seed)
         ]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from oprisk import _checks, _files
+from oprisk import _checks, _files, _limits
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model.calendar import Calendar
 from oprisk.model.dependence import Dependence
@@ -61,6 +61,7 @@ def arguments(document: Mapping[str, Any]) -> dict[str, Any]:
     further = ["warnings"] + [*PARTS, *_LISTS] * (document["version"] > 1)
     _files.known_keys("it", document, ("format", "version", "step", "processes", "couplings", *further))
     keys = ["name", "theta", "noise", "threshold", "cap"] + ["events"] * (document["version"] > 1)
+    _limits.check_count("processes", len(document["processes"]), _limits.PROCESSES)
     processes = [_files.known_keys("a process", process, keys) for process in document["processes"]]
     names = [process["name"] for process in processes]
     J, t_star, choices = np.zeros((len(names),) * 2), np.zeros((len(names),) * 2), {}

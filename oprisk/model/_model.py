@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oprisk import _checks, _files
+from oprisk import _checks, _files, _limits
 from oprisk._checks import Bools, Floats, Immutable, Ints, PerProcess, each_process, frozen
 from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning, issue
@@ -113,6 +113,7 @@ class Model(Immutable, Shown):
             raise InputError(
                 f"theta has shape {controls.shape}. Give a list with one number for each process."
             )
+        _limits.check_count("processes", len(controls), _limits.PROCESSES)
         labels = _checks.process_names(names, len(controls))
         each_process("theta", controls, np.abs(controls) < MAX_AMOUNT, labels, "Give a finite number.")
         strengths = square("J", J, labels)
@@ -290,8 +291,8 @@ class Model(Immutable, Shown):
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Model":
         """The inverse of `to_dict`."""
-        with _files.reading("The model"):
-            return Model(**_format.arguments(document))
+        _limits.check_nesting("The model", document)
+        return _loaded(document, "The model")
 
     def save(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
         """Write versioned JSON that `Model.load` reads back exactly."""
@@ -300,9 +301,7 @@ class Model(Immutable, Shown):
     @classmethod
     def load(cls, path: _files.PathLike) -> "Model":
         """Read a model that `save` or `oprisk fit` wrote, and issue the warnings of its fit."""
-        document = _files.read_json(path)
-        with _files.reading(path):
-            model = Model(**_format.arguments(document))
+        model = _loaded(_files.read_json(path), path)
         issue(model.warnings)
         return model
 
@@ -319,3 +318,12 @@ class Model(Immutable, Shown):
         from oprisk.model.words import description  # it needs the class
 
         return description(self)
+
+
+def _loaded(document: Mapping[str, Any], place: object) -> Model:
+    with _files.reading(place):
+        try:
+            return Model(**_format.arguments(document))
+        except MemoryError:
+            task = f"making the tables of {len(document['processes']):,} by {len(document['processes']):,} processes"
+        raise _limits.out_of_memory(task, "Take a model of fewer processes")

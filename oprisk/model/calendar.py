@@ -105,7 +105,7 @@ class Calendar(Immutable):
             raise InputError(
                 "A model with a calendar needs the length of a step. Give step, or calendar=None."
             )
-        _checks.whole("The calendar's steps_per_year", self.steps_per_year)
+        _checks.whole("The calendar's steps_per_year", self.steps_per_year, 1, 366 * 24)
         for pattern, table in self.effects.items():
             _checks.one_of(f"A pattern of the calendar, for steps of one {step},", pattern, PATTERNS[step])
             if table.shape != (len(names), len(CELLS[pattern])) or not np.all((table > 0) & (table < 1e6)):

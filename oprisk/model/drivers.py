@@ -7,8 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from oprisk import _checks, _files, _special
+from oprisk import _checks, _files, _limits, _special
 from oprisk._checks import Floats, Immutable, frozen
+from oprisk._text import printable
 from oprisk.errors import InputError
 from oprisk.model.calendar import DAY, Moments, checked_moments, day_words, ends_of
 
@@ -172,7 +173,7 @@ class Driver(Immutable):
     def __repr__(self) -> str:
         first, last = map(day_words, self.dates[[0, -1]])
         kind = "exposure" if self.exposure else "indicator"
-        return f'<Driver "{self.name}": {kind}, {len(self.dates):,} values from {first} to {last}>'
+        return f'<Driver "{printable(self.name)}": {kind}, {len(self.dates):,} values from {first} to {last}>'
 
 
 def _series(what: str, values: Any) -> tuple[Moments, Floats]:
@@ -209,6 +210,7 @@ def given_drivers(given: Any) -> tuple[Driver, ...]:
         drivers.append(
             one if isinstance(one, Driver) else Driver(**_files.known_keys("a driver", one, _KEYS))
         )
+        _limits.check_count("drivers", len(drivers), _limits.ENTRIES)
     if drivers:
         _checks.process_names([driver.name for driver in drivers], len(drivers))
     return tuple(drivers)

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from oprisk import _checks, _special
+from oprisk import _checks, _limits, _special
 from oprisk._checks import Floats
 from oprisk._text import amount as written
-from oprisk._text import duration
+from oprisk._text import duration, printable
 from oprisk.errors import InputError
 
 MAX_WINDOW = 65_535  # the engine keeps a count in two bytes
 _MOST_MULTIPLIER = 1000.0
+_MOST_ROWS = 100 * _limits.POINTS
 _COMMONEST = 1e-3  # years between two losses
 
 
@@ -72,7 +73,8 @@ class Scenario:
             _checks.text(f"A scenario's {key}", vars(self)[key], may_be_empty=key == "note")
         with _checks.within(f'The scenario "{self.name}"'):
             amounts, years = _points(_several(self.amount), _several(self.once_in_years))
-            added = tuple((_checks.positive("added", x), _checks.real("added", r)) for x, r in self.added)
+            rows = _limits.listed("rows in added", self.added, _MOST_ROWS)
+            added = tuple((_checks.positive("added", x), _checks.real("added", r)) for x, r in rows)
             steps = itertools.pairwise([*added, (np.inf, 0.0)])
             if not all(x <= y and 1e7 > r >= s for (x, r), (y, s) in steps):
                 raise InputError("added needs rising amounts and falling rates. Leave it to add_scenarios.")
@@ -142,7 +144,7 @@ class Scenario:
         return vars(self) | lists | nested
 
     def __str__(self) -> str:
-        return f'"{self.name}": {self._statement}, in "{self.process}"'
+        return printable(f'"{self.name}": {self._statement}, in "{self.process}"')
 
 
 def once_in(rate: float) -> str:
@@ -160,6 +162,7 @@ def _points(amounts: list[Any], years: list[Any]) -> tuple[tuple[float, ...], tu
             f"it has {len(amounts)} of amount and {len(years)} of once_in_years. Give one of each, or for a range "
             "as many of each, as amount = [10e6, 100e6] and once_in_years = [10, 50]."
         )
+    _limits.check_count("amounts in its range", len(amounts), _limits.POINTS)
     sizes = [_checks.positive("amount", _checks.amount("amount", x)) for x in amounts]
     points = sorted(zip(sizes, (_checks.positive("once_in_years", n) for n in years), strict=True))
     if points[-1][0] > 1e100 or points[0][1] < _COMMONEST:
@@ -193,7 +196,7 @@ def _knock_ons(given: Any) -> tuple[KnockOn, ...]:
 def given_scenarios(given: Any) -> tuple[Scenario, ...]:
     """From a `Scenario`, or a list of them or of their arguments."""
     keys, found = [field.name for field in fields(Scenario)], []
-    for one in [] if given is None else _several(given):
+    for one in [] if given is None else _limits.listed("scenarios", _several(given), _limits.ENTRIES):
         if not isinstance(one, Scenario | Mapping):
             raise InputError(
                 f"scenarios has {one!r}. Give oprisk.Scenario(name, process, amount, once_in_years)."

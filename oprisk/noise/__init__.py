@@ -3,10 +3,12 @@
 `Model` also takes any frozen scipy.stats law on the positive axis.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from oprisk._checks import one_of
+from oprisk._checks import one_of, table
+from oprisk.errors import InputError
 from oprisk.noise._averaged import Averaged
 from oprisk.noise._families import (
     Constant,
@@ -53,8 +55,16 @@ def _as_law(law: Any) -> Law:
     return law if isinstance(law, Law) else Tabulated.from_scipy(law)
 
 
-def _from_dict(document: Mapping[str, Any]) -> Law:
-    fields = {
-        key: _from_dict(value) if isinstance(value, Mapping) else value for key, value in document.items()
-    }
-    return _BY_NAME[one_of("law", fields.pop("law"), _BY_NAME)](**fields)
+def _from_dict(document: Mapping[str, Any], *, nested: bool = False) -> Law:
+    law = _BY_NAME[one_of("law", table("A law", document, needed=["law"])["law"], _BY_NAME)]
+    if nested and law is Spliced:
+        raise InputError(
+            "A spliced law is nested in another, and laws nest only one deep. Give an unspliced body and a pareto tail."
+        )
+    fields = dataclasses.fields(law)
+    needed = [field.name for field in fields if field.default is dataclasses.MISSING]
+    given = dict(table(f"The {law.name} law", document, ["law", *(field.name for field in fields)], needed))
+    del given["law"]
+    if law is Spliced:
+        given |= {part: _from_dict(given[part], nested=True) for part in ("body", "tail")}
+    return law(**given)

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from oprisk import _special
-from oprisk._checks import Floats, positive
+from oprisk._checks import Floats, floats, positive, real, text
+from oprisk._text import printable
 from oprisk.errors import InputError
 from oprisk.noise._curves import LOG_2, NODES, PARETO, TABLE, Curve, cubics, invert
 from oprisk.noise._law import Law
@@ -65,9 +66,11 @@ class Tabulated(Tabular):
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        self._store(scale=positive)
+        self._store(scale=positive, tail_shape=real)
+        text("The label of a tabulated law", self.label, may_be_empty=True)
         vars(self)["log_quantiles"] = tuple(self.log_quantiles)
-        if len(self.log_quantiles) != len(NODES) or not np.all(np.diff(self.log_quantiles) >= 0):
+        table = floats("log_quantiles", self.log_quantiles)
+        if table.shape != NODES.shape or not (np.all(np.abs(table) < 2**53) and np.all(np.diff(table) >= 0)):
             raise InputError(
                 f"The table of {self.label} is damaged. Make it again with Tabulated.from_scipy."
             )
@@ -112,7 +115,7 @@ class Tabulated(Tabular):
         return super().to_dict() | {"log_quantiles": list(self.log_quantiles)}
 
     def __str__(self) -> str:
-        return self.label if self.scale == 1 else f"{self.scale:.4g} x {self.label}"
+        return f"{self.scale:.4g} x " * (self.scale != 1) + printable(self.label)
 
     def __repr__(self) -> str:
         return f"<Tabulated {self}>"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from oprisk import _checks, _text, equations
+from oprisk import _checks, _limits, _text, equations
 from oprisk._checks import Floats, Ints, frozen
 from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.history import LossHistory
@@ -25,6 +25,7 @@ _DATABASE_COST = 50  # in trajectories of a batch, for an even progress bar
 _FEWEST_IN_TAIL = 10
 
 
+@_limits.simulating
 def protocol(
     model: Model | None = None,
     steps: int = _model.STEPS,
@@ -58,7 +59,10 @@ def protocol(
     steps = _checks.whole("steps", steps, 2, MAX_STEPS)
     shares = _checked_fractions(fractions, steps, truth)
     count = _checks.whole("trajectories", trajectories, 2, MAX_TRAJECTORIES - 1)
-    databases, level = _checks.whole("databases", databases), _checks.probability("level", level)
+    databases, level = (
+        _checks.whole("databases", databases, 1, _limits.MODELS),
+        _checks.probability("level", level),
+    )
     threads = thread_count(threads)
     seed, lengths = checked_seed(seed), [round(share * steps) for share in shares]
     require_memory(
@@ -66,6 +70,7 @@ def protocol(
         f"A database of {steps:,} steps with {count:,} trajectories",
         "Ask for fewer of either.",
     )
+    _limits.check_work(count * len(shares) + databases, steps, len(truth.names))
     work = _DATABASE_COST * databases + count * len(shares)
 
     def report(before: int) -> Callable[[int, int], object] | None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from oprisk import _limits
 from oprisk.risk.capital import CapitalRequest
 from oprisk.risk.capital_result import Capital
 from oprisk.risk.controls import ControlsRequest
@@ -26,6 +27,7 @@ FURTHER: tuple[type[Request], ...] = (
 _FEWEST = 1000  # trajectories of an analysis that takes its number from the capital
 
 
+@_limits.simulating
 def compute(main: CapitalRequest, further: Sequence[Request], shared: Shared) -> dict[str, Any]:
     """The results by name. `shared.progress` counts thousandths of each."""
     parts = 1 + len(further)

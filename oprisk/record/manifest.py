@@ -1,9 +1,10 @@
 """The manifest: all that is needed to compute a run again, and the hash of each file beside it."""
 
 import hashlib
+import inspect
 import json
 import platform
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from oprisk import __version__, _checks, _files
+from oprisk import __version__, _checks, _files, _limits, _syntax
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.model import Model
@@ -24,10 +25,11 @@ from oprisk.risk.cases import loaded_start, stored_start
 from oprisk.risk.request import Shared
 from oprisk.simulation.engine import STREAM_VERSION, Progress
 
-MANIFEST, RESULTS = "manifest.json", "results.json"
+MANIFEST, RESULTS, STUDY = "manifest.json", "results.json", "study.toml"
 FORMAT, VERSION = "oprisk-run", 2
 _KEYS = "format version digest seed stream environment input losses_sha256 fit model start analyses files checksum"
 _FURTHER_KEYS = ("fitted", "basis", "study")
+_NEVER_PATHS = ("holidays", "rates", "inflation", "expert")  # a record holds what was in those files
 _NOISE_FORM = {"form": "noise"} | dict.fromkeys(["severity", "calendar", "drift", "dependence", "drivers"])
 FILES = {
     *(f"{name}.json" for name in ("results", "model", "fit")),
@@ -44,7 +46,7 @@ FURTHER_FILES = {
 
 def _json_hash(content: str | bytes) -> str:
     """Whatever its spacing and the order of its keys, and whether 1 is written as 1.0."""
-    document = _files.parse_json(
+    document = _syntax.parse_json(
         content, parse_float=lambda text: int(x) if (x := float(text)).is_integer() else x
     )
     return hashlib.sha256(json.dumps(document, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
@@ -63,13 +65,14 @@ def losses_hash(history: LossHistory) -> str:
     return hashlib.sha256(np.ascontiguousarray(history.losses, "<f8").data).hexdigest()
 
 
+@_limits.taking_memory("writing the run folder", "Leave out the sample (--sample), or ask for fewer horizons")
 def folder_files(run: Contents, report: str | None, sample: bool) -> dict[str, bytes]:
     documents = {RESULTS: run.to_dict(), "model.json": run.model.to_dict()}
     if run.fit is not None:
         documents["fit.json"] = run.fit.to_dict()
     files = {name: _files.json_text(document).encode() for name, document in documents.items()}
     files |= tables.csv_tables(run) | {WORKBOOK: workbook(run)}
-    files |= {"study.toml": run.study.content} if run.study else {}
+    files |= {STUDY: run.study.content} if run.study else {}
     files |= {"sample.csv": tables.sample_table(run)} if sample else {}
     if report is not None:
         files["report.html"] = report.encode(errors="backslashreplace")
@@ -109,6 +112,16 @@ def fit_options(stored: Mapping[str, Any]) -> dict[str, Any]:
     return {**_NOISE_FORM, **stored}
 
 
+def keywords_of(call: Callable[..., Any], stored: Any) -> dict[str, Any]:
+    """The options that a manifest has for `read_losses` or `fit`, which check the values themselves."""
+    what = f"The table of options for {call.__name__} in {MANIFEST}"
+    keys = [key for key in list(inspect.signature(call).parameters)[1:] if key != "progress"]
+    options = dict(_files.known_keys(what, _checks.table(what, stored), keys))
+    for key in (key for key in _NEVER_PATHS if isinstance(options.get(key), str)):
+        raise InputError(f"{what} has text as its {key}. Restore it from the original.")
+    return options
+
+
 def _environment(run: Contents) -> dict[str, str]:
     return {
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -133,12 +146,26 @@ def read_manifest(folder: _files.PathLike) -> dict[str, Any]:
             raise InputError(
                 f"it used stream version {manifest['stream']!r}, which is unknown here. Upgrade oprisk."
             )
-        for name in manifest["files"].keys():  # noqa: SIM118 (a list must not pass)
-            if Path(name).name != name:
-                raise InputError(
-                    f"it lists {name!r}, which is not in the folder. Restore it from the original."
-                )
+        _check_entries(manifest)
     return manifest
+
+
+def _check_entries(manifest: Mapping[str, Any]) -> None:
+    """Those that are used as they stand. `recompute` checks the rest as it reads them."""
+    text, table, none = str, dict, type(None)
+    kinds: dict[str, tuple[type, ...]] = {
+        **dict.fromkeys(("digest", "checksum"), (text,)),
+        **dict.fromkeys(("model", "start", "analyses", "files"), (table,)),
+        **dict.fromkeys(("input", "fit"), (table, none)),
+        **{key: (table,) for key in ("study", "fitted") if key in manifest},
+        "losses_sha256": (text, none),
+    }
+    for key in (key for key, kind in kinds.items() if not isinstance(manifest[key], kind)):
+        raise InputError(
+            f'its "{key}" is malformed: {_checks.shown(manifest[key])}. Restore it from the original.'
+        )
+    for name in (name for name in manifest["files"] if Path(name).name != name):
+        raise InputError(f"it lists {name!r}, which is not in the folder. Restore it from the original.")
 
 
 def recompute(

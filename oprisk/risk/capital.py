@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from oprisk import _checks
+from oprisk import _checks, _limits
 from oprisk._checks import frozen
 from oprisk.errors import InputError, issue
 from oprisk.insurance import NO_COVER, Cover, Policies, given_policies
@@ -31,6 +31,7 @@ _OTHER_BASIS = 2  # times the precision
 _log = logging.getLogger(__name__)
 
 
+@_limits.simulating
 def capital(
     model: Source,
     steps: int | None = None,
@@ -82,10 +83,14 @@ def capital(
     setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
     if isinstance(levels, str) or not isinstance(levels, Iterable):
         raise InputError(f"levels is {levels!r}. Give a list, as [0.95, 0.99].")
+    levels = _limits.listed("levels", levels, _limits.FIGURES)
+    if isinstance(horizons, Iterable):
+        horizons = _limits.listed("horizons", horizons, _limits.FIGURES)
     all_levels = list(
         dict.fromkeys([setting.level, *(_checks.probability("One of levels", x) for x in levels)])
     )
     times = list(dict.fromkeys([setting.steps, *checked_times("horizons", horizons, MAX_STEPS)]))
+    _limits.check_count("pairs of a level and a horizon", len(all_levels) * len(times), _limits.FIGURES)
     if precision is not None and not 0 < _checks.real("precision", precision) < 1:
         raise InputError(f"precision is {precision}. Give a share of VaR between 0 and 1, as 0.01 for 1%.")
     given, members, names = given_count(trajectories), checked_groups(groups, setting), setting.model.names
@@ -94,7 +99,9 @@ def capital(
 
     work = Work(replace(setting, steps=max(times)), setting.model, {}, threads, batch, client)
     kept = 0 if precision else layout.columns * layout.tables
-    choice = chosen(setting, sampling, given, (), all_levels, times, kept=kept)
+    choice = chosen(
+        setting, sampling, given, (), all_levels, times, kept=kept, may_stop=precision is not None
+    )
     work, meter = replace(work, proposal=choice.proposal), Meter(progress, 0)
     length = Length.of(choice, given, precision, layout)
     tally = gathered(work, layout, length, setting.steps, all_levels, meter, passes=2 if setting.basis else 1)
@@ -171,7 +178,7 @@ def _from_other_basis(
     elif isinstance(sampling, tuple):
         proposal, length = sampling[-1].proposal, Length(sampling[-1].trajectories, None)
     else:
-        proposal = chosen(setting, TAIL, given, [(work.model, {})]).proposal
+        proposal = chosen(setting, TAIL, given, [(work.model, {})], may_stop=True).proposal
         length = Length(length.most, length.precision and _OTHER_BASIS * length.precision)
     found = gathered(
         replace(work, proposal=proposal),

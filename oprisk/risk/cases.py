@@ -15,6 +15,7 @@ from oprisk.risk.sampling import Design, Sampling, chosen
 from oprisk.risk.setting import Meter, Setting
 from oprisk.risk.weighted import size_of, worst_of
 from oprisk.simulation.engine import Progress
+from oprisk.simulation.work import check_work
 
 _WEIGHTED, _PLAIN = 2**16, 2**18  # trajectories at most. Differences on common numbers need fewer than a VaR
 
@@ -97,6 +98,7 @@ def outcomes(
     """One at a time, since each can be large."""
     meter = Meter(progress, len(cases) * design.trajectories)
     for model, past, cover in cases:
+        check_work(model, setting.steps, design.trajectories)
         own = replace(setting, model=model, past=past, cover=cover)
         sample = Work(own, model, {}, threads, None, client, design.proposal).sample(
             design.trajectories, meter

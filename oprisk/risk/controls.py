@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from oprisk import _checks, _text
+from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, PerProcess
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
@@ -123,6 +123,7 @@ class Controls(Result):
         )
 
 
+@_limits.simulating
 def rank_controls(
     model: Source,
     steps: int | None = None,

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from oprisk import _checks, _text
+from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, frozen
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
@@ -18,6 +18,7 @@ from oprisk.risk.request import Request, Shared
 from oprisk.risk.result import Result, Row
 from oprisk.risk.setting import Meter, Origin, Source, checked_count, setting_of
 from oprisk.simulation.engine import Progress, checked_times, row_sums
+from oprisk.simulation.work import check_work
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _TRAJECTORIES, _POINTS = 20_000, 24
@@ -80,6 +81,7 @@ class Forecast(Result):
         return f"Forecast of the total loss, from {self.trajectories:,} trajectories, seed {self.seed}\n\n{table}"
 
 
+@_limits.simulating
 def forecast(
     model: Source,
     steps: int | None = None,
@@ -102,13 +104,18 @@ def forecast(
 
     The other arguments are those of `capital`.
     """
-    if not isinstance(quantiles, Iterable) or not (quantiles := list(quantiles)):
+    if isinstance(quantiles, Iterable):
+        quantiles = _limits.listed("quantiles", quantiles, _limits.FIGURES)
+    if not isinstance(quantiles, Iterable) or not quantiles:
         raise InputError(f"quantiles is {quantiles!r}. Give a list, as [0.05, 0.5, 0.95].")
     levels = tuple(sorted({_checks.probability("One of quantiles", q) for q in quantiles}))
     setting, count = (
         setting_of(model, steps, levels[-1], seed, start, threads, basis),
         checked_count(trajectories),
     )
+    check_work(setting.model, setting.steps, count)
+    if isinstance(times, Iterable):
+        times = _limits.listed("times", times, _limits.LONG)
     even = (-(-setting.steps * point // _POINTS) for point in range(1, _POINTS))
     kept = tuple(
         sorted({*checked_times("times", even if times is None else times, setting.steps), setting.steps})

@@ -4,16 +4,19 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from oprisk import _text
-from oprisk.errors import OpriskWarning
+from oprisk.errors import InputError, OpriskWarning
 from oprisk.risk import doubts
 from oprisk.risk.batches import Gathered, Work
-from oprisk.risk.figures import Figures, Interval, span
+from oprisk.risk.figures import Figures, Interval, span, tail_of
 from oprisk.risk.sample import Sample
 from oprisk.risk.sampling import TAIL, TRAJECTORIES, Choice
 from oprisk.risk.setting import Meter
-from oprisk.risk.tally import Layout, needed
+from oprisk.risk.tally import Layout, Tally, needed
 from oprisk.simulation.engine import BLOCK
+from oprisk.simulation.work import check_work
 
 USUAL = 0.01
 _MOST_PLAIN, _MOST_WEIGHTED, _MOST_VALUES = 100_000_000, 10_000_000, 2**27  # the last is a gigabyte
@@ -21,21 +24,28 @@ _FIRST = 32 * BLOCK  # weighted trajectories. Fewer could miss the rare heavy we
 # Times the precision: for the expected loss; for the other levels and horizons; for a large part and a small one.
 _OF_MEAN, _OF_FURTHER, _OF_LARGE, _OF_SMALL = 2, 3, 5, 15
 _FAR_OFF = 3  # the most that one part's miss counts for
+_OUT_OF_REACH = 3  # times the precision: far more than an early estimate of the error can be off by
+_MOMENT = 1e10  # draws. A run of no more is over in seconds, so it may as well try
 
 
 class Length(NamedTuple):
-    """A run has `most` trajectories, or fewer once the total's VaR has the `precision`."""
+    """A run has `most` trajectories, or fewer once the total's VaR has the `precision`.
+
+    It `insists` on a precision that was asked for with no number of trajectories at which to give up.
+    """
 
     most: int
     precision: float | None
+    insists: bool = False
 
     @classmethod
     def of(cls, choice: Choice, count: int | None, precision: float | None, layout: Layout) -> "Length":
+        insists = count is None and precision is not None
         if count is None and precision is None and choice.asked == TAIL:
             precision = USUAL
         held = min(_MOST_WEIGHTED, max(_MOST_VALUES // (layout.columns * layout.tables), _FIRST))
         usual = int(TRAJECTORIES) if precision is None else held if choice.proposal else _MOST_PLAIN
-        return cls(count or usual, precision)
+        return cls(count or usual, precision, insists)
 
     def missed(self, totals: Sequence[Figures], count: int) -> Iterator[OpriskWarning]:
         total = max(totals, key=_error)
@@ -95,6 +105,37 @@ def _next_count(found: Gathered, steps: int, levels: Sequence[float], precision:
     )
 
 
+def _check_reach(work: Work, found: Gathered, length: Length, steps: int, level: float) -> None:
+    """Refuse now what the trajectories so far show to be hopeless."""
+    assert length.precision
+    total = found.total(steps, level)
+    error, (low, high) = _error(total), total.value_at_risk_interval
+    totals = found.worst(steps, level).values if isinstance(found, Sample) else found.totals(steps)
+    near = totals[(totals >= low) & (totals <= high)]
+    if error == math.inf or len(np.unique(near)) < len(
+        near
+    ):  # where totals are tied, the error can vanish at once
+        return
+    miss = min(error / length.precision, 1e9)
+    fewest = math.ceil(found.count * (miss / _OUT_OF_REACH) ** 2)
+    if fewest > length.most and _is_futile(work, length):
+        best = error * math.sqrt(found.count / length.most)
+        raise InputError(
+            f"precision is {length.precision:g}, which cannot be reached: {found.count:,} trajectories give "
+            f"{error:.2g}, so the limit of {length.most:,} would give about {best:.1g}. Ask for none finer "
+            "(--precision), or say how many to run at most (--trajectories)."
+        )
+    check_work(work.model, work.setting.steps, min(fewest, length.most))
+    if isinstance(found, Tally):
+        found.layout.require_memory(min(fewest, length.most))
+
+
+def _is_futile(work: Work, length: Length) -> bool:
+    """Of a run that will miss its precision: whether it is better refused than finished with a warning."""
+    draws = length.most * work.setting.steps * len(work.model.names)
+    return length.insists and (draws > _MOMENT or work.proposal is not None)
+
+
 def gathered(
     work: Work,
     layout: Layout,
@@ -110,17 +151,25 @@ def gathered(
 
     A weighted run goes on for the `others` of its figures too, but not beyond a million trajectories.
     """
-    (most, precision), before = length, meter.done
+    (most, precision, _), before = length, meter.done
     found = work.empty(layout._replace(keep=needed(most, levels)))
     count = (
         most if precision is None else min(most, _FIRST if work.proposal else doubts.enough_for(max(levels)))
     )
+    if not work.proposal and tail_of(most, levels[0]).high < 0 and _is_futile(work, length):
+        raise InputError(
+            f"precision is {precision:g}, which cannot be reached: of the limit of {most:,} trajectories, too few "
+            f"would lie beyond VaR at a level of {levels[0]}. Ask for a lower level, or --sampling tail."
+        )
     while count > found.count:
+        check_work(work.model, work.setting.steps, count)
         found.make_room(count)
         meter.total = max(meter.total, before + count * passes)
         work.add_to(found, range(found.count, count), meter)
         if precision is not None:
             count = min(most, _next_count(found, steps, levels, precision, others))
+            if count > found.count:
+                _check_reach(work, found, length, steps, levels[0])
     return found
 
 

@@ -14,9 +14,11 @@ from oprisk.simulation.engine import Output
 from oprisk.simulation.plan import Failures
 from oprisk.simulation.proposal import Proposal
 from oprisk.simulation.steering import Tables
+from oprisk.simulation.work import check_work
 
 TAIL, PLAIN = "tail", "plain"
 _PAYS = 3.0  # the least gain: a steered trajectory can cost this many plain ones
+_FEWEST = 50_000  # about what a pilot and the first round of a run to a precision take together
 _ROOM = 2**31  # bytes. It decides bits, so it does not follow the machine
 
 Case: TypeAlias = tuple[Model, Failures]
@@ -75,6 +77,17 @@ def in_words(count: int, designs: Sequence[Design]) -> str:
     return f"{count:,} {'tail-sampled ' * (name_of(designs) == TAIL)}trajectories"
 
 
+def _usual(setting: Setting) -> str:
+    return TAIL if any(setting.model.events) else PLAIN
+
+
+def fewest(setting: Setting, sampling: Sampling, most: int | None, may_stop: bool) -> int:
+    """About how many trajectories a run is sure to take."""
+    if may_stop:
+        return min(most or _FEWEST, _FEWEST)
+    return most or (TRAJECTORIES if (sampling or _usual(setting)) == PLAIN else _FEWEST)
+
+
 def chosen(
     setting: Setting,
     sampling: Sampling,
@@ -84,16 +97,20 @@ def chosen(
     horizons: Sequence[int] = (),
     *,
     kept: int | None = None,
+    may_stop: bool = False,
 ) -> Choice:
     """One proposal for all the `cases`, by default the setting's model. `most` trajectories will follow.
 
     A sample is sure to hold `kept` numbers for each of them: by default one for each process, and the total.
+    One that `may_stop` at a precision need not come near `most`.
     """
+    cases = cases or [(setting.model, {})]
+    for model, _ in cases:
+        check_work(model, max([setting.steps, *horizons]), fewest(setting, sampling, most, may_stop))
     if isinstance(sampling, tuple) and sampling and isinstance(sampling[0], Design):
         return Choice(name_of(sampling), sampling[0].proposal)
     named = sampling is not None
-    usual = TAIL if any(setting.model.events) else PLAIN
-    if (_checks.one_of("sampling", sampling, (TAIL, PLAIN)) if named else usual) == PLAIN:
+    if (_checks.one_of("sampling", sampling, (TAIL, PLAIN)) if named else _usual(setting)) == PLAIN:
         return Choice(PLAIN)
     if most is not None and most < pilot.FEWEST:
         return Choice(TAIL, None, f"its pilot needs more than the {most:,} trajectories asked for", named)
@@ -113,7 +130,7 @@ def chosen(
         return pilot.Case(*case, cover, steps, run)
 
     # While the first case's proposal serves the others, its figures stay those of `capital`.
-    cases, found = cases or [(setting.model, {})], list[pilot.Tuned]()
+    found = list[pilot.Tuned]()
     covers = dict.fromkeys([NO_COVER, setting.cover])
     for case in (piloted(case, setting.steps, cover) for case in cases for cover in covers):
         one = case.tuned(tails, most)

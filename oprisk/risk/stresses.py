@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from oprisk import _checks, _text
+from oprisk import _checks, _limits, _text
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Model
 from oprisk.risk.figures import span
@@ -82,6 +82,7 @@ class StressesRequest(Request):
             raise InputError(
                 f'stresses is {stresses!r}. Give them by name, as {{"Recession": {{"frequency": 1.5}}}}.'
             )
+        _limits.check_count("stresses", len(stresses), _limits.ENTRIES)
         changes = {_checks.text("A stress's name", name): dict(own) for name, own in stresses.items()}
         notes = {
             name: _checks.text("note", note) for name, own in changes.items() if (note := own.pop("note", ""))
@@ -119,5 +120,5 @@ class StressesRequest(Request):
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
-        entries = map(dict, cls._complete(document)["each"])
+        entries = map(dict, _limits.listed("stresses", cls._complete(document)["each"], _limits.ENTRIES))
         return cls({own.pop("name"): WhatIfRequest.from_dict(own) for own in entries})

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
 import numpy as np
 
-from oprisk import _checks, _text
+from oprisk import _checks, _limits, _text
 from oprisk._checks import frozen
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Model
@@ -34,6 +34,7 @@ _ROUGH = 1.25  # the ratio of the simulated VaR to the surrogate's, beyond which
 _WILD = 1.0  # the variance of its common factor, beyond which it matches that VaR only by luck
 
 
+@_limits.simulating
 def parameter_uncertainty(
     model: Source,
     steps: int | None = None,

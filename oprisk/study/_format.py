@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from oprisk import _checks, _supervisory, insurance
+from oprisk import _checks, _limits, _supervisory, insurance
 from oprisk._study_keys import EXPERT_KEYS, STUDY_KEYS
+from oprisk._toml_slips import BACKSLASH
 from oprisk.errors import InputError
 from oprisk.reading import read_losses
 from oprisk.record import about
@@ -64,6 +65,7 @@ _NUMBER = re.compile(r"[-+\d.\s]+%?")
 
 def checked(document: Any, folder: Path) -> Tables:
     """With no key that would go unread, and every path from `folder`."""
+    _limits.check_nesting("it", document)
     _refuse_misplaced("", _checks.table("it", document), (*STUDY_KEYS, *EXPERT_KEYS))
     tables = dict(_checks.table("it", document, (*STUDY_KEYS, *EXPERT_KEYS)))
     for name, keys in _TABLES.items():
@@ -79,6 +81,7 @@ def checked(document: Any, folder: Path) -> Tables:
             tables[name] = [
                 _with_paths(one, folder) for one in _checks.tables(name, tables, keys, _NEEDED.get(name, ()))
             ]
+            _limits.check_count(f"of [[{name}]]", len(tables[name]), _limits.ENTRIES)
     insurance.given_policies(tables.get("insurance"))
     about.About.of(tables.get("report"))
     running(tables)
@@ -100,9 +103,19 @@ def _with_paths(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             _checks.text(key, value)
         elif key not in _MAY_BE_PATHS or not isinstance(value, str) or _NUMBER.fullmatch(value):
             return value
-        return folder / Path(value).expanduser()
+        return folder / _path(key, value)
 
     return {key: resolved(key, value) for key, value in table.items()}
+
+
+def _path(key: str, value: str | Path) -> Path:
+    """TOML reads "data\\new.csv" without complaint, as "data", a line break and "ew.csv"."""
+    if isinstance(value, str) and re.search("[\0\b\t\n\f\r]", value):
+        raise InputError(f"{key} is {value!r}, which holds a control character. {BACKSLASH}")
+    try:
+        return Path(value).expanduser()
+    except RuntimeError:  # no user has that name, so it is the name of a file
+        return Path(value)
 
 
 def fitting(table: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from oprisk import _checks
+from oprisk import _checks, _limits
 from oprisk._checks import Bools, Floats
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.estimation import Fit
@@ -57,6 +57,7 @@ class Settings(NamedTuple):
             _checks.whole("steps", steps, 1, MAX_STEPS),
             _checks.whole("trajectories", trajectories, 2),
         )
+        _limits.check_work(count, steps, len(history.names), len(history.events.amount) / history.steps)
         machine.require_memory(
             8 * 8 * count, f"The totals of {count:,} trajectories", "Ask for fewer; oprisk.capital streams."
         )

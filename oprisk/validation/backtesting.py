@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from oprisk import _checks, _text, estimation
+from oprisk import _checks, _limits, _text, estimation
 from oprisk._checks import Floats, Ints, frozen
 from oprisk.diagnostics._structure import scenarios_left_out
 from oprisk.errors import InputError, OpriskWarning, issue, quiet
@@ -38,6 +38,7 @@ _MOST_FITS = 20
 _FEWEST_FORECASTS = 30  # for the normal approximation of a mean score
 
 
+@_limits.taking_memory("backtesting", "Ask for fewer trajectories or forecasts (--every)")
 def backtest(
     source: Fit | LossHistory,
     steps: int | str | None = None,
@@ -146,6 +147,7 @@ def _span(what: str, given: int | str, history: LossHistory) -> int:
 
 def _checked_levels(levels: float | Iterable[float]) -> tuple[float, ...]:
     given = levels if isinstance(levels, Iterable) and not isinstance(levels, str) else [levels]
+    given = _limits.listed("levels", given, _limits.FIGURES)
     found = tuple(sorted({_checks.probability("One of levels", level) for level in given}))
     if not found:
         raise InputError("levels is empty. Give the levels of VaR to test, such as [0.95, 0.99].")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from oprisk import _checks, _text, estimation
+from oprisk import _checks, _limits, _text, estimation
 from oprisk._checks import Ints
 from oprisk._display import Shown
 from oprisk.diagnostics._structure import scenarios_left_out
@@ -120,6 +120,7 @@ class Comparison(Shown):
         return f"<Comparison: {len(self.models)} models over {self.steps:,} steps, seed {self.seed}>"
 
 
+@_limits.simulating
 def compare(
     source: Fit | LossHistory,
     steps: int | None = None,

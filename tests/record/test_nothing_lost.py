@@ -155,3 +155,61 @@ def test_a_closed_pipe_keeps_the_forecasts_of_a_backtest(cli, tmp_path, monkeypa
     ]
     cli("backtest", oprisk.data.EXAMPLE, *quick, "--out", tmp_path / "forecasts.csv", status=141)
     assert len((tmp_path / "forecasts.csv").read_text().splitlines()) > 10
+
+
+CLUTTER = {
+    ".DS_Store": b"",
+    "Thumbs.db": b"",
+    "Desktop.ini": b"",
+    "._results.json": b"",
+    "._gone": b"\0\5\26\7",
+}
+
+
+def test_what_a_file_manager_left_is_no_part_of_a_run_and_blocks_nothing(earlier):
+    for name, content in CLUTTER.items():
+        (earlier / name).write_bytes(content)
+    assert "not checked" not in str(oprisk.rerun(earlier))
+    a_run(2).save(earlier, overwrite=True, report=False)
+    (shown := earlier.with_name("shown")).mkdir()
+    (shown / ".DS_Store").touch()
+    a_run(3).save(shown, report=False)
+    assert [oprisk.rerun(folder).capital.seed for folder in (earlier, shown)] == [2, 3]
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("._notes.txt", "holds ._notes.txt"),
+        (".gitattributes", "holds .gitattributes"),
+        ("Thumbs.db/mine", "holds Thumbs.db"),
+        ("~$results.xlsx", "results.xlsx is open in a spreadsheet"),
+        (".~lock.capital.csv#", "capital.csv is open in a spreadsheet"),
+    ],
+)
+def test_what_only_looks_like_that_is_kept(earlier, name, message):
+    (earlier / name).parent.mkdir(exist_ok=True)
+    (earlier / name).write_text("mine")
+    (earlier / ".DS_Store").touch()
+    before = snapshot(earlier.parent)
+    with pytest.raises(oprisk.InputError, match=message):
+        a_run(2).save(earlier, overwrite=True, report=False)
+    assert snapshot(earlier.parent) == before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes")
+@pytest.mark.parametrize("code", [errno.ENOTSUP, errno.EPERM, errno.EINVAL, errno.ENOSYS])
+def test_a_file_system_without_modes_owners_flushes_or_links_will_do(earlier, monkeypatch, code):
+    def refuse(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    earlier.chmod(0o700)
+    (earlier / "model.json").chmod(0o600)
+    for call in ("chmod", "chown", "fsync", "link"):
+        monkeypatch.setattr(os, call, refuse)
+    run = a_run(2)
+    run.save(earlier, overwrite=True, report=False)
+    for overwrite in (False, True):
+        run.model.save(earlier.with_name("model.json"), overwrite=overwrite)
+    assert oprisk.rerun(earlier).capital.seed == 2
+    assert [path.stat().st_mode & 0o777 for path in (earlier, earlier / "model.json")] == [0o700, 0o600]

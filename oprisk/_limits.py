@@ -1,0 +1,98 @@
+"""Sizes beyond any real need, which are refused before the work starts. docs/formats.md lists them."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+from oprisk.errors import InputError
+
+JSON_BYTES = 2**30  # a manifest can hold hundreds of drawn models, each with tabulated laws
+TOML_BYTES = 2**24
+NESTING = 32  # of tables and lists; a manifest has about ten
+PROCESSES = 10_000  # J and t_star then take 0.8 GB each
+ENTRIES = 1_000  # scenarios, policies, stresses or drivers
+POINTS = 100  # of one scenario
+FIGURES = 100_000  # levels x horizons, or quantiles x times
+MODELS = 1_000_000  # drawn models, or databases of the paper's protocol
+EVENTS = 10_000_000  # in a simulated year
+LONG = 1_000_000  # steps: over a century of hours
+# Trajectories x steps x (processes and their events). A core does some billions a second, so the first is for
+# a cluster. The second holds beyond a `LONG` horizon, which is a slip unless the trajectories are few.
+WORK, LONG_WORK = 1e15, 1e12
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_Entry = TypeVar("_Entry")
+
+
+def listed(what: str, entries: Iterable[_Entry], most: int) -> list[_Entry]:
+    """An endless iterator is refused as soon as a long list is."""
+    found = list(itertools.islice(entries, most + 1))
+    check_count(what, len(found), most)
+    return found
+
+
+def check_count(what: str, count: int, most: int) -> None:
+    if count > most:
+        raise InputError(f"There are more than {most:,} {what}, which is the limit. Give fewer.")
+
+
+def check_nesting(what: object, document: Any) -> None:
+    """Level by level, so that no depth and no cycle can overflow the stack."""
+    level = [document]
+    for _ in range(NESTING + 1):
+        holders = {id(own): own for own in level if _holds(type(own))}  # type: ignore[arg-type]
+        level = [x for own in holders.values() for x in (own.values() if isinstance(own, Mapping) else own)]
+        if not level:
+            return
+    raise too_deep(what)
+
+
+@functools.cache
+def _holds(kind: type) -> bool:
+    return issubclass(kind, Mapping | list | tuple)
+
+
+def too_deep(what: object) -> InputError:
+    return InputError(
+        f"{what} has tables or lists nested more than {NESTING} deep, which is the limit. Nothing that oprisk "
+        "reads is so deep: correct it, or restore it from the original."
+    )
+
+
+def check_work(trajectories: int, steps: int, processes: int, events: float = 0.0) -> None:
+    """`events` are those expected in a step. The engine draws once for each, and once for each process."""
+    work, most = trajectories * steps * (processes + events), LONG_WORK if steps > LONG else WORK
+    if work > most:
+        raise InputError(
+            f"{trajectories:,} trajectories of {steps:,} steps and {processes:,} processes would take {work:.1e} "
+            f"draws. The limit is {most:.0e}{f' for a horizon of over {LONG:,} steps' * (steps > LONG)}. "
+            "Ask for fewer steps (--steps) or trajectories (--trajectories)."
+        )
+
+
+def out_of_memory(task: str, way_out: str) -> InputError:
+    return InputError(f"The memory ran out while {task}. {way_out}, or allow this process more memory.")
+
+
+def taking_memory(
+    task: str, way_out: str
+) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """For a stage of the work: if the memory runs out within it, say so with the advice that fits it."""
+
+    def decorate(stage: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        @functools.wraps(stage)
+        def guarded(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+            try:
+                return stage(*arguments, **keywords)
+            except MemoryError:
+                pass  # to leave this block frees what the stage held
+            raise out_of_memory(task, way_out)
+
+        return guarded
+
+    return decorate
+
+
+simulating = taking_memory("simulating", "Ask for fewer trajectories, steps, horizons or threads")

@@ -1,0 +1,84 @@
+"""From the bytes of a JSON or TOML file to its content, or to the line at which it cannot be read."""
+
+import codecs
+import json
+import re
+import tomllib
+from typing import Any
+
+from oprisk import _limits, _toml_slips
+from oprisk.errors import InputError
+
+_OTHER_KINDS = {
+    b"PK\x03\x04": "a Word or Excel file, or a zip archive",
+    b"\xd0\xcf\x11\xe0": "a Word or Excel file",
+    b"{\\rtf": "rich text",
+    b"%PDF": "a PDF",
+    b"\x1f\x8b": "packed with gzip",
+    b"version https://git-lfs": "a pointer of Git LFS",
+}
+# tomllib takes time and memory as the square of the number of parts in a key.
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+"""
+_DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}){{{2 * _limits.NESTING}}}", re.M)
+
+
+def decoded(content: bytes, place: object) -> str:
+    """UTF-8, UTF-16 or UTF-32, which the first bytes tell apart. A code page could only be guessed."""
+    for kind in (kind for start, kind in _OTHER_KINDS.items() if content.startswith(start)):
+        raise InputError(f"{place} is {kind}, and not the text itself. Give that, as plain text in UTF-8.")
+    encoding = json.detect_encoding(content)
+    if encoding == "utf-8-sig":
+        content, encoding = content.removeprefix(codecs.BOM_UTF8), "utf-8"
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding, "ignore").count("\n") + 1
+        cause = "The file is damaged or cut short: restore it, or save it again as UTF-8."
+        if encoding == "utf-8":
+            cause = (
+                'The file was probably saved in a Windows code page ("ANSI"), and does not say in which. Save it '
+                "as UTF-8: Notepad has that under Save as, Encoding."
+            )
+        raise InputError(
+            f"{place}, line {line:,}: the byte 0x{content[error.start]:02X} is no text in {encoding.upper()}. {cause}"
+        ) from None
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries = dict(pairs)
+    if len(entries) < len(pairs):
+        raise ValueError("an entry is given twice")
+    return entries
+
+
+def parse_json(content: str | bytes, **options: Any) -> Any:
+    """Readers differ on which of two entries of one name counts, so there must be none."""
+    return json.loads(content, object_pairs_hook=_no_repeats, **options)
+
+
+def json_document(content: bytes, place: object) -> Any:
+    text = decoded(content, place)
+    try:
+        document = parse_json(text)
+    except RecursionError:
+        raise _limits.too_deep(place) from None
+    except ValueError as error:
+        raise InputError(f"{place} is not JSON ({error}). Restore it from the original.") from None
+    _limits.check_nesting(place, document)
+    return document
+
+
+def toml_document(content: bytes, place: object) -> dict[str, Any]:
+    text = _toml_slips.with_plain_spaces(decoded(content, place).replace("\r\n", "\n").replace("\r", "\n"))
+    if _DEEP_KEY.search(text):
+        raise _limits.too_deep(place)
+    try:
+        document = tomllib.loads(text + "\n")  # so that a fault in the last line has a place
+    except RecursionError:
+        raise _limits.too_deep(place) from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{place}, {_toml_slips.explained(text, str(error))}") from None
+    except ValueError:  # Python's own limit
+        raise InputError(f"{place} has a number of thousands of digits. Correct it there.") from None
+    _limits.check_nesting(place, document)
+    return document
