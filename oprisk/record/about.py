@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any, NamedTuple, Self
 
-from oprisk import _checks
+from oprisk import _checks, _line_ends
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.reading.currencies import meanings
@@ -84,5 +84,5 @@ class StudyFile(NamedTuple):
     overridden: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        sha256 = hashlib.sha256(self.content).hexdigest()
-        return {"name": self.name, "sha256": sha256, "overridden": list(self.overridden)}
+        hashes = {"sha256": hashlib.sha256(self.content).hexdigest(), **_line_ends.record_of(self.content)}
+        return {"name": self.name, **hashes, "overridden": list(self.overridden)}

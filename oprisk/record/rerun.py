@@ -1,21 +1,18 @@
 """`oprisk.rerun`: compute a stored run again, and say what differs."""
 
-import csv
-import json
-import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from oprisk import _files, _text
+from oprisk import _checks, _files, _limits, _line_ends, _text
 from oprisk._display import Shown
 from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
 from oprisk.record import manifest as record
-from oprisk.record import tables
-from oprisk.record.contents import Contents
+from oprisk.record.stored import Stored, unlike
 from oprisk.risk.capital_result import Capital
 from oprisk.simulation.engine import Progress
 
@@ -83,6 +80,8 @@ def rerun(
 ) -> Rerun:
     """Compute the figures of a run folder again from its manifest alone, and compare them bit for bit.
 
+    A file in which only line ends differ, as after a checkout by git, is no difference.
+
     Args:
         losses: the loss file, DataFrame or `LossHistory` of the run. With it, its hash is checked and the
             fit is repeated: the same network and laws, and each parameter to a relative 1e-4.
@@ -91,113 +90,91 @@ def rerun(
     The other arguments are those of `capital`.
     """
     manifest = record.read_manifest(folder)
-    with _files.reading(Path(folder, record.MANIFEST)):
-        stored_digest, hashes, intact = manifest["digest"], manifest["files"], manifest["checksum"]
-        source, table_hash, fitting = manifest["input"], manifest["losses_sha256"], manifest["fit"]
-    files = _stored_files(Path(folder), hashes)
-    differences: list[str] = []
-    checked: list[str] = []
-    with quiet():
+    stored, hashes = Stored.read(Path(folder), manifest), manifest["files"]
+    found = _Findings([], [], stored.converted)
+    intact = manifest["checksum"] == record.checksum(manifest)
+    edited = f"{Path(folder, record.MANIFEST)} was changed after the run, so restore it. As it is"
+    with quiet(), nullcontext() if intact else _checks.within(edited):
         if losses is not None:
-            if table_hash is None:
+            if manifest["losses_sha256"] is None:
                 raise InputError(f"The run in {folder} was made from a model alone. Rerun it without losses.")
-            fitted = manifest.get("fitted", manifest["model"])  # they differ after a start from other losses
-            history = _history(losses, source, table_hash, differences, checked)
-            if history is not None and fitting is not None:
-                differences += _against_fit(history, external, record.fit_options(fitting), fitted, checked)
+            history = _history(losses, manifest["input"] or {}, manifest["losses_sha256"], found)
+            if history is not None and manifest["fit"] is not None:
+                _repeat_fit(history, external, manifest, found)
         elif external is not None:
             raise InputError(
                 "External losses serve to repeat the fit, which needs the run's own losses too. Give both."
             )
-        elif fitting is not None:
-            checked.append("The fit was not repeated; give the loss file for that.")
+        elif manifest["fit"] is not None:
+            found.checked.append("The fit was not repeated; give the loss file for that.")
         again = record.recompute(manifest, client, threads, progress)
 
-    if stored_digest != again.capital.digest:
-        differences.append(f"digest: stored {stored_digest}, now {again.capital.digest}")
-    differences += _against_figures(files, again)
-    differences += [f"{name} was changed" for name in files if _hash(name, files[name]) != hashes[name]]
-    if intact != record.checksum(manifest):
-        differences.append(f"{record.MANIFEST} was changed")
-    if record.RESULTS not in files:
+    differences, checked, converted = found
+    if manifest["digest"] != again.capital.digest:
+        differences.append(f"digest: stored {manifest['digest']}, now {again.capital.digest}")
+    differences += stored.against(again)
+    differences += [f"{name} was changed" for name in [*stored.changed, *[record.MANIFEST] * (not intact)]]
+    if record.RESULTS not in stored.files:
         differences.append(f"{record.RESULTS} is missing")
-    checked.insert(0, f"Recomputed: {', '.join(['capital', *again._analyses])}. Hashed: {len(files)} files.")
-    if missing := sorted(hashes.keys() - files.keys()):
-        checked.append(f"Not in the folder, so not checked: {', '.join(missing)}.")
-    added = sorted({entry.name for entry in Path(folder).iterdir()} - {record.MANIFEST, *hashes})
     ours = record.FILES | (record.FURTHER_FILES if manifest["version"] > 1 else set())
-    differences += [f"{name} was added, and is no part of this run" for name in added if name in ours]
-    if others := [name for name in added if name not in ours]:
+    differences += [f"{name} was added, and is no part of this run" for name in stored.added if name in ours]
+
+    recomputed = ", ".join(["capital", *again._analyses])
+    checked.insert(0, f"Recomputed: {recomputed}. Hashed: {len(stored.files)} files.")
+    if converted:
+        verdict = "No difference is counted where only" if differences else "The figures agree, and only"
+        checked.insert(0, f"{verdict} line ends differ, as after a checkout by git: {', '.join(converted)}.")
+    if missing := sorted(hashes.keys() - stored.files.keys()):
+        checked.append(f"Not in the folder, so not checked: {', '.join(missing)}.")
+    if others := [name for name in stored.added if name not in ours]:
         checked.append(f"No part of this run, so not checked: {', '.join(others)}.")
     if again.uncertainty and again.uncertainty._spread:
         checked.append("The uncertainty's ratios to VaR come from the fit, and were taken from the manifest.")
     if hashed := [words for name, words in _NEED_LOSSES.items() if f"{name}.csv" in hashes]:
         checked.append(f"The {', the '.join(hashed)} were hashed, and not recomputed.")
-    return Rerun(tuple(differences), tuple(checked), str(stored_digest), again.capital)
+    return Rerun(tuple(differences), tuple(checked), manifest["digest"], again.capital)
 
 
-def _stored_files(folder: Path, names: Mapping[str, str]) -> dict[str, bytes]:
-    try:
-        return {name: (folder / name).read_bytes() for name in names if (folder / name).is_file()}
-    except OSError as error:
-        raise InputError(f"{error.filename}: {error.strerror}. Make the folder readable.") from None
+class _Findings(NamedTuple):
+    """`converted` names the files in which only line ends differ."""
+
+    differences: list[str]
+    checked: list[str]
+    converted: list[str]
 
 
-def _hash(name: str, content: bytes) -> str | None:
-    try:
-        return record.file_hash(name, content)
-    except (ValueError, RecursionError):
-        return None
+def _history(losses: Any, source: Mapping[str, Any], table_hash: str, found: _Findings) -> LossHistory | None:
+    """None if the file is another, with other losses."""
+    hashed = isinstance(losses, str | os.PathLike) and source.get("sha256") is not None
+    if not hashed or _is_the_file(losses, source, found):
+        history = _read(losses, source.get("options"), "history was")
+        if record.losses_hash(history) != table_hash:
+            found.differences.append("the losses, summed into steps, are not those of this run")
+        return history
+    with suppress(InputError):  # another file need not be readable as this run's was
+        history = _read(losses, source.get("options"), "history was")
+        if record.losses_hash(history) == table_hash:
+            found.checked.append("The loss file is another, but summed into steps its losses are this run's.")
+            return history
+    found.checked.append("The fit was not repeated, since the loss file is another.")
+    return None
 
 
-def _against_figures(files: Mapping[str, bytes], again: Contents) -> Iterator[str]:
-    """Figure by figure, so that an edit shows even where the hashes were made to fit it."""
-    now = {record.RESULTS: again._figures(), "model.json": again.model.to_dict()}
-    for name, figures in (
-        now | {n: tables.csv_rows(table) for n, table in tables.figure_tables(again).items()}
-    ).items():
-        if name in files:
-            try:
-                stored = json.loads(files[name]) if name in now else tables.csv_rows(files[name])
-            except (ValueError, RecursionError, csv.Error):
-                yield f"{name} cannot be read"
-            else:
-                yield from _unlike(f"{name}:", stored, figures)
-
-
-def _unlike(place: str, stored: Any, now: Any, tolerance: float = 0.0) -> Iterator[str]:
-    """Entries that only one side has are left to the hashes: a later release may compute more."""
-    if isinstance(stored, dict) and isinstance(now, dict):
-        for key in (key for key in now if key in stored):
-            yield from _unlike(f"{place} {key}", stored[key], now[key], tolerance)
-    elif isinstance(stored, list) and isinstance(now, list):
-        if len(stored) != len(now):
-            yield f"{place}: {len(stored):,} entries stored, now {len(now):,}"
-            return
-        for n, pair in enumerate(zip(stored, now, strict=True)):
-            yield from _unlike(f"{place} [{n}]", pair[0], pair[1], tolerance)
-    elif stored != now:
-        reals = isinstance(stored, float) and isinstance(now, float)
-        if not (reals and math.isclose(stored, now, rel_tol=tolerance)):
-            yield f"{place}: stored {stored!s:.80}, now {now!s:.80}"
-
-
-def _history(
-    losses: Any, source: Any, table_hash: str, differences: list[str], checked: list[str]
-) -> LossHistory | None:
-    """None if the file is another."""
-    if isinstance(losses, str | os.PathLike) and (expected := (source or {}).get("sha256")) is not None:
-        if (found := _files.sha256(losses)) != expected:
-            checked.append("The fit was not repeated, since the loss file is another.")
-            differences.append(
-                f"{losses} is not the file of this run: its SHA-256 is {found}, and {expected} is stored"
-            )
-            return None
-        checked.append("The loss file has the stored SHA-256.")
-    history = _read(losses, source and source["options"], "history was")
-    if record.losses_hash(history) != table_hash:
-        differences.append("the losses, summed into steps, are not those of this run")
-    return history
+@_limits.taking_memory("comparing the line ends of the loss file", "Give it as the run had it")
+def _is_the_file(path: _files.PathLike, source: Mapping[str, Any], found: _Findings) -> bool:
+    """By its hash, whatever became of its line ends."""
+    expected, sha256 = source["sha256"], _files.sha256(path)
+    if sha256 == expected:
+        found.checked.append("The loss file has the stored SHA-256.")
+    elif _line_ends.only_differ(Path(path), expected, source.get(_line_ends.KEY)):
+        found.checked.append("But for its line ends, the loss file has the stored SHA-256.")
+        found.converted.append("the loss file")
+    else:
+        found.differences.append(
+            f"{path} is not the file of this run: its SHA-256 is {sha256}, and {expected} is stored"
+        )
+        return False
+    return True
 
 
 def _read(losses: Any, options: Any, what: str) -> LossHistory:
@@ -207,25 +184,27 @@ def _read(losses: Any, options: Any, what: str) -> LossHistory:
         raise InputError(f"This run's {what} not read from a table. Give a LossHistory.")
     from oprisk.reading import read_losses
 
-    return read_losses(losses, **options)
+    return read_losses(losses, **record.keywords_of(read_losses, options))
 
 
-def _against_fit(
-    history: LossHistory, external: Any, options: dict[str, Any], model: Any, checked: list[str]
-) -> list[str]:
+def _repeat_fit(history: LossHistory, external: Any, manifest: Mapping[str, Any], found: _Findings) -> None:
     from oprisk.estimation import fit
     from oprisk.estimation._external import described
 
+    options = record.keywords_of(fit, record.fit_options(manifest["fit"]))
     if stored := options.get("external"):
         if external is None:
-            checked.append("The fit was not repeated; give its external losses too (--external).")
-            return []
+            found.checked.append("The fit was not repeated; give its external losses too (--external).")
+            return
+        _checks.table(f'"external" in {record.MANIFEST}', stored, needed=("options", "sha256"))
         options["external"] = _read(external, stored["options"], "external losses were")
         if described(options["external"])["sha256"] != stored["sha256"]:
-            checked.append("The fit was not repeated, since the external losses are others.")
-            return ["the external losses are not those of this run"]
+            found.checked.append("The fit was not repeated, since the external losses are others.")
+            found.differences.append("the external losses are not those of this run")
+            return
     elif external is not None:
         raise InputError("This run had no external losses. Rerun it without them.")
-    checked.append(f"The fit was repeated, and compared to a relative {FIT_TOLERANCE:g}.")
+    found.checked.append(f"The fit was repeated, and compared to a relative {FIT_TOLERANCE:g}.")
     again = fit(history, **options).model._with(warnings=())  # their words may change between releases
-    return list(_unlike("fit:", model, again.to_dict(), FIT_TOLERANCE))
+    fitted = manifest.get("fitted", manifest["model"])  # they differ after a start from other losses
+    found.differences.extend(unlike("fit:", fitted, again.to_dict(), FIT_TOLERANCE))

@@ -3,9 +3,10 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from oprisk._text import printable
 from oprisk.model import Coupling
 from oprisk.record.contents import Contents
 from oprisk.risk.result import Row, flat
@@ -17,19 +18,26 @@ _CONVERTED = re.compile(rf"'.*|true|false|#.*|(?=.*\d)(?:[-+\d\s.,:/%$€£¥()e
 _SAFE_NUMBER = re.compile(r"0|[1-9]\d{0,8}")  # becomes a number that still shows as it was written
 
 
-def as_text(text: str) -> str:
+def guarded(text: str) -> str:
     """With an apostrophe before what a spreadsheet would run as a formula, or turn into a number or a date."""
-    guarded = _FORMULA.sub(r"\1'", text)
+    safe = _FORMULA.sub(r"\1'", text)
     converted = _CONVERTED.fullmatch(text.strip()) and not _SAFE_NUMBER.fullmatch(text)
-    return "'" + guarded if converted and guarded[:1] == text[:1] else guarded
+    return "'" + safe if converted and safe[:1] == text[:1] else safe
 
 
-def csv_bytes(rows: Sequence[Row], header: Sequence[str] = ()) -> bytes:
+def as_text(text: str) -> str:
+    """A cell as it is written today. Release 1 only `guarded` it."""
+    return guarded(printable(text))
+
+
+def csv_bytes(
+    rows: Sequence[Row], header: Sequence[str] = (), written: Callable[[str], str] = as_text
+) -> bytes:
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerow(header or rows[0])
     writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     writer.writerows(
-        [as_text(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows
+        [written(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows
     )
     text = out.getvalue()
     # Excel takes a file without the mark for the local code page.
@@ -96,12 +104,15 @@ def all_tables(run: Contents) -> dict[str, Table]:
     return _figures(run) | _others(run)
 
 
-def _files(tables: dict[str, Table]) -> dict[str, bytes]:
-    return {f"{name}.csv": csv_bytes(table.rows, table.header) for name, table in tables.items()}
+def _files(tables: dict[str, Table], written: Callable[[str], str] = as_text) -> dict[str, bytes]:
+    return {f"{name}.csv": csv_bytes(table.rows, table.header, written) for name, table in tables.items()}
 
 
-def figure_tables(run: Contents) -> dict[str, bytes]:
-    return _files(_figures(run))
+def figure_tables(run: Contents) -> dict[str, list[bytes]]:
+    """Each as it is written today, and as release 1 wrote it."""
+    tables = _figures(run)
+    first = _files(tables, guarded)
+    return {name: [content, first[name]] for name, content in _files(tables).items()}
 
 
 def csv_tables(run: Contents) -> dict[str, bytes]:

@@ -182,7 +182,7 @@ def test_a_damaged_manifest_is_bad_input(small, cli, change, message):
         ),
         ("'quoted", "''quoted"),
         ("a;=1+1", "a;'=1+1"),
-        ("\t=x", "'\t'=x"),
+        ("\t=x", "\\t=x"),
     ],
 )
 def test_names_stay_text_in_a_spreadsheet(name, written):

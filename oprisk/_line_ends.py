@@ -1,0 +1,50 @@
+"""Git and editors convert the line ends of text. That changes a file's hash, and nothing that it says."""
+
+import hashlib
+from collections.abc import Iterator
+from pathlib import Path
+
+KEY = "sha256_lf"  # in a record, beside the hash of a file whose line ends were mixed
+_MOST_HASHED = 2**28  # bytes, in search of the line at which the ends changed
+
+
+def _with_crlf(text: bytes) -> bytes:
+    return text.replace(b"\n", b"\r\n")
+
+
+def record_of(content: bytes) -> dict[str, str]:
+    """Once mixed line ends are converted, nothing tells which were which. So a record keeps this hash too."""
+    if b"\r" not in content or b"\0" in content or not 0 < content.count(b"\r\n") < content.count(b"\n"):
+        return {}
+    return {KEY: hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()}
+
+
+def restored(content: bytes, sha256: str, sha256_lf: str | None = None) -> bytes | None:
+    """The same text with the line ends that give one of these hashes; None if anything else differs."""
+    if b"\0" in content:  # no text, so a conversion has damaged it
+        return None
+    plain = content.replace(b"\r\n", b"\n")
+    if hashlib.sha256(plain).hexdigest() in (sha256, sha256_lf):
+        return plain
+    return next((own for own in _as_written(plain) if hashlib.sha256(own).hexdigest() == sha256), None)
+
+
+def only_differ(path: Path, sha256: str, sha256_lf: str | None) -> bool:
+    """For a file that has another hash. A pipe cannot be read again to find out."""
+    return path.is_file() and restored(path.read_bytes(), sha256, sha256_lf) is not None
+
+
+def _as_written(plain: bytes) -> Iterator[bytes]:
+    """With CRLF; then mixed in the usual ways, for the records that have no second hash."""
+    yield _with_crlf(plain)
+    if len(plain) > _MOST_HASHED // 4:
+        return
+    # A spreadsheet ends its rows with CRLF, and the lines within a cell with LF.
+    yield b'"'.join(part if n % 2 else _with_crlf(part) for n, part in enumerate(plain.split(b'"')))
+    # Another program wrote the header, or added the last rows.
+    cuts = [plain.find(b"\n") + 1, len(plain)]
+    while cuts[-1] and 4 * len(cuts) * len(plain) < _MOST_HASHED:
+        cuts.append(plain.rfind(b"\n", 0, cuts[-1] - 1) + 1)
+    for cut in cuts:
+        yield _with_crlf(plain[:cut]) + plain[cut:]
+        yield plain[:cut] + _with_crlf(plain[cut:])
