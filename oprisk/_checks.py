@@ -5,6 +5,7 @@ import math
 import numbers
 import re
 import reprlib
+import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -134,7 +135,7 @@ def amount(what: str, value: Any) -> float:
 
 def probability(what: str, value: Any) -> float:
     """A number strictly between 0 and 1."""
-    if not 0 < real(what, value) < 1:
+    if not sys.float_info.min <= real(what, value) < 1:
         raise InputError(f"{what} is {value}. Give a number between 0 and 1, such as 0.999 for 99.9%.")
     return float(value)
 
@@ -244,7 +245,13 @@ def per_process(what: str, value: PerProcess | None, names: Sequence[str], defau
     """One number for each process, from one for all, a list, or a mapping by name."""
     result = np.full(len(names), default, dtype=np.float64)
     if isinstance(value, Mapping):
-        result[[process_index(what, name, names) for name in value]] = floats(what, list(value.values()))
+        places, given = (
+            [process_index(what, name, names) for name in value],
+            floats(what, list(value.values())),
+        )
+        if given.size != len(places):
+            raise InputError(f"{what} is {shown(value)}. Give one number for each process that it names.")
+        result[places] = given.ravel()
     elif value is not None:
         given = floats(what, value)
         if given.shape not in ((), result.shape):

@@ -1,5 +1,6 @@
 """The effect of a driver on each process, judged beside the drift, which any slow series could pass for."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from oprisk.model.drivers import Driver
 _SIZES = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # of the effect of one standard deviation on the log rate
 _FEWEST = 8  # values within the history, to estimate an effect
 _NUDGE = 0.03
+_FARTHEST = 100  # of a log multiplier
 
 
 class Effects(NamedTuple):
@@ -62,7 +64,23 @@ def placed(driver: Driver, history: LossHistory, events: Bools) -> Driver:
                 "longer or a finer series, or its effect, or take it as an exposure."
             )
     centre = float(values.mean()) if driver.centre is None else driver.centre
-    return driver._with(processes=tuple(names[i] for i in members), centre=centre)
+    driver = driver._with(processes=tuple(names[i] for i in members), centre=centre)
+    if not _log_reach(driver, values, centre) < _FARTHEST:
+        raise InputError(
+            f"{what} runs from {values.min():g} to {values.max():g}, and its centre of {centre:g} or its effect would "
+            "multiply the rates beyond all measure. Give both in the units of the values, or leave them out."
+        )
+    return driver
+
+
+def _log_reach(driver: Driver, values: Floats, centre: float) -> float:
+    """How far from 1 its multipliers lie. An effect that is yet to be estimated counts as 1 a standard deviation."""
+    if driver.exposure:
+        return abs(math.log(values.max()) - math.log(centre))
+    if driver.effect is None:
+        return abs(float(values.mean()) - centre) / (float(values.std()) or math.inf)
+    effects = driver.effect.values() if isinstance(driver.effect, dict) else [driver.effect]
+    return float(np.abs(values - centre).max()) * max(map(abs, effects), default=0.0)
 
 
 def fit_effects(height: Callable[[Floats], float], effects: Floats, members: Bools, spread: float) -> Effects:

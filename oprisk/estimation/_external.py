@@ -59,7 +59,7 @@ class External:
         names = history.names
         weights = _checks.per_process("external_weight", weight, names, 1.0)
         rule = "Give what one external loss counts for beside one of your own: above 0, and at most 1."
-        _checks.each_process("external_weight", weights, (weights > 0) & (weights <= 1), names, rule)
+        _checks.each_process("external_weight", weights, (weights > 1e-12) & (weights <= 1), names, rule)
         scales = _checks.per_process("external_scale", scale, names, 1.0)
         rule = "Give the factor that brings external amounts to your size and currency, as 0.5."
         _checks.each_process("external_scale", scales, (scales > 1e-12) & (scales < 1e12), names, rule)

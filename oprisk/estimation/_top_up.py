@@ -20,6 +20,7 @@ from oprisk.model.response import EventResponse, responses
 from oprisk.model.scenarios import Scenario, given_scenarios, once_in
 from oprisk.model.schedule import ahead
 from oprisk.simulation import simulate
+from oprisk.simulation.work import check_work
 from oprisk.tracking import levels_ahead
 
 _PIECES = 32  # between two stated points
@@ -127,6 +128,7 @@ def _implied(model: Model, wanted: set[str]) -> dict[str, Implied]:
     year, places = model._year or 1, [i for i, name in enumerate(model.names) if name in wanted]
     h = np.broadcast_to(model.theta[:, None, None], (len(model.names), 1, year))
     if model.t_star[places].any():
+        check_work(model, year, 1)
         years = simulate(model, year, max(_STEPS // year, 1), 0, paths=True).losses
         assert years is not None
         # Each year has the end of another as its past.

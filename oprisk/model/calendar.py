@@ -14,6 +14,7 @@ from oprisk.errors import InputError
 Moments = NDArray[np.datetime64]
 
 STEPS_PER_YEAR = {"hour": 8760, "day": 365, "business-day": 261, "week": 52, "month": 12}
+MAX_YEAR = 366 * 24  # steps
 WEEK = {"hour": (24, 7), "day": (1, 7), "business-day": (1, 5)}  # steps in a day, days in a week
 DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}
@@ -105,7 +106,7 @@ class Calendar(Immutable):
             raise InputError(
                 "A model with a calendar needs the length of a step. Give step, or calendar=None."
             )
-        _checks.whole("The calendar's steps_per_year", self.steps_per_year, 1, 366 * 24)
+        _checks.whole("The calendar's steps_per_year", self.steps_per_year, 1, MAX_YEAR)
         for pattern, table in self.effects.items():
             _checks.one_of(f"A pattern of the calendar, for steps of one {step},", pattern, PATTERNS[step])
             if table.shape != (len(names), len(CELLS[pattern])) or not np.all((table > 0) & (table < 1e6)):

@@ -16,11 +16,13 @@ import numpy as np
 from oprisk import _checks, _files
 from oprisk._checks import Bools, Floats, Immutable, frozen
 from oprisk.errors import InputError
+from oprisk.model.calendar import MAX_YEAR
 
 PERIOD = {"hour": 720, "day": 30, "business-day": 21, "week": 4, "month": 1}
 PERIODS_A_YEAR = 12
 JUMP_CHANCE = 1 / 64  # in a period: about one in five years
 LOWEST, HIGHEST = -30.0, 7.0  # of a log level, so that no trajectory has more than 1,100 times its events
+_WILDEST = 100  # of a log level or its variance in a file: far beyond any fit, and its exp is still finite
 PER_SUM = 0.006765875086793228  # 1 over the standard deviation of the sum of four bytes
 PER_TWO_SUMS = 0.004784196154532613
 JUMP_BITS = 0x01010303  # of the word of a flutter: where all are 0, the step is a jump
@@ -169,9 +171,9 @@ class Drift:
         return replace(self, rate=rate, amounts=amounts)
 
     def check(self, step: str | None, names: Sequence[str]) -> None:
-        _checks.whole("The drift's period", self.period, 1, 2**31)
+        _checks.whole("The drift's period", self.period, 1, MAX_YEAR)
         for kind, level in self.levels.items():
-            (keep, move, jump, flutter), (mean, variance, covariance) = level.motion.T, level.belief.T
+            (keep, move, jump, flutter), (_, variance, _) = level.motion.T, level.belief.T
             rules = {
                 f"{len(names)} processes": len(level.gauge) == len(names),
                 "each keep from 0 to under 1": (keep >= 0) & (keep < 1),
@@ -180,9 +182,12 @@ class Drift:
                 & (jump <= 10)
                 & (flutter >= 0)
                 & (flutter <= 10),
-                "a finite belief, with no variance below 0": np.isfinite(mean + variance + covariance)
+                f"a belief within {_WILDEST} of 0, with no variance below 0": (
+                    np.abs(level.belief).T <= _WILDEST
+                )
                 & (variance >= 0),
-                "a finite gauge, with no noise below 0": np.isfinite(level.gauge).all(axis=1)
+                f"each usual level within {_WILDEST} of 0": np.abs(level.gauge[:, USUAL]) <= _WILDEST,
+                "a finite gauge, with no noise below 0": (np.abs(level.gauge) < 1e100).all(axis=1)
                 & (level.gauge[:, NOISE] >= 0),
             }
             for rule in (rule for rule, kept in rules.items() if not np.all(kept)):

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from oprisk import _checks, _files, _limits, _special
+from oprisk import _checks, _limits, _special
 from oprisk._checks import Floats, Immutable, frozen
 from oprisk._text import printable
 from oprisk.errors import InputError
@@ -15,6 +15,7 @@ from oprisk.model.calendar import DAY, Moments, checked_moments, day_words, ends
 
 _GAP = 1.6  # times the usual spacing, which months and quarters keep well within
 _LONG_WEEKEND = 5 * DAY
+_LARGEST = 1e100  # so that products stay finite
 _KEYS = ("name", "values", "exposure", "processes", "effect", "centre")
 
 
@@ -67,14 +68,17 @@ class Driver(Immutable):
             date = day_words(dates[numbers.argmin()])
             raise InputError(f"{what} is {numbers.min():g} on {date}. Give an exposure of 0 or more.")
         if isinstance(effect, Mapping):
-            effect = {key: _checks.real(f"{what}: the effect on {key!r}", x) for key, x in effect.items()}
+            effect = {key: _moderate(f"{what}: the effect on {key!r}", x) for key, x in effect.items()}
         elif effect is not None:
-            effect = _checks.real(f"{what}: effect", effect)
+            effect = _moderate(f"{what}: effect", effect)
         if processes is not None:
             several = isinstance(processes, Iterable) and not isinstance(processes, str)
             if not (processes := tuple(map(str, processes if several else [processes]))):
                 raise InputError(f"{what} acts on no process. Name one, or leave processes out for all.")
-        check = _checks.positive if exposure else _checks.real
+        if centre is not None:
+            centre = _moderate(f"{what}: centre", centre)
+            if exposure and centre < 1 / _LARGEST:
+                raise InputError(f"{what}: centre is {centre:g}. Give a usual exposure, which is above 0.")
         vars(self).update(
             name=name,
             dates=frozen(dates),
@@ -82,7 +86,7 @@ class Driver(Immutable):
             exposure=exposure,
             processes=processes,
             effect=effect,
-            centre=None if centre is None else check(f"{what}: centre", centre),
+            centre=centre,
         )
 
     def _with(self, **parts: Any) -> Self:
@@ -176,6 +180,12 @@ class Driver(Immutable):
         return f'<Driver "{printable(self.name)}": {kind}, {len(self.dates):,} values from {first} to {last}>'
 
 
+def _moderate(what: str, value: Any) -> float:
+    if abs(_checks.real(what, value)) >= _LARGEST:
+        raise InputError(f"{what} is {value:g}. Give a number within {_LARGEST:g} of 0.")
+    return float(value)
+
+
 def _series(what: str, values: Any) -> tuple[Moments, Floats]:
     if not hasattr(values, "keys") or getattr(values, "ndim", 1) != 1 or not len(values):
         raise InputError(
@@ -192,7 +202,7 @@ def _series(what: str, values: Any) -> tuple[Moments, Floats]:
     dates, numbers = dates[order], numbers.reshape(len(dates))[order]
     for date in dates[1:][dates[1:] == dates[:-1]][:1]:
         raise InputError(f"{what} has two values for {day_words(date)}. Keep one.")
-    for date in dates[~(np.abs(numbers) < 1e100)][:1]:
+    for date in dates[~(np.abs(numbers) < _LARGEST)][:1]:
         raise InputError(f"{what} has no number for {day_words(date)}. Fill the gap.")
     return dates, numbers
 
@@ -208,7 +218,7 @@ def given_drivers(given: Any) -> tuple[Driver, ...]:
                 f"drivers has a {type(one).__name__}. Give oprisk.Driver(name, values), or a list of them."
             )
         drivers.append(
-            one if isinstance(one, Driver) else Driver(**_files.known_keys("a driver", one, _KEYS))
+            one if isinstance(one, Driver) else Driver(**_checks.table("A driver", one, _KEYS, _KEYS[:2]))
         )
         _limits.check_count("drivers", len(drivers), _limits.ENTRIES)
     if drivers:

@@ -73,16 +73,18 @@ class Scenario:
             _checks.text(f"A scenario's {key}", vars(self)[key], may_be_empty=key == "note")
         with _checks.within(f'The scenario "{self.name}"'):
             amounts, years = _points(_several(self.amount), _several(self.once_in_years))
-            rows = _limits.listed("rows in added", self.added, _MOST_ROWS)
+            rows = _limits.listed("rows in added", _several(self.added), _MOST_ROWS)
+            if any(len(_several(row)) != 2 for row in rows):
+                raise InputError("added needs pairs of an amount and a rate. Leave it to add_scenarios.")
             added = tuple((_checks.positive("added", x), _checks.real("added", r)) for x, r in rows)
-            steps = itertools.pairwise([*added, (np.inf, 0.0)])
+            steps = itertools.pairwise([*added, (1e150, 0.0)])
             if not all(x <= y and 1e7 > r >= s for (x, r), (y, s) in steps):
                 raise InputError("added needs rising amounts and falling rates. Leave it to add_scenarios.")
             vars(self).update(
                 amount=amounts,
                 once_in_years=years,
                 sets_off=_knock_ons(self.sets_off),
-                implied=tuple(_checks.real("implied", rate) for rate in self.implied),
+                implied=tuple(_checks.real("implied", rate) for rate in _several(self.implied)),
                 added=added,
             )
 

@@ -8,6 +8,7 @@ from oprisk.errors import InputError
 from oprisk.insurance import NO_COVER
 from oprisk.record import manifest as record
 from oprisk.record.contents import Contents
+from oprisk.risk.basis import BASES
 from oprisk.risk.cases import Case
 from oprisk.risk.movement import Earlier
 
@@ -47,11 +48,11 @@ def _reported(name: str, results: Any) -> Earlier:
         results.get("allocation") or NO_COVER.allocation(tail, tail),
     )
     return Earlier(
-        name,
-        results["digest"],
-        capital,
-        dict(allocation),
-        results["steps"],
-        results["level"],
-        results.get("basis"),
+        _checks.text("as_of", name, may_be_empty=True),
+        _checks.text("digest", results["digest"]),
+        _checks.real("capital", capital),
+        {process: _checks.real("allocation", own) for process, own in allocation.items()},
+        _checks.whole("steps", results["steps"]),
+        _checks.probability("level", results["level"]),
+        None if results.get("basis") is None else _checks.one_of("basis", results["basis"], BASES),
     )

@@ -10,6 +10,7 @@ from oprisk import _checks
 from oprisk.model import Model
 from oprisk.model.drift import PERIODS_A_YEAR
 from oprisk.simulation import simulate
+from oprisk.simulation.work import check_work
 
 TODAY, LONG_RUN = BASES = ("today", "long-run")
 _TRIAL = 512  # years, of which the worst tenth are compared
@@ -29,6 +30,7 @@ def _worse(model: Model, steps: int) -> str:
 
     The levels alone cannot tell: rates and amounts may have moved apart, and couplings amplify a high rate more.
     """
+    check_work(model, steps, _TRIAL)
     today, long_run = (
         np.sort(sum(simulate(on_basis(model, basis), steps, _TRIAL, 0, 1).z.T))[-_TRIAL // 10 :]
         for basis in BASES

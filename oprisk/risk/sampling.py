@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from oprisk import _checks, _files
-from oprisk.errors import OpriskWarning
+from oprisk.errors import InputError, OpriskWarning
 from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.risk.setting import Meter, Setting, checked_count
@@ -160,7 +160,12 @@ def recorded(sampling: Sampling) -> dict[str, Any]:
 def loaded(document: Sequence[Mapping[str, Any]] | None) -> Sampling:
     if document is None:
         return PLAIN
+    if not document:
+        raise InputError("its sampling is empty. Restore it from the original.")
     return tuple(
-        Design(one["proposal"] and Proposal.loaded(one["proposal"]), checked_count(one["trajectories"]))
+        Design(
+            None if one["proposal"] is None else Proposal.loaded(one["proposal"]),
+            checked_count(one["trajectories"]),
+        )
         for one in (_files.known_keys("the sampling", one, Design._fields) for one in document)
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from oprisk import _text
-from oprisk.errors import OpriskWarning
+from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Model
 from oprisk.model.scenarios import Scenario
 from oprisk.model.words import scenario_lines
@@ -98,6 +98,8 @@ class ScenariosRequest(Request):
     def run(self, shared: Shared, usual_count: int) -> ScenarioEffects:
         setting = replace(shared.setting(self.steps, self.level), cover=shared.cover)
         model, scenarios = setting.model, setting.model.scenarios
+        if not scenarios:
+            raise InputError("it asks for the effects of scenarios, and its model has none. Restore it.")
 
         def having(kept: Collection[Scenario]) -> Model:
             """The others keep their streams, so that each has the same random numbers in every case."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from oprisk import _checks, _files
 from oprisk._checks import frozen
+from oprisk.errors import InputError
 from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.model.events import EventLaw
@@ -63,6 +64,11 @@ class Spread:
         *lists, _, _ = keys = [field.name for field in fields(cls)]
         _files.known_keys("the spread", document, keys)
         variants = [Variant(**own) for own in document["variants"]]
+        lengths = [len(document[key]) for key in lists]
+        if lengths[:3] != [3, 3, 2] or not lengths[3] or lengths[4] not in (0, 1 + lengths[3]):
+            raise InputError("the spread has a list of the wrong length. Restore it from the original.")
+        for own in variants:
+            _checks.text("A variant's change", own.change)
         return cls(
             **{key: [_checks.real(key, x) for x in document[key]] for key in lists},
             variants=[

@@ -58,7 +58,9 @@ def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
     for i, response in enumerate(responses(model)):
         if isinstance(response, EventResponse):
             law, tie = response.law, dependence.ties[i] if dependence else None
-            quiet, *pushed = log_phi(np.minimum(response.lam * np.append(model.theta[i], highest[i]), 1e200))
+            with np.errstate(over="ignore"):
+                x = response.lam * np.append(model.theta[i], highest[i])
+            quiet, *pushed = log_phi(np.clip(x, -1e200, 1e200))
             if not law.at_most_one and pushed[-1] + law.log_frequency + most[i] > math.log(MAX_RATE):
                 raise InputError(
                     f'With its drivers, calendar and level, process "{model.names[i]}" can reach over '

@@ -149,7 +149,7 @@ def checked_failures(model: Model, failures: Failures | None, steps: int) -> dic
             raise InputError(
                 f'"{name}" has only scenarios, and so no ordinary loss to force. Stress its frequency.'
             )
-        if np.shape(span) != (2,):
+        if np.asarray(span, dtype=object).shape != (2,):
             raise InputError(f'The failure of "{name}" is {span!r}. Give its steps as (start, stop), from 0.')
         start = _checks.whole(f'The first step of the failure of "{name}"', span[0], 0, steps - 1)
         checked[name] = start, _checks.whole(f'The end of the failure of "{name}"', span[1], start + 1, steps)

@@ -1,0 +1,189 @@
+"""What is fuzzed. A target takes the folder of `originals.written` and a `random.Random`.
+
+It damages a valid file, and returns a `Case`: the damaged content, where it belongs, and the call that must
+then give a result or an `InputError`.
+"""
+
+import contextlib
+import json
+import random
+import shutil
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import oprisk
+from fuzzing import originals
+from fuzzing.mutators import as_json, mutated_bytes, mutated_document, mutated_json, mutated_toml
+from oprisk.record import manifest
+
+TARGETS = {}
+_PATIENCE = 2  # seconds of a simulation that reports its progress, and so is only long
+
+
+class Case(NamedTuple):
+    path: Path
+    content: bytes
+    call: Callable[[Path], object]
+
+
+class _Long(BaseException):
+    """A damaged count can be large and still valid."""
+
+
+def target(function):
+    TARGETS[function.__name__] = function
+    return function
+
+
+def case_of(name, folder, seed, number):
+    """Each has random numbers of its own, so that it can be made again alone."""
+    return TARGETS[name](originals.written(folder), random.Random(f"{name} {seed} {number}"))
+
+
+def outcome(case):
+    """Either "result", "refused" or "long". Any other exception is a fault, and so is a warning of NumPy's."""
+    case.path.write_bytes(case.content)
+    with warnings.catch_warnings(action="error"):
+        warnings.simplefilter("ignore", oprisk.OpriskWarning)
+        try:
+            case.call(case.path)
+        except oprisk.InputError as error:
+            _check_shown(error)
+            return "refused"
+        except _Long:
+            return "long"
+    return "result"
+
+
+def _check_shown(result):
+    assert not set(str(result)) & set("\0\r\x1b\u202e\ud800")
+
+
+def _check(result):
+    """It can be printed, and holds no NaN."""
+    _check_shown(result)
+    json.dumps(result.to_dict(), allow_nan=False)
+
+
+def _briefly():
+    end = time.monotonic() + _PATIENCE
+
+    def progress(*_):
+        if time.monotonic() > end:
+            raise _Long
+
+    return {"threads": 1, "progress": progress}
+
+
+def _use(model):
+    _check(model)
+    assert oprisk.Model.from_dict(model.to_dict()) == model
+    _check(oprisk.run(model, 4, 0.9, 30, 1, forecast=False, scenario_effects=False, **_briefly()))
+
+
+@target
+def model(folder, rng):
+    original = (
+        (folder / "model.json").read_bytes()
+        if rng.random() < 0.7
+        else as_json(originals.bare_model().to_dict())
+    )
+    return Case(
+        folder / "damaged.json", mutated_json(original, rng), lambda path: _use(oprisk.Model.load(path))
+    )
+
+
+@target
+def expert(folder, rng):
+    def fitted(path):
+        history = oprisk.read_losses(folder / "losses.csv")
+        fit = oprisk.fit(history, expert=path, windows=[1, 2], calendar=False, drift=False, dependence=False)
+        _check(fit)
+        _use(fit.model)
+
+    original = rng.choice([originals.OF_EVENTS, originals.OF_NOISE, originals.BOUNDS])
+    alone = original != originals.BOUNDS and rng.random() < 0.7
+    call = (lambda path: _use(oprisk.expert_model(path))) if alone else fitted
+    return Case(folder / "expert.toml", mutated_toml(original.encode(), rng), call)
+
+
+@target
+def study(folder, rng):
+    def run(path):
+        done = oprisk.Study(path).run(**_briefly())
+        _check(done)
+        manifest.folder_files(done, None, False)
+
+    original = rng.choice([originals.WITH_LOSSES, originals.WITH_MODEL, originals.JUDGED])
+    return Case(folder / "study.toml", mutated_toml(original.encode(), rng), run)
+
+
+def _with_fitting_checksum(content):
+    try:
+        document = json.loads(content)
+        return as_json(document | {"checksum": manifest.checksum(document)})
+    except (ValueError, TypeError, AttributeError, RecursionError):
+        return content
+
+
+def _damaged_run(folder, rng, names, keys=None):
+    """The manifest of a copy of one of these runs, with damage in any of `keys`."""
+    name = rng.choice(names)
+    if not (copy := folder / f"{name}-damaged").exists():
+        shutil.copytree(folder / name, copy)
+    original = (folder / name / manifest.MANIFEST).read_bytes()
+    content = mutated_json(original, rng)
+    if keys and rng.random() < 0.8:
+        whole = json.loads(original)
+        content = as_json(whole | mutated_document({key: whole[key] for key in keys}, rng))
+    return copy / manifest.MANIFEST, _with_fitting_checksum(content) if rng.random() < 0.6 else content
+
+
+@target
+def rerun(folder, rng):
+    damaged = _damaged_run(folder, rng, ["bare", "noise", "events", "events"])
+    return Case(*damaged, lambda path: _check(oprisk.rerun(path.parent, **_briefly())))
+
+
+@target
+def rerun_with_losses(folder, rng):
+    def run(path):
+        external = folder / "external.csv" if path.parent.name.startswith("events") else None
+        _check(oprisk.rerun(path.parent, folder / "losses.csv", external=external, **_briefly()))
+
+    return Case(
+        *_damaged_run(folder, rng, ["noise", "noise", "events"], ["input", "fit", "losses_sha256"]), run
+    )
+
+
+def _since(earlier, folder):
+    now = oprisk.Model.load(folder / "model.json")
+    asked = {"forecast": False, "scenario_effects": False, **_briefly()}
+    _check(oprisk.run(now, 4, 0.9, 30, 1, previous=earlier, **asked))
+
+
+@target
+def previous(folder, rng):
+    damaged = _damaged_run(folder, rng, ["earlier", "noise", "events"], ["model", "start", "files"])
+    return Case(*damaged, lambda path: _since(path.parent, folder))
+
+
+@target
+def results(folder, rng):
+    """The files beside a manifest, which is made to fit them."""
+
+    def run(path):
+        document = json.loads((path.parent / manifest.MANIFEST).read_bytes())
+        with contextlib.suppress(ValueError, RecursionError):
+            document["files"][path.name] = manifest.file_hash(path.name, path.read_bytes())
+        (path.parent / manifest.MANIFEST).write_bytes(_with_fitting_checksum(as_json(document)))
+        _check(oprisk.rerun(path.parent, **_briefly()))
+        _since(path.parent, folder)
+
+    name = rng.choice(["earlier", "noise"])
+    copy = shutil.copytree(folder / name, folder / f"{name}-results", dirs_exist_ok=True)
+    path = copy / rng.choice([manifest.RESULTS, manifest.RESULTS, "model.json", "capital.csv"])
+    return Case(path, (mutated_bytes if path.suffix == ".csv" else mutated_json)(path.read_bytes(), rng), run)
