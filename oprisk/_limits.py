@@ -19,7 +19,7 @@ EVENTS = 10_000_000  # in a simulated year
 LONG = 1_000_000  # steps: over a century of hours
 # Trajectories x steps x (processes and their events). A core does some billions a second, so the first is for
 # a cluster. The second holds beyond a `LONG` horizon, which is a slip unless the trajectories are few.
-WORK, LONG_WORK = 1e15, 1e12
+WORK, LONG_WORK = 1e16, 1e12
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

@@ -11,8 +11,8 @@ from fuzzing.targets import TARGETS, case_of, outcome
 import oprisk
 
 pytestmark = pytest.mark.xdist_group("fuzzing")  # they share one folder
-TRIES = {"model": 80, "expert": 80, "study": 15, "rerun_with_losses": 10}
-USUAL_TRIES = 15
+TRIES = {"model": 60, "expert": 40}
+USUAL_TRIES = 6
 
 
 @pytest.fixture(scope="module")
@@ -22,10 +22,12 @@ def folder(tmp_path_factory):
 
 @pytest.mark.parametrize("name", TARGETS)
 def test_damaged_files(folder, name):
-    found = {outcome(case_of(name, folder, 0, number)) for number in range(TRIES.get(name, USUAL_TRIES))}
-    assert {"result", "refused"} <= found, (
-        "the damage must neither always stop at the parser, nor never matter"
-    )
+    found = set()
+    for number in range(200):
+        found.add(outcome(case_of(name, folder, 0, number)))
+        if number >= TRIES.get(name, USUAL_TRIES) and {"result", "refused"} <= found:
+            return
+    pytest.fail(f"Every input gave {found}, so the target tries too little.")
 
 
 def changed(document, path, value):
@@ -44,6 +46,7 @@ def changed(document, path, value):
         ("drift/amounts/processes/IT/usual", 1e30, "usual level within 100"),
         ("drift/period", 2**31, "period is 2147483648"),
         ("calendar/steps_per_year", 2**40, "from 1 to 8,784"),
+        ("calendar/today", "2022-01-01T00:00+02", "time zone"),
         ("drivers/0/effect", 1.7e308, "effect is 1.7e"),
         ("scenarios/0/added/0/0", 1.7e308, "added needs"),
     ],

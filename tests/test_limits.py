@@ -104,8 +104,8 @@ def test_a_long_horizon_of_few_trajectories_runs():
 
 
 def test_other_work_that_would_never_end():
-    with pytest.raises(oprisk.InputError, match=r"limit is 1e\+15"):
-        oprisk.capital(MODEL, level=1 - 1e-9, trajectories=10**12, progress=never)
+    with pytest.raises(oprisk.InputError, match=r"limit is 1e\+16"):
+        oprisk.capital(MODEL, 10**4, 1 - 1e-9, 10**12, progress=never)
     with pytest.raises(oprisk.InputError, match="limit is 10,000,000 a year"):
         oprisk.what_if(EVENTS, frequency=1e5, sampling="plain", progress=never)
     with pytest.raises(oprisk.InputError, match="databases is 1000000000"):

@@ -1,6 +1,7 @@
 """The dates of a model's steps, and what the time of the day, week, month and year does to its rates."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -17,6 +18,8 @@ STEPS_PER_YEAR = {"hour": 8760, "day": 365, "business-day": 261, "week": 52, "mo
 MAX_YEAR = 366 * 24  # steps
 WEEK = {"hour": (24, 7), "day": (1, 7), "business-day": (1, 5)}  # steps in a day, days in a week
 DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
+# NumPy would also take "today", and move a time with a zone to UTC.
+_ISO = re.compile(r" *(\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d{1,9})?)?)?)?)?)?|NaT|)")
 _HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}
 _MONTHS = "January February March April May June July August September October November December"
 CELLS = {
@@ -138,9 +141,17 @@ class Calendar(Immutable):
             effects[pattern] = frozen(
                 _checks.floats(pattern, [none if row is None else row for row in given])
             )
-        today, *holidays = checked_moments("The calendar's days", [document["today"], *document["holidays"]])
+        today, *holidays = local_moments("The calendar's days", [document["today"], *document["holidays"]])
         days = frozen(np.unique(np.array(holidays, "datetime64[D]")))
         return cls(today, document["steps_per_year"], days, effects)
+
+
+def local_moments(what: str, dates: Iterable[Any]) -> Moments:
+    for text in (own for own in dates if isinstance(own, str) and not _ISO.fullmatch(own)):
+        raise InputError(
+            f"{what} must be dates with no time zone, such as 2021-03-31, and one is {_checks.shown(text)}."
+        )
+    return checked_moments(what, dates)
 
 
 def checked_moments(what: str, dates: Any) -> Moments:

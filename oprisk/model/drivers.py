@@ -11,7 +11,7 @@ from oprisk import _checks, _limits, _special
 from oprisk._checks import Floats, Immutable, frozen
 from oprisk._text import printable
 from oprisk.errors import InputError
-from oprisk.model.calendar import DAY, Moments, checked_moments, day_words, ends_of
+from oprisk.model.calendar import DAY, Moments, day_words, ends_of, local_moments
 
 _GAP = 1.6  # times the usual spacing, which months and quarters keep well within
 _LONG_WEEKEND = 5 * DAY
@@ -194,7 +194,7 @@ def _series(what: str, values: Any) -> tuple[Moments, Floats]:
     index = values.keys()
     if hasattr(index, "to_timestamp"):  # periods
         index = index.to_timestamp()
-    dates = checked_moments(
+    dates = local_moments(
         f"{what}: its keys", index.tz_localize(None) if hasattr(index, "tz_localize") else list(index)
     )
     numbers = _checks.floats(what, [value for _, value in values.items()])

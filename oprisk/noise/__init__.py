@@ -7,7 +7,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from oprisk._checks import one_of, table
+from oprisk._checks import one_of, table, within
 from oprisk.errors import InputError
 from oprisk.noise._averaged import Averaged
 from oprisk.noise._families import (
@@ -63,7 +63,8 @@ def _from_dict(document: Mapping[str, Any], *, nested: bool = False) -> Law:
         )
     fields = dataclasses.fields(law)
     needed = [field.name for field in fields if field.default is dataclasses.MISSING]
-    given = dict(table(f"The {law.name} law", document, ["law", *(field.name for field in fields)], needed))
+    with within(f"The {law.name} law is malformed"):
+        given = dict(table("it", document, ["law", *(field.name for field in fields)], needed))
     del given["law"]
     if law is Spliced:
         given |= {part: _from_dict(given[part], nested=True) for part in ("body", "tail")}

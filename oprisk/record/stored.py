@@ -50,7 +50,10 @@ class Stored(NamedTuple):
             record.RESULTS: [again._figures()],
             "model.json": [again.model.to_dict()],
         }
-        rows = {name: list(map(tables.csv_rows, own)) for name, own in tables.figure_tables(again).items()}
+        today, release_1 = (
+            tables.figure_tables(again, written) for written in (tables.as_text, tables.guarded)
+        )
+        rows = {name: [tables.csv_rows(own[name]) for own in (today, release_1)] for name in today}
         for name, forms in {**documents, **rows}.items():
             if name in self.files:
                 try:

@@ -108,11 +108,8 @@ def _files(tables: dict[str, Table], written: Callable[[str], str] = as_text) ->
     return {f"{name}.csv": csv_bytes(table.rows, table.header, written) for name, table in tables.items()}
 
 
-def figure_tables(run: Contents) -> dict[str, list[bytes]]:
-    """Each as it is written today, and as release 1 wrote it."""
-    tables = _figures(run)
-    first = _files(tables, guarded)
-    return {name: [content, first[name]] for name, content in _files(tables).items()}
+def figure_tables(run: Contents, written: Callable[[str], str] = as_text) -> dict[str, bytes]:
+    return _files(_figures(run), written)
 
 
 def csv_tables(run: Contents) -> dict[str, bytes]:

@@ -128,7 +128,7 @@ def test_a_child_forked_after_use_gets_the_same_bits(python):
 
 
 @posix
-@pytest.mark.parametrize("call", ["capital(model, 10**9, trajectories=10**5", "simulate(model, 4 * 10**9, 2"])
+@pytest.mark.parametrize("call", ["capital(model, 10**6, trajectories=10**8", "simulate(model, 4 * 10**9, 2"])
 def test_ctrl_c_stops_work_that_would_take_days(call):
     program = f"""if True:
         import signal, threading, oprisk
