@@ -39,7 +39,7 @@ def test_what_cannot_be_seen_is_spelled_out(unseen):
 
 
 def test_a_joiner_takes_no_room_in_a_table():
-    assert table(["abcdef", "x"], [[READABLE[2], 1]]).endswith(READABLE[2] + "  1")
+    assert table(["abcdefgh", "x"], [[READABLE[2], 1]]).endswith(READABLE[2] + "    1")
 
 
 def test_errors_warnings_and_parts_of_a_model_show_a_name_on_one_line():
