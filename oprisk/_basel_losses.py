@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from oprisk import _checks, _text
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.history import LossHistory, Source
+from oprisk.model import MAX_AMOUNT
 
 _YEARS = 10
 _STEP_HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}
@@ -27,8 +28,8 @@ class Experience(NamedTuple):
 
 
 def not_negative(what: str, value: Any) -> float:
-    if _checks.real(what, value) < 0:
-        raise InputError(f"{what} is {value}. Give an amount of 0 or more.")
+    if not 0 <= _checks.real(what, value) <= MAX_AMOUNT:
+        raise InputError(f"{what} is {value}. Give an amount of 0 or more, and at most {MAX_AMOUNT:g}.")
     return float(value)
 
 
@@ -56,6 +57,8 @@ def _recent(history: LossHistory) -> tuple[int, float]:
 def worth_of_unit(losses: object, euros_per_unit: float) -> float:
     """In euros. Where the file says that it is in thousands, the default of 1 gives way to that."""
     rate = _checks.positive("euros_per_unit", euros_per_unit)
+    if not 1e-30 <= rate <= 1e30:
+        raise InputError(f"euros_per_unit is {rate:g}. Give the worth of one unit, between 1e-30 and 1e30.")
     source = losses.source if isinstance(losses, LossHistory) else None
     return float(source._unit) if source and rate == 1 else rate
 
@@ -64,7 +67,12 @@ def experience(losses: LossHistory | ArrayLike, threshold: float, euros_per_unit
     threshold, rate = not_negative("threshold", threshold), worth_of_unit(losses, euros_per_unit)
     if not isinstance(losses, LossHistory):
         yearly = _checks.floats("losses", losses)
-        if yearly.ndim != 1 or not yearly.size or not np.isfinite(yearly).all() or yearly[-_YEARS:].sum() < 0:
+        if (
+            yearly.ndim != 1
+            or not yearly.size
+            or not (np.abs(yearly) <= MAX_AMOUNT).all()
+            or yearly[-_YEARS:].sum() < 0
+        ):
             raise InputError(
                 "losses must be a LossHistory, or a list of each year's net loss, oldest first, "
                 "with losses as positive numbers."

@@ -4,6 +4,8 @@ import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 KEY = "sha256_lf"  # in a record, beside the hash of a file whose line ends were mixed
 _MOST_HASHED = 2**28  # bytes, in search of the line at which the ends changed
 
@@ -14,7 +16,11 @@ def _with_crlf(text: bytes) -> bytes:
 
 def record_of(content: bytes) -> dict[str, str]:
     """Once mixed line ends are converted, nothing tells which were which. So a record keeps this hash too."""
-    if b"\r" not in content or b"\0" in content or not 0 < content.count(b"\r\n") < content.count(b"\n"):
+    if b"\r" not in content or b"\0" in content:
+        return {}
+    octets = np.frombuffer(content, np.uint8)  # many times faster than `count` on a large loss file
+    after_cr = octets[np.maximum(np.flatnonzero(octets == ord("\n")) - 1, 0)] == ord("\r")
+    if after_cr.all() or not after_cr.any():
         return {}
     return {KEY: hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()}
 

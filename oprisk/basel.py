@@ -18,6 +18,7 @@ from oprisk._checks import Floats
 from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
+from oprisk.model import MAX_AMOUNT
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,7 +54,7 @@ _FEWEST_YEARS = 5
 
 def _three_years(what: str, values: ArrayLike) -> Floats:
     figures = _checks.floats(what, values)
-    if figures.shape != (3,) or not np.isfinite(figures).all():
+    if figures.shape != (3,) or not (np.abs(figures) <= MAX_AMOUNT).all():
         raise InputError(
             f"{what} is {values!r}. Give three finite numbers, one for each of the last three years."
         )
@@ -134,6 +135,8 @@ def internal_loss_multiplier(loss_component: float, bic: float) -> float:
     This is the formula alone, in any unit of money. `requirement` knows the cases in which 1 replaces it.
     """
     ratio = not_negative("loss_component", loss_component) / _checks.positive("bic", bic)
+    if math.isinf(ratio):
+        raise InputError(f"bic is {bic:g}, which is nothing beside the losses. Give both in the same unit.")
     return math.log(math.e - 1 + ratio**0.8)
 
 

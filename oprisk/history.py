@@ -15,7 +15,7 @@ from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
 from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import MAX_AMOUNT, STEPS_PER_YEAR, Model
-from oprisk.model.calendar import Moments, checked_moments
+from oprisk.model.calendar import Moments, checked_moments, ends_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -262,6 +262,14 @@ class LossHistory(Immutable, Shown):
             "warnings": [warning.to_dict() for warning in self.warnings],
             "source": self.source.to_dict() if self.source else None,
         }
+
+    @property
+    def _wider_window(self) -> tuple[str, str] | None:
+        """The first and the last day observed, if the first or the last step has no loss."""
+        if self.dates is None or (self.losses[0].any() and self.losses[-1].any()):
+            return None
+        last = ends_of(self.dates[-1:], self.step)[0] - np.timedelta64(1, "s")
+        return str(self.dates[0].astype("datetime64[D]")), str(last.astype("datetime64[D]"))
 
     def _days(self, steps: Ints) -> tuple[str | None, str | None]:
         """The dates of the first and the last of these steps."""

@@ -1,5 +1,6 @@
 """`oprisk.run`: the whole job, and the folder that keeps it."""
 
+import dataclasses
 import importlib.util
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -193,7 +194,13 @@ def _charges(inputs: Mapping[str, Any], history: LossHistory | None) -> Charges:
     given = dict(_checks.table("basel", inputs))
     losses = given.pop("losses", history)
     with _checks.within("The Basel figures"):
-        return Charges.of(given, losses)
+        charges = Charges.of(given, losses)
+    if not charges.basel_iii or not isinstance(losses, LossHistory):
+        return charges
+    # Read by other columns than the model's, the losses may have doubts of their own.
+    known = {warning.code for warning in history.warnings} if history else set()
+    doubts = (*(own for own in losses.warnings if own.code not in known), *charges.warnings)
+    return dataclasses.replace(charges, basel_iii=dataclasses.replace(charges.basel_iii, warnings=doubts))
 
 
 def _backtest(fit: "Fit", keywords: Mapping[str, Any], shared: Shared) -> "Backtest":

@@ -169,6 +169,17 @@ def test_bad_figures_are_refused(call, text):
         call()
 
 
+def test_figures_that_would_overflow_are_refused():
+    for bi, losses, rate in (
+        (1.7e308, None, 1),
+        (2e9, [1e300] * 5, 1),
+        (2e9, [1] * 5, 1e300),
+        (1e-300, [1e99] * 5, 1),
+    ):
+        with pytest.raises(oprisk.InputError):
+            basel.requirement(bi, losses, use_losses=True, euros_per_unit=rate)
+
+
 def test_the_command_gives_what_the_library_does(tmp_path):
     (tmp_path / "l.csv").write_text("Date,Amount\n2015-01-01,100\n2024-12-31,900\n")
     flags = (

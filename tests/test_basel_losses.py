@@ -115,3 +115,12 @@ def test_a_history_that_was_read_otherwise_is_warned_of(tmp_path):
         (tmp_path / "a.csv").write_text(text)
         history = oprisk.read_losses(tmp_path / "a.csv", start=2015, end=2024)
         assert [warning.code for warning in basel.requirement(2e9, history).warnings] == [code]
+
+
+def test_a_run_tells_of_rows_that_only_the_formula_had_to_skip(tmp_path):
+    rows = [f"2021-{k:02}-14,{f'2021-{k:02}-20' * (k > 1)},{k * 30_000}" for k in range(1, 13)]
+    (tmp_path / "a.csv").write_text("\n".join(["Date,Accounting date,Amount", *rows]))
+    losses = {"file": str(tmp_path / "a.csv"), "skip_bad_rows": True, "process": []}
+    study = oprisk.Study({"losses": losses, "basel": {"bi": 2e9}, "fit": {"form": "noise", "t_star": 0}})
+    run = study.run(steps=5, level=0.9, trajectories=100, seed=1, forecast=False)
+    assert (run.history.source.skipped, run.basel.warnings[0].code) == ({}, "bad_rows")

@@ -11,7 +11,7 @@ from fuzzing.targets import TARGETS, case_of, outcome
 import oprisk
 
 pytestmark = pytest.mark.xdist_group("fuzzing")  # they share one folder
-TRIES = {"model": 60, "expert": 40}
+TRIES = {"losses": 180, "rates": 40, "model": 60, "expert": 40}
 USUAL_TRIES = 6
 
 

@@ -55,6 +55,16 @@ def test_nested_toml(tmp_path, text):
         oprisk.Study(tmp_path / "deep.toml")
 
 
+def test_simulate_and_a_study_in_python_have_the_limits_too():
+    with pytest.raises(oprisk.InputError, match="The limit is 1e\\+12"):
+        oprisk.simulate(oprisk.paper.model(), 10**9, 2000)
+    nested = {}
+    for _ in range(2000):
+        nested = {"all": nested}
+    with pytest.raises(oprisk.InputError, match="nested more than 32 deep"):
+        oprisk.Study(nested)
+
+
 def test_a_mapping_that_holds_itself():
     entry = {}
     entry.update(min=entry, max=entry)

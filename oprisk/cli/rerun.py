@@ -3,20 +3,20 @@
 import click
 
 from oprisk.cli.console import json_option, progress_bar, show_json, threads_option
-from oprisk.cli.inputs import is_study, study_of
+from oprisk.cli.inputs import files_argument, is_study, study_of
 from oprisk.cli.scheduler import cluster, scheduler_option
 
 
 @click.command("rerun")
 @click.argument("folder", metavar="DIR")
-@click.argument("file", required=False)
+@files_argument(required=False)
 @click.option("--external", metavar="FILE", help="The external losses of the fit, if it had any.")
 @threads_option
 @scheduler_option
 @json_option
 def command(
     folder: str,
-    file: str | None,
+    files: tuple[str, ...],
     external: str | None,
     threads: int | None,
     scheduler: str | None,
@@ -29,11 +29,15 @@ def command(
     """
     from oprisk.record.rerun import rerun
 
-    if is_study(file):
-        study = study_of([str(file)])
-        file, external = study._table("losses").get("file"), external or study._table("external").get("file")
+    losses = list(files) or None
+    if any(map(is_study, files)):
+        study = study_of(files)
+        losses, external = (
+            study._table("losses").get("file"),
+            external or study._table("external").get("file"),
+        )
     with cluster(scheduler) as client, progress_bar("Rerunning") as progress:
-        result = rerun(folder, file, external=external, client=client, threads=threads, progress=progress)
+        result = rerun(folder, losses, external=external, client=client, threads=threads, progress=progress)
     if as_json:
         show_json(result.to_dict())
     else:

@@ -28,6 +28,7 @@ def described(history: LossHistory) -> dict[str, Any]:
         "sha256": hashlib.sha256(content).hexdigest(),
         "file": source.name if source else None,
         "options": source.options if source else None,
+        "formats": {"rules": source.formats["rules"]} if source else {},
     }
 
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from oprisk import _checks
+from oprisk import _checks, _limits
 from oprisk._files import PathLike
 from oprisk.errors import InputError, issue
 from oprisk.history import LossHistory
@@ -122,30 +122,32 @@ def read_losses(
 
 
 def read_with(source: object, options: Options) -> LossHistory:
-    try:
-        table, columns, name, sha256 = open_source(source, options)
-        ledger = Ledger(table, columns, options)
-        prepare(ledger)
-        history = assemble(ledger, name, sha256)
-    except MemoryError:
-        paths = files_of(source)
-        raise InputError(
-            f"The memory ran out in reading {name_of(paths) if paths else 'the frame'}. Export only the columns and "
-            "rows that are needed, as CSV or Parquet, or allow the process more memory."
-        ) from None
+    paths = files_of(source)
+    guarded = _limits.taking_memory(
+        f"reading {name_of(paths) if paths else 'the frame'}",
+        "Export only the columns and rows that are needed, as CSV or Parquet",
+    )
+    history = guarded(_read)(source, options)
     issue(history.warnings)
     return history
 
 
+def _read(source: object, options: Options) -> LossHistory:
+    table, columns, name, sha256 = open_source(source, options)
+    ledger = Ledger(table, columns, options)
+    prepare(ledger)
+    return assemble(ledger, name, sha256)
+
+
 def read_as_stored(source: object, stored: Mapping[str, Any]) -> LossHistory:
-    """As a run read it, by the rules of its day. `stored` is its `Source` as a dict, or just has its options."""
-    formats, given = stored.get("formats", {"rules": RULES}), dict(stored["options"])
+    """As a run read it, by the rules of its day. `stored` has the options and the formats of its `Source`."""
+    formats, given = _checks.table("formats", stored.get("formats", {})), dict(stored["options"])
     rules = _checks.whole("The version of the reader's rules", formats.get("rules", 1), 1)
     if rules > RULES:
         raise InputError(f"The losses were read by version {rules} of the reader's rules. Upgrade oprisk.")
     if "parts" not in formats:  # what was left to the file is not chosen anew
         given |= {"sheet": formats["sheet"]} if "sheet" in formats and files_of(source) else {}
-        given |= {"encoding": formats["encoding"]} if formats.get("encoding_guessed") else {}
+        given |= {"encoding": formats.get("encoding")} if formats.get("encoding_guessed") else {}
     return read_with(source, dataclasses.replace(Options.checked(**given), rules=rules))
 
 

@@ -30,6 +30,7 @@ _PAPERS = re.compile(
 )
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, ValueError, OverflowError)
 _BLOCK = 2**24
+_SAMPLE = 2**25  # bytes, which foretell the size of the rest
 _HELD = 2**27  # bytes; beyond them, a packed file is measured before more of it is kept
 
 
@@ -174,12 +175,11 @@ def _inflated(file: File) -> File:
 
 def _inflate(file: File, opened: Callable[[IO[bytes]], Any]) -> bytes:
     """A large one is measured first, with nothing kept. If its start foretells too much, it is refused there."""
-    packed, held, size = io.BytesIO(file.data), [], 0
+    packed, size = io.BytesIO(file.data), 0
+    held: list[bytes] = []
     for block in _blocks(opened(packed), file.name):
         size += len(block)
-        if size <= _HELD:
-            held.append(block)
-        else:
-            held.clear()
+        held = [*held, block] if size <= _HELD else []
+        if size > _SAMPLE:
             limits.check_size(file.name, size * len(file.data) / packed.tell())
     return b"".join(held) if size <= _HELD else opened(io.BytesIO(file.data)).read(size)

@@ -150,6 +150,11 @@ def _usual(header: Sequence[str], role: str) -> list[int]:
         or [i for i, cell in enumerate(header) if key_of(cell) in _LAST_RESORT[role]]
         or [i for i, cell in enumerate(header) if role == "amount" and _is_amount(cell, any_unit=True)]
         or [i for own in (calendars(header) if role == "date" else ()) for i in own]
+        or [
+            i
+            for i, cell in enumerate(header)
+            if role == "date" and words_of(cell)[-1:] in (("dt",), ("period",))
+        ]
     )
 
 
@@ -288,6 +293,10 @@ def _found(
             faults += _unless_single(place, role, [header[i] for i in chosen[role]], free)
     if faults:
         shown = f"The columns are {listed([name for name in header if name], 60)}."
+        if len(header) == 1 and " " in header[0]:
+            shown += (
+                " If spaces align its columns, export it again with a separator, such as a comma or a tab."
+            )
         raise InputError(("\n" if len(faults) > 1 else " ").join([*faults, shown]))
     return chosen
 

@@ -74,9 +74,12 @@ _REWRITTEN = {
 }
 _FURTHER_LAYOUTS = {
     "year, month name": rf"(?P<y>0000){_GAP}{_NAME}",
+    "month name, short year": r"(?P<name>[a-z]{3})-?(?P<y>00)",
     "year-day of the year": r"(?P<y>0000)[-./](?P<j>000)",
 }
-MONTH_LAYOUTS = frozenset(["year-month", "month/year", "month name, year", "year, month name", "yyyymm"])
+MONTH_LAYOUTS = frozenset(
+    ["year-month", "month/year", "month name, year", "month name, short year", "year, month name", "yyyymm"]
+)
 # Loose, for telling a stray row of the table from a title or a footnote.
 DATE_LIKE = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d[- ][^\W\d]{3,9}[- ]\d\d|\b(19|20)\d\d[01]\d[0-3]\d\b")
 _ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}

@@ -231,7 +231,8 @@ def _quiet_window(history: LossHistory, distinct: Ints) -> str | None:
     quiet = {"start": (start, distinct[0]), "end": (distinct[-1], end)}
     for flag, (since, until) in quiet.items():
         share = (until - since) / (end - start + 1)
-        if until - since > 90 and share > 0.05 and (1 - share) ** len(distinct) < _BY_CHANCE:
+        unlikely = until - since > 90 and share > 0.05 and (1 - share) ** len(distinct) < _BY_CHANCE
+        if unlikely or (until - since > 3652 and share > 0.9):  # of a loss or two, nothing is unlikely
             days = np.array(
                 [start, end, since, until, distinct[0 if flag == "start" else -1]], "datetime64[D]"
             )

@@ -1,20 +1,22 @@
 """Opening a source. A file's kind is told by its first bytes, since extensions are often wrong."""
 
-import hashlib
 import os
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
+from oprisk import _line_ends
 from oprisk._files import PathLike
 from oprisk.errors import InputError
 from oprisk.reading import limits
 from oprisk.reading.archives import File, paths_of, read_file, unpacked
 from oprisk.reading.columns import Columns
 from oprisk.reading.delimited import read_delimited
+from oprisk.reading.hashes import Hashes
 from oprisk.reading.joined import Part, joined
 from oprisk.reading.options import Options
 from oprisk.reading.table import Table, listed
@@ -40,12 +42,6 @@ def files_of(source: object) -> list[PathLike] | None:
 def name_of(paths: Sequence[PathLike]) -> str:
     first, more = Path(paths[0]).name or str(paths[0]), len(paths) - 1
     return f"{first} and {more:,} more" if more else first
-
-
-def ledger_hash(hashes: Sequence[str]) -> str:
-    """That of the one file; or, of several, that of their hashes in order, a line each."""
-    lines = "".join(f"{one}\n" for one in sorted(hashes))
-    return hashes[0] if len(hashes) == 1 else hashlib.sha256(lines.encode()).hexdigest()
 
 
 def open_source(source: object, options: Options) -> Opened:
@@ -75,19 +71,19 @@ def _open_frame(source: Any, options: Options) -> Part:
 def _open_files(sources: list[PathLike], options: Options) -> Opened:
     name, (paths, passed) = name_of(sources), paths_of(sources)
     parts: list[Part] = []
-    hashes: list[str] = []
+    hashes: list[Hashes] = []
     seen: dict[tuple[object, ...], Path] = {}
     size = 0
     with ThreadPoolExecutor(1) as pool:
         for path, own_name in paths.items():
             data = read_file(path, own_name)
-            digest, before = _hashing(pool, data), len(parts)
+            digest, before = _hashing(pool, data, len(paths) == 1), len(parts)
             for file in unpacked(File(own_name, data), passed):
                 limits.check_size(name, size := size + len(file.data))
                 parts += _tables(file, options)
             hashes.append(digest())
             # Spark writes empty parts, and two partitions may hold the same values.
-            first = seen.setdefault((hashes[-1], *_partitions(own_name).items()), path)
+            first = seen.setdefault((hashes[-1].with_lf, *_partitions(own_name).items()), path)
             if first != path and any(table.size for table, _ in parts[before:]):
                 raise InputError(
                     f"{path} is a copy of {first}, so its losses would count twice. Leave one out."
@@ -99,18 +95,17 @@ def _open_files(sources: list[PathLike], options: Options) -> Opened:
             f"Files that were passed over, as empty or as no tables: {len(passed):,} ({listed(passed)}). "
             "If one should hold losses, export it again.",
         )
-    return Opened(table, columns, name, ledger_hash(hashes))
+    sha256, with_lf = Hashes.of_ledger(hashes)
+    table.formats |= {_line_ends.KEY: with_lf} if with_lf != sha256 else {}
+    return Opened(table, columns, name, sha256)
 
 
-def _hashing(pool: ThreadPoolExecutor, data: bytes) -> Callable[[], str]:
+def _hashing(pool: ThreadPoolExecutor, data: bytes, alone: bool) -> Callable[[], Hashes]:
     """It takes a sixth of the time, and does not hold the GIL."""
     if len(data) > _WORTH_A_THREAD:
-        try:
-            future = pool.submit(hashlib.sha256, data)
-            return lambda: future.result().hexdigest()
-        except RuntimeError:  # no thread can be started
-            pass
-    return hashlib.sha256(data).hexdigest
+        with suppress(RuntimeError):  # no thread can be started
+            return pool.submit(Hashes.of_file, data, alone).result
+    return lambda: Hashes.of_file(data, alone)
 
 
 def _partitions(name: str) -> dict[str, str]:

@@ -173,13 +173,13 @@ class Contents(Immutable, Shown):
         lines = [_text.printable(", ".join(filter(None, heading)) + ".")] * any(heading)
         if data := self._data():
             dates = f", {data['first']} to {data['last']}" if data["first"] else ""
+            if self.history and (window := self.history._wider_window):
+                dates += f", in a window from {window[0]} to {window[1]}"
             left_out = ", ".join(
                 f"{count:,} {why.replace('_', ' ')}" for why, count in data["skipped"].items()
             )
-            lines.append(
-                f"Data: {data['events']:,} losses in {data['steps']:,} steps{dates}."
-                + (f" Left out: {left_out}." if left_out else "")
-            )
+            sentence = f"Data: {data['events']:,} losses in {data['steps']:,} steps{dates}."
+            lines.append(_text.wrapped(sentence + (f" Left out: {left_out}." if left_out else "")))
         model = self.model
         origin = "as given" if self.fit is None else f"fitted by the {self.fit.method} method"
         step = f"steps of one {model.step}, " if model.step else ""

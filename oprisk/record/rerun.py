@@ -1,7 +1,6 @@
 """`oprisk.rerun`: compute a stored run again, and say what differs."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +10,11 @@ from oprisk import _checks, _files, _limits, _line_ends, _text
 from oprisk._display import Shown
 from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
+from oprisk.reading import read_as_stored, read_losses
+from oprisk.reading.archives import paths_of, read_file
+from oprisk.reading.hashes import Hashes
+from oprisk.reading.options import RULES
+from oprisk.reading.sources import files_of, name_of
 from oprisk.record import manifest as record
 from oprisk.record.stored import Stored, unlike
 from oprisk.risk.capital_result import Capital
@@ -83,7 +87,7 @@ def rerun(
     A file in which only line ends differ, as after a checkout by git, is no difference.
 
     Args:
-        losses: the loss file, DataFrame or `LossHistory` of the run. With it, its hash is checked and the
+        losses: the loss files, frame or `LossHistory` of the run. With it, its hash is checked and the
             fit is repeated: the same network and laws, and each parameter to a relative 1e-4.
         external: the same for any external losses, which the fit then needs too.
 
@@ -145,14 +149,15 @@ class _Findings(NamedTuple):
 
 def _history(losses: Any, source: Mapping[str, Any], table_hash: str, found: _Findings) -> LossHistory | None:
     """None if the file is another, with other losses."""
-    hashed = isinstance(losses, str | os.PathLike) and source.get("sha256") is not None
+    hashed = files_of(losses) and source.get("sha256") is not None
     if not hashed or _is_the_file(losses, source, found):
-        history = _read(losses, source.get("options"), "history was")
+        history = _read(losses, source, "history was")
         if record.losses_hash(history) != table_hash:
             found.differences.append("the losses, summed into steps, are not those of this run")
+        found.checked.extend(_read_today(losses, history))
         return history
     with suppress(InputError):  # another file need not be readable as this run's was
-        history = _read(losses, source.get("options"), "history was")
+        history = _read(losses, source, "history was")
         if record.losses_hash(history) == table_hash:
             found.checked.append("The loss file is another, but summed into steps its losses are this run's.")
             return history
@@ -161,12 +166,21 @@ def _history(losses: Any, source: Mapping[str, Any], table_hash: str, found: _Fi
 
 
 @_limits.taking_memory("comparing the line ends of the loss file", "Give it as the run had it")
-def _is_the_file(path: _files.PathLike, source: Mapping[str, Any], found: _Findings) -> bool:
+def _is_the_file(losses: Any, source: Mapping[str, Any], found: _Findings) -> bool:
     """By its hash, whatever became of its line ends."""
-    expected, sha256 = source["sha256"], _files.sha256(path)
+    sources = files_of(losses) or []
+    paths, expected = paths_of(sources)[0], source["sha256"]
+    with_lf = _checks.table("formats", source.get("formats", {})).get(_line_ends.KEY)
+    alone = len(paths) == 1
+    now = Hashes.of_ledger([Hashes.of_file(read_file(*file), alone) for file in paths.items()])
+    sha256, path = now.sha256, sources[0] if len(sources) == 1 else name_of(sources)
     if sha256 == expected:
         found.checked.append("The loss file has the stored SHA-256.")
-    elif _line_ends.only_differ(Path(path), expected, source.get(_line_ends.KEY)):
+    elif (
+        _line_ends.only_differ(next(iter(paths)), expected, with_lf)
+        if alone
+        else now.with_lf in (expected, with_lf)
+    ):
         found.checked.append("But for its line ends, the loss file has the stored SHA-256.")
         found.converted.append("the loss file")
     else:
@@ -177,14 +191,25 @@ def _is_the_file(path: _files.PathLike, source: Mapping[str, Any], found: _Findi
     return True
 
 
-def _read(losses: Any, options: Any, what: str) -> LossHistory:
+def _read(losses: Any, source: Mapping[str, Any], what: str) -> LossHistory:
+    """By the reader's rules of the run's day."""
     if isinstance(losses, LossHistory):
         return losses
-    if options is None:
+    if source.get("options") is None:
         raise InputError(f"This run's {what} not read from a table. Give a LossHistory.")
-    from oprisk.reading import read_losses
+    return read_as_stored(losses, {**source, "options": record.keywords_of(read_losses, source["options"])})
 
-    return read_losses(losses, **record.keywords_of(read_losses, options))
+
+def _read_today(losses: Any, history: LossHistory) -> Iterator[str]:
+    """What a later reader mended is no difference, but whoever relies on the run should hear of it."""
+    if history is losses or not history.source or (rules := history.source.formats["rules"]) == RULES:
+        return
+    then = f"The losses were read as they were then, by version {rules} of the reader's rules."
+    try:
+        if record.losses_hash(read_losses(losses, **history.source.options)) != record.losses_hash(history):
+            yield f"{then} Today's rules give other losses: see oprisk inspect, and consider a new run."
+    except InputError as error:
+        yield f"{then} Today's rules refuse them: {error}"
 
 
 def _repeat_fit(history: LossHistory, external: Any, manifest: Mapping[str, Any], found: _Findings) -> None:
@@ -197,7 +222,7 @@ def _repeat_fit(history: LossHistory, external: Any, manifest: Mapping[str, Any]
             found.checked.append("The fit was not repeated; give its external losses too (--external).")
             return
         _checks.table(f'"external" in {record.MANIFEST}', stored, needed=("options", "sha256"))
-        options["external"] = _read(external, stored["options"], "external losses were")
+        options["external"] = _read(external, stored, "external losses were")
         if described(options["external"])["sha256"] != stored["sha256"]:
             found.checked.append("The fit was not repeated, since the external losses are others.")
             found.differences.append("the external losses are not those of this run")

@@ -70,9 +70,10 @@ def _subject(run: Contents) -> str:
     parts = [counted(len(run.model.names), "process")]
     if source:
         parts.append(f"losses from {day(np.datetime64(source.first))} to {day(np.datetime64(source.last))}")
-    parts.append(
-        f"amounts in {currency(run) or ('the units of the ' + ('data' if run.history else 'model'))}"
-    )
+    if run.history and (window := run.history._wider_window):
+        parts.append(f"observed from {' to '.join(day(np.datetime64(end)) for end in window)}")
+    units = (source._units if source else "") or currency(run)
+    parts.append(f"amounts in {units or ('the units of the ' + ('data' if run.history else 'model'))}")
     return " · ".join(parts)
 
 

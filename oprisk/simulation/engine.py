@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from oprisk import _checks, _core, _text
+from oprisk import _checks, _core, _limits, _text
 from oprisk._checks import Floats, Immutable, Ints, frozen
 from oprisk._display import Shown
 from oprisk.errors import InputError
@@ -29,6 +29,7 @@ from oprisk.simulation.plan import (
     starting_state,
 )
 from oprisk.simulation.threads import in_fresh_thread
+from oprisk.simulation.work import check_work
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,7 +96,10 @@ def checked_seed(seed: int | None) -> int:
 def checked_times(what: str, times: Iterable[int], steps: int) -> tuple[int, ...]:
     if not isinstance(times, Iterable):
         raise InputError(f"{what} is {times!r}. Give a list of numbers of steps.")
-    return tuple(_checks.whole(f"One of {what}", time, 1, steps) for time in times)
+    return tuple(
+        _checks.whole(f"One of {what}", time, 1, steps)
+        for time in _limits.listed(what, times, 10 * _limits.LONG)
+    )
 
 
 def _checked_run(model: Model, steps: int) -> int:
@@ -202,6 +206,7 @@ def simulate(
     steps, seed = _checked_run(model, steps), checked_seed(seed)
     count = _checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
     first = _checks.whole("first", first, 0, MAX_TRAJECTORIES - count)
+    check_work(model, steps, count)
     asked = checked_times("times", times, steps)
     kept = np.array(sorted({*asked, steps}), dtype=np.int64)
     past, broken = starting_state(model, start), checked_failures(model, failures, steps)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import oprisk
-from oprisk import _checks, _files, _supervisory
+from oprisk import _checks, _files, _limits, _supervisory
 from oprisk._study_keys import EXPERT_KEYS
 from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
@@ -49,6 +49,7 @@ class Study:
             self._place, folder = str(source), Path(source).parent
             self._file = StudyFile(Path(source).name, content, ())
         with _checks.within(self._place):
+            _limits.check_nesting("it", document)  # before the copy, which recurses
             self._tables = _format.checked(copy.deepcopy(document), folder)
         self._expert()
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
+from oprisk._text import printable
 from oprisk.history import LossHistory
 from oprisk.simulation import checked_seed
 
@@ -21,11 +22,10 @@ def _toml(value: Any) -> str:
         return "{ " + ", ".join(f"{_toml(str(key))} = {_toml(own)}" for key, own in value.items()) + " }"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml, value))}]"
-    return re.sub(
-        "[\x7f-\x9f\u2028\u2029]",
-        lambda found: f"\\u{ord(found[0]):04x}",
-        json.dumps(value, ensure_ascii=False),
-    )
+    text = json.dumps(value, ensure_ascii=False)
+    if printable(text) == text:
+        return text
+    return "".join(c if printable(c) == c else f"\\U{ord(c):08x}" for c in text)
 
 
 def _relative(folder: Path, path: Any) -> Any:

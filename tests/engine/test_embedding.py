@@ -158,7 +158,7 @@ def test_an_error_in_the_callback_stops_the_engine():
         raise ZeroDivisionError
 
     with pytest.raises(ZeroDivisionError):
-        oprisk.simulate(MODEL, 10**9, 2000, progress=refuse)
+        oprisk.simulate(MODEL, 10**6, 2 * 10**6, progress=refuse)
     deadline = time.monotonic() + 60
     while any(thread.name == "oprisk-engine" for thread in threading.enumerate()):
         assert time.monotonic() < deadline

@@ -14,13 +14,24 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
 import oprisk
 from fuzzing import originals
+from fuzzing.ledgers import damaged_ledger
 from fuzzing.mutators import as_json, mutated_bytes, mutated_document, mutated_json, mutated_toml
+from oprisk.reading import read_for_basel
 from oprisk.record import manifest
 
 TARGETS = {}
 _PATIENCE = 2  # seconds of a simulation that reports its progress, and so is only long
+
+_IN_POUNDS = pd.DataFrame({"Date": ["2021-01-04", "2021-02-15"], "Amount (GBP)": [5, 7]})
+_SIDE_FILES = {
+    "rates": b"Date,Currency,Rate\n2021-01,GBP,1.15\n2021-02,GBP,1.17\n2021-02,USD,0.9\n",
+    "inflation": b"Year;Index\n2020;100\n2021;102,5\n2022;104\n",
+    "holidays": b"Date\n2021-01-01\n2021-12-25 # Christmas\n",
+}
 
 
 class Case(NamedTuple):
@@ -82,6 +93,32 @@ def _use(model):
     _check(model)
     assert oprisk.Model.from_dict(model.to_dict()) == model
     _check(oprisk.run(model, 4, 0.9, 30, 1, forecast=False, scenario_effects=False, **_briefly()))
+
+
+@target
+def losses(folder, rng):
+    content, options = damaged_ledger(folder / "scratch", rng)
+    for_basel = rng.random() < 0.15
+
+    def read(path):
+        history = read_for_basel(path, options, False) if for_basel else oprisk.read_losses(path, **options)
+        _check(history)
+        _check(oprisk.basel.requirement(2e9, history))
+
+    return Case(folder / "ledger", content, read)
+
+
+@target
+def rates(folder, rng):
+    """And price indices and holidays: the files beside a loss file."""
+    keyword, original = rng.choice(list(_SIDE_FILES.items()))
+    return Case(
+        folder / "side.csv",
+        mutated_bytes(original, rng),
+        lambda path: _check(
+            oprisk.read_losses(_IN_POUNDS, currency="EUR", **{"rates": {"GBP": 1.1}, keyword: path})
+        ),
+    )
 
 
 @target

@@ -154,7 +154,7 @@ def test_digits_that_leave_the_order_open_are_refused(read):
         read("Date,Amount", "03042021,1", "05062021,1")
 
 
-@pytest.mark.parametrize("write", ["%Y%m", "%Y-%b", "%YM%m"])
+@pytest.mark.parametrize("write", ["%Y%m", "%Y-%b", "%b-%y", "%b%y", "%YM%m"])
 def test_months(read, write):
     assert days(dated(read, write, step="month")) == [day[:8] + "01" for day in DAYS]
     with pytest.raises(InputError, match=r"is a month without a day\. Give the day, or pass --step month\.$"):

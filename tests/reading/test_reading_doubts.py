@@ -100,6 +100,15 @@ def test_the_manual_lists_every_code():
         re.findall(r"^\| `(\w+)` \|", page.partition("## Warnings")[2].partition("\n## ")[0], re.M)
     )
     assert documented == {case[0] for case in DOUBTFUL} | {
+        *(
+            "cells_without_value",
+            "currency_in_format",
+            "formulas_not_computed",
+            "hidden_sheet",
+            "missing_amounts",
+        ),
+        *("mixed_exports", "mixed_units", "null_labels", "other_files", "partitions_unused", "quiet_window"),
+        *("unclassified", "unix_times"),
         "repeated_event_id",
         "negative_events",
         "filter_unmatched",

@@ -194,7 +194,7 @@ def test_far_cells_and_bombs_fit_in_little_memory(tmp_path):
     assert [said[f"far.{kind}"] for kind in WRITERS] == ["700.0"] * 5
     assert "spreads 16,007 cells over 16,000 rows and 16,000 columns" in said["spread.xlsb"]
     assert "holds more than 4 GiB" in said["over.gz"]
-    assert said["under.gz"].startswith("The memory ran out in reading under.gz")
+    assert said["under.gz"].startswith("The memory ran out while reading under.gz")
 
 
 @pytest.mark.parametrize(

@@ -118,7 +118,7 @@ def test_the_usual_mixtures_are_known_by_their_one_hash(mixed, how):
 
 def test_any_mixture_is_known_by_its_second_hash(checkout):
     mixed = LF.replace(b'7"\n', b'7"\r\n')
-    hashes = {"sha256": file_hash("", mixed), **_line_ends.record_of(mixed)}
+    hashes = {"sha256": file_hash("", mixed), "formats": {"rules": 2, **_line_ends.record_of(mixed)}}
     edit(checkout / "run/manifest.json", lambda document: document["input"].update(hashes))
     forge_hashes(checkout / "run")
     assert oprisk.rerun(checkout / "run", checkout / "losses.csv").differences == ()
