@@ -6,7 +6,7 @@ import io
 import zipfile
 
 import pandas as pd
-from reading.workbook_files import ERROR, WRITERS, Formula, Shown, save_zip, sheet
+from workbook_files import ERROR, WRITERS, Formula, Shown, save_zip, sheet
 
 from fuzzing.mutators import mutated_bytes
 

@@ -5,8 +5,8 @@ import json
 
 import pytest
 from click.testing import CliRunner
-from reading.workbook_files import ERROR, WRITERS, Formula, Shown, sheet
 from test_rerun import edit, forge_hashes
+from workbook_files import ERROR, WRITERS, Formula, Shown, sheet
 
 import oprisk
 from oprisk.cli import main
