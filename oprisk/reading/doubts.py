@@ -238,7 +238,7 @@ def _quiet_window(history: LossHistory, distinct: Ints) -> str | None:
             )
             return (
                 f"The window runs from {days[0]} to {days[1]}, but has no loss between {days[2]} and {days[3]}. "
-                f"That stretch counts as observed, and lowers the long-run rates by {share:.0%}. "
+                f"That stretch counts as observed: it lowers the long-run rates by {share:.0%}, or passes for drift. "
                 f"If losses were not collected then, pass --{flag} {days[4]}."
             )
     return None

@@ -113,7 +113,7 @@ def _check_window(options: Options, moments: Moments, extremes: Callable[[], str
         if gap > max(_MOST_QUIET, last - first):
             raise InputError(
                 f"{extremes()}, and --{flag} is {getattr(options, flag)}. The {gap // _YEAR:,} years between would "
-                "count as observed and free of losses, which lowers every rate. Correct it, or leave it out."
+                "count as observed and free of losses, which distorts every rate. Correct it, or leave it out."
             )
 
 

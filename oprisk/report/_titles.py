@@ -33,7 +33,7 @@ _OF_DATA = {
     "outlying_dates": "Some dates may be mistakes, which would lower the figure",
     "partitions_unused": "What the folders' names say of the losses was not used",
     "process_without_losses": "Some processes have no loss left to count, and are not in the figure",
-    "quiet_window": "The period counted is far longer than the losses, which lowers the figure",
+    "quiet_window": "The period counted is far longer than the losses, which distorts the figure",
     "rates_unused": "Exchange rates were given, and no amount was converted",
     "recovery_without_loss": "Some recoveries match no loss, and were not deducted",
     "repeated_event_id": "One event may be counted as several smaller losses",
