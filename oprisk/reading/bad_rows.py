@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,9 +29,8 @@ class BadRows:
         columns, money = ledger.columns, ledger.money
         self._losses = has_loss = (ledger.values > 0).any(axis=0) | ledger.grouped
         faults = {columns.date: has_loss & ~ledger.dated}
-        for column, empty in zip(columns.process, ledger.unlabelled(), strict=True):
-            if ledger.options.rules < 2:
-                faults[column] = has_loss & empty
+        if ledger.options.rules < 2:
+            faults |= {k: has_loss & own for k, own in zip(columns.process, ledger.unlabelled(), strict=True)}
         faults |= dict(zip(columns.money, money.unreadable, strict=True))
         for column, values in zip(columns.recovery, money.values[len(columns.amount) :], strict=True):
             if ((values > 0) & ledger.heard).any():
@@ -92,13 +92,14 @@ class BadRows:
             [cells] = self._table.rows(np.array([np.argmax(own)]))
             if cells[column].startswith("=") and "sheet" in self._table.formats:
                 return column, "Open the workbook in a spreadsheet, and save it there."
-            found = (
-                self._for_dates(own)
-                if column == columns.date
-                else self._for_money(column, own, cells[column])
-            )
-            if found:
-                return column, found
+            with suppress(InputError):  # another reading that is tried may be refused
+                is_of_dates = column == columns.date
+                if (
+                    found := self._for_dates(own)
+                    if is_of_dates
+                    else self._for_money(column, own, cells[column])
+                ):
+                    return column, found
         return None, ""
 
     def _most(self, own: Bools) -> bool:

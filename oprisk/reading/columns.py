@@ -256,7 +256,7 @@ def _as_booked(place: str, header: Sequence[str], options: Options) -> Options:
 def _date_in_parts(free: Sequence[str], sample: Sequence[Sequence[str]], fitting: list[int]) -> list[int]:
     """The columns of a year, a month and a day, unless the whole date has one of its own."""
     found = calendars(free, sample)
-    whole = [i for i in fitting if is_date(free[i]) and not any(i in own for own in found)]
+    whole = [i for i in fitting if key_of(free[i]) != "time" and not any(i in own for own in found)]
     whole += [i for i in fitting if any(DATE_LIKE.search(row[i]) for row in sample if i < len(row))]
     return found[0] if len(found) == 1 and not whole else []
 
@@ -287,7 +287,7 @@ def _found(
             chosen[role] = _usual(free, role)
             if role == "date" and not chosen[role] and _has_index_of_dates(header, sample):
                 chosen[role] = [0]
-            if role == "date" and (parts := _date_in_parts(free, sample, chosen[role])):
+            if role == "date" and options.rules > 1 and (parts := _date_in_parts(free, sample, chosen[role])):
                 chosen[role] = parts
                 continue
             faults += _unless_single(place, role, [header[i] for i in chosen[role]], free)

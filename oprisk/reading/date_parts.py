@@ -10,7 +10,7 @@ from oprisk.errors import InputError
 from oprisk.reading.dates import Dates, Dating, month_named, read_dates, read_texts
 from oprisk.reading.labels import folded, tidy, words_of
 from oprisk.reading.missing import no_number
-from oprisk.reading.moments import DAY, NONE
+from oprisk.reading.moments import DAY, NONE, full_year
 from oprisk.reading.table import Table, listed, packed
 
 _PARTS = {
@@ -21,6 +21,7 @@ _PARTS = {
     "minute": "minute|min",
     "time": "time|timeofday|hour|hr|hh|uhrzeit|zeit|stunde|heure|hora|ora|tijd",
 }
+_ENDINGS = {"year-month": "yearmonth", "year": "year", "month": "month", "day": "day"}  # as in "iyear"
 _CALENDAR = ("year-month", "year", "month", "day")
 _CLOCK = re.compile(
     r"(?:.*\dt)?(\d\d?)(?:[:.h](\d\d)(?:[:.](\d\d)(?:[.,]\d+)?)?)? ?(?:([ap])\.? ?m\.?)?(?:z|[+-]\d\d:?\d\d)?"
@@ -34,21 +35,21 @@ def _part(title: str) -> tuple[str, str]:
         for k in range(len(words)):
             if re.fullmatch(names, "".join(words[k:])):
                 return part, "".join(words[:k])
-        if (
-            len(words) > 2
-            and words[1] == "of"
-            and words[2] not in ("week", "year")
-            and re.fullmatch(names, words[0])
-        ):
+        # As "Year of loss", but not "Day of week".
+        if words[1:2] == ("of",) and re.fullmatch(names, words[0]) and words[-1] not in ("week", "year"):
             return part, "".join(words[2:])
-    joined = re.fullmatch(
-        r"(.+?)(yearmonth|year|month|day)", "".join(words[:1]) * (len(words) == 1)
-    )  # as "iyear"
-    return (joined[2].replace("rm", "r-m"), joined[1]) if joined else ("", "")
+    for part, ending in _ENDINGS.items():
+        if len(words) == 1 and words[0].endswith(ending):
+            return part, words[0].removesuffix(ending)
+    return "", ""
 
 
 def calendars(header: Sequence[str], sample: Sequence[Sequence[str]] | None = None) -> list[list[int]]:
     """Each set of columns whose titles make a date together, and whose months are nothing but months."""
+    if not re.search(
+        _PARTS["year"], "\n".join(header), re.I
+    ):  # every row near the top is tried as the header
+        return []
     sets: dict[str, dict[str, list[int]]] = {}
     for k, title in enumerate(header):
         part, subject = _part(title)
@@ -121,7 +122,7 @@ def _written(cells: list[str]) -> str:
     if len(rest) == 1 and re.fullmatch(r"\d{4}-?\d\d", year):
         year, rest = year[:4], [year[-2:], *rest]
     if re.fullmatch(r"\d\d", year):
-        year = ("20" if int(year) < 69 else "19") + year
+        year = str(full_year(np.array(int(year))))
     if len(rest) > 1 and (not rest[1].strip("0") or no_number(rest[1])):
         del rest[1]
     return "-".join([year, *rest]) if year and rest[0] else year
@@ -144,9 +145,8 @@ def _with_clock(table: Table, columns: list[int], dates: Dates, step: str) -> Da
 def _seconds_of_day(texts: list[str]) -> list[int]:
     """-1 for what is no time. Bare numbers are hours, hhmm or hhmmss, by the longest of them."""
     longest = max((len(text) for text in texts if text.isdigit()), default=0)
-    fractions = all(
-        re.fullmatch(r"(0(\.\d+)?)?", text) for text in texts
-    )  # of a day, as a spreadsheet has them
+    # Of a day, as a spreadsheet has them.
+    fractions = all(re.fullmatch(r"(0(\.\d+)?)?", text) for text in texts)
     found = []
     for text in texts:
         if text.isdigit() and longest > 2:

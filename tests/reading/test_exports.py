@@ -170,6 +170,7 @@ def test_months(read, write):
         ("iyear;imonth;iday", "%Y.0;%m;%d", {}),
         ("BEGIN_YEARMONTH;BEGIN_DAY", "%Y%m;%d", {}),
         ("Year;Month;Date", "1999;1;%Y-%m-%d", {}),
+        ("Yr;Mon;Occurred", lambda moment: f"1999;1;{moment.toordinal() - 693_594}", {}),
         ("C;B;A", "%d;%m;%Y", {"date": ["A", "B", "C"]}),
         ("Day;Month;Year", "%d;%b;%Y", {"date": ["Day", "Month", "Year"]}),
     ],
