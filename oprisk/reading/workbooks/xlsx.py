@@ -51,19 +51,22 @@ class Xlsx(Format):
         shown = {number: currency_of(code) for number, code in codes.items()}
         self._currencies = [shown.get(own.get("numFmtId"), "") for own in styles.iterfind("{*}cellXfs/*")]
 
-    def _xml(self, sheet: int) -> bytes:
-        """With each cell's address written out, and first."""
+    def _xml(self, sheet: int) -> tuple[bytes, int, set[bytes]]:
+        """With each cell's address written out, and first. And about its height, and its columns' letters."""
         xml = self._package.read(self._paths[sheet])
-        usual = b"<sheetData" in xml and not re.search(rb'<c(?! r="[A-Z]{1,3}[1-9]\d{0,7}")[\s/>]', xml)
-        return xml if usual else _addressed(xml)
+        last = re.compile(_CELL).match(xml, max(xml.rfind(b'<c r="'), 0))
+        if last and len(last["row"]) <= 8:
+            # One pass shows that all are usual, and that none lies in a row ten times as far as the last.
+            letters = re.findall(rb'<c r="([A-Z]{1,3})[1-9]\d{0,%d}"' % (len(last["row"]) - 1), xml)
+            start, stop = xml.find(b"<sheetData"), xml.rfind(b"</sheetData>")
+            if 0 <= start < stop and len(letters) == xml.count(b"<c", start, stop):
+                return xml, int(last["row"]), set(letters)
+        xml = _addressed(xml)
+        cells = re.findall(_CELL, xml)
+        return xml, max((int(row) for _, row in cells), default=0), {own for own, _ in cells}
 
     def survey(self, sheet: int) -> Survey:
-        xml = self._xml(sheet)
-        letters = set(re.findall(rb'<c r="([A-Z]+)', xml))
-        last = re.compile(_CELL).match(xml, max(xml.rfind(b'<c r="'), 0))
-        height = int(last["row"]) if last else 0
-        if re.search(rb'<c r="[A-Z]++\d{%d}' % (len(str(height)) + 1), xml):  # rows out of order
-            height = max(map(int, re.findall(rb'<c r="[A-Z]+(\d+)', xml)))
+        xml, height, letters = self._xml(sheet)
         found = Survey(
             height,
             max(map(_column, letters), default=-1) + 1,
@@ -90,7 +93,7 @@ class Xlsx(Format):
 
     def closed_up(self, sheets: Mapping[int, Kept]) -> bytes:
         return self._package.replaced(
-            {self._paths[k]: _moved(self._xml(k), kept) for k, kept in sheets.items()}
+            {self._paths[k]: _moved(self._xml(k)[0], kept) for k, kept in sheets.items()}
         )
 
 
