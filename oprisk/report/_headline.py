@@ -68,10 +68,10 @@ def _meaning(run: Contents) -> str:
 def _subject(run: Contents) -> str:
     source = run.history.source if run.history else None
     parts = [counted(len(run.model.names), "process")]
-    if source:
-        parts.append(f"losses from {day(np.datetime64(source.first))} to {day(np.datetime64(source.last))}")
-    if run.history and (window := run.history._wider_window):
-        parts.append(f"observed from {' to '.join(day(np.datetime64(end)) for end in window)}")
+    if source and run.history:
+        window = run.history._wider_window
+        first, last = (day(np.datetime64(end)) for end in window or (source.first, source.last))
+        parts.append(f"losses {'observed ' * bool(window)}from {first} to {last}")
     units = (source._units if source else "") or currency(run)
     parts.append(f"amounts in {units or ('the units of the ' + ('data' if run.history else 'model'))}")
     return " · ".join(parts)
