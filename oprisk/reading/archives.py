@@ -96,7 +96,7 @@ def _sorted_out(place: str, sizes: dict[str, int]) -> tuple[list[str], list[str]
     return sorted(set(names) - set(passed)), passed
 
 
-def read_file(path: Path, name: str) -> bytes:
+def read_file(path: Path, name: str, remedy: str = "Check the path") -> bytes:
     try:
         limits.check_size(name, path.stat().st_size)
         with path.open("rb") as file:
@@ -104,7 +104,7 @@ def read_file(path: Path, name: str) -> bytes:
     except InputError:
         raise
     except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {getattr(error, 'strerror', error)}. Check the path.") from None
+        raise InputError(f"{path}: {getattr(error, 'strerror', error)}. {remedy}.") from None
 
 
 def _blocks(file: IO[bytes], name: str) -> Iterator[bytes]:

@@ -12,13 +12,11 @@ from oprisk.errors import InputError
 from oprisk.reading.amounts import read_amounts
 from oprisk.reading.columns import HEAD_ROWS, is_date
 from oprisk.reading.date_parts import read_moments
-from oprisk.reading.dates import DATE_LIKE
+from oprisk.reading.dates import DATE_LIKE, ORDERS
 from oprisk.reading.table import listed
 
 if TYPE_CHECKING:
     from oprisk.reading.ledger import Ledger
-
-_ORDERS = ("day-first", "month-first", "year-first")
 
 
 class BadRows:
@@ -109,7 +107,7 @@ class BadRows:
         ledger, options = self._ledger, self._ledger.options
         if own[ledger.dates.months].any():
             return "Give the day, or pass --step month."
-        for order in _ORDERS if options.date_order else ():
+        for order in ORDERS if options.date_order else ():
             other = read_moments(
                 self._table, ledger.columns.dates, options.dating._replace(order=order), ledger.wanted
             )

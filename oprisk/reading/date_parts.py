@@ -8,7 +8,7 @@ import numpy as np
 from oprisk._checks import Bools, Ints
 from oprisk.errors import InputError
 from oprisk.reading.dates import Dates, Dating, month_named, read_dates, read_texts
-from oprisk.reading.labels import folded, tidy, words_of
+from oprisk.reading.labels import combined, folded, tidy, words_of
 from oprisk.reading.missing import no_number
 from oprisk.reading.moments import DAY, NONE, full_year
 from oprisk.reading.table import Table, listed, packed
@@ -108,12 +108,8 @@ def read_moments(table: Table, columns: list[int], dating: Dating, wanted: Bools
 
 def _combined(table: Table, columns: list[int]) -> tuple[Ints, list[list[str]]]:
     """For each row its position among the distinct sets of cells, and those."""
-    codes, cells = np.zeros(table.size, np.int64), [list[str]()]
-    for column in columns:
-        own, texts = table.labels(column)
-        pairs, codes = np.unique(codes * len(texts) + own, return_inverse=True)
-        cells = [[*cells[pair // len(texts)], tidy(texts[pair % len(texts)])] for pair in pairs.tolist()]
-    return codes, cells
+    codes, parts, _ = combined([table.labels(column) for column in columns])
+    return codes, [list(map(tidy, cells)) for cells in parts]
 
 
 def _written(cells: list[str]) -> str:

@@ -82,7 +82,7 @@ MONTH_LAYOUTS = frozenset(
 )
 # Loose, for telling a stray row of the table from a title or a footnote.
 DATE_LIKE = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d[- ][^\W\d]{3,9}[- ]\d\d|\b(19|20)\d\d[01]\d[0-3]\d\b")
-_ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
+ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
 
 
 class Dating(NamedTuple):
@@ -184,7 +184,7 @@ class _Column:
         which = np.concatenate([shape.rows for shape, _ in undecided])
         readings = {
             name: np.concatenate([_moments(shape, match, fields) for shape, match in undecided])
-            for name, fields in _ORDERS.items()
+            for name, fields in ORDERS.items()
             if order in (None, name)
         }
         say = slice(None) if self._wanted is None else self._heard[which]

@@ -13,7 +13,7 @@ import numpy as np
 from oprisk._checks import Ints
 from oprisk._files import PathLike
 from oprisk.errors import InputError
-from oprisk.reading import limits
+from oprisk.reading.archives import read_file
 from oprisk.reading.cells import as_text
 from oprisk.reading.currencies import code_of, meanings
 from oprisk.reading.dates import DATE_LIKE, MONTH_LAYOUTS, Dating, read_dates
@@ -151,13 +151,7 @@ def _same_kind(one: str, other: str) -> bool:
 
 def open_grid(path: PathLike, wanted: str) -> Grid:
     file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own can raise)
-    try:
-        limits.check_size(file.name, file.stat().st_size)
-        data = file.read_bytes()
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {getattr(error, 'strerror', error)}. Give {wanted}.") from None
+    data = read_file(file, file.name, f"Give {wanted}")
     rows = _sheet(data, file.name) if is_workbook(data) else _lines(data, file.name)
     return Grid(file.name, [list(map(_plain, row)) for row in rows])
 

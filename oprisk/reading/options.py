@@ -14,7 +14,7 @@ from oprisk.errors import InputError
 from oprisk.model import STEPS_PER_YEAR
 from oprisk.reading.currencies import meanings
 from oprisk.reading.date_formats import checked_format
-from oprisk.reading.dates import Dating
+from oprisk.reading.dates import ORDERS, Dating
 from oprisk.reading.encoding import to_utf8
 from oprisk.reading.periods import Schedule, period
 from oprisk.reading.preparation_options import (
@@ -212,7 +212,7 @@ _CHECKS = {
     "holidays": _holidays,
     "threshold": _threshold,
     "encoding": _encoding,
-    "date_order": lambda what, value: _checks.one_of(what, value, ("day-first", "month-first", "year-first")),
+    "date_order": lambda what, value: _checks.one_of(what, value, ORDERS),
     "decimal": lambda what, value: _checks.one_of(
         what, {".": "point", ",": "comma"}.get(str(value), value), ("point", "comma")
     ),
