@@ -14,7 +14,7 @@ import pandas as pd
 
 import oprisk
 from oprisk._text import table
-from oprisk.diagnostics import fit_warnings
+from oprisk.diagnostics._diagnosis import fit_warnings
 from oprisk.errors import quiet
 from oprisk.noise import Constant, Exponential, GeneralizedPareto, Lognormal
 

@@ -26,7 +26,7 @@ from baselines import events_model_of, model_of, numpy_classes, numpy_loop, with
 import oprisk
 from oprisk import _core, noise
 from oprisk._text import table
-from oprisk.simulation import count_classes
+from oprisk.simulation._classes import count_classes
 
 WORKLOADS = peer.workloads()
 SETS = _core.instruction_sets()

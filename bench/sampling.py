@@ -32,7 +32,7 @@ from scipy import stats
 import oprisk
 from oprisk import _core
 from oprisk._text import table
-from oprisk.risk.figures import NORMAL_975
+from oprisk.risk._figures import NORMAL_975
 
 RELEASE_1 = "bbd9809aab14"
 COLUMNS = ["--date", "Accident Date/Time", "--process", "Cause Category", "--amount", "All Costs"]

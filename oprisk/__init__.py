@@ -11,9 +11,9 @@ _HOME = {
     "InputError": "errors",
     "OpriskWarning": "errors",
     "Model": "model",
-    "EventLaw": "model.events",
-    "Driver": "model.drivers",
-    "Scenario": "model.scenarios",
+    "EventLaw": "model",
+    "Driver": "model",
+    "Scenario": "model",
     "Policy": "insurance",
     "Study": "study",
     "LossHistory": "history",
@@ -26,32 +26,32 @@ _HOME = {
     "expert_model": "estimation",
     "fit": "estimation",
     "diagnose": "diagnostics",
-    "capital": "risk.capital",
-    "forecast": "risk.forecast",
-    "parameter_uncertainty": "risk.uncertainty",
-    "rank_controls": "risk.controls",
-    "what_if": "risk.what_if",
+    "capital": "risk",
+    "forecast": "risk",
+    "parameter_uncertainty": "risk",
+    "rank_controls": "risk",
+    "what_if": "risk",
     "backtest": "validation",
     "compare": "validation",
     "exact_moments": "validation",
-    "rerun": "record.rerun",
+    "rerun": "record",
     "run": "job",
     # The results, for annotations.
     "Backtest": "validation",
-    "Bridge": "risk.bridge",
-    "Capital": "risk.capital_result",
+    "Bridge": "risk",
+    "Capital": "risk",
     "Comparison": "validation",
-    "Controls": "risk.controls",
+    "Controls": "risk",
     "Diagnosis": "diagnostics",
     "ExactMoments": "validation",
-    "Figures": "risk.figures",
+    "Figures": "risk",
     "Fit": "estimation",
-    "Forecast": "risk.forecast",
-    "Rerun": "record.rerun",
+    "Forecast": "risk",
+    "Rerun": "record",
     "Run": "job",
     "Simulation": "simulation",
-    "Uncertainty": "risk.uncertainty_result",
-    "WhatIf": "risk.what_if",
+    "Uncertainty": "risk",
+    "WhatIf": "risk",
 }
 __all__ = [*_HOME, *_MODULES]
 
@@ -75,25 +75,25 @@ if TYPE_CHECKING:
     from oprisk.insurance import Policy as Policy
     from oprisk.job import Run as Run
     from oprisk.job import run as run
+    from oprisk.model import Driver as Driver
+    from oprisk.model import EventLaw as EventLaw
     from oprisk.model import Model as Model
-    from oprisk.model.drivers import Driver as Driver
-    from oprisk.model.events import EventLaw as EventLaw
-    from oprisk.model.scenarios import Scenario as Scenario
+    from oprisk.model import Scenario as Scenario
     from oprisk.reading import read_losses as read_losses
-    from oprisk.record.rerun import Rerun as Rerun
-    from oprisk.record.rerun import rerun as rerun
-    from oprisk.risk.bridge import Bridge as Bridge
-    from oprisk.risk.capital import capital as capital
-    from oprisk.risk.capital_result import Capital as Capital
-    from oprisk.risk.controls import Controls as Controls
-    from oprisk.risk.controls import rank_controls as rank_controls
-    from oprisk.risk.figures import Figures as Figures
-    from oprisk.risk.forecast import Forecast as Forecast
-    from oprisk.risk.forecast import forecast as forecast
-    from oprisk.risk.uncertainty import parameter_uncertainty as parameter_uncertainty
-    from oprisk.risk.uncertainty_result import Uncertainty as Uncertainty
-    from oprisk.risk.what_if import WhatIf as WhatIf
-    from oprisk.risk.what_if import what_if as what_if
+    from oprisk.record import Rerun as Rerun
+    from oprisk.record import rerun as rerun
+    from oprisk.risk import Bridge as Bridge
+    from oprisk.risk import Capital as Capital
+    from oprisk.risk import Controls as Controls
+    from oprisk.risk import Figures as Figures
+    from oprisk.risk import Forecast as Forecast
+    from oprisk.risk import Uncertainty as Uncertainty
+    from oprisk.risk import WhatIf as WhatIf
+    from oprisk.risk import capital as capital
+    from oprisk.risk import forecast as forecast
+    from oprisk.risk import parameter_uncertainty as parameter_uncertainty
+    from oprisk.risk import rank_controls as rank_controls
+    from oprisk.risk import what_if as what_if
     from oprisk.simulation import Simulation as Simulation
     from oprisk.simulation import draw_couplings as draw_couplings
     from oprisk.simulation import draw_noise as draw_noise

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oprisk._checks import Floats, Ints
-from oprisk.simulation.plan import Plan
+from oprisk.simulation._plan import Plan
 
 OPENMP: bool
 CHECKED: bool

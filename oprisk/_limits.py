@@ -22,11 +22,11 @@ LONG = 1_000_000  # steps: over a century of hours
 WORK, LONG_WORK = 1e16, 1e12
 
 _Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
-_Entry = TypeVar("_Entry")
+_T = TypeVar("_T")
+_E = TypeVar("_E")
 
 
-def listed(what: str, entries: Iterable[_Entry], most: int) -> list[_Entry]:
+def listed(what: str, entries: Iterable[_E], most: int) -> list[_E]:
     """An endless iterator is refused as soon as a long list is."""
     found = list(itertools.islice(entries, most + 1))
     check_count(what, len(found), most)
@@ -76,14 +76,12 @@ def out_of_memory(task: str, way_out: str) -> InputError:
     return InputError(f"The memory ran out while {task}. {way_out}, or allow this process more memory.")
 
 
-def taking_memory(
-    task: str, way_out: str
-) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+def taking_memory(task: str, way_out: str) -> Callable[[Callable[_Arguments, _T]], Callable[_Arguments, _T]]:
     """For a stage of the work: if the memory runs out within it, say so with the advice that fits it."""
 
-    def decorate(stage: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    def decorate(stage: Callable[_Arguments, _T]) -> Callable[_Arguments, _T]:
         @functools.wraps(stage)
-        def guarded(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        def guarded(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _T:
             try:
                 return stage(*arguments, **keywords)
             except MemoryError:

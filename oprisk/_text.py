@@ -19,7 +19,7 @@ _FLAG_OR_CHARACTER = re.compile("\U0001f3f4[\U000e0061-\U000e007a]{3,6}\U000e007
 _LINE = re.compile(r'((?:[^"\n]++|(?<![^\s(\[.])"[^"]{0,200}+"|")*+)\n')
 
 
-class Written(NamedTuple):
+class TextTable(NamedTuple):
     """A table as text, with its cells from the header down."""
 
     text: str
@@ -27,13 +27,13 @@ class Written(NamedTuple):
     flush_left: list[bool]
 
 
-_watched: ContextVar[list[Written] | None] = ContextVar("oprisk_tables", default=None)
+_watched: ContextVar[list[TextTable] | None] = ContextVar("oprisk_tables", default=None)
 
 
 @contextmanager
-def watching() -> Iterator[list[Written]]:
+def watching() -> Iterator[list[TextTable]]:
     """The tables that are written within this block, for a notebook to show as such."""
-    tables: list[Written] = []
+    tables: list[TextTable] = []
     token = _watched.set(tables)
     try:
         yield tables
@@ -131,5 +131,5 @@ def table(
     for place in (1, -1)[: 1 + total]:
         lines.insert(place, "  ".join("-" * width for width in widths))
     if (tables := _watched.get()) is not None:
-        tables.append(Written("\n".join(lines), cells, flush_left))
+        tables.append(TextTable("\n".join(lines), cells, flush_left))
     return "\n".join(lines)

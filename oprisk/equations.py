@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk._checks import Floats, Ints
+from oprisk._exports import export
 
 
 def ramp(x: ArrayLike) -> Floats:
@@ -131,3 +132,29 @@ def lambda_from_theta(p_no_loss: ArrayLike, theta: ArrayLike) -> Floats:
 def parameter_count(n: int) -> int:
     """Section 3: N^2 couplings, N^2 windows, N thetas and N lambdas."""
     return 2 * (n**2 + n)
+
+
+__all__ = [
+    "J_from_class",
+    "change_of_unit",
+    "class_loss",
+    "class_no_loss_probability",
+    "counts",
+    "cumulative_loss",
+    "evolve",
+    "lambda_from_mean",
+    "lambda_from_probability",
+    "lambda_from_quantile",
+    "lambda_from_theta",
+    "motion",
+    "no_loss_frequency",
+    "noise_density",
+    "parameter_count",
+    "quiet_loss",
+    "quiet_no_loss_probability",
+    "ramp",
+    "recorded_loss",
+    "theta_from_quiet_steps",
+]
+
+export(__name__)

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
 
+from oprisk._exports import export
 from oprisk._text import printable, printable_lines
 
 
@@ -81,3 +82,8 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
             f'{purpose} needs {module.partition(".")[0]}, which comes with the "{extra}" extra. '
             f'Run pip install ".[{extra}]" in the oprisk source folder, or add [{extra}] to the wheel\'s path.'
         ) from error
+
+
+__all__ = ["InputError", "OpriskWarning"]
+
+export(__name__)

@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 from oprisk import _checks, _text
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
 from oprisk._display import Shown
+from oprisk._exports import export
 from oprisk.errors import InputError, OpriskWarning
-from oprisk.model import MAX_AMOUNT, STEPS_PER_YEAR, Model
-from oprisk.model.calendar import Moments, checked_moments, ends_of
+from oprisk.model import Model
+from oprisk.model._calendar import STEPS_PER_YEAR, Moments, checked_moments, ends_of
+from oprisk.model._rules import MAX_AMOUNT
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -375,3 +377,8 @@ def _checked_dates(dates: ArrayLike, steps: int, step: str) -> Moments:
             "step, quiet ones too, or set step=; read_losses takes losses on any dates."
         )
     return moments
+
+
+__all__ = ["Events", "LossHistory", "Source"]
+
+export(__name__)

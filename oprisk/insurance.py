@@ -14,6 +14,7 @@ import numpy as np
 
 from oprisk import _checks, _limits
 from oprisk._checks import Floats, Ints
+from oprisk._exports import export
 from oprisk._text import amount, percent, printable
 from oprisk.errors import InputError
 from oprisk.model import Model
@@ -241,3 +242,8 @@ def _refuse_overlap(name: str, policies: Mapping[int, Policy]) -> None:
                 f'a loss in "{name}" just above {amount(start)}. Each applies to the whole loss: raise a deductible to '
                 "where the layer below ends, or lower a share."
             )
+
+
+__all__ = ["Policy"]
+
+export(__name__)

@@ -7,32 +7,33 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from oprisk import _checks, _files, _limits
-from oprisk._supervisory import Charges
+from oprisk._exports import export
+from oprisk.basel._charges import Charges
 from oprisk.errors import InputError, issue, quiet
 from oprisk.history import LossHistory
 from oprisk.insurance import Policies
 from oprisk.model import Model
-from oprisk.record import manifest
-from oprisk.record.about import About
-from oprisk.record.analyses import compute
-from oprisk.record.contents import Contents
-from oprisk.record.earlier import earlier_run
-from oprisk.risk.capital import CapitalRequest, Groups
-from oprisk.risk.controls import ControlsRequest
-from oprisk.risk.differences import SECTIONS
-from oprisk.risk.doubts import enough_for
-from oprisk.risk.forecast import ForecastRequest
-from oprisk.risk.movement import MovementRequest
-from oprisk.risk.request import Request, Shared
-from oprisk.risk.sampling import fewest, given_count
-from oprisk.risk.scenario_effects import ScenariosRequest
-from oprisk.risk.setting import Origin, Source, checked_count, setting_of
-from oprisk.risk.stresses import StressesRequest
-from oprisk.risk.totals import require_room
-from oprisk.risk.uncertainty import DRAWS, UncertaintyRequest, checked_draws, is_quick
-from oprisk.risk.what_if import WhatIfRequest
-from oprisk.simulation.engine import Progress
-from oprisk.simulation.work import check_work
+from oprisk.record import _manifest
+from oprisk.record._about import About
+from oprisk.record._analyses import compute
+from oprisk.record._contents import Contents
+from oprisk.record._earlier import earlier_run
+from oprisk.risk._capital import CapitalRequest, ProcessGroups
+from oprisk.risk._controls import ControlsRequest
+from oprisk.risk._differences import SECTIONS
+from oprisk.risk._forecast import ForecastRequest
+from oprisk.risk._movement import MovementRequest
+from oprisk.risk._request import Request, Shared
+from oprisk.risk._sampling import fewest, given_count
+from oprisk.risk._scenario_effects import ScenariosRequest
+from oprisk.risk._setting import ModelOrFit, Origin, checked_count, setting_of
+from oprisk.risk._stresses import StressesRequest
+from oprisk.risk._totals import require_room
+from oprisk.risk._uncertainty import DRAWS, UncertaintyRequest, checked_draws, is_quick
+from oprisk.risk._warnings import enough_for
+from oprisk.risk._what_if import WhatIfRequest
+from oprisk.simulation._engine import Progress
+from oprisk.simulation._work import check_work
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
@@ -59,15 +60,15 @@ class Run(Contents):
             report: write report.html too; by default, if the "report" extra is installed.
             sample: write `Capital.sample` too, as sample.csv; by default, if `about` says so.
         """
-        _files.refuse_folder(folder, manifest.MANIFEST, overwrite)
+        _files.refuse_folder(folder, _manifest.MANIFEST, overwrite)
         page = self.to_html() if report or (report is None and can_report()) else None
-        files = manifest.folder_files(self, page, self.about.sample if sample is None else sample)
-        _files.write_folder(folder, files, manifest.MANIFEST, overwrite=overwrite)
+        files = _manifest.folder_files(self, page, self.about.sample if sample is None else sample)
+        _files.write_folder(folder, files, _manifest.MANIFEST, overwrite=overwrite)
 
     @_limits.taking_memory("making the report", "Save the run without one (report=False)")
     def to_html(self) -> str:
         """The report, as one self-contained page. It needs the "report" extra."""
-        from oprisk.report.page import page
+        from oprisk.report._page import page
 
         with quiet():
             return page(self)
@@ -78,7 +79,7 @@ def can_report() -> bool:
 
 
 def run(
-    model: Source,
+    model: ModelOrFit,
     steps: int | None = None,
     level: float = 0.999,
     trajectories: int | None = None,
@@ -89,7 +90,7 @@ def run(
     basis: str | None = None,
     levels: Iterable[float] = (),
     horizons: Iterable[int] = (),
-    groups: Groups | None = None,
+    groups: ProcessGroups | None = None,
     insurance: Policies = None,
     relief_cap: float | None = None,
     precision: float | None = None,
@@ -218,7 +219,7 @@ def _backtest(fit: "Fit", keywords: Mapping[str, Any], shared: Shared) -> "Backt
 
 def _benchmarks(fit: "Fit", shared: Shared, trajectories: int | None, sampling: str | None) -> dict[str, Any]:
     from oprisk.validation import compare
-    from oprisk.validation._contenders import DYNAMICAL
+    from oprisk.validation._benchmarks import DYNAMICAL
     from oprisk.validation._from_lda import from_lda
 
     capital = shared.capital
@@ -242,3 +243,8 @@ def _benchmarks(fit: "Fit", shared: Shared, trajectories: int | None, sampling: 
         )
     found = replace(found, models=found.models | {DYNAMICAL: own.total})
     return {"benchmarks": found, "bridge": from_lda(fit, found, shared, sampling)}
+
+
+__all__ = ["Run", "run"]
+
+export(__name__)

@@ -13,11 +13,11 @@ from oprisk._checks import Floats, Ints, frozen
 from oprisk.errors import OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.model.calendar import STEPS_PER_YEAR, day_words, ends_of
-from oprisk.model.drift import JUMP_CHANCE, KINDS, NOISE, Level, long_run_variance
-from oprisk.model.drive import drives
-from oprisk.model.response import EventResponse, responses
-from oprisk.model.schedule import scheduled
+from oprisk.model._calendar import STEPS_PER_YEAR, day_words, ends_of
+from oprisk.model._drift import JUMP_CHANCE, KINDS, NOISE, Level, long_run_variance
+from oprisk.model._drive import drives
+from oprisk.model._response import EventResponse, responses
+from oprisk.model._schedule import scheduled
 
 _PASSES = 4  # of reading the amounts against the level that the pass before found
 

@@ -145,10 +145,10 @@ def test_tied_totals_can_reach_any_precision():
     [
         ("oprisk._syntax.parse_json", ["--model", "model.json"], "reading model.json"),
         ("oprisk.model._model.square", ["--model", "model.json"], "tables of 5 by 5 processes"),
-        ("oprisk.estimation.fitting.discover", [EXAMPLE], "fitting the model"),
-        ("oprisk.risk.setting.run_plan", ["--model", "model.json"], "simulating"),
+        ("oprisk.estimation._fit.discover", [EXAMPLE], "fitting the model"),
+        ("oprisk.risk._setting.run_plan", ["--model", "model.json"], "simulating"),
         (
-            "oprisk.record.manifest.workbook",
+            "oprisk.record._manifest.workbook",
             ["--model", "model.json", "--out", "run"],
             "writing the run folder",
         ),

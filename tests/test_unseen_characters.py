@@ -10,7 +10,7 @@ import pytest
 
 import oprisk
 from oprisk._text import printable, table
-from oprisk.record import tables
+from oprisk.record import _tables
 
 NAME = "IT\x1b[2J\x9b\u202e\u2067\u061c\U000e0041"
 RAW = re.compile("[\0-\t\v-\x1f\x7f-\x9f\u061c\u200b\u200e\u202e\u2067\U000e0041]|_x00[019]")
@@ -28,7 +28,7 @@ READABLE = [
 
 @pytest.mark.parametrize("name", READABLE, ids=ascii)
 def test_scripts_and_emoji_keep_their_joiners(name):
-    assert printable(name) == tables.as_text(name) == name
+    assert printable(name) == _tables.as_text(name) == name
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,7 @@ def test_no_command_and_no_file_shows_them_raw(cli, tmp_path, monkeypatch):
 def test_a_folder_whose_tables_hold_them_raw_is_identical_as_in_release_1(tmp_path, monkeypatch):
     model = oprisk.paper.model().replace(names=[NAME, "\t=x", "a\nb", "c\r\nd", "1\n"])
     with monkeypatch.context() as release_1:
-        release_1.setattr(tables, "printable", str)
+        release_1.setattr(_tables, "printable", str)
         oprisk.run(model, 5, 0.9, 100, 1).save(tmp_path / "run", report=False)
     assert NAME in (tmp_path / "run/capital.csv").read_text("utf-8")
     assert oprisk.rerun(tmp_path / "run").differences == ()

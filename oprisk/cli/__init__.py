@@ -4,21 +4,21 @@ import click
 
 from oprisk import __version__
 from oprisk.cli import (
-    backtest,
-    basel,
-    compare,
-    diagnose,
-    exact,
-    fit,
-    info,
-    init,
-    inspect,
-    paper,
-    rerun,
-    run,
-    what_if,
+    _backtest,
+    _basel,
+    _compare,
+    _diagnose,
+    _exact,
+    _fit,
+    _info,
+    _init,
+    _inspect,
+    _paper,
+    _rerun,
+    _run,
+    _what_if,
 )
-from oprisk.cli.console import Commands
+from oprisk.cli._console import Commands
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -32,20 +32,20 @@ def main() -> None:
     """
 
 
-main.add_command(run.demo)
+main.add_command(_run.demo)
 for _module in (
-    inspect,
-    init,
-    run,
-    rerun,
-    fit,
-    diagnose,
-    what_if,
-    compare,
-    backtest,
-    basel,
-    exact,
-    paper,
-    info,
+    _inspect,
+    _init,
+    _run,
+    _rerun,
+    _fit,
+    _diagnose,
+    _what_if,
+    _compare,
+    _backtest,
+    _basel,
+    _exact,
+    _paper,
+    _info,
 ):
     main.add_command(_module.command)

@@ -1,6 +1,8 @@
 """Where a model fails to describe a history, in plain words. See docs/diagnostics.md."""
 
-from oprisk.diagnostics._diagnosis import Diagnosis, diagnose, fit_warnings
-from oprisk.diagnostics._structure import model_warnings
+from oprisk._exports import export
+from oprisk.diagnostics._diagnosis import Diagnosis, diagnose
 
-__all__ = ["Diagnosis", "diagnose", "fit_warnings", "model_warnings"]
+__all__ = ["Diagnosis", "diagnose"]
+
+export(__name__)

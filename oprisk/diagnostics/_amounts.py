@@ -6,11 +6,11 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk._text import amount
-from oprisk.diagnostics._forecasts import SMALLEST, Amounts, Forecasts
+from oprisk.diagnostics._predictions import SMALLEST, AmountSeries, Predictions
 from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.model import Model
-from oprisk.model.response import EventResponse, responses
-from oprisk.model.words import law_flag
+from oprisk.model._response import EventResponse, responses
+from oprisk.model._words import law_flag
 
 _FEWEST = 10  # with fewer losses the statistic is too far from its limit law
 _BESSEL_ZERO = 3.8317059702075125  # the first of J_1
@@ -58,7 +58,7 @@ def _p_values(survival: Floats) -> tuple[float, float]:
     return largest, tail_p_value(tail_statistic(survival), n) if n >= _FEWEST else 1.0
 
 
-def poor_tail_fit(seen: Forecasts) -> Check:
+def poor_tail_fit(seen: Predictions) -> Check:
     tests = [_p_values(a.survival) if len(a.survival) else (np.nan, np.nan) for a in seen.amounts]
 
     def describe(i: int) -> str:
@@ -82,7 +82,7 @@ def poor_tail_fit(seen: Forecasts) -> Check:
     )
 
 
-def quantiles(model: Model, i: int, amounts: Amounts, rng: np.random.Generator) -> Quantiles:
+def quantiles(model: Model, i: int, amounts: AmountSeries, rng: np.random.Generator) -> Quantiles:
     """In the noise form the amounts are drawn at the h of each observed loss, so that couplings are allowed for."""
     law, n = model.noise[i], len(amounts.h)
     ranks = np.arange(n)

@@ -4,14 +4,14 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk._text import amount
-from oprisk.diagnostics._forecasts import Forecasts
+from oprisk.diagnostics._predictions import Predictions
 from oprisk.diagnostics._verdict import Check, verdict
-from oprisk.model.events import EventLaw
+from oprisk.model._events import EventLaw
 
 _BUSY = 5.0  # events a step, from which Pearson's statistic has about its limit law
 
 
-def miscounted(seen: Forecasts) -> Check:
+def miscounted(seen: Predictions) -> Check:
     findings = [
         _finding(law, events, rate) if law else (np.nan, "")
         for law, events, rate in zip(seen.model.events, seen.events, seen.rate, strict=True)

@@ -11,7 +11,6 @@ from oprisk._checks import frozen
 from oprisk._display import Shown
 from oprisk.diagnostics._amounts import Quantiles, poor_tail_fit, quantiles, tail_statistic
 from oprisk.diagnostics._counts import miscounted
-from oprisk.diagnostics._forecasts import Forecasts, forecasts
 from oprisk.diagnostics._histories import (
     Placement,
     simulated_summaries,
@@ -19,13 +18,14 @@ from oprisk.diagnostics._histories import (
     unusual_history,
 )
 from oprisk.diagnostics._occurrences import Calibration, calibration, occurrence_checks
+from oprisk.diagnostics._predictions import Predictions, predictions
 from oprisk.diagnostics._recent import recent_drop
 from oprisk.diagnostics._structure import as_warnings, model_checks, scenarios_left_out
 from oprisk.diagnostics._verdict import LEVEL, Check
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.simulation.engine import Progress, checked_seed
+from oprisk.simulation._engine import Progress, checked_seed
 from oprisk.tracking import rewound
 
 if TYPE_CHECKING:
@@ -141,14 +141,14 @@ class Diagnosis(Shown):
         return f"<Diagnosis: {f'fails {failed}' if failed else 'no check fails'}>"
 
 
-def _cheap_checks(seen: Forecasts) -> list[Check]:
+def _cheap_checks(seen: Predictions) -> list[Check]:
     of_counts = [miscounted(seen), recent_drop(seen.history, seen.model)] if any(seen.model.events) else []
     return [*occurrence_checks(seen), *of_counts, poor_tail_fit(seen), *model_checks(seen.model)]
 
 
 def fit_warnings(history: LossHistory, model: Model) -> tuple[OpriskWarning, ...]:
     """The failures among the checks that need no simulation. They are returned, not issued."""
-    return as_warnings(_cheap_checks(forecasts(history, model)))
+    return as_warnings(_cheap_checks(predictions(history, model)))
 
 
 @_limits.taking_memory("checking the model", "Ask for fewer histories, or take a shorter period")
@@ -176,7 +176,7 @@ def diagnose(
         raise InputError("There is no history to check the model against. Give a LossHistory as history=.")
     seed, count = checked_seed(seed), _checks.whole("histories", histories, _FEWEST_HISTORIES, 10**6)
     left_out, model = scenarios_left_out(model, "The checks leave"), model._of_data
-    seen, rng = forecasts(history, model), np.random.default_rng(seed)
+    seen, rng = predictions(history, model), np.random.default_rng(seed)
     observed = summaries(np.minimum(seen.history.losses, model.cap))
     simulated = simulated_summaries(rewound(model, history), history.steps, count, seed, threads, progress)
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk._text import amount
-from oprisk.diagnostics._forecasts import Amounts, Forecasts
+from oprisk.diagnostics._predictions import AmountSeries, Predictions
 from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.history import LossHistory
-from oprisk.model.calendar import WEEK
-from oprisk.model.dependence import coincidences
+from oprisk.model._calendar import WEEK
+from oprisk.model._dependence import coincidences
 
 _WEEKDAYS = ("Mondays", "Tuesdays", "Wednesdays", "Thursdays", "Fridays", "Saturdays", "Sundays")
 _FEWEST = 5  # steps with a loss, and without, for a test that rests on a limit law
@@ -57,7 +57,7 @@ def _groups(occurred: Bools, p: Floats) -> tuple[Ints, Ints, Floats]:
     return steps[steps > 0], losses[steps > 0], np.bincount(group, p)[steps > 0].astype(np.float64)
 
 
-def miscalibrated(seen: Forecasts) -> Check:
+def miscalibrated(seen: Predictions) -> Check:
     """Each group's count against the binomial law, whose tails are the widest for its mean."""
     from scipy import special
 
@@ -100,7 +100,7 @@ class _Series(NamedTuple):
     testable: Bools
 
     @classmethod
-    def of(cls, seen: Forecasts) -> "_Series":
+    def of(cls, seen: Predictions) -> "_Series":
         labels, n = [f'"{name}"' for name in seen.model.names], len(seen.p)
         p = np.clip(seen.p, _EDGE, 1 - _EDGE)
         rows, trials, dispersion = [seen.occurred.astype(np.float64), p, p * (1 - p)], [1.0] * n, [1.0] * n
@@ -130,7 +130,7 @@ def _weekdays(history: LossHistory) -> tuple[Ints, list[str]]:
     return np.arange(history.steps) // per_day % days, [f"day {k + 1} of {days}" for k in range(days)]
 
 
-def _remedy(seen: Forecasts, has: bool, flag: str, otherwise: str) -> str:
+def _remedy(seen: Predictions, has: bool, flag: str, otherwise: str) -> str:
     """For what is left of a pattern that the events form can model, and that this model `has` or lacks."""
     if has:
         return otherwise
@@ -140,7 +140,7 @@ def _remedy(seen: Forecasts, has: bool, flag: str, otherwise: str) -> str:
     return f"Have the fit keep that part ({flag}){needs}"
 
 
-def weekday_pattern(seen: Forecasts, series: _Series) -> Check:
+def weekday_pattern(seen: Predictions, series: _Series) -> Check:
     """The likelihood-ratio test of a weekday effect, with Williams's correction for small counts."""
     if seen.history.step not in WEEK:
         return Check("weekday_pattern", True, None, f"Not tested: a step is a {seen.history.step}.")
@@ -186,7 +186,7 @@ def _homogeneity(losses: Floats, expected: Floats, trials: Floats, dispersion: F
     return special.chdtrc(k - 1, np.maximum(deviance.sum(axis=1), 0) / (williams * dispersion))
 
 
-def trend(seen: Forecasts, series: _Series) -> Check:
+def trend(seen: Predictions, series: _Series) -> Check:
     """The score test of a linear trend in the log odds of a loss, and Spearman's in the amounts."""
     from scipy import special
 
@@ -221,7 +221,7 @@ def trend(seen: Forecasts, series: _Series) -> Check:
     )
 
 
-def _drift(amounts: Amounts) -> float:
+def _drift(amounts: AmountSeries) -> float:
     """Spearman's correlation of size with time, in standard errors."""
     _, which, ties = np.unique(-amounts.survival, return_inverse=True, return_counts=True)
     if len(ties) < _FEWEST or amounts.time[0] == amounts.time[-1]:
@@ -230,7 +230,7 @@ def _drift(amounts: Amounts) -> float:
     return float(np.corrcoef(rank, amounts.time)[0, 1] * np.sqrt(len(rank) - 1))
 
 
-def same_step_dependence(seen: Forecasts) -> Check:
+def same_step_dependence(seen: Predictions) -> Check:
     """The covariance of two processes' surprises.
 
     For rare losses it is a count of coincidences less its mean, so its tail is taken from the
@@ -264,7 +264,7 @@ def same_step_dependence(seen: Forecasts) -> Check:
     )
 
 
-def _tied(seen: Forecasts) -> Floats:
+def _tied(seen: Predictions) -> Floats:
     """(N, N): the steps with a loss of both that the model's dependence adds."""
     added, dependence = np.zeros((len(seen.p),) * 2), seen.model.dependence
     for group in dependence.groups if dependence else ():
@@ -279,7 +279,7 @@ def _tied(seen: Forecasts) -> Floats:
     return added
 
 
-def occurrence_checks(seen: Forecasts) -> list[Check]:
+def occurrence_checks(seen: Predictions) -> list[Check]:
     series = _Series.of(seen)
     return [
         miscalibrated(seen),

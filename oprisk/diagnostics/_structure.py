@@ -8,8 +8,8 @@ from oprisk._checks import Bools, Floats
 from oprisk.diagnostics._verdict import Check, listed
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
-from oprisk.model.drive import drive
-from oprisk.model.response import responses
+from oprisk.model._drive import drive
+from oprisk.model._response import responses
 
 _SURGE = 10.0  # times the calm rate
 _LOCKED = 0.99  # a probability of a loss at which a run of losses lasts a hundred steps

@@ -20,9 +20,9 @@ from oprisk.estimation._estimates import (
 )
 from oprisk.estimation._observations import Observations
 from oprisk.estimation._solution import Solution
-from oprisk.model import MAX_AMOUNT
-from oprisk.model.events import AmountLaw, EventLaw
-from oprisk.model.words import RARE, TYPICAL
+from oprisk.model._events import AmountLaw, EventLaw
+from oprisk.model._rules import MAX_AMOUNT
+from oprisk.model._words import RARE, TYPICAL
 from oprisk.noise import Law
 
 _FEWEST_EQUAL = 3  # amounts, to take them for a fixed sum

@@ -12,18 +12,19 @@ from oprisk._checks import Floats, PerProcess
 from oprisk.errors import InputError
 from oprisk.estimation._expert import DEFAULT_WINDOWS
 from oprisk.estimation._families import LAW_NAMES
-from oprisk.estimation._network import Pair
+from oprisk.estimation._network import CouplingRule
 from oprisk.history import LossHistory
-from oprisk.model import MAX_WINDOW, checked_windows
+from oprisk.model._rules import checked_windows
+from oprisk.model._scenarios import MAX_WINDOW
 from oprisk.noise import Exponential, Law, _as_law, _from_dict
 
-Choice = Law | str | None
+LawChoice = Law | str | None
 
 
-def law_choices(what: str, laws: Any, names: Sequence[str]) -> list[Choice]:
+def law_choices(what: str, laws: Any, names: Sequence[str]) -> list[LawChoice]:
     """For each process a law, the name of one, or None."""
 
-    def choice(value: Any) -> Choice:
+    def choice(value: Any) -> LawChoice:
         if isinstance(value, Mapping):
             with _files.reading(what):
                 return _from_dict(value)
@@ -36,7 +37,7 @@ def law_choices(what: str, laws: Any, names: Sequence[str]) -> list[Choice]:
     return [checked[id(value)] for value in given]  # a scipy.stats law that serves all is tabulated once
 
 
-def noise_choices(noise: Any, lam: PerProcess | None, names: Sequence[str]) -> list[Choice]:
+def noise_choices(noise: Any, lam: PerProcess | None, names: Sequence[str]) -> list[LawChoice]:
     choices = law_choices("noise", noise, names)
     rates = _checks.per_process("lam", lam, names, 1.0)
     _checks.each_process("lam", rates, np.isfinite(rates) & (rates > 0), names, "Give a number above 0.")
@@ -66,17 +67,19 @@ def searched_windows(windows: Iterable[int] | None, steps: int) -> tuple[int, ..
 
 def candidate_pairs(
     t_star: ArrayLike | None, windows: tuple[int, ...], names: Sequence[str]
-) -> dict[tuple[int, int], Pair]:
+) -> dict[tuple[int, int], CouplingRule]:
     """By (target, source): the couplings that t_star prescribes, or without it all that may be tried."""
     n = len(names)
     if t_star is None:
-        return {(i, j): Pair(windows) for i in range(n) for j in range(n) if windows}
+        return {(i, j): CouplingRule(windows) for i in range(n) for j in range(n) if windows}
     given = _checks.floats("t_star", t_star)
     matrix = checked_windows(np.full((n, n), given) if given.ndim == 0 else given, names)
-    return {(i, j): Pair((int(matrix[i, j]),), required=True) for i, j in np.argwhere(matrix).tolist()}
+    return {
+        (i, j): CouplingRule((int(matrix[i, j]),), required=True) for i, j in np.argwhere(matrix).tolist()
+    }
 
 
-def check_span(pairs: Mapping[tuple[int, int], Pair], history: LossHistory) -> None:
+def check_span(pairs: Mapping[tuple[int, int], CouplingRule], history: LossHistory) -> None:
     for (i, j), pair in pairs.items():
         if not pair.windows or pair.windows[-1] >= history.steps:
             window = max(pair.windows, default=1)

@@ -10,10 +10,10 @@ import numpy as np
 from oprisk import noise
 from oprisk._checks import Floats
 from oprisk.estimation._estimates import Estimate, Quantity, Rule
-from oprisk.estimation._families import FAMILIES, LAW_NAMES, SEVERITIES, Family, Given, Pareto
+from oprisk.estimation._families import FAMILIES, LAW_NAMES, SEVERITIES, Family, Given, UnitPareto
 from oprisk.estimation._observations import Observations
 from oprisk.estimation._solution import Solution, solve
-from oprisk.model.events import MAX_DISPERSION
+from oprisk.model._events import MAX_DISPERSION
 from oprisk.noise import Law
 
 FEW_LOSSES = 15  # below this, a shape fitted to the amounts is mostly noise
@@ -25,7 +25,7 @@ _REFINEMENTS = (1.2, 1.1, 1.05, 1.025, 1.0)  # factors to either side of the bes
 _SCORED_SHARE = 0.25
 _NARROW, _NARROW_LOSSES = 0.3, 5  # a spread of log amounts that so many exponential ones show 1 time in 100
 CLOSE, _CLEAR = 2.0, 6.0  # on the scale of BIC, leads that count as some evidence and as strong evidence
-_UNBOUNDED_PARETO = Pareto((0.0, 5.0))  # a largest possible loss is not something to assume unasked
+_UNBOUNDED_PARETO = UnitPareto((0.0, 5.0))  # a largest possible loss is not something to assume unasked
 
 Values = tuple[float, Floats, Law]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats
-from oprisk.model.drift import PERIODS_A_YEAR
+from oprisk.model._drift import PERIODS_A_YEAR
 from oprisk.tracking import Periods
 
 _EXCESSES = np.geomspace(0.01, 1000, 41)  # of the dispersion over 1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats, Ints
-from oprisk.model.calendar import WEEK
+from oprisk.model._calendar import WEEK
 
 _YEAR = {"hour": 8766.0, "day": 365.25, "business-day": 260.89, "week": 52.18, "month": 12.0}
 _SEASON_PARTS, _TREND_PARTS = 24, 128

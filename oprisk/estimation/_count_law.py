@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
-from oprisk.model.events import hazard_per_event
+from oprisk.model._events import hazard_per_event
 
 # min(rate, 1) has a corner, on which Newton's method would stall. Where every step of a group has an
 # event, the corner is rounded over this range of the log rate.

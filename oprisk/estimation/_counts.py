@@ -11,8 +11,8 @@ from oprisk._checks import Bools, Floats
 from oprisk.estimation import _newton
 from oprisk.estimation._count_law import CountLaw, Tallies, log_phi_slope
 from oprisk.estimation._estimates import FIXED, Estimate, Quantity, Rule, Side, drawn, estimate_of, sides_of
-from oprisk.model.drive import drive
-from oprisk.model.events import MAX_DISPERSION, hazard_per_event, log_phi, phi_inverse
+from oprisk.model._drive import drive
+from oprisk.model._events import MAX_DISPERSION, hazard_per_event, log_phi, phi_inverse
 
 _LEVEL = 0.01  # of the tests that leave Poisson counts, to either side
 _DISPERSED = 5.412  # the likelihood ratio statistic at that level, for a parameter on its bound

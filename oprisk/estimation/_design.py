@@ -7,14 +7,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
-from oprisk.model.drive import parent_counts, running_counts
+from oprisk.model._drive import parent_counts, running_counts
 
 SUPPRESSION = 1e-3  # where the likelihood would have J at minus infinity, a loss becomes this much rarer
 _BIN = 0.05  # of a log multiplier: the variance within a bin is then a 5,000th
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class Partition:
     """A partition of the steps. The group of a step is `rank[key[step]]`, which few callers need of all."""
 
     key: Ints
@@ -32,16 +32,16 @@ class Groups:
     def of_step(self) -> Ints:
         return self.rank[self.key]
 
-    def split(self, label: Ints) -> tuple["Groups", Ints, Ints]:
+    def split(self, label: Ints) -> tuple["Partition", Ints, Ints]:
         """Finer groups, by a label of each step; and for each of them, its former group and its label."""
         width = int(label.max()) + 1
         key = self.of_step * width + label if len(self.sizes) > 1 else label
         if len(self.sizes) * width > 8 * len(key):
             used, key, sizes = np.unique(key, return_inverse=True, return_counts=True)
-            return Groups(key, np.arange(len(used)), sizes), *np.divmod(used, width)
+            return Partition(key, np.arange(len(used)), sizes), *np.divmod(used, width)
         sizes = np.bincount(key)
         used = np.flatnonzero(sizes)
-        return Groups(key, np.cumsum(sizes > 0) - 1, sizes[used]), *np.divmod(used, width)
+        return Partition(key, np.cumsum(sizes > 0) - 1, sizes[used]), *np.divmod(used, width)
 
 
 class Design(NamedTuple):
@@ -49,14 +49,14 @@ class Design(NamedTuple):
 
     sources: tuple[int, ...]
     start: int
-    groups: Groups
+    groups: Partition
     counts: Floats
 
     @classmethod
     def of(cls, losses: Floats, windows: Ints) -> "Design":
         """For a target with this window for each source."""
         sources, start = np.flatnonzero(windows), int(windows.max())
-        groups, table = Groups.one(len(losses) - start), np.zeros((1, 0))
+        groups, table = Partition.one(len(losses) - start), np.zeros((1, 0))
         for count in parent_counts(running_counts(losses[:, sources]), windows[sources], start).T:
             groups, parent, own = groups.split(count)
             table = np.column_stack([table[parent], own])

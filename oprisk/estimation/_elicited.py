@@ -15,13 +15,15 @@ from oprisk.estimation._count_law import CountLaw, Tallies
 from oprisk.estimation._counts import CountLikelihood, maximum_of
 from oprisk.estimation._estimates import FIXED, OF_COUPLINGS, Estimate, Rule, by_position
 from oprisk.estimation._events import split_rules
-from oprisk.estimation._expert import Expert, Table
+from oprisk.estimation._expert import Expert, TomlTable
 from oprisk.estimation._forms import EVENTS, NOISE, forms_of
 from oprisk.estimation._observations import Observations
 from oprisk.estimation._solution import solve
 from oprisk.estimation._top_up import add_scenarios
-from oprisk.model import STEPS_PER_YEAR, Model, checked_limits
-from oprisk.model.events import NO_EVENTS, AmountLaw, EventLaw
+from oprisk.model import Model
+from oprisk.model._calendar import STEPS_PER_YEAR
+from oprisk.model._events import NO_EVENTS, AmountLaw, EventLaw
+from oprisk.model._rules import checked_limits
 
 
 def _tail(terms: Terms) -> tuple[noise.GeneralizedPareto, float]:
@@ -106,7 +108,7 @@ def _usual_terms(file: Expert, name: str, form: str, threshold: float) -> Terms:
 
 
 @_limits.taking_memory("making a model of the expert file", "Give it fewer processes")
-def expert_model(expert: PathLike | Table) -> Model:
+def expert_model(expert: PathLike | TomlTable) -> Model:
     """The model that an expert file defines with no data; docs/expert-files.md gives the format.
 
     Args:

@@ -13,7 +13,7 @@ from oprisk.estimation._choice import Candidate, Terms, Values
 from oprisk.estimation._clustering import Era
 from oprisk.estimation._count_law import CountLaw, Tallies
 from oprisk.estimation._counts import CountFit, CountLikelihood, fit_counts, has_at_most_one
-from oprisk.estimation._design import SUPPRESSION, Design, Groups, informed
+from oprisk.estimation._design import SUPPRESSION, Design, Partition, informed
 from oprisk.estimation._estimates import (
     ESTIMATED,
     FIXED,
@@ -28,8 +28,8 @@ from oprisk.estimation._estimates import (
 from oprisk.estimation._regression import EventCounts
 from oprisk.estimation._severities import Severities
 from oprisk.history import LossHistory
-from oprisk.model.drive import drive
-from oprisk.model.events import EventLaw, log_phi, phi, phi_inverse
+from oprisk.model._drive import drive
+from oprisk.model._events import EventLaw, log_phi, phi, phi_inverse
 
 _NEVER = -60.0  # a lambda theta beyond any event that the engine draws
 
@@ -59,7 +59,7 @@ class SingleEvents:
 
     def observed(self, terms: Terms, start: int, multipliers: Floats) -> EventCounts:
         """For the network search, which allows for any dispersion, however slight the evidence."""
-        design, offset = Design((), 0, Groups.one(len(multipliers)), np.zeros((1, 0))).beside(multipliers)
+        design, offset = Design((), 0, Partition.one(len(multipliers)), np.zeros((1, 0))).beside(multipliers)
         hits, events = self.since(start)
         data = Tallies(design.groups.sizes, design.groups.at(hits), events, offset)
         plain = CountLikelihood(design.counts, data, CountLaw(at_most_one=self.at_most_one(terms)))
@@ -77,7 +77,7 @@ def split_rules(terms: Terms) -> tuple[Terms, Terms]:
 
 
 @dataclass(frozen=True, eq=False)
-class Rates:
+class RateFit:
     """Of the couplings from `sources`, only those `estimated` are in `counts`, if there is one.
 
     Attributes:
@@ -100,7 +100,7 @@ class Rates:
 
 
 @dataclass(frozen=True, eq=False)
-class EventFit(Rates):
+class EventFit(RateFit):
     """A `Row`."""
 
     amounts: AmountFit
@@ -175,7 +175,7 @@ def fit_rates(
     terms: Terms,
     unit: float,
     multipliers: Floats,
-) -> Rates:
+) -> RateFit:
     """`unit` is a typical amount of the whole history, for a process that has none. `multipliers` are by step."""
     of_counts = split_rules(terms)[0]
     design, offset = Design.of(history.losses, windows).beside(multipliers)
@@ -192,10 +192,10 @@ def fit_rates(
     log_rate = log_phi(drive(theta, J, design.counts) / mean) + offset
     height = law.log_likelihood(data, log_rate) - data.log_factorials if counts else 0.0
     values, seen = (theta, J, noise.Exponential(1 / mean)), len(record.amounts) if len(hits) else 0
-    return Rates(design.sources, values, law, counts, estimated, mean_error, settled, seen, height, None)
+    return RateFit(design.sources, values, law, counts, estimated, mean_error, settled, seen, height, None)
 
 
-def fit_events(name: str, i: int, rates: Rates, severities: Severities) -> EventFit:
+def fit_events(name: str, i: int, rates: RateFit, severities: Severities) -> EventFit:
     with _checks.within(f'Process "{name}"'):
         found, own = severities.fit(i), severities.losses[i]
     height = rates.height + found.log_likelihood - float(np.log(own.scales[own.amounts < own.caps]).sum())

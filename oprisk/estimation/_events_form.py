@@ -13,7 +13,7 @@ from oprisk.estimation._choice import Terms
 from oprisk.estimation._clustering import latest_era
 from oprisk.estimation._drivers import placed
 from oprisk.estimation._estimates import ESTIMATED, OF_RATE, Estimate, Quantity
-from oprisk.estimation._events import EventFit, Rates, SingleEvents, fit_events, fit_rates, split_rules
+from oprisk.estimation._events import EventFit, RateFit, SingleEvents, fit_events, fit_rates, split_rules
 from oprisk.estimation._external import External
 from oprisk.estimation._levels import fit_amount_level
 from oprisk.estimation._parts import RateParts
@@ -22,12 +22,12 @@ from oprisk.estimation._severities import Severities
 from oprisk.estimation._switches import Wanted
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.model.calendar import day_words
-from oprisk.model.drift import PERIOD, Drift, Level
-from oprisk.model.drive import drives
-from oprisk.model.drivers import Driver
-from oprisk.model.events import phi
-from oprisk.model.part_words import listed
+from oprisk.model._calendar import day_words
+from oprisk.model._drift import PERIOD, Drift, Level
+from oprisk.model._drive import drives
+from oprisk.model._drivers import Driver
+from oprisk.model._events import phi
+from oprisk.model._part_words import listed
 from oprisk.noise import Law
 from oprisk.tracking import LogAmounts, advanced, rewound
 
@@ -64,7 +64,7 @@ class EventsForm:
             history, wanted, active, drifting, single, [placed(own, history, events) for own in drivers]
         )
         self.base = np.ones(history.losses.shape)
-        self.rates: dict[int, Rates] = {}
+        self.rates: dict[int, RateFit] = {}
         self.amount_level: Level | None = None
         self.scales = np.ones(len(history.events.amount))
         self._refit()

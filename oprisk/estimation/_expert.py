@@ -15,13 +15,14 @@ from oprisk.errors import InputError
 from oprisk.estimation._choice import Terms
 from oprisk.estimation._estimates import Quantity, Rule
 from oprisk.estimation._families import LAW_NAMES
-from oprisk.estimation._forms import Words
-from oprisk.estimation._network import Pair
-from oprisk.model import MAX_AMOUNT, MAX_WINDOW, STEPS_PER_YEAR
-from oprisk.model.events import MAX_DISPERSION
-from oprisk.model.scenarios import KnockOn, Scenario, given_scenarios
+from oprisk.estimation._forms import FormHints
+from oprisk.estimation._network import CouplingRule
+from oprisk.model._calendar import STEPS_PER_YEAR
+from oprisk.model._events import MAX_DISPERSION
+from oprisk.model._rules import MAX_AMOUNT
+from oprisk.model._scenarios import MAX_WINDOW, KnockOn, Scenario, given_scenarios
 
-Table = Mapping[str, Any]
+TomlTable = Mapping[str, Any]
 _AMOUNTS = ("mean", "amount", "threshold", "cap")
 _SCENARIO_KEYS = ("name", "process", "amount", "once_in_years", "note")
 DEFAULT_WINDOWS = tuple(range(1, 11))
@@ -54,7 +55,7 @@ def _rule(name: str, value: Any, key: float = 0) -> Rule:
     return Rule(Quantity(name, key), *_range(name, value, _CHECKS.get(name, _checks.positive)))
 
 
-def _amount_rules(entry: Table, threshold: float) -> list[Rule]:
+def _amount_rules(entry: TomlTable, threshold: float) -> list[Rule]:
     rules = [_rule("mean", entry["mean"])] if "mean" in entry else []
     given = entry.get("quantile", [])
     for quantile in given if isinstance(given, list) else [given]:
@@ -69,7 +70,7 @@ def _amount_rules(entry: Table, threshold: float) -> list[Rule]:
     return rules
 
 
-def _law_rules(law: Table, terms: Terms) -> tuple[str, tuple[Rule, ...]]:
+def _law_rules(law: TomlTable, terms: Terms) -> tuple[str, tuple[Rule, ...]]:
     family = terms.families[_checks.one_of("law", law.get("law"), terms.families)]
     _checks.table(f"the {family.name} law", law, ("law", *family.parameters))
     rules = []
@@ -86,7 +87,7 @@ def _law_rules(law: Table, terms: Terms) -> tuple[str, tuple[Rule, ...]]:
     return family.name, tuple(rules)
 
 
-def _spliced(law: Table, terms: Terms) -> Terms:
+def _spliced(law: TomlTable, terms: Terms) -> Terms:
     _checks.table("the spliced law", law, ("law", "body", "tail", "tail_share"))
     if "body" in law:
         body = law["body"]
@@ -105,7 +106,7 @@ def _names(what: str, value: Any) -> tuple[str, ...]:
     )
 
 
-def _laws(entry: Table, terms: Terms) -> Terms:
+def _laws(entry: TomlTable, terms: Terms) -> Terms:
     key = "severity" if terms.events else "noise"
     law = entry.get(key)
     if isinstance(law, Mapping) and law.get("law") == "spliced":
@@ -157,11 +158,11 @@ def _with_numbers(value: Any, key: str = "") -> Any:
 class Expert:
     """The content of an expert file, and what to call it in a message."""
 
-    document: Table
+    document: TomlTable
     place: str = "expert"
 
     @classmethod
-    def load(cls, source: "PathLike | Table | Expert | None") -> "Expert":
+    def load(cls, source: "PathLike | TomlTable | Expert | None") -> "Expert":
         if isinstance(source, str | os.PathLike):
             expert = cls(_files.read_toml(source, "expert file")[0], str(source))
         elif isinstance(source, Expert):
@@ -211,7 +212,7 @@ class Expert:
         document = {key: value for key, value in self.document.items() if key not in ("scenario", "coupling")}
         return replace(self, document=document | ({"coupling": rest} if rest else {})), tuple(scenarios)
 
-    def _entry(self, name: str) -> Table:
+    def _entry(self, name: str) -> TomlTable:
         return {**self.document.get("all", {}), **self.document.get("process", {}).get(name, {})}
 
     def about(self, name: str) -> Any:
@@ -229,14 +230,14 @@ class Expert:
                     values[i] = _checks.real(key, entry[key])
         return values
 
-    def words(self, name: str) -> Words:
+    def words(self, name: str) -> FormHints:
         """Those that the file uses of a process, and that tell its form."""
         couplings = [
             entry for entry in self.document.get("coupling", []) if entry.get("target", name) == name
         ]
         used = {*self._entry(name), *(key for entry in couplings for key in entry)}
         kinds = (*_OF_EVENTS, "multiplier"), _OF_NOISE, ("theta", "J")
-        return Words(*([f"the expert's {key}" for key in keys if key in used] for keys in kinds))
+        return FormHints(*([f"the expert's {key}" for key in keys if key in used] for keys in kinds))
 
     def terms(self, name: str, usual: Terms) -> Terms:
         entry = self._entry(name)
@@ -254,8 +255,8 @@ class Expert:
         return replace(terms, rules=(*own, *amounts, *terms.rules))
 
     def couplings(
-        self, names: Sequence[str], pairs: Mapping[tuple[int, int], Pair], usual: tuple[int, ...]
-    ) -> tuple[dict[tuple[int, int], Pair], list[list[Rule]]]:
+        self, names: Sequence[str], pairs: Mapping[tuple[int, int], CouplingRule], usual: tuple[int, ...]
+    ) -> tuple[dict[tuple[int, int], CouplingRule], list[list[Rule]]]:
         """The pairs as the file amends them, and for each target its rules, keyed by source."""
         entries = self._by_ends(names, usual or DEFAULT_WINDOWS)
         result, rules = dict(pairs), [list[Rule]() for _ in names]
@@ -269,11 +270,11 @@ class Expert:
             sides = [entries[ends] for ends in ((None, j), (i, None)) if ends in entries]
             forbidden = any(one["forbid"] for one in (matching[-1:] if named else sides or matching))
             if matching and not forbidden and (named or (i, j) in pairs or entry.get("required")):
-                pair = pairs.get((i, j), Pair(usual))
+                pair = pairs.get((i, j), CouplingRule(usual))
                 low, high = entry.get("J") or [end - 1 for end in entry.get("multiplier", (0, math.inf))]
                 windows = entry.get("t_star", pair.windows)
                 required = entry.get("required", named or pair.required)
-                result[i, j] = Pair(windows, required, 1 if low >= 0 else -1 if high <= 0 else 0)
+                result[i, j] = CouplingRule(windows, required, 1 if low >= 0 else -1 if high <= 0 else 0)
                 rules[i] += [
                     Rule(Quantity(name, j), *entry[key]) for key, name in _STRENGTHS.items() if key in entry
                 ]
@@ -281,7 +282,7 @@ class Expert:
                 result.pop((i, j), None)
         return result, rules
 
-    def refuse_idle(self, names: Sequence[str], pairs: Mapping[tuple[int, int], Pair]) -> None:
+    def refuse_idle(self, names: Sequence[str], pairs: Mapping[tuple[int, int], CouplingRule]) -> None:
         """Where nothing is searched, a strength that no coupling takes up is a slip."""
         for number, ((target, source), entry) in enumerate(self._by_ends(names, ()).items(), 1):
             used = any(target in (None, i) and source in (None, j) for i, j in pairs)

@@ -11,7 +11,7 @@ from oprisk import _checks
 from oprisk._checks import Floats, PerProcess
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.estimation._arguments import by_name
-from oprisk.estimation.tails.sample import Sample
+from oprisk.estimation._tails.sample import LogSample
 from oprisk.history import LossHistory
 
 
@@ -74,17 +74,19 @@ class External:
             "external_scale": by_name(self.scale, self.history.names),
         }
 
-    def _sample(self, j: int) -> list[Sample]:
+    def _sample(self, j: int) -> list[LogSample]:
         _, process, amount = self.history.events
         y = np.log(amount[process == j]) + np.log(self.scale[j])
         # The file says nothing of amounts under its smallest, whatever its threshold is said to be.
-        return [Sample.of(y, np.ones(len(y), dtype=bool), float(self.weight[j]), y.min())] if len(y) else []
+        return (
+            [LogSample.of(y, np.ones(len(y), dtype=bool), float(self.weight[j]), y.min())] if len(y) else []
+        )
 
     def _unlabelled(self, names: Sequence[str]) -> bool:
         """Whether one side is a single process that the other does not name, so that all is matched with all."""
         return min(len(names), len(self.history.names)) == 1 and not set(names) & set(self.history.names)
 
-    def samples(self, names: Sequence[str], pooled: Sequence[str]) -> list[list[Sample]]:
+    def samples(self, names: Sequence[str], pooled: Sequence[str]) -> list[list[LogSample]]:
         """For each of the `pooled` processes, and then for all of them together."""
         theirs = {name: self._sample(j) for j, name in enumerate(self.history.names)}
         if not pooled:

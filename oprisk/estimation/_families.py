@@ -82,7 +82,7 @@ class Family(ABC):
         return self.law(**values)
 
 
-class Exponential(Family):
+class UnitExponential(Family):
     law = noise.Exponential
     parameters = ("lam",)
     of_excess = True
@@ -99,7 +99,7 @@ class Exponential(Family):
         return np.exp(z) + 1
 
 
-class Weibull(Family):
+class UnitWeibull(Family):
     law = noise.Weibull
     starts = (0.0, -1.0, -2.0, 1.0)
     shapes = (math.log(0.02), math.log(50))
@@ -121,7 +121,7 @@ class Weibull(Family):
         return math.log(math.pi / math.sqrt(6) / spread)
 
 
-class Gamma(Family):
+class UnitGamma(Family):
     law = noise.Gamma
     starts = (0.0, -2.0, -4.0, 1.5)
     shapes = (math.log(1.01e-3), math.log(1e3))
@@ -145,7 +145,7 @@ class Gamma(Family):
         return 1 + np.exp(k)  # at a small shape the median vanishes, and the top stays near the scale
 
 
-class Lognormal(Family):
+class UnitLognormal(Family):
     law = noise.Lognormal
     parameters = ("mu", "sigma")
     starts = (-0.7, 0.4, 1.3)
@@ -172,7 +172,7 @@ class Lognormal(Family):
 
 
 @dataclass(frozen=True)
-class Pareto(Family):
+class UnitPareto(Family):
     """Below a shape of -1/2 maximum likelihood has no standard errors, and below -1 no maximum."""
 
     law = noise.GeneralizedPareto
@@ -244,7 +244,10 @@ class Given(Family):
         return self.given
 
 
-FAMILIES = {family.name: family for family in (Exponential(), Weibull(), Gamma(), Lognormal(), Pareto())}
+FAMILIES = {
+    family.name: family
+    for family in (UnitExponential(), UnitWeibull(), UnitGamma(), UnitLognormal(), UnitPareto())
+}
 # Amounts can be far narrower than a noise, whose top alone shows.
 SEVERITIES = FAMILIES | {
     name: FAMILIES[name].with_shapes(*ends)

@@ -9,18 +9,18 @@ from oprisk.errors import InputError
 EVENTS, NOISE = FORMS = ("events", "noise")
 
 
-class Words(NamedTuple):
+class FormHints(NamedTuple):
     """The words that were used of one process: those of each form alone, and theta or J, which both have."""
 
     events: Sequence[str] = ()
     noise: Sequence[str] = ()
     money: Sequence[str] = ()
 
-    def __or__(self, other: "Words") -> "Words":
-        return Words(*([*ours, *theirs] for ours, theirs in zip(self, other, strict=True)))
+    def __or__(self, other: "FormHints") -> "FormHints":
+        return FormHints(*([*ours, *theirs] for ours, theirs in zip(self, other, strict=True)))
 
 
-def forms_of(form: Any, words: Sequence[Words], names: Sequence[str], usual: str) -> list[str]:
+def forms_of(form: Any, words: Sequence[FormHints], names: Sequence[str], usual: str) -> list[str]:
     """A process of which nothing is said takes the `usual` form, unless the call knows of the events form."""
     asked = _checks.for_each_process("form", form, names)
     if isinstance(form, Mapping | list | tuple) or any(own.events for own in words):
@@ -29,7 +29,7 @@ def forms_of(form: Any, words: Sequence[Words], names: Sequence[str], usual: str
     for name, given, own in zip(names, asked, words, strict=True):
         if given is not None:
             said = [f'form="{_checks.one_of("form", given, FORMS)}"']
-            own |= Words(said) if given == EVENTS else Words((), said)
+            own |= FormHints(said) if given == EVENTS else FormHints((), said)
         if own.events and own.noise:
             raise InputError(
                 f'Process "{name}" has {own.events[0]}, which is of the events form, and {own.noise[0]}, which '

@@ -8,7 +8,7 @@ import numpy as np
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation._clustering import last_break
 from oprisk.estimation._evidence import SOME, pooled, weighed
-from oprisk.model.drift import (
+from oprisk.model._drift import (
     CENTRE,
     FLUTTER,
     JUMP,
@@ -45,7 +45,7 @@ def _motion(pace: Floats, memory: Floats, jumps: Floats) -> Floats:
 
 
 @dataclass
-class _Search:
+class _LevelSearch:
     """Takes the shared row and the processes' rows in turn. Each is judged beside the rest as it stands.
 
     The usual log levels of the `gauge` are a floor. A walk that hardly moves cannot be that far below its mean.
@@ -125,7 +125,7 @@ def _fit_level(readings: Readings, gauge: Floats, always: bool) -> Level | None:
     """
     if readings.lengths.sum() < FEWEST_PERIODS or not gauge[:, NOISE].any():
         return None
-    search = _Search(readings, gauge, np.zeros((len(gauge) + 1, 4)))
+    search = _LevelSearch(readings, gauge, np.zeros((len(gauge) + 1, 4)))
     search.run(always)
     return search.level(search.motion) if search.motion[:, 1:].any() else None
 

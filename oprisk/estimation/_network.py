@@ -19,14 +19,14 @@ from oprisk._checks import Floats, Ints
 from oprisk.estimation._confounders import Pattern, patterns
 from oprisk.estimation._regression import Observed, Regression
 from oprisk.history import LossHistory
-from oprisk.model.drive import running_counts, window_counts
+from oprisk.model._drive import running_counts, window_counts
 
 _SCREEN = 0.25  # of the bar, for the score statistic, which is cheap but can be half the likelihood ratio
 _SCAN = 0.6  # of the bar, at the score's best window, for all windows to be tried
 _INFLATED = 1.5  # a coupling this many times what is left of it beside the calendar is remarked on
 
 
-class Pair(NamedTuple):
+class CouplingRule(NamedTuple):
     """The windows that a coupling may have, whether it must exist, and the sign of J if that is known."""
 
     windows: tuple[int, ...]
@@ -86,11 +86,11 @@ def _shown(base: Regression, pattern: Pattern) -> Regression | None:
 
 
 @dataclass
-class _Search:
+class _ParentSearch:
     """The parents of one target, as windows by source."""
 
     counts: _Counts
-    pairs: Mapping[int, Pair]
+    pairs: Mapping[int, CouplingRule]
     bar: float
     plain: Regression
     calendar: list[Pattern]
@@ -197,7 +197,7 @@ class _Search:
 
 def discover(
     history: LossHistory,
-    pairs: Mapping[tuple[int, int], Pair],
+    pairs: Mapping[tuple[int, int], CouplingRule],
     observed_of: Callable[[int, int], Observed],
     modelled: Sequence[Collection[str]],
     significance: float,
@@ -217,7 +217,9 @@ def discover(
     for i in range(n):
         plain = Regression.constant(observed_of(i, counts.start), counts.steps)
         left = [pattern for pattern in calendar if pattern.kind not in modelled[i]]
-        search = _Search(counts, {j: pairs[i, j] for j in range(n) if (i, j) in pairs}, bar, plain, left)
+        search = _ParentSearch(
+            counts, {j: pairs[i, j] for j in range(n) if (i, j) in pairs}, bar, plain, left
+        )
         confounded += [
             Confounded(i, j, search.adjusted[1]) for j in sorted(search.run()) if search.adjusted[1]
         ]

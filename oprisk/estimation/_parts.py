@@ -13,11 +13,11 @@ from oprisk.estimation._drivers import Effects, fit_effects
 from oprisk.estimation._levels import FEWEST_PERIODS, fit_rate_level
 from oprisk.estimation._switches import Wanted
 from oprisk.history import LossHistory
-from oprisk.model.calendar import CELLS, Calendar, ends_of
-from oprisk.model.dependence import Dependence
-from oprisk.model.drift import PERIOD, Level
-from oprisk.model.drivers import Driver
-from oprisk.model.events import hazard_per_event
+from oprisk.model._calendar import CELLS, Calendar, ends_of
+from oprisk.model._dependence import Dependence
+from oprisk.model._drift import PERIOD, Level
+from oprisk.model._drivers import Driver
+from oprisk.model._events import hazard_per_event
 from oprisk.tracking import Periods, rate_readings
 
 _LEAST_NOISE = 0.1  # of a process with at most one event a step, which nearly every step has

@@ -19,7 +19,7 @@ from oprisk.estimation._estimates import (
     unidentified,
 )
 from oprisk.estimation._observations import Observations
-from oprisk.estimation._row import NoiseRow
+from oprisk.estimation._process_estimate import NoiseRow
 from oprisk.history import LossHistory
 from oprisk.noise import Law
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation._count_law import CountLaw, Tallies, log_phi_slope
-from oprisk.estimation._design import Groups
-from oprisk.model.events import log_phi, phi_inverse
+from oprisk.estimation._design import Partition
+from oprisk.model._events import log_phi, phi_inverse
 
 _RIDGE = 1e-6  # keeps a coefficient finite where a regressor rules losses out, or repeats another
 
@@ -21,7 +21,7 @@ Objective = Callable[[Floats], tuple[float, Callable[[], Slopes]]]
 class Observed(Protocol):
     """What is seen of one process in each step, and its likelihood."""
 
-    def start(self, steps: int) -> tuple[float, Groups]:
+    def start(self, steps: int) -> tuple[float, Partition]:
         """About the coefficient of the constant alone, and the groups of steps that it needs."""
 
     def objective(self, regression: "Regression") -> Objective:
@@ -39,7 +39,7 @@ class Regression:
     """
 
     observed: Observed
-    groups: Groups
+    groups: Partition
     first: Ints
     design: Floats
     calendar: Bools
@@ -107,8 +107,8 @@ class Occurrences:
 
     hits: Ints
 
-    def start(self, steps: int) -> tuple[float, Groups]:
-        return float(np.log((len(self.hits) + 0.5) / (steps - len(self.hits) + 0.5))), Groups.one(steps)
+    def start(self, steps: int) -> tuple[float, Partition]:
+        return float(np.log((len(self.hits) + 0.5) / (steps - len(self.hits) + 0.5))), Partition.one(steps)
 
     def objective(self, regression: Regression) -> Objective:
         design, steps = regression.design, regression.groups.sizes
@@ -145,10 +145,10 @@ class EventCounts:
     events: Ints
     law: CountLaw
     scale: float
-    groups: Groups
+    groups: Partition
     offset: Floats
 
-    def start(self, steps: int) -> tuple[float, Groups]:
+    def start(self, steps: int) -> tuple[float, Partition]:
         usual = self.law.within((self.events.sum() + 0.5) / (steps + 1), self.offset)
         return phi_inverse(usual) / self.scale, self.groups
 

@@ -14,11 +14,11 @@ from oprisk.estimation._amounts import AmountFit, Losses, fit_amounts
 from oprisk.estimation._choice import candidate, scored_from
 from oprisk.estimation._estimates import ESTIMATED, Estimate, Quantity
 from oprisk.estimation._external import External
-from oprisk.estimation.tails.families import FAMILIES
-from oprisk.estimation.tails.laws import excesses
-from oprisk.estimation.tails.pool import Pool, Recorded, can_pool
-from oprisk.model.events import EventLaw
-from oprisk.model.words import RARE, TYPICAL
+from oprisk.estimation._tails.families import FAMILIES
+from oprisk.estimation._tails.laws import excesses
+from oprisk.estimation._tails.pool import PooledTails, Recorded, can_pool
+from oprisk.model._events import EventLaw
+from oprisk.model._words import RARE, TYPICAL
 from oprisk.noise import Averaged
 from oprisk.noise._averaged import DEPTHS
 
@@ -26,7 +26,7 @@ _AT_ONCE = 256  # draws in memory
 _LARGEST = ("largest", "second largest", "third largest")
 
 
-class Tail(NamedTuple):
+class TailEvidence(NamedTuple):
     """What the averaged tail of one process rests on.
 
     Attributes:
@@ -41,7 +41,7 @@ class Tail(NamedTuple):
     families: dict[str, float]
 
 
-def tail_table(tails: Mapping[str, Tail]) -> tuple[list[str], list[list[Any]]]:
+def tail_table(tails: Mapping[str, TailEvidence]) -> tuple[list[str], list[list[Any]]]:
     """The titles of the columns after the process and its events, and a whole row for each process."""
     external = any(tail.external for tail in tails.values())
     rows = [
@@ -80,7 +80,7 @@ def _recorded(losses: Losses) -> Recorded:
     return Recorded.of(data.amount, ~data.censored, losses.terms.threshold)
 
 
-def _laws(members: Sequence[int], pool: Pool) -> dict[int, EventLaw]:
+def _laws(members: Sequence[int], pool: PooledTails) -> dict[int, EventLaw]:
     amounts = excesses(pool.curves, pool.recorded)
     return {i: EventLaw(Averaged(own), excess=True) for i, own in zip(members, amounts, strict=True)}
 
@@ -91,14 +91,14 @@ class Severities:
 
     losses: Mapping[int, Losses]
     members: tuple[int, ...]
-    pool: Pool | None
+    pool: PooledTails | None
 
     @classmethod
     def of(cls, losses: Mapping[int, Losses], names: Sequence[str], external: External | None) -> Self:
         recorded = {i: _recorded(own) for i, own in losses.items() if own.left_to_the_data}
         members = tuple(recorded) if can_pool(list(recorded.values())) else ()
         outside = external.samples(names, [names[i] for i in members]) if external else ()
-        return cls(losses, members, Pool.of(list(recorded.values()), outside) if members else None)
+        return cls(losses, members, PooledTails.of(list(recorded.values()), outside) if members else None)
 
     @cached_property
     def laws(self) -> dict[int, EventLaw]:
@@ -121,11 +121,11 @@ class Severities:
         )
 
     @property
-    def tails(self) -> dict[int, Tail]:
+    def tails(self) -> dict[int, TailEvidence]:
         if not (pool := self.pool):
             return {}
         return {
-            i: Tail(
+            i: TailEvidence(
                 len(one.excess),
                 own.sample.outsiders if own else 0,
                 float(borrowed),
@@ -160,7 +160,7 @@ class Severities:
     def without_external(self) -> dict[int, EventLaw] | None:
         if not self.pool or not any(self.pool.outside):
             return None
-        return _laws(self.members, Pool.of(self.pool.recorded, (), self.pool))
+        return _laws(self.members, PooledTails.of(self.pool.recorded, (), self.pool))
 
     def without_each_largest(self) -> Iterator[tuple[str, int, dict[int, EventLaw]]]:
         """The rank in words, the process, and the laws that change. A loss that no fit can spare is passed over."""
@@ -186,4 +186,4 @@ class Severities:
         ]
         if not can_pool(recorded):
             return {j: fit_amounts(changed[j]).law for j in members}
-        return _laws(members, Pool.of(recorded, [pool.outside[k] for k in (*kept, -1)], pool))
+        return _laws(members, PooledTails.of(recorded, [pool.outside[k] for k in (*kept, -1)], pool))

@@ -10,7 +10,7 @@ import numpy as np
 from oprisk._checks import Floats
 from oprisk.estimation import _newton
 from oprisk.estimation._estimates import Estimate, Quantity, Rule, drawn, estimate_of
-from oprisk.estimation._families import Family, Pareto
+from oprisk.estimation._families import Family, UnitPareto
 from oprisk.estimation._likelihood import Chart, Likelihood
 from oprisk.estimation._observations import Observations
 from oprisk.noise import Law
@@ -102,7 +102,7 @@ class Solution:
         exact = {Quantity("theta"): theta} | {Quantity("J", n): float(value) for n, value in enumerate(J)}
         exact |= {Quantity(name): getattr(law, name) for name in likelihood.family.parameters}
         head = [] if likelihood.chart == "severity" else [Quantity("theta"), Quantity("p")]
-        excess = [Quantity("excess scale")] if head and isinstance(likelihood.family, Pareto) else []
+        excess = [Quantity("excess scale")] if head and isinstance(likelihood.family, UnitPareto) else []
         wanted = [*head, *list(exact)[1:], *excess, *(rule.quantity for rule in likelihood.rules)]
         on_bound = self._on_bound()
         with np.errstate(all="ignore"):

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 from oprisk import _text
 from oprisk.estimation._estimates import ESTIMATED, FIXED, NOT_IDENTIFIED
 from oprisk.estimation._severities import tail_table
-from oprisk.model.links import factor, links
-from oprisk.model.words import RARE, TYPICAL, count_words, part_lines
+from oprisk.model._links import factor, links
+from oprisk.model._words import RARE, TYPICAL, count_words, part_lines
 from oprisk.noise import Law, Spliced
 
 if TYPE_CHECKING:
-    from oprisk.estimation.result import Fit, Parameter
+    from oprisk.estimation._fit_result import Fit, Parameter
 
 _METHODS = {"likelihood": "maximum likelihood", "paper": "the paper's event classes"}
 

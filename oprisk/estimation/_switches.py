@@ -9,8 +9,8 @@ from oprisk import _checks
 from oprisk._checks import Bools
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
-from oprisk.model.calendar import CELLS, PATTERNS
-from oprisk.model.drift import KINDS
+from oprisk.model._calendar import CELLS, PATTERNS
+from oprisk.model._drift import KINDS
 
 
 class Switch(NamedTuple):

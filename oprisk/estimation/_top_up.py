@@ -12,15 +12,15 @@ from oprisk import _checks
 from oprisk._checks import Floats
 from oprisk._text import amount
 from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.estimation.result import Fit
+from oprisk.estimation._fit_result import Fit
 from oprisk.model import Model
-from oprisk.model.drift import FLUTTER
-from oprisk.model.drive import drives
-from oprisk.model.response import EventResponse, responses
-from oprisk.model.scenarios import Scenario, given_scenarios, once_in
-from oprisk.model.schedule import ahead
+from oprisk.model._drift import FLUTTER
+from oprisk.model._drive import drives
+from oprisk.model._response import EventResponse, responses
+from oprisk.model._scenarios import Scenario, given_scenarios, once_in
+from oprisk.model._schedule import ahead
 from oprisk.simulation import simulate
-from oprisk.simulation.work import check_work
+from oprisk.simulation._work import check_work
 from oprisk.tracking import levels_ahead
 
 _PIECES = 32  # between two stated points
@@ -29,10 +29,12 @@ _ALIKE = 0.8  # of two names, from which one may be a slip for the other
 _CODES = ("scenario_adds_nothing", "scenario_new_process")
 
 Implied = Callable[[Floats], Floats]
-_Source = TypeVar("_Source", Model, Fit)
+_ModelOrFitT = TypeVar("_ModelOrFitT", Model, Fit)
 
 
-def add_scenarios(model: _Source, scenarios: Scenario | Sequence[Scenario | Mapping[str, Any]]) -> _Source:
+def add_scenarios(
+    model: _ModelOrFitT, scenarios: Scenario | Sequence[Scenario | Mapping[str, Any]]
+) -> _ModelOrFitT:
     """Top each process's rate of large losses up to what its scenarios state. All that was fitted stays.
 
     What the model implies at its long-run level is taken off, so that it is not counted twice. Several scenarios of one

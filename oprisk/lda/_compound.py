@@ -40,7 +40,7 @@ def compound_quantile(frequency: Any, severity: Any, level: float, *, tolerance:
     _check_laws(frequency, severity)
     # Laws overflow on their way to a tail probability of 0; a NaN is caught where the result is read.
     with np.errstate(all="ignore"):
-        total = _Sum(frequency, severity, level)
+        total = _CompoundSum(frequency, severity, level)
         if total.any_loss <= 1 - level:
             return 0.0
         span, cells = total.upper_bound(), _COARSEST
@@ -123,7 +123,7 @@ def _generating(frequency: Any) -> Callable[[_Complex], _Complex]:
     return series
 
 
-class _Sum:
+class _CompoundSum:
     """The compound sum, on any grid."""
 
     def __init__(self, frequency: Any, severity: Any, level: float) -> None:

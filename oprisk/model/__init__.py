@@ -1,17 +1,11 @@
 """Eq. 1 and its optional parts. Each part has one file, with its checks, its definition and its stored form."""
 
+from oprisk._exports import export
+from oprisk.model._drivers import Driver
+from oprisk.model._events import EventLaw
 from oprisk.model._model import Coupling, Model
-from oprisk.model._rules import MAX_AMOUNT, checked_laws, checked_limits, checked_windows
-from oprisk.model.calendar import STEPS_PER_YEAR
-from oprisk.model.scenarios import MAX_WINDOW
+from oprisk.model._scenarios import Scenario
 
-__all__ = [
-    "MAX_AMOUNT",
-    "MAX_WINDOW",
-    "STEPS_PER_YEAR",
-    "Coupling",
-    "Model",
-    "checked_laws",
-    "checked_limits",
-    "checked_windows",
-]
+__all__ = ["Coupling", "Driver", "EventLaw", "Model", "Scenario"]
+
+export(__name__)

@@ -7,10 +7,10 @@ import numpy as np
 
 from oprisk import _checks, _files, _limits
 from oprisk.errors import InputError, OpriskWarning
-from oprisk.model.calendar import Calendar
-from oprisk.model.dependence import Dependence
-from oprisk.model.drift import Drift
-from oprisk.model.events import EventLaw
+from oprisk.model._calendar import Calendar
+from oprisk.model._dependence import Dependence
+from oprisk.model._drift import Drift
+from oprisk.model._events import EventLaw
 from oprisk.noise import _from_dict
 
 if TYPE_CHECKING:

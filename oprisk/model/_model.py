@@ -14,6 +14,11 @@ from oprisk._checks import Bools, Floats, Immutable, Ints, PerProcess, each_proc
 from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import _format
+from oprisk.model._calendar import STEPS_PER_YEAR, Calendar
+from oprisk.model._dependence import Dependence
+from oprisk.model._drift import Drift
+from oprisk.model._drivers import Driver, given_drivers, with_paths
+from oprisk.model._events import NO_EVENTS, EventLaw, EventLaws, event_laws
 from oprisk.model._rules import (
     MAX_AMOUNT,
     Choices,
@@ -27,12 +32,7 @@ from oprisk.model._rules import (
     each_pair,
     square,
 )
-from oprisk.model.calendar import STEPS_PER_YEAR, Calendar
-from oprisk.model.dependence import Dependence
-from oprisk.model.drift import Drift
-from oprisk.model.drivers import Driver, given_drivers, with_paths
-from oprisk.model.events import NO_EVENTS, EventLaw, EventLaws, event_laws
-from oprisk.model.scenarios import Scenario, given_scenarios
+from oprisk.model._scenarios import Scenario, given_scenarios
 from oprisk.noise import Averaged, Exponential, Law
 
 
@@ -315,7 +315,7 @@ class Model(Immutable, Shown):
         return f"<Model: {len(self.names)} processes, {np.count_nonzero(self.t_star)} couplings>"
 
     def __str__(self) -> str:
-        from oprisk.model.words import description  # it needs the class
+        from oprisk.model._words import description  # it needs the class
 
         return description(self)
 

@@ -10,8 +10,8 @@ from oprisk import _checks, _files
 from oprisk._checks import Floats, Ints, PerProcess, each_process
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import _format
-from oprisk.model.events import AmountLaw, phi
-from oprisk.model.scenarios import MAX_WINDOW
+from oprisk.model._events import AmountLaw, phi
+from oprisk.model._scenarios import MAX_WINDOW
 from oprisk.noise import Constant, Exponential, Law, _as_law
 
 if TYPE_CHECKING:

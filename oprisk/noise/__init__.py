@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from oprisk._checks import one_of, table, within
+from oprisk._exports import export
 from oprisk.errors import InputError
 from oprisk.noise._averaged import Averaged
 from oprisk.noise._families import (
@@ -69,3 +70,6 @@ def _from_dict(document: Mapping[str, Any], *, nested: bool = False) -> Law:
     if law is Spliced:
         given |= {part: _from_dict(given[part], nested=True) for part in ("body", "tail")}
     return law(**given)
+
+
+export(__name__)

@@ -13,11 +13,18 @@ from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.paper import _model
 from oprisk.paper._result import Band, Outcome, ProtocolResult, Recovery, Trial, root_mean_square
-from oprisk.simulation.engine import MAX_STEPS, MAX_TRAJECTORIES, Progress, checked_seed, simulate, trajectory
-from oprisk.simulation.machine import require_memory, thread_count
+from oprisk.simulation._engine import (
+    MAX_STEPS,
+    MAX_TRAJECTORIES,
+    Progress,
+    checked_seed,
+    simulate,
+    trajectory,
+)
+from oprisk.simulation._machine import require_memory, thread_count
 
 if TYPE_CHECKING:
-    from oprisk.estimation.classes import ClassEstimate
+    from oprisk.estimation._classes import ClassEstimate
 
 _SHOWN = 0.05  # of the steps, at the end: the paper draws the last 10,000 of 200,000
 _TIMES = 21  # within those; the mean and the band are smooth
@@ -153,7 +160,7 @@ def _database(model: Model, steps: int, seed: int) -> LossHistory:
 
 
 def _estimate(model: Model, database: LossHistory, length: int) -> "ClassEstimate":
-    from oprisk.estimation.classes import estimate  # here, so that `paper.model()` loads no optimiser
+    from oprisk.estimation._classes import estimate  # here, so that `paper.model()` loads no optimiser
 
     with _checks.within(f"From {length:,} simulated steps"), quiet():
         seen = database.window(0, length)
@@ -209,7 +216,7 @@ def _outcomes(
     names: Sequence[str], whole: tuple[Floats, Floats], held_out: tuple[Floats, Floats] | None, level: float
 ) -> tuple[Outcome, ...]:
     """`whole` and `held_out` are the database's sums (N,) and the simulated ones (trajectories, N)."""
-    from oprisk.risk.figures import figures_of
+    from oprisk.risk._figures import figures_of
 
     def with_total(z: Floats) -> Floats:
         return np.concatenate([z, z.sum(axis=-1, keepdims=True)], axis=-1).T
@@ -227,7 +234,7 @@ def _outcomes(
 
 
 def _warnings(trials: Sequence[Trial], databases: int, count: int, level: float) -> tuple[OpriskWarning, ...]:
-    from oprisk.diagnostics import model_warnings
+    from oprisk.diagnostics._structure import model_warnings
 
     found = []
     for trial in trials:

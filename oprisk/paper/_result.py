@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from oprisk.estimation.classes import ClassEstimate
+    from oprisk.estimation._classes import ClassEstimate
 
 FORMAT, _VERSION = "oprisk-protocol", 1
 

@@ -3,6 +3,7 @@
 In a notebook, a new figure appears below its cell. They need the "report" extra. See docs/report.md.
 """
 
+from oprisk._exports import export
 from oprisk.plots._curves import backtest, fan, tail
 from oprisk.plots._data import history, qq
 from oprisk.plots._network import network
@@ -26,3 +27,5 @@ __all__ = [
     "uncertainty",
     "waterfall",
 ]
+
+export(__name__)

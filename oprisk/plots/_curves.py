@@ -12,9 +12,9 @@ from oprisk.errors import InputError
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, ORANGE, RED, Target
 from oprisk.plots._words import one_in
-from oprisk.risk.capital_result import Capital
-from oprisk.risk.forecast import Forecast
-from oprisk.risk.weighted import Ranked
+from oprisk.risk._capital_result import Capital
+from oprisk.risk._forecast import Forecast
+from oprisk.risk._weighted import Ranked
 from oprisk.validation import Backtest
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from oprisk import _checks
 from oprisk._text import duration
 from oprisk.diagnostics import Diagnosis
 from oprisk.diagnostics._amounts import Quantiles, quantiles
-from oprisk.diagnostics._forecasts import Forecasts, forecasts
+from oprisk.diagnostics._predictions import Predictions, predictions
 from oprisk.estimation import Fit
 from oprisk.history import LossHistory
 from oprisk.plots import _axes
@@ -73,12 +73,12 @@ def qq(fit: Fit | Diagnosis, process: str, ax: Target = None) -> "Axes":
         i = _checks.process_index("process", process, fit.model.names)
         if process in fit.model._unrecorded:
             return _axes.nothing(_axes.prepared(ax, 1.0), "No loss is on record.")
-        return draw_qq(quantiles_of(forecasts(fit.history, fit._of_data.model), i), process, ax)
+        return draw_qq(quantiles_of(predictions(fit.history, fit._of_data.model), i), process, ax)
     _checks.process_index("process", process, list(fit.processes))
     return draw_qq(fit.processes[process].quantiles, process, ax)
 
 
-def quantiles_of(seen: Forecasts, i: int) -> Quantiles:
+def quantiles_of(seen: Predictions, i: int) -> Quantiles:
     """The band is sampled; a fixed seed gives the same picture each time."""
     return quantiles(seen.model, i, seen.amounts[i], np.random.default_rng(0))
 

@@ -9,10 +9,10 @@ from oprisk._text import capitalised, percent
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, PALE, Target
 from oprisk.plots._units import Unit, percentages
-from oprisk.risk.capital_result import Breakdown
-from oprisk.risk.controls import Controls
-from oprisk.risk.figures import Interval
-from oprisk.risk.uncertainty_result import Uncertainty
+from oprisk.risk._capital_result import Breakdown
+from oprisk.risk._controls import Controls
+from oprisk.risk._figures import Interval
+from oprisk.risk._uncertainty_result import Uncertainty
 from oprisk.validation import Comparison
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _OURS = "#6fa3d6"  # stands out among pale bars, and a whisker still shows on it
 
 
-class Row(NamedTuple):
+class PlotRow(NamedTuple):
     name: str
     value: float
     interval: Interval | None = None
@@ -30,7 +30,7 @@ class Row(NamedTuple):
     text: str = ""
 
 
-def draw(ax: Target, rows: Sequence[Row], title: str, mark: float = 0.0, extra: float = 0.0) -> "Axes":
+def draw(ax: Target, rows: Sequence[PlotRow], title: str, mark: float = 0.0, extra: float = 0.0) -> "Axes":
     """A bar for each value, and a whisker for each interval. One with no upper end runs into an arrow."""
     ax = _axes.prepared(ax, 0.6 + 0.38 * len(rows) + 0.25 * bool(mark) + extra, grid="")
     ends = [x for row in rows for x in (0.0, mark, row.value, *(row.interval or ())) if math.isfinite(x)]
@@ -68,11 +68,11 @@ def contributions(capital: Breakdown, ax: Target = None, *, most: int = 10) -> "
     most, whole = _checks.whole("most", most, 2), capital.total.expected_shortfall
     if not whole:
         return _axes.nothing(_axes.prepared(ax), "No trajectory has a loss.")
-    rows = [Row(name, own.contribution) for name, own in capital.processes.items()]
+    rows = [PlotRow(name, own.contribution) for name, own in capital.processes.items()]
     rows.sort(key=lambda row: -row.value)
     if len(rows) > most:
         rest = rows[most - 1 :]
-        rows[most - 1 :] = [Row(f"The other {len(rest):,}", math.fsum(r.value for r in rest), None, GREY)]
+        rows[most - 1 :] = [PlotRow(f"The other {len(rest):,}", math.fsum(r.value for r in rest), None, GREY)]
     shares = percentages([row.value for row in rows], whole)
     rows = [row._replace(text=share) for row, share in zip(rows, shares, strict=True)]
     return draw(ax, rows, f"Contribution to the shortfall at {percent(capital.level)}")
@@ -82,7 +82,7 @@ def controls(controls: Controls, ax: Target = None, *, most: int = 10) -> "Axes"
     """The VaR saved by the `most` best controls, as they are ranked, with 95% Monte Carlo intervals."""
     _axes.expect(controls, Controls, "the result of oprisk.rank_controls")
     best = controls.ranking[: _checks.whole("most", most)]
-    rows = [Row(c.process, *(c.saving if controls.fewer else c.per_unit)[:2], PALE) for c in best]
+    rows = [PlotRow(c.process, *(c.saving if controls.fewer else c.per_unit)[:2], PALE) for c in best]
     return draw(ax, rows, controls._measure)
 
 
@@ -90,7 +90,7 @@ def benchmarks(comparison: Comparison, ax: Target = None) -> "Axes":
     """Each model's VaR with its 95% Monte Carlo interval, beside the worst total on record."""
     _axes.expect(comparison, Comparison, "the result of oprisk.compare")
     rows = [
-        Row(capitalised(name), own.value_at_risk, own.value_at_risk_interval, PALE if k else _OURS)
+        PlotRow(capitalised(name), own.value_at_risk, own.value_at_risk_interval, PALE if k else _OURS)
         for k, (name, own) in enumerate(comparison.models.items())
     ]
     return draw(ax, rows, f"VaR {percent(comparison.level)}", comparison.worst_on_record)
@@ -102,8 +102,8 @@ def uncertainty(uncertainty: Uncertainty, ax: Target = None) -> "Axes":
     var, interval = uncertainty.fitted.value_at_risk, uncertainty.fitted.value_at_risk_interval
     carried = uncertainty.value_at_risk, uncertainty.value_at_risk_interval
     rows = [
-        Row("At the estimates, with Monte Carlo error", var, interval, _OURS),
-        Row("At the estimates, with their own error", var, uncertainty.parameter_interval, _OURS),
-        Row("Their error carried in, with Monte Carlo error", *carried, PALE),
+        PlotRow("At the estimates, with Monte Carlo error", var, interval, _OURS),
+        PlotRow("At the estimates, with their own error", var, uncertainty.parameter_interval, _OURS),
+        PlotRow("Their error carried in, with Monte Carlo error", *carried, PALE),
     ]
     return draw(ax, rows, f"VaR {percent(uncertainty.level)}")

@@ -8,10 +8,10 @@ from oprisk import _checks
 from oprisk._text import duration
 from oprisk.estimation import Fit
 from oprisk.model import Model
-from oprisk.model.calendar import CELLS
-from oprisk.model.drift import KINDS, PERIOD, PERIODS_A_YEAR
-from oprisk.model.part_words import TITLES, overall, usual_events
-from oprisk.model.schedule import ahead
+from oprisk.model._calendar import CELLS
+from oprisk.model._drift import KINDS, PERIOD, PERIODS_A_YEAR
+from oprisk.model._part_words import TITLES, overall, usual_events
+from oprisk.model._schedule import ahead
 from oprisk.plots import _axes, _rows
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, PALE, Target
 from oprisk.tracking import Periods, expected_events, hindsight, known_multipliers, unobserved
@@ -169,7 +169,7 @@ def dependence(model: Fit | Model, ax: Target = None, *, most: int = 12) -> "Axe
     )
     several = len({tie.group for tie, _ in ties}) > 1
     rows = [
-        _rows.Row(
+        _rows.PlotRow(
             f"Group {tie.group + 1}: " * several + name,
             100 * tie.occurrence,
             None,

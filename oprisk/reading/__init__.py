@@ -14,14 +14,15 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from oprisk import _checks, _limits
+from oprisk._exports import export
 from oprisk._files import PathLike
 from oprisk.errors import InputError, issue
 from oprisk.history import LossHistory
-from oprisk.reading.assemble import assemble
-from oprisk.reading.ledger import Ledger
-from oprisk.reading.options import RULES, Options
-from oprisk.reading.preparation import prepare
-from oprisk.reading.sources import files_of, name_of, open_source
+from oprisk.reading._assemble import assemble
+from oprisk.reading._ledger import Ledger
+from oprisk.reading._options import RULES, Options
+from oprisk.reading._preparation import prepare
+from oprisk.reading._sources import files_of, name_of, open_source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 __all__ = ["read_losses"]
 
 _Date = str | datetime.date | np.datetime64
-_Cell = str | float | datetime.date
+_CellValue = str | float | datetime.date
 _Dated = Mapping[Any, float]  # by year, month or day
 
 
@@ -61,8 +62,8 @@ def read_losses(
     drop_duplicates: bool = False,
     skip_bad_rows: bool = False,
     event: str | Sequence[str] | None = None,
-    where: Mapping[str, _Cell | Iterable[_Cell]] | None = None,
-    exclude: Mapping[str, _Cell | Iterable[_Cell]] | None = None,
+    where: Mapping[str, _CellValue | Iterable[_CellValue]] | None = None,
+    exclude: Mapping[str, _CellValue | Iterable[_CellValue]] | None = None,
     rename: Mapping[str, str] | None = None,
     rates: Mapping[str, float | _Dated] | PathLike | None = None,
     inflation: float | _Dated | PathLike | None = None,
@@ -157,3 +158,6 @@ def read_for_basel(source: object, keywords: Mapping[str, Any], own_date: bool) 
     given |= {"step": "day"} if given.get("step") == "hour" else {}
     booked = "as named" if own_date else "by accounting date"
     return read_with(source, dataclasses.replace(Options.checked(**given), booked=booked))
+
+
+export(__name__)

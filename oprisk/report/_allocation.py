@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from oprisk._text import counted, percent
 from oprisk.insurance import NO_COVER
 from oprisk.plots._units import percentages
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Block, Section
 from oprisk.report._phrases import by, gathered, kinds_of_group, period, quoted
-from oprisk.report._tables import Cell, Table
+from oprisk.report._tables import Cell, PageTable
 
 _MOST = 12  # rows; the appendix has every process
 
@@ -19,7 +19,7 @@ def _ranked(run: Contents, members: Mapping[str, Sequence[str]]) -> list[str]:
     return sorted(members, key=lambda name: -math.fsum(parts[own] for own in members[name]))
 
 
-def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]) -> Table:
+def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]) -> PageTable:
     """The groups hold each process once."""
     capital, insured = run.capital, bool(run.capital.net)
     columns = [NO_COVER.allocation(capital._tail, capital._tail)] * insured + [capital.allocation]
@@ -31,7 +31,7 @@ def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]
         [title, *own, share] for (title, own), share in zip(sums.items(), shares, strict=True)
     ]
     rises = any(own[-1] > own[0] for own in sums.values())
-    return Table(
+    return PageTable(
         by(kind),
         [kind, *["Before insurance"] * insured, "Capital", "Share"],
         rows,

@@ -4,12 +4,12 @@ from functools import partial
 
 from oprisk import plots
 from oprisk._text import capitalised, counted, duration, percent
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import joined
-from oprisk.report._tables import Cell, Table
-from oprisk.validation._contenders import DYNAMICAL
-from oprisk.validation._record import SIGNIFICANCE, LevelTest
+from oprisk.report._tables import Cell, PageTable
+from oprisk.validation._benchmarks import DYNAMICAL
+from oprisk.validation._scores import SIGNIFICANCE, LevelTest
 
 _FAULTS = {
     "PIT": "the losses that came lay elsewhere than the forecasts as a whole",
@@ -51,7 +51,7 @@ def verdict(run: Contents) -> Section | None:
     note = f"The forecasts leave out {joined(left_out)}." * bool(left_out)
     if faults := dict.fromkeys(_FAULTS[name.split()[0]] for name in ours.rejected_by):
         note = f"The model is rejected because {joined(list(faults))}. {note}".strip()
-    table = Table(
+    table = PageTable(
         "How often the forecast was exceeded",
         ["Forecast", "Exceeded", "Expected", "That is"],
         rows,
@@ -85,6 +85,6 @@ def scores(run: Contents) -> Section | None:
     caption = "Each point is a recorded total, and the line is the VaR that was forecast for it."
     blocks: list[Block] = [
         Plot("Forecasts against what came", partial(plots.backtest, backtest), caption),
-        Table("Each model in the backtest", header, rows, left=2, note=note),
+        PageTable("Each model in the backtest", header, rows, left=2, note=note),
     ]
     return Section("scores", "Backtest in full", lead, blocks)

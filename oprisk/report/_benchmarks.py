@@ -4,10 +4,10 @@ from functools import partial
 
 from oprisk import plots
 from oprisk._text import capitalised, percent
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import INTERVAL, about, not_run
-from oprisk.report._tables import Cell, Table
+from oprisk.report._tables import Cell, PageTable
 
 
 def benchmarks(run: Contents) -> Section:
@@ -54,5 +54,8 @@ def benchmarks(run: Contents) -> Section:
     plot = Plot("VaR under each model", partial(plots.benchmarks, comparison), caption)
     reasons = [own.message for own in comparison.warnings if own.code == "benchmark_extrapolation"]
     return Section(
-        "benchmarks", "Benchmarks", lead, [plot, Table("The total loss", header, rows, note=note), *reasons]
+        "benchmarks",
+        "Benchmarks",
+        lead,
+        [plot, PageTable("The total loss", header, rows, note=note), *reasons],
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from oprisk.report._tables import Table
+from oprisk.report._tables import PageTable
 
 
 class Plot(NamedTuple):
@@ -40,7 +40,7 @@ class Checks(NamedTuple):
     note: str
 
 
-class Doubt(NamedTuple):
+class WarningEntry(NamedTuple):
     key: str
     title: str
     message: str
@@ -48,11 +48,11 @@ class Doubt(NamedTuple):
     origin: str
 
 
-class Doubts(NamedTuple):
-    entries: Sequence[Doubt]
+class WarningList(NamedTuple):
+    entries: Sequence[WarningEntry]
 
 
-Block = str | Table | Plot | Panels | Facts | Statements | Checks | Doubts
+Block = str | PageTable | Plot | Panels | Facts | Statements | Checks | WarningList
 
 
 class Section(NamedTuple):

@@ -10,7 +10,7 @@ from oprisk.plots._waterfall import as_written
 from oprisk.plots._words import rounded
 from oprisk.report._blocks import Block, Plot, Statement, Statements
 from oprisk.report._phrases import quoted
-from oprisk.risk.bridge import Bridge, Part
+from oprisk.risk._bridge import Bridge, BridgePart
 
 _NAMES = {
     "rates": "number of losses",
@@ -22,7 +22,7 @@ _NAMES = {
 }
 
 
-def name_of(part: Part) -> str:
+def name_of(part: BridgePart) -> str:
     return _NAMES.get(part.name, part.name)
 
 

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 
-from oprisk._supervisory import Charges
 from oprisk._text import percent
+from oprisk.basel._charges import Charges
 from oprisk.plots._words import rounded
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Block, Section
 from oprisk.report._bridges import explained, largest_part
 from oprisk.report._phrases import currency, joined, stated
-from oprisk.report._tables import Cell, Table
-from oprisk.risk.bridge import ERROR
+from oprisk.report._tables import Cell, PageTable
+from oprisk.risk._bridge import ERROR
 
 
 def basel_iii(run: Contents) -> float | None:
@@ -62,7 +62,7 @@ def comparison(run: Contents) -> Section | None:
     note = " ".join(_of_basel(run, run.basel)) if run.basel else ""
     header = ["Measure", "Rests on", "Amount", "Times the capital"]
     blocks: list[Block] = [
-        Table("The capital beside other measures", header, rows, left=2, note=note, bars=2)
+        PageTable("The capital beside other measures", header, rows, left=2, note=note, bars=2)
     ]
     leads = []
     if run.basel:

@@ -6,11 +6,11 @@ from functools import partial
 from oprisk import plots
 from oprisk._text import percent
 from oprisk.plots._words import rounded
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import INTERVAL, gross, not_run, quoted, share, step
-from oprisk.report._tables import Cell, Table
-from oprisk.risk.controls import Controls
+from oprisk.report._tables import Cell, PageTable
+from oprisk.risk._controls import Controls
 
 
 def _findings(run: Contents, ranked: Controls) -> Iterator[str]:
@@ -40,7 +40,7 @@ def _findings(run: Contents, ranked: Controls) -> Iterator[str]:
         yield f"Knock-on effects lower {gross(run)} by {rounded(-saved)}."
 
 
-def _ranking(run: Contents, ranked: Controls) -> tuple[Table, str]:
+def _ranking(run: Contents, ranked: Controls) -> tuple[PageTable, str]:
     """The table, and how it was made."""
     rows: list[list[Cell]]
     if ranked.fewer:
@@ -63,7 +63,7 @@ def _ranking(run: Contents, ranked: Controls) -> tuple[Table, str]:
             [name, change, saving.value_at_risk, unit.value_at_risk, unit.value_at_risk_interval]
             for name, change, saving, unit in ranked.ranking
         ]
-    return Table("Controls, best first", ["Process", *header], rows), f"{how} is not in the model."
+    return PageTable("Controls, best first", ["Process", *header], rows), f"{how} is not in the model."
 
 
 def controls(run: Contents) -> Section:
@@ -87,6 +87,6 @@ def controls(run: Contents) -> Section:
             ],
         ]
         blocks.append(
-            Table("What cutting every coupling would save", ["Measure", "Saved", INTERVAL, "Share"], rows)
+            PageTable("What cutting every coupling would save", ["Measure", "Saved", INTERVAL, "Share"], rows)
         )
     return Section(key, title, how, blocks, " ".join(_findings(run, ranked)))

@@ -5,10 +5,10 @@ import functools
 from oprisk import plots
 from oprisk._text import duration
 from oprisk.plots._units import percentages
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import quoted, share, step
-from oprisk.report._tables import Cell, Table
+from oprisk.report._tables import Cell, PageTable
 
 
 def data(run: Contents) -> Section:
@@ -31,7 +31,7 @@ def data(run: Contents) -> Section:
     if left_out := [f"{why.replace('_', ' ')} ({count:,})" for why, count in summary["skipped"].items()]:
         notes.append(f"Entries left out in reading, by reason: {', '.join(left_out)}.")
     busy = int(history.losses.any(axis=1).sum())
-    table = Table(
+    table = PageTable(
         "Recorded losses by process",
         ["Process", "Losses", f"{step(run).capitalize()}s with a loss", "Total", "Share"],
         rows,

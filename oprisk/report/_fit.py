@@ -6,17 +6,17 @@ from collections import Counter
 from collections.abc import Iterator
 
 from oprisk.diagnostics._diagnosis import _cheap_checks
-from oprisk.diagnostics._forecasts import Forecasts, forecasts
+from oprisk.diagnostics._predictions import Predictions, predictions
 from oprisk.estimation import Fit
 from oprisk.model import Model
-from oprisk.model.response import EventResponse, responses
-from oprisk.model.words import count_words, severity_words, typical_and_rare
+from oprisk.model._response import EventResponse, responses
+from oprisk.model._words import count_words, severity_words, typical_and_rare
 from oprisk.noise import Law, Spliced
 from oprisk.plots._data import draw_qq, quantiles_of
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Block, Checks, Panels, Plot, Section
 from oprisk.report._phrases import chance, step
-from oprisk.report._tables import Cell, Table, alike
+from oprisk.report._tables import Cell, PageTable, alike
 
 _PANELS = 6
 
@@ -65,7 +65,7 @@ def _processes(run: Contents) -> list[Block]:
     more = " parameters.csv has each estimate with its interval." * bool(run.fit)
     more += " The scenarios' losses come on top." * bool(model.scenarios)
     tables = [
-        Table(
+        PageTable(
             "The events of each process",
             [
                 "Process",
@@ -81,7 +81,7 @@ def _processes(run: Contents) -> list[Block]:
             note="The events are those of quiet times in the long run; couplings add to them. Half of all "
             f"events cost more than the typical amount, and one in a thousand more than the last.{more}",
         ),
-        Table(
+        PageTable(
             "The model of each process",
             ["Process", "Noise law", "Chance when quiet", "Theta", *limits],
             of_noise,
@@ -93,7 +93,7 @@ def _processes(run: Contents) -> list[Block]:
     return [table for table in tables if table.rows]
 
 
-def _panels(run: Contents, seen: Forecasts) -> Iterator[Panels]:
+def _panels(run: Contents, seen: Predictions) -> Iterator[Panels]:
     losing = [i for i in _by_contribution(run, seen.model) if len(seen.amounts[i].recorded) > 1]
     panels = [
         Plot(seen.model.names[i], functools.partial(draw_qq, quantiles_of(seen, i), None, height=2.5))
@@ -108,7 +108,7 @@ def _panels(run: Contents, seen: Forecasts) -> Iterator[Panels]:
 
 
 def _fitted(run: Contents, fit: Fit) -> Section:
-    seen = forecasts(fit.history, fit._of_data.model)
+    seen = predictions(fit.history, fit._of_data.model)
     checks = [check for check in _cheap_checks(seen) if not check.message.startswith("Not tested")]
     failed = sum(not check.passed for check in checks)
     method = "the paper's method of event classes" if fit.method == "paper" else "maximum likelihood"

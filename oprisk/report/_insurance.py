@@ -2,10 +2,10 @@
 
 from oprisk._text import percent
 from oprisk.plots._words import rounded
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Section, Statement, Statements
 from oprisk.report._phrases import whom
-from oprisk.report._tables import Cell, Table
+from oprisk.report._tables import Cell, PageTable
 
 
 def insurance(run: Contents) -> Section | None:
@@ -38,7 +38,7 @@ def insurance(run: Contents) -> Section | None:
     rows: list[list[Cell]] = [[title, before, after, after - before] for title, before, after in measures]
     header = ["Measure", "Before insurance", "After insurance", "Change"]
     note = "Both are of the same simulated losses. Premiums are not counted."
-    table = Table("Gross and net", header, rows, note=note, change=(1, 2, 3), signed=[3])
+    table = PageTable("Gross and net", header, rows, note=note, change=(1, 2, 3), signed=[3])
     policies = [
         Statement(
             own.name or f"Policy {number}",

@@ -5,17 +5,17 @@ import math
 from oprisk._text import capitalised
 from oprisk.plots._waterfall import as_written
 from oprisk.plots._words import rounded
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Block, Section
 from oprisk.report._bridges import explained, largest_part, name_of
 from oprisk.report._phrases import gathered
-from oprisk.report._tables import Cell, Table
-from oprisk.risk.bridge import Bridge
+from oprisk.report._tables import Cell, PageTable
+from oprisk.risk._bridge import Bridge
 
 _MOST = 8  # rows; movement.csv has every process
 
 
-def _by_process(movement: Bridge) -> Table:
+def _by_process(movement: Bridge) -> PageTable:
     """Each column adds up to its part as the waterfall writes it, and each row to its last cell."""
     unit, changes = as_written(movement)
     parts = [
@@ -40,7 +40,7 @@ def _by_process(movement: Bridge) -> Table:
     header = ["Process", *(capitalised(name_of(part)) for part, _ in parts), "In all"]
     split = [change for _, change in parts]
     total: list[Cell] = ["All", *split, math.fsum(split)]
-    return Table(
+    return PageTable(
         "The move by process, before simulation error",
         header,
         rows,

@@ -4,12 +4,12 @@ import functools
 
 from oprisk import plots
 from oprisk._text import counted, duration, percent
-from oprisk.model.links import Link, links
+from oprisk.model._links import Link, links
 from oprisk.plots._words import rounded
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import between, chance, quoted, step
-from oprisk.report._tables import Cell, Table, alike
+from oprisk.report._tables import Cell, PageTable, alike
 
 _MOST_COUPLINGS = 100
 
@@ -82,7 +82,7 @@ def network(run: Contents) -> Section:
     window = f"{step(run).capitalize()}s"
     quiet, size = ("Rate when quiet", "Multiplier") if by_rate else ("Chance when quiet", "J")
     header = ["Source", "Target", window, quiet, "After one loss", size]
-    table = Table(
+    table = PageTable(
         "Couplings, the strongest first",
         header + ["95% interval" if by_rate else "95% interval of J"] * bool(fit),
         [row(link) for link in shown],

@@ -11,11 +11,10 @@ from oprisk import _files
 from oprisk._text import duration
 from oprisk.data import EXAMPLE
 from oprisk.history import LossHistory
-from oprisk.model import STEPS_PER_YEAR
-from oprisk.model.calendar import CELLS
+from oprisk.model._calendar import CELLS, STEPS_PER_YEAR
 from oprisk.plots._words import rounded
-from oprisk.record.contents import Contents
-from oprisk.risk.figures import Interval
+from oprisk.record._contents import Contents
+from oprisk.risk._figures import Interval
 
 INTERVAL = "95% Monte Carlo interval"
 

@@ -8,13 +8,13 @@ from oprisk import plots
 from oprisk._text import duration, percent
 from oprisk.plots._units import percentages
 from oprisk.plots._words import one_in, rounded
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import INTERVAL, about, by, horizon, kinds_of_group, not_run, period, quoted, step
-from oprisk.report._tables import Cell, Table
-from oprisk.risk.capital_result import Breakdown
-from oprisk.risk.figures import Figures, tail_of
-from oprisk.risk.weighted import Ranked
+from oprisk.report._tables import Cell, PageTable
+from oprisk.risk._capital_result import Breakdown
+from oprisk.risk._figures import Figures, tail_of
+from oprisk.risk._weighted import Ranked
 
 _LEVELS = (0.9, 0.95, 0.99, 0.995, 0.999, 0.9999)
 _FEWEST = 10  # trajectories beyond a level that was not asked for
@@ -74,12 +74,12 @@ def tail(run: Contents) -> Section:
     var: list[Cell] = [f"VaR {percent(capital.level)}", total.value_at_risk, total.value_at_risk_interval]
     blocks: list[Block] = [
         Plot("The chance of a large loss", partial(plots.tail, capital, worst=worst), caption),
-        Table(
+        PageTable(
             f"The total loss over {horizon(run)}", ["Measure", "Amount", INTERVAL], measures, var, sums=[1]
         ),
     ]
     if len(rows := list(_return_periods(run))) > 1:
-        blocks.append(Table("VaR by rarity", [f"{noun.capitalize()}s", "Level", "VaR", INTERVAL], rows))
+        blocks.append(PageTable("VaR by rarity", [f"{noun.capitalize()}s", "Level", "VaR", INTERVAL], rows))
     return Section("tail", "Tail", lead, blocks)
 
 
@@ -115,19 +115,19 @@ def fan(run: Contents) -> Section:
         ]
         for t in shown
     ]
-    table = Table("The total loss so far", ["After", "Mean", *map(percent, forecast.quantiles)], rows)
+    table = PageTable("The total loss so far", ["After", "Mean", *map(percent, forecast.quantiles)], rows)
     return Section("fan", "Forecast", lead + ".", [Plot("The loss ahead", draw, caption), table])
 
 
 def _parts_table(
     kind: str, parts: Mapping[str, Figures], one: Breakdown, note: str, total: bool, when: str = ""
-) -> Table:
+) -> PageTable:
     def row(name: str, own: Figures, part: str) -> list[Cell]:
         return [name, own.expected_loss, own.value_at_risk, own.expected_shortfall, own.contribution, part]
 
     ranked = sorted(parts.items(), key=lambda item: -item[1].contribution)
     shares = percentages([own.contribution for _, own in ranked], one.total.expected_shortfall)
-    return Table(
+    return PageTable(
         by(kind) + when,
         [kind, "Expected loss", "VaR on its own", "Shortfall on its own", "Contribution", "Share"],
         [row(*item, part) for item, part in zip(ranked, shares, strict=True)],
@@ -137,7 +137,7 @@ def _parts_table(
     )
 
 
-def _groups(run: Contents) -> Iterator[Table]:
+def _groups(run: Contents) -> Iterator[PageTable]:
     capital = run.capital
     for kind, groups in kinds_of_group(run).items():
         members = [name for group in groups.values() for name in capital.members[group]]
@@ -146,7 +146,7 @@ def _groups(run: Contents) -> Iterator[Table]:
         yield _parts_table(kind, parts, capital, note, total=sorted(members) == sorted(capital.processes))
 
 
-def _further(run: Contents) -> Table:
+def _further(run: Contents) -> PageTable:
     every = sorted((run.capital, *run.capital.further), key=lambda one: (one.steps, one.level))
     rows: list[list[Cell]] = [
         [
@@ -163,7 +163,7 @@ def _further(run: Contents) -> Table:
     header = ["Horizon", "Level", "Expected loss", "VaR", INTERVAL, "Shortfall"]
     header += ["VaR after insurance"] * bool(run.capital.net)
     note = "All are of the total, from the same trajectories. capital.csv has each by process and by group."
-    return Table("Further levels and horizons", header, rows, note=note)
+    return PageTable("Further levels and horizons", header, rows, note=note)
 
 
 def contributions(run: Contents) -> Section:

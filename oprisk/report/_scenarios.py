@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 from oprisk._text import capitalised, counted
-from oprisk.model.scenarios import Scenario, once_in
+from oprisk.model._scenarios import Scenario, once_in
 from oprisk.plots._words import rounded
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import quoted
-from oprisk.report._tables import Cell, Table
-from oprisk.risk.scenario_effects import ScenarioEffects
+from oprisk.report._tables import Cell, PageTable
+from oprisk.risk._scenario_effects import ScenarioEffects
 
 
 def _rows(run: Contents, scenario: Scenario, effects: list[Cell]) -> Iterator[list[Cell]]:
@@ -50,7 +50,7 @@ def scenarios(run: Contents) -> Section | None:
         ] * several
         notes += ["The effects are after insurance, and the losses before it."] * found.insured
     rows = [row for own in ranked for row in _rows(run, own, effects.get(own.name, []))]
-    blocks: list[Block] = [Table("What was stated", header, rows, left=2, note=" ".join(notes))]
+    blocks: list[Block] = [PageTable("What was stated", header, rows, left=2, note=" ".join(notes))]
     finding = _finding(run, found) if found else f"The capital includes {counted(len(ranked), 'scenario')}."
     said = [
         Statement(

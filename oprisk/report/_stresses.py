@@ -2,11 +2,11 @@
 
 from oprisk._text import capitalised, percent
 from oprisk.plots._words import rounded
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import gross, quoted
-from oprisk.report._tables import Cell, Table
-from oprisk.risk.what_if import Effect, WhatIf
+from oprisk.report._tables import Cell, PageTable
+from oprisk.risk._what_if import Effect, WhatIf
 
 _INTERVAL = "95% range"
 _COLUMNS = ("Base", "Changed", "Difference", _INTERVAL)
@@ -44,7 +44,7 @@ def stresses(run: Contents) -> Section | None:
     note = (
         "The range is the simulation's error." + " It and the expected loss are before insurance." * insured
     )
-    table = Table("What each stress adds", header, rows, note=note, signed=range(len(header)))
+    table = PageTable("What each stress adds", header, rows, note=note, signed=range(len(header)))
     said = [
         Statement(
             name,
@@ -68,8 +68,8 @@ def _row(name: str, effect: Effect, measure: str = "value_at_risk") -> list[Cell
     return [name, *(getattr(case, measure) for case in effect), interval]
 
 
-def _table(title: str, kind: str, rows: list[list[Cell]], note: str = "") -> Table:
-    return Table(title, [kind, *_COLUMNS], rows, note=note, change=(1, 2, 3), signed=[3, 4])
+def _table(title: str, kind: str, rows: list[list[Cell]], note: str = "") -> PageTable:
+    return PageTable(title, [kind, *_COLUMNS], rows, note=note, change=(1, 2, 3), signed=[3, 4])
 
 
 def what_if(run: Contents) -> Section | None:

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 from oprisk.plots._units import Unit
 from oprisk.plots._words import rounded
 from oprisk.report._phrases import between
-from oprisk.risk.figures import Interval
+from oprisk.risk._figures import Interval
 
 Cell = str | int | float | Interval  # an int is a count; a float, and an interval, is money
 
@@ -18,7 +18,7 @@ def alike(values: Sequence[float], gaps: Sequence[float] = ()) -> Callable[[floa
     return Unit(0, max(0, unit.decimals - unit.power)).write if -6 <= unit.power <= 6 else rounded
 
 
-class Written(NamedTuple):
+class FormattedTable(NamedTuple):
     """`bars` has a width in percent for each row, or is empty."""
 
     unit: str
@@ -28,7 +28,7 @@ class Written(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """A screen folds a long table, and paper shows it whole.
 
     Attributes:
@@ -69,7 +69,7 @@ class Table:
                 line[column] = after - before
         return lines
 
-    def written(self, currency: str | None) -> Written:
+    def written(self, currency: str | None) -> FormattedTable:
         cells = [value for row in (*self.rows, self.total) for value in row]
         spans = [value for value in cells if isinstance(value, tuple)]
         amounts = [value for value in cells if isinstance(value, float)] + [x for span in spans for x in span]
@@ -85,4 +85,4 @@ class Table:
         *rows, total = ([text(*cell) for cell in enumerate(line)] for line in self._rounded(unit))
         sizes = [] if self.bars is None else self._amounts(self.bars)
         bars = [round(100 * max(size, 0) / (max(sizes) or 1), 1) for size in sizes]
-        return Written(unit.name(currency) if amounts else "", rows, total, bars)
+        return FormattedTable(unit.name(currency) if amounts else "", rows, total, bars)

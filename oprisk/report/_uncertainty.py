@@ -5,15 +5,14 @@ from functools import partial
 
 from oprisk import plots
 from oprisk._text import capitalised, percent
-from oprisk.estimation import Tail
-from oprisk.estimation._severities import tail_table
+from oprisk.estimation._severities import TailEvidence, tail_table
 from oprisk.plots._words import rounded
-from oprisk.record.contents import Contents
+from oprisk.record._contents import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import gross, joined, not_run
-from oprisk.report._tables import Cell, Table
-from oprisk.risk.spread import WITHOUT_EXTERNAL
-from oprisk.risk.uncertainty_result import Uncertainty
+from oprisk.report._tables import Cell, PageTable
+from oprisk.risk._spread import WITHOUT_EXTERNAL
+from oprisk.risk._uncertainty_result import Uncertainty
 
 
 def uncertainty(run: Contents) -> Section:
@@ -44,7 +43,7 @@ def uncertainty(run: Contents) -> Section:
     note += " What the scenarios add is taken as stated." * bool(run.model.scenarios)
     header = ["Figure", "Error of", f"VaR {percent(spread.level)}", "95% interval"]
     plot = Plot("Two kinds of error", partial(plots.uncertainty, spread), caption)
-    table = Table("VaR of the total", header, rows, left=2, note=note)
+    table = PageTable("VaR of the total", header, rows, left=2, note=note)
     return Section(
         key, title, lead, [plot, table, *_rests_on(spread), *_tails(tails)], _sensitivity(run, spread)
     )
@@ -56,7 +55,7 @@ def _sensitivity(run: Contents, spread: Uncertainty) -> str:
     return f"{gross(run)} would be {joined(figures)}." * bool(figures)
 
 
-def _rests_on(spread: Uncertainty) -> Iterator[Table]:
+def _rests_on(spread: Uncertainty) -> Iterator[PageTable]:
     var = spread.fitted.value_at_risk
     cases = [("as fitted", var), *((own.words, own.value_at_risk) for own in spread.rests_on)]
     rows: list[list[Cell]] = [
@@ -64,10 +63,12 @@ def _rests_on(spread: Uncertainty) -> Iterator[Table]:
     ]
     if spread.rests_on:
         note = "Each row fits the amounts again, and leaves the couplings and the drift as they are."
-        yield Table("VaR under other fits", ["Fit", f"VaR {percent(spread.level)}", "Ratio"], rows, note=note)
+        yield PageTable(
+            "VaR under other fits", ["Fit", f"VaR {percent(spread.level)}", "Ratio"], rows, note=note
+        )
 
 
-def _tails(tails: Mapping[str, Tail]) -> Iterator[Table]:
+def _tails(tails: Mapping[str, TailEvidence]) -> Iterator[PageTable]:
     if tails:
         titles, rows = tail_table(dict(sorted(tails.items(), key=lambda item: -item[1].events)))
         note = (
@@ -76,4 +77,4 @@ def _tails(tails: Mapping[str, Tail]) -> Iterator[Table]:
             "of which Pareto's reaches furthest."
         )
         header = ["Process", "Losses", *map(str.capitalize, titles)]
-        yield Table("Where each tail comes from", header, rows, note=note)
+        yield PageTable("Where each tail comes from", header, rows, note=note)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from oprisk._text import counted
 from oprisk.errors import OpriskWarning
-from oprisk.record.contents import Contents
-from oprisk.report._blocks import Doubt, Doubts, Section
+from oprisk.record._contents import Contents
+from oprisk.report._blocks import Section, WarningEntry, WarningList
 from oprisk.report._phrases import joined, quoted
 from oprisk.report._titles import TITLES
 
@@ -20,7 +20,7 @@ class Caution(NamedTuple):
     direct: bool
 
 
-def _doubts(run: Contents) -> Iterator[tuple[Doubt, bool]]:
+def _doubts(run: Contents) -> Iterator[tuple[WarningEntry, bool]]:
     direct = {
         "the figure": run.capital,
         "the data": run.history,
@@ -47,11 +47,14 @@ def _doubts(run: Contents) -> Iterator[tuple[Doubt, bool]]:
     for number, warning in enumerate(run.warnings, 1):
         origin = origin_of(warning)
         title = TITLES.get(warning.code, f"There is a doubt about {origin}")
-        yield Doubt(f"warning-{number}", title, warning.message, warning.code, origin), origin not in aside
+        yield (
+            WarningEntry(f"warning-{number}", title, warning.message, warning.code, origin),
+            origin not in aside,
+        )
 
 
 def cautions(run: Contents) -> list[Caution]:
-    by_title: dict[str, list[tuple[Doubt, bool]]] = {}
+    by_title: dict[str, list[tuple[WarningEntry, bool]]] = {}
     for doubt, direct in _doubts(run):
         by_title.setdefault(doubt.title, []).append((doubt, direct))
     found, known = [], dict.fromkeys([*run.model.names, *(own.name for own in run.model.scenarios)])
@@ -69,4 +72,4 @@ def in_full(run: Contents) -> Section | None:
     if not (doubts := [doubt for doubt, _ in _doubts(run)]):
         return None
     lead = f"The run gave {counted(len(doubts), 'warning')}."
-    return Section("messages", "Warnings in full", lead, [Doubts(doubts)])
+    return Section("messages", "Warnings in full", lead, [WarningList(doubts)])

@@ -6,21 +6,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from oprisk import _checks, _limits, _supervisory, insurance
+from oprisk import _checks, _limits, insurance
 from oprisk._study_keys import EXPERT_KEYS, STUDY_KEYS
 from oprisk._toml_slips import BACKSLASH
+from oprisk.basel import _charges
 from oprisk.errors import InputError
 from oprisk.reading import read_losses
-from oprisk.record import about
+from oprisk.record import _about
 
-Tables = dict[str, Any]
+StudyTables = dict[str, Any]
 
 READING = tuple(inspect.signature(read_losses).parameters)[1:]
 ANALYSES = ("forecast", "controls", "uncertainty", "benchmarks", "backtest", "scenario_effects")
 BACKTEST = ("steps", "every", "levels", "trajectories", "train", "refit", "sliding")
 _PARTS = ("calendar", "drift", "dependence")
 _TABLES = {
-    "report": about.KEYS,
+    "report": _about.KEYS,
     "losses": ("file", *READING),
     "external": ("file", "weight", "scale", *READING),
     "fit": (
@@ -49,7 +50,7 @@ _TABLES = {
         "relief_cap",
         "previous",
     ),
-    "basel": (*_supervisory.KEYS, *_supervisory.READING),
+    "basel": (*_charges.KEYS, *_charges.READING),
     "analyses": ANALYSES,
 }
 _LISTS = {
@@ -63,7 +64,7 @@ _MAY_BE_PATHS = ("holidays", "rates", "inflation")
 _NUMBER = re.compile(r"[-+\d.\s]+%?")
 
 
-def checked(document: Any, folder: Path) -> Tables:
+def checked(document: Any, folder: Path) -> StudyTables:
     """With no key that would go unread, and every path from `folder`."""
     _limits.check_nesting("it", document)
     _refuse_misplaced("", _checks.table("it", document), (*STUDY_KEYS, *EXPERT_KEYS))
@@ -83,7 +84,7 @@ def checked(document: Any, folder: Path) -> Tables:
             ]
             _limits.check_count(f"of [[{name}]]", len(tables[name]), _limits.ENTRIES)
     insurance.given_policies(tables.get("insurance"))
-    about.About.of(tables.get("report"))
+    _about.About.of(tables.get("report"))
     running(tables)
     return tables
 
@@ -134,7 +135,7 @@ def fitting(table: Mapping[str, Any]) -> dict[str, Any]:
     return given
 
 
-def running(tables: Tables) -> dict[str, Any]:
+def running(tables: StudyTables) -> dict[str, Any]:
     """The keywords of `run` that the tables give."""
     given = dict(tables.get("capital", {}))
     for key, further in (("level", "levels"), ("steps", "horizons")):

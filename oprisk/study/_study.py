@@ -9,20 +9,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import oprisk
-from oprisk import _checks, _files, _limits, _supervisory
+from oprisk import _checks, _files, _limits
 from oprisk._study_keys import EXPERT_KEYS
+from oprisk.basel import _charges
 from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.reading import read_for_basel, read_losses
-from oprisk.record.about import StudyFile
+from oprisk.record._about import StudyFile
 from oprisk.study import _format
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
     from oprisk.estimation._expert import Expert
     from oprisk.job import Run
-    from oprisk.simulation.engine import Progress
+    from oprisk.simulation._engine import Progress
 
 
 class Study:
@@ -137,7 +138,7 @@ class Study:
 
     def _series(self, entry: Mapping[str, Any]) -> dict[Any, float]:
         """Its dates and numbers are written as the losses' are, unless it says otherwise."""
-        from oprisk.reading.series import read_series
+        from oprisk.reading._series import read_series
 
         forms = self._table("losses") | dict(entry)
         return read_series(entry["file"], entry["column"], forms.get("date_order"), forms.get("decimal"))
@@ -231,7 +232,7 @@ class Study:
     def _for_basel(self) -> dict[str, Any]:
         """[basel], with any `losses` that it needs: as they were booked, and at the prices of their day."""
         inputs, reading = self._table("basel"), self._table("losses")
-        own = {key: inputs.pop(key) for key in _supervisory.READING if key in inputs}
+        own = {key: inputs.pop(key) for key in _charges.READING if key in inputs}
         if not reading or "yearly_losses" in inputs or not inputs.keys() & {"bi", "items"}:
             return inputs
         step = {"step": self._tables["step"]} if "step" in self._tables else {}

@@ -1,8 +1,11 @@
 """Challenging the model: exact moments, benchmarks and the backtest."""
 
-from oprisk.validation._record import Backtest
-from oprisk.validation.backtesting import backtest
-from oprisk.validation.comparison import Comparison, compare
-from oprisk.validation.exact import ExactMoments, exact_moments
+from oprisk._exports import export
+from oprisk.validation._backtest import backtest
+from oprisk.validation._compare import Comparison, compare
+from oprisk.validation._exact import Agreement, ExactMoments, exact_moments
+from oprisk.validation._scores import Backtest
 
-__all__ = ["Backtest", "Comparison", "ExactMoments", "backtest", "compare", "exact_moments"]
+__all__ = ["Agreement", "Backtest", "Comparison", "ExactMoments", "backtest", "compare", "exact_moments"]
+
+export(__name__, formerly=["backtesting", "comparison", "exact"])

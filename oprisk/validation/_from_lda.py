@@ -7,12 +7,12 @@ import numpy as np
 from oprisk.estimation import Fit
 from oprisk.insurance import NO_COVER
 from oprisk.model import Model
-from oprisk.model.response import responses
-from oprisk.risk import stress
-from oprisk.risk.bridge import Bridge, Part, part_of, walk, with_error
-from oprisk.risk.cases import Case
-from oprisk.risk.request import Shared
-from oprisk.validation.comparison import Comparison
+from oprisk.model._response import responses
+from oprisk.risk import _stress
+from oprisk.risk._bridge import Bridge, BridgePart, part_of, walk, with_error
+from oprisk.risk._cases import Case
+from oprisk.risk._request import Shared
+from oprisk.validation._compare import Comparison
 
 _WORDS = {
     "tails": "the laws of the amounts and of the counts differ, and the LDA fits each process alone",
@@ -34,7 +34,7 @@ def _uncoupled(model: Model, fit: Fit) -> Model:
         [float(own.rate(theta)) for own, theta in zip(responses(model), model.theta, strict=True)]
     )
     factors = np.where(model.t_star.any(axis=1), np.clip(counts / np.maximum(quiet, 1e-300), 0, 1e20), 1.0)
-    return stress.with_frequency(model.replace(J=0 * model.J, t_star=0, J_choices=None), factors)
+    return _stress.with_frequency(model.replace(J=0 * model.J, t_star=0, J_choices=None), factors)
 
 
 def from_lda(fit: Fit, benchmarks: Comparison, shared: Shared, sampling: str | None) -> Bridge:
@@ -53,7 +53,7 @@ def from_lda(fit: Fit, benchmarks: Comparison, shared: Shared, sampling: str | N
     first, changes, _ = walk(setting, cases, sampling, max(capital.trajectories, 1000), shared)
     start, (tails, *others) = benchmarks.models[name].value_at_risk, _WORDS
     parts = [
-        Part(tails, sum(first.values()) - start, {}, _WORDS[tails]),
+        BridgePart(tails, sum(first.values()) - start, {}, _WORDS[tails]),
         *(
             part_of(kind, own, _WORDS[kind])
             for kind, own in zip(others, changes, strict=True)

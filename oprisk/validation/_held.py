@@ -5,9 +5,9 @@ import numpy as np
 from oprisk.diagnostics._structure import scenarios_left_out
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
-from oprisk.model.response import EventResponse, responses
-from oprisk.model.schedule import ahead
-from oprisk.risk import stress
+from oprisk.model._response import EventResponse, responses
+from oprisk.model._schedule import ahead
+from oprisk.risk import _stress
 from oprisk.tracking import levels_ahead
 
 _YEARS = 50  # beyond which the means hardly change
@@ -37,7 +37,7 @@ def held(model: Model, steps: int) -> tuple[Model, tuple[OpriskWarning, ...]]:
         f"These moments leave out a part of the model ({', '.join(model._parts)}): each multiplier is held at its "
         "mean, and the processes are independent within a step. So the variance can be too low. Simulate for all."
     )
-    return stress.with_amounts(stress.with_frequency(bare, often), large), (
+    return _stress.with_amounts(_stress.with_frequency(bare, often), large), (
         *found,
         OpriskWarning("parts_left_out", message),
     )

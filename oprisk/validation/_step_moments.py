@@ -6,7 +6,7 @@ They come from the law's survival function, where the engine uses its quantile.
 import numpy as np
 
 from oprisk._checks import Floats
-from oprisk.model import MAX_AMOUNT
+from oprisk.model._rules import MAX_AMOUNT
 from oprisk.noise import Averaged, Law, Spliced
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)

@@ -16,7 +16,7 @@ import pytest
 
 import oprisk
 from oprisk import _core
-from oprisk.simulation import machine
+from oprisk.simulation import _machine
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 MODEL = oprisk.paper.model().replace(names=None)
@@ -211,16 +211,16 @@ def test_cpu_quota_is_read_from_either_version_of_control_groups(tmp_path, group
     ).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert machine._cpu_quota(tmp_path) == quota
+    assert _machine._cpu_quota(tmp_path) == quota
 
 
 @pytest.mark.skipif(not _core.OPENMP, reason="a serial build")
 def test_default_threads_are_the_least_of_affinity_quota_and_the_variable(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
     for quota, variable, expected in [(np.inf, "", 8), (2.5, "", 3), (np.inf, "5,2", 5), (np.inf, "99", 8)]:
-        monkeypatch.setattr(machine, "_cpu_quota", lambda quota=quota: quota)
+        monkeypatch.setattr(_machine, "_cpu_quota", lambda quota=quota: quota)
         monkeypatch.setenv("OMP_NUM_THREADS", variable)
-        assert machine.thread_count() == expected
+        assert _machine.thread_count() == expected
 
 
 def test_the_variable_forces_an_instruction_set(monkeypatch):

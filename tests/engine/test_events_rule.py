@@ -9,7 +9,7 @@ from test_rule import LAWS, SETS, awkward_models
 
 import oprisk
 from oprisk import EventLaw, noise
-from oprisk.simulation import definition
+from oprisk.simulation import _definition
 
 COUNTS = {"poisson": {}, "single": {"at_most_one": True}, "dispersed": {"dispersion": 3.5}}
 ONE = noise.Constant(1.0)  # makes a step's loss its number of events
@@ -55,7 +55,7 @@ def assert_paths_match(case, steps, seed, first):
     )
     for k in (0, 39):
         np.testing.assert_array_equal(
-            one_by_one[k], definition.losses(model, steps, seed, first + k, start, failures)
+            one_by_one[k], _definition.losses(model, steps, seed, first + k, start, failures)
         )
     for instructions in SETS:
         run = oprisk.simulate(model, steps, 40, seed, first=first, instructions=instructions, **options)
@@ -69,7 +69,7 @@ def test_a_thousand_events_a_step_in_a_full_pool_match_the_definition(instructio
     law = EventLaw(noise.Lognormal(3, 1), dispersion=dispersion)
     model = oprisk.Model([999.0] * 9, np.eye(9), 1, noise.Exponential(1), events=law, threshold=5)
     run = oprisk.simulate(model, 2, 512, seed=1, paths=True, instructions=instructions)
-    np.testing.assert_array_equal(run.losses[511], definition.losses(model, 2, 1, 511))
+    np.testing.assert_array_equal(run.losses[511], _definition.losses(model, 2, 1, 511))
 
 
 @pytest.mark.parametrize("counts", COUNTS.values(), ids=COUNTS)
@@ -78,7 +78,7 @@ def test_the_screen_loses_no_event_whatever_raises_the_rate(counts, frequency):
     J, law = [[0, 0], [0.9, 0]], EventLaw(noise.Exponential(1), frequency=frequency, **counts)
     model = oprisk.Model([-2.0, -4.0], J, 7, noise.Exponential(1), events=law)
     screened = oprisk.simulate(model, 60, 512, seed=2, paths=True).losses[:, :, 1]
-    expected = [definition.losses(model, 60, 2, k)[:, 1] for k in range(12)]
+    expected = [_definition.losses(model, 60, 2, k)[:, 1] for k in range(12)]
     np.testing.assert_array_equal(screened[:12], expected)
     assert screened[:12].any()
 

@@ -13,7 +13,7 @@ from test_rule import SETS
 import oprisk
 from oprisk import Policy, Scenario
 from oprisk.insurance import Cover
-from oprisk.simulation import definition
+from oprisk.simulation import _definition
 
 
 @st.composite
@@ -52,8 +52,8 @@ def test_every_claim_matches_the_definition(case, steps, seed, first):
     )
     cover = Cover(tuple(policies))
     for k in (0, 39):
-        events = definition.evolved(model, steps, seed, first + k, start, failures)[1]
-        net, owed = gross.z[k].copy(), definition.claims(events, cover, model.names, seed, first + k)
+        events = _definition.evolved(model, steps, seed, first + k, start, failures)[1]
+        net, owed = gross.z[k].copy(), _definition.claims(events, cover, model.names, seed, first + k)
         for (process, _), paid in zip(cover.claims(model.names), owed, strict=True):
             net[process] -= paid
         np.testing.assert_array_equal(alone[k], np.maximum(net, 0))

@@ -12,10 +12,10 @@ from test_stream import with_every_part
 
 import oprisk
 from oprisk import _core
-from oprisk.simulation.engine import run_plan
-from oprisk.simulation.plan import make_plan, starting_state
-from oprisk.simulation.proposal import BINS, CHANCES, Lean, Part, Proposal, Site, coded
-from oprisk.simulation.steering import tables_of, walks_of
+from oprisk.simulation._engine import run_plan
+from oprisk.simulation._plan import make_plan, starting_state
+from oprisk.simulation._proposal import BINS, CHANCES, Component, Lean, Proposal, Site, coded
+from oprisk.simulation._steering import tables_of, walks_of
 
 MODEL, STEPS, FAILING = with_every_part(), 12, range(4, 9)
 BIN = np.arange(BINS)
@@ -31,11 +31,13 @@ DEEP = np.tile(np.where(BIN < 90, CHANCES**0.3, 0), (4, 1))
 MANY = [Site(stream, 0, 0, 0, 12) for stream in (0, 2, 4)]
 PROPOSAL = Proposal(
     (
-        Part(200, False, coded(ONE, DEEP), 6, ()),
-        Part(
+        Component(200, False, coded(ONE, DEEP), 6, ()),
+        Component(
             250, False, coded(ONE[:2], DEEP[:2]), 4, (Lean(0, 4, 90, 50, 30, 300), Lean(1, 1, -60, 0, 0, 200))
         ),
-        Part(300, True, coded(MANY, np.tile(6.0 * (BIN < 95), (3, 1))), 6, (Lean(1, 4, 0, -70, 100, 400),)),
+        Component(
+            300, True, coded(MANY, np.tile(6.0 * (BIN < 95), (3, 1))), 6, (Lean(1, 4, 0, -70, 100, 400),)
+        ),
     )
 )
 

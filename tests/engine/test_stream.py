@@ -15,7 +15,7 @@ from test_rule import LAWS
 
 import oprisk
 from oprisk import _core, noise
-from oprisk.record.tables import figure_tables
+from oprisk.record._tables import figure_tables
 
 
 @pytest.mark.parametrize(

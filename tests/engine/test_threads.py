@@ -23,10 +23,11 @@ CAP = """
 def test_the_caller_lives_on_and_the_threads_that_had_room_do_run(python):
     program = f"""{CAP}
         import numpy as np
+        from oprisk.simulation._classes import count_classes
         model = oprisk.paper.model()
         for call in (
             lambda threads: oprisk.simulate(model, 5, 4096, seed=1, threads=threads).z,
-            lambda threads: oprisk.simulation.count_classes(np.eye(9, 5) > 0, model.t_star, threads).quiet_steps,
+            lambda threads: count_classes(np.eye(9, 5) > 0, model.t_star, threads).quiet_steps,
         ):
             try:
                 call(5)

@@ -10,9 +10,9 @@ from scipy import stats
 
 import oprisk
 from oprisk import InputError, LossHistory, Model, equations
-from oprisk.estimation.classes import estimate
+from oprisk.estimation._classes import estimate
 from oprisk.noise import Exponential, GeneralizedPareto, Lognormal
-from oprisk.simulation import count_classes
+from oprisk.simulation._classes import count_classes
 
 J = np.array([[0.0, 0.25], [0.0, 0.2]])
 WINDOWS = np.array([[0, 2], [0, 1]])

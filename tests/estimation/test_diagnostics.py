@@ -17,9 +17,11 @@ import oprisk
 from oprisk import InputError, LossHistory, Model
 from oprisk.cli import main
 from oprisk.data import EXAMPLE
-from oprisk.diagnostics import diagnose, fit_warnings, model_warnings
+from oprisk.diagnostics import diagnose
 from oprisk.diagnostics._amounts import tail_p_value, tail_statistic
+from oprisk.diagnostics._diagnosis import fit_warnings
 from oprisk.diagnostics._histories import summaries, unusual_history
+from oprisk.diagnostics._structure import model_warnings
 from oprisk.noise import Exponential, GeneralizedPareto, Lognormal
 
 STEPS = 3640
@@ -250,7 +252,7 @@ def test_a_history_that_is_not_the_models_is_refused(model, history, message):
 
 def test_the_checks_of_a_fit_load_nothing_slow():
     script = (
-        "import sys, oprisk; from oprisk.diagnostics import fit_warnings; m = oprisk.paper.model();"
+        "import sys, oprisk; from oprisk.diagnostics._diagnosis import fit_warnings; m = oprisk.paper.model();"
         "fit_warnings(oprisk.LossHistory(oprisk.trajectory(m, 2000, 1), m.names), m);"
         "print(*{'scipy.stats', 'pandas', 'matplotlib'} & set(sys.modules), end='')"
     )

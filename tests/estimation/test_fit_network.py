@@ -8,7 +8,7 @@ from scipy import stats
 import oprisk
 from oprisk import LossHistory, Model
 from oprisk.data import EXAMPLE
-from oprisk.estimation._design import Groups
+from oprisk.estimation._design import Partition
 from oprisk.noise import Exponential
 
 DAYS = np.arange(3650)
@@ -90,7 +90,7 @@ def test_true_coupling_survives_a_weekly_rhythm(search):
 @pytest.mark.parametrize("labels", [3, 5000])
 def test_groups_match_unique_rows(labels):
     table = np.random.default_rng(1).integers(labels, size=(300, 2))
-    groups, _, first = Groups.one(300).split(table[:, 0])
+    groups, _, first = Partition.one(300).split(table[:, 0])
     groups, parent, second = groups.split(table[:, 1])
     rows, inverse, sizes = np.unique(table, axis=0, return_inverse=True, return_counts=True)
     assert np.array_equal(np.column_stack([first[parent], second]), rows)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from oprisk.model.drift import JUMP_CHANCE, Level, long_run_variance
+from oprisk.model._drift import JUMP_CHANCE, Level, long_run_variance
 from oprisk.tracking import Readings
 
 PERIODS = 40

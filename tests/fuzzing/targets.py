@@ -21,7 +21,7 @@ from fuzzing import originals
 from fuzzing.ledgers import damaged_ledger
 from fuzzing.mutators import as_json, mutated_bytes, mutated_document, mutated_json, mutated_toml
 from oprisk.reading import read_for_basel
-from oprisk.record import manifest
+from oprisk.record import _manifest
 
 TARGETS = {}
 _PATIENCE = 2  # seconds of a simulation that reports its progress, and so is only long
@@ -152,7 +152,7 @@ def study(folder, rng):
     def run(path):
         done = oprisk.Study(path).run(**_briefly())
         _check(done)
-        manifest.folder_files(done, None, False)
+        _manifest.folder_files(done, None, False)
 
     original = rng.choice([originals.WITH_LOSSES, originals.WITH_MODEL, originals.JUDGED])
     return Case(folder / "study.toml", mutated_toml(original.encode(), rng), run)
@@ -161,7 +161,7 @@ def study(folder, rng):
 def _with_fitting_checksum(content):
     try:
         document = json.loads(content)
-        return as_json(document | {"checksum": manifest.checksum(document)})
+        return as_json(document | {"checksum": _manifest.checksum(document)})
     except (ValueError, TypeError, AttributeError, RecursionError):
         return content
 
@@ -171,12 +171,12 @@ def _damaged_run(folder, rng, names, keys=None):
     name = rng.choice(names)
     if not (copy := folder / f"{name}-damaged").exists():
         shutil.copytree(folder / name, copy)
-    original = (folder / name / manifest.MANIFEST).read_bytes()
+    original = (folder / name / _manifest.MANIFEST).read_bytes()
     content = mutated_json(original, rng)
     if keys and rng.random() < 0.8:
         whole = json.loads(original)
         content = as_json(whole | mutated_document({key: whole[key] for key in keys}, rng))
-    return copy / manifest.MANIFEST, _with_fitting_checksum(content) if rng.random() < 0.6 else content
+    return copy / _manifest.MANIFEST, _with_fitting_checksum(content) if rng.random() < 0.6 else content
 
 
 @target
@@ -213,14 +213,14 @@ def results(folder, rng):
     """The files beside a manifest, which is made to fit them."""
 
     def run(path):
-        document = json.loads((path.parent / manifest.MANIFEST).read_bytes())
+        document = json.loads((path.parent / _manifest.MANIFEST).read_bytes())
         with contextlib.suppress(ValueError, RecursionError):
-            document["files"][path.name] = manifest.file_hash(path.name, path.read_bytes())
-        (path.parent / manifest.MANIFEST).write_bytes(_with_fitting_checksum(as_json(document)))
+            document["files"][path.name] = _manifest.file_hash(path.name, path.read_bytes())
+        (path.parent / _manifest.MANIFEST).write_bytes(_with_fitting_checksum(as_json(document)))
         _check(oprisk.rerun(path.parent, **_briefly()))
         _since(path.parent, folder)
 
     name = rng.choice(["earlier", "noise"])
     copy = shutil.copytree(folder / name, folder / f"{name}-results", dirs_exist_ok=True)
-    path = copy / rng.choice([manifest.RESULTS, manifest.RESULTS, "model.json", "capital.csv"])
+    path = copy / rng.choice([_manifest.RESULTS, _manifest.RESULTS, "model.json", "capital.csv"])
     return Case(path, (mutated_bytes if path.suffix == ".csv" else mutated_json)(path.read_bytes(), rng), run)

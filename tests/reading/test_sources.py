@@ -45,8 +45,8 @@ def test_packed_text(original, tmp_path, pack):
 
 
 def test_a_large_packed_file_is_measured_and_then_read(original, tmp_path, monkeypatch):
-    monkeypatch.setattr("oprisk.reading.archives._BLOCK", 10_000)
-    monkeypatch.setattr("oprisk.reading.archives._HELD", 20_000)
+    monkeypatch.setattr("oprisk.reading._archives._BLOCK", 10_000)
+    monkeypatch.setattr("oprisk.reading._archives._HELD", 20_000)
     (tmp_path / "a").write_bytes(gzip.compress(EXAMPLE.read_bytes()))
     assert bits(oprisk.read_losses("a")) == original
 
@@ -191,7 +191,7 @@ def test_limits_on_columns(tmp_path, text, message):
 
 
 def test_limit_on_the_rows_of_a_parquet_file(monkeypatch):
-    monkeypatch.setattr("oprisk.reading.limits.ROWS", 1000)
+    monkeypatch.setattr("oprisk.reading._sizes.ROWS", 1000)
     WHOLE.to_parquet("a.parquet")
     with pytest.raises(InputError, match="1,147 rows, and the limit is 1,000"):
         oprisk.read_losses("a.parquet")

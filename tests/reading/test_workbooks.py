@@ -12,7 +12,7 @@ from workbook_files import ERROR, ORIGINS, WRITERS, Formula, Shown, save_zip, sh
 
 import oprisk
 from oprisk import InputError
-from oprisk.reading.workbooks.survey import currency_of
+from oprisk.reading._workbooks.survey import currency_of
 
 HEADER = ["Date", "Process", "Amount"]
 DAYS = [datetime.date(2021, 1, day) for day in (4, 14, 25)]
@@ -175,8 +175,8 @@ def test_far_cells_and_bombs_fit_in_little_memory(tmp_path):
     script = """if True:
         import gzip, pathlib, resource
         from oprisk import InputError
-        from oprisk.reading import read_losses, sheets
-        from oprisk.reading.workbooks import values
+        from oprisk.reading import read_losses, _sheets as sheets
+        from oprisk.reading._workbooks import values
         pathlib.Path("over.gz").write_bytes(gzip.compress(b"2021-01-04,IT,5\\n" * 2**20, 1) * 300)
         pathlib.Path("under.gz").write_bytes(gzip.compress(b"2021-01-04,IT,5\\n" * 2**20, 1) * 20)
         taken = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()

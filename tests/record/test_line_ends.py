@@ -9,7 +9,7 @@ from test_rerun import edit, forge_hashes
 import oprisk
 from oprisk import _line_ends
 from oprisk.data import EXAMPLE
-from oprisk.record.manifest import file_hash
+from oprisk.record._manifest import file_hash
 
 ROWS = [b"Date,Process,Amount,Remark"]
 ROWS += [

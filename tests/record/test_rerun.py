@@ -13,7 +13,7 @@ from test_released import SLOW_MATHS
 
 import oprisk
 from oprisk.data import EXAMPLE
-from oprisk.record import manifest, tables
+from oprisk.record import _manifest, _tables
 
 
 @pytest.fixture(scope="module")
@@ -41,14 +41,14 @@ def edit(path, change):
 
 def forge_hashes(folder):
     def forge(document):
-        document["files"] = {n: manifest.file_hash(n, (folder / n).read_bytes()) for n in document["files"]}
-        document["checksum"] = manifest.checksum(document)
+        document["files"] = {n: _manifest.file_hash(n, (folder / n).read_bytes()) for n in document["files"]}
+        document["checksum"] = _manifest.checksum(document)
 
     edit(folder / "manifest.json", forge)
 
 
 def test_a_moved_folder_reruns_alone_and_with_its_loss_file(moved, cli, tmp_path):
-    assert {path.name for path in moved.iterdir()} == manifest.FILES ^ {
+    assert {path.name for path in moved.iterdir()} == _manifest.FILES ^ {
         "manifest.json",
         "report.html",
         "allocation.csv",
@@ -186,7 +186,7 @@ def test_a_damaged_manifest_is_bad_input(small, cli, change, message):
     ],
 )
 def test_names_stay_text_in_a_spreadsheet(name, written):
-    content = tables.csv_bytes([{"name": name, "change": -1.5}])
+    content = _tables.csv_bytes([{"name": name, "change": -1.5}])
     assert list(csv.reader(io.StringIO(content.decode("utf-8-sig"))))[1] == [written, "-1.5"]
     assert content.startswith(b"\xef\xbb\xbf") != name.isascii()
 

@@ -16,7 +16,7 @@ from oprisk import plots
 from oprisk.noise import Exponential
 from oprisk.plots import _words
 from oprisk.report import _svg
-from oprisk.risk.bridge import Bridge, Part
+from oprisk.risk._bridge import Bridge, BridgePart
 
 NAMES = ["_hidden", r"$\frac{$ and \$", "東京\x07"]
 SHOWN = [*NAMES[:2], r"\u6771\u4eac\x07"]  # matplotlib's default font has no Japanese
@@ -146,7 +146,12 @@ def test_the_backtest_marks_its_own_exceptions(given):
 
 @pytest.mark.parametrize("start", [10.0, 1000.0])
 def test_each_bar_of_the_waterfall_starts_where_the_last_one_ended(start):
-    parts = [Part("up", 4.004, {}), Part("idle", 0.0, {}), Part("down", -7.0, {}), Part("back", 1.004, {})]
+    parts = [
+        BridgePart("up", 4.004, {}),
+        BridgePart("idle", 0.0, {}),
+        BridgePart("down", -7.0, {}),
+        BridgePart("back", 1.004, {}),
+    ]
     ax = plots.waterfall(Bridge("", "the start", start, start - 1.992, tuple(parts)))
     bars = [(bar.get_x() - start, bar.get_width()) for bar in ax.patches[-3:]]
     assert np.allclose(bars, [(0, 4.004), (4.004, -7), (-2.996, 1.004)])

@@ -7,9 +7,9 @@ from scipy import stats
 
 import oprisk
 from oprisk import noise
-from oprisk.risk import savings
-from oprisk.risk.differences import _HALVES, MEASURES
-from oprisk.risk.figures import figures_of
+from oprisk.risk import _savings
+from oprisk.risk._differences import _HALVES, MEASURES
+from oprisk.risk._figures import figures_of
 
 MODEL = oprisk.paper.model().replace(names=None)
 SMALL = {"steps": 60, "level": 0.95, "trajectories": 4000, "seed": 1}
@@ -105,8 +105,8 @@ def test_a_bad_change_is_refused_with_the_remedy(changes, message):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_controls_match_full_runs_of_each_case(sign, monkeypatch):
     model, options = MODEL.replace(J=sign * MODEL.J), SMALL | {"level": 0.995, "trajectories": 20_000}
-    simulated, totals = [], savings.totals
-    monkeypatch.setattr(savings, "totals", lambda *a: simulated.append(len(a[2])) or totals(*a))
+    simulated, totals = [], _savings.totals
+    monkeypatch.setattr(_savings, "totals", lambda *a: simulated.append(len(a[2])) or totals(*a))
     found = oprisk.rank_controls(model, **options, change=0.05)
     assert (sum(simulated) < 2 * 20_000) == (sign > 0)  # only the worst run again, where that is exact
     cases = [(control.saving, {"theta": {control.process: -1.05}}) for control in found.ranking]

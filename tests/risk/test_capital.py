@@ -12,7 +12,7 @@ from scipy import stats
 import oprisk
 from oprisk import noise
 from oprisk.data import EXAMPLE
-from oprisk.risk.figures import figures_of, mean_of, tail_of
+from oprisk.risk._figures import figures_of, mean_of, tail_of
 
 MODEL = oprisk.paper.model().replace(names=None)
 

@@ -14,7 +14,7 @@ import pytest
 
 import oprisk
 from oprisk.data import EXAMPLE
-from oprisk.risk import batches, cluster, tally
+from oprisk.risk import _batches, _cluster, _tally
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -23,11 +23,11 @@ pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.filterwarnings("ignor
 MODEL = oprisk.paper.model().replace(names=None)
 OPTIONS = {"steps": 100, "level": 0.99, "trajectories": 30_001, "seed": 1}
 KEEP = """
-import sys, oprisk.risk.cluster as own
+import sys, oprisk.risk._cluster as own
 sys.kept = own.BUILD, {name: module for name, module in sys.modules.items() if name.startswith("oprisk")}
 """
 RESTORE = (
-    "import sys; sys.modules.update(sys.kept[1]); sys.modules['oprisk.risk.cluster'].BUILD = sys.kept[0]"
+    "import sys; sys.modules.update(sys.kept[1]); sys.modules['oprisk.risk._cluster'].BUILD = sys.kept[0]"
 )
 BAD_WORKERS = {
     "none": ("sys.modules.update(dict.fromkeys(sys.kept[1]))", "cannot import oprisk"),
@@ -65,16 +65,18 @@ def test_a_cluster_gives_the_bits_of_a_local_run(client):
 
 
 def test_only_the_model_goes_out_and_only_summaries_come_back(client, example_fit, monkeypatch):
-    sent, sizes, submit, merge = [], [], cluster.Cluster.submit, tally.Tally.merge
+    sent, sizes, submit, merge = [], [], _cluster.Cluster.submit, _tally.Tally.merge
 
     def spying_merge(self, later):
         sizes.append(sum(part.size for top in later._tops() for part in top.parts))
         merge(self, later)
 
-    monkeypatch.setattr(cluster.Cluster, "submit", lambda own, *task: sent.append(task) or submit(own, *task))
-    monkeypatch.setattr(tally.Tally, "merge", spying_merge)
+    monkeypatch.setattr(
+        _cluster.Cluster, "submit", lambda own, *task: sent.append(task) or submit(own, *task)
+    )
+    monkeypatch.setattr(_tally.Tally, "merge", spying_merge)
     oprisk.capital(example_fit, 2, trajectories=1_600_000, seed=1, client=client, sampling="plain")
-    assert {(task[0], task[1].setting.history) for task in sent} == {(batches.tally_range, None)}
+    assert {(task[0], task[1].setting.history) for task in sent} == {(_batches.tally_range, None)}
     assert len(sizes) == len(sent) > 4
     assert sum(sizes) < 1_600_000 * 5 / 20
 
@@ -190,8 +192,8 @@ def test_an_empty_cluster_is_waited_for_aloud_and_its_scheduler_needs_no_oprisk(
     def once_it_is_said(done, total):
         assert "no worker" in caplog.text
 
-    monkeypatch.setattr(cluster, "_LOOK", 0.0)
-    monkeypatch.setattr(cluster._log, "filters", [lambda record: own.sync(join) or True])
+    monkeypatch.setattr(_cluster, "_LOOK", 0.0)
+    monkeypatch.setattr(_cluster._log, "filters", [lambda record: own.sync(join) or True])
     with subprocess.Popen([sys.executable, "-c", program], **pipes) as scheduler:
         try:
             with distributed.Client(scheduler.stdout.readline().strip(), set_as_default=False) as own:
@@ -206,12 +208,12 @@ def test_the_loss_of_every_worker_is_said_while_a_result_is_awaited(fresh, monke
     def stop(record):
         raise InterruptedError(record.getMessage())
 
-    checked = cluster.Cluster(fresh)
+    checked = _cluster.Cluster(fresh)
     never = fresh.submit(int, workers=["absent"], pure=False)
     counts = iter([fresh.nthreads()])
     monkeypatch.setattr(fresh, "nthreads", lambda: next(counts, {}))
-    monkeypatch.setattr(cluster, "_LOOK", 0.0)
-    monkeypatch.setattr(cluster._log, "filters", [stop])
+    monkeypatch.setattr(_cluster, "_LOOK", 0.0)
+    monkeypatch.setattr(_cluster._log, "filters", [stop])
     with pytest.raises(InterruptedError, match="no worker"):
         checked.result(never)
     never.release()
@@ -236,7 +238,7 @@ def test_what_is_no_client_is_bad_input(client):
 
 @pytest.mark.parametrize("listens", [False, True], ids=["closed", "mute"])
 def test_a_port_with_no_scheduler_is_waited_for_aloud_and_not_for_good(listens, cli, monkeypatch):
-    monkeypatch.setattr("oprisk.cli.scheduler._QUIET", 0.0)
+    monkeypatch.setattr("oprisk.cli._scheduler._QUIET", 0.0)
     with socket.socket() as port, dask.config.set({"distributed.comm.timeouts.connect": "300ms"}):
         port.bind(("127.0.0.1", 0))
         if listens:

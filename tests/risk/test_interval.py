@@ -11,8 +11,8 @@ from scipy import stats
 
 import oprisk
 from oprisk.noise._averaged import DEPTHS
-from oprisk.risk.compound import Sum
-from oprisk.risk.uncertainty import DRAWS
+from oprisk.risk._compound import TotalLaw
+from oprisk.risk._uncertainty import DRAWS
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ from oprisk.risk.uncertainty import DRAWS
 )
 def test_the_transform_meets_the_exact_quantile_and_mean(frequency, mixing, law):
     curve = np.log(law.isf(np.exp(-DEPTHS)))
-    found = Sum.of(np.array([frequency.mean()]), curve[None], mixing, 0.999)
+    found = TotalLaw.of(np.array([frequency.mean()]), curve[None], mixing, 0.999)
     assert found.quantile(0.001) == pytest.approx(
         oprisk.lda.compound_quantile(frequency, law, 0.999), rel=0.01
     )

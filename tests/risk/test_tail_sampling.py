@@ -11,8 +11,8 @@ from scipy import optimize, stats
 import oprisk
 from oprisk import EventLaw, noise
 from oprisk.lda import compound_quantile
-from oprisk.risk import weighted
-from oprisk.risk.figures import figures_of
+from oprisk.risk import _weighted
+from oprisk.risk._figures import figures_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::oprisk.OpriskWarning")
 STEPS, SEEDS = 30, 40
@@ -120,7 +120,7 @@ def test_the_forced_events_of_a_failure_are_reached():
 
 def test_equal_weights_give_the_plain_figures():
     values = np.random.default_rng(1).lognormal(size=30_001).round(2)
-    ours, plain = weighted.figures_of(values, np.ones(len(values)), 0.99), figures_of(values, 0.99)
+    ours, plain = _weighted.figures_of(values, np.ones(len(values)), 0.99), figures_of(values, 0.99)
     assert ours.value_at_risk == plain.value_at_risk
     (low, high), (exact_low, exact_high) = ours.value_at_risk_interval, plain.value_at_risk_interval
     assert (
@@ -138,8 +138,8 @@ def test_weighted_figures_of_a_case_worked_by_hand():
         np.array([7, 5, 9, 1, 1, 1, 1, 1, 1, 1.0]),
         np.array([0.5, 2.25, 0.25, 1, 1, 1, 1, 1, 1, 1]),
     )
-    part = weighted.figures_of(values - 1, weights, 0.9, worst=weighted.worst_of(values, weights, 0.9))
-    total = weighted.figures_of(values, weights, 0.9)
+    part = _weighted.figures_of(values - 1, weights, 0.9, worst=_weighted.worst_of(values, weights, 0.9))
+    total = _weighted.figures_of(values, weights, 0.9)
     assert (total.value_at_risk, total.expected_shortfall, part.contribution) == (5, 7, 6)
     assert total.expected_loss == pytest.approx(2.4)
 
@@ -239,7 +239,7 @@ def test_where_it_would_not_pay_the_sampling_is_plain_and_says_so(rate, options,
 
 
 def test_a_count_too_large_to_hold_streams_plainly_unless_the_tail_is_asked_for(monkeypatch):
-    monkeypatch.setattr("oprisk.risk.sampling._ROOM", 8 * 2 * 9000)
+    monkeypatch.setattr("oprisk.risk._sampling._ROOM", 8 * 2 * 9000)
     model = events([1.0], EventLaw(HEAVY))
     run = functools.partial(oprisk.capital, model, STEPS, seed=1)
     many = run(trajectories=9001)
@@ -296,7 +296,7 @@ def test_a_run_reruns_from_its_stored_proposals_and_needs_no_pilot(form, example
     manifest = json.loads((tmp_path / "run/manifest.json").read_text())
     assert (manifest["version"], manifest["stream"]) == (2, 2)
     assert all("sampling" in own for own in manifest["analyses"].values())
-    monkeypatch.delattr("oprisk.simulation.pilot.Case")
+    monkeypatch.delattr("oprisk.simulation._pilot.TuningTarget")
     assert oprisk.rerun(tmp_path / "run", threads=1).differences == ()
 
 

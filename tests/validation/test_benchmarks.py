@@ -17,7 +17,7 @@ from oprisk.lda._dependence import correlation_of, coupled_totals
 from oprisk.lda._model import LossDistribution, dispersion_of
 from oprisk.lda._severity import Severity
 from oprisk.noise import Exponential, GeneralizedPareto, Lognormal
-from oprisk.risk.figures import figures_of
+from oprisk.risk._figures import figures_of
 from oprisk.validation import compare
 
 SIMPLE = {"noise": "exponential", "severity": "exponential"}
@@ -153,7 +153,7 @@ def test_threshold_and_cap_bind_every_model(fit):
 
 
 def test_a_drawn_seed_repeats_on_any_number_of_threads(fit, monkeypatch):
-    monkeypatch.setattr("oprisk.validation._contenders._BLOCK", 700)
+    monkeypatch.setattr("oprisk.validation._benchmarks._BLOCK", 700)
     calls = []
     first = compare(fit, 10, 0.99, 3000, threads=1, severity="gamma", progress=lambda *a: calls.append(a))
     assert compare(fit, 10, 0.99, 3000, first.seed, threads=3, severity="gamma").to_dict() == first.to_dict()

@@ -8,7 +8,8 @@ from scipy import integrate, stats
 
 import oprisk
 from oprisk import EventLaw, Model
-from oprisk.diagnostics import fit_warnings, model_warnings
+from oprisk.diagnostics._diagnosis import fit_warnings
+from oprisk.diagnostics._structure import model_warnings
 from oprisk.noise import Constant, Exponential, GeneralizedPareto, Lognormal, Weibull
 
 DAYS = 3650

@@ -14,8 +14,8 @@ import oprisk
 from oprisk import InputError, Model, equations
 from oprisk.cli import main
 from oprisk.noise import Exponential, Gamma, GeneralizedPareto, Lognormal, Spliced, Weibull
-from oprisk.validation import exact
-from oprisk.validation.exact import exact_moments
+from oprisk.validation import _exact
+from oprisk.validation._exact import exact_moments
 
 LOOP = Model(
     [-0.8, -0.5, -1.0],
@@ -164,7 +164,7 @@ def test_what_has_no_exact_answer_is_refused(model, message):
 
 
 def test_a_chain_that_does_not_settle_is_refused_rather_than_extrapolated(monkeypatch):
-    monkeypatch.setattr(exact, "_MAX_WORK", 1e7)
+    monkeypatch.setattr(_exact, "_MAX_WORK", 1e7)
     with pytest.raises(InputError, match="has not settled"):
         exact_moments(Model([-1.0], [[0.5]], 2, Exponential(20.0)), 10**9)
 

@@ -1,0 +1,41 @@
+"""What a module does for the names that it exports: `help()` shows them plainly, and their old homes still work."""
+
+import inspect
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+
+def export(module: str, *, formerly: Iterable[str] = ()) -> None:
+    """Call it last in a module whose `__all__` is public.
+
+    `formerly` are the modules of that package in which release 1 defined those names. Programs had no other way
+    to name the type of a result, so `from package.old import Name` goes on working.
+    """
+    home = sys.modules[module]
+    for name in home.__all__:
+        exported = getattr(home, name)
+        for function in _methods(exported) if inspect.isclass(exported) else [exported]:
+            if inspect.isfunction(function):
+                _show_plainly(function)
+    for old in formerly:
+        sys.modules[f"{module}.{old}"] = home
+
+
+def _methods(kind: type) -> list[Any]:
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("oprisk.")]
+    return [getattr(member, "__func__", member) for base in ours for member in vars(base).values()]
+
+
+def _show_plainly(function: Any) -> None:
+    """Written out, one `ArrayLike` fills five lines of a signature. The docstring gives each type in words.
+
+    Type checkers and `typing.get_type_hints` still see the annotations.
+    """
+    signature = inspect.signature(function)
+    shown = [
+        parameter.replace(annotation=parameter.empty)
+        for place, parameter in enumerate(signature.parameters.values())
+        if place == 0 or not parameter.name.startswith("_")  # a result's private fields are left out
+    ]
+    function.__signature__ = inspect.Signature(shown)

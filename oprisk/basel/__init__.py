@@ -1,0 +1,31 @@
+"""The supervisory formulas: Basel II's basic indicator and standardised approach, and Basel III's OPE25.
+
+Income figures are three years' values, in any order. The Basel III functions take and give euros.
+"""
+
+from oprisk._exports import export
+from oprisk.basel._formulas import (
+    BETAS,
+    Requirement,
+    basic_indicator,
+    business_indicator,
+    business_indicator_component,
+    internal_loss_multiplier,
+    loss_component,
+    requirement,
+    standardised,
+)
+
+__all__ = [
+    "BETAS",
+    "Requirement",
+    "basic_indicator",
+    "business_indicator",
+    "business_indicator_component",
+    "internal_loss_multiplier",
+    "loss_component",
+    "requirement",
+    "standardised",
+]
+
+export(__name__)

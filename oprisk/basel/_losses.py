@@ -1,0 +1,139 @@
+"""A bank's losses as Basel III counts them: ten years, net, in euros, from a threshold."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oprisk import _checks, _text
+from oprisk.errors import InputError, OpriskWarning
+from oprisk.history import LossHistory, Source
+from oprisk.model._rules import MAX_AMOUNT
+
+_YEARS = 10
+_STEP_HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}
+_EURO = ("EUR", "EURO", "EUROS", "€")
+_NEAR_THE_EURO = (*_EURO, "USD", "GBP", "CHF", "$", "£")
+
+
+class Experience(NamedTuple):
+    """The loss component, the years that it rests on, how the losses were read, and any doubts."""
+
+    component: float | None
+    years: float
+    read_as: str = ""
+    doubts: tuple[OpriskWarning, ...] = ()
+
+
+def not_negative(what: str, value: Any) -> float:
+    if not 0 <= _checks.real(what, value) <= MAX_AMOUNT:
+        raise InputError(f"{what} is {value}. Give an amount of 0 or more, and at most {MAX_AMOUNT:g}.")
+    return float(value)
+
+
+def _recent(history: LossHistory) -> tuple[int, float]:
+    """The first step of the last ten years, and the years from it on: by the calendar, if there are dates."""
+    if history.dates is None or history.step == "month":
+        steps = min(history.steps, _YEARS * history.steps_per_year)
+        return history.steps - steps, steps / history.steps_per_year
+    start, end = history.dates[0], history.dates[-1] + np.timedelta64(_STEP_HOURS[history.step], "h")
+    # The period observed may begin or end on a day that is no business day, and so no step.
+    stated = history.source.options if history.source and history.step == "business-day" else {}
+    if stated.get("start"):
+        start = min(start, np.datetime64(stated["start"]))
+    if stated.get("end"):
+        last = np.datetime64(stated["end"])  # a day, or a whole month or year
+        following = (last.astype(np.int64) + 1).astype(last.dtype)
+        end = max(end, following.astype(end.dtype))
+    month = end.astype("datetime64[M]")
+    anniversaries = (month - np.arange(_YEARS + 1) * np.timedelta64(12, "M")) + (end - month)
+    second = np.timedelta64(1, "s")
+    years = np.interp((end - start) / second, (end - anniversaries) / second, np.arange(_YEARS + 1))
+    return int(np.searchsorted(history.dates, anniversaries[-1])), float(years)
+
+
+def worth_of_unit(losses: object, euros_per_unit: float) -> float:
+    """In euros. Where the file says that it is in thousands, the default of 1 gives way to that."""
+    rate = _checks.positive("euros_per_unit", euros_per_unit)
+    if not 1e-30 <= rate <= 1e30:
+        raise InputError(f"euros_per_unit is {rate:g}. Give the worth of one unit, between 1e-30 and 1e30.")
+    source = losses.source if isinstance(losses, LossHistory) else None
+    return float(source._unit) if source and rate == 1 else rate
+
+
+def experience(losses: LossHistory | ArrayLike, threshold: float, euros_per_unit: float) -> Experience:
+    threshold, rate = not_negative("threshold", threshold), worth_of_unit(losses, euros_per_unit)
+    if not isinstance(losses, LossHistory):
+        yearly = _checks.floats("losses", losses)
+        if (
+            yearly.ndim != 1
+            or not yearly.size
+            or not (np.abs(yearly) <= MAX_AMOUNT).all()
+            or yearly[-_YEARS:].sum() < 0
+        ):
+            raise InputError(
+                "losses must be a LossHistory, or a list of each year's net loss, oldest first, "
+                "with losses as positive numbers."
+            )
+        return Experience(float(15 * rate * yearly[-_YEARS:].mean()), float(min(len(yearly), _YEARS)))
+    first, years = _recent(losses)
+    euros = rate * losses.events.amount[losses.events.step >= first]
+    counted = euros[euros >= threshold]
+    doubts = list(_of_reading(losses.source, rate)) if losses.source else []
+    if (collected := rate * losses.threshold.max()) > threshold:
+        message = (
+            f"Losses were collected from EUR {_text.amount(collected)}, but the loss component counts them "
+            f"from EUR {_text.amount(threshold)}, so it is too low. Add the missing losses, or state the "
+            "higher threshold."
+        )
+        doubts.append(OpriskWarning("collection_threshold", message))
+    if not len(counted):
+        message = (
+            f"No loss of the last {years:.3g} years reaches EUR {_text.amount(threshold)}, so the loss "
+            "component is 0. If the amounts are not in euros, pass --euros-per-unit (euros_per_unit=)."
+        )
+        doubts.append(OpriskWarning("no_qualifying_loss", message))
+    read_as = _read_as(losses.source, rate) if losses.source else ""
+    return Experience(15 * math.fsum(counted) / years, years, read_as, tuple(doubts))
+
+
+def _quoted(titles: list[str], word: str = "and") -> str:
+    return f" {word} ".join(f'"{title}"' for title in titles)
+
+
+def _read_as(source: Source, rate: float) -> str:
+    columns = source.columns
+    less = f" less {_quoted(columns['recovery'])}" if columns["recovery"] else ""
+    return (
+        f"The losses are {_quoted(columns['amount'])}{less}, dated by {_quoted(columns['date'])}, "
+        f"with one unit as EUR {rate:,.10g}."
+    )
+
+
+def _of_reading(source: Source, rate: float) -> Iterator[OpriskWarning]:
+    currency, unit, unused = source._currency or "", source._unit, source.formats.get("unused", {})
+    remedy = "Pass the worth of one unit as --euros-per-unit (euros_per_unit=)."
+    if rate == unit and currency and currency.upper() not in _EURO:
+        yield OpriskWarning(
+            "not_in_euros", f"The losses are in {currency}, and were counted as euros. {remedy}"
+        )
+    elif unit > 1 and (not currency or currency.upper() in _NEAR_THE_EURO) and not 0.2 < rate / unit < 5:
+        message = (
+            f"By their title the losses are in {source._units}, and one unit was counted as EUR {rate:,.10g}."
+        )
+        yield OpriskWarning("not_in_euros", f"{message} {remedy}")
+    if titles := unused.get("accounting date"):
+        yield OpriskWarning(
+            "not_by_accounting_date",
+            f"The losses are dated by {_quoted(source.columns['date'])}, and Basel goes by the date of accounting. "
+            f"If {_quoted(titles, 'or')} holds that, name it with --date (date=).",
+        )
+    if "recovery" in unused or "net loss" in unused:
+        way = "--recovery (recovery=)" if "recovery" in unused else "--amount (amount=)"
+        yield OpriskWarning(
+            "not_net_of_recoveries",
+            f"Basel counts losses net of recoveries, and {_quoted(unused.get('recovery') or unused['net loss'])} "
+            f"went unused. Name it with {way}; or, if the amounts are net, pass --no-recovery (recovery=False).",
+        )

@@ -1,0 +1,72 @@
+"""`oprisk diagnose`: where a model fails to describe a loss file."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from oprisk.cli._console import (
+    json_option,
+    progress_bar,
+    seed_option,
+    show_json,
+    show_warnings,
+    threads_option,
+)
+from oprisk.cli._help import Sectioned
+from oprisk.cli._inputs import over, study_argument
+
+if TYPE_CHECKING:
+    from oprisk.study import Study
+
+
+@click.command("diagnose", cls=Sectioned)
+@study_argument(
+    model=click.option(
+        "--model", "model_file", metavar="FILE", help="Check this saved model instead of fitting one."
+    )
+)
+@click.option("--histories", type=int, default=1000, show_default=True, help="Histories to simulate.")
+@seed_option
+@threads_option
+@json_option
+def command(
+    study: "Study",
+    histories: int,
+    seed: int | None,
+    threads: int | None,
+    as_json: bool,
+) -> None:
+    """Check how well a model describes the losses in FILE, or in a study.
+
+    A failed check is a finding and no error: the exit status is 0.
+    """
+    from oprisk.diagnostics import diagnose
+    from oprisk.study._study import own_reading
+
+    if model := study._saved():
+        recorded = model._of_data
+        limits = {
+            name: value
+            for name, value in zip(recorded.names, recorded.threshold.tolist(), strict=True)
+            if value
+        }
+        # One number serves a file that lacks some of the processes too.
+        threshold = float(recorded.threshold[0]) if len(set(recorded.threshold)) == 1 else limits
+        history = study._read(own_reading(model) | ({"threshold": threshold} if threshold else {}))
+        doubts = list(history.warnings)
+    else:
+        with progress_bar("Fitting") as progress:
+            fitted = study.fit(progress)
+        model, history = fitted.model, fitted.history
+        doubts = list(model.warnings)
+    seed = over(study._running("seed"), {"seed": seed})["seed"]
+    with progress_bar("Simulating") as progress:
+        result = diagnose(
+            model, seed, history=history, histories=histories, threads=threads, progress=progress
+        )
+    others = [doubt for doubt in doubts if doubt not in result.warnings]
+    if as_json:
+        show_json(result.to_dict() | {"warnings": [doubt.to_dict() for doubt in (*others, *result.warnings)]})
+        return
+    click.echo(result)
+    show_warnings(others)

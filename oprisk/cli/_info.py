@@ -1,0 +1,35 @@
+"""`oprisk info`: what this installation can do."""
+
+import click
+
+from oprisk import __version__
+from oprisk.cli._console import json_option, show_json
+
+_EXTRAS = {"report": ("matplotlib", "jinja2"), "parquet": ("pyarrow",), "dask": ("distributed",)}
+
+
+@click.command("info")
+@json_option
+def command(as_json: bool) -> None:
+    """Show the versions, instruction sets, threads and extras."""
+    import importlib.util
+    import platform
+
+    from oprisk import _core
+    from oprisk.simulation import _machine
+    from oprisk.simulation._engine import STREAM_VERSION
+
+    extras = {name: all(map(importlib.util.find_spec, modules)) for name, modules in _EXTRAS.items()}
+    used, available, threads = _machine.instruction_set(), _core.instruction_sets(), _machine.thread_count()
+    if as_json:
+        versions = {"version": __version__, "python": platform.python_version(), "stream": STREAM_VERSION}
+        build = {"openmp": bool(_core.OPENMP), "bounds_checks": bool(_core.CHECKED), "extras": extras}
+        show_json(versions | {"instructions": used, "available": available, "threads": threads} | build)
+        return
+    parallel = "OpenMP" if _core.OPENMP else "built without OpenMP, so the engine is serial"
+    click.echo(f"oprisk {__version__}, stream version {STREAM_VERSION}, Python {platform.python_version()}")
+    click.echo(f"Instructions: {used} (OPRISK_INSTRUCTIONS can force: {', '.join(available)})")
+    click.echo(f"Threads: {threads} ({parallel})")
+    click.echo("Extras: " + ", ".join(f"{name} {'yes' if there else 'no'}" for name, there in extras.items()))
+    if _core.CHECKED:
+        click.echo("Bounds checks are on, which slows the engine.")

@@ -1,0 +1,120 @@
+"""FILE and the flags that go with it, as one study. FILE is a study file, or loss files that stand for a bare one."""
+
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from oprisk.cli._file_options import file_options
+from oprisk.cli._fit_options import fit_options
+from oprisk.errors import InputError
+
+if TYPE_CHECKING:
+    from oprisk.study import Study
+
+Command = Callable[..., Any]
+
+model_option = click.option(
+    "--model",
+    "model_file",
+    metavar="FILE",
+    help="A saved model, in place of a fit. A loss FILE gives its start and levels, and --driver newer values.",
+)
+_losses_option = click.option(
+    "--losses",
+    "other_files",
+    metavar="FILE",
+    multiple=True,
+    help="In place of a study's loss file; repeat it for several.",
+)
+
+
+def files_argument(required: bool = True) -> Command:
+    return click.argument(
+        "files", metavar="FILE..." if required else "[FILE]...", nargs=-1, required=required
+    )
+
+
+def is_study(file: str | None) -> bool:
+    return file is not None and file.lower().endswith(".toml")
+
+
+def study_of(
+    files: Sequence[str],
+    reading: dict[str, Any] | None = None,
+    fitting: dict[str, Any] | None = None,
+    model_file: str | None = None,
+    other_files: Sequence[str] = (),
+) -> "Study":
+    """Flags override what the file says. `fitting` holds whole tables of a study."""
+    from oprisk.study import Study
+
+    if len(files) > 1 and any(map(is_study, files)):
+        raise InputError("A study goes alone as FILE. Give other loss files to it with --losses.")
+    file = files[0] if files else None
+    study, tables = Study(file if file and is_study(file) else {}), dict(fitting or {})
+    if other_files and not is_study(file):
+        raise InputError(
+            "--losses replaces the loss file of a study, and FILE is no study. Give the losses as FILE."
+        )
+    paths = [Path(path) for path in (other_files if is_study(file) else files)]
+    losses = dict(reading or {}) | ({"file": paths if len(paths) > 1 else paths[0]} if paths else {})
+    if losses and "file" not in losses and "losses" not in study._tables:
+        raise InputError(
+            "There are options for reading a loss file, but no loss FILE. Give it, or leave them out."
+        )
+    if tables.get("external") and "file" not in tables["external"] and "external" not in study._tables:
+        raise InputError(
+            "There are flags for an external file, but no such file. Give it, as --external FILE."
+        )
+    if (
+        file is None
+        and model_file is None
+        and (tables.keys() - {"fit"} or tables.get("fit", {}).keys() - {"expert"})
+    ):
+        raise InputError("There is no loss FILE to read or fit. Drop the other options, or give one.")
+    if model_file is not None:
+        for key in [*tables.get("fit", ()), *["external"] * ("external" in tables)]:
+            flag = "--" + key.replace("_", "-")
+            raise InputError(
+                f"--model is used as it was saved, so nothing is fitted. Drop {flag}, or drop --model."
+            )
+        study = study._with_model(model_file)
+    elif "expert" in tables.get("fit", ()):
+        study = study._without(Study({"fit": {"expert": tables["fit"]["expert"]}}))
+    return study.replace(**tables, **({"losses": losses} if losses else {}))
+
+
+def study_argument(*, required: bool = True, fits: bool = True, model: Command | None = None) -> Command:
+    """Add FILE and the flags to read it and fit it, and pass them as one keyword, `study`."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def gathered(
+            files: Sequence[str], reading: dict[str, Any], other_files: Sequence[str], **given: Any
+        ) -> Any:
+            fitting, model_file = given.pop("fitting", None), given.pop("model_file", None)
+            return command(study=study_of(files, reading, fitting, model_file, other_files), **given)
+
+        flags: list[Command] = [
+            files_argument(required),
+            _losses_option,
+            file_options,
+            *[fit_options] * fits,
+        ]
+        for flag in reversed([*flags, *filter(None, [model])]):
+            gathered = flag(gathered)
+        return gathered
+
+    return decorate
+
+
+def over(usual: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags, with what a study says in place of each that was not typed."""
+    context = click.get_current_context()
+    typed = [
+        name for name in flags if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE
+    ]
+    return flags | {name: value for name, value in usual.items() if name not in typed}

@@ -1,0 +1,110 @@
+"""`oprisk paper`: the paper's validation protocol and its figures."""
+
+import io
+from typing import TYPE_CHECKING
+
+import click
+
+from oprisk import _files
+from oprisk._text import printable
+from oprisk.cli._console import (
+    count,
+    json_option,
+    overwrite_option,
+    progress_bar,
+    seed_option,
+    show_json,
+    show_warnings,
+    threads_option,
+)
+from oprisk.errors import require
+
+if TYPE_CHECKING:
+    from oprisk.paper import ProtocolResult
+
+_RESULT, _TABLES = "protocol.json", "protocol.txt"
+
+
+@click.command("paper")
+@click.argument("model_file", metavar="[MODEL]", required=False)
+@click.option("--steps", type=int, default=200_000, show_default=True, help="Length of the database.")
+@click.option(
+    "--fraction",
+    "fractions",
+    type=float,
+    multiple=True,
+    default=(1.0, 0.75),
+    show_default=True,
+    help="Share of the database to estimate from; repeat it for several.",
+)
+@click.option(
+    "--trajectories", type=count, metavar="N", default=10_000, show_default=True, help="Of each estimate."
+)
+@click.option("--databases", type=int, default=200, show_default=True, help="For the spread of the errors.")
+@click.option("--level", type=float, default=0.999, show_default=True, help="Level of the VaR.")
+@seed_option
+@threads_option
+@click.option("--out", metavar="DIR", help="Write the results and the figures into this new folder.")
+@click.option("--no-figures", is_flag=True, help="Leave the figures out of it; they need matplotlib.")
+@overwrite_option
+@json_option
+def command(
+    model_file: str | None,
+    steps: int,
+    fractions: tuple[float, ...],
+    trajectories: int,
+    databases: int,
+    level: float,
+    seed: int | None,
+    threads: int | None,
+    out: str | None,
+    no_figures: bool,
+    overwrite: bool,
+    as_json: bool,
+) -> None:
+    """Repeat the paper's experiment: simulate, estimate, forecast.
+
+    MODEL is a model saved by `oprisk fit`; by default the paper's own five processes.
+    """
+    if out is not None:
+        _files.refuse_folder(out, _RESULT, overwrite)
+        if not no_figures:
+            require("matplotlib.figure", "report", "--out without --no-figures")
+    from oprisk.model import Model
+    from oprisk.paper import protocol
+
+    model = None if model_file is None else Model.load(model_file)
+    with progress_bar("Simulating") as progress:
+        result = protocol(
+            model,
+            steps,
+            fractions,
+            trajectories=trajectories,
+            databases=databases,
+            level=level,
+            seed=seed,
+            threads=threads,
+            progress=progress,
+        )
+    try:  # a full disk does not lose the figures, nor a closed pipe the folder
+        if not as_json:
+            click.echo(result)
+            show_warnings(result.warnings)
+    finally:
+        written = [] if out is None else _save(result, out, not no_figures, overwrite)
+    if as_json:
+        show_json(result.to_dict())
+    elif out is not None:
+        click.echo(f"\nWrote {', '.join(written)} in {printable(out)}.")
+
+
+def _save(result: "ProtocolResult", out: str, figures: bool, overwrite: bool) -> list[str]:
+    tables = "\n\n".join([str(result), *map(str, result.warnings)])
+    files: dict[str, str | bytes] = {_TABLES: tables + "\n"}
+    for number, figure in enumerate(result.figures() if figures else [], 1):
+        picture = io.BytesIO()
+        figure.savefig(picture, format="png", dpi=100)
+        files[f"figure_{number}.png"] = picture.getvalue()
+    files[_RESULT] = _files.json_text(result.to_dict() | {"files": [*files, _RESULT]})
+    _files.write_folder(out, files, _RESULT, overwrite=overwrite)
+    return list(files)

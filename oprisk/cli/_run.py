@@ -1,0 +1,89 @@
+"""`oprisk run` and `oprisk demo`: from a loss file or a study to the capital figure."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from oprisk.cli._console import gather
+from oprisk.cli._help import Sectioned
+from oprisk.cli._inputs import model_option, study_argument
+from oprisk.cli._run_options import Job, run_options
+
+if TYPE_CHECKING:
+    from oprisk.study import Study
+
+_STORY = """\
+In its losses, a system outage brings on payment and trade errors, and card fraud comes in runs. The fit is
+not told so: see whether it finds that. The study adds two scenarios, a policy, a stress and the Basel figure,
+and the quarter before is run too, to say what moved. Try --full --out demo, and open demo/report.html."""
+_LAST_QUARTER = "2024-09-30"
+_ANALYSES = {
+    "forecast": "Show the fan of the loss ahead.",
+    "controls": "Rank the controls, and measure contagion.",
+    "uncertainty": "Show the interval of VaR in full. The noise form has it only with this.",
+    "benchmarks": "Compare with the loss distribution approach and the mixed model.",
+    "full": "All four of these.",
+    "backtest": "Test forecasts of the past against those of the benchmarks.",
+}
+_FULL = ("forecast", "controls", "uncertainty", "benchmarks")
+
+
+def _analysis_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    flags = {
+        name: click.option(
+            f"--{name}" + f"/--no-{name}" * (name != "full"), is_flag=True, default=None, help=text
+        )
+        for name, text in _ANALYSES.items()
+    }
+    return gather(command, flags, "asked", _asked)
+
+
+def _asked(flags: dict[str, bool | None]) -> dict[str, bool]:
+    """Those that were typed."""
+    every = dict.fromkeys(_FULL, True) if flags.pop("full") else {}
+    return every | {name: given for name, given in flags.items() if given is not None}
+
+
+def _run(job: Job, study: "Study", asked: dict[str, bool], heading: str = "", **keywords: Any) -> None:
+    has = study._table("analyses")  # with any details, which a flag that only agrees must not undo
+    study = study.replace(analyses={name: on for name, on in asked.items() if not (on and has.get(name))})
+    shown = {name: bool(study._table("analyses").get(name)) for name in ("forecast", "uncertainty")}
+    unasked = {} if "forecast" in study._table("analyses") else {"forecast": job.out is not None}
+    run = job.compute(study, **unasked, **keywords)
+    job.deliver(run, heading + run.summary(**shown))
+
+
+@click.command("run", cls=Sectioned)
+@study_argument(required=False, model=model_option)
+@_analysis_options
+@run_options
+def command(study: "Study", asked: dict[str, bool], job: Job) -> None:
+    """Fit the losses in FILE, simulate a year, and give the capital.
+
+    FILE is a loss file, or a study file (.toml), whose settings these flags override.
+    """
+    _run(job, study, asked)
+
+
+@click.command("demo", cls=Sectioned)
+@_analysis_options
+@run_options
+def demo(asked: dict[str, bool], job: Job) -> None:
+    """Do `run` on a bundled study of simulated losses."""
+    from oprisk.data import STUDY
+    from oprisk.study import Study
+
+    study, heading = (
+        Study(STUDY),
+        f"Simulated losses of a bank that does not exist, in the study {STUDY}\n{_STORY}\n\n",
+    )
+    quarter = {"losses": {"end": _LAST_QUARTER}, "report": {"as_of": _LAST_QUARTER}}
+    # The second scenario came from this quarter's workshop.
+    before = study.replace(**quarter, scenario=study._tables["scenario"][:1], coupling=None, stress=None)
+    previous = (
+        {}
+        if job.previous
+        else {"previous": job.compute(before, forecast=False, interval=False, scenario_effects=False)}
+    )
+    _run(job, study, {"backtest": all(map(asked.get, _FULL))} | asked, heading, **previous)

@@ -1,0 +1,170 @@
+"""What `run`, `demo` and `what-if` share: the model's source, the simulation's flags, and the output."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from oprisk._files import refuse_folder
+from oprisk._text import printable
+from oprisk.cli import _console
+from oprisk.cli._scheduler import cluster, scheduler_option
+from oprisk.errors import InputError
+
+if TYPE_CHECKING:
+    from oprisk.job import Run
+    from oprisk.study import Study
+
+
+_FLAGS = {
+    "levels": click.option(
+        "--level", "levels", type=float, multiple=True, help="Of VaR; repeat it for more.  [default: 0.999]"
+    ),
+    "horizons": click.option(
+        "--steps", "horizons", type=int, multiple=True, help="Horizon; repeat it for more.  [default: a year]"
+    ),
+    "trajectories": click.option(
+        "--trajectories",
+        type=_console.count,
+        metavar="N",
+        help="To simulate.  [default: until VaR is within 1%; 1e6 if plain]",
+    ),
+    "precision": click.option(
+        "--precision", type=float, metavar="SHARE", help="Go on until VaR is within this share, as 0.01."
+    ),
+    "sampling": click.option(
+        "--sampling",
+        type=click.Choice(["tail", "plain"]),
+        help="Make bad years common and weight them back, or not.  [default: tail; plain for the noise form]",
+    ),
+    "groups": click.option(
+        "--group",
+        "groups",
+        metavar="GROUP=PROCESS",
+        multiple=True,
+        help="Put a process in a group; repeat it.",
+    ),
+    "quiet_start": click.option(
+        "--quiet-start", is_flag=True, help="Start from no losses, not the last steps."
+    ),
+    "basis": click.option(
+        "--basis",
+        type=click.Choice(["today", "long-run"]),
+        help="The level of losses that capital starts from.  [default: the higher]",
+    ),
+    "relief_cap": click.option(
+        "--relief-cap",
+        type=float,
+        metavar="SHARE",
+        help="The most that a study's insurance may save, as 0.2.",
+    ),
+    "previous": click.option(
+        "--previous", metavar="DIR", help="An earlier run, to say why the capital moved."
+    ),
+    "seed": _console.seed_option,
+    "threads": _console.threads_option,
+    "scheduler": scheduler_option,
+    "out": click.option(
+        "--out", metavar="DIR", help="Write the run folder: record, tables, workbook and report."
+    ),
+    "sample": click.option(
+        "--sample", is_flag=True, help="Save the simulated losses there too, with their weights."
+    ),
+    "largest_losses": click.option(
+        "--largest-losses", type=int, metavar="N", help="List so many single losses there.  [default: none]"
+    ),
+    "overwrite": _console.overwrite_option,
+    "as_json": _console.json_option,
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """The flags above, as given."""
+
+    levels: tuple[float, ...]
+    horizons: tuple[int, ...]
+    trajectories: int | None
+    precision: float | None
+    sampling: str | None
+    groups: tuple[str, ...]
+    quiet_start: bool
+    basis: str | None
+    relief_cap: float | None
+    previous: str | None
+    seed: int | None
+    threads: int | None
+    scheduler: str | None
+    out: str | None
+    sample: bool
+    largest_losses: int | None
+    overwrite: bool
+    as_json: bool
+
+    def _capital(self) -> dict[str, Any]:
+        """Those that were given, as a study's [capital] has them."""
+        groups: dict[str, list[str]] = {}
+        for text in self.groups:
+            group, _, process = text.partition("=")
+            if not group or not process:
+                raise InputError(
+                    f'--group is {text}. Give a group and a process, as --group "Retail=Card fraud".'
+                )
+            groups.setdefault(group, []).append(process)
+        lists = {
+            "level": list(self.levels),
+            "steps": list(self.horizons),
+            "groups": groups,
+            "quiet_start": self.quiet_start,
+        }
+        others = ("trajectories", "precision", "sampling", "basis", "seed", "relief_cap", "previous")
+        given = {key: value for key in others if (value := getattr(self, key)) is not None}
+        return given | {key: value for key, value in lists.items() if value}
+
+    def compute(self, study: "Study", **keywords: Any) -> "Run":
+        """With these keywords of `run`."""
+        from oprisk.record._manifest import MANIFEST
+
+        if self.out is not None:
+            refuse_folder(self.out, MANIFEST, self.overwrite)
+        elif self.sample:
+            raise InputError("--sample is saved in the run folder. Name one, with --out DIR.")
+        if not study._tables.keys() & {"losses", "process", "scenario"} and not study._table("fit").keys() & {
+            "model",
+            "expert",
+        }:
+            raise InputError(
+                "Give a loss FILE, a study with one, a saved --model or an --expert file; or try `oprisk demo`."
+            )
+        listed = {"sample": self.sample or None, "largest_losses": self.largest_losses}
+        study = study.replace(
+            capital=self._capital(), report={k: own for k, own in listed.items() if own is not None}
+        )
+        with cluster(self.scheduler) as client:  # what is wrong with it shows before the fit
+            with _console.progress_bar("Fitting") as progress:
+                source = study._source(progress)
+            with _console.progress_bar("Simulating") as progress:
+                return study._run(*source, client=client, threads=self.threads, progress=progress, **keywords)
+
+    def deliver(self, run: "Run", text: str) -> None:
+        """A closed pipe does not lose the folder, nor a full disk the figures; but JSON means success."""
+        from oprisk.job import can_report
+
+        try:
+            if not self.as_json:
+                click.echo(text)
+                _console.show_warnings(run.warnings)
+        finally:
+            if self.out is not None:
+                run.save(self.out, overwrite=self.overwrite)
+        if self.out is not None:
+            report = "report.html is its report" if can_report() else 'for a report, pip install ".[report]"'
+            click.echo(f"\nSaved the run in {printable(self.out)}; {report}.", err=self.as_json)
+        if self.as_json:
+            _console.show_json(run.to_dict())
+
+
+def run_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags, and pass them as one keyword, `job`."""
+    return _console.gather(command, _FLAGS, "job", lambda flags: Job(**flags))

@@ -1,0 +1,135 @@
+"""`oprisk what-if`: a stress or a change against the base case."""
+
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from oprisk.cli._console import amount, by_process
+from oprisk.cli._fit_options import series_option
+from oprisk.cli._help import Sectioned
+from oprisk.cli._inputs import model_option, study_argument
+from oprisk.cli._run_options import Job, run_options
+from oprisk.errors import InputError
+
+if TYPE_CHECKING:
+    from oprisk.study import Study
+
+
+@click.command("what-if", cls=Sectioned)
+@click.option("--frequency", metavar="[PROCESS=]X", multiple=True, help="X times as many events, as 1.5.")
+@click.option("--amounts", metavar="[PROCESS=]X", multiple=True, help="Events X times as large, as 1.2.")
+@series_option(
+    "--driver-path", "Other future values of the driver that the column is named after.", "FILE COLUMN"
+)
+@click.option("--driver-times", metavar="DRIVER=X", multiple=True, help="Its future path X times as high.")
+@click.option(
+    "--fail",
+    metavar="PROCESS=STEPS",
+    multiple=True,
+    help="Its controls break: 10 for the next ten steps, or 31-40.",
+)
+@click.option("--theta", metavar="PROCESS=X", multiple=True, help="A new theta.")
+@click.option(
+    "--law",
+    metavar="PROCESS=LAW",
+    multiple=True,
+    help='Bare eq. 1 with this noise, as "pareto(shape=0.5, scale=1e4)".',
+)
+@click.option(
+    "--coupling",
+    type=(str, str, amount, int),
+    metavar="SOURCE TARGET J STEPS",
+    multiple=True,
+    help="A new or changed coupling, with its window.",
+)
+@click.option("--cut", type=(str, str), metavar="SOURCE TARGET", multiple=True, help="Remove a coupling.")
+@click.option("--changed", metavar="FILE", help="A saved model of the same processes, as the changed case.")
+@study_argument(required=False, model=model_option)
+@run_options
+def command(
+    study: "Study",
+    frequency: tuple[str, ...],
+    amounts: tuple[str, ...],
+    driver_path: tuple[tuple[str, str], ...],
+    driver_times: tuple[str, ...],
+    fail: tuple[str, ...],
+    theta: tuple[str, ...],
+    law: tuple[str, ...],
+    coupling: tuple[tuple[str, str, float, int], ...],
+    cut: tuple[tuple[str, str], ...],
+    changed: str | None,
+    job: Job,
+) -> None:
+    """Stress or change the model, on the base case's random numbers.
+
+    The base case is the fit to the losses in FILE, or a saved --model. Each change can be repeated.
+    A study as FILE gives its own stresses if there is no other change.
+    """
+    typed = any((frequency, amounts, driver_path, driver_times, fail, theta, law, coupling, cut, changed))
+    if not typed and not study._tables.get("stress"):
+        raise InputError(
+            "There is no change to try. Pass --frequency, --amounts, --driver-path, --driver-times, --fail, "
+            "--theta, --law, --coupling, --cut or --changed."
+        )
+    if len({pair[:2] for pair in (*coupling, *cut)}) < len(coupling) + len(cut):
+        raise InputError("--coupling and --cut name one pair more than once. Give each pair one change.")
+    from oprisk.model import Model
+
+    changes = {
+        "frequency": by_process("frequency", frequency, float, "1.5"),
+        "amounts": by_process("amounts", amounts, float, "1.2"),
+        "drivers": {column: study._series({"file": path, "column": column}) for path, column in driver_path}
+        | _by_process("driver-times", driver_times, float, "1.2"),
+        "failures": _by_process("fail", fail, _span, "10"),
+        "theta": _by_process("theta", theta, amount, "-5e4"),
+        "noise": _by_process("law", law, _law, "pareto(shape=0.5, scale=1e4)"),
+        "J": {(source, target): J for source, target, J, _ in coupling},
+        "t_star": {(source, target): window for source, target, _, window in coupling},
+        "cut": cut,
+        "changed": None if changed is None else Model.load(changed),
+    }
+    study = study.replace(analyses=None, **({"stress": None} if typed else {})).replace(
+        analyses={"scenario_effects": False}
+    )
+    saved = job.out is not None
+    run = job.compute(study, **({"what_if": changes} if typed else {}), forecast=saved, interval=saved)
+    job.deliver(run, run.summary(forecast=False, uncertainty=False))
+
+
+def _by_process(
+    flag: str, texts: tuple[str, ...], convert: Callable[[str], Any], example: str
+) -> dict[str, Any]:
+    found = {}
+    for text in texts:
+        # A law holds equals signs of its own, within its brackets.
+        match = re.fullmatch(r"(.+)=(\s*\w+\(.*\)\s*|[^=()]+)", text, re.DOTALL)
+        try:
+            if not match:
+                raise ValueError
+            value = convert(match[2].strip())
+        except InputError as error:
+            raise InputError(f"--{flag} is {text}: {error}") from None
+        except (ValueError, TypeError, KeyError):
+            raise InputError(f'--{flag} is {text}. Write it as --{flag} "Fraud={example}".') from None
+        if match[1] in found:
+            raise InputError(f'--{flag} names "{match[1]}" twice. Give it once.')
+        found[match[1]] = value
+    return found
+
+
+def _span(text: str) -> tuple[int, int]:
+    """People count steps from 1, and include the last."""
+    first, last = map(int, text.split("-")) if "-" in text else (1, int(text))
+    if not 1 <= first <= last:
+        raise ValueError
+    return first - 1, last
+
+
+def _law(text: str) -> Any:
+    from oprisk.noise import _from_dict
+
+    name, _, fields = text.removesuffix(")").partition("(")
+    pairs = (field.split("=") for field in fields.split(","))
+    return _from_dict({"law": name, **{key.strip(): float(value) for key, value in pairs}})

@@ -1,0 +1,109 @@
+"""What a model says of each step of a history, given the steps before it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk._checks import Bools, Floats, Ints
+from oprisk.errors import InputError
+from oprisk.history import LossHistory
+from oprisk.model import Model
+from oprisk.model._drive import drives
+from oprisk.model._response import EventResponse, NoiseResponse, responses
+from oprisk.noise import Constant
+from oprisk.tracking import hindsight, known_multipliers
+
+SMALLEST = 1e-300  # stands for a probability of 0, so that its logarithm is finite
+
+
+class AmountSeries(NamedTuple):
+    """The losses of one process in time order: its steps' losses, or in the events form its single events.
+
+    `survival` is the model's probability of a larger loss, given a loss. Under the model it is uniform.
+    `time` orders them, and `h` is at each. Where amounts drift, `recorded` has them at their long-run level.
+    """
+
+    recorded: Floats
+    time: Ints
+    h: Floats
+    survival: Floats
+
+
+class Predictions(NamedTuple):
+    """For the steps after the first max(t*): `occurred` and its probability `p`, and the number of `events`
+    and its mean `rate`, all (N, steps). In the noise form the losses of a step count as one event."""
+
+    history: LossHistory
+    model: Model
+    occurred: Bools
+    p: Floats
+    events: Floats
+    rate: Floats
+    amounts: tuple[AmountSeries, ...]
+
+
+def predictions(history: LossHistory, model: Model) -> Predictions:
+    history = history._in_order_of(model)
+    if model.step not in (None, history.step):
+        raise InputError(f"The model's step is one {model.step}. Read the history with that step too.")
+    _check_thresholds(history, model)
+    first = int(model.t_star.max())
+    if first >= history.steps:
+        raise InputError(
+            f"The history has {history.steps:,} steps. Give more than the longest window, {first:,}."
+        )
+    h = drives(model.theta, model.J, model.t_star, history.losses)
+    recorded = history.losses[first:].T
+    occurred, p, rate, amounts = np.ascontiguousarray(recorded > 0), np.empty_like(h), np.empty_like(h), []
+    events, (drifted, scales) = occurred.astype(np.float64), hindsight(model, history)
+    multipliers = (known_multipliers(model, history) * drifted)[first:].T
+    for i, response in enumerate(responses(model)):
+        if isinstance(response, EventResponse):
+            p[i], rate[i] = response.chance(h[i], multipliers[i]), response.rate(h[i], multipliers[i])
+            step, process, amount = history.events
+            own = (process == i) & (step >= first)
+            time = step[own] - first
+            events[i] = np.bincount(time, minlength=len(h[i]))
+            amounts.append(_of_events(response, amount[own], scales[own], time, h[i, time]))
+        else:
+            levels, which = np.unique(h[i], return_inverse=True)  # few, and some laws are slow
+            p[i] = rate[i] = response.chance(levels)[which]
+            amounts.append(_of_noise(response, recorded[i, occurred[i]], h[i, occurred[i]]))
+    return Predictions(history, model, occurred, p, events, rate, tuple(amounts))
+
+
+def _check_thresholds(history: LossHistory, model: Model) -> None:
+    for i in np.flatnonzero(history.threshold != model.threshold)[:1]:
+        raise InputError(
+            f'Process "{model.names[i]}" is collected from {history.threshold[i]:g} in the history and from '
+            f"{model.threshold[i]:g} in the model. Read the history with the model's threshold."
+        )
+
+
+def _of_noise(response: NoiseResponse, recorded: Floats, h: Floats) -> AmountSeries:
+    law, recorded = response.noise, np.minimum(recorded, response.cap)
+    log_p = np.maximum(law.logsf(-h), np.log(SMALLEST))
+    survival = np.exp(law.logsf(recorded - response.threshold - h) - log_p)
+    return AmountSeries(recorded, np.arange(len(h)), h, _spread(survival, recorded == response.cap))
+
+
+def _of_events(
+    response: EventResponse, recorded: Floats, scales: Floats, time: Ints, h: Floats
+) -> AmountSeries:
+    recorded, tied, floor = np.minimum(recorded, response.cap), recorded >= response.cap, response.threshold
+    recorded = np.where(scales == 1, recorded, floor + (recorded - floor) / scales)
+    survival = response.amounts.sf(recorded)
+    if isinstance(response.law.severity, Constant):
+        tied = recorded == min(response.amounts.at_depth(1.0), response.cap)
+        survival[tied] = 1.0
+    return AmountSeries(recorded, time, h, _spread(survival, tied))
+
+
+def _spread(survival: Floats, tied: Bools) -> Floats:
+    """Of a loss at the cap, or of a fixed sum, we know only that its survival is smaller.
+
+    Multiples of the golden ratio spread such losses evenly over that range, in no order of time and with
+    no random numbers.
+    """
+    survival[tied] *= (0.5 + np.arange(np.count_nonzero(tied)) * (np.sqrt(5) - 1) / 2) % 1
+    return np.clip(survival, SMALLEST, 1.0)

@@ -1,0 +1,317 @@
+"""The paper's estimator (section 3): theta and J from how often each class of steps has no loss."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oprisk import _checks, _text, equations
+from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
+from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.history import LossHistory
+from oprisk.model import Model
+from oprisk.model._drive import drives
+from oprisk.model._rules import checked_laws, checked_limits, checked_windows
+from oprisk.noise import Exponential, Law
+from oprisk.simulation._classes import ClassCounts, count_classes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_EMPTY, _NO_LOSS, _ALL_LOSS = "no such step", "no loss", "a loss at every step"
+_FEW_CELLS = 2**22  # below this, starting threads costs more than counting
+_REMEDY = 'Shorten the windows, couple fewer pairs, give a longer history, or use method="likelihood".'
+
+
+class EventClass(NamedTuple):
+    """The steps at which `target` counts `c` recent losses of `source` and none of any other process.
+
+    `J` is eq. 14's estimate from them. Where it has none, `J` and `stderr` are None and `left_out` says why.
+    """
+
+    source: str
+    target: str
+    c: int
+    steps: int
+    losses: int
+    J: float | None
+    stderr: float | None
+    left_out: str | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ClassEstimate(Immutable):
+    """What the paper's estimator finds.
+
+    Attributes:
+        model: its J is the mean of the available estimates; with collapse="draw" it has `J_choices` too.
+        theta_stderr, J_stderr: by the delta method, with the error of an estimated lambda; 0 for no coupling.
+        lam_stderr: 0 where the noise was given.
+        quiet_steps, quiet_losses: for each process, the steps with every C_ij = 0, and those with a loss.
+        J_estimates: the class of every pair and every c.
+    """
+
+    model: Model
+    theta_stderr: Floats
+    J_stderr: Floats
+    lam_stderr: Floats
+    quiet_steps: Ints
+    quiet_losses: Ints
+    J_estimates: tuple[EventClass, ...]
+    warnings: tuple[OpriskWarning, ...]
+
+    def table(self) -> str:
+        """The counts and estimates of every class that occurs, as text."""
+        counts = self.quiet_steps.tolist(), self.quiet_losses.tolist()
+        rows = zip(self.model.names, *counts, self.model.theta, self.theta_stderr, strict=True)
+        parts = [_text.table(["process", "quiet steps", "losses", "theta", "stderr"], rows)]
+        seen = [["" if cell is None else cell for cell in row] for row in self.J_estimates if row.steps]
+        if seen:
+            parts.append(_text.table([name.replace("_", " ") for name in EventClass._fields], seen, left=2))
+        return "\n\n".join(parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        columns = {"theta": self.model.theta} | {
+            key: getattr(self, key) for key in ("theta_stderr", "lam_stderr", "quiet_steps", "quiet_losses")
+        }
+        return {
+            "processes": {
+                name: {key: column[i].item() for key, column in columns.items()}
+                for i, name in enumerate(self.model.names)
+            },
+            "J_estimates": [row._asdict() for row in self.J_estimates],
+            "warnings": [warning.to_dict() for warning in self.warnings],
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """`J_estimates`, a class a row."""
+        import pandas as pd
+
+        return pd.DataFrame(list(self.J_estimates), columns=list(EventClass._fields))
+
+    def __str__(self) -> str:
+        return self.table()
+
+    def __repr__(self) -> str:
+        available = sum(row.J is not None for row in self.J_estimates)
+        return f"<ClassEstimate: {available} estimates of {len(self.model.couplings)} couplings>"
+
+
+def estimate(
+    history: LossHistory,
+    t_star: ArrayLike,
+    *,
+    lam: PerProcess | None = None,
+    noise: Law | Sequence[Any] | Any | None = None,
+    cap: PerProcess | None = None,
+    collapse: str = "mean",
+    threads: int | None = None,
+) -> ClassEstimate:
+    """Eqs. 8, 9, 13 and 14 on a history.
+
+    Args:
+        t_star: (N, N) windows, 0 for no coupling; or one window for every pair.
+        lam: the rate of exponential noise: one number, one for each process, or a mapping by name.
+            Where it is not given, it is estimated from the amounts.
+        noise: instead of `lam`, one law or one for each process; eqs. 7 and 12 are inverted by its quantile.
+        cap: the model's cap. An amount that reaches it counts only as having reached it.
+        collapse: "mean" of the available estimates of each J, or a "draw" among them for each trajectory.
+    """
+    if not isinstance(history, LossHistory):
+        raise InputError(f"history is a {type(history).__name__}. Give an oprisk.LossHistory.")
+    names, n = history.names, len(history.names)
+    _checks.one_of("collapse", collapse, ("mean", "draw"))
+    windows = _windows(t_star, history)
+    _, ceiling = checked_limits(history.threshold, cap, names)
+    given = _given_laws(lam, noise, names)
+    counts = count_classes(history.losses > 0, windows, threads if history.losses.size > _FEW_CELLS else 1)
+    _check_quiet_classes(counts, windows, names)
+
+    # Occurrences alone give lambda theta and lambda J. The amounts then give a lambda that is missing.
+    laws = [law or Exponential(1.0) for law in given]
+    solution, lam_error, lam_stderr = _ClassSolution(counts, laws, names), np.zeros(n), np.zeros(n)
+    if None in given:
+        lam_h = drives(solution.theta, solution.J, windows, history.losses)
+        for i in (i for i in range(n) if given[i] is None):
+            rate, lam_error[i] = _rate(history, i, lam_h[i], ceiling[i])
+            laws[i], lam_stderr[i] = Exponential(rate), rate * lam_error[i]
+        solution = _ClassSolution(counts, laws, names)
+
+    choices = solution.available
+    model = Model(
+        solution.theta,
+        solution.J,
+        np.where(solution.J_variance > 0, windows, 0),
+        laws,
+        names,
+        threshold=history.threshold,
+        cap=ceiling,
+        step=history.step,
+        J_choices=choices if collapse == "draw" else None,
+    )
+    found = _warnings(solution.classes, model)
+    issue(found)
+    return ClassEstimate(
+        model,
+        frozen(np.hypot(np.sqrt(solution.theta_variance), model.theta * lam_error)),
+        frozen(np.hypot(np.sqrt(solution.J_variance), model.J * lam_error[:, None])),
+        frozen(lam_stderr),
+        frozen(counts.quiet_steps),
+        frozen(counts.quiet_losses),
+        tuple(solution.classes),
+        found,
+    )
+
+
+class _ClassSolution:
+    """theta, every estimate of each J and their mean, with variances, for known laws.
+
+    The classes share no step, so their frequencies are uncorrelated; the estimates of J share theta's error.
+    """
+
+    def __init__(self, counts: ClassCounts, laws: Sequence[Law], names: Sequence[str]) -> None:
+        n = len(names)
+        self.theta, self.theta_variance = np.array(
+            [_invert(*quiet) for quiet in zip(laws, counts.quiet_steps, counts.quiet_losses, strict=True)]
+        ).T
+        self.J, self.J_variance = np.zeros((n, n)), np.zeros((n, n))
+        self.classes: list[EventClass] = []
+        self.available: dict[tuple[int, int], Floats] = {}
+        for (i, j), steps in counts.steps.items():
+            losses = counts.losses[i, j]
+            usable = (losses > 0) & (losses < steps)
+            c = np.flatnonzero(usable) + 1
+            h, variance = _invert(laws[i], steps[usable], losses[usable])
+            J = (h - self.theta[i]) / c  # eq. 14
+            stderr = np.sqrt(variance + self.theta_variance[i]) / c
+            estimates = dict(zip(c.tolist(), zip(J.tolist(), stderr.tolist(), strict=True), strict=True))
+            rows = [
+                EventClass(names[j], names[i], k, *seen, *estimates.get(k, (None, None)), _defect(*seen))
+                for k, seen in enumerate(zip(steps.tolist(), losses.tolist(), strict=True), 1)
+            ]
+            self.classes += rows
+            if len(c):
+                self.available[i, j], self.J[i, j] = J, J.mean()
+                own, shared = np.mean(variance / c**2) / len(c), self.theta_variance[i] * np.mean(1 / c) ** 2
+                self.J_variance[i, j] = own + shared
+            else:
+                _refuse_unbounded(rows)
+
+
+def _invert(law: Law, steps: ArrayLike, losses: ArrayLike) -> tuple[Floats, Floats]:
+    """The h = theta + c J at which a class has its frequency of losses (eqs. 7 and 12), and its variance.
+
+    For the exponential this is eq. 9, with the engine's logarithm, which has the same bits everywhere.
+    """
+    p = np.divide(losses, steps)
+    h = -law.isf(p)
+    return h, p * (1 - p) / steps * np.exp(-2 * law.logpdf(-h))
+
+
+def _rate(history: LossHistory, i: int, lam_h: Floats, cap: float) -> tuple[float, float]:
+    """lambda of process i from its amounts, and its relative standard error.
+
+    The exponential has no memory, so a loss is max(h, 0) plus an exponential with mean 1 / lambda.
+    """
+    recorded = history.losses[-len(lam_h) :, i]
+    occurred = recorded > 0
+    below_cap = np.count_nonzero(occurred & (recorded < cap))
+    total = np.sum(np.minimum(recorded[occurred], cap) - history.threshold[i])
+    if not (below_cap and total > 0):
+        edge = "at the collection threshold" if below_cap else "at or above the cap"
+        raise InputError(
+            f'Every loss of process "{history.names[i]}" is {edge}, so the amounts say nothing of lambda. '
+            "Give lam for it."
+        )
+    return float((below_cap + equations.ramp(lam_h[occurred]).sum()) / total), 1 / math.sqrt(below_cap)
+
+
+def _windows(t_star: ArrayLike, history: LossHistory) -> Ints:
+    if t_star is None:
+        raise InputError(
+            'The paper\'s estimator cannot learn the windows. Give t_star, or use method="likelihood".'
+        )
+    given, n = _checks.floats("t_star", t_star), len(history.names)
+    windows = checked_windows(np.full((n, n), given) if given.ndim == 0 else given, history.names)
+    if windows.max() >= history.steps:
+        raise InputError(
+            f"The longest window is {windows.max():,} steps and the history has {history.steps:,}. The first "
+            "max(t_star) steps serve only as history, so shorten the windows or give a longer history."
+        )
+    return windows
+
+
+def _given_laws(lam: PerProcess | None, noise: Any, names: Sequence[str]) -> Sequence[Law | None]:
+    """None stands for an exponential whose rate is to be estimated."""
+    if noise is not None:
+        if lam is not None:
+            raise InputError(
+                "Both lam and noise are given. Give lam for exponential noise, or else the laws."
+            )
+        return checked_laws(noise, names)
+    rates = _checks.per_process("lam", lam, names, 1.0)
+    _checks.each_process("lam", rates, np.isfinite(rates) & (rates > 0), names, "Give a number above 0.")
+    known = () if lam is None else lam if isinstance(lam, Mapping) else names
+    return [Exponential(rate) if name in known else None for name, rate in zip(names, rates, strict=True)]
+
+
+def _defect(steps: int, losses: int) -> str | None:
+    return _EMPTY if not steps else _NO_LOSS if not losses else _ALL_LOSS if losses == steps else None
+
+
+def _check_quiet_classes(counts: ClassCounts, windows: Ints, names: Sequence[str]) -> None:
+    for name, steps, losses, coupled in zip(
+        names, counts.quiet_steps, counts.quiet_losses, windows.max(axis=1) > 0, strict=True
+    ):
+        defect = _defect(steps, losses)
+        if defect is None:
+            continue
+        if defect == _EMPTY:
+            seen, remedy = "has no step that is free of recent losses of its sources", _REMEDY
+        else:
+            which = "steps that are free of recent losses of its sources" if coupled else "steps"
+            seen = (
+                f"has {'no loss in any' if defect == _NO_LOSS else 'a loss in each'} of the {steps:,} {which}"
+            )
+            alone = "Leave it out or merge it with another." if defect == _NO_LOSS else "Take a shorter step."
+            remedy = _REMEDY if coupled else alone
+        raise InputError(f'Process "{name}" {seen}, so eq. 9 gives no theta. {remedy}')
+
+
+def _refuse_unbounded(rows: Sequence[EventClass]) -> None:
+    """A coupling with no estimate may be dropped, unless what little is known says that it is strong."""
+    first = next((row for row in rows if row.steps), None)
+    if first and first.losses:
+        raise InputError(
+            f'Process "{first.target}" has a loss in each of the {first.steps:,} steps at which it counts '
+            f'{first.c} of "{first.source}" and nothing else, and no other class gives an estimate. That '
+            'only bounds J from below. Give a longer history, or use method="likelihood".'
+        )
+
+
+def _pairs(pairs: Iterable[tuple[str, str]]) -> str:
+    listed = [f'"{source}" to "{target}"' for source, target in dict.fromkeys(pairs)]
+    return ", ".join(listed[:3]) + (f" and {len(listed) - 3} more" if len(listed) > 3 else "")
+
+
+def _warnings(classes: Sequence[EventClass], model: Model) -> tuple[OpriskWarning, ...]:
+    kept = {(coupling.source, coupling.target) for coupling in model.couplings}
+    dropped = [row[:2] for row in classes if row[:2] not in kept]
+    thinned = [row[:2] for row in classes if row[:2] in kept and row.steps and row.left_out]
+    found = []
+    if dropped:
+        message = (
+            f"No class gives an estimate of J from {_pairs(dropped)}, so the model has no such coupling. "
+            f"{_REMEDY}"
+        )
+        found.append(OpriskWarning("coupling_not_estimated", message))
+    if thinned:
+        message = (
+            f"Classes with no loss, or a loss at every step, give no estimate and were left out of J from "
+            f'{_pairs(thinned)}. Leaving them out biases the mean; method="likelihood" uses every step.'
+        )
+        found.append(OpriskWarning("classes_left_out", message))
+    return tuple(found)

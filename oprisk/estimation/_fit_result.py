@@ -1,0 +1,245 @@
+"""A fitted model, with what is known of its parameters."""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from oprisk import _checks, _limits, _text
+from oprisk._checks import Floats, Immutable, frozen
+from oprisk._display import Shown
+from oprisk.errors import OpriskWarning
+from oprisk.estimation._choice import Candidate
+from oprisk.estimation._classes import ClassEstimate
+from oprisk.estimation._drivers import Effects
+from oprisk.estimation._estimates import OF_COUPLINGS, Estimate
+from oprisk.estimation._external import External
+from oprisk.estimation._process_estimate import ProcessEstimate
+from oprisk.estimation._severities import Severities, TailEvidence
+from oprisk.estimation._summary import summary
+from oprisk.history import LossHistory
+from oprisk.model import Model
+from oprisk.model._words import scenario_lines
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Parameter(NamedTuple):
+    """One estimate of one process, with its interval. A coupling has a `source`.
+
+    `status` is "estimated"; "fixed", with a standard error of 0; "at bound", where the interval is only a
+    guide; or "not identified", with an infinite standard error.
+    """
+
+    process: str
+    name: str
+    source: str | None
+    estimate: float
+    stderr: float
+    low: float
+    high: float
+    status: str
+
+
+def _strict(row: dict[str, Any]) -> dict[str, Any]:
+    return {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in row.items()}
+
+
+def assemble(rows: Sequence[ProcessEstimate], rng: np.random.Generator | None = None) -> dict[str, Any]:
+    """theta, J, noise and events as `Model` takes them: the estimates, or with `rng` a draw."""
+    values, J = [row.draw(rng) if rng else row.values for row in rows], np.zeros((len(rows), len(rows)))
+    for i, row in enumerate(rows):
+        J[i, list(row.sources)] = values[i][1]
+    theta, _, laws = zip(*values, strict=True)
+    return {"theta": theta, "J": J, "noise": laws, "events": [row.events(rng) for row in rows]}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Immutable, Shown):
+    """What `oprisk.fit` returns. Errors and intervals take the network, and a family that was named, as known.
+
+    Attributes:
+        model: the fitted `Model`, with any scenarios. A process that has only those comes after the others.
+        history: the data, without any losses below the model's threshold.
+        method: "likelihood" or "paper".
+        tests: how many pairs and windows the search for couplings tried; 0 if there was none.
+        classes: for method="paper", the counts and estimates of every event class.
+        warnings: reasons to doubt the fit.
+    """
+
+    model: Model
+    history: LossHistory
+    method: str
+    tests: int
+    classes: ClassEstimate | None
+    warnings: tuple[OpriskWarning, ...]
+    _options: dict[str, Any]
+    _rows: tuple[ProcessEstimate, ...]
+    _estimates: tuple[list[Estimate], ...]
+    _effects: dict[str, Effects]  # of the drivers that were estimated
+    _remarks: tuple[tuple[str, str], ...]  # what the model itself does not say of the further parts
+    _severities: Severities
+    _external: External | None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Plain JSON data such that `fit(history, **options)` repeats this fit. External losses must be given again."""
+        return copy.deepcopy(self._options)
+
+    @cached_property
+    def _of_data(self) -> "Fit":
+        """Without the scenarios, so with the processes of the history alone."""
+        options = {key: value for key, value in self._options.items() if key != "scenarios"}
+        return replace(self, model=self.model._of_data, _options=options) if self.model.scenarios else self
+
+    @property
+    def comparison(self) -> dict[str, tuple[Candidate, ...]]:
+        """For each process, the laws that were fitted to its amounts or its noise, the chosen one first."""
+        return {name: row.comparison for name, row in zip(self.history.names, self._rows, strict=True)}
+
+    @property
+    def tails(self) -> dict[str, TailEvidence]:
+        """For each process with the default law of amounts, what its tail rests on."""
+        return {self.model.names[i]: tail for i, tail in self._severities.tails.items()}
+
+    @property
+    def converged(self) -> bool:
+        return all(row.converged for row in self._rows)
+
+    @cached_property
+    def theta_stderr(self) -> Floats:
+        """(N,): 0 where theta is fixed, and infinite where it is not identified."""
+        stderr = [p.stderr for p in self.parameters() if p.name == "theta"]
+        return frozen(np.array(stderr + [0.0] * len(self.model._unrecorded)))
+
+    @cached_property
+    def J_stderr(self) -> Floats:
+        """(N, N): 0 where there is no coupling or J is fixed, and infinite where it is not identified."""
+        stderr = np.zeros_like(self.model.J)
+        for i, estimates in enumerate(self._estimates):
+            for estimate in (e for e in estimates if e.quantity.name == "J"):
+                stderr[i, int(estimate.quantity.key)] = estimate.stderr
+        return frozen(stderr)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """Given any further parts as estimated. The paper's estimates can make it minus infinity."""
+        return math.fsum(row.log_likelihood for row in self._rows)
+
+    @property
+    def parameter_count(self) -> int:
+        """The free continuous parameters. Windows do not count, nor do the further parts, which are shrunk."""
+        return sum(row.parameter_count for row in self._rows)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.parameter_count - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """With the number of steps as the size of the sample."""
+        return math.log(self.history.steps) * self.parameter_count - 2 * self.log_likelihood
+
+    def parameters(self, level: float = 0.95) -> tuple[Parameter, ...]:
+        """Every estimate, with its interval at this level.
+
+        When no coupling pushes, `rate` is the events a year, and `p` the chance of a loss in a step.
+        """
+        z, names = NormalDist().inv_cdf((1 + _checks.probability("level", level)) / 2), self.history.names
+        return tuple(
+            Parameter(
+                process,
+                f"{_text.percent(key)} quantile"
+                if name == "quantile"
+                else name.replace("p_after", "p after"),
+                names[int(key)] if name in OF_COUPLINGS else None,
+                e.value,
+                e.stderr,
+                *e.interval(z),
+                e.status,
+            )
+            for process, estimates in zip(names, self._estimates, strict=True)
+            for e in estimates
+            for name, key in [e.quantity]
+        )
+
+    def sample_models(self, count: int, seed: int) -> list[Model]:
+        """Models whose parameters are drawn from the uncertainty of the estimates.
+
+        An averaged tail is drawn too: its family, and whether it borrows. The network, a family that was named,
+        the calendar, the dependence and what scenarios add stay as fitted, and so does whatever is fixed or not
+        identified. The drift carries its own uncertainty. Model k depends only on the seed and k.
+        """
+        seed, count = (
+            _checks.whole("seed", seed, 0, 2**64 - 1),
+            _checks.whole("count", count, 1, _limits.MODELS),
+        )
+        return [
+            self.model.replace(**drawn, J_choices=None, warnings=()) for drawn in self._draws(count, seed)
+        ]
+
+    def _draws(self, count: int, seed: int) -> Iterator[dict[str, Any]]:
+        """The arguments of a `Model` that each draw changes."""
+        for k, laws in enumerate(self._severities.draws(count, seed)):
+            rng = np.random.default_rng([seed, k])
+            drawn = assemble(self._rows, rng)
+            for i, law in laws.items():
+                drawn["events"][i] = replace(drawn["events"][i], severity=law)
+            drivers = [
+                self._effects[own.name].on(own, self.history.names, rng) if own.name in self._effects else own
+                for own in self.model.drivers
+            ]
+            for name in ("theta", "noise", "events"):
+                drawn[name] = [*drawn[name], *getattr(self.model, name)[len(self._rows) :]]
+            yield drawn | {"J": np.pad(drawn["J"], (0, len(self.model._unrecorded))), "drivers": drivers}
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """`parameters`, one a row."""
+        import pandas as pd
+
+        return pd.DataFrame(list(self.parameters(level)), columns=list(Parameter._fields))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON, in which null stands for an infinite figure."""
+        totals = (
+            "method",
+            "converged",
+            "log_likelihood",
+            "parameter_count",
+            "aic",
+            "bic",
+            "tests",
+            "options",
+        )
+        return _strict({key: getattr(self, key) for key in totals}) | {
+            "steps": self.history.steps,
+            "model": self.model.to_dict(),
+            "parameters": [_strict(parameter._asdict()) for parameter in self.parameters()],
+            "comparison": {
+                name: [_strict(entry._asdict()) | {"law": entry.law.to_dict()} for entry in entries]
+                for name, entries in self.comparison.items()
+            },
+            "tails": {name: tail._asdict() for name, tail in self.tails.items()},
+            "classes": self.classes.to_dict() if self.classes else None,
+            "warnings": [warning.to_dict() for warning in self.warnings],
+        }
+
+    def summary(self, level: float = 0.95, *, warnings: bool = True) -> str:
+        """The estimates with their errors and intervals, the couplings, the laws compared, and the warnings."""
+        return summary(self._of_data, level, warnings, scenario_lines(self.model))
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        model = self.model
+        return (
+            f"<Fit by {self.method}: {len(model.names)} processes, {len(model.couplings)} couplings, "
+            f"{len(self.warnings)} warnings>"
+        )

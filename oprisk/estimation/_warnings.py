@@ -1,0 +1,158 @@
+"""The warnings that fitting itself gives rise to. Those on how well the model fits are in `diagnostics`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from oprisk import _text
+from oprisk.errors import OpriskWarning
+from oprisk.estimation._choice import CLOSE, FEW_LOSSES
+from oprisk.estimation._drivers import Effects
+from oprisk.estimation._estimates import AT_BOUND, NOT_IDENTIFIED
+from oprisk.estimation._evidence import SOME
+from oprisk.estimation._fit_result import Parameter
+from oprisk.estimation._network import Network
+from oprisk.estimation._process_estimate import ProcessEstimate
+from oprisk.history import LossHistory
+from oprisk.model import Model
+from oprisk.model._words import law_flag
+from oprisk.noise import Averaged, Constant
+
+_APART = 5.0  # the ratio of rare losses from which two laws that fit alike would give different capital
+
+
+def _listed(items: Sequence[str], most: int = 4) -> str:
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def warning_of(code: str, items: Sequence[str], message: str) -> Iterator[OpriskWarning]:
+    if items:
+        yield OpriskWarning(code, message.replace("{}", _listed(items), 1))
+
+
+def of_data(
+    given: LossHistory, used: LossHistory, model: Model, rows: Sequence[ProcessEstimate]
+) -> Iterator[OpriskWarning]:
+    names, losses = model.names, [row.losses for row in rows]
+    if given is not used and (dropped := len(given.events.amount) - len(used.events.amount)):
+        message = f"{dropped:,} losses are below the threshold, and were left out. Lower it to keep them."
+        yield OpriskWarning("below_threshold", message)
+    largest = used.losses.max(axis=0)
+    yield from warning_of(
+        "above_cap",
+        [f'"{names[i]}" ({_text.amount(largest[i])})' for i in np.flatnonzero(largest > model.cap)],
+        "The history has losses above the cap in {}. The fit counts them as at least the cap, and the model "
+        "never exceeds it. Raise the cap unless such losses can no longer happen.",
+    )
+    yield from warning_of(
+        "no_losses",
+        [
+            f'"{name}"' + f" (after step {start:,}; the windows use up the steps until then)" * bool(top)
+            for name, n, top, start in zip(names, losses, largest, model.t_star.max(axis=1), strict=True)
+            if not n
+        ],
+        "There is no loss of {} to fit, so the model has none there unless an expert file says how often "
+        "and how large. Give a rate (or p) and a mean in one.",
+    )
+    few = [i for i, n in enumerate(losses) if 0 < n < FEW_LOSSES]
+    consequences = {
+        True: "The fit leans there on any other processes, and on what is usual of losses. Add external losses "
+        "(--external), or give a quantile in an expert file.",
+        False: "Unless told otherwise the fit takes the exponential law there, which may be far too light. Merge "
+        "processes, or give a law and a quantile in an expert file.",
+    }
+    for averaged, consequence in consequences.items():
+        yield from warning_of(
+            "few_losses",
+            [f'"{names[i]}" ({losses[i]})' for i in few if isinstance(model._sizes[i], Averaged) == averaged],
+            f"Fewer than {FEW_LOSSES} losses say little of the tail of {{}}. {consequence}",
+        )
+    yield from warning_of(
+        "equal_amounts",
+        [
+            f'"{name}" ({_text.amount(law.value)})'
+            for name, law, row in zip(names, model._sizes, rows, strict=True)
+            if isinstance(law, Constant) and row.losses
+        ],
+        "Every loss has the same amount in {}, so the model has no other there. If larger ones can happen, "
+        "give a quantile in an expert file.",
+    )
+
+
+def of_estimates(
+    model: Model, rows: Sequence[ProcessEstimate], parameters: Sequence[Parameter]
+) -> Iterator[OpriskWarning]:
+    names = model.names
+    yield from warning_of(
+        "not_converged",
+        [f'"{name}"' for name, row in zip(names, rows, strict=True) if not row.converged],
+        "The search for the maximum did not converge for {}, so estimates and errors there are in doubt. "
+        "Choose a simpler law or fewer couplings.",
+    )
+    empty = {name for name, row in zip(names, rows, strict=True) if not row.losses}
+
+    counted = {
+        name for name, events in zip(names, model.events, strict=True) if events
+    }  # named by multiplier
+
+    def having(status: str) -> list[str]:
+        return [
+            f'{p.name} of "{p.process}"'
+            if p.source is None
+            else f'{p.name} from "{p.source}" to "{p.process}"'
+            for p in parameters
+            if p.status == status and p.process not in empty and not (p.name == "J" and p.process in counted)
+        ]
+
+    yield from warning_of(
+        "not_identified",
+        having(NOT_IDENTIFIED),
+        "The history does not determine {}: the value is one of many that fit alike, and its standard error "
+        "is infinite. Fix it in an expert file, or drop the coupling or choose a simpler law.",
+    )
+    yield from warning_of(
+        "at_bound",
+        having(AT_BOUND),
+        "On a bound: {}. The data pull past an expert's limit, the end of the law's range or the smallest "
+        "loss, so the interval is only a guide. Review the limit, or compare other laws.",
+    )
+    doubtful = []
+    for name, row, cap in zip(names, rows, model.cap, strict=True):
+        close = [entry for entry in row.comparison if entry.score <= row.comparison[0].score + CLOSE]
+        rare = [min(entry.rare_loss, cap) for entry in close]
+        if rare and max(rare) > _APART * min(rare):
+            ends = (close[pick(rare)].law.name for pick in (np.argmin, np.argmax))
+            doubtful.append(f'"{name}" ({" and ".join(ends)}, {max(rare) / min(rare):.0f} times)')
+    yield from warning_of(
+        "tail_undecided",
+        doubtful,
+        "Laws that fit about equally well give very different rare losses for {}. Compare the capital under "
+        f"each ({law_flag(model)}), or settle the tail with a cap or an expert's quantile.",
+    )
+
+
+def of_drivers(effects: Mapping[str, Effects]) -> Iterator[OpriskWarning]:
+    yield from warning_of(
+        "driver_unsupported",
+        [f'"{name}"' for name, found in effects.items() if found.factor < SOME],
+        "The losses show no clear effect of {}, beside the calendar and the drift. The estimate is shrunk towards "
+        "none, so a what-if on that path says little. If the effect is known, give it, or give an exposure.",
+    )
+
+
+def of_network(network: Network, names: Sequence[str]) -> Iterator[OpriskWarning]:
+    """Of couplings that a pattern explains which the model lacks."""
+    remedy = "The events form models it, given dates and no expert's rate, unless switched off"
+    messages = {
+        False: "The calendar explains what looks like contagion from {}. The model has no such coupling, and "
+        f"no such pattern either. {remedy}. Use that, or take a longer step.",
+        True: "The calendar explains much of the coupling from {}, so J overstates the contagion. "
+        f"{remedy}. Use that, or forbid the coupling in an expert file.",
+    }
+    for kept, message in messages.items():
+        items = [
+            f'"{names[j]}" to "{names[i]}" ({" and ".join(patterns)})'
+            for i, j, patterns in network.confounded
+            if bool(network.t_star[i, j]) == kept
+        ]
+        yield from warning_of("coupling_confounded" if kept else "coupling_dropped", items, message)

@@ -1,0 +1,235 @@
+"""A dated series of the user's, such as business volume or a risk indicator, that moves the rates."""
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from oprisk import _checks, _limits, _special
+from oprisk._checks import Floats, Immutable, frozen
+from oprisk._text import printable
+from oprisk.errors import InputError
+from oprisk.model._calendar import DAY, Moments, day_words, ends_of, local_moments
+
+_GAP = 1.6  # times the usual spacing, which months and quarters keep well within
+_LONG_WEEKEND = 5 * DAY
+_LARGEST = 1e100  # so that products stay finite
+_KEYS = ("name", "values", "exposure", "processes", "effect", "centre")
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Driver(Immutable):
+    """A dated series that multiplies the rate of events. Each value holds until the next, and the last for good.
+
+    Args:
+        name: what the output calls it.
+        values: a pandas Series with dates as its index, or a mapping from date to value. Date a month's figure
+            by its first day. Values after the end of the history are the future path.
+        exposure: the rate is in proportion to the value. Otherwise it is multiplied by
+            exp(effect * (value - centre)).
+        processes: those that it acts on; by default all.
+        effect: one number, or one by process name. Left out, `oprisk.fit` estimates it.
+        centre: the value at which the multiplier is 1. A fit takes the mean over its history, and a `Model`
+            that of the values.
+
+    Example:
+        >>> import oprisk
+        >>> oprisk.Driver("payments", {"2024-01-01": 1.0e6, "2024-02-01": 1.2e6}, exposure=True)
+        <Driver "payments": exposure, 2 values from 2024-01-01 to 2024-02-01>
+    """
+
+    name: str
+    dates: Moments
+    values: Floats
+    exposure: bool
+    processes: tuple[str, ...] | None
+    effect: float | dict[str, float] | None
+    centre: float | None
+
+    def __init__(
+        self,
+        name: str,
+        values: Any,
+        *,
+        exposure: bool = False,
+        processes: str | Iterable[str] | None = None,
+        effect: float | Mapping[str, float] | None = None,
+        centre: float | None = None,
+    ) -> None:
+        what = f'The driver "{name}"'
+        if not isinstance(name, str) or not isinstance(exposure, bool):
+            raise InputError(f"{what} needs a text as its name, and True or False as exposure. Give those.")
+        if exposure and effect is not None:
+            raise InputError(f"{what} is an exposure, so its effect is known. Drop exposure or effect.")
+        dates, numbers = _series(what, values)
+        if exposure and numbers.min() < 0:
+            date = day_words(dates[numbers.argmin()])
+            raise InputError(f"{what} is {numbers.min():g} on {date}. Give an exposure of 0 or more.")
+        if isinstance(effect, Mapping):
+            effect = {key: _moderate(f"{what}: the effect on {key!r}", x) for key, x in effect.items()}
+        elif effect is not None:
+            effect = _moderate(f"{what}: effect", effect)
+        if processes is not None:
+            several = isinstance(processes, Iterable) and not isinstance(processes, str)
+            if not (processes := tuple(map(str, processes if several else [processes]))):
+                raise InputError(f"{what} acts on no process. Name one, or leave processes out for all.")
+        if centre is not None:
+            centre = _moderate(f"{what}: centre", centre)
+            if exposure and centre < 1 / _LARGEST:
+                raise InputError(f"{what}: centre is {centre:g}. Give a usual exposure, which is above 0.")
+        vars(self).update(
+            name=name,
+            dates=frozen(dates),
+            values=frozen(numbers),
+            exposure=exposure,
+            processes=processes,
+            effect=effect,
+            centre=centre,
+        )
+
+    def _with(self, **parts: Any) -> Self:
+        other = copy.copy(self)
+        other.__setstate__(parts)
+        return other
+
+    def _members(self, names: Sequence[str]) -> list[int]:
+        chosen = names if self.processes is None else self.processes
+        return sorted({_checks.process_index(f'The driver "{self.name}"', name, names) for name in chosen})
+
+    def _effects(self, names: Sequence[str]) -> Floats:
+        """By process: the slope of the log rate in `_regressor`."""
+        if self.effect is None and not self.exposure:
+            raise InputError(
+                f'The driver "{self.name}" has no effect. Give one, or have oprisk.fit estimate it.'
+            )
+        given = _checks.per_process(
+            f'The driver "{self.name}"', 1.0 if self.exposure else self.effect, names, 0.0
+        )
+        return np.where(np.isin(np.arange(len(names)), self._members(names)), given, 0.0)
+
+    def _at(self, starts: Moments, step: str) -> Floats:
+        """The mean over each step. Before the first value, that holds."""
+        seconds, ends = self.dates.view(np.int64), ends_of(starts, step).view(np.int64)
+        edges = np.array([starts.view(np.int64), ends])
+        first, last = np.maximum(np.searchsorted(seconds, edges - [[0], [1]], side="right") - 1, 0)
+        area = np.cumsum([0.0, *(self.values[:-1] * np.diff(seconds))])
+        before, after = (
+            area[k] + self.values[k] * (t - seconds[k]) for k, t in zip((first, last), edges, strict=True)
+        )
+        return np.where(first == last, self.values[first], (after - before) / (edges[1] - edges[0]))
+
+    def _regressor(self, starts: Moments, step: str) -> Floats:
+        """No exposure gives a rate at which the engine draws no event."""
+        assert self.centre is not None
+        values = self._at(starts, step)
+        return (
+            _special.log(np.maximum(values / self.centre, 1e-100)) if self.exposure else values - self.centre
+        )
+
+    def _covers(self, start: np.datetime64, end: np.datetime64) -> None:
+        """Refuse a series that leaves a part of this span without a value of its own."""
+        what, span = f'The driver "{self.name}"', f"from {day_words(start)} to {day_words(end - DAY)}"
+        if self.dates[0] > start + _LONG_WEEKEND * self._skips_weekends:
+            raise InputError(
+                f"{what} starts on {day_words(self.dates[0])}, and the losses run {span}. A value holds from its "
+                "date on: date each by the first day of its period, give earlier ones, or start the losses later."
+            )
+        if len(self.dates) < 2:
+            raise InputError(f"{what} has one value. Give a series that covers the losses, {span}.")
+        following = np.minimum(np.append(self.dates[1:], end), end)
+        for k in np.flatnonzero((following - self.dates > self._longest_wait(end)) & (following > start))[:1]:
+            since, until = day_words(self.dates[k]), day_words(following[k])
+            raise InputError(
+                f"{what} has no value between {since} and {until}, and the losses run {span}. Fill the gap, with "
+                "the earlier value if that held, or fit on a period that the series covers."
+            )
+
+    @property
+    def _skips_weekends(self) -> bool:
+        daily = len(self.dates) > 7 and np.median(np.diff(self.dates)) == DAY
+        return bool(daily and np.is_busday(self.dates.astype("datetime64[D]")).all())
+
+    def _longest_wait(self, end: np.datetime64) -> Any:
+        """For the next value, by the spacing of those before `end`."""
+        spacing = np.diff(self.dates[: max(int(np.searchsorted(self.dates, end)), 2)])
+        return _LONG_WEEKEND if self._skips_weekends else _GAP * np.median(spacing)
+
+    def _followed_by(self, path: Any, today: np.datetime64) -> Self:
+        """With these values from their first date on; or, for a number, that multiple of its own from `today`."""
+        if isinstance(path, int | float) and not isinstance(path, bool):
+            now = self.values[max(int(np.searchsorted(self.dates, today, side="right")) - 1, 0)]
+            later = dict(zip(self.dates[self.dates > today], self.values[self.dates > today], strict=True))
+            path = {date: path * value for date, value in {today: now, **later}.items()}
+        new = Driver(self.name, path, exposure=self.exposure)
+        kept = self.dates < new.dates[0]
+        return self._with(
+            dates=np.append(self.dates[kept], new.dates), values=np.append(self.values[kept], new.values)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The arguments, as JSON holds them."""
+        values = dict(zip(map(day_words, self.dates), self.values.tolist(), strict=True))
+        plain = vars(self) | {"values": values, "processes": self.processes and list(self.processes)}
+        return {key: copy.copy(plain[key]) for key in _KEYS}
+
+    def __repr__(self) -> str:
+        first, last = map(day_words, self.dates[[0, -1]])
+        kind = "exposure" if self.exposure else "indicator"
+        return f'<Driver "{printable(self.name)}": {kind}, {len(self.dates):,} values from {first} to {last}>'
+
+
+def _moderate(what: str, value: Any) -> float:
+    if abs(_checks.real(what, value)) >= _LARGEST:
+        raise InputError(f"{what} is {value:g}. Give a number within {_LARGEST:g} of 0.")
+    return float(value)
+
+
+def _series(what: str, values: Any) -> tuple[Moments, Floats]:
+    if not hasattr(values, "keys") or getattr(values, "ndim", 1) != 1 or not len(values):
+        raise InputError(
+            f"{what} has no dated values. Give a pandas Series, or a mapping from date to value."
+        )
+    index = values.keys()
+    if hasattr(index, "to_timestamp"):  # periods
+        index = index.to_timestamp()
+    dates = local_moments(
+        f"{what}: its keys", index.tz_localize(None) if hasattr(index, "tz_localize") else list(index)
+    )
+    numbers = _checks.floats(what, [value for _, value in values.items()])
+    order = np.argsort(dates, kind="stable")
+    dates, numbers = dates[order], numbers.reshape(len(dates))[order]
+    for date in dates[1:][dates[1:] == dates[:-1]][:1]:
+        raise InputError(f"{what} has two values for {day_words(date)}. Keep one.")
+    for date in dates[~(np.abs(numbers) < _LARGEST)][:1]:
+        raise InputError(f"{what} has no number for {day_words(date)}. Fill the gap.")
+    return dates, numbers
+
+
+def given_drivers(given: Any) -> tuple[Driver, ...]:
+    """From a `Driver`, a list of them or of their arguments, or series by name, as a DataFrame has them."""
+    if hasattr(given, "columns") or isinstance(given, Mapping):
+        given = [Driver(str(name), values) for name, values in given.items()]
+    drivers = []
+    for one in given if isinstance(given, list | tuple) else [] if given is None else [given]:
+        if not isinstance(one, Driver | Mapping):
+            raise InputError(
+                f"drivers has a {type(one).__name__}. Give oprisk.Driver(name, values), or a list of them."
+            )
+        drivers.append(
+            one if isinstance(one, Driver) else Driver(**_checks.table("A driver", one, _KEYS, _KEYS[:2]))
+        )
+        _limits.check_count("drivers", len(drivers), _limits.ENTRIES)
+    if drivers:
+        _checks.process_names([driver.name for driver in drivers], len(drivers))
+    return tuple(drivers)
+
+
+def with_paths(drivers: Sequence[Driver], paths: Any, today: np.datetime64) -> tuple[Driver, ...]:
+    """`paths` has, by name, new values or a multiple of the future ones."""
+    by_name = {driver.name: driver for driver in drivers}
+    for name, path in paths.items():
+        known = _checks.one_of("A driver", name, by_name)
+        by_name[known] = by_name[known]._followed_by(path, today)
+    return tuple(by_name.values())

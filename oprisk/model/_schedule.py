@@ -1,0 +1,26 @@
+"""What the dates alone decide of the rates: the calendar and the drivers together."""
+
+import numpy as np
+
+from oprisk import _special
+from oprisk._checks import Floats
+from oprisk.model._calendar import Moments
+from oprisk.model._model import Model
+
+
+def scheduled(model: Model, dates: Moments) -> Floats:
+    """The log multiplier (steps, N) of the steps with these dates, in the engine's own arithmetic."""
+    total = np.zeros((len(dates), len(model.names)))
+    if model.calendar and model.step:
+        for multipliers in model.calendar.multipliers(model.step, dates):
+            total += _special.log(multipliers)
+        for driver in model.drivers:
+            total += driver._regressor(dates, model.step)[:, None] * driver._effects(model.names)
+    return np.where([law is not None for law in model.events], total, 0.0)
+
+
+def ahead(model: Model, steps: int) -> Floats:
+    """The same, of the model's next steps."""
+    if model.calendar and model.step:
+        return scheduled(model, model.calendar.dates(model.step, steps))
+    return np.zeros((steps, len(model.names)))

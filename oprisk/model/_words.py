@@ -1,0 +1,100 @@
+"""A model as plain text."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from oprisk import _text
+from oprisk.model._events import NO_EVENTS, EventLaw
+from oprisk.model._links import links
+from oprisk.model._model import Coupling, Model
+from oprisk.model._part_words import part_sentences
+from oprisk.model._response import EventResponse, responses
+from oprisk.model._scenarios import Scenario, once_in
+
+TYPICAL, RARE = 0.5, 0.999  # the levels of the two amounts that stand for a severity
+
+
+def law_flag(model: Model) -> str:
+    """For advice: the flag that names the law of this model's amounts."""
+    return "--severity" if all(model.events) else "--severity or --noise" if any(model.events) else "--noise"
+
+
+def form_words(model: Model) -> str:
+    """The forms that the model has, each with the families of its laws."""
+    forms: dict[str, list[str]] = {}
+    for events, law in zip(model.events, model._sizes, strict=True):
+        if events != NO_EVENTS:
+            forms.setdefault("events with amounts" if events else "noise", []).append(law.name)
+    return (
+        "; ".join(f"{form} {', '.join(dict.fromkeys(names))}" for form, names in forms.items())
+        or "scenarios alone"
+    )
+
+
+def severity_words(law: EventLaw, threshold: float) -> str:
+    return str(law.severity) + (" over the threshold" if law.excess and threshold else "")
+
+
+def count_words(law: EventLaw) -> str:
+    dispersed = f"dispersion {law.dispersion:.3g}"
+    return "at most one" if law.at_most_one else dispersed if law.dispersion > 1 else "Poisson"
+
+
+def typical_and_rare(response: EventResponse) -> list[float]:
+    return np.minimum(response.amounts.at_depth(-np.log1p([-TYPICAL, -RARE])), response.cap).tolist()
+
+
+def coupling_lines(model: Model) -> str:
+    """In words where there are events; eq. 1 alone has no rate to speak of."""
+    if any(model.events):
+        return "\n".join(_text.printable(link.sentence(model.step)) + "." for link in links(model))
+    return _text.table(Coupling._fields, model.couplings, left=2)
+
+
+def part_lines(model: Model, more: Sequence[tuple[str, str]] = ()) -> str:
+    return "\n".join(_text.wrapped(f"{title}: {text}.") for title, text in (*part_sentences(model), *more))
+
+
+def scenario_words(scenario: Scenario, model: Model) -> str:
+    """What was stated, what the model implies without it, and what it sets off."""
+    implied = " and ".join(map(once_in, scenario.implied))
+    known = (
+        "which has no data"
+        if scenario.process in model._unrecorded
+        else f"whose own losses reach that {implied}"
+    )
+    return "; ".join([f"{scenario}, {known}", *scenario._knock_on_words(model.step)])
+
+
+def scenario_lines(model: Model) -> str:
+    return "\n".join(_text.wrapped(f"Scenario {scenario_words(own, model)}.") for own in model.scenarios)
+
+
+def description(model: Model) -> str:
+    period = "year" if model.step else "step"
+    events = [
+        "process",
+        "severity",
+        "a step has",
+        f"events a {period}, when quiet",
+        "typical",
+        "1 event in 1,000",
+    ]
+    tables: dict[tuple[str, ...], list[list[Any]]] = {}
+    limits = {"threshold": model.threshold} if model.threshold.any() else {}
+    limits |= {"cap": model.cap} if model.cap.min() < math.inf else {}
+    for i, (name, own) in enumerate(zip(model.names, responses(model), strict=True)):
+        if name in model._unrecorded:
+            continue
+        header, row = ["process", "noise", "theta"], [name, model.noise[i], model.theta[i]]
+        if isinstance(own, EventResponse):
+            rate = float(own.rate(model.theta[i])) * (model._year or 1)
+            words = severity_words(own.law, own.threshold), count_words(own.law)
+            header, row = events, [name, *words, rate, *typical_and_rare(own)]
+        tables.setdefault((*header, *limits), []).append(row + [values[i] for values in limits.values()])
+    parts = [_text.table(header, rows, left=2 + ("severity" in header)) for header, rows in tables.items()]
+    couplings = coupling_lines(model) if model.couplings else "No couplings."
+    return "\n\n".join(filter(None, [*parts, couplings, part_lines(model), scenario_lines(model)]))

@@ -1,0 +1,185 @@
+"""From paths to the bytes of the files that hold losses: folders are listed, and archives unpacked."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, NamedTuple
+
+from oprisk._files import PathLike
+from oprisk.errors import InputError
+from oprisk.reading import _sizes
+
+_PACKERS: dict[bytes, tuple[str, Callable[[IO[bytes]], Any]]] = {
+    b"\x1f\x8b": ("gzip", gzip.open),
+    b"BZh": ("bzip2", bz2.open),
+    b"\xfd7zXZ": ("xz", lzma.open),
+}
+_OTHER_ARCHIVES = (b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a")
+_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml", "[content_types].xml"}
+# What systems and Spark leave beside the data; and what people put there to describe it.
+_LITTER = re.compile(r"[._].*|~\$.*|thumbs\.db|desktop\.ini", re.I)
+_PAPERS = re.compile(
+    r"(read.?me|licen[cs]e)\b.*|.*\.(md|pdf|docx?|rtf|json|toml|ya?ml|png|jpe?g|log|sql)", re.I
+)
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, ValueError, OverflowError)
+_BLOCK = 2**24
+_SAMPLE = 2**25  # bytes, which foretell the size of the rest
+_HELD = 2**27  # bytes; beyond them, a packed file is measured before more of it is kept
+
+
+class File(NamedTuple):
+    """`name` is the path within any folder or archive, and `packing` how it was packed."""
+
+    name: str
+    data: bytes
+    packing: str = ""
+
+
+def paths_of(sources: Sequence[PathLike]) -> tuple[dict[Path, str], list[str]]:
+    """The files to read with their names, and the names of those in a folder that are passed over."""
+    paths = [Path(os.path.expanduser(source)) for source in sources]  # noqa: PTH111 (Path's own can raise)
+    found: dict[Path, str] = {}
+    others: list[str] = []
+    for path in paths:
+        own = {path: path.name}
+        if os.path.isdir(path):  # noqa: PTH112 (Path's own can raise)
+            sizes = dict(_walk(path))
+            chosen, passed = _sorted_out(str(path), sizes)
+            own, others = {path / name: name for name in chosen}, others + passed
+        for twice in own.keys() & found.keys():
+            raise InputError(f"{twice} is named twice, so its losses would count twice. Name it once.")
+        found |= own
+    return found, others
+
+
+def _walk(folder: Path) -> Iterator[tuple[str, int]]:
+    def refuse(error: OSError) -> None:
+        raise InputError(f"{error.filename}: {error.strerror}. Make the folder readable.")
+
+    count = 0
+    for root, folders, files in os.walk(folder, onerror=refuse, followlinks=True):
+        if "_delta_log" in folders or ".hoodie" in folders:
+            raise InputError(
+                f"{root} is a table that keeps its old versions, so its files hold rows that were replaced since. "
+                "Read it with its own library, and give the frame to read_losses, or export it."
+            )
+        folders[:] = [name for name in folders if not _is_litter(name)]
+        _check_count(str(folder), count := count + len(files) + len(folders))
+        for path in (Path(root, name) for name in files):
+            yield path.relative_to(folder).as_posix(), path.stat().st_size if path.exists() else 1
+
+
+def _is_litter(name: str) -> bool:
+    """A partition's column may begin with an underscore, and so may a loss file."""
+    return bool(_LITTER.fullmatch(name)) and not re.fullmatch(r"_.*(=.*|\.(csv|xlsx?|parquet))", name, re.I)
+
+
+def _check_count(name: str, count: int) -> None:
+    if count > _sizes.FILES:
+        raise InputError(
+            f"{name} holds more than {_sizes.FILES:,} files. Give a folder with just the losses."
+        )
+
+
+def _sorted_out(place: str, sizes: dict[str, int]) -> tuple[list[str], list[str]]:
+    names = sorted(name for name in sizes if not any(map(_is_litter, PurePosixPath(name).parts)))
+    passed = [name for name in names if not sizes[name] or _PAPERS.fullmatch(PurePosixPath(name).name)]
+    if len(passed) == len(names):
+        raise InputError(f"{place} holds no loss file. Give one, or a folder or zip archive that has some.")
+    return sorted(set(names) - set(passed)), passed
+
+
+def read_file(path: Path, name: str, remedy: str = "Check the path") -> bytes:
+    try:
+        _sizes.check_size(name, path.stat().st_size)
+        with path.open("rb") as file:
+            return file.read() if path.is_file() else b"".join(_blocks(file, name))
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: {getattr(error, 'strerror', error)}. {remedy}.") from None
+
+
+def _blocks(file: IO[bytes], name: str) -> Iterator[bytes]:
+    """Neither a pipe nor a packed file tells its size beforehand."""
+    size = 0
+    while block := file.read(_BLOCK):
+        _sizes.check_size(name, size := size + len(block))
+        yield block
+
+
+def unpacked(file: File, passed: list[str]) -> Iterator[File]:
+    """The file itself, or what is in it. Members that are no loss files are added to `passed`."""
+    file = _inflated(file)
+    if not (archive := _archive(file)):
+        yield file
+        return
+    members = {
+        member.filename.replace("\\", "/"): member for member in archive.infolist() if not member.is_dir()
+    }
+    _check_count(file.name, len(members))
+    if len(members) < sum(not member.is_dir() for member in archive.infolist()):
+        raise InputError(f"{file.name} holds two files of one name. Unpack it, and keep the right ones.")
+    _sizes.check_size(file.name, sum(member.file_size for member in members.values()))
+    chosen, others = _sorted_out(file.name, {name: member.file_size for name, member in members.items()})
+    passed += others
+    for name in chosen:
+        try:
+            inner = _inflated(File(f"{file.name}/{name}", archive.read(members[name]), "zip"))
+        except InputError:
+            raise
+        except (*_DAMAGE, RuntimeError) as error:
+            cause = "it has a password" if members[name].flag_bits & 1 else error
+            raise InputError(f"{file.name} cannot be unpacked here ({cause}). Unpack it yourself.") from None
+        if _archive(inner):
+            raise InputError(f"{inner.name} is an archive within an archive. Unpack the outer one.")
+        yield inner
+
+
+def _archive(file: File) -> zipfile.ZipFile | None:
+    """None for a workbook, which is one too."""
+    if file.data.startswith(_OTHER_ARCHIVES) or file.data[257:263] in (b"ustar\0", b"ustar "):
+        raise InputError(f"{file.name} is packed, but not with zip, gzip, bzip2 or xz. Unpack it.")
+    if not file.data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return None
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(file.data))
+    except (*_DAMAGE, RuntimeError) as error:
+        raise InputError(
+            f"{file.name} cannot be opened as a workbook or a zip archive ({error}). Copy it again."
+        ) from None
+    names = {name.replace("\\", "/").lower().lstrip("/") for name in archive.namelist()}
+    return None if names & _WORKBOOK_MEMBERS else archive
+
+
+def _inflated(file: File) -> File:
+    for start, (packing, opened) in _PACKERS.items():
+        if file.data.startswith(start):
+            try:
+                return File(file.name, _inflate(file, opened), packing)
+            except InputError:
+                raise
+            except _DAMAGE as error:
+                raise InputError(
+                    f"{file.name} is a damaged {packing} file ({error}). Copy it again."
+                ) from None
+    return file
+
+
+def _inflate(file: File, opened: Callable[[IO[bytes]], Any]) -> bytes:
+    """A large one is measured first, with nothing kept. If its start foretells too much, it is refused there."""
+    packed, size = io.BytesIO(file.data), 0
+    held: list[bytes] = []
+    for block in _blocks(opened(packed), file.name):
+        size += len(block)
+        held = [*held, block] if size <= _HELD else []
+        if size > _SAMPLE:
+            _sizes.check_size(file.name, size * len(file.data) / packed.tell())
+    return b"".join(held) if size <= _HELD else opened(io.BytesIO(file.data)).read(size)

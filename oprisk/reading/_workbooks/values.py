@@ -1,0 +1,164 @@
+"""The values of xlsx, xlsb, xls and ods workbooks through calamine, joined with what the survey found."""
+
+import functools
+import io
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+from xml.etree import ElementTree
+
+import numpy as np
+import python_calamine as calamine
+
+from oprisk.errors import InputError
+from oprisk.reading import _sizes
+from oprisk.reading._workbooks.ods import Ods
+from oprisk.reading._workbooks.sheet import Book, Kept, Sheet, Signs, Tab
+from oprisk.reading._workbooks.survey import (
+    NOT_COMPUTED,
+    DamagedError,
+    Fault,
+    Format,
+    Package,
+    Survey,
+    Unsurveyed,
+)
+from oprisk.reading._workbooks.xls import Xls
+from oprisk.reading._workbooks.xlsb import Xlsb
+from oprisk.reading._workbooks.xlsx import Xlsx
+
+_ZIPPED: dict[str, Callable[[Package], Format]] = {
+    "xl/workbook.xml": Xlsx,
+    "xl/workbook.bin": Xlsb,
+    "content.xml": Ods,
+}
+_Found = TypeVar("_Found")
+_ROOMY = 250_000  # cells; fewer cost nothing, however empty
+_CELL_BYTES = 32, 120  # what calamine takes for each cell of the rectangle, and for each that is filled
+_DAMAGE = (
+    *(calamine.CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError, struct.error),
+    *(ValueError, LookupError, OverflowError, EOFError, OSError, RuntimeError),
+)
+
+
+@contextmanager
+def _opening(name: str) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        panic = type(error).__name__ == "PanicException"  # Rust's, which is no Exception and has no module
+        if isinstance(error, InputError) or not (panic or isinstance(error, _DAMAGE)):
+            raise
+        known = isinstance(error, DamagedError | calamine.CalamineError | zipfile.BadZipFile)
+        raise InputError(
+            f"{name} cannot be opened as a workbook ({error if known else 'it is damaged'}). "
+            "Open it in a spreadsheet, and save it again as xlsx, without a password."
+        ) from None
+
+
+def open_with_calamine(data: bytes, name: str, rules: int) -> Book:
+    with _opening(name):
+        return _Workbook(data, name, rules).book()
+
+
+def _format(data: bytes, name: str) -> Format:
+    if not data.startswith(b"PK"):
+        return Xls(data)
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    _sizes.check_size(name, sum(member.file_size for member in archive.infolist()))
+    package = Package(archive)
+    for path, kind in _ZIPPED.items():
+        if path in package:
+            return kind(package)
+    raise DamagedError("it is an archive of other files")
+
+
+class _Workbook:
+    def __init__(self, data: bytes, name: str, rules: int) -> None:
+        self._name, self._rules = name, rules
+        self._format = own = self._unless_stored(lambda: _format(data, name)) or Unsurveyed()
+        self._surveys = {k: self._survey(k) for k in range(own.count) if own.read_at_once}
+        self._kept = {k: kept for k, one in self._surveys.items() if (kept := self._to_keep(one, "a sheet"))}
+        if self._kept or isinstance(own, Xls):
+            data = own.closed_up(self._kept)
+        self._book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        if len(self._book.sheet_names) != own.count and rules > 1:
+            raise DamagedError("its list of sheets is broken")
+
+    def _unless_stored(self, look: Callable[[], _Found]) -> _Found | None:
+        """Release 1 took whatever calamine did, and its runs must rerun."""
+        try:
+            return look()
+        except _DAMAGE as error:
+            if self._rules > 1 or isinstance(error, InputError):
+                raise
+            return None
+
+    def _survey(self, sheet: int) -> Survey:
+        return self._unless_stored(lambda: self._format.survey(sheet)) or Unsurveyed().survey(sheet)
+
+    def book(self) -> Book:
+        tabs = [
+            Tab(one.name, one.visible != calamine.SheetVisibleEnum.Visible, functools.partial(self._open, k))
+            for k, one in enumerate(self._book.sheets_metadata)
+            if one.typ == calamine.SheetTypeEnum.WorkSheet
+        ]
+        return Book(self._format.kind, tabs)
+
+    def _to_keep(self, survey: Survey, which: str) -> Kept | None:
+        """None if the sheet can be read as it is."""
+        height, width, kept = survey.height, survey.width, None
+        if height * width > max(_ROOMY, 2 * survey.filled):
+            kept = survey.kept()
+            if 2 * len(kept.rows) * len(kept.columns) < height * width:
+                height, width = len(kept.rows), len(kept.columns)
+            else:
+                kept = None
+            _sizes.check_area(f"{self._name}, {which},", height, width, survey.filled)
+        # Python survives a lack of memory, and Rust does not. So ask for it here first.
+        np.empty(_CELL_BYTES[0] * height * width + _CELL_BYTES[1] * survey.filled, np.uint8)
+        return kept
+
+    def _open(self, position: int) -> Sheet:
+        with _opening(self._name):
+            book, title = self._book, self._book.sheet_names[position]
+            if self._format.read_at_once:
+                survey, kept = self._surveys[position], self._kept.get(position)
+            else:
+                survey = self._survey(position)
+                if kept := self._to_keep(survey, f'sheet "{title}"'):
+                    closed = self._format.closed_up({position: kept})
+                    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(closed))
+            if book.sheet_names.count(title) > 1:
+                raise DamagedError(f'it has two sheets called "{title}"')
+            return self._sheet(book.get_sheet_by_name(title), survey, kept)
+
+    def _sheet(self, values: calamine.CalamineSheet, survey: Survey, kept: Kept | None) -> Sheet:
+        today = self._rules > 1
+        merged = [(first, last + 1, k) for (first, k), (last, _) in values.merged_cell_ranges or ()]
+        if self._format.kind in ("xlsb", "ods"):
+            merged = list(survey.merged) * today
+        found = survey.faults | dict.fromkeys(() if survey.computed else survey.idle, Fault(NOT_COMPUTED))
+        faults = {place: fault.text for place, fault in found.items() if fault.since <= self._rules}
+        doubtful = survey.idle if survey.computed else []
+        if kept:
+            merged, doubtful = kept.merged(merged), [kept.place(*place) for place in doubtful]
+            faults = {kept.place(*place): text for place, text in faults.items()}
+
+        def rows(count: int | None) -> list[list[Any]]:
+            with _opening(self._name):
+                return values.to_python(skip_empty_area=False, nrows=count)
+
+        def signs(column: int) -> Signs:
+            if not today or (kept and column >= len(kept.columns)):
+                return {}
+            if not kept:
+                return survey.signs(column)
+            shown = survey.signs(int(kept.columns[column]))
+            return {sign: np.flatnonzero(np.isin(kept.rows, own)) for sign, own in shown.items()}
+
+        numbers = kept.rows if kept else None
+        return Sheet(rows, numbers, merged, faults, doubtful, signs, self._format.shift * today)

@@ -1,0 +1,103 @@
+"""Excel 5 to 2003, by the record numbers of [MS-XLS]."""
+
+import struct
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from oprisk.reading._workbooks.compound import workbook_pieces
+from oprisk.reading._workbooks.sheet import DAYS_TO_1904, CellAddress, Kept
+from oprisk.reading._workbooks.survey import DamagedError, Fault, Format, Survey, currency_of
+from oprisk.reading._workbooks.xlsb import ERROR_TEXTS
+
+_FORMULA, _END, _DATE_SYSTEM, _PASSWORD, _SHEET, _NUMBERS, _STYLE = 0x06, 0x0A, 0x22, 0x2F, 0x85, 0xBD, 0xE0
+_CALCULATOR, _DIMENSION, _FLAG_OR_ERROR, _FORMAT, _TEXTS = 0x1C1, 0x200, 0x205, 0x41E, 0xFC
+_CELLS = {_FORMULA, _NUMBERS, _FLAG_OR_ERROR, 0xD6, 0xFD, 0x203, 0x204, 0x27E}
+_EXCEL_97 = b"\x00\x06"
+_ERROR, _EMPTY = 2, 3  # what a formula's value is, where it is no number
+
+
+class Xls(Format):
+    kind, read_at_once = "xls", True
+
+    def __init__(self, data: bytes) -> None:
+        self._data, self._pieces = data, workbook_pieces(data)
+        self._stream = b"".join(data[piece] for piece in self._pieces)
+        self._starts: list[int] = []
+        self._stated_sizes: list[slice] = []
+        self._currencies: list[str] = []
+        self._vouches = False  # a spreadsheet says which version computed the values; a library does not
+        shown = {}
+        for kind, _, body in self._records(0):
+            if kind == _PASSWORD:
+                raise DamagedError("it has a password")
+            if kind == _TEXTS and int.from_bytes(body[4:8], "little") > len(self._stream):
+                raise DamagedError("it has fewer texts than it says")
+            if kind == _SHEET:
+                self._starts.append(int.from_bytes(body[:4], "little"))
+            elif kind == _DATE_SYSTEM:
+                self.shift = DAYS_TO_1904 * (body[0] & 1)
+            elif kind == _FORMAT:
+                shown[body[:2]] = currency_of(self._code(body))
+            elif kind == _STYLE:
+                self._currencies.append(shown.get(body[2:4], ""))
+            self._vouches |= kind == _CALCULATOR
+        self.count = len(self._starts)
+
+    def _code(self, body: bytes) -> str:
+        if self._stream[4:6] != _EXCEL_97:
+            return body[3:].decode("cp1252", "replace")
+        return body[5:].decode("utf-16-le" if body[4] & 1 else "latin-1", "replace")
+
+    def _records(self, at: int) -> Iterator[tuple[int, int, bytes]]:
+        """The number of each, where its body starts, and that body; up to the end of this part."""
+        while at + 4 <= len(self._stream):
+            kind, size = struct.unpack_from("<HH", self._stream, at)
+            if kind == _END:
+                return
+            yield kind, at + 4, self._stream[at + 4 : at + 4 + size]
+            at += 4 + size
+        raise DamagedError("it is cut short")
+
+    def survey(self, sheet: int) -> Survey:
+        cells, faults, computed = [], {}, False
+        idle: list[CellAddress] = []
+        for kind, at, body in self._records(self._starts[sheet]):
+            if kind not in _CELLS:
+                self._stated_sizes += [slice(at, at + len(body))] * (kind == _DIMENSION)
+                continue
+            row, column, style = struct.unpack_from("<HHH", body)
+            cells.append((row, column, style))
+            if kind == _NUMBERS:
+                styles = struct.iter_unpack("<H4x", body[10:-2])
+                cells += [(row, column + k, own) for k, (own,) in enumerate(styles, 1)]
+            elif kind == _FLAG_OR_ERROR and body[7]:
+                faults[row, column] = Fault(ERROR_TEXTS.get(body[6], "#ERROR"), since=1)
+            elif kind == _FORMULA:
+                special = body[6] if body[12:14] == b"\xff\xff" else None
+                if special == _ERROR:
+                    faults[row, column] = Fault(ERROR_TEXTS.get(body[8], "#ERROR"), since=1)
+                elif special == _EMPTY or not any(body[6:14]):
+                    idle += [(row, column)] * (not self._vouches)
+                else:
+                    computed = True
+        rows, columns, styled = np.array(cells, np.int64).reshape(-1, 3).T
+        return Survey.of(rows, columns, styled, self._currencies, faults=faults, idle=idle, computed=computed)
+
+    def closed_up(self, sheets: Mapping[int, Kept]) -> bytes:
+        """With no surveyed sheet's stated size, for which calamine makes room even if its cells are not there."""
+        stream = bytearray(self._stream)
+        for size in self._stated_sizes:
+            stream[size] = bytes(size.stop - size.start)
+        for sheet, kept in sheets.items():
+            for kind, at, body in self._records(self._starts[sheet]):
+                if kind in _CELLS:
+                    row, column = kept.place(*struct.unpack_from("<HH", body))
+                    struct.pack_into("<HH", stream, at, row, column)
+                    if kind == _NUMBERS:  # it ends with its last column
+                        struct.pack_into("<H", stream, at + len(body) - 2, column + len(body) // 6 - 2)
+        data, at = bytearray(self._data), 0
+        for piece in self._pieces:
+            stop = at + len(self._data[piece])
+            data[piece], at = stream[at:stop], stop
+        return bytes(data)

@@ -1,0 +1,88 @@
+"""What a run says of itself beside its figures: whose it is, and from which study it came."""
+
+import datetime
+import hashlib
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any, NamedTuple, Self
+
+from oprisk import _checks, _line_ends
+from oprisk.errors import InputError, OpriskWarning
+from oprisk.history import LossHistory
+from oprisk.reading._currencies import meanings
+
+_STALE = datetime.timedelta(days=185)
+
+
+@dataclass(frozen=True)
+class About:
+    """`Run.about`. Text that was not given is empty.
+
+    Attributes:
+        as_of: the ISO date that the figures speak for.
+        largest_losses: how many single losses the report and the workbook list.
+        sample: whether the run folder holds the simulated losses.
+    """
+
+    title: str = ""
+    entity: str = ""
+    currency: str = ""
+    as_of: str = ""
+    largest_losses: int = 0
+    sample: bool = False
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any] | None, history: LossHistory | None = None) -> Self:
+        values = dict(_checks.table("about", {} if given is None else given, KEYS))
+        if as_of := values.get("as_of"):
+            try:
+                values["as_of"] = datetime.date.fromisoformat(str(as_of)[:10]).isoformat()
+            except ValueError:
+                raise InputError(f"as_of is {as_of!r}. Give a date, written as 2025-12-31.") from None
+        values["largest_losses"] = _checks.whole("largest_losses", values.get("largest_losses", 0), 0, 1000)
+        about = cls(**values)
+        for key in KEYS[:4]:
+            _checks.text(key, getattr(about, key), may_be_empty=True)
+        _checks.flag("sample", about.sample)
+        found = history.source._currency if history and history.source else None
+        if (
+            found
+            and meanings(about.currency)
+            and meanings(found)
+            and not meanings(about.currency) & meanings(found)
+        ):
+            raise InputError(
+                f"The report's currency is {about.currency}, and the losses are in {found}. The first only labels "
+                "the figures: correct it, or convert the losses, with currency and rates."
+            )
+        return about
+
+    def doubts(self, history: LossHistory | None) -> Iterator[OpriskWarning]:
+        if self.as_of and history and history.dates is not None:
+            last = history.dates[-1].astype("datetime64[D]").item()
+            gap = datetime.date.fromisoformat(self.as_of) - last
+            if not datetime.timedelta(0) <= gap < _STALE:
+                yield OpriskWarning(
+                    "as_of_mismatch",
+                    f"The figures are given as of {self.as_of}, and the last step of the losses is {last}. "
+                    "That date only labels them: correct it, or end the losses on it (--end).",
+                )
+
+    def to_dict(self) -> dict[str, Any]:
+        """What was given."""
+        return {key: value for key, value in asdict(self).items() if value}
+
+
+KEYS = tuple(field.name for field in fields(About))
+
+
+class StudyFile(NamedTuple):
+    """`Run.study`: the file's name and bytes, and the keys that flags or keywords gave other values."""
+
+    name: str
+    content: bytes
+    overridden: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        hashes = {"sha256": hashlib.sha256(self.content).hexdigest(), **_line_ends.record_of(self.content)}
+        return {"name": self.name, **hashes, "overridden": list(self.overridden)}

@@ -1,0 +1,39 @@
+"""The analyses that a run can hold, computed in turn."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from oprisk import _limits
+from oprisk.risk._capital import CapitalRequest
+from oprisk.risk._capital_result import Capital
+from oprisk.risk._controls import ControlsRequest
+from oprisk.risk._forecast import ForecastRequest
+from oprisk.risk._movement import MovementRequest
+from oprisk.risk._request import Request, Shared
+from oprisk.risk._scenario_effects import ScenariosRequest
+from oprisk.risk._stresses import StressesRequest
+from oprisk.risk._uncertainty import UncertaintyRequest
+from oprisk.risk._what_if import WhatIfRequest
+
+FURTHER: tuple[type[Request], ...] = (
+    ScenariosRequest,
+    MovementRequest,
+    StressesRequest,
+    ForecastRequest,
+    WhatIfRequest,
+    ControlsRequest,
+    UncertaintyRequest,
+)
+_FEWEST = 1000  # trajectories of an analysis that takes its number from the capital
+
+
+@_limits.simulating
+def compute(main: CapitalRequest, further: Sequence[Request], shared: Shared) -> dict[str, Any]:
+    """The results by name. `shared.progress` counts thousandths of each."""
+    parts = 1 + len(further)
+    capital: Capital = main.run(shared.part(0, parts))
+    shared, count = shared.after(capital), max(capital.trajectories, _FEWEST)
+    return {main.name: capital} | {
+        request.name: request.run(shared.part(before, parts), count)
+        for before, request in enumerate(further, 1)
+    }

@@ -1,0 +1,225 @@
+"""All that one run computed."""
+
+import math
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from oprisk import _text
+from oprisk._checks import Bools, Immutable
+from oprisk._display import Shown
+from oprisk.errors import OpriskWarning
+from oprisk.history import LossHistory
+from oprisk.model import Model
+from oprisk.model._links import links
+from oprisk.model._part_words import part_sentences
+from oprisk.model._words import coupling_lines, form_words, part_lines
+from oprisk.record._about import About, StudyFile
+from oprisk.record._analyses import FURTHER
+from oprisk.risk._bridge import Bridge
+from oprisk.risk._capital import CapitalRequest
+from oprisk.risk._capital_result import Capital
+from oprisk.risk._controls import Controls
+from oprisk.risk._forecast import Forecast
+from oprisk.risk._request import Request
+from oprisk.risk._result import Result
+from oprisk.risk._scenario_effects import ScenarioEffects
+from oprisk.risk._stresses import Stresses
+from oprisk.risk._uncertainty_result import Uncertainty
+from oprisk.risk._what_if import WhatIf
+
+if TYPE_CHECKING:
+    from oprisk.basel._charges import Charges
+    from oprisk.estimation import Fit
+    from oprisk.validation import Backtest, Comparison
+
+_SHOWN = 10  # couplings on the screen
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Contents(Immutable, Shown):
+    """Each analysis that was not asked for is None, and so are `fit` and `history` for a bare model.
+
+    Attributes:
+        start: (steps, N), who had a loss in the steps before the first, oldest first.
+        precision: as it was asked for.
+        scenarios, stresses: what each adds to the capital.
+        movement, bridge: to the capital from that of an earlier run, and from the LDA's figure.
+        benchmarks, backtest, basel: these speak of the recorded losses alone, without scenarios or insurance.
+    """
+
+    model: Model
+    start: Bools
+    capital: Capital
+    precision: float | None = None
+    history: LossHistory | None = None
+    fit: "Fit | None" = None
+    forecast: Forecast | None = None
+    what_if: WhatIf | None = None
+    controls: Controls | None = None
+    uncertainty: Uncertainty | None = None
+    benchmarks: "Comparison | None" = None
+    scenarios: ScenarioEffects | None = None
+    stresses: Stresses | None = None
+    movement: Bridge | None = None
+    bridge: Bridge | None = None
+    backtest: "Backtest | None" = None
+    basel: "Charges | None" = None
+    about: About = field(default_factory=About)
+    study: StudyFile | None = None
+    _judged: Mapping[str, Any] = field(default_factory=dict)  # what defined a model that had no data
+
+    @property
+    def _analyses(self) -> dict[str, Result]:
+        """Those beyond `capital` that a folder alone can repeat."""
+        return {kind.name: result for kind in FURTHER if (result := getattr(self, kind.name))}
+
+    @property
+    def _challenges(self) -> dict[str, Any]:
+        """Those that need the losses too."""
+        found = {name: getattr(self, name) for name in ("benchmarks", "bridge", "backtest", "basel")}
+        return {name: result for name, result in found.items() if result is not None}
+
+    @property
+    def _largest(self) -> list[int]:
+        """The events to list, which are none unless they were asked for."""
+        if self.history is None or not self.about.largest_losses:
+            return []
+        return (-self.history.events.amount).argsort(kind="stable")[: self.about.largest_losses].tolist()
+
+    @property
+    def _requests(self) -> list[Request]:
+        """Those that repeat `_analyses`."""
+        return [kind.repeating(result) for kind in FURTHER if (result := getattr(self, kind.name))]
+
+    @property
+    def _stream(self) -> int:
+        """The oldest version of the stream that defines every simulated bit."""
+        requests = [CapitalRequest.repeating(self.capital), *self._requests]
+        others = (model for request in requests for model in request.models)
+        return max(
+            1 + bool(self.capital.insurance),
+            *(1 + request.steers for request in requests),
+            *(model._version for model in (self.model, *others)),
+        )
+
+    @property
+    def warnings(self) -> tuple[OpriskWarning, ...]:
+        """Of the figure first, then of the data, the fit and the other analyses; each once."""
+        sources = (
+            self.capital,
+            self.history,
+            self.fit,
+            self.model,
+            *self._analyses.values(),
+            *self._challenges.values(),
+        )
+        found = [warning for source in sources if source is not None for warning in source.warnings]
+        return tuple(dict.fromkeys([*found, *self.about.doubts(self.history)]))
+
+    def _figures(self) -> dict[str, Any]:
+        couplings = {"couplings": [coupling._asdict() for coupling in self.model.couplings]}
+        return (
+            self.capital._figures() | couplings | {name: r._figures() for name, r in self._analyses.items()}
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `oprisk run --json` prints, and results.json holds."""
+        document: dict[str, Any] = self._figures() | {
+            "step": self.model.step,
+            "noise": dict(zip(self.model.names, map(str, self.model.noise), strict=True)),
+            "events": {
+                name: own and own.to_dict()
+                for name, own in zip(self.model.names, self.model.events, strict=True)
+            },
+            "multipliers": [
+                {"source": link.coupling.source, "target": link.coupling.target}
+                | {"multiplier": link.multiplier if link.multiplier < math.inf else None}
+                for link in links(self.model)
+            ],
+            "parts": [{"part": title, "text": text} for title, text in part_sentences(self.model)],
+            "instructions": self.capital.instructions,
+            "data": self._data(),
+        }
+        for name, result in self._analyses.items():
+            document[name] |= result._words()
+        document |= {name: result.to_dict() for name, result in self._challenges.items()}
+        document.get("backtest", {}).pop("fits", None)  # twenty models would bury the rest
+        document |= {"about": about} if (about := self.about.to_dict()) else {}
+        return document | {"warnings": [warning.to_dict() for warning in self.warnings]}
+
+    def _data(self) -> dict[str, Any] | None:
+        """Counts and sums, but no single loss: the folder may travel where the loss file may not."""
+        if self.history is None:
+            return None
+        whole = self.history.to_dict()
+        return {key: whole[key] for key in ("events", "total", "first", "last", "steps", "skipped")} | {
+            "worst_total": self.history.worst_total(self.capital.steps),
+            "processes": {
+                name: {key: own[key] for key in ("events", "total")}
+                for name, own in whole["processes"].items()
+            },
+        }
+
+    def _opening(self) -> list[str]:
+        about = self.about
+        heading = [
+            about.title,
+            about.entity,
+            about.as_of and f"as of {about.as_of}",
+            about.currency and f"in {about.currency}",
+        ]
+        lines = [_text.printable(", ".join(filter(None, heading)) + ".")] * any(heading)
+        if data := self._data():
+            dates = f", {data['first']} to {data['last']}" if data["first"] else ""
+            if self.history and (window := self.history._wider_window):
+                dates += f", in a window from {window[0]} to {window[1]}"
+            left_out = ", ".join(
+                f"{count:,} {why.replace('_', ' ')}" for why, count in data["skipped"].items()
+            )
+            sentence = f"Data: {data['events']:,} losses in {data['steps']:,} steps{dates}."
+            lines.append(_text.wrapped(sentence + (f" Left out: {left_out}." if left_out else "")))
+        model = self.model
+        origin = "as given" if self.fit is None else f"fitted by the {self.fit.method} method"
+        step = f"steps of one {model.step}, " if model.step else ""
+        lines.append(
+            f"Model: {origin}; {step}{form_words(model)}; couplings: {len(model.couplings) or 'none'}."
+        )
+        if 0 < len(model.couplings) <= _SHOWN:
+            lines += ["", coupling_lines(model)]
+        if further := part_lines(model, self.fit._remarks if self.fit else ()):
+            lines += ["", further]
+        return lines
+
+    def summary(self, *, forecast: bool = True, uncertainty: bool = True) -> str:
+        """The data, the model and each analysis as text, without the warnings. Without `uncertainty`, that is brief."""
+        figure = self.capital.summary()
+        if self.history is not None:
+            steps = min(self.capital.steps, self.history.steps)
+            figure += f"\nWorst {steps:,} steps on record: {_text.amount(self.history.worst_total(steps))}."
+        if self.uncertainty and not uncertainty:
+            figure += f"\n\n{self.uncertainty._in_brief()}"
+        shown = {"forecast": forecast, "uncertainty": uncertainty}
+        more = [result.summary() for name, result in self._analyses.items() if shown.get(name, True)]
+        more += [own.summary() if isinstance(own, Result) else str(own) for own in self._challenges.values()]
+        if self.capital.net or self.model.scenarios:  # there are many figures by now
+            notes = [f"The capital is {_text.amount(self.capital.figure)}."]
+            notes += ["VaR and all other figures are before insurance unless they say otherwise."] * bool(
+                self.capital.net
+            )
+            notes += ["The benchmarks and the backtest leave the scenarios out."] * bool(
+                self.model.scenarios and (self.benchmarks or self.backtest)
+            )
+            more.append(textwrap.fill(" ".join(notes), 100))
+        return "\n\n".join(["\n".join(self._opening()), figure, *more])
+
+    def __str__(self) -> str:
+        return "\n".join([self.summary(), *map(str, self.warnings)])
+
+    def __repr__(self) -> str:
+        capital = self.capital
+        return (
+            f"<Run: {'capital' if capital.net else 'VaR'} {_text.amount(capital.figure)} at "
+            f"{_text.percent(capital.level)}, seed {capital.seed}, {len(self.warnings)} warnings>"
+        )

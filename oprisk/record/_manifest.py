@@ -1,0 +1,189 @@
+"""The manifest: all that is needed to compute a run again, and the hash of each file beside it."""
+
+import hashlib
+import inspect
+import json
+import platform
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oprisk import __version__, _checks, _files, _limits, _syntax
+from oprisk.errors import InputError
+from oprisk.history import LossHistory
+from oprisk.model import Model
+from oprisk.record import _tables
+from oprisk.record._analyses import FURTHER, compute
+from oprisk.record._contents import Contents
+from oprisk.record._workbook import WORKBOOK, workbook
+from oprisk.risk._capital import CapitalRequest
+from oprisk.risk._cases import loaded_start, stored_start
+from oprisk.risk._request import Shared
+from oprisk.simulation._engine import STREAM_VERSION, Progress
+
+MANIFEST, RESULTS, STUDY = "manifest.json", "results.json", "study.toml"
+FORMAT, VERSION = "oprisk-run", 2
+_KEYS = "format version digest seed stream environment input losses_sha256 fit model start analyses files checksum"
+_FURTHER_KEYS = ("fitted", "basis", "study")
+_NEVER_PATHS = ("holidays", "rates", "inflation", "expert")  # a record holds what was in those files
+_NOISE_FORM = {"form": "noise"} | dict.fromkeys(["severity", "calendar", "drift", "dependence", "drivers"])
+FILES = {
+    *(f"{name}.json" for name in ("results", "model", "fit")),
+    *(f"{name}.csv" for name in ("capital", "couplings", "warnings", "parameters", "benchmarks")),
+    *(f"{name}.csv" for name in ("forecast", "what_if", "controls", "uncertainty")),
+    "report.html",
+}
+# In a folder of version 1 these names were the user's to take.
+FURTHER_FILES = {
+    f"{name}.csv"
+    for name in ("allocation", "scenarios", "scenarios_stated", "insurance", "stresses", "movement")
+}
+
+
+def _json_hash(content: str | bytes) -> str:
+    """Whatever its spacing and the order of its keys, and whether 1 is written as 1.0."""
+    document = _syntax.parse_json(
+        content, parse_float=lambda text: int(x) if (x := float(text)).is_integer() else x
+    )
+    return hashlib.sha256(json.dumps(document, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+def file_hash(name: str, content: bytes) -> str:
+    return _json_hash(content) if name.endswith(".json") else hashlib.sha256(content).hexdigest()
+
+
+def checksum(manifest: Mapping[str, Any]) -> str:
+    return _json_hash(json.dumps({key: value for key, value in manifest.items() if key != "checksum"}))
+
+
+def losses_hash(history: LossHistory) -> str:
+    """Of the table of steps by processes, which a history has even where it had no file."""
+    return hashlib.sha256(np.ascontiguousarray(history.losses, "<f8").data).hexdigest()
+
+
+@_limits.taking_memory("writing the run folder", "Leave out the sample (--sample), or ask for fewer horizons")
+def folder_files(run: Contents, report: str | None, sample: bool) -> dict[str, bytes]:
+    documents = {RESULTS: run.to_dict(), "model.json": run.model.to_dict()}
+    if run.fit is not None:
+        documents["fit.json"] = run.fit.to_dict()
+    files = {name: _files.json_text(document).encode() for name, document in documents.items()}
+    files |= _tables.csv_tables(run) | {WORKBOOK: workbook(run)}
+    files |= {STUDY: run.study.content} if run.study else {}
+    files |= {"sample.csv": _tables.sample_table(run)} if sample else {}
+    if report is not None:
+        files["report.html"] = report.encode(errors="backslashreplace")
+    history, main = run.history, CapitalRequest.repeating(run.capital)
+    further = run._requests
+    manifest = {
+        "format": FORMAT,
+        "version": max([run._stream, 1 + bool(run.study), *(request.version for request in further)]),
+        "digest": run.capital.digest,
+        "seed": run.capital.seed,
+        "stream": run._stream,
+        "environment": _environment(run),
+        "input": history.source.to_dict() if history is not None and history.source else None,
+        **({"study": run.study.to_dict()} if run.study else {}),
+        "losses_sha256": None if history is None else losses_hash(history),
+        "fit": None if run.fit is None else _stored_options(run.fit.options),
+        **({"fitted": run.fit.model.to_dict()} if run.fit and run.fit.model != run.model else {}),
+        "model": run.model.to_dict(),
+        **({"basis": run.capital.basis} if run.capital.basis else {}),
+        "start": stored_start(run.start, run.model.names),
+        "analyses": {main.name: main.to_dict() | {"precision": run.precision}}
+        | {request.name: request.to_dict() for request in further},
+        "files": {name: file_hash(name, content) for name, content in files.items()},
+    }
+    return files | {MANIFEST: _files.json_text(manifest | {"checksum": checksum(manifest)}).encode()}
+
+
+def _stored_options(options: dict[str, Any]) -> dict[str, Any]:
+    """A fit of the noise form is stored as release 1 stored it."""
+    return {
+        key: value for key, value in options.items() if options["form"] != "noise" or key not in _NOISE_FORM
+    }
+
+
+def fit_options(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of that."""
+    return {**_NOISE_FORM, **stored}
+
+
+def keywords_of(call: Callable[..., Any], stored: Any) -> dict[str, Any]:
+    """The options that a manifest has for `read_losses` or `fit`, which check the values themselves."""
+    what = f"The table of options for {call.__name__} in {MANIFEST}"
+    keys = [key for key in list(inspect.signature(call).parameters)[1:] if key != "progress"]
+    options = dict(_files.known_keys(what, _checks.table(what, stored), keys))
+    for key in (key for key in _NEVER_PATHS if isinstance(options.get(key), str)):
+        raise InputError(f"{what} has text as its {key}. Restore it from the original.")
+    return options
+
+
+def _environment(run: Contents) -> dict[str, str]:
+    return {
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "oprisk": __version__,
+        "python": platform.python_version(),
+        **{package: metadata.version(package) for package in ("numpy", "scipy", "pandas")},
+        "platform": f"{platform.system()} {platform.machine()}",
+        "instructions": run.capital.instructions,
+    }
+
+
+def read_manifest(folder: _files.PathLike) -> dict[str, Any]:
+    path = Path(folder, MANIFEST)
+    if not path.is_file():
+        raise InputError(f"{folder} holds no {MANIFEST}. Give a folder that `oprisk run --out` wrote.")
+    manifest = _files.read_json(path)
+    with _files.reading(path):
+        _files.check_format(manifest, FORMAT, VERSION)
+        if manifest.get("checksum") == checksum(manifest):  # or else the rerun reports the edit
+            _files.known_keys("it", manifest, [*_KEYS.split(), *_FURTHER_KEYS])
+        if manifest["stream"] not in range(1, STREAM_VERSION + 1):
+            raise InputError(
+                f"it used stream version {manifest['stream']!r}, which is unknown here. Upgrade oprisk."
+            )
+        _check_entries(manifest)
+    return manifest
+
+
+def _check_entries(manifest: Mapping[str, Any]) -> None:
+    """Those that are used as they stand. `recompute` checks the rest as it reads them."""
+    text, table, none = str, dict, type(None)
+    kinds: dict[str, tuple[type, ...]] = {
+        **dict.fromkeys(("digest", "checksum"), (text,)),
+        **dict.fromkeys(("model", "start", "analyses", "files"), (table,)),
+        **dict.fromkeys(("input", "fit"), (table, none)),
+        **{key: (table,) for key in ("study", "fitted") if key in manifest},
+        "losses_sha256": (text, none),
+    }
+    for key in (key for key, kind in kinds.items() if not isinstance(manifest[key], kind)):
+        raise InputError(
+            f'its "{key}" is malformed: {_checks.shown(manifest[key])}. Restore it from the original.'
+        )
+    for name in (name for name in manifest["files"] if Path(name).name != name):
+        raise InputError(f"it lists {name!r}, which is not in the folder. Restore it from the original.")
+
+
+def recompute(
+    manifest: Mapping[str, Any], client: Any, threads: int | None, progress: Progress | None
+) -> Contents:
+    """The inverse of `folder_files`, but for what needs the losses."""
+    with _files.reading(MANIFEST):
+        model = Model.from_dict(manifest["model"])
+        start = loaded_start(manifest["start"], model.names)
+        seed = _checks.whole("seed", manifest["seed"], 0)
+        basis = manifest.get("basis")
+        asked = {name: dict(arguments) for name, arguments in manifest["analyses"].items()}
+        precision = asked["capital"].pop("precision")  # the count that it led to is stored
+        main, kinds = CapitalRequest.from_dict(asked.pop("capital")), {kind.name: kind for kind in FURTHER}
+        further = [
+            kinds[_checks.one_of("An analysis", name, kinds)].from_dict(arguments)
+            for name, arguments in asked.items()
+        ]
+    with _checks.within(f"The run in {MANIFEST} cannot be repeated"):
+        results = compute(main, further, Shared(model, start, seed, client, threads, progress, basis))
+    return Contents(model, start, precision=precision, **results)

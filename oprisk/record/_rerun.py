@@ -1,0 +1,235 @@
+"""`oprisk.rerun`: compute a stored run again, and say what differs."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from oprisk import _checks, _files, _limits, _line_ends, _text
+from oprisk._display import Shown
+from oprisk.errors import InputError, quiet
+from oprisk.history import LossHistory
+from oprisk.reading import read_as_stored, read_losses
+from oprisk.reading._archives import paths_of, read_file
+from oprisk.reading._hashes import Hashes
+from oprisk.reading._options import RULES
+from oprisk.reading._sources import files_of, name_of
+from oprisk.record import _manifest as record
+from oprisk.record._stored import Stored, unlike
+from oprisk.risk._capital_result import Capital
+from oprisk.simulation._engine import Progress
+
+FIT_TOLERANCE = 1e-4  # relative; the fit uses libm and BLAS, whose last bits differ between machines
+_SHOWN = 20
+_NEED_LOSSES = {
+    "benchmarks": "benchmarks",
+    "backtest": "backtest's scores",
+    "basel": "Basel figures",
+    "sample": "sample's rows",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Rerun(Shown):
+    """What `oprisk.rerun` returns. It is true if the run is identical.
+
+    Attributes:
+        differences: each in words; none if the run is identical.
+        checked: what was compared, and what was not.
+        capital: as it was computed now.
+    """
+
+    differences: tuple[str, ...]
+    checked: tuple[str, ...]
+    stored_digest: str
+    capital: Capital
+
+    @property
+    def identical(self) -> bool:
+        return not self.differences
+
+    def __bool__(self) -> bool:
+        return self.identical
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "identical": self.identical,
+            "digest": self.capital.digest,
+            "stored_digest": self.stored_digest,
+            "differences": list(self.differences),
+            "checked": list(self.checked),
+        }
+
+    def __repr__(self) -> str:
+        return "<Rerun: identical>" if self else f"<Rerun: {len(self.differences):,} differences>"
+
+    def __str__(self) -> str:
+        more = len(self.differences) - _SHOWN
+        listed = [*self.differences[:_SHOWN], *[f"and {more:,} more"] * (more > 0)]
+        verdict = f"The rerun is identical: digest {self.capital.digest}" if self else "The rerun differs:"
+        return "\n".join(
+            map(_text.printable, [verdict, *(f"  {line}" for line in listed), "", *self.checked])
+        )
+
+
+def rerun(
+    folder: _files.PathLike,
+    losses: Any = None,
+    *,
+    external: Any = None,
+    client: Any = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Rerun:
+    """Compute the figures of a run folder again from its manifest alone, and compare them bit for bit.
+
+    A file in which only line ends differ, as after a checkout by git, is no difference.
+
+    Args:
+        losses: the loss files, frame or `LossHistory` of the run. With it, its hash is checked and the
+            fit is repeated: the same network and laws, and each parameter to a relative 1e-4.
+        external: the same for any external losses, which the fit then needs too.
+
+    The other arguments are those of `capital`.
+    """
+    manifest = record.read_manifest(folder)
+    stored, hashes = Stored.read(Path(folder), manifest), manifest["files"]
+    found = _Findings([], [], stored.converted)
+    intact = manifest["checksum"] == record.checksum(manifest)
+    edited = f"{Path(folder, record.MANIFEST)} was changed after the run, so restore it. As it is"
+    with quiet(), nullcontext() if intact else _checks.within(edited):
+        if losses is not None:
+            if manifest["losses_sha256"] is None:
+                raise InputError(f"The run in {folder} was made from a model alone. Rerun it without losses.")
+            history = _history(losses, manifest["input"] or {}, manifest["losses_sha256"], found)
+            if history is not None and manifest["fit"] is not None:
+                _repeat_fit(history, external, manifest, found)
+        elif external is not None:
+            raise InputError(
+                "External losses serve to repeat the fit, which needs the run's own losses too. Give both."
+            )
+        elif manifest["fit"] is not None:
+            found.checked.append("The fit was not repeated; give the loss file for that.")
+        again = record.recompute(manifest, client, threads, progress)
+
+    differences, checked, converted = found
+    if manifest["digest"] != again.capital.digest:
+        differences.append(f"digest: stored {manifest['digest']}, now {again.capital.digest}")
+    differences += stored.against(again)
+    differences += [f"{name} was changed" for name in [*stored.changed, *[record.MANIFEST] * (not intact)]]
+    if record.RESULTS not in stored.files:
+        differences.append(f"{record.RESULTS} is missing")
+    ours = record.FILES | (record.FURTHER_FILES if manifest["version"] > 1 else set())
+    differences += [f"{name} was added, and is no part of this run" for name in stored.added if name in ours]
+
+    recomputed = ", ".join(["capital", *again._analyses])
+    checked.insert(0, f"Recomputed: {recomputed}. Hashed: {len(stored.files)} files.")
+    if converted:
+        verdict = "No difference is counted where only" if differences else "The figures agree, and only"
+        checked.insert(0, f"{verdict} line ends differ, as after a checkout by git: {', '.join(converted)}.")
+    if missing := sorted(hashes.keys() - stored.files.keys()):
+        checked.append(f"Not in the folder, so not checked: {', '.join(missing)}.")
+    if others := [name for name in stored.added if name not in ours]:
+        checked.append(f"No part of this run, so not checked: {', '.join(others)}.")
+    if again.uncertainty and again.uncertainty._spread:
+        checked.append("The uncertainty's ratios to VaR come from the fit, and were taken from the manifest.")
+    if hashed := [words for name, words in _NEED_LOSSES.items() if f"{name}.csv" in hashes]:
+        checked.append(f"The {', the '.join(hashed)} were hashed, and not recomputed.")
+    return Rerun(tuple(differences), tuple(checked), manifest["digest"], again.capital)
+
+
+class _Findings(NamedTuple):
+    """`converted` names the files in which only line ends differ."""
+
+    differences: list[str]
+    checked: list[str]
+    converted: list[str]
+
+
+def _history(losses: Any, source: Mapping[str, Any], table_hash: str, found: _Findings) -> LossHistory | None:
+    """None if the file is another, with other losses."""
+    hashed = files_of(losses) and source.get("sha256") is not None
+    if not hashed or _is_the_file(losses, source, found):
+        history = _read(losses, source, "history was")
+        if record.losses_hash(history) != table_hash:
+            found.differences.append("the losses, summed into steps, are not those of this run")
+        found.checked.extend(_read_today(losses, history))
+        return history
+    with suppress(InputError):  # another file need not be readable as this run's was
+        history = _read(losses, source, "history was")
+        if record.losses_hash(history) == table_hash:
+            found.checked.append("The loss file is another, but summed into steps its losses are this run's.")
+            return history
+    found.checked.append("The fit was not repeated, since the loss file is another.")
+    return None
+
+
+@_limits.taking_memory("comparing the line ends of the loss file", "Give it as the run had it")
+def _is_the_file(losses: Any, source: Mapping[str, Any], found: _Findings) -> bool:
+    """By its hash, whatever became of its line ends."""
+    sources = files_of(losses) or []
+    paths, expected = paths_of(sources)[0], source["sha256"]
+    with_lf = _checks.table("formats", source.get("formats", {})).get(_line_ends.KEY)
+    alone = len(paths) == 1
+    now = Hashes.of_ledger([Hashes.of_file(read_file(*file), alone) for file in paths.items()])
+    sha256, path = now.sha256, sources[0] if len(sources) == 1 else name_of(sources)
+    if sha256 == expected:
+        found.checked.append("The loss file has the stored SHA-256.")
+    elif (
+        _line_ends.only_differ(next(iter(paths)), expected, with_lf)
+        if alone
+        else now.with_lf in (expected, with_lf)
+    ):
+        found.checked.append("But for its line ends, the loss file has the stored SHA-256.")
+        found.converted.append("the loss file")
+    else:
+        found.differences.append(
+            f"{path} is not the file of this run: its SHA-256 is {sha256}, and {expected} is stored"
+        )
+        return False
+    return True
+
+
+def _read(losses: Any, source: Mapping[str, Any], what: str) -> LossHistory:
+    """By the reader's rules of the run's day."""
+    if isinstance(losses, LossHistory):
+        return losses
+    if source.get("options") is None:
+        raise InputError(f"This run's {what} not read from a table. Give a LossHistory.")
+    return read_as_stored(losses, {**source, "options": record.keywords_of(read_losses, source["options"])})
+
+
+def _read_today(losses: Any, history: LossHistory) -> Iterator[str]:
+    """What a later reader mended is no difference, but whoever relies on the run should hear of it."""
+    if history is losses or not history.source or (rules := history.source.formats["rules"]) == RULES:
+        return
+    then = f"The losses were read as they were then, by version {rules} of the reader's rules."
+    try:
+        if record.losses_hash(read_losses(losses, **history.source.options)) != record.losses_hash(history):
+            yield f"{then} Today's rules give other losses: see oprisk inspect, and consider a new run."
+    except InputError as error:
+        yield f"{then} Today's rules refuse them: {error}"
+
+
+def _repeat_fit(history: LossHistory, external: Any, manifest: Mapping[str, Any], found: _Findings) -> None:
+    from oprisk.estimation import fit
+    from oprisk.estimation._external import described
+
+    options = record.keywords_of(fit, record.fit_options(manifest["fit"]))
+    if stored := options.get("external"):
+        if external is None:
+            found.checked.append("The fit was not repeated; give its external losses too (--external).")
+            return
+        _checks.table(f'"external" in {record.MANIFEST}', stored, needed=("options", "sha256"))
+        options["external"] = _read(external, stored, "external losses were")
+        if described(options["external"])["sha256"] != stored["sha256"]:
+            found.checked.append("The fit was not repeated, since the external losses are others.")
+            found.differences.append("the external losses are not those of this run")
+            return
+    elif external is not None:
+        raise InputError("This run had no external losses. Rerun it without them.")
+    found.checked.append(f"The fit was repeated, and compared to a relative {FIT_TOLERANCE:g}.")
+    again = fit(history, **options).model._with(warnings=())  # their words may change between releases
+    fitted = manifest.get("fitted", manifest["model"])  # they differ after a start from other losses
+    found.differences.extend(unlike("fit:", fitted, again.to_dict(), FIT_TOLERANCE))

@@ -1,0 +1,87 @@
+"""The files of a run folder, against their hashes and against figures that were computed again."""
+
+import csv
+import json
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from oprisk import _files, _limits, _line_ends
+from oprisk.errors import InputError
+from oprisk.record import _manifest as record
+from oprisk.record import _tables
+from oprisk.record._contents import Contents
+
+
+class Stored(NamedTuple):
+    """The listed `files` that are there. Those that were only `converted` have their own line ends back."""
+
+    files: dict[str, bytes]
+    changed: list[str]
+    converted: list[str]
+    added: list[str]
+
+    @classmethod
+    def read(cls, folder: Path, manifest: Mapping[str, Any]) -> Self:
+        hashes, own = manifest["files"], {record.MANIFEST, *manifest["files"]}
+        try:
+            there = {entry.name: entry for entry in folder.iterdir() if not _files.is_clutter(entry, own)}
+            files = {
+                name: there[name].read_bytes() for name in hashes if name in there and there[name].is_file()
+            }
+        except OSError as error:
+            raise InputError(f"{error.filename}: {error.strerror}. Make the folder readable.") from None
+        except MemoryError:
+            raise _limits.out_of_memory(f"reading {folder}", "Move its largest file out") from None
+        changed, converted = [], []
+        for name in [name for name in files if _hash(name, files[name]) != hashes[name]]:
+            mixed = manifest.get("study", {}).get(_line_ends.KEY) if name == record.STUDY else None
+            if (content := _line_ends.restored(files[name], hashes[name], mixed)) is None:
+                changed.append(name)
+            else:
+                files[name] = content
+                converted.append(name)
+        return cls(files, changed, converted, sorted(there.keys() - own))
+
+    def against(self, again: Contents) -> Iterator[str]:
+        """Figure by figure, so that an edit shows even where the hashes were made to fit it."""
+        documents: dict[str, list[Any]] = {
+            record.RESULTS: [again._figures()],
+            "model.json": [again.model.to_dict()],
+        }
+        today, release_1 = (
+            _tables.figure_tables(again, written) for written in (_tables.as_text, _tables.guarded)
+        )
+        rows = {name: [_tables.csv_rows(own[name]) for own in (today, release_1)] for name in today}
+        for name, forms in {**documents, **rows}.items():
+            if name in self.files:
+                try:
+                    stored = (json.loads if name in documents else _tables.csv_rows)(self.files[name])
+                    yield from min((list(unlike(f"{name}:", stored, now)) for now in forms), key=len)
+                except (ValueError, RecursionError, csv.Error):
+                    yield f"{name} cannot be read"
+
+
+def _hash(name: str, content: bytes) -> str | None:
+    try:
+        return record.file_hash(name, content)
+    except (ValueError, RecursionError):
+        return None
+
+
+def unlike(place: str, stored: Any, now: Any, tolerance: float = 0.0) -> Iterator[str]:
+    """Entries that only one side has are left to the hashes: a later release may compute more."""
+    if isinstance(stored, dict) and isinstance(now, dict):
+        for key in (key for key in now if key in stored):
+            yield from unlike(f"{place} {key}", stored[key], now[key], tolerance)
+    elif isinstance(stored, list) and isinstance(now, list):
+        if len(stored) != len(now):
+            yield f"{place}: {len(stored):,} entries stored, now {len(now):,}"
+            return
+        for n, pair in enumerate(zip(stored, now, strict=True)):
+            yield from unlike(f"{place} [{n}]", pair[0], pair[1], tolerance)
+    elif stored != now:
+        reals = isinstance(stored, float) and isinstance(now, float)
+        if not (reals and math.isclose(stored, now, rel_tol=tolerance)):
+            yield f"{place}: stored {stored!s:.80}, now {now!s:.80}"

@@ -1,0 +1,136 @@
+"""Stream a range of trajectories into a tally or a weighted sample, here or on a Dask cluster."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from oprisk import _checks
+from oprisk.model import Model
+from oprisk.risk._sample import WeightedSample
+from oprisk.risk._setting import Meter, Setting
+from oprisk.risk._tally import Layout, Tally
+from oprisk.simulation._engine import BLOCK
+from oprisk.simulation._plan import Failures, Plan
+from oprisk.simulation._proposal import Proposal
+from oprisk.simulation._threads import ThreadPool
+
+if TYPE_CHECKING:
+    from oprisk.risk._cluster import Cluster
+
+Gathered: TypeAlias = Tally | WeightedSample
+
+_BATCH_BYTES = 2**24
+_TASK_WORK = 4e9  # process-steps: some seconds, which is little to lose with a worker
+
+
+def ranges(indices: range, size: int) -> Iterator[range]:
+    """Cut at the multiples of `size`, so that the engine's blocks stay whole where that is a multiple of one."""
+    for start in range(indices.start - indices.start % size, indices.stop, size):
+        yield range(max(start, indices.start), min(start + size, indices.stop))
+
+
+def batch_size(setting: Setting, times: int) -> int:
+    """Whole blocks, as many for each thread."""
+    unit = BLOCK * setting.threads
+    return unit * max(1, _BATCH_BYTES // (8 * len(setting.model.names) * times * unit))
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """One model to be tallied. `threads` and `batch` are as the caller gave them, for the workers' sake."""
+
+    setting: Setting
+    model: Model
+    failures: Failures
+    threads: int | None = None
+    batch: int | None = None
+    client: Any = None
+    proposal: Proposal | None = None
+
+    def __post_init__(self) -> None:
+        if self.batch is not None:
+            vars(self)["batch"] = _checks.whole("batch", self.batch, 1, 2**30)
+        if self.client is not None:
+            self._cluster()  # what is wrong with it shows before the pilot
+
+    def _cluster(self) -> "Cluster":
+        from oprisk.risk._cluster import Cluster  # not at the top: it reads all our source, for its hash
+
+        return Cluster(self.client)
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return self.setting.plan(self.model, self.failures, self.proposal)
+
+    def empty(self, layout: Layout) -> Gathered:
+        return WeightedSample(layout) if self.proposal else Tally(layout)
+
+    @property
+    def layout(self) -> Layout:
+        """The processes and the total, at the horizon."""
+        return Layout(len(self.model.names), (), (self.setting.steps,), insured=bool(self.setting.cover))
+
+    def sample(self, indices: int | range, meter: Meter) -> WeightedSample:
+        """Of so many trajectories, or of these."""
+        sample, indices = WeightedSample(self.layout), range(indices) if isinstance(indices, int) else indices
+        sample.make_room(len(indices))
+        self.add_to(sample, indices, meter)
+        return sample
+
+    def add_to(self, tally: Gathered, indices: range, meter: Meter) -> None:
+        if self.client is not None:
+            self._spread(tally, indices, meter)
+            return
+        times = tally.layout.times
+        parts = ranges(indices, self.batch or batch_size(self.setting, tally.layout.tables))
+        with ThreadPool(1, "oprisk-tally") as pool:
+            adding = None
+            for part in parts:
+                z = self.setting.run(self._plan, part, times, meter)
+                if adding:
+                    adding.result()
+                if self.setting.threads == 1 or part.stop == indices.stop:
+                    tally.add(z)
+                else:  # beside the next batch, or the other threads would wait for it
+                    adding = pool.submit(tally.add, z)
+        tally.instructions.add(self.setting.instructions)
+
+    def _spread(self, tally: Gathered, indices: range, meter: Meter) -> None:
+        """A few tasks are out at a time, and merge in order."""
+        sent = replace(
+            self, setting=replace(self.setting, history=None, start=None), client=None
+        )  # no loss leaves
+        cluster = self._cluster()
+        cost = len(self.model.names) * tally.layout.times[-1]
+        sent_back = (
+            _BATCH_BYTES / (8 * tally.layout.columns * tally.layout.tables)
+            if isinstance(tally, WeightedSample)
+            else len(indices)
+        )
+        blocks = min(len(indices) / (4 * cluster.slots), _TASK_WORK / cost, sent_back) // BLOCK
+        waiting, out = ranges(indices, self.batch or BLOCK * max(1, int(blocks))), deque[Any]()
+        try:
+            while True:
+                while len(out) < 3 * cluster.slots and (part := next(waiting, None)):
+                    task = sent, isinstance(tally, WeightedSample), tally.layout, tally.floors(), part
+                    out.append(cluster.submit(tally_range, *task))
+                if not out:
+                    return
+                later = cluster.result(out[0])
+                out.popleft()
+                tally.merge(later)
+                meter.of(later.count)(1.0)
+        finally:
+            for future in out:
+                future.release()
+
+
+def tally_range(work: Work, whole: bool, layout: Layout, floors: list[float], indices: range) -> Gathered:
+    """A task on a worker, which has one thread unless the caller asked for more."""
+    here = replace(work, setting=work.setting.here(work.threads or 1))
+    tally: Gathered = WeightedSample(layout) if whole else Tally(layout, floors)
+    tally.make_room(len(indices))
+    here.add_to(tally, indices, Meter(None, len(indices)))
+    return tally.shrink()

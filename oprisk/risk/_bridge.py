@@ -1,0 +1,175 @@
+"""From one capital figure to another, in parts that add up: one change at a time, on the same random numbers."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from oprisk import _text
+from oprisk.errors import OpriskWarning
+from oprisk.risk._cases import Case, CaseLosses, design_for, outcomes
+from oprisk.risk._request import Shared
+from oprisk.risk._result import Result, Row
+from oprisk.risk._sampling import SampleDesign, Sampling
+from oprisk.risk._setting import Setting
+from oprisk.risk._weighted import size_of, worst_of
+
+ERROR = "simulation error"
+_NAMED = 3
+
+
+class BridgePart(NamedTuple):
+    """`processes` add up to the `change`, or are empty where it cannot be split. `words` say what differs."""
+
+    name: str
+    change: float
+    processes: dict[str, float]
+    words: str = ""
+
+    @property
+    def leaders(self) -> list[str]:
+        """The few processes that make most of it."""
+        most = max(map(abs, self.processes.values()), default=0.0)
+        ranked = sorted(self.processes, key=lambda name: -abs(self.processes[name]))
+        return [name for name in ranked[:_NAMED] if abs(self.processes[name]) > most / 10]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bridge(Result):
+    """`Run.movement` and `Run.bridge`: the changes of the `parts` lead from the figure `start` to the capital, `end`.
+
+    Each part is measured with those before it in place, so another order would split the whole a little differently.
+
+    Attributes:
+        origin: what `start` is, in words.
+    """
+
+    title: str
+    origin: str
+    start: float
+    end: float
+    parts: tuple[BridgePart, ...]
+    warnings: tuple[OpriskWarning, ...] = ()
+    _request: Any = field(default=None, kw_only=True)  # that repeats it
+
+    @property
+    def processes(self) -> dict[str, float]:
+        """The change by process, over all the parts that can be split."""
+        names = dict.fromkeys(name for part in self.parts for name in part.processes)
+        return {name: math.fsum(part.processes.get(name, 0.0) for part in self.parts) for name in names}
+
+    def _figures(self) -> dict[str, Any]:
+        parts = {part.name: {"change": part.change, "processes": part.processes} for part in self.parts}
+        return {"start": self.start, "end": self.end, "parts": parts}
+
+    def _words(self) -> dict[str, Any]:
+        return {"origin": self.origin, "words": {part.name: part.words for part in self.parts}}
+
+    def _rows(self) -> list[Row]:
+        rows = [("start", "total", "Total", self.start)]
+        for part in self.parts:
+            rows += [
+                (part.name, "process", name, change) for name, change in part.processes.items() if change
+            ]
+            rows.append((part.name, "total", "Total", part.change))
+        rows.append(("end", "total", "Total", self.end))
+        return [dict(zip(("part", "kind", "name", "amount"), row, strict=True)) for row in rows]
+
+    def summary(self) -> str:
+        def signed(change: float) -> str:
+            return "+" * (change > 0) + _text.amount(change)
+
+        rows = [
+            [
+                part.name.capitalize(),
+                signed(part.change),
+                ", ".join(f"{name} {signed(part.processes[name])}" for name in part.leaders[:2]),
+            ]
+            for part in self.parts
+        ]
+        ends = [_text.capitalised(self.origin), self.start, ""], ["This capital", self.end, ""]
+        words = [
+            _text.wrapped(f"{part.name.capitalize()}: {part.words}.") for part in self.parts if part.words
+        ]
+        table = _text.table(["", "Amount", "Mostly"], [ends[0], *rows, ends[1]], last=1)
+        return "\n\n".join(filter(None, [self.title, table, "\n".join(words)]))
+
+
+class CaseChanges(NamedTuple):
+    """The first case's capital, and the change to each further one, all by process."""
+
+    first: dict[str, float]
+    changes: list[dict[str, float]]
+    design: SampleDesign
+
+
+def walk(
+    setting: Setting, cases: Sequence[Case], sampling: Sampling, count: int, shared: Shared
+) -> CaseChanges:
+    """The cases have the same processes. One that is like the case before changes nothing, and is not simulated."""
+    names, moved = cases[0].model.names, [not one.is_like(other) for one, other in itertools.pairwise(cases)]
+    setting = replace(setting, model=cases[-1].model, past=cases[-1].past, cover=cases[-1].cover)
+    design = design_for(setting, sampling, count, [cases[-1].model, cases[0].model][: 1 + any(moved)])
+    simulated = [cases[0], *itertools.compress(cases[1:], moved)]
+    found = outcomes(setting, simulated, design, shared.client, shared.threads, shared.progress)
+    first, changes = _allocated(before := next(found), names), []
+    for differs in moved:
+        after = next(found) if differs else before
+        changes.append(_by_process(before, after, names))
+        before = after
+    return CaseChanges(first, changes, design)
+
+
+def part_of(name: str, processes: Mapping[str, float], words: str = "") -> BridgePart:
+    return BridgePart(name, math.fsum(processes.values()), dict(processes), words)
+
+
+def with_error(parts: Sequence[BridgePart], whole: float) -> tuple[BridgePart, ...]:
+    """The figures at the two ends come from other random numbers than the parts. That is no process's doing."""
+    return (*parts, BridgePart(ERROR, whole - math.fsum(part.change for part in parts), {}))
+
+
+def less(one: Mapping[str, float], other: Mapping[str, float]) -> dict[str, float]:
+    return {name: one.get(name, 0.0) - other.get(name, 0.0) for name in {**other, **one}}
+
+
+def _allocated(outcome: CaseLosses, names: Sequence[str]) -> dict[str, float]:
+    """As `Capital.allocation` is."""
+    size, tails = size_of(len(outcome.weights), outcome.level), []
+    for *processes, total in outcome.losses:
+        worst = worst_of(total, outcome.weights, outcome.level)
+        shares = {
+            name: worst.tail_mean(size, own[worst.rows]) for name, own in zip(names, processes, strict=True)
+        }
+        tails.append((outcome.value_at_risk(total), shares))
+    return outcome.cover.allocation(*tails)
+
+
+def _by_process(before: CaseLosses, after: CaseLosses, names: Sequence[str]) -> dict[str, float]:
+    """Each process's losses are swapped for its new ones in turn, and the two orders are averaged.
+
+    So a process whose losses are the same has no part in the change, and a knock-on counts where it lands.
+    """
+    changes = dict.fromkeys(names, 0.0)
+    if after.cover and after.cover.relief_cap != before.cover.relief_cap:  # that changes no loss
+        capped = replace(before, cover=after.cover)
+        changes, before = less(_allocated(capped, names), _allocated(before, names)), capped
+    rows = np.flatnonzero((before.losses != after.losses).any(axis=(0, 2))[:-1]).tolist()
+    cover = after.cover or before.cover
+
+    def capitals(order: Sequence[int]) -> Iterator[float]:
+        yield before.capital
+        totals = before.losses[:, -1]
+        for i in order[:-1]:
+            totals = np.maximum(totals + (after.losses[:, i] - before.losses[:, i]), 0.0)
+            gross = after.value_at_risk(totals[0])
+            yield cover.figure(gross, after.value_at_risk(totals[1])) if cover else gross
+        yield after.capital
+
+    for order in (rows, rows[::-1]) if rows else ():
+        for i, (old, new) in zip(order, itertools.pairwise(capitals(order)), strict=True):
+            changes[names[i]] += (new - old) / 2
+    return changes

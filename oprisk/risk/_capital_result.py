@@ -1,0 +1,251 @@
+"""What `oprisk.capital` returns."""
+
+import math
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from oprisk import _text
+from oprisk._checks import Floats
+from oprisk._display import Shown
+from oprisk.errors import InputError, OpriskWarning
+from oprisk.insurance import NO_COVER, Cover, Policy, Tail
+from oprisk.risk._basis import BASES, TODAY
+from oprisk.risk._batches import Work
+from oprisk.risk._figures import Figures, span
+from oprisk.risk._result import ReadOnlyMappings, Result, Row, digest_of, flat, parts
+from oprisk.risk._sampling import SampleDesign, in_words, name_of
+from oprisk.risk._setting import Meter
+from oprisk.risk._weighted import Ranked
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Breakdown(ReadOnlyMappings, Shown):
+    """The figures at one level and one horizon. `processes` and `groups` map names to `Figures`.
+
+    They are before insurance. Where there is any, `net` has them all again after it.
+    """
+
+    steps: int
+    level: float
+    total: Figures
+    processes: dict[str, Figures]
+    groups: dict[str, Figures]
+    net: "Breakdown | None" = field(default=None, kw_only=True)
+
+    @property
+    def diversification(self) -> float:
+        """The processes' VaRs added up, less the total's. Very heavy tails can make it negative."""
+        return math.fsum(part.value_at_risk for part in self.processes.values()) - self.total.value_at_risk
+
+    def _entry(self) -> dict[str, Any]:
+        return {
+            "steps": self.steps,
+            "level": self.level,
+            "total": self.total.to_dict(),
+            "processes": {name: figures.to_dict() for name, figures in self.processes.items()},
+            "groups": {name: figures.to_dict() for name, figures in self.groups.items()},
+            "diversification": self.diversification,
+        } | ({"net": self.net._entry()} if self.net else {})
+
+    @property
+    def _tail(self) -> Tail:
+        return self.total.value_at_risk, {name: own.contribution for name, own in self.processes.items()}
+
+    def _table(self) -> str:
+        shortfall = self.total.expected_shortfall
+        rows = [
+            [
+                f"[{name}]" if kind == "group" else name,
+                own.expected_loss,
+                own.value_at_risk,
+                own.expected_shortfall,
+                f"{own.contribution / shortfall:.1%}" if shortfall else "-",
+            ]
+            for kind, name, own in parts(self.total, self.processes, self.groups)
+        ]
+        var = f"VaR {_text.percent(self.level)}"
+        table = _text.table(["Process", "Expected loss", var, "Shortfall", "Contribution"], rows, total=True)
+        notes = f"Total VaR, 95% Monte Carlo interval: {span(self.total.value_at_risk_interval)}"
+        if len(self.processes) > 1:
+            notes += f". Diversification: {_text.amount(self.diversification)}"
+        return f"{table}\n\n{notes}."
+
+    def __str__(self) -> str:
+        net = f"\n\nAfter insurance\n\n{self.net._table()}" if self.net else ""
+        return f"Over {self.steps:,} steps\n\n{self._table()}{net}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Capital(Result, Breakdown):
+    """What `oprisk.capital` returns: the `Breakdown` at the main level and horizon, and these.
+
+    Attributes:
+        further: the breakdowns at the other levels and horizons; `at` picks one.
+        members: the processes of each group.
+        tail: the largest simulated totals at the main horizon, falling. After tail sampling, those that as many
+            plain trajectories would have: the chance of one above `tail[k]` is k over their number.
+        instructions: the instruction set that ran.
+        basis: where the model's levels drift, the one that these figures start from: "today" or "long-run".
+        by_basis: the total's figures from each of the two, on the same seed.
+    """
+
+    further: tuple[Breakdown, ...]
+    members: dict[str, tuple[str, ...]]
+    trajectories: int
+    seed: int
+    tail: Floats
+    instructions: str
+    warnings: tuple[OpriskWarning, ...]
+    basis: str | None = None
+    by_basis: dict[str, Figures] = field(default_factory=dict)
+    _reason: str = ""
+    _designs: tuple[SampleDesign, ...] = ()
+    _why_plain: str = ""
+    _ranked: Ranked | None = None  # the totals of a tail sample
+    _precision: float | None = None
+    _cover: Cover = NO_COVER
+    _work: Work | None = None
+
+    @property
+    def figure(self) -> float:
+        """The capital: the total's VaR, after any insurance as far as its relief may count."""
+        return self._cover.figure(self.total.value_at_risk, (self.net or self).total.value_at_risk)
+
+    @property
+    def _capped(self) -> bool:
+        """Whether the cap on relief leaves the capital above VaR after insurance."""
+        return self.figure != (self.net or self).total.value_at_risk
+
+    @property
+    def allocation(self) -> dict[str, float]:
+        """The capital by process, in proportion to their contributions. It adds up to `figure`."""
+        return self._cover.allocation(self._tail, (self.net or self)._tail)
+
+    @property
+    def insurance(self) -> tuple[Policy, ...]:
+        return self._cover.policies
+
+    @property
+    def relief_cap(self) -> float | None:
+        return self._cover.relief_cap
+
+    def sample(self) -> "pd.DataFrame":
+        """The simulated losses behind the figures, drawn again: a row for each trajectory, with its `weight`.
+
+        A chance is the sum of the weights over the number of rows. The other columns are "total" and, for each
+        process, "process: " and its name; and with insurance the same again after "net ".
+        """
+        import pandas as pd
+
+        assert self._work
+        work = replace(self._work, setting=self._work.setting.here(self._work.threads))
+        found, names = (
+            work.sample(self.trajectories, Meter(None, 0)),
+            [f"process: {name}" for name in self.processes],
+        )
+        columns = {"weight": found.weights}
+        for prefix in ("", "net ")[: 1 + bool(self.net)]:
+            *processes, total = found.columns(self.steps, bool(prefix))
+            columns |= {
+                prefix + name: own for name, own in zip(["total", *names], [total, *processes], strict=True)
+            }
+        return pd.DataFrame(columns).rename_axis("trajectory")
+
+    @property
+    def sampling(self) -> str:
+        """ "tail" or "plain": how the trajectories were drawn."""
+        return name_of(self._designs)
+
+    @property
+    def digest(self) -> str:
+        """SHA-256 of every figure: equal digests mean equal bits."""
+        return digest_of([{"trajectories": self.trajectories}, *self._rows()])
+
+    def at(self, *, level: float | None = None, steps: int | None = None) -> Breakdown:
+        """The figures at one of `levels` or `horizons`."""
+        wanted = (self.steps if steps is None else steps, self.level if level is None else level)
+        for breakdown in (self, *self.further):
+            if (breakdown.steps, breakdown.level) == wanted:
+                return breakdown
+        raise InputError(
+            f"This run has no figures at level {wanted[1]} over {wanted[0]} steps. "
+            "Ask capital for them with levels=[...] and horizons=[...]."
+        )
+
+    def _figures(self) -> dict[str, Any]:
+        run: dict[str, Any] = {
+            name: getattr(self, name) for name in ("seed", "trajectories", "sampling", "digest")
+        }
+        if self.basis:
+            run |= {
+                "basis": self.basis,
+                "by_basis": {name: own.to_dict() for name, own in self.by_basis.items()},
+            }
+        run |= {"capital": self.figure, "allocation": self.allocation, **self._cover.keywords()}
+        return run | self._entry() | {"further": [breakdown._entry() for breakdown in self.further]}
+
+    def _rows(self) -> list[Row]:
+        return [
+            {
+                "steps": one.steps,
+                "level": one.level,
+                "kind": prefix + kind,
+                "name": name,
+                **flat(vars(figures)),
+            }
+            for both in (self, *self.further)
+            for prefix, one in (("", both), ("net ", both.net))
+            if one
+            for kind, name, figures in parts(one.total, one.processes, one.groups)
+        ]
+
+    def summary(self) -> str:
+        drawn = in_words(self.trajectories, self._designs)
+        title = f"Capital over {self.steps:,} steps, from {drawn}, seed {self.seed}"
+        notes = (
+            self._of_basis(_text.amount),
+            self._why_plain and f"The sampling is plain, since {self._why_plain}.",
+        )
+        table = "\n".join([self._table(), *textwrap.wrap(" ".join(notes).strip(), 100)])
+        return "\n\n".join([title, table, *self._after_insurance(), *map(str, self.further)])
+
+    def _after_insurance(self) -> list[str]:
+        if not self.net:
+            return []
+        allocation, rows = self.allocation, []
+        before, after = (parts(own.total, own.processes, own.groups) for own in (self, self.net))
+        for (kind, name, gross), (_, _, net) in zip(before, after, strict=True):
+            members = self.members[name] if kind == "group" else [name] if kind == "process" else allocation
+            figures = gross.expected_loss, net.expected_loss, gross.value_at_risk, net.value_at_risk
+            title = f"[{name}]" if kind == "group" else name
+            rows.append([title, *figures, math.fsum(allocation[member] for member in members)])
+        header = ["With insurance", "Gross expected", "Net expected", "Gross VaR", "Net VaR", "Capital"]
+        notes = [f"Insurance of {policy}." for policy in self.insurance]
+        notes.append(f"Net VaR, 95% Monte Carlo interval: {span(self.net.total.value_at_risk_interval)}.")
+        return [
+            _text.table(header, rows, total=True),
+            "\n".join(map(_text.wrapped, [*notes, self._of_relief(_text.amount)])),
+        ]
+
+    def _of_relief(self, write: Callable[[float], str]) -> str:
+        gross, net = self.total.value_at_risk, (self.net or self).total.value_at_risk
+        saved = f"Insurance lowers VaR by {write(gross - net)}" + (
+            f" ({1 - net / gross:.1%})" if gross else ""
+        )
+        capped = f", of which {_text.percent(self.relief_cap or 0)} of VaR may count" * self._capped
+        return f"{saved}{capped}. The capital is {write(self.figure)}."
+
+    def _of_basis(self, write: Callable[[float], str]) -> str:
+        if not self.basis:
+            return ""
+        today, long_run = (write(self.by_basis[name].value_at_risk) for name in BASES)
+        which = "today's" if self.basis == TODAY else "the long-run"
+        return (
+            f"VaR{' before insurance' * bool(self.net)} is {today} from today's level of losses, and {long_run} from "
+            f"the long-run one. The capital starts from {which} level, {self._reason}."
+        )

@@ -1,0 +1,140 @@
+"""A changed model, from changes given by process name."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from oprisk import _checks
+from oprisk._text import amount
+from oprisk.errors import InputError
+from oprisk.model import Model
+from oprisk.model._links import factor, links
+from oprisk.model._words import count_words
+from oprisk.simulation._plan import Failures
+
+SourceAndTarget = tuple[str, str]  # source, target
+
+
+def changed_model(
+    base: Model,
+    theta: Mapping[str, float] | None,
+    J: Mapping[SourceAndTarget, float] | None,
+    t_star: Mapping[SourceAndTarget, int] | None,
+    noise: Mapping[str, Any] | None,
+    cut: Iterable[SourceAndTarget],
+) -> Model:
+    names = base.names
+    controls, strengths, windows, laws = (
+        base.theta.copy(),
+        base.J.copy(),
+        base.t_star.copy(),
+        list(base.noise),
+    )
+    for name, value in _items("theta", theta):
+        controls[_checks.process_index("theta", name, names)] = _checks.real(f'theta of "{name}"', value)
+    for name, law in _items("noise", noise):
+        laws[_checks.process_index("noise", name, names)] = law
+    for pair, value in _items("t_star", t_star):
+        windows[_place("t_star", pair, names)] = _checks.whole(f"t_star of {pair}", value, 1, 2**31)
+    for pair, value in _items("J", J):
+        place = _place("J", pair, names)
+        strengths[place] = _checks.real(f"J of {pair}", value)
+        if not windows[place]:
+            raise InputError(
+                f'J: there is no coupling from "{pair[0]}" to "{pair[1]}". Give the new one a window too '
+                "(t_star)."
+            )
+    for pair, _ in _items("t_star", t_star):
+        if not strengths[_place("t_star", pair, names)] and pair not in (J or {}):
+            raise InputError(
+                f't_star: J from "{pair[0]}" to "{pair[1]}" is 0. Give the new coupling a J too.'
+            )
+    if isinstance(cut, str) or not isinstance(cut, Iterable):
+        raise InputError(f"cut is {cut!r}. Give a list of pairs (source, target).")
+    for pair in cut:
+        place = _place("cut", pair, names)
+        if not base.t_star[place]:
+            known = "; ".join(f'"{c.source}" to "{c.target}"' for c in base.couplings[:8]) or "none"
+            raise InputError(
+                f'cut: there is no coupling from "{pair[0]}" to "{pair[1]}". The model has: {known}.'
+            )
+        strengths[place] = windows[place] = 0
+    kept = {
+        pair: values for pair, values in base.J_choices if windows[pair] and strengths[pair] == base.J[pair]
+    }
+    events = [None if name in (noise or {}) else own for name, own in zip(names, base.events, strict=True)]
+    return base.replace(
+        theta=controls, J=strengths, t_star=windows, noise=laws, J_choices=kept, events=events
+    )
+
+
+def _items(what: str, changes: Mapping[Any, Any] | None) -> Iterable[tuple[Any, Any]]:
+    if changes is not None and not isinstance(changes, Mapping):
+        key = "(source, target)" if what in ("J", "t_star") else "process name"
+        raise InputError(f"{what} is {changes!r}. Give a mapping from {key} to the new value.")
+    return (changes or {}).items()
+
+
+def _place(what: str, pair: Any, names: tuple[str, ...]) -> tuple[int, int]:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(f"{what} names {pair!r}. Name a coupling as a pair (source, target).")
+    return _checks.process_index(what, pair[1], names), _checks.process_index(what, pair[0], names)
+
+
+def _form_words(model: Model, i: int) -> str:
+    if (law := model.events[i]) is None:
+        return f"bare eq. 1 with the noise {model.noise[i]}"
+    return f"events of {law.severity} ({count_words(law)}{f', {law.frequency:g} times as many' * (law.frequency != 1)})"
+
+
+def _strengths(model: Model) -> dict[SourceAndTarget, str]:
+    return {
+        link.coupling[:2]: f"J {amount(link.coupling.J)}"
+        + f" (a multiplier of {factor(link.multiplier)})" * any(model.events)
+        + f" for {link.coupling.t_star} steps"
+        for link in links(model)
+    }
+
+
+def describe(base: Model, changed: Model, failures: Failures, steps: int) -> tuple[str, ...]:
+    """Each difference between the two cases, in words."""
+    lines = [f'"{name}" fails in steps {start + 1:,} to {stop:,}' for name, (start, stop) in failures.items()]
+    for i, name in enumerate(base.names):
+        for field in ("theta", "noise", "threshold", "cap"):
+            old, new = (getattr(model, field)[i] for model in (base, changed))
+            if old != new and (field != "noise" or base.events[i] == changed.events[i]):
+                before, after = (str(x) if field == "noise" else amount(x) for x in (old, new))
+                lines.append(f'{field} of "{name}" goes from {before} to {after}')
+        if base.events[i] != changed.events[i]:
+            lines.append(f'"{name}" goes from {_form_words(base, i)} to {_form_words(changed, i)}')
+    was, now = _strengths(base), _strengths(changed)
+    exact = set(base.couplings) ^ set(changed.couplings)
+    for pair in dict.fromkeys(c[:2] for c in (*base.couplings, *changed.couplings) if c in exact):
+        change = f"has {now[pair]}, and had {was.get(pair, 'none')}" if pair in now else "is cut"
+        lines.append(f'the coupling from "{pair[0]}" to "{pair[1]}" {change}')
+    return (*lines, *_parts(base, changed, steps))
+
+
+def _parts(base: Model, changed: Model, steps: int) -> Iterator[str]:
+    before, after = base.to_dict(), changed.to_dict()
+    for name in ("calendar", "drift", "dependence"):
+        if before.get(name) != after.get(name):
+            yield f"the {name} is {'left out' if name not in after else 'another' if name in before else 'added'}"
+    old, new = ({own.name: own for own in model.scenarios} for model in (base, changed))
+    for name in (name for name in old | new if old.get(name) != new.get(name)):
+        yield f'the scenario "{name}" is {"left out" if name not in new else "another" if name in old else "added"}'
+    was, now = ({own["name"]: own for own in model.get("drivers", ())} for model in (before, after))
+    for name in (name for name in was | now if was.get(name) != now.get(name)):
+        usual, path = (_ahead(model, name, steps) for model in (base, changed))
+        yield (
+            f'the driver "{name}" goes from {usual} to {path}'
+            if usual != path
+            else f'the driver "{name}" is another'
+        )
+
+
+def _ahead(model: Model, name: str, steps: int) -> str:
+    for driver in model.drivers:
+        if driver.name == name and model.calendar and model.step:
+            values = driver._at(model.calendar.dates(model.step, steps), model.step)
+            return f"an average of {amount(float(values.mean()))}"
+    return "none"

@@ -1,0 +1,104 @@
+"""The law of a sum of several processes' events, by one fast Fourier transform.
+
+The number of events is Poisson, with one gamma factor on all the rates. It is right to about 1%, which serves to
+compare hundreds of models. `lda.compound_quantile` refines its grid until one quantile is exact, and is far slower.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from oprisk._checks import Floats
+from oprisk.noise._averaged import DEPTHS
+
+_POINTS, _CELLS = 1024, 4096  # of the grid of log amounts, and of the transform
+_DAMPING = np.exp(-10 * np.arange(_CELLS) / _CELLS)  # so that sums beyond the transform do not wrap around
+_TRUSTED = _CELLS * 3 // 4
+_SMALL = 1e-4  # of the median amount. Smaller ones add nothing to a sum
+
+
+def _integral(x: Floats, y: Floats) -> Floats:
+    """Of y from 0 to each x. It is constant below the first."""
+    return np.cumsum(np.append(x[0] * y[0], np.diff(x) * (y[1:] + y[:-1]) / 2))
+
+
+def _events_above(log_x: Floats, counts: Floats, curves: Floats) -> Floats:
+    depths = np.array([np.interp(log_x, curve, DEPTHS, 0.0, np.inf) for curve in curves])
+    return counts @ np.exp(-depths)
+
+
+@dataclass(frozen=True, eq=False)
+class TotalLaw:
+    """`survival` is the chance that the sum is above each of the rising `x`."""
+
+    x: Floats
+    survival: Floats
+
+    @classmethod
+    def of(cls, counts: Floats, curves: Floats, mixing: float, level: float) -> Self:
+        """Each process has its expected events, and its log amount at each of `DEPTHS`.
+
+        `mixing` is the variance of the factor. The law is finest around the quantile at the `level`.
+        """
+        total, tail = counts.sum(), 1 - level
+        if not total > 0:
+            return cls(np.array([0.0, 1.0]), np.zeros(2))
+        curves = curves[counts > 0]
+        median = curves[:, np.searchsorted(DEPTHS, np.log(2))]
+        lowest = max(curves.min(), median.min() + np.log(_SMALL))
+        deepest = np.searchsorted(DEPTHS, np.log(max(total, 1.0) / tail) + 12)
+        highest = curves[:, min(deepest, len(DEPTHS) - 1)].max()
+        log_x = np.linspace(lowest - 1e-3, highest + 1e-3, _POINTS)
+        x, above = np.exp(log_x), _events_above(log_x, counts[counts > 0], curves)
+        limited = _integral(x, above)
+        single = min(int(np.searchsorted(-above, -tail)), _POINTS - 1)
+        width = 2.5 * (x[single] + limited[single] * (1 + 3 * np.sqrt(mixing))) / _CELLS
+        while True:
+            survival = _transformed(
+                np.interp(width * np.arange(_CELLS + 1), [0, *x], [0, *limited]) / width, mixing
+            )
+            if not survival[-1] > tail / 2:
+                break
+            width *= 2
+        # Beyond the transform, one large amount makes the sum.
+        near, far = width * (np.arange(_TRUSTED) + 0.5), x + limited[single]
+        beyond = far > near[-1]
+        survival = np.concatenate([_any(total, mixing)[None], survival, above[beyond]])
+        return cls(
+            np.concatenate([[0.0], near, far[beyond]]), np.minimum.accumulate(np.maximum(survival, 0.0))
+        )
+
+    def above(self, x: Floats) -> Floats:
+        return np.interp(x, self.x, self.survival, right=0.0)
+
+    def quantile(self, tail: float) -> float:
+        """The sum that is passed with this chance."""
+        return float(np.interp(-tail, -self.survival, self.x))
+
+    def means(self, tail: float, rarest: float) -> tuple[float, float]:
+        """The mean, and that of the worst share `tail`, with sums cut where they are as rare as the `rarest`."""
+        limited, var = _integral(self.x, self.survival), self.quantile(tail)
+        below, whole = np.interp([var, self.quantile(min(rarest, tail))], self.x, limited)
+        return float(whole), var + float(whole - below) / tail
+
+    @classmethod
+    def mixed(cls, sums: "list[TotalLaw]", tail: float) -> Self:
+        """Any one of them, with equal chances."""
+        ends = [one.quantile(tail) for one in sums]
+        top = max(one.x[-1] for one in sums)
+        low = min(end for end in [*ends, top] if end > 0)
+        x = np.union1d(np.linspace(0, 2 * np.median(ends), _CELLS), np.geomspace(low / 100, top, _CELLS))
+        return cls(x, sum((one.above(x) for one in sums), 0 * x) / len(sums))
+
+
+def _any(events: np.ndarray | float, mixing: float) -> np.ndarray:
+    """1 less the generating function: for a real mean, the chance of any event."""
+    return np.asarray(1 - np.exp(-np.log(1 + mixing * events) / mixing if mixing > 1e-6 else -events))
+
+
+def _transformed(limited: Floats, mixing: float) -> Floats:
+    """The chance of a sum above each cell, from the mean of the amounts cut at each. The cells keep that mean."""
+    reaching = np.diff(limited)
+    events = np.fft.rfft(np.diff(reaching, prepend=0.0) * _DAMPING)
+    return np.cumsum(np.fft.irfft(_any(events, mixing)) / _DAMPING)[:_TRUSTED]

@@ -1,0 +1,155 @@
+"""The difference that a change makes on common random numbers, with its Monte Carlo interval.
+
+Plain trajectories are cut into 20 sections, and the difference is computed again on 38 balanced halves of
+them. Their spread about the difference of the whole is its error ("balanced repeated replication").
+For a mean this is the t interval of the sections. For VaR the sections alone would not do: under a
+small change the difference rests on a few trajectories, and its error falls slower than the root of their number.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from oprisk import _text
+from oprisk._checks import Floats
+from oprisk._core import add_up
+from oprisk.risk._figures import NORMAL_975, Interval, largest_of, mean_of, plain, span, tail_mean, tail_of
+from oprisk.risk._weighted import mean_and_moves, size_of, variance_of_sum, worst_of
+
+SECTIONS = 20
+_STUDENT_975 = 2.093024054408263  # with 19 degrees of freedom
+_BAND = 0.15  # of the chance beyond VaR, on either side
+_UNSEEN = 2.0  # trajectories
+MEASURES = ("expected_loss", "value_at_risk", "expected_shortfall")
+
+# Paley's Hadamard design: the squares modulo 19, shifted, and the last section; then the complements.
+_HALVES = [{(shift + n * n) % 19 for n in range(1, 10)} | {19} for shift in range(19)]
+_HALVES += [set(range(SECTIONS)) - half for half in _HALVES]
+
+Replicates = Floats  # (halves + 1, MEASURES): each measure in each half, and last in the whole
+
+
+class BatchFigures(NamedTuple):
+    """Of one loss."""
+
+    size: int
+    mean: float
+    largest: Floats
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The figures of a changed case less those of the base case, with 95% Monte Carlo intervals."""
+
+    expected_loss: float
+    expected_loss_interval: Interval
+    value_at_risk: float
+    value_at_risk_interval: Interval
+    expected_shortfall: float
+    expected_shortfall_interval: Interval
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: plain(value) for name, value in vars(self).items()}
+
+    def __str__(self) -> str:
+        return f"VaR changes by {_text.amount(self.value_at_risk)} ({span(self.value_at_risk_interval)})"
+
+
+def sections(count: int) -> list[range]:
+    ends = [count * section // SECTIONS for section in range(SECTIONS + 1)]
+    return list(itertools.starmap(range, itertools.pairwise(ends)))
+
+
+def section_keep(count: int, level: float) -> int:
+    """The largest values to keep of a section: over three times what it gives the tail, on average."""
+    return 3 * tail_of(count, level).place // SECTIONS + 100
+
+
+def replicates(parts: Sequence[BatchFigures], whole: Sequence[float], level: float) -> Replicates:
+    """`whole` has the measures of all the sections together."""
+    rows = []
+    for half in _HALVES:
+        chosen = [parts[n] for n in half]
+        count = sum(part.size for part in chosen)
+        tail = tail_of(count, level)
+        largest = largest_of(np.concatenate([part.largest for part in chosen]), tail.place + 1)
+        mean = math.fsum(part.mean * part.size for part in chosen) / count
+        rows.append([mean, largest[tail.place], tail_mean(largest, tail)])
+    return np.array([*rows, whole])
+
+
+def replicates_of(sample: Floats, level: float) -> Replicates:
+    """Of a sample that is held whole."""
+    keep, tail = section_keep(len(sample), level), tail_of(len(sample), level)
+    cut = [sample[section.start : section.stop] for section in sections(len(sample))]
+    largest = largest_of(sample, tail.place + 1)
+    whole = mean_of(sample), largest[tail.place], tail_mean(largest, tail)
+    return replicates(
+        [BatchFigures(len(part), mean_of(part), largest_of(part, keep)) for part in cut], whole, level
+    )
+
+
+def difference(base: Replicates, changed: Replicates) -> Difference:
+    fields: list[Any] = []
+    for *halves, whole in (changed - base).T.tolist():
+        variance = math.fsum((half - whole) * (half - whole) / len(halves) for half in halves)
+        margin = _STUDENT_975 * math.sqrt(variance)
+        fields += [whole, (whole - margin, whole + margin)]
+    return Difference(*fields)
+
+
+class _Measure(NamedTuple):
+    """`centre` is what the `moves` of the trajectories add up to, and `flip` what one of them typically can."""
+
+    value: float
+    centre: float
+    moves: Floats
+    flip: float
+
+
+def weighted_measures(values: Floats, weights: Floats, level: float) -> list[_Measure]:
+    """Of one loss in a tail sample, in the order of `MEASURES`. VaR's centre is its mean over a band of levels."""
+    size, ranked = size_of(len(values), level), worst_of(values, weights, level)
+    near, far = size * (1 - _BAND), size * (1 + _BAND)
+    high, var, low = (float(ranked.values[ranked.place(own)]) for own in (near, size, far))
+    band, shortfall = (
+        (far * ranked.tail_mean(far) - near * ranked.tail_mean(near)) / (far - near),
+        ranked.tail_mean(size),
+    )
+    (mean, moves), worth = mean_and_moves(values, weights), ranked.worth(size)
+    return [
+        _Measure(mean, mean, moves, add_up(np.abs(moves)) / add_up(weights)),
+        _Measure(
+            var,
+            band,
+            weights * (np.clip(values, low, high) - low) / (far - near),
+            (high - low) / (2 * _BAND * worth),
+        ),
+        _Measure(
+            shortfall, shortfall, weights * np.maximum(values - var, 0.0) / size, (shortfall - var) / worth
+        ),
+    ]
+
+
+def weighted_difference(base: list[_Measure], changed: list[_Measure], coupled: bool) -> Difference:
+    """Each interval comes from how differently the trajectories move the two cases. Small changes need two more things.
+
+    The difference of two VaRs is then that of one trajectory, and says little of its own error. Its mean over a band
+    of levels rests on thousands. So the interval is the band's, stretched to hold the difference.
+
+    And much of a difference can come from a few trajectories that gain or lose a knock-on loss, or from none that was
+    drawn. So the variance has some more of them: as large as the largest seen, or as a typical one if `coupled`,
+    which says that the losses of a source changed.
+    """
+    fields: list[Any] = []
+    for one, other in zip(base, changed, strict=True):
+        apart, value, centre = other.moves - one.moves, other.value - one.value, other.centre - one.centre
+        variance, flip = variance_of_sum(apart, len(apart)), float(np.abs(apart).max())
+        flip = max(flip, one.flip) if coupled and flip else flip
+        margin = NORMAL_975 * math.sqrt(variance + _UNSEEN * flip * flip)
+        fields += [value, (min(centre, value) - margin, max(centre, value) + margin)]
+    return Difference(*fields)

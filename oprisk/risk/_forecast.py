@@ -1,0 +1,161 @@
+"""`oprisk.forecast`: the fan of z(t), the loss from now until each step ahead."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from oprisk import _checks, _limits, _text
+from oprisk._checks import Floats, frozen
+from oprisk.diagnostics._structure import model_warnings
+from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.model._calendar import Moments, day_words
+from oprisk.risk import _warnings
+from oprisk.risk._basis import TODAY
+from oprisk.risk._figures import mean_of, tail_of
+from oprisk.risk._request import Request, Shared
+from oprisk.risk._result import Result, Row
+from oprisk.risk._setting import Meter, ModelOrFit, Origin, checked_count, setting_of
+from oprisk.simulation._engine import Progress, checked_times, row_sums
+from oprisk.simulation._work import check_work
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_TRAJECTORIES, _POINTS = 20_000, 24
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast(Result):
+    """What `oprisk.forecast` returns. The last column of each array is the total; the others follow `names`.
+
+    Attributes:
+        mean: (times, N + 1), the mean of z after each of `times` steps.
+        fan: (quantiles, times, N + 1), its quantiles, defined as VaR is.
+        dates: that of the last step within each of `times`, if the model has a calendar.
+    """
+
+    times: tuple[int, ...]
+    quantiles: tuple[float, ...]
+    names: tuple[str, ...]
+    mean: Floats
+    fan: Floats
+    trajectories: int
+    seed: int
+    warnings: tuple[OpriskWarning, ...]
+    dates: Moments | None = None
+
+    def _figures(self) -> dict[str, Any]:
+        *processes, total = (
+            {"mean": self.mean[:, i].tolist(), "fan": self.fan[:, :, i].tolist()}
+            for i in range(len(self.names) + 1)
+        )
+        return {
+            "seed": self.seed,
+            "trajectories": self.trajectories,
+            "times": list(self.times),
+            **({} if self.dates is None else {"dates": list(map(day_words, self.dates))}),
+            "quantiles": list(self.quantiles),
+            "total": total,
+            "processes": dict(zip(self.names, processes, strict=True)),
+        }
+
+    def _rows(self) -> list[Row]:
+        labels = [*(("process", name) for name in self.names), ("total", "Total")]
+        return [
+            {"kind": kind, "name": name, "steps": steps, "mean": float(self.mean[t, i])}
+            | {f"quantile_{q}": float(self.fan[k, t, i]) for k, q in enumerate(self.quantiles)}
+            for i, (kind, name) in enumerate(labels)
+            for t, steps in enumerate(self.times)
+        ]
+
+    def summary(self) -> str:
+        shown = range(len(self.times))[:: -max(1, len(self.times) // 6)][::-1]
+        dates = [] if self.dates is None else [self.dates]
+        rows = [
+            [self.times[t], *(day_words(own[t]) for own in dates), self.mean[t, -1], *self.fan[:, t, -1]]
+            for t in shown
+        ]
+        table = _text.table(
+            ["Steps ahead", *["To"] * len(dates), "Mean", *map(_text.percent, self.quantiles)], rows, left=0
+        )
+        return f"Forecast of the total loss, from {self.trajectories:,} trajectories, seed {self.seed}\n\n{table}"
+
+
+@_limits.simulating
+def forecast(
+    model: ModelOrFit,
+    steps: int | None = None,
+    trajectories: int = _TRAJECTORIES,
+    seed: int | None = None,
+    *,
+    start: Origin = None,
+    basis: str = TODAY,
+    quantiles: Iterable[float] = QUANTILES,
+    times: Iterable[int] | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Forecast:
+    """The mean and the quantiles of z(t) ahead of the last observed step.
+
+    Args:
+        basis: a forecast starts from today's level, unless this is "long-run".
+        quantiles: the levels of the fan.
+        times: numbers of steps at which to give it; by default 24, evenly spaced up to `steps`.
+
+    The other arguments are those of `capital`.
+    """
+    if isinstance(quantiles, Iterable):
+        quantiles = _limits.listed("quantiles", quantiles, _limits.FIGURES)
+    if not isinstance(quantiles, Iterable) or not quantiles:
+        raise InputError(f"quantiles is {quantiles!r}. Give a list, as [0.05, 0.5, 0.95].")
+    levels = tuple(sorted({_checks.probability("One of quantiles", q) for q in quantiles}))
+    setting, count = (
+        setting_of(model, steps, levels[-1], seed, start, threads, basis),
+        checked_count(trajectories),
+    )
+    check_work(setting.model, setting.steps, count)
+    if isinstance(times, Iterable):
+        times = _limits.listed("times", times, _limits.LONG)
+    even = (-(-setting.steps * point // _POINTS) for point in range(1, _POINTS))
+    kept = tuple(
+        sorted({*checked_times("times", even if times is None else times, setting.steps), setting.steps})
+    )
+    z = setting.run(setting.plan(), range(count), kept, Meter(progress, count)).z
+
+    n = z.shape[2]
+    places = [count - 1 - tail_of(count, level).place for level in levels]
+    mean, fan = np.empty((len(kept), n + 1)), np.empty((len(levels), len(kept), n + 1))
+    for t in range(len(kept)):
+        for i, sample in enumerate(np.vstack([z[:, t].T, row_sums(z[:, t])])):
+            mean[t, i], fan[:, t, i] = mean_of(sample), np.sort(sample)[places]
+    found = (
+        *model_warnings(setting.model),
+        *_warnings.of_time(setting),
+        *_warnings.of_sample(count, levels[-1]),
+    )
+    issue(found)
+    calendar, step, names = setting.model.calendar, setting.model.step, setting.model.names
+    dates = frozen(calendar.dates(step, setting.steps)[np.subtract(kept, 1)]) if calendar and step else None
+    return Forecast(kept, levels, names, frozen(mean), frozen(fan), count, setting.seed, found, dates)
+
+
+@dataclass(frozen=True)
+class ForecastRequest(Request):
+    name = "forecast"
+    stored = ("trajectories", "quantiles", "times")
+    steps: int
+    trajectories: int = _TRAJECTORIES
+    quantiles: Iterable[float] = QUANTILES
+    times: Iterable[int] | None = None
+
+    def run(self, shared: Shared, usual_count: int) -> Forecast:
+        asked = {key: getattr(self, key) for key in self.stored}
+        return forecast(shared.source, self.steps, **asked, **shared._replace(basis=TODAY).keywords)
+
+    @classmethod
+    def repeating(cls, result: Forecast) -> Self:
+        return cls(result.times[-1], result.trajectories, result.quantiles, result.times)
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        return cls(document["times"][-1], **cls._complete(document))

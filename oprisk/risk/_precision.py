@@ -1,0 +1,190 @@
+"""How long a run goes on: for the trajectories asked for, or until its figures are precise enough."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk import _text
+from oprisk.errors import InputError, OpriskWarning
+from oprisk.risk import _warnings
+from oprisk.risk._batches import Gathered, Work
+from oprisk.risk._figures import Figures, Interval, span, tail_of
+from oprisk.risk._sample import WeightedSample
+from oprisk.risk._sampling import TAIL, TRAJECTORIES, SamplingChoice
+from oprisk.risk._setting import Meter
+from oprisk.risk._tally import Layout, Tally, needed
+from oprisk.simulation._engine import BLOCK
+from oprisk.simulation._work import check_work
+
+USUAL = 0.01
+_MOST_PLAIN, _MOST_WEIGHTED, _MOST_VALUES = 100_000_000, 10_000_000, 2**27  # the last is a gigabyte
+_FIRST = 32 * BLOCK  # weighted trajectories. Fewer could miss the rare heavy weights, and stop too soon
+# Times the precision: for the expected loss; for the other levels and horizons; for a large part and a small one.
+_OF_MEAN, _OF_FURTHER, _OF_LARGE, _OF_SMALL = 2, 3, 5, 15
+_FAR_OFF = 3  # the most that one part's miss counts for
+_OUT_OF_REACH = 3  # times the precision: far more than an early estimate of the error can be off by
+_MOMENT = 1e10  # draws. A run of no more is over in seconds, so it may as well try
+
+
+class Length(NamedTuple):
+    """A run has `most` trajectories, or fewer once the total's VaR has the `precision`.
+
+    It `insists` on a precision that was asked for with no number of trajectories at which to give up.
+    """
+
+    most: int
+    precision: float | None
+    insists: bool = False
+
+    @classmethod
+    def of(
+        cls, choice: SamplingChoice, count: int | None, precision: float | None, layout: Layout
+    ) -> "Length":
+        insists = count is None and precision is not None
+        if count is None and precision is None and choice.asked == TAIL:
+            precision = USUAL
+        held = min(_MOST_WEIGHTED, max(_MOST_VALUES // (layout.columns * layout.tables), _FIRST))
+        usual = int(TRAJECTORIES) if precision is None else held if choice.proposal else _MOST_PLAIN
+        return cls(count or usual, precision, insists)
+
+    def missed(self, totals: Sequence[Figures], count: int) -> Iterator[OpriskWarning]:
+        total = max(totals, key=_error)
+        if self.precision is not None and _error(total) > self.precision:
+            yield OpriskWarning(
+                "precision_not_reached",
+                f"After {count:,} trajectories, the most allowed, the interval of VaR is "
+                f"{span(total.value_at_risk_interval)}: wider than the {_text.percent(self.precision)} asked for. "
+                "Allow more (--trajectories), or ask for less (--precision).",
+            )
+
+
+def _relative(value: float, interval: Interval) -> float:
+    error = max(value - interval[0], interval[1] - value)
+    return error / value if value else math.inf if error else 0.0
+
+
+def _error(figures: Figures) -> float:
+    return _relative(figures.value_at_risk, figures.value_at_risk_interval)
+
+
+def _others(sample: WeightedSample, steps: int, levels: Sequence[float], precision: float) -> Iterator[float]:
+    """The errors of the figures that a proposal serves less well, each as the precision that it meets."""
+    *parts, total = sample.figures(steps, levels[0])
+    yield _relative(total.expected_loss, total.expected_loss_interval) / _OF_MEAN
+    # The worst of many noisy estimates would be an unlucky one, so the parts count together.
+    misses = [
+        min(
+            _error(own) / min(max(total.value_at_risk / own.value_at_risk, _OF_LARGE), _OF_SMALL),
+            _FAR_OFF * precision,
+        )
+        for own in parts
+        if own.value_at_risk
+    ]
+    yield math.sqrt(math.fsum(miss * miss for miss in misses) / max(len(misses), 1))
+    further = [
+        (time, level)
+        for time in sample.layout.times
+        for level in levels
+        if (time, level) != (steps, levels[0])
+    ]
+    yield from (_error(own) / _OF_FURTHER for one in further if (own := sample.total(*one)).value_at_risk)
+
+
+def _next_count(found: Gathered, steps: int, levels: Sequence[float], precision: float, others: bool) -> int:
+    """The error falls with the root of the count. Aim a little beyond, and trust no estimate too far."""
+    totals = (found.total(steps, levels[0], net) for net in found.layout.nets)
+    count, miss = found.count, max(map(_error, totals)) / precision
+    if not isinstance(found, WeightedSample):
+        return count if miss <= 1 else math.ceil(count * min(1.2 * miss * miss, 8))
+    most = math.inf
+    if miss <= 1 and others and count < TRAJECTORIES:
+        miss, most = max(_others(found, steps, levels, precision)) / precision, TRAJECTORIES
+    # One heavy weight can double an estimate of the error, so a weighted run grows in small steps.
+    return (
+        count if miss <= 1 else int(min(BLOCK * math.ceil(count * min(1.1 * miss * miss, 1.6) / BLOCK), most))
+    )
+
+
+def _check_reach(work: Work, found: Gathered, length: Length, steps: int, level: float) -> None:
+    """Refuse now what the trajectories so far show to be hopeless."""
+    assert length.precision
+    total = found.total(steps, level)
+    error, (low, high) = _error(total), total.value_at_risk_interval
+    totals = found.worst(steps, level).values if isinstance(found, WeightedSample) else found.totals(steps)
+    near = totals[(totals >= low) & (totals <= high)]
+    if error == math.inf or len(np.unique(near)) < len(
+        near
+    ):  # where totals are tied, the error can vanish at once
+        return
+    miss = min(error / length.precision, 1e9)
+    fewest = math.ceil(found.count * (miss / _OUT_OF_REACH) ** 2)
+    if fewest > length.most and _is_futile(work, length):
+        best = error * math.sqrt(found.count / length.most)
+        raise InputError(
+            f"precision is {length.precision:g}, which cannot be reached: {found.count:,} trajectories give "
+            f"{error:.2g}, so the limit of {length.most:,} would give about {best:.1g}. Ask for none finer "
+            "(--precision), or say how many to run at most (--trajectories)."
+        )
+    check_work(work.model, work.setting.steps, min(fewest, length.most))
+    if isinstance(found, Tally):
+        found.layout.require_memory(min(fewest, length.most))
+
+
+def _is_futile(work: Work, length: Length) -> bool:
+    """Of a run that will miss its precision: whether it is better refused than finished with a warning."""
+    draws = length.most * work.setting.steps * len(work.model.names)
+    return length.insists and (draws > _MOMENT or work.proposal is not None)
+
+
+def gathered(
+    work: Work,
+    layout: Layout,
+    length: Length,
+    steps: int,
+    levels: Sequence[float],
+    meter: Meter,
+    *,
+    passes: int = 1,
+    others: bool = True,
+) -> Gathered:
+    """`steps` and the first of `levels` are the main ones. `meter` is told to expect `passes` times the count.
+
+    A weighted run goes on for the `others` of its figures too, but not beyond a million trajectories.
+    """
+    (most, precision, _), before = length, meter.done
+    found = work.empty(layout._replace(keep=needed(most, levels)))
+    count = (
+        most
+        if precision is None
+        else min(most, _FIRST if work.proposal else _warnings.enough_for(max(levels)))
+    )
+    if not work.proposal and tail_of(most, levels[0]).high < 0 and _is_futile(work, length):
+        raise InputError(
+            f"precision is {precision:g}, which cannot be reached: of the limit of {most:,} trajectories, too few "
+            f"would lie beyond VaR at a level of {levels[0]}. Ask for a lower level, or --sampling tail."
+        )
+    while count > found.count:
+        check_work(work.model, work.setting.steps, count)
+        found.make_room(count)
+        meter.total = max(meter.total, before + count * passes)
+        work.add_to(found, range(found.count, count), meter)
+        if precision is not None:
+            count = min(most, _next_count(found, steps, levels, precision, others))
+            if count > found.count:
+                _check_reach(work, found, length, steps, levels[0])
+    return found
+
+
+def base_case(
+    work: Work, choice: SamplingChoice, given: int | None, meter: Meter, passes: int
+) -> tuple[int, WeightedSample | None]:
+    """For an analysis of several cases: their number of trajectories, and where those are weighted the first sample."""
+    if not choice.proposal:
+        meter.total = passes * (count := given or int(TRAJECTORIES))
+        return count, None
+    length, setting = Length.of(choice, given, None, work.layout), work.setting
+    sample = gathered(work, work.layout, length, setting.steps, [setting.level], meter, passes=passes)
+    assert isinstance(sample, WeightedSample)
+    return sample.count, sample

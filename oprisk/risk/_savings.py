@@ -1,0 +1,148 @@
+"""What stronger controls or fewer couplings save of the total's tail, with as little simulation as is exact."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from oprisk._checks import Bools, Floats, Ints
+from oprisk.model import Model
+from oprisk.risk._batches import Work
+from oprisk.risk._differences import (
+    MEASURES,
+    Difference,
+    Replicates,
+    difference,
+    replicates_of,
+    weighted_difference,
+    weighted_measures,
+)
+from oprisk.risk._figures import Interval, figures_of, plain, tail_of
+from oprisk.risk._sample import WeightedSample
+from oprisk.risk._setting import Meter, Setting
+from oprisk.risk._totals import require_room, totals
+from oprisk.simulation._engine import row_sums
+
+Stronger = Callable[[Sequence[int]], Model]  # the model in which these processes have a stronger control
+_ALONE = 12  # a trajectory on its own costs about as much as this many in a block
+
+
+class Saving(NamedTuple):
+    """By how much the total's VaR and shortfall fall, with 95% Monte Carlo intervals."""
+
+    value_at_risk: float
+    value_at_risk_interval: Interval
+    expected_shortfall: float
+    expected_shortfall_interval: Interval
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: plain(value) for name, value in self._asdict().items()}
+
+    @classmethod
+    def of(cls, saved: Difference) -> Self:
+        return cls(*(getattr(saved, field) for field in cls._fields))
+
+
+class Weighted:
+    """The base case of a tail sample. Controls whose effects never meet are tried in one run."""
+
+    def __init__(self, work: Work, sample: WeightedSample) -> None:
+        steps, level = work.setting.steps, work.setting.level
+        self.work, self.count, self.weights, self.columns = (
+            work,
+            sample.count,
+            sample.weights,
+            sample.columns(steps),
+        )
+        self.figures, self.worst = sample.total(steps, level), sample.worst(steps, level)
+        self.measures = weighted_measures(self.columns[-1], self.weights, level)
+
+    def _simulate(self, case: Model) -> Floats:
+        if case == self.work.model:
+            return self.columns
+        return (
+            replace(self.work, model=case).sample(self.count, Meter(None, 0)).columns(self.work.setting.steps)
+        )
+
+    def _saved(self, after: Floats, coupled: bool) -> Saving:
+        changed = weighted_measures(after, self.weights, self.work.setting.level)
+        return Saving.of(weighted_difference(changed, self.measures, coupled))
+
+    def saving(self, case: Model) -> Saving:
+        return self._saved(self._simulate(case)[-1], True)
+
+    def savings(self, stronger: Stronger, meter: Meter) -> list[Saving]:
+        reach, found = _reach(self.work.model), {}
+        for some in _never_meeting(reach):
+            after = self._simulate(stronger(some))
+            for i in some:
+                own = np.where(reach[i, :, None], after[:-1], self.columns[:-1])
+                found[i] = self._saved(row_sums(own.T), bool(self.work.model._reaches[:, i].any()))
+                meter.of(1)(1.0)
+        return [found[i] for i in sorted(found)]
+
+
+def _reach(model: Model) -> Bools:
+    """(source, target): whether the losses of one can change those of the other."""
+    reach = model._reaches.T | np.eye(len(model.names), dtype=bool)
+    for via in range(len(reach)):
+        reach |= reach[:, via, None] & reach[via]
+    return reach
+
+
+def _never_meeting(reach: Bools) -> list[list[int]]:
+    sets: list[list[int]] = []
+    for i, own in enumerate(reach):
+        if free := next((some for some in sets if not (reach[some] & own).any()), None):
+            free.append(i)
+        else:
+            sets.append([i])
+    return sets
+
+
+class Plain:
+    """The base case of plain trajectories, of which only the worst need to run again."""
+
+    def __init__(self, setting: Setting, count: int) -> None:
+        require_room(count)
+        self.setting, model = setting, setting.model
+        self.totals = self._simulate(model, range(count))
+        self.figures, self.worst = figures_of(self.totals, setting.level), None
+        self.worst_first = np.argsort(-self.totals)
+        self.measures = replicates_of(self.totals, setting.level)
+        self.monotone = model.J.min() >= 0 and all(min(values) >= 0 for _, values in model.J_choices)
+        self.monotone &= not any(scenario.sets_off for scenario in model.scenarios)
+
+    def _simulate(self, model: Model, indices: range | Ints) -> Floats:
+        return totals(self.setting, self.setting.plan(model), indices, Meter(None, 0))
+
+    def saving(self, case: Model) -> Saving:
+        after = self.measures if case == self.setting.model else self._tail_measures(case)
+        return Saving.of(difference(after, self.measures))
+
+    def savings(self, stronger: Stronger, meter: Meter) -> list[Saving]:
+        found = []
+        for i in range(len(self.setting.model.names)):
+            found.append(self.saving(stronger([i])))
+            meter.of(1)(1.0)
+        return found
+
+    def _tail_measures(self, case: Model) -> Replicates:
+        """Measures whose VaR and shortfall are exactly those of a full run of `case`.
+
+        With no negative J, such a case raises no trajectory's loss. So only
+        the worst need to run again, until none of the others could reach the VaR of any half.
+        """
+        count, level, done = len(self.totals), self.setting.level, 0
+        sample, wanted = np.zeros(count), 2 * tail_of(count, level).needed
+        while self.monotone and wanted * _ALONE < count:
+            again = self.worst_first[done:wanted]
+            sample[again], done = self._simulate(case, again), wanted
+            measures = replicates_of(sample, level)
+            # Each VaR can only rise as more run again, so this many will do.
+            enough = np.count_nonzero(self.totals > measures[:, MEASURES.index("value_at_risk")].min())
+            if enough <= done:
+                return measures
+            wanted = min(int(enough), 2 * done)
+        return replicates_of(self._simulate(case, range(count)), level)

@@ -1,0 +1,158 @@
+"""What every analysis is asked: which model, from which state, how far ahead, on which random numbers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import numpy as np
+
+from oprisk import _checks
+from oprisk._checks import Bools, Ints
+from oprisk.errors import InputError
+from oprisk.history import LossHistory
+from oprisk.insurance import NO_COVER, Cover, Policies
+from oprisk.model import Model
+from oprisk.risk._basis import chosen_basis, on_basis
+from oprisk.simulation import _machine
+from oprisk.simulation._engine import MAX_STEPS, MAX_TRAJECTORIES, Output, Progress, checked_seed, run_plan
+from oprisk.simulation._plan import Failures, Plan, Start, going_on, make_plan, starting_state
+from oprisk.simulation._proposal import Proposal
+from oprisk.simulation._steering import tables_of
+
+if TYPE_CHECKING:
+    from oprisk.estimation import Fit
+
+ModelOrFit: TypeAlias = "Model | Fit"
+Origin: TypeAlias = Start | Literal["quiet"]
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """`model` is as it is simulated: on the date of the start, and with its levels on the `basis`."""
+
+    model: Model
+    history: LossHistory | None
+    past: Bools  # who had a loss in the steps before the first, oldest first
+    steps: int
+    level: float
+    seed: int
+    threads: int
+    instructions: str
+    basis: str | None
+    today: Model  # the same, at today's levels
+    stored: Model  # as it was given
+    start: Start
+    cover: Cover = NO_COVER
+
+    def deepened(self, depth: int) -> "Setting":
+        """With a past that is long enough for a variant model whose longest window is `depth`."""
+        return replace(self, past=starting_state(self.stored, self.start, depth))
+
+    def insured(self, insurance: Policies, relief_cap: float | None) -> "Setting":
+        return replace(self, cover=Cover.checked(insurance, relief_cap, self.model))
+
+    def here(self, threads: int | None) -> "Setting":
+        """On this machine, which may not be the one that made it."""
+        return replace(self, threads=_machine.thread_count(threads), instructions=_machine.instruction_set())
+
+    def placed(self, other: Model) -> Model:
+        """Another model, on the same date and basis. One with the same drift takes the same levels, or else
+        they would follow the losses back, and undo the difference."""
+        own, theirs = (m.drift and m.drift.stored(m.names) for m in (self.stored, other))
+        if own and own == theirs:
+            return going_on(other._with(drift=None), self.start)._with(drift=self.model.drift)
+        return on_basis(going_on(other, self.start), self.basis)
+
+    def plan(
+        self, model: Model | None = None, failures: Failures | None = None, proposal: Proposal | None = None
+    ) -> Plan:
+        """For this model, or for a variant of it from the same past."""
+        model = model or self.model
+        plan = make_plan(model, starting_state(model, self.past), failures or {}, self.steps, self.cover)
+        return plan._replace(steering=tables_of(proposal, model, self.steps)) if proposal else plan
+
+    def run(self, plan: Plan, indices: range | Ints, times: tuple[int, ...], meter: "Meter") -> Output:
+        steps = np.array(times, dtype=np.int64)
+        report = meter.of(len(indices))
+        return run_plan(plan, self.seed, indices, steps, self.instructions, self.threads, False, report)
+
+
+class Meter:
+    """Adds the parts of a job up for one `progress(done, total)` callback."""
+
+    def __init__(self, progress: Progress | None, total: int) -> None:
+        self.progress, self.total, self.done = progress, total, 0
+
+    def of(self, count: int) -> Callable[[float], None]:
+        """A callback for the share that is done of the next `count` trajectories."""
+        before = self.done
+
+        def report(share: float) -> None:
+            self.done = before + int(share * count)
+            if self.progress:
+                self.progress(self.done, self.total)
+
+        return report
+
+    def finish(self) -> None:
+        """Where less was needed than was expected."""
+        if self.done < self.total:
+            self.of(self.total - self.done)(1.0)
+
+
+def checked_count(trajectories: int, least: int = 1) -> int:
+    return _checks.whole("trajectories", trajectories, least, MAX_TRAJECTORIES)
+
+
+def setting_of(
+    source: ModelOrFit,
+    steps: int | None,
+    level: float,
+    seed: int | None,
+    start: Origin,
+    threads: int | None,
+    basis: str | None = None,
+) -> Setting:
+    """Check the arguments that the analyses share."""
+    model, history = (source, None) if isinstance(source, Model) else _parts(source)
+    past: Start
+    if isinstance(start, str):
+        _checks.one_of("start", start, ["quiet"])
+        past = None
+    else:
+        past = history if start is None else start
+    if history is None and isinstance(past, LossHistory):
+        history = past
+    if steps is None:
+        if model._year is None:
+            raise InputError(
+                "The model does not say how long a step is, so a year has no length. Give steps, as 365."
+            )
+        # Without a calendar, only a history knows its holidays.
+        steps = model._year if history is None or model.calendar else history.steps_per_year
+    recent, today = starting_state(model, past), going_on(model, past)
+    basis = chosen_basis(today, basis)
+    return Setting(
+        on_basis(today, basis),
+        history,
+        recent,
+        _checks.whole("steps", steps, 1, MAX_STEPS),
+        _checks.probability("level", level),
+        checked_seed(seed),
+        _machine.thread_count(threads),
+        _machine.instruction_set(),
+        basis,
+        today,
+        model,
+        past,
+    )
+
+
+def _parts(fit: "Fit") -> tuple[Model, LossHistory]:
+    from oprisk.estimation import Fit  # not at the top: a saved model needs none of it
+
+    if not isinstance(fit, Fit):
+        hint = "Fit it first: oprisk.fit(history)." if isinstance(fit, LossHistory) else ""
+        hint = "A study file goes to oprisk.Study(path).run()." if str(fit).endswith(".toml") else hint
+        raise InputError(f"model is a {type(fit).__name__}. Give an oprisk.Model or a fit. {hint}".strip())
+    return fit.model, fit.history

@@ -1,0 +1,154 @@
+"""How far VaR moves over the models that the data allow, and what it rests on: by the surrogate, so in a moment."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from oprisk import _checks, _files
+from oprisk._checks import frozen
+from oprisk.errors import InputError
+from oprisk.insurance import NO_COVER, Cover
+from oprisk.model import Model
+from oprisk.model._events import EventLaw
+from oprisk.risk._compound import TotalLaw
+from oprisk.risk._figures import NORMAL_975
+from oprisk.risk._setting import Setting
+from oprisk.risk._surrogate import Surrogate
+
+if TYPE_CHECKING:
+    from oprisk.estimation import Fit
+
+WITHOUT_EXTERNAL = "without the external losses"
+_RAREST = 1e-6  # of the sums that count towards a mean, as in a simulation of the usual size
+
+
+class Variant(NamedTuple):
+    """The total's VaR had the fit been made otherwise. `process` is that of a loss left out, if there are several."""
+
+    change: str
+    process: str | None
+    value_at_risk: float
+
+    @property
+    def words(self) -> str:
+        return self.change + (f' (in "{self.process}")' if self.process else "")
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The surrogate's own figures. Only their ratios are used, to move those of the simulation.
+
+    Attributes:
+        fitted, carried: VaR, the mean and the shortfall, of the fitted model and of the mix of all the draws.
+        carried_interval: the error of the mix's VaR from the number of draws.
+        mixing: the variance of the factor by which the fitted model's events vary together.
+        net: with insurance, VaR after it: of the fitted model, and then of each draw.
+    """
+
+    fitted: list[float]
+    carried: list[float]
+    carried_interval: list[float]
+    draws: list[float]
+    net: list[float]
+    variants: list[Variant]
+    mixing: float
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"variants": [variant._asdict() for variant in self.variants]}
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        *lists, _, _ = keys = [field.name for field in fields(cls)]
+        _files.known_keys("the spread", document, keys)
+        variants = [Variant(**own) for own in document["variants"]]
+        lengths = [len(document[key]) for key in lists]
+        if lengths[:3] != [3, 3, 2] or not lengths[3] or lengths[4] not in (0, 1 + lengths[3]):
+            raise InputError("the spread has a list of the wrong length. Restore it from the original.")
+        for own in variants:
+            _checks.text("A variant's change", own.change)
+        return cls(
+            **{key: [_checks.real(key, x) for x in document[key]] for key in lists},
+            variants=[
+                own._replace(value_at_risk=_checks.real("value_at_risk", own.value_at_risk))
+                for own in variants
+            ],
+            mixing=_checks.real("mixing", document["mixing"]),
+        )
+
+
+def drawn_models(fit: "Fit", setting: Setting, count: int) -> tuple[Model, ...]:
+    """Those of `Fit.sample_models`, as they are simulated, and each sure of a level for today that is drawn too."""
+    model, models = setting.model, []
+    for k, drawn in enumerate(fit._draws(count, setting.seed)):
+        rng = np.random.default_rng([setting.seed, k, 3])
+        parts = {
+            name: frozen(np.array(x)) if name in ("theta", "J") else tuple(x) for name, x in drawn.items()
+        }
+        drift = model.drift and model.drift.changed(lambda _, level, rng=rng: level.drawn(rng))  # type: ignore[misc]
+        models.append(model._with(**parts, drift=drift))
+    return tuple(models)
+
+
+def _variants(fit: "Fit", model: Model) -> Iterator[tuple[str, str | None, Model]]:
+    """Only the laws of the amounts are fitted again. The drift and the couplings stay."""
+    severities = fit._severities
+
+    def having(laws: Mapping[int, EventLaw], fewer: int | None = None) -> Model:
+        events = list(model.events)
+        for i, own in enumerate(events):
+            assert own
+            law = laws.get(i, own)
+            frequency = 1 - 1 / len(severities.losses[i].recorded) if i == fewer else own.frequency
+            events[i] = replace(own, severity=law.severity, excess=law.excess, frequency=frequency)
+        return model._with(events=tuple(events))
+
+    for rank, i, refitted in severities.without_each_largest():
+        yield (
+            f"without the {rank} loss",
+            model.names[i] if len(model.names) > 1 else None,
+            having(refitted, i),
+        )
+    for family, laws in severities.under_each_family():
+        yield f"with {family} tails alone", None, having(laws)
+    if alone := severities.without_external():
+        yield WITHOUT_EXTERNAL, None, having(alone)
+
+
+def spread_of(
+    fit: "Fit",
+    setting: Setting,
+    models: tuple[Model, ...],
+    report: Callable[[float], None],
+    cover: Cover = NO_COVER,
+) -> Spread:
+    """`report` is told the share that is done."""
+    surrogate, tail, sums = Surrogate(setting), 1 - setting.level, list[TotalLaw]()
+    at_estimates, *net = surrogate.sums_of(setting.model, cover)
+    for done, model in enumerate(models, 1):
+        gross, *after = surrogate.sums_of(model, cover)
+        sums, net = [*sums, gross], [*net, *after]
+        report(done / len(models))
+    mix = TotalLaw.mixed(sums, tail)
+    fitted, carried = ([one.quantile(tail), *one.means(tail, _RAREST)] for one in (at_estimates, mix))
+    # Woodruff's interval: the error of the chance beyond VaR, read off the law.
+    reach = (
+        NORMAL_975
+        * np.std([one.above(np.array(carried[0])) for one in sums], ddof=1)
+        / math.sqrt(len(sums))
+        / tail
+    )
+    return Spread(
+        fitted,
+        carried,
+        [mix.quantile(tail * math.exp(sign * reach)) for sign in (1, -1)],
+        [one.quantile(tail) for one in sums],
+        [one.quantile(tail) for one in net],
+        [
+            Variant(change, process, surrogate.sums_of(model)[0].quantile(tail))
+            for change, process, model in _variants(fit, setting.model)
+        ],
+        surrogate.mixing,
+    )

@@ -1,0 +1,124 @@
+"""Several named what-ifs in one run."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from oprisk import _checks, _limits, _text
+from oprisk.errors import InputError, OpriskWarning
+from oprisk.model import Model
+from oprisk.risk._figures import span
+from oprisk.risk._request import Request, Shared
+from oprisk.risk._result import Result, Row
+from oprisk.risk._what_if import WhatIf, WhatIfRequest
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stresses(Result, Mapping[str, WhatIf]):
+    """`Run.stresses`: a `WhatIf` by each name, with any `notes` by the same."""
+
+    _each: dict[str, WhatIf]
+    notes: dict[str, str]
+
+    def __getitem__(self, name: str) -> WhatIf:
+        return self._each[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._each)
+
+    def __len__(self) -> int:
+        return len(self._each)
+
+    @property
+    def warnings(self) -> tuple[OpriskWarning, ...]:  # type: ignore[override]
+        return tuple(dict.fromkeys(warning for own in self.values() for warning in own.warnings))
+
+    def _figures(self) -> dict[str, Any]:
+        return {"each": {name: own._figures() for name, own in self.items()}}
+
+    def _words(self) -> dict[str, Any]:
+        return {"changes": {name: list(own.changes) for name, own in self.items()}, "notes": dict(self.notes)}
+
+    def _rows(self) -> list[Row]:
+        return [{"stress": name} | row for name, own in self.items() for row in own._rows()]
+
+    def summary(self) -> str:
+        insured = any(own.net for own in self.values())
+        header = [
+            "Stress",
+            "Capital",
+            *["Gross VaR"] * insured,
+            "95% interval",
+            "Expected loss",
+        ]
+        rows = [
+            [
+                name,
+                own.capital_difference,
+                *[more.value_at_risk] * insured,
+                span(more.value_at_risk_interval),
+                more.expected_loss,
+            ]
+            for name, own in self.items()
+            for more in [own.total.difference]
+        ]
+        words = "\n".join(_text.wrapped(f"{name}: {'; '.join(own.changes)}.") for name, own in self.items())
+        return f"What each stress adds, on the same random numbers\n\n{_text.table(header, rows)}\n\n{words}"
+
+
+@dataclass(frozen=True)
+class StressesRequest(Request):
+    name = "stresses"
+    stored = ("each",)
+    each: dict[str, WhatIfRequest]
+    notes: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, stresses: Any, steps: int, level: float, sampling: str | None) -> Self:
+        """From names to keywords of `what_if`, with any `note`."""
+        if not isinstance(stresses, Mapping) or not all(
+            isinstance(own, Mapping) for own in stresses.values()
+        ):
+            raise InputError(
+                f'stresses is {stresses!r}. Give them by name, as {{"Recession": {{"frequency": 1.5}}}}.'
+            )
+        _limits.check_count("stresses", len(stresses), _limits.ENTRIES)
+        changes = {_checks.text("A stress's name", name): dict(own) for name, own in stresses.items()}
+        notes = {
+            name: _checks.text("note", note) for name, own in changes.items() if (note := own.pop("note", ""))
+        }
+        return cls(
+            {name: WhatIfRequest(steps, level, own, sampling=sampling) for name, own in changes.items()},
+            notes,
+        )
+
+    def run(self, shared: Shared, usual_count: int) -> Stresses:
+        found = {}
+        for before, (name, request) in enumerate(self.each.items()):
+            with _checks.within(f'The stress "{name}"'):
+                found[name] = request.run(shared.part(before, len(self.each)), usual_count)
+        return Stresses(found, self.notes)
+
+    @classmethod
+    def repeating(cls, result: Stresses) -> Self:
+        return cls({name: WhatIfRequest.repeating(own) for name, own in result.items()})
+
+    @property
+    def models(self) -> tuple[Model, ...]:
+        return tuple(model for request in self.each.values() for model in request.models)
+
+    @property
+    def steers(self) -> bool:
+        return any(request.steers for request in self.each.values())
+
+    @property
+    def version(self) -> int:
+        return 2
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"each": [{"name": name} | request.to_dict() for name, request in self.each.items()]}
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        entries = map(dict, _limits.listed("stresses", cls._complete(document)["each"], _limits.ENTRIES))
+        return cls({own.pop("name"): WhatIfRequest.from_dict(own) for own in entries})

@@ -1,0 +1,199 @@
+"""A quick stand-in for the simulation, for models of the events form that differ from one only in their estimates.
+
+A short simulation gives that one's expected events, and how much they vary together, with all its parts. Each
+other model is then a sum of events whose rates and amounts have moved by what its estimates say.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from oprisk._checks import Floats, Ints, frozen
+from oprisk.insurance import NO_COVER, Cover
+from oprisk.model import Model
+from oprisk.model._drift import KEEP, Level
+from oprisk.model._events import AmountLaw, EventLaw
+from oprisk.model._response import responses
+from oprisk.model._schedule import ahead
+from oprisk.noise import Averaged, Constant
+from oprisk.noise._averaged import DEPTHS
+from oprisk.risk._compound import TotalLaw
+from oprisk.risk._setting import Meter, Setting
+from oprisk.simulation._engine import BLOCK
+
+_LONG, _SHORT = 2048, 64  # trajectories: of the one model, and of each other that has couplings
+_FEW = 20.0  # simulated events, at which their number counts as much as the quiet rate
+_ONE = Constant(1.0)
+
+
+def _counter(model: Model) -> Model:
+    """With amounts of 1, so that it loses its number of events, times any level of the amounts."""
+    n, events = (
+        len(model.names),
+        tuple(own and replace(own, severity=_ONE, excess=True) for own in model.events),
+    )
+    return model._with(
+        events=events, threshold=frozen(np.zeros(n)), cap=frozen(np.full(n, np.inf)), scenarios=()
+    )
+
+
+def _bare(model: Model, rows: Ints) -> Model:
+    """These processes alone, with their couplings and no further part."""
+    kept = {name: vars(model)[name][rows] for name in ("theta", "threshold", "cap")}
+    kept |= {name: vars(model)[name][np.ix_(rows, rows)] for name in ("J", "t_star")}
+    kept |= {name: tuple(vars(model)[name][i] for i in rows) for name in ("names", "noise", "events")}
+    return model._with(**kept, J_choices=(), calendar=None, drift=None, drivers=(), dependence=None)
+
+
+def _z(setting: Setting, model: Model, count: int, *times: int) -> Floats:
+    """(times, trajectories, processes)"""
+    return setting.run(setting.plan(model), range(count), times, Meter(None, count)).z.swapaxes(0, 1)
+
+
+def _excess(law: EventLaw | None, threshold: float) -> Floats:
+    """Over the threshold, at each of `DEPTHS`."""
+    assert law
+    if isinstance(law.severity, Averaged) and law.excess:  # without building its table
+        return law.severity.scale * np.array(law.severity.amounts)
+    return AmountLaw(law, threshold).at_depth(DEPTHS) - threshold
+
+
+def _quiet_rates(model: Model) -> Floats:
+    return np.array([own.rate(theta) for own, theta in zip(responses(model), model.theta, strict=True)])
+
+
+def _kept(level: Level, periods: int) -> Floats:
+    """(periods, N + 1): the share of each walk that is left in each period."""
+    return level.motion[:, KEEP] ** np.arange(1, periods + 1)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    setting: Setting
+
+    def _seen(self, model: Model) -> Floats:
+        """The events of a few horizons, in the processes that have a coupling, and without the further parts."""
+        rows, count = np.flatnonzero((model.t_star + model.t_star.T).any(axis=0)), self._count(_SHORT)
+        setting, seen = replace(self.setting, past=self.setting.past[:, rows]), np.zeros(len(model.names))
+        counter = _counter(_bare(model, rows))
+        # The engine runs a block whole, so it runs one for a part of the horizon where it can.
+        settled, part = 2 * int(setting.model.t_star.max()), setting.steps * count // BLOCK
+        if 0 < part < setting.steps - settled:
+            before, after = _z(setting, counter, BLOCK, settled, settled + part)
+            seen[rows] = (after - before).sum(axis=0)
+        else:
+            seen[rows] = _z(setting, counter, count, setting.steps)[0].sum(axis=0)
+        return seen
+
+    def _count(self, least: int) -> int:
+        """Horizons under a year take more trajectories."""
+        return least * int(np.clip((self.setting.model._year or 1) // self.setting.steps, 1, 64))
+
+    @property
+    def _periods(self) -> int:
+        drift = self.setting.model.drift
+        return -(-self.setting.steps // drift.period) if drift else 0
+
+    def _levels(self, model: Model, kind: str) -> Floats:
+        """What the belief about today's levels does to each process's mean over the horizon."""
+        if not (level := getattr(model.drift, kind, None)):
+            return np.ones(len(model.names))
+        kept = _kept(level, self._periods)
+        mean, variance = level.of_processes(level.belief * np.stack([kept, kept**2, kept * kept[:, -1:]], -1))
+        return np.exp(mean + variance / 2).mean(axis=0)
+
+    def _rates(self, model: Model) -> Floats:
+        """Each process's expected events, up to a factor that all the models share."""
+        rates = _quiet_rates(model)
+        if model.t_star.any():
+            seen = self._seen(model)
+            rates = np.where(
+                model.t_star.any(axis=1), seen + _FEW * rates / np.maximum(self._quiet, 1e-300), rates
+            )
+        if model.drivers:
+            rates = rates * np.exp(ahead(model, self.setting.steps)).mean(axis=0)
+        return rates * self._levels(model, "rate")
+
+    @cached_property
+    def _quiet(self) -> Floats:
+        return _quiet_rates(self.setting.model)
+
+    @cached_property
+    def _simulated(self) -> tuple[Floats, Floats, float, Floats]:
+        """The expected events, the mean level of the amounts, the variance of the common factor, and the weights."""
+        setting, model, count = self.setting, self.setting.model, self._count(_LONG)
+        counter = _counter(model)
+        events = sized = _z(setting, counter, count, setting.steps)[0]
+        if model.drift and model.drift.amounts:
+            unscaled = counter._with(drift=replace(model.drift, amounts=None))
+            events = _z(setting, unscaled, count, setting.steps)[0]
+        seen = events.sum(axis=0)
+        counts = (seen + _FEW) / (count + _FEW / np.maximum(self._quiet * setting.steps, 1e-30))
+        size = (sized.sum(axis=0) + 1) / (seen + 1)
+        # Amounts beyond what a horizon usually holds add to the tail, and not to this factor.
+        usual = np.minimum(DEPTHS, np.log(1 + 10 * counts.sum()))
+        mean = np.exp([np.interp(usual, DEPTHS, own) for own in self._curves(model, size)]) @ -np.diff(
+            np.exp(-DEPTHS), append=0.0
+        )
+        totals, weights = sized @ (mean / size), counts * mean / max(counts @ mean, 1e-300)
+        unit = max(totals.mean(), 1e-300)
+        mixing = (totals / unit).var() - events.mean(axis=0) @ (mean / unit) ** 2
+        return counts, size, max(float(mixing), 0.0), weights
+
+    @property
+    def mixing(self) -> float:
+        return self._simulated[2]
+
+    @staticmethod
+    def _curves(model: Model, size: Floats) -> Floats:
+        excess = np.array(list(map(_excess, model.events, model.threshold.tolist())))
+        amounts = np.minimum(model.threshold[:, None] + size[:, None] * excess, model.cap[:, None])
+        return np.log(np.clip(amounts, 1e-300, 1e200))
+
+    def _doubt(self, model: Model) -> float:
+        """The part of the common factor's variance that is doubt about today's levels."""
+        weights, doubt = self._simulated[3], 0.0
+        for level in model.drift.levels.values() if model.drift else ():
+            kept = _kept(level, self._periods).mean(axis=0)
+            own, (_, variance, covariance) = weights * level.drifts * kept[:-1], level.belief.T
+            slope = covariance[:-1] / variance[-1] if variance[-1] else 0 * own
+            shared = weights @ level.drifts * kept[-1] + own @ slope
+            doubt += shared**2 * variance[-1] + own**2 @ (variance[:-1] - slope * covariance[:-1])
+        return float(np.expm1(doubt))
+
+    @cached_property
+    def _own(self) -> tuple[Floats, Floats, float]:
+        model = self.setting.model
+        return self._rates(model), self._levels(model, "amounts"), self._doubt(model)
+
+    def sums_of(self, model: Model, cover: Cover = NO_COVER) -> list[TotalLaw]:
+        """The law of its total; and with a `cover`, roughly that after it too."""
+        (counts, size, mixing, _), (rates, level, doubt) = self._simulated, self._own
+        counts = counts * self._rates(model) / np.maximum(rates, 1e-300)
+        curves = self._curves(model, size * self._levels(model, "amounts") / level)
+        mixing = max((1 + mixing) * (1 + self._doubt(model)) / (1 + doubt) - 1, 0.0)
+        gross, years = (
+            list(zip(model.names, counts, curves, strict=True)),
+            self.setting.steps / (model._year or 1),
+        )
+        for own in model.scenarios:  # without what they set off
+            gross.append((own.process, own._rate * years, np.log(own._sizes(own._rate * np.exp(-DEPTHS)))))
+        kinds = [gross]
+        if cover:
+            kinds.append(
+                [
+                    (name, count * share, np.log(cover.kept(name, np.exp(curve), chance)))
+                    for name, count, curve in gross
+                    for chance, share in cover.chances(name)
+                ]
+            )
+        return [
+            TotalLaw.of(
+                np.array([row[1] for row in rows]),
+                np.array([row[2] for row in rows]),
+                mixing,
+                self.setting.level,
+            )
+            for rows in kinds
+        ]

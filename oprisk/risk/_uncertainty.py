@@ -1,0 +1,237 @@
+"""`oprisk.parameter_uncertainty`: what the error of the estimates does to the total's VaR."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self, TypeGuard
+
+import numpy as np
+
+from oprisk import _checks, _limits, _text
+from oprisk._checks import frozen
+from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.model import Model
+from oprisk.risk import _warnings
+from oprisk.risk._batches import Work
+from oprisk.risk._capital_result import Capital
+from oprisk.risk._figures import Figures, Interval, figures_of
+from oprisk.risk._precision import base_case
+from oprisk.risk._request import Request, Shared
+from oprisk.risk._sampling import TRAJECTORIES, Sampling, chosen, given_count
+from oprisk.risk._setting import Meter, ModelOrFit, Origin, Setting, setting_of
+from oprisk.risk._simulated_draws import by_simulation
+from oprisk.risk._spread import Spread, drawn_models, spread_of
+from oprisk.risk._totals import require_room, totals
+from oprisk.risk._uncertainty_result import Uncertainty, middle
+from oprisk.simulation._engine import Progress
+
+if TYPE_CHECKING:
+    from oprisk.estimation import Fit
+
+DRAWS = 200
+_FEWEST_DRAWS = 40  # below this, 2.5% of the draws is less than one
+_ROUGH = 1.25  # the ratio of the simulated VaR to the surrogate's, beyond which that misses something
+_WILD = 1.0  # the variance of its common factor, beyond which it matches that VaR only by luck
+
+
+@_limits.simulating
+def parameter_uncertainty(
+    model: ModelOrFit,
+    steps: int | None = None,
+    level: float = 0.999,
+    trajectories: int = TRAJECTORIES,
+    seed: int | None = None,
+    *,
+    draws: int | Sequence[Model] = DRAWS,
+    start: Origin = None,
+    basis: str | None = None,
+    sampling: Sampling = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Uncertainty:
+    """Draw models from the uncertainty of a fit, and give both the spread of their VaR and the VaR of their mix.
+
+    In the events form the draws carry the doubt about each tail's family, about what processes borrow, about the
+    rates and couplings, and about today's levels. Their VaR comes from a transform, in a moment. Models that are
+    given as `draws`, and those of the noise form, are simulated. The network stays as fitted.
+
+    Args:
+        model: a fit; or a `Model`, if `draws` are models.
+        draws: how many models to draw, or the models themselves, such as those of a bootstrap.
+
+    The other arguments are those of `capital`.
+    """
+    setting = setting_of(model, steps, level, seed, start, threads, basis)
+    if isinstance(draws, Sequence) or not is_quick(model):
+        return by_simulation(setting, _drawn(model, draws, setting.seed), trajectories, sampling, progress)
+    given, draws, meter = given_count(trajectories), checked_draws(draws), Meter(progress, 0)
+    choice = chosen(setting, sampling, given)
+    work = Work(setting, setting.model, {}, threads, proposal=choice.proposal)
+    count, sample = base_case(work, choice, given, meter, passes=2)
+    if sample:
+        fitted, worst = sample.total(setting.steps, setting.level), sample.worst(setting.steps, setting.level)
+    else:
+        require_room(count)
+        fitted, worst = figures_of(totals(setting, setting.plan(), range(count), meter), setting.level), None
+    models = drawn_models(model, setting, draws)
+    found = (*_warnings.of_sample(count, setting.level, worst), *choice.warnings)
+    return _scaled(spread_of(model, setting, models, meter.of(count)), setting, count, fitted, models, found)
+
+
+def is_quick(source: ModelOrFit) -> "TypeGuard[Fit]":
+    """Whether the surrogate can stand in for its draws."""
+    return not isinstance(source, Model) and all(source.model.events)
+
+
+def _scaled(
+    spread: Spread,
+    setting: Setting,
+    count: int,
+    fitted: Figures,
+    models: tuple[Model, ...] = (),
+    earlier: tuple[OpriskWarning, ...] = (),
+) -> Uncertainty:
+    """The surrogate's figures, brought to those `fitted` by simulating `count` trajectories."""
+    simulated = fitted.value_at_risk, fitted.expected_loss, fitted.expected_shortfall
+    scales = [ours / own if ours and own else 1.0 for ours, own in zip(simulated, spread.fitted, strict=True)]
+    var, mean, shortfall = (scale * x for scale, x in zip(scales, spread.carried, strict=True))
+    ends = [
+        _beside(
+            var, scales[0] * end, (own - simulated[0]) * (var / simulated[0] if simulated[0] else 1.0), sign
+        )
+        for end, own, sign in zip(
+            spread.carried_interval, fitted.value_at_risk_interval, (-1, 1), strict=True
+        )
+    ]
+    own = scales[0] * np.array(spread.draws)
+    found = (*earlier, *_of_surrogate(fitted, spread))
+    issue(found)
+    rests_on = tuple(one._replace(value_at_risk=scales[0] * one.value_at_risk) for one in spread.variants)
+    return Uncertainty(
+        fitted,
+        middle(own),
+        frozen(own),
+        var,
+        (ends[0], ends[1]),
+        mean,
+        shortfall,
+        models,
+        setting.steps,
+        setting.level,
+        count,
+        setting.seed,
+        found,
+        rests_on,
+        spread,
+    )
+
+
+def _after_insurance(found: Uncertainty, capital: Capital) -> Interval | None:
+    """The stand-in takes yearly terms event by event. So it serves only where it finds the simulated net VaR."""
+    assert capital.net
+    (own, *draws), var = (found._spread and found._spread.net) or [0.0], capital.net.total.value_at_risk
+    if not (own and var / _ROUGH <= own <= var * _ROUGH):
+        return None
+    pairs = zip(found.value_at_risk_draws.tolist(), draws, strict=True)
+    return middle(
+        np.array([capital._cover.figure(gross, min(net * (var / own), gross)) for gross, net in pairs])
+    )
+
+
+def _beside(value: float, end: float, error: float, sign: int) -> float:
+    """An end of an interval, moved out by an independent error."""
+    return max(value + sign * math.sqrt((end - value) * (end - value) + error * error), 0.0)
+
+
+def _of_surrogate(fitted: Figures, spread: Spread) -> list[OpriskWarning]:
+    (low, high), var = fitted.value_at_risk_interval, spread.fitted[0]
+    if not low / _ROUGH <= var <= high * _ROUGH:
+        why = f"whose VaR is {_text.amount(var)} against the simulated {_text.amount(fitted.value_at_risk)}"
+    elif spread.mixing > _WILD:
+        why = "which cannot follow levels that vary as much as these"
+    else:
+        return []
+    message = (
+        f"The interval comes from a simpler stand-in for the model, {why}, so it is only a guide. To simulate the "
+        "draws instead, call parameter_uncertainty(fit, draws=fit.sample_models(200, seed))."
+    )
+    return [OpriskWarning("rough_interval", message)]
+
+
+@dataclass(frozen=True)
+class UncertaintyRequest(Request):
+    name = "uncertainty"
+    stored = ("steps", "level", "trajectories", "draws")
+    steps: int
+    level: float
+    draws: int | tuple[Model, ...] | Spread
+    trajectories: int | None = None
+
+    def run(self, shared: Shared, usual_count: int) -> Uncertainty:
+        found = self._gross(shared, usual_count)
+        assert shared.capital
+        return (
+            replace(found, capital_interval=_after_insurance(found, shared.capital), _insured=True)
+            if shared.cover
+            else found
+        )
+
+    def _gross(self, shared: Shared, usual_count: int) -> Uncertainty:
+        source, draws, capital = shared.source, self.draws, shared.capital
+        assert capital
+        if isinstance(draws, Spread):
+            return _scaled(draws, shared.setting(self.steps, self.level), capital.trajectories, capital.total)
+        if isinstance(draws, int) and is_quick(source):
+            setting, count = shared.setting(self.steps, self.level), capital.trajectories
+            models = drawn_models(source, setting, draws)
+            spread = spread_of(source, setting, models, Meter(shared.progress, count).of(count), shared.cover)
+            return _scaled(spread, setting, count, capital.total, models)
+        least = len(draws) if isinstance(draws, tuple) else draws
+        count = max(usual_count, least) if self.trajectories is None else self.trajectories
+        return parameter_uncertainty(
+            source, self.steps, self.level, count, draws=draws, sampling=self.sampling, **shared.keywords
+        )
+
+    @classmethod
+    def repeating(cls, result: Uncertainty) -> Self:
+        return cls(
+            result.steps,
+            result.level,
+            result._spread or result.models,
+            result.trajectories,
+            sampling=result._designs,
+        )
+
+    @property
+    def models(self) -> tuple[Model, ...]:
+        return self.draws if isinstance(self.draws, tuple) else ()
+
+    def to_dict(self) -> dict[str, Any]:
+        draws = (
+            self.draws.to_dict() if isinstance(self.draws, Spread) else [one.to_dict() for one in self.models]
+        )
+        return super().to_dict() | {"draws": draws}
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        given = cls._complete(document)
+        draws = given.pop("draws")
+        return cls(
+            draws=Spread.from_dict(draws)
+            if isinstance(draws, Mapping)
+            else tuple(map(Model.from_dict, draws)),
+            **given,
+        )
+
+
+def checked_draws(draws: int) -> int:
+    return _checks.whole("draws", draws, _FEWEST_DRAWS, 100_000)
+
+
+def _drawn(source: ModelOrFit, draws: int | Sequence[Model], seed: int) -> tuple[Model, ...]:
+    if isinstance(draws, Sequence):
+        _checks.whole("The number of draws", len(draws), _FEWEST_DRAWS)
+        return tuple(draws)
+    if isinstance(source, Model):
+        raise InputError("A Model has no standard errors. Give a fit, or a list of models as draws.")
+    return tuple(source.sample_models(checked_draws(draws), seed))

@@ -1,0 +1,236 @@
+"""Reasons to doubt a capital figure."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from oprisk._checks import Floats
+from oprisk._text import amount, counted, duration, percent
+from oprisk.diagnostics._recent import recent_drop
+from oprisk.diagnostics._structure import as_warnings, model_warnings
+from oprisk.diagnostics._verdict import listed
+from oprisk.errors import OpriskWarning
+from oprisk.history import LossHistory
+from oprisk.model import Model
+from oprisk.model._response import responses
+from oprisk.model._words import law_flag
+from oprisk.risk._figures import Figures, tail_of
+from oprisk.risk._setting import Setting
+from oprisk.risk._weighted import Ranked
+from oprisk.simulation._plan import Failures
+
+ENOUGH = 100  # trajectories beyond VaR; with a tail index of 2 they give it to about 10%
+_FLIPS = 3  # trajectories in the tail that a change should give a loss more or less
+_REACH = 0.25  # of a change in frequency, the least that should reach the losses at VaR
+_BUSY = 0.8  # the share of steps with a loss, from which a failure changes few
+FAR = 100  # times the worst on record
+_LONGEST_LEAP = (
+    350  # histories in VaR's return period. At 99.9% that is about the three years that Basel II allowed
+)
+_LEADS, _THIN = 0.5, 100  # a share of the shortfall, and losses that are few to carry it
+_DOMINANT = 0.2  # of the shortfall, from one trajectory
+
+
+def enough_for(level: float, beyond: int = ENOUGH) -> int:
+    """The trajectories that leave so many beyond VaR."""
+    return math.ceil(beyond / tail_of(1, level).size)
+
+
+def of_sample(count: int, level: float, weighted: Ranked | None = None) -> Iterator[OpriskWarning]:
+    """`weighted` has the totals of a tail sample."""
+    tail = tail_of(count, level)
+    if weighted:
+        if (worth := weighted.worth(tail.size)) < ENOUGH and weighted.values[weighted.place(tail.size)]:
+            yield OpriskWarning(
+                "few_tail_samples",
+                f"The weighted trajectories beyond VaR at {percent(level)} are worth only {worth:.0f} plain ones. "
+                f"Run at least {math.ceil(count * ENOUGH / max(worth, 1.0)):,} (--trajectories).",
+            )
+    elif tail.size < ENOUGH:
+        unbounded = ", too few to bound it from above" if tail.high < 0 else ""
+        yield OpriskWarning(
+            "few_tail_samples",
+            f"Only {tail.place} of {count:,} trajectories lie beyond VaR at {percent(level)}{unbounded}. "
+            f"Run at least {enough_for(level):,} (--trajectories).",
+        )
+
+
+def of_change(shares: Mapping[str, float], setting: Setting, count: int) -> Iterator[OpriskWarning]:
+    """For plain sampling. `shares` says by how much the losses of each process change. Sources matter."""
+    sources, size = (
+        {coupling.source for coupling in setting.model.couplings},
+        tail_of(count, setting.level).size,
+    )
+    name, share = max(
+        ((n, s) for n, s in shares.items() if n in sources), key=lambda x: x[1], default=("", 0)
+    )
+    if 0 < share * size < _FLIPS:
+        yield OpriskWarning(
+            "small_change",
+            f'The losses of "{name}" change by only {amount(100 * share)}%, so few trajectories in the tail gain '
+            "or lose one. Their knock-on losses may then be missing, and the intervals of the differences "
+            "too narrow. Make the change larger, or sample the tail (--sampling tail).",
+        )
+
+
+def of_noise_tail(model: Model, names: Iterable[str], setting: Setting) -> Iterator[OpriskWarning]:
+    """Whether theta and J of these processes fail to reach the losses that make the capital.
+
+    The measure is how much rarer such a loss becomes when theta makes all losses a tenth rarer. Under
+    exponential noise, as in the events form, that is a tenth too.
+    """
+    empty = []
+    for i in map(model.names.index, names):
+        law, rare = model.noise[i], (1 - setting.level) / setting.steps
+        if model.events[i] or (quiet := float(law.sf(-model.theta[i]))) <= 10 * rare:
+            continue
+        move = float(law.isf(0.9 * quiet)) + model.theta[i]
+        large = min(float(law.isf(rare)), model.cap[i] - model.threshold[i] - model.theta[i])
+        if law.sf(large + move) > (1 - 0.1 * _REACH) * law.sf(large):
+            empty.append(f'"{model.names[i]}"')
+    if empty:
+        yield OpriskWarning(
+            "heavy_noise",
+            f"The noise of {listed(empty[:3], len(empty))} has so heavy a tail that theta and J move only small "
+            "losses. Controls, failures and contagion then barely reach VaR here, whatever they do in the bank. "
+            "Fit the events form (--form events) for these questions.",
+        )
+
+
+def of_saturation(model: Model, frequency: Floats, failures: Failures) -> Iterator[OpriskWarning]:
+    """A stress that a process has no room for."""
+    for name, response, own, theta, factor in zip(
+        model.names, responses(model), model.events, model.theta, frequency, strict=True
+    ):
+        chance = float(response.chance(theta))
+        if factor > 1 and (own is None or own.at_most_one) and chance * factor > 1:
+            yield OpriskWarning(
+                "no_room_for_stress",
+                f'"{name}" has at most one loss a step, and already has one in {chance:.0%} of quiet steps, so '
+                f"they cannot become {factor:g} times as frequent. Stress its amounts, or take shorter steps.",
+            )
+        if name in failures and chance > _BUSY:
+            yield OpriskWarning(
+                "no_room_for_stress",
+                f'A failure gives a loss in each of its steps, and "{name}" already has one in {chance:.0%} of '
+                "them, so it adds little. Stress its frequency or its amounts, or take shorter steps.",
+            )
+
+
+def of_time(setting: Setting) -> Iterator[OpriskWarning]:
+    """The state from which a model with events starts, and the calendar that lies ahead of it."""
+    model, history = setting.model, setting.history
+    if history is not None and any(model.events):
+        seen = history._in_order_of(model)
+        yield from as_warnings([recent_drop(seen._above(np.maximum(model.threshold, seen.threshold)), model)])
+    if (
+        (calendar := model.calendar)
+        and model.step
+        and ("holiday" in calendar.effects or model.step == "business-day")
+    ):
+        year = calendar.dates(model.step, min(setting.steps, 10 * calendar.steps_per_year))[-1].astype(
+            "datetime64[Y]"
+        )
+        if calendar.holidays.size and calendar.holidays[-1].astype("datetime64[Y]") < year:
+            yield OpriskWarning(
+                "holidays_run_out",
+                f"The last holiday known is {calendar.holidays[-1]}, and the horizon reaches into {year}. Later "
+                "ones count as ordinary days. Add the coming holidays to the list (--holidays).",
+            )
+
+
+def of_model(setting: Setting, total: Figures, worst: Ranked) -> Iterator[OpriskWarning]:
+    yield from model_warnings(setting.model)
+    yield from of_time(setting)
+    index, size = setting.model.tail_index, tail_of(worst.count, setting.level).size
+    most = (worst.weights * worst.values)[: worst.place(size) + 1].max()
+    if index.min() <= 1:
+        return  # infinite_mean has said more
+    if index.min() <= 2:
+        cause = f'The loss of "{setting.model.names[np.argmin(index)]}" has no finite variance'
+    elif worst.worth(size) > ENOUGH - 1 and most > _DOMINANT * size * total.expected_shortfall:
+        cause = f"One trajectory makes {most / (size * total.expected_shortfall):.0%} of the shortfall"
+    else:
+        return
+    yield OpriskWarning(
+        "unstable_shortfall",
+        f"{cause}, so expected loss, shortfall and contributions settle slowly and their intervals are too "
+        "narrow. VaR and its interval hold. Set the most that one step can cost (--cap).",
+    )
+
+
+def _leader(processes: Mapping[str, Figures]) -> tuple[str, float]:
+    """The process with the largest share of the shortfall, and that share."""
+    name = max(processes, key=lambda name: processes[name].contribution)
+    return name, processes[name].contribution / (
+        math.fsum(own.contribution for own in processes.values()) or 1.0
+    )
+
+
+def _foreseen(model: Model) -> set[str]:
+    """The processes whose tail rests on a scenario too, and not on the fit alone."""
+    return {scenario.process for scenario in model.scenarios if scenario._rate}
+
+
+def _led_by(processes: Mapping[str, Figures]) -> str:
+    name, share = _leader(processes)
+    return (
+        f' "{name}" drives it most, with {share:.0%} of the shortfall.'
+        if len(processes) > 1 and share
+        else ""
+    )
+
+
+def of_evidence(
+    setting: Setting, history: LossHistory, processes: Mapping[str, Figures]
+) -> Iterator[OpriskWarning]:
+    """`history` is what the model was fitted to."""
+    times = setting.steps / (1 - setting.level) / history.steps
+    if times > _LONGEST_LEAP:
+        yield OpriskWarning(
+            "short_history",
+            f"The history has only {duration(history.steps, history.step)}, and a loss beyond VaR at "
+            f"{percent(setting.level)} comes once in {times:,.0f} times as long. So the figure rests on the assumed "
+            f"shape of the tail, and on one short spell of events.{_led_by(processes)} Give a longer history, add "
+            "external losses (--external), or use a lower --level.",
+        )
+    (name, share), (_, process, amounts) = _leader(processes), history.events
+    if name not in history.names or name in _foreseen(setting.model):
+        return
+    own = amounts[process == history.names.index(name)]
+    recorded = own.sum() / amounts.sum()
+    if len(processes) > 1 and share > _LEADS and (recorded < share / 2 or len(own) < _THIN):
+        yield OpriskWarning(
+            "one_process_drives",
+            f'"{name}" makes {share:.0%} of the shortfall, on the evidence of {counted(len(own), "loss")} with '
+            f"{recorded:.0%} of the recorded total. So its tail decides the capital. Check its largest losses, and "
+            "support it with external losses (--external), an expert's quantile or a --cap.",
+        )
+
+
+def against_history(
+    setting: Setting, var: float, totals: Ranked, processes: Mapping[str, Figures]
+) -> Iterator[OpriskWarning]:
+    if setting.history is None or not (worst := setting.history.worst_total(setting.steps)):
+        return
+    record = f"the worst {min(setting.steps, setting.history.steps):,} steps on record ({amount(worst)})"
+    claim = f"VaR at {percent(setting.level)} ({amount(var)})"
+    if var < worst:
+        periods = setting.history.steps / setting.steps
+        likely = periods * totals.chance(worst) > 0.05
+        advice = (
+            f"The model finds that no surprise in a history of {periods:.3g} such periods."
+            if likely
+            else "The model calls very rare what has already happened. Try a heavier tail "
+            f"({law_flag(setting.model)}), "
+            "raise any cap, and see `oprisk diagnose`."
+        )
+        yield OpriskWarning("below_history", f"{claim} is below {record}. {advice}")
+    elif var > FAR * worst and _leader(processes)[0] not in _foreseen(setting.model):
+        yield OpriskWarning(
+            "extrapolation",
+            f"{claim} is {amount(var / worst)} times {record}, so it rests on the shape of a fitted tail far "
+            f"beyond the data.{_led_by(processes)} Set the most that one step can cost (--cap), or bound the tail "
+            "(--expert).",
+        )

@@ -1,0 +1,352 @@
+"""`oprisk.what_if`: a stressed or changed model against the base case, on the same random numbers."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from oprisk import _checks, _limits, _text
+from oprisk._checks import PerProcess
+from oprisk.diagnostics._structure import model_warnings
+from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.insurance import NO_COVER, Cover, Policies
+from oprisk.model import Model
+from oprisk.risk import _differences, _stress, _warnings
+from oprisk.risk._batches import Work
+from oprisk.risk._changes import SourceAndTarget, changed_model, describe
+from oprisk.risk._differences import MEASURES, SECTIONS, BatchFigures, Difference, Replicates
+from oprisk.risk._figures import Figures, span
+from oprisk.risk._precision import base_case
+from oprisk.risk._request import Request, Shared
+from oprisk.risk._result import Result, Row, flat, parts
+from oprisk.risk._sample import WeightedSample
+from oprisk.risk._sampling import (
+    TRAJECTORIES,
+    SampleDesign,
+    Sampling,
+    chosen,
+    given_count,
+    in_words,
+    recorded,
+)
+from oprisk.risk._setting import Meter, ModelOrFit, Origin, setting_of
+from oprisk.risk._tally import Layout, Tally, needed
+from oprisk.simulation._engine import Progress
+from oprisk.simulation._plan import Failures, checked_failures
+
+_CHANGES = ("frequency", "amounts", "drivers", "failures", "theta", "J", "t_star", "noise", "cut", "changed")
+
+
+class Effect(NamedTuple):
+    """The figures of one process, or of the total, in both cases."""
+
+    base: Figures
+    changed: Figures
+    difference: Difference
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: part.to_dict() for name, part in self._asdict().items()}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WhatIf(Result):
+    """What `oprisk.what_if` returns. `total` and each of `processes` have `.base`, `.changed` and `.difference`.
+
+    Attributes:
+        model: the changed model.
+        changes: what differs from the base case, in words.
+        net: the total after insurance, if there is any. All else is before it.
+    """
+
+    total: Effect
+    processes: dict[str, Effect]
+    model: Model
+    failures: dict[str, tuple[int, int]]
+    changes: tuple[str, ...]
+    steps: int
+    level: float
+    trajectories: int
+    seed: int
+    warnings: tuple[OpriskWarning, ...]
+    _designs: tuple[SampleDesign, ...] = ()
+    net: Effect | None = None
+    _cover: Cover = NO_COVER
+
+    @property
+    def capital_difference(self) -> float:
+        """That of the total's VaR, after any insurance as far as its relief may count."""
+        cases = zip(self.total[:2], (self.net or self.total)[:2], strict=True)
+        base, changed = (self._cover.figure(gross.value_at_risk, net.value_at_risk) for gross, net in cases)
+        return changed - base
+
+    def _figures(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("seed", "trajectories", "steps", "level")} | {
+            "total": self.total.to_dict(),
+            "processes": {name: effect.to_dict() for name, effect in self.processes.items()},
+            **(
+                {"net": self.net.to_dict(), "capital_difference": self.capital_difference} if self.net else {}
+            ),
+        }
+
+    def _words(self) -> dict[str, Any]:
+        return {"changes": list(self.changes)}
+
+    def _rows(self) -> list[Row]:
+        return [
+            {"kind": kind, "name": name, "measure": measure}
+            | {case: getattr(figures, measure) for case, figures in effect._asdict().items()}
+            | flat({"difference_interval": getattr(effect.difference, f"{measure}_interval")})
+            for kind, name, effect in (
+                *parts(self.total, self.processes, {}),
+                ("net total", "Total", self.net),
+            )
+            if effect
+            for measure in MEASURES
+        ]
+
+    def summary(self) -> str:
+        var = f"VaR {_text.percent(self.level)}"
+        lines = [
+            (f"VaR of {name}", e, "value_at_risk")
+            for name, e in self.processes.items()
+            if e.difference.expected_loss
+        ]
+        titles = ("Total expected loss", f"Total {var}", "Total shortfall")
+        lines += [(title, self.total, measure) for title, measure in zip(titles, MEASURES, strict=True)]
+        lines += [(f"Total {var}, net of insurance", self.net, "value_at_risk")] if self.net else []
+        rows = [
+            [
+                title,
+                *(getattr(case, measure) for case in effect),
+                span(getattr(effect[2], f"{measure}_interval")),
+            ]
+            for title, effect, measure in lines
+        ]
+        changes = "\n".join(f"  {_text.printable(change)}" for change in self.changes)
+        drawn = in_words(self.trajectories, self._designs)
+        return (
+            f"What if, over {self.steps:,} steps, on the same {drawn}, seed {self.seed}"
+            f"\n{changes}\n\n{_text.table(['', 'Base', 'Changed', 'Difference', '95% interval'], rows)}"
+        )
+
+
+@_limits.simulating
+def what_if(
+    model: ModelOrFit,
+    steps: int | None = None,
+    level: float = 0.999,
+    trajectories: int = TRAJECTORIES,
+    seed: int | None = None,
+    client: Any = None,
+    *,
+    frequency: PerProcess | None = None,
+    amounts: PerProcess | None = None,
+    drivers: Mapping[str, Any] | None = None,
+    failures: Failures | None = None,
+    theta: Mapping[str, float] | None = None,
+    J: Mapping[SourceAndTarget, float] | None = None,
+    t_star: Mapping[SourceAndTarget, int] | None = None,
+    noise: Mapping[str, Any] | None = None,
+    cut: Iterable[SourceAndTarget] = (),
+    changed: Model | None = None,
+    insurance: Policies = None,
+    relief_cap: float | None = None,
+    start: Origin = None,
+    basis: str | None = None,
+    sampling: Sampling = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> WhatIf:
+    """What a change does to the figures. Both cases get the same uniforms, so the difference is sharp.
+
+    Args:
+        frequency, amounts: multipliers of how often events occur and of how large they are, as {"IT": 1.5},
+            or one number for all processes. Further events set off couplings, as any others do.
+        drivers: a driver's name to another future path: dated values, or a multiple of the base case's.
+        failures: process name to (start, stop). In those steps, counted from 0 and without `stop`, its
+            controls are broken, so it has a loss in each: in the events form, of an ordinary amount.
+        theta, noise: process name to its new value or law. A new noise returns the process to bare eq. 1.
+        J, t_star: (source, target) to the coupling's new strength or window. A new coupling needs both.
+        cut: couplings (source, target) to remove.
+        changed: a whole other model of the same processes, to which the changes above are then applied.
+
+    The other arguments are those of `capital`.
+    """
+    setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
+    base = setting.model
+    if changed is not None and (not isinstance(changed, Model) or changed.names != base.names):
+        raise InputError(f"changed must be a Model of the processes {list(base.names)}, in that order.")
+    if changed is not None and None not in (base.step, changed.step) and base.step != changed.step:
+        raise InputError(
+            f"changed has steps of one {changed.step}, and the base of one {base.step}. Use one."
+        )
+    edited = changed_model(setting.placed(changed) if changed else base, theta, J, t_star, noise, cut)
+    if drivers is not None and not hasattr(drivers, "items"):
+        raise InputError(f'drivers is {drivers!r}. Give a mapping, as {{"volume": 1.2}}.')
+    if steered := drivers is not None and any(True for _ in drivers):
+        edited = edited.replace(drivers=drivers)
+    often, large = (
+        _stress.multipliers("frequency", frequency, base),
+        _stress.multipliers("amounts", amounts, base),
+    )
+    other = _stress.with_amounts(_stress.with_frequency(edited, often), large)
+    setting = setting.deepened(int(other.t_star.max()))
+    broken, given = checked_failures(base, failures, setting.steps), given_count(trajectories, SECTIONS)
+    stressed = any(
+        own is not None and not (isinstance(own, Mapping) and not own) for own in (frequency, amounts)
+    )
+    if changed is None and not (stressed or steered or broken or theta or J or t_star or noise or cut):
+        raise InputError(f"There is no change to try. Give {', '.join(_CHANGES[:-1])} or changed.")
+
+    work, meter = Work(setting, base, {}, threads, None, client), Meter(progress, 0)
+    choice = chosen(setting, sampling, given, [(base, {}), (other, broken)])
+    work = replace(work, proposal=choice.proposal)
+    count, sample = base_case(work, choice, given, meter, passes=2)
+    second = replace(work, model=other, failures=broken)
+    worst = sample.worst(setting.steps, setting.level) if sample else None
+    (*effects, total), *net = (
+        _weighted(sample, second, meter) if sample else _plain(work, second, count, meter)
+    )
+    doubted = dict.fromkeys([*model_warnings(base), *model_warnings(other)])
+    shares = {
+        name: abs(effect.difference.expected_loss) / effect.base.expected_loss
+        for name, effect in zip(base.names, effects, strict=True)
+        if effect.base.expected_loss
+    }
+    # A new law or larger amounts reach the tail in either form.
+    moved = [
+        name for i, name in enumerate(base.names) if shares.get(name) and base.noise[i] == other.noise[i]
+    ]
+    found = (
+        *doubted,
+        *_warnings.of_noise_tail(other, moved, setting),
+        *_warnings.of_saturation(edited, often, broken),
+        *_warnings.of_sample(count, setting.level, worst),
+        *(() if sample else _warnings.of_change(shares, setting, count)),
+        *choice.warnings,
+    )
+    issue(found)
+    return WhatIf(
+        total,
+        dict(zip(base.names, effects, strict=True)),
+        other,
+        broken,
+        (*describe(base, edited, broken, setting.steps), *_stress.in_words(base, often, large)),
+        setting.steps,
+        setting.level,
+        count,
+        setting.seed,
+        found,
+        (SampleDesign(choice.proposal, count),),
+        net[0][-1] if net else None,
+        setting.cover,
+    )
+
+
+@dataclass(frozen=True)
+class WhatIfRequest(Request):
+    """`changes` are keywords of `what_if`. The record keeps the model that they lead to."""
+
+    name = "what_if"
+    stored = ("steps", "level", "trajectories", "failures", "changed")
+    steps: int
+    level: float
+    changes: Mapping[str, Any]
+    trajectories: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.changes, Mapping):
+            raise InputError(
+                f'what_if is {self.changes!r}. Give the changes, as {{"failures": {{"IT": (0, 10)}}}}.'
+            )
+        # A request can run twice, which would leave an iterator empty.
+        vars(self)["changes"] = {
+            _checks.one_of("A key of what_if", key, _CHANGES): list(x) if isinstance(x, Iterator) else x
+            for key, x in self.changes.items()
+        }
+
+    def run(self, shared: Shared, usual_count: int) -> WhatIf:
+        count = usual_count if self.trajectories is None else self.trajectories
+        keywords = {"client": shared.client, "sampling": self.sampling, **self.changes, **shared.keywords}
+        keywords |= shared.cover.keywords()
+        return what_if(shared.source, self.steps, self.level, count, **keywords)
+
+    @classmethod
+    def repeating(cls, result: WhatIf) -> Self:
+        changes = {"failures": result.failures, "changed": result.model}
+        return cls(result.steps, result.level, changes, result.trajectories, sampling=result._designs)
+
+    @property
+    def models(self) -> tuple[Model, ...]:
+        return (self.changes["changed"],)
+
+    def to_dict(self) -> dict[str, Any]:
+        usual = {"steps": self.steps, "level": self.level, "trajectories": self.trajectories}
+        return (
+            usual
+            | recorded(self.sampling)
+            | {"failures": self.changes["failures"], "changed": self.changes["changed"].to_dict()}
+        )
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        given = cls._complete(document)
+        changes = {"failures": given.pop("failures"), "changed": Model.from_dict(given.pop("changed"))}
+        return cls(**given, changes=changes)
+
+
+def _weighted(base: WeightedSample, work: Work, meter: Meter) -> list[list[Effect]]:
+    """For each column; and with insurance, again after it."""
+    steps, level, changed = work.setting.steps, work.setting.level, work.sample(base.count, meter)
+    sources = np.flatnonzero((work.model._reaches | work.setting.model._reaches).any(axis=0))
+    coupled = not np.array_equal(base.columns(steps)[sources], changed.columns(steps)[sources])
+
+    def effects(net: bool) -> list[Effect]:
+        found = [
+            _differences.weighted_difference(
+                _differences.weighted_measures(before, base.weights, level),
+                _differences.weighted_measures(after, changed.weights, level),
+                coupled,
+            )
+            for before, after in zip(base.columns(steps, net), changed.columns(steps, net), strict=True)
+        ]
+        return list(map(Effect, base.figures(steps, level, net), changed.figures(steps, level, net), found))
+
+    return list(map(effects, base.layout.nets))
+
+
+def _plain(base: Work, changed: Work, count: int, meter: Meter) -> list[list[Effect]]:
+    """The same."""
+    layout = base.layout._replace(keep=needed(count, [base.setting.level]))
+    layout.require_memory(count)
+    cases = (_measured(work, layout, count, meter) for work in (base, changed))
+    return [
+        [Effect(a[0], b[0], _differences.difference(a[1], b[1])) for a, b in zip(*tables, strict=True)]
+        for tables in zip(*cases, strict=True)
+    ]
+
+
+def _measured(work: Work, layout: Layout, count: int, meter: Meter) -> list[list[tuple[Figures, Replicates]]]:
+    """For each table and column."""
+    whole, steps, level = Tally(layout), work.setting.steps, work.setting.level
+    keep, parts = (
+        _differences.section_keep(count, level),
+        {net: list[list[BatchFigures]]() for net in layout.nets},
+    )
+    for indices in _differences.sections(count):
+        section = Tally(layout)
+        work.add_to(section, indices, meter)
+        for net, own in parts.items():
+            columns = zip(section.means(steps, net), section.largest[layout.table(steps, net)], strict=True)
+            own.append(
+                [BatchFigures(len(indices), mean, top.ranked()[:keep].copy()) for mean, top in columns]
+            )
+        whole.merge(section)
+    return [
+        [
+            (figures, _differences.replicates(column, [getattr(figures, name) for name in MEASURES], level))
+            for figures, column in zip(whole.figures(steps, level, net), zip(*own, strict=True), strict=True)
+        ]
+        for net, own in parts.items()
+    ]

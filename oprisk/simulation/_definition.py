@@ -1,0 +1,136 @@
+"""One trajectory of any model in plain NumPy: slow, and what the engine must equal bit for bit."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk import _core, _special, equations
+from oprisk._checks import Floats
+from oprisk.insurance import Cover
+from oprisk.model import Model
+from oprisk.model._dependence import Tie
+from oprisk.model._drift import KINDS
+from oprisk.model._events import EventLaw, counted_depths, depths, forced_depth, log_rate
+from oprisk.model._response import EventResponse, responses, wiring
+from oprisk.model._schedule import ahead
+from oprisk.simulation._engine import BLOCK, draw_couplings
+from oprisk.simulation._plan import Failures, Start, going_on, starting_state
+
+_LEVELS, _CLAIMS = 3, 2**31  # the purposes of their counters, as in kernel/stream.h
+
+
+class Event(NamedTuple):
+    """Number `n` of a `stream` in step t, with the `amount` that process i recorded of it."""
+
+    t: int
+    i: int
+    stream: int
+    n: int
+    amount: float
+
+
+def losses(
+    model: Model, steps: int, seed: int, index: int, start: Start = None, failures: Failures | None = None
+) -> Floats:
+    """l_i(t) as recorded, (steps, N)."""
+    return evolved(model, steps, seed, index, start, failures)[0]
+
+
+def evolved(
+    model: Model, steps: int, seed: int, index: int, start: Start = None, failures: Failures | None = None
+) -> tuple[Floats, list[Event]]:
+    """The same, with the single events."""
+    (J, t_star), past = wiring(model, draw_couplings(model, seed, index)), starting_state(model, start)
+    model, n, groups = going_on(model, start), len(model.names), model._group_streams
+    ties = model.dependence.ties if model.dependence else [None] * n
+    uniforms = np.empty((steps, groups.stop))
+    _core.uniforms(seed, index, 0, uniforms)
+    log_multipliers = ahead(model, steps) + _levels(model, "rate", steps, seed, index)
+    scales = _special.exp(_levels(model, "amounts", steps, seed, index))
+    scaled = model.drift.amounts.drifts if model.drift and model.drift.amounts else [False] * n
+    # Each scenario has a column after the processes, as the source of what it sets off.
+    before, answers, events = int(t_star.max()), responses(model), []
+    l = np.pad(past.astype(float), ((before - len(past), steps), (0, len(model.scenarios))))
+    for t, row in enumerate(uniforms):
+        C = equations.counts(l[: before + t], np.pad(t_star, ((0, len(model.scenarios)), (0, 0))))[:n]
+        h = np.cumsum(J * C, axis=1)[:, -1] + model.theta  # from left to right, as in `equations.motion`
+        for i, response in enumerate(answers):
+            failing = t in range(*(failures or {}).get(model.names[i], (0, 0)))
+            if isinstance(response, EventResponse):
+                x, cell = response.lam * h[i], (seed, index, i, t)
+                found = _events(response.law, x, log_multipliers[t, i], ties[i], row, groups, cell, failing)
+                amounts, floor = response.amounts.at_depth(found), response.threshold
+                if scaled[i]:
+                    amounts = np.maximum(floor + scales[t, i] * (amounts - floor), response.amounts.least)
+            else:
+                ramp = equations.ramp((max(h[i], 0.0) if failing else h[i]) + response.noise.isf(row[i]))
+                amounts = np.array([equations.recorded_loss(ramp, response.threshold, response.cap)])
+            by_stream = {i: amounts.tolist()}
+            for s, scenario in enumerate(model.scenarios):
+                if scenario.process == model.names[i]:
+                    own = _uniforms(seed, index, n + s, t, row[n + s])
+                    by_stream[n + s] = list(scenario._amounts(model._year or 1, own))
+                    l[before + t, n + s] = len(by_stream[n + s])
+            for stream, sizes in by_stream.items():
+                for number, amount in enumerate(sizes):
+                    events.append(Event(t, i, stream, number, min(amount, response.cap - l[before + t, i])))
+                    l[before + t, i] = min(l[before + t, i] + amount, response.cap)
+    return l[before:, :n], events
+
+
+def claims(events: Iterable[Event], cover: Cover, names: Sequence[str], seed: int, index: int) -> Floats:
+    """What each of `cover.claims` adds up to, before any yearly terms."""
+    (block, lane), columns = divmod(index, BLOCK), cover.claims(names)
+    owed = np.zeros(len(columns))
+    for event in events:
+        word = _core.philox_words([event.t, BLOCK * event.stream + lane, _CLAIMS + event.n, block], seed)[0]
+        for column, (process, k) in enumerate(columns):
+            if process == event.i and (word + 0.5) / 2**32 < cover.policies[k].chance_paid:
+                owed[column] += cover.policies[k]._pays(event.amount)
+    return owed
+
+
+def _uniforms(seed: int, index: int, stream: int, t: int, first: float) -> Iterator[float]:
+    yield first
+    yield from (_core.further_uniform(seed, index, stream, t, event) for event in itertools.count(1))
+
+
+def _events(
+    law: EventLaw,
+    x: float,
+    log_multiplier: float,
+    tie: Tie | None,
+    uniforms: Floats,
+    groups: range,
+    cell: tuple[int, int, int, int],
+    failing: bool,
+) -> list[float]:
+    """The depths of one step's events. `uniforms` are the first of every stream, and `groups` the shared streams."""
+    (seed, index, i, t), (joins, sizes) = cell, tie.bytes if tie else (256, 256)
+    joined = tie is not None and 256 * uniforms[i] >= joins
+    stream = groups[tie.group] if tie and joined else i
+    first = uniforms[stream] if joined else uniforms[i] / (joins / 256)
+    level = log_rate(law, x, log_multiplier)
+    events = list(depths(law, level, _uniforms(seed, index, stream, t, first)))
+    if failing and not events:
+        events = [forced_depth(law, level, first)]
+    if joined and 256 * uniforms[i] < sizes:
+        own = (uniforms[i] - joins / 256) / ((sizes - joins) / 256)
+        return list(counted_depths(len(events), _uniforms(seed, index, i, t, own)))
+    return events
+
+
+def _levels(model: Model, kind: str, steps: int, seed: int, index: int) -> Floats:
+    """The log level of each step and process."""
+    if not model.drift or kind not in model.drift.levels:
+        return np.zeros((steps, len(model.names)))
+    block, lane = divmod(index, BLOCK)
+
+    def words(draw: int, row: int) -> list[int]:
+        first = 2 * KINDS.index(kind)
+        return _core.philox_words([draw, BLOCK * row + lane, _LEVELS, block], seed)[first : first + 2]
+
+    period = np.arange(steps) // model.drift.period
+    return model.drift.levels[kind].path(period[-1] + 1, words)[period]

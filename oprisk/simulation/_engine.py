@@ -1,0 +1,278 @@
+"""Simulating eq. 1.
+
+The noise xi_i(t) of trajectory k is a pure function of (seed, k, i, t), and every result is eq. 1
+on that noise. So threads, instructions and batches change no bit, and a longer run extends a shorter.
+"""
+
+import logging
+import secrets
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from oprisk import _checks, _core, _limits, _text
+from oprisk._checks import Floats, Immutable, Ints, frozen
+from oprisk._display import Shown
+from oprisk.errors import InputError
+from oprisk.insurance import Cover, Policies
+from oprisk.model import Model
+from oprisk.simulation import _machine
+from oprisk.simulation._plan import (
+    Failures,
+    Plan,
+    Start,
+    checked_failures,
+    going_on,
+    make_plan,
+    starting_state,
+)
+from oprisk.simulation._threads import in_fresh_thread
+from oprisk.simulation._work import check_work
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+STREAM_VERSION = 2  # the newest; a model with no further part uses only what version 1 defines
+BLOCK = 512  # trajectories that the kernel runs side by side
+MAX_STEPS = 2**32 - 1  # the stream's counter holds the step in one word,
+MAX_TRAJECTORIES = 2**41  # and the trajectory in one word and nine bits
+
+Progress = Callable[[int, int], object]
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Immutable, Shown):
+    """Simulated trajectories; row k of each array is the trajectory with index `first + k`.
+
+    Attributes:
+        z: (trajectories, N), the cumulative loss of eq. 4 after the last step.
+        z_at: (trajectories, len(times), N), the same after each of `times` steps.
+        losses: (trajectories, steps, N), every l_i(t), if `paths` was asked for.
+        instructions: the instruction set that ran.
+        net, net_at: `z` and `z_at` after insurance, if there is any.
+    """
+
+    z: Floats
+    z_at: Floats
+    losses: Floats | None
+    times: tuple[int, ...]
+    names: tuple[str, ...]
+    steps: int
+    first: int
+    seed: int
+    instructions: str
+    net: Floats | None = None
+    net_at: Floats | None = None
+
+    def to_frame(self) -> "pd.DataFrame":
+        """z, by trajectory index and process."""
+        import pandas as pd
+
+        index = pd.RangeIndex(self.first, self.first + len(self.z), name="trajectory")
+        return pd.DataFrame(self.z, index, list(self.names), copy=True)
+
+    def _shown(self) -> str:
+        columns = zip((*self.names, "Total"), (*self.z.T, row_sums(self.z)), strict=True)
+        rows = [[name, float(z.mean()), float(np.median(z)), float(z.max())] for name, z in columns]
+        return (
+            f"{repr(self)[1:-1]}\n\n{_text.table(['Process', 'Mean', 'Median', 'Largest'], rows, total=True)}"
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<Simulation: {len(self.z):,} trajectories of {len(self.names)} processes over {self.steps:,} "
+            f"steps, seed {self.seed}, {self.instructions}>"
+        )
+
+
+def checked_seed(seed: int | None) -> int:
+    """The seed given, or a fresh one that is small enough to survive any JSON reader."""
+    return secrets.randbits(48) if seed is None else _checks.whole("seed", seed, 0, 2**64 - 1)
+
+
+def checked_times(what: str, times: Iterable[int], steps: int) -> tuple[int, ...]:
+    if not isinstance(times, Iterable):
+        raise InputError(f"{what} is {times!r}. Give a list of numbers of steps.")
+    return tuple(
+        _checks.whole(f"One of {what}", time, 1, steps)
+        for time in _limits.listed(what, times, 10 * _limits.LONG)
+    )
+
+
+def _checked_run(model: Model, steps: int) -> int:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model is a {type(model).__name__}. Give an oprisk.Model; a fit has one as fit.model."
+        )
+    return _checks.whole("steps", steps, 1, MAX_STEPS)
+
+
+def _checked_trajectory(seed: int, index: int) -> tuple[int, int]:
+    return _checks.whole("seed", seed, 0, 2**64 - 1), _checks.whole("index", index, 0, MAX_TRAJECTORIES - 1)
+
+
+class Output(NamedTuple):
+    """z is (trajectories, times, N), and so is `net` for a plan with insurance.
+
+    `weights` are those of a plan that steers, with a pilot's traces beside them.
+    """
+
+    z: Floats
+    losses: Floats | None
+    weights: Floats | None
+    net: Floats | None = None
+
+    @property
+    def tables(self) -> Floats:
+        """z, and after its times the same ones net."""
+        return self.z if self.net is None else np.concatenate([self.z, self.net], axis=1)
+
+
+def run_plan(
+    plan: Plan,
+    seed: int,
+    indices: range | Ints,
+    times: Ints,
+    instructions: str,
+    threads: int,
+    paths: bool = False,
+    progress: Callable[[float], object] | None = None,
+) -> Output:
+    """z at strictly rising `times`, and the losses if `paths`. Checks only memory."""
+    count, steps, n = len(indices), int(times[-1]), len(plan.processes)
+    asked, times, columns = times, plan.cover.times(times, plan.year), n + len(plan.claims)
+    job = _core.Job(plan, seed, indices, times, instructions, threads)
+    _machine.require_memory(
+        8 * count * (columns * len(times) * (1 + 2 * bool(plan.claims)) + n * steps * paths + job.traces())
+        + job.workspace_bytes(),
+        f"{count:,} trajectories of {n} processes" + (f", kept at each of {steps:,} steps," if paths else ""),
+        "Ask for fewer at a time (`first` continues a run), keep fewer times, or use oprisk.capital, which streams.",
+    )
+    z, losses = np.empty((count, len(times), columns)), np.zeros((count, steps, n)) if paths else None
+    weights = np.empty((count, 1 + job.traces())) if plan.steering else None
+    tick = (lambda: progress(job.progress())) if progress else None
+    in_fresh_thread(lambda: job.run(z, losses, weights), tick, job.stop)
+    if progress:
+        progress(1.0)
+    if not plan.claims:
+        return Output(z, losses, weights)
+    net, kept = plan.cover.net(z, plan.claims, times, plan.year), np.searchsorted(times, asked)
+    return Output(z[:, :, :n].take(kept, axis=1), losses, weights, net.take(kept, axis=1))
+
+
+def row_sums(z: Floats) -> Floats:
+    """From left to right, as `capital` adds them; NumPy's order depends on its version and the layout."""
+    n = z.shape[1]
+    return _core.add_columns(z, np.arange(n, dtype=np.int64), np.array([0, n], dtype=np.int64))[:, 0]
+
+
+def simulate(
+    model: Model,
+    steps: int,
+    trajectories: int,
+    seed: int | None = None,
+    threads: int | None = None,
+    *,
+    start: Start = None,
+    times: Iterable[int] = (),
+    paths: bool = False,
+    first: int = 0,
+    failures: Failures | None = None,
+    insurance: Policies = None,
+    instructions: str | None = None,
+    progress: Progress | None = None,
+) -> Simulation:
+    """Evolve eq. 1 for `steps` steps, `trajectories` times.
+
+    Args:
+        seed: 0 to 2**64 - 1. Left out, it is drawn and reported in the result.
+        threads: by default all that the process may use.
+        start: the steps before the first, as a `LossHistory` or an array with the oldest row first.
+            Before them, and by default, there were no losses. A history also moves the model's date to
+            its end, and updates the model's levels from its newer losses.
+        times: numbers of steps after which to keep z as well.
+        paths: keep every l_i(t).
+        first: the index of the first trajectory, to continue a run or split it.
+        failures: process name to (start, stop). In those steps, counted from 0 and without `stop`,
+            its controls are broken: sum_j J_ij C_ij + theta_i is at least 0, so it has a loss. In the
+            events form, a step that would have had no event has one of an ordinary amount.
+        insurance: each an `oprisk.Policy`. The result then has the losses net of them too.
+        instructions: force "avx512", "avx2" or "portable".
+        progress: called with (trajectories done, trajectories), in the caller's thread.
+    """
+    steps, seed = _checked_run(model, steps), checked_seed(seed)
+    count = _checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
+    first = _checks.whole("first", first, 0, MAX_TRAJECTORIES - count)
+    check_work(model, steps, count)
+    asked = checked_times("times", times, steps)
+    kept = np.array(sorted({*asked, steps}), dtype=np.int64)
+    past, broken = starting_state(model, start), checked_failures(model, failures, steps)
+    plan = make_plan(going_on(model, start), past, broken, steps, Cover.checked(insurance, None, model))
+    instructions, threads = _machine.instruction_set(instructions), _machine.thread_count(threads)
+    _log.debug("Simulating %d trajectories of %d steps: %s, %d threads", count, steps, instructions, threads)
+    report = (lambda share: progress(int(share * count), count)) if progress else None
+    z, losses, _, net = run_plan(
+        plan, seed, range(first, first + count), kept, instructions, threads, paths, report
+    )
+    in_order = asked == tuple(kept[: len(asked)])
+    at = slice(len(asked)) if in_order else np.searchsorted(kept, asked)
+    after = (None, None) if net is None else (frozen(net[:, -1]), frozen(net[:, at]))
+    paths_kept = None if losses is None else frozen(losses)
+    return Simulation(
+        frozen(z[:, -1]),
+        frozen(z[:, at]),
+        paths_kept,
+        asked,
+        model.names,
+        steps,
+        first,
+        seed,
+        instructions,
+        *after,
+    )
+
+
+def trajectory(model: Model, steps: int, seed: int, index: int = 0, *, start: Start = None) -> Floats:
+    """The losses l_i(t) of one trajectory, (steps, N), as recorded under any threshold and cap.
+
+    The seed is required, since an array cannot report one that was drawn.
+    """
+    times, (seed, index) = (
+        np.array([_checked_run(model, steps)], dtype=np.int64),
+        _checked_trajectory(seed, index),
+    )
+    past = starting_state(model, start)
+    plan = make_plan(going_on(model, start), past, {}, steps)
+    losses = run_plan(plan, seed, range(index, index + 1), times, _machine.instruction_set(), 1, True).losses
+    assert losses is not None
+    return losses[0]
+
+
+def draw_noise(model: Model, steps: int, seed: int, index: int = 0) -> Floats:
+    """The noise xi_i(t) of one trajectory, (steps, N). `equations.evolve` turns it into the losses of bare eq. 1.
+
+    In the events form the same draw decides whether a step has an event, and how large its largest is.
+    """
+    steps, n, (seed, index) = _checked_run(model, steps), len(model.names), _checked_trajectory(seed, index)
+    _machine.require_memory(8 * steps * n, f"The noise of {steps:,} steps", "Ask for fewer steps.")
+    xi = np.empty((steps, n))
+    rows = 2 * (1 + 2**18 // n)  # even, and few enough for Ctrl-C to be prompt
+    for t in range(0, steps, rows):
+        part = xi[t : t + rows]
+        _core.uniforms(seed, index, t, part)
+        for i, law in enumerate(model.noise):
+            part[:, i] = law.isf(part[:, i])
+    return xi
+
+
+def draw_couplings(model: Model, seed: int, index: int = 0) -> Floats:
+    """The J of one trajectory, (N, N): the model's, with one value drawn from each of its `J_choices`."""
+    _checked_run(model, 1)
+    seed, index = _checked_trajectory(seed, index)
+    J = model.J.copy()
+    for pair, values in model.J_choices:
+        J[pair] = values[_core.choice(seed, index, *pair, len(values))]
+    return J

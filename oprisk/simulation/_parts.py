@@ -1,0 +1,93 @@
+"""The calendar, drivers, drift and dependence of a model, turned into the kernel's tables.
+
+With them the screen counts the log of a rate in notches, so that the multipliers add up in bytes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk._checks import Floats
+from oprisk.errors import InputError
+from oprisk.model import Model
+from oprisk.model._drift import KINDS, Walk
+from oprisk.model._events import hazard_per_event, log_phi
+from oprisk.model._response import EventResponse, responses
+from oprisk.model._rules import MAX_RATE
+from oprisk.model._schedule import ahead
+from oprisk.simulation import _machine
+
+_NOTCHES = 34.625  # as in kernel/kernel.h
+_HAZARDS = np.exp(8 * np.arange(32) / _NOTCHES + 1e-6) / 256  # the most, at each step of the bound
+
+
+class ProcessParts(NamedTuple):
+    quiet: float
+    stream: int
+    joins: int
+    sizes: int
+    scaled: bool
+    lift: bytes
+    bounds: bytes
+
+
+class Parts(NamedTuple):
+    """kernel/kernel.h describes the fields."""
+
+    known: Floats
+    streams: int
+    period: int
+    walks: list[list[Walk]]
+    processes: list[ProcessParts | None]
+
+
+def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
+    """`highest` is the most that h can be at each of the 16 levels of each process's couplings."""
+    if not model._parts:
+        return None
+    n, drift, dependence = len(model.names), model.drift, model.dependence
+    _machine.require_memory(
+        48 * steps * n,
+        f"The calendar of {steps:,} steps",
+        "Ask for fewer, or take the model without its parts.",
+    )
+    known, levels = ahead(model, steps), drift.levels if drift else {}
+    most = known.max(axis=0) + (levels["rate"].log_today if "rate" in levels else 0.0)
+    processes: list[ProcessParts | None] = [None] * n
+    for i, response in enumerate(responses(model)):
+        if isinstance(response, EventResponse):
+            law, tie = response.law, dependence.ties[i] if dependence else None
+            with np.errstate(over="ignore"):
+                x = response.lam * np.append(model.theta[i], highest[i])
+            quiet, *pushed = log_phi(np.clip(x, -1e200, 1e200))
+            if not law.at_most_one and pushed[-1] + law.log_frequency + most[i] > math.log(MAX_RATE):
+                raise InputError(
+                    f'With its drivers, calendar and level, process "{model.names[i]}" can reach over '
+                    f"{MAX_RATE:,.0f} events a step. Check the drivers' future values and their units."
+                )
+            joins, sizes = tie.bytes if tie else (256, 256)
+            lift = np.clip(np.ceil(_NOTCHES * (np.array(pushed) - quiet) - 1e-5), 0, 255)
+            chance = np.minimum(_HAZARDS, 1.0) if law.at_most_one else -np.expm1(-_HAZARDS)
+            processes[i] = ProcessParts(
+                quiet + law.log_frequency + math.log(256 * hazard_per_event(law.dispersion)) + 1e-6,
+                model._group_streams[tie.group] if tie else i,
+                joins,
+                sizes,
+                "amounts" in levels and bool(levels["amounts"].drifts[i]),
+                lift.astype(np.uint8).tobytes(),
+                _bounds(chance * joins) + _bounds(chance * 256),
+            )
+    return Parts(
+        known,
+        model._group_streams.stop,
+        drift.period if drift else 0,
+        [levels[kind].walks() if kind in levels else [] for kind in KINDS],
+        processes,
+    )
+
+
+def _bounds(passing: Floats) -> bytes:
+    """Two tables A and B, where A[k // 2] + B[(k + 1) // 2] is the largest leading byte that passes at step k."""
+    rises = np.diff(np.append(np.minimum(np.floor(passing[:30]), 255), 255), prepend=0)
+    return np.cumsum([rises[::2], np.append(0, rises[1::2])], axis=1).astype(np.uint8).tobytes()

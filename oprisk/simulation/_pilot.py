@@ -1,0 +1,228 @@
+"""The pilot: a few short runs that tune a proposal to one model's tail.
+
+Each run is sampled from the last one's proposal. The bad years among them then refit the tilt and the leans, by
+cross entropy, and the shares of the parts, for the least variance. Only whole numbers pass from one run to the next,
+so the last bits of this arithmetic, which differ between machines, do not reach the figures.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk._checks import Floats
+from oprisk.insurance import Cover
+from oprisk.model import Model
+from oprisk.simulation._engine import BLOCK, MAX_TRAJECTORIES, Output, row_sums
+from oprisk.simulation._plan import Failures
+from oprisk.simulation._proposal import BINS, CHANCES, WHOLE, Component, Proposal, coded
+from oprisk.simulation._sites import sites_of
+from oprisk.simulation._steering import SteeringTables, Watch, tables_of
+from oprisk.simulation._ways import Ladder, Leaning, Levels, Tilt, effective
+
+FEWEST = 4 * BLOCK  # trajectories of the shortest pilot
+_SHORT, _LONGEST = 2 * BLOCK, 64 * BLOCK  # runs of a pilot
+_TRACED = 2**22  # trajectories times pairs of traces in one of them: 64 MB
+_SPENT = 0.05  # of the trajectories that 1% will take, beyond which a pilot starts no further run
+_TO_ONE_PERCENT = 196  # standard errors in VaR itself, when its 95% interval is 1% either way
+_PLAIN = 0.125  # so no weight is above 8
+_OWN = 0.25  # for the processes' own tails
+_SPREAD = 0.1  # over all the rungs, and
+_TILTED = 0.1  # for the tilt, whatever the pilot saw: it cannot see a way that makes 1% of the tail
+_LEVEL = 0.03  # and for each way in which a level can do it alone
+_FLAT = 0.01  # the slope of a tilt that does next to nothing
+_YEARS = 60  # bad years that a fit rests on
+_FIRST = MAX_TRAJECTORIES // 2  # no run reaches these, so the pilot's luck is not the run's
+_ENOUGH = 4.0  # times the variance under a case's own proposal, up to which another's will do for it
+
+
+class Tuned(NamedTuple):
+    """`gain` is how many plain trajectories each of its own is worth, for the total's VaR."""
+
+    proposal: Proposal
+    gain: float
+
+
+class _Mix(NamedTuple):
+    """`shares` are of the levels alone, the rungs, those under the first leaning, and the tilt under the second."""
+
+    shares: Floats
+    slopes: Floats
+    leanings: tuple[Leaning, Leaning]
+
+
+class _Pilot:
+    def __init__(
+        self, model: Model, steps: int, failures: Failures, cover: Cover, tails: Sequence[float]
+    ) -> None:
+        self.sites, self.tails = sites_of(model, steps, failures, cover), tails
+        self.ladder = Ladder(self.sites, tails[0])
+        self.tilt, n = Tilt(self.ladder, steps), len(model.names)
+        large = np.minimum(self.sites.own, self.sites.total[self.ladder.common >= tails[0]].max(initial=0.0))
+        losses = np.bincount(self.sites.owners % n, (self.ladder.mass * large).sum(axis=1), n)
+        self.levels = Levels(model, steps, losses / max(losses.sum(), 1e-300))
+        self.own = self.ladder.for_processes() * _OWN * (n > 1)
+        rungs = self.ladder.open / max(self.ladder.open.sum(), 1)
+        leaning, self.alone = bool(self.levels.walks), self.levels.alone() if len(self.tilt.rows) else []
+        self.floors = np.concatenate(
+            [
+                [_LEVEL] * len(self.alone),
+                _SPREAD * rungs * (1 - leaning / 2),
+                _SPREAD * rungs * leaning / 2,
+                [_TILTED * bool(len(self.tilt.rows))],
+            ]
+        )
+        self.free = 1 - _PLAIN - self.own.sum() - self.floors.sum()
+
+    def first(self) -> _Mix:
+        """A normal total is centred on its VaR by a surprise of about -log(tail) - 1.5. The levels take some."""
+        surprise = max(-math.log(self.tails[0]) - 1.5, 0.5)
+        of_levels = surprise * min(self.levels.spread * 2, 0.5)
+        shares = self.floors * (1 + self.free / self.floors.sum())
+        leanings = self.levels.guessed(math.sqrt(of_levels)), self.levels.guessed(math.sqrt(2 * of_levels))
+        return _Mix(shares, self.tilt.as_rare(surprise - of_levels), leanings)
+
+    def proposal(self, mix: _Mix) -> Proposal:
+        upright, leaning = np.split(mix.shares[len(self.alone) : -1], 2)
+        first, second, *others = map(self.levels.leans, [*mix.leanings, *self.alone])
+        if not first:
+            upright, leaning = upright + leaning, 0 * leaning
+        sites, periods = self.sites.sites, self.levels.periods
+        ladders = self.ladder.table(upright) + self.own, self.ladder.table(leaning)
+        ways = [(own.sum(), False, own * (1e6 / max(own.max(), 1e-300))) for own in ladders]
+        ways.append((mix.shares[-1], True, self.tilt.table(np.maximum(mix.slopes, _FLAT))))
+        ways += [
+            (share, True, self.tilt.table(0 * mix.slopes + _FLAT)) for share in mix.shares[: len(others)]
+        ]
+        parts = (
+            Component(int(share * WHOLE + 0.01), tilted, coded(sites, table), periods, leans)
+            for (share, tilted, table), leans in zip(ways, ((), first, second, *others), strict=True)
+        )
+        return Proposal(tuple(part for part in parts if part.share and part.codes))
+
+    def refitted(self, mix: _Mix, run: Output) -> tuple[_Mix, float]:
+        """With the variance of a trajectory's estimate of the chance beyond VaR, over that chance squared."""
+        assert run.weights is not None
+        bad = np.array([_bad(row_sums(run.z[:, -1]), run.weights[:, 0], tail) for tail in self.tails])
+        if not bad[0].any():
+            return mix, math.inf
+        rows, sites = bad.any(axis=0), len(self.sites.sites)
+        bad, traces = bad[:, rows], run.weights[rows, 1:]
+        sums, deepest = traces[:, : 2 * sites : 2], BINS - traces[:, 1 : 2 * sites : 2].astype(np.int64)
+        walks = traces[:, 2 * sites :].reshape(len(traces), -1, 4)
+        rungs = self.ladder.ratios(deepest)
+        own = np.pad(self.own / CHANCES / [[site.cells] for site in self.sites.sites], ((0, 0), (0, 1)))
+        fixed = _PLAIN + own[np.arange(sites), deepest].sum(axis=1)
+        # Further levels count for less.
+        owed = bad / np.maximum(bad.sum(axis=1, keepdims=True), 1e-300) ** 2 * len(run.z)
+        cost = owed[0] + owed[1:].sum(axis=0) / 16
+        shares, slopes, (first, second) = mix
+
+        alone = [self.levels.ratios(walks, leaning) for leaning in self.alone]
+
+        def columns() -> Floats:
+            leaned = [self.levels.ratios(walks, leaning) for leaning in (first, second)]
+            return np.column_stack(
+                [*alone, rungs, rungs * leaned[0][:, None], self.tilt.ratios(sums, slopes) * leaned[1]]
+            )
+
+        ratios = columns()
+        for _ in range(2):
+            # A power of 1 is cross entropy. With 2 it would be the variance itself, which a few years would rule.
+            each = bad[0][:, None] * ratios * shares / (fixed + ratios @ shares)[:, None] ** 1.5
+            if (weights := _tempered(each[:, len(alone) : -1].sum(axis=1))) is not None:
+                first = self.levels.fitted(walks, weights)
+            if (weights := _tempered(each[:, -1])) is not None:
+                slopes, second = self.tilt.fitted(sums, weights), self.levels.fitted(walks, weights)
+            ratios = columns()
+            shares = self._shares(ratios, fixed, cost)
+        return _Mix(shares, slopes, (first, second)), float((owed[0] / (fixed + ratios @ shares)).sum()) - 1
+
+    def _shares(self, ratios: Floats, fixed: Floats, cost: Floats) -> Floats:
+        """A few multiplicative steps towards the least variance. More would follow the pilot's luck."""
+        extra = self.floors * self.free / self.floors.sum()
+        for _ in range(30):
+            extra = extra * np.sqrt((cost / (fixed + ratios @ (self.floors + extra)) ** 2) @ ratios + 1e-300)
+            extra *= self.free / extra.sum()
+        return self.floors + extra
+
+
+def _bad(totals: Floats, weights: Floats, tail: float) -> Floats:
+    """The weights of the years from VaR up, or of the worst few if those are too few; 0 for the others."""
+    order = np.argsort(-totals, kind="stable")
+    place = max(int(np.searchsorted(np.cumsum(weights[order]), tail * len(totals))), _YEARS)
+    return weights * (totals >= totals[order[min(place, len(order) - 1)]]) * (totals > 0)
+
+
+def _elasticity(run: Output, tail: float) -> float:
+    """The relative change of VaR for one of the chance beyond it."""
+    assert run.weights is not None
+    totals = row_sums(run.z[:, -1])
+    high, low = (
+        totals[_bad(totals, run.weights[:, 0], tail * times) > 0].min(initial=math.inf) for times in (0.5, 2)
+    )
+    return math.log(high / low) / math.log(4) if low < math.inf else 0.0
+
+
+def _tempered(weights: Floats) -> Floats | None:
+    """Evened out until they are worth enough years; None if they cannot be."""
+    for power in (1.0, 0.8, 0.6, 0.4, 0.2):
+        if effective(tempered := weights**power) >= _YEARS / 2:
+            return tempered
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class TuningTarget:
+    """A model to be tuned for. `run` simulates some of its trajectories under these tables, net of any `cover`."""
+
+    model: Model
+    failures: Failures
+    cover: Cover
+    steps: int
+    run: Callable[[SteeringTables, range], Output]
+
+    def tuned(self, tails: Sequence[float], most: int | None) -> Tuned | None:
+        """For the chance `tails[0]` beyond VaR, and less so for the others. None where there is no loss to plant.
+
+        There are three runs, and longer ones while the variance is high, within a share of the `most` to follow.
+        """
+        pilot = _Pilot(self.model, self.steps, self.failures, self.cover, tails)
+        if not pilot.floors.any():
+            return None
+        mix, watch, spent = pilot.first(), Watch(pilot.sites.sites, pilot.tilt.sizes), 0
+        unit = _SHORT if most is None or most >= 16 * _SHORT else BLOCK
+        while True:
+            indices = range(_FIRST + spent, _FIRST + spent + max(spent, unit))
+            found = self.run(tables_of(pilot.proposal(mix), self.model, self.steps, watch), indices)
+            (mix, variance), spent = pilot.refitted(mix, found), spent + len(indices)
+            ahead = min(
+                variance * (_TO_ONE_PERCENT * _elasticity(found, tails[0])) ** 2, 4 * (most or math.inf)
+            )
+            longest = min(_LONGEST, _TRACED // (len(watch.sites) + 2 * len(pilot.levels.walks)))
+            if spent >= 4 * unit and (spent > longest or not spent < _SPENT * ahead):
+                return Tuned(pilot.proposal(mix), (1 / tails[0] - 1) / max(variance, 0.1))
+
+    def is_served(self, given: Proposal, own: Proposal, tail: float) -> bool:
+        """Whether a proposal that was tuned for another model reaches all the bad years that this one's does.
+
+        The same trajectories of its own are weighed twice, the second time as if the other had drawn them.
+        """
+        tables = tables_of(Proposal(own.parts + given.parts), self.model, self.steps)._replace(
+            plain=own.plain
+        )
+        shares, indices = [part["share"] for part in tables.parts], range(_FIRST, _FIRST + 2 * _SHORT)
+        ends = np.cumsum(shares) + own.plain  # its own parts reach 1, so the others draw nothing
+        weights = []
+        for counted in (range(len(own.parts)), range(len(own.parts), len(shares))):
+            parts = [
+                part | {"until": end, "share": part["share"] * (k in counted)}
+                for k, (part, end) in enumerate(zip(tables.parts, ends, strict=True))
+            ]
+            found = self.run(tables._replace(parts=parts), indices)
+            assert found.weights is not None
+            weights.append(found.weights[:, 0])
+        bad = _bad(row_sums(found.z[:, -1]), weights[0], tail)
+        return bool((bad * weights[1]).sum() <= _ENOUGH * (bad * weights[0]).sum())

@@ -1,0 +1,267 @@
+"""A model, a starting state and any forced failures, turned into the kernel's tables.
+
+Most of this builds the screen: a bound, from the counts rounded up, on the leading byte of a
+uniform that can still give a loss. A loose bound costs time and changes no result.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from oprisk import _checks, _special
+from oprisk._checks import Bools, Floats, Ints
+from oprisk.errors import InputError
+from oprisk.history import LossHistory
+from oprisk.insurance import NO_COVER, Claim, Cover
+from oprisk.model import Model
+from oprisk.model._response import EventResponse, Response, responses, wiring
+from oprisk.noise import Spliced
+from oprisk.noise._curves import Curve
+from oprisk.simulation._parts import Parts, parts_of
+from oprisk.simulation._steering import SteeringTables
+from oprisk.tracking import advanced
+
+Start = LossHistory | ArrayLike | None
+Failures = Mapping[str, tuple[int, int]]
+
+# The smallest uniform, hence the largest noise, with each leading byte.
+_SMALLEST_UNIFORM = np.arange(256) / 256 + 2.0**-53
+# Far above what rounding can add to a sum, or take from the monotony of a quantile.
+_MARGIN = 1e-9
+# Levels 0 to 224 fill 15 of the bound's 16 entries; the last is for all that lies beyond.
+_TOP_LEVEL = 224
+_NOISE, _SINGLE, _POISSON, _DISPERSED = range(4)  # as in kernel/kernel.h
+_NIBBLE_VALUES = np.arange(16) * 16.0 ** np.arange(4)[:, None]
+
+
+class EventConstants(NamedTuple):
+    lam: float
+    log_frequency: float
+    excess: float
+    log_excess: float
+    end: float
+    cut: float
+    shift: float
+    least: float
+
+
+class Process(NamedTuple):
+    form: int
+    events: EventConstants | None
+    body: Curve
+    tail: Curve | None
+    splice_e: float
+    splice: float
+    theta: float
+    threshold: float
+    cap: float
+    fails: tuple[int, int]
+    couplings: tuple[int, int]
+    bound: bytes
+
+
+class KernelCoupling(NamedTuple):
+    J: float
+    row: int
+    wide: bool
+    varying: int
+    nibbles: int
+    level: bytes
+
+
+class Counter(NamedTuple):
+    source: int
+    window: int
+    row: int
+    wide: bool
+
+
+class KernelScenario(NamedTuple):
+    process: int
+    stream: int
+    bound: int
+    year: int
+    added: Floats
+
+
+class Plan(NamedTuple):
+    """kernel/kernel.h and `_core.Job` describe the fields."""
+
+    processes: list[Process]
+    couplings: list[KernelCoupling]
+    counters: list[Counter]
+    rows: int
+    start: NDArray[np.uint8]
+    start_counts: Ints
+    varying: Ints
+    choices: Floats
+    parts: Parts | None
+    scenarios: list[KernelScenario]
+    cover: Cover
+    claims: list[Claim]
+    year: int | None
+    steering: SteeringTables | None = None
+
+
+def starting_state(model: Model, start: Start, depth: int = 0) -> Bools:
+    """Who had a loss in the max(t*, depth) steps before the first, oldest first. Before `start`, nobody."""
+    n, depth = len(model.names), max(int(model.t_star.max()), depth)
+    state = np.zeros((depth, n), dtype=bool)
+    if start is None:
+        return state
+    if isinstance(start, LossHistory):
+        if model.step not in (None, start.step):
+            raise InputError(
+                f'start has steps of "{start.step}" and the model of "{model.step}". Read it again.'
+            )
+        if {*start.names, *model._unrecorded} != set(model.names):
+            raise InputError(
+                f"start has the processes {list(start.names)} and the model {list(model.names)}. "
+                "Give the same names, or an array in the model's order."
+            )
+        past = np.zeros((min(depth, start.steps), n))
+        past[:, list(map(model.names.index, start.names))] = start.losses[start.steps - len(past) :]
+    else:
+        past = _checks.floats("start", start)
+        if past.ndim != 2 or past.shape[1] != n or not np.all(past >= 0):
+            raise InputError(
+                f"start must hold losses of 0 or more, in {n} columns, with the oldest step first."
+            )
+    rows = min(depth, len(past))
+    state[depth - rows :] = past[len(past) - rows :] > 0
+    return state
+
+
+def going_on(model: Model, start: Start) -> Model:
+    """The model on the date and at the levels with which a starting history ends."""
+    return advanced(model, start) if isinstance(start, LossHistory) else model
+
+
+def checked_failures(model: Model, failures: Failures | None, steps: int) -> dict[str, tuple[int, int]]:
+    if not isinstance(failures or {}, Mapping):
+        raise InputError(f'failures is {failures!r}. Give a mapping, as {{"IT": (0, 10)}}.')
+    checked = {}
+    for name, span in (failures or {}).items():
+        _checks.process_index("failures", name, model.names)
+        if name in model._unrecorded:
+            raise InputError(
+                f'"{name}" has only scenarios, and so no ordinary loss to force. Stress its frequency.'
+            )
+        if np.asarray(span, dtype=object).shape != (2,):
+            raise InputError(f'The failure of "{name}" is {span!r}. Give its steps as (start, stop), from 0.')
+        start = _checks.whole(f'The first step of the failure of "{name}"', span[0], 0, steps - 1)
+        checked[name] = start, _checks.whole(f'The end of the failure of "{name}"', span[1], start + 1, steps)
+    return checked
+
+
+def _scenarios(model: Model) -> list[KernelScenario]:
+    year = model._year or 1
+    return [
+        KernelScenario(
+            model.names.index(own.process),
+            stream,
+            min(int(256 * own._rate / year * (1 + _MARGIN)), 255),
+            year,
+            np.array(own.added),
+        )
+        for stream, own in enumerate(model.scenarios, len(model.names))
+    ]
+
+
+def make_plan(model: Model, start: Bools, failures: Failures, steps: int, cover: Cover = NO_COVER) -> Plan:
+    # A J that differs by trajectory is its strongest here. The kernel takes each trajectory's from the choices.
+    strengths, t_star = wiring(model, model._strongest_J)
+    target, source = np.nonzero(t_star)
+    window, J = t_star[target, source], strengths[target, source]
+    start = np.pad(start, ((max(int(t_star.max()) - len(start), 0), 0), (0, len(model.scenarios))))
+    pairs = list(zip(target.tolist(), source.tolist(), strict=True))
+    choices = dict(model.J_choices)
+    varying = {pair: row for row, pair in enumerate(choices)}
+    ends = np.cumsum([0, *map(len, choices.values())])
+    strongest, answers = np.maximum(J, 0), responses(model)
+    levels, highest, bounds = _screen(model.theta, answers, target, strongest, window)
+
+    counters: dict[tuple[int, int], Counter] = {}
+    couplings, rows = [], 0
+    for e, (pair, t) in enumerate(zip(pairs, window.tolist(), strict=True)):
+        key, wide = (pair[1], t), t > 255
+        if key not in counters:
+            counters[key], rows = Counter(*key, rows, wide), rows + 1 + wide
+        nibbles = 0 if strongest[e] == 0 else 1 if t < 16 else 4 if wide else 2
+        couplings.append(
+            KernelCoupling(J[e], counters[key].row, wide, varying.get(pair, -1), nibbles, levels[e].tobytes())
+        )
+
+    first, processes = np.searchsorted(target, np.arange(len(model.names) + 1)), []
+    for i, (name, law) in enumerate(zip(model.names, model._sizes, strict=True)):
+        tail: tuple[Curve | None, float, float] = (
+            (law.tail._curve(), law._splice_e, law.splice) if isinstance(law, Spliced) else (None, 0.0, 0.0)
+        )
+        limits: tuple[float, float, float] = model.theta[i], model.threshold[i], model.cap[i]
+        edges, (form, events) = (first[i], first[i + 1]), _form(answers[i])
+        processes.append(
+            Process(
+                form,
+                events,
+                law._curve(),
+                *tail,
+                *limits,
+                failures.get(name, (0, 0)),
+                edges,
+                bounds[i].tobytes(),
+            )
+        )
+
+    return Plan(
+        processes,
+        couplings,
+        list(counters.values()),
+        rows,
+        np.ascontiguousarray(start, dtype=np.uint8),
+        np.array([np.count_nonzero(start[-t:, j]) for j, t in counters], dtype=np.int64),
+        np.array([(*pair, ends[row], ends[row + 1]) for pair, row in varying.items()], np.int64).reshape(
+            -1, 4
+        ),
+        np.array([value for values in choices.values() for value in values], dtype=np.float64),
+        parts_of(model, steps, highest),
+        _scenarios(model),
+        cover,
+        cover.claims(model.names),
+        model._year,
+    )
+
+
+def _form(response: Response) -> tuple[int, EventConstants | None]:
+    if not isinstance(response, EventResponse):
+        return _NOISE, None
+    law, amounts = response.law, response.amounts
+    excess = law.dispersion - 1
+    log_excess = float(_special.log(excess)) if excess else 0.0
+    end = float(_special.log(law.dispersion))
+    events = EventConstants(
+        response.lam, law.log_frequency, excess, log_excess, end, amounts.cut, amounts.shift, amounts.least
+    )
+    return _SINGLE if law.at_most_one else _DISPERSED if excess else _POISSON, events
+
+
+def _possible(response: Response, h: Floats) -> Bools:
+    """(len(h), 256): whether a uniform with each leading byte can give a loss."""
+    if isinstance(response, EventResponse):
+        return response.chance(h)[:, None] * (1 + _MARGIN) > _SMALLEST_UNIFORM
+    return h[:, None] + response.noise.isf(_SMALLEST_UNIFORM) * (1 + _MARGIN) > 0
+
+
+def _screen(
+    theta: Floats, answers: Sequence[Response], target: Ints, J: Floats, window: Ints
+) -> tuple[NDArray[np.uint8], Floats, NDArray[np.uint8]]:
+    """Each coupling's level by nibble of its count (couplings, 4, 16); the most h and the bound by level (N, 16)."""
+    most = np.bincount(target, J * window, len(theta))
+    # Once the push reaches -theta a loss is certain, or with events likely. Levels need not tell more apart.
+    unit = np.maximum(np.minimum(most, -theta) / _TOP_LEVEL, 1e-150)
+    levels = np.minimum(np.ceil((J / unit[target])[:, None, None] * _NIBBLE_VALUES), 255)
+    push = np.minimum(np.append(16.0 * np.arange(15), np.inf) * unit[:, None], most[:, None])
+    h = push + theta[:, None] + _MARGIN * (push + np.abs(theta[:, None]))
+    possible = np.array([_possible(response, own) for response, own in zip(answers, h, strict=True)])
+    return levels.astype(np.uint8), h, (possible * np.arange(256, dtype=np.uint8)).max(axis=2)

@@ -1,0 +1,215 @@
+"""Where in its random numbers a model's losses come from, and roughly how large each is.
+
+These are guesses for the pilot to start from. A wrong one costs time, and leaves every weight right.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk._checks import Floats, Ints
+from oprisk.insurance import NO_COVER, Cover
+from oprisk.model import Model
+from oprisk.model._dependence import Tie
+from oprisk.model._response import EventResponse, Response, responses
+from oprisk.model._schedule import ahead
+from oprisk.simulation._plan import Failures
+from oprisk.simulation._proposal import BINS, DEEP, EDGES, Site
+
+_MIDDLES = (EDGES[:-1] + EDGES[1:]) / 2
+_NONE = np.zeros(BINS)
+_USUALLY = 0.8  # of a process's events, the share in steps that would have one at twice its usual rate
+_BEYOND = 8  # deep bins past the last usual loss, in which a higher rate would give one
+
+
+class Sites(NamedTuple):
+    """The arrays of amounts are (sites, BINS).
+
+    Attributes:
+        owners: the process that loses at each site; -1 for the site of a whole group.
+        chances: that a cell in the site is a loss of its owner.
+        own, total: the largest amount of its owner, and with that of all who share it.
+        sizes: all that a cell adds to the total; 0 at the sites that a tilt cannot take.
+    """
+
+    sites: list[Site]
+    owners: Ints
+    chances: Floats
+    own: Floats
+    total: Floats
+    sizes: Floats
+
+
+class _SiteEntry(NamedTuple):
+    """One site. `shared` is what other processes lose with its owner."""
+
+    site: Site
+    own: Floats
+    chance: float = 1.0
+    shared: Floats = _NONE
+    sizes: Floats = _NONE
+
+
+@dataclass(frozen=True)
+class _MeanState:
+    """One process at its mean h, and at the mean multipliers of its rate and its amounts. Each u is a step's first."""
+
+    response: Response
+    h: float
+    often: float
+    large: float
+
+    @cached_property
+    def chance(self) -> float:
+        own = self.response
+        return float(own.chance(self.h, self.often) if isinstance(own, EventResponse) else own.chance(self.h))
+
+    @property
+    def _events(self) -> EventResponse:
+        assert isinstance(self.response, EventResponse)
+        return self.response
+
+    @cached_property
+    def _rate(self) -> float:
+        return max(float(self._events.rate(self.h, self.often)), 1e-300)
+
+    @cached_property
+    def mean(self) -> float:
+        """Of an ordinary amount."""
+        return float(self.amounts(np.arange(0.5, 32) / 32).mean())
+
+    def amounts(self, larger: Floats) -> Floats:
+        """Those that this share of the amounts pass."""
+        own = self._events
+        excess = own.amounts.at_depth(np.maximum(-np.log(larger), 1e-9)) - own.threshold
+        return np.minimum(own.threshold + self.large * excess, own.cap)
+
+    def largest(self, u: Floats) -> Floats:
+        if isinstance(own := self.response, EventResponse):
+            return np.where(u < self.chance, self.amounts(u / self._rate), 0.0)
+        loss = self.h + own.noise.isf(u)
+        return np.where(loss > 0, np.minimum(own.threshold + loss, own.cap), 0.0)
+
+    def others(self, u: Floats) -> Floats:
+        """What the further events of a step add, beyond what they add at any uniform."""
+        if not isinstance(own := self.response, EventResponse) or own.law.at_most_one:
+            return 0 * u
+        left = np.log1p(-np.minimum(u, _MIDDLES[-1])) - np.log1p(-min(self.chance, _MIDDLES[-1]))
+        return self.mean * own.law.dispersion * np.maximum(left, 0.0)
+
+    def counted(self, u: Floats) -> Floats:
+        """The largest amount of a step whose events came from another stream."""
+        return self.amounts(u / max(self._rate / max(self.chance, 1e-300), 1.0))
+
+    def forced(self, from_top: Floats) -> Floats:
+        quiet = max(1 - self.chance, 1e-9)
+        return np.where(from_top < quiet, self.amounts(from_top / quiet), 0.0)
+
+
+def _usual(model: Model, steps: int) -> list[_MeanState]:
+    levels, n = model.drift.levels if model.drift else {}, len(model.names)
+    often, large = (
+        np.exp(levels[kind].log_today) if kind in levels else np.ones(n) for kind in ("rate", "amounts")
+    )
+    if model.calendar:
+        often = often * np.exp(ahead(model, steps)).mean(axis=0)
+    answers, h = responses(model), model.theta
+    for _ in range(4 if model.t_star.any() else 0):
+        chances = [one.chance for one in map(_MeanState, answers, h, often, large)]
+        h = model.theta + (model.J * model.t_star * chances).sum(axis=1)
+    return list(map(_MeanState, answers, h, often, large))
+
+
+def _over(span: int, amounts: Callable[[Floats], Floats]) -> Floats:
+    """By bin, where so many leading bytes are stretched to fill (0, 1)."""
+    within = DEEP - 1 + span
+    return np.append(amounts(_MIDDLES[:within] * 256 / span), _NONE[within:])
+
+
+def _alone(i: int, one: _MeanState, span: int, steps: int, fails: range) -> Iterator[_SiteEntry]:
+    """In the steps in which a process takes its own stream."""
+    if span:
+        own = _over(span, one.largest)
+        yield _SiteEntry(Site(i, 0, 0, 0, steps), own, sizes=own + _over(span, one.others))
+    if span and fails:
+        yield _SiteEntry(Site(i, span - 1, 1, fails.start, fails.stop), _over(span, one.forced))
+
+
+def _joined(
+    i: int, one: _MeanState, tie: Tie, stream: int, steps: int, fails: range, shared: Floats
+) -> Iterator[_SiteEntry]:
+    """In those in which it takes its group's: for its amounts too, or for their number alone."""
+    joins, sizes = tie.bytes
+    if sizes < 256:
+        yield _SiteEntry(Site(stream, 0, 0, 0, steps, i, sizes), one.largest(_MIDDLES), shared=shared)
+    if sizes < 256 and fails:
+        yield _SiteEntry(Site(stream, 255, 1, fails.start, fails.stop, i, sizes), one.forced(_MIDDLES))
+    if joins < sizes:
+        own, edge = _over(sizes - joins, one.counted), min(int(512 * one.chance), 255)
+        for low, high, share in ((0, edge, _USUALLY), (edge + 1, 255, 1 - _USUALLY))[: 1 + (edge < 255)]:
+            chance = min(256 * one.chance * share / (high + 1 - low), 1.0)
+            yield _SiteEntry(Site(i, joins, 0, 0, steps, stream, low, high), own, chance)
+        if fails:
+            yield _SiteEntry(Site(i, joins, 0, fails.start, fails.stop), own, 1 - one.chance)
+
+
+def _rows(model: Model, steps: int, failures: Failures) -> Iterator[tuple[int, _SiteEntry]]:
+    n, usual = len(model.names), _usual(model, steps)
+    spans = [
+        failures.get(name, (0, 0)) if own else (0, 0)
+        for name, own in zip(model.names, model.events, strict=True)
+    ]
+    fails = [range(begin, min(end, steps)) for begin, end in spans]
+    # A process of bare eq. 1 takes no part in its group.
+    ties = {
+        i: tie
+        for i, tie in enumerate(model.dependence.ties if model.dependence else ())
+        if tie and model.events[i]
+    }
+    for i, one in enumerate(usual):
+        yield from (
+            (i, row) for row in _alone(i, one, ties[i].bytes[0] if i in ties else 256, steps, fails[i])
+        )
+    for stream, scenario in enumerate(model.scenarios, n):
+        rates = -np.log1p(-_MIDDLES) * (model._year or 1)
+        own = scenario._sizes(rates) * (rates < scenario._rate)
+        yield model.names.index(scenario.process), _SiteEntry(Site(stream, 0, 0, 0, steps), own, sizes=own)
+    for group in {tie.group for tie in ties.values()}:
+        stream = model._group_streams[group]
+        members = {i: tie.bytes for i, tie in ties.items() if tie.group == group}
+        shared = {i: (1 - sizes / 256) * usual[i].largest(_MIDDLES) for i, (_, sizes) in members.items()}
+        added = together = sum(shared.values(), _NONE)
+        for i, (joins, sizes) in members.items():
+            one, others = usual[i], np.maximum(together - shared[i], 0.0)
+            yield from ((i, row) for row in _joined(i, one, ties[i], stream, steps, fails[i], others))
+            added = added + (1 - joins / 256) * one.others(_MIDDLES)
+            added += (sizes - joins) / 256 * one.mean * (one.chance > _MIDDLES)
+        yield -1, _SiteEntry(Site(stream, 0, 0, 0, steps), _NONE, 0.0, sizes=added)
+
+
+def _widened(amounts: Floats) -> Floats:
+    """With a token amount in the deep bins just past a rare process's last loss, so that they are planted too."""
+    if not (losing := int(np.count_nonzero(amounts))):
+        return amounts
+    return np.where(
+        np.arange(BINS) < min(losing + _BEYOND, DEEP), np.maximum(amounts, amounts[losing - 1] / 2), amounts
+    )
+
+
+def sites_of(model: Model, steps: int, failures: Failures, cover: Cover = NO_COVER) -> Sites:
+    """With a `cover`, for the losses that it leaves."""
+    owners, rows = zip(*sorted(_rows(model, steps, failures), key=lambda found: found[1].site), strict=True)
+    sites, own, chances, shared, sizes = zip(*rows, strict=True)
+    if cover:
+        own, sizes = (
+            tuple(
+                cover.kept(model.names[i], row) if i >= 0 else row
+                for i, row in zip(owners, table, strict=True)
+            )
+            for table in (own, sizes)
+        )
+    widened = np.array(list(map(_widened, own)))
+    return Sites(list(sites), np.array(owners), np.array(chances), widened, widened + shared, np.array(sizes))

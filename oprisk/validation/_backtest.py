@@ -1,0 +1,299 @@
+"""`backtest`: forecasts on a rolling origin, from fits that have seen only the past."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from oprisk import _checks, _limits, _text, estimation
+from oprisk._checks import Floats, Ints, frozen
+from oprisk.diagnostics._structure import scenarios_left_out
+from oprisk.errors import InputError, OpriskWarning, issue, quiet
+from oprisk.estimation import Fit
+from oprisk.estimation._fit import with_severity
+from oprisk.history import LossHistory
+from oprisk.lda._severity import Families
+from oprisk.model import Model
+from oprisk.model._calendar import WEEK, ends_of
+from oprisk.model._drift import PERIOD
+from oprisk.simulation._engine import Progress
+from oprisk.simulation._plan import going_on, starting_state
+from oprisk.validation._benchmarks import (
+    DYNAMICAL,
+    FEWEST_IN_TAIL,
+    MIXED,
+    RECENT,
+    TIES_STREAM,
+    Benchmarks,
+    Settings,
+    dynamical_totals,
+    history_of,
+)
+from oprisk.validation._scores import FEWEST_EXPECTED, Backtest, Performance, Refit, Scorecard, can_test
+
+_GIVEN = "given model"
+_MOST_FITS = 20
+_FEWEST_FORECASTS = 30  # for the normal approximation of a mean score
+
+
+@_limits.taking_memory("backtesting", "Ask for fewer trajectories or forecasts (--every)")
+def backtest(
+    source: Fit | LossHistory,
+    steps: int | str | None = None,
+    levels: float | Iterable[float] = (0.95, 0.99, 0.999),
+    trajectories: int = 10_000,
+    seed: int | None = None,
+    *,
+    every: int | str | None = None,
+    train: int | None = None,
+    refit: int | None = None,
+    sliding: bool = False,
+    model: Model | None = None,
+    threads: int | None = None,
+    severity: Families = None,
+    period: int | None = None,
+    degrees_of_freedom: float = 4.0,
+    progress: Progress | None = None,
+    **fitting: Any,
+) -> Backtest:
+    """Forecast the total loss of one stretch of the history after another, with each model of `compare`, and
+    with the LDA on the last three years.
+
+    Every fit, with its network and its choice of laws, sees only the steps before its first forecast.
+    Forecasts start from the steps just before them, and from the levels that those show.
+
+    Args:
+        source: a history, to be fitted with the options in `fitting`; or a fit, of which only the history
+            and the options are used.
+        steps: the horizon of each forecast, in steps or as "week", "month" or "year". By default a week, or one
+            step if that is longer.
+        every: the time between forecasts, given as `steps` is: by default the horizon, and for "year" a
+            quarter. Where forecasts overlap, all are scored, and calibration is tested on those that do not.
+        levels: of the VaRs whose exceptions are tested.
+        train: the steps before the first forecast; by default half of the history.
+        refit: the steps between fits: by default a year, or as many as keep the fits to 20.
+        sliding: fit to the last `train` steps, not to all of the past.
+        model: one to test as it is, beside the others. It is for you to keep the future out of it.
+        severity, period, degrees_of_freedom, progress: as for `compare`.
+    """
+    history, asked = history_of(source, fitting), _checked_levels(levels)
+    if every is None and isinstance(steps, str) and steps == "year":
+        every = math.ceil(history.steps_per_year / 4)
+    steps = _span("steps", "week" if steps is None else steps, history)
+    run = Settings.checked(history, steps, trajectories, seed, threads, severity, period, degrees_of_freedom)
+    fitting = (
+        source.options if isinstance(source, Fit) else with_severity(fitting, history.names, run.families)
+    )
+    if isinstance(source, Fit) and source._external:
+        fitting["external"] = source._external.history
+    every = run.steps if every is None else _checks.whole("every", _span("every", every, history))
+    origins, stretches = _schedule(history, run.steps, every, train, refit)
+    stride = math.ceil(run.steps / every)
+    _check_given(model, history)
+    tested = model and model._of_data
+
+    fits: list[Refit] = []
+    doubts: dict[str, OpriskWarning] = {}
+    for rows in stretches:
+        stop = int(origins[rows[0]])
+        start = stop - int(origins[0]) if sliding else 0
+        whole, benchmarks = _fitted(history, start, stop, fitting, run)
+        fit = whole._of_data
+        if not fits:  # thresholds are options, not estimates, so all fits have the same
+            history = history._above(fit.model.threshold)
+            _check_threshold(tested, history)
+            observed = np.array([history.losses[t : t + run.steps].sum() for t in origins])
+            uniform = np.random.default_rng([TIES_STREAM, 0, run.seed]).random(len(origins))
+            totals = fit.history.losses.sum(axis=1)
+            unit = float(np.median(totals[totals > 0]))
+            names = [DYNAMICAL, MIXED, *benchmarks.lda.variants, RECENT, *([_GIVEN] if model else [])]
+            forecasts = {name: Scorecard(len(origins), asked, unit) for name in names}
+        for name, alike, sample in _samples(fit, benchmarks, tested, history, origins, rows):
+            forecasts[name].add(alike, sample, observed, uniform)
+        fits.append(Refit(start, stop, fit.model, fit.warnings))
+        doubts = {doubt.code: doubt for doubt in benchmarks.doubts(fit)} | doubts
+        if progress:
+            progress(len(fits), len(stretches))
+
+    left_out = scenarios_left_out(model if model and model.scenarios else whole.model, "The backtest leaves")
+    found = (*_doubts(history, origins, stride, asked, run, fits), *doubts.values(), *left_out)
+    issue(found)
+    return Backtest(
+        {
+            name: Performance.of(own, forecasts[DYNAMICAL], observed, stride)
+            for name, own in forecasts.items()
+        },
+        frozen(origins),
+        None if history.dates is None else frozen(history.dates[origins]),
+        frozen(observed),
+        tuple(fits),
+        run.steps,
+        asked,
+        unit,
+        run.trajectories,
+        run.seed,
+        found,
+        stride,
+    )
+
+
+def _span(what: str, given: int | str, history: LossHistory) -> int:
+    week = math.prod(WEEK.get(history.step, ()))  # or one step, if that is longer
+    spans = {"week": week, "month": PERIOD[history.step], "year": history.steps_per_year}
+    return spans[_checks.one_of(what, given, spans)] if isinstance(given, str) else given
+
+
+def _checked_levels(levels: float | Iterable[float]) -> tuple[float, ...]:
+    given = levels if isinstance(levels, Iterable) and not isinstance(levels, str) else [levels]
+    given = _limits.listed("levels", given, _limits.FIGURES)
+    found = tuple(sorted({_checks.probability("One of levels", level) for level in given}))
+    if not found:
+        raise InputError("levels is empty. Give the levels of VaR to test, such as [0.95, 0.99].")
+    return found
+
+
+def _schedule(
+    history: LossHistory, steps: int, every: int, train: int | None, refit: int | None
+) -> tuple[Ints, list[Ints]]:
+    """The origins, and for each fit the rows of those that it serves."""
+    train = max(history.steps // 2, 1) if train is None else _checks.whole("train", train)
+    origins = np.arange(train, history.steps - steps + 1, every, dtype=np.int64)
+    if len(origins) < 2:
+        raise InputError(
+            f"The history has {history.steps:,} steps, which after {train:,} for the first fit leaves no "
+            f"room for two forecasts of {steps:,}. Shorten the horizon (--steps, steps=) or the first fit "
+            "(--train, train=)."
+        )
+    usual = max(history.steps_per_year // every, math.ceil(len(origins) / _MOST_FITS))
+    each = usual if refit is None else max(_checks.whole("refit", refit) // every, 1)
+    return origins, [np.arange(k, min(k + each, len(origins))) for k in range(0, len(origins), each)]
+
+
+def _check_given(model: Model | None, history: LossHistory) -> None:
+    if model is None:
+        return
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model is a {type(model).__name__}. Give an oprisk.Model; a fit has one as fit.model."
+        )
+    if sorted(model._of_data.names) != sorted(history.names) or model.step not in (None, history.step):
+        raise InputError(
+            f"The model has the processes {list(model.names)} and steps of one "
+            f"{model.step or history.step}, but the history has {list(history.names)} and steps of one "
+            f"{history.step}. Read the losses as the model has them."
+        )
+
+
+def _check_threshold(model: Model | None, history: LossHistory) -> None:
+    if model:
+        same = model.threshold == history.threshold[[history.names.index(name) for name in model.names]]
+        rule = "The history has another, so they would count different losses. Give both the same."
+        _checks.each_process("The given model's threshold", model.threshold, same, model.names, rule)
+
+
+def _as_known(fitting: dict[str, Any], history: LossHistory, stop: int) -> dict[str, Any]:
+    """Without the external losses that came after the steps before `stop`."""
+    if not isinstance(external := fitting.get("external"), LossHistory):
+        return fitting
+    if external.dates is None or history.dates is None:
+        raise InputError(
+            "without dates, external losses could tell a forecast its own future. Give both with dates."
+        )
+    known = int(np.searchsorted(ends_of(external.dates, external.step), history.dates[stop], side="right"))
+    if known and (earlier := external.window(0, known)).losses.any():
+        return fitting | {"external": earlier}
+    return {name: value for name, value in fitting.items() if not name.startswith("external")}
+
+
+def _fitted(
+    history: LossHistory, start: int, stop: int, fitting: dict[str, Any], run: Settings
+) -> tuple[Fit, Benchmarks]:
+    with _checks.within(f"In the backtest's fit to steps {start:,} to {stop - 1:,}"), quiet():
+        fit = estimation.fit(history.window(start, stop), **_as_known(fitting, history, stop))
+        return fit, Benchmarks.fitted(fit._of_data, run)
+
+
+def _samples(
+    fit: Fit,
+    benchmarks: Benchmarks,
+    given: Model | None,
+    history: LossHistory,
+    origins: Ints,
+    rows: Ints,
+) -> Iterator[tuple[str, Ints, Floats]]:
+    """A model's name, the rows for which it makes the same forecast, and a sample of that."""
+    run = benchmarks.run
+    for name, sample in benchmarks.lda_totals(int(rows[0]) * run.trajectories).items():
+        yield name, rows, sample
+    yield RECENT, rows, benchmarks.recent_totals(fit, int(rows[0]) * run.trajectories)
+    for name, model in ((DYNAMICAL, fit.model), (_GIVEN, given)):
+        if model is None:
+            continue
+        for alike in _by_state(model, history, origins, rows):
+            past, first = history.window(0, origins[alike[0]]), int(alike[0]) * run.trajectories
+            recent, today = starting_state(model, past), going_on(model, past)
+            yield name, alike, dynamical_totals(today, run, recent, first)
+            if name == DYNAMICAL:
+                yield MIXED, alike, benchmarks.mixed_totals(today, recent, first)
+
+
+def _by_state(model: Model, history: LossHistory, origins: Ints, rows: Ints) -> list[Ints]:
+    """The rows in groups that agree in all that the model remembers at their origins."""
+    if model._scheduled or model.drift:
+        return list(rows[:, None])
+    windows, groups = model.t_star.max(axis=0), defaultdict(list)
+    remembered = np.arange(windows.max(), 0, -1)[:, None] <= windows
+    for row in rows:
+        groups[starting_state(model, history.window(0, origins[row]))[remembered].tobytes()].append(row)
+    return [np.array(group) for group in groups.values()]
+
+
+def _doubts(
+    history: LossHistory,
+    origins: Ints,
+    stride: int,
+    levels: Sequence[float],
+    run: Settings,
+    fits: Sequence[Refit],
+) -> Iterator[OpriskWarning]:
+    n = len(origins[::stride])
+    if short := [level for level in levels if not can_test(level, n)]:
+        years = FEWEST_EXPECTED * run.steps / history.steps_per_year
+        needs = " and ".join(f"{years / (1 - level):,.1f} years at {_text.percent(level)}" for level in short)
+        yield OpriskWarning(
+            "too_short_to_test",
+            f"The forecasts span {n * run.steps / history.steps_per_year:,.1f} years, and to expect "
+            f"{FEWEST_EXPECTED} exceptions takes {needs}. There, too many exceptions still refute a model, "
+            "but few do not confirm it. Test a lower level or a shorter horizon.",
+        )
+    if n < _FEWEST_FORECASTS:
+        yield OpriskWarning(
+            "few_forecasts",
+            f"There are {n} forecasts{' that do not overlap' * (stride > 1)}, and comparing scores takes at least "
+            f"{_FEWEST_FORECASTS}, so the "
+            "p-values of their differences are only a guide. Shorten the horizon or the first fit.",
+        )
+    # Forecasts from one fit and one state share a sample, whose error the tests of calibration ignore.
+    most = int(np.diff(np.searchsorted(origins, [fit.stop for fit in fits]), append=len(origins)).max())
+    needed = math.ceil(round(max(FEWEST_IN_TAIL / (1 - max(levels)), 10 * most), 6))
+    if run.trajectories < needed:
+        yield OpriskWarning(
+            "thin_forecasts",
+            f"With {run.trajectories:,} trajectories a forecast's own error can fail a sound model. These "
+            f"levels and this many forecasts from one fit need at least {needed:,}.",
+        )
+    if (history.losses[origins[0] : origins[-1] + run.steps] > fits[0].model.cap).any():
+        yield OpriskWarning(
+            "outcome_above_cap",
+            "Some of the losses forecast are above the cap. They count in full, though no model can reach "
+            "them. Raise the cap, or limit the recorded amounts too if the excess is insured.",
+        )
+    if codes := Counter(code for fit in fits for code in dict.fromkeys(w.code for w in fit.warnings)):
+        listed = ", ".join(f"{code} ({times})" for code, times in codes.most_common())
+        yield OpriskWarning(
+            "doubtful_fits",
+            f"Of the {len(fits)} fits, this many had each warning: {listed}. The messages are in the "
+            "result's fits.",
+        )

@@ -1,0 +1,222 @@
+"""The fitted model and its benchmarks, as sources of simulated total losses."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from oprisk import _checks, _limits
+from oprisk._checks import Bools, Floats
+from oprisk.errors import InputError, OpriskWarning
+from oprisk.estimation import Fit
+from oprisk.history import LossHistory
+from oprisk.lda._model import LossDistribution
+from oprisk.lda._severity import Families, Severity, checked_families
+from oprisk.model import Model
+from oprisk.simulation import _machine, simulate
+from oprisk.simulation._engine import MAX_STEPS, checked_seed
+from oprisk.simulation._threads import ThreadPool
+
+DYNAMICAL, MIXED = "dynamical", "mixed"
+RECENT_YEARS = 3
+RECENT = f"LDA, last {RECENT_YEARS} years"
+FEWEST_IN_TAIL = 10
+_BLOCK = 2**16  # trajectories at once; a copula orders each block by itself, so it must reach into the tail
+_MOST_BLOCKS = 8  # in memory at once
+_TICK = 2.0**-500  # a cap that every loss reaches, and whose multiples are exact
+_FEWEST_PERIODS = 20
+_LDA_STREAM, _MIXED_STREAM, TIES_STREAM = range(3)
+
+
+class Settings(NamedTuple):
+    """The checked arguments that `compare` and `backtest` share."""
+
+    steps: int
+    trajectories: int
+    seed: int
+    threads: int
+    families: Sequence[str | None]
+    period: int
+    degrees_of_freedom: float
+
+    @classmethod
+    def checked(
+        cls,
+        history: LossHistory,
+        steps: int,
+        trajectories: int,
+        seed: int | None,
+        threads: int | None,
+        severity: Families,
+        period: int | None,
+        degrees_of_freedom: float,
+    ) -> Self:
+        steps, count = (
+            _checks.whole("steps", steps, 1, MAX_STEPS),
+            _checks.whole("trajectories", trajectories, 2),
+        )
+        _limits.check_work(count, steps, len(history.names), len(history.events.amount) / history.steps)
+        _machine.require_memory(
+            8 * 8 * count, f"The totals of {count:,} trajectories", "Ask for fewer; oprisk.capital streams."
+        )
+        if _checks.real("degrees_of_freedom", degrees_of_freedom) < 1:
+            raise InputError(f"degrees_of_freedom is {degrees_of_freedom}. Give a number of at least 1.")
+        usual = min(steps, history.steps_per_year // 12, history.steps)
+        return cls(
+            steps,
+            count,
+            checked_seed(seed),
+            _machine.thread_count(threads),
+            checked_families(severity, history.names),
+            usual if period is None else _checks.whole("period", period, 1, history.steps),
+            float(degrees_of_freedom),
+        )
+
+    def blocks(self, first: int) -> list[range]:
+        """The trajectories from `first` on, in parts of equal size."""
+        parts = -(-self.trajectories // _BLOCK)
+        edges = [first + self.trajectories * k // parts for k in range(parts + 1)]
+        return list(itertools.starmap(range, itertools.pairwise(edges)))
+
+
+def history_of(source: Any, fitting: dict[str, Any]) -> LossHistory:
+    """The history of a fit, or the history itself."""
+    if not isinstance(source, Fit | LossHistory):
+        raise InputError(
+            f"source is a {type(source).__name__}. The benchmarks need losses: give a fit, "
+            "oprisk.LossHistory(losses) or oprisk.read_losses(file)."
+        )
+    if isinstance(source, Fit) and fitting:
+        raise InputError(
+            f"A fit has its options already, so {', '.join(fitting)} cannot apply. Pass the history in its "
+            "place."
+        )
+    return source.history if isinstance(source, Fit) else source
+
+
+Advance = Callable[[], object]
+
+
+def _by_blocks(work: Callable[[range], Any], run: Settings, first: int, advance: Advance | None) -> Floats:
+    """`work` on each block, joined along the last axis. Threads take whole blocks, so change no result."""
+
+    def results() -> Iterator[Any]:
+        blocks, width = run.blocks(first), min(run.threads, _MOST_BLOCKS)
+        if width == 1 or len(blocks) == 1:
+            yield from map(work, blocks)
+            return
+        with ThreadPool(width) as pool:
+            for k in range(0, len(blocks), width):
+                yield from pool.map(work, blocks[k : k + width])
+
+    joined, done = np.empty(0), 0
+    for part in map(np.asarray, results()):
+        if not done:
+            joined = np.empty((*part.shape[:-1], run.trajectories))
+        joined[..., done : done + part.shape[-1]] = part
+        done += part.shape[-1]
+        if advance:
+            advance()
+    return joined
+
+
+def _margins(model: Model, run: Settings, start: Bools, block: range) -> Floats:
+    threads = max(1, run.threads // min(len(run.blocks(0)), _MOST_BLOCKS))
+    return simulate(model, run.steps, len(block), run.seed, threads, start=start, first=block.start).z.T
+
+
+def dynamical_totals(
+    model: Model, run: Settings, start: Bools, first: int = 0, advance: Advance | None = None
+) -> Floats:
+    """The model is on the date of the start already."""
+    return _by_blocks(lambda block: sum(_margins(model, run, start, block)), run, first, advance)
+
+
+@dataclass(frozen=True, eq=False)
+class Benchmarks:
+    """The LDA and the mixed model, fitted to a fit's history under its thresholds and caps.
+
+    Attributes:
+        step_severity: the mixed model's law of a step's loss. A process with no loss has none, and stays
+            as it is in the dynamical model, where an expert may have described it.
+        counter: the dynamical model, with z counting the steps with a loss, in ticks.
+    """
+
+    lda: LossDistribution
+    step_severity: tuple[Severity | None, ...]
+    counter: Model
+    run: Settings
+
+    @classmethod
+    def fitted(cls, fit: Fit, run: Settings) -> Self:
+        history, model = fit.history, fit.model
+        period = min(run.period, history.steps)
+        lda = LossDistribution.fitted(history, model.cap, run.families, period, run.degrees_of_freedom)
+        events = np.bincount(history.events.process, minlength=len(model.names))
+        laws: list[Severity | None] = []
+        for i, name in enumerate(model.names):
+            amounts = history.losses[history.losses[:, i] > 0, i]
+            if len(amounts) == events[i]:
+                laws.append(lda.severity[i] if events[i] else None)
+            else:
+                laws.append(Severity.fitted(name, amounts, run.families[i], model.threshold[i], model.cap[i]))
+        counter = model.replace(
+            threshold=np.where(events, 0, model.threshold), cap=np.where(events, _TICK, model.cap)
+        )
+        return cls(lda, tuple(laws), counter, run)
+
+    def mixed_totals(
+        self, model: Model, start: Bools, first: int = 0, advance: Advance | None = None
+    ) -> Floats:
+        """The losses occur in the very steps in which the dynamical model, as it stands at the start, has them."""
+        counter = self.counter._with(calendar=model.calendar, drift=model.drift)
+
+        def work(block: range) -> Any:
+            rng = np.random.default_rng([_MIXED_STREAM, block.start, self.run.seed])
+            margins = _margins(counter, self.run, start, block)
+            return sum(
+                law.totals((z / _TICK).astype(np.int64), rng) if law else z
+                for law, z in zip(self.step_severity, margins, strict=True)
+            )
+
+        return _by_blocks(work, self.run, first, advance)
+
+    def lda_totals(self, first: int = 0, advance: Advance | None = None) -> dict[str, Floats]:
+        def work(block: range) -> list[Floats]:
+            rng = np.random.default_rng([_LDA_STREAM, block.start, self.run.seed])
+            return self.lda.totals(self.run.steps, len(block), rng)
+
+        return dict(zip(self.lda.variants, _by_blocks(work, self.run, first, advance), strict=True))
+
+    def recent_totals(self, fit: Fit, first: int) -> Floats:
+        """Of the negative binomial LDA, fitted to the last years alone."""
+        history, run = fit.history, self.run
+        recent = history.window(max(history.steps - RECENT_YEARS * history.steps_per_year, 0), history.steps)
+        period, lda = min(run.period, recent.steps), self.lda
+        if recent.steps < history.steps:
+            lda = LossDistribution.fitted(recent, fit.model.cap, run.families, period, run.degrees_of_freedom)
+
+        def work(block: range) -> Floats:
+            return lda.totals(
+                run.steps, len(block), np.random.default_rng([_LDA_STREAM, block.start, run.seed])
+            )[1]
+
+        return _by_blocks(work, run, first, None)
+
+    def doubts(self, fit: Fit) -> Iterator[OpriskWarning]:
+        if self.lda.periods < _FEWEST_PERIODS:
+            yield OpriskWarning(
+                "few_periods",
+                f"The LDA's dispersions and correlations rest on {self.lda.periods} periods of "
+                f"{self.lda.period:,} steps, and need at least {_FEWEST_PERIODS}. Shorten the period, or "
+                "read only its Poisson row.",
+            )
+        if (fit.options["expert"] or {}).keys() - {"step", "note"}:
+            yield OpriskWarning(
+                "benchmarks_without_expert",
+                "Of the expert file the LDA uses only thresholds and caps, and the mixed model also what "
+                "decides whether a loss occurs. Differences between the models may come from the rest of "
+                "it.",
+            )

@@ -1,0 +1,250 @@
+"""`compare`: the capital under this model and under those that the paper measures itself against."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from oprisk import _checks, _limits, _text, estimation
+from oprisk._checks import Ints
+from oprisk._display import Shown
+from oprisk.diagnostics._structure import scenarios_left_out
+from oprisk.errors import OpriskWarning, issue
+from oprisk.estimation import Fit
+from oprisk.estimation._fit import with_severity
+from oprisk.history import LossHistory
+from oprisk.lda._severity import Families, Severity
+from oprisk.risk._figures import Figures, figures_of, span
+from oprisk.risk._setting import setting_of
+from oprisk.risk._warnings import FAR
+from oprisk.simulation._engine import Progress
+from oprisk.validation._benchmarks import (
+    DYNAMICAL,
+    FEWEST_IN_TAIL,
+    MIXED,
+    Benchmarks,
+    Settings,
+    dynamical_totals,
+    history_of,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A benchmark needs a reason from FAR times the worst on record, or from so many times that and this model's VaR.
+_ABOVE, _APART = 10, 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Shown):
+    """The figures of the total loss under each model. Intervals hold Monte Carlo error alone.
+
+    Attributes:
+        models: by name, with "dynamical" first.
+        worst_on_record: the largest total of any `steps` consecutive steps of the history.
+    """
+
+    models: dict[str, Figures]
+    steps: int
+    level: float
+    trajectories: int
+    seed: int
+    worst_on_record: float
+    warnings: tuple[OpriskWarning, ...]
+    _benchmarks: Benchmarks
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [
+            {"model": name}
+            | {key: value for key, value in figures.to_dict().items() if key != "contribution"}
+            for name, figures in self.models.items()
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table as "models", and what was fitted for the benchmarks as "processes" and "copula"."""
+        fitted, lda = self._benchmarks, self._benchmarks.lda
+        processes = {
+            name: {
+                "events_per_step": float(lda.rate[i]),
+                "dispersion": float(lda.dispersion[i]),
+                "event_severity": lda.severity[i].to_dict(),
+                "step_severity": law.to_dict() if law else None,
+            }
+            for i, (name, law) in enumerate(zip(fitted.counter.names, fitted.step_severity, strict=True))
+        }
+        return {
+            **{key: vars(self)[key] for key in ("steps", "level", "trajectories", "seed", "worst_on_record")},
+            "models": self._rows(),
+            "period": lda.period,
+            "processes": processes,
+            "copula": {"correlation": lda.correlation.tolist(), "degrees_of_freedom": lda.degrees_of_freedom},
+            "warnings": [warning.to_dict() for warning in self.warnings],
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each model."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows()).set_index("model")
+
+    def __str__(self) -> str:
+        ours = self.models[DYNAMICAL].value_at_risk
+        rows = [
+            (
+                name,
+                figures.expected_loss,
+                figures.value_at_risk,
+                span(figures.value_at_risk_interval),
+                f"{figures.value_at_risk / ours:,.2f}" if ours else "-",
+                figures.expected_shortfall,
+            )
+            for name, figures in self.models.items()
+        ]
+        header = [
+            "Model",
+            "Expected loss",
+            f"VaR {_text.percent(self.level)}",
+            "95% interval",
+            "Ratio",
+            "Shortfall",
+        ]
+        return (
+            f"Total loss of {self.steps:,} steps; {self.trajectories:,} trajectories, seed {self.seed}\n\n"
+            f"{_text.table(header, rows)}\n\nWorst on record: {_text.amount(self.worst_on_record)}"
+        )
+
+    def __repr__(self) -> str:
+        return f"<Comparison: {len(self.models)} models over {self.steps:,} steps, seed {self.seed}>"
+
+
+@_limits.simulating
+def compare(
+    source: Fit | LossHistory,
+    steps: int | None = None,
+    level: float = 0.999,
+    trajectories: int = 100_000,
+    seed: int | None = None,
+    *,
+    basis: str | None = None,
+    threads: int | None = None,
+    severity: Families = None,
+    period: int | None = None,
+    degrees_of_freedom: float = 4.0,
+    progress: Progress | None = None,
+    **fitting: Any,
+) -> Comparison:
+    """Set this model's capital beside that of the loss distribution approach and of a mixed model.
+
+    All are fitted to the same history, under the same thresholds and caps. The two models with a memory
+    start from its last steps. docs/validation.md defines each.
+
+    Args:
+        source: a fit, or a history, which is fitted with the options in `fitting`.
+        steps: the horizon; a year by default.
+        basis: as for `capital`.
+        severity: the name of the law of amounts, or a mapping by process: for the benchmarks, and for the
+            events form where a history is fitted here. By default the benchmarks give each process the
+            law that fits it best.
+        period: the steps over which the LDA counts losses and relates totals: by default a twelfth of a
+            year, or the horizon if that is shorter.
+        degrees_of_freedom: of the t copula.
+        progress: called as `progress(done, total)`.
+    """
+    history, level = history_of(source, fitting), _checks.probability("level", level)
+    steps = history.steps_per_year if steps is None else steps
+    run = Settings.checked(history, steps, trajectories, seed, threads, severity, period, degrees_of_freedom)
+    fit = (
+        source
+        if isinstance(source, Fit)
+        else estimation.fit(history, **with_severity(fitting, history.names, run.families))
+    )
+    inherited = () if fit is source else fit.warnings
+    left_out, fit = scenarios_left_out(fit.model, "The comparison leaves"), fit._of_data
+    benchmarks, done = Benchmarks.fitted(fit, run), itertools.count(1)
+    advance = (lambda: progress(next(done), 3 * len(run.blocks(0)))) if progress else None
+
+    setting = setting_of(fit, run.steps, level, run.seed, None, run.threads, basis)
+    models = {
+        DYNAMICAL: figures_of(dynamical_totals(setting.model, run, setting.past, 0, advance), level),
+        MIXED: figures_of(benchmarks.mixed_totals(setting.model, setting.past, 0, advance), level),
+        **{name: figures_of(totals, level) for name, totals in benchmarks.lda_totals(0, advance).items()},
+    }
+    worst = fit.history.worst_total(run.steps)
+    doubts = (*_doubts(fit, benchmarks, models, level, worst), *benchmarks.doubts(fit), *left_out)
+    issue(doubts)
+    return Comparison(
+        models, run.steps, level, run.trajectories, run.seed, worst, (*inherited, *doubts), benchmarks
+    )
+
+
+def _far_off(
+    fit: Fit, benchmarks: Benchmarks, models: dict[str, Figures], level: float, worst: float
+) -> Iterator[OpriskWarning]:
+    """Why a benchmark lies far above both the record and this model: the law that reaches furthest."""
+    history, lda, ours = fit.history, benchmarks.lda, models[DYNAMICAL].value_at_risk
+    _, process, amounts = history.events
+    events, busy = (
+        np.bincount(process, minlength=len(history.names)),
+        np.count_nonzero(history.losses, axis=0),
+    )
+    rare = (1 - level) * history.steps / benchmarks.run.steps  # losses in the history
+    kinds: list[tuple[str, float, Sequence[Severity | None], Ints]] = [
+        ("the LDA", max(models[name].value_at_risk for name in lda.variants), lda.severity, events),
+        ("the mixed model", models[MIXED].value_at_risk, benchmarks.step_severity, busy),
+    ]
+    for title, var, laws, counts in kinds:
+        reaches = [
+            (min(own.threshold + float(own.law.isf(min(rare / n, 1.0))), own.cap), i, own.law)
+            for i, (own, n) in enumerate(zip(laws, counts, strict=True))
+            if own and own.law
+        ]
+        if reaches and (var > FAR * worst or var > max(_APART * ours, _ABOVE * worst)):
+            reach, i, law = max(reaches, key=lambda entry: entry[0])
+            yield OpriskWarning(
+                "benchmark_extrapolation",
+                f"VaR of {title} is {_text.amount(var / worst)} times the worst on record. It fits one law to each "
+                f'process alone, and the heaviest rules the sum: for "{history.names[i]}", {law} from '
+                f"{_text.counted(int(counts[i]), 'loss')}. That gives one loss of {_text.amount(reach)} as often "
+                f"as VaR is passed, {_text.amount(reach / amounts.max())} times the largest on record. An analyst "
+                "would name a lighter law (--severity), merge processes or set a --cap.",
+            )
+
+
+def _doubts(
+    fit: Fit, benchmarks: Benchmarks, models: dict[str, Figures], level: float, worst: float
+) -> Iterator[OpriskWarning]:
+    run = benchmarks.run
+    if round(run.trajectories * (1 - level), 6) < FEWEST_IN_TAIL:
+        yield OpriskWarning(
+            "thin_benchmark_tail",
+            f"Fewer than {FEWEST_IN_TAIL} of the {run.trajectories:,} trajectories lie beyond the "
+            f"{_text.percent(level)} VaR, so the models cannot be told apart there. Use at least "
+            f"{10 * FEWEST_IN_TAIL / (1 - level):,.0f}.",
+        )
+    indices = {
+        "the dynamical model": fit.model.tail_index.tolist(),
+        "the mixed model": [law.tail_index if law else math.inf for law in benchmarks.step_severity],
+        "the LDA": [law.tail_index for law in benchmarks.lda.severity],
+    }
+    if heavy := [name for name, index in indices.items() if min(index) <= 1]:
+        yield OpriskWarning(
+            "benchmark_infinite_mean",
+            f"A law of amounts has no finite mean in {' and '.join(heavy)}. The expected loss and the "
+            "shortfall shown there are means of the sample, which grow with it. Compare the VaR alone, or "
+            "give a cap.",
+        )
+    yield from _far_off(fit, benchmarks, models, level, worst)
+    # A sound VaR is passed in a history with about this chance; a larger one makes a breach no surprise.
+    chance = fit.history.steps / run.steps * (1 - level)
+    if chance <= 0.05 and (
+        low := [name for name, figures in models.items() if figures.value_at_risk < worst]
+    ):
+        yield OpriskWarning(
+            "benchmark_below_record",
+            f"The history has already passed the {_text.percent(level)} VaR of: {'; '.join(low)}. It had a "
+            f"loss of {_text.amount(worst)} within {run.steps:,} steps. Review the laws of amounts and any "
+            "cap.",
+        )

@@ -1,0 +1,291 @@
+"""The mean and variance of z(t) without sampling: a check of the engine that shares none of its arithmetic.
+
+Which sources had a loss in their last t* steps is a finite Markov chain, loops or not. Given its
+state, the losses of a step are independent, with moments that are integrals of the law of the
+noise, or of the amounts.
+"""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from oprisk import _checks, _text
+from oprisk._checks import Bools, Floats, Immutable, Ints, frozen
+from oprisk._display import Shown
+from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.model import Model
+from oprisk.model._drive import drive
+from oprisk.model._response import EventResponse, responses
+from oprisk.noise import Averaged
+from oprisk.simulation._engine import Progress, Simulation
+from oprisk.simulation._plan import Start, going_on, starting_state
+from oprisk.validation._event_moments import event_moments
+from oprisk.validation._held import held
+from oprisk.validation._step_moments import step_moments
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MAX_BITS = 22  # of the number of transitions
+_MAX_CELLS = 2**22  # states x processes
+_MAX_WORK = 4e10  # multiplications for one group, which is of the order of a minute
+_STEP_WORK = 50_000  # what Python's own time for a step is worth in those
+_SETTLED = 1e-13
+_INSTEAD = "or use oprisk.simulate"
+
+
+class Agreement(NamedTuple):
+    """A sample beside the exact moments. Each error is the sample's less the exact, in standard errors."""
+
+    process: str
+    mean: float
+    sample_mean: float
+    mean_error: float | None
+    variance: float
+    sample_variance: float
+    variance_error: float | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ExactMoments(Immutable, Shown):
+    """Of the cumulative loss z after `steps` steps: its `mean` (N,) and `covariance` (N, N).
+
+    They are those of `model`, in which any further parts are held at their means, as the `warnings` say.
+    """
+
+    names: tuple[str, ...]
+    steps: int
+    mean: Floats
+    covariance: Floats
+    model: Model
+    warnings: tuple[OpriskWarning, ...]
+
+    @property
+    def variance(self) -> Floats:
+        return self.covariance.diagonal()
+
+    @property
+    def total_mean(self) -> float:
+        return float(self.mean.sum())
+
+    @property
+    def total_variance(self) -> float:
+        return max(float(self.covariance.sum()), 0.0)
+
+    def _rows(self) -> list[tuple[str, float, float]]:
+        rows = zip(self.names, self.mean.tolist(), self.variance.tolist(), strict=True)
+        return [*rows, ("Total", self.total_mean, self.total_variance)]
+
+    def compare(self, run: Simulation) -> tuple[Agreement, ...]:
+        """A simulation of the same model and start against these moments, by process and then in total.
+
+        An error is None where there is no spread to measure it by. That of the variance uses the
+        sample's fourth moment, so it means little for a tail index of 4 or less.
+        """
+        if not isinstance(run, Simulation) or (run.names, run.steps) != (self.names, self.steps):
+            raise InputError(
+                f"{run!r} is no simulation of these processes over {self.steps:,} steps. Give one."
+            )
+        count = _checks.whole("trajectories", len(run.z), 2)
+        agreements = []
+        for (name, mean, variance), z in zip(self._rows(), [*run.z.T, run.z.sum(axis=1)], strict=True):
+            spread = math.sqrt(variance)
+            squares = ((z - z.mean()) / (spread or 1.0)) ** 2  # scaled, or their own squares could overflow
+            sample = float(z.mean()), float(z.var(ddof=1))
+            mean_error = _ratio(sample[0] - mean, spread / math.sqrt(count))
+            variance_error = _ratio(sample[1] - variance, variance * squares.std() / math.sqrt(count))
+            agreements.append(
+                Agreement(name, mean, sample[0], mean_error, variance, sample[1], variance_error)
+            )
+        return tuple(agreements)
+
+    def to_dict(self) -> dict[str, Any]:
+        *processes, total = ({"mean": mean, "variance": variance} for _, mean, variance in self._rows())
+        return {
+            "steps": self.steps,
+            "total": total,
+            "processes": dict(zip(self.names, processes, strict=True)),
+            "covariance": self.covariance.tolist(),
+            "warnings": [warning.to_dict() for warning in self.warnings],
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The mean and variance by process, and in the last row of the total."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows(), columns=["process", "mean", "variance"]).set_index("process")
+
+    def __str__(self) -> str:
+        return _text.table(["Process", f"Mean of z({self.steps:,})", "Variance"], self._rows())
+
+    def __repr__(self) -> str:
+        total = f"mean {self.total_mean:.6g}, variance {self.total_variance:.6g}"
+        return f"<ExactMoments of z({self.steps:,}): {total}>"
+
+
+def _ratio(difference: float, stderr: float) -> float | None:
+    return float(difference / stderr) if stderr > 0 else None
+
+
+def exact_moments(
+    model: Model, steps: int, start: Start = None, *, progress: Progress | None = None
+) -> ExactMoments:
+    """The exact mean and covariance of z(steps), for either form and any law, threshold and cap, loops included.
+
+    Groups of processes that no coupling joins are solved apart. Within a group, each source takes
+    its longest window plus 1, and these may add up to 22; the paper's model has 18. The calendar,
+    drivers and drift are held at their mean multipliers, and dependence is left out, with a warning.
+
+    Args:
+        start: the steps before the first, as for `simulate`. By default they had no loss.
+        progress: called with (steps done, steps to do), over all groups.
+
+    Raises:
+        InputError: where the state is too large, a variance is infinite, or J differs by trajectory.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"model is a {type(model).__name__}. Give a Model; a fit has one as fit.model.")
+    steps, past = _checks.whole("steps", steps, 1, 2**53), starting_state(model, start)
+    model, found = held(going_on(model, start), steps)
+    found += _of_heavy_tails(model)
+    if model.J_choices:
+        raise InputError(
+            "This model draws a J for each trajectory, and exact moments need one J. "
+            f"Take model.replace(J_choices=None), {_INSTEAD}."
+        )
+    windows = np.where(model.J != 0, model.t_star, 0)
+    count, label = csgraph.connected_components(sparse.csr_array(windows), directed=False)
+    groups = [np.flatnonzero(label == k) for k in range(count)]
+    for members in groups:
+        _check_size(model, windows, members)
+
+    mean, covariance = np.zeros(len(label)), np.zeros(windows.shape)
+    for k, members in enumerate(groups):
+        report = (lambda t, k=k: progress(k * steps + t, count * steps)) if progress else None
+        chain = _Chain(model, windows, members)
+        mean[members], covariance[np.ix_(members, members)] = chain.moments(past, steps, report)
+    if progress:
+        progress(count * steps, count * steps)
+    np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))  # rounding, where a loss is certain
+    issue(found)
+    return ExactMoments(model.names, steps, frozen(mean), frozen(covariance), model, found)
+
+
+def _of_heavy_tails(model: Model) -> tuple[OpriskWarning, ...]:
+    """An averaged law ends where its table does, so it always has moments."""
+    light, ending = model.tail_index > 2, np.array([isinstance(law, Averaged) for law in model._sizes])
+    rule = "Up to 2 the variance is infinite, and up to 1 the mean. Give the process a cap."
+    _checks.each_process("The tail index", model.tail_index, light | ending, model.names, rule)
+    if light.all():
+        return ()
+    message = (
+        f'"{model.names[np.argmin(model.tail_index)]}" has a tail index of {model.tail_index.min():.2g}, so its '
+        "variance comes from amounts that no simulation reaches, and is finite only because its law ends. Give "
+        "the process a cap."
+    )
+    return (OpriskWarning("variance_out_of_reach", message),)
+
+
+def _check_size(model: Model, windows: Ints, members: Ints) -> None:
+    depth = windows[:, members].max(axis=0)
+    bits, sources = int(depth.sum()), int(np.count_nonzero(depth))
+    if bits + sources > _MAX_BITS or 2**bits * len(members) > _MAX_CELLS:
+        raise InputError(
+            f'The state is too large for exact moments: the group of "{model.names[members[0]]}" has '
+            f"{len(members):,} coupled processes, 2^{bits} states and 2^{bits + sources} transitions. "
+            f"The limits are 2^{_MAX_BITS} transitions and {_MAX_CELLS:,} states x processes. "
+            f"Shorten the windows, cut couplings, {_INSTEAD}."
+        )
+
+
+class _Chain:
+    """One group of coupled processes. A state has a field of bits for each source, the latest step lowest."""
+
+    def __init__(self, model: Model, windows: Ints, members: Ints) -> None:
+        self.name = model.names[members[0]]
+        depth = windows[:, members].max(axis=0)
+        self.columns = np.flatnonzero(depth)
+        self.sources, self.depth = members[self.columns], depth[self.columns]
+        self.offset = np.cumsum(self.depth) - self.depth
+        states, answers = np.arange(2 ** int(depth.sum())), responses(model)
+
+        def moments(i: int) -> Floats:
+            counts = np.bitwise_count((states[:, None] >> self.offset) & (2 ** windows[i, self.sources] - 1))
+            h = drive(model.theta[i], model.J[i, self.sources], counts)
+            if isinstance(own := answers[i], EventResponse):
+                return event_moments(own, h)
+            return step_moments(own.noise, h, own.threshold, own.cap)
+
+        p, self.mean, square = np.stack([moments(i) for i in members], axis=-1)
+        self.variance = square - self.mean**2
+        # A source's loss is tied to the next state, whose latest bit says whether there was one.
+        self.latest = (states[:, None] >> self.offset) & 1
+        p = p[:, self.columns]
+        self.given_loss = np.divide(self.mean[:, self.columns], p, out=np.zeros_like(p), where=p > 0)
+        self.forward = self._transitions(states, p)
+
+    def _transitions(self, states: Ints, p: Floats) -> Any:
+        """The matrix that takes weights on the states one step forward."""
+        latest_bits = int(np.sum(1 << self.offset))
+        following = ((states << 1) & (len(states) - 1) & ~latest_bits)[:, None].astype(np.int32)
+        weight = np.ones((len(states), 1))
+        for offset, chance in zip(self.offset.tolist(), p.T, strict=True):
+            following = np.hstack([following, following | (1 << offset)])
+            weight = np.hstack([weight * (1 - chance[:, None]), weight * chance[:, None]])
+        starts = np.arange(len(states) + 1) * weight.shape[1]
+        return sparse.csc_array((weight.ravel(), following.ravel(), starts), shape=(len(states),) * 2)
+
+    def _state(self, past: Bools) -> int:
+        fields = zip(self.sources, self.depth.tolist(), self.offset.tolist(), strict=True)
+        return sum(
+            int(past[-1 - age, j]) << (offset + age) for j, depth, offset in fields for age in range(depth)
+        )
+
+    def moments(self, past: Bools, steps: int, report: Any) -> tuple[Floats, Floats]:
+        """Carry forward pi(s) = Pr[state s] and lead(s) = E[(z - E z); state s].
+
+        Once neither changes, every further step adds the same mean and covariance.
+        """
+        size, n = self.mean.shape
+        pi, lead = np.zeros(size), np.zeros((size, n))
+        pi[self._state(past)] = 1.0
+        mean, covariance = np.zeros(n), np.zeros((n, n))
+        work = _STEP_WORK + self.forward.nnz * (1 + n + len(self.sources)) + size * n * (n + 10)
+        for t in range(steps):
+            if t * work > _MAX_WORK:
+                raise InputError(
+                    f'The group of "{self.name}" has not settled after {t:,} steps, as happens near a '
+                    f"runaway. Ask for at most {t:,} steps, {_INSTEAD}."
+                )
+            step_mean = pi @ self.mean
+            surprise = self.mean - step_mean
+            cross, own = lead.T @ surprise, pi @ self.variance
+            step_covariance = cross + cross.T + (surprise.T * pi) @ surprise + np.diag(own)
+            next_pi, next_lead = self._advance(pi, lead, step_mean)
+            # State by state, or a trap that fills slowly would pass for settled.
+            settled = np.all(np.abs(next_pi - pi) <= _SETTLED * pi + 1e-60) and np.all(
+                np.abs(next_lead - lead).sum(axis=0) <= _SETTLED * (np.abs(lead).sum(axis=0) + step_mean)
+            )
+            times = steps - t if settled else 1
+            mean, covariance = mean + times * step_mean, covariance + times * step_covariance
+            if settled:
+                break
+            pi, lead = next_pi, next_lead
+            if report:
+                report(t + 1)
+        return mean, covariance
+
+    def _advance(self, pi: Floats, lead: Floats, step_mean: Floats) -> tuple[Floats, Floats]:
+        n, untied = len(step_mean), self.mean.copy()
+        untied[:, self.columns] = 0
+        weights = np.column_stack(
+            [pi, lead + pi[:, None] * (untied - step_mean), pi[:, None] * self.given_loss]
+        )
+        moved = self.forward @ weights
+        next_pi, next_lead = moved[:, 0] / moved[:, 0].sum(), moved[:, 1 : 1 + n]
+        next_lead[:, self.columns] += self.latest * moved[:, 1 + n :]
+        return next_pi, next_lead
