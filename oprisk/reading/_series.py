@@ -4,10 +4,10 @@ import numpy as np
 
 from oprisk._files import PathLike
 from oprisk.errors import InputError
-from oprisk.reading._amounts import read_amounts
-from oprisk.reading._date_parts import read_moments
-from oprisk.reading._options import Options
-from oprisk.reading._sources import open_source
+from oprisk.reading._dates.parts import read_moments
+from oprisk.reading._keywords.checks import checked_options
+from oprisk.reading._money.amounts import read_amounts
+from oprisk.reading._sources.opening import open_source
 
 
 def read_series(
@@ -21,7 +21,7 @@ def read_series(
         "date_order": date_order,
         "decimal": decimal,
     }
-    options = Options.checked(**given)
+    options = checked_options(**given)
     table, columns, *_ = open_source(path, options)
     dates = read_moments(table, columns.dates, options.dating).moments
     numbers = read_amounts(table, columns.amount, ~np.isnat(dates), options)

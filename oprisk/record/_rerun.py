@@ -10,11 +10,11 @@ from oprisk import _checks, _files, _limits, _line_ends, _text
 from oprisk._display import Shown
 from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
-from oprisk.reading import read_as_stored, read_losses
-from oprisk.reading._archives import paths_of, read_file
-from oprisk.reading._hashes import Hashes
-from oprisk.reading._options import RULES
-from oprisk.reading._sources import files_of, name_of
+from oprisk.reading._bytes.archives import paths_of, read_file
+from oprisk.reading._bytes.hashes import Hashes
+from oprisk.reading._read import read_as_stored, read_losses
+from oprisk.reading._rules import RULES
+from oprisk.reading._sources.opening import files_of, name_of
 from oprisk.record import _manifest as record
 from oprisk.record._stored import Stored, unlike
 from oprisk.risk._capital_result import Capital

@@ -15,7 +15,7 @@ from oprisk.basel import _charges
 from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.reading import read_for_basel, read_losses
+from oprisk.reading._read import read_for_basel, read_losses
 from oprisk.record._about import StudyFile
 from oprisk.study import _format
 

@@ -20,7 +20,7 @@ import oprisk
 from fuzzing import originals
 from fuzzing.ledgers import damaged_ledger
 from fuzzing.mutators import as_json, mutated_bytes, mutated_document, mutated_json, mutated_toml
-from oprisk.reading import read_for_basel
+from oprisk.reading._read import read_for_basel
 from oprisk.record import _manifest
 
 TARGETS = {}

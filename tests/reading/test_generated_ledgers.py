@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from loss_files import WORKBOOKS
 
 import oprisk
-from oprisk.reading._grouping import equal_rows
+from oprisk.reading._table.grouping import equal_rows
 
 LABELS = ["NA", "null", "1.1", "1.10", "007", "Fraude à la carte", 'The "big" one', "a,b;c|d", "Total outage"]
 ORDERS = {"%d": "day-first", "%m": "month-first"}
@@ -83,7 +83,7 @@ def test_text_round_trip(tmp_path_factory, ledger, data):
     writer.writerows([*pick([], [["Loss report"], []]), *([row[k] for k in order] for row in rows)])
     path = tmp_path_factory.getbasetemp() / "ledger.csv"
     path.write_bytes(out.getvalue().encode(pick("utf-8", "utf-8-sig", "utf-16", "cp1252")))
-    with mock.patch("oprisk.reading._delimited._SMALL", pick(0, 2**20)):
+    with mock.patch("oprisk.reading._sources.delimited._SMALL", pick(0, 2**20)):
         try:
             history = oprisk.read_losses(path, step=step)
         except oprisk.InputError as error:
@@ -128,7 +128,7 @@ def test_damaged_text_is_read_alike_by_both_splitters_or_refused(tmp_path_factor
     path.write_text(text)
     found = []
     for small in (0, 2**20):
-        with mock.patch("oprisk.reading._delimited._SMALL", small):
+        with mock.patch("oprisk.reading._sources.delimited._SMALL", small):
             try:
                 found.append(oprisk.read_losses(path).to_dict())
             except oprisk.InputError:

@@ -112,7 +112,7 @@ def test_text_form(original, tmp_path, monkeypatch, form):
     path = tmp_path / "losses.csv"
     path.write_bytes(TEXTS[form]().encode())
     small = oprisk.read_losses(path)
-    monkeypatch.setattr("oprisk.reading._delimited._SMALL", 0)
+    monkeypatch.setattr("oprisk.reading._sources.delimited._SMALL", 0)
     for history in (small, oprisk.read_losses(path)):
         assert bits(history) == bits(original)
         assert (codes(history), history.source.skipped) == ([], {})
@@ -200,7 +200,7 @@ def show(source):
 show(EXAMPLE)
 assert not {"pandas", "scipy", "charset_normalizer", "python_calamine"} & set(sys.modules)
 import pandas
-sys.modules["oprisk.reading._delimited"]._SMALL = 0
+sys.modules["oprisk.reading._sources.delimited"]._SMALL = 0
 for source in EXAMPLE, pandas.read_csv(EXAMPLE, dtype=str), "a.xlsx":
     show(source)
 try:

@@ -175,7 +175,8 @@ def test_far_cells_and_bombs_fit_in_little_memory(tmp_path):
     script = """if True:
         import gzip, pathlib, resource
         from oprisk import InputError
-        from oprisk.reading import read_losses, _sheets as sheets
+        from oprisk.reading import read_losses
+        from oprisk.reading._sources import sheets
         from oprisk.reading._workbooks import values
         pathlib.Path("over.gz").write_bytes(gzip.compress(b"2021-01-04,IT,5\\n" * 2**20, 1) * 300)
         pathlib.Path("under.gz").write_bytes(gzip.compress(b"2021-01-04,IT,5\\n" * 2**20, 1) * 20)

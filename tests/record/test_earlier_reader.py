@@ -10,7 +10,7 @@ from workbook_files import ERROR, WRITERS, Formula, Shown, sheet
 
 import oprisk
 from oprisk.cli import main
-from oprisk.reading import read_as_stored
+from oprisk.reading._read import read_as_stored
 
 HEADER = ["Date", "Process", "Amount"]
 SKIPPING = {"skip_bad_rows": True}

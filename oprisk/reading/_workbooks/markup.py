@@ -6,7 +6,7 @@ import re
 from contextlib import suppress
 
 from oprisk.errors import InputError
-from oprisk.reading._encoding import marked, to_utf8
+from oprisk.reading._bytes.encoding import marked, to_utf8
 from oprisk.reading._workbooks.sheet import Book
 from oprisk.reading._workbooks.spreadsheet_ml import open_spreadsheet_ml
 from oprisk.reading._workbooks.web_page import open_web_page

@@ -8,8 +8,8 @@ from html.parser import HTMLParser
 
 from oprisk.errors import InputError
 from oprisk.reading import _sizes
-from oprisk.reading._currencies import named_in
-from oprisk.reading._dates import DATE_LIKE
+from oprisk.reading._dates.column import DATE_LIKE
+from oprisk.reading._money.currencies import named_in
 from oprisk.reading._workbooks.sheet import Book, CellAddress, Draft, Tab
 
 _MOST_SPANNED = {"colspan": 1000, "rowspan": 65_534}  # by the HTML standard

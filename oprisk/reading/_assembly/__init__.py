@@ -1,0 +1,1 @@
+"""The losses summed into steps, and the warnings about them."""

@@ -1,0 +1,270 @@
+"""A column of dates. One order of day and month holds for all of it, or the column is refused.
+
+pandas and dateutil are not used here: they swap day and month where that makes a cell readable,
+and fill in what is missing from today's date.
+"""
+
+import functools
+import re
+import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from oprisk._checks import Bools, Ints
+from oprisk.model._calendar import Moments
+from oprisk.reading._dates import day_order, digit_dates, stated_format
+from oprisk.reading._dates.moments import DAY, NONE, YEARS, full_year, of_ordinal, seconds_of
+from oprisk.reading._table.shapes import Shape, distinct, number, shapes
+from oprisk.reading._table.table import Table, Texts
+
+_SERIAL_1970 = 25_569
+_SERIALS = (_SERIAL_1970, 73_051)  # 1970 to 2099; below lie the 20210 of a mistyped year, and most codes
+
+# English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+_MONTHS = (
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_WEEKDAY = r"(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\.?,? )?"
+_ZONE_NAME = r"(?:z|utc|msk|mes?z|uhr|(?![ap]m)[a-z]{1,3}t)"
+_ZONE = (
+    rf"(?: ?{_ZONE_NAME})?(?: ?[+-]00?(?::?00)?)?"
+    rf"(?: ?\[[\w/+-]+\]| \(?{_ZONE_NAME}\)?| [a-z]+/[a-z_/]+)?"
+)
+_CLOCK = r"(?P<H>00?)(?:[:.](?P<M>00)(?:[:.](?P<S>00)(?:[.,]0+)?)?|(?= ?[ap]))(?: ?(?P<half>[ap])\.? ?m\.?)?"
+# An offset needs a time or ISO's colon: the "-04" of 2021-03-04-04 is no zone.
+_TIME = rf"(?:(?:t|,? |:| at | - ){_CLOCK}{_ZONE}|z| utc|[+-]00:00)?"
+_NAME, _DAY, _YEAR = r"(?P<name>[a-z]{3,10})\.?", r"(?P<d>00?)(?:st|nd|rd|th|er)?", r"(?P<y>0000|00)"
+_GAP = r"(?: de |[-/.,]? ?)"
+# Compiled on first use: most files need only the first.
+_LAYOUTS = {
+    "year-month-day": rf"{_WEEKDAY}(?P<y>0000) ?[-/.年] ?(?P<m>00?) ?[-/.月] ?(?P<d>00?)[.日]?{_TIME}",
+    "yyyymmdd": rf"(?P<y>0000)(?P<m>00)(?P<d>00)(?:\.0|[t ]?(?P<H>00):?(?P<M>00):?(?P<S>00)?{_ZONE})?",
+    "either": rf"{_WEEKDAY}(?P<d>00?)[-/. ] ?(?P<m>00?)[-/. ] ?{_YEAR}\.?{_TIME}",
+    "day, month name, year": rf"{_WEEKDAY}{_DAY}{_GAP}{_NAME}{_GAP}{_YEAR}{_TIME}",
+    "month name, day, year": rf"{_WEEKDAY}{_NAME}{_GAP}{_DAY}(?:, ?|[-/ ]){_YEAR}{_TIME}",
+    "year, month name, day": rf"(?P<y>0000){_GAP}{_NAME}{_GAP}{_DAY}{_TIME}",
+    "month name, day, time, year": rf"{_WEEKDAY}{_NAME} {_DAY} {_CLOCK}{_ZONE} (?P<y>0000)",
+    "year-month": r"(?P<y>0000)[-/m](?P<m>00?)",
+    "month/year": r"(?P<m>00?)[-/](?P<y>0000)",
+    "month name, year": rf"{_NAME}{_GAP}(?P<y>0000)",
+    "spreadsheet serial": r"(?P<serial>00000)(?:[.,](?P<fraction>0{1,12})0*)?",
+}
+# Rewritten first, from version 2 of the rules: DB2's time, SQL Server's milliseconds, and ODBC's and Access's marks.
+_REWRITTEN = {
+    r"^(0000-00-00)-(00\.00\.00(?:\.0+)?)$": r"\1 \2",
+    r"(00:00:00):(0+ ?[ap]?m?)$": r"\1.\2",
+    r"^\{(?:d|ts) '(.*)'\}$": r"\1",
+    r"^#(.*)#$": r"\1",
+    r"^(?:date|timestamp) '(.*)'$": r"\1",
+    r"^['\"](.*)['\"]d?t?$": r"\1",
+    r"^([^']*)'d?t?$": r"\1",
+}
+_FURTHER_LAYOUTS = {
+    "year, month name": rf"(?P<y>0000){_GAP}{_NAME}",
+    "month name, short year": r"(?P<name>[a-z]{3})-?(?P<y>00)",
+    "year-day of the year": r"(?P<y>0000)[-./](?P<j>000)",
+}
+MONTH_LAYOUTS = frozenset(
+    ["year-month", "month/year", "month name, year", "month name, short year", "year, month name", "yyyymm"]
+)
+# Loose, for telling a stray row of the table from a title or a footnote.
+DATE_LIKE = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d[- ][^\W\d]{3,9}[- ]\d\d|\b(19|20)\d\d[01]\d[0-3]\d\b")
+ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
+
+
+class Dating(NamedTuple):
+    """What the caller says of the dates. `lenient` lets a few rows be unreadable so that the others can be read."""
+
+    order: str | None
+    step: str
+    format: str | None = None
+    lenient: bool = False
+    rules: int = 2
+
+
+class Dates(NamedTuple):
+    """`moments` are as written, whatever their zone, and NaT where a cell is no date.
+
+    `months` are the rows that are NaT only because they name no day, which the step needs.
+    """
+
+    moments: Moments
+    layouts: list[str]
+    months: Ints
+
+
+def read_dates(table: Table, column: int, dating: Dating, wanted: Bools | None = None) -> Dates:
+    """Only the `wanted` rows, by default all, have a say in the format."""
+    cells = table.dates(column)
+    if cells.dtype.kind != "M":
+        return read_texts(table, column, cells.astype(np.bytes_, copy=False), dating, wanted)
+    moments = cells.astype("datetime64[s]")
+    low, high = np.datetime64(f"{YEARS[0]}"), np.datetime64(f"{YEARS[1] + 1}")
+    moments[(moments < low) | (moments >= high)] = np.datetime64("NaT", "s")
+    return Dates(moments, ["typed dates"], np.empty(0, np.int64))
+
+
+def read_texts(table: Table, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> Dates:
+    """`texts` has a date for each row, and `column` is the one to name in an error."""
+    return _Column(table, column, texts, dating, wanted).dates()
+
+
+class _Column:
+    """Works on the distinct texts. `origin` has a row for each, and `codes` the text of each row."""
+
+    def __init__(self, table: Table, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> None:
+        self._table, self._column, self._dating, self._wanted = table, column, dating, wanted
+        self._origin, self._codes = origin, codes = distinct(texts)
+        self._texts = texts if codes is origin else texts[origin]
+        self._heard = np.ones(len(origin), bool)
+        if wanted is not None:
+            rows = np.flatnonzero(wanted)[::-1]
+            origin[codes[rows]] = rows
+            self._heard = wanted[origin]
+        self._seconds, self._months = np.full(len(origin), NONE), np.zeros(len(origin), bool)
+        self._layouts: set[str] = set()
+
+    def dates(self) -> Dates:
+        undecided, digits, stated = [], [], self._dating.format
+        for shape in shapes(self._texts):
+            shape = Shape(_plain(shape.text, self._dating.rules), shape.rows, shape.digits)
+            label, match = _layout(shape.text, self._dating.rules)
+            digits += [shape] * bool(digit_dates.DIGITS.fullmatch(shape.text))
+            if match is None or (stated and label != "year-month-day"):  # which is how typed dates come
+                continue
+            if label == "either":
+                undecided.append((shape, match))
+            else:
+                self._take(
+                    label, shape.rows, _serial(shape, match) if "serial" in label else _moments(shape, match)
+                )
+        if stated:
+            seconds, by_month = stated_format.read_format(self._texts, stated)
+            fitting = np.flatnonzero(seconds != NONE)
+            self._take(stated, fitting, seconds[fitting], by_month)
+        if undecided:
+            self._decide(undecided)
+        if digits and not stated and self._dating.rules > 1:
+            self._try_digits(digits)
+        seconds = self._seconds if self._codes is self._origin else self._seconds.take(self._codes)
+        months = (
+            np.flatnonzero(self._months.take(self._codes)) if self._months.any() else np.empty(0, np.int64)
+        )
+        return Dates(seconds.view("datetime64[s]"), sorted(self._layouts), months)
+
+    def _take(self, label: str, which: Ints, seconds: Ints, by_month: bool = False) -> None:
+        read = seconds != NONE
+        if (by_month or label in MONTH_LAYOUTS) and self._dating.step != "month":
+            self._seconds[which], self._months[which] = NONE, read
+            return
+        self._seconds[which] = seconds
+        if (read & self._heard[which]).any():
+            self._layouts.add(label)
+
+    def _counts(self) -> Ints:
+        """The rows with a say that have each text."""
+        codes = self._codes if self._wanted is None else self._codes[self._wanted]
+        return np.bincount(codes, minlength=len(self._origin))
+
+    def _decide(self, undecided: list[tuple[Shape, re.Match[str]]]) -> None:
+        table, column, order = self._table, self._column, self._dating.order
+        which = np.concatenate([shape.rows for shape, _ in undecided])
+        readings = {
+            name: np.concatenate([_moments(shape, match, fields) for shape, match in undecided])
+            for name, fields in ORDERS.items()
+            if order in (None, name)
+        }
+        say = slice(None) if self._wanted is None else self._heard[which]
+        evidence = {name: reading[say] for name, reading in readings.items()}
+        if order is None:
+            rows, counts = self._origin[which[say]], self._counts()[which[say]]
+            order = (self._dating.lenient and day_order.outvoted(counts, evidence)) or day_order.settle(
+                table, column, rows, evidence
+            )
+            day_order.check_evidence(table, rows, counts, evidence, order)
+        day_order.check_half_converted(
+            table, column, self._seconds[(self._seconds != NONE) & self._heard], evidence[order]
+        )
+        self._seconds[which] = readings[order]
+        if evidence[order].size:
+            self._layouts.add(order.replace("-", " "))
+
+    def _try_digits(self, digits: list[Shape]) -> None:
+        """Such a form holds for a whole column or not at all, since a mistyped date would fit one of them."""
+        if all((self._seconds[shape.rows] != NONE).all() for shape in digits):
+            return
+        which, counts = np.concatenate([shape.rows for shape in digits]), self._counts()
+        usual = int(counts[self._seconds != NONE].sum())
+        place = digit_dates.Place(self._table, self._column, self._origin[which], counts[which])
+        if found := digit_dates.settled(place, digits, usual, self._dating.order, self._dating.step):
+            self._layouts -= {"spreadsheet serial", "yyyymmdd"}
+            self._take(found[0], which, found[1])
+
+
+@functools.lru_cache(1024)
+def _plain(text: str, rules: int) -> str:
+    text = "".join(c for c in unicodedata.normalize("NFD", text.lower()) if not unicodedata.combining(c))
+    if rules > 1 and not _layout(text, rules)[1]:
+        for pattern, rewritten in _REWRITTEN.items():
+            text = re.sub(pattern, rewritten, text)
+    return text
+
+
+def _layout(text: str, rules: int) -> tuple[str, re.Match[str] | None]:
+    for label, pattern in (_LAYOUTS | _FURTHER_LAYOUTS if rules > 1 else _LAYOUTS).items():
+        if match := re.fullmatch(pattern, text):
+            return label, match
+    return "", None
+
+
+def month_named(name: str) -> int:
+    """The month that a name or its beginning stands for, or 0."""
+    fitting = [i + 1 for i, names in enumerate(_MONTHS) if f" {name}" in f" {names}"]
+    return fitting[0] if len(fitting) == 1 else 0
+
+
+def _moments(shape: Shape, match: re.Match[str], order: str = "dmy") -> Ints:
+    """Seconds since 1970. The groups d, m and y of the match are taken to hold the fields in `order`."""
+    groups = match.groupdict()
+    source = dict(zip(order, "dmy", strict=True))
+
+    def field(name: str, default: int = 0) -> NDArray[np.signedinteger]:
+        group = source.get(name, name)
+        return (
+            number(shape.of(match, group))
+            if groups.get(group)
+            else np.full(len(shape.rows), default, np.int32)
+        )
+
+    year, month, day = field("y"), field("m", month_named(groups.get("name") or "?")), field("d", 1)
+    year = full_year(year) if len(groups[source["y"]]) == 2 else year
+    if groups.get("j"):
+        return of_ordinal(year, field("j"))
+    hour, minute, second = field("H"), field("M"), field("S")
+    fine: Bools = (minute < 60) & (second <= 60)
+    if groups.get("half"):
+        fine &= hour <= 12
+        hour = hour % 12 + 12 * (groups["half"] == "p")
+    clock = (hour * 60 + minute) * 60 + second
+    # 24:00 and a leap second keep the date written.
+    return seconds_of(year, month, day, np.minimum(clock, DAY - 1), fine & (clock <= DAY))
+
+
+def _serial(shape: Shape, match: re.Match[str]) -> Ints:
+    day, fraction = number(shape.of(match, "serial")).astype(np.int64), shape.of(match, "fraction")
+    clock = np.rint(number(fraction) * float(DAY) / 10 ** fraction.shape[1]).astype(np.int64)
+    fine = (day >= _SERIALS[0]) & (day < _SERIALS[1])
+    return np.where(fine, (day - _SERIAL_1970) * DAY + np.minimum(clock, DAY - 1), NONE)

@@ -1,0 +1,182 @@
+"""A small table of figures, as text or as a workbook, in which columns are told by their cells."""
+
+import csv
+import io
+import os
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from oprisk._checks import Ints
+from oprisk._files import PathLike
+from oprisk.errors import InputError
+from oprisk.reading._bytes.archives import read_file
+from oprisk.reading._bytes.encoding import to_utf8
+from oprisk.reading._dates.column import DATE_LIKE, MONTH_LAYOUTS, Dating, read_dates
+from oprisk.reading._dates.periods import Schedule
+from oprisk.reading._money.currencies import code_of, meanings
+from oprisk.reading._table.labels import folded, tidy
+from oprisk.reading._table.objects import as_text
+from oprisk.reading._table.table import Cells, Table, Texts, listed, numbered, packed
+from oprisk.reading._workbooks import all_rows, is_workbook, open_book
+
+# A rate of 1.172 is usual and one of 1,172 is not, so the one mark in a figure is its decimal mark.
+_FIGURE = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d\d?)?")
+YEAR = re.compile(r"(19|20)\d\d")
+_WHEN = re.compile(r"(\S+[-/. ])?(19|20)\d\d([-/T ]\S+)?")
+_NO_FIGURE = ("", "-", ".", ":", "na", "n/a", "#n/a", "nan", "null")
+_TIME_TITLE = re.compile(
+    r"(.*[\W_])?(year|month|day|date|period|jahr|monat|datum|année)([\W_].*)?|valid from"
+)
+_FIGURE_TITLE = re.compile(r"(.*[\W_])?(rate|index|cpi|hicp|value|kurs)([\W_].*)?")
+
+
+class Grid(Table):
+    """Rows of text, without titles, notes and empty rows. The header, if any, is the fullest above the figures."""
+
+    def __init__(self, name: str, rows: list[list[str]]) -> None:
+        filled = [sum(map(bool, row)) for row in rows]
+        first = next((i for i, row in enumerate(rows) if filled[i] > 1 and _holds_figures(row)), None)
+        if first is None:
+            raise InputError(f"{name} has no table with a column of figures. Save it as CSV or xlsx.")
+        while first and any(
+            map(_same_kind, rows[first - 1], rows[first])
+        ):  # a row whose figure is unreadable
+            first -= 1
+        above = [rows[i] for i in sorted(range(first), key=filled.__getitem__) if any(rows[i][1:])]
+        header = above[-1] if above else [str(k + 1) * bool(cell) for k, cell in enumerate(rows[first])]
+        width = max(k + 1 for k, title in enumerate(header) if title)
+        self._numbers = [i for i in range(first, len(rows)) if filled[i] > 1 and rows[i] != header]
+        self.cells = [rows[i] + [""] * width for i in self._numbers]
+        super().__init__(name, header[:width], len(self.cells), {})
+        for row, cells in enumerate(self.cells):
+            if any(cells[width:]):
+                raise InputError(
+                    f"{name}, row {self.row_name(row)} has more cells than the header. "
+                    "A figure with a decimal comma needs quotation marks."
+                )
+
+    def dates(self, column: int) -> Texts:
+        return packed([row[column] for row in self.cells])
+
+    def amounts(self, column: int) -> Cells:
+        return Cells(self.dates(column), np.full(self.size, np.nan))
+
+    def _read_labels(self, column: int) -> tuple[Ints, list[str]]:
+        return numbered(row[column] for row in self.cells)
+
+    def rows(self, which: Ints) -> Iterable[list[str]]:
+        return [self.cells[row] for row in which.tolist()]
+
+    def row_name(self, row: int) -> str:
+        return str(self._numbers[row] + 1)
+
+    def time_column(self) -> int | None:
+        """By its title, or else by its cells."""
+        columns = range(len(self.header))
+        dated = [
+            k for k in columns if all(YEAR.fullmatch(r[k]) or DATE_LIKE.search(r[k]) for r in self.cells)
+        ]
+        titled = [k for k in columns if _TIME_TITLE.fullmatch(folded(self.header[k]))]
+        titled = [k for k in titled if not _FIGURE_TITLE.fullmatch(folded(self.header[k])) or k in dated]
+        found = titled or dated or [0] * bool(re.search(r"\b(19|20)\d\d\b", self.cells[0][0]))
+        if len(found) > 1:
+            names = listed([self.header[k] for k in found])
+            raise InputError(f"{self.name} has dates in {names}. Keep one column of years, months or days.")
+        return found[0] if found else None
+
+    def periods(self, column: int | None, order: str | None) -> list[str]:
+        """For each row an ISO year, month or day; "" if the table has no dates."""
+        cells = ["" if column is None else row[column] for row in self.cells]
+        if column is None or all(map(YEAR.fullmatch, cells)):
+            return cells
+        moments, layouts, _ = read_dates(self, column, Dating(order, "month"))
+        if np.isnat(moments).any():
+            years = np.array([bool(YEAR.fullmatch(cell)) for cell in cells])
+            wrong = np.isnat(moments) & ~years
+            row = int(np.argmax(wrong if wrong.any() else years))
+            raise InputError(
+                f"{self.place(row, column)}: {self.quoted(row, column)} is not a date like the others. "
+                "Write all as 2021, as 2021-03 or as 2021-03-31."
+            )
+        return np.datetime_as_string(moments, "M" if set(layouts) <= MONTH_LAYOUTS else "D").tolist()
+
+    def figure_column(self, what: str, time: int | None) -> int:
+        others = [k for k in range(len(self.header)) if k != time]
+        found = [k for k in others if any(_FIGURE.fullmatch(row[k]) for row in self.cells)]
+        if len(found) != 1:
+            raise InputError(
+                f"{self.name} has {len(found) or 'no'} columns of figures. Give it just one, for the {what}. "
+                f"The columns are {listed(self.header, 60)}."
+            )
+        return found[0]
+
+    def figures(self, cells: list[tuple[str, str, int, int]]) -> dict[str, Schedule]:
+        """By currency and period, from (currency, period, row, column). An empty cell is no figure."""
+        found: dict[str, Schedule] = {}
+        marks: dict[str, int] = {}
+        codes = {name: code_of(name) for name in {name for name, *_ in cells}}
+        for name, when, row, column in cells:
+            text, fault = self.cells[row][column], None
+            if text.casefold() in _NO_FIGURE:
+                continue
+            marks |= {mark: row for mark in ".," if mark in text}
+            if not _FIGURE.fullmatch(text) or (figure := float(text.replace(",", "."))) <= 0:
+                fault = "is not a number above 0, written without thousands marks"
+            elif len(marks) > 1:
+                fault = f"has another decimal mark than row {self.row_name(min(marks.values()))}"
+            elif found.setdefault(codes[name], {}).setdefault(when, figure) != figure:
+                fault = f"is a second figure for {f'{name} {when}'.strip()}"
+            if fault:
+                raise InputError(
+                    f"{self.place(row, column)}: {self.quoted(row, column)} {fault}. Correct it."
+                )
+        if not found:
+            raise InputError(f"{self.name} holds no figure. Export it again.")
+        return found
+
+
+def _holds_figures(row: list[str]) -> bool:
+    """Years may be titles."""
+    return any(_FIGURE.fullmatch(cell) and not YEAR.fullmatch(cell) for cell in row)
+
+
+def _same_kind(one: str, other: str) -> bool:
+    """Two currencies, or two years, months or days."""
+    return all(map(meanings, (one, other))) or all(map(_WHEN.fullmatch, (one, other)))
+
+
+def open_grid(path: PathLike, wanted: str) -> Grid:
+    file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own can raise)
+    data = read_file(file, file.name, f"Give {wanted}")
+    rows = _sheet(data, file.name) if is_workbook(data) else _lines(data, file.name)
+    return Grid(file.name, [list(map(_plain, row)) for row in rows])
+
+
+def _plain(cell: str) -> str:
+    """A year may come as 2021.0."""
+    text = cell.strip() if cell.isascii() else tidy(unicodedata.normalize("NFKC", cell))
+    return text.removesuffix(".0") if YEAR.fullmatch(text[:-2]) else text
+
+
+def _lines(data: bytes, name: str) -> list[list[str]]:
+    text = to_utf8(data, name, None)[0].decode().removesuffix("\x1a")
+    lines = [line for line in text.splitlines() if line.strip()]
+    # The comma comes last, since it may be the decimal mark.
+    separator = next((one for one in "\t;|" if 2 * sum(one in line for line in lines) > len(lines)), ",")
+    try:
+        return list(csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise InputError(f"{name} cannot be split into cells ({error}). Save it as CSV or xlsx.") from None
+
+
+def _sheet(data: bytes, name: str) -> list[list[str]]:
+    tabs = open_book(data, name).tabs
+    sheets = {tab.title: all_rows(tab.open()) for tab in [tab for tab in tabs if not tab.hidden] or tabs}
+    tables = {title: rows for title, rows in sheets.items() if len(rows) > 1 and len(rows[0]) > 1}
+    if len(tables) > 1:
+        raise InputError(f"{name} has tables on the sheets {listed(list(tables))}. Save the right one alone.")
+    return [[as_text(cell) for cell in row] for rows in tables.values() for row in rows]

@@ -1,0 +1,144 @@
+"""Checks of the keywords that prepare a ledger. Each gives a form that JSON holds, with any file read in."""
+
+import datetime
+import itertools
+import numbers
+import os
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from oprisk import _checks
+from oprisk.errors import InputError
+from oprisk.reading._dates.periods import Schedule, period
+from oprisk.reading._keywords.side_files import index_in, rates_in
+from oprisk.reading._money.currencies import code_of
+from oprisk.reading._options import ExchangeRates
+from oprisk.reading._table.labels import folded, tidy
+
+_YEARLY_RATE = re.compile(r"([-+]?(?:\d+[.,]?\d*|\.\d+)(?:e-?\d\d?)?) ?(%?)")
+_MOST_INFLATION = 0.3  # a year; more is a percentage without its sign, or too unsteady for one rate
+_DEEPEST_FALL = 0.75  # no price index loses more than a quarter from one value to the next
+# Central banks publish units per euro or dollar. With one of the small units among them, that shows.
+_LARGE_UNITS = ("CHF", "EUR", "GBP", "USD")
+_SMALL_UNITS = ("CNY", "CZK", "DKK", "HKD", "HUF", "IDR", "INR", "JPY", "KRW", "NOK", "SEK", "ZAR")
+
+
+def _items(what: str, value: Any, wanted: str) -> list[tuple[Any, Any]]:
+    """Of a mapping, or of a pandas Series or DataFrame."""
+    if not hasattr(value, "items"):
+        raise InputError(f"{what} is {value!r}. Give {wanted}.")
+    return list(value.items())
+
+
+def _cell(what: str, value: Any) -> str:
+    """A value as a file would hold it."""
+    if isinstance(value, datetime.date):
+        return period(what, value)
+    if not isinstance(value, str | numbers.Real | np.bool_):
+        raise InputError(f"{what} is {value!r}. Give text or a number.")
+    return value if isinstance(value, str) else str(value).removesuffix(".0")
+
+
+def checked_filter(what: str, value: Any) -> dict[str, list[str]] | None:
+    found = {}
+    for column, cells in _items(what, value, 'values by column, as {"Status": ["Closed", "Open"]}'):
+        several = isinstance(cells, Iterable) and not isinstance(cells, str | bytes | dict)
+        texts = [_cell(f"{what} of {column!r}", cell) for cell in (cells if several else [cells])]
+        if not texts:
+            raise InputError(f"{what} of {column!r} is an empty list. Give a value, or leave the column out.")
+        found[str(column)] = sorted(set(texts))
+    return found or None
+
+
+def checked_rename(what: str, value: Any) -> dict[str, str] | None:
+    found: dict[str, str] = {}
+    targets: dict[str, str] = {}
+    for old, new in _items(what, value, 'new names by old ones, as {"Card fraud": "Fraud"}'):
+        name = tidy(_cell(f"{what} of {old!r}", new))
+        if not name:
+            raise InputError(f"{what} of {old!r} is empty. Give the new name.")
+        if targets.setdefault(folded(str(old)), name) != name:
+            raise InputError(f"{what} gives {old!r} two new names. Keep one.")
+        found[str(old)] = name
+    return found or None
+
+
+def _schedule(what: str, items: list[tuple[Any, Any]]) -> Schedule:
+    found: Schedule = {}
+    for when, figure in items:
+        key = period(f"A date of {what}", when)[:10]
+        if key in found:
+            raise InputError(f"{what} has two values for {key}. Keep one.")
+        found[key] = _checks.positive(f"{what} for {key}", figure)
+    if not found:
+        raise InputError(f"{what} is empty. Give a value for each year, month or day.")
+    short, long = min(found, key=len), max(found, key=len)
+    if len(short) != len(long):
+        raise InputError(
+            f"{what} has values for {short} and for {long}. Give all by year, by month or by day."
+        )
+    return dict(sorted(found.items()))
+
+
+def checked_rates(value: Any, currency: str | None, date_order: str | None) -> ExchangeRates:
+    if currency is None:
+        raise InputError(
+            "Rates need the currency to convert to. Name it, as --currency EUR (currency= in Python)."
+        )
+    reporting = code_of(currency)
+    if not reporting.isalpha() or len(reporting) != 3:
+        raise InputError(f"currency is {currency!r}, which could be several. Give an ISO code, such as USD.")
+    if isinstance(value, str | os.PathLike):
+        value = rates_in(value, reporting, date_order)
+    found: ExchangeRates = {}
+    for name, given in _items("rates", value, 'a file, or rates by currency, as {"GBP": 1.17}'):
+        code = code_of(str(name))
+        what = f"The rate of {code}"
+        if code in found:
+            raise InputError(f"{what} is given twice. Keep one.")
+        rate = _schedule(what, given.items()) if hasattr(given, "items") else _checks.positive(what, given)
+        _check_direction(code, list(rate.values()) if isinstance(rate, dict) else [rate], reporting)
+        found[code] = rate
+    return dict(sorted(found.items()))
+
+
+def _check_direction(code: str, rates: list[float], reporting: str) -> None:
+    inverted = code in _SMALL_UNITS and reporting in _LARGE_UNITS and min(rates) > 2
+    if inverted or (code == reporting and set(rates) != {1}):
+        raise InputError(
+            f"The rate of {code} says that 1 {code} is worth {next(rate for rate in rates if rate != 1):g} "
+            f"{reporting}, so the rates seem to go another way. Give the worth in {reporting} of one unit of each "
+            "other currency."
+        )
+
+
+def checked_inflation(value: Any, date_order: str | None) -> float | Schedule:
+    if isinstance(value, str) and (typed := _YEARLY_RATE.fullmatch(value.strip())):
+        rate = float(Decimal(typed[1].replace(",", ".")).scaleb(-2 if typed[2] else 0))
+    elif isinstance(value, str | os.PathLike):
+        return _index(f"The price index in {value}", index_in(value, date_order))
+    elif hasattr(value, "items"):
+        return _index("The price index", value)
+    else:
+        rate = _checks.real("inflation", value)
+    if abs(rate) >= _MOST_INFLATION:
+        raise InputError(
+            f"inflation is {value}, which is {100 * rate:g}% a year. Write 2.5% as 0.025 or as 2.5%. "
+            f"For {_MOST_INFLATION:.0%} or more, give a price index."
+        )
+    return rate
+
+
+def _index(what: str, value: Any) -> Schedule:
+    index = _schedule(what, value.items())
+    remedy = "Give price levels on one base, such as 100 and 102.5, and not rates of inflation."
+    if max(index.values()) < _MOST_INFLATION:
+        raise InputError(f"{what} is at most {max(index.values()):g}. {remedy}")
+    for (early, before), (late, after) in itertools.pairwise(index.items()):
+        if after < _DEEPEST_FALL * before:
+            raise InputError(f"{what} falls from {before:g} in {early} to {after:g} in {late}. {remedy}")
+    return index

@@ -1,0 +1,1 @@
+"""A table's entries, with every row accounted for."""

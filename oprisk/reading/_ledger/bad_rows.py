@@ -1,0 +1,167 @@
+"""Rows that cannot be read: what is wrong with the first, and any flag that would keep their losses."""
+
+import dataclasses
+import re
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from oprisk._checks import Bools
+from oprisk.errors import InputError
+from oprisk.reading._dates.column import DATE_LIKE, ORDERS
+from oprisk.reading._dates.parts import read_moments
+from oprisk.reading._money.amounts import read_amounts
+from oprisk.reading._sources.header import HEAD_ROWS, is_date
+from oprisk.reading._table.table import listed
+
+if TYPE_CHECKING:
+    from oprisk.reading._ledger.ledger import Ledger
+
+
+class BadRows:
+    """A row without a loss needs no date: nothing is lost with it."""
+
+    def __init__(self, ledger: "Ledger", astray: list[int]) -> None:
+        self._ledger, self._table = ledger, ledger.table
+        columns, money = ledger.columns, ledger.money
+        self._losses = has_loss = (ledger.values > 0).any(axis=0) | ledger.grouped
+        faults = {columns.date: has_loss & ~ledger.dated}
+        if ledger.options.rules < 2:
+            faults |= {k: has_loss & own for k, own in zip(columns.process, ledger.unlabelled(), strict=True)}
+        faults |= dict(zip(columns.money, money.unreadable, strict=True))
+        for column, values in zip(columns.recovery, money.values[len(columns.amount) :], strict=True):
+            if ((values > 0) & ledger.heard).any():
+                faults[column] |= values < 0
+        self._shifted = ~ledger.aligned & (ledger.dated | ~money.blank.all(axis=0))
+        self._shifted[astray] = True
+        self._faults = faults
+        self.rows: Bools = np.logical_or.reduce([self._shifted, *faults.values()]) & ledger.kept[0]
+
+    def _own(self, column: int) -> Bools:
+        return self._faults[column] & self.rows & ~self._shifted
+
+    def refusal(self) -> InputError:
+        """It shows the first row that a flag would keep, if there is one."""
+        column, advice = self.advice()
+        row = int(np.argmax(self.rows if column is None else self._own(column)))
+        if column is None and not self._shifted[row]:
+            column = next(k for k, fault in self._faults.items() if fault[row])
+        count = np.count_nonzero(self.rows)
+        others = f"There are {count:,} such rows. " * bool(count > 1 and self._ledger.dated.any())
+        advice = advice or "Correct the file, or pass --skip-bad-rows (skip_bad_rows=True) to go on."
+        return InputError(f"{self._fault(row, column)} {others}{advice}")
+
+    def _fault(self, row: int, column: int | None) -> str:
+        table, columns, options = self._table, self._ledger.columns, self._ledger.options
+        if column is None:
+            astray = "holds a date and a number, but not in the columns for them."
+            return f"{table.row_place(row)} {self._ledger.misshapen.get(row, astray)}"
+        text = table.quoted(row, column)
+        if column == columns.date:
+            text = " with ".join(table.quoted(row, k) for k in columns.dates)
+        if text == '""':
+            rule = f"the cell is empty, but a loss needs a {'date' if column == columns.date else 'process'}."
+        elif text.startswith('"=') and "sheet" in table.formats:
+            wanted = "a date" if column == columns.date else "an amount"
+            rule = f"{text} is not {wanted}, but a formula that was never computed."
+        elif column == columns.date and row in self._ledger.dates.months:
+            rule = f"{text} is a month without a day."
+        elif column == columns.date:
+            way = (options.date_format and f"as {options.date_format}") or options.date_order
+            rule = f"{text} is not a date{f' that can be read {way}' if way else ', such as 2021-03-31'}."
+        elif column in columns.recovery and self._ledger.money.values[columns.money.index(column), row] < 0:
+            rule = f"{text} is negative, while other recoveries are positive."
+        elif re.fullmatch(r'"\d+[{}A-R]"', text) and text[-2] not in "KMBR":
+            rule = (
+                f"{text} is a mainframe's signed number, whose decimal places only its record layout gives."
+            )
+        else:
+            rule = (
+                f"{text} is not an amount{f' with a decimal {options.decimal}' if options.decimal else ''}."
+            )
+        return f"{table.place(row, column)}: {rule}"
+
+    def advice(self) -> tuple[int | None, str]:
+        """A column with bad cells whose rows need not be lost, and the way; or None and nothing."""
+        columns = self._ledger.columns
+        for column in (k for k in (columns.date, *columns.money) if self._own(k).any()):
+            own = self._own(column)
+            [cells] = self._table.rows(np.array([np.argmax(own)]))
+            if cells[column].startswith("=") and "sheet" in self._table.formats:
+                return column, "Open the workbook in a spreadsheet, and save it there."
+            with suppress(InputError):  # another reading that is tried may be refused
+                is_of_dates = column == columns.date
+                if (
+                    found := self._for_dates(own)
+                    if is_of_dates
+                    else self._for_money(column, own, cells[column])
+                ):
+                    return column, found
+        return None, ""
+
+    def _most(self, own: Bools) -> bool:
+        return bool(2 * np.count_nonzero(own) > np.count_nonzero(self._losses | own))
+
+    def _for_dates(self, own: Bools) -> str:
+        ledger, options = self._ledger, self._ledger.options
+        if own[ledger.dates.months].any():
+            return "Give the day, or pass --step month."
+        for order in ORDERS if options.date_order else ():
+            other = read_moments(
+                self._table, ledger.columns.dates, options.dating._replace(order=order), ledger.wanted
+            )
+            if not (np.isnat(other.moments) & self._losses & ledger.heard).any():
+                return f"All dates can be read with --{order}."
+        if others := self._other_dates(own):
+            remedy = f'pass --date "{others[0]}" (date= in Python)'
+            return f"{listed(others)} has a date there: if that is the one to use, {remedy}. If not, correct the file."
+        if not ledger.dated.any() or (self._most(own) and self._written(own)):
+            which = "Most rows have no" if ledger.dated.any() else "No row has a"
+            return (
+                f"{which} date in this column: name the right one with --date, once for each part if it has several; "
+                'or say how it is written with --date-format, as "%d%m%y", "sas" or "unix".'
+            )
+        return ""
+
+    def _written(self, own: Bools) -> bool:
+        """Whether several of these cells hold digits, as a form of date that is not known would."""
+        rows = self._table.rows(np.flatnonzero(own)[:HEAD_ROWS])
+        return sum(bool(re.search(r"\d{2}", row[self._ledger.columns.date])) for row in rows) > 2
+
+    def _other_dates(self, own: Bools) -> list[str]:
+        """The columns that hold a date in the bad rows, and in the first of the others."""
+        ledger, header = self._ledger, self._table.header
+        sound = self._losses & ledger.dated & ledger.kept[0] & ledger.aligned
+        rows = list(
+            self._table.rows(np.concatenate([np.flatnonzero(some)[:HEAD_ROWS] for some in (own, sound)]))
+        )
+
+        def dated(k: int, text: str) -> bool:
+            return bool(
+                (DATE_LIKE.search(text[:20]) and len(text) < 40)
+                or (is_date(header[k]) and re.search(r"\d{4}", text))
+            )
+
+        free = (k for k, title in enumerate(header) if title and k not in ledger.columns.used)
+        return [header[k] for k in free if all(dated(k, row[k].strip()) for row in rows)]
+
+    def _for_money(self, column: int, own: Bools, text: str) -> str:
+        ledger, options = self._ledger, self._ledger.options
+        if options.decimal:
+            mark = "comma" if options.decimal == "point" else "point"
+            say = ledger.dated & ledger.aligned & ledger.heard
+            other = read_amounts(self._table, [column], say, dataclasses.replace(options, decimal=mark))
+            if not (other.unreadable[0] & say).any():
+                return f"All amounts can be read with --decimal {mark}."
+        if not text.isascii() and (options.encoding or ledger.formats.get("encoding_guessed")):
+            return (
+                f"The file was read as {ledger.formats.get('encoding')}. If that is wrong, pass --encoding."
+            )
+        if column in ledger.columns.recovery:
+            return "Correct it, with an empty cell for no recovery; or pass --no-recovery to keep the gross losses."
+        if self._most(own) and np.count_nonzero(own) > 2:
+            return (
+                "Most rows have no amount in this column: name the right one with --amount, or correct them."
+            )
+        return ""

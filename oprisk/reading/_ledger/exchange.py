@@ -1,0 +1,182 @@
+"""Converting amounts to the reporting currency."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk._checks import Bools, Floats, Ints
+from oprisk.errors import InputError
+from oprisk.reading._dates.periods import iso_day, looked_up, nearest_given, unit_of
+from oprisk.reading._money.currencies import code_of, meanings, named_in, spelled
+from oprisk.reading._money.one_currency import Mark
+from oprisk.reading._money.rounding import scaled
+from oprisk.reading._options import Options
+from oprisk.reading._table.columns import Columns
+from oprisk.reading._table.grouping import equal_rows
+from oprisk.reading._table.labels import tidy
+from oprisk.reading._table.missing import no_label
+from oprisk.reading._table.table import Table, listed
+
+_IN_DOUBT = "?"
+
+
+class _StatedCurrency(NamedTuple):
+    """What one column says of each row's currency: `texts[codes]`, which may be empty."""
+
+    column: int
+    codes: Ints
+    texts: list[str]
+
+
+class Exchange:
+    """An amount's currency is the one that its cell, its column's title and the column of currencies allow."""
+
+    def __init__(self, table: Table, columns: Columns, options: Options, marks: list[Mark]) -> None:
+        self._table, self._columns = table, columns
+        self._rates, self.reporting = options.rates or {}, code_of(options.currency or "")
+        self._texts = ["", *sorted({mark.text for mark in marks})]
+        self.marks = np.zeros((len(columns.money), table.size), np.int64)
+        for mark in marks:
+            self.marks[mark.position, mark.rows] = self._texts.index(mark.text)
+        self._lenient = options.skip_bad_rows
+        self.unnamed = np.zeros(
+            table.size, bool
+        )  # rows whose currency is missing or in doubt, if they may be skipped
+        self._used: dict[str, list[float]] = defaultdict(list)
+
+    def converted(self, position: int, values: Floats, kept: Bools, days: Ints) -> Floats:
+        """The values of one column of money, at the rates of these days."""
+        rows = np.flatnonzero(kept & (np.abs(values) > 0))
+        rates = np.ones(len(values))
+        for code, own in self._by_currency(position, rows).items():
+            if code != self.reporting:
+                rates[own] = found = self._rates_of(code, own, days[own])
+                self._used[code] += [found.min(), found.max()]
+        return scaled(values, rates)
+
+    def _claims(self, position: int, rows: Ints) -> list[_StatedCurrency]:
+        column = self._columns.money[position]
+        own = [_StatedCurrency(column, self.marks[position, rows], self._texts)]
+        if title := named_in(self._table.header[column]):
+            return [*own, _StatedCurrency(column, np.zeros(len(rows), np.int64), [spelled(title)])]
+        if column in self._columns.recovery:  # unless it names its currency, it is in that of its row
+            bare = own[0].codes == 0
+            others = self._claims(0, rows)
+            return own + [
+                _StatedCurrency(k, np.where(bare, codes, len(texts)), [*texts, ""])
+                for k, codes, texts in others
+            ]
+        labels = {k: self._table.labels(k) for k in self._columns.currency}
+        return own + [_StatedCurrency(k, codes[rows], texts) for k, (codes, texts) in labels.items()]
+
+    def _by_currency(self, position: int, rows: Ints) -> dict[str, Ints]:
+        if not rows.size:
+            return {}
+        claims = self._claims(position, rows)
+        examples, kinds = equal_rows(np.column_stack([claim.codes for claim in claims]).astype(np.uint64))
+        first = np.full(len(examples), len(rows))
+        np.minimum.at(first, kinds, np.arange(len(rows)))
+        codes = {}
+        for k in np.sort(first).tolist():
+            said = [
+                (claim.column, text)
+                for claim in claims
+                if (text := tidy(claim.texts[claim.codes[k]])) and not no_label(text)
+            ]
+            codes[kinds[k]] = self._settled(int(rows[k]), said)
+        by_kind = np.array([codes[kind] for kind in range(len(examples))])
+        found = {code: rows[(by_kind == code)[kinds]] for code in sorted(set(codes.values()))}
+        for code in ("", _IN_DOUBT) if self._columns.currency and self._lenient else (_IN_DOUBT,):
+            self.unnamed[found.pop(code, [])] = True
+        if "" in found:
+            self._check_unnamed(position, found[""])
+        return {code: own for code, own in found.items() if code}
+
+    def _settled(self, row: int, said: list[tuple[int, str]]) -> str:
+        """The code of the one currency that all these texts allow; "" if there are none."""
+        if not said:
+            return ""
+        place = self._table.place(row, said[-1][0])
+        possible = frozenset.intersection(*(meanings(text) or frozenset([code_of(text)]) for _, text in said))
+        if not possible and self._lenient:
+            return _IN_DOUBT
+        if not possible:
+            both = " and ".join(f'{text} by "{self._table.header[column]}"' for column, text in said)
+            raise InputError(
+                f"{self._table.row_place(row)}: the amount is in {both}. "
+                "Correct it, or remove a column that does not say what the amounts are in."
+            )
+        if len(possible) == 1:
+            return min(possible)
+        # Beside C$, a plain $ is hardly the Canadian dollar.
+        fitting = possible & {self.reporting, *self._rates} - {
+            code_of(text) for text in self._texts if "$" in text
+        }
+        if len(fitting) != 1:
+            raise InputError(
+                f'{place}: "{said[-1][1]}" could be {" or ".join(sorted(fitting or possible))}. Write its ISO '
+                "code, or give a rate for just the one that is meant."
+            )
+        return min(fitting)
+
+    def _check_unnamed(self, position: int, rows: Ints) -> None:
+        table, columns = self._table, self._columns
+        if columns.currency:
+            raise InputError(
+                f"{table.place(int(rows[0]), columns.currency[0])}: the cell is empty, but an amount needs a "
+                f"currency to be converted. Fill in all such rows: {table.counted(rows)}."
+            )
+        if len(self._texts) == 1:
+            title = table.header[columns.money[position]]
+            raise InputError(
+                f'{table.name} does not say which currency "{title}" is in, so the rates cannot be applied. '
+                f'Add a column "Currency", or name it in the title, as "{title} (USD)".'
+            )
+        if position < len(columns.amount):
+            message = f"Amounts that name no currency, while others do: {table.counted(rows)}."
+            table.warn("currency_assumed", f"{message} They were taken as {self.reporting}. Check that.")
+
+    def _rates_of(self, code: str, rows: Ints, days: Ints) -> Floats:
+        given = self._rates.get(code, np.nan)
+        found = looked_up(given, days) if isinstance(given, dict) else np.full(len(rows), given)
+        if (missing := np.flatnonzero(np.isnan(found))).size:
+            row, day = int(rows[missing[0]]), int(days[missing[0]])
+            if isinstance(given, dict):
+                remedy = (
+                    f"{nearest_given(given, day)} Add the rate, or leave the loss out with --start or --end."
+                )
+            else:
+                known = f"There are rates for {listed(list(self._rates), 12)}. " * bool(self._rates)
+                remedy = (
+                    f"{known}Add the worth of 1 {code} in {self.reporting} to --rate or --rates (rates=)."
+                )
+            others = f"There are {len(missing):,} such rows. " * (len(missing) > 1)
+            raise InputError(
+                f"{self._table.row_place(row)}: no rate is given for {code} on "
+                f"{iso_day(day)}, the date of the loss. {others}{remedy}"
+            )
+        return found
+
+    def finish(self) -> list[str]:
+        """Warn if a title made the rates idle, and say what was done."""
+        if not self._used:
+            title = self._table.header[self._columns.amount[0]]
+            if named_in(title):
+                message = f'The title "{title}" says that the amounts are in {self.reporting} already'
+                self._table.warn(
+                    "rates_unused", f"{message}, so no rate was applied. If they are not, change it."
+                )
+            return [f"All amounts were in {self.reporting}, so none was converted."]
+        return [self._sentence(code, min(used), max(used)) for code, used in sorted(self._used.items())]
+
+    def _sentence(self, code: str, low: float, high: float) -> str:
+        given = self._rates[code]
+        worth = f"1 {code} = {low:.10g}{f' to {high:.10g}' * bool(high > low)} {self.reporting}"
+        if isinstance(given, dict):
+            unit = unit_of(given)
+            rate = (
+                "the latest rate on each loss's date" if unit == "day" else f"the rate of each loss's {unit}"
+            )
+            worth = f"{rate}: {worth}"
+        return f"{code} was converted to {self.reporting} at {worth}."

@@ -1,0 +1,1 @@
+"""From a ledger's entries to the losses that count."""

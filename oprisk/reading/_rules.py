@@ -1,0 +1,3 @@
+"""The versions of the reader's rules."""
+
+RULES = 2

@@ -1,0 +1,325 @@
+"""CSV and its relatives. csv or pandas splits the cells; we check that every row lines up with the header."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from oprisk._checks import Ints
+from oprisk.errors import InputError
+from oprisk.reading import _sizes
+from oprisk.reading._bytes.encoding import to_utf8
+from oprisk.reading._dates.column import DATE_LIKE
+from oprisk.reading._options import Options
+from oprisk.reading._sources.furniture import read_titles
+from oprisk.reading._sources.header import HEAD_ROWS, choose
+from oprisk.reading._sources.separators import SEPARATORS, separated, split, split_long
+from oprisk.reading._table.columns import Columns
+from oprisk.reading._table.labels import tidy
+from oprisk.reading._table.table import LONGEST_VALUE, Cells, Table, Texts, numbered, packed
+
+_SMALL = 2**22  # bytes; up to here the csv module is done before pandas would be imported
+_SURELY_TEXT = re.compile(r"(?![aefilnrstuy])[^\W\d_]", re.I)  # no letter of 1e5, NaN, infinity, true, false
+_SPLIT_NUMBER = re.compile(r"\D{0,4}(\d{1,3},\d{3}(\.\d+)?|[\d.]+,\d\d?)\D{0,4}")
+_BLOCK_CELLS = 2**20
+_NEWLINE = ord("\n")
+_QUOTE_REMEDY = "A quotation mark that opens a cell must close it; one inside the cell is written twice."
+
+
+def read_delimited(
+    data: bytes, name: str, options: Options, formats: dict[str, Any]
+) -> tuple[Table, Columns]:
+    data, encoding, guessed = to_utf8(data, name, options.encoding, options.skip_bad_rows)
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\0" in data and re.search(rb"(?<!\0)\0{512,}[^\0]", data):
+        raise InputError(f"{name} has a block of zero bytes, as a failed copy leaves. Copy it again.")
+    # NUL pads fixed-width exports, and Ctrl-Z ends DOS files.
+    data = data.replace(b"\0", b"").removesuffix(b"\x1a")
+    if not data or data.isspace():
+        raise InputError(f"{name} is empty. Export it again.")
+    if not data.endswith(b"\n"):
+        data += b"\n"
+    if re.match(rb"\s*(<[?!a-zA-Z]|[\[{]\s*[\[{\"]|%PDF)", data) or re.search(rb"[\x02-\x08]", data[:200]):
+        raise InputError(f"{name} is not a table in a known form. Save it as CSV, xlsx, xls, ods or Parquet.")
+    data, separator, (rows, ends, top) = separated(data, name, options)
+    if not rows:
+        raise InputError(f"{name}, row 1 has no end. {_QUOTE_REMEDY}")
+    header = [tidy(cell) for cell in rows[top]]
+    columns = choose(name, header, rows[top + 1 :], options)
+    formats |= {
+        "encoding": encoding,
+        "separator": SEPARATORS.get(separator, repr(separator)),
+        "header_row": top + 1,
+    }
+    if guessed:
+        formats["encoding_guessed"] = True
+    table = DelimitedTable(name, header, data, ends[top], separator, formats, options)
+    table.load(columns, rows[top + 1 :])
+    read_titles(table, columns, rows[:top])
+    return table, columns
+
+
+class DelimitedTable(Table):
+    def __init__(
+        self,
+        name: str,
+        header: list[str],
+        data: bytes,
+        start: int,
+        separator: str,
+        formats: dict[str, Any],
+        options: Options,
+    ) -> None:
+        super().__init__(name, header, 0, formats)
+        self._data, self._start = data, start  # the rows begin at `start`; a slice would copy the file
+        self._separator = separator
+        self._lenient = options.skip_bad_rows
+        self._unclosed: list[int] = []
+        widths = self._measure_lines()
+        if widths is None:
+            self._bounds, widths = self._measure_records()
+        self._widths = widths
+        self.size = len(widths)
+        if options.rules > 1 and self.size * len(header) > _sizes.SPARSE_CELLS:
+            _sizes.check_area(name, self.size, len(header), int(widths.sum()))
+
+    @cached_property
+    def _bounds(self) -> Ints:
+        """The offset at which each row starts, and that at which the last one ends."""
+        return self._start + np.concatenate([[0], _line_ends(memoryview(self._data)[self._start :])])
+
+    def _measure_lines(self) -> Ints | None:
+        """How many cells each row has, provided that each row is one line."""
+        others = bytes(set(range(256)) - set(f'{self._separator}"\n'.encode()))
+        head = self._data[: self._start].translate(None, others)
+        skeleton = self._data.translate(None, others)[len(head) :]
+        if b'"' in skeleton:
+            skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton.replace(b'""', b""))
+        if b'"' in skeleton:
+            return None
+        first = skeleton[: skeleton.find(b"\n") + 1]
+        if first and skeleton == first * (count := len(skeleton) // len(first)):
+            return np.broadcast_to(len(first), count)
+        return np.diff(_line_ends(skeleton), prepend=0)
+
+    def _measure_records(self) -> tuple[Ints, Ints]:
+        """Bounds and widths where cells may run over several lines, as they also do after a lost quote."""
+        stream = io.BytesIO(self._data)
+        ends, swallowed = [stream.seek(self._start)], []
+        widths: list[int] = []
+        while ends[-1] < len(self._data):
+            try:
+                for row in split(stream, self._separator):
+                    start, end = ends[-1], stream.tell()
+                    if self._data.find(b"\n", start, end - 1) >= 0 or (row and row[-1].endswith("\n")):
+                        list(split([self._data[start:end]], self._separator, strict=True))
+                        if self._like_rows(self._data[start:end].decode().splitlines()):
+                            swallowed.append(len(widths))
+                    ends.append(end)
+                    widths.append(max(len(row), 1))
+            except csv.Error:
+                if not self._lenient:
+                    raise InputError(
+                        f"{self.row_place(len(widths))} has no end. {_QUOTE_REMEDY} Correct it, or pass "
+                        "--skip-bad-rows (skip_bad_rows=True) to go on without that line."
+                    ) from None
+                self._unclosed.append(len(widths))
+                ends.append(stream.seek(self._data.index(b"\n", ends[-1]) + 1))
+                widths.append(1 + self._data.count(self._separator.encode(), *ends[-2:]))
+        if self._unclosed:  # their quotation marks must not draw in the rows below
+            mended = bytearray(self._data)
+            for own in (slice(ends[row], ends[row + 1]) for row in self._unclosed):
+                mended[own] = mended[own].replace(b'"', b" ")
+            self._data = bytes(mended)
+        if swallowed:
+            self.warn(
+                "rows_inside_cell",
+                f"Quoted cells that hold what looks like further rows: {self.counted(np.array(swallowed))}. "
+                f"Any loss in those is missing from the results. {_QUOTE_REMEDY}",
+            )
+        return np.array(ends, np.int64), np.array(widths, np.int64)
+
+    def _like_rows(self, lines: list[str]) -> bool:
+        full = [line for line in lines if line.count(self._separator) >= len(self.header) - 1]
+        return sum(bool(DATE_LIKE.search(line)) for line in full) > 1
+
+    def load(self, columns: Columns, sample: list[list[str]]) -> None:
+        """Split off the columns in use."""
+        self._columns = columns
+        in_parts = len(columns.dates) > 1
+        valued = [*columns.dates * (not in_parts), *columns.recorded, *columns.money]
+        labelled = columns.process + columns.currency + columns.status + columns.dates * in_parts
+        labelled += [i for i in columns.where + columns.exclude if i not in valued]
+        ids = [i for i in columns.event + columns.id_like if i not in labelled]
+        valued += ids
+        if len(self._data) <= _SMALL or not self.size:
+            rows = list(self.rows(np.arange(self.size)))
+            self._values = {i: packed([row[i] for row in rows]) for i in valued}
+            self._labels = {i: numbered(row[i] for row in rows) for i in labelled}
+            return
+        heads = {i: [row[i] for row in sample if i < len(row)] for i in valued + labelled}
+        # Dates and amounts stay bytes: a million Python strings are slow.
+        longest = {i: max((len(cell.encode()) for cell in heads[i]), default=0) for i in valued}
+        longest |= {i: longest[i] + 4 for i in ids}  # they count up
+        types = {i: f"S{min((longest[i] + 12) // 8 * 8, LONGEST_VALUE)}" for i in valued}
+        types |= {i: _label_type(heads[i]) for i in labelled}
+        if not self._load_blocks(types):
+            self._load_blocks(types | dict.fromkeys(labelled, "object"))
+
+    def _load_blocks(self, types: dict[int, str]) -> bool:
+        """False if a block's labels did not stay text."""
+        texts = {i: np.empty(self.size, kind) for i, kind in types.items() if kind.startswith("S")}
+        codes = {i: np.empty(self.size, np.int64) for i in types if i not in texts}
+        seen: dict[int, dict[str, int]] = {i: {} for i in codes}
+        done = 0
+        for block in self._blocks(types):
+            rows = slice(done, done := done + len(block))
+            if done > self.size:
+                break
+            for i, column in texts.items():
+                column[rows] = block[i].to_numpy()
+            for i, known in seen.items():
+                cells = block[i].array
+                local, names = (
+                    (cells.codes, cells.categories) if types[i] == "category" else cells.factorize()
+                )
+                names = names.tolist()
+                if not all(isinstance(name, str) for name in names):
+                    return False
+                if len(names) > _sizes.SPELLINGS and i in self._columns.process:
+                    raise _sizes.too_many_processes(self.name, [self.header[i]], f"at least {len(names):,}")
+                codes[i][rows] = np.array([known.setdefault(name, len(known)) for name in names]).take(local)
+        if done != self.size:
+            raise InputError(f"{self.name} cannot be split into rows. {_QUOTE_REMEDY}")
+        self._values = {i: self._uncut(column, i) for i, column in texts.items()}
+        self._labels = {i: (codes[i], list(seen[i])) for i in codes}
+        return True
+
+    def _blocks(self, types: dict[int, str]) -> Iterator[Any]:
+        import pandas as pd
+
+        data = self._data
+        # pandas can overrun its buffer on a long run of short rows, so they are filled up first.
+        if (short := np.flatnonzero(self._widths < len(self.header))).size:
+            places = np.repeat(self._bounds[short + 1] - 1, len(self.header) - self._widths[short])
+            data = np.insert(np.frombuffer(data, np.uint8), places, ord(self._separator)).tobytes()
+        stream = io.BytesIO(data)
+        stream.seek(self._start)
+        try:
+            with pd.read_csv(
+                stream,
+                sep=self._separator,
+                header=None,
+                usecols=sorted(types),
+                dtype=dict(types.items()),
+                chunksize=max(1, _BLOCK_CELLS // len(self.header)),
+                low_memory=False,
+                index_col=False,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=b'"' in data and b' "' in data,  # slow, and needed only before a quote
+            ) as blocks:
+                yield from blocks
+        except ValueError as error:
+            raise InputError(f"{self.name} cannot be split into cells ({error}). {_QUOTE_REMEDY}") from None
+
+    def _uncut(self, texts: Texts, column: int) -> Texts:
+        """Read again the cells that fill the width which the first rows suggested."""
+        cut = np.flatnonzero(texts.view(np.uint8)[texts.itemsize - 1 :: texts.itemsize])
+        if cut.size:
+            whole = packed([row[column] for row in self.rows(cut)])
+            texts = texts.astype(f"S{max(texts.itemsize, whole.itemsize)}")
+            texts[cut] = whole
+        return texts
+
+    def dates(self, column: int) -> Texts:
+        return self._values[column] if column in self._values else super().ids(column)
+
+    def amounts(self, column: int) -> Cells:
+        return Cells(self._values[column], np.broadcast_to(np.nan, self.size))
+
+    def _read_labels(self, column: int) -> tuple[Ints, list[str]]:
+        if column not in self._values:  # another file of the ledger has a use for it
+            return numbered(row[column] for row in self.rows(np.arange(self.size)))
+        texts, codes = np.unique(self._values[column], return_inverse=True)  # a filter on dates or amounts
+        return codes, [text.decode() for text in texts.tolist()]
+
+    def ids(self, column: int) -> Texts:
+        return self.dates(column)
+
+    def rows(self, which: Ints) -> Iterator[list[str]]:
+        if not which.size:
+            return
+        if "_bounds" not in vars(self) and which.min() >= self.size - HEAD_ROWS:
+            # Totals and notes stand at the end, and are found without a pass over the file.
+            tail = [len(self._data)]
+            for _ in range(self.size - which.min()):
+                tail.append(self._data.rfind(b"\n", 0, tail[-1] - 1) + 1)
+            starts, ends = np.take(tail, self.size - which), np.take(tail, self.size - which - 1)
+        else:
+            starts, ends = self._bounds[which], self._bounds[which + 1]
+        spans = iter(zip(starts.tolist(), ends.tolist(), strict=True))
+        record = b""
+        while True:
+            try:
+                for row in split((record := self._data[start:end] for start, end in spans), self._separator):
+                    yield row + [""] * (len(self.header) - len(row))
+                return
+            except csv.Error:
+                row = split_long(record.decode(), self._separator)
+                yield row + [""] * (len(self.header) - len(row))
+
+    def misshapen(self) -> dict[int, str]:
+        """Too many cells mean that a separator in a cell has shifted the rest, as in an unquoted 1,200."""
+        named, last_used, widths = len(self.header), max(self._columns.used), self._widths
+        usual = int(widths[0] if widths.min() == widths.max() else np.argmax(np.bincount(widths)))
+        suspects = np.flatnonzero((widths > min(named, usual)) | (widths <= last_used))
+        if usual == named + 1 and self._all_end_in_a_separator():
+            suspects = suspects[widths[suspects] != usual]
+        found = dict.fromkeys(self._unclosed, "has no end.")
+        for i, row in zip(suspects.tolist(), self.rows(suspects), strict=True):
+            if len(row) > named:
+                # Empty cells at the end are harmless if nothing can have moved, or if all rows have them.
+                harmless = last_used == named - 1 or (len(row) == usual and not self._splits_number(row))
+                wrong = "".join(row[named:]).strip() or not harmless
+            elif widths[i] <= last_used:
+                wrong = not row[last_used]
+            else:  # longer than the others, which leave out their empty cells
+                wrong = self._splits_number(row)
+            if wrong:
+                found[i] = self._fault(max(len(row) * (len(row) > named), int(widths[i])))
+        return found
+
+    def _fault(self, cells: int) -> str:
+        named = len(self.header)
+        if max(self._columns.used) < cells <= named:
+            return "seems to have an amount split at a comma. It needs quotation marks."
+        hint = " A cell that holds the separator needs quotation marks." * (cells > named)
+        return f"has {cells} cell{'s' * (cells > 1)}, but the header has {named}.{hint}"
+
+    def _all_end_in_a_separator(self) -> bool:
+        """As some programs write every row. Rows in which an amount was split can look the same."""
+        full = np.flatnonzero(self._widths == len(self.header) + 1)
+        last = np.frombuffer(self._data, np.uint8)[self._bounds[full + 1] - 2]
+        if (last != ord(self._separator)).any():
+            return False
+        return not all(map(self._splits_number, self.rows(full[:HEAD_ROWS])))
+
+    def _splits_number(self, row: list[str]) -> bool:
+        pairs = (",".join(row[k : k + 2]) for k in self._columns.money if k + 1 not in self._columns.used)
+        return self._separator == "," and any(map(_SPLIT_NUMBER.fullmatch, pairs))
+
+
+def _label_type(sample: list[str]) -> str:
+    """Categories are faster if they are few; but pandas makes numbers of them if it can, merging 1.1 and 1.10."""
+    few = len(set(sample)) < 0.8 * len(sample)
+    return "category" if few and any(map(_SURELY_TEXT.search, sample)) else "object"
+
+
+def _line_ends(data: bytes | memoryview) -> Ints:
+    return np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE) + 1

@@ -1,0 +1,191 @@
+"""Tables whose columns have types: the frames of pandas, polars and pyarrow, and Parquet files."""
+
+import contextlib
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from oprisk._checks import Ints
+from oprisk.errors import InputError, require
+from oprisk.model._calendar import Moments
+from oprisk.reading import _sizes
+from oprisk.reading._options import Options
+from oprisk.reading._sources.furniture import read_titles
+from oprisk.reading._sources.header import HEAD_ROWS, choose
+from oprisk.reading._table.columns import Columns
+from oprisk.reading._table.labels import tidy
+from oprisk.reading._table.objects import amounts_of, as_text, labels_of
+from oprisk.reading._table.table import Cells, Table, Texts, packed
+
+_SHORT_ID = 40  # bytes; a UUID has 36
+
+
+class FrameTable(Table):
+    def __init__(self, name: str, header: list[str], frame: pd.DataFrame, formats: dict[str, Any]) -> None:
+        super().__init__(name, header, len(frame), formats)
+        self._frame = frame
+
+    def dates(self, column: int) -> Texts | Moments:
+        values = self._frame.iloc[:, column]
+        if isinstance(values.dtype, pd.DatetimeTZDtype):
+            values = values.dt.tz_localize(None)
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind == "M":
+            return values.to_numpy().astype("datetime64[s]")
+        codes, texts = self.labels(column)
+        return packed(texts)[codes]
+
+    def amounts(self, column: int) -> Cells:
+        values = self._frame.iloc[:, column]
+        if values.dtype.kind not in "iuf":
+            return amounts_of(values.tolist())
+        if values.dtype.kind == "f" and getattr(values.dtype, "itemsize", 8) == 4:
+            # 1.1 in single precision means 1.1, not 1.100000023.
+            held = values.to_numpy(np.float32, na_value=np.nan).astype("S").astype(np.float64)
+        else:
+            held = values.to_numpy(np.float64, na_value=np.nan)
+        return Cells(np.zeros(self.size, "S8"), held)
+
+    def _read_labels(self, column: int) -> tuple[Ints, list[str]]:
+        values = self._frame.iloc[:, column]
+        if values.dtype == object:
+            return labels_of(values.tolist())
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        return codes, [as_text(value) for value in distinct]
+
+    def ids(self, column: int) -> Texts:
+        values = self._frame.iloc[:, column]
+        if getattr(values.dtype, "storage", None) == "pyarrow" and pd.api.types.is_string_dtype(values.dtype):
+            if (short := _padded(values)) is not None:
+                return short
+        elif pd.api.types.infer_dtype(values) in ("string", "integer", "floating"):
+            with contextlib.suppress(UnicodeError):  # short ASCII needs no loop
+                texts = values.to_numpy(object).astype(f"S{_SHORT_ID}")
+                texts[values.isna().to_numpy()] = b""
+                if (longest := int(np.strings.str_len(texts).max())) < _SHORT_ID:
+                    return texts.astype(f"S{longest + 1}")
+        return super().ids(column)
+
+    def counts_up(self, column: int) -> bool:
+        values = self._frame.iloc[:, column]
+        return values.dtype == np.int64 and bool((np.diff(values.to_numpy()) > 0).all())
+
+    def rows(self, which: Ints) -> Iterable[list[str]]:
+        return ([as_text(cell) for cell in row] for row in self._frame.iloc[which].itertuples(False, None))
+
+    def row_name(self, row: int) -> str:
+        return str(self._frame.index[row])
+
+
+def _padded(values: "pd.Series[Any]") -> Texts | None:
+    """Text that pyarrow holds, as bytes of one width with no Python string between; None if some is long."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    texts = pa.table({"": values})[0].cast(pa.large_string()).combine_chunks().fill_null("")
+    width = pc.max(pc.binary_length(texts)).as_py() + 1
+    if width > _SHORT_ID:
+        return None
+    return np.frombuffer(pc.ascii_rpad(texts, width, "\0").buffers()[2], f"S{width}", len(texts))
+
+
+def _plain(column: Any) -> Any:
+    """A column of pyarrow, in a type that pandas has long had."""
+    import pyarrow as pa
+
+    kind = column.type
+    if pa.types.is_dictionary(kind) and str(kind.value_type) == "string_view":  # polars' categories
+        chunks = (own.dictionary.cast(pa.large_string()).take(own.indices) for own in column.chunks)
+        return pa.chunked_array(chunks, pa.large_string())
+    if pa.types.is_nested(kind) and "_view" in str(kind):
+        return pa.array(map(str, column.to_pylist()), pa.large_string())
+    return column.cast(pa.large_string()) if str(kind) == "string_view" else column
+
+
+def _to_pandas(table: Any) -> pd.DataFrame:
+    if stored := table.schema.pandas_metadata:  # pandas cannot make all the types again that it names there
+        for own in (own for own in stored["columns"] if str(own["numpy_type"]).endswith("[pyarrow]")):
+            own["numpy_type"] = "object"
+        table = table.replace_schema_metadata({"pandas": json.dumps(stored)})
+    for k, name in enumerate(table.column_names):
+        table = table.set_column(k, name, _plain(table.column(k)))
+    return table.to_pandas(date_as_object=False, use_threads=False)
+
+
+def from_arrow(source: Any) -> pd.DataFrame:
+    """From anything that offers Arrow's stream of rows."""
+    pyarrow = require("pyarrow", "parquet", f"Reading a {type(source).__name__} that is not of pandas")
+    try:
+        return _to_pandas(pyarrow.table(source))
+    except MemoryError:
+        raise
+    except (pyarrow.ArrowException, ValueError, TypeError) as error:
+        raise InputError(
+            f"The source cannot be read as a table ({error}). Give a pandas DataFrame."
+        ) from None
+
+
+def _without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
+    """Of pandas' columns that pyarrow holds, only numbers and text can do all that the others can."""
+    held = [
+        k
+        for k, kind in enumerate(frame.dtypes)
+        if isinstance(kind, pd.ArrowDtype) and kind.kind not in "iufU"
+    ]
+    if held:
+        import pyarrow
+
+        frame = frame.copy(deep=False)
+        for k in held:
+            column = _to_pandas(pyarrow.table({"": pyarrow.array(frame.iloc[:, k])}))
+            frame.isetitem(k, column[""].array)
+    return frame
+
+
+def read_parquet(
+    data: bytes, name: str, options: Options, partitions: Mapping[str, str]
+) -> tuple[Table, Columns]:
+    """`partitions` are further columns, each with one value."""
+    parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
+    import pyarrow
+
+    try:
+        # In nanoseconds, the old timestamps of Spark and Impala wrap around outside 1677 to 2262.
+        unit = "ms" if options.rules > 1 else None
+        file = parquet.ParquetFile(pyarrow.BufferReader(data), coerce_int96_timestamp_unit=unit)
+        groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
+        _sizes.check_size(name, sum(group.total_byte_size for group in groups))
+        _sizes.check_rows(name, sum(group.num_rows for group in groups))
+        table = file.read(use_threads=False)
+        table.validate(full=True)
+        frame = _with_index(_to_pandas(table))
+    except (InputError, MemoryError):
+        raise
+    except (pyarrow.ArrowException, OSError, ValueError, TypeError, LookupError, SyntaxError) as error:
+        raise InputError(f"{name} is a damaged Parquet file ({error}). Copy it again.") from None
+    frame.index = pd.RangeIndex(1, len(frame) + 1)
+    for title in (title for title in partitions if title not in frame.columns):
+        frame[title] = partitions[title]
+    return read_frame(frame, name, "Parquet", options)
+
+
+def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """An index that has a name, or holds dates, is a column like any other."""
+    index = frame.index
+    dated = isinstance(index, pd.PeriodIndex) or index.dtype.kind == "M"
+    names: list[Any] = ["date"] if dated and index.name is None else list(index.names)
+    taken = {str(name).casefold() for name in frame.columns}
+    if any(name is None or str(name).casefold() in taken for name in names):
+        return frame
+    return frame.rename_axis(index=names).reset_index()
+
+
+def read_frame(frame: pd.DataFrame, name: str, kind: str, options: Options) -> tuple[Table, Columns]:
+    frame = _without_arrow(_with_index(frame))
+    header = [tidy(as_text(title)) for title in frame.columns]
+    table = FrameTable(name, header, frame, {"kind": kind})
+    columns = choose(name, header, list(table.rows(np.arange(min(table.size, HEAD_ROWS)))), options)
+    read_titles(table, columns, [])
+    return table, columns

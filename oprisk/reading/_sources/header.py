@@ -1,0 +1,309 @@
+"""Which row is the header, and which of its columns hold the date, the process and the amount."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from oprisk.errors import InputError
+from oprisk.reading import _sizes
+from oprisk.reading._dates.column import DATE_LIKE
+from oprisk.reading._dates.parts import calendars, clock_columns
+from oprisk.reading._money.currencies import CODES, meanings, named_in
+from oprisk.reading._money.units import is_unit
+from oprisk.reading._options import Options, as_list
+from oprisk.reading._sources import booked
+from oprisk.reading._table.columns import Columns
+from oprisk.reading._table.labels import did_you_mean, folded, key_of, words_of
+from oprisk.reading._table.missing import no_label
+from oprisk.reading._table.table import listed
+
+HEAD_ROWS = 100  # the header is sought among so many
+
+
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+_DATE_WORDS = _set("date datetime timestamp datum fecha")
+_AMOUNT_WORDS = _set(
+    "amount amt loss losses cost costs betrag verlust schaden montant perte importe importo bedrag valor"
+)
+_AMOUNT_QUALIFIERS = _set(
+    "gross net total event operational value of in brutto netto brut brute nette k m mn 000 000s thousands millions"
+)
+# Names that often mean something else. They count only where no better one is there.
+_LAST_RESORT = {
+    "date": _set("day time month occurred occurredon occurredat booked bookedon data dato"),
+    "amount": _set("value severity"),
+    "process": _set(""),
+}
+_PROCESS_NAME = re.compile(
+    r"(basel|loss|risk|business)?"
+    r"(process|businessline|lineofbusiness|businessunit|eventtype|eventcategory|category|type|cell|class"
+    r"|unitofmeasure|uom|cause|causecategory|department|prozess|processus|proceso|processo|kategorie)"
+    r"(name|(level|l)?\d)?"
+)
+# When an event entered the database; and, failing that, the books.
+_RECORDING_NAMES = [
+    re.compile(rf"(dateof|date)({words})|({words})(date|datetime|on|at)|{alone}")
+    for words, alone in (
+        (
+            "record|recorded|recording|report|reported|reporting|entry|entered|capture|captured|logged",
+            "recorded|reported",
+        ),
+        ("accounting|booking|booked|posting|posted", "booked"),
+    )
+]
+_CURRENCY_NAMES = _set("currency ccy curr currencycode losscurrency währung waehrung devise moneda valuta")
+_STATUS_NAME = re.compile(
+    r"\w*status|(entry|record|posting|booking|transaction|impact|effect|loss)?type"
+    r"|(is)?nearmiss(flag)?|dc|drcr|crdr|debitcredit(indicator)?|sh|sollhaben"
+)
+# An event's own number; and, failing that, what may be the row's.
+_ID = "id|identifier|ref|refno|reference|referenceno|referencenumber"
+_ID_NAMES = [
+    re.compile(
+        rf"((loss|risk|oprisk)?event|loss|incident|case|ereignis|schadens?(fall)?)({_ID}|no|nr|number|nummer)"
+    ),
+    re.compile(_ID),
+]
+
+
+def is_date(name: str) -> bool:
+    joined = re.fullmatch(r"(loss|event|booking|accounting|occurrence|discovery)date|\w+datum", key_of(name))
+    return bool(joined or _DATE_WORDS.intersection(words_of(name)))
+
+
+def _is_amount(name: str, any_unit: bool = False) -> bool:
+    """Every word must be known: "Net Loss (Barrels)" and "Recovery amount" are not the loss."""
+    words = {word for word in words_of(name) if word.upper() not in CODES or word == "all"}
+    words -= {word for word in words if any_unit and is_unit(word)}
+    joined = re.fullmatch(
+        r"(gross|net)?(loss|amount|lossamount)|(brutto|netto)?(verlust|schadens?)(betrag|höhe)?", key_of(name)
+    )
+    return bool(joined or (words & _AMOUNT_WORDS and words <= _AMOUNT_WORDS | _AMOUNT_QUALIFIERS))
+
+
+_USUAL: dict[str, Callable[[str], object]] = {
+    "date": is_date,
+    "amount": _is_amount,
+    "process": lambda name: _PROCESS_NAME.fullmatch(key_of(name)),
+}
+
+
+def _called(header: Sequence[str], name: str) -> list[int]:
+    """The columns of that name: spelled just so, or else but for case, or else but for spacing too."""
+    for form in (str.strip, folded, key_of):
+        if form(name) and (found := [i for i, cell in enumerate(header) if form(cell) == form(name)]):
+            return found
+    return []
+
+
+def _usual(header: Sequence[str], role: str) -> list[int]:
+    # "Process" goes before "Event type". But beside "Loss", a plain "Amount" may be that of the deal.
+    literal = [i for i, cell in enumerate(header) if key_of(cell) == role != "amount"]
+    return (
+        literal
+        or [i for i, cell in enumerate(header) if _USUAL[role](cell)]
+        or [i for i, cell in enumerate(header) if key_of(cell) in _LAST_RESORT[role]]
+        or [i for i, cell in enumerate(header) if role == "amount" and _is_amount(cell, any_unit=True)]
+        or [i for own in (calendars(header) if role == "date" else ()) for i in own]
+        or [
+            i
+            for i, cell in enumerate(header)
+            if role == "date" and words_of(cell)[-1:] in (("dt",), ("period",))
+        ]
+    )
+
+
+def _named(options: Options) -> dict[str, list[str] | None]:
+    return {
+        "date": as_list(options.date) or None,
+        "amount": options.amount,
+        "process": [] if options.wide else options.process,
+        "recovery": as_list(options.recovery),
+    }
+
+
+def header_row(rows: Sequence[Sequence[str]], options: Options) -> tuple[tuple[int, int], int]:
+    """How well the likeliest header fits (columns found, cells filled), and its position."""
+    named = _named(options)
+    best, position = (0, 0), 0
+    for i, row in enumerate(rows):
+        filled = sum(bool(cell.strip()) for cell in row)
+        if filled < 2:  # one column is no table
+            best, position = max((best, position), ((0, filled), i), key=lambda one: one[0])
+            continue
+        words = [cell for cell in row if len(cell) < 200 and re.search(r"[^\W\d]{3}", cell)]
+        found = sum(
+            bool(_usual(words, role)) if names is None else sum(bool(_called(row, name)) for name in names)
+            for role, names in named.items()
+        )
+        # A lone match may be a title's "Date:, 31 March". Without a match, only words tell a header
+        # from the rows below it, which are fuller where an index has no title.
+        fit = (found, filled) if found > 1 else (0, sum(cell.strip()[:1].isalpha() for cell in row))
+        if fit > best:
+            best, position = fit, i
+        if best[0] == sum(1 if names is None else len(names) for names in named.values()):
+            break
+    return best, position
+
+
+def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], options: Options) -> Columns:
+    """`sample` holds the first rows below the header."""
+    if options.rules > 1:
+        _sizes.check_columns(place, len(header))
+    if options.booked:
+        options = _as_booked(place, header, options)
+    chosen = _found(place, header, sample, options)
+    dates, money = chosen["date"], chosen["amount"] + chosen["recovery"]
+    if options.step == "hour" and options.date is None and options.rules > 1:
+        dates += [i for i in clock_columns(header, sample, dates) if i not in chosen["process"] + money]
+    used = [*dates, *chosen["process"], *money]
+    recorded, event = chosen["recording date"], chosen["event id"]
+    if options.recorded is None:
+        recorded = [i for i in _recording(header, dates[0]) if i not in used + event]
+    # Beside an id, the process may serve to tell events apart.
+    roles = used + recorded + [i for i in event if i not in chosen["process"] or set(event) <= set(used)]
+    if twice := [i for i in roles if roles.count(i) > 1]:
+        raise InputError(
+            f'{place}: the column "{header[twice[0]]}" is named twice. Give each column one role.'
+        )
+    others = [i for i in range(len(header)) if i not in (*dates, *money, *recorded)]
+    # "Loss (EUR)" beside a column of currencies has been converted already.
+    converted = (options.currency and options.rates is None) or all(
+        named_in(header[i]) for i in chosen["amount"]
+    )
+    return Columns(
+        dates=dates,
+        process=chosen["process"],
+        amount=chosen["amount"],
+        recovery=chosen["recovery"],
+        currency=[]
+        if converted
+        else [i for i in others if _holds_currencies(header, sample, i, options.rules)],
+        status=[i for i in others if _STATUS_NAME.fullmatch(key_of(header[i]))],
+        recorded=recorded,
+        event=event,
+        id_like=[] if event else _id_like(header, [i for i in others if i not in used]),
+        where=chosen["rows to keep"],
+        exclude=chosen["rows to exclude"],
+    )
+
+
+def _as_booked(place: str, header: Sequence[str], options: Options) -> Options:
+    """With the columns named that Basel's formula asks for, where the caller has not chosen others."""
+    changes: dict[str, Any] = {}
+    if options.booked != "as named" and (dates := [header[i] for i in booked.accounting_dates(header)]):
+        named = [name for name in dates if key_of(name) in map(key_of, as_list(options.date))]
+        if len(named or dates) > 1:
+            raise InputError(f"{place}: the accounting date could be {listed(dates)}. Name it with --date.")
+        changes["date"] = (named or dates)[0]
+    amounts = options.amount or [header[i] for i in _usual(header, "amount")]
+    if (
+        options.amount is None
+        and options.recovery is None
+        and len(net := [*filter(booked.is_net, amounts)]) == 1
+    ):
+        changes["amount"] = amounts = net
+    if options.recovery is None and len(amounts) == 1 and not booked.is_net(amounts[0]):
+        changes["recovery"] = [header[i] for i in booked.recoveries(header)]
+    return dataclasses.replace(options, **changes)
+
+
+def _date_in_parts(free: Sequence[str], sample: Sequence[Sequence[str]], fitting: list[int]) -> list[int]:
+    """The columns of a year, a month and a day, unless the whole date has one of its own."""
+    found = calendars(free, sample)
+    whole = [i for i in fitting if key_of(free[i]) != "time" and not any(i in own for own in found)]
+    whole += [i for i in fitting if any(DATE_LIKE.search(row[i]) for row in sample if i < len(row))]
+    return found[0] if len(found) == 1 and not whole else []
+
+
+def _found(
+    place: str, header: Sequence[str], sample: Sequence[Sequence[str]], options: Options
+) -> dict[str, list[int]]:
+    """The columns that are named or needed, by role. One error tells of all that are missing or in doubt."""
+    named = _named(options) | {
+        "recording date": [options.recorded] if isinstance(options.recorded, str) else [],
+        "event id": as_list(options.event),
+        "rows to keep": list(options.where or ()),
+        "rows to exclude": list(options.exclude or ()),
+    }
+    chosen: dict[str, list[int]] = {role: [] for role, names in named.items() if names is not None}
+    faults = []
+    for role, columns in chosen.items():
+        for name in named[role] or ():
+            columns += (found := _called(header, name))
+            if len(found) > 1:
+                faults.append(f'{place} has {len(found)} columns called "{name}". Rename all but one.')
+            elif not found:
+                faults.append(f'{place} has no column "{name}" for the {role}.{_nearest(name, header)}')
+    for role in _USUAL:
+        if role not in chosen:
+            taken = {i for one in _named(options) for i in chosen.get(one, ())}
+            free = ["" if i in taken else name for i, name in enumerate(header)]
+            chosen[role] = _usual(free, role)
+            if role == "date" and not chosen[role] and _has_index_of_dates(header, sample):
+                chosen[role] = [0]
+            if role == "date" and options.rules > 1 and (parts := _date_in_parts(free, sample, chosen[role])):
+                chosen[role] = parts
+                continue
+            faults += _unless_single(place, role, [header[i] for i in chosen[role]], free)
+    if faults:
+        shown = f"The columns are {listed([name for name in header if name], 60)}."
+        if len(header) == 1 and " " in header[0]:
+            shown += (
+                " If spaces align its columns, export it again with a separator, such as a comma or a tab."
+            )
+        raise InputError(("\n" if len(faults) > 1 else " ").join([*faults, shown]))
+    return chosen
+
+
+def _nearest(name: str, header: Sequence[str]) -> str:
+    question = did_you_mean(name, {folded(title): title for title in header})
+    return question and f" {question}"
+
+
+def _id_like(header: Sequence[str], free: list[int]) -> list[int]:
+    return [i for pattern in _ID_NAMES for i in free if pattern.fullmatch(key_of(header[i]))][:1]
+
+
+def _recording(header: Sequence[str], date: int) -> list[int]:
+    """The one column whose name says that it holds recording dates, if that of the losses' dates does not."""
+    for pattern in _RECORDING_NAMES:
+        if found := [i for i, name in enumerate(header) if pattern.fullmatch(key_of(name))]:
+            return found if len(found) == 1 and found != [date] else []
+    return []
+
+
+def _has_index_of_dates(header: Sequence[str], sample: Sequence[Sequence[str]]) -> bool:
+    """pandas and R save an index as a first column with no title, which no flag could name."""
+    return not "".join(header[:1]).strip() and any(
+        DATE_LIKE.search(row[0]) for row in sample if row and header
+    )
+
+
+def _holds_currencies(
+    header: Sequence[str], sample: Sequence[Sequence[str]], column: int, rules: int
+) -> bool:
+    cells = {row[column].strip() for row in sample if column < len(row)}
+    cells = {cell for cell in cells if cell and not (rules > 1 and no_label(cell))}
+    if _CURRENCY_NAMES.intersection(words_of(header[column])) and any(map(meanings, cells)):
+        return True
+    return key_of(header[column]) in _CURRENCY_NAMES or bool(cells and cells <= CODES)
+
+
+def _unless_single(place: str, role: str, fitting: list[str], free: list[str]) -> list[str]:
+    remedy = f"Name it with --{role} ({role}= in Python)"
+    remedy += {
+        "date": "; repeat that for a date in several columns",
+        "amount": "; repeat that for a table with a process a column",
+        "process": "; repeat that to combine columns",
+    }.get(role, "")
+    if len(fitting) > 1:
+        either = " or ".join(f'"{name}"' for name in fitting)
+        return [f"{place}: the {role} column could be {either}. {remedy}."]
+    if not fitting and role != "process":
+        return [f"{place}: no column has a usual name for the {role}.{_nearest(role, free)} {remedy}."]
+    return []

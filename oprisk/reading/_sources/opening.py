@@ -1,0 +1,134 @@
+"""Opening a source. A file's kind is told by its first bytes, since extensions are often wrong."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+from oprisk import _line_ends
+from oprisk._files import PathLike
+from oprisk.errors import InputError
+from oprisk.reading import _sizes
+from oprisk.reading._bytes.archives import File, paths_of, read_file, unpacked
+from oprisk.reading._bytes.hashes import Hashes
+from oprisk.reading._options import Options
+from oprisk.reading._sources.delimited import read_delimited
+from oprisk.reading._sources.joined import TablePiece, joined
+from oprisk.reading._table.columns import Columns
+from oprisk.reading._table.table import Table, listed
+from oprisk.reading._workbooks import is_workbook, open_book
+
+_WORTH_A_THREAD = 2**22  # bytes
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+
+class Opened(NamedTuple):
+    table: Table
+    columns: Columns
+    name: str | None = None
+    sha256: str | None = None
+
+
+def files_of(source: object) -> list[PathLike] | None:
+    """The paths that a source consists of, or None if it is something else."""
+    several: Sequence[Any] = source if isinstance(source, list | tuple) else [source]
+    return list(several) if several and all(isinstance(one, str | os.PathLike) for one in several) else None
+
+
+def name_of(paths: Sequence[PathLike]) -> str:
+    first, more = Path(paths[0]).name or str(paths[0]), len(paths) - 1
+    return f"{first} and {more:,} more" if more else first
+
+
+def open_source(source: object, options: Options) -> Opened:
+    paths = files_of(source)
+    opened = _open_files(paths, options) if paths else Opened(*_open_frame(source, options))
+    if options.sheets and "sheet" not in opened.table.formats:
+        raise InputError(f"{opened.table.name} is not a workbook, so it has no sheets. Leave out --sheet.")
+    if not opened.table.size:
+        raise InputError(f"{opened.table.name} has a header but no rows. Export it again.")
+    return opened
+
+
+def _open_frame(source: Any, options: Options) -> TablePiece:
+    of_pandas = "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame)
+    if "polars" in sys.modules and isinstance(source, sys.modules["polars"].LazyFrame):
+        source = source.collect()
+    if not of_pandas and not hasattr(source, "__arrow_c_stream__"):
+        raise InputError(
+            f"The source is of type {type(source).__name__}. Give a path, a list of paths, or a frame of pandas, "
+            "polars or pyarrow; an array of steps by processes goes to LossHistory."
+        )
+    from oprisk.reading._sources.frames import from_arrow, read_frame
+
+    return read_frame(source if of_pandas else from_arrow(source), "The DataFrame", "DataFrame", options)
+
+
+def _open_files(sources: list[PathLike], options: Options) -> Opened:
+    name, (paths, passed) = name_of(sources), paths_of(sources)
+    parts: list[TablePiece] = []
+    hashes: list[Hashes] = []
+    seen: dict[tuple[object, ...], Path] = {}
+    size = 0
+    with ThreadPoolExecutor(1) as pool:
+        for path, own_name in paths.items():
+            data = read_file(path, own_name)
+            digest, before = _hashing(pool, data, len(paths) == 1), len(parts)
+            for file in unpacked(File(own_name, data), passed):
+                _sizes.check_size(name, size := size + len(file.data))
+                parts += _tables(file, options)
+            hashes.append(digest())
+            # Spark writes empty parts, and two partitions may hold the same values.
+            first = seen.setdefault((hashes[-1].with_lf, *_partitions(own_name).items()), path)
+            if first != path and any(table.size for table, _ in parts[before:]):
+                raise InputError(
+                    f"{path} is a copy of {first}, so its losses would count twice. Leave one out."
+                )
+    table, columns = joined(name, parts)
+    if passed:
+        table.warn(
+            "other_files",
+            f"Files that were passed over, as empty or as no tables: {len(passed):,} ({listed(passed)}). "
+            "If one should hold losses, export it again.",
+        )
+    sha256, with_lf = Hashes.of_ledger(hashes)
+    table.formats |= {_line_ends.KEY: with_lf} if with_lf != sha256 else {}
+    return Opened(table, columns, name, sha256)
+
+
+def _hashing(pool: ThreadPoolExecutor, data: bytes, alone: bool) -> Callable[[], Hashes]:
+    """It takes a sixth of the time, and does not hold the GIL."""
+    if len(data) > _WORTH_A_THREAD:
+        with suppress(RuntimeError):  # no thread can be started
+            return pool.submit(Hashes.of_file, data, alone).result
+    return lambda: Hashes.of_file(data, alone)
+
+
+def _partitions(name: str) -> dict[str, str]:
+    """The columns that a file's folders stand for, as in year=2021/part-0.parquet."""
+    pairs = (folder.partition("=") for folder in PurePosixPath(name).parts[:-1] if "=" in folder)
+    return {unquote(key): "" if value == _NO_PARTITION else unquote(value) for key, _, value in pairs}
+
+
+def _tables(file: File, options: Options) -> list[TablePiece]:
+    name, data, packing = file
+    if data.startswith(b"PAR1"):
+        from oprisk.reading._sources.frames import read_parquet
+
+        return [read_parquet(data, name, options, _partitions(name))]
+    if is_workbook(data):
+        from oprisk.reading._sources.sheets import read_sheets
+
+        found = read_sheets(open_book(data, name, options.encoding, options.rules), name, options)
+    else:
+        kind = {"": "text", "gzip": "gzipped text", "zip": "zipped text"}.get(packing, f"text in {packing}")
+        found = [read_delimited(data, name, options, {"kind": kind})]
+    table = found[0][0]
+    if unused := [key for key in _partitions(name) if key not in table.header]:
+        message = f"Its folders give {listed(unused)}, but only for Parquet files do they count as columns."
+        table.warn("partitions_unused", f"{message} If those are needed, export them in the file.")
+    return found
