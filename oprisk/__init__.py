@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "1.0.0"
+__version__ = "2.0.0"
 
 # Names load on first use, so that `import oprisk` and `oprisk --help` cost nothing.
 _MODULES = ("basel", "data", "equations", "lda", "noise", "paper", "plots")

@@ -160,8 +160,9 @@ def text(what: str, value: Any, *, may_be_empty: bool = False) -> str:
 
 
 def distinct(kind: str, names: Iterable[str]) -> None:
-    for name in (name for name, times in Counter(names).items() if times > 1):
-        raise InputError(f'More than one {kind} is named "{name}". Give each its own name.')
+    for name, times in Counter(names).items():
+        if times > 1:
+            raise InputError(f'More than one {kind} is named "{name}". Give each its own name.')
 
 
 @contextmanager
@@ -173,6 +174,13 @@ def within(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
+def _nearest_key(key: object, keys: Sequence[str]) -> str:
+    known = {name.casefold(): name for name in keys}
+    known |= {word: way for word, way in _OTHER_WORDS if way.split()[0] in keys and word not in known}
+    close = difflib.get_close_matches(str(key).casefold(), known, n=1)
+    return f"Did you mean {known[close[0]]}?" if close else f"The keys are {', '.join(keys)}."
+
+
 def table(
     what: str, value: Any, keys: Sequence[str] | None = None, needed: Sequence[str] = ()
 ) -> Mapping[str, Any]:
@@ -181,14 +189,9 @@ def table(
         raise InputError(
             f"{what} is {shown(value)}. Give a table" + (f" of {', '.join(keys)}." if keys else ".")
         )
-    for key in (key for key in value if keys and key not in keys):
-        known = {name.casefold(): name for name in keys or ()}
-        known |= {
-            word: way for word, way in _OTHER_WORDS if way.split()[0] in (keys or ()) and word not in known
-        }
-        close = [known[word] for word in difflib.get_close_matches(str(key).casefold(), known, n=1)]
-        hint = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(keys or ())}."
-        raise InputError(f"{what} has the unknown key {shown(key)}. {hint}")
+    for key in value:
+        if keys and key not in keys:
+            raise InputError(f"{what} has the unknown key {shown(key)}. {_nearest_key(key, keys)}")
     if missing := [key for key in needed if key not in value]:
         raise InputError(f"{what} lacks {' and '.join(missing)}. Add {'them' if len(missing) > 1 else 'it'}.")
     if keys:

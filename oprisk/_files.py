@@ -159,11 +159,12 @@ def refuse_folder(path: PathLike, index: str, overwrite: bool) -> None:
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
     for name in sorted(own):
-        for lock in (lock for lock in (f"~${name}", f".~lock.{name}#") if lock in others):
-            raise InputError(
-                f"{Path(path, name)} is open in a spreadsheet, where it may have unsaved changes. Close it, or give "
-                f"the name of a new folder. If it is not open, delete the lock file {lock} beside it."
-            )
+        for lock in (f"~${name}", f".~lock.{name}#"):
+            if lock in others:
+                raise InputError(
+                    f"{Path(path, name)} is open in a spreadsheet, where it may have unsaved changes. Close it, "
+                    f"or give the name of a new folder. If it is not open, delete the lock file {lock} beside it."
+                )
     if others:
         raise InputError(
             f"{path} holds {min(others)}, which this command did not write, so it is never replaced. "

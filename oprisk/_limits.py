@@ -65,9 +65,10 @@ def check_work(trajectories: int, steps: int, processes: int, events: float = 0.
     """`events` are those expected in a step. The engine draws once for each, and once for each process."""
     work, most = trajectories * steps * (processes + events), LONG_WORK if steps > LONG else WORK
     if work > most:
+        where = f" for a horizon of over {LONG:,} steps" if steps > LONG else ""
         raise InputError(
             f"{trajectories:,} trajectories of {steps:,} steps and {processes:,} processes would take {work:.1e} "
-            f"draws. The limit is {most:.0e}{f' for a horizon of over {LONG:,} steps' * (steps > LONG)}. "
+            f"draws. The limit is {most:.0e}{where}. "
             "Ask for fewer steps (--steps) or trajectories (--trajectories)."
         )
 

@@ -24,8 +24,11 @@ _DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}){{{2 * _limits.NEST
 
 def decoded(content: bytes, place: object) -> str:
     """UTF-8, UTF-16 or UTF-32, which the first bytes tell apart. A code page could only be guessed."""
-    for kind in (kind for start, kind in _OTHER_KINDS.items() if content.startswith(start)):
-        raise InputError(f"{place} is {kind}, and not the text itself. Give that, as plain text in UTF-8.")
+    for start, kind in _OTHER_KINDS.items():
+        if content.startswith(start):
+            raise InputError(
+                f"{place} is {kind}, and not the text itself. Give that, as plain text in UTF-8."
+            )
     encoding = json.detect_encoding(content)
     if encoding == "utf-8-sig":
         content, encoding = content.removeprefix(codecs.BOM_UTF8), "utf-8"

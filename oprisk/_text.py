@@ -57,7 +57,8 @@ def percent(level: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
+    plural = noun + ("es" if noun.endswith("s") else "s")
+    return f"{count:,} {noun if count == 1 else plural}"
 
 
 def duration(steps: int, step: str | None) -> str:
@@ -128,8 +129,10 @@ def table(
         return cell + gap if flush_left[column] else gap + cell
 
     lines = ["  ".join(padded(*cell) for cell in enumerate(row)).rstrip() for row in cells]
-    for place in (1, -1)[: 1 + total]:
-        lines.insert(place, "  ".join("-" * width for width in widths))
+    rule = "  ".join("-" * width for width in widths)
+    lines.insert(1, rule)
+    if total:
+        lines.insert(-1, rule)
     if (tables := _watched.get()) is not None:
         tables.append(TextTable("\n".join(lines), cells, flush_left))
     return "\n".join(lines)

@@ -51,7 +51,7 @@ _USUAL = 'A line is key = value, or a heading as [losses]; text goes in quotes, 
 
 def with_plain_spaces(text: str) -> str:
     """Outside quotes, a no-break space can only be a space, and one of no width nothing. Text stays as it is."""
-    return text if text.isascii() else _SPACES.sub(lambda found: found[1] or " " * bool(found[2]), text)
+    return text if text.isascii() else _SPACES.sub(lambda found: found[1] or (" " if found[2] else ""), text)
 
 
 def explained(text: str, complaint: str) -> str:
@@ -83,19 +83,23 @@ def _cause(line: str, column: int, complaint: str) -> str:
     unclosed = complaint.startswith(_LINE_ENDS)
     marks = line if unclosed else bare
     if not re.match(r"[-+]?\d+\u2019\d", value or ""):
-        for mark in (mark for mark in marks if mark in _QUOTES):
-            return f'{_named(mark)} is a typographic quote, as Word sets them. Type straight quotes (").'
-    for mark in (mark for mark in bare if mark in _DASHES):
-        return f"{_named(mark)} is a typographic dash, as Word sets them. Type a plain minus (-)."
+        for mark in marks:
+            if mark in _QUOTES:
+                return f'{_named(mark)} is a typographic quote, as Word sets them. Type straight quotes (").'
+    for mark in bare:
+        if mark in _DASHES:
+            return f"{_named(mark)} is a typographic dash, as Word sets them. Type a plain minus (-)."
     if unclosed and line.rstrip().endswith('\\"'):
         return BACKSLASH
-    for cause in (cause for starts, cause in _COMPLAINTS.items() if complaint.startswith(starts)):
-        return cause
+    for starts, cause in _COMPLAINTS.items():
+        if complaint.startswith(starts):
+            return cause
     if here and here != "\t" and not here.isprintable():
         return f"It holds the invisible character {_named(here)}. Delete that, or type the line again."
     if value is not None:
-        for cause in (cause for pattern, cause in _VALUES.items() if re.match(pattern, value)):
-            return cause
+        for pattern, cause in _VALUES.items():
+            if re.match(pattern, value):
+                return cause
     if complaint.startswith("Unclosed") or (value is not None and value.startswith("{")):
         return "Part the entries with commas and close the bracket. Braces must close on their own line."
     if value is None and ("=" in bare or re.fullmatch(r"\s*\[.*\]\s*(#~*)?", bare)):

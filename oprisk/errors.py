@@ -13,7 +13,17 @@ from oprisk._text import printable, printable_lines
 
 
 class InputError(ValueError):
-    """Bad input. The message gives the place, the value, the rule and the way out."""
+    """Bad input: a `ValueError` whose message gives the place, the value, the rule and the way out.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> try:
+    ...     oprisk.capital(oprisk.paper.model(), 365, level=99.9)
+    ... except oprisk.InputError as error:
+    ...     print(error)
+    level is 99.9...
+    """
 
     def __str__(self) -> str:
         return printable_lines(super().__str__())
@@ -24,9 +34,23 @@ class MissingExtraError(InputError, ImportError):
 
 
 class OpriskWarning(UserWarning):
-    """A reason to doubt a result: a stable `code` for programs and a `message` for people.
+    """A reason to distrust a result. Results keep theirs in `warnings`, and each is also issued to Python.
 
-    Results keep theirs in `.warnings`, and each is also issued through Python's `warnings`.
+    The manual's page on warnings says what to do about each code.
+
+    Parameters
+    ----------
+    code : str
+        For programs. It is the same in every release.
+    message : str
+        For people: what was seen, and the remedy. Its words may change.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> risk = oprisk.capital(oprisk.paper.model(), 10, trajectories=1000, seed=1)
+    >>> [warning.code for warning in risk.warnings]
+    ['few_tail_samples']
     """
 
     def __init__(self, code: str, message: str) -> None:
@@ -44,6 +68,7 @@ class OpriskWarning(UserWarning):
         return hash(self.args)
 
     def to_dict(self) -> dict[str, str]:
+        """Its code and its message."""
         return {"code": self.code, "message": self.message}
 
 

@@ -41,9 +41,56 @@ if TYPE_CHECKING:
 
 
 class Run(Contents):
-    """What `oprisk.run` returns: `.capital`; `.scenarios`, `.movement`, `.stresses`, `.forecast`, `.what_if`,
-    `.controls`, `.uncertainty`, `.benchmarks`, `.bridge`, `.backtest` and `.basel`, each None unless it was
-    computed; and the `.model`, `.fit`, `.history` and `.study` behind them."""
+    """The capital and the further analyses on one seed: what `oprisk.run` returns.
+
+    An analysis that was not asked for is None, and so are `fit` and `history` for a bare model.
+
+    Attributes
+    ----------
+    capital : Capital
+        Its `figure` is the one to report.
+    uncertainty : Uncertainty or None
+        The range that the data allow.
+    scenarios : ScenarioEffects or None
+        What each scenario adds to the capital.
+    stresses : Stresses or None
+        What each named stress would add.
+    movement, bridge : Bridge or None
+        The parts that lead to the capital from an earlier run's, and from the LDA's figure.
+    forecast : Forecast or None
+        The fan of the loss ahead.
+    what_if : WhatIf or None
+        One changed case against the base.
+    controls : Controls or None
+        The processes, by what a stronger control saves.
+    benchmarks : Comparison or None
+        The LDA's figures. They speak of the recorded losses alone, without scenarios or insurance.
+    backtest : Backtest or None
+        The same holds of its forecasts.
+    basel : Charges or None
+        The supervisory figures.
+    model : Model
+        At the date and the levels from which the run starts.
+    start : ndarray of bool, shape (steps, processes)
+        Who had a loss in the steps before the first, oldest first.
+    precision : float or None
+        As it was asked for.
+    history : LossHistory or None
+        The losses on record.
+    fit : Fit or None
+        The fit to them.
+    about : About
+        The report's labels.
+    study : StudyFile or None
+        The file that the run came from.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> run = oprisk.run(oprisk.paper.model(), 10, 0.9, 2000, seed=1)
+    >>> run.capital.figure == run.capital.total.value_at_risk, run.controls
+    (True, None)
+    """
 
     def save(
         self,
@@ -55,10 +102,17 @@ class Run(Contents):
     ) -> None:
         """Write the folder that `oprisk.rerun` checks. It appears whole or not at all, and lists no loss unasked.
 
-        Args:
-            overwrite: replace an earlier run there. A folder that holds anything else is never replaced.
-            report: write report.html too; by default, if the "report" extra is installed.
-            sample: write `Capital.sample` too, as sample.csv; by default, if `about` says so.
+        Parameters
+        ----------
+        folder : str or path
+            A new or empty folder.
+        overwrite : bool, default False
+            Replace an earlier run there, with any files such as `.DS_Store` that a file manager left. A folder
+            that holds anything else, or a spreadsheet's lock, is never replaced.
+        report : bool, optional
+            Write report.html too; by default, if the "report" extra is installed.
+        sample : bool, optional
+            Write `Capital.sample` too, as sample.csv; by default, if `about` says so.
         """
         _files.refuse_folder(folder, _manifest.MANIFEST, overwrite)
         page = self.to_html() if report or (report is None and can_report()) else None
@@ -67,7 +121,7 @@ class Run(Contents):
 
     @_limits.taking_memory("making the report", "Save the run without one (report=False)")
     def to_html(self) -> str:
-        """The report, as one self-contained page. It needs the "report" extra."""
+        """The committee's paper, as one page that needs no network and no script. It needs the "report" extra."""
         from oprisk.report._page import page
 
         with quiet():
@@ -110,23 +164,84 @@ def run(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Run:
-    """`capital`, and the further analyses asked for, on one seed: a run to save, report and rerun.
+    """Compute the capital and the further analyses on one seed: a run to save, report and rerun.
 
-    Args:
-        forecast: add `oprisk.forecast`.
-        what_if: add `oprisk.what_if` with these changes, as {"failures": {"IT": (0, 10)}}.
-        stresses: the same for several, each by its name, and with any "note".
-        previous: an earlier run or its folder, to say why the capital has moved since.
-        controls: add `oprisk.rank_controls`.
-        uncertainty: add `oprisk.parameter_uncertainty` with this many draws, or True for 200. It needs a fit.
-        interval: add that unasked where it takes only a moment: for a fit that is all of the events form.
-        scenario_effects: add what each of the model's scenarios does to the capital.
-        benchmarks: add `oprisk.compare`, and the bridge from the LDA's figure to the capital. It needs a fit.
-        backtest: add `oprisk.backtest`, with any of its keywords. It needs a fit.
-        basel: add the supervisory charges, from the keys of a study's [basel].
-        about: the keys of a study's [report]: its "title", "entity", "currency" and "as_of", and what it lists.
+    The arguments up to `sampling` are those of `oprisk.capital`, which describes them in full.
 
-    The other arguments are those of `capital`; `progress` counts thousandths of each analysis.
+    Parameters
+    ----------
+    model : Fit or Model
+        The interval, the benchmarks and the backtest need a fit.
+    steps : int, optional
+        The horizon; a year by default.
+    level : float, default 0.999
+        Of VaR.
+    trajectories : int, optional
+        By default, as many as bring VaR within 1%, or a million plain ones.
+    seed : int, optional
+        Left out, it is drawn and reported.
+    client : dask.distributed.Client, optional
+        A cluster for the capital and the what-ifs. The other analyses stay local.
+    start : LossHistory, array or "quiet", optional
+        The losses before the first step; a fit's own by default.
+    basis : {"today", "long-run"}, optional
+        The level to start from, where losses drift; by default, that with the worse bad years.
+    levels : list of float, optional
+        Further levels of VaR.
+    horizons : list of int, optional
+        Further horizons.
+    groups : mapping of str to list of str, optional
+        Named sets of processes, which get figures of their own.
+    insurance : Policy or list of Policy, optional
+        The capital is then net of these.
+    relief_cap : float, optional
+        The largest share of VaR that insurance may save.
+    precision : float, optional
+        Go on until VaR is within this share.
+    sampling : {"tail", "plain"}, optional
+        By default "tail", and "plain" for the noise form.
+    forecast : bool, default True
+        Add `oprisk.forecast`.
+    what_if : mapping, optional
+        Add `oprisk.what_if` with these changes, as `{"frequency": {"IT": 1.5}}`.
+    stresses : mapping of str to mapping, optional
+        The same for several, each by its name, and with any "note".
+    previous : str, path or Run, optional
+        An earlier run of any release, or its folder, to say why the capital has moved since.
+    controls : bool, default False
+        Add `oprisk.rank_controls`.
+    uncertainty : int or bool, default 0
+        Add `oprisk.parameter_uncertainty` with this many draws, or with 200 if True.
+    interval : bool, default True
+        Add that unasked where it takes only a moment: for a fit that is all of the events form.
+    scenario_effects : bool, default True
+        Add what each of the model's scenarios does to the capital.
+    benchmarks : bool, default False
+        Add `oprisk.compare`, and the bridge from the LDA's figure to the capital.
+    backtest : bool or mapping, default False
+        Add `oprisk.backtest` by months, or with these of its keywords.
+    basel : mapping, optional
+        Add the supervisory charges, from the keys of a study's `[basel]`.
+    about : mapping, optional
+        The keys of a study's `[report]`: "title", "entity", "currency", "as_of", "largest_losses" and "sample".
+    threads : int, optional
+        By default, all that the process may use. It changes no result.
+    progress : callable, optional
+        Called as `progress(done, total)`, in thousandths of each analysis.
+
+    Returns
+    -------
+    Run
+        With `save` for the folder, and `to_html` for the report.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE, step="month"))
+    >>> run = oprisk.run(fit, level=0.99, trajectories=2000, seed=1, controls=True, interval=False)
+    >>> run.controls.ranking[0].process
+    'Mis-selling'
+    >>> run.save("run", report=False)
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
     fit, asked = None if isinstance(model, Model) else model, (setting.steps, setting.level)
@@ -137,7 +252,7 @@ def run(
     least = fewest(setting, sampling, given_count(trajectories), precision is not None)
     check_work(setting.model, setting.steps, least)
     shared = Shared(model, start, setting.seed, client, threads, progress, basis)
-    results: dict[str, Any] = {"about": About.of(about, setting.history)}
+    results: dict[str, Any] = {"about": About._checked(about, setting.history)}
     further: list[Request] = (
         [WhatIfRequest(*asked, what_if, sampling=sampling)] if what_if is not None else []
     )
@@ -198,10 +313,10 @@ def _charges(inputs: Mapping[str, Any], history: LossHistory | None) -> Charges:
         charges = Charges.of(given, losses)
     if not charges.basel_iii or not isinstance(losses, LossHistory):
         return charges
-    # Read by other columns than the model's, the losses may have doubts of their own.
+    # Read by other columns than the model's, the losses may have warnings of their own.
     known = {warning.code for warning in history.warnings} if history else set()
-    doubts = (*(own for own in losses.warnings if own.code not in known), *charges.warnings)
-    return dataclasses.replace(charges, basel_iii=dataclasses.replace(charges.basel_iii, warnings=doubts))
+    warnings = (*(warning for warning in losses.warnings if warning.code not in known), *charges.warnings)
+    return dataclasses.replace(charges, basel_iii=dataclasses.replace(charges.basel_iii, warnings=warnings))
 
 
 def _backtest(fit: "Fit", keywords: Mapping[str, Any], shared: Shared) -> "Backtest":

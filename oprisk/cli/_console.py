@@ -5,7 +5,6 @@ import io
 import json
 import os
 import sys
-import textwrap
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -13,7 +12,7 @@ from typing import Any, NoReturn
 
 import click
 
-from oprisk._text import printable, printable_lines
+from oprisk._text import printable, printable_lines, wrapped
 from oprisk.errors import InputError, OpriskWarning, quiet
 
 
@@ -121,7 +120,7 @@ def show_json(document: dict[str, Any]) -> None:
 
 
 def show_warnings(found: Iterable[OpriskWarning]) -> None:
-    lines = [textwrap.fill(str(warning), 100, subsequent_indent="    ") for warning in found]
+    lines = [wrapped(str(warning)) for warning in found]
     if lines:
         click.echo("\n".join(["", "Warnings", *lines]))
 

@@ -53,20 +53,22 @@ def command(
         # One number serves a file that lacks some of the processes too.
         threshold = float(recorded.threshold[0]) if len(set(recorded.threshold)) == 1 else limits
         history = study._read(own_reading(model) | ({"threshold": threshold} if threshold else {}))
-        doubts = list(history.warnings)
+        earlier = list(history.warnings)
     else:
         with progress_bar("Fitting") as progress:
             fitted = study.fit(progress)
         model, history = fitted.model, fitted.history
-        doubts = list(model.warnings)
+        earlier = list(model.warnings)
     seed = over(study._running("seed"), {"seed": seed})["seed"]
     with progress_bar("Simulating") as progress:
         result = diagnose(
             model, seed, history=history, histories=histories, threads=threads, progress=progress
         )
-    others = [doubt for doubt in doubts if doubt not in result.warnings]
+    others = [warning for warning in earlier if warning not in result.warnings]
     if as_json:
-        show_json(result.to_dict() | {"warnings": [doubt.to_dict() for doubt in (*others, *result.warnings)]})
+        show_json(
+            result.to_dict() | {"warnings": [warning.to_dict() for warning in (*others, *result.warnings)]}
+        )
         return
     click.echo(result)
     show_warnings(others)

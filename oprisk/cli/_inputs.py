@@ -76,8 +76,8 @@ def study_of(
     ):
         raise InputError("There is no loss FILE to read or fit. Drop the other options, or give one.")
     if model_file is not None:
-        for key in [*tables.get("fit", ()), *["external"] * ("external" in tables)]:
-            flag = "--" + key.replace("_", "-")
+        if fit_flags := [*tables.get("fit", ()), *tables.keys() & {"external"}]:
+            flag = "--" + fit_flags[0].replace("_", "-")
             raise InputError(
                 f"--model is used as it was saved, so nothing is fitted. Drop {flag}, or drop --model."
             )
@@ -102,7 +102,7 @@ def study_argument(*, required: bool = True, fits: bool = True, model: Command |
             files_argument(required),
             _losses_option,
             file_options,
-            *[fit_options] * fits,
+            *([fit_options] if fits else []),
         ]
         for flag in reversed([*flags, *filter(None, [model])]):
             gathered = flag(gathered)

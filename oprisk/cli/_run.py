@@ -32,7 +32,7 @@ _FULL = ("forecast", "controls", "uncertainty", "benchmarks")
 def _analysis_options(command: Callable[..., Any]) -> Callable[..., Any]:
     flags = {
         name: click.option(
-            f"--{name}" + f"/--no-{name}" * (name != "full"), is_flag=True, default=None, help=text
+            f"--{name}" + (f"/--no-{name}" if name != "full" else ""), is_flag=True, default=None, help=text
         )
         for name, text in _ANALYSES.items()
     }

@@ -1,8 +1,9 @@
 """Run folders: what they hold, and how they are checked. docs/formats.md gives the format."""
 
 from oprisk._exports import export
+from oprisk.record._about import About, StudyFile
 from oprisk.record._rerun import Rerun, rerun
 
-__all__ = ["Rerun", "rerun"]
+__all__ = ["About", "Rerun", "StudyFile", "rerun"]
 
 export(__name__, formerly=["rerun"])

@@ -16,12 +16,18 @@ _STALE = datetime.timedelta(days=185)
 
 @dataclass(frozen=True)
 class About:
-    """`Run.about`. Text that was not given is empty.
+    """The labels of a run, and what it lists: `Run.about`. Text that was not given is empty.
 
-    Attributes:
-        as_of: the ISO date that the figures speak for.
-        largest_losses: how many single losses the report and the workbook list.
-        sample: whether the run folder holds the simulated losses.
+    Attributes
+    ----------
+    title, entity, currency : str
+        They head the report, and change no figure.
+    as_of : str
+        The ISO date that the figures speak for.
+    largest_losses : int
+        How many single losses the report and the workbook list.
+    sample : bool
+        Whether the run folder holds the simulated losses.
     """
 
     title: str = ""
@@ -32,7 +38,7 @@ class About:
     sample: bool = False
 
     @classmethod
-    def of(cls, given: Mapping[str, Any] | None, history: LossHistory | None = None) -> Self:
+    def _checked(cls, given: Mapping[str, Any] | None, history: LossHistory | None = None) -> Self:
         values = dict(_checks.table("about", {} if given is None else given, KEYS))
         if as_of := values.get("as_of"):
             try:
@@ -57,7 +63,7 @@ class About:
             )
         return about
 
-    def doubts(self, history: LossHistory | None) -> Iterator[OpriskWarning]:
+    def _warnings(self, history: LossHistory | None) -> Iterator[OpriskWarning]:
         if self.as_of and history and history.dates is not None:
             last = history.dates[-1].astype("datetime64[D]").item()
             gap = datetime.date.fromisoformat(self.as_of) - last
@@ -69,7 +75,7 @@ class About:
                 )
 
     def to_dict(self) -> dict[str, Any]:
-        """What was given."""
+        """What was given, as strict JSON."""
         return {key: value for key, value in asdict(self).items() if value}
 
 
@@ -77,12 +83,23 @@ KEYS = tuple(field.name for field in fields(About))
 
 
 class StudyFile(NamedTuple):
-    """`Run.study`: the file's name and bytes, and the keys that flags or keywords gave other values."""
+    """The study file that a run came from: `Run.study`.
+
+    Attributes
+    ----------
+    name : str
+        Without its folder.
+    content : bytes
+        The file as it was.
+    overridden : tuple of str
+        The keys that flags or keywords gave other values, as `losses.end`.
+    """
 
     name: str
     content: bytes
     overridden: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
+        """Its name, hash and overridden keys, as a manifest has them."""
         hashes = {"sha256": hashlib.sha256(self.content).hexdigest(), **_line_ends.record_of(self.content)}
         return {"name": self.name, **hashes, "overridden": list(self.overridden)}

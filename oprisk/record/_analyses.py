@@ -6,6 +6,7 @@ from typing import Any
 from oprisk import _limits
 from oprisk.risk._capital import CapitalRequest
 from oprisk.risk._capital_result import Capital
+from oprisk.risk._cluster import Cluster
 from oprisk.risk._controls import ControlsRequest
 from oprisk.risk._forecast import ForecastRequest
 from oprisk.risk._movement import MovementRequest
@@ -14,6 +15,7 @@ from oprisk.risk._scenario_effects import ScenariosRequest
 from oprisk.risk._stresses import StressesRequest
 from oprisk.risk._uncertainty import UncertaintyRequest
 from oprisk.risk._what_if import WhatIfRequest
+from oprisk.simulation._machine import thread_count
 
 FURTHER: tuple[type[Request], ...] = (
     ScenariosRequest,
@@ -25,6 +27,13 @@ FURTHER: tuple[type[Request], ...] = (
     UncertaintyRequest,
 )
 _FEWEST = 1000  # trajectories of an analysis that takes its number from the capital
+
+
+def check_machines(threads: int | None, client: Any) -> None:
+    """Before a fit or a manifest is worked on, so that the error comes at once and blames neither."""
+    thread_count(threads)
+    if client is not None:
+        Cluster(client)
 
 
 @_limits.simulating

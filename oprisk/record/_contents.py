@@ -39,15 +39,7 @@ _SHOWN = 10  # couplings on the screen
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Contents(Immutable, Shown):
-    """Each analysis that was not asked for is None, and so are `fit` and `history` for a bare model.
-
-    Attributes:
-        start: (steps, N), who had a loss in the steps before the first, oldest first.
-        precision: as it was asked for.
-        scenarios, stresses: what each adds to the capital.
-        movement, bridge: to the capital from that of an earlier run, and from the LDA's figure.
-        benchmarks, backtest, basel: these speak of the recorded losses alone, without scenarios or insurance.
-    """
+    """The fields of `oprisk.Run`, which describes them. They stand here, below the report that shows them."""
 
     model: Model
     start: Bools
@@ -106,7 +98,7 @@ class Contents(Immutable, Shown):
 
     @property
     def warnings(self) -> tuple[OpriskWarning, ...]:
-        """Of the figure first, then of the data, the fit and the other analyses; each once."""
+        """Every warning once: those on the figure first, then on the data, the fit and the other analyses."""
         sources = (
             self.capital,
             self.history,
@@ -116,7 +108,7 @@ class Contents(Immutable, Shown):
             *self._challenges.values(),
         )
         found = [warning for source in sources if source is not None for warning in source.warnings]
-        return tuple(dict.fromkeys([*found, *self.about.doubts(self.history)]))
+        return tuple(dict.fromkeys([*found, *self.about._warnings(self.history)]))
 
     def _figures(self) -> dict[str, Any]:
         couplings = {"couplings": [coupling._asdict() for coupling in self.model.couplings]}
@@ -125,7 +117,12 @@ class Contents(Immutable, Shown):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """What `oprisk run --json` prints, and results.json holds."""
+        """What `oprisk run --json` prints, and results.json holds.
+
+        It has the keys of `Capital.to_dict`; one for each further analysis, by its attribute's name; "data", with
+        the history's counts and totals; and the model in brief, as "couplings", "multipliers", "noise", "events"
+        and "parts".
+        """
         document: dict[str, Any] = self._figures() | {
             "step": self.model.step,
             "noise": dict(zip(self.model.names, map(str, self.model.noise), strict=True)),
@@ -170,7 +167,7 @@ class Contents(Immutable, Shown):
             about.as_of and f"as of {about.as_of}",
             about.currency and f"in {about.currency}",
         ]
-        lines = [_text.printable(", ".join(filter(None, heading)) + ".")] * any(heading)
+        lines = [_text.printable(", ".join(filter(None, heading)) + ".")] if any(heading) else []
         if data := self._data():
             dates = f", {data['first']} to {data['last']}" if data["first"] else ""
             if self.history and (window := self.history._wider_window):
@@ -193,7 +190,20 @@ class Contents(Immutable, Shown):
         return lines
 
     def summary(self, *, forecast: bool = True, uncertainty: bool = True) -> str:
-        """The data, the model and each analysis as text, without the warnings. Without `uncertainty`, that is brief."""
+        """The data, the model and each analysis as text, without the warnings.
+
+        Parameters
+        ----------
+        forecast : bool, default True
+            Show the forecast, if the run has one.
+        uncertainty : bool, default True
+            Show the parameter uncertainty in full, and not in a few lines.
+
+        Returns
+        -------
+        str
+            What `oprisk run` prints.
+        """
         figure = self.capital.summary()
         if self.history is not None:
             steps = min(self.capital.steps, self.history.steps)
@@ -205,12 +215,10 @@ class Contents(Immutable, Shown):
         more += [own.summary() if isinstance(own, Result) else str(own) for own in self._challenges.values()]
         if self.capital.net or self.model.scenarios:  # there are many figures by now
             notes = [f"The capital is {_text.amount(self.capital.figure)}."]
-            notes += ["VaR and all other figures are before insurance unless they say otherwise."] * bool(
-                self.capital.net
-            )
-            notes += ["The benchmarks and the backtest leave the scenarios out."] * bool(
-                self.model.scenarios and (self.benchmarks or self.backtest)
-            )
+            if self.capital.net:
+                notes.append("VaR and all other figures are before insurance unless they say otherwise.")
+            if self.model.scenarios and (self.benchmarks or self.backtest):
+                notes.append("The benchmarks and the backtest leave the scenarios out.")
             more.append(textwrap.fill(" ".join(notes), 100))
         return "\n\n".join(["\n".join(self._opening()), figure, *more])
 

@@ -6,7 +6,7 @@ from typing import Any
 from oprisk import _checks, _files
 from oprisk.errors import InputError
 from oprisk.insurance import NO_COVER
-from oprisk.record import _manifest as record
+from oprisk.record import _manifest
 from oprisk.record._contents import Contents
 from oprisk.risk._basis import BASES
 from oprisk.risk._cases import Case
@@ -23,11 +23,14 @@ def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case]:
         return _reported(name, previous.capital._figures()), case
     if not isinstance(previous, str | Path):
         raise InputError(f"previous is {previous!r}. Give the folder of an earlier run, or the run itself.")
-    manifest, path = record.read_manifest(previous), Path(previous, record.RESULTS)
+    manifest, path = _manifest.read_manifest(previous), Path(previous, _manifest.RESULTS)
     results = _files.read_json(path)
-    with _files.reading(Path(previous, record.MANIFEST)):
-        stored = manifest["files"][record.RESULTS], manifest["checksum"]
-        if stored != (record.file_hash(record.RESULTS, path.read_bytes()), record.checksum(manifest)):
+    with _files.reading(Path(previous, _manifest.MANIFEST)):
+        stored = manifest["files"][_manifest.RESULTS], manifest["checksum"]
+        if stored != (
+            _manifest.file_hash(_manifest.RESULTS, path.read_bytes()),
+            _manifest.checksum(manifest),
+        ):
             raise InputError(
                 "it or its results were changed after the run. Restore the folder; `oprisk rerun` says more."
             )

@@ -117,8 +117,9 @@ def keywords_of(call: Callable[..., Any], stored: Any) -> dict[str, Any]:
     what = f"The table of options for {call.__name__} in {MANIFEST}"
     keys = [key for key in list(inspect.signature(call).parameters)[1:] if key != "progress"]
     options = dict(_files.known_keys(what, _checks.table(what, stored), keys))
-    for key in (key for key in _NEVER_PATHS if isinstance(options.get(key), str)):
-        raise InputError(f"{what} has text as its {key}. Restore it from the original.")
+    for key in _NEVER_PATHS:
+        if isinstance(options.get(key), str):
+            raise InputError(f"{what} has text as its {key}. Restore it from the original.")
     return options
 
 
@@ -160,12 +161,14 @@ def _check_entries(manifest: Mapping[str, Any]) -> None:
         **{key: (table,) for key in ("study", "fitted") if key in manifest},
         "losses_sha256": (text, none),
     }
-    for key in (key for key, kind in kinds.items() if not isinstance(manifest[key], kind)):
-        raise InputError(
-            f'its "{key}" is malformed: {_checks.shown(manifest[key])}. Restore it from the original.'
-        )
-    for name in (name for name in manifest["files"] if Path(name).name != name):
-        raise InputError(f"it lists {name!r}, which is not in the folder. Restore it from the original.")
+    for key, kind in kinds.items():
+        if not isinstance(manifest[key], kind):
+            raise InputError(
+                f'its "{key}" is malformed: {_checks.shown(manifest[key])}. Restore it from the original.'
+            )
+    for name in manifest["files"]:
+        if Path(name).name != name:
+            raise InputError(f"it lists {name!r}, which is not in the folder. Restore it from the original.")
 
 
 def recompute(

@@ -15,7 +15,8 @@ from oprisk.reading._bytes.hashes import Hashes
 from oprisk.reading._read import read_as_stored, read_losses
 from oprisk.reading._rules import RULES
 from oprisk.reading._sources.opening import files_of, name_of
-from oprisk.record import _manifest as record
+from oprisk.record import _manifest
+from oprisk.record._analyses import check_machines
 from oprisk.record._stored import Stored, unlike
 from oprisk.risk._capital_result import Capital
 from oprisk.simulation._engine import Progress
@@ -32,12 +33,26 @@ _NEED_LOSSES = {
 
 @dataclass(frozen=True, repr=False)
 class Rerun(Shown):
-    """What `oprisk.rerun` returns. It is true if the run is identical.
+    """Whether a stored run is identical: what `oprisk.rerun` returns. It is true if so.
 
-    Attributes:
-        differences: each in words; none if the run is identical.
-        checked: what was compared, and what was not.
-        capital: as it was computed now.
+    Attributes
+    ----------
+    differences : tuple of str
+        Each in words; empty if the run is identical.
+    checked : tuple of str
+        What was compared, and what was not. Read it: a withheld file is no difference.
+    stored_digest : str
+        The digest in the folder's manifest.
+    capital : Capital
+        As it was computed now.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> oprisk.run(oprisk.paper.model(), 10, 0.9, 2000, seed=1).save("run", report=False)
+    >>> result = oprisk.rerun("run")
+    >>> result.identical, result.capital.digest == result.stored_digest
+    (True, True)
     """
 
     differences: tuple[str, ...]
@@ -47,12 +62,14 @@ class Rerun(Shown):
 
     @property
     def identical(self) -> bool:
+        """Whether nothing differs."""
         return not self.differences
 
     def __bool__(self) -> bool:
         return self.identical
 
     def to_dict(self) -> dict[str, Any]:
+        """What `oprisk rerun --json` prints."""
         return {
             "identical": self.identical,
             "digest": self.capital.digest,
@@ -66,7 +83,7 @@ class Rerun(Shown):
 
     def __str__(self) -> str:
         more = len(self.differences) - _SHOWN
-        listed = [*self.differences[:_SHOWN], *[f"and {more:,} more"] * (more > 0)]
+        listed = [*self.differences[:_SHOWN], *([f"and {more:,} more"] if more > 0 else [])]
         verdict = f"The rerun is identical: digest {self.capital.digest}" if self else "The rerun differs:"
         return "\n".join(
             map(_text.printable, [verdict, *(f"  {line}" for line in listed), "", *self.checked])
@@ -82,22 +99,59 @@ def rerun(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Rerun:
-    """Compute the figures of a run folder again from its manifest alone, and compare them bit for bit.
+    """Compute a run folder's figures again from its manifest alone, and compare them bit for bit.
 
-    A file in which only line ends differ, as after a checkout by git, is no difference.
+    Each file is also checked by its hash. The benchmarks, the backtest and the Basel figures are only hashed.
 
-    Args:
-        losses: the loss files, frame or `LossHistory` of the run. With it, its hash is checked and the
-            fit is repeated: the same network and laws, and each parameter to a relative 1e-4.
-        external: the same for any external losses, which the fit then needs too.
+    Parameters
+    ----------
+    folder : str or path
+        As `Run.save` or `oprisk run --out` wrote it, in any release.
+    losses : path, list of paths, DataFrame or LossHistory, optional
+        The run's losses. Their hash is then checked, and the fit is repeated: it must give the same couplings,
+        laws and further parts, and each parameter to a relative 1e-4.
+    external : path, list of paths, DataFrame or LossHistory, optional
+        The same for any external losses, which the fit then needs too.
+    client : dask.distributed.Client, optional
+        A cluster to simulate on.
+    threads : int, optional
+        By default, all that the process may use.
+    progress : callable, optional
+        Called as `progress(done, total)`.
 
-    The other arguments are those of `capital`.
+    Returns
+    -------
+    Rerun
+        True if the run is identical.
+
+    Raises
+    ------
+    InputError
+        If the manifest is too damaged to run, or is of a later release.
+
+    Notes
+    -----
+    A loss file is read by the reader's rules of the run's day. Release 1's skipped more rows under
+    `skip_bad_rows`, and saw less of a workbook. If today's give other losses, `checked` says so: that is no
+    difference, but a reason for a new run. A loss file with another hash is a difference, but the fit is still
+    repeated if its losses are the run's.
+
+    A file in which only line ends differ, as after a checkout by git, is no difference. Release 1 kept no second
+    hash of a file with mixed line ends, so for its runs only the usual mixtures are recognised.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> oprisk.run(oprisk.paper.model(), 10, 0.9, 2000, seed=1).save("run", report=False)
+    >>> oprisk.rerun("run")
+    <Rerun: identical>
     """
-    manifest = record.read_manifest(folder)
+    manifest = _manifest.read_manifest(folder)
+    check_machines(threads, client)
     stored, hashes = Stored.read(Path(folder), manifest), manifest["files"]
     found = _Findings([], [], stored.converted)
-    intact = manifest["checksum"] == record.checksum(manifest)
-    edited = f"{Path(folder, record.MANIFEST)} was changed after the run, so restore it. As it is"
+    intact = manifest["checksum"] == _manifest.checksum(manifest)
+    edited = f"{Path(folder, _manifest.MANIFEST)} was changed after the run, so restore it. As it is"
     with quiet(), nullcontext() if intact else _checks.within(edited):
         if losses is not None:
             if manifest["losses_sha256"] is None:
@@ -111,16 +165,18 @@ def rerun(
             )
         elif manifest["fit"] is not None:
             found.checked.append("The fit was not repeated; give the loss file for that.")
-        again = record.recompute(manifest, client, threads, progress)
+        again = _manifest.recompute(manifest, client, threads, progress)
 
     differences, checked, converted = found
     if manifest["digest"] != again.capital.digest:
         differences.append(f"digest: stored {manifest['digest']}, now {again.capital.digest}")
     differences += stored.against(again)
-    differences += [f"{name} was changed" for name in [*stored.changed, *[record.MANIFEST] * (not intact)]]
-    if record.RESULTS not in stored.files:
-        differences.append(f"{record.RESULTS} is missing")
-    ours = record.FILES | (record.FURTHER_FILES if manifest["version"] > 1 else set())
+    differences += [f"{name} was changed" for name in stored.changed]
+    if not intact:
+        differences.append(f"{_manifest.MANIFEST} was changed")
+    if _manifest.RESULTS not in stored.files:
+        differences.append(f"{_manifest.RESULTS} is missing")
+    ours = _manifest.FILES | (_manifest.FURTHER_FILES if manifest["version"] > 1 else set())
     differences += [f"{name} was added, and is no part of this run" for name in stored.added if name in ours]
 
     recomputed = ", ".join(["capital", *again._analyses])
@@ -152,13 +208,13 @@ def _history(losses: Any, source: Mapping[str, Any], table_hash: str, found: _Fi
     hashed = files_of(losses) and source.get("sha256") is not None
     if not hashed or _is_the_file(losses, source, found):
         history = _read(losses, source, "history was")
-        if record.losses_hash(history) != table_hash:
+        if _manifest.losses_hash(history) != table_hash:
             found.differences.append("the losses, summed into steps, are not those of this run")
         found.checked.extend(_read_today(losses, history))
         return history
     with suppress(InputError):  # another file need not be readable as this run's was
         history = _read(losses, source, "history was")
-        if record.losses_hash(history) == table_hash:
+        if _manifest.losses_hash(history) == table_hash:
             found.checked.append("The loss file is another, but summed into steps its losses are this run's.")
             return history
     found.checked.append("The fit was not repeated, since the loss file is another.")
@@ -197,7 +253,9 @@ def _read(losses: Any, source: Mapping[str, Any], what: str) -> LossHistory:
         return losses
     if source.get("options") is None:
         raise InputError(f"This run's {what} not read from a table. Give a LossHistory.")
-    return read_as_stored(losses, {**source, "options": record.keywords_of(read_losses, source["options"])})
+    return read_as_stored(
+        losses, {**source, "options": _manifest.keywords_of(read_losses, source["options"])}
+    )
 
 
 def _read_today(losses: Any, history: LossHistory) -> Iterator[str]:
@@ -206,7 +264,9 @@ def _read_today(losses: Any, history: LossHistory) -> Iterator[str]:
         return
     then = f"The losses were read as they were then, by version {rules} of the reader's rules."
     try:
-        if record.losses_hash(read_losses(losses, **history.source.options)) != record.losses_hash(history):
+        if _manifest.losses_hash(read_losses(losses, **history.source.options)) != _manifest.losses_hash(
+            history
+        ):
             yield f"{then} Today's rules give other losses: see oprisk inspect, and consider a new run."
     except InputError as error:
         yield f"{then} Today's rules refuse them: {error}"
@@ -216,12 +276,12 @@ def _repeat_fit(history: LossHistory, external: Any, manifest: Mapping[str, Any]
     from oprisk.estimation import fit
     from oprisk.estimation._external import described
 
-    options = record.keywords_of(fit, record.fit_options(manifest["fit"]))
+    options = _manifest.keywords_of(fit, _manifest.fit_options(manifest["fit"]))
     if stored := options.get("external"):
         if external is None:
             found.checked.append("The fit was not repeated; give its external losses too (--external).")
             return
-        _checks.table(f'"external" in {record.MANIFEST}', stored, needed=("options", "sha256"))
+        _checks.table(f'"external" in {_manifest.MANIFEST}', stored, needed=("options", "sha256"))
         options["external"] = _read(external, stored, "external losses were")
         if described(options["external"])["sha256"] != stored["sha256"]:
             found.checked.append("The fit was not repeated, since the external losses are others.")

@@ -73,8 +73,9 @@ def _hash(name: str, content: bytes) -> str | None:
 def unlike(place: str, stored: Any, now: Any, tolerance: float = 0.0) -> Iterator[str]:
     """Entries that only one side has are left to the hashes: a later release may compute more."""
     if isinstance(stored, dict) and isinstance(now, dict):
-        for key in (key for key in now if key in stored):
-            yield from unlike(f"{place} {key}", stored[key], now[key], tolerance)
+        for key in now:
+            if key in stored:
+                yield from unlike(f"{place} {key}", stored[key], now[key], tolerance)
     elif isinstance(stored, list) and isinstance(now, list):
         if len(stored) != len(now):
             yield f"{place}: {len(stored):,} entries stored, now {len(now):,}"

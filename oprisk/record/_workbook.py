@@ -38,19 +38,17 @@ def _summary(run: Contents) -> Iterator[tuple[str, Any]]:
         "Measure",
         f"VaR {_text.percent(capital.level)} over {_text.duration(capital.steps, run.model.step)}",
     )
-    yield "VaR" + " before insurance" * bool(capital.net), capital.total.value_at_risk
+    yield "VaR" + (" before insurance" if capital.net else ""), capital.total.value_at_risk
     yield from [("VaR after insurance", capital.net.total.value_at_risk)] if capital.net else ()
     yield from (
         [("Cap on the relief", _text.percent(capital.relief_cap))] if capital.relief_cap is not None else ()
     )
-    yield "Expected loss" + " before insurance" * bool(capital.net), capital.total.expected_loss
+    yield "Expected loss" + (" before insurance" if capital.net else ""), capital.total.expected_loss
     if run.uncertainty:
         net = run.uncertainty.capital_interval
         ends = zip(("from", "to"), net or run.uncertainty.parameter_interval, strict=True)
-        yield from (
-            (f"The data allow{' a VaR before insurance' * bool(capital.net and not net)} {word}", end)
-            for word, end in ends
-        )
+        subject = "The data allow a VaR before insurance" if capital.net and not net else "The data allow"
+        yield from ((f"{subject} {word}", end) for word, end in ends)
     yield "Warnings", len(run.warnings)
     yield from {"Seed": str(capital.seed), "Digest": capital.digest}.items()
 

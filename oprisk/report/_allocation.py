@@ -22,7 +22,7 @@ def _ranked(run: Contents, members: Mapping[str, Sequence[str]]) -> list[str]:
 def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]) -> PageTable:
     """The groups hold each process once."""
     capital, insured = run.capital, bool(run.capital.net)
-    columns = [NO_COVER.allocation(capital._tail, capital._tail)] * insured + [capital.allocation]
+    columns = ([NO_COVER.allocation(capital._tail, capital._tail)] if insured else []) + [capital.allocation]
     sums = {
         title: [math.fsum(column[name] for name in names) for column in columns] for title, names in groups
     }
@@ -33,10 +33,12 @@ def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]
     rises = any(own[-1] > own[0] for own in sums.values())
     return PageTable(
         by(kind),
-        [kind, *["Before insurance"] * insured, "Capital", "Share"],
+        [kind, *(["Before insurance"] if insured else []), "Capital", "Share"],
         rows,
-        ["Total", *[capital.total.value_at_risk] * insured, capital.figure, "100.0%"],
-        note="Insurance changes which years are the worst, so a part can be larger after it." * rises,
+        ["Total", *([capital.total.value_at_risk] if insured else []), capital.figure, "100.0%"],
+        note=(
+            "Insurance changes which years are the worst, so a part can be larger after it." if rises else ""
+        ),
         sums=range(1, len(columns) + 1),
         bars=len(columns),
     )
@@ -55,7 +57,8 @@ def allocation(run: Contents) -> Section | None:
         f"The capital is shared out by what each process loses in the worst {percent(1 - capital.level)} of "
         f"{period(run)}s."
     )
-    lead += " The cap on relief scales down each one's relief alike." * capital._capped
+    if capital._capped:
+        lead += " The cap on relief scales down each one's relief alike."
     blocks: list[Block] = [_table(run, "Process", gathered(ranked, _MOST))]
     for kind, groups in kinds_of_group(run).items():
         members = {title: capital.members[group] for title, group in groups.items()}

@@ -39,7 +39,8 @@ def verdict(run: Contents) -> Section | None:
         f"{test.expected:,.1f} expected. The tests "
     )
     finding += "reject the model." if ours.rejected_by else "do not reject the model."
-    finding += " The periods are too few to confirm it." * (not ours.rejected_by and not test.testable)
+    if not ours.rejected_by and not test.testable:
+        finding += " The periods are too few to confirm it."
     lead = "The model was fitted to earlier losses alone, and forecast those that came next."
     if (backtest.steps, max(backtest.levels)) != (run.capital.steps, run.capital.level):
         lead += " This tests the losses of ordinary times, and cannot confirm the capital itself."
@@ -47,8 +48,8 @@ def verdict(run: Contents) -> Section | None:
         [f"VaR {percent(own.level)}", own.exceptions, f"{own.expected:,.1f}", _reading(own)]
         for own in ours.levels
     ]
-    left_out = ["scenarios"] * bool(run.model.scenarios) + ["insurance"] * bool(run.capital.net)
-    note = f"The forecasts leave out {joined(left_out)}." * bool(left_out)
+    left_out = (["scenarios"] if run.model.scenarios else []) + (["insurance"] if run.capital.net else [])
+    note = f"The forecasts leave out {joined(left_out)}." if left_out else ""
     if faults := dict.fromkeys(_FAULTS[name.split()[0]] for name in ours.rejected_by):
         note = f"The model is rejected because {joined(list(faults))}. {note}".strip()
     table = PageTable(
@@ -65,7 +66,7 @@ def scores(run: Contents) -> Section | None:
         return None
     rows: list[list[Cell]] = [
         [
-            capitalised(name) + " (this model)" * (name == DYNAMICAL),
+            capitalised(name) + (" (this model)" if name == DYNAMICAL else ""),
             ", ".join(own.rejected_by) or "none",
             f"{own.score:.4f}",
             "" if name == DYNAMICAL else _p(own.score_difference_p),
@@ -81,7 +82,8 @@ def scores(run: Contents) -> Section | None:
         f"There are {counted(len(backtest.origins), 'forecast')} of the total loss of "
         f"{duration(backtest.steps, run.model.step)}, from {counted(len(backtest.fits), 'fit')}."
     )
-    lead += f" The tests take one in {backtest.stride}, so that none overlap." * (backtest.stride > 1)
+    if backtest.stride > 1:
+        lead += f" The tests take one in {backtest.stride}, so that none overlap."
     caption = "Each point is a recorded total, and the line is the VaR that was forecast for it."
     blocks: list[Block] = [
         Plot("Forecasts against what came", partial(plots.backtest, backtest), caption),

@@ -31,7 +31,7 @@ def largest_part(bridge: Bridge) -> str:
     change, part = max(zip(as_written(bridge)[1], bridge.parts, strict=True), key=lambda own: abs(own[0]))
     where = f", chiefly in {quoted(part.leaders[0])}" if part.leaders else ""
     sign = "+" if change > 0 else "\u2212"
-    return f"{name_of(part)} ({sign}{rounded(abs(change))}){where}" * bool(change)
+    return f"{name_of(part)} ({sign}{rounded(abs(change))}){where}" if change else ""
 
 
 def explained(bridge: Bridge, title: str) -> Iterator[Block]:

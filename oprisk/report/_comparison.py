@@ -24,16 +24,24 @@ def _measures(run: Contents) -> Iterator[tuple[str, str, float]]:
     given = "Recorded losses" if run.fit else "The model"
     yield (
         "The capital",
-        joined([given, *["scenarios"] * foreseen, *["insurance"] * bool(capital.net)]),
+        joined([given, *(["scenarios"] if foreseen else []), *(["insurance"] if capital.net else [])]),
         capital.figure,
     )
     if capital.net:
-        yield "VaR before insurance", joined([given, *["scenarios"] * foreseen]), capital.total.value_at_risk
+        yield (
+            "VaR before insurance",
+            joined([given, *(["scenarios"] if foreseen else [])]),
+            capital.total.value_at_risk,
+        )
     if run.bridge:
         yield "Loss distribution approach (LDA)", given, run.bridge.start
     if (charge := basel_iii(run)) is not None and run.basel and run.basel.basel_iii:
         with_losses = run.basel.basel_iii.basis == "from losses"
-        yield "Basel III standardised approach", "Business indicator" + " and losses" * with_losses, charge
+        yield (
+            "Basel III standardised approach",
+            "Business indicator" + (" and losses" if with_losses else ""),
+            charge,
+        )
     if run.basel and run.basel.standardised is not None:
         yield "Basel II standardised approach", "Gross income by business line", run.basel.standardised
     if run.basel and run.basel.basic_indicator is not None:
@@ -77,7 +85,7 @@ def comparison(run: Contents) -> Section | None:
         )
         if part := largest_part(run.bridge):
             insured = run.capital.net is not None and not part.startswith(("insurance", ERROR))
-            before = ", before insurance" * insured
+            before = ", before insurance" if insured else ""
             findings.append(f"The largest part of the gap to that{before}: {part}.")
         blocks += explained(run.bridge, "Why the capital differs from the LDA")
     return Section("comparison", "Other measures", " ".join(leads), blocks, " ".join(findings))

@@ -35,9 +35,10 @@ def _value(value: Any, write: Callable[[float], str] = stated) -> str:
 
 
 def _numbers(entry: Entry, sentences: Mapping[str, str], step: str) -> Iterator[str]:
-    for key in (key for key in sentences if key in entry):
-        value = _value(entry[key], percent if key == "p" else stated)
-        yield sentences[key].format(value, step=step.replace("-", " "))
+    for key in sentences:
+        if key in entry:
+            value = _value(entry[key], percent if key == "p" else stated)
+            yield sentences[key].format(value, step=step.replace("-", " "))
 
 
 def law_words(law: Any) -> str:
@@ -56,7 +57,7 @@ def law_words(law: Any) -> str:
             isinstance(value, Mapping) and value.keys() <= {"min", "max"}
         ):
             terms.append(f"{key.replace('_', ' ')} {_value(value)}")
-    return law_words(law["law"]) + f" ({', '.join(terms)})" * bool(terms)
+    return law_words(law["law"]) + (f" ({', '.join(terms)})" if terms else "")
 
 
 def _of_process(entry: Entry, step: str) -> Iterator[str]:
@@ -98,7 +99,7 @@ def statements(document: Entry, step: str, everyone: str = "Every process") -> I
     processes = document.get("process", {})
     if entry := document.get("all"):
         overruled = any(key in own for own in processes.values() for key in entry if key != "note")
-        subject = everyone + ", unless stated below" * overruled
+        subject = everyone + (", unless stated below" if overruled else "")
         yield Statement(subject, " ".join(_of_process(entry, step)), entry.get("note", ""))
     for name, entry in processes.items():
         if entry:

@@ -62,8 +62,9 @@ def _processes(run: Contents) -> list[Block]:
             )
         else:
             of_noise.append([model.names[i], str(own.noise), chance(float(own.chance(theta))), theta, *ends])
-    more = " parameters.csv has each estimate with its interval." * bool(run.fit)
-    more += " The scenarios' losses come on top." * bool(model.scenarios)
+    more = " parameters.csv has each estimate with its interval." if run.fit else ""
+    if model.scenarios:
+        more += " The scenarios' losses come on top."
     tables = [
         PageTable(
             "The events of each process",
@@ -102,7 +103,7 @@ def _panels(run: Contents, seen: Predictions) -> Iterator[Panels]:
     caption = (
         "Each point is a recorded amount against the model's amount of the same rank. Under a good fit, about "
         "19 in 20 lie in the band. Points above it at the right are large losses that the model understates."
-    ) + f" These are the {_PANELS} processes that contribute most." * (len(losing) > _PANELS)
+    ) + (f" These are the {_PANELS} processes that contribute most." if len(losing) > _PANELS else "")
     if panels:
         yield Panels("Does the model get the amounts right?", panels, caption)
 

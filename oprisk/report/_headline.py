@@ -55,9 +55,10 @@ def _meaning(run: Contents) -> str:
     if not capital.tail[0]:
         return f"There is no loss in {counted(capital.trajectories, f'simulated {period(run)}')}."
     odds = one_in(1 - capital.level).replace("1 in", f"1 {period(run)} in")
-    text = f"Losses{' after insurance' * bool(capital.net)} should exceed this in no more than {odds}."
+    losses = "Losses after insurance" if capital.net else "Losses"
+    text = f"{losses} should exceed this in no more than {odds}."
     text += f" It is the value at risk (VaR) at {percent(capital.level)} over {horizon(run)}"
-    terms = ["with the scenarios"] * bool(run.model.scenarios)
+    terms = ["with the scenarios"] if run.model.scenarios else []
     if run.capital._capped:
         terms.append(f"less insurance relief capped at {percent(capital.relief_cap or 0.0)}")
     elif capital.net:
@@ -71,7 +72,7 @@ def _subject(run: Contents) -> str:
     if source and run.history:
         window = run.history._wider_window
         first, last = (day(np.datetime64(end)) for end in window or (source.first, source.last))
-        parts.append(f"losses {'observed ' * bool(window)}from {first} to {last}")
+        parts.append(f"{'losses observed' if window else 'losses'} from {first} to {last}")
     units = (source._units if source else "") or currency(run)
     parts.append(f"amounts in {units or ('the units of the ' + ('data' if run.history else 'model'))}")
     return " · ".join(parts)
@@ -84,7 +85,7 @@ def _errors(run: Contents) -> list[tuple[str, str, str]]:
         gross = bool(capital.net and not net)
         note = f"95% range, around {rounded(capital.total.value_at_risk)}." if gross else "95% range."
         note += " Scenarios are as stated." if run.model.scenarios else " Only more evidence narrows it."
-        span = about(net or run.uncertainty.parameter_interval) + " before insurance" * gross
+        span = about(net or run.uncertainty.parameter_interval) + (" before insurance" if gross else "")
         data = "The data allow", span, note
     elif run.fit:
         data = "Estimation error", "not measured", "It is often far wider than the simulation's error."

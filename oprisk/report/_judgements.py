@@ -96,7 +96,7 @@ def _drivers(model: Model, fit: Fit | None) -> Iterator[Statement]:
 
 def judgements(run: Contents) -> Section:
     fit, document = run.fit, (run.fit and run.fit.options["expert"]) or run._judged
-    everyone = "Every process" + " with data" * bool(run.model._unrecorded)
+    everyone = "Every process" + (" with data" if run.model._unrecorded else "")
     kinds = {
         "Expert judgement": list(_expert.statements(document, run.model.step or "step", everyone)),
         "Choices of the analyst": [*_caps(run, document), *(_choices(fit, document) if fit else ())],
@@ -105,11 +105,15 @@ def judgements(run: Contents) -> Section:
     blocks: list[Block] = [Statements(entries, title) for title, entries in kinds.items() if entries]
     subjects = [entry.subject for entries in kinds.values() for entry in entries]
     experts, choices, _ = kinds.values()
-    used = [counted(len(experts), "expert judgement")] * bool(experts)
-    used += [f"{counted(len(choices), 'choice')} of the analyst"] * bool(choices)
-    used += [counted(len(run.model.scenarios), "scenario")] * bool(run.model.scenarios)
-    used += ["external losses"] * ("External losses" in subjects)
-    used += [counted(len(run.model.drivers), "business factor")] * bool(run.model.drivers)
+    used = [counted(len(experts), "expert judgement")] if experts else []
+    if choices:
+        used.append(f"{counted(len(choices), 'choice')} of the analyst")
+    if run.model.scenarios:
+        used.append(counted(len(run.model.scenarios), "scenario"))
+    if "External losses" in subjects:
+        used.append("external losses")
+    if run.model.drivers:
+        used.append(counted(len(run.model.drivers), "business factor"))
     if fit is None and (document.keys() & {"all", "process"} or run.model._unrecorded == run.model.names):
         finding = f"No losses were fitted: the model rests on {joined(used)}."
     elif fit is None:
@@ -121,4 +125,4 @@ def judgements(run: Contents) -> Section:
     else:
         finding = "The model rests on the loss record alone, with no scenario, judgement or external loss."
     lead = "These entered the model beside the loss record." if fit else "These entered the model."
-    return Section("judgements", "Judgement", lead * bool(blocks), blocks, finding)
+    return Section("judgements", "Judgement", lead if blocks else "", blocks, finding)

@@ -21,7 +21,8 @@ def _years(history: LossHistory) -> tuple[Ints, list[str]]:
     if history.dates is None:
         whole, rest = divmod(history.steps, history.steps_per_year)
         names = [f"Year {k + 1}" for k in range(whole)]
-        names += [f"Year {whole + 1} (part: {duration(rest, history.step)})"] * bool(rest)
+        if rest:
+            names.append(f"Year {whole + 1} (part: {duration(rest, history.step)})")
         return np.arange(history.steps) // history.steps_per_year, names
     days = history.dates.astype("datetime64[D]")
     years = (days + np.timedelta64(3 * (history.step == "week"), "D")).astype("datetime64[Y]")
@@ -30,8 +31,9 @@ def _years(history: LossHistory) -> tuple[Ints, list[str]]:
         last = (last.astype("datetime64[M]") + np.timedelta64(1, "M")) - np.timedelta64(1, "D")
     names = []
     for year in np.arange(years[0], years[-1] + np.timedelta64(1, "Y")):
-        ends = [f"from {day(first, year=False)}"] * bool(first - year > _SLACK)
-        ends += [f"to {day(last, year=False)}"] * bool(year + np.timedelta64(1, "Y") - last > _SLACK)
+        ends = [f"from {day(first, year=False)}"] if first - year > _SLACK else []
+        if year + np.timedelta64(1, "Y") - last > _SLACK:
+            ends.append(f"to {day(last, year=False)}")
         names.append(f"{year} (part: {' '.join(ends)})" if ends else str(year))
     return (years - years[0]).astype(np.int64), names
 

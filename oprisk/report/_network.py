@@ -84,7 +84,7 @@ def network(run: Contents) -> Section:
     header = ["Source", "Target", window, quiet, "After one loss", size]
     table = PageTable(
         "Couplings, the strongest first",
-        header + ["95% interval" if by_rate else "95% interval of J"] * bool(fit),
+        header + (["95% interval" if by_rate else "95% interval of J"] if fit else []),
         [row(link) for link in shown],
         left=2,
         note=" ".join(filter(None, notes)),
@@ -92,6 +92,10 @@ def network(run: Contents) -> Section:
     caption = (
         "An arrow runs from the process that has a loss to the one that feels it. The thicker it is, the more "
         "losses follow."
-    ) + " Any dotted blue arrow makes losses less likely." * any(link.coupling.J < 0 for link in found)
+    ) + (
+        " Any dotted blue arrow makes losses less likely."
+        if any(link.coupling.J < 0 for link in found)
+        else ""
+    )
     plot = Plot("Which losses bring on others", functools.partial(plots.network, model._of_data), caption)
     return Section("network", "Network", lead, [plot, table])

@@ -95,8 +95,9 @@ def page(run: Contents) -> str:
         prose=_prose, unbroken=_unbroken, counted=counted, kind=lambda block: type(block).__name__
     )
     paper, appendix = ([found for make in part if (found := make(run))] for part in (_PAPER, _APPENDIX))
-    scope = ["include the scenarios"] * bool(run.model.scenarios)
-    scope += ["are before insurance"] * bool(run.capital.net)
+    scope = ["include the scenarios"] if run.model.scenarios else []
+    if run.capital.net:
+        scope.append("are before insurance")
     folder = resources.files("oprisk.report")
     return environment.from_string((folder / "page.html").read_text("utf-8")).render(
         style=(folder / "page.css").read_text("utf-8"),

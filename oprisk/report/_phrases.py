@@ -42,7 +42,7 @@ def gathered(ranked: Sequence[str], most: int) -> list[tuple[str, Sequence[str]]
     """A title and the names of each of at most `most` rows, the last of which takes the rest."""
     alone = len(ranked) if len(ranked) <= most else most - 1
     rows: list[tuple[str, Sequence[str]]] = [(name, [name]) for name in ranked[:alone]]
-    return rows + [(f"The other {len(ranked) - alone:,}", ranked[alone:])] * (alone < len(ranked))
+    return rows + (([(f"The other {len(ranked) - alone:,}", ranked[alone:])]) if alone < len(ranked) else [])
 
 
 def kinds_of_group(run: Contents) -> dict[str, dict[str, str]]:
@@ -72,7 +72,7 @@ def stated(value: float) -> str:
 def day(date: np.datetime64, year: bool = True) -> str:
     """As 3 January 2015, in any locale."""
     years, month, number = str(date.astype("datetime64[D]")).rsplit("-", 2)
-    return f"{int(number)} {CELLS['season'][int(month) - 1]}" + f" {years}" * year
+    return f"{int(number)} {CELLS['season'][int(month) - 1]}" + (f" {years}" if year else "")
 
 
 def length(history: LossHistory) -> str:

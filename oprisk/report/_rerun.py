@@ -25,7 +25,8 @@ def rerun(run: Contents) -> Section:
         facts += [("Loss file", source.name or ""), ("Its SHA-256", source.sha256)]
     if study := run.study:
         facts += [("Study file", study.name), ("Its SHA-256", study.to_dict()["sha256"])]
-        facts += [("Overridden in it", ", ".join(study.overridden))] * bool(study.overridden)
+        if study.overridden:
+            facts.append(("Overridden in it", ", ".join(study.overridden)))
     if history:
         facts.append(("SHA-256 of the losses by step", losses_hash(history)))
     packages = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "matplotlib"))
@@ -35,7 +36,7 @@ def rerun(run: Contents) -> Section:
     if source and source.sha256:
         how += (
             " Name the loss file after the dot to check its hash"
-            + " and repeat the fit" * bool(run.fit)
+            + (" and repeat the fit" if run.fit else "")
             + "."
         )
     hashed = {"benchmarks": run.benchmarks, "backtest": run.backtest, "Basel figures": run.basel}

@@ -94,7 +94,8 @@ def fan(run: Contents) -> Section:
     if {0.05, 0.95} <= end.keys():
         lead += f"; 9 {period(run)}s in 10 end between {rounded(end[0.05])} and {rounded(end[0.95])}"
     start = "the last recorded losses" if run.start.any() else "a state with no recent loss"
-    start += " and today's level" * bool(run.capital.basis)
+    if run.capital.basis:
+        start += " and today's level"
     caption = (
         f"The loss as it builds up from {start}, in {forecast.trajectories:,} trajectories. A percentage is "
         "the share of them at or below a curve."
@@ -131,9 +132,9 @@ def _parts_table(
         by(kind) + when,
         [kind, "Expected loss", "VaR on its own", "Shortfall on its own", "Contribution", "Share"],
         [row(*item, part) for item, part in zip(ranked, shares, strict=True)],
-        row("Total", one.total, "100.0%") * total,
+        row("Total", one.total, "100.0%") if total else [],
         note=note,
-        sums=[1, 4] * total,
+        sums=([1, 4] if total else []),
     )
 
 
@@ -141,7 +142,11 @@ def _groups(run: Contents) -> Iterator[PageTable]:
     capital = run.capital
     for kind, groups in kinds_of_group(run).items():
         members = [name for group in groups.values() for name in capital.members[group]]
-        note = "A process is in several groups, so their shares overlap." * (len(set(members)) < len(members))
+        note = (
+            "A process is in several groups, so their shares overlap."
+            if (len(set(members)) < len(members))
+            else ""
+        )
         parts = {title: capital.groups[group] for title, group in groups.items()}
         yield _parts_table(kind, parts, capital, note, total=sorted(members) == sorted(capital.processes))
 
@@ -161,7 +166,8 @@ def _further(run: Contents) -> PageTable:
         for one in every
     ]
     header = ["Horizon", "Level", "Expected loss", "VaR", INTERVAL, "Shortfall"]
-    header += ["VaR after insurance"] * bool(run.capital.net)
+    if run.capital.net:
+        header.append("VaR after insurance")
     note = "All are of the total, from the same trajectories. capital.csv has each by process and by group."
     return PageTable("Further levels and horizons", header, rows, note=note)
 
@@ -186,7 +192,7 @@ def contributions(run: Contents) -> Section:
         )
         blocks.append(_parts_table("Process", capital.processes, capital, note, total=True))
         if (net := capital.net) and net.total.expected_shortfall:
-            note = "These are in full, whatever the cap on relief." * (capital.relief_cap is not None)
+            note = "These are in full, whatever the cap on relief." if capital.relief_cap is not None else ""
             blocks.append(_parts_table("Process", net.processes, net, note, True, ", after insurance"))
     if whole and capital.groups:
         blocks += _groups(run)

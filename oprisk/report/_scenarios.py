@@ -29,7 +29,7 @@ def _finding(run: Contents, found: ScenarioEffects) -> str:
     subject = f"The {len(found.each):,} scenarios add" if len(found.each) > 1 else f"{quoted(first)} adds"
     if added <= 0:
         return f"{subject} nothing to the capital."
-    most = f", {quoted(first)} the most" * (len(found.each) > 1 and found.each[first].capital > 0)
+    most = f", {quoted(first)} the most" if len(found.each) > 1 and found.each[first].capital > 0 else ""
     without = rounded(max(run.capital.figure - added, 0.0), 2)
     return f"{subject} {rounded(added)} to the capital{most}. It would otherwise be about {without}."
 
@@ -43,12 +43,12 @@ def scenarios(run: Contents) -> Section | None:
     if found:
         several = len(ranked) > 1
         ranked.sort(key=lambda own: -found.each[own.name].capital)
-        effects = {name: [own.capital, *[own.alone] * several] for name, own in found.each.items()}
-        header += ["Adds to the capital", *["If alone"] * several]
-        notes += [
-            "Each effect is measured with the others in place, and then alone; neither adds up."
-        ] * several
-        notes += ["The effects are after insurance, and the losses before it."] * found.insured
+        effects = {name: [own.capital, *([own.alone] if several else [])] for name, own in found.each.items()}
+        header += ["Adds to the capital", *(["If alone"] if several else [])]
+        if several:
+            notes.append("Each effect is measured with the others in place, and then alone; neither adds up.")
+        if found.insured:
+            notes.append("The effects are after insurance, and the losses before it.")
     rows = [row for own in ranked for row in _rows(run, own, effects.get(own.name, []))]
     blocks: list[Block] = [PageTable("What was stated", header, rows, left=2, note=" ".join(notes))]
     finding = _finding(run, found) if found else f"The capital includes {counted(len(ranked), 'scenario')}."
@@ -59,6 +59,7 @@ def scenarios(run: Contents) -> Section | None:
         for own in ranked
         if own.note or own.sets_off
     ]
-    blocks += [Statements(said)] * bool(said)
+    if said:
+        blocks.append(Statements(said))
     lead = "Scenarios are in the capital. Each adds only the losses that the data do not already imply."
     return Section("scenarios", "Scenarios", lead, blocks, finding)

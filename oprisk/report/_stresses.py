@@ -17,7 +17,7 @@ def _outcome(case: WhatIf) -> str:
         return "the capital would be the same."
     low, high = (case.net or case.total).difference.value_at_risk_interval
     words = f"the capital would {'rise' if move > 0 else 'fall'} by {rounded(abs(move))}."
-    return words + " That is within simulation error." * (low <= 0 <= high)
+    return words + (" That is within simulation error." if low <= 0 <= high else "")
 
 
 def stresses(run: Contents) -> Section | None:
@@ -33,16 +33,22 @@ def stresses(run: Contents) -> Section | None:
         [
             name,
             own.capital_difference,
-            *[more.value_at_risk] * insured,
+            *([more.value_at_risk] if insured else []),
             more.value_at_risk_interval,
             more.expected_loss,
         ]
         for name, own in ranked
         for more in [own.total.difference]
     ]
-    header = ["Stress", "To the capital", *[f"To {gross(run)}"] * insured, _INTERVAL, "To the expected loss"]
-    note = (
-        "The range is the simulation's error." + " It and the expected loss are before insurance." * insured
+    header = [
+        "Stress",
+        "To the capital",
+        *([f"To {gross(run)}"] if insured else []),
+        _INTERVAL,
+        "To the expected loss",
+    ]
+    note = "The range is the simulation's error." + (
+        " It and the expected loss are before insurance." if insured else ""
     )
     table = PageTable("What each stress adds", header, rows, note=note, signed=range(len(header)))
     said = [

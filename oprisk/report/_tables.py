@@ -31,13 +31,21 @@ class FormattedTable(NamedTuple):
 class PageTable:
     """A screen folds a long table, and paper shows it whole.
 
-    Attributes:
-        left: how many columns hold words.
-        sums: the columns that add up to their cell in `total`, and are rounded so that they still do.
-        change: three columns, of which the last is the second less the first, also as they are written.
-        signed: the columns that hold changes.
-        bars: a column to draw as bars beside the table.
-        unit: where the amounts were rounded beforehand.
+    Attributes
+    ----------
+    left
+        How many columns hold words.
+    sums
+        The columns that add up to their cell in `total`. They are rounded by largest remainder, so that they
+        still do; a part can thus differ by a last digit from the same figure elsewhere.
+    change
+        Three columns, of which the last is the second less the first, also as they are written.
+    signed
+        The columns that hold changes.
+    bars
+        A column to draw as bars beside the table.
+    unit
+        Where the amounts were rounded beforehand.
     """
 
     title: str

@@ -52,8 +52,8 @@ def time(run: Contents) -> Section:
             Plot(TITLES[name], functools.partial(plots.calendar, model, pattern=name))
             for name in model.calendar.effects
         ]
-        caption = "Bars are for all processes together." + " Each dot is one process." * (
-            len(model.names) > 1
+        caption = "Bars are for all processes together." + (
+            " Each dot is one process." if len(model.names) > 1 else ""
         )
         blocks.append(Panels("What the calendar does to the rate", panels, caption))
     if "dependence" in model._parts:

@@ -40,7 +40,8 @@ def uncertainty(run: Contents) -> Section:
         if tails
         else "The network and the family of each law stay as fitted, so doubt about those comes on top."
     )
-    note += " What the scenarios add is taken as stated." * bool(run.model.scenarios)
+    if run.model.scenarios:
+        note += " What the scenarios add is taken as stated."
     header = ["Figure", "Error of", f"VaR {percent(spread.level)}", "95% interval"]
     plot = Plot("Two kinds of error", partial(plots.uncertainty, spread), caption)
     table = PageTable("VaR of the total", header, rows, left=2, note=note)
@@ -52,7 +53,7 @@ def uncertainty(run: Contents) -> Section:
 def _sensitivity(run: Contents, spread: Uncertainty) -> str:
     cases = [own for own in spread.rests_on if own.change in ("without the largest loss", WITHOUT_EXTERNAL)]
     figures = [f"{rounded(own.value_at_risk)} {own.change}" for own in cases]
-    return f"{gross(run)} would be {joined(figures)}." * bool(figures)
+    return f"{gross(run)} would be {joined(figures)}." if figures else ""
 
 
 def _rests_on(spread: Uncertainty) -> Iterator[PageTable]:

@@ -20,7 +20,7 @@ class Caution(NamedTuple):
     direct: bool
 
 
-def _doubts(run: Contents) -> Iterator[tuple[WarningEntry, bool]]:
+def _entries(run: Contents) -> Iterator[tuple[WarningEntry, bool]]:
     direct = {
         "the figure": run.capital,
         "the data": run.history,
@@ -46,7 +46,7 @@ def _doubts(run: Contents) -> Iterator[tuple[WarningEntry, bool]]:
 
     for number, warning in enumerate(run.warnings, 1):
         origin = origin_of(warning)
-        title = TITLES.get(warning.code, f"There is a doubt about {origin}")
+        title = TITLES.get(warning.code, f"There is a warning on {origin}")
         yield (
             WarningEntry(f"warning-{number}", title, warning.message, warning.code, origin),
             origin not in aside,
@@ -55,21 +55,21 @@ def _doubts(run: Contents) -> Iterator[tuple[WarningEntry, bool]]:
 
 def cautions(run: Contents) -> list[Caution]:
     by_title: dict[str, list[tuple[WarningEntry, bool]]] = {}
-    for doubt, direct in _doubts(run):
-        by_title.setdefault(doubt.title, []).append((doubt, direct))
+    for entry, direct in _entries(run):
+        by_title.setdefault(entry.title, []).append((entry, direct))
     found, known = [], dict.fromkeys([*run.model.names, *(own.name for own in run.model.scenarios)])
     for title, alike in by_title.items():
-        messages = " ".join(doubt.message for doubt, _ in alike)
+        messages = " ".join(entry.message for entry, _ in alike)
         names = [name for name in known if f'"{name}"' in messages]
         names.sort(key=lambda name: messages.index(f'"{name}"'))
         # A message names only the first few of many, so the rest cannot be counted.
-        named = joined([*map(quoted, names[:2]), *["others"] * (len(names) > 2)])
+        named = joined([*map(quoted, names[:2]), *(["others"] if len(names) > 2 else [])])
         found.append(Caution(alike[0][0].key, title, named, any(direct for _, direct in alike)))
     return found
 
 
 def in_full(run: Contents) -> Section | None:
-    if not (doubts := [doubt for doubt, _ in _doubts(run)]):
+    if not (entries := [entry for entry, _ in _entries(run)]):
         return None
-    lead = f"The run gave {counted(len(doubts), 'warning')}."
-    return Section("messages", "Warnings in full", lead, [WarningList(doubts)])
+    lead = f"The run gave {counted(len(entries), 'warning')}."
+    return Section("messages", "Warnings in full", lead, [WarningList(entries)])

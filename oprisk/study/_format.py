@@ -84,15 +84,16 @@ def checked(document: Any, folder: Path) -> StudyTables:
             ]
             _limits.check_count(f"of [[{name}]]", len(tables[name]), _limits.ENTRIES)
     insurance.given_policies(tables.get("insurance"))
-    _about.About.of(tables.get("report"))
+    _about.About._checked(tables.get("report"))
     running(tables)
     return tables
 
 
 def _refuse_misplaced(where: str, table: Mapping[str, Any], keys: tuple[str, ...]) -> None:
     """A key that is spelt right, in the wrong table."""
-    for key in (key for key in table if key not in keys):
-        if homes := [name for name, own in _TABLES.items() if key in own]:
+    for key in table:
+        homes = [name for name, known in _TABLES.items() if key in known]
+        if homes and key not in keys:
             raise InputError(
                 f"{key} stands{where or ' above every table'}. It belongs under [{homes[0]}]: move it there."
             )
@@ -124,8 +125,9 @@ def _path(key: str, value: str | Path) -> Path:
 def fitting(table: Mapping[str, Any]) -> dict[str, Any]:
     """From [fit] to the keywords of `fit`, but for those that name files."""
     given = {key: value for key, value in table.items() if key not in _PATHS}
-    for key in (key for key in _PARTS if isinstance(given.get(key), str)):
-        given[key] = {"auto": None, "on": True, "off": False}.get(given[key], given[key])
+    for key in _PARTS:
+        if isinstance(given.get(key), str):
+            given[key] = {"auto": None, "on": True, "off": False}.get(given[key], given[key])
     if isinstance(cap := given.get("cap"), str):
         given["cap"] = _checks.amount("cap", cap)
     elif isinstance(cap, Mapping):
@@ -174,6 +176,5 @@ def _stress(entry: Mapping[str, Any]) -> dict[str, Any]:
 def _span(steps: Any) -> tuple[int, int]:
     """People count steps from 1, and include the last."""
     first, last = steps if isinstance(steps, list) and len(steps) == 2 else (1, steps)
-    return _checks.whole("The first step of fail", first) - 1, _checks.whole(
-        "The last step of fail", last, first
-    )
+    first = _checks.whole("The first step of fail", first)
+    return first - 1, _checks.whole("The last step of fail", last, first)

@@ -29,17 +29,22 @@ if TYPE_CHECKING:
 class Study:
     """One quarter's work: the losses and how to read them, the judgements, scenarios, insurance and analyses.
 
-    Args:
-        source: the path of a study file, or its content. Paths in a file are relative to it.
+    Parameters
+    ----------
+    source : str, path or mapping
+        A study file, or its content. Paths in a file are relative to it.
 
-    Raises:
-        InputError: for an unknown key, with the nearest right one.
+    Raises
+    ------
+    InputError
+        For an unknown key, with the nearest right one.
 
-    Example:
-        >>> import oprisk
-        >>> study = oprisk.Study(oprisk.data.STUDY).replace(losses={"end": "2024-09-30"})
-        >>> study.history().source.last
-        '2024-09-30'
+    Examples
+    --------
+    >>> import oprisk
+    >>> study = oprisk.Study(oprisk.data.STUDY).replace(losses={"end": "2024-09-30"})
+    >>> study.history().source.last
+    '2024-09-30'
     """
 
     def __init__(self, source: _files.PathLike | Mapping[str, Any]) -> None:
@@ -180,10 +185,11 @@ class Study:
         from oprisk.estimation._expert import Expert
 
         other = Expert.load(path)
-        for key in (key for key in own if other.document.get(key, own[key]) != own[key]):
-            raise InputError(
-                f"{self._place} and its expert file {path} both have {key}. Keep that in one of them."
-            )
+        for key in own:
+            if other.document.get(key, own[key]) != own[key]:
+                raise InputError(
+                    f"{self._place} and its expert file {path} both have {key}. Keep that in one of them."
+                )
         return Expert.load(Expert({**other.document, **own}, self._place if own else other.place))
 
     def _fitting(self) -> dict[str, Any]:
