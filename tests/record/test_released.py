@@ -5,14 +5,18 @@ import shutil
 from pathlib import Path
 
 import pytest
+from tracked_run import tracked_digest
 
 import oprisk
 from oprisk import _core
 from oprisk.data import EXAMPLE
+from oprisk.record._analyses import FURTHER
+from oprisk.record._manifest import losses_hash
+from oprisk.record._stored import unlike
 
 RELEASED = Path(__file__).with_name("released")
 RUNS, EXPERTS = sorted(RELEASED.glob("*/run-*")), sorted(RELEASED.glob("*/*.toml"))
-UNRELEASED = {"constant", "averaged"}  # the laws of format 2
+STUDY = RELEASED / "2/study"
 SLOW_MATHS = {
     "GLIBC_TUNABLES": "glibc.cpu.hwcaps=-AVX2,-FMA,-AVX512F",
     "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4",
@@ -23,11 +27,25 @@ def short(path):
     return f"{path.parent.name}/{path.name}"
 
 
-def test_the_fixtures_hold_every_law_and_every_analysis():
-    text = "".join((run / "manifest.json").read_text() for run in RUNS)
-    assert all(f'"law": "{name}"' in text for name in oprisk.noise._BY_NAME.keys() - UNRELEASED)
-    assert all(f'"{name}"' in text for name in ("forecast", "what_if", "controls", "uncertainty", "choices"))
-    assert EXPERTS
+def keys_of(document):
+    """At any depth."""
+    if isinstance(document, dict):
+        return {*document}.union(*map(keys_of, document.values()))
+    return set().union(*map(keys_of, document)) if isinstance(document, list) else set()
+
+
+def test_the_fixtures_hold_every_law_part_and_analysis():
+    manifests = [json.loads((run / "manifest.json").read_text()) for run in RUNS]
+    assert {(one["version"], one["stream"]) for one in manifests} == {(1, 1), (2, 2)}
+    assert all(f'"law": "{name}"' in json.dumps(manifests) for name in oprisk.noise._BY_NAME)
+    assert {name for one in manifests for name in one["analyses"]} == {
+        "capital",
+        *(kind.name for kind in FURTHER),
+    }
+    parts = {"events", "calendar", "drift", "drivers", "dependence", "scenarios", "choices", "sets_off"}
+    stored = {"insurance", "relief_cap", "sampling", "mixing", "net", "study", "basis", "external", "rules"}
+    assert parts | stored <= keys_of(manifests)
+    assert len(EXPERTS) == 4
 
 
 @pytest.mark.parametrize("instructions", _core.instruction_sets())
@@ -51,6 +69,21 @@ def test_stored_runs_are_identical_with_the_fast_maths_of_the_processor_hidden(p
     assert python(program, **SLOW_MATHS) == "True\nTrue\n"
 
 
+def test_a_stored_study_is_read_and_fitted_as_it_was():
+    result = oprisk.rerun(RELEASED / "2/run-study", STUDY / "ledger", external=STUDY / "external.csv")
+    assert result.differences == ()
+    assert {
+        "The loss file has the stored SHA-256.",
+        "The fit was repeated, and compared to a relative 0.0001.",
+    } <= {*result.checked}
+    stored = json.loads((RELEASED / "2/run-study/manifest.json").read_text())
+    assert losses_hash(oprisk.Study(STUDY / "study.toml").history()) == stored["losses_sha256"]
+
+
+def test_a_stored_model_follows_a_history_to_the_same_bits():
+    assert tracked_digest(RELEASED / "2/run-plain") == (RELEASED / "2/tracked.txt").read_text().strip()
+
+
 @pytest.mark.parametrize("folder", RUNS, ids=short)
 def test_a_stored_model_opens_whole(folder):
     assert oprisk.Model.load(folder / "model.json").to_dict() == json.loads(
@@ -72,6 +105,9 @@ def test_a_stored_expert_file_gives_the_model_stored_beside_it(file):
         [law.isf(1e-4) for law in stored.noise], rel=1e-3
     )
     assert (model.cap.tolist(), model.threshold.tolist()) == (stored.cap.tolist(), stored.threshold.tolist())
+    if stored.to_dict()["version"] > 1:
+        now, then = (one._with(warnings=()).to_dict() for one in (model, stored))
+        assert list(unlike("model:", then, now, 1e-4)) == []
 
 
 def test_a_stored_run_can_be_overwritten(tmp_path):

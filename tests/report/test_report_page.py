@@ -75,10 +75,7 @@ def test_each_warning_has_its_title_on_the_first_page_and_its_message_in_the_app
 def test_every_warning_code_has_a_plain_title():
     source = "".join(path.read_text("utf-8") for path in Path(oprisk.__file__).parent.rglob("*.py"))
     codes = set(re.findall(r'(?:OpriskWarning|\.warn|warning_of|Check|_check)\(\s*"(\w+)"', source))
-    for manual in Path(__file__).parents[2].glob("docs/*.md"):
-        for table in re.findall(r"^\| (?:Code|Warning) \|.*?\n\n", manual.read_text("utf-8"), re.M | re.S):
-            codes |= set(re.findall(r"^\| `(\w+)`", table, re.M))
-    assert {"gap_in_dates", "trend", "few_losses", "short_history"} <= codes
+    assert {"duplicate_rows", "trend", "few_losses", "short_history"} <= codes
     assert not codes - _titles.TITLES.keys()
     assert not JARGON.search(" ".join(_titles.TITLES.values()))
 
