@@ -24,7 +24,17 @@ if TYPE_CHECKING:
 
 
 class Events(NamedTuple):
-    """Single losses, before those of one step were added up; sorted by step, process and amount."""
+    """The single losses of a history, sorted by step, process and amount.
+
+    Attributes
+    ----------
+    step : ndarray of int
+        The step of each loss, counted from 0.
+    process : ndarray of int
+        Its process, as a position in the history's `names`.
+    amount : ndarray of float
+        Its amount.
+    """
 
     step: Ints
     process: Ints
@@ -33,18 +43,47 @@ class Events(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    """How a history was read. It holds no loss and no folder, so it may go into a run's record.
+    """How a history was read, with an account of every row.
 
-    Attributes:
-        name: The file's name, or None for a DataFrame.
-        sha256: The hash of the file's bytes, or None for a DataFrame.
-        options: Keywords such that `read_losses(file, **options)` gives the same history again.
-        columns: The columns used for "date", "process", "amount" and "recovery"; for "recorded" and "event" if any.
-        formats: What was understood of the file: its kind, encoding, dates, decimal mark and so on.
-        rows: The number of rows below the header.
-        ignored: Rows that are no entries, such as empty rows and totals, by kind.
-        skipped: Entries that were left out, by reason. An entry is a row, or a cell of a wide table.
-        first, last: The ISO dates of the first and the last loss.
+    It holds no loss and no folder, so it may go into a run's record.
+
+    Attributes
+    ----------
+    name : str or None
+        The file's name, or None for a data frame.
+    sha256 : str or None
+        The hash of the file's bytes, or None for a data frame. That of several files is the hash of their
+        hashes, sorted, a line each.
+    options : dict
+        Keywords such that `read_losses(file, **options)` gives the same history again. They are plain JSON,
+        with any holidays, rates and price index written out.
+    columns : dict of str to list of str
+        The columns used for "date", "process", "amount" and "recovery", and any for "recorded" and "event".
+    formats : dict
+        What was understood of the file: its kind, encoding, forms of dates, decimal mark and so on.
+        "rules" is the version of the reader's rules, by which a rerun reads the file again.
+    rows : int
+        The number of rows below the header.
+    ignored : dict of str to int
+        The rows that are no entries, by kind: "empty_row", "repeated_header", "note" or "total_row".
+    skipped : dict of str to int
+        The entries that were left out, by reason. An entry is any other row, or a cell of a wide table.
+    first, last : str
+        The ISO dates of the first and the last loss.
+
+    Notes
+    -----
+    An entry becomes a loss, or is counted in `skipped` under the first reason that fits:
+
+    - "filtered": dropped by `where` or `exclude`.
+    - "bad_row": unreadable, with `skip_bad_rows`.
+    - "blank", "dash", "zero", "negative": the amount is so, and is not netted against an event.
+    - "outside_window": before `start` or after `end`.
+    - "duplicate": with `drop_duplicates`.
+    - "fully_recovered": nothing is left after the recovery.
+    - "merged_into_event": with `event`, each entry of an event but one.
+    - "netted_to_nothing": with `event`, nothing is left after reversals and recoveries.
+    - "below_threshold": too small, once netted, converted and restated.
     """
 
     name: str | None
@@ -76,31 +115,66 @@ class Source:
 
     @property
     def prepared(self) -> list[str]:
-        """In plain sentences, how rows were filtered, renamed, converted, merged and restated."""
+        """How the rows were filtered, renamed, converted, merged and restated, as a list of sentences."""
         return list(self.formats.get("prepared", ()))
 
     def to_dict(self) -> dict[str, Any]:
+        """The attributes, as plain data that JSON can hold."""
         return asdict(self)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class LossHistory(Immutable, Shown):
-    """The recorded loss of each process in each step. `read_losses` makes one from a file.
+    """The recorded loss of each process in each time step.
 
-    Args:
-        losses: A table of steps by processes, with 0 for no loss. One list is one process.
-        names: One for each process. Default: a DataFrame's columns, or else "1", "2", ...
-        step: "hour", "day", "business-day", "week" or "month". It fixes `steps_per_year`.
-        dates: The start of each step, if known. Default: a DataFrame's index, if it holds dates.
-        threshold: The amount from which losses were collected, for all processes or for each.
+    `read_losses` makes one from a loss file. Make one yourself from losses that are already in steps.
+    Each positive cell then counts as one event.
 
-    Attributes:
-        events: The single losses. Of a plain table, these are its positive cells.
-        holidays: The days that were given as such, or that business days skip.
-        on_record: For each step, the share of its events that is recorded yet, if the file has recording dates.
-        labels: Where several columns name the process: for each column, each process's label in it.
-        source: How the history was read, or None for a plain table and for a window.
-        warnings: Reasons to doubt the data, found while reading it.
+    Parameters
+    ----------
+    losses : array or DataFrame
+        A table of steps by processes, with 0 for no loss. A single list is one process.
+    names : list of str, optional
+        One for each process. By default a DataFrame's columns, or else "1", "2" and so on.
+    step : {"hour", "day", "business-day", "week", "month"}, default "day"
+        The length of a step.
+    dates : array of dates, optional
+        The start of every step, quiet ones too. By default a DataFrame's index, if it holds dates.
+    threshold : float, list or dict, optional
+        The amount from which losses were collected, for all processes or for each. By default 0.
+
+    Attributes
+    ----------
+    steps_per_year : int
+        The number of steps that make a year.
+    events : Events
+        The single losses, before those of one step were added up.
+    holidays : ndarray of datetime64
+        The days that were given as holidays, or that business days skip.
+    on_record : ndarray of float or None
+        For each step, the estimated share of its events that has been recorded yet. It is None unless the
+        file has recording dates. Delays of over five years, or over half the history, are not seen.
+    labels : dict of str to tuple of str
+        Where several columns name the process: for each column, each process's label in it.
+    source : Source or None
+        How the history was read. It is None for a plain table and for a window.
+    warnings : tuple of OpriskWarning
+        What may be wrong with the data, as found while reading it.
+
+    See Also
+    --------
+    oprisk.read_losses : Reads a history from a file or a frame of single losses.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> history = oprisk.LossHistory([[0, 2.5], [0, 0], [4.0, 1.0]], names=["Fraud", "IT"], step="week")
+    >>> history
+    <LossHistory: 3 steps of one week; processes 'Fraud', 'IT'>
+    >>> history.events.amount.tolist()
+    [2.5, 4.0, 1.0]
+    >>> history.worst_total(2)
+    5.0
     """
 
     losses: Floats
@@ -130,11 +204,11 @@ class LossHistory(Immutable, Shown):
         if np.ma.is_masked(losses):
             raise InputError("losses has masked cells. Fill them, with 0 for no loss.")
         table = table.reshape(len(table), -1)
-        known = _checks.process_names(
+        processes = _checks.process_names(
             getattr(losses, "columns", None) if names is None else names, table.shape[1]
         )
-        floor = collection_threshold(threshold, known)
-        _check_losses(table, known, floor)
+        thresholds = collection_threshold(threshold, processes)
+        _check_losses(table, processes, thresholds)
         index: Any = getattr(losses, "index", None)
         if dates is None and hasattr(index, "tz_localize"):
             dates = index.tz_localize(None)
@@ -142,13 +216,13 @@ class LossHistory(Immutable, Shown):
         moments = None if dates is None else frozen(_checked_dates(dates, len(table), step))
         vars(self).update(
             losses=frozen(table),
-            names=known,
+            names=processes,
             step=step,
             steps_per_year=STEPS_PER_YEAR[step],
             dates=moments,
             holidays=frozen(_skipped_days(moments, step)),
             on_record=None,
-            threshold=frozen(floor),
+            threshold=frozen(thresholds),
             labels={},
             source=None,
             warnings=(),
@@ -167,10 +241,12 @@ class LossHistory(Immutable, Shown):
 
     @property
     def steps(self) -> int:
+        """The number of steps, with a loss or without."""
         return len(self.losses)
 
     @cached_property
     def events(self) -> Events:
+        """The single losses. `read_losses` sets them, and those of a plain table are its positive cells."""
         t, i = np.nonzero(self.losses)
         return Events(frozen(t), frozen(i), frozen(self.losses[t, i]))
 
@@ -201,9 +277,9 @@ class LossHistory(Immutable, Shown):
         what = "The model lacks a process of the history"
         order = [_checks.process_index(what, name, model.names) for name in self.names]
         lacking = [name for name in model.names if name not in (*self.names, *model._unrecorded)]
-        for absent in lacking[: self.source is None]:
+        if lacking and self.source is None:
             raise InputError(
-                f'The model has the process "{absent}" and the history has not. Give it a column.'
+                f'The model has the process "{lacking[0]}" and the history has not. Give it a column.'
             )
         losses, threshold = np.zeros((self.steps, len(model.names))), model.threshold.copy()
         losses[:, order], threshold[order] = self.losses, self.threshold
@@ -214,7 +290,20 @@ class LossHistory(Immutable, Shown):
         return self._with(losses=losses, names=model.names, threshold=threshold, events=events, labels={})
 
     def window(self, start: int, stop: int) -> "LossHistory":
-        """The steps from `start` up to, but not including, `stop`."""
+        """A stretch of the history.
+
+        Parameters
+        ----------
+        start : int
+            The first step to keep, counted from 0.
+        stop : int
+            The step after the last one to keep.
+
+        Returns
+        -------
+        LossHistory
+            With no `source` and no `warnings`.
+        """
         start = _checks.whole("start", start, 0, self.steps - 1)
         stop = _checks.whole("stop", stop, start + 1, self.steps)
         parts: dict[str, Any] = {"losses": self.losses[start:stop], "source": None, "warnings": ()}
@@ -228,7 +317,18 @@ class LossHistory(Immutable, Shown):
         return self._with(**parts)
 
     def worst_total(self, steps: int) -> float:
-        """The largest total loss of any `steps` consecutive steps, or of all where there are fewer."""
+        """The largest total loss that any stretch of the history had.
+
+        Parameters
+        ----------
+        steps : int
+            The length of the stretch, such as `steps_per_year`. A shorter history counts whole.
+
+        Returns
+        -------
+        float
+            The total over all processes.
+        """
         span = min(_checks.whole("steps", steps), self.steps)
         z = np.concatenate([[0.0], np.cumsum(self.losses.sum(axis=1))])
         return float((z[span:] - z[:-span]).max())
@@ -245,7 +345,20 @@ class LossHistory(Immutable, Shown):
         return pd.DataFrame(self.losses, index=index, columns=list(self.names), copy=True)
 
     def to_dict(self) -> dict[str, Any]:
-        """A summary, as `oprisk inspect --json` prints it."""
+        """A summary as plain data, which is what `oprisk inspect --json` prints.
+
+        Returns
+        -------
+        dict
+            - "events", "total": the number and the sum of the losses.
+            - "first", "last": the ISO dates of the first and the last loss.
+            - "step", "steps", "steps_per_year", "first_step", "last_step": the time steps.
+            - "processes": by name, its "events", "total", "smallest", "median", "largest",
+              "steps_with_loss" and "threshold".
+            - "skipped": the entries left out, by reason.
+            - "warnings": each with its "code" and "message".
+            - "source": the attributes of `source`, or None.
+        """
         t, _, amount = self.events
         first, last = (self.source.first, self.source.last) if self.source else self._days(t)
         start, end = self._days(np.array([0, self.steps - 1]))
@@ -299,7 +412,7 @@ class LossHistory(Immutable, Shown):
         }
 
     def summary(self) -> str:
-        """A table by process."""
+        """A table, as text, of the number and the sizes of each process's losses."""
         sizes = ("total", "smallest", "median", "largest")
         rows = [
             [
@@ -331,13 +444,13 @@ def _share(part: int, whole: int) -> str:
 
 
 def collection_threshold(threshold: PerProcess | None, names: tuple[str, ...]) -> Floats:
-    floor = _checks.per_process("threshold", threshold, names, 0.0)
-    fine = np.isfinite(floor) & (floor >= 0)
-    _checks.each_process("threshold", floor, fine, names, "Give a finite amount of at least 0.")
-    return floor
+    thresholds = _checks.per_process("threshold", threshold, names, 0.0)
+    fine = np.isfinite(thresholds) & (thresholds >= 0)
+    _checks.each_process("threshold", thresholds, fine, names, "Give a finite amount of at least 0.")
+    return thresholds
 
 
-def _check_losses(table: Floats, names: tuple[str, ...], floor: Floats) -> None:
+def _check_losses(table: Floats, names: tuple[str, ...], thresholds: Floats) -> None:
     def refuse(wrong: NDArray[np.bool_], rule: str) -> None:
         if wrong.any():
             t, i = np.unravel_index(np.argmax(wrong), wrong.shape)
@@ -346,9 +459,10 @@ def _check_losses(table: Floats, names: tuple[str, ...], floor: Floats) -> None:
     if not (table.min() >= 0 and table.max() <= MAX_AMOUNT):
         refuse(~np.isfinite(table) | (table < 0), "Give finite amounts, with 0 for no loss.")
         refuse(table > MAX_AMOUNT, f"The limit is {MAX_AMOUNT:g}. Give the amounts in a larger unit.")
-    if floor.any():
+    if thresholds.any():
         refuse(
-            (table > 0) & (table < floor), "That is below the threshold. Set it to 0, or lower the threshold."
+            (table > 0) & (table < thresholds),
+            "That is below the threshold. Set it to 0, or lower the threshold.",
         )
 
 

@@ -4,6 +4,7 @@ Income figures are three years' values, in any order. The Basel III functions ta
 """
 
 from oprisk._exports import export
+from oprisk.basel._charges import Charges
 from oprisk.basel._formulas import (
     BETAS,
     Requirement,
@@ -18,6 +19,7 @@ from oprisk.basel._formulas import (
 
 __all__ = [
     "BETAS",
+    "Charges",
     "Requirement",
     "basic_indicator",
     "business_indicator",

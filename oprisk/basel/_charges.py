@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from oprisk import _checks, _text
 from oprisk._display import Shown
-from oprisk.basel import _formulas
+from oprisk.basel._formulas import Requirement, basic_indicator, business_indicator, requirement, standardised
 from oprisk.basel._losses import worth_of_unit
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.history import LossHistory
@@ -23,38 +23,65 @@ KEYS = (
     "euros_per_unit",
 )
 READING = ("date", "recovery")  # in a study, they say how to read its losses for the formula
-ITEMS = tuple(inspect.signature(_formulas.business_indicator).parameters)
+ITEMS = tuple(inspect.signature(business_indicator).parameters)
 
 
 def _amounts(what: str, value: Any) -> Any:
     """Amounts that may be typed as 50m, in any nesting."""
     if isinstance(value, Mapping):
-        return {name: _amounts(f"{what}, {name}", own) for name, own in value.items()}
+        return {name: _amounts(f"{what}, {name}", inner) for name, inner in value.items()}
     if isinstance(value, list | tuple):
-        return [_amounts(what, own) for own in value]
+        return [_amounts(what, inner) for inner in value]
     return _checks.amount(what, value) if isinstance(value, str | bool) else value
 
 
 @dataclass(frozen=True, repr=False)
 class Charges(Shown):
-    """`Run.basel`. A charge is None where its inputs were not given.
+    """The supervisory charges that stand beside the model's figures in a run, as `Run.basel`.
 
-    Attributes:
-        basic_indicator, standardised: those of Basel II, in the unit of the income.
-        basel_iii: in euros, of which one unit of the losses is worth `euros_per_unit`.
+    A charge is None where its inputs were not given.
+
+    Attributes
+    ----------
+    basic_indicator, standardised : float or None
+        The charges of Basel II, in the unit of the income.
+    basel_iii : Requirement or None
+        That of Basel III, in euros.
+    euros_per_unit : float
+        The worth of one unit of the losses.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> run = oprisk.run(oprisk.paper.model(), 10, 0.9, 1000, seed=1, forecast=False, basel={"bi": 800e6})
+    >>> run.basel.basel_iii.capital
+    96000000.0
     """
 
     basic_indicator: float | None
     standardised: float | None
-    basel_iii: _formulas.Requirement | None
+    basel_iii: Requirement | None
     euros_per_unit: float
 
     @classmethod
     def of(cls, inputs: Mapping[str, Any], history: LossHistory | None) -> Self:
-        """`inputs` has some of `KEYS`. Any `yearly_losses` take the place of the history."""
+        """The charges that a study's `[basel]` asks for.
+
+        Parameters
+        ----------
+        inputs : dict
+            The keys of that table.
+        history : LossHistory or None
+            The losses, unless `inputs` has "yearly_losses".
+
+        Returns
+        -------
+        Charges
+            With each charge that the inputs allow.
+        """
         given = dict(_checks.table("basel", inputs, KEYS))
         history = None if "yearly_losses" in given else history
-        rules = {
+        choices = {
             "use_losses": given.pop("use_losses", None),
             "euros_per_unit": worth_of_unit(history, given.pop("euros_per_unit", 1.0)),
         }
@@ -62,47 +89,50 @@ class Charges(Shown):
         if "items" in given:
             if "bi" in given:
                 raise InputError("bi and items both give the business indicator. Keep one.")
-            given["bi"] = _formulas.business_indicator(**_checks.table("items", given["items"], ITEMS, ITEMS))
+            given["bi"] = business_indicator(**_checks.table("items", given["items"], ITEMS, ITEMS))
         if not given.keys() & {"bi", "gross_income", "lines"}:
             raise InputError("There are no income figures. Give bi, items, gross_income or lines.")
-        rules |= {"threshold": given["loss_threshold"]} if "loss_threshold" in given else {}
+        choices |= {"threshold": given["loss_threshold"]} if "loss_threshold" in given else {}
         return cls(
-            _formulas.basic_indicator(given["gross_income"]) if "gross_income" in given else None,
-            _formulas.standardised(given["lines"]) if "lines" in given else None,
-            _formulas.requirement(given["bi"], given.get("yearly_losses", history), **rules)
+            basic_indicator(given["gross_income"]) if "gross_income" in given else None,
+            standardised(given["lines"]) if "lines" in given else None,
+            requirement(given["bi"], given.get("yearly_losses", history), **choices)
             if "bi" in given
             else None,
-            rules["euros_per_unit"],
+            choices["euros_per_unit"],
         )
 
     @property
     def warnings(self) -> tuple[OpriskWarning, ...]:
+        """Those of `basel_iii`."""
         return self.basel_iii.warnings if self.basel_iii else ()
 
     @property
-    def _earlier(self) -> dict[str, float | None]:
+    def _basel_ii(self) -> dict[str, float | None]:
         return {"basic_indicator": self.basic_indicator, "standardised": self.standardised}
 
     def _rows(self) -> list[dict[str, Any]]:
-        figures = self._earlier | (self.basel_iii.to_dict() if self.basel_iii else {})
+        figures = self._basel_ii | (self.basel_iii.to_dict() if self.basel_iii else {})
         return [
-            {"figure": name, "value": own} for name, own in figures.items() if isinstance(own, int | float)
+            {"figure": name, "value": value}
+            for name, value in figures.items()
+            if isinstance(value, int | float)
         ]
 
     def to_dict(self) -> dict[str, Any]:
         """What `oprisk basel --json` prints."""
-        current = self.basel_iii.to_dict() if self.basel_iii else None
-        return self._earlier | {
-            "basel_iii": current,
+        basel_iii = self.basel_iii.to_dict() if self.basel_iii else None
+        return self._basel_ii | {
+            "basel_iii": basel_iii,
             "read_as": self.basel_iii._read_as if self.basel_iii else "",
             "warnings": [warning.to_dict() for warning in self.warnings],
         }
 
     def __str__(self) -> str:
         rows = [
-            (name.replace("_", " ").capitalize(), own)
-            for name, own in self._earlier.items()
-            if own is not None
+            (name.replace("_", " ").capitalize(), charge)
+            for name, charge in self._basel_ii.items()
+            if charge is not None
         ]
         tables = (rows and _text.table(["Basel II", "Capital"], rows), self.basel_iii)
         return "\n\n".join(str(part) for part in tables if part)

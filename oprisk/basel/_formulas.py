@@ -48,7 +48,31 @@ def _three_years(what: str, values: ArrayLike) -> Floats:
 
 
 def basic_indicator(gross_income: ArrayLike) -> float:
-    """Basel II: 15% of the mean gross income of those of the last three years in which it was positive."""
+    """Basel II's basic indicator approach.
+
+    The charge is 15% of the mean gross income of those of the last three years in which it was positive.
+
+    Parameters
+    ----------
+    gross_income : list of float
+        The gross income of each of the last three years.
+
+    Returns
+    -------
+    float
+        The capital charge, in the unit of the income.
+
+    Raises
+    ------
+    InputError
+        If no year's income is positive, since the rule then gives no figure.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> round(oprisk.basel.basic_indicator([90e6, -20e6, 120e6]))
+    15750000
+    """
     income = _three_years("gross_income", gross_income)
     if not (income > 0).any():
         raise InputError(
@@ -59,11 +83,35 @@ def basic_indicator(gross_income: ArrayLike) -> float:
 
 
 def standardised(gross_income: Mapping[str, ArrayLike]) -> float:
-    """Basel II: each year's sum of beta times gross income, floored at zero, averaged over three years.
+    """Basel II's standardised approach.
 
-    Args:
-        gross_income: three years' values for each business line that the bank has, named as in `BETAS`,
-            with the years in the same order for all. Within a year a negative line offsets the others.
+    Each year's charge is the sum of beta times gross income over the business lines, or 0 if that is negative.
+    The result is the mean of three years. Within a year, a negative line offsets the others.
+
+    Parameters
+    ----------
+    gross_income : dict of str to list of float
+        Three years' values for each business line that the bank has, with the years in the same order for all.
+
+    Returns
+    -------
+    float
+        The capital charge, in the unit of the income.
+
+    Notes
+    -----
+    The business lines and their betas are in `oprisk.basel.BETAS`:
+
+    - 18%: corporate finance, trading and sales, payment and settlement.
+    - 15%: commercial banking, agency services.
+    - 12%: retail banking, asset management, retail brokerage.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> lines = {"retail banking": [90e6, 110e6, 120e6], "trading and sales": [30e6, -50e6, 10e6]}
+    >>> round(oprisk.basel.standardised(lines))
+    12200000
     """
     if not hasattr(gross_income, "items") or not len(gross_income):
         raise InputError(
@@ -92,9 +140,49 @@ def business_indicator(
     trading_book_profit: ArrayLike,
     banking_book_profit: ArrayLike,
 ) -> float:
-    """OPE25.4 and 25.5: the sum of the interest, the services and the financial component.
+    """Basel III's business indicator, BI (OPE25.4 and 25.5).
 
-    Each item is three years' values, in the same order. Expenses are positive; only a profit may be negative.
+    It is the sum of three components. Every term is a mean of three years, and absolute values are taken
+    year by year::
+
+        interest  = min(abs(interest_income - interest_expense), 2.25% of interest_earning_assets)
+                    + dividend_income
+        services  = max(fee_income, fee_expense) + max(other_operating_income, other_operating_expense)
+        financial = abs(trading_book_profit) + abs(banking_book_profit)
+
+    Each argument has three years' values in euros, with the years in the same order for all.
+
+    Parameters
+    ----------
+    interest_income, interest_expense : list of float
+        Interest earned and paid. Like all expenses, the latter is given as positive.
+    interest_earning_assets : list of float
+        The assets that earn interest.
+    dividend_income : list of float
+        Dividends received.
+    fee_income, fee_expense : list of float
+        Fees and commissions, earned and paid.
+    other_operating_income, other_operating_expense : list of float
+        Other operating income and expense.
+    trading_book_profit, banking_book_profit : list of float
+        The net profit of each book. Only these may be negative.
+
+    Returns
+    -------
+    float
+        The business indicator, in euros.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> bi = oprisk.basel.business_indicator(
+    ...     interest_income=[900e6] * 3, interest_expense=[500e6] * 3, interest_earning_assets=[30e9] * 3,
+    ...     dividend_income=[10e6] * 3, fee_income=[300e6] * 3, fee_expense=[80e6] * 3,
+    ...     other_operating_income=[20e6] * 3, other_operating_expense=[50e6] * 3,
+    ...     trading_book_profit=[60e6, -30e6, 30e6], banking_book_profit=[0, 0, 0],
+    ... )
+    >>> round(bi)
+    800000000
     """
     yearly = {item: _three_years(item, values) for item, values in dict(locals()).items()}
     for item, values in yearly.items():
@@ -110,15 +198,57 @@ def business_indicator(
 
 
 def business_indicator_component(bi: float) -> float:
-    """OPE25.7: 12% of the business indicator up to EUR 1bn, 15% from there to 30bn, and 18% of the rest."""
+    """Basel III's business indicator component, BIC (OPE25.7).
+
+    It is 12% of the business indicator up to EUR 1bn, 15% from there to 30bn, and 18% of the rest.
+
+    Parameters
+    ----------
+    bi : float
+        The business indicator, in euros.
+
+    Returns
+    -------
+    float
+        The component, in euros.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> oprisk.basel.business_indicator_component(35e9)
+    5370000000.0
+    """
     bi = not_negative("bi", bi)
     return sum(rate * max(min(bi, high) - low, 0.0) for low, high, rate in _BUCKETS) / 100
 
 
 def internal_loss_multiplier(loss_component: float, bic: float) -> float:
-    """OPE25.8: ln(e - 1 + (LC / BIC)^0.8).
+    """Basel III's internal loss multiplier, ILM (OPE25.8).
 
-    This is the formula alone, in any unit of money. `requirement` knows the cases in which 1 replaces it.
+    It is `ln(e - 1 + (LC / BIC)^0.8)`, which is 1 where the two components are equal. This is the formula
+    alone, as a supervisor may require it of a bank with under five years of losses.
+
+    Parameters
+    ----------
+    loss_component : float
+        LC, in any unit of money.
+    bic : float
+        The business indicator component, in the same unit.
+
+    Returns
+    -------
+    float
+        The multiplier.
+
+    See Also
+    --------
+    oprisk.basel.requirement : Knows the cases in which 1 replaces the formula.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> round(oprisk.basel.internal_loss_multiplier(540e6, 270e6), 3)
+    1.241
     """
     ratio = not_negative("loss_component", loss_component) / _checks.positive("bic", bic)
     if math.isinf(ratio):
@@ -129,28 +259,80 @@ def internal_loss_multiplier(loss_component: float, bic: float) -> float:
 def loss_component(
     losses: LossHistory | ArrayLike, *, threshold: float = _LOSS_THRESHOLD, euros_per_unit: float = 1.0
 ) -> float:
-    """OPE25.8: 15 times the mean yearly net loss of the last ten years, or of all where there are fewer.
+    """Basel III's loss component, LC (OPE25.8).
 
-    Args:
-        losses: a history of losses by their accounting dates and net of recoveries, or
-            each year's qualifying net loss, oldest first.
-        threshold: in euros. Of a history, single events from this amount on count.
-        euros_per_unit: the worth of one unit of `losses`, such as 1e6 for millions of euros. With the default, a
-            title such as "Loss (EUR m)" says it.
+    It is 15 times the mean yearly net loss of the last ten years, or of all where there are fewer.
+    The years are counted back from the end of the history, by the calendar.
+
+    Parameters
+    ----------
+    losses : LossHistory or list of float
+        A history that was read by the accounting date and net of recoveries; or each year's qualifying net
+        loss, oldest first.
+    threshold : float, default 20000
+        In euros. Of a history, single events from this amount on count.
+    euros_per_unit : float, default 1
+        The worth of one unit of `losses`, such as 1e6 for millions of euros. With the default, a title such as
+        "Loss (EUR m)" in the loss file gives it.
+
+    Returns
+    -------
+    float
+        The component, in euros.
+
+    Warns
+    -----
+    OpriskWarning
+        If the history's currency, collection threshold, date or recoveries do not suit the rule, or if no loss
+        reaches the threshold.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> oprisk.basel.loss_component([30, 42, 28, 51, 29], euros_per_unit=1e6)
+    540000000.0
     """
-    found = experience(losses, threshold, euros_per_unit)
-    issue(found.doubts)
-    return found.component or 0.0
+    counted = experience(losses, threshold, euros_per_unit)
+    issue(counted.warnings)
+    return counted.component or 0.0
 
 
 @dataclass(frozen=True)
 class Requirement(Shown):
-    """Basel III's Pillar 1 capital for operational risk, in euros.
+    """Basel III's Pillar 1 capital for operational risk, and its parts. All amounts are in euros.
 
-    Attributes:
-        loss_component: None if no losses were given.
-        years: of losses behind the loss component.
-        basis: why the multiplier is what it is.
+    `requirement` returns it, and `print` shows it as a table.
+
+    Attributes
+    ----------
+    business_indicator : float
+        BI, as it was given.
+    bucket : int
+        1 for a BI of up to 1bn, 2 up to 30bn, and 3 above.
+    business_indicator_component : float
+        BIC.
+    loss_component : float or None
+        LC, or None if no losses were given.
+    years : float
+        The years of losses behind LC.
+    internal_loss_multiplier : float
+        The multiplier that was applied.
+    basis : str
+        Where that comes from: "from losses"; or, where it is 1, "first bucket", "national choice" or
+        "under five years of losses".
+    capital : float
+        BIC times the multiplier.
+    risk_weighted_assets : float
+        12.5 times the capital.
+    warnings : tuple of OpriskWarning
+        Where the losses do not suit the rule.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> result = oprisk.basel.requirement(800e6)
+    >>> result.capital, result.basis
+    (96000000.0, 'first bucket')
     """
 
     business_indicator: float
@@ -166,6 +348,7 @@ class Requirement(Shown):
     _read_as: str = ""  # the columns and the unit of the losses, in a sentence
 
     def to_dict(self) -> dict[str, Any]:
+        """The attributes, as plain data that JSON can hold."""
         figures = {name: value for name, value in vars(self).items() if name != "_read_as"}
         return figures | {"warnings": [warning.to_dict() for warning in self.warnings]}
 
@@ -196,21 +379,54 @@ def requirement(
     threshold: float = _LOSS_THRESHOLD,
     euros_per_unit: float = 1.0,
 ) -> Requirement:
-    """OPE25.2: the business indicator component times the internal loss multiplier.
+    """Basel III's capital requirement for operational risk (OPE25.2).
 
-    The multiplier is 1 in the first bucket, with under five years of losses, and by national choice.
+    It is the business indicator component times the internal loss multiplier. The multiplier is 1 in the
+    first bucket, with under five years of losses, and by national choice.
 
-    Args:
-        bi: the business indicator, in euros.
-        losses, threshold, euros_per_unit: as for `loss_component`.
-        use_losses: the national choice. False sets the multiplier to 1 for every bank, and True lets
-            losses count in the first bucket too.
+    Parameters
+    ----------
+    bi : float
+        The business indicator, in euros.
+    losses : LossHistory or list of float, optional
+        A history that was read by the accounting date and net of recoveries; or each year's qualifying net
+        loss, oldest first. Read a history with `start` and `end`, or five years may count as 4.98.
+    use_losses : bool, optional
+        The national choice. False sets the multiplier to 1 for every bank, and True lets losses count in the
+        first bucket too.
+    threshold : float, default 20000
+        In euros. Of a history, single events from this amount on count.
+    euros_per_unit : float, default 1
+        The worth of one unit of `losses`, such as 1e6 for millions of euros. With the default, a title such as
+        "Loss (EUR m)" in the loss file gives it.
+
+    Returns
+    -------
+    Requirement
+        The capital, the risk-weighted assets and each part.
+
+    Warns
+    -----
+    OpriskWarning
+        If the multiplier lacks five years of losses, or the losses do not suit the rule.
+
+    See Also
+    --------
+    oprisk.basel.business_indicator : Computes `bi` from the accounts.
+    oprisk.basel.loss_component : How the losses count.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> result = oprisk.basel.requirement(2e9, [30e6, 42e6, 28e6, 51e6, 29e6])
+    >>> round(result.internal_loss_multiplier, 3), round(result.capital / 1e6)
+    (1.241, 335)
     """
     bic = business_indicator_component(bi)
     bucket = next(n for n, (_, high, _) in enumerate(_BUCKETS, 1) if bi <= high)
     if use_losses not in (None, True, False):
         raise InputError(f"use_losses is {use_losses!r}. Give True, False or None.")
-    component, years, read_as, doubts = (
+    component, years, read_as, warnings = (
         Experience(None, 0.0) if losses is None else experience(losses, threshold, euros_per_unit)
     )
     multiplier = 1.0
@@ -220,21 +436,31 @@ def requirement(
         basis = "first bucket"
     elif component is None or years < _FEWEST_YEARS:
         basis = "under five years of losses"
-        found = (
+        shortfall = (
             "No losses were given"
             if component is None
             else f"The losses span {math.floor(years * 100) / 100:g} years"
         )
         message = (
-            f"{found}, and the multiplier needs five years of them, so it is 1. Give the losses, with "
+            f"{shortfall}, and the multiplier needs five years of them, so it is 1. Give the losses, with "
             "--start and --end (start=, end=) if the period observed is longer than from the first loss to "
             "the last."
         )
-        doubts = (*doubts, OpriskWarning("short_loss_history", message))
+        warnings = (*warnings, OpriskWarning("short_loss_history", message))
     else:
         basis, multiplier = "from losses", internal_loss_multiplier(component, bic)
-    issue(doubts)
+    issue(warnings)
     capital = bic * multiplier
     return Requirement(
-        float(bi), bucket, bic, component, years, multiplier, basis, capital, 12.5 * capital, doubts, read_as
+        float(bi),
+        bucket,
+        bic,
+        component,
+        years,
+        multiplier,
+        basis,
+        capital,
+        12.5 * capital,
+        warnings,
+        read_as,
     )

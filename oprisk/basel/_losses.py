@@ -19,12 +19,12 @@ _NEAR_THE_EURO = (*_EURO, "USD", "GBP", "CHF", "$", "£")
 
 
 class Experience(NamedTuple):
-    """The loss component, the years that it rests on, how the losses were read, and any doubts."""
+    """The loss component, the years that it rests on, how the losses were read, and any warnings."""
 
     component: float | None
     years: float
     read_as: str = ""
-    doubts: tuple[OpriskWarning, ...] = ()
+    warnings: tuple[OpriskWarning, ...] = ()
 
 
 def not_negative(what: str, value: Any) -> float:
@@ -81,22 +81,22 @@ def experience(losses: LossHistory | ArrayLike, threshold: float, euros_per_unit
     first, years = _recent(losses)
     euros = rate * losses.events.amount[losses.events.step >= first]
     counted = euros[euros >= threshold]
-    doubts = list(_of_reading(losses.source, rate)) if losses.source else []
+    warnings = list(_warnings_of_reading(losses.source, rate)) if losses.source else []
     if (collected := rate * losses.threshold.max()) > threshold:
         message = (
             f"Losses were collected from EUR {_text.amount(collected)}, but the loss component counts them "
             f"from EUR {_text.amount(threshold)}, so it is too low. Add the missing losses, or state the "
             "higher threshold."
         )
-        doubts.append(OpriskWarning("collection_threshold", message))
+        warnings.append(OpriskWarning("collection_threshold", message))
     if not len(counted):
         message = (
             f"No loss of the last {years:.3g} years reaches EUR {_text.amount(threshold)}, so the loss "
             "component is 0. If the amounts are not in euros, pass --euros-per-unit (euros_per_unit=)."
         )
-        doubts.append(OpriskWarning("no_qualifying_loss", message))
+        warnings.append(OpriskWarning("no_qualifying_loss", message))
     read_as = _read_as(losses.source, rate) if losses.source else ""
-    return Experience(15 * math.fsum(counted) / years, years, read_as, tuple(doubts))
+    return Experience(15 * math.fsum(counted) / years, years, read_as, tuple(warnings))
 
 
 def _quoted(titles: list[str], word: str = "and") -> str:
@@ -112,7 +112,7 @@ def _read_as(source: Source, rate: float) -> str:
     )
 
 
-def _of_reading(source: Source, rate: float) -> Iterator[OpriskWarning]:
+def _warnings_of_reading(source: Source, rate: float) -> Iterator[OpriskWarning]:
     currency, unit, unused = source._currency or "", source._unit, source.formats.get("unused", {})
     remedy = "Pass the worth of one unit as --euros-per-unit (euros_per_unit=)."
     if rate == unit and currency and currency.upper() not in _EURO:

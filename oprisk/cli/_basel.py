@@ -53,7 +53,7 @@ def command(
     items: _Named,
     yearly_loss: tuple[float, ...],
     as_json: bool,
-    **rules: Any,
+    **choices: Any,
 ) -> None:
     """Compute the Basel II and Basel III capital charges from income figures.
 
@@ -73,11 +73,11 @@ def command(
         inputs = {key: value for key, value in inputs.items() if key not in ("bi", "items")}
         inputs |= {"items": _items(items)} if items else {"bi": bi}
     typed = {"gross_income": gross_income, "lines": _by_name("--line", lines), "yearly_losses": yearly_loss}
-    inputs = over(inputs, rules) | {key: value for key, value in typed.items() if value}
-    current = bool(inputs.keys() & {"bi", "items"})
-    if not current and (yearly_loss or (file and not study._file)):
+    inputs = over(inputs, choices) | {key: value for key, value in typed.items() if value}
+    has_bi = bool(inputs.keys() & {"bi", "items"})
+    if not has_bi and (yearly_loss or (file and not study._file)):
         raise InputError("Losses count only under Basel III, which needs the business indicator. Pass --bi.")
-    if not current and not inputs.keys() & {"gross_income", "lines"}:
+    if not has_bi and not inputs.keys() & {"gross_income", "lines"}:
         raise InputError("There are no income figures. Pass --bi, --item, --gross-income or --line.")
 
     inputs = study.replace(basel=None).replace(basel=inputs)._for_basel()

@@ -39,8 +39,8 @@ def command(study: "Study", as_json: bool) -> None:
     show_warnings(history.warnings)
 
 
-def _understood(found: dict[str, Any]) -> dict[str, str]:
-    source = found["source"]
+def _understood(summary: dict[str, Any]) -> dict[str, str]:
+    source = summary["source"]
     formats = source["formats"]
 
     def parts(*keys: str) -> list[str]:
@@ -54,8 +54,8 @@ def _understood(found: dict[str, Any]) -> dict[str, str]:
         return ", ".join(f"{reason.replace('_', ' ')}: {n:,}" for reason, n in by_reason.items())
 
     wide = len(source["columns"]["amount"]) > 1
-    floors = sorted({row["threshold"] for row in found["processes"].values()})
-    years = found["steps"] / found["steps_per_year"]
+    thresholds = sorted({row["threshold"] for row in summary["processes"].values()})
+    years = summary["steps"] / summary["steps_per_year"]
     layout = [formats["kind"], *parts("encoding", "separator", "sheet", "header_row", "tables")]
     return {
         "File": f"{source['name']} ({', '.join(layout)})",
@@ -66,10 +66,12 @@ def _understood(found: dict[str, Any]) -> dict[str, str]:
         "Recovery": column("recovery"),
         "Recorded": column("recorded") if "recorded" in source["columns"] else "",
         "Event id": column("event") if "event" in source["columns"] else "",
-        "Threshold": " to ".join(map(amount, sorted({floors[0], floors[-1]}))) if floors[-1] else "",
+        "Threshold": " to ".join(map(amount, sorted({thresholds[0], thresholds[-1]})))
+        if thresholds[-1]
+        else "",
         "Rows": f"{source['rows']:,}" + (f" ({counts(source['ignored'])})" if source["ignored"] else ""),
-        "Events": f"{found['events']:,}, from {found['first']} to {found['last']}",
-        "Left out": counts(found["skipped"]) or "nothing",
-        "Steps": f"{found['steps']:,} of one {found['step']}, from {found['first_step']} to "
-        f"{found['last_step']} ({years:.1f} years of {found['steps_per_year']:,} steps)",
+        "Events": f"{summary['events']:,}, from {summary['first']} to {summary['last']}",
+        "Left out": counts(summary["skipped"]) or "nothing",
+        "Steps": f"{summary['steps']:,} of one {summary['step']}, from {summary['first_step']} to "
+        f"{summary['last_step']} ({years:.1f} years of {summary['steps_per_year']:,} steps)",
     }

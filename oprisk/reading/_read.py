@@ -62,53 +62,159 @@ def read_losses(
     inflation: float | _Dated | PathLike | None = None,
     prices_of: _Date | int | None = None,
 ) -> LossHistory:
-    """Read a table of losses and sum them into time steps.
+    """Read a table of losses, and sum them into time steps.
 
-    What the file settles need not be given. What it leaves open is refused, never guessed.
+    The table needs a date and an amount for each loss, and usually a process. What the file settles need
+    not be given. What it leaves open is refused, with the row, the column and the keyword that decides it.
+    The order of the rows never changes the result.
 
-    Args:
-        source: A text file, a workbook or a Parquet file, which may be packed; a folder or a list of them, read
-            as one ledger; or a frame of pandas, polars or pyarrow.
-        date: The column of dates; or those of the year, month and day, or of the date and time. Like the next
-            two, it is found by its usual names if only one fits.
-        process: The column of processes, several to combine, or `[]` to take all rows as one process.
-        amount: The column of amounts, or several for a wide table with a process a column.
-        recovery: A column to subtract from the amounts, or several. False says that the amounts are net already.
-        recorded: The column of the dates on which events were recorded, so that a fit can allow for those
-            that are not yet. It is found by its usual names; False leaves it unused.
-        sheet: The name of a workbook's sheet, several, or "*" for all that have the columns. Default: the one that has.
-        step: "hour", "day", "business-day", "week" or "month".
-        start: The first day, month or year observed, as "2015-01-01". Default: that of the first loss.
-        end: The last one observed, inclusive. Default: that of the last loss.
-        holidays: Dates, or a file with an ISO date a line, future ones too. Business days skip them, and
-            with daily or hourly steps a fit can give them a rate of their own.
-        threshold: The collection threshold, as 10000 or "10k", for all processes or by name. Losses that are
-            smaller once they are netted, converted and restated are left out.
-        date_order: "day-first", "month-first" or "year-first", for dates such as 03/04/21.
-        date_format: How the dates are written, where no usual form fits: a pattern of `strptime` such as "%y%j",
-            or "unix" or "sas" for a count from 1970 or 1960.
-        decimal: "point" or "comma", for amounts such as 1,200.
-        currency: The currency that all amounts are in, whatever a column of currencies or a title says.
-            With `rates`, the currency to convert them to.
-        encoding: The encoding of a text file, such as "cp1250".
-        drop_duplicates: Keep only one of several rows that agree in every column.
-        skip_bad_rows: Count rows with an unreadable value and go on.
-        event: The column of event ids, or several that make one. Rows with one id are one loss, net of their
-            negative amounts and recoveries, on the earliest of their dates.
-        where: The rows to keep, as {"Status": ["Closed", "Open"]}. A row must fit in every column named.
-        exclude: The rows to drop, in the same form. One column that fits is enough.
-        rename: New names of processes by their old ones. Those that get the same name become one.
-        rates: What one unit of each other currency is worth in `currency`: {"GBP": 1.17}, or by year, month
-            or day, as {"GBP": {2023: 1.15, 2024: 1.18}}, or a file with such a table.
-        inflation: A yearly rate, as 0.025 or "2.5%", or a price index by year, month or day, or a file with one.
-        prices_of: The day to whose prices `inflation` restates the amounts. Default: the last one observed.
+    Parameters
+    ----------
+    source : path, list of paths or data frame
+        A text file, a workbook or a Parquet file, which may be packed with zip, gzip, bzip2 or xz. A folder
+        or a list of files is read as one ledger: their columns may differ in order, but not in title.
+        A frame is one of pandas, polars or pyarrow, and its index counts as a column if it has a name or
+        holds dates. Parquet, polars and pyarrow need the `parquet` extra.
+    date : str or list of str, optional
+        The column of dates; or those of the year, month and day; or those of the date and the time.
+        By default, the one column with a name such as "Event date". A plain "Date" goes before others.
+    process : str or list of str, optional
+        The column of processes. Several combine, as in "Retail / Fraud", and `[]` takes all rows as one
+        process. By default, the one column with a name such as "Business line", "Event type" or "Category".
+        A plain "Process" goes before others. A loss with no process counts as "Unclassified".
+    amount : str or list of str, optional
+        The column of amounts. Several make a wide table, with a process a column. By default, the one
+        column with a name such as "Amount", "Gross loss" or "Net loss (EUR)". Nothing is scaled, so the
+        results are in the file's unit, be it thousands or millions.
+    recovery : str, list of str or False, optional
+        Columns to subtract from the amounts, each all positive or all negative. By default none is
+        subtracted. False says that the amounts are net already.
+    recorded : str or False, optional
+        The column of the dates on which events were recorded, so that a fit can allow for those that are not
+        on record yet. It takes 30 losses, and a sound date for 90% of them. By default, the one column with
+        a name such as "Date recorded" or, failing that, "Accounting date". False leaves it unused.
+    sheet : str or list of str, optional
+        The sheets of a workbook, or `"*"` for every visible one that has the columns. By default, the one
+        that has them. The tables of a web page are called "table 1" and so on.
+    step : {"hour", "day", "business-day", "week", "month"}, default "day"
+        The length of a time step. A year has 8,760 hours, 365 days, 261 business days less its holidays,
+        52 weeks or 12 months. Weeks start on Monday, and a loss on a day off moves to the next business day.
+    start, end : str, int or date, optional
+        The first and the last day, month or year observed, as "2015-01-01", "2015-01" or 2015. By default,
+        the dates of the first and the last loss that is kept. A week or month that they cut counts whole.
+    holidays : list of dates or path, optional
+        Past and future holidays, or a file with an ISO date a line. Business days skip them, and with daily
+        or hourly steps a fit can give them a rate of their own.
+    threshold : float, str or dict, optional
+        The collection threshold, as 10000 or "10k", for all processes or by name. Losses that are smaller
+        once they are netted, converted and restated are left out.
+    date_order : {"day-first", "month-first", "year-first"}, optional
+        The order of a date such as 03/04/21, where no other row settles it.
+    date_format : str, optional
+        How the dates are written, where no usual form fits: a pattern of `strptime` such as "%y%j", or
+        "unix" or "sas" for a count from 1970 or 1960. SAS's seconds would otherwise pass for Unix times.
+    decimal : {"point", "comma"}, optional
+        The decimal mark of an amount such as 1,200, where no other row settles it.
+    currency : str, optional
+        With `rates`, the ISO code of the currency to convert to. Without, it says that all amounts are in
+        that currency, whatever a column of currencies or a title says.
+    encoding : str, optional
+        The encoding of a text file, such as "cp1250". UTF-8, UTF-16 and UTF-32 are recognised. Any other
+        is guessed, with a warning if the name of a process depends on the guess.
+    drop_duplicates : bool, default False
+        Keep only one of several rows that agree in every column. Rows of one event need only agree in
+        their process, amounts, currency and dates.
+    skip_bad_rows : bool, default False
+        Leave out every row that cannot be read, with a warning, where it would otherwise be refused.
+    event : str or list of str, optional
+        The column of event ids, or several that make one. Rows with one id are one loss, net of their
+        negative amounts and recoveries. The earliest of their dates is the event's: it decides whether the
+        event is in the window, and which rates and prices hold for all its rows. A row with no id, or with
+        a mark such as "n/a", stands alone. Rows of one event must not name different processes.
+    where : dict, optional
+        The rows to keep, as `{"Status": ["Closed", "Open"]}`. A row must fit in every column named. Values
+        match whatever their case and spacing, and "" matches an empty cell.
+    exclude : dict, optional
+        The rows to drop, in the same form. One column that fits is enough.
+    rename : dict, optional
+        New names of processes by their old ones. Those that get the same name become one. Where several
+        columns name the process, an old name is the whole name or a label in one of them.
+    rates : dict or path, optional
+        What one unit of each other currency is worth in `currency`, as `{"GBP": 1.17}`; or by year, month
+        or day, as `{"GBP": {2023: 1.15, 2024: 1.18}}`. A file has the columns `Currency,Rate`,
+        `Date,Currency,Rate`, `Year,GBP,USD` or `Currency,2023,2024`, and no thousands marks. A day's rate
+        holds until the next one, for at most the median gap plus 3 days (7 to 366). A missing rate is an error.
+    inflation : float, str, dict or path, optional
+        A yearly rate below 30%, as 0.025 or "2.5%", which compounds by the day. Or a price index by year,
+        month or day, as a dict or a file with two columns.
+    prices_of : str, int or date, optional
+        The day to whose prices `inflation` restates the amounts. A year or month stands for its last day.
+        By default, the end of the window.
 
-    Returns:
-        The history. Its `source` says what was understood and what was left out, and its `warnings`
-        what is doubtful.
+    Returns
+    -------
+    LossHistory
+        Its `source` says what was understood of the file, and accounts for every row.
 
-    Raises:
-        InputError: With the row, column and text of what is unreadable or could be read in two ways.
+    Raises
+    ------
+    InputError
+        If something is unreadable or could be read in two ways, or if currencies are mixed without `rates`.
+
+    Warns
+    -----
+    OpriskWarning
+        Of what may be wrong with the data, such as duplicates or a gap in the dates. Each is also kept in
+        the history's `warnings`.
+
+    See Also
+    --------
+    oprisk.LossHistory : For losses that are already in steps.
+    oprisk.fit : Fits a model to the history.
+
+    Notes
+    -----
+    The keywords act in a fixed order: filter, window, duplicates, rename, convert, net, restate, threshold.
+    So a threshold goes by the new names, and applies to an event's net loss in `currency`, at restated prices.
+
+    The header is sought in the first 100 rows. Titles, notes and totals are passed over. Names of columns and
+    of processes match whatever their case and spacing, and the processes are sorted by name.
+
+    Dates may be written as `2021-03-14`, `14/03/2021`, `3/14/21`, `14-Mar-21` (with the months of seven
+    languages), `20210314`, a spreadsheet's serial number, a Unix time, or as databases export them. Months such
+    as `2021-03` need monthly steps. A loss keeps the date and hour written, whatever the time zone. Two-digit
+    years run from 1969 to 2068.
+
+    Amounts may be written as `1,234.50`, `1.234,50`, `1'234.-`, `$12.50`, `CHF 12.50` or `1.25E+06`, and
+    negative ones also as `(500)` or `500-`. `NULL`, `N/A` and the like are empty. `12k` and `12 CR` are
+    unreadable. One order of day and month, and one decimal mark, hold for the whole ledger.
+
+    In a workbook, hidden and filtered rows are read. A merged date or label holds for each of its rows, and
+    a merged amount is one loss. A currency in a cell's number format counts as if it stood in the cell. An
+    error such as `#REF!`, or a formula that was never computed, is unreadable.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> history = oprisk.read_losses(oprisk.data.EXAMPLE, start=2020, end=2024, step="month")
+    >>> history.steps, history.names[:2]
+    (60, ('Card fraud', 'Mis-selling'))
+
+    A ledger with a row for each booking, in two currencies:
+
+    >>> import pandas as pd
+    >>> ledger = pd.DataFrame({
+    ...     "Event ID": ["E1", "E1", "E2"],
+    ...     "Date": ["2023-01-04", "2023-06-30", "2023-09-14"],
+    ...     "Process": ["Fraud", "Fraud", "IT"],
+    ...     "Currency": ["EUR", "EUR", "GBP"],
+    ...     "Amount": [15_000, -4_000, 80_000],
+    ... })
+    >>> history = oprisk.read_losses(ledger, event="Event ID", currency="EUR", rates={"GBP": 1.17})
+    >>> history.events.amount.tolist()
+    [11000.0, 93600.0]
+    >>> history.source.skipped
+    {'merged_into_event': 1}
     """
     return read_with(
         source, checked_options(**{name: value for name, value in locals().items() if name != "source"})
