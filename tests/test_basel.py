@@ -129,7 +129,7 @@ def test_the_multiplier_is_1_in_the_first_bucket_and_by_national_choice():
     assert codes(basel.requirement(35e9)) == ["short_loss_history"]
 
 
-def test_losses_that_cannot_be_right_for_the_rule_are_doubted():
+def test_losses_that_cannot_be_right_for_the_rule_give_a_warning():
     events = [("2021-03-03", 5e4), ("2023-03-03", 6e4)]
     assert codes(basel.requirement(2e9, read(events, threshold=5e4))) == ["collection_threshold"]
     assert codes(basel.requirement(2e9, read(events), euros_per_unit=1e-3)) == ["no_qualifying_loss"]

@@ -40,7 +40,7 @@ def test_marks_for_no_value_are_blank_amounts_and_no_recoveries(read):
     assert f"such as NULL: {len(marks)} (rows 2, 4, 6, ...)" in history.warnings[0].message
 
 
-def test_such_a_mark_is_no_currency_and_a_doubtful_process(read):
+def test_such_a_mark_is_no_currency_and_as_a_process_gives_a_warning(read):
     history = read("Date,Process,Currency,Amount", "2021-01-04,NULL,EUR,1", "2021-01-25,NA,NULL,2")
     assert (history.names, history.source.formats["currency"]) == (("NA", "NULL"), "EUR")
     assert codes(history) == ["null_labels"]

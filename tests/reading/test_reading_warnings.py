@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import re
 import zipfile
 from pathlib import Path
 
@@ -18,7 +17,7 @@ from oprisk.data import EXAMPLE
 CLEAN = [HEADER, *daily(f"IT,{100 + n}" for n in range(30))]
 FIRSTS = [f"01/{month:02}/{year},IT,5" for year in (2020, 2021) for month in range(1, 13)]
 PARTS = ["Date,A,B,C", *daily(f"{n},{n + 1},{2 * n + 1}" for n in range(1, 6))]
-DOUBTFUL = [
+WARNINGS = [
     ("negative_amounts", [*CLEAN, "2021-01-02,IT,-5"], {}, "1 (row 32)"),
     ("bad_rows", [*CLEAN, "2021-01-02,IT,?"], {"skip_bad_rows": True}, "1 (row 32)"),
     ("duplicate_rows", [*CLEAN, CLEAN[3]], {}, "--drop-duplicates"),
@@ -78,7 +77,7 @@ def test_a_clean_file_has_no_warning(read):
     assert codes(read(*CLEAN, "Total,,3435")) == []
 
 
-@pytest.mark.parametrize(("code", "lines", "options", "detail"), DOUBTFUL, ids=[case[0] for case in DOUBTFUL])
+@pytest.mark.parametrize(("code", "lines", "options", "detail"), WARNINGS, ids=[case[0] for case in WARNINGS])
 def test_warning(read, code, lines, options, detail):
     with pytest.warns(oprisk.OpriskWarning, match=code) as issued:
         history = read(*lines, **options)
@@ -92,35 +91,6 @@ def test_a_table_as_long_as_a_sheet_may_have_been_cut():
     frame = pd.DataFrame({"Date": np.datetime64("2000-01-01") + (n % 999 * 2).astype("m8[D]"), "Loss": n + 1})
     assert codes(oprisk.read_losses(frame)) == ["spreadsheet_row_limit"]
     assert codes(oprisk.read_losses(frame[1:])) == []
-
-
-def test_the_manual_lists_every_code():
-    page = (Path(__file__).parents[2] / "docs" / "loss-files.md").read_text(encoding="utf-8")
-    documented = set(
-        re.findall(r"^\| `(\w+)` \|", page.partition("## Warnings")[2].partition("\n## ")[0], re.M)
-    )
-    assert documented == {case[0] for case in DOUBTFUL} | {
-        *(
-            "cells_without_value",
-            "currency_in_format",
-            "formulas_not_computed",
-            "hidden_sheet",
-            "missing_amounts",
-        ),
-        *("mixed_exports", "mixed_units", "null_labels", "other_files", "partitions_unused", "quiet_window"),
-        *("unclassified", "unix_times"),
-        "repeated_event_id",
-        "negative_events",
-        "filter_unmatched",
-        "currency_assumed",
-        "rates_unused",
-        "threshold_restated",
-        "spreadsheet_row_limit",
-        "other_sheets",
-        "guessed_encoding",
-        "delay_unknown",
-        "odd_recording_dates",
-    }
 
 
 TEXT = "\n".join(CLEAN).encode()

@@ -197,13 +197,13 @@ def test_limit_on_the_rows_of_a_parquet_file(monkeypatch):
         oprisk.read_losses("a.parquet")
 
 
-def test_files_from_different_exports_are_doubted(tmp_path):
+def test_files_from_different_exports_give_a_warning(tmp_path):
     (tmp_path / "a.csv").write_text("Date,Amount\n2021-01-04,5.5\n")
     (tmp_path / "b.csv").write_text("Date;Amount\n2021-01-25;1.200\n")
     assert "mixed_exports" in codes(oprisk.read_losses(["a.csv", "b.csv"]))
 
 
-def test_partitions_of_text_files_and_mixed_units_are_doubted(tmp_path):
+def test_partitions_of_text_files_and_mixed_units_give_a_warning(tmp_path):
     (folder := tmp_path / "losses" / "Process=IT").mkdir(parents=True)
     (folder / "a.csv").write_text("Date,Loss (k),Recovery (m)\n2021-01-04,5,1\n")
     assert codes(oprisk.read_losses("losses", recovery="Recovery (m)")) == [
