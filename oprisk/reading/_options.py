@@ -5,21 +5,19 @@ from typing import Any
 
 from oprisk.reading._dates.column import Dating
 from oprisk.reading._dates.periods import Schedule
-from oprisk.reading._rules import RULES
+from oprisk.reading._rules import CURRENT_RULES, Rules
 
 ExchangeRates = dict[str, float | Schedule]
 ALL_SHEETS = "*"  # no sheet may have it in its name
-_PRIVATE = ("rules", "booked")
+_NO_KEYWORDS = ("rules", "for_basel", "by_accounting_date")
 
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `read_losses`. None leaves a choice to the file.
+    """The keywords of `read_losses`, as `checked_options` gives them. None leaves a choice to the file.
 
-    Attributes:
-        rules: The version of the reader's rules. A stored run's file is read by those of its day, so whatever
-            changes the losses of a file that could be read before must hold only from the next version on.
-        booked: To read for Basel's loss component, how the dates are chosen: "as named" or "by accounting date".
+    The last three fields are no keywords. `rules` are older than today's for a stored run. `for_basel` reads the
+    last ten years, net of recoveries; and `by_accounting_date` then prefers that column to the one named in `date`.
     """
 
     date: str | list[str] | None
@@ -47,8 +45,9 @@ class Options:
     rates: ExchangeRates | None
     inflation: float | Schedule | None
     prices_of: str | None
-    rules: int = RULES
-    booked: str = ""
+    rules: Rules = CURRENT_RULES
+    for_basel: bool = False
+    by_accounting_date: bool = False
 
     @property
     def wide(self) -> bool:
@@ -68,9 +67,11 @@ class Options:
             for name, value in asdict(self).items()
             if value is not None
             and (value is not False or name in ("recorded", "recovery"))
-            and name not in _PRIVATE
+            and name not in _NO_KEYWORDS
         }
 
 
 def as_list(names: str | list[str] | bool | None) -> list[str]:
-    return [names] if isinstance(names, str) else names if isinstance(names, list) else []
+    if isinstance(names, str):
+        return [names]
+    return names if isinstance(names, list) else []

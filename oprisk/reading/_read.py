@@ -16,7 +16,7 @@ from oprisk.reading._keywords.checks import checked_options
 from oprisk.reading._ledger.ledger import Ledger
 from oprisk.reading._options import Options
 from oprisk.reading._preparation.prepare import prepare
-from oprisk.reading._rules import RULES
+from oprisk.reading._rules import RULES, Rules
 from oprisk.reading._sources.opening import files_of, name_of, open_source
 
 if TYPE_CHECKING:
@@ -216,12 +216,12 @@ def read_losses(
     >>> history.source.skipped
     {'merged_into_event': 1}
     """
-    return read_with(
+    return _read_with(
         source, checked_options(**{name: value for name, value in locals().items() if name != "source"})
     )
 
 
-def read_with(source: object, options: Options) -> LossHistory:
+def _read_with(source: object, options: Options) -> LossHistory:
     paths = files_of(source)
     guarded = _limits.taking_memory(
         f"reading {name_of(paths) if paths else 'the frame'}",
@@ -242,18 +242,18 @@ def _read(source: object, options: Options) -> LossHistory:
 def read_as_stored(source: object, stored: Mapping[str, Any]) -> LossHistory:
     """As a run read it, by the rules of its day. `stored` has the options and the formats of its `Source`."""
     formats, given = _checks.table("formats", stored.get("formats", {})), dict(stored["options"])
-    rules = _checks.whole("The version of the reader's rules", formats.get("rules", 1), 1)
-    if rules > RULES:
-        raise InputError(f"The losses were read by version {rules} of the reader's rules. Upgrade oprisk.")
+    version = _checks.whole("The version of the reader's rules", formats.get("rules", 1), 1)
+    if version > RULES:
+        raise InputError(f"The losses were read by version {version} of the reader's rules. Upgrade oprisk.")
     if "parts" not in formats:  # what was left to the file is not chosen anew
         given |= {"sheet": formats["sheet"]} if "sheet" in formats and files_of(source) else {}
         given |= {"encoding": formats.get("encoding")} if formats.get("encoding_guessed") else {}
-    return read_with(source, dataclasses.replace(checked_options(**given), rules=rules))
+    return _read_with(source, dataclasses.replace(checked_options(**given), rules=Rules(version)))
 
 
 def read_for_basel(source: object, keywords: Mapping[str, Any], own_date: bool) -> LossHistory:
     """Net of recoveries, and by the accounting date where there is one, unless `own_date` keeps the one named."""
     given = {**keywords, "recorded": False, "inflation": None, "prices_of": None}
     given |= {"step": "day"} if given.get("step") == "hour" else {}
-    booked = "as named" if own_date else "by accounting date"
-    return read_with(source, dataclasses.replace(checked_options(**given), booked=booked))
+    options = dataclasses.replace(checked_options(**given), for_basel=True, by_accounting_date=not own_date)
+    return _read_with(source, options)

@@ -1,3 +1,38 @@
-"""The versions of the reader's rules."""
+"""The versions of the reader's rules, and what each brought.
+
+A stored run's file is read by the rules of its day. So whatever changes the losses of a file that could be read
+before, or refuses it, gets a name here and holds only from the next version on. Release 1 read by version 1.
+"""
+
+from dataclasses import dataclass
 
 RULES = 2
+
+
+class _Since:
+    """A rule, which is true of the `Rules` from some version on."""
+
+    def __init__(self, version: int) -> None:
+        self._version = version
+
+    def __get__(self, rules: "Rules", _: type) -> bool:
+        return rules.version >= self._version
+
+
+@dataclass(frozen=True)
+class Rules:
+    version: int
+
+    null_is_empty = _Since(2)  # NULL and the like, among amounts and currencies
+    keeps_unclassified = _Since(2)  # a loss with no process is no bad row
+    finds_subtotals = _Since(2)  # those that no word marks
+    finds_date_parts = _Since(2)  # columns of the year, the month, the day and the time
+    further_date_forms = _Since(2)  # those of databases and mainframes, and digits alone
+    wide_timestamps = _Since(2)  # Parquet's old timestamps do not wrap around
+    checks_window = _Since(2)  # one that reaches far beyond the losses is refused
+    checks_shape = _Since(2)  # so is a table with too many columns, or with hardly any cell filled
+    checks_workbooks = _Since(2)  # so is a damaged workbook of which calamine still reads something
+    sees_whole_workbook = _Since(2)  # number formats, the 1904 system, all merged cells, errors among labels
+
+
+CURRENT_RULES = Rules(RULES)

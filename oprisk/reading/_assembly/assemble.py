@@ -51,7 +51,7 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
     further = {
         "prepared": ledger.prepared,
         "unused": booked.unused(table.header, columns.dates, columns.amount, netted),
-        "rules": options.rules,
+        "rules": options.rules.version,
     }
     history = history._with(dates=time.dates)
     return history._with(

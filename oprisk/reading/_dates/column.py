@@ -16,6 +16,7 @@ from oprisk._checks import Bools, Ints
 from oprisk.model._calendar import Moments
 from oprisk.reading._dates import day_order, digit_dates, stated_format
 from oprisk.reading._dates.moments import DAY, NONE, YEARS, full_year, of_ordinal, seconds_of
+from oprisk.reading._rules import CURRENT_RULES, Rules
 from oprisk.reading._table.shapes import Shape, distinct, number, shapes
 from oprisk.reading._table.table import Table, Texts
 
@@ -62,7 +63,7 @@ _LAYOUTS = {
     "month name, year": rf"{_NAME}{_GAP}(?P<y>0000)",
     "spreadsheet serial": r"(?P<serial>00000)(?:[.,](?P<fraction>0{1,12})0*)?",
 }
-# Rewritten first, from version 2 of the rules: DB2's time, SQL Server's milliseconds, and ODBC's and Access's marks.
+# Rewritten first: DB2's time, SQL Server's milliseconds, and ODBC's and Access's marks.
 _REWRITTEN = {
     r"^(0000-00-00)-(00\.00\.00(?:\.0+)?)$": r"\1 \2",
     r"(00:00:00):(0+ ?[ap]?m?)$": r"\1.\2",
@@ -92,7 +93,7 @@ class Dating(NamedTuple):
     step: str
     format: str | None = None
     lenient: bool = False
-    rules: int = 2
+    rules: Rules = CURRENT_RULES
 
 
 class Dates(NamedTuple):
@@ -157,7 +158,7 @@ class _Column:
             self._take(stated, fitting, seconds[fitting], by_month)
         if undecided:
             self._decide(undecided)
-        if digits and not stated and self._dating.rules > 1:
+        if digits and not stated and self._dating.rules.further_date_forms:
             self._try_digits(digits)
         seconds = self._seconds if self._codes is self._origin else self._seconds.take(self._codes)
         months = (
@@ -215,16 +216,16 @@ class _Column:
 
 
 @functools.lru_cache(1024)
-def _plain(text: str, rules: int) -> str:
+def _plain(text: str, rules: Rules) -> str:
     text = "".join(c for c in unicodedata.normalize("NFD", text.lower()) if not unicodedata.combining(c))
-    if rules > 1 and not _layout(text, rules)[1]:
+    if rules.further_date_forms and not _layout(text, rules)[1]:
         for pattern, rewritten in _REWRITTEN.items():
             text = re.sub(pattern, rewritten, text)
     return text
 
 
-def _layout(text: str, rules: int) -> tuple[str, re.Match[str] | None]:
-    for label, pattern in (_LAYOUTS | _FURTHER_LAYOUTS if rules > 1 else _LAYOUTS).items():
+def _layout(text: str, rules: Rules) -> tuple[str, re.Match[str] | None]:
+    for label, pattern in (_LAYOUTS | _FURTHER_LAYOUTS if rules.further_date_forms else _LAYOUTS).items():
         if match := re.fullmatch(pattern, text):
             return label, match
     return "", None

@@ -18,6 +18,7 @@ from oprisk.reading._bytes.encoding import to_utf8
 from oprisk.reading._dates.column import DATE_LIKE, MONTH_LAYOUTS, Dating, read_dates
 from oprisk.reading._dates.periods import Schedule
 from oprisk.reading._money.currencies import code_of, meanings
+from oprisk.reading._rules import CURRENT_RULES
 from oprisk.reading._table.labels import folded, tidy
 from oprisk.reading._table.objects import as_text
 from oprisk.reading._table.table import Cells, Table, Texts, listed, numbered, packed
@@ -174,7 +175,7 @@ def _lines(data: bytes, name: str) -> list[list[str]]:
 
 
 def _sheet(data: bytes, name: str) -> list[list[str]]:
-    tabs = open_book(data, name).tabs
+    tabs = open_book(data, name, None, CURRENT_RULES).tabs
     sheets = {tab.title: all_rows(tab.open()) for tab in [tab for tab in tabs if not tab.hidden] or tabs}
     tables = {title: rows for title, rows in sheets.items() if len(rows) > 1 and len(rows[0]) > 1}
     if len(tables) > 1:

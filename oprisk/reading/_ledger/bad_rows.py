@@ -27,7 +27,7 @@ class BadRows:
         columns, money = ledger.columns, ledger.money
         self._losses = has_loss = (ledger.values > 0).any(axis=0) | ledger.grouped
         faults = {columns.date: has_loss & ~ledger.dated}
-        if ledger.options.rules < 2:
+        if not ledger.options.rules.keeps_unclassified:
             faults |= {k: has_loss & own for k, own in zip(columns.process, ledger.unlabelled(), strict=True)}
         faults |= dict(zip(columns.money, money.unreadable, strict=True))
         for column, values in zip(columns.recovery, money.values[len(columns.amount) :], strict=True):

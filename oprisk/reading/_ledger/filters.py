@@ -21,7 +21,7 @@ class Filter:
     def __init__(self, table: Table, columns: Columns, options: Options) -> None:
         self._table = table
         self._private = columns.event + columns.id_like + columns.money  # they point to a single loss
-        self._rules: list[str] = []
+        self._conditions: list[str] = []
         self._verdicts: list[tuple[Ints, Bools, Bools]] = []
         self.wanted = np.ones(table.size, bool)
         for keep, places, given in (
@@ -48,10 +48,10 @@ class Filter:
         )
         sought |= {_key(text): tidy(text) for text in spellings if _key(text) == folded(text)}
         names = " or ".join(f'"{value}"' if value else "empty" for _, value in sorted(sought.items()))
-        rule = "other than " * keep + names
+        condition = "other than " * keep + names
         if column in self._private or len(sought) > _MOST_NAMED:
-            rule = "not " * keep + f"on a list of {len(sought):,}"
-        self._rules.append(f'"{self._table.header[column]}" is {rule}')
+            condition = "not " * keep + f"on a list of {len(sought):,}"
+        self._conditions.append(f'"{self._table.header[column]}" is {condition}')
 
     def _unmatched(self, column: int, value: str, texts: list[str], keep: bool, matched: set[str]) -> None:
         """A study serves every quarter, and a status may have no row in one. So only a likely slip is refused."""
@@ -77,7 +77,7 @@ class Filter:
 
     def sentence(self, rows: int) -> str:
         count = f"{rows:,} rows were" if rows > 1 else "1 row was" if rows else "No row had to be"
-        return f"{count} left out because {', or '.join(self._rules)}."
+        return f"{count} left out because {', or '.join(self._conditions)}."
 
 
 def _key(text: str) -> str:

@@ -76,7 +76,7 @@ class Ledger:
         self._check_currency()
         self._classify()
         self._name_processes()
-        if options.booked:
+        if options.for_basel:
             self._keep_ten_years()
         dates = self.events.earliest(self.moments) if self.events else self.moments
         if options.start or options.end:
@@ -125,7 +125,7 @@ class Ledger:
         for table, columns in self.table.parts or [(self.table, self.columns)]:
             own = slice(start, start + table.size)
             found = Furniture(
-                table, columns, self.dated[own], self.values[:, own], blank[:, own], self.options.rules > 1
+                table, columns, self.dated[own], self.values[:, own], blank[:, own], self.options.rules
             )
             self._astray += [start + row for row in found.astray]
             for kind, rows in found.rows.items():

@@ -125,7 +125,7 @@ def timeline(moments: Moments, processes: int, options: Options, extremes: Calla
     last = int(numbers.max())
     if end is not None:
         last = max(last, int(calendar.number(np.array([end]), backward=True)[0]))
-    if options.rules > 1:
+    if options.rules.checks_window:
         _check_window(options, moments, extremes)
     steps = last - first + 1
     if steps * processes > _sizes.CELLS:

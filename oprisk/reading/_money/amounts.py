@@ -81,7 +81,7 @@ def read_amounts(
             text = shape.text.translate(_DASHES | _APOSTROPHES)
             if not text:
                 blank[k, shape.rows] = np.isnan(numbers[shape.rows])
-            elif options.rules > 1 and no_number(text):
+            elif options.rules.null_is_empty and no_number(text):
                 blank[k, shape.rows] = True
                 nulls[shape.rows] |= k == 0
             elif _is_dash(text):

@@ -8,6 +8,7 @@ import numpy as np
 from oprisk._checks import Bools, Ints
 from oprisk.errors import InputError
 from oprisk.reading._money import currencies
+from oprisk.reading._rules import Rules
 from oprisk.reading._table.labels import folded
 from oprisk.reading._table.missing import no_label
 from oprisk.reading._table.table import Table
@@ -74,11 +75,11 @@ def of_cells(
     return currencies.spelled(possible) if possible else None
 
 
-def of_column(table: Table, column: int, rows: Bools, known: str, rules: int) -> str:
+def of_column(table: Table, column: int, rows: Bools, known: str, rules: Rules) -> str:
     """The one that a column of currencies has in these rows, and that is `known` already; or ""."""
     codes, texts = table.labels(column)
     present = (texts[code].strip() for code in np.flatnonzero(np.bincount(codes[rows])).tolist())
-    marks = {text for text in present if rules < 2 or not no_label(text)} | {known}
+    marks = {text for text in present if not (rules.null_is_empty and no_label(text))} | {known}
     meanings = [currencies.meanings(mark) or frozenset([folded(mark)]) for mark in marks if mark]
     if meanings and not frozenset.intersection(*meanings):
         found = ", ".join(sorted(marks - {""})[:8])

@@ -85,7 +85,7 @@ class DelimitedTable(Table):
             self._bounds, widths = self._measure_records()
         self._widths = widths
         self.size = len(widths)
-        if options.rules > 1 and self.size * len(header) > _sizes.SPARSE_CELLS:
+        if options.rules.checks_shape and self.size * len(header) > _sizes.SPARSE_CELLS:
             _sizes.check_area(name, self.size, len(header), int(widths.sum()))
 
     @cached_property

@@ -153,7 +153,7 @@ def read_parquet(
 
     try:
         # In nanoseconds, the old timestamps of Spark and Impala wrap around outside 1677 to 2262.
-        unit = "ms" if options.rules > 1 else None
+        unit = "ms" if options.rules.wide_timestamps else None
         file = parquet.ParquetFile(pyarrow.BufferReader(data), coerce_int96_timestamp_unit=unit)
         groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
         _sizes.check_size(name, sum(group.total_byte_size for group in groups))

@@ -11,6 +11,7 @@ from oprisk.reading import _sizes
 from oprisk.reading._dates.column import DATE_LIKE
 from oprisk.reading._money import currencies
 from oprisk.reading._money.units import unit_in
+from oprisk.reading._rules import Rules
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import folded, is_total, subject_of_total
 from oprisk.reading._table.missing import no_label
@@ -57,7 +58,7 @@ class Furniture:
     """
 
     def __init__(
-        self, table: Table, columns: Columns, dated: Bools, values: Floats, blank: Bools, subtotals: bool
+        self, table: Table, columns: Columns, dated: Bools, values: Floats, blank: Bools, rules: Rules
     ) -> None:
         self._table, self._columns, self._dated, self._values = table, columns, dated, values
         self.rows: dict[str, list[int]] = defaultdict(list)
@@ -77,7 +78,7 @@ class Furniture:
                 self.rows[kind].append(i)
         if self._maybe_totals or "total_row" in self.rows:
             self._check_totals()
-        if subtotals:
+        if rules.finds_subtotals:
             self._find_subtotals()
 
     def _find_subtotals(self) -> None:

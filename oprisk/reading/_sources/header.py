@@ -12,6 +12,7 @@ from oprisk.reading._dates.parts import calendars, clock_columns
 from oprisk.reading._money.currencies import CODES, meanings, named_in
 from oprisk.reading._money.units import is_unit
 from oprisk.reading._options import Options, as_list
+from oprisk.reading._rules import Rules
 from oprisk.reading._sources import booked
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import did_you_mean, folded, key_of, words_of
@@ -152,13 +153,13 @@ def header_row(rows: Sequence[Sequence[str]], options: Options) -> tuple[tuple[i
 
 def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], options: Options) -> Columns:
     """`sample` holds the first rows below the header."""
-    if options.rules > 1:
+    if options.rules.checks_shape:
         _sizes.check_columns(place, len(header))
-    if options.booked:
+    if options.for_basel:
         options = _as_booked(place, header, options)
     chosen = _found(place, header, sample, options)
     dates, money = chosen["date"], chosen["amount"] + chosen["recovery"]
-    if options.step == "hour" and options.date is None and options.rules > 1:
+    if options.step == "hour" and options.date is None and options.rules.finds_date_parts:
         dates += [i for i in clock_columns(header, sample, dates) if i not in chosen["process"] + money]
     used = [*dates, *chosen["process"], *money]
     recorded, event = chosen["recording date"], chosen["event id"]
@@ -195,7 +196,7 @@ def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], o
 def _as_booked(place: str, header: Sequence[str], options: Options) -> Options:
     """With the columns named that Basel's formula asks for, where the caller has not chosen others."""
     changes: dict[str, Any] = {}
-    if options.booked != "as named" and (dates := [header[i] for i in booked.accounting_dates(header)]):
+    if options.by_accounting_date and (dates := [header[i] for i in booked.accounting_dates(header)]):
         named = [name for name in dates if key_of(name) in map(key_of, as_list(options.date))]
         if len(named or dates) > 1:
             raise InputError(f"{place}: the accounting date could be {listed(dates)}. Name it with --date.")
@@ -246,7 +247,11 @@ def _found(
             chosen[role] = _usual(free, role)
             if role == "date" and not chosen[role] and _has_index_of_dates(header, sample):
                 chosen[role] = [0]
-            if role == "date" and options.rules > 1 and (parts := _date_in_parts(free, sample, chosen[role])):
+            if (
+                role == "date"
+                and options.rules.finds_date_parts
+                and (parts := _date_in_parts(free, sample, chosen[role]))
+            ):
                 chosen[role] = parts
                 continue
             faults += _unless_single(place, role, [header[i] for i in chosen[role]], free)
@@ -285,10 +290,10 @@ def _has_index_of_dates(header: Sequence[str], sample: Sequence[Sequence[str]]) 
 
 
 def _holds_currencies(
-    header: Sequence[str], sample: Sequence[Sequence[str]], column: int, rules: int
+    header: Sequence[str], sample: Sequence[Sequence[str]], column: int, rules: Rules
 ) -> bool:
     cells = {row[column].strip() for row in sample if column < len(row)}
-    cells = {cell for cell in cells if cell and not (rules > 1 and no_label(cell))}
+    cells = {cell for cell in cells if cell and not (rules.null_is_empty and no_label(cell))}
     if _CURRENCY_NAMES.intersection(words_of(header[column])) and any(map(meanings, cells)):
         return True
     return key_of(header[column]) in _CURRENCY_NAMES or bool(cells and cells <= CODES)

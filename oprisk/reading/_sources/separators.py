@@ -34,7 +34,7 @@ def separated(data: bytes, name: str, options: Options) -> tuple[bytes, str, Hea
             own = data if separator.isascii() else data.replace(separator.encode(), _STAND_IN.encode())
             separator = separator if separator.isascii() else _STAND_IN
             rows, ends = _head(own, separator)
-            if options.rules > 1:
+            if options.rules.checks_shape:
                 _sizes.check_columns(name, max(map(len, rows), default=0))
             fit, top = header_row(rows, options)
             if fit[0] or separator in SEPARATORS or (stated and stated[1] == separator):

@@ -169,7 +169,7 @@ def _table(book: Book, name: str, one: _LossSheet, options: Options) -> tuple[Ta
     columns = choose(
         place, table.header, list(table.rows(np.arange(min(table.size, HEAD_ROWS - 1)))), options
     )
-    if options.rules > 1:
+    if options.rules.sees_whole_workbook:
         table.warn_of_faults(columns)
         for row, column in one.sheet.faults:
             if column in columns.process and row > one.top:

@@ -7,6 +7,7 @@ the sheet first. Web pages and Excel's XML, which reporting tools save as .xls, 
 
 import re
 
+from oprisk.reading._rules import Rules
 from oprisk.reading._workbooks.sheet import Book, Sheet, all_rows
 
 __all__ = ["Book", "Sheet", "all_rows", "is_workbook", "open_book"]
@@ -21,7 +22,7 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((b"PK\x03\x04", OLE)) or bool(_MARKUP.match(start))
 
 
-def open_book(data: bytes, name: str, encoding: str | None = None, rules: int = 2) -> Book:
+def open_book(data: bytes, name: str, encoding: str | None, rules: Rules) -> Book:
     if data.startswith((b"PK", OLE)):
         from oprisk.reading._workbooks.values import open_with_calamine
 

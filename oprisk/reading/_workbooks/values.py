@@ -15,6 +15,7 @@ import python_calamine as calamine
 
 from oprisk.errors import InputError
 from oprisk.reading import _sizes
+from oprisk.reading._rules import Rules
 from oprisk.reading._workbooks.ods import Ods
 from oprisk.reading._workbooks.sheet import Book, Kept, Sheet, Signs, Tab
 from oprisk.reading._workbooks.survey import (
@@ -59,7 +60,7 @@ def _opening(name: str) -> Iterator[None]:
         ) from None
 
 
-def open_with_calamine(data: bytes, name: str, rules: int) -> Book:
+def open_with_calamine(data: bytes, name: str, rules: Rules) -> Book:
     with _opening(name):
         return _Workbook(data, name, rules).book()
 
@@ -77,28 +78,28 @@ def _format(data: bytes, name: str) -> Format:
 
 
 class _Workbook:
-    def __init__(self, data: bytes, name: str, rules: int) -> None:
+    def __init__(self, data: bytes, name: str, rules: Rules) -> None:
         self._name, self._rules = name, rules
-        self._format = own = self._unless_stored(lambda: _format(data, name)) or Unsurveyed()
+        self._format = own = self._unless_damaged(lambda: _format(data, name)) or Unsurveyed()
         self._surveys = {k: self._survey(k) for k in range(own.count) if own.read_at_once}
         self._kept = {k: kept for k, one in self._surveys.items() if (kept := self._to_keep(one, "a sheet"))}
         if self._kept or isinstance(own, Xls):
             data = own.closed_up(self._kept)
         self._book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        if len(self._book.sheet_names) != own.count and rules > 1:
+        if len(self._book.sheet_names) != own.count and rules.checks_workbooks:
             raise DamagedError("its list of sheets is broken")
 
-    def _unless_stored(self, look: Callable[[], _Found]) -> _Found | None:
-        """Release 1 took whatever calamine did, and its runs must rerun."""
+    def _unless_damaged(self, look: Callable[[], _Found]) -> _Found | None:
+        """None for a damaged part, under rules that took whatever calamine did."""
         try:
             return look()
         except _DAMAGE as error:
-            if self._rules > 1 or isinstance(error, InputError):
+            if self._rules.checks_workbooks or isinstance(error, InputError):
                 raise
             return None
 
     def _survey(self, sheet: int) -> Survey:
-        return self._unless_stored(lambda: self._format.survey(sheet)) or Unsurveyed().survey(sheet)
+        return self._unless_damaged(lambda: self._format.survey(sheet)) or Unsurveyed().survey(sheet)
 
     def book(self) -> Book:
         tabs = [
@@ -137,12 +138,12 @@ class _Workbook:
             return self._sheet(book.get_sheet_by_name(title), survey, kept)
 
     def _sheet(self, values: calamine.CalamineSheet, survey: Survey, kept: Kept | None) -> Sheet:
-        today = self._rules > 1
+        sees_all = self._rules.sees_whole_workbook
         merged = [(first, last + 1, k) for (first, k), (last, _) in values.merged_cell_ranges or ()]
         if self._format.kind in ("xlsb", "ods"):
-            merged = list(survey.merged) * today
+            merged = list(survey.merged) if sees_all else []
         found = survey.faults | dict.fromkeys(() if survey.computed else survey.idle, Fault(NOT_COMPUTED))
-        faults = {place: fault.text for place, fault in found.items() if fault.since <= self._rules}
+        faults = {place: fault.text for place, fault in found.items() if fault.since <= self._rules.version}
         doubtful = survey.idle if survey.computed else []
         if kept:
             merged, doubtful = kept.merged(merged), [kept.place(*place) for place in doubtful]
@@ -153,7 +154,7 @@ class _Workbook:
                 return values.to_python(skip_empty_area=False, nrows=count)
 
         def signs(column: int) -> Signs:
-            if not today or (kept and column >= len(kept.columns)):
+            if not sees_all or (kept and column >= len(kept.columns)):
                 return {}
             if not kept:
                 return survey.signs(column)
@@ -161,4 +162,4 @@ class _Workbook:
             return {sign: np.flatnonzero(np.isin(kept.rows, own)) for sign, own in shown.items()}
 
         numbers = kept.rows if kept else None
-        return Sheet(rows, numbers, merged, faults, doubtful, signs, self._format.shift * today)
+        return Sheet(rows, numbers, merged, faults, doubtful, signs, self._format.shift if sees_all else 0)
