@@ -14,6 +14,7 @@ from oprisk.history import LossHistory
 from oprisk.reading._assembly.assemble import assemble
 from oprisk.reading._keywords.checks import checked_options
 from oprisk.reading._ledger.ledger import Ledger
+from oprisk.reading._ledger.screening import screen
 from oprisk.reading._options import Options
 from oprisk.reading._preparation.prepare import prepare
 from oprisk.reading._rules import RULES, Rules
@@ -235,6 +236,7 @@ def _read_with(source: object, options: Options) -> LossHistory:
 def _read(source: object, options: Options) -> LossHistory:
     table, columns, name, sha256 = open_source(source, options)
     ledger = Ledger(table, columns, options)
+    screen(ledger)
     prepare(ledger)
     return assemble(ledger, name, sha256)
 

@@ -3,7 +3,6 @@
 import dataclasses
 import re
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,44 +10,60 @@ from oprisk._checks import Bools
 from oprisk.errors import InputError
 from oprisk.reading._dates.column import DATE_LIKE, ORDERS
 from oprisk.reading._dates.parts import read_moments
+from oprisk.reading._ledger.ledger import Ledger
 from oprisk.reading._money.amounts import read_amounts
 from oprisk.reading._sources.header import HEAD_ROWS, is_date
 from oprisk.reading._table.table import listed
 
-if TYPE_CHECKING:
-    from oprisk.reading._ledger.ledger import Ledger
+
+def skip_bad_rows(ledger: Ledger, astray: list[int]) -> None:
+    """Refuse them, unless the caller has asked to leave them out."""
+    bad = _BadRows(ledger, astray)
+    if not bad.rows.any():
+        return
+    if not ledger.options.skip_bad_rows or not ledger.dated.any():
+        raise bad.refusal()
+    message = "Unreadable entries left out: {}. Any loss in them is missing from the results."
+    if ledger.events:
+        message += " The other rows of their events still count."
+        ledger.events.keep_only(~bad.rows)
+    if advice := bad.advice()[1]:
+        message += f" Some could be kept. {advice}"
+    ledger.leave_out("bad_row", bad.rows, ("bad_rows", message))
 
 
-class BadRows:
+class _BadRows:
     """A row without a loss needs no date: nothing is lost with it."""
 
-    def __init__(self, ledger: "Ledger", astray: list[int]) -> None:
+    def __init__(self, ledger: Ledger, astray: list[int]) -> None:
         self._ledger, self._table = ledger, ledger.table
         columns, money = ledger.columns, ledger.money
         self._losses = has_loss = (ledger.values > 0).any(axis=0) | ledger.grouped
         faults = {columns.date: has_loss & ~ledger.dated}
         if not ledger.options.rules.keeps_unclassified:
-            faults |= {k: has_loss & own for k, own in zip(columns.process, ledger.unlabelled(), strict=True)}
+            faults |= {
+                k: has_loss & empty for k, empty in zip(columns.process, ledger.unlabelled(), strict=True)
+            }
         faults |= dict(zip(columns.money, money.unreadable, strict=True))
         for column, values in zip(columns.recovery, money.values[len(columns.amount) :], strict=True):
-            if ((values > 0) & ledger.heard).any():
+            if ((values > 0) & ledger.unfiltered).any():
                 faults[column] |= values < 0
         self._shifted = ~ledger.aligned & (ledger.dated | ~money.blank.all(axis=0))
         self._shifted[astray] = True
         self._faults = faults
         self.rows: Bools = np.logical_or.reduce([self._shifted, *faults.values()]) & ledger.kept[0]
 
-    def _own(self, column: int) -> Bools:
+    def _bad_in(self, column: int) -> Bools:
         return self._faults[column] & self.rows & ~self._shifted
 
     def refusal(self) -> InputError:
         """It shows the first row that a flag would keep, if there is one."""
         column, advice = self.advice()
-        row = int(np.argmax(self.rows if column is None else self._own(column)))
+        row = int(np.argmax(self.rows if column is None else self._bad_in(column)))
         if column is None and not self._shifted[row]:
             column = next(k for k, fault in self._faults.items() if fault[row])
         count = np.count_nonzero(self.rows)
-        others = f"There are {count:,} such rows. " * bool(count > 1 and self._ledger.dated.any())
+        others = f"There are {count:,} such rows. " if count > 1 and self._ledger.dated.any() else ""
         advice = advice or "Correct the file, or pass --skip-bad-rows (skip_bad_rows=True) to go on."
         return InputError(f"{self._fault(row, column)} {others}{advice}")
 
@@ -85,38 +100,35 @@ class BadRows:
     def advice(self) -> tuple[int | None, str]:
         """A column with bad cells whose rows need not be lost, and the way; or None and nothing."""
         columns = self._ledger.columns
-        for column in (k for k in (columns.date, *columns.money) if self._own(k).any()):
-            own = self._own(column)
-            [cells] = self._table.rows(np.array([np.argmax(own)]))
+        for column in (k for k in (columns.date, *columns.money) if self._bad_in(k).any()):
+            bad = self._bad_in(column)
+            [cells] = self._table.rows(np.array([np.argmax(bad)]))
             if cells[column].startswith("=") and "sheet" in self._table.formats:
                 return column, "Open the workbook in a spreadsheet, and save it there."
             with suppress(InputError):  # another reading that is tried may be refused
-                is_of_dates = column == columns.date
-                if (
-                    found := self._for_dates(own)
-                    if is_of_dates
-                    else self._for_money(column, own, cells[column])
-                ):
-                    return column, found
+                of_dates = column == columns.date
+                remedy = self._for_dates(bad) if of_dates else self._for_money(column, bad, cells[column])
+                if remedy:
+                    return column, remedy
         return None, ""
 
-    def _most(self, own: Bools) -> bool:
-        return bool(2 * np.count_nonzero(own) > np.count_nonzero(self._losses | own))
+    def _are_most(self, bad: Bools) -> bool:
+        return bool(2 * np.count_nonzero(bad) > np.count_nonzero(self._losses | bad))
 
-    def _for_dates(self, own: Bools) -> str:
+    def _for_dates(self, bad: Bools) -> str:
         ledger, options = self._ledger, self._ledger.options
-        if own[ledger.dates.months].any():
+        if bad[ledger.dates.months].any():
             return "Give the day, or pass --step month."
         for order in ORDERS if options.date_order else ():
             other = read_moments(
                 self._table, ledger.columns.dates, options.dating._replace(order=order), ledger.wanted
             )
-            if not (np.isnat(other.moments) & self._losses & ledger.heard).any():
+            if not (np.isnat(other.moments) & self._losses & ledger.unfiltered).any():
                 return f"All dates can be read with --{order}."
-        if others := self._other_dates(own):
+        if others := self._other_dates(bad):
             remedy = f'pass --date "{others[0]}" (date= in Python)'
             return f"{listed(others)} has a date there: if that is the one to use, {remedy}. If not, correct the file."
-        if not ledger.dated.any() or (self._most(own) and self._written(own)):
+        if not ledger.dated.any() or (self._are_most(bad) and self._hold_digits(bad)):
             which = "Most rows have no" if ledger.dated.any() else "No row has a"
             return (
                 f"{which} date in this column: name the right one with --date, once for each part if it has several; "
@@ -124,17 +136,17 @@ class BadRows:
             )
         return ""
 
-    def _written(self, own: Bools) -> bool:
+    def _hold_digits(self, bad: Bools) -> bool:
         """Whether several of these cells hold digits, as a form of date that is not known would."""
-        rows = self._table.rows(np.flatnonzero(own)[:HEAD_ROWS])
+        rows = self._table.rows(np.flatnonzero(bad)[:HEAD_ROWS])
         return sum(bool(re.search(r"\d{2}", row[self._ledger.columns.date])) for row in rows) > 2
 
-    def _other_dates(self, own: Bools) -> list[str]:
+    def _other_dates(self, bad: Bools) -> list[str]:
         """The columns that hold a date in the bad rows, and in the first of the others."""
         ledger, header = self._ledger, self._table.header
         sound = self._losses & ledger.dated & ledger.kept[0] & ledger.aligned
         rows = list(
-            self._table.rows(np.concatenate([np.flatnonzero(some)[:HEAD_ROWS] for some in (own, sound)]))
+            self._table.rows(np.concatenate([np.flatnonzero(some)[:HEAD_ROWS] for some in (bad, sound)]))
         )
 
         def dated(k: int, text: str) -> bool:
@@ -146,13 +158,14 @@ class BadRows:
         free = (k for k, title in enumerate(header) if title and k not in ledger.columns.used)
         return [header[k] for k in free if all(dated(k, row[k].strip()) for row in rows)]
 
-    def _for_money(self, column: int, own: Bools, text: str) -> str:
+    def _for_money(self, column: int, bad: Bools, text: str) -> str:
         ledger, options = self._ledger, self._ledger.options
         if options.decimal:
             mark = "comma" if options.decimal == "point" else "point"
-            say = ledger.dated & ledger.aligned & ledger.heard
-            other = read_amounts(self._table, [column], say, dataclasses.replace(options, decimal=mark))
-            if not (other.unreadable[0] & say).any():
+            other = read_amounts(
+                self._table, [column], ledger.sound, dataclasses.replace(options, decimal=mark)
+            )
+            if not (other.unreadable[0] & ledger.sound).any():
                 return f"All amounts can be read with --decimal {mark}."
         if not text.isascii() and (options.encoding or ledger.formats.get("encoding_guessed")):
             return (
@@ -160,7 +173,7 @@ class BadRows:
             )
         if column in ledger.columns.recovery:
             return "Correct it, with an empty cell for no recovery; or pass --no-recovery to keep the gross losses."
-        if self._most(own) and np.count_nonzero(own) > 2:
+        if self._are_most(bad) and np.count_nonzero(bad) > 2:
             return (
                 "Most rows have no amount in this column: name the right one with --amount, or correct them."
             )

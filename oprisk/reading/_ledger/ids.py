@@ -24,7 +24,7 @@ _ROUNDED = re.compile(rb"\d([.,]\d+)?e\+\d\d")
 _CASE_BITS = np.uint64(0x2020202020202020)
 
 
-class Repeats:
+class RepeatedIds:
     """A quick look at a column that seems to hold ids, in a file that is read without `event`.
 
     It compares hashes, which is enough for a warning. `none` is True only if no two of these rows share an id.

@@ -61,7 +61,7 @@ def _convert(ledger: Ledger, exchange: Exchange) -> None:
 
 def _warn_of_lone_recoveries(ledger: Ledger) -> None:
     alone = ledger.dated & (ledger.recovered > 0) & ~(ledger.values[0] > 0) & ~ledger.grouped
-    if (rows := np.flatnonzero(alone if ledger.wanted is None else alone & ledger.wanted)).size:
+    if (rows := np.flatnonzero(alone & ledger.unfiltered)).size:
         ledger.table.warn(
             "recovery_without_loss",
             f"Recoveries in rows that have no loss: {ledger.table.counted(rows)}. They are not netted. "

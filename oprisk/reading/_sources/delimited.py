@@ -15,8 +15,8 @@ from oprisk.reading import _sizes
 from oprisk.reading._bytes.encoding import to_utf8
 from oprisk.reading._dates.column import DATE_LIKE
 from oprisk.reading._options import Options
-from oprisk.reading._sources.furniture import read_titles
 from oprisk.reading._sources.header import HEAD_ROWS, choose
+from oprisk.reading._sources.non_entries import read_titles
 from oprisk.reading._sources.separators import SEPARATORS, separated, split, split_long
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import tidy

@@ -13,8 +13,8 @@ from oprisk.errors import InputError, require
 from oprisk.model._calendar import Moments
 from oprisk.reading import _sizes
 from oprisk.reading._options import Options
-from oprisk.reading._sources.furniture import read_titles
 from oprisk.reading._sources.header import HEAD_ROWS, choose
+from oprisk.reading._sources.non_entries import read_titles
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import tidy
 from oprisk.reading._table.objects import amounts_of, as_text, labels_of

@@ -8,8 +8,8 @@ import numpy as np
 from oprisk._checks import Ints
 from oprisk.errors import InputError
 from oprisk.reading._options import ALL_SHEETS, Options
-from oprisk.reading._sources.furniture import like_an_entry, read_titles
 from oprisk.reading._sources.header import HEAD_ROWS, choose, header_row
+from oprisk.reading._sources.non_entries import like_an_entry, read_titles
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import folded, tidy
 from oprisk.reading._table.objects import amounts_of, as_text, labels_of

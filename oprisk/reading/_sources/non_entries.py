@@ -49,7 +49,7 @@ def read_titles(table: Table, columns: Columns, rows: Sequence[Sequence[str]]) -
         )
 
 
-class Furniture:
+class NonEntries:
     """Sorts out the rows of a table that are no entries.
 
     Attributes:
