@@ -11,6 +11,7 @@ from oprisk import _checks, _text
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.history import LossHistory, Source
 from oprisk.model._rules import MAX_AMOUNT
+from oprisk.reading._table.table import listed
 
 _YEARS = 10
 _STEP_HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}
@@ -99,15 +100,11 @@ def experience(losses: LossHistory | ArrayLike, threshold: float, euros_per_unit
     return Experience(15 * math.fsum(counted) / years, years, read_as, tuple(warnings))
 
 
-def _quoted(titles: list[str], word: str = "and") -> str:
-    return f" {word} ".join(f'"{title}"' for title in titles)
-
-
 def _read_as(source: Source, rate: float) -> str:
-    columns = source.columns
-    less = f" less {_quoted(columns['recovery'])}" if columns["recovery"] else ""
+    columns = {role: listed(titles, 60, " and ") for role, titles in source.columns.items()}
+    less = f" less {columns['recovery']}" if columns["recovery"] else ""
     return (
-        f"The losses are {_quoted(columns['amount'])}{less}, dated by {_quoted(columns['date'])}, "
+        f"The losses are {columns['amount']}{less}, dated by {columns['date']}, "
         f"with one unit as EUR {rate:,.10g}."
     )
 
@@ -127,13 +124,13 @@ def _warnings_of_reading(source: Source, rate: float) -> Iterator[OpriskWarning]
     if titles := unused.get("accounting date"):
         yield OpriskWarning(
             "not_by_accounting_date",
-            f"The losses are dated by {_quoted(source.columns['date'])}, and Basel goes by the date of accounting. "
-            f"If {_quoted(titles, 'or')} holds that, name it with --date (date=).",
+            f"The losses are dated by {listed(source.columns['date'])}, and Basel goes by the date of accounting. "
+            f"If {listed(titles, between=' or ')} holds that, name it with --date (date=).",
         )
     if "recovery" in unused or "net loss" in unused:
         way = "--recovery (recovery=)" if "recovery" in unused else "--amount (amount=)"
         yield OpriskWarning(
             "not_net_of_recoveries",
-            f"Basel counts losses net of recoveries, and {_quoted(unused.get('recovery') or unused['net loss'])} "
+            f"Basel counts losses net of recoveries, and {listed(unused.get('recovery') or unused['net loss'])} "
             f"went unused. Name it with {way}; or, if the amounts are net, pass --no-recovery (recovery=False).",
         )

@@ -1,6 +1,5 @@
 """The flags that say how to read a loss file, for every command that takes one."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -171,7 +170,8 @@ def _rate(code: str, text: str) -> float:
 
 
 def _threshold(texts: tuple[str, ...]) -> float | dict[str, float]:
+    from oprisk.reading._keywords.checks import refuse_ambiguous  # it loads NumPy
+
     for text in texts:
-        if marked := re.fullmatch(r"(?:.*=)?([1-9]\d{0,2})\.000", text):
-            raise InputError(f"--threshold is {text}. Write it as {marked[1]} or {marked[1]}000.")
+        refuse_ambiguous("--threshold", text.rpartition("=")[2])
     return by_process("threshold", texts, amount, "10000")

@@ -13,8 +13,10 @@ A loss goes through these packages, each of which imports only from those above 
     _preparation  the entries renamed, converted, netted, restated and cut off at the threshold
     _assembly     the losses summed into steps, and the warnings about them
 
-`_read` takes these steps in turn. A small text file is read without pandas, which takes longer to import than
-the file takes to read.
+`_read` takes these steps in turn. All may use the caller's `_options`, the `_rules` by which a stored run is read
+again, and the limits in `_sizes`.
+
+A small text file is read without pandas, which takes longer to import than the file takes to read.
 """
 
 from oprisk._exports import export

@@ -6,7 +6,7 @@ from oprisk._checks import Floats, Ints
 from oprisk.errors import InputError
 from oprisk.history import Events, LossHistory, Source
 from oprisk.reading._assembly.delays import on_record
-from oprisk.reading._assembly.warnings import doubts
+from oprisk.reading._assembly.warnings import data_warnings
 from oprisk.reading._ledger.ledger import Ledger
 from oprisk.reading._ledger.steps import timeline
 from oprisk.reading._sources import booked
@@ -63,7 +63,7 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
             table.header[k]: tuple(ledger.processes.parts[i][n] for i in present)
             for n, k in enumerate(combined)
         },
-        warnings=(*table.warnings, *doubts(ledger, history, moments, amounts)),
+        warnings=(*table.warnings, *data_warnings(ledger, history, moments, amounts)),
         source=Source(
             name=name,
             sha256=sha256,

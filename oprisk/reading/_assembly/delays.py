@@ -1,4 +1,9 @@
-"""Events reach a database late. With their recording dates, how much of each recent step is on record yet."""
+"""Events reach a database late. With their recording dates, how much of each recent step is on record yet.
+
+The latest recording date stands for the day of the export. A long delay shows only for old events, so the delays
+are a truncated sample, and the shares are Lynden-Bell's estimate. `scipy.stats.ecdf` allows for censoring, but
+not for truncation.
+"""
 
 import numpy as np
 
@@ -26,9 +31,9 @@ def on_record(ledger: Ledger, dates: Moments) -> Floats | None:
     place, occurred = f'{table.name}, column "{table.header[column]}"', day_numbers(ledger.moments[kept])
     try:
         moments = read_dates(table, column, options.dating, ledger.wanted).moments
-        own = (ledger.events.earliest(moments) if ledger.events else moments)[kept]
-        recorded = day_numbers(own)
-        sound = ~np.isnat(own) & (recorded >= occurred)
+        recordings = (ledger.events.earliest(moments) if ledger.events else moments)[kept]
+        recorded = day_numbers(recordings)
+        sound = ~np.isnat(recordings) & (recorded >= occurred)
         if np.count_nonzero(sound) < max(_FEWEST, (1 - _MOST_ODD) * len(sound)):
             raise InputError(
                 f"{place} has a date on or after the event's for {np.count_nonzero(sound):,} of {len(sound):,} "

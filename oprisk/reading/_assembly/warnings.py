@@ -31,7 +31,7 @@ _NO_LOSS = (
 _ENOUGH = 10  # steps or dates; in fewer, any pattern may be chance
 
 
-def doubts(
+def data_warnings(
     ledger: Ledger, history: LossHistory, moments: Moments, amounts: Floats
 ) -> Iterator[OpriskWarning]:
     """`moments` and `amounts` are those of the losses kept, in any order."""

@@ -1,4 +1,8 @@
-"""From paths to the bytes of the files that hold losses: folders are listed, and archives unpacked."""
+"""From paths to the bytes of the files that hold losses: folders are listed, and archives unpacked.
+
+A folder is read with its subfolders. Hidden files and Spark's _SUCCESS are passed over in silence; empty files and
+documents, such as a README, with a warning. Every other file must be readable.
+"""
 
 import bz2
 import gzip
@@ -48,14 +52,14 @@ def paths_of(sources: Sequence[PathLike]) -> tuple[dict[Path, str], list[str]]:
     found: dict[Path, str] = {}
     others: list[str] = []
     for path in paths:
-        own = {path: path.name}
+        files = {path: path.name}
         if os.path.isdir(path):  # noqa: PTH112 (Path's own can raise)
             sizes = dict(_walk(path))
             chosen, passed = _sorted_out(str(path), sizes)
-            own, others = {path / name: name for name in chosen}, others + passed
-        for twice in own.keys() & found.keys():
-            raise InputError(f"{twice} is named twice, so its losses would count twice. Name it once.")
-        found |= own
+            files, others = {path / name: name for name in chosen}, others + passed
+        if twice := files.keys() & found.keys():
+            raise InputError(f"{min(twice)} is named twice, so its losses would count twice. Name it once.")
+        found |= files
     return found, others
 
 

@@ -100,7 +100,8 @@ def _possible(data: bytes) -> str:
 def other_readings(text: str, guess: str) -> list[tuple[str, str]]:
     """What a text would be under the encodings that are easily taken for the one that was guessed."""
     pages = [page for group in _RIVALS if guess in group or guess == "cp1258" for page in group]
-    pages += _RIVALS[2][:1] * (guess in _RIVALS[1])
+    if guess in _RIVALS[1]:  # a few Cyrillic letters pass for Western accents
+        pages.append("cp1251")
     found: dict[str, str] = {}
     with suppress(UnicodeError, LookupError):  # joined files may differ in theirs
         for page, other in _decoded(text.encode(guess), pages):

@@ -27,5 +27,7 @@ class Hashes(NamedTuple):
         """Those of the one file; or, of several, those of their hashes in order, a line each."""
         lines = ("".join(f"{one}\n" for one in sorted(kind)) for kind in zip(*files, strict=True))
         return (
-            files[0] if len(files) == 1 else cls(*(hashlib.sha256(own.encode()).hexdigest() for own in lines))
+            files[0]
+            if len(files) == 1
+            else cls(*(hashlib.sha256(text.encode()).hexdigest() for text in lines))
         )

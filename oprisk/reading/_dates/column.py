@@ -120,21 +120,21 @@ def read_dates(table: Table, column: int, dating: Dating, wanted: Bools | None =
 
 def read_texts(table: Table, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> Dates:
     """`texts` has a date for each row, and `column` is the one to name in an error."""
-    return _Column(table, column, texts, dating, wanted).dates()
+    return _DateColumn(table, column, texts, dating, wanted).dates()
 
 
-class _Column:
+class _DateColumn:
     """Works on the distinct texts. `origin` has a row for each, and `codes` the text of each row."""
 
     def __init__(self, table: Table, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> None:
         self._table, self._column, self._dating, self._wanted = table, column, dating, wanted
         self._origin, self._codes = origin, codes = distinct(texts)
         self._texts = texts if codes is origin else texts[origin]
-        self._heard = np.ones(len(origin), bool)
+        self._has_say = np.ones(len(origin), bool)
         if wanted is not None:
             rows = np.flatnonzero(wanted)[::-1]
             origin[codes[rows]] = rows
-            self._heard = wanted[origin]
+            self._has_say = wanted[origin]
         self._seconds, self._months = np.full(len(origin), NONE), np.zeros(len(origin), bool)
         self._layouts: set[str] = set()
 
@@ -143,7 +143,8 @@ class _Column:
         for shape in shapes(self._texts):
             shape = Shape(_plain(shape.text, self._dating.rules), shape.rows, shape.digits)
             label, match = _layout(shape.text, self._dating.rules)
-            digits += [shape] * bool(digit_dates.DIGITS.fullmatch(shape.text))
+            if digit_dates.DIGITS.fullmatch(shape.text):
+                digits.append(shape)
             if match is None or (stated and label != "year-month-day"):  # which is how typed dates come
                 continue
             if label == "either":
@@ -172,7 +173,7 @@ class _Column:
             self._seconds[which], self._months[which] = NONE, read
             return
         self._seconds[which] = seconds
-        if (read & self._heard[which]).any():
+        if (read & self._has_say[which]).any():
             self._layouts.add(label)
 
     def _counts(self) -> Ints:
@@ -188,7 +189,7 @@ class _Column:
             for name, fields in ORDERS.items()
             if order in (None, name)
         }
-        say = slice(None) if self._wanted is None else self._heard[which]
+        say = slice(None) if self._wanted is None else self._has_say[which]
         evidence = {name: reading[say] for name, reading in readings.items()}
         if order is None:
             rows, counts = self._origin[which[say]], self._counts()[which[say]]
@@ -197,7 +198,7 @@ class _Column:
             )
             day_order.check_evidence(table, rows, counts, evidence, order)
         day_order.check_half_converted(
-            table, column, self._seconds[(self._seconds != NONE) & self._heard], evidence[order]
+            table, column, self._seconds[(self._seconds != NONE) & self._has_say], evidence[order]
         )
         self._seconds[which] = readings[order]
         if evidence[order].size:
@@ -209,8 +210,8 @@ class _Column:
             return
         which, counts = np.concatenate([shape.rows for shape in digits]), self._counts()
         usual = int(counts[self._seconds != NONE].sum())
-        place = digit_dates.Place(self._table, self._column, self._origin[which], counts[which])
-        if found := digit_dates.settled(place, digits, usual, self._dating.order, self._dating.step):
+        cells = digit_dates.DigitCells(self._table, self._column, self._origin[which], counts[which])
+        if found := digit_dates.settled(cells, digits, usual, self._dating.order, self._dating.step):
             self._layouts -= {"spreadsheet serial", "yyyymmdd"}
             self._take(found[0], which, found[1])
 

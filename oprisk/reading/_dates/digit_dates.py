@@ -1,4 +1,8 @@
-"""Dates that are nothing but digits, in a form other than yyyymmdd or a spreadsheet's serial."""
+"""Dates that are nothing but digits, in a form other than yyyymmdd or a spreadsheet's serial.
+
+A form must fit most of the column and give dates from 1950 to 2099, so that a mistyped date is not taken for one.
+Where two forms fit, the column is refused.
+"""
 
 import re
 from collections.abc import Iterator
@@ -19,8 +23,8 @@ _PLAUSIBLE = tuple(np.array(["1950", "2100"], "datetime64[s]").view(np.int64))
 _ORDERS = {"d": "day-first", "m": "month-first", "y": "year-first", "c": "year-first"}
 
 
-class Place(NamedTuple):
-    """For each distinct text, a row that has it, and how many have."""
+class DigitCells(NamedTuple):
+    """The cells of a column that are digits alone: for each distinct text, a row that has it, and how many have."""
 
     table: Table
     column: int
@@ -41,8 +45,8 @@ def _readings(value: Ints, length: Ints, whole: Ints) -> Iterator[tuple[str, Int
 
     def fields(full: int, *widths: int, short: bool = True) -> list[Ints]:
         fits = ((length == full) | (short & (length == full - 1))) & whole
-        own = np.where(fits, value, 0)
-        return [own // 10 ** sum(widths[k + 1 :]) % 10**width for k, width in enumerate(widths)]
+        fitting = np.where(fits, value, 0)
+        return [fitting // 10 ** sum(widths[k + 1 :]) % 10**width for k, width in enumerate(widths)]
 
     one, other, year = fields(8, 2, 2, 4)
     yield "ddmmyyyy", seconds_of(year, other, one)
@@ -64,7 +68,7 @@ def _readings(value: Ints, length: Ints, whole: Ints) -> Iterator[tuple[str, Int
 
 
 def settled(
-    place: Place, shapes: list[Shape], usual: int, order: str | None, step: str
+    cells: DigitCells, shapes: list[Shape], usual: int, order: str | None, step: str
 ) -> tuple[str, Ints] | None:
     """The one form that most of these cells have, and their seconds. `usual` rows can be read without it."""
     parts = []
@@ -79,9 +83,9 @@ def settled(
         for name, seconds in _readings(*map(np.concatenate, zip(*parts, strict=True)))
         if order is None or name in (UNIX, "yyyymm") or _ORDERS[name[0]] == order
     }
-    read = {name: int(place.counts[seconds != NONE].sum()) for name, seconds in readings.items()}
+    read = {name: int(cells.counts[seconds != NONE].sum()) for name, seconds in readings.items()}
     most = max(read.values())
-    if most <= 2 * usual or 2 * most <= place.counts.sum():
+    if most <= 2 * usual or 2 * most <= cells.counts.sum():
         return None
     best, *rivals = sorted(
         (name for name in read if FEW * (most - read[name]) < most), key=lambda name: -read[name]
@@ -90,28 +94,28 @@ def settled(
         return "yyyymm", readings["yyyymm"]
     for rival in rivals:
         if order is None or "yyyymm" not in (best, rival):
-            _refuse_if_other(place, best, rival, readings)
+            _refuse_if_other(cells, best, rival, readings)
         elif best == "yyyymm":  # a named order speaks of days
             best = rival
-    if best == UNIX and not re.search("unix|epoch|timestamp", place.table.header[place.column], re.I):
-        place.table.warn(
+    if best == UNIX and not re.search("unix|epoch|timestamp", cells.table.header[cells.column], re.I):
+        cells.table.warn(
             "unix_times",
-            f'The numbers in "{place.table.header[place.column]}" were read as Unix times, which count from 1970. '
+            f'The numbers in "{cells.table.header[cells.column]}" were read as Unix times, which count from 1970. '
             "Confirm that with --date-format unix. SAS counts from 1960: for that, pass --date-format sas.",
         )
     return best, readings[best]
 
 
-def _refuse_if_other(place: Place, best: str, rival: str, readings: dict[str, Ints]) -> None:
+def _refuse_if_other(cells: DigitCells, best: str, rival: str, readings: dict[str, Ints]) -> None:
     one, other = readings[best], readings[rival]
-    if (differ := np.flatnonzero((one != other) & (one != NONE) & (other != NONE) & (place.counts > 0))).size:
-        k = differ[np.argmin(place.rows[differ])]
+    if (differ := np.flatnonzero((one != other) & (one != NONE) & (other != NONE) & (cells.counts > 0))).size:
+        k = differ[np.argmin(cells.rows[differ])]
         flags = {
             "--step month" if name == "yyyymm" else f"--{_ORDERS.get(name[0])}" for name in (best, rival)
         }
-        table, row = place.table, int(place.rows[k])
+        table, row = cells.table, int(cells.rows[k])
         remedy = " or ".join(sorted(flags)) if len(flags) > 1 else '--date-format, as "%Y%j"'
         raise InputError(
-            f"{table.place(row, place.column)}: {table.quoted(row, place.column)} could be {spelled_day(one[k])} "
+            f"{table.place(row, cells.column)}: {table.quoted(row, cells.column)} could be {spelled_day(one[k])} "
             f"({best}) or {spelled_day(other[k])} ({rival}), and too few other rows settle it. Pass {remedy}."
         )

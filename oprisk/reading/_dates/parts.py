@@ -46,9 +46,8 @@ def _part(title: str) -> tuple[str, str]:
 
 def calendars(header: Sequence[str], sample: Sequence[Sequence[str]] | None = None) -> list[list[int]]:
     """Each set of columns whose titles make a date together, and whose months are nothing but months."""
-    if not re.search(
-        _PARTS["year"], "\n".join(header), re.I
-    ):  # every row near the top is tried as the header
+    # A quick way out, since every row near the top is tried as the header.
+    if not re.search(_PARTS["year"], "\n".join(header), re.I):
         return []
     sets: dict[str, dict[str, list[int]]] = {}
     for k, title in enumerate(header):
@@ -60,7 +59,7 @@ def calendars(header: Sequence[str], sample: Sequence[Sequence[str]] | None = No
             if all(len(parts.get(part, ())) == 1 for part in needed) and len(parts.get("day", ())) < 2:
                 found.append([k for part in dict.fromkeys([*needed, "day"]) for k in parts.get(part, ())])
                 break
-    return [own for own in found if sample is None or _are_bare(sample, own[1])]
+    return [columns for columns in found if sample is None or _are_bare(sample, columns[1])]
 
 
 def _are_bare(sample: Sequence[Sequence[str]], column: int) -> bool:
@@ -96,13 +95,12 @@ def read_moments(table: Table, columns: list[int], dating: Dating, wanted: Bools
         dates = read_dates(table, calendar[0], dating, wanted)
     else:
         codes, cells = _combined(table, calendar)
-        texts = packed([_written(own) for own in cells])[codes]
+        texts = packed([_written(row) for row in cells])[codes]
         dates = read_texts(
             table, calendar[0], texts, dating._replace(order="year-first", format=None), wanted
         )
-        dates = dates._replace(
-            layouts=["year, month" + ", day" * bool({*dates.layouts} - {"year-month", "year, month name"})]
-        )
+        months_only = set(dates.layouts) <= {"year-month", "year, month name"}
+        dates = dates._replace(layouts=["year, month" if months_only else "year, month, day"])
     return _with_clock(table, clock, dates, dating.step) if clock else dates
 
 
@@ -128,8 +126,8 @@ def _with_clock(table: Table, columns: list[int], dates: Dates, step: str) -> Da
     """Only steps of an hour need a time, so for others the date is enough."""
     codes, cells = _combined(table, columns)
     texts = [
-        ":".join([own[0].removesuffix(".0"), *(one.removesuffix(".0").zfill(2) for one in own[1:])])
-        for own in cells
+        ":".join([row[0].removesuffix(".0"), *(one.removesuffix(".0").zfill(2) for one in row[1:])])
+        for row in cells
     ]
     clock = np.array(_seconds_of_day(texts))[codes]
     seconds = dates.moments.view(np.int64)
@@ -143,17 +141,17 @@ def _seconds_of_day(texts: list[str]) -> list[int]:
     longest = max((len(text) for text in texts if text.isdigit()), default=0)
     # Of a day, as a spreadsheet has them.
     fractions = all(re.fullmatch(r"(0(\.\d+)?)?", text) for text in texts)
-    found = []
+    seconds = []
     for text in texts:
         if text.isdigit() and longest > 2:
             text = ":".join(re.findall("..", text.zfill(longest + longest % 2)))
         if fractions and text:
-            found.append(min(round(float(text) * DAY), DAY - 1))
+            seconds.append(min(round(float(text) * DAY), DAY - 1))
         elif clock := _CLOCK.fullmatch(text.lower()):
-            hour, minute, second = (int(own or 0) for own in clock.groups()[:3])
+            hour, minute, second = (int(field or 0) for field in clock.groups()[:3])
             fine = minute < 60 and second <= 60 and hour <= (12 if clock[4] else 23 + (minute + second == 0))
             hour = hour % 12 + 12 * (clock[4] == "p") if clock[4] else hour
-            found.append(min((hour * 60 + minute) * 60 + second, DAY - 1) if fine else -1)
+            seconds.append(min((hour * 60 + minute) * 60 + second, DAY - 1) if fine else -1)
         else:
-            found.append(-1)
-    return found
+            seconds.append(-1)
+    return seconds

@@ -52,7 +52,7 @@ def read_format(texts: Texts, stated: str) -> tuple[Ints, bool]:
 
 def _counted(cells: list[str], stated: str) -> Ints:
     digits = [found[1].lstrip("0") if (found := _NUMBER.fullmatch(cell)) else "" for cell in cells]
-    value = np.array([min(int(own or 0), 2**63 - 1) for own in digits], np.int64)
+    value = np.array([min(int(text or 0), 2**63 - 1) for text in digits], np.int64)
     if stated == "unix":
         return unix_seconds(value, np.array(list(map(len, digits)), np.int64))
     return np.where(value > 0, value * np.where(value < _SAS_DAYS, DAY, 1) - _SAS_1970 * DAY, NONE)

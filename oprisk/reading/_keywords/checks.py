@@ -116,9 +116,14 @@ def _threshold(what: str, value: Any) -> float | dict[str, float]:
 def _amount(what: str, value: Any) -> float:
     if not isinstance(value, str):
         return _checks.real(what, value)
-    if marked := re.fullmatch(r"([1-9]\d{0,2})\.000", value.strip()):
-        raise InputError(f"{what} is {value}. Write it as {marked[1]} or {marked[1]}000.")
+    refuse_ambiguous(what, value)
     return _checks.amount(what, value)
+
+
+def refuse_ambiguous(what: str, threshold: str) -> None:
+    """10.000 is ten thousand in much of Europe, and a threshold of ten would pass unnoticed."""
+    if marked := re.fullmatch(r"([1-9]\d{0,2})\.000", threshold.strip()):
+        raise InputError(f"{what} is {threshold}. Write it as {marked[1]} or {marked[1]}000.")
 
 
 def _encoding(what: str, value: Any) -> str:

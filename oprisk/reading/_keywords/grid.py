@@ -1,4 +1,8 @@
-"""A small table of figures, as text or as a workbook, in which columns are told by their cells."""
+"""A small table of rates or prices, as text or as a workbook, in which columns are told by their cells.
+
+It does not go through the reader of loss files, as `_series` does, since that needs a header with a date and an
+amount. This table may have no header, no dates, or a column for each year; and its 1,170 is 1.17.
+"""
 
 import csv
 import io
@@ -20,6 +24,7 @@ from oprisk.reading._dates.periods import Schedule
 from oprisk.reading._money.currencies import code_of, meanings
 from oprisk.reading._rules import CURRENT_RULES
 from oprisk.reading._table.labels import folded, tidy
+from oprisk.reading._table.missing import no_number
 from oprisk.reading._table.objects import as_text
 from oprisk.reading._table.table import Cells, Table, Texts, listed, numbered, packed
 from oprisk.reading._workbooks import all_rows, is_workbook, open_book
@@ -28,7 +33,7 @@ from oprisk.reading._workbooks import all_rows, is_workbook, open_book
 _FIGURE = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d\d?)?")
 YEAR = re.compile(r"(19|20)\d\d")
 _WHEN = re.compile(r"(\S+[-/. ])?(19|20)\d\d([-/T ]\S+)?")
-_NO_FIGURE = ("", "-", ".", ":", "na", "n/a", "#n/a", "nan", "null")
+_NO_FIGURE = ("", "-", ":", "#n/a")  # beside the marks that a loss file may have
 _TIME_TITLE = re.compile(
     r"(.*[\W_])?(year|month|day|date|period|jahr|monat|datum|année)([\W_].*)?|valid from"
 )
@@ -43,12 +48,11 @@ class Grid(Table):
         first = next((i for i, row in enumerate(rows) if filled[i] > 1 and _holds_figures(row)), None)
         if first is None:
             raise InputError(f"{name} has no table with a column of figures. Save it as CSV or xlsx.")
-        while first and any(
-            map(_same_kind, rows[first - 1], rows[first])
-        ):  # a row whose figure is unreadable
+        # Take in the rows above it whose figure is unreadable.
+        while first and any(map(_same_kind, rows[first - 1], rows[first])):
             first -= 1
         above = [rows[i] for i in sorted(range(first), key=filled.__getitem__) if any(rows[i][1:])]
-        header = above[-1] if above else [str(k + 1) * bool(cell) for k, cell in enumerate(rows[first])]
+        header = above[-1] if above else [str(k + 1) if cell else "" for k, cell in enumerate(rows[first])]
         width = max(k + 1 for k, title in enumerate(header) if title)
         self._numbers = [i for i in range(first, len(rows)) if filled[i] > 1 and rows[i] != header]
         self.cells = [rows[i] + [""] * width for i in self._numbers]
@@ -83,7 +87,9 @@ class Grid(Table):
         ]
         titled = [k for k in columns if _TIME_TITLE.fullmatch(folded(self.header[k]))]
         titled = [k for k in titled if not _FIGURE_TITLE.fullmatch(folded(self.header[k])) or k in dated]
-        found = titled or dated or [0] * bool(re.search(r"\b(19|20)\d\d\b", self.cells[0][0]))
+        found = titled or dated
+        if not found and re.search(r"\b(19|20)\d\d\b", self.cells[0][0]):
+            return 0
         if len(found) > 1:
             names = listed([self.header[k] for k in found])
             raise InputError(f"{self.name} has dates in {names}. Keep one column of years, months or days.")
@@ -122,7 +128,7 @@ class Grid(Table):
         codes = {name: code_of(name) for name in {name for name, *_ in cells}}
         for name, when, row, column in cells:
             text, fault = self.cells[row][column], None
-            if text.casefold() in _NO_FIGURE:
+            if text.casefold() in _NO_FIGURE or no_number(text):
                 continue
             marks |= {mark: row for mark in ".," if mark in text}
             if not _FIGURE.fullmatch(text) or (figure := float(text.replace(",", "."))) <= 0:

@@ -44,18 +44,18 @@ def _cell(what: str, value: Any) -> str:
 
 
 def checked_filter(what: str, value: Any) -> dict[str, list[str]] | None:
-    found = {}
+    by_column = {}
     for column, cells in _items(what, value, 'values by column, as {"Status": ["Closed", "Open"]}'):
         several = isinstance(cells, Iterable) and not isinstance(cells, str | bytes | dict)
         texts = [_cell(f"{what} of {column!r}", cell) for cell in (cells if several else [cells])]
         if not texts:
             raise InputError(f"{what} of {column!r} is an empty list. Give a value, or leave the column out.")
-        found[str(column)] = sorted(set(texts))
-    return found or None
+        by_column[str(column)] = sorted(set(texts))
+    return by_column or None
 
 
 def checked_rename(what: str, value: Any) -> dict[str, str] | None:
-    found: dict[str, str] = {}
+    new_names: dict[str, str] = {}
     targets: dict[str, str] = {}
     for old, new in _items(what, value, 'new names by old ones, as {"Card fraud": "Fraud"}'):
         name = tidy(_cell(f"{what} of {old!r}", new))
@@ -63,25 +63,25 @@ def checked_rename(what: str, value: Any) -> dict[str, str] | None:
             raise InputError(f"{what} of {old!r} is empty. Give the new name.")
         if targets.setdefault(folded(str(old)), name) != name:
             raise InputError(f"{what} gives {old!r} two new names. Keep one.")
-        found[str(old)] = name
-    return found or None
+        new_names[str(old)] = name
+    return new_names or None
 
 
 def _schedule(what: str, items: list[tuple[Any, Any]]) -> Schedule:
-    found: Schedule = {}
+    schedule: Schedule = {}
     for when, figure in items:
         key = period(f"A date of {what}", when)[:10]
-        if key in found:
+        if key in schedule:
             raise InputError(f"{what} has two values for {key}. Keep one.")
-        found[key] = _checks.positive(f"{what} for {key}", figure)
-    if not found:
+        schedule[key] = _checks.positive(f"{what} for {key}", figure)
+    if not schedule:
         raise InputError(f"{what} is empty. Give a value for each year, month or day.")
-    short, long = min(found, key=len), max(found, key=len)
+    short, long = min(schedule, key=len), max(schedule, key=len)
     if len(short) != len(long):
         raise InputError(
             f"{what} has values for {short} and for {long}. Give all by year, by month or by day."
         )
-    return dict(sorted(found.items()))
+    return dict(sorted(schedule.items()))
 
 
 def checked_rates(value: Any, currency: str | None, date_order: str | None) -> ExchangeRates:
@@ -94,16 +94,16 @@ def checked_rates(value: Any, currency: str | None, date_order: str | None) -> E
         raise InputError(f"currency is {currency!r}, which could be several. Give an ISO code, such as USD.")
     if isinstance(value, str | os.PathLike):
         value = rates_in(value, reporting, date_order)
-    found: ExchangeRates = {}
+    by_code: ExchangeRates = {}
     for name, given in _items("rates", value, 'a file, or rates by currency, as {"GBP": 1.17}'):
         code = code_of(str(name))
         what = f"The rate of {code}"
-        if code in found:
+        if code in by_code:
             raise InputError(f"{what} is given twice. Keep one.")
         rate = _schedule(what, given.items()) if hasattr(given, "items") else _checks.positive(what, given)
         _check_direction(code, list(rate.values()) if isinstance(rate, dict) else [rate], reporting)
-        found[code] = rate
-    return dict(sorted(found.items()))
+        by_code[code] = rate
+    return dict(sorted(by_code.items()))
 
 
 def _check_direction(code: str, rates: list[float], reporting: str) -> None:

@@ -12,7 +12,7 @@ from oprisk.reading._ledger.ids import NO_ID, event_numbers
 from oprisk.reading._money.rounding import rounded
 from oprisk.reading._table.labels import Processes, tidy
 from oprisk.reading._table.missing import no_label
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import Table, listed
 
 _SUM_DIGITS = 14  # one fewer than a double holds, since the errors of the terms add up
 _NEVER = np.iinfo(np.int64).max
@@ -73,10 +73,11 @@ class EventRows:
         rows = np.flatnonzero(kept & (self.numbers == self.numbers[np.argmax(differs)]))
         one, other = int(rows[0]), int(rows[np.argmax(codes[rows] != codes[rows[0]])])
         count = len(np.unique(self.numbers[differs]))
+        others = f"There are {count:,} such events. " if count > 1 else ""
         raise InputError(
             f"{table.place(other, self._columns[0])}: the event {table.quoted(other, self._columns[0])} is in "
             f'"{processes.names[codes[other]]}" here, but in "{processes.names[codes[one]]}" in row '
-            f"{table.row_name(one)}. {f'There are {count:,} such events. ' * (count > 1)}Correct the file; or merge "
+            f"{table.row_name(one)}. {others}Correct the file; or merge "
             "the processes with --rename; or, to count a loss in each, name the process's column too with a second "
             "--event (a list for event= in Python)."
         )
@@ -104,7 +105,7 @@ class EventRows:
         return Netted(net, gross, merged, self._sentence(sizes[sizes > 1], wide=len(kept) > 1))
 
     def _sentence(self, sizes: Ints, wide: bool) -> str:
-        titles = " and ".join(f'"{self._table.header[k]}"' for k in self._columns)
+        titles = listed([self._table.header[k] for k in self._columns], between=" and ")
         if not sizes.size:
             return f"No two losses share their {titles}, so none were merged."
         return (

@@ -18,7 +18,7 @@ from oprisk.reading._table.labels import tidy
 from oprisk.reading._table.missing import no_label
 from oprisk.reading._table.table import Table, listed
 
-_IN_DOUBT = "?"
+_CONFLICTING = "?"
 
 
 class _StatedCurrency(NamedTuple):
@@ -40,35 +40,34 @@ class Exchange:
         for mark in marks:
             self.marks[mark.position, mark.rows] = self._texts.index(mark.text)
         self._lenient = options.skip_bad_rows
-        self.unnamed = np.zeros(
-            table.size, bool
-        )  # rows whose currency is missing or in doubt, if they may be skipped
+        # The rows whose currency is missing or given in two ways, if they may be skipped.
+        self.unnamed = np.zeros(table.size, bool)
         self._used: dict[str, list[float]] = defaultdict(list)
 
     def converted(self, position: int, values: Floats, kept: Bools, days: Ints) -> Floats:
         """The values of one column of money, at the rates of these days."""
         rows = np.flatnonzero(kept & (np.abs(values) > 0))
         rates = np.ones(len(values))
-        for code, own in self._by_currency(position, rows).items():
+        for code, in_code in self._by_currency(position, rows).items():
             if code != self.reporting:
-                rates[own] = found = self._rates_of(code, own, days[own])
-                self._used[code] += [found.min(), found.max()]
+                rates[in_code] = applied = self._rates_of(code, in_code, days[in_code])
+                self._used[code] += [applied.min(), applied.max()]
         return scaled(values, rates)
 
     def _claims(self, position: int, rows: Ints) -> list[_StatedCurrency]:
         column = self._columns.money[position]
-        own = [_StatedCurrency(column, self.marks[position, rows], self._texts)]
+        of_cells = [_StatedCurrency(column, self.marks[position, rows], self._texts)]
         if title := named_in(self._table.header[column]):
-            return [*own, _StatedCurrency(column, np.zeros(len(rows), np.int64), [spelled(title)])]
+            return [*of_cells, _StatedCurrency(column, np.zeros(len(rows), np.int64), [spelled(title)])]
         if column in self._columns.recovery:  # unless it names its currency, it is in that of its row
-            bare = own[0].codes == 0
+            bare = of_cells[0].codes == 0
             others = self._claims(0, rows)
-            return own + [
+            return of_cells + [
                 _StatedCurrency(k, np.where(bare, codes, len(texts)), [*texts, ""])
                 for k, codes, texts in others
             ]
         labels = {k: self._table.labels(k) for k in self._columns.currency}
-        return own + [_StatedCurrency(k, codes[rows], texts) for k, (codes, texts) in labels.items()]
+        return of_cells + [_StatedCurrency(k, codes[rows], texts) for k, (codes, texts) in labels.items()]
 
     def _by_currency(self, position: int, rows: Ints) -> dict[str, Ints]:
         if not rows.size:
@@ -79,30 +78,32 @@ class Exchange:
         np.minimum.at(first, kinds, np.arange(len(rows)))
         codes = {}
         for k in np.sort(first).tolist():
-            said = [
+            stated = [
                 (claim.column, text)
                 for claim in claims
                 if (text := tidy(claim.texts[claim.codes[k]])) and not no_label(text)
             ]
-            codes[kinds[k]] = self._settled(int(rows[k]), said)
+            codes[kinds[k]] = self._settled(int(rows[k]), stated)
         by_kind = np.array([codes[kind] for kind in range(len(examples))])
-        found = {code: rows[(by_kind == code)[kinds]] for code in sorted(set(codes.values()))}
-        for code in ("", _IN_DOUBT) if self._columns.currency and self._lenient else (_IN_DOUBT,):
-            self.unnamed[found.pop(code, [])] = True
-        if "" in found:
-            self._check_unnamed(position, found[""])
-        return {code: own for code, own in found.items() if code}
+        by_code = {code: rows[(by_kind == code)[kinds]] for code in sorted(set(codes.values()))}
+        for code in ("", _CONFLICTING) if self._columns.currency and self._lenient else (_CONFLICTING,):
+            self.unnamed[by_code.pop(code, [])] = True
+        if "" in by_code:
+            self._check_unnamed(position, by_code[""])
+        return {code: in_code for code, in_code in by_code.items() if code}
 
-    def _settled(self, row: int, said: list[tuple[int, str]]) -> str:
+    def _settled(self, row: int, stated: list[tuple[int, str]]) -> str:
         """The code of the one currency that all these texts allow; "" if there are none."""
-        if not said:
+        if not stated:
             return ""
-        place = self._table.place(row, said[-1][0])
-        possible = frozenset.intersection(*(meanings(text) or frozenset([code_of(text)]) for _, text in said))
+        place = self._table.place(row, stated[-1][0])
+        possible = frozenset.intersection(
+            *(meanings(text) or frozenset([code_of(text)]) for _, text in stated)
+        )
         if not possible and self._lenient:
-            return _IN_DOUBT
+            return _CONFLICTING
         if not possible:
-            both = " and ".join(f'{text} by "{self._table.header[column]}"' for column, text in said)
+            both = " and ".join(f'{text} by "{self._table.header[column]}"' for column, text in stated)
             raise InputError(
                 f"{self._table.row_place(row)}: the amount is in {both}. "
                 "Correct it, or remove a column that does not say what the amounts are in."
@@ -115,7 +116,7 @@ class Exchange:
         }
         if len(fitting) != 1:
             raise InputError(
-                f'{place}: "{said[-1][1]}" could be {" or ".join(sorted(fitting or possible))}. Write its ISO '
+                f'{place}: "{stated[-1][1]}" could be {" or ".join(sorted(fitting or possible))}. Write its ISO '
                 "code, or give a rate for just the one that is meant."
             )
         return min(fitting)
@@ -139,27 +140,27 @@ class Exchange:
 
     def _rates_of(self, code: str, rows: Ints, days: Ints) -> Floats:
         given = self._rates.get(code, np.nan)
-        found = looked_up(given, days) if isinstance(given, dict) else np.full(len(rows), given)
-        if (missing := np.flatnonzero(np.isnan(found))).size:
+        rates = looked_up(given, days) if isinstance(given, dict) else np.full(len(rows), given)
+        if (missing := np.flatnonzero(np.isnan(rates))).size:
             row, day = int(rows[missing[0]]), int(days[missing[0]])
             if isinstance(given, dict):
                 remedy = (
                     f"{nearest_given(given, day)} Add the rate, or leave the loss out with --start or --end."
                 )
             else:
-                known = f"There are rates for {listed(list(self._rates), 12)}. " * bool(self._rates)
+                known = f"There are rates for {listed(list(self._rates), 12)}. " if self._rates else ""
                 remedy = (
                     f"{known}Add the worth of 1 {code} in {self.reporting} to --rate or --rates (rates=)."
                 )
-            others = f"There are {len(missing):,} such rows. " * (len(missing) > 1)
+            others = f"There are {len(missing):,} such rows. " if len(missing) > 1 else ""
             raise InputError(
                 f"{self._table.row_place(row)}: no rate is given for {code} on "
                 f"{iso_day(day)}, the date of the loss. {others}{remedy}"
             )
-        return found
+        return rates
 
     def finish(self) -> list[str]:
-        """Warn if a title made the rates idle, and say what was done."""
+        """Warn if a title left the rates unused, and say what was done."""
         if not self._used:
             title = self._table.header[self._columns.amount[0]]
             if named_in(title):
@@ -172,7 +173,8 @@ class Exchange:
 
     def _sentence(self, code: str, low: float, high: float) -> str:
         given = self._rates[code]
-        worth = f"1 {code} = {low:.10g}{f' to {high:.10g}' * bool(high > low)} {self.reporting}"
+        span = f"{low:.10g} to {high:.10g}" if high > low else f"{low:.10g}"
+        worth = f"1 {code} = {span} {self.reporting}"
         if isinstance(given, dict):
             unit = unit_of(given)
             rate = (

@@ -20,7 +20,7 @@ class Filter:
 
     def __init__(self, table: Table, columns: Columns, options: Options) -> None:
         self._table = table
-        self._private = columns.event + columns.id_like + columns.money  # they point to a single loss
+        self._identifying = columns.event + columns.id_like + columns.money  # they point to a single loss
         self._conditions: list[str] = []
         self._verdicts: list[tuple[Ints, Bools, Bools]] = []
         self.wanted = np.ones(table.size, bool)
@@ -48,9 +48,9 @@ class Filter:
         )
         sought |= {_key(text): tidy(text) for text in spellings if _key(text) == folded(text)}
         names = " or ".join(f'"{value}"' if value else "empty" for _, value in sorted(sought.items()))
-        condition = "other than " * keep + names
-        if column in self._private or len(sought) > _MOST_NAMED:
-            condition = "not " * keep + f"on a list of {len(sought):,}"
+        condition = f"other than {names}" if keep else names
+        if column in self._identifying or len(sought) > _MOST_NAMED:
+            condition = f"{'not on' if keep else 'on'} a list of {len(sought):,}"
         self._conditions.append(f'"{self._table.header[column]}" is {condition}')
 
     def _unmatched(self, column: int, value: str, texts: list[str], keep: bool, matched: set[str]) -> None:
@@ -61,7 +61,7 @@ class Filter:
         fault = f'column "{self._table.header[column]}": no row has "{value}"'
         if keep and (close or not matched):
             raise InputError(f"{self._table.name}, {fault}. {hint} Correct --where (where= in Python).")
-        if column in self._private or not close:  # a warning goes into the run's record
+        if column in self._identifying or not close:  # a warning goes into the run's record
             hint = "Check its spelling."
         self._table.warn(
             "filter_unmatched", f"In {fault}, so that {'keeps' if keep else 'excludes'} nothing. {hint}"
@@ -76,7 +76,7 @@ class Filter:
         return dropped
 
     def sentence(self, rows: int) -> str:
-        count = f"{rows:,} rows were" if rows > 1 else "1 row was" if rows else "No row had to be"
+        count = {0: "No row had to be", 1: "1 row was"}.get(rows, f"{rows:,} rows were")
         return f"{count} left out because {', or '.join(self._conditions)}."
 
 

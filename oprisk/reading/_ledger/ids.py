@@ -51,9 +51,11 @@ class RepeatedIds:
         if twice.size:
             title, count = table.header[self._column], 1 + np.count_nonzero(np.diff(twice))
             example = table.rows_named(np.flatnonzero(among & (self._hashes == twice[0])))
+            if count > 1:
+                example = f"such as {example}"
             table.warn(
                 "repeated_event_id",
-                f'Ids in "{title}" that stand in several rows: {count:,} ({"such as " * bool(count > 1)}{example}). '
+                f'Ids in "{title}" that stand in several rows: {count:,} ({example}). '
                 f'Each row is read on its own. If those of an id are one loss, pass --event "{title}".',
             )
 

@@ -119,7 +119,7 @@ def _check_currency(ledger: Ledger) -> None:
     if ledger.money.overruled:
         stated = [text for k in columns.currency for text in table.labels(k)[1]]
         stated += [code for k in columns.amount for code in sorted(named_in(table.header[k]))[:1]]
-        one_currency.doubt_format(table, ledger.money.overruled, stated if ledger.exchange else [currency])
+        one_currency.warn_of_format(table, ledger.money.overruled, stated if ledger.exchange else [currency])
 
 
 def _keep_ten_years(ledger: Ledger) -> None:

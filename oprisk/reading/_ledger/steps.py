@@ -53,7 +53,9 @@ def observed(moments: Moments, options: Options) -> Bools:
 def ten_years(options: Options, moments: Moments) -> Options:
     """With both ends of the window stated, and at most ten years between them."""
     start, end = _window(options)
-    first, last = (own.astype("datetime64[D]") for own in (start or moments.min(), end or moments.max()))
+    first, last = (
+        moment.astype("datetime64[D]") for moment in (start or moments.min(), end or moments.max())
+    )
     month = (last + 1).astype("datetime64[M]")
     earliest = (month - 120).astype("datetime64[D]") + (last + 1 - month)
     return dataclasses.replace(options, start=str(max(first, earliest)), end=str(last))

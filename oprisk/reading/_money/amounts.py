@@ -1,4 +1,7 @@
-"""Columns of amounts. One decimal mark holds for all of them, and without rates one currency."""
+"""Columns of amounts. One decimal mark holds for all of them, and without rates one currency.
+
+pandas is not used here: it drops a thousands mark wherever it stands, and so reads 12,5 as 125.
+"""
 
 import functools
 import re
@@ -64,18 +67,20 @@ class _Numerals(NamedTuple):
 
 
 def read_amounts(
-    table: Table, columns: list[int], dated: Bools, options: Options, currency_column: bool = False
+    table: Table, columns: list[int], sound: Bools, options: Options, currency_column: bool = False
 ) -> ParsedAmounts:
-    """Only the `dated` rows have a say in the format: totals and notes are often written otherwise."""
+    """Only the `sound` rows have a say in the format: totals and notes are often written otherwise."""
     values = np.empty((len(columns), table.size))
     blank, dash = np.zeros(values.shape, bool), np.zeros(values.shape, bool)
     written, shown, nulls = [], [], np.zeros(table.size, bool)
     for k, column in enumerate(columns):
         texts, numbers, signs = table.amounts(column)
         values[k] = numbers
-        counts = (np.abs(numbers) > 0) & dated if signs else dated
+        counts = (np.abs(numbers) > 0) & sound if signs else sound
         shown += [
-            Mark(k, own, sign) for sign, rows in sorted(signs.items()) if len(own := rows[counts[rows]])
+            Mark(k, counting, sign)
+            for sign, rows in sorted(signs.items())
+            if len(counting := rows[counts[rows]])
         ]
         for shape in shapes(texts):
             text = shape.text.translate(_DASHES | _APOSTROPHES)
@@ -86,24 +91,24 @@ def read_amounts(
                 nulls[shape.rows] |= k == 0
             elif _is_dash(text):
                 dash[k, shape.rows] = True
-            elif found := _read(k, Shape(text, shape.rows, shape.digits)):
-                written.append(found)
-    decimal = options.decimal or _settle(table, columns, written, dated, options.skip_bad_rows)
+            elif numerals := _read(k, Shape(text, shape.rows, shape.digits)):
+                written.append(numerals)
+    decimal = options.decimal or _settle(table, columns, written, sound, options.skip_bad_rows)
     for cells in written:
         values[cells.position][cells.shape.rows] = cells.readings.get(decimal or "point", np.nan)
     values[(values > MAX_AMOUNT) | (values < -MAX_AMOUNT)] = np.nan
     marks = [
         Mark(cells.position, rows, cells.currency)
         for cells in written
-        if cells.currency and len(rows := cells.shape.rows[dated[cells.shape.rows]])
+        if cells.currency and len(rows := cells.shape.rows[sound[cells.shape.rows]])
     ]
     # One format is often put on a whole column without a thought, so it yields to any other word.
-    said = currency_column or (options.currency and options.rates is None)
-    said = said or any(currencies.named_in(table.header[column]) for column in columns)
-    yields = said and len({currencies.code_of(mark.text) for mark in shown}) == 1
+    stated = currency_column or (options.currency and options.rates is None)
+    stated = stated or any(currencies.named_in(table.header[column]) for column in columns)
+    yields = stated and len({currencies.code_of(mark.text) for mark in shown}) == 1
     marks += [] if yields else [mark._replace(in_format=True) for mark in shown]
     if options.rates is None:
-        currency = of_cells(table, columns, marks, dated, options.currency)
+        currency = of_cells(table, columns, marks, sound, options.currency)
     else:
         currency = currencies.code_of(options.currency or "")
     formats = {"decimal": decimal, "currency": currency}
@@ -172,13 +177,13 @@ def _values(shape: Shape, match: re.Match[str]) -> Floats:
 
 
 def _settle(
-    table: Table, columns: list[int], written: list[_Numerals], dated: Bools, lenient: bool
+    table: Table, columns: list[int], written: list[_Numerals], sound: Bools, lenient: bool
 ) -> str | None:
     """The one decimal mark that the cells allow, or None if it makes no difference."""
     first: dict[str, tuple[int, int]] = {}
     count: Counter[str] = Counter()
     votes: Counter[str] = Counter()
-    all_dated = dated.all()
+    all_sound = sound.all()
     for cells in written:
         if not (marks := cells.shape.text.count(".") + cells.shape.text.count(",")):
             continue
@@ -191,7 +196,7 @@ def _settle(
                 "either": by_point & by_comma & (point != comma),
             }
         for kind, which in kinds.items():
-            if which.any() and (which := which if all_dated else which & dated[cells.shape.rows]).any():
+            if which.any() and (which := which if all_sound else which & sound[cells.shape.rows]).any():
                 cell = int(cells.shape.rows[np.argmax(which)]), columns[cells.position]
                 first[kind] = min(cell, first.get(kind, cell))
                 votes[kind] += int(np.count_nonzero(which))

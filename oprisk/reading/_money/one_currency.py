@@ -24,7 +24,7 @@ class Mark(NamedTuple):
 
 
 def of_cells(
-    table: Table, columns: list[int], marks: list[Mark], dated: Bools, given: str | None
+    table: Table, columns: list[int], marks: list[Mark], sound: Bools, given: str | None
 ) -> str | None:
     """The one currency that the titles and the cells allow."""
     marked = [(mark.rows, columns[mark.position], mark.text) for mark in marks]
@@ -66,7 +66,7 @@ def of_cells(
         narrow(meanings, f"row {table.row_name(row)} is in {mark}", place)
     if marked and not stated:
         rows = np.sort(np.concatenate([rows for rows, *_ in marked]))
-        if 2 * len(rows) < np.count_nonzero(dated):
+        if 2 * len(rows) < np.count_nonzero(sound):
             table.warn(
                 "currency_on_few_rows",
                 f"Amounts that name their currency, {marked[0][2]}, while most do not: {table.counted(rows)}. "
@@ -92,11 +92,11 @@ def of_column(table: Table, column: int, rows: Bools, known: str, rules: Rules) 
     return known or max(marks).upper()
 
 
-def doubt_format(table: Table, shown: str, stated: Iterable[str]) -> None:
+def warn_of_format(table: Table, shown: str, stated: Iterable[str]) -> None:
     """The number formats show one currency, and something else has said what the amounts are in."""
     possible = {text.strip(): currencies.meanings(text) for text in stated}
     if others := sorted(
-        text for text, own in possible.items() if own and not own & currencies.meanings(shown)
+        text for text, codes in possible.items() if codes and not codes & currencies.meanings(shown)
     ):
         table.warn(
             "currency_in_format",

@@ -20,7 +20,9 @@ def _words(title: str) -> list[str]:
     words = []
     for word in re.findall(r"\b[tkm][€$£]|[^\W\d_]+|\d[\d,.']*s?|[€$£]", text):
         joined = _JOINED.fullmatch(word)
-        words += [{"t": "k"}.get(own, own) for own in filter(None, joined.groups())] if joined else [word]
+        words += (
+            [{"t": "k"}.get(piece, piece) for piece in filter(None, joined.groups())] if joined else [word]
+        )
     return words
 
 

@@ -64,13 +64,13 @@ def warn_of_threshold(
     """
     small = booked * most <= _SLACK * thresholds[codes]
     counts = np.bincount(codes, minlength=len(names))
-    doubtful = (thresholds > 0) & (np.bincount(codes, small, len(names)) < _STRAY * counts)
-    if most <= _SLACK or not doubtful.any():
+    incomplete = (thresholds > 0) & (np.bincount(codes, small, len(names)) < _STRAY * counts)
+    if most <= _SLACK or not incomplete.any():
         return
-    given = float(thresholds[doubtful].max())
+    given = float(thresholds[incomplete].max())
     digit = 10.0 ** (math.floor(math.log10(given * most)) - 2)
     complete = _text.amount(math.ceil(round(given * most / digit, 6)) * digit)
-    whose = "" if doubtful.all() else f" of {listed([names[i] for i in np.flatnonzero(doubtful)])}"
+    whose = "" if incomplete.all() else f" of {listed([names[i] for i in np.flatnonzero(incomplete)])}"
     table.warn(
         "threshold_restated",
         f"The threshold applies to restated amounts, which are up to {most:.3g} times those booked. If the "

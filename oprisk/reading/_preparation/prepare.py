@@ -50,7 +50,7 @@ def _convert(ledger: Ledger, exchange: Exchange) -> None:
     if ledger.columns.recovery:
         each = enumerate(ledger.recoveries, 1)
         ledger.recovered = np.sum(
-            [exchange.converted(k, own, ledger.kept[0], days) for k, own in each], axis=0
+            [exchange.converted(k, recoveries, ledger.kept[0], days) for k, recoveries in each], axis=0
         )
     message = (
         "Entries left out, whose currency is missing or given in two ways: {}. Any loss in them is missing."

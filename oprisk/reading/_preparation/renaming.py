@@ -32,8 +32,8 @@ def renamed(processes: Processes, rename: dict[str, str]) -> Processes:
         parts = tuple(new.get(folded(label), label) for label in labels)
         parts = tuple(spelled.get(folded(label), label) for label in parts)
         name = new.get(folded(old), " / ".join(parts))
-        if folded(old) in new and len(own := name.split(" / ")) == len(parts):
-            parts = tuple(own)
+        if folded(old) in new and len(new_parts := name.split(" / ")) == len(parts):
+            parts = tuple(new_parts)
         keys.append(folded(name))
         members[keys[-1]].append((spelled.get(keys[-1], name), parts))
     position = {key: k for k, key in enumerate(sorted(members, key=lambda key: _order(members[key][0][0])))}

@@ -69,4 +69,4 @@ def unused(header: Sequence[str], dates: list[int], amount: list[int], netted: b
         found["net loss"] = [
             k for k, title in enumerate(header) if is_net(title) and is_gross(header[amount[0]])
         ]
-    return {role: [header[k] for k in own] for role, own in found.items() if own}
+    return {role: [header[k] for k in columns] for role, columns in found.items() if columns}

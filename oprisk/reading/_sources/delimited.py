@@ -133,8 +133,8 @@ class DelimitedTable(Table):
                 widths.append(1 + self._data.count(self._separator.encode(), *ends[-2:]))
         if self._unclosed:  # their quotation marks must not draw in the rows below
             mended = bytearray(self._data)
-            for own in (slice(ends[row], ends[row + 1]) for row in self._unclosed):
-                mended[own] = mended[own].replace(b'"', b" ")
+            for line in (slice(ends[row], ends[row + 1]) for row in self._unclosed):
+                mended[line] = mended[line].replace(b'"', b" ")
             self._data = bytes(mended)
         if swallowed:
             self.warn(
@@ -151,9 +151,12 @@ class DelimitedTable(Table):
     def load(self, columns: Columns, sample: list[list[str]]) -> None:
         """Split off the columns in use."""
         self._columns = columns
-        in_parts = len(columns.dates) > 1
-        valued = [*columns.dates * (not in_parts), *columns.recorded, *columns.money]
-        labelled = columns.process + columns.currency + columns.status + columns.dates * in_parts
+        valued = columns.recorded + columns.money
+        labelled = columns.process + columns.currency + columns.status
+        if len(columns.dates) > 1:  # the parts of a date have few distinct values
+            labelled += columns.dates
+        else:
+            valued = columns.dates + valued
         labelled += [i for i in columns.where + columns.exclude if i not in valued]
         ids = [i for i in columns.event + columns.id_like if i not in labelled]
         valued += ids
@@ -292,15 +295,15 @@ class DelimitedTable(Table):
             else:  # longer than the others, which leave out their empty cells
                 wrong = self._splits_number(row)
             if wrong:
-                found[i] = self._fault(max(len(row) * (len(row) > named), int(widths[i])))
+                found[i] = self._fault(max(len(row) if len(row) > named else 0, int(widths[i])))
         return found
 
     def _fault(self, cells: int) -> str:
         named = len(self.header)
         if max(self._columns.used) < cells <= named:
             return "seems to have an amount split at a comma. It needs quotation marks."
-        hint = " A cell that holds the separator needs quotation marks." * (cells > named)
-        return f"has {cells} cell{'s' * (cells > 1)}, but the header has {named}.{hint}"
+        hint = " A cell that holds the separator needs quotation marks." if cells > named else ""
+        return f"has {cells} {'cells' if cells > 1 else 'cell'}, but the header has {named}.{hint}"
 
     def _all_end_in_a_separator(self) -> bool:
         """As some programs write every row. Rows in which an amount was split can look the same."""

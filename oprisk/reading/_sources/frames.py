@@ -97,7 +97,7 @@ def _plain(column: Any) -> Any:
 
     kind = column.type
     if pa.types.is_dictionary(kind) and str(kind.value_type) == "string_view":  # polars' categories
-        chunks = (own.dictionary.cast(pa.large_string()).take(own.indices) for own in column.chunks)
+        chunks = (chunk.dictionary.cast(pa.large_string()).take(chunk.indices) for chunk in column.chunks)
         return pa.chunked_array(chunks, pa.large_string())
     if pa.types.is_nested(kind) and "_view" in str(kind):
         return pa.array(map(str, column.to_pylist()), pa.large_string())
@@ -106,8 +106,10 @@ def _plain(column: Any) -> Any:
 
 def _to_pandas(table: Any) -> pd.DataFrame:
     if stored := table.schema.pandas_metadata:  # pandas cannot make all the types again that it names there
-        for own in (own for own in stored["columns"] if str(own["numpy_type"]).endswith("[pyarrow]")):
-            own["numpy_type"] = "object"
+        for column in (
+            column for column in stored["columns"] if str(column["numpy_type"]).endswith("[pyarrow]")
+        ):
+            column["numpy_type"] = "object"
         table = table.replace_schema_metadata({"pandas": json.dumps(stored)})
     for k, name in enumerate(table.column_names):
         table = table.set_column(k, name, _plain(table.column(k)))

@@ -109,7 +109,7 @@ def _usual(header: Sequence[str], role: str) -> list[int]:
         or [i for i, cell in enumerate(header) if _USUAL[role](cell)]
         or [i for i, cell in enumerate(header) if key_of(cell) in _LAST_RESORT[role]]
         or [i for i, cell in enumerate(header) if role == "amount" and _is_amount(cell, any_unit=True)]
-        or [i for own in (calendars(header) if role == "date" else ()) for i in own]
+        or [i for parts in (calendars(header) if role == "date" else ()) for i in parts]
         or [
             i
             for i, cell in enumerate(header)
@@ -157,7 +157,7 @@ def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], o
         _sizes.check_columns(place, len(header))
     if options.for_basel:
         options = _as_booked(place, header, options)
-    chosen = _found(place, header, sample, options)
+    chosen = _by_role(place, header, sample, options)
     dates, money = chosen["date"], chosen["amount"] + chosen["recovery"]
     if options.step == "hour" and options.date is None and options.rules.finds_date_parts:
         dates += [i for i in clock_columns(header, sample, dates) if i not in chosen["process"] + money]
@@ -216,15 +216,15 @@ def _as_booked(place: str, header: Sequence[str], options: Options) -> Options:
 def _date_in_parts(free: Sequence[str], sample: Sequence[Sequence[str]], fitting: list[int]) -> list[int]:
     """The columns of a year, a month and a day, unless the whole date has one of its own."""
     found = calendars(free, sample)
-    whole = [i for i in fitting if key_of(free[i]) != "time" and not any(i in own for own in found)]
+    whole = [i for i in fitting if key_of(free[i]) != "time" and not any(i in parts for parts in found)]
     whole += [i for i in fitting if any(DATE_LIKE.search(row[i]) for row in sample if i < len(row))]
     return found[0] if len(found) == 1 and not whole else []
 
 
-def _found(
+def _by_role(
     place: str, header: Sequence[str], sample: Sequence[Sequence[str]], options: Options
 ) -> dict[str, list[int]]:
-    """The columns that are named or needed, by role. One error tells of all that are missing or in doubt."""
+    """The columns that are named or needed, by role. One error tells of all that are missing or ambiguous."""
     named = _named(options) | {
         "recording date": [options.recorded] if isinstance(options.recorded, str) else [],
         "event id": as_list(options.event),
@@ -307,7 +307,7 @@ def _unless_single(place: str, role: str, fitting: list[str], free: list[str]) -
         "process": "; repeat that to combine columns",
     }.get(role, "")
     if len(fitting) > 1:
-        either = " or ".join(f'"{name}"' for name in fitting)
+        either = listed(fitting, 60, " or ")
         return [f"{place}: the {role} column could be {either}. {remedy}."]
     if not fitting and role != "process":
         return [f"{place}: no column has a usual name for the {role}.{_nearest(role, free)} {remedy}."]

@@ -17,7 +17,7 @@ from oprisk.reading._table.labels import folded
 from oprisk.reading._table.table import Cells, Table, Texts, listed, numbered
 
 TablePiece = tuple[Table, Columns]
-_Key = tuple[str, int]  # a title, and how many columns before it have the same
+_TitleKey = tuple[str, int]  # a title, and how many columns before it have the same
 _AGREED = {role: role for role in ("process", "amount", "recovery")} | {
     "dates": "date",
     "event": "event id",
@@ -35,7 +35,7 @@ def joined(name: str, parts: list[TablePiece]) -> TablePiece:
     return table, table.columns
 
 
-def _keys(header: list[str]) -> list[_Key]:
+def _keys(header: list[str]) -> list[_TitleKey]:
     seen: Counter[str] = Counter()
     keys = []
     for title in (folded(title).replace("_", " ") for title in header):
@@ -49,13 +49,15 @@ class JoinedTable(Table):
         self.parts, self._tables = parts, [table for table, _ in parts]
         self._starts = [0, *itertools.accumulate(table.size for table in self._tables)]
         keys = [_keys(table.header) for table in self._tables]
-        titles: dict[_Key, str] = {}
-        for own, table in zip(keys, self._tables, strict=True):
-            titles |= {key: title for key, title in zip(own, table.header, strict=True) if key not in titles}
+        titles: dict[_TitleKey, str] = {}
+        for part_keys, table in zip(keys, self._tables, strict=True):
+            titles |= {
+                key: title for key, title in zip(part_keys, table.header, strict=True) if key not in titles
+            }
         _sizes.check_columns(name, len(titles))
         position = {key: k for k, key in enumerate(titles)}
         # For each part, its own column by the joint one.
-        self._own = [{position[key]: k for k, key in enumerate(own)} for own in keys]
+        self._positions = [{position[key]: k for k, key in enumerate(part_keys)} for part_keys in keys]
         super().__init__(name, list(titles.values()), self._starts[-1], self._formats())
         for table in self._tables:
             table.whole = self
@@ -67,7 +69,7 @@ class JoinedTable(Table):
                 "The files have different separators, so they may write dates and amounts differently too. One "
                 "order of day and month, and one decimal mark, were taken for all: check them in each file.",
             )
-        self.columns = self._agreed([[position[key] for key in own] for own in keys])
+        self.columns = self._agreed([[position[key] for key in part_keys] for part_keys in keys])
 
     def _formats(self) -> dict[str, Any]:
         """What the parts differ in is listed."""
@@ -90,61 +92,69 @@ class JoinedTable(Table):
     def _agreed(self, joint: list[list[int]]) -> Columns:
         """Columns of other titles may mean other things, as "Gross loss" and "Net loss" do."""
         each = [
-            {role: [places[k] for k in own] for role, own in columns._asdict().items()}
+            {role: [places[k] for k in positions] for role, positions in columns._asdict().items()}
             for places, (_, columns) in zip(joint, self.parts, strict=True)
         ]
-        for table, own in zip(self._tables, each, strict=True):
-            for role in (role for role in _AGREED if own[role] != each[0][role]):
+        first = each[0]
+        for table, roles in zip(self._tables, each, strict=True):
+            if role := next((role for role in _AGREED if roles[role] != first[role]), None):
                 one, other = (
-                    listed([self.header[k] for k in roles[role]]) or "none" for roles in (each[0], own)
+                    listed([self.header[k] for k in part[role]]) or "none" for part in (first, roles)
                 )
                 raise InputError(
                     f"{self._tables[0].name} has {one} for the {_AGREED[role]}, and "
                     f"{table.name} has {other}. To read them as one ledger, give those columns the same title."
                 )
-        found = {role: list(dict.fromkeys(k for own in each for k in own[role])) for role in Columns._fields}
-        found |= {role: each[0][role] for role in _AGREED}
-        return Columns(**found | {role: found[role][:1] for role in ("recorded", "id_like")})
+        merged = {
+            role: list(dict.fromkeys(k for part in each for k in part[role])) for role in Columns._fields
+        }
+        merged |= {role: first[role] for role in _AGREED}
+        return Columns(**merged | {role: merged[role][:1] for role in ("recorded", "id_like")})
 
     def _each(self, column: int, read: Callable[[Table, int], Any]) -> Iterator[Any]:
         """None for a part that lacks the column."""
-        for table, own in zip(self._tables, self._own, strict=True):
-            yield read(table, own[column]) if column in own else None
+        for table, positions in zip(self._tables, self._positions, strict=True):
+            yield read(table, positions[column]) if column in positions else None
 
     def _texts(self, columns: Iterable[Any]) -> Texts:
         pairs = zip(self._tables, columns, strict=True)
-        return np.concatenate([np.zeros(table.size, "S1") if own is None else own for table, own in pairs])
+        return np.concatenate(
+            [np.zeros(table.size, "S1") if texts is None else texts for table, texts in pairs]
+        )
 
     def dates(self, column: int) -> Texts | Moments:
         each = list(self._each(column, lambda table, k: table.dates(k)))
-        if all(own is not None and own.dtype.kind == "M" for own in each):
+        if all(cells is not None and cells.dtype.kind == "M" for cells in each):
             return np.concatenate(each)
-        return self._texts(own if own is None or own.dtype.kind == "S" else own.astype("S20") for own in each)
+        return self._texts(
+            cells if cells is None or cells.dtype.kind == "S" else cells.astype("S20") for cells in each
+        )
 
     def amounts(self, column: int) -> Cells:
         each = list(self._each(column, lambda table, k: table.amounts(k)))
         signs = {
             sign: np.concatenate(
                 [
-                    at + own.signs[sign]
-                    for at, own in zip(self._starts, each, strict=False)
-                    if sign in own.signs
+                    at + cells.signs[sign]
+                    for at, cells in zip(self._starts, each, strict=False)
+                    if sign in cells.signs
                 ]
             )
-            for sign in {sign for own in each for sign in own.signs}
+            for sign in {sign for cells in each for sign in cells.signs}
         }
         return Cells(
-            self._texts(own.texts for own in each), np.concatenate([own.numbers for own in each]), signs
+            self._texts(cells.texts for cells in each),
+            np.concatenate([cells.numbers for cells in each]),
+            signs,
         )
 
     def _read_labels(self, column: int) -> tuple[Ints, list[str]]:
-        found = zip(self._tables, self._each(column, lambda table, k: table.labels(k)), strict=True)
-        each = [own or (np.zeros(table.size, np.int64), [""]) for table, own in found]
-        numbers, texts = numbered(text for _, own in each for text in own)
-        starts = itertools.accumulate((len(own) for _, own in each), initial=0)
-        return np.concatenate(
-            [numbers[at + codes] for at, (codes, _) in zip(starts, each, strict=False)]
-        ), texts
+        by_part = zip(self._tables, self._each(column, lambda table, k: table.labels(k)), strict=True)
+        each = [labels or (np.zeros(table.size, np.int64), [""]) for table, labels in by_part]
+        numbers, distinct = numbered(text for _, texts in each for text in texts)
+        starts = itertools.accumulate((len(texts) for _, texts in each), initial=0)
+        renumbered = [numbers[at + codes] for at, (codes, _) in zip(starts, each, strict=False)]
+        return np.concatenate(renumbered), distinct
 
     def ids(self, column: int) -> Texts:
         return self._texts(self._each(column, lambda table, k: table.ids(k)))
@@ -158,19 +168,20 @@ class JoinedTable(Table):
         parts = np.searchsorted(self._starts, which, side="right") - 1
         for run in np.split(np.arange(len(which)), np.flatnonzero(np.diff(parts)) + 1) if which.size else ():
             part = int(parts[run[0]])
-            own = self._own[part]
+            positions = self._positions[part]
             for cells in self._tables[part].rows(which[run] - self._starts[part]):
-                yield [cells[own[k]] if k in own else "" for k in range(len(self.header))]
+                yield [cells[positions[k]] if k in positions else "" for k in range(len(self.header))]
 
     def misshapen(self) -> dict[int, str]:
         pairs = zip(self._starts, self._tables, strict=False)
         return {at + row: fault for at, table in pairs for row, fault in table.misshapen().items()}
 
     def row_name(self, row: int) -> str:
-        part, own = self._part(row)
+        part, position = self._part(row)
         table = self._tables[part]
-        return f"{table.row_name(own)} of {table.name.removeprefix(f'{self.name}, ').removeprefix(f'{self.name}/')}"
+        short_name = table.name.removeprefix(f"{self.name}, ").removeprefix(f"{self.name}/")
+        return f"{table.row_name(position)} of {short_name}"
 
     def row_place(self, row: int) -> str:
-        part, own = self._part(row)
-        return self._tables[part].row_place(own)
+        part, position = self._part(row)
+        return self._tables[part].row_place(position)

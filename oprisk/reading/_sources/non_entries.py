@@ -30,7 +30,7 @@ def like_an_entry(cells: Sequence[str]) -> bool:
 
 
 def read_titles(table: Table, columns: Columns, rows: Sequence[Sequence[str]]) -> None:
-    """Note the unit that the amounts' titles or the `rows` above the header state, and doubt those rows."""
+    """Note any unit that the amounts' titles or the `rows` above the header state. Warn of losses among those."""
     stated = (unit_in(cell, of_column=False) for row in rows for cell in row if len(cell) < 200)
     if unit := unit_in(table.header[columns.amount[0]]) or next(filter(None, stated), None):
         table.formats["unit"] = unit
@@ -50,11 +50,11 @@ def read_titles(table: Table, columns: Columns, rows: Sequence[Sequence[str]]) -
 
 
 class NonEntries:
-    """Sorts out the rows of a table that are no entries.
+    """Sorts out the rows of a table that are no entries, into `rows` by kind.
 
-    Attributes:
-        rows: Those rows, by kind.
-        astray: Rows with neither a date nor an amount in their place, but with both elsewhere.
+    A total needs no date. One that has a date, or lacks the word, is a total only if it is the sum of other rows:
+    those above it, or its group's if all such rows are. The rows in `astray` have neither a date nor an amount in
+    their place, but both elsewhere.
     """
 
     def __init__(
@@ -103,15 +103,15 @@ class NonEntries:
                 self.rows["total_row"] = rows.tolist()
                 return
 
-    def _are_subtotals(self, rows: Ints, in_doubt: Bools, entries: Bools) -> bool:
+    def _are_subtotals(self, rows: Ints, suspected: Bools, entries: Bools) -> bool:
         claimed = np.nan_to_num(self._values[:, rows])
         # The sums of the entries above each such row, and their number in the last line.
         sums = np.cumsum(np.vstack([np.nan_to_num(self._values) * entries, entries]), axis=1)
         whole, edges = sums[:, -1:], sums[:, rows]
         for groups in (np.diff(edges, axis=1, prepend=0), np.diff(edges, axis=1, append=whole)):
-            fits, grand = (np.isclose(own[:-1], claimed, 1e-9, 0).all(axis=0) for own in (groups, whole))
+            fits, grand = (np.isclose(total[:-1], claimed, 1e-9, 0).all(axis=0) for total in (groups, whole))
             terms = np.where(fits, groups[-1], whole[-1] * grand)
-            if terms[in_doubt].all() and terms.max() > 1 and (np.count_nonzero(terms) > 1 or grand.all()):
+            if terms[suspected].all() and terms.max() > 1 and (np.count_nonzero(terms) > 1 or grand.all()):
                 return True
         return False
 
@@ -176,8 +176,8 @@ class NonEntries:
         for label, rows in self._maybe_totals.items():
             at = np.searchsorted(totals, rows)
             # With no word to say so, and in the midst of the losses, two that add up to a third are chance.
-            least = 1 if is_total(label) else 5 if first < rows[0] < last else 2
-            if (gaps[at] < 1e-6).all() and terms[at].min() >= least:
+            least = 5 if first < rows[0] < last else 2
+            if (gaps[at] < 1e-6).all() and terms[at].min() >= (1 if is_total(label) else least):
                 found.update(rows)
         if found:
             self.rows["total_row"] = sorted(found)

@@ -123,12 +123,12 @@ def _tables(file: File, options: Options) -> list[TablePiece]:
     if is_workbook(data):
         from oprisk.reading._sources.sheets import read_sheets
 
-        found = read_sheets(open_book(data, name, options.encoding, options.rules), name, options)
+        tables = read_sheets(open_book(data, name, options.encoding, options.rules), name, options)
     else:
         kind = {"": "text", "gzip": "gzipped text", "zip": "zipped text"}.get(packing, f"text in {packing}")
-        found = [read_delimited(data, name, options, {"kind": kind})]
-    table = found[0][0]
+        tables = [read_delimited(data, name, options, {"kind": kind})]
+    table = tables[0][0]
     if unused := [key for key in _partitions(name) if key not in table.header]:
         message = f"Its folders give {listed(unused)}, but only for Parquet files do they count as columns."
         table.warn("partitions_unused", f"{message} If those are needed, export them in the file.")
-    return found
+    return tables

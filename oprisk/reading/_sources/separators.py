@@ -31,14 +31,14 @@ def separated(data: bytes, name: str, options: Options) -> tuple[bytes, str, Hea
     found: dict[tuple[int, int], tuple[bytes, str, Head]] = {}
     for separators in (SEPARATORS, [*(stated.groups() if stated else ()), *_RARE_SEPARATORS]):
         for separator in (one for one in separators if one in SEPARATORS or one.encode() in data[: 2**16]):
-            own = data if separator.isascii() else data.replace(separator.encode(), _STAND_IN.encode())
+            content = data if separator.isascii() else data.replace(separator.encode(), _STAND_IN.encode())
             separator = separator if separator.isascii() else _STAND_IN
-            rows, ends = _head(own, separator)
+            rows, ends = _head(content, separator)
             if options.rules.checks_shape:
                 _sizes.check_columns(name, max(map(len, rows), default=0))
             fit, top = header_row(rows, options)
             if fit[0] or separator in SEPARATORS or (stated and stated[1] == separator):
-                found.setdefault(fit, (own, separator, Head(rows, ends, top)))
+                found.setdefault(fit, (content, separator, Head(rows, ends, top)))
         if max(found)[0]:
             break
     return found[max(found)]

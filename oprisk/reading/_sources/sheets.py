@@ -82,7 +82,7 @@ class SheetTable(Table):
                 f"Rows whose process, id, currency or filtered value is an error, or a formula that was never "
                 f"computed: {self.counted(rows)}. Correct them in a spreadsheet, and save the workbook there.",
             )
-        if (rows := self._among(self._sheet.doubtful, columns.used + labelled)).size:
+        if (rows := self._among(self._sheet.maybe_uncomputed, columns.used + labelled)).size:
             self.warn(
                 "formulas_not_computed",
                 f"Rows with a formula that gives nothing or 0, in a workbook that asks to be computed anew: "
@@ -104,10 +104,12 @@ def read_sheets(book: Book, name: str, options: Options) -> list[tuple[Table, Co
         if options.sheets and ALL_SHEETS not in options.sheets
         else _best(candidates, name, options)
     )
-    found = [_table(book, name, one, options) for one in chosen]
-    first, titles = found[0][0], [one.tab.title for one in chosen]
+    tables = [_table(book, name, one, options) for one in chosen]
+    first, titles = tables[0][0], [one.tab.title for one in chosen]
     if others := [one.tab for one in candidates if one.dated and one.tab.title not in titles]:
-        names = listed([tab.title for tab in others]) + " (hidden)" * all(tab.hidden for tab in others)
+        names = listed([tab.title for tab in others])
+        if all(tab.hidden for tab in others):
+            names += " (hidden)"
         first.warn(
             "other_sheets",
             f"Only {listed(titles)} was read, but dates and amounts also stand on {names}. If they are further "
@@ -119,7 +121,7 @@ def read_sheets(book: Book, name: str, options: Options) -> list[tuple[Table, Co
             f'The sheet "{titles[0]}" is hidden, and was read since no other has the columns. It may be out of '
             "date: confirm it with --sheet.",
         )
-    return found
+    return tables
 
 
 def _wanted(book: Book, name: str, options: Options) -> list[Tab]:
@@ -128,9 +130,9 @@ def _wanted(book: Book, name: str, options: Options) -> list[Tab]:
     if not options.sheets or ALL_SHEETS in options.sheets:
         return book.tabs
     titles = {folded(tab.title) for tab in book.tabs}
-    for title in (title for title in options.sheets if folded(title) not in titles):
+    if missing := [title for title in options.sheets if folded(title) not in titles]:
         known = listed([tab.title for tab in book.tabs], 60)
-        raise InputError(f'{name} has no sheet "{title}". The sheets are {known}.')
+        raise InputError(f'{name} has no sheet "{missing[0]}". The sheets are {known}.')
     exact = [tab for tab in book.tabs if tab.title in options.sheets]  # two may differ only in their spaces
     loose = set(map(folded, options.sheets)) - {folded(tab.title) for tab in exact}
     return [tab for tab in book.tabs if tab in exact or folded(tab.title) in loose]
@@ -176,7 +178,8 @@ def _table(book: Book, name: str, one: _LossSheet, options: Options) -> tuple[Ta
                 rows[row][column] = ""
     # A date or label merged over several rows holds for each. An amount does not: it is one loss.
     spread = [*columns.dates, *columns.process, *columns.event, *columns.where, *columns.exclude]
-    spread += columns.currency * (options.rates is not None)
+    if options.rates is not None:
+        spread += columns.currency
     table.spread([column for column in spread if column not in columns.money])
     read_titles(table, columns, [[as_text(cell) for cell in row] for row in rows[: one.top]])
     return table, columns

@@ -1,4 +1,8 @@
-"""How many cells it takes to settle a column's format."""
+"""How many cells it takes to settle a column's format.
+
+With `skip_bad_rows`, a row in another order of day and month, or with another decimal mark, is skipped if it is
+alone or one in twenty at most. More of them mean two exports, and are refused.
+"""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,8 @@
-"""Finding equal rows among millions: `np.unique` sorts them, which is many times slower."""
+"""Finding equal rows among millions.
+
+`np.unique` sorts them, which is many times slower. `pandas.factorize` takes only one column, and would make a
+small file wait for pandas to be imported.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

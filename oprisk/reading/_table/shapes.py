@@ -86,8 +86,8 @@ def _shapes(texts: Texts, origin: Ints) -> Iterator[Shape]:
         places = np.flatnonzero(raw == ZERO)
         if text.count("0") != len(places):  # NFKC made a digit of something else
             text = "?"
-        own = digits if len(rows) == len(digits) else digits.take(rows, axis=0)
-        yield Shape(text, origin.take(rows), own.T[places].T)
+        of_shape = digits if len(rows) == len(digits) else digits.take(rows, axis=0)
+        yield Shape(text, origin.take(rows), of_shape.T[places].T)
 
 
 def _groups(words: Words) -> list[Ints]:

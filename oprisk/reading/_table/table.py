@@ -89,8 +89,10 @@ class Table(ABC):
 
     def rows_named(self, rows: Ints) -> str:
         """As "row 7" or "rows 7, 9, 12, ..."."""
-        names = [self.row_name(row) for row in rows[:3].tolist()] + ["..."] * (len(rows) > 3)
-        return f"row{'s' * (len(rows) > 1)} {', '.join(names)}"
+        names = [self.row_name(row) for row in rows[:3].tolist()]
+        if len(rows) > 3:
+            names.append("...")
+        return f"{'rows' if len(rows) > 1 else 'row'} {', '.join(names)}"
 
     def counted(self, rows: Ints) -> str:
         """As "2 (rows 7, 9)"."""
@@ -108,8 +110,10 @@ class Table(ABC):
         return f'"{text}"' if len(text) <= 60 else f'"{text[:57]}..."'
 
 
-def listed(names: Sequence[str], most: int = 5) -> str:
-    return ", ".join([f'"{name[:60]}"' for name in names[:most]] + ["..."] * (len(names) > most))
+def listed(names: Sequence[str], most: int = 5, between: str = ", ") -> str:
+    """The first names in quotation marks, and dots for any others."""
+    shown = [f'"{name[:60]}"' for name in names[:most]]
+    return between.join([*shown, "..."] if len(names) > most else shown)
 
 
 def numbered(texts: Iterable[str]) -> tuple[Ints, list[str]]:

@@ -44,7 +44,9 @@ def workbook_pieces(data: bytes) -> list[slice]:
     }
     if (at := streams.get("workbook", streams.get("book"))) is None:
         raise DamagedError("it has a password" if "encryptedpackage" in streams else "it is another document")
-    (first, length), (root, root_length) = (struct.unpack_from("<II", entries, own) for own in (at, 116))
+    (first, length), (root, root_length) = (
+        struct.unpack_from("<II", entries, offset) for offset in (at, 116)
+    )
     if max(length, root_length) > len(data):
         raise DamagedError("it is shorter than it says")
     holding = pieces(_chain(root, following))

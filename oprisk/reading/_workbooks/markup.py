@@ -30,7 +30,7 @@ def open_markup(data: bytes, name: str, encoding: str | None) -> Book:
     )
     if not book.tabs:
         apart = "frameset" in text and "Excel" in text
-        hint = " Its sheets are in a folder beside it: name one of those files." * apart
+        hint = " Its sheets are in a folder beside it: name one of those files." if apart else ""
         raise InputError(
             f"{name} is a web page or XML, but not a table in a known form.{hint} Save it as CSV or xlsx."
         )

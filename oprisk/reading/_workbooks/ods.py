@@ -60,12 +60,18 @@ class Ods(Format):
 
     def _row(self, xml: bytes) -> _OdsRow:
         cells = []
-        for column, width, found in _cells(xml):
-            if not _is_empty(found):
-                own = _attributes(found["head"])
-                style = self._currencies.get(own["style-name"], "") if "style-name" in own else None
-                height = _count(own, "number-rows-spanned")
-                cells.append(_OdsCell(column, width, height, own.get("currency", style), _fault(found, own)))
+        for column, width, cell in _cells(xml):
+            if not _is_empty(cell):
+                attributes = _attributes(cell["head"])
+                style = (
+                    self._currencies.get(attributes["style-name"], "") if "style-name" in attributes else None
+                )
+                height = _count(attributes, "number-rows-spanned")
+                cells.append(
+                    _OdsCell(
+                        column, width, height, attributes.get("currency", style), _fault(cell, attributes)
+                    )
+                )
         return _OdsRow(_height(xml), cells)
 
     def survey(self, sheet: int) -> Survey:
@@ -93,25 +99,33 @@ class Ods(Format):
         by_shape = np.split(
             rows[np.argsort(kinds, kind="stable")], np.cumsum(np.bincount(kinds, minlength=len(shapes)))
         )
-        cells = [(cell, own) for shape, own in zip(shapes, by_shape, strict=False) for cell in shape.cells]
+        cells = [
+            (cell, cell_rows)
+            for shape, cell_rows in zip(shapes, by_shape, strict=False)
+            for cell in shape.cells
+        ]
 
         def signs(column: int) -> Signs:
-            found, usual = defaultdict(list), self._currencies.get(_column_style(head, column), "")
-            for cell, own in cells:
+            by_sign, usual = defaultdict(list), self._currencies.get(_column_style(head, column), "")
+            for cell, cell_rows in cells:
                 if cell.column <= column < cell.column + cell.width:
-                    found[usual if cell.currency is None else cell.currency].append(own)
-            return {sign: np.sort(np.concatenate(own)) for sign, own in found.items() if meanings(sign)}
+                    by_sign[usual if cell.currency is None else cell.currency].append(cell_rows)
+            return {
+                sign: np.sort(np.concatenate(cell_rows))
+                for sign, cell_rows in by_sign.items()
+                if meanings(sign)
+            }
 
-        found = Survey(height, width, int(sizes.sum()), lambda: Kept(rows, np.flatnonzero(used)), signs)
-        _sizes.check_area("a sheet", len(rows), int(used.sum()), found.filled)
-        found.merged = [(row, row + cell.height, cell.column) for cell, row in _each(cells, "height")]
-        found.faults = {
+        survey = Survey(height, width, int(sizes.sum()), lambda: Kept(rows, np.flatnonzero(used)), signs)
+        _sizes.check_area("a sheet", len(rows), int(used.sum()), survey.filled)
+        survey.merged = [(row, row + cell.height, cell.column) for cell, row in _each(cells, "height")]
+        survey.faults = {
             (row, cell.column + k): cell.fault
             for cell, row in _each(cells, "fault")
             for k in range(cell.width)
             if cell.fault
         }
-        return found
+        return survey
 
     def closed_up(self, sheets: Mapping[int, Kept]) -> bytes:
         tables = [_closed_up(xml, sheets[k]) if k in sheets else xml for k, xml in enumerate(self._tables)]
@@ -174,18 +188,18 @@ def _style_currencies(xml: bytes) -> dict[str, str]:
         )
         shown[_attributes(head).get("name")] = next(filter(meanings, texts), "")
     styles: dict[str, str] = {}
-    for own in map(_attributes, re.findall(rb"<style:style\b([^>]*)>", xml)):
-        inherited = styles.get(own.get("parent-style-name", ""), "")
-        styles[own.get("name", "")] = (
-            shown.get(own["data-style-name"], "") if "data-style-name" in own else inherited
+    for style in map(_attributes, re.findall(rb"<style:style\b([^>]*)>", xml)):
+        inherited = styles.get(style.get("parent-style-name", ""), "")
+        styles[style.get("name", "")] = (
+            shown.get(style["data-style-name"], "") if "data-style-name" in style else inherited
         )
     return styles
 
 
 def _column_style(head: bytes, column: int) -> str:
-    for own in map(_attributes, re.findall(rb"<table:table-column(?=[\s/>])([^>]*)>", head)):
-        if (column := column - _count(own, "number-columns-repeated")) < 0:
-            return own.get("default-cell-style-name", "")
+    for attributes in map(_attributes, re.findall(rb"<table:table-column(?=[\s/>])([^>]*)>", head)):
+        if (column := column - _count(attributes, "number-columns-repeated")) < 0:
+            return attributes.get("default-cell-style-name", "")
     return ""
 
 

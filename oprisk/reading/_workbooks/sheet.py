@@ -19,20 +19,29 @@ DAYS_TO_1904 = (datetime.date(1904, 1, 1) - datetime.date(1899, 12, 30)).days
 class Sheet:
     """Rows and columns that hold nothing may be left out. Every position is one among those that are there.
 
-    Attributes:
-        rows: Gives the first so many, or all, each as long as the longest.
-        numbers: Of each row in the workbook, from 0. None if no row is left out.
-        merged: The first row of each merged cell, the row after its last, and its column.
-        faults: What to show for each cell that holds an error, or a formula that was never computed.
-        doubtful: The formulas that give nothing or 0, and may never have been computed.
-        shift: The days from 30 December 1899 to the day from which the workbook counts.
+    Attributes
+    ----------
+    rows : callable
+        Gives the first so many, or all, each as long as the longest.
+    numbers : array or None
+        Of each row in the workbook, from 0. None if no row is left out.
+    merged : list
+        The first row of each merged cell, the row after its last, and its column.
+    faults : dict
+        What to show for each cell that holds an error, or a formula that was never computed.
+    maybe_uncomputed : list
+        The formulas that give nothing or 0, and may never have been computed.
+    signs : callable
+        For a column, the rows whose number format shows each currency.
+    shift : int
+        The days from 30 December 1899 to the day from which the workbook counts.
     """
 
     rows: Callable[[int | None], list[list[Any]]]
     numbers: Ints | None = None
     merged: Sequence[tuple[int, int, int]] = ()
     faults: Mapping[CellAddress, str] = field(default_factory=dict)
-    doubtful: Sequence[CellAddress] = ()
+    maybe_uncomputed: Sequence[CellAddress] = ()
     signs: Callable[[int], Signs] = lambda column: {}
     shift: int = 0
 
@@ -69,8 +78,8 @@ class Kept(NamedTuple):
 
 def signs_among(shown: Mapping[CellAddress, str], column: int) -> Signs:
     found: dict[str, list[int]] = {}
-    for (row, own), sign in shown.items():
-        if own == column:
+    for (row, cell_column), sign in shown.items():
+        if cell_column == column:
             found.setdefault(sign, []).append(row)
     return {sign: np.array(sorted(rows)) for sign, rows in found.items()}
 

@@ -21,13 +21,13 @@ def open_spreadsheet_ml(text: str, name: str) -> Book:
         raise InputError(f"{name} is a damaged XML spreadsheet ({error}). Export it again.") from None
     currencies: dict[str | None, str] = {}
     for style in book.iterfind("{*}Styles/{*}Style"):
-        own, shown = _attributes(style), style.find("{*}NumberFormat")
+        attributes, shown = _attributes(style), style.find("{*}NumberFormat")
         code = None if shown is None else _attributes(shown).get("Format", "")
-        inherited = currencies.get(own.get("Parent"), "")
-        currencies[own.get("ID")] = (
+        inherited = currencies.get(attributes.get("Parent"), "")
+        currencies[attributes.get("ID")] = (
             inherited if code is None else _NAMED_FORMATS.get(code) or currency_of(code)
         )
-    shift = DAYS_TO_1904 * (book.find("{*}ExcelWorkbook/{*}Date1904") is not None)
+    shift = 0 if book.find("{*}ExcelWorkbook/{*}Date1904") is None else DAYS_TO_1904
     tabs = [
         Tab(
             _attributes(sheet).get("Name", f"Sheet{n}"),
@@ -54,31 +54,31 @@ def _sheet(sheet: ElementTree.Element, name: str, currencies: dict[str | None, s
 
     draft, row, column = Draft(), 0, 0
     column_styles: list[tuple[int, str | None]] = []
-    for own in map(_attributes, sheet.iterfind("{*}Table/{*}Column")):
-        first = number(own, "Index", column + 1)
-        column = first + number(own, "Span", 0)
-        column_styles += [(first - 1, None), (column, own.get("StyleID"))]
+    for attributes in map(_attributes, sheet.iterfind("{*}Table/{*}Column")):
+        first = number(attributes, "Index", column + 1)
+        column = first + number(attributes, "Span", 0)
+        column_styles += [(first - 1, None), (column, attributes.get("StyleID"))]
     for line in sheet.iterfind("{*}Table/{*}Row"):
         of_row = _attributes(line)
         row, column = number(of_row, "Index", row + 1), 0
         for cell in line.iterfind("{*}Cell"):
-            own = _attributes(cell)
-            column = number(own, "Index", column + 1)
-            place, style = (row - 1, column - 1), own.get("StyleID") or of_row.get("StyleID")
+            attributes = _attributes(cell)
+            column = number(attributes, "Index", column + 1)
+            place, style = (row - 1, column - 1), attributes.get("StyleID") or of_row.get("StyleID")
             style = style or next((one for last, one in column_styles if column <= last), None)
             if sign := currencies.get(style or "Default"):
                 draft.shown[place] = sign
-            if down := number(own, "MergeDown", 0):
+            if down := number(attributes, "MergeDown", 0):
                 draft.merged.append((row - 1, row + down, column - 1))
             data = cell.find("{*}Data")
             kind, text = (
                 ("", "") if data is None else (_attributes(data).get("Type", ""), "".join(data.itertext()))
             )
-            if kind == "Error" or ("Formula" in own and not text and kind != "String"):
+            if kind == "Error" or ("Formula" in attributes and not text and kind != "String"):
                 draft.faults[place] = text or NOT_COMPUTED
             elif text:
                 draft.cells[place] = _value(kind, text)
-            column += number(own, "MergeAcross", 0)
+            column += number(attributes, "MergeAcross", 0)
         row += number(of_row, "Span", 0)
     return draft.sheet(name, shift)
 
@@ -86,7 +86,9 @@ def _sheet(sheet: ElementTree.Element, name: str, currencies: dict[str | None, s
 def _value(kind: str, text: str) -> Any:
     if kind == "Boolean":
         return text.strip() == "1"
+    if kind == "DateTime":
+        return text.removesuffix(".000")
     try:
-        return float(text) if kind == "Number" else text.removesuffix(".000") if kind == "DateTime" else text
+        return float(text) if kind == "Number" else text
     except ValueError:
         return text

@@ -35,13 +35,23 @@ class Fault(NamedTuple):
 class Survey:
     """Positions are the workbook's own.
 
-    Attributes:
-        height, width: No cell lies beyond them.
-        filled: The number of cells that are written out.
-        kept: Finds the rows and the columns that hold them, which may take a while.
-        idle: The formulas that give nothing or 0, in a workbook that does not vouch for its values.
-        computed: Whether any other formula has a value.
-        merged: As in a `Sheet`, where calamine does not tell them.
+    Libraries that cannot compute write 0 for a formula. So the `zero_formulas` count as never computed if no other
+    formula of the sheet has a value. If one has, they only give a warning.
+
+    Attributes
+    ----------
+    height, width : int
+        No cell lies beyond them.
+    filled : int
+        The number of cells that are written out.
+    kept : callable
+        Finds the rows and the columns that hold them, which may take a while.
+    zero_formulas : list
+        The formulas that give nothing or 0, in a workbook that does not vouch for its values.
+    computed : bool
+        Whether any other formula has a value.
+    merged : list
+        As in a `Sheet`, where calamine does not tell them.
     """
 
     height: int
@@ -50,7 +60,7 @@ class Survey:
     kept: Callable[[], Kept]
     signs: Callable[[int], Signs]
     faults: dict[CellAddress, Fault] = field(default_factory=dict)
-    idle: list[CellAddress] = field(default_factory=list)
+    zero_formulas: list[CellAddress] = field(default_factory=list)
     computed: bool = False
     merged: Sequence[tuple[int, int, int]] = ()
 
@@ -159,7 +169,7 @@ def currency_of(code: str) -> str:
 
 def signs_by_style(rows: Ints, styles: Ints, currencies: Sequence[str]) -> Signs:
     return {
-        sign: own
+        sign: with_sign
         for sign in sorted(set(currencies) - {""})
-        if len(own := rows[np.isin(styles, [k for k, one in enumerate(currencies) if one == sign])])
+        if len(with_sign := rows[np.isin(styles, [k for k, one in enumerate(currencies) if one == sign])])
     }

@@ -80,13 +80,13 @@ def _format(data: bytes, name: str) -> Format:
 class _Workbook:
     def __init__(self, data: bytes, name: str, rules: Rules) -> None:
         self._name, self._rules = name, rules
-        self._format = own = self._unless_damaged(lambda: _format(data, name)) or Unsurveyed()
-        self._surveys = {k: self._survey(k) for k in range(own.count) if own.read_at_once}
+        self._format = file_format = self._unless_damaged(lambda: _format(data, name)) or Unsurveyed()
+        self._surveys = {k: self._survey(k) for k in range(file_format.count) if file_format.read_at_once}
         self._kept = {k: kept for k, one in self._surveys.items() if (kept := self._to_keep(one, "a sheet"))}
-        if self._kept or isinstance(own, Xls):
-            data = own.closed_up(self._kept)
+        if self._kept or isinstance(file_format, Xls):
+            data = file_format.closed_up(self._kept)
         self._book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        if len(self._book.sheet_names) != own.count and rules.checks_workbooks:
+        if len(self._book.sheet_names) != file_format.count and rules.checks_workbooks:
             raise DamagedError("its list of sheets is broken")
 
     def _unless_damaged(self, look: Callable[[], _Found]) -> _Found | None:
@@ -142,11 +142,13 @@ class _Workbook:
         merged = [(first, last + 1, k) for (first, k), (last, _) in values.merged_cell_ranges or ()]
         if self._format.kind in ("xlsb", "ods"):
             merged = list(survey.merged) if sees_all else []
-        found = survey.faults | dict.fromkeys(() if survey.computed else survey.idle, Fault(NOT_COMPUTED))
+        found = survey.faults | dict.fromkeys(
+            () if survey.computed else survey.zero_formulas, Fault(NOT_COMPUTED)
+        )
         faults = {place: fault.text for place, fault in found.items() if fault.since <= self._rules.version}
-        doubtful = survey.idle if survey.computed else []
+        maybe_uncomputed = survey.zero_formulas if survey.computed else []
         if kept:
-            merged, doubtful = kept.merged(merged), [kept.place(*place) for place in doubtful]
+            merged, maybe_uncomputed = kept.merged(merged), [kept.place(*place) for place in maybe_uncomputed]
             faults = {kept.place(*place): text for place, text in faults.items()}
 
         def rows(count: int | None) -> list[list[Any]]:
@@ -159,7 +161,9 @@ class _Workbook:
             if not kept:
                 return survey.signs(column)
             shown = survey.signs(int(kept.columns[column]))
-            return {sign: np.flatnonzero(np.isin(kept.rows, own)) for sign, own in shown.items()}
+            return {sign: np.flatnonzero(np.isin(kept.rows, with_sign)) for sign, with_sign in shown.items()}
 
         numbers = kept.rows if kept else None
-        return Sheet(rows, numbers, merged, faults, doubtful, signs, self._format.shift if sees_all else 0)
+        return Sheet(
+            rows, numbers, merged, faults, maybe_uncomputed, signs, self._format.shift if sees_all else 0
+        )

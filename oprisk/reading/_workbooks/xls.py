@@ -36,7 +36,7 @@ class Xls(Format):
             if kind == _SHEET:
                 self._starts.append(int.from_bytes(body[:4], "little"))
             elif kind == _DATE_SYSTEM:
-                self.shift = DAYS_TO_1904 * (body[0] & 1)
+                self.shift = DAYS_TO_1904 if body[0] & 1 else 0
             elif kind == _FORMAT:
                 shown[body[:2]] = currency_of(self._code(body))
             elif kind == _STYLE:
@@ -61,16 +61,17 @@ class Xls(Format):
 
     def survey(self, sheet: int) -> Survey:
         cells, faults, computed = [], {}, False
-        idle: list[CellAddress] = []
+        zero_formulas: list[CellAddress] = []
         for kind, at, body in self._records(self._starts[sheet]):
+            if kind == _DIMENSION:
+                self._stated_sizes.append(slice(at, at + len(body)))
             if kind not in _CELLS:
-                self._stated_sizes += [slice(at, at + len(body))] * (kind == _DIMENSION)
                 continue
             row, column, style = struct.unpack_from("<HHH", body)
             cells.append((row, column, style))
             if kind == _NUMBERS:
                 styles = struct.iter_unpack("<H4x", body[10:-2])
-                cells += [(row, column + k, own) for k, (own,) in enumerate(styles, 1)]
+                cells += [(row, column + k, next_style) for k, (next_style,) in enumerate(styles, 1)]
             elif kind == _FLAG_OR_ERROR and body[7]:
                 faults[row, column] = Fault(ERROR_TEXTS.get(body[6], "#ERROR"), since=1)
             elif kind == _FORMULA:
@@ -78,11 +79,20 @@ class Xls(Format):
                 if special == _ERROR:
                     faults[row, column] = Fault(ERROR_TEXTS.get(body[8], "#ERROR"), since=1)
                 elif special == _EMPTY or not any(body[6:14]):
-                    idle += [(row, column)] * (not self._vouches)
+                    if not self._vouches:
+                        zero_formulas.append((row, column))
                 else:
                     computed = True
         rows, columns, styled = np.array(cells, np.int64).reshape(-1, 3).T
-        return Survey.of(rows, columns, styled, self._currencies, faults=faults, idle=idle, computed=computed)
+        return Survey.of(
+            rows,
+            columns,
+            styled,
+            self._currencies,
+            faults=faults,
+            zero_formulas=zero_formulas,
+            computed=computed,
+        )
 
     def closed_up(self, sheets: Mapping[int, Kept]) -> bytes:
         """With no surveyed sheet's stated size, for which calamine makes room even if its cells are not there."""

@@ -26,7 +26,7 @@ class Xlsb(Format):
         links = package.links("workbook.bin")
         for kind, body in _bodies(package.read("xl/workbook.bin")):
             if kind == _PROPERTIES:
-                self.shift = DAYS_TO_1904 * (body[0] & 1)
+                self.shift = DAYS_TO_1904 if body[0] & 1 else 0
             elif kind == _CALCULATION and len(body) > 24:
                 self._vouches = not body[24] & 1
             elif kind == _SHEET and body[8:12] != b"\xff" * 4:
@@ -64,7 +64,9 @@ class Xlsb(Format):
             styles,
             self._currencies,
             faults=faults,
-            idle=[] if self._vouches else list(zip(rows[zero].tolist(), columns[zero].tolist(), strict=True)),
+            zero_formulas=[]
+            if self._vouches
+            else list(zip(rows[zero].tolist(), columns[zero].tolist(), strict=True)),
             computed=np.count_nonzero(np.isin(kinds, _FORMULAS)) > len(zero),
             merged=[(first, last + 1, column) for first, last, column in merged],
         )
@@ -74,9 +76,9 @@ class Xlsb(Format):
         for sheet, kept in sheets.items():
             data = self._package.read(self._paths[sheet])
             octets, (kinds, starts) = np.frombuffer(data, np.uint8).copy(), _records(data)
-            for own, numbers in ((kinds == _ROW, kept.rows), (np.isin(kinds, _CELLS), kept.columns)):
-                moved = numbers.searchsorted(_words(octets, starts[own])).astype("<u4")
-                octets[starts[own, None] + np.arange(4)] = moved.view(np.uint8).reshape(-1, 4)
+            for records, numbers in ((kinds == _ROW, kept.rows), (np.isin(kinds, _CELLS), kept.columns)):
+                moved = numbers.searchsorted(_words(octets, starts[records])).astype("<u4")
+                octets[starts[records, None] + np.arange(4)] = moved.view(np.uint8).reshape(-1, 4)
             octets[starts[kinds == _DIMENSION, None] + np.arange(16)] = 0
             contents[self._paths[sheet]] = octets.tobytes()
         return self._package.replaced(contents)

@@ -42,14 +42,20 @@ class Xlsx(Format):
             for sheet in book.iterfind("{*}sheets/{*}sheet")
         ]
         self.count = len(self._paths)
-        self.shift = DAYS_TO_1904 * any(own.get("date1904") in _YES for own in book.iterfind("{*}workbookPr"))
+        if any(element.get("date1904") in _YES for element in book.iterfind("{*}workbookPr")):
+            self.shift = DAYS_TO_1904
         # Libraries that cannot compute write 0 for each formula, and ask to have it computed on opening.
         settings = book.find("{*}calcPr")
         self._vouches = settings is not None and settings.get("fullCalcOnLoad") not in _YES
         styles = tree(package.read("xl/styles.xml", needed=False) or b"<none/>")
-        codes = {own.get("numFmtId"): own.get("formatCode", "") for own in styles.iterfind("{*}numFmts/*")}
+        codes = {
+            element.get("numFmtId"): element.get("formatCode", "")
+            for element in styles.iterfind("{*}numFmts/*")
+        }
         shown = {number: currency_of(code) for number, code in codes.items()}
-        self._currencies = [shown.get(own.get("numFmtId"), "") for own in styles.iterfind("{*}cellXfs/*")]
+        self._currencies = [
+            shown.get(element.get("numFmtId"), "") for element in styles.iterfind("{*}cellXfs/*")
+        ]
 
     def _xml(self, sheet: int) -> tuple[bytes, int, set[bytes]]:
         """With each cell's address written out, and first. And about its height, and its columns' letters."""
@@ -63,11 +69,11 @@ class Xlsx(Format):
                 return xml, int(last["row"]), set(letters)
         xml = _addressed(xml)
         cells = re.findall(_CELL, xml)
-        return xml, max((int(row) for _, row in cells), default=0), {own for own, _ in cells}
+        return xml, max((int(row) for _, row in cells), default=0), {column for column, _ in cells}
 
     def survey(self, sheet: int) -> Survey:
         xml, height, letters = self._xml(sheet)
-        found = Survey(
+        survey = Survey(
             height,
             max(map(_column, letters), default=-1) + 1,
             xml.count(b"</c>"),
@@ -75,21 +81,22 @@ class Xlsx(Format):
             functools.partial(_signs, xml, self._currencies),
         )
         for cell in _ERROR.finditer(xml) if b't="e"' in xml else ():
-            found.faults[_place(cell)] = Fault(cell["error"].decode(errors="replace"), since=1)
+            survey.faults[_place(cell)] = Fault(cell["error"].decode(errors="replace"), since=1)
         if re.search(rb"<f\b", xml):
-            self._find_formulas(xml, found)
-        return found
+            self._find_formulas(xml, survey)
+        return survey
 
-    def _find_formulas(self, xml: bytes, found: Survey) -> None:
-        found.computed = bool(_WITH_VALUE.search(xml))
+    def _find_formulas(self, xml: bytes, survey: Survey) -> None:
+        survey.computed = bool(_WITH_VALUE.search(xml))
         for cell in _WITHOUT_VALUE.finditer(xml):
             is_text = b't="str"' in cell["rest"]
             if cell["zero"] or (is_text and cell["value"]):
-                found.idle += [_place(cell)] * (not self._vouches)
+                if not self._vouches:
+                    survey.zero_formulas.append(_place(cell))
             elif cell["formula"] is None or is_text:
-                found.faults[_place(cell)] = Fault(NOT_COMPUTED)
+                survey.faults[_place(cell)] = Fault(NOT_COMPUTED)
             else:
-                found.faults[_place(cell)] = Fault("=" + cell["formula"].decode(errors="replace"), since=1)
+                survey.faults[_place(cell)] = Fault("=" + cell["formula"].decode(errors="replace"), since=1)
 
     def closed_up(self, sheets: Mapping[int, Kept]) -> bytes:
         return self._package.replaced(
