@@ -11,6 +11,7 @@ from oprisk import _checks, _text
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.history import LossHistory, Source
 from oprisk.model._rules import MAX_AMOUNT
+from oprisk.reading._table.table import listed
 
 _YEARS = 10
 _STEP_HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}
@@ -19,12 +20,12 @@ _NEAR_THE_EURO = (*_EURO, "USD", "GBP", "CHF", "$", "£")
 
 
 class Experience(NamedTuple):
-    """The loss component, the years that it rests on, how the losses were read, and any doubts."""
+    """The loss component, the years that it rests on, how the losses were read, and any warnings."""
 
     component: float | None
     years: float
     read_as: str = ""
-    doubts: tuple[OpriskWarning, ...] = ()
+    warnings: tuple[OpriskWarning, ...] = ()
 
 
 def not_negative(what: str, value: Any) -> float:
@@ -81,38 +82,34 @@ def experience(losses: LossHistory | ArrayLike, threshold: float, euros_per_unit
     first, years = _recent(losses)
     euros = rate * losses.events.amount[losses.events.step >= first]
     counted = euros[euros >= threshold]
-    doubts = list(_of_reading(losses.source, rate)) if losses.source else []
+    warnings = list(_warnings_of_reading(losses.source, rate)) if losses.source else []
     if (collected := rate * losses.threshold.max()) > threshold:
         message = (
             f"Losses were collected from EUR {_text.amount(collected)}, but the loss component counts them "
             f"from EUR {_text.amount(threshold)}, so it is too low. Add the missing losses, or state the "
             "higher threshold."
         )
-        doubts.append(OpriskWarning("collection_threshold", message))
+        warnings.append(OpriskWarning("collection_threshold", message))
     if not len(counted):
         message = (
             f"No loss of the last {years:.3g} years reaches EUR {_text.amount(threshold)}, so the loss "
             "component is 0. If the amounts are not in euros, pass --euros-per-unit (euros_per_unit=)."
         )
-        doubts.append(OpriskWarning("no_qualifying_loss", message))
+        warnings.append(OpriskWarning("no_qualifying_loss", message))
     read_as = _read_as(losses.source, rate) if losses.source else ""
-    return Experience(15 * math.fsum(counted) / years, years, read_as, tuple(doubts))
-
-
-def _quoted(titles: list[str], word: str = "and") -> str:
-    return f" {word} ".join(f'"{title}"' for title in titles)
+    return Experience(15 * math.fsum(counted) / years, years, read_as, tuple(warnings))
 
 
 def _read_as(source: Source, rate: float) -> str:
-    columns = source.columns
-    less = f" less {_quoted(columns['recovery'])}" if columns["recovery"] else ""
+    columns = {role: listed(titles, 60, " and ") for role, titles in source.columns.items()}
+    less = f" less {columns['recovery']}" if columns["recovery"] else ""
     return (
-        f"The losses are {_quoted(columns['amount'])}{less}, dated by {_quoted(columns['date'])}, "
+        f"The losses are {columns['amount']}{less}, dated by {columns['date']}, "
         f"with one unit as EUR {rate:,.10g}."
     )
 
 
-def _of_reading(source: Source, rate: float) -> Iterator[OpriskWarning]:
+def _warnings_of_reading(source: Source, rate: float) -> Iterator[OpriskWarning]:
     currency, unit, unused = source._currency or "", source._unit, source.formats.get("unused", {})
     remedy = "Pass the worth of one unit as --euros-per-unit (euros_per_unit=)."
     if rate == unit and currency and currency.upper() not in _EURO:
@@ -127,13 +124,13 @@ def _of_reading(source: Source, rate: float) -> Iterator[OpriskWarning]:
     if titles := unused.get("accounting date"):
         yield OpriskWarning(
             "not_by_accounting_date",
-            f"The losses are dated by {_quoted(source.columns['date'])}, and Basel goes by the date of accounting. "
-            f"If {_quoted(titles, 'or')} holds that, name it with --date (date=).",
+            f"The losses are dated by {listed(source.columns['date'])}, and Basel goes by the date of accounting. "
+            f"If {listed(titles, between=' or ')} holds that, name it with --date (date=).",
         )
     if "recovery" in unused or "net loss" in unused:
         way = "--recovery (recovery=)" if "recovery" in unused else "--amount (amount=)"
         yield OpriskWarning(
             "not_net_of_recoveries",
-            f"Basel counts losses net of recoveries, and {_quoted(unused.get('recovery') or unused['net loss'])} "
+            f"Basel counts losses net of recoveries, and {listed(unused.get('recovery') or unused['net loss'])} "
             f"went unused. Name it with {way}; or, if the amounts are net, pass --no-recovery (recovery=False).",
         )

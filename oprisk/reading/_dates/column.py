@@ -16,6 +16,7 @@ from oprisk._checks import Bools, Ints
 from oprisk.model._calendar import Moments
 from oprisk.reading._dates import day_order, digit_dates, stated_format
 from oprisk.reading._dates.moments import DAY, NONE, YEARS, full_year, of_ordinal, seconds_of
+from oprisk.reading._rules import CURRENT_RULES, Rules
 from oprisk.reading._table.shapes import Shape, distinct, number, shapes
 from oprisk.reading._table.table import Table, Texts
 
@@ -62,7 +63,7 @@ _LAYOUTS = {
     "month name, year": rf"{_NAME}{_GAP}(?P<y>0000)",
     "spreadsheet serial": r"(?P<serial>00000)(?:[.,](?P<fraction>0{1,12})0*)?",
 }
-# Rewritten first, from version 2 of the rules: DB2's time, SQL Server's milliseconds, and ODBC's and Access's marks.
+# Rewritten first: DB2's time, SQL Server's milliseconds, and ODBC's and Access's marks.
 _REWRITTEN = {
     r"^(0000-00-00)-(00\.00\.00(?:\.0+)?)$": r"\1 \2",
     r"(00:00:00):(0+ ?[ap]?m?)$": r"\1.\2",
@@ -92,7 +93,7 @@ class Dating(NamedTuple):
     step: str
     format: str | None = None
     lenient: bool = False
-    rules: int = 2
+    rules: Rules = CURRENT_RULES
 
 
 class Dates(NamedTuple):
@@ -119,21 +120,21 @@ def read_dates(table: Table, column: int, dating: Dating, wanted: Bools | None =
 
 def read_texts(table: Table, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> Dates:
     """`texts` has a date for each row, and `column` is the one to name in an error."""
-    return _Column(table, column, texts, dating, wanted).dates()
+    return _DateColumn(table, column, texts, dating, wanted).dates()
 
 
-class _Column:
+class _DateColumn:
     """Works on the distinct texts. `origin` has a row for each, and `codes` the text of each row."""
 
     def __init__(self, table: Table, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> None:
         self._table, self._column, self._dating, self._wanted = table, column, dating, wanted
         self._origin, self._codes = origin, codes = distinct(texts)
         self._texts = texts if codes is origin else texts[origin]
-        self._heard = np.ones(len(origin), bool)
+        self._has_say = np.ones(len(origin), bool)
         if wanted is not None:
             rows = np.flatnonzero(wanted)[::-1]
             origin[codes[rows]] = rows
-            self._heard = wanted[origin]
+            self._has_say = wanted[origin]
         self._seconds, self._months = np.full(len(origin), NONE), np.zeros(len(origin), bool)
         self._layouts: set[str] = set()
 
@@ -142,7 +143,8 @@ class _Column:
         for shape in shapes(self._texts):
             shape = Shape(_plain(shape.text, self._dating.rules), shape.rows, shape.digits)
             label, match = _layout(shape.text, self._dating.rules)
-            digits += [shape] * bool(digit_dates.DIGITS.fullmatch(shape.text))
+            if digit_dates.DIGITS.fullmatch(shape.text):
+                digits.append(shape)
             if match is None or (stated and label != "year-month-day"):  # which is how typed dates come
                 continue
             if label == "either":
@@ -157,7 +159,7 @@ class _Column:
             self._take(stated, fitting, seconds[fitting], by_month)
         if undecided:
             self._decide(undecided)
-        if digits and not stated and self._dating.rules > 1:
+        if digits and not stated and self._dating.rules.further_date_forms:
             self._try_digits(digits)
         seconds = self._seconds if self._codes is self._origin else self._seconds.take(self._codes)
         months = (
@@ -171,7 +173,7 @@ class _Column:
             self._seconds[which], self._months[which] = NONE, read
             return
         self._seconds[which] = seconds
-        if (read & self._heard[which]).any():
+        if (read & self._has_say[which]).any():
             self._layouts.add(label)
 
     def _counts(self) -> Ints:
@@ -187,7 +189,7 @@ class _Column:
             for name, fields in ORDERS.items()
             if order in (None, name)
         }
-        say = slice(None) if self._wanted is None else self._heard[which]
+        say = slice(None) if self._wanted is None else self._has_say[which]
         evidence = {name: reading[say] for name, reading in readings.items()}
         if order is None:
             rows, counts = self._origin[which[say]], self._counts()[which[say]]
@@ -196,7 +198,7 @@ class _Column:
             )
             day_order.check_evidence(table, rows, counts, evidence, order)
         day_order.check_half_converted(
-            table, column, self._seconds[(self._seconds != NONE) & self._heard], evidence[order]
+            table, column, self._seconds[(self._seconds != NONE) & self._has_say], evidence[order]
         )
         self._seconds[which] = readings[order]
         if evidence[order].size:
@@ -208,23 +210,23 @@ class _Column:
             return
         which, counts = np.concatenate([shape.rows for shape in digits]), self._counts()
         usual = int(counts[self._seconds != NONE].sum())
-        place = digit_dates.Place(self._table, self._column, self._origin[which], counts[which])
-        if found := digit_dates.settled(place, digits, usual, self._dating.order, self._dating.step):
+        cells = digit_dates.DigitCells(self._table, self._column, self._origin[which], counts[which])
+        if found := digit_dates.settled(cells, digits, usual, self._dating.order, self._dating.step):
             self._layouts -= {"spreadsheet serial", "yyyymmdd"}
             self._take(found[0], which, found[1])
 
 
 @functools.lru_cache(1024)
-def _plain(text: str, rules: int) -> str:
+def _plain(text: str, rules: Rules) -> str:
     text = "".join(c for c in unicodedata.normalize("NFD", text.lower()) if not unicodedata.combining(c))
-    if rules > 1 and not _layout(text, rules)[1]:
+    if rules.further_date_forms and not _layout(text, rules)[1]:
         for pattern, rewritten in _REWRITTEN.items():
             text = re.sub(pattern, rewritten, text)
     return text
 
 
-def _layout(text: str, rules: int) -> tuple[str, re.Match[str] | None]:
-    for label, pattern in (_LAYOUTS | _FURTHER_LAYOUTS if rules > 1 else _LAYOUTS).items():
+def _layout(text: str, rules: Rules) -> tuple[str, re.Match[str] | None]:
+    for label, pattern in (_LAYOUTS | _FURTHER_LAYOUTS if rules.further_date_forms else _LAYOUTS).items():
         if match := re.fullmatch(pattern, text):
             return label, match
     return "", None

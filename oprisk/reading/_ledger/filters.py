@@ -20,8 +20,8 @@ class Filter:
 
     def __init__(self, table: Table, columns: Columns, options: Options) -> None:
         self._table = table
-        self._private = columns.event + columns.id_like + columns.money  # they point to a single loss
-        self._rules: list[str] = []
+        self._identifying = columns.event + columns.id_like + columns.money  # they point to a single loss
+        self._conditions: list[str] = []
         self._verdicts: list[tuple[Ints, Bools, Bools]] = []
         self.wanted = np.ones(table.size, bool)
         for keep, places, given in (
@@ -48,10 +48,10 @@ class Filter:
         )
         sought |= {_key(text): tidy(text) for text in spellings if _key(text) == folded(text)}
         names = " or ".join(f'"{value}"' if value else "empty" for _, value in sorted(sought.items()))
-        rule = "other than " * keep + names
-        if column in self._private or len(sought) > _MOST_NAMED:
-            rule = "not " * keep + f"on a list of {len(sought):,}"
-        self._rules.append(f'"{self._table.header[column]}" is {rule}')
+        condition = f"other than {names}" if keep else names
+        if column in self._identifying or len(sought) > _MOST_NAMED:
+            condition = f"{'not on' if keep else 'on'} a list of {len(sought):,}"
+        self._conditions.append(f'"{self._table.header[column]}" is {condition}')
 
     def _unmatched(self, column: int, value: str, texts: list[str], keep: bool, matched: set[str]) -> None:
         """A study serves every quarter, and a status may have no row in one. So only a likely slip is refused."""
@@ -61,7 +61,7 @@ class Filter:
         fault = f'column "{self._table.header[column]}": no row has "{value}"'
         if keep and (close or not matched):
             raise InputError(f"{self._table.name}, {fault}. {hint} Correct --where (where= in Python).")
-        if column in self._private or not close:  # a warning goes into the run's record
+        if column in self._identifying or not close:  # a warning goes into the run's record
             hint = "Check its spelling."
         self._table.warn(
             "filter_unmatched", f"In {fault}, so that {'keeps' if keep else 'excludes'} nothing. {hint}"
@@ -76,8 +76,8 @@ class Filter:
         return dropped
 
     def sentence(self, rows: int) -> str:
-        count = f"{rows:,} rows were" if rows > 1 else "1 row was" if rows else "No row had to be"
-        return f"{count} left out because {', or '.join(self._rules)}."
+        count = {0: "No row had to be", 1: "1 row was"}.get(rows, f"{rows:,} rows were")
+        return f"{count} left out because {', or '.join(self._conditions)}."
 
 
 def _key(text: str) -> str:

@@ -50,7 +50,7 @@ def _convert(ledger: Ledger, exchange: Exchange) -> None:
     if ledger.columns.recovery:
         each = enumerate(ledger.recoveries, 1)
         ledger.recovered = np.sum(
-            [exchange.converted(k, own, ledger.kept[0], days) for k, own in each], axis=0
+            [exchange.converted(k, recoveries, ledger.kept[0], days) for k, recoveries in each], axis=0
         )
     message = (
         "Entries left out, whose currency is missing or given in two ways: {}. Any loss in them is missing."
@@ -61,7 +61,7 @@ def _convert(ledger: Ledger, exchange: Exchange) -> None:
 
 def _warn_of_lone_recoveries(ledger: Ledger) -> None:
     alone = ledger.dated & (ledger.recovered > 0) & ~(ledger.values[0] > 0) & ~ledger.grouped
-    if (rows := np.flatnonzero(alone if ledger.wanted is None else alone & ledger.wanted)).size:
+    if (rows := np.flatnonzero(alone & ledger.unfiltered)).size:
         ledger.table.warn(
             "recovery_without_loss",
             f"Recoveries in rows that have no loss: {ledger.table.counted(rows)}. They are not netted. "

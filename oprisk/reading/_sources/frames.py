@@ -13,8 +13,8 @@ from oprisk.errors import InputError, require
 from oprisk.model._calendar import Moments
 from oprisk.reading import _sizes
 from oprisk.reading._options import Options
-from oprisk.reading._sources.furniture import read_titles
 from oprisk.reading._sources.header import HEAD_ROWS, choose
+from oprisk.reading._sources.non_entries import read_titles
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import tidy
 from oprisk.reading._table.objects import amounts_of, as_text, labels_of
@@ -97,7 +97,7 @@ def _plain(column: Any) -> Any:
 
     kind = column.type
     if pa.types.is_dictionary(kind) and str(kind.value_type) == "string_view":  # polars' categories
-        chunks = (own.dictionary.cast(pa.large_string()).take(own.indices) for own in column.chunks)
+        chunks = (chunk.dictionary.cast(pa.large_string()).take(chunk.indices) for chunk in column.chunks)
         return pa.chunked_array(chunks, pa.large_string())
     if pa.types.is_nested(kind) and "_view" in str(kind):
         return pa.array(map(str, column.to_pylist()), pa.large_string())
@@ -106,8 +106,10 @@ def _plain(column: Any) -> Any:
 
 def _to_pandas(table: Any) -> pd.DataFrame:
     if stored := table.schema.pandas_metadata:  # pandas cannot make all the types again that it names there
-        for own in (own for own in stored["columns"] if str(own["numpy_type"]).endswith("[pyarrow]")):
-            own["numpy_type"] = "object"
+        for column in (
+            column for column in stored["columns"] if str(column["numpy_type"]).endswith("[pyarrow]")
+        ):
+            column["numpy_type"] = "object"
         table = table.replace_schema_metadata({"pandas": json.dumps(stored)})
     for k, name in enumerate(table.column_names):
         table = table.set_column(k, name, _plain(table.column(k)))
@@ -153,7 +155,7 @@ def read_parquet(
 
     try:
         # In nanoseconds, the old timestamps of Spark and Impala wrap around outside 1677 to 2262.
-        unit = "ms" if options.rules > 1 else None
+        unit = "ms" if options.rules.wide_timestamps else None
         file = parquet.ParquetFile(pyarrow.BufferReader(data), coerce_int96_timestamp_unit=unit)
         groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
         _sizes.check_size(name, sum(group.total_byte_size for group in groups))
