@@ -1,11 +1,11 @@
 """Estimate a model from a loss history, from expert knowledge, or from both."""
 
 from oprisk._exports import export
-from oprisk.estimation._choice import Candidate
 from oprisk.estimation._classes import ClassEstimate, EventClass
-from oprisk.estimation._elicited import expert_model
+from oprisk.estimation._expert_model import expert_model
 from oprisk.estimation._fit import fit
 from oprisk.estimation._fit_result import Fit, Parameter
+from oprisk.estimation._one_law.choice import Candidate
 from oprisk.estimation._top_up import add_scenarios
 
 __all__ = [

@@ -12,7 +12,7 @@ from oprisk._checks import Floats, PerProcess
 from oprisk.errors import InputError
 from oprisk.estimation._expert import DEFAULT_WINDOWS
 from oprisk.estimation._families import LAW_NAMES
-from oprisk.estimation._network import CouplingRule
+from oprisk.estimation._network.search import CouplingRule
 from oprisk.history import LossHistory
 from oprisk.model._rules import checked_windows
 from oprisk.model._scenarios import MAX_WINDOW

@@ -12,11 +12,11 @@ from oprisk import _checks, _files, _limits
 from oprisk._files import PathLike
 from oprisk._study_keys import EXPERT_KEYS, STUDY_KEYS
 from oprisk.errors import InputError
-from oprisk.estimation._choice import Terms
 from oprisk.estimation._estimates import Quantity, Rule
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._forms import FormHints
-from oprisk.estimation._network import CouplingRule
+from oprisk.estimation._network.search import CouplingRule
+from oprisk.estimation._one_law.choice import Terms
 from oprisk.model._calendar import STEPS_PER_YEAR
 from oprisk.model._events import MAX_DISPERSION
 from oprisk.model._rules import MAX_AMOUNT

@@ -16,19 +16,19 @@ from oprisk._files import PathLike
 from oprisk.diagnostics._diagnosis import fit_warnings
 from oprisk.errors import InputError, issue, quiet
 from oprisk.estimation import _amount_warnings, _arguments, _warnings
-from oprisk.estimation._by_classes import by_classes
-from oprisk.estimation._choice import Terms
-from oprisk.estimation._events_form import EventsForm
+from oprisk.estimation._events.form import EventsForm
 from oprisk.estimation._expert import Expert
 from oprisk.estimation._external import External
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._fit_result import Fit, assemble
 from oprisk.estimation._forms import EVENTS, NOISE, FormHints, forms_of
-from oprisk.estimation._network import discover
-from oprisk.estimation._process import fit_process, observe
+from oprisk.estimation._network.regression import Observed, Occurrences
+from oprisk.estimation._network.search import discover
+from oprisk.estimation._noise_form.by_classes import by_classes
+from oprisk.estimation._noise_form.process import fit_process, observe
+from oprisk.estimation._one_law.choice import Terms
+from oprisk.estimation._parts.switches import Wanted
 from oprisk.estimation._process_estimate import ProcessEstimate
-from oprisk.estimation._regression import Observed, Occurrences
-from oprisk.estimation._switches import Wanted
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.history import LossHistory
 from oprisk.model import Model

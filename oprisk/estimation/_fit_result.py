@@ -14,11 +14,11 @@ from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, Immutable, frozen
 from oprisk._display import Shown
 from oprisk.errors import OpriskWarning
-from oprisk.estimation._choice import Candidate
 from oprisk.estimation._classes import ClassEstimate
-from oprisk.estimation._drivers import Effects
 from oprisk.estimation._estimates import OF_COUPLINGS, Estimate
 from oprisk.estimation._external import External
+from oprisk.estimation._one_law.choice import Candidate
+from oprisk.estimation._parts.drivers import Effects
 from oprisk.estimation._process_estimate import ProcessEstimate
 from oprisk.estimation._severities import Severities, TailEvidence
 from oprisk.estimation._summary import summary

@@ -4,9 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from oprisk.estimation._choice import Candidate, Values
 from oprisk.estimation._estimates import Estimate
-from oprisk.estimation._observations import Observations
+from oprisk.estimation._one_law.choice import Candidate, Values
+from oprisk.estimation._one_law.observations import Observations
 from oprisk.model._events import EventLaw
 
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk.errors import InputError
-from oprisk.estimation._amounts import AmountFit, Losses, fit_amounts
-from oprisk.estimation._choice import candidate, scored_from
 from oprisk.estimation._estimates import ESTIMATED, Estimate, Quantity
+from oprisk.estimation._events.amounts import AmountFit, Losses, fit_amounts
 from oprisk.estimation._external import External
+from oprisk.estimation._one_law.choice import candidate, scored_from
 from oprisk.estimation._tails.families import FAMILIES
 from oprisk.estimation._tails.laws import excesses
 from oprisk.estimation._tails.pool import PooledTails, Recorded, can_pool

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from oprisk import _checks
 from oprisk.errors import InputError
-from oprisk.estimation._choice import Terms, choose
 from oprisk.estimation._families import LAW_NAMES
-from oprisk.estimation._observations import Observations
+from oprisk.estimation._one_law.choice import Terms, choose
+from oprisk.estimation._one_law.observations import Observations
 from oprisk.noise import Law, _as_law
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from oprisk import _text
 from oprisk.errors import OpriskWarning
-from oprisk.estimation._choice import CLOSE, FEW_LOSSES
-from oprisk.estimation._drivers import Effects
 from oprisk.estimation._estimates import AT_BOUND, NOT_IDENTIFIED
-from oprisk.estimation._evidence import SOME
 from oprisk.estimation._fit_result import Parameter
-from oprisk.estimation._network import Network
+from oprisk.estimation._network.search import Network
+from oprisk.estimation._one_law.choice import CLOSE, FEW_LOSSES
+from oprisk.estimation._parts.drivers import Effects
+from oprisk.estimation._parts.evidence import SOME
 from oprisk.estimation._process_estimate import ProcessEstimate
 from oprisk.history import LossHistory
 from oprisk.model import Model

@@ -11,8 +11,8 @@ from oprisk._checks import Floats
 from oprisk.estimation import _newton
 from oprisk.estimation._estimates import Estimate, Quantity, Rule, drawn, estimate_of
 from oprisk.estimation._families import Family, UnitPareto
-from oprisk.estimation._likelihood import Chart, Likelihood
-from oprisk.estimation._observations import Observations
+from oprisk.estimation._one_law.likelihood import Chart, Likelihood
+from oprisk.estimation._one_law.observations import Observations
 from oprisk.noise import Law
 
 _LEAST_RECORDED = 1e-6  # of a truncated law; its quantile table must reach well beyond the threshold

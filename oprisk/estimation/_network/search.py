@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats, Ints
-from oprisk.estimation._confounders import Pattern, patterns
-from oprisk.estimation._regression import Observed, Regression
+from oprisk.estimation._network.confounders import Pattern, patterns
+from oprisk.estimation._network.regression import Observed, Regression
 from oprisk.history import LossHistory
 from oprisk.model._drive import running_counts, window_counts
 

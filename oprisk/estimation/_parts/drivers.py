@@ -8,7 +8,7 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats
 from oprisk.errors import InputError
-from oprisk.estimation._evidence import weighed
+from oprisk.estimation._parts.evidence import weighed
 from oprisk.history import LossHistory
 from oprisk.model._calendar import day_words, ends_of
 from oprisk.model._drivers import Driver

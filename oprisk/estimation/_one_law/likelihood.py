@@ -22,7 +22,7 @@ from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation import _newton
 from oprisk.estimation._estimates import Quantity, Rule, Side, sides_of
 from oprisk.estimation._families import Family
-from oprisk.estimation._observations import Observations, log_complement
+from oprisk.estimation._one_law.observations import Observations, log_complement
 from oprisk.noise import Law
 
 Chart = Literal["frequency", "money", "severity"]  # "severity" holds theta at minus any truncation

@@ -7,7 +7,6 @@ import numpy as np
 from oprisk import noise
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
-from oprisk.estimation._choice import FEWEST_IN_TAIL, Candidate, LawFit, Terms, Values, choose
 from oprisk.estimation._design import SUPPRESSION, Design, informed
 from oprisk.estimation._estimates import (
     OF_COUPLINGS,
@@ -18,7 +17,8 @@ from oprisk.estimation._estimates import (
     by_source,
     unidentified,
 )
-from oprisk.estimation._observations import Observations
+from oprisk.estimation._one_law.choice import FEWEST_IN_TAIL, Candidate, LawFit, Terms, Values, choose
+from oprisk.estimation._one_law.observations import Observations
 from oprisk.estimation._process_estimate import NoiseRow
 from oprisk.history import LossHistory
 from oprisk.noise import Law

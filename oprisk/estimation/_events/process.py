@@ -8,11 +8,7 @@ import numpy as np
 from oprisk import _checks, noise
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
-from oprisk.estimation._amounts import AmountFit
-from oprisk.estimation._choice import Candidate, Terms, Values
-from oprisk.estimation._clustering import Era
 from oprisk.estimation._count_law import CountLaw, Tallies
-from oprisk.estimation._counts import CountFit, CountLikelihood, fit_counts, has_at_most_one
 from oprisk.estimation._design import SUPPRESSION, Design, Partition, informed
 from oprisk.estimation._estimates import (
     ESTIMATED,
@@ -25,7 +21,11 @@ from oprisk.estimation._estimates import (
     by_source,
     unidentified,
 )
-from oprisk.estimation._regression import EventCounts
+from oprisk.estimation._events.amounts import AmountFit
+from oprisk.estimation._events.counts import CountFit, CountLikelihood, fit_counts, has_at_most_one
+from oprisk.estimation._network.regression import EventCounts
+from oprisk.estimation._one_law.choice import Candidate, Terms, Values
+from oprisk.estimation._parts.clustering import Era
 from oprisk.estimation._severities import Severities
 from oprisk.history import LossHistory
 from oprisk.model._drive import drive

@@ -9,7 +9,6 @@ import numpy as np
 from oprisk import noise
 from oprisk._checks import Floats
 from oprisk.errors import InputError
-from oprisk.estimation._choice import FEWEST_IN_TAIL, Candidate, LawFit, Terms, Values, choose
 from oprisk.estimation._estimates import (
     AT_BOUND,
     ESTIMATED,
@@ -18,8 +17,9 @@ from oprisk.estimation._estimates import (
     Estimate,
     Quantity,
 )
-from oprisk.estimation._observations import Observations
-from oprisk.estimation._solution import Solution
+from oprisk.estimation._one_law.choice import FEWEST_IN_TAIL, Candidate, LawFit, Terms, Values, choose
+from oprisk.estimation._one_law.observations import Observations
+from oprisk.estimation._one_law.solution import Solution
 from oprisk.model._events import AmountLaw, EventLaw
 from oprisk.model._rules import MAX_AMOUNT
 from oprisk.model._words import RARE, TYPICAL

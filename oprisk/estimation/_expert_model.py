@@ -9,16 +9,16 @@ import numpy as np
 from oprisk import _limits, noise
 from oprisk._files import PathLike
 from oprisk.errors import InputError
-from oprisk.estimation._amounts import event_law
-from oprisk.estimation._choice import Terms, Values
 from oprisk.estimation._count_law import CountLaw, Tallies
-from oprisk.estimation._counts import CountLikelihood, maximum_of
 from oprisk.estimation._estimates import FIXED, OF_COUPLINGS, Estimate, Rule, by_position
-from oprisk.estimation._events import split_rules
+from oprisk.estimation._events.amounts import event_law
+from oprisk.estimation._events.counts import CountLikelihood, maximum_of
+from oprisk.estimation._events.process import split_rules
 from oprisk.estimation._expert import Expert, TomlTable
 from oprisk.estimation._forms import EVENTS, NOISE, forms_of
-from oprisk.estimation._observations import Observations
-from oprisk.estimation._solution import solve
+from oprisk.estimation._one_law.choice import Terms, Values
+from oprisk.estimation._one_law.observations import Observations
+from oprisk.estimation._one_law.solution import solve
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.model import Model
 from oprisk.model._calendar import STEPS_PER_YEAR

@@ -8,18 +8,25 @@ from functools import cached_property
 import numpy as np
 
 from oprisk._checks import Floats, Ints
-from oprisk.estimation._amounts import Losses
-from oprisk.estimation._choice import Terms
-from oprisk.estimation._clustering import latest_era
-from oprisk.estimation._drivers import placed
 from oprisk.estimation._estimates import ESTIMATED, OF_RATE, Estimate, Quantity
-from oprisk.estimation._events import EventFit, RateFit, SingleEvents, fit_events, fit_rates, split_rules
+from oprisk.estimation._events.amounts import Losses
+from oprisk.estimation._events.process import (
+    EventFit,
+    RateFit,
+    SingleEvents,
+    fit_events,
+    fit_rates,
+    split_rules,
+)
 from oprisk.estimation._external import External
-from oprisk.estimation._levels import fit_amount_level
-from oprisk.estimation._parts import RateParts
-from oprisk.estimation._regression import EventCounts
+from oprisk.estimation._network.regression import EventCounts
+from oprisk.estimation._one_law.choice import Terms
+from oprisk.estimation._parts.clustering import latest_era
+from oprisk.estimation._parts.drift import fit_amount_level
+from oprisk.estimation._parts.drivers import placed
+from oprisk.estimation._parts.rates import RateParts
+from oprisk.estimation._parts.switches import Wanted
 from oprisk.estimation._severities import Severities
-from oprisk.estimation._switches import Wanted
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model._calendar import day_words

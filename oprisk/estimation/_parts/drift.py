@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
-from oprisk.estimation._clustering import last_break
-from oprisk.estimation._evidence import SOME, pooled, weighed
+from oprisk.estimation._parts.clustering import last_break
+from oprisk.estimation._parts.evidence import SOME, pooled, weighed
 from oprisk.model._drift import (
     CENTRE,
     FLUTTER,

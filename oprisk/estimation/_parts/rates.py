@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from oprisk._checks import Bools, Floats, frozen
-from oprisk.estimation._calendar import fit_pattern
-from oprisk.estimation._dependence import TOP, Margins, fit_dependence
-from oprisk.estimation._drivers import Effects, fit_effects
-from oprisk.estimation._levels import FEWEST_PERIODS, fit_rate_level
-from oprisk.estimation._switches import Wanted
+from oprisk.estimation._parts.calendar import fit_pattern
+from oprisk.estimation._parts.dependence import TOP, Margins, fit_dependence
+from oprisk.estimation._parts.drift import FEWEST_PERIODS, fit_rate_level
+from oprisk.estimation._parts.drivers import Effects, fit_effects
+from oprisk.estimation._parts.switches import Wanted
 from oprisk.history import LossHistory
 from oprisk.model._calendar import CELLS, Calendar, ends_of
 from oprisk.model._dependence import Dependence

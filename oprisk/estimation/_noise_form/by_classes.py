@@ -8,11 +8,11 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk.errors import InputError
-from oprisk.estimation._choice import Candidate, Terms, Values
 from oprisk.estimation._classes import ClassEstimate, estimate
 from oprisk.estimation._estimates import ESTIMATED, FIXED, OF_COUPLINGS, Estimate, Quantity
-from oprisk.estimation._observations import Observations
-from oprisk.estimation._process import ProcessFit, fit_process, observe
+from oprisk.estimation._noise_form.process import ProcessFit, fit_process, observe
+from oprisk.estimation._one_law.choice import Candidate, Terms, Values
+from oprisk.estimation._one_law.observations import Observations
 from oprisk.estimation._process_estimate import NoiseRow
 from oprisk.history import LossHistory
 from oprisk.noise import Exponential, Law

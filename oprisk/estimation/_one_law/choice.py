@@ -11,8 +11,8 @@ from oprisk import noise
 from oprisk._checks import Floats
 from oprisk.estimation._estimates import Estimate, Quantity, Rule
 from oprisk.estimation._families import FAMILIES, LAW_NAMES, SEVERITIES, Family, Given, UnitPareto
-from oprisk.estimation._observations import Observations
-from oprisk.estimation._solution import Solution, solve
+from oprisk.estimation._one_law.observations import Observations
+from oprisk.estimation._one_law.solution import Solution, solve
 from oprisk.model._events import MAX_DISPERSION
 from oprisk.noise import Law
 
