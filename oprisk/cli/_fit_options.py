@@ -8,7 +8,6 @@ import click
 from oprisk.cli._console import amount, by_process, gather
 from oprisk.errors import InputError
 
-_MAX_WINDOW = 65_535
 _BY_PROCESS = (
     ("severity", str, "lognormal"),
     ("form", str, "noise"),
@@ -134,14 +133,13 @@ def _tables(flags: dict[str, Any]) -> dict[str, Any]:
         if name in given:
             given[name] = by_process(name.replace("_", "-"), given[name], convert, example)
     for name in given.keys() & {"calendar", "drift", "dependence"}:
-        given[name] = (
-            given[name] if given[name] in _SWITCHES else [word.strip() for word in given[name].split(",")]
-        )
+        if given[name] not in _SWITCHES:
+            given[name] = [word.strip() for word in given[name].split(",")]
     if "windows" in given:
         given["windows"] = _windows(given["windows"])
     drivers = [*_drivers(given.pop("driver", ()), False), *_drivers(given.pop("exposure", ()), True)]
     external = _external(given.pop("external_read", ()))
-    for name in [name for name in given if name.startswith("external")]:
+    for name in [name for name in given if name.startswith("external")]:  # --external itself is the file
         external[name.partition("_")[2] or "file"] = given.pop(name)
     return {
         name: table
@@ -162,7 +160,8 @@ def _external(flags: tuple[str, ...]) -> dict[str, Any]:
             "-", "_"
         )
         if flag in ("process", "amount") or (flag in ("date", "recovery", "sheet") and key in options):
-            options[key] = as_list(options.get(key)) + [value] * bool(value)
+            earlier = as_list(options.get(key))
+            options[key] = [*earlier, value] if value else earlier
         else:
             options[key] = True if flag in _EXTERNAL_SWITCHES else value
     return options
@@ -184,15 +183,17 @@ def _drivers(given: tuple[tuple[str, str], ...], exposure: bool) -> Iterator[dic
 
 
 def _windows(text: str) -> list[int]:
+    from oprisk.model._scenarios import MAX_WINDOW  # not at the top: --help loads no NumPy
+
     windows: list[int] = []
     for part in text.split(","):
         first, dash, last = (piece.strip() for piece in part.partition("-"))
-        ends = [
-            int(end) if end.isdecimal() and len(end) < 9 else 0 for end in (first, last if dash else first)
-        ]
-        if not 1 <= ends[0] <= ends[1] <= _MAX_WINDOW:
+        if not dash:
+            last = first
+        ends = [int(end) if end.isdecimal() and len(end) < 9 else 0 for end in (first, last)]
+        if not 1 <= ends[0] <= ends[1] <= MAX_WINDOW:
             raise InputError(
-                f"--windows is {text}. Give numbers of steps from 1 to {_MAX_WINDOW:,}, or ranges of them, "
+                f"--windows is {text}. Give numbers of steps from 1 to {MAX_WINDOW:,}, or ranges of them, "
                 "as --windows 1-5,10,30."
             )
         windows += range(ends[0], ends[1] + 1)

@@ -27,7 +27,7 @@ def of_amounts(fit: Fit) -> Iterator[OpriskWarning]:
     yield from _of_lower_end(fit)
     if fit._external:
         used = {name: tail.external for name, tail in fit.tails.items()}
-        yield from fit._external.doubts(fit.model.names, used, fit._severities.external_together)
+        yield from fit._external.warnings(fit.model.names, used, fit._severities.external_together)
 
 
 def _mean(law: AmountLaw, cap: float, events: int) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks, _files
-from oprisk._checks import Floats, PerProcess
+from oprisk._checks import Floats, Ints, PerProcess
 from oprisk.errors import InputError
 from oprisk.estimation._expert import DEFAULT_WINDOWS
 from oprisk.estimation._families import LAW_NAMES
@@ -19,6 +19,18 @@ from oprisk.model._scenarios import MAX_WINDOW
 from oprisk.noise import Exponential, Law, _as_law, _from_dict
 
 LawChoice = Law | str | None
+
+
+def check_usage(history: Any, method: str, collapse: str, t_star: Any, windows: Any) -> None:
+    if not isinstance(history, LossHistory):
+        raise InputError(
+            f"history is a {type(history).__name__}. Give oprisk.LossHistory(losses) or oprisk.read_losses(file)."
+        )
+    _checks.one_of("method", method, ("likelihood", "paper"))
+    if _checks.one_of("collapse", collapse, ("mean", "draw")) == "draw" and method != "paper":
+        raise InputError('collapse="draw" needs several estimates of each J. Pass method="paper" with it.')
+    if t_star is not None and windows is not None:
+        raise InputError("With t_star there is no search, so windows would go unused. Give one or the other.")
 
 
 def law_choices(what: str, laws: Any, names: Sequence[str]) -> list[LawChoice]:
@@ -33,23 +45,49 @@ def law_choices(what: str, laws: Any, names: Sequence[str]) -> list[LawChoice]:
         return None if value is None else _as_law(value)
 
     given = _checks.for_each_process(what, laws, names)
-    checked = {id(value): choice(value) for value in {id(value): value for value in given}.values()}
-    return [checked[id(value)] for value in given]  # a scipy.stats law that serves all is tabulated once
+    distinct = {id(value): value for value in given}  # a scipy.stats law that serves all is tabulated once
+    checked = {key: choice(value) for key, value in distinct.items()}
+    return [checked[id(value)] for value in given]
+
+
+def known_rates(lam: PerProcess | None, names: Sequence[str]) -> list[Exponential | None]:
+    """For each process, the exponential noise that `lam` gives it, if any."""
+    rates = _checks.per_process("lam", lam, names, 1.0)
+    _checks.each_process("lam", rates, np.isfinite(rates) & (rates > 0), names, "Give a number above 0.")
+    if lam is None:
+        return [None] * len(names)
+    known = lam if isinstance(lam, Mapping) else names
+    return [Exponential(rate) if name in known else None for name, rate in zip(names, rates, strict=True)]
 
 
 def noise_choices(noise: Any, lam: PerProcess | None, names: Sequence[str]) -> list[LawChoice]:
     choices = law_choices("noise", noise, names)
-    rates = _checks.per_process("lam", lam, names, 1.0)
-    _checks.each_process("lam", rates, np.isfinite(rates) & (rates > 0), names, "Give a number above 0.")
-    for i, name in enumerate(names):
-        if lam is not None and (name in lam if isinstance(lam, Mapping) else True):
+    for i, known in enumerate(known_rates(lam, names)):
+        if known is not None:
             if choices[i] not in (None, "exponential"):
                 raise InputError(
-                    f'Process "{name}" has both lam and the noise {choices[i]}. lam is the rate of exponential '
+                    f'Process "{names[i]}" has both lam and the noise {choices[i]}. lam is the rate of exponential '
                     "noise: give one or the other."
                 )
-            choices[i] = Exponential(rates[i])
+            choices[i] = known
     return choices
+
+
+def thresholds(threshold: PerProcess | None, history: LossHistory) -> Floats:
+    """A process for which none is given keeps the history's."""
+    names = history.names
+    given = _checks.per_process(
+        "threshold", history.threshold if threshold is None else threshold, names, 0.0
+    )
+    if isinstance(threshold, Mapping):
+        return np.where([name in threshold for name in names], given, history.threshold)
+    return given
+
+
+def window_matrix(t_star: ArrayLike, names: Sequence[str]) -> Ints:
+    """One number is the window of every pair."""
+    given, n = _checks.floats("t_star", t_star), len(names)
+    return checked_windows(np.full((n, n), given) if given.ndim == 0 else given, names)
 
 
 def searched_windows(windows: Iterable[int] | None, steps: int) -> tuple[int, ...]:
@@ -72,8 +110,7 @@ def candidate_pairs(
     n = len(names)
     if t_star is None:
         return {(i, j): CouplingRule(windows) for i in range(n) for j in range(n) if windows}
-    given = _checks.floats("t_star", t_star)
-    matrix = checked_windows(np.full((n, n), given) if given.ndim == 0 else given, names)
+    matrix = window_matrix(t_star, names)
     return {
         (i, j): CouplingRule((int(matrix[i, j]),), required=True) for i, j in np.argwhere(matrix).tolist()
     }

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 from oprisk import _checks, _text, equations
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
 from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.estimation._arguments import known_rates, window_matrix
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model._drive import drives
-from oprisk.model._rules import checked_laws, checked_limits, checked_windows
+from oprisk.model._part_words import listed
+from oprisk.model._rules import checked_laws, checked_limits
 from oprisk.noise import Exponential, Law
 from oprisk.simulation._classes import ClassCounts, count_classes
 
@@ -112,13 +114,8 @@ def estimate(
 ) -> ClassEstimate:
     """Eqs. 8, 9, 13 and 14 on a history.
 
-    Args:
-        t_star: (N, N) windows, 0 for no coupling; or one window for every pair.
-        lam: the rate of exponential noise: one number, one for each process, or a mapping by name.
-            Where it is not given, it is estimated from the amounts.
-        noise: instead of `lam`, one law or one for each process; eqs. 7 and 12 are inverted by its quantile.
-        cap: the model's cap. An amount that reaches it counts only as having reached it.
-        collapse: "mean" of the available estimates of each J, or a "draw" among them for each trajectory.
+    `t_star`, `lam`, `cap` and `collapse` are as for `oprisk.fit`. A rate that `lam` does not give is estimated from
+    the amounts. In its place `noise` may give the laws, whose quantiles then invert eqs. 7 and 12.
     """
     if not isinstance(history, LossHistory):
         raise InputError(f"history is a {type(history).__name__}. Give an oprisk.LossHistory.")
@@ -152,8 +149,8 @@ def estimate(
         step=history.step,
         J_choices=choices if collapse == "draw" else None,
     )
-    found = _warnings(solution.classes, model)
-    issue(found)
+    warnings = _warnings(solution.classes, model)
+    issue(warnings)
     return ClassEstimate(
         model,
         frozen(np.hypot(np.sqrt(solution.theta_variance), model.theta * lam_error)),
@@ -162,7 +159,7 @@ def estimate(
         frozen(counts.quiet_steps),
         frozen(counts.quiet_losses),
         tuple(solution.classes),
-        found,
+        warnings,
     )
 
 
@@ -234,8 +231,7 @@ def _windows(t_star: ArrayLike, history: LossHistory) -> Ints:
         raise InputError(
             'The paper\'s estimator cannot learn the windows. Give t_star, or use method="likelihood".'
         )
-    given, n = _checks.floats("t_star", t_star), len(history.names)
-    windows = checked_windows(np.full((n, n), given) if given.ndim == 0 else given, history.names)
+    windows = window_matrix(t_star, history.names)
     if windows.max() >= history.steps:
         raise InputError(
             f"The longest window is {windows.max():,} steps and the history has {history.steps:,}. The first "
@@ -252,14 +248,15 @@ def _given_laws(lam: PerProcess | None, noise: Any, names: Sequence[str]) -> Seq
                 "Both lam and noise are given. Give lam for exponential noise, or else the laws."
             )
         return checked_laws(noise, names)
-    rates = _checks.per_process("lam", lam, names, 1.0)
-    _checks.each_process("lam", rates, np.isfinite(rates) & (rates > 0), names, "Give a number above 0.")
-    known = () if lam is None else lam if isinstance(lam, Mapping) else names
-    return [Exponential(rate) if name in known else None for name, rate in zip(names, rates, strict=True)]
+    return known_rates(lam, names)
 
 
 def _defect(steps: int, losses: int) -> str | None:
-    return _EMPTY if not steps else _NO_LOSS if not losses else _ALL_LOSS if losses == steps else None
+    if not steps:
+        return _EMPTY
+    if not losses:
+        return _NO_LOSS
+    return _ALL_LOSS if losses == steps else None
 
 
 def _check_quiet_classes(counts: ClassCounts, windows: Ints, names: Sequence[str]) -> None:
@@ -293,25 +290,24 @@ def _refuse_unbounded(rows: Sequence[EventClass]) -> None:
 
 
 def _pairs(pairs: Iterable[tuple[str, str]]) -> str:
-    listed = [f'"{source}" to "{target}"' for source, target in dict.fromkeys(pairs)]
-    return ", ".join(listed[:3]) + (f" and {len(listed) - 3} more" if len(listed) > 3 else "")
+    return listed([f'"{source}" to "{target}"' for source, target in dict.fromkeys(pairs)])
 
 
 def _warnings(classes: Sequence[EventClass], model: Model) -> tuple[OpriskWarning, ...]:
     kept = {(coupling.source, coupling.target) for coupling in model.couplings}
     dropped = [row[:2] for row in classes if row[:2] not in kept]
     thinned = [row[:2] for row in classes if row[:2] in kept and row.steps and row.left_out]
-    found = []
+    warnings = []
     if dropped:
         message = (
             f"No class gives an estimate of J from {_pairs(dropped)}, so the model has no such coupling. "
             f"{_REMEDY}"
         )
-        found.append(OpriskWarning("coupling_not_estimated", message))
+        warnings.append(OpriskWarning("coupling_not_estimated", message))
     if thinned:
         message = (
             f"Classes with no loss, or a loss at every step, give no estimate and were left out of J from "
             f'{_pairs(thinned)}. Leaving them out biases the mean; method="likelihood" uses every step.'
         )
-        found.append(OpriskWarning("classes_left_out", message))
-    return tuple(found)
+        warnings.append(OpriskWarning("classes_left_out", message))
+    return tuple(warnings)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.model._events import hazard_per_event
@@ -86,11 +87,10 @@ class CountLaw:
         rate, excess = np.exp(log_rate), self.dispersion - 1
         if not excess:
             return float(data.total @ log_rate - data.sizes @ rate)
-        from scipy import special
 
         group, events = data.several
         size = rate[group] / excess
-        clusters = np.sum(special.gammaln(size + events) - special.gammaln(size + 1))
+        clusters = np.sum(scipy.special.gammaln(size + events) - scipy.special.gammaln(size + 1))
         odds = (data.total - data.busy).sum() * math.log(excess) - data.total.sum() * math.log(
             self.dispersion
         )
@@ -110,12 +110,13 @@ class CountLaw:
         hazard = hazard_per_event(self.dispersion) * data.sizes * rate
         if not excess:
             return data.total - hazard, hazard
-        from scipy import special
 
         group, events = data.several
         size = rate[group] / excess
-        first = size * (special.digamma(size + events) - special.digamma(size + 1))
-        second = first + size * size * (special.zeta(2, size + events) - special.zeta(2, size + 1))
+        first = size * (scipy.special.digamma(size + events) - scipy.special.digamma(size + 1))
+        second = first + size * size * (
+            scipy.special.zeta(2, size + events) - scipy.special.zeta(2, size + 1)
+        )
         return data.busy + data.add(first, group) - hazard, hazard - data.add(second, group)
 
     def least_bend(self, data: Tallies, log_rate: Floats) -> Floats:

@@ -30,6 +30,11 @@ class Rule(NamedTuple):
     high: float
 
 
+def names_in(rules: Iterable[Rule]) -> str:
+    """Their quantities, each once, for a message."""
+    return ", ".join(dict.fromkeys(rule.quantity.name for rule in rules))
+
+
 class Side(NamedTuple):
     """One finite end of a rule: sign * (linked quantity - bound) >= 0."""
 
@@ -149,15 +154,15 @@ def drawn(
     rng: np.random.Generator,
     reach: Callable[[Floats], Floats | None] | None = None,
     *,
-    height: float | None = None,
+    log_likelihood: float | None = None,
 ) -> Floats:
     """A point from the estimates' normal law, within the limits, at which the history can happen.
 
-    `reach` gives the point that a step leads to, where the way there is not straight. Given the `height`
+    `reach` gives the point that a step leads to, where the way there is not straight. Given the `log_likelihood`
     of the maximum, it is a point that the likelihood does not rule out, as it can where the normal law is a poor guide.
     """
     with np.errstate(all="ignore"):
-        lowest = -math.inf if height is None else height - maximum.free - _RULED_OUT
+        lowest = -math.inf if log_likelihood is None else log_likelihood - maximum.free - _RULED_OUT
         for attempt in range(200):
             # Where the normal law is a poor guide, narrow it rather than search for ever.
             step = 0.8 ** max(attempt - 20, 0) * maximum.spread @ rng.standard_normal(maximum.spread.shape[1])

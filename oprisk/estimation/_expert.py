@@ -1,6 +1,7 @@
 """Read an expert file: what is known beforehand, by process name. docs/expert-files.md gives the format."""
 
 import copy
+import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -16,7 +17,7 @@ from oprisk.estimation._estimates import Quantity, Rule
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._forms import FormHints
 from oprisk.estimation._network.search import CouplingRule
-from oprisk.estimation._one_law.choice import Terms
+from oprisk.estimation._terms import Terms
 from oprisk.model._calendar import STEPS_PER_YEAR
 from oprisk.model._events import MAX_DISPERSION
 from oprisk.model._rules import MAX_AMOUNT
@@ -62,11 +63,12 @@ def _amount_rules(entry: TomlTable, threshold: float) -> list[Rule]:
         if len(_checks.table("quantile", quantile, ("level", "amount"))) < 2:
             raise InputError("quantile needs both keys, as { level = 0.99, amount = 1e6 }.")
         rules.append(_rule("quantile", quantile["amount"], _checks.probability("level", quantile["level"])))
-    for rule in (rule for rule in rules if rule.high <= threshold):
-        raise InputError(
-            f"{rule.quantity.name} is {rule.high:g}, but losses are recorded from {threshold:g} up. "
-            "Give a larger amount."
-        )
+    for rule in rules:
+        if rule.high <= threshold:
+            raise InputError(
+                f"{rule.quantity.name} is {rule.high:g}, but losses are recorded from {threshold:g} up. "
+                "Give a larger amount."
+            )
     return rules
 
 
@@ -135,6 +137,14 @@ def _windows(value: Any, usual: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(range(first, int(high if high < math.inf else max([first, *usual])) + 1))
 
 
+def _sign(entry: TomlTable) -> int:
+    """Of J, where the range of a checked coupling settles it; otherwise 0."""
+    low, high = entry.get("J") or [end - 1 for end in entry.get("multiplier", (0, math.inf))]
+    if low >= 0:
+        return 1
+    return -1 if high <= 0 else 0
+
+
 def _dispersion(what: str, value: Any) -> float:
     if not 1 <= _checks.real(what, value) <= MAX_DISPERSION:
         raise InputError(f"{what} is {value}. Give one from 1 (Poisson) to {MAX_DISPERSION:,.0f}.")
@@ -171,10 +181,11 @@ class Expert:
             _limits.check_nesting(cls.place, source)
             expert = cls({} if source is None else copy.deepcopy(source))
         with _checks.within(expert.place):
-            for key in (key for key in _checks.table("the file", expert.document) if key in STUDY_KEYS):
+            of_study = [key for key in _checks.table("the file", expert.document) if key in STUDY_KEYS]
+            if of_study:
                 raise InputError(
-                    f"it has [{key}], so it is a whole study, and as an expert file that would go unread. Give it in "
-                    "place of the loss file, or to oprisk.Study."
+                    f"it has [{of_study[0]}], so it is a whole study, and as an expert file that would go unread. "
+                    "Give it in place of the loss file, or to oprisk.Study."
                 )
             document = _checks.table("the file", expert.document, EXPERT_KEYS)
             _checks.one_of("step", document.get("step", "day"), STEPS_PER_YEAR)
@@ -194,14 +205,15 @@ class Expert:
             return self, ()
         for number, entry in enumerate(self.document.get("coupling", []), 1):
             source = entry.get("source")
-            own = [
+            sources = [
                 k
                 for k, one in enumerate(scenarios)
                 if source in (one.name, one.process) and source not in names
             ]
-            rest += [entry] * (not own)
+            if not sources:
+                rest.append(entry)
             with _checks.within(self.place):
-                for k in own:
+                for k in sources:
                     what = f"[[coupling]] number {number}, which a scenario sets off,"
                     _checks.table(what, entry, ("source", *KnockOn._fields, "note"), KnockOn._fields)
                     scenarios[k] = replace(
@@ -211,6 +223,13 @@ class Expert:
                     )
         document = {key: value for key, value in self.document.items() if key not in ("scenario", "coupling")}
         return replace(self, document=document | ({"coupling": rest} if rest else {})), tuple(scenarios)
+
+    def check_step(self, step: str) -> None:
+        if self.document.get("step", step) != step:
+            raise InputError(
+                f"{self.place} is written for steps of one {self.document['step']}, and the history has steps of "
+                f"one {step}. Its p and t_star would not carry over: read the losses with that step."
+            )
 
     def _entry(self, name: str) -> TomlTable:
         return {**self.document.get("all", {}), **self.document.get("process", {}).get(name, {})}
@@ -230,8 +249,8 @@ class Expert:
                     values[i] = _checks.real(key, entry[key])
         return values
 
-    def words(self, name: str) -> FormHints:
-        """Those that the file uses of a process, and that tell its form."""
+    def form_hints(self, name: str) -> FormHints:
+        """The keys that the file uses of a process, and that tell its form."""
         couplings = [
             entry for entry in self.document.get("coupling", []) if entry.get("target", name) == name
         ]
@@ -260,7 +279,9 @@ class Expert:
         """The pairs as the file amends them, and for each target its rules, keyed by source."""
         entries = self._by_ends(names, usual or DEFAULT_WINDOWS)
         result, rules = dict(pairs), [list[Rule]() for _ in names]
-        for i, j in ((i, j) for i in range(len(names)) for j in range(len(names)) if entries):
+        if not entries:
+            return result, rules
+        for i, j in itertools.product(range(len(names)), repeat=2):
             matching = [
                 entries[ends] for ends in ((None, None), (None, j), (i, None), (i, j)) if ends in entries
             ]
@@ -268,13 +289,13 @@ class Expert:
             named = (i, j) in entries
             # An entry for the source and one for the target rank alike, and either may forbid.
             sides = [entries[ends] for ends in ((None, j), (i, None)) if ends in entries]
-            forbidden = any(one["forbid"] for one in (matching[-1:] if named else sides or matching))
+            deciding = [entries[i, j]] if named else sides or matching
+            forbidden = any(one["forbid"] for one in deciding)
             if matching and not forbidden and (named or (i, j) in pairs or entry.get("required")):
                 pair = pairs.get((i, j), CouplingRule(usual))
-                low, high = entry.get("J") or [end - 1 for end in entry.get("multiplier", (0, math.inf))]
                 windows = entry.get("t_star", pair.windows)
                 required = entry.get("required", named or pair.required)
-                result[i, j] = CouplingRule(windows, required, 1 if low >= 0 else -1 if high <= 0 else 0)
+                result[i, j] = CouplingRule(windows, required, _sign(entry))
                 rules[i] += [
                     Rule(Quantity(name, j), *entry[key]) for key, name in _STRENGTHS.items() if key in entry
                 ]

@@ -10,15 +10,15 @@ from oprisk import _limits, noise
 from oprisk._files import PathLike
 from oprisk.errors import InputError
 from oprisk.estimation._count_law import CountLaw, Tallies
-from oprisk.estimation._estimates import FIXED, OF_COUPLINGS, Estimate, Rule, by_position
+from oprisk.estimation._estimates import FIXED, OF_COUPLINGS, Estimate, Rule, by_position, names_in
 from oprisk.estimation._events.amounts import event_law
 from oprisk.estimation._events.counts import CountLikelihood, maximum_of
-from oprisk.estimation._events.process import split_rules
 from oprisk.estimation._expert import Expert, TomlTable
 from oprisk.estimation._forms import EVENTS, NOISE, forms_of
-from oprisk.estimation._one_law.choice import Terms, Values
+from oprisk.estimation._one_law.choice import Values
 from oprisk.estimation._one_law.observations import Observations
 from oprisk.estimation._one_law.solution import solve
+from oprisk.estimation._terms import Terms, split_rules
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.model import Model
 from oprisk.model._calendar import STEPS_PER_YEAR
@@ -49,8 +49,7 @@ def _require_fixed(free: int, estimates: list[Estimate], sources: list[str], wan
 
 
 def _contradiction(what: str, rules: Sequence[Rule]) -> InputError:
-    named = ", ".join(dict.fromkeys(rule.quantity.name for rule in rules))
-    return InputError(f"no {what} has these values of {named} together. Change or remove one.")
+    return InputError(f"no {what} has these values of {names_in(rules)} together. Change or remove one.")
 
 
 def _solved(terms: Terms, sources: list[str]) -> Values:
@@ -135,7 +134,7 @@ def _defined(file: Expert, names: list[str], usual_step: str | None) -> Model:
     pairs, rules = file.couplings(names, {}, ())
     file.refuse_idle(names, pairs)
     # Release 1 took p and a mean for the noise form, and such a file keeps its model.
-    forms = forms_of(None, [file.words(name) for name in names], names, NOISE)
+    forms = forms_of(None, [file.form_hints(name) for name in names], names, NOISE)
     step = file.document.get("step", "day" if EVENTS in forms else usual_step)
     theta, J, t_star, laws, events = np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), [], {}
     for i, name in enumerate(names):

@@ -104,7 +104,9 @@ class External:
             )
         return [theirs.get(name, []) for name in pooled] + [[]]
 
-    def doubts(self, names: Sequence[str], used: Mapping[str, int], together: int) -> Iterator[OpriskWarning]:
+    def warnings(
+        self, names: Sequence[str], used: Mapping[str, int], together: int
+    ) -> Iterator[OpriskWarning]:
         """`used` says how many each process took, and `together` how many the tail of all did."""
         for warning in self.history.warnings:
             yield OpriskWarning(warning.code, f"In the external losses: {warning.message}")

@@ -11,18 +11,13 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy  # it loads scipy.special, which is slow to import, only at first use
 
 from oprisk import noise
 from oprisk._checks import Floats
 from oprisk.noise import Law
 
 _EDGE = 5e-4  # this close to an end of the support, relatively, a difference would step over it
-
-
-def _special() -> Any:
-    from scipy import special  # takes a fifth of a second, which the exponential and Pareto laws never need
-
-    return special
 
 
 class Family(ABC):
@@ -115,7 +110,7 @@ class UnitWeibull(Family):
 
     def mean_above(self, z: Floats, k: Floats) -> Floats:
         order, e = 1 + np.exp(-k), -self.logsf(z, k)
-        return _special().gammaincc(order, e) * np.exp(_special().gammaln(order) + e)
+        return scipy.special.gammaincc(order, e) * np.exp(scipy.special.gammaln(order) + e)
 
     def shape_for(self, spread: float) -> float:
         return math.log(math.pi / math.sqrt(6) / spread)
@@ -127,13 +122,13 @@ class UnitGamma(Family):
     shapes = (math.log(1.01e-3), math.log(1e3))
 
     def logpdf(self, z: Floats, k: Floats) -> Floats:
-        return np.expm1(k) * z - np.exp(z) - _special().gammaln(np.exp(k))
+        return np.expm1(k) * z - np.exp(z) - scipy.special.gammaln(np.exp(k))
 
     def logsf(self, z: Floats, k: Floats) -> Floats:
-        return np.log(_special().gammaincc(np.exp(k), np.exp(z)))
+        return np.log(scipy.special.gammaincc(np.exp(k), np.exp(z)))
 
     def quantile(self, e: Floats, k: Floats) -> Floats:
-        return _special().gammainccinv(np.exp(k), np.exp(-e))
+        return scipy.special.gammainccinv(np.exp(k), np.exp(-e))
 
     def mean_above(self, z: Floats, k: Floats) -> Floats:
         return np.exp(k + self.logsf(z, np.logaddexp(k, 0)) - self.logsf(z, k))
@@ -155,10 +150,10 @@ class UnitLognormal(Family):
         return -((z * np.exp(-k)) ** 2) / 2 - z - (k + math.log(2 * math.pi) / 2)
 
     def logsf(self, z: Floats, k: Floats) -> Floats:
-        return _special().log_ndtr(-z * np.exp(-k))
+        return scipy.special.log_ndtr(-z * np.exp(-k))
 
     def quantile(self, e: Floats, k: Floats) -> Floats:
-        return np.exp(-np.exp(k) * _special().ndtri_exp(-e))
+        return np.exp(-np.exp(k) * scipy.special.ndtri_exp(-e))
 
     def mean_above(self, z: Floats, k: Floats) -> Floats:
         variance = np.exp(2 * k)

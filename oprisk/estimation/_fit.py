@@ -5,13 +5,13 @@ import json
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks, _limits
-from oprisk._checks import Ints, PerProcess
+from oprisk._checks import Floats, PerProcess
 from oprisk._files import PathLike
 from oprisk.diagnostics._diagnosis import fit_warnings
 from oprisk.errors import InputError, issue, quiet
@@ -23,21 +23,34 @@ from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._fit_result import Fit, assemble
 from oprisk.estimation._forms import EVENTS, NOISE, FormHints, forms_of
 from oprisk.estimation._network.regression import Observed, Occurrences
-from oprisk.estimation._network.search import discover
+from oprisk.estimation._network.search import CouplingRule, Network, discover
 from oprisk.estimation._noise_form.by_classes import by_classes
-from oprisk.estimation._noise_form.process import fit_process, observe
-from oprisk.estimation._one_law.choice import Terms
-from oprisk.estimation._parts.switches import Wanted
+from oprisk.estimation._noise_form.process import fit_noise, observe
+from oprisk.estimation._parts.switches import Switches
 from oprisk.estimation._process_estimate import ProcessEstimate
+from oprisk.estimation._terms import Terms
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.model._drivers import given_drivers
+from oprisk.model._drivers import Driver, given_drivers
 from oprisk.model._rules import checked_limits
 from oprisk.model._scenarios import given_scenarios
 from oprisk.noise import Law
 
 _log = logging.getLogger(__name__)
+
+
+class _FitPlan(NamedTuple):
+    """The arguments of `fit`, checked, and amended by the expert file. `options` are those that a fit keeps."""
+
+    terms: Sequence[Terms]
+    pairs: Mapping[tuple[int, int], CouplingRule]
+    thresholds: Floats
+    caps: Floats
+    switches: Switches
+    drivers: Sequence[Driver]
+    external: External | None
+    options: dict[str, Any]
 
 
 @_limits.taking_memory(
@@ -106,150 +119,136 @@ def fit(
         collapse: for the paper's method, the "mean" of the estimates of a J, or a "draw" for each trajectory.
         progress: called as `progress(done, total)`.
     """
-    if not isinstance(history, LossHistory):
-        raise InputError(
-            f"history is a {type(history).__name__}. Give oprisk.LossHistory(losses) or oprisk.read_losses(file)."
-        )
-    _checks.one_of("method", method, ("likelihood", "paper"))
-    if _checks.one_of("collapse", collapse, ("mean", "draw")) == "draw" and method != "paper":
-        raise InputError('collapse="draw" needs several estimates of each J. Pass method="paper" with it.')
-    if t_star is not None and windows is not None:
-        raise InputError("With t_star there is no search, so windows would go unused. Give one or the other.")
-    significance = _checks.probability("significance", significance)
-    names = history.names
-    file, foreseen = Expert.load(expert).apart_from_scenarios(names)
-    foreseen += given_scenarios(scenarios)
-    if file.document.get("step", history.step) != history.step:
-        raise InputError(
-            f"{file.place} is written for steps of one {file.document['step']}, and the history has steps of "
-            f"one {history.step}. Its p and t_star would not carry over: read the losses with that step."
-        )
-    floor = _checks.per_process(
-        "threshold", history.threshold if threshold is None else threshold, names, 0.0
-    )
-    if isinstance(threshold, Mapping):
-        floor = np.where([name in threshold for name in names], floor, history.threshold)
-    ceiling = _checks.per_process("cap", cap, names, np.inf)
-    noises, severities = (
-        _arguments.noise_choices(noise, lam, names),
-        _arguments.law_choices("severity", severity, names),
-    )
+    _arguments.check_usage(history, method, collapse, t_star, windows)
+    significance, names = _checks.probability("significance", significance), history.names
+    file, stated_scenarios = Expert.load(expert).apart_from_scenarios(names)
+    stated_scenarios += given_scenarios(scenarios)
+    file.check_step(history.step)
+    given_thresholds = _arguments.thresholds(threshold, history)
+    given_caps = _checks.per_process("cap", cap, names, np.inf)
+    noises = _arguments.noise_choices(noise, lam, names)
+    severities = _arguments.law_choices("severity", severity, names)
     forms = _forms(names, file, form, severities, noises, method, noise is not None or lam is not None)
     tried = _arguments.searched_windows(windows, history.steps)
-    pairs, rules = file.couplings(names, _arguments.candidate_pairs(t_star, tried, names), tried)
+
+    # The expert file has the last word on the couplings, the limits and the laws.
+    pairs, coupling_rules = file.couplings(names, _arguments.candidate_pairs(t_star, tried, names), tried)
     _arguments.check_span(pairs, history)
-    floors, caps = checked_limits(
-        file.limits("threshold", names, floor), file.limits("cap", names, ceiling), names
+    thresholds, caps = checked_limits(
+        file.limits("threshold", names, given_thresholds), file.limits("cap", names, given_caps), names
     )
-    terms = [
-        file.terms(
-            name,
-            Terms(
-                _laws(severities[i] or noises[i], method),
-                threshold=float(floors[i]),
-                events=forms[i] == EVENTS,
-            ),
-        )
-        for i, name in enumerate(names)
-    ]
-    terms = [replace(own, rules=(*own.rules, *more)) for own, more in zip(terms, rules, strict=True)]
-    wanted = Wanted.of(history, np.equal(forms, EVENTS), calendar, drift, dependence)
+    terms = []
+    for i, name in enumerate(names):
+        laws = _laws(severities[i] or noises[i], method)
+        stated = file.terms(name, Terms(laws, threshold=float(thresholds[i]), events=forms[i] == EVENTS))
+        terms.append(replace(stated, rules=(*stated.rules, *coupling_rules[i])))
+
+    switches = Switches.of(history, np.equal(forms, EVENTS), calendar, drift, dependence)
     drivers, outside = given_drivers(drivers), External.checked(external, external_weight, external_scale)
     options = {
         "t_star": None if t_star is None else np.asarray(t_star).astype(np.int64).tolist(),
         "method": method,
         "form": _stored(forms),
         "severity": _stored(severities),
-        **{
-            name: given if given is None or isinstance(given, bool) else list(getattr(wanted, name).kinds)
-            for name, given in {"calendar": calendar, "drift": drift, "dependence": dependence}.items()
-        },
+        "calendar": switches.calendar.stored(calendar),
+        "drift": switches.drift.stored(drift),
+        "dependence": dependence,
         "drivers": [driver.to_dict() for driver in drivers] or None,
         **(outside.options if outside else {}),
         "noise": _stored(noises),
-        "threshold": None if threshold is None else _arguments.by_name(floor, names),
-        "cap": _arguments.by_name(ceiling, names) or None,
+        "threshold": None if threshold is None else _arguments.by_name(given_thresholds, names),
+        "cap": _arguments.by_name(given_caps, names) or None,
         "expert": json.loads(json.dumps(file.document, default=_plain)) or None,
         "windows": None if windows is None else list(tried),
         "significance": significance,
         "collapse": collapse,
     }
+    plan = _FitPlan(terms, pairs, thresholds, caps, switches, drivers, outside, options)
+    with quiet():
+        result, network = _estimated(history, plan, progress)
+        result = add_scenarios(_with_warnings(result, history, network), stated_scenarios)
+    _log.info("Fitted %r by %s to %d steps", result.model, method, result.history.steps)
+    issue(result.warnings)
+    return result
 
-    used = history._above(floors)
+
+def _estimated(
+    history: LossHistory, plan: _FitPlan, progress: Callable[[int, int], object] | None
+) -> tuple[Fit, Network]:
+    """First the network, then each process given that, and last the further parts that they share."""
+    names, terms, caps, method = history.names, plan.terms, plan.caps, plan.options["method"]
+    used = history._above(plan.thresholds)
     if not used.losses.any():
         raise InputError("The history has no loss to fit. Check the threshold and the period.")
     unit, done = float(np.median(used.losses[used.losses > 0])), itertools.count(1)
+    events = EventsForm(used, terms, caps, unit, plan.switches, plan.drivers, plan.external)
 
     def advance() -> None:
         if progress:
             progress(next(done), 2 * len(names))
-
-    events = EventsForm(used, terms, caps, unit, wanted, drivers, outside)
 
     def observed_of(i: int, start: int) -> Observed:
         if terms[i].events:
             return events.observed(i, start)
         return Occurrences(np.flatnonzero(used.losses[start:, i]))
 
-    def row_of(i: int, windows: Ints) -> ProcessEstimate:
-        if terms[i].events:
-            return events.row(i)
-        return fit_process(names[i], *observe(used, i, windows, caps[i]), terms[i], unit)
+    network = discover(used, plan.pairs, observed_of, events.modelled, plan.options["significance"], advance)
+    rows: list[ProcessEstimate] = []
+    classes = None
+    if method == "paper":
+        classes, class_rows = by_classes(used, network.t_star, terms, caps, plan.options["collapse"], unit)
+        model = classes.model
+        for row in class_rows:
+            rows.append(row)
+            advance()
+    else:
+        events.settle(network.t_star)
+        for i, windows in enumerate(network.t_star):
+            if terms[i].events:
+                rows.append(events.row(i))
+            else:
+                rows.append(fit_noise(names[i], *observe(used, i, windows, caps[i]), terms[i], unit))
+            advance()
+        bare = Model(
+            **assemble(rows),
+            t_star=network.t_star,
+            names=names,
+            threshold=plan.thresholds,
+            cap=caps,
+            step=used.step,
+        )
+        model = events.completed(bare)
+    result = Fit(
+        model=model,
+        history=used,
+        method=method,
+        tests=network.tests,
+        classes=classes,
+        warnings=(),
+        _options=plan.options,
+        _rows=tuple(rows),
+        _estimates=tuple(row.estimates() + events.effects_on(i) for i, row in enumerate(rows)),
+        _effects=events.parts.effects,
+        _remarks=tuple(events.remarks()),
+        _severities=events.severities,
+        _external=plan.external,
+    )
+    return result, network
 
-    with quiet():
-        network = discover(used, pairs, observed_of, events.modelled, significance, advance)
-        rows: list[ProcessEstimate] = []
-        classes = None
-        if method == "paper":
-            classes, found = by_classes(used, network.t_star, terms, caps, collapse, unit)
-            model = classes.model
-            for row in found:
-                rows.append(row)
-                advance()
-        else:
-            events.settle(network.t_star)
-            for i, own in enumerate(network.t_star):
-                rows.append(row_of(i, own))
-                advance()
-            model = Model(
-                **assemble(rows),
-                t_star=network.t_star,
-                names=names,
-                threshold=floors,
-                cap=caps,
-                step=used.step,
-            )
-            model = events.completed(model)
-        estimates = tuple(row.estimates() + events.effects_on(i) for i, row in enumerate(rows))
-        result = Fit(
-            model,
-            used,
-            method,
-            network.tests,
-            classes,
-            (),
-            options,
-            tuple(rows),
-            estimates,
-            events.parts.effects,
-            tuple(events.remarks()),
-            events.severities,
-            outside,
-        )
-        doubts = (
-            *_warnings.of_data(history, used, model, rows),
-            *_amount_warnings.of_amounts(result),
-            *_warnings.of_estimates(model, rows, result.parameters()),
-            *_warnings.of_network(network, names),
-            *_warnings.of_drivers(events.parts.effects),
-            *(classes.warnings if classes else ()),
-            *fit_warnings(used, model),
-        )
-        doubted = model._with(warnings=(*history.warnings, *doubts))
-        result = add_scenarios(replace(result, model=doubted, warnings=doubts), foreseen)
-    _log.info("Fitted %r by %s to %d steps", model, method, used.steps)
-    issue(result.warnings)
-    return result
+
+def _with_warnings(result: Fit, given: LossHistory, network: Network) -> Fit:
+    """The model carries them too, after those of the `given` history."""
+    model, used, rows = result.model, result.history, result._rows
+    warnings = (
+        *_warnings.of_data(given, used, model, rows),
+        *_amount_warnings.of_amounts(result),
+        *_warnings.of_estimates(model, rows, result.parameters()),
+        *_warnings.of_network(network, model.names),
+        *_warnings.of_drivers(result._effects),
+        *(result.classes.warnings if result.classes else ()),
+        *fit_warnings(used, model),
+    )
+    return replace(result, model=model._with(warnings=(*given.warnings, *warnings)), warnings=warnings)
 
 
 def _forms(
@@ -261,15 +260,14 @@ def _forms(
     method: str,
     noise_named: bool,
 ) -> list[str]:
-    words = [
-        FormHints(
-            ["a severity"] * bool(amounts), ["a noise"] * bool(law) + ['method="paper"'] * (method == "paper")
-        )
-        | file.words(name)
-        for name, amounts, law in zip(names, severities, noises, strict=True)
-    ]
-    of_noise = noise_named or any(own.noise or own.money for own in words)
-    return forms_of(form, words, names, NOISE if of_noise else EVENTS)
+    hints = []
+    for name, severity, noise in zip(names, severities, noises, strict=True):
+        of_noise = ["a noise"] if noise else []
+        if method == "paper":
+            of_noise.append('method="paper"')
+        hints.append(FormHints(["a severity"] if severity else [], of_noise) | file.form_hints(name))
+    speaks_of_noise = noise_named or any(hint.noise or hint.either for hint in hints)
+    return forms_of(form, hints, names, NOISE if speaks_of_noise else EVENTS)
 
 
 def with_severity(

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,13 +15,14 @@ from oprisk._checks import Floats, Immutable, frozen
 from oprisk._display import Shown
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._classes import ClassEstimate
-from oprisk.estimation._estimates import OF_COUPLINGS, Estimate
+from oprisk.estimation._estimates import Estimate
 from oprisk.estimation._external import External
 from oprisk.estimation._one_law.choice import Candidate
+from oprisk.estimation._parameter import Parameter, parameter_of
 from oprisk.estimation._parts.drivers import Effects
 from oprisk.estimation._process_estimate import ProcessEstimate
 from oprisk.estimation._severities import Severities, TailEvidence
-from oprisk.estimation._summary import summary
+from oprisk.estimation._summary import EstimateTables
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model._words import scenario_lines
@@ -30,21 +31,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Parameter(NamedTuple):
-    """One estimate of one process, with its interval. A coupling has a `source`.
-
-    `status` is "estimated"; "fixed", with a standard error of 0; "at bound", where the interval is only a
-    guide; or "not identified", with an infinite standard error.
-    """
-
-    process: str
-    name: str
-    source: str | None
-    estimate: float
-    stderr: float
-    low: float
-    high: float
-    status: str
+_METHODS = {"likelihood": "maximum likelihood", "paper": "the paper's event classes"}
 
 
 def _strict(row: dict[str, Any]) -> dict[str, Any]:
@@ -153,20 +140,9 @@ class Fit(Immutable, Shown):
         """
         z, names = NormalDist().inv_cdf((1 + _checks.probability("level", level)) / 2), self.history.names
         return tuple(
-            Parameter(
-                process,
-                f"{_text.percent(key)} quantile"
-                if name == "quantile"
-                else name.replace("p_after", "p after"),
-                names[int(key)] if name in OF_COUPLINGS else None,
-                e.value,
-                e.stderr,
-                *e.interval(z),
-                e.status,
-            )
+            parameter_of(estimate, process, names, z)
             for process, estimates in zip(names, self._estimates, strict=True)
-            for e in estimates
-            for name, key in [e.quantity]
+            for estimate in estimates
         )
 
     def sample_models(self, count: int, seed: int) -> list[Model]:
@@ -192,8 +168,10 @@ class Fit(Immutable, Shown):
             for i, law in laws.items():
                 drawn["events"][i] = replace(drawn["events"][i], severity=law)
             drivers = [
-                self._effects[own.name].on(own, self.history.names, rng) if own.name in self._effects else own
-                for own in self.model.drivers
+                self._effects[driver.name].on(driver, self.history.names, rng)
+                if driver.name in self._effects
+                else driver
+                for driver in self.model.drivers
             ]
             for name in ("theta", "noise", "events"):
                 drawn[name] = [*drawn[name], *getattr(self.model, name)[len(self._rows) :]]
@@ -232,7 +210,32 @@ class Fit(Immutable, Shown):
 
     def summary(self, level: float = 0.95, *, warnings: bool = True) -> str:
         """The estimates with their errors and intervals, the couplings, the laws compared, and the warnings."""
-        return summary(self._of_data, level, warnings, scenario_lines(self.model))
+        tables = EstimateTables(
+            model=self._of_data.model,
+            parameters=self.parameters(level),
+            level=level,
+            options=self._options,
+            tests=self.tests,
+            comparison=self.comparison,
+            tails=self.tails,
+            external_together=self._severities.external_together,
+            remarks=self._remarks,
+        )
+        sections = [self._heading(), *tables.sections()]
+        if self.classes:
+            sections.append(f"Event classes\n{self.classes.table()}")
+        sections.append(scenario_lines(self.model))
+        if warnings and self.warnings:
+            sections.append("\n".join(["Warnings", *(_text.wrapped(str(w)) for w in self.warnings)]))
+        return "\n\n".join(section for section in sections if section)
+
+    def _heading(self) -> str:
+        return (
+            f"Fit by {_METHODS[self.method]} to {self.history.steps:,} steps of one {self.history.step}: "
+            f"{'converged' if self.converged else 'NOT converged'}\n"
+            f"Log-likelihood {self.log_likelihood:,.2f}   AIC {self.aic:,.2f}   BIC {self.bic:,.2f}   "
+            f"free parameters {self.parameter_count:,}"
+        )
 
     def __str__(self) -> str:
         return self.summary()

@@ -14,26 +14,31 @@ class FormHints(NamedTuple):
 
     events: Sequence[str] = ()
     noise: Sequence[str] = ()
-    money: Sequence[str] = ()
+    either: Sequence[str] = ()
 
     def __or__(self, other: "FormHints") -> "FormHints":
         return FormHints(*([*ours, *theirs] for ours, theirs in zip(self, other, strict=True)))
 
 
-def forms_of(form: Any, words: Sequence[FormHints], names: Sequence[str], usual: str) -> list[str]:
+def forms_of(form: Any, hints: Sequence[FormHints], names: Sequence[str], usual: str) -> list[str]:
     """A process of which nothing is said takes the `usual` form, unless the call knows of the events form."""
     asked = _checks.for_each_process("form", form, names)
-    if isinstance(form, Mapping | list | tuple) or any(own.events for own in words):
+    if isinstance(form, Mapping | list | tuple) or any(hint.events for hint in hints):
         usual = EVENTS
     forms = []
-    for name, given, own in zip(names, asked, words, strict=True):
+    for name, given, hint in zip(names, asked, hints, strict=True):
         if given is not None:
-            said = [f'form="{_checks.one_of("form", given, FORMS)}"']
-            own |= FormHints(said) if given == EVENTS else FormHints((), said)
-        if own.events and own.noise:
+            argument = [f'form="{_checks.one_of("form", given, FORMS)}"']
+            hint |= FormHints(events=argument) if given == EVENTS else FormHints(noise=argument)
+        if hint.events and hint.noise:
             raise InputError(
-                f'Process "{name}" has {own.events[0]}, which is of the events form, and {own.noise[0]}, which '
+                f'Process "{name}" has {hint.events[0]}, which is of the events form, and {hint.noise[0]}, which '
                 "is of the noise form. Drop one, or give each only for the processes that it is meant for."
             )
-        forms.append(EVENTS if own.events else NOISE if own.noise or own.money else usual)
+        if hint.events:
+            forms.append(EVENTS)
+        elif hint.noise or hint.either:
+            forms.append(NOISE)
+        else:
+            forms.append(usual)
     return forms

@@ -6,7 +6,6 @@ import numpy as np
 
 from oprisk.estimation._estimates import Estimate
 from oprisk.estimation._one_law.choice import Candidate, Values
-from oprisk.estimation._one_law.observations import Observations
 from oprisk.model._events import EventLaw
 
 
@@ -33,21 +32,3 @@ class ProcessEstimate(Protocol):
 
     def estimates(self) -> list[Estimate]:
         """The key of a coupling's quantity is here its source."""
-
-
-class NoiseRow:
-    """What the rows of bare eq. 1 have in common."""
-
-    data: Observations
-    values: Values
-
-    @property
-    def losses(self) -> int:
-        return len(self.data.amount)
-
-    @property
-    def log_likelihood(self) -> float:
-        return self.data.log_likelihood(*self.values)
-
-    def events(self, rng: np.random.Generator | None = None) -> None:
-        return None

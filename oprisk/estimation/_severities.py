@@ -14,7 +14,7 @@ from oprisk.estimation._estimates import ESTIMATED, Estimate, Quantity
 from oprisk.estimation._events.amounts import AmountFit, Losses, fit_amounts
 from oprisk.estimation._external import External
 from oprisk.estimation._one_law.choice import candidate, scored_from
-from oprisk.estimation._tails.families import FAMILIES
+from oprisk.estimation._tails.families import TAIL_FAMILIES
 from oprisk.estimation._tails.laws import excesses
 from oprisk.estimation._tails.pool import PooledTails, Recorded, can_pool
 from oprisk.model._events import EventLaw
@@ -43,17 +43,13 @@ class TailEvidence(NamedTuple):
 
 def tail_table(tails: Mapping[str, TailEvidence]) -> tuple[list[str], list[list[Any]]]:
     """The titles of the columns after the process and its events, and a whole row for each process."""
-    external = any(tail.external for tail in tails.values())
-    rows = [
-        [
-            name,
-            own.events,
-            *[own.external] * external,
-            *(f"{x:.0%}" for x in (own.borrowed, *own.families.values())),
-        ]
-        for name, own in tails.items()
-    ]
-    return [*["external"] * external, "borrowed", *(family.name for family in FAMILIES)], rows
+    any_external = any(tail.external for tail in tails.values())
+    rows: list[list[Any]] = []
+    for name, tail in tails.items():
+        counts = [tail.events, tail.external] if any_external else [tail.events]
+        rows.append([name, *counts, *(f"{x:.0%}" for x in (tail.borrowed, *tail.families.values()))])
+    titles = ["borrowed", *(family.name for family in TAIL_FAMILIES)]
+    return ["external", *titles] if any_external else titles, rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +125,7 @@ class Severities:
                 len(one.excess),
                 own.sample.outsiders if own else 0,
                 float(borrowed),
-                {family.name: float(share) for family, share in zip(FAMILIES, shares, strict=True)},
+                {family.name: float(share) for family, share in zip(TAIL_FAMILIES, shares, strict=True)},
             )
             for i, one, own, borrowed, shares in zip(
                 self.members, pool.recorded, pool.informed, pool.blend.borrowed, pool.shares, strict=True
@@ -154,7 +150,7 @@ class Severities:
 
     def under_each_family(self) -> Iterator[tuple[str, dict[int, EventLaw]]]:
         if self.pool:
-            for k, family in enumerate(FAMILIES):
+            for k, family in enumerate(TAIL_FAMILIES):
                 yield family.name, _laws(self.members, self.pool.under(k))
 
     def without_external(self) -> dict[int, EventLaw] | None:

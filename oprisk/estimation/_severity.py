@@ -8,18 +8,17 @@ from numpy.typing import ArrayLike
 from oprisk import _checks
 from oprisk.errors import InputError
 from oprisk.estimation._families import LAW_NAMES
-from oprisk.estimation._one_law.choice import Terms, choose
+from oprisk.estimation._one_law.choice import choose
 from oprisk.estimation._one_law.observations import Observations
+from oprisk.estimation._terms import Terms
 from oprisk.noise import Law, _as_law
 
 
 def fit_severity(amounts: ArrayLike, noise: Any = None, *, cap: float = np.inf) -> Law:
     """The maximum-likelihood law of the amounts.
 
-    Args:
-        amounts: excesses over the collection threshold; 0 is an amount exactly at it.
-        noise: None to choose the family, the name of one, or a law, which is returned as it is.
-        cap: an amount of this or more counts only as at least this.
+    The `amounts` are excesses over the collection threshold, so 0 is an amount exactly at it. One of `cap` or more
+    counts only as at least that. `noise` is None to choose the family, the name of one, or a law to return as it is.
     """
     if noise is not None and not isinstance(noise, str):
         return _as_law(noise)

@@ -1,49 +1,36 @@
-"""A fit as plain text."""
+"""The estimates of a fit as plain text."""
 
-import textwrap
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from oprisk import _text
 from oprisk.estimation._estimates import ESTIMATED, FIXED, NOT_IDENTIFIED
-from oprisk.estimation._severities import tail_table
+from oprisk.estimation._one_law.choice import Candidate
+from oprisk.estimation._parameter import Parameter
+from oprisk.estimation._severities import TailEvidence, tail_table
+from oprisk.model import Model
 from oprisk.model._links import factor, links
 from oprisk.model._words import RARE, TYPICAL, count_words, part_lines
 from oprisk.noise import Law, Spliced
 
-if TYPE_CHECKING:
-    from oprisk.estimation._fit_result import Fit, Parameter
-
-_METHODS = {"likelihood": "maximum likelihood", "paper": "the paper's event classes"}
+_WITHOUT_INTERVAL = (FIXED, NOT_IDENTIFIED)
 
 
 def _name(law: Law) -> str:
     return f"{law.body.name} + pareto" if isinstance(law, Spliced) else law.name
 
 
-def _kind(fit: "Fit") -> str:
-    return "severity" if all(fit.model.events) else "severity or noise" if any(fit.model.events) else "noise"
-
-
-def _figures(parameter: "Parameter") -> list[object]:
+def _figures(parameter: Parameter) -> list[object]:
     _, _, _, estimate, stderr, low, high, status = parameter
     errors = ["", "", ""] if status == FIXED else [stderr, low, high]
     return [estimate, *errors, "" if status == ESTIMATED else status]
 
 
-def _head(fit: "Fit") -> str:
-    history = fit.history
-    return (
-        f"Fit by {_METHODS[fit.method]} to {history.steps:,} steps of one {history.step}: "
-        f"{'converged' if fit.converged else 'NOT converged'}\n"
-        f"Log-likelihood {fit.log_likelihood:,.2f}   AIC {fit.aic:,.2f}   BIC {fit.bic:,.2f}   "
-        f"free parameters {fit.parameter_count:,}"
-    )
-
-
-def _interval(parameter: "Parameter", write: Callable[[float], str]) -> str:
-    bare = parameter.status in (FIXED, NOT_IDENTIFIED)
-    return parameter.status if bare else f"{write(parameter.low)} to {write(parameter.high)}"
+def _interval(parameter: Parameter, write: Callable[[float], str]) -> str:
+    if parameter.status in _WITHOUT_INTERVAL:
+        return parameter.status
+    return f"{write(parameter.low)} to {write(parameter.high)}"
 
 
 def _rough(value: float) -> str:
@@ -52,130 +39,157 @@ def _rough(value: float) -> str:
     return f"{rounded:,.0f}" if 100 <= rounded < 1e15 else f"{rounded:.3g}"
 
 
-def _overview(fit: "Fit", parameters: tuple["Parameter", ...], interval: str) -> str:
-    """The processes of the events form, in a risk manager's terms."""
-    own, rows = {(p.process, p.name): p for p in parameters if p.source is None}, []
-    for name, events in zip(fit.model.names, fit.model.events, strict=True):
-        if events:
-            rate = own.get((name, "average rate"), own[name, "rate"])
-            typical, rare = (own[name, f"{_text.percent(level)} quantile"] for level in (TYPICAL, RARE))
-            frequency = [_rough(rate.estimate), _interval(rate, _rough)]
-            amounts = [_rough(typical.estimate), _rough(rare.estimate), _interval(rare, _rough)]
-            rows.append([name, count_words(events), *frequency, *amounts])
-    header = [
-        "process",
-        "in a step",
-        "events a year",
-        interval,
-        "typical amount",
-        "1 event in 1,000",
-        interval,
-    ]
-    return _text.table(header, rows, left=2) if rows else ""
+def _outcome(candidate: Candidate) -> str:
+    if candidate.chosen:
+        return "chosen"
+    return "" if candidate.converged else "not converged"
 
 
-def _tails(fit: "Fit") -> str:
-    tails, together = fit.tails, fit._severities.external_together
-    if not tails:
-        return ""
-    header, rows = tail_table(tails)
-    title = "Tails (borrowed: the share of the far tail that comes from the other processes; then each family's weight)"
-    note = f"\n{together:,} external losses inform the tail of all events together." * bool(together)
-    return f"{title}\n{_text.table(['process', 'events', *header], rows)}{note}"
+@dataclass(frozen=True, kw_only=True)
+class EstimateTables:
+    """The middle of `Fit.summary`, from the fit's attributes of these names. The `model` is without its scenarios."""
 
+    model: Model
+    parameters: Sequence[Parameter]
+    level: float
+    options: Mapping[str, Any]
+    tests: int
+    comparison: Mapping[str, Sequence[Candidate]]
+    tails: Mapping[str, TailEvidence]
+    external_together: int
+    remarks: Sequence[tuple[str, str]]
 
-def _search(fit: "Fit") -> str:
-    significance = _text.percent(fit.options["significance"])
-    search = f" ({fit.tests:,} pairs and windows tried; chance of any false one at most {significance})"
-    return ("Couplings" if fit.model.couplings else "No couplings") + (search if fit.tests else "")
-
-
-def _sentences(fit: "Fit", parameters: tuple["Parameter", ...], interval: str) -> str:
-    multipliers, lines = {(p.source, p.process): p for p in parameters if p.name == "multiplier"}, []
-    for link in links(fit.model):
-        line = link.sentence(fit.model.step)
-        if found := multipliers.get(link.coupling[:2]):
-            line += f" ({f'{interval}: ' * (found.status not in (FIXED, NOT_IDENTIFIED))}{_interval(found, factor)})"
-        lines.append(f"  {_text.printable(line)}.")
-    return "\n".join([_search(fit), *lines])
-
-
-def _further(fit: "Fit") -> str:
-    """What was kept of the further parts, and what was not."""
-    absent = [name for name in ("calendar", "drift", "dependence") if name not in fit.model._parts]
-    reasons = {
-        "Not shown by the data": [name for name in absent if fit.options[name] is not False],
-        "Switched off": [name for name in absent if fit.options[name] is False],
-    }
-    return part_lines(
-        fit.model, [*fit._remarks, *((why, ", ".join(names)) for why, names in reasons.items() if names)]
-    )
-
-
-def _processes(fit: "Fit", parameters: tuple["Parameter", ...], header: list[str]) -> str:
-    model, rows = fit.model, []
-    for i, name in enumerate(model.names):
-        own: list[list[object]] = [
-            [p.name, *_figures(p)] for p in parameters if (p.process, p.source) == (name, None)
-        ]
-        limits = {"threshold": float(model.threshold[i]), "cap": float(model.cap[i])}
-        own += [[key, value, "", "", "", FIXED] for key, value in limits.items() if 0 < value < float("inf")]
-        rows += [
-            [*((name, _name(model._sizes[i])) if n == 0 else ("", "")), *row] for n, row in enumerate(own)
-        ]
-    return _text.table(["process", _kind(fit), "parameter", *header], rows, left=3)
-
-
-def _couplings(fit: "Fit", parameters: tuple["Parameter", ...], header: list[str]) -> str:
-    windows = {(source, target): t_star for source, target, _, t_star in fit.model.couplings}
-    rows = [
-        [p.source, p.process, p.name, windows[p.source, p.process], *_figures(p)]
-        for p in parameters
-        if p.source is not None
-    ]
-    return _text.table(["source", "target", "", "t*", *header], rows, left=3) if rows else ""
-
-
-def _laws(fit: "Fit") -> str:
-    rows = [
-        [
-            name if entry.chosen else "",
-            _name(entry.law),
-            f"{entry.log_likelihood:,.1f}",
-            f"{entry.tail_log_likelihood:,.1f}",
-            f"{entry.score - entries[0].score:,.1f}",
-            entry.rare_loss,
-            "chosen" if entry.chosen else "" if entry.converged else "not converged",
-        ]
-        for name, entries in fit.comparison.items()
-        for entry in entries
-        if len(entries) > 1
-    ]
-    header = ["process", _kind(fit), "log-likelihood", "of the tail", "score", "1 loss in 10,000", ""]
-    title = f"{_kind(fit).capitalize()} laws compared (a score under 2 is as good as the best, over 6 clearly worse)"
-    return f"{title}\n{_text.table(header, rows, left=2)}" if rows else ""
-
-
-def summary(fit: "Fit", level: float, warnings: bool, scenarios: str) -> str:
-    parameters, percent = fit.parameters(level), _text.percent(level)
-    header = ["estimate", "std. error", f"{percent} from", "to", ""]
-    processes, couplings = _processes(fit, parameters, header), _couplings(fit, parameters, header)
-    if any(fit.model.events):
-        interval = f"{percent} interval"
-        words = [
-            _overview(fit, parameters, interval),
-            _tails(fit),
-            _sentences(fit, parameters, interval),
-            _further(fit),
-        ]
+    def sections(self) -> list[str]:
+        """Some may be empty. The events form has a risk manager's terms first, and then the parameters."""
+        if not any(self.model.events):
+            return [self._processes(), f"{self._search()}\n{self._couplings()}".strip(), self._laws()]
         key = "Estimates (rate: long-run events a year when no coupling pushes; p: the chance of any in such a step)"
-        parts = [_head(fit), *words, f"{key}\n{processes}", couplings, _laws(fit)]
-    else:
-        parts = [_head(fit), processes, f"{_search(fit)}\n{couplings}".strip(), _laws(fit)]
-    if fit.classes:
-        parts.append(f"Event classes\n{fit.classes.table()}")
-    parts.append(scenarios)
-    if warnings and fit.warnings:
-        lines = (textwrap.fill(str(w), 100, subsequent_indent="    ") for w in fit.warnings)
-        parts.append("\n".join(["Warnings", *lines]))
-    return "\n\n".join(part for part in parts if part)
+        return [
+            self._overview(),
+            self._tails(),
+            self._coupling_sentences(),
+            self._further_parts(),
+            f"{key}\n{self._processes()}",
+            self._couplings(),
+            self._laws(),
+        ]
+
+    @property
+    def _law_title(self) -> str:
+        if all(self.model.events):
+            return "severity"
+        return "severity or noise" if any(self.model.events) else "noise"
+
+    @property
+    def _interval_title(self) -> str:
+        return f"{_text.percent(self.level)} interval"
+
+    @property
+    def _figure_titles(self) -> list[str]:
+        return ["estimate", "std. error", f"{_text.percent(self.level)} from", "to", ""]
+
+    def _overview(self) -> str:
+        named, rows = {(p.process, p.name): p for p in self.parameters if p.source is None}, []
+        for name, events in zip(self.model.names, self.model.events, strict=True):
+            if events:
+                rate = named.get((name, "average rate"), named[name, "rate"])
+                typical, rare = (named[name, f"{_text.percent(level)} quantile"] for level in (TYPICAL, RARE))
+                frequency = [_rough(rate.estimate), _interval(rate, _rough)]
+                amounts = [_rough(typical.estimate), _rough(rare.estimate), _interval(rare, _rough)]
+                rows.append([name, count_words(events), *frequency, *amounts])
+        of_frequency = ["process", "in a step", "events a year", self._interval_title]
+        of_amounts = ["typical amount", "1 event in 1,000", self._interval_title]
+        return _text.table(of_frequency + of_amounts, rows, left=2)
+
+    def _tails(self) -> str:
+        if not self.tails:
+            return ""
+        header, rows = tail_table(self.tails)
+        lines = [
+            "Tails (borrowed: the share of the far tail that comes from the other processes; "
+            "then each family's weight)",
+            _text.table(["process", "events", *header], rows),
+        ]
+        if self.external_together:
+            lines.append(
+                f"{self.external_together:,} external losses inform the tail of all events together."
+            )
+        return "\n".join(lines)
+
+    def _search(self) -> str:
+        title = "Couplings" if self.model.couplings else "No couplings"
+        if not self.tests:
+            return title
+        significance = _text.percent(self.options["significance"])
+        return f"{title} ({self.tests:,} pairs and windows tried; chance of any false one at most {significance})"
+
+    def _coupling_sentences(self) -> str:
+        multipliers = {(p.source, p.process): p for p in self.parameters if p.name == "multiplier"}
+        lines = [self._search()]
+        for link in links(self.model):
+            line = link.sentence(self.model.step)
+            if multiplier := multipliers.get(link.coupling[:2]):
+                label = "" if multiplier.status in _WITHOUT_INTERVAL else f"{self._interval_title}: "
+                line += f" ({label}{_interval(multiplier, factor)})"
+            lines.append(f"  {_text.printable(line)}.")
+        return "\n".join(lines)
+
+    def _further_parts(self) -> str:
+        """What was kept of them, and what was not."""
+        absent = [name for name in ("calendar", "drift", "dependence") if name not in self.model._parts]
+        reasons = {
+            "Not shown by the data": [name for name in absent if self.options[name] is not False],
+            "Switched off": [name for name in absent if self.options[name] is False],
+        }
+        left_out = [(reason, ", ".join(names)) for reason, names in reasons.items() if names]
+        return part_lines(self.model, [*self.remarks, *left_out])
+
+    def _processes(self) -> str:
+        model, rows = self.model, []
+        for i, name in enumerate(model.names):
+            lines = [[p.name, *_figures(p)] for p in self.parameters if (p.process, p.source) == (name, None)]
+            limits = {"threshold": float(model.threshold[i]), "cap": float(model.cap[i])}
+            lines += [
+                [key, value, "", "", "", FIXED] for key, value in limits.items() if 0 < value < float("inf")
+            ]
+            first, *others = lines
+            rows += [[name, _name(model._sizes[i]), *first], *(["", "", *line] for line in others)]
+        return _text.table(["process", self._law_title, "parameter", *self._figure_titles], rows, left=3)
+
+    def _couplings(self) -> str:
+        windows = {(source, target): t_star for source, target, _, t_star in self.model.couplings}
+        rows = [
+            [p.source, p.process, p.name, windows[p.source, p.process], *_figures(p)]
+            for p in self.parameters
+            if p.source is not None
+        ]
+        return _text.table(["source", "target", "", "t*", *self._figure_titles], rows, left=3) if rows else ""
+
+    def _laws(self) -> str:
+        rows = [
+            [
+                name if candidate.chosen else "",
+                _name(candidate.law),
+                f"{candidate.log_likelihood:,.1f}",
+                f"{candidate.tail_log_likelihood:,.1f}",
+                f"{candidate.score - candidates[0].score:,.1f}",
+                candidate.rare_loss,
+                _outcome(candidate),
+            ]
+            for name, candidates in self.comparison.items()
+            for candidate in candidates
+            if len(candidates) > 1
+        ]
+        if not rows:
+            return ""
+        header = [
+            "process",
+            self._law_title,
+            "log-likelihood",
+            "of the tail",
+            "score",
+            "1 loss in 10,000",
+            "",
+        ]
+        key = "a score under 2 is as good as the best, over 6 clearly worse"
+        return f"{self._law_title.capitalize()} laws compared ({key})\n{_text.table(header, rows, left=2)}"

@@ -85,10 +85,10 @@ def _added(model: Model, scenarios: Any) -> Model:
     for scenario in sorted(wanted, key=lambda own: -own.amount[0]):
         before = [own for own in done.values() if own.process == scenario.process]
         done[scenario.name] = _topped_up(scenario, implied.get(scenario.process, np.zeros_like), before)
-    found = tuple(warning for own in wanted for warning in _doubts(done[own.name], bare.names))
-    issue(found)
+    warnings = tuple(warning for own in wanted for warning in _warnings_of(done[own.name], bare.names))
+    issue(warnings)
     return bare._of(list(dict.fromkeys([*bare.names, *(own.process for own in wanted)]))).replace(
-        scenarios=[done[own.name] for own in wanted], warnings=(*_others(bare.warnings), *found)
+        scenarios=[done[own.name] for own in wanted], warnings=(*_others(bare.warnings), *warnings)
     )
 
 
@@ -147,13 +147,15 @@ def _of_process(model: Model, i: int, h: Floats) -> Implied:
         values, counts = np.unique(h, return_counts=True)
         noise, floor = response.noise, response.threshold
         return lambda amounts: noise.sf(amounts[:, None] - floor - values) @ counts / len(h)
-    (often, doubt), (large, spread) = ((own[:, i] for own in pair) for pair in levels_ahead(model, year))
-    rates = response.rate(h, np.exp(ahead(model, year)[:, i] + often + doubt / 2)).mean(axis=0)
+    of_rate, of_amounts = levels_ahead(model, year)
+    rate_mean, rate_variance = (moment[:, i] for moment in of_rate)
+    amount_mean, amount_variance = (moment[:, i] for moment in of_amounts)
+    rates = response.rate(h, np.exp(ahead(model, year)[:, i] + rate_mean + rate_variance / 2)).mean(axis=0)
     # Over the events of a year, the log level of their amounts is taken as normal.
     level = model.drift.amounts if model.drift else None
     flutter = (level.motion[[i, -1], FLUTTER] ** 2).sum() * level.drifts[i] if level else 0.0
-    centre = np.average(large, weights=rates + 1e-300)
-    variance = np.average(spread + (large - centre) ** 2, weights=rates + 1e-300) + flutter
+    centre = np.average(amount_mean, weights=rates + 1e-300)
+    variance = np.average(amount_variance + (amount_mean - centre) ** 2, weights=rates + 1e-300) + flutter
     points, weights = np.polynomial.hermite_e.hermegauss(24)
     scales, law = np.exp(centre - flutter / 2 + np.sqrt(variance) * points), response.amounts
 
@@ -164,19 +166,19 @@ def _of_process(model: Model, i: int, h: Floats) -> Implied:
     return implied
 
 
-def _doubts(scenario: Scenario, names: Sequence[str]) -> Iterator[OpriskWarning]:
+def _warnings_of(scenario: Scenario, names: Sequence[str]) -> Iterator[OpriskWarning]:
     what = f'The scenario "{scenario.name}"'
     if not scenario._rate:
         yield OpriskWarning(
-            _CODES[0],
+            "scenario_adds_nothing",
             f'{what} has {scenario._statement}. Without it, "{scenario.process}" already loses at least '
             f"{amount(scenario.amount[-1])} {once_in(scenario.implied[-1])}, so it adds nothing. Ask whether the "
             "workshop was too mild, or the fitted tail is too heavy.",
         )
-    if scenario.process not in names:
-        for close in difflib.get_close_matches(scenario.process, names, 1, _ALIKE):
-            yield OpriskWarning(
-                _CODES[1],
-                f'{what} strikes "{scenario.process}", which has no data, and so became a process of its own. If '
-                f'"{close}" was meant, correct the name, or its losses are counted twice.',
-            )
+    close = difflib.get_close_matches(scenario.process, names, 1, _ALIKE)
+    if close and scenario.process not in names:
+        yield OpriskWarning(
+            "scenario_new_process",
+            f'{what} strikes "{scenario.process}", which has no data, and so became a process of its own. If '
+            f'"{close[0]}" was meant, correct the name, or its losses are counted twice.',
+        )

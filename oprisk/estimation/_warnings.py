@@ -7,9 +7,9 @@ import numpy as np
 from oprisk import _text
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._estimates import AT_BOUND, NOT_IDENTIFIED
-from oprisk.estimation._fit_result import Parameter
 from oprisk.estimation._network.search import Network
 from oprisk.estimation._one_law.choice import CLOSE, FEW_LOSSES
+from oprisk.estimation._parameter import Parameter
 from oprisk.estimation._parts.drivers import Effects
 from oprisk.estimation._parts.evidence import SOME
 from oprisk.estimation._process_estimate import ProcessEstimate
@@ -26,6 +26,7 @@ def _listed(items: Sequence[str], most: int = 4) -> str:
 
 
 def warning_of(code: str, items: Sequence[str], message: str) -> Iterator[OpriskWarning]:
+    """One warning that names the `items` in place of the {} in its message, or none if there are none."""
     if items:
         yield OpriskWarning(code, message.replace("{}", _listed(items), 1))
 
@@ -44,13 +45,14 @@ def of_data(
         "The history has losses above the cap in {}. The fit counts them as at least the cap, and the model "
         "never exceeds it. Raise the cap unless such losses can no longer happen.",
     )
+    empty = []
+    for name, n, top, start in zip(names, losses, largest, model.t_star.max(axis=1), strict=True):
+        if not n:
+            only_early = f" (after step {start:,}; the windows use up the steps until then)" if top else ""
+            empty.append(f'"{name}"{only_early}')
     yield from warning_of(
         "no_losses",
-        [
-            f'"{name}"' + f" (after step {start:,}; the windows use up the steps until then)" * bool(top)
-            for name, n, top, start in zip(names, losses, largest, model.t_star.max(axis=1), strict=True)
-            if not n
-        ],
+        empty,
         "There is no loss of {} to fit, so the model has none there unless an expert file says how often "
         "and how large. Give a rate (or p) and a mean in one.",
     )
@@ -90,10 +92,8 @@ def of_estimates(
         "Choose a simpler law or fewer couplings.",
     )
     empty = {name for name, row in zip(names, rows, strict=True) if not row.losses}
-
-    counted = {
-        name for name, events in zip(names, model.events, strict=True) if events
-    }  # named by multiplier
+    # In the events form a coupling is named by its multiplier, so its J would only repeat it.
+    counted = {name for name, events in zip(names, model.events, strict=True) if events}
 
     def having(status: str) -> list[str]:
         return [
@@ -116,16 +116,16 @@ def of_estimates(
         "On a bound: {}. The data pull past an expert's limit, the end of the law's range or the smallest "
         "loss, so the interval is only a guide. Review the limit, or compare other laws.",
     )
-    doubtful = []
+    undecided = []
     for name, row, cap in zip(names, rows, model.cap, strict=True):
         close = [entry for entry in row.comparison if entry.score <= row.comparison[0].score + CLOSE]
         rare = [min(entry.rare_loss, cap) for entry in close]
         if rare and max(rare) > _APART * min(rare):
             ends = (close[pick(rare)].law.name for pick in (np.argmin, np.argmax))
-            doubtful.append(f'"{name}" ({" and ".join(ends)}, {max(rare) / min(rare):.0f} times)')
+            undecided.append(f'"{name}" ({" and ".join(ends)}, {max(rare) / min(rare):.0f} times)')
     yield from warning_of(
         "tail_undecided",
-        doubtful,
+        undecided,
         "Laws that fit about equally well give very different rare losses for {}. Compare the capital under "
         f"each ({law_flag(model)}), or settle the tail with a cap or an expert's quantile.",
     )
@@ -134,7 +134,7 @@ def of_estimates(
 def of_drivers(effects: Mapping[str, Effects]) -> Iterator[OpriskWarning]:
     yield from warning_of(
         "driver_unsupported",
-        [f'"{name}"' for name, found in effects.items() if found.factor < SOME],
+        [f'"{name}"' for name, effect in effects.items() if effect.log_bayes_factor < SOME],
         "The losses show no clear effect of {}, beside the calendar and the drift. The estimate is shrunk towards "
         "none, so a what-if on that path says little. If the effect is known, give it, or give an exposure.",
     )

@@ -16,10 +16,12 @@ from oprisk.estimation._estimates import (
     NOT_IDENTIFIED,
     Estimate,
     Quantity,
+    names_in,
 )
-from oprisk.estimation._one_law.choice import FEWEST_IN_TAIL, Candidate, LawFit, Terms, Values, choose
+from oprisk.estimation._one_law.choice import FEWEST_IN_TAIL, Candidate, LawFit, Values, choose
 from oprisk.estimation._one_law.observations import Observations
 from oprisk.estimation._one_law.solution import Solution
+from oprisk.estimation._terms import Terms
 from oprisk.model._events import AmountLaw, EventLaw
 from oprisk.model._rules import MAX_AMOUNT
 from oprisk.model._words import RARE, TYPICAL
@@ -34,9 +36,8 @@ _NUDGE = 1e-3  # of a standard error, for a difference; less where that would le
 class Losses:
     """The amounts of one process.
 
-    Attributes:
-        scales: what drift multiplied each one's excess by. The law is of the `amounts`, which are without that.
-        unit: a typical amount of the whole history, for a process that has none.
+    `scales` is what drift multiplied each one's excess by. The law is of the `amounts`, which are without that.
+    `unit` is a typical amount of the whole history, for a process that has none.
     """
 
     recorded: Floats
@@ -72,8 +73,8 @@ class Losses:
     @property
     def left_to_the_data(self) -> bool:
         """Whether nothing is said of their law, and there is one to find."""
-        unsaid = Terms(threshold=self.terms.threshold, events=True, dispersion=self.terms.dispersion)
-        return self.terms == unsaid and len(self.recorded) > 0 and not self.constant
+        default = Terms(threshold=self.terms.threshold, events=True, dispersion=self.terms.dispersion)
+        return self.terms == default and len(self.recorded) > 0 and not self.constant
 
     def without(self, k: int) -> "Losses":
         return replace(self, recorded=np.delete(self.recorded, k), scales=np.delete(self.scales, k))
@@ -127,8 +128,10 @@ class AmountFit:
                     nudge = _NUDGE / max(1.0, np.abs(direction).max())
                     moved = replace(fitted, **{name: _moved(part, nudge * direction)})  # type: ignore[arg-type]
                     variance += ((self._amounts(moved.values()[2]) - values) / nudge) ** 2
-            flat = any(part.maximum.flat.size for part in parts.values())
-            status = NOT_IDENTIFIED if flat else ESTIMATED if variance.any() else FIXED
+            if any(part.maximum.flat.size for part in parts.values()):
+                status = NOT_IDENTIFIED
+            else:
+                status = ESTIMATED if variance.any() else FIXED
         errors = [math.inf] * 2 if status == NOT_IDENTIFIED else np.sqrt(variance).tolist()
         return [
             Estimate(Quantity("quantile", level), value, error, status, 0.0)
@@ -175,9 +178,10 @@ def _given(amounts: Floats, law: Law, terms: Terms, cap: Floats) -> AmountFit:
     recorded = AmountLaw(EventLaw(law), terms.threshold)
     recorded.check(MAX_AMOUNT)
     each = np.where(amounts < cap, law.logpdf(amounts), law.logsf(np.nextafter(cap, 0))) + recorded.cut
-    for amount in amounts[np.isneginf(each)][:1]:
+    impossible = amounts[np.isneginf(each)]
+    if len(impossible):
         raise InputError(
-            f"the severity {law} cannot give the loss of {amount:g}. Give a law that can, or a family."
+            f"the severity {law} cannot give the loss of {impossible[0]:g}. Give a law that can, or a family."
         )
     return AmountFit(recorded.events, terms.threshold, float(each.sum()))
 
@@ -186,9 +190,8 @@ def _impossible(count: int, terms: Terms) -> str:
     assert isinstance(terms.laws, tuple)
     laws = f"the {' or '.join(terms.laws)} law"
     if rules := terms.rules + terms.tail_rules:
-        named = ", ".join(dict.fromkeys(rule.quantity.name for rule in rules))
         return (
-            f"with {laws}, the expert's values for {named} contradict each other or the amounts. Remove one, "
+            f"with {laws}, the expert's values for {names_in(rules)} contradict each other or the amounts. Remove one, "
             "or give a range in its place."
         )
     if terms.laws == (noise.Spliced.name,):

@@ -10,11 +10,21 @@ import numpy as np
 from oprisk._checks import Bools, Floats
 from oprisk.estimation import _newton
 from oprisk.estimation._count_law import CountLaw, Tallies, log_phi_slope
-from oprisk.estimation._estimates import FIXED, Estimate, Quantity, Rule, Side, drawn, estimate_of, sides_of
+from oprisk.estimation._estimates import (
+    FIXED,
+    OF_RATE,
+    Estimate,
+    Quantity,
+    Rule,
+    Side,
+    drawn,
+    estimate_of,
+    sides_of,
+)
 from oprisk.model._drive import drive
 from oprisk.model._events import MAX_DISPERSION, hazard_per_event, log_phi, phi_inverse
 
-_LEVEL = 0.01  # of the tests that leave Poisson counts, to either side
+_SIGNIFICANCE = 0.01  # of the tests that leave Poisson counts, to either side
 _DISPERSED = 5.412  # the likelihood ratio statistic at that level, for a parameter on its bound
 _FEWEST = 0.1  # events in the whole history, at the lowest quiet rate that the fit takes unasked
 _EXCESS = (math.log(1e-3), math.log(MAX_DISPERSION - 2))  # the range of log(dispersion - 1)
@@ -26,9 +36,7 @@ _ITERATIONS = 90
 class CountLikelihood:
     """A `_newton.Surface` in x = (lambda theta, lambda J...) / `scale`, and then log(dispersion - 1) if `free`.
 
-    Attributes:
-        counts: (groups, couplings), C of eq. 2.
-        mean: 1 / lambda, which turns theta and J into money.
+    `counts` (groups, couplings) is C of eq. 2, and `mean` is 1 / lambda, which turns theta and J into money.
     """
 
     counts: Floats
@@ -112,7 +120,7 @@ class CountLikelihood:
     @cached_property
     def sides(self) -> list[Side]:
         """Of the rules, and then of the floor under a quiet rate that nobody has given."""
-        ruled = any(rule.quantity.name in ("rate", "p", "theta") for rule in self.rules)
+        ruled = any(rule.quantity.name in OF_RATE for rule in self.rules)
         lowest = _FEWEST * self.steps_per_year / max(self.data.sizes.sum(), 1)
         floor = [] if ruled or not len(self.counts) else [Rule(Quantity("rate"), lowest, math.inf)]
         return sides_of([*self.rules, *floor], self.is_signed)
@@ -147,13 +155,17 @@ class CountFit:
         return self.likelihood.law_at(self.maximum.x)
 
     @cached_property
-    def height(self) -> float:
+    def log_likelihood(self) -> float:
         return self.likelihood.value(self.maximum.x)
 
     def values(self, rng: np.random.Generator | None = None) -> tuple[float, Floats, CountLaw]:
         """theta, J and the law: the estimates, or with `rng` a draw from their uncertainty."""
         likelihood = self.likelihood
-        x = drawn(likelihood, self.maximum, rng, height=self.height) if rng else self.maximum.x
+        x = (
+            drawn(likelihood, self.maximum, rng, log_likelihood=self.log_likelihood)
+            if rng
+            else self.maximum.x
+        )
         money = likelihood.mean * likelihood.scale * x[: likelihood.width]
         for (name, key), low, high in likelihood.rules:  # these are met to the last bit
             if name in ("theta", "J"):
@@ -164,15 +176,19 @@ class CountFit:
     def estimates(self) -> list[Estimate]:
         likelihood, maximum, (theta, J, law) = self.likelihood, self.maximum, self.values()
         exact = {Quantity("theta"): theta} | {Quantity("J", n): float(value) for n, value in enumerate(J)}
-        own = ["rate", *["average rate"] * bool(len(J) and len(likelihood.counts)), "p", "theta"]
-        wanted = [*map(Quantity, own + ["dispersion"] * likelihood.free)]
+        names = ["rate", "p", "theta"]
+        if len(J) and len(likelihood.counts):
+            names.insert(1, "average rate")
+        if likelihood.free:
+            names.append("dispersion")
+        wanted = [Quantity(name) for name in names]
         wanted += [Quantity(name, n) for n in range(len(J)) for name in ("multiplier", "J")]
         on_bound = {
             side.quantity for side, binds in zip(likelihood.sides, maximum.binding, strict=False) if binds
         }
         points = maximum.x + _newton.stencil(len(maximum.x), 1)
         with np.errstate(all="ignore"):
-            found = [
+            estimates = [
                 estimate_of(
                     quantity,
                     likelihood.linked(quantity, points),
@@ -184,8 +200,9 @@ class CountFit:
                 )
                 for quantity in dict.fromkeys([*wanted, *(rule.quantity for rule in likelihood.rules)])
             ]
-        given = law.dispersion > 1 and not likelihood.free
-        return found + [Estimate(Quantity("dispersion"), law.dispersion, 0.0, FIXED)] * given
+        if law.dispersion > 1 and not likelihood.free:
+            estimates.append(Estimate(Quantity("dispersion"), law.dispersion, 0.0, FIXED))
+        return estimates
 
 
 def maximum_of(likelihood: CountLikelihood, start: Floats | None = None) -> CountFit | None:
@@ -207,7 +224,7 @@ def has_at_most_one(data: Tallies) -> bool:
         return False
     share = busy / (steps + 0.5)
     alone = -math.log1p(-share) * (1 - share) / share  # Pr[one event | any]
-    return busy * math.log(alone) < math.log(_LEVEL)
+    return busy * math.log(alone) < math.log(_SIGNIFICANCE)
 
 
 def fit_counts(
@@ -227,7 +244,13 @@ def fit_counts(
     if excess <= 0:
         return plain
     start = np.append(plain.maximum.x, np.clip(math.log(excess), _EXCESS[0] + 1, _EXCESS[1] - 1))
-    spread = maximum_of(replace(likelihood, free=True), start)
-    if spread is None or spread.law.dispersion <= low or 2 * (spread.height - plain.height) < bar:
+    dispersed = maximum_of(replace(likelihood, free=True), start)
+    if (
+        dispersed is None
+        or dispersed.law.dispersion <= low
+        or 2 * (dispersed.log_likelihood - plain.log_likelihood) < bar
+    ):
         return plain
-    return spread if spread.law.dispersion <= high else maximum_of(replace(likelihood, law=CountLaw(high)))
+    return (
+        dispersed if dispersed.law.dispersion <= high else maximum_of(replace(likelihood, law=CountLaw(high)))
+    )

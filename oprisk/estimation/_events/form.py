@@ -8,25 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from oprisk._checks import Floats, Ints
-from oprisk.estimation._estimates import ESTIMATED, OF_RATE, Estimate, Quantity
+from oprisk.estimation._estimates import ESTIMATED, Estimate, Quantity
 from oprisk.estimation._events.amounts import Losses
-from oprisk.estimation._events.process import (
-    EventFit,
-    RateFit,
-    SingleEvents,
-    fit_events,
-    fit_rates,
-    split_rules,
-)
+from oprisk.estimation._events.process import EventFit, RateFit, SingleEvents, fit_events, fit_rates
 from oprisk.estimation._external import External
 from oprisk.estimation._network.regression import EventCounts
-from oprisk.estimation._one_law.choice import Terms
 from oprisk.estimation._parts.clustering import latest_era
 from oprisk.estimation._parts.drift import fit_amount_level
 from oprisk.estimation._parts.drivers import placed
 from oprisk.estimation._parts.rates import RateParts
-from oprisk.estimation._parts.switches import Wanted
+from oprisk.estimation._parts.switches import Switches
 from oprisk.estimation._severities import Severities
+from oprisk.estimation._terms import Terms, split_rules
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model._calendar import day_words
@@ -53,22 +46,22 @@ class EventsForm:
         terms: Sequence[Terms],
         caps: Floats,
         unit: float,
-        wanted: Wanted,
+        switches: Switches,
         drivers: Sequence[Driver],
         external: External | None,
     ) -> None:
         self.external = external
         self.history, self.terms, self.caps, self.unit = history, terms, caps, unit
-        self.records = {i: SingleEvents.of(history, i) for i, own in enumerate(terms) if own.events}
+        self.records = {i: SingleEvents.of(history, i) for i in range(len(terms)) if terms[i].events}
         events, busy = np.array([own.events for own in terms]), np.count_nonzero(history.losses, axis=0)
         single = np.array(
             [i in self.records and self.records[i].at_most_one(own) for i, own in enumerate(terms)]
         )
-        ruled = np.array([any(rule.quantity.name in OF_RATE for rule in own.rules) for own in terms])
+        ruled = np.array([own.gives_rate for own in terms])
         active = events & (busy > 0)
         drifting = active & ~ruled & ~(single & (busy > _CROWDED * history.steps))
         self.parts = RateParts(
-            history, wanted, active, drifting, single, [placed(own, history, events) for own in drivers]
+            history, switches, active, drifting, single, [placed(own, history, events) for own in drivers]
         )
         self.base = np.ones(history.losses.shape)
         self.rates: dict[int, RateFit] = {}
@@ -84,11 +77,13 @@ class EventsForm:
     @property
     def modelled(self) -> list[tuple[str, ...]]:
         """For each process, the patterns of the calendar and the drift that its rate can have."""
-        parts, wanted = self.parts, self.parts.wanted
-        return [
-            wanted.calendar.kinds * bool(active) + wanted.drift.kinds * bool(drifting and parts.long_enough)
-            for active, drifting in zip(parts.active, parts.drifting, strict=True)
-        ]
+        parts, switches = self.parts, self.parts.switches
+        modelled = []
+        for active, drifting in zip(parts.active, parts.drifting, strict=True):
+            calendar = switches.calendar.kinds if active else ()
+            drift = switches.drift.kinds if drifting and parts.long_enough else ()
+            modelled.append(calendar + drift)
+        return modelled
 
     def observed(self, i: int, start: int) -> EventCounts:
         return self.records[i].observed(self.terms[i], start, self.multipliers[start:, i])
@@ -102,37 +97,37 @@ class EventsForm:
                 self._fit_rates(t_star, coupled)
                 self._refit()
         self._fit_rates(t_star, list(self.records))
-        if "rate" in self.parts.wanted.drift.kinds:
+        if "rate" in self.parts.switches.drift.kinds:
             self._find_eras()
-        if "amounts" in self.parts.wanted.drift.kinds:
+        if "amounts" in self.parts.switches.drift.kinds:
             free = [
                 not isinstance(own.laws, Law) and not split_rules(own)[1].rules and not own.tail_rules
                 for own in self.terms
             ]
             amounts = LogAmounts.of(self.history, self.history.threshold, self.caps, self.parts.periods)
-            if found := fit_amount_level(amounts, self.parts.active & free, self.parts.wanted.drift.always):
+            if found := fit_amount_level(amounts, self.parts.active & free, self.parts.switches.drift.always):
                 self.amount_level, self.scales = found
 
     def _fit_rates(self, t_star: Ints, which: list[int]) -> None:
         history = self.history
         for i in which:
-            self.rates[i] = found = fit_rates(
+            self.rates[i] = fitted = fit_rates(
                 history, i, self.records[i], t_star[i], self.terms[i], self.unit, self.multipliers[:, i]
             )
-            if found.sources:
+            if fitted.sources:
                 J, past = np.zeros((1, len(t_star))), np.zeros((t_star[i].max(), len(t_star)))
-                J[0, list(found.sources)] = found.values[1]
-                h = drives(np.array([found.values[0]]), J, t_star[[i]], np.vstack([past, history.losses]))[0]
-                self.base[:, i] = phi(h * found.values[2].lam)
+                J[0, list(fitted.sources)] = fitted.values[1]
+                h = drives(np.array([fitted.values[0]]), J, t_star[[i]], np.vstack([past, history.losses]))[0]
+                self.base[:, i] = phi(h * fitted.values[2].lam)
 
     def _find_eras(self) -> None:
         """Of the processes whose dispersion was estimated."""
         parts = self.parts
         rate = parts.scaled(self.base * self.multipliers)
-        for i, own in self.rates.items():
-            free = own.counts and own.counts.likelihood.free and self.terms[i].dispersion is None
+        for i, fitted in self.rates.items():
+            free = fitted.counts and fitted.counts.likelihood.free and self.terms[i].dispersion is None
             if free and (era := latest_era(parts.counts[:, i], rate[:, i], parts.periods)):
-                self.rates[i] = replace(own, era=era)
+                self.rates[i] = replace(fitted, era=era)
                 parts.eras[i] = era.since
         if parts.eras and parts.level:
             parts.fit_level(self.base)
@@ -156,12 +151,12 @@ class EventsForm:
         return [
             Estimate(
                 Quantity(f"effect of {name}"),
-                float(found.mean[i]),
-                math.sqrt(found.covariance[i, i]),
+                float(effects.mean[i]),
+                math.sqrt(effects.covariance[i, i]),
                 ESTIMATED,
             )
-            for name, found in self.parts.effects.items()
-            if found.covariance[i, i] > 0
+            for name, effects in self.parts.effects.items()
+            if effects.covariance[i, i] > 0
         ]
 
     def remarks(self) -> Iterator[tuple[str, str]]:

@@ -14,19 +14,20 @@ from oprisk.estimation._estimates import (
     ESTIMATED,
     FIXED,
     OF_COUPLINGS,
-    OF_RATE,
     Estimate,
     Quantity,
     by_position,
     by_source,
+    names_in,
     unidentified,
 )
 from oprisk.estimation._events.amounts import AmountFit
 from oprisk.estimation._events.counts import CountFit, CountLikelihood, fit_counts, has_at_most_one
 from oprisk.estimation._network.regression import EventCounts
-from oprisk.estimation._one_law.choice import Candidate, Terms, Values
+from oprisk.estimation._one_law.choice import Candidate, Values
 from oprisk.estimation._parts.clustering import Era
 from oprisk.estimation._severities import Severities
+from oprisk.estimation._terms import Terms, split_rules
 from oprisk.history import LossHistory
 from oprisk.model._drive import drive
 from oprisk.model._events import EventLaw, log_phi, phi, phi_inverse
@@ -69,22 +70,12 @@ class SingleEvents:
         )
 
 
-def split_rules(terms: Terms) -> tuple[Terms, Terms]:
-    """Those on the counts, and those on the amounts."""
-    of_counts = tuple(rule for rule in terms.rules if rule.quantity.name in (*OF_RATE, *OF_COUPLINGS))
-    of_amounts = tuple(rule for rule in terms.rules if rule not in of_counts)
-    return replace(terms, rules=of_counts), replace(terms, rules=of_amounts)
-
-
 @dataclass(frozen=True, eq=False)
 class RateFit:
     """Of the couplings from `sources`, only those `estimated` are in `counts`, if there is one.
 
-    Attributes:
-        mean_error: the relative standard error of 1 / lambda, which is the unit of theta and J.
-        settled: the estimates that needed no search.
-        height: the log-likelihood of the counts.
-        era: the dispersion of the latest years, where that is not the whole history's.
+    `mean_error` is the relative standard error of 1 / lambda, which is the unit of theta and J. `settled` are the
+    estimates that needed no search. `era` has the dispersion of the latest years, if that is not the whole history's.
     """
 
     sources: tuple[int, ...]
@@ -95,13 +86,13 @@ class RateFit:
     mean_error: float
     settled: list[Estimate]
     losses: int
-    height: float
+    counts_log_likelihood: float
     era: Era | None
 
 
 @dataclass(frozen=True, eq=False)
 class EventFit(RateFit):
-    """A `Row`."""
+    """A `ProcessEstimate`."""
 
     amounts: AmountFit
     log_likelihood: float
@@ -113,11 +104,8 @@ class EventFit(RateFit):
     @property
     def parameter_count(self) -> int:
         held = int(np.count_nonzero(self.values[1][~self.estimated]))
-        return (
-            (self.counts.maximum.free if self.counts else bool(self.losses))
-            + held
-            + self.amounts.parameter_count
-        )
+        of_counts = self.counts.maximum.free if self.counts else int(self.losses > 0)
+        return of_counts + held + self.amounts.parameter_count
 
     @property
     def converged(self) -> bool:
@@ -190,16 +178,20 @@ def fit_rates(
         theta, J, counts, estimated, settled = _dynamics(whole, design.sources, of_counts)
     law = counts.law if counts else law
     log_rate = log_phi(drive(theta, J, design.counts) / mean) + offset
-    height = law.log_likelihood(data, log_rate) - data.log_factorials if counts else 0.0
+    log_likelihood = law.log_likelihood(data, log_rate) - data.log_factorials if counts else 0.0
     values, seen = (theta, J, noise.Exponential(1 / mean)), len(record.amounts) if len(hits) else 0
-    return RateFit(design.sources, values, law, counts, estimated, mean_error, settled, seen, height, None)
+    return RateFit(
+        design.sources, values, law, counts, estimated, mean_error, settled, seen, log_likelihood, None
+    )
 
 
 def fit_events(name: str, i: int, rates: RateFit, severities: Severities) -> EventFit:
     with _checks.within(f'Process "{name}"'):
-        found, own = severities.fit(i), severities.losses[i]
-    height = rates.height + found.log_likelihood - float(np.log(own.scales[own.amounts < own.caps]).sum())
-    return EventFit(**vars(rates), amounts=found, log_likelihood=height)
+        amounts, losses = severities.fit(i), severities.losses[i]
+    # The law is of amounts without their drift, so the density of a recorded one is divided by its scale.
+    log_scales = float(np.log(losses.scales[losses.amounts < losses.caps]).sum())
+    log_likelihood = rates.counts_log_likelihood + amounts.log_likelihood - log_scales
+    return EventFit(**vars(rates), amounts=amounts, log_likelihood=log_likelihood)
 
 
 def _dynamics(
@@ -208,8 +200,7 @@ def _dynamics(
     """theta, J, their fit, the couplings that are in it, and the estimates of the rest."""
     data, J, year = whole.data, np.zeros(len(sources)), float(whole.steps_per_year)
     counts, estimated, multipliers = None, J.astype(bool), np.ones(len(sources))
-    rate_given = any(rule.quantity.name in OF_RATE for rule in terms.rules)
-    if not len(data.events) and not rate_given:
+    if not len(data.events) and not terms.gives_rate:
         theta = _NEVER * whole.mean
         settled = [unidentified(Quantity("rate"), 0.0), unidentified(Quantity("theta"), theta)]
     elif whole.law.at_most_one and len(data.events) == data.sizes.sum() and not terms.rules:
@@ -227,10 +218,9 @@ def _dynamics(
             rules=by_position(terms.rules, np.compress(estimated, sources).tolist()),
         )
         if (counts := fit_counts(likelihood, *terms.dispersions)) is None:
-            names = ", ".join(dict.fromkeys(rule.quantity.name for rule in terms.rules))
             raise InputError(
-                f"the expert's values for {names} contradict each other or the history (an event is certain "
-                "at a step that had none). Remove one, or give a range in its place."
+                f"the expert's values for {names_in(terms.rules)} contradict each other or the history "
+                "(an event is certain at a step that had none). Remove one, or give a range in its place."
             )
         theta, J[estimated], _ = counts.values()
         J[suppressed] = whole.mean * phi_inverse(SUPPRESSION * float(phi(theta / whole.mean))) - theta

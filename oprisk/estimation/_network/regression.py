@@ -84,8 +84,8 @@ class Regression:
         objective, beta = self.observed.objective(self), self.beta
 
         def at(beta: Floats) -> tuple[float, Callable[[], Slopes]]:
-            height, slopes = objective(beta)
-            return float(_RIDGE * beta @ beta - 2 * height), slopes
+            log_likelihood, slopes = objective(beta)
+            return float(_RIDGE * beta @ beta - 2 * log_likelihood), slopes
 
         deviance, slopes = at(beta)
         for _ in range(60):

@@ -10,10 +10,10 @@ from oprisk._checks import Floats, Ints
 from oprisk.errors import InputError
 from oprisk.estimation._classes import ClassEstimate, estimate
 from oprisk.estimation._estimates import ESTIMATED, FIXED, OF_COUPLINGS, Estimate, Quantity
-from oprisk.estimation._noise_form.process import ProcessFit, fit_process, observe
-from oprisk.estimation._one_law.choice import Candidate, Terms, Values
+from oprisk.estimation._noise_form.process import NoiseFit, NoiseRow, fit_noise, observe
+from oprisk.estimation._one_law.choice import Candidate, Values
 from oprisk.estimation._one_law.observations import Observations
-from oprisk.estimation._process_estimate import NoiseRow
+from oprisk.estimation._terms import Terms
 from oprisk.history import LossHistory
 from oprisk.noise import Exponential, Law
 
@@ -22,29 +22,31 @@ _DYNAMICS = ("theta", "p", *OF_COUPLINGS)
 
 @dataclass(frozen=True, eq=False)
 class ClassFit(NoiseRow):
-    """A `Row` by event classes. The law is from the likelihood `helper`, or has the error `lam_stderr`."""
+    """A `ProcessEstimate` by event classes. The law is from the fit `by_likelihood`, or has the error `lam_stderr`."""
 
     sources: tuple[int, ...]
     data: Observations
     values: Values
-    stderr: Floats  # of theta, then of each J, without the error of the helper's law
+    stderr: Floats  # of theta, then of each J, without the error of that fit's law
     lam_stderr: float
-    helper: ProcessFit | None
+    by_likelihood: NoiseFit | None
 
     @property
     def comparison(self) -> tuple[Candidate, ...]:
-        return self.helper.comparison if self.helper else ()
+        return self.by_likelihood.comparison if self.by_likelihood else ()
 
     @property
     def parameter_count(self) -> int:
         of_law = (
-            self.helper.parameter_count - 1 - len(self.helper.sources) if self.helper else self.lam_stderr > 0
+            self.by_likelihood.parameter_count - 1 - len(self.by_likelihood.sources)
+            if self.by_likelihood
+            else self.lam_stderr > 0
         )
         return len(self.stderr) + max(of_law, 0)
 
     @property
     def converged(self) -> bool:
-        return not self.helper or self.helper.converged
+        return not self.by_likelihood or self.by_likelihood.converged
 
     def draw(self, rng: np.random.Generator) -> Values:
         """theta and each J apart, which settles the probabilities; then a law, which keeps those."""
@@ -52,10 +54,10 @@ class ClassFit(NoiseRow):
         relative = self.lam_stderr / law.lam if isinstance(law, Exponential) else 0.0
         centre = np.append(theta, J)
         drawn = rng.normal(centre, np.sqrt(np.maximum(self.stderr**2 - (relative * centre) ** 2, 0.0)))
-        if not self.helper:
+        if not self.by_likelihood:
             factor = math.exp(relative * rng.standard_normal())
             return factor * drawn[0], factor * drawn[1:], law.scaled(factor) if relative else law
-        other = self.helper.draw(rng)[2]
+        other = self.by_likelihood.draw(rng)[2]
         h = drawn[0] + np.append(0.0, drawn[1:])
         h = np.where(h < 0, -other.isf(np.maximum(law.sf(-h), 1e-300)), h)
         return h[0], h[1:] - h[0], other
@@ -63,10 +65,10 @@ class ClassFit(NoiseRow):
     def _stderr_of_law(self) -> Floats:
         """The classes give probabilities, and theta and J are only as certain as the law that converts them."""
         theta, J, law = self.values
-        if not self.helper or not self.helper.law_fit:
+        if not self.by_likelihood or not self.by_likelihood.law_fit:
             return np.zeros(len(self.stderr))
         h = theta + np.append(0.0, J)
-        errors = self.helper.law_fit.body.quantile_errors(-law.logsf(-h))
+        errors = self.by_likelihood.law_fit.body.quantile_errors(-law.logsf(-h))
         errors[:, 1:] -= errors[:, :1]
         return np.linalg.norm(errors, axis=0)
 
@@ -74,9 +76,11 @@ class ClassFit(NoiseRow):
         theta, J, law = self.values
         theta_stderr, *J_stderr = np.hypot(self.stderr, self._stderr_of_law()).tolist()
         found = [Estimate(Quantity("theta"), theta, theta_stderr, ESTIMATED, high=0.0)]
-        if self.helper:
+        if self.by_likelihood:
             found += [
-                e for e in self.helper.estimates() if e.quantity.name not in (*_DYNAMICS, "excess scale")
+                e
+                for e in self.by_likelihood.estimates()
+                if e.quantity.name not in (*_DYNAMICS, "excess scale")
             ]
         elif isinstance(law, Exponential):
             status = ESTIMATED if self.lam_stderr else FIXED
@@ -88,10 +92,11 @@ class ClassFit(NoiseRow):
 def _refuse_rules(name: str, terms: Terms) -> None:
     # With any other law, the mean and the quantiles of a loss depend on theta.
     refused = _DYNAMICS if terms.laws == ("exponential",) else (*_DYNAMICS, "mean", "quantile")
-    for rule in (rule for rule in terms.rules if rule.quantity.name in refused):
+    stated = [rule.quantity.name for rule in terms.rules if rule.quantity.name in refused]
+    if stated:
         raise InputError(
             f'Process "{name}": the paper\'s estimator takes theta and J from the event classes alone, so it '
-            f"cannot keep the expert's {rule.quantity.name.removesuffix('_after')}. Remove that, or use "
+            f"cannot keep the expert's {stated[0].removesuffix('_after')}. Remove that, or use "
             'method="likelihood".'
         )
 
@@ -102,7 +107,7 @@ def by_classes(
     names = history.names
     for name, own in zip(names, terms, strict=True):
         _refuse_rules(name, own)
-    helpers: list[ProcessFit | None] = [None] * len(names)
+    law_fits: list[NoiseFit | None] = [None] * len(names)
     if all(
         isinstance(own.laws, Exponential) or (own.laws == ("exponential",) and not own.rules) for own in terms
     ):
@@ -115,15 +120,15 @@ def by_classes(
             if isinstance(own.laws, Law):
                 laws.append(own.laws)
             else:
-                helpers[i] = helper = fit_process(
+                law_fits[i] = by_likelihood = fit_noise(
                     names[i], *observe(history, i, t_star[i], cap[i]), own, unit
                 )
-                laws.append(helper.values[2])
+                laws.append(by_likelihood.values[2])
         classes = estimate(history, t_star, noise=laws, cap=cap, collapse=collapse)
     model, rows = classes.model, []
     for i, law in enumerate(model.noise):
         sources, data = observe(history, i, model.t_star[i], cap[i])
         values = float(model.theta[i]), model.J[i, list(sources)], law
         stderr = np.append(classes.theta_stderr[i], classes.J_stderr[i, list(sources)])
-        rows.append(ClassFit(sources, data, values, stderr, float(classes.lam_stderr[i]), helpers[i]))
+        rows.append(ClassFit(sources, data, values, stderr, float(classes.lam_stderr[i]), law_fits[i]))
     return classes, rows

@@ -10,23 +10,41 @@ from oprisk.errors import InputError
 from oprisk.estimation._design import SUPPRESSION, Design, informed
 from oprisk.estimation._estimates import (
     OF_COUPLINGS,
-    OF_RATE,
     Estimate,
     Quantity,
     by_position,
     by_source,
+    names_in,
     unidentified,
 )
-from oprisk.estimation._one_law.choice import FEWEST_IN_TAIL, Candidate, LawFit, Terms, Values, choose
+from oprisk.estimation._one_law.choice import FEWEST_IN_TAIL, Candidate, LawFit, Values, choose
 from oprisk.estimation._one_law.observations import Observations
-from oprisk.estimation._process_estimate import NoiseRow
+from oprisk.estimation._terms import Terms
 from oprisk.history import LossHistory
 from oprisk.noise import Law
 
 
+class NoiseRow:
+    """What the rows of bare eq. 1 have in common."""
+
+    data: Observations
+    values: Values
+
+    @property
+    def losses(self) -> int:
+        return len(self.data.amount)
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.data.log_likelihood(*self.values)
+
+    def events(self, rng: np.random.Generator | None = None) -> None:
+        return None
+
+
 @dataclass(frozen=True, eq=False)
-class ProcessFit(NoiseRow):
-    """A `Row` by likelihood. Of the couplings from `sources`, only those `estimated` are in `law_fit`."""
+class NoiseFit(NoiseRow):
+    """A `ProcessEstimate` by likelihood. Of the couplings from `sources`, only those `estimated` are in `law_fit`."""
 
     sources: tuple[int, ...]
     data: Observations
@@ -61,11 +79,11 @@ class ProcessFit(NoiseRow):
         return found + [unidentified(quantity, value) for quantity, value in unknown.items()]
 
 
-def _dormant(sources: tuple[int, ...], data: Observations, terms: Terms, unit: float) -> ProcessFit:
+def _dormant(sources: tuple[int, ...], data: Observations, terms: Terms, unit: float) -> NoiseFit:
     law = terms.laws if isinstance(terms.laws, Law) else noise.Exponential(1 / unit)
     J = np.zeros(len(sources))
     theta = -1.5 * float(law.isf(2.0**-53))  # beyond any noise that the engine draws
-    return ProcessFit(sources, data, None, J.astype(bool), (theta, J, law), ())
+    return NoiseFit(sources, data, None, J.astype(bool), (theta, J, law), ())
 
 
 def observe(history: LossHistory, i: int, windows: Ints, cap: float) -> tuple[tuple[int, ...], Observations]:
@@ -76,11 +94,9 @@ def observe(history: LossHistory, i: int, windows: Ints, cap: float) -> tuple[tu
     )
 
 
-def fit_process(
-    name: str, sources: tuple[int, ...], data: Observations, terms: Terms, unit: float
-) -> ProcessFit:
+def fit_noise(name: str, sources: tuple[int, ...], data: Observations, terms: Terms, unit: float) -> NoiseFit:
     """`unit` is a typical amount of the whole history, for a process that has none."""
-    if not len(data.amount) and not any(rule.quantity.name in OF_RATE for rule in terms.rules):
+    if not len(data.amount) and not terms.gives_rate:
         return _dormant(sources, data, terms, unit)
     named = {rule.quantity.key for rule in terms.rules if rule.quantity.name in OF_COUPLINGS}
     groups, estimated, suppressed = informed(
@@ -95,15 +111,14 @@ def fit_process(
     J: Floats = np.zeros(len(sources))
     J[estimated] = free
     J[suppressed] = -(law.isf(np.maximum(SUPPRESSION * law.sf(-theta), 1e-300)) + theta)
-    return ProcessFit(sources, data, law_fit, estimated, (theta, J, law), comparison)
+    return NoiseFit(sources, data, law_fit, estimated, (theta, J, law), comparison)
 
 
 def _impossible(name: str, data: Observations, terms: Terms) -> str:
     laws = f"the law {terms.laws}" if isinstance(terms.laws, Law) else f"the {' or '.join(terms.laws)} law"
-    if terms.rules or terms.tail_rules:
-        named = ", ".join(dict.fromkeys(rule.quantity.name for rule in terms.rules + terms.tail_rules))
+    if rules := terms.rules + terms.tail_rules:
         return (
-            f'Process "{name}": with {laws}, the expert\'s values for {named} contradict each other or the '
+            f'Process "{name}": with {laws}, the expert\'s values for {names_in(rules)} contradict each other or the '
             "history (a loss is certain at a step that had none, or must be larger than it was). "
             "Remove one, or give a range in its place."
         )

@@ -9,11 +9,11 @@ import numpy as np
 
 from oprisk import noise
 from oprisk._checks import Floats
-from oprisk.estimation._estimates import Estimate, Quantity, Rule
-from oprisk.estimation._families import FAMILIES, LAW_NAMES, SEVERITIES, Family, Given, UnitPareto
+from oprisk.estimation._estimates import Estimate, Quantity
+from oprisk.estimation._families import FAMILIES, Given, UnitPareto
 from oprisk.estimation._one_law.observations import Observations
 from oprisk.estimation._one_law.solution import Solution, solve
-from oprisk.model._events import MAX_DISPERSION
+from oprisk.estimation._terms import Terms
 from oprisk.noise import Law
 
 FEW_LOSSES = 15  # below this, a shape fitted to the amounts is mostly noise
@@ -28,29 +28,6 @@ CLOSE, _CLEAR = 2.0, 6.0  # on the scale of BIC, leads that count as some eviden
 _UNBOUNDED_PARETO = UnitPareto((0.0, 5.0))  # a largest possible loss is not something to assume unasked
 
 Values = tuple[float, Floats, Law]
-
-
-@dataclass(frozen=True)
-class Terms:
-    """What is prescribed for one process. `laws` is one law, or the names to choose from."""
-
-    laws: Law | tuple[str, ...] = LAW_NAMES
-    rules: tuple[Rule, ...] = ()
-    threshold: float = 0.0
-    body: tuple[str, ...] = ("lognormal", "weibull")
-    tail_share: float | None = None
-    tail_rules: tuple[Rule, ...] = ()
-    events: bool = False  # the process is of the events form, and the laws are of its amounts
-    dispersion: tuple[float, float] | None = None
-
-    @property
-    def families(self) -> Mapping[str, Family]:
-        return SEVERITIES if self.events else FAMILIES
-
-    @property
-    def dispersions(self) -> tuple[float, float]:
-        low, high = self.dispersion or (1.0, MAX_DISPERSION)
-        return max(low, 1.0), min(high, MAX_DISPERSION)
 
 
 class Candidate(NamedTuple):
@@ -119,7 +96,7 @@ def _spliced(
     Without couplings the likelihood is the product of those two, so this is its exact maximum. With them,
     the J of a law fitted to the `whole` says at which amount each step's noise reaches the splice.
     """
-    pilot = max((one for one in whole.values() if one), key=lambda one: one.height, default=None)
+    pilot = max((one for one in whole.values() if one), key=lambda one: one.log_likelihood, default=None)
     if not pilot or not len(data.amount):
         return
     push, n = _push(data, pilot), len(data.amount)
@@ -144,12 +121,14 @@ def _spliced(
         yield from at(terms.tail_share or min(max(_TAIL_SHARE, _TAIL_LOSSES / n), 0.5), bodies)
         return
     # A splice a little too low puts the body's dense end into the tail, and inflates its shape.
-    heights: dict[tuple[float, LawFit], float] = {}
+    log_likelihoods: dict[tuple[float, LawFit], float] = {}
     for reach in _REFINEMENTS:
-        heights |= {(s, fit): data.log_likelihood(*fit.values()) for s in searched for fit in at(s, bodies)}
-        if not heights:
+        log_likelihoods |= {
+            (s, fit): data.log_likelihood(*fit.values()) for s in searched for fit in at(s, bodies)
+        }
+        if not log_likelihoods:
             return
-        share, best = max(heights, key=heights.__getitem__)
+        share, best = max(log_likelihoods, key=log_likelihoods.__getitem__)
         bodies = {best.body.likelihood.family.name: best.body}
         searched = [s for s in (share * reach, share / reach) if _TAIL_LOSSES / n <= s <= _SEARCHED_SHARES[0]]
     yield best
@@ -213,15 +192,20 @@ def _handicap(law: Law) -> float:
     One is an infinite mean. The other is a gamma law of small shape, which mimics heavy-tailed amounts
     but ends soon after the largest.
     """
-    return _CLEAR if law.tail_index <= 1 else CLOSE if isinstance(law, noise.Gamma) and law.shape < 1 else 0.0
+    if law.tail_index <= 1:
+        return _CLEAR
+    return CLOSE if isinstance(law, noise.Gamma) and law.shape < 1 else 0.0
 
 
 def _simplest(data: Observations) -> list[str]:
-    """The laws for single events that are too few to choose among all; none if they are enough."""
-    if np.count_nonzero(~data.censored) >= FEW_LOSSES:
+    """The laws for losses that are too few to choose among all; none if they are enough."""
+    few = np.count_nonzero(~data.censored) < FEW_LOSSES
+    if not data.single:
+        return ["exponential"] if few or len(np.unique(data.amount)) < 3 else []
+    if not few:
         return []
     narrow = len(data.amount) >= _NARROW_LOSSES and np.log(data.amount).std() < _NARROW
-    return ["exponential", *["lognormal"] * bool(narrow)]
+    return ["exponential", "lognormal"] if narrow else ["exponential"]
 
 
 def choose(
@@ -232,8 +216,7 @@ def choose(
         solution = solve(data, Given(terms.laws), terms.rules, terms.threshold)
         fits = [LawFit(solution)] if solution else []
     else:
-        simple = len(np.unique(data.amount)) < 3 or np.count_nonzero(~data.censored) < FEW_LOSSES
-        first = _simplest(data) if data.single else ["exponential"] * bool(simple)
+        first = _simplest(data)
         fits = list(_fits(data, terms, first, severity)) if first and set(first) <= set(terms.laws) else []
         fits = fits or list(_fits(data, terms, terms.laws, severity))
     floor = scored_from(data)

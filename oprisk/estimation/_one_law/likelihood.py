@@ -202,7 +202,7 @@ class Likelihood:
         terms[:, quiet] = log_complement(terms[:, quiet])
         return terms
 
-    def heights(self, points: Floats) -> Floats:
+    def log_likelihoods(self, points: Floats) -> Floats:
         """The log-likelihood at each point."""
         design, amount, weight, (exact, *_) = self._rows
         natural = self.natural(points)
@@ -212,7 +212,7 @@ class Likelihood:
         return np.where(np.isfinite(total) & ~np.isnan(z).any(axis=1), total, -np.inf)
 
     def value(self, x: Floats) -> float:
-        return float(self.heights(x[None])[0])
+        return float(self.log_likelihoods(x[None])[0])
 
     def slopes(self, x: Floats) -> tuple[Floats, Floats]:
         """Differences are taken in z and k only, where no step leaves the domain; the rest is chain rule."""

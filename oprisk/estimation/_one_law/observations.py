@@ -24,14 +24,11 @@ def log_complement(log_p: Floats) -> Floats:
 class Observations:
     """The steps of one process, in groups with the same counts C_ij of eq. 2.
 
-    Attributes:
-        counts: (groups, couplings).
-        quiet: the number of steps without a loss in each group.
-        group: of each loss.
-        amount: l of each loss, which is its excess over the collection threshold.
-        censored: whether l is only known to be at least `amount`.
-        single: these are the amounts of single events, and say nothing of how often they occur.
-        weight: how many losses each stands for, if not one.
+    `counts` is (groups, couplings), and `quiet` the number of steps without a loss in each group. Each loss has its
+    `group` and its `amount` l, which is its excess over the collection threshold. If it is `censored`, l is only known
+    to be at least that. With a `weight` it stands for so many losses.
+
+    With `single`, these are the amounts of single events, and say nothing of how often they occur.
     """
 
     counts: Floats

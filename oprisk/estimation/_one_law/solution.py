@@ -29,7 +29,7 @@ class Solution:
         return self.maximum.free
 
     @cached_property
-    def height(self) -> float:
+    def log_likelihood(self) -> float:
         with np.errstate(all="ignore"):
             return self.likelihood.value(self.maximum.x)
 
@@ -49,8 +49,10 @@ class Solution:
         """Values from the estimates' normal law, within the limits, under which the history can happen."""
         with np.errstate(all="ignore"):
             reach = self._along_ridge if self.likelihood.truncation else None
-            height = self.likelihood.value(self.maximum.x) if self.likelihood.data.single else None
-            return self.likelihood.values(drawn(self.likelihood, self.maximum, rng, reach, height=height))
+            log_likelihood = self.likelihood.value(self.maximum.x) if self.likelihood.data.single else None
+            return self.likelihood.values(
+                drawn(self.likelihood, self.maximum, rng, reach, log_likelihood=log_likelihood)
+            )
 
     def _along_ridge(self, step: Floats) -> Floats | None:
         """The step, with the scale set so that the median excess moves in a straight line.
@@ -88,9 +90,14 @@ class Solution:
         found = {side[0] for side, binds in zip(likelihood.sides, ruled, strict=True) if binds}
         shaped = len(likelihood.family.parameters) == 2
         for (at, *_), binds in zip(likelihood.box, boxed[::2] | boxed[1::2], strict=True):
-            shape = shaped and at == -1
-            names = ("theta", "p") if at == 0 else ("shape", "sigma") if shape else ("lam", "scale", "mu")
-            found |= {Quantity(name) for name in names if binds}
+            if not binds:
+                continue
+            if at == 0:
+                found |= {Quantity("theta"), Quantity("p")}
+            elif shaped and at == -1:
+                found |= {Quantity("shape"), Quantity("sigma")}
+            else:
+                found |= {Quantity("lam"), Quantity("scale"), Quantity("mu")}
         for row in likelihood.ceilings[0][capped]:
             found |= {Quantity("J", int(n)) for n in np.flatnonzero(row[1:])} or {Quantity("theta")}
         return found
@@ -154,11 +161,11 @@ def _climb(
         points = [x for start in starts if (x := _newton.restore(narrowed, start)) is not None]
         if not points:
             break
-        heights = likelihood.heights(np.array(points))
+        merits = likelihood.log_likelihoods(np.array(points))
         if not len(likelihood.data.quiet):  # a mean and a quantile can fit two shapes: take the lighter tail
-            heights = -likelihood.linked(Quantity("quantile", 1 - 1e-9), likelihood.natural(np.array(points)))
-        if heights.max() > -math.inf:
-            return Solution(likelihood, _newton.maximise(likelihood, points[heights.argmax()], iterations))
+            merits = -likelihood.linked(Quantity("quantile", 1 - 1e-9), likelihood.natural(np.array(points)))
+        if merits.max() > -math.inf:
+            return Solution(likelihood, _newton.maximise(likelihood, points[merits.argmax()], iterations))
     return None
 
 
@@ -170,7 +177,9 @@ def _unit(data: Observations, rules: Sequence[Rule], chart: Chart) -> float:
     for name in ("mean", "quantile", "scale", "lam", "theta", "mu"):
         for bound in (end for rule in rules if rule.quantity.name == name for end in rule[1:]):
             if math.isfinite(bound) and (bound or name == "mu"):
-                return math.exp(bound) if name == "mu" else 1 / bound if name == "lam" else abs(bound)
+                if name == "mu":
+                    return math.exp(bound)
+                return 1 / bound if name == "lam" else abs(bound)
     return 1.0
 
 
@@ -202,8 +211,9 @@ def solve(
 
     def best(*solutions: Solution | None) -> Solution | None:
         """The first that is as high as any, to within what the search resolves."""
-        heights = {solution: solution.height for solution in solutions if solution}
-        return next((one for one, height in heights.items() if height > max(heights.values()) - 1e-4), None)
+        solved = [one for one in solutions if one]
+        highest = max((one.log_likelihood for one in solved), default=-math.inf)
+        return next((one for one in solved if one.log_likelihood > highest - 1e-4), None)
 
     def finished(rough: Solution | None) -> Solution | None:
         """Where h nears 0 or a loss, the ridge to follow is curved in the usual chart and straight in money."""

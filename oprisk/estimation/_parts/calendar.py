@@ -29,7 +29,7 @@ def _shrunk(pull: Floats, information: Floats) -> tuple[float, Floats]:
     The log-likelihood of process i is pull[i] @ x - x @ information[i] @ x / 2.
     """
     (values, axes), identity = np.linalg.eigh(information), np.eye(pull.shape[1])
-    heights, means = [], []
+    log_likelihoods, means = [], []
     for own in _SIZES if len(pull) > 1 else _SIZES[:1]:
         stretch = 1 + own * own * np.maximum(values, 0.0)
         damping = (axes / stretch[:, None]) @ axes.transpose(0, 2, 1)
@@ -39,16 +39,16 @@ def _shrunk(pull: Floats, information: Floats) -> tuple[float, Floats]:
         for size in _SIZES:
             matrix = identity + size * size * joint
             shared = size * size * np.linalg.solve(matrix, together)
-            heights.append((apart + together @ shared - np.linalg.slogdet(matrix)[1]) / 2)
+            log_likelihoods.append((apart + together @ shared - np.linalg.slogdet(matrix)[1]) / 2)
             means.append(damping @ shared + own * own * damped)
     weight = [len(_SIZES) / 2, *np.ones(len(_SIZES) - 1)]
-    prior = np.array([a * b for a, b in itertools.product(weight, weight)])[1 : len(heights)]
-    factor, posterior = weighed(np.array(heights), prior)
-    return factor, np.tensordot(posterior, means, 1)
+    prior = np.array([a * b for a, b in itertools.product(weight, weight)])[1 : len(log_likelihoods)]
+    log_bayes_factor, posterior = weighed(np.array(log_likelihoods), prior)
+    return log_bayes_factor, np.tensordot(posterior, means, 1)
 
 
 def fit_pattern(pattern: str, seen: Floats, expected: Floats, always: bool) -> Floats | None:
-    """Multipliers (processes, cells), from the events seen and expected in each cell, in units of their noise.
+    """Multipliers (processes, cells), from the events seen and expected in each cell, each divided by its dispersion.
 
     None if there is no strong evidence for any, unless they are `always` wanted.
     """
@@ -59,13 +59,13 @@ def fit_pattern(pattern: str, seen: Floats, expected: Floats, always: bool) -> F
         share /= share.sum(axis=1, keepdims=True)
         centred = basis - (share @ basis)[:, None]
         information = (centred.transpose(0, 2, 1) * (total * share)[:, None]) @ centred
-        factor, aim = _shrunk(
+        log_bayes_factor, aim = _shrunk(
             (seen - total * share) @ basis + np.einsum("ijk,ik->ij", information, x), information
         )
-        if not always and not turn and factor < STRONG:
+        if not always and not turn and log_bayes_factor < STRONG:
             return None
         reach = np.abs((aim - x) @ basis.T).max(axis=1, keepdims=True)
         x += (aim - x) / np.maximum(reach, 1.0)
         if reach.max() < 1e-3:
             break
-    return np.exp(x @ basis.T) if always or factor > 0 else None
+    return np.exp(x @ basis.T) if always or log_bayes_factor > 0 else None

@@ -65,14 +65,16 @@ class Coincidences(NamedTuple):
 
     def chances(self, limit: Floats) -> Floats:
         """Each process's posterior mean in turn, beside the others'. Half steps keep a pair from see-sawing."""
-        found = limit * (self.evidence(limit)[1] @ _CHANCES)
+        chances = limit * (self.evidence(limit)[1] @ _CHANCES)
         for _ in range(20):
-            heights = np.transpose([self.gain(np.outer(x * limit, found)).sum(axis=1) for x in _CHANCES])
-            aim = limit * (pooled(heights, [_WIDTHS, *_ALIKE])[1] @ _CHANCES)
-            found, moved = (found + aim) / 2, np.abs(aim - found).max()
+            log_likelihoods = np.transpose(
+                [self.gain(np.outer(x * limit, chances)).sum(axis=1) for x in _CHANCES]
+            )
+            aim = limit * (pooled(log_likelihoods, [_WIDTHS, *_ALIKE])[1] @ _CHANCES)
+            chances, moved = (chances + aim) / 2, np.abs(aim - chances).max()
             if moved < 1e-3:
                 break
-        return found
+        return chances
 
 
 def _covariance(surprise: Floats, variance: Floats) -> tuple[Floats, Floats]:

@@ -64,23 +64,26 @@ class _LevelSearch:
         self, rows: slice, columns: slice, tried: Floats, prior: Floats, paces: Floats
     ) -> tuple[float, Floats]:
         """The log Bayes factor of the `tried` values against the first, and each row's posterior."""
-        heights = []
+        log_likelihoods = []
         for values in tried:
             motion = self.motion.copy()
             motion[rows, columns] = values
-            heights.append(self.readings.followed(self.level(motion))[:2])
+            log_likelihoods.append(self.readings.followed(self.level(motion))[:2])
         if rows == _SHARED:
-            factor, posterior = weighed(np.array([whole for whole, _ in heights]), prior)
-            return factor, posterior[None]
+            log_bayes_factor, posterior = weighed(np.array([whole for whole, _ in log_likelihoods]), prior)
+            return log_bayes_factor, posterior[None]
         drifts, posterior = self.gauge[:, NOISE] > 0, np.zeros((len(self.gauge), len(tried)))
         alike = [prior * (paces == pace) for pace in np.unique(paces)]
-        factor, posterior[drifts] = pooled(np.transpose([own for _, own in heights])[drifts], [prior, *alike])
-        return factor, posterior
+        log_bayes_factor, posterior[drifts] = pooled(
+            np.transpose([own for _, own in log_likelihoods])[drifts], [prior, *alike]
+        )
+        return log_bayes_factor, posterior
 
     def flutter(self, rows: slice) -> None:
         sizes, prior = _FLUTTERS[1:], 1 / (1 + (_FLUTTERS[1:] / _BRISK) ** 2)
-        factor, posterior = self.weigh(rows, slice(FLUTTER, None), _FLUTTERS[:, None], prior, sizes)
-        self.motion[rows, FLUTTER] = posterior @ _FLUTTERS * (factor > SOME) * (posterior[:, 0] < 0.5)
+        log_bayes_factor, posterior = self.weigh(rows, slice(FLUTTER, None), _FLUTTERS[:, None], prior, sizes)
+        supported = (log_bayes_factor > SOME) & (posterior[:, 0] < 0.5)
+        self.motion[rows, FLUTTER] = np.where(supported, posterior @ _FLUTTERS, 0.0)
 
     def walk(self, rows: slice, shares: tuple[float, ...] = (0.0,)) -> float:
         years = self.readings.lengths.sum() / PERIODS_A_YEAR
@@ -89,16 +92,16 @@ class _LevelSearch:
         grid = grid[_motion(*grid.T)[:, JUMP] <= _LARGEST_JUMP]
         pace, memory, jumps = grid[1:].T
         prior = np.where(jumps > 0, 0.5, 1.0) * np.where(memory < 1, _SHORT, 1.0) / (1 + (pace / _BRISK) ** 2)
-        factor, posterior = self.weigh(rows, slice(FLUTTER), _motion(*grid.T), prior, pace)
+        log_bayes_factor, posterior = self.weigh(rows, slice(FLUTTER), _motion(*grid.T), prior, pace)
         some = posterior[:, 1:] + 1e-300
         likely = some / some.sum(axis=1, keepdims=True)
         share, mean_pace = likely @ jumps, np.sqrt(some @ pace**2)
         found = _motion(mean_pace, np.exp(likely @ np.log(memory)), np.where(share > 0.1, share, 0.0))
         self.motion[rows, :FLUTTER] = found * (mean_pace > _STILL)[:, None]
-        return factor
+        return log_bayes_factor
 
     def run(self, always: bool) -> None:
-        order = [_SHARED, _OWN][: 1 + (np.count_nonzero(self.gauge[:, NOISE]) > 1)]
+        order = [_SHARED, _OWN] if np.count_nonzero(self.gauge[:, NOISE]) > 1 else [_SHARED]
         self.motion[_SHARED, :FLUTTER] = _motion(*np.array([[_BRISK], [2.0], [0.0]]))
         for rows in order:
             self.flutter(rows)
@@ -130,14 +133,14 @@ def _fit_level(readings: Readings, gauge: Floats, always: bool) -> Level | None:
     return search.level(search.motion) if search.motion[:, 1:].any() else None
 
 
-def fit_rate_level(readings: Readings, noise: Floats, always: bool) -> Level | None:
+def fit_rate_level(readings: Readings, dispersion: Floats, always: bool) -> Level | None:
     """The expected events of the `readings` are the history's average, which busy spells raise above the usual."""
     rough = np.column_stack(
-        [_motion(*np.tile([[_BRISK], [8.0], [0.5]], len(noise) + 1)), np.zeros(len(noise) + 1)]
+        [_motion(*np.tile([[_BRISK], [8.0], [0.5]], len(dispersion) + 1)), np.zeros(len(dispersion) + 1)]
     )
-    mean, variance = readings.smoothed(Level.unseen(rough, np.column_stack([noise, 0 * noise])))
+    mean, variance = readings.smoothed(Level.unseen(rough, np.column_stack([dispersion, 0 * dispersion])))
     usual = mean.mean(axis=0) - np.log(np.exp(mean + variance / 2).mean(axis=0))
-    return _fit_level(readings, np.column_stack([noise, usual]), always)
+    return _fit_level(readings, np.column_stack([dispersion, usual]), always)
 
 
 def _widest(rest: Floats, period: Ints, periods: int) -> Floats:

@@ -20,11 +20,11 @@ _FARTHEST = 100  # of a log multiplier
 
 
 class Effects(NamedTuple):
-    """By process, in the log rate for each unit of the driver; their covariance; and the log Bayes factor."""
+    """By process, in the log rate for each unit of the driver; their covariance; and the evidence for any."""
 
     mean: Floats
     covariance: Floats
-    factor: float
+    log_bayes_factor: float
 
     def on(self, driver: Driver, names: Sequence[str], rng: np.random.Generator | None = None) -> Driver:
         """The driver with the estimates, or with `rng` a draw from their uncertainty."""
@@ -42,15 +42,17 @@ def placed(driver: Driver, history: LossHistory, events: Bools) -> Driver:
     start, end = history.dates[0], ends_of(history.dates[-1:], history.step)[0]
     driver._covers(start, end)
     members = driver._members(names)
-    for i in (i for i in members if not events[i] and (driver.processes or not events.any())):
+    of_noise = [names[i] for i in members if not events[i]]
+    if of_noise and (driver.processes or not events.any()):
         raise InputError(
-            f'{what} acts on "{names[i]}", which is of the noise form. Give that the events form.'
+            f'{what} acts on "{of_noise[0]}", which is of the noise form. Give that the events form.'
         )
     members, values = [i for i in members if events[i]], driver._at(history.dates, history.step)
     if driver.exposure:
-        for t in np.flatnonzero((values == 0) & history.losses[:, members].any(axis=1))[:1]:
+        impossible = history.dates[(values == 0) & history.losses[:, members].any(axis=1)]
+        if len(impossible):
             raise InputError(
-                f"{what} is 0 on {day_words(history.dates[t])}, which had a loss. Correct it, or give it as an "
+                f"{what} is 0 on {day_words(impossible[0])}, which had a loss. Correct it, or give it as an "
                 "indicator and not as an exposure."
             )
         if not values.any():
@@ -83,27 +85,36 @@ def _log_reach(driver: Driver, values: Floats, centre: float) -> float:
     return float(np.abs(values - centre).max()) * max(map(abs, effects), default=0.0)
 
 
-def fit_effects(height: Callable[[Floats], float], effects: Floats, members: Bools, spread: float) -> Effects:
-    """One step of Newton's method from `effects`, on the log-likelihood `height`, shrunk as the calendar is.
+def fit_effects(
+    log_likelihood: Callable[[Floats], float], effects: Floats, members: Bools, spread: float
+) -> Effects:
+    """One step of Newton's method from `effects`, on the `log_likelihood`, shrunk as the calendar is.
 
     `spread` is the driver's standard deviation. The processes inform each other only through the shared level,
     so the curvature is taken for diagonal but for that one direction.
     """
-    here, directions = height(effects), np.vstack([np.diag(members)[members], members]) * (_NUDGE / spread)
-    up, down = (np.array([height(effects + sign * step) for step in directions]) - here for sign in (1, -1))
+    here, directions = (
+        log_likelihood(effects),
+        np.vstack([np.diag(members)[members], members]) * (_NUDGE / spread),
+    )
+    up, down = (
+        np.array([log_likelihood(effects + sign * step) for step in directions]) - here for sign in (1, -1)
+    )
     slope, bend = (up - down)[:-1] / (2 * _NUDGE), np.maximum(-(up + down) / _NUDGE**2, 1e-9)
     own, together = bend[:-1], min(bend[-1], bend[:-1].sum())
     information = np.diag(own) - np.outer(own, own) * (own.sum() - together) / own.sum() ** 2
     pull, identity = slope + information @ effects[members] * spread, np.eye(len(own))
-    heights, means, squares = [], [], []
+    log_likelihoods, means, squares = [], [], []
     for apart in _SIZES if len(own) > 1 else _SIZES[:1]:
         for shared in _SIZES:
             prior = shared * shared + apart * apart * identity
             covariance = np.linalg.solve(identity + prior @ information, prior)
             means.append(covariance @ pull)
             squares.append(covariance + np.outer(means[-1], means[-1]))
-            heights.append((pull @ means[-1] - np.linalg.slogdet(identity + prior @ information)[1]) / 2)
-    factor, posterior = weighed(np.array(heights), np.ones(len(heights) - 1))
+            log_likelihoods.append(
+                (pull @ means[-1] - np.linalg.slogdet(identity + prior @ information)[1]) / 2
+            )
+    log_bayes_factor, posterior = weighed(np.array(log_likelihoods), np.ones(len(log_likelihoods) - 1))
     mean, spreading = np.tensordot(posterior, means, 1), np.eye(len(members))[members] / spread
     covariance = np.tensordot(posterior, squares, 1) - np.outer(mean, mean)
-    return Effects(mean @ spreading, spreading.T @ covariance @ spreading, factor)
+    return Effects(mean @ spreading, spreading.T @ covariance @ spreading, log_bayes_factor)

@@ -19,8 +19,8 @@ def weighed(log_likelihood: Floats, prior: Floats) -> tuple[float, Floats]:
 
     `prior` weighs those later entries.
     """
-    factor, posterior = pooled(log_likelihood[None], [prior])
-    return factor, posterior[0]
+    log_bayes_factor, posterior = pooled(log_likelihood[None], [prior])
+    return log_bayes_factor, posterior[0]
 
 
 def pooled(log_likelihood: Floats, priors: Sequence[Floats]) -> tuple[float, Floats]:
@@ -39,8 +39,8 @@ def pooled(log_likelihood: Floats, priors: Sequence[Floats]) -> tuple[float, Flo
         joint = np.log(mixes)[:, None] + gain
     each = np.logaddexp.reduce(joint, axis=2)
     of_mix = each.sum(axis=1) + np.log(weights / weights.sum())
-    factor = float(np.logaddexp.reduce(of_mix))
-    total = np.logaddexp(factor, 0.0)
+    log_bayes_factor = float(np.logaddexp.reduce(of_mix))
+    total = np.logaddexp(log_bayes_factor, 0.0)
     posterior = np.exp(joint - each[..., None] + (of_mix - total)[:, None, None]).sum(axis=0)
     posterior[:, 0] += math.exp(-total)
-    return factor, posterior
+    return log_bayes_factor, posterior

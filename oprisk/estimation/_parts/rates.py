@@ -11,7 +11,7 @@ from oprisk.estimation._parts.calendar import fit_pattern
 from oprisk.estimation._parts.dependence import TOP, Margins, fit_dependence
 from oprisk.estimation._parts.drift import FEWEST_PERIODS, fit_rate_level
 from oprisk.estimation._parts.drivers import Effects, fit_effects
-from oprisk.estimation._parts.switches import Wanted
+from oprisk.estimation._parts.switches import Switches
 from oprisk.history import LossHistory
 from oprisk.model._calendar import CELLS, Calendar, ends_of
 from oprisk.model._dependence import Dependence
@@ -20,7 +20,7 @@ from oprisk.model._drivers import Driver
 from oprisk.model._events import hazard_per_event
 from oprisk.tracking import Periods, rate_readings
 
-_LEAST_NOISE = 0.1  # of a process with at most one event a step, which nearly every step has
+_LEAST_DISPERSION = 0.1  # of a process with at most one event a step, which nearly every step has
 _TURNS = 3  # of the drivers' effects against the drift
 
 
@@ -28,15 +28,13 @@ _TURNS = 3  # of the drivers' effects against the drift
 class RateParts:
     """What multiplies the rates of one history. `fit` finds it, and can be called again as the couplings are found.
 
-    Attributes:
-        active: the processes of the events form that have events.
-        drifting: those of them whose rate may drift.
-        single: those with at most one event a step.
-        eras: by process, the step since which its counts have had another dispersion.
+    `active` are the processes of the events form that have events, `drifting` those of them whose rate may drift,
+    and `single` those with at most one event a step. `eras` has, by process, the step since which its counts have
+    had another dispersion.
     """
 
     history: LossHistory
-    wanted: Wanted
+    switches: Switches
     active: Bools
     drifting: Bools
     single: Bools
@@ -71,7 +69,8 @@ class RateParts:
     def fitted_drivers(self) -> list[Driver]:
         names = self.history.names
         return [
-            self.effects[own.name].on(own, names) if own.name in self.effects else own for own in self.drivers
+            self.effects[driver.name].on(driver, names) if driver.name in self.effects else driver
+            for driver in self.drivers
         ]
 
     def known(self) -> Floats:
@@ -92,9 +91,9 @@ class RateParts:
         for _ in range(_TURNS if estimated else 1):
             for driver in estimated:
                 self._fit_driver(driver, base)
-            for pattern in self.wanted.calendar.kinds:
+            for pattern in self.switches.calendar.kinds:
                 self._fit_pattern(pattern, base)
-            if "rate" in self.wanted.drift.kinds:
+            if "rate" in self.switches.drift.kinds:
                 self.fit_level(base)
 
     def scaled(self, expected: Floats) -> Floats:
@@ -110,16 +109,16 @@ class RateParts:
         shared = (seen.sum(axis=1, keepdims=True) + 2) / (due.sum(axis=1, keepdims=True) + 2)
         return self.scaled(expected * shared * (seen + 10) / (due * shared + 10))
 
-    def _noise(self, expected: Floats, steps: slice = slice(None)) -> Floats:
+    def _dispersion(self, expected: Floats, steps: slice = slice(None)) -> Floats:
         """The variance of each count over its mean, and more where processes lose together and so say less."""
         surprise, expected = (self.counts - expected)[steps], expected[steps]
         # The difference of neighbouring steps leaves out whatever moves slowly.
         change = np.diff(surprise, axis=0, prepend=surprise[:1])
         scatter = (change * change).sum(axis=0) / 2
-        own = np.maximum(scatter / np.maximum(expected.sum(axis=0), 1e-300), 1.0)
-        own = np.where(self.single, np.maximum(1 - expected.mean(axis=0), _LEAST_NOISE), own)
+        alone = np.maximum(scatter / np.maximum(expected.sum(axis=0), 1e-300), 1.0)
+        alone = np.where(self.single, np.maximum(1 - expected.mean(axis=0), _LEAST_DISPERSION), alone)
         together = (change.sum(axis=1) ** 2).sum() / 2 / max(scatter.sum(), 1e-300)
-        return own * max(together, 1.0) * self.active
+        return alone * max(together, 1.0) * self.active
 
     def _fit_pattern(self, pattern: str, base: Floats) -> None:
         history, calendar, rows = self.history, self.calendar, self.active
@@ -127,19 +126,22 @@ class RateParts:
         assert history.dates is not None
         cell, without = calendar.cells(pattern, history.step, history.dates), base * self.known()
         expected = self._near(without)
-        noise = self._noise(expected)
+        dispersion = self._dispersion(expected)
         if pattern == "season":  # months differ by more than their steps would have it
             surprise, due = (self.periods.sums(x) for x in (self.counts - expected, expected))
             month = cell[np.searchsorted(self.periods.of, np.arange(len(due)))]
             for k in np.unique(month):
-                own = month == k
-                surprise[own] -= (
-                    due[own] * surprise[own].sum(axis=0) / np.maximum(due[own].sum(axis=0), 1e-300)
+                same = month == k
+                surprise[same] -= (
+                    due[same] * surprise[same].sum(axis=0) / np.maximum(due[same].sum(axis=0), 1e-300)
                 )
             varies = (
-                (surprise.sum(axis=1) ** 2).sum() / (due @ noise).sum() * len(due) / max(len(due) - 12, 1)
+                (surprise.sum(axis=1) ** 2).sum()
+                / (due @ dispersion).sum()
+                * len(due)
+                / max(len(due) - 12, 1)
             )
-            noise = noise * max(varies, 1.0)
+            dispersion = dispersion * max(varies, 1.0)
         if pattern in self.patterns:
             expected = expected / self.patterns.pop(pattern).T[cell]
         size = len(CELLS[pattern])
@@ -147,7 +149,9 @@ class RateParts:
             np.array([np.bincount(cell, own, size) for own in x.T[rows]], np.float64)
             for x in (self.counts, expected)
         )
-        found = fit_pattern(pattern, seen / noise[rows, None], due + 1e-300, self.wanted.calendar.always)
+        found = fit_pattern(
+            pattern, seen / dispersion[rows, None], due + 1e-300, self.switches.calendar.always
+        )
         if found is not None:
             table, steps = np.ones((len(rows), size)), np.bincount(cell, minlength=size)
             table[rows] = (
@@ -158,15 +162,18 @@ class RateParts:
     def fit_level(self, base: Floats) -> None:
         expected = self.scaled(base * self.known())
         near = self._near(expected)
-        noise = self._noise(near) * self.drifting
-        by_period = np.tile(noise, (len(self.periods.lengths), 1))
+        dispersion = self._dispersion(near) * self.drifting
+        by_period = np.tile(dispersion, (len(self.periods.lengths), 1))
         for i, since in self.eras.items():
-            before, noise[i] = (
-                self._noise(near, steps)[i] * self.drifting[i] for steps in (slice(since), slice(since, None))
+            before, dispersion[i] = (
+                self._dispersion(near, steps)[i] * self.drifting[i]
+                for steps in (slice(since), slice(since, None))
             )
-            by_period[:, i] = np.where(np.arange(len(by_period)) < self.periods.of[since], before, noise[i])
+            by_period[:, i] = np.where(
+                np.arange(len(by_period)) < self.periods.of[since], before, dispersion[i]
+            )
         readings = rate_readings(self.counts, expected, self.periods, by_period)
-        self.level, self.drifted = fit_rate_level(readings, noise, self.wanted.drift.always), 1.0
+        self.level, self.drifted = fit_rate_level(readings, dispersion, self.switches.drift.always), 1.0
         if self.level:
             mean, variance = readings.smoothed(self.level)
             self.drifted = np.exp(self.periods.by_step(mean + variance / 2))
@@ -179,10 +186,10 @@ class RateParts:
             np.isin(range(n), driver._members(history.names)),
         )
         effects = self.effects[driver.name].mean if driver.name in self.effects else np.zeros(n)
-        noise = self._noise(self._near(base * self.known()))
+        dispersion = self._dispersion(self._near(base * self.known()))
         without, weight = (
             base * self.known() / np.exp(np.outer(x, effects)),
-            self.active / np.maximum(noise, 1e-9),
+            self.active / np.maximum(dispersion, 1e-9),
         )
         events, seen = self.counts.sum(axis=0), x @ self.counts
 
@@ -192,19 +199,19 @@ class RateParts:
             return weight[i] * (effect * seen[i] - events[i] * np.log(due.sum())), due * events[i] / due.sum()
 
         columns: dict[tuple[int, float], tuple[float, Floats]] = {}
-        readings = rate_readings(self.counts, without, self.periods, noise * self.drifting)
+        readings = rate_readings(self.counts, without, self.periods, dispersion * self.drifting)
 
-        def height(tried: Floats) -> float:
+        def log_likelihood(tried: Floats) -> float:
             keys = list(enumerate(tried.tolist()))
             columns.update({key: column(*key) for key in keys if key not in columns})
-            heights, due = zip(*map(columns.__getitem__, keys), strict=True)
+            log_likelihoods, due = zip(*map(columns.__getitem__, keys), strict=True)
             exposure = np.ascontiguousarray(np.transpose(due) * weight * self.drifting)
-            return sum(heights) + (
+            return sum(log_likelihoods) + (
                 readings._replace(exposure=exposure).followed(self.level)[0] if self.level else 0.0
             )
 
         for _ in range(20):
-            found = fit_effects(height, effects, members, float(x.std()))
+            found = fit_effects(log_likelihood, effects, members, float(x.std()))
             reach = np.abs(found.mean - effects).max() * x.std()
             effects = effects + (found.mean - effects) / max(2 * reach, 1.0)
             if reach < 1e-3:
@@ -213,7 +220,7 @@ class RateParts:
 
     def dependence(self, dispersion: Floats, base: Floats, amounts: Floats) -> Dependence | None:
         """`dispersion` is of the active processes, `base` as for `fit`, and `amounts` without their drift."""
-        if not self.wanted.dependence.kinds:
+        if not self.switches.dependence.kinds:
             return None
         places, (step, process, _) = np.flatnonzero(self.active), self.history.events
         rate, large = self.scaled(base * self.known() * self.drifted)[:, places], np.zeros(self.counts.shape)
@@ -229,4 +236,4 @@ class RateParts:
             )
 
         every, top = margins(self.counts[:, places]), margins(large[:, places])
-        return fit_dependence(every, top, places, len(self.active), self.wanted.dependence.always)
+        return fit_dependence(every, top, places, len(self.active), self.switches.dependence.always)

@@ -13,7 +13,7 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk.estimation._tails.curves import BEYOND, interpolated, rising
-from oprisk.estimation._tails.families import FAMILIES, TailFamily
+from oprisk.estimation._tails.families import TAIL_FAMILIES, TailFamily
 from oprisk.estimation._tails.sample import LogSample
 from oprisk.noise._averaged import DEPTHS
 
@@ -21,7 +21,7 @@ _SHAPES, _ZOOMS = 16, 2
 _NEGLIGIBLE = 8.0  # of a log weight, below the highest
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _CHANGE = 0.3  # the prior odds that the law changes at a start
-_STEEP, _STEEP_WIDTH = 0.8, 0.2  # a far slope above this is doubted. At 1 the mean is infinite
+_STEEP, _STEEP_WIDTH = 0.8, 0.2  # a far slope above this is penalised. At 1 the mean is infinite
 _NEAR = 0.5  # standard deviations from the average, within which a tail keeps most of its weight
 _SURPRISE = 0.05  # amounts as large as the largest, of which a tail must expect this many or lose weight
 
@@ -34,10 +34,10 @@ def _posterior(family: TailFamily, sample: LogSample) -> tuple[Floats, Floats, F
     for zoom in range(_ZOOMS + 1):
         step = (high - low)[:, None] / _SHAPES
         shape = low[:, None] + step * (np.arange(_SHAPES) + 0.5)
-        size, error, height = family.profile(spans, shape)
+        size, error, log_likelihood = family.profile(spans, shape)
         if zoom == _ZOOMS:
             break
-        peak = height(size) + family.log_prior(shape, size, start)
+        peak = log_likelihood(size) + family.log_prior(shape, size, start)
         near = peak >= peak.max(axis=1, keepdims=True) - _NEGLIGIBLE
         if near.sum(axis=1).min() > _SHAPES / 2:
             break
@@ -48,7 +48,7 @@ def _posterior(family: TailFamily, sample: LogSample) -> tuple[Floats, Floats, F
     return (
         np.broadcast_to(shape, size.shape),
         size,
-        height(size) + family.log_prior(shape, size, start) + rule,
+        log_likelihood(size) + family.log_prior(shape, size, start) + rule,
     )
 
 
@@ -61,7 +61,7 @@ def _evidence_below(sample: LogSample, evidence: Floats) -> Floats:
 
 
 def _plausibility(family: TailFamily, sample: LogSample, start: Ints, shape: Floats, size: Floats) -> Floats:
-    """Two doubts about a tail, as a log weight: that it has no finite mean, and that it rules out the record."""
+    """Two penalties on a tail's log weight: for nearing an infinite mean, and for ruling out the record."""
     place = sample.starts[start]
     further = sample.depth[-1] + BEYOND - sample.depth[place]
     slope = family.quantile(further + 1, shape, size) - family.quantile(further, shape, size)
@@ -87,15 +87,15 @@ class Tails:
 
     @classmethod
     def of(cls, sample: LogSample) -> Self:
-        found = [_posterior(family, sample) for family in FAMILIES]
-        by_family = [np.logaddexp.reduce(weight, axis=(0, 2)) for *_, weight in found]
-        evidence = np.logaddexp.reduce(by_family) - math.log(len(found))
+        posteriors = [_posterior(family, sample) for family in TAIL_FAMILIES]
+        by_family = [np.logaddexp.reduce(weight, axis=(0, 2)) for *_, weight in posteriors]
+        evidence = np.logaddexp.reduce(by_family) - math.log(len(posteriors))
         below, last = _evidence_below(sample, evidence), sample.spans.high == len(sample.starts)
         y, depth = sample.y[sample.starts], sample.depth[sample.starts]
         body, parts = np.interp(DEPTHS, sample.depth, sample.y), []
-        for k, (family, own) in enumerate(zip(FAMILIES, found, strict=True)):
-            start = np.broadcast_to(np.arange(len(y))[:, None], own[0][:, last].shape).ravel()
-            shape, size, weight = (part[:, last].ravel() for part in own)
+        for k, (family, posterior) in enumerate(zip(TAIL_FAMILIES, posteriors, strict=True)):
+            start = np.broadcast_to(np.arange(len(y))[:, None], posterior[0][:, last].shape).ravel()
+            shape, size, weight = (part[:, last].ravel() for part in posterior)
             weight = (
                 weight
                 + below[start]
@@ -119,7 +119,7 @@ class Tails:
     @property
     def shares(self) -> Floats:
         """Of the families."""
-        return self.weight @ np.eye(len(FAMILIES))[self.family]
+        return self.weight @ np.eye(len(TAIL_FAMILIES))[self.family]
 
     @cached_property
     def curve(self) -> Floats:

@@ -9,9 +9,9 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy
 
 from oprisk._checks import Floats
-from oprisk.estimation._families import _special
 from oprisk.estimation._tails.average import Tails
 from oprisk.estimation._tails.sample import LogSample
 
@@ -41,20 +41,22 @@ def credibility(
     """
     apart = unit**2 * np.stack([_BETWEEN**2, _BETWEEN**2 + _ODD_APART**2])[..., None]
     total, prior = variances + apart, np.log([1 - odd + 0 * values, odd + 0 * values])[:, None]
-    middle, doubt = np.full((len(_BETWEEN), 1), centre or 0.0), np.zeros((len(_BETWEEN), 1))
+    middle, middle_variance = np.full((len(_BETWEEN), 1), centre or 0.0), np.zeros((len(_BETWEEN), 1))
     kind = np.exp(prior) * np.ones(total.shape)
     for _ in range(8 if centre is None else 1):
         if centre is None:
-            doubt = 1 / (kind / total).sum(axis=(0, 2))[:, None]
-            middle = doubt * (kind / total * values).sum(axis=(0, 2))[:, None]
+            middle_variance = 1 / (kind / total).sum(axis=(0, 2))[:, None]
+            middle = middle_variance * (kind / total * values).sum(axis=(0, 2))[:, None]
         joint = prior - (np.log(total) + (values - middle) ** 2 / total) / 2
         each = np.logaddexp(*joint)
         kind = np.exp(joint - each)
-    height = each.sum(axis=1, keepdims=True) + (np.log(doubt) / 2 if centre is None else 0.0)
-    weight, share = kind * np.exp(height - np.logaddexp.reduce(height)), variances / total
+    log_likelihood = each.sum(axis=1, keepdims=True) + (
+        np.log(middle_variance) / 2 if centre is None else 0.0
+    )
+    weight, share = kind * np.exp(log_likelihood - np.logaddexp.reduce(log_likelihood)), variances / total
     blends = values + share * (middle - values)
     value = (weight * blends).sum(axis=(0, 1))
-    variance = weight * (share * apart + share**2 * doubt + (blends - value) ** 2)
+    variance = weight * (share * apart + share**2 * middle_variance + (blends - value) ** 2)
     return Credibility(
         (weight * share).sum(axis=(0, 1)), value, variance.sum(axis=(0, 1)), weight[1].sum(axis=0)
     )
@@ -63,7 +65,7 @@ def credibility(
 def _line(sample: LogSample) -> tuple[float, float]:
     """The centre and the spread: the line through the sample's normal plot, with most weight on the large."""
     share = (np.arange(len(sample)) + 0.625) / (len(sample) + 0.25)
-    score, weight = _special().ndtri(share), share * (sample.exact if sample.exact.any() else 1.0)
+    score, weight = scipy.special.ndtri(share), share * (sample.exact if sample.exact.any() else 1.0)
     mean_score, mean = (np.average(x, weights=weight) for x in (score, sample.y))
     scatter = weight @ (score - mean_score) ** 2
     spread = weight @ ((score - mean_score) * (sample.y - mean)) / scatter if scatter > 1e-12 else 0.0

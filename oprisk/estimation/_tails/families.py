@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
+import scipy
 
 from oprisk._checks import Floats
-from oprisk.estimation._families import _special
 from oprisk.estimation._tails.sample import Spans
 
 Profile = tuple[Floats, Floats, Callable[[Floats], Floats]]
@@ -74,7 +74,7 @@ class LognormalTail(TailFamily):
         return np.full_like(usual, -1.5), np.full_like(usual, 2.3)
 
     def profile(self, spans: Spans, shape: Floats) -> Profile:
-        log_ndtr, z = _special().log_ndtr, self._score(shape)
+        log_ndtr, z = scipy.special.log_ndtr, self._score(shape)
         count, first, second = (spans.sums(spans.seen * spans.t**k)[:, None] for k in range(3))
         unseen = spans.leaving != spans.seen
         unseen[spans.first] = True
@@ -83,7 +83,7 @@ class LognormalTail(TailFamily):
         edges = np.flatnonzero(np.diff(span, prepend=-1))
         fixed = -count * (z * z + np.log(2 * np.pi)) / 2 - spans.sums(spans.leaving)[:, None] * log_ndtr(-z)
 
-        def height(size: Floats) -> Floats:
+        def log_likelihood(size: Floats) -> Floats:
             b = np.exp(size)
             beyond = np.add.reduceat(weight * log_ndtr(-z[span] - b[..., span, :] * t), edges, axis=-2)
             return fixed + count * size - b * (z * first + b * second / 2) + beyond
@@ -94,23 +94,23 @@ class LognormalTail(TailFamily):
         b = (np.sqrt((z * whole[0]) ** 2 + 4 * count1 * whole[1]) - z * whole[0]) / (2 * whole[1])
         for _ in range(4):
             x = z[span] + b[span] * t
-            hazard = np.sqrt(2 / np.pi) / _special().erfcx(x / np.sqrt(2))
+            hazard = np.sqrt(2 / np.pi) / scipy.special.erfcx(x / np.sqrt(2))
             slope = count1 / b - z * first - b * second - np.add.reduceat(weight * t * hazard, edges)
             bend = second + np.add.reduceat(weight * t * t * hazard * (hazard - x), edges)
             bend = count1 / (b * b) + np.maximum(bend, 0.0)
             b = np.clip(b + slope / bend, b / 4, 4 * b)
-        return np.log(b), 1 / np.sqrt(np.maximum(b * b * bend, count1)), height
+        return np.log(b), 1 / np.sqrt(np.maximum(b * b * bend, count1)), log_likelihood
 
     def quantile(self, depth: Floats, shape: Floats, size: Floats) -> Floats:
-        special, z = _special(), self._score(shape)
-        return (-special.ndtri_exp(special.log_ndtr(-z) - depth) - z) * np.exp(-size)
+        z = self._score(shape)
+        return (-scipy.special.ndtri_exp(scipy.special.log_ndtr(-z) - depth) - z) * np.exp(-size)
 
     def depth(self, t: Floats, shape: Floats, size: Floats) -> Floats:
-        log_ndtr, z = _special().log_ndtr, self._score(shape)
+        log_ndtr, z = scipy.special.log_ndtr, self._score(shape)
         return log_ndtr(-z) - log_ndtr(-z - t * np.exp(size))
 
     def log_prior(self, shape: Floats, size: Floats, start: Floats) -> Floats:
-        score = _log_prior_of_place(self._score(shape), lambda depth: -_special().ndtri_exp(-depth), start)
+        score = _log_prior_of_place(self._score(shape), lambda depth: -scipy.special.ndtri_exp(-depth), start)
         return score + np.log(3 * np.cosh(shape)) + _log_prior_of_rise(self.quantile(np.ones(1), shape, size))
 
 
@@ -180,4 +180,4 @@ class ParetoTail(_Proportional):
         return xi + steeper + _log_prior_of_rise(rise) + np.log(-np.expm1(-rise) / rise)
 
 
-FAMILIES = (LognormalTail(), WeibullTail(), ParetoTail())
+TAIL_FAMILIES = (LognormalTail(), WeibullTail(), ParetoTail())

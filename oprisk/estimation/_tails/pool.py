@@ -12,7 +12,7 @@ from oprisk.estimation._tails import tie
 from oprisk.estimation._tails.average import Tails
 from oprisk.estimation._tails.borrowing import ODD, Likeness, credibility
 from oprisk.estimation._tails.curves import far, rising
-from oprisk.estimation._tails.families import FAMILIES
+from oprisk.estimation._tails.families import TAIL_FAMILIES
 from oprisk.estimation._tails.sample import LogSample
 from oprisk.noise._averaged import DEPTHS
 
@@ -148,10 +148,10 @@ class PooledTails:
         lent_variances = self.likeness.variances * np.exp(2 * (self.likeness.curves - lent))
         own = np.array([one.curve if one else lent[i] for i, one in enumerate(tails)])
         variances = np.array([one.variance if one else lent_variances[i] for i, one in enumerate(tails)])
-        gap, doubt = (np.array(list(map(far, rows, self.counts))) for rows in (own - lent, variances))
+        gap, gap_variance = (np.array(list(map(far, rows, self.counts))) for rows in (own - lent, variances))
         borrowed = np.ones(len(tails))
         odd = ODD + (1 - 2 * ODD) * self.likeness.spread.odd  # an odd spread makes an odd tail likelier
-        borrowed[~alone] = credibility(gap[~alone], doubt[~alone], 1.0, 0.0, odd[~alone]).borrowed
+        borrowed[~alone] = credibility(gap[~alone], gap_variance[~alone], 1.0, 0.0, odd[~alone]).borrowed
         borrowed[~alone] *= 1 - self.counts[~alone] / self.counts.sum()  # the rest of the shape is its own
         reach = np.where(alone[:, None], 1.0, 1 / (1 + self.counts[:, None] * np.exp(-DEPTHS) / _SURE))
         share, apart = borrowed[:, None], reach * (lent - own)
@@ -184,7 +184,7 @@ class PooledTails:
     @property
     def shares(self) -> Floats:
         """(N, families): the weight of each in a process's tail, the borrowed part included."""
-        lent = self.likeness.shape.shares if self.likeness else np.zeros(len(FAMILIES))
+        lent = self.likeness.shape.shares if self.likeness else np.zeros(len(TAIL_FAMILIES))
         own = np.array([one.shares if one else lent for one in self.informed])
         return own + self.blend.borrowed[:, None] * (lent - own)
 

@@ -18,11 +18,9 @@ _BINS = 4  # for each doubling of the rank
 class Spans(NamedTuple):
     """Every range from one start to a higher one, or to infinity, with the amounts inside as weighted points.
 
-    Attributes:
-        low, high: each span's starts, by number. The last number is infinity.
-        first, span: where each span's points begin, and the span of each point.
-        t: the log of each point over its span's start.
-        seen, leaving: its weight as an amount, and as the end of a watch. Where one begins, that is negative.
+    `low` and `high` are each span's starts, by number, of which the last is infinity. `first` is where its points
+    begin. Each point has its `span`, and `t`, its log over that span's start. `seen` is its weight as an amount, and
+    `leaving` as the end of a watch; where a watch begins, that is negative.
     """
 
     low: Ints
