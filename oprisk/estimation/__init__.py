@@ -1,5 +1,15 @@
 """Estimate a model from a loss history, from expert knowledge, or from both."""
 
+# `_fit` checks its arguments, lets `_expert` amend them, and states them as the `_terms` of each process. Then:
+#
+#   _network     finds the couplings and their windows
+#   _events      fits the default form: counts, and amounts by `_severities`
+#   _parts       fits its calendar, drift, drivers and dependence
+#   _tails       makes the default law of amounts, with any `_external` losses
+#   _one_law     fits one of the `_families` to amounts or to a noise, by `_newton`
+#   _noise_form  fits eq. 1 as it stands, by likelihood or by the paper's `_classes`
+#   _top_up      adds the scenarios
+
 from oprisk._exports import export
 from oprisk.estimation._classes import ClassEstimate, EventClass
 from oprisk.estimation._expert_model import expert_model

@@ -29,9 +29,24 @@ _REMEDY = 'Shorten the windows, couple fewer pairs, give a longer history, or us
 
 
 class EventClass(NamedTuple):
-    """The steps at which `target` counts `c` recent losses of `source` and none of any other process.
+    """The steps at which a target counts `c` recent losses of one source, and none of any other.
 
-    `J` is eq. 14's estimate from them. Where it has none, `J` and `stderr` are None and `left_out` says why.
+    Attributes
+    ----------
+    source, target : str
+        The processes of the coupling.
+    c : int
+        The count C_ij of eq. 2.
+    steps : int
+        How many such steps the history has.
+    losses : int
+        At how many of them the target had a loss.
+    J : float or None
+        The estimate of eq. 14 from these steps, if they give one.
+    stderr : float or None
+        Its standard error.
+    left_out : str or None
+        Why they give none: "no such step", "no loss", or "a loss at every step".
     """
 
     source: str
@@ -46,14 +61,26 @@ class EventClass(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ClassEstimate(Immutable):
-    """What the paper's estimator finds.
+    """What the paper's estimator finds, as `Fit.classes` holds it after `oprisk.fit(..., method="paper")`.
 
-    Attributes:
-        model: its J is the mean of the available estimates; with collapse="draw" it has `J_choices` too.
-        theta_stderr, J_stderr: by the delta method, with the error of an estimated lambda; 0 for no coupling.
-        lam_stderr: 0 where the noise was given.
-        quiet_steps, quiet_losses: for each process, the steps with every C_ij = 0, and those with a loss.
-        J_estimates: the class of every pair and every c.
+    Attributes
+    ----------
+    model : Model
+        Each J is the mean of the available estimates. With `collapse="draw"` it has them all as `J_choices`.
+    theta_stderr : ndarray of shape (N,)
+        Standard errors by the delta method, with the error of an estimated lambda.
+    J_stderr : ndarray of shape (N, N)
+        The same for J, and 0 where there is no coupling.
+    lam_stderr : ndarray of shape (N,)
+        The standard errors of lambda, and 0 where the noise was given.
+    quiet_steps : ndarray of shape (N,)
+        For each process, the number of steps with no recent loss of any of its sources. They give theta, by eq. 9.
+    quiet_losses : ndarray of shape (N,)
+        At how many of those it had a loss.
+    J_estimates : tuple of EventClass
+        The class of every coupled pair and every count.
+    warnings : tuple of OpriskWarning
+        Of the classes and the couplings that give no estimate.
     """
 
     model: Model
@@ -76,6 +103,7 @@ class ClassEstimate(Immutable):
         return "\n\n".join(parts)
 
     def to_dict(self) -> dict[str, Any]:
+        """The counts, the estimates and the warnings as JSON data."""
         columns = {"theta": self.model.theta} | {
             key: getattr(self, key) for key in ("theta_stderr", "lam_stderr", "quiet_steps", "quiet_losses")
         }
@@ -89,7 +117,7 @@ class ClassEstimate(Immutable):
         }
 
     def to_frame(self) -> "pd.DataFrame":
-        """`J_estimates`, a class a row."""
+        """`J_estimates` as a DataFrame, with a row for each class."""
         import pandas as pd
 
         return pd.DataFrame(list(self.J_estimates), columns=list(EventClass._fields))

@@ -1,4 +1,8 @@
-"""The likelihood of the number of events in a step, given the log of its rate."""
+"""The likelihood of the number of events in a step, given the log of its rate.
+
+The laws of `scipy.stats` would take a term for every step and give no derivatives. Here the steps of one rate are
+summed, and only those with several events need a gamma function.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Read an expert file: what is known beforehand, by process name. docs/expert-files.md gives the format."""
+"""Read an expert file: what is known beforehand, by process name. docs/expert-files.md gives the format.
+
+With the paper's method, theta and J come from the event classes alone. The file may then set windows, laws, limits,
+and the mean or a quantile of an exponential law.
+"""
 
 import copy
 import itertools

@@ -108,10 +108,47 @@ def _usual_terms(file: Expert, name: str, form: str, threshold: float) -> Terms:
 
 @_limits.taking_memory("making a model of the expert file", "Give it fewer processes")
 def expert_model(expert: PathLike | TomlTable) -> Model:
-    """The model that an expert file defines with no data; docs/expert-files.md gives the format.
+    """The model that an expert file defines with no data.
 
-    Args:
-        expert: the path of the TOML file, or its content as a mapping.
+    Each process needs a `rate`, and as many fixed values as its law has parameters. Unless it is named, the law is
+    exponential for one statement on the amounts, and lognormal for two. Each coupling needs a `multiplier` and one
+    `t_star`. A step is a day unless the file says otherwise. The manual's page on expert files gives every key.
+
+    Parameters
+    ----------
+    expert : str or path or dict
+        The path of the TOML file, or its content.
+
+    Returns
+    -------
+    Model
+        With the file's scenarios, if it has any.
+
+    Raises
+    ------
+    InputError
+        If the file leaves a parameter open, which the message names, or if its values contradict each other.
+
+    See Also
+    --------
+    oprisk.fit : Takes the same file as `expert`, and estimates from data what it leaves open.
+
+    Notes
+    -----
+    A mean and a quantile can fit two shapes of one law. The lighter tail is then taken; bound the shape to get
+    the other.
+
+    A file with none of `rate`, `severity`, `forbid_severity`, `dispersion` and `multiplier` defines the noise form,
+    as it did in release 1.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> fraud = {"rate": 18, "mean": 25_000, "quantile": {"level": 0.99, "amount": 250_000}}
+    >>> model = oprisk.expert_model({"process": {"Fraud": fraud}})
+    >>> law = model.events[0].severity
+    >>> print(law.name, f"{law.mu:.2f} {law.sigma:.2f}")
+    lognormal 9.11 1.43
     """
     file = Expert.load(expert)
     names = list(file.document.get("process", {}))

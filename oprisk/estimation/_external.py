@@ -1,4 +1,8 @@
-"""Other firms' losses, which inform the tails and nothing else."""
+"""Other firms' losses, which inform the tails and nothing else.
+
+They say how large a loss is, given that it passes their threshold and the bank's median. How often a loss passes
+that point comes from the bank's own. Neither a model, nor a fit's options, nor a run folder holds them.
+"""
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,6 +1,7 @@
-"""The noise laws as the optimiser sees them: unit scale, and a whole array of shapes at once.
+"""The parametric laws as the optimiser sees them: unit scale, and a whole array of shapes at once.
 
-`z` is log(xi / scale). `k` is the log of the shape, or for the Pareto law the shape itself.
+`z` is log(xi / scale). `k` is the log of the shape, or for the Pareto law the shape itself. The special functions are
+SciPy's. Its `stats` laws are slow to import, and take neither a log amount nor a log probability.
 """
 
 import copy

@@ -84,40 +84,133 @@ def fit(
 ) -> Fit:
     """Estimate how often losses occur, how large they are, and which bring on others.
 
-    In the events form, h = theta + sum_j J C sets the rate of a process's events, and each event has an amount
-    from a severity law. In the noise form a step's loss is Ramp(h + xi), which is eq. 1 with any law of xi; under
-    a heavy tail theta and J then move only small losses. docs/fitting.md has the details.
+    By default every process takes the events form. Recent losses, its own or those of other processes, set the
+    rate of its events, and each event has an amount from a severity law::
 
-    Args:
-        history: the losses.
-        t_star: (N, N) windows, with 0 for no coupling. One number couples every pair with that window, so
-            0 means no couplings. By default the couplings and their windows are found in the data.
-        form: "events" or "noise", for all or by process. It is "events" unless `noise`, `lam`, the paper's
-            method, or an expert's noise, theta or J select the noise form.
-        severity: the law of an event's amount: "exponential", "weibull", "gamma", "lognormal", "pareto" or
-            "spliced", to be fitted; a law of `oprisk.noise` or a frozen scipy.stats law, taken as it is and
-            truncated at the threshold; or a list or a mapping by process of those. By default the body comes
-            from the data, and the tail is an average of the plausible ones, in which processes lean on each other.
-        calendar, drift, dependence: the further parts of the events form. By default each is kept as far as
-            the data support it. False leaves it out, and True keeps it however weak. Names keep those alone:
-            "hour", "weekday", "month_end", "holiday" or "season" of the calendar, "rate" or "amounts" of drift.
-        drivers: a `Driver` or a list of them; or series by name, as in a DataFrame, whose effects to estimate.
-        external: other firms' losses, read with their own threshold. They inform the default tails of the
-            processes of the same names, and never a rate.
-        external_weight, external_scale: what one of them counts for beside one of your own, and what to
-            multiply its amount by; for all or by process, and 1 by default.
-        scenarios: each a `Scenario`, for `add_scenarios` to add, after any that the expert file has.
-        method: "likelihood", or "paper" for the event classes of section 3.
-        noise: as `severity`, for the law of the noise. For the paper's method the default is the exponential.
-        lam: the known rate of exponential noise. This, `threshold` and `cap` are one number, one for each
-            process, or a mapping by name.
-        threshold: the collection threshold, if higher than the history's. Smaller losses are left out.
-        cap: the most that a process can lose in a step. An amount that reaches it counts as at least that.
-        expert: the path of an expert file, or its content. It has the last word on whatever it names.
-        windows: those that the search for couplings tries; 1 to 10 by default.
-        significance: the most that the chance of finding any false coupling may be.
-        collapse: for the paper's method, the "mean" of the estimates of a J, or a "draw" for each trajectory.
-        progress: called as `progress(done, total)`.
+        rate_i(t) = phi(lambda_i * h_i(t)) * calendar * drivers * drift
+        h_i(t)    = theta_i + sum over j of J_ij * C_ij(t)
+
+    C_ij counts the last `t_star` steps in which process j had a loss, and phi(x) is exp(x) up to 0 and 1 + x above.
+    With no coupling and no further part this is the loss distribution approach.
+
+    An option that is "by process" takes one value for all, a list in the order of `history.names`, or a dict by name.
+
+    Parameters
+    ----------
+    history : LossHistory
+        The losses, as from `oprisk.read_losses`.
+    t_star : int or (N, N) array of int, optional
+        The couplings' windows, in steps. Entry [i, j] is for the effect of process j on process i, and 0 means no
+        coupling. One number couples every pair, so `t_star=0` fits without couplings. By default the couplings and
+        their windows are found in the data.
+    form : {"events", "noise"}, by process, optional
+        In the noise form a step's loss is Ramp(h + xi), which is the paper's eq. 1 with any law of the noise xi.
+        The default is "events", unless other arguments select the noise form: see the notes.
+    severity : str or law, by process, optional
+        The law of an event's amount. The families "exponential", "weibull", "gamma", "lognormal", "pareto" and
+        "spliced" are fitted. A law of `oprisk.noise` or a frozen `scipy.stats` law is taken as it is, and truncated
+        at the threshold. By default the body comes from the data, and the tail is an average of the plausible ones,
+        in which processes borrow from each other. A process with a named law neither lends nor borrows.
+    calendar : bool or str or list of str, optional
+        Whether rates follow the calendar. By default a pattern is kept as far as the data support it. False leaves
+        all out. True keeps them without that evidence, but still shrunk, so they may come out as nothing. Names keep
+        those patterns and no other: "hour" and "weekday" need two weeks of history, "month_end" three months,
+        "season" two years, and "holiday" the history's list of holidays. All but "season" need steps of a day or less.
+    drift : bool or {"rate", "amounts"}, optional
+        Whether the levels of the rates and the amounts move over time. The choices are as for `calendar`. It needs
+        over a year of history. A trend is not carried on: for growth that you expect, give a driver.
+    dependence : bool, optional
+        Whether processes have events together within a step. By default it is kept as far as the data support it.
+    drivers : Driver or list of Driver or DataFrame or dict of Series, optional
+        Dated series that move the rates. Plain series are indicators, whose effects are estimated.
+    external : LossHistory, optional
+        Other firms' losses, read with their own threshold. They inform the default tail of the process of the same
+        name, and never a rate. A history of one process whose name matches none informs the tail of all events
+        together. They are taken to be at your long-run level, and complete above their threshold.
+    external_weight : float, by external process, default 1
+        What one external loss counts for beside one of your own: above 0, and at most 1.
+    external_scale : float, by external process, default 1
+        Multiplies their amounts and their threshold, for a difference in size, currency or prices.
+    scenarios : Scenario or list of Scenario, optional
+        Added to the fit as by `oprisk.add_scenarios`, after any that the expert file has.
+    method : {"likelihood", "paper"}, default "likelihood"
+        Maximum likelihood, or the event classes of the paper's section 3.
+    noise : str or law, by process, optional
+        The law of the noise in the noise form, given as for `severity`. By default it is the family with the best
+        score, or with the paper's method the exponential.
+    lam : float, by process, optional
+        The known rate of exponential noise.
+    threshold : float, by process, optional
+        The collection threshold, if it is higher than the history's. Smaller losses are left out.
+    cap : float, by process, optional
+        The most that a process can lose in one step. A recorded amount that reaches it counts as at least that.
+    expert : str or path or dict, optional
+        The path of an expert file, or its content. It fixes, bounds or forbids parts of the model, and has the last
+        word on whatever it names.
+    windows : list of int, optional
+        The windows that the search for couplings tries. By default they are 1 to 10 steps, and at most a quarter of
+        the history. It cannot go with `t_star`.
+    significance : float, default 0.05
+        The most that the chance of finding any false coupling may be.
+    collapse : {"mean", "draw"}, default "mean"
+        The paper's method gives several estimates of each J. The model takes their mean, or draws one of them for
+        each trajectory.
+    progress : callable, optional
+        Called as `progress(done, total)`.
+
+    Returns
+    -------
+    Fit
+        The model, the estimates with their intervals, and the warnings.
+
+    Raises
+    ------
+    InputError
+        If the history has no loss above the threshold, the options contradict each other or the history, or a part
+        is asked for that the history cannot show.
+
+    Warns
+    -----
+    OpriskWarning
+        Where the data are too few, an estimate is not to be trusted, or the model misses something in the history.
+        `Fit.warnings` keeps them.
+
+    See Also
+    --------
+    oprisk.diagnose : Check the fit against its history.
+    oprisk.capital : Simulate the fitted model.
+    oprisk.expert_model : A model from judgement alone.
+
+    Notes
+    -----
+    The noise form was the default of release 1. Use it to follow the paper or to repeat an earlier figure. It has no
+    calendar, drift, drivers or dependence. Under a heavy tail its theta and J move only small losses, and its capital
+    depends on the length of a step. These select it:
+
+    - `form="noise"` or `method="paper"`, for every process.
+    - `noise`, `lam`, or an expert file with `noise`, `forbid_noise`, `theta` or `J`, for every process too.
+    - The same beside `severity`, a `form` by process, or an expert's `rate`, `severity`, `forbid_severity`,
+      `dispersion` or `multiplier`, but then only for the processes of which it is said.
+
+    An expert's `theta` and `J` also go with a process that is said to be of the events form. Any other terms of both
+    forms for one process are an error.
+
+    The search for couplings misses weak ones, the more so among many processes, so a missing coupling is no proof of
+    independence. A common cause that lasts a few days looks like a coupling.
+
+    The last digits of a fit depend on the processor, and a parameter that the data barely determine can move more.
+    A saved model simulates to the same bits everywhere.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> history = oprisk.read_losses(oprisk.data.EXAMPLE)
+    >>> fit = oprisk.fit(history)
+    >>> for coupling in fit.model.couplings:
+    ...     print(coupling.source, "->", coupling.target, "for", coupling.t_star, "days")
+    Card fraud -> Card fraud for 4 days
+    System outages -> Payment errors for 3 days
+    System outages -> Trade errors for 2 days
     """
     _arguments.check_usage(history, method, collapse, t_star, windows)
     significance, names = _checks.probability("significance", significance), history.names

@@ -49,15 +49,34 @@ def assemble(rows: Sequence[ProcessEstimate], rng: np.random.Generator | None = 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Immutable, Shown):
-    """What `oprisk.fit` returns. Errors and intervals take the network, and a family that was named, as known.
+    """A fitted model, with what is known of its parameters. `oprisk.fit` returns it, and `print` shows its summary.
 
-    Attributes:
-        model: the fitted `Model`, with any scenarios. A process that has only those comes after the others.
-        history: the data, without any losses below the model's threshold.
-        method: "likelihood" or "paper".
-        tests: how many pairs and windows the search for couplings tried; 0 if there was none.
-        classes: for method="paper", the counts and estimates of every event class.
-        warnings: reasons to doubt the fit.
+    Errors and intervals take as known the network, the calendar, the dependence, the path of any drift, and a family
+    that was named. With heavy tails the family often matters more than its parameters.
+
+    Attributes
+    ----------
+    model : Model
+        The fitted model, with any scenarios. A process that has only scenarios comes after the others.
+    history : LossHistory
+        The data, without any losses below the model's threshold.
+    method : {"likelihood", "paper"}
+        The estimator.
+    tests : int
+        How many pairs and windows the search for couplings tried; 0 if there was no search.
+    classes : ClassEstimate or None
+        For the paper's method, the counts and the estimate of every event class.
+    warnings : tuple of OpriskWarning
+        What to check before trusting the fit.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> history = oprisk.read_losses(oprisk.data.EXAMPLE)
+    >>> fit = oprisk.fit(history, t_star=0, severity="lognormal")
+    >>> rate = next(p for p in fit.parameters() if (p.process, p.name) == ("Mis-selling", "rate"))
+    >>> print(f"{rate.estimate:.1f} events a year, from {rate.low:.1f} to {rate.high:.1f}")
+    6.2 events a year, from 4.8 to 8.0
     """
 
     model: Model
@@ -87,27 +106,28 @@ class Fit(Immutable, Shown):
 
     @property
     def comparison(self) -> dict[str, tuple[Candidate, ...]]:
-        """For each process, the laws that were fitted to its amounts or its noise, the chosen one first."""
+        """By process, a `Candidate` for each law that was fitted, the chosen one first. An averaged law is alone."""
         return {name: row.comparison for name, row in zip(self.history.names, self._rows, strict=True)}
 
     @property
     def tails(self) -> dict[str, TailEvidence]:
-        """For each process with the default law of amounts, what its tail rests on."""
+        """By process, the `TailEvidence` of each that has the default, averaged law of amounts."""
         return {self.model.names[i]: tail for i, tail in self._severities.tails.items()}
 
     @property
     def converged(self) -> bool:
+        """Whether the search for the maximum converged for every process."""
         return all(row.converged for row in self._rows)
 
     @cached_property
     def theta_stderr(self) -> Floats:
-        """(N,): 0 where theta is fixed, and infinite where it is not identified."""
+        """The standard errors of theta, (N,): 0 where it is fixed, and infinite where it is not identified."""
         stderr = [p.stderr for p in self.parameters() if p.name == "theta"]
         return frozen(np.array(stderr + [0.0] * len(self.model._unrecorded)))
 
     @cached_property
     def J_stderr(self) -> Floats:
-        """(N, N): 0 where there is no coupling or J is fixed, and infinite where it is not identified."""
+        """The standard errors of J, (N, N): 0 where it is absent or fixed, and infinite where it is not identified."""
         stderr = np.zeros_like(self.model.J)
         for i, estimates in enumerate(self._estimates):
             for estimate in (e for e in estimates if e.quantity.name == "J"):
@@ -116,27 +136,40 @@ class Fit(Immutable, Shown):
 
     @cached_property
     def log_likelihood(self) -> float:
-        """Given any further parts as estimated. The paper's estimates can make it minus infinity."""
+        """Of the history, given any further parts as estimated. The paper's method can make it minus infinity."""
         return math.fsum(row.log_likelihood for row in self._rows)
 
     @property
     def parameter_count(self) -> int:
-        """The free continuous parameters. Windows do not count, nor do the further parts, which are shrunk."""
+        """The number of free continuous parameters.
+
+        Windows do not count, nor do the further parts, which are shrunk. An averaged law counts two for its tail, and
+        one for each stored quantile of its body.
+        """
         return sum(row.parameter_count for row in self._rows)
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion. Compare it only between fits with the same kind of law: see `parameter_count`."""
         return 2 * self.parameter_count - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
-        """With the number of steps as the size of the sample."""
+        """The Bayesian information criterion, with the number of steps as the size of the sample."""
         return math.log(self.history.steps) * self.parameter_count - 2 * self.log_likelihood
 
     def parameters(self, level: float = 0.95) -> tuple[Parameter, ...]:
-        """Every estimate, with its interval at this level.
+        """Every estimate, with its standard error and its interval.
 
-        When no coupling pushes, `rate` is the events a year, and `p` the chance of a loss in a step.
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        tuple of Parameter
+            Process by process. `Parameter` explains their names.
         """
         z, names = NormalDist().inv_cdf((1 + _checks.probability("level", level)) / 2), self.history.names
         return tuple(
@@ -150,7 +183,19 @@ class Fit(Immutable, Shown):
 
         An averaged tail is drawn too: its family, and whether it borrows. The network, a family that was named,
         the calendar, the dependence and what scenarios add stay as fitted, and so does whatever is fixed or not
-        identified. The drift carries its own uncertainty. Model k depends only on the seed and k.
+        identified. The drift carries its own uncertainty.
+
+        Parameters
+        ----------
+        count : int
+            How many to draw.
+        seed : int
+            Model k depends only on the seed and on k.
+
+        Returns
+        -------
+        list of Model
+            To simulate, or to pass as `draws` to `oprisk.parameter_uncertainty`.
         """
         seed, count = (
             _checks.whole("seed", seed, 0, 2**64 - 1),
@@ -178,13 +223,24 @@ class Fit(Immutable, Shown):
             yield drawn | {"J": np.pad(drawn["J"], (0, len(self.model._unrecorded))), "drivers": drivers}
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """`parameters`, one a row."""
+        """The estimates as a table.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of `parameters`, with the fields of `Parameter` as its columns.
+        """
         import pandas as pd
 
         return pd.DataFrame(list(self.parameters(level)), columns=list(Parameter._fields))
 
     def to_dict(self) -> dict[str, Any]:
-        """Strict JSON, in which null stands for an infinite figure."""
+        """The fit as `oprisk fit --json` prints it: strict JSON, in which null stands for an infinite figure."""
         totals = (
             "method",
             "converged",
@@ -209,7 +265,20 @@ class Fit(Immutable, Shown):
         }
 
     def summary(self, level: float = 0.95, *, warnings: bool = True) -> str:
-        """The estimates with their errors and intervals, the couplings, the laws compared, and the warnings."""
+        """The fit as text: frequencies and amounts, couplings, further parts, every estimate, and the warnings.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level of the intervals.
+        warnings : bool, default True
+            Whether to end with the warnings.
+
+        Returns
+        -------
+        str
+            What `print(fit)` shows.
+        """
         tables = EstimateTables(
             model=self._of_data.model,
             parameters=self.parameters(level),

@@ -1,7 +1,9 @@
 """Newton's method under constraints, for a few parameters of about unit size.
 
-SciPy's constrained optimisers take longer to import than a whole fit takes to run, step outside the
-constraints, where a likelihood does not exist, and give no covariance. Here every iterate is feasible.
+SciPy's SLSQP steps outside its constraints, where these likelihoods do not exist. Here every iterate is feasible, and
+the result has the covariance along the limits that bind, and the directions in which nothing is known. No SciPy
+optimiser gives those. Importing `scipy.optimize` also takes about half as long as the whole fit of the example, which
+is why `_non_negative_fit` stands in for its `nnls`. The tests hold both to SciPy's results.
 """
 
 import functools

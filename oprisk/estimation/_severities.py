@@ -27,12 +27,20 @@ _LARGEST = ("largest", "second largest", "third largest")
 
 
 class TailEvidence(NamedTuple):
-    """What the averaged tail of one process rests on.
+    """What the averaged tail of one process rests on, as `Fit.tails` gives it.
 
-    Attributes:
-        events: its own, and `external` the external losses that it took in.
-        borrowed: the share of its far tail that it takes from the other processes.
-        families: the weight of each.
+    Attributes
+    ----------
+    events : int
+        The number of its own amounts.
+    external : int
+        The number of external losses that it took in.
+    borrowed : float
+        The share of its far tail that comes from the other processes. It is 1 with one or two amounts, and high with
+        few, or in a process that looks like the others. It is low in one that clearly differs, or that has most of the
+        events. Where a process has many larger amounts of its own, its law borrows next to nothing.
+    families : dict of str to float
+        The weights of the "lognormal", "weibull" and "pareto" tails, which add up to 1.
     """
 
     events: int

@@ -35,23 +35,50 @@ _ModelOrFitT = TypeVar("_ModelOrFitT", Model, Fit)
 def add_scenarios(
     model: _ModelOrFitT, scenarios: Scenario | Sequence[Scenario | Mapping[str, Any]]
 ) -> _ModelOrFitT:
-    """Top each process's rate of large losses up to what its scenarios state. All that was fitted stays.
+    """Top up each process's rate of large losses to what its scenarios state.
 
-    What the model implies at its long-run level is taken off, so that it is not counted twice. Several scenarios of one
-    process are different events, so their rates add up. A process that the model lacks is added, with no other loss.
+    What the model already implies is taken off, so that it is not counted twice. If it has losses of 50m once in 100
+    years, a scenario of once in 40 adds them once in 67. Nothing that was fitted changes, and no tail is lowered.
 
-    Args:
-        model: a `Model` or a fit. It keeps any scenarios of other names.
-        scenarios: each a `Scenario`, or its arguments.
+    Parameters
+    ----------
+    model : Model or Fit
+        It keeps any scenarios that it has under other names.
+    scenarios : Scenario or list of Scenario
+        In the list, a dict of a `Scenario`'s arguments will do. A process that the model lacks is added, with no
+        other loss.
 
-    Returns:
-        A model or a fit, as was given.
+    Returns
+    -------
+    Model or Fit
+        A new one, of the kind that was given.
 
-    Example:
-        >>> import oprisk
-        >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE))
-        >>> oprisk.add_scenarios(fit, oprisk.Scenario("Flood", "Premises", "20m", 50)).model.names[-1]
-        'Premises'
+    Raises
+    ------
+    InputError
+        If an amount lies below its process's threshold or above its cap, or the model has no `step`.
+
+    Warns
+    -----
+    OpriskWarning
+        If a scenario adds nothing, or its process is new and spelt much like an existing one.
+
+    Notes
+    -----
+    What the model implies is taken at its long-run level, with its couplings, calendar and drivers. That is exact for
+    a process that no coupling pushes and whose levels do not drift, and otherwise approximate.
+
+    Several scenarios of one process are different events, so their rates add up. What the model implies is taken off
+    once, for the largest first. A scenario with a range of amounts adds the least that reaches the stated rate at
+    each of them.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.expert_model({"process": {"Fraud": {"rate": 18, "mean": 25_000}}})
+    >>> flood = oprisk.Scenario("Flood", "Premises", "20m", 50)
+    >>> oprisk.add_scenarios(model, flood).names
+    ('Fraud', 'Premises')
     """
     if isinstance(model, Model):
         return _added(model, scenarios)

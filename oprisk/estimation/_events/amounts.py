@@ -1,4 +1,13 @@
-"""How large the events of one process are: a severity law, truncated at the threshold."""
+"""How large the events of one process are, under one severity law that is truncated at the threshold.
+
+The amounts are restated at the long-run level if they drift, and one at or above the cap counts as at least the cap.
+Three or more that are all equal give a constant, by default and also where the lognormal, Weibull or gamma law is
+named, since it is their limit.
+
+Truncation leaves the exponential and Pareto laws in their families, so those are fitted to the excess, as in peaks
+over threshold. The others describe the whole amount, and must leave at least one in a million above the threshold.
+On that bound they imitate a Pareto tail.
+"""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,4 +1,10 @@
-"""How often the events of one process occur: lambda theta, each lambda J and the dispersion, by likelihood."""
+"""How often the events of one process occur: lambda theta, each lambda J and the dispersion, by likelihood.
+
+A step has at most one event if no step of the history has two, and Poisson counts would do so with a chance under 1%.
+A table of step totals is such a history. Otherwise the counts are Poisson, or negative binomial if a likelihood ratio
+test at 1% finds them more dispersed. The quiet rate is at least a tenth of an event in the whole history, unless an
+expert gives it.
+"""
 
 import math
 from collections.abc import Sequence

@@ -37,7 +37,8 @@ _CROWDED = 0.5  # the share of steps with an event, above which a process with a
 class EventsForm:
     """Call `observed` for the search, then `settle` with its windows, `row` for each process, and `completed`.
 
-    What an expert says of a rate, or of amounts, is of today. So that process does not drift in it.
+    What an expert says of a rate, or of amounts, is of today. So that process does not drift in it. Nor do
+    amounts whose law is given whole.
     """
 
     def __init__(

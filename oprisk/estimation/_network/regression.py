@@ -1,4 +1,9 @@
-"""Regressions of when a process has losses, on steps grouped by their regressors: the network search's tool."""
+"""Regressions of when a process has losses, on steps grouped by their regressors: the network search's tool.
+
+They are fitted by iteratively reweighted least squares, which SciPy does not offer. A library's GLM would not serve
+either: in the events form the couplings act through phi and the calendar through exp, so there is no one link. Each
+fit starts from the one before it, with one regressor more.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,9 +1,12 @@
 """Find which couplings exist, and their windows, from when losses occur.
 
-Stepwise selection for each target on the likelihood ratio of its counts, or in the noise form of its
+The selection is stepwise for each target, on the likelihood ratio of its counts, or in the noise form of its
 occurrences. Amounts play no part, so that a misfit of their law cannot turn into a coupling.
-A coupling has to clear a Bonferroni bar over
-all pairs and windows tried, and to clear it again once the calendar is allowed for.
+
+1. A coupling enters with its best window if it clears a Bonferroni bar over all pairs and windows tried.
+2. After each entry every window is chosen again, and a coupling that no longer clears the bar leaves.
+3. Where the target shows a trend, seasons or a rhythm that the model cannot hold, as in the noise form or with a part
+   switched off, the coupling must clear the bar beside those too. One that they explain is left out and reported.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""The paper's estimator, with the laws that the likelihood finds, as rows of a `Fit`."""
+"""The paper's estimator as rows of a `Fit`.
+
+Exponential noise is fitted with the classes. Any other law comes from the likelihood; theta and J then come from the
+event classes, and their errors include the law's.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,13 @@
-"""The fit of one process of the noise form, whatever its data lack."""
+"""The fit of one process of the noise form, whatever its data lack.
+
+With h = theta + sum_j J C, and the survival function S and the density f of the noise, a step contributes:
+
+    no loss                            1 - S(-h)
+    a recorded loss of threshold + l   f(l - h), which needs h <= l; an estimate on that limit is "at bound"
+    a loss at or above the cap         S(cap - threshold - h)
+
+The losses of one step are added up.
+"""
 
 from dataclasses import dataclass, replace
 

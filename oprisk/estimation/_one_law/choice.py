@@ -1,4 +1,14 @@
-"""Fit each admissible law to the noise or the amounts of one process, and choose among them."""
+"""Fit each admissible law to the noise or the amounts of one process, and choose the one with the lowest score.
+
+    score = parameters * log(losses) - log-likelihood - tail log-likelihood + handicap
+
+With fewer than 15 losses, or in the noise form fewer than three different amounts, the law is exponential if that is
+allowed. The lognormal competes with it where five or more single events lie within about 30% of each other.
+
+From 100 losses on, the choice also tries a splice at the largest tenth, or the largest 25. Asked for by name, the
+splice goes where the likelihood is highest, with about 2.5% to 50% of the losses above it. A Pareto shape may be
+negative only where that law is the one asked for. `_families` has the ranges of the other shapes.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -31,11 +41,28 @@ Values = tuple[float, Floats, Law]
 
 
 class Candidate(NamedTuple):
-    """One law fitted to one process.
+    """One law that was fitted to the amounts or the noise of one process, as `Fit.comparison` lists them.
 
-    `tail_log_likelihood` counts of the smaller three quarters of the losses only that they were not large.
-    `score` is BIC with the mean of the two log-likelihoods, and a handicap for a bold tail; the lowest wins.
-    `rare_loss` is the amount that one spontaneous loss, or one event, in 10,000 exceeds, before any cap.
+    Attributes
+    ----------
+    law : Law
+        With its estimated parameters.
+    parameter_count : int
+        The number of free parameters.
+    log_likelihood : float
+        At the estimates.
+    tail_log_likelihood : float
+        The same, where all that counts of the smaller three quarters of the losses is that they were not large.
+    score : float
+        BIC with the mean of the two log-likelihoods, plus 6 for an infinite mean or 2 for a gamma shape below 1.
+        The lowest wins. A law within 2 of that is as good, and one over 6 behind is clearly worse.
+    rare_loss : float
+        The amount that one event in 10,000 exceeds, before any cap. In the noise form it is of the losses in steps
+        at which no coupling pushes.
+    converged : bool
+        Whether the search reached a maximum.
+    chosen : bool
+        Whether the model has this law.
     """
 
     law: Law

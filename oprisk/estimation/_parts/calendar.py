@@ -1,4 +1,7 @@
-"""The multipliers of the calendar. Each process's are shrunk towards those of all, and those towards none."""
+"""The multipliers of the calendar. Each process's are shrunk towards those of all, and those towards none.
+
+So a rare process borrows the rhythm, and a busy one keeps its own. A pattern is kept at a Bayes factor of 20.
+"""
 
 import itertools
 

@@ -1,4 +1,7 @@
-"""Whether events come in clusters as they used to. Batch bookings and crises end, and a forecast needs today's."""
+"""Whether events come in clusters as they used to. Batch bookings and crises end, and a forecast needs today's.
+
+Where the dispersion shows a break, the model takes the latest. The checks of a fit still judge the whole history.
+"""
 
 from typing import NamedTuple
 

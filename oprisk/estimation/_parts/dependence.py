@@ -1,4 +1,9 @@
-"""Which processes lose together within a step, how often, and how heavily: from their coincidences, pair by pair."""
+"""Which processes lose together within a step, how often, and how heavily: from their coincidences, pair by pair.
+
+The chance that a process joins its group comes from how often each pair loses in one step, and the chance that it
+shares the group's size from how often both losses are in their top tenth. Both count only what the calendar, the drift
+and the couplings leave unexplained. A group is kept at a Bayes factor of 20, and its members borrow from each other.
+"""
 
 from typing import NamedTuple
 

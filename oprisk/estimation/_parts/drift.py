@@ -1,4 +1,9 @@
-"""How a level moves, from the evidence of the filter that follows it."""
+"""How a level moves, from the evidence of the filter that follows it.
+
+No optimiser runs. The filter gives the likelihood on a grid of paces, memories, shares of jumps and flutters, and the
+fit takes posterior means. A shared walk is kept if it is likelier than none. The processes' own walks need a Bayes
+factor of 3 where no shared one leads, and so does a flutter. The long-run level is the history's average.
+"""
 
 import itertools
 from dataclasses import dataclass

@@ -2,6 +2,9 @@
 
 A tail is a family, a start and two parameters. Below its start the amounts follow other laws, which may change
 at each lower start. The evidence of all those ways is summed, so a tail reaches down as far as the data allow.
+
+The log quantiles are averaged, and not the laws: a mixture would be ruled by its heaviest member, and a single winner
+can change with one loss.
 """
 
 import math

@@ -1,7 +1,8 @@
 """The three families of a tail, in t = log(amount / start), for many spans and parameters at once.
 
 Each has a `shape` and a `size`. Given the shape, the likelihood of the size has one peak that is quick to find.
-So a posterior is a grid of shapes, with a few of Gauss and Hermite's points around each peak.
+So a posterior is a grid of shapes, with a few of Gauss and Hermite's points around each peak. All the peaks
+of a grid are found in one array operation, where a SciPy optimiser would take a call for each.
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +21,10 @@ _STEEPER = 0.7  # the log factor by which a Pareto tail may be steeper at its st
 
 
 def _log_student(x: Floats, centre: Floats | float, width: float = 1.0) -> Floats:
-    """The log density of Student's law with four degrees of freedom: a prior that data can overrule."""
+    """The log density of Student's law with four degrees of freedom: a prior that data can overrule.
+
+    `scipy.stats` has it too, but takes about as long to import as the whole fit of the example.
+    """
     z = (x - centre) / width
     return np.log(0.375 / width) - 2.5 * np.log1p(z * z / 4)
 
