@@ -167,11 +167,9 @@ class CountFit:
     def values(self, rng: np.random.Generator | None = None) -> tuple[float, Floats, CountLaw]:
         """theta, J and the law: the estimates, or with `rng` a draw from their uncertainty."""
         likelihood = self.likelihood
-        x = (
-            drawn(likelihood, self.maximum, rng, log_likelihood=self.log_likelihood)
-            if rng
-            else self.maximum.x
-        )
+        x = self.maximum.x
+        if rng:
+            x = drawn(likelihood, self.maximum, rng, log_likelihood=self.log_likelihood)
         money = likelihood.mean * likelihood.scale * x[: likelihood.width]
         for (name, key), low, high in likelihood.rules:  # these are met to the last bit
             if name in ("theta", "J"):
@@ -251,12 +249,10 @@ def fit_counts(
         return plain
     start = np.append(plain.maximum.x, np.clip(math.log(excess), _EXCESS[0] + 1, _EXCESS[1] - 1))
     dispersed = maximum_of(replace(likelihood, free=True), start)
-    if (
-        dispersed is None
-        or dispersed.law.dispersion <= low
-        or 2 * (dispersed.log_likelihood - plain.log_likelihood) < bar
-    ):
+    if dispersed is None or dispersed.law.dispersion <= low:
         return plain
-    return (
-        dispersed if dispersed.law.dispersion <= high else maximum_of(replace(likelihood, law=CountLaw(high)))
-    )
+    if 2 * (dispersed.log_likelihood - plain.log_likelihood) < bar:
+        return plain
+    if dispersed.law.dispersion > high:
+        return maximum_of(replace(likelihood, law=CountLaw(high)))
+    return dispersed

@@ -41,11 +41,10 @@ class ClassFit(NoiseRow):
 
     @property
     def parameter_count(self) -> int:
-        of_law = (
-            self.by_likelihood.parameter_count - 1 - len(self.by_likelihood.sources)
-            if self.by_likelihood
-            else self.lam_stderr > 0
-        )
+        if self.by_likelihood:
+            of_law = self.by_likelihood.parameter_count - 1 - len(self.by_likelihood.sources)
+        else:
+            of_law = int(self.lam_stderr > 0)
         return len(self.stderr) + max(of_law, 0)
 
     @property
