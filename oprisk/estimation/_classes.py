@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 from oprisk import _checks, _text, equations
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
 from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.estimation._arguments import known_rates, window_matrix
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model._drive import drives
-from oprisk.model._rules import checked_laws, checked_limits, checked_windows
+from oprisk.model._part_words import listed
+from oprisk.model._rules import checked_laws, checked_limits
 from oprisk.noise import Exponential, Law
 from oprisk.simulation._classes import ClassCounts, count_classes
 
@@ -27,9 +29,24 @@ _REMEDY = 'Shorten the windows, couple fewer pairs, give a longer history, or us
 
 
 class EventClass(NamedTuple):
-    """The steps at which `target` counts `c` recent losses of `source` and none of any other process.
+    """The steps at which a target counts `c` recent losses of one source, and none of any other.
 
-    `J` is eq. 14's estimate from them. Where it has none, `J` and `stderr` are None and `left_out` says why.
+    Attributes
+    ----------
+    source, target : str
+        The processes of the coupling.
+    c : int
+        The count C_ij of eq. 2.
+    steps : int
+        How many such steps the history has.
+    losses : int
+        At how many of them the target had a loss.
+    J : float or None
+        The estimate of eq. 14 from these steps, if they give one.
+    stderr : float or None
+        Its standard error.
+    left_out : str or None
+        Why they give none: "no such step", "no loss", or "a loss at every step".
     """
 
     source: str
@@ -44,14 +61,26 @@ class EventClass(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ClassEstimate(Immutable):
-    """What the paper's estimator finds.
+    """What the paper's estimator finds, as `Fit.classes` holds it after `oprisk.fit(..., method="paper")`.
 
-    Attributes:
-        model: its J is the mean of the available estimates; with collapse="draw" it has `J_choices` too.
-        theta_stderr, J_stderr: by the delta method, with the error of an estimated lambda; 0 for no coupling.
-        lam_stderr: 0 where the noise was given.
-        quiet_steps, quiet_losses: for each process, the steps with every C_ij = 0, and those with a loss.
-        J_estimates: the class of every pair and every c.
+    Attributes
+    ----------
+    model : Model
+        Each J is the mean of the available estimates. With `collapse="draw"` it has them all as `J_choices`.
+    theta_stderr : ndarray of shape (N,)
+        Standard errors by the delta method, with the error of an estimated lambda.
+    J_stderr : ndarray of shape (N, N)
+        The same for J, and 0 where there is no coupling.
+    lam_stderr : ndarray of shape (N,)
+        The standard errors of lambda, and 0 where the noise was given.
+    quiet_steps : ndarray of shape (N,)
+        For each process, the number of steps with no recent loss of any of its sources. They give theta, by eq. 9.
+    quiet_losses : ndarray of shape (N,)
+        At how many of those it had a loss.
+    J_estimates : tuple of EventClass
+        The class of every coupled pair and every count.
+    warnings : tuple of OpriskWarning
+        Of the classes and the couplings that give no estimate.
     """
 
     model: Model
@@ -74,6 +103,7 @@ class ClassEstimate(Immutable):
         return "\n\n".join(parts)
 
     def to_dict(self) -> dict[str, Any]:
+        """The counts, the estimates and the warnings as JSON data."""
         columns = {"theta": self.model.theta} | {
             key: getattr(self, key) for key in ("theta_stderr", "lam_stderr", "quiet_steps", "quiet_losses")
         }
@@ -87,7 +117,7 @@ class ClassEstimate(Immutable):
         }
 
     def to_frame(self) -> "pd.DataFrame":
-        """`J_estimates`, a class a row."""
+        """`J_estimates` as a DataFrame, with a row for each class."""
         import pandas as pd
 
         return pd.DataFrame(list(self.J_estimates), columns=list(EventClass._fields))
@@ -112,13 +142,8 @@ def estimate(
 ) -> ClassEstimate:
     """Eqs. 8, 9, 13 and 14 on a history.
 
-    Args:
-        t_star: (N, N) windows, 0 for no coupling; or one window for every pair.
-        lam: the rate of exponential noise: one number, one for each process, or a mapping by name.
-            Where it is not given, it is estimated from the amounts.
-        noise: instead of `lam`, one law or one for each process; eqs. 7 and 12 are inverted by its quantile.
-        cap: the model's cap. An amount that reaches it counts only as having reached it.
-        collapse: "mean" of the available estimates of each J, or a "draw" among them for each trajectory.
+    `t_star`, `lam`, `cap` and `collapse` are as for `oprisk.fit`. A rate that `lam` does not give is estimated from
+    the amounts. In its place `noise` may give the laws, whose quantiles then invert eqs. 7 and 12.
     """
     if not isinstance(history, LossHistory):
         raise InputError(f"history is a {type(history).__name__}. Give an oprisk.LossHistory.")
@@ -152,8 +177,8 @@ def estimate(
         step=history.step,
         J_choices=choices if collapse == "draw" else None,
     )
-    found = _warnings(solution.classes, model)
-    issue(found)
+    warnings = _warnings(solution.classes, model)
+    issue(warnings)
     return ClassEstimate(
         model,
         frozen(np.hypot(np.sqrt(solution.theta_variance), model.theta * lam_error)),
@@ -162,7 +187,7 @@ def estimate(
         frozen(counts.quiet_steps),
         frozen(counts.quiet_losses),
         tuple(solution.classes),
-        found,
+        warnings,
     )
 
 
@@ -234,8 +259,7 @@ def _windows(t_star: ArrayLike, history: LossHistory) -> Ints:
         raise InputError(
             'The paper\'s estimator cannot learn the windows. Give t_star, or use method="likelihood".'
         )
-    given, n = _checks.floats("t_star", t_star), len(history.names)
-    windows = checked_windows(np.full((n, n), given) if given.ndim == 0 else given, history.names)
+    windows = window_matrix(t_star, history.names)
     if windows.max() >= history.steps:
         raise InputError(
             f"The longest window is {windows.max():,} steps and the history has {history.steps:,}. The first "
@@ -252,14 +276,15 @@ def _given_laws(lam: PerProcess | None, noise: Any, names: Sequence[str]) -> Seq
                 "Both lam and noise are given. Give lam for exponential noise, or else the laws."
             )
         return checked_laws(noise, names)
-    rates = _checks.per_process("lam", lam, names, 1.0)
-    _checks.each_process("lam", rates, np.isfinite(rates) & (rates > 0), names, "Give a number above 0.")
-    known = () if lam is None else lam if isinstance(lam, Mapping) else names
-    return [Exponential(rate) if name in known else None for name, rate in zip(names, rates, strict=True)]
+    return known_rates(lam, names)
 
 
 def _defect(steps: int, losses: int) -> str | None:
-    return _EMPTY if not steps else _NO_LOSS if not losses else _ALL_LOSS if losses == steps else None
+    if not steps:
+        return _EMPTY
+    if not losses:
+        return _NO_LOSS
+    return _ALL_LOSS if losses == steps else None
 
 
 def _check_quiet_classes(counts: ClassCounts, windows: Ints, names: Sequence[str]) -> None:
@@ -293,25 +318,24 @@ def _refuse_unbounded(rows: Sequence[EventClass]) -> None:
 
 
 def _pairs(pairs: Iterable[tuple[str, str]]) -> str:
-    listed = [f'"{source}" to "{target}"' for source, target in dict.fromkeys(pairs)]
-    return ", ".join(listed[:3]) + (f" and {len(listed) - 3} more" if len(listed) > 3 else "")
+    return listed([f'"{source}" to "{target}"' for source, target in dict.fromkeys(pairs)])
 
 
 def _warnings(classes: Sequence[EventClass], model: Model) -> tuple[OpriskWarning, ...]:
     kept = {(coupling.source, coupling.target) for coupling in model.couplings}
     dropped = [row[:2] for row in classes if row[:2] not in kept]
     thinned = [row[:2] for row in classes if row[:2] in kept and row.steps and row.left_out]
-    found = []
+    warnings = []
     if dropped:
         message = (
             f"No class gives an estimate of J from {_pairs(dropped)}, so the model has no such coupling. "
             f"{_REMEDY}"
         )
-        found.append(OpriskWarning("coupling_not_estimated", message))
+        warnings.append(OpriskWarning("coupling_not_estimated", message))
     if thinned:
         message = (
             f"Classes with no loss, or a loss at every step, give no estimate and were left out of J from "
             f'{_pairs(thinned)}. Leaving them out biases the mean; method="likelihood" uses every step.'
         )
-        found.append(OpriskWarning("classes_left_out", message))
-    return tuple(found)
+        warnings.append(OpriskWarning("classes_left_out", message))
+    return tuple(warnings)

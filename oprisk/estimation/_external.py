@@ -1,4 +1,8 @@
-"""Other firms' losses, which inform the tails and nothing else."""
+"""Other firms' losses, which inform the tails and nothing else.
+
+They say how large a loss is, given that it passes their threshold and the bank's median. How often a loss passes
+that point comes from the bank's own. Neither a model, nor a fit's options, nor a run folder holds them.
+"""
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -104,7 +108,9 @@ class External:
             )
         return [theirs.get(name, []) for name in pooled] + [[]]
 
-    def doubts(self, names: Sequence[str], used: Mapping[str, int], together: int) -> Iterator[OpriskWarning]:
+    def warnings(
+        self, names: Sequence[str], used: Mapping[str, int], together: int
+    ) -> Iterator[OpriskWarning]:
         """`used` says how many each process took, and `together` how many the tail of all did."""
         for warning in self.history.warnings:
             yield OpriskWarning(warning.code, f"In the external losses: {warning.message}")

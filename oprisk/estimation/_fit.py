@@ -5,39 +5,52 @@ import json
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks, _limits
-from oprisk._checks import Ints, PerProcess
+from oprisk._checks import Floats, PerProcess
 from oprisk._files import PathLike
 from oprisk.diagnostics._diagnosis import fit_warnings
 from oprisk.errors import InputError, issue, quiet
 from oprisk.estimation import _amount_warnings, _arguments, _warnings
-from oprisk.estimation._by_classes import by_classes
-from oprisk.estimation._choice import Terms
-from oprisk.estimation._events_form import EventsForm
+from oprisk.estimation._events.form import EventsForm
 from oprisk.estimation._expert import Expert
 from oprisk.estimation._external import External
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._fit_result import Fit, assemble
 from oprisk.estimation._forms import EVENTS, NOISE, FormHints, forms_of
-from oprisk.estimation._network import discover
-from oprisk.estimation._process import fit_process, observe
+from oprisk.estimation._network.regression import Observed, Occurrences
+from oprisk.estimation._network.search import CouplingRule, Network, discover
+from oprisk.estimation._noise_form.by_classes import by_classes
+from oprisk.estimation._noise_form.process import fit_noise, observe
+from oprisk.estimation._parts.switches import Switches
 from oprisk.estimation._process_estimate import ProcessEstimate
-from oprisk.estimation._regression import Observed, Occurrences
-from oprisk.estimation._switches import Wanted
+from oprisk.estimation._terms import Terms
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.model._drivers import given_drivers
+from oprisk.model._drivers import Driver, given_drivers
 from oprisk.model._rules import checked_limits
 from oprisk.model._scenarios import given_scenarios
 from oprisk.noise import Law
 
 _log = logging.getLogger(__name__)
+
+
+class _FitPlan(NamedTuple):
+    """The arguments of `fit`, checked, and amended by the expert file. `options` are those that a fit keeps."""
+
+    terms: Sequence[Terms]
+    pairs: Mapping[tuple[int, int], CouplingRule]
+    thresholds: Floats
+    caps: Floats
+    switches: Switches
+    drivers: Sequence[Driver]
+    external: External | None
+    options: dict[str, Any]
 
 
 @_limits.taking_memory(
@@ -71,185 +84,264 @@ def fit(
 ) -> Fit:
     """Estimate how often losses occur, how large they are, and which bring on others.
 
-    In the events form, h = theta + sum_j J C sets the rate of a process's events, and each event has an amount
-    from a severity law. In the noise form a step's loss is Ramp(h + xi), which is eq. 1 with any law of xi; under
-    a heavy tail theta and J then move only small losses. docs/fitting.md has the details.
+    By default every process takes the events form. Recent losses, its own or those of other processes, set the
+    rate of its events, and each event has an amount from a severity law::
 
-    Args:
-        history: the losses.
-        t_star: (N, N) windows, with 0 for no coupling. One number couples every pair with that window, so
-            0 means no couplings. By default the couplings and their windows are found in the data.
-        form: "events" or "noise", for all or by process. It is "events" unless `noise`, `lam`, the paper's
-            method, or an expert's noise, theta or J select the noise form.
-        severity: the law of an event's amount: "exponential", "weibull", "gamma", "lognormal", "pareto" or
-            "spliced", to be fitted; a law of `oprisk.noise` or a frozen scipy.stats law, taken as it is and
-            truncated at the threshold; or a list or a mapping by process of those. By default the body comes
-            from the data, and the tail is an average of the plausible ones, in which processes lean on each other.
-        calendar, drift, dependence: the further parts of the events form. By default each is kept as far as
-            the data support it. False leaves it out, and True keeps it however weak. Names keep those alone:
-            "hour", "weekday", "month_end", "holiday" or "season" of the calendar, "rate" or "amounts" of drift.
-        drivers: a `Driver` or a list of them; or series by name, as in a DataFrame, whose effects to estimate.
-        external: other firms' losses, read with their own threshold. They inform the default tails of the
-            processes of the same names, and never a rate.
-        external_weight, external_scale: what one of them counts for beside one of your own, and what to
-            multiply its amount by; for all or by process, and 1 by default.
-        scenarios: each a `Scenario`, for `add_scenarios` to add, after any that the expert file has.
-        method: "likelihood", or "paper" for the event classes of section 3.
-        noise: as `severity`, for the law of the noise. For the paper's method the default is the exponential.
-        lam: the known rate of exponential noise. This, `threshold` and `cap` are one number, one for each
-            process, or a mapping by name.
-        threshold: the collection threshold, if higher than the history's. Smaller losses are left out.
-        cap: the most that a process can lose in a step. An amount that reaches it counts as at least that.
-        expert: the path of an expert file, or its content. It has the last word on whatever it names.
-        windows: those that the search for couplings tries; 1 to 10 by default.
-        significance: the most that the chance of finding any false coupling may be.
-        collapse: for the paper's method, the "mean" of the estimates of a J, or a "draw" for each trajectory.
-        progress: called as `progress(done, total)`.
+        rate_i(t) = phi(lambda_i * h_i(t)) * calendar * drivers * drift
+        h_i(t)    = theta_i + sum over j of J_ij * C_ij(t)
+
+    C_ij counts the last `t_star` steps in which process j had a loss, and phi(x) is exp(x) up to 0 and 1 + x above.
+    With no coupling and no further part this is the loss distribution approach.
+
+    An option that is "by process" takes one value for all, a list in the order of `history.names`, or a dict by name.
+
+    Parameters
+    ----------
+    history : LossHistory
+        The losses, as from `oprisk.read_losses`.
+    t_star : int or (N, N) array of int, optional
+        The couplings' windows, in steps. Entry [i, j] is for the effect of process j on process i, and 0 means no
+        coupling. One number couples every pair, so `t_star=0` fits without couplings. By default the couplings and
+        their windows are found in the data.
+    form : {"events", "noise"}, by process, optional
+        In the noise form a step's loss is Ramp(h + xi), which is the paper's eq. 1 with any law of the noise xi.
+        The default is "events", unless other arguments select the noise form: see the notes.
+    severity : str or law, by process, optional
+        The law of an event's amount. The families "exponential", "weibull", "gamma", "lognormal", "pareto" and
+        "spliced" are fitted. A law of `oprisk.noise` or a frozen `scipy.stats` law is taken as it is, and truncated
+        at the threshold. By default the body comes from the data, and the tail is an average of the plausible ones,
+        in which processes borrow from each other. A process with a named law neither lends nor borrows.
+    calendar : bool or str or list of str, optional
+        Whether rates follow the calendar. By default a pattern is kept as far as the data support it. False leaves
+        all out. True keeps them without that evidence, but still shrunk, so they may come out as nothing. Names keep
+        those patterns and no other: "hour" and "weekday" need two weeks of history, "month_end" three months,
+        "season" two years, and "holiday" the history's list of holidays. All but "season" need steps of a day or less.
+    drift : bool or {"rate", "amounts"}, optional
+        Whether the levels of the rates and the amounts move over time. The choices are as for `calendar`. It needs
+        over a year of history. A trend is not carried on: for growth that you expect, give a driver.
+    dependence : bool, optional
+        Whether processes have events together within a step. By default it is kept as far as the data support it.
+    drivers : Driver or list of Driver or DataFrame or dict of Series, optional
+        Dated series that move the rates. Plain series are indicators, whose effects are estimated.
+    external : LossHistory, optional
+        Other firms' losses, read with their own threshold. They inform the default tail of the process of the same
+        name, and never a rate. A history of one process whose name matches none informs the tail of all events
+        together. They are taken to be at your long-run level, and complete above their threshold.
+    external_weight : float, by external process, default 1
+        What one external loss counts for beside one of your own: above 0, and at most 1.
+    external_scale : float, by external process, default 1
+        Multiplies their amounts and their threshold, for a difference in size, currency or prices.
+    scenarios : Scenario or list of Scenario, optional
+        Added to the fit as by `oprisk.add_scenarios`, after any that the expert file has.
+    method : {"likelihood", "paper"}, default "likelihood"
+        Maximum likelihood, or the event classes of the paper's section 3.
+    noise : str or law, by process, optional
+        The law of the noise in the noise form, given as for `severity`. By default it is the family with the best
+        score, or with the paper's method the exponential.
+    lam : float, by process, optional
+        The known rate of exponential noise.
+    threshold : float, by process, optional
+        The collection threshold, if it is higher than the history's. Smaller losses are left out.
+    cap : float, by process, optional
+        The most that a process can lose in one step. A recorded amount that reaches it counts as at least that.
+    expert : str or path or dict, optional
+        The path of an expert file, or its content. It fixes, bounds or forbids parts of the model, and has the last
+        word on whatever it names.
+    windows : list of int, optional
+        The windows that the search for couplings tries. By default they are 1 to 10 steps, and at most a quarter of
+        the history. It cannot go with `t_star`.
+    significance : float, default 0.05
+        The most that the chance of finding any false coupling may be.
+    collapse : {"mean", "draw"}, default "mean"
+        The paper's method gives several estimates of each J. The model takes their mean, or draws one of them for
+        each trajectory.
+    progress : callable, optional
+        Called as `progress(done, total)`.
+
+    Returns
+    -------
+    Fit
+        The model, the estimates with their intervals, and the warnings.
+
+    Raises
+    ------
+    InputError
+        If the history has no loss above the threshold, the options contradict each other or the history, or a part
+        is asked for that the history cannot show.
+
+    Warns
+    -----
+    OpriskWarning
+        Where the data are too few, an estimate is not to be trusted, or the model misses something in the history.
+        `Fit.warnings` keeps them.
+
+    See Also
+    --------
+    oprisk.diagnose : Check the fit against its history.
+    oprisk.capital : Simulate the fitted model.
+    oprisk.expert_model : A model from judgement alone.
+
+    Notes
+    -----
+    The noise form was the default of release 1. Use it to follow the paper or to repeat an earlier figure. It has no
+    calendar, drift, drivers or dependence. Under a heavy tail its theta and J move only small losses, and its capital
+    depends on the length of a step. These select it:
+
+    - `form="noise"` or `method="paper"`, for every process.
+    - `noise`, `lam`, or an expert file with `noise`, `forbid_noise`, `theta` or `J`, for every process too.
+    - The same beside `severity`, a `form` by process, or an expert's `rate`, `severity`, `forbid_severity`,
+      `dispersion` or `multiplier`, but then only for the processes of which it is said.
+
+    An expert's `theta` and `J` also go with a process that is said to be of the events form. Any other terms of both
+    forms for one process are an error.
+
+    The search for couplings misses weak ones, the more so among many processes, so a missing coupling is no proof of
+    independence. A common cause that lasts a few days looks like a coupling.
+
+    The last digits of a fit depend on the processor, and a parameter that the data barely determine can move more.
+    A saved model simulates to the same bits everywhere.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> history = oprisk.read_losses(oprisk.data.EXAMPLE)
+    >>> fit = oprisk.fit(history)
+    >>> for coupling in fit.model.couplings:
+    ...     print(coupling.source, "->", coupling.target, "for", coupling.t_star, "days")
+    Card fraud -> Card fraud for 4 days
+    System outages -> Payment errors for 3 days
+    System outages -> Trade errors for 2 days
     """
-    if not isinstance(history, LossHistory):
-        raise InputError(
-            f"history is a {type(history).__name__}. Give oprisk.LossHistory(losses) or oprisk.read_losses(file)."
-        )
-    _checks.one_of("method", method, ("likelihood", "paper"))
-    if _checks.one_of("collapse", collapse, ("mean", "draw")) == "draw" and method != "paper":
-        raise InputError('collapse="draw" needs several estimates of each J. Pass method="paper" with it.')
-    if t_star is not None and windows is not None:
-        raise InputError("With t_star there is no search, so windows would go unused. Give one or the other.")
-    significance = _checks.probability("significance", significance)
-    names = history.names
-    file, foreseen = Expert.load(expert).apart_from_scenarios(names)
-    foreseen += given_scenarios(scenarios)
-    if file.document.get("step", history.step) != history.step:
-        raise InputError(
-            f"{file.place} is written for steps of one {file.document['step']}, and the history has steps of "
-            f"one {history.step}. Its p and t_star would not carry over: read the losses with that step."
-        )
-    floor = _checks.per_process(
-        "threshold", history.threshold if threshold is None else threshold, names, 0.0
-    )
-    if isinstance(threshold, Mapping):
-        floor = np.where([name in threshold for name in names], floor, history.threshold)
-    ceiling = _checks.per_process("cap", cap, names, np.inf)
-    noises, severities = (
-        _arguments.noise_choices(noise, lam, names),
-        _arguments.law_choices("severity", severity, names),
-    )
+    _arguments.check_usage(history, method, collapse, t_star, windows)
+    significance, names = _checks.probability("significance", significance), history.names
+    file, stated_scenarios = Expert.load(expert).apart_from_scenarios(names)
+    stated_scenarios += given_scenarios(scenarios)
+    file.check_step(history.step)
+    given_thresholds = _arguments.thresholds(threshold, history)
+    given_caps = _checks.per_process("cap", cap, names, np.inf)
+    noises = _arguments.noise_choices(noise, lam, names)
+    severities = _arguments.law_choices("severity", severity, names)
     forms = _forms(names, file, form, severities, noises, method, noise is not None or lam is not None)
     tried = _arguments.searched_windows(windows, history.steps)
-    pairs, rules = file.couplings(names, _arguments.candidate_pairs(t_star, tried, names), tried)
+
+    # The expert file has the last word on the couplings, the limits and the laws.
+    pairs, coupling_rules = file.couplings(names, _arguments.candidate_pairs(t_star, tried, names), tried)
     _arguments.check_span(pairs, history)
-    floors, caps = checked_limits(
-        file.limits("threshold", names, floor), file.limits("cap", names, ceiling), names
+    thresholds, caps = checked_limits(
+        file.limits("threshold", names, given_thresholds), file.limits("cap", names, given_caps), names
     )
-    terms = [
-        file.terms(
-            name,
-            Terms(
-                _laws(severities[i] or noises[i], method),
-                threshold=float(floors[i]),
-                events=forms[i] == EVENTS,
-            ),
-        )
-        for i, name in enumerate(names)
-    ]
-    terms = [replace(own, rules=(*own.rules, *more)) for own, more in zip(terms, rules, strict=True)]
-    wanted = Wanted.of(history, np.equal(forms, EVENTS), calendar, drift, dependence)
+    terms = []
+    for i, name in enumerate(names):
+        laws = _laws(severities[i] or noises[i], method)
+        stated = file.terms(name, Terms(laws, threshold=float(thresholds[i]), events=forms[i] == EVENTS))
+        terms.append(replace(stated, rules=(*stated.rules, *coupling_rules[i])))
+
+    switches = Switches.of(history, np.equal(forms, EVENTS), calendar, drift, dependence)
     drivers, outside = given_drivers(drivers), External.checked(external, external_weight, external_scale)
     options = {
         "t_star": None if t_star is None else np.asarray(t_star).astype(np.int64).tolist(),
         "method": method,
         "form": _stored(forms),
         "severity": _stored(severities),
-        **{
-            name: given if given is None or isinstance(given, bool) else list(getattr(wanted, name).kinds)
-            for name, given in {"calendar": calendar, "drift": drift, "dependence": dependence}.items()
-        },
+        "calendar": switches.calendar.stored(calendar),
+        "drift": switches.drift.stored(drift),
+        "dependence": dependence,
         "drivers": [driver.to_dict() for driver in drivers] or None,
         **(outside.options if outside else {}),
         "noise": _stored(noises),
-        "threshold": None if threshold is None else _arguments.by_name(floor, names),
-        "cap": _arguments.by_name(ceiling, names) or None,
+        "threshold": None if threshold is None else _arguments.by_name(given_thresholds, names),
+        "cap": _arguments.by_name(given_caps, names) or None,
         "expert": json.loads(json.dumps(file.document, default=_plain)) or None,
         "windows": None if windows is None else list(tried),
         "significance": significance,
         "collapse": collapse,
     }
+    plan = _FitPlan(terms, pairs, thresholds, caps, switches, drivers, outside, options)
+    with quiet():
+        result, network = _estimated(history, plan, progress)
+        result = add_scenarios(_with_warnings(result, history, network), stated_scenarios)
+    _log.info("Fitted %r by %s to %d steps", result.model, method, result.history.steps)
+    issue(result.warnings)
+    return result
 
-    used = history._above(floors)
+
+def _estimated(
+    history: LossHistory, plan: _FitPlan, progress: Callable[[int, int], object] | None
+) -> tuple[Fit, Network]:
+    """First the network, then each process given that, and last the further parts that they share."""
+    names, terms, caps, method = history.names, plan.terms, plan.caps, plan.options["method"]
+    used = history._above(plan.thresholds)
     if not used.losses.any():
         raise InputError("The history has no loss to fit. Check the threshold and the period.")
     unit, done = float(np.median(used.losses[used.losses > 0])), itertools.count(1)
+    events = EventsForm(used, terms, caps, unit, plan.switches, plan.drivers, plan.external)
 
     def advance() -> None:
         if progress:
             progress(next(done), 2 * len(names))
-
-    events = EventsForm(used, terms, caps, unit, wanted, drivers, outside)
 
     def observed_of(i: int, start: int) -> Observed:
         if terms[i].events:
             return events.observed(i, start)
         return Occurrences(np.flatnonzero(used.losses[start:, i]))
 
-    def row_of(i: int, windows: Ints) -> ProcessEstimate:
-        if terms[i].events:
-            return events.row(i)
-        return fit_process(names[i], *observe(used, i, windows, caps[i]), terms[i], unit)
+    network = discover(used, plan.pairs, observed_of, events.modelled, plan.options["significance"], advance)
+    rows: list[ProcessEstimate] = []
+    classes = None
+    if method == "paper":
+        classes, class_rows = by_classes(used, network.t_star, terms, caps, plan.options["collapse"], unit)
+        model = classes.model
+        for row in class_rows:
+            rows.append(row)
+            advance()
+    else:
+        events.settle(network.t_star)
+        for i, windows in enumerate(network.t_star):
+            if terms[i].events:
+                rows.append(events.row(i))
+            else:
+                rows.append(fit_noise(names[i], *observe(used, i, windows, caps[i]), terms[i], unit))
+            advance()
+        bare = Model(
+            **assemble(rows),
+            t_star=network.t_star,
+            names=names,
+            threshold=plan.thresholds,
+            cap=caps,
+            step=used.step,
+        )
+        model = events.completed(bare)
+    result = Fit(
+        model=model,
+        history=used,
+        method=method,
+        tests=network.tests,
+        classes=classes,
+        warnings=(),
+        _options=plan.options,
+        _rows=tuple(rows),
+        _estimates=tuple(row.estimates() + events.effects_on(i) for i, row in enumerate(rows)),
+        _effects=events.parts.effects,
+        _remarks=tuple(events.remarks()),
+        _severities=events.severities,
+        _external=plan.external,
+    )
+    return result, network
 
-    with quiet():
-        network = discover(used, pairs, observed_of, events.modelled, significance, advance)
-        rows: list[ProcessEstimate] = []
-        classes = None
-        if method == "paper":
-            classes, found = by_classes(used, network.t_star, terms, caps, collapse, unit)
-            model = classes.model
-            for row in found:
-                rows.append(row)
-                advance()
-        else:
-            events.settle(network.t_star)
-            for i, own in enumerate(network.t_star):
-                rows.append(row_of(i, own))
-                advance()
-            model = Model(
-                **assemble(rows),
-                t_star=network.t_star,
-                names=names,
-                threshold=floors,
-                cap=caps,
-                step=used.step,
-            )
-            model = events.completed(model)
-        estimates = tuple(row.estimates() + events.effects_on(i) for i, row in enumerate(rows))
-        result = Fit(
-            model,
-            used,
-            method,
-            network.tests,
-            classes,
-            (),
-            options,
-            tuple(rows),
-            estimates,
-            events.parts.effects,
-            tuple(events.remarks()),
-            events.severities,
-            outside,
-        )
-        doubts = (
-            *_warnings.of_data(history, used, model, rows),
-            *_amount_warnings.of_amounts(result),
-            *_warnings.of_estimates(model, rows, result.parameters()),
-            *_warnings.of_network(network, names),
-            *_warnings.of_drivers(events.parts.effects),
-            *(classes.warnings if classes else ()),
-            *fit_warnings(used, model),
-        )
-        doubted = model._with(warnings=(*history.warnings, *doubts))
-        result = add_scenarios(replace(result, model=doubted, warnings=doubts), foreseen)
-    _log.info("Fitted %r by %s to %d steps", model, method, used.steps)
-    issue(result.warnings)
-    return result
+
+def _with_warnings(result: Fit, given: LossHistory, network: Network) -> Fit:
+    """The model carries them too, after those of the `given` history."""
+    model, used, rows = result.model, result.history, result._rows
+    warnings = (
+        *_warnings.of_data(given, used, model, rows),
+        *_amount_warnings.of_amounts(result),
+        *_warnings.of_estimates(model, rows, result.parameters()),
+        *_warnings.of_network(network, model.names),
+        *_warnings.of_drivers(result._effects),
+        *(result.classes.warnings if result.classes else ()),
+        *fit_warnings(used, model),
+    )
+    return replace(result, model=model._with(warnings=(*given.warnings, *warnings)), warnings=warnings)
 
 
 def _forms(
@@ -261,15 +353,14 @@ def _forms(
     method: str,
     noise_named: bool,
 ) -> list[str]:
-    words = [
-        FormHints(
-            ["a severity"] * bool(amounts), ["a noise"] * bool(law) + ['method="paper"'] * (method == "paper")
-        )
-        | file.words(name)
-        for name, amounts, law in zip(names, severities, noises, strict=True)
-    ]
-    of_noise = noise_named or any(own.noise or own.money for own in words)
-    return forms_of(form, words, names, NOISE if of_noise else EVENTS)
+    hints = []
+    for name, severity, noise in zip(names, severities, noises, strict=True):
+        of_noise = ["a noise"] if noise else []
+        if method == "paper":
+            of_noise.append('method="paper"')
+        hints.append(FormHints(["a severity"] if severity else [], of_noise) | file.form_hints(name))
+    speaks_of_noise = noise_named or any(hint.noise or hint.either for hint in hints)
+    return forms_of(form, hints, names, NOISE if speaks_of_noise else EVENTS)
 
 
 def with_severity(

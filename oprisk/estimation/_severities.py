@@ -10,11 +10,11 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk.errors import InputError
-from oprisk.estimation._amounts import AmountFit, Losses, fit_amounts
-from oprisk.estimation._choice import candidate, scored_from
 from oprisk.estimation._estimates import ESTIMATED, Estimate, Quantity
+from oprisk.estimation._events.amounts import AmountFit, Losses, fit_amounts
 from oprisk.estimation._external import External
-from oprisk.estimation._tails.families import FAMILIES
+from oprisk.estimation._one_law.choice import candidate, scored_from
+from oprisk.estimation._tails.families import TAIL_FAMILIES
 from oprisk.estimation._tails.laws import excesses
 from oprisk.estimation._tails.pool import PooledTails, Recorded, can_pool
 from oprisk.model._events import EventLaw
@@ -27,12 +27,20 @@ _LARGEST = ("largest", "second largest", "third largest")
 
 
 class TailEvidence(NamedTuple):
-    """What the averaged tail of one process rests on.
+    """What the averaged tail of one process rests on, as `Fit.tails` gives it.
 
-    Attributes:
-        events: its own, and `external` the external losses that it took in.
-        borrowed: the share of its far tail that it takes from the other processes.
-        families: the weight of each.
+    Attributes
+    ----------
+    events : int
+        The number of its own amounts.
+    external : int
+        The number of external losses that it took in.
+    borrowed : float
+        The share of its far tail that comes from the other processes. It is 1 with one or two amounts, and high with
+        few, or in a process that looks like the others. It is low in one that clearly differs, or that has most of the
+        events. Where a process has many larger amounts of its own, its law borrows next to nothing.
+    families : dict of str to float
+        The weights of the "lognormal", "weibull" and "pareto" tails, which add up to 1.
     """
 
     events: int
@@ -43,17 +51,13 @@ class TailEvidence(NamedTuple):
 
 def tail_table(tails: Mapping[str, TailEvidence]) -> tuple[list[str], list[list[Any]]]:
     """The titles of the columns after the process and its events, and a whole row for each process."""
-    external = any(tail.external for tail in tails.values())
-    rows = [
-        [
-            name,
-            own.events,
-            *[own.external] * external,
-            *(f"{x:.0%}" for x in (own.borrowed, *own.families.values())),
-        ]
-        for name, own in tails.items()
-    ]
-    return [*["external"] * external, "borrowed", *(family.name for family in FAMILIES)], rows
+    any_external = any(tail.external for tail in tails.values())
+    rows: list[list[Any]] = []
+    for name, tail in tails.items():
+        counts = [tail.events, tail.external] if any_external else [tail.events]
+        rows.append([name, *counts, *(f"{x:.0%}" for x in (tail.borrowed, *tail.families.values()))])
+    titles = ["borrowed", *(family.name for family in TAIL_FAMILIES)]
+    return ["external", *titles] if any_external else titles, rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +133,7 @@ class Severities:
                 len(one.excess),
                 own.sample.outsiders if own else 0,
                 float(borrowed),
-                {family.name: float(share) for family, share in zip(FAMILIES, shares, strict=True)},
+                {family.name: float(share) for family, share in zip(TAIL_FAMILIES, shares, strict=True)},
             )
             for i, one, own, borrowed, shares in zip(
                 self.members, pool.recorded, pool.informed, pool.blend.borrowed, pool.shares, strict=True
@@ -154,7 +158,7 @@ class Severities:
 
     def under_each_family(self) -> Iterator[tuple[str, dict[int, EventLaw]]]:
         if self.pool:
-            for k, family in enumerate(FAMILIES):
+            for k, family in enumerate(TAIL_FAMILIES):
                 yield family.name, _laws(self.members, self.pool.under(k))
 
     def without_external(self) -> dict[int, EventLaw] | None:

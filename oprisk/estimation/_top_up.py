@@ -35,23 +35,50 @@ _ModelOrFitT = TypeVar("_ModelOrFitT", Model, Fit)
 def add_scenarios(
     model: _ModelOrFitT, scenarios: Scenario | Sequence[Scenario | Mapping[str, Any]]
 ) -> _ModelOrFitT:
-    """Top each process's rate of large losses up to what its scenarios state. All that was fitted stays.
+    """Top up each process's rate of large losses to what its scenarios state.
 
-    What the model implies at its long-run level is taken off, so that it is not counted twice. Several scenarios of one
-    process are different events, so their rates add up. A process that the model lacks is added, with no other loss.
+    What the model already implies is taken off, so that it is not counted twice. If it has losses of 50m once in 100
+    years, a scenario of once in 40 adds them once in 67. Nothing that was fitted changes, and no tail is lowered.
 
-    Args:
-        model: a `Model` or a fit. It keeps any scenarios of other names.
-        scenarios: each a `Scenario`, or its arguments.
+    Parameters
+    ----------
+    model : Model or Fit
+        It keeps any scenarios that it has under other names.
+    scenarios : Scenario or list of Scenario
+        In the list, a dict of a `Scenario`'s arguments will do. A process that the model lacks is added, with no
+        other loss.
 
-    Returns:
-        A model or a fit, as was given.
+    Returns
+    -------
+    Model or Fit
+        A new one, of the kind that was given.
 
-    Example:
-        >>> import oprisk
-        >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE))
-        >>> oprisk.add_scenarios(fit, oprisk.Scenario("Flood", "Premises", "20m", 50)).model.names[-1]
-        'Premises'
+    Raises
+    ------
+    InputError
+        If an amount lies below its process's threshold or above its cap, or the model has no `step`.
+
+    Warns
+    -----
+    OpriskWarning
+        If a scenario adds nothing, or its process is new and spelt much like an existing one.
+
+    Notes
+    -----
+    What the model implies is taken at its long-run level, with its couplings, calendar and drivers. That is exact for
+    a process that no coupling pushes and whose levels do not drift, and otherwise approximate.
+
+    Several scenarios of one process are different events, so their rates add up. What the model implies is taken off
+    once, for the largest first. A scenario with a range of amounts adds the least that reaches the stated rate at
+    each of them.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.expert_model({"process": {"Fraud": {"rate": 18, "mean": 25_000}}})
+    >>> flood = oprisk.Scenario("Flood", "Premises", "20m", 50)
+    >>> oprisk.add_scenarios(model, flood).names
+    ('Fraud', 'Premises')
     """
     if isinstance(model, Model):
         return _added(model, scenarios)
@@ -85,10 +112,10 @@ def _added(model: Model, scenarios: Any) -> Model:
     for scenario in sorted(wanted, key=lambda own: -own.amount[0]):
         before = [own for own in done.values() if own.process == scenario.process]
         done[scenario.name] = _topped_up(scenario, implied.get(scenario.process, np.zeros_like), before)
-    found = tuple(warning for own in wanted for warning in _doubts(done[own.name], bare.names))
-    issue(found)
+    warnings = tuple(warning for own in wanted for warning in _warnings_of(done[own.name], bare.names))
+    issue(warnings)
     return bare._of(list(dict.fromkeys([*bare.names, *(own.process for own in wanted)]))).replace(
-        scenarios=[done[own.name] for own in wanted], warnings=(*_others(bare.warnings), *found)
+        scenarios=[done[own.name] for own in wanted], warnings=(*_others(bare.warnings), *warnings)
     )
 
 
@@ -147,13 +174,15 @@ def _of_process(model: Model, i: int, h: Floats) -> Implied:
         values, counts = np.unique(h, return_counts=True)
         noise, floor = response.noise, response.threshold
         return lambda amounts: noise.sf(amounts[:, None] - floor - values) @ counts / len(h)
-    (often, doubt), (large, spread) = ((own[:, i] for own in pair) for pair in levels_ahead(model, year))
-    rates = response.rate(h, np.exp(ahead(model, year)[:, i] + often + doubt / 2)).mean(axis=0)
+    of_rate, of_amounts = levels_ahead(model, year)
+    rate_mean, rate_variance = (moment[:, i] for moment in of_rate)
+    amount_mean, amount_variance = (moment[:, i] for moment in of_amounts)
+    rates = response.rate(h, np.exp(ahead(model, year)[:, i] + rate_mean + rate_variance / 2)).mean(axis=0)
     # Over the events of a year, the log level of their amounts is taken as normal.
     level = model.drift.amounts if model.drift else None
     flutter = (level.motion[[i, -1], FLUTTER] ** 2).sum() * level.drifts[i] if level else 0.0
-    centre = np.average(large, weights=rates + 1e-300)
-    variance = np.average(spread + (large - centre) ** 2, weights=rates + 1e-300) + flutter
+    centre = np.average(amount_mean, weights=rates + 1e-300)
+    variance = np.average(amount_variance + (amount_mean - centre) ** 2, weights=rates + 1e-300) + flutter
     points, weights = np.polynomial.hermite_e.hermegauss(24)
     scales, law = np.exp(centre - flutter / 2 + np.sqrt(variance) * points), response.amounts
 
@@ -164,19 +193,19 @@ def _of_process(model: Model, i: int, h: Floats) -> Implied:
     return implied
 
 
-def _doubts(scenario: Scenario, names: Sequence[str]) -> Iterator[OpriskWarning]:
+def _warnings_of(scenario: Scenario, names: Sequence[str]) -> Iterator[OpriskWarning]:
     what = f'The scenario "{scenario.name}"'
     if not scenario._rate:
         yield OpriskWarning(
-            _CODES[0],
+            "scenario_adds_nothing",
             f'{what} has {scenario._statement}. Without it, "{scenario.process}" already loses at least '
             f"{amount(scenario.amount[-1])} {once_in(scenario.implied[-1])}, so it adds nothing. Ask whether the "
             "workshop was too mild, or the fitted tail is too heavy.",
         )
-    if scenario.process not in names:
-        for close in difflib.get_close_matches(scenario.process, names, 1, _ALIKE):
-            yield OpriskWarning(
-                _CODES[1],
-                f'{what} strikes "{scenario.process}", which has no data, and so became a process of its own. If '
-                f'"{close}" was meant, correct the name, or its losses are counted twice.',
-            )
+    close = difflib.get_close_matches(scenario.process, names, 1, _ALIKE)
+    if close and scenario.process not in names:
+        yield OpriskWarning(
+            "scenario_new_process",
+            f'{what} strikes "{scenario.process}", which has no data, and so became a process of its own. If '
+            f'"{close[0]}" was meant, correct the name, or its losses are counted twice.',
+        )

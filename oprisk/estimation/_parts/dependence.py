@@ -1,11 +1,16 @@
-"""Which processes lose together within a step, how often, and how heavily: from their coincidences, pair by pair."""
+"""Which processes lose together within a step, how often, and how heavily: from their coincidences, pair by pair.
+
+The chance that a process joins its group comes from how often each pair loses in one step, and the chance that it
+shares the group's size from how often both losses are in their top tenth. Both count only what the calendar, the drift
+and the couplings leave unexplained. A group is kept at a Bayes factor of 20, and its members borrow from each other.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from oprisk._checks import Floats, Ints
-from oprisk.estimation._evidence import STRONG, pooled, weighed
+from oprisk.estimation._parts.evidence import STRONG, pooled, weighed
 from oprisk.model._dependence import Dependence, Tie, coincidences
 
 TOP = 0.1  # the share of a process's amounts that count as large
@@ -65,14 +70,16 @@ class Coincidences(NamedTuple):
 
     def chances(self, limit: Floats) -> Floats:
         """Each process's posterior mean in turn, beside the others'. Half steps keep a pair from see-sawing."""
-        found = limit * (self.evidence(limit)[1] @ _CHANCES)
+        chances = limit * (self.evidence(limit)[1] @ _CHANCES)
         for _ in range(20):
-            heights = np.transpose([self.gain(np.outer(x * limit, found)).sum(axis=1) for x in _CHANCES])
-            aim = limit * (pooled(heights, [_WIDTHS, *_ALIKE])[1] @ _CHANCES)
-            found, moved = (found + aim) / 2, np.abs(aim - found).max()
+            log_likelihoods = np.transpose(
+                [self.gain(np.outer(x * limit, chances)).sum(axis=1) for x in _CHANCES]
+            )
+            aim = limit * (pooled(log_likelihoods, [_WIDTHS, *_ALIKE])[1] @ _CHANCES)
+            chances, moved = (chances + aim) / 2, np.abs(aim - chances).max()
             if moved < 1e-3:
                 break
-        return found
+        return chances
 
 
 def _covariance(surprise: Floats, variance: Floats) -> tuple[Floats, Floats]:

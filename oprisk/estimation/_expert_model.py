@@ -9,16 +9,16 @@ import numpy as np
 from oprisk import _limits, noise
 from oprisk._files import PathLike
 from oprisk.errors import InputError
-from oprisk.estimation._amounts import event_law
-from oprisk.estimation._choice import Terms, Values
 from oprisk.estimation._count_law import CountLaw, Tallies
-from oprisk.estimation._counts import CountLikelihood, maximum_of
-from oprisk.estimation._estimates import FIXED, OF_COUPLINGS, Estimate, Rule, by_position
-from oprisk.estimation._events import split_rules
+from oprisk.estimation._estimates import FIXED, OF_COUPLINGS, Estimate, Rule, by_position, names_in
+from oprisk.estimation._events.amounts import event_law
+from oprisk.estimation._events.counts import CountLikelihood, maximum_of
 from oprisk.estimation._expert import Expert, TomlTable
 from oprisk.estimation._forms import EVENTS, NOISE, forms_of
-from oprisk.estimation._observations import Observations
-from oprisk.estimation._solution import solve
+from oprisk.estimation._one_law.choice import Values
+from oprisk.estimation._one_law.observations import Observations
+from oprisk.estimation._one_law.solution import solve
+from oprisk.estimation._terms import Terms, split_rules
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.model import Model
 from oprisk.model._calendar import STEPS_PER_YEAR
@@ -49,8 +49,7 @@ def _require_fixed(free: int, estimates: list[Estimate], sources: list[str], wan
 
 
 def _contradiction(what: str, rules: Sequence[Rule]) -> InputError:
-    named = ", ".join(dict.fromkeys(rule.quantity.name for rule in rules))
-    return InputError(f"no {what} has these values of {named} together. Change or remove one.")
+    return InputError(f"no {what} has these values of {names_in(rules)} together. Change or remove one.")
 
 
 def _solved(terms: Terms, sources: list[str]) -> Values:
@@ -109,10 +108,47 @@ def _usual_terms(file: Expert, name: str, form: str, threshold: float) -> Terms:
 
 @_limits.taking_memory("making a model of the expert file", "Give it fewer processes")
 def expert_model(expert: PathLike | TomlTable) -> Model:
-    """The model that an expert file defines with no data; docs/expert-files.md gives the format.
+    """The model that an expert file defines with no data.
 
-    Args:
-        expert: the path of the TOML file, or its content as a mapping.
+    Each process needs a `rate`, and as many fixed values as its law has parameters. Unless it is named, the law is
+    exponential for one statement on the amounts, and lognormal for two. Each coupling needs a `multiplier` and one
+    `t_star`. A step is a day unless the file says otherwise. The manual's page on expert files gives every key.
+
+    Parameters
+    ----------
+    expert : str or path or dict
+        The path of the TOML file, or its content.
+
+    Returns
+    -------
+    Model
+        With the file's scenarios, if it has any.
+
+    Raises
+    ------
+    InputError
+        If the file leaves a parameter open, which the message names, or if its values contradict each other.
+
+    See Also
+    --------
+    oprisk.fit : Takes the same file as `expert`, and estimates from data what it leaves open.
+
+    Notes
+    -----
+    A mean and a quantile can fit two shapes of one law. The lighter tail is then taken; bound the shape to get
+    the other.
+
+    A file with none of `rate`, `severity`, `forbid_severity`, `dispersion` and `multiplier` defines the noise form,
+    as it did in release 1.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> fraud = {"rate": 18, "mean": 25_000, "quantile": {"level": 0.99, "amount": 250_000}}
+    >>> model = oprisk.expert_model({"process": {"Fraud": fraud}})
+    >>> law = model.events[0].severity
+    >>> print(law.name, f"{law.mu:.2f} {law.sigma:.2f}")
+    lognormal 9.11 1.43
     """
     file = Expert.load(expert)
     names = list(file.document.get("process", {}))
@@ -135,7 +171,7 @@ def _defined(file: Expert, names: list[str], usual_step: str | None) -> Model:
     pairs, rules = file.couplings(names, {}, ())
     file.refuse_idle(names, pairs)
     # Release 1 took p and a mean for the noise form, and such a file keeps its model.
-    forms = forms_of(None, [file.words(name) for name in names], names, NOISE)
+    forms = forms_of(None, [file.form_hints(name) for name in names], names, NOISE)
     step = file.document.get("step", "day" if EVENTS in forms else usual_step)
     theta, J, t_star, laws, events = np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), [], {}
     for i, name in enumerate(names):
