@@ -8,11 +8,14 @@ import numpy as np
 
 from oprisk import _checks, _limits, _text, equations
 from oprisk._checks import Floats, Ints, frozen
+from oprisk.diagnostics._structure import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.paper import _model
-from oprisk.paper._result import Band, Outcome, ProtocolResult, Recovery, Trial, root_mean_square
+from oprisk.paper._result import ProtocolResult
+from oprisk.paper._trial import Band, Outcome, Recovery, Trial, root_mean_square
+from oprisk.risk._figures import figures_of
 from oprisk.simulation._engine import (
     MAX_STEPS,
     MAX_TRAJECTORIES,
@@ -29,7 +32,6 @@ if TYPE_CHECKING:
 _SHOWN = 0.05  # of the steps, at the end: the paper draws the last 10,000 of 200,000
 _TIMES = 21  # within those; the mean and the band are smooth
 _DATABASE_COST = 50  # in trajectories of a batch, for an even progress bar
-_FEWEST_IN_TAIL = 10
 
 
 @_limits.simulating
@@ -66,10 +68,8 @@ def protocol(
     steps = _checks.whole("steps", steps, 2, MAX_STEPS)
     shares = _checked_fractions(fractions, steps, truth)
     count = _checks.whole("trajectories", trajectories, 2, MAX_TRAJECTORIES - 1)
-    databases, level = (
-        _checks.whole("databases", databases, 1, _limits.MODELS),
-        _checks.probability("level", level),
-    )
+    databases = _checks.whole("databases", databases, 1, _limits.MODELS)
+    level = _checks.probability("level", level)
     threads = thread_count(threads)
     seed, lengths = checked_seed(seed), [round(share * steps) for share in shares]
     require_memory(
@@ -110,15 +110,17 @@ def protocol(
                 frozen(run.z.copy()),
             )
         )
-    found = _warnings(trials, databases, count, level)
+    warnings = _warnings(trials, databases, count, level)
     if any(given.events) or given.scenarios:
         message = (
             "The protocol tests bare eq. 1, so it ran on this model's theta, J and noise, without any events or "
             "scenarios."
         )
-        found = (OpriskWarning("part_left_out", message), *found)
-    issue(found)
-    return ProtocolResult(truth, database, tuple(trials), frozen(times), count, databases, level, seed, found)
+        warnings = (OpriskWarning("part_left_out", message), *warnings)
+    issue(warnings)
+    return ProtocolResult(
+        truth, database, tuple(trials), frozen(times), count, databases, level, seed, warnings
+    )
 
 
 def _checked_model(model: Model) -> Model:
@@ -216,7 +218,6 @@ def _outcomes(
     names: Sequence[str], whole: tuple[Floats, Floats], held_out: tuple[Floats, Floats] | None, level: float
 ) -> tuple[Outcome, ...]:
     """`whole` and `held_out` are the database's sums (N,) and the simulated ones (trajectories, N)."""
-    from oprisk.risk._figures import figures_of
 
     def with_total(z: Floats) -> Floats:
         return np.concatenate([z, z.sum(axis=-1, keepdims=True)], axis=-1).T
@@ -234,23 +235,23 @@ def _outcomes(
 
 
 def _warnings(trials: Sequence[Trial], databases: int, count: int, level: float) -> tuple[OpriskWarning, ...]:
-    from oprisk.diagnostics._structure import model_warnings
+    from oprisk.validation._benchmarks import FEWEST_BEYOND_VAR, thin_tail  # here, as in `_estimate`
 
-    found = []
+    warnings = []
     for trial in trials:
         lead = f"From {trial.title}:"
-        doubts = (*trial.estimate.warnings, *model_warnings(trial.estimate.model))
-        found += [OpriskWarning(doubt.code, f"{lead} {doubt.message}") for doubt in doubts]
+        for warning in (*trial.estimate.warnings, *model_warnings(trial.estimate.model)):
+            warnings.append(OpriskWarning(warning.code, f"{lead} {warning.message}"))
         if refused := databases - len(trial.spread):
             message = (
                 f"{lead} The estimator refused {refused:,} of {databases:,} databases for an empty or "
                 "degenerate class, so the spread of the others flatters it. Give more steps."
             )
-            found.append(OpriskWarning("databases_refused", message))
-    if round(count * (1 - level), 6) < _FEWEST_IN_TAIL:
+            warnings.append(OpriskWarning("databases_refused", message))
+    if thin_tail(count, level):
         message = (
-            f"Fewer than {_FEWEST_IN_TAIL} of the {count:,} trajectories lie beyond the VaR at "
-            f"{_text.percent(level)}, so it is rough. Simulate at least {_FEWEST_IN_TAIL / (1 - level):,.0f}."
+            f"Fewer than {FEWEST_BEYOND_VAR} of the {count:,} trajectories lie beyond the VaR at "
+            f"{_text.percent(level)}, so it is rough. Simulate at least {FEWEST_BEYOND_VAR / (1 - level):,.0f}."
         )
-        found.append(OpriskWarning("few_tail_samples", message))
-    return tuple(found)
+        warnings.append(OpriskWarning("few_tail_samples", message))
+    return tuple(warnings)

@@ -1,134 +1,25 @@
 """What the protocol finds."""
 
 import dataclasses
-import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from oprisk import _text
-from oprisk._checks import Floats, Immutable, Ints
+from oprisk._checks import Immutable, Ints
 from oprisk._display import Shown
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Model
+from oprisk.paper._figures import figures
+from oprisk.paper._trial import Band, Recovery, Trial
+from oprisk.risk._figures import span
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from oprisk.estimation._classes import ClassEstimate
-
-FORMAT, _VERSION = "oprisk-protocol", 1
-
-
-def root_mean_square(errors: Floats) -> float:
-    return math.sqrt(np.mean(np.square(errors)))
-
-
-class Recovery(NamedTuple):
-    """One theta or J of `process` beside its estimate. `error` is relative, and `printed` the paper's own.
-
-    Over all the databases the error has the root mean square `rms`, and `low` to `high` holds 90% of them.
-    """
-
-    parameter: str
-    process: str
-    source: str | None
-    true: float
-    estimate: float
-    error: float
-    printed: str | None
-    rms: float
-    low: float
-    high: float
-
-
-class Band(NamedTuple):
-    """A sum of the database's losses, beside the mean and the standard deviation of the simulated sums."""
-
-    observed: float
-    mean: float
-    sd: float
-
-    @property
-    def sigmas(self) -> float | None:
-        """How many standard deviations the database lies above the mean; None where there is no spread."""
-        return (self.observed - self.mean) / self.sd if self.sd else None
-
-    def to_dict(self) -> dict[str, Any]:
-        return self._asdict() | {"sigmas": self.sigmas}
-
-
-class Outcome(NamedTuple):
-    """`z` and its VaR after the last step. `held_out` is the part of z that the estimator did not see."""
-
-    process: str
-    z: Band
-    held_out: Band | None
-    value_at_risk: float
-    value_at_risk_interval: tuple[float, float]
-
-    def to_dict(self) -> dict[str, Any]:
-        low, high = self.value_at_risk_interval
-        return {
-            "z": self.z.to_dict(),
-            "held_out": self.held_out.to_dict() if self.held_out else None,
-            "value_at_risk": self.value_at_risk,
-            "value_at_risk_interval": [low, high if math.isfinite(high) else None],
-        }
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Trial(Immutable):
-    """Points 2 to 4 for one training `fraction`, that is for the first `training_steps` steps.
-
-    Attributes:
-        estimate: the event classes and the model that they give.
-        errors: each theta, and then each J that is not 0, by target and by source.
-        spread: (databases, errors), the relative errors on every database that the estimator accepted.
-        outcomes: by process, and last of the total.
-        mean, sd: (times, N), of the simulated z at the result's `times`.
-        z: (trajectories, N), the simulated z after the last step.
-    """
-
-    fraction: float
-    training_steps: int
-    estimate: "ClassEstimate"
-    errors: tuple[Recovery, ...]
-    spread: Floats
-    outcomes: tuple[Outcome, ...]
-    mean: Floats
-    sd: Floats
-    z: Floats
-
-    @property
-    def title(self) -> str:
-        if self.fraction == 1:
-            return "the whole database"
-        return f"the first {100 * self.fraction:.4g}% of the database"
-
-    @property
-    def pooled_J_error(self) -> float | None:
-        """The root mean square of the relative error over every J and every database."""
-        of_J = self.spread[:, self.z.shape[1] :]
-        return root_mean_square(of_J) if of_J.size else None
-
-    def to_dict(self) -> dict[str, Any]:
-        *processes, total = self.outcomes
-        return {
-            "fraction": self.fraction,
-            "training_steps": self.training_steps,
-            "databases": len(self.spread),
-            "errors": [row._asdict() for row in self.errors],
-            "pooled_J_error": self.pooled_J_error,
-            "processes": {outcome.process: outcome.to_dict() for outcome in processes},
-            "total": total.to_dict(),
-            "model": self.estimate.model.to_dict(),
-        }
-
-    def __repr__(self) -> str:
-        return f"<Trial: estimated from {self.title}>"
+_FORMAT, _VERSION = "oprisk-protocol", 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -152,13 +43,11 @@ class ProtocolResult(Immutable, Shown):
 
     def figures(self) -> list["Figure"]:
         """The paper's figures, with three processes in each. They need the "report" extra."""
-        from oprisk.paper._figures import figures
-
-        return figures(self)
+        return figures(self.database, self.trials, self.times)
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            "format": FORMAT,
+            "format": _FORMAT,
             "version": _VERSION,
             "seed": self.seed,
             "steps": self.database.steps,
@@ -230,12 +119,7 @@ def _outcome_table(trial: Trial, level: float) -> str:
 
     header = ["Process", "z", "Mean", "SD", "Off", f"VaR {_text.percent(level)}", "95% interval"]
     rows = [
-        [
-            row.process,
-            *cells(row.z),
-            row.value_at_risk,
-            " to ".join(map(_text.amount, row.value_at_risk_interval)),
-        ]
+        [row.process, *cells(row.z), row.value_at_risk, span(row.value_at_risk_interval)]
         for row in trial.outcomes
     ]
     later = [[row.process, *cells(row.held_out)] for row in trial.outcomes if row.held_out]

@@ -22,12 +22,12 @@ from oprisk.simulation._engine import Progress
 from oprisk.simulation._plan import going_on, starting_state
 from oprisk.validation._benchmarks import (
     DYNAMICAL,
-    FEWEST_IN_TAIL,
+    FEWEST_BEYOND_VAR,
     MIXED,
     RECENT,
     TIES_STREAM,
+    Arguments,
     Benchmarks,
-    Settings,
     dynamical_totals,
     history_of,
 )
@@ -78,65 +78,73 @@ def backtest(
         model: one to test as it is, beside the others. It is for you to keep the future out of it.
         severity, period, degrees_of_freedom, progress: as for `compare`.
     """
-    history, asked = history_of(source, fitting), _checked_levels(levels)
+    history, levels = history_of(source, fitting), _checked_levels(levels)
     if every is None and isinstance(steps, str) and steps == "year":
         every = math.ceil(history.steps_per_year / 4)
     steps = _span("steps", "week" if steps is None else steps, history)
-    run = Settings.checked(history, steps, trajectories, seed, threads, severity, period, degrees_of_freedom)
-    fitting = (
-        source.options if isinstance(source, Fit) else with_severity(fitting, history.names, run.families)
+    asked = Arguments.checked(
+        history, steps, trajectories, seed, threads, severity, period, degrees_of_freedom
     )
-    if isinstance(source, Fit) and source._external:
-        fitting["external"] = source._external.history
-    every = run.steps if every is None else _checks.whole("every", _span("every", every, history))
-    origins, stretches = _schedule(history, run.steps, every, train, refit)
-    stride = math.ceil(run.steps / every)
+    fitting = _fitting(source, fitting, asked)
+    every = asked.steps if every is None else _checks.whole("every", _span("every", every, history))
+    origins, stretches = _schedule(history, asked.steps, every, train, refit)
+    stride = math.ceil(asked.steps / every)
     _check_given(model, history)
-    tested = model and model._of_data
+    given = model and model._of_data
+
+    # Thresholds are options, not estimates, so those of the first fit hold for all.
+    whole, benchmarks = _fitted(history, 0, int(origins[0]), fitting, asked)
+    first = whole._of_data
+    history = history._above(first.model.threshold)
+    _check_threshold(given, history)
+    observed = np.array([history.losses[t : t + asked.steps].sum() for t in origins])
+    uniform = np.random.default_rng([TIES_STREAM, 0, asked.seed]).random(len(origins))
+    totals = first.history.losses.sum(axis=1)
+    unit = float(np.median(totals[totals > 0]))
+    names = [DYNAMICAL, MIXED, *benchmarks.lda.variants, RECENT, *([_GIVEN] if model else [])]
+    cards = {name: Scorecard(len(origins), levels, unit) for name in names}
 
     fits: list[Refit] = []
-    doubts: dict[str, OpriskWarning] = {}
+    of_benchmarks: dict[str, OpriskWarning] = {}  # the first with each code
     for rows in stretches:
         stop = int(origins[rows[0]])
         start = stop - int(origins[0]) if sliding else 0
-        whole, benchmarks = _fitted(history, start, stop, fitting, run)
+        if fits:
+            whole, benchmarks = _fitted(history, start, stop, fitting, asked)
         fit = whole._of_data
-        if not fits:  # thresholds are options, not estimates, so all fits have the same
-            history = history._above(fit.model.threshold)
-            _check_threshold(tested, history)
-            observed = np.array([history.losses[t : t + run.steps].sum() for t in origins])
-            uniform = np.random.default_rng([TIES_STREAM, 0, run.seed]).random(len(origins))
-            totals = fit.history.losses.sum(axis=1)
-            unit = float(np.median(totals[totals > 0]))
-            names = [DYNAMICAL, MIXED, *benchmarks.lda.variants, RECENT, *([_GIVEN] if model else [])]
-            forecasts = {name: Scorecard(len(origins), asked, unit) for name in names}
-        for name, alike, sample in _samples(fit, benchmarks, tested, history, origins, rows):
-            forecasts[name].add(alike, sample, observed, uniform)
+        for name, alike, sample in _samples(fit, benchmarks, given, history, origins, rows):
+            cards[name].add(alike, sample, observed, uniform)
         fits.append(Refit(start, stop, fit.model, fit.warnings))
-        doubts = {doubt.code: doubt for doubt in benchmarks.doubts(fit)} | doubts
+        of_benchmarks = {warning.code: warning for warning in benchmarks.warnings(fit)} | of_benchmarks
         if progress:
             progress(len(fits), len(stretches))
 
     left_out = scenarios_left_out(model if model and model.scenarios else whole.model, "The backtest leaves")
-    found = (*_doubts(history, origins, stride, asked, run, fits), *doubts.values(), *left_out)
-    issue(found)
+    warnings = (*_warnings(history, origins, stride, levels, asked, fits), *of_benchmarks.values(), *left_out)
+    issue(warnings)
     return Backtest(
-        {
-            name: Performance.of(own, forecasts[DYNAMICAL], observed, stride)
-            for name, own in forecasts.items()
-        },
+        {name: Performance.of(card, cards[DYNAMICAL], observed, stride) for name, card in cards.items()},
         frozen(origins),
         None if history.dates is None else frozen(history.dates[origins]),
         frozen(observed),
         tuple(fits),
-        run.steps,
-        asked,
+        asked.steps,
+        levels,
         unit,
-        run.trajectories,
-        run.seed,
-        found,
+        asked.trajectories,
+        asked.seed,
+        warnings,
         stride,
     )
+
+
+def _fitting(source: Fit | LossHistory, given: dict[str, Any], asked: Arguments) -> dict[str, Any]:
+    """The keywords of each fit."""
+    if not isinstance(source, Fit):
+        return with_severity(given, source.names, asked.families)
+    if source._external:
+        return source.options | {"external": source._external.history}
+    return source.options
 
 
 def _span(what: str, given: int | str, history: LossHistory) -> int:
@@ -148,10 +156,10 @@ def _span(what: str, given: int | str, history: LossHistory) -> int:
 def _checked_levels(levels: float | Iterable[float]) -> tuple[float, ...]:
     given = levels if isinstance(levels, Iterable) and not isinstance(levels, str) else [levels]
     given = _limits.listed("levels", given, _limits.FIGURES)
-    found = tuple(sorted({_checks.probability("One of levels", level) for level in given}))
-    if not found:
+    rising = tuple(sorted({_checks.probability("One of levels", level) for level in given}))
+    if not rising:
         raise InputError("levels is empty. Give the levels of VaR to test, such as [0.95, 0.99].")
-    return found
+    return rising
 
 
 def _schedule(
@@ -208,11 +216,11 @@ def _as_known(fitting: dict[str, Any], history: LossHistory, stop: int) -> dict[
 
 
 def _fitted(
-    history: LossHistory, start: int, stop: int, fitting: dict[str, Any], run: Settings
+    history: LossHistory, start: int, stop: int, fitting: dict[str, Any], asked: Arguments
 ) -> tuple[Fit, Benchmarks]:
     with _checks.within(f"In the backtest's fit to steps {start:,} to {stop - 1:,}"), quiet():
         fit = estimation.fit(history.window(start, stop), **_as_known(fitting, history, stop))
-        return fit, Benchmarks.fitted(fit._of_data, run)
+        return fit, Benchmarks.fitted(fit._of_data, asked)
 
 
 def _samples(
@@ -224,17 +232,17 @@ def _samples(
     rows: Ints,
 ) -> Iterator[tuple[str, Ints, Floats]]:
     """A model's name, the rows for which it makes the same forecast, and a sample of that."""
-    run = benchmarks.run
-    for name, sample in benchmarks.lda_totals(int(rows[0]) * run.trajectories).items():
+    asked = benchmarks.asked
+    for name, sample in benchmarks.lda_totals(int(rows[0]) * asked.trajectories).items():
         yield name, rows, sample
-    yield RECENT, rows, benchmarks.recent_totals(fit, int(rows[0]) * run.trajectories)
+    yield RECENT, rows, benchmarks.recent_totals(fit, int(rows[0]) * asked.trajectories)
     for name, model in ((DYNAMICAL, fit.model), (_GIVEN, given)):
         if model is None:
             continue
         for alike in _by_state(model, history, origins, rows):
-            past, first = history.window(0, origins[alike[0]]), int(alike[0]) * run.trajectories
+            past, first = history.window(0, origins[alike[0]]), int(alike[0]) * asked.trajectories
             recent, today = starting_state(model, past), going_on(model, past)
-            yield name, alike, dynamical_totals(today, run, recent, first)
+            yield name, alike, dynamical_totals(today, asked, recent, first)
             if name == DYNAMICAL:
                 yield MIXED, alike, benchmarks.mixed_totals(today, recent, first)
 
@@ -250,41 +258,41 @@ def _by_state(model: Model, history: LossHistory, origins: Ints, rows: Ints) -> 
     return [np.array(group) for group in groups.values()]
 
 
-def _doubts(
+def _warnings(
     history: LossHistory,
     origins: Ints,
     stride: int,
     levels: Sequence[float],
-    run: Settings,
+    asked: Arguments,
     fits: Sequence[Refit],
 ) -> Iterator[OpriskWarning]:
     n = len(origins[::stride])
     if short := [level for level in levels if not can_test(level, n)]:
-        years = FEWEST_EXPECTED * run.steps / history.steps_per_year
+        years = FEWEST_EXPECTED * asked.steps / history.steps_per_year
         needs = " and ".join(f"{years / (1 - level):,.1f} years at {_text.percent(level)}" for level in short)
         yield OpriskWarning(
             "too_short_to_test",
-            f"The forecasts span {n * run.steps / history.steps_per_year:,.1f} years, and to expect "
+            f"The forecasts span {n * asked.steps / history.steps_per_year:,.1f} years, and to expect "
             f"{FEWEST_EXPECTED} exceptions takes {needs}. There, too many exceptions still refute a model, "
             "but few do not confirm it. Test a lower level or a shorter horizon.",
         )
     if n < _FEWEST_FORECASTS:
+        apart = " that do not overlap" if stride > 1 else ""
         yield OpriskWarning(
             "few_forecasts",
-            f"There are {n} forecasts{' that do not overlap' * (stride > 1)}, and comparing scores takes at least "
-            f"{_FEWEST_FORECASTS}, so the "
+            f"There are {n} forecasts{apart}, and comparing scores takes at least {_FEWEST_FORECASTS}, so the "
             "p-values of their differences are only a guide. Shorten the horizon or the first fit.",
         )
     # Forecasts from one fit and one state share a sample, whose error the tests of calibration ignore.
     most = int(np.diff(np.searchsorted(origins, [fit.stop for fit in fits]), append=len(origins)).max())
-    needed = math.ceil(round(max(FEWEST_IN_TAIL / (1 - max(levels)), 10 * most), 6))
-    if run.trajectories < needed:
+    needed = math.ceil(round(max(FEWEST_BEYOND_VAR / (1 - max(levels)), 10 * most), 6))
+    if asked.trajectories < needed:
         yield OpriskWarning(
             "thin_forecasts",
-            f"With {run.trajectories:,} trajectories a forecast's own error can fail a sound model. These "
+            f"With {asked.trajectories:,} trajectories a forecast's own error can fail a sound model. These "
             f"levels and this many forecasts from one fit need at least {needed:,}.",
         )
-    if (history.losses[origins[0] : origins[-1] + run.steps] > fits[0].model.cap).any():
+    if (history.losses[origins[0] : origins[-1] + asked.steps] > fits[0].model.cap).any():
         yield OpriskWarning(
             "outcome_above_cap",
             "Some of the losses forecast are above the cap. They count in full, though no model can reach "

@@ -22,7 +22,7 @@ from oprisk.simulation._threads import ThreadPool
 DYNAMICAL, MIXED = "dynamical", "mixed"
 RECENT_YEARS = 3
 RECENT = f"LDA, last {RECENT_YEARS} years"
-FEWEST_IN_TAIL = 10
+FEWEST_BEYOND_VAR = 10  # trajectories, for a VaR that serves only to compare
 _BLOCK = 2**16  # trajectories at once; a copula orders each block by itself, so it must reach into the tail
 _MOST_BLOCKS = 8  # in memory at once
 _TICK = 2.0**-500  # a cap that every loss reaches, and whose multiples are exact
@@ -30,7 +30,7 @@ _FEWEST_PERIODS = 20
 _LDA_STREAM, _MIXED_STREAM, TIES_STREAM = range(3)
 
 
-class Settings(NamedTuple):
+class Arguments(NamedTuple):
     """The checked arguments that `compare` and `backtest` share."""
 
     steps: int
@@ -53,10 +53,8 @@ class Settings(NamedTuple):
         period: int | None,
         degrees_of_freedom: float,
     ) -> Self:
-        steps, count = (
-            _checks.whole("steps", steps, 1, MAX_STEPS),
-            _checks.whole("trajectories", trajectories, 2),
-        )
+        steps = _checks.whole("steps", steps, 1, MAX_STEPS)
+        count = _checks.whole("trajectories", trajectories, 2)
         _limits.check_work(count, steps, len(history.names), len(history.events.amount) / history.steps)
         _machine.require_memory(
             8 * 8 * count, f"The totals of {count:,} trajectories", "Ask for fewer; oprisk.capital streams."
@@ -96,14 +94,19 @@ def history_of(source: Any, fitting: dict[str, Any]) -> LossHistory:
     return source.history if isinstance(source, Fit) else source
 
 
+def thin_tail(trajectories: int, level: float) -> bool:
+    """Whether fewer than `FEWEST_BEYOND_VAR` of a plain sample lie beyond its VaR."""
+    return round(trajectories * (1 - level), 6) < FEWEST_BEYOND_VAR
+
+
 Advance = Callable[[], object]
 
 
-def _by_blocks(work: Callable[[range], Any], run: Settings, first: int, advance: Advance | None) -> Floats:
+def _by_blocks(work: Callable[[range], Any], asked: Arguments, first: int, advance: Advance | None) -> Floats:
     """`work` on each block, joined along the last axis. Threads take whole blocks, so change no result."""
 
     def results() -> Iterator[Any]:
-        blocks, width = run.blocks(first), min(run.threads, _MOST_BLOCKS)
+        blocks, width = asked.blocks(first), min(asked.threads, _MOST_BLOCKS)
         if width == 1 or len(blocks) == 1:
             yield from map(work, blocks)
             return
@@ -114,7 +117,7 @@ def _by_blocks(work: Callable[[range], Any], run: Settings, first: int, advance:
     joined, done = np.empty(0), 0
     for part in map(np.asarray, results()):
         if not done:
-            joined = np.empty((*part.shape[:-1], run.trajectories))
+            joined = np.empty((*part.shape[:-1], asked.trajectories))
         joined[..., done : done + part.shape[-1]] = part
         done += part.shape[-1]
         if advance:
@@ -122,38 +125,37 @@ def _by_blocks(work: Callable[[range], Any], run: Settings, first: int, advance:
     return joined
 
 
-def _margins(model: Model, run: Settings, start: Bools, block: range) -> Floats:
-    threads = max(1, run.threads // min(len(run.blocks(0)), _MOST_BLOCKS))
-    return simulate(model, run.steps, len(block), run.seed, threads, start=start, first=block.start).z.T
+def _margins(model: Model, asked: Arguments, start: Bools, block: range) -> Floats:
+    threads = max(1, asked.threads // min(len(asked.blocks(0)), _MOST_BLOCKS))
+    return simulate(model, asked.steps, len(block), asked.seed, threads, start=start, first=block.start).z.T
 
 
 def dynamical_totals(
-    model: Model, run: Settings, start: Bools, first: int = 0, advance: Advance | None = None
+    model: Model, asked: Arguments, start: Bools, first: int = 0, advance: Advance | None = None
 ) -> Floats:
-    """The model is on the date of the start already."""
-    return _by_blocks(lambda block: sum(_margins(model, run, start, block)), run, first, advance)
+    """The simulated total losses of a model that is on the date of the start already."""
+    return _by_blocks(lambda block: sum(_margins(model, asked, start, block)), asked, first, advance)
 
 
 @dataclass(frozen=True, eq=False)
 class Benchmarks:
     """The LDA and the mixed model, fitted to a fit's history under its thresholds and caps.
 
-    Attributes:
-        step_severity: the mixed model's law of a step's loss. A process with no loss has none, and stays
-            as it is in the dynamical model, where an expert may have described it.
-        counter: the dynamical model, with z counting the steps with a loss, in ticks.
+    `step_severity` is the mixed model's law of a step's loss. A process with no loss has none, and stays as
+    it is in the dynamical model, where an expert may have described it. `counter` is the dynamical model
+    with a cap of one tick, so that its z counts the steps with a loss.
     """
 
     lda: LossDistribution
     step_severity: tuple[Severity | None, ...]
     counter: Model
-    run: Settings
+    asked: Arguments
 
     @classmethod
-    def fitted(cls, fit: Fit, run: Settings) -> Self:
+    def fitted(cls, fit: Fit, asked: Arguments) -> Self:
         history, model = fit.history, fit.model
-        period = min(run.period, history.steps)
-        lda = LossDistribution.fitted(history, model.cap, run.families, period, run.degrees_of_freedom)
+        period = min(asked.period, history.steps)
+        lda = LossDistribution.fitted(history, model.cap, asked.families, period, asked.degrees_of_freedom)
         events = np.bincount(history.events.process, minlength=len(model.names))
         laws: list[Severity | None] = []
         for i, name in enumerate(model.names):
@@ -161,11 +163,13 @@ class Benchmarks:
             if len(amounts) == events[i]:
                 laws.append(lda.severity[i] if events[i] else None)
             else:
-                laws.append(Severity.fitted(name, amounts, run.families[i], model.threshold[i], model.cap[i]))
+                laws.append(
+                    Severity.fitted(name, amounts, asked.families[i], model.threshold[i], model.cap[i])
+                )
         counter = model.replace(
             threshold=np.where(events, 0, model.threshold), cap=np.where(events, _TICK, model.cap)
         )
-        return cls(lda, tuple(laws), counter, run)
+        return cls(lda, tuple(laws), counter, asked)
 
     def mixed_totals(
         self, model: Model, start: Bools, first: int = 0, advance: Advance | None = None
@@ -174,38 +178,40 @@ class Benchmarks:
         counter = self.counter._with(calendar=model.calendar, drift=model.drift)
 
         def work(block: range) -> Any:
-            rng = np.random.default_rng([_MIXED_STREAM, block.start, self.run.seed])
-            margins = _margins(counter, self.run, start, block)
+            rng = np.random.default_rng([_MIXED_STREAM, block.start, self.asked.seed])
+            margins = _margins(counter, self.asked, start, block)
             return sum(
                 law.totals((z / _TICK).astype(np.int64), rng) if law else z
                 for law, z in zip(self.step_severity, margins, strict=True)
             )
 
-        return _by_blocks(work, self.run, first, advance)
+        return _by_blocks(work, self.asked, first, advance)
 
     def lda_totals(self, first: int = 0, advance: Advance | None = None) -> dict[str, Floats]:
         def work(block: range) -> list[Floats]:
-            rng = np.random.default_rng([_LDA_STREAM, block.start, self.run.seed])
-            return self.lda.totals(self.run.steps, len(block), rng)
+            rng = np.random.default_rng([_LDA_STREAM, block.start, self.asked.seed])
+            return self.lda.totals(self.asked.steps, len(block), rng)
 
-        return dict(zip(self.lda.variants, _by_blocks(work, self.run, first, advance), strict=True))
+        return dict(zip(self.lda.variants, _by_blocks(work, self.asked, first, advance), strict=True))
 
     def recent_totals(self, fit: Fit, first: int) -> Floats:
         """Of the negative binomial LDA, fitted to the last years alone."""
-        history, run = fit.history, self.run
+        history, asked = fit.history, self.asked
         recent = history.window(max(history.steps - RECENT_YEARS * history.steps_per_year, 0), history.steps)
-        period, lda = min(run.period, recent.steps), self.lda
+        period, lda = min(asked.period, recent.steps), self.lda
         if recent.steps < history.steps:
-            lda = LossDistribution.fitted(recent, fit.model.cap, run.families, period, run.degrees_of_freedom)
+            lda = LossDistribution.fitted(
+                recent, fit.model.cap, asked.families, period, asked.degrees_of_freedom
+            )
 
         def work(block: range) -> Floats:
-            return lda.totals(
-                run.steps, len(block), np.random.default_rng([_LDA_STREAM, block.start, run.seed])
-            )[1]
+            rng = np.random.default_rng([_LDA_STREAM, block.start, asked.seed])
+            _, negative_binomial, *_ = lda.totals(asked.steps, len(block), rng)
+            return negative_binomial
 
-        return _by_blocks(work, run, first, None)
+        return _by_blocks(work, asked, first, None)
 
-    def doubts(self, fit: Fit) -> Iterator[OpriskWarning]:
+    def warnings(self, fit: Fit) -> Iterator[OpriskWarning]:
         if self.lda.periods < _FEWEST_PERIODS:
             yield OpriskWarning(
                 "few_periods",

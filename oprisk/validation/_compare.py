@@ -23,12 +23,13 @@ from oprisk.risk._warnings import FAR
 from oprisk.simulation._engine import Progress
 from oprisk.validation._benchmarks import (
     DYNAMICAL,
-    FEWEST_IN_TAIL,
+    FEWEST_BEYOND_VAR,
     MIXED,
+    Arguments,
     Benchmarks,
-    Settings,
     dynamical_totals,
     history_of,
+    thin_tail,
 )
 
 if TYPE_CHECKING:
@@ -155,28 +156,29 @@ def compare(
     """
     history, level = history_of(source, fitting), _checks.probability("level", level)
     steps = history.steps_per_year if steps is None else steps
-    run = Settings.checked(history, steps, trajectories, seed, threads, severity, period, degrees_of_freedom)
-    fit = (
-        source
-        if isinstance(source, Fit)
-        else estimation.fit(history, **with_severity(fitting, history.names, run.families))
+    asked = Arguments.checked(
+        history, steps, trajectories, seed, threads, severity, period, degrees_of_freedom
     )
+    if isinstance(source, Fit):
+        fit = source
+    else:
+        fit = estimation.fit(history, **with_severity(fitting, history.names, asked.families))
     inherited = () if fit is source else fit.warnings
     left_out, fit = scenarios_left_out(fit.model, "The comparison leaves"), fit._of_data
-    benchmarks, done = Benchmarks.fitted(fit, run), itertools.count(1)
-    advance = (lambda: progress(next(done), 3 * len(run.blocks(0)))) if progress else None
+    benchmarks, done = Benchmarks.fitted(fit, asked), itertools.count(1)
+    advance = (lambda: progress(next(done), 3 * len(asked.blocks(0)))) if progress else None
 
-    setting = setting_of(fit, run.steps, level, run.seed, None, run.threads, basis)
+    setting = setting_of(fit, asked.steps, level, asked.seed, None, asked.threads, basis)
     models = {
-        DYNAMICAL: figures_of(dynamical_totals(setting.model, run, setting.past, 0, advance), level),
+        DYNAMICAL: figures_of(dynamical_totals(setting.model, asked, setting.past, 0, advance), level),
         MIXED: figures_of(benchmarks.mixed_totals(setting.model, setting.past, 0, advance), level),
         **{name: figures_of(totals, level) for name, totals in benchmarks.lda_totals(0, advance).items()},
     }
-    worst = fit.history.worst_total(run.steps)
-    doubts = (*_doubts(fit, benchmarks, models, level, worst), *benchmarks.doubts(fit), *left_out)
-    issue(doubts)
+    worst = fit.history.worst_total(asked.steps)
+    warnings = (*_warnings(fit, benchmarks, models, level, worst), *benchmarks.warnings(fit), *left_out)
+    issue(warnings)
     return Comparison(
-        models, run.steps, level, run.trajectories, run.seed, worst, (*inherited, *doubts), benchmarks
+        models, asked.steps, level, asked.trajectories, asked.seed, worst, (*inherited, *warnings), benchmarks
     )
 
 
@@ -186,20 +188,22 @@ def _far_off(
     """Why a benchmark lies far above both the record and this model: the law that reaches furthest."""
     history, lda, ours = fit.history, benchmarks.lda, models[DYNAMICAL].value_at_risk
     _, process, amounts = history.events
-    events, busy = (
-        np.bincount(process, minlength=len(history.names)),
-        np.count_nonzero(history.losses, axis=0),
-    )
-    rare = (1 - level) * history.steps / benchmarks.run.steps  # losses in the history
+    events = np.bincount(process, minlength=len(history.names))
+    busy = np.count_nonzero(history.losses, axis=0)
+    rare = (1 - level) * history.steps / benchmarks.asked.steps  # losses in the history
     kinds: list[tuple[str, float, Sequence[Severity | None], Ints]] = [
         ("the LDA", max(models[name].value_at_risk for name in lda.variants), lda.severity, events),
         ("the mixed model", models[MIXED].value_at_risk, benchmarks.step_severity, busy),
     ]
     for title, var, laws, counts in kinds:
         reaches = [
-            (min(own.threshold + float(own.law.isf(min(rare / n, 1.0))), own.cap), i, own.law)
-            for i, (own, n) in enumerate(zip(laws, counts, strict=True))
-            if own and own.law
+            (
+                min(severity.threshold + float(severity.law.isf(min(rare / n, 1.0))), severity.cap),
+                i,
+                severity.law,
+            )
+            for i, (severity, n) in enumerate(zip(laws, counts, strict=True))
+            if severity and severity.law
         ]
         if reaches and (var > FAR * worst or var > max(_APART * ours, _ABOVE * worst)):
             reach, i, law = max(reaches, key=lambda entry: entry[0])
@@ -213,16 +217,16 @@ def _far_off(
             )
 
 
-def _doubts(
+def _warnings(
     fit: Fit, benchmarks: Benchmarks, models: dict[str, Figures], level: float, worst: float
 ) -> Iterator[OpriskWarning]:
-    run = benchmarks.run
-    if round(run.trajectories * (1 - level), 6) < FEWEST_IN_TAIL:
+    asked = benchmarks.asked
+    if thin_tail(asked.trajectories, level):
         yield OpriskWarning(
             "thin_benchmark_tail",
-            f"Fewer than {FEWEST_IN_TAIL} of the {run.trajectories:,} trajectories lie beyond the "
+            f"Fewer than {FEWEST_BEYOND_VAR} of the {asked.trajectories:,} trajectories lie beyond the "
             f"{_text.percent(level)} VaR, so the models cannot be told apart there. Use at least "
-            f"{10 * FEWEST_IN_TAIL / (1 - level):,.0f}.",
+            f"{10 * FEWEST_BEYOND_VAR / (1 - level):,.0f}.",
         )
     indices = {
         "the dynamical model": fit.model.tail_index.tolist(),
@@ -238,13 +242,12 @@ def _doubts(
         )
     yield from _far_off(fit, benchmarks, models, level, worst)
     # A sound VaR is passed in a history with about this chance; a larger one makes a breach no surprise.
-    chance = fit.history.steps / run.steps * (1 - level)
-    if chance <= 0.05 and (
-        low := [name for name, figures in models.items() if figures.value_at_risk < worst]
-    ):
+    chance = fit.history.steps / asked.steps * (1 - level)
+    low = [name for name, figures in models.items() if figures.value_at_risk < worst]
+    if low and chance <= 0.05:
         yield OpriskWarning(
             "benchmark_below_record",
             f"The history has already passed the {_text.percent(level)} VaR of: {'; '.join(low)}. It had a "
-            f"loss of {_text.amount(worst)} within {run.steps:,} steps. Review the laws of amounts and any "
+            f"loss of {_text.amount(worst)} within {asked.steps:,} steps. Review the laws of amounts and any "
             "cap.",
         )

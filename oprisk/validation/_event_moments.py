@@ -8,10 +8,11 @@ from oprisk.noise import Constant
 from oprisk.validation._step_moments import step_moments
 
 _GRID = 2**14  # intervals below a cap
-_DEPTHS = np.concatenate(
-    [[2.0**-53], np.geomspace(1e-6, 30, 4000)]
-)  # of further points, where amounts are dense
-_DAMPING = 5.0  # over that range; the transform is four times as long, so exp(-20) of a sum wraps around
+# -log Pr[X > x] at further points, which keep the mean where amounts are dense.
+_DEPTHS = np.concatenate([[2.0**-53], np.geomspace(1e-6, 30, 4000)])
+_DAMPING = (
+    5.0  # over the range below the cap; the FFT is four times as long, so exp(-20) of a sum wraps around
+)
 
 
 def event_moments(response: EventResponse, h: Floats) -> Floats:
@@ -42,7 +43,8 @@ def _beyond_cap(response: EventResponse, rate: Floats) -> Floats:
     """(2, len(rate)): what the cap takes from the mean and the mean square of a sum of amounts under it.
 
     The sum's law is found by FFT, on a grid that keeps the mean of each amount. Only the difference
-    comes from the grid, so its error counts only as far as sums reach the cap.
+    comes from the grid, so its error counts only as far as sums reach the cap. It meets closed forms to a
+    millionth. SciPy has no compound laws, and `lda.compound_quantile` gives no moments.
     """
     grid, excess = np.linspace(0, response.cap, _GRID + 1), response.law.dispersion - 1
     fine = np.concatenate([np.linspace(0, response.cap, 16 * _GRID + 1), response.amounts.at_depth(_DEPTHS)])

@@ -150,8 +150,8 @@ def exact_moments(
     if not isinstance(model, Model):
         raise InputError(f"model is a {type(model).__name__}. Give a Model; a fit has one as fit.model.")
     steps, past = _checks.whole("steps", steps, 1, 2**53), starting_state(model, start)
-    model, found = held(going_on(model, start), steps)
-    found += _of_heavy_tails(model)
+    model, warnings = held(going_on(model, start), steps)
+    warnings += _of_heavy_tails(model)
     if model.J_choices:
         raise InputError(
             "This model draws a J for each trajectory, and exact moments need one J. "
@@ -171,8 +171,8 @@ def exact_moments(
     if progress:
         progress(count * steps, count * steps)
     np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))  # rounding, where a loss is certain
-    issue(found)
-    return ExactMoments(model.names, steps, frozen(mean), frozen(covariance), model, found)
+    issue(warnings)
+    return ExactMoments(model.names, steps, frozen(mean), frozen(covariance), model, warnings)
 
 
 def _of_heavy_tails(model: Model) -> tuple[OpriskWarning, ...]:
@@ -211,14 +211,14 @@ class _Chain:
         self.columns = np.flatnonzero(depth)
         self.sources, self.depth = members[self.columns], depth[self.columns]
         self.offset = np.cumsum(self.depth) - self.depth
-        states, answers = np.arange(2 ** int(depth.sum())), responses(model)
+        states, by_process = np.arange(2 ** int(depth.sum())), responses(model)
 
         def moments(i: int) -> Floats:
             counts = np.bitwise_count((states[:, None] >> self.offset) & (2 ** windows[i, self.sources] - 1))
             h = drive(model.theta[i], model.J[i, self.sources], counts)
-            if isinstance(own := answers[i], EventResponse):
-                return event_moments(own, h)
-            return step_moments(own.noise, h, own.threshold, own.cap)
+            if isinstance(response := by_process[i], EventResponse):
+                return event_moments(response, h)
+            return step_moments(response.noise, h, response.threshold, response.cap)
 
         p, self.mean, square = np.stack([moments(i) for i in members], axis=-1)
         self.variance = square - self.mean**2
@@ -263,8 +263,8 @@ class _Chain:
                 )
             step_mean = pi @ self.mean
             surprise = self.mean - step_mean
-            cross, own = lead.T @ surprise, pi @ self.variance
-            step_covariance = cross + cross.T + (surprise.T * pi) @ surprise + np.diag(own)
+            cross, variance = lead.T @ surprise, pi @ self.variance
+            step_covariance = cross + cross.T + (surprise.T * pi) @ surprise + np.diag(variance)
             next_pi, next_lead = self._advance(pi, lead, step_mean)
             # State by state, or a trap that fills slowly would pass for settled.
             settled = np.all(np.abs(next_pi - pi) <= _SETTLED * pi + 1e-60) and np.all(

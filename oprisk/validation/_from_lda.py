@@ -26,14 +26,13 @@ _WORDS = {
 
 def _uncoupled(model: Model, fit: Fit) -> Model:
     """Each process that a coupling pushes has its recorded rate instead, as in the LDA."""
-    seen = fit.history._in_order_of(fit.model)
-    counts = np.where(
-        [own is None for own in model.events], (seen.losses > 0).mean(axis=0), seen._counts.mean(axis=0)
-    )
-    quiet = np.array(
-        [float(own.rate(theta)) for own, theta in zip(responses(model), model.theta, strict=True)]
-    )
-    factors = np.where(model.t_star.any(axis=1), np.clip(counts / np.maximum(quiet, 1e-300), 0, 1e20), 1.0)
+    history = fit.history._in_order_of(fit.model)
+    noise_form = [law is None for law in model.events]
+    recorded = np.where(noise_form, (history.losses > 0).mean(axis=0), history._counts.mean(axis=0))
+    quiet = [
+        float(response.rate(theta)) for response, theta in zip(responses(model), model.theta, strict=True)
+    ]
+    factors = np.where(model.t_star.any(axis=1), np.clip(recorded / np.maximum(quiet, 1e-300), 0, 1e20), 1.0)
     return _stress.with_frequency(model.replace(J=0 * model.J, t_star=0, J_choices=None), factors)
 
 
@@ -42,7 +41,7 @@ def from_lda(fit: Fit, benchmarks: Comparison, shared: Shared, sampling: str | N
     capital, name = shared.capital, next(iter(benchmarks._benchmarks.lda.variants))
     assert capital
     setting = shared.setting(capital.steps, capital.level)
-    data = setting.model._with(scenarios=tuple(own._scaled(0.0) for own in setting.model.scenarios))
+    data = setting.model._with(scenarios=tuple(scenario._scaled(0.0) for scenario in setting.model.scenarios))
     steady = data._with(calendar=data.calendar and replace(data.calendar, effects={}), drivers=(), drift=None)
     apart = steady._with(dependence=None)
     cases = [
@@ -55,9 +54,9 @@ def from_lda(fit: Fit, benchmarks: Comparison, shared: Shared, sampling: str | N
     parts = [
         BridgePart(tails, sum(first.values()) - start, {}, _WORDS[tails]),
         *(
-            part_of(kind, own, _WORDS[kind])
-            for kind, own in zip(others, changes, strict=True)
-            if any(own.values())
+            part_of(kind, change, _WORDS[kind])
+            for kind, change in zip(others, changes, strict=True)
+            if any(change.values())
         ),
     ]
     return Bridge(

@@ -91,14 +91,15 @@ class Performance(Immutable):
         pit_p, n = _statistics.uniformity(own.pit[::stride]), len(observed[::stride])
         levels, tests = [], {"PIT": pit_p}
         for k, level in enumerate(own.levels):
-            exceptions, p = (observed > own.value_at_risk[k])[::stride], float(own.chance[k, ::stride].mean())
-            found = _statistics.exception_tests(exceptions, p)
-            score, testable = float(own.quantile_score[k].mean()), can_test(level, n)
-            levels.append(LevelTest(level, int(exceptions.sum()), n * p, testable, *found, score))
-            tests |= {
-                f"Kupiec {_text.percent(level)}": found[0],
-                f"independence {_text.percent(level)}": found[1],
-            }
+            exceptions = (observed > own.value_at_risk[k])[::stride]
+            chance = float(own.chance[k, ::stride].mean())
+            kupiec, independence, both = _statistics.exception_tests(exceptions, chance)
+            count, score = int(exceptions.sum()), float(own.quantile_score[k].mean())
+            levels.append(
+                LevelTest(level, count, n * chance, can_test(level, n), kupiec, independence, both, score)
+            )
+            tests[f"Kupiec {_text.percent(level)}"] = kupiec
+            tests[f"independence {_text.percent(level)}"] = independence
         variance = 0.0 if own is ours else own.sampling_variance + ours.sampling_variance
         return cls(
             float(own.crps.mean()),
@@ -188,13 +189,19 @@ class Backtest(Immutable, Shown):
         shared = {"origin": self.origins} | ({} if self.dates is None else {"date": self.dates})
         frames = [
             pd.DataFrame(
-                {"model": name, **shared, "observed": self.observed, "pit": own.pit, "score": own.scores}
+                {
+                    "model": name,
+                    **shared,
+                    "observed": self.observed,
+                    "pit": performance.pit,
+                    "score": performance.scores,
+                }
                 | {
                     f"value_at_risk_{level}": row
-                    for level, row in zip(self.levels, own.value_at_risk, strict=True)
+                    for level, row in zip(self.levels, performance.value_at_risk, strict=True)
                 }
             )
-            for name, own in self.models.items()
+            for name, performance in self.models.items()
         ]
         return pd.concat(frames, ignore_index=True)
 
@@ -202,76 +209,74 @@ class Backtest(Immutable, Shown):
         rows = [
             (
                 name,
-                f"{own.score:.4f}",
-                "" if name == DYNAMICAL else f"{own.score_difference:+.4f}",
-                "" if name == DYNAMICAL else _p(own.score_difference_p),
-                *(f"{share:.0%}" for share in own.coverage.values()),
-                _p(own.pit_p),
+                f"{performance.score:.4f}",
+                "" if name == DYNAMICAL else f"{performance.score_difference:+.4f}",
+                "" if name == DYNAMICAL else _p(performance.score_difference_p),
+                *(f"{share:.0%}" for share in performance.coverage.values()),
+                _p(performance.pit_p),
             )
-            for name, own in self.models.items()
+            for name, performance in self.models.items()
         ]
         within = (f"In {width:.0%}" for width in _INTERVALS)
         return _text.table(["Model", "Score", "Difference", "p", *within, "PIT p"], rows)
 
     def _exceptions(self) -> str:
-        rows = [
-            (
-                "" if n else _text.percent(test.level) + ("" if test.testable else " *"),
-                name,
-                test.exceptions,
-                f"{test.expected:.1f}",
-                *map(_p, (test.kupiec_p, test.independence_p, test.conditional_coverage_p)),
-            )
-            for k in range(len(self.levels))
-            for n, (name, own) in enumerate(self.models.items())
-            for test in [own.levels[k]]
-        ]
+        rows = []
+        for k in range(len(self.levels)):
+            for name, performance in self.models.items():
+                test = performance.levels[k]
+                title = _text.percent(test.level) + ("" if test.testable else " *")
+                p_values = map(_p, (test.kupiec_p, test.independence_p, test.conditional_coverage_p))
+                rows.append(
+                    (
+                        title if name == DYNAMICAL else "",
+                        name,
+                        test.exceptions,
+                        f"{test.expected:.1f}",
+                        *p_values,
+                    )
+                )
         header = ["VaR", "Model", "Exceptions", "Expected", "Kupiec p", "Independence p", "Both p"]
-        short = not can_test(max(self.levels), len(self.origins[:: self.stride]))
-        apart = f"\nThese tests and PIT p take one forecast in {self.stride}, so that none overlap." * (
-            self.stride > 1
-        )
-        return (
-            _text.table(header, rows, left=2) + "\n* Too few forecasts: a pass says little." * short + apart
-        )
+        lines = [_text.table(header, rows, left=2)]
+        if not can_test(max(self.levels), len(self.origins[:: self.stride])):
+            lines.append("* Too few forecasts: a pass says little.")
+        if self.stride > 1:
+            lines.append(f"These tests and PIT p take one forecast in {self.stride}, so that none overlap.")
+        return "\n".join(lines)
 
     def _verdict(self) -> str:
-        others = {name: own for name, own in self.models.items() if name != DYNAMICAL}
-        clear = {name: own for name, own in others.items() if own.score_difference_p < SIGNIFICANCE}
+        others = {name: performance for name, performance in self.models.items() if name != DYNAMICAL}
+        clear = {
+            name: other.score_difference
+            for name, other in others.items()
+            if other.score_difference_p < SIGNIFICANCE
+        }
         groups = {
-            "The dynamical model scores better than": [
-                n for n, own in clear.items() if own.score_difference > 0
-            ],
-            "The dynamical model scores worse than": [
-                n for n, own in clear.items() if own.score_difference < 0
-            ],
+            "The dynamical model scores better than": [name for name in clear if clear[name] > 0],
+            "The dynamical model scores worse than": [name for name in clear if clear[name] < 0],
             "The score cannot tell it from": [name for name in others if name not in clear],
         }
         lines = [f"{text}: {'; '.join(names)}." for text, names in groups.items() if names]
         if not clear:
             lines = ["The score cannot tell the dynamical model from any other."]
         failed = [
-            f"Rejected: {n} ({', '.join(own.rejected_by)})."
-            for n, own in self.models.items()
-            if own.rejected_by
+            f"Rejected: {name} ({', '.join(performance.rejected_by)})."
+            for name, performance in self.models.items()
+            if performance.rejected_by
         ]
         return "\n".join(lines + (failed or ["No model is rejected."]))
 
     def __str__(self) -> str:
         first = f"step {self.origins[0]:,}" if self.dates is None else self.dates[0].astype("datetime64[D]")
         title = (
-            f"{len(self.origins):,} forecasts of the total loss of {_counted(self.steps, 'step')}, from "
-            f"{first}; {_counted(len(self.fits), 'fit')}, {self.trajectories:,} trajectories, seed "
+            f"{len(self.origins):,} forecasts of the total loss of {_text.counted(self.steps, 'step')}, from "
+            f"{first}; {_text.counted(len(self.fits), 'fit')}, {self.trajectories:,} trajectories, seed "
             f"{self.seed}"
         )
         return "\n\n".join([title, self._scores(), self._exceptions(), self._verdict()])
 
     def __repr__(self) -> str:
         return f"<Backtest: {len(self.models)} models, {len(self.origins):,} forecasts, seed {self.seed}>"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + "s" * (count != 1)
 
 
 def _p(value: float) -> str:

@@ -1,4 +1,9 @@
-"""The statistics of a backtest. Forecasts are sorted samples; the tests of exceptions are exact."""
+"""The statistics of a backtest. Forecasts are sorted samples; the tests of exceptions are exact.
+
+SciPy supplies the Kolmogorov-Smirnov test and Student's law. It has no CRPS, no Newey-West variance and no
+test of Christoffersen's. Its `binomtest` is not Kupiec's test: it orders the outcomes by their probability
+and not by their likelihood ratio, and so gives other p-values.
+"""
 
 import math
 from typing import NamedTuple
@@ -96,13 +101,13 @@ def uniformity(values: Floats) -> float:
     return float(stats.ks_1samp(values, lambda u: u).pvalue)
 
 
-class Difference(NamedTuple):
+class MeanDifference(NamedTuple):
     mean: float
     interval: tuple[float, float]
     p: float
 
 
-def diebold_mariano(differences: Floats, sampling_variance: float = 0.0, stride: int = 1) -> Difference:
+def diebold_mariano(differences: Floats, sampling_variance: float = 0.0, stride: int = 1) -> MeanDifference:
     """The mean of a series with its 95% interval, by Newey and West's variance and Student's law.
 
     `sampling_variance` is that of the sum from Monte Carlo error. Forecasts that share a sample share
@@ -117,4 +122,4 @@ def diebold_mariano(differences: Floats, sampling_variance: float = 0.0, stride:
     )
     half = float(stdtrit(freedom, 0.975)) * stderr
     p = 2 * float(stdtr(freedom, -abs(mean) / stderr)) if stderr else float(not mean)
-    return Difference(mean, (mean - half, mean + half), p)
+    return MeanDifference(mean, (mean - half, mean + half), p)

@@ -1,6 +1,10 @@
 """The probability, mean and mean square of one step's recorded loss, by quadrature.
 
 They come from the law's survival function, where the engine uses its quantile.
+
+NumPy's Gauss-Legendre rule is applied on panels that follow the law's own quantiles and kinks.
+`scipy.integrate.quad` does not find the scale of money: over 0 to infinity its mean square is 18% too low for
+a lognormal law with mu 9 and sigma 2, and it misses an exponential mean of a million altogether.
 """
 
 import numpy as np
