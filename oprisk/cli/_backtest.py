@@ -65,12 +65,9 @@ def command(
     from oprisk.model import Model
     from oprisk.validation import backtest
 
-    given, history, own = (
-        Model.load(model) if model else study._saved(),
-        study.history(),
-        study._table("analyses").get("backtest"),
-    )
-    options = over(study._running("seed") | (own if isinstance(own, dict) else {}), options)
+    given = Model.load(model) if model else study._saved()
+    history, in_study = study.history(), study._table("analyses").get("backtest")
+    options = over(study._running("seed") | (in_study if isinstance(in_study, dict) else {}), options)
     with progress_bar("Backtesting") as progress:
         result = backtest(history, **options, **study._fitting(), model=given, progress=progress)
     try:

@@ -1,4 +1,8 @@
-"""Tests of how large losses are."""
+"""Tests of how large losses are. In the events form they take each event singly.
+
+The largest amount is tested by its exact law, and from 10 losses on all of them by the upper-tail
+Anderson-Darling statistic. SciPy has only the form that weighs both tails alike.
+"""
 
 from typing import NamedTuple
 
@@ -65,7 +69,7 @@ def poor_tail_fit(seen: Predictions) -> Check:
         recorded, *_, survival = seen.amounts[i]
         label = f'"{seen.model.names[i]}" ({seen.model._sizes[i].name})'
         if tests[i][0] <= max(tests[i][1], 1e-6):
-            restated = " (restated for drift)" * bool(seen.model.drift and seen.model.drift.amounts)
+            restated = " (restated for drift)" if seen.model.drift and seen.model.drift.amounts else ""
             return f"{label} all but rules out its loss of {amount(recorded[survival.argmin()])}{restated}"
         cuts = np.array([0.5, 0.25, 0.1, 0.05, 0.01])
         shares = (survival[:, None] < cuts).mean(axis=0)

@@ -1,4 +1,8 @@
-"""Tests of how many events the steps hold, which the tests of when losses occur cannot see."""
+"""Tests of how many events the steps hold, which the tests of when losses occur cannot see.
+
+They are the exact law of the total; Pearson's statistic over the steps that expect five events or more; and,
+where the model has at most one event in a step, whether any step has two.
+"""
 
 import numpy as np
 
@@ -39,11 +43,9 @@ def _finding(law: EventLaw, events: Floats, rate: Floats) -> tuple[float, str]:
         """Counts of one dispersion add up to a count of the same."""
         if count < 0:
             return 0.0
-        return (
-            special.betainc(mean / excess, count + 1, 1 / law.dispersion)
-            if excess
-            else special.pdtr(count, mean)
-        )
+        if excess:
+            return special.betainc(mean / excess, count + 1, 1 / law.dispersion)
+        return special.pdtr(count, mean)
 
     p_value = 2 * min(at_most(total), 1 - at_most(total - 1))
     tests = [(p_value, f"has {total:,.0f} where the model expects {amount(mean)}")]

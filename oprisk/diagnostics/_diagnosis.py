@@ -1,4 +1,8 @@
-"""All the checks of a model against a history."""
+"""All the checks of a model against a history.
+
+Every fit runs those that need no simulation. So they are written on `scipy.special` and never load
+`scipy.stats`, which is some 400 further modules at the start of every command.
+"""
 
 import dataclasses
 import textwrap
@@ -21,7 +25,7 @@ from oprisk.diagnostics._occurrences import Calibration, calibration, occurrence
 from oprisk.diagnostics._predictions import Predictions, predictions
 from oprisk.diagnostics._recent import recent_drop
 from oprisk.diagnostics._structure import as_warnings, model_checks, scenarios_left_out
-from oprisk.diagnostics._verdict import LEVEL, Check
+from oprisk.diagnostics._verdict import FALSE_ALARMS, Check
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import Model
@@ -33,7 +37,7 @@ if TYPE_CHECKING:
 
     from oprisk.estimation import Fit
 
-_FEWEST_HISTORIES = round(4 / LEVEL)  # with fewer, no rank could fail two two-sided tests
+_FEWEST_HISTORIES = round(4 / FALSE_ALARMS)  # with fewer, no rank could fail two two-sided tests
 
 
 class ProcessDiagnosis(NamedTuple):
@@ -81,19 +85,19 @@ class Diagnosis(Shown):
         return (*as_warnings(self.checks), *self._left_out)
 
     def to_dict(self) -> dict[str, Any]:
-        def plain(part: Any) -> Any:
+        def as_json(part: Any) -> Any:
             if isinstance(part, tuple):
-                return {key: plain(value) for key, value in part._asdict().items()}  # type: ignore[attr-defined]
+                return {key: as_json(value) for key, value in part._asdict().items()}  # type: ignore[attr-defined]
             return part.tolist() if isinstance(part, np.ndarray) else part
 
         return {
             "seed": self.seed,
             "steps": self.steps,
             "histories": self.histories,
-            "checks": [plain(check) for check in self.checks],
-            "total": plain(self.total),
-            "largest": plain(self.largest),
-            "processes": {name: plain(process) for name, process in self.processes.items()},
+            "checks": [as_json(check) for check in self.checks],
+            "total": as_json(self.total),
+            "largest": as_json(self.largest),
+            "processes": {name: as_json(process) for name, process in self.processes.items()},
             "warnings": [warning.to_dict() for warning in self.warnings],
         }
 
@@ -106,8 +110,7 @@ class Diagnosis(Shown):
     def __str__(self) -> str:
         lines = []
         for check in self.checks:
-            mark = "FAIL" if not check.passed else "-" if check.message.startswith("Not tested") else "ok"
-            lead = f"{mark:<6}{check.code:<22}"
+            lead = f"{_mark(check):<6}{check.code:<22}"
             text = _text.printable(check.message)
             lines += textwrap.wrap(
                 text, 100, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
@@ -138,10 +141,17 @@ class Diagnosis(Shown):
 
     def __repr__(self) -> str:
         failed = ", ".join(warning.code for warning in as_warnings(self.checks))
-        return f"<Diagnosis: {f'fails {failed}' if failed else 'no check fails'}>"
+        return f"<Diagnosis: fails {failed}>" if failed else "<Diagnosis: no check fails>"
+
+
+def _mark(check: Check) -> str:
+    if not check.passed:
+        return "FAIL"
+    return "-" if check.message.startswith("Not tested") else "ok"
 
 
 def _cheap_checks(seen: Predictions) -> list[Check]:
+    """Those that need no simulation."""
     of_counts = [miscounted(seen), recent_drop(seen.history, seen.model)] if any(seen.model.events) else []
     return [*occurrence_checks(seen), *of_counts, poor_tail_fit(seen), *model_checks(seen.model)]
 

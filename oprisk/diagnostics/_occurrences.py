@@ -1,7 +1,8 @@
 """Tests of when losses occur.
 
 Each looks at `occurred - p`, which has mean 0 given the past if the model is right. So the
-clusters that the couplings explain raise no alarm.
+clusters that the couplings explain raise no alarm. In the events form, the tests of the week and of a trend
+count events. Both look at each process, and at the sum of all.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,6 @@ from oprisk.model._dependence import coincidences
 _WEEKDAYS = ("Mondays", "Tuesdays", "Wednesdays", "Thursdays", "Fridays", "Saturdays", "Sundays")
 _FEWEST = 5  # steps with a loss, and without, for a test that rests on a limit law
 _EDGE = 1e-12
-_BEYOND = " beyond what the model has"
 
 
 class Calibration(NamedTuple):
@@ -117,9 +117,8 @@ class _Series(NamedTuple):
             # Losses that come together make the sum vary more, which is another check's business.
             dispersion.append(max(1.0, np.var(rows[0][-1] - rows[1][-1]) / rows[2][-1].mean()))
         count = rows[0].sum(axis=1)
-        testable = np.minimum(count, np.multiply(trials, p.shape[1]) - count) >= _FEWEST * np.floor(
-            dispersion
-        )
+        rarer = np.minimum(count, np.multiply(trials, p.shape[1]) - count)
+        testable = rarer >= _FEWEST * np.floor(dispersion)
         return cls(labels, rows[0], rows[1], rows[2], np.array(trials), np.array(dispersion), testable)
 
 
@@ -130,13 +129,18 @@ def _weekdays(history: LossHistory) -> tuple[Ints, list[str]]:
     return np.arange(history.steps) // per_day % days, [f"day {k + 1} of {days}" for k in range(days)]
 
 
+def _beyond(has: bool) -> str:
+    """For a pattern of which the model `has` a part."""
+    return " beyond what the model has" if has else ""
+
+
 def _remedy(seen: Predictions, has: bool, flag: str, otherwise: str) -> str:
     """For what is left of a pattern that the events form can model, and that this model `has` or lacks."""
     if has:
         return otherwise
     if not any(seen.model.events):
         return "The events form models it (--form events)"
-    needs = ", which needs dates" * (seen.history.dates is None and "calendar" in flag)
+    needs = ", which needs dates" if seen.history.dates is None and "calendar" in flag else ""
     return f"Have the fit keep that part ({flag}){needs}"
 
 
@@ -169,8 +173,8 @@ def weekday_pattern(seen: Predictions, series: _Series) -> Check:
         "weekday_pattern",
         p_values,
         describe,
-        f"No day of the week stands out{_BEYOND * has}.",
-        f"Losses follow the week{_BEYOND * has}: {{}}. That can pass for contagion. {remedy}.",
+        f"No day of the week stands out{_beyond(has)}.",
+        f"Losses follow the week{_beyond(has)}: {{}}. That can pass for contagion. {remedy}.",
     )
 
 
@@ -197,7 +201,7 @@ def trend(seen: Predictions, series: _Series) -> Check:
     z = np.divide(
         score, np.sqrt(variance), out=np.full_like(score, np.nan), where=series.testable & (variance > 0)
     )
-    z = np.concatenate([z, [_drift(amounts) for amounts in seen.amounts]])
+    z = np.concatenate([z, [_trend_in_size(amounts) for amounts in seen.amounts]])
 
     def describe(k: int) -> str:
         if k < len(score):
@@ -216,12 +220,12 @@ def trend(seen: Predictions, series: _Series) -> Check:
         "trend",
         2 * special.ndtr(-np.abs(z)),
         describe,
-        f"Neither the frequency nor the size of losses drifts{_BEYOND * has}.",
-        f"Losses drift over time{_BEYOND * has}: {{}}. That can pass for contagion. {remedy}.",
+        f"Neither the frequency nor the size of losses drifts{_beyond(has)}.",
+        f"Losses drift over time{_beyond(has)}: {{}}. That can pass for contagion. {remedy}.",
     )
 
 
-def _drift(amounts: AmountSeries) -> float:
+def _trend_in_size(amounts: AmountSeries) -> float:
     """Spearman's correlation of size with time, in standard errors."""
     _, which, ties = np.unique(-amounts.survival, return_inverse=True, return_counts=True)
     if len(ties) < _FEWEST or amounts.time[0] == amounts.time[-1]:
@@ -259,7 +263,7 @@ def same_step_dependence(seen: Predictions) -> Check:
         np.where(variance > 0, 2 * tail, np.nan)[order],
         lambda k: describe(order[k]),
         "The processes have losses in the same step about as often as the model says.",
-        f"Losses within a step depend on each other{_BEYOND * has}: {{}}. So the total's tail may be misjudged. "
+        f"Losses within a step depend on each other{_beyond(has)}: {{}}. So the total's tail may be misjudged. "
         f"{_remedy(seen, has, '--dependence on', 'Merge those processes, or take a shorter step')}.",
     )
 
@@ -267,14 +271,12 @@ def same_step_dependence(seen: Predictions) -> Check:
 def _tied(seen: Predictions) -> Floats:
     """(N, N): the steps with a loss of both that the model's dependence adds."""
     added, dependence = np.zeros((len(seen.p),) * 2), seen.model.dependence
-    for group in dependence.groups if dependence else ():
-        chances = np.array(
-            [
-                tie.occurrence * bool(seen.model.events[i])
-                for i in group
-                if dependence and (tie := dependence.ties[i])
-            ]
-        )
+    if not dependence:
+        return added
+    for group in dependence.groups:
+        chances = [
+            tie.occurrence if seen.model.events[i] else 0.0 for i in group if (tie := dependence.ties[i])
+        ]
         added[np.ix_(group, group)] = np.outer(chances, chances) * coincidences(seen.p[group].T)
     return added
 

@@ -1,4 +1,8 @@
-"""What a model says of each step of a history, given the steps before it."""
+"""What a model says of each step of a history, given the steps before it.
+
+It is also given the calendar, the drivers, and the levels as the whole history shows them. So the checks test only
+what those leave unexplained.
+"""
 
 from typing import NamedTuple
 
@@ -54,8 +58,9 @@ def predictions(history: LossHistory, model: Model) -> Predictions:
         )
     h = drives(model.theta, model.J, model.t_star, history.losses)
     recorded = history.losses[first:].T
-    occurred, p, rate, amounts = np.ascontiguousarray(recorded > 0), np.empty_like(h), np.empty_like(h), []
-    events, (drifted, scales) = occurred.astype(np.float64), hindsight(model, history)
+    occurred = np.ascontiguousarray(recorded > 0)
+    events, p, rate, amounts = occurred.astype(np.float64), np.empty_like(h), np.empty_like(h), []
+    drifted, scales = hindsight(model, history)
     multipliers = (known_multipliers(model, history) * drifted)[first:].T
     for i, response in enumerate(responses(model)):
         if isinstance(response, EventResponse):
@@ -73,7 +78,8 @@ def predictions(history: LossHistory, model: Model) -> Predictions:
 
 
 def _check_thresholds(history: LossHistory, model: Model) -> None:
-    for i in np.flatnonzero(history.threshold != model.threshold)[:1]:
+    if (differs := history.threshold != model.threshold).any():
+        i = differs.argmax()
         raise InputError(
             f'Process "{model.names[i]}" is collected from {history.threshold[i]:g} in the history and from '
             f"{model.threshold[i]:g} in the model. Read the history with the model's threshold."
@@ -84,7 +90,7 @@ def _of_noise(response: NoiseResponse, recorded: Floats, h: Floats) -> AmountSer
     law, recorded = response.noise, np.minimum(recorded, response.cap)
     log_p = np.maximum(law.logsf(-h), np.log(SMALLEST))
     survival = np.exp(law.logsf(recorded - response.threshold - h) - log_p)
-    return AmountSeries(recorded, np.arange(len(h)), h, _spread(survival, recorded == response.cap))
+    return AmountSeries(recorded, np.arange(len(h)), h, _untied(survival, recorded == response.cap))
 
 
 def _of_events(
@@ -96,10 +102,10 @@ def _of_events(
     if isinstance(response.law.severity, Constant):
         tied = recorded == min(response.amounts.at_depth(1.0), response.cap)
         survival[tied] = 1.0
-    return AmountSeries(recorded, time, h, _spread(survival, tied))
+    return AmountSeries(recorded, time, h, _untied(survival, tied))
 
 
-def _spread(survival: Floats, tied: Bools) -> Floats:
+def _untied(survival: Floats, tied: Bools) -> Floats:
     """Of a loss at the cap, or of a fixed sum, we know only that its survival is smaller.
 
     Multiples of the golden ratio spread such losses evenly over that range, in no order of time and with

@@ -34,12 +34,10 @@ def recent_drop(history: LossHistory, model: Model) -> Check:
             continue
         pace = past.sum() / usual.sum()
         count, expected = seen[end:].sum(), pace * due[end:].sum()
-        noise = max(((past - pace * usual) ** 2).sum() / past.sum() * known / (known - 1), 1.0)
-        z = (
-            2
-            * (math.sqrt(count + 0.375) - math.sqrt(expected + 0.375))
-            / math.sqrt(noise * (1 + months / known))
-        )
+        dispersion = max(((past - pace * usual) ** 2).sum() / past.sum() * known / (known - 1), 1.0)
+        # Anscombe's square root gives a Poisson count a variance of about a quarter.
+        gap = 2 * (math.sqrt(count + 0.375) - math.sqrt(expected + 0.375))
+        z = gap / math.sqrt(dispersion * (1 + months / known))
         p_values[k] = NormalDist().cdf(z) if count < _SMALL * expected else 1.0
         findings[k] = (
             f"{count:,.0f} in the last {duration(months, 'month')}, where those before would have {amount(expected)}"
@@ -49,7 +47,9 @@ def recent_drop(history: LossHistory, model: Model) -> Check:
         if history.on_record is None
         else "The recording dates do not explain it. If the export is cut short, end the history earlier (--end)"
     )
-    clearest = np.where(np.arange(len(p_values)) == np.argsort(p_values)[0], p_values, p_values * 0 + 1)
+    # The stretches overlap, so only the clearest is reported. The others still count as tests.
+    clearest, k = np.where(np.isnan(p_values), np.nan, 1.0), int(np.argsort(p_values)[0])
+    clearest[k] = p_values[k]
     return verdict(
         "recent_drop",
         clearest,

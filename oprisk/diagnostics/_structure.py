@@ -26,9 +26,11 @@ def model_warnings(model: Model) -> tuple[OpriskWarning, ...]:
 
 def scenarios_left_out(model: Model, subject: str) -> tuple[OpriskWarning, ...]:
     """For what speaks of the recorded losses alone. `subject` ends with the verb."""
+    if not model.scenarios:
+        return ()
     names = [f'"{scenario.name}"' for scenario in model.scenarios]
     message = f"{subject} out the scenarios ({listed(names[:3], len(names))}). The capital has them."
-    return (OpriskWarning("scenarios_left_out", message),) * bool(names)
+    return (OpriskWarning("scenarios_left_out", message),)
 
 
 def model_checks(model: Model) -> list[Check]:
@@ -59,11 +61,11 @@ def _check(code: str, model: Model, affected: Bools, fine: str, fault: str) -> C
 
 def _lockable(model: Model) -> Bools:
     """The processes that keep each other in losses once all have them, but would not start alone."""
-    full, answers = model._strongest_J * model.t_star, responses(model)
+    full, by_process = model._strongest_J * model.t_star, responses(model)
     helping = np.maximum(full, 0)
 
     def probability(push: Floats, active: Bools) -> Floats:
-        rows = zip(answers, model.theta, push, strict=True)
+        rows = zip(by_process, model.theta, push, strict=True)
         return np.array([response.chance(drive(theta, row, active)) for response, theta, row in rows])
 
     locked: Bools = helping.max(axis=1) > 0
@@ -90,15 +92,15 @@ def _bistable(model: Model) -> Bools:
     Their chance of a loss nears 1 only slowly, so they can lock in well below `_LOCKED`. Each count is
     taken at its mean, starting once from no losses and once from full windows.
     """
-    full, answers = np.maximum(model._strongest_J, 0) * model.t_star, responses(model)
-    pushed = np.array([bool(own) for own in model.events]) & full.any(axis=1)
+    full, by_process = np.maximum(model._strongest_J, 0) * model.t_star, responses(model)
+    pushed = np.array([bool(law) for law in model.events]) & full.any(axis=1)
     if not pushed.any():
         return pushed
-    p = np.outer([0.0, 1.0], np.ones(len(answers)))
+    p = np.outer([0.0, 1.0], np.ones(len(by_process)))
     for _ in range(200):
         h = [drive(theta, row, p) for theta, row in zip(model.theta, full, strict=True)]
-        p, before = np.transpose([own.chance(x) for own, x in zip(answers, h, strict=True)]), p
+        p, before = np.transpose([response.chance(x) for response, x in zip(by_process, h, strict=True)]), p
         if np.allclose(p, before, rtol=1e-4, atol=0):
             break
-    calm, busy = np.transpose([own.rate(x) for own, x in zip(answers, h, strict=True)])
+    calm, busy = np.transpose([response.rate(x) for response, x in zip(by_process, h, strict=True)])
     return pushed & (busy > _SURGE * calm)

@@ -7,7 +7,7 @@ import numpy as np
 
 from oprisk._checks import Floats
 
-LEVEL = 0.01  # of false alarms for each code, over all the processes or pairs that it tests
+FALSE_ALARMS = 0.01  # their chance for each code, over all the processes or pairs that it tests
 _NAMED = 2
 
 
@@ -35,7 +35,7 @@ def verdict(code: str, p_values: Floats, describe: Callable[[int], str], fine: s
     if not tested:
         return Check(code, True, None, "Not tested: there are too few losses, steps or processes.")
     adjusted = np.minimum(p_values * tested, 1.0)
-    order, failures = np.argsort(adjusted, kind="stable"), int(np.count_nonzero(adjusted <= LEVEL))
+    order, failures = np.argsort(adjusted, kind="stable"), int(np.count_nonzero(adjusted <= FALSE_ALARMS))
     worst = [describe(int(k)) for k in order[: min(failures, _NAMED)]]
     message = fault.format(listed(worst, failures)) if failures else fine
     return Check(code, not failures, float(adjusted[order[0]]), message)

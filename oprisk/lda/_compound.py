@@ -1,4 +1,8 @@
-"""A quantile of a compound sum, by the fast Fourier transform on a grid that is refined until it settles."""
+"""A quantile of a compound sum, by the fast Fourier transform on a grid that is refined until it settles.
+
+SciPy has the transform but no compound laws. The package `aggregate` has them, but on its default grid its
+VaR was off by up to 3% (`python bench/sampling.py static`), which is too much for a figure that checks others.
+"""
 
 import math
 from collections.abc import Callable
@@ -44,21 +48,23 @@ def compound_quantile(frequency: Any, severity: Any, level: float, *, tolerance:
         if total.any_loss <= 1 - level:
             return 0.0
         span, cells = total.upper_bound(), _COARSEST
-        found: list[float] = []
+        quantiles: list[float] = []
         while cells <= _FINEST and 1e-290 < span < 1e290:
             quantile = total.quantile(span, cells)
             if quantile < span / 4:
-                span, found = max(2 * quantile, span / cells), []
+                span, quantiles = max(2 * quantile, span / cells), []
                 continue
             if quantile > 0.75 * span:
-                span, found = 2 * min(quantile, span), []
+                span, quantiles = 2 * min(quantile, span), []
             else:
-                found.append(quantile)
-                moves = np.abs(np.diff(found[-3:])) / quantile
+                quantiles.append(quantile)
+                moves = np.abs(np.diff(quantiles[-3:])) / quantile
                 if len(moves) == 2 and moves[0] <= tolerance and moves[1] <= tolerance / 4:
                     return quantile
             cells *= 2
-    reached = f" The finest grids gave {found[-2]:.7g} and {found[-1]:.7g}." if len(found) > 1 else ""
+    reached = (
+        f" The finest grids gave {quantiles[-2]:.7g} and {quantiles[-1]:.7g}." if len(quantiles) > 1 else ""
+    )
     raise InputError(
         f"The quantile at {level} does not settle to a relative error of {tolerance:g}.{reached} "
         "Allow a larger tolerance, or choose a level further from 0 and 1."

@@ -1,4 +1,9 @@
-"""Gaussian and t copulas between the totals of the processes."""
+"""Gaussian and t copulas between the totals of the processes.
+
+The correlation is that of the totals of a period, and is applied to those of the horizon. Where most periods are
+empty, Kendall's tau understates the dependence. SciPy has no copulas; both are drawn here from the same normal
+numbers, so that their rows differ by the copula and not by chance.
+"""
 
 import itertools
 import math

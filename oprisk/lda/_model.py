@@ -16,7 +16,10 @@ VARIANTS = ("LDA, Poisson", "LDA, negative binomial", "LDA, Gaussian copula", "L
 
 
 def dispersion_of(counts: Ints) -> float:
-    """Variance over mean of the likeliest negative binomial law; 1 if that is the Poisson law."""
+    """Variance over mean of the likeliest negative binomial law; 1 if that is the Poisson law.
+
+    `scipy.stats.fit` would allow only whole numbers for the size parameter.
+    """
     from scipy import optimize
 
     if not len(counts) or counts.var() <= counts.mean():
@@ -38,9 +41,8 @@ def dispersion_of(counts: Ints) -> float:
 class LossDistribution(Immutable):
     """Over any span, a process's count has the mean rate * steps, and `dispersion` times that variance.
 
-    Attributes:
-        period: the steps over which counts and totals were taken, for `dispersion` and `correlation`.
-        periods: how many whole periods the history had, empty ones included.
+    `dispersion` and `correlation` come from the counts and totals of `period` steps. The history had `periods`
+    whole ones, empty ones included, and they are taken as independent.
     """
 
     rate: Floats
@@ -91,8 +93,8 @@ class LossDistribution(Immutable):
             mean, excess = self.rate[i] * steps, self.dispersion[i] - 1
             plain = rng.poisson(mean, count)
             spread = rng.poisson(rng.gamma(mean / excess, excess, count)) if excess else plain
-            own, margins[i] = severity.paired_totals(plain, spread, rng, steps)
-            poisson += own
+            of_poisson, margins[i] = severity.paired_totals(plain, spread, rng, steps)
+            poisson += of_poisson
         independent = [poisson, margins.sum(axis=0)]
         if len(self.rate) == 1:
             return independent

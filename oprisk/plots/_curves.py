@@ -36,11 +36,12 @@ def _survival(capital: Capital) -> tuple[Floats, Floats]:
     losing, reached = int(np.count_nonzero(totals.values)), totals.reached
     first = min(_LAST, max(1, int(size / 2)), math.ceil(losing / 10))
     rarest = max(reached[first - 1], min(size / _RARER, reached[losing - 1])) if capital._ranked else first
-    commonest = min(reached[losing - 1], max(rarest, math.ceil(max(0.5, capital.level < 0.6) * count)))
+    share = 1.0 if capital.level < 0.6 else 0.5  # of the trajectories that the curve covers
+    commonest = min(reached[losing - 1], max(rarest, math.ceil(share * count)))
     sizes = np.geomspace(rarest, commonest, _POINTS)
-    places = np.unique(
-        np.minimum(np.searchsorted(reached, sizes if capital._ranked else sizes.round()), losing - 1)
-    )
+    if not capital._ranked:
+        sizes = sizes.round()
+    places = np.unique(np.minimum(np.searchsorted(reached, sizes), losing - 1))
     return totals.values[places], np.minimum(reached[places] / count, 1.0)
 
 
@@ -62,7 +63,7 @@ def tail(capital: Capital, ax: Target = None, *, worst: float | None = None) -> 
     left, right = (min(marks) / 1.3, max(marks) * 1.3) if log else (0.0, 1.05 * max(marks))
 
     ticker = _axes.library("ticker")
-    _axes.amounts(ax.xaxis, "Total loss" + " before insurance" * bool(capital.net), log=log)
+    _axes.amounts(ax.xaxis, "Total loss before insurance" if capital.net else "Total loss", log=log)
     _axes.amounts(ax.yaxis, "Chance of at least this loss", log=True, bins=7)
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(_odds))
     top = min(1.0, 10 ** math.ceil(math.log10(max(chances[-1], chance))))
@@ -114,14 +115,16 @@ def backtest(
         level: one of the backtest's; by default the highest that it has forecasts enough to test.
     """
     _axes.expect(backtest, Backtest, "the result of oprisk.backtest")
-    own = backtest.models[_checks.one_of("model", model, backtest.models)]
+    performance = backtest.models[_checks.one_of("model", model, backtest.models)]
     if level is None:
-        level = max((test.level for test in own.levels if test.testable), default=min(backtest.levels))
+        level = max(
+            (test.level for test in performance.levels if test.testable), default=min(backtest.levels)
+        )
     if level not in backtest.levels:
         raise InputError(f"level is {level!r}. Give one of the backtest's: {list(backtest.levels)}.")
     ax, k = _axes.prepared(ax), backtest.levels.index(level)
     x = backtest.origins if backtest.dates is None else backtest.dates
-    observed, var = backtest.observed, own.value_at_risk[k]
+    observed, var = backtest.observed, performance.value_at_risk[k]
     beyond, both = observed > var, np.concatenate([observed, var])
     log = both.min() > 0 and both.max() > 100 * both.min()
     _axes.amounts(ax.yaxis, f"Loss in {duration(backtest.steps, backtest.fits[0].model.step)}", log=log)
@@ -131,7 +134,7 @@ def backtest(
     if not log:
         ax.set_ylim(bottom=0)
     _axes.time_axis(ax, backtest.dates is not None)
-    expected = own.levels[k].expected * len(observed) / len(observed[:: backtest.stride])
+    expected = performance.levels[k].expected * len(observed) / len(observed[:: backtest.stride])
     count = f"{np.count_nonzero(beyond):,} above, {expected:,.1f} expected"
     _axes.legend(ax, [(line, f"VaR {percent(level)}, {model}"), (within, "Observed"), (above, count)])
     return ax

@@ -57,9 +57,15 @@ def history(history: LossHistory, ax: Target = None, *, steps: int | None = None
     areas = ax.stackplot(x, moving[:, kept], colors=colours, linewidth=0)
     ax.set(xlim=(x[0], x[-1]), ylim=(0, 1.05 * total.max()))
     _axes.amounts(ax.yaxis, f"Loss in the last {duration(span, history.step)}")
-    widest = max(map(ems, names))
-    _axes.legend(ax, list(zip(areas, names, strict=True)), 3 if widest < 8.5 else 2 if widest < 14 else 1)
+    _axes.legend(ax, list(zip(areas, names, strict=True)), _legend_columns(names))
     return ax
+
+
+def _legend_columns(names: list[str]) -> int:
+    widest = max(map(ems, names))
+    if widest < 8.5:
+        return 3
+    return 2 if widest < 14 else 1
 
 
 def qq(fit: Fit | Diagnosis, process: str, ax: Target = None) -> "Axes":

@@ -68,7 +68,7 @@ def contributions(capital: Breakdown, ax: Target = None, *, most: int = 10) -> "
     most, whole = _checks.whole("most", most, 2), capital.total.expected_shortfall
     if not whole:
         return _axes.nothing(_axes.prepared(ax), "No trajectory has a loss.")
-    rows = [PlotRow(name, own.contribution) for name, own in capital.processes.items()]
+    rows = [PlotRow(name, figures.contribution) for name, figures in capital.processes.items()]
     rows.sort(key=lambda row: -row.value)
     if len(rows) > most:
         rest = rows[most - 1 :]
@@ -82,7 +82,10 @@ def controls(controls: Controls, ax: Target = None, *, most: int = 10) -> "Axes"
     """The VaR saved by the `most` best controls, as they are ranked, with 95% Monte Carlo intervals."""
     _axes.expect(controls, Controls, "the result of oprisk.rank_controls")
     best = controls.ranking[: _checks.whole("most", most)]
-    rows = [PlotRow(c.process, *(c.saving if controls.fewer else c.per_unit)[:2], PALE) for c in best]
+    rows = []
+    for control in best:
+        value, interval = (control.saving if controls.fewer else control.per_unit)[:2]
+        rows.append(PlotRow(control.process, value, interval, PALE))
     return draw(ax, rows, controls._measure)
 
 
@@ -90,8 +93,10 @@ def benchmarks(comparison: Comparison, ax: Target = None) -> "Axes":
     """Each model's VaR with its 95% Monte Carlo interval, beside the worst total on record."""
     _axes.expect(comparison, Comparison, "the result of oprisk.compare")
     rows = [
-        PlotRow(capitalised(name), own.value_at_risk, own.value_at_risk_interval, PALE if k else _OURS)
-        for k, (name, own) in enumerate(comparison.models.items())
+        PlotRow(
+            capitalised(name), figures.value_at_risk, figures.value_at_risk_interval, PALE if k else _OURS
+        )
+        for k, (name, figures) in enumerate(comparison.models.items())
     ]
     return draw(ax, rows, f"VaR {percent(comparison.level)}", comparison.worst_on_record)
 

@@ -1,12 +1,14 @@
 """Plots of the further parts: the drift, the calendar, and the processes that lose together."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from oprisk import _checks
+from oprisk._checks import Bools, Floats
 from oprisk._text import duration
 from oprisk.estimation import Fit
+from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model._calendar import CELLS
 from oprisk.model._drift import KINDS, PERIOD, PERIODS_A_YEAR
@@ -30,6 +32,15 @@ _TICKS = {
 }
 
 
+class _Course(NamedTuple):
+    """A level by period, on record and in the model, and the weight of each process in the level ahead."""
+
+    seen: Floats
+    fitted: Floats
+    long_run: float
+    weights: Floats
+
+
 def _model_of(source: Fit | Model) -> Model:
     _axes.expect(source, (Fit, Model), "a Model, or the result of oprisk.fit")
     return source.model if isinstance(source, Fit) else source
@@ -47,52 +58,37 @@ def drift(fit: Fit, ax: Target = None, *, of: str = "rate", process: str | None 
     chosen = np.array([law is not None for law in model.events])
     if process is not None:
         chosen &= np.arange(len(chosen)) == _checks.process_index("process", process, fit.model.names)
-    ax, month, (step, owner, amount) = _axes.prepared(ax, 3.2), PERIOD[history.step], history.events
-    if not (
-        own := chosen[owner] & (amount > model.threshold[owner]) | (chosen[owner] & (of == "rate"))
-    ).any():
+    ax, month = _axes.prepared(ax, 3.2), PERIOD[history.step]
+    _, owner, amount = history.events
+    drawn = chosen[owner]
+    if of == "amounts":
+        drawn &= amount > model.threshold[owner]
+    if not drawn.any():
         return _axes.nothing(ax, "No event is on record.")
     span = month * next((n for n in (1, 3, 6) if history.steps <= _POINTS * month * n), 12)
-    periods, (drifted, scales) = Periods.cut(history.steps, span), hindsight(model, history)
-    size, cell, usual = len(periods.lengths), periods.of[step[own]], expected_events(model, history) * chosen
-    weights = usual.mean(axis=0)
+    periods = Periods.cut(history.steps, span)
     if of == "rate":
-        seen, fitted = (
-            x / periods.lengths
-            for x in (np.bincount(cell, minlength=size), periods.sums(usual * drifted).sum(axis=1))
-        )
-        long_run = span * weights.sum()
-        weights = span * weights / known_multipliers(model, history).mean(axis=0)
-        weights *= np.exp(ahead(model, history.steps_per_year)).mean(axis=0)
+        seen, fitted, long_run, weights = _rates(model, history, periods, span, chosen)
     else:
-        logs, levels, counts = (
-            np.log(amount[own] - model.threshold[owner[own]]),
-            np.log(scales[own]),
-            np.bincount(cell, minlength=size),
-        )
-        centres = np.bincount(owner[own], logs - levels) / np.maximum(np.bincount(owner[own]), 1)
-        seen, fitted = (
-            np.exp(np.bincount(cell, x, size) / np.where(counts, counts, np.nan))
-            for x in (logs - centres[owner[own]], levels)
-        )
-        long_run, weights = 1.0, weights / weights.sum()
+        seen, fitted, long_run, weights = _sizes(model, history, periods, chosen, drawn)
     middles = (np.bincount(periods.of, np.arange(history.steps)) / np.bincount(periods.of)).astype(np.int64)
     later = month * np.arange(PERIODS_A_YEAR) + month // 2
     x: Any = middles
     future: Any = history.steps + later
     if history.dates is not None and model.calendar:
         x, future = history.dates[middles], model.calendar.dates(history.step, later[-1] + 1)[later]
-    whole = (periods.lengths > 0.5) | (size == 1)
+    whole = (periods.lengths > 0.5) | (len(periods.lengths) == 1)
     (points,) = ax.plot(x[whole], seen[whole], "o", color=GREY, markersize=3, markeredgewidth=0)
     known = whole & np.isfinite(fitted)
     (line,) = ax.plot(x[known], fitted[known], color=BLUE, linewidth=1.8)
-    low, middle, high = _ahead(model, of, weights)
+    low, middle, high = _quantiles_ahead(model, of, weights)
     band = ax.fill_between(future, low, high, color=PALE, linewidth=0)
     ax.plot(future, middle, color=BLUE, linewidth=1.8)
     mark = ax.axhline(long_run, color=ORANGE, linestyle="--", linewidth=1.3)
     shown = np.append(seen[whole & (seen > 0)], [low.min(), high.max()])
     title = f"Events in {duration(span, history.step)}" if of == "rate" else "Size, against the long run"
-    _axes.amounts(ax.yaxis, title, log=(log := of == "amounts" and shown.max() > 30 * shown.min()))
+    log = of == "amounts" and shown.max() > 30 * shown.min()
+    _axes.amounts(ax.yaxis, title, log=log)
     if not log:
         ax.set_ylim(bottom=0)
     _axes.time_axis(ax, history.dates is not None and bool(model.calendar))
@@ -102,7 +98,35 @@ def drift(fit: Fit, ax: Target = None, *, of: str = "rate", process: str | None 
     return ax
 
 
-def _ahead(model: Model, kind: str, weights: _checks.Floats) -> _checks.Floats:
+def _rates(model: Model, history: LossHistory, periods: Periods, span: int, chosen: Bools) -> _Course:
+    """The events of the `chosen` processes in `span` steps."""
+    step, owner, _ = history.events
+    usual, (drifted, _) = expected_events(model, history) * chosen, hindsight(model, history)
+    seen = np.bincount(periods.of[step[chosen[owner]]], minlength=len(periods.lengths))
+    fitted = periods.sums(usual * drifted).sum(axis=1)
+    average = usual.mean(axis=0)
+    coming = span * average / known_multipliers(model, history).mean(axis=0)
+    coming *= np.exp(ahead(model, history.steps_per_year)).mean(axis=0)
+    return _Course(seen / periods.lengths, fitted / periods.lengths, span * average.sum(), coming)
+
+
+def _sizes(model: Model, history: LossHistory, periods: Periods, chosen: Bools, drawn: Bools) -> _Course:
+    """The geometric mean excess of the `drawn` events, each over its process's at the long-run level."""
+    step, owner, amount = (column[drawn] for column in history.events)
+    _, scales = hindsight(model, history)
+    logs, levels = np.log(amount - model.threshold[owner]), np.log(scales[drawn])
+    centres = np.bincount(owner, logs - levels) / np.maximum(np.bincount(owner), 1)
+    period, size = periods.of[step], len(periods.lengths)
+    counts = np.bincount(period, minlength=size)
+
+    def by_period(values: Floats) -> Floats:
+        return np.exp(np.bincount(period, values, size) / np.where(counts, counts, np.nan))
+
+    average = (expected_events(model, history) * chosen).mean(axis=0)
+    return _Course(by_period(logs - centres[owner]), by_period(levels), 1.0, average / average.sum())
+
+
+def _quantiles_ahead(model: Model, kind: str, weights: Floats) -> Floats:
     """(3, periods): the 5%, 50% and 95% quantiles of the weighted levels. A fixed seed gives one picture."""
     if not model.drift or kind not in model.drift.levels:
         return np.full((3, PERIODS_A_YEAR), weights.sum())
@@ -131,23 +155,24 @@ def calendar(model: Fit | Model, ax: Target = None, *, pattern: str | None = Non
     x, columns = np.arange(len(cells)), [CELLS[pattern].index(cell) for cell in cells]
     ax.bar(x, list(cells.values()), 0.7, color=PALE, linewidth=0)
     busiest = np.argsort(-usual_events(model), kind="stable")[:12]
-    for row in effects[pattern][busiest][:, columns] if len(busiest) > 1 else ():
-        if (row != 1).any():
+    for row in effects[pattern][busiest][:, columns]:
+        if len(busiest) > 1 and (row != 1).any():
             ax.plot(x, row, "o", color=BLUE, markersize=3, markeredgewidth=0)
     ax.axhline(1, color=GREY, linewidth=1)
-    short = {
-        "hour": lambda cell: cell.removesuffix(":00"),
-        "season": lambda cell: cell[0],
-        "weekday": lambda cell: cell[:2],
-    }
-    every = slice(None, None, 4 if pattern == "hour" else 1)
-    ax.set_xticks(
-        x[every],
-        [short.get(pattern, lambda cell: _TICKS[cell].replace(" ", "\n"))(cell) for cell in cells][every],
-        **LITERAL,
-    )
+    every = 4 if pattern == "hour" else 1
+    ax.set_xticks(x[::every], [_tick(pattern, cell) for cell in cells][::every], **LITERAL)
     _axes.amounts(ax.yaxis, "Times the average rate", bins=4)
     return ax
+
+
+def _tick(pattern: str, cell: str) -> str:
+    if pattern == "hour":
+        return cell.removesuffix(":00")
+    if pattern == "season":
+        return cell[0]
+    if pattern == "weekday":
+        return cell[:2]
+    return _TICKS[cell].replace(" ", "\n")
 
 
 def dependence(model: Fit | Model, ax: Target = None, *, most: int = 12) -> "Axes":
@@ -157,27 +182,17 @@ def dependence(model: Fit | Model, ax: Target = None, *, most: int = 12) -> "Axe
         most: processes to show, the most closely tied first.
     """
     model, most = _model_of(model), _checks.whole("most", most)
-    ties = (
-        [(tie, name) for tie, name in zip(model.dependence.ties, model.names, strict=True) if tie]
-        if model.dependence
-        else []
-    )
+    every = model.dependence.ties if model.dependence else ()
+    ties = [(tie, model.names[i]) for i, tie in enumerate(every) if tie]
     if not ties:
         return _axes.nothing(_axes.prepared(ax, 1.0), "The processes have no same-step dependence.")
-    ties = sorted(
-        sorted(ties, key=lambda entry: -entry[0].occurrence)[:most], key=lambda entry: entry[0].group
-    )
+    ties = sorted(ties, key=lambda entry: -entry[0].occurrence)[:most]
+    ties.sort(key=lambda entry: entry[0].group)
     several = len({tie.group for tie, _ in ties}) > 1
-    rows = [
-        _rows.PlotRow(
-            f"Group {tie.group + 1}: " * several + name,
-            100 * tie.occurrence,
-            None,
-            PALE,
-            f"{tie.occurrence:.0%}",
-        )
-        for tie, name in ties
-    ]
+    rows = []
+    for tie, name in ties:
+        title = f"Group {tie.group + 1}: {name}" if several else name
+        rows.append(_rows.PlotRow(title, 100 * tie.occurrence, None, PALE, f"{tie.occurrence:.0%}"))
     ax = _rows.draw(ax, rows, "Percent of steps", extra=0.25)
     sizes = ax.barh(range(len(ties)), [100 * tie.size for tie, _ in ties], 0.34, color=BLUE, linewidth=0)
     _axes.legend(ax, [(ax.patches[0], "Shares its events"), (sizes, "And their sizes")])

@@ -24,8 +24,7 @@ class Unit(NamedTuple):
     def of(cls, amounts: Iterable[float], gaps: Iterable[float] = (), millions: bool = False) -> Self:
         """It gives the largest amount three digits or more, most of the others two, and each of `gaps` one.
 
-        Args:
-            millions: write 7,704 million and not 7.70 billion, as a bank's tables do.
+        With `millions` it writes 7,704 million and not 7.70 billion, as a bank's tables do.
         """
         sizes = sorted(abs(x) for x in amounts if 0 < abs(x) < math.inf)
         if not sizes:
@@ -46,7 +45,9 @@ class Unit(NamedTuple):
         if self.power not in _WORDS:
             return f"units of 1e{self.power} {currency or ''}".strip()
         word = _WORDS[self.power]
-        return f"{currency} {word}".strip() if currency else word and f"{word}s"
+        if currency:
+            return f"{currency} {word}".strip()
+        return f"{word}s" if word else ""
 
     @property
     def mark(self) -> str:
@@ -68,13 +69,15 @@ class Unit(NamedTuple):
         missing = round(whole / self._last) - sum(digits)
         for k in sorted(range(len(digits)), key=lambda k: digits[k] - exact[k])[: max(0, missing)]:
             digits[k] += 1
-        return [own * self._last for own in digits]
+        return [digit * self._last for digit in digits]
 
     def write(self, amount: float, signed: bool = False) -> str:
         if not math.isfinite(amount):
             return "unbounded"
         amount = self.rounded(amount)
-        sign = "\u2212" if amount < 0 else "+" * (signed and amount > 0)
+        sign = "\u2212" if amount < 0 else ""
+        if signed and amount > 0:
+            sign = "+"
         return f"{sign}{abs(amount) / 10.0**self.power:,.{self.decimals}f}"
 
 

@@ -44,7 +44,9 @@ def waterfall(bridge: Bridge, ax: Target = None) -> "Axes":
         ax.set_xlim(min(low, 0), 1.03 * high or 1)
         ax.barh([0, last], ends, 0.6, color=BLUE, linewidth=0)
     for y, (part, _) in enumerate(shown, 1):
-        colour = GREY if part.name == ERROR else ORANGE if part.change > 0 else _FALL
+        colour = ORANGE if part.change > 0 else _FALL
+        if part.name == ERROR:
+            colour = GREY
         ax.barh(y, part.change, 0.6, levels[y - 1], color=colour, linewidth=0)
     for y, level in enumerate(levels):
         ax.plot([level, level], [y - 0.3, y + 1.3], color=GREY, linewidth=0.7)

@@ -39,7 +39,9 @@ def ems(text: str) -> float:
             return 0.0
         if c in "mwMW%@…" or unicodedata.east_asian_width(c) in "WF":
             return 1.0
-        return 0.32 if c in " .,:;'!/()fijlrtI" else 0.72 if c.isupper() else 0.57
+        if c in " .,:;'!/()fijlrtI":
+            return 0.32
+        return 0.72 if c.isupper() else 0.57
 
     return sum(map(width, text))
 
