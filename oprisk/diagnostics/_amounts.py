@@ -22,9 +22,16 @@ _POINTS, _REPLICATES = 200, 199
 
 
 class Quantiles(NamedTuple):
-    """A QQ plot: some of the `observed` amounts in rising order, the largest always among them.
+    """The points of a QQ plot of one process's amounts.
 
-    `model` is the median that the model gives to the loss of the same rank; `low` and `high` hold 95%.
+    Attributes
+    ----------
+    observed : numpy.ndarray
+        At most 200 of the recorded amounts, rising. The largest is always among them.
+    model : numpy.ndarray
+        The median that the model gives to the amount of the same rank.
+    low, high : numpy.ndarray
+        A band that holds that amount in 95% of histories, for each point by itself.
     """
 
     observed: Floats

@@ -41,7 +41,20 @@ _FEWEST_HISTORIES = round(4 / FALSE_ALARMS)  # with fewer, no rank could fail tw
 
 
 class ProcessDiagnosis(NamedTuple):
-    """The evidence on one process. `tail_statistic` is 0.5 on average under the model; None with no loss."""
+    """The evidence on one process.
+
+    Attributes
+    ----------
+    calibration : Calibration
+        How often it had a loss, against the model's chance.
+    quantiles : Quantiles
+        Its amounts against the model's.
+    tail_statistic : float or None
+        The upper-tail Anderson-Darling statistic of its amounts. Under the model it is 0.5 on average, and above
+        2 is poor. None with no loss.
+    total, largest : Placement
+        The sum of its losses, and its largest loss in one step, among those of the simulated histories.
+    """
 
     calibration: Calibration
     quantiles: Quantiles
@@ -52,13 +65,33 @@ class ProcessDiagnosis(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis(Shown):
-    """How well a model describes a history.
+    """How well a model describes a history: the result of `oprisk.diagnose`.
 
-    Attributes:
-        checks: every diagnostic, passed or not.
-        processes: by name, the data for a calibration plot and a QQ plot, and the two placements.
-        total, largest: the sum of all losses, and the largest of one process in one step, among those
-            of `histories` simulated histories of `steps` steps.
+    Attributes
+    ----------
+    checks : tuple of Check
+        Every check, passed or not.
+    processes : dict of str to ProcessDiagnosis
+        By name, with the data for a calibration plot and a QQ plot.
+    total, largest : Placement
+        The sum of all losses, and the largest of one process in one step, among those of the simulated histories.
+    steps : int
+        The length of each history.
+    histories : int
+        How many were simulated.
+    seed : int
+        It repeats the result.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> diagnosis = oprisk.diagnose(truth, seed=1, history=history, histories=400)
+    >>> diagnosis
+    <Diagnosis: no check fails>
+    >>> round(diagnosis.total.below, 1)
+    0.3
     """
 
     checks: tuple[Check, ...]
@@ -85,6 +118,8 @@ class Diagnosis(Shown):
         return (*as_warnings(self.checks), *self._left_out)
 
     def to_dict(self) -> dict[str, Any]:
+        """As JSON data."""
+
         def as_json(part: Any) -> Any:
             if isinstance(part, tuple):
                 return {key: as_json(value) for key, value in part._asdict().items()}  # type: ignore[attr-defined]
@@ -171,12 +206,84 @@ def diagnose(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Diagnosis:
-    """Check a fit against its history, or any model against a `history`.
+    """Check a fit against its history, or any model against a history.
 
-    Args:
-        seed: of the simulated histories and the QQ bands. Left out, it is drawn and reported.
-        history: by default the fit's own. Later losses make a sterner test.
-        histories: how many to simulate; at least 400.
+    Most checks compare each step with what the model says of it, given the steps before. So they test only what
+    the couplings, the calendar and the drift leave unexplained. A check fails at a p-value of 0.01, after a
+    Bonferroni correction over the processes or pairs that it tests.
+
+    Parameters
+    ----------
+    fit : Fit or Model
+        A model needs `history`. Scenarios are left out.
+    seed : int, optional
+        Of the simulated histories and the QQ bands. Left out, one is drawn and reported in the result.
+    history : LossHistory, optional
+        By default the fit's own. Later losses make a sterner test. It needs the model's step and thresholds, and
+        a process that it lacks counts as having had no loss.
+    histories : int, default 1000
+        How many to simulate; at least 400.
+    threads : int, optional
+        By default all. Their number changes no result.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+
+    Returns
+    -------
+    Diagnosis
+        Every check, and the data for plots.
+
+    Warns
+    -----
+    OpriskWarning
+        For each check that fails, with its code.
+
+    See Also
+    --------
+    oprisk.plots.qq : The amounts against the model's.
+    oprisk.backtest : A test on steps that the fit has not seen.
+
+    Notes
+    -----
+    The checks, by their codes:
+
+    `miscalibrated`
+        The steps are grouped by their odds of a loss, and each group's count is tested against the binomial law.
+    `weekday_pattern`
+        The likelihood ratio of a weekday effect. Weekly and monthly steps are not tested.
+    `trend`
+        The score test of a linear trend in the log odds of a loss, and Spearman's test on the amounts.
+    `same_step_dependence`
+        The covariance of two processes' surprises, less what their group explains.
+    `miscounted`
+        The number of events, and how much it varies from step to step. For the events form only.
+    `recent_drop`
+        The events of the last 1, 2, 3, 6 and 12 months against the 24 before, whose scatter sets the error. A
+        drop of under 15% passes. For the events form only.
+    `poor_tail_fit`
+        The exact law of the largest amount, and from 10 losses on the upper-tail Anderson-Darling statistic.
+    `infinite_mean`
+        Whether a loss with no cap has no finite mean.
+    `runaway`
+        Whether some processes, once their windows are full, keep each other at a chance of a loss of 99%. In the
+        events form also whether they have a second steady state at ten times the rate.
+    `unusual_history`
+        Two-sided rank tests of the total and the largest loss among the simulated histories.
+
+    Every fit runs all but the last. A pass is weaker evidence than a failure. A fit has adapted to its own
+    history, which makes `miscalibrated`, `poor_tail_fit` and `unusual_history` lenient on it. A coupling that the
+    fit was not allowed to find goes unnoticed, and no check can test the tail beyond the largest loss.
+
+    Examples
+    --------
+    A simulated history, against a model whose losses are too rare:
+
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> diagnosis = oprisk.diagnose(truth.replace(theta=[-1.5]), seed=1, history=history, histories=400)
+    >>> [check.code for check in diagnosis.checks if not check.passed]
+    ['miscalibrated', 'unusual_history']
     """
     model = getattr(fit, "model", fit)
     if not isinstance(model, Model):

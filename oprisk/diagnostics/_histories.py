@@ -14,7 +14,17 @@ _CELLS = 2**23  # of simulated losses held at a time
 
 
 class Placement(NamedTuple):
-    """An observed figure among simulated ones: `low` and `high` hold 95% of those, and a share is `below`."""
+    """An observed figure among those of simulated histories of the same length.
+
+    Attributes
+    ----------
+    observed : float
+        The figure on record, within any cap.
+    low, median, high : float
+        The 2.5%, 50% and 97.5% quantiles of the simulated figures.
+    below : float
+        The share of them that is smaller. Near 0 or 1, the history is unusual for the model.
+    """
 
     observed: float
     low: float
@@ -24,6 +34,20 @@ class Placement(NamedTuple):
 
     @classmethod
     def among(cls, observed: float, simulated: Floats) -> "Placement":
+        """Place a figure in a sample.
+
+        Parameters
+        ----------
+        observed : float
+            The figure.
+        simulated : numpy.ndarray
+            The sample. Values equal to the figure count half as below it.
+
+        Returns
+        -------
+        Placement
+            Where the figure lies.
+        """
         low, median, high = np.quantile(simulated, [0.025, 0.5, 0.975], method="inverted_cdf").tolist()
         below = np.mean(simulated < observed) + np.mean(simulated == observed) / 2
         return cls(float(observed), low, median, high, float(below))

@@ -23,10 +23,21 @@ _EDGE = 1e-12
 
 
 class Calibration(NamedTuple):
-    """The steps of one process in groups by their probability of a loss, which rises from group to group.
+    """The steps of one process, in groups by the model's chance of a loss.
 
-    Of a group's `steps`, `losses` had one. The model expects `expected`, and `low` to `high` in at least 95%
-    of histories. Divided by `steps`, these make a calibration plot.
+    The chance rises from group to group, and within one the odds differ by less than a factor of 2.
+    Divided by `steps`, the other arrays make a calibration plot.
+
+    Attributes
+    ----------
+    steps : numpy.ndarray
+        How many are in each group.
+    losses : numpy.ndarray
+        How many of them had a loss.
+    expected : numpy.ndarray
+        How many the model expects.
+    low, high : numpy.ndarray
+        A band that holds `losses` in at least 95% of histories.
     """
 
     steps: Ints

@@ -12,10 +12,19 @@ _NAMED = 2
 
 
 class Check(NamedTuple):
-    """One diagnostic: its warning `code`, whether it `passed`, and what it found in plain words.
+    """One check of a model, and what it found.
 
-    `p_value` is the smallest over the processes or pairs tested, times their number (Bonferroni).
-    It is None where the check is no statistical test, or had nothing to test.
+    Attributes
+    ----------
+    code : str
+        The code of the warning that a failure gives.
+    passed : bool
+        False at a p-value of 0.01 or less. A check that had nothing to test has passed.
+    p_value : float or None
+        The smallest over the processes or pairs tested, times their number (Bonferroni). None where the check
+        is no statistical test, or had nothing to test.
+    message : str
+        The finding in plain words, and for a failure the remedy.
     """
 
     code: str

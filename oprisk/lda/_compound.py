@@ -26,19 +26,39 @@ _GAUSS = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))
 
 
 def compound_quantile(frequency: Any, severity: Any, level: float, *, tolerance: float = 1e-4) -> float:
-    """The smallest x with Pr[X_1 + ... + X_N <= x] >= level, for independent N and X_k.
+    """The quantile of a compound sum, without sampling: the VaR of one cell of an LDA.
 
-    The grid is halved until the last step moves the answer by under a quarter of the tolerance, and the
-    step before by under the whole. The severity needs no finite mean.
+    It is the smallest x with ``Pr[X_1 + ... + X_N <= x] >= level``, for independent N and X_k. It comes from a
+    fast Fourier transform, whose grid is halved until the last step moves the answer by under a quarter of the
+    tolerance, and the step before by under the whole.
 
-    Args:
-        frequency: the law of N, a frozen discrete scipy.stats law such as `poisson(100)`.
-        severity: the law of each X_k, never negative: a frozen scipy.stats law or one of `oprisk.noise`.
-        level: such as 0.999.
-        tolerance: the relative error allowed.
+    Parameters
+    ----------
+    frequency : frozen discrete scipy.stats law
+        The law of the count N, such as ``scipy.stats.poisson(100)``.
+    severity : frozen scipy.stats law, or a law of `oprisk.noise`
+        The law of each amount, which is never negative. It needs no finite mean.
+    level : float
+        Such as 0.999.
+    tolerance : float, default 1e-4
+        The relative error allowed.
 
-    Raises:
-        InputError: also where no grid reaches the tolerance.
+    Returns
+    -------
+    float
+        The quantile.
+
+    Raises
+    ------
+    InputError
+        If a law is not of that kind, or no grid reaches the tolerance.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> from scipy import stats
+    >>> round(oprisk.lda.compound_quantile(stats.poisson(100), stats.lognorm(2), 0.999))
+    5853
     """
     level, tolerance = _checks.probability("level", level), _checks.positive("tolerance", tolerance)
     _check_laws(frequency, severity)

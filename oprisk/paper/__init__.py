@@ -4,7 +4,8 @@ from oprisk._exports import export
 from oprisk.paper._model import model
 from oprisk.paper._protocol import protocol
 from oprisk.paper._result import ProtocolResult
+from oprisk.paper._trial import Band, Outcome, Recovery, Trial
 
-__all__ = ["ProtocolResult", "model", "protocol"]
+__all__ = ["Band", "Outcome", "ProtocolResult", "Recovery", "Trial", "model", "protocol"]
 
 export(__name__)

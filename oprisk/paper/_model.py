@@ -26,9 +26,28 @@ _J = (
 
 
 def model() -> Model:
-    """The five processes of section 5: every theta is -1, and six couplings have a window of 5 steps.
+    """The five processes of the paper's section 5.
 
-    The paper leaves the length of a step open. Here it is a day, so that a year is 365 steps.
+    Every theta is -1, the noise is exponential, and six couplings have a window of 5 steps. Undisturbed, the
+    processes have a loss in 1%, 5%, 1%, 2.5% and 2.5% of the steps. The paper leaves the length of a step open.
+    Here it is a day, so that a year is 365 steps.
+
+    Returns
+    -------
+    Model
+        Of the noise form.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> for coupling in oprisk.paper.model().couplings:
+    ...     print(f"{coupling.source} -> {coupling.target}: {coupling.J}")
+    human error -> machine failure: 0.1
+    internal fraud -> internal fraud: 0.15
+    human error -> transaction I: 0.1
+    internal fraud -> transaction I: 0.15
+    machine failure -> transaction II: 0.1
+    internal fraud -> transaction II: 0.15
     """
     theta = np.full(len(_NAMES), -1.0)
     lam = _special.log(np.array(_P)) / theta  # eq. 16, with a logarithm that has the same bits everywhere

@@ -51,17 +51,45 @@ def protocol(
 
     1. Simulate a database of `steps` steps. It is trajectory 0 of `seed`.
     2. Estimate theta and J from its first steps by event classes, with the noise and the windows known.
-    3. Simulate the estimate for `steps` steps, from trajectory 1 on. Each draws its J among the estimates.
-    4. Compare z of the database with the mean, the standard deviation and the VaR of those.
+    3. Simulate the estimate for `steps` steps, from trajectory 1 on, so that it shares no noise with the
+       database. Each trajectory draws its J among the estimates.
+    4. Compare the database's cumulative loss z with the mean, the standard deviation and the VaR of those.
 
-    Args:
-        model: the truth; by default that of section 5.
-        fractions: the shares of the database to estimate from. The rest is held out.
-        databases: points 1 and 2 are done for this many seeds, `seed`, `seed + 1`, ..., to show how far the
-            errors depend on the draw.
-        level: of the VaR.
-        seed: left out, it is drawn and reported in the result.
-        progress: called with (work done, work to do).
+    Parameters
+    ----------
+    model : Model, optional
+        The truth; by default `oprisk.paper.model`. Every theta must be negative, since eq. 9 gives no other. Of
+        a model with events or scenarios, only theta, J and the noise are used.
+    steps : int, default 200_000
+        The length of the database.
+    fractions : float or list of float, default (1.0, 0.75)
+        The shares of the database to estimate from. The rest is held out.
+    trajectories : int, default 10_000
+        Of each estimate.
+    databases : int, default 200
+        Points 1 and 2 are done for this many seeds, `seed`, ``seed + 1`` and so on, to show how far the errors
+        depend on the draw.
+    level : float, default 0.999
+        Of the VaR.
+    seed : int, optional
+        Left out, one is drawn and reported in the result.
+    threads : int, optional
+        By default all. Their number changes no result.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+
+    Returns
+    -------
+    ProtocolResult
+        The errors of the estimates, the forecasts, and the paper's figures.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> result = oprisk.paper.protocol(model, 2000, 0.75, trajectories=200, databases=3, level=0.9, seed=1)
+    >>> [(row.parameter, row.true, round(row.estimate, 2)) for row in result.trials[0].errors]
+    [('theta', -1.0, -1.02), ('J', 0.3, 0.27)]
     """
     given = _checked_model(_model.model() if model is None else model)
     truth = given._of_data.replace(events=None)

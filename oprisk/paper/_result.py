@@ -24,11 +24,36 @@ _FORMAT, _VERSION = "oprisk-protocol", 1
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ProtocolResult(Immutable, Shown):
-    """The paper's validation of its estimator on a simulated `database` of a known `model`.
+    """The paper's validation of its estimator: the result of `oprisk.paper.protocol`.
 
-    Attributes:
-        trials: one for each training fraction, in the order given.
-        times: the numbers of steps, near the end, at which each trial keeps the mean and the band of z.
+    Attributes
+    ----------
+    model : Model
+        The truth.
+    database : LossHistory
+        The losses simulated from it with `seed`.
+    trials : tuple of Trial
+        One for each training fraction, in the order given.
+    times : numpy.ndarray
+        The numbers of steps, within the last 5%, at which each trial keeps the mean and the band of z.
+    trajectories : int
+        Of each estimate.
+    databases : int
+        How many were simulated for the spread of the errors.
+    level : float
+        Of the VaR.
+    seed : int
+        It repeats the result.
+    warnings : tuple of OpriskWarning
+        Reasons to doubt the result.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> result = oprisk.paper.protocol(model, 2000, 0.75, trajectories=200, databases=3, level=0.9, seed=1)
+    >>> result
+    <ProtocolResult: 2,000 steps, fractions 0.75, seed 1>
     """
 
     model: Model
@@ -42,10 +67,15 @@ class ProtocolResult(Immutable, Shown):
     warnings: tuple[OpriskWarning, ...]
 
     def figures(self) -> list["Figure"]:
-        """The paper's figures, with three processes in each. They need the "report" extra."""
+        """The paper's figures, as a list of matplotlib figures. They need the "report" extra.
+
+        Each has up to three processes, with z against its band on the left and the law of its last value on the
+        right. The histograms leave out at most the lowest 0.1% and the highest 0.5%.
+        """
         return figures(self.database, self.trials, self.times)
 
     def to_dict(self) -> dict[str, Any]:
+        """As JSON data, which ``oprisk paper --out`` saves as protocol.json."""
         return {
             "format": _FORMAT,
             "version": _VERSION,

@@ -18,9 +18,35 @@ def root_mean_square(errors: Floats) -> float:
 
 
 class Recovery(NamedTuple):
-    """One theta or J of `process` beside its estimate. `error` is relative, and `printed` the paper's own.
+    """One theta or J beside its estimate.
 
-    Over all the databases the error has the root mean square `rms`, and `low` to `high` holds 90% of them.
+    Attributes
+    ----------
+    parameter : {"theta", "J"}
+        Which it is.
+    process : str
+        The process that it belongs to; for a J, the target.
+    source : str or None
+        The source of a J.
+    true, estimate : float
+        Its value in the model, and the estimate from the first database.
+    error : float
+        The size of their relative difference.
+    printed : str or None
+        The error that the paper prints, where the model, the steps and the fraction are the paper's.
+    rms : float
+        The root mean square of the error over all the databases.
+    low, high : float
+        The range that holds the middle 90% of those errors.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> result = oprisk.paper.protocol(model, 2000, 0.75, trajectories=200, databases=3, level=0.9, seed=1)
+    >>> theta, J = result.trials[0].errors
+    >>> round(J.error, 2), round(J.rms, 2)
+    (0.09, 0.3)
     """
 
     parameter: str
@@ -36,7 +62,21 @@ class Recovery(NamedTuple):
 
 
 class Band(NamedTuple):
-    """A sum of the database's losses, beside the mean and the standard deviation of the simulated sums."""
+    """A sum of the database's losses, beside the simulated sums.
+
+    Attributes
+    ----------
+    observed : float
+        The database's sum.
+    mean, sd : float
+        The mean and the standard deviation of the simulated ones.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> oprisk.paper.Band(observed=488.0, mean=496.0, sd=16.0).sigmas
+    -0.5
+    """
 
     observed: float
     mean: float
@@ -48,11 +88,35 @@ class Band(NamedTuple):
         return (self.observed - self.mean) / self.sd if self.sd else None
 
     def to_dict(self) -> dict[str, Any]:
+        """As JSON data."""
         return self._asdict() | {"sigmas": self.sigmas}
 
 
 class Outcome(NamedTuple):
-    """`z` and its VaR after the last step. `held_out` is the part of z that the estimator did not see."""
+    """The forecast of one process, or of the total, beside the database.
+
+    Attributes
+    ----------
+    process : str
+        Its name, or "Total".
+    z : Band
+        The loss of all steps. The estimate was made from all or most of them, so this is a lenient test.
+    held_out : Band or None
+        The loss of the steps that the estimator did not see; None if it saw all.
+    value_at_risk : float
+        Of the loss of all steps.
+    value_at_risk_interval : tuple of float
+        Its 95% Monte Carlo interval.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> result = oprisk.paper.protocol(model, 2000, 0.75, trajectories=200, databases=3, level=0.9, seed=1)
+    >>> total = result.trials[0].outcomes[-1]
+    >>> total.process, round(total.held_out.sigmas, 1)
+    ('Total', 0.4)
+    """
 
     process: str
     z: Band
@@ -61,6 +125,7 @@ class Outcome(NamedTuple):
     value_at_risk_interval: tuple[float, float]
 
     def to_dict(self) -> dict[str, Any]:
+        """As JSON data."""
         return {
             "z": self.z.to_dict(),
             "held_out": self.held_out.to_dict() if self.held_out else None,
@@ -71,15 +136,35 @@ class Outcome(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Trial(Immutable):
-    """Points 2 to 4 for one training `fraction`, that is for the first `training_steps` steps.
+    """Points 2 to 4 of the protocol, for one training fraction.
 
-    Attributes:
-        estimate: the event classes and the model that they give.
-        errors: each theta, and then each J that is not 0, by target and by source.
-        spread: (databases, errors), the relative errors on every database that the estimator accepted.
-        outcomes: by process, and last of the total.
-        mean, sd: (times, N), of the simulated z at the result's `times`.
-        z: (trajectories, N), the simulated z after the last step.
+    Attributes
+    ----------
+    fraction : float
+        The share of the database that the estimator saw.
+    training_steps : int
+        The same in steps.
+    estimate : ClassEstimate
+        The event classes, and the model that they give.
+    errors : tuple of Recovery
+        Each theta, and then each J that is not 0, by target and by source.
+    spread : numpy.ndarray
+        Shape (databases, errors): the relative errors on every database that the estimator accepted.
+    outcomes : tuple of Outcome
+        By process, and last of the total.
+    mean, sd : numpy.ndarray
+        Shape (times, processes): those of the simulated z at the result's `times`.
+    z : numpy.ndarray
+        Shape (trajectories, processes): the simulated z after the last step.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> result = oprisk.paper.protocol(model, 2000, 0.75, trajectories=200, databases=3, level=0.9, seed=1)
+    >>> trial = result.trials[0]
+    >>> trial.title, trial.training_steps
+    ('the first 75% of the database', 1500)
     """
 
     fraction: float
@@ -94,6 +179,7 @@ class Trial(Immutable):
 
     @property
     def title(self) -> str:
+        """What the estimator saw, in words."""
         if self.fraction == 1:
             return "the whole database"
         return f"the first {100 * self.fraction:.4g}% of the database"
@@ -105,6 +191,7 @@ class Trial(Immutable):
         return root_mean_square(of_J) if of_J.size else None
 
     def to_dict(self) -> dict[str, Any]:
+        """As JSON data."""
         *processes, total = self.outcomes
         return {
             "fraction": self.fraction,

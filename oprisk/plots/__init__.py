@@ -1,6 +1,17 @@
-"""Plots of results. Each draws on `ax`, or on a new figure that pyplot does not know, and returns the axes.
+"""Plots of results. They need the "report" extra.
 
-In a notebook, a new figure appears below its cell. They need the "report" extra. See docs/report.md.
+Each function draws on `ax`, or on a new figure, and returns the axes::
+
+    oprisk.plots.network(fit).figure.savefig("network.png")
+
+They use no pyplot and change no setting of matplotlib, so threads may call them, each with a figure of its own.
+For a window, pass an `ax` from ``plt.subplots()``. In a notebook, a plot made without `ax` appears once below its
+cell, and ``ax.figure`` shows it again later.
+
+The name of a process is drawn as it is, and never as a formula. A long one is cut in the middle. A control
+character, or one that matplotlib's fonts lack, is spelled out by its code. To draw it, add a font that has it::
+
+    matplotlib.rcParams["font.family"] = ["DejaVu Sans", "Noto Sans CJK JP"]
 """
 
 from oprisk._exports import export

@@ -46,10 +46,31 @@ def _survival(capital: Capital) -> tuple[Floats, Floats]:
 
 
 def tail(capital: Capital, ax: Target = None, *, worst: float | None = None) -> "Axes":
-    """The chance that the total loss reaches each amount, from `capital.tail`, with VaR and its interval.
+    """The chance that the total loss reaches each amount, with VaR and its 95% Monte Carlo interval.
 
-    Args:
-        worst: an amount to mark as the worst on record, as `history.worst_total(capital.steps)`.
+    The loss is before insurance. The curve leaves out the few largest totals, which are mostly luck. An interval
+    with no upper end is drawn as an arrow.
+
+    Parameters
+    ----------
+    capital : Capital
+        The result of `oprisk.capital`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    worst : float, optional
+        An amount to mark as the worst on record, such as ``history.worst_total(capital.steps)``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> capital = oprisk.capital(oprisk.paper.model(), 30, 0.95, 2000, seed=1)
+    >>> oprisk.plots.tail(capital, worst=3.0).get_ylabel()
+    'Chance of at least this loss'
     """
     _axes.expect(capital, Capital, "the result of oprisk.capital")
     worst = 0.0 if worst is None else _checks.real("worst", worst)
@@ -81,7 +102,31 @@ def tail(capital: Capital, ax: Target = None, *, worst: float | None = None) -> 
 
 
 def fan(forecast: Forecast, ax: Target = None, *, process: str | None = None) -> "Axes":
-    """The mean and the quantiles of the loss from now on: of the total, or of one `process`."""
+    """The mean and the quantiles of the loss from now on.
+
+    Quantiles that lie alike on both sides, such as 5% and 95%, make a band.
+
+    Parameters
+    ----------
+    forecast : Forecast
+        The result of `oprisk.forecast`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    process : str, optional
+        The one to draw; by default the total.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> forecast = oprisk.forecast(oprisk.paper.model(), 30, 500, seed=1)
+    >>> oprisk.plots.fan(forecast).get_ylabel()
+    'Total loss so far'
+    """
     _axes.expect(forecast, Forecast, "the result of oprisk.forecast")
     i = -1 if process is None else _checks.process_index("process", process, forecast.names)
     ax, times, levels = _axes.prepared(ax, 3.2), [0, *forecast.times], forecast.quantiles
@@ -109,10 +154,32 @@ def fan(forecast: Forecast, ax: Target = None, *, process: str | None = None) ->
 def backtest(
     backtest: Backtest, ax: Target = None, *, model: str = "dynamical", level: float | None = None
 ) -> "Axes":
-    """Each observed total against the VaR that one `model` forecast for it, with the exceptions marked.
+    """Each observed total against the VaR that one model forecast for it, with the exceptions marked.
 
-    Args:
-        level: one of the backtest's; by default the highest that it has forecasts enough to test.
+    Parameters
+    ----------
+    backtest : Backtest
+        The result of `oprisk.backtest`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    model : str, default "dynamical"
+        One of the backtest's models.
+    level : float, optional
+        One of its levels; by default the highest that it has forecasts enough to test.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> result = oprisk.backtest(history, "month", 0.9, 300, seed=1, refit=700, severity="exponential")
+    >>> oprisk.plots.backtest(result).get_ylabel()
+    'Loss in 30 days'
     """
     _axes.expect(backtest, Backtest, "the result of oprisk.backtest")
     performance = backtest.models[_checks.one_of("model", model, backtest.models)]

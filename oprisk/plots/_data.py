@@ -22,10 +22,30 @@ _POINTS = 300
 
 
 def history(history: LossHistory, ax: Target = None, *, steps: int | None = None) -> "Axes":
-    """The loss of the last `steps` steps at each date, stacked by process. Its peak is the worst on record.
+    """The loss of the last `steps` steps at each date, stacked by process.
 
-    Args:
-        steps: by default a year, or a tenth of a history that is shorter than two.
+    Its peak is the worst on record. Beyond six processes, the five largest are named and the rest are gathered.
+
+    Parameters
+    ----------
+    history : LossHistory
+        The losses.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    steps : int, optional
+        By default a year, or a tenth of a history that is shorter than two.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> history = oprisk.LossHistory([[5, 0], [0, 2], [1, 9], [0, 0]], ["IT", "Fraud"], step="month")
+    >>> oprisk.plots.history(history, steps=2).get_ylabel()
+    'Loss in the last 2 months'
     """
     _axes.expect(history, LossHistory, "a LossHistory")
     length, year = history.steps, history.steps_per_year
@@ -69,10 +89,33 @@ def _legend_columns(names: list[str]) -> int:
 
 
 def qq(fit: Fit | Diagnosis, process: str, ax: Target = None) -> "Axes":
-    """One process's recorded amounts against the model's of the same rank, with the model's 95% band.
+    """One process's recorded amounts against the model's of the same rank.
 
-    Args:
-        fit: a fit, or the result of `oprisk.diagnose`, which may be of later losses.
+    The band holds 95% for each point by itself. Points above it at the upper end mean that the model's tail is
+    too light.
+
+    Parameters
+    ----------
+    fit : Fit or Diagnosis
+        A fit, or the result of `oprisk.diagnose`, which may be of later losses.
+    process : str
+        Its name.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> fit = oprisk.fit(history, 0, severity="exponential")
+    >>> oprisk.plots.qq(fit, "IT").get_ylabel()
+    'Recorded'
     """
     _axes.expect(fit, (Fit, Diagnosis), "the result of oprisk.fit or of oprisk.diagnose")
     if isinstance(fit, Fit):

@@ -25,10 +25,30 @@ def _in_rows(drawn: list[Link]) -> list[str]:
 
 
 def network(model: Model | Fit, ax: Target = None, *, most: int = 16) -> "Axes":
-    """An arrow from each source to its target, thicker where a loss causes more further ones.
+    """The couplings, as an arrow from each source to its target.
 
-    Args:
-        most: how many processes to show. The strongest couplings choose them.
+    An arrow's width follows how many further losses one loss of the source brings on: the change in the target's
+    expected losses a step, times the window. A dotted arrow lowers the target's rate.
+
+    Parameters
+    ----------
+    model : Model or Fit
+        Whose couplings to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    most : int, default 16
+        How many processes to show. The strongest couplings choose them.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> oprisk.plots.network(oprisk.paper.model(), most=3).get_title(loc="left")
+    'The strongest 2 of 6 couplings'
     """
     _axes.expect(model, (Model, Fit), "a Model or a fit")
     model, most = model.model if isinstance(model, Fit) else model, _checks.whole("most", most, 2)

@@ -60,9 +60,26 @@ def draw(ax: Target, rows: Sequence[PlotRow], title: str, mark: float = 0.0, ext
 def contributions(capital: Breakdown, ax: Target = None, *, most: int = 10) -> "Axes":
     """Each process's contribution to the total's expected shortfall, largest first.
 
-    Args:
-        capital: the result of `oprisk.capital`, or of its `at`.
-        most: how many bars to draw. The last gathers the processes that are left.
+    Parameters
+    ----------
+    capital : Capital or Breakdown
+        The result of `oprisk.capital`, or its `at` or `net`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    most : int, default 10
+        How many bars to draw. The last gathers the processes that are left.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> capital = oprisk.capital(oprisk.paper.model(), 30, 0.95, 2000, seed=1)
+    >>> oprisk.plots.contributions(capital).get_xlabel()
+    'Contribution to the shortfall at 95%'
     """
     _axes.expect(capital, Breakdown, "the result of oprisk.capital")
     most, whole = _checks.whole("most", most, 2), capital.total.expected_shortfall
@@ -79,7 +96,29 @@ def contributions(capital: Breakdown, ax: Target = None, *, most: int = 10) -> "
 
 
 def controls(controls: Controls, ax: Target = None, *, most: int = 10) -> "Axes":
-    """The VaR saved by the `most` best controls, as they are ranked, with 95% Monte Carlo intervals."""
+    """The VaR saved by each control, best first, with its 95% Monte Carlo interval.
+
+    Parameters
+    ----------
+    controls : Controls
+        The result of `oprisk.rank_controls`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    most : int, default 10
+        How many of the best to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> controls = oprisk.rank_controls(oprisk.paper.model(), 30, 0.95, 2000, seed=1, fewer=0.1)
+    >>> oprisk.plots.controls(controls).get_xlabel()
+    'VaR 95% saved with 10% fewer events'
+    """
     _axes.expect(controls, Controls, "the result of oprisk.rank_controls")
     best = controls.ranking[: _checks.whole("most", most)]
     rows = []
@@ -90,7 +129,31 @@ def controls(controls: Controls, ax: Target = None, *, most: int = 10) -> "Axes"
 
 
 def benchmarks(comparison: Comparison, ax: Target = None) -> "Axes":
-    """Each model's VaR with its 95% Monte Carlo interval, beside the worst total on record."""
+    """Each model's VaR with its 95% Monte Carlo interval, beside the worst total on record.
+
+    An interval with no upper end is drawn as an arrow.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        The result of `oprisk.compare`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> comparison = oprisk.compare(history, 30, 0.99, 1000, seed=1, severity="exponential")
+    >>> oprisk.plots.benchmarks(comparison).get_xlabel()
+    'VaR 99%'
+    """
     _axes.expect(comparison, Comparison, "the result of oprisk.compare")
     rows = [
         PlotRow(
@@ -102,7 +165,33 @@ def benchmarks(comparison: Comparison, ax: Target = None) -> "Axes":
 
 
 def uncertainty(uncertainty: Uncertainty, ax: Target = None) -> "Axes":
-    """VaR with its Monte Carlo error, with the error of the estimates, and with the latter carried in."""
+    """VaR with each kind of error.
+
+    The first two bars are VaR at the estimates, with its Monte Carlo error and with the error of the estimates.
+    The third is the VaR of years that draw their model from that error too.
+
+    Parameters
+    ----------
+    uncertainty : Uncertainty
+        The result of `oprisk.parameter_uncertainty`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> fit = oprisk.fit(history, 0, severity="exponential")
+    >>> uncertainty = oprisk.parameter_uncertainty(fit, 30, 0.95, 2000, seed=1, draws=40)
+    >>> oprisk.plots.uncertainty(uncertainty).get_xlabel()
+    'VaR 95%'
+    """
     _axes.expect(uncertainty, Uncertainty, "the result of oprisk.parameter_uncertainty")
     var, interval = uncertainty.fitted.value_at_risk, uncertainty.fitted.value_at_risk_interval
     carried = uncertainty.value_at_risk, uncertainty.value_at_risk_interval

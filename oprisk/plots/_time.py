@@ -49,9 +49,32 @@ def _model_of(source: Fit | Model) -> Model:
 def drift(fit: Fit, ax: Target = None, *, of: str = "rate", process: str | None = None) -> "Axes":
     """The events on record against the model's level, and where that may go in the next year.
 
-    Args:
-        of: "rate", for the number of events; or "amounts", for their size as a multiple of the long-run one.
-        process: by default all together.
+    The band ahead holds 90% of the levels, and none of the chance in the events themselves.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of the events form.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    of : {"rate", "amounts"}, default "rate"
+        The number of events, or their size as a multiple of the long-run one.
+    process : str, optional
+        The one to draw; by default all together.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> fit = oprisk.fit(history, 0, severity="exponential")
+    >>> oprisk.plots.drift(fit).get_ylabel()
+    'Events in 30 days'
     """
     _axes.expect(fit, Fit, "the result of oprisk.fit")
     model, history, of = fit._of_data.model, fit.history, _checks.one_of("of", of, KINDS)
@@ -112,7 +135,8 @@ def _rates(model: Model, history: LossHistory, periods: Periods, span: int, chos
 
 def _sizes(model: Model, history: LossHistory, periods: Periods, chosen: Bools, drawn: Bools) -> _Course:
     """The geometric mean excess of the `drawn` events, each over its process's at the long-run level."""
-    step, owner, amount = (column[drawn] for column in history.events)
+    events = history.events
+    step, owner, amount = events.step[drawn], events.process[drawn], events.amount[drawn]
     _, scales = hindsight(model, history)
     logs, levels = np.log(amount - model.threshold[owner]), np.log(scales[drawn])
     centres = np.bincount(owner, logs - levels) / np.maximum(np.bincount(owner), 1)
@@ -140,10 +164,33 @@ def _quantiles_ahead(model: Model, kind: str, weights: Floats) -> Floats:
 
 
 def calendar(model: Fit | Model, ax: Target = None, *, pattern: str | None = None) -> "Axes":
-    """The multipliers of one pattern: bars for all processes together, and a dot for each of the busiest.
+    """The multipliers of the rate in one pattern of the calendar.
 
-    Args:
-        pattern: "hour", "weekday", "month_end", "holiday" or "season"; by default the first that the model has.
+    The bars are of all processes together, and each of the twelve busiest has a dot.
+
+    Parameters
+    ----------
+    model : Model or Fit
+        Whose calendar to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    pattern : {"hour", "weekday", "month_end", "holiday", "season"}, optional
+        By default the first that the model has.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> import numpy as np
+    >>> dates = np.datetime64("2024-01-01") + np.arange(140)
+    >>> history = oprisk.LossHistory([[4], [2], [5], [1], [3], [0], [0]] * 20, ["IT"], dates=dates)
+    >>> fit = oprisk.fit(history, 0, severity="exponential", calendar="weekday")
+    >>> oprisk.plots.calendar(fit).get_ylabel()
+    'Times the average rate'
     """
     model = _model_of(model)
     effects = model.calendar.effects if model.calendar else {}
@@ -176,10 +223,29 @@ def _tick(pattern: str, cell: str) -> str:
 
 
 def dependence(model: Fit | Model, ax: Target = None, *, most: int = 12) -> "Axes":
-    """The share of steps in which each process joins its group, and in which it shares its sizes too.
+    """The share of steps in which each process shares its events with its group, and their sizes too.
 
-    Args:
-        most: processes to show, the most closely tied first.
+    Parameters
+    ----------
+    model : Model or Fit
+        Whose same-step dependence to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    most : int, default 12
+        How many processes to show, the most closely tied first.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> history = oprisk.LossHistory([[4, 3], [0, 0], [1, 2], [0, 0], [0, 5]] * 20, ["IT", "Fraud"])
+    >>> fit = oprisk.fit(history, 0, severity="exponential", dependence=True)
+    >>> oprisk.plots.dependence(fit).get_xlabel()
+    'Percent of steps'
     """
     model, most = _model_of(model), _checks.whole("most", most)
     every = model.dependence.ties if model.dependence else ()

@@ -25,11 +25,31 @@ def as_written(bridge: Bridge) -> tuple[Unit, list[float]]:
 
 
 def waterfall(bridge: Bridge, ax: Target = None) -> "Axes":
-    """The parts that lead from an earlier figure, or the LDA's, to the capital. One that is 0 is left out.
+    """The parts that lead from an earlier figure, or from the LDA's, to the capital.
 
-    Args:
-        bridge: `run.movement` or `run.bridge`. Where the move is small, the axis does not start at 0, and
-            the two figures are points and not bars.
+    A part that is 0 is left out. Where the parts span less than a fifth of the figure, the axis does not start
+    at 0, and the two figures are points and not bars.
+
+    Parameters
+    ----------
+    bridge : Bridge
+        The `movement` or the `bridge` of a run.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.Model([-1], [[0]], 0, oprisk.noise.Exponential(2), ["IT"], step="month")
+    >>> before = oprisk.run(model, level=0.95, trajectories=2000, seed=1)
+    >>> now = oprisk.run(model.replace(theta=[-0.8]), level=0.95, trajectories=2000, seed=1, previous=before)
+    >>> oprisk.plots.waterfall(now.movement).get_yticklabels()[-1].get_text()
+    'The capital'
     """
     _axes.expect(bridge, Bridge, "the movement or the bridge of a run")
     unit, written = as_written(bridge)

@@ -4,8 +4,19 @@ from oprisk._exports import export
 from oprisk.validation._backtest import backtest
 from oprisk.validation._compare import Comparison, compare
 from oprisk.validation._exact import Agreement, ExactMoments, exact_moments
-from oprisk.validation._scores import Backtest
+from oprisk.validation._scores import Backtest, LevelTest, Performance, Refit
 
-__all__ = ["Agreement", "Backtest", "Comparison", "ExactMoments", "backtest", "compare", "exact_moments"]
+__all__ = [
+    "Agreement",
+    "Backtest",
+    "Comparison",
+    "ExactMoments",
+    "LevelTest",
+    "Performance",
+    "Refit",
+    "backtest",
+    "compare",
+    "exact_moments",
+]
 
 export(__name__, formerly=["backtesting", "comparison", "exact"])

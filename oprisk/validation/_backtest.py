@@ -58,25 +58,78 @@ def backtest(
     progress: Progress | None = None,
     **fitting: Any,
 ) -> Backtest:
-    """Forecast the total loss of one stretch of the history after another, with each model of `compare`, and
-    with the LDA on the last three years.
+    """Forecast one stretch of the history after another, and score each model against what came.
 
-    Every fit, with its network and its choice of laws, sees only the steps before its first forecast.
-    Forecasts start from the steps just before them, and from the levels that those show.
+    The models are those of `oprisk.compare`, and the negative binomial LDA fitted to the last three years alone.
+    Each forecasts the total loss of the next `steps` steps. Every fit, with its network, laws and further parts,
+    sees only the steps before its first forecast. Between fits the dynamical and the mixed model follow the
+    recent losses and the levels, and the LDAs stay as fitted.
 
-    Args:
-        source: a history, to be fitted with the options in `fitting`; or a fit, of which only the history
-            and the options are used.
-        steps: the horizon of each forecast, in steps or as "week", "month" or "year". By default a week, or one
-            step if that is longer.
-        every: the time between forecasts, given as `steps` is: by default the horizon, and for "year" a
-            quarter. Where forecasts overlap, all are scored, and calibration is tested on those that do not.
-        levels: of the VaRs whose exceptions are tested.
-        train: the steps before the first forecast; by default half of the history.
-        refit: the steps between fits: by default a year, or as many as keep the fits to 20.
-        sliding: fit to the last `train` steps, not to all of the past.
-        model: one to test as it is, beside the others. It is for you to keep the future out of it.
-        severity, period, degrees_of_freedom, progress: as for `compare`.
+    Parameters
+    ----------
+    source : Fit or LossHistory
+        A history is fitted with the options in `fitting`. Of a fit, only the history, the options and the
+        external losses dated before each refit are used.
+    steps : int or {"week", "month", "year"}, optional
+        The horizon of each forecast. By default a week, or one step if that is longer.
+    levels : float or list of float, default (0.95, 0.99, 0.999)
+        Of the VaRs whose exceptions are tested.
+    trajectories : int, default 10_000
+        For each forecast.
+    seed : int, optional
+        Left out, one is drawn and reported in the result.
+    every : int or {"week", "month", "year"}, optional
+        The time between forecasts. By default the horizon, and a quarter where `steps` is "year". Where
+        forecasts overlap, all are scored, and calibration is tested on those that do not.
+    train : int, optional
+        The steps before the first forecast; by default half of the history.
+    refit : int, optional
+        The steps between fits, rounded down to whole forecasts. By default a year, or as many as keep the
+        fits to 20.
+    sliding : bool, default False
+        Fit to the last `train` steps, and not to all of the past.
+    model : Model, optional
+        One to test as it is beside the others, in the row "given model".
+    threads : int, optional
+        By default all. Their number changes no result.
+    severity : str or dict of str, optional
+        The name of the law of amounts, as for `oprisk.compare`.
+    period : int, optional
+        The steps over which the LDA counts events, as for `oprisk.compare`.
+    degrees_of_freedom : float, default 4.0
+        Of the t copula.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+    **fitting : dict
+        Keywords of `oprisk.fit`, where `source` is a history.
+
+    Returns
+    -------
+    Backtest
+        Each model's score and tests, and every forecast.
+
+    See Also
+    --------
+    oprisk.validation.Performance : What the score and the tests mean.
+    oprisk.plots.backtest : The forecasts against what came.
+
+    Notes
+    -----
+    A level can be tested where five exceptions are expected. With weekly forecasts that takes 2 years of them at
+    95%, 10 at 99% and 96 at 99.9%. No loss history can confirm a one-year VaR at 99.9%.
+
+    Forecasts use the point estimates, so a model of the right form that was fitted to few losses is rejected
+    somewhat more often than 5%. If you chose a given model, an expert file, the windows or a cap with the whole
+    history in view, the backtest cannot know. Drivers take the values that came true, and scenarios are left out.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> result = oprisk.backtest(history, "week", 0.95, 1000, seed=1, refit=700, severity="exponential")
+    >>> len(result.origins), result.models["dynamical"].rejected_by
+    (100, ())
     """
     history, levels = history_of(source, fitting), _checked_levels(levels)
     if every is None and isinstance(steps, str) and steps == "year":

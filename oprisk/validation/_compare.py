@@ -41,11 +41,37 @@ _ABOVE, _APART = 10, 3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Shown):
-    """The figures of the total loss under each model. Intervals hold Monte Carlo error alone.
+    """The figures of the total loss under each model: the result of `oprisk.compare`.
 
-    Attributes:
-        models: by name, with "dynamical" first.
-        worst_on_record: the largest total of any `steps` consecutive steps of the history.
+    The intervals hold Monte Carlo error alone, and none of the error of the estimates.
+
+    Attributes
+    ----------
+    models : dict of str to Figures
+        By the model's name, with "dynamical" first.
+    steps : int
+        The horizon.
+    level : float
+        Of the VaR and the expected shortfall.
+    trajectories : int
+        For each model.
+    seed : int
+        It repeats the result.
+    worst_on_record : float
+        The largest total of any `steps` consecutive steps of the history.
+    warnings : tuple of OpriskWarning
+        Reasons to doubt the result.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> result = oprisk.compare(history, 30, 0.99, 1000, seed=1, severity="exponential")
+    >>> list(result.models)
+    ['dynamical', 'mixed', 'LDA, Poisson', 'LDA, negative binomial']
+    >>> round(result.worst_on_record, 1)
+    11.8
     """
 
     models: dict[str, Figures]
@@ -137,22 +163,84 @@ def compare(
     progress: Progress | None = None,
     **fitting: Any,
 ) -> Comparison:
-    """Set this model's capital beside that of the loss distribution approach and of a mixed model.
+    """Set this model's capital beside that of the loss distribution approach (LDA) and of a mixed model.
 
-    All are fitted to the same history, under the same thresholds and caps. The two models with a memory
-    start from its last steps. docs/validation.md defines each.
+    All are fitted to the same history, under the same thresholds and caps. The result has these rows:
 
-    Args:
-        source: a fit, or a history, which is fitted with the options in `fitting`.
-        steps: the horizon; a year by default.
-        basis: as for `capital`.
-        severity: the name of the law of amounts, or a mapping by process: for the benchmarks, and for the
-            events form where a history is fitted here. By default the benchmarks give each process the
-            law that fits it best.
-        period: the steps over which the LDA counts losses and relates totals: by default a twelfth of a
-            year, or the horizon if that is shorter.
-        degrees_of_freedom: of the t copula.
-        progress: called as `progress(done, total)`.
+    "dynamical"
+        This model, from the last steps on record.
+    "mixed"
+        In the manner of Kuhn and Neu: losses occur in the very steps in which the dynamical model has them,
+        and their size comes from a static law of a step's loss.
+    "LDA, Poisson" and "LDA, negative binomial"
+        A count of events and a static law of their amounts, for each process independently.
+    "LDA, Gaussian copula" and "LDA, t copula"
+        The negative binomial LDA, with a copula between the processes' totals. They need two processes.
+
+    Parameters
+    ----------
+    source : Fit or LossHistory
+        A history is fitted here, with the options in `fitting`.
+    steps : int, optional
+        The horizon; by default a year.
+    level : float, default 0.999
+        Of the VaR and the expected shortfall.
+    trajectories : int, default 100_000
+        For each model. They are sampled plainly, and take under 64 bytes of memory each.
+    seed : int, optional
+        Left out, one is drawn and reported in the result.
+    basis : {"today", "long-run"}, optional
+        The level from which a drifting model starts, as for `oprisk.capital`.
+    threads : int, optional
+        By default all. Their number changes no result.
+    severity : str or dict of str, optional
+        The name of the law of amounts, for all processes or by process. It holds for the benchmarks, and for
+        the events form where a history is fitted here. By default each process of a benchmark gets the law
+        that fits its excess over the threshold best.
+    period : int, optional
+        The steps over which the LDA counts events and relates totals. By default a twelfth of a year, or the
+        horizon if that is shorter.
+    degrees_of_freedom : float, default 4.0
+        Of the t copula. This is an assumption and no estimate. It joins the tails even where the correlation
+        is 0, and the more so the more processes there are, so read that row as a stress.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+    **fitting : dict
+        Keywords of `oprisk.fit`, where `source` is a history.
+
+    Returns
+    -------
+    Comparison
+        The figures of the total loss under each model, without scenarios and before insurance.
+
+    See Also
+    --------
+    oprisk.backtest : How each model's forecasts fared.
+    oprisk.plots.benchmarks : The VaRs as bars.
+
+    Notes
+    -----
+    The benchmarks fit one law to each process alone, as an analyst would. That tail often moves the VaR more
+    than any dependence does.
+
+    The negative binomial's dispersion is the likeliest one over whole periods. Where counts vary no more than a
+    Poisson law's, it is Poisson. A copula's correlation is ``sin(pi * tau / 2)``, from Kendall's tau of the
+    periods' totals; pairs that are not significant at a false discovery rate of 5% share their mean tau. A cap
+    limits a process's loss in one step, so the LDA scatters its events over the steps at random to apply it.
+
+    The benchmarks draw from NumPy's generator. Unlike the engine's results, theirs may change with the version
+    of NumPy.
+
+    Examples
+    --------
+    On a simulated history in which a loss makes the next likelier, the LDA's VaR is the lower one:
+
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> result = oprisk.compare(history, 30, 0.99, 20_000, seed=1, form="noise", severity="exponential")
+    >>> result.models["LDA, Poisson"].value_at_risk < result.models["dynamical"].value_at_risk
+    True
     """
     history, level = history_of(source, fitting), _checks.probability("level", level)
     steps = history.steps_per_year if steps is None else steps

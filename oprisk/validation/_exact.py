@@ -39,7 +39,21 @@ _INSTEAD = "or use oprisk.simulate"
 
 
 class Agreement(NamedTuple):
-    """A sample beside the exact moments. Each error is the sample's less the exact, in standard errors."""
+    """One row of `ExactMoments.compare`: a simulation beside the exact moments.
+
+    Attributes
+    ----------
+    process : str
+        Its name, or "Total".
+    mean, variance : float
+        The exact ones.
+    sample_mean, sample_variance : float
+        Those of the simulation.
+    mean_error, variance_error : float or None
+        The simulation's less the exact one, in standard errors. Chance keeps them within about 3. They are None
+        where there is no spread to measure them by. That of the variance rests on the sample's fourth moment,
+        so it means little for a tail index of 4 or less.
+    """
 
     process: str
     mean: float
@@ -52,9 +66,31 @@ class Agreement(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ExactMoments(Immutable, Shown):
-    """Of the cumulative loss z after `steps` steps: its `mean` (N,) and `covariance` (N, N).
+    """The mean and covariance of the cumulative loss z: the result of `oprisk.exact_moments`.
 
-    They are those of `model`, in which any further parts are held at their means, as the `warnings` say.
+    Attributes
+    ----------
+    names : tuple of str
+        Of the N processes.
+    steps : int
+        The horizon.
+    mean : numpy.ndarray
+        Shape (N,).
+    covariance : numpy.ndarray
+        Shape (N, N).
+    model : Model
+        The model whose moments these are, and so the one to simulate for `compare`. It is the given model
+        without its scenarios, and with any further parts held at their means.
+    warnings : tuple of OpriskWarning
+        They say what was left out.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> exact = oprisk.exact_moments(oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2)), 30)
+    >>> total = exact.compare(oprisk.simulate(exact.model, 30, 10_000, seed=1))[-1]
+    >>> round(total.mean, 2), round(total.sample_mean, 2), abs(total.mean_error) < 3
+    (2.66, 2.65, True)
     """
 
     names: tuple[str, ...]
@@ -66,14 +102,17 @@ class ExactMoments(Immutable, Shown):
 
     @property
     def variance(self) -> Floats:
+        """The variance of each process."""
         return self.covariance.diagonal()
 
     @property
     def total_mean(self) -> float:
+        """The mean of the total of all processes."""
         return float(self.mean.sum())
 
     @property
     def total_variance(self) -> float:
+        """The variance of the total of all processes."""
         return max(float(self.covariance.sum()), 0.0)
 
     def _rows(self) -> list[tuple[str, float, float]]:
@@ -81,10 +120,17 @@ class ExactMoments(Immutable, Shown):
         return [*rows, ("Total", self.total_mean, self.total_variance)]
 
     def compare(self, run: Simulation) -> tuple[Agreement, ...]:
-        """A simulation of the same model and start against these moments, by process and then in total.
+        """Set a simulation against these moments.
 
-        An error is None where there is no spread to measure it by. That of the variance uses the
-        sample's fourth moment, so it means little for a tail index of 4 or less.
+        Parameters
+        ----------
+        run : Simulation
+            The result of `oprisk.simulate` for `model`, over the same steps and from the same start.
+
+        Returns
+        -------
+        tuple of Agreement
+            One for each process, and last one for the total.
         """
         if not isinstance(run, Simulation) or (run.names, run.steps) != (self.names, self.steps):
             raise InputError(
@@ -104,6 +150,7 @@ class ExactMoments(Immutable, Shown):
         return tuple(agreements)
 
     def to_dict(self) -> dict[str, Any]:
+        """As JSON data."""
         *processes, total = ({"mean": mean, "variance": variance} for _, mean, variance in self._rows())
         return {
             "steps": self.steps,
@@ -134,18 +181,43 @@ def _ratio(difference: float, stderr: float) -> float | None:
 def exact_moments(
     model: Model, steps: int, start: Start = None, *, progress: Progress | None = None
 ) -> ExactMoments:
-    """The exact mean and covariance of z(steps), for either form and any law, threshold and cap, loops included.
+    """The mean and covariance of the cumulative loss z, without sampling.
 
-    Groups of processes that no coupling joins are solved apart. Within a group, each source takes
-    its longest window plus 1, and these may add up to 22; the paper's model has 18. The calendar,
-    drivers and drift are held at their mean multipliers, and dependence is left out, with a warning.
+    They check that the engine simulates the model that it was given. Which processes had a loss within their
+    windows is a finite Markov chain, and the moments of one step are integrals of the law's survival function.
+    The engine uses the quantile function and random numbers instead. Either form is allowed, with any law,
+    threshold, cap or loop.
 
-    Args:
-        start: the steps before the first, as for `simulate`. By default they had no loss.
-        progress: called with (steps done, steps to do), over all groups.
+    Parameters
+    ----------
+    model : Model
+        Its calendar, drivers and drift are held at their mean multipliers, and dependence and scenarios are left
+        out, with a warning. The variance can then be too low.
+    steps : int
+        The horizon. Once the chain has settled, further steps cost nothing.
+    start : LossHistory or array_like, optional
+        The steps before the first, as for `oprisk.simulate`. By default they had no loss.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
 
-    Raises:
-        InputError: where the state is too large, a variance is infinite, or J differs by trajectory.
+    Returns
+    -------
+    ExactMoments
+        By process and in total.
+
+    Raises
+    ------
+    InputError
+        If a variance is infinite, J is drawn for each trajectory, a long horizon does not settle, or the chain is
+        too large. Groups of processes that no coupling joins are solved apart. Within a group each source counts
+        its longest window plus 1, and these may add up to 22; the paper's model has 18.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> exact = oprisk.exact_moments(oprisk.paper.model(), 365)
+    >>> round(exact.total_mean, 6), round(exact.total_variance, 6)
+    (13.350914, 8.129483)
     """
     if not isinstance(model, Model):
         raise InputError(f"model is a {type(model).__name__}. Give a Model; a fit has one as fit.model.")

@@ -49,7 +49,31 @@ class Scorecard:
 
 
 class LevelTest(NamedTuple):
-    """The exceptions of one VaR, with the p-values of their tests. A lower `quantile_score` is better."""
+    """The exceptions of one VaR in a backtest, with the p-values of their tests.
+
+    The tests use their exact laws, and not the chi-squared limit. A small p-value speaks against the model.
+
+    Attributes
+    ----------
+    level : float
+        Of the VaR.
+    exceptions : int
+        The totals above their VaR, among the forecasts that do not overlap.
+    expected : float
+        How many the model expects. Where VaR is an amount with a chance of its own, such as no loss at all,
+        this is less than ``1 - level`` of the forecasts.
+    testable : bool
+        Whether the forecasts are enough to expect five exceptions. If not, too many exceptions still refute a
+        model, but few do not confirm it.
+    kupiec_p : float
+        Kupiec's two-sided test of the number of exceptions.
+    independence_p : float
+        Christoffersen's test of whether exceptions follow each other.
+    conditional_coverage_p : float
+        Christoffersen's test of both together.
+    quantile_score : float
+        The mean pinball loss of the VaR, on the scale of the model's score. Lower is better.
+    """
 
     level: float
     exceptions: int
@@ -63,14 +87,34 @@ class LevelTest(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Performance(Immutable):
-    """One model in a backtest.
+    """How one model fared in a backtest.
 
-    Attributes:
-        score: the mean CRPS of log(1 + total / unit); lower is better.
-        score_difference: `score` less the dynamical model's, with its 95% interval and p-value.
-        coverage: for central intervals of 50% and 90%, the share of totals within.
-        rejected_by: the tests that fail at 5% for all of this model's tests together.
-        pit, scores, value_at_risk: of each forecast; the last has a row for each level.
+    Attributes
+    ----------
+    score : float
+        The mean continuous ranked probability score (CRPS) of ``log(1 + total / unit)``. Lower is better. The
+        true law has the lowest on average, and the logarithm keeps it finite for tails without a mean.
+    score_difference : float
+        `score` less the dynamical model's, so above 0 where this model is the worse.
+    score_difference_interval : tuple of float
+        Its 95% interval, from the Newey-West variance and the Monte Carlo error.
+    score_difference_p : float
+        The p-value of the Diebold-Mariano test, not adjusted for the number of models.
+    coverage : dict of float to float
+        For the central intervals of 0.5 and 0.9, the share of totals within.
+    pit_p : float
+        The p-value of the Kolmogorov-Smirnov test that `pit` is uniform.
+    levels : tuple of LevelTest
+        The exceptions of each VaR.
+    rejected_by : tuple of str
+        The PIT, Kupiec and independence tests that fail at 5% for all of them together (Bonferroni).
+    pit : numpy.ndarray
+        The probability integral transform: the share of each forecast below the observed total. Ties, as at
+        no loss, are split at random.
+    scores : numpy.ndarray
+        The CRPS of each forecast.
+    value_at_risk : numpy.ndarray
+        Shape (levels, forecasts).
     """
 
     score: float
@@ -87,7 +131,22 @@ class Performance(Immutable):
 
     @classmethod
     def of(cls, own: Scorecard, ours: Scorecard, observed: Floats, stride: int = 1) -> Self:
-        """Forecasts that are `stride` apart do not overlap."""
+        """Sum up one model's forecasts. `oprisk.backtest` calls this, and you need not.
+
+        Parameters
+        ----------
+        own, ours : Scorecard
+            The forecasts of this model, and of the dynamical one.
+        observed : numpy.ndarray
+            The total that came, for each forecast.
+        stride : int, default 1
+            Forecasts that are so many apart do not overlap.
+
+        Returns
+        -------
+        Performance
+            The scores and the tests.
+        """
         pit_p, n = _statistics.uniformity(own.pit[::stride]), len(observed[::stride])
         levels, tests = [], {"PIT": pit_p}
         for k, level in enumerate(own.levels):
@@ -114,7 +173,7 @@ class Performance(Immutable):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """Without the figures of each forecast."""
+        """As JSON data, without the figures of each forecast."""
         return {key: value for key, value in vars(self).items() if isinstance(value, float)} | {
             "score_difference_interval": list(self.score_difference_interval),
             "coverage": {str(width): share for width, share in self.coverage.items()},
@@ -129,7 +188,17 @@ def can_test(level: float, forecasts: int) -> bool:
 
 
 class Refit(NamedTuple):
-    """The model fitted to the steps from `start` up to, but not including, `stop`."""
+    """One of a backtest's fits.
+
+    Attributes
+    ----------
+    start, stop : int
+        It saw the steps from `start` up to, but not including, `stop`.
+    model : Model
+        The fitted model.
+    warnings : tuple of OpriskWarning
+        Those of this fit.
+    """
 
     start: int
     stop: int
@@ -139,13 +208,45 @@ class Refit(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Immutable, Shown):
-    """Forecasts of the total loss of `steps` steps, from each of `origins`, against what was `observed`.
+    """Forecasts of the total loss against what came: the result of `oprisk.backtest`.
 
-    Attributes:
-        models: by name, with "dynamical" first.
-        origins: the first step of each forecast, counted from 0; `dates` has its date, if known.
-        unit: of the scores: the median total of the steps with a loss in the first fit.
-        stride: every so-many-th forecast overlaps none of the others, and is tested for calibration.
+    Attributes
+    ----------
+    models : dict of str to Performance
+        By the model's name, with "dynamical" first.
+    origins : numpy.ndarray
+        The first step of each forecast, counted from 0.
+    dates : numpy.ndarray or None
+        Their dates, if the history has any.
+    observed : numpy.ndarray
+        The total loss of the `steps` steps from each origin.
+    fits : tuple of Refit
+        In order of time.
+    steps : int
+        The horizon of each forecast.
+    levels : tuple of float
+        Of the VaRs, rising.
+    unit : float
+        Of the scores: the median total of the steps with a loss in the first fit.
+    trajectories : int
+        For each forecast.
+    seed : int
+        It repeats the result.
+    warnings : tuple of OpriskWarning
+        Reasons to doubt the result.
+    stride : int
+        The tests of calibration take the forecasts ``origins[::stride]``, which do not overlap. It is 1 unless
+        the time between forecasts is shorter than the horizon.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> result = oprisk.backtest(history, "week", 0.95, 1000, seed=1, refit=700, severity="exponential")
+    >>> test = result.models["dynamical"].levels[0]
+    >>> test.exceptions, round(test.expected), test.testable
+    (6, 5, True)
     """
 
     models: dict[str, Performance]
@@ -167,7 +268,7 @@ class Backtest(Immutable, Shown):
         return min(self.models, key=lambda name: self.models[name].score)
 
     def to_dict(self) -> dict[str, Any]:
-        """The summary; `to_frame` has each forecast."""
+        """The summary as JSON data; `to_frame` has each forecast."""
         fits = [
             fit._asdict() | {"model": fit.model.to_dict(), "warnings": [w.to_dict() for w in fit.warnings]}
             for fit in self.fits
@@ -187,22 +288,13 @@ class Backtest(Immutable, Shown):
         import pandas as pd
 
         shared = {"origin": self.origins} | ({} if self.dates is None else {"date": self.dates})
-        frames = [
-            pd.DataFrame(
-                {
-                    "model": name,
-                    **shared,
-                    "observed": self.observed,
-                    "pit": performance.pit,
-                    "score": performance.scores,
-                }
-                | {
-                    f"value_at_risk_{level}": row
-                    for level, row in zip(self.levels, performance.value_at_risk, strict=True)
-                }
-            )
-            for name, performance in self.models.items()
-        ]
+        frames = []
+        for name, performance in self.models.items():
+            columns = {"model": name, **shared, "observed": self.observed}
+            columns |= {"pit": performance.pit, "score": performance.scores}
+            for level, row in zip(self.levels, performance.value_at_risk, strict=True):
+                columns[f"value_at_risk_{level}"] = row
+            frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
 
     def _scores(self) -> str:
