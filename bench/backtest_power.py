@@ -1,6 +1,10 @@
 """How often the backtest is right, over simulated histories of ten years with strong contagion.
 
-python bench/backtest_power.py [--histories 40] [--steps 7]
+    python bench/backtest_power.py [--histories 40] [--steps 7]
+
+The histories come from a model of the noise form. Each is fitted once, to its first half, and the table counts
+histories. The mixed model is hard to tell from ours here: with exponential noise, contagion changes an amount only
+once it has overcome the controls.
 """
 
 import argparse

@@ -1,6 +1,8 @@
-"""The backtest on the three real loss files, as docs/validation.md reports it.
+"""The backtest on three public loss files, as docs/evidence.md reports it.
 
-python bench/backtest_public.py FOLDER [--steps 7] [--trajectories 10000]
+    python bench/backtest_public.py FOLDER [--steps 7] [--trajectories 10000]
+
+It has the defaults, with seed 1. FOLDER holds the files named below.
 """
 
 import argparse

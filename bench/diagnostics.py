@@ -2,7 +2,8 @@
 
     python bench/diagnostics.py [--histories 1000] [--fits 200]
 
-Every history is ten years of simulated days. A check should raise at most 1% of false alarms.
+Every history is ten years of simulated days. A check should raise at most 1% of false alarms. The first five
+rows count those. The others put a fault into the data of three busy processes of the noise form, or into their model.
 """
 
 import argparse

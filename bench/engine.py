@@ -4,7 +4,9 @@
     python bench/engine.py                  every part, in about ten minutes
     python bench/engine.py workloads laws   some parts
 
-Each figure is the median over the rounds. Run it on an idle machine.
+Each figure is the median over the rounds. Run it on an idle machine: the peer suffers more from a busy one than the
+engine does. peer.py has the workloads and the peer. The ceiling is our generator drawing leading bytes and nothing
+else. With every further part, each process has weekdays, seasons, a driver and both drifts, and all are in one group.
 """
 
 import argparse

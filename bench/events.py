@@ -6,6 +6,9 @@
     python bench/events.py steps           against compound_quantile, and with days, weeks and months
     python bench/events.py intervals       how often the 95% intervals cover, and false couplings
 
+tests/outside_ledgers.py makes the ledgers with contagion, and ledgers.py the cases with a known VaR. A coupling's
+share is what the figure loses when every fitted coupling is cut.
+
 Ledger k has seed k. The exit status is 1 if a target is missed.
 """
 

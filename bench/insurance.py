@@ -1,6 +1,9 @@
 """Scenarios and insurance: the error of VaR against the compound quantile, and what they cost in time.
 
-python bench/insurance.py [--seeds 100]
+    python bench/insurance.py [--seeds 100]
+
+Each case is so many default runs at 99.9%, with 24 lognormal events a year (sigma 2). The last two add a scenario of
+20m once in 5 years and 300m once in 300. The times are of the bundled simulated example, on one thread.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
 None comes from our own model. Each process is a compound Poisson; a law is a list of
 (weight, frozen scipy.stats law), and amounts under the threshold are never recorded.
-`python ledgers.py` sets oprisk's default VaR against the true one, on 20 ledgers of each case.
+`python bench/ledgers.py` sets oprisk's default VaR against the true one, on 20 ledgers of each case.
 """
 
 import warnings

@@ -8,6 +8,9 @@
     python bench/parts.py danish        joint losses against the record; OPRISK_TEST_DATA names the public files
     python bench/parts.py speed         the time of the default fit of those files, over that with the parts off
 
+The steady ledgers are cases of ledgers.py. tests/timed_ledgers.py makes the others: ten years with 200 events a
+year in three processes, none of which drifts or joins by our model's rule.
+
 Ledger k has seed k. The exit status is 1 if a target is missed.
 """
 

@@ -2,7 +2,8 @@
 
 No other implementation of the model is public, so the peer is what a skilled user would write:
 parallel over trajectories, inline generator, bit-mask history, and a logarithm only where a draw
-can become a loss. It needs J >= 0 and t_star < 64. Run this file to print its speed.
+can become a loss. It needs J >= 0 and t_star < 64, and does not promise the same bits on every
+machine. Run this file to print its speed.
 """
 
 import time

@@ -150,7 +150,8 @@ def whole(rounds):
         "amount": losses[day, process].round(2),
     }
     pd.DataFrame(ledger).to_csv(wide, index=False)
-    pipelines, _ = [data() / "pipeline_accidents.csv", *COLUMNS], release_1()
+    release_1()  # built here, so that it is not timed
+    pipelines = [data() / "pipeline_accidents.csv", *COLUMNS]
     commands = {
         "release 1, --precision 0.01": [*pipelines, "--precision", 0.01],
         "oprisk run": pipelines,
