@@ -180,7 +180,7 @@ def test_a_process_known_only_to_an_expert_stays_in_the_mixed_model():
     assert "benchmarks_without_expert" in codes(result)
 
 
-def test_doubts_are_raised_only_where_they_hold(fit):
+def test_warnings_are_raised_only_where_they_hold(fit):
     assert not compare(fit, 10, 0.9, 100, 1).warnings
     assert codes(compare(fit, 10, 0.9, 99, 1, period=200)) == {"thin_benchmark_tail", "few_periods"}
     wild = oprisk.LossHistory(GeneralizedPareto(2, 1).isf(rng().random(300)) * (np.arange(300) % 3 == 0))
