@@ -1,4 +1,8 @@
-"""Tests of how large losses are."""
+"""Tests of how large losses are. In the events form they take each event singly.
+
+The largest amount is tested by its exact law, and from 10 losses on all of them by the upper-tail
+Anderson-Darling statistic. SciPy has only the form that weighs both tails alike.
+"""
 
 from typing import NamedTuple
 
@@ -18,9 +22,16 @@ _POINTS, _REPLICATES = 200, 199
 
 
 class Quantiles(NamedTuple):
-    """A QQ plot: some of the `observed` amounts in rising order, the largest always among them.
+    """The points of a QQ plot of one process's amounts.
 
-    `model` is the median that the model gives to the loss of the same rank; `low` and `high` hold 95%.
+    Attributes
+    ----------
+    observed : numpy.ndarray
+        At most 200 of the recorded amounts, rising. The largest is always among them.
+    model : numpy.ndarray
+        The median that the model gives to the amount of the same rank.
+    low, high : numpy.ndarray
+        A band that holds that amount in 95% of histories, for each point by itself.
     """
 
     observed: Floats
@@ -65,7 +76,7 @@ def poor_tail_fit(seen: Predictions) -> Check:
         recorded, *_, survival = seen.amounts[i]
         label = f'"{seen.model.names[i]}" ({seen.model._sizes[i].name})'
         if tests[i][0] <= max(tests[i][1], 1e-6):
-            restated = " (restated for drift)" * bool(seen.model.drift and seen.model.drift.amounts)
+            restated = " (restated for drift)" if seen.model.drift and seen.model.drift.amounts else ""
             return f"{label} all but rules out its loss of {amount(recorded[survival.argmin()])}{restated}"
         cuts = np.array([0.5, 0.25, 0.1, 0.05, 0.01])
         shares = (survival[:, None] < cuts).mean(axis=0)

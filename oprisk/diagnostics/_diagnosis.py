@@ -1,4 +1,8 @@
-"""All the checks of a model against a history."""
+"""All the checks of a model against a history.
+
+Every fit runs those that need no simulation. So they are written on `scipy.special` and never load
+`scipy.stats`, which is some 400 further modules at the start of every command.
+"""
 
 import dataclasses
 import textwrap
@@ -21,7 +25,7 @@ from oprisk.diagnostics._occurrences import Calibration, calibration, occurrence
 from oprisk.diagnostics._predictions import Predictions, predictions
 from oprisk.diagnostics._recent import recent_drop
 from oprisk.diagnostics._structure import as_warnings, model_checks, scenarios_left_out
-from oprisk.diagnostics._verdict import LEVEL, Check
+from oprisk.diagnostics._verdict import FALSE_ALARMS, Check
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import Model
@@ -33,11 +37,24 @@ if TYPE_CHECKING:
 
     from oprisk.estimation import Fit
 
-_FEWEST_HISTORIES = round(4 / LEVEL)  # with fewer, no rank could fail two two-sided tests
+_FEWEST_HISTORIES = round(4 / FALSE_ALARMS)  # with fewer, no rank could fail two two-sided tests
 
 
 class ProcessDiagnosis(NamedTuple):
-    """The evidence on one process. `tail_statistic` is 0.5 on average under the model; None with no loss."""
+    """The evidence on one process.
+
+    Attributes
+    ----------
+    calibration : Calibration
+        How often it had a loss, against the model's chance.
+    quantiles : Quantiles
+        Its amounts against the model's.
+    tail_statistic : float or None
+        The upper-tail Anderson-Darling statistic of its amounts. Under the model it is 0.5 on average, and above
+        2 is poor. None with no loss.
+    total, largest : Placement
+        The sum of its losses, and its largest loss in one step, among those of the simulated histories.
+    """
 
     calibration: Calibration
     quantiles: Quantiles
@@ -48,13 +65,33 @@ class ProcessDiagnosis(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis(Shown):
-    """How well a model describes a history.
+    """How well a model describes a history: the result of `oprisk.diagnose`.
 
-    Attributes:
-        checks: every diagnostic, passed or not.
-        processes: by name, the data for a calibration plot and a QQ plot, and the two placements.
-        total, largest: the sum of all losses, and the largest of one process in one step, among those
-            of `histories` simulated histories of `steps` steps.
+    Attributes
+    ----------
+    checks : tuple of Check
+        Every check, passed or not.
+    processes : dict of str to ProcessDiagnosis
+        By name, with the data for a calibration plot and a QQ plot.
+    total, largest : Placement
+        The sum of all losses, and the largest of one process in one step, among those of the simulated histories.
+    steps : int
+        The length of each history.
+    histories : int
+        How many were simulated.
+    seed : int
+        It repeats the result.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> diagnosis = oprisk.diagnose(truth, seed=1, history=history, histories=400)
+    >>> diagnosis
+    <Diagnosis: no check fails>
+    >>> round(diagnosis.total.below, 1)
+    0.3
     """
 
     checks: tuple[Check, ...]
@@ -81,19 +118,21 @@ class Diagnosis(Shown):
         return (*as_warnings(self.checks), *self._left_out)
 
     def to_dict(self) -> dict[str, Any]:
-        def plain(part: Any) -> Any:
+        """As JSON data."""
+
+        def as_json(part: Any) -> Any:
             if isinstance(part, tuple):
-                return {key: plain(value) for key, value in part._asdict().items()}  # type: ignore[attr-defined]
+                return {key: as_json(value) for key, value in part._asdict().items()}  # type: ignore[attr-defined]
             return part.tolist() if isinstance(part, np.ndarray) else part
 
         return {
             "seed": self.seed,
             "steps": self.steps,
             "histories": self.histories,
-            "checks": [plain(check) for check in self.checks],
-            "total": plain(self.total),
-            "largest": plain(self.largest),
-            "processes": {name: plain(process) for name, process in self.processes.items()},
+            "checks": [as_json(check) for check in self.checks],
+            "total": as_json(self.total),
+            "largest": as_json(self.largest),
+            "processes": {name: as_json(process) for name, process in self.processes.items()},
             "warnings": [warning.to_dict() for warning in self.warnings],
         }
 
@@ -106,8 +145,7 @@ class Diagnosis(Shown):
     def __str__(self) -> str:
         lines = []
         for check in self.checks:
-            mark = "FAIL" if not check.passed else "-" if check.message.startswith("Not tested") else "ok"
-            lead = f"{mark:<6}{check.code:<22}"
+            lead = f"{_mark(check):<6}{check.code:<22}"
             text = _text.printable(check.message)
             lines += textwrap.wrap(
                 text, 100, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
@@ -138,10 +176,17 @@ class Diagnosis(Shown):
 
     def __repr__(self) -> str:
         failed = ", ".join(warning.code for warning in as_warnings(self.checks))
-        return f"<Diagnosis: {f'fails {failed}' if failed else 'no check fails'}>"
+        return f"<Diagnosis: fails {failed}>" if failed else "<Diagnosis: no check fails>"
+
+
+def _mark(check: Check) -> str:
+    if not check.passed:
+        return "FAIL"
+    return "-" if check.message.startswith("Not tested") else "ok"
 
 
 def _cheap_checks(seen: Predictions) -> list[Check]:
+    """Those that need no simulation."""
     of_counts = [miscounted(seen), recent_drop(seen.history, seen.model)] if any(seen.model.events) else []
     return [*occurrence_checks(seen), *of_counts, poor_tail_fit(seen), *model_checks(seen.model)]
 
@@ -161,12 +206,84 @@ def diagnose(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Diagnosis:
-    """Check a fit against its history, or any model against a `history`.
+    """Check a fit against its history, or any model against a history.
 
-    Args:
-        seed: of the simulated histories and the QQ bands. Left out, it is drawn and reported.
-        history: by default the fit's own. Later losses make a sterner test.
-        histories: how many to simulate; at least 400.
+    Most checks compare each step with what the model says of it, given the steps before. So they test only what
+    the couplings, the calendar and the drift leave unexplained. A check fails at a p-value of 0.01, after a
+    Bonferroni correction over the processes or pairs that it tests.
+
+    Parameters
+    ----------
+    fit : Fit or Model
+        A model needs `history`. Scenarios are left out.
+    seed : int, optional
+        Of the simulated histories and the QQ bands. Left out, one is drawn and reported in the result.
+    history : LossHistory, optional
+        By default the fit's own. Later losses make a sterner test. It needs the model's step and thresholds, and
+        a process that it lacks counts as having had no loss.
+    histories : int, default 1000
+        How many to simulate; at least 400.
+    threads : int, optional
+        By default all. Their number changes no result.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+
+    Returns
+    -------
+    Diagnosis
+        Every check, and the data for plots.
+
+    Warns
+    -----
+    OpriskWarning
+        For each check that fails, with its code.
+
+    See Also
+    --------
+    oprisk.plots.qq : The amounts against the model's.
+    oprisk.backtest : A test on steps that the fit has not seen.
+
+    Notes
+    -----
+    The checks, by their codes:
+
+    `miscalibrated`
+        The steps are grouped by their odds of a loss, and each group's count is tested against the binomial law.
+    `weekday_pattern`
+        The likelihood ratio of a weekday effect. Weekly and monthly steps are not tested.
+    `trend`
+        The score test of a linear trend in the log odds of a loss, and Spearman's test on the amounts.
+    `same_step_dependence`
+        The covariance of two processes' surprises, less what their group explains.
+    `miscounted`
+        The number of events, and how much it varies from step to step. For the events form only.
+    `recent_drop`
+        The events of the last 1, 2, 3, 6 and 12 months against the 24 before, whose scatter sets the error. A
+        drop of under 15% passes. For the events form only.
+    `poor_tail_fit`
+        The exact law of the largest amount, and from 10 losses on the upper-tail Anderson-Darling statistic.
+    `infinite_mean`
+        Whether a loss with no cap has no finite mean.
+    `runaway`
+        Whether some processes, once their windows are full, keep each other at a chance of a loss of 99%. In the
+        events form also whether they have a second steady state at ten times the rate.
+    `unusual_history`
+        Two-sided rank tests of the total and the largest loss among the simulated histories.
+
+    Every fit runs all but the last. A pass is weaker evidence than a failure. A fit has adapted to its own
+    history, which makes `miscalibrated`, `poor_tail_fit` and `unusual_history` lenient on it. A coupling that the
+    fit was not allowed to find goes unnoticed, and no check can test the tail beyond the largest loss.
+
+    Examples
+    --------
+    A simulated history, against a model whose losses are too rare:
+
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> diagnosis = oprisk.diagnose(truth.replace(theta=[-1.5]), seed=1, history=history, histories=400)
+    >>> [check.code for check in diagnosis.checks if not check.passed]
+    ['miscalibrated', 'unusual_history']
     """
     model = getattr(fit, "model", fit)
     if not isinstance(model, Model):

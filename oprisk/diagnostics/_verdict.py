@@ -7,15 +7,24 @@ import numpy as np
 
 from oprisk._checks import Floats
 
-LEVEL = 0.01  # of false alarms for each code, over all the processes or pairs that it tests
+FALSE_ALARMS = 0.01  # their chance for each code, over all the processes or pairs that it tests
 _NAMED = 2
 
 
 class Check(NamedTuple):
-    """One diagnostic: its warning `code`, whether it `passed`, and what it found in plain words.
+    """One check of a model, and what it found.
 
-    `p_value` is the smallest over the processes or pairs tested, times their number (Bonferroni).
-    It is None where the check is no statistical test, or had nothing to test.
+    Attributes
+    ----------
+    code : str
+        The code of the warning that a failure gives.
+    passed : bool
+        False at a p-value of 0.01 or less. A check that had nothing to test has passed.
+    p_value : float or None
+        The smallest over the processes or pairs tested, times their number (Bonferroni). None where the check
+        is no statistical test, or had nothing to test.
+    message : str
+        The finding in plain words, and for a failure the remedy.
     """
 
     code: str
@@ -35,7 +44,7 @@ def verdict(code: str, p_values: Floats, describe: Callable[[int], str], fine: s
     if not tested:
         return Check(code, True, None, "Not tested: there are too few losses, steps or processes.")
     adjusted = np.minimum(p_values * tested, 1.0)
-    order, failures = np.argsort(adjusted, kind="stable"), int(np.count_nonzero(adjusted <= LEVEL))
+    order, failures = np.argsort(adjusted, kind="stable"), int(np.count_nonzero(adjusted <= FALSE_ALARMS))
     worst = [describe(int(k)) for k in order[: min(failures, _NAMED)]]
     message = fault.format(listed(worst, failures)) if failures else fine
     return Check(code, not failures, float(adjusted[order[0]]), message)

@@ -1,4 +1,8 @@
-"""A quantile of a compound sum, by the fast Fourier transform on a grid that is refined until it settles."""
+"""A quantile of a compound sum, by the fast Fourier transform on a grid that is refined until it settles.
+
+SciPy has the transform but no compound laws. The package `aggregate` has them, but on its default grid its
+VaR was off by up to 3% (`python bench/sampling.py static`), which is too much for a figure that checks others.
+"""
 
 import math
 from collections.abc import Callable
@@ -22,19 +26,39 @@ _GAUSS = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))
 
 
 def compound_quantile(frequency: Any, severity: Any, level: float, *, tolerance: float = 1e-4) -> float:
-    """The smallest x with Pr[X_1 + ... + X_N <= x] >= level, for independent N and X_k.
+    """The quantile of a compound sum, without sampling: the VaR of one cell of an LDA.
 
-    The grid is halved until the last step moves the answer by under a quarter of the tolerance, and the
-    step before by under the whole. The severity needs no finite mean.
+    It is the smallest x with ``Pr[X_1 + ... + X_N <= x] >= level``, for independent N and X_k. It comes from a
+    fast Fourier transform, whose grid is halved until the last step moves the answer by under a quarter of the
+    tolerance, and the step before by under the whole.
 
-    Args:
-        frequency: the law of N, a frozen discrete scipy.stats law such as `poisson(100)`.
-        severity: the law of each X_k, never negative: a frozen scipy.stats law or one of `oprisk.noise`.
-        level: such as 0.999.
-        tolerance: the relative error allowed.
+    Parameters
+    ----------
+    frequency : frozen discrete scipy.stats law
+        The law of the count N, such as ``scipy.stats.poisson(100)``.
+    severity : frozen scipy.stats law, or a law of `oprisk.noise`
+        The law of each amount, which is never negative. It needs no finite mean.
+    level : float
+        Such as 0.999.
+    tolerance : float, default 1e-4
+        The relative error allowed.
 
-    Raises:
-        InputError: also where no grid reaches the tolerance.
+    Returns
+    -------
+    float
+        The quantile.
+
+    Raises
+    ------
+    InputError
+        If a law is not of that kind, or no grid reaches the tolerance.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> from scipy import stats
+    >>> round(oprisk.lda.compound_quantile(stats.poisson(100), stats.lognorm(2), 0.999))
+    5853
     """
     level, tolerance = _checks.probability("level", level), _checks.positive("tolerance", tolerance)
     _check_laws(frequency, severity)
@@ -44,21 +68,23 @@ def compound_quantile(frequency: Any, severity: Any, level: float, *, tolerance:
         if total.any_loss <= 1 - level:
             return 0.0
         span, cells = total.upper_bound(), _COARSEST
-        found: list[float] = []
+        quantiles: list[float] = []
         while cells <= _FINEST and 1e-290 < span < 1e290:
             quantile = total.quantile(span, cells)
             if quantile < span / 4:
-                span, found = max(2 * quantile, span / cells), []
+                span, quantiles = max(2 * quantile, span / cells), []
                 continue
             if quantile > 0.75 * span:
-                span, found = 2 * min(quantile, span), []
+                span, quantiles = 2 * min(quantile, span), []
             else:
-                found.append(quantile)
-                moves = np.abs(np.diff(found[-3:])) / quantile
+                quantiles.append(quantile)
+                moves = np.abs(np.diff(quantiles[-3:])) / quantile
                 if len(moves) == 2 and moves[0] <= tolerance and moves[1] <= tolerance / 4:
                     return quantile
             cells *= 2
-    reached = f" The finest grids gave {found[-2]:.7g} and {found[-1]:.7g}." if len(found) > 1 else ""
+    reached = (
+        f" The finest grids gave {quantiles[-2]:.7g} and {quantiles[-1]:.7g}." if len(quantiles) > 1 else ""
+    )
     raise InputError(
         f"The quantile at {level} does not settle to a relative error of {tolerance:g}.{reached} "
         "Allow a larger tolerance, or choose a level further from 0 and 1."

@@ -36,19 +36,41 @@ def _survival(capital: Capital) -> tuple[Floats, Floats]:
     losing, reached = int(np.count_nonzero(totals.values)), totals.reached
     first = min(_LAST, max(1, int(size / 2)), math.ceil(losing / 10))
     rarest = max(reached[first - 1], min(size / _RARER, reached[losing - 1])) if capital._ranked else first
-    commonest = min(reached[losing - 1], max(rarest, math.ceil(max(0.5, capital.level < 0.6) * count)))
+    share = 1.0 if capital.level < 0.6 else 0.5  # of the trajectories that the curve covers
+    commonest = min(reached[losing - 1], max(rarest, math.ceil(share * count)))
     sizes = np.geomspace(rarest, commonest, _POINTS)
-    places = np.unique(
-        np.minimum(np.searchsorted(reached, sizes if capital._ranked else sizes.round()), losing - 1)
-    )
+    if not capital._ranked:
+        sizes = sizes.round()
+    places = np.unique(np.minimum(np.searchsorted(reached, sizes), losing - 1))
     return totals.values[places], np.minimum(reached[places] / count, 1.0)
 
 
 def tail(capital: Capital, ax: Target = None, *, worst: float | None = None) -> "Axes":
-    """The chance that the total loss reaches each amount, from `capital.tail`, with VaR and its interval.
+    """The chance that the total loss reaches each amount, with VaR and its 95% Monte Carlo interval.
 
-    Args:
-        worst: an amount to mark as the worst on record, as `history.worst_total(capital.steps)`.
+    The loss is before insurance. The curve leaves out the few largest totals, which are mostly luck. An interval
+    with no upper end is drawn as an arrow.
+
+    Parameters
+    ----------
+    capital : Capital
+        The result of `oprisk.capital`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    worst : float, optional
+        An amount to mark as the worst on record, such as ``history.worst_total(capital.steps)``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> capital = oprisk.capital(oprisk.paper.model(), 30, 0.95, 2000, seed=1)
+    >>> oprisk.plots.tail(capital, worst=3.0).get_ylabel()
+    'Chance of at least this loss'
     """
     _axes.expect(capital, Capital, "the result of oprisk.capital")
     worst = 0.0 if worst is None else _checks.real("worst", worst)
@@ -62,7 +84,7 @@ def tail(capital: Capital, ax: Target = None, *, worst: float | None = None) -> 
     left, right = (min(marks) / 1.3, max(marks) * 1.3) if log else (0.0, 1.05 * max(marks))
 
     ticker = _axes.library("ticker")
-    _axes.amounts(ax.xaxis, "Total loss" + " before insurance" * bool(capital.net), log=log)
+    _axes.amounts(ax.xaxis, "Total loss before insurance" if capital.net else "Total loss", log=log)
     _axes.amounts(ax.yaxis, "Chance of at least this loss", log=True, bins=7)
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(_odds))
     top = min(1.0, 10 ** math.ceil(math.log10(max(chances[-1], chance))))
@@ -80,7 +102,31 @@ def tail(capital: Capital, ax: Target = None, *, worst: float | None = None) -> 
 
 
 def fan(forecast: Forecast, ax: Target = None, *, process: str | None = None) -> "Axes":
-    """The mean and the quantiles of the loss from now on: of the total, or of one `process`."""
+    """The mean and the quantiles of the loss from now on.
+
+    Quantiles that lie alike on both sides, such as 5% and 95%, make a band.
+
+    Parameters
+    ----------
+    forecast : Forecast
+        The result of `oprisk.forecast`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    process : str, optional
+        The one to draw; by default the total.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> forecast = oprisk.forecast(oprisk.paper.model(), 30, 500, seed=1)
+    >>> oprisk.plots.fan(forecast).get_ylabel()
+    'Total loss so far'
+    """
     _axes.expect(forecast, Forecast, "the result of oprisk.forecast")
     i = -1 if process is None else _checks.process_index("process", process, forecast.names)
     ax, times, levels = _axes.prepared(ax, 3.2), [0, *forecast.times], forecast.quantiles
@@ -108,20 +154,44 @@ def fan(forecast: Forecast, ax: Target = None, *, process: str | None = None) ->
 def backtest(
     backtest: Backtest, ax: Target = None, *, model: str = "dynamical", level: float | None = None
 ) -> "Axes":
-    """Each observed total against the VaR that one `model` forecast for it, with the exceptions marked.
+    """Each observed total against the VaR that one model forecast for it, with the exceptions marked.
 
-    Args:
-        level: one of the backtest's; by default the highest that it has forecasts enough to test.
+    Parameters
+    ----------
+    backtest : Backtest
+        The result of `oprisk.backtest`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+    model : str, default "dynamical"
+        One of the backtest's models.
+    level : float, optional
+        One of its levels; by default the highest that it has forecasts enough to test.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> result = oprisk.backtest(history, "month", 0.9, 300, seed=1, refit=700, severity="exponential")
+    >>> oprisk.plots.backtest(result).get_ylabel()
+    'Loss in 30 days'
     """
     _axes.expect(backtest, Backtest, "the result of oprisk.backtest")
-    own = backtest.models[_checks.one_of("model", model, backtest.models)]
+    performance = backtest.models[_checks.one_of("model", model, backtest.models)]
     if level is None:
-        level = max((test.level for test in own.levels if test.testable), default=min(backtest.levels))
+        level = max(
+            (test.level for test in performance.levels if test.testable), default=min(backtest.levels)
+        )
     if level not in backtest.levels:
         raise InputError(f"level is {level!r}. Give one of the backtest's: {list(backtest.levels)}.")
     ax, k = _axes.prepared(ax), backtest.levels.index(level)
     x = backtest.origins if backtest.dates is None else backtest.dates
-    observed, var = backtest.observed, own.value_at_risk[k]
+    observed, var = backtest.observed, performance.value_at_risk[k]
     beyond, both = observed > var, np.concatenate([observed, var])
     log = both.min() > 0 and both.max() > 100 * both.min()
     _axes.amounts(ax.yaxis, f"Loss in {duration(backtest.steps, backtest.fits[0].model.step)}", log=log)
@@ -131,7 +201,7 @@ def backtest(
     if not log:
         ax.set_ylim(bottom=0)
     _axes.time_axis(ax, backtest.dates is not None)
-    expected = own.levels[k].expected * len(observed) / len(observed[:: backtest.stride])
+    expected = performance.levels[k].expected * len(observed) / len(observed[:: backtest.stride])
     count = f"{np.count_nonzero(beyond):,} above, {expected:,.1f} expected"
     _axes.legend(ax, [(line, f"VaR {percent(level)}, {model}"), (within, "Observed"), (above, count)])
     return ax

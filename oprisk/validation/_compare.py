@@ -23,12 +23,13 @@ from oprisk.risk._warnings import FAR
 from oprisk.simulation._engine import Progress
 from oprisk.validation._benchmarks import (
     DYNAMICAL,
-    FEWEST_IN_TAIL,
+    FEWEST_BEYOND_VAR,
     MIXED,
+    Arguments,
     Benchmarks,
-    Settings,
     dynamical_totals,
     history_of,
+    thin_tail,
 )
 
 if TYPE_CHECKING:
@@ -40,11 +41,37 @@ _ABOVE, _APART = 10, 3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Shown):
-    """The figures of the total loss under each model. Intervals hold Monte Carlo error alone.
+    """The figures of the total loss under each model: the result of `oprisk.compare`.
 
-    Attributes:
-        models: by name, with "dynamical" first.
-        worst_on_record: the largest total of any `steps` consecutive steps of the history.
+    The intervals hold Monte Carlo error alone, and none of the error of the estimates.
+
+    Attributes
+    ----------
+    models : dict of str to Figures
+        By the model's name, with "dynamical" first.
+    steps : int
+        The horizon.
+    level : float
+        Of the VaR and the expected shortfall.
+    trajectories : int
+        For each model.
+    seed : int
+        It repeats the result.
+    worst_on_record : float
+        The largest total of any `steps` consecutive steps of the history.
+    warnings : tuple of OpriskWarning
+        Reasons to doubt the result.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> result = oprisk.compare(history, 30, 0.99, 1000, seed=1, severity="exponential")
+    >>> list(result.models)
+    ['dynamical', 'mixed', 'LDA, Poisson', 'LDA, negative binomial']
+    >>> round(result.worst_on_record, 1)
+    11.8
     """
 
     models: dict[str, Figures]
@@ -136,47 +163,110 @@ def compare(
     progress: Progress | None = None,
     **fitting: Any,
 ) -> Comparison:
-    """Set this model's capital beside that of the loss distribution approach and of a mixed model.
+    """Set this model's capital beside that of the loss distribution approach (LDA) and of a mixed model.
 
-    All are fitted to the same history, under the same thresholds and caps. The two models with a memory
-    start from its last steps. docs/validation.md defines each.
+    All are fitted to the same history, under the same thresholds and caps. The result has these rows:
 
-    Args:
-        source: a fit, or a history, which is fitted with the options in `fitting`.
-        steps: the horizon; a year by default.
-        basis: as for `capital`.
-        severity: the name of the law of amounts, or a mapping by process: for the benchmarks, and for the
-            events form where a history is fitted here. By default the benchmarks give each process the
-            law that fits it best.
-        period: the steps over which the LDA counts losses and relates totals: by default a twelfth of a
-            year, or the horizon if that is shorter.
-        degrees_of_freedom: of the t copula.
-        progress: called as `progress(done, total)`.
+    "dynamical"
+        This model, from the last steps on record.
+    "mixed"
+        In the manner of Kuhn and Neu: losses occur in the very steps in which the dynamical model has them,
+        and their size comes from a static law of a step's loss.
+    "LDA, Poisson" and "LDA, negative binomial"
+        A count of events and a static law of their amounts, for each process independently.
+    "LDA, Gaussian copula" and "LDA, t copula"
+        The negative binomial LDA, with a copula between the processes' totals. They need two processes.
+
+    Parameters
+    ----------
+    source : Fit or LossHistory
+        A history is fitted here, with the options in `fitting`.
+    steps : int, optional
+        The horizon; by default a year.
+    level : float, default 0.999
+        Of the VaR and the expected shortfall.
+    trajectories : int, default 100_000
+        For each model. They are sampled plainly, and take under 64 bytes of memory each.
+    seed : int, optional
+        Left out, one is drawn and reported in the result.
+    basis : {"today", "long-run"}, optional
+        The level from which a drifting model starts, as for `oprisk.capital`.
+    threads : int, optional
+        By default all. Their number changes no result.
+    severity : str or dict of str, optional
+        The name of the law of amounts, for all processes or by process. It holds for the benchmarks, and for
+        the events form where a history is fitted here. By default each process of a benchmark gets the law
+        that fits its excess over the threshold best.
+    period : int, optional
+        The steps over which the LDA counts events and relates totals. By default a twelfth of a year, or the
+        horizon if that is shorter.
+    degrees_of_freedom : float, default 4.0
+        Of the t copula. This is an assumption and no estimate. It joins the tails even where the correlation
+        is 0, and the more so the more processes there are, so read that row as a stress.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+    **fitting : dict
+        Keywords of `oprisk.fit`, where `source` is a history.
+
+    Returns
+    -------
+    Comparison
+        The figures of the total loss under each model, without scenarios and before insurance.
+
+    See Also
+    --------
+    oprisk.backtest : How each model's forecasts fared.
+    oprisk.plots.benchmarks : The VaRs as bars.
+
+    Notes
+    -----
+    The benchmarks fit one law to each process alone, as an analyst would. That tail often moves the VaR more
+    than any dependence does.
+
+    The negative binomial's dispersion is the likeliest one over whole periods. Where counts vary no more than a
+    Poisson law's, it is Poisson. A copula's correlation is ``sin(pi * tau / 2)``, from Kendall's tau of the
+    periods' totals; pairs that are not significant at a false discovery rate of 5% share their mean tau. A cap
+    limits a process's loss in one step, so the LDA scatters its events over the steps at random to apply it.
+
+    The benchmarks draw from NumPy's generator. Unlike the engine's results, theirs may change with the version
+    of NumPy.
+
+    Examples
+    --------
+    On a simulated history in which a loss makes the next likelier, the LDA's VaR is the lower one:
+
+    >>> import oprisk
+    >>> truth = oprisk.Model([-1], [[0.3]], 2, oprisk.noise.Exponential(2), ["IT"])
+    >>> history = oprisk.LossHistory(oprisk.trajectory(truth, 1400, seed=1), ["IT"])
+    >>> result = oprisk.compare(history, 30, 0.99, 20_000, seed=1, form="noise", severity="exponential")
+    >>> result.models["LDA, Poisson"].value_at_risk < result.models["dynamical"].value_at_risk
+    True
     """
     history, level = history_of(source, fitting), _checks.probability("level", level)
     steps = history.steps_per_year if steps is None else steps
-    run = Settings.checked(history, steps, trajectories, seed, threads, severity, period, degrees_of_freedom)
-    fit = (
-        source
-        if isinstance(source, Fit)
-        else estimation.fit(history, **with_severity(fitting, history.names, run.families))
+    asked = Arguments.checked(
+        history, steps, trajectories, seed, threads, severity, period, degrees_of_freedom
     )
+    if isinstance(source, Fit):
+        fit = source
+    else:
+        fit = estimation.fit(history, **with_severity(fitting, history.names, asked.families))
     inherited = () if fit is source else fit.warnings
     left_out, fit = scenarios_left_out(fit.model, "The comparison leaves"), fit._of_data
-    benchmarks, done = Benchmarks.fitted(fit, run), itertools.count(1)
-    advance = (lambda: progress(next(done), 3 * len(run.blocks(0)))) if progress else None
+    benchmarks, done = Benchmarks.fitted(fit, asked), itertools.count(1)
+    advance = (lambda: progress(next(done), 3 * len(asked.blocks(0)))) if progress else None
 
-    setting = setting_of(fit, run.steps, level, run.seed, None, run.threads, basis)
+    setting = setting_of(fit, asked.steps, level, asked.seed, None, asked.threads, basis)
     models = {
-        DYNAMICAL: figures_of(dynamical_totals(setting.model, run, setting.past, 0, advance), level),
+        DYNAMICAL: figures_of(dynamical_totals(setting.model, asked, setting.past, 0, advance), level),
         MIXED: figures_of(benchmarks.mixed_totals(setting.model, setting.past, 0, advance), level),
         **{name: figures_of(totals, level) for name, totals in benchmarks.lda_totals(0, advance).items()},
     }
-    worst = fit.history.worst_total(run.steps)
-    doubts = (*_doubts(fit, benchmarks, models, level, worst), *benchmarks.doubts(fit), *left_out)
-    issue(doubts)
+    worst = fit.history.worst_total(asked.steps)
+    warnings = (*_warnings(fit, benchmarks, models, level, worst), *benchmarks.warnings(fit), *left_out)
+    issue(warnings)
     return Comparison(
-        models, run.steps, level, run.trajectories, run.seed, worst, (*inherited, *doubts), benchmarks
+        models, asked.steps, level, asked.trajectories, asked.seed, worst, (*inherited, *warnings), benchmarks
     )
 
 
@@ -186,20 +276,22 @@ def _far_off(
     """Why a benchmark lies far above both the record and this model: the law that reaches furthest."""
     history, lda, ours = fit.history, benchmarks.lda, models[DYNAMICAL].value_at_risk
     _, process, amounts = history.events
-    events, busy = (
-        np.bincount(process, minlength=len(history.names)),
-        np.count_nonzero(history.losses, axis=0),
-    )
-    rare = (1 - level) * history.steps / benchmarks.run.steps  # losses in the history
+    events = np.bincount(process, minlength=len(history.names))
+    busy = np.count_nonzero(history.losses, axis=0)
+    rare = (1 - level) * history.steps / benchmarks.asked.steps  # losses in the history
     kinds: list[tuple[str, float, Sequence[Severity | None], Ints]] = [
         ("the LDA", max(models[name].value_at_risk for name in lda.variants), lda.severity, events),
         ("the mixed model", models[MIXED].value_at_risk, benchmarks.step_severity, busy),
     ]
     for title, var, laws, counts in kinds:
         reaches = [
-            (min(own.threshold + float(own.law.isf(min(rare / n, 1.0))), own.cap), i, own.law)
-            for i, (own, n) in enumerate(zip(laws, counts, strict=True))
-            if own and own.law
+            (
+                min(severity.threshold + float(severity.law.isf(min(rare / n, 1.0))), severity.cap),
+                i,
+                severity.law,
+            )
+            for i, (severity, n) in enumerate(zip(laws, counts, strict=True))
+            if severity and severity.law
         ]
         if reaches and (var > FAR * worst or var > max(_APART * ours, _ABOVE * worst)):
             reach, i, law = max(reaches, key=lambda entry: entry[0])
@@ -213,16 +305,16 @@ def _far_off(
             )
 
 
-def _doubts(
+def _warnings(
     fit: Fit, benchmarks: Benchmarks, models: dict[str, Figures], level: float, worst: float
 ) -> Iterator[OpriskWarning]:
-    run = benchmarks.run
-    if round(run.trajectories * (1 - level), 6) < FEWEST_IN_TAIL:
+    asked = benchmarks.asked
+    if thin_tail(asked.trajectories, level):
         yield OpriskWarning(
             "thin_benchmark_tail",
-            f"Fewer than {FEWEST_IN_TAIL} of the {run.trajectories:,} trajectories lie beyond the "
+            f"Fewer than {FEWEST_BEYOND_VAR} of the {asked.trajectories:,} trajectories lie beyond the "
             f"{_text.percent(level)} VaR, so the models cannot be told apart there. Use at least "
-            f"{10 * FEWEST_IN_TAIL / (1 - level):,.0f}.",
+            f"{10 * FEWEST_BEYOND_VAR / (1 - level):,.0f}.",
         )
     indices = {
         "the dynamical model": fit.model.tail_index.tolist(),
@@ -238,13 +330,12 @@ def _doubts(
         )
     yield from _far_off(fit, benchmarks, models, level, worst)
     # A sound VaR is passed in a history with about this chance; a larger one makes a breach no surprise.
-    chance = fit.history.steps / run.steps * (1 - level)
-    if chance <= 0.05 and (
-        low := [name for name, figures in models.items() if figures.value_at_risk < worst]
-    ):
+    chance = fit.history.steps / asked.steps * (1 - level)
+    low = [name for name, figures in models.items() if figures.value_at_risk < worst]
+    if low and chance <= 0.05:
         yield OpriskWarning(
             "benchmark_below_record",
             f"The history has already passed the {_text.percent(level)} VaR of: {'; '.join(low)}. It had a "
-            f"loss of {_text.amount(worst)} within {run.steps:,} steps. Review the laws of amounts and any "
+            f"loss of {_text.amount(worst)} within {asked.steps:,} steps. Review the laws of amounts and any "
             "cap.",
         )
