@@ -6,6 +6,7 @@ from scipy import stats
 
 import oprisk
 from oprisk import noise
+from oprisk.model._parts import PARTS
 
 LAW = noise.Exponential(1)
 GOOD = {"theta": [-1, -2], "J": [[0, 0.1], [0, 0]], "t_star": 3, "noise": LAW, "names": ["a", "b"]}
@@ -131,3 +132,37 @@ def test_damaged_events_are_refused(damage, message):
 def test_bad_events_are_refused(events, change, message):
     with pytest.raises(oprisk.InputError, match=message):
         oprisk.Model(**GOOD | {"events": oprisk.EventLaw(**{"severity": LAW} | events)} | change)
+
+
+STILL = dict.fromkeys(["keep", "move", "jump", "flutter", "mean", "variance", "covariance"], 0.0)
+WALK = STILL | {"flutter": 0.5, "noise": 1.0, "usual": 0.0}
+NO_PATTERN = {"today": "2024-01-01", "steps_per_year": 365, "holidays": [], "effects": {}}
+# As a model file has them. A new part needs an entry here.
+STORED_PARTS = {
+    "calendar": NO_PATTERN | {"effects": {"weekday": {"a": [3, 1, 1, 1, 1, 0.5, 0.5]}}},
+    "drivers": [
+        {
+            "name": "volume",
+            "values": {"2024-01-01": 2.0},
+            "exposure": True,
+            "processes": None,
+            "effect": None,
+            "centre": 1.0,
+        }
+    ],
+    "drift": {"period": 30, "rate": {"shared": STILL, "processes": {"a": WALK}}},
+    "dependence": [{name: {"occurrence": 0.5, "size": 0.25} for name in "ab"}],
+}
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_each_part_is_stored_described_and_simulated_and_named_where_it_is_left_out(part):
+    events = oprisk.EventLaw(noise.Lognormal(0, 1))
+    document = oprisk.Model(**GOOD, step="day", events=events).to_dict() | {"calendar": NO_PATTERN}
+    bare, model = (oprisk.Model.from_dict(document | more) for more in ({}, {part: STORED_PARTS[part]}))
+    assert (bare._parts, model._parts) == ((), (part,))
+    assert model.to_dict()[part] == STORED_PARTS[part]
+    assert str(model) != str(bare)
+    assert not np.array_equal(*(oprisk.simulate(one, 60, 30, seed=1).z for one in (bare, model)))
+    with pytest.warns(oprisk.OpriskWarning, match=rf"leave out a part of the model \({part}\)"):
+        oprisk.exact_moments(model, 10)

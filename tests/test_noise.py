@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from oprisk import InputError, _special, noise
+from oprisk.noise._given import law_from_dict
 
 P = np.concatenate([np.geomspace(2.0**-53, 0.5, 700), 1 - np.geomspace(0.5, 1e-9, 300)])
 TWINS = [
@@ -45,7 +46,7 @@ def test_law_matches_scipy(law, twin, tolerance):
     np.testing.assert_allclose(law.scaled(3).isf(P), 3 * law.isf(P), rtol=1e-13)
     assert (law.sf(-1), law.logpdf(-1)) == (1, -np.inf)
     assert not np.isnan([law.logpdf(0), law.logpdf(1e200), law.logsf(1e200)]).any()
-    assert noise._from_dict(law.to_dict()) == law == pickle.loads(pickle.dumps(law))
+    assert law_from_dict(law.to_dict()) == law == pickle.loads(pickle.dumps(law))
 
 
 @pytest.mark.parametrize("shape", np.geomspace(1e-3, 1e4, 15))
@@ -64,7 +65,7 @@ def test_spliced_law_is_the_body_below_and_a_pareto_excess_above():
     x = law.isf([0.5, 0.03, 0.01, 1e-6])
     np.testing.assert_allclose(np.exp(law.logpdf(x)), (law.sf(x - 1e-5) - law.sf(x + 1e-5)) / 2e-5, rtol=1e-5)
     assert law.tail_index == 2.5
-    assert noise._from_dict(law.to_dict()) == law
+    assert law_from_dict(law.to_dict()) == law
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,10 @@
 from oprisk._exports import export
 from oprisk.model._drivers import Driver
 from oprisk.model._events import EventLaw
-from oprisk.model._model import Coupling, Model
-from oprisk.model._scenarios import Scenario
+from oprisk.model._fields import Coupling
+from oprisk.model._model import Model
+from oprisk.model._scenarios import KnockOn, Scenario
 
-__all__ = ["Coupling", "Driver", "EventLaw", "Model", "Scenario"]
+__all__ = ["Coupling", "Driver", "EventLaw", "KnockOn", "Model", "Scenario"]
 
 export(__name__)

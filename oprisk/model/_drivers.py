@@ -1,6 +1,7 @@
 """A dated series of the user's, such as business volume or a risk indicator, that moves the rates."""
 
 import copy
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -89,10 +90,16 @@ class Driver(Immutable):
             centre=centre,
         )
 
-    def _with(self, **parts: Any) -> Self:
+    def _with(self, **changes: Any) -> Self:
         other = copy.copy(self)
-        other.__setstate__(parts)
+        other.__setstate__(changes)
         return other
+
+    def _centred(self) -> Self:
+        """With the mean of its values as the centre, unless it has one."""
+        if self.centre is not None:
+            return self
+        return self._with(centre=math.fsum(self.values) / len(self.values) or 1.0)
 
     def _members(self, names: Sequence[str]) -> list[int]:
         chosen = names if self.processes is None else self.processes

@@ -18,8 +18,9 @@ from numpy.typing import ArrayLike
 from oprisk import _checks, _files, _special
 from oprisk._checks import Floats
 from oprisk.errors import InputError
-from oprisk.noise import Constant, Law, _as_law, _from_dict
+from oprisk.noise import Constant, Law
 from oprisk.noise._curves import PARETO, Curve
+from oprisk.noise._given import as_law, law_from_dict
 
 MAX_DISPERSION = 1e4
 _DEEPEST_CUT = 20.0  # tables end at a depth of 37, which then leaves one amount in 2e7 beyond them
@@ -86,20 +87,20 @@ class EventLaw:
             )
         if frequency and not 1e-100 < frequency < 1e100:
             raise InputError(f"frequency is {frequency:g}. Give a multiplier of 0 or more, such as 1.5.")
-        vars(self).update(severity=_as_law(self.severity), dispersion=dispersion, frequency=frequency)
+        vars(self).update(severity=as_law(self.severity), dispersion=dispersion, frequency=frequency)
 
     @property
-    def log_frequency(self) -> float:
+    def _log_frequency(self) -> float:
         return float(_special.log(self.frequency)) if self.frequency else -math.inf
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"severity": self.severity.to_dict()}
 
     @classmethod
-    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+    def _from_dict(cls, document: Mapping[str, Any]) -> Self:
         keys = [field.name for field in fields(cls)]
         _files.known_keys("events", document, keys)
-        return cls(_from_dict(document["severity"]), **{key: document[key] for key in keys[1:]})
+        return cls(law_from_dict(document["severity"]), **{key: document[key] for key in keys[1:]})
 
 
 NO_EVENTS = EventLaw(Constant(1.0), frequency=0.0)  # of a process that has no data
@@ -171,7 +172,7 @@ def _log(value: float) -> float:
 
 def log_rate(law: EventLaw, x: float, log_multiplier: float = 0.0) -> float:
     """Of the events of one step, at x = lambda h."""
-    return (_log(1 + x) if x > 0 else x) + law.log_frequency + log_multiplier
+    return (_log(1 + x) if x > 0 else x) + law._log_frequency + log_multiplier
 
 
 def depths(law: EventLaw, level: float, uniforms: Iterator[float]) -> Iterator[float]:

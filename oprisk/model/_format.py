@@ -1,27 +1,23 @@
 """A model's stored form: see docs/formats.md."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from oprisk import _checks, _files, _limits
 from oprisk.errors import InputError, OpriskWarning
-from oprisk.model._calendar import Calendar
-from oprisk.model._dependence import Dependence
-from oprisk.model._drift import Drift
 from oprisk.model._events import EventLaw
-from oprisk.noise import _from_dict
-
-if TYPE_CHECKING:
-    from oprisk.model._model import Model
+from oprisk.model._fields import ModelFields
+from oprisk.model._parts import PART_TYPES
+from oprisk.noise._given import law_from_dict
 
 _FORMAT, _VERSION = "oprisk-model", 2
 _LISTS = ("drivers", "scenarios")
-PARTS: dict[str, Any] = {"calendar": Calendar, "drift": Drift, "dependence": Dependence}
 
 
-def written(model: "Model") -> dict[str, Any]:
+def written(model: ModelFields) -> dict[str, Any]:
+    """All but the warnings, which take no part in comparing two models."""
     processes = [
         {
             "name": name,
@@ -30,8 +26,8 @@ def written(model: "Model") -> dict[str, Any]:
             "threshold": float(model.threshold[i]),
             "cap": float(model.cap[i]) if np.isfinite(model.cap[i]) else None,
         }
-        | ({"events": own.to_dict()} if own else {})
-        for i, (name, own) in enumerate(zip(model.names, model.events, strict=True))
+        | ({"events": events.to_dict()} if events else {})
+        for i, (name, events) in enumerate(zip(model.names, model.events, strict=True))
     ]
     choices = dict(model.J_choices)
     couplings = [
@@ -50,7 +46,7 @@ def written(model: "Model") -> dict[str, Any]:
         "step": model.step,
         "processes": processes,
         "couplings": couplings,
-        **{name: part.stored(model.names) for name in PARTS if (part := getattr(model, name))},
+        **{name: part.stored(model.names) for name in PART_TYPES if (part := getattr(model, name))},
         **{name: [one.to_dict() for one in part] for name in _LISTS if (part := getattr(model, name))},
     }
 
@@ -58,11 +54,14 @@ def written(model: "Model") -> dict[str, Any]:
 def arguments(document: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the `Model` that was written."""
     _files.check_format(document, _FORMAT, _VERSION)
-    further = ["warnings"] + [*PARTS, *_LISTS] * (document["version"] > 1)
-    _files.known_keys("it", document, ("format", "version", "step", "processes", "couplings", *further))
-    keys = ["name", "theta", "noise", "threshold", "cap"] + ["events"] * (document["version"] > 1)
+    keys = ["format", "version", "step", "processes", "couplings", "warnings"]
+    process_keys = ["name", "theta", "noise", "threshold", "cap"]
+    if document["version"] > 1:
+        keys += [*PART_TYPES, *_LISTS]
+        process_keys.append("events")
+    _files.known_keys("it", document, keys)
     _limits.check_count("processes", len(document["processes"]), _limits.PROCESSES)
-    processes = [_files.known_keys("a process", process, keys) for process in document["processes"]]
+    processes = [_files.known_keys("a process", process, process_keys) for process in document["processes"]]
     names = [process["name"] for process in processes]
     J, t_star, choices = np.zeros((len(names),) * 2), np.zeros((len(names),) * 2), {}
     for entry in document["couplings"]:
@@ -77,16 +76,18 @@ def arguments(document: Mapping[str, Any]) -> dict[str, Any]:
         "theta": [process["theta"] for process in processes],
         "J": J,
         "t_star": t_star,
-        "noise": [_from_dict(process["noise"]) for process in processes],
+        "noise": [law_from_dict(process["noise"]) for process in processes],
         "names": names,
         "threshold": [process["threshold"] for process in processes],
         "cap": [np.inf if process["cap"] is None else process["cap"] for process in processes],
         "step": document["step"],
         "J_choices": choices,
-        "events": [EventLaw.from_dict(own["events"]) if "events" in own else None for own in processes],
+        "events": [
+            EventLaw._from_dict(process["events"]) if "events" in process else None for process in processes
+        ],
         **{name: list(document.get(name, ())) for name in _LISTS},
         "warnings": [
-            OpriskWarning(str(own["code"]), str(own["message"])) for own in document.get("warnings", ())
+            OpriskWarning(str(entry["code"]), str(entry["message"])) for entry in document.get("warnings", ())
         ],
-        **{name: kind.loaded(document[name], names) for name, kind in PARTS.items() if name in document},
+        **{name: kind.loaded(document[name], names) for name, kind in PART_TYPES.items() if name in document},
     }

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from oprisk._text import duration
 from oprisk.model._drive import drive
-from oprisk.model._model import Coupling, Model
+from oprisk.model._fields import Coupling, ModelFields
 from oprisk.model._response import responses
 
 
@@ -41,7 +41,7 @@ def factor(value: float) -> str:
     return f"{value:.{min(1 - math.floor(math.log10(abs(value - 1))), 6)}f}"
 
 
-def links(model: Model) -> list[Link]:
+def links(model: ModelFields) -> list[Link]:
     """The strongest first."""
     by_name, found = dict(zip(model.names, zip(responses(model), model.theta, strict=True), strict=True)), []
     for coupling in model.couplings:

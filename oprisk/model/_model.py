@@ -1,16 +1,15 @@
-"""The parameters of eq. 1, checked once and then immutable."""
+"""`Model`: the parameters of eq. 1, checked once and then immutable, with its file and its printed form."""
 
 import copy
 import dataclasses
-import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks, _files, _limits
-from oprisk._checks import Bools, Floats, Immutable, Ints, PerProcess, each_process, frozen
+from oprisk._checks import PerProcess, each_process, frozen
 from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import _format
@@ -18,13 +17,15 @@ from oprisk.model._calendar import STEPS_PER_YEAR, Calendar
 from oprisk.model._dependence import Dependence
 from oprisk.model._drift import Drift
 from oprisk.model._drivers import Driver, given_drivers, with_paths
-from oprisk.model._events import NO_EVENTS, EventLaw, EventLaws, event_laws
+from oprisk.model._events import NO_EVENTS, EventLaws, event_laws
+from oprisk.model._fields import ModelFields
 from oprisk.model._rules import (
     MAX_AMOUNT,
     Choices,
     check_events,
     check_parts,
     check_scenarios,
+    check_warnings,
     checked_choices,
     checked_laws,
     checked_limits,
@@ -33,20 +34,12 @@ from oprisk.model._rules import (
     square,
 )
 from oprisk.model._scenarios import Scenario, given_scenarios
-from oprisk.noise import Averaged, Exponential, Law
-
-
-class Coupling(NamedTuple):
-    """Each loss of `source` adds `J` to the ramp's argument of `target` for `t_star` steps."""
-
-    source: str
-    target: str
-    J: float
-    t_star: int
+from oprisk.model._words import description
+from oprisk.noise import Exponential, Law
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
-class Model(Immutable, Shown):
+class Model(ModelFields, Shown):
     """Eq. 1: l_i(t) = Ramp(sum_j J_ij C_ij(t) + theta_i + xi_i(t)).
 
     Args:
@@ -70,23 +63,6 @@ class Model(Immutable, Shown):
         scenarios: as `oprisk.add_scenarios` leaves them.
         warnings: those of the fit that gave the model. They are saved with it, and change no figure.
     """
-
-    theta: Floats
-    J: Floats
-    t_star: Ints
-    noise: tuple[Law, ...]
-    names: tuple[str, ...]
-    threshold: Floats
-    cap: Floats
-    step: str | None
-    J_choices: tuple[tuple[tuple[int, int], tuple[float, ...]], ...]
-    events: tuple[EventLaw | None, ...]
-    calendar: Calendar | None
-    drift: Drift | None
-    drivers: tuple[Driver, ...]
-    dependence: Dependence | None
-    scenarios: tuple[Scenario, ...]
-    warnings: tuple[OpriskWarning, ...]
 
     def __init__(
         self,
@@ -134,12 +110,7 @@ class Model(Immutable, Shown):
             events=event_laws(events, labels),
             calendar=calendar,
             drift=drift,
-            drivers=tuple(
-                own._with(centre=math.fsum(own.values) / len(own.values) or 1.0)
-                if own.centre is None
-                else own
-                for own in given_drivers(drivers)
-            ),
+            drivers=tuple(driver._centred() for driver in given_drivers(drivers)),
             dependence=dependence,
             scenarios=given_scenarios(scenarios),
             warnings=tuple(warnings),
@@ -147,81 +118,11 @@ class Model(Immutable, Shown):
         check_events(self)
         check_parts(self)
         check_scenarios(self)
-        for i, j in np.argwhere((strengths != 0) & (windows == 0))[:1]:
+        check_warnings(self)
+        if (idle := (strengths != 0) & (windows == 0)).any():
+            i, j = np.argwhere(idle)[0]
             message = f"J[{i}, {j}] is not 0 but its t_star is, so it has no effect. Give it a window, or set it to 0."
             issue([OpriskWarning("idle_coupling", message)])
-
-    @property
-    def couplings(self) -> tuple[Coupling, ...]:
-        """The pairs with a window, by target and then by source."""
-        return tuple(
-            Coupling(self.names[j], self.names[i], float(self.J[i, j]), int(self.t_star[i, j]))
-            for i, j in np.argwhere(self.t_star)
-        )
-
-    @property
-    def tail_index(self) -> Floats:
-        """For each process, the order below which the moments of its loss are finite."""
-        return np.where(np.isfinite(self.cap), np.inf, [law.tail_index for law in self._sizes])
-
-    @property
-    def _sizes(self) -> tuple[Law, ...]:
-        """For each process, the law that decides how large its losses are."""
-        return tuple(own.severity if own else law for own, law in zip(self.events, self.noise, strict=True))
-
-    @property
-    def _version(self) -> int:
-        """Of the oldest format, and the oldest stream, that has all the model's parts."""
-        averaged = any(isinstance(getattr(law, "body", law), Averaged) for law in self.noise)
-        parts = self.calendar or self.drift or self.dependence or self.scenarios
-        return 2 if any(self.events) or parts or averaged else 1
-
-    @property
-    def _year(self) -> int | None:
-        """In steps. Holidays shorten it."""
-        return self.calendar.steps_per_year if self.calendar else STEPS_PER_YEAR.get(self.step or "")
-
-    @property
-    def _scheduled(self) -> bool:
-        """Whether its rates depend on the date."""
-        return any(self.events) and bool(self.drivers or (self.calendar and self.calendar.effects))
-
-    @property
-    def _parts(self) -> tuple[str, ...]:
-        """The further parts that change its losses."""
-        effects = self.calendar and self.calendar.effects
-        parts = {
-            "calendar": effects,
-            "drivers": self.drivers,
-            "drift": self.drift,
-            "dependence": self.dependence,
-        }
-        return tuple(name for name, part in parts.items() if part and any(self.events))
-
-    @property
-    def _group_streams(self) -> range:
-        """Of uniforms. They follow one for each process, and then one for each scenario."""
-        first = len(self.names) + len(self.scenarios)
-        return range(first, first + (len(self.dependence.groups) if self.dependence else 0))
-
-    @property
-    def _unrecorded(self) -> tuple[str, ...]:
-        """The processes that are there for their scenarios alone."""
-        struck = {scenario.process for scenario in self.scenarios}
-        return tuple(
-            name
-            for name, own in zip(self.names, self.events, strict=True)
-            if name in struck and own == NO_EVENTS
-        )
-
-    @property
-    def _reaches(self) -> Bools:
-        """(target, source): whether a loss of one process, or of its scenarios, acts on another."""
-        linked = self.t_star > 0
-        for scenario in self.scenarios:
-            for knock_on in scenario.sets_off:
-                linked[self.names.index(knock_on.target), self.names.index(scenario.process)] = True
-        return linked
 
     def _of(self, names: Sequence[str]) -> "Model":
         """With these processes, in this order. A new one has no loss, and one that goes must have no ties."""
@@ -233,32 +134,22 @@ class Model(Immutable, Shown):
         processes = [
             known.get(name) or {"name": name, **idle, "events": NO_EVENTS.to_dict()} for name in names
         ]
-        return Model.from_dict(document | {"version": 2, "processes": processes})._with(
-            warnings=self.warnings
-        )
+        model = Model.from_dict(document | {"version": 2, "processes": processes})
+        return model._with(warnings=self.warnings)
 
     @property
     def _of_data(self) -> "Model":
         """Without its scenarios, or the processes that have nothing else."""
         if not self.scenarios:
             return self
-        return self._with(scenarios=())._of(
-            [name for name in self.names if name not in self._unrecorded] or self.names
-        )
+        recorded = [name for name in self.names if name not in self._unrecorded]
+        return self._with(scenarios=())._of(recorded or self.names)
 
-    def _with(self, **parts: Any) -> "Model":
-        """A copy with parts replaced, unchecked: for this package's own use."""
+    def _with(self, **changes: Any) -> "Model":
+        """A copy with fields replaced, unchecked: for this package's own use."""
         other = copy.copy(self)
-        vars(other).update(parts)
+        vars(other).update(changes)
         return other
-
-    @property
-    def _strongest_J(self) -> Floats:
-        """The largest that each J can be in any trajectory."""
-        J = self.J.copy()
-        for pair, values in self.J_choices:
-            J[pair] = max(values)
-        return J
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed.
@@ -276,7 +167,7 @@ class Model(Immutable, Shown):
             }
         if "noise" in changes and "events" not in changes and any(self.events):
             laws = zip(self.events, self.noise, checked_laws(changes["noise"], self.names), strict=True)
-            changes["events"] = [own if old == new else None for own, old, new in laws]
+            changes["events"] = [events if old == new else None for events, old, new in laws]
         if hasattr(changes.get("drivers"), "items"):
             if not self.drivers or not self.calendar:
                 raise InputError("The model has no driver whose path could change. Fit it with drivers.")
@@ -285,8 +176,10 @@ class Model(Immutable, Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """The model file's content: see docs/formats.md."""
-        doubts = {"warnings": [warning.to_dict() for warning in self.warnings]} if self.warnings else {}
-        return _format.written(self) | doubts
+        document = _format.written(self)
+        if self.warnings:
+            document["warnings"] = [warning.to_dict() for warning in self.warnings]
+        return document
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Model":
@@ -315,8 +208,6 @@ class Model(Immutable, Shown):
         return f"<Model: {len(self.names)} processes, {np.count_nonzero(self.t_star)} couplings>"
 
     def __str__(self) -> str:
-        from oprisk.model._words import description  # it needs the class
-
         return description(self)
 
 
@@ -325,5 +216,6 @@ def _loaded(document: Mapping[str, Any], place: object) -> Model:
         try:
             return Model(**_format.arguments(document))
         except MemoryError:
-            task = f"making the tables of {len(document['processes']):,} by {len(document['processes']):,} processes"
+            n = len(document["processes"])
+        task = f"making the tables of {n:,} by {n:,} processes"
         raise _limits.out_of_memory(task, "Take a model of fewer processes")

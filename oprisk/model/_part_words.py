@@ -9,8 +9,8 @@ from oprisk._checks import Floats
 from oprisk._text import amount
 from oprisk.model._calendar import CELLS, day_words
 from oprisk.model._drift import FLUTTER, JUMP, KEEP, MOVE, PERIODS_A_YEAR, Level, long_run_variance
+from oprisk.model._fields import ModelFields
 from oprisk.model._links import factor
-from oprisk.model._model import Model
 from oprisk.model._response import EventResponse, responses
 
 Quote = Callable[[str], str]
@@ -26,7 +26,7 @@ _NAMED = 3
 _APART = math.log(1.15)  # from the rest, for a process to be named
 
 
-def usual_events(model: Model) -> Floats:
+def usual_events(model: ModelFields) -> Floats:
     """Each process's share of the events of quiet times."""
     answers = zip(responses(model), model.theta, strict=True)
     rates = (
@@ -35,7 +35,7 @@ def usual_events(model: Model) -> Floats:
     return rates / rates.sum()
 
 
-def overall(model: Model, pattern: str) -> dict[str, float]:
+def overall(model: ModelFields, pattern: str) -> dict[str, float]:
     """The multiplier of all processes together, in each cell that the model's steps can fall in."""
     assert model.calendar
     cells = dict(
@@ -49,7 +49,7 @@ def listed(items: Sequence[str]) -> str:
     return ", ".join(items[:_NAMED]) + (f" and {len(items) - _NAMED:,} more" if len(items) > _NAMED else "")
 
 
-def _calendar(model: Model, quote: Quote) -> Iterator[tuple[str, str]]:
+def _calendar(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
     for pattern, table in model.calendar.effects.items() if model.calendar else ():
         cells = overall(model, pattern)
         high, low = max(cells, key=cells.__getitem__), min(cells, key=cells.__getitem__)
@@ -60,7 +60,7 @@ def _calendar(model: Model, quote: Quote) -> Iterator[tuple[str, str]]:
         yield TITLES[pattern], text + f". A pattern of their own: {listed(others)}" * bool(others)
 
 
-def _level(model: Model, kind: str, level: Level, quote: Quote) -> str:
+def _level(model: ModelFields, kind: str, level: Level, quote: Quote) -> str:
     weights, (mean, variance) = usual_events(model) * level.drifts + 1e-300, level.of_processes(level.belief)
     weights /= weights.sum()
     motion, sentences = level.motion, []
@@ -107,7 +107,7 @@ def _level(model: Model, kind: str, level: Level, quote: Quote) -> str:
     return ". ".join(sentences) or "the level stays where it is"
 
 
-def _drivers(model: Model, quote: Quote) -> Iterator[tuple[str, str]]:
+def _drivers(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
     for driver in model.drivers:
         assert model.calendar
         assert model.step
@@ -135,7 +135,7 @@ def _drivers(model: Model, quote: Quote) -> Iterator[tuple[str, str]]:
         )
 
 
-def _dependence(model: Model, quote: Quote) -> Iterator[tuple[str, str]]:
+def _dependence(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
     ties = model.dependence.ties if model.dependence else ()
     for group in model.dependence.groups if model.dependence else ():
         members = sorted(((tie, i) for i in group if (tie := ties[i])), reverse=True)
@@ -152,7 +152,7 @@ def _dependence(model: Model, quote: Quote) -> Iterator[tuple[str, str]]:
             )
 
 
-def part_sentences(model: Model, quote: Quote = '"{}"'.format) -> list[tuple[str, str]]:
+def part_sentences(model: ModelFields, quote: Quote = '"{}"'.format) -> list[tuple[str, str]]:
     """A title and a text for each thing that the further parts do."""
     if not model._parts:
         return []

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from oprisk import _special
 from oprisk._checks import Floats, Ints
 from oprisk.model._events import AmountLaw, EventLaw, hazard_per_event, phi
-from oprisk.model._model import Model
+from oprisk.model._fields import ModelFields
 from oprisk.noise import Exponential, Law
 
 _NEVER = 31.0  # the depth of a theta that no noise passes in practice, and beyond which `_depth` is blind
@@ -74,7 +74,7 @@ class EventResponse:
 Response: TypeAlias = NoiseResponse | EventResponse
 
 
-def responses(model: Model) -> list[Response]:
+def responses(model: ModelFields) -> list[Response]:
     return [
         EventResponse(events, noise.lam, threshold, cap)
         if events and isinstance(noise, Exponential)
@@ -85,7 +85,7 @@ def responses(model: Model) -> list[Response]:
     ]
 
 
-def wiring(model: Model, J: Floats) -> tuple[Floats, Ints]:
+def wiring(model: ModelFields, J: Floats) -> tuple[Floats, Ints]:
     """This J and the model's t*, with a further source for each scenario: (N, N + scenarios)."""
     further = ((0, 0), (0, len(model.scenarios)))
     J, t_star = np.pad(J, further), np.pad(model.t_star, further)

@@ -1,21 +1,20 @@
 """What the arguments of a `Model` must be, each alone and all together."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks, _files
-from oprisk._checks import Floats, Ints, PerProcess, each_process
+from oprisk._checks import Bools, Floats, Ints, PerProcess, each_process
 from oprisk.errors import InputError, OpriskWarning
-from oprisk.model import _format
 from oprisk.model._events import AmountLaw, phi
+from oprisk.model._fields import ModelFields
+from oprisk.model._parts import PART_TYPES
 from oprisk.model._scenarios import MAX_WINDOW
-from oprisk.noise import Constant, Exponential, Law, _as_law
-
-if TYPE_CHECKING:
-    from oprisk.model._model import Model
+from oprisk.noise import Constant, Exponential, Law
+from oprisk.noise._given import as_law
 
 MAX_AMOUNT = 1e150  # so that sums of squares stay finite
 MAX_RATE = 1e6  # events of one process in a step; the engine draws each one
@@ -51,33 +50,35 @@ def square(what: str, value: ArrayLike, names: Sequence[str]) -> Floats:
     return matrix
 
 
-def each_pair(what: str, values: Floats, fine: Any, names: Sequence[str], rule: str) -> None:
-    for i, j in np.argwhere(~fine)[:1]:
+def each_pair(what: str, values: Floats, fine: Bools, names: Sequence[str], rule: str) -> None:
+    if not fine.all():
+        i, j = np.argwhere(~fine)[0]
         raise InputError(f'{what}[{i}, {j}], from "{names[j]}" to "{names[i]}", is {values[i, j]:g}. {rule}')
 
 
 def checked_laws(noise: Any, names: Sequence[str]) -> tuple[Law, ...]:
     several = isinstance(noise, list | tuple | np.ndarray)
-    laws = tuple(map(_as_law, noise)) if several else (_as_law(noise),) * len(names)
+    laws = tuple(map(as_law, noise)) if several else (as_law(noise),) * len(names)
     if len(laws) != len(names):
         raise InputError(
             f"There are {len(laws)} noise laws for {len(names)} processes. Give one, or one for each."
         )
-    for name in (name for name, law in zip(names, laws, strict=True) if isinstance(law, Constant)):
-        raise InputError(
-            f'The noise of "{name}" is constant. That is a law of amounts: give it in an EventLaw.'
-        )
+    for name, law in zip(names, laws, strict=True):
+        if isinstance(law, Constant):
+            raise InputError(
+                f'The noise of "{name}" is constant. That is a law of amounts: give it in an EventLaw.'
+            )
     largest = np.array([law.isf(2.0**-53) for law in laws])
     rule = f"The engine holds amounts up to {MAX_AMOUNT:g}: give the law a lighter tail or a smaller scale."
     each_process("The largest noise", np.nan_to_num(largest, nan=np.inf), largest < MAX_AMOUNT, names, rule)
     return laws
 
 
-def check_events(model: "Model") -> None:
+def check_events(model: ModelFields) -> None:
     """What the events form needs of the rest of the model."""
     highest = model.theta + (np.maximum(model._strongest_J, 0) * model.t_star).sum(axis=1)
-    for i, (name, own, noise) in enumerate(zip(model.names, model.events, model.noise, strict=True)):
-        if own is None:
+    for i, (name, events, noise) in enumerate(zip(model.names, model.events, model.noise, strict=True)):
+        if events is None:
             continue
         if not isinstance(noise, Exponential):
             raise InputError(
@@ -85,17 +86,17 @@ def check_events(model: "Model") -> None:
                 "noise: give that, and the law of the amounts as the severity."
             )
         with _files.reading(f'Process "{name}"'):
-            AmountLaw(own, float(model.threshold[i])).check(MAX_AMOUNT)
+            AmountLaw(events, float(model.threshold[i])).check(MAX_AMOUNT)
         x = min(noise.lam * float(highest[i]), MAX_AMOUNT)
-        if not own.at_most_one and (rate := own.frequency * float(phi(x))) > MAX_RATE:
+        if not events.at_most_one and (rate := events.frequency * float(phi(x))) > MAX_RATE:
             raise InputError(
                 f'Process "{name}" can reach {rate:.3g} events a step, and the engine draws up to '
                 f"{MAX_RATE:,.0f}. Lower its theta, J or frequency, or take shorter steps or a higher threshold."
             )
 
 
-def check_parts(model: "Model") -> None:
-    for name, kind in _format.PARTS.items():
+def check_parts(model: ModelFields) -> None:
+    for name, kind in PART_TYPES.items():
         if (part := getattr(model, name)) is not None:
             if not isinstance(part, kind):
                 raise InputError(f"{name} is {part!r}. Give that of a fitted or a loaded model, or None.")
@@ -108,7 +109,7 @@ def check_parts(model: "Model") -> None:
         driver._effects(model.names)
 
 
-def check_scenarios(model: "Model") -> None:
+def check_scenarios(model: ModelFields) -> None:
     for scenario in model.scenarios:
         what = f'The scenario "{scenario.name}"'
         if not scenario.added:
@@ -121,6 +122,9 @@ def check_scenarios(model: "Model") -> None:
             )
         for name in (scenario.process, *(knock_on.target for knock_on in scenario.sets_off)):
             _checks.process_index(what, name, model.names)
+
+
+def check_warnings(model: ModelFields) -> None:
     if not all(isinstance(warning, OpriskWarning) for warning in model.warnings):
         raise InputError(f"warnings is {model.warnings!r}. Give those of a fit, or none.")
 
@@ -128,7 +132,8 @@ def check_scenarios(model: "Model") -> None:
 def checked_choices(
     choices: Choices | None, t_star: Ints
 ) -> tuple[tuple[tuple[int, int], tuple[float, ...]], ...]:
-    coupled, result = {(i, j) for i, j in np.argwhere(t_star).tolist()}, []
+    coupled = {(i, j) for i, j in np.argwhere(t_star).tolist()}
+    result = []
     for pair, given in dict(choices or {}).items():
         values = _checks.floats(f"J_choices[{pair}]", given)
         if pair not in coupled:

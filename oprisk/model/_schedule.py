@@ -5,10 +5,10 @@ import numpy as np
 from oprisk import _special
 from oprisk._checks import Floats
 from oprisk.model._calendar import Moments
-from oprisk.model._model import Model
+from oprisk.model._fields import ModelFields
 
 
-def scheduled(model: Model, dates: Moments) -> Floats:
+def scheduled(model: ModelFields, dates: Moments) -> Floats:
     """The log multiplier (steps, N) of the steps with these dates, in the engine's own arithmetic."""
     total = np.zeros((len(dates), len(model.names)))
     if model.calendar and model.step:
@@ -19,7 +19,7 @@ def scheduled(model: Model, dates: Moments) -> Floats:
     return np.where([law is not None for law in model.events], total, 0.0)
 
 
-def ahead(model: Model, steps: int) -> Floats:
+def ahead(model: ModelFields, steps: int) -> Floats:
     """The same, of the model's next steps."""
     if model.calendar and model.step:
         return scheduled(model, model.calendar.dates(model.step, steps))

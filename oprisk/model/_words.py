@@ -8,8 +8,8 @@ import numpy as np
 
 from oprisk import _text
 from oprisk.model._events import NO_EVENTS, EventLaw
+from oprisk.model._fields import Coupling, ModelFields
 from oprisk.model._links import links
-from oprisk.model._model import Coupling, Model
 from oprisk.model._part_words import part_sentences
 from oprisk.model._response import EventResponse, responses
 from oprisk.model._scenarios import Scenario, once_in
@@ -17,12 +17,12 @@ from oprisk.model._scenarios import Scenario, once_in
 TYPICAL, RARE = 0.5, 0.999  # the levels of the two amounts that stand for a severity
 
 
-def law_flag(model: Model) -> str:
+def law_flag(model: ModelFields) -> str:
     """For advice: the flag that names the law of this model's amounts."""
     return "--severity" if all(model.events) else "--severity or --noise" if any(model.events) else "--noise"
 
 
-def form_words(model: Model) -> str:
+def form_words(model: ModelFields) -> str:
     """The forms that the model has, each with the families of its laws."""
     forms: dict[str, list[str]] = {}
     for events, law in zip(model.events, model._sizes, strict=True):
@@ -47,18 +47,18 @@ def typical_and_rare(response: EventResponse) -> list[float]:
     return np.minimum(response.amounts.at_depth(-np.log1p([-TYPICAL, -RARE])), response.cap).tolist()
 
 
-def coupling_lines(model: Model) -> str:
+def coupling_lines(model: ModelFields) -> str:
     """In words where there are events; eq. 1 alone has no rate to speak of."""
     if any(model.events):
         return "\n".join(_text.printable(link.sentence(model.step)) + "." for link in links(model))
     return _text.table(Coupling._fields, model.couplings, left=2)
 
 
-def part_lines(model: Model, more: Sequence[tuple[str, str]] = ()) -> str:
+def part_lines(model: ModelFields, more: Sequence[tuple[str, str]] = ()) -> str:
     return "\n".join(_text.wrapped(f"{title}: {text}.") for title, text in (*part_sentences(model), *more))
 
 
-def scenario_words(scenario: Scenario, model: Model) -> str:
+def scenario_words(scenario: Scenario, model: ModelFields) -> str:
     """What was stated, what the model implies without it, and what it sets off."""
     implied = " and ".join(map(once_in, scenario.implied))
     known = (
@@ -69,11 +69,11 @@ def scenario_words(scenario: Scenario, model: Model) -> str:
     return "; ".join([f"{scenario}, {known}", *scenario._knock_on_words(model.step)])
 
 
-def scenario_lines(model: Model) -> str:
+def scenario_lines(model: ModelFields) -> str:
     return "\n".join(_text.wrapped(f"Scenario {scenario_words(own, model)}.") for own in model.scenarios)
 
 
-def description(model: Model) -> str:
+def description(model: ModelFields) -> str:
     period = "year" if model.step else "step"
     events = [
         "process",

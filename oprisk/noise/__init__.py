@@ -3,13 +3,7 @@
 `Model` also takes any frozen scipy.stats law on the positive axis.
 """
 
-import dataclasses
-from collections.abc import Mapping
-from typing import Any
-
-from oprisk._checks import one_of, table, within
 from oprisk._exports import export
-from oprisk.errors import InputError
 from oprisk.noise._averaged import Averaged
 from oprisk.noise._families import (
     Constant,
@@ -20,6 +14,7 @@ from oprisk.noise._families import (
     Spliced,
     Weibull,
 )
+from oprisk.noise._given import BY_NAME, as_law, law_from_dict
 from oprisk.noise._law import Law
 from oprisk.noise._tabulated import Tabulated
 
@@ -36,40 +31,6 @@ __all__ = [
     "Weibull",
 ]
 
-_BY_NAME: dict[str, Any] = {
-    law.name: law
-    for law in (
-        Exponential,
-        Weibull,
-        Gamma,
-        Lognormal,
-        GeneralizedPareto,
-        Spliced,
-        Tabulated,
-        Constant,
-        Averaged,
-    )
-}
-
-
-def _as_law(law: Any) -> Law:
-    return law if isinstance(law, Law) else Tabulated.from_scipy(law)
-
-
-def _from_dict(document: Mapping[str, Any], *, nested: bool = False) -> Law:
-    law = _BY_NAME[one_of("law", table("A law", document, needed=["law"])["law"], _BY_NAME)]
-    if nested and law is Spliced:
-        raise InputError(
-            "A spliced law is nested in another, and laws nest only one deep. Give an unspliced body and a pareto tail."
-        )
-    fields = dataclasses.fields(law)
-    needed = [field.name for field in fields if field.default is dataclasses.MISSING]
-    with within(f"The {law.name} law is malformed"):
-        given = dict(table("it", document, ["law", *(field.name for field in fields)], needed))
-    del given["law"]
-    if law is Spliced:
-        given |= {part: _from_dict(given[part], nested=True) for part in ("body", "tail")}
-    return law(**given)
-
+_BY_NAME, _as_law, _from_dict = BY_NAME, as_law, law_from_dict
 
 export(__name__)

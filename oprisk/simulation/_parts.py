@@ -61,7 +61,7 @@ def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
             with np.errstate(over="ignore"):
                 x = response.lam * np.append(model.theta[i], highest[i])
             quiet, *pushed = log_phi(np.clip(x, -1e200, 1e200))
-            if not law.at_most_one and pushed[-1] + law.log_frequency + most[i] > math.log(MAX_RATE):
+            if not law.at_most_one and pushed[-1] + law._log_frequency + most[i] > math.log(MAX_RATE):
                 raise InputError(
                     f'With its drivers, calendar and level, process "{model.names[i]}" can reach over '
                     f"{MAX_RATE:,.0f} events a step. Check the drivers' future values and their units."
@@ -70,7 +70,7 @@ def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
             lift = np.clip(np.ceil(_NOTCHES * (np.array(pushed) - quiet) - 1e-5), 0, 255)
             chance = np.minimum(_HAZARDS, 1.0) if law.at_most_one else -np.expm1(-_HAZARDS)
             processes[i] = ProcessParts(
-                quiet + law.log_frequency + math.log(256 * hazard_per_event(law.dispersion)) + 1e-6,
+                quiet + law._log_frequency + math.log(256 * hazard_per_event(law.dispersion)) + 1e-6,
                 model._group_streams[tie.group] if tie else i,
                 joins,
                 sizes,

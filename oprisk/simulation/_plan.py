@@ -241,7 +241,7 @@ def _form(response: Response) -> tuple[int, EventConstants | None]:
     log_excess = float(_special.log(excess)) if excess else 0.0
     end = float(_special.log(law.dispersion))
     events = EventConstants(
-        response.lam, law.log_frequency, excess, log_excess, end, amounts.cut, amounts.shift, amounts.least
+        response.lam, law._log_frequency, excess, log_excess, end, amounts.cut, amounts.shift, amounts.least
     )
     return _SINGLE if law.at_most_one else _DISPERSED if excess else _POISSON, events
 

@@ -1,0 +1,132 @@
+"""What a model holds, and what follows from that alone.
+
+The modules that check, store and describe a model take a `ModelFields`, so that `Model` can import them.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk._checks import Bools, Floats, Immutable, Ints
+from oprisk.errors import OpriskWarning
+from oprisk.model._calendar import STEPS_PER_YEAR, Calendar
+from oprisk.model._dependence import Dependence
+from oprisk.model._drift import Drift
+from oprisk.model._drivers import Driver
+from oprisk.model._events import NO_EVENTS, EventLaw
+from oprisk.model._parts import DATED_PARTS, PARTS
+from oprisk.model._scenarios import Scenario
+from oprisk.noise import Averaged, Law
+
+
+class Coupling(NamedTuple):
+    """Each loss of `source` adds `J` to the ramp's argument of `target` for `t_star` steps."""
+
+    source: str
+    target: str
+    J: float
+    t_star: int
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class ModelFields(Immutable):
+    """The base of `Model`, whose docstring describes the fields."""
+
+    theta: Floats
+    J: Floats
+    t_star: Ints
+    noise: tuple[Law, ...]
+    names: tuple[str, ...]
+    threshold: Floats
+    cap: Floats
+    step: str | None
+    J_choices: tuple[tuple[tuple[int, int], tuple[float, ...]], ...]
+    events: tuple[EventLaw | None, ...]
+    calendar: Calendar | None
+    drift: Drift | None
+    drivers: tuple[Driver, ...]
+    dependence: Dependence | None
+    scenarios: tuple[Scenario, ...]
+    warnings: tuple[OpriskWarning, ...]
+
+    @property
+    def couplings(self) -> tuple[Coupling, ...]:
+        """The pairs with a window, by target and then by source."""
+        return tuple(
+            Coupling(self.names[j], self.names[i], float(self.J[i, j]), int(self.t_star[i, j]))
+            for i, j in np.argwhere(self.t_star)
+        )
+
+    @property
+    def tail_index(self) -> Floats:
+        """For each process, the order below which the moments of its loss are finite."""
+        return np.where(np.isfinite(self.cap), np.inf, [law.tail_index for law in self._sizes])
+
+    @property
+    def _sizes(self) -> tuple[Law, ...]:
+        """For each process, the law that decides how large its losses are."""
+        return tuple(
+            events.severity if events else noise
+            for events, noise in zip(self.events, self.noise, strict=True)
+        )
+
+    @property
+    def _version(self) -> int:
+        """Of the oldest format, and the oldest stream, that has all the model's parts."""
+        averaged = any(isinstance(getattr(law, "body", law), Averaged) for law in self.noise)
+        parts = any(getattr(self, name) for name in PARTS)
+        return 2 if any(self.events) or parts or self.scenarios or averaged else 1
+
+    @property
+    def _year(self) -> int | None:
+        """In steps. Holidays shorten it."""
+        return self.calendar.steps_per_year if self.calendar else STEPS_PER_YEAR.get(self.step or "")
+
+    @property
+    def _scheduled(self) -> bool:
+        """Whether its rates depend on the date."""
+        return any(name in DATED_PARTS for name in self._parts)
+
+    @property
+    def _parts(self) -> tuple[str, ...]:
+        """The further parts that change its losses."""
+        if not any(self.events):
+            return ()
+        present = [name for name in PARTS if getattr(self, name)]
+        if self.calendar and not self.calendar.effects:  # it only dates the steps
+            present.remove("calendar")
+        return tuple(present)
+
+    @property
+    def _group_streams(self) -> range:
+        """Of uniforms. They follow one for each process, and then one for each scenario."""
+        first = len(self.names) + len(self.scenarios)
+        return range(first, first + (len(self.dependence.groups) if self.dependence else 0))
+
+    @property
+    def _unrecorded(self) -> tuple[str, ...]:
+        """The processes that are there for their scenarios alone."""
+        struck = {scenario.process for scenario in self.scenarios}
+        return tuple(
+            name
+            for name, events in zip(self.names, self.events, strict=True)
+            if name in struck and events == NO_EVENTS
+        )
+
+    @property
+    def _reaches(self) -> Bools:
+        """(target, source): whether a loss of one process, or of its scenarios, acts on another."""
+        linked = self.t_star > 0
+        for scenario in self.scenarios:
+            for knock_on in scenario.sets_off:
+                linked[self.names.index(knock_on.target), self.names.index(scenario.process)] = True
+        return linked
+
+    @property
+    def _strongest_J(self) -> Floats:
+        """The largest that each J can be in any trajectory."""
+        J = self.J.copy()
+        for pair, values in self.J_choices:
+            J[pair] = max(values)
+        return J
