@@ -53,10 +53,14 @@ def day_words(moment: np.datetime64) -> str:
 class Calendar(Immutable):
     """A model's place in time.
 
-    Attributes:
-        today: when its first step starts, which for a fit is where the history ends.
-        holidays: as days. Steps of one business day pass over them.
-        effects: by pattern, the multiplier of each process's rate (N, cells) in each of its `CELLS`.
+    Attributes
+    ----------
+    today : datetime64
+        When its first step starts, which for a fit is where the history ends.
+    holidays : ndarray
+        As days. Steps of one business day pass over them.
+    effects : dict
+        By pattern, the multiplier of each process's rate (N, cells) in each of the pattern's `CELLS`.
     """
 
     today: np.datetime64

@@ -58,11 +58,15 @@ def long_run_variance(motion: Floats) -> Floats:
 class Level(Immutable):
     """The walks of one kind. `motion` and `belief` have a row for each process, and then the shared one.
 
-    Attributes:
-        motion: (N + 1, 4). What a period keeps; and the standard deviations of a step, a jump and the flutter.
-        belief: (N + 1, 3). The mean and the variance of each walk today, and its covariance with the shared.
-        gauge: (N, ...). Each process's `usual` log level, to which it reverts, and how its new losses are read:
-            see `tracking`. One with a `noise` of 0 does not drift.
+    Attributes
+    ----------
+    motion : ndarray of shape (N + 1, 4)
+        What a period keeps of a walk; and the standard deviations of a step, a jump and the flutter.
+    belief : ndarray of shape (N + 1, 3)
+        The mean and the variance of each walk today, and its covariance with the shared one.
+    gauge : ndarray with N rows
+        The columns of `GAUGE`. `usual` is the log level to which a process reverts. The others say how its new
+        losses are read: see `tracking`. A process with a `noise` of 0 does not drift.
     """
 
     motion: Floats

@@ -22,23 +22,60 @@ _KEYS = ("name", "values", "exposure", "processes", "effect", "centre")
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Driver(Immutable):
-    """A dated series that multiplies the rate of events. Each value holds until the next, and the last for good.
+    """A dated series, such as business volume or a risk indicator, that multiplies the rate of events.
 
-    Args:
-        name: what the output calls it.
-        values: a pandas Series with dates as its index, or a mapping from date to value. Date a month's figure
-            by its first day. Values after the end of the history are the future path.
-        exposure: the rate is in proportion to the value. Otherwise it is multiplied by
-            exp(effect * (value - centre)).
-        processes: those that it acts on; by default all.
-        effect: one number, or one by process name. Left out, `oprisk.fit` estimates it.
-        centre: the value at which the multiplier is 1. A fit takes the mean over its history, and a `Model`
-            that of the values.
+    The rate is in proportion to an exposure, and an indicator moves its logarithm::
 
-    Example:
-        >>> import oprisk
-        >>> oprisk.Driver("payments", {"2024-01-01": 1.0e6, "2024-02-01": 1.2e6}, exposure=True)
-        <Driver "payments": exposure, 2 values from 2024-01-01 to 2024-02-01>
+        exposure:   multiplier = value / centre
+        indicator:  multiplier = exp(effect * (value - centre))
+
+    A value holds from its date until the next, and the last holds for good. A step takes the mean over its span.
+
+    Parameters
+    ----------
+    name : str
+        What the output calls it.
+    values : pandas.Series or dict
+        The values by date. Date a month's figure by its first day. Values after the end of the history are the
+        future path. The attribute `values` is an array, in the order of `dates`.
+    exposure : bool, default False
+        Whether it is an exposure, whose values must be 0 or more. Otherwise it is an indicator.
+    processes : str or list of str, optional
+        Those on which it acts; by default all.
+    effect : float or dict, optional
+        An indicator's known effect: one number, or some by process name. Left out, `oprisk.fit` estimates it
+        for each process.
+    centre : float, optional
+        The value at which the multiplier is 1, and so at which the model's rates are stated. By default a fit
+        takes the mean over its history, and a `Model` the mean of the values.
+
+    Attributes
+    ----------
+    dates : ndarray of datetime64
+        The dates of the values, rising.
+
+    See Also
+    --------
+    oprisk.fit : Takes `drivers`, and returns them in `fit.model.drivers` with their effects.
+    oprisk.what_if : The capital under another future path.
+
+    Notes
+    -----
+    A fit refuses a series that starts after the losses, ends before them, or has a gap of over 1.6 times its
+    usual spacing. A daily series may skip weekends. To estimate an effect takes 8 values that vary.
+
+    An estimated effect is judged beside the calendar and the drift, and shrunk towards none, so a series that
+    merely shares a trend with the losses earns little. A driver moves no amount, no scenario, and no process of
+    the noise form.
+
+    A saved model holds the whole series, and `Model.replace` adds newer values. `oprisk.backtest` uses the
+    values that came true, so it does not test your forecast of them.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> oprisk.Driver("payments", {"2024-01-01": 1.0e6, "2024-02-01": 1.2e6}, exposure=True)
+    <Driver "payments": exposure, 2 values from 2024-01-01 to 2024-02-01>
     """
 
     name: str
@@ -176,7 +213,7 @@ class Driver(Immutable):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The arguments, as JSON holds them."""
+        """Return the arguments, as a model file holds them."""
         values = dict(zip(map(day_words, self.dates), self.values.tolist(), strict=True))
         plain = vars(self) | {"values": values, "processes": self.processes and list(self.processes)}
         return {key: copy.copy(plain[key]) for key in _KEYS}

@@ -48,22 +48,37 @@ def hazard_per_event(dispersion: float) -> float:
 
 @dataclass(frozen=True)
 class EventLaw:
-    """The events of one process: a step has `frequency` * phi(lambda h) on average, with amounts from `severity`.
+    """How many events a process has in a step, and how large each is.
 
-    Args:
-        severity: the law of one event's amount, from `oprisk.noise` or a frozen scipy.stats law. It is
-            truncated at the process's threshold.
-        excess: the severity is instead the law of the amount less the threshold, as in peaks over threshold.
-        dispersion: the variance of a step's number of events over its mean. 1 is Poisson, and more is
-            negative binomial.
-        at_most_one: a step has one event, with the chance min(rate, 1), or none.
-        frequency: multiplies the rate, whatever h is.
+    It puts a process of a `Model` in the events form. A step then has, on average::
 
-    Example:
-        >>> import oprisk
-        >>> events = oprisk.EventLaw(oprisk.noise.Lognormal(9, 2))
-        >>> oprisk.Model([-2.0], [[0.5]], 3, oprisk.noise.Exponential(1), events=events)
-        <Model: 1 processes, 1 couplings>
+        rate = frequency * phi(lambda * h),    phi(x) = exp(x) up to 0, and 1 + x above
+
+    events, where h is that of eq. 1 and lambda that of the process's exponential noise. The step's loss is the sum
+    of their amounts. Without couplings, this is a cell of the loss distribution approach.
+
+    Parameters
+    ----------
+    severity : law
+        The law of one event's amount, from `oprisk.noise` or a frozen scipy.stats law. It is truncated at the
+        process's threshold.
+    excess : bool, default False
+        The severity is instead the law of the amount less the threshold, as in peaks over threshold.
+    dispersion : float, default 1
+        The variance of a step's number of events over its mean, up to 10,000. 1 is Poisson, and more is
+        negative binomial.
+    at_most_one : bool, default False
+        A step has one event, with the chance min(rate, 1), or none.
+    frequency : float, default 1
+        Multiplies the rate, whatever h is. At 0 the process has no events.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> events = oprisk.EventLaw(oprisk.noise.Lognormal(9, 2), dispersion=1.5)
+    >>> model = oprisk.Model([-2.0], [[0.5]], 3, oprisk.noise.Exponential(1), events=events)
+    >>> print(model.events[0].severity)
+    lognormal(mu=9, sigma=2)
     """
 
     severity: Law
@@ -94,6 +109,7 @@ class EventLaw:
         return float(_special.log(self.frequency)) if self.frequency else -math.inf
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the arguments, as a model file holds them."""
         return vars(self) | {"severity": self.severity.to_dict()}
 
     @classmethod

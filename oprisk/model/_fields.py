@@ -21,7 +21,20 @@ from oprisk.noise import Averaged, Law
 
 
 class Coupling(NamedTuple):
-    """Each loss of `source` adds `J` to the ramp's argument of `target` for `t_star` steps."""
+    """One process's effect on another, as `Model.couplings` lists it.
+
+    Attributes
+    ----------
+    source : str
+        The process whose losses act.
+    target : str
+        The process on which they act, which may be the source itself.
+    J : float
+        What each step with a loss of the source adds to the target's h. Its unit is that of the target's theta,
+        so two couplings cannot be compared by J; `print(model)` gives their multipliers in the events form.
+    t_star : int
+        For how many steps it does so.
+    """
 
     source: str
     target: str

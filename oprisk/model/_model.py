@@ -40,28 +40,107 @@ from oprisk.noise import Exponential, Law
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
 class Model(ModelFields, Shown):
-    """Eq. 1: l_i(t) = Ramp(sum_j J_ij C_ij(t) + theta_i + xi_i(t)).
+    """A bank's processes, how often and how much each loses, and how their losses set each other off.
 
-    Args:
-        theta: (N,). Negative: what is spent on control, which the noise must exceed to cause a loss.
-        J: (N, N). `J[i, j]` is the effect on process i of each recent loss of process j.
-        t_star: (N, N) whole numbers: for how many steps a loss of j counts for i; 0 is no coupling.
-            One number serves every pair whose J is not 0.
-        noise: one law, or a list with one for each process: from `oprisk.noise`, or frozen scipy.stats laws.
-        names: of the processes; "1", "2", ... by default.
-        threshold: the collection threshold. A loss l > 0 is recorded as threshold + l.
-        cap: the most that a process can lose in one step. This and `threshold` are one number,
-            one for each process, or a mapping by name.
-        step: the length of a step, where it is known: hour, day, business-day, week or month.
-        J_choices: for pairs (i, j), values of J[i, j] from which each trajectory draws one, as in
-            point 3 of the paper's protocol.
-        events: an `EventLaw` for each process of the events form, in which eq. 1 sets the rate of events and
-            each has an amount of its own. One for all, a list with None for bare eq. 1, or a mapping by name.
-        calendar, drift, dependence: further parts of the events form, as `oprisk.fit` finds them or a model
-            file has them. `replace(drift=None)` takes one out.
-        drivers: each a `Driver` with its effect. They need the calendar's dates.
-        scenarios: as `oprisk.add_scenarios` leaves them.
-        warnings: those of the fit that gave the model. They are saved with it, and change no figure.
+    Most models come from `oprisk.fit` or `oprisk.expert_model`. A process is a cell of the loss distribution
+    approach. Time runs in equal steps, and the paper's eq. 1 gives the loss of process i in step t::
+
+        l_i(t) = Ramp(h_i(t) + xi_i(t)),    h_i(t) = theta_i + sum_j J_ij C_ij(t)
+
+    Ramp(x) is max(x, 0), xi is the noise, and C_ij counts the steps, of the last `t_star[i, j]`, in which
+    process j had a loss. That is the noise form. In the events form, which a fit gives by default, h sets the
+    rate of events, and each event has an amount of its own: see `oprisk.EventLaw`.
+
+    A model cannot be changed; `replace` makes another. `print` describes it in words. Each argument is also an
+    attribute, which has one entry for each process where one value was given for all.
+
+    Parameters
+    ----------
+    theta : array_like of shape (N,)
+        If negative, the control that the noise must overcome to cause a loss. If positive, a loss at every
+        step. In the events form with lambda = 1, a negative theta is the log of the events in a quiet step.
+    J : array_like of shape (N, N)
+        `J[i, j]` is what each recent loss of process j adds to h of process i. If negative, it protects.
+    t_star : int or array_like of shape (N, N)
+        For how many steps a loss of j counts for i, up to 65,535; 0 is no coupling. One number serves every
+        pair whose J is not 0.
+    noise : law or list of laws
+        The law of xi, for all processes or for each: from `oprisk.noise`, or a frozen scipy.stats law. A
+        process of the events form needs `oprisk.noise.Exponential`.
+    names : list of str, optional
+        The names of the processes; by default "1", "2" and so on.
+    threshold : float, list or dict, optional
+        The collection threshold: one number, one for each process, or some by name. In the noise form, a loss
+        l > 0 is recorded as threshold + l. In the events form, no event's amount is below it.
+    cap : float, list or dict, optional
+        The most that a process can lose in one step, over all its events and scenarios.
+    step : {"hour", "day", "business-day", "week", "month"}, optional
+        The length of a step. Without it the model does not know how long a year is.
+    J_choices : dict, optional
+        For pairs (i, j), a list of values of `J[i, j]` from which each trajectory draws one, as in point 3 of
+        the paper's protocol.
+    events : EventLaw, list or dict, optional
+        The `oprisk.EventLaw` of each process of the events form: one for all, a list with None for the noise
+        form, or some by name. By default all processes have the noise form.
+    calendar : object, optional
+        The date on which the model starts, its holidays, and what the hour, the weekday, the month's end, a
+        holiday and the season do to the rates. See the notes.
+    drift : object, optional
+        How the levels of the rates and of the amounts wander, and where they stand today. See the notes.
+    drivers : Driver or list of Driver, optional
+        Dated series that move the rates. Each must be an exposure or have its effect, and they need a
+        `calendar` for the dates.
+    dependence : object, optional
+        The groups of processes that have events in the same step. See the notes.
+    scenarios : list of Scenario, optional
+        As `oprisk.add_scenarios` leaves them: use that function to add one.
+    warnings : list of OpriskWarning, optional
+        Those of the fit that gave the model. They are saved with it and issued again by `load`. They change no
+        figure, and two models that differ only in them are equal.
+
+    Attributes
+    ----------
+    couplings : tuple of Coupling
+        The pairs with a window, by target and then by source.
+    tail_index : ndarray of shape (N,)
+        For each process, the order below which the moments of its loss are finite. It is infinite under a cap.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or a process could reach over a million events in a step.
+
+    Warns
+    -----
+    OpriskWarning
+        `idle_coupling`, for a J that is not 0 and has no window.
+
+    See Also
+    --------
+    oprisk.fit : Estimate a model from losses.
+    oprisk.capital : The capital that a model implies.
+
+    Notes
+    -----
+    `calendar`, `drift` and `dependence` are opaque. `oprisk.fit` makes them, `to_dict` shows what they hold, and
+    `from_dict` reads an edited copy. Pass them on unchanged, or take one out with `replace(drift=None)`.
+    They and the drivers act only on the processes of the events form.
+
+    Examples
+    --------
+    >>> import math
+    >>> import oprisk
+    >>> model = oprisk.Model(
+    ...     theta=[math.log(0.02), math.log(0.1)],  # 0.02 and 0.1 events on a quiet day
+    ...     J=[[0, 0], [math.log(2.1), 0]],
+    ...     t_star=3,
+    ...     noise=oprisk.noise.Exponential(1),
+    ...     names=["Outages", "Payments"],
+    ...     step="day",
+    ...     events=oprisk.EventLaw(oprisk.noise.Lognormal(9, 2)),
+    ... )
+    >>> print(str(model).splitlines()[-1])
+    A loss in "Outages" multiplies the rate of "Payments" by 2.1 for 3 days.
     """
 
     def __init__(
@@ -152,11 +231,26 @@ class Model(ModelFields, Shown):
         return other
 
     def replace(self, **changes: Any) -> "Model":
-        """A copy with some arguments changed.
+        """Make a copy with some arguments changed.
 
-        A pair whose J changes loses its `J_choices`, and a process whose noise changes its `events`, unless
-        those are given too. `drivers` may be a mapping from a driver's name to its newer values, or to a
-        multiple of its future ones.
+        Parameters
+        ----------
+        **changes : any
+            Arguments of `Model`. A pair whose J changes loses its `J_choices`, and a process whose noise changes
+            loses its `events`, unless those are given too. `drivers` may also be a dict by a driver's name. Each
+            entry is either dated values, which replace the driver's own from their first date on, or a number,
+            which multiplies its values from the model's date on.
+
+        Returns
+        -------
+        Model
+            The copy, checked as a new model is.
+
+        Examples
+        --------
+        >>> import oprisk
+        >>> oprisk.paper.model().replace(cap={"1": 5}).cap.tolist()
+        [5.0, inf, inf, inf, inf]
         """
         for field in changes:
             _checks.one_of("The field to replace", field, vars(self))
@@ -175,7 +269,7 @@ class Model(ModelFields, Shown):
         return Model(**(vars(self) | changes))
 
     def to_dict(self) -> dict[str, Any]:
-        """The model file's content: see docs/formats.md."""
+        """Return what the model's file holds, as plain values that JSON can take."""
         document = _format.written(self)
         if self.warnings:
             document["warnings"] = [warning.to_dict() for warning in self.warnings]
@@ -183,17 +277,54 @@ class Model(ModelFields, Shown):
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Model":
-        """The inverse of `to_dict`."""
+        """Make a model from the content of a model file.
+
+        Parameters
+        ----------
+        document : dict
+            As `to_dict` returns it. An unknown key is refused.
+
+        Returns
+        -------
+        Model
+            The model, with any stored `warnings`, which are not issued.
+        """
         _limits.check_nesting("The model", document)
         return _loaded(document, "The model")
 
     def save(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
-        """Write versioned JSON that `Model.load` reads back exactly."""
+        """Write the model as versioned JSON, which `load` reads back exactly.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        overwrite : bool, default False
+            Replace the file if it exists.
+
+        Examples
+        --------
+        >>> import oprisk
+        >>> oprisk.paper.model().save("model.json")
+        >>> oprisk.Model.load("model.json") == oprisk.paper.model()
+        True
+        """
         _files.write_file(path, _files.json_text(self.to_dict()), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: _files.PathLike) -> "Model":
-        """Read a model that `save` or `oprisk fit` wrote, and issue the warnings of its fit."""
+        """Read a saved model, and issue the warnings of its fit.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that `save` or the command `oprisk fit` wrote.
+
+        Returns
+        -------
+        Model
+            The model as it was saved.
+        """
         model = _loaded(_files.read_json(path), path)
         issue(model.warnings)
         return model

@@ -24,7 +24,17 @@ _COMMONEST = 1e-3  # years between two losses
 
 
 class KnockOn(NamedTuple):
-    """For `t_star` steps after a scenario's loss, `target` has `multiplier` times its quiet rate."""
+    """What a scenario's loss sets off in a process, as `Scenario.sets_off` lists it.
+
+    Attributes
+    ----------
+    target : str
+        The process whose rate rises.
+    multiplier : float
+        How many times its quiet rate it then has.
+    t_star : int
+        For how many steps after the loss.
+    """
 
     target: str
     multiplier: float
@@ -37,25 +47,54 @@ def _several(value: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class Scenario:
-    """A loss of at least `amount`, once in so many years.
+    """A workshop's statement that a process loses at least some amount once in so many years.
 
-    Args:
-        name: what the workshop calls it.
-        process: where it strikes. That may have no data.
-        amount, once_in_years: one of each, for losses of that amount. Or two or more of each, for a range: the
-            rate then falls as a power of the amount between the points, and no loss is above the last.
-        sets_off: each a (target, multiplier, t_star): for so many steps after such a loss, that process has so many
-            times its quiet rate. The couplings of the scenario's own process are set off in any case.
-        note: the reasons, for the report.
+    `oprisk.add_scenarios` tops a model up to it. If the model already has losses of 50m once in 100 years, a
+    scenario of once in 40 adds them once in 67. Nothing that was fitted changes, and no tail is lowered.
 
-    Attributes:
-        implied: the yearly rate of losses from each amount up that the process has without any scenario.
-        added: pairs of a rising amount and the yearly rate of added losses from it up. `add_scenarios` sets both.
+    Parameters
+    ----------
+    name : str
+        What the workshop calls it.
+    process : str
+        Where it strikes. That process may have no data.
+    amount : float, str or list
+        One amount, such as `50e6` or `"50m"`, which all added losses then have. Or several, for a range: between
+        two of them the rate falls as a power of the amount. The attribute is a rising tuple of floats.
+    once_in_years : float or list of float
+        For each amount, the mean number of years between losses of at least that size.
+    sets_off : list of tuple, optional
+        Each a (target, multiplier, t_star): for `t_star` steps after an added loss, the target process has 1 to
+        1,000 times its quiet rate. An added loss sets off the couplings of its own process in any case.
+    note : str, optional
+        The reasons, for the report.
+    implied : tuple of float, optional
+        Set by `oprisk.add_scenarios`. For each amount, the yearly rate of losses of at least that size that the
+        process has without any scenario.
+    added : tuple of pairs, optional
+        Set by `oprisk.add_scenarios`. Each is an amount, and the yearly rate of added losses of at least that
+        size. Between two amounts the rate is linear.
 
-    Example:
-        >>> import oprisk
-        >>> print(oprisk.Scenario("Rogue trader", "Trading", "50m", 40))
-        "Rogue trader": 50,000,000 once in 40 years, in "Trading"
+    See Also
+    --------
+    oprisk.add_scenarios : Add scenarios to a model or a fit.
+
+    Notes
+    -----
+    No added loss is above the last amount, so nothing is extrapolated that the workshop did not say. VaR at
+    99.9% looks at 1 year in 1,000: if a loss could be larger at those odds, add that point.
+
+    The added losses arrive as a Poisson process of their own, which no calendar, driver, drift or coupling moves.
+    The process's cap holds for them too. Scenarios of one process are different events, so their rates add up.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> print(oprisk.Scenario("Rogue trader", "Trading", "50m", 40))
+    "Rogue trader": 50,000,000 once in 40 years, in "Trading"
+    >>> outage = oprisk.Scenario("Outage", "IT", [2e6, 12e6], [10, 100], sets_off=[("Payments", 5, 10)])
+    >>> outage.sets_off[0]
+    KnockOn(target='Payments', multiplier=5.0, t_star=10)
     """
 
     name: str
@@ -140,7 +179,7 @@ class Scenario:
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        """The arguments, as JSON holds them."""
+        """Return the arguments, as a model file holds them."""
         lists = {key: list(vars(self)[key]) for key in ("amount", "once_in_years", "implied")}
         nested = {"sets_off": [own._asdict() for own in self.sets_off], "added": list(map(list, self.added))}
         return vars(self) | lists | nested

@@ -37,10 +37,27 @@ def _table(amounts: tuple[float, ...]) -> Floats:
 
 @dataclass(frozen=True, repr=False)
 class Averaged(Tabular):
-    """The law that `oprisk.fit` gives to amounts by default: see docs/tails.md.
+    """The law that `oprisk.fit` gives to amounts by default: an average over several families.
 
-    `amounts` are its quantiles at fixed probabilities. Between them, the log amount is linear in the log of
-    the share that is larger. They alone define the law, so a saved model needs neither the fit nor the losses.
+    It is kept as a table of quantiles. Between them, the log amount is linear in the log of the share that is
+    larger. The table alone defines the law, so a saved model needs neither the fit nor the losses. Take one
+    from a fit or a model file; it is not meant to be written by hand.
+
+    Parameters
+    ----------
+    amounts : tuple of float
+        Its quantiles, rising, at 77 fixed probabilities.
+    scale : float, default 1
+        Multiplies them all.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> history = oprisk.read_losses(oprisk.data.EXAMPLE, step="month")
+    >>> fit = oprisk.fit(history, 0, calendar=False, drift=False, dependence=False)
+    >>> law = fit.model.events[0].severity
+    >>> law.name, bool(law.isf(0.001) > 10 * law.isf(0.5))
+    ('averaged', True)
     """
 
     name = "averaged"
@@ -61,7 +78,10 @@ class Averaged(Tabular):
 
     @property
     def tail_index(self) -> float:
-        """By its slope from 1 amount in 9 million to 1 in 500 million. No simulation sees much beyond."""
+        """The tail index, from the slope between 1 amount in 9 million and 1 in 500 million.
+
+        No simulation sees much beyond those.
+        """
         near, far = (self.amounts[k] for k in np.searchsorted(DEPTHS, [16, 20]))
         return 4 / math.log(far / near) if far > near else np.inf
 

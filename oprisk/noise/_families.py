@@ -20,7 +20,19 @@ def _times_log(factor: float, x: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Exponential(Law):
-    """Eq. 3: Pr[xi > x] = exp(-lam x)."""
+    """The paper's noise, eq. 3: Pr[xi > x] = exp(-lam x).
+
+    Parameters
+    ----------
+    lam : float
+        The rate lambda, which is 1 over the mean.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> round(float(oprisk.noise.Exponential(0.5).isf(0.01)), 2)
+    9.21
+    """
 
     name = "exponential"
     lam: float
@@ -54,7 +66,21 @@ class _ShapeAndScale(Law):
 
 
 class Weibull(_ShapeAndScale):
-    """Pr[xi > x] = exp(-(x / scale)^shape). A shape below 1 is heavier than the exponential."""
+    """The Weibull law: Pr[xi > x] = exp(-(x / scale)^shape).
+
+    Parameters
+    ----------
+    shape : float
+        Below 1, the tail is heavier than the exponential.
+    scale : float
+        The value that is passed with the chance 1 / e.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> round(float(oprisk.noise.Weibull(0.5, 1000).isf(0.01)))
+    21208
+    """
 
     name = "weibull"
 
@@ -69,7 +95,21 @@ class Weibull(_ShapeAndScale):
 
 
 class Gamma(_ShapeAndScale):
-    """Density proportional to x^(shape - 1) exp(-x / scale), for shapes from 0.001 to 10,000."""
+    """The gamma law, whose density is proportional to x^(shape - 1) exp(-x / scale).
+
+    Parameters
+    ----------
+    shape : float
+        From 0.001 to 10,000. At 1 the law is exponential.
+    scale : float
+        The mean over the shape.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> round(float(oprisk.noise.Gamma(2, 1000).isf(0.5)))
+    1678
+    """
 
     name = "gamma"
 
@@ -93,7 +133,21 @@ class Gamma(_ShapeAndScale):
 
 @dataclass(frozen=True)
 class Lognormal(Law):
-    """log xi is normal with mean `mu` and standard deviation `sigma`."""
+    """The lognormal law: log xi is normal.
+
+    Parameters
+    ----------
+    mu : float
+        The mean of log xi, which is the log of the median.
+    sigma : float
+        The standard deviation of log xi.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> oprisk.noise.Lognormal(9, 2).isf([0.5, 0.01]).round(-2).tolist()
+    [8100.0, 849700.0]
+    """
 
     name = "lognormal"
     mu: float
@@ -121,9 +175,22 @@ class Lognormal(Law):
 
 
 class GeneralizedPareto(_ShapeAndScale):
-    """Pr[xi > x] = (1 + shape x / scale)^(-1 / shape).
+    """The generalised Pareto law: Pr[xi > x] = (1 + shape x / scale)^(-1 / shape).
 
-    Shape 0 is the exponential, a negative shape has a largest value, and from 1 on the mean is infinite.
+    Parameters
+    ----------
+    shape : float
+        At 0 the law is exponential, and below 0 it has a largest value. From 0.5 on the variance is infinite,
+        and from 1 on the mean is too.
+    scale : float
+        Above 0, in the unit of the amounts.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> law = oprisk.noise.GeneralizedPareto(0.5, 1000)
+    >>> round(float(law.isf(0.01))), law.tail_index
+    (18000, 2.0)
     """
 
     name = "pareto"
@@ -157,7 +224,21 @@ class GeneralizedPareto(_ShapeAndScale):
 
 @dataclass(frozen=True)
 class Constant(Law):
-    """Always `value`, as a fixed fee is: a law of amounts, and of no noise. `logpdf` is the log of a probability."""
+    """An amount that is always the same, as a fixed fee is.
+
+    It can be the severity of an `oprisk.EventLaw`, but not a noise. Its `logpdf` is the log of a probability.
+
+    Parameters
+    ----------
+    value : float
+        The amount, above 0.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> oprisk.noise.Constant(250).isf([0.5, 0.001]).tolist()
+    [250.0, 250.0]
+    """
 
     name = "constant"
     value: float
@@ -180,10 +261,28 @@ class Constant(Law):
 
 @dataclass(frozen=True)
 class Spliced(Law):
-    """The `body`, with its top `tail_probability` replaced by a generalised Pareto excess.
+    """A law whose largest values are replaced by a generalised Pareto tail.
 
-    Below `splice`, the body's quantile at that probability, Pr[xi > x] is the body's own. Above it,
-    Pr[xi > x] = tail_probability * tail.sf(x - splice).
+    Below `splice`, the body's quantile at `tail_probability`, Pr[xi > x] is the body's own. Above it::
+
+        Pr[xi > x] = tail_probability * tail.sf(x - splice)
+
+    Parameters
+    ----------
+    body : Law
+        A continuous law of `oprisk.noise` that is not itself spliced.
+    tail : GeneralizedPareto
+        The law of the excess over the splice.
+    tail_probability : float
+        The share of the values that lie in the tail.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> body, tail = oprisk.noise.Exponential(0.001), oprisk.noise.GeneralizedPareto(0.5, 1000)
+    >>> law = oprisk.noise.Spliced(body, tail, 0.1)
+    >>> round(law.splice), round(float(law.isf(0.001)))
+    (2303, 20303)
     """
 
     name = "spliced"

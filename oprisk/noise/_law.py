@@ -14,10 +14,28 @@ from oprisk.noise._curves import Curve
 
 
 class Law(ABC):
-    """A law of the noise xi on the positive axis. Methods are named as in scipy.stats.
+    """Base of the laws of the noise xi in eq. 1, and of the amounts of events.
 
-    `isf` is the engine's own arithmetic and gives the same bits everywhere. The others serve
-    estimation, and use NumPy and SciPy. For a law of your own, see `Tabulated`.
+    Methods are named as in scipy.stats. For a law of your own, pass a frozen scipy.stats law where a law is
+    asked for: see `Tabulated`.
+
+    Attributes
+    ----------
+    name : str
+        What a model file and the fitting options call the family, such as "lognormal".
+
+    Notes
+    -----
+    These classes stand in for those of scipy.stats because a simulated amount must have the same bits on every
+    machine, and SciPy's quantiles rest on the platform's `log` and `exp`. So `isf` uses the engine's own
+    arithmetic. The other methods serve estimation, and use NumPy and SciPy.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> law = oprisk.noise.Exponential(2)
+    >>> isinstance(law, oprisk.noise.Law), round(float(law.sf(1)), 3)
+    (True, 0.135)
     """
 
     name: ClassVar[str]
@@ -33,11 +51,22 @@ class Law(ABC):
 
     @abstractmethod
     def scaled(self, factor: float) -> Self:
-        """The law of factor * xi."""
+        """Make the same law on another scale.
+
+        Parameters
+        ----------
+        factor : float
+            A multiplier above 0.
+
+        Returns
+        -------
+        Law
+            The law of `factor * xi`, of the same family.
+        """
 
     @property
     def tail_index(self) -> float:
-        """Moments below this order are finite: above 1 the law has a mean, above 2 a variance."""
+        """The order below which moments are finite: above 1 the law has a mean, above 2 a variance."""
         return np.inf
 
     def _quantile(self, e: Floats) -> Floats:
@@ -55,31 +84,87 @@ class Law(ABC):
             vars(self)[field] = check(f"{field} of the {self.name} law", vars(self)[field])
 
     def logsf(self, x: ArrayLike) -> Floats:
-        """log Pr[xi > x]."""
+        """Compute the log of the survival function.
+
+        Parameters
+        ----------
+        x : array_like
+            Values of the noise, or amounts.
+
+        Returns
+        -------
+        ndarray
+            log Pr[xi > x].
+        """
         with np.errstate(divide="ignore", over="ignore"):
             return self._logsf(np.maximum(x, 0.0))
 
     def sf(self, x: ArrayLike) -> Floats:
-        """Pr[xi > x]."""
+        """Compute the survival function.
+
+        Parameters
+        ----------
+        x : array_like
+            Values of the noise, or amounts.
+
+        Returns
+        -------
+        ndarray
+            Pr[xi > x].
+        """
         return np.exp(self.logsf(x))
 
     def cdf(self, x: ArrayLike) -> Floats:
-        """Pr[xi <= x]."""
+        """Compute the distribution function.
+
+        Parameters
+        ----------
+        x : array_like
+            Values of the noise, or amounts.
+
+        Returns
+        -------
+        ndarray
+            Pr[xi <= x].
+        """
         return -np.expm1(self.logsf(x))
 
     def logpdf(self, x: ArrayLike) -> Floats:
-        """The log of the density."""
+        """Compute the log of the density.
+
+        Parameters
+        ----------
+        x : array_like
+            Values of the noise, or amounts.
+
+        Returns
+        -------
+        ndarray
+            The log density at each x, which is minus infinity below 0.
+        """
         with np.errstate(divide="ignore", over="ignore"):
             return np.where(np.less(x, 0), -np.inf, self._logpdf(np.maximum(x, 0.0)))[()]
 
     def isf(self, p: ArrayLike) -> Floats:
-        """The x with Pr[xi > x] = p, for p in (0, 1]. Laws with a table are flat beyond p = 1e-16."""
+        """Compute the inverse of the survival function, with the same bits on every machine.
+
+        Parameters
+        ----------
+        p : array_like
+            Probabilities above 0 and at most 1.
+
+        Returns
+        -------
+        ndarray
+            The x with Pr[xi > x] = p. Laws with a table are flat beyond p = 1e-16.
+        """
         survival = _checks.floats("p", p)
         if not np.all((survival >= np.finfo(float).tiny) & (survival <= 1)):
             raise InputError("isf needs probabilities above 0 and at most 1.")
         return self._quantile(np.maximum(-_special.log(survival), 2.0**-53))[()]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the family's name and the parameters, as a model file holds them."""
         fields = {
             key: value.to_dict() if isinstance(value, Law) else value for key, value in vars(self).items()
         }

@@ -53,10 +53,30 @@ class Tabular(Law):
 
 @dataclass(frozen=True, repr=False)
 class Tabulated(Tabular):
-    """A law given by its quantiles, made by `Tabulated.from_scipy`. `Model` does that for you.
+    """Any continuous scipy.stats law on the positive axis, as a table of its quantiles.
 
-    The table, not SciPy, defines the law from then on, so a saved model needs neither the same
-    SciPy nor your own class. A smooth law is met to a relative error of about 1e-7.
+    Make one with `from_scipy`, or give the frozen law to `oprisk.Model` or `oprisk.EventLaw`, which do that.
+    The table, not SciPy, defines the law from then on, so a saved model needs neither the same SciPy nor your
+    own class. A smooth law is met to a relative error of about 1e-7.
+
+    Parameters
+    ----------
+    label : str
+        What the output calls it.
+    log_quantiles : tuple of int
+        The logs of its quantiles at fixed probabilities, in units of 2^-30.
+    tail_shape : float
+        1 over the tail index, or 0 where the tail is lighter than any power.
+    scale : float, default 1
+        Multiplies all quantiles.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> from scipy import stats
+    >>> law = oprisk.noise.Tabulated.from_scipy(stats.fisk(2, scale=10))
+    >>> str(law), round(float(law.isf(0.1)), 3), law.tail_index
+    ('fisk(2, scale=10)', 30.0, 2.0)
     """
 
     name = "tabulated"
@@ -77,7 +97,18 @@ class Tabulated(Tabular):
 
     @classmethod
     def from_scipy(cls, law: Any) -> Self:
-        """Tabulate a frozen continuous law on the positive axis, such as `scipy.stats.fisk(3, scale=10)`."""
+        """Tabulate a law of scipy.stats.
+
+        Parameters
+        ----------
+        law : frozen scipy.stats law
+            A continuous one on the positive axis, such as `scipy.stats.fisk(3, scale=10)`.
+
+        Returns
+        -------
+        Tabulated
+            The law as a table.
+        """
         if not all(hasattr(law, method) for method in ("dist", "pdf", "ppf", "isf", "support")):
             raise InputError(
                 f"{law!r} is no noise law. Give one of oprisk.noise, such as Exponential(lam), or a frozen "

@@ -45,14 +45,43 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Immutable, Shown):
-    """Simulated trajectories; row k of each array is the trajectory with index `first + k`.
+    """Simulated trajectories, as `oprisk.simulate` returns them.
 
-    Attributes:
-        z: (trajectories, N), the cumulative loss of eq. 4 after the last step.
-        z_at: (trajectories, len(times), N), the same after each of `times` steps.
-        losses: (trajectories, steps, N), every l_i(t), if `paths` was asked for.
-        instructions: the instruction set that ran.
-        net, net_at: `z` and `z_at` after insurance, if there is any.
+    A trajectory is one possible future of all processes: over a year of steps, one simulated year. Row k of each
+    array is the trajectory with the index `first + k`. All are equally likely, so their plain means and
+    quantiles estimate the model's.
+
+    Attributes
+    ----------
+    z : ndarray of shape (trajectories, N)
+        Each process's loss over all the steps: the cumulative loss of eq. 4.
+    z_at : ndarray of shape (trajectories, len(times), N)
+        The same after each of `times` steps.
+    losses : ndarray of shape (trajectories, steps, N) or None
+        The loss of every step, if `paths` was asked for.
+    times : tuple of int
+        The numbers of steps at which `z_at` was kept.
+    names : tuple of str
+        The processes, in the order of the last axis.
+    steps : int
+        The length of each trajectory.
+    first : int
+        The index of the first trajectory.
+    seed : int
+        The seed that was given or drawn, with which the run can be repeated.
+    instructions : str
+        The instruction set that ran. It changes only the speed.
+    net : ndarray or None
+        `z` after insurance, if there is any.
+    net_at : ndarray or None
+        `z_at` after insurance, if there is any.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> run = oprisk.simulate(oprisk.paper.model(), 100, 1000, seed=1, times=[10, 50])
+    >>> run.z.shape, run.z_at.shape
+    ((1000, 5), (1000, 2, 5))
     """
 
     z: Floats
@@ -68,7 +97,7 @@ class Simulation(Immutable, Shown):
     net_at: Floats | None = None
 
     def to_frame(self) -> "pd.DataFrame":
-        """z, by trajectory index and process."""
+        """Return `z` as a DataFrame, with a row for each trajectory and a column for each process."""
         import pandas as pd
 
         index = pd.RangeIndex(self.first, self.first + len(self.z), name="trajectory")
@@ -185,23 +214,71 @@ def simulate(
     instructions: str | None = None,
     progress: Progress | None = None,
 ) -> Simulation:
-    """Evolve eq. 1 for `steps` steps, `trajectories` times.
+    """Simulate a model's losses, and keep every trajectory's.
 
-    Args:
-        seed: 0 to 2**64 - 1. Left out, it is drawn and reported in the result.
-        threads: by default all that the process may use.
-        start: the steps before the first, as a `LossHistory` or an array with the oldest row first.
-            Before them, and by default, there were no losses. A history also moves the model's date to
-            its end, and updates the model's levels from its newer losses.
-        times: numbers of steps after which to keep z as well.
-        paths: keep every l_i(t).
-        first: the index of the first trajectory, to continue a run or split it.
-        failures: process name to (start, stop). In those steps, counted from 0 and without `stop`,
-            its controls are broken: sum_j J_ij C_ij + theta_i is at least 0, so it has a loss. In the
-            events form, a step that would have had no event has one of an ordinary amount.
-        insurance: each an `oprisk.Policy`. The result then has the losses net of them too.
-        instructions: force "avx512", "avx2" or "portable".
-        progress: called with (trajectories done, trajectories), in the caller's thread.
+    A trajectory depends only on the model, its start, the seed and its index. Threads, the machine and the way in
+    which a run is split change no bit, and a longer run extends a shorter one.
+
+    Parameters
+    ----------
+    model : Model
+        The model. A fit has one as `fit.model`.
+    steps : int
+        The length of each trajectory, such as 365 for a year of days.
+    trajectories : int
+        How many to simulate.
+    seed : int, optional
+        From 0 to `2**64 - 1`. Left out, it is drawn and reported in the result.
+    threads : int, optional
+        By default, all that the process may use.
+    start : LossHistory or array_like, optional
+        The steps before the first, with the oldest row first. Before them, and by default, there were no
+        losses. A `LossHistory` also moves the model's date to its end, and updates the model's drifting levels
+        from the losses since the model's own date.
+    times : list of int, optional
+        Numbers of steps after which to keep the cumulative loss as well.
+    paths : bool, default False
+        Keep the loss of every step.
+    first : int, default 0
+        The index of the first trajectory, to continue a run or split it.
+    failures : dict, optional
+        By process name, the steps (start, stop) in which its controls are broken, counted from 0 and without
+        `stop`. The process has a loss in each: in the events form, a step that would have had no event has one
+        of an ordinary amount, and in the noise form h is at least 0.
+    insurance : Policy or list of Policy, optional
+        The result then has the losses net of these too.
+    instructions : {"avx512", "avx2", "portable"}, optional
+        The instruction set. By default, that in the variable OPRISK_INSTRUCTIONS, or else the fastest.
+    progress : callable, optional
+        Called with (trajectories done, trajectories), in the caller's thread.
+
+    Returns
+    -------
+    Simulation
+        Its `z` has the loss of each trajectory and process.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the result would not fit in memory.
+
+    Warns
+    -----
+    OpriskWarning
+        `driver_held`, if the losses of `start` go on after a driver ends. `levels_not_updated`, if they lack
+        the dates that the model needs or have a higher threshold.
+
+    See Also
+    --------
+    oprisk.capital : VaR and shortfall with their errors, without keeping the trajectories.
+    oprisk.trajectory : The steps of one trajectory.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> run = oprisk.simulate(oprisk.paper.model(), steps=100, trajectories=1000, seed=1)
+    >>> run.z.mean(axis=0).round(2).tolist()
+    [0.25, 1.64, 0.23, 0.76, 0.72]
     """
     steps, seed = _checked_run(model, steps), checked_seed(seed)
     count = _checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
@@ -236,9 +313,34 @@ def simulate(
 
 
 def trajectory(model: Model, steps: int, seed: int, index: int = 0, *, start: Start = None) -> Floats:
-    """The losses l_i(t) of one trajectory, (steps, N), as recorded under any threshold and cap.
+    """Simulate one trajectory, step by step.
 
-    The seed is required, since an array cannot report one that was drawn.
+    Parameters
+    ----------
+    model : Model
+        The model. A fit has one as `fit.model`.
+    steps : int
+        The number of steps.
+    seed : int
+        From 0 to `2**64 - 1`. It is required, since an array cannot report one that was drawn.
+    index : int, default 0
+        Which of that seed's trajectories.
+    start : LossHistory or array_like, optional
+        The steps before the first, as for `oprisk.simulate`.
+
+    Returns
+    -------
+    ndarray of shape (steps, N)
+        The losses, as recorded under any threshold and cap. They are those of the same index in
+        `oprisk.simulate`.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> losses = oprisk.trajectory(model, steps=100, seed=1, index=7)
+    >>> bool((losses == oprisk.simulate(model, 100, 10, seed=1, paths=True).losses[7]).all())
+    True
     """
     times, (seed, index) = (
         np.array([_checked_run(model, steps)], dtype=np.int64),
@@ -252,9 +354,35 @@ def trajectory(model: Model, steps: int, seed: int, index: int = 0, *, start: St
 
 
 def draw_noise(model: Model, steps: int, seed: int, index: int = 0) -> Floats:
-    """The noise xi_i(t) of one trajectory, (steps, N). `equations.evolve` turns it into the losses of bare eq. 1.
+    """Draw the noise xi of one trajectory, to check the engine against eq. 1.
 
-    In the events form the same draw decides whether a step has an event, and how large its largest is.
+    `oprisk.equations.evolve` turns it into the losses of the noise form. It knows nothing of events, further
+    parts or scenarios, so it does not give the losses of a model that has those.
+
+    Parameters
+    ----------
+    model : Model
+        The model. A fit has one as `fit.model`.
+    steps : int
+        The number of steps.
+    seed : int
+        From 0 to `2**64 - 1`. It is required, since an array cannot report one that was drawn.
+    index : int, default 0
+        Which of that seed's trajectories.
+
+    Returns
+    -------
+    ndarray of shape (steps, N)
+        The noise of each step and process.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> xi = oprisk.draw_noise(model, steps=200, seed=1)
+    >>> losses = oprisk.equations.evolve(model.theta, model.J, model.t_star, xi)
+    >>> bool((losses == oprisk.trajectory(model, steps=200, seed=1)).all())
+    True
     """
     steps, n, (seed, index) = _checked_run(model, steps), len(model.names), _checked_trajectory(seed, index)
     _machine.require_memory(8 * steps * n, f"The noise of {steps:,} steps", "Ask for fewer steps.")
@@ -269,7 +397,29 @@ def draw_noise(model: Model, steps: int, seed: int, index: int = 0) -> Floats:
 
 
 def draw_couplings(model: Model, seed: int, index: int = 0) -> Floats:
-    """The J of one trajectory, (N, N): the model's, with one value drawn from each of its `J_choices`."""
+    """Draw the J of one trajectory, for a model with `J_choices`.
+
+    Parameters
+    ----------
+    model : Model
+        The model. A fit has one as `fit.model`.
+    seed : int
+        From 0 to `2**64 - 1`. It is required, since an array cannot report one that was drawn.
+    index : int, default 0
+        Which of that seed's trajectories.
+
+    Returns
+    -------
+    ndarray of shape (N, N)
+        The model's J, with one value drawn from each of its `J_choices`.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.Model([-1], [[0.2]], 3, oprisk.noise.Exponential(1), J_choices={(0, 0): [0.1, 0.3]})
+    >>> sorted({oprisk.draw_couplings(model, seed=1, index=k).item() for k in range(20)})
+    [0.1, 0.3]
+    """
     _checked_run(model, 1)
     seed, index = _checked_trajectory(seed, index)
     J = model.J.copy()

@@ -26,13 +26,18 @@ _BEYOND = 8  # deep bins past the last usual loss, in which a higher rate would 
 
 
 class Sites(NamedTuple):
-    """The arrays of amounts are (sites, BINS).
+    """All the sites of a model. The arrays of amounts are (sites, BINS).
 
-    Attributes:
-        owners: the process that loses at each site; -1 for the site of a whole group.
-        chances: that a cell in the site is a loss of its owner.
-        own, total: the largest amount of its owner, and with that of all who share it.
-        sizes: all that a cell adds to the total; 0 at the sites that a tilt cannot take.
+    Attributes
+    ----------
+    owners : ndarray
+        The process that loses at each site; -1 for the site of a whole group.
+    chances : ndarray
+        That a cell in the site is a loss of its owner.
+    own, total : ndarray
+        The largest amount of its owner, and that with the amounts of all who share it.
+    sizes : ndarray
+        All that a cell adds to the total; 0 at the sites that a tilt cannot take.
     """
 
     sites: list[Site]
