@@ -155,5 +155,5 @@ def test_the_manuals_table_matches_the_functions_and_tests_that_exist():
     rows = [line.split("|") for line in page.partition("## Each equation")[2].splitlines() if "| `" in line]
     functions = {name for name, value in vars(eq).items() if getattr(value, "__module__", "") == eq.__name__}
     assert {row[1].strip() for row in rows} >= set(map(str, range(1, 17)))
-    assert {name for row in rows for name in re.findall(r"\w+", row[3])} == functions
-    assert {row[4].strip(" `") for row in rows} <= set(globals())
+    assert {name for row in rows for name in re.findall(r"\w+", row[2])} == functions
+    assert {row[3].strip(" `") for row in rows} <= set(globals())
