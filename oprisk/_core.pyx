@@ -55,7 +55,7 @@ cdef inline uint8_t *take(uint8_t **cursor, size_t size) noexcept nogil:
 
 
 cdef class Job:
-    """Some trajectories of one `simulation.plan.Plan`: a range of indices, or an array. Run it once."""
+    """Some trajectories of one `simulation._plan.Plan`: a range of indices, or an array. Run it once."""
 
     cdef:
         object plan  # owns the tables that the structs point into

@@ -1,8 +1,12 @@
-# Part of _special.pyx: follows a drifting level through the periods of a history. docs/mathematics.md derives it.
+# Part of _special.pyx: follows a drifting level through the periods of a history.
 #
 # Process i has the log level S + e + o_i + e_i. S and o_i revert to 0; e and e_i last one period. The belief is
 # normal, with the o_i independent given S, which makes a period's cost linear in the processes. Where a walk may have
 # jumped, the belief takes the mean and the variances of the two cases together.
+#
+# Each period moves the belief as the walks move, and then takes in one process after another: amounts by Kalman's
+# update, and counts by the posterior's mean and variance, from quadrature about its mode. tracking.py says what is
+# read of a period. tests/estimation/test_tracking.py holds this against the full Kalman filter and against a grid.
 
 cdef enum:
     KEEP, MOVE, JUMP, FLUTTER  # the columns of `motion`

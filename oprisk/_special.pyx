@@ -1,6 +1,7 @@
 """Special functions that give the same bits on every machine: see kernel/elementary.h.
 
-They feed results, so their arithmetic is part of stream version 1 (docs/stream.md).
+NumPy's and SciPy's rest on a `log` and an `exp` whose last bits differ between processors. These feed seeded
+results, so their arithmetic is part of stream version 1 (docs/stream.md).
 """
 
 from libc.math cimport fabs, sqrt

@@ -1,5 +1,12 @@
 """What the losses of a history say of a model's levels, and the model as it stands at a history's end.
 
+A filter, in _filter.pxi, follows each level from period to period. What it reads of a period depends on the level:
+
+- For the rate, the number of events, as Poisson about the number expected. Both are divided by the process's
+  `noise`, the variance of a count over its mean.
+- For the amounts, the distance of each event's log excess from `centre` at the current level. That is clipped to
+  `low` and `high`, multiplied by `gain`, and taken as normal with the variance `noise`.
+
 A seeded simulation starts from the result, so the arithmetic here gives the same bits on every machine.
 """
 
@@ -14,7 +21,7 @@ from oprisk.errors import OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model._calendar import STEPS_PER_YEAR, day_words, ends_of
-from oprisk.model._drift import JUMP_CHANCE, KINDS, NOISE, Level, long_run_variance
+from oprisk.model._drift import JUMP_CHANCE, KEEP, KINDS, NOISE, Level, long_run_variance
 from oprisk.model._drive import drives
 from oprisk.model._response import EventResponse, responses
 from oprisk.model._schedule import scheduled
@@ -44,6 +51,14 @@ class Periods(NamedTuple):
         return np.transpose([np.interp(steps, middles, column) for column in values.T])
 
 
+class Filtered(NamedTuple):
+    """The log-likelihood of some readings, its terms by process, and the beliefs before the periods and after each."""
+
+    evidence: float
+    by_process: Floats
+    beliefs: Floats
+
+
 class Readings(NamedTuple):
     """By period and process, in units of the noise: events expected and seen; or amounts counted and added up."""
 
@@ -52,12 +67,11 @@ class Readings(NamedTuple):
     total: Floats
     lengths: Floats
 
-    def followed(self, level: Level) -> tuple[float, Floats, Floats]:
-        """The evidence, its terms by process, and the beliefs before the periods and after each."""
+    def followed(self, level: Level) -> Filtered:
+        """Run the filter over the periods, from the level's belief."""
         counts = self.kind == "rate"
-        return _special.follow(
-            counts, level.motion, JUMP_CHANCE, level.shift(counts), level.belief, *self[1:]
-        )
+        shift = level.shift(flutter=counts)
+        return Filtered(*_special.follow(counts, level.motion, JUMP_CHANCE, shift, level.belief, *self[1:]))
 
     def smoothed(self, level: Level) -> tuple[Floats, Floats]:
         """The mean and the variance (periods, N) of each log level, given the periods after it too.
@@ -67,13 +81,13 @@ class Readings(NamedTuple):
         """
         level = Level.unseen(level.motion, level.gauge)
         backwards = Readings(self.kind, *(np.ascontiguousarray(part[::-1]) for part in self[1:]))
-        later, keep = backwards.followed(level)[2][-2::-1], level.motion[:, 0]
+        earlier = self.followed(level).beliefs[1:]
+        later = backwards.followed(level).beliefs[-2::-1]
+        keep = level.motion[:, KEEP]
         later[..., 0] *= keep
         later[..., 1] = keep * keep * later[..., 1] + (1 - keep * keep) * long_run_variance(level.motion)
         later[..., 2] *= keep * keep[-1]
-        means, variances = zip(
-            *map(level.of_processes, (self.followed(level)[2][1:], later, level.belief)), strict=True
-        )
+        means, variances = zip(*map(level.of_processes, (earlier, later, level.belief)), strict=True)
         reach = [(mean - means[2]) ** 2 / 4 for mean in means[:2]]
         widest = np.maximum(np.max([*variances[:2], *reach], axis=0), variances[2])
         past, future, prior = (1 / (variance + 1e-9) for variance in (*variances[:2], widest))
@@ -81,9 +95,14 @@ class Readings(NamedTuple):
         return (past * means[0] + future * means[1] - prior * means[2]) / precision, 1 / precision
 
 
+def _weight(noise: Floats) -> Floats:
+    """1 / noise, and 0 for a process that does not drift."""
+    return np.divide(1.0, noise, out=np.zeros_like(noise), where=noise > 0)
+
+
 def rate_readings(counts: Floats, expected: Floats, periods: Periods, noise: Floats) -> Readings:
     """`counts` and `expected` are (steps, N). `noise` is a count's variance over its mean, or 0 to leave it out."""
-    weight = np.divide(1.0, noise, out=np.zeros_like(noise), where=noise > 0)
+    weight = _weight(noise)
     return Readings("rate", periods.sums(expected) * weight, periods.sums(counts) * weight, periods.lengths)
 
 
@@ -104,10 +123,8 @@ class LogAmounts(NamedTuple):
     def readings(self, gauge: Floats, levels: Floats) -> Readings:
         """An amount counts by its distance from the centre at these `levels`, clipped so that no stray one rules."""
         noise, _, centre, low, high, gain = gauge[self.process].T
-        cell, weight = (
-            self.period * len(gauge) + self.process,
-            np.divide(1.0, noise, out=0 * noise, where=noise > 0),
-        )
+        cell = self.period * len(gauge) + self.process
+        weight = _weight(noise)
         near = levels.ravel()[cell]
         seen = near + gain * np.clip(self.value - centre - near, low, high)
         exposure, total = (
@@ -117,11 +134,11 @@ class LogAmounts(NamedTuple):
         return Readings("amounts", exposure, total, self.periods.lengths)
 
     def settled(self, level: Level) -> Readings:
-        """Read against the level itself."""
+        """The readings, each pass against the levels that the filter found from the pass before."""
         levels = np.tile(level.of_processes(level.belief)[0], (len(self.periods.lengths), 1))
         for _ in range(_PASSES):
             readings = self.readings(level.gauge, levels)
-            levels = level.of_processes(readings.followed(level)[2][1:])[0]
+            levels = level.of_processes(readings.followed(level).beliefs[1:])[0]
         return readings
 
 
@@ -145,12 +162,10 @@ def known_multipliers(model: Model, history: LossHistory) -> Floats:
 
 
 def readings_of(model: Model, history: LossHistory, kind: str, level: Level, first: int = 0) -> Readings:
-    """Of the steps from `first` on."""
+    """What the steps from `first` on show of one level."""
     assert model.drift
-    periods, new = (
-        Periods.cut(history.steps - first, model.drift.period),
-        history.window(first, history.steps),
-    )
+    periods = Periods.cut(history.steps - first, model.drift.period)
+    new = history.window(first, history.steps)
     gauge = level.gauge * [[law is not None] for law in model.events]
     if kind == "amounts":
         return LogAmounts.of(new, model.threshold, model.cap, periods).settled(replace(level, gauge=gauge))
@@ -166,9 +181,8 @@ def hindsight(model: Model, history: LossHistory) -> tuple[Floats, Floats]:
     if model.drift:
         periods = Periods.cut(history.steps, model.drift.period)
         for kind, level in model.drift.levels.items():
-            mean, variance = readings_of(
-                model, history, kind, Level.unseen(level.motion, level.gauge)
-            ).smoothed(level)
+            unseen = Level.unseen(level.motion, level.gauge)
+            mean, variance = readings_of(model, history, kind, unseen).smoothed(level)
             if kind == "rate":
                 rates = np.exp(periods.by_step(mean + variance / 2))
             else:
@@ -179,18 +193,18 @@ def hindsight(model: Model, history: LossHistory) -> tuple[Floats, Floats]:
 def unobserved(kind: str, level: Level, lengths: Floats) -> Floats:
     """The beliefs after each of some periods of which nothing is known."""
     nothing = np.zeros((len(lengths), len(level.gauge)))
-    return Readings(kind, nothing, nothing, lengths).followed(level)[2][1:]
+    return Readings(kind, nothing, nothing, lengths).followed(level).beliefs[1:]
 
 
 def levels_ahead(model: Model, steps: int) -> list[tuple[Floats, Floats]]:
     """For the rate and for the amounts: the mean and the variance (steps, N) of the log level, without its flutter."""
-    found = dict.fromkeys(KINDS, (np.zeros((steps, len(model.names))),) * 2)
+    by_kind = dict.fromkeys(KINDS, (np.zeros((steps, len(model.names))),) * 2)
     if drift := model.drift:
         period = np.arange(steps) // drift.period
         for kind, level in drift.levels.items():
             mean, variance = level.of_processes(unobserved(kind, level, np.ones(period[-1] + 1)))
-            found[kind] = mean[period], variance[period]
-    return list(found.values())
+            by_kind[kind] = mean[period], variance[period]
+    return list(by_kind.values())
 
 
 def rewound(model: Model, history: LossHistory) -> Model:
@@ -198,9 +212,9 @@ def rewound(model: Model, history: LossHistory) -> Model:
     calendar, drift = model.calendar, model.drift
     if calendar and history.dates is not None:
         calendar = calendar.at(history.dates[0], history.holidays)
-    return model._with(
-        calendar=calendar, drift=drift and drift.changed(lambda _, own: Level.unseen(own.motion, own.gauge))
-    )
+    if drift:
+        drift = drift.changed(lambda _, level: Level.unseen(level.motion, level.gauge))
+    return model._with(calendar=calendar, drift=drift)
 
 
 def advanced(model: Model, history: LossHistory) -> Model:
@@ -211,7 +225,9 @@ def advanced(model: Model, history: LossHistory) -> Model:
     """
     if not model.calendar and not model.drift:
         return model
-    history, calendar, first, gap = history._in_order_of(model), model.calendar, None, 0
+    history, calendar = history._in_order_of(model), model.calendar
+    first = None  # the first step that the model has not seen, if it can go on from its own date
+    gap = 0  # the steps from that date to a history that starts later
     if calendar and history.dates is not None:
         end = ends_of(history.dates[-1:], history.step)[0]
         if end >= calendar.today:
@@ -236,7 +252,7 @@ def advanced(model: Model, history: LossHistory) -> Model:
             level = Level.unseen(level.motion, level.gauge)
         elif gap:
             level = replace(level, belief=unobserved(kind, level, Periods.cut(gap, period).lengths)[-1])
-        belief = readings_of(model, history, kind, level, first or 0).followed(level)[2][-1]
+        belief = readings_of(model, history, kind, level, first or 0).followed(level).beliefs[-1]
         belief[:-1][~level.drifts] = 0.0
         return replace(level, belief=frozen(belief.copy()))
 

@@ -1,4 +1,4 @@
-/* The events of one step, largest first, as oprisk/model/events.py defines them.
+/* The events of one step, largest first, as oprisk/model/_events.py defines them.
  *
  * Event n arrives a gap -log(1 - u_n) after the one before. It exists while its depth, which is -log of
  * the share of larger amounts, is above 0. The order of every operation is part of stream version 2.

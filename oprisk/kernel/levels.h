@@ -1,4 +1,4 @@
-/* The drifting levels of the rate and of the amounts, as oprisk/model/drift.py defines them.
+/* The drifting levels of the rate and of the amounts, as oprisk/model/_drift.py defines them.
  *
  * The order of every operation is part of stream version 2. Include after elementary.h and stream.h.
  */

@@ -1,5 +1,5 @@
 /* The data of tail sampling: a law for the random numbers under which bad years are common. A part of kernel.h.
- * oprisk/simulation/proposal.py says what each piece means, and steering.h uses them. */
+ * oprisk/simulation/_proposal.py says what each piece means, and steering.h uses them. */
 
 #define DEEP 81           /* bins of the uniforms that have a site's own leading byte */
 #define BINS (DEEP + 255) /* and then one for each further byte */

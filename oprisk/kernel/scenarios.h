@@ -1,4 +1,4 @@
-/* The losses that a scenario adds to one step, as oprisk/model/scenarios.py defines them.
+/* The losses that a scenario adds to one step, as oprisk/model/_scenarios.py defines them.
  *
  * They are rare, so this is scalar, whatever the primitives. Include after elementary.h and claims.h.
  */

@@ -1,4 +1,5 @@
 /* The stream (docs/stream.md): Philox4x32-10, and what each of its counters is for.
+ * NumPy's generators give one sequence at a time; here each lane of a vector encrypts the counter of its own cell.
  * Include after one set of primitives. Only the low half of each lane is significant. */
 #include "kernel.h"
 

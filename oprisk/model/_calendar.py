@@ -17,7 +17,8 @@ Moments = NDArray[np.datetime64]
 STEPS_PER_YEAR = {"hour": 8760, "day": 365, "business-day": 261, "week": 52, "month": 12}
 MAX_YEAR = 366 * 24  # steps
 WEEK = {"hour": (24, 7), "day": (1, 7), "business-day": (1, 5)}  # steps in a day, days in a week
-DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
+DAY = np.timedelta64(1, "D")
+_MONTH = np.timedelta64(1, "M")
 # NumPy would also take "today", and move a time with a zone to UTC.
 _ISO = re.compile(r" *(\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d{1,9})?)?)?)?)?)?|NaT|)")
 _HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}
@@ -80,12 +81,14 @@ class Calendar(Immutable):
 
     def cells(self, pattern: str, step: str, dates: Moments) -> Ints:
         """Where each step falls in a pattern. A week belongs to the month that has most of it."""
-        days = dates.astype("datetime64[D]") + 3 * (step == "week") * DAY
+        days = dates.astype("datetime64[D]")
+        if step == "week":
+            days = days + 3 * DAY
         months = days.astype("datetime64[M]")
         if pattern == "hour":
             return dates.astype("datetime64[h]").view(np.int64) % 24
         if pattern == "weekday":
-            return (days.view(np.int64) + 3) % 7
+            return (days.view(np.int64) + 3) % 7  # day 0 was a Thursday
         if pattern == "season":
             return months.view(np.int64) % 12
         if pattern == "holiday":
@@ -151,10 +154,11 @@ class Calendar(Immutable):
 
 
 def local_moments(what: str, dates: Iterable[Any]) -> Moments:
-    for text in (own for own in dates if isinstance(own, str) and not _ISO.fullmatch(own)):
-        raise InputError(
-            f"{what} must be dates with no time zone, such as 2021-03-31, and one is {_checks.shown(text)}."
-        )
+    for date in dates:
+        if isinstance(date, str) and not _ISO.fullmatch(date):
+            raise InputError(
+                f"{what} must be dates with no time zone, such as 2021-03-31, and one is {_checks.shown(date)}."
+            )
     return checked_moments(what, dates)
 
 

@@ -78,4 +78,6 @@ def coincidences(chance: Floats) -> Floats:
 
     On one stream of uniforms, the rarer of two processes has a loss only when the other has.
     """
-    return np.array([np.minimum(own[:, None], chance).sum(axis=0) for own in chance.T]) - chance.T @ chance
+    return (
+        np.array([np.minimum(column[:, None], chance).sum(axis=0) for column in chance.T]) - chance.T @ chance
+    )

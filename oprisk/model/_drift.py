@@ -3,7 +3,10 @@
 The log level of process i is its usual one plus S + o_i: a walk that all share, and one of its own. A multiplier
 of 1 is the long-run level, which is the average of the history. Each period, about a month, a walk keeps a share
 of itself and takes a random step, which now and then is a jump. A flutter that lasts one period comes on top.
-What is believed of the walks today is part of the model, so a forecast starts from it, doubt included.
+What is believed of the walks today is part of the model, so a forecast starts from it, with its uncertainty.
+
+In the engine, a step or a flutter is the sum of four random bytes. That is nearly normal, ends at 3.45 standard
+deviations, and needs no logarithm.
 """
 
 import math
@@ -93,12 +96,13 @@ class Level(Immutable):
     def shift(self, flutter: bool = True) -> Floats:
         """Added to each process's walks: its usual log level, less what its flutter would add to the mean."""
         variance = self.motion[:, FLUTTER] * self.motion[:, FLUTTER]
-        return self.gauge[:, USUAL] - 0.5 * flutter * (variance[:-1] + variance[-1])
+        added = 0.5 * (variance[:-1] + variance[-1]) if flutter else 0.0
+        return self.gauge[:, USUAL] - added
 
     def of_processes(self, beliefs: Floats) -> tuple[Floats, Floats]:
         """From (..., N + 1, 3): the mean and the variance (..., N) of the log levels, without the flutter."""
         own, shared = beliefs[..., :-1, :], beliefs[..., -1:, :]
-        mean = own[..., 0] + shared[..., 0] + self.shift(False)
+        mean = own[..., 0] + shared[..., 0] + self.shift(flutter=False)
         variance = np.maximum(own[..., 1] + shared[..., 1] + 2 * own[..., 2], 0.0)
         return np.where(self.drifts, mean, 0.0), np.where(self.drifts, variance, 0.0)
 
@@ -109,7 +113,7 @@ class Level(Immutable):
         return mean + 0.5 * variance
 
     def long_run(self) -> Self:
-        """With every multiplier at 1, and today's doubt about it."""
+        """With every multiplier at 1, and today's uncertainty about it."""
         belief, gauge = self.belief.copy(), self.gauge.copy()
         belief[:, 0], gauge[:, USUAL] = 0.0, -0.5 * self.of_processes(belief)[1]
         return replace(self, belief=frozen(belief), gauge=frozen(gauge))
@@ -122,12 +126,15 @@ class Level(Immutable):
         return replace(self, belief=frozen(belief))
 
     def walks(self) -> list[Walk]:
-        shared, rows = float(self.belief[-1, 1]), []
-        shifts, drifts = [*self.shift().tolist(), 0.0], [*self.drifts.tolist(), True]
+        """One for each process, and then the shared one."""
+        shared_variance = float(self.belief[-1, 1])
+        shifts = [*self.shift().tolist(), 0.0]
+        drifts = [*self.drifts.tolist(), True]
+        rows = []
         for row, (motion, (mean, variance, covariance)) in enumerate(
             zip(self.motion.tolist(), self.belief.tolist(), strict=True)
         ):
-            slope = covariance / shared if shared and row < len(self.gauge) else 0.0
+            slope = covariance / shared_variance if shared_variance and row < len(self.gauge) else 0.0
             spread = math.sqrt(max(variance - slope * covariance, 0.0))
             own = drifts[row] and any([*motion[1:], mean, slope, spread])
             rows.append(Walk._make([*motion, mean, slope, spread, shifts[row], drifts[row], own]))
@@ -171,31 +178,29 @@ class Drift:
         return any(level.wanders for level in self.levels.values())
 
     def changed(self, change: Callable[[str, Level], Level]) -> Self:
+        """With `change(kind, level)` in place of each level."""
         rate, amounts = (change(kind, self.levels[kind]) if kind in self.levels else None for kind in KINDS)
         return replace(self, rate=rate, amounts=amounts)
 
     def check(self, step: str | None, names: Sequence[str]) -> None:
         _checks.whole("The drift's period", self.period, 1, MAX_YEAR)
         for kind, level in self.levels.items():
-            (keep, move, jump, flutter), (_, variance, _) = level.motion.T, level.belief.T
+            keep, move, jump, flutter = level.motion.T
+            _, variance, _ = level.belief.T
+            sizes_fit = (move >= 0) & (move <= jump) & (jump <= 10) & (flutter >= 0) & (flutter <= 10)
+            belief_fits = (np.abs(level.belief).T <= _WILDEST) & (variance >= 0)
+            gauge_fits = (np.abs(level.gauge) < 1e100).all(axis=1) & (level.gauge[:, NOISE] >= 0)
             rules = {
                 f"{len(names)} processes": len(level.gauge) == len(names),
                 "each keep from 0 to under 1": (keep >= 0) & (keep < 1),
-                "each move, jump and flutter from 0 to 10, and no jump below its move": (move >= 0)
-                & (move <= jump)
-                & (jump <= 10)
-                & (flutter >= 0)
-                & (flutter <= 10),
-                f"a belief within {_WILDEST} of 0, with no variance below 0": (
-                    np.abs(level.belief).T <= _WILDEST
-                )
-                & (variance >= 0),
+                "each move, jump and flutter from 0 to 10, and no jump below its move": sizes_fit,
+                f"a belief within {_WILDEST} of 0, with no variance below 0": belief_fits,
                 f"each usual level within {_WILDEST} of 0": np.abs(level.gauge[:, USUAL]) <= _WILDEST,
-                "a finite gauge, with no noise below 0": (np.abs(level.gauge) < 1e100).all(axis=1)
-                & (level.gauge[:, NOISE] >= 0),
+                "a finite gauge, with no noise below 0": gauge_fits,
             }
-            for rule in (rule for rule, kept in rules.items() if not np.all(kept)):
-                raise InputError(f"The drift of the {kind} needs {rule}. Correct it, or give drift=None.")
+            for rule, kept in rules.items():
+                if not np.all(kept):
+                    raise InputError(f"The drift of the {kind} needs {rule}. Correct it, or give drift=None.")
 
     def stored(self, names: Sequence[str]) -> dict[str, Any]:
         def row(level: Level, i: int, gauge: Sequence[str] = ()) -> dict[str, float]:
@@ -219,10 +224,13 @@ class Drift:
             return [_checks.real(key, row[key]) if row else 0.0 for key in keys]
 
         def level(kind: str) -> Level:
-            own = _files.known_keys(f"the drift of the {kind}", document[kind], ("shared", "processes"))
-            keys, rows = [*MOTION, *BELIEF], _checks.for_each_process("drift", dict(own["processes"]), names)
+            entry = _files.known_keys(f"the drift of the {kind}", document[kind], ("shared", "processes"))
+            keys, rows = (
+                [*MOTION, *BELIEF],
+                _checks.for_each_process("drift", dict(entry["processes"]), names),
+            )
             table = np.array([numbers(row, [*keys, *GAUGE[kind]]) for row in rows])
-            walks = np.vstack([table[:, : len(keys)], numbers(own["shared"], keys)])
+            walks = np.vstack([table[:, : len(keys)], numbers(entry["shared"], keys)])
             return Level(*(frozen(part.copy()) for part in (*np.hsplit(walks, [4]), table[:, len(keys) :])))
 
         _files.known_keys("the drift", document, ("period", *KINDS))

@@ -165,17 +165,18 @@ class Driver(Immutable):
         return np.where(first == last, self.values[first], (after - before) / (edges[1] - edges[0]))
 
     def _regressor(self, starts: Moments, step: str) -> Floats:
-        """No exposure gives a rate at which the engine draws no event."""
+        """What the log rate is linear in. An exposure of 0 gives a rate at which the engine draws no event."""
         assert self.centre is not None
         values = self._at(starts, step)
-        return (
-            _special.log(np.maximum(values / self.centre, 1e-100)) if self.exposure else values - self.centre
-        )
+        if self.exposure:
+            return _special.log(np.maximum(values / self.centre, 1e-100))
+        return values - self.centre
 
     def _covers(self, start: np.datetime64, end: np.datetime64) -> None:
         """Refuse a series that leaves a part of this span without a value of its own."""
         what, span = f'The driver "{self.name}"', f"from {day_words(start)} to {day_words(end - DAY)}"
-        if self.dates[0] > start + _LONG_WEEKEND * self._skips_weekends:
+        latest_start = start + _LONG_WEEKEND if self._skips_weekends else start
+        if self.dates[0] > latest_start:
             raise InputError(
                 f"{what} starts on {day_words(self.dates[0])}, and the losses run {span}. A value holds from its "
                 "date on: date each by the first day of its period, give earlier ones, or start the losses later."
@@ -183,7 +184,9 @@ class Driver(Immutable):
         if len(self.dates) < 2:
             raise InputError(f"{what} has one value. Give a series that covers the losses, {span}.")
         following = np.minimum(np.append(self.dates[1:], end), end)
-        for k in np.flatnonzero((following - self.dates > self._longest_wait(end)) & (following > start))[:1]:
+        gaps = (following - self.dates > self._longest_wait(end)) & (following > start)
+        if gaps.any():
+            k = gaps.argmax()
             since, until = day_words(self.dates[k]), day_words(following[k])
             raise InputError(
                 f"{what} has no value between {since} and {until}, and the losses run {span}. Fill the gap, with "
@@ -244,19 +247,23 @@ def _series(what: str, values: Any) -> tuple[Moments, Floats]:
     numbers = _checks.floats(what, [value for _, value in values.items()])
     order = np.argsort(dates, kind="stable")
     dates, numbers = dates[order], numbers.reshape(len(dates))[order]
-    for date in dates[1:][dates[1:] == dates[:-1]][:1]:
-        raise InputError(f"{what} has two values for {day_words(date)}. Keep one.")
-    for date in dates[~(np.abs(numbers) < _LARGEST)][:1]:
-        raise InputError(f"{what} has no number for {day_words(date)}. Fill the gap.")
+    repeated = dates[1:][dates[1:] == dates[:-1]]
+    if repeated.size:
+        raise InputError(f"{what} has two values for {day_words(repeated[0])}. Keep one.")
+    missing = dates[~(np.abs(numbers) < _LARGEST)]
+    if missing.size:
+        raise InputError(f"{what} has no number for {day_words(missing[0])}. Fill the gap.")
     return dates, numbers
 
 
 def given_drivers(given: Any) -> tuple[Driver, ...]:
     """From a `Driver`, a list of them or of their arguments, or series by name, as a DataFrame has them."""
+    if given is None:
+        return ()
     if hasattr(given, "columns") or isinstance(given, Mapping):
         given = [Driver(str(name), values) for name, values in given.items()]
     drivers = []
-    for one in given if isinstance(given, list | tuple) else [] if given is None else [given]:
+    for one in given if isinstance(given, list | tuple) else [given]:
         if not isinstance(one, Driver | Mapping):
             raise InputError(
                 f"drivers has a {type(one).__name__}. Give oprisk.Driver(name, values), or a list of them."

@@ -89,9 +89,11 @@ class EventLaw:
     frequency: float = 1.0
 
     def __post_init__(self) -> None:
-        dispersion, frequency = (_checks.real(key, vars(self)[key]) for key in ("dispersion", "frequency"))
-        for key in (key for key in ("excess", "at_most_one") if not isinstance(vars(self)[key], bool)):
-            raise InputError(f"{key} is {vars(self)[key]!r}. Give True or False.")
+        dispersion = _checks.real("dispersion", self.dispersion)
+        frequency = _checks.real("frequency", self.frequency)
+        for key, value in (("excess", self.excess), ("at_most_one", self.at_most_one)):
+            if not isinstance(value, bool):
+                raise InputError(f"{key} is {value!r}. Give True or False.")
         if not 1 <= dispersion <= MAX_DISPERSION:
             raise InputError(
                 f"dispersion is {dispersion:g}. Give one from 1 (Poisson) to {MAX_DISPERSION:,.0f}."
@@ -183,48 +185,54 @@ class AmountLaw:
 
 
 def _log(value: float) -> float:
+    """The engine's own, as is every function in the definitions below."""
     return float(_special.log(value))
 
 
-def log_rate(law: EventLaw, x: float, log_multiplier: float = 0.0) -> float:
-    """Of the events of one step, at x = lambda h."""
+def log_rate_at(law: EventLaw, x: float, log_multiplier: float = 0.0) -> float:
+    """The log of the events expected in one step, at x = lambda h."""
     return (_log(1 + x) if x > 0 else x) + law._log_frequency + log_multiplier
 
 
-def depths(law: EventLaw, level: float, uniforms: Iterator[float]) -> Iterator[float]:
-    """The events of one step whose `log_rate` is `level`, largest first, as the depths of their amounts.
+def depths(law: EventLaw, log_rate: float, uniforms: Iterator[float]) -> Iterator[float]:
+    """The events of one step with this log rate, largest first, as the depths of their amounts.
 
     They are the arrivals within the step of a Poisson process, or for dispersed counts of Polya's. Given
     their number, their times are uniform, and so serve as the survival probabilities of their amounts.
     A higher rate brings each one earlier, so it never lowers a loss.
     """
-    excess, arrival = law.dispersion - 1, 0.0
+    overdispersion = law.dispersion - 1
+    arrival = 0.0
     for n in range(1) if law.at_most_one else itertools.count():
         u = next(uniforms)
         if law.at_most_one:
-            depth = min(level, 0.0) - _log(u)
-        elif excess:
-            arrival = min(arrival - _log(1 - u) / (float(_special.exp(level)) / excess + n), 40.0)
-            depth = _log(excess) - _log(float(_EXPM1(np.array(arrival))))
+            depth = min(log_rate, 0.0) - _log(u)
+        elif overdispersion:
+            arrival = min(arrival - _log(1 - u) / (float(_special.exp(log_rate)) / overdispersion + n), 40.0)
+            depth = _log(overdispersion) - _log(float(_EXPM1(np.array(arrival))))
         else:
             arrival -= _log(1 - u)
-            depth = level - _log(arrival)
+            depth = log_rate - _log(arrival)
         if not depth > 0:
             return
         yield depth
 
 
 def counted_depths(count: int, uniforms: Iterator[float]) -> Iterator[float]:
-    """Those of so many independent amounts, largest first."""
+    """The depths of so many independent amounts, largest first."""
     arrival = 0.0
     for left, u in zip(range(count, 0, -1), uniforms, strict=False):
         arrival = min(arrival - _log(1 - u) / left, 36.0)
         yield -_log(-float(_EXPM1(np.array(-arrival))))
 
 
-def forced_depth(law: EventLaw, level: float, first: float) -> float:
-    """For a failing step with no event: by how much the first gap passed the step. That has no memory of the rate."""
-    hazard = float(_special.exp(min(level, 0.0) if law.at_most_one else level))
+def forced_depth(law: EventLaw, log_rate: float, first: float) -> float:
+    """The depth of the event that a failure forces into a step that had none.
+
+    It is the time by which the first arrival missed the step. That is exponential whatever the rate was, so the
+    amount is an ordinary one.
+    """
+    hazard = float(_special.exp(min(log_rate, 0.0) if law.at_most_one else log_rate))
     if law.at_most_one:
         hazard = -_log(max(1 - hazard, 2.0**-53))
     elif law.dispersion > 1:

@@ -18,7 +18,9 @@ class Link(NamedTuple):
 
     @property
     def multiplier(self) -> float:
-        return self.after / self.quiet if self.quiet else math.inf if self.after else 1.0
+        if self.quiet:
+            return self.after / self.quiet
+        return math.inf if self.after else 1.0
 
     @property
     def strength(self) -> float:
@@ -43,8 +45,10 @@ def factor(value: float) -> str:
 
 def links(model: ModelFields) -> list[Link]:
     """The strongest first."""
-    by_name, found = dict(zip(model.names, zip(responses(model), model.theta, strict=True), strict=True)), []
+    by_name = dict(zip(model.names, zip(responses(model), model.theta, strict=True), strict=True))
+    unsorted = []
     for coupling in model.couplings:
         response, theta = by_name[coupling.target]
-        found.append(Link(coupling, *response.rate(drive(theta, [coupling.J], [[0], [1]])).tolist()))
-    return sorted(found, key=lambda link: -link.strength)
+        quiet, after = response.rate(drive(theta, [coupling.J], [[0], [1]])).tolist()
+        unsorted.append(Link(coupling, quiet, after))
+    return sorted(unsorted, key=lambda link: -link.strength)

@@ -28,10 +28,10 @@ _APART = math.log(1.15)  # from the rest, for a process to be named
 
 def usual_events(model: ModelFields) -> Floats:
     """Each process's share of the events of quiet times."""
-    answers = zip(responses(model), model.theta, strict=True)
-    rates = (
-        np.array([float(own.rate(theta)) * isinstance(own, EventResponse) for own, theta in answers]) + 1e-300
-    )
+    rates = np.full(len(model.names), 1e-300)
+    for i, response in enumerate(responses(model)):
+        if isinstance(response, EventResponse):
+            rates[i] += float(response.rate(model.theta[i]))
     return rates / rates.sum()
 
 
@@ -50,61 +50,77 @@ def listed(items: Sequence[str]) -> str:
 
 
 def _calendar(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
-    for pattern, table in model.calendar.effects.items() if model.calendar else ():
+    if not model.calendar:
+        return
+    for pattern, table in model.calendar.effects.items():
         cells = overall(model, pattern)
         high, low = max(cells, key=cells.__getitem__), min(cells, key=cells.__getitem__)
         when = {"hour": "at", "season": "in"}.get(pattern, "on")
         text = f"the rate is {cells[high]:.2f} times its average {when} {high}, and {cells[low]:.2f} times {when} {low}"
         unlike = np.abs(np.log(table / (usual_events(model) @ table))).max(axis=1) * (table != 1).any(axis=1)
         others = [quote(model.names[i]) for i in np.argsort(-unlike, kind="stable") if unlike[i] > 2 * _APART]
-        yield TITLES[pattern], text + f". A pattern of their own: {listed(others)}" * bool(others)
+        if others:
+            text += f". A pattern of their own: {listed(others)}"
+        yield TITLES[pattern], text
 
 
-def _level(model: ModelFields, kind: str, level: Level, quote: Quote) -> str:
-    weights, (mean, variance) = usual_events(model) * level.drifts + 1e-300, level.of_processes(level.belief)
-    weights /= weights.sum()
-    motion, sentences = level.motion, []
+def _typical(weights: Floats, variances: Floats) -> str:
+    """How far one process's level moves, as a share, when its walks have these variances."""
+    return f"{math.expm1(math.sqrt(weights @ variances[:-1] + variances[-1])):.0%}"
 
-    def typical(variances: Floats) -> str:
-        """Of one process's log level, as a share."""
-        return f"{math.expm1(math.sqrt(weights @ variances[:-1] + variances[-1])):.0%}"
 
-    if level.wanders:
-        today, lasting = float(weights @ np.exp(level.log_today)), long_run_variance(motion)
-        subject = "events are" if kind == "rate" else "amounts are"
-        how = (
-            "as frequent"
-            if kind == "rate"
-            else "as large" + " above the threshold" * bool(model.threshold.any())
-        )
-        sentences.append(f"{subject} now {today:.2f} times {how} as in the long run")
-        away = np.abs(level.log_today - math.log(today)) * level.drifts
-        low, high = (np.exp(mean + z * np.sqrt(variance)) for z in (-1.645, 1.645))
-        named = [
-            f"{quote(model.names[i])} {math.exp(level.log_today[i]):.2f} (90% within {low[i]:.2f} to {high[i]:.2f})"
-            for i in np.argsort(-away, kind="stable")
-            if away[i] > _APART
-        ]
-        sentences += [f"Apart from the rest: {listed(named)}"] * bool(named)
-        kept = motion[:, KEEP] ** PERIODS_A_YEAR
-        fading = np.average(kept, weights=np.append(weights, 1.0) * lasting + 1e-300)
-        shared, own = motion[-1, JUMP] > 0, motion[:-1, JUMP].any()
-        who = (
-            "Each level moves"
-            if own and not shared
-            else "The levels move, partly together,"
-            if own
-            else "The level moves"
-        )
-        sentences.append(
-            f"{who} by about {typical(lasting * (1 - kept**2))} in a year"
-            + ", at times in a jump" * bool((motion[:, JUMP] > motion[:, MOVE]).any())
-            + f", and a year undoes {1 - fading:.0%} of a departure"
-        )
-    if motion[:, FLUTTER].any():
-        swing = f"months differ by about {typical(motion[:, FLUTTER] ** 2)} beyond chance"
-        sentences.append(f"Single {swing}" if sentences else f"no lasting drift, but single {swing}")
-    return ". ".join(sentences) or "the level stays where it is"
+def _level_today(model: ModelFields, kind: str, level: Level, weights: Floats, quote: Quote) -> Iterator[str]:
+    today = float(weights @ np.exp(level.log_today))
+    if kind == "rate":
+        yield f"events are now {today:.2f} times as frequent as in the long run"
+    else:
+        above = " above the threshold" if model.threshold.any() else ""
+        yield f"amounts are now {today:.2f} times as large{above} as in the long run"
+    mean, variance = level.of_processes(level.belief)
+    away = np.abs(level.log_today - math.log(today)) * level.drifts
+    low, high = (np.exp(mean + z * np.sqrt(variance)) for z in (-1.645, 1.645))
+    named = [
+        f"{quote(model.names[i])} {math.exp(level.log_today[i]):.2f} (90% within {low[i]:.2f} to {high[i]:.2f})"
+        for i in np.argsort(-away, kind="stable")
+        if away[i] > _APART
+    ]
+    if named:
+        yield f"Apart from the rest: {listed(named)}"
+
+
+def _level_motion(motion: Floats, weights: Floats) -> str:
+    lasting = long_run_variance(motion)
+    kept = motion[:, KEEP] ** PERIODS_A_YEAR
+    mean_kept = np.average(kept, weights=np.append(weights, 1.0) * lasting + 1e-300)
+    if not motion[:-1, JUMP].any():
+        subject = "The level moves"
+    elif motion[-1, JUMP] > 0:
+        subject = "The levels move, partly together,"
+    else:
+        subject = "Each level moves"
+    jumps = ", at times in a jump" if (motion[:, JUMP] > motion[:, MOVE]).any() else ""
+    return (
+        f"{subject} by about {_typical(weights, lasting * (1 - kept**2))} in a year{jumps}, "
+        f"and a year undoes {1 - mean_kept:.0%} of a departure"
+    )
+
+
+def _drift(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
+    if not model.drift:
+        return
+    for kind, level in model.drift.levels.items():
+        weights = usual_events(model) * level.drifts + 1e-300
+        weights /= weights.sum()
+        sentences = []
+        if level.wanders:
+            sentences = [
+                *_level_today(model, kind, level, weights, quote),
+                _level_motion(level.motion, weights),
+            ]
+        if (flutter := level.motion[:, FLUTTER]).any():
+            swing = f"months differ by about {_typical(weights, flutter**2)} beyond chance"
+            sentences.append(f"Single {swing}" if sentences else f"no lasting drift, but single {swing}")
+        yield f"Drift of the {kind}", ". ".join(sentences) or "the level stays where it is"
 
 
 def _drivers(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
@@ -136,8 +152,10 @@ def _drivers(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
 
 
 def _dependence(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
-    ties = model.dependence.ties if model.dependence else ()
-    for group in model.dependence.groups if model.dependence else ():
+    if not model.dependence:
+        return
+    ties = model.dependence.ties
+    for group in model.dependence.groups:
         members = sorted(((tie, i) for i in group if (tie := ties[i])), reverse=True)
         if len(members) > 1:
             (one, i), (other, j) = members[:2]
@@ -156,6 +174,4 @@ def part_sentences(model: ModelFields, quote: Quote = '"{}"'.format) -> list[tup
     """A title and a text for each thing that the further parts do."""
     if not model._parts:
         return []
-    levels = model.drift.levels if model.drift else {}
-    drift = [(f"Drift of the {kind}", _level(model, kind, level, quote)) for kind, level in levels.items()]
-    return [*_calendar(model, quote), *drift, *_drivers(model, quote), *_dependence(model, quote)]
+    return [entry for words in (_calendar, _drift, _drivers, _dependence) for entry in words(model, quote)]

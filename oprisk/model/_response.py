@@ -91,6 +91,8 @@ def wiring(model: ModelFields, J: Floats) -> tuple[Floats, Ints]:
     J, t_star = np.pad(J, further), np.pad(model.t_star, further)
     for source, scenario in enumerate(model.scenarios, len(model.names)):
         for target, multiplier, window in scenario.sets_off:
-            theta = float(model.theta[i := model.names.index(target)])
-            J[i, source], t_star[i, source] = responses(model)[i].times(theta, multiplier) - theta, window
+            i = model.names.index(target)
+            theta = float(model.theta[i])
+            J[i, source] = responses(model)[i].times(theta, multiplier) - theta
+            t_star[i, source] = window
     return J, t_star

@@ -129,23 +129,23 @@ class Scenario:
 
     @property
     def _rate(self) -> float:
-        """Of added losses, in a year."""
+        """The yearly rate of all added losses."""
         return self.added[0][1]
 
     def _stated(self, amounts: Floats) -> Floats:
-        """The yearly rate of losses from each of these up."""
+        """The stated yearly rate of losses of at least each of these amounts."""
         rates = np.exp(np.interp(np.log(amounts), np.log(self.amount), -np.log(self.once_in_years)))
         return np.where(amounts <= self.amount[-1], rates, 0.0)
 
     def _adds(self, amounts: Floats) -> Floats:
-        """The same, of those that are added."""
+        """The yearly rate of added losses of at least each of these amounts."""
         sizes, rates = np.transpose(self.added)
         return np.interp(amounts, sizes, rates, right=0.0)
 
     def _sizes(self, rates: Floats) -> Floats:
-        """The inverse of that, with the least amount for any higher rate."""
-        amounts, own = np.transpose(self.added[::-1])
-        return np.interp(rates, own, amounts)
+        """The inverse of `_adds`, with the least amount for any higher rate."""
+        amounts, added_rates = np.transpose(self.added[::-1])
+        return np.interp(rates, added_rates, amounts)
 
     def _amount_at(self, rate: float) -> float:
         """The added amount that is reached at this yearly rate, in the engine's own arithmetic. 0 if none is."""
@@ -155,7 +155,7 @@ class Scenario:
         return self.added[-1][0] if rate < self.added[-1][1] else 0.0
 
     def _amounts(self, year: int, uniforms: Iterator[float]) -> Iterator[float]:
-        """Those of one step, largest first."""
+        """The added amounts of one step, largest first. `year` is in steps."""
         arrival = 0.0
         for u in uniforms:
             arrival -= float(_special.log(1 - u))
@@ -181,7 +181,10 @@ class Scenario:
     def to_dict(self) -> dict[str, Any]:
         """Return the arguments, as a model file holds them."""
         lists = {key: list(vars(self)[key]) for key in ("amount", "once_in_years", "implied")}
-        nested = {"sets_off": [own._asdict() for own in self.sets_off], "added": list(map(list, self.added))}
+        nested = {
+            "sets_off": [knock_on._asdict() for knock_on in self.sets_off],
+            "added": list(map(list, self.added)),
+        }
         return vars(self) | lists | nested
 
     def __str__(self) -> str:
@@ -218,7 +221,7 @@ def _points(amounts: list[Any], years: list[Any]) -> tuple[tuple[float, ...], tu
 
 
 def _knock_ons(given: Any) -> tuple[KnockOn, ...]:
-    found = []
+    knock_ons = []
     for one in _several(given):
         if isinstance(one, Mapping):
             one = [_checks.table("sets_off", one, KnockOn._fields).get(key) for key in KnockOn._fields]
@@ -228,22 +231,25 @@ def _knock_ons(given: Any) -> tuple[KnockOn, ...]:
         if not 1 <= _checks.real("multiplier", multiplier) <= _MOST_MULTIPLIER:
             raise InputError(f"multiplier is {multiplier}. Give one from 1 to {_MOST_MULTIPLIER:,.0f}.")
         window = _checks.whole("t_star", t_star, 1, MAX_WINDOW)
-        found.append(KnockOn(_checks.text("target", target), float(multiplier), window))
-    if len({own.target for own in found}) < len(found):
+        knock_ons.append(KnockOn(_checks.text("target", target), float(multiplier), window))
+    if len({knock_on.target for knock_on in knock_ons}) < len(knock_ons):
         raise InputError("it sets off one process twice. Keep one.")
-    return tuple(found)
+    return tuple(knock_ons)
 
 
 def given_scenarios(given: Any) -> tuple[Scenario, ...]:
     """From a `Scenario`, or a list of them or of their arguments."""
-    keys, found = [field.name for field in fields(Scenario)], []
-    for one in [] if given is None else _limits.listed("scenarios", _several(given), _limits.ENTRIES):
+    if given is None:
+        return ()
+    keys = [field.name for field in fields(Scenario)]
+    scenarios = []
+    for one in _limits.listed("scenarios", _several(given), _limits.ENTRIES):
         if not isinstance(one, Scenario | Mapping):
             raise InputError(
                 f"scenarios has {one!r}. Give oprisk.Scenario(name, process, amount, once_in_years)."
             )
-        found.append(
+        scenarios.append(
             one if isinstance(one, Scenario) else Scenario(**_checks.table("A scenario", one, keys, keys[:4]))
         )
-    _checks.distinct("scenario", [own.name for own in found])
-    return tuple(found)
+    _checks.distinct("scenario", [scenario.name for scenario in scenarios])
+    return tuple(scenarios)

@@ -20,7 +20,7 @@ def scheduled(model: ModelFields, dates: Moments) -> Floats:
 
 
 def ahead(model: ModelFields, steps: int) -> Floats:
-    """The same, of the model's next steps."""
+    """The log multiplier (steps, N) of the model's next steps."""
     if model.calendar and model.step:
         return scheduled(model, model.calendar.dates(model.step, steps))
     return np.zeros((steps, len(model.names)))

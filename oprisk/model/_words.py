@@ -19,7 +19,9 @@ TYPICAL, RARE = 0.5, 0.999  # the levels of the two amounts that stand for a sev
 
 def law_flag(model: ModelFields) -> str:
     """For advice: the flag that names the law of this model's amounts."""
-    return "--severity" if all(model.events) else "--severity or --noise" if any(model.events) else "--noise"
+    if all(model.events):
+        return "--severity"
+    return "--severity or --noise" if any(model.events) else "--noise"
 
 
 def form_words(model: ModelFields) -> str:
@@ -39,8 +41,9 @@ def severity_words(law: EventLaw, threshold: float) -> str:
 
 
 def count_words(law: EventLaw) -> str:
-    dispersed = f"dispersion {law.dispersion:.3g}"
-    return "at most one" if law.at_most_one else dispersed if law.dispersion > 1 else "Poisson"
+    if law.at_most_one:
+        return "at most one"
+    return f"dispersion {law.dispersion:.3g}" if law.dispersion > 1 else "Poisson"
 
 
 def typical_and_rare(response: EventResponse) -> list[float]:
@@ -70,31 +73,38 @@ def scenario_words(scenario: Scenario, model: ModelFields) -> str:
 
 
 def scenario_lines(model: ModelFields) -> str:
-    return "\n".join(_text.wrapped(f"Scenario {scenario_words(own, model)}.") for own in model.scenarios)
+    return "\n".join(
+        _text.wrapped(f"Scenario {scenario_words(scenario, model)}.") for scenario in model.scenarios
+    )
+
+
+def _process_tables(model: ModelFields) -> list[str]:
+    """A table for each form that the model has, in the order in which they first occur."""
+    limits = {}
+    if model.threshold.any():
+        limits["threshold"] = model.threshold
+    if model.cap.min() < math.inf:
+        limits["cap"] = model.cap
+    rate_title = f"events a {'year' if model.step else 'step'}, when quiet"
+    tables: dict[tuple[str, ...], list[list[Any]]] = {}
+    for i, (name, response) in enumerate(zip(model.names, responses(model), strict=True)):
+        if name in model._unrecorded:
+            continue
+        if isinstance(response, EventResponse):
+            rate = float(response.rate(model.theta[i])) * (model._year or 1)
+            severity = severity_words(response.law, response.threshold)
+            header = ["process", "severity", "a step has", rate_title, "typical", "1 event in 1,000"]
+            row = [name, severity, count_words(response.law), rate, *typical_and_rare(response)]
+        else:
+            header = ["process", "noise", "theta"]
+            row = [name, model.noise[i], model.theta[i]]
+        tables.setdefault((*header, *limits), []).append(row + [values[i] for values in limits.values()])
+    return [
+        _text.table(header, rows, left=3 if "severity" in header else 2) for header, rows in tables.items()
+    ]
 
 
 def description(model: ModelFields) -> str:
-    period = "year" if model.step else "step"
-    events = [
-        "process",
-        "severity",
-        "a step has",
-        f"events a {period}, when quiet",
-        "typical",
-        "1 event in 1,000",
-    ]
-    tables: dict[tuple[str, ...], list[list[Any]]] = {}
-    limits = {"threshold": model.threshold} if model.threshold.any() else {}
-    limits |= {"cap": model.cap} if model.cap.min() < math.inf else {}
-    for i, (name, own) in enumerate(zip(model.names, responses(model), strict=True)):
-        if name in model._unrecorded:
-            continue
-        header, row = ["process", "noise", "theta"], [name, model.noise[i], model.theta[i]]
-        if isinstance(own, EventResponse):
-            rate = float(own.rate(model.theta[i])) * (model._year or 1)
-            words = severity_words(own.law, own.threshold), count_words(own.law)
-            header, row = events, [name, *words, rate, *typical_and_rare(own)]
-        tables.setdefault((*header, *limits), []).append(row + [values[i] for values in limits.values()])
-    parts = [_text.table(header, rows, left=2 + ("severity" in header)) for header, rows in tables.items()]
     couplings = coupling_lines(model) if model.couplings else "No couplings."
-    return "\n\n".join(filter(None, [*parts, couplings, part_lines(model), scenario_lines(model)]))
+    sections = [*_process_tables(model), couplings, part_lines(model), scenario_lines(model)]
+    return "\n\n".join(filter(None, sections))

@@ -1,7 +1,8 @@
 """Quantile functions in the five forms that the engine can evaluate.
 
-The argument is e = -log(survival probability). Laws without a closed form use a table of monotone
-cubics. Only + - * / sqrt and `_special` are used here, so a table is the same on every machine.
+The argument is the depth e = -log(survival probability). Laws without a closed form use a table of monotone
+cubics. A table decides simulated amounts, so it must have the same bits on every machine and under every SciPy.
+That is why the splines and the gamma and normal quantiles are written here, from + - * / sqrt and `_special`.
 """
 
 import functools
@@ -59,7 +60,10 @@ def cubics(y: Floats) -> Floats:
 
 
 def invert(table: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """The e at which a table reaches y, and its slope there. y must lie within the table."""
+    """The e at which a table reaches y, and its slope there. y must lie within the table.
+
+    It bisects all of y at once, where SciPy's `PPoly.solve` takes one value at a time.
+    """
     piece = np.clip(np.searchsorted(table[:, 0], y, side="right") - 1, 0, len(NODES) - 2)
     c0, c1, c2, c3 = np.moveaxis(table[piece], -1, 0)
     x = np.full(np.shape(y), 0.5)

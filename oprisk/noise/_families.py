@@ -1,4 +1,4 @@
-"""The built-in noise laws."""
+"""The laws that have a formula."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from oprisk.noise._law import Law
 
 
 def _times_log(factor: float, x: Floats) -> Floats:
-    """factor * log(x), where 0 * log(0) is 0."""
+    """factor * log(x), where 0 * log(0) is 0: `scipy.special.xlogy`, without the time that importing it takes."""
     return factor * np.log(x) if factor else np.zeros_like(x)
 
 

@@ -74,8 +74,10 @@ class Law(ABC):
 
     def _depth(self, x: float) -> float:
         """-log Pr[xi >= x], up to 32, in the engine's own arithmetic: six bits at a time from the quantiles."""
+        if not x > 0:
+            return 0.0
         e, digits = 0.0, np.arange(1, 64)
-        for width in np.ldexp(1.0, np.arange(-1, -50, -6)).tolist() if x > 0 else ():
+        for width in np.ldexp(1.0, np.arange(-1, -50, -6)).tolist():
             e += width * np.count_nonzero(self._quantile(e + width * digits) < x)
         return float(e)
 

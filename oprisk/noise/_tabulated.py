@@ -38,7 +38,8 @@ class Tabular(Law):
         y = np.log(x / self.scale) if kind == TABLE else x / self.scale
         inside = np.clip(y, table[0, 0], table[-1, 0])
         e, slope = invert(table, inside)
-        logpdf = -e - inside * (kind == TABLE) - np.log(self.scale * np.maximum(slope, 1e-300))
+        log_jacobian = inside if kind == TABLE else 0.0
+        logpdf = -e - log_jacobian - np.log(self.scale * np.maximum(slope, 1e-300))
         return np.select([y < inside, y > inside], [0, np.inf], e), np.where(y == inside, logpdf, -np.inf)
 
     def _logsf(self, x: Floats) -> Floats:
@@ -146,7 +147,8 @@ class Tabulated(Tabular):
         return super().to_dict() | {"log_quantiles": list(self.log_quantiles)}
 
     def __str__(self) -> str:
-        return f"{self.scale:.4g} x " * (self.scale != 1) + printable(self.label)
+        label = printable(self.label)
+        return label if self.scale == 1 else f"{self.scale:.4g} x {label}"
 
     def __repr__(self) -> str:
         return f"<Tabulated {self}>"

@@ -12,7 +12,7 @@ from oprisk.insurance import Cover
 from oprisk.model import Model
 from oprisk.model._dependence import Tie
 from oprisk.model._drift import KINDS
-from oprisk.model._events import EventLaw, counted_depths, depths, forced_depth, log_rate
+from oprisk.model._events import EventLaw, counted_depths, depths, forced_depth, log_rate_at
 from oprisk.model._response import EventResponse, responses, wiring
 from oprisk.model._schedule import ahead
 from oprisk.simulation._engine import BLOCK, draw_couplings
@@ -41,9 +41,11 @@ def losses(
 def evolved(
     model: Model, steps: int, seed: int, index: int, start: Start = None, failures: Failures | None = None
 ) -> tuple[Floats, list[Event]]:
-    """The same, with the single events."""
-    (J, t_star), past = wiring(model, draw_couplings(model, seed, index)), starting_state(model, start)
-    model, n, groups = going_on(model, start), len(model.names), model._group_streams
+    """The losses (steps, N), and the single events that make them up."""
+    J, t_star = wiring(model, draw_couplings(model, seed, index))
+    past = starting_state(model, start)
+    model = going_on(model, start)
+    n, groups = len(model.names), model._group_streams
     ties = model.dependence.ties if model.dependence else [None] * n
     uniforms = np.empty((steps, groups.stop))
     _core.uniforms(seed, index, 0, uniforms)
@@ -51,17 +53,20 @@ def evolved(
     scales = _special.exp(_levels(model, "amounts", steps, seed, index))
     scaled = model.drift.amounts.drifts if model.drift and model.drift.amounts else [False] * n
     # Each scenario has a column after the processes, as the source of what it sets off.
-    before, answers, events = int(t_star.max()), responses(model), []
+    before = int(t_star.max())
     l = np.pad(past.astype(float), ((before - len(past), steps), (0, len(model.scenarios))))
+    by_process, events = responses(model), []
     for t, row in enumerate(uniforms):
         C = equations.counts(l[: before + t], np.pad(t_star, ((0, len(model.scenarios)), (0, 0))))[:n]
         h = np.cumsum(J * C, axis=1)[:, -1] + model.theta  # from left to right, as in `equations.motion`
-        for i, response in enumerate(answers):
+        for i, response in enumerate(by_process):
             failing = t in range(*(failures or {}).get(model.names[i], (0, 0)))
             if isinstance(response, EventResponse):
                 x, cell = response.lam * h[i], (seed, index, i, t)
-                found = _events(response.law, x, log_multipliers[t, i], ties[i], row, groups, cell, failing)
-                amounts, floor = response.amounts.at_depth(found), response.threshold
+                event_depths = _events(
+                    response.law, x, log_multipliers[t, i], ties[i], row, groups, cell, failing
+                )
+                amounts, floor = response.amounts.at_depth(event_depths), response.threshold
                 if scaled[i]:
                     amounts = np.maximum(floor + scales[t, i] * (amounts - floor), response.amounts.least)
             else:
@@ -70,8 +75,8 @@ def evolved(
             by_stream = {i: amounts.tolist()}
             for s, scenario in enumerate(model.scenarios):
                 if scenario.process == model.names[i]:
-                    own = _uniforms(seed, index, n + s, t, row[n + s])
-                    by_stream[n + s] = list(scenario._amounts(model._year or 1, own))
+                    draws = _uniforms(seed, index, n + s, t, row[n + s])
+                    by_stream[n + s] = list(scenario._amounts(model._year or 1, draws))
                     l[before + t, n + s] = len(by_stream[n + s])
             for stream, sizes in by_stream.items():
                 for number, amount in enumerate(sizes):
@@ -108,17 +113,18 @@ def _events(
     failing: bool,
 ) -> list[float]:
     """The depths of one step's events. `uniforms` are the first of every stream, and `groups` the shared streams."""
-    (seed, index, i, t), (joins, sizes) = cell, tie.bytes if tie else (256, 256)
+    seed, index, i, t = cell
+    joins, sizes = tie.bytes if tie else (256, 256)
     joined = tie is not None and 256 * uniforms[i] >= joins
     stream = groups[tie.group] if tie and joined else i
     first = uniforms[stream] if joined else uniforms[i] / (joins / 256)
-    level = log_rate(law, x, log_multiplier)
-    events = list(depths(law, level, _uniforms(seed, index, stream, t, first)))
+    log_rate = log_rate_at(law, x, log_multiplier)
+    events = list(depths(law, log_rate, _uniforms(seed, index, stream, t, first)))
     if failing and not events:
-        events = [forced_depth(law, level, first)]
+        events = [forced_depth(law, log_rate, first)]
     if joined and 256 * uniforms[i] < sizes:
-        own = (uniforms[i] - joins / 256) / ((sizes - joins) / 256)
-        return list(counted_depths(len(events), _uniforms(seed, index, i, t, own)))
+        first_of_sizes = (uniforms[i] - joins / 256) / ((sizes - joins) / 256)
+        return list(counted_depths(len(events), _uniforms(seed, index, i, t, first_of_sizes)))
     return events
 
 

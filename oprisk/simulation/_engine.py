@@ -172,15 +172,19 @@ def run_plan(
 ) -> Output:
     """z at strictly rising `times`, and the losses if `paths`. Checks only memory."""
     count, steps, n = len(indices), int(times[-1]), len(plan.processes)
-    asked, times, columns = times, plan.cover.times(times, plan.year), n + len(plan.claims)
+    columns = n + len(plan.claims)
+    asked = times
+    times = plan.cover.times(asked, plan.year)
     job = _core.Job(plan, seed, indices, times, instructions, threads)
+    copies = 3 if plan.claims else 1  # of z: with insurance, the gross and the net are taken from it
+    numbers = copies * columns * len(times) + (n * steps if paths else 0) + job.traces()
     _machine.require_memory(
-        8 * count * (columns * len(times) * (1 + 2 * bool(plan.claims)) + n * steps * paths + job.traces())
-        + job.workspace_bytes(),
+        8 * count * numbers + job.workspace_bytes(),
         f"{count:,} trajectories of {n} processes" + (f", kept at each of {steps:,} steps," if paths else ""),
         "Ask for fewer at a time (`first` continues a run), keep fewer times, or use oprisk.capital, which streams.",
     )
-    z, losses = np.empty((count, len(times), columns)), np.zeros((count, steps, n)) if paths else None
+    z = np.empty((count, len(times), columns))
+    losses = np.zeros((count, steps, n)) if paths else None
     weights = np.empty((count, 1 + job.traces())) if plan.steering else None
     tick = (lambda: progress(job.progress())) if progress else None
     in_fresh_thread(lambda: job.run(z, losses, weights), tick, job.stop)
@@ -188,7 +192,8 @@ def run_plan(
         progress(1.0)
     if not plan.claims:
         return Output(z, losses, weights)
-    net, kept = plan.cover.net(z, plan.claims, times, plan.year), np.searchsorted(times, asked)
+    net = plan.cover.net(z, plan.claims, times, plan.year)
+    kept = np.searchsorted(times, asked)
     return Output(z[:, :, :n].take(kept, axis=1), losses, weights, net.take(kept, axis=1))
 
 
@@ -295,20 +300,19 @@ def simulate(
         plan, seed, range(first, first + count), kept, instructions, threads, paths, report
     )
     in_order = asked == tuple(kept[: len(asked)])
-    at = slice(len(asked)) if in_order else np.searchsorted(kept, asked)
-    after = (None, None) if net is None else (frozen(net[:, -1]), frozen(net[:, at]))
-    paths_kept = None if losses is None else frozen(losses)
+    at = slice(len(asked)) if in_order else np.searchsorted(kept, asked)  # a slice copies nothing
     return Simulation(
-        frozen(z[:, -1]),
-        frozen(z[:, at]),
-        paths_kept,
-        asked,
-        model.names,
-        steps,
-        first,
-        seed,
-        instructions,
-        *after,
+        z=frozen(z[:, -1]),
+        z_at=frozen(z[:, at]),
+        losses=None if losses is None else frozen(losses),
+        times=asked,
+        names=model.names,
+        steps=steps,
+        first=first,
+        seed=seed,
+        instructions=instructions,
+        net=None if net is None else frozen(net[:, -1]),
+        net_at=None if net is None else frozen(net[:, at]),
     )
 
 
@@ -342,10 +346,8 @@ def trajectory(model: Model, steps: int, seed: int, index: int = 0, *, start: St
     >>> bool((losses == oprisk.simulate(model, 100, 10, seed=1, paths=True).losses[7]).all())
     True
     """
-    times, (seed, index) = (
-        np.array([_checked_run(model, steps)], dtype=np.int64),
-        _checked_trajectory(seed, index),
-    )
+    times = np.array([_checked_run(model, steps)], dtype=np.int64)
+    seed, index = _checked_trajectory(seed, index)
     past = starting_state(model, start)
     plan = make_plan(going_on(model, start), past, {}, steps)
     losses = run_plan(plan, seed, range(index, index + 1), times, _machine.instruction_set(), 1, True).losses
@@ -384,7 +386,9 @@ def draw_noise(model: Model, steps: int, seed: int, index: int = 0) -> Floats:
     >>> bool((losses == oprisk.trajectory(model, steps=200, seed=1)).all())
     True
     """
-    steps, n, (seed, index) = _checked_run(model, steps), len(model.names), _checked_trajectory(seed, index)
+    steps = _checked_run(model, steps)
+    seed, index = _checked_trajectory(seed, index)
+    n = len(model.names)
     _machine.require_memory(8 * steps * n, f"The noise of {steps:,} steps", "Ask for fewer steps.")
     xi = np.empty((steps, n))
     rows = 2 * (1 + 2**18 // n)  # even, and few enough for Ctrl-C to be prompt

@@ -1,4 +1,7 @@
-"""What this machine offers: instructions, threads and memory."""
+"""What this machine offers: instructions, threads and memory.
+
+A container's limits are read from its control group, of which `os` knows nothing.
+"""
 
 import math
 import os
@@ -34,8 +37,8 @@ def _cgroup_values(file: str, root: Path = Path("/")) -> Iterator[list[int]]:
         return
     for _, controllers, group in groups:
         if controller in controllers.split(","):
-            own = Path(group.lstrip("/"))
-            for folder in (own, *own.parents):
+            path = Path(group.lstrip("/"))
+            for folder in (path, *path.parents):
                 try:
                     yield [
                         int(word)
@@ -46,12 +49,12 @@ def _cgroup_values(file: str, root: Path = Path("/")) -> Iterator[list[int]]:
 
 
 def _cpu_quota(root: Path = Path("/")) -> float:
-    old = zip(
+    version_1 = zip(
         _cgroup_values("cpu/cpu.cfs_quota_us", root),
         _cgroup_values("cpu/cpu.cfs_period_us", root),
         strict=False,
     )
-    limits = [*_cgroup_values("cpu.max", root), *(quota + period for quota, period in old)]
+    limits = [*_cgroup_values("cpu.max", root), *(quota + period for quota, period in version_1)]
     return min((quota / period for quota, period in limits if quota > 0), default=math.inf)
 
 

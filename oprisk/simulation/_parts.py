@@ -52,12 +52,14 @@ def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
         f"The calendar of {steps:,} steps",
         "Ask for fewer, or take the model without its parts.",
     )
-    known, levels = ahead(model, steps), drift.levels if drift else {}
+    known = ahead(model, steps)
+    levels = drift.levels if drift else {}
     most = known.max(axis=0) + (levels["rate"].log_today if "rate" in levels else 0.0)
     processes: list[ProcessParts | None] = [None] * n
     for i, response in enumerate(responses(model)):
         if isinstance(response, EventResponse):
-            law, tie = response.law, dependence.ties[i] if dependence else None
+            law = response.law
+            tie = dependence.ties[i] if dependence else None
             with np.errstate(over="ignore"):
                 x = response.lam * np.append(model.theta[i], highest[i])
             quiet, *pushed = log_phi(np.clip(x, -1e200, 1e200))

@@ -20,7 +20,7 @@ from oprisk.simulation._plan import Failures
 from oprisk.simulation._proposal import BINS, CHANCES, WHOLE, Component, Proposal, coded
 from oprisk.simulation._sites import sites_of
 from oprisk.simulation._steering import SteeringTables, Watch, tables_of
-from oprisk.simulation._ways import Ladder, Leaning, Levels, Tilt, effective
+from oprisk.simulation._ways import Ladder, Leaning, LevelLeans, Tilt, effective
 
 FEWEST = 4 * BLOCK  # trajectories of the shortest pilot
 _SHORT, _LONGEST = 2 * BLOCK, 64 * BLOCK  # runs of a pilot
@@ -59,19 +59,22 @@ class _Pilot:
     ) -> None:
         self.sites, self.tails = sites_of(model, steps, failures, cover), tails
         self.ladder = Ladder(self.sites, tails[0])
-        self.tilt, n = Tilt(self.ladder, steps), len(model.names)
+        self.tilt = Tilt(self.ladder, steps)
+        n = len(model.names)
         large = np.minimum(self.sites.own, self.sites.total[self.ladder.common >= tails[0]].max(initial=0.0))
         losses = np.bincount(self.sites.owners % n, (self.ladder.mass * large).sum(axis=1), n)
-        self.levels = Levels(model, steps, losses / max(losses.sum(), 1e-300))
+        self.levels = LevelLeans(model, steps, losses / max(losses.sum(), 1e-300))
         self.own = self.ladder.for_processes() * _OWN * (n > 1)
         rungs = self.ladder.open / max(self.ladder.open.sum(), 1)
-        leaning, self.alone = bool(self.levels.walks), self.levels.alone() if len(self.tilt.rows) else []
+        leaning_share = 0.5 if self.levels.walks else 0.0
+        can_tilt = len(self.tilt.rows) > 0
+        self.alone = self.levels.alone() if can_tilt else []
         self.floors = np.concatenate(
             [
                 [_LEVEL] * len(self.alone),
-                _SPREAD * rungs * (1 - leaning / 2),
-                _SPREAD * rungs * leaning / 2,
-                [_TILTED * bool(len(self.tilt.rows))],
+                _SPREAD * rungs * (1 - leaning_share),
+                _SPREAD * rungs * leaning_share,
+                [_TILTED if can_tilt else 0.0],
             ]
         )
         self.free = 1 - _PLAIN - self.own.sum() - self.floors.sum()
@@ -91,7 +94,7 @@ class _Pilot:
             upright, leaning = upright + leaning, 0 * leaning
         sites, periods = self.sites.sites, self.levels.periods
         ladders = self.ladder.table(upright) + self.own, self.ladder.table(leaning)
-        ways = [(own.sum(), False, own * (1e6 / max(own.max(), 1e-300))) for own in ladders]
+        ways = [(mass.sum(), False, mass * (1e6 / max(mass.max(), 1e-300))) for mass in ladders]
         ways.append((mix.shares[-1], True, self.tilt.table(np.maximum(mix.slopes, _FLAT))))
         ways += [
             (share, True, self.tilt.table(0 * mix.slopes + _FLAT)) for share in mix.shares[: len(others)]
@@ -196,10 +199,11 @@ class TuningTarget:
         unit = _SHORT if most is None or most >= 16 * _SHORT else BLOCK
         while True:
             indices = range(_FIRST + spent, _FIRST + spent + max(spent, unit))
-            found = self.run(tables_of(pilot.proposal(mix), self.model, self.steps, watch), indices)
-            (mix, variance), spent = pilot.refitted(mix, found), spent + len(indices)
+            output = self.run(tables_of(pilot.proposal(mix), self.model, self.steps, watch), indices)
+            mix, variance = pilot.refitted(mix, output)
+            spent += len(indices)
             ahead = min(
-                variance * (_TO_ONE_PERCENT * _elasticity(found, tails[0])) ** 2, 4 * (most or math.inf)
+                variance * (_TO_ONE_PERCENT * _elasticity(output, tails[0])) ** 2, 4 * (most or math.inf)
             )
             longest = min(_LONGEST, _TRACED // (len(watch.sites) + 2 * len(pilot.levels.walks)))
             if spent >= 4 * unit and (spent > longest or not spent < _SPENT * ahead):
@@ -221,8 +225,8 @@ class TuningTarget:
                 part | {"until": end, "share": part["share"] * (k in counted)}
                 for k, (part, end) in enumerate(zip(tables.parts, ends, strict=True))
             ]
-            found = self.run(tables._replace(parts=parts), indices)
-            assert found.weights is not None
-            weights.append(found.weights[:, 0])
-        bad = _bad(row_sums(found.z[:, -1]), weights[0], tail)
+            output = self.run(tables._replace(parts=parts), indices)
+            assert output.weights is not None
+            weights.append(output.weights[:, 0])
+        bad = _bad(row_sums(output.z[:, -1]), weights[0], tail)
         return bool((bad * weights[1]).sum() <= _ENOUGH * (bad * weights[0]).sum())

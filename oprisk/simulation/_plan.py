@@ -1,10 +1,6 @@
-"""A model, a starting state and any forced failures, turned into the kernel's tables.
+"""A model, a starting state and any forced failures, turned into the kernel's tables."""
 
-Most of this builds the screen: a bound, from the counts rounded up, on the leading byte of a
-uniform that can still give a loss. A loose bound costs time and changes no result.
-"""
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -20,20 +16,14 @@ from oprisk.model._response import EventResponse, Response, responses, wiring
 from oprisk.noise import Spliced
 from oprisk.noise._curves import Curve
 from oprisk.simulation._parts import Parts, parts_of
+from oprisk.simulation._screen import MARGIN, screen_tables
 from oprisk.simulation._steering import SteeringTables
 from oprisk.tracking import advanced
 
 Start = LossHistory | ArrayLike | None
 Failures = Mapping[str, tuple[int, int]]
 
-# The smallest uniform, hence the largest noise, with each leading byte.
-_SMALLEST_UNIFORM = np.arange(256) / 256 + 2.0**-53
-# Far above what rounding can add to a sum, or take from the monotony of a quantile.
-_MARGIN = 1e-9
-# Levels 0 to 224 fill 15 of the bound's 16 entries; the last is for all that lies beyond.
-_TOP_LEVEL = 224
 _NOISE, _SINGLE, _POISSON, _DISPERSED = range(4)  # as in kernel/kernel.h
-_NIBBLE_VALUES = np.arange(16) * 16.0 ** np.arange(4)[:, None]
 
 
 class EventConstants(NamedTuple):
@@ -160,76 +150,97 @@ def _scenarios(model: Model) -> list[KernelScenario]:
     year = model._year or 1
     return [
         KernelScenario(
-            model.names.index(own.process),
+            model.names.index(scenario.process),
             stream,
-            min(int(256 * own._rate / year * (1 + _MARGIN)), 255),
+            min(int(256 * scenario._rate / year * (1 + MARGIN)), 255),
             year,
-            np.array(own.added),
+            np.array(scenario.added),
         )
-        for stream, own in enumerate(model.scenarios, len(model.names))
+        for stream, scenario in enumerate(model.scenarios, len(model.names))
     ]
+
+
+def _couplings(
+    J: Floats, t_star: Ints, varying: Mapping[tuple[int, int], int], levels: NDArray[np.uint8]
+) -> tuple[list[KernelCoupling], list[Counter], int]:
+    """The couplings, by target and then by source; the counters that they share; and the rows that those take."""
+    counters: dict[tuple[int, int], Counter] = {}
+    couplings, rows = [], 0
+    for (i, j), level in zip(np.argwhere(t_star).tolist(), levels, strict=True):
+        window = int(t_star[i, j])
+        wide = window > 255  # its count takes two bytes
+        if (j, window) not in counters:
+            counters[j, window] = Counter(j, window, rows, wide)
+            rows += 2 if wide else 1
+        if J[i, j] <= 0:
+            nibbles = 0
+        elif wide:
+            nibbles = 4
+        else:
+            nibbles = 1 if window < 16 else 2
+        row = counters[j, window].row
+        couplings.append(
+            KernelCoupling(J[i, j], row, wide, varying.get((i, j), -1), nibbles, level.tobytes())
+        )
+    return couplings, list(counters.values()), rows
+
+
+def _processes(model: Model, failures: Failures, target: Ints, bounds: NDArray[np.uint8]) -> list[Process]:
+    """`target` is that of each coupling, rising."""
+    first = np.searchsorted(target, np.arange(len(model.names) + 1))
+    processes = []
+    for i, (name, law, response) in enumerate(zip(model.names, model._sizes, responses(model), strict=True)):
+        form, events = _form(response)
+        tail, splice_e, splice = None, 0.0, 0.0
+        if isinstance(law, Spliced):
+            tail, splice_e, splice = law.tail._curve(), law._splice_e, law.splice
+        processes.append(
+            Process(
+                form=form,
+                events=events,
+                body=law._curve(),
+                tail=tail,
+                splice_e=splice_e,
+                splice=splice,
+                theta=model.theta[i],
+                threshold=model.threshold[i],
+                cap=model.cap[i],
+                fails=failures.get(name, (0, 0)),
+                couplings=(first[i], first[i + 1]),
+                bound=bounds[i].tobytes(),
+            )
+        )
+    return processes
 
 
 def make_plan(model: Model, start: Bools, failures: Failures, steps: int, cover: Cover = NO_COVER) -> Plan:
     # A J that differs by trajectory is its strongest here. The kernel takes each trajectory's from the choices.
-    strengths, t_star = wiring(model, model._strongest_J)
+    J, t_star = wiring(model, model._strongest_J)
     target, source = np.nonzero(t_star)
-    window, J = t_star[target, source], strengths[target, source]
-    start = np.pad(start, ((max(int(t_star.max()) - len(start), 0), 0), (0, len(model.scenarios))))
-    pairs = list(zip(target.tolist(), source.tolist(), strict=True))
+    levels, highest, bounds = screen_tables(
+        model.theta, responses(model), target, np.maximum(J[target, source], 0), t_star[target, source]
+    )
     choices = dict(model.J_choices)
     varying = {pair: row for row, pair in enumerate(choices)}
     ends = np.cumsum([0, *map(len, choices.values())])
-    strongest, answers = np.maximum(J, 0), responses(model)
-    levels, highest, bounds = _screen(model.theta, answers, target, strongest, window)
-
-    counters: dict[tuple[int, int], Counter] = {}
-    couplings, rows = [], 0
-    for e, (pair, t) in enumerate(zip(pairs, window.tolist(), strict=True)):
-        key, wide = (pair[1], t), t > 255
-        if key not in counters:
-            counters[key], rows = Counter(*key, rows, wide), rows + 1 + wide
-        nibbles = 0 if strongest[e] == 0 else 1 if t < 16 else 4 if wide else 2
-        couplings.append(
-            KernelCoupling(J[e], counters[key].row, wide, varying.get(pair, -1), nibbles, levels[e].tobytes())
-        )
-
-    first, processes = np.searchsorted(target, np.arange(len(model.names) + 1)), []
-    for i, (name, law) in enumerate(zip(model.names, model._sizes, strict=True)):
-        tail: tuple[Curve | None, float, float] = (
-            (law.tail._curve(), law._splice_e, law.splice) if isinstance(law, Spliced) else (None, 0.0, 0.0)
-        )
-        limits: tuple[float, float, float] = model.theta[i], model.threshold[i], model.cap[i]
-        edges, (form, events) = (first[i], first[i + 1]), _form(answers[i])
-        processes.append(
-            Process(
-                form,
-                events,
-                law._curve(),
-                *tail,
-                *limits,
-                failures.get(name, (0, 0)),
-                edges,
-                bounds[i].tobytes(),
-            )
-        )
-
+    spans = [(*pair, ends[row], ends[row + 1]) for pair, row in varying.items()]
+    couplings, counters, rows = _couplings(J, t_star, varying, levels)
+    start = np.pad(start, ((max(int(t_star.max()) - len(start), 0), 0), (0, len(model.scenarios))))
+    start_counts = [np.count_nonzero(start[-counter.window :, counter.source]) for counter in counters]
     return Plan(
-        processes,
-        couplings,
-        list(counters.values()),
-        rows,
-        np.ascontiguousarray(start, dtype=np.uint8),
-        np.array([np.count_nonzero(start[-t:, j]) for j, t in counters], dtype=np.int64),
-        np.array([(*pair, ends[row], ends[row + 1]) for pair, row in varying.items()], np.int64).reshape(
-            -1, 4
-        ),
-        np.array([value for values in choices.values() for value in values], dtype=np.float64),
-        parts_of(model, steps, highest),
-        _scenarios(model),
-        cover,
-        cover.claims(model.names),
-        model._year,
+        processes=_processes(model, failures, target, bounds),
+        couplings=couplings,
+        counters=counters,
+        rows=rows,
+        start=np.ascontiguousarray(start, dtype=np.uint8),
+        start_counts=np.array(start_counts, dtype=np.int64),
+        varying=np.array(spans, dtype=np.int64).reshape(-1, 4),
+        choices=np.array([value for values in choices.values() for value in values], dtype=np.float64),
+        parts=parts_of(model, steps, highest),
+        scenarios=_scenarios(model),
+        cover=cover,
+        claims=cover.claims(model.names),
+        year=model._year,
     )
 
 
@@ -237,31 +248,19 @@ def _form(response: Response) -> tuple[int, EventConstants | None]:
     if not isinstance(response, EventResponse):
         return _NOISE, None
     law, amounts = response.law, response.amounts
-    excess = law.dispersion - 1
-    log_excess = float(_special.log(excess)) if excess else 0.0
+    overdispersion = law.dispersion - 1
+    log_overdispersion = float(_special.log(overdispersion)) if overdispersion else 0.0
     end = float(_special.log(law.dispersion))
     events = EventConstants(
-        response.lam, law._log_frequency, excess, log_excess, end, amounts.cut, amounts.shift, amounts.least
+        response.lam,
+        law._log_frequency,
+        overdispersion,
+        log_overdispersion,
+        end,
+        amounts.cut,
+        amounts.shift,
+        amounts.least,
     )
-    return _SINGLE if law.at_most_one else _DISPERSED if excess else _POISSON, events
-
-
-def _possible(response: Response, h: Floats) -> Bools:
-    """(len(h), 256): whether a uniform with each leading byte can give a loss."""
-    if isinstance(response, EventResponse):
-        return response.chance(h)[:, None] * (1 + _MARGIN) > _SMALLEST_UNIFORM
-    return h[:, None] + response.noise.isf(_SMALLEST_UNIFORM) * (1 + _MARGIN) > 0
-
-
-def _screen(
-    theta: Floats, answers: Sequence[Response], target: Ints, J: Floats, window: Ints
-) -> tuple[NDArray[np.uint8], Floats, NDArray[np.uint8]]:
-    """Each coupling's level by nibble of its count (couplings, 4, 16); the most h and the bound by level (N, 16)."""
-    most = np.bincount(target, J * window, len(theta))
-    # Once the push reaches -theta a loss is certain, or with events likely. Levels need not tell more apart.
-    unit = np.maximum(np.minimum(most, -theta) / _TOP_LEVEL, 1e-150)
-    levels = np.minimum(np.ceil((J / unit[target])[:, None, None] * _NIBBLE_VALUES), 255)
-    push = np.minimum(np.append(16.0 * np.arange(15), np.inf) * unit[:, None], most[:, None])
-    h = push + theta[:, None] + _MARGIN * (push + np.abs(theta[:, None]))
-    possible = np.array([_possible(response, own) for response, own in zip(answers, h, strict=True)])
-    return levels.astype(np.uint8), h, (possible * np.arange(256, dtype=np.uint8)).max(axis=2)
+    if law.at_most_one:
+        return _SINGLE, events
+    return (_DISPERSED if overdispersion else _POISSON), events

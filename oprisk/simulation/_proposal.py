@@ -77,7 +77,7 @@ class Component:
 
 
 def values_of(codes: bytes) -> Floats:
-    """(BINS,)"""
+    """The value of each bin's code, (BINS,). The bins beyond the last code have 0."""
     return _VALUES[np.frombuffer(codes.ljust(BINS, b"\0"), np.uint8)]
 
 
@@ -85,7 +85,9 @@ def coded(sites: Sequence[Site], values: Floats) -> tuple[tuple[Site, bytes], ..
     """The nearest codes to (sites, BINS) values, without those that are 0."""
     codes = np.clip(np.rint(128 + 8 * np.log(np.maximum(values, 1e-300))), 0, 255).astype(np.uint8)
     return tuple(
-        (site, own) for site, row in zip(sites, codes, strict=True) if (own := row.tobytes().rstrip(b"\0"))
+        (site, trimmed)
+        for site, row in zip(sites, codes, strict=True)
+        if (trimmed := row.tobytes().rstrip(b"\0"))
     )
 
 
@@ -112,7 +114,7 @@ class Proposal:
         return [
             vars(part)
             | {
-                "codes": {words(site): own.hex() for site, own in part.codes},
+                "codes": {words(site): codes.hex() for site, codes in part.codes},
                 "leans": list(map(words, part.leans)),
             }
             for part in self.parts
@@ -124,7 +126,8 @@ class Proposal:
         for given in document:
             _files.known_keys("a part of the proposal", given, Component.__annotations__)
             codes = [
-                (Site(*map(int, site.split())), bytes.fromhex(own)) for site, own in given["codes"].items()
+                (Site(*map(int, site.split())), bytes.fromhex(digits))
+                for site, digits in given["codes"].items()
             ]
             parts.append(
                 Component(

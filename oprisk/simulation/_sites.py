@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oprisk import equations
 from oprisk._checks import Floats, Ints
 from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
@@ -64,13 +65,17 @@ class _MeanState:
 
     response: Response
     h: float
-    often: float
-    large: float
+    rate_multiplier: float
+    amount_multiplier: float
 
     @cached_property
     def chance(self) -> float:
-        own = self.response
-        return float(own.chance(self.h, self.often) if isinstance(own, EventResponse) else own.chance(self.h))
+        response = self.response
+        return float(
+            response.chance(self.h, self.rate_multiplier)
+            if isinstance(response, EventResponse)
+            else response.chance(self.h)
+        )
 
     @property
     def _events(self) -> EventResponse:
@@ -79,7 +84,7 @@ class _MeanState:
 
     @cached_property
     def _rate(self) -> float:
-        return max(float(self._events.rate(self.h, self.often)), 1e-300)
+        return max(float(self._events.rate(self.h, self.rate_multiplier)), 1e-300)
 
     @cached_property
     def mean(self) -> float:
@@ -88,22 +93,22 @@ class _MeanState:
 
     def amounts(self, larger: Floats) -> Floats:
         """Those that this share of the amounts pass."""
-        own = self._events
-        excess = own.amounts.at_depth(np.maximum(-np.log(larger), 1e-9)) - own.threshold
-        return np.minimum(own.threshold + self.large * excess, own.cap)
+        response = self._events
+        excess = response.amounts.at_depth(np.maximum(-np.log(larger), 1e-9)) - response.threshold
+        return np.minimum(response.threshold + self.amount_multiplier * excess, response.cap)
 
     def largest(self, u: Floats) -> Floats:
-        if isinstance(own := self.response, EventResponse):
+        if isinstance(self.response, EventResponse):
             return np.where(u < self.chance, self.amounts(u / self._rate), 0.0)
-        loss = self.h + own.noise.isf(u)
-        return np.where(loss > 0, np.minimum(own.threshold + loss, own.cap), 0.0)
+        loss = self.h + self.response.noise.isf(u)
+        return equations.recorded_loss(loss, self.response.threshold, self.response.cap)
 
     def others(self, u: Floats) -> Floats:
         """What the further events of a step add, beyond what they add at any uniform."""
-        if not isinstance(own := self.response, EventResponse) or own.law.at_most_one:
+        if not isinstance(response := self.response, EventResponse) or response.law.at_most_one:
             return 0 * u
         left = np.log1p(-np.minimum(u, _MIDDLES[-1])) - np.log1p(-min(self.chance, _MIDDLES[-1]))
-        return self.mean * own.law.dispersion * np.maximum(left, 0.0)
+        return self.mean * response.law.dispersion * np.maximum(left, 0.0)
 
     def counted(self, u: Floats) -> Floats:
         """The largest amount of a step whose events came from another stream."""
@@ -115,17 +120,18 @@ class _MeanState:
 
 
 def _usual(model: Model, steps: int) -> list[_MeanState]:
-    levels, n = model.drift.levels if model.drift else {}, len(model.names)
-    often, large = (
+    levels = model.drift.levels if model.drift else {}
+    n = len(model.names)
+    of_rate, of_amounts = (
         np.exp(levels[kind].log_today) if kind in levels else np.ones(n) for kind in ("rate", "amounts")
     )
     if model.calendar:
-        often = often * np.exp(ahead(model, steps)).mean(axis=0)
-    answers, h = responses(model), model.theta
+        of_rate = of_rate * np.exp(ahead(model, steps)).mean(axis=0)
+    by_process, h = responses(model), model.theta
     for _ in range(4 if model.t_star.any() else 0):
-        chances = [one.chance for one in map(_MeanState, answers, h, often, large)]
+        chances = [state.chance for state in map(_MeanState, by_process, h, of_rate, of_amounts)]
         h = model.theta + (model.J * model.t_star * chances).sum(axis=1)
-    return list(map(_MeanState, answers, h, often, large))
+    return list(map(_MeanState, by_process, h, of_rate, of_amounts))
 
 
 def _over(span: int, amounts: Callable[[Floats], Floats]) -> Floats:
@@ -134,38 +140,41 @@ def _over(span: int, amounts: Callable[[Floats], Floats]) -> Floats:
     return np.append(amounts(_MIDDLES[:within] * 256 / span), _NONE[within:])
 
 
-def _alone(i: int, one: _MeanState, span: int, steps: int, fails: range) -> Iterator[_SiteEntry]:
+def _alone(i: int, state: _MeanState, span: int, steps: int, fails: range) -> Iterator[_SiteEntry]:
     """In the steps in which a process takes its own stream."""
     if span:
-        own = _over(span, one.largest)
-        yield _SiteEntry(Site(i, 0, 0, 0, steps), own, sizes=own + _over(span, one.others))
+        own = _over(span, state.largest)
+        yield _SiteEntry(Site(i, 0, 0, 0, steps), own, sizes=own + _over(span, state.others))
     if span and fails:
-        yield _SiteEntry(Site(i, span - 1, 1, fails.start, fails.stop), _over(span, one.forced))
+        yield _SiteEntry(Site(i, span - 1, 1, fails.start, fails.stop), _over(span, state.forced))
 
 
 def _joined(
-    i: int, one: _MeanState, tie: Tie, stream: int, steps: int, fails: range, shared: Floats
+    i: int, state: _MeanState, tie: Tie, stream: int, steps: int, fails: range, shared: Floats
 ) -> Iterator[_SiteEntry]:
     """In those in which it takes its group's: for its amounts too, or for their number alone."""
     joins, sizes = tie.bytes
     if sizes < 256:
-        yield _SiteEntry(Site(stream, 0, 0, 0, steps, i, sizes), one.largest(_MIDDLES), shared=shared)
+        yield _SiteEntry(Site(stream, 0, 0, 0, steps, i, sizes), state.largest(_MIDDLES), shared=shared)
     if sizes < 256 and fails:
-        yield _SiteEntry(Site(stream, 255, 1, fails.start, fails.stop, i, sizes), one.forced(_MIDDLES))
+        yield _SiteEntry(Site(stream, 255, 1, fails.start, fails.stop, i, sizes), state.forced(_MIDDLES))
     if joins < sizes:
-        own, edge = _over(sizes - joins, one.counted), min(int(512 * one.chance), 255)
-        for low, high, share in ((0, edge, _USUALLY), (edge + 1, 255, 1 - _USUALLY))[: 1 + (edge < 255)]:
-            chance = min(256 * one.chance * share / (high + 1 - low), 1.0)
+        own, edge = _over(sizes - joins, state.counted), min(int(512 * state.chance), 255)
+        ranges = [(0, edge, _USUALLY)]
+        if edge < 255:
+            ranges.append((edge + 1, 255, 1 - _USUALLY))
+        for low, high, share in ranges:
+            chance = min(256 * state.chance * share / (high + 1 - low), 1.0)
             yield _SiteEntry(Site(i, joins, 0, 0, steps, stream, low, high), own, chance)
         if fails:
-            yield _SiteEntry(Site(i, joins, 0, fails.start, fails.stop), own, 1 - one.chance)
+            yield _SiteEntry(Site(i, joins, 0, fails.start, fails.stop), own, 1 - state.chance)
 
 
 def _rows(model: Model, steps: int, failures: Failures) -> Iterator[tuple[int, _SiteEntry]]:
     n, usual = len(model.names), _usual(model, steps)
     spans = [
-        failures.get(name, (0, 0)) if own else (0, 0)
-        for name, own in zip(model.names, model.events, strict=True)
+        failures.get(name, (0, 0)) if events else (0, 0)
+        for name, events in zip(model.names, model.events, strict=True)
     ]
     fails = [range(begin, min(end, steps)) for begin, end in spans]
     # A process of bare eq. 1 takes no part in its group.
@@ -174,9 +183,9 @@ def _rows(model: Model, steps: int, failures: Failures) -> Iterator[tuple[int, _
         for i, tie in enumerate(model.dependence.ties if model.dependence else ())
         if tie and model.events[i]
     }
-    for i, one in enumerate(usual):
+    for i, state in enumerate(usual):
         yield from (
-            (i, row) for row in _alone(i, one, ties[i].bytes[0] if i in ties else 256, steps, fails[i])
+            (i, row) for row in _alone(i, state, ties[i].bytes[0] if i in ties else 256, steps, fails[i])
         )
     for stream, scenario in enumerate(model.scenarios, n):
         rates = -np.log1p(-_MIDDLES) * (model._year or 1)
@@ -188,10 +197,10 @@ def _rows(model: Model, steps: int, failures: Failures) -> Iterator[tuple[int, _
         shared = {i: (1 - sizes / 256) * usual[i].largest(_MIDDLES) for i, (_, sizes) in members.items()}
         added = together = sum(shared.values(), _NONE)
         for i, (joins, sizes) in members.items():
-            one, others = usual[i], np.maximum(together - shared[i], 0.0)
-            yield from ((i, row) for row in _joined(i, one, ties[i], stream, steps, fails[i], others))
-            added = added + (1 - joins / 256) * one.others(_MIDDLES)
-            added += (sizes - joins) / 256 * one.mean * (one.chance > _MIDDLES)
+            state, others = usual[i], np.maximum(together - shared[i], 0.0)
+            yield from ((i, row) for row in _joined(i, state, ties[i], stream, steps, fails[i], others))
+            added = added + (1 - joins / 256) * state.others(_MIDDLES)
+            added += (sizes - joins) / 256 * state.mean * (state.chance > _MIDDLES)
         yield -1, _SiteEntry(Site(stream, 0, 0, 0, steps), _NONE, 0.0, sizes=added)
 
 
@@ -206,7 +215,7 @@ def _widened(amounts: Floats) -> Floats:
 
 def sites_of(model: Model, steps: int, failures: Failures, cover: Cover = NO_COVER) -> Sites:
     """With a `cover`, for the losses that it leaves."""
-    owners, rows = zip(*sorted(_rows(model, steps, failures), key=lambda found: found[1].site), strict=True)
+    owners, rows = zip(*sorted(_rows(model, steps, failures), key=lambda row: row[1].site), strict=True)
     sites, own, chances, shared, sizes = zip(*rows, strict=True)
     if cover:
         own, sizes = (

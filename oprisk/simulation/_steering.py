@@ -45,13 +45,13 @@ class SteeringTables(NamedTuple):
 def walks_of(model: Model) -> list[WalkKey]:
     """Those that take random numbers, in the order in which the kernel draws them."""
     levels = model.drift.levels if model.drift else {}
-    found = [
+    keys = [
         (KINDS.index(kind), row)
         for kind in levels
         for row, walk in enumerate(levels[kind].walks())
         if walk.own
     ]
-    return sorted(found, key=lambda walk: (-walk[1], walk[0]))
+    return sorted(keys, key=lambda walk: (-walk[1], walk[0]))
 
 
 def periods_of(model: Model, steps: int) -> int:
@@ -65,8 +65,8 @@ def _chances() -> Floats:
         functools.reduce(np.convolve, [(np.arange(256) % every == 0).astype(np.int64) for every in four])
         for four in ((1, 1, 1, 1), (4, 4, 2, 2))
     ]
-    chances = [own / own.sum() for own in (ways[0], ways[0] - ways[1])]
-    return np.concatenate([row for own in chances for row in (own, 1 / np.where(own, own, 1.0))])
+    chances = [by_sum / by_sum.sum() for by_sum in (ways[0], ways[0] - ways[1])]
+    return np.concatenate([row for by_sum in chances for row in (by_sum, 1 / np.where(by_sum, by_sum, 1.0))])
 
 
 def _plants(part: Component) -> tuple[Floats, Floats, float]:
@@ -84,10 +84,8 @@ def _leans(
     parts: Sequence[Component], walks: Sequence[WalkKey], periods: int
 ) -> tuple[NDArray[np.intc], Floats]:
     """The shifts (walks, 1 + periods, parts, 2), and the chances of a leap (walks, parts)."""
-    shifts, leaps = (
-        np.zeros((len(walks), 1 + periods, len(parts), 2), np.intc),
-        np.zeros((len(walks), len(parts))),
-    )
+    shifts = np.zeros((len(walks), 1 + periods, len(parts), 2), np.intc)
+    leaps = np.zeros((len(walks), len(parts)))
     for k, part in enumerate(parts):
         for lean in (lean for lean in part.leans if lean[:2] in walks and part.periods <= periods):
             number, left = walks.index(lean[:2]), np.arange(part.periods, 0, -1)
@@ -104,8 +102,10 @@ def tables_of(proposal: Proposal, model: Model, steps: int, watch: Watch | None 
     leaning = {lean[:2] for part in parts for lean in part.leans}
     walks = [walk for walk in walks_of(model) if watch or walk in leaning]
     shifts, leaps = _leans(parts, walks, periods_of(model, steps))
-    places, terms = {site: n for n, site in enumerate(sites)}, np.zeros((len(sites), BINS, len(parts)))
-    entries, until, guide, described, shares = [], list[Floats](), [], [], proposal.plain
+    places = {site: n for n, site in enumerate(sites)}
+    terms = np.zeros((len(sites), BINS, len(parts)))
+    entries, until, guide, described = [], list[Floats](), [], []
+    shares = proposal.plain
     for k, part in enumerate(parts):
         rows = np.array([places[site] for site, _ in part.codes])
         mass, terms[rows, :, k], rate = _plants(part)

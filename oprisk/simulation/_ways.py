@@ -63,8 +63,8 @@ class Ladder:
         site = common.argmin(axis=1)
         rarest = common[np.arange(len(site)), site][:, None]
         # The other cells on a rung were not traced. They count with their mean.
-        found = self.sites.chances[site, None] / self.masses + 1 - np.minimum(rarest, 1e300) / self.masses
-        return np.where(self.open & (rarest <= self.masses * (1 + 1e-9)), found, 0.0)
+        ratios = self.sites.chances[site, None] / self.masses + 1 - np.minimum(rarest, 1e300) / self.masses
+        return np.where(self.open & (rarest <= self.masses * (1 + 1e-9)), ratios, 0.0)
 
     def table(self, shares: Floats) -> Floats:
         """The mass of each bin, when the rungs have these shares."""
@@ -77,20 +77,24 @@ class Ladder:
         """
         table, needs = np.zeros_like(self.mass), [0.0]
         for owner in np.unique(self.sites.owners[self.sites.owners >= 0]):
-            mass, amounts = self.mass[rows := self.sites.owners == owner], self.sites.own[rows]
+            rows = self.sites.owners == owner
+            mass, amounts = self.mass[rows], self.sites.own[rows]
             times = np.maximum(_as_large(amounts, mass), 1e-300) / self.tail
             rare, common = (amounts[times >= least].max(initial=0.0) for least in (0.5, 2.0))
             needs.append(
                 ((rare - common) / max(common + (mass * np.minimum(amounts, common)).sum(), rare, 1e-300))
                 ** 2
             )
-            own = mass * (times < 0.5 / self.tail) / (np.sqrt(np.minimum(times, 1)) + (times / 3) ** 1.5)
-            table[rows] = needs[-1] * own / max(own.sum(), 1e-300)
+            planted = mass * (times < 0.5 / self.tail) / (np.sqrt(np.minimum(times, 1)) + (times / 3) ** 1.5)
+            table[rows] = needs[-1] * planted / max(planted.sum(), 1e-300)
         return table / max(table.sum(), 1e-300) * min(math.sqrt(max(needs)) / _HEAVY, 1.0)
 
 
 def _root(rising: Callable[[Floats], Floats], wanted: Floats | float, most: Floats) -> Floats:
-    """By bisection from 0, for several functions at once."""
+    """Where each of several rising functions reaches `wanted`, by bisection between 0 and `most`.
+
+    One that never does ends next to a limit, where SciPy's root finders would fail. A few digits will do.
+    """
     low, high = 0 * most, most
     for _ in range(16):
         middle = (low + high) / 2
@@ -146,8 +150,8 @@ class Tilt:
         apart = (seen - means) ** 2 * effective(weights) > (1.5 * _SIGNIFICANT) ** 2 * variances
         if not apart.any():
             return common
-        own = _root(lambda slopes: self._moments(slopes)[1], seen, _STEEPEST / self._sizes.max(axis=1))
-        return np.where(apart, own, common)
+        by_site = _root(lambda slopes: self._moments(slopes)[1], seen, _STEEPEST / self._sizes.max(axis=1))
+        return np.where(apart, by_site, common)
 
     def table(self, slopes: Floats) -> Floats:
         more = np.zeros_like(self.sizes)
@@ -166,16 +170,14 @@ class Leaning(NamedTuple):
     leaps: Floats
 
 
-class Levels:
+class LevelLeans:
     """A bad level. Each walk is pushed in the direction that raises its mean over the horizon most."""
 
     def __init__(self, model: Model, steps: int, shares: Floats) -> None:
         """`shares` are those of the processes in the total."""
         self.walks, self.periods = walks_of(model), periods_of(model, steps)
-        levels, left = (
-            model.drift.levels if model.drift else {},
-            np.arange(self.periods, 0, -1) / max(self.periods, 1),
-        )
+        levels = model.drift.levels if model.drift else {}
+        left = np.arange(self.periods, 0, -1) / max(self.periods, 1)
         rows = {kind: level.walks() for kind, level in levels.items()}
         walks = [rows[KINDS[kind]][row] for kind, row in self.walks]
         pulls = np.array(
@@ -198,9 +200,14 @@ class Levels:
 
     def alone(self) -> list[Leaning]:
         """A drift and a jump, where one could make a bad year by itself. A pilot seldom sees those of one process."""
-        (drifts, jumps), none = np.where(self._adds > _ALONE, self._adds, 0.0), np.zeros(len(self.walks))
-        found = [Leaning(_AIM * drifts**2 / np.linalg.norm(drifts**2), none)] if drifts.any() else []
-        return found + ([Leaning(none, _MOST_LEAPS * jumps / jumps.sum())] if jumps.any() else [])
+        drifts, jumps = np.where(self._adds > _ALONE, self._adds, 0.0)
+        none = np.zeros(len(self.walks))
+        leanings = []
+        if drifts.any():
+            leanings.append(Leaning(_AIM * drifts**2 / np.linalg.norm(drifts**2), none))
+        if jumps.any():
+            leanings.append(Leaning(none, _MOST_LEAPS * jumps / jumps.sum()))
+        return leanings
 
     def guessed(self, size: float) -> Leaning:
         """Shifts of this size together, and leaps, each by how far it moves the total."""
@@ -233,4 +240,4 @@ class Levels:
     def leans(self, leaning: Leaning) -> tuple[Lean, ...]:
         shifts = np.clip(leaning.shifts[:, None] * self.directions, -_MOST_LEAN, _MOST_LEAN) / PER_SUM
         numbers = np.column_stack([np.rint(shifts), np.rint(leaning.leaps * WHOLE)]).astype(int).tolist()
-        return tuple(Lean(*walk, *own) for walk, own in zip(self.walks, numbers, strict=True) if any(own))
+        return tuple(Lean(*walk, *row) for walk, row in zip(self.walks, numbers, strict=True) if any(row))

@@ -9,7 +9,7 @@ from oprisk.model._response import EventResponse, responses
 def _events_a_step(model: Model) -> float:
     """While no coupling pushes."""
     quiet = zip(responses(model), model.theta.tolist(), strict=True) if any(model.events) else ()
-    rates = [float(own.rate(theta)) for own, theta in quiet if isinstance(own, EventResponse)]
+    rates = [float(response.rate(theta)) for response, theta in quiet if isinstance(response, EventResponse)]
     return sum(rates) + sum(scenario._rate for scenario in model.scenarios) / (model._year or 1)
 
 
