@@ -1,6 +1,7 @@
 """A dated series of the user's, such as business volume or a risk indicator, that moves the rates."""
 
 import copy
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -21,23 +22,60 @@ _KEYS = ("name", "values", "exposure", "processes", "effect", "centre")
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Driver(Immutable):
-    """A dated series that multiplies the rate of events. Each value holds until the next, and the last for good.
+    """A dated series, such as business volume or a risk indicator, that multiplies the rate of events.
 
-    Args:
-        name: what the output calls it.
-        values: a pandas Series with dates as its index, or a mapping from date to value. Date a month's figure
-            by its first day. Values after the end of the history are the future path.
-        exposure: the rate is in proportion to the value. Otherwise it is multiplied by
-            exp(effect * (value - centre)).
-        processes: those that it acts on; by default all.
-        effect: one number, or one by process name. Left out, `oprisk.fit` estimates it.
-        centre: the value at which the multiplier is 1. A fit takes the mean over its history, and a `Model`
-            that of the values.
+    The rate is in proportion to an exposure, and an indicator moves its logarithm::
 
-    Example:
-        >>> import oprisk
-        >>> oprisk.Driver("payments", {"2024-01-01": 1.0e6, "2024-02-01": 1.2e6}, exposure=True)
-        <Driver "payments": exposure, 2 values from 2024-01-01 to 2024-02-01>
+        exposure:   multiplier = value / centre
+        indicator:  multiplier = exp(effect * (value - centre))
+
+    A value holds from its date until the next, and the last holds for good. A step takes the mean over its span.
+
+    Parameters
+    ----------
+    name : str
+        What the output calls it.
+    values : pandas.Series or dict
+        The values by date. Date a month's figure by its first day. Values after the end of the history are the
+        future path. The attribute `values` is an array, in the order of `dates`.
+    exposure : bool, default False
+        Whether it is an exposure, whose values must be 0 or more. Otherwise it is an indicator.
+    processes : str or list of str, optional
+        Those on which it acts; by default all.
+    effect : float or dict, optional
+        An indicator's known effect: one number, or some by process name. Left out, `oprisk.fit` estimates it
+        for each process.
+    centre : float, optional
+        The value at which the multiplier is 1, and so at which the model's rates are stated. By default a fit
+        takes the mean over its history, and a `Model` the mean of the values.
+
+    Attributes
+    ----------
+    dates : ndarray of datetime64
+        The dates of the values, rising.
+
+    See Also
+    --------
+    oprisk.fit : Takes `drivers`, and returns them in `fit.model.drivers` with their effects.
+    oprisk.what_if : The capital under another future path.
+
+    Notes
+    -----
+    A fit refuses a series that starts after the losses, ends before them, or has a gap of over 1.6 times its
+    usual spacing. A daily series may skip weekends. To estimate an effect takes 8 values that vary.
+
+    An estimated effect is judged beside the calendar and the drift, and shrunk towards none, so a series that
+    merely shares a trend with the losses earns little. A driver moves no amount, no scenario, and no process of
+    the noise form.
+
+    A saved model holds the whole series, and `Model.replace` adds newer values. `oprisk.backtest` uses the
+    values that came true, so it does not test your forecast of them.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> oprisk.Driver("payments", {"2024-01-01": 1.0e6, "2024-02-01": 1.2e6}, exposure=True)
+    <Driver "payments": exposure, 2 values from 2024-01-01 to 2024-02-01>
     """
 
     name: str
@@ -89,10 +127,16 @@ class Driver(Immutable):
             centre=centre,
         )
 
-    def _with(self, **parts: Any) -> Self:
+    def _with(self, **changes: Any) -> Self:
         other = copy.copy(self)
-        other.__setstate__(parts)
+        other.__setstate__(changes)
         return other
+
+    def _centred(self) -> Self:
+        """With the mean of its values as the centre, unless it has one."""
+        if self.centre is not None:
+            return self
+        return self._with(centre=math.fsum(self.values) / len(self.values) or 1.0)
 
     def _members(self, names: Sequence[str]) -> list[int]:
         chosen = names if self.processes is None else self.processes
@@ -121,17 +165,18 @@ class Driver(Immutable):
         return np.where(first == last, self.values[first], (after - before) / (edges[1] - edges[0]))
 
     def _regressor(self, starts: Moments, step: str) -> Floats:
-        """No exposure gives a rate at which the engine draws no event."""
+        """What the log rate is linear in. An exposure of 0 gives a rate at which the engine draws no event."""
         assert self.centre is not None
         values = self._at(starts, step)
-        return (
-            _special.log(np.maximum(values / self.centre, 1e-100)) if self.exposure else values - self.centre
-        )
+        if self.exposure:
+            return _special.log(np.maximum(values / self.centre, 1e-100))
+        return values - self.centre
 
     def _covers(self, start: np.datetime64, end: np.datetime64) -> None:
         """Refuse a series that leaves a part of this span without a value of its own."""
         what, span = f'The driver "{self.name}"', f"from {day_words(start)} to {day_words(end - DAY)}"
-        if self.dates[0] > start + _LONG_WEEKEND * self._skips_weekends:
+        latest_start = start + _LONG_WEEKEND if self._skips_weekends else start
+        if self.dates[0] > latest_start:
             raise InputError(
                 f"{what} starts on {day_words(self.dates[0])}, and the losses run {span}. A value holds from its "
                 "date on: date each by the first day of its period, give earlier ones, or start the losses later."
@@ -139,7 +184,9 @@ class Driver(Immutable):
         if len(self.dates) < 2:
             raise InputError(f"{what} has one value. Give a series that covers the losses, {span}.")
         following = np.minimum(np.append(self.dates[1:], end), end)
-        for k in np.flatnonzero((following - self.dates > self._longest_wait(end)) & (following > start))[:1]:
+        gaps = (following - self.dates > self._longest_wait(end)) & (following > start)
+        if gaps.any():
+            k = gaps.argmax()
             since, until = day_words(self.dates[k]), day_words(following[k])
             raise InputError(
                 f"{what} has no value between {since} and {until}, and the losses run {span}. Fill the gap, with "
@@ -169,7 +216,7 @@ class Driver(Immutable):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The arguments, as JSON holds them."""
+        """Return the arguments, as a model file holds them."""
         values = dict(zip(map(day_words, self.dates), self.values.tolist(), strict=True))
         plain = vars(self) | {"values": values, "processes": self.processes and list(self.processes)}
         return {key: copy.copy(plain[key]) for key in _KEYS}
@@ -200,19 +247,23 @@ def _series(what: str, values: Any) -> tuple[Moments, Floats]:
     numbers = _checks.floats(what, [value for _, value in values.items()])
     order = np.argsort(dates, kind="stable")
     dates, numbers = dates[order], numbers.reshape(len(dates))[order]
-    for date in dates[1:][dates[1:] == dates[:-1]][:1]:
-        raise InputError(f"{what} has two values for {day_words(date)}. Keep one.")
-    for date in dates[~(np.abs(numbers) < _LARGEST)][:1]:
-        raise InputError(f"{what} has no number for {day_words(date)}. Fill the gap.")
+    repeated = dates[1:][dates[1:] == dates[:-1]]
+    if repeated.size:
+        raise InputError(f"{what} has two values for {day_words(repeated[0])}. Keep one.")
+    missing = dates[~(np.abs(numbers) < _LARGEST)]
+    if missing.size:
+        raise InputError(f"{what} has no number for {day_words(missing[0])}. Fill the gap.")
     return dates, numbers
 
 
 def given_drivers(given: Any) -> tuple[Driver, ...]:
     """From a `Driver`, a list of them or of their arguments, or series by name, as a DataFrame has them."""
+    if given is None:
+        return ()
     if hasattr(given, "columns") or isinstance(given, Mapping):
         given = [Driver(str(name), values) for name, values in given.items()]
     drivers = []
-    for one in given if isinstance(given, list | tuple) else [] if given is None else [given]:
+    for one in given if isinstance(given, list | tuple) else [given]:
         if not isinstance(one, Driver | Mapping):
             raise InputError(
                 f"drivers has a {type(one).__name__}. Give oprisk.Driver(name, values), or a list of them."

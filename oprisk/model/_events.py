@@ -18,8 +18,9 @@ from numpy.typing import ArrayLike
 from oprisk import _checks, _files, _special
 from oprisk._checks import Floats
 from oprisk.errors import InputError
-from oprisk.noise import Constant, Law, _as_law, _from_dict
+from oprisk.noise import Constant, Law
 from oprisk.noise._curves import PARETO, Curve
+from oprisk.noise._given import as_law, law_from_dict
 
 MAX_DISPERSION = 1e4
 _DEEPEST_CUT = 20.0  # tables end at a depth of 37, which then leaves one amount in 2e7 beyond them
@@ -47,22 +48,37 @@ def hazard_per_event(dispersion: float) -> float:
 
 @dataclass(frozen=True)
 class EventLaw:
-    """The events of one process: a step has `frequency` * phi(lambda h) on average, with amounts from `severity`.
+    """How many events a process has in a step, and how large each is.
 
-    Args:
-        severity: the law of one event's amount, from `oprisk.noise` or a frozen scipy.stats law. It is
-            truncated at the process's threshold.
-        excess: the severity is instead the law of the amount less the threshold, as in peaks over threshold.
-        dispersion: the variance of a step's number of events over its mean. 1 is Poisson, and more is
-            negative binomial.
-        at_most_one: a step has one event, with the chance min(rate, 1), or none.
-        frequency: multiplies the rate, whatever h is.
+    It puts a process of a `Model` in the events form. A step then has, on average::
 
-    Example:
-        >>> import oprisk
-        >>> events = oprisk.EventLaw(oprisk.noise.Lognormal(9, 2))
-        >>> oprisk.Model([-2.0], [[0.5]], 3, oprisk.noise.Exponential(1), events=events)
-        <Model: 1 processes, 1 couplings>
+        rate = frequency * phi(lambda * h),    phi(x) = exp(x) up to 0, and 1 + x above
+
+    events, where h is that of eq. 1 and lambda that of the process's exponential noise. The step's loss is the sum
+    of their amounts. Without couplings, this is a cell of the loss distribution approach.
+
+    Parameters
+    ----------
+    severity : law
+        The law of one event's amount, from `oprisk.noise` or a frozen scipy.stats law. It is truncated at the
+        process's threshold.
+    excess : bool, default False
+        The severity is instead the law of the amount less the threshold, as in peaks over threshold.
+    dispersion : float, default 1
+        The variance of a step's number of events over its mean, up to 10,000. 1 is Poisson, and more is
+        negative binomial.
+    at_most_one : bool, default False
+        A step has one event, with the chance min(rate, 1), or none.
+    frequency : float, default 1
+        Multiplies the rate, whatever h is. At 0 the process has no events.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> events = oprisk.EventLaw(oprisk.noise.Lognormal(9, 2), dispersion=1.5)
+    >>> model = oprisk.Model([-2.0], [[0.5]], 3, oprisk.noise.Exponential(1), events=events)
+    >>> print(model.events[0].severity)
+    lognormal(mu=9, sigma=2)
     """
 
     severity: Law
@@ -73,9 +89,11 @@ class EventLaw:
     frequency: float = 1.0
 
     def __post_init__(self) -> None:
-        dispersion, frequency = (_checks.real(key, vars(self)[key]) for key in ("dispersion", "frequency"))
-        for key in (key for key in ("excess", "at_most_one") if not isinstance(vars(self)[key], bool)):
-            raise InputError(f"{key} is {vars(self)[key]!r}. Give True or False.")
+        dispersion = _checks.real("dispersion", self.dispersion)
+        frequency = _checks.real("frequency", self.frequency)
+        for key, value in (("excess", self.excess), ("at_most_one", self.at_most_one)):
+            if not isinstance(value, bool):
+                raise InputError(f"{key} is {value!r}. Give True or False.")
         if not 1 <= dispersion <= MAX_DISPERSION:
             raise InputError(
                 f"dispersion is {dispersion:g}. Give one from 1 (Poisson) to {MAX_DISPERSION:,.0f}."
@@ -86,20 +104,21 @@ class EventLaw:
             )
         if frequency and not 1e-100 < frequency < 1e100:
             raise InputError(f"frequency is {frequency:g}. Give a multiplier of 0 or more, such as 1.5.")
-        vars(self).update(severity=_as_law(self.severity), dispersion=dispersion, frequency=frequency)
+        vars(self).update(severity=as_law(self.severity), dispersion=dispersion, frequency=frequency)
 
     @property
-    def log_frequency(self) -> float:
+    def _log_frequency(self) -> float:
         return float(_special.log(self.frequency)) if self.frequency else -math.inf
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the arguments, as a model file holds them."""
         return vars(self) | {"severity": self.severity.to_dict()}
 
     @classmethod
-    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+    def _from_dict(cls, document: Mapping[str, Any]) -> Self:
         keys = [field.name for field in fields(cls)]
         _files.known_keys("events", document, keys)
-        return cls(_from_dict(document["severity"]), **{key: document[key] for key in keys[1:]})
+        return cls(law_from_dict(document["severity"]), **{key: document[key] for key in keys[1:]})
 
 
 NO_EVENTS = EventLaw(Constant(1.0), frequency=0.0)  # of a process that has no data
@@ -166,48 +185,54 @@ class AmountLaw:
 
 
 def _log(value: float) -> float:
+    """The engine's own, as is every function in the definitions below."""
     return float(_special.log(value))
 
 
-def log_rate(law: EventLaw, x: float, log_multiplier: float = 0.0) -> float:
-    """Of the events of one step, at x = lambda h."""
-    return (_log(1 + x) if x > 0 else x) + law.log_frequency + log_multiplier
+def log_rate_at(law: EventLaw, x: float, log_multiplier: float = 0.0) -> float:
+    """The log of the events expected in one step, at x = lambda h."""
+    return (_log(1 + x) if x > 0 else x) + law._log_frequency + log_multiplier
 
 
-def depths(law: EventLaw, level: float, uniforms: Iterator[float]) -> Iterator[float]:
-    """The events of one step whose `log_rate` is `level`, largest first, as the depths of their amounts.
+def depths(law: EventLaw, log_rate: float, uniforms: Iterator[float]) -> Iterator[float]:
+    """The events of one step with this log rate, largest first, as the depths of their amounts.
 
     They are the arrivals within the step of a Poisson process, or for dispersed counts of Polya's. Given
     their number, their times are uniform, and so serve as the survival probabilities of their amounts.
     A higher rate brings each one earlier, so it never lowers a loss.
     """
-    excess, arrival = law.dispersion - 1, 0.0
+    overdispersion = law.dispersion - 1
+    arrival = 0.0
     for n in range(1) if law.at_most_one else itertools.count():
         u = next(uniforms)
         if law.at_most_one:
-            depth = min(level, 0.0) - _log(u)
-        elif excess:
-            arrival = min(arrival - _log(1 - u) / (float(_special.exp(level)) / excess + n), 40.0)
-            depth = _log(excess) - _log(float(_EXPM1(np.array(arrival))))
+            depth = min(log_rate, 0.0) - _log(u)
+        elif overdispersion:
+            arrival = min(arrival - _log(1 - u) / (float(_special.exp(log_rate)) / overdispersion + n), 40.0)
+            depth = _log(overdispersion) - _log(float(_EXPM1(np.array(arrival))))
         else:
             arrival -= _log(1 - u)
-            depth = level - _log(arrival)
+            depth = log_rate - _log(arrival)
         if not depth > 0:
             return
         yield depth
 
 
 def counted_depths(count: int, uniforms: Iterator[float]) -> Iterator[float]:
-    """Those of so many independent amounts, largest first."""
+    """The depths of so many independent amounts, largest first."""
     arrival = 0.0
     for left, u in zip(range(count, 0, -1), uniforms, strict=False):
         arrival = min(arrival - _log(1 - u) / left, 36.0)
         yield -_log(-float(_EXPM1(np.array(-arrival))))
 
 
-def forced_depth(law: EventLaw, level: float, first: float) -> float:
-    """For a failing step with no event: by how much the first gap passed the step. That has no memory of the rate."""
-    hazard = float(_special.exp(min(level, 0.0) if law.at_most_one else level))
+def forced_depth(law: EventLaw, log_rate: float, first: float) -> float:
+    """The depth of the event that a failure forces into a step that had none.
+
+    It is the time by which the first arrival missed the step. That is exponential whatever the rate was, so the
+    amount is an ordinary one.
+    """
+    hazard = float(_special.exp(min(log_rate, 0.0) if law.at_most_one else log_rate))
     if law.at_most_one:
         hazard = -_log(max(1 - hazard, 2.0**-53))
     elif law.dispersion > 1:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from oprisk._text import duration
 from oprisk.model._drive import drive
-from oprisk.model._model import Coupling, Model
+from oprisk.model._fields import Coupling, ModelFields
 from oprisk.model._response import responses
 
 
@@ -18,7 +18,9 @@ class Link(NamedTuple):
 
     @property
     def multiplier(self) -> float:
-        return self.after / self.quiet if self.quiet else math.inf if self.after else 1.0
+        if self.quiet:
+            return self.after / self.quiet
+        return math.inf if self.after else 1.0
 
     @property
     def strength(self) -> float:
@@ -41,10 +43,12 @@ def factor(value: float) -> str:
     return f"{value:.{min(1 - math.floor(math.log10(abs(value - 1))), 6)}f}"
 
 
-def links(model: Model) -> list[Link]:
+def links(model: ModelFields) -> list[Link]:
     """The strongest first."""
-    by_name, found = dict(zip(model.names, zip(responses(model), model.theta, strict=True), strict=True)), []
+    by_name = dict(zip(model.names, zip(responses(model), model.theta, strict=True), strict=True))
+    unsorted = []
     for coupling in model.couplings:
         response, theta = by_name[coupling.target]
-        found.append(Link(coupling, *response.rate(drive(theta, [coupling.J], [[0], [1]])).tolist()))
-    return sorted(found, key=lambda link: -link.strength)
+        quiet, after = response.rate(drive(theta, [coupling.J], [[0], [1]])).tolist()
+        unsorted.append(Link(coupling, quiet, after))
+    return sorted(unsorted, key=lambda link: -link.strength)

@@ -1,16 +1,15 @@
-"""The parameters of eq. 1, checked once and then immutable."""
+"""`Model`: the parameters of eq. 1, checked once and then immutable, with its file and its printed form."""
 
 import copy
 import dataclasses
-import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks, _files, _limits
-from oprisk._checks import Bools, Floats, Immutable, Ints, PerProcess, each_process, frozen
+from oprisk._checks import PerProcess, each_process, frozen
 from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import _format
@@ -18,13 +17,15 @@ from oprisk.model._calendar import STEPS_PER_YEAR, Calendar
 from oprisk.model._dependence import Dependence
 from oprisk.model._drift import Drift
 from oprisk.model._drivers import Driver, given_drivers, with_paths
-from oprisk.model._events import NO_EVENTS, EventLaw, EventLaws, event_laws
+from oprisk.model._events import NO_EVENTS, EventLaws, event_laws
+from oprisk.model._fields import ModelFields
 from oprisk.model._rules import (
     MAX_AMOUNT,
     Choices,
     check_events,
     check_parts,
     check_scenarios,
+    check_warnings,
     checked_choices,
     checked_laws,
     checked_limits,
@@ -33,60 +34,114 @@ from oprisk.model._rules import (
     square,
 )
 from oprisk.model._scenarios import Scenario, given_scenarios
-from oprisk.noise import Averaged, Exponential, Law
-
-
-class Coupling(NamedTuple):
-    """Each loss of `source` adds `J` to the ramp's argument of `target` for `t_star` steps."""
-
-    source: str
-    target: str
-    J: float
-    t_star: int
+from oprisk.model._words import description
+from oprisk.noise import Exponential, Law
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
-class Model(Immutable, Shown):
-    """Eq. 1: l_i(t) = Ramp(sum_j J_ij C_ij(t) + theta_i + xi_i(t)).
+class Model(ModelFields, Shown):
+    """A bank's processes, how often and how much each loses, and how their losses set each other off.
 
-    Args:
-        theta: (N,). Negative: what is spent on control, which the noise must exceed to cause a loss.
-        J: (N, N). `J[i, j]` is the effect on process i of each recent loss of process j.
-        t_star: (N, N) whole numbers: for how many steps a loss of j counts for i; 0 is no coupling.
-            One number serves every pair whose J is not 0.
-        noise: one law, or a list with one for each process: from `oprisk.noise`, or frozen scipy.stats laws.
-        names: of the processes; "1", "2", ... by default.
-        threshold: the collection threshold. A loss l > 0 is recorded as threshold + l.
-        cap: the most that a process can lose in one step. This and `threshold` are one number,
-            one for each process, or a mapping by name.
-        step: the length of a step, where it is known: hour, day, business-day, week or month.
-        J_choices: for pairs (i, j), values of J[i, j] from which each trajectory draws one, as in
-            point 3 of the paper's protocol.
-        events: an `EventLaw` for each process of the events form, in which eq. 1 sets the rate of events and
-            each has an amount of its own. One for all, a list with None for bare eq. 1, or a mapping by name.
-        calendar, drift, dependence: further parts of the events form, as `oprisk.fit` finds them or a model
-            file has them. `replace(drift=None)` takes one out.
-        drivers: each a `Driver` with its effect. They need the calendar's dates.
-        scenarios: as `oprisk.add_scenarios` leaves them.
-        warnings: those of the fit that gave the model. They are saved with it, and change no figure.
+    Most models come from `oprisk.fit` or `oprisk.expert_model`. A process is a cell of the loss distribution
+    approach. Time runs in equal steps, and the paper's eq. 1 gives the loss of process i in step t::
+
+        l_i(t) = Ramp(h_i(t) + xi_i(t)),    h_i(t) = theta_i + sum_j J_ij C_ij(t)
+
+    Ramp(x) is max(x, 0), xi is the noise, and C_ij counts the steps, of the last `t_star[i, j]`, in which
+    process j had a loss. That is the noise form. In the events form, which a fit gives by default, h sets the
+    rate of events, and each event has an amount of its own: see `oprisk.EventLaw`.
+
+    A model cannot be changed; `replace` makes another. `print` describes it in words. Each argument is also an
+    attribute, which has one entry for each process where one value was given for all.
+
+    Parameters
+    ----------
+    theta : array_like of shape (N,)
+        If negative, the control that the noise must overcome to cause a loss. If positive, a loss at every
+        step. In the events form with lambda = 1, a negative theta is the log of the events in a quiet step.
+    J : array_like of shape (N, N)
+        `J[i, j]` is what each recent loss of process j adds to h of process i. If negative, it protects.
+    t_star : int or array_like of shape (N, N)
+        For how many steps a loss of j counts for i, up to 65,535; 0 is no coupling. One number serves every
+        pair whose J is not 0.
+    noise : law or list of laws
+        The law of xi, for all processes or for each: from `oprisk.noise`, or a frozen scipy.stats law. A
+        process of the events form needs `oprisk.noise.Exponential`.
+    names : list of str, optional
+        The names of the processes; by default "1", "2" and so on.
+    threshold : float, list or dict, optional
+        The collection threshold: one number, one for each process, or some by name. In the noise form, a loss
+        l > 0 is recorded as threshold + l. In the events form, no event's amount is below it.
+    cap : float, list or dict, optional
+        The most that a process can lose in one step, over all its events and scenarios.
+    step : {"hour", "day", "business-day", "week", "month"}, optional
+        The length of a step. Without it the model does not know how long a year is.
+    J_choices : dict, optional
+        For pairs (i, j), a list of values of `J[i, j]` from which each trajectory draws one, as in point 3 of
+        the paper's protocol.
+    events : EventLaw, list or dict, optional
+        The `oprisk.EventLaw` of each process of the events form: one for all, a list with None for the noise
+        form, or some by name. By default all processes have the noise form.
+    calendar : object, optional
+        The date on which the model starts, its holidays, and what the hour, the weekday, the month's end, a
+        holiday and the season do to the rates. See the notes.
+    drift : object, optional
+        How the levels of the rates and of the amounts wander, and where they stand today. See the notes.
+    drivers : Driver or list of Driver, optional
+        Dated series that move the rates. Each must be an exposure or have its effect, and they need a
+        `calendar` for the dates.
+    dependence : object, optional
+        The groups of processes that have events in the same step. See the notes.
+    scenarios : list of Scenario, optional
+        As `oprisk.add_scenarios` leaves them: use that function to add one.
+    warnings : list of OpriskWarning, optional
+        Those of the fit that gave the model. They are saved with it and issued again by `load`. They change no
+        figure, and two models that differ only in them are equal.
+
+    Attributes
+    ----------
+    couplings : tuple of Coupling
+        The pairs with a window, by target and then by source.
+    tail_index : ndarray of shape (N,)
+        For each process, the order below which the moments of its loss are finite. It is infinite under a cap.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or a process could reach over a million events in a step.
+
+    Warns
+    -----
+    OpriskWarning
+        `idle_coupling`, for a J that is not 0 and has no window.
+
+    See Also
+    --------
+    oprisk.fit : Estimate a model from losses.
+    oprisk.capital : The capital that a model implies.
+
+    Notes
+    -----
+    `calendar`, `drift` and `dependence` are opaque. `oprisk.fit` makes them, `to_dict` shows what they hold, and
+    `from_dict` reads an edited copy. Pass them on unchanged, or take one out with `replace(drift=None)`.
+    They and the drivers act only on the processes of the events form.
+
+    Examples
+    --------
+    >>> import math
+    >>> import oprisk
+    >>> model = oprisk.Model(
+    ...     theta=[math.log(0.02), math.log(0.1)],  # 0.02 and 0.1 events on a quiet day
+    ...     J=[[0, 0], [math.log(2.1), 0]],
+    ...     t_star=3,
+    ...     noise=oprisk.noise.Exponential(1),
+    ...     names=["Outages", "Payments"],
+    ...     step="day",
+    ...     events=oprisk.EventLaw(oprisk.noise.Lognormal(9, 2)),
+    ... )
+    >>> print(str(model).splitlines()[-1])
+    A loss in "Outages" multiplies the rate of "Payments" by 2.1 for 3 days.
     """
-
-    theta: Floats
-    J: Floats
-    t_star: Ints
-    noise: tuple[Law, ...]
-    names: tuple[str, ...]
-    threshold: Floats
-    cap: Floats
-    step: str | None
-    J_choices: tuple[tuple[tuple[int, int], tuple[float, ...]], ...]
-    events: tuple[EventLaw | None, ...]
-    calendar: Calendar | None
-    drift: Drift | None
-    drivers: tuple[Driver, ...]
-    dependence: Dependence | None
-    scenarios: tuple[Scenario, ...]
-    warnings: tuple[OpriskWarning, ...]
 
     def __init__(
         self,
@@ -134,12 +189,7 @@ class Model(Immutable, Shown):
             events=event_laws(events, labels),
             calendar=calendar,
             drift=drift,
-            drivers=tuple(
-                own._with(centre=math.fsum(own.values) / len(own.values) or 1.0)
-                if own.centre is None
-                else own
-                for own in given_drivers(drivers)
-            ),
+            drivers=tuple(driver._centred() for driver in given_drivers(drivers)),
             dependence=dependence,
             scenarios=given_scenarios(scenarios),
             warnings=tuple(warnings),
@@ -147,81 +197,11 @@ class Model(Immutable, Shown):
         check_events(self)
         check_parts(self)
         check_scenarios(self)
-        for i, j in np.argwhere((strengths != 0) & (windows == 0))[:1]:
+        check_warnings(self)
+        if (idle := (strengths != 0) & (windows == 0)).any():
+            i, j = np.argwhere(idle)[0]
             message = f"J[{i}, {j}] is not 0 but its t_star is, so it has no effect. Give it a window, or set it to 0."
             issue([OpriskWarning("idle_coupling", message)])
-
-    @property
-    def couplings(self) -> tuple[Coupling, ...]:
-        """The pairs with a window, by target and then by source."""
-        return tuple(
-            Coupling(self.names[j], self.names[i], float(self.J[i, j]), int(self.t_star[i, j]))
-            for i, j in np.argwhere(self.t_star)
-        )
-
-    @property
-    def tail_index(self) -> Floats:
-        """For each process, the order below which the moments of its loss are finite."""
-        return np.where(np.isfinite(self.cap), np.inf, [law.tail_index for law in self._sizes])
-
-    @property
-    def _sizes(self) -> tuple[Law, ...]:
-        """For each process, the law that decides how large its losses are."""
-        return tuple(own.severity if own else law for own, law in zip(self.events, self.noise, strict=True))
-
-    @property
-    def _version(self) -> int:
-        """Of the oldest format, and the oldest stream, that has all the model's parts."""
-        averaged = any(isinstance(getattr(law, "body", law), Averaged) for law in self.noise)
-        parts = self.calendar or self.drift or self.dependence or self.scenarios
-        return 2 if any(self.events) or parts or averaged else 1
-
-    @property
-    def _year(self) -> int | None:
-        """In steps. Holidays shorten it."""
-        return self.calendar.steps_per_year if self.calendar else STEPS_PER_YEAR.get(self.step or "")
-
-    @property
-    def _scheduled(self) -> bool:
-        """Whether its rates depend on the date."""
-        return any(self.events) and bool(self.drivers or (self.calendar and self.calendar.effects))
-
-    @property
-    def _parts(self) -> tuple[str, ...]:
-        """The further parts that change its losses."""
-        effects = self.calendar and self.calendar.effects
-        parts = {
-            "calendar": effects,
-            "drivers": self.drivers,
-            "drift": self.drift,
-            "dependence": self.dependence,
-        }
-        return tuple(name for name, part in parts.items() if part and any(self.events))
-
-    @property
-    def _group_streams(self) -> range:
-        """Of uniforms. They follow one for each process, and then one for each scenario."""
-        first = len(self.names) + len(self.scenarios)
-        return range(first, first + (len(self.dependence.groups) if self.dependence else 0))
-
-    @property
-    def _unrecorded(self) -> tuple[str, ...]:
-        """The processes that are there for their scenarios alone."""
-        struck = {scenario.process for scenario in self.scenarios}
-        return tuple(
-            name
-            for name, own in zip(self.names, self.events, strict=True)
-            if name in struck and own == NO_EVENTS
-        )
-
-    @property
-    def _reaches(self) -> Bools:
-        """(target, source): whether a loss of one process, or of its scenarios, acts on another."""
-        linked = self.t_star > 0
-        for scenario in self.scenarios:
-            for knock_on in scenario.sets_off:
-                linked[self.names.index(knock_on.target), self.names.index(scenario.process)] = True
-        return linked
 
     def _of(self, names: Sequence[str]) -> "Model":
         """With these processes, in this order. A new one has no loss, and one that goes must have no ties."""
@@ -233,39 +213,44 @@ class Model(Immutable, Shown):
         processes = [
             known.get(name) or {"name": name, **idle, "events": NO_EVENTS.to_dict()} for name in names
         ]
-        return Model.from_dict(document | {"version": 2, "processes": processes})._with(
-            warnings=self.warnings
-        )
+        model = Model.from_dict(document | {"version": 2, "processes": processes})
+        return model._with(warnings=self.warnings)
 
     @property
     def _of_data(self) -> "Model":
         """Without its scenarios, or the processes that have nothing else."""
         if not self.scenarios:
             return self
-        return self._with(scenarios=())._of(
-            [name for name in self.names if name not in self._unrecorded] or self.names
-        )
+        recorded = [name for name in self.names if name not in self._unrecorded]
+        return self._with(scenarios=())._of(recorded or self.names)
 
-    def _with(self, **parts: Any) -> "Model":
-        """A copy with parts replaced, unchecked: for this package's own use."""
+    def _with(self, **changes: Any) -> "Model":
+        """A copy with fields replaced, unchecked: for this package's own use."""
         other = copy.copy(self)
-        vars(other).update(parts)
+        vars(other).update(changes)
         return other
 
-    @property
-    def _strongest_J(self) -> Floats:
-        """The largest that each J can be in any trajectory."""
-        J = self.J.copy()
-        for pair, values in self.J_choices:
-            J[pair] = max(values)
-        return J
-
     def replace(self, **changes: Any) -> "Model":
-        """A copy with some arguments changed.
+        """Make a copy with some arguments changed.
 
-        A pair whose J changes loses its `J_choices`, and a process whose noise changes its `events`, unless
-        those are given too. `drivers` may be a mapping from a driver's name to its newer values, or to a
-        multiple of its future ones.
+        Parameters
+        ----------
+        **changes : any
+            Arguments of `Model`. A pair whose J changes loses its `J_choices`, and a process whose noise changes
+            loses its `events`, unless those are given too. `drivers` may also be a dict by a driver's name. Each
+            entry is either dated values, which replace the driver's own from their first date on, or a number,
+            which multiplies its values from the model's date on.
+
+        Returns
+        -------
+        Model
+            The copy, checked as a new model is.
+
+        Examples
+        --------
+        >>> import oprisk
+        >>> oprisk.paper.model().replace(cap={"1": 5}).cap.tolist()
+        [5.0, inf, inf, inf, inf]
         """
         for field in changes:
             _checks.one_of("The field to replace", field, vars(self))
@@ -276,7 +261,7 @@ class Model(Immutable, Shown):
             }
         if "noise" in changes and "events" not in changes and any(self.events):
             laws = zip(self.events, self.noise, checked_laws(changes["noise"], self.names), strict=True)
-            changes["events"] = [own if old == new else None for own, old, new in laws]
+            changes["events"] = [events if old == new else None for events, old, new in laws]
         if hasattr(changes.get("drivers"), "items"):
             if not self.drivers or not self.calendar:
                 raise InputError("The model has no driver whose path could change. Fit it with drivers.")
@@ -284,23 +269,62 @@ class Model(Immutable, Shown):
         return Model(**(vars(self) | changes))
 
     def to_dict(self) -> dict[str, Any]:
-        """The model file's content: see docs/formats.md."""
-        doubts = {"warnings": [warning.to_dict() for warning in self.warnings]} if self.warnings else {}
-        return _format.written(self) | doubts
+        """Return what the model's file holds, as plain values that JSON can take."""
+        document = _format.written(self)
+        if self.warnings:
+            document["warnings"] = [warning.to_dict() for warning in self.warnings]
+        return document
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Model":
-        """The inverse of `to_dict`."""
+        """Make a model from the content of a model file.
+
+        Parameters
+        ----------
+        document : dict
+            As `to_dict` returns it. An unknown key is refused.
+
+        Returns
+        -------
+        Model
+            The model, with any stored `warnings`, which are not issued.
+        """
         _limits.check_nesting("The model", document)
         return _loaded(document, "The model")
 
     def save(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
-        """Write versioned JSON that `Model.load` reads back exactly."""
+        """Write the model as versioned JSON, which `load` reads back exactly.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        overwrite : bool, default False
+            Replace the file if it exists.
+
+        Examples
+        --------
+        >>> import oprisk
+        >>> oprisk.paper.model().save("model.json")
+        >>> oprisk.Model.load("model.json") == oprisk.paper.model()
+        True
+        """
         _files.write_file(path, _files.json_text(self.to_dict()), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: _files.PathLike) -> "Model":
-        """Read a model that `save` or `oprisk fit` wrote, and issue the warnings of its fit."""
+        """Read a saved model, and issue the warnings of its fit.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that `save` or the command `oprisk fit` wrote.
+
+        Returns
+        -------
+        Model
+            The model as it was saved.
+        """
         model = _loaded(_files.read_json(path), path)
         issue(model.warnings)
         return model
@@ -315,8 +339,6 @@ class Model(Immutable, Shown):
         return f"<Model: {len(self.names)} processes, {np.count_nonzero(self.t_star)} couplings>"
 
     def __str__(self) -> str:
-        from oprisk.model._words import description  # it needs the class
-
         return description(self)
 
 
@@ -325,5 +347,6 @@ def _loaded(document: Mapping[str, Any], place: object) -> Model:
         try:
             return Model(**_format.arguments(document))
         except MemoryError:
-            task = f"making the tables of {len(document['processes']):,} by {len(document['processes']):,} processes"
+            n = len(document["processes"])
+        task = f"making the tables of {n:,} by {n:,} processes"
         raise _limits.out_of_memory(task, "Take a model of fewer processes")

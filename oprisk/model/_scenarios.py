@@ -24,7 +24,17 @@ _COMMONEST = 1e-3  # years between two losses
 
 
 class KnockOn(NamedTuple):
-    """For `t_star` steps after a scenario's loss, `target` has `multiplier` times its quiet rate."""
+    """What a scenario's loss sets off in a process, as `Scenario.sets_off` lists it.
+
+    Attributes
+    ----------
+    target : str
+        The process whose rate rises.
+    multiplier : float
+        How many times its quiet rate it then has.
+    t_star : int
+        For how many steps after the loss.
+    """
 
     target: str
     multiplier: float
@@ -37,25 +47,54 @@ def _several(value: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class Scenario:
-    """A loss of at least `amount`, once in so many years.
+    """A workshop's statement that a process loses at least some amount once in so many years.
 
-    Args:
-        name: what the workshop calls it.
-        process: where it strikes. That may have no data.
-        amount, once_in_years: one of each, for losses of that amount. Or two or more of each, for a range: the
-            rate then falls as a power of the amount between the points, and no loss is above the last.
-        sets_off: each a (target, multiplier, t_star): for so many steps after such a loss, that process has so many
-            times its quiet rate. The couplings of the scenario's own process are set off in any case.
-        note: the reasons, for the report.
+    `oprisk.add_scenarios` tops a model up to it. If the model already has losses of 50m once in 100 years, a
+    scenario of once in 40 adds them once in 67. Nothing that was fitted changes, and no tail is lowered.
 
-    Attributes:
-        implied: the yearly rate of losses from each amount up that the process has without any scenario.
-        added: pairs of a rising amount and the yearly rate of added losses from it up. `add_scenarios` sets both.
+    Parameters
+    ----------
+    name : str
+        What the workshop calls it.
+    process : str
+        Where it strikes. That process may have no data.
+    amount : float, str or list
+        One amount, such as `50e6` or `"50m"`, which all added losses then have. Or several, for a range: between
+        two of them the rate falls as a power of the amount. The attribute is a rising tuple of floats.
+    once_in_years : float or list of float
+        For each amount, the mean number of years between losses of at least that size.
+    sets_off : list of tuple, optional
+        Each a (target, multiplier, t_star): for `t_star` steps after an added loss, the target process has 1 to
+        1,000 times its quiet rate. An added loss sets off the couplings of its own process in any case.
+    note : str, optional
+        The reasons, for the report.
+    implied : tuple of float, optional
+        Set by `oprisk.add_scenarios`. For each amount, the yearly rate of losses of at least that size that the
+        process has without any scenario.
+    added : tuple of pairs, optional
+        Set by `oprisk.add_scenarios`. Each is an amount, and the yearly rate of added losses of at least that
+        size. Between two amounts the rate is linear.
 
-    Example:
-        >>> import oprisk
-        >>> print(oprisk.Scenario("Rogue trader", "Trading", "50m", 40))
-        "Rogue trader": 50,000,000 once in 40 years, in "Trading"
+    See Also
+    --------
+    oprisk.add_scenarios : Add scenarios to a model or a fit.
+
+    Notes
+    -----
+    No added loss is above the last amount, so nothing is extrapolated that the workshop did not say. VaR at
+    99.9% looks at 1 year in 1,000: if a loss could be larger at those odds, add that point.
+
+    The added losses arrive as a Poisson process of their own, which no calendar, driver, drift or coupling moves.
+    The process's cap holds for them too. Scenarios of one process are different events, so their rates add up.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> print(oprisk.Scenario("Rogue trader", "Trading", "50m", 40))
+    "Rogue trader": 50,000,000 once in 40 years, in "Trading"
+    >>> outage = oprisk.Scenario("Outage", "IT", [2e6, 12e6], [10, 100], sets_off=[("Payments", 5, 10)])
+    >>> outage.sets_off[0]
+    KnockOn(target='Payments', multiplier=5.0, t_star=10)
     """
 
     name: str
@@ -90,23 +129,23 @@ class Scenario:
 
     @property
     def _rate(self) -> float:
-        """Of added losses, in a year."""
+        """The yearly rate of all added losses."""
         return self.added[0][1]
 
     def _stated(self, amounts: Floats) -> Floats:
-        """The yearly rate of losses from each of these up."""
+        """The stated yearly rate of losses of at least each of these amounts."""
         rates = np.exp(np.interp(np.log(amounts), np.log(self.amount), -np.log(self.once_in_years)))
         return np.where(amounts <= self.amount[-1], rates, 0.0)
 
     def _adds(self, amounts: Floats) -> Floats:
-        """The same, of those that are added."""
+        """The yearly rate of added losses of at least each of these amounts."""
         sizes, rates = np.transpose(self.added)
         return np.interp(amounts, sizes, rates, right=0.0)
 
     def _sizes(self, rates: Floats) -> Floats:
-        """The inverse of that, with the least amount for any higher rate."""
-        amounts, own = np.transpose(self.added[::-1])
-        return np.interp(rates, own, amounts)
+        """The inverse of `_adds`, with the least amount for any higher rate."""
+        amounts, added_rates = np.transpose(self.added[::-1])
+        return np.interp(rates, added_rates, amounts)
 
     def _amount_at(self, rate: float) -> float:
         """The added amount that is reached at this yearly rate, in the engine's own arithmetic. 0 if none is."""
@@ -116,7 +155,7 @@ class Scenario:
         return self.added[-1][0] if rate < self.added[-1][1] else 0.0
 
     def _amounts(self, year: int, uniforms: Iterator[float]) -> Iterator[float]:
-        """Those of one step, largest first."""
+        """The added amounts of one step, largest first. `year` is in steps."""
         arrival = 0.0
         for u in uniforms:
             arrival -= float(_special.log(1 - u))
@@ -140,9 +179,12 @@ class Scenario:
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        """The arguments, as JSON holds them."""
+        """Return the arguments, as a model file holds them."""
         lists = {key: list(vars(self)[key]) for key in ("amount", "once_in_years", "implied")}
-        nested = {"sets_off": [own._asdict() for own in self.sets_off], "added": list(map(list, self.added))}
+        nested = {
+            "sets_off": [knock_on._asdict() for knock_on in self.sets_off],
+            "added": list(map(list, self.added)),
+        }
         return vars(self) | lists | nested
 
     def __str__(self) -> str:
@@ -179,7 +221,7 @@ def _points(amounts: list[Any], years: list[Any]) -> tuple[tuple[float, ...], tu
 
 
 def _knock_ons(given: Any) -> tuple[KnockOn, ...]:
-    found = []
+    knock_ons = []
     for one in _several(given):
         if isinstance(one, Mapping):
             one = [_checks.table("sets_off", one, KnockOn._fields).get(key) for key in KnockOn._fields]
@@ -189,22 +231,25 @@ def _knock_ons(given: Any) -> tuple[KnockOn, ...]:
         if not 1 <= _checks.real("multiplier", multiplier) <= _MOST_MULTIPLIER:
             raise InputError(f"multiplier is {multiplier}. Give one from 1 to {_MOST_MULTIPLIER:,.0f}.")
         window = _checks.whole("t_star", t_star, 1, MAX_WINDOW)
-        found.append(KnockOn(_checks.text("target", target), float(multiplier), window))
-    if len({own.target for own in found}) < len(found):
+        knock_ons.append(KnockOn(_checks.text("target", target), float(multiplier), window))
+    if len({knock_on.target for knock_on in knock_ons}) < len(knock_ons):
         raise InputError("it sets off one process twice. Keep one.")
-    return tuple(found)
+    return tuple(knock_ons)
 
 
 def given_scenarios(given: Any) -> tuple[Scenario, ...]:
     """From a `Scenario`, or a list of them or of their arguments."""
-    keys, found = [field.name for field in fields(Scenario)], []
-    for one in [] if given is None else _limits.listed("scenarios", _several(given), _limits.ENTRIES):
+    if given is None:
+        return ()
+    keys = [field.name for field in fields(Scenario)]
+    scenarios = []
+    for one in _limits.listed("scenarios", _several(given), _limits.ENTRIES):
         if not isinstance(one, Scenario | Mapping):
             raise InputError(
                 f"scenarios has {one!r}. Give oprisk.Scenario(name, process, amount, once_in_years)."
             )
-        found.append(
+        scenarios.append(
             one if isinstance(one, Scenario) else Scenario(**_checks.table("A scenario", one, keys, keys[:4]))
         )
-    _checks.distinct("scenario", [own.name for own in found])
-    return tuple(found)
+    _checks.distinct("scenario", [scenario.name for scenario in scenarios])
+    return tuple(scenarios)
