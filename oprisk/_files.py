@@ -153,7 +153,7 @@ def refuse_folder(path: PathLike, index: str, overwrite: bool) -> None:
             raise InputError(
                 f"{path} is a file, and is never replaced by a folder. Give the name of a new folder."
             )
-        own = _listed(target / index)
+        own = _files_of_run(target / index)
         entries = [e for e in target.iterdir() if not is_clutter(e, own)] if target.exists() else []
         others = [e.name for e in entries if e.name not in own or e.is_dir()]
     except OSError as error:
@@ -173,7 +173,7 @@ def refuse_folder(path: PathLike, index: str, overwrite: bool) -> None:
     refuse_existing(path, overwrite)
 
 
-def _listed(index: Path) -> set[str]:
+def _files_of_run(index: Path) -> set[str]:
     try:
         document = read_json(index)
         return {index.name, *document["files"]} if document["format"].startswith("oprisk-") else set()

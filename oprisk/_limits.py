@@ -26,7 +26,7 @@ _T = TypeVar("_T")
 _E = TypeVar("_E")
 
 
-def listed(what: str, entries: Iterable[_E], most: int) -> list[_E]:
+def at_most(what: str, entries: Iterable[_E], most: int) -> list[_E]:
     """An endless iterator is refused as soon as a long list is."""
     found = list(itertools.islice(entries, most + 1))
     check_count(what, len(found), most)

@@ -185,7 +185,7 @@ def _mark(check: Check) -> str:
     return "-" if check.message.startswith("Not tested") else "ok"
 
 
-def _cheap_checks(seen: Predictions) -> list[Check]:
+def checks_without_simulation(seen: Predictions) -> list[Check]:
     """Those that need no simulation."""
     of_counts = [miscounted(seen), recent_drop(seen.history, seen.model)] if any(seen.model.events) else []
     return [*occurrence_checks(seen), *of_counts, poor_tail_fit(seen), *model_checks(seen.model)]
@@ -193,7 +193,7 @@ def _cheap_checks(seen: Predictions) -> list[Check]:
 
 def fit_warnings(history: LossHistory, model: Model) -> tuple[OpriskWarning, ...]:
     """The failures among the checks that need no simulation. They are returned, not issued."""
-    return as_warnings(_cheap_checks(predictions(history, model)))
+    return as_warnings(checks_without_simulation(predictions(history, model)))
 
 
 @_limits.taking_memory("checking the model", "Ask for fewer histories, or take a shorter period")
@@ -310,7 +310,7 @@ def diagnose(
         )
         for i, (name, amounts) in enumerate(zip(model.names, seen.amounts, strict=True))
     }
-    checks = (*_cheap_checks(seen), unusual_history(observed, simulated))
+    checks = (*checks_without_simulation(seen), unusual_history(observed, simulated))
     result = Diagnosis(checks, processes, *placements(-1), history.steps, count, seed, left_out)
     issue(result.warnings)
     return result

@@ -112,7 +112,7 @@ class Scenario:
             _checks.text(f"A scenario's {key}", vars(self)[key], may_be_empty=key == "note")
         with _checks.within(f'The scenario "{self.name}"'):
             amounts, years = _points(_several(self.amount), _several(self.once_in_years))
-            rows = _limits.listed("rows in added", _several(self.added), _MOST_ROWS)
+            rows = _limits.at_most("rows in added", _several(self.added), _MOST_ROWS)
             if any(len(_several(row)) != 2 for row in rows):
                 raise InputError("added needs pairs of an amount and a rate. Leave it to add_scenarios.")
             added = tuple((_checks.positive("added", x), _checks.real("added", r)) for x, r in rows)
@@ -243,7 +243,7 @@ def given_scenarios(given: Any) -> tuple[Scenario, ...]:
         return ()
     keys = [field.name for field in fields(Scenario)]
     scenarios = []
-    for one in _limits.listed("scenarios", _several(given), _limits.ENTRIES):
+    for one in _limits.at_most("scenarios", _several(given), _limits.ENTRIES):
         if not isinstance(one, Scenario | Mapping):
             raise InputError(
                 f"scenarios has {one!r}. Give oprisk.Scenario(name, process, amount, once_in_years)."

@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
-from oprisk.diagnostics._diagnosis import _cheap_checks
+from oprisk.diagnostics._diagnosis import checks_without_simulation
 from oprisk.diagnostics._predictions import Predictions, predictions
 from oprisk.estimation import Fit
 from oprisk.model import Model
@@ -110,7 +110,7 @@ def _panels(run: Contents, seen: Predictions) -> Iterator[Panels]:
 
 def _fitted(run: Contents, fit: Fit) -> Section:
     seen = predictions(fit.history, fit._of_data.model)
-    checks = [check for check in _cheap_checks(seen) if not check.message.startswith("Not tested")]
+    checks = [check for check in checks_without_simulation(seen) if not check.message.startswith("Not tested")]
     failed = sum(not check.passed for check in checks)
     method = "the paper's method of event classes" if fit.method == "paper" else "maximum likelihood"
     verdict = f"fails {failed} of {len(checks)} checks" if failed else f"passes all {len(checks)} checks"

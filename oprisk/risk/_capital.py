@@ -83,9 +83,9 @@ def capital(
     setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
     if isinstance(levels, str) or not isinstance(levels, Iterable):
         raise InputError(f"levels is {levels!r}. Give a list, as [0.95, 0.99].")
-    levels = _limits.listed("levels", levels, _limits.FIGURES)
+    levels = _limits.at_most("levels", levels, _limits.FIGURES)
     if isinstance(horizons, Iterable):
-        horizons = _limits.listed("horizons", horizons, _limits.FIGURES)
+        horizons = _limits.at_most("horizons", horizons, _limits.FIGURES)
     all_levels = list(
         dict.fromkeys([setting.level, *(_checks.probability("One of levels", x) for x in levels)])
     )

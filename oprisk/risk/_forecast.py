@@ -105,7 +105,7 @@ def forecast(
     The other arguments are those of `capital`.
     """
     if isinstance(quantiles, Iterable):
-        quantiles = _limits.listed("quantiles", quantiles, _limits.FIGURES)
+        quantiles = _limits.at_most("quantiles", quantiles, _limits.FIGURES)
     if not isinstance(quantiles, Iterable) or not quantiles:
         raise InputError(f"quantiles is {quantiles!r}. Give a list, as [0.05, 0.5, 0.95].")
     levels = tuple(sorted({_checks.probability("One of quantiles", q) for q in quantiles}))
@@ -115,7 +115,7 @@ def forecast(
     )
     check_work(setting.model, setting.steps, count)
     if isinstance(times, Iterable):
-        times = _limits.listed("times", times, _limits.LONG)
+        times = _limits.at_most("times", times, _limits.LONG)
     even = (-(-setting.steps * point // _POINTS) for point in range(1, _POINTS))
     kept = tuple(
         sorted({*checked_times("times", even if times is None else times, setting.steps), setting.steps})

@@ -120,5 +120,5 @@ class StressesRequest(Request):
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
-        entries = map(dict, _limits.listed("stresses", cls._complete(document)["each"], _limits.ENTRIES))
+        entries = map(dict, _limits.at_most("stresses", cls._complete(document)["each"], _limits.ENTRIES))
         return cls({own.pop("name"): WhatIfRequest.from_dict(own) for own in entries})

@@ -127,7 +127,7 @@ def checked_times(what: str, times: Iterable[int], steps: int) -> tuple[int, ...
         raise InputError(f"{what} is {times!r}. Give a list of numbers of steps.")
     return tuple(
         _checks.whole(f"One of {what}", time, 1, steps)
-        for time in _limits.listed(what, times, 10 * _limits.LONG)
+        for time in _limits.at_most(what, times, 10 * _limits.LONG)
     )
 
 

@@ -208,7 +208,7 @@ def _span(what: str, given: int | str, history: LossHistory) -> int:
 
 def _checked_levels(levels: float | Iterable[float]) -> tuple[float, ...]:
     given = levels if isinstance(levels, Iterable) and not isinstance(levels, str) else [levels]
-    given = _limits.listed("levels", given, _limits.FIGURES)
+    given = _limits.at_most("levels", given, _limits.FIGURES)
     rising = tuple(sorted({_checks.probability("One of levels", level) for level in given}))
     if not rising:
         raise InputError("levels is empty. Give the levels of VaR to test, such as [0.95, 0.99].")
