@@ -104,7 +104,7 @@ class Policy:
 
 
 Policies: TypeAlias = Policy | Sequence[Policy | Mapping[str, Any]] | None
-Tail: TypeAlias = tuple[float, Mapping[str, float]]  # a VaR, and the contributions to its shortfall
+TailShares: TypeAlias = tuple[float, Mapping[str, float]]  # a VaR, and the contributions to its shortfall
 KEYS = tuple(field.name for field in fields(Policy))
 
 
@@ -165,7 +165,7 @@ class Cover:
         """The capital, from VaR before and after insurance."""
         return net if self.relief_cap is None else max(net, gross - self.relief_cap * gross)
 
-    def allocation(self, gross: Tail, net: Tail) -> dict[str, float]:
+    def allocation(self, gross: TailShares, net: TailShares) -> dict[str, float]:
         """The capital by process. Each VaR is split as its shortfall is, and capped relief is scaled down evenly."""
         before, after = (
             {name: var * (own / (math.fsum(shares.values()) or 1.0)) for name, own in shares.items()}

@@ -132,7 +132,7 @@ def with_error(parts: Sequence[BridgePart], whole: float) -> tuple[BridgePart, .
     return (*parts, BridgePart(ERROR, whole - math.fsum(part.change for part in parts), {}))
 
 
-def less(one: Mapping[str, float], other: Mapping[str, float]) -> dict[str, float]:
+def minus(one: Mapping[str, float], other: Mapping[str, float]) -> dict[str, float]:
     return {name: one.get(name, 0.0) - other.get(name, 0.0) for name in {**other, **one}}
 
 
@@ -156,7 +156,7 @@ def _by_process(before: CaseLosses, after: CaseLosses, names: Sequence[str]) -> 
     changes = dict.fromkeys(names, 0.0)
     if after.cover and after.cover.relief_cap != before.cover.relief_cap:  # that changes no loss
         capped = replace(before, cover=after.cover)
-        changes, before = less(_allocated(capped, names), _allocated(before, names)), capped
+        changes, before = minus(_allocated(capped, names), _allocated(before, names)), capped
     rows = np.flatnonzero((before.losses != after.losses).any(axis=(0, 2))[:-1]).tolist()
     cover = after.cover or before.cover
 

@@ -12,16 +12,16 @@ from oprisk.insurance import NO_COVER, Cover, Policies, given_policies
 from oprisk.model import Model
 from oprisk.risk import _warnings
 from oprisk.risk._basis import BASES, on_basis, reason
-from oprisk.risk._batches import Work
 from oprisk.risk._capital_result import Breakdown, Capital
 from oprisk.risk._figures import Figures
-from oprisk.risk._precision import Length, gathered
+from oprisk.risk._precision import RunLength, gathered
 from oprisk.risk._request import Request, Shared
-from oprisk.risk._sample import WeightedSample
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TAIL, TRAJECTORIES, SampleDesign, Sampling, chosen, given_count
 from oprisk.risk._setting import Meter, ModelOrFit, Origin, Setting, setting_of
 from oprisk.risk._tally import Layout, needed
 from oprisk.risk._weighted import Ranked
+from oprisk.risk._weighted_sample import WeightedSample
 from oprisk.simulation._engine import MAX_STEPS, Progress, checked_times
 
 ProcessGroups = Mapping[str, Iterable[str]]
@@ -97,14 +97,16 @@ def capital(
     columns = tuple(tuple(map(names.index, group)) for group in members.values())
     layout = Layout(len(names), columns, tuple(sorted(times)), keep_total=_CURVE, insured=bool(setting.cover))
 
-    work = Work(replace(setting, steps=max(times)), setting.model, {}, threads, batch, client)
+    sampler = Sampler(replace(setting, steps=max(times)), setting.model, {}, threads, batch, client)
     kept = 0 if precision else layout.columns * layout.tables
     choice = chosen(
         setting, sampling, given, (), all_levels, times, kept=kept, may_stop=precision is not None
     )
-    work, meter = replace(work, proposal=choice.proposal), Meter(progress, 0)
-    length = Length.of(choice, given, precision, layout)
-    tally = gathered(work, layout, length, setting.steps, all_levels, meter, passes=2 if setting.basis else 1)
+    sampler, meter = replace(sampler, proposal=choice.proposal), Meter(progress, 0)
+    length = RunLength.of(choice, given, precision, layout)
+    tally = gathered(
+        sampler, layout, length, setting.steps, all_levels, meter, passes=2 if setting.basis else 1
+    )
     count = tally.count
 
     def breakdown(time: int, level: float, net: bool = False) -> Breakdown:
@@ -123,10 +125,10 @@ def capital(
             by_basis[name] = main.total
         else:
             other = replace(
-                work, setting=replace(setting, cover=NO_COVER), model=on_basis(setting.today, name)
+                sampler, setting=replace(setting, cover=NO_COVER), model=on_basis(setting.today, name)
             )
             by_basis[name], design = _from_other_basis(
-                other, sampling, Length(count, length.precision), given, meter
+                other, sampling, RunLength(count, length.precision), given, meter
             )
             designs.append(design)
     meter.finish()
@@ -164,25 +166,25 @@ def capital(
         _ranked=ranked if choice.proposal else None,
         _precision=length.precision,
         _cover=setting.cover,
-        _work=replace(work, setting=replace(setting, history=None, start=None), client=None),
+        _sampler=replace(sampler, setting=replace(setting, history=None, start=None), client=None),
     )
 
 
 def _from_other_basis(
-    work: Work, sampling: Sampling, length: Length, given: int | None, meter: Meter
+    sampler: Sampler, sampling: Sampling, length: RunLength, given: int | None, meter: Meter
 ) -> tuple[Figures, SampleDesign]:
     """It is shown beside the capital and no more. So a tail sample that goes on to a precision may stop sooner here."""
-    setting, proposal = work.setting, None
-    if not work.proposal:
-        length = Length(length.most, None)
+    setting, proposal = sampler.setting, None
+    if not sampler.proposal:
+        length = RunLength(length.most, None)
     elif isinstance(sampling, tuple):
-        proposal, length = sampling[-1].proposal, Length(sampling[-1].trajectories, None)
+        proposal, length = sampling[-1].proposal, RunLength(sampling[-1].trajectories, None)
     else:
-        proposal = chosen(setting, TAIL, given, [(work.model, {})], may_stop=True).proposal
-        length = Length(length.most, length.precision and _OTHER_BASIS * length.precision)
+        proposal = chosen(setting, TAIL, given, [(sampler.model, {})], may_stop=True).proposal
+        length = RunLength(length.most, length.precision and _OTHER_BASIS * length.precision)
     found = gathered(
-        replace(work, proposal=proposal),
-        work.layout,
+        replace(sampler, proposal=proposal),
+        sampler.layout,
         length,
         setting.steps,
         [setting.level],

@@ -10,11 +10,11 @@ from oprisk import _text
 from oprisk._checks import Floats
 from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning
-from oprisk.insurance import NO_COVER, Cover, Policy, Tail
+from oprisk.insurance import NO_COVER, Cover, Policy, TailShares
 from oprisk.risk._basis import BASES, TODAY
-from oprisk.risk._batches import Work
 from oprisk.risk._figures import Figures, span
 from oprisk.risk._result import ReadOnlyMappings, Result, Row, digest_of, flat, parts
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import SampleDesign, in_words, name_of
 from oprisk.risk._setting import Meter
 from oprisk.risk._weighted import Ranked
@@ -53,7 +53,7 @@ class Breakdown(ReadOnlyMappings, Shown):
         } | ({"net": self.net._entry()} if self.net else {})
 
     @property
-    def _tail(self) -> Tail:
+    def _tail(self) -> TailShares:
         return self.total.value_at_risk, {name: own.contribution for name, own in self.processes.items()}
 
     def _table(self) -> str:
@@ -109,7 +109,7 @@ class Capital(Result, Breakdown):
     _ranked: Ranked | None = None  # the totals of a tail sample
     _precision: float | None = None
     _cover: Cover = NO_COVER
-    _work: Work | None = None
+    _sampler: Sampler | None = None
 
     @property
     def figure(self) -> float:
@@ -142,10 +142,10 @@ class Capital(Result, Breakdown):
         """
         import pandas as pd
 
-        assert self._work
-        work = replace(self._work, setting=self._work.setting.here(self._work.threads))
+        assert self._sampler
+        sampler = replace(self._sampler, setting=self._sampler.setting.here(self._sampler.threads))
         found, names = (
-            work.sample(self.trajectories, Meter(None, 0)),
+            sampler.sample(self.trajectories, Meter(None, 0)),
             [f"process: {name}" for name in self.processes],
         )
         columns = {"weight": found.weights}

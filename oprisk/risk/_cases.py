@@ -11,7 +11,7 @@ from oprisk._checks import Bools, Floats
 from oprisk.insurance import Cover
 from oprisk.model import Model
 from oprisk.model._scenarios import MAX_WINDOW
-from oprisk.risk._batches import Work
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import SampleDesign, Sampling, chosen
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._weighted import size_of, worst_of
@@ -101,7 +101,7 @@ def outcomes(
     for model, past, cover in cases:
         check_work(model, setting.steps, design.trajectories)
         own = replace(setting, model=model, past=past, cover=cover)
-        sample = Work(own, model, {}, threads, None, client, design.proposal).sample(
+        sample = Sampler(own, model, {}, threads, None, client, design.proposal).sample(
             design.trajectories, meter
         )
         losses = np.array([sample.columns(setting.steps, net) for net in (False, bool(cover))])

@@ -14,14 +14,14 @@ from oprisk.model import Model
 from oprisk.model._response import responses
 from oprisk.model._rules import MAX_AMOUNT
 from oprisk.risk import _stress, _warnings
-from oprisk.risk._batches import Work
 from oprisk.risk._differences import SECTIONS
 from oprisk.risk._figures import Figures, span
 from oprisk.risk._precision import base_case
 from oprisk.risk._request import Request, Shared
 from oprisk.risk._result import Result, Row, flat
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, chosen, given_count, in_words
-from oprisk.risk._savings import Plain, Saving, Stronger, Weighted
+from oprisk.risk._savings import PlainBase, Saving, Stronger, WeightedBase
 from oprisk.risk._setting import Meter, ModelOrFit, Origin, setting_of
 from oprisk.simulation._engine import Progress
 
@@ -172,9 +172,12 @@ def rank_controls(
         fewer is not None and _FAR < fewer < 1
     )
     choice = chosen(setting, sampling, given, [(model, {}) for model in (base, *far)])
-    work, meter = Work(setting, base, {}, threads, proposal=choice.proposal), Meter(progress, len(names) + 2)
-    count, sample = base_case(work, choice, given, Meter(None, 0), 1)
-    before = Weighted(work, sample) if sample else Plain(setting, count)
+    sampler, meter = (
+        Sampler(setting, base, {}, threads, proposal=choice.proposal),
+        Meter(progress, len(names) + 2),
+    )
+    count, sample = base_case(sampler, choice, given, Meter(None, 0), 1)
+    before = WeightedBase(sampler, sample) if sample else PlainBase(setting, count)
     meter.of(1)(1.0)
     savings, contagion = before.savings(stronger, meter), before.saving(apart)
     meter.of(1)(1.0)

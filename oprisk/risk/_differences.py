@@ -33,7 +33,7 @@ _HALVES += [set(range(SECTIONS)) - half for half in _HALVES]
 Replicates = Floats  # (halves + 1, MEASURES): each measure in each half, and last in the whole
 
 
-class BatchFigures(NamedTuple):
+class SectionFigures(NamedTuple):
     """Of one loss."""
 
     size: int
@@ -69,7 +69,7 @@ def section_keep(count: int, level: float) -> int:
     return 3 * tail_of(count, level).place // SECTIONS + 100
 
 
-def replicates(parts: Sequence[BatchFigures], whole: Sequence[float], level: float) -> Replicates:
+def replicates(parts: Sequence[SectionFigures], whole: Sequence[float], level: float) -> Replicates:
     """`whole` has the measures of all the sections together."""
     rows = []
     for half in _HALVES:
@@ -89,7 +89,7 @@ def replicates_of(sample: Floats, level: float) -> Replicates:
     largest = largest_of(sample, tail.place + 1)
     whole = mean_of(sample), largest[tail.place], tail_mean(largest, tail)
     return replicates(
-        [BatchFigures(len(part), mean_of(part), largest_of(part, keep)) for part in cut], whole, level
+        [SectionFigures(len(part), mean_of(part), largest_of(part, keep)) for part in cut], whole, level
     )
 
 
@@ -102,7 +102,7 @@ def difference(base: Replicates, changed: Replicates) -> Difference:
     return Difference(*fields)
 
 
-class _Measure(NamedTuple):
+class WeightedMeasure(NamedTuple):
     """`centre` is what the `moves` of the trajectories add up to, and `flip` what one of them typically can."""
 
     value: float
@@ -111,7 +111,7 @@ class _Measure(NamedTuple):
     flip: float
 
 
-def weighted_measures(values: Floats, weights: Floats, level: float) -> list[_Measure]:
+def weighted_measures(values: Floats, weights: Floats, level: float) -> list[WeightedMeasure]:
     """Of one loss in a tail sample, in the order of `MEASURES`. VaR's centre is its mean over a band of levels."""
     size, ranked = size_of(len(values), level), worst_of(values, weights, level)
     near, far = size * (1 - _BAND), size * (1 + _BAND)
@@ -122,20 +122,22 @@ def weighted_measures(values: Floats, weights: Floats, level: float) -> list[_Me
     )
     (mean, moves), worth = mean_and_moves(values, weights), ranked.worth(size)
     return [
-        _Measure(mean, mean, moves, add_up(np.abs(moves)) / add_up(weights)),
-        _Measure(
+        WeightedMeasure(mean, mean, moves, add_up(np.abs(moves)) / add_up(weights)),
+        WeightedMeasure(
             var,
             band,
             weights * (np.clip(values, low, high) - low) / (far - near),
             (high - low) / (2 * _BAND * worth),
         ),
-        _Measure(
+        WeightedMeasure(
             shortfall, shortfall, weights * np.maximum(values - var, 0.0) / size, (shortfall - var) / worth
         ),
     ]
 
 
-def weighted_difference(base: list[_Measure], changed: list[_Measure], coupled: bool) -> Difference:
+def weighted_difference(
+    base: list[WeightedMeasure], changed: list[WeightedMeasure], coupled: bool
+) -> Difference:
     """Each interval comes from how differently the trajectories move the two cases. Small changes need two more things.
 
     The difference of two VaRs is then that of one trajectory, and says little of its own error. Its mean over a band

@@ -8,9 +8,9 @@ from oprisk import _checks, _files
 from oprisk._text import duration, percent
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
-from oprisk.risk import _hybrids
+from oprisk.risk import _movement_cases
 from oprisk.risk._basis import on_basis
-from oprisk.risk._bridge import Bridge, less, part_of, walk, with_error
+from oprisk.risk._bridge import Bridge, minus, part_of, walk, with_error
 from oprisk.risk._cases import Case
 from oprisk.risk._movement_words import in_words
 from oprisk.risk._request import Request, Shared
@@ -34,7 +34,7 @@ class Earlier:
 
 @dataclass(frozen=True)
 class MovementRequest(Request):
-    """`cases` are those of `hybrids.between`, or none where the two runs have nothing in common.
+    """`cases` are those of `_movement_cases.between`, or none where the two runs have nothing in common.
 
     `settings` says in words which of those differ. The record keeps the cases, so that no later rule changes a bit.
     """
@@ -62,9 +62,9 @@ class MovementRequest(Request):
         }
         changes = [f"the {what} went from {was} to {now}" for what, (was, now) in pairs.items() if was != now]
         cases = []
-        if _hybrids.comparable(old.model, setting.model):
+        if _movement_cases.comparable(old.model, setting.model):
             new = Case(setting.model, setting.past, setting.cover)
-            cases = _hybrids.between(old._replace(model=on_basis(old.model, basis)), new)
+            cases = _movement_cases.between(old._replace(model=on_basis(old.model, basis)), new)
         else:
             changes.append("the model has another form, or another length of step")
         return cls(setting.steps, setting.level, earlier, "; ".join(changes), tuple(cases), sampling=sampling)
@@ -77,7 +77,7 @@ class MovementRequest(Request):
             "the previous capital" + f" ({self.earlier.name})" * bool(self.earlier.name),
         )
         if not self.cases:
-            whole = part_of("settings", less(capital.allocation, earlier.allocation), self.settings)
+            whole = part_of("settings", minus(capital.allocation, earlier.allocation), self.settings)
             message = (
                 "The previous run has a model of another form or step, so the whole move counts as one of "
                 "settings. To split it, repeat that run with today's form and step, and give that as the previous one."
@@ -91,12 +91,12 @@ class MovementRequest(Request):
         parts = [
             in_words(part_of(kind, change), before, after)
             for kind, change, before, after in zip(
-                _hybrids.KINDS, changes, self.cases, self.cases[1:], strict=False
+                _movement_cases.KINDS, changes, self.cases, self.cases[1:], strict=False
             )
         ]
         # What the earlier model gives now, less what it gave then, is chance alone unless a setting changed.
         parts.append(
-            part_of("settings", less(first, earlier.allocation if self.settings else first), self.settings)
+            part_of("settings", minus(first, earlier.allocation if self.settings else first), self.settings)
         )
         again = replace(self, trajectories=design.trajectories, sampling=(design,))
         return Bridge(

@@ -12,7 +12,7 @@ from oprisk.model import Model
 from oprisk.model._links import Link, factor, links
 from oprisk.model._part_words import listed
 from oprisk.model._response import EventResponse, responses
-from oprisk.risk import _hybrids
+from oprisk.risk import _movement_cases
 from oprisk.risk._bridge import BridgePart
 from oprisk.risk._cases import Case
 
@@ -115,7 +115,11 @@ def _of_insurance(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
 
 
 _OF_KIND = dict(
-    zip(_hybrids.KINDS, (_of_rates, _of_amounts, _of_couplings, _of_scenarios, _of_insurance), strict=True)
+    zip(
+        _movement_cases.KINDS,
+        (_of_rates, _of_amounts, _of_couplings, _of_scenarios, _of_insurance),
+        strict=True,
+    )
 )
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from oprisk import _text
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.risk import _warnings
-from oprisk.risk._batches import Gathered, Work
 from oprisk.risk._figures import Figures, Interval, span, tail_of
-from oprisk.risk._sample import WeightedSample
+from oprisk.risk._sampler import Gathered, Sampler
 from oprisk.risk._sampling import TAIL, TRAJECTORIES, SamplingChoice
 from oprisk.risk._setting import Meter
 from oprisk.risk._tally import Layout, Tally, needed
+from oprisk.risk._weighted_sample import WeightedSample
 from oprisk.simulation._engine import BLOCK
 from oprisk.simulation._work import check_work
 
@@ -28,7 +28,7 @@ _OUT_OF_REACH = 3  # times the precision: far more than an early estimate of the
 _MOMENT = 1e10  # draws. A run of no more is over in seconds, so it may as well try
 
 
-class Length(NamedTuple):
+class RunLength(NamedTuple):
     """A run has `most` trajectories, or fewer once the total's VaR has the `precision`.
 
     It `insists` on a precision that was asked for with no number of trajectories at which to give up.
@@ -41,7 +41,7 @@ class Length(NamedTuple):
     @classmethod
     def of(
         cls, choice: SamplingChoice, count: int | None, precision: float | None, layout: Layout
-    ) -> "Length":
+    ) -> "RunLength":
         insists = count is None and precision is not None
         if count is None and precision is None and choice.asked == TAIL:
             precision = USUAL
@@ -107,7 +107,7 @@ def _next_count(found: Gathered, steps: int, levels: Sequence[float], precision:
     )
 
 
-def _check_reach(work: Work, found: Gathered, length: Length, steps: int, level: float) -> None:
+def _check_reach(sampler: Sampler, found: Gathered, length: RunLength, steps: int, level: float) -> None:
     """Refuse now what the trajectories so far show to be hopeless."""
     assert length.precision
     total = found.total(steps, level)
@@ -120,28 +120,28 @@ def _check_reach(work: Work, found: Gathered, length: Length, steps: int, level:
         return
     miss = min(error / length.precision, 1e9)
     fewest = math.ceil(found.count * (miss / _OUT_OF_REACH) ** 2)
-    if fewest > length.most and _is_futile(work, length):
+    if fewest > length.most and _is_futile(sampler, length):
         best = error * math.sqrt(found.count / length.most)
         raise InputError(
             f"precision is {length.precision:g}, which cannot be reached: {found.count:,} trajectories give "
             f"{error:.2g}, so the limit of {length.most:,} would give about {best:.1g}. Ask for none finer "
             "(--precision), or say how many to run at most (--trajectories)."
         )
-    check_work(work.model, work.setting.steps, min(fewest, length.most))
+    check_work(sampler.model, sampler.setting.steps, min(fewest, length.most))
     if isinstance(found, Tally):
         found.layout.require_memory(min(fewest, length.most))
 
 
-def _is_futile(work: Work, length: Length) -> bool:
+def _is_futile(sampler: Sampler, length: RunLength) -> bool:
     """Of a run that will miss its precision: whether it is better refused than finished with a warning."""
-    draws = length.most * work.setting.steps * len(work.model.names)
-    return length.insists and (draws > _MOMENT or work.proposal is not None)
+    draws = length.most * sampler.setting.steps * len(sampler.model.names)
+    return length.insists and (draws > _MOMENT or sampler.proposal is not None)
 
 
 def gathered(
-    work: Work,
+    sampler: Sampler,
     layout: Layout,
-    length: Length,
+    length: RunLength,
     steps: int,
     levels: Sequence[float],
     meter: Meter,
@@ -154,37 +154,37 @@ def gathered(
     A weighted run goes on for the `others` of its figures too, but not beyond a million trajectories.
     """
     (most, precision, _), before = length, meter.done
-    found = work.empty(layout._replace(keep=needed(most, levels)))
+    found = sampler.empty(layout._replace(keep=needed(most, levels)))
     count = (
         most
         if precision is None
-        else min(most, _FIRST if work.proposal else _warnings.enough_for(max(levels)))
+        else min(most, _FIRST if sampler.proposal else _warnings.enough_for(max(levels)))
     )
-    if not work.proposal and tail_of(most, levels[0]).high < 0 and _is_futile(work, length):
+    if not sampler.proposal and tail_of(most, levels[0]).high < 0 and _is_futile(sampler, length):
         raise InputError(
             f"precision is {precision:g}, which cannot be reached: of the limit of {most:,} trajectories, too few "
             f"would lie beyond VaR at a level of {levels[0]}. Ask for a lower level, or --sampling tail."
         )
     while count > found.count:
-        check_work(work.model, work.setting.steps, count)
+        check_work(sampler.model, sampler.setting.steps, count)
         found.make_room(count)
         meter.total = max(meter.total, before + count * passes)
-        work.add_to(found, range(found.count, count), meter)
+        sampler.add_to(found, range(found.count, count), meter)
         if precision is not None:
             count = min(most, _next_count(found, steps, levels, precision, others))
             if count > found.count:
-                _check_reach(work, found, length, steps, levels[0])
+                _check_reach(sampler, found, length, steps, levels[0])
     return found
 
 
 def base_case(
-    work: Work, choice: SamplingChoice, given: int | None, meter: Meter, passes: int
+    sampler: Sampler, choice: SamplingChoice, given: int | None, meter: Meter, passes: int
 ) -> tuple[int, WeightedSample | None]:
     """For an analysis of several cases: their number of trajectories, and where those are weighted the first sample."""
     if not choice.proposal:
         meter.total = passes * (count := given or int(TRAJECTORIES))
         return count, None
-    length, setting = Length.of(choice, given, None, work.layout), work.setting
-    sample = gathered(work, work.layout, length, setting.steps, [setting.level], meter, passes=passes)
+    length, setting = RunLength.of(choice, given, None, sampler.layout), sampler.setting
+    sample = gathered(sampler, sampler.layout, length, setting.steps, [setting.level], meter, passes=passes)
     assert isinstance(sample, WeightedSample)
     return sample.count, sample

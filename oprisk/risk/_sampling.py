@@ -21,7 +21,7 @@ _PAYS = 3.0  # the least gain: a steered trajectory can cost this many plain one
 _FEWEST = 50_000  # about what a pilot and the first round of a run to a precision take together
 _ROOM = 2**31  # bytes. It decides bits, so it does not follow the machine
 
-Case: TypeAlias = tuple[Model, Failures]
+ModelAndFailures: TypeAlias = tuple[Model, Failures]
 
 
 class _Default(int):
@@ -92,7 +92,7 @@ def chosen(
     setting: Setting,
     sampling: Sampling,
     most: int | None,
-    cases: Sequence[Case] = (),
+    cases: Sequence[ModelAndFailures] = (),
     levels: Iterable[float] = (),
     horizons: Sequence[int] = (),
     *,
@@ -122,7 +122,7 @@ def chosen(
         return SamplingChoice(TAIL, None, why)
     tails = [1 - level for level in dict.fromkeys([setting.level, *levels])]
 
-    def piloted(case: Case, steps: int, cover: Cover = NO_COVER) -> _pilot.TuningTarget:
+    def piloted(case: ModelAndFailures, steps: int, cover: Cover = NO_COVER) -> _pilot.TuningTarget:
         plan = dataclasses.replace(setting, steps=steps, cover=cover).plan(*case)
 
         def run(tables: SteeringTables, indices: range) -> Output:

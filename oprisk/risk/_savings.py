@@ -8,7 +8,6 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.model import Model
-from oprisk.risk._batches import Work
 from oprisk.risk._differences import (
     MEASURES,
     Difference,
@@ -19,9 +18,10 @@ from oprisk.risk._differences import (
     weighted_measures,
 )
 from oprisk.risk._figures import Interval, figures_of, plain, tail_of
-from oprisk.risk._sample import WeightedSample
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._totals import require_room, totals
+from oprisk.risk._weighted_sample import WeightedSample
 from oprisk.simulation._engine import row_sums
 
 Stronger = Callable[[Sequence[int]], Model]  # the model in which these processes have a stronger control
@@ -44,13 +44,13 @@ class Saving(NamedTuple):
         return cls(*(getattr(saved, field) for field in cls._fields))
 
 
-class Weighted:
+class WeightedBase:
     """The base case of a tail sample. Controls whose effects never meet are tried in one run."""
 
-    def __init__(self, work: Work, sample: WeightedSample) -> None:
-        steps, level = work.setting.steps, work.setting.level
-        self.work, self.count, self.weights, self.columns = (
-            work,
+    def __init__(self, sampler: Sampler, sample: WeightedSample) -> None:
+        steps, level = sampler.setting.steps, sampler.setting.level
+        self.sampler, self.count, self.weights, self.columns = (
+            sampler,
             sample.count,
             sample.weights,
             sample.columns(steps),
@@ -59,26 +59,28 @@ class Weighted:
         self.measures = weighted_measures(self.columns[-1], self.weights, level)
 
     def _simulate(self, case: Model) -> Floats:
-        if case == self.work.model:
+        if case == self.sampler.model:
             return self.columns
         return (
-            replace(self.work, model=case).sample(self.count, Meter(None, 0)).columns(self.work.setting.steps)
+            replace(self.sampler, model=case)
+            .sample(self.count, Meter(None, 0))
+            .columns(self.sampler.setting.steps)
         )
 
     def _saved(self, after: Floats, coupled: bool) -> Saving:
-        changed = weighted_measures(after, self.weights, self.work.setting.level)
+        changed = weighted_measures(after, self.weights, self.sampler.setting.level)
         return Saving.of(weighted_difference(changed, self.measures, coupled))
 
     def saving(self, case: Model) -> Saving:
         return self._saved(self._simulate(case)[-1], True)
 
     def savings(self, stronger: Stronger, meter: Meter) -> list[Saving]:
-        reach, found = _reach(self.work.model), {}
+        reach, found = _reach(self.sampler.model), {}
         for some in _never_meeting(reach):
             after = self._simulate(stronger(some))
             for i in some:
                 own = np.where(reach[i, :, None], after[:-1], self.columns[:-1])
-                found[i] = self._saved(row_sums(own.T), bool(self.work.model._reaches[:, i].any()))
+                found[i] = self._saved(row_sums(own.T), bool(self.sampler.model._reaches[:, i].any()))
                 meter.of(1)(1.0)
         return [found[i] for i in sorted(found)]
 
@@ -101,7 +103,7 @@ def _never_meeting(reach: Bools) -> list[list[int]]:
     return sets
 
 
-class Plain:
+class PlainBase:
     """The base case of plain trajectories, of which only the worst need to run again."""
 
     def __init__(self, setting: Setting, count: int) -> None:

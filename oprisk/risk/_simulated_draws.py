@@ -11,14 +11,14 @@ from oprisk._core import add_up
 from oprisk.errors import InputError, issue
 from oprisk.model import Model
 from oprisk.risk import _warnings, _weighted
-from oprisk.risk._batches import Work
 from oprisk.risk._figures import NORMAL_975, Figures, Interval, figures_of, tail_of
 from oprisk.risk._precision import base_case
-from oprisk.risk._sample import WeightedSample
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import SampleDesign, Sampling, chosen, given_count
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._totals import require_room, totals
-from oprisk.risk._uncertainty_result import Uncertainty, middle
+from oprisk.risk._uncertainty_result import Uncertainty, middle_95
+from oprisk.risk._weighted_sample import WeightedSample
 from oprisk.simulation._engine import Progress
 
 _BEYOND = 25  # trajectories beyond VaR for each draw's own VaR,
@@ -51,14 +51,14 @@ def by_simulation(
         setting.level,
     )
     choice = chosen(setting, sampling, given, [(model, {}) for model in (setting.model, *models[:_PILOTED])])
-    work = Work(setting, setting.model, {}, proposal=choice.proposal)
-    count, sample = base_case(work, choice, given, Meter(None, 0), 1)
+    sampler = Sampler(setting, setting.model, {}, proposal=choice.proposal)
+    count, sample = base_case(sampler, choice, given, Meter(None, 0), 1)
     count = max(count, len(models))
     common = min(count, _COMMON if sample else _warnings.enough_for(level, _BEYOND))
     meter = Meter(progress, (1 if sample else 2) * count + len(models) * common)
     shares = [range(count * d // len(models), count * (d + 1) // len(models)) for d in range(len(models))]
     fitted, own, carried, interval = (
-        _weighted_draws(work, sample, models, common, shares, meter)
+        _weighted_draws(sampler, sample, models, common, shares, meter)
         if sample
         else _plain(setting, models, common, shares, meter)
     )
@@ -69,7 +69,7 @@ def by_simulation(
     issue(found)
     return Uncertainty(
         fitted,
-        middle(own),
+        middle_95(own),
         frozen(own),
         carried.value_at_risk,
         interval,
@@ -104,15 +104,15 @@ def _plain(
 
 
 def _weighted_draws(
-    work: Work,
+    sampler: Sampler,
     sample: WeightedSample,
     models: tuple[Model, ...],
     common: int,
     shares: list[range],
     meter: Meter,
 ) -> _Simulated:
-    steps, level, own, mixed = work.setting.steps, work.setting.level, [], []
-    for draw, share in zip((replace(work, model=model) for model in models), shares, strict=True):
+    steps, level, own, mixed = sampler.setting.steps, sampler.setting.level, [], []
+    for draw, share in zip((replace(sampler, model=model) for model in models), shares, strict=True):
         own.append(draw.sample(common, meter).total(steps, level).value_at_risk)
         part = draw.sample(share, meter)
         mixed.append((part.columns(steps)[-1].copy(), part.weights))

@@ -13,10 +13,10 @@ from oprisk.errors import InputError
 from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.model._events import EventLaw
-from oprisk.risk._compound import TotalLaw
 from oprisk.risk._figures import NORMAL_975
 from oprisk.risk._setting import Setting
 from oprisk.risk._surrogate import Surrogate
+from oprisk.risk._total_law import TotalLaw
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
@@ -25,7 +25,7 @@ WITHOUT_EXTERNAL = "without the external losses"
 _RAREST = 1e-6  # of the sums that count towards a mean, as in a simulation of the usual size
 
 
-class Variant(NamedTuple):
+class Sensitivity(NamedTuple):
     """The total's VaR had the fit been made otherwise. `process` is that of a loss left out, if there are several."""
 
     change: str
@@ -38,7 +38,7 @@ class Variant(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spread:
+class SurrogateFigures:
     """The surrogate's own figures. Only their ratios are used, to move those of the simulation.
 
     Attributes:
@@ -53,7 +53,7 @@ class Spread:
     carried_interval: list[float]
     draws: list[float]
     net: list[float]
-    variants: list[Variant]
+    variants: list[Sensitivity]
     mixing: float
 
     def to_dict(self) -> dict[str, Any]:
@@ -63,7 +63,7 @@ class Spread:
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
         *lists, _, _ = keys = [field.name for field in fields(cls)]
         _files.known_keys("the spread", document, keys)
-        variants = [Variant(**own) for own in document["variants"]]
+        variants = [Sensitivity(**own) for own in document["variants"]]
         lengths = [len(document[key]) for key in lists]
         if lengths[:3] != [3, 3, 2] or not lengths[3] or lengths[4] not in (0, 1 + lengths[3]):
             raise InputError("the spread has a list of the wrong length. Restore it from the original.")
@@ -117,13 +117,13 @@ def _variants(fit: "Fit", model: Model) -> Iterator[tuple[str, str | None, Model
         yield WITHOUT_EXTERNAL, None, having(alone)
 
 
-def spread_of(
+def by_surrogate(
     fit: "Fit",
     setting: Setting,
     models: tuple[Model, ...],
     report: Callable[[float], None],
     cover: Cover = NO_COVER,
-) -> Spread:
+) -> SurrogateFigures:
     """`report` is told the share that is done."""
     surrogate, tail, sums = Surrogate(setting), 1 - setting.level, list[TotalLaw]()
     at_estimates, *net = surrogate.sums_of(setting.model, cover)
@@ -140,14 +140,14 @@ def spread_of(
         / math.sqrt(len(sums))
         / tail
     )
-    return Spread(
+    return SurrogateFigures(
         fitted,
         carried,
         [mix.quantile(tail * math.exp(sign * reach)) for sign in (1, -1)],
         [one.quantile(tail) for one in sums],
         [one.quantile(tail) for one in net],
         [
-            Variant(change, process, surrogate.sums_of(model)[0].quantile(tail))
+            Sensitivity(change, process, surrogate.sums_of(model)[0].quantile(tail))
             for change, process, model in _variants(fit, setting.model)
         ],
         surrogate.mixing,

@@ -18,8 +18,8 @@ from oprisk.model._response import responses
 from oprisk.model._schedule import ahead
 from oprisk.noise import Averaged, Constant
 from oprisk.noise._averaged import DEPTHS
-from oprisk.risk._compound import TotalLaw
 from oprisk.risk._setting import Meter, Setting
+from oprisk.risk._total_law import TotalLaw
 from oprisk.simulation._engine import BLOCK
 
 _LONG, _SHORT = 2048, 64  # trajectories: of the one model, and of each other that has couplings

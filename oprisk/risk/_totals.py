@@ -3,7 +3,7 @@
 import numpy as np
 
 from oprisk._checks import Floats, Ints
-from oprisk.risk._batches import batch_size, ranges
+from oprisk.risk._sampler import batch_size, ranges
 from oprisk.risk._setting import Meter, Setting
 from oprisk.simulation import _machine
 from oprisk.simulation._engine import row_sums

@@ -12,17 +12,17 @@ from oprisk._checks import frozen
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Model
 from oprisk.risk import _warnings
-from oprisk.risk._batches import Work
 from oprisk.risk._capital_result import Capital
 from oprisk.risk._figures import Figures, Interval, figures_of
 from oprisk.risk._precision import base_case
 from oprisk.risk._request import Request, Shared
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TRAJECTORIES, Sampling, chosen, given_count
 from oprisk.risk._setting import Meter, ModelOrFit, Origin, Setting, setting_of
 from oprisk.risk._simulated_draws import by_simulation
-from oprisk.risk._spread import Spread, drawn_models, spread_of
+from oprisk.risk._spread import SurrogateFigures, by_surrogate, drawn_models
 from oprisk.risk._totals import require_room, totals
-from oprisk.risk._uncertainty_result import Uncertainty, middle
+from oprisk.risk._uncertainty_result import Uncertainty, middle_95
 from oprisk.simulation._engine import Progress
 
 if TYPE_CHECKING:
@@ -66,8 +66,8 @@ def parameter_uncertainty(
         return by_simulation(setting, _drawn(model, draws, setting.seed), trajectories, sampling, progress)
     given, draws, meter = given_count(trajectories), checked_draws(draws), Meter(progress, 0)
     choice = chosen(setting, sampling, given)
-    work = Work(setting, setting.model, {}, threads, proposal=choice.proposal)
-    count, sample = base_case(work, choice, given, meter, passes=2)
+    sampler = Sampler(setting, setting.model, {}, threads, proposal=choice.proposal)
+    count, sample = base_case(sampler, choice, given, meter, passes=2)
     if sample:
         fitted, worst = sample.total(setting.steps, setting.level), sample.worst(setting.steps, setting.level)
     else:
@@ -75,7 +75,9 @@ def parameter_uncertainty(
         fitted, worst = figures_of(totals(setting, setting.plan(), range(count), meter), setting.level), None
     models = drawn_models(model, setting, draws)
     found = (*_warnings.of_sample(count, setting.level, worst), *choice.warnings)
-    return _scaled(spread_of(model, setting, models, meter.of(count)), setting, count, fitted, models, found)
+    return _scaled(
+        by_surrogate(model, setting, models, meter.of(count)), setting, count, fitted, models, found
+    )
 
 
 def is_quick(source: ModelOrFit) -> "TypeGuard[Fit]":
@@ -84,7 +86,7 @@ def is_quick(source: ModelOrFit) -> "TypeGuard[Fit]":
 
 
 def _scaled(
-    spread: Spread,
+    spread: SurrogateFigures,
     setting: Setting,
     count: int,
     fitted: Figures,
@@ -109,7 +111,7 @@ def _scaled(
     rests_on = tuple(one._replace(value_at_risk=scales[0] * one.value_at_risk) for one in spread.variants)
     return Uncertainty(
         fitted,
-        middle(own),
+        middle_95(own),
         frozen(own),
         var,
         (ends[0], ends[1]),
@@ -133,7 +135,7 @@ def _after_insurance(found: Uncertainty, capital: Capital) -> Interval | None:
     if not (own and var / _ROUGH <= own <= var * _ROUGH):
         return None
     pairs = zip(found.value_at_risk_draws.tolist(), draws, strict=True)
-    return middle(
+    return middle_95(
         np.array([capital._cover.figure(gross, min(net * (var / own), gross)) for gross, net in pairs])
     )
 
@@ -143,7 +145,7 @@ def _beside(value: float, end: float, error: float, sign: int) -> float:
     return max(value + sign * math.sqrt((end - value) * (end - value) + error * error), 0.0)
 
 
-def _of_surrogate(fitted: Figures, spread: Spread) -> list[OpriskWarning]:
+def _of_surrogate(fitted: Figures, spread: SurrogateFigures) -> list[OpriskWarning]:
     (low, high), var = fitted.value_at_risk_interval, spread.fitted[0]
     if not low / _ROUGH <= var <= high * _ROUGH:
         why = f"whose VaR is {_text.amount(var)} against the simulated {_text.amount(fitted.value_at_risk)}"
@@ -164,7 +166,7 @@ class UncertaintyRequest(Request):
     stored = ("steps", "level", "trajectories", "draws")
     steps: int
     level: float
-    draws: int | tuple[Model, ...] | Spread
+    draws: int | tuple[Model, ...] | SurrogateFigures
     trajectories: int | None = None
 
     def run(self, shared: Shared, usual_count: int) -> Uncertainty:
@@ -179,12 +181,14 @@ class UncertaintyRequest(Request):
     def _gross(self, shared: Shared, usual_count: int) -> Uncertainty:
         source, draws, capital = shared.source, self.draws, shared.capital
         assert capital
-        if isinstance(draws, Spread):
+        if isinstance(draws, SurrogateFigures):
             return _scaled(draws, shared.setting(self.steps, self.level), capital.trajectories, capital.total)
         if isinstance(draws, int) and is_quick(source):
             setting, count = shared.setting(self.steps, self.level), capital.trajectories
             models = drawn_models(source, setting, draws)
-            spread = spread_of(source, setting, models, Meter(shared.progress, count).of(count), shared.cover)
+            spread = by_surrogate(
+                source, setting, models, Meter(shared.progress, count).of(count), shared.cover
+            )
             return _scaled(spread, setting, count, capital.total, models)
         least = len(draws) if isinstance(draws, tuple) else draws
         count = max(usual_count, least) if self.trajectories is None else self.trajectories
@@ -208,7 +212,9 @@ class UncertaintyRequest(Request):
 
     def to_dict(self) -> dict[str, Any]:
         draws = (
-            self.draws.to_dict() if isinstance(self.draws, Spread) else [one.to_dict() for one in self.models]
+            self.draws.to_dict()
+            if isinstance(self.draws, SurrogateFigures)
+            else [one.to_dict() for one in self.models]
         )
         return super().to_dict() | {"draws": draws}
 
@@ -217,7 +223,7 @@ class UncertaintyRequest(Request):
         given = cls._complete(document)
         draws = given.pop("draws")
         return cls(
-            draws=Spread.from_dict(draws)
+            draws=SurrogateFigures.from_dict(draws)
             if isinstance(draws, Mapping)
             else tuple(map(Model.from_dict, draws)),
             **given,

@@ -13,7 +13,7 @@ from oprisk.model import Model
 from oprisk.risk._figures import Figures, Interval, plain, span, tail_of
 from oprisk.risk._result import Result, Row, flat
 from oprisk.risk._sampling import SampleDesign
-from oprisk.risk._spread import Spread, Variant
+from oprisk.risk._spread import Sensitivity, SurrogateFigures
 
 _WHICH = (
     "{} is {}, the VaR at the estimates. More trajectories narrow its Monte Carlo error, and only more data "
@@ -51,8 +51,8 @@ class Uncertainty(Result):
     trajectories: int
     seed: int
     warnings: tuple[OpriskWarning, ...]
-    rests_on: tuple[Variant, ...] = ()
-    _spread: Spread | None = None
+    rests_on: tuple[Sensitivity, ...] = ()
+    _spread: SurrogateFigures | None = None
     _designs: tuple[SampleDesign, ...] = ()
     _insured: bool = False
     capital_interval: Interval | None = None
@@ -129,7 +129,7 @@ class Uncertainty(Result):
         return _text.table(["What the capital rests on", f"VaR {_text.percent(self.level)}", "Ratio"], rows)
 
 
-def middle(values: Floats) -> Interval:
+def middle_95(values: Floats) -> Interval:
     """The middle 95%."""
     rising, outer = np.sort(values), tail_of(len(values), 0.975).place
     return float(rising[outer]), float(rising[-1 - outer])

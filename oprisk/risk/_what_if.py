@@ -13,14 +13,13 @@ from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
 from oprisk.risk import _differences, _stress, _warnings
-from oprisk.risk._batches import Work
 from oprisk.risk._changes import SourceAndTarget, changed_model, describe
-from oprisk.risk._differences import MEASURES, SECTIONS, BatchFigures, Difference, Replicates
+from oprisk.risk._differences import MEASURES, SECTIONS, Difference, Replicates, SectionFigures
 from oprisk.risk._figures import Figures, span
 from oprisk.risk._precision import base_case
 from oprisk.risk._request import Request, Shared
 from oprisk.risk._result import Result, Row, flat, parts
-from oprisk.risk._sample import WeightedSample
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import (
     TRAJECTORIES,
     SampleDesign,
@@ -32,6 +31,7 @@ from oprisk.risk._sampling import (
 )
 from oprisk.risk._setting import Meter, ModelOrFit, Origin, setting_of
 from oprisk.risk._tally import Layout, Tally, needed
+from oprisk.risk._weighted_sample import WeightedSample
 from oprisk.simulation._engine import Progress
 from oprisk.simulation._plan import Failures, checked_failures
 
@@ -199,14 +199,14 @@ def what_if(
     if changed is None and not (stressed or steered or broken or theta or J or t_star or noise or cut):
         raise InputError(f"There is no change to try. Give {', '.join(_CHANGES[:-1])} or changed.")
 
-    work, meter = Work(setting, base, {}, threads, None, client), Meter(progress, 0)
+    sampler, meter = Sampler(setting, base, {}, threads, None, client), Meter(progress, 0)
     choice = chosen(setting, sampling, given, [(base, {}), (other, broken)])
-    work = replace(work, proposal=choice.proposal)
-    count, sample = base_case(work, choice, given, meter, passes=2)
-    second = replace(work, model=other, failures=broken)
+    sampler = replace(sampler, proposal=choice.proposal)
+    count, sample = base_case(sampler, choice, given, meter, passes=2)
+    second = replace(sampler, model=other, failures=broken)
     worst = sample.worst(setting.steps, setting.level) if sample else None
     (*effects, total), *net = (
-        _weighted(sample, second, meter) if sample else _plain(work, second, count, meter)
+        _weighted(sample, second, meter) if sample else _plain(sampler, second, count, meter)
     )
     doubted = dict.fromkeys([*model_warnings(base), *model_warnings(other)])
     shares = {
@@ -296,10 +296,10 @@ class WhatIfRequest(Request):
         return cls(**given, changes=changes)
 
 
-def _weighted(base: WeightedSample, work: Work, meter: Meter) -> list[list[Effect]]:
+def _weighted(base: WeightedSample, sampler: Sampler, meter: Meter) -> list[list[Effect]]:
     """For each column; and with insurance, again after it."""
-    steps, level, changed = work.setting.steps, work.setting.level, work.sample(base.count, meter)
-    sources = np.flatnonzero((work.model._reaches | work.setting.model._reaches).any(axis=0))
+    steps, level, changed = sampler.setting.steps, sampler.setting.level, sampler.sample(base.count, meter)
+    sources = np.flatnonzero((sampler.model._reaches | sampler.setting.model._reaches).any(axis=0))
     coupled = not np.array_equal(base.columns(steps)[sources], changed.columns(steps)[sources])
 
     def effects(net: bool) -> list[Effect]:
@@ -316,31 +316,33 @@ def _weighted(base: WeightedSample, work: Work, meter: Meter) -> list[list[Effec
     return list(map(effects, base.layout.nets))
 
 
-def _plain(base: Work, changed: Work, count: int, meter: Meter) -> list[list[Effect]]:
+def _plain(base: Sampler, changed: Sampler, count: int, meter: Meter) -> list[list[Effect]]:
     """The same."""
     layout = base.layout._replace(keep=needed(count, [base.setting.level]))
     layout.require_memory(count)
-    cases = (_measured(work, layout, count, meter) for work in (base, changed))
+    cases = (_measured(sampler, layout, count, meter) for sampler in (base, changed))
     return [
         [Effect(a[0], b[0], _differences.difference(a[1], b[1])) for a, b in zip(*tables, strict=True)]
         for tables in zip(*cases, strict=True)
     ]
 
 
-def _measured(work: Work, layout: Layout, count: int, meter: Meter) -> list[list[tuple[Figures, Replicates]]]:
+def _measured(
+    sampler: Sampler, layout: Layout, count: int, meter: Meter
+) -> list[list[tuple[Figures, Replicates]]]:
     """For each table and column."""
-    whole, steps, level = Tally(layout), work.setting.steps, work.setting.level
+    whole, steps, level = Tally(layout), sampler.setting.steps, sampler.setting.level
     keep, parts = (
         _differences.section_keep(count, level),
-        {net: list[list[BatchFigures]]() for net in layout.nets},
+        {net: list[list[SectionFigures]]() for net in layout.nets},
     )
     for indices in _differences.sections(count):
         section = Tally(layout)
-        work.add_to(section, indices, meter)
+        sampler.add_to(section, indices, meter)
         for net, own in parts.items():
             columns = zip(section.means(steps, net), section.largest[layout.table(steps, net)], strict=True)
             own.append(
-                [BatchFigures(len(indices), mean, top.ranked()[:keep].copy()) for mean, top in columns]
+                [SectionFigures(len(indices), mean, top.ranked()[:keep].copy()) for mean, top in columns]
             )
         whole.merge(section)
     return [

@@ -14,7 +14,7 @@ import pytest
 
 import oprisk
 from oprisk.data import EXAMPLE
-from oprisk.risk import _batches, _cluster, _tally
+from oprisk.risk import _cluster, _sampler, _tally
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -76,7 +76,7 @@ def test_only_the_model_goes_out_and_only_summaries_come_back(client, example_fi
     )
     monkeypatch.setattr(_tally.Tally, "merge", spying_merge)
     oprisk.capital(example_fit, 2, trajectories=1_600_000, seed=1, client=client, sampling="plain")
-    assert {(task[0], task[1].setting.history) for task in sent} == {(_batches.tally_range, None)}
+    assert {(task[0], task[1].setting.history) for task in sent} == {(_sampler.tally_range, None)}
     assert len(sizes) == len(sent) > 4
     assert sum(sizes) < 1_600_000 * 5 / 20
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import oprisk
 from oprisk.noise._averaged import DEPTHS
-from oprisk.risk._compound import TotalLaw
+from oprisk.risk._total_law import TotalLaw
 from oprisk.risk._uncertainty import DRAWS
 
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from oprisk import _checks
 from oprisk.model import Model
-from oprisk.risk._sample import WeightedSample
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._tally import Layout, Tally
+from oprisk.risk._weighted_sample import WeightedSample
 from oprisk.simulation._engine import BLOCK
 from oprisk.simulation._plan import Failures, Plan
 from oprisk.simulation._proposal import Proposal
@@ -38,7 +38,7 @@ def batch_size(setting: Setting, times: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Work:
+class Sampler:
     """One model to be tallied. `threads` and `batch` are as the caller gave them, for the workers' sake."""
 
     setting: Setting
@@ -81,7 +81,7 @@ class Work:
 
     def add_to(self, tally: Gathered, indices: range, meter: Meter) -> None:
         if self.client is not None:
-            self._spread(tally, indices, meter)
+            self._add_on_cluster(tally, indices, meter)
             return
         times = tally.layout.times
         parts = ranges(indices, self.batch or batch_size(self.setting, tally.layout.tables))
@@ -97,7 +97,7 @@ class Work:
                     adding = pool.submit(tally.add, z)
         tally.instructions.add(self.setting.instructions)
 
-    def _spread(self, tally: Gathered, indices: range, meter: Meter) -> None:
+    def _add_on_cluster(self, tally: Gathered, indices: range, meter: Meter) -> None:
         """A few tasks are out at a time, and merge in order."""
         sent = replace(
             self, setting=replace(self.setting, history=None, start=None), client=None
@@ -127,9 +127,11 @@ class Work:
                 future.release()
 
 
-def tally_range(work: Work, whole: bool, layout: Layout, floors: list[float], indices: range) -> Gathered:
+def tally_range(
+    sampler: Sampler, whole: bool, layout: Layout, floors: list[float], indices: range
+) -> Gathered:
     """A task on a worker, which has one thread unless the caller asked for more."""
-    here = replace(work, setting=work.setting.here(work.threads or 1))
+    here = replace(sampler, setting=sampler.setting.here(sampler.threads or 1))
     tally: Gathered = WeightedSample(layout) if whole else Tally(layout, floors)
     tally.make_room(len(indices))
     here.add_to(tally, indices, Meter(None, len(indices)))
