@@ -1,7 +1,8 @@
 """Insurance: what each policy pays of an event, and of a year.
 
 The engine adds up each process's claims on each policy. Yearly terms then apply to those sums, here.
-docs/stream.md defines every bit.
+The order of the arithmetic in `Policy._pays`, `Cover.net` and `_within_years` is part of stream version 2
+(docs/stream.md).
 """
 
 import itertools
@@ -19,7 +20,7 @@ from oprisk._text import amount, percent, printable
 from oprisk.errors import InputError
 from oprisk.model import Model
 
-_TRACE = 1e-3
+_TRACE = 1e-3  # of what is paid: see `Cover.kept`
 
 
 @dataclass(frozen=True)
@@ -87,11 +88,17 @@ class Policy:
     @property
     def _terms(self) -> str:
         what = f"what lies above {amount(self.deductible)}" if self.deductible else "the loss"
-        words = [f"of each event, {f'{percent(self.share)} of ' * (self.share < 1)}{what}"]
-        words[0] += f", up to {amount(self.limit)}" if self.limit else ""
-        words += [f"less {amount(self.yearly_deductible)} a year"] * bool(self.yearly_deductible)
-        words += [f"at most {amount(self.yearly_limit)} a year"] if self.yearly_limit else []
-        words += [f"{percent(self.chance_paid)} of claims are met"] * (self.chance_paid < 1)
+        if self.share < 1:
+            what = f"{percent(self.share)} of {what}"
+        if self.limit:
+            what += f", up to {amount(self.limit)}"
+        words = [f"of each event, {what}"]
+        if self.yearly_deductible:
+            words.append(f"less {amount(self.yearly_deductible)} a year")
+        if self.yearly_limit:
+            words.append(f"at most {amount(self.yearly_limit)} a year")
+        if self.chance_paid < 1:
+            words.append(f"{percent(self.chance_paid)} of claims are met")
         return "; ".join(words)
 
     def to_dict(self) -> dict[str, Any]:
@@ -100,7 +107,8 @@ class Policy:
 
     def __str__(self) -> str:
         covered = ", ".join(f'"{name}"' for name in self.processes) if self.processes else "all processes"
-        return printable(f'"{self.name}", on ' * bool(self.name) + f"{covered}: {self._terms}")
+        title = f'"{self.name}", on {covered}' if self.name else covered
+        return printable(f"{title}: {self._terms}")
 
 
 Policies: TypeAlias = Policy | Sequence[Policy | Mapping[str, Any]] | None
@@ -117,16 +125,18 @@ class Claim(NamedTuple):
 
 def given_policies(given: Policies) -> tuple[Policy, ...]:
     """From a `Policy`, or a list of them or of their arguments."""
-    found = []
-    for n, one in enumerate(given if isinstance(given, list | tuple) else [given] * (given is not None), 1):
+    if given is None:
+        return ()
+    policies = []
+    for n, one in enumerate(given if isinstance(given, list | tuple) else [given], 1):
         _limits.check_count("insurance policies", n, _limits.ENTRIES)
         place = f"Insurance policy {n}"
         if not isinstance(one, Policy):
             arguments = _checks.table(place, one, KEYS)
             with _checks.within(place):
                 one = Policy(**arguments)
-        found.append(one)
-    return tuple(found)
+        policies.append(one)
+    return tuple(policies)
 
 
 @dataclass(frozen=True)
@@ -168,13 +178,13 @@ class Cover:
     def allocation(self, gross: TailShares, net: TailShares) -> dict[str, float]:
         """The capital by process. Each VaR is split as its shortfall is, and capped relief is scaled down evenly."""
         before, after = (
-            {name: var * (own / (math.fsum(shares.values()) or 1.0)) for name, own in shares.items()}
+            {name: var * (part / (math.fsum(shares.values()) or 1.0)) for name, part in shares.items()}
             for var, shares in (gross, net)
         )
         if (capital := self.figure(gross[0], net[0])) == net[0]:
             return after
         allowed = (gross[0] - capital) / (gross[0] - net[0])
-        return {name: own - allowed * (own - after[name]) for name, own in before.items()}
+        return {name: part - allowed * (part - after[name]) for name, part in before.items()}
 
     def kept(self, name: str, losses: Floats, chance: float = 1.0) -> Floats:
         """What each of these events of a process leaves with the bank, were it the only one of its year.
@@ -182,15 +192,15 @@ class Cover:
         The policies pay whose claims are met with at least this chance. A trace stays, so that ranks do.
         """
         paid = 0 * losses
-        for own in self.policies:
-            if name in (own.processes or [name]) and own.chance_paid >= chance:
-                paid += np.clip(own._pays(losses) - own.yearly_deductible, 0.0, own.yearly_limit)
+        for policy in self.policies:
+            if name in (policy.processes or [name]) and policy.chance_paid >= chance:
+                paid += np.clip(policy._pays(losses) - policy.yearly_deductible, 0.0, policy.yearly_limit)
         return np.maximum(losses - paid, 0.0) + _TRACE * paid
 
     def chances(self, name: str) -> list[tuple[float, float]]:
         """Each `chance` that makes a difference to `kept`, with the share of the events for which it holds."""
-        own = {policy.chance_paid for policy in self.policies if name in (policy.processes or [name])}
-        return [(high, high - low) for low, high in itertools.pairwise(sorted({0.0, *own, 1.0}))]
+        chances = {policy.chance_paid for policy in self.policies if name in (policy.processes or [name])}
+        return [(high, high - low) for low, high in itertools.pairwise(sorted({0.0, *chances, 1.0}))]
 
     def times(self, times: Ints, year: int | None) -> Ints:
         """Those at which the engine must report: these, and the ends of the years before, where terms renew."""
@@ -203,11 +213,11 @@ class Cover:
         n = z.shape[2] - len(claims)
         net = z[:, :, :n].copy()
         for k, policy in enumerate(self.policies):
-            own = [column for column, claim in enumerate(claims) if claim.policy == k]
-            paid = z[:, :, np.add(own, n)]
+            columns = [column for column, claim in enumerate(claims) if claim.policy == k]
+            paid = z[:, :, np.add(columns, n)]
             if year and policy._yearly:
                 paid = _within_years(policy, paid, times % year == 0)
-            net[:, :, [claims[column].process for column in own]] -= paid
+            net[:, :, [claims[column].process for column in columns]] -= paid
         return np.maximum(net, 0.0, out=net)
 
     def keywords(self) -> dict[str, Any]:
@@ -223,10 +233,10 @@ def _within_years(policy: Policy, claims: Floats, renews: Any) -> Floats:
     """What is paid by each time. Processes share a year's payment in proportion to their claims."""
     paid, claimed_before, paid_before = np.empty_like(claims), 0 * claims[:, 0], 0 * claims[:, 0]
     for time, ends_year in enumerate(renews):
-        own = claims[:, time] - claimed_before
-        whole = np.cumsum(own, axis=1)[:, -1:]
+        this_year = claims[:, time] - claimed_before
+        whole = np.cumsum(this_year, axis=1)[:, -1:]
         due = np.clip(whole - policy.yearly_deductible, 0.0, policy.yearly_limit)
-        paid[:, time] = paid_before + np.divide(own, whole, out=0 * own, where=whole > 0) * due
+        paid[:, time] = paid_before + np.divide(this_year, whole, out=0 * this_year, where=whole > 0) * due
         if ends_year:
             claimed_before, paid_before = claims[:, time], paid[:, time]
     return paid

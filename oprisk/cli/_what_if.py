@@ -81,27 +81,29 @@ def command(
         "frequency": by_process("frequency", frequency, float, "1.5"),
         "amounts": by_process("amounts", amounts, float, "1.2"),
         "drivers": {column: study._series({"file": path, "column": column}) for path, column in driver_path}
-        | _by_process("driver-times", driver_times, float, "1.2"),
-        "failures": _by_process("fail", fail, _span, "10"),
-        "theta": _by_process("theta", theta, amount, "-5e4"),
-        "noise": _by_process("law", law, _law, "pareto(shape=0.5, scale=1e4)"),
+        | _named_values("driver-times", driver_times, float, "1.2"),
+        "failures": _named_values("fail", fail, _span, "10"),
+        "theta": _named_values("theta", theta, amount, "-5e4"),
+        "noise": _named_values("law", law, _law, "pareto(shape=0.5, scale=1e4)"),
         "J": {(source, target): J for source, target, J, _ in coupling},
         "t_star": {(source, target): window for source, target, _, window in coupling},
         "cut": cut,
         "changed": None if changed is None else Model.load(changed),
     }
-    study = study.replace(analyses=None, **({"stress": None} if typed else {})).replace(
-        analyses={"scenario_effects": False}
-    )
+    study = study.replace(analyses=None)
+    if typed:
+        study = study.replace(stress=None)
+    study = study.replace(analyses={"scenario_effects": False})
     saved = job.out is not None
-    run = job.compute(study, **({"what_if": changes} if typed else {}), forecast=saved, interval=saved)
+    run = job.compute(study, what_if=changes if typed else None, forecast=saved, interval=saved)
     job.deliver(run, run.summary(forecast=False, uncertainty=False))
 
 
-def _by_process(
+def _named_values(
     flag: str, texts: tuple[str, ...], convert: Callable[[str], Any], example: str
 ) -> dict[str, Any]:
-    found = {}
+    """From the texts NAME=VALUE of one flag. Unlike in `by_process`, each needs its name."""
+    values = {}
     for text in texts:
         # A law holds equals signs of its own, within its brackets.
         match = re.fullmatch(r"(.+)=(\s*\w+\(.*\)\s*|[^=()]+)", text, re.DOTALL)
@@ -113,10 +115,10 @@ def _by_process(
             raise InputError(f"--{flag} is {text}: {error}") from None
         except (ValueError, TypeError, KeyError):
             raise InputError(f'--{flag} is {text}. Write it as --{flag} "Fraud={example}".') from None
-        if match[1] in found:
+        if match[1] in values:
             raise InputError(f'--{flag} names "{match[1]}" twice. Give it once.')
-        found[match[1]] = value
-    return found
+        values[match[1]] = value
+    return values
 
 
 def _span(text: str) -> tuple[int, int]:

@@ -80,7 +80,7 @@ class Bridge(Result):
 
     def summary(self) -> str:
         def signed(change: float) -> str:
-            return "+" * (change > 0) + _text.amount(change)
+            return f"+{_text.amount(change)}" if change > 0 else _text.amount(change)
 
         rows = [
             [
@@ -112,12 +112,14 @@ def walk(
     """The cases have the same processes. One that is like the case before changes nothing, and is not simulated."""
     names, moved = cases[0].model.names, [not one.is_like(other) for one, other in itertools.pairwise(cases)]
     setting = replace(setting, model=cases[-1].model, past=cases[-1].past, cover=cases[-1].cover)
-    design = design_for(setting, sampling, count, [cases[-1].model, cases[0].model][: 1 + any(moved)])
+    ends = [cases[-1].model, cases[0].model] if any(moved) else [cases[-1].model]
+    design = design_for(setting, sampling, count, ends)
     simulated = [cases[0], *itertools.compress(cases[1:], moved)]
-    found = outcomes(setting, simulated, design, shared.client, shared.threads, shared.progress)
-    first, changes = _allocated(before := next(found), names), []
+    losses = outcomes(setting, simulated, design, shared.client, shared.threads, shared.progress)
+    before = next(losses)
+    first, changes = _allocated(before, names), []
     for differs in moved:
-        after = next(found) if differs else before
+        after = next(losses) if differs else before
         changes.append(_by_process(before, after, names))
         before = after
     return CaseChanges(first, changes, design)
@@ -142,7 +144,8 @@ def _allocated(outcome: CaseLosses, names: Sequence[str]) -> dict[str, float]:
     for *processes, total in outcome.losses:
         worst = worst_of(total, outcome.weights, outcome.level)
         shares = {
-            name: worst.tail_mean(size, own[worst.rows]) for name, own in zip(names, processes, strict=True)
+            name: worst.tail_mean(size, losses[worst.rows])
+            for name, losses in zip(names, processes, strict=True)
         }
         tails.append((outcome.value_at_risk(total), shares))
     return outcome.cover.allocation(*tails)
@@ -158,6 +161,8 @@ def _by_process(before: CaseLosses, after: CaseLosses, names: Sequence[str]) -> 
         capped = replace(before, cover=after.cover)
         changes, before = minus(_allocated(capped, names), _allocated(before, names)), capped
     rows = np.flatnonzero((before.losses != after.losses).any(axis=(0, 2))[:-1]).tolist()
+    if not rows:
+        return changes
     cover = after.cover or before.cover
 
     def capitals(order: Sequence[int]) -> Iterator[float]:
@@ -169,7 +174,7 @@ def _by_process(before: CaseLosses, after: CaseLosses, names: Sequence[str]) -> 
             yield cover.figure(gross, after.value_at_risk(totals[1])) if cover else gross
         yield after.capital
 
-    for order in (rows, rows[::-1]) if rows else ():
+    for order in (rows, rows[::-1]):
         for i, (old, new) in zip(order, itertools.pairwise(capitals(order)), strict=True):
             changes[names[i]] += (new - old) / 2
     return changes

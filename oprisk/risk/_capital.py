@@ -27,7 +27,7 @@ from oprisk.simulation._engine import MAX_STEPS, Progress, checked_times
 ProcessGroups = Mapping[str, Iterable[str]]
 
 _CURVE = 20_000  # totals kept for the plot of the tail
-_OTHER_BASIS = 2  # times the precision
+_OTHER_BASIS = 2  # times the precision, for the figure from the level that the capital does not start from
 _log = logging.getLogger(__name__)
 
 
@@ -111,26 +111,21 @@ def capital(
 
     def breakdown(time: int, level: float, net: bool = False) -> Breakdown:
         *rest, total = tally.figures(time, level, net)
-        processes, sums = (
-            dict(zip(names, rest, strict=False)),
-            dict(zip(members, rest[len(names) :], strict=True)),
-        )
+        processes = dict(zip(names, rest[: len(names)], strict=True))
+        sums = dict(zip(members, rest[len(names) :], strict=True))
         after = breakdown(time, level, True) if setting.cover and not net else None
         return Breakdown(time, level, total, processes, sums, net=after)
 
     main, *further = (breakdown(time, each) for time in times for each in all_levels)
     designs, by_basis = [SampleDesign(choice.proposal, count)], {}
-    for name in BASES if setting.basis else ():
-        if name == setting.basis:
-            by_basis[name] = main.total
-        else:
-            other = replace(
-                sampler, setting=replace(setting, cover=NO_COVER), model=on_basis(setting.today, name)
-            )
-            by_basis[name], design = _from_other_basis(
-                other, sampling, RunLength(count, length.precision), given, meter
-            )
-            designs.append(design)
+    if setting.basis:
+        (name,) = (name for name in BASES if name != setting.basis)
+        other = replace(
+            sampler, setting=replace(setting, cover=NO_COVER), model=on_basis(setting.today, name)
+        )
+        figures, design = _from_other_basis(other, sampling, RunLength(count, length.precision), given, meter)
+        by_basis = dict.fromkeys(BASES, main.total) | {name: figures}
+        designs.append(design)
     meter.finish()
     keep = max(_CURVE, needed(count, all_levels))
     if isinstance(tally, WeightedSample):
@@ -139,16 +134,16 @@ def capital(
     else:
         tail = tally.totals(setting.steps)[:keep].copy()
         ranked = Ranked.plain(tail, count)
-    found = (
+    warnings = (
         *_warnings.against_history(setting, main.total.value_at_risk, ranked, main.processes),
         *(() if isinstance(model, Model) else _warnings.of_evidence(setting, model.history, main.processes)),
         *_warnings.of_model(setting, main.total, ranked),
         *_warnings.of_sample(count, max(all_levels), ranked if choice.proposal else None),
-        *length.missed([own.total for own in (main, main.net) if own], count),
+        *length.missed([table.total for table in (main, main.net) if table], count),
         *choice.warnings,
     )
     _log.info("Capital from %d trajectories, seed %d: VaR %g", count, setting.seed, main.total.value_at_risk)
-    issue(found)
+    issue(warnings)
     return Capital(
         **vars(main),
         further=tuple(further),
@@ -157,7 +152,7 @@ def capital(
         seed=setting.seed,
         tail=frozen(tail),
         instructions="+".join(sorted(tally.instructions)),
-        warnings=found,
+        warnings=warnings,
         basis=setting.basis,
         by_basis=by_basis,
         _reason=reason(setting.basis, basis is not None) if setting.basis else "",
@@ -166,7 +161,7 @@ def capital(
         _ranked=ranked if choice.proposal else None,
         _precision=length.precision,
         _cover=setting.cover,
-        _sampler=replace(sampler, setting=replace(setting, history=None, start=None), client=None),
+        _sampler=replace(sampler, setting=setting).detached(),
     )
 
 
@@ -182,7 +177,7 @@ def _from_other_basis(
     else:
         proposal = chosen(setting, TAIL, given, [(sampler.model, {})], may_stop=True).proposal
         length = RunLength(length.most, length.precision and _OTHER_BASIS * length.precision)
-    found = gathered(
+    tally = gathered(
         replace(sampler, proposal=proposal),
         sampler.layout,
         length,
@@ -191,7 +186,7 @@ def _from_other_basis(
         meter,
         others=False,
     )
-    return found.total(setting.steps, setting.level), SampleDesign(proposal, found.count)
+    return tally.total(setting.steps, setting.level), SampleDesign(proposal, tally.count)
 
 
 @dataclass(frozen=True)
@@ -243,9 +238,10 @@ def checked_groups(groups: ProcessGroups | None, setting: Setting) -> dict[str, 
     names, history = setting.model.names, setting.history
     if groups is None:
         labelled: dict[str, list[str]] = {}
-        for column, labels in history.labels.items() if history else ():
-            for label, name in sorted(zip(labels, history.names if history else (), strict=True)):
-                labelled.setdefault(f"{column}: {label}", []).append(name)
+        if history:
+            for column, labels in history.labels.items():
+                for label, name in sorted(zip(labels, history.names, strict=True)):
+                    labelled.setdefault(f"{column}: {label}", []).append(name)
         groups = labelled
     if not isinstance(groups, Mapping):
         raise InputError(f'groups is {groups!r}. Give a mapping, as {{"Retail": ["Cards", "Loans"]}}.')

@@ -54,19 +54,21 @@ class Breakdown(ReadOnlyMappings, Shown):
 
     @property
     def _tail(self) -> TailShares:
-        return self.total.value_at_risk, {name: own.contribution for name, own in self.processes.items()}
+        return self.total.value_at_risk, {
+            name: figures.contribution for name, figures in self.processes.items()
+        }
 
     def _table(self) -> str:
         shortfall = self.total.expected_shortfall
         rows = [
             [
                 f"[{name}]" if kind == "group" else name,
-                own.expected_loss,
-                own.value_at_risk,
-                own.expected_shortfall,
-                f"{own.contribution / shortfall:.1%}" if shortfall else "-",
+                figures.expected_loss,
+                figures.value_at_risk,
+                figures.expected_shortfall,
+                f"{figures.contribution / shortfall:.1%}" if shortfall else "-",
             ]
-            for kind, name, own in parts(self.total, self.processes, self.groups)
+            for kind, name, figures in parts(self.total, self.processes, self.groups)
         ]
         var = f"VaR {_text.percent(self.level)}"
         table = _text.table(["Process", "Expected loss", var, "Shortfall", "Contribution"], rows, total=True)
@@ -144,16 +146,13 @@ class Capital(Result, Breakdown):
 
         assert self._sampler
         sampler = replace(self._sampler, setting=self._sampler.setting.here(self._sampler.threads))
-        found, names = (
-            sampler.sample(self.trajectories, Meter(None, 0)),
-            [f"process: {name}" for name in self.processes],
-        )
-        columns = {"weight": found.weights}
-        for prefix in ("", "net ")[: 1 + bool(self.net)]:
-            *processes, total = found.columns(self.steps, bool(prefix))
-            columns |= {
-                prefix + name: own for name, own in zip(["total", *names], [total, *processes], strict=True)
-            }
+        sample = sampler.sample(self.trajectories, Meter(None, 0))
+        names = ["total", *(f"process: {name}" for name in self.processes)]
+        columns = {"weight": sample.weights}
+        for net in sample.layout.nets:
+            *processes, total = sample.columns(self.steps, net)
+            for name, losses in zip(names, [total, *processes], strict=True):
+                columns[f"net {name}" if net else name] = losses
         return pd.DataFrame(columns).rename_axis("trajectory")
 
     @property
@@ -184,7 +183,7 @@ class Capital(Result, Breakdown):
         if self.basis:
             run |= {
                 "basis": self.basis,
-                "by_basis": {name: own.to_dict() for name, own in self.by_basis.items()},
+                "by_basis": {name: figures.to_dict() for name, figures in self.by_basis.items()},
             }
         run |= {"capital": self.figure, "allocation": self.allocation, **self._cover.keywords()}
         return run | self._entry() | {"further": [breakdown._entry() for breakdown in self.further]}
@@ -218,9 +217,9 @@ class Capital(Result, Breakdown):
         if not self.net:
             return []
         allocation, rows = self.allocation, []
-        before, after = (parts(own.total, own.processes, own.groups) for own in (self, self.net))
+        before, after = (parts(table.total, table.processes, table.groups) for table in (self, self.net))
         for (kind, name, gross), (_, _, net) in zip(before, after, strict=True):
-            members = self.members[name] if kind == "group" else [name] if kind == "process" else allocation
+            members = {"process": [name], "group": self.members.get(name, ()), "total": allocation}[kind]
             figures = gross.expected_loss, net.expected_loss, gross.value_at_risk, net.value_at_risk
             title = f"[{name}]" if kind == "group" else name
             rows.append([title, *figures, math.fsum(allocation[member] for member in members)])
@@ -234,18 +233,20 @@ class Capital(Result, Breakdown):
 
     def _of_relief(self, write: Callable[[float], str]) -> str:
         gross, net = self.total.value_at_risk, (self.net or self).total.value_at_risk
-        saved = f"Insurance lowers VaR by {write(gross - net)}" + (
-            f" ({1 - net / gross:.1%})" if gross else ""
-        )
-        capped = f", of which {_text.percent(self.relief_cap or 0)} of VaR may count" * self._capped
-        return f"{saved}{capped}. The capital is {write(self.figure)}."
+        text = f"Insurance lowers VaR by {write(gross - net)}"
+        if gross:
+            text += f" ({1 - net / gross:.1%})"
+        if self._capped:
+            text += f", of which {_text.percent(self.relief_cap or 0)} of VaR may count"
+        return f"{text}. The capital is {write(self.figure)}."
 
     def _of_basis(self, write: Callable[[float], str]) -> str:
         if not self.basis:
             return ""
         today, long_run = (write(self.by_basis[name].value_at_risk) for name in BASES)
         which = "today's" if self.basis == TODAY else "the long-run"
+        var = "VaR before insurance" if self.net else "VaR"
         return (
-            f"VaR{' before insurance' * bool(self.net)} is {today} from today's level of losses, and {long_run} from "
+            f"{var} is {today} from today's level of losses, and {long_run} from "
             f"the long-run one. The capital starts from {which} level, {self._reason}."
         )

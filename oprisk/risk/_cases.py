@@ -23,7 +23,7 @@ _WEIGHTED, _PLAIN = 2**16, 2**18  # trajectories at most. Differences on common 
 
 def stored_start(past: Bools, names: Sequence[str]) -> dict[str, list[int]]:
     """How many steps ago each process had its losses."""
-    return {name: (1 + np.flatnonzero(own[::-1])).tolist() for name, own in zip(names, past.T, strict=True)}
+    return {name: (1 + np.flatnonzero(lost[::-1])).tolist() for name, lost in zip(names, past.T, strict=True)}
 
 
 def loaded_start(document: Mapping[str, Sequence[int]], names: Sequence[str]) -> Bools:
@@ -100,8 +100,8 @@ def outcomes(
     meter = Meter(progress, len(cases) * design.trajectories)
     for model, past, cover in cases:
         check_work(model, setting.steps, design.trajectories)
-        own = replace(setting, model=model, past=past, cover=cover)
-        sample = Sampler(own, model, {}, threads, None, client, design.proposal).sample(
+        of_case = replace(setting, model=model, past=past, cover=cover)
+        sample = Sampler(of_case, model, {}, threads, None, client, design.proposal).sample(
             design.trajectories, meter
         )
         losses = np.array([sample.columns(setting.steps, net) for net in (False, bool(cover))])

@@ -1,6 +1,6 @@
 """A changed model, from changes given by process name."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any
 
 from oprisk import _checks
@@ -11,7 +11,7 @@ from oprisk.model._links import factor, links
 from oprisk.model._words import count_words
 from oprisk.simulation._plan import Failures
 
-SourceAndTarget = tuple[str, str]  # source, target
+SourceAndTarget = tuple[str, str]
 
 
 def changed_model(
@@ -23,12 +23,8 @@ def changed_model(
     cut: Iterable[SourceAndTarget],
 ) -> Model:
     names = base.names
-    controls, strengths, windows, laws = (
-        base.theta.copy(),
-        base.J.copy(),
-        base.t_star.copy(),
-        list(base.noise),
-    )
+    controls, laws = base.theta.copy(), list(base.noise)
+    strengths, windows = base.J.copy(), base.t_star.copy()
     for name, value in _items("theta", theta):
         controls[_checks.process_index("theta", name, names)] = _checks.real(f'theta of "{name}"', value)
     for name, law in _items("noise", noise):
@@ -61,7 +57,7 @@ def changed_model(
     kept = {
         pair: values for pair, values in base.J_choices if windows[pair] and strengths[pair] == base.J[pair]
     }
-    events = [None if name in (noise or {}) else own for name, own in zip(names, base.events, strict=True)]
+    events = [None if name in (noise or {}) else law for name, law in zip(names, base.events, strict=True)]
     return base.replace(
         theta=controls, J=strengths, t_star=windows, noise=laws, J_choices=kept, events=events
     )
@@ -83,16 +79,18 @@ def _place(what: str, pair: Any, names: tuple[str, ...]) -> tuple[int, int]:
 def _form_words(model: Model, i: int) -> str:
     if (law := model.events[i]) is None:
         return f"bare eq. 1 with the noise {model.noise[i]}"
-    return f"events of {law.severity} ({count_words(law)}{f', {law.frequency:g} times as many' * (law.frequency != 1)})"
+    counts = count_words(law)
+    if law.frequency != 1:
+        counts += f", {law.frequency:g} times as many"
+    return f"events of {law.severity} ({counts})"
 
 
 def _strengths(model: Model) -> dict[SourceAndTarget, str]:
-    return {
-        link.coupling[:2]: f"J {amount(link.coupling.J)}"
-        + f" (a multiplier of {factor(link.multiplier)})" * any(model.events)
-        + f" for {link.coupling.t_star} steps"
-        for link in links(model)
-    }
+    words = {}
+    for link in links(model):
+        multiplier = f" (a multiplier of {factor(link.multiplier)})" if any(model.events) else ""
+        words[link.coupling[:2]] = f"J {amount(link.coupling.J)}{multiplier} for {link.coupling.t_star} steps"
+    return words
 
 
 def describe(base: Model, changed: Model, failures: Failures, steps: int) -> tuple[str, ...]:
@@ -107,29 +105,35 @@ def describe(base: Model, changed: Model, failures: Failures, steps: int) -> tup
         if base.events[i] != changed.events[i]:
             lines.append(f'"{name}" goes from {_form_words(base, i)} to {_form_words(changed, i)}')
     was, now = _strengths(base), _strengths(changed)
-    exact = set(base.couplings) ^ set(changed.couplings)
-    for pair in dict.fromkeys(c[:2] for c in (*base.couplings, *changed.couplings) if c in exact):
+    differing = set(base.couplings) ^ set(changed.couplings)
+    for pair in dict.fromkeys(c[:2] for c in (*base.couplings, *changed.couplings) if c in differing):
         change = f"has {now[pair]}, and had {was.get(pair, 'none')}" if pair in now else "is cut"
         lines.append(f'the coupling from "{pair[0]}" to "{pair[1]}" {change}')
     return (*lines, *_parts(base, changed, steps))
+
+
+def _fate(name: str, before: Container[str], after: Container[str]) -> str:
+    """Of something that differs between the two cases."""
+    if name not in after:
+        return "left out"
+    return "another" if name in before else "added"
 
 
 def _parts(base: Model, changed: Model, steps: int) -> Iterator[str]:
     before, after = base.to_dict(), changed.to_dict()
     for name in ("calendar", "drift", "dependence"):
         if before.get(name) != after.get(name):
-            yield f"the {name} is {'left out' if name not in after else 'another' if name in before else 'added'}"
-    old, new = ({own.name: own for own in model.scenarios} for model in (base, changed))
-    for name in (name for name in old | new if old.get(name) != new.get(name)):
-        yield f'the scenario "{name}" is {"left out" if name not in new else "another" if name in old else "added"}'
-    was, now = ({own["name"]: own for own in model.get("drivers", ())} for model in (before, after))
-    for name in (name for name in was | now if was.get(name) != now.get(name)):
-        usual, path = (_ahead(model, name, steps) for model in (base, changed))
-        yield (
-            f'the driver "{name}" goes from {usual} to {path}'
-            if usual != path
-            else f'the driver "{name}" is another'
-        )
+            yield f"the {name} is {_fate(name, before, after)}"
+    old, new = ({scenario.name: scenario for scenario in model.scenarios} for model in (base, changed))
+    for name in old | new:
+        if old.get(name) != new.get(name):
+            yield f'the scenario "{name}" is {_fate(name, old, new)}'
+    was, now = ({driver["name"]: driver for driver in model.get("drivers", ())} for model in (before, after))
+    for name in was | now:
+        if was.get(name) != now.get(name):
+            usual, path = (_ahead(model, name, steps) for model in (base, changed))
+            change = "is another" if usual == path else f"goes from {usual} to {path}"
+            yield f'the driver "{name}" {change}'
 
 
 def _ahead(model: Model, name: str, steps: int) -> str:

@@ -74,7 +74,7 @@ class Cluster:
                 "The Dask client is asynchronous, and oprisk's calls block. Give one that was made without "
                 "asynchronous=True, and call oprisk outside the event loop, as by asyncio.to_thread."
             )
-        self.client, self._said_empty = client, False
+        self.client, self._warned_empty = client, False
         self._look()
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -105,9 +105,9 @@ class Cluster:
     def _watch(self) -> None:
         if time.monotonic() - self._looked > _LOOK:
             self._look()
-            if self._empty and not self._said_empty:
+            if self._empty and not self._warned_empty:
                 _log.warning("The Dask cluster has no worker; the run waits for one.")
-            self._said_empty = self._empty
+            self._warned_empty = self._empty
 
     def _look(self) -> None:
         """Count the workers, and check any new one."""
@@ -128,7 +128,7 @@ class Cluster:
                 fault = f"has another oprisk ({version}, build {build})"
             else:
                 fault = f"has another oprisk, or a broken one ({version}: {build})"
-            more = f", and {len(bad) - 1:,} more cannot be used" * (len(bad) > 1)
+            more = f", and {len(bad) - 1:,} more cannot be used" if len(bad) > 1 else ""
             raise InputError(f"The Dask worker {first} {fault}{more}. {_INSTALL}")
 
     def _ask(self, workers: set[str], name: str) -> dict[str, Any]:

@@ -26,7 +26,7 @@ from oprisk.risk._setting import Meter, ModelOrFit, Origin, setting_of
 from oprisk.simulation._engine import Progress
 
 _FEWER = 0.1
-_FAR = 0.25  # fewer events
+_FAR = 0.25  # the share of events prevented, beyond which the tail may differ much from the base case's
 
 
 class Control(NamedTuple):
@@ -92,7 +92,7 @@ class Controls(Result):
         if self.fewer:
             header = ["Process", "VaR saved", "95% interval", "Shortfall saved"]
             rows = [
-                [name, saved[0], span(saved[1]), saved.expected_shortfall]
+                [name, saved.value_at_risk, span(saved.value_at_risk_interval), saved.expected_shortfall]
                 for name, _, saved, _ in self.ranking
             ]
         else:
@@ -105,7 +105,14 @@ class Controls(Result):
                 "Shortfall per unit",
             ]
             rows = [
-                [name, change, saving.value_at_risk, unit[0], span(unit[1]), unit.expected_shortfall]
+                [
+                    name,
+                    change,
+                    saving.value_at_risk,
+                    unit.value_at_risk,
+                    span(unit.value_at_risk_interval),
+                    unit.expected_shortfall,
+                ]
                 for name, change, saving, unit in self.ranking
             ]
         return _text.table(header, rows)
@@ -151,10 +158,8 @@ def rank_controls(
 
     The other arguments are those of `capital`; `progress` counts the cases.
     """
-    setting, given = (
-        setting_of(model, steps, level, seed, start, threads, basis),
-        given_count(trajectories, SECTIONS),
-    )
+    setting = setting_of(model, steps, level, seed, start, threads, basis)
+    given = given_count(trajectories, SECTIONS)
     base, names = setting.model, setting.model.names
     if fewer is not None and change is not None:
         raise InputError("fewer and change are two ways to strengthen a control. Give one or the other.")
@@ -164,14 +169,16 @@ def rank_controls(
         )
     if fewer is None and change is None and any(base.events):
         fewer = _FEWER
-    moves, stronger = _cases(base, fewer, change)
-    alone = [replace(scenario, sets_off=()) for scenario in base.scenarios]
-    apart = base.replace(J=np.zeros_like(base.J), t_star=0, J_choices=None, scenarios=alone)
+    changes, stronger = _cases(base, fewer, change)
+    scenarios = [replace(scenario, sets_off=()) for scenario in base.scenarios]
+    uncoupled = base.replace(J=np.zeros_like(base.J), t_star=0, J_choices=None, scenarios=scenarios)
     # Tails that differ much from the base case's may need a say in the proposal.
-    far = [apart] * bool(base._reaches.any()) + [stronger(range(len(names)))] * (
-        fewer is not None and _FAR < fewer < 1
-    )
-    choice = chosen(setting, sampling, given, [(model, {}) for model in (base, *far)])
+    tuned_for = [base]
+    if base._reaches.any():
+        tuned_for.append(uncoupled)
+    if fewer is not None and _FAR < fewer < 1:
+        tuned_for.append(stronger(range(len(names))))
+    choice = chosen(setting, sampling, given, [(case, {}) for case in tuned_for])
     sampler, meter = (
         Sampler(setting, base, {}, threads, proposal=choice.proposal),
         Meter(progress, len(names) + 2),
@@ -179,28 +186,25 @@ def rank_controls(
     count, sample = base_case(sampler, choice, given, Meter(None, 0), 1)
     before = WeightedBase(sampler, sample) if sample else PlainBase(setting, count)
     meter.of(1)(1.0)
-    savings, contagion = before.savings(stronger, meter), before.saving(apart)
+    savings, contagion = before.savings(stronger, meter), before.saving(uncoupled)
     meter.of(1)(1.0)
     ranking = [
-        Control(name, move, saving, _per_unit(saving, move))
-        for name, move, saving in zip(names, moves.tolist(), savings, strict=True)
+        Control(name, size, saving, _per_unit(saving, size))
+        for name, size, saving in zip(names, changes.tolist(), savings, strict=True)
     ]
     ranking.sort(key=lambda control: (-control.per_unit.value_at_risk, -control.per_unit.expected_shortfall))
-    small = [
-        warning
-        for i, name in enumerate(names)
-        if not sample and (rate := _quiet_rate(base, i))
-        for warning in _warnings.of_change({name: 1 - _quiet_rate(stronger([i]), i) / rate}, setting, count)
-    ]
-    heavy = _warnings.of_noise_tail(base, names, setting)
-    found = (
+    small: list[OpriskWarning] = []
+    for i, name in enumerate(names):
+        if not sample and (rate := _quiet_rate(base, i)):
+            small += _warnings.of_change({name: 1 - _quiet_rate(stronger([i]), i) / rate}, setting, count)
+    warnings = (
         *model_warnings(base),
-        *heavy,
+        *_warnings.of_noise_tail(base, names, setting),
         *_warnings.of_sample(count, setting.level, before.worst),
         *small[:1],
         *choice.warnings,
     )
-    issue(found)
+    issue(warnings)
     return Controls(
         before.figures,
         tuple(ranking),
@@ -209,7 +213,7 @@ def rank_controls(
         setting.level,
         count,
         setting.seed,
-        found,
+        warnings,
         fewer,
         (SampleDesign(choice.proposal, count),),
     )
@@ -219,9 +223,8 @@ def _cases(base: Model, fewer: float | None, change: PerProcess | None) -> tuple
     """Each process's change, and what makes the model with those of some processes."""
     places = np.arange(len(base.names))
     if fewer:
-        return np.full(len(places), fewer), lambda some: _stress.with_frequency(
-            base, 1 - fewer * np.isin(places, some)
-        )
+        shares = np.full(len(places), fewer)
+        return shares, lambda some: _stress.with_frequency(base, 1 - shares * np.isin(places, some))
     usual = np.maximum(np.abs(base.theta), [law.isf(0.5) for law in base.noise]) / 10
     moves = _checks.per_process("change", change, base.names, usual)
     fine = (moves < MAX_AMOUNT) & (base.theta - moves < base.theta)

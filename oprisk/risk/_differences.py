@@ -17,8 +17,17 @@ import numpy as np
 from oprisk import _text
 from oprisk._checks import Floats
 from oprisk._core import add_up
-from oprisk.risk._figures import NORMAL_975, Interval, largest_of, mean_of, plain, span, tail_mean, tail_of
-from oprisk.risk._weighted import mean_and_moves, size_of, variance_of_sum, worst_of
+from oprisk.risk._figures import (
+    NORMAL_975,
+    Interval,
+    json_fields,
+    largest_of,
+    mean_of,
+    span,
+    tail_mean,
+    tail_of,
+)
+from oprisk.risk._weighted import Ranked, mean_and_moves, size_of, variance_of_sum, worst_of
 
 SECTIONS = 20
 _STUDENT_975 = 2.093024054408263  # with 19 degrees of freedom
@@ -27,6 +36,7 @@ _UNSEEN = 2.0  # trajectories
 MEASURES = ("expected_loss", "value_at_risk", "expected_shortfall")
 
 # Paley's Hadamard design: the squares modulo 19, shifted, and the last section; then the complements.
+# scipy.linalg.hadamard has only the powers of 2, and release 1's stored intervals rest on these 20 sections.
 _HALVES = [{(shift + n * n) % 19 for n in range(1, 10)} | {19} for shift in range(19)]
 _HALVES += [set(range(SECTIONS)) - half for half in _HALVES]
 
@@ -34,7 +44,7 @@ Replicates = Floats  # (halves + 1, MEASURES): each measure in each half, and la
 
 
 class SectionFigures(NamedTuple):
-    """Of one loss."""
+    """Of one loss in one section."""
 
     size: int
     mean: float
@@ -53,7 +63,7 @@ class Difference:
     expected_shortfall_interval: Interval
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: plain(value) for name, value in vars(self).items()}
+        return json_fields(vars(self))
 
     def __str__(self) -> str:
         return f"VaR changes by {_text.amount(self.value_at_risk)} ({span(self.value_at_risk_interval)})"
@@ -111,15 +121,18 @@ class WeightedMeasure(NamedTuple):
     flip: float
 
 
-def weighted_measures(values: Floats, weights: Floats, level: float) -> list[WeightedMeasure]:
-    """Of one loss in a tail sample, in the order of `MEASURES`. VaR's centre is its mean over a band of levels."""
-    size, ranked = size_of(len(values), level), worst_of(values, weights, level)
+def weighted_measures(
+    values: Floats, weights: Floats, level: float, ranked: Ranked | None = None
+) -> list[WeightedMeasure]:
+    """Of one loss in a tail sample, in the order of `MEASURES`. VaR's centre is its mean over a band of levels.
+
+    `ranked` is their `worst_of`, if that is known.
+    """
+    size, ranked = size_of(len(values), level), ranked or worst_of(values, weights, level)
     near, far = size * (1 - _BAND), size * (1 + _BAND)
-    high, var, low = (float(ranked.values[ranked.place(own)]) for own in (near, size, far))
-    band, shortfall = (
-        (far * ranked.tail_mean(far) - near * ranked.tail_mean(near)) / (far - near),
-        ranked.tail_mean(size),
-    )
+    high, var, low = (float(ranked.values[ranked.place(weight)]) for weight in (near, size, far))
+    band = (far * ranked.tail_mean(far) - near * ranked.tail_mean(near)) / (far - near)
+    shortfall = ranked.tail_mean(size)
     (mean, moves), worth = mean_and_moves(values, weights), ranked.worth(size)
     return [
         WeightedMeasure(mean, mean, moves, add_up(np.abs(moves)) / add_up(weights)),
@@ -151,7 +164,8 @@ def weighted_difference(
     for one, other in zip(base, changed, strict=True):
         apart, value, centre = other.moves - one.moves, other.value - one.value, other.centre - one.centre
         variance, flip = variance_of_sum(apart, len(apart)), float(np.abs(apart).max())
-        flip = max(flip, one.flip) if coupled and flip else flip
+        if coupled and flip:
+            flip = max(flip, one.flip)
         margin = NORMAL_975 * math.sqrt(variance + _UNSEEN * flip * flip)
         fields += [value, (min(centre, value) - margin, max(centre, value) + margin)]
     return Difference(*fields)

@@ -1,10 +1,13 @@
 """Risk figures of one loss, from the sums and the largest values of its sample.
 
-Stored runs must rerun to the bit, so all that is here is exact or uses + - * / sqrt alone.
+Stored runs must rerun to the bit, so all that is here is exact or uses + - * / sqrt alone. NumPy's means depend on
+the order of the terms, and SciPy's binomial law on the machine's exp and log. Capital on a saved model also loads no
+SciPy.
 """
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -49,7 +52,7 @@ class Figures:
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON, in which null stands for the infinite end of an interval."""
-        return {name: plain(value) for name, value in vars(self).items()}
+        return json_fields(vars(self))
 
     def __str__(self) -> str:
         return (
@@ -58,9 +61,13 @@ class Figures:
         )
 
 
-def plain(value: Any) -> Any:
-    """An interval as a JSON list; anything else as it is."""
-    return [end if math.isfinite(end) else None for end in value] if isinstance(value, tuple) else value
+def json_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Each interval becomes a list, with null for an infinite end, which strict JSON cannot hold."""
+    document = dict(fields)
+    for name, value in fields.items():
+        if isinstance(value, tuple):
+            document[name] = [end if math.isfinite(end) else None for end in value]
+    return document
 
 
 def span(interval: Interval) -> str:

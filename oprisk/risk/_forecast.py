@@ -1,5 +1,6 @@
 """`oprisk.forecast`: the fan of z(t), the loss from now until each step ahead."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -69,15 +70,14 @@ class Forecast(Result):
         ]
 
     def summary(self) -> str:
-        shown = range(len(self.times))[:: -max(1, len(self.times) // 6)][::-1]
-        dates = [] if self.dates is None else [self.dates]
-        rows = [
-            [self.times[t], *(day_words(own[t]) for own in dates), self.mean[t, -1], *self.fan[:, t, -1]]
-            for t in shown
-        ]
-        table = _text.table(
-            ["Steps ahead", *["To"] * len(dates), "Mean", *map(_text.percent, self.quantiles)], rows, left=0
-        )
+        header = ["Steps ahead", "Mean", *map(_text.percent, self.quantiles)]
+        if self.dates is not None:
+            header.insert(1, "To")
+        rows, stride = [], max(1, len(self.times) // 6)
+        for t in reversed(range(len(self.times) - 1, -1, -stride)):  # about six times, with the last
+            date = [] if self.dates is None else [day_words(self.dates[t])]
+            rows.append([self.times[t], *date, self.mean[t, -1], *self.fan[:, t, -1]])
+        table = _text.table(header, rows, left=0)
         return f"Forecast of the total loss, from {self.trajectories:,} trajectories, seed {self.seed}\n\n{table}"
 
 
@@ -109,17 +109,14 @@ def forecast(
     if not isinstance(quantiles, Iterable) or not quantiles:
         raise InputError(f"quantiles is {quantiles!r}. Give a list, as [0.05, 0.5, 0.95].")
     levels = tuple(sorted({_checks.probability("One of quantiles", q) for q in quantiles}))
-    setting, count = (
-        setting_of(model, steps, levels[-1], seed, start, threads, basis),
-        checked_count(trajectories),
-    )
+    setting = setting_of(model, steps, levels[-1], seed, start, threads, basis)
+    count = checked_count(trajectories)
     check_work(setting.model, setting.steps, count)
     if isinstance(times, Iterable):
         times = _limits.listed("times", times, _limits.LONG)
-    even = (-(-setting.steps * point // _POINTS) for point in range(1, _POINTS))
-    kept = tuple(
-        sorted({*checked_times("times", even if times is None else times, setting.steps), setting.steps})
-    )
+    if times is None:
+        times = [math.ceil(setting.steps * point / _POINTS) for point in range(1, _POINTS)]
+    kept = tuple(sorted({*checked_times("times", times, setting.steps), setting.steps}))
     z = setting.run(setting.plan(), range(count), kept, Meter(progress, count)).z
 
     n = z.shape[2]
@@ -128,15 +125,15 @@ def forecast(
     for t in range(len(kept)):
         for i, sample in enumerate(np.vstack([z[:, t].T, row_sums(z[:, t])])):
             mean[t, i], fan[:, t, i] = mean_of(sample), np.sort(sample)[places]
-    found = (
+    warnings = (
         *model_warnings(setting.model),
         *_warnings.of_time(setting),
         *_warnings.of_sample(count, levels[-1]),
     )
-    issue(found)
+    issue(warnings)
     calendar, step, names = setting.model.calendar, setting.model.step, setting.model.names
     dates = frozen(calendar.dates(step, setting.steps)[np.subtract(kept, 1)]) if calendar and step else None
-    return Forecast(kept, levels, names, frozen(mean), frozen(fan), count, setting.seed, found, dates)
+    return Forecast(kept, levels, names, frozen(mean), frozen(fan), count, setting.seed, warnings, dates)
 
 
 @dataclass(frozen=True)

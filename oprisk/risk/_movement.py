@@ -71,19 +71,16 @@ class MovementRequest(Request):
 
     def run(self, shared: Shared, usual_count: int) -> Bridge:
         assert shared.capital
-        earlier, capital, origin = (
-            self.earlier,
-            shared.capital,
-            "the previous capital" + f" ({self.earlier.name})" * bool(self.earlier.name),
-        )
+        earlier, capital = self.earlier, shared.capital
+        origin = f"the previous capital ({earlier.name})" if earlier.name else "the previous capital"
         if not self.cases:
             whole = part_of("settings", minus(capital.allocation, earlier.allocation), self.settings)
             message = (
                 "The previous run has a model of another form or step, so the whole move counts as one of "
                 "settings. To split it, repeat that run with today's form and step, and give that as the previous one."
             )
-            doubts = (OpriskWarning("movement_not_split", message),)
-            return Bridge(_TITLE, origin, earlier.capital, capital.figure, (whole,), doubts, _request=self)
+            warnings = (OpriskWarning("movement_not_split", message),)
+            return Bridge(_TITLE, origin, earlier.capital, capital.figure, (whole,), warnings, _request=self)
         setting = shared.setting(self.steps, self.level)
         first, changes, design = walk(
             setting, self.cases, self.sampling, self.trajectories or usual_count, shared

@@ -17,11 +17,11 @@ KINDS = ("rates", "amounts", "couplings", "scenarios", "insurance")
 
 def comparable(old: Model, new: Model) -> bool:
     """Whether a parameter of one can stand in the other: they have one step, and each process has one form."""
-    forms = [
-        {name: own is None for name, own in zip(model.names, model.events, strict=True) if own != NO_EVENTS}
+    was, now = (
+        {name: law is None for name, law in zip(model.names, model.events, strict=True) if law != NO_EVENTS}
         for model in (old, new)
-    ]
-    return old.step == new.step and all(forms[1].get(name, form) == form for name, form in forms[0].items())
+    )
+    return old.step == new.step and all(was[name] == now[name] for name in was.keys() & now.keys())
 
 
 def between(old: Case, new: Case) -> list[Case]:
@@ -31,8 +31,8 @@ def between(old: Case, new: Case) -> list[Case]:
     """
     names = list(dict.fromkeys([*new.model.names, *old.model.names]))
     idle = {
-        own.name: replace(own._scaled(0.0), implied=())
-        for own in (*new.model.scenarios, *old.model.scenarios)
+        scenario.name: replace(scenario._scaled(0.0), implied=())
+        for scenario in (*new.model.scenarios, *old.model.scenarios)
     }
     old, new = (_having(case.of(names), idle) for case in (old, new))
     rates = _with_rates(old.model, new.model)
@@ -44,14 +44,18 @@ def between(old: Case, new: Case) -> list[Case]:
 
 def _having(case: Case, idle: Mapping[str, Scenario]) -> Case:
     """A scenario that it lacks is there, adds nothing, and has no `implied` rate."""
-    scenarios = {**idle, **{own.name: own for own in case.model.scenarios}}
+    scenarios = {**idle, **{scenario.name: scenario for scenario in case.model.scenarios}}
     return case._replace(model=case.model._with(scenarios=tuple(scenarios.values())))
 
 
 def _drift(of_rate: Drift | None, of_amounts: Drift | None) -> Drift | None:
-    rate, amounts = of_rate.rate if of_rate else None, of_amounts.amounts if of_amounts else None
-    either = of_rate if rate else of_amounts if amounts else None
-    return either and Drift(either.period, rate, amounts)
+    """The level of the rate from one, and that of the amounts from the other."""
+    amounts = of_amounts.amounts if of_amounts else None
+    if of_rate and of_rate.rate:
+        return Drift(of_rate.period, of_rate.rate, amounts)
+    if of_amounts and amounts:
+        return Drift(of_amounts.period, None, amounts)
+    return None
 
 
 def _with_rates(old: Model, new: Model) -> Model:
@@ -73,16 +77,14 @@ def _with_rates(old: Model, new: Model) -> Model:
 
 def _coupled_as(old: Model, model: Model) -> Model:
     """With the old couplings, dependence and scenarios. J has no common scale, so each keeps its multiplier."""
-    J, answers = old.J.copy(), responses(model)
+    J, by_process = old.J.copy(), responses(model)
     for link in links(old):
         i, j = old.names.index(link.coupling.target), old.names.index(link.coupling.source)
+        moved = (old.theta[i], old.noise[i]) != (model.theta[i], model.noise[i])
         if model.events[i] == NO_EVENTS:
             J[i, j] = 0.0
-        elif (old.theta[i], old.noise[i]) != (
-            model.theta[i],
-            model.noise[i],
-        ) and 0 < link.multiplier < math.inf:
-            J[i, j] = answers[i].times(model.theta[i], link.multiplier) - model.theta[i]
+        elif moved and 0 < link.multiplier < math.inf:
+            J[i, j] = by_process[i].times(model.theta[i], link.multiplier) - model.theta[i]
     choices = {pair: values for pair, values in old.J_choices if J[pair] == old.J[pair]}
     return model.replace(
         J=J, t_star=old.t_star, J_choices=choices, dependence=old.dependence, scenarios=old.scenarios

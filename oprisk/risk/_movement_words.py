@@ -31,20 +31,20 @@ def _yearly_events(model: Model, name: str) -> float:
 
 def _rare_amount(model: Model, name: str) -> float:
     """That 1 loss in 1,000 passes."""
-    own = responses(model)[i := model.names.index(name)]
-    if isinstance(own, EventResponse):
-        excess = float(own.amounts.at_depth(math.log(1000))) - own.threshold
-        return min(own.threshold + excess * float(_level(model, "amounts")[i]), own.cap)
-    rare = max(float(own.chance(model.theta[i])) / 1000, 1e-300)
-    return min(own.threshold + float(own.noise.isf(rare) + model.theta[i]), own.cap)
+    response = responses(model)[i := model.names.index(name)]
+    if isinstance(response, EventResponse):
+        excess = float(response.amounts.at_depth(math.log(1000))) - response.threshold
+        return min(response.threshold + excess * float(_level(model, "amounts")[i]), response.cap)
+    rare = max(float(response.chance(model.theta[i])) / 1000, 1e-300)
+    return min(response.threshold + float(response.noise.isf(rare) + model.theta[i]), response.cap)
 
 
 def _of_rates(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
     period = "year" if after.model.step else "step"
     for name in part.leaders:
         was, now = (_yearly_events(case.model, name) for case in (before, after))
-        if not was or not now:
-            yield from [f'"{name}" is {"new" if now else "gone"}'] * bool(was or now)
+        if bool(was) != bool(now):
+            yield f'"{name}" is {"new" if now else "gone"}'
         elif f"{was:.3g}" != f"{now:.3g}":
             yield f'"{name}" goes from {_rough(was)} to {_rough(now)} losses in a quiet {period}'
 
@@ -63,17 +63,18 @@ def _rough(value: float) -> str:
 
 def _of_couplings(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
     was, now = ({link.coupling[:2]: link for link in links(case.model)} for case in (before, after))
-    found = []
+    changes = []
     for pair in {**now, **was}:
         name = f'the knock-on from "{pair[0]}" to "{pair[1]}"'
         if pair not in was or pair not in now:
-            found.append(f"{name} is {'new' if pair in now else 'gone'}")
+            changes.append(f"{name} is {'new' if pair in now else 'gone'}")
         elif not math.isclose(was[pair].strength, now[pair].strength, rel_tol=_NOTICED):
             step = after.model.step
-            found.append(
+            changes.append(
                 f"{name} multiplies the rate {now[pair].effect(step)}, against {_was(was[pair], step)}"
             )
-    yield from [listed(found)] * bool(found)
+    if changes:
+        yield listed(changes)
     if before.model.dependence != after.model.dependence:
         yield "how often processes lose together was estimated anew"
 
@@ -83,7 +84,10 @@ def _was(link: Link, step: str | None) -> str:
 
 
 def _of_scenarios(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
-    was, now = ({own.name: own for own in case.model.scenarios if own.implied} for case in (before, after))
+    was, now = (
+        {scenario.name: scenario for scenario in case.model.scenarios if scenario.implied}
+        for case in (before, after)
+    )
     for name in {**now, **was}:
         if name not in was or name not in now:
             yield f'"{name}" is {"new" if name in now else "gone"}'
@@ -101,14 +105,16 @@ def _named(policy: Policy) -> str:
 
 
 def _of_insurance(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
-    was, now = ({str(own): own for own in case.cover.policies} for case in (before, after))
+    was, now = ({str(policy): policy for policy in case.cover.policies} for case in (before, after))
     yield from (
-        f"the policy {_named(own)} is new or changed ({own._terms})"
-        for key, own in now.items()
+        f"the policy {_named(policy)} is new or changed ({policy._terms})"
+        for key, policy in now.items()
         if key not in was
     )
     kept = set(map(_named, now.values()))
-    yield from (f"the policy {_named(own)} is gone" for own in was.values() if _named(own) not in kept)
+    yield from (
+        f"the policy {_named(policy)} is gone" for policy in was.values() if _named(policy) not in kept
+    )
     if before.cover.relief_cap != after.cover.relief_cap and after.cover:
         cap = after.cover.relief_cap
         yield "the relief has no cap now" if cap is None else f"the relief is now capped at {percent(cap)}"

@@ -1,4 +1,16 @@
-"""How long a run goes on: for the trajectories asked for, or until its figures are precise enough."""
+"""How long a run goes on: for the trajectories asked for, or until its figures are precise enough.
+
+A run to a precision stops when both ends of the 95% interval of the total's VaR are within it, before insurance and
+after. A tail sample aims at that VaR, so it also waits for the other figures, up to a million trajectories. At a
+precision of 1% it asks:
+
+- 2% of the expected loss;
+- 3% of the total's VaR at each further level and horizon;
+- of the VaRs of the processes and groups, in root mean square: 1% of the total's VaR, but no less than 5% of their
+  own and no more than 15%.
+
+Another precision changes them all in proportion.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -18,7 +30,7 @@ from oprisk.risk._weighted_sample import WeightedSample
 from oprisk.simulation._engine import BLOCK
 from oprisk.simulation._work import check_work
 
-USUAL = 0.01
+_USUAL = 0.01
 _MOST_PLAIN, _MOST_WEIGHTED, _MOST_VALUES = 100_000_000, 10_000_000, 2**27  # the last is a gigabyte
 _FIRST = 32 * BLOCK  # weighted trajectories. Fewer could miss the rare heavy weights, and stop too soon
 # Times the precision: for the expected loss; for the other levels and horizons; for a large part and a small one.
@@ -44,10 +56,14 @@ class RunLength(NamedTuple):
     ) -> "RunLength":
         insists = count is None and precision is not None
         if count is None and precision is None and choice.asked == TAIL:
-            precision = USUAL
-        held = min(_MOST_WEIGHTED, max(_MOST_VALUES // (layout.columns * layout.tables), _FIRST))
-        usual = int(TRAJECTORIES) if precision is None else held if choice.proposal else _MOST_PLAIN
-        return cls(count or usual, precision, insists)
+            precision = _USUAL
+        if precision is None:
+            most = int(TRAJECTORIES)
+        elif choice.proposal:
+            most = min(_MOST_WEIGHTED, max(_MOST_VALUES // (layout.columns * layout.tables), _FIRST))
+        else:
+            most = _MOST_PLAIN
+        return cls(count or most, precision, insists)
 
     def missed(self, totals: Sequence[Figures], count: int) -> Iterator[OpriskWarning]:
         total = max(totals, key=_error)
@@ -62,7 +78,9 @@ class RunLength(NamedTuple):
 
 def _relative(value: float, interval: Interval) -> float:
     error = max(value - interval[0], interval[1] - value)
-    return error / value if value else math.inf if error else 0.0
+    if not value:
+        return math.inf if error else 0.0
+    return error / value
 
 
 def _error(figures: Figures) -> float:
@@ -76,11 +94,11 @@ def _others(sample: WeightedSample, steps: int, levels: Sequence[float], precisi
     # The worst of many noisy estimates would be an unlucky one, so the parts count together.
     misses = [
         min(
-            _error(own) / min(max(total.value_at_risk / own.value_at_risk, _OF_LARGE), _OF_SMALL),
+            _error(figures) / min(max(total.value_at_risk / figures.value_at_risk, _OF_LARGE), _OF_SMALL),
             _FAR_OFF * precision,
         )
-        for own in parts
-        if own.value_at_risk
+        for figures in parts
+        if figures.value_at_risk
     ]
     yield math.sqrt(math.fsum(miss * miss for miss in misses) / max(len(misses), 1))
     further = [
@@ -89,47 +107,49 @@ def _others(sample: WeightedSample, steps: int, levels: Sequence[float], precisi
         for level in levels
         if (time, level) != (steps, levels[0])
     ]
-    yield from (_error(own) / _OF_FURTHER for one in further if (own := sample.total(*one)).value_at_risk)
-
-
-def _next_count(found: Gathered, steps: int, levels: Sequence[float], precision: float, others: bool) -> int:
-    """The error falls with the root of the count. Aim a little beyond, and trust no estimate too far."""
-    totals = (found.total(steps, levels[0], net) for net in found.layout.nets)
-    count, miss = found.count, max(map(_error, totals)) / precision
-    if not isinstance(found, WeightedSample):
-        return count if miss <= 1 else math.ceil(count * min(1.2 * miss * miss, 8))
-    most = math.inf
-    if miss <= 1 and others and count < TRAJECTORIES:
-        miss, most = max(_others(found, steps, levels, precision)) / precision, TRAJECTORIES
-    # One heavy weight can double an estimate of the error, so a weighted run grows in small steps.
-    return (
-        count if miss <= 1 else int(min(BLOCK * math.ceil(count * min(1.1 * miss * miss, 1.6) / BLOCK), most))
+    yield from (
+        _error(figures) / _OF_FURTHER for one in further if (figures := sample.total(*one)).value_at_risk
     )
 
 
-def _check_reach(sampler: Sampler, found: Gathered, length: RunLength, steps: int, level: float) -> None:
+def _next_count(tally: Gathered, steps: int, levels: Sequence[float], precision: float, others: bool) -> int:
+    """The error falls with the root of the count. Aim a little beyond, and trust no estimate too far."""
+    totals = (tally.total(steps, levels[0], net) for net in tally.layout.nets)
+    count, miss = tally.count, max(map(_error, totals)) / precision
+    if not isinstance(tally, WeightedSample):
+        return count if miss <= 1 else math.ceil(count * min(1.2 * miss * miss, 8))
+    most = math.inf
+    if miss <= 1 and others and count < TRAJECTORIES:
+        miss, most = max(_others(tally, steps, levels, precision)) / precision, TRAJECTORIES
+    if miss <= 1:
+        return count
+    # One heavy weight can double an estimate of the error, so a weighted run grows in small steps.
+    blocks = math.ceil(count * min(1.1 * miss * miss, 1.6) / BLOCK)
+    return int(min(BLOCK * blocks, most))
+
+
+def _check_reach(sampler: Sampler, tally: Gathered, length: RunLength, steps: int, level: float) -> None:
     """Refuse now what the trajectories so far show to be hopeless."""
     assert length.precision
-    total = found.total(steps, level)
+    total = tally.total(steps, level)
     error, (low, high) = _error(total), total.value_at_risk_interval
-    totals = found.worst(steps, level).values if isinstance(found, WeightedSample) else found.totals(steps)
+    totals = tally.worst(steps, level).values if isinstance(tally, WeightedSample) else tally.totals(steps)
     near = totals[(totals >= low) & (totals <= high)]
-    if error == math.inf or len(np.unique(near)) < len(
-        near
-    ):  # where totals are tied, the error can vanish at once
+    tied = len(np.unique(near)) < len(near)  # the error can then vanish at once
+    if error == math.inf or tied:
         return
     miss = min(error / length.precision, 1e9)
-    fewest = math.ceil(found.count * (miss / _OUT_OF_REACH) ** 2)
+    fewest = math.ceil(tally.count * (miss / _OUT_OF_REACH) ** 2)
     if fewest > length.most and _is_futile(sampler, length):
-        best = error * math.sqrt(found.count / length.most)
+        best = error * math.sqrt(tally.count / length.most)
         raise InputError(
-            f"precision is {length.precision:g}, which cannot be reached: {found.count:,} trajectories give "
+            f"precision is {length.precision:g}, which cannot be reached: {tally.count:,} trajectories give "
             f"{error:.2g}, so the limit of {length.most:,} would give about {best:.1g}. Ask for none finer "
             "(--precision), or say how many to run at most (--trajectories)."
         )
     check_work(sampler.model, sampler.setting.steps, min(fewest, length.most))
-    if isinstance(found, Tally):
-        found.layout.require_memory(min(fewest, length.most))
+    if isinstance(tally, Tally):
+        tally.layout.require_memory(min(fewest, length.most))
 
 
 def _is_futile(sampler: Sampler, length: RunLength) -> bool:
@@ -154,27 +174,25 @@ def gathered(
     A weighted run goes on for the `others` of its figures too, but not beyond a million trajectories.
     """
     (most, precision, _), before = length, meter.done
-    found = sampler.empty(layout._replace(keep=needed(most, levels)))
-    count = (
-        most
-        if precision is None
-        else min(most, _FIRST if sampler.proposal else _warnings.enough_for(max(levels)))
-    )
+    tally = sampler.empty(layout._replace(keep=needed(most, levels)))
+    count = most
+    if precision is not None:
+        count = min(most, _FIRST if sampler.proposal else _warnings.enough_for(max(levels)))
     if not sampler.proposal and tail_of(most, levels[0]).high < 0 and _is_futile(sampler, length):
         raise InputError(
             f"precision is {precision:g}, which cannot be reached: of the limit of {most:,} trajectories, too few "
             f"would lie beyond VaR at a level of {levels[0]}. Ask for a lower level, or --sampling tail."
         )
-    while count > found.count:
+    while count > tally.count:
         check_work(sampler.model, sampler.setting.steps, count)
-        found.make_room(count)
+        tally.make_room(count)
         meter.total = max(meter.total, before + count * passes)
-        sampler.add_to(found, range(found.count, count), meter)
+        sampler.add_to(tally, range(tally.count, count), meter)
         if precision is not None:
-            count = min(most, _next_count(found, steps, levels, precision, others))
-            if count > found.count:
-                _check_reach(sampler, found, length, steps, levels[0])
-    return found
+            count = min(most, _next_count(tally, steps, levels, precision, others))
+            if count > tally.count:
+                _check_reach(sampler, tally, length, steps, levels[0])
+    return tally
 
 
 def base_case(

@@ -78,7 +78,7 @@ class Request(ABC):
     @property
     def version(self) -> int:
         """The oldest version of the run folder that can hold it."""
-        return 1 + self.steers
+        return 2 if self.steers else 1
 
     @property
     def steers(self) -> bool:

@@ -39,7 +39,7 @@ def batch_size(setting: Setting, times: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """One model to be tallied. `threads` and `batch` are as the caller gave them, for the workers' sake."""
+    """Draws trajectories of one model. `threads` and `batch` are as the caller gave them, for the workers' sake."""
 
     setting: Setting
     model: Model
@@ -64,6 +64,10 @@ class Sampler:
     def _plan(self) -> Plan:
         return self.setting.plan(self.model, self.failures, self.proposal)
 
+    def detached(self) -> "Sampler":
+        """Without the recorded losses and the client, so that it can be sent to a worker or kept in a result."""
+        return replace(self, setting=replace(self.setting, history=None, start=None), client=None)
+
     def empty(self, layout: Layout) -> Gathered:
         return WeightedSample(layout) if self.proposal else Tally(layout)
 
@@ -74,7 +78,9 @@ class Sampler:
 
     def sample(self, indices: int | range, meter: Meter) -> WeightedSample:
         """Of so many trajectories, or of these."""
-        sample, indices = WeightedSample(self.layout), range(indices) if isinstance(indices, int) else indices
+        if isinstance(indices, int):
+            indices = range(indices)
+        sample = WeightedSample(self.layout)
         sample.make_room(len(indices))
         self.add_to(sample, indices, meter)
         return sample
@@ -99,10 +105,7 @@ class Sampler:
 
     def _add_on_cluster(self, tally: Gathered, indices: range, meter: Meter) -> None:
         """A few tasks are out at a time, and merge in order."""
-        sent = replace(
-            self, setting=replace(self.setting, history=None, start=None), client=None
-        )  # no loss leaves
-        cluster = self._cluster()
+        sent, cluster = self.detached(), self._cluster()
         cost = len(self.model.names) * tally.layout.times[-1]
         sent_back = (
             _BATCH_BYTES / (8 * tally.layout.columns * tally.layout.tables)
@@ -128,11 +131,11 @@ class Sampler:
 
 
 def tally_range(
-    sampler: Sampler, whole: bool, layout: Layout, floors: list[float], indices: range
+    sampler: Sampler, weighted: bool, layout: Layout, floors: list[float], indices: range
 ) -> Gathered:
     """A task on a worker, which has one thread unless the caller asked for more."""
     here = replace(sampler, setting=sampler.setting.here(sampler.threads or 1))
-    tally: Gathered = WeightedSample(layout) if whole else Tally(layout, floors)
+    tally: Gathered = WeightedSample(layout) if weighted else Tally(layout, floors)
     tally.make_room(len(indices))
     here.add_to(tally, indices, Meter(None, len(indices)))
     return tally.shrink()

@@ -1,4 +1,9 @@
-"""How an analysis samples: plainly, or from a proposal that a pilot tunes to the tail."""
+"""How an analysis samples: plainly, or from a proposal that a pilot tunes to the tail.
+
+Where tail sampling would not pay, the sampling is plain and the result says why: with too few trajectories for a
+pilot, with no loss to aim at, or if the pilot cuts the variance less than threefold. Unless the tail was asked for by
+name, so is a fixed number of trajectories that would take over 2 GB.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -43,7 +48,10 @@ Sampling: TypeAlias = str | tuple[SampleDesign, ...] | None
 
 
 class SamplingChoice(NamedTuple):
-    """`asked` is what was asked for or is the default; `why_plain` says why the tail is not sampled even so."""
+    """`asked` is what was asked for or is the default; `why_plain` says why the tail is not sampled even so.
+
+    `named` says that the caller asked for it, so that falling back to plain sampling is worth a warning.
+    """
 
     asked: str
     proposal: Proposal | None = None
@@ -62,11 +70,9 @@ class SamplingChoice(NamedTuple):
 
 def given_count(trajectories: int | None, least: int = 1) -> int | None:
     """None where the caller left it out."""
-    return (
-        None
-        if trajectories is None or isinstance(trajectories, _Default)
-        else checked_count(trajectories, least)
-    )
+    if trajectories is None or isinstance(trajectories, _Default):
+        return None
+    return checked_count(trajectories, least)
 
 
 def name_of(designs: Sequence[SampleDesign]) -> str:
@@ -74,7 +80,8 @@ def name_of(designs: Sequence[SampleDesign]) -> str:
 
 
 def in_words(count: int, designs: Sequence[SampleDesign]) -> str:
-    return f"{count:,} {'tail-sampled ' * (name_of(designs) == TAIL)}trajectories"
+    kind = "tail-sampled trajectories" if name_of(designs) == TAIL else "trajectories"
+    return f"{count:,} {kind}"
 
 
 def _usual(setting: Setting) -> str:
@@ -110,7 +117,8 @@ def chosen(
     if isinstance(sampling, tuple) and sampling and isinstance(sampling[0], SampleDesign):
         return SamplingChoice(name_of(sampling), sampling[0].proposal)
     named = sampling is not None
-    if (_checks.one_of("sampling", sampling, (TAIL, PLAIN)) if named else _usual(setting)) == PLAIN:
+    asked = _checks.one_of("sampling", sampling, (TAIL, PLAIN)) if named else _usual(setting)
+    if asked == PLAIN:
         return SamplingChoice(PLAIN)
     if most is not None and most < _pilot.FEWEST:
         return SamplingChoice(
@@ -126,23 +134,23 @@ def chosen(
         plan = dataclasses.replace(setting, steps=steps, cover=cover).plan(*case)
 
         def run(tables: SteeringTables, indices: range) -> Output:
-            found = setting.run(plan._replace(steering=tables), indices, (steps,), Meter(None, 0))
-            return found if found.net is None else found._replace(z=found.net)
+            output = setting.run(plan._replace(steering=tables), indices, (steps,), Meter(None, 0))
+            return output if output.net is None else output._replace(z=output.net)
 
         return _pilot.TuningTarget(*case, cover, steps, run)
 
     # While the first case's proposal serves the others, its figures stay those of `capital`.
-    found = list[_pilot.Tuned]()
+    tuned = list[_pilot.Tuned]()
     covers = dict.fromkeys([NO_COVER, setting.cover])
     for case in (piloted(case, setting.steps, cover) for case in cases for cover in covers):
         one = case.tuned(tails, most)
-        if one and not any(case.is_served(other.proposal, one.proposal, tails[0]) for other in found):
-            found.append(one)
-    if not found:
+        if one and not any(case.is_served(other.proposal, one.proposal, tails[0]) for other in tuned):
+            tuned.append(one)
+    if not tuned:
         return SamplingChoice(TAIL, None, "the model has no loss to aim at", named)
-    if (gain := max(one.gain for one in found)) < _PAYS:
+    if (gain := max(one.gain for one in tuned)) < _PAYS:
         return SamplingChoice(TAIL, None, f"its pilot cut the variance only {gain:.1f}-fold", named)
-    proposal = Proposal.mixed([one.proposal for one in found])
+    proposal = Proposal.mixed([one.proposal for one in tuned])
     # A horizon between two others is served by theirs.
     ends = sorted({min([setting.steps, *horizons]), max([setting.steps, *horizons])} - {setting.steps})
     if others := [one.proposal for steps in ends if (one := piloted(cases[0], steps).tuned(tails, most))]:
@@ -155,7 +163,10 @@ def recorded(sampling: Sampling) -> dict[str, Any]:
     if not isinstance(sampling, tuple) or name_of(sampling) == PLAIN:
         return {}
     return {
-        "sampling": [{"trajectories": count, "proposal": own and own.stored()} for own, count in sampling]
+        "sampling": [
+            {"trajectories": count, "proposal": proposal and proposal.stored()}
+            for proposal, count in sampling
+        ]
     }
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from oprisk.risk._differences import (
     weighted_difference,
     weighted_measures,
 )
-from oprisk.risk._figures import Interval, figures_of, plain, tail_of
+from oprisk.risk._figures import Interval, figures_of, json_fields, tail_of
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._totals import require_room, totals
@@ -37,11 +37,11 @@ class Saving(NamedTuple):
     expected_shortfall_interval: Interval
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: plain(value) for name, value in self._asdict().items()}
+        return json_fields(self._asdict())
 
-    @classmethod
-    def of(cls, saved: Difference) -> Self:
-        return cls(*(getattr(saved, field) for field in cls._fields))
+
+def _saving(saved: Difference) -> Saving:
+    return Saving(*(getattr(saved, field) for field in Saving._fields))
 
 
 class WeightedBase:
@@ -49,44 +49,40 @@ class WeightedBase:
 
     def __init__(self, sampler: Sampler, sample: WeightedSample) -> None:
         steps, level = sampler.setting.steps, sampler.setting.level
-        self.sampler, self.count, self.weights, self.columns = (
-            sampler,
-            sample.count,
-            sample.weights,
-            sample.columns(steps),
-        )
+        self.sampler, self.count = sampler, sample.count
+        self.weights, self.columns = sample.weights, sample.columns(steps)
         self.figures, self.worst = sample.total(steps, level), sample.worst(steps, level)
-        self.measures = weighted_measures(self.columns[-1], self.weights, level)
+        self.measures = weighted_measures(self.columns[-1], self.weights, level, self.worst)
 
     def _simulate(self, case: Model) -> Floats:
         if case == self.sampler.model:
             return self.columns
-        return (
-            replace(self.sampler, model=case)
-            .sample(self.count, Meter(None, 0))
-            .columns(self.sampler.setting.steps)
-        )
+        sample = replace(self.sampler, model=case).sample(self.count, Meter(None, 0))
+        return sample.columns(self.sampler.setting.steps)
 
     def _saved(self, after: Floats, coupled: bool) -> Saving:
         changed = weighted_measures(after, self.weights, self.sampler.setting.level)
-        return Saving.of(weighted_difference(changed, self.measures, coupled))
+        return _saving(weighted_difference(changed, self.measures, coupled))
 
     def saving(self, case: Model) -> Saving:
         return self._saved(self._simulate(case)[-1], True)
 
     def savings(self, stronger: Stronger, meter: Meter) -> list[Saving]:
-        reach, found = _reach(self.sampler.model), {}
+        reach, saved = _reach(self.sampler.model), {}
         for some in _never_meeting(reach):
             after = self._simulate(stronger(some))
             for i in some:
-                own = np.where(reach[i, :, None], after[:-1], self.columns[:-1])
-                found[i] = self._saved(row_sums(own.T), bool(self.sampler.model._reaches[:, i].any()))
+                columns = np.where(reach[i, :, None], after[:-1], self.columns[:-1])
+                saved[i] = self._saved(row_sums(columns.T), bool(self.sampler.model._reaches[:, i].any()))
                 meter.of(1)(1.0)
-        return [found[i] for i in sorted(found)]
+        return [saved[i] for i in sorted(saved)]
 
 
 def _reach(model: Model) -> Bools:
-    """(source, target): whether the losses of one can change those of the other."""
+    """(source, target): whether the losses of one can change those of the other.
+
+    This is Warshall's closure. SciPy's csgraph would be no shorter, and a saved model would have to load it.
+    """
     reach = model._reaches.T | np.eye(len(model.names), dtype=bool)
     for via in range(len(reach)):
         reach |= reach[:, via, None] & reach[via]
@@ -94,9 +90,10 @@ def _reach(model: Model) -> Bools:
 
 
 def _never_meeting(reach: Bools) -> list[list[int]]:
+    """Sets of processes, such that no two of one set reach the same target."""
     sets: list[list[int]] = []
-    for i, own in enumerate(reach):
-        if free := next((some for some in sets if not (reach[some] & own).any()), None):
+    for i, targets in enumerate(reach):
+        if free := next((some for some in sets if not (reach[some] & targets).any()), None):
             free.append(i)
         else:
             sets.append([i])
@@ -121,14 +118,14 @@ class PlainBase:
 
     def saving(self, case: Model) -> Saving:
         after = self.measures if case == self.setting.model else self._tail_measures(case)
-        return Saving.of(difference(after, self.measures))
+        return _saving(difference(after, self.measures))
 
     def savings(self, stronger: Stronger, meter: Meter) -> list[Saving]:
-        found = []
+        saved = []
         for i in range(len(self.setting.model.names)):
-            found.append(self.saving(stronger([i])))
+            saved.append(self.saving(stronger([i])))
             meter.of(1)(1.0)
-        return found
+        return saved
 
     def _tail_measures(self, case: Model) -> Replicates:
         """Measures whose VaR and shortfall are exactly those of a full run of `case`.

@@ -11,7 +11,7 @@ from oprisk.model._scenarios import Scenario
 from oprisk.model._words import scenario_lines
 from oprisk.risk._cases import Case, CaseLosses, design_for, outcomes
 from oprisk.risk._differences import weighted_difference, weighted_measures
-from oprisk.risk._figures import Interval, plain, span
+from oprisk.risk._figures import Interval, json_fields, span
 from oprisk.risk._request import Request, Shared
 from oprisk.risk._result import Result, Row, flat
 from oprisk.risk._sampling import SampleDesign
@@ -33,7 +33,7 @@ class ScenarioEffect(NamedTuple):
     expected_loss: float
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: plain(value) for name, value in self._asdict().items()}
+        return json_fields(self._asdict())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,32 +55,36 @@ class ScenarioEffects(Result):
         return {"trajectories": self.trajectories, "each": each, "together": self.together.to_dict()}
 
     def _words(self) -> dict[str, Any]:
-        return {"stated": [own.to_dict() for own in self.model.scenarios]}
+        return {"stated": [scenario.to_dict() for scenario in self.model.scenarios]}
 
     def _rows(self) -> list[Row]:
         rows = [*(("scenario", *entry) for entry in self.each.items()), ("total", "All", self.together)]
         return [{"kind": kind, "name": name, **flat(effect._asdict())} for kind, name, effect in rows]
 
     def summary(self) -> str:
-        several, header = len(self.each) > 1, ["Scenario", "Capital"]
-        header += ["If alone"] * several + ["Gross VaR"] * self.insured + ["95% interval", "Expected loss"]
-        rows = [
-            [
-                name,
-                own.capital,
-                *[own.alone] * several,
-                *[own.value_at_risk] * self.insured,
-                span(own.value_at_risk_interval),
-                own.expected_loss,
-            ]
-            for name, own in [*self.each.items(), *[("All together", self.together)] * several]
-        ]
+        several = len(self.each) > 1
+        effects = list(self.each.items())
+        if several:
+            effects.append(("All together", self.together))
+        columns: dict[str, list[Any]] = {
+            "Scenario": [name for name, _ in effects],
+            "Capital": [effect.capital for _, effect in effects],
+        }
+        if several:
+            columns["If alone"] = [effect.alone for _, effect in effects]
+        if self.insured:
+            columns["Gross VaR"] = [effect.value_at_risk for _, effect in effects]
+        columns["95% interval"] = [span(effect.value_at_risk_interval) for _, effect in effects]
+        columns["Expected loss"] = [effect.expected_loss for _, effect in effects]
+        table = _text.table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
         title = "What each scenario adds, on the same random numbers"
-        return f"{title}\n\n{_text.table(header, rows)}\n\n{scenario_lines(self.model)}"
+        return f"{title}\n\n{table}\n\n{scenario_lines(self.model)}"
 
 
 def _effect(whole: CaseLosses, without: CaseLosses, alone: float) -> ScenarioEffect:
-    before, after = (weighted_measures(own.losses[0, -1], own.weights, own.level) for own in (without, whole))
+    before, after = (
+        weighted_measures(case.losses[0, -1], case.weights, case.level) for case in (without, whole)
+    )
     gross = weighted_difference(before, after, False)
     return ScenarioEffect(
         whole.capital - without.capital, alone, *(getattr(gross, name) for name in ScenarioEffect._fields[2:])
@@ -103,33 +107,28 @@ class ScenariosRequest(Request):
 
         def having(kept: Collection[Scenario]) -> Model:
             """The others keep their streams, so that each has the same random numbers in every case."""
-            return model._with(scenarios=tuple(own._scaled(float(own in kept)) for own in scenarios))
+            return model._with(scenarios=tuple(one._scaled(1.0 if one in kept else 0.0) for one in scenarios))
 
-        some = [
-            [other for other in scenarios if (other is own) == only]
-            for own in scenarios
-            for only in (False, True)
-        ]
-        models = list(map(having, [scenarios, (), *some * (len(scenarios) > 1)]))
-        design = design_for(setting, self.sampling, self.trajectories or usual_count, models[:2])
-        cases = [Case(own, setting.past, setting.cover) for own in models]
-        found = outcomes(setting, cases, design, shared.client, shared.threads, shared.progress)
-        whole, none = next(found), next(found)
+        models = [having(scenarios), having(())]
+        design = design_for(setting, self.sampling, self.trajectories or usual_count, models)
+        if len(scenarios) > 1:
+            for scenario in scenarios:
+                models += [
+                    having([other for other in scenarios if other is not scenario]),
+                    having([scenario]),
+                ]
+        cases = [Case(one, setting.past, setting.cover) for one in models]
+        losses = outcomes(setting, cases, design, shared.client, shared.threads, shared.progress)
+        whole, none = next(losses), next(losses)
         together = _effect(whole, none, whole.capital - none.capital)
-        each = [_effect(whole, without, next(found).capital - none.capital) for without in found] or [
-            together
-        ]
-        by_name = {own.name: effect for own, effect in zip(scenarios, each, strict=True)}
+        each = dict.fromkeys((scenario.name for scenario in scenarios), together)
+        if len(scenarios) > 1:
+            for name in each:
+                without, alone = next(losses), next(losses).capital
+                each[name] = _effect(whole, without, alone - none.capital)
+        insured = bool(setting.cover)
         return ScenarioEffects(
-            by_name,
-            together,
-            model,
-            self.steps,
-            self.level,
-            design.trajectories,
-            bool(setting.cover),
-            (),
-            (design,),
+            each, together, model, self.steps, self.level, design.trajectories, insured, _designs=(design,)
         )
 
     @classmethod

@@ -40,13 +40,13 @@ class Setting:
     instructions: str
     basis: str | None
     today: Model  # the same, at today's levels
-    stored: Model  # as it was given
+    given: Model  # as the caller gave it
     start: Start
     cover: Cover = NO_COVER
 
     def deepened(self, depth: int) -> "Setting":
         """With a past that is long enough for a variant model whose longest window is `depth`."""
-        return replace(self, past=starting_state(self.stored, self.start, depth))
+        return replace(self, past=starting_state(self.given, self.start, depth))
 
     def insured(self, insurance: Policies, relief_cap: float | None) -> "Setting":
         return replace(self, cover=Cover.checked(insurance, relief_cap, self.model))
@@ -58,8 +58,8 @@ class Setting:
     def placed(self, other: Model) -> Model:
         """Another model, on the same date and basis. One with the same drift takes the same levels, or else
         they would follow the losses back, and undo the difference."""
-        own, theirs = (m.drift and m.drift.stored(m.names) for m in (self.stored, other))
-        if own and own == theirs:
+        ours, theirs = (m.drift and m.drift.stored(m.names) for m in (self.given, other))
+        if ours and ours == theirs:
             return going_on(other._with(drift=None), self.start)._with(drift=self.model.drift)
         return on_basis(going_on(other, self.start), self.basis)
 
@@ -114,7 +114,7 @@ def setting_of(
     basis: str | None = None,
 ) -> Setting:
     """Check the arguments that the analyses share."""
-    model, history = (source, None) if isinstance(source, Model) else _parts(source)
+    model, history = (source, None) if isinstance(source, Model) else _model_and_history(source)
     past: Start
     if isinstance(start, str):
         _checks.one_of("start", start, ["quiet"])
@@ -148,11 +148,14 @@ def setting_of(
     )
 
 
-def _parts(fit: "Fit") -> tuple[Model, LossHistory]:
+def _model_and_history(fit: "Fit") -> tuple[Model, LossHistory]:
     from oprisk.estimation import Fit  # not at the top: a saved model needs none of it
 
     if not isinstance(fit, Fit):
-        hint = "Fit it first: oprisk.fit(history)." if isinstance(fit, LossHistory) else ""
-        hint = "A study file goes to oprisk.Study(path).run()." if str(fit).endswith(".toml") else hint
+        hint = ""
+        if isinstance(fit, LossHistory):
+            hint = "Fit it first: oprisk.fit(history)."
+        elif str(fit).endswith(".toml"):
+            hint = "A study file goes to oprisk.Study(path).run()."
         raise InputError(f"model is a {type(fit).__name__}. Give an oprisk.Model or a fit. {hint}".strip())
     return fit.model, fit.history

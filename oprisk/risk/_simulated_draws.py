@@ -1,4 +1,8 @@
-"""Parameter uncertainty by simulating each drawn model."""
+"""Parameter uncertainty by simulating each drawn model.
+
+For their own VaRs the draws share a few trajectories, and are corrected for the luck of those, so that Monte Carlo
+error nearly cancels. For the VaR of their mix, each has its own share of the trajectories.
+"""
 
 import math
 from dataclasses import replace
@@ -30,7 +34,7 @@ class _Simulated(NamedTuple):
     """The total's figures: of the fitted model, of each draw's VaR, and of their mix, with its VaR's interval."""
 
     fitted: Figures
-    own: Floats
+    draws: Floats
     carried: Figures
     interval: Interval
 
@@ -45,11 +49,8 @@ def by_simulation(
     if any(not isinstance(draw, Model) or draw.names != setting.model.names for draw in models):
         raise InputError(f"Each of draws must be a Model of the processes {list(setting.model.names)}.")
     setting = setting.deepened(max(int(draw.t_star.max()) for draw in models))
-    models, given, level = (
-        tuple(map(setting.placed, models)),
-        given_count(trajectories, len(models)),
-        setting.level,
-    )
+    models = tuple(map(setting.placed, models))
+    given, level = given_count(trajectories, len(models)), setting.level
     choice = chosen(setting, sampling, given, [(model, {}) for model in (setting.model, *models[:_PILOTED])])
     sampler = Sampler(setting, setting.model, {}, proposal=choice.proposal)
     count, sample = base_case(sampler, choice, given, Meter(None, 0), 1)
@@ -57,20 +58,20 @@ def by_simulation(
     common = min(count, _COMMON if sample else _warnings.enough_for(level, _BEYOND))
     meter = Meter(progress, (1 if sample else 2) * count + len(models) * common)
     shares = [range(count * d // len(models), count * (d + 1) // len(models)) for d in range(len(models))]
-    fitted, own, carried, interval = (
+    fitted, draws, carried, interval = (
         _weighted_draws(sampler, sample, models, common, shares, meter)
         if sample
-        else _plain(setting, models, common, shares, meter)
+        else _plain_draws(setting, models, common, shares, meter)
     )
-    found = (
+    warnings = (
         *_warnings.of_sample(count, level, sample.worst(setting.steps, level) if sample else None),
         *choice.warnings,
     )
-    issue(found)
+    issue(warnings)
     return Uncertainty(
         fitted,
-        middle_95(own),
-        frozen(own),
+        middle_95(draws),
+        frozen(draws),
         carried.value_at_risk,
         interval,
         carried.expected_loss,
@@ -80,7 +81,7 @@ def by_simulation(
         level,
         count,
         setting.seed,
-        found,
+        warnings,
         _designs=(SampleDesign(choice.proposal, count),),
     )
 
@@ -90,17 +91,17 @@ def _luck(lucky: Figures, fitted: Figures) -> float:
     return lucky.value_at_risk / fitted.value_at_risk if lucky.value_at_risk and fitted.value_at_risk else 1.0
 
 
-def _plain(
+def _plain_draws(
     setting: Setting, models: tuple[Model, ...], common: int, shares: list[range], meter: Meter
 ) -> _Simulated:
     require_room(count := shares[-1].stop)
     whole, level = totals(setting, setting.plan(), range(count), meter), setting.level
-    fitted, own, mixed = figures_of(whole, level), [], []
+    fitted, draws, mixed = figures_of(whole, level), [], []
     for plan, share in zip(map(setting.plan, models), shares, strict=True):
-        own.append(figures_of(totals(setting, plan, range(common), meter), level).value_at_risk)
+        draws.append(figures_of(totals(setting, plan, range(common), meter), level).value_at_risk)
         mixed.append(totals(setting, plan, share, meter))
     carried, luck = figures_of(np.concatenate(mixed), level), _luck(figures_of(whole[:common], level), fitted)
-    return _Simulated(fitted, np.array(own) / luck, carried, _clustered_interval(mixed, carried, level))
+    return _Simulated(fitted, np.array(draws) / luck, carried, _clustered_interval(mixed, carried, level))
 
 
 def _weighted_draws(
@@ -111,9 +112,9 @@ def _weighted_draws(
     shares: list[range],
     meter: Meter,
 ) -> _Simulated:
-    steps, level, own, mixed = sampler.setting.steps, sampler.setting.level, [], []
+    steps, level, draws, mixed = sampler.setting.steps, sampler.setting.level, [], []
     for draw, share in zip((replace(sampler, model=model) for model in models), shares, strict=True):
-        own.append(draw.sample(common, meter).total(steps, level).value_at_risk)
+        draws.append(draw.sample(common, meter).total(steps, level).value_at_risk)
         part = draw.sample(share, meter)
         mixed.append((part.columns(steps)[-1].copy(), part.weights))
     values, weights = map(np.concatenate, zip(*mixed, strict=True))
@@ -126,7 +127,7 @@ def _weighted_draws(
     spread = math.sqrt(add_up(off * off) * len(off) / (len(off) - 1))
     return _Simulated(
         fitted,
-        np.array(own) / luck,
+        np.array(draws) / luck,
         carried,
         _weighted.worst_of(values, weights, level).interval(size, spread),
     )

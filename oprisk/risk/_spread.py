@@ -34,18 +34,28 @@ class Sensitivity(NamedTuple):
 
     @property
     def words(self) -> str:
-        return self.change + (f' (in "{self.process}")' if self.process else "")
+        """The change with its process, as a table shows it."""
+        return f'{self.change} (in "{self.process}")' if self.process else self.change
 
 
 @dataclass(frozen=True)
 class SurrogateFigures:
-    """The surrogate's own figures. Only their ratios are used, to move those of the simulation.
+    """The surrogate's own figures, which a run folder stores. Only their ratios are used, to move the simulated ones.
 
-    Attributes:
-        fitted, carried: VaR, the mean and the shortfall, of the fitted model and of the mix of all the draws.
-        carried_interval: the error of the mix's VaR from the number of draws.
-        mixing: the variance of the factor by which the fitted model's events vary together.
-        net: with insurance, VaR after it: of the fitted model, and then of each draw.
+    Attributes
+    ----------
+    fitted, carried : list of float
+        VaR, the mean and the shortfall, of the fitted model and of the mix of all the draws.
+    carried_interval : list of float
+        The error of the mix's VaR from the number of draws.
+    draws : list of float
+        VaR under each drawn model.
+    net : list of float
+        With insurance, VaR after it: of the fitted model, and then of each draw.
+    variants : list of Sensitivity
+        VaR under each other way to fit the amounts.
+    mixing : float
+        The variance of the factor by which the fitted model's events vary together.
     """
 
     fitted: list[float]
@@ -61,19 +71,19 @@ class SurrogateFigures:
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
-        *lists, _, _ = keys = [field.name for field in fields(cls)]
-        _files.known_keys("the spread", document, keys)
-        variants = [Sensitivity(**own) for own in document["variants"]]
+        _files.known_keys("the spread", document, [field.name for field in fields(cls)])
+        lists = ("fitted", "carried", "carried_interval", "draws", "net")
+        variants = [Sensitivity(**variant) for variant in document["variants"]]
         lengths = [len(document[key]) for key in lists]
         if lengths[:3] != [3, 3, 2] or not lengths[3] or lengths[4] not in (0, 1 + lengths[3]):
             raise InputError("the spread has a list of the wrong length. Restore it from the original.")
-        for own in variants:
-            _checks.text("A variant's change", own.change)
+        for variant in variants:
+            _checks.text("A variant's change", variant.change)
         return cls(
             **{key: [_checks.real(key, x) for x in document[key]] for key in lists},
             variants=[
-                own._replace(value_at_risk=_checks.real("value_at_risk", own.value_at_risk))
-                for own in variants
+                variant._replace(value_at_risk=_checks.real("value_at_risk", variant.value_at_risk))
+                for variant in variants
             ],
             mixing=_checks.real("mixing", document["mixing"]),
         )
@@ -92,17 +102,17 @@ def drawn_models(fit: "Fit", setting: Setting, count: int) -> tuple[Model, ...]:
     return tuple(models)
 
 
-def _variants(fit: "Fit", model: Model) -> Iterator[tuple[str, str | None, Model]]:
+def _refitted(fit: "Fit", model: Model) -> Iterator[tuple[str, str | None, Model]]:
     """Only the laws of the amounts are fitted again. The drift and the couplings stay."""
     severities = fit._severities
 
     def having(laws: Mapping[int, EventLaw], fewer: int | None = None) -> Model:
         events = list(model.events)
-        for i, own in enumerate(events):
-            assert own
-            law = laws.get(i, own)
-            frequency = 1 - 1 / len(severities.losses[i].recorded) if i == fewer else own.frequency
-            events[i] = replace(own, severity=law.severity, excess=law.excess, frequency=frequency)
+        for i, fitted in enumerate(events):
+            assert fitted
+            law = laws.get(i, fitted)
+            frequency = 1 - 1 / len(severities.losses[i].recorded) if i == fewer else fitted.frequency
+            events[i] = replace(fitted, severity=law.severity, excess=law.excess, frequency=frequency)
         return model._with(events=tuple(events))
 
     for rank, i, refitted in severities.without_each_largest():
@@ -129,17 +139,14 @@ def by_surrogate(
     at_estimates, *net = surrogate.sums_of(setting.model, cover)
     for done, model in enumerate(models, 1):
         gross, *after = surrogate.sums_of(model, cover)
-        sums, net = [*sums, gross], [*net, *after]
+        sums.append(gross)
+        net += after
         report(done / len(models))
     mix = TotalLaw.mixed(sums, tail)
     fitted, carried = ([one.quantile(tail), *one.means(tail, _RAREST)] for one in (at_estimates, mix))
     # Woodruff's interval: the error of the chance beyond VaR, read off the law.
-    reach = (
-        NORMAL_975
-        * np.std([one.above(np.array(carried[0])) for one in sums], ddof=1)
-        / math.sqrt(len(sums))
-        / tail
-    )
+    beyond = [one.above(np.array(carried[0])) for one in sums]
+    reach = NORMAL_975 * np.std(beyond, ddof=1) / math.sqrt(len(sums)) / tail
     return SurrogateFigures(
         fitted,
         carried,
@@ -148,7 +155,7 @@ def by_surrogate(
         [one.quantile(tail) for one in net],
         [
             Sensitivity(change, process, surrogate.sums_of(model)[0].quantile(tail))
-            for change, process, model in _variants(fit, setting.model)
+            for change, process, model in _refitted(fit, setting.model)
         ],
         surrogate.mixing,
     )

@@ -31,8 +31,8 @@ def with_frequency(model: Model, factors: Floats) -> Model:
     loss in a quiet step is that many times as large."""
     theta, events = model.theta.copy(), list(model.events)
     for i in np.flatnonzero(factors != 1):
-        if own := events[i]:
-            events[i] = replace(own, frequency=own.frequency * factors[i])
+        if law := events[i]:
+            events[i] = replace(law, frequency=law.frequency * factors[i])
         else:
             theta[i] = responses(model)[i].times(theta[i], factors[i])
     return model.replace(theta=theta, events=events, scenarios=_scenarios(model, "frequency", factors))
@@ -40,19 +40,21 @@ def with_frequency(model: Model, factors: Floats) -> Model:
 
 def _scenarios(model: Model, kind: str, factors: Floats) -> list[Scenario]:
     """Their added losses are the process's too."""
-    return [own._scaled(**{kind: float(factors[model.names.index(own.process)])}) for own in model.scenarios]
+    return [
+        scenario._scaled(**{kind: float(factors[model.names.index(scenario.process)])})
+        for scenario in model.scenarios
+    ]
 
 
 def with_amounts(model: Model, factors: Floats) -> Model:
     """The same losses in the same steps, each times the factor, and then under the same cap."""
     if np.all(factors == 1):
         return model
-    events = [
-        own
-        and (replace(own, severity=own.severity.scaled(factor)) if factor != 1 and own != NO_EVENTS else own)
-        for own, factor in zip(model.events, factors.tolist(), strict=True)
-    ]
-    unit = np.where([own is None for own in events], factors, 1.0)  # of eq. 1, where that gives the amounts
+    events = list(model.events)
+    for i, (law, factor) in enumerate(zip(model.events, factors.tolist(), strict=True)):
+        if law and law != NO_EVENTS and factor != 1:
+            events[i] = replace(law, severity=law.severity.scaled(factor))
+    unit = np.where([law is None for law in events], factors, 1.0)  # of eq. 1, where that gives the amounts
     return model.replace(
         theta=unit * model.theta,
         J=unit[:, None] * model.J,

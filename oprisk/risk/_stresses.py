@@ -31,38 +31,32 @@ class Stresses(Result, Mapping[str, WhatIf]):
 
     @property
     def warnings(self) -> tuple[OpriskWarning, ...]:  # type: ignore[override]
-        return tuple(dict.fromkeys(warning for own in self.values() for warning in own.warnings))
+        return tuple(dict.fromkeys(warning for case in self.values() for warning in case.warnings))
 
     def _figures(self) -> dict[str, Any]:
-        return {"each": {name: own._figures() for name, own in self.items()}}
+        return {"each": {name: case._figures() for name, case in self.items()}}
 
     def _words(self) -> dict[str, Any]:
-        return {"changes": {name: list(own.changes) for name, own in self.items()}, "notes": dict(self.notes)}
+        return {
+            "changes": {name: list(case.changes) for name, case in self.items()},
+            "notes": dict(self.notes),
+        }
 
     def _rows(self) -> list[Row]:
-        return [{"stress": name} | row for name, own in self.items() for row in own._rows()]
+        return [{"stress": name} | row for name, case in self.items() for row in case._rows()]
 
     def summary(self) -> str:
-        insured = any(own.net for own in self.values())
-        header = [
-            "Stress",
-            "Capital",
-            *["Gross VaR"] * insured,
-            "95% interval",
-            "Expected loss",
-        ]
-        rows = [
-            [
-                name,
-                own.capital_difference,
-                *[more.value_at_risk] * insured,
-                span(more.value_at_risk_interval),
-                more.expected_loss,
-            ]
-            for name, own in self.items()
-            for more in [own.total.difference]
-        ]
-        words = "\n".join(_text.wrapped(f"{name}: {'; '.join(own.changes)}.") for name, own in self.items())
+        insured = any(case.net for case in self.values())
+        header = ["Stress", "Capital", "Gross VaR", "95% interval", "Expected loss"]
+        rows: list[list[Any]] = []
+        for name, case in self.items():
+            more = case.total.difference
+            interval = span(more.value_at_risk_interval)
+            rows.append([name, case.capital_difference, more.value_at_risk, interval, more.expected_loss])
+        if not insured:  # the gross VaR is then the capital
+            for row in (header, *rows):
+                del row[2]
+        words = "\n".join(_text.wrapped(f"{name}: {'; '.join(case.changes)}.") for name, case in self.items())
         return f"What each stress adds, on the same random numbers\n\n{_text.table(header, rows)}\n\n{words}"
 
 
@@ -77,31 +71,38 @@ class StressesRequest(Request):
     def of(cls, stresses: Any, steps: int, level: float, sampling: str | None) -> Self:
         """From names to keywords of `what_if`, with any `note`."""
         if not isinstance(stresses, Mapping) or not all(
-            isinstance(own, Mapping) for own in stresses.values()
+            isinstance(keywords, Mapping) for keywords in stresses.values()
         ):
             raise InputError(
                 f'stresses is {stresses!r}. Give them by name, as {{"Recession": {{"frequency": 1.5}}}}.'
             )
         _limits.check_count("stresses", len(stresses), _limits.ENTRIES)
-        changes = {_checks.text("A stress's name", name): dict(own) for name, own in stresses.items()}
+        changes = {
+            _checks.text("A stress's name", name): dict(keywords) for name, keywords in stresses.items()
+        }
         notes = {
-            name: _checks.text("note", note) for name, own in changes.items() if (note := own.pop("note", ""))
+            name: _checks.text("note", note)
+            for name, keywords in changes.items()
+            if (note := keywords.pop("note", ""))
         }
         return cls(
-            {name: WhatIfRequest(steps, level, own, sampling=sampling) for name, own in changes.items()},
+            {
+                name: WhatIfRequest(steps, level, keywords, sampling=sampling)
+                for name, keywords in changes.items()
+            },
             notes,
         )
 
     def run(self, shared: Shared, usual_count: int) -> Stresses:
-        found = {}
+        cases = {}
         for before, (name, request) in enumerate(self.each.items()):
             with _checks.within(f'The stress "{name}"'):
-                found[name] = request.run(shared.part(before, len(self.each)), usual_count)
-        return Stresses(found, self.notes)
+                cases[name] = request.run(shared.part(before, len(self.each)), usual_count)
+        return Stresses(cases, self.notes)
 
     @classmethod
     def repeating(cls, result: Stresses) -> Self:
-        return cls({name: WhatIfRequest.repeating(own) for name, own in result.items()})
+        return cls({name: WhatIfRequest.repeating(case) for name, case in result.items()})
 
     @property
     def models(self) -> tuple[Model, ...]:
@@ -121,4 +122,4 @@ class StressesRequest(Request):
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
         entries = map(dict, _limits.listed("stresses", cls._complete(document)["each"], _limits.ENTRIES))
-        return cls({own.pop("name"): WhatIfRequest.from_dict(own) for own in entries})
+        return cls({entry.pop("name"): WhatIfRequest.from_dict(entry) for entry in entries})

@@ -29,10 +29,8 @@ _ONE = Constant(1.0)
 
 def _counter(model: Model) -> Model:
     """With amounts of 1, so that it loses its number of events, times any level of the amounts."""
-    n, events = (
-        len(model.names),
-        tuple(own and replace(own, severity=_ONE, excess=True) for own in model.events),
-    )
+    n = len(model.names)
+    events = tuple(law and replace(law, severity=_ONE, excess=True) for law in model.events)
     return model._with(
         events=events, threshold=frozen(np.zeros(n)), cap=frozen(np.full(n, np.inf)), scenarios=()
     )
@@ -60,7 +58,9 @@ def _excess(law: EventLaw | None, threshold: float) -> Floats:
 
 
 def _quiet_rates(model: Model) -> Floats:
-    return np.array([own.rate(theta) for own, theta in zip(responses(model), model.theta, strict=True)])
+    return np.array(
+        [response.rate(theta) for response, theta in zip(responses(model), model.theta, strict=True)]
+    )
 
 
 def _kept(level: Level, periods: int) -> Floats:
@@ -133,9 +133,8 @@ class Surrogate:
         size = (sized.sum(axis=0) + 1) / (seen + 1)
         # Amounts beyond what a horizon usually holds add to the tail, and not to this factor.
         usual = np.minimum(DEPTHS, np.log(1 + 10 * counts.sum()))
-        mean = np.exp([np.interp(usual, DEPTHS, own) for own in self._curves(model, size)]) @ -np.diff(
-            np.exp(-DEPTHS), append=0.0
-        )
+        amounts = np.exp([np.interp(usual, DEPTHS, curve) for curve in self._curves(model, size)])
+        mean = amounts @ -np.diff(np.exp(-DEPTHS), append=0.0)
         totals, weights = sized @ (mean / size), counts * mean / max(counts @ mean, 1e-300)
         unit = max(totals.mean(), 1e-300)
         mixing = (totals / unit).var() - events.mean(axis=0) @ (mean / unit) ** 2
@@ -151,34 +150,40 @@ class Surrogate:
         amounts = np.minimum(model.threshold[:, None] + size[:, None] * excess, model.cap[:, None])
         return np.log(np.clip(amounts, 1e-300, 1e200))
 
-    def _doubt(self, model: Model) -> float:
-        """The part of the common factor's variance that is doubt about today's levels."""
-        weights, doubt = self._simulated[3], 0.0
-        for level in model.drift.levels.values() if model.drift else ():
+    def _level_variance(self, model: Model) -> float:
+        """The part of the common factor's variance that comes from not knowing today's levels."""
+        if not model.drift:
+            return 0.0
+        weights, log_variance = self._simulated[3], 0.0
+        for level in model.drift.levels.values():
             kept = _kept(level, self._periods).mean(axis=0)
             own, (_, variance, covariance) = weights * level.drifts * kept[:-1], level.belief.T
             slope = covariance[:-1] / variance[-1] if variance[-1] else 0 * own
             shared = weights @ level.drifts * kept[-1] + own @ slope
-            doubt += shared**2 * variance[-1] + own**2 @ (variance[:-1] - slope * covariance[:-1])
-        return float(np.expm1(doubt))
+            log_variance += shared**2 * variance[-1] + own**2 @ (variance[:-1] - slope * covariance[:-1])
+        return float(np.expm1(log_variance))
 
     @cached_property
-    def _own(self) -> tuple[Floats, Floats, float]:
+    def _at_estimates(self) -> tuple[Floats, Floats, float]:
         model = self.setting.model
-        return self._rates(model), self._levels(model, "amounts"), self._doubt(model)
+        return self._rates(model), self._levels(model, "amounts"), self._level_variance(model)
 
     def sums_of(self, model: Model, cover: Cover = NO_COVER) -> list[TotalLaw]:
         """The law of its total; and with a `cover`, roughly that after it too."""
-        (counts, size, mixing, _), (rates, level, doubt) = self._simulated, self._own
+        (counts, size, mixing, _), (rates, level, level_variance) = self._simulated, self._at_estimates
         counts = counts * self._rates(model) / np.maximum(rates, 1e-300)
         curves = self._curves(model, size * self._levels(model, "amounts") / level)
-        mixing = max((1 + mixing) * (1 + self._doubt(model)) / (1 + doubt) - 1, 0.0)
-        gross, years = (
-            list(zip(model.names, counts, curves, strict=True)),
-            self.setting.steps / (model._year or 1),
-        )
-        for own in model.scenarios:  # without what they set off
-            gross.append((own.process, own._rate * years, np.log(own._sizes(own._rate * np.exp(-DEPTHS)))))
+        mixing = max((1 + mixing) * (1 + self._level_variance(model)) / (1 + level_variance) - 1, 0.0)
+        gross = list(zip(model.names, counts, curves, strict=True))
+        years = self.setting.steps / (model._year or 1)
+        for scenario in model.scenarios:  # without what they set off
+            gross.append(
+                (
+                    scenario.process,
+                    scenario._rate * years,
+                    np.log(scenario._sizes(scenario._rate * np.exp(-DEPTHS))),
+                )
+            )
         kinds = [gross]
         if cover:
             kinds.append(

@@ -39,7 +39,7 @@ class Layout(NamedTuple):
         return len(self.times) * len(self.nets)
 
     def table(self, steps: int, net: bool) -> int:
-        return self.times.index(steps) + net * len(self.times)
+        return self.times.index(steps) + (len(self.times) if net else 0)
 
     @property
     def columns(self) -> int:
@@ -84,18 +84,18 @@ class Top:
         """What is kept, largest first."""
         if not self.parts:
             return np.empty(0)
-        found, self.parts = np.concatenate(self.parts), []
-        if found.ndim == 1:
-            found = key = largest_of(found, self.keep)
+        kept, self.parts = np.concatenate(self.parts), []
+        if kept.ndim == 1:
+            kept = key = largest_of(kept, self.keep)
         else:
-            key = found[:, -1]
+            key = kept[:, -1]
             near = np.flatnonzero(key >= largest_of(key, self.keep)[-1])
-            found = found[near[np.argsort(-key[near], kind="stable")[: self.keep]]]
-            key = found[:, -1]
-        self.parts, self.held = [found], len(found)
+            kept = kept[near[np.argsort(-key[near], kind="stable")[: self.keep]]]
+            key = kept[:, -1]
+        self.parts, self.held = [kept], len(kept)
         if self.held == self.keep:
             self.floor = float(key[-1])
-        return found
+        return kept
 
 
 class Tally:

@@ -1,7 +1,11 @@
-"""The law of a sum of several processes' events, by one fast Fourier transform.
+"""The whole law of a sum of several processes' events, roughly, from a Fourier transform on a fixed number of cells.
 
-The number of events is Poisson, with one gamma factor on all the rates. It is right to about 1%, which serves to
-compare hundreds of models. `lda.compound_quantile` refines its grid until one quantile is exact, and is far slower.
+The number of events is Poisson, with one gamma factor on all the rates. Its quantiles are right to about 1%, which
+serves to compare hundreds of models.
+
+`lda.compound_quantile` uses the same transform for another job. It gives one quantile of one process, and refines its
+grid to a tolerance, by calling the severity's own functions. The draws of an interval come as tables of quantiles,
+and their laws must be mixed, which takes the whole of each. The tests hold this one against that.
 """
 
 from dataclasses import dataclass

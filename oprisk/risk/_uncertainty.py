@@ -74,9 +74,9 @@ def parameter_uncertainty(
         require_room(count)
         fitted, worst = figures_of(totals(setting, setting.plan(), range(count), meter), setting.level), None
     models = drawn_models(model, setting, draws)
-    found = (*_warnings.of_sample(count, setting.level, worst), *choice.warnings)
+    warnings = (*_warnings.of_sample(count, setting.level, worst), *choice.warnings)
     return _scaled(
-        by_surrogate(model, setting, models, meter.of(count)), setting, count, fitted, models, found
+        by_surrogate(model, setting, models, meter.of(count)), setting, count, fitted, models, warnings
     )
 
 
@@ -95,54 +95,57 @@ def _scaled(
 ) -> Uncertainty:
     """The surrogate's figures, brought to those `fitted` by simulating `count` trajectories."""
     simulated = fitted.value_at_risk, fitted.expected_loss, fitted.expected_shortfall
-    scales = [ours / own if ours and own else 1.0 for ours, own in zip(simulated, spread.fitted, strict=True)]
-    var, mean, shortfall = (scale * x for scale, x in zip(scales, spread.carried, strict=True))
-    ends = [
-        _beside(
-            var, scales[0] * end, (own - simulated[0]) * (var / simulated[0] if simulated[0] else 1.0), sign
-        )
-        for end, own, sign in zip(
-            spread.carried_interval, fitted.value_at_risk_interval, (-1, 1), strict=True
-        )
+    scales = [
+        good / rough if good and rough else 1.0 for good, rough in zip(simulated, spread.fitted, strict=True)
     ]
-    own = scales[0] * np.array(spread.draws)
-    found = (*earlier, *_of_surrogate(fitted, spread))
-    issue(found)
-    rests_on = tuple(one._replace(value_at_risk=scales[0] * one.value_at_risk) for one in spread.variants)
+    var, mean, shortfall = (scale * x for scale, x in zip(scales, spread.carried, strict=True))
+    scale = scales[0]
+    # The mix's VaR has two independent errors: from the number of draws, and from the simulation that scales it.
+    growth = var / fitted.value_at_risk if fitted.value_at_risk else 1.0
+    below, above = (
+        _in_quadrature(scale * of_draws - var, (of_simulation - fitted.value_at_risk) * growth)
+        for of_draws, of_simulation in zip(
+            spread.carried_interval, fitted.value_at_risk_interval, strict=True
+        )
+    )
+    draws = scale * np.array(spread.draws)
+    warnings = (*earlier, *_of_surrogate(fitted, spread))
+    issue(warnings)
     return Uncertainty(
-        fitted,
-        middle_95(own),
-        frozen(own),
-        var,
-        (ends[0], ends[1]),
-        mean,
-        shortfall,
-        models,
-        setting.steps,
-        setting.level,
-        count,
-        setting.seed,
-        found,
-        rests_on,
-        spread,
+        fitted=fitted,
+        parameter_interval=middle_95(draws),
+        value_at_risk_draws=frozen(draws),
+        value_at_risk=var,
+        value_at_risk_interval=(max(var - below, 0.0), var + above),
+        expected_loss=mean,
+        expected_shortfall=shortfall,
+        models=models,
+        steps=setting.steps,
+        level=setting.level,
+        trajectories=count,
+        seed=setting.seed,
+        warnings=warnings,
+        rests_on=tuple(one._replace(value_at_risk=scale * one.value_at_risk) for one in spread.variants),
+        _spread=spread,
     )
 
 
-def _after_insurance(found: Uncertainty, capital: Capital) -> Interval | None:
-    """The stand-in takes yearly terms event by event. So it serves only where it finds the simulated net VaR."""
+def _in_quadrature(one: float, other: float) -> float:
+    """Not `math.hypot`, which rounds otherwise: stored runs must rerun to the bit."""
+    return math.sqrt(one * one + other * other)
+
+
+def _after_insurance(gross: Uncertainty, capital: Capital) -> Interval | None:
+    """The surrogate takes yearly terms event by event. So it serves only where it finds the simulated net VaR."""
     assert capital.net
-    (own, *draws), var = (found._spread and found._spread.net) or [0.0], capital.net.total.value_at_risk
-    if not (own and var / _ROUGH <= own <= var * _ROUGH):
+    if not gross._spread or not gross._spread.net:
         return None
-    pairs = zip(found.value_at_risk_draws.tolist(), draws, strict=True)
-    return middle_95(
-        np.array([capital._cover.figure(gross, min(net * (var / own), gross)) for gross, net in pairs])
-    )
-
-
-def _beside(value: float, end: float, error: float, sign: int) -> float:
-    """An end of an interval, moved out by an independent error."""
-    return max(value + sign * math.sqrt((end - value) * (end - value) + error * error), 0.0)
+    (rough, *draws), var = gross._spread.net, capital.net.total.value_at_risk
+    if not (rough and var / _ROUGH <= rough <= var * _ROUGH):
+        return None
+    pairs = zip(gross.value_at_risk_draws.tolist(), draws, strict=True)
+    capitals = [capital._cover.figure(before, min(after * (var / rough), before)) for before, after in pairs]
+    return middle_95(np.array(capitals))
 
 
 def _of_surrogate(fitted: Figures, spread: SurrogateFigures) -> list[OpriskWarning]:
@@ -170,13 +173,11 @@ class UncertaintyRequest(Request):
     trajectories: int | None = None
 
     def run(self, shared: Shared, usual_count: int) -> Uncertainty:
-        found = self._gross(shared, usual_count)
+        gross = self._gross(shared, usual_count)
         assert shared.capital
-        return (
-            replace(found, capital_interval=_after_insurance(found, shared.capital), _insured=True)
-            if shared.cover
-            else found
-        )
+        if not shared.cover:
+            return gross
+        return replace(gross, capital_interval=_after_insurance(gross, shared.capital), _insured=True)
 
     def _gross(self, shared: Shared, usual_count: int) -> Uncertainty:
         source, draws, capital = shared.source, self.draws, shared.capital
@@ -222,12 +223,9 @@ class UncertaintyRequest(Request):
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
         given = cls._complete(document)
         draws = given.pop("draws")
-        return cls(
-            draws=SurrogateFigures.from_dict(draws)
-            if isinstance(draws, Mapping)
-            else tuple(map(Model.from_dict, draws)),
-            **given,
-        )
+        if isinstance(draws, Mapping):
+            return cls(draws=SurrogateFigures.from_dict(draws), **given)
+        return cls(draws=tuple(map(Model.from_dict, draws)), **given)
 
 
 def checked_draws(draws: int) -> int:

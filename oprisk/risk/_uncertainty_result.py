@@ -10,7 +10,7 @@ from oprisk import _text
 from oprisk._checks import Floats
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
-from oprisk.risk._figures import Figures, Interval, plain, span, tail_of
+from oprisk.risk._figures import Figures, Interval, json_fields, span, tail_of
 from oprisk.risk._result import Result, Row, flat
 from oprisk.risk._sampling import SampleDesign
 from oprisk.risk._spread import Sensitivity, SurrogateFigures
@@ -52,36 +52,28 @@ class Uncertainty(Result):
     seed: int
     warnings: tuple[OpriskWarning, ...]
     rests_on: tuple[Sensitivity, ...] = ()
+    capital_interval: Interval | None = None
     _spread: SurrogateFigures | None = None
     _designs: tuple[SampleDesign, ...] = ()
     _insured: bool = False
-    capital_interval: Interval | None = None
 
     @property
     def _subject(self) -> str:
         return "Before insurance, the capital" if self._insured else "The capital"
 
     @property
-    def _net(self) -> list[str]:
-        return (
-            [f"After insurance, the data allow {span(self.capital_interval)}."]
-            if self.capital_interval
-            else []
-        )
+    def _after_insurance(self) -> list[str]:
+        if not self.capital_interval:
+            return []
+        return [f"After insurance, the data allow {span(self.capital_interval)}."]
 
     def _figures(self) -> dict[str, Any]:
-        apart = (
-            "models",
-            "warnings",
-            "rests_on",
-            "_spread",
-            "_designs",
-            "_insured",
-            *["capital_interval"] * (not self._insured),
-        )
-        fields = {name: plain(value) for name, value in vars(self).items() if name not in apart}
+        left_out = {"models", "warnings", "rests_on", "_spread", "_designs", "_insured"}
+        if not self._insured:
+            left_out.add("capital_interval")
+        fields = json_fields({name: value for name, value in vars(self).items() if name not in left_out})
         if self._spread:
-            fields["rests_on"] = [variant._asdict() for variant in self.rests_on]
+            fields["rests_on"] = [sensitivity._asdict() for sensitivity in self.rests_on]
         return fields | {
             "fitted": self.fitted.to_dict(),
             "value_at_risk_draws": self.value_at_risk_draws.tolist(),
@@ -107,29 +99,30 @@ class Uncertainty(Result):
             f"Parameter uncertainty, from {len(self.value_at_risk_draws):,} draws of the estimates, seed {self.seed}",
             _text.table(header, rows, left=2),
             textwrap.fill(_WHICH.format(self._subject, _text.amount(self.fitted.value_at_risk)), 100),
+            *self._after_insurance,
         ]
-        return "\n\n".join(parts + self._net + [self._table_of_rests()] * bool(self.rests_on))
+        if self.rests_on:
+            parts.append(self._sensitivity_table())
+        return "\n\n".join(parts)
 
     def _in_brief(self) -> str:
         """The capital, its interval and what it rests on, in a few lines."""
-        var = self.fitted.value_at_risk
-        text = f"{self._subject} is {_text.amount(var)}. The data allow {span(self.parameter_interval)} (95% interval)."
-        ratios = (
-            "; ".join(f"{own.value_at_risk / var:.2f} {own.words}" for own in self.rests_on) if var else ""
-        )
-        rests = textwrap.fill(_text.printable(f"It would be multiplied by {ratios}."), 100)
-        return "\n".join([text, *[rests] * bool(ratios), *self._net])
+        var, allowed = self.fitted.value_at_risk, span(self.parameter_interval)
+        lines = [f"{self._subject} is {_text.amount(var)}. The data allow {allowed} (95% interval)."]
+        if var and self.rests_on:
+            ratios = "; ".join(f"{case.value_at_risk / var:.2f} {case.words}" for case in self.rests_on)
+            lines.append(textwrap.fill(_text.printable(f"It would be multiplied by {ratios}."), 100))
+        return "\n".join([*lines, *self._after_insurance])
 
-    def _table_of_rests(self) -> str:
+    def _sensitivity_table(self) -> str:
         var = self.fitted.value_at_risk
         rows = [
-            [own.words, own.value_at_risk, f"{own.value_at_risk / var:.2f}" if var else "-"]
-            for own in self.rests_on
+            [case.words, case.value_at_risk, f"{case.value_at_risk / var:.2f}" if var else "-"]
+            for case in self.rests_on
         ]
         return _text.table(["What the capital rests on", f"VaR {_text.percent(self.level)}", "Ratio"], rows)
 
 
 def middle_95(values: Floats) -> Interval:
-    """The middle 95%."""
     rising, outer = np.sort(values), tail_of(len(values), 0.975).place
     return float(rising[outer]), float(rising[-1 - outer])

@@ -1,4 +1,4 @@
-"""Reasons to doubt a capital figure."""
+"""The warnings of the capital and the analyses."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -25,9 +25,8 @@ _FLIPS = 3  # trajectories in the tail that a change should give a loss more or 
 _REACH = 0.25  # of a change in frequency, the least that should reach the losses at VaR
 _BUSY = 0.8  # the share of steps with a loss, from which a failure changes few
 FAR = 100  # times the worst on record
-_LONGEST_LEAP = (
-    350  # histories in VaR's return period. At 99.9% that is about the three years that Basel II allowed
-)
+# Histories in VaR's return period. At 99.9% that is about the three years that Basel II allowed.
+_LONGEST_LEAP = 350
 _LEADS, _THIN = 0.5, 100  # a share of the shortfall, and losses that are few to carry it
 _DOMINANT = 0.2  # of the shortfall, from one trajectory
 
@@ -58,10 +57,8 @@ def of_sample(count: int, level: float, weighted: Ranked | None = None) -> Itera
 
 def of_change(shares: Mapping[str, float], setting: Setting, count: int) -> Iterator[OpriskWarning]:
     """For plain sampling. `shares` says by how much the losses of each process change. Sources matter."""
-    sources, size = (
-        {coupling.source for coupling in setting.model.couplings},
-        tail_of(count, setting.level).size,
-    )
+    sources = {coupling.source for coupling in setting.model.couplings}
+    size = tail_of(count, setting.level).size
     name, share = max(
         ((n, s) for n, s in shares.items() if n in sources), key=lambda x: x[1], default=("", 0)
     )
@@ -80,7 +77,7 @@ def of_noise_tail(model: Model, names: Iterable[str], setting: Setting) -> Itera
     The measure is how much rarer such a loss becomes when theta makes all losses a tenth rarer. Under
     exponential noise, as in the events form, that is a tenth too.
     """
-    empty = []
+    heavy = []
     for i in map(model.names.index, names):
         law, rare = model.noise[i], (1 - setting.level) / setting.steps
         if model.events[i] or (quiet := float(law.sf(-model.theta[i]))) <= 10 * rare:
@@ -88,11 +85,11 @@ def of_noise_tail(model: Model, names: Iterable[str], setting: Setting) -> Itera
         move = float(law.isf(0.9 * quiet)) + model.theta[i]
         large = min(float(law.isf(rare)), model.cap[i] - model.threshold[i] - model.theta[i])
         if law.sf(large + move) > (1 - 0.1 * _REACH) * law.sf(large):
-            empty.append(f'"{model.names[i]}"')
-    if empty:
+            heavy.append(f'"{model.names[i]}"')
+    if heavy:
         yield OpriskWarning(
             "heavy_noise",
-            f"The noise of {listed(empty[:3], len(empty))} has so heavy a tail that theta and J move only small "
+            f"The noise of {listed(heavy[:3], len(heavy))} has so heavy a tail that theta and J move only small "
             "losses. Controls, failures and contagion then barely reach VaR here, whatever they do in the bank. "
             "Fit the events form (--form events) for these questions.",
         )
@@ -100,11 +97,11 @@ def of_noise_tail(model: Model, names: Iterable[str], setting: Setting) -> Itera
 
 def of_saturation(model: Model, frequency: Floats, failures: Failures) -> Iterator[OpriskWarning]:
     """A stress that a process has no room for."""
-    for name, response, own, theta, factor in zip(
+    for name, response, law, theta, factor in zip(
         model.names, responses(model), model.events, model.theta, frequency, strict=True
     ):
         chance = float(response.chance(theta))
-        if factor > 1 and (own is None or own.at_most_one) and chance * factor > 1:
+        if factor > 1 and (law is None or law.at_most_one) and chance * factor > 1:
             yield OpriskWarning(
                 "no_room_for_stress",
                 f'"{name}" has at most one loss a step, and already has one in {chance:.0%} of quiet steps, so '
@@ -124,14 +121,10 @@ def of_time(setting: Setting) -> Iterator[OpriskWarning]:
     if history is not None and any(model.events):
         seen = history._in_order_of(model)
         yield from as_warnings([recent_drop(seen._above(np.maximum(model.threshold, seen.threshold)), model)])
-    if (
-        (calendar := model.calendar)
-        and model.step
-        and ("holiday" in calendar.effects or model.step == "business-day")
-    ):
-        year = calendar.dates(model.step, min(setting.steps, 10 * calendar.steps_per_year))[-1].astype(
-            "datetime64[Y]"
-        )
+    calendar, step = model.calendar, model.step
+    if calendar and step and ("holiday" in calendar.effects or step == "business-day"):
+        last_day = calendar.dates(step, min(setting.steps, 10 * calendar.steps_per_year))[-1]
+        year = last_day.astype("datetime64[Y]")
         if calendar.holidays.size and calendar.holidays[-1].astype("datetime64[Y]") < year:
             yield OpriskWarning(
                 "holidays_run_out",
@@ -163,9 +156,8 @@ def of_model(setting: Setting, total: Figures, worst: Ranked) -> Iterator[Oprisk
 def _leader(processes: Mapping[str, Figures]) -> tuple[str, float]:
     """The process with the largest share of the shortfall, and that share."""
     name = max(processes, key=lambda name: processes[name].contribution)
-    return name, processes[name].contribution / (
-        math.fsum(own.contribution for own in processes.values()) or 1.0
-    )
+    shortfall = math.fsum(figures.contribution for figures in processes.values())
+    return name, processes[name].contribution / (shortfall or 1.0)
 
 
 def _foreseen(model: Model) -> set[str]:
@@ -175,11 +167,9 @@ def _foreseen(model: Model) -> set[str]:
 
 def _led_by(processes: Mapping[str, Figures]) -> str:
     name, share = _leader(processes)
-    return (
-        f' "{name}" drives it most, with {share:.0%} of the shortfall.'
-        if len(processes) > 1 and share
-        else ""
-    )
+    if len(processes) == 1 or not share:
+        return ""
+    return f' "{name}" drives it most, with {share:.0%} of the shortfall.'
 
 
 def of_evidence(
@@ -198,12 +188,12 @@ def of_evidence(
     (name, share), (_, process, amounts) = _leader(processes), history.events
     if name not in history.names or name in _foreseen(setting.model):
         return
-    own = amounts[process == history.names.index(name)]
-    recorded = own.sum() / amounts.sum()
-    if len(processes) > 1 and share > _LEADS and (recorded < share / 2 or len(own) < _THIN):
+    losses = amounts[process == history.names.index(name)]
+    recorded = losses.sum() / amounts.sum()
+    if len(processes) > 1 and share > _LEADS and (recorded < share / 2 or len(losses) < _THIN):
         yield OpriskWarning(
             "one_process_drives",
-            f'"{name}" makes {share:.0%} of the shortfall, on the evidence of {counted(len(own), "loss")} with '
+            f'"{name}" makes {share:.0%} of the shortfall, on the evidence of {counted(len(losses), "loss")} with '
             f"{recorded:.0%} of the recorded total. So its tail decides the capital. Check its largest losses, and "
             "support it with external losses (--external), an expert's quantile or a --cap.",
         )

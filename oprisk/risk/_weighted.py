@@ -1,6 +1,8 @@
 """Risk figures of a weighted sample. docs/stream.md defines each.
 
 Stored runs must rerun to the bit, so every sum runs from left to right, and nothing uses more than + - * / sqrt.
+NumPy's weighted quantile would not serve: it scales the weights to add up to 1, which would bring the noise of the
+ordinary years' weights into VaR, and it gives no interval.
 """
 
 import math
@@ -116,15 +118,15 @@ def worst_of(values: Floats, weights: Floats, level: float) -> Ranked:
 
 
 def figures_of(
-    values: Floats, weights: Floats, level: float, own: Ranked | None = None, worst: Ranked | None = None
+    values: Floats, weights: Floats, level: float, ranked: Ranked | None = None, total: Ranked | None = None
 ) -> Figures:
-    """`own` is their `worst_of`, if that is known; `worst` that of the total, if this loss is a part of it."""
-    size, own = size_of(len(values), level), own or worst_of(values, weights, level)
-    (mean, moves), (low, high) = mean_and_moves(values, weights), own.interval(size)
+    """`ranked` is their `worst_of`, if that is known; `total` that of the total, if this loss is a part of it."""
+    size, ranked = size_of(len(values), level), ranked or worst_of(values, weights, level)
+    (mean, moves), (low, high) = mean_and_moves(values, weights), ranked.interval(size)
     error = math.sqrt(add_up(moves * moves))
-    place, shortfall = own.place(size), own.tail_mean(size)
-    var = float(own.values[place])
-    excess = own.weights[:place] * (own.values[:place] - var) / size
+    place, shortfall = ranked.place(size), ranked.tail_mean(size)
+    var = float(ranked.values[place])
+    excess = ranked.weights[:place] * (ranked.values[:place] - var) / size
     margin = NORMAL_975 * math.sqrt(variance_of_sum(excess, len(values))) if high < math.inf else math.inf
     return Figures(
         mean,
@@ -134,5 +136,5 @@ def figures_of(
         (low, high),
         shortfall,
         (max(shortfall - margin, low), shortfall + margin),
-        worst.tail_mean(size, values[worst.rows]) if worst else shortfall,
+        total.tail_mean(size, values[total.rows]) if total else shortfall,
     )

@@ -3,6 +3,8 @@
 About half of them lie in the tail, so all are kept. Those of consecutive ranges join into the sample of the whole.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from oprisk import _core
@@ -75,7 +77,13 @@ class WeightedSample:
     def figures(self, steps: int, level: float, net: bool = False) -> list[Figures]:
         """Of each column."""
         if (key := (steps, level, net)) not in self._figures:
-            worst, parts = self.worst(*key), self.columns(steps, net)[:-1]
-            found = [_weighted.figures_of(own, self.weights, level, worst=worst) for own in parts]
-            self._figures[key] = [*found, self.total(*key)]
+            self._figures[key] = [figures for _, _, figures in self.each_column(*key)]
         return self._figures[key]
+
+    def each_column(self, steps: int, level: float, net: bool) -> Iterator[tuple[Floats, Ranked, Figures]]:
+        """Its values, the worst of them, and its figures. One at a time, since a ranking can be large."""
+        worst, (*parts, total) = self.worst(steps, level, net), self.columns(steps, net)
+        for values in parts:
+            ranked = _weighted.worst_of(values, self.weights, level)
+            yield values, ranked, _weighted.figures_of(values, self.weights, level, ranked, worst)
+        yield total, worst, self.total(steps, level, net)

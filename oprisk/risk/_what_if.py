@@ -4,17 +4,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-
 from oprisk import _checks, _limits, _text
 from oprisk._checks import PerProcess
 from oprisk.diagnostics._structure import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
-from oprisk.risk import _differences, _stress, _warnings
+from oprisk.risk import _paired, _stress, _warnings
 from oprisk.risk._changes import SourceAndTarget, changed_model, describe
-from oprisk.risk._differences import MEASURES, SECTIONS, Difference, Replicates, SectionFigures
+from oprisk.risk._differences import MEASURES, SECTIONS, Difference
 from oprisk.risk._figures import Figures, span
 from oprisk.risk._precision import base_case
 from oprisk.risk._request import Request, Shared
@@ -29,9 +27,7 @@ from oprisk.risk._sampling import (
     in_words,
     recorded,
 )
-from oprisk.risk._setting import Meter, ModelOrFit, Origin, setting_of
-from oprisk.risk._tally import Layout, Tally, needed
-from oprisk.risk._weighted_sample import WeightedSample
+from oprisk.risk._setting import Meter, ModelOrFit, Origin, Setting, setting_of
 from oprisk.simulation._engine import Progress
 from oprisk.simulation._plan import Failures, checked_failures
 
@@ -69,25 +65,25 @@ class WhatIf(Result):
     trajectories: int
     seed: int
     warnings: tuple[OpriskWarning, ...]
-    _designs: tuple[SampleDesign, ...] = ()
     net: Effect | None = None
+    _designs: tuple[SampleDesign, ...] = ()
     _cover: Cover = NO_COVER
 
     @property
     def capital_difference(self) -> float:
         """That of the total's VaR, after any insurance as far as its relief may count."""
-        cases = zip(self.total[:2], (self.net or self.total)[:2], strict=True)
-        base, changed = (self._cover.figure(gross.value_at_risk, net.value_at_risk) for gross, net in cases)
+        gross, net = self.total, self.net or self.total
+        base = self._cover.figure(gross.base.value_at_risk, net.base.value_at_risk)
+        changed = self._cover.figure(gross.changed.value_at_risk, net.changed.value_at_risk)
         return changed - base
 
     def _figures(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("seed", "trajectories", "steps", "level")} | {
-            "total": self.total.to_dict(),
-            "processes": {name: effect.to_dict() for name, effect in self.processes.items()},
-            **(
-                {"net": self.net.to_dict(), "capital_difference": self.capital_difference} if self.net else {}
-            ),
-        }
+        figures = {name: getattr(self, name) for name in ("seed", "trajectories", "steps", "level")}
+        figures["total"] = self.total.to_dict()
+        figures["processes"] = {name: effect.to_dict() for name, effect in self.processes.items()}
+        if self.net:
+            figures |= {"net": self.net.to_dict(), "capital_difference": self.capital_difference}
+        return figures
 
     def _words(self) -> dict[str, Any]:
         return {"changes": list(self.changes)}
@@ -108,18 +104,19 @@ class WhatIf(Result):
     def summary(self) -> str:
         var = f"VaR {_text.percent(self.level)}"
         lines = [
-            (f"VaR of {name}", e, "value_at_risk")
-            for name, e in self.processes.items()
-            if e.difference.expected_loss
+            (f"VaR of {name}", effect, "value_at_risk")
+            for name, effect in self.processes.items()
+            if effect.difference.expected_loss
         ]
         titles = ("Total expected loss", f"Total {var}", "Total shortfall")
         lines += [(title, self.total, measure) for title, measure in zip(titles, MEASURES, strict=True)]
-        lines += [(f"Total {var}, net of insurance", self.net, "value_at_risk")] if self.net else []
+        if self.net:
+            lines.append((f"Total {var}, net of insurance", self.net, "value_at_risk"))
         rows = [
             [
                 title,
                 *(getattr(case, measure) for case in effect),
-                span(getattr(effect[2], f"{measure}_interval")),
+                span(getattr(effect.difference, f"{measure}_interval")),
             ]
             for title, effect, measure in lines
         ]
@@ -175,28 +172,21 @@ def what_if(
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
     base = setting.model
-    if changed is not None and (not isinstance(changed, Model) or changed.names != base.names):
-        raise InputError(f"changed must be a Model of the processes {list(base.names)}, in that order.")
-    if changed is not None and None not in (base.step, changed.step) and base.step != changed.step:
-        raise InputError(
-            f"changed has steps of one {changed.step}, and the base of one {base.step}. Use one."
-        )
-    edited = changed_model(setting.placed(changed) if changed else base, theta, J, t_star, noise, cut)
+    edited = changed_model(
+        base if changed is None else _placed(changed, setting), theta, J, t_star, noise, cut
+    )
     if drivers is not None and not hasattr(drivers, "items"):
         raise InputError(f'drivers is {drivers!r}. Give a mapping, as {{"volume": 1.2}}.')
-    if steered := drivers is not None and any(True for _ in drivers):
+    new_paths = drivers is not None and any(True for _ in drivers)  # a DataFrame has no truth value
+    if new_paths:
         edited = edited.replace(drivers=drivers)
-    often, large = (
-        _stress.multipliers("frequency", frequency, base),
-        _stress.multipliers("amounts", amounts, base),
-    )
+    often = _stress.multipliers("frequency", frequency, base)
+    large = _stress.multipliers("amounts", amounts, base)
     other = _stress.with_amounts(_stress.with_frequency(edited, often), large)
     setting = setting.deepened(int(other.t_star.max()))
     broken, given = checked_failures(base, failures, setting.steps), given_count(trajectories, SECTIONS)
-    stressed = any(
-        own is not None and not (isinstance(own, Mapping) and not own) for own in (frequency, amounts)
-    )
-    if changed is None and not (stressed or steered or broken or theta or J or t_star or noise or cut):
+    stressed = _is_given(frequency) or _is_given(amounts)
+    if changed is None and not (stressed or new_paths or broken or theta or J or t_star or noise or cut):
         raise InputError(f"There is no change to try. Give {', '.join(_CHANGES[:-1])} or changed.")
 
     sampler, meter = Sampler(setting, base, {}, threads, None, client), Meter(progress, 0)
@@ -204,11 +194,14 @@ def what_if(
     sampler = replace(sampler, proposal=choice.proposal)
     count, sample = base_case(sampler, choice, given, meter, passes=2)
     second = replace(sampler, model=other, failures=broken)
-    worst = sample.worst(setting.steps, setting.level) if sample else None
-    (*effects, total), *net = (
-        _weighted(sample, second, meter) if sample else _plain(sampler, second, count, meter)
-    )
-    doubted = dict.fromkeys([*model_warnings(base), *model_warnings(other)])
+    if sample:
+        worst = sample.worst(setting.steps, setting.level)
+        gross, *net = _paired.weighted(sample, second, meter)
+    else:
+        worst = None
+        gross, *net = _paired.plain(sampler, second, count, meter)
+    *effects, total = map(Effect._make, gross)
+
     shares = {
         name: abs(effect.difference.expected_loss) / effect.base.expected_loss
         for name, effect in zip(base.names, effects, strict=True)
@@ -218,30 +211,46 @@ def what_if(
     moved = [
         name for i, name in enumerate(base.names) if shares.get(name) and base.noise[i] == other.noise[i]
     ]
-    found = (
-        *doubted,
+    warnings = (
+        *dict.fromkeys([*model_warnings(base), *model_warnings(other)]),
         *_warnings.of_noise_tail(other, moved, setting),
         *_warnings.of_saturation(edited, often, broken),
         *_warnings.of_sample(count, setting.level, worst),
         *(() if sample else _warnings.of_change(shares, setting, count)),
         *choice.warnings,
     )
-    issue(found)
+    issue(warnings)
     return WhatIf(
-        total,
-        dict(zip(base.names, effects, strict=True)),
-        other,
-        broken,
-        (*describe(base, edited, broken, setting.steps), *_stress.in_words(base, often, large)),
-        setting.steps,
-        setting.level,
-        count,
-        setting.seed,
-        found,
-        (SampleDesign(choice.proposal, count),),
-        net[0][-1] if net else None,
-        setting.cover,
+        total=total,
+        processes=dict(zip(base.names, effects, strict=True)),
+        model=other,
+        failures=broken,
+        changes=(*describe(base, edited, broken, setting.steps), *_stress.in_words(base, often, large)),
+        steps=setting.steps,
+        level=setting.level,
+        trajectories=count,
+        seed=setting.seed,
+        warnings=warnings,
+        net=Effect(*net[0][-1]) if net else None,
+        _designs=(SampleDesign(choice.proposal, count),),
+        _cover=setting.cover,
     )
+
+
+def _placed(changed: Model, setting: Setting) -> Model:
+    """The argument `changed`, checked, and brought to the date and the levels of the base case."""
+    base = setting.model
+    if not isinstance(changed, Model) or changed.names != base.names:
+        raise InputError(f"changed must be a Model of the processes {list(base.names)}, in that order.")
+    if None not in (base.step, changed.step) and base.step != changed.step:
+        raise InputError(
+            f"changed has steps of one {changed.step}, and the base of one {base.step}. Use one."
+        )
+    return setting.placed(changed)
+
+
+def _is_given(multipliers: PerProcess | None) -> bool:
+    return bool(multipliers) if isinstance(multipliers, Mapping) else multipliers is not None
 
 
 @dataclass(frozen=True)
@@ -294,61 +303,3 @@ class WhatIfRequest(Request):
         given = cls._complete(document)
         changes = {"failures": given.pop("failures"), "changed": Model.from_dict(given.pop("changed"))}
         return cls(**given, changes=changes)
-
-
-def _weighted(base: WeightedSample, sampler: Sampler, meter: Meter) -> list[list[Effect]]:
-    """For each column; and with insurance, again after it."""
-    steps, level, changed = sampler.setting.steps, sampler.setting.level, sampler.sample(base.count, meter)
-    sources = np.flatnonzero((sampler.model._reaches | sampler.setting.model._reaches).any(axis=0))
-    coupled = not np.array_equal(base.columns(steps)[sources], changed.columns(steps)[sources])
-
-    def effects(net: bool) -> list[Effect]:
-        found = [
-            _differences.weighted_difference(
-                _differences.weighted_measures(before, base.weights, level),
-                _differences.weighted_measures(after, changed.weights, level),
-                coupled,
-            )
-            for before, after in zip(base.columns(steps, net), changed.columns(steps, net), strict=True)
-        ]
-        return list(map(Effect, base.figures(steps, level, net), changed.figures(steps, level, net), found))
-
-    return list(map(effects, base.layout.nets))
-
-
-def _plain(base: Sampler, changed: Sampler, count: int, meter: Meter) -> list[list[Effect]]:
-    """The same."""
-    layout = base.layout._replace(keep=needed(count, [base.setting.level]))
-    layout.require_memory(count)
-    cases = (_measured(sampler, layout, count, meter) for sampler in (base, changed))
-    return [
-        [Effect(a[0], b[0], _differences.difference(a[1], b[1])) for a, b in zip(*tables, strict=True)]
-        for tables in zip(*cases, strict=True)
-    ]
-
-
-def _measured(
-    sampler: Sampler, layout: Layout, count: int, meter: Meter
-) -> list[list[tuple[Figures, Replicates]]]:
-    """For each table and column."""
-    whole, steps, level = Tally(layout), sampler.setting.steps, sampler.setting.level
-    keep, parts = (
-        _differences.section_keep(count, level),
-        {net: list[list[SectionFigures]]() for net in layout.nets},
-    )
-    for indices in _differences.sections(count):
-        section = Tally(layout)
-        sampler.add_to(section, indices, meter)
-        for net, own in parts.items():
-            columns = zip(section.means(steps, net), section.largest[layout.table(steps, net)], strict=True)
-            own.append(
-                [SectionFigures(len(indices), mean, top.ranked()[:keep].copy()) for mean, top in columns]
-            )
-        whole.merge(section)
-    return [
-        [
-            (figures, _differences.replicates(column, [getattr(figures, name) for name in MEASURES], level))
-            for figures, column in zip(whole.figures(steps, level, net), zip(*own, strict=True), strict=True)
-        ]
-        for net, own in parts.items()
-    ]
