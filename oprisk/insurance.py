@@ -25,21 +25,49 @@ _TRACE = 1e-3  # of what is paid: see `Cover.kept`
 
 @dataclass(frozen=True)
 class Policy:
-    """Of an event's loss x it pays min(share * (x - deductible), limit), if that is above 0.
+    """An insurance policy, for the argument `insurance` of `capital`, `what_if`, `simulate` and `run`.
 
-    Args:
-        processes: those that it covers; by default all.
-        deductible: what the bank bears of each event.
-        limit: the most paid for one event.
-        yearly_deductible, yearly_limit: taken off a year's payments, over all its processes; and the most then paid.
-        share: the insurer's, of what lies above the deductible.
-        chance_paid: that a claim is met. An event that one policy refuses, all with no higher chance refuse.
-        name, note: for the report.
+    Of an event's loss x it pays `min(share * (x - deductible), limit)`, if that is above 0. An amount may be text, such
+    as "25m". The arguments are also the keys of a study's `[[insurance]]`.
 
-    Example:
-        >>> import oprisk
-        >>> print(oprisk.Policy(["Trading"], "10m", "25m"))
-        "Trading": of each event, what lies above 10,000,000, up to 25,000,000
+    Parameters
+    ----------
+    processes : str or list of str, optional
+        Those that it covers, with their scenarios. By default all.
+    deductible : float or str, default 0
+        What the bank bears of each event.
+    limit : float or str, optional
+        The most paid for one event, after the share.
+    yearly_deductible : float or str, default 0
+        What is taken off a year's claims, over all its processes.
+    yearly_limit : float or str, optional
+        The most then paid in a year. The processes share a year's payment in proportion to their claims.
+    share : float, default 1
+        The insurer's share of what lies above the deductible.
+    chance_paid : float, default 1
+        The chance that a claim is met. One draw serves all policies, so the layers of a tower refuse together: an
+        event that one refuses, all with no higher chance refuse too.
+    name : str, optional
+        What the report calls it.
+    note : str, optional
+        A remark for the report.
+
+    Notes
+    -----
+    A policy year starts with the horizon, and renews after each year of it. A shorter horizon has the whole
+    yearly terms.
+
+    Each policy applies to the whole loss. Layers may stack or be shared, but two that would pay the same part twice are
+    refused. In the noise form, a step's loss counts as one event. Premiums, delays and the insurer's default are not
+    modelled.
+
+    Tail sampling does not aim at refused claims, so a net VaR that rests on them takes more trajectories.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> print(oprisk.Policy(["Trading"], "10m", "25m"))
+    "Trading": of each event, what lies above 10,000,000, up to 25,000,000
     """
 
     processes: Any = None

@@ -22,7 +22,20 @@ _NAMED = 3
 
 
 class BridgePart(NamedTuple):
-    """`processes` add up to the `change`, or are empty where it cannot be split. `words` say what differs."""
+    """One step of a `Bridge`.
+
+    Attributes
+    ----------
+    name : str
+        What is changed, such as "rates" or "insurance".
+    change : float
+        By how much that raises the capital.
+    processes : dict of str to float
+        The change by process, or nothing where it cannot be split. A process whose losses are the same has no
+        part in it, and a knock-on loss counts where it lands.
+    words : str
+        What differs, in words. It may be empty.
+    """
 
     name: str
     change: float
@@ -31,7 +44,7 @@ class BridgePart(NamedTuple):
 
     @property
     def leaders(self) -> list[str]:
-        """The few processes that make most of it."""
+        """The names of up to three processes that make most of the change, largest first."""
         most = max(map(abs, self.processes.values()), default=0.0)
         ranked = sorted(self.processes, key=lambda name: -abs(self.processes[name]))
         return [name for name in ranked[:_NAMED] if abs(self.processes[name]) > most / 10]
@@ -39,12 +52,55 @@ class BridgePart(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bridge(Result):
-    """`Run.movement` and `Run.bridge`: the changes of the `parts` lead from the figure `start` to the capital, `end`.
+    """The way from another figure to the capital, in parts that add up.
+
+    `Run.movement` starts from the previous run's capital, and `Run.bridge` from the LDA's VaR. One thing is changed at
+    a time, on the same random numbers.
 
     Each part is measured with those before it in place, so another order would split the whole a little differently.
+    Parts can offset each other: a new coupling takes over events that counted towards a quiet rate, and a higher
+    threshold makes losses fewer and larger.
 
-    Attributes:
-        origin: what `start` is, in words.
+    Attributes
+    ----------
+    title : str
+        What it explains.
+    origin : str
+        What `start` is, in words.
+    start : float
+        The figure that it starts from.
+    end : float
+        The capital.
+    parts : tuple of BridgePart
+        Their changes add up to `end - start`.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+
+    Notes
+    -----
+    A movement has these parts:
+
+    - "rates": the quiet rates and their level, dispersion, calendar, drivers, the last few losses, and any process that
+      came or went.
+    - "amounts": their laws and their level, thresholds and caps.
+    - "couplings": those, and which processes lose together.
+    - "scenarios": what they add, which also moves when the data imply more or less of them.
+    - "insurance": the policies and the cap on their relief.
+    - "settings", which is measured first: the confidence level, the horizon, and a starting level that was asked for.
+    - "simulation error": what the two runs' own random numbers made.
+
+    From the LDA the parts are "tails", which holds the LDA's own simulation error too; any of "contagion", "losing
+    together", "time", "scenarios" and "insurance"; and "simulation error".
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> before = oprisk.run(model, 30, 0.9, 5000, seed=1, forecast=False)
+    >>> policy = oprisk.Policy(deductible=1)
+    >>> after = oprisk.run(model, 30, 0.9, 5000, seed=1, forecast=False, insurance=policy, previous=before)
+    >>> {part.name: round(part.change, 1) for part in after.movement.parts if abs(part.change) > 0.01}
+    {'insurance': -0.1}
     """
 
     title: str

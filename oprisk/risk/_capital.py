@@ -53,32 +53,100 @@ def capital(
     batch: int | None = None,
     progress: Progress | None = None,
 ) -> Capital:
-    """Simulate z(steps) of eq. 4, and give its mean, VaR and expected shortfall with their Monte Carlo error.
+    """Simulate the loss over a horizon, and give its mean, VaR and expected shortfall.
 
-    `client`, `threads` and `batch` change no bit.
+    The figures are given for each process, each group and the total, with 95% intervals for the error of the
+    simulation. The error of the estimates is usually far larger: see `parameter_uncertainty`.
 
-    Args:
-        model: a `Model`, or a fit.
-        steps: the horizon; a year by default.
-        level: of VaR and shortfall.
-        trajectories: by default as many as bring VaR within 1%; with plain sampling, a million. With `precision`,
-            the most to run.
-        seed: left out, it is drawn and reported in the result.
-        client: a dask.distributed.Client, to spread the trajectories over its cluster.
-        start: the steps before the first, as for `simulate`, or "quiet" for no losses. By default the end
-            of a fit's history, and quiet for a `Model`.
-        basis: where the model's levels drift, "today" or "long-run". By default the one that gives the worse
-            bad years, so that capital does not fall because the last months look quiet.
-        levels, horizons: further levels and numbers of steps, from the same trajectories; see `Capital.at`.
-        groups: name to processes. By default, where several columns named a history's processes, their labels.
-        insurance: each an `oprisk.Policy`. The figures stay gross, and `net` has them again, on the same numbers.
-        relief_cap: the most by which insurance may lower the capital, as a share: 0.2 under Basel II.
-        precision: go on until the interval of the total's VaR is within this share of it, as 0.01.
-        sampling: "tail" makes bad years common and weights them back, so that far fewer give the same error. It
-            is the default for the events form. "plain" is that of the noise form, and needs little memory.
-        threads: by default all that the process may use, or one for each Dask task.
-        batch: trajectories held at a time; by default about 16 MB of them.
-        progress: called with (trajectories done, trajectories), in the caller's thread.
+    Parameters
+    ----------
+    model : Fit or Model
+        What to simulate.
+    steps : int, optional
+        The horizon, in the model's steps. By default a year.
+    level : float, default 0.999
+        The confidence level of VaR and expected shortfall.
+    trajectories : int, optional
+        How many horizons to simulate. By default tail sampling goes on until VaR is within 1%, and plain sampling
+        takes a million. With `precision`, it is the most to run.
+    seed : int, optional
+        The seed of the random numbers. By default one is drawn, and reported in the result.
+    client : dask.distributed.Client, optional
+        A cluster to spread the trajectories over. Its workers need the same build of oprisk. It changes no figure.
+    start : LossHistory, array_like or "quiet", optional
+        The losses before the first step, which may still bring on others. An array has a row for each step, oldest
+        first, and "quiet" means none. By default a fit goes on from the end of its history, and a `Model` starts
+        quiet.
+    basis : {"today", "long-run"}, optional
+        Where rates or amounts drift, the level to start from. By default it is the one that gives the worse bad
+        years, so that capital does not fall because the last months look quiet.
+    levels : list of float, optional
+        Further confidence levels, from the same trajectories. `Capital.at` gives their figures.
+    horizons : list of int, optional
+        Further numbers of steps, in the same way.
+    groups : dict of str to list of str, optional
+        Sums of processes to report too, by name. By default, where several columns named the processes of a
+        history, each label of each column is a group.
+    insurance : Policy or list of Policy, optional
+        The figures stay gross, and `Capital.net` has them again after insurance, from the same random numbers.
+    relief_cap : float, optional
+        The most by which insurance may lower the capital, as a share of the gross VaR. Basel II allowed 0.2.
+    precision : float, optional
+        Go on until both ends of the interval of the total's VaR are within this share of it, such as 0.01. Without
+        `trajectories`, the most is then 100 million plain ones, or 10 million tail-sampled ones or a gigabyte of them.
+    sampling : {"tail", "plain"}, optional
+        "tail" makes bad years common and weights them back, so that far fewer trajectories give the same error.
+        It is the default for the events form, and "plain" for the noise form. Where tail sampling would not pay,
+        the sampling is plain, and the result says why.
+    threads : int, optional
+        By default all that are available, or one for each Dask task. It changes no figure.
+    batch : int, optional
+        The trajectories to simulate at a time, by default about 16 MB of them. It changes no figure.
+    progress : callable, optional
+        Called as `progress(done, total)` with numbers of trajectories, in the caller's thread.
+
+    Returns
+    -------
+    Capital
+        Print it for a table. Its `figure` is the capital.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, the run would not fit in memory, or `precision` is out of reach and no
+        `trajectories` says when to give up.
+
+    Warns
+    -----
+    OpriskWarning
+        If too few trajectories lie beyond VaR, the figure is out of line with the history or rests on little
+        evidence, or the model's losses have no finite variance. The result keeps these in `warnings`.
+
+    See Also
+    --------
+    oprisk.parameter_uncertainty : The range of VaR that the data allow.
+    oprisk.what_if : The capital under a stress.
+    oprisk.run : The capital with further analyses, to save and report.
+
+    Notes
+    -----
+    The loss over the horizon is z(steps) of the paper's eq. 4.
+
+    A tail sample is held whole, at 8 bytes for each trajectory, process and horizon. A plain run keeps only the tail
+    beyond the lowest level: about `24 * (1 - level) * trajectories` bytes for each process and horizon, and as much
+    again while it sorts. A plain run to a `precision` equals a run of the length that it reports.
+
+    Examples
+    --------
+    The example losses are simulated. Their yearly VaR at 99% is about 9 million:
+
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE))
+    >>> risk = oprisk.capital(fit, level=0.99, seed=1)
+    >>> round(risk.figure / 1e6)
+    9
+    >>> max(risk.allocation, key=risk.allocation.get)
+    'Mis-selling'
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
     if isinstance(levels, str) or not isinstance(levels, Iterable):

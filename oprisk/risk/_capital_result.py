@@ -25,9 +25,22 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Breakdown(ReadOnlyMappings, Shown):
-    """The figures at one level and one horizon. `processes` and `groups` map names to `Figures`.
+    """The figures at one confidence level and one horizon, as `Capital.at` gives them.
 
-    They are before insurance. Where there is any, `net` has them all again after it.
+    Attributes
+    ----------
+    steps : int
+        The horizon.
+    level : float
+        The confidence level.
+    total : Figures
+        Those of all the processes together.
+    processes : dict of str to Figures
+        Those of each process.
+    groups : dict of str to Figures
+        Those of each group of processes.
+    net : Breakdown or None
+        All of these again after insurance, if there is any. The others are before it.
     """
 
     steps: int
@@ -84,16 +97,51 @@ class Breakdown(ReadOnlyMappings, Shown):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Capital(Result, Breakdown):
-    """What `oprisk.capital` returns: the `Breakdown` at the main level and horizon, and these.
+    """What `oprisk.capital` returns: the figures at the main level and horizon, and any further ones.
 
-    Attributes:
-        further: the breakdowns at the other levels and horizons; `at` picks one.
-        members: the processes of each group.
-        tail: the largest simulated totals at the main horizon, falling. After tail sampling, those that as many
-            plain trajectories would have: the chance of one above `tail[k]` is k over their number.
-        instructions: the instruction set that ran.
-        basis: where the model's levels drift, the one that these figures start from: "today" or "long-run".
-        by_basis: the total's figures from each of the two, on the same seed.
+    The one to report is `figure`.
+
+    Attributes
+    ----------
+    steps : int
+        The horizon.
+    level : float
+        The confidence level.
+    total : Figures
+        Those of all the processes together.
+    processes : dict of str to Figures
+        Those of each process.
+    groups : dict of str to Figures
+        Those of each group of processes.
+    net : Breakdown or None
+        All of these again after insurance, if there is any. The others are before it.
+    further : tuple of Breakdown
+        The figures at the other levels and horizons. `at` picks one.
+    members : dict of str to tuple of str
+        The processes of each group.
+    trajectories : int
+        How many were simulated.
+    seed : int
+        The seed, as it was given or drawn.
+    tail : numpy.ndarray
+        The largest totals at the main horizon, falling. The chance of a total above `tail[k]` is about
+        `k / trajectories`, after tail sampling too.
+    instructions : str
+        The processor's instruction set that ran, such as "avx2". It changes no figure.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+    basis : str or None
+        Where rates or amounts drift, the level that the figures start from: "today" or "long-run".
+    by_basis : dict of str to Figures
+        The total's figures from each of those two levels, before insurance. It is empty if nothing drifts.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> risk = oprisk.capital(model, 30, 0.99, 20_000, seed=1, levels=[0.9])
+    >>> round(risk.figure, 1), round(risk.at(level=0.9).total.value_at_risk, 1)
+    (3.6, 2.2)
     """
 
     further: tuple[Breakdown, ...]
@@ -125,22 +173,33 @@ class Capital(Result, Breakdown):
 
     @property
     def allocation(self) -> dict[str, float]:
-        """The capital by process, in proportion to their contributions. It adds up to `figure`."""
+        """The capital by process, in proportion to their contributions to the shortfall.
+
+        It adds up to `figure`. Where the relief from insurance is capped, each process's is scaled down alike.
+        """
         return self._cover.allocation(self._tail, (self.net or self)._tail)
 
     @property
     def insurance(self) -> tuple[Policy, ...]:
+        """The policies that `net` is after."""
         return self._cover.policies
 
     @property
     def relief_cap(self) -> float | None:
+        """The most by which insurance may lower the capital, as a share; or None."""
         return self._cover.relief_cap
 
     def sample(self) -> "pd.DataFrame":
-        """The simulated losses behind the figures, drawn again: a row for each trajectory, with its `weight`.
+        """Draw the simulated losses behind the figures again.
 
-        A chance is the sum of the weights over the number of rows. The other columns are "total" and, for each
-        process, "process: " and its name; and with insurance the same again after "net ".
+        A tail sample is mostly bad years, so never leave the weights out. The chance of anything is the sum of the
+        weights of its rows, divided by the number of all rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each trajectory. The columns are "weight", "total" and "process: NAME" for each process.
+            With insurance the losses follow again, as "net total" and "net process: NAME".
         """
         import pandas as pd
 
@@ -157,7 +216,7 @@ class Capital(Result, Breakdown):
 
     @property
     def sampling(self) -> str:
-        """ "tail" or "plain": how the trajectories were drawn."""
+        """How the trajectories were drawn: "tail" or "plain"."""
         return name_of(self._designs)
 
     @property
@@ -166,7 +225,20 @@ class Capital(Result, Breakdown):
         return digest_of([{"trajectories": self.trajectories}, *self._rows()])
 
     def at(self, *, level: float | None = None, steps: int | None = None) -> Breakdown:
-        """The figures at one of `levels` or `horizons`."""
+        """Pick the figures at one of the `levels` or `horizons` that were asked for.
+
+        Parameters
+        ----------
+        level : float, optional
+            The confidence level, by default the main one.
+        steps : int, optional
+            The horizon, by default the main one.
+
+        Returns
+        -------
+        Breakdown
+            The figures of the total, the processes and the groups.
+        """
         wanted = (self.steps if steps is None else steps, self.level if level is None else level)
         for breakdown in (self, *self.further):
             if (breakdown.steps, breakdown.level) == wanted:

@@ -30,9 +30,18 @@ _FAR = 0.25  # the share of events prevented, beyond which the tail may differ m
 
 
 class Control(NamedTuple):
-    """A `change` in `process` saves `saving`, which is `per_unit` for each unit of the change.
+    """What a stronger control in one process saves: one row of `Controls.ranking`.
 
-    The change is the share by which its events are fewer, or else the amount by which its theta is lower.
+    Attributes
+    ----------
+    process : str
+        Its name.
+    change : float
+        The share of its events that the control prevents, or else the amount by which its theta is lower.
+    saving : Saving
+        What that saves of the total, with the knock-on losses.
+    per_unit : Saving
+        The saving divided by the change.
     """
 
     process: str
@@ -43,14 +52,38 @@ class Control(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Controls(Result):
-    """What `oprisk.rank_controls` returns.
+    """What `oprisk.rank_controls` returns. All figures are before insurance.
 
-    Attributes:
-        base: the total's figures with no change.
-        ranking: one `Control` for each process, best first: by the VaR saved when it has `fewer` events,
-            or for a unit of theta.
-        contagion: what cutting every coupling would save.
-        fewer: the share of events that each control prevents; None where theta was lowered instead.
+    Attributes
+    ----------
+    base : Figures
+        The total's figures with no change.
+    ranking : tuple of Control
+        One for each process, with the largest saving of VaR for each unit of change first. The order of two whose
+        intervals overlap may be chance.
+    contagion : Saving
+        What cutting every coupling would save.
+    steps : int
+        The horizon.
+    level : float
+        The confidence level.
+    trajectories : int
+        How many were simulated for each case.
+    seed : int
+        The seed, as it was given or drawn.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+    fewer : float or None
+        The share of events that each control prevents. It is None where theta was lowered instead.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> controls = oprisk.rank_controls(model, 30, 0.99, 20_000, seed=1, fewer=0.5)
+    >>> best = controls.ranking[0]
+    >>> best.process, round(best.saving.value_at_risk, 1), round(controls.contagion_share, 2)
+    ('human error', 0.6, 0.05)
     """
 
     base: Figures
@@ -147,16 +180,69 @@ def rank_controls(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Controls:
-    """Strengthen each process's control in turn, and cut all couplings, on the same random numbers.
+    """Rank the processes by the VaR that a stronger control would save, and measure what contagion costs.
 
-    Args:
-        fewer: rank by the capital saved when a process has this share fewer events, knock-on effects
-            included. For a model with events that is the default, with 0.1.
-        change: rank instead by the capital saved for a unit of theta, lowered by this much: one amount, one
-            for each process, or a mapping by name. For the noise form that is the default, with a tenth
-            of |theta|, or of the median noise where that is larger.
+    Each process in turn has fewer events. The knock-on losses count, so a cheap outage that sets off costly errors
+    ranks high. One more case cuts every coupling. All the cases have the same random numbers.
 
-    The other arguments are those of `capital`; `progress` counts the cases.
+    Parameters
+    ----------
+    model : Fit or Model
+        The base case.
+    steps : int, optional
+        The horizon, by default a year.
+    level : float, default 0.999
+        The confidence level of VaR and expected shortfall.
+    trajectories : int, optional
+        How many to simulate. Left out, tail sampling goes on until VaR is within 1%, and plain sampling takes
+        a million.
+    seed : int, optional
+        The seed of the random numbers. By default one is drawn, and reported in the result.
+    fewer : float, optional
+        The share of its events that a stronger control prevents. For a model with events the default is 0.1.
+    change : float, list of float or dict, optional
+        Instead, lower theta by this much, and rank by the VaR saved for each unit of it. Give one amount, one for
+        each process, or some by name. This is the default for the noise form, with a tenth of the size of theta,
+        or of the median noise where that is larger.
+    start : LossHistory, array_like or "quiet", optional
+        The losses before the first step, as for `capital`.
+    basis : {"today", "long-run"}, optional
+        The level to start from, where levels drift, as for `capital`.
+    sampling : {"tail", "plain"}, optional
+        How to draw the trajectories, as for `capital`.
+    threads : int, optional
+        By default all that are available. It changes no figure.
+    progress : callable, optional
+        Called as `progress(done, total)` with numbers of cases.
+
+    Returns
+    -------
+    Controls
+        The ranking, and the share of VaR that is due to contagion.
+
+    Warns
+    -----
+    OpriskWarning
+        If too few trajectories lie beyond VaR, the change is too small for plain sampling, or the noise is so heavy
+        that theta cannot reach the tail.
+
+    See Also
+    --------
+    oprisk.what_if : Any one change, with its effect on the expected loss and on each process.
+
+    Notes
+    -----
+    Two shortcuts give exactly the figures of a full run of each case. In a tail sample, controls whose effects never
+    meet are tried in one run. In a plain one with no negative J, a stronger control raises no loss, so only the worst
+    trajectories run again.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE))
+    >>> controls = oprisk.rank_controls(fit, level=0.99, trajectories=5000, seed=1)
+    >>> controls.ranking[0].process
+    'Mis-selling'
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis)
     given = given_count(trajectories, SECTIONS)

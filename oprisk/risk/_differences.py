@@ -53,7 +53,26 @@ class SectionFigures(NamedTuple):
 
 @dataclass(frozen=True)
 class Difference:
-    """The figures of a changed case less those of the base case, with 95% Monte Carlo intervals."""
+    """The figures of a changed case less those of the base case.
+
+    Each interval is two-sided at 95%, and holds only the error of the simulation. Where it includes 0, the run cannot
+    tell which way the figure moves. With plain sampling it can be too narrow for a very small change.
+
+    Attributes
+    ----------
+    expected_loss : float
+        By how much the mean rises.
+    expected_loss_interval : tuple of float
+        Its interval, as (low, high).
+    value_at_risk : float
+        By how much VaR rises.
+    value_at_risk_interval : tuple of float
+        Its interval.
+    expected_shortfall : float
+        By how much the expected shortfall rises.
+    expected_shortfall_interval : tuple of float
+        Its interval.
+    """
 
     expected_loss: float
     expected_loss_interval: Interval
@@ -63,6 +82,7 @@ class Difference:
     expected_shortfall_interval: Interval
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields as strict JSON, in which null stands for the infinite end of an interval."""
         return json_fields(vars(self))
 
     def __str__(self) -> str:

@@ -28,17 +28,39 @@ _LARGEST = 1e154  # its square is still finite
 
 @dataclass(frozen=True)
 class Figures:
-    """The risk figures of one process, one group or the total, with 95% Monte Carlo intervals.
+    """The risk figures of one process, one group or the total.
 
-    Attributes:
-        expected_loss: the mean.
-        unexpected_loss: VaR less the mean.
-        value_at_risk: the smallest simulated loss with at least `level` of the sample at or below it.
-        value_at_risk_interval: two order statistics, valid for any law. The upper end is infinite
-            where the trajectories are too few to give one.
-        expected_shortfall: the mean of the worst `1 - level` of the sample.
-        contribution: the mean of this loss in the trajectories that make the total's shortfall. Those
-            of the processes add up to it.
+    Each interval is two-sided at 95%, and holds only the error of the simulation. Where a loss has no finite variance,
+    those of the mean and the shortfall are too narrow, while that of VaR holds.
+
+    Attributes
+    ----------
+    expected_loss : float
+        The mean loss over the horizon.
+    expected_loss_interval : tuple of float
+        Its interval, as (low, high).
+    unexpected_loss : float
+        VaR less the mean.
+    value_at_risk : float
+        The smallest simulated loss that is passed with a chance of at most `1 - level`.
+    value_at_risk_interval : tuple of float
+        Its interval. The upper end is infinite where the trajectories are too few to give one: with plain sampling,
+        under about four beyond VaR.
+    expected_shortfall : float
+        The mean loss in the worst `1 - level` of the outcomes.
+    expected_shortfall_interval : tuple of float
+        Its interval.
+    contribution : float
+        The mean of this loss in the outcomes that make the total's shortfall. Those of the processes add up to
+        that shortfall.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> total = oprisk.capital(model, 30, 0.99, 20_000, seed=1).total
+    >>> print(total)
+    expected loss 1.091, VaR 3.577 (3.498 to 3.657), expected shortfall 4.128
     """
 
     expected_loss: float
@@ -51,7 +73,7 @@ class Figures:
     contribution: float
 
     def to_dict(self) -> dict[str, Any]:
-        """Strict JSON, in which null stands for the infinite end of an interval."""
+        """The fields as strict JSON, in which null stands for the infinite end of an interval."""
         return json_fields(vars(self))
 
     def __str__(self) -> str:

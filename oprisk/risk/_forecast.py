@@ -27,12 +27,40 @@ _TRAJECTORIES, _POINTS = 20_000, 24
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Result):
-    """What `oprisk.forecast` returns. The last column of each array is the total; the others follow `names`.
+    """What `oprisk.forecast` returns.
 
-    Attributes:
-        mean: (times, N + 1), the mean of z after each of `times` steps.
-        fan: (quantiles, times, N + 1), its quantiles, defined as VaR is.
-        dates: that of the last step within each of `times`, if the model has a calendar.
+    The last axis of `mean` and `fan` has the N processes in the order of `names`, and then the total.
+
+    Attributes
+    ----------
+    times : tuple of int
+        The numbers of steps ahead.
+    quantiles : tuple of float
+        The levels of the fan, rising.
+    names : tuple of str
+        The processes.
+    mean : numpy.ndarray
+        The mean loss from now until each time, of shape (times, N + 1).
+    fan : numpy.ndarray
+        The quantiles of that loss, defined as VaR is, of shape (quantiles, times, N + 1).
+    trajectories : int
+        How many were simulated.
+    seed : int
+        The seed, as it was given or drawn.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+    dates : numpy.ndarray or None
+        The date of the last step within each of `times`, if the model has a calendar.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> ahead = oprisk.forecast(model, 30, seed=1, times=[10, 20])
+    >>> ahead.times
+    (10, 20, 30)
+    >>> ahead.mean[:, -1].round(1).tolist()
+    [0.4, 0.7, 1.1]
     """
 
     times: tuple[int, ...]
@@ -95,14 +123,51 @@ def forecast(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Forecast:
-    """The mean and the quantiles of z(t) ahead of the last observed step.
+    """Forecast the cumulative loss from the last observed step on: its mean, and a fan of quantiles.
 
-    Args:
-        basis: a forecast starts from today's level, unless this is "long-run".
-        quantiles: the levels of the fan.
-        times: numbers of steps at which to give it; by default 24, evenly spaced up to `steps`.
+    The figures are before insurance, and the sampling is plain. For a quantile far in the tail, use `capital`.
 
-    The other arguments are those of `capital`.
+    Parameters
+    ----------
+    model : Fit or Model
+        What to simulate.
+    steps : int, optional
+        The horizon, by default a year.
+    trajectories : int, default 20000
+        How many to simulate.
+    seed : int, optional
+        The seed of the random numbers. By default one is drawn, and reported in the result.
+    start : LossHistory, array_like or "quiet", optional
+        The losses before the first step, as for `capital`.
+    basis : {"today", "long-run"}, default "today"
+        The level to start from, where levels drift. Unlike the capital, a forecast follows a quiet spell down.
+    quantiles : list of float, default (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+        The levels of the fan.
+    times : list of int, optional
+        The numbers of steps at which to give it, by default 24 evenly spaced ones. `steps` is always the last.
+    threads : int, optional
+        By default all that are available. It changes no figure.
+    progress : callable, optional
+        Called as `progress(done, total)`.
+
+    Returns
+    -------
+    Forecast
+        The mean and the fan at each time, for each process and the total.
+
+    See Also
+    --------
+    oprisk.backtest : How well such forecasts did in the past.
+
+    Examples
+    --------
+    The median loss of the next 90 days, in millions:
+
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE))
+    >>> ahead = oprisk.forecast(fit, 90, seed=1, quantiles=[0.5])
+    >>> round(float(ahead.fan[0, -1, -1]) / 1e6, 1)
+    0.8
     """
     if isinstance(quantiles, Iterable):
         quantiles = _limits.listed("quantiles", quantiles, _limits.FIGURES)

@@ -29,7 +29,19 @@ _ALONE = 12  # a trajectory on its own costs about as much as this many in a blo
 
 
 class Saving(NamedTuple):
-    """By how much the total's VaR and shortfall fall, with 95% Monte Carlo intervals."""
+    """By how much the total's VaR and expected shortfall fall. A negative saving is a rise.
+
+    Attributes
+    ----------
+    value_at_risk : float
+        The fall in VaR.
+    value_at_risk_interval : tuple of float
+        Its 95% interval for the error of the simulation, as (low, high).
+    expected_shortfall : float
+        The fall in the expected shortfall.
+    expected_shortfall_interval : tuple of float
+        Its interval.
+    """
 
     value_at_risk: float
     value_at_risk_interval: Interval
@@ -37,6 +49,7 @@ class Saving(NamedTuple):
     expected_shortfall_interval: Interval
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields as strict JSON, in which null stands for the infinite end of an interval."""
         return json_fields(self._asdict())
 
 

@@ -18,11 +18,22 @@ from oprisk.risk._sampling import SampleDesign
 
 
 class ScenarioEffect(NamedTuple):
-    """By how much the figures are higher than without it.
+    """By how much the total's figures are higher with a scenario than without it.
 
-    Attributes:
-        capital: after any insurance. The others are before it.
-        alone: the same, were it the only scenario.
+    Attributes
+    ----------
+    capital : float
+        What it adds to the capital, after any insurance, with the other scenarios in place.
+    alone : float
+        The same, were it the only scenario.
+    value_at_risk : float
+        What it adds to VaR. This and the fields below are before insurance.
+    value_at_risk_interval : tuple of float
+        Its 95% interval for the error of the simulation, as (low, high).
+    expected_shortfall : float
+        What it adds to the expected shortfall.
+    expected_loss : float
+        What it adds to the mean.
     """
 
     capital: float
@@ -33,12 +44,35 @@ class ScenarioEffect(NamedTuple):
     expected_loss: float
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields as strict JSON, in which null stands for the infinite end of an interval."""
         return json_fields(self._asdict())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ScenarioEffects(Result):
-    """`Run.scenarios`: the effect of `each` scenario by name, and of all `together`. Those of each do not add up."""
+    """What the scenarios add to the capital, on the same random numbers: `Run.scenarios`.
+
+    Where there are several, each takes two more simulations. `oprisk.run(scenario_effects=False)` leaves them out.
+
+    Attributes
+    ----------
+    each : dict of str to ScenarioEffect
+        By the scenario's name. They do not add up, since in a bad year one scenario often stands in for another.
+    together : ScenarioEffect
+        That of all the scenarios.
+    model : Model
+        The model that has them.
+    steps : int
+        The horizon.
+    level : float
+        The confidence level.
+    trajectories : int
+        How many were simulated for each case.
+    insured : bool
+        Whether the run has insurance, so that the capital differs from VaR.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+    """
 
     each: dict[str, ScenarioEffect]
     together: ScenarioEffect

@@ -26,7 +26,20 @@ _RAREST = 1e-6  # of the sums that count towards a mean, as in a simulation of t
 
 
 class Sensitivity(NamedTuple):
-    """The total's VaR had the fit been made otherwise. `process` is that of a loss left out, if there are several."""
+    """The total's VaR had the amounts been fitted otherwise: one row of `Uncertainty.rests_on`.
+
+    Only the laws of the amounts are fitted again. VaR can rise without a large loss, where the amounts drift or the
+    rest then look less bounded.
+
+    Attributes
+    ----------
+    change : str
+        What is otherwise, such as "without the largest loss".
+    process : str or None
+        The process of a loss that is left out, if the model has several.
+    value_at_risk : float
+        The VaR then.
+    """
 
     change: str
     process: str | None

@@ -15,7 +15,15 @@ from oprisk.risk._what_if import WhatIf, WhatIfRequest
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stresses(Result, Mapping[str, WhatIf]):
-    """`Run.stresses`: a `WhatIf` by each name, with any `notes` by the same."""
+    """The named stresses of a run: `Run.stresses`. It is a read-only mapping from each name to its `WhatIf`.
+
+    Attributes
+    ----------
+    notes : dict of str to str
+        The note of each stress that has one.
+    warnings : tuple of OpriskWarning
+        Those of all the stresses, each once.
+    """
 
     _each: dict[str, WhatIf]
     notes: dict[str, str]

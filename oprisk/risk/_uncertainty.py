@@ -49,17 +49,69 @@ def parameter_uncertainty(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Uncertainty:
-    """Draw models from the uncertainty of a fit, and give both the spread of their VaR and the VaR of their mix.
+    """Give the range of the total's VaR that the data allow.
 
-    In the events form the draws carry the doubt about each tail's family, about what processes borrow, about the
-    rates and couplings, and about today's levels. Their VaR comes from a transform, in a moment. Models that are
-    given as `draws`, and those of the noise form, are simulated. The network stays as fitted.
+    It draws models from the uncertainty of the estimates, and gives the middle 95% of their VaRs. On ten years of data
+    that range is many times as wide as the error of the simulation. It does not cover a wrong kind of model.
 
-    Args:
-        model: a fit; or a `Model`, if `draws` are models.
-        draws: how many models to draw, or the models themselves, such as those of a bootstrap.
+    Parameters
+    ----------
+    model : Fit or Model
+        A fit. A `Model` has no standard errors, so it needs models as `draws`.
+    steps : int, optional
+        The horizon, by default a year.
+    level : float, default 0.999
+        The confidence level of VaR and expected shortfall.
+    trajectories : int, optional
+        How many to simulate. Left out, tail sampling goes on until VaR is within 1%, and plain sampling takes
+        a million.
+    seed : int, optional
+        The seed of the random numbers. By default one is drawn, and reported in the result.
+    draws : int or list of Model, default 200
+        How many models to draw; or the models themselves, such as those of a bootstrap. The fewest is 40.
+    start : LossHistory, array_like or "quiet", optional
+        The losses before the first step, as for `capital`.
+    basis : {"today", "long-run"}, optional
+        The level to start from, where levels drift, as for `capital`.
+    sampling : {"tail", "plain"}, optional
+        How to draw the trajectories, as for `capital`.
+    threads : int, optional
+        By default all that are available. It changes no figure.
+    progress : callable, optional
+        Called as `progress(done, total)`.
 
-    The other arguments are those of `capital`.
+    Returns
+    -------
+    Uncertainty
+        Its `parameter_interval` is the range, and `rests_on` says what the figure is sensitive to.
+
+    Warns
+    -----
+    OpriskWarning
+        If too few trajectories lie beyond VaR, or the quick method below misses the simulated VaR.
+
+    See Also
+    --------
+    oprisk.Fit.sample_models : The drawn models alone.
+
+    Notes
+    -----
+    In the events form each draw has its own tails, with their families and what they borrow from other processes, and
+    its own rates, couplings, effects of drivers and levels for today. The network, the calendar, the dependence and
+    the scenarios stay as fitted. These draws are not simulated: their VaRs come from a Fourier transform, as ratios to
+    the simulated VaR. To simulate them, pass `draws=fit.sample_models(200, seed)`.
+
+    Models that are given as `draws` are always simulated, and so are those of a fit with a process of the noise form.
+    That form takes the family of each law as known.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE, step="month"))
+    >>> result = oprisk.parameter_uncertainty(fit, level=0.99, trajectories=5000, seed=1, draws=40)
+    >>> low, high = result.parameter_interval
+    >>> low < result.fitted.value_at_risk < high, high / low > 1.5
+    (True, True)
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis)
     if isinstance(draws, Sequence) or not is_quick(model):

@@ -23,19 +23,53 @@ _WHICH = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Uncertainty(Result):
-    """What `oprisk.parameter_uncertainty` returns. All figures are of the total.
+    """What `oprisk.parameter_uncertainty` returns.
 
-    Attributes:
-        fitted: the figures at the estimates, whose intervals are Monte Carlo error alone. Its VaR is the capital.
-        parameter_interval: the middle 95% of `value_at_risk_draws`: parameter uncertainty alone.
-        value_at_risk_draws: VaR under each of `models`.
-        value_at_risk: with the uncertainty carried in: VaR of the even mix of `models`.
-        value_at_risk_interval: its Monte Carlo error, from the trajectories and the number of draws.
-        expected_loss, expected_shortfall: of the same mix. One draw can dominate them.
-        rests_on: VaR without each of the largest losses, under each family alone, and without any external
-            losses. It is empty where the draws were simulated.
-        capital_interval: in a run with insurance, `parameter_interval` for the capital after it, where that can be
-            found. All else is before insurance.
+    Report `fitted.value_at_risk`, with `parameter_interval` as its range. All figures are of the total, and all but
+    `capital_interval` are before insurance.
+
+    Attributes
+    ----------
+    fitted : Figures
+        The figures at the estimates. Their intervals hold only the error of the simulation.
+    parameter_interval : tuple of float
+        The range of VaR that the data allow: the middle 95% of `value_at_risk_draws`.
+    value_at_risk_draws : numpy.ndarray
+        VaR under each of `models`.
+    value_at_risk : float
+        VaR with the uncertainty carried in: that of a horizon under any one of `models`, picked at random. The
+        few with the heaviest tails rule it.
+    value_at_risk_interval : tuple of float
+        Its 95% interval, for the finite numbers of trajectories and of draws.
+    expected_loss, expected_shortfall : float
+        Those of the same mix of models. One draw can dominate them.
+    models : tuple of Model
+        The drawn models.
+    steps : int
+        The horizon.
+    level : float
+        The confidence level.
+    trajectories : int
+        How many were simulated at the estimates.
+    seed : int
+        The seed, as it was given or drawn.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+    rests_on : tuple of Sensitivity
+        VaR without each of the three largest losses, under each family of tail alone, and without any external
+        losses. It is empty where the draws were simulated.
+    capital_interval : tuple of float or None
+        In an `oprisk.run` with insurance, the range of the capital after it. Its method takes yearly terms event
+        by event, and it is None where that misses the simulated net VaR by over a quarter.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE, step="month"))
+    >>> result = oprisk.parameter_uncertainty(fit, level=0.99, trajectories=5000, seed=1, draws=40)
+    >>> case = result.rests_on[0]
+    >>> case.words, round(case.value_at_risk / result.fitted.value_at_risk, 1)
+    ('without the largest loss (in "Mis-selling")', 0.9)
     """
 
     fitted: Figures

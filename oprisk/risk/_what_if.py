@@ -35,24 +35,66 @@ _CHANGES = ("frequency", "amounts", "drivers", "failures", "theta", "J", "t_star
 
 
 class Effect(NamedTuple):
-    """The figures of one process, or of the total, in both cases."""
+    """The figures of one process, or of the total, in both cases of a what-if.
+
+    Attributes
+    ----------
+    base : Figures
+        Those without the change.
+    changed : Figures
+        Those with it.
+    difference : Difference
+        The changed less the base. Both have the same random numbers, so judge it by its own intervals, and not by
+        whether theirs overlap.
+    """
 
     base: Figures
     changed: Figures
     difference: Difference
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields as strict JSON, in which null stands for the infinite end of an interval."""
         return {name: part.to_dict() for name, part in self._asdict().items()}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WhatIf(Result):
-    """What `oprisk.what_if` returns. `total` and each of `processes` have `.base`, `.changed` and `.difference`.
+    """What `oprisk.what_if` returns.
 
-    Attributes:
-        model: the changed model.
-        changes: what differs from the base case, in words.
-        net: the total after insurance, if there is any. All else is before it.
+    Attributes
+    ----------
+    total : Effect
+        The total's figures in both cases, and their difference.
+    processes : dict of str to Effect
+        The same for each process. One that was not changed can still differ, through a coupling.
+    model : Model
+        The changed model.
+    failures : dict of str to tuple of int
+        The steps (start, stop) in which each process was made to fail.
+    changes : tuple of str
+        What differs from the base case, in words.
+    steps : int
+        The horizon.
+    level : float
+        The confidence level.
+    trajectories : int
+        How many were simulated for each case.
+    seed : int
+        The seed, as it was given or drawn.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+    net : Effect or None
+        The total after insurance, if there is any. `total` and `processes` are before it.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> case = oprisk.what_if(model, 30, 0.99, 20_000, seed=1, failures={"human error": (0, 5)})
+    >>> case.changes
+    ('"human error" fails in steps 1 to 5',)
+    >>> print(case.total.difference)
+    VaR changes by 2.456 (2.342 to 2.570)
     """
 
     total: Effect
@@ -71,7 +113,7 @@ class WhatIf(Result):
 
     @property
     def capital_difference(self) -> float:
-        """That of the total's VaR, after any insurance as far as its relief may count."""
+        """By how much the capital rises: the total's VaR, after any insurance as far as its relief may count."""
         gross, net = self.total, self.net or self.total
         base = self._cover.figure(gross.base.value_at_risk, net.base.value_at_risk)
         changed = self._cover.figure(gross.changed.value_at_risk, net.changed.value_at_risk)
@@ -155,20 +197,94 @@ def what_if(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> WhatIf:
-    """What a change does to the figures. Both cases get the same uniforms, so the difference is sharp.
+    """Compare a stressed or changed model with the base case.
 
-    Args:
-        frequency, amounts: multipliers of how often events occur and of how large they are, as {"IT": 1.5},
-            or one number for all processes. Further events set off couplings, as any others do.
-        drivers: a driver's name to another future path: dated values, or a multiple of the base case's.
-        failures: process name to (start, stop). In those steps, counted from 0 and without `stop`, its
-            controls are broken, so it has a loss in each: in the events form, of an ordinary amount.
-        theta, noise: process name to its new value or law. A new noise returns the process to bare eq. 1.
-        J, t_star: (source, target) to the coupling's new strength or window. A new coupling needs both.
-        cut: couplings (source, target) to remove.
-        changed: a whole other model of the same processes, to which the changes above are then applied.
+    Both cases get the same random numbers, so their difference is much more precise than either figure. Give at least
+    one change. Several apply together, and the couplings pass any further losses on.
 
-    The other arguments are those of `capital`.
+    Parameters
+    ----------
+    model : Fit or Model
+        The base case.
+    steps : int, optional
+        The horizon, by default a year.
+    level : float, default 0.999
+        The confidence level of VaR and expected shortfall.
+    trajectories : int, optional
+        How many to simulate. Left out, tail sampling goes on until VaR is within 1%, and plain sampling takes
+        a million.
+    seed : int, optional
+        The seed of the random numbers. By default one is drawn, and reported in the result.
+    client : dask.distributed.Client, optional
+        A cluster to spread the trajectories over.
+    frequency : float or dict, optional
+        A multiplier of how often events occur: one number for all processes, or some by name, as `{"IT": 1.5}`.
+        0 stops a process. In the noise form, theta moves until the chance of a loss in a quiet step is so multiplied.
+    amounts : float or dict, optional
+        A multiplier of each recorded amount, given in the same way. Any cap stays, and no loss crosses the
+        reporting threshold from below.
+    drivers : dict, optional
+        A driver's name to another future path: dated values, or a multiple of the base case's.
+    failures : dict of str to tuple of int, optional
+        A process's name to the steps (start, stop) in which its controls are broken, counted from 0 and without
+        `stop`. It has a loss in each. In the events form, a step that would have had no event gets one of an
+        ordinary amount. In the noise form, `theta + sum(J * C)` is held at 0 or more.
+    theta : dict of str to float, optional
+        A process's name to its new theta.
+    J : dict, optional
+        A pair (source, target) to the coupling's new strength.
+    t_star : dict, optional
+        A pair (source, target) to the coupling's new window, in steps. A new coupling needs both this and `J`.
+    noise : dict, optional
+        A process's name to a new law of its noise. That puts the process in the noise form, the paper's bare eq. 1.
+    cut : list of tuple, optional
+        The couplings (source, target) to remove.
+    changed : Model, optional
+        A whole other model of the same processes. The other changes are then applied to it.
+    insurance : Policy or list of Policy, optional
+        The policies of both cases, as for `capital`.
+    relief_cap : float, optional
+        The most by which they may lower the capital, as a share.
+    start : LossHistory, array_like or "quiet", optional
+        The losses before the first step, as for `capital`.
+    basis : {"today", "long-run"}, optional
+        The level to start from, where levels drift, as for `capital`.
+    sampling : {"tail", "plain"}, optional
+        How to draw the trajectories, as for `capital`.
+    threads : int, optional
+        By default all that are available. It changes no figure.
+    progress : callable, optional
+        Called as `progress(done, total)`.
+
+    Returns
+    -------
+    WhatIf
+        The figures of both cases and their difference, for each process and the total.
+
+    Warns
+    -----
+    OpriskWarning
+        If a process has no room for the stress, too few trajectories lie beyond VaR, the change is too small for
+        plain sampling, or the noise is so heavy that the change cannot reach the tail.
+
+    See Also
+    --------
+    oprisk.rank_controls : The same small improvement, tried in each process.
+
+    Notes
+    -----
+    With the same seed and trajectories, the base figures are usually those of `capital`. If the changed case has its
+    bad years elsewhere, tail sampling aims at those of both, and the base figures differ within their intervals.
+
+    Examples
+    --------
+    Amounts that are a fifth larger everywhere make VaR a fifth larger:
+
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE))
+    >>> total = oprisk.what_if(fit, level=0.99, trajectories=5000, seed=1, amounts=1.2).total
+    >>> round(total.changed.value_at_risk / total.base.value_at_risk, 2)
+    1.2
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
     base = setting.model
