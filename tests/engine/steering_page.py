@@ -1,4 +1,18 @@
-"""The section of docs/stream.md on tail sampling, in pure Python."""
+"""The normative detail of tail sampling in docs/stream.md, in pure Python. Its arithmetic never changes.
+
+A proposal is a list of parts. Each has a `share` in 1,024ths, and what they leave is the share of plain trajectories.
+
+A key of a part's `codes` is a site. Its cells are the uniforms of that `stream` in the steps from `begin` to before
+`end`, where any `partner` stream (-1 for none) has a leading byte from `low` to `high`. Each cell falls in a bin of
+its distance from `lead`, and the site's hexadecimal text has a byte for each bin, which codes its value. A part that
+is not `tilted` plants one cell. A tilted one plants at the times of a Poisson process, and a later plant replaces an
+earlier one in its cell.
+
+A lean is "kind row start step flutter leap", with kind 0 for the rate. It shifts a walk's sums of bytes, which wrap
+around, and its `leap` is the chance of a forced jump, in 1,024ths. Walks go by falling row, the rate first. Leans on
+walks that the model does not draw are left out, and so are all those of a part whose `periods` are more than the run
+has, a case that the code here does not follow.
+"""
 
 import bisect
 import collections

@@ -1,4 +1,29 @@
-"""docs/stream.md in pure Python: no NumPy, no oprisk, and of libm only exact operations."""
+"""The normative detail of docs/stream.md, in pure Python: no NumPy, no oprisk, and of libm only exact operations.
+
+The order of this arithmetic is released, so it never changes. The code follows only what its tests need, and these
+rules belong to the stream too:
+
+- log(0) is minus infinity, so a frequency of 0 gives no event. A process of bare eq. 1 has no further part.
+- `known` takes the patterns in the order hour, weekday, month end, holiday, season. Where a driver's series changes
+  within a step, its value is the difference of its running integral over seconds, divided by the step's seconds.
+- In `draws`, the streams of the groups come after those of any scenarios.
+
+Scenarios and claims are as oprisk/simulation/_definition.py has them, and test_scenarios_rule.py follows them in pure
+Python. Written out:
+
+- A scenario's `added` are amounts x[j] with yearly rates r[j], and a year has Y steps: the calendar's, or the usual
+  number. From a = 0, event n has a = a - log(1 - u[n]), and exists while a * Y < r[0]. With the last j that has
+  a * Y < r[j], its amount is x[j] + (r[j] - a * Y) / (r[j] - r[j + 1]) * (x[j + 1] - x[j]), or x[j] for the last pair.
+- What a scenario sets off has J = H - theta. In the events form, with m = multiplier * (exp(min(x, 0)) + max(x, 0)) at
+  x = lam * theta, H is (log(m) if m < 1 else m - 1) / lam. In the noise form, e is found as `cut` is in `events`, for
+  -theta in place of the threshold, and d = e - log(multiplier). H is then theta if e > 31, -noise(law, d) if d > 0,
+  and otherwise max(theta, 0).
+- An event is claimed with x, the lesser of its amount and the cap less what the step had lost before it. If x is above
+  the deductible and the claim is met, the process's claims on the policy gain min(share * (x - deductible), limit).
+- With yearly terms, a process's `own` claims are those so far less those at the last year's end, and `whole` adds them
+  over rising i. It is paid own / whole * min(max(whole - yearly_deductible, 0), yearly_limit), or 0 if `whole` is,
+  plus what it had been paid by that year's end.
+"""
 
 import bisect
 import datetime
@@ -69,6 +94,7 @@ def lgamma(a):
 
 
 def roots(a, ps, upper):
+    """The log of the gamma law's quantile at each log probability of one tail. Each search starts from the last."""
     y, norm = log(a), lgamma(a)
     for p in ps:
         for _ in range(200):
@@ -122,6 +148,8 @@ def averaged_values(amounts):
 
 
 def table(y, e, x=NODES):
+    """A monotone cubic. A node's slope is that of the polynomial through five nodes, clipped."""
+
     def slope(n):
         first = min(max(n - 2, 0), len(x) - 5)
         run, total = {a: x[a] - x[n] for a in range(first, first + 5) if a != n}, 0
@@ -232,6 +260,7 @@ def draws(model, seed, k, i, t):
 
 
 def depths(own, L, u, failing):
+    """Of a step's events, for at most one, dispersed or Poisson counts. L is the log of the rate."""
     c, arrival, found = own["dispersion"] - 1, 0.0, []
     for n in range(1) if own["at_most_one"] else itertools.count():
         if own["at_most_one"]:
