@@ -110,7 +110,9 @@ def _panels(run: Contents, seen: Predictions) -> Iterator[Panels]:
 
 def _fitted(run: Contents, fit: Fit) -> Section:
     seen = predictions(fit.history, fit._of_data.model)
-    checks = [check for check in checks_without_simulation(seen) if not check.message.startswith("Not tested")]
+    checks = [
+        check for check in checks_without_simulation(seen) if not check.message.startswith("Not tested")
+    ]
     failed = sum(not check.passed for check in checks)
     method = "the paper's method of event classes" if fit.method == "paper" else "maximum likelihood"
     verdict = f"fails {failed} of {len(checks)} checks" if failed else f"passes all {len(checks)} checks"

@@ -22,7 +22,20 @@ _NAMED = 3
 
 
 class BridgePart(NamedTuple):
-    """`processes` add up to the `change`, or are empty where it cannot be split. `words` say what differs."""
+    """One step of a `Bridge`.
+
+    Attributes
+    ----------
+    name : str
+        What is changed, such as "rates" or "insurance".
+    change : float
+        By how much that raises the capital.
+    processes : dict of str to float
+        The change by process, or nothing where it cannot be split. A process whose losses are the same has no
+        part in it, and a knock-on loss counts where it lands.
+    words : str
+        What differs, in words. It may be empty.
+    """
 
     name: str
     change: float
@@ -31,7 +44,7 @@ class BridgePart(NamedTuple):
 
     @property
     def leaders(self) -> list[str]:
-        """The few processes that make most of it."""
+        """The names of up to three processes that make most of the change, largest first."""
         most = max(map(abs, self.processes.values()), default=0.0)
         ranked = sorted(self.processes, key=lambda name: -abs(self.processes[name]))
         return [name for name in ranked[:_NAMED] if abs(self.processes[name]) > most / 10]
@@ -39,12 +52,55 @@ class BridgePart(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bridge(Result):
-    """`Run.movement` and `Run.bridge`: the changes of the `parts` lead from the figure `start` to the capital, `end`.
+    """The way from another figure to the capital, in parts that add up.
+
+    `Run.movement` starts from the previous run's capital, and `Run.bridge` from the LDA's VaR. One thing is changed at
+    a time, on the same random numbers.
 
     Each part is measured with those before it in place, so another order would split the whole a little differently.
+    Parts can offset each other: a new coupling takes over events that counted towards a quiet rate, and a higher
+    threshold makes losses fewer and larger.
 
-    Attributes:
-        origin: what `start` is, in words.
+    Attributes
+    ----------
+    title : str
+        What it explains.
+    origin : str
+        What `start` is, in words.
+    start : float
+        The figure that it starts from.
+    end : float
+        The capital.
+    parts : tuple of BridgePart
+        Their changes add up to `end - start`.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+
+    Notes
+    -----
+    A movement has these parts:
+
+    - "rates": the quiet rates and their level, dispersion, calendar, drivers, the last few losses, and any process that
+      came or went.
+    - "amounts": their laws and their level, thresholds and caps.
+    - "couplings": those, and which processes lose together.
+    - "scenarios": what they add, which also moves when the data imply more or less of them.
+    - "insurance": the policies and the cap on their relief.
+    - "settings", which is measured first: the confidence level, the horizon, and a starting level that was asked for.
+    - "simulation error": what the two runs' own random numbers made.
+
+    From the LDA the parts are "tails", which holds the LDA's own simulation error too; any of "contagion", "losing
+    together", "time", "scenarios" and "insurance"; and "simulation error".
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> before = oprisk.run(model, 30, 0.9, 5000, seed=1, forecast=False)
+    >>> policy = oprisk.Policy(deductible=1)
+    >>> after = oprisk.run(model, 30, 0.9, 5000, seed=1, forecast=False, insurance=policy, previous=before)
+    >>> {part.name: round(part.change, 1) for part in after.movement.parts if abs(part.change) > 0.01}
+    {'insurance': -0.1}
     """
 
     title: str
@@ -80,7 +136,7 @@ class Bridge(Result):
 
     def summary(self) -> str:
         def signed(change: float) -> str:
-            return "+" * (change > 0) + _text.amount(change)
+            return f"+{_text.amount(change)}" if change > 0 else _text.amount(change)
 
         rows = [
             [
@@ -112,12 +168,14 @@ def walk(
     """The cases have the same processes. One that is like the case before changes nothing, and is not simulated."""
     names, moved = cases[0].model.names, [not one.is_like(other) for one, other in itertools.pairwise(cases)]
     setting = replace(setting, model=cases[-1].model, past=cases[-1].past, cover=cases[-1].cover)
-    design = design_for(setting, sampling, count, [cases[-1].model, cases[0].model][: 1 + any(moved)])
+    ends = [cases[-1].model, cases[0].model] if any(moved) else [cases[-1].model]
+    design = design_for(setting, sampling, count, ends)
     simulated = [cases[0], *itertools.compress(cases[1:], moved)]
-    found = outcomes(setting, simulated, design, shared.client, shared.threads, shared.progress)
-    first, changes = _allocated(before := next(found), names), []
+    losses = outcomes(setting, simulated, design, shared.client, shared.threads, shared.progress)
+    before = next(losses)
+    first, changes = _allocated(before, names), []
     for differs in moved:
-        after = next(found) if differs else before
+        after = next(losses) if differs else before
         changes.append(_by_process(before, after, names))
         before = after
     return CaseChanges(first, changes, design)
@@ -132,7 +190,7 @@ def with_error(parts: Sequence[BridgePart], whole: float) -> tuple[BridgePart, .
     return (*parts, BridgePart(ERROR, whole - math.fsum(part.change for part in parts), {}))
 
 
-def less(one: Mapping[str, float], other: Mapping[str, float]) -> dict[str, float]:
+def minus(one: Mapping[str, float], other: Mapping[str, float]) -> dict[str, float]:
     return {name: one.get(name, 0.0) - other.get(name, 0.0) for name in {**other, **one}}
 
 
@@ -142,7 +200,8 @@ def _allocated(outcome: CaseLosses, names: Sequence[str]) -> dict[str, float]:
     for *processes, total in outcome.losses:
         worst = worst_of(total, outcome.weights, outcome.level)
         shares = {
-            name: worst.tail_mean(size, own[worst.rows]) for name, own in zip(names, processes, strict=True)
+            name: worst.tail_mean(size, losses[worst.rows])
+            for name, losses in zip(names, processes, strict=True)
         }
         tails.append((outcome.value_at_risk(total), shares))
     return outcome.cover.allocation(*tails)
@@ -156,8 +215,10 @@ def _by_process(before: CaseLosses, after: CaseLosses, names: Sequence[str]) -> 
     changes = dict.fromkeys(names, 0.0)
     if after.cover and after.cover.relief_cap != before.cover.relief_cap:  # that changes no loss
         capped = replace(before, cover=after.cover)
-        changes, before = less(_allocated(capped, names), _allocated(before, names)), capped
+        changes, before = minus(_allocated(capped, names), _allocated(before, names)), capped
     rows = np.flatnonzero((before.losses != after.losses).any(axis=(0, 2))[:-1]).tolist()
+    if not rows:
+        return changes
     cover = after.cover or before.cover
 
     def capitals(order: Sequence[int]) -> Iterator[float]:
@@ -169,7 +230,7 @@ def _by_process(before: CaseLosses, after: CaseLosses, names: Sequence[str]) -> 
             yield cover.figure(gross, after.value_at_risk(totals[1])) if cover else gross
         yield after.capital
 
-    for order in (rows, rows[::-1]) if rows else ():
+    for order in (rows, rows[::-1]):
         for i, (old, new) in zip(order, itertools.pairwise(capitals(order)), strict=True):
             changes[names[i]] += (new - old) / 2
     return changes

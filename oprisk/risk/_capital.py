@@ -12,22 +12,22 @@ from oprisk.insurance import NO_COVER, Cover, Policies, given_policies
 from oprisk.model import Model
 from oprisk.risk import _warnings
 from oprisk.risk._basis import BASES, on_basis, reason
-from oprisk.risk._batches import Work
 from oprisk.risk._capital_result import Breakdown, Capital
 from oprisk.risk._figures import Figures
-from oprisk.risk._precision import Length, gathered
+from oprisk.risk._precision import RunLength, gathered
 from oprisk.risk._request import Request, Shared
-from oprisk.risk._sample import WeightedSample
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TAIL, TRAJECTORIES, SampleDesign, Sampling, chosen, given_count
 from oprisk.risk._setting import Meter, ModelOrFit, Origin, Setting, setting_of
 from oprisk.risk._tally import Layout, needed
 from oprisk.risk._weighted import Ranked
+from oprisk.risk._weighted_sample import WeightedSample
 from oprisk.simulation._engine import MAX_STEPS, Progress, checked_times
 
 ProcessGroups = Mapping[str, Iterable[str]]
 
 _CURVE = 20_000  # totals kept for the plot of the tail
-_OTHER_BASIS = 2  # times the precision
+_OTHER_BASIS = 2  # times the precision, for the figure from the level that the capital does not start from
 _log = logging.getLogger(__name__)
 
 
@@ -53,32 +53,100 @@ def capital(
     batch: int | None = None,
     progress: Progress | None = None,
 ) -> Capital:
-    """Simulate z(steps) of eq. 4, and give its mean, VaR and expected shortfall with their Monte Carlo error.
+    """Simulate the loss over a horizon, and give its mean, VaR and expected shortfall.
 
-    `client`, `threads` and `batch` change no bit.
+    The figures are given for each process, each group and the total, with 95% intervals for the error of the
+    simulation. The error of the estimates is usually far larger: see `parameter_uncertainty`.
 
-    Args:
-        model: a `Model`, or a fit.
-        steps: the horizon; a year by default.
-        level: of VaR and shortfall.
-        trajectories: by default as many as bring VaR within 1%; with plain sampling, a million. With `precision`,
-            the most to run.
-        seed: left out, it is drawn and reported in the result.
-        client: a dask.distributed.Client, to spread the trajectories over its cluster.
-        start: the steps before the first, as for `simulate`, or "quiet" for no losses. By default the end
-            of a fit's history, and quiet for a `Model`.
-        basis: where the model's levels drift, "today" or "long-run". By default the one that gives the worse
-            bad years, so that capital does not fall because the last months look quiet.
-        levels, horizons: further levels and numbers of steps, from the same trajectories; see `Capital.at`.
-        groups: name to processes. By default, where several columns named a history's processes, their labels.
-        insurance: each an `oprisk.Policy`. The figures stay gross, and `net` has them again, on the same numbers.
-        relief_cap: the most by which insurance may lower the capital, as a share: 0.2 under Basel II.
-        precision: go on until the interval of the total's VaR is within this share of it, as 0.01.
-        sampling: "tail" makes bad years common and weights them back, so that far fewer give the same error. It
-            is the default for the events form. "plain" is that of the noise form, and needs little memory.
-        threads: by default all that the process may use, or one for each Dask task.
-        batch: trajectories held at a time; by default about 16 MB of them.
-        progress: called with (trajectories done, trajectories), in the caller's thread.
+    Parameters
+    ----------
+    model : Fit or Model
+        What to simulate.
+    steps : int, optional
+        The horizon, in the model's steps. By default a year.
+    level : float, default 0.999
+        The confidence level of VaR and expected shortfall.
+    trajectories : int, optional
+        How many horizons to simulate. By default tail sampling goes on until VaR is within 1%, and plain sampling
+        takes a million. With `precision`, it is the most to run.
+    seed : int, optional
+        The seed of the random numbers. By default one is drawn, and reported in the result.
+    client : dask.distributed.Client, optional
+        A cluster to spread the trajectories over. Its workers need the same build of oprisk. It changes no figure.
+    start : LossHistory, array_like or "quiet", optional
+        The losses before the first step, which may still bring on others. An array has a row for each step, oldest
+        first, and "quiet" means none. By default a fit goes on from the end of its history, and a `Model` starts
+        quiet.
+    basis : {"today", "long-run"}, optional
+        Where rates or amounts drift, the level to start from. By default it is the one that gives the worse bad
+        years, so that capital does not fall because the last months look quiet.
+    levels : list of float, optional
+        Further confidence levels, from the same trajectories. `Capital.at` gives their figures.
+    horizons : list of int, optional
+        Further numbers of steps, in the same way.
+    groups : dict of str to list of str, optional
+        Sums of processes to report too, by name. By default, where several columns named the processes of a
+        history, each label of each column is a group.
+    insurance : Policy or list of Policy, optional
+        The figures stay gross, and `Capital.net` has them again after insurance, from the same random numbers.
+    relief_cap : float, optional
+        The most by which insurance may lower the capital, as a share of the gross VaR. Basel II allowed 0.2.
+    precision : float, optional
+        Go on until both ends of the interval of the total's VaR are within this share of it, such as 0.01. Without
+        `trajectories`, the most is then 100 million plain ones, or 10 million tail-sampled ones or a gigabyte of them.
+    sampling : {"tail", "plain"}, optional
+        "tail" makes bad years common and weights them back, so that far fewer trajectories give the same error.
+        It is the default for the events form, and "plain" for the noise form. Where tail sampling would not pay,
+        the sampling is plain, and the result says why.
+    threads : int, optional
+        By default all that are available, or one for each Dask task. It changes no figure.
+    batch : int, optional
+        The trajectories to simulate at a time, by default about 16 MB of them. It changes no figure.
+    progress : callable, optional
+        Called as `progress(done, total)` with numbers of trajectories, in the caller's thread.
+
+    Returns
+    -------
+    Capital
+        Print it for a table. Its `figure` is the capital.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, the run would not fit in memory, or `precision` is out of reach and no
+        `trajectories` says when to give up.
+
+    Warns
+    -----
+    OpriskWarning
+        If too few trajectories lie beyond VaR, the figure is out of line with the history or rests on little
+        evidence, or the model's losses have no finite variance. The result keeps these in `warnings`.
+
+    See Also
+    --------
+    oprisk.parameter_uncertainty : The range of VaR that the data allow.
+    oprisk.what_if : The capital under a stress.
+    oprisk.run : The capital with further analyses, to save and report.
+
+    Notes
+    -----
+    The loss over the horizon is z(steps) of the paper's eq. 4.
+
+    A tail sample is held whole, at 8 bytes for each trajectory, process and horizon. A plain run keeps only the tail
+    beyond the lowest level: about `24 * (1 - level) * trajectories` bytes for each process and horizon, and as much
+    again while it sorts. A plain run to a `precision` equals a run of the length that it reports.
+
+    Examples
+    --------
+    The example losses are simulated. Their yearly VaR at 99% is about 9 million:
+
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE))
+    >>> risk = oprisk.capital(fit, level=0.99, seed=1)
+    >>> round(risk.figure / 1e6)
+    9
+    >>> max(risk.allocation, key=risk.allocation.get)
+    'Mis-selling'
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
     if isinstance(levels, str) or not isinstance(levels, Iterable):
@@ -97,38 +165,35 @@ def capital(
     columns = tuple(tuple(map(names.index, group)) for group in members.values())
     layout = Layout(len(names), columns, tuple(sorted(times)), keep_total=_CURVE, insured=bool(setting.cover))
 
-    work = Work(replace(setting, steps=max(times)), setting.model, {}, threads, batch, client)
+    sampler = Sampler(replace(setting, steps=max(times)), setting.model, {}, threads, batch, client)
     kept = 0 if precision else layout.columns * layout.tables
     choice = chosen(
         setting, sampling, given, (), all_levels, times, kept=kept, may_stop=precision is not None
     )
-    work, meter = replace(work, proposal=choice.proposal), Meter(progress, 0)
-    length = Length.of(choice, given, precision, layout)
-    tally = gathered(work, layout, length, setting.steps, all_levels, meter, passes=2 if setting.basis else 1)
+    sampler, meter = replace(sampler, proposal=choice.proposal), Meter(progress, 0)
+    length = RunLength.of(choice, given, precision, layout)
+    tally = gathered(
+        sampler, layout, length, setting.steps, all_levels, meter, passes=2 if setting.basis else 1
+    )
     count = tally.count
 
     def breakdown(time: int, level: float, net: bool = False) -> Breakdown:
         *rest, total = tally.figures(time, level, net)
-        processes, sums = (
-            dict(zip(names, rest, strict=False)),
-            dict(zip(members, rest[len(names) :], strict=True)),
-        )
+        processes = dict(zip(names, rest[: len(names)], strict=True))
+        sums = dict(zip(members, rest[len(names) :], strict=True))
         after = breakdown(time, level, True) if setting.cover and not net else None
         return Breakdown(time, level, total, processes, sums, net=after)
 
     main, *further = (breakdown(time, each) for time in times for each in all_levels)
     designs, by_basis = [SampleDesign(choice.proposal, count)], {}
-    for name in BASES if setting.basis else ():
-        if name == setting.basis:
-            by_basis[name] = main.total
-        else:
-            other = replace(
-                work, setting=replace(setting, cover=NO_COVER), model=on_basis(setting.today, name)
-            )
-            by_basis[name], design = _from_other_basis(
-                other, sampling, Length(count, length.precision), given, meter
-            )
-            designs.append(design)
+    if setting.basis:
+        (name,) = (name for name in BASES if name != setting.basis)
+        other = replace(
+            sampler, setting=replace(setting, cover=NO_COVER), model=on_basis(setting.today, name)
+        )
+        figures, design = _from_other_basis(other, sampling, RunLength(count, length.precision), given, meter)
+        by_basis = dict.fromkeys(BASES, main.total) | {name: figures}
+        designs.append(design)
     meter.finish()
     keep = max(_CURVE, needed(count, all_levels))
     if isinstance(tally, WeightedSample):
@@ -137,16 +202,16 @@ def capital(
     else:
         tail = tally.totals(setting.steps)[:keep].copy()
         ranked = Ranked.plain(tail, count)
-    found = (
+    warnings = (
         *_warnings.against_history(setting, main.total.value_at_risk, ranked, main.processes),
         *(() if isinstance(model, Model) else _warnings.of_evidence(setting, model.history, main.processes)),
         *_warnings.of_model(setting, main.total, ranked),
         *_warnings.of_sample(count, max(all_levels), ranked if choice.proposal else None),
-        *length.missed([own.total for own in (main, main.net) if own], count),
+        *length.missed([table.total for table in (main, main.net) if table], count),
         *choice.warnings,
     )
     _log.info("Capital from %d trajectories, seed %d: VaR %g", count, setting.seed, main.total.value_at_risk)
-    issue(found)
+    issue(warnings)
     return Capital(
         **vars(main),
         further=tuple(further),
@@ -155,7 +220,7 @@ def capital(
         seed=setting.seed,
         tail=frozen(tail),
         instructions="+".join(sorted(tally.instructions)),
-        warnings=found,
+        warnings=warnings,
         basis=setting.basis,
         by_basis=by_basis,
         _reason=reason(setting.basis, basis is not None) if setting.basis else "",
@@ -164,32 +229,32 @@ def capital(
         _ranked=ranked if choice.proposal else None,
         _precision=length.precision,
         _cover=setting.cover,
-        _work=replace(work, setting=replace(setting, history=None, start=None), client=None),
+        _sampler=replace(sampler, setting=setting).detached(),
     )
 
 
 def _from_other_basis(
-    work: Work, sampling: Sampling, length: Length, given: int | None, meter: Meter
+    sampler: Sampler, sampling: Sampling, length: RunLength, given: int | None, meter: Meter
 ) -> tuple[Figures, SampleDesign]:
     """It is shown beside the capital and no more. So a tail sample that goes on to a precision may stop sooner here."""
-    setting, proposal = work.setting, None
-    if not work.proposal:
-        length = Length(length.most, None)
+    setting, proposal = sampler.setting, None
+    if not sampler.proposal:
+        length = RunLength(length.most, None)
     elif isinstance(sampling, tuple):
-        proposal, length = sampling[-1].proposal, Length(sampling[-1].trajectories, None)
+        proposal, length = sampling[-1].proposal, RunLength(sampling[-1].trajectories, None)
     else:
-        proposal = chosen(setting, TAIL, given, [(work.model, {})], may_stop=True).proposal
-        length = Length(length.most, length.precision and _OTHER_BASIS * length.precision)
-    found = gathered(
-        replace(work, proposal=proposal),
-        work.layout,
+        proposal = chosen(setting, TAIL, given, [(sampler.model, {})], may_stop=True).proposal
+        length = RunLength(length.most, length.precision and _OTHER_BASIS * length.precision)
+    tally = gathered(
+        replace(sampler, proposal=proposal),
+        sampler.layout,
         length,
         setting.steps,
         [setting.level],
         meter,
         others=False,
     )
-    return found.total(setting.steps, setting.level), SampleDesign(proposal, found.count)
+    return tally.total(setting.steps, setting.level), SampleDesign(proposal, tally.count)
 
 
 @dataclass(frozen=True)
@@ -241,9 +306,10 @@ def checked_groups(groups: ProcessGroups | None, setting: Setting) -> dict[str, 
     names, history = setting.model.names, setting.history
     if groups is None:
         labelled: dict[str, list[str]] = {}
-        for column, labels in history.labels.items() if history else ():
-            for label, name in sorted(zip(labels, history.names if history else (), strict=True)):
-                labelled.setdefault(f"{column}: {label}", []).append(name)
+        if history:
+            for column, labels in history.labels.items():
+                for label, name in sorted(zip(labels, history.names, strict=True)):
+                    labelled.setdefault(f"{column}: {label}", []).append(name)
         groups = labelled
     if not isinstance(groups, Mapping):
         raise InputError(f'groups is {groups!r}. Give a mapping, as {{"Retail": ["Cards", "Loans"]}}.')

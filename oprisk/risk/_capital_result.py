@@ -10,11 +10,11 @@ from oprisk import _text
 from oprisk._checks import Floats
 from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning
-from oprisk.insurance import NO_COVER, Cover, Policy, Tail
+from oprisk.insurance import NO_COVER, Cover, Policy, TailShares
 from oprisk.risk._basis import BASES, TODAY
-from oprisk.risk._batches import Work
 from oprisk.risk._figures import Figures, span
 from oprisk.risk._result import ReadOnlyMappings, Result, Row, digest_of, flat, parts
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import SampleDesign, in_words, name_of
 from oprisk.risk._setting import Meter
 from oprisk.risk._weighted import Ranked
@@ -25,9 +25,22 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Breakdown(ReadOnlyMappings, Shown):
-    """The figures at one level and one horizon. `processes` and `groups` map names to `Figures`.
+    """The figures at one confidence level and one horizon, as `Capital.at` gives them.
 
-    They are before insurance. Where there is any, `net` has them all again after it.
+    Attributes
+    ----------
+    steps : int
+        The horizon.
+    level : float
+        The confidence level.
+    total : Figures
+        Those of all the processes together.
+    processes : dict of str to Figures
+        Those of each process.
+    groups : dict of str to Figures
+        Those of each group of processes.
+    net : Breakdown or None
+        All of these again after insurance, if there is any. The others are before it.
     """
 
     steps: int
@@ -53,20 +66,22 @@ class Breakdown(ReadOnlyMappings, Shown):
         } | ({"net": self.net._entry()} if self.net else {})
 
     @property
-    def _tail(self) -> Tail:
-        return self.total.value_at_risk, {name: own.contribution for name, own in self.processes.items()}
+    def _tail(self) -> TailShares:
+        return self.total.value_at_risk, {
+            name: figures.contribution for name, figures in self.processes.items()
+        }
 
     def _table(self) -> str:
         shortfall = self.total.expected_shortfall
         rows = [
             [
                 f"[{name}]" if kind == "group" else name,
-                own.expected_loss,
-                own.value_at_risk,
-                own.expected_shortfall,
-                f"{own.contribution / shortfall:.1%}" if shortfall else "-",
+                figures.expected_loss,
+                figures.value_at_risk,
+                figures.expected_shortfall,
+                f"{figures.contribution / shortfall:.1%}" if shortfall else "-",
             ]
-            for kind, name, own in parts(self.total, self.processes, self.groups)
+            for kind, name, figures in parts(self.total, self.processes, self.groups)
         ]
         var = f"VaR {_text.percent(self.level)}"
         table = _text.table(["Process", "Expected loss", var, "Shortfall", "Contribution"], rows, total=True)
@@ -82,16 +97,51 @@ class Breakdown(ReadOnlyMappings, Shown):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Capital(Result, Breakdown):
-    """What `oprisk.capital` returns: the `Breakdown` at the main level and horizon, and these.
+    """What `oprisk.capital` returns: the figures at the main level and horizon, and any further ones.
 
-    Attributes:
-        further: the breakdowns at the other levels and horizons; `at` picks one.
-        members: the processes of each group.
-        tail: the largest simulated totals at the main horizon, falling. After tail sampling, those that as many
-            plain trajectories would have: the chance of one above `tail[k]` is k over their number.
-        instructions: the instruction set that ran.
-        basis: where the model's levels drift, the one that these figures start from: "today" or "long-run".
-        by_basis: the total's figures from each of the two, on the same seed.
+    The one to report is `figure`.
+
+    Attributes
+    ----------
+    steps : int
+        The horizon.
+    level : float
+        The confidence level.
+    total : Figures
+        Those of all the processes together.
+    processes : dict of str to Figures
+        Those of each process.
+    groups : dict of str to Figures
+        Those of each group of processes.
+    net : Breakdown or None
+        All of these again after insurance, if there is any. The others are before it.
+    further : tuple of Breakdown
+        The figures at the other levels and horizons. `at` picks one.
+    members : dict of str to tuple of str
+        The processes of each group.
+    trajectories : int
+        How many were simulated.
+    seed : int
+        The seed, as it was given or drawn.
+    tail : numpy.ndarray
+        The largest totals at the main horizon, falling. The chance of a total above `tail[k]` is about
+        `k / trajectories`, after tail sampling too.
+    instructions : str
+        The processor's instruction set that ran, such as "avx2". It changes no figure.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+    basis : str or None
+        Where rates or amounts drift, the level that the figures start from: "today" or "long-run".
+    by_basis : dict of str to Figures
+        The total's figures from each of those two levels, before insurance. It is empty if nothing drifts.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> risk = oprisk.capital(model, 30, 0.99, 20_000, seed=1, levels=[0.9])
+    >>> round(risk.figure, 1), round(risk.at(level=0.9).total.value_at_risk, 1)
+    (3.6, 2.2)
     """
 
     further: tuple[Breakdown, ...]
@@ -109,7 +159,7 @@ class Capital(Result, Breakdown):
     _ranked: Ranked | None = None  # the totals of a tail sample
     _precision: float | None = None
     _cover: Cover = NO_COVER
-    _work: Work | None = None
+    _sampler: Sampler | None = None
 
     @property
     def figure(self) -> float:
@@ -123,42 +173,50 @@ class Capital(Result, Breakdown):
 
     @property
     def allocation(self) -> dict[str, float]:
-        """The capital by process, in proportion to their contributions. It adds up to `figure`."""
+        """The capital by process, in proportion to their contributions to the shortfall.
+
+        It adds up to `figure`. Where the relief from insurance is capped, each process's is scaled down alike.
+        """
         return self._cover.allocation(self._tail, (self.net or self)._tail)
 
     @property
     def insurance(self) -> tuple[Policy, ...]:
+        """The policies that `net` is after."""
         return self._cover.policies
 
     @property
     def relief_cap(self) -> float | None:
+        """The most by which insurance may lower the capital, as a share; or None."""
         return self._cover.relief_cap
 
     def sample(self) -> "pd.DataFrame":
-        """The simulated losses behind the figures, drawn again: a row for each trajectory, with its `weight`.
+        """Draw the simulated losses behind the figures again.
 
-        A chance is the sum of the weights over the number of rows. The other columns are "total" and, for each
-        process, "process: " and its name; and with insurance the same again after "net ".
+        A tail sample is mostly bad years, so never leave the weights out. The chance of anything is the sum of the
+        weights of its rows, divided by the number of all rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each trajectory. The columns are "weight", "total" and "process: NAME" for each process.
+            With insurance the losses follow again, as "net total" and "net process: NAME".
         """
         import pandas as pd
 
-        assert self._work
-        work = replace(self._work, setting=self._work.setting.here(self._work.threads))
-        found, names = (
-            work.sample(self.trajectories, Meter(None, 0)),
-            [f"process: {name}" for name in self.processes],
-        )
-        columns = {"weight": found.weights}
-        for prefix in ("", "net ")[: 1 + bool(self.net)]:
-            *processes, total = found.columns(self.steps, bool(prefix))
-            columns |= {
-                prefix + name: own for name, own in zip(["total", *names], [total, *processes], strict=True)
-            }
+        assert self._sampler
+        sampler = replace(self._sampler, setting=self._sampler.setting.here(self._sampler.threads))
+        sample = sampler.sample(self.trajectories, Meter(None, 0))
+        names = ["total", *(f"process: {name}" for name in self.processes)]
+        columns = {"weight": sample.weights}
+        for net in sample.layout.nets:
+            *processes, total = sample.columns(self.steps, net)
+            for name, losses in zip(names, [total, *processes], strict=True):
+                columns[f"net {name}" if net else name] = losses
         return pd.DataFrame(columns).rename_axis("trajectory")
 
     @property
     def sampling(self) -> str:
-        """ "tail" or "plain": how the trajectories were drawn."""
+        """How the trajectories were drawn: "tail" or "plain"."""
         return name_of(self._designs)
 
     @property
@@ -167,7 +225,20 @@ class Capital(Result, Breakdown):
         return digest_of([{"trajectories": self.trajectories}, *self._rows()])
 
     def at(self, *, level: float | None = None, steps: int | None = None) -> Breakdown:
-        """The figures at one of `levels` or `horizons`."""
+        """Pick the figures at one of the `levels` or `horizons` that were asked for.
+
+        Parameters
+        ----------
+        level : float, optional
+            The confidence level, by default the main one.
+        steps : int, optional
+            The horizon, by default the main one.
+
+        Returns
+        -------
+        Breakdown
+            The figures of the total, the processes and the groups.
+        """
         wanted = (self.steps if steps is None else steps, self.level if level is None else level)
         for breakdown in (self, *self.further):
             if (breakdown.steps, breakdown.level) == wanted:
@@ -184,7 +255,7 @@ class Capital(Result, Breakdown):
         if self.basis:
             run |= {
                 "basis": self.basis,
-                "by_basis": {name: own.to_dict() for name, own in self.by_basis.items()},
+                "by_basis": {name: figures.to_dict() for name, figures in self.by_basis.items()},
             }
         run |= {"capital": self.figure, "allocation": self.allocation, **self._cover.keywords()}
         return run | self._entry() | {"further": [breakdown._entry() for breakdown in self.further]}
@@ -218,9 +289,9 @@ class Capital(Result, Breakdown):
         if not self.net:
             return []
         allocation, rows = self.allocation, []
-        before, after = (parts(own.total, own.processes, own.groups) for own in (self, self.net))
+        before, after = (parts(table.total, table.processes, table.groups) for table in (self, self.net))
         for (kind, name, gross), (_, _, net) in zip(before, after, strict=True):
-            members = self.members[name] if kind == "group" else [name] if kind == "process" else allocation
+            members = {"process": [name], "group": self.members.get(name, ()), "total": allocation}[kind]
             figures = gross.expected_loss, net.expected_loss, gross.value_at_risk, net.value_at_risk
             title = f"[{name}]" if kind == "group" else name
             rows.append([title, *figures, math.fsum(allocation[member] for member in members)])
@@ -234,18 +305,20 @@ class Capital(Result, Breakdown):
 
     def _of_relief(self, write: Callable[[float], str]) -> str:
         gross, net = self.total.value_at_risk, (self.net or self).total.value_at_risk
-        saved = f"Insurance lowers VaR by {write(gross - net)}" + (
-            f" ({1 - net / gross:.1%})" if gross else ""
-        )
-        capped = f", of which {_text.percent(self.relief_cap or 0)} of VaR may count" * self._capped
-        return f"{saved}{capped}. The capital is {write(self.figure)}."
+        text = f"Insurance lowers VaR by {write(gross - net)}"
+        if gross:
+            text += f" ({1 - net / gross:.1%})"
+        if self._capped:
+            text += f", of which {_text.percent(self.relief_cap or 0)} of VaR may count"
+        return f"{text}. The capital is {write(self.figure)}."
 
     def _of_basis(self, write: Callable[[float], str]) -> str:
         if not self.basis:
             return ""
         today, long_run = (write(self.by_basis[name].value_at_risk) for name in BASES)
         which = "today's" if self.basis == TODAY else "the long-run"
+        var = "VaR before insurance" if self.net else "VaR"
         return (
-            f"VaR{' before insurance' * bool(self.net)} is {today} from today's level of losses, and {long_run} from "
+            f"{var} is {today} from today's level of losses, and {long_run} from "
             f"the long-run one. The capital starts from {which} level, {self._reason}."
         )

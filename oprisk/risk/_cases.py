@@ -11,7 +11,7 @@ from oprisk._checks import Bools, Floats
 from oprisk.insurance import Cover
 from oprisk.model import Model
 from oprisk.model._scenarios import MAX_WINDOW
-from oprisk.risk._batches import Work
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import SampleDesign, Sampling, chosen
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._weighted import size_of, worst_of
@@ -23,7 +23,7 @@ _WEIGHTED, _PLAIN = 2**16, 2**18  # trajectories at most. Differences on common 
 
 def stored_start(past: Bools, names: Sequence[str]) -> dict[str, list[int]]:
     """How many steps ago each process had its losses."""
-    return {name: (1 + np.flatnonzero(own[::-1])).tolist() for name, own in zip(names, past.T, strict=True)}
+    return {name: (1 + np.flatnonzero(lost[::-1])).tolist() for name, lost in zip(names, past.T, strict=True)}
 
 
 def loaded_start(document: Mapping[str, Sequence[int]], names: Sequence[str]) -> Bools:
@@ -100,8 +100,8 @@ def outcomes(
     meter = Meter(progress, len(cases) * design.trajectories)
     for model, past, cover in cases:
         check_work(model, setting.steps, design.trajectories)
-        own = replace(setting, model=model, past=past, cover=cover)
-        sample = Work(own, model, {}, threads, None, client, design.proposal).sample(
+        of_case = replace(setting, model=model, past=past, cover=cover)
+        sample = Sampler(of_case, model, {}, threads, None, client, design.proposal).sample(
             design.trajectories, meter
         )
         losses = np.array([sample.columns(setting.steps, net) for net in (False, bool(cover))])

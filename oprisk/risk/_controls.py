@@ -14,25 +14,34 @@ from oprisk.model import Model
 from oprisk.model._response import responses
 from oprisk.model._rules import MAX_AMOUNT
 from oprisk.risk import _stress, _warnings
-from oprisk.risk._batches import Work
 from oprisk.risk._differences import SECTIONS
 from oprisk.risk._figures import Figures, span
 from oprisk.risk._precision import base_case
 from oprisk.risk._request import Request, Shared
 from oprisk.risk._result import Result, Row, flat
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, chosen, given_count, in_words
-from oprisk.risk._savings import Plain, Saving, Stronger, Weighted
+from oprisk.risk._savings import PlainBase, Saving, Stronger, WeightedBase
 from oprisk.risk._setting import Meter, ModelOrFit, Origin, setting_of
 from oprisk.simulation._engine import Progress
 
 _FEWER = 0.1
-_FAR = 0.25  # fewer events
+_FAR = 0.25  # the share of events prevented, beyond which the tail may differ much from the base case's
 
 
 class Control(NamedTuple):
-    """A `change` in `process` saves `saving`, which is `per_unit` for each unit of the change.
+    """What a stronger control in one process saves: one row of `Controls.ranking`.
 
-    The change is the share by which its events are fewer, or else the amount by which its theta is lower.
+    Attributes
+    ----------
+    process : str
+        Its name.
+    change : float
+        The share of its events that the control prevents, or else the amount by which its theta is lower.
+    saving : Saving
+        What that saves of the total, with the knock-on losses.
+    per_unit : Saving
+        The saving divided by the change.
     """
 
     process: str
@@ -43,14 +52,38 @@ class Control(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Controls(Result):
-    """What `oprisk.rank_controls` returns.
+    """What `oprisk.rank_controls` returns. All figures are before insurance.
 
-    Attributes:
-        base: the total's figures with no change.
-        ranking: one `Control` for each process, best first: by the VaR saved when it has `fewer` events,
-            or for a unit of theta.
-        contagion: what cutting every coupling would save.
-        fewer: the share of events that each control prevents; None where theta was lowered instead.
+    Attributes
+    ----------
+    base : Figures
+        The total's figures with no change.
+    ranking : tuple of Control
+        One for each process, with the largest saving of VaR for each unit of change first. The order of two whose
+        intervals overlap may be chance.
+    contagion : Saving
+        What cutting every coupling would save.
+    steps : int
+        The horizon.
+    level : float
+        The confidence level.
+    trajectories : int
+        How many were simulated for each case.
+    seed : int
+        The seed, as it was given or drawn.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+    fewer : float or None
+        The share of events that each control prevents. It is None where theta was lowered instead.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> controls = oprisk.rank_controls(model, 30, 0.99, 20_000, seed=1, fewer=0.5)
+    >>> best = controls.ranking[0]
+    >>> best.process, round(best.saving.value_at_risk, 1), round(controls.contagion_share, 2)
+    ('human error', 0.6, 0.05)
     """
 
     base: Figures
@@ -92,7 +125,7 @@ class Controls(Result):
         if self.fewer:
             header = ["Process", "VaR saved", "95% interval", "Shortfall saved"]
             rows = [
-                [name, saved[0], span(saved[1]), saved.expected_shortfall]
+                [name, saved.value_at_risk, span(saved.value_at_risk_interval), saved.expected_shortfall]
                 for name, _, saved, _ in self.ranking
             ]
         else:
@@ -105,7 +138,14 @@ class Controls(Result):
                 "Shortfall per unit",
             ]
             rows = [
-                [name, change, saving.value_at_risk, unit[0], span(unit[1]), unit.expected_shortfall]
+                [
+                    name,
+                    change,
+                    saving.value_at_risk,
+                    unit.value_at_risk,
+                    span(unit.value_at_risk_interval),
+                    unit.expected_shortfall,
+                ]
                 for name, change, saving, unit in self.ranking
             ]
         return _text.table(header, rows)
@@ -140,21 +180,72 @@ def rank_controls(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Controls:
-    """Strengthen each process's control in turn, and cut all couplings, on the same random numbers.
+    """Rank the processes by the VaR that a stronger control would save, and measure what contagion costs.
 
-    Args:
-        fewer: rank by the capital saved when a process has this share fewer events, knock-on effects
-            included. For a model with events that is the default, with 0.1.
-        change: rank instead by the capital saved for a unit of theta, lowered by this much: one amount, one
-            for each process, or a mapping by name. For the noise form that is the default, with a tenth
-            of |theta|, or of the median noise where that is larger.
+    Each process in turn has fewer events. The knock-on losses count, so a cheap outage that sets off costly errors
+    ranks high. One more case cuts every coupling. All the cases have the same random numbers.
 
-    The other arguments are those of `capital`; `progress` counts the cases.
+    Parameters
+    ----------
+    model : Fit or Model
+        The base case.
+    steps : int, optional
+        The horizon, by default a year.
+    level : float, default 0.999
+        The confidence level of VaR and expected shortfall.
+    trajectories : int, optional
+        How many to simulate. Left out, tail sampling goes on until VaR is within 1%, and plain sampling takes
+        a million.
+    seed : int, optional
+        The seed of the random numbers. By default one is drawn, and reported in the result.
+    fewer : float, optional
+        The share of its events that a stronger control prevents. For a model with events the default is 0.1.
+    change : float, list of float or dict, optional
+        Instead, lower theta by this much, and rank by the VaR saved for each unit of it. Give one amount, one for
+        each process, or some by name. This is the default for the noise form, with a tenth of the size of theta,
+        or of the median noise where that is larger.
+    start : LossHistory, array_like or "quiet", optional
+        The losses before the first step, as for `capital`.
+    basis : {"today", "long-run"}, optional
+        The level to start from, where levels drift, as for `capital`.
+    sampling : {"tail", "plain"}, optional
+        How to draw the trajectories, as for `capital`.
+    threads : int, optional
+        By default all that are available. It changes no figure.
+    progress : callable, optional
+        Called as `progress(done, total)` with numbers of cases.
+
+    Returns
+    -------
+    Controls
+        The ranking, and the share of VaR that is due to contagion.
+
+    Warns
+    -----
+    OpriskWarning
+        If too few trajectories lie beyond VaR, the change is too small for plain sampling, or the noise is so heavy
+        that theta cannot reach the tail.
+
+    See Also
+    --------
+    oprisk.what_if : Any one change, with its effect on the expected loss and on each process.
+
+    Notes
+    -----
+    Two shortcuts give exactly the figures of a full run of each case. In a tail sample, controls whose effects never
+    meet are tried in one run. In a plain one with no negative J, a stronger control raises no loss, so only the worst
+    trajectories run again.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE))
+    >>> controls = oprisk.rank_controls(fit, level=0.99, trajectories=5000, seed=1)
+    >>> controls.ranking[0].process
+    'Mis-selling'
     """
-    setting, given = (
-        setting_of(model, steps, level, seed, start, threads, basis),
-        given_count(trajectories, SECTIONS),
-    )
+    setting = setting_of(model, steps, level, seed, start, threads, basis)
+    given = given_count(trajectories, SECTIONS)
     base, names = setting.model, setting.model.names
     if fewer is not None and change is not None:
         raise InputError("fewer and change are two ways to strengthen a control. Give one or the other.")
@@ -164,40 +255,42 @@ def rank_controls(
         )
     if fewer is None and change is None and any(base.events):
         fewer = _FEWER
-    moves, stronger = _cases(base, fewer, change)
-    alone = [replace(scenario, sets_off=()) for scenario in base.scenarios]
-    apart = base.replace(J=np.zeros_like(base.J), t_star=0, J_choices=None, scenarios=alone)
+    changes, stronger = _cases(base, fewer, change)
+    scenarios = [replace(scenario, sets_off=()) for scenario in base.scenarios]
+    uncoupled = base.replace(J=np.zeros_like(base.J), t_star=0, J_choices=None, scenarios=scenarios)
     # Tails that differ much from the base case's may need a say in the proposal.
-    far = [apart] * bool(base._reaches.any()) + [stronger(range(len(names)))] * (
-        fewer is not None and _FAR < fewer < 1
+    tuned_for = [base]
+    if base._reaches.any():
+        tuned_for.append(uncoupled)
+    if fewer is not None and _FAR < fewer < 1:
+        tuned_for.append(stronger(range(len(names))))
+    choice = chosen(setting, sampling, given, [(case, {}) for case in tuned_for])
+    sampler, meter = (
+        Sampler(setting, base, {}, threads, proposal=choice.proposal),
+        Meter(progress, len(names) + 2),
     )
-    choice = chosen(setting, sampling, given, [(model, {}) for model in (base, *far)])
-    work, meter = Work(setting, base, {}, threads, proposal=choice.proposal), Meter(progress, len(names) + 2)
-    count, sample = base_case(work, choice, given, Meter(None, 0), 1)
-    before = Weighted(work, sample) if sample else Plain(setting, count)
+    count, sample = base_case(sampler, choice, given, Meter(None, 0), 1)
+    before = WeightedBase(sampler, sample) if sample else PlainBase(setting, count)
     meter.of(1)(1.0)
-    savings, contagion = before.savings(stronger, meter), before.saving(apart)
+    savings, contagion = before.savings(stronger, meter), before.saving(uncoupled)
     meter.of(1)(1.0)
     ranking = [
-        Control(name, move, saving, _per_unit(saving, move))
-        for name, move, saving in zip(names, moves.tolist(), savings, strict=True)
+        Control(name, size, saving, _per_unit(saving, size))
+        for name, size, saving in zip(names, changes.tolist(), savings, strict=True)
     ]
     ranking.sort(key=lambda control: (-control.per_unit.value_at_risk, -control.per_unit.expected_shortfall))
-    small = [
-        warning
-        for i, name in enumerate(names)
-        if not sample and (rate := _quiet_rate(base, i))
-        for warning in _warnings.of_change({name: 1 - _quiet_rate(stronger([i]), i) / rate}, setting, count)
-    ]
-    heavy = _warnings.of_noise_tail(base, names, setting)
-    found = (
+    small: list[OpriskWarning] = []
+    for i, name in enumerate(names):
+        if not sample and (rate := _quiet_rate(base, i)):
+            small += _warnings.of_change({name: 1 - _quiet_rate(stronger([i]), i) / rate}, setting, count)
+    warnings = (
         *model_warnings(base),
-        *heavy,
+        *_warnings.of_noise_tail(base, names, setting),
         *_warnings.of_sample(count, setting.level, before.worst),
         *small[:1],
         *choice.warnings,
     )
-    issue(found)
+    issue(warnings)
     return Controls(
         before.figures,
         tuple(ranking),
@@ -206,7 +299,7 @@ def rank_controls(
         setting.level,
         count,
         setting.seed,
-        found,
+        warnings,
         fewer,
         (SampleDesign(choice.proposal, count),),
     )
@@ -216,9 +309,8 @@ def _cases(base: Model, fewer: float | None, change: PerProcess | None) -> tuple
     """Each process's change, and what makes the model with those of some processes."""
     places = np.arange(len(base.names))
     if fewer:
-        return np.full(len(places), fewer), lambda some: _stress.with_frequency(
-            base, 1 - fewer * np.isin(places, some)
-        )
+        shares = np.full(len(places), fewer)
+        return shares, lambda some: _stress.with_frequency(base, 1 - shares * np.isin(places, some))
     usual = np.maximum(np.abs(base.theta), [law.isf(0.5) for law in base.noise]) / 10
     moves = _checks.per_process("change", change, base.names, usual)
     fine = (moves < MAX_AMOUNT) & (base.theta - moves < base.theta)

@@ -17,8 +17,17 @@ import numpy as np
 from oprisk import _text
 from oprisk._checks import Floats
 from oprisk._core import add_up
-from oprisk.risk._figures import NORMAL_975, Interval, largest_of, mean_of, plain, span, tail_mean, tail_of
-from oprisk.risk._weighted import mean_and_moves, size_of, variance_of_sum, worst_of
+from oprisk.risk._figures import (
+    NORMAL_975,
+    Interval,
+    json_fields,
+    largest_of,
+    mean_of,
+    span,
+    tail_mean,
+    tail_of,
+)
+from oprisk.risk._weighted import Ranked, mean_and_moves, size_of, variance_of_sum, worst_of
 
 SECTIONS = 20
 _STUDENT_975 = 2.093024054408263  # with 19 degrees of freedom
@@ -27,14 +36,15 @@ _UNSEEN = 2.0  # trajectories
 MEASURES = ("expected_loss", "value_at_risk", "expected_shortfall")
 
 # Paley's Hadamard design: the squares modulo 19, shifted, and the last section; then the complements.
+# scipy.linalg.hadamard has only the powers of 2, and release 1's stored intervals rest on these 20 sections.
 _HALVES = [{(shift + n * n) % 19 for n in range(1, 10)} | {19} for shift in range(19)]
 _HALVES += [set(range(SECTIONS)) - half for half in _HALVES]
 
 Replicates = Floats  # (halves + 1, MEASURES): each measure in each half, and last in the whole
 
 
-class BatchFigures(NamedTuple):
-    """Of one loss."""
+class SectionFigures(NamedTuple):
+    """Of one loss in one section."""
 
     size: int
     mean: float
@@ -43,7 +53,26 @@ class BatchFigures(NamedTuple):
 
 @dataclass(frozen=True)
 class Difference:
-    """The figures of a changed case less those of the base case, with 95% Monte Carlo intervals."""
+    """The figures of a changed case less those of the base case.
+
+    Each interval is two-sided at 95%, and holds only the error of the simulation. Where it includes 0, the run cannot
+    tell which way the figure moves. With plain sampling it can be too narrow for a very small change.
+
+    Attributes
+    ----------
+    expected_loss : float
+        By how much the mean rises.
+    expected_loss_interval : tuple of float
+        Its interval, as (low, high).
+    value_at_risk : float
+        By how much VaR rises.
+    value_at_risk_interval : tuple of float
+        Its interval.
+    expected_shortfall : float
+        By how much the expected shortfall rises.
+    expected_shortfall_interval : tuple of float
+        Its interval.
+    """
 
     expected_loss: float
     expected_loss_interval: Interval
@@ -53,7 +82,8 @@ class Difference:
     expected_shortfall_interval: Interval
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: plain(value) for name, value in vars(self).items()}
+        """The fields as strict JSON, in which null stands for the infinite end of an interval."""
+        return json_fields(vars(self))
 
     def __str__(self) -> str:
         return f"VaR changes by {_text.amount(self.value_at_risk)} ({span(self.value_at_risk_interval)})"
@@ -69,7 +99,7 @@ def section_keep(count: int, level: float) -> int:
     return 3 * tail_of(count, level).place // SECTIONS + 100
 
 
-def replicates(parts: Sequence[BatchFigures], whole: Sequence[float], level: float) -> Replicates:
+def replicates(parts: Sequence[SectionFigures], whole: Sequence[float], level: float) -> Replicates:
     """`whole` has the measures of all the sections together."""
     rows = []
     for half in _HALVES:
@@ -89,7 +119,7 @@ def replicates_of(sample: Floats, level: float) -> Replicates:
     largest = largest_of(sample, tail.place + 1)
     whole = mean_of(sample), largest[tail.place], tail_mean(largest, tail)
     return replicates(
-        [BatchFigures(len(part), mean_of(part), largest_of(part, keep)) for part in cut], whole, level
+        [SectionFigures(len(part), mean_of(part), largest_of(part, keep)) for part in cut], whole, level
     )
 
 
@@ -102,7 +132,7 @@ def difference(base: Replicates, changed: Replicates) -> Difference:
     return Difference(*fields)
 
 
-class _Measure(NamedTuple):
+class WeightedMeasure(NamedTuple):
     """`centre` is what the `moves` of the trajectories add up to, and `flip` what one of them typically can."""
 
     value: float
@@ -111,31 +141,36 @@ class _Measure(NamedTuple):
     flip: float
 
 
-def weighted_measures(values: Floats, weights: Floats, level: float) -> list[_Measure]:
-    """Of one loss in a tail sample, in the order of `MEASURES`. VaR's centre is its mean over a band of levels."""
-    size, ranked = size_of(len(values), level), worst_of(values, weights, level)
+def weighted_measures(
+    values: Floats, weights: Floats, level: float, ranked: Ranked | None = None
+) -> list[WeightedMeasure]:
+    """Of one loss in a tail sample, in the order of `MEASURES`. VaR's centre is its mean over a band of levels.
+
+    `ranked` is their `worst_of`, if that is known.
+    """
+    size, ranked = size_of(len(values), level), ranked or worst_of(values, weights, level)
     near, far = size * (1 - _BAND), size * (1 + _BAND)
-    high, var, low = (float(ranked.values[ranked.place(own)]) for own in (near, size, far))
-    band, shortfall = (
-        (far * ranked.tail_mean(far) - near * ranked.tail_mean(near)) / (far - near),
-        ranked.tail_mean(size),
-    )
+    high, var, low = (float(ranked.values[ranked.place(weight)]) for weight in (near, size, far))
+    band = (far * ranked.tail_mean(far) - near * ranked.tail_mean(near)) / (far - near)
+    shortfall = ranked.tail_mean(size)
     (mean, moves), worth = mean_and_moves(values, weights), ranked.worth(size)
     return [
-        _Measure(mean, mean, moves, add_up(np.abs(moves)) / add_up(weights)),
-        _Measure(
+        WeightedMeasure(mean, mean, moves, add_up(np.abs(moves)) / add_up(weights)),
+        WeightedMeasure(
             var,
             band,
             weights * (np.clip(values, low, high) - low) / (far - near),
             (high - low) / (2 * _BAND * worth),
         ),
-        _Measure(
+        WeightedMeasure(
             shortfall, shortfall, weights * np.maximum(values - var, 0.0) / size, (shortfall - var) / worth
         ),
     ]
 
 
-def weighted_difference(base: list[_Measure], changed: list[_Measure], coupled: bool) -> Difference:
+def weighted_difference(
+    base: list[WeightedMeasure], changed: list[WeightedMeasure], coupled: bool
+) -> Difference:
     """Each interval comes from how differently the trajectories move the two cases. Small changes need two more things.
 
     The difference of two VaRs is then that of one trajectory, and says little of its own error. Its mean over a band
@@ -149,7 +184,8 @@ def weighted_difference(base: list[_Measure], changed: list[_Measure], coupled: 
     for one, other in zip(base, changed, strict=True):
         apart, value, centre = other.moves - one.moves, other.value - one.value, other.centre - one.centre
         variance, flip = variance_of_sum(apart, len(apart)), float(np.abs(apart).max())
-        flip = max(flip, one.flip) if coupled and flip else flip
+        if coupled and flip:
+            flip = max(flip, one.flip)
         margin = NORMAL_975 * math.sqrt(variance + _UNSEEN * flip * flip)
         fields += [value, (min(centre, value) - margin, max(centre, value) + margin)]
     return Difference(*fields)

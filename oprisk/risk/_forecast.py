@@ -1,5 +1,6 @@
 """`oprisk.forecast`: the fan of z(t), the loss from now until each step ahead."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -26,12 +27,40 @@ _TRAJECTORIES, _POINTS = 20_000, 24
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Result):
-    """What `oprisk.forecast` returns. The last column of each array is the total; the others follow `names`.
+    """What `oprisk.forecast` returns.
 
-    Attributes:
-        mean: (times, N + 1), the mean of z after each of `times` steps.
-        fan: (quantiles, times, N + 1), its quantiles, defined as VaR is.
-        dates: that of the last step within each of `times`, if the model has a calendar.
+    The last axis of `mean` and `fan` has the N processes in the order of `names`, and then the total.
+
+    Attributes
+    ----------
+    times : tuple of int
+        The numbers of steps ahead.
+    quantiles : tuple of float
+        The levels of the fan, rising.
+    names : tuple of str
+        The processes.
+    mean : numpy.ndarray
+        The mean loss from now until each time, of shape (times, N + 1).
+    fan : numpy.ndarray
+        The quantiles of that loss, defined as VaR is, of shape (quantiles, times, N + 1).
+    trajectories : int
+        How many were simulated.
+    seed : int
+        The seed, as it was given or drawn.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+    dates : numpy.ndarray or None
+        The date of the last step within each of `times`, if the model has a calendar.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> ahead = oprisk.forecast(model, 30, seed=1, times=[10, 20])
+    >>> ahead.times
+    (10, 20, 30)
+    >>> ahead.mean[:, -1].round(1).tolist()
+    [0.4, 0.7, 1.1]
     """
 
     times: tuple[int, ...]
@@ -69,15 +98,14 @@ class Forecast(Result):
         ]
 
     def summary(self) -> str:
-        shown = range(len(self.times))[:: -max(1, len(self.times) // 6)][::-1]
-        dates = [] if self.dates is None else [self.dates]
-        rows = [
-            [self.times[t], *(day_words(own[t]) for own in dates), self.mean[t, -1], *self.fan[:, t, -1]]
-            for t in shown
-        ]
-        table = _text.table(
-            ["Steps ahead", *["To"] * len(dates), "Mean", *map(_text.percent, self.quantiles)], rows, left=0
-        )
+        header = ["Steps ahead", "Mean", *map(_text.percent, self.quantiles)]
+        if self.dates is not None:
+            header.insert(1, "To")
+        rows, stride = [], max(1, len(self.times) // 6)
+        for t in reversed(range(len(self.times) - 1, -1, -stride)):  # about six times, with the last
+            date = [] if self.dates is None else [day_words(self.dates[t])]
+            rows.append([self.times[t], *date, self.mean[t, -1], *self.fan[:, t, -1]])
+        table = _text.table(header, rows, left=0)
         return f"Forecast of the total loss, from {self.trajectories:,} trajectories, seed {self.seed}\n\n{table}"
 
 
@@ -95,31 +123,65 @@ def forecast(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Forecast:
-    """The mean and the quantiles of z(t) ahead of the last observed step.
+    """Forecast the cumulative loss from the last observed step on: its mean, and a fan of quantiles.
 
-    Args:
-        basis: a forecast starts from today's level, unless this is "long-run".
-        quantiles: the levels of the fan.
-        times: numbers of steps at which to give it; by default 24, evenly spaced up to `steps`.
+    The figures are before insurance, and the sampling is plain. For a quantile far in the tail, use `capital`.
 
-    The other arguments are those of `capital`.
+    Parameters
+    ----------
+    model : Fit or Model
+        What to simulate.
+    steps : int, optional
+        The horizon, by default a year.
+    trajectories : int, default 20000
+        How many to simulate.
+    seed : int, optional
+        The seed of the random numbers. By default one is drawn, and reported in the result.
+    start : LossHistory, array_like or "quiet", optional
+        The losses before the first step, as for `capital`.
+    basis : {"today", "long-run"}, default "today"
+        The level to start from, where levels drift. Unlike the capital, a forecast follows a quiet spell down.
+    quantiles : list of float, default (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+        The levels of the fan.
+    times : list of int, optional
+        The numbers of steps at which to give it, by default 24 evenly spaced ones. `steps` is always the last.
+    threads : int, optional
+        By default all that are available. It changes no figure.
+    progress : callable, optional
+        Called as `progress(done, total)`.
+
+    Returns
+    -------
+    Forecast
+        The mean and the fan at each time, for each process and the total.
+
+    See Also
+    --------
+    oprisk.backtest : How well such forecasts did in the past.
+
+    Examples
+    --------
+    The median loss of the next 90 days, in millions:
+
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE))
+    >>> ahead = oprisk.forecast(fit, 90, seed=1, quantiles=[0.5])
+    >>> round(float(ahead.fan[0, -1, -1]) / 1e6, 1)
+    0.8
     """
     if isinstance(quantiles, Iterable):
         quantiles = _limits.at_most("quantiles", quantiles, _limits.FIGURES)
     if not isinstance(quantiles, Iterable) or not quantiles:
         raise InputError(f"quantiles is {quantiles!r}. Give a list, as [0.05, 0.5, 0.95].")
     levels = tuple(sorted({_checks.probability("One of quantiles", q) for q in quantiles}))
-    setting, count = (
-        setting_of(model, steps, levels[-1], seed, start, threads, basis),
-        checked_count(trajectories),
-    )
+    setting = setting_of(model, steps, levels[-1], seed, start, threads, basis)
+    count = checked_count(trajectories)
     check_work(setting.model, setting.steps, count)
     if isinstance(times, Iterable):
         times = _limits.at_most("times", times, _limits.LONG)
-    even = (-(-setting.steps * point // _POINTS) for point in range(1, _POINTS))
-    kept = tuple(
-        sorted({*checked_times("times", even if times is None else times, setting.steps), setting.steps})
-    )
+    if times is None:
+        times = [math.ceil(setting.steps * point / _POINTS) for point in range(1, _POINTS)]
+    kept = tuple(sorted({*checked_times("times", times, setting.steps), setting.steps}))
     z = setting.run(setting.plan(), range(count), kept, Meter(progress, count)).z
 
     n = z.shape[2]
@@ -128,15 +190,15 @@ def forecast(
     for t in range(len(kept)):
         for i, sample in enumerate(np.vstack([z[:, t].T, row_sums(z[:, t])])):
             mean[t, i], fan[:, t, i] = mean_of(sample), np.sort(sample)[places]
-    found = (
+    warnings = (
         *model_warnings(setting.model),
         *_warnings.of_time(setting),
         *_warnings.of_sample(count, levels[-1]),
     )
-    issue(found)
+    issue(warnings)
     calendar, step, names = setting.model.calendar, setting.model.step, setting.model.names
     dates = frozen(calendar.dates(step, setting.steps)[np.subtract(kept, 1)]) if calendar and step else None
-    return Forecast(kept, levels, names, frozen(mean), frozen(fan), count, setting.seed, found, dates)
+    return Forecast(kept, levels, names, frozen(mean), frozen(fan), count, setting.seed, warnings, dates)
 
 
 @dataclass(frozen=True)

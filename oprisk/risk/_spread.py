@@ -13,10 +13,10 @@ from oprisk.errors import InputError
 from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.model._events import EventLaw
-from oprisk.risk._compound import TotalLaw
 from oprisk.risk._figures import NORMAL_975
 from oprisk.risk._setting import Setting
 from oprisk.risk._surrogate import Surrogate
+from oprisk.risk._total_law import TotalLaw
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
@@ -25,8 +25,21 @@ WITHOUT_EXTERNAL = "without the external losses"
 _RAREST = 1e-6  # of the sums that count towards a mean, as in a simulation of the usual size
 
 
-class Variant(NamedTuple):
-    """The total's VaR had the fit been made otherwise. `process` is that of a loss left out, if there are several."""
+class Sensitivity(NamedTuple):
+    """The total's VaR had the amounts been fitted otherwise: one row of `Uncertainty.rests_on`.
+
+    Only the laws of the amounts are fitted again. VaR can rise without a large loss, where the amounts drift or the
+    rest then look less bounded.
+
+    Attributes
+    ----------
+    change : str
+        What is otherwise, such as "without the largest loss".
+    process : str or None
+        The process of a loss that is left out, if the model has several.
+    value_at_risk : float
+        The VaR then.
+    """
 
     change: str
     process: str | None
@@ -34,18 +47,28 @@ class Variant(NamedTuple):
 
     @property
     def words(self) -> str:
-        return self.change + (f' (in "{self.process}")' if self.process else "")
+        """The change with its process, as a table shows it."""
+        return f'{self.change} (in "{self.process}")' if self.process else self.change
 
 
 @dataclass(frozen=True)
-class Spread:
-    """The surrogate's own figures. Only their ratios are used, to move those of the simulation.
+class SurrogateFigures:
+    """The surrogate's own figures, which a run folder stores. Only their ratios are used, to move the simulated ones.
 
-    Attributes:
-        fitted, carried: VaR, the mean and the shortfall, of the fitted model and of the mix of all the draws.
-        carried_interval: the error of the mix's VaR from the number of draws.
-        mixing: the variance of the factor by which the fitted model's events vary together.
-        net: with insurance, VaR after it: of the fitted model, and then of each draw.
+    Attributes
+    ----------
+    fitted, carried : list of float
+        VaR, the mean and the shortfall, of the fitted model and of the mix of all the draws.
+    carried_interval : list of float
+        The error of the mix's VaR from the number of draws.
+    draws : list of float
+        VaR under each drawn model.
+    net : list of float
+        With insurance, VaR after it: of the fitted model, and then of each draw.
+    variants : list of Sensitivity
+        VaR under each other way to fit the amounts.
+    mixing : float
+        The variance of the factor by which the fitted model's events vary together.
     """
 
     fitted: list[float]
@@ -53,7 +76,7 @@ class Spread:
     carried_interval: list[float]
     draws: list[float]
     net: list[float]
-    variants: list[Variant]
+    variants: list[Sensitivity]
     mixing: float
 
     def to_dict(self) -> dict[str, Any]:
@@ -61,19 +84,19 @@ class Spread:
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
-        *lists, _, _ = keys = [field.name for field in fields(cls)]
-        _files.known_keys("the spread", document, keys)
-        variants = [Variant(**own) for own in document["variants"]]
+        _files.known_keys("the spread", document, [field.name for field in fields(cls)])
+        lists = ("fitted", "carried", "carried_interval", "draws", "net")
+        variants = [Sensitivity(**variant) for variant in document["variants"]]
         lengths = [len(document[key]) for key in lists]
         if lengths[:3] != [3, 3, 2] or not lengths[3] or lengths[4] not in (0, 1 + lengths[3]):
             raise InputError("the spread has a list of the wrong length. Restore it from the original.")
-        for own in variants:
-            _checks.text("A variant's change", own.change)
+        for variant in variants:
+            _checks.text("A variant's change", variant.change)
         return cls(
             **{key: [_checks.real(key, x) for x in document[key]] for key in lists},
             variants=[
-                own._replace(value_at_risk=_checks.real("value_at_risk", own.value_at_risk))
-                for own in variants
+                variant._replace(value_at_risk=_checks.real("value_at_risk", variant.value_at_risk))
+                for variant in variants
             ],
             mixing=_checks.real("mixing", document["mixing"]),
         )
@@ -92,17 +115,17 @@ def drawn_models(fit: "Fit", setting: Setting, count: int) -> tuple[Model, ...]:
     return tuple(models)
 
 
-def _variants(fit: "Fit", model: Model) -> Iterator[tuple[str, str | None, Model]]:
+def _refitted(fit: "Fit", model: Model) -> Iterator[tuple[str, str | None, Model]]:
     """Only the laws of the amounts are fitted again. The drift and the couplings stay."""
     severities = fit._severities
 
     def having(laws: Mapping[int, EventLaw], fewer: int | None = None) -> Model:
         events = list(model.events)
-        for i, own in enumerate(events):
-            assert own
-            law = laws.get(i, own)
-            frequency = 1 - 1 / len(severities.losses[i].recorded) if i == fewer else own.frequency
-            events[i] = replace(own, severity=law.severity, excess=law.excess, frequency=frequency)
+        for i, fitted in enumerate(events):
+            assert fitted
+            law = laws.get(i, fitted)
+            frequency = 1 - 1 / len(severities.losses[i].recorded) if i == fewer else fitted.frequency
+            events[i] = replace(fitted, severity=law.severity, excess=law.excess, frequency=frequency)
         return model._with(events=tuple(events))
 
     for rank, i, refitted in severities.without_each_largest():
@@ -117,38 +140,35 @@ def _variants(fit: "Fit", model: Model) -> Iterator[tuple[str, str | None, Model
         yield WITHOUT_EXTERNAL, None, having(alone)
 
 
-def spread_of(
+def by_surrogate(
     fit: "Fit",
     setting: Setting,
     models: tuple[Model, ...],
     report: Callable[[float], None],
     cover: Cover = NO_COVER,
-) -> Spread:
+) -> SurrogateFigures:
     """`report` is told the share that is done."""
     surrogate, tail, sums = Surrogate(setting), 1 - setting.level, list[TotalLaw]()
     at_estimates, *net = surrogate.sums_of(setting.model, cover)
     for done, model in enumerate(models, 1):
         gross, *after = surrogate.sums_of(model, cover)
-        sums, net = [*sums, gross], [*net, *after]
+        sums.append(gross)
+        net += after
         report(done / len(models))
     mix = TotalLaw.mixed(sums, tail)
     fitted, carried = ([one.quantile(tail), *one.means(tail, _RAREST)] for one in (at_estimates, mix))
     # Woodruff's interval: the error of the chance beyond VaR, read off the law.
-    reach = (
-        NORMAL_975
-        * np.std([one.above(np.array(carried[0])) for one in sums], ddof=1)
-        / math.sqrt(len(sums))
-        / tail
-    )
-    return Spread(
+    beyond = [one.above(np.array(carried[0])) for one in sums]
+    reach = NORMAL_975 * np.std(beyond, ddof=1) / math.sqrt(len(sums)) / tail
+    return SurrogateFigures(
         fitted,
         carried,
         [mix.quantile(tail * math.exp(sign * reach)) for sign in (1, -1)],
         [one.quantile(tail) for one in sums],
         [one.quantile(tail) for one in net],
         [
-            Variant(change, process, surrogate.sums_of(model)[0].quantile(tail))
-            for change, process, model in _variants(fit, setting.model)
+            Sensitivity(change, process, surrogate.sums_of(model)[0].quantile(tail))
+            for change, process, model in _refitted(fit, setting.model)
         ],
         surrogate.mixing,
     )

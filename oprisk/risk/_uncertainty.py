@@ -12,17 +12,17 @@ from oprisk._checks import frozen
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Model
 from oprisk.risk import _warnings
-from oprisk.risk._batches import Work
 from oprisk.risk._capital_result import Capital
 from oprisk.risk._figures import Figures, Interval, figures_of
 from oprisk.risk._precision import base_case
 from oprisk.risk._request import Request, Shared
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TRAJECTORIES, Sampling, chosen, given_count
 from oprisk.risk._setting import Meter, ModelOrFit, Origin, Setting, setting_of
 from oprisk.risk._simulated_draws import by_simulation
-from oprisk.risk._spread import Spread, drawn_models, spread_of
+from oprisk.risk._spread import SurrogateFigures, by_surrogate, drawn_models
 from oprisk.risk._totals import require_room, totals
-from oprisk.risk._uncertainty_result import Uncertainty, middle
+from oprisk.risk._uncertainty_result import Uncertainty, middle_95
 from oprisk.simulation._engine import Progress
 
 if TYPE_CHECKING:
@@ -49,33 +49,87 @@ def parameter_uncertainty(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Uncertainty:
-    """Draw models from the uncertainty of a fit, and give both the spread of their VaR and the VaR of their mix.
+    """Give the range of the total's VaR that the data allow.
 
-    In the events form the draws carry the doubt about each tail's family, about what processes borrow, about the
-    rates and couplings, and about today's levels. Their VaR comes from a transform, in a moment. Models that are
-    given as `draws`, and those of the noise form, are simulated. The network stays as fitted.
+    It draws models from the uncertainty of the estimates, and gives the middle 95% of their VaRs. On ten years of data
+    that range is many times as wide as the error of the simulation. It does not cover a wrong kind of model.
 
-    Args:
-        model: a fit; or a `Model`, if `draws` are models.
-        draws: how many models to draw, or the models themselves, such as those of a bootstrap.
+    Parameters
+    ----------
+    model : Fit or Model
+        A fit. A `Model` has no standard errors, so it needs models as `draws`.
+    steps : int, optional
+        The horizon, by default a year.
+    level : float, default 0.999
+        The confidence level of VaR and expected shortfall.
+    trajectories : int, optional
+        How many to simulate. Left out, tail sampling goes on until VaR is within 1%, and plain sampling takes
+        a million.
+    seed : int, optional
+        The seed of the random numbers. By default one is drawn, and reported in the result.
+    draws : int or list of Model, default 200
+        How many models to draw; or the models themselves, such as those of a bootstrap. The fewest is 40.
+    start : LossHistory, array_like or "quiet", optional
+        The losses before the first step, as for `capital`.
+    basis : {"today", "long-run"}, optional
+        The level to start from, where levels drift, as for `capital`.
+    sampling : {"tail", "plain"}, optional
+        How to draw the trajectories, as for `capital`.
+    threads : int, optional
+        By default all that are available. It changes no figure.
+    progress : callable, optional
+        Called as `progress(done, total)`.
 
-    The other arguments are those of `capital`.
+    Returns
+    -------
+    Uncertainty
+        Its `parameter_interval` is the range, and `rests_on` says what the figure is sensitive to.
+
+    Warns
+    -----
+    OpriskWarning
+        If too few trajectories lie beyond VaR, or the quick method below misses the simulated VaR.
+
+    See Also
+    --------
+    oprisk.Fit.sample_models : The drawn models alone.
+
+    Notes
+    -----
+    In the events form each draw has its own tails, with their families and what they borrow from other processes, and
+    its own rates, couplings, effects of drivers and levels for today. The network, the calendar, the dependence and
+    the scenarios stay as fitted. These draws are not simulated: their VaRs come from a Fourier transform, as ratios to
+    the simulated VaR. To simulate them, pass `draws=fit.sample_models(200, seed)`.
+
+    Models that are given as `draws` are always simulated, and so are those of a fit with a process of the noise form.
+    That form takes the family of each law as known.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE, step="month"))
+    >>> result = oprisk.parameter_uncertainty(fit, level=0.99, trajectories=5000, seed=1, draws=40)
+    >>> low, high = result.parameter_interval
+    >>> low < result.fitted.value_at_risk < high, high / low > 1.5
+    (True, True)
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis)
     if isinstance(draws, Sequence) or not is_quick(model):
         return by_simulation(setting, _drawn(model, draws, setting.seed), trajectories, sampling, progress)
     given, draws, meter = given_count(trajectories), checked_draws(draws), Meter(progress, 0)
     choice = chosen(setting, sampling, given)
-    work = Work(setting, setting.model, {}, threads, proposal=choice.proposal)
-    count, sample = base_case(work, choice, given, meter, passes=2)
+    sampler = Sampler(setting, setting.model, {}, threads, proposal=choice.proposal)
+    count, sample = base_case(sampler, choice, given, meter, passes=2)
     if sample:
         fitted, worst = sample.total(setting.steps, setting.level), sample.worst(setting.steps, setting.level)
     else:
         require_room(count)
         fitted, worst = figures_of(totals(setting, setting.plan(), range(count), meter), setting.level), None
     models = drawn_models(model, setting, draws)
-    found = (*_warnings.of_sample(count, setting.level, worst), *choice.warnings)
-    return _scaled(spread_of(model, setting, models, meter.of(count)), setting, count, fitted, models, found)
+    warnings = (*_warnings.of_sample(count, setting.level, worst), *choice.warnings)
+    return _scaled(
+        by_surrogate(model, setting, models, meter.of(count)), setting, count, fitted, models, warnings
+    )
 
 
 def is_quick(source: ModelOrFit) -> "TypeGuard[Fit]":
@@ -84,7 +138,7 @@ def is_quick(source: ModelOrFit) -> "TypeGuard[Fit]":
 
 
 def _scaled(
-    spread: Spread,
+    spread: SurrogateFigures,
     setting: Setting,
     count: int,
     fitted: Figures,
@@ -93,57 +147,60 @@ def _scaled(
 ) -> Uncertainty:
     """The surrogate's figures, brought to those `fitted` by simulating `count` trajectories."""
     simulated = fitted.value_at_risk, fitted.expected_loss, fitted.expected_shortfall
-    scales = [ours / own if ours and own else 1.0 for ours, own in zip(simulated, spread.fitted, strict=True)]
-    var, mean, shortfall = (scale * x for scale, x in zip(scales, spread.carried, strict=True))
-    ends = [
-        _beside(
-            var, scales[0] * end, (own - simulated[0]) * (var / simulated[0] if simulated[0] else 1.0), sign
-        )
-        for end, own, sign in zip(
-            spread.carried_interval, fitted.value_at_risk_interval, (-1, 1), strict=True
-        )
+    scales = [
+        good / rough if good and rough else 1.0 for good, rough in zip(simulated, spread.fitted, strict=True)
     ]
-    own = scales[0] * np.array(spread.draws)
-    found = (*earlier, *_of_surrogate(fitted, spread))
-    issue(found)
-    rests_on = tuple(one._replace(value_at_risk=scales[0] * one.value_at_risk) for one in spread.variants)
+    var, mean, shortfall = (scale * x for scale, x in zip(scales, spread.carried, strict=True))
+    scale = scales[0]
+    # The mix's VaR has two independent errors: from the number of draws, and from the simulation that scales it.
+    growth = var / fitted.value_at_risk if fitted.value_at_risk else 1.0
+    below, above = (
+        _in_quadrature(scale * of_draws - var, (of_simulation - fitted.value_at_risk) * growth)
+        for of_draws, of_simulation in zip(
+            spread.carried_interval, fitted.value_at_risk_interval, strict=True
+        )
+    )
+    draws = scale * np.array(spread.draws)
+    warnings = (*earlier, *_of_surrogate(fitted, spread))
+    issue(warnings)
     return Uncertainty(
-        fitted,
-        middle(own),
-        frozen(own),
-        var,
-        (ends[0], ends[1]),
-        mean,
-        shortfall,
-        models,
-        setting.steps,
-        setting.level,
-        count,
-        setting.seed,
-        found,
-        rests_on,
-        spread,
+        fitted=fitted,
+        parameter_interval=middle_95(draws),
+        value_at_risk_draws=frozen(draws),
+        value_at_risk=var,
+        value_at_risk_interval=(max(var - below, 0.0), var + above),
+        expected_loss=mean,
+        expected_shortfall=shortfall,
+        models=models,
+        steps=setting.steps,
+        level=setting.level,
+        trajectories=count,
+        seed=setting.seed,
+        warnings=warnings,
+        rests_on=tuple(one._replace(value_at_risk=scale * one.value_at_risk) for one in spread.variants),
+        _spread=spread,
     )
 
 
-def _after_insurance(found: Uncertainty, capital: Capital) -> Interval | None:
-    """The stand-in takes yearly terms event by event. So it serves only where it finds the simulated net VaR."""
+def _in_quadrature(one: float, other: float) -> float:
+    """Not `math.hypot`, which rounds otherwise: stored runs must rerun to the bit."""
+    return math.sqrt(one * one + other * other)
+
+
+def _after_insurance(gross: Uncertainty, capital: Capital) -> Interval | None:
+    """The surrogate takes yearly terms event by event. So it serves only where it finds the simulated net VaR."""
     assert capital.net
-    (own, *draws), var = (found._spread and found._spread.net) or [0.0], capital.net.total.value_at_risk
-    if not (own and var / _ROUGH <= own <= var * _ROUGH):
+    if not gross._spread or not gross._spread.net:
         return None
-    pairs = zip(found.value_at_risk_draws.tolist(), draws, strict=True)
-    return middle(
-        np.array([capital._cover.figure(gross, min(net * (var / own), gross)) for gross, net in pairs])
-    )
+    (rough, *draws), var = gross._spread.net, capital.net.total.value_at_risk
+    if not (rough and var / _ROUGH <= rough <= var * _ROUGH):
+        return None
+    pairs = zip(gross.value_at_risk_draws.tolist(), draws, strict=True)
+    capitals = [capital._cover.figure(before, min(after * (var / rough), before)) for before, after in pairs]
+    return middle_95(np.array(capitals))
 
 
-def _beside(value: float, end: float, error: float, sign: int) -> float:
-    """An end of an interval, moved out by an independent error."""
-    return max(value + sign * math.sqrt((end - value) * (end - value) + error * error), 0.0)
-
-
-def _of_surrogate(fitted: Figures, spread: Spread) -> list[OpriskWarning]:
+def _of_surrogate(fitted: Figures, spread: SurrogateFigures) -> list[OpriskWarning]:
     (low, high), var = fitted.value_at_risk_interval, spread.fitted[0]
     if not low / _ROUGH <= var <= high * _ROUGH:
         why = f"whose VaR is {_text.amount(var)} against the simulated {_text.amount(fitted.value_at_risk)}"
@@ -164,27 +221,27 @@ class UncertaintyRequest(Request):
     stored = ("steps", "level", "trajectories", "draws")
     steps: int
     level: float
-    draws: int | tuple[Model, ...] | Spread
+    draws: int | tuple[Model, ...] | SurrogateFigures
     trajectories: int | None = None
 
     def run(self, shared: Shared, usual_count: int) -> Uncertainty:
-        found = self._gross(shared, usual_count)
+        gross = self._gross(shared, usual_count)
         assert shared.capital
-        return (
-            replace(found, capital_interval=_after_insurance(found, shared.capital), _insured=True)
-            if shared.cover
-            else found
-        )
+        if not shared.cover:
+            return gross
+        return replace(gross, capital_interval=_after_insurance(gross, shared.capital), _insured=True)
 
     def _gross(self, shared: Shared, usual_count: int) -> Uncertainty:
         source, draws, capital = shared.source, self.draws, shared.capital
         assert capital
-        if isinstance(draws, Spread):
+        if isinstance(draws, SurrogateFigures):
             return _scaled(draws, shared.setting(self.steps, self.level), capital.trajectories, capital.total)
         if isinstance(draws, int) and is_quick(source):
             setting, count = shared.setting(self.steps, self.level), capital.trajectories
             models = drawn_models(source, setting, draws)
-            spread = spread_of(source, setting, models, Meter(shared.progress, count).of(count), shared.cover)
+            spread = by_surrogate(
+                source, setting, models, Meter(shared.progress, count).of(count), shared.cover
+            )
             return _scaled(spread, setting, count, capital.total, models)
         least = len(draws) if isinstance(draws, tuple) else draws
         count = max(usual_count, least) if self.trajectories is None else self.trajectories
@@ -208,7 +265,9 @@ class UncertaintyRequest(Request):
 
     def to_dict(self) -> dict[str, Any]:
         draws = (
-            self.draws.to_dict() if isinstance(self.draws, Spread) else [one.to_dict() for one in self.models]
+            self.draws.to_dict()
+            if isinstance(self.draws, SurrogateFigures)
+            else [one.to_dict() for one in self.models]
         )
         return super().to_dict() | {"draws": draws}
 
@@ -216,12 +275,9 @@ class UncertaintyRequest(Request):
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
         given = cls._complete(document)
         draws = given.pop("draws")
-        return cls(
-            draws=Spread.from_dict(draws)
-            if isinstance(draws, Mapping)
-            else tuple(map(Model.from_dict, draws)),
-            **given,
-        )
+        if isinstance(draws, Mapping):
+            return cls(draws=SurrogateFigures.from_dict(draws), **given)
+        return cls(draws=tuple(map(Model.from_dict, draws)), **given)
 
 
 def checked_draws(draws: int) -> int:

@@ -10,10 +10,10 @@ from oprisk import _text
 from oprisk._checks import Floats
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
-from oprisk.risk._figures import Figures, Interval, plain, span, tail_of
+from oprisk.risk._figures import Figures, Interval, json_fields, span, tail_of
 from oprisk.risk._result import Result, Row, flat
 from oprisk.risk._sampling import SampleDesign
-from oprisk.risk._spread import Spread, Variant
+from oprisk.risk._spread import Sensitivity, SurrogateFigures
 
 _WHICH = (
     "{} is {}, the VaR at the estimates. More trajectories narrow its Monte Carlo error, and only more data "
@@ -23,19 +23,53 @@ _WHICH = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Uncertainty(Result):
-    """What `oprisk.parameter_uncertainty` returns. All figures are of the total.
+    """What `oprisk.parameter_uncertainty` returns.
 
-    Attributes:
-        fitted: the figures at the estimates, whose intervals are Monte Carlo error alone. Its VaR is the capital.
-        parameter_interval: the middle 95% of `value_at_risk_draws`: parameter uncertainty alone.
-        value_at_risk_draws: VaR under each of `models`.
-        value_at_risk: with the uncertainty carried in: VaR of the even mix of `models`.
-        value_at_risk_interval: its Monte Carlo error, from the trajectories and the number of draws.
-        expected_loss, expected_shortfall: of the same mix. One draw can dominate them.
-        rests_on: VaR without each of the largest losses, under each family alone, and without any external
-            losses. It is empty where the draws were simulated.
-        capital_interval: in a run with insurance, `parameter_interval` for the capital after it, where that can be
-            found. All else is before insurance.
+    Report `fitted.value_at_risk`, with `parameter_interval` as its range. All figures are of the total, and all but
+    `capital_interval` are before insurance.
+
+    Attributes
+    ----------
+    fitted : Figures
+        The figures at the estimates. Their intervals hold only the error of the simulation.
+    parameter_interval : tuple of float
+        The range of VaR that the data allow: the middle 95% of `value_at_risk_draws`.
+    value_at_risk_draws : numpy.ndarray
+        VaR under each of `models`.
+    value_at_risk : float
+        VaR with the uncertainty carried in: that of a horizon under any one of `models`, picked at random. The
+        few with the heaviest tails rule it.
+    value_at_risk_interval : tuple of float
+        Its 95% interval, for the finite numbers of trajectories and of draws.
+    expected_loss, expected_shortfall : float
+        Those of the same mix of models. One draw can dominate them.
+    models : tuple of Model
+        The drawn models.
+    steps : int
+        The horizon.
+    level : float
+        The confidence level.
+    trajectories : int
+        How many were simulated at the estimates.
+    seed : int
+        The seed, as it was given or drawn.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+    rests_on : tuple of Sensitivity
+        VaR without each of the three largest losses, under each family of tail alone, and without any external
+        losses. It is empty where the draws were simulated.
+    capital_interval : tuple of float or None
+        In an `oprisk.run` with insurance, the range of the capital after it. Its method takes yearly terms event
+        by event, and it is None where that misses the simulated net VaR by over a quarter.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE, step="month"))
+    >>> result = oprisk.parameter_uncertainty(fit, level=0.99, trajectories=5000, seed=1, draws=40)
+    >>> case = result.rests_on[0]
+    >>> case.words, round(case.value_at_risk / result.fitted.value_at_risk, 1)
+    ('without the largest loss (in "Mis-selling")', 0.9)
     """
 
     fitted: Figures
@@ -51,37 +85,29 @@ class Uncertainty(Result):
     trajectories: int
     seed: int
     warnings: tuple[OpriskWarning, ...]
-    rests_on: tuple[Variant, ...] = ()
-    _spread: Spread | None = None
+    rests_on: tuple[Sensitivity, ...] = ()
+    capital_interval: Interval | None = None
+    _spread: SurrogateFigures | None = None
     _designs: tuple[SampleDesign, ...] = ()
     _insured: bool = False
-    capital_interval: Interval | None = None
 
     @property
     def _subject(self) -> str:
         return "Before insurance, the capital" if self._insured else "The capital"
 
     @property
-    def _net(self) -> list[str]:
-        return (
-            [f"After insurance, the data allow {span(self.capital_interval)}."]
-            if self.capital_interval
-            else []
-        )
+    def _after_insurance(self) -> list[str]:
+        if not self.capital_interval:
+            return []
+        return [f"After insurance, the data allow {span(self.capital_interval)}."]
 
     def _figures(self) -> dict[str, Any]:
-        apart = (
-            "models",
-            "warnings",
-            "rests_on",
-            "_spread",
-            "_designs",
-            "_insured",
-            *["capital_interval"] * (not self._insured),
-        )
-        fields = {name: plain(value) for name, value in vars(self).items() if name not in apart}
+        left_out = {"models", "warnings", "rests_on", "_spread", "_designs", "_insured"}
+        if not self._insured:
+            left_out.add("capital_interval")
+        fields = json_fields({name: value for name, value in vars(self).items() if name not in left_out})
         if self._spread:
-            fields["rests_on"] = [variant._asdict() for variant in self.rests_on]
+            fields["rests_on"] = [sensitivity._asdict() for sensitivity in self.rests_on]
         return fields | {
             "fitted": self.fitted.to_dict(),
             "value_at_risk_draws": self.value_at_risk_draws.tolist(),
@@ -107,29 +133,30 @@ class Uncertainty(Result):
             f"Parameter uncertainty, from {len(self.value_at_risk_draws):,} draws of the estimates, seed {self.seed}",
             _text.table(header, rows, left=2),
             textwrap.fill(_WHICH.format(self._subject, _text.amount(self.fitted.value_at_risk)), 100),
+            *self._after_insurance,
         ]
-        return "\n\n".join(parts + self._net + [self._table_of_rests()] * bool(self.rests_on))
+        if self.rests_on:
+            parts.append(self._sensitivity_table())
+        return "\n\n".join(parts)
 
     def _in_brief(self) -> str:
         """The capital, its interval and what it rests on, in a few lines."""
-        var = self.fitted.value_at_risk
-        text = f"{self._subject} is {_text.amount(var)}. The data allow {span(self.parameter_interval)} (95% interval)."
-        ratios = (
-            "; ".join(f"{own.value_at_risk / var:.2f} {own.words}" for own in self.rests_on) if var else ""
-        )
-        rests = textwrap.fill(_text.printable(f"It would be multiplied by {ratios}."), 100)
-        return "\n".join([text, *[rests] * bool(ratios), *self._net])
+        var, allowed = self.fitted.value_at_risk, span(self.parameter_interval)
+        lines = [f"{self._subject} is {_text.amount(var)}. The data allow {allowed} (95% interval)."]
+        if var and self.rests_on:
+            ratios = "; ".join(f"{case.value_at_risk / var:.2f} {case.words}" for case in self.rests_on)
+            lines.append(textwrap.fill(_text.printable(f"It would be multiplied by {ratios}."), 100))
+        return "\n".join([*lines, *self._after_insurance])
 
-    def _table_of_rests(self) -> str:
+    def _sensitivity_table(self) -> str:
         var = self.fitted.value_at_risk
         rows = [
-            [own.words, own.value_at_risk, f"{own.value_at_risk / var:.2f}" if var else "-"]
-            for own in self.rests_on
+            [case.words, case.value_at_risk, f"{case.value_at_risk / var:.2f}" if var else "-"]
+            for case in self.rests_on
         ]
         return _text.table(["What the capital rests on", f"VaR {_text.percent(self.level)}", "Ratio"], rows)
 
 
-def middle(values: Floats) -> Interval:
-    """The middle 95%."""
+def middle_95(values: Floats) -> Interval:
     rising, outer = np.sort(values), tail_of(len(values), 0.975).place
     return float(rising[outer]), float(rising[-1 - outer])

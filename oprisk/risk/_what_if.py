@@ -4,23 +4,20 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-
 from oprisk import _checks, _limits, _text
 from oprisk._checks import PerProcess
 from oprisk.diagnostics._structure import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
-from oprisk.risk import _differences, _stress, _warnings
-from oprisk.risk._batches import Work
+from oprisk.risk import _paired, _stress, _warnings
 from oprisk.risk._changes import SourceAndTarget, changed_model, describe
-from oprisk.risk._differences import MEASURES, SECTIONS, BatchFigures, Difference, Replicates
+from oprisk.risk._differences import MEASURES, SECTIONS, Difference
 from oprisk.risk._figures import Figures, span
 from oprisk.risk._precision import base_case
 from oprisk.risk._request import Request, Shared
 from oprisk.risk._result import Result, Row, flat, parts
-from oprisk.risk._sample import WeightedSample
+from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import (
     TRAJECTORIES,
     SampleDesign,
@@ -30,8 +27,7 @@ from oprisk.risk._sampling import (
     in_words,
     recorded,
 )
-from oprisk.risk._setting import Meter, ModelOrFit, Origin, setting_of
-from oprisk.risk._tally import Layout, Tally, needed
+from oprisk.risk._setting import Meter, ModelOrFit, Origin, Setting, setting_of
 from oprisk.simulation._engine import Progress
 from oprisk.simulation._plan import Failures, checked_failures
 
@@ -39,24 +35,66 @@ _CHANGES = ("frequency", "amounts", "drivers", "failures", "theta", "J", "t_star
 
 
 class Effect(NamedTuple):
-    """The figures of one process, or of the total, in both cases."""
+    """The figures of one process, or of the total, in both cases of a what-if.
+
+    Attributes
+    ----------
+    base : Figures
+        Those without the change.
+    changed : Figures
+        Those with it.
+    difference : Difference
+        The changed less the base. Both have the same random numbers, so judge it by its own intervals, and not by
+        whether theirs overlap.
+    """
 
     base: Figures
     changed: Figures
     difference: Difference
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields as strict JSON, in which null stands for the infinite end of an interval."""
         return {name: part.to_dict() for name, part in self._asdict().items()}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WhatIf(Result):
-    """What `oprisk.what_if` returns. `total` and each of `processes` have `.base`, `.changed` and `.difference`.
+    """What `oprisk.what_if` returns.
 
-    Attributes:
-        model: the changed model.
-        changes: what differs from the base case, in words.
-        net: the total after insurance, if there is any. All else is before it.
+    Attributes
+    ----------
+    total : Effect
+        The total's figures in both cases, and their difference.
+    processes : dict of str to Effect
+        The same for each process. One that was not changed can still differ, through a coupling.
+    model : Model
+        The changed model.
+    failures : dict of str to tuple of int
+        The steps (start, stop) in which each process was made to fail.
+    changes : tuple of str
+        What differs from the base case, in words.
+    steps : int
+        The horizon.
+    level : float
+        The confidence level.
+    trajectories : int
+        How many were simulated for each case.
+    seed : int
+        The seed, as it was given or drawn.
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+    net : Effect or None
+        The total after insurance, if there is any. `total` and `processes` are before it.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> model = oprisk.paper.model()
+    >>> case = oprisk.what_if(model, 30, 0.99, 20_000, seed=1, failures={"human error": (0, 5)})
+    >>> case.changes
+    ('"human error" fails in steps 1 to 5',)
+    >>> print(case.total.difference)
+    VaR changes by 2.456 (2.342 to 2.570)
     """
 
     total: Effect
@@ -69,25 +107,25 @@ class WhatIf(Result):
     trajectories: int
     seed: int
     warnings: tuple[OpriskWarning, ...]
-    _designs: tuple[SampleDesign, ...] = ()
     net: Effect | None = None
+    _designs: tuple[SampleDesign, ...] = ()
     _cover: Cover = NO_COVER
 
     @property
     def capital_difference(self) -> float:
-        """That of the total's VaR, after any insurance as far as its relief may count."""
-        cases = zip(self.total[:2], (self.net or self.total)[:2], strict=True)
-        base, changed = (self._cover.figure(gross.value_at_risk, net.value_at_risk) for gross, net in cases)
+        """By how much the capital rises: the total's VaR, after any insurance as far as its relief may count."""
+        gross, net = self.total, self.net or self.total
+        base = self._cover.figure(gross.base.value_at_risk, net.base.value_at_risk)
+        changed = self._cover.figure(gross.changed.value_at_risk, net.changed.value_at_risk)
         return changed - base
 
     def _figures(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("seed", "trajectories", "steps", "level")} | {
-            "total": self.total.to_dict(),
-            "processes": {name: effect.to_dict() for name, effect in self.processes.items()},
-            **(
-                {"net": self.net.to_dict(), "capital_difference": self.capital_difference} if self.net else {}
-            ),
-        }
+        figures = {name: getattr(self, name) for name in ("seed", "trajectories", "steps", "level")}
+        figures["total"] = self.total.to_dict()
+        figures["processes"] = {name: effect.to_dict() for name, effect in self.processes.items()}
+        if self.net:
+            figures |= {"net": self.net.to_dict(), "capital_difference": self.capital_difference}
+        return figures
 
     def _words(self) -> dict[str, Any]:
         return {"changes": list(self.changes)}
@@ -108,18 +146,19 @@ class WhatIf(Result):
     def summary(self) -> str:
         var = f"VaR {_text.percent(self.level)}"
         lines = [
-            (f"VaR of {name}", e, "value_at_risk")
-            for name, e in self.processes.items()
-            if e.difference.expected_loss
+            (f"VaR of {name}", effect, "value_at_risk")
+            for name, effect in self.processes.items()
+            if effect.difference.expected_loss
         ]
         titles = ("Total expected loss", f"Total {var}", "Total shortfall")
         lines += [(title, self.total, measure) for title, measure in zip(titles, MEASURES, strict=True)]
-        lines += [(f"Total {var}, net of insurance", self.net, "value_at_risk")] if self.net else []
+        if self.net:
+            lines.append((f"Total {var}, net of insurance", self.net, "value_at_risk"))
         rows = [
             [
                 title,
                 *(getattr(case, measure) for case in effect),
-                span(getattr(effect[2], f"{measure}_interval")),
+                span(getattr(effect.difference, f"{measure}_interval")),
             ]
             for title, effect, measure in lines
         ]
@@ -158,57 +197,127 @@ def what_if(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> WhatIf:
-    """What a change does to the figures. Both cases get the same uniforms, so the difference is sharp.
+    """Compare a stressed or changed model with the base case.
 
-    Args:
-        frequency, amounts: multipliers of how often events occur and of how large they are, as {"IT": 1.5},
-            or one number for all processes. Further events set off couplings, as any others do.
-        drivers: a driver's name to another future path: dated values, or a multiple of the base case's.
-        failures: process name to (start, stop). In those steps, counted from 0 and without `stop`, its
-            controls are broken, so it has a loss in each: in the events form, of an ordinary amount.
-        theta, noise: process name to its new value or law. A new noise returns the process to bare eq. 1.
-        J, t_star: (source, target) to the coupling's new strength or window. A new coupling needs both.
-        cut: couplings (source, target) to remove.
-        changed: a whole other model of the same processes, to which the changes above are then applied.
+    Both cases get the same random numbers, so their difference is much more precise than either figure. Give at least
+    one change. Several apply together, and the couplings pass any further losses on.
 
-    The other arguments are those of `capital`.
+    Parameters
+    ----------
+    model : Fit or Model
+        The base case.
+    steps : int, optional
+        The horizon, by default a year.
+    level : float, default 0.999
+        The confidence level of VaR and expected shortfall.
+    trajectories : int, optional
+        How many to simulate. Left out, tail sampling goes on until VaR is within 1%, and plain sampling takes
+        a million.
+    seed : int, optional
+        The seed of the random numbers. By default one is drawn, and reported in the result.
+    client : dask.distributed.Client, optional
+        A cluster to spread the trajectories over.
+    frequency : float or dict, optional
+        A multiplier of how often events occur: one number for all processes, or some by name, as `{"IT": 1.5}`.
+        0 stops a process. In the noise form, theta moves until the chance of a loss in a quiet step is so multiplied.
+    amounts : float or dict, optional
+        A multiplier of each recorded amount, given in the same way. Any cap stays, and no loss crosses the
+        reporting threshold from below.
+    drivers : dict, optional
+        A driver's name to another future path: dated values, or a multiple of the base case's.
+    failures : dict of str to tuple of int, optional
+        A process's name to the steps (start, stop) in which its controls are broken, counted from 0 and without
+        `stop`. It has a loss in each. In the events form, a step that would have had no event gets one of an
+        ordinary amount. In the noise form, `theta + sum(J * C)` is held at 0 or more.
+    theta : dict of str to float, optional
+        A process's name to its new theta.
+    J : dict, optional
+        A pair (source, target) to the coupling's new strength.
+    t_star : dict, optional
+        A pair (source, target) to the coupling's new window, in steps. A new coupling needs both this and `J`.
+    noise : dict, optional
+        A process's name to a new law of its noise. That puts the process in the noise form, the paper's bare eq. 1.
+    cut : list of tuple, optional
+        The couplings (source, target) to remove.
+    changed : Model, optional
+        A whole other model of the same processes. The other changes are then applied to it.
+    insurance : Policy or list of Policy, optional
+        The policies of both cases, as for `capital`.
+    relief_cap : float, optional
+        The most by which they may lower the capital, as a share.
+    start : LossHistory, array_like or "quiet", optional
+        The losses before the first step, as for `capital`.
+    basis : {"today", "long-run"}, optional
+        The level to start from, where levels drift, as for `capital`.
+    sampling : {"tail", "plain"}, optional
+        How to draw the trajectories, as for `capital`.
+    threads : int, optional
+        By default all that are available. It changes no figure.
+    progress : callable, optional
+        Called as `progress(done, total)`.
+
+    Returns
+    -------
+    WhatIf
+        The figures of both cases and their difference, for each process and the total.
+
+    Warns
+    -----
+    OpriskWarning
+        If a process has no room for the stress, too few trajectories lie beyond VaR, the change is too small for
+        plain sampling, or the noise is so heavy that the change cannot reach the tail.
+
+    See Also
+    --------
+    oprisk.rank_controls : The same small improvement, tried in each process.
+
+    Notes
+    -----
+    With the same seed and trajectories, the base figures are usually those of `capital`. If the changed case has its
+    bad years elsewhere, tail sampling aims at those of both, and the base figures differ within their intervals.
+
+    Examples
+    --------
+    Amounts that are a fifth larger everywhere make VaR a fifth larger:
+
+    >>> import oprisk
+    >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE))
+    >>> total = oprisk.what_if(fit, level=0.99, trajectories=5000, seed=1, amounts=1.2).total
+    >>> round(total.changed.value_at_risk / total.base.value_at_risk, 2)
+    1.2
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
     base = setting.model
-    if changed is not None and (not isinstance(changed, Model) or changed.names != base.names):
-        raise InputError(f"changed must be a Model of the processes {list(base.names)}, in that order.")
-    if changed is not None and None not in (base.step, changed.step) and base.step != changed.step:
-        raise InputError(
-            f"changed has steps of one {changed.step}, and the base of one {base.step}. Use one."
-        )
-    edited = changed_model(setting.placed(changed) if changed else base, theta, J, t_star, noise, cut)
+    edited = changed_model(
+        base if changed is None else _placed(changed, setting), theta, J, t_star, noise, cut
+    )
     if drivers is not None and not hasattr(drivers, "items"):
         raise InputError(f'drivers is {drivers!r}. Give a mapping, as {{"volume": 1.2}}.')
-    if steered := drivers is not None and any(True for _ in drivers):
+    new_paths = drivers is not None and any(True for _ in drivers)  # a DataFrame has no truth value
+    if new_paths:
         edited = edited.replace(drivers=drivers)
-    often, large = (
-        _stress.multipliers("frequency", frequency, base),
-        _stress.multipliers("amounts", amounts, base),
-    )
+    often = _stress.multipliers("frequency", frequency, base)
+    large = _stress.multipliers("amounts", amounts, base)
     other = _stress.with_amounts(_stress.with_frequency(edited, often), large)
     setting = setting.deepened(int(other.t_star.max()))
     broken, given = checked_failures(base, failures, setting.steps), given_count(trajectories, SECTIONS)
-    stressed = any(
-        own is not None and not (isinstance(own, Mapping) and not own) for own in (frequency, amounts)
-    )
-    if changed is None and not (stressed or steered or broken or theta or J or t_star or noise or cut):
+    stressed = _is_given(frequency) or _is_given(amounts)
+    if changed is None and not (stressed or new_paths or broken or theta or J or t_star or noise or cut):
         raise InputError(f"There is no change to try. Give {', '.join(_CHANGES[:-1])} or changed.")
 
-    work, meter = Work(setting, base, {}, threads, None, client), Meter(progress, 0)
+    sampler, meter = Sampler(setting, base, {}, threads, None, client), Meter(progress, 0)
     choice = chosen(setting, sampling, given, [(base, {}), (other, broken)])
-    work = replace(work, proposal=choice.proposal)
-    count, sample = base_case(work, choice, given, meter, passes=2)
-    second = replace(work, model=other, failures=broken)
-    worst = sample.worst(setting.steps, setting.level) if sample else None
-    (*effects, total), *net = (
-        _weighted(sample, second, meter) if sample else _plain(work, second, count, meter)
-    )
-    doubted = dict.fromkeys([*model_warnings(base), *model_warnings(other)])
+    sampler = replace(sampler, proposal=choice.proposal)
+    count, sample = base_case(sampler, choice, given, meter, passes=2)
+    second = replace(sampler, model=other, failures=broken)
+    if sample:
+        worst = sample.worst(setting.steps, setting.level)
+        gross, *net = _paired.weighted(sample, second, meter)
+    else:
+        worst = None
+        gross, *net = _paired.plain(sampler, second, count, meter)
+    *effects, total = map(Effect._make, gross)
+
     shares = {
         name: abs(effect.difference.expected_loss) / effect.base.expected_loss
         for name, effect in zip(base.names, effects, strict=True)
@@ -218,30 +327,46 @@ def what_if(
     moved = [
         name for i, name in enumerate(base.names) if shares.get(name) and base.noise[i] == other.noise[i]
     ]
-    found = (
-        *doubted,
+    warnings = (
+        *dict.fromkeys([*model_warnings(base), *model_warnings(other)]),
         *_warnings.of_noise_tail(other, moved, setting),
         *_warnings.of_saturation(edited, often, broken),
         *_warnings.of_sample(count, setting.level, worst),
         *(() if sample else _warnings.of_change(shares, setting, count)),
         *choice.warnings,
     )
-    issue(found)
+    issue(warnings)
     return WhatIf(
-        total,
-        dict(zip(base.names, effects, strict=True)),
-        other,
-        broken,
-        (*describe(base, edited, broken, setting.steps), *_stress.in_words(base, often, large)),
-        setting.steps,
-        setting.level,
-        count,
-        setting.seed,
-        found,
-        (SampleDesign(choice.proposal, count),),
-        net[0][-1] if net else None,
-        setting.cover,
+        total=total,
+        processes=dict(zip(base.names, effects, strict=True)),
+        model=other,
+        failures=broken,
+        changes=(*describe(base, edited, broken, setting.steps), *_stress.in_words(base, often, large)),
+        steps=setting.steps,
+        level=setting.level,
+        trajectories=count,
+        seed=setting.seed,
+        warnings=warnings,
+        net=Effect(*net[0][-1]) if net else None,
+        _designs=(SampleDesign(choice.proposal, count),),
+        _cover=setting.cover,
     )
+
+
+def _placed(changed: Model, setting: Setting) -> Model:
+    """The argument `changed`, checked, and brought to the date and the levels of the base case."""
+    base = setting.model
+    if not isinstance(changed, Model) or changed.names != base.names:
+        raise InputError(f"changed must be a Model of the processes {list(base.names)}, in that order.")
+    if None not in (base.step, changed.step) and base.step != changed.step:
+        raise InputError(
+            f"changed has steps of one {changed.step}, and the base of one {base.step}. Use one."
+        )
+    return setting.placed(changed)
+
+
+def _is_given(multipliers: PerProcess | None) -> bool:
+    return bool(multipliers) if isinstance(multipliers, Mapping) else multipliers is not None
 
 
 @dataclass(frozen=True)
@@ -294,59 +419,3 @@ class WhatIfRequest(Request):
         given = cls._complete(document)
         changes = {"failures": given.pop("failures"), "changed": Model.from_dict(given.pop("changed"))}
         return cls(**given, changes=changes)
-
-
-def _weighted(base: WeightedSample, work: Work, meter: Meter) -> list[list[Effect]]:
-    """For each column; and with insurance, again after it."""
-    steps, level, changed = work.setting.steps, work.setting.level, work.sample(base.count, meter)
-    sources = np.flatnonzero((work.model._reaches | work.setting.model._reaches).any(axis=0))
-    coupled = not np.array_equal(base.columns(steps)[sources], changed.columns(steps)[sources])
-
-    def effects(net: bool) -> list[Effect]:
-        found = [
-            _differences.weighted_difference(
-                _differences.weighted_measures(before, base.weights, level),
-                _differences.weighted_measures(after, changed.weights, level),
-                coupled,
-            )
-            for before, after in zip(base.columns(steps, net), changed.columns(steps, net), strict=True)
-        ]
-        return list(map(Effect, base.figures(steps, level, net), changed.figures(steps, level, net), found))
-
-    return list(map(effects, base.layout.nets))
-
-
-def _plain(base: Work, changed: Work, count: int, meter: Meter) -> list[list[Effect]]:
-    """The same."""
-    layout = base.layout._replace(keep=needed(count, [base.setting.level]))
-    layout.require_memory(count)
-    cases = (_measured(work, layout, count, meter) for work in (base, changed))
-    return [
-        [Effect(a[0], b[0], _differences.difference(a[1], b[1])) for a, b in zip(*tables, strict=True)]
-        for tables in zip(*cases, strict=True)
-    ]
-
-
-def _measured(work: Work, layout: Layout, count: int, meter: Meter) -> list[list[tuple[Figures, Replicates]]]:
-    """For each table and column."""
-    whole, steps, level = Tally(layout), work.setting.steps, work.setting.level
-    keep, parts = (
-        _differences.section_keep(count, level),
-        {net: list[list[BatchFigures]]() for net in layout.nets},
-    )
-    for indices in _differences.sections(count):
-        section = Tally(layout)
-        work.add_to(section, indices, meter)
-        for net, own in parts.items():
-            columns = zip(section.means(steps, net), section.largest[layout.table(steps, net)], strict=True)
-            own.append(
-                [BatchFigures(len(indices), mean, top.ranked()[:keep].copy()) for mean, top in columns]
-            )
-        whole.merge(section)
-    return [
-        [
-            (figures, _differences.replicates(column, [getattr(figures, name) for name in MEASURES], level))
-            for figures, column in zip(whole.figures(steps, level, net), zip(*own, strict=True), strict=True)
-        ]
-        for net, own in parts.items()
-    ]

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from oprisk import _checks
 from oprisk.model import Model
-from oprisk.risk._sample import WeightedSample
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._tally import Layout, Tally
+from oprisk.risk._weighted_sample import WeightedSample
 from oprisk.simulation._engine import BLOCK
 from oprisk.simulation._plan import Failures, Plan
 from oprisk.simulation._proposal import Proposal
@@ -38,8 +38,8 @@ def batch_size(setting: Setting, times: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Work:
-    """One model to be tallied. `threads` and `batch` are as the caller gave them, for the workers' sake."""
+class Sampler:
+    """Draws trajectories of one model. `threads` and `batch` are as the caller gave them, for the workers' sake."""
 
     setting: Setting
     model: Model
@@ -64,6 +64,10 @@ class Work:
     def _plan(self) -> Plan:
         return self.setting.plan(self.model, self.failures, self.proposal)
 
+    def detached(self) -> "Sampler":
+        """Without the recorded losses and the client, so that it can be sent to a worker or kept in a result."""
+        return replace(self, setting=replace(self.setting, history=None, start=None), client=None)
+
     def empty(self, layout: Layout) -> Gathered:
         return WeightedSample(layout) if self.proposal else Tally(layout)
 
@@ -74,14 +78,16 @@ class Work:
 
     def sample(self, indices: int | range, meter: Meter) -> WeightedSample:
         """Of so many trajectories, or of these."""
-        sample, indices = WeightedSample(self.layout), range(indices) if isinstance(indices, int) else indices
+        if isinstance(indices, int):
+            indices = range(indices)
+        sample = WeightedSample(self.layout)
         sample.make_room(len(indices))
         self.add_to(sample, indices, meter)
         return sample
 
     def add_to(self, tally: Gathered, indices: range, meter: Meter) -> None:
         if self.client is not None:
-            self._spread(tally, indices, meter)
+            self._add_on_cluster(tally, indices, meter)
             return
         times = tally.layout.times
         parts = ranges(indices, self.batch or batch_size(self.setting, tally.layout.tables))
@@ -97,12 +103,9 @@ class Work:
                     adding = pool.submit(tally.add, z)
         tally.instructions.add(self.setting.instructions)
 
-    def _spread(self, tally: Gathered, indices: range, meter: Meter) -> None:
+    def _add_on_cluster(self, tally: Gathered, indices: range, meter: Meter) -> None:
         """A few tasks are out at a time, and merge in order."""
-        sent = replace(
-            self, setting=replace(self.setting, history=None, start=None), client=None
-        )  # no loss leaves
-        cluster = self._cluster()
+        sent, cluster = self.detached(), self._cluster()
         cost = len(self.model.names) * tally.layout.times[-1]
         sent_back = (
             _BATCH_BYTES / (8 * tally.layout.columns * tally.layout.tables)
@@ -127,10 +130,12 @@ class Work:
                 future.release()
 
 
-def tally_range(work: Work, whole: bool, layout: Layout, floors: list[float], indices: range) -> Gathered:
+def tally_range(
+    sampler: Sampler, weighted: bool, layout: Layout, floors: list[float], indices: range
+) -> Gathered:
     """A task on a worker, which has one thread unless the caller asked for more."""
-    here = replace(work, setting=work.setting.here(work.threads or 1))
-    tally: Gathered = WeightedSample(layout) if whole else Tally(layout, floors)
+    here = replace(sampler, setting=sampler.setting.here(sampler.threads or 1))
+    tally: Gathered = WeightedSample(layout) if weighted else Tally(layout, floors)
     tally.make_room(len(indices))
     here.add_to(tally, indices, Meter(None, len(indices)))
     return tally.shrink()
