@@ -268,7 +268,7 @@ def per_process(what: str, value: PerProcess | None, names: Sequence[str], defau
 def for_each_process(what: str, value: Any, names: Sequence[str]) -> list[Any]:
     """Anything for each process, from one for all, a list, or a mapping by name, which leaves the rest None."""
     if isinstance(value, Mapping):
-        places = {process_index(what, name, names): own for name, own in value.items()}
+        places = {process_index(what, name, names): entry for name, entry in value.items()}
         return [places.get(i) for i in range(len(names))]
     if not isinstance(value, list | tuple | np.ndarray):
         return [value] * len(names)

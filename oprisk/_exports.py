@@ -32,10 +32,11 @@ def _show_plainly(function: Any) -> None:
 
     Type checkers and `typing.get_type_hints` still see the annotations.
     """
-    signature = inspect.signature(function)
-    shown = [
-        parameter.replace(annotation=parameter.empty)
-        for place, parameter in enumerate(signature.parameters.values())
-        if place == 0 or not parameter.name.startswith("_")  # a result's private fields are left out
-    ]
+    shown, keyword_only = [], False
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        if place and parameter.name.startswith("_"):  # a result's private field, which hides the later places
+            keyword_only = True
+        else:
+            kind = parameter.KEYWORD_ONLY if keyword_only else parameter.kind
+            shown.append(parameter.replace(annotation=parameter.empty, kind=kind))
     function.__signature__ = inspect.Signature(shown)

@@ -3,6 +3,7 @@
 import errno
 import hashlib
 import json
+import math
 import os
 import secrets
 import shutil
@@ -23,6 +24,11 @@ _CLUTTER = {".ds_store", ".localized", ".directory", "thumbs.db", "ehthumbs.db",
 _APPLE_DOUBLE = b"\x00\x05\x16\x07"
 # How shares, FAT and mounted buckets say that they have no modes, owners or flushes; others deny the permission.
 _UNSUPPORTED = {errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL}
+
+
+def finite_or_null(value: Any) -> Any:
+    """Strict JSON has no infinity and no NaN."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def json_text(document: Any) -> str:

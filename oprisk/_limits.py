@@ -42,8 +42,12 @@ def check_nesting(what: object, document: Any) -> None:
     """Level by level, so that no depth and no cycle can overflow the stack."""
     level = [document]
     for _ in range(NESTING + 1):
-        holders = {id(own): own for own in level if _holds(type(own))}  # type: ignore[arg-type]
-        level = [x for own in holders.values() for x in (own.values() if isinstance(own, Mapping) else own)]
+        holders = {id(entry): entry for entry in level if _holds(type(entry))}  # type: ignore[arg-type]
+        level = [
+            x
+            for holder in holders.values()
+            for x in (holder.values() if isinstance(holder, Mapping) else holder)
+        ]
         if not level:
             return
     raise too_deep(what)

@@ -32,7 +32,9 @@ def restored(content: bytes, sha256: str, sha256_lf: str | None = None) -> bytes
     plain = content.replace(b"\r\n", b"\n")
     if hashlib.sha256(plain).hexdigest() in (sha256, sha256_lf):
         return plain
-    return next((own for own in _as_written(plain) if hashlib.sha256(own).hexdigest() == sha256), None)
+    return next(
+        (version for version in _as_written(plain) if hashlib.sha256(version).hexdigest() == sha256), None
+    )
 
 
 def only_differ(path: Path, sha256: str, sha256_lf: str | None) -> bool:

@@ -61,6 +61,18 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun if count == 1 else plural}"
 
 
+def listed(names: Sequence[str], most: int = 5, between: str = ", ") -> str:
+    """The first names in quotation marks, and dots for any others."""
+    shown = [f'"{name[:60]}"' for name in names[:most]]
+    return between.join([*shown, "..."] if len(names) > most else shown)
+
+
+def first_few(items: Sequence[str], most: int = 3) -> str:
+    """As "a, b, c and 2 more"."""
+    named = ", ".join(items[:most])
+    return f"{named} and {len(items) - most:,} more" if len(items) > most else named
+
+
 def duration(steps: int, step: str | None) -> str:
     return counted(steps, (step or "step").replace("-", " "))
 

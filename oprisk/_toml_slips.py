@@ -67,10 +67,10 @@ def explained(text: str, complaint: str) -> str:
 
 def _left_open(text: str) -> str:
     """The parser has looked for a closing mark up to the end of the file."""
-    for own in _STRINGS.finditer(text):
-        quote = own[0][:3] if own[0][:3] in ('"""', "'''") else own[0][0]
-        if quote != "#" and not own[0][len(quote) :].endswith(quote):
-            line = text.count("\n", 0, own.start()) + 1
+    for literal in _STRINGS.finditer(text):
+        quote = literal[0][:3] if literal[0][:3] in ('"""', "'''") else literal[0][0]
+        if quote != "#" and not literal[0][len(quote) :].endswith(quote):
+            line = text.count("\n", 0, literal.start()) + 1
             return f"line {line:,}: a quote opens here and is never closed. Close it with a straight one."
     last = text.rstrip().count("\n") + 1
     return f"line {last:,}: the file ends within brackets. Close them."

@@ -14,9 +14,10 @@ from oprisk import _checks, _text
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
 from oprisk._display import Shown
 from oprisk._exports import export
+from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Model
-from oprisk.model._calendar import STEPS_PER_YEAR, Moments, checked_moments, ends_of
+from oprisk.model._calendar import Moments, checked_moments, ends_of
 from oprisk.model._rules import MAX_AMOUNT
 
 if TYPE_CHECKING:
@@ -149,8 +150,6 @@ class LossHistory(Immutable, Shown):
         The number of steps that make a year.
     events : Events
         The single losses, before those of one step were added up.
-    holidays : ndarray of datetime64
-        The days that were given as holidays, or that business days skip.
     on_record : ndarray of float or None
         For each step, the estimated share of its events that has been recorded yet. It is None unless the
         file has recording dates. Delays of over five years, or over half the history, are not seen.
@@ -183,7 +182,7 @@ class LossHistory(Immutable, Shown):
     steps_per_year: int
     dates: Moments | None
     threshold: Floats
-    holidays: Moments
+    _holidays: Moments  # the days that were given as such, or that business days skip
     on_record: Floats | None
     labels: Mapping[str, tuple[str, ...]]
     source: Source | None
@@ -220,7 +219,7 @@ class LossHistory(Immutable, Shown):
             step=step,
             steps_per_year=STEPS_PER_YEAR[step],
             dates=moments,
-            holidays=frozen(_skipped_days(moments, step)),
+            _holidays=frozen(_skipped_days(moments, step)),
             on_record=None,
             threshold=frozen(thresholds),
             labels={},

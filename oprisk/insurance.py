@@ -273,8 +273,12 @@ def _within_years(policy: Policy, claims: Floats, renews: Any) -> Floats:
 def _refuse_overlap(name: str, policies: Mapping[int, Policy]) -> None:
     """No part of a loss may be paid twice."""
     for start in (policy.deductible for policy in policies.values()):
-        paying = {k: own for k, own in policies.items() if own.deductible <= start < own._top * (1 - 1e-12)}
-        if sum(own.share for own in paying.values()) > 1 + 1e-12:
+        paying = {
+            k: policy
+            for k, policy in policies.items()
+            if policy.deductible <= start < policy._top * (1 - 1e-12)
+        }
+        if sum(claims.share for claims in paying.values()) > 1 + 1e-12:
             raise InputError(
                 f"Insurance policies {' and '.join(str(k + 1) for k in paying)} together pay more than the part of "
                 f'a loss in "{name}" just above {amount(start)}. Each applies to the whole loss: raise a deductible to '

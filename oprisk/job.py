@@ -23,10 +23,10 @@ from oprisk.risk._controls import ControlsRequest
 from oprisk.risk._differences import SECTIONS
 from oprisk.risk._forecast import ForecastRequest
 from oprisk.risk._movement import MovementRequest
-from oprisk.risk._request import Request, Shared
+from oprisk.risk._request import Request, RunContext
 from oprisk.risk._sampling import fewest, given_count
 from oprisk.risk._scenario_effects import ScenariosRequest
-from oprisk.risk._setting import ModelOrFit, Origin, checked_count, setting_of
+from oprisk.risk._setting import ModelOrFit, StartOrQuiet, checked_count, setting_of
 from oprisk.risk._stresses import StressesRequest
 from oprisk.risk._totals import require_room
 from oprisk.risk._uncertainty import DRAWS, UncertaintyRequest, checked_draws, is_quick
@@ -140,7 +140,7 @@ def run(
     seed: int | None = None,
     client: Any = None,
     *,
-    start: Origin = None,
+    start: StartOrQuiet = None,
     basis: str | None = None,
     levels: Iterable[float] = (),
     horizons: Iterable[int] = (),
@@ -251,7 +251,7 @@ def run(
         )
     least = fewest(setting, sampling, given_count(trajectories), precision is not None)
     check_work(setting.model, setting.steps, least)
-    shared = Shared(model, start, setting.seed, client, threads, progress, basis)
+    shared = RunContext(model, start, setting.seed, client, threads, progress, basis)
     results: dict[str, Any] = {"about": About._checked(about, setting.history)}
     further: list[Request] = (
         [WhatIfRequest(*asked, what_if, sampling=sampling)] if what_if is not None else []
@@ -259,7 +259,7 @@ def run(
     further += [StressesRequest.of(stresses, *asked, sampling)] if stresses else []
     with quiet():  # what is bad in these shows before the long work does
         for request in further:
-            request.run(Shared(model, start, seed=0, threads=1, basis=setting.basis), SECTIONS)
+            request.run(RunContext(model, start, seed=0, threads=1, basis=setting.basis), SECTIONS)
         if basel is not None:
             results["basel"] = _charges(basel, setting.history)
     if previous is not None:
@@ -295,7 +295,7 @@ def run(
                 fit, shared._replace(progress=None).after(results["capital"]), trajectories, sampling
             )
     changed = [*filter(None, [results.get("what_if")]), *results.get("stresses", {}).values()]
-    past = setting.deepened(max((int(own.model.t_star.max()) for own in changed), default=0)).past
+    past = setting.deepened(max((int(case.model.t_star.max()) for case in changed), default=0)).past
     precision = results["capital"]._precision and float(results["capital"]._precision)
     done = Run(
         setting.today, _checks.frozen(past), precision=precision, history=setting.history, fit=fit, **results
@@ -310,7 +310,7 @@ def _charges(inputs: Mapping[str, Any], history: LossHistory | None) -> Charges:
     given = dict(_checks.table("basel", inputs))
     losses = given.pop("losses", history)
     with _checks.within("The Basel figures"):
-        charges = Charges.of(given, losses)
+        charges = Charges._of(given, losses)
     if not charges.basel_iii or not isinstance(losses, LossHistory):
         return charges
     # Read by other columns than the model's, the losses may have warnings of their own.
@@ -319,7 +319,7 @@ def _charges(inputs: Mapping[str, Any], history: LossHistory | None) -> Charges:
     return dataclasses.replace(charges, basel_iii=dataclasses.replace(charges.basel_iii, warnings=warnings))
 
 
-def _backtest(fit: "Fit", keywords: Mapping[str, Any], shared: Shared) -> "Backtest":
+def _backtest(fit: "Fit", keywords: Mapping[str, Any], shared: RunContext) -> "Backtest":
     """By months, which are long enough to matter and many enough to judge."""
     from oprisk.validation import backtest
 
@@ -332,7 +332,9 @@ def _backtest(fit: "Fit", keywords: Mapping[str, Any], shared: Shared) -> "Backt
     return backtest(fit._of_data, **usual | dict(_checks.table("backtest", keywords)))
 
 
-def _benchmarks(fit: "Fit", shared: Shared, trajectories: int | None, sampling: str | None) -> dict[str, Any]:
+def _benchmarks(
+    fit: "Fit", shared: RunContext, trajectories: int | None, sampling: str | None
+) -> dict[str, Any]:
     from oprisk.validation import compare
     from oprisk.validation._benchmarks import DYNAMICAL
     from oprisk.validation._from_lda import from_lda

@@ -17,10 +17,11 @@ import numpy as np
 
 from oprisk import _special
 from oprisk._checks import Floats, Ints, frozen
+from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.model._calendar import STEPS_PER_YEAR, day_words, ends_of
+from oprisk.model._calendar import day_words, ends_of
 from oprisk.model._drift import JUMP_CHANCE, KEEP, KINDS, NOISE, Level, long_run_variance
 from oprisk.model._drive import drives
 from oprisk.model._response import EventResponse, responses
@@ -211,7 +212,7 @@ def rewound(model: Model, history: LossHistory) -> Model:
     """The model at the start of a history, before it has seen any loss."""
     calendar, drift = model.calendar, model.drift
     if calendar and history.dates is not None:
-        calendar = calendar.at(history.dates[0], history.holidays)
+        calendar = calendar.at(history.dates[0], history._holidays)
     if drift:
         drift = drift.changed(lambda _, level: Level.unseen(level.motion, level.gauge))
     return model._with(calendar=calendar, drift=drift)
@@ -235,7 +236,7 @@ def advanced(model: Model, history: LossHistory) -> Model:
             years = max((history.dates[0] - calendar.today) / np.timedelta64(8766, "h"), 0.0)
             gap = round(float(years) * STEPS_PER_YEAR[history.step])
             issue(_held_drivers(model, end))
-        model = model._with(calendar=calendar.at(end, history.holidays))
+        model = model._with(calendar=calendar.at(end, history._holidays))
     if not model.drift or first == history.steps:
         return model
     if (history.threshold > model.threshold).any() or (history.dates is None and model._scheduled):

@@ -46,6 +46,21 @@ def test_the_pipelines_run_on_the_fastest_path(cli, public_data):
     assert (len(found["processes"]), found["instructions"]) == (7, _core.instruction_sets()[0])
 
 
+def test_a_saved_model_reads_a_loss_file_from_its_own_threshold(cli, tmp_path):
+    model = oprisk.Model(
+        [-1, -1], [[0, 0], [0.5, 0]], 3, oprisk.noise.Exponential(1), ["A", "B"], threshold=100, step="day"
+    )
+    model.save(tmp_path / "model.json")
+    large = [f"2024-01-{day:02},B,{200 + day}" for day in range(1, 29)]
+    (tmp_path / "losses.csv").write_text("\n".join(["Date,Process,Amount", *large, "2024-01-28,A,5"]))
+    flags = ["--model", tmp_path / "model.json", "--steps", 3, *QUICK, "--json"]
+    found = json.loads(cli("run", tmp_path / "losses.csv", *flags).stdout)
+    # The small loss of A is none that the model knows, so it sets off nothing in B.
+    assert found["digest"] == oprisk.capital(model, 3, trajectories=2000, seed=1).digest
+    assert found["digest"] != oprisk.capital(model, 3, trajectories=2000, seed=1, start=[[105, 0]]).digest
+    assert "process_without_losses" in [warning["code"] for warning in found["warnings"]]
+
+
 def test_a_saved_model_takes_its_start_from_a_loss_file(cli, example_fit, model_file):
     flags = [
         "--model",

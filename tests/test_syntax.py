@@ -34,8 +34,8 @@ def saved(folder, content, name="expert.toml"):
 )
 def test_what_has_one_meaning_is_read_and_text_stays_as_it_is(tmp_path, content):
     study = oprisk.Study(saved(tmp_path, content))
-    assert study._tables == oprisk.Study(saved(tmp_path, EXPERT))._tables
-    assert study._tables["note"] == "Zürich,\xa0in\u200bMarch"
+    assert study._inputs.tables == oprisk.Study(saved(tmp_path, EXPERT))._inputs.tables
+    assert study._inputs.tables["note"] == "Zürich,\xa0in\u200bMarch"
 
 
 @pytest.mark.parametrize(

@@ -64,21 +64,8 @@ class Charges(Shown):
     euros_per_unit: float
 
     @classmethod
-    def of(cls, inputs: Mapping[str, Any], history: LossHistory | None) -> Self:
-        """The charges that a study's `[basel]` asks for.
-
-        Parameters
-        ----------
-        inputs : dict
-            The keys of that table.
-        history : LossHistory or None
-            The losses, unless `inputs` has "yearly_losses".
-
-        Returns
-        -------
-        Charges
-            With each charge that the inputs allow.
-        """
+    def _of(cls, inputs: Mapping[str, Any], history: LossHistory | None) -> Self:
+        """The charges that a study's `[basel]` asks for. Its "yearly_losses" go before the history."""
         given = dict(_checks.table("basel", inputs, KEYS))
         history = None if "yearly_losses" in given else history
         choices = {

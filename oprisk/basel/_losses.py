@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks, _text
+from oprisk._text import listed
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.history import LossHistory, Source
 from oprisk.model._rules import MAX_AMOUNT
-from oprisk.reading._table.table import listed
 
 _YEARS = 10
 _STEP_HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}

@@ -11,7 +11,7 @@ from oprisk.cli._help import Sectioned
 from oprisk.cli._inputs import over, study_argument
 
 if TYPE_CHECKING:
-    from oprisk.study import Study
+    from oprisk.study._inputs import StudyInputs
 
 
 def _span(text: str) -> int | str:
@@ -52,7 +52,7 @@ def _span(text: str) -> int | str:
 @overwrite_option
 @benchmark_options
 def command(
-    study: "Study",
+    study: "StudyInputs",
     model: str | None,
     out: str | None,
     overwrite: bool,
@@ -65,11 +65,11 @@ def command(
     from oprisk.model import Model
     from oprisk.validation import backtest
 
-    given = Model.load(model) if model else study._saved()
-    history, in_study = study.history(), study._table("analyses").get("backtest")
-    options = over(study._running("seed") | (in_study if isinstance(in_study, dict) else {}), options)
+    given = Model.load(model) if model else study.saved_model()
+    history, in_study = study.history(), study.table("analyses").get("backtest")
+    options = over(study.run_keywords("seed") | (in_study if isinstance(in_study, dict) else {}), options)
     with progress_bar("Backtesting") as progress:
-        result = backtest(history, **options, **study._fitting(), model=given, progress=progress)
+        result = backtest(history, **options, **study.fit_keywords(), model=given, progress=progress)
     try:
         show(result, history, as_json)
     finally:  # a closed pipe does not lose the file

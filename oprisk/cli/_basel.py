@@ -10,7 +10,7 @@ from oprisk.cli._inputs import over, study_argument
 from oprisk.errors import InputError
 
 if TYPE_CHECKING:
-    from oprisk.study import Study
+    from oprisk.study._inputs import StudyInputs
 
 _Years = tuple[float, float, float]
 _Named = tuple[tuple[str, float, float, float], ...]
@@ -46,7 +46,7 @@ _NAMED: dict[str, Any] = {"type": (str, amount, amount, amount), "multiple": Tru
 @study_argument(required=False, fits=False)
 @json_option
 def command(
-    study: "Study",
+    study: "StudyInputs",
     gross_income: _Years | None,
     lines: _Named,
     bi: float | None,
@@ -64,10 +64,10 @@ def command(
 
     if items and bi is not None:
         raise InputError("--bi and --item both give the business indicator. Pass one.")
-    file, inputs = "losses" in study._tables, study._table("basel")
+    file, inputs = "losses" in study.tables, study.table("basel")
     flags = click.get_current_context().params
-    inputs |= {key: study._table("losses")[key] for key in READING if flags[key] or flags.get(f"no_{key}")}
-    if file and yearly_loss and not study._file:
+    inputs |= {key: study.table("losses")[key] for key in READING if flags[key] or flags.get(f"no_{key}")}
+    if file and yearly_loss and not study.file:
         raise InputError("FILE and --yearly-loss both give the losses. Pass one.")
     if items or bi is not None:
         inputs = {key: value for key, value in inputs.items() if key not in ("bi", "items")}
@@ -75,14 +75,14 @@ def command(
     typed = {"gross_income": gross_income, "lines": _by_name("--line", lines), "yearly_losses": yearly_loss}
     inputs = over(inputs, choices) | {key: value for key, value in typed.items() if value}
     has_bi = bool(inputs.keys() & {"bi", "items"})
-    if not has_bi and (yearly_loss or (file and not study._file)):
+    if not has_bi and (yearly_loss or (file and not study.file)):
         raise InputError("Losses count only under Basel III, which needs the business indicator. Pass --bi.")
     if not has_bi and not inputs.keys() & {"gross_income", "lines"}:
         raise InputError("There are no income figures. Pass --bi, --item, --gross-income or --line.")
 
-    inputs = study.replace(basel=None).replace(basel=inputs)._for_basel()
+    inputs = study.replace(basel=None).replace(basel=inputs).basel_inputs()
     history = inputs.pop("losses", None)
-    charges = Charges.of(inputs, history)
+    charges = Charges._of(inputs, history)
     warnings = (*(history.warnings if history else ()), *charges.warnings)
     if as_json:
         show_json(charges.to_dict() | {"warnings": [warning.to_dict() for warning in warnings]})

@@ -18,7 +18,7 @@ from oprisk.cli._help import Sectioned
 from oprisk.cli._inputs import over, study_argument
 
 if TYPE_CHECKING:
-    from oprisk.study import Study
+    from oprisk.study._inputs import StudyInputs
 
 
 def benchmark_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -60,11 +60,11 @@ def show(result: Any, history: Any, as_json: bool) -> None:
     "--trajectories", type=count, metavar="N", default=100_000, show_default=True, help="For each model."
 )
 @benchmark_options
-def command(study: "Study", as_json: bool, **options: Any) -> None:
+def command(study: "StudyInputs", as_json: bool, **options: Any) -> None:
     """Set the capital beside that of the LDA and a mixed model, all fitted to the losses in FILE, or in a study."""
     from oprisk.validation import compare
 
-    history, options = study.history(), over(study._running("steps", "level", "seed", "basis"), options)
+    history, options = study.history(), over(study.run_keywords("steps", "level", "seed", "basis"), options)
     with progress_bar("Comparing") as progress:
-        result = compare(history, **options, **study._fitting(), progress=progress)
+        result = compare(history, **options, **study.fit_keywords(), progress=progress)
     show(result, history, as_json)

@@ -16,7 +16,7 @@ from oprisk.cli._help import Sectioned
 from oprisk.cli._inputs import over, study_argument
 
 if TYPE_CHECKING:
-    from oprisk.study import Study
+    from oprisk.study._inputs import StudyInputs
 
 
 @click.command("diagnose", cls=Sectioned)
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 @threads_option
 @json_option
 def command(
-    study: "Study",
+    study: "StudyInputs",
     histories: int,
     seed: int | None,
     threads: int | None,
@@ -41,25 +41,16 @@ def command(
     A failed check is a finding and no error: the exit status is 0.
     """
     from oprisk.diagnostics import diagnose
-    from oprisk.study._study import own_reading
 
-    if model := study._saved():
-        recorded = model._of_data
-        limits = {
-            name: value
-            for name, value in zip(recorded.names, recorded.threshold.tolist(), strict=True)
-            if value
-        }
-        # One number serves a file that lacks some of the processes too.
-        threshold = float(recorded.threshold[0]) if len(set(recorded.threshold)) == 1 else limits
-        history = study._read(own_reading(model) | ({"threshold": threshold} if threshold else {}))
+    if model := study.saved_model():
+        history = study.history(model)
         earlier = list(history.warnings)
     else:
         with progress_bar("Fitting") as progress:
             fitted = study.fit(progress)
         model, history = fitted.model, fitted.history
         earlier = list(model.warnings)
-    seed = over(study._running("seed"), {"seed": seed})["seed"]
+    seed = over(study.run_keywords("seed"), {"seed": seed})["seed"]
     with progress_bar("Simulating") as progress:
         result = diagnose(
             model, seed, history=history, histories=histories, threads=threads, progress=progress

@@ -13,7 +13,6 @@ from oprisk.cli._console import (
     threads_option,
 )
 from oprisk.cli._inputs import is_study, study_of
-from oprisk.errors import InputError
 
 
 @click.command("exact")
@@ -39,14 +38,14 @@ def command(
     """
     from oprisk._checks import whole
     from oprisk.model import Model
+    from oprisk.risk._setting import a_year
     from oprisk.simulation import simulate
     from oprisk.simulation._work import check_work
     from oprisk.validation._exact import exact_moments
 
-    source = study_of([model_file])._source()[0] if is_study(model_file) else Model.load(model_file)
+    source = study_of([model_file]).source()[0] if is_study(model_file) else Model.load(model_file)
     model = source if isinstance(source, Model) else source.model
-    if steps is None and (steps := model._year) is None:
-        raise InputError(f"{model_file} does not say how long a step is. Pass --steps.")
+    steps = a_year(model) if steps is None else steps
     check_work(model, whole("steps", steps), trajectories)
     with progress_bar("Solving") as progress:
         exact = exact_moments(model, steps, progress=progress)

@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
+from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.cli._console import amount, by_process, gather
 from oprisk.errors import InputError
 
-_STEPS = ("hour", "day", "business-day", "week", "month")
 _ORDERS = {
     "day_first": "03/04/21 is 3 April 2021.",
     "month_first": "03/04/21 is March 4, 2021.",
@@ -50,7 +50,9 @@ _FLAGS = {
         multiple=True,
         help='Sheet of a workbook; repeat it, or give "*", for several.  [default: the one with the columns]',
     ),
-    "step": click.option("--step", type=click.Choice(_STEPS), help="Length of a time step.  [default: day]"),
+    "step": click.option(
+        "--step", type=click.Choice(list(STEPS_PER_YEAR)), help="Length of a time step.  [default: day]"
+    ),
     "start": click.option(
         "--start", metavar="DATE", help="First day observed, as 2015-01-01.  [default: first loss]"
     ),

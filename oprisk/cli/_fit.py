@@ -12,7 +12,7 @@ from oprisk.cli._inputs import study_argument
 from oprisk.errors import InputError
 
 if TYPE_CHECKING:
-    from oprisk.study import Study
+    from oprisk.study._inputs import StudyInputs
 
 
 @click.command("fit", cls=Sectioned)
@@ -20,19 +20,19 @@ if TYPE_CHECKING:
 @click.option("--out", metavar="FILE", help="Save the model here, as JSON.")
 @overwrite_option
 @json_option
-def command(study: "Study", out: str | None, overwrite: bool, as_json: bool) -> None:
+def command(study: "StudyInputs", out: str | None, overwrite: bool, as_json: bool) -> None:
     """Fit a model to the losses in FILE, or in a study, and show its estimates.
 
     Without losses, the --expert file or the study's judgements alone define the model.
     """
-    if not study._tables.keys() - {"fit", "driver", "external"} and "expert" not in study._table("fit"):
+    if not study.tables.keys() - {"fit", "driver", "external"} and "expert" not in study.table("fit"):
         raise InputError("There is nothing to fit. Give a loss FILE, an --expert file, or both.")
     if out:
         refuse_existing(out, overwrite)
     from oprisk.model import Model
 
     with progress_bar("Fitting") as progress:
-        result = study._source(progress)[0]
+        result = study.source(progress)[0]
     if isinstance(result, Model):
         model, document, text = result, {"model": result.to_dict()}, str(result)
     else:

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from oprisk._vocabulary import MAX_WINDOW
 from oprisk.cli._console import amount, by_process, gather
 from oprisk.errors import InputError
 
@@ -183,8 +184,6 @@ def _drivers(given: tuple[tuple[str, str], ...], exposure: bool) -> Iterator[dic
 
 
 def _windows(text: str) -> list[int]:
-    from oprisk.model._scenarios import MAX_WINDOW  # not at the top: --help loads no NumPy
-
     windows: list[int] = []
     for part in text.split(","):
         first, dash, last = (piece.strip() for piece in part.partition("-"))

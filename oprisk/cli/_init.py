@@ -33,7 +33,7 @@ def command(files: tuple[str, ...], reading: dict[str, Any], out: str, overwrite
 
     study = study_of(files, reading)
     history = study.history()
-    write_file(out, template(history, study._table("losses"), Path(out).parent), overwrite=overwrite)
+    write_file(out, template(history, study.table("losses"), Path(out).parent), overwrite=overwrite)
     click.echo(history.summary())
     show_warnings(history.warnings)
     click.echo("\n" + printable(f"Wrote {out}. Edit it, and then: oprisk run {out} --out run"))

@@ -12,7 +12,7 @@ from oprisk.cli._fit_options import fit_options
 from oprisk.errors import InputError
 
 if TYPE_CHECKING:
-    from oprisk.study import Study
+    from oprisk.study._inputs import StudyInputs
 
 Command = Callable[..., Any]
 
@@ -47,25 +47,25 @@ def study_of(
     fitting: dict[str, Any] | None = None,
     model_file: str | None = None,
     other_files: Sequence[str] = (),
-) -> "Study":
+) -> "StudyInputs":
     """Flags override what the file says. `fitting` holds whole tables of a study."""
-    from oprisk.study import Study
+    from oprisk.study._inputs import StudyInputs
 
     if len(files) > 1 and any(map(is_study, files)):
         raise InputError("A study goes alone as FILE. Give other loss files to it with --losses.")
     file = files[0] if files else None
-    study, tables = Study(file if file and is_study(file) else {}), dict(fitting or {})
+    study, tables = StudyInputs(file if file and is_study(file) else {}), dict(fitting or {})
     if other_files and not is_study(file):
         raise InputError(
             "--losses replaces the loss file of a study, and FILE is no study. Give the losses as FILE."
         )
     paths = [Path(path) for path in (other_files if is_study(file) else files)]
     losses = dict(reading or {}) | ({"file": paths if len(paths) > 1 else paths[0]} if paths else {})
-    if losses and "file" not in losses and "losses" not in study._tables:
+    if losses and "file" not in losses and "losses" not in study.tables:
         raise InputError(
             "There are options for reading a loss file, but no loss FILE. Give it, or leave them out."
         )
-    if tables.get("external") and "file" not in tables["external"] and "external" not in study._tables:
+    if tables.get("external") and "file" not in tables["external"] and "external" not in study.tables:
         raise InputError(
             "There are flags for an external file, but no such file. Give it, as --external FILE."
         )
@@ -81,9 +81,9 @@ def study_of(
             raise InputError(
                 f"--model is used as it was saved, so nothing is fitted. Drop {flag}, or drop --model."
             )
-        study = study._with_model(model_file)
+        study = study.with_model(model_file)
     elif "expert" in tables.get("fit", ()):
-        study = study._without(Study({"fit": {"expert": tables["fit"]["expert"]}}))
+        study = study.without_judgements_of(StudyInputs({"fit": {"expert": tables["fit"]["expert"]}}))
     return study.replace(**tables, **({"losses": losses} if losses else {}))
 
 

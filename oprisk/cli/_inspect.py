@@ -11,13 +11,13 @@ from oprisk.cli._help import Sectioned
 from oprisk.cli._inputs import study_argument
 
 if TYPE_CHECKING:
-    from oprisk.study import Study
+    from oprisk.study._inputs import StudyInputs
 
 
 @click.command("inspect", cls=Sectioned)
 @study_argument(fits=False)
 @json_option
-def command(study: "Study", as_json: bool) -> None:
+def command(study: "StudyInputs", as_json: bool) -> None:
     """Show how a loss file is read, and what it holds.
 
     FILE is a text file, a workbook or a Parquet file, which may be packed; or a study.

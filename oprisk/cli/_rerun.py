@@ -33,8 +33,8 @@ def command(
     if any(map(is_study, files)):
         study = study_of(files)
         losses, external = (
-            study._table("losses").get("file"),
-            external or study._table("external").get("file"),
+            study.table("losses").get("file"),
+            external or study.table("external").get("file"),
         )
     with cluster(scheduler) as client, progress_bar("Rerunning") as progress:
         result = rerun(folder, losses, external=external, client=client, threads=threads, progress=progress)

@@ -11,7 +11,7 @@ from oprisk.cli._inputs import model_option, study_argument
 from oprisk.cli._run_options import Job, run_options
 
 if TYPE_CHECKING:
-    from oprisk.study import Study
+    from oprisk.study._inputs import StudyInputs
 
 _STORY = """\
 In its losses, a system outage brings on payment and trade errors, and card fraud comes in runs. The fit is
@@ -45,11 +45,11 @@ def _asked(flags: dict[str, bool | None]) -> dict[str, bool]:
     return every | {name: given for name, given in flags.items() if given is not None}
 
 
-def _run(job: Job, study: "Study", asked: dict[str, bool], heading: str = "", **keywords: Any) -> None:
-    has = study._table("analyses")  # with any details, which a flag that only agrees must not undo
+def _run(job: Job, study: "StudyInputs", asked: dict[str, bool], heading: str = "", **keywords: Any) -> None:
+    has = study.table("analyses")  # with any details, which a flag that only agrees must not undo
     study = study.replace(analyses={name: on for name, on in asked.items() if not (on and has.get(name))})
-    shown = {name: bool(study._table("analyses").get(name)) for name in ("forecast", "uncertainty")}
-    unasked = {} if "forecast" in study._table("analyses") else {"forecast": job.out is not None}
+    shown = {name: bool(study.table("analyses").get(name)) for name in ("forecast", "uncertainty")}
+    unasked = {} if "forecast" in study.table("analyses") else {"forecast": job.out is not None}
     run = job.compute(study, **unasked, **keywords)
     job.deliver(run, heading + run.summary(**shown))
 
@@ -58,7 +58,7 @@ def _run(job: Job, study: "Study", asked: dict[str, bool], heading: str = "", **
 @study_argument(required=False, model=model_option)
 @_analysis_options
 @run_options
-def command(study: "Study", asked: dict[str, bool], job: Job) -> None:
+def command(study: "StudyInputs", asked: dict[str, bool], job: Job) -> None:
     """Fit the losses in FILE, simulate a year, and give the capital.
 
     FILE is a loss file, or a study file (.toml), whose settings these flags override.
@@ -72,15 +72,15 @@ def command(study: "Study", asked: dict[str, bool], job: Job) -> None:
 def demo(asked: dict[str, bool], job: Job) -> None:
     """Do `run` on a bundled study of simulated losses."""
     from oprisk.data import STUDY
-    from oprisk.study import Study
+    from oprisk.study._inputs import StudyInputs
 
     study, heading = (
-        Study(STUDY),
+        StudyInputs(STUDY),
         f"Simulated losses of a bank that does not exist, in the study {STUDY}\n{_STORY}\n\n",
     )
     quarter = {"losses": {"end": _LAST_QUARTER}, "report": {"as_of": _LAST_QUARTER}}
     # The second scenario came from this quarter's workshop.
-    before = study.replace(**quarter, scenario=study._tables["scenario"][:1], coupling=None, stress=None)
+    before = study.replace(**quarter, scenario=study.tables["scenario"][:1], coupling=None, stress=None)
     previous = (
         {}
         if job.previous

@@ -8,13 +8,14 @@ import click
 
 from oprisk._files import refuse_folder
 from oprisk._text import printable
+from oprisk._vocabulary import BASES
 from oprisk.cli import _console
 from oprisk.cli._scheduler import cluster, scheduler_option
 from oprisk.errors import InputError
 
 if TYPE_CHECKING:
     from oprisk.job import Run
-    from oprisk.study import Study
+    from oprisk.study._inputs import StudyInputs
 
 
 _FLAGS = {
@@ -50,7 +51,7 @@ _FLAGS = {
     ),
     "basis": click.option(
         "--basis",
-        type=click.Choice(["today", "long-run"]),
+        type=click.Choice(BASES),
         help="The level of losses that capital starts from.  [default: the higher]",
     ),
     "relief_cap": click.option(
@@ -122,7 +123,7 @@ class Job:
         given = {key: value for key in others if (value := getattr(self, key)) is not None}
         return given | {key: value for key, value in lists.items() if value}
 
-    def compute(self, study: "Study", **keywords: Any) -> "Run":
+    def compute(self, study: "StudyInputs", **keywords: Any) -> "Run":
         """With these keywords of `run`."""
         from oprisk.record._manifest import MANIFEST
 
@@ -130,7 +131,7 @@ class Job:
             refuse_folder(self.out, MANIFEST, self.overwrite)
         elif self.sample:
             raise InputError("--sample is saved in the run folder. Name one, with --out DIR.")
-        if not study._tables.keys() & {"losses", "process", "scenario"} and not study._table("fit").keys() & {
+        if not study.tables.keys() & {"losses", "process", "scenario"} and not study.table("fit").keys() & {
             "model",
             "expert",
         }:
@@ -139,13 +140,13 @@ class Job:
             )
         listed = {"sample": self.sample or None, "largest_losses": self.largest_losses}
         study = study.replace(
-            capital=self._capital(), report={k: own for k, own in listed.items() if own is not None}
+            capital=self._capital(), report={k: value for k, value in listed.items() if value is not None}
         )
         with cluster(self.scheduler) as client:  # what is wrong with it shows before the fit
             with _console.progress_bar("Fitting") as progress:
-                source = study._source(progress)
+                source = study.source(progress)
             with _console.progress_bar("Simulating") as progress:
-                return study._run(*source, client=client, threads=self.threads, progress=progress, **keywords)
+                return study.run(*source, client=client, threads=self.threads, progress=progress, **keywords)
 
     def deliver(self, run: "Run", text: str) -> None:
         """A closed pipe does not lose the folder, nor a full disk the figures; but JSON means success."""

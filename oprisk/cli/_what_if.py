@@ -14,7 +14,7 @@ from oprisk.cli._run_options import Job, run_options
 from oprisk.errors import InputError
 
 if TYPE_CHECKING:
-    from oprisk.study import Study
+    from oprisk.study._inputs import StudyInputs
 
 
 @click.command("what-if", cls=Sectioned)
@@ -49,7 +49,7 @@ if TYPE_CHECKING:
 @study_argument(required=False, model=model_option)
 @run_options
 def command(
-    study: "Study",
+    study: "StudyInputs",
     frequency: tuple[str, ...],
     amounts: tuple[str, ...],
     driver_path: tuple[tuple[str, str], ...],
@@ -68,7 +68,7 @@ def command(
     A study as FILE gives its own stresses if there is no other change.
     """
     typed = any((frequency, amounts, driver_path, driver_times, fail, theta, law, coupling, cut, changed))
-    if not typed and not study._tables.get("stress"):
+    if not typed and not study.tables.get("stress"):
         raise InputError(
             "There is no change to try. Pass --frequency, --amounts, --driver-path, --driver-times, --fail, "
             "--theta, --law, --coupling, --cut or --changed."
@@ -80,7 +80,7 @@ def command(
     changes = {
         "frequency": by_process("frequency", frequency, float, "1.5"),
         "amounts": by_process("amounts", amounts, float, "1.2"),
-        "drivers": {column: study._series({"file": path, "column": column}) for path, column in driver_path}
+        "drivers": {column: study.series({"file": path, "column": column}) for path, column in driver_path}
         | _named_values("driver-times", driver_times, float, "1.2"),
         "failures": _named_values("fail", fail, _span, "10"),
         "theta": _named_values("theta", theta, amount, "-5e4"),
@@ -130,8 +130,8 @@ def _span(text: str) -> tuple[int, int]:
 
 
 def _law(text: str) -> Any:
-    from oprisk.noise import _from_dict
+    from oprisk.noise._given import law_from_dict
 
     name, _, fields = text.removesuffix(")").partition("(")
     pairs = (field.split("=") for field in fields.split(","))
-    return _from_dict({"law": name, **{key.strip(): float(value) for key, value in pairs}})
+    return law_from_dict({"law": name, **{key.strip(): float(value) for key, value in pairs}})

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from oprisk._checks import Bools, Floats
-from oprisk.diagnostics._verdict import Check, listed
+from oprisk.diagnostics._verdict import Check, worst_findings
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
 from oprisk.model._drive import drive
@@ -29,7 +29,7 @@ def scenarios_left_out(model: Model, subject: str) -> tuple[OpriskWarning, ...]:
     if not model.scenarios:
         return ()
     names = [f'"{scenario.name}"' for scenario in model.scenarios]
-    message = f"{subject} out the scenarios ({listed(names[:3], len(names))}). The capital has them."
+    message = f"{subject} out the scenarios ({worst_findings(names[:3], len(names))}). The capital has them."
     return (OpriskWarning("scenarios_left_out", message),)
 
 
@@ -56,7 +56,9 @@ def model_checks(model: Model) -> list[Check]:
 
 def _check(code: str, model: Model, affected: Bools, fine: str, fault: str) -> Check:
     names = [f'"{model.names[i]}"' for i in np.flatnonzero(affected)]
-    return Check(code, not names, None, fault.format(listed(names[:3], len(names))) if names else fine)
+    return Check(
+        code, not names, None, fault.format(worst_findings(names[:3], len(names))) if names else fine
+    )
 
 
 def _lockable(model: Model) -> Bools:

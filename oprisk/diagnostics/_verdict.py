@@ -33,7 +33,7 @@ class Check(NamedTuple):
     message: str
 
 
-def listed(first: Sequence[str], count: int) -> str:
+def worst_findings(first: Sequence[str], count: int) -> str:
     """The first few of `count` findings."""
     return "; ".join(first) + (f"; and {count - len(first):,} more" if count > len(first) else "")
 
@@ -46,5 +46,5 @@ def verdict(code: str, p_values: Floats, describe: Callable[[int], str], fine: s
     adjusted = np.minimum(p_values * tested, 1.0)
     order, failures = np.argsort(adjusted, kind="stable"), int(np.count_nonzero(adjusted <= FALSE_ALARMS))
     worst = [describe(int(k)) for k in order[: min(failures, _NAMED)]]
-    message = fault.format(listed(worst, failures)) if failures else fine
+    message = fault.format(worst_findings(worst, failures)) if failures else fine
     return Check(code, not failures, float(adjusted[order[0]]), message)

@@ -3,21 +3,21 @@
 # `_fit` checks its arguments, lets `_expert` amend them, and states them as the `_terms` of each process. Then:
 #
 #   _network     finds the couplings and their windows
-#   _events      fits the default form: counts, and amounts by `_severities`
+#   _events      fits the default form: its counts and its amounts
 #   _parts       fits its calendar, drift, drivers and dependence
 #   _tails       makes the default law of amounts, with any `_external` losses
 #   _one_law     fits one of the `_families` to amounts or to a noise, by `_newton`
-#   _noise_form  fits eq. 1 as it stands, by likelihood or by the paper's `_classes`
+#   _noise_form  fits eq. 1 as it stands, by likelihood or by the paper's event classes
 #   _top_up      adds the scenarios
 
 from oprisk._exports import export
-from oprisk.estimation._classes import ClassEstimate, EventClass
+from oprisk.estimation._events.severities import TailEvidence
 from oprisk.estimation._expert_model import expert_model
 from oprisk.estimation._fit import fit
 from oprisk.estimation._fit_result import Fit
+from oprisk.estimation._noise_form.classes import ClassEstimate, EventClass
 from oprisk.estimation._one_law.choice import Candidate
 from oprisk.estimation._parameter import Parameter
-from oprisk.estimation._severities import TailEvidence
 from oprisk.estimation._top_up import add_scenarios
 
 __all__ = [

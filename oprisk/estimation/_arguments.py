@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike
 
 from oprisk import _checks, _files
 from oprisk._checks import Floats, Ints, PerProcess
+from oprisk._vocabulary import MAX_WINDOW
 from oprisk.errors import InputError
 from oprisk.estimation._expert import DEFAULT_WINDOWS
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._network.search import CouplingRule
 from oprisk.history import LossHistory
 from oprisk.model._rules import checked_windows
-from oprisk.model._scenarios import MAX_WINDOW
-from oprisk.noise import Exponential, Law, _as_law, _from_dict
+from oprisk.noise import Exponential, Law
+from oprisk.noise._given import as_law, law_from_dict
 
 LawChoice = Law | str | None
 
@@ -39,10 +40,10 @@ def law_choices(what: str, laws: Any, names: Sequence[str]) -> list[LawChoice]:
     def choice(value: Any) -> LawChoice:
         if isinstance(value, Mapping):
             with _files.reading(what):
-                return _from_dict(value)
+                return law_from_dict(value)
         if isinstance(value, str):
             return _checks.one_of(what, value, LAW_NAMES)
-        return None if value is None else _as_law(value)
+        return None if value is None else as_law(value)
 
     given = _checks.for_each_process(what, laws, names)
     distinct = {id(value): value for value in given}  # a scipy.stats law that serves all is tabulated once

@@ -136,8 +136,9 @@ def estimate_of(
         values += threshold if quantity.name in ("mean", "quantile") else 0.0
     if quantity.name in ("p", "p_after"):
         high = 1.0
-    for rule in (rule for rule in rules if rule.quantity == quantity):
-        low, high = max(low, rule.low), min(high, rule.high)
+    for rule in rules:
+        if rule.quantity == quantity:
+            low, high = max(low, rule.low), min(high, rule.high)
     value = min(max(float(values[0]), low), high) if value is None else value
     stderr, unknown = (float(np.linalg.norm(slope @ root)) for root in (maximum.spread, maximum.flat))
     size = min(abs(value), float(np.linalg.norm(slope)))

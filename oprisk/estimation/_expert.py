@@ -15,17 +15,16 @@ from typing import Any
 
 from oprisk import _checks, _files, _limits
 from oprisk._files import PathLike
-from oprisk._study_keys import EXPERT_KEYS, STUDY_KEYS
+from oprisk._vocabulary import EXPERT_KEYS, MAX_WINDOW, STEPS_PER_YEAR, STUDY_KEYS
 from oprisk.errors import InputError
 from oprisk.estimation._estimates import Quantity, Rule
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._forms import FormHints
 from oprisk.estimation._network.search import CouplingRule
 from oprisk.estimation._terms import Terms
-from oprisk.model._calendar import STEPS_PER_YEAR
 from oprisk.model._events import MAX_DISPERSION
 from oprisk.model._rules import MAX_AMOUNT
-from oprisk.model._scenarios import MAX_WINDOW, KnockOn, Scenario, given_scenarios
+from oprisk.model._scenarios import KnockOn, Scenario, given_scenarios
 
 TomlTable = Mapping[str, Any]
 _AMOUNTS = ("mean", "amount", "threshold", "cap")

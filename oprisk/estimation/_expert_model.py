@@ -8,6 +8,7 @@ import numpy as np
 
 from oprisk import _limits, noise
 from oprisk._files import PathLike
+from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError
 from oprisk.estimation._count_law import CountLaw, Tallies
 from oprisk.estimation._estimates import FIXED, OF_COUPLINGS, Estimate, Rule, by_position, names_in
@@ -21,7 +22,6 @@ from oprisk.estimation._one_law.solution import solve
 from oprisk.estimation._terms import Terms, split_rules
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.model import Model
-from oprisk.model._calendar import STEPS_PER_YEAR
 from oprisk.model._events import NO_EVENTS, AmountLaw, EventLaw
 from oprisk.model._rules import checked_limits
 

@@ -13,15 +13,16 @@ import numpy as np
 from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, Immutable, frozen
 from oprisk._display import Shown
+from oprisk._files import finite_or_null
 from oprisk.errors import OpriskWarning
-from oprisk.estimation._classes import ClassEstimate
 from oprisk.estimation._estimates import Estimate
+from oprisk.estimation._events.severities import Severities, TailEvidence
 from oprisk.estimation._external import External
+from oprisk.estimation._noise_form.classes import ClassEstimate
 from oprisk.estimation._one_law.choice import Candidate
 from oprisk.estimation._parameter import Parameter, parameter_of
 from oprisk.estimation._parts.drivers import Effects
 from oprisk.estimation._process_estimate import ProcessEstimate
-from oprisk.estimation._severities import Severities, TailEvidence
 from oprisk.estimation._summary import EstimateTables
 from oprisk.history import LossHistory
 from oprisk.model import Model
@@ -35,7 +36,7 @@ _METHODS = {"likelihood": "maximum likelihood", "paper": "the paper's event clas
 
 
 def _strict(row: dict[str, Any]) -> dict[str, Any]:
-    return {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in row.items()}
+    return {key: finite_or_null(v) for key, v in row.items()}
 
 
 def assemble(rows: Sequence[ProcessEstimate], rng: np.random.Generator | None = None) -> dict[str, Any]:

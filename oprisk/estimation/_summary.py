@@ -6,9 +6,9 @@ from typing import Any
 
 from oprisk import _text
 from oprisk.estimation._estimates import ESTIMATED, FIXED, NOT_IDENTIFIED
+from oprisk.estimation._events.severities import TailEvidence, tail_table
 from oprisk.estimation._one_law.choice import Candidate
 from oprisk.estimation._parameter import Parameter
-from oprisk.estimation._severities import TailEvidence, tail_table
 from oprisk.model import Model
 from oprisk.model._links import factor, links
 from oprisk.model._words import RARE, TYPICAL, count_words, part_lines

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from oprisk import _text
+from oprisk._text import first_few
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._estimates import AT_BOUND, NOT_IDENTIFIED
 from oprisk.estimation._network.search import Network
@@ -21,14 +22,10 @@ from oprisk.noise import Averaged, Constant
 _APART = 5.0  # the ratio of rare losses from which two laws that fit alike would give different capital
 
 
-def _listed(items: Sequence[str], most: int = 4) -> str:
-    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
-
-
 def warning_of(code: str, items: Sequence[str], message: str) -> Iterator[OpriskWarning]:
     """One warning that names the `items` in place of the {} in its message, or none if there are none."""
     if items:
-        yield OpriskWarning(code, message.replace("{}", _listed(items), 1))
+        yield OpriskWarning(code, message.replace("{}", first_few(items, 4), 1))
 
 
 def of_data(

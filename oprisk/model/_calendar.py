@@ -14,7 +14,7 @@ from oprisk.errors import InputError
 
 Moments = NDArray[np.datetime64]
 
-STEPS_PER_YEAR = {"hour": 8760, "day": 365, "business-day": 261, "week": 52, "month": 12}
+
 MAX_YEAR = 366 * 24  # steps
 WEEK = {"hour": (24, 7), "day": (1, 7), "business-day": (1, 5)}  # steps in a day, days in a week
 DAY = np.timedelta64(1, "D")

@@ -1,7 +1,7 @@
 """The events form: eq. 1 sets the rate of a process's events, and each event has an amount of its own.
 
 With the paper's exponential noise, the expected loss of a step is phi(lambda h) mean losses. Here that
-many events are expected. docs/mathematics.md gives the reasons, and docs/stream.md every bit.
+many events are expected. docs/mathematics.md gives the reasons, and docs/stream.md the draws.
 """
 
 import functools

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Immutable, Ints
+from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import OpriskWarning
-from oprisk.model._calendar import STEPS_PER_YEAR, Calendar
+from oprisk.model._calendar import Calendar
 from oprisk.model._dependence import Dependence
 from oprisk.model._drift import Drift
 from oprisk.model._drivers import Driver

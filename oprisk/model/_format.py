@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from oprisk import _checks, _files, _limits
+from oprisk._files import finite_or_null
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model._events import EventLaw
 from oprisk.model._fields import ModelFields
@@ -24,7 +25,7 @@ def written(model: ModelFields) -> dict[str, Any]:
             "theta": float(model.theta[i]),
             "noise": model.noise[i].to_dict(),
             "threshold": float(model.threshold[i]),
-            "cap": float(model.cap[i]) if np.isfinite(model.cap[i]) else None,
+            "cap": finite_or_null(float(model.cap[i])),
         }
         | ({"events": events.to_dict()} if events else {})
         for i, (name, events) in enumerate(zip(model.names, model.events, strict=True))

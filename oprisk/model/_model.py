@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from oprisk import _checks, _files, _limits
 from oprisk._checks import PerProcess, each_process, frozen
 from oprisk._display import Shown
+from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import _format
-from oprisk.model._calendar import STEPS_PER_YEAR, Calendar
+from oprisk.model._calendar import Calendar
 from oprisk.model._dependence import Dependence
 from oprisk.model._drift import Drift
 from oprisk.model._drivers import Driver, given_drivers, with_paths

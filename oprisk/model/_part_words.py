@@ -1,12 +1,12 @@
 """The further parts of a model, each in plain sentences."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from oprisk._checks import Floats
-from oprisk._text import amount
+from oprisk._text import amount, first_few
 from oprisk.model._calendar import CELLS, day_words
 from oprisk.model._drift import FLUTTER, JUMP, KEEP, MOVE, PERIODS_A_YEAR, Level, long_run_variance
 from oprisk.model._fields import ModelFields
@@ -45,10 +45,6 @@ def overall(model: ModelFields, pattern: str) -> dict[str, float]:
     return {cell: value for cell, value in cells.items() if cell not in never}
 
 
-def listed(items: Sequence[str]) -> str:
-    return ", ".join(items[:_NAMED]) + (f" and {len(items) - _NAMED:,} more" if len(items) > _NAMED else "")
-
-
 def _calendar(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
     if not model.calendar:
         return
@@ -60,7 +56,7 @@ def _calendar(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
         unlike = np.abs(np.log(table / (usual_events(model) @ table))).max(axis=1) * (table != 1).any(axis=1)
         others = [quote(model.names[i]) for i in np.argsort(-unlike, kind="stable") if unlike[i] > 2 * _APART]
         if others:
-            text += f". A pattern of their own: {listed(others)}"
+            text += f". A pattern of their own: {first_few(others)}"
         yield TITLES[pattern], text
 
 
@@ -85,7 +81,7 @@ def _level_today(model: ModelFields, kind: str, level: Level, weights: Floats, q
         if away[i] > _APART
     ]
     if named:
-        yield f"Apart from the rest: {listed(named)}"
+        yield f"Apart from the rest: {first_few(named)}"
 
 
 def _level_motion(motion: Floats, weights: Floats) -> str:
@@ -133,7 +129,7 @@ def _drivers(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
             whose = (
                 "every rate"
                 if len(members) == len(model.names)
-                else f"the rate of {listed([quote(model.names[i]) for i in members])}"
+                else f"the rate of {first_few([quote(model.names[i]) for i in members])}"
             )
             text = f"{whose} is in proportion to it"
         else:
@@ -142,7 +138,7 @@ def _drivers(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
             each = [
                 f"{quote(model.names[i])} by {factor(math.exp(min(rise * effects[i], 700)))}" for i in members
             ]
-            text = f"a rise of {rise:,g} multiplies the rate of {listed(each)}"
+            text = f"a rise of {rise:,g} multiplies the rate of {first_few(each)}"
         path = "given until" if driver.dates[-1] >= model.calendar.today else "held since"
         yield (
             f"Driver {quote(driver.name)}",
@@ -164,7 +160,7 @@ def _dependence(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
             together = joined + (1 - joined) * commoner  # in a step in which the rarer has a loss
             yield (
                 "Losing together",
-                f"{listed([quote(model.names[k]) for _, k in members])} share events. Of the first two, a loss "
+                f"{first_few([quote(model.names[k]) for _, k in members])} share events. Of the first two, a loss "
                 f"of the rarer comes with one of the other {together:.0%} of the time, against {commoner:.0%} by "
                 f"chance; and {one.size * other.size / max(together, 1e-300):.0%} of those pairs are alike in size",
             )

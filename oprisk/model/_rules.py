@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from oprisk import _checks, _files
 from oprisk._checks import Bools, Floats, Ints, PerProcess, each_process
+from oprisk._vocabulary import MAX_WINDOW
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model._events import AmountLaw, phi
 from oprisk.model._fields import ModelFields
 from oprisk.model._parts import PART_TYPES
-from oprisk.model._scenarios import MAX_WINDOW
 from oprisk.noise import Constant, Exponential, Law
 from oprisk.noise._given import as_law
 

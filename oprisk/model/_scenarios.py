@@ -15,9 +15,9 @@ from oprisk import _checks, _limits, _special
 from oprisk._checks import Floats
 from oprisk._text import amount as written
 from oprisk._text import duration, printable
+from oprisk._vocabulary import MAX_WINDOW
 from oprisk.errors import InputError
 
-MAX_WINDOW = 65_535  # the engine keeps a count in two bytes
 _MOST_MULTIPLIER = 1000.0
 _MOST_ROWS = 100 * _limits.POINTS
 _COMMONEST = 1e-3  # years between two losses

@@ -14,7 +14,6 @@ from oprisk.noise._families import (
     Spliced,
     Weibull,
 )
-from oprisk.noise._given import BY_NAME, as_law, law_from_dict
 from oprisk.noise._law import Law
 from oprisk.noise._tabulated import Tabulated
 
@@ -30,7 +29,5 @@ __all__ = [
     "Tabulated",
     "Weibull",
 ]
-
-_BY_NAME, _as_law, _from_dict = BY_NAME, as_law, law_from_dict
 
 export(__name__)

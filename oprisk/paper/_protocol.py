@@ -27,7 +27,7 @@ from oprisk.simulation._engine import (
 from oprisk.simulation._machine import require_memory, thread_count
 
 if TYPE_CHECKING:
-    from oprisk.estimation._classes import ClassEstimate
+    from oprisk.estimation._noise_form.classes import ClassEstimate
 
 _SHOWN = 0.05  # of the steps, at the end: the paper draws the last 10,000 of 200,000
 _TIMES = 21  # within those; the mean and the band are smooth
@@ -190,7 +190,9 @@ def _database(model: Model, steps: int, seed: int) -> LossHistory:
 
 
 def _estimate(model: Model, database: LossHistory, length: int) -> "ClassEstimate":
-    from oprisk.estimation._classes import estimate  # here, so that `paper.model()` loads no optimiser
+    from oprisk.estimation._noise_form.classes import (
+        estimate,
+    )  # here, so that `paper.model()` loads no optimiser
 
     with _checks.within(f"From {length:,} simulated steps"), quiet():
         seen = database.window(0, length)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats, Immutable
-from oprisk.risk._figures import plain
+from oprisk.risk._figures import json_fields
 
 if TYPE_CHECKING:
-    from oprisk.estimation._classes import ClassEstimate
+    from oprisk.estimation._noise_form.classes import ClassEstimate
 
 
 def root_mean_square(errors: Floats) -> float:
@@ -130,7 +130,7 @@ class Outcome(NamedTuple):
             "z": self.z.to_dict(),
             "held_out": self.held_out.to_dict() if self.held_out else None,
             "value_at_risk": self.value_at_risk,
-            "value_at_risk_interval": plain(self.value_at_risk_interval),
+            **json_fields({"value_at_risk_interval": self.value_at_risk_interval}),
         }
 
 

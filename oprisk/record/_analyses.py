@@ -10,7 +10,7 @@ from oprisk.risk._cluster import Cluster
 from oprisk.risk._controls import ControlsRequest
 from oprisk.risk._forecast import ForecastRequest
 from oprisk.risk._movement import MovementRequest
-from oprisk.risk._request import Request, Shared
+from oprisk.risk._request import Request, RunContext
 from oprisk.risk._scenario_effects import ScenariosRequest
 from oprisk.risk._stresses import StressesRequest
 from oprisk.risk._uncertainty import UncertaintyRequest
@@ -37,7 +37,7 @@ def check_machines(threads: int | None, client: Any) -> None:
 
 
 @_limits.simulating
-def compute(main: CapitalRequest, further: Sequence[Request], shared: Shared) -> dict[str, Any]:
+def compute(main: CapitalRequest, further: Sequence[Request], shared: RunContext) -> dict[str, Any]:
     """The results by name. `shared.progress` counts thousandths of each."""
     parts = 1 + len(further)
     capital: Capital = main.run(shared.part(0, parts))

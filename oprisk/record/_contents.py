@@ -1,6 +1,5 @@
 """All that one run computed."""
 
-import math
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from oprisk import _text
 from oprisk._checks import Bools, Immutable
 from oprisk._display import Shown
+from oprisk._files import finite_or_null
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Model
@@ -127,12 +127,12 @@ class Contents(Immutable, Shown):
             "step": self.model.step,
             "noise": dict(zip(self.model.names, map(str, self.model.noise), strict=True)),
             "events": {
-                name: own and own.to_dict()
-                for name, own in zip(self.model.names, self.model.events, strict=True)
+                name: law and law.to_dict()
+                for name, law in zip(self.model.names, self.model.events, strict=True)
             },
             "multipliers": [
                 {"source": link.coupling.source, "target": link.coupling.target}
-                | {"multiplier": link.multiplier if link.multiplier < math.inf else None}
+                | {"multiplier": finite_or_null(link.multiplier)}
                 for link in links(self.model)
             ],
             "parts": [{"part": title, "text": text} for title, text in part_sentences(self.model)],
@@ -154,8 +154,8 @@ class Contents(Immutable, Shown):
         return {key: whole[key] for key in ("events", "total", "first", "last", "steps", "skipped")} | {
             "worst_total": self.history.worst_total(self.capital.steps),
             "processes": {
-                name: {key: own[key] for key in ("events", "total")}
-                for name, own in whole["processes"].items()
+                name: {key: totals[key] for key in ("events", "total")}
+                for name, totals in whole["processes"].items()
             },
         }
 
@@ -212,7 +212,10 @@ class Contents(Immutable, Shown):
             figure += f"\n\n{self.uncertainty._in_brief()}"
         shown = {"forecast": forecast, "uncertainty": uncertainty}
         more = [result.summary() for name, result in self._analyses.items() if shown.get(name, True)]
-        more += [own.summary() if isinstance(own, Result) else str(own) for own in self._challenges.values()]
+        more += [
+            result.summary() if isinstance(result, Result) else str(result)
+            for result in self._challenges.values()
+        ]
         if self.capital.net or self.model.scenarios:  # there are many figures by now
             notes = [f"The capital is {_text.amount(self.capital.figure)}."]
             if self.capital.net:

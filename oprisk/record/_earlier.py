@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from oprisk import _checks, _files
+from oprisk._vocabulary import BASES
 from oprisk.errors import InputError
 from oprisk.insurance import NO_COVER
 from oprisk.record import _manifest
 from oprisk.record._contents import Contents
-from oprisk.risk._basis import BASES
 from oprisk.risk._cases import Case
 from oprisk.risk._movement import Earlier
 
@@ -45,7 +45,7 @@ def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case]:
 def _reported(name: str, results: Any) -> Earlier:
     """Release 1 had no insurance, and gave no allocation."""
     var = _checks.real("value_at_risk", results["total"]["value_at_risk"])
-    tail = var, {process: own["contribution"] for process, own in results["processes"].items()}
+    tail = var, {process: figures["contribution"] for process, figures in results["processes"].items()}
     capital, allocation = (
         results.get("capital", var),
         results.get("allocation") or NO_COVER.allocation(tail, tail),
@@ -54,7 +54,7 @@ def _reported(name: str, results: Any) -> Earlier:
         _checks.text("as_of", name, may_be_empty=True),
         _checks.text("digest", results["digest"]),
         _checks.real("capital", capital),
-        {process: _checks.real("allocation", own) for process, own in allocation.items()},
+        {process: _checks.real("allocation", part) for process, part in allocation.items()},
         _checks.whole("steps", results["steps"]),
         _checks.probability("level", results["level"]),
         None if results.get("basis") is None else _checks.one_of("basis", results["basis"], BASES),

@@ -22,7 +22,7 @@ from oprisk.record._contents import Contents
 from oprisk.record._workbook import WORKBOOK, workbook
 from oprisk.risk._capital import CapitalRequest
 from oprisk.risk._cases import loaded_start, stored_start
-from oprisk.risk._request import Shared
+from oprisk.risk._request import RunContext
 from oprisk.simulation._engine import STREAM_VERSION, Progress
 
 MANIFEST, RESULTS, STUDY = "manifest.json", "results.json", "study.toml"
@@ -188,5 +188,5 @@ def recompute(
             for name, arguments in asked.items()
         ]
     with _checks.within(f"The run in {MANIFEST} cannot be repeated"):
-        results = compute(main, further, Shared(model, start, seed, client, threads, progress, basis))
+        results = compute(main, further, RunContext(model, start, seed, client, threads, progress, basis))
     return Contents(model, start, precision=precision, **results)

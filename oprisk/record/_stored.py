@@ -53,7 +53,7 @@ class Stored(NamedTuple):
         today, release_1 = (
             _tables.figure_tables(again, written) for written in (_tables.as_text, _tables.guarded)
         )
-        rows = {name: [_tables.csv_rows(own[name]) for own in (today, release_1)] for name in today}
+        rows = {name: [_tables.csv_rows(version[name]) for version in (today, release_1)] for name in today}
         for name, forms in {**documents, **rows}.items():
             if name in self.files:
                 try:

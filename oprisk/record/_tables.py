@@ -59,7 +59,7 @@ class CsvTable(NamedTuple):
 
 def _figures(run: Contents) -> dict[str, CsvTable]:
     """Those that a rerun repeats."""
-    allocation = [{"process": name, "capital": own} for name, own in run.capital.allocation.items()]
+    allocation = [{"process": name, "capital": part} for name, part in run.capital.allocation.items()]
     tables = {
         name: CsvTable.of(result._rows())
         for name, result in {"capital": run.capital, **run._analyses}.items()
@@ -70,16 +70,18 @@ def _figures(run: Contents) -> dict[str, CsvTable]:
 
 def _others(run: Contents) -> dict[str, CsvTable]:
     stated = [
-        {"scenario": own.name, "process": own.process, "amount": amount, "once_in_years": years}
-        | {"data_imply_once_in_years": 1 / implied if implied else None, "note": own.note}
-        for own in run.model.scenarios
-        for amount, years, implied in zip(own.amount, own.once_in_years, own.implied, strict=False)
+        {"scenario": scenario.name, "process": scenario.process, "amount": amount, "once_in_years": years}
+        | {"data_imply_once_in_years": 1 / implied if implied else None, "note": scenario.note}
+        for scenario in run.model.scenarios
+        for amount, years, implied in zip(
+            scenario.amount, scenario.once_in_years, scenario.implied, strict=False
+        )
     ]
     policies = [
-        {"policy": own.name or str(number)}
-        | {key: value for key, value in vars(own).items() if key != "name"}
-        | {"processes": "; ".join(own.processes or run.model.names)}
-        for number, own in enumerate(run.capital.insurance, 1)
+        {"policy": policy.name or str(number)}
+        | {key: value for key, value in vars(policy).items() if key != "name"}
+        | {"processes": "; ".join(policy.processes or run.model.names)}
+        for number, policy in enumerate(run.capital.insurance, 1)
     ]
     models = run.benchmarks.models if run.benchmarks else {}
     scores = run.backtest.models if run.backtest else {}
@@ -90,15 +92,15 @@ def _others(run: Contents) -> dict[str, CsvTable]:
         "benchmarks": [{"model": name, **flat(vars(figures))} for name, figures in models.items()],
         "lda_bridge": run.bridge._rows() if run.bridge else [],
         "backtest": [
-            {"model": name, "score": own.score, "score_difference_p": own.score_difference_p}
+            {"model": name, "score": score.score, "score_difference_p": score.score_difference_p}
             | {key: getattr(test, key) for key in ("level", "exceptions", "expected", "kupiec_p")}
-            for name, own in scores.items()
-            for test in own.levels
+            for name, score in scores.items()
+            for test in score.levels
         ],
         "basel": run.basel._rows() if run.basel else [],
     }
     warnings = CsvTable(["code", "message"], [warning.to_dict() for warning in run.warnings])
-    return {name: CsvTable.of(own) for name, own in rows.items() if own} | {"warnings": warnings}
+    return {name: CsvTable.of(row) for name, row in rows.items() if row} | {"warnings": warnings}
 
 
 def all_tables(run: Contents) -> dict[str, CsvTable]:

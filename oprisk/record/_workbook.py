@@ -75,7 +75,7 @@ def _readable(key: str, value: Any) -> Any:
 
 def _number_format(key: str, values: Sequence[Any]) -> str:
     largest = max(
-        (abs(own) for own in values if isinstance(own, float) and math.isfinite(own)), default=_WHOLE
+        (abs(cell) for cell in values if isinstance(cell, float) and math.isfinite(cell)), default=_WHOLE
     )
     return (
         "General" if key in _AS_THEY_ARE or largest < 1e-3 else "#,##0" if largest >= _WHOLE else "#,##0.0000"
@@ -112,7 +112,7 @@ class _WorkbookWriter:
         sheet = self.book.add_worksheet(_TITLES.get(name, name.replace("_", " ").capitalize()))
         for column, key in enumerate(table.header):
             values, shown = [_readable(key, row[key]) for row in table.rows], []
-            side = "left" if any(isinstance(own, str | datetime.date) for own in values) else "right"
+            side = "left" if any(isinstance(cell, str | datetime.date) for cell in values) else "right"
             title = key if key in ("J", "t_star") else key.replace("_", " ").capitalize()
             sheet.write_string(0, column, title, self.style(bold=True, bottom=1, text_wrap=True, align=side))
             usual = _number_format(key, values)

@@ -16,7 +16,7 @@ _MOST = 12  # rows; the appendix has every process
 
 def _ranked(run: Contents, members: Mapping[str, Sequence[str]]) -> list[str]:
     parts = run.capital.allocation
-    return sorted(members, key=lambda name: -math.fsum(parts[own] for own in members[name]))
+    return sorted(members, key=lambda name: -math.fsum(parts[member] for member in members[name]))
 
 
 def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]) -> PageTable:
@@ -26,11 +26,11 @@ def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]
     sums = {
         title: [math.fsum(column[name] for name in names) for column in columns] for title, names in groups
     }
-    shares = percentages([own[-1] for own in sums.values()], capital.figure)
+    shares = percentages([amounts[-1] for amounts in sums.values()], capital.figure)
     rows: list[list[Cell]] = [
-        [title, *own, share] for (title, own), share in zip(sums.items(), shares, strict=True)
+        [title, *amounts, share] for (title, amounts), share in zip(sums.items(), shares, strict=True)
     ]
-    rises = any(own[-1] > own[0] for own in sums.values())
+    rises = any(amounts[-1] > amounts[0] for amounts in sums.values())
     return PageTable(
         by(kind),
         [kind, *(["Before insurance"] if insured else []), "Capital", "Share"],

@@ -32,7 +32,7 @@ def verdict(run: Contents) -> Section | None:
     if (backtest := run.backtest) is None:
         return None
     ours, count = backtest.models[DYNAMICAL], len(backtest.origins[:: backtest.stride])
-    test = max((own for own in ours.levels if own.testable), default=min(ours.levels))
+    test = max((test for test in ours.levels if test.testable), default=min(ours.levels))
     finding = (
         f"In {counted(count, 'past period')} of {duration(backtest.steps, run.model.step)}, "
         f"{test.exceptions:,} lost more than the forecast VaR at {percent(test.level)}, against "
@@ -45,8 +45,8 @@ def verdict(run: Contents) -> Section | None:
     if (backtest.steps, max(backtest.levels)) != (run.capital.steps, run.capital.level):
         lead += " This tests the losses of ordinary times, and cannot confirm the capital itself."
     rows: list[list[Cell]] = [
-        [f"VaR {percent(own.level)}", own.exceptions, f"{own.expected:,.1f}", _reading(own)]
-        for own in ours.levels
+        [f"VaR {percent(test.level)}", test.exceptions, f"{test.expected:,.1f}", _reading(test)]
+        for test in ours.levels
     ]
     left_out = (["scenarios"] if run.model.scenarios else []) + (["insurance"] if run.capital.net else [])
     note = f"The forecasts leave out {joined(left_out)}." if left_out else ""
@@ -67,13 +67,13 @@ def scores(run: Contents) -> Section | None:
     rows: list[list[Cell]] = [
         [
             capitalised(name) + (" (this model)" if name == DYNAMICAL else ""),
-            ", ".join(own.rejected_by) or "none",
-            f"{own.score:.4f}",
-            "" if name == DYNAMICAL else _p(own.score_difference_p),
-            _p(own.pit_p),
-            *(test.exceptions for test in own.levels),
+            ", ".join(performance.rejected_by) or "none",
+            f"{performance.score:.4f}",
+            "" if name == DYNAMICAL else _p(performance.score_difference_p),
+            _p(performance.pit_p),
+            *(test.exceptions for test in performance.levels),
         ]
-        for name, own in backtest.models.items()
+        for name, performance in backtest.models.items()
     ]
     header = ["Model", "Rejected by", "Score", "p against this model", "p of calibration"]
     header += [f"Above VaR {percent(level)}" for level in backtest.levels]

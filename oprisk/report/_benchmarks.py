@@ -30,13 +30,13 @@ def benchmarks(run: Contents) -> Section:
     rows: list[list[Cell]] = [
         [
             capitalised(name) + ("" if k else " (this model)"),
-            own.expected_loss,
-            own.value_at_risk,
-            own.value_at_risk_interval,
-            f"{own.value_at_risk / ours:,.2f}" if ours else "\u2013",
-            own.expected_shortfall,
+            figures.expected_loss,
+            figures.value_at_risk,
+            figures.value_at_risk_interval,
+            f"{figures.value_at_risk / ours:,.2f}" if ours else "\u2013",
+            figures.expected_shortfall,
         ]
-        for k, (name, own) in enumerate(comparison.models.items())
+        for k, (name, figures) in enumerate(comparison.models.items())
     ]
     caption = (
         "The loss distribution approach (LDA) draws the number and the size of losses apart, with no contagion "
@@ -52,7 +52,9 @@ def benchmarks(run: Contents) -> Section:
         )
     header = ["Model", "Expected loss", f"VaR {percent(comparison.level)}", INTERVAL, "Ratio", "Shortfall"]
     plot = Plot("VaR under each model", partial(plots.benchmarks, comparison), caption)
-    reasons = [own.message for own in comparison.warnings if own.code == "benchmark_extrapolation"]
+    reasons = [
+        warning.message for warning in comparison.warnings if warning.code == "benchmark_extrapolation"
+    ]
     return Section(
         "benchmarks",
         "Benchmarks",

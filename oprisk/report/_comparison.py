@@ -74,7 +74,7 @@ def comparison(run: Contents) -> Section | None:
     ]
     leads = []
     if run.basel:
-        title, _, charge = next(own for own in measures if own[0].startswith("Basel"))
+        title, _, charge = next(measure for measure in measures if measure[0].startswith("Basel"))
         findings.append(f"The {title} gives {rounded(charge)}.")
         leads.append("Basel's charges are set by formula.")
     if run.bridge:

@@ -22,10 +22,10 @@ def data(run: Contents) -> Section:
     lead = f"The history spans {duration(history.steps, history.step)}."
     if len(ranked) > 1:
         lead += f" {quoted(ranked[0][0])} has lost most: {ranked[0][1]['total'] / total:.0%} of the total."
-    shares = percentages([own["total"] for _, own in ranked], total)
+    shares = percentages([totals["total"] for _, totals in ranked], total)
     rows: list[list[Cell]] = [
-        [name, own["events"], share(own["steps_with_loss"], history.steps), own["total"], part]
-        for (name, own), part in zip(ranked, shares, strict=True)
+        [name, totals["events"], share(totals["steps_with_loss"], history.steps), totals["total"], part]
+        for (name, totals), part in zip(ranked, shares, strict=True)
     ]
     notes = []
     if left_out := [f"{why.replace('_', ' ')} ({count:,})" for why, count in summary["skipped"].items()]:

@@ -63,9 +63,9 @@ def law_words(law: Any) -> str:
 def _of_process(entry: Entry, step: str) -> Iterator[str]:
     yield from _numbers(entry, _OF_PROCESS, step)
     quantiles = entry.get("quantile", [])
-    for own in quantiles if isinstance(quantiles, list) else [quantiles]:
-        odds = one_in(1 - own["level"], 6).replace("1 in", "1 loss in")
-        yield f"The amount that {odds} exceeds is {_value(own['amount'])}."
+    for quantile in quantiles if isinstance(quantiles, list) else [quantiles]:
+        odds = one_in(1 - quantile["level"], 6).replace("1 in", "1 loss in")
+        yield f"The amount that {odds} exceeds is {_value(quantile['amount'])}."
     for key, what in (("severity", "amounts"), ("noise", "the noise")):
         if key in entry:
             yield f"The law of {what} is {law_words(entry[key])}."

@@ -44,7 +44,7 @@ def _processes(run: Contents) -> list[Block]:
     )
     if min(model.cap) < math.inf:
         limits["Cap"] = [cap if cap < math.inf else "none" for cap in model.cap.tolist()]
-    rates = [year * float(own.rate(theta)) for own, theta in zip(answers, model.theta, strict=True)]
+    rates = [year * float(response.rate(theta)) for response, theta in zip(answers, model.theta, strict=True)]
     rate = alike([x for x, law in zip(rates, model.events, strict=True) if law])
     of_events, of_noise = list[list[Cell]](), list[list[Cell]]()
     for i in _by_contribution(run, model):

@@ -91,7 +91,7 @@ def _errors(run: Contents) -> list[tuple[str, str, str]]:
         data = "Estimation error", "not measured", "It is often far wider than the simulation's error."
     else:
         data = "Estimation error", "not measured", "The model is taken as given."
-    intervals = (own.total.value_at_risk_interval for own in (capital, capital.net or capital))
+    intervals = (breakdown.total.value_at_risk_interval for breakdown in (capital, capital.net or capital))
     low, high = map(capital._cover.figure, *intervals)
     note = f"95% range, from {counted(capital.trajectories, f'simulated {period(run)}')}"
     note += ": too few to bound it." if math.isinf(high) else "."

@@ -41,10 +41,10 @@ def insurance(run: Contents) -> Section | None:
     table = PageTable("Gross and net", header, rows, note=note, change=(1, 2, 3), signed=[3])
     policies = [
         Statement(
-            own.name or f"Policy {number}",
-            f"Covers {whom(own.processes or run.model.names, run.model.names)}. Pays, {own._terms}.",
-            own.note,
+            policy.name or f"Policy {number}",
+            f"Covers {whom(policy.processes or run.model.names, run.model.names)}. Pays, {policy._terms}.",
+            policy.note,
         )
-        for number, own in enumerate(capital.insurance, 1)
+        for number, policy in enumerate(capital.insurance, 1)
     ]
     return Section("insurance", "Insurance", lead, [table, Statements(policies)], finding)

@@ -9,9 +9,10 @@ import numpy as np
 
 from oprisk import _files
 from oprisk._text import duration
+from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.data import EXAMPLE
 from oprisk.history import LossHistory
-from oprisk.model._calendar import CELLS, STEPS_PER_YEAR
+from oprisk.model._calendar import CELLS
 from oprisk.plots._words import rounded
 from oprisk.record._contents import Contents
 from oprisk.risk._figures import Interval

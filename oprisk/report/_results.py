@@ -127,7 +127,7 @@ def _parts_table(
         return [name, own.expected_loss, own.value_at_risk, own.expected_shortfall, own.contribution, part]
 
     ranked = sorted(parts.items(), key=lambda item: -item[1].contribution)
-    shares = percentages([own.contribution for _, own in ranked], one.total.expected_shortfall)
+    shares = percentages([figures.contribution for _, figures in ranked], one.total.expected_shortfall)
     return PageTable(
         by(kind) + when,
         [kind, "Expected loss", "VaR on its own", "Shortfall on its own", "Contribution", "Share"],

@@ -43,21 +43,26 @@ def scenarios(run: Contents) -> Section | None:
     if found:
         several = len(ranked) > 1
         ranked.sort(key=lambda own: -found.each[own.name].capital)
-        effects = {name: [own.capital, *([own.alone] if several else [])] for name, own in found.each.items()}
+        effects = {
+            name: [effect.capital, *([effect.alone] if several else [])]
+            for name, effect in found.each.items()
+        }
         header += ["Adds to the capital", *(["If alone"] if several else [])]
         if several:
             notes.append("Each effect is measured with the others in place, and then alone; neither adds up.")
         if found.insured:
             notes.append("The effects are after insurance, and the losses before it.")
-    rows = [row for own in ranked for row in _rows(run, own, effects.get(own.name, []))]
+    rows = [row for scenario in ranked for row in _rows(run, scenario, effects.get(scenario.name, []))]
     blocks: list[Block] = [PageTable("What was stated", header, rows, left=2, note=" ".join(notes))]
     finding = _finding(run, found) if found else f"The capital includes {counted(len(ranked), 'scenario')}."
     said = [
         Statement(
-            own.name, " ".join(f"{capitalised(w)}." for w in own._knock_on_words(run.model.step)), own.note
+            scenario.name,
+            " ".join(f"{capitalised(w)}." for w in scenario._knock_on_words(run.model.step)),
+            scenario.note,
         )
-        for own in ranked
-        if own.note or own.sets_off
+        for scenario in ranked
+        if scenario.note or scenario.sets_off
     ]
     if said:
         blocks.append(Statements(said))

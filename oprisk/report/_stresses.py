@@ -32,13 +32,13 @@ def stresses(run: Contents) -> Section | None:
     rows: list[list[Cell]] = [
         [
             name,
-            own.capital_difference,
+            effect.capital_difference,
             *([more.value_at_risk] if insured else []),
             more.value_at_risk_interval,
             more.expected_loss,
         ]
-        for name, own in ranked
-        for more in [own.total.difference]
+        for name, effect in ranked
+        for more in [effect.total.difference]
     ]
     header = [
         "Stress",
@@ -54,10 +54,10 @@ def stresses(run: Contents) -> Section | None:
     said = [
         Statement(
             name,
-            f"{capitalised('; '.join(own.changes) or 'nothing differs')}.",
+            f"{capitalised('; '.join(effect.changes) or 'nothing differs')}.",
             run.stresses.notes.get(name, ""),
         )
-        for name, own in ranked
+        for name, effect in ranked
     ]
     lead = "Stresses are not in the capital. Each is tried by itself."
     return Section(

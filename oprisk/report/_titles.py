@@ -1,6 +1,7 @@
 """What each warning means to someone who will not run the tool."""
 
 _OF_DATA = {
+    "accounting_date_used": "Losses are dated by their booking, which may hide what brought them on",
     "as_of_mismatch": "The date of this paper does not match the end of the loss record",
     "bad_rows": "Some records could not be read, and were left out",
     "cells_without_value": "Some labels in the workbook are errors, so losses may be misplaced",

@@ -5,13 +5,13 @@ from functools import partial
 
 from oprisk import plots
 from oprisk._text import capitalised, percent
-from oprisk.estimation._severities import TailEvidence, tail_table
+from oprisk.estimation._events.severities import TailEvidence, tail_table
 from oprisk.plots._words import rounded
 from oprisk.record._contents import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import gross, joined, not_run
 from oprisk.report._tables import Cell, PageTable
-from oprisk.risk._spread import WITHOUT_EXTERNAL
+from oprisk.risk._surrogate_draws import WITHOUT_EXTERNAL
 from oprisk.risk._uncertainty_result import Uncertainty
 
 
@@ -51,16 +51,23 @@ def uncertainty(run: Contents) -> Section:
 
 
 def _sensitivity(run: Contents, spread: Uncertainty) -> str:
-    cases = [own for own in spread.rests_on if own.change in ("without the largest loss", WITHOUT_EXTERNAL)]
-    figures = [f"{rounded(own.value_at_risk)} {own.change}" for own in cases]
+    cases = [
+        sensitivity
+        for sensitivity in spread.rests_on
+        if sensitivity.change in ("without the largest loss", WITHOUT_EXTERNAL)
+    ]
+    figures = [f"{rounded(case.value_at_risk)} {case.change}" for case in cases]
     return f"{gross(run)} would be {joined(figures)}." if figures else ""
 
 
 def _rests_on(spread: Uncertainty) -> Iterator[PageTable]:
     var = spread.fitted.value_at_risk
-    cases = [("as fitted", var), *((own.words, own.value_at_risk) for own in spread.rests_on)]
+    cases = [
+        ("as fitted", var),
+        *((sensitivity.words, sensitivity.value_at_risk) for sensitivity in spread.rests_on),
+    ]
     rows: list[list[Cell]] = [
-        [capitalised(words), own, f"{own / var:,.2f}" if var else "\u2013"] for words, own in cases
+        [capitalised(words), figure, f"{figure / var:,.2f}" if var else "\u2013"] for words, figure in cases
     ]
     if spread.rests_on:
         note = "Each row fits the amounts again, and leaves the couplings and the drift as they are."

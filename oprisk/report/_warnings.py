@@ -57,7 +57,7 @@ def cautions(run: Contents) -> list[Caution]:
     by_title: dict[str, list[tuple[WarningEntry, bool]]] = {}
     for entry, direct in _entries(run):
         by_title.setdefault(entry.title, []).append((entry, direct))
-    found, known = [], dict.fromkeys([*run.model.names, *(own.name for own in run.model.scenarios)])
+    found, known = [], dict.fromkeys([*run.model.names, *(scenario.name for scenario in run.model.scenarios)])
     for title, alike in by_title.items():
         messages = " ".join(entry.message for entry, _ in alike)
         names = [name for name in known if f'"{name}"' in messages]

@@ -15,8 +15,8 @@ from oprisk.risk._figures import Figures
 from oprisk.risk._forecast import Forecast, forecast
 from oprisk.risk._savings import Saving
 from oprisk.risk._scenario_effects import ScenarioEffect, ScenarioEffects
-from oprisk.risk._spread import Sensitivity
 from oprisk.risk._stresses import Stresses
+from oprisk.risk._surrogate_draws import Sensitivity
 from oprisk.risk._uncertainty import parameter_uncertainty
 from oprisk.risk._uncertainty_result import Uncertainty
 from oprisk.risk._what_if import Effect, WhatIf, what_if

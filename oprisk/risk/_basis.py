@@ -7,12 +7,12 @@ either, and should rise when losses have. So it starts from the level that gives
 import numpy as np
 
 from oprisk import _checks
+from oprisk._vocabulary import BASES, LONG_RUN, TODAY
 from oprisk.model import Model
 from oprisk.model._drift import PERIODS_A_YEAR
 from oprisk.simulation import simulate
 from oprisk.simulation._work import check_work
 
-TODAY, LONG_RUN = BASES = ("today", "long-run")
 _TRIAL = 512  # years, of which the worst tenth are compared
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from oprisk import _text
 from oprisk.errors import OpriskWarning
 from oprisk.risk._cases import Case, CaseLosses, design_for, outcomes
-from oprisk.risk._request import Shared
+from oprisk.risk._request import RunContext
 from oprisk.risk._result import Result, Row
 from oprisk.risk._sampling import SampleDesign, Sampling
 from oprisk.risk._setting import Setting
@@ -163,7 +163,7 @@ class CaseChanges(NamedTuple):
 
 
 def walk(
-    setting: Setting, cases: Sequence[Case], sampling: Sampling, count: int, shared: Shared
+    setting: Setting, cases: Sequence[Case], sampling: Sampling, count: int, shared: RunContext
 ) -> CaseChanges:
     """The cases have the same processes. One that is like the case before changes nothing, and is not simulated."""
     names, moved = cases[0].model.names, [not one.is_like(other) for one, other in itertools.pairwise(cases)]

@@ -7,18 +7,19 @@ from typing import Any, Self
 
 from oprisk import _checks, _limits
 from oprisk._checks import frozen
+from oprisk._vocabulary import BASES
 from oprisk.errors import InputError, issue
 from oprisk.insurance import NO_COVER, Cover, Policies, given_policies
 from oprisk.model import Model
 from oprisk.risk import _warnings
-from oprisk.risk._basis import BASES, on_basis, reason
+from oprisk.risk._basis import on_basis, reason
 from oprisk.risk._capital_result import Breakdown, Capital
 from oprisk.risk._figures import Figures
 from oprisk.risk._precision import RunLength, gathered
-from oprisk.risk._request import Request, Shared
+from oprisk.risk._request import Request, RunContext
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TAIL, TRAJECTORIES, SampleDesign, Sampling, chosen, given_count
-from oprisk.risk._setting import Meter, ModelOrFit, Origin, Setting, setting_of
+from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, setting_of
 from oprisk.risk._tally import Layout, needed
 from oprisk.risk._weighted import Ranked
 from oprisk.risk._weighted_sample import WeightedSample
@@ -40,7 +41,7 @@ def capital(
     seed: int | None = None,
     client: Any = None,
     *,
-    start: Origin = None,
+    start: StartOrQuiet = None,
     basis: str | None = None,
     levels: Iterable[float] = (),
     horizons: Iterable[int] = (),
@@ -271,7 +272,7 @@ class CapitalRequest(Request):
     insurance: Policies = None
     relief_cap: float | None = None
 
-    def run(self, shared: Shared, usual_count: int = TRAJECTORIES) -> Capital:
+    def run(self, shared: RunContext, usual_count: int = TRAJECTORIES) -> Capital:
         return capital(shared.source, client=shared.client, **vars(self), **shared.keywords)
 
     @classmethod

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from oprisk import _text
 from oprisk._checks import Floats
 from oprisk._display import Shown
+from oprisk._vocabulary import BASES, TODAY
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.insurance import NO_COVER, Cover, Policy, TailShares
-from oprisk.risk._basis import BASES, TODAY
 from oprisk.risk._figures import Figures, span
 from oprisk.risk._result import ReadOnlyMappings, Result, Row, digest_of, flat, parts
 from oprisk.risk._sampler import Sampler

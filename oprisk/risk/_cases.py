@@ -8,9 +8,9 @@ import numpy as np
 
 from oprisk import _checks, _files
 from oprisk._checks import Bools, Floats
+from oprisk._vocabulary import MAX_WINDOW
 from oprisk.insurance import Cover
 from oprisk.model import Model
-from oprisk.model._scenarios import MAX_WINDOW
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import SampleDesign, Sampling, chosen
 from oprisk.risk._setting import Meter, Setting

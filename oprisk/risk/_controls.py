@@ -13,16 +13,16 @@ from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Model
 from oprisk.model._response import responses
 from oprisk.model._rules import MAX_AMOUNT
-from oprisk.risk import _stress, _warnings
+from oprisk.risk import _multipliers, _warnings
 from oprisk.risk._differences import SECTIONS
 from oprisk.risk._figures import Figures, span
 from oprisk.risk._precision import base_case
-from oprisk.risk._request import Request, Shared
+from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result, Row, flat
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, chosen, given_count, in_words
 from oprisk.risk._savings import PlainBase, Saving, Stronger, WeightedBase
-from oprisk.risk._setting import Meter, ModelOrFit, Origin, setting_of
+from oprisk.risk._setting import Meter, ModelOrFit, StartOrQuiet, setting_of
 from oprisk.simulation._engine import Progress
 
 _FEWER = 0.1
@@ -174,7 +174,7 @@ def rank_controls(
     *,
     fewer: float | None = None,
     change: PerProcess | None = None,
-    start: Origin = None,
+    start: StartOrQuiet = None,
     basis: str | None = None,
     sampling: Sampling = None,
     threads: int | None = None,
@@ -310,7 +310,7 @@ def _cases(base: Model, fewer: float | None, change: PerProcess | None) -> tuple
     places = np.arange(len(base.names))
     if fewer:
         shares = np.full(len(places), fewer)
-        return shares, lambda some: _stress.with_frequency(base, 1 - shares * np.isin(places, some))
+        return shares, lambda some: _multipliers.with_frequency(base, 1 - shares * np.isin(places, some))
     usual = np.maximum(np.abs(base.theta), [law.isf(0.5) for law in base.noise]) / 10
     moves = _checks.per_process("change", change, base.names, usual)
     fine = (moves < MAX_AMOUNT) & (base.theta - moves < base.theta)
@@ -332,7 +332,7 @@ class ControlsRequest(Request):
     change: PerProcess | None = None
     fewer: float | None = None
 
-    def run(self, shared: Shared, usual_count: int) -> Controls:
+    def run(self, shared: RunContext, usual_count: int) -> Controls:
         count = usual_count if self.trajectories is None else self.trajectories
         return rank_controls(
             shared.source,

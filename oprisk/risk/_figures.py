@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from oprisk import _checks, _core, _text
 from oprisk._checks import Floats
+from oprisk._files import finite_or_null
 from oprisk.errors import InputError
 
 Interval = tuple[float, float]
@@ -88,7 +89,7 @@ def json_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
     document = dict(fields)
     for name, value in fields.items():
         if isinstance(value, tuple):
-            document[name] = [end if math.isfinite(end) else None for end in value]
+            document[name] = [finite_or_null(end) for end in value]
     return document
 
 

@@ -9,15 +9,15 @@ import numpy as np
 
 from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, frozen
+from oprisk._vocabulary import TODAY
 from oprisk.diagnostics._structure import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model._calendar import Moments, day_words
 from oprisk.risk import _warnings
-from oprisk.risk._basis import TODAY
 from oprisk.risk._figures import mean_of, tail_of
-from oprisk.risk._request import Request, Shared
+from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result, Row
-from oprisk.risk._setting import Meter, ModelOrFit, Origin, checked_count, setting_of
+from oprisk.risk._setting import Meter, ModelOrFit, StartOrQuiet, checked_count, setting_of
 from oprisk.simulation._engine import Progress, checked_times, row_sums
 from oprisk.simulation._work import check_work
 
@@ -116,7 +116,7 @@ def forecast(
     trajectories: int = _TRAJECTORIES,
     seed: int | None = None,
     *,
-    start: Origin = None,
+    start: StartOrQuiet = None,
     basis: str = TODAY,
     quantiles: Iterable[float] = QUANTILES,
     times: Iterable[int] | None = None,
@@ -210,7 +210,7 @@ class ForecastRequest(Request):
     quantiles: Iterable[float] = QUANTILES
     times: Iterable[int] | None = None
 
-    def run(self, shared: Shared, usual_count: int) -> Forecast:
+    def run(self, shared: RunContext, usual_count: int) -> Forecast:
         asked = {key: getattr(self, key) for key in self.stored}
         return forecast(shared.source, self.steps, **asked, **shared._replace(basis=TODAY).keywords)
 

@@ -13,7 +13,7 @@ from oprisk.risk._basis import on_basis
 from oprisk.risk._bridge import Bridge, minus, part_of, walk, with_error
 from oprisk.risk._cases import Case
 from oprisk.risk._movement_words import in_words
-from oprisk.risk._request import Request, Shared
+from oprisk.risk._request import Request, RunContext
 from oprisk.risk._setting import Setting
 
 _TITLE = "Why the capital moved"
@@ -69,7 +69,7 @@ class MovementRequest(Request):
             changes.append("the model has another form, or another length of step")
         return cls(setting.steps, setting.level, earlier, "; ".join(changes), tuple(cases), sampling=sampling)
 
-    def run(self, shared: Shared, usual_count: int) -> Bridge:
+    def run(self, shared: RunContext, usual_count: int) -> Bridge:
         assert shared.capital
         earlier, capital = self.earlier, shared.capital
         origin = f"the previous capital ({earlier.name})" if earlier.name else "the previous capital"

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from oprisk._checks import Floats
-from oprisk._text import amount, duration, percent
+from oprisk._text import amount, duration, first_few, percent
 from oprisk.insurance import Policy
 from oprisk.model import Model
 from oprisk.model._links import Link, factor, links
-from oprisk.model._part_words import listed
 from oprisk.model._response import EventResponse, responses
 from oprisk.risk import _movement_cases
 from oprisk.risk._bridge import BridgePart
@@ -74,7 +73,7 @@ def _of_couplings(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
                 f"{name} multiplies the rate {now[pair].effect(step)}, against {_was(was[pair], step)}"
             )
     if changes:
-        yield listed(changes)
+        yield first_few(changes)
     if before.model.dependence != after.model.dependence:
         yield "how often processes lose together was estimated anew"
 
@@ -100,7 +99,7 @@ def _of_scenarios(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
 
 
 def _named(policy: Policy) -> str:
-    covered = listed([f'"{name}"' for name in policy.processes]) if policy.processes else "all processes"
+    covered = first_few([f'"{name}"' for name in policy.processes]) if policy.processes else "all processes"
     return f'"{policy.name}"' if policy.name else f"on {covered}"
 
 

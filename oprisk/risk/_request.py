@@ -10,18 +10,18 @@ from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import TAIL, Sampling, loaded, name_of, recorded
-from oprisk.risk._setting import ModelOrFit, Origin, Setting, setting_of
+from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, setting_of
 from oprisk.simulation._engine import Progress
 
 if TYPE_CHECKING:
     from oprisk.risk._capital_result import Capital
 
 
-class Shared(NamedTuple):
+class RunContext(NamedTuple):
     """What all the analyses of one run have in common."""
 
     source: ModelOrFit
-    start: Origin
+    start: StartOrQuiet
     seed: int
     client: Any = None
     threads: int | None = None
@@ -35,7 +35,7 @@ class Shared(NamedTuple):
         """Those that every analysis takes."""
         return {name: getattr(self, name) for name in ("seed", "start", "basis", "threads", "progress")}
 
-    def after(self, capital: "Capital") -> "Shared":
+    def after(self, capital: "Capital") -> "RunContext":
         """So that the basis is chosen once."""
         return self._replace(basis=capital.basis, capital=capital, cover=capital._cover)
 
@@ -43,7 +43,7 @@ class Shared(NamedTuple):
         """Without the insurance."""
         return setting_of(self.source, steps, level, self.seed, self.start, self.threads, self.basis)
 
-    def part(self, before: int, parts: int) -> "Shared":
+    def part(self, before: int, parts: int) -> "RunContext":
         """For one of so many pieces of work, each of which counts a thousand in the progress."""
 
         def report(done: int, total: int) -> None:
@@ -62,7 +62,7 @@ class Request(ABC):
     sampling: Sampling = dataclasses.field(default=None, kw_only=True)
 
     @abstractmethod
-    def run(self, shared: Shared, usual_count: int) -> Result:
+    def run(self, shared: RunContext, usual_count: int) -> Result:
         """`usual_count` is the number of trajectories to take if the request names none."""
 
     @classmethod

@@ -12,7 +12,7 @@ from oprisk.model._words import scenario_lines
 from oprisk.risk._cases import Case, CaseLosses, design_for, outcomes
 from oprisk.risk._differences import weighted_difference, weighted_measures
 from oprisk.risk._figures import Interval, json_fields, span
-from oprisk.risk._request import Request, Shared
+from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result, Row, flat
 from oprisk.risk._sampling import SampleDesign
 
@@ -133,7 +133,7 @@ class ScenariosRequest(Request):
     level: float
     trajectories: int | None = None
 
-    def run(self, shared: Shared, usual_count: int) -> ScenarioEffects:
+    def run(self, shared: RunContext, usual_count: int) -> ScenarioEffects:
         setting = replace(shared.setting(self.steps, self.level), cover=shared.cover)
         model, scenarios = setting.model, setting.model.scenarios
         if not scenarios:

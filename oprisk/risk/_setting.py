@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from oprisk.estimation import Fit
 
 ModelOrFit: TypeAlias = "Model | Fit"
-Origin: TypeAlias = Start | Literal["quiet"]
+StartOrQuiet: TypeAlias = Start | Literal["quiet"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +104,21 @@ def checked_count(trajectories: int, least: int = 1) -> int:
     return _checks.whole("trajectories", trajectories, least, MAX_TRAJECTORIES)
 
 
+def a_year(model: Model, history: LossHistory | None = None) -> int:
+    """The default horizon, in steps. Without a calendar, only a history knows its holidays."""
+    if model._year is None:
+        raise InputError(
+            "The model does not say how long a step is, so a year has no length. Give steps (--steps), as 365."
+        )
+    return model._year if history is None or model.calendar else history.steps_per_year
+
+
 def setting_of(
     source: ModelOrFit,
     steps: int | None,
     level: float,
     seed: int | None,
-    start: Origin,
+    start: StartOrQuiet,
     threads: int | None,
     basis: str | None = None,
 ) -> Setting:
@@ -123,13 +132,7 @@ def setting_of(
         past = history if start is None else start
     if history is None and isinstance(past, LossHistory):
         history = past
-    if steps is None:
-        if model._year is None:
-            raise InputError(
-                "The model does not say how long a step is, so a year has no length. Give steps, as 365."
-            )
-        # Without a calendar, only a history knows its holidays.
-        steps = model._year if history is None or model.calendar else history.steps_per_year
+    steps = a_year(model, history) if steps is None else steps
     recent, today = starting_state(model, past), going_on(model, past)
     basis = chosen_basis(today, basis)
     return Setting(

@@ -8,7 +8,7 @@ from oprisk import _checks, _limits, _text
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Model
 from oprisk.risk._figures import span
-from oprisk.risk._request import Request, Shared
+from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result, Row
 from oprisk.risk._what_if import WhatIf, WhatIfRequest
 
@@ -101,7 +101,7 @@ class StressesRequest(Request):
             notes,
         )
 
-    def run(self, shared: Shared, usual_count: int) -> Stresses:
+    def run(self, shared: RunContext, usual_count: int) -> Stresses:
         cases = {}
         for before, (name, request) in enumerate(self.each.items()):
             with _checks.within(f'The stress "{name}"'):

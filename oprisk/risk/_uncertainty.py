@@ -15,12 +15,12 @@ from oprisk.risk import _warnings
 from oprisk.risk._capital_result import Capital
 from oprisk.risk._figures import Figures, Interval, figures_of
 from oprisk.risk._precision import base_case
-from oprisk.risk._request import Request, Shared
+from oprisk.risk._request import Request, RunContext
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TRAJECTORIES, Sampling, chosen, given_count
-from oprisk.risk._setting import Meter, ModelOrFit, Origin, Setting, setting_of
+from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, setting_of
 from oprisk.risk._simulated_draws import by_simulation
-from oprisk.risk._spread import SurrogateFigures, by_surrogate, drawn_models
+from oprisk.risk._surrogate_draws import SurrogateFigures, by_surrogate, drawn_models
 from oprisk.risk._totals import require_room, totals
 from oprisk.risk._uncertainty_result import Uncertainty, middle_95
 from oprisk.simulation._engine import Progress
@@ -43,7 +43,7 @@ def parameter_uncertainty(
     seed: int | None = None,
     *,
     draws: int | Sequence[Model] = DRAWS,
-    start: Origin = None,
+    start: StartOrQuiet = None,
     basis: str | None = None,
     sampling: Sampling = None,
     threads: int | None = None,
@@ -224,14 +224,14 @@ class UncertaintyRequest(Request):
     draws: int | tuple[Model, ...] | SurrogateFigures
     trajectories: int | None = None
 
-    def run(self, shared: Shared, usual_count: int) -> Uncertainty:
+    def run(self, shared: RunContext, usual_count: int) -> Uncertainty:
         gross = self._gross(shared, usual_count)
         assert shared.capital
         if not shared.cover:
             return gross
         return replace(gross, capital_interval=_after_insurance(gross, shared.capital), _insured=True)
 
-    def _gross(self, shared: Shared, usual_count: int) -> Uncertainty:
+    def _gross(self, shared: RunContext, usual_count: int) -> Uncertainty:
         source, draws, capital = shared.source, self.draws, shared.capital
         assert capital
         if isinstance(draws, SurrogateFigures):

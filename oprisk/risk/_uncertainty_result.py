@@ -13,7 +13,7 @@ from oprisk.model import Model
 from oprisk.risk._figures import Figures, Interval, json_fields, span, tail_of
 from oprisk.risk._result import Result, Row, flat
 from oprisk.risk._sampling import SampleDesign
-from oprisk.risk._spread import Sensitivity, SurrogateFigures
+from oprisk.risk._surrogate_draws import Sensitivity, SurrogateFigures
 
 _WHICH = (
     "{} is {}, the VaR at the estimates. More trajectories narrow its Monte Carlo error, and only more data "
@@ -93,7 +93,7 @@ class Uncertainty(Result):
 
     @property
     def _subject(self) -> str:
-        return "Before insurance, the capital" if self._insured else "The capital"
+        return "Before insurance, the figure" if self._insured else "The capital"
 
     @property
     def _after_insurance(self) -> list[str]:

@@ -9,7 +9,7 @@ from oprisk._checks import Floats
 from oprisk._text import amount, counted, duration, percent
 from oprisk.diagnostics._recent import recent_drop
 from oprisk.diagnostics._structure import as_warnings, model_warnings
-from oprisk.diagnostics._verdict import listed
+from oprisk.diagnostics._verdict import worst_findings
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Model
@@ -89,7 +89,8 @@ def of_noise_tail(model: Model, names: Iterable[str], setting: Setting) -> Itera
     if heavy:
         yield OpriskWarning(
             "heavy_noise",
-            f"The noise of {listed(heavy[:3], len(heavy))} has so heavy a tail that theta and J move only small "
+            f"The noise of {worst_findings(heavy[:3], len(heavy))} has so heavy a tail that theta and J "
+            "move only small "
             "losses. Controls, failures and contagion then barely reach VaR here, whatever they do in the bank. "
             "Fit the events form (--form events) for these questions.",
         )

@@ -10,12 +10,12 @@ from oprisk.diagnostics._structure import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
-from oprisk.risk import _paired, _stress, _warnings
+from oprisk.risk import _multipliers, _paired, _warnings
 from oprisk.risk._changes import SourceAndTarget, changed_model, describe
 from oprisk.risk._differences import MEASURES, SECTIONS, Difference
 from oprisk.risk._figures import Figures, span
 from oprisk.risk._precision import base_case
-from oprisk.risk._request import Request, Shared
+from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result, Row, flat, parts
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import (
@@ -27,7 +27,7 @@ from oprisk.risk._sampling import (
     in_words,
     recorded,
 )
-from oprisk.risk._setting import Meter, ModelOrFit, Origin, Setting, setting_of
+from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, setting_of
 from oprisk.simulation._engine import Progress
 from oprisk.simulation._plan import Failures, checked_failures
 
@@ -191,7 +191,7 @@ def what_if(
     changed: Model | None = None,
     insurance: Policies = None,
     relief_cap: float | None = None,
-    start: Origin = None,
+    start: StartOrQuiet = None,
     basis: str | None = None,
     sampling: Sampling = None,
     threads: int | None = None,
@@ -296,9 +296,9 @@ def what_if(
     new_paths = drivers is not None and any(True for _ in drivers)  # a DataFrame has no truth value
     if new_paths:
         edited = edited.replace(drivers=drivers)
-    often = _stress.multipliers("frequency", frequency, base)
-    large = _stress.multipliers("amounts", amounts, base)
-    other = _stress.with_amounts(_stress.with_frequency(edited, often), large)
+    often = _multipliers.multipliers("frequency", frequency, base)
+    large = _multipliers.multipliers("amounts", amounts, base)
+    other = _multipliers.with_amounts(_multipliers.with_frequency(edited, often), large)
     setting = setting.deepened(int(other.t_star.max()))
     broken, given = checked_failures(base, failures, setting.steps), given_count(trajectories, SECTIONS)
     stressed = _is_given(frequency) or _is_given(amounts)
@@ -341,7 +341,7 @@ def what_if(
         processes=dict(zip(base.names, effects, strict=True)),
         model=other,
         failures=broken,
-        changes=(*describe(base, edited, broken, setting.steps), *_stress.in_words(base, often, large)),
+        changes=(*describe(base, edited, broken, setting.steps), *_multipliers.in_words(base, often, large)),
         steps=setting.steps,
         level=setting.level,
         trajectories=count,
@@ -391,7 +391,7 @@ class WhatIfRequest(Request):
             for key, x in self.changes.items()
         }
 
-    def run(self, shared: Shared, usual_count: int) -> WhatIf:
+    def run(self, shared: RunContext, usual_count: int) -> WhatIf:
         count = usual_count if self.trajectories is None else self.trajectories
         keywords = {"client": shared.client, "sampling": self.sampling, **self.changes, **shared.keywords}
         keywords |= shared.cover.keywords()

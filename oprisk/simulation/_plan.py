@@ -106,7 +106,10 @@ def starting_state(model: Model, start: Start, depth: int = 0) -> Bools:
             raise InputError(
                 f'start has steps of "{start.step}" and the model of "{model.step}". Read it again.'
             )
-        if {*start.names, *model._unrecorded} != set(model.names):
+        absent = set(model.names) - {*start.names, *model._unrecorded}
+        # The reader drops a process whose losses are all outside the window or under the threshold.
+        emptied = any(warning.code == "process_without_losses" for warning in start.warnings)
+        if not set(start.names) <= set(model.names) or (absent and not emptied):
             raise InputError(
                 f"start has the processes {list(start.names)} and the model {list(model.names)}. "
                 "Give the same names, or an array in the model's order."

@@ -1,7 +1,7 @@
 """A proposal: another law for the engine's random numbers, under which bad years are common.
 
 It says nothing of amounts or rates. So it serves any model of the same processes, and each trajectory's weight
-undoes it exactly. It is all whole numbers, so a run folder keeps it to the bit. docs/stream.md defines it.
+undoes it exactly. It is all whole numbers, so a run folder keeps it to the bit. See docs/stream.md.
 """
 
 from collections.abc import Mapping, Sequence

@@ -87,11 +87,12 @@ def _leans(
     shifts = np.zeros((len(walks), 1 + periods, len(parts), 2), np.intc)
     leaps = np.zeros((len(walks), len(parts)))
     for k, part in enumerate(parts):
-        for lean in (lean for lean in part.leans if lean[:2] in walks and part.periods <= periods):
-            number, left = walks.index(lean[:2]), np.arange(part.periods, 0, -1)
-            shifts[number, 0, k], leaps[number, k] = lean.start, lean.leap / WHOLE
-            shifts[number, 1 : 1 + part.periods, k, 0] = lean.step * left // max(part.periods, 1)
-            shifts[number, 1 : 1 + part.periods, k, 1] = lean.flutter
+        for lean in part.leans:
+            if lean[:2] in walks and part.periods <= periods:
+                number, left = walks.index(lean[:2]), np.arange(part.periods, 0, -1)
+                shifts[number, 0, k], leaps[number, k] = lean.start, lean.leap / WHOLE
+                shifts[number, 1 : 1 + part.periods, k, 0] = lean.step * left // max(part.periods, 1)
+                shifts[number, 1 : 1 + part.periods, k, 1] = lean.flutter
     return shifts, leaps
 
 

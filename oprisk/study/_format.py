@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from oprisk import _checks, _limits, insurance
-from oprisk._study_keys import EXPERT_KEYS, STUDY_KEYS
 from oprisk._toml_slips import BACKSLASH
+from oprisk._vocabulary import EXPERT_KEYS, STUDY_KEYS
 from oprisk.basel import _charges
 from oprisk.errors import InputError
 from oprisk.reading import read_losses
@@ -102,7 +102,9 @@ def _refuse_misplaced(where: str, table: Mapping[str, Any], keys: tuple[str, ...
 def _with_paths(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     def resolved(key: str, value: Any) -> Any:
         if key == "file" and isinstance(value, list | tuple) and value:
-            return [resolved(key, own if isinstance(own, Path) else _checks.text(key, own)) for own in value]
+            return [
+                resolved(key, path if isinstance(path, Path) else _checks.text(key, path)) for path in value
+            ]
         if key in _PATHS and not isinstance(value, Path):
             _checks.text(key, value)
         elif key not in _MAY_BE_PATHS or not isinstance(value, str) or _NUMBER.fullmatch(value):
@@ -132,7 +134,7 @@ def fitting(table: Mapping[str, Any]) -> dict[str, Any]:
         given["cap"] = _checks.amount("cap", cap)
     elif isinstance(cap, Mapping):
         given["cap"] = {
-            name: _checks.amount("cap", own) if isinstance(own, str) else own for name, own in cap.items()
+            name: _checks.amount("cap", most) if isinstance(most, str) else most for name, most in cap.items()
         }
     return given
 
@@ -166,7 +168,7 @@ def _stress(entry: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError("it changes nothing. Give frequency, amounts, drivers, fail or cut.")
         if "fail" in entry:
             changes["failures"] = {
-                name: _span(own) for name, own in _checks.table("fail", entry["fail"]).items()
+                name: _span(steps) for name, steps in _checks.table("fail", entry["fail"]).items()
             }
         if isinstance(entry.get("cut"), list):
             changes["cut"] = [tuple(pair) if isinstance(pair, list) else pair for pair in entry["cut"]]

@@ -19,7 +19,7 @@ _COLUMNS = ("date", "process", "amount")
 def _toml(value: Any) -> str:
     """On one line, so that no name can leave a comment."""
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_toml(str(key))} = {_toml(own)}" for key, own in value.items()) + " }"
+        return "{ " + ", ".join(f"{_toml(str(key))} = {_toml(entry)}" for key, entry in value.items()) + " }"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml, value))}]"
     text = json.dumps(value, ensure_ascii=False)
@@ -31,7 +31,7 @@ def _toml(value: Any) -> str:
 def _relative(folder: Path, path: Any) -> Any:
     """What is no path stays as it is."""
     if not isinstance(path, Path):
-        return [_relative(folder, own) for own in path] if isinstance(path, list) else path
+        return [_relative(folder, file) for file in path] if isinstance(path, list) else path
     try:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
     except ValueError:  # on another drive
@@ -51,8 +51,8 @@ def template(history: LossHistory, reading: Mapping[str, Any], folder: Path) -> 
     found = {role: names[0] if len(names) == 1 else names for role, names in columns.items()}
     if len(columns["amount"]) > 1:
         del found["process"]
-    given = {"file": None, **found, **{key: own for key, own in reading.items() if key not in _COLUMNS}}
-    lines = [f"{key} = {_toml(_relative(folder, own))}" for key, own in given.items()]
+    given = {"file": None, **found, **{key: option for key, option in reading.items() if key not in _COLUMNS}}
+    lines = [f"{key} = {_toml(_relative(folder, option))}" for key, option in given.items()]
     main, *others = sorted(history.names, key=lambda name: -totals[history.names.index(name)])
     largest = float(history.events.amount.max())
     text = Template((resources.files("oprisk.study") / "template.toml").read_text("utf-8")).substitute(

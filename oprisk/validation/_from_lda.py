@@ -8,10 +8,10 @@ from oprisk.estimation import Fit
 from oprisk.insurance import NO_COVER
 from oprisk.model import Model
 from oprisk.model._response import responses
-from oprisk.risk import _stress
+from oprisk.risk import _multipliers
 from oprisk.risk._bridge import Bridge, BridgePart, part_of, walk, with_error
 from oprisk.risk._cases import Case
-from oprisk.risk._request import Shared
+from oprisk.risk._request import RunContext
 from oprisk.validation._compare import Comparison
 
 _WORDS = {
@@ -33,10 +33,10 @@ def _uncoupled(model: Model, fit: Fit) -> Model:
         float(response.rate(theta)) for response, theta in zip(responses(model), model.theta, strict=True)
     ]
     factors = np.where(model.t_star.any(axis=1), np.clip(recorded / np.maximum(quiet, 1e-300), 0, 1e20), 1.0)
-    return _stress.with_frequency(model.replace(J=0 * model.J, t_star=0, J_choices=None), factors)
+    return _multipliers.with_frequency(model.replace(J=0 * model.J, t_star=0, J_choices=None), factors)
 
 
-def from_lda(fit: Fit, benchmarks: Comparison, shared: Shared, sampling: str | None) -> Bridge:
+def from_lda(fit: Fit, benchmarks: Comparison, shared: RunContext, sampling: str | None) -> Bridge:
     """From the LDA with independent processes."""
     capital, name = shared.capital, next(iter(benchmarks._benchmarks.lda.variants))
     assert capital

@@ -5,9 +5,10 @@ import numpy as np
 from oprisk.diagnostics._structure import scenarios_left_out
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
+from oprisk.model._parts import PARTS
 from oprisk.model._response import EventResponse, responses
 from oprisk.model._schedule import ahead
-from oprisk.risk import _stress
+from oprisk.risk import _multipliers
 from oprisk.tracking import levels_ahead
 
 _YEARS = 50  # beyond which the means hardly change
@@ -28,10 +29,10 @@ def held(model: Model, steps: int) -> tuple[Model, tuple[OpriskWarning, ...]]:
             floor = response.threshold * response.lam  # does not drift
             frequency[i] = max(rates[:, i].mean(), 1e-30)
             amounts[i] = (floor + scale) / (floor + 1)
-    bare = model.replace(calendar=None, drift=None, drivers=None, dependence=None)
+    bare = model.replace(**dict.fromkeys(PARTS))
     message = (
         f"These moments leave out a part of the model ({', '.join(model._parts)}): each multiplier is held at its "
         "mean, and the processes are independent within a step. So the variance can be too low. Simulate for all."
     )
-    scaled = _stress.with_amounts(_stress.with_frequency(bare, frequency), amounts)
+    scaled = _multipliers.with_amounts(_multipliers.with_frequency(bare, frequency), amounts)
     return scaled, (*left_out, OpriskWarning("parts_left_out", message))

@@ -18,6 +18,12 @@ CLEAN = [HEADER, *daily(f"IT,{100 + n}" for n in range(30))]
 FIRSTS = [f"01/{month:02}/{year},IT,5" for year in (2020, 2021) for month in range(1, 13)]
 PARTS = ["Date,A,B,C", *daily(f"{n},{n + 1},{2 * n + 1}" for n in range(1, 6))]
 WARNINGS = [
+    (
+        "accounting_date_used",
+        ["Accounting date,Process,Amount,Occurred", *(f"{row},{row[:10]}" for row in CLEAN[1:])],
+        {},
+        '"Occurred"',
+    ),
     ("negative_amounts", [*CLEAN, "2021-01-02,IT,-5"], {}, "1 (row 32)"),
     ("bad_rows", [*CLEAN, "2021-01-02,IT,?"], {"skip_bad_rows": True}, "1 (row 32)"),
     ("duplicate_rows", [*CLEAN, CLEAN[3]], {}, "--drop-duplicates"),

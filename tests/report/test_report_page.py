@@ -1,4 +1,5 @@
 import dataclasses
+import inspect
 import re
 import shutil
 import sys
@@ -16,6 +17,7 @@ import oprisk
 from oprisk import _files
 from oprisk.errors import MissingExtraError
 from oprisk.noise import Exponential, GeneralizedPareto
+from oprisk.reading._assembly.warnings import data_warnings
 from oprisk.report import _benchmarks, _blocks, _fit, _headline, _losses, _titles
 
 
@@ -74,8 +76,9 @@ def test_each_warning_has_its_title_on_the_first_page_and_its_message_in_the_app
 
 def test_every_warning_code_has_a_plain_title():
     source = "".join(path.read_text("utf-8") for path in Path(oprisk.__file__).parent.rglob("*.py"))
-    codes = set(re.findall(r'(?:OpriskWarning|\.warn|warning_of|Check|_check)\(\s*"(\w+)"', source))
-    assert {"duplicate_rows", "trend", "few_losses", "short_history"} <= codes
+    codes = set(re.findall(r'(?:OpriskWarning|\.warn|warning_of|Check|_check|verdict)\(\s*"(\w+)"', source))
+    codes |= set(re.findall(r'^ +"(\w+)": ', inspect.getsource(data_warnings), re.M))
+    assert {"gap_in_dates", "trend", "few_losses", "short_history"} <= codes
     assert not codes - _titles.TITLES.keys()
     assert not JARGON.search(" ".join(_titles.TITLES.values()))
 

@@ -182,7 +182,7 @@ def test_the_command_gives_the_librarys_figures(tmp_path):
     LOOP.save(tmp_path / "model.json")
     arguments = ["exact", str(tmp_path / "model.json"), "--trajectories", "2000", "--seed", "1"]
     refusal = CliRunner().invoke(main, arguments)
-    assert (refusal.exit_code, "Pass --steps" in refusal.stderr) == (2, True)
+    assert (refusal.exit_code, "(--steps)" in refusal.stderr) == (2, True)
     total = json.loads(CliRunner().invoke(main, [*arguments, "--steps", "9", "--json"]).stdout)["total"]
     assert total["mean"] == exact_moments(LOOP, 9).total_mean
     assert total["sample_mean"] == oprisk.simulate(LOOP, 9, 2000, seed=1).z.sum(axis=1).mean()

@@ -8,9 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from oprisk._checks import Floats, Ints
+from oprisk._text import first_few
 from oprisk.estimation._estimates import ESTIMATED, Estimate, Quantity
 from oprisk.estimation._events.amounts import Losses
 from oprisk.estimation._events.process import EventFit, RateFit, SingleEvents, fit_events, fit_rates
+from oprisk.estimation._events.severities import Severities
 from oprisk.estimation._external import External
 from oprisk.estimation._network.regression import EventCounts
 from oprisk.estimation._parts.clustering import latest_era
@@ -18,7 +20,6 @@ from oprisk.estimation._parts.drift import fit_amount_level
 from oprisk.estimation._parts.drivers import placed
 from oprisk.estimation._parts.rates import RateParts
 from oprisk.estimation._parts.switches import Switches
-from oprisk.estimation._severities import Severities
 from oprisk.estimation._terms import Terms, split_rules
 from oprisk.history import LossHistory
 from oprisk.model import Model
@@ -27,7 +28,6 @@ from oprisk.model._drift import PERIOD, Drift, Level
 from oprisk.model._drive import drives
 from oprisk.model._drivers import Driver
 from oprisk.model._events import phi
-from oprisk.model._part_words import listed
 from oprisk.noise import Law
 from oprisk.tracking import LogAmounts, advanced, rewound
 
@@ -171,7 +171,7 @@ class EventsForm:
             if (era := own.era)
         ]
         if eras:
-            yield "Clustering", f"it has changed, and the model has the latest dispersion: {listed(eras)}"
+            yield "Clustering", f"it has changed, and the model has the latest dispersion: {first_few(eras)}"
         if self.records and history.on_record is not None:
             recent = slice(-2 * history.steps_per_year, None)
             missing = self.parts.counts[recent].sum() * (1 / history.on_record[recent].mean() - 1)

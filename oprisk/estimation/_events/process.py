@@ -23,10 +23,10 @@ from oprisk.estimation._estimates import (
 )
 from oprisk.estimation._events.amounts import AmountFit
 from oprisk.estimation._events.counts import CountFit, CountLikelihood, fit_counts, has_at_most_one
+from oprisk.estimation._events.severities import Severities
 from oprisk.estimation._network.regression import EventCounts
 from oprisk.estimation._one_law.choice import Candidate, Values
 from oprisk.estimation._parts.clustering import Era
-from oprisk.estimation._severities import Severities
 from oprisk.estimation._terms import Terms, split_rules
 from oprisk.history import LossHistory
 from oprisk.model._drive import drive

@@ -12,8 +12,8 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk.errors import InputError
-from oprisk.estimation._classes import ClassEstimate, estimate
 from oprisk.estimation._estimates import ESTIMATED, FIXED, OF_COUPLINGS, Estimate, Quantity
+from oprisk.estimation._noise_form.classes import ClassEstimate, estimate
 from oprisk.estimation._noise_form.process import NoiseFit, NoiseRow, fit_noise, observe
 from oprisk.estimation._one_law.choice import Candidate, Values
 from oprisk.estimation._one_law.observations import Observations

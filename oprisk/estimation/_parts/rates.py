@@ -63,7 +63,7 @@ class RateParts:
         if (dates := self.history.dates) is None:
             return None
         today = ends_of(dates[-1:], self.history.step)[0]
-        return Calendar(today, self.history.steps_per_year, self.history.holidays, dict(self.patterns))
+        return Calendar(today, self.history.steps_per_year, self.history._holidays, dict(self.patterns))
 
     @property
     def fitted_drivers(self) -> list[Driver]:

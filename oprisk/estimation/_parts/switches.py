@@ -91,6 +91,6 @@ def _patterns(history: LossHistory) -> list[str]:
     enough = {
         "season": years >= 1.95,
         "month_end": years >= 0.25,
-        "holiday": np.isin(history.holidays, days).any(),
+        "holiday": np.isin(history._holidays, days).any(),
     }
     return [name for name in PATTERNS[history.step] if enough.get(name, years >= 0.035)]

@@ -56,7 +56,7 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
     history = history._with(dates=time.dates)
     return history._with(
         steps_per_year=time.steps_per_year,
-        holidays=np.array(options.holidays or [], "datetime64[D]"),
+        _holidays=np.array(options.holidays or [], "datetime64[D]"),
         on_record=shares,
         events=Events(step, cell, amounts),
         labels={

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from oprisk._checks import Floats, Ints
+from oprisk._text import listed
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model._calendar import Moments
@@ -14,9 +15,9 @@ from oprisk.reading import _sizes
 from oprisk.reading._bytes.encoding import other_readings
 from oprisk.reading._ledger.ledger import Ledger
 from oprisk.reading._ledger.steps import day_numbers
+from oprisk.reading._sources.booked import accounting_dates
 from oprisk.reading._table.labels import folded, is_total, key_of
 from oprisk.reading._table.missing import no_label
-from oprisk.reading._table.table import listed
 
 _PLACEHOLDERS = np.array(
     ["1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1904-01-01", "1970-01-01"], "datetime64[D]"
@@ -28,6 +29,7 @@ _NO_LOSS = (
     "cancell?ed|rejected|deleted|void(ed)?|duplicate|draft|withdrawn|nearmiss|potential(loss)?"
     "|reversal|reversed|recovery|gain|credit|storno|storniert"
 )
+_BEFORE_BOOKING = "(date)?(occurr?ed|occurr?ence|discovered|discovery)(on|at)?"
 _ENOUGH = 10  # steps or dates; in fewer, any pattern may be chance
 
 
@@ -43,6 +45,7 @@ def data_warnings(
     checks = {
         "guessed_encoding": _guessed_encoding(ledger, history),
         "no_process_column": _no_process_column(ledger),
+        "accounting_date_used": _accounting_date_used(ledger),
         "similar_labels": _similar_labels(history),
         "null_labels": _null_labels(history),
         "process_without_losses": _process_without_losses(ledger, history),
@@ -84,6 +87,17 @@ def _no_process_column(ledger: Ledger) -> str | None:
     return (
         "No column has a usual name for the process, so all rows are one process. If one of "
         f"{listed(others)} holds it, name it with --process; if not, pass --no-process."
+    )
+
+
+def _accounting_date_used(ledger: Ledger) -> str | None:
+    header, used = ledger.table.header, ledger.columns.date
+    earlier = [title for title in header if re.fullmatch(_BEFORE_BOOKING, key_of(title))]
+    if ledger.options.date is not None or used not in accounting_dates(header) or not earlier:
+        return None
+    return (
+        f'The losses are dated by "{header[used]}", so the rhythm of the bookings can pass for contagion. '
+        f"If {listed(earlier)} says when they happened, name that with --date; if not, confirm this one with it."
     )
 
 

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from oprisk._checks import Bools, Ints
+from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._dates.column import Dates, Dating, month_named, read_dates, read_texts
 from oprisk.reading._dates.moments import DAY, NONE, full_year
 from oprisk.reading._table.labels import combined, folded, tidy, words_of
 from oprisk.reading._table.missing import no_number
-from oprisk.reading._table.table import Table, listed, packed
+from oprisk.reading._table.table import Table, packed
 
 _PARTS = {
     "year-month": "yearmonth|yyyymm",

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from oprisk import _checks
+from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError
-from oprisk.model._calendar import STEPS_PER_YEAR
 from oprisk.reading._bytes.encoding import to_utf8
 from oprisk.reading._dates.column import ORDERS
 from oprisk.reading._dates.periods import period

@@ -16,6 +16,7 @@ import numpy as np
 
 from oprisk._checks import Ints
 from oprisk._files import PathLike
+from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._bytes.archives import read_file
 from oprisk.reading._bytes.encoding import to_utf8
@@ -26,7 +27,7 @@ from oprisk.reading._rules import CURRENT_RULES
 from oprisk.reading._table.labels import folded, tidy
 from oprisk.reading._table.missing import no_number
 from oprisk.reading._table.objects import as_text
-from oprisk.reading._table.table import Cells, Table, Texts, listed, numbered, packed
+from oprisk.reading._table.table import Cells, Table, Texts, numbered, packed
 from oprisk.reading._workbooks import all_rows, is_workbook, open_book
 
 # A rate of 1.172 is usual and one of 1,172 is not, so the one mark in a figure is its decimal mark.

@@ -3,12 +3,12 @@
 import re
 
 from oprisk._files import PathLike
+from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._dates.periods import Schedule
 from oprisk.reading._keywords.grid import YEAR, Grid, open_grid
 from oprisk.reading._money.currencies import CODES, code_of, meanings
 from oprisk.reading._table.labels import folded
-from oprisk.reading._table.table import listed
 
 _TARGET_TITLE = re.compile(r"(to|target|reporting)([\W_]?(currency|ccy))?")
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
-from oprisk._text import counted
+from oprisk._text import counted, listed
 from oprisk.errors import InputError
 from oprisk.model._calendar import Moments
 from oprisk.reading._ledger.ids import NO_ID, event_numbers
 from oprisk.reading._money.rounding import rounded
 from oprisk.reading._table.labels import Processes, tidy
 from oprisk.reading._table.missing import no_label
-from oprisk.reading._table.table import Table, listed
+from oprisk.reading._table.table import Table
 
 _SUM_DIGITS = 14  # one fewer than a double holds, since the errors of the terms add up
 _NEVER = np.iinfo(np.int64).max

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
+from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._dates.periods import iso_day, looked_up, nearest_given, unit_of
 from oprisk.reading._money.currencies import code_of, meanings, named_in, spelled
@@ -16,7 +17,7 @@ from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.grouping import equal_rows
 from oprisk.reading._table.labels import tidy
 from oprisk.reading._table.missing import no_label
-from oprisk.reading._table.table import Table, listed
+from oprisk.reading._table.table import Table
 
 _CONFLICTING = "?"
 

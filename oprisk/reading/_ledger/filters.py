@@ -5,12 +5,13 @@ from collections import defaultdict
 import numpy as np
 
 from oprisk._checks import Bools, Ints
+from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._options import Options
 from oprisk.reading._sizes import SPELLINGS
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import did_you_mean, folded, tidy
-from oprisk.reading._table.table import Table, listed
+from oprisk.reading._table.table import Table
 
 _MOST_NAMED = 8
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from oprisk._checks import Bools, Floats
+from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._dates.parts import read_moments
 from oprisk.reading._ledger.events import EventRows
@@ -15,7 +16,7 @@ from oprisk.reading._money.amounts import read_amounts
 from oprisk.reading._options import Options
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import Processes, tidy
-from oprisk.reading._table.table import Table, listed
+from oprisk.reading._table.table import Table
 
 
 class Ledger:

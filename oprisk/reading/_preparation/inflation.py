@@ -7,10 +7,11 @@ import numpy as np
 
 from oprisk import _text
 from oprisk._checks import Floats, Ints
+from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._dates.periods import Schedule, iso_day, last_day, looked_up, nearest_given, unit_of
 from oprisk.reading._options import Options
-from oprisk.reading._table.table import Table, listed
+from oprisk.reading._table.table import Table
 
 _YEAR = decimal.Decimal("365.25")
 _LONGEST = 100  # years; more is a mistyped date

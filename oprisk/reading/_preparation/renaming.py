@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
+from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._table.labels import Processes, did_you_mean, folded, natural, tidy
-from oprisk.reading._table.table import listed
 
 
 def check_names(place: str, rename: dict[str, str], processes: Processes, columns: list[list[str]]) -> None:

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Sequence
 
+from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._table.labels import key_of, words_of
-from oprisk.reading._table.table import Table, listed
+from oprisk.reading._table.table import Table
 
 _BOOKS = "accounting|accounted|booking|booked|posting|posted|gl|pl|pnl|financialimpact"
 _ACCOUNTING_DATE = re.compile(

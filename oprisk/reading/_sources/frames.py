@@ -106,10 +106,9 @@ def _plain(column: Any) -> Any:
 
 def _to_pandas(table: Any) -> pd.DataFrame:
     if stored := table.schema.pandas_metadata:  # pandas cannot make all the types again that it names there
-        for column in (
-            column for column in stored["columns"] if str(column["numpy_type"]).endswith("[pyarrow]")
-        ):
-            column["numpy_type"] = "object"
+        for column in stored["columns"]:
+            if str(column["numpy_type"]).endswith("[pyarrow]"):
+                column["numpy_type"] = "object"
         table = table.replace_schema_metadata({"pandas": json.dumps(stored)})
     for k, name in enumerate(table.column_names):
         table = table.set_column(k, name, _plain(table.column(k)))
@@ -168,8 +167,9 @@ def read_parquet(
     except (pyarrow.ArrowException, OSError, ValueError, TypeError, LookupError, SyntaxError) as error:
         raise InputError(f"{name} is a damaged Parquet file ({error}). Copy it again.") from None
     frame.index = pd.RangeIndex(1, len(frame) + 1)
-    for title in (title for title in partitions if title not in frame.columns):
-        frame[title] = partitions[title]
+    for title in partitions:
+        if title not in frame.columns:
+            frame[title] = partitions[title]
     return read_frame(frame, name, "Parquet", options)
 
 

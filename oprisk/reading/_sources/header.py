@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading import _sizes
 from oprisk.reading._dates.column import DATE_LIKE
@@ -17,7 +18,6 @@ from oprisk.reading._sources import booked
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import did_you_mean, folded, key_of, words_of
 from oprisk.reading._table.missing import no_label
-from oprisk.reading._table.table import listed
 
 HEAD_ROWS = 100  # the header is sought among so many
 

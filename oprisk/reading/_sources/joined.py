@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from oprisk._checks import Ints
+from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.model._calendar import Moments
 from oprisk.reading import _sizes
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import folded
-from oprisk.reading._table.table import Cells, Table, Texts, listed, numbered
+from oprisk.reading._table.table import Cells, Table, Texts, numbered
 
 TablePiece = tuple[Table, Columns]
 _TitleKey = tuple[str, int]  # a title, and how many columns before it have the same

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
+from oprisk._text import listed
 from oprisk.reading import _sizes
 from oprisk.reading._dates.column import DATE_LIKE
 from oprisk.reading._money import currencies
@@ -15,7 +16,7 @@ from oprisk.reading._rules import Rules
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import folded, is_total, subject_of_total
 from oprisk.reading._table.missing import no_label
-from oprisk.reading._table.table import Table, listed
+from oprisk.reading._table.table import Table
 
 _NUMBER = re.compile(r"\W{0,3}\d[\d.,' ]*\W{0,3}")
 _SUBJECT = re.compile(r"[\d\W]*|(q|h|fy) ?[\d\W]+|(gross |net )?(loss|losses|amount)|\([a-z]{3}\)")

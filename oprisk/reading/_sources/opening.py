@@ -11,6 +11,7 @@ from urllib.parse import unquote
 
 from oprisk import _line_ends
 from oprisk._files import PathLike
+from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading import _sizes
 from oprisk.reading._bytes.archives import File, paths_of, read_file, unpacked
@@ -19,7 +20,7 @@ from oprisk.reading._options import Options
 from oprisk.reading._sources.delimited import read_delimited
 from oprisk.reading._sources.joined import TablePiece, joined
 from oprisk.reading._table.columns import Columns
-from oprisk.reading._table.table import Table, listed
+from oprisk.reading._table.table import Table
 from oprisk.reading._workbooks import is_workbook, open_book
 
 _WORTH_A_THREAD = 2**22  # bytes

@@ -110,12 +110,6 @@ class Table(ABC):
         return f'"{text}"' if len(text) <= 60 else f'"{text[:57]}..."'
 
 
-def listed(names: Sequence[str], most: int = 5, between: str = ", ") -> str:
-    """The first names in quotation marks, and dots for any others."""
-    shown = [f'"{name[:60]}"' for name in names[:most]]
-    return between.join([*shown, "..."] if len(names) > most else shown)
-
-
 def numbered(texts: Iterable[str]) -> tuple[Ints, list[str]]:
     """For each text its position among the distinct ones, and those."""
     seen: dict[str, int] = {}

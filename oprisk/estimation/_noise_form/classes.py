@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from oprisk import _checks, _text, equations
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
+from oprisk._text import first_few
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.estimation._arguments import known_rates, window_matrix
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.model._drive import drives
-from oprisk.model._part_words import listed
 from oprisk.model._rules import checked_laws, checked_limits
 from oprisk.noise import Exponential, Law
 from oprisk.simulation._classes import ClassCounts, count_classes
@@ -160,9 +160,10 @@ def estimate(
     solution, lam_error, lam_stderr = _ClassSolution(counts, laws, names), np.zeros(n), np.zeros(n)
     if None in given:
         lam_h = drives(solution.theta, solution.J, windows, history.losses)
-        for i in (i for i in range(n) if given[i] is None):
-            rate, lam_error[i] = _rate(history, i, lam_h[i], ceiling[i])
-            laws[i], lam_stderr[i] = Exponential(rate), rate * lam_error[i]
+        for i in range(n):
+            if given[i] is None:
+                rate, lam_error[i] = _rate(history, i, lam_h[i], ceiling[i])
+                laws[i], lam_stderr[i] = Exponential(rate), rate * lam_error[i]
         solution = _ClassSolution(counts, laws, names)
 
     choices = solution.available
@@ -318,7 +319,7 @@ def _refuse_unbounded(rows: Sequence[EventClass]) -> None:
 
 
 def _pairs(pairs: Iterable[tuple[str, str]]) -> str:
-    return listed([f'"{source}" to "{target}"' for source, target in dict.fromkeys(pairs)])
+    return first_few([f'"{source}" to "{target}"' for source, target in dict.fromkeys(pairs)])
 
 
 def _warnings(classes: Sequence[EventClass], model: Model) -> tuple[OpriskWarning, ...]:

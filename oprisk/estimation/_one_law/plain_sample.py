@@ -11,7 +11,8 @@ from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._one_law.choice import choose
 from oprisk.estimation._one_law.observations import Observations
 from oprisk.estimation._terms import Terms
-from oprisk.noise import Law, _as_law
+from oprisk.noise import Law
+from oprisk.noise._given import as_law
 
 
 def fit_severity(amounts: ArrayLike, noise: Any = None, *, cap: float = np.inf) -> Law:
@@ -21,7 +22,7 @@ def fit_severity(amounts: ArrayLike, noise: Any = None, *, cap: float = np.inf) 
     counts only as at least that. `noise` is None to choose the family, the name of one, or a law to return as it is.
     """
     if noise is not None and not isinstance(noise, str):
-        return _as_law(noise)
+        return as_law(noise)
     sample = _checks.floats("amounts", amounts)
     if sample.ndim != 1 or not np.all(np.isfinite(sample) & (sample >= 0)) or not sample.any():
         raise InputError("amounts must be a list of finite numbers, none negative and at least one above 0.")

@@ -1,0 +1,20 @@
+"""Names and limits that several stages share. It imports nothing, so `--help` can use them without loading NumPy."""
+
+STEPS_PER_YEAR = {"hour": 8760, "day": 365, "business-day": 261, "week": 52, "month": 12}
+MAX_WINDOW = 65_535  # the engine keeps a count in two bytes
+TODAY, LONG_RUN = BASES = ("today", "long-run")
+
+# The top-level keys of the one format that expert files and studies share. An expert file has only the first.
+EXPERT_KEYS = ("step", "all", "process", "coupling", "scenario", "note")
+STUDY_KEYS = (
+    "report",
+    "losses",
+    "external",
+    "driver",
+    "fit",
+    "insurance",
+    "capital",
+    "stress",
+    "basel",
+    "analyses",
+)

@@ -1,0 +1,249 @@
+"""From the tables of a study to its losses, its fit and its run."""
+
+import copy
+import dataclasses
+import os
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import oprisk
+from oprisk import _checks, _files, _limits
+from oprisk._vocabulary import EXPERT_KEYS
+from oprisk.basel import _charges
+from oprisk.errors import InputError, quiet
+from oprisk.history import LossHistory
+from oprisk.model import Model
+from oprisk.reading._read import read_for_basel, read_losses
+from oprisk.record._about import StudyFile
+from oprisk.study import _format
+
+if TYPE_CHECKING:
+    from oprisk.estimation import Fit
+    from oprisk.estimation._expert import Expert
+    from oprisk.job import Run
+    from oprisk.simulation._engine import Progress
+
+
+class StudyInputs:
+    """The checked `tables` of a study, and what they lead to. `file` is None for one that was given as a mapping.
+
+    `oprisk.Study` is its public face. The commands use it whole, and state their flags as its tables.
+    """
+
+    def __init__(self, source: _files.PathLike | Mapping[str, Any]) -> None:
+        self.file: StudyFile | None = None
+        self._place, document, folder = "The study", source, Path()
+        if isinstance(source, str | os.PathLike):
+            document, content = _files.read_toml(source, "study file")
+            self._place, folder = str(source), Path(source).parent
+            self.file = StudyFile(Path(source).name, content, ())
+        with _checks.within(self._place):
+            _limits.check_nesting("it", document)  # before the copy, which recurses
+            self.tables = _format.checked(copy.deepcopy(document), folder)
+        self._expert()
+
+    def replace(self, **tables: Any) -> Self:
+        """As `Study.replace`. It notes which keys of the file were overridden."""
+        merged, changed = dict(self.tables), []
+        for name, new in tables.items():
+            old = merged.pop(name, None)
+            if isinstance(new, Mapping) and isinstance(old or {}, Mapping):
+                changed += [f"{name}.{key}" for key, value in new.items() if value != (old or {}).get(key)]
+                both = {**(old or {}), **new}
+                new = {key: value for key, value in both.items() if value is not None} or None
+            elif new != old:
+                changed.append(name)
+            merged |= {} if new is None else {name: new}
+        other = copy.copy(self)
+        other.tables = _format.checked(merged, Path())
+        other.file = self.file and self.file._replace(
+            overridden=tuple(dict.fromkeys([*self.file.overridden, *changed]))
+        )
+        other._expert()
+        return other
+
+    def fit(self, progress: "Progress | None" = None) -> "Fit":
+        if "model" in self.table("fit"):
+            raise InputError(
+                f"{self._place} takes a saved model, so there is nothing to fit. Drop model from [fit]."
+            )
+        return oprisk.fit(self.history(), **self.fit_keywords(), progress=progress)
+
+    def table(self, name: str) -> dict[str, Any]:
+        return dict(self.tables.get(name, {}))
+
+    def run_keywords(self, *keys: str) -> dict[str, Any]:
+        """Those of these keywords of `run` that the study gives."""
+        return {key: value for key, value in _format.running(self.tables).items() if key in keys}
+
+    def _within(self, table: str) -> AbstractContextManager[None]:
+        return _checks.within(f"{self._place}, {table}") if self.file else nullcontext()
+
+    def without_judgements_of(self, other: "StudyInputs") -> Self:
+        """Less the kinds of judgement that another has too."""
+        expert = other._expert()
+        return self.replace(**dict.fromkeys(expert.document if expert else ()))
+
+    def with_model(self, path: _files.PathLike) -> Self:
+        """In place of all that only a fit can use. The scenarios stay, with what they set off."""
+        with quiet():
+            names = Model.load(path)._of_data.names
+        document = expert.document if (expert := self._expert()) else {}
+        sources = {entry[key] for entry in document.get("scenario", ()) for key in ("name", "process")}
+        sources -= set(names)
+        couplings = [entry for entry in document.get("coupling", ()) if entry.get("source") in sources]
+        kept = {"scenario": document.get("scenario"), "coupling": couplings or None}
+        unfitted = self.replace(fit=None, external=None, all=None, process=None, **kept)
+        return unfitted.replace(fit={"model": path})
+
+    def history(self, model: Model | None = None) -> LossHistory:
+        """As [losses] says to read them; and, where it is silent, as a saved model's own were read."""
+        if not (reading := self.table("losses")):
+            raise InputError(
+                f'{self._place} names no loss file. Add one under [losses], as file = "losses.csv".'
+            )
+        step = {"step": self.tables["step"]} if "step" in self.tables else {}
+        with self._within("[losses]"):
+            return read_losses(
+                reading.pop("file"), **{**(_reading_of(model) if model else {}), **step, **reading}
+            )
+
+    def series(self, entry: Mapping[str, Any]) -> dict[Any, float]:
+        """Its dates and numbers are written as the losses' are, unless it says otherwise."""
+        from oprisk.reading._series import read_series
+
+        forms = self.table("losses") | dict(entry)
+        return read_series(entry["file"], entry["column"], forms.get("date_order"), forms.get("decimal"))
+
+    def _drivers(self) -> list[dict[str, Any]]:
+        """The arguments of each `Driver`."""
+        with self._within("[[driver]]"):
+            return [
+                {"name": entry.get("name", entry["column"]), "values": self.series(entry)}
+                | {"processes": entry.get("processes"), "exposure": entry.get("exposure", False)}
+                for entry in self.tables.get("driver", ())
+            ]
+
+    def _external(self) -> dict[str, Any]:
+        """Nothing of [losses] applies to that file."""
+        if not (reading := self.table("external")):
+            return {}
+        weights = {f"external_{key}": reading.pop(key) for key in ("weight", "scale") if key in reading}
+        try:
+            with quiet():
+                return {
+                    "external": read_losses(reading.pop("file"), **{"recorded": False, **reading}),
+                    **weights,
+                }
+        except InputError as error:
+            raise InputError(
+                f"In the external file: {error} For this file, such a flag goes under [external] in a study, or as "
+                "--external-read amount=NAME, --external-read date-order=day-first or --external-read skip-bad-rows."
+            ) from None
+
+    def _expert(self) -> "Expert | None":
+        """The study's own judgements, with those of any expert file that it names."""
+        own = {key: self.tables[key] for key in EXPERT_KEYS if key in self.tables}
+        path = self.table("fit").get("expert")
+        if not own and not path:
+            return None
+        from oprisk.estimation._expert import Expert
+
+        other = Expert.load(path)
+        for key in own:
+            if other.document.get(key, own[key]) != own[key]:
+                raise InputError(
+                    f"{self._place} and its expert file {path} both have {key}. Keep that in one of them."
+                )
+        return Expert.load(Expert({**other.document, **own}, self._place if own else other.place))
+
+    def fit_keywords(self) -> dict[str, Any]:
+        """The keywords of `fit`."""
+        with self._within("[fit]"):
+            given = _format.fitting(self.table("fit"))
+        files = {"expert": self._expert(), "drivers": self._drivers()}
+        return given | self._external() | {key: value for key, value in files.items() if value}
+
+    def saved_model(self) -> Model | None:
+        """The model that [fit] names, with the study's scenarios and its drivers' newer values."""
+        if "model" not in (table := self.table("fit")):
+            return None
+        with quiet():  # a run gives its warnings
+            model = Model.load(table["model"])
+        expert, scenarios = self._expert(), ()
+        if expert:
+            expert, scenarios = expert.apart_from_scenarios(model._of_data.names)  # type: ignore[assignment]
+        judged = expert and expert.document.keys() - {"step", "note"}
+        if table.keys() - {"model", "expert"} or judged or "external" in self.tables:
+            raise InputError(
+                f"{self._place} takes a saved model, which is used as it is. Drop that from [fit], or else all that "
+                "only a fit can use: the rest of [fit], [external], and the judgements on processes and couplings."
+            )
+        if drivers := self._drivers():
+            model = model.replace(drivers={driver["name"]: driver["values"] for driver in drivers})
+        return oprisk.add_scenarios(model, scenarios) if scenarios else model
+
+    def source(self, progress: "Progress | None" = None) -> "tuple[Fit | Model, LossHistory | None]":
+        """A fit or a model, and the history if there is a loss file."""
+        if model := self.saved_model():
+            return model, self.history(model) if "losses" in self.tables else None
+        if "losses" in self.tables:
+            history = self.history()
+            return oprisk.fit(history, **self.fit_keywords(), progress=progress), history
+        if not (expert := self._expert()):
+            raise InputError(
+                f"{self._place} has no [losses], no saved model and no judgements. Add one of them."
+            )
+        if self.table("fit").keys() - {"expert"} or self.tables.keys() & {"external", "driver"}:
+            raise InputError(
+                f"{self._place} has no [losses] to fit. Add them, or drop [fit], [external] and [[driver]]."
+            )
+        return oprisk.expert_model(expert), None  # type: ignore[arg-type]
+
+    def basel_inputs(self) -> dict[str, Any]:
+        """[basel], with any `losses` that it needs: as they were booked, and at the prices of their day."""
+        inputs, reading = self.table("basel"), self.table("losses")
+        own = {key: inputs.pop(key) for key in _charges.READING if key in inputs}
+        if not reading or "yearly_losses" in inputs or not inputs.keys() & {"bi", "items"}:
+            return inputs
+        step = {"step": self.tables["step"]} if "step" in self.tables else {}
+        try:
+            with quiet():
+                losses = read_for_basel(reading.pop("file"), step | reading | own, own_date="date" in own)
+        except InputError as error:
+            if not self.file:
+                raise
+            raise InputError(
+                f"{self._place}, [basel]: {error} For the Basel figures alone, date and recovery go under [basel]."
+            ) from None
+        return inputs | {"losses": losses}
+
+    def run(self, source: "Fit | Model", history: LossHistory | None, **keywords: Any) -> "Run":
+        asked: dict[str, Any] = {"start": history} | _format.running(self.tables)
+        if "basel" in self.tables:
+            asked["basel"] = self.basel_inputs()
+        run = oprisk.run(source, **asked | keywords)
+        unseen = ("client", "threads", "progress", "interval")
+        given = [key for key in keywords if key not in unseen and (key != "forecast" or key in asked)]
+        file = self.file and self.file._replace(overridden=(*self.file.overridden, *given))
+        expert = None if run.fit else self._expert()
+        judged = expert.apart_from_scenarios(run.model._of_data.names)[0].document if expert else {}
+        return dataclasses.replace(run, study=file, _judged=judged)
+
+
+def _reading_of(model: Model) -> dict[str, Any]:
+    """The keywords of `read_losses` that give a model's step, holidays and thresholds."""
+    reading: dict[str, Any] = {}
+    if model.step:
+        reading["step"] = model.step
+    if model.calendar and len(model.calendar.holidays):
+        reading["holidays"] = list(model.calendar.holidays)
+    recorded = model._of_data
+    thresholds = dict(zip(recorded.names, recorded.threshold.tolist(), strict=True))
+    if len(set(thresholds.values())) > 1:
+        reading["threshold"] = {name: value for name, value in thresholds.items() if value}
+    elif any(thresholds.values()):  # one number serves a file that lacks some of the processes too
+        reading["threshold"] = max(thresholds.values())
+    return reading
