@@ -1,13 +1,16 @@
 """All that a program can lean on, as pairs (owner, item): names, arguments, attributes, JSON keys and flags.
 
-`python tests/interface/surface.py` prints today's, an owner a line. A release adds them to released/.
+`python tests/interface/surface.py` prints those that no release has yet, an owner a line.
+A release adds them to released/.
 """
 
 import contextlib
 import dataclasses
+import importlib
 import inspect
 import itertools
 import json
+import pkgutil
 import sys
 import tempfile
 import warnings
@@ -20,6 +23,7 @@ from click.testing import CliRunner
 import oprisk
 from oprisk.cli import main
 from oprisk.data import EXAMPLE
+from oprisk.study import _format
 
 QUICK = {"steps": 20, "level": 0.9, "trajectories": 200, "seed": 1}
 QUICK_FLAGS = "--steps 20 --level 0.9 --trajectories 200 --seed 1"
@@ -34,7 +38,28 @@ VARYING = {
     "ignored",
     "formats",
     "files",
+    "effects",
+    "values",
 }
+OPAQUE = (
+    "Calendar",
+    "Drift",
+    "Dependence",
+)  # the parts that a fit makes, of which only the stored form is public
+# No other result is made by a program, so its fields may change their order.
+CONSTRUCTED_IN_RELEASE_1 = ("Requirement", "ProtocolResult")
+STORED_NAMES = {
+    *"ABCD",
+    "Bare",
+    "Trading",
+    "Buildings",
+    "Retail",
+    "Rogue trader",
+    "Flood",
+    "Conduct review",
+    "Core banking outage",
+}
+STORED = Path(__file__).parents[1] / "record/released/2"
 
 
 def arguments(label, function):
@@ -63,22 +88,23 @@ def members(label, kind):
 
 
 def names(module):
-    own = [name for name in public(module) if defined_in(module, getattr(module, name))]
-    for name in getattr(module, "__all__", own):
+    for name in module.__all__:
         label, value = f"{module.__name__}.{name}", getattr(module, name)
         yield module.__name__, name
         if inspect.ismodule(value):
             yield from names(value)
         elif inspect.isclass(value):
             yield from members(label, value)
-            if not inspect.isabstract(value) and value is not oprisk.InputError:
+            if "Parameters\n" in value.__doc__ or name in CONSTRUCTED_IN_RELEASE_1:
                 yield from arguments(label, value)
         elif callable(value):
             yield from arguments(label, value)
 
 
-def defined_in(module, value):
-    return getattr(value, "__module__", None) == module.__name__ or isinstance(value, Path)
+def stages():
+    """They export the records that results hold, beside the names that `oprisk` has too."""
+    modules = (module.name for module in pkgutil.iter_modules(oprisk.__path__))
+    return [importlib.import_module(f"oprisk.{name}") for name in modules if not name.startswith("_")]
 
 
 def keys(label, document, processes):
@@ -96,12 +122,15 @@ def keys(label, document, processes):
 def attributes(result, processes, seen):
     """Of a result and of all that it leads to."""
     kind, label = type(result), type(result).__name__
+    if isinstance(result, Mapping) and hasattr(result, "to_dict"):  # a result by name, as the stresses are
+        seen.add(kind)
+        yield from members(label, kind)
     if not kind.__module__.startswith("oprisk") or isinstance(result, Mapping):
         parts = result.values() if isinstance(result, Mapping) else result if kind in (tuple, list) else ()
         for part in parts:
             yield from attributes(part, processes, seen)
         return
-    if kind in seen or isinstance(result, oprisk.noise.Law):
+    if kind in seen or isinstance(result, oprisk.noise.Law) or label in OPAQUE:
         return
     seen.add(kind)
     yield from members(label, kind)
@@ -125,6 +154,10 @@ def results(history):
         oprisk.fit(history, fit.model.t_star, method="paper").classes,
         oprisk.simulate(fit.model, 5, 2, seed=1),
         run,
+        oprisk.Study(STORED / "study/study.toml").run(
+            **QUICK, horizons=(), levels=(), previous=STORED / "run-study"
+        ),
+        oprisk.Model.load(STORED / "run-plain/model.json"),
         oprisk.rerun("saved"),
         oprisk.diagnose(fit, 1, histories=400),
         oprisk.compare(fit, **QUICK),
@@ -142,6 +175,11 @@ def flags():
                 for flag in (*option.opts, *option.secondary_opts):
                     for repeats in {"", "..." * option.multiple}:  # what may be repeated may be given once
                         yield f"oprisk {name}", f"{flag}[{values}]{repeats}"
+
+
+def study_keys():
+    for table, known in (_format._TABLES | _format._LISTS).items():
+        yield from ((f"study [{table}]", key) for key in known)
 
 
 def outputs(processes):
@@ -171,17 +209,30 @@ def outputs(processes):
             yield from ((file.name, column) for column in header.split(","))
 
 
+def released():
+    files = Path(__file__).parent.glob("released/*")
+    lines = [line.split(": ") for file in files for line in file.read_text().splitlines()]
+    return {(owner, item) for owner, items in lines for item in items.split()}
+
+
 def surface():
     """It writes into the working folder."""
     history = oprisk.read_losses(EXAMPLE)
-    processes, seen = {*history.names, *oprisk.paper.model().names}, set()
+    processes, seen = {*history.names, *oprisk.paper.model().names, *STORED_NAMES}, set()
     facts = {*names(oprisk), *flags()}
-    facts |= {*attributes(results(history), processes, seen), *outputs(processes)}
+    exported = {(stage.__name__, name) for stage in stages() for name in getattr(stage, "__all__", ())}
+    for result in results(history):
+        facts |= {*attributes(result, processes, met := set())}
+        seen |= met
+    assert {kind.__name__ for kind in seen} - {name for _, name in exported} == set(), (
+        "a result has no public type"
+    )
+    facts |= exported | {*outputs(processes), *study_keys()}
     return {(owner, item.replace(" ", "_")) for owner, item in facts}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", oprisk.OpriskWarning)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for owner, pairs in itertools.groupby(sorted(surface()), lambda pair: pair[0]):
+        for owner, pairs in itertools.groupby(sorted(surface() - released()), lambda pair: pair[0]):
             sys.stdout.write(f"{owner}: {' '.join(item for _, item in pairs)}\n")

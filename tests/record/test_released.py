@@ -10,6 +10,7 @@ from tracked_run import tracked_digest
 import oprisk
 from oprisk import _core
 from oprisk.data import EXAMPLE
+from oprisk.noise._given import BY_NAME
 from oprisk.record._analyses import FURTHER
 from oprisk.record._manifest import losses_hash
 from oprisk.record._stored import unlike
@@ -37,7 +38,7 @@ def keys_of(document):
 def test_the_fixtures_hold_every_law_part_and_analysis():
     manifests = [json.loads((run / "manifest.json").read_text()) for run in RUNS]
     assert {(one["version"], one["stream"]) for one in manifests} == {(1, 1), (2, 2)}
-    assert all(f'"law": "{name}"' in json.dumps(manifests) for name in oprisk.noise._BY_NAME)
+    assert all(f'"law": "{name}"' in json.dumps(manifests) for name in BY_NAME)
     assert {name for one in manifests for name in one["analyses"]} == {
         "capital",
         *(kind.name for kind in FURTHER),
@@ -114,3 +115,13 @@ def test_a_stored_run_can_be_overwritten(tmp_path):
     folder = shutil.copytree(RUNS[0], tmp_path / "run")
     oprisk.run(oprisk.paper.model(), 1, 0.5, 10, seed=3).save(folder, overwrite=True, report=False)
     assert oprisk.rerun(folder).capital.seed == 3
+
+
+@pytest.mark.parametrize(
+    ("keywords", "start"), [({"threads": 0}, "threads"), ({"client": "tcp://x"}, "client")]
+)
+def test_bad_threads_or_a_bad_client_are_blamed_on_no_manifest_and_wait_for_no_fit(keywords, start):
+    with pytest.raises(oprisk.InputError, match=f"^{start} is"):
+        oprisk.rerun(RUNS[0], **keywords)
+    with pytest.raises(oprisk.InputError, match=f"^{start} is"):
+        oprisk.Study({"losses": {"file": "missing.csv"}}).run(**keywords)
