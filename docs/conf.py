@@ -52,18 +52,22 @@ def _exported(stages: tuple[str, ...]) -> dict[str, object]:
     return dict(sorted(names.items(), key=lambda item: (item[0].count("."), not inspect.isfunction(item[1]))))
 
 
+def _has_entry(name: str, attribute: object) -> bool:
+    """Our methods and properties have. A class's docstring describes its fields."""
+    function = attribute.fget if isinstance(attribute, property) else attribute
+    return (
+        not name.startswith("_")
+        and inspect.isroutine(function)
+        and str(getattr(function, "__module__", "")).startswith("oprisk")
+    )
+
+
 def _entry(name: str, value: object) -> str:
     if inspect.isfunction(value):
         return f".. autofunction:: {name}\n"
     if not inspect.isclass(value):
         return f".. autodata:: {name}\n   :no-value:\n"
-    # The docstring describes the fields, so only methods and properties get entries of their own.
-    members = [
-        member
-        for member, attribute in inspect.getmembers(value)
-        if not member.startswith("_")
-        and (inspect.isfunction(attribute) or inspect.ismethod(attribute) or isinstance(attribute, property))
-    ]
+    members = [member for member, attribute in inspect.getmembers(value) if _has_entry(member, attribute)]
     listed = f"   :members: {', '.join(members)}\n   :inherited-members:\n" if members else ""
     return f".. autoclass:: {name}\n{listed}"
 
