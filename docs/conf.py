@@ -19,6 +19,7 @@ myst_heading_anchors = 3
 nb_execution_mode = "force"
 nb_execution_in_temp = nb_execution_raise_on_error = True
 nb_execution_timeout = 300
+nb_output_stderr = "remove"  # Python repeats there the warnings that each result shows
 
 autodoc_typehints = "none"
 autosummary_generate = False
@@ -68,7 +69,7 @@ def _entry(name: str, value: object) -> str:
     if not inspect.isclass(value):
         return f".. autodata:: {name}\n   :no-value:\n"
     members = [member for member, attribute in inspect.getmembers(value) if _has_entry(member, attribute)]
-    listed = f"   :members: {', '.join(members)}\n   :inherited-members:\n" if members else ""
+    listed = f"   :members: {', '.join(members)}\n" if members else ""
     return f".. autoclass:: {name}\n{listed}"
 
 

@@ -1,6 +1,6 @@
 """Bardoscia and Bellotti's dynamical model of operational risk: fit it, simulate it, get the capital."""
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING
 
 __version__ = "2.0.0"
@@ -113,6 +113,11 @@ else:
             return importlib.import_module(f"oprisk.{name}")
         if name in _HOME:
             return getattr(importlib.import_module(f"oprisk.{_HOME[name]}"), name)
+        if name in ("_core", "_special") and not importlib.util.find_spec(f"oprisk.{name}"):
+            raise ImportError(
+                f"{__path__[0]} is oprisk's source, without its compiled engine. Start Python in another folder "
+                "to use the installed one, or build this one with pip install -e ."
+            )
         raise AttributeError(f"module 'oprisk' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -11,7 +11,7 @@ _PROSE = '<p style="white-space:pre-wrap">{}</p>'
 def _row(tag: str, cells: list[str], flush_left: list[bool]) -> str:
     sides = ("left" if left else "right" for left in flush_left)
     shown = (
-        f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+        f'<{tag} style="text-align:{side};padding:.2em .6em">{html.escape(cell)}</{tag}>'
         for cell, side in zip(cells, sides, strict=True)
     )
     return f"<tr>{''.join(shown)}</tr>"

@@ -5,7 +5,7 @@
 # jumped, the belief takes the mean and the variances of the two cases together.
 #
 # Each period moves the belief as the walks move, and then takes in one process after another: amounts by Kalman's
-# update, and counts by the posterior's mean and variance, from quadrature about its mode. tracking.py says what is
+# update, and counts by the posterior's mean and variance, from quadrature about its mode. _tracking.py says what is
 # read of a period. tests/estimation/test_tracking.py holds this against the full Kalman filter and against a grid.
 
 cdef enum:

@@ -1,4 +1,4 @@
-"""Sizes beyond any real need, which are refused before the work starts. docs/formats.md lists them."""
+"""Sizes beyond any real need, which are refused before the work starts. docs/formats.md lists the main ones."""
 
 import functools
 import itertools

@@ -2,6 +2,7 @@
 
 import ast
 import collections
+import shutil
 from pathlib import Path
 
 import oprisk
@@ -40,3 +41,20 @@ def test_what_release_1_defined_can_be_imported_from_where_it_stood(python):
         print(all(value is getattr(oprisk, value.__name__) for value in found))
     """
     assert python(program) == "True\n"
+
+
+def test_the_source_folder_without_its_engine_says_what_to_do(python, tmp_path):
+    shutil.copytree(
+        SOURCE, tmp_path / "oprisk", ignore=shutil.ignore_patterns("*.so", "*.pyd", "__pycache__")
+    )
+    program = f"""
+        import sys
+        sys.path.insert(0, {str(tmp_path)!r})
+        sys.meta_path = [finder for finder in sys.meta_path if "editable" not in repr(finder).lower()]
+        import oprisk
+        try:
+            oprisk.simulate
+        except ImportError as error:
+            print(error)
+    """
+    assert "Start Python in another folder" in python(program)

@@ -13,6 +13,7 @@ import numpy as np
 from oprisk import _checks, _limits, _text
 from oprisk._checks import frozen
 from oprisk._display import Shown
+from oprisk._tracking import rewound
 from oprisk.diagnostics._amounts import Quantiles, poor_tail_fit, quantiles, tail_statistic
 from oprisk.diagnostics._counts import miscounted
 from oprisk.diagnostics._histories import (
@@ -30,7 +31,6 @@ from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.simulation._engine import Progress, checked_seed
-from oprisk.tracking import rewound
 
 if TYPE_CHECKING:
     import pandas as pd

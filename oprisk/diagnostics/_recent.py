@@ -6,10 +6,10 @@ from statistics import NormalDist
 import numpy as np
 
 from oprisk._text import amount, duration
+from oprisk._tracking import known_multipliers
 from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.tracking import known_multipliers
 
 _MONTHS = (1, 2, 3, 6, 12)
 _BEFORE = 24  # months that set the pace

@@ -11,6 +11,7 @@ import numpy as np
 from oprisk import _checks
 from oprisk._checks import Floats
 from oprisk._text import amount
+from oprisk._tracking import levels_ahead
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.estimation._fit_result import Fit
 from oprisk.model import Model
@@ -21,7 +22,6 @@ from oprisk.model._scenarios import Scenario, given_scenarios, once_in
 from oprisk.model._schedule import ahead
 from oprisk.simulation import simulate
 from oprisk.simulation._work import check_work
-from oprisk.tracking import levels_ahead
 
 _PIECES = 32  # between two stated points
 _STEPS = 2**17  # simulated, to see how much the couplings raise a rate

@@ -23,6 +23,7 @@ _MONTH = np.timedelta64(1, "M")
 _ISO = re.compile(r" *(\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d{1,9})?)?)?)?)?)?|NaT|)")
 _HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}
 _MONTHS = "January February March April May June July August September October November December"
+# The cells of each pattern, in the order of its multipliers in a model file.
 CELLS = {
     "hour": tuple(f"{hour}:00" for hour in range(24)),
     "weekday": ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"),

@@ -69,7 +69,7 @@ class Level(Immutable):
         The mean and the variance of each walk today, and its covariance with the shared one.
     gauge : ndarray with N rows
         The columns of `GAUGE`. `usual` is the log level to which a process reverts. The others say how its new
-        losses are read: see `tracking`. A process with a `noise` of 0 does not drift.
+        losses are read: see `oprisk._tracking`. A process with a `noise` of 0 does not drift.
     """
 
     motion: Floats

@@ -7,6 +7,7 @@ import numpy as np
 from oprisk import _checks
 from oprisk._checks import Bools, Floats
 from oprisk._text import duration
+from oprisk._tracking import Periods, expected_events, hindsight, known_multipliers, unobserved
 from oprisk.estimation import Fit
 from oprisk.history import LossHistory
 from oprisk.model import Model
@@ -16,7 +17,6 @@ from oprisk.model._part_words import TITLES, overall, usual_events
 from oprisk.model._schedule import ahead
 from oprisk.plots import _axes, _rows
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, PALE, Target
-from oprisk.tracking import Periods, expected_events, hindsight, known_multipliers, unobserved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

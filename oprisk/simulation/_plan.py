@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from oprisk import _checks, _special
 from oprisk._checks import Bools, Floats, Ints
+from oprisk._tracking import advanced
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.insurance import NO_COVER, Claim, Cover
@@ -18,7 +19,6 @@ from oprisk.noise._curves import Curve
 from oprisk.simulation._parts import Parts, parts_of
 from oprisk.simulation._screen import MARGIN, screen_tables
 from oprisk.simulation._steering import SteeringTables
-from oprisk.tracking import advanced
 
 Start = LossHistory | ArrayLike | None
 Failures = Mapping[str, tuple[int, int]]

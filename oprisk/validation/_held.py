@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from oprisk._tracking import levels_ahead
 from oprisk.diagnostics._structure import scenarios_left_out
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
@@ -9,7 +10,6 @@ from oprisk.model._parts import PARTS
 from oprisk.model._response import EventResponse, responses
 from oprisk.model._schedule import ahead
 from oprisk.risk import _multipliers
-from oprisk.tracking import levels_ahead
 
 _YEARS = 50  # beyond which the means hardly change
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from oprisk._tracking import Readings
 from oprisk.model._drift import JUMP_CHANCE, Level, long_run_variance
-from oprisk.tracking import Readings
 
 PERIODS = 40
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk._text import first_few
+from oprisk._tracking import LogAmounts, advanced, rewound
 from oprisk.estimation._estimates import ESTIMATED, Estimate, Quantity
 from oprisk.estimation._events.amounts import Losses
 from oprisk.estimation._events.process import EventFit, RateFit, SingleEvents, fit_events, fit_rates
@@ -29,7 +30,6 @@ from oprisk.model._drive import drives
 from oprisk.model._drivers import Driver
 from oprisk.model._events import phi
 from oprisk.noise import Law
-from oprisk.tracking import LogAmounts, advanced, rewound
 
 _CROWDED = 0.5  # the share of steps with an event, above which a process with at most one cannot drift
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
+from oprisk._tracking import LogAmounts, Readings
 from oprisk.estimation._parts.clustering import last_break
 from oprisk.estimation._parts.evidence import SOME, pooled, weighed
 from oprisk.model._drift import (
@@ -24,7 +25,6 @@ from oprisk.model._drift import (
     Level,
     long_run_variance,
 )
-from oprisk.tracking import LogAmounts, Readings
 
 FEWEST_PERIODS = 12
 _PACES = 0.025 * 1.8 ** np.arange(9)  # the standard deviation of a year's steps in the log level

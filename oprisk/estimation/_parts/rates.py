@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from oprisk._checks import Bools, Floats, frozen
+from oprisk._tracking import Periods, rate_readings
 from oprisk.estimation._parts.calendar import fit_pattern
 from oprisk.estimation._parts.dependence import TOP, Margins, fit_dependence
 from oprisk.estimation._parts.drift import FEWEST_PERIODS, fit_rate_level
@@ -18,7 +19,6 @@ from oprisk.model._dependence import Dependence
 from oprisk.model._drift import PERIOD, Level
 from oprisk.model._drivers import Driver
 from oprisk.model._events import hazard_per_event
-from oprisk.tracking import Periods, rate_readings
 
 _LEAST_DISPERSION = 0.1  # of a process with at most one event a step, which nearly every step has
 _TURNS = 3  # of the drivers' effects against the drift
