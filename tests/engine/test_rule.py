@@ -9,6 +9,7 @@ from scipy import stats
 import oprisk
 from oprisk import _core, equations, noise
 from oprisk.noise._averaged import DEPTHS
+from oprisk.simulation._classes import count_classes
 
 SETS = _core.instruction_sets()
 LAWS = [
@@ -142,7 +143,7 @@ def test_class_counts_match_eq_2_step_by_step(seed, n, steps, rate):
         for i, C in enumerate(equations.counts(occurred[:t], t_star)):
             if np.count_nonzero(C) < 2:
                 expected[:, i, C.argmax(), C.max()] += 1, occurred[t, i]
-    found = oprisk.simulation._classes.count_classes(occurred, t_star, threads=2)
+    found = count_classes(occurred, t_star, threads=2)
     np.testing.assert_array_equal([found.quiet_steps, found.quiet_losses], expected[:, :, 0, 0])
     assert set(found.steps) == set(zip(*np.nonzero(t_star), strict=True))
     for i, j in found.steps:

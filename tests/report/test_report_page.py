@@ -15,6 +15,7 @@ from pages import AWKWARD, JARGON, Page, chain, fit_of, run_of
 
 import oprisk
 from oprisk import _files
+from oprisk.diagnostics._diagnosis import fit_warnings
 from oprisk.errors import MissingExtraError
 from oprisk.noise import Exponential, GeneralizedPareto
 from oprisk.reading._assembly.warnings import data_warnings
@@ -232,7 +233,7 @@ def test_the_checks_that_fail_are_the_fits_warnings(demo):
     (checks,) = (block for block in _fit.fit(demo).blocks if isinstance(block, _blocks.Checks))
     failed = [finding for passed, finding in checks.entries if not passed]
     assert failed
-    assert len(failed) == len(oprisk.diagnostics._diagnosis.fit_warnings(demo.history, demo.model))
+    assert len(failed) == len(fit_warnings(demo.history, demo.model))
 
 
 def test_threads_give_the_same_bytes_and_touch_no_global_state():
