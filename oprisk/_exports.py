@@ -16,15 +16,21 @@ def export(module: str, *, formerly: Iterable[str] = ()) -> None:
     for name in home.__all__:
         exported = getattr(home, name)
         for function in _methods(exported) if inspect.isclass(exported) else [exported]:
-            if inspect.isfunction(function):
+            if inspect.isfunction(function) and not hasattr(function, "__signature__"):  # bases are shared
                 _show_plainly(function)
     for old in formerly:
         sys.modules[f"{module}.{old}"] = home
 
 
 def _methods(kind: type) -> list[Any]:
+    """Those that `help()` lists."""
     ours = [base for base in kind.__mro__ if base.__module__.startswith("oprisk.")]
-    return [getattr(member, "__func__", member) for base in ours for member in vars(base).values()]
+    return [
+        getattr(member, "__func__", member)
+        for base in ours
+        for name, member in vars(base).items()
+        if name.endswith("__") or not name.startswith("_")
+    ]
 
 
 def _show_plainly(function: Any) -> None:

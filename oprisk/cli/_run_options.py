@@ -131,10 +131,9 @@ class Job:
             refuse_folder(self.out, MANIFEST, self.overwrite)
         elif self.sample:
             raise InputError("--sample is saved in the run folder. Name one, with --out DIR.")
-        if not study.tables.keys() & {"losses", "process", "scenario"} and not study.table("fit").keys() & {
-            "model",
-            "expert",
-        }:
+        in_tables = study.tables.keys() & {"losses", "process", "scenario"}
+        in_files = study.table("fit").keys() & {"model", "expert"}
+        if not in_tables and not in_files:
             raise InputError(
                 "Give a loss FILE, a study with one, a saved --model or an --expert file; or try `oprisk demo`."
             )

@@ -22,7 +22,6 @@ TITLES = {
     "holiday": "Holidays",
     "season": "Seasons",
 }
-_NAMED = 3
 _APART = math.log(1.15)  # from the rest, for a process to be named
 
 

@@ -6,7 +6,6 @@ from typing import Any
 from oprisk import _limits
 from oprisk.risk._capital import CapitalRequest
 from oprisk.risk._capital_result import Capital
-from oprisk.risk._cluster import Cluster
 from oprisk.risk._controls import ControlsRequest
 from oprisk.risk._forecast import ForecastRequest
 from oprisk.risk._movement import MovementRequest
@@ -33,6 +32,8 @@ def check_machines(threads: int | None, client: Any) -> None:
     """Before a fit or a manifest is worked on, so that the error comes at once and blames neither."""
     thread_count(threads)
     if client is not None:
+        from oprisk.risk._cluster import Cluster  # it hashes all our source as it loads
+
         Cluster(client)
 
 
