@@ -20,12 +20,21 @@ from oprisk._checks import Floats, Ints, frozen
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import OpriskWarning, issue
 from oprisk.history import LossHistory
-from oprisk.model import Model
-from oprisk.model._calendar import day_words, ends_of
-from oprisk.model._drift import JUMP_CHANCE, KEEP, KINDS, NOISE, Level, long_run_variance
-from oprisk.model._drive import drives
-from oprisk.model._response import EventResponse, responses
-from oprisk.model._schedule import scheduled
+from oprisk.model import (
+    JUMP_CHANCE,
+    KEEP,
+    KINDS,
+    NOISE,
+    EventResponse,
+    Level,
+    Model,
+    day_words,
+    drives,
+    ends_of,
+    long_run_variance,
+    responses,
+    scheduled,
+)
 
 _PASSES = 4  # of reading the amounts against the level that the pass before found
 

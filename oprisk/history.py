@@ -16,9 +16,7 @@ from oprisk._display import Shown
 from oprisk._exports import export
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError, OpriskWarning
-from oprisk.model import Model
-from oprisk.model._calendar import Moments, checked_moments, ends_of
-from oprisk.model._rules import MAX_AMOUNT
+from oprisk.model import MAX_AMOUNT, Model, Moments, checked_moments, ends_of
 
 if TYPE_CHECKING:
     import pandas as pd

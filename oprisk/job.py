@@ -13,27 +13,33 @@ from oprisk.errors import InputError, issue, quiet
 from oprisk.history import LossHistory
 from oprisk.insurance import Policies
 from oprisk.model import Model
-from oprisk.record import _manifest
-from oprisk.record._about import About
-from oprisk.record._analyses import compute
-from oprisk.record._contents import Contents
-from oprisk.record._earlier import earlier_run
-from oprisk.risk._capital import CapitalRequest, ProcessGroups
-from oprisk.risk._controls import ControlsRequest
-from oprisk.risk._differences import SECTIONS
-from oprisk.risk._forecast import ForecastRequest
-from oprisk.risk._movement import MovementRequest
-from oprisk.risk._request import Request, RunContext
-from oprisk.risk._sampling import fewest, given_count
-from oprisk.risk._scenario_effects import ScenariosRequest
-from oprisk.risk._setting import ModelOrFit, StartOrQuiet, checked_count, setting_of
-from oprisk.risk._stresses import StressesRequest
-from oprisk.risk._totals import require_room
-from oprisk.risk._uncertainty import DRAWS, UncertaintyRequest, checked_draws, is_quick
-from oprisk.risk._warnings import enough_for
-from oprisk.risk._what_if import WhatIfRequest
-from oprisk.simulation._engine import Progress
-from oprisk.simulation._work import check_work
+from oprisk.record import About, Contents, _manifest, compute, earlier_run
+from oprisk.risk import (
+    DRAWS,
+    SECTIONS,
+    CapitalRequest,
+    ControlsRequest,
+    ForecastRequest,
+    ModelOrFit,
+    MovementRequest,
+    ProcessGroups,
+    Request,
+    RunContext,
+    ScenariosRequest,
+    StartOrQuiet,
+    StressesRequest,
+    UncertaintyRequest,
+    WhatIfRequest,
+    checked_count,
+    checked_draws,
+    enough_for,
+    fewest,
+    given_count,
+    is_quick,
+    require_room,
+    setting_of,
+)
+from oprisk.simulation import Progress, check_work
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
@@ -122,7 +128,7 @@ class Run(Contents):
     @_limits.taking_memory("making the report", "Save the run without one (report=False)")
     def to_html(self) -> str:
         """The committee's paper, as one page that needs no network and no script. It needs the "report" extra."""
-        from oprisk.report._page import page
+        from oprisk.report import page
 
         with quiet():
             return page(self)
@@ -335,9 +341,7 @@ def _backtest(fit: "Fit", keywords: Mapping[str, Any], shared: RunContext) -> "B
 def _benchmarks(
     fit: "Fit", shared: RunContext, trajectories: int | None, sampling: str | None
 ) -> dict[str, Any]:
-    from oprisk.validation import compare
-    from oprisk.validation._benchmarks import DYNAMICAL
-    from oprisk.validation._from_lda import from_lda
+    from oprisk.validation import DYNAMICAL, compare, from_lda
 
     capital = shared.capital
     assert capital

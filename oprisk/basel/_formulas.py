@@ -15,7 +15,7 @@ from oprisk._display import Shown
 from oprisk.basel._losses import Experience, experience, not_negative
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
-from oprisk.model._rules import MAX_AMOUNT
+from oprisk.model import MAX_AMOUNT
 
 if TYPE_CHECKING:
     import pandas as pd

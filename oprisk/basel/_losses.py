@@ -11,7 +11,7 @@ from oprisk import _checks, _text
 from oprisk._text import listed
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.history import LossHistory, Source
-from oprisk.model._rules import MAX_AMOUNT
+from oprisk.model import MAX_AMOUNT
 
 _YEARS = 10
 _STEP_HOURS = {"hour": 1, "day": 24, "business-day": 24, "week": 168}

@@ -11,7 +11,7 @@ from oprisk.cli._help import Sectioned
 from oprisk.cli._inputs import over, study_argument
 
 if TYPE_CHECKING:
-    from oprisk.study._inputs import StudyInputs
+    from oprisk.study import StudyInputs
 
 
 def _span(text: str) -> int | str:

@@ -10,7 +10,7 @@ from oprisk.cli._inputs import over, study_argument
 from oprisk.errors import InputError
 
 if TYPE_CHECKING:
-    from oprisk.study._inputs import StudyInputs
+    from oprisk.study import StudyInputs
 
 _Years = tuple[float, float, float]
 _Named = tuple[tuple[str, float, float, float], ...]

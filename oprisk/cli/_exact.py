@@ -38,10 +38,9 @@ def command(
     """
     from oprisk._checks import whole
     from oprisk.model import Model
-    from oprisk.risk._setting import a_year
-    from oprisk.simulation import simulate
-    from oprisk.simulation._work import check_work
-    from oprisk.validation._exact import exact_moments
+    from oprisk.risk import a_year
+    from oprisk.simulation import check_work, simulate
+    from oprisk.validation import exact_moments
 
     source = study_of([model_file]).source()[0] if is_study(model_file) else Model.load(model_file)
     model = source if isinstance(source, Model) else source.model

@@ -172,7 +172,7 @@ def _rate(code: str, text: str) -> float:
 
 
 def _threshold(texts: tuple[str, ...]) -> float | dict[str, float]:
-    from oprisk.reading._keywords.checks import refuse_ambiguous  # it loads NumPy
+    from oprisk.reading import refuse_ambiguous  # it loads NumPy
 
     for text in texts:
         refuse_ambiguous("--threshold", text.rpartition("=")[2])

@@ -12,7 +12,7 @@ from oprisk.cli._inputs import study_argument
 from oprisk.errors import InputError
 
 if TYPE_CHECKING:
-    from oprisk.study._inputs import StudyInputs
+    from oprisk.study import StudyInputs
 
 
 @click.command("fit", cls=Sectioned)

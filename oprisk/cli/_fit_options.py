@@ -152,7 +152,7 @@ def _tables(flags: dict[str, Any]) -> dict[str, Any]:
 def _external(flags: tuple[str, ...]) -> dict[str, Any]:
     """`process=` with no value makes that file one process."""
     from oprisk._checks import one_of
-    from oprisk.reading._options import as_list
+    from oprisk.reading import as_list
 
     options: dict[str, Any] = {}
     for text in flags:

@@ -16,8 +16,7 @@ def command(as_json: bool) -> None:
     import platform
 
     from oprisk import _core
-    from oprisk.simulation import _machine
-    from oprisk.simulation._engine import STREAM_VERSION
+    from oprisk.simulation import STREAM_VERSION, _machine
 
     extras = {name: all(map(importlib.util.find_spec, modules)) for name, modules in _EXTRAS.items()}
     used, available, threads = _machine.instruction_set(), _core.instruction_sets(), _machine.thread_count()

@@ -12,7 +12,7 @@ from oprisk.cli._fit_options import fit_options
 from oprisk.errors import InputError
 
 if TYPE_CHECKING:
-    from oprisk.study._inputs import StudyInputs
+    from oprisk.study import StudyInputs
 
 Command = Callable[..., Any]
 
@@ -49,7 +49,7 @@ def study_of(
     other_files: Sequence[str] = (),
 ) -> "StudyInputs":
     """Flags override what the file says. `fitting` holds whole tables of a study."""
-    from oprisk.study._inputs import StudyInputs
+    from oprisk.study import StudyInputs
 
     if len(files) > 1 and any(map(is_study, files)):
         raise InputError("A study goes alone as FILE. Give other loss files to it with --losses.")

@@ -27,7 +27,7 @@ def command(
     With the loss FILE too, or the study that names it, check its hash and repeat the fit.
     Exit status 1 says that something differs.
     """
-    from oprisk.record._rerun import rerun
+    from oprisk.record import rerun
 
     losses = list(files) or None
     if any(map(is_study, files)):

@@ -11,7 +11,7 @@ from oprisk.cli._inputs import model_option, study_argument
 from oprisk.cli._run_options import Job, run_options
 
 if TYPE_CHECKING:
-    from oprisk.study._inputs import StudyInputs
+    from oprisk.study import StudyInputs
 
 _STORY = """\
 In its losses, a system outage brings on payment and trade errors, and card fraud comes in runs. The fit is
@@ -72,7 +72,7 @@ def command(study: "StudyInputs", asked: dict[str, bool], job: Job) -> None:
 def demo(asked: dict[str, bool], job: Job) -> None:
     """Do `run` on a bundled study of simulated losses."""
     from oprisk.data import STUDY
-    from oprisk.study._inputs import StudyInputs
+    from oprisk.study import StudyInputs
 
     study, heading = (
         StudyInputs(STUDY),

@@ -15,7 +15,7 @@ from oprisk.errors import InputError
 
 if TYPE_CHECKING:
     from oprisk.job import Run
-    from oprisk.study._inputs import StudyInputs
+    from oprisk.study import StudyInputs
 
 
 _FLAGS = {
@@ -125,7 +125,7 @@ class Job:
 
     def compute(self, study: "StudyInputs", **keywords: Any) -> "Run":
         """With these keywords of `run`."""
-        from oprisk.record._manifest import MANIFEST
+        from oprisk.record import MANIFEST
 
         if self.out is not None:
             refuse_folder(self.out, MANIFEST, self.overwrite)

@@ -14,7 +14,7 @@ from oprisk.cli._run_options import Job, run_options
 from oprisk.errors import InputError
 
 if TYPE_CHECKING:
-    from oprisk.study._inputs import StudyInputs
+    from oprisk.study import StudyInputs
 
 
 @click.command("what-if", cls=Sectioned)

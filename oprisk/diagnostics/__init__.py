@@ -1,11 +1,20 @@
 """Where a model fails to describe a history, in plain words. See docs/validation.md."""
 
 from oprisk._exports import export
-from oprisk.diagnostics._amounts import Quantiles
-from oprisk.diagnostics._diagnosis import Diagnosis, ProcessDiagnosis, diagnose
+from oprisk.diagnostics._amounts import Quantiles, quantiles
+from oprisk.diagnostics._diagnosis import (
+    Diagnosis,
+    ProcessDiagnosis,
+    checks_without_simulation,
+    diagnose,
+    fit_warnings,
+)
 from oprisk.diagnostics._histories import Placement
 from oprisk.diagnostics._occurrences import Calibration
-from oprisk.diagnostics._verdict import Check
+from oprisk.diagnostics._predictions import Predictions, predictions
+from oprisk.diagnostics._recent import recent_drop
+from oprisk.diagnostics._structure import as_warnings, model_warnings, scenarios_left_out
+from oprisk.diagnostics._verdict import Check, worst_findings
 
 __all__ = ["Calibration", "Check", "Diagnosis", "Placement", "ProcessDiagnosis", "Quantiles", "diagnose"]
 

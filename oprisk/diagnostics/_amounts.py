@@ -12,9 +12,7 @@ from oprisk._checks import Floats
 from oprisk._text import amount
 from oprisk.diagnostics._predictions import SMALLEST, AmountSeries, Predictions
 from oprisk.diagnostics._verdict import Check, verdict
-from oprisk.model import Model
-from oprisk.model._response import EventResponse, responses
-from oprisk.model._words import law_flag
+from oprisk.model import EventResponse, Model, law_flag, responses
 
 _FEWEST = 10  # with fewer losses the statistic is too far from its limit law
 _BESSEL_ZERO = 3.8317059702075125  # the first of J_1

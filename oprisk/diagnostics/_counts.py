@@ -10,7 +10,7 @@ from oprisk._checks import Floats
 from oprisk._text import amount
 from oprisk.diagnostics._predictions import Predictions
 from oprisk.diagnostics._verdict import Check, verdict
-from oprisk.model._events import EventLaw
+from oprisk.model import EventLaw
 
 _BUSY = 5.0  # events a step, from which Pearson's statistic has about its limit law
 

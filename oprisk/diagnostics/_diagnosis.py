@@ -30,7 +30,7 @@ from oprisk.diagnostics._verdict import FALSE_ALARMS, Check
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.simulation._engine import Progress, checked_seed
+from oprisk.simulation import Progress, checked_seed
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ from oprisk._checks import Floats
 from oprisk._text import amount
 from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.model import Model
-from oprisk.simulation._engine import Progress, simulate
+from oprisk.simulation import Progress, simulate
 
 _CELLS = 2**23  # of simulated losses held at a time
 

@@ -14,8 +14,7 @@ from oprisk._text import amount
 from oprisk.diagnostics._predictions import AmountSeries, Predictions
 from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.history import LossHistory
-from oprisk.model._calendar import WEEK
-from oprisk.model._dependence import coincidences
+from oprisk.model import WEEK, coincidences
 
 _WEEKDAYS = ("Mondays", "Tuesdays", "Wednesdays", "Thursdays", "Fridays", "Saturdays", "Sundays")
 _FEWEST = 5  # steps with a loss, and without, for a test that rests on a limit law

@@ -12,9 +12,7 @@ from oprisk._checks import Bools, Floats, Ints
 from oprisk._tracking import hindsight, known_multipliers
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
-from oprisk.model import Model
-from oprisk.model._drive import drives
-from oprisk.model._response import EventResponse, NoiseResponse, responses
+from oprisk.model import EventResponse, Model, NoiseResponse, drives, responses
 from oprisk.noise import Constant
 
 SMALLEST = 1e-300  # stands for a probability of 0, so that its logarithm is finite

@@ -7,9 +7,7 @@ import numpy as np
 from oprisk._checks import Bools, Floats
 from oprisk.diagnostics._verdict import Check, worst_findings
 from oprisk.errors import OpriskWarning
-from oprisk.model import Model
-from oprisk.model._drive import drive
-from oprisk.model._response import responses
+from oprisk.model import Model, drive, responses
 
 _SURGE = 10.0  # times the calm rate
 _LOCKED = 0.99  # a probability of a loss at which a run of losses lasts a hundred steps

@@ -11,12 +11,16 @@
 #   _top_up      adds the scenarios
 
 from oprisk._exports import export
-from oprisk.estimation._events.severities import TailEvidence
+from oprisk.estimation._events.severities import TailEvidence, tail_table
+from oprisk.estimation._expert import Expert
 from oprisk.estimation._expert_model import expert_model
-from oprisk.estimation._fit import fit
+from oprisk.estimation._external import described
+from oprisk.estimation._families import LAW_NAMES
+from oprisk.estimation._fit import fit, with_severity
 from oprisk.estimation._fit_result import Fit
-from oprisk.estimation._noise_form.classes import ClassEstimate, EventClass
+from oprisk.estimation._noise_form.classes import ClassEstimate, EventClass, estimate
 from oprisk.estimation._one_law.choice import Candidate
+from oprisk.estimation._one_law.plain_sample import fit_severity
 from oprisk.estimation._parameter import Parameter
 from oprisk.estimation._top_up import add_scenarios
 

@@ -10,7 +10,7 @@ from oprisk._text import amount
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._fit_result import Fit
 from oprisk.estimation._warnings import warning_of
-from oprisk.model._events import AmountLaw
+from oprisk.model import AmountLaw
 
 _FAR = 1.5  # the ratio of the fitted total to the recorded one, either way
 _REACH = 1000  # times the events on record: the rarest amount that counts towards a fitted mean

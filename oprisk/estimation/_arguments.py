@@ -15,7 +15,7 @@ from oprisk.estimation._expert import DEFAULT_WINDOWS
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._network.search import CouplingRule
 from oprisk.history import LossHistory
-from oprisk.model._rules import checked_windows
+from oprisk.model import checked_windows
 from oprisk.noise import Exponential, Law
 from oprisk.noise._given import as_law, law_from_dict
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from oprisk._checks import Bools, Floats, Ints
-from oprisk.model._events import hazard_per_event
+from oprisk.model import hazard_per_event
 
 # min(rate, 1) has a corner, on which Newton's method would stall. Where every step of a group has an
 # event, the corner is rounded over this range of the log rate.

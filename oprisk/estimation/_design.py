@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
-from oprisk.model._drive import parent_counts, running_counts
+from oprisk.model import parent_counts, running_counts
 
 SUPPRESSION = 1e-3  # where the likelihood would have J at minus infinity, a loss becomes this much rarer
 _BIN = 0.05  # of a log multiplier: the variance within a bin is then a 5,000th

@@ -22,9 +22,7 @@ from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._forms import FormHints
 from oprisk.estimation._network.search import CouplingRule
 from oprisk.estimation._terms import Terms
-from oprisk.model._events import MAX_DISPERSION
-from oprisk.model._rules import MAX_AMOUNT
-from oprisk.model._scenarios import KnockOn, Scenario, given_scenarios
+from oprisk.model import MAX_AMOUNT, MAX_DISPERSION, KnockOn, Scenario, given_scenarios
 
 TomlTable = Mapping[str, Any]
 _AMOUNTS = ("mean", "amount", "threshold", "cap")

@@ -21,9 +21,7 @@ from oprisk.estimation._one_law.observations import Observations
 from oprisk.estimation._one_law.solution import solve
 from oprisk.estimation._terms import Terms, split_rules
 from oprisk.estimation._top_up import add_scenarios
-from oprisk.model import Model
-from oprisk.model._events import NO_EVENTS, AmountLaw, EventLaw
-from oprisk.model._rules import checked_limits
+from oprisk.model import NO_EVENTS, AmountLaw, EventLaw, Model, checked_limits
 
 
 def _tail(terms: Terms) -> tuple[noise.GeneralizedPareto, float]:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from oprisk import _checks, _limits
 from oprisk._checks import Floats, PerProcess
 from oprisk._files import PathLike
-from oprisk.diagnostics._diagnosis import fit_warnings
+from oprisk.diagnostics import fit_warnings
 from oprisk.errors import InputError, issue, quiet
 from oprisk.estimation import _amount_warnings, _arguments, _warnings
 from oprisk.estimation._events.form import EventsForm
@@ -31,10 +31,7 @@ from oprisk.estimation._process_estimate import ProcessEstimate
 from oprisk.estimation._terms import Terms
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.history import LossHistory
-from oprisk.model import Model
-from oprisk.model._drivers import Driver, given_drivers
-from oprisk.model._rules import checked_limits
-from oprisk.model._scenarios import given_scenarios
+from oprisk.model import Driver, Model, checked_limits, given_drivers, given_scenarios
 from oprisk.noise import Law
 
 _log = logging.getLogger(__name__)

@@ -25,8 +25,7 @@ from oprisk.estimation._parts.drivers import Effects
 from oprisk.estimation._process_estimate import ProcessEstimate
 from oprisk.estimation._summary import EstimateTables
 from oprisk.history import LossHistory
-from oprisk.model import Model
-from oprisk.model._words import scenario_lines
+from oprisk.model import Model, scenario_lines
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ import numpy as np
 
 from oprisk.estimation._estimates import Estimate
 from oprisk.estimation._one_law.choice import Candidate, Values
-from oprisk.model._events import EventLaw
+from oprisk.model import EventLaw
 
 
 class ProcessEstimate(Protocol):

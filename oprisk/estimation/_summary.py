@@ -9,9 +9,7 @@ from oprisk.estimation._estimates import ESTIMATED, FIXED, NOT_IDENTIFIED
 from oprisk.estimation._events.severities import TailEvidence, tail_table
 from oprisk.estimation._one_law.choice import Candidate
 from oprisk.estimation._parameter import Parameter
-from oprisk.model import Model
-from oprisk.model._links import factor, links
-from oprisk.model._words import RARE, TYPICAL, count_words, part_lines
+from oprisk.model import RARE, TYPICAL, Model, count_words, factor, links, part_lines
 from oprisk.noise import Law, Spliced
 
 _WITHOUT_INTERVAL = (FIXED, NOT_IDENTIFIED)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from oprisk.estimation._estimates import OF_COUPLINGS, OF_RATE, Rule
 from oprisk.estimation._families import FAMILIES, LAW_NAMES, SEVERITIES, Family
-from oprisk.model._events import MAX_DISPERSION
+from oprisk.model import MAX_DISPERSION
 from oprisk.noise import Law
 
 

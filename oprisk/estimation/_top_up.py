@@ -14,14 +14,18 @@ from oprisk._text import amount
 from oprisk._tracking import levels_ahead
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.estimation._fit_result import Fit
-from oprisk.model import Model
-from oprisk.model._drift import FLUTTER
-from oprisk.model._drive import drives
-from oprisk.model._response import EventResponse, responses
-from oprisk.model._scenarios import Scenario, given_scenarios, once_in
-from oprisk.model._schedule import ahead
-from oprisk.simulation import simulate
-from oprisk.simulation._work import check_work
+from oprisk.model import (
+    FLUTTER,
+    EventResponse,
+    Model,
+    Scenario,
+    ahead,
+    drives,
+    given_scenarios,
+    once_in,
+    responses,
+)
+from oprisk.simulation import check_work, simulate
 
 _PIECES = 32  # between two stated points
 _STEPS = 2**17  # simulated, to see how much the couplings raise a rate

@@ -15,8 +15,7 @@ from oprisk.estimation._parts.drivers import Effects
 from oprisk.estimation._parts.evidence import SOME
 from oprisk.estimation._process_estimate import ProcessEstimate
 from oprisk.history import LossHistory
-from oprisk.model import Model
-from oprisk.model._words import law_flag
+from oprisk.model import Model, law_flag
 from oprisk.noise import Averaged, Constant
 
 _APART = 5.0  # the ratio of rare losses from which two laws that fit alike would give different capital

@@ -8,8 +8,7 @@ import numpy as np
 
 from oprisk import _checks
 from oprisk._checks import Floats, Ints
-from oprisk.estimation._families import LAW_NAMES
-from oprisk.estimation._one_law.plain_sample import fit_severity
+from oprisk.estimation import LAW_NAMES, fit_severity
 from oprisk.noise import Law
 
 Families = str | Mapping[str, str] | None

@@ -1,11 +1,71 @@
 """Eq. 1 and its optional parts. Each part has one file, with its checks, its definition and its stored form."""
 
 from oprisk._exports import export
-from oprisk.model._drivers import Driver
-from oprisk.model._events import EventLaw
+from oprisk.model._calendar import (
+    CELLS,
+    PATTERNS,
+    WEEK,
+    Calendar,
+    Moments,
+    checked_moments,
+    day_words,
+    ends_of,
+)
+from oprisk.model._dependence import Dependence, Tie, coincidences
+from oprisk.model._drift import (
+    CENTRE,
+    FLUTTER,
+    JUMP,
+    JUMP_CHANCE,
+    KEEP,
+    KINDS,
+    NOISE,
+    PER_SUM,
+    PERIOD,
+    PERIODS_A_YEAR,
+    USUAL,
+    Drift,
+    Level,
+    Walk,
+    long_run_variance,
+)
+from oprisk.model._drive import drive, drives, parent_counts, running_counts, window_counts
+from oprisk.model._drivers import Driver, given_drivers
+from oprisk.model._events import (
+    MAX_DISPERSION,
+    NO_EVENTS,
+    AmountLaw,
+    EventLaw,
+    counted_depths,
+    depths,
+    forced_depth,
+    hazard_per_event,
+    log_phi,
+    log_rate_at,
+    phi,
+    phi_inverse,
+)
 from oprisk.model._fields import Coupling
+from oprisk.model._links import Link, factor, links
 from oprisk.model._model import Model
-from oprisk.model._scenarios import KnockOn, Scenario
+from oprisk.model._part_words import TITLES, overall, part_sentences, usual_events
+from oprisk.model._parts import PARTS
+from oprisk.model._response import EventResponse, NoiseResponse, Response, responses, wiring
+from oprisk.model._rules import MAX_AMOUNT, MAX_RATE, checked_laws, checked_limits, checked_windows
+from oprisk.model._scenarios import KnockOn, Scenario, given_scenarios, once_in
+from oprisk.model._schedule import ahead, scheduled
+from oprisk.model._words import (
+    RARE,
+    TYPICAL,
+    count_words,
+    coupling_lines,
+    form_words,
+    law_flag,
+    part_lines,
+    scenario_lines,
+    severity_words,
+    typical_and_rare,
+)
 
 __all__ = ["Coupling", "Driver", "EventLaw", "KnockOn", "Model", "Scenario"]
 

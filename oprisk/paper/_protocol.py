@@ -8,26 +8,27 @@ import numpy as np
 
 from oprisk import _checks, _limits, _text, equations
 from oprisk._checks import Floats, Ints, frozen
-from oprisk.diagnostics._structure import model_warnings
+from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.paper import _model
 from oprisk.paper._result import ProtocolResult
 from oprisk.paper._trial import Band, Outcome, Recovery, Trial, root_mean_square
-from oprisk.risk._figures import figures_of
-from oprisk.simulation._engine import (
+from oprisk.risk import figures_of
+from oprisk.simulation import (
     MAX_STEPS,
     MAX_TRAJECTORIES,
     Progress,
     checked_seed,
+    require_memory,
     simulate,
+    thread_count,
     trajectory,
 )
-from oprisk.simulation._machine import require_memory, thread_count
 
 if TYPE_CHECKING:
-    from oprisk.estimation._noise_form.classes import ClassEstimate
+    from oprisk.estimation import ClassEstimate
 
 _SHOWN = 0.05  # of the steps, at the end: the paper draws the last 10,000 of 200,000
 _TIMES = 21  # within those; the mean and the band are smooth
@@ -190,7 +191,7 @@ def _database(model: Model, steps: int, seed: int) -> LossHistory:
 
 
 def _estimate(model: Model, database: LossHistory, length: int) -> "ClassEstimate":
-    from oprisk.estimation._noise_form.classes import (
+    from oprisk.estimation import (
         estimate,
     )  # here, so that `paper.model()` loads no optimiser
 
@@ -265,7 +266,7 @@ def _outcomes(
 
 
 def _warnings(trials: Sequence[Trial], databases: int, count: int, level: float) -> tuple[OpriskWarning, ...]:
-    from oprisk.validation._benchmarks import FEWEST_BEYOND_VAR, thin_tail  # here, as in `_estimate`
+    from oprisk.validation import FEWEST_BEYOND_VAR, thin_tail  # here, as in `_estimate`
 
     warnings = []
     for trial in trials:

@@ -13,7 +13,7 @@ from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.paper._figures import figures
 from oprisk.paper._trial import Band, Recovery, Trial
-from oprisk.risk._figures import span
+from oprisk.risk import span
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats, Immutable
-from oprisk.risk._figures import json_fields
+from oprisk.risk import json_fields
 
 if TYPE_CHECKING:
-    from oprisk.estimation._noise_form.classes import ClassEstimate
+    from oprisk.estimation import ClassEstimate
 
 
 def root_mean_square(errors: Floats) -> float:

@@ -12,9 +12,7 @@ from oprisk.errors import InputError
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, ORANGE, RED, Target
 from oprisk.plots._words import one_in
-from oprisk.risk._capital_result import Capital
-from oprisk.risk._forecast import Forecast
-from oprisk.risk._weighted import Ranked
+from oprisk.risk import Capital, Forecast, Ranked
 from oprisk.validation import Backtest
 
 if TYPE_CHECKING:

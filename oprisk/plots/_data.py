@@ -6,9 +6,7 @@ import numpy as np
 
 from oprisk import _checks
 from oprisk._text import duration
-from oprisk.diagnostics import Diagnosis
-from oprisk.diagnostics._amounts import Quantiles, quantiles
-from oprisk.diagnostics._predictions import Predictions, predictions
+from oprisk.diagnostics import Diagnosis, Predictions, Quantiles, predictions, quantiles
 from oprisk.estimation import Fit
 from oprisk.history import LossHistory
 from oprisk.plots import _axes

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING
 
 from oprisk import _checks
 from oprisk.estimation import Fit
-from oprisk.model import Model
-from oprisk.model._links import Link, links
+from oprisk.model import Link, Model, links
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, Target
 

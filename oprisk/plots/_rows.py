@@ -9,10 +9,7 @@ from oprisk._text import capitalised, percent
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, PALE, Target
 from oprisk.plots._units import Unit, percentages
-from oprisk.risk._capital_result import Breakdown
-from oprisk.risk._controls import Controls
-from oprisk.risk._figures import Interval
-from oprisk.risk._uncertainty_result import Uncertainty
+from oprisk.risk import Breakdown, Controls, Interval, Uncertainty
 from oprisk.validation import Comparison
 
 if TYPE_CHECKING:

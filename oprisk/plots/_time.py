@@ -10,11 +10,7 @@ from oprisk._text import duration
 from oprisk._tracking import Periods, expected_events, hindsight, known_multipliers, unobserved
 from oprisk.estimation import Fit
 from oprisk.history import LossHistory
-from oprisk.model import Model
-from oprisk.model._calendar import CELLS
-from oprisk.model._drift import KINDS, PERIOD, PERIODS_A_YEAR
-from oprisk.model._part_words import TITLES, overall, usual_events
-from oprisk.model._schedule import ahead
+from oprisk.model import CELLS, KINDS, PERIOD, PERIODS_A_YEAR, TITLES, Model, ahead, overall, usual_events
 from oprisk.plots import _axes, _rows
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, PALE, Target
 

@@ -8,7 +8,7 @@ from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, SERIES, SIZE, Target
 from oprisk.plots._units import Unit
 from oprisk.plots._words import ems
-from oprisk.risk._bridge import ERROR, Bridge
+from oprisk.risk import ERROR, Bridge
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

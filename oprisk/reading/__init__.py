@@ -20,7 +20,15 @@ A small text file is read without pandas, which takes longer to import than the 
 """
 
 from oprisk._exports import export
-from oprisk.reading._read import read_losses
+from oprisk.reading._bytes.archives import paths_of, read_file
+from oprisk.reading._bytes.hashes import Hashes
+from oprisk.reading._keywords.checks import refuse_ambiguous
+from oprisk.reading._money.currencies import meanings
+from oprisk.reading._options import as_list
+from oprisk.reading._read import read_as_stored, read_for_basel, read_losses
+from oprisk.reading._rules import RULES
+from oprisk.reading._series import read_series
+from oprisk.reading._sources.opening import files_of, name_of
 
 __all__ = ["read_losses"]
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 from oprisk import _checks, _line_ends
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.history import LossHistory
-from oprisk.reading._money.currencies import meanings
+from oprisk.reading import meanings
 
 _STALE = datetime.timedelta(days=185)
 

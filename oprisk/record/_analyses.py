@@ -4,17 +4,20 @@ from collections.abc import Sequence
 from typing import Any
 
 from oprisk import _limits
-from oprisk.risk._capital import CapitalRequest
-from oprisk.risk._capital_result import Capital
-from oprisk.risk._controls import ControlsRequest
-from oprisk.risk._forecast import ForecastRequest
-from oprisk.risk._movement import MovementRequest
-from oprisk.risk._request import Request, RunContext
-from oprisk.risk._scenario_effects import ScenariosRequest
-from oprisk.risk._stresses import StressesRequest
-from oprisk.risk._uncertainty import UncertaintyRequest
-from oprisk.risk._what_if import WhatIfRequest
-from oprisk.simulation._machine import thread_count
+from oprisk.risk import (
+    Capital,
+    CapitalRequest,
+    ControlsRequest,
+    ForecastRequest,
+    MovementRequest,
+    Request,
+    RunContext,
+    ScenariosRequest,
+    StressesRequest,
+    UncertaintyRequest,
+    WhatIfRequest,
+)
+from oprisk.simulation import thread_count
 
 FURTHER: tuple[type[Request], ...] = (
     ScenariosRequest,

@@ -11,23 +11,22 @@ from oprisk._display import Shown
 from oprisk._files import finite_or_null
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
-from oprisk.model import Model
-from oprisk.model._links import links
-from oprisk.model._part_words import part_sentences
-from oprisk.model._words import coupling_lines, form_words, part_lines
+from oprisk.model import Model, coupling_lines, form_words, links, part_lines, part_sentences
 from oprisk.record._about import About, StudyFile
 from oprisk.record._analyses import FURTHER
-from oprisk.risk._bridge import Bridge
-from oprisk.risk._capital import CapitalRequest
-from oprisk.risk._capital_result import Capital
-from oprisk.risk._controls import Controls
-from oprisk.risk._forecast import Forecast
-from oprisk.risk._request import Request
-from oprisk.risk._result import Result
-from oprisk.risk._scenario_effects import ScenarioEffects
-from oprisk.risk._stresses import Stresses
-from oprisk.risk._uncertainty_result import Uncertainty
-from oprisk.risk._what_if import WhatIf
+from oprisk.risk import (
+    Bridge,
+    Capital,
+    CapitalRequest,
+    Controls,
+    Forecast,
+    Request,
+    Result,
+    ScenarioEffects,
+    Stresses,
+    Uncertainty,
+    WhatIf,
+)
 
 if TYPE_CHECKING:
     from oprisk.basel._charges import Charges

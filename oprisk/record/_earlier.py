@@ -9,8 +9,7 @@ from oprisk.errors import InputError
 from oprisk.insurance import NO_COVER
 from oprisk.record import _manifest
 from oprisk.record._contents import Contents
-from oprisk.risk._cases import Case
-from oprisk.risk._movement import Earlier
+from oprisk.risk import Case, Earlier
 
 
 def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case]:

@@ -20,10 +20,8 @@ from oprisk.record import _tables
 from oprisk.record._analyses import FURTHER, compute
 from oprisk.record._contents import Contents
 from oprisk.record._workbook import WORKBOOK, workbook
-from oprisk.risk._capital import CapitalRequest
-from oprisk.risk._cases import loaded_start, stored_start
-from oprisk.risk._request import RunContext
-from oprisk.simulation._engine import STREAM_VERSION, Progress
+from oprisk.risk import CapitalRequest, RunContext, loaded_start, stored_start
+from oprisk.simulation import STREAM_VERSION, Progress
 
 MANIFEST, RESULTS, STUDY = "manifest.json", "results.json", "study.toml"
 FORMAT, VERSION = "oprisk-run", 2

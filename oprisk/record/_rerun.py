@@ -10,16 +10,12 @@ from oprisk import _checks, _files, _limits, _line_ends, _text
 from oprisk._display import Shown
 from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
-from oprisk.reading._bytes.archives import paths_of, read_file
-from oprisk.reading._bytes.hashes import Hashes
-from oprisk.reading._read import read_as_stored, read_losses
-from oprisk.reading._rules import RULES
-from oprisk.reading._sources.opening import files_of, name_of
+from oprisk.reading import RULES, Hashes, files_of, name_of, paths_of, read_as_stored, read_file, read_losses
 from oprisk.record import _manifest
 from oprisk.record._analyses import check_machines
 from oprisk.record._stored import Stored, unlike
-from oprisk.risk._capital_result import Capital
-from oprisk.simulation._engine import Progress
+from oprisk.risk import Capital
+from oprisk.simulation import Progress
 
 FIT_TOLERANCE = 1e-4  # relative; the fit uses libm and BLAS, whose last bits differ between machines
 _SHOWN = 20
@@ -273,8 +269,7 @@ def _read_today(losses: Any, history: LossHistory) -> Iterator[str]:
 
 
 def _repeat_fit(history: LossHistory, external: Any, manifest: Mapping[str, Any], found: _Findings) -> None:
-    from oprisk.estimation import fit
-    from oprisk.estimation._external import described
+    from oprisk.estimation import described, fit
 
     options = _manifest.keywords_of(fit, _manifest.fit_options(manifest["fit"]))
     if stored := options.get("external"):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from oprisk._text import printable
 from oprisk.model import Coupling
 from oprisk.record._contents import Contents
-from oprisk.risk._result import Row, flat
+from oprisk.risk import Row, flat
 
 # A formula can also start after a separator, where the reader's locale splits on another one than ours.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@\uff1d\uff0b\uff0d\uff20])")

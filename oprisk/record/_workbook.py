@@ -13,7 +13,7 @@ import xlsxwriter
 from oprisk import _text
 from oprisk.record._contents import Contents
 from oprisk.record._tables import CsvTable, all_tables
-from oprisk.risk._result import Row
+from oprisk.risk import Row
 
 WORKBOOK = "results.xlsx"
 _CREATED = datetime.datetime(2000, 1, 1)  # so that the same run gives the same bytes

@@ -4,3 +4,5 @@
 None where the run has nothing for it. The first page has no flag, warning code or symbol of the model. A run on
 the bundled example, or on any file with its hash, is marked as simulated.
 """
+
+from oprisk.report._page import page

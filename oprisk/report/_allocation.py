@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from oprisk._text import counted, percent
 from oprisk.insurance import NO_COVER
 from oprisk.plots._units import percentages
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section
 from oprisk.report._phrases import by, gathered, kinds_of_group, period, quoted
 from oprisk.report._tables import Cell, PageTable

@@ -4,12 +4,11 @@ from functools import partial
 
 from oprisk import plots
 from oprisk._text import capitalised, counted, duration, percent
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import joined
 from oprisk.report._tables import Cell, PageTable
-from oprisk.validation._benchmarks import DYNAMICAL
-from oprisk.validation._scores import SIGNIFICANCE, LevelTest
+from oprisk.validation import DYNAMICAL, SIGNIFICANCE, LevelTest
 
 _FAULTS = {
     "PIT": "the losses that came lay elsewhere than the forecasts as a whole",

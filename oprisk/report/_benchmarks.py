@@ -4,7 +4,7 @@ from functools import partial
 
 from oprisk import plots
 from oprisk._text import capitalised, percent
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import INTERVAL, about, not_run
 from oprisk.report._tables import Cell, PageTable

@@ -10,7 +10,7 @@ from oprisk.plots._waterfall import as_written
 from oprisk.plots._words import rounded
 from oprisk.report._blocks import Block, Plot, Statement, Statements
 from oprisk.report._phrases import quoted
-from oprisk.risk._bridge import Bridge, BridgePart
+from oprisk.risk import Bridge, BridgePart
 
 _NAMES = {
     "rates": "number of losses",

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from oprisk._text import percent
 from oprisk.basel._charges import Charges
 from oprisk.plots._words import rounded
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section
 from oprisk.report._bridges import explained, largest_part
 from oprisk.report._phrases import currency, joined, stated
 from oprisk.report._tables import Cell, PageTable
-from oprisk.risk._bridge import ERROR
+from oprisk.risk import ERROR
 
 
 def basel_iii(run: Contents) -> float | None:

@@ -6,11 +6,11 @@ from functools import partial
 from oprisk import plots
 from oprisk._text import percent
 from oprisk.plots._words import rounded
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import INTERVAL, gross, not_run, quoted, share, step
 from oprisk.report._tables import Cell, PageTable
-from oprisk.risk._controls import Controls
+from oprisk.risk import Controls
 
 
 def _findings(run: Contents, ranked: Controls) -> Iterator[str]:

@@ -5,7 +5,7 @@ import functools
 from oprisk import plots
 from oprisk._text import duration
 from oprisk.plots._units import percentages
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import quoted, share, step
 from oprisk.report._tables import Cell, PageTable

@@ -5,15 +5,12 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
-from oprisk.diagnostics._diagnosis import checks_without_simulation
-from oprisk.diagnostics._predictions import Predictions, predictions
+from oprisk.diagnostics import Predictions, checks_without_simulation, predictions
 from oprisk.estimation import Fit
-from oprisk.model import Model
-from oprisk.model._response import EventResponse, responses
-from oprisk.model._words import count_words, severity_words, typical_and_rare
+from oprisk.model import EventResponse, Model, count_words, responses, severity_words, typical_and_rare
 from oprisk.noise import Law, Spliced
 from oprisk.plots._data import draw_qq, quantiles_of
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Block, Checks, Panels, Plot, Section
 from oprisk.report._phrases import chance, step
 from oprisk.report._tables import Cell, PageTable, alike

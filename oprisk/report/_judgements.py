@@ -7,7 +7,7 @@ from typing import Any
 from oprisk._text import counted
 from oprisk.estimation import Fit
 from oprisk.model import Model
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report import _expert
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import day, joined, quoted, stated, step, whom

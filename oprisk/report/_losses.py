@@ -8,7 +8,7 @@ from oprisk._checks import Ints
 from oprisk._text import counted, duration
 from oprisk.history import LossHistory
 from oprisk.plots._words import rounded
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import day, is_simulated, length, stated
 from oprisk.report._tables import Cell, PageTable

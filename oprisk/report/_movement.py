@@ -5,12 +5,12 @@ import math
 from oprisk._text import capitalised
 from oprisk.plots._waterfall import as_written
 from oprisk.plots._words import rounded
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section
 from oprisk.report._bridges import explained, largest_part, name_of
 from oprisk.report._phrases import gathered
 from oprisk.report._tables import Cell, PageTable
-from oprisk.risk._bridge import Bridge
+from oprisk.risk import Bridge
 
 _MOST = 8  # rows; movement.csv has every process
 

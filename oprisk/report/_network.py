@@ -4,9 +4,9 @@ import functools
 
 from oprisk import plots
 from oprisk._text import counted, duration, percent
-from oprisk.model._links import Link, links
+from oprisk.model import Link, links
 from oprisk.plots._words import rounded
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import between, chance, quoted, step
 from oprisk.report._tables import Cell, PageTable, alike

@@ -7,7 +7,7 @@ from typing import Any
 
 from oprisk._text import counted, printable
 from oprisk.errors import require
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report import (
     _allocation,
     _backtest,

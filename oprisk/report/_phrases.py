@@ -12,10 +12,10 @@ from oprisk._text import duration
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.data import EXAMPLE
 from oprisk.history import LossHistory
-from oprisk.model._calendar import CELLS
+from oprisk.model import CELLS
 from oprisk.plots._words import rounded
-from oprisk.record._contents import Contents
-from oprisk.risk._figures import Interval
+from oprisk.record import Contents
+from oprisk.risk import Interval
 
 INTERVAL = "95% Monte Carlo interval"
 

@@ -5,8 +5,7 @@ from importlib import metadata
 
 from oprisk import __version__
 from oprisk._text import amount, duration
-from oprisk.record._contents import Contents
-from oprisk.record._manifest import losses_hash
+from oprisk.record import Contents, losses_hash
 from oprisk.report._blocks import Block, Facts, Section
 from oprisk.report._phrases import joined
 

@@ -8,13 +8,11 @@ from oprisk import plots
 from oprisk._text import duration, percent
 from oprisk.plots._units import percentages
 from oprisk.plots._words import one_in, rounded
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import INTERVAL, about, by, horizon, kinds_of_group, not_run, period, quoted, step
 from oprisk.report._tables import Cell, PageTable
-from oprisk.risk._capital_result import Breakdown
-from oprisk.risk._figures import Figures, tail_of
-from oprisk.risk._weighted import Ranked
+from oprisk.risk import Breakdown, Figures, Ranked, tail_of
 
 _LEVELS = (0.9, 0.95, 0.99, 0.995, 0.999, 0.9999)
 _FEWEST = 10  # trajectories beyond a level that was not asked for

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 from oprisk._text import capitalised, counted
-from oprisk.model._scenarios import Scenario, once_in
+from oprisk.model import Scenario, once_in
 from oprisk.plots._words import rounded
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import quoted
 from oprisk.report._tables import Cell, PageTable
-from oprisk.risk._scenario_effects import ScenarioEffects
+from oprisk.risk import ScenarioEffects
 
 
 def _rows(run: Contents, scenario: Scenario, effects: list[Cell]) -> Iterator[list[Cell]]:

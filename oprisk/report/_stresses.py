@@ -2,11 +2,11 @@
 
 from oprisk._text import capitalised, percent
 from oprisk.plots._words import rounded
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import gross, quoted
 from oprisk.report._tables import Cell, PageTable
-from oprisk.risk._what_if import Effect, WhatIf
+from oprisk.risk import Effect, WhatIf
 
 _INTERVAL = "95% range"
 _COLUMNS = ("Base", "Changed", "Difference", _INTERVAL)

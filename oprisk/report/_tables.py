@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 from oprisk.plots._units import Unit
 from oprisk.plots._words import rounded
 from oprisk.report._phrases import between
-from oprisk.risk._figures import Interval
+from oprisk.risk import Interval
 
 Cell = str | int | float | Interval  # an int is a count; a float, and an interval, is money
 

@@ -4,9 +4,9 @@ import functools
 
 from oprisk import plots
 from oprisk._text import capitalised
-from oprisk.model._part_words import TITLES, part_sentences
+from oprisk.model import TITLES, part_sentences
 from oprisk.plots._words import rounded
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Block, Panels, Plot, Section, Statement, Statements
 from oprisk.report._phrases import joined, quoted
 

@@ -5,14 +5,13 @@ from functools import partial
 
 from oprisk import plots
 from oprisk._text import capitalised, percent
-from oprisk.estimation._events.severities import TailEvidence, tail_table
+from oprisk.estimation import TailEvidence, tail_table
 from oprisk.plots._words import rounded
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import gross, joined, not_run
 from oprisk.report._tables import Cell, PageTable
-from oprisk.risk._surrogate_draws import WITHOUT_EXTERNAL
-from oprisk.risk._uncertainty_result import Uncertainty
+from oprisk.risk import WITHOUT_EXTERNAL, Uncertainty
 
 
 def uncertainty(run: Contents) -> Section:

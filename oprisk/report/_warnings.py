@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from oprisk._text import counted
 from oprisk.errors import OpriskWarning
-from oprisk.record._contents import Contents
+from oprisk.record import Contents
 from oprisk.report._blocks import Section, WarningEntry, WarningList
 from oprisk.report._phrases import joined, quoted
 from oprisk.report._titles import TITLES

@@ -6,20 +6,29 @@ Every analysis takes one route. `_setting` checks what is asked, `_sampling` cho
 """
 
 from oprisk._exports import export
-from oprisk.risk._bridge import Bridge, BridgePart
-from oprisk.risk._capital import capital
+from oprisk.risk._bridge import ERROR, Bridge, BridgePart, part_of, walk, with_error
+from oprisk.risk._capital import CapitalRequest, ProcessGroups, capital
 from oprisk.risk._capital_result import Breakdown, Capital
-from oprisk.risk._controls import Control, Controls, rank_controls
-from oprisk.risk._differences import Difference
-from oprisk.risk._figures import Figures
-from oprisk.risk._forecast import Forecast, forecast
+from oprisk.risk._cases import Case, loaded_start, stored_start
+from oprisk.risk._controls import Control, Controls, ControlsRequest, rank_controls
+from oprisk.risk._differences import SECTIONS, Difference
+from oprisk.risk._figures import Figures, Interval, figures_of, json_fields, span, tail_of
+from oprisk.risk._forecast import Forecast, ForecastRequest, forecast
+from oprisk.risk._movement import Earlier, MovementRequest
+from oprisk.risk._request import Request, RunContext
+from oprisk.risk._result import Result, Row, flat
+from oprisk.risk._sampling import fewest, given_count
 from oprisk.risk._savings import Saving
-from oprisk.risk._scenario_effects import ScenarioEffect, ScenarioEffects
-from oprisk.risk._stresses import Stresses
-from oprisk.risk._surrogate_draws import Sensitivity
-from oprisk.risk._uncertainty import parameter_uncertainty
+from oprisk.risk._scenario_effects import ScenarioEffect, ScenarioEffects, ScenariosRequest
+from oprisk.risk._setting import ModelOrFit, StartOrQuiet, a_year, checked_count, setting_of
+from oprisk.risk._stresses import Stresses, StressesRequest
+from oprisk.risk._surrogate_draws import WITHOUT_EXTERNAL, Sensitivity
+from oprisk.risk._totals import require_room
+from oprisk.risk._uncertainty import DRAWS, UncertaintyRequest, checked_draws, is_quick, parameter_uncertainty
 from oprisk.risk._uncertainty_result import Uncertainty
-from oprisk.risk._what_if import Effect, WhatIf, what_if
+from oprisk.risk._warnings import FAR, enough_for
+from oprisk.risk._weighted import Ranked
+from oprisk.risk._what_if import Effect, WhatIf, WhatIfRequest, what_if
 
 __all__ = [
     "Breakdown",

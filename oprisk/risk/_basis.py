@@ -8,10 +8,8 @@ import numpy as np
 
 from oprisk import _checks
 from oprisk._vocabulary import BASES, LONG_RUN, TODAY
-from oprisk.model import Model
-from oprisk.model._drift import PERIODS_A_YEAR
-from oprisk.simulation import simulate
-from oprisk.simulation._work import check_work
+from oprisk.model import PERIODS_A_YEAR, Model
+from oprisk.simulation import check_work, simulate
 
 _TRIAL = 512  # years, of which the worst tenth are compared
 

@@ -23,7 +23,7 @@ from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, setti
 from oprisk.risk._tally import Layout, needed
 from oprisk.risk._weighted import Ranked
 from oprisk.risk._weighted_sample import WeightedSample
-from oprisk.simulation._engine import MAX_STEPS, Progress, checked_times
+from oprisk.simulation import MAX_STEPS, Progress, checked_times
 
 ProcessGroups = Mapping[str, Iterable[str]]
 

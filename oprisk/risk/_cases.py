@@ -15,8 +15,7 @@ from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import SampleDesign, Sampling, chosen
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._weighted import size_of, worst_of
-from oprisk.simulation._engine import Progress
-from oprisk.simulation._work import check_work
+from oprisk.simulation import Progress, check_work
 
 _WEIGHTED, _PLAIN = 2**16, 2**18  # trajectories at most. Differences on common numbers need fewer than a VaR
 

@@ -6,10 +6,8 @@ from typing import Any
 from oprisk import _checks
 from oprisk._text import amount
 from oprisk.errors import InputError
-from oprisk.model import Model
-from oprisk.model._links import factor, links
-from oprisk.model._words import count_words
-from oprisk.simulation._plan import Failures
+from oprisk.model import Model, count_words, factor, links
+from oprisk.simulation import Failures
 
 SourceAndTarget = tuple[str, str]
 

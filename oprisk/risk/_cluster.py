@@ -20,7 +20,7 @@ from typing import Any
 
 import oprisk
 from oprisk.errors import InputError
-from oprisk.simulation._threads import in_fresh_thread
+from oprisk.simulation import in_fresh_thread
 
 _LOOK = 1.0  # seconds between two counts of the workers, while a result is awaited
 _log = logging.getLogger(__name__)

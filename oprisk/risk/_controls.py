@@ -8,11 +8,9 @@ import numpy as np
 
 from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, PerProcess
-from oprisk.diagnostics._structure import model_warnings
+from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.model import Model
-from oprisk.model._response import responses
-from oprisk.model._rules import MAX_AMOUNT
+from oprisk.model import MAX_AMOUNT, Model, responses
 from oprisk.risk import _multipliers, _warnings
 from oprisk.risk._differences import SECTIONS
 from oprisk.risk._figures import Figures, span
@@ -23,7 +21,7 @@ from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, chosen, given_count, in_words
 from oprisk.risk._savings import PlainBase, Saving, Stronger, WeightedBase
 from oprisk.risk._setting import Meter, ModelOrFit, StartOrQuiet, setting_of
-from oprisk.simulation._engine import Progress
+from oprisk.simulation import Progress
 
 _FEWER = 0.1
 _FAR = 0.25  # the share of events prevented, beyond which the tail may differ much from the base case's

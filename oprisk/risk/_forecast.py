@@ -10,16 +10,15 @@ import numpy as np
 from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, frozen
 from oprisk._vocabulary import TODAY
-from oprisk.diagnostics._structure import model_warnings
+from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.model._calendar import Moments, day_words
+from oprisk.model import Moments, day_words
 from oprisk.risk import _warnings
 from oprisk.risk._figures import mean_of, tail_of
 from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result, Row
 from oprisk.risk._setting import Meter, ModelOrFit, StartOrQuiet, checked_count, setting_of
-from oprisk.simulation._engine import Progress, checked_times, row_sums
-from oprisk.simulation._work import check_work
+from oprisk.simulation import Progress, check_work, checked_times, row_sums
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _TRAJECTORIES, _POINTS = 20_000, 24

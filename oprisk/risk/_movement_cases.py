@@ -4,12 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from oprisk.model import Model
-from oprisk.model._drift import Drift
-from oprisk.model._events import NO_EVENTS
-from oprisk.model._links import links
-from oprisk.model._response import responses
-from oprisk.model._scenarios import Scenario
+from oprisk.model import NO_EVENTS, Drift, Model, Scenario, links, responses
 from oprisk.risk._cases import Case
 
 KINDS = ("rates", "amounts", "couplings", "scenarios", "insurance")

@@ -8,9 +8,7 @@ import numpy as np
 from oprisk._checks import Floats
 from oprisk._text import amount, duration, first_few, percent
 from oprisk.insurance import Policy
-from oprisk.model import Model
-from oprisk.model._links import Link, factor, links
-from oprisk.model._response import EventResponse, responses
+from oprisk.model import EventResponse, Link, Model, factor, links, responses
 from oprisk.risk import _movement_cases
 from oprisk.risk._bridge import BridgePart
 from oprisk.risk._cases import Case

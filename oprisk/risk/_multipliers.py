@@ -7,10 +7,7 @@ import numpy as np
 
 from oprisk import _checks
 from oprisk._checks import Floats, PerProcess
-from oprisk.model import Model
-from oprisk.model._events import NO_EVENTS
-from oprisk.model._response import responses
-from oprisk.model._scenarios import Scenario
+from oprisk.model import NO_EVENTS, Model, Scenario, responses
 
 _WIDEST = 1e30
 

@@ -27,8 +27,7 @@ from oprisk.risk._sampling import TAIL, TRAJECTORIES, SamplingChoice
 from oprisk.risk._setting import Meter
 from oprisk.risk._tally import Layout, Tally, needed
 from oprisk.risk._weighted_sample import WeightedSample
-from oprisk.simulation._engine import BLOCK
-from oprisk.simulation._work import check_work
+from oprisk.simulation import BLOCK, check_work
 
 _USUAL = 0.01
 _MOST_PLAIN, _MOST_WEIGHTED, _MOST_VALUES = 100_000_000, 10_000_000, 2**27  # the last is a gigabyte

@@ -11,7 +11,7 @@ from oprisk.model import Model
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import TAIL, Sampling, loaded, name_of, recorded
 from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, setting_of
-from oprisk.simulation._engine import Progress
+from oprisk.simulation import Progress
 
 if TYPE_CHECKING:
     from oprisk.risk._capital_result import Capital

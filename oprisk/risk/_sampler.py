@@ -11,10 +11,7 @@ from oprisk.model import Model
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._tally import Layout, Tally
 from oprisk.risk._weighted_sample import WeightedSample
-from oprisk.simulation._engine import BLOCK
-from oprisk.simulation._plan import Failures, Plan
-from oprisk.simulation._proposal import Proposal
-from oprisk.simulation._threads import ThreadPool
+from oprisk.simulation import BLOCK, Failures, Plan, Proposal, ThreadPool
 
 if TYPE_CHECKING:
     from oprisk.risk._cluster import Cluster

@@ -14,12 +14,7 @@ from oprisk.errors import InputError, OpriskWarning
 from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.risk._setting import Meter, Setting, checked_count
-from oprisk.simulation import _pilot
-from oprisk.simulation._engine import Output
-from oprisk.simulation._plan import Failures
-from oprisk.simulation._proposal import Proposal
-from oprisk.simulation._steering import SteeringTables
-from oprisk.simulation._work import check_work
+from oprisk.simulation import Failures, Output, Proposal, SteeringTables, _pilot, check_work
 
 TAIL, PLAIN = "tail", "plain"
 _PAYS = 3.0  # the least gain: a steered trajectory can cost this many plain ones

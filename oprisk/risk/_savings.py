@@ -22,7 +22,7 @@ from oprisk.risk._sampler import Sampler
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._totals import require_room, totals
 from oprisk.risk._weighted_sample import WeightedSample
-from oprisk.simulation._engine import row_sums
+from oprisk.simulation import row_sums
 
 Stronger = Callable[[Sequence[int]], Model]  # the model in which these processes have a stronger control
 _ALONE = 12  # a trajectory on its own costs about as much as this many in a block

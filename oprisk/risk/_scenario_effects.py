@@ -6,9 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from oprisk import _text
 from oprisk.errors import InputError, OpriskWarning
-from oprisk.model import Model
-from oprisk.model._scenarios import Scenario
-from oprisk.model._words import scenario_lines
+from oprisk.model import Model, Scenario, scenario_lines
 from oprisk.risk._cases import Case, CaseLosses, design_for, outcomes
 from oprisk.risk._differences import weighted_difference, weighted_measures
 from oprisk.risk._figures import Interval, json_fields, span

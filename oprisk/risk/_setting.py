@@ -13,11 +13,23 @@ from oprisk.history import LossHistory
 from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
 from oprisk.risk._basis import chosen_basis, on_basis
-from oprisk.simulation import _machine
-from oprisk.simulation._engine import MAX_STEPS, MAX_TRAJECTORIES, Output, Progress, checked_seed, run_plan
-from oprisk.simulation._plan import Failures, Plan, Start, going_on, make_plan, starting_state
-from oprisk.simulation._proposal import Proposal
-from oprisk.simulation._steering import tables_of
+from oprisk.simulation import (
+    MAX_STEPS,
+    MAX_TRAJECTORIES,
+    Failures,
+    Output,
+    Plan,
+    Progress,
+    Proposal,
+    Start,
+    _machine,
+    checked_seed,
+    going_on,
+    make_plan,
+    run_plan,
+    starting_state,
+    tables_of,
+)
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit

@@ -23,7 +23,7 @@ from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._totals import require_room, totals
 from oprisk.risk._uncertainty_result import Uncertainty, middle_95
 from oprisk.risk._weighted_sample import WeightedSample
-from oprisk.simulation._engine import Progress
+from oprisk.simulation import Progress
 
 _BEYOND = 25  # trajectories beyond VaR for each draw's own VaR,
 _COMMON = 4096  # or as many weighted ones in all

@@ -11,16 +11,12 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints, frozen
 from oprisk.insurance import NO_COVER, Cover
-from oprisk.model import Model
-from oprisk.model._drift import KEEP, Level
-from oprisk.model._events import AmountLaw, EventLaw
-from oprisk.model._response import responses
-from oprisk.model._schedule import ahead
+from oprisk.model import KEEP, AmountLaw, EventLaw, Level, Model, ahead, responses
 from oprisk.noise import Averaged, Constant
 from oprisk.noise._averaged import DEPTHS
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._total_law import TotalLaw
-from oprisk.simulation._engine import BLOCK
+from oprisk.simulation import BLOCK
 
 _LONG, _SHORT = 2048, 64  # trajectories: of the one model, and of each other that has couplings
 _FEW = 20.0  # simulated events, at which their number counts as much as the quiet rate

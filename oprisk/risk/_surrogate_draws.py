@@ -11,8 +11,7 @@ from oprisk import _checks, _files
 from oprisk._checks import frozen
 from oprisk.errors import InputError
 from oprisk.insurance import NO_COVER, Cover
-from oprisk.model import Model
-from oprisk.model._events import EventLaw
+from oprisk.model import EventLaw, Model
 from oprisk.risk._figures import NORMAL_975
 from oprisk.risk._setting import Setting
 from oprisk.risk._surrogate import Surrogate

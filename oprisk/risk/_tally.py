@@ -12,8 +12,7 @@ import numpy as np
 from oprisk import _core
 from oprisk._checks import Floats, Ints
 from oprisk.risk._figures import Figures, figures_from, largest_of, mean_and_error, no_sums, tail_of
-from oprisk.simulation import _machine
-from oprisk.simulation._engine import Output
+from oprisk.simulation import Output, _machine
 
 _PIECE = 2**16  # values that stay in the cache while they are summed and sifted
 _SLACK = 1.5  # candidates may pile up to this many times the tail before they are sorted out

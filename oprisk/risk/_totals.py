@@ -5,9 +5,7 @@ import numpy as np
 from oprisk._checks import Floats, Ints
 from oprisk.risk._sampler import batch_size, ranges
 from oprisk.risk._setting import Meter, Setting
-from oprisk.simulation import _machine
-from oprisk.simulation._engine import row_sums
-from oprisk.simulation._plan import Plan
+from oprisk.simulation import Plan, _machine, row_sums
 
 
 def require_room(count: int) -> None:

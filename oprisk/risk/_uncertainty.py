@@ -23,7 +23,7 @@ from oprisk.risk._simulated_draws import by_simulation
 from oprisk.risk._surrogate_draws import SurrogateFigures, by_surrogate, drawn_models
 from oprisk.risk._totals import require_room, totals
 from oprisk.risk._uncertainty_result import Uncertainty, middle_95
-from oprisk.simulation._engine import Progress
+from oprisk.simulation import Progress
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit

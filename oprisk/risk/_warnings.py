@@ -7,18 +7,14 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk._text import amount, counted, duration, percent
-from oprisk.diagnostics._recent import recent_drop
-from oprisk.diagnostics._structure import as_warnings, model_warnings
-from oprisk.diagnostics._verdict import worst_findings
+from oprisk.diagnostics import as_warnings, model_warnings, recent_drop, worst_findings
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
-from oprisk.model import Model
-from oprisk.model._response import responses
-from oprisk.model._words import law_flag
+from oprisk.model import Model, law_flag, responses
 from oprisk.risk._figures import Figures, tail_of
 from oprisk.risk._setting import Setting
 from oprisk.risk._weighted import Ranked
-from oprisk.simulation._plan import Failures
+from oprisk.simulation import Failures
 
 ENOUGH = 100  # trajectories beyond VaR; with a tail index of 2 they give it to about 10%
 _FLIPS = 3  # trajectories in the tail that a change should give a loss more or less

@@ -13,8 +13,7 @@ from oprisk.risk import _weighted
 from oprisk.risk._figures import Figures
 from oprisk.risk._tally import Layout
 from oprisk.risk._weighted import Ranked
-from oprisk.simulation import _machine
-from oprisk.simulation._engine import Output
+from oprisk.simulation import Output, _machine
 
 
 class WeightedSample:

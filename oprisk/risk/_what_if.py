@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from oprisk import _checks, _limits, _text
 from oprisk._checks import PerProcess
-from oprisk.diagnostics._structure import model_warnings
+from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
@@ -28,8 +28,7 @@ from oprisk.risk._sampling import (
     recorded,
 )
 from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, setting_of
-from oprisk.simulation._engine import Progress
-from oprisk.simulation._plan import Failures, checked_failures
+from oprisk.simulation import Failures, Progress, checked_failures
 
 _CHANGES = ("frequency", "amounts", "drivers", "failures", "theta", "J", "t_star", "noise", "cut", "changed")
 

@@ -1,7 +1,38 @@
 """The Python side of the engine: it validates, plans and allocates; `oprisk._core` computes."""
 
 from oprisk._exports import export
-from oprisk.simulation._engine import Simulation, draw_couplings, draw_noise, simulate, trajectory
+from oprisk.simulation._classes import ClassCounts, count_classes
+from oprisk.simulation._engine import (
+    BLOCK,
+    MAX_STEPS,
+    MAX_TRAJECTORIES,
+    STREAM_VERSION,
+    Output,
+    Progress,
+    Simulation,
+    checked_seed,
+    checked_times,
+    draw_couplings,
+    draw_noise,
+    row_sums,
+    run_plan,
+    simulate,
+    trajectory,
+)
+from oprisk.simulation._machine import require_memory, thread_count
+from oprisk.simulation._plan import (
+    Failures,
+    Plan,
+    Start,
+    checked_failures,
+    going_on,
+    make_plan,
+    starting_state,
+)
+from oprisk.simulation._proposal import Proposal
+from oprisk.simulation._steering import SteeringTables, tables_of
+from oprisk.simulation._threads import ThreadPool, in_fresh_thread
+from oprisk.simulation._work import check_work
 
 __all__ = ["Simulation", "draw_couplings", "draw_noise", "simulate", "trajectory"]
 

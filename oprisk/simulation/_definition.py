@@ -9,12 +9,20 @@ import numpy as np
 from oprisk import _core, _special, equations
 from oprisk._checks import Floats
 from oprisk.insurance import Cover
-from oprisk.model import Model
-from oprisk.model._dependence import Tie
-from oprisk.model._drift import KINDS
-from oprisk.model._events import EventLaw, counted_depths, depths, forced_depth, log_rate_at
-from oprisk.model._response import EventResponse, responses, wiring
-from oprisk.model._schedule import ahead
+from oprisk.model import (
+    KINDS,
+    EventLaw,
+    EventResponse,
+    Model,
+    Tie,
+    ahead,
+    counted_depths,
+    depths,
+    forced_depth,
+    log_rate_at,
+    responses,
+    wiring,
+)
 from oprisk.simulation._engine import BLOCK, draw_couplings
 from oprisk.simulation._plan import Failures, Start, going_on, starting_state
 

@@ -10,12 +10,17 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk.errors import InputError
-from oprisk.model import Model
-from oprisk.model._drift import KINDS, Walk
-from oprisk.model._events import hazard_per_event, log_phi
-from oprisk.model._response import EventResponse, responses
-from oprisk.model._rules import MAX_RATE
-from oprisk.model._schedule import ahead
+from oprisk.model import (
+    KINDS,
+    MAX_RATE,
+    EventResponse,
+    Model,
+    Walk,
+    ahead,
+    hazard_per_event,
+    log_phi,
+    responses,
+)
 from oprisk.simulation import _machine
 
 _NOTCHES = 34.625  # as in kernel/kernel.h

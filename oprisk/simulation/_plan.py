@@ -12,8 +12,7 @@ from oprisk._tracking import advanced
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.insurance import NO_COVER, Claim, Cover
-from oprisk.model import Model
-from oprisk.model._response import EventResponse, Response, responses, wiring
+from oprisk.model import EventResponse, Model, Response, responses, wiring
 from oprisk.noise import Spliced
 from oprisk.noise._curves import Curve
 from oprisk.simulation._parts import Parts, parts_of

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oprisk._checks import Bools, Floats, Ints
-from oprisk.model._response import EventResponse, Response
+from oprisk.model import EventResponse, Response
 
 # The smallest uniform, hence the largest noise, with each leading byte.
 _SMALLEST_UNIFORM = np.arange(256) / 256 + 2.0**-53

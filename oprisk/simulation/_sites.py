@@ -13,10 +13,7 @@ import numpy as np
 from oprisk import equations
 from oprisk._checks import Floats, Ints
 from oprisk.insurance import NO_COVER, Cover
-from oprisk.model import Model
-from oprisk.model._dependence import Tie
-from oprisk.model._response import EventResponse, Response, responses
-from oprisk.model._schedule import ahead
+from oprisk.model import EventResponse, Model, Response, Tie, ahead, responses
 from oprisk.simulation._plan import Failures
 from oprisk.simulation._proposal import BINS, DEEP, EDGES, Site
 

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from oprisk import _special
 from oprisk._checks import Floats
-from oprisk.model import Model
-from oprisk.model._drift import KINDS
+from oprisk.model import KINDS, Model
 from oprisk.simulation._proposal import BINS, CHANCES, DEEP, WHOLE, Component, Proposal, Site, values_of
 
 _GUIDES = np.arange(1024) / 1024  # as many as in kernel/proposal.h

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats, Ints
-from oprisk.model import Model
-from oprisk.model._drift import KINDS, PER_SUM
+from oprisk.model import KINDS, PER_SUM, Model
 from oprisk.simulation._proposal import CHANCES, EDGES, WHOLE, Lean
 from oprisk.simulation._sites import Sites
 from oprisk.simulation._steering import periods_of, walks_of

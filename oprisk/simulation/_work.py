@@ -2,8 +2,7 @@
 
 from oprisk import _limits
 from oprisk.errors import InputError
-from oprisk.model import Model
-from oprisk.model._response import EventResponse, responses
+from oprisk.model import EventResponse, Model, responses
 
 
 def _events_a_step(model: Model) -> float:

@@ -15,15 +15,14 @@ from oprisk.basel import _charges
 from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
 from oprisk.model import Model
-from oprisk.reading._read import read_for_basel, read_losses
-from oprisk.record._about import StudyFile
+from oprisk.reading import read_for_basel, read_losses
+from oprisk.record import StudyFile
 from oprisk.study import _format
 
 if TYPE_CHECKING:
-    from oprisk.estimation import Fit
-    from oprisk.estimation._expert import Expert
+    from oprisk.estimation import Expert, Fit
     from oprisk.job import Run
-    from oprisk.simulation._engine import Progress
+    from oprisk.simulation import Progress
 
 
 class StudyInputs:
@@ -112,7 +111,7 @@ class StudyInputs:
 
     def series(self, entry: Mapping[str, Any]) -> dict[Any, float]:
         """Its dates and numbers are written as the losses' are, unless it says otherwise."""
-        from oprisk.reading._series import read_series
+        from oprisk.reading import read_series
 
         forms = self.table("losses") | dict(entry)
         return read_series(entry["file"], entry["column"], forms.get("date_order"), forms.get("decimal"))
@@ -149,7 +148,7 @@ class StudyInputs:
         path = self.table("fit").get("expert")
         if not own and not path:
             return None
-        from oprisk.estimation._expert import Expert
+        from oprisk.estimation import Expert
 
         other = Expert.load(path)
         for key in own:

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, Self
 
 from oprisk._files import PathLike
 from oprisk.history import LossHistory
-from oprisk.record._analyses import check_machines
+from oprisk.record import check_machines
 from oprisk.study._inputs import StudyInputs
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
     from oprisk.job import Run
-    from oprisk.simulation._engine import Progress
+    from oprisk.simulation import Progress
 
 
 class Study:

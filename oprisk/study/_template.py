@@ -11,7 +11,7 @@ from typing import Any
 
 from oprisk._text import printable
 from oprisk.history import LossHistory
-from oprisk.simulation._engine import checked_seed
+from oprisk.simulation import checked_seed
 
 _COLUMNS = ("date", "process", "amount")
 

@@ -9,17 +9,13 @@ import numpy as np
 
 from oprisk import _checks, _limits, _text, estimation
 from oprisk._checks import Floats, Ints, frozen
-from oprisk.diagnostics._structure import scenarios_left_out
+from oprisk.diagnostics import scenarios_left_out
 from oprisk.errors import InputError, OpriskWarning, issue, quiet
-from oprisk.estimation import Fit
-from oprisk.estimation._fit import with_severity
+from oprisk.estimation import Fit, with_severity
 from oprisk.history import LossHistory
 from oprisk.lda._severity import Families
-from oprisk.model import Model
-from oprisk.model._calendar import WEEK, ends_of
-from oprisk.model._drift import PERIOD
-from oprisk.simulation._engine import Progress
-from oprisk.simulation._plan import going_on, starting_state
+from oprisk.model import PERIOD, WEEK, Model, ends_of
+from oprisk.simulation import Progress, going_on, starting_state
 from oprisk.validation._benchmarks import (
     DYNAMICAL,
     FEWEST_BEYOND_VAR,

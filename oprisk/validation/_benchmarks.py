@@ -15,9 +15,7 @@ from oprisk.history import LossHistory
 from oprisk.lda._model import LossDistribution
 from oprisk.lda._severity import Families, Severity, checked_families
 from oprisk.model import Model
-from oprisk.simulation import _machine, simulate
-from oprisk.simulation._engine import MAX_STEPS, checked_seed
-from oprisk.simulation._threads import ThreadPool
+from oprisk.simulation import MAX_STEPS, ThreadPool, _machine, checked_seed, simulate
 
 DYNAMICAL, MIXED = "dynamical", "mixed"
 RECENT_YEARS = 3

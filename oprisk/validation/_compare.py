@@ -11,16 +11,13 @@ import numpy as np
 from oprisk import _checks, _limits, _text, estimation
 from oprisk._checks import Ints
 from oprisk._display import Shown
-from oprisk.diagnostics._structure import scenarios_left_out
+from oprisk.diagnostics import scenarios_left_out
 from oprisk.errors import OpriskWarning, issue
-from oprisk.estimation import Fit
-from oprisk.estimation._fit import with_severity
+from oprisk.estimation import Fit, with_severity
 from oprisk.history import LossHistory
 from oprisk.lda._severity import Families, Severity
-from oprisk.risk._figures import Figures, figures_of, span
-from oprisk.risk._setting import setting_of
-from oprisk.risk._warnings import FAR
-from oprisk.simulation._engine import Progress
+from oprisk.risk import FAR, Figures, figures_of, setting_of, span
+from oprisk.simulation import Progress
 from oprisk.validation._benchmarks import (
     DYNAMICAL,
     FEWEST_BEYOND_VAR,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from oprisk._checks import Floats
-from oprisk.model._response import EventResponse
+from oprisk.model import EventResponse
 from oprisk.noise import Constant
 from oprisk.validation._step_moments import step_moments
 

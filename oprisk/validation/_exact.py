@@ -17,12 +17,9 @@ from oprisk import _checks, _text
 from oprisk._checks import Bools, Floats, Immutable, Ints, frozen
 from oprisk._display import Shown
 from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.model import Model
-from oprisk.model._drive import drive
-from oprisk.model._response import EventResponse, responses
+from oprisk.model import EventResponse, Model, drive, responses
 from oprisk.noise import Averaged
-from oprisk.simulation._engine import Progress, Simulation
-from oprisk.simulation._plan import Start, going_on, starting_state
+from oprisk.simulation import Progress, Simulation, Start, going_on, starting_state
 from oprisk.validation._event_moments import event_moments
 from oprisk.validation._held import held
 from oprisk.validation._step_moments import step_moments

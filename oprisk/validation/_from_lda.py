@@ -6,12 +6,8 @@ import numpy as np
 
 from oprisk.estimation import Fit
 from oprisk.insurance import NO_COVER
-from oprisk.model import Model
-from oprisk.model._response import responses
-from oprisk.risk import _multipliers
-from oprisk.risk._bridge import Bridge, BridgePart, part_of, walk, with_error
-from oprisk.risk._cases import Case
-from oprisk.risk._request import RunContext
+from oprisk.model import Model, responses
+from oprisk.risk import Bridge, BridgePart, Case, RunContext, _multipliers, part_of, walk, with_error
 from oprisk.validation._compare import Comparison
 
 _WORDS = {

@@ -3,12 +3,9 @@
 import numpy as np
 
 from oprisk._tracking import levels_ahead
-from oprisk.diagnostics._structure import scenarios_left_out
+from oprisk.diagnostics import scenarios_left_out
 from oprisk.errors import OpriskWarning
-from oprisk.model import Model
-from oprisk.model._parts import PARTS
-from oprisk.model._response import EventResponse, responses
-from oprisk.model._schedule import ahead
+from oprisk.model import PARTS, EventResponse, Model, ahead, responses
 from oprisk.risk import _multipliers
 
 _YEARS = 50  # beyond which the means hardly change

@@ -10,9 +10,8 @@ from oprisk import _text
 from oprisk._checks import Floats, Immutable, Ints, frozen
 from oprisk._display import Shown
 from oprisk.errors import OpriskWarning
-from oprisk.model import Model
-from oprisk.model._calendar import Moments
-from oprisk.risk._figures import figures_of
+from oprisk.model import Model, Moments
+from oprisk.risk import figures_of
 from oprisk.validation import _statistics
 from oprisk.validation._benchmarks import DYNAMICAL
 

@@ -10,7 +10,7 @@ a lognormal law with mu 9 and sigma 2, and it misses an exponential mean of a mi
 import numpy as np
 
 from oprisk._checks import Floats
-from oprisk.model._rules import MAX_AMOUNT
+from oprisk.model import MAX_AMOUNT
 from oprisk.noise import Averaged, Law, Spliced
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)

@@ -31,9 +31,7 @@ from oprisk.estimation._one_law.choice import FEWEST_IN_TAIL, Candidate, LawFit,
 from oprisk.estimation._one_law.observations import Observations
 from oprisk.estimation._one_law.solution import Solution
 from oprisk.estimation._terms import Terms
-from oprisk.model._events import AmountLaw, EventLaw
-from oprisk.model._rules import MAX_AMOUNT
-from oprisk.model._words import RARE, TYPICAL
+from oprisk.model import MAX_AMOUNT, RARE, TYPICAL, AmountLaw, EventLaw
 from oprisk.noise import Law
 
 _FEWEST_EQUAL = 3  # amounts, to take them for a fixed sum

@@ -27,8 +27,7 @@ from oprisk.estimation._estimates import (
     estimate_of,
     sides_of,
 )
-from oprisk.model._drive import drive
-from oprisk.model._events import MAX_DISPERSION, hazard_per_event, log_phi, phi_inverse
+from oprisk.model import MAX_DISPERSION, drive, hazard_per_event, log_phi, phi_inverse
 
 _SIGNIFICANCE = 0.01  # of the tests that leave Poisson counts, to either side
 _DISPERSED = 5.412  # the likelihood ratio statistic at that level, for a parameter on its bound

@@ -23,12 +23,7 @@ from oprisk.estimation._parts.rates import RateParts
 from oprisk.estimation._parts.switches import Switches
 from oprisk.estimation._terms import Terms, split_rules
 from oprisk.history import LossHistory
-from oprisk.model import Model
-from oprisk.model._calendar import day_words
-from oprisk.model._drift import PERIOD, Drift, Level
-from oprisk.model._drive import drives
-from oprisk.model._drivers import Driver
-from oprisk.model._events import phi
+from oprisk.model import PERIOD, Drift, Driver, Level, Model, day_words, drives, phi
 from oprisk.noise import Law
 
 _CROWDED = 0.5  # the share of steps with an event, above which a process with at most one cannot drift

@@ -29,8 +29,7 @@ from oprisk.estimation._one_law.choice import Candidate, Values
 from oprisk.estimation._parts.clustering import Era
 from oprisk.estimation._terms import Terms, split_rules
 from oprisk.history import LossHistory
-from oprisk.model._drive import drive
-from oprisk.model._events import EventLaw, log_phi, phi, phi_inverse
+from oprisk.model import EventLaw, drive, log_phi, phi, phi_inverse
 
 _NEVER = -60.0  # a lambda theta beyond any event that the engine draws
 

@@ -17,8 +17,7 @@ from oprisk.estimation._one_law.choice import candidate, scored_from
 from oprisk.estimation._tails.families import TAIL_FAMILIES
 from oprisk.estimation._tails.laws import excesses
 from oprisk.estimation._tails.pool import PooledTails, Recorded, can_pool
-from oprisk.model._events import EventLaw
-from oprisk.model._words import RARE, TYPICAL
+from oprisk.model import RARE, TYPICAL, EventLaw
 from oprisk.noise import Averaged
 from oprisk.noise._averaged import DEPTHS
 

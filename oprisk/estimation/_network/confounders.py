@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats, Ints
-from oprisk.model._calendar import WEEK
+from oprisk.model import WEEK
 
 # Steps in a mean year, with its leap days: whole numbers would let the seasons slip over a long history.
 _YEAR = {"hour": 8766.0, "day": 365.25, "business-day": 260.89, "week": 52.18, "month": 12.0}

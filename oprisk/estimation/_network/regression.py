@@ -14,7 +14,7 @@ import numpy as np
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation._count_law import CountLaw, Tallies, log_phi_slope
 from oprisk.estimation._design import Partition
-from oprisk.model._events import log_phi, phi_inverse
+from oprisk.model import log_phi, phi_inverse
 
 _RIDGE = 1e-6  # keeps a coefficient finite where a regressor rules losses out, or repeats another
 

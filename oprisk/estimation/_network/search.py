@@ -22,7 +22,7 @@ from oprisk._checks import Floats, Ints
 from oprisk.estimation._network.confounders import Pattern, patterns
 from oprisk.estimation._network.regression import Observed, Regression
 from oprisk.history import LossHistory
-from oprisk.model._drive import running_counts, window_counts
+from oprisk.model import running_counts, window_counts
 
 _SCREEN = 0.25  # of the bar, for the score statistic, which is cheap but can be half the likelihood ratio
 _SCAN = 0.6  # of the bar, at the score's best window, for all windows to be tried

@@ -14,11 +14,9 @@ from oprisk._text import first_few
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.estimation._arguments import known_rates, window_matrix
 from oprisk.history import LossHistory
-from oprisk.model import Model
-from oprisk.model._drive import drives
-from oprisk.model._rules import checked_laws, checked_limits
+from oprisk.model import Model, checked_laws, checked_limits, drives
 from oprisk.noise import Exponential, Law
-from oprisk.simulation._classes import ClassCounts, count_classes
+from oprisk.simulation import ClassCounts, count_classes
 
 if TYPE_CHECKING:
     import pandas as pd

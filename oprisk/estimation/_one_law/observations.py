@@ -8,7 +8,7 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation._design import Design
-from oprisk.model._drive import drive
+from oprisk.model import drive
 from oprisk.noise import Law
 
 _BINS = 1500  # of each of three kinds, where a search runs on binned amounts

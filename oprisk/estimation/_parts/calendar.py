@@ -9,7 +9,7 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk.estimation._parts.evidence import STRONG, weighed
-from oprisk.model._calendar import CELLS
+from oprisk.model import CELLS
 
 _SIZES = (0.0, 0.03, 0.06, 0.12, 0.25, 0.5, 1.0, 2.0)  # standard deviations of the coefficients
 

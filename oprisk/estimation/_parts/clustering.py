@@ -10,7 +10,7 @@ import scipy
 
 from oprisk._checks import Floats
 from oprisk._tracking import Periods
-from oprisk.model._drift import PERIODS_A_YEAR
+from oprisk.model import PERIODS_A_YEAR
 
 _EXCESSES = np.geomspace(0.01, 1000, 41)  # of the dispersion over 1
 _BREAK = 7.0  # of log-likelihood, which the best of a few hundred breaks gains by chance about 1 time in 100

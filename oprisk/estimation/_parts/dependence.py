@@ -11,7 +11,7 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk.estimation._parts.evidence import STRONG, pooled, weighed
-from oprisk.model._dependence import Dependence, Tie, coincidences
+from oprisk.model import Dependence, Tie, coincidences
 
 TOP = 0.1  # the share of a process's amounts that count as large
 _BUSY = 0.75  # a chance of an event in a step, above which the counts say more than the occurrences

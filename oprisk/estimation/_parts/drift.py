@@ -14,7 +14,7 @@ from oprisk._checks import Bools, Floats, Ints
 from oprisk._tracking import LogAmounts, Readings
 from oprisk.estimation._parts.clustering import last_break
 from oprisk.estimation._parts.evidence import SOME, pooled, weighed
-from oprisk.model._drift import (
+from oprisk.model import (
     CENTRE,
     FLUTTER,
     JUMP,

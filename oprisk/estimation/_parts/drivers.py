@@ -10,8 +10,7 @@ from oprisk._checks import Bools, Floats
 from oprisk.errors import InputError
 from oprisk.estimation._parts.evidence import weighed
 from oprisk.history import LossHistory
-from oprisk.model._calendar import day_words, ends_of
-from oprisk.model._drivers import Driver
+from oprisk.model import Driver, day_words, ends_of
 
 _SIZES = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # of the effect of one standard deviation on the log rate
 _FEWEST = 8  # values within the history, to estimate an effect

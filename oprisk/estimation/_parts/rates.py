@@ -14,11 +14,7 @@ from oprisk.estimation._parts.drift import FEWEST_PERIODS, fit_rate_level
 from oprisk.estimation._parts.drivers import Effects, fit_effects
 from oprisk.estimation._parts.switches import Switches
 from oprisk.history import LossHistory
-from oprisk.model._calendar import CELLS, Calendar, ends_of
-from oprisk.model._dependence import Dependence
-from oprisk.model._drift import PERIOD, Level
-from oprisk.model._drivers import Driver
-from oprisk.model._events import hazard_per_event
+from oprisk.model import CELLS, PERIOD, Calendar, Dependence, Driver, Level, ends_of, hazard_per_event
 
 _LEAST_DISPERSION = 0.1  # of a process with at most one event a step, which nearly every step has
 _TURNS = 3  # of the drivers' effects against the drift

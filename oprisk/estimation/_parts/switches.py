@@ -9,8 +9,7 @@ from oprisk import _checks
 from oprisk._checks import Bools
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
-from oprisk.model._calendar import CELLS, PATTERNS
-from oprisk.model._drift import KINDS
+from oprisk.model import CELLS, KINDS, PATTERNS
 
 
 class Switch(NamedTuple):

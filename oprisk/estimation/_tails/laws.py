@@ -7,7 +7,7 @@ import numpy as np
 from oprisk._checks import Floats
 from oprisk.estimation._tails.curves import rising
 from oprisk.estimation._tails.pool import Recorded
-from oprisk.model._rules import MAX_AMOUNT
+from oprisk.model import MAX_AMOUNT
 from oprisk.noise._averaged import DEPTHS
 
 _LEAST_SLOPE = 1e-4  # of the log excess by depth, so that a heap of equal amounts has a density

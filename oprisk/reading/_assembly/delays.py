@@ -9,7 +9,7 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk.errors import InputError
-from oprisk.model._calendar import Moments, ends_of
+from oprisk.model import Moments, ends_of
 from oprisk.reading._dates.column import read_dates
 from oprisk.reading._ledger.ledger import Ledger
 from oprisk.reading._ledger.steps import day_numbers

@@ -10,7 +10,7 @@ from oprisk._checks import Floats, Ints
 from oprisk._text import listed
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
-from oprisk.model._calendar import Moments
+from oprisk.model import Moments
 from oprisk.reading import _sizes
 from oprisk.reading._bytes.encoding import other_readings
 from oprisk.reading._ledger.ledger import Ledger

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oprisk._checks import Bools, Ints
-from oprisk.model._calendar import Moments
+from oprisk.model import Moments
 from oprisk.reading._dates import day_order, digit_dates, stated_format
 from oprisk.reading._dates.moments import DAY, NONE, YEARS, full_year, of_ordinal, seconds_of
 from oprisk.reading._rules import CURRENT_RULES, Rules

@@ -7,7 +7,7 @@ import numpy as np
 from oprisk._checks import Bools, Floats, Ints
 from oprisk._text import counted, listed
 from oprisk.errors import InputError
-from oprisk.model._calendar import Moments
+from oprisk.model import Moments
 from oprisk.reading._ledger.ids import NO_ID, event_numbers
 from oprisk.reading._money.rounding import rounded
 from oprisk.reading._table.labels import Processes, tidy

@@ -9,7 +9,7 @@ import numpy as np
 from oprisk._checks import Bools, Ints
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError
-from oprisk.model._calendar import Moments
+from oprisk.model import Moments
 from oprisk.reading import _sizes
 from oprisk.reading._dates.moments import DAY
 from oprisk.reading._options import Options

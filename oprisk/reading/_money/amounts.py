@@ -12,7 +12,7 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats
 from oprisk.errors import InputError
-from oprisk.model._rules import MAX_AMOUNT
+from oprisk.model import MAX_AMOUNT
 from oprisk.reading._money import currencies
 from oprisk.reading._money.one_currency import Mark, of_cells
 from oprisk.reading._options import Options

@@ -10,7 +10,7 @@ import pandas as pd
 
 from oprisk._checks import Ints
 from oprisk.errors import InputError, require
-from oprisk.model._calendar import Moments
+from oprisk.model import Moments
 from oprisk.reading import _sizes
 from oprisk.reading._options import Options
 from oprisk.reading._sources.header import HEAD_ROWS, choose

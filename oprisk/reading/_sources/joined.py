@@ -11,7 +11,7 @@ import numpy as np
 from oprisk._checks import Ints
 from oprisk._text import listed
 from oprisk.errors import InputError
-from oprisk.model._calendar import Moments
+from oprisk.model import Moments
 from oprisk.reading import _sizes
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import folded

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from oprisk._checks import Floats, Ints
 from oprisk.errors import OpriskWarning
-from oprisk.model._calendar import Moments
+from oprisk.model import Moments
 from oprisk.reading._table.columns import Columns
 
 Texts = NDArray[np.bytes_]
