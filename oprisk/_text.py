@@ -1,13 +1,10 @@
-"""Numbers and tables as plain text."""
+"""Numbers and words as plain text."""
 
 import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import NamedTuple
+from collections.abc import Sequence
 
 _JOINERS = "\u200c\u200d\u180e"
 _SIGNS = (
@@ -19,28 +16,6 @@ _FLAG_OR_CHARACTER = re.compile("\U0001f3f4[\U000e0061-\U000e007a]{3,6}\U000e007
 _LINE = re.compile(r'((?:[^"\n]++|(?<![^\s(\[.])"[^"]{0,200}+"|")*+)\n')
 
 
-class TextTable(NamedTuple):
-    """A table as text, with its cells from the header down."""
-
-    text: str
-    cells: list[list[str]]
-    flush_left: list[bool]
-
-
-_watched: ContextVar[list[TextTable] | None] = ContextVar("oprisk_tables", default=None)
-
-
-@contextmanager
-def watching() -> Iterator[list[TextTable]]:
-    """The tables that are written within this block, for a notebook to show as such."""
-    tables: list[TextTable] = []
-    token = _watched.set(tables)
-    try:
-        yield tables
-    finally:
-        _watched.reset(token)
-
-
 def amount(value: float) -> str:
     """At least four significant digits, with thousands marks, in any unit of money."""
     size = abs(value)
@@ -49,6 +24,10 @@ def amount(value: float) -> str:
     if not 1e-4 <= size < 1e15:
         return f"{value:.3e}"
     return f"{value:,.{max(0, 3 - math.floor(math.log10(size)))}f}"
+
+
+def span(interval: tuple[float, float]) -> str:
+    return " to ".join(map(amount, interval))
 
 
 def percent(level: float) -> str:
@@ -112,39 +91,3 @@ def capitalised(text: str) -> str:
 def wrapped(text: str) -> str:
     """One printable paragraph, with its further lines indented."""
     return textwrap.fill(printable(text), 100, subsequent_indent="    ", break_on_hyphens=False)
-
-
-def _width(text: str) -> int:
-    spacing = (c for c in text if unicodedata.category(c) not in ("Mn", "Me", "Cf"))
-    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in spacing)
-
-
-def table(
-    header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1, last: int = 0, total: bool = False
-) -> str:
-    """Aligned columns, the first `left` and the `last` of them flush left. Floats are written by `amount`.
-
-    With `total`, a rule sets the last row apart.
-    """
-
-    def text(cell: object) -> str:
-        if isinstance(cell, float):
-            return amount(cell)
-        return f"{cell:,}" if type(cell) is int else printable(str(cell))
-
-    cells = [[text(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
-    flush_left = [not left <= column < len(widths) - last for column in range(len(widths))]
-
-    def padded(column: int, cell: str) -> str:
-        gap = " " * (widths[column] - _width(cell))
-        return cell + gap if flush_left[column] else gap + cell
-
-    lines = ["  ".join(padded(*cell) for cell in enumerate(row)).rstrip() for row in cells]
-    rule = "  ".join("-" * width for width in widths)
-    lines.insert(1, rule)
-    if total:
-        lines.insert(-1, rule)
-    if (tables := _watched.get()) is not None:
-        tables.append(TextTable("\n".join(lines), cells, flush_left))
-    return "\n".join(lines)

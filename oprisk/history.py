@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from oprisk import _checks, _text
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
-from oprisk._display import Shown
 from oprisk._exports import export
+from oprisk._table import Blocks, Shown, Table
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import MAX_AMOUNT, Model, Moments, checked_moments, ends_of
@@ -410,6 +410,9 @@ class LossHistory(Immutable, Shown):
 
     def summary(self) -> str:
         """A table, as text, of the number and the sizes of each process's losses."""
+        return str(self._table())
+
+    def _table(self) -> Table:
         sizes = ("total", "smallest", "median", "largest")
         rows = [
             [
@@ -424,10 +427,13 @@ class LossHistory(Immutable, Shown):
             busy = np.count_nonzero(self.losses.any(axis=1))
             amount = self.events.amount
             rows.append(["All", len(amount), math.fsum(amount), "", "", "", _share(int(busy), self.steps)])
-        return _text.table(["Process", "Events", *map(str.title, sizes), "Steps with a loss"], rows)
+        return Table(["Process", "Events", *map(str.title, sizes), "Steps with a loss"], rows)
 
-    def _shown(self) -> str:
-        return "\n\n".join([_text.printable(repr(self)[1:-1]), self.summary(), *map(str, self.warnings)])
+    def _blocks(self) -> Blocks:
+        return [_text.printable(repr(self)[1:-1]), self._table(), *map(str, self.warnings)]
+
+    def __str__(self) -> str:
+        return repr(self)
 
     def __repr__(self) -> str:
         start, end = self._days(np.array([0, self.steps - 1]))

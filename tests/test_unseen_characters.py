@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import oprisk
-from oprisk._text import printable, table
+from oprisk._table import Table
+from oprisk._text import printable
 from oprisk.record import _tables
 
 NAME = "IT\x1b[2J\x9b\u202e\u2067\u061c\U000e0041"
@@ -39,7 +40,7 @@ def test_what_cannot_be_seen_is_spelled_out(unseen):
 
 
 def test_a_joiner_takes_no_room_in_a_table():
-    assert table(["abcdefgh", "x"], [[READABLE[2], 1]]).endswith(READABLE[2] + "    1")
+    assert str(Table(["abcdefgh", "x"], [[READABLE[2], 1]])).endswith(READABLE[2] + "    1")
 
 
 def test_errors_warnings_and_parts_of_a_model_show_a_name_on_one_line():

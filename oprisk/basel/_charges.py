@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from oprisk import _checks, _text
-from oprisk._display import Shown
+from oprisk._table import Blocks, Shown, Table, heading
 from oprisk.basel._formulas import Requirement, basic_indicator, business_indicator, requirement, standardised
 from oprisk.basel._losses import worth_of_unit
 from oprisk.errors import InputError, OpriskWarning
@@ -98,13 +98,9 @@ class Charges(Shown):
     def _basel_ii(self) -> dict[str, float | None]:
         return {"basic_indicator": self.basic_indicator, "standardised": self.standardised}
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def _table(self) -> Table:
         figures = self._basel_ii | (self.basel_iii.to_dict() if self.basel_iii else {})
-        return [
-            {"figure": name, "value": value}
-            for name, value in figures.items()
-            if isinstance(value, int | float)
-        ]
+        return Table(["figure", "value"], [row for row in figures.items() if isinstance(row[1], int | float)])
 
     def to_dict(self) -> dict[str, Any]:
         """What `oprisk basel --json` prints."""
@@ -115,14 +111,10 @@ class Charges(Shown):
             "warnings": [warning.to_dict() for warning in self.warnings],
         }
 
-    def __str__(self) -> str:
-        rows = [
-            (name.replace("_", " ").capitalize(), charge)
-            for name, charge in self._basel_ii.items()
-            if charge is not None
-        ]
-        tables = (rows and _text.table(["Basel II", "Capital"], rows), self.basel_iii)
-        return "\n\n".join(str(part) for part in tables if part)
+    def _blocks(self) -> Blocks:
+        if rows := [(heading(name), charge) for name, charge in self._basel_ii.items() if charge is not None]:
+            yield Table(["Basel II", "Capital"], rows)
+        yield from self.basel_iii._blocks() if self.basel_iii else ()
 
     def __repr__(self) -> str:
         return f"<Charges: Basel III {_text.amount(self.basel_iii.capital) if self.basel_iii else 'not computed'}>"

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from oprisk import _checks, _text
 from oprisk._checks import Floats
-from oprisk._display import Shown
+from oprisk._table import Blocks, Shown, Table
 from oprisk.basel._losses import Experience, experience, not_negative
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
@@ -358,7 +358,7 @@ class Requirement(Shown):
 
         return pd.DataFrame([self.to_dict()]).drop(columns="warnings")
 
-    def __str__(self) -> str:
+    def _blocks(self) -> Blocks:
         rows = [
             (f"Business indicator (bucket {self.bucket})", self.business_indicator),
             ("Business indicator component", self.business_indicator_component),
@@ -367,8 +367,8 @@ class Requirement(Shown):
             ("Capital", self.capital),
             ("Risk-weighted assets", self.risk_weighted_assets),
         ]
-        table = _text.table(["Basel III standardised approach", "EUR"], [r for r in rows if r[1] is not None])
-        return f"{table}\n{_text.wrapped(self._read_as)}" if self._read_as else table
+        known = [row for row in rows if row[1] is not None]
+        return [Table(["Basel III standardised approach", "EUR"], known, note=_text.wrapped(self._read_as))]
 
 
 def requirement(

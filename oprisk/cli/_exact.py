@@ -2,7 +2,7 @@
 
 import click
 
-from oprisk._text import table
+from oprisk._table import Table
 from oprisk.cli._console import (
     count,
     json_option,
@@ -71,6 +71,6 @@ def command(
 
     click.echo(f"z({steps:,}): exact, and from {trajectories:,} trajectories with seed {run.seed}\n")
     header = ["Process", "Mean", "Simulated", "Error", "Variance", "Simulated", "Error"]
-    click.echo(table(header, [(*r[:3], error(r.mean_error), *r[4:6], error(r.variance_error)) for r in rows]))
+    click.echo(Table(header, [(*r[:3], error(r.mean_error), *r[4:6], error(r.variance_error)) for r in rows]))
     click.echo("\nErrors are in standard errors. Chance keeps them within about 3, except under heavy tails.")
     show_warnings(exact.warnings)

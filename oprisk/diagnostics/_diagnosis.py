@@ -12,7 +12,7 @@ import numpy as np
 
 from oprisk import _checks, _limits, _text
 from oprisk._checks import frozen
-from oprisk._display import Shown
+from oprisk._table import Blocks, Shown, Table
 from oprisk._tracking import rewound
 from oprisk.diagnostics._amounts import Quantiles, poor_tail_fit, quantiles, tail_statistic
 from oprisk.diagnostics._counts import miscounted
@@ -142,7 +142,7 @@ class Diagnosis(Shown):
 
         return pd.DataFrame(list(self.checks)).set_index("code")
 
-    def __str__(self) -> str:
+    def _blocks(self) -> Blocks:
         lines = []
         for check in self.checks:
             lead = f"{_mark(check):<6}{check.code:<22}"
@@ -172,7 +172,7 @@ class Diagnosis(Shown):
             f"Rank: the share of {self.histories:,} simulated histories with a smaller figure "
             f"(seed {self.seed})."
         )
-        return "\n\n".join(["\n".join(lines), _text.table(header, rows), key, *map(str, self._left_out)])
+        return ["\n".join(lines), Table(header, rows), key, *map(str, self._left_out)]
 
     def __repr__(self) -> str:
         failed = ", ".join(warning.code for warning in as_warnings(self.checks))

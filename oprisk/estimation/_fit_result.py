@@ -12,8 +12,8 @@ import numpy as np
 
 from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, Immutable, frozen
-from oprisk._display import Shown
 from oprisk._files import finite_or_null
+from oprisk._table import Blocks, Shown, plain_text
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._estimates import Estimate
 from oprisk.estimation._events.severities import Severities, TailEvidence
@@ -279,6 +279,9 @@ class Fit(Immutable, Shown):
         str
             What `print(fit)` shows.
         """
+        return plain_text(self._blocks(level, warnings))
+
+    def _blocks(self, level: float = 0.95, warnings: bool = True) -> Blocks:
         tables = EstimateTables(
             model=self._of_data.model,
             parameters=self.parameters(level),
@@ -290,13 +293,12 @@ class Fit(Immutable, Shown):
             external_together=self._severities.external_together,
             remarks=self._remarks,
         )
-        sections = [self._heading(), *tables.sections()]
-        if self.classes:
-            sections.append(f"Event classes\n{self.classes.table()}")
-        sections.append(scenario_lines(self.model))
+        yield self._heading()
+        yield from tables.sections()
+        yield from self.classes._tables("Event classes") if self.classes else ()
+        yield scenario_lines(self.model)
         if warnings and self.warnings:
-            sections.append("\n".join(["Warnings", *(_text.wrapped(str(w)) for w in self.warnings)]))
-        return "\n\n".join(section for section in sections if section)
+            yield "\n".join(["Warnings", *(_text.wrapped(str(w)) for w in self.warnings)])
 
     def _heading(self) -> str:
         return (
@@ -305,9 +307,6 @@ class Fit(Immutable, Shown):
             f"Log-likelihood {self.log_likelihood:,.2f}   AIC {self.aic:,.2f}   BIC {self.bic:,.2f}   "
             f"free parameters {self.parameter_count:,}"
         )
-
-    def __str__(self) -> str:
-        return self.summary()
 
     def __repr__(self) -> str:
         model = self.model

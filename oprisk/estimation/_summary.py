@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from oprisk import _text
+from oprisk._table import Blocks, Table
 from oprisk.estimation._estimates import ESTIMATED, FIXED, NOT_IDENTIFIED
 from oprisk.estimation._events.severities import TailEvidence, tail_table
 from oprisk.estimation._one_law.choice import Candidate
@@ -57,17 +58,17 @@ class EstimateTables:
     external_together: int
     remarks: Sequence[tuple[str, str]]
 
-    def sections(self) -> list[str]:
+    def sections(self) -> Blocks:
         """Some may be empty. The events form has a risk manager's terms first, and then the parameters."""
         if not any(self.model.events):
-            return [self._processes(), f"{self._search()}\n{self._couplings()}".strip(), self._laws()]
+            return [self._processes(), self._couplings(self._search()), self._laws()]
         key = "Estimates (rate: long-run events a year when no coupling pushes; p: the chance of any in such a step)"
         return [
             self._overview(),
             self._tails(),
             self._coupling_sentences(),
             self._further_parts(),
-            f"{key}\n{self._processes()}",
+            self._processes(key),
             self._couplings(),
             self._laws(),
         ]
@@ -86,7 +87,7 @@ class EstimateTables:
     def _figure_titles(self) -> list[str]:
         return ["estimate", "std. error", f"{_text.percent(self.level)} from", "to", ""]
 
-    def _overview(self) -> str:
+    def _overview(self) -> Table:
         named, rows = {(p.process, p.name): p for p in self.parameters if p.source is None}, []
         for name, events in zip(self.model.names, self.model.events, strict=True):
             if events:
@@ -97,22 +98,20 @@ class EstimateTables:
                 rows.append([name, count_words(events), *frequency, *amounts])
         of_frequency = ["process", "in a step", "events a year", self._interval_title]
         of_amounts = ["typical amount", "1 event in 1,000", self._interval_title]
-        return _text.table(of_frequency + of_amounts, rows, left=2)
+        return Table(of_frequency + of_amounts, rows, left=2)
 
-    def _tails(self) -> str:
+    def _tails(self) -> Table | str:
         if not self.tails:
             return ""
         header, rows = tail_table(self.tails)
-        lines = [
+        title = (
             "Tails (borrowed: the share of the far tail that comes from the other processes; "
-            "then each family's weight)",
-            _text.table(["process", "events", *header], rows),
-        ]
-        if self.external_together:
-            lines.append(
-                f"{self.external_together:,} external losses inform the tail of all events together."
-            )
-        return "\n".join(lines)
+            "then each family's weight)"
+        )
+        note = f"{self.external_together:,} external losses inform the tail of all events together."
+        return Table(
+            ["process", "events", *header], rows, title=title, note=note if self.external_together else ""
+        )
 
     def _search(self) -> str:
         title = "Couplings" if self.model.couplings else "No couplings"
@@ -142,7 +141,7 @@ class EstimateTables:
         left_out = [(reason, ", ".join(names)) for reason, names in reasons.items() if names]
         return part_lines(self.model, [*self.remarks, *left_out])
 
-    def _processes(self) -> str:
+    def _processes(self, title: str = "") -> Table:
         model, rows = self.model, []
         for i, name in enumerate(model.names):
             lines = [[p.name, *_figures(p)] for p in self.parameters if (p.process, p.source) == (name, None)]
@@ -152,18 +151,24 @@ class EstimateTables:
             ]
             first, *others = lines
             rows += [[name, _name(model._sizes[i]), *first], *(["", "", *line] for line in others)]
-        return _text.table(["process", self._law_title, "parameter", *self._figure_titles], rows, left=3)
+        return Table(
+            ["process", self._law_title, "parameter", *self._figure_titles], rows, left=3, title=title
+        )
 
-    def _couplings(self) -> str:
+    def _couplings(self, title: str = "") -> Table | str:
         windows = {(source, target): t_star for source, target, _, t_star in self.model.couplings}
         rows = [
             [p.source, p.process, p.name, windows[p.source, p.process], *_figures(p)]
             for p in self.parameters
             if p.source is not None
         ]
-        return _text.table(["source", "target", "", "t*", *self._figure_titles], rows, left=3) if rows else ""
+        return (
+            Table(["source", "target", "", "t*", *self._figure_titles], rows, left=3, title=title)
+            if rows
+            else title
+        )
 
-    def _laws(self) -> str:
+    def _laws(self) -> Table | str:
         rows = [
             [
                 name if candidate.chosen else "",
@@ -190,4 +195,4 @@ class EstimateTables:
             "",
         ]
         key = "a score under 2 is as good as the best, over 6 clearly worse"
-        return f"{self._law_title.capitalize()} laws compared ({key})\n{_text.table(header, rows, left=2)}"
+        return Table(header, rows, left=2, title=f"{self._law_title.capitalize()} laws compared ({key})")

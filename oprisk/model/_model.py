@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from oprisk import _checks, _files, _limits
 from oprisk._checks import PerProcess, each_process, frozen
-from oprisk._display import Shown
+from oprisk._table import Blocks, Shown
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import _format
@@ -339,7 +339,7 @@ class Model(ModelFields, Shown):
     def __repr__(self) -> str:
         return f"<Model: {len(self.names)} processes, {np.count_nonzero(self.t_star)} couplings>"
 
-    def __str__(self) -> str:
+    def _blocks(self) -> Blocks:
         return description(self)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from oprisk import _text
+from oprisk._table import Blocks, Table
 from oprisk.model._events import NO_EVENTS, EventLaw
 from oprisk.model._fields import Coupling, ModelFields
 from oprisk.model._links import links
@@ -50,11 +51,11 @@ def typical_and_rare(response: EventResponse) -> list[float]:
     return np.minimum(response.amounts.at_depth(-np.log1p([-TYPICAL, -RARE])), response.cap).tolist()
 
 
-def coupling_lines(model: ModelFields) -> str:
+def coupling_lines(model: ModelFields) -> str | Table:
     """In words where there are events; eq. 1 alone has no rate to speak of."""
     if any(model.events):
         return "\n".join(_text.printable(link.sentence(model.step)) + "." for link in links(model))
-    return _text.table(Coupling._fields, model.couplings, left=2)
+    return Table(Coupling._fields, model.couplings, left=2)
 
 
 def part_lines(model: ModelFields, more: Sequence[tuple[str, str]] = ()) -> str:
@@ -78,7 +79,7 @@ def scenario_lines(model: ModelFields) -> str:
     )
 
 
-def _process_tables(model: ModelFields) -> list[str]:
+def _process_tables(model: ModelFields) -> list[Table]:
     """A table for each form that the model has, in the order in which they first occur."""
     limits = {}
     if model.threshold.any():
@@ -99,12 +100,9 @@ def _process_tables(model: ModelFields) -> list[str]:
             header = ["process", "noise", "theta"]
             row = [name, model.noise[i], model.theta[i]]
         tables.setdefault((*header, *limits), []).append(row + [values[i] for values in limits.values()])
-    return [
-        _text.table(header, rows, left=3 if "severity" in header else 2) for header, rows in tables.items()
-    ]
+    return [Table(header, rows, left=3 if "severity" in header else 2) for header, rows in tables.items()]
 
 
-def description(model: ModelFields) -> str:
+def description(model: ModelFields) -> Blocks:
     couplings = coupling_lines(model) if model.couplings else "No couplings."
-    sections = [*_process_tables(model), couplings, part_lines(model), scenario_lines(model)]
-    return "\n\n".join(filter(None, sections))
+    return [*_process_tables(model), couplings, part_lines(model), scenario_lines(model)]

@@ -7,13 +7,12 @@ import numpy as np
 
 from oprisk import _text
 from oprisk._checks import Immutable, Ints
-from oprisk._display import Shown
+from oprisk._table import Blocks, Shown, Table
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.paper._figures import figures
 from oprisk.paper._trial import Band, Recovery, Trial
-from oprisk.risk import span
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,24 +95,28 @@ class ProtocolResult(Immutable, Shown):
         rows = [(trial.fraction, *row) for trial in self.trials for row in trial.errors]
         return pd.DataFrame(rows, columns=["fraction", *Recovery._fields])
 
-    def __str__(self) -> str:
-        parts = [
+    def _blocks(self) -> Blocks:
+        parts: list[str | Table] = [
             f"A simulated database of {self.database.steps:,} steps with seed {self.seed}, and "
             f"{self.trajectories:,} trajectories of each estimate."
         ]
         for trial in self.trials:
-            parts += [f"Estimated from {trial.title}", _error_table(trial), _outcome_table(trial, self.level)]
+            parts += [
+                f"Estimated from {trial.title}",
+                _error_table(trial),
+                *_outcome_tables(trial, self.level),
+            ]
         key = "Errors are relative. Off: the database less the mean, in standard deviations."
         if self.databases > 1:
             key += f"\nRMS and 5% to 95% are over {self.databases:,} databases: this seed and the next ones."
-        return "\n\n".join([*parts, key])
+        return [*parts, key]
 
     def __repr__(self) -> str:
         fractions = ", ".join(f"{trial.fraction:g}" for trial in self.trials)
         return f"<ProtocolResult: {self.database.steps:,} steps, fractions {fractions}, seed {self.seed}>"
 
 
-def _error_table(trial: Trial) -> str:
+def _error_table(trial: Trial) -> Table:
     rows = trial.errors
     columns: dict[str, list[Any]] = {
         "Parameter": [
@@ -139,19 +142,16 @@ def _error_table(trial: Trial) -> str:
             lines.append(
                 f"Every J is within {worst}, as printed, in {good} of {len(trial.spread)} databases."
             )
-    table = _text.table(list(columns), zip(*columns.values(), strict=True))
-    return f"{table}\n{' '.join(lines)}".rstrip()
+    return Table(list(columns), list(zip(*columns.values(), strict=True)), note=" ".join(lines))
 
 
-def _outcome_table(trial: Trial, level: float) -> str:
+def _outcome_tables(trial: Trial, level: float) -> Blocks:
     def cells(band: Band) -> list[object]:
         return [*band, "-" if band.sigmas is None else f"{band.sigmas:+.2f}"]
 
     header = ["Process", "z", "Mean", "SD", "Off", f"VaR {_text.percent(level)}", "95% interval"]
     rows = [
-        [row.process, *cells(row.z), row.value_at_risk, span(row.value_at_risk_interval)]
-        for row in trial.outcomes
+        [row.process, *cells(row.z), row.value_at_risk, row.value_at_risk_interval] for row in trial.outcomes
     ]
     later = [[row.process, *cells(row.held_out)] for row in trial.outcomes if row.held_out]
-    table = _text.table(header, rows)
-    return f"{table}\n\n{_text.table(['Process', 'Held out', *header[2:5]], later)}" if later else table
+    return [Table(header, rows), Table(["Process", "Held out", *header[2:5]], later) if later else ""]

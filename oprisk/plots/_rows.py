@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from oprisk import _checks
 from oprisk._text import capitalised, percent
+from oprisk._units import Unit, percentages
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, PALE, Target
-from oprisk.plots._units import Unit, percentages
 from oprisk.risk import Breakdown, Controls, Interval, Uncertainty
 from oprisk.validation import Comparison
 

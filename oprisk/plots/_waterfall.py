@@ -4,9 +4,9 @@ import itertools
 from typing import TYPE_CHECKING, Any
 
 from oprisk._text import capitalised
+from oprisk._units import Unit
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, SERIES, SIZE, Target
-from oprisk.plots._units import Unit
 from oprisk.plots._words import ems
 from oprisk.risk import ERROR, Bridge
 

@@ -2,7 +2,7 @@
 
 A loss goes through these packages, each of which imports only from those above it:
 
-    _table        the `Table` that every source becomes, and tools for the text of its cells
+    _table        the `RawTable` that every source becomes, and tools for the text of its cells
     _dates        cells as dates
     _money        cells as amounts and currencies
     _bytes        paths, archives and encodings

@@ -12,7 +12,7 @@ from oprisk.reading._dates.parts import read_moments
 from oprisk.reading._keywords.checks import checked_options
 from oprisk.reading._money.amounts import read_amounts
 from oprisk.reading._sources.opening import open_source
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 
 
 def read_series(
@@ -40,7 +40,7 @@ def read_series(
     return series
 
 
-def _refusal(table: Table, row: int, column: int, fault: str) -> InputError:
+def _refusal(table: RawTable, row: int, column: int, fault: str) -> InputError:
     return InputError(
         f"{table.place(row, column)}: {table.quoted(row, column)} is {fault}. Correct or remove it."
     )

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from oprisk import _text
 from oprisk._checks import Bools, Immutable
-from oprisk._display import Shown
 from oprisk._files import finite_or_null
+from oprisk._table import Blocks, Shown, plain_text
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Model, coupling_lines, form_words, links, part_lines, part_sentences
@@ -158,7 +158,7 @@ class Contents(Immutable, Shown):
             },
         }
 
-    def _opening(self) -> list[str]:
+    def _opening(self) -> Blocks:
         about = self.about
         heading = [
             about.title,
@@ -182,11 +182,11 @@ class Contents(Immutable, Shown):
         lines.append(
             f"Model: {origin}; {step}{form_words(model)}; couplings: {len(model.couplings) or 'none'}."
         )
-        if 0 < len(model.couplings) <= _SHOWN:
-            lines += ["", coupling_lines(model)]
-        if further := part_lines(model, self.fit._remarks if self.fit else ()):
-            lines += ["", further]
-        return lines
+        return [
+            "\n".join(lines),
+            coupling_lines(model) if 0 < len(model.couplings) <= _SHOWN else "",
+            part_lines(model, self.fit._remarks if self.fit else ()),
+        ]
 
     def summary(self, *, forecast: bool = True, uncertainty: bool = True) -> str:
         """The data, the model and each analysis as text, without the warnings.
@@ -203,29 +203,33 @@ class Contents(Immutable, Shown):
         str
             What `oprisk run` prints.
         """
-        figure = self.capital.summary()
+        return plain_text(self._summary(forecast, uncertainty))
+
+    def _summary(self, forecast: bool = True, uncertainty: bool = True) -> Blocks:
+        yield from self._opening()
+        *figures, last = self.capital._summary()
         if self.history is not None:
             steps = min(self.capital.steps, self.history.steps)
-            figure += f"\nWorst {steps:,} steps on record: {_text.amount(self.history.worst_total(steps))}."
+            last = (
+                f"{last}\nWorst {steps:,} steps on record: {_text.amount(self.history.worst_total(steps))}."
+            )
+        yield from (*figures, last)
         if self.uncertainty and not uncertainty:
-            figure += f"\n\n{self.uncertainty._in_brief()}"
+            yield self.uncertainty._in_brief()
         shown = {"forecast": forecast, "uncertainty": uncertainty}
-        more = [result.summary() for name, result in self._analyses.items() if shown.get(name, True)]
-        more += [
-            result.summary() if isinstance(result, Result) else str(result)
-            for result in self._challenges.values()
-        ]
+        for name, result in (self._analyses | self._challenges).items():
+            if shown.get(name, True):
+                yield from result._summary() if isinstance(result, Result) else result._blocks()
         if self.capital.net or self.model.scenarios:  # there are many figures by now
             notes = [f"The capital is {_text.amount(self.capital.figure)}."]
             if self.capital.net:
                 notes.append("VaR and all other figures are before insurance unless they say otherwise.")
             if self.model.scenarios and (self.benchmarks or self.backtest):
                 notes.append("The benchmarks and the backtest leave the scenarios out.")
-            more.append(textwrap.fill(" ".join(notes), 100))
-        return "\n\n".join(["\n".join(self._opening()), figure, *more])
+            yield textwrap.fill(" ".join(notes), 100)
 
-    def __str__(self) -> str:
-        return "\n".join([self.summary(), *map(str, self.warnings)])
+    def _blocks(self) -> Blocks:
+        return [*self._summary(), "\n".join(map(str, self.warnings))]
 
     def __repr__(self) -> str:
         capital = self.capital

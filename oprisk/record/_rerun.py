@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from oprisk import _checks, _files, _limits, _line_ends, _text
-from oprisk._display import Shown
+from oprisk._table import Blocks, Shown
 from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
 from oprisk.reading import RULES, Hashes, files_of, name_of, paths_of, read_as_stored, read_file, read_losses
@@ -77,13 +77,12 @@ class Rerun(Shown):
     def __repr__(self) -> str:
         return "<Rerun: identical>" if self else f"<Rerun: {len(self.differences):,} differences>"
 
-    def __str__(self) -> str:
+    def _blocks(self) -> Blocks:
         more = len(self.differences) - _SHOWN
         listed = [*self.differences[:_SHOWN], *([f"and {more:,} more"] if more > 0 else [])]
         verdict = f"The rerun is identical: digest {self.capital.digest}" if self else "The rerun differs:"
-        return "\n".join(
-            map(_text.printable, [verdict, *(f"  {line}" for line in listed), "", *self.checked])
-        )
+        paragraphs = [verdict, *(f"  {line}" for line in listed)], self.checked
+        return ["\n".join(map(_text.printable, lines)) for lines in paragraphs]
 
 
 def rerun(

@@ -3,13 +3,13 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
+from oprisk._table import Table
 from oprisk._text import printable
 from oprisk.model import Coupling
 from oprisk.record._contents import Contents
-from oprisk.risk import Row, flat
 
 # A formula can also start after a separator, where the reader's locale splits on another one than ours.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@\uff1d\uff0b\uff0d\uff20])")
@@ -30,14 +30,12 @@ def as_text(text: str) -> str:
     return guarded(printable(text))
 
 
-def csv_bytes(
-    rows: Sequence[Row], header: Sequence[str] = (), written: Callable[[str], str] = as_text
-) -> bytes:
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerow(header or rows[0])
+def csv_bytes(table: Table, written: Callable[[str], str] = as_text) -> bytes:
+    out, records = io.StringIO(), table.records
+    csv.writer(out, lineterminator="\n").writerow(records[0] if records else table.header)
     writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     writer.writerows(
-        [written(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows
+        [written(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in records
     )
     text = out.getvalue()
     # Excel takes a file without the mark for the local code page.
@@ -48,27 +46,15 @@ def csv_rows(content: bytes) -> list[dict[str, Any]]:
     return list(csv.DictReader(io.StringIO(content.decode("utf-8-sig"), newline="")))
 
 
-class CsvTable(NamedTuple):
-    header: Sequence[str]
-    rows: Sequence[Row]
-
-    @classmethod
-    def of(cls, rows: Sequence[Row]) -> "CsvTable":
-        return cls(list(rows[0]) if rows else (), rows)
-
-
-def _figures(run: Contents) -> dict[str, CsvTable]:
+def _figures(run: Contents) -> dict[str, Table]:
     """Those that a rerun repeats."""
     allocation = [{"process": name, "capital": part} for name, part in run.capital.allocation.items()]
-    tables = {
-        name: CsvTable.of(result._rows())
-        for name, result in {"capital": run.capital, **run._analyses}.items()
-    }
-    couplings = CsvTable(Coupling._fields, [coupling._asdict() for coupling in run.model.couplings])
-    return {"allocation": CsvTable.of(allocation), **tables, "couplings": couplings}
+    tables = {name: result._table() for name, result in {"capital": run.capital, **run._analyses}.items()}
+    couplings = Table(Coupling._fields, run.model.couplings)
+    return {"allocation": Table.of(allocation), **tables, "couplings": couplings}
 
 
-def _others(run: Contents) -> dict[str, CsvTable]:
+def _others(run: Contents) -> dict[str, Table]:
     stated = [
         {"scenario": scenario.name, "process": scenario.process, "amount": amount, "once_in_years": years}
         | {"data_imply_once_in_years": 1 / implied if implied else None, "note": scenario.note}
@@ -89,26 +75,26 @@ def _others(run: Contents) -> dict[str, CsvTable]:
         "scenarios_stated": stated,
         "insurance": policies,
         "parameters": [parameter._asdict() for parameter in run.fit.parameters()] if run.fit else [],
-        "benchmarks": [{"model": name, **flat(vars(figures))} for name, figures in models.items()],
-        "lda_bridge": run.bridge._rows() if run.bridge else [],
+        "benchmarks": [{"model": name, **vars(figures)} for name, figures in models.items()],
+        "lda_bridge": run.bridge._table().records if run.bridge else [],
         "backtest": [
             {"model": name, "score": score.score, "score_difference_p": score.score_difference_p}
             | {key: getattr(test, key) for key in ("level", "exceptions", "expected", "kupiec_p")}
             for name, score in scores.items()
             for test in score.levels
         ],
-        "basel": run.basel._rows() if run.basel else [],
+        "basel": run.basel._table().records if run.basel else [],
     }
-    warnings = CsvTable(["code", "message"], [warning.to_dict() for warning in run.warnings])
-    return {name: CsvTable.of(row) for name, row in rows.items() if row} | {"warnings": warnings}
+    warnings = Table(["code", "message"], [list(warning.to_dict().values()) for warning in run.warnings])
+    return {name: Table.of(row) for name, row in rows.items() if row} | {"warnings": warnings}
 
 
-def all_tables(run: Contents) -> dict[str, CsvTable]:
+def all_tables(run: Contents) -> dict[str, Table]:
     return _figures(run) | _others(run)
 
 
-def _files(tables: dict[str, CsvTable], written: Callable[[str], str] = as_text) -> dict[str, bytes]:
-    return {f"{name}.csv": csv_bytes(table.rows, table.header, written) for name, table in tables.items()}
+def _files(tables: dict[str, Table], written: Callable[[str], str] = as_text) -> dict[str, bytes]:
+    return {f"{name}.csv": csv_bytes(table, written) for name, table in tables.items()}
 
 
 def figure_tables(run: Contents, written: Callable[[str], str] = as_text) -> dict[str, bytes]:
@@ -123,6 +109,6 @@ def sample_table(run: Contents) -> bytes:
     """No title starts with a user's text, and every number reads back to the same double."""
     frame = run.capital.sample().reset_index()
     return (
-        csv_bytes([], [as_text(str(title)) for title in frame])
+        csv_bytes(Table([as_text(str(title)) for title in frame], []))
         + frame.to_csv(header=False, index=False, lineterminator="\n").encode()
     )

@@ -11,9 +11,9 @@ import numpy as np
 import xlsxwriter
 
 from oprisk import _text
+from oprisk._table import Row, Table, heading
 from oprisk.record._contents import Contents
-from oprisk.record._tables import CsvTable, all_tables
-from oprisk.risk import Row
+from oprisk.record._tables import all_tables
 
 WORKBOOK = "results.xlsx"
 _CREATED = datetime.datetime(2000, 1, 1)  # so that the same run gives the same bytes
@@ -107,15 +107,16 @@ class _WorkbookWriter:
                 sheet.write_string(*cell, text[:_LONGEST], words)
         return str(value)
 
-    def add(self, name: str, table: CsvTable) -> None:
+    def add(self, name: str, table: Table) -> None:
         """A column has one number format, unless it holds figures of several kinds."""
         sheet = self.book.add_worksheet(_TITLES.get(name, name.replace("_", " ").capitalize()))
-        for column, key in enumerate(table.header):
-            values, shown = [_readable(key, row[key]) for row in table.rows], []
+        records, ratios = table.records, [table.header[column] for column in table.ratios]
+        for column, key in enumerate(records[0]):
+            values, shown = [_readable(key, row[key]) for row in records], []
             side = "left" if any(isinstance(cell, str | datetime.date) for cell in values) else "right"
-            title = key if key in ("J", "t_star") else key.replace("_", " ").capitalize()
+            title = heading(key)
             sheet.write_string(0, column, title, self.style(bold=True, bottom=1, text_wrap=True, align=side))
-            usual = _number_format(key, values)
+            usual = "General" if key in ratios else _number_format(key, values)
             for row, value in enumerate(values, 1):
                 numbers = _number_format(key, [value]) if name in _MIXED else usual
                 shown.append(self._write(sheet, (row, column), value, numbers, side))
@@ -126,8 +127,8 @@ class _WorkbookWriter:
 
 
 def workbook(run: Contents) -> bytes:
-    summary = CsvTable.of([{"item": item, "figure": value} for item, value in _summary(run) if value != ""])
-    tables = {"summary": summary, **all_tables(run), "largest_losses": CsvTable.of(_largest(run))}
+    summary = Table.of([{"item": item, "figure": value} for item, value in _summary(run) if value != ""])
+    tables = {"summary": summary, **all_tables(run), "largest_losses": Table.of(_largest(run))}
     book = _WorkbookWriter(out := io.BytesIO())
     for name, table in tables.items():
         if table.rows:

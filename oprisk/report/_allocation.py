@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+from oprisk._table import Table
 from oprisk._text import counted, percent
+from oprisk._units import percentages
 from oprisk.insurance import NO_COVER
-from oprisk.plots._units import percentages
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section
 from oprisk.report._phrases import by, gathered, kinds_of_group, period, quoted
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 
 _MOST = 12  # rows; the appendix has every process
 
@@ -19,7 +20,7 @@ def _ranked(run: Contents, members: Mapping[str, Sequence[str]]) -> list[str]:
     return sorted(members, key=lambda name: -math.fsum(parts[member] for member in members[name]))
 
 
-def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]) -> PageTable:
+def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]) -> Table:
     """The groups hold each process once."""
     capital, insured = run.capital, bool(run.capital.net)
     columns = ([NO_COVER.allocation(capital._tail, capital._tail)] if insured else []) + [capital.allocation]
@@ -31,14 +32,14 @@ def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]
         [title, *amounts, share] for (title, amounts), share in zip(sums.items(), shares, strict=True)
     ]
     rises = any(amounts[-1] > amounts[0] for amounts in sums.values())
-    return PageTable(
-        by(kind),
+    return Table(
         [kind, *(["Before insurance"] if insured else []), "Capital", "Share"],
         rows,
         ["Total", *([capital.total.value_at_risk] if insured else []), capital.figure, "100.0%"],
-        note=(
-            "Insurance changes which years are the worst, so a part can be larger after it." if rises else ""
-        ),
+        title=by(kind),
+        note="Insurance changes which years are the worst, so a part can be larger after it."
+        if rises
+        else "",
         sums=range(1, len(columns) + 1),
         bars=len(columns),
     )

@@ -3,11 +3,12 @@
 from functools import partial
 
 from oprisk import plots
+from oprisk._table import Table
 from oprisk._text import capitalised, counted, duration, percent
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import joined
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 from oprisk.validation import DYNAMICAL, SIGNIFICANCE, LevelTest
 
 _FAULTS = {
@@ -51,10 +52,10 @@ def verdict(run: Contents) -> Section | None:
     note = f"The forecasts leave out {joined(left_out)}." if left_out else ""
     if faults := dict.fromkeys(_FAULTS[name.split()[0]] for name in ours.rejected_by):
         note = f"The model is rejected because {joined(list(faults))}. {note}".strip()
-    table = PageTable(
-        "How often the forecast was exceeded",
+    table = Table(
         ["Forecast", "Exceeded", "Expected", "That is"],
         rows,
+        title="How often the forecast was exceeded",
         note=note,
     )
     return Section("backtest", "Backtest", lead, [table], finding)
@@ -86,6 +87,6 @@ def scores(run: Contents) -> Section | None:
     caption = "Each point is a recorded total, and the line is the VaR that was forecast for it."
     blocks: list[Block] = [
         Plot("Forecasts against what came", partial(plots.backtest, backtest), caption),
-        PageTable("Each model in the backtest", header, rows, left=2, note=note),
+        Table(header, rows, title="Each model in the backtest", left=2, note=note),
     ]
     return Section("scores", "Backtest in full", lead, blocks)

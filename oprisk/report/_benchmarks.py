@@ -3,11 +3,12 @@
 from functools import partial
 
 from oprisk import plots
+from oprisk._table import Table
 from oprisk._text import capitalised, percent
 from oprisk.record import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import INTERVAL, about, not_run
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 
 
 def benchmarks(run: Contents) -> Section:
@@ -59,5 +60,5 @@ def benchmarks(run: Contents) -> Section:
         "benchmarks",
         "Benchmarks",
         lead,
-        [plot, PageTable("The total loss", header, rows, note=note), *reasons],
+        [plot, Table(header, rows, title="The total loss", note=note), *reasons],
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from oprisk.report._tables import PageTable
+from oprisk._table import Table
 
 
 class Plot(NamedTuple):
@@ -52,7 +52,7 @@ class WarningList(NamedTuple):
     entries: Sequence[WarningEntry]
 
 
-Block = str | PageTable | Plot | Panels | Facts | Statements | Checks | WarningList
+Block = str | Table | Plot | Panels | Facts | Statements | Checks | WarningList
 
 
 class Section(NamedTuple):

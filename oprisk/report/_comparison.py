@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from oprisk._table import Table
 from oprisk._text import percent
 from oprisk.basel._charges import Charges
 from oprisk.plots._words import rounded
@@ -9,7 +10,7 @@ from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section
 from oprisk.report._bridges import explained, largest_part
 from oprisk.report._phrases import currency, joined, stated
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 from oprisk.risk import ERROR
 
 
@@ -70,7 +71,7 @@ def comparison(run: Contents) -> Section | None:
     note = " ".join(_of_basel(run, run.basel)) if run.basel else ""
     header = ["Measure", "Rests on", "Amount", "Times the capital"]
     blocks: list[Block] = [
-        PageTable("The capital beside other measures", header, rows, left=2, note=note, bars=2)
+        Table(header, rows, title="The capital beside other measures", left=2, note=note, bars=2)
     ]
     leads = []
     if run.basel:

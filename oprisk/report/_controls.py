@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from functools import partial
 
 from oprisk import plots
+from oprisk._table import Table
 from oprisk._text import percent
 from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import INTERVAL, gross, not_run, quoted, share, step
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 from oprisk.risk import Controls
 
 
@@ -40,7 +41,7 @@ def _findings(run: Contents, ranked: Controls) -> Iterator[str]:
         yield f"Knock-on effects lower {gross(run)} by {rounded(-saved)}."
 
 
-def _ranking(run: Contents, ranked: Controls) -> tuple[PageTable, str]:
+def _ranking(run: Contents, ranked: Controls) -> tuple[Table, str]:
     """The table, and how it was made."""
     rows: list[list[Cell]]
     if ranked.fewer:
@@ -63,7 +64,7 @@ def _ranking(run: Contents, ranked: Controls) -> tuple[PageTable, str]:
             [name, change, saving.value_at_risk, unit.value_at_risk, unit.value_at_risk_interval]
             for name, change, saving, unit in ranked.ranking
         ]
-    return PageTable("Controls, best first", ["Process", *header], rows), f"{how} is not in the model."
+    return Table(["Process", *header], rows, title="Controls, best first"), f"{how} is not in the model."
 
 
 def controls(run: Contents) -> Section:
@@ -87,6 +88,8 @@ def controls(run: Contents) -> Section:
             ],
         ]
         blocks.append(
-            PageTable("What cutting every coupling would save", ["Measure", "Saved", INTERVAL, "Share"], rows)
+            Table(
+                ["Measure", "Saved", INTERVAL, "Share"], rows, title="What cutting every coupling would save"
+            )
         )
     return Section(key, title, how, blocks, " ".join(_findings(run, ranked)))

@@ -3,12 +3,13 @@
 import functools
 
 from oprisk import plots
+from oprisk._table import Table
 from oprisk._text import duration
-from oprisk.plots._units import percentages
+from oprisk._units import percentages
 from oprisk.record import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import quoted, share, step
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 
 
 def data(run: Contents) -> Section:
@@ -31,11 +32,11 @@ def data(run: Contents) -> Section:
     if left_out := [f"{why.replace('_', ' ')} ({count:,})" for why, count in summary["skipped"].items()]:
         notes.append(f"Entries left out in reading, by reason: {', '.join(left_out)}.")
     busy = int(history.losses.any(axis=1).sum())
-    table = PageTable(
-        "Recorded losses by process",
+    table = Table(
         ["Process", "Losses", f"{step(run).capitalize()}s with a loss", "Total", "Share"],
         rows,
         ["All", events, share(busy, history.steps), total, "100.0%"],
+        title="Recorded losses by process",
         note=" ".join(notes),
         sums=[3],
     )

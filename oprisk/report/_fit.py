@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
+from oprisk._table import Table
 from oprisk.diagnostics import Predictions, checks_without_simulation, predictions
 from oprisk.estimation import Fit
 from oprisk.model import EventResponse, Model, count_words, responses, severity_words, typical_and_rare
@@ -13,7 +14,7 @@ from oprisk.plots._data import draw_qq, quantiles_of
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Checks, Panels, Plot, Section
 from oprisk.report._phrases import chance, step
-from oprisk.report._tables import Cell, PageTable, alike
+from oprisk.report._tables import Cell, alike
 
 _PANELS = 6
 
@@ -63,8 +64,7 @@ def _processes(run: Contents) -> list[Block]:
     if model.scenarios:
         more += " The scenarios' losses come on top."
     tables = [
-        PageTable(
-            "The events of each process",
+        Table(
             [
                 "Process",
                 "Law of amounts",
@@ -75,17 +75,22 @@ def _processes(run: Contents) -> list[Block]:
                 *limits,
             ],
             of_events,
+            title="The events of each process",
             left=3,
-            note="The events are those of quiet times in the long run; couplings add to them. Half of all "
-            f"events cost more than the typical amount, and one in a thousand more than the last.{more}",
+            note=(
+                "The events are those of quiet times in the long run; couplings add to them. Half of all "
+                f"events cost more than the typical amount, and one in a thousand more than the last.{more}"
+            ),
         ),
-        PageTable(
-            "The model of each process",
+        Table(
             ["Process", "Noise law", "Chance when quiet", "Theta", *limits],
             of_noise,
+            title="The model of each process",
             left=2,
-            note=f"In each {step(run)}, a process loses whatever its random noise and the couplings add up to "
-            f"beyond its controls, whose strength is minus theta.{more}",
+            note=(
+                f"In each {step(run)}, a process loses whatever its random noise and the couplings add up to "
+                f"beyond its controls, whose strength is minus theta.{more}"
+            ),
         ),
     ]
     return [table for table in tables if table.rows]

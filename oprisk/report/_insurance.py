@@ -1,11 +1,12 @@
 """The committee's section on insurance: the figures before and after it, and the policies."""
 
+from oprisk._table import Table
 from oprisk._text import percent
 from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Section, Statement, Statements
 from oprisk.report._phrases import whom
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 
 
 def insurance(run: Contents) -> Section | None:
@@ -38,7 +39,7 @@ def insurance(run: Contents) -> Section | None:
     rows: list[list[Cell]] = [[title, before, after, after - before] for title, before, after in measures]
     header = ["Measure", "Before insurance", "After insurance", "Change"]
     note = "Both are of the same simulated losses. Premiums are not counted."
-    table = PageTable("Gross and net", header, rows, note=note, change=(1, 2, 3), signed=[3])
+    table = Table(header, rows, title="Gross and net", note=note, change=(1, 2, 3), signed=[3])
     policies = [
         Statement(
             policy.name or f"Policy {number}",

@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from oprisk._checks import Ints
+from oprisk._table import Table
 from oprisk._text import counted, duration
 from oprisk.history import LossHistory
 from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import day, is_simulated, length, stated
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 
 _SLACK = np.timedelta64(7, "D")  # a record mostly starts and ends with a loss, and not with its year
 
@@ -38,7 +39,7 @@ def _years(history: LossHistory) -> tuple[Ints, list[str]]:
     return (years - years[0]).astype(np.int64), names
 
 
-def _by_year(history: LossHistory) -> PageTable:
+def _by_year(history: LossHistory) -> Table:
     (step, _, amount), (years, names) = history.events, _years(history)
     counts, totals = (np.bincount(years[step], weights, len(names)).tolist() for weights in (None, amount))
     rows: list[list[Cell]] = [list(row) for row in zip(names, counts, totals, strict=True)]
@@ -48,10 +49,12 @@ def _by_year(history: LossHistory) -> PageTable:
     }
     note = "" if history.dates is None else notes.get(history.step, "")
     total: list[Cell] = ["All", len(amount), math.fsum(amount)]
-    return PageTable("Losses by year", ["Year", "Losses", "Total"], rows, total, note=note, sums=[2], bars=2)
+    return Table(
+        ["Year", "Losses", "Total"], rows, total, title="Losses by year", note=note, sums=[2], bars=2
+    )
 
 
-def _largest(history: LossHistory, events: list[int]) -> PageTable:
+def _largest(history: LossHistory, events: list[int]) -> Table:
     step, process, amount = history.events
     rows: list[list[Cell]] = [
         [
@@ -66,7 +69,7 @@ def _largest(history: LossHistory, events: list[int]) -> PageTable:
         if history.dates is None
         else {"week": "Week of", "month": "Month of"}.get(history.step, "Date")
     )
-    return PageTable("The largest losses", [when, "Process", "Amount"], rows, left=2, bars=2)
+    return Table([when, "Process", "Amount"], rows, title="The largest losses", left=2, bars=2)
 
 
 def losses(run: Contents) -> Section | None:

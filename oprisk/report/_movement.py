@@ -2,6 +2,7 @@
 
 import math
 
+from oprisk._table import Table
 from oprisk._text import capitalised
 from oprisk.plots._waterfall import as_written
 from oprisk.plots._words import rounded
@@ -9,13 +10,13 @@ from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section
 from oprisk.report._bridges import explained, largest_part, name_of
 from oprisk.report._phrases import gathered
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 from oprisk.risk import Bridge
 
 _MOST = 8  # rows; movement.csv has every process
 
 
-def _by_process(movement: Bridge) -> PageTable:
+def _by_process(movement: Bridge) -> Table:
     """Each column adds up to its part as the waterfall writes it, and each row to its last cell."""
     unit, changes = as_written(movement)
     parts = [
@@ -40,11 +41,11 @@ def _by_process(movement: Bridge) -> PageTable:
     header = ["Process", *(capitalised(name_of(part)) for part, _ in parts), "In all"]
     split = [change for _, change in parts]
     total: list[Cell] = ["All", *split, math.fsum(split)]
-    return PageTable(
-        "The move by process, before simulation error",
+    return Table(
         header,
         rows,
         total,
+        title="The move by process, before simulation error",
         signed=range(len(header)),
         unit=unit,
     )

@@ -3,13 +3,14 @@
 import functools
 
 from oprisk import plots
+from oprisk._table import Table
 from oprisk._text import counted, duration, percent
 from oprisk.model import Link, links
 from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import between, chance, quoted, step
-from oprisk.report._tables import Cell, PageTable, alike
+from oprisk.report._tables import Cell, alike
 
 _MOST_COUPLINGS = 100
 
@@ -82,10 +83,10 @@ def network(run: Contents) -> Section:
     window = f"{step(run).capitalize()}s"
     quiet, size = ("Rate when quiet", "Multiplier") if by_rate else ("Chance when quiet", "J")
     header = ["Source", "Target", window, quiet, "After one loss", size]
-    table = PageTable(
-        "Couplings, the strongest first",
+    table = Table(
         header + (["95% interval" if by_rate else "95% interval of J"] if fit else []),
         [row(link) for link in shown],
+        title="Couplings, the strongest first",
         left=2,
         note=" ".join(filter(None, notes)),
     )

@@ -31,6 +31,7 @@ from oprisk.report import (
 )
 from oprisk.report._headline import headline
 from oprisk.report._phrases import currency, joined
+from oprisk.report._tables import formatted
 
 _PAPER = (
     _allocation.allocation,
@@ -92,7 +93,11 @@ def page(run: Contents) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        prose=_prose, unbroken=_unbroken, counted=counted, kind=lambda block: type(block).__name__
+        formatted=formatted,
+        prose=_prose,
+        unbroken=_unbroken,
+        counted=counted,
+        kind=lambda block: type(block).__name__,
     )
     paper, appendix = ([found for make in part if (found := make(run))] for part in (_PAPER, _APPENDIX))
     scope = ["include the scenarios"] if run.model.scenarios else []

@@ -5,13 +5,14 @@ from functools import partial
 from typing import Any
 
 from oprisk import plots
+from oprisk._table import Table
 from oprisk._text import duration, percent
-from oprisk.plots._units import percentages
+from oprisk._units import percentages
 from oprisk.plots._words import one_in, rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import INTERVAL, about, by, horizon, kinds_of_group, not_run, period, quoted, step
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 from oprisk.risk import Breakdown, Figures, Ranked, tail_of
 
 _LEVELS = (0.9, 0.95, 0.99, 0.995, 0.999, 0.9999)
@@ -72,12 +73,16 @@ def tail(run: Contents) -> Section:
     var: list[Cell] = [f"VaR {percent(capital.level)}", total.value_at_risk, total.value_at_risk_interval]
     blocks: list[Block] = [
         Plot("The chance of a large loss", partial(plots.tail, capital, worst=worst), caption),
-        PageTable(
-            f"The total loss over {horizon(run)}", ["Measure", "Amount", INTERVAL], measures, var, sums=[1]
+        Table(
+            ["Measure", "Amount", INTERVAL],
+            measures,
+            var,
+            title=f"The total loss over {horizon(run)}",
+            sums=[1],
         ),
     ]
     if len(rows := list(_return_periods(run))) > 1:
-        blocks.append(PageTable("VaR by rarity", [f"{noun.capitalize()}s", "Level", "VaR", INTERVAL], rows))
+        blocks.append(Table([f"{noun.capitalize()}s", "Level", "VaR", INTERVAL], rows, title="VaR by rarity"))
     return Section("tail", "Tail", lead, blocks)
 
 
@@ -114,29 +119,29 @@ def fan(run: Contents) -> Section:
         ]
         for t in shown
     ]
-    table = PageTable("The total loss so far", ["After", "Mean", *map(percent, forecast.quantiles)], rows)
+    table = Table(["After", "Mean", *map(percent, forecast.quantiles)], rows, title="The total loss so far")
     return Section("fan", "Forecast", lead + ".", [Plot("The loss ahead", draw, caption), table])
 
 
 def _parts_table(
     kind: str, parts: Mapping[str, Figures], one: Breakdown, note: str, total: bool, when: str = ""
-) -> PageTable:
+) -> Table:
     def row(name: str, own: Figures, part: str) -> list[Cell]:
         return [name, own.expected_loss, own.value_at_risk, own.expected_shortfall, own.contribution, part]
 
     ranked = sorted(parts.items(), key=lambda item: -item[1].contribution)
     shares = percentages([figures.contribution for _, figures in ranked], one.total.expected_shortfall)
-    return PageTable(
-        by(kind) + when,
+    return Table(
         [kind, "Expected loss", "VaR on its own", "Shortfall on its own", "Contribution", "Share"],
         [row(*item, part) for item, part in zip(ranked, shares, strict=True)],
         row("Total", one.total, "100.0%") if total else [],
+        title=by(kind) + when,
         note=note,
-        sums=([1, 4] if total else []),
+        sums=[1, 4] if total else [],
     )
 
 
-def _groups(run: Contents) -> Iterator[PageTable]:
+def _groups(run: Contents) -> Iterator[Table]:
     capital = run.capital
     for kind, groups in kinds_of_group(run).items():
         members = [name for group in groups.values() for name in capital.members[group]]
@@ -149,7 +154,7 @@ def _groups(run: Contents) -> Iterator[PageTable]:
         yield _parts_table(kind, parts, capital, note, total=sorted(members) == sorted(capital.processes))
 
 
-def _further(run: Contents) -> PageTable:
+def _further(run: Contents) -> Table:
     every = sorted((run.capital, *run.capital.further), key=lambda one: (one.steps, one.level))
     rows: list[list[Cell]] = [
         [
@@ -167,7 +172,7 @@ def _further(run: Contents) -> PageTable:
     if run.capital.net:
         header.append("VaR after insurance")
     note = "All are of the total, from the same trajectories. capital.csv has each by process and by group."
-    return PageTable("Further levels and horizons", header, rows, note=note)
+    return Table(header, rows, title="Further levels and horizons", note=note)
 
 
 def contributions(run: Contents) -> Section:

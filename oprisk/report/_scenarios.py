@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 
+from oprisk._table import Table
 from oprisk._text import capitalised, counted
 from oprisk.model import Scenario, once_in
 from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import quoted
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 from oprisk.risk import ScenarioEffects
 
 
@@ -53,7 +54,7 @@ def scenarios(run: Contents) -> Section | None:
         if found.insured:
             notes.append("The effects are after insurance, and the losses before it.")
     rows = [row for scenario in ranked for row in _rows(run, scenario, effects.get(scenario.name, []))]
-    blocks: list[Block] = [PageTable("What was stated", header, rows, left=2, note=" ".join(notes))]
+    blocks: list[Block] = [Table(header, rows, title="What was stated", left=2, note=" ".join(notes))]
     finding = _finding(run, found) if found else f"The capital includes {counted(len(ranked), 'scenario')}."
     said = [
         Statement(

@@ -1,11 +1,12 @@
 """The committee's sections on changes that were tried, and are not in the capital."""
 
+from oprisk._table import Table
 from oprisk._text import capitalised, percent
 from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import gross, quoted
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 from oprisk.risk import Effect, WhatIf
 
 _INTERVAL = "95% range"
@@ -50,7 +51,7 @@ def stresses(run: Contents) -> Section | None:
     note = "The range is the simulation's error." + (
         " It and the expected loss are before insurance." if insured else ""
     )
-    table = PageTable("What each stress adds", header, rows, note=note, signed=range(len(header)))
+    table = Table(header, rows, title="What each stress adds", note=note, signed=range(len(header)))
     said = [
         Statement(
             name,
@@ -74,8 +75,8 @@ def _row(name: str, effect: Effect, measure: str = "value_at_risk") -> list[Cell
     return [name, *(getattr(case, measure) for case in effect), interval]
 
 
-def _table(title: str, kind: str, rows: list[list[Cell]], note: str = "") -> PageTable:
-    return PageTable(title, [kind, *_COLUMNS], rows, note=note, change=(1, 2, 3), signed=[3, 4])
+def _table(title: str, kind: str, rows: list[list[Cell]], note: str = "") -> Table:
+    return Table([kind, *_COLUMNS], rows, title=title, note=note, change=(1, 2, 3), signed=[3, 4])
 
 
 def what_if(run: Contents) -> Section | None:

@@ -4,13 +4,14 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 
 from oprisk import plots
+from oprisk._table import Table
 from oprisk._text import capitalised, percent
 from oprisk.estimation import TailEvidence, tail_table
 from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import gross, joined, not_run
-from oprisk.report._tables import Cell, PageTable
+from oprisk.report._tables import Cell
 from oprisk.risk import WITHOUT_EXTERNAL, Uncertainty
 
 
@@ -43,7 +44,7 @@ def uncertainty(run: Contents) -> Section:
         note += " What the scenarios add is taken as stated."
     header = ["Figure", "Error of", f"VaR {percent(spread.level)}", "95% interval"]
     plot = Plot("Two kinds of error", partial(plots.uncertainty, spread), caption)
-    table = PageTable("VaR of the total", header, rows, left=2, note=note)
+    table = Table(header, rows, title="VaR of the total", left=2, note=note)
     return Section(
         key, title, lead, [plot, table, *_rests_on(spread), *_tails(tails)], _sensitivity(run, spread)
     )
@@ -59,7 +60,7 @@ def _sensitivity(run: Contents, spread: Uncertainty) -> str:
     return f"{gross(run)} would be {joined(figures)}." if figures else ""
 
 
-def _rests_on(spread: Uncertainty) -> Iterator[PageTable]:
+def _rests_on(spread: Uncertainty) -> Iterator[Table]:
     var = spread.fitted.value_at_risk
     cases = [
         ("as fitted", var),
@@ -70,12 +71,12 @@ def _rests_on(spread: Uncertainty) -> Iterator[PageTable]:
     ]
     if spread.rests_on:
         note = "Each row fits the amounts again, and leaves the couplings and the drift as they are."
-        yield PageTable(
-            "VaR under other fits", ["Fit", f"VaR {percent(spread.level)}", "Ratio"], rows, note=note
+        yield Table(
+            ["Fit", f"VaR {percent(spread.level)}", "Ratio"], rows, title="VaR under other fits", note=note
         )
 
 
-def _tails(tails: Mapping[str, TailEvidence]) -> Iterator[PageTable]:
+def _tails(tails: Mapping[str, TailEvidence]) -> Iterator[Table]:
     if tails:
         titles, rows = tail_table(dict(sorted(tails.items(), key=lambda item: -item[1].events)))
         note = (
@@ -84,4 +85,4 @@ def _tails(tails: Mapping[str, TailEvidence]) -> Iterator[PageTable]:
             "of which Pareto's reaches furthest."
         )
         header = ["Process", "Losses", *map(str.capitalize, titles)]
-        yield PageTable("Where each tail comes from", header, rows, note=note)
+        yield Table(header, rows, title="Where each tail comes from", note=note)

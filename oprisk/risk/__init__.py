@@ -12,11 +12,11 @@ from oprisk.risk._capital_result import Breakdown, Capital
 from oprisk.risk._cases import Case, loaded_start, stored_start
 from oprisk.risk._controls import Control, Controls, ControlsRequest, rank_controls
 from oprisk.risk._differences import SECTIONS, Difference
-from oprisk.risk._figures import Figures, Interval, figures_of, json_fields, span, tail_of
+from oprisk.risk._figures import Figures, Interval, figures_of, json_fields, tail_of
 from oprisk.risk._forecast import Forecast, ForecastRequest, forecast
 from oprisk.risk._movement import Earlier, MovementRequest
 from oprisk.risk._request import Request, RunContext
-from oprisk.risk._result import Result, Row, flat
+from oprisk.risk._result import Result
 from oprisk.risk._sampling import fewest, given_count
 from oprisk.risk._savings import Saving
 from oprisk.risk._scenario_effects import ScenarioEffect, ScenarioEffects, ScenariosRequest

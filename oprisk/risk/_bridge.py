@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from oprisk import _text
+from oprisk._table import Blocks, Table
 from oprisk.errors import OpriskWarning
 from oprisk.risk._cases import Case, CaseLosses, design_for, outcomes
 from oprisk.risk._request import RunContext
-from oprisk.risk._result import Result, Row
+from oprisk.risk._result import Result
 from oprisk.risk._sampling import SampleDesign, Sampling
 from oprisk.risk._setting import Setting
 from oprisk.risk._weighted import size_of, worst_of
@@ -124,7 +125,7 @@ class Bridge(Result):
     def _words(self) -> dict[str, Any]:
         return {"origin": self.origin, "words": {part.name: part.words for part in self.parts}}
 
-    def _rows(self) -> list[Row]:
+    def _table(self) -> Table:
         rows = [("start", "total", "Total", self.start)]
         for part in self.parts:
             rows += [
@@ -132,9 +133,9 @@ class Bridge(Result):
             ]
             rows.append((part.name, "total", "Total", part.change))
         rows.append(("end", "total", "Total", self.end))
-        return [dict(zip(("part", "kind", "name", "amount"), row, strict=True)) for row in rows]
+        return Table(("part", "kind", "name", "amount"), rows)
 
-    def summary(self) -> str:
+    def _summary(self) -> Blocks:
         def signed(change: float) -> str:
             return f"+{_text.amount(change)}" if change > 0 else _text.amount(change)
 
@@ -150,8 +151,8 @@ class Bridge(Result):
         words = [
             _text.wrapped(f"{part.name.capitalize()}: {part.words}.") for part in self.parts if part.words
         ]
-        table = _text.table(["", "Amount", "Mostly"], [ends[0], *rows, ends[1]], last=1)
-        return "\n\n".join(filter(None, [self.title, table, "\n".join(words)]))
+        table = Table(["", "Amount", "Mostly"], [ends[0], *rows, ends[1]], last=1)
+        return [self.title, table, "\n".join(words)]
 
 
 class CaseChanges(NamedTuple):

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from oprisk import _text
 from oprisk._checks import Floats
-from oprisk._display import Shown
+from oprisk._table import Blocks, Shown, Table
+from oprisk._text import span
 from oprisk._vocabulary import BASES, TODAY
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.insurance import NO_COVER, Cover, Policy, TailShares
-from oprisk.risk._figures import Figures, span
-from oprisk.risk._result import ReadOnlyMappings, Result, Row, digest_of, flat, parts
+from oprisk.risk._figures import Figures
+from oprisk.risk._result import ReadOnlyMappings, Result, digest_of, parts
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import SampleDesign, in_words, name_of
 from oprisk.risk._setting import Meter
@@ -71,9 +72,9 @@ class Breakdown(ReadOnlyMappings, Shown):
             name: figures.contribution for name, figures in self.processes.items()
         }
 
-    def _table(self) -> str:
+    def _by_process(self, note: str = "") -> Blocks:
         shortfall = self.total.expected_shortfall
-        rows = [
+        *rows, total = [
             [
                 f"[{name}]" if kind == "group" else name,
                 figures.expected_loss,
@@ -84,15 +85,15 @@ class Breakdown(ReadOnlyMappings, Shown):
             for kind, name, figures in parts(self.total, self.processes, self.groups)
         ]
         var = f"VaR {_text.percent(self.level)}"
-        table = _text.table(["Process", "Expected loss", var, "Shortfall", "Contribution"], rows, total=True)
+        yield Table(["Process", "Expected loss", var, "Shortfall", "Contribution"], rows, total)
         notes = f"Total VaR, 95% Monte Carlo interval: {span(self.total.value_at_risk_interval)}"
         if len(self.processes) > 1:
             notes += f". Diversification: {_text.amount(self.diversification)}"
-        return f"{table}\n\n{notes}."
+        yield "\n".join([f"{notes}.", *textwrap.wrap(note, 100)])
 
-    def __str__(self) -> str:
-        net = f"\n\nAfter insurance\n\n{self.net._table()}" if self.net else ""
-        return f"Over {self.steps:,} steps\n\n{self._table()}{net}"
+    def _blocks(self) -> Blocks:
+        net = ["After insurance", *self.net._by_process()] if self.net else []
+        return [f"Over {self.steps:,} steps", *self._by_process(), *net]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -222,7 +223,7 @@ class Capital(Result, Breakdown):
     @property
     def digest(self) -> str:
         """SHA-256 of every figure: equal digests mean equal bits."""
-        return digest_of([{"trajectories": self.trajectories}, *self._rows()])
+        return digest_of([{"trajectories": self.trajectories}, *self._table().records])
 
     def at(self, *, level: float | None = None, steps: int | None = None) -> Breakdown:
         """Pick the figures at one of the `levels` or `horizons` that were asked for.
@@ -260,32 +261,26 @@ class Capital(Result, Breakdown):
         run |= {"capital": self.figure, "allocation": self.allocation, **self._cover.keywords()}
         return run | self._entry() | {"further": [breakdown._entry() for breakdown in self.further]}
 
-    def _rows(self) -> list[Row]:
-        return [
-            {
-                "steps": one.steps,
-                "level": one.level,
-                "kind": prefix + kind,
-                "name": name,
-                **flat(vars(figures)),
-            }
+    def _table(self) -> Table:
+        return Table.of(
+            {"steps": one.steps, "level": one.level, "kind": prefix + kind, "name": name, **vars(figures)}
             for both in (self, *self.further)
             for prefix, one in (("", both), ("net ", both.net))
             if one
             for kind, name, figures in parts(one.total, one.processes, one.groups)
-        ]
+        )
 
-    def summary(self) -> str:
+    def _summary(self) -> Blocks:
         drawn = in_words(self.trajectories, self._designs)
         title = f"Capital over {self.steps:,} steps, from {drawn}, seed {self.seed}"
         notes = (
             self._of_basis(_text.amount),
             self._why_plain and f"The sampling is plain, since {self._why_plain}.",
         )
-        table = "\n".join([self._table(), *textwrap.wrap(" ".join(notes).strip(), 100)])
-        return "\n\n".join([title, table, *self._after_insurance(), *map(str, self.further)])
+        further = (block for breakdown in self.further for block in breakdown._blocks())
+        return [title, *self._by_process(" ".join(notes).strip()), *self._after_insurance(), *further]
 
-    def _after_insurance(self) -> list[str]:
+    def _after_insurance(self) -> Blocks:
         if not self.net:
             return []
         allocation, rows = self.allocation, []
@@ -299,7 +294,7 @@ class Capital(Result, Breakdown):
         notes = [f"Insurance of {policy}." for policy in self.insurance]
         notes.append(f"Net VaR, 95% Monte Carlo interval: {span(self.net.total.value_at_risk_interval)}.")
         return [
-            _text.table(header, rows, total=True),
+            Table(header, rows[:-1], rows[-1]),
             "\n".join(map(_text.wrapped, [*notes, self._of_relief(_text.amount)])),
         ]
 

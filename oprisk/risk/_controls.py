@@ -8,15 +8,17 @@ import numpy as np
 
 from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, PerProcess
+from oprisk._table import Blocks, Table
+from oprisk._text import span
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import MAX_AMOUNT, Model, responses
 from oprisk.risk import _multipliers, _warnings
 from oprisk.risk._differences import SECTIONS
-from oprisk.risk._figures import Figures, span
+from oprisk.risk._figures import Figures
 from oprisk.risk._precision import base_case
 from oprisk.risk._request import Request, RunContext
-from oprisk.risk._result import Result, Row, flat
+from oprisk.risk._result import Result
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, chosen, given_count, in_words
 from oprisk.risk._savings import PlainBase, Saving, Stronger, WeightedBase
@@ -111,54 +113,32 @@ class Controls(Result):
             "contagion_share": self.contagion_share,
         }
 
-    def _rows(self) -> list[Row]:
-        return [
+    def _table(self) -> Table:
+        return Table.of(
             {"process": control.process, "change": control.change}
-            | {f"saved_{name}": value for name, value in flat(control.saving._asdict()).items()}
-            | {f"per_unit_{name}": value for name, value in flat(control.per_unit._asdict()).items()}
+            | {f"saved_{name}": value for name, value in control.saving._asdict().items()}
+            | {f"per_unit_{name}": value for name, value in control.per_unit._asdict().items()}
             for control in self.ranking
-        ]
+        )
 
-    def _table(self) -> str:
+    def _ranked(self) -> Table:
         if self.fewer:
-            header = ["Process", "VaR saved", "95% interval", "Shortfall saved"]
-            rows = [
-                [name, saved.value_at_risk, span(saved.value_at_risk_interval), saved.expected_shortfall]
-                for name, _, saved, _ in self.ranking
-            ]
-        else:
-            header = [
-                "Process",
-                "Theta lower by",
-                "VaR saved",
-                "Per unit",
-                "95% interval",
-                "Shortfall per unit",
-            ]
-            rows = [
-                [
-                    name,
-                    change,
-                    saving.value_at_risk,
-                    unit.value_at_risk,
-                    span(unit.value_at_risk_interval),
-                    unit.expected_shortfall,
-                ]
-                for name, change, saving, unit in self.ranking
-            ]
-        return _text.table(header, rows)
+            rows = [(name, *saving[:3]) for name, _, saving, _ in self.ranking]
+            return Table(["Process", "VaR saved", "95% interval", "Shortfall saved"], rows)
+        header = ["Process", "Theta lower by", "VaR saved", "Per unit", "95% interval", "Shortfall per unit"]
+        return Table(header, [(name, by, saving[0], *unit[:3]) for name, by, saving, unit in self.ranking])
 
     @property
     def _measure(self) -> str:
         how = f"with {_text.percent(self.fewer)} fewer events" if self.fewer else "for a unit of theta"
         return f"VaR {_text.percent(self.level)} saved {how}"
 
-    def summary(self) -> str:
+    def _summary(self) -> Blocks:
         return (
-            f"Controls, by {self._measure}, from {in_words(self.trajectories, self._designs)}, seed {self.seed}\n\n"
-            f"{self._table()}\n\n"
+            f"Controls, by {self._measure}, from {in_words(self.trajectories, self._designs)}, seed {self.seed}",
+            self._ranked(),
             f"Contagion makes {self.contagion_share:.1%} of VaR: {_text.amount(self.contagion.value_at_risk)} "
-            f"({span(self.contagion.value_at_risk_interval)})."
+            f"({span(self.contagion.value_at_risk_interval)}).",
         )
 
 

@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 from oprisk import _checks, _core, _text
 from oprisk._checks import Floats
 from oprisk._files import finite_or_null
+from oprisk._text import span
 from oprisk.errors import InputError
 
 Interval = tuple[float, float]
@@ -91,10 +92,6 @@ def json_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(value, tuple):
             document[name] = [finite_or_null(end) for end in value]
     return document
-
-
-def span(interval: Interval) -> str:
-    return " to ".join(map(_text.amount, interval))
 
 
 class TailCut(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 
 from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, frozen
+from oprisk._table import Blocks, Table
 from oprisk._vocabulary import TODAY
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
@@ -16,7 +17,7 @@ from oprisk.model import Moments, day_words
 from oprisk.risk import _warnings
 from oprisk.risk._figures import mean_of, tail_of
 from oprisk.risk._request import Request, RunContext
-from oprisk.risk._result import Result, Row
+from oprisk.risk._result import Result
 from oprisk.risk._setting import Meter, ModelOrFit, StartOrQuiet, checked_count, setting_of
 from oprisk.simulation import Progress, check_work, checked_times, row_sums
 
@@ -87,16 +88,16 @@ class Forecast(Result):
             "processes": dict(zip(self.names, processes, strict=True)),
         }
 
-    def _rows(self) -> list[Row]:
+    def _table(self) -> Table:
         labels = [*(("process", name) for name in self.names), ("total", "Total")]
-        return [
+        return Table.of(
             {"kind": kind, "name": name, "steps": steps, "mean": float(self.mean[t, i])}
             | {f"quantile_{q}": float(self.fan[k, t, i]) for k, q in enumerate(self.quantiles)}
             for i, (kind, name) in enumerate(labels)
             for t, steps in enumerate(self.times)
-        ]
+        )
 
-    def summary(self) -> str:
+    def _summary(self) -> Blocks:
         header = ["Steps ahead", "Mean", *map(_text.percent, self.quantiles)]
         if self.dates is not None:
             header.insert(1, "To")
@@ -104,8 +105,8 @@ class Forecast(Result):
         for t in reversed(range(len(self.times) - 1, -1, -stride)):  # about six times, with the last
             date = [] if self.dates is None else [day_words(self.dates[t])]
             rows.append([self.times[t], *date, self.mean[t, -1], *self.fan[:, t, -1]])
-        table = _text.table(header, rows, left=0)
-        return f"Forecast of the total loss, from {self.trajectories:,} trajectories, seed {self.seed}\n\n{table}"
+        title = f"Forecast of the total loss, from {self.trajectories:,} trajectories, seed {self.seed}"
+        return [title, Table(header, rows, left=0)]
 
 
 @_limits.simulating

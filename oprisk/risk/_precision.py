@@ -19,9 +19,10 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk import _text
+from oprisk._text import span
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.risk import _warnings
-from oprisk.risk._figures import Figures, Interval, span, tail_of
+from oprisk.risk._figures import Figures, Interval, tail_of
 from oprisk.risk._sampler import Gathered, Sampler
 from oprisk.risk._sampling import TAIL, TRAJECTORIES, SamplingChoice
 from oprisk.risk._setting import Meter

@@ -7,13 +7,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from oprisk._checks import Immutable
-from oprisk._display import Shown
+from oprisk._table import Blocks, Row, Shown, Table, plain_text
 from oprisk.errors import OpriskWarning
+from oprisk.risk._figures import json_fields
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Row = dict[str, Any]
 
 
 class _ReadOnly(dict[str, Any]):
@@ -38,20 +37,25 @@ class ReadOnlyMappings:
 
 
 class Result(Immutable, ReadOnlyMappings, Shown, ABC):
-    """Prints as a table, with its warnings below."""
+    """The base of an analysis's result. Only `_table` must be given: its text and its JSON follow from that."""
 
     warnings: tuple[OpriskWarning, ...]
 
     @abstractmethod
+    def _table(self) -> Table:
+        """Return the figures under their keys, as the CSV file, the sheet and the DataFrame have them."""
+
+    def _summary(self) -> Blocks:
+        """Return the paragraphs and tables that people read."""
+        return [self._table().titled()]
+
+    def _figures(self) -> dict[str, Any]:
+        """Return all that a rerun must reproduce, as strict JSON."""
+        return {"rows": list(map(json_fields, self._table().records))}
+
     def summary(self) -> str:
         """The figures as text, without the warnings."""
-
-    @abstractmethod
-    def _figures(self) -> dict[str, Any]:
-        """All that a rerun must reproduce."""
-
-    @abstractmethod
-    def _rows(self) -> list[Row]: ...
+        return plain_text(self._summary())
 
     def _words(self) -> dict[str, Any]:
         """What goes with the figures, and a later release may put otherwise."""
@@ -65,27 +69,13 @@ class Result(Immutable, ReadOnlyMappings, Shown, ABC):
 
     def to_frame(self) -> "pd.DataFrame":
         """The figures as a table."""
-        import pandas as pd
+        return self._table().to_frame()
 
-        return pd.DataFrame(self._rows())
-
-    def __str__(self) -> str:
-        return "\n".join([self.summary(), *map(str, self.warnings)])
+    def _blocks(self) -> Blocks:
+        return [*self._summary(), "\n".join(map(str, self.warnings))]
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.summary().splitlines()[0]}>"
-
-
-def flat(fields: Mapping[str, Any]) -> Row:
-    """With two columns, x_low and x_high, for each x_interval."""
-    row = {}
-    for name, value in fields.items():
-        if name.endswith("_interval"):
-            stem = name.removesuffix("_interval")
-            row[f"{stem}_low"], row[f"{stem}_high"] = value
-        else:
-            row[name] = value
-    return row
 
 
 def parts(

@@ -4,14 +4,15 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
-from oprisk import _text
+from oprisk._table import Blocks, Table
+from oprisk._text import span
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Model, Scenario, scenario_lines
 from oprisk.risk._cases import Case, CaseLosses, design_for, outcomes
 from oprisk.risk._differences import weighted_difference, weighted_measures
-from oprisk.risk._figures import Interval, json_fields, span
+from oprisk.risk._figures import Interval, json_fields
 from oprisk.risk._request import Request, RunContext
-from oprisk.risk._result import Result, Row, flat
+from oprisk.risk._result import Result
 from oprisk.risk._sampling import SampleDesign
 
 
@@ -89,11 +90,11 @@ class ScenarioEffects(Result):
     def _words(self) -> dict[str, Any]:
         return {"stated": [scenario.to_dict() for scenario in self.model.scenarios]}
 
-    def _rows(self) -> list[Row]:
+    def _table(self) -> Table:
         rows = [*(("scenario", *entry) for entry in self.each.items()), ("total", "All", self.together)]
-        return [{"kind": kind, "name": name, **flat(effect._asdict())} for kind, name, effect in rows]
+        return Table.of({"kind": kind, "name": name, **effect._asdict()} for kind, name, effect in rows)
 
-    def summary(self) -> str:
+    def _summary(self) -> Blocks:
         several = len(self.each) > 1
         effects = list(self.each.items())
         if several:
@@ -108,9 +109,9 @@ class ScenarioEffects(Result):
             columns["Gross VaR"] = [effect.value_at_risk for _, effect in effects]
         columns["95% interval"] = [span(effect.value_at_risk_interval) for _, effect in effects]
         columns["Expected loss"] = [effect.expected_loss for _, effect in effects]
-        table = _text.table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
+        table = Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
         title = "What each scenario adds, on the same random numbers"
-        return f"{title}\n\n{table}\n\n{scenario_lines(self.model)}"
+        return [title, table, scenario_lines(self.model)]
 
 
 def _effect(whole: CaseLosses, without: CaseLosses, alone: float) -> ScenarioEffect:

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from oprisk import _checks, _limits, _text
+from oprisk._table import Blocks, Table
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Model
-from oprisk.risk._figures import span
 from oprisk.risk._request import Request, RunContext
-from oprisk.risk._result import Result, Row
+from oprisk.risk._result import Result
 from oprisk.risk._what_if import WhatIf, WhatIfRequest
 
 
@@ -50,22 +50,24 @@ class Stresses(Result, Mapping[str, WhatIf]):
             "notes": dict(self.notes),
         }
 
-    def _rows(self) -> list[Row]:
-        return [{"stress": name} | row for name, case in self.items() for row in case._rows()]
+    def _table(self) -> Table:
+        return Table.of(
+            {"stress": name} | row for name, case in self.items() for row in case._table().records
+        )
 
-    def summary(self) -> str:
+    def _summary(self) -> Blocks:
         insured = any(case.net for case in self.values())
         header = ["Stress", "Capital", "Gross VaR", "95% interval", "Expected loss"]
         rows: list[list[Any]] = []
         for name, case in self.items():
             more = case.total.difference
-            interval = span(more.value_at_risk_interval)
+            interval = more.value_at_risk_interval
             rows.append([name, case.capital_difference, more.value_at_risk, interval, more.expected_loss])
         if not insured:  # the gross VaR is then the capital
             for row in (header, *rows):
                 del row[2]
         words = "\n".join(_text.wrapped(f"{name}: {'; '.join(case.changes)}.") for name, case in self.items())
-        return f"What each stress adds, on the same random numbers\n\n{_text.table(header, rows)}\n\n{words}"
+        return ["What each stress adds, on the same random numbers", Table(header, rows), words]
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,12 @@ import numpy as np
 
 from oprisk import _text
 from oprisk._checks import Floats
+from oprisk._table import Blocks, Table
+from oprisk._text import span
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
-from oprisk.risk._figures import Figures, Interval, json_fields, span, tail_of
-from oprisk.risk._result import Result, Row, flat
+from oprisk.risk._figures import Figures, Interval, json_fields, tail_of
+from oprisk.risk._result import Result
 from oprisk.risk._sampling import SampleDesign
 from oprisk.risk._surrogate_draws import Sensitivity, SurrogateFigures
 
@@ -113,31 +115,24 @@ class Uncertainty(Result):
             "value_at_risk_draws": self.value_at_risk_draws.tolist(),
         }
 
-    def _rows(self) -> list[Row]:
+    def _table(self) -> Table:
         fitted = self.fitted
         cases = [
             ("at the estimates", "Monte Carlo", fitted.value_at_risk, fitted.value_at_risk_interval),
             ("at the estimates", "parameters", fitted.value_at_risk, self.parameter_interval),
             ("uncertainty carried in", "Monte Carlo", self.value_at_risk, self.value_at_risk_interval),
         ]
-        names = ("figure", "error", "value_at_risk", "value_at_risk_interval")
-        return [flat(dict(zip(names, case, strict=True))) for case in cases]
+        return Table(("figure", "error", "value_at_risk", "value_at_risk_interval"), cases)
 
-    def summary(self) -> str:
-        rows = [
-            [figure, error, var, span((low, high))]
-            for figure, error, var, low, high in map(dict.values, self._rows())
-        ]
+    def _summary(self) -> Blocks:
         header = ["Total", "Error of", f"VaR {_text.percent(self.level)}", "95% interval"]
-        parts = [
+        return [
             f"Parameter uncertainty, from {len(self.value_at_risk_draws):,} draws of the estimates, seed {self.seed}",
-            _text.table(header, rows, left=2),
+            Table(header, self._table().rows, left=2),
             textwrap.fill(_WHICH.format(self._subject, _text.amount(self.fitted.value_at_risk)), 100),
             *self._after_insurance,
+            self._sensitivity_table() if self.rests_on else "",
         ]
-        if self.rests_on:
-            parts.append(self._sensitivity_table())
-        return "\n\n".join(parts)
 
     def _in_brief(self) -> str:
         """The capital, its interval and what it rests on, in a few lines."""
@@ -148,13 +143,13 @@ class Uncertainty(Result):
             lines.append(textwrap.fill(_text.printable(f"It would be multiplied by {ratios}."), 100))
         return "\n".join([*lines, *self._after_insurance])
 
-    def _sensitivity_table(self) -> str:
+    def _sensitivity_table(self) -> Table:
         var = self.fitted.value_at_risk
         rows = [
             [case.words, case.value_at_risk, f"{case.value_at_risk / var:.2f}" if var else "-"]
             for case in self.rests_on
         ]
-        return _text.table(["What the capital rests on", f"VaR {_text.percent(self.level)}", "Ratio"], rows)
+        return Table(["What the capital rests on", f"VaR {_text.percent(self.level)}", "Ratio"], rows)
 
 
 def middle_95(values: Floats) -> Interval:

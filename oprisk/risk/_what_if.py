@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from oprisk import _checks, _limits, _text
 from oprisk._checks import PerProcess
+from oprisk._table import Blocks, Table
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.insurance import NO_COVER, Cover, Policies
@@ -13,10 +14,10 @@ from oprisk.model import Model
 from oprisk.risk import _multipliers, _paired, _warnings
 from oprisk.risk._changes import SourceAndTarget, changed_model, describe
 from oprisk.risk._differences import MEASURES, SECTIONS, Difference
-from oprisk.risk._figures import Figures, span
+from oprisk.risk._figures import Figures
 from oprisk.risk._precision import base_case
 from oprisk.risk._request import Request, RunContext
-from oprisk.risk._result import Result, Row, flat, parts
+from oprisk.risk._result import Result, parts
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import (
     TRAJECTORIES,
@@ -129,20 +130,20 @@ class WhatIf(Result):
     def _words(self) -> dict[str, Any]:
         return {"changes": list(self.changes)}
 
-    def _rows(self) -> list[Row]:
-        return [
+    def _table(self) -> Table:
+        return Table.of(
             {"kind": kind, "name": name, "measure": measure}
             | {case: getattr(figures, measure) for case, figures in effect._asdict().items()}
-            | flat({"difference_interval": getattr(effect.difference, f"{measure}_interval")})
+            | {"difference_interval": getattr(effect.difference, f"{measure}_interval")}
             for kind, name, effect in (
                 *parts(self.total, self.processes, {}),
                 ("net total", "Total", self.net),
             )
             if effect
             for measure in MEASURES
-        ]
+        )
 
-    def summary(self) -> str:
+    def _summary(self) -> Blocks:
         var = f"VaR {_text.percent(self.level)}"
         lines = [
             (f"VaR of {name}", effect, "value_at_risk")
@@ -154,19 +155,15 @@ class WhatIf(Result):
         if self.net:
             lines.append((f"Total {var}, net of insurance", self.net, "value_at_risk"))
         rows = [
-            [
-                title,
-                *(getattr(case, measure) for case in effect),
-                span(getattr(effect.difference, f"{measure}_interval")),
-            ]
-            for title, effect, measure in lines
+            [title, *(getattr(case, name) for case in effect), getattr(effect.difference, f"{name}_interval")]
+            for title, effect, name in lines
         ]
         changes = "\n".join(f"  {_text.printable(change)}" for change in self.changes)
         drawn = in_words(self.trajectories, self._designs)
-        return (
-            f"What if, over {self.steps:,} steps, on the same {drawn}, seed {self.seed}"
-            f"\n{changes}\n\n{_text.table(['', 'Base', 'Changed', 'Difference', '95% interval'], rows)}"
-        )
+        return [
+            f"What if, over {self.steps:,} steps, on the same {drawn}, seed {self.seed}\n{changes}",
+            Table(["", "Base", "Changed", "Difference", "95% interval"], rows),
+        ]
 
 
 @_limits.simulating

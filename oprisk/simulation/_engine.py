@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from oprisk import _checks, _core, _limits, _text
+from oprisk import _checks, _core, _limits
 from oprisk._checks import Floats, Immutable, Ints, frozen
-from oprisk._display import Shown
+from oprisk._table import Blocks, Shown, Table
 from oprisk.errors import InputError
 from oprisk.insurance import Cover, Policies
 from oprisk.model import Model
@@ -103,12 +103,13 @@ class Simulation(Immutable, Shown):
         index = pd.RangeIndex(self.first, self.first + len(self.z), name="trajectory")
         return pd.DataFrame(self.z, index, list(self.names), copy=True)
 
-    def _shown(self) -> str:
+    def _blocks(self) -> Blocks:
         columns = zip((*self.names, "Total"), (*self.z.T, row_sums(self.z)), strict=True)
-        rows = [[name, float(z.mean()), float(np.median(z)), float(z.max())] for name, z in columns]
-        return (
-            f"{repr(self)[1:-1]}\n\n{_text.table(['Process', 'Mean', 'Median', 'Largest'], rows, total=True)}"
-        )
+        *rows, total = [[name, float(z.mean()), float(np.median(z)), float(z.max())] for name, z in columns]
+        return [repr(self)[1:-1], Table(["Process", "Mean", "Median", "Largest"], rows, total)]
+
+    def __str__(self) -> str:
+        return repr(self)
 
     def __repr__(self) -> str:
         return (

@@ -10,13 +10,13 @@ import numpy as np
 
 from oprisk import _checks, _limits, _text, estimation
 from oprisk._checks import Ints
-from oprisk._display import Shown
+from oprisk._table import Blocks, Shown, Table
 from oprisk.diagnostics import scenarios_left_out
 from oprisk.errors import OpriskWarning, issue
 from oprisk.estimation import Fit, with_severity
 from oprisk.history import LossHistory
 from oprisk.lda._severity import Families, Severity
-from oprisk.risk import FAR, Figures, figures_of, setting_of, span
+from oprisk.risk import FAR, Figures, figures_of, setting_of
 from oprisk.simulation import Progress
 from oprisk.validation._benchmarks import (
     DYNAMICAL,
@@ -114,14 +114,14 @@ class Comparison(Shown):
 
         return pd.DataFrame(self._rows()).set_index("model")
 
-    def __str__(self) -> str:
+    def _blocks(self) -> Blocks:
         ours = self.models[DYNAMICAL].value_at_risk
         rows = [
             (
                 name,
                 figures.expected_loss,
                 figures.value_at_risk,
-                span(figures.value_at_risk_interval),
+                figures.value_at_risk_interval,
                 f"{figures.value_at_risk / ours:,.2f}" if ours else "-",
                 figures.expected_shortfall,
             )
@@ -135,10 +135,11 @@ class Comparison(Shown):
             "Ratio",
             "Shortfall",
         ]
-        return (
-            f"Total loss of {self.steps:,} steps; {self.trajectories:,} trajectories, seed {self.seed}\n\n"
-            f"{_text.table(header, rows)}\n\nWorst on record: {_text.amount(self.worst_on_record)}"
-        )
+        return [
+            f"Total loss of {self.steps:,} steps; {self.trajectories:,} trajectories, seed {self.seed}",
+            Table(header, rows),
+            f"Worst on record: {_text.amount(self.worst_on_record)}",
+        ]
 
     def __repr__(self) -> str:
         return f"<Comparison: {len(self.models)} models over {self.steps:,} steps, seed {self.seed}>"

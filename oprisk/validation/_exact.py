@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from oprisk import _checks, _text
+from oprisk import _checks
 from oprisk._checks import Bools, Floats, Immutable, Ints, frozen
-from oprisk._display import Shown
+from oprisk._table import Blocks, Shown, Table
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import EventResponse, Model, drive, responses
 from oprisk.noise import Averaged
@@ -163,8 +163,8 @@ class ExactMoments(Immutable, Shown):
 
         return pd.DataFrame(self._rows(), columns=["process", "mean", "variance"]).set_index("process")
 
-    def __str__(self) -> str:
-        return _text.table(["Process", f"Mean of z({self.steps:,})", "Variance"], self._rows())
+    def _blocks(self) -> Blocks:
+        return [Table(["Process", f"Mean of z({self.steps:,})", "Variance"], self._rows())]
 
     def __repr__(self) -> str:
         total = f"mean {self.total_mean:.6g}, variance {self.total_variance:.6g}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from oprisk import _text
 from oprisk._checks import Floats, Immutable, Ints, frozen
-from oprisk._display import Shown
+from oprisk._table import Blocks, Shown, Table
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model, Moments
 from oprisk.risk import figures_of
@@ -296,7 +296,7 @@ class Backtest(Immutable, Shown):
             frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
 
-    def _scores(self) -> str:
+    def _scores(self) -> Table:
         rows = [
             (
                 name,
@@ -309,9 +309,9 @@ class Backtest(Immutable, Shown):
             for name, performance in self.models.items()
         ]
         within = (f"In {width:.0%}" for width in _INTERVALS)
-        return _text.table(["Model", "Score", "Difference", "p", *within, "PIT p"], rows)
+        return Table(["Model", "Score", "Difference", "p", *within, "PIT p"], rows)
 
-    def _exceptions(self) -> str:
+    def _exceptions(self) -> Table:
         rows = []
         for k in range(len(self.levels)):
             for name, performance in self.models.items():
@@ -328,12 +328,12 @@ class Backtest(Immutable, Shown):
                     )
                 )
         header = ["VaR", "Model", "Exceptions", "Expected", "Kupiec p", "Independence p", "Both p"]
-        lines = [_text.table(header, rows, left=2)]
+        lines = []
         if not can_test(max(self.levels), len(self.origins[:: self.stride])):
             lines.append("* Too few forecasts: a pass says little.")
         if self.stride > 1:
             lines.append(f"These tests and PIT p take one forecast in {self.stride}, so that none overlap.")
-        return "\n".join(lines)
+        return Table(header, rows, left=2, note="\n".join(lines))
 
     def _verdict(self) -> str:
         others = {name: performance for name, performance in self.models.items() if name != DYNAMICAL}
@@ -357,14 +357,14 @@ class Backtest(Immutable, Shown):
         ]
         return "\n".join(lines + (failed or ["No model is rejected."]))
 
-    def __str__(self) -> str:
+    def _blocks(self) -> Blocks:
         first = f"step {self.origins[0]:,}" if self.dates is None else self.dates[0].astype("datetime64[D]")
         title = (
             f"{len(self.origins):,} forecasts of the total loss of {_text.counted(self.steps, 'step')}, from "
             f"{first}; {_text.counted(len(self.fits), 'fit')}, {self.trajectories:,} trajectories, seed "
             f"{self.seed}"
         )
-        return "\n\n".join([title, self._scores(), self._exceptions(), self._verdict()])
+        return [title, self._scores(), self._exceptions(), self._verdict()]
 
     def __repr__(self) -> str:
         return f"<Backtest: {len(self.models)} models, {len(self.origins):,} forecasts, seed {self.seed}>"

@@ -12,6 +12,7 @@ import timed_ledgers as timed
 from test_released import SLOW_MATHS
 
 import oprisk
+from oprisk._table import Table
 from oprisk.data import EXAMPLE
 from oprisk.record import _manifest, _tables
 
@@ -186,7 +187,7 @@ def test_a_damaged_manifest_is_bad_input(small, cli, change, message):
     ],
 )
 def test_names_stay_text_in_a_spreadsheet(name, written):
-    content = _tables.csv_bytes([{"name": name, "change": -1.5}])
+    content = _tables.csv_bytes(Table(["name", "change"], [[name, -1.5]]))
     assert list(csv.reader(io.StringIO(content.decode("utf-8-sig"))))[1] == [written, "-1.5"]
     assert content.startswith(b"\xef\xbb\xbf") != name.isascii()
 

@@ -3,8 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from oprisk.plots._units import Unit, percentages
-from oprisk.report._tables import PageTable
+from oprisk._table import Table
+from oprisk._units import Unit, percentages
+from oprisk.report._tables import formatted
 
 
 @pytest.mark.parametrize(
@@ -23,13 +24,13 @@ from oprisk.report._tables import PageTable
     ],
 )
 def test_all_money_in_a_table_has_one_unit_and_the_same_decimals(cells, unit, written):
-    assert PageTable("", [], [cells]).written("EUR")[:2] == (unit, [written])
+    assert formatted(Table([], [cells]), "EUR")[:2] == (unit, [written])
 
 
 def test_parts_and_changes_agree_as_they_are_written():
     rows = [["A", 333.4, 0.0, -333.4], ["B", 333.3, 500.6, 167.3], ["C", 333.3, 500.7, 167.4]]
-    table = PageTable("", [], rows, ["All", 1000.0, 1001.3, 1.3], sums=[1, 2], change=(1, 2, 3), signed=[3])
-    assert table.written(None)[1:3] == (
+    table = Table([], rows, ["All", 1000.0, 1001.3, 1.3], sums=[1, 2], change=(1, 2, 3), signed=[3])
+    assert formatted(table, None)[1:3] == (
         [["A", "334", "0", "\u2212334"], ["B", "333", "500", "+167"], ["C", "333", "501", "+168"]],
         ["All", "1,000", "1,001", "+1"],
     )

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oprisk import _checks, _text, equations
+from oprisk import _checks, equations
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
+from oprisk._table import Blocks, Table, plain_text
 from oprisk._text import first_few
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.estimation._arguments import known_rates, window_matrix
@@ -92,13 +93,14 @@ class ClassEstimate(Immutable):
 
     def table(self) -> str:
         """The counts and estimates of every class that occurs, as text."""
+        return plain_text(self._tables())
+
+    def _tables(self, title: str = "") -> Blocks:
         counts = self.quiet_steps.tolist(), self.quiet_losses.tolist()
-        rows = zip(self.model.names, *counts, self.model.theta, self.theta_stderr, strict=True)
-        parts = [_text.table(["process", "quiet steps", "losses", "theta", "stderr"], rows)]
-        seen = [["" if cell is None else cell for cell in row] for row in self.J_estimates if row.steps]
-        if seen:
-            parts.append(_text.table([name.replace("_", " ") for name in EventClass._fields], seen, left=2))
-        return "\n\n".join(parts)
+        rows = list(zip(self.model.names, *counts, self.model.theta, self.theta_stderr, strict=True))
+        yield Table(["process", "quiet steps", "losses", "theta", "stderr"], rows, title=title)
+        if seen := [row for row in self.J_estimates if row.steps]:
+            yield Table([name.replace("_", " ") for name in EventClass._fields], seen, left=2)
 
     def to_dict(self) -> dict[str, Any]:
         """The counts, the estimates and the warnings as JSON data."""

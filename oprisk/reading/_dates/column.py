@@ -18,7 +18,7 @@ from oprisk.reading._dates import day_order, digit_dates, stated_format
 from oprisk.reading._dates.moments import DAY, NONE, YEARS, full_year, of_ordinal, seconds_of
 from oprisk.reading._rules import CURRENT_RULES, Rules
 from oprisk.reading._table.shapes import Shape, distinct, number, shapes
-from oprisk.reading._table.table import Table, Texts
+from oprisk.reading._table.table import RawTable, Texts
 
 _SERIAL_1970 = 25_569
 _SERIALS = (_SERIAL_1970, 73_051)  # 1970 to 2099; below lie the 20210 of a mistyped year, and most codes
@@ -107,7 +107,7 @@ class Dates(NamedTuple):
     months: Ints
 
 
-def read_dates(table: Table, column: int, dating: Dating, wanted: Bools | None = None) -> Dates:
+def read_dates(table: RawTable, column: int, dating: Dating, wanted: Bools | None = None) -> Dates:
     """Only the `wanted` rows, by default all, have a say in the format."""
     cells = table.dates(column)
     if cells.dtype.kind != "M":
@@ -118,7 +118,7 @@ def read_dates(table: Table, column: int, dating: Dating, wanted: Bools | None =
     return Dates(moments, ["typed dates"], np.empty(0, np.int64))
 
 
-def read_texts(table: Table, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> Dates:
+def read_texts(table: RawTable, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> Dates:
     """`texts` has a date for each row, and `column` is the one to name in an error."""
     return _DateColumn(table, column, texts, dating, wanted).dates()
 
@@ -126,7 +126,9 @@ def read_texts(table: Table, column: int, texts: Texts, dating: Dating, wanted: 
 class _DateColumn:
     """Works on the distinct texts. `origin` has a row for each, and `codes` the text of each row."""
 
-    def __init__(self, table: Table, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> None:
+    def __init__(
+        self, table: RawTable, column: int, texts: Texts, dating: Dating, wanted: Bools | None
+    ) -> None:
         self._table, self._column, self._dating, self._wanted = table, column, dating, wanted
         self._origin, self._codes = origin, codes = distinct(texts)
         self._texts = texts if codes is origin else texts[origin]

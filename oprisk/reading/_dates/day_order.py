@@ -6,7 +6,7 @@ from oprisk._checks import Bools, Ints
 from oprisk.errors import InputError
 from oprisk.reading._dates.moments import NONE, spelled_day
 from oprisk.reading._table.evidence import FEW, winner
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 
 
 def outvoted(counts: Ints, readings: dict[str, Ints]) -> str | None:
@@ -17,7 +17,7 @@ def outvoted(counts: Ints, readings: dict[str, Ints]) -> str | None:
     )
 
 
-def settle(table: Table, column: int, rows: Ints, readings: dict[str, Ints]) -> str:
+def settle(table: RawTable, column: int, rows: Ints, readings: dict[str, Ints]) -> str:
     """The one order that these cells allow."""
     by_day, by_month, by_year = readings.values()
     only_day, only_month = (by_day != NONE) & (by_month == NONE), (by_month != NONE) & (by_day == NONE)
@@ -55,7 +55,7 @@ def settle(table: Table, column: int, rows: Ints, readings: dict[str, Ints]) -> 
     return order
 
 
-def check_evidence(table: Table, rows: Ints, counts: Ints, readings: dict[str, Ints], order: str) -> None:
+def check_evidence(table: RawTable, rows: Ints, counts: Ints, readings: dict[str, Ints], order: str) -> None:
     """Three dates in five have a day above 12. If hardly any has, a slip of the pen may be what settled it."""
     read, other = readings[order], readings["day-first" if order == "month-first" else "month-first"]
     deciding = (read != NONE) & (other == NONE)
@@ -67,7 +67,7 @@ def check_evidence(table: Table, rows: Ints, counts: Ints, readings: dict[str, I
         )
 
 
-def check_half_converted(table: Table, column: int, certain: Ints, written: Ints) -> None:
+def check_half_converted(table: RawTable, column: int, certain: Ints, written: Ints) -> None:
     """A spreadsheet set to the other order converts the dates that it can, swapped, and leaves the rest."""
 
     def days(seconds: Ints) -> Ints:

@@ -15,7 +15,7 @@ from oprisk.errors import InputError
 from oprisk.reading._dates.moments import NONE, full_year, of_ordinal, seconds_of, spelled_day
 from oprisk.reading._table.evidence import FEW
 from oprisk.reading._table.shapes import Shape, number
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 
 DIGITS = re.compile(r"(?:/date\()?(?P<whole>0{5,19})(?:\.(?P<fraction>0+)|(?:[-+]0000)?\)/)?")
 UNIX = "Unix time"
@@ -26,7 +26,7 @@ _ORDERS = {"d": "day-first", "m": "month-first", "y": "year-first", "c": "year-f
 class DigitCells(NamedTuple):
     """The cells of a column that are digits alone: for each distinct text, a row that has it, and how many have."""
 
-    table: Table
+    table: RawTable
     column: int
     rows: Ints
     counts: Ints

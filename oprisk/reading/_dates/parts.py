@@ -12,7 +12,7 @@ from oprisk.reading._dates.column import Dates, Dating, month_named, read_dates,
 from oprisk.reading._dates.moments import DAY, NONE, full_year
 from oprisk.reading._table.labels import combined, folded, tidy, words_of
 from oprisk.reading._table.missing import no_number
-from oprisk.reading._table.table import Table, packed
+from oprisk.reading._table.table import RawTable, packed
 
 _PARTS = {
     "year-month": "yearmonth|yyyymm",
@@ -77,7 +77,7 @@ def clock_columns(header: Sequence[str], sample: Sequence[Sequence[str]], dates:
     return found if len(found) == 1 else []
 
 
-def read_moments(table: Table, columns: list[int], dating: Dating, wanted: Bools | None = None) -> Dates:
+def read_moments(table: RawTable, columns: list[int], dating: Dating, wanted: Bools | None = None) -> Dates:
     if len(columns) == 1:
         return read_dates(table, columns[0], dating, wanted)
     parts = {k: _part(table.header[k])[0] for k in columns}
@@ -105,7 +105,7 @@ def read_moments(table: Table, columns: list[int], dating: Dating, wanted: Bools
     return _with_clock(table, clock, dates, dating.step) if clock else dates
 
 
-def _combined(table: Table, columns: list[int]) -> tuple[Ints, list[list[str]]]:
+def _combined(table: RawTable, columns: list[int]) -> tuple[Ints, list[list[str]]]:
     """For each row its position among the distinct sets of cells, and those."""
     codes, parts, _ = combined([table.labels(column) for column in columns])
     return codes, [list(map(tidy, cells)) for cells in parts]
@@ -123,7 +123,7 @@ def _written(cells: list[str]) -> str:
     return "-".join([year, *rest]) if year and rest[0] else year
 
 
-def _with_clock(table: Table, columns: list[int], dates: Dates, step: str) -> Dates:
+def _with_clock(table: RawTable, columns: list[int], dates: Dates, step: str) -> Dates:
     """Only steps of an hour need a time, so for others the date is enough."""
     codes, cells = _combined(table, columns)
     texts = [

@@ -27,7 +27,7 @@ from oprisk.reading._rules import CURRENT_RULES
 from oprisk.reading._table.labels import folded, tidy
 from oprisk.reading._table.missing import no_number
 from oprisk.reading._table.objects import as_text
-from oprisk.reading._table.table import Cells, Table, Texts, numbered, packed
+from oprisk.reading._table.table import Cells, RawTable, Texts, numbered, packed
 from oprisk.reading._workbooks import all_rows, is_workbook, open_book
 
 # A rate of 1.172 is usual and one of 1,172 is not, so the one mark in a figure is its decimal mark.
@@ -41,7 +41,7 @@ _TIME_TITLE = re.compile(
 _FIGURE_TITLE = re.compile(r"(.*[\W_])?(rate|index|cpi|hicp|value|kurs)([\W_].*)?")
 
 
-class Grid(Table):
+class Grid(RawTable):
     """Rows of text, without titles, notes and empty rows. The header, if any, is the fullest above the figures."""
 
     def __init__(self, name: str, rows: list[list[str]]) -> None:

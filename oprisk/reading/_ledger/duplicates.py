@@ -8,7 +8,7 @@ from oprisk.reading._ledger.ledger import Ledger
 from oprisk.reading._sources.header import is_date
 from oprisk.reading._table.grouping import Words, equal_rows, hashed, slots
 from oprisk.reading._table.labels import folded
-from oprisk.reading._table.table import Table, numbered
+from oprisk.reading._table.table import RawTable, numbered
 
 _FILTER_BITS = 18
 _BLOCK = 2**15  # rows; their working arrays stay in the cache
@@ -50,7 +50,7 @@ def _mark(ledger: Ledger, copies: Bools, rows: Ints, how: str, fate: str) -> Non
         )
 
 
-def _repeats(table: Table, among: Bools, keys: list[Words], others: list[int]) -> Ints:
+def _repeats(table: RawTable, among: Bools, keys: list[Words], others: list[int]) -> Ints:
     """The rows that repeat an earlier one. `keys` are the columns that were read, `others` the rest."""
     # A cheap hash finds the few rows that are worth comparing in full.
     hashes = np.empty(table.size, np.uint64)

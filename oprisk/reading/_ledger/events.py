@@ -12,7 +12,7 @@ from oprisk.reading._ledger.ids import NO_ID, event_numbers
 from oprisk.reading._money.rounding import rounded
 from oprisk.reading._table.labels import Processes, tidy
 from oprisk.reading._table.missing import no_label
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 
 _SUM_DIGITS = 14  # one fewer than a double holds, since the errors of the terms add up
 _NEVER = np.iinfo(np.int64).max
@@ -30,7 +30,7 @@ class Netted(NamedTuple):
 class EventRows:
     """Which rows belong together. `numbers` is `NO_ID` for a row that stands alone."""
 
-    def __init__(self, table: Table, columns: list[int], among: Bools) -> None:
+    def __init__(self, table: RawTable, columns: list[int], among: Bools) -> None:
         self._table, self._columns = table, columns
         self.numbers = event_numbers(table, columns, among)
 

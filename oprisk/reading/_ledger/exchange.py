@@ -17,7 +17,7 @@ from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.grouping import equal_rows
 from oprisk.reading._table.labels import tidy
 from oprisk.reading._table.missing import no_label
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 
 _CONFLICTING = "?"
 
@@ -33,7 +33,7 @@ class _StatedCurrency(NamedTuple):
 class Exchange:
     """An amount's currency is the one that its cell, its column's title and the column of currencies allow."""
 
-    def __init__(self, table: Table, columns: Columns, options: Options, marks: list[Mark]) -> None:
+    def __init__(self, table: RawTable, columns: Columns, options: Options, marks: list[Mark]) -> None:
         self._table, self._columns = table, columns
         self._rates, self.reporting = options.rates or {}, code_of(options.currency or "")
         self._texts = ["", *sorted({mark.text for mark in marks})]

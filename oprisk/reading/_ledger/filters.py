@@ -11,7 +11,7 @@ from oprisk.reading._options import Options
 from oprisk.reading._sizes import SPELLINGS
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import did_you_mean, folded, tidy
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 
 _MOST_NAMED = 8
 
@@ -19,7 +19,7 @@ _MOST_NAMED = 8
 class Filter:
     """`wanted` marks the rows that every `where` keeps and no `exclude` drops."""
 
-    def __init__(self, table: Table, columns: Columns, options: Options) -> None:
+    def __init__(self, table: RawTable, columns: Columns, options: Options) -> None:
         self._table = table
         self._identifying = columns.event + columns.id_like + columns.money  # they point to a single loss
         self._conditions: list[str] = []

@@ -10,7 +10,7 @@ from oprisk.errors import InputError
 from oprisk.reading._table.grouping import Words, equal_rows, hashed
 from oprisk.reading._table.labels import folded
 from oprisk.reading._table.shapes import Digits, byte_matrix
-from oprisk.reading._table.table import LONGEST_VALUE, TOO_LONG, Table, Texts
+from oprisk.reading._table.table import LONGEST_VALUE, TOO_LONG, RawTable, Texts
 
 NO_ID = -1
 # What stands for "no id" would make one loss of many.
@@ -30,7 +30,7 @@ class RepeatedIds:
     It compares hashes, which is enough for a warning. `none` is True only if no two of these rows share an id.
     """
 
-    def __init__(self, table: Table, column: int, among: Bools) -> None:
+    def __init__(self, table: RawTable, column: int, among: Bools) -> None:
         self._table, self._column, self._among = table, column, among
         self._twice = np.empty(0, np.uint64)
         self.none = table.counts_up(column)
@@ -70,13 +70,13 @@ def _twice(hashes: Words) -> Words:
     return hashes[1:][hashes[1:] == hashes[:-1]]
 
 
-def _id_numbers(table: Table, column: int, rows: Ints) -> Ints:
+def _id_numbers(table: RawTable, column: int, rows: Ints) -> Ints:
     """For these rows, numbers that are equal where the ids are, but for case and spacing; or `NO_ID`."""
     keys = _keys(table, column, rows)
     return np.where(np.isin(keys, _BLANKS), NO_ID, _numbered(byte_matrix(keys).view(np.uint64)))
 
 
-def event_numbers(table: Table, columns: list[int], among: Bools) -> Ints:
+def event_numbers(table: RawTable, columns: list[int], among: Bools) -> Ints:
     """For every row, a number below the table's size that it shares with its event's rows; or `NO_ID`."""
     rows = np.flatnonzero(among)
     events = np.full(table.size, NO_ID)
@@ -89,7 +89,7 @@ def event_numbers(table: Table, columns: list[int], among: Bools) -> Ints:
     return events
 
 
-def _refuse_rounded(table: Table, column: int, rows: Ints) -> None:
+def _refuse_rounded(table: RawTable, column: int, rows: Ints) -> None:
     texts = table.ids(column)
     for row in rows[np.strings.find(texts[rows], b"+") > 0].tolist():
         if _ROUNDED.fullmatch(texts[row].strip().lower()):
@@ -99,7 +99,7 @@ def _refuse_rounded(table: Table, column: int, rows: Ints) -> None:
             )
 
 
-def _keys(table: Table, column: int, rows: Ints) -> Texts:
+def _keys(table: RawTable, column: int, rows: Ints) -> Texts:
     """As `folded` would give them, which is called only for those that are not plain ASCII."""
     texts = np.strings.strip(table.ids(column)[rows])
     matrix = byte_matrix(texts)

@@ -16,7 +16,7 @@ from oprisk.reading._money.amounts import read_amounts
 from oprisk.reading._options import Options
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import Processes, tidy
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 
 
 class Ledger:
@@ -35,7 +35,7 @@ class Ledger:
     # Set by `prepare`.
     threshold: Floats
 
-    def __init__(self, table: Table, columns: Columns, options: Options) -> None:
+    def __init__(self, table: RawTable, columns: Columns, options: Options) -> None:
         self.table, self.columns, self.options = table, columns, options
         self.ignored: dict[str, int] = {}
         self.skipped: dict[str, int] = {}

@@ -19,7 +19,7 @@ from oprisk.reading._options import Options
 from oprisk.reading._table.evidence import FEW, winner
 from oprisk.reading._table.missing import no_number
 from oprisk.reading._table.shapes import ZERO, Shape, number, shapes
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2012\u2013\u2014\u2212"), "-")
 _APOSTROPHES = dict.fromkeys(map(ord, "\u2019\u02bc"), "'")
@@ -67,7 +67,7 @@ class _Numerals(NamedTuple):
 
 
 def read_amounts(
-    table: Table, columns: list[int], sound: Bools, options: Options, currency_column: bool = False
+    table: RawTable, columns: list[int], sound: Bools, options: Options, currency_column: bool = False
 ) -> ParsedAmounts:
     """Only the `sound` rows have a say in the format: totals and notes are often written otherwise."""
     values = np.empty((len(columns), table.size))
@@ -177,7 +177,7 @@ def _values(shape: Shape, match: re.Match[str]) -> Floats:
 
 
 def _settle(
-    table: Table, columns: list[int], written: list[_Numerals], sound: Bools, lenient: bool
+    table: RawTable, columns: list[int], written: list[_Numerals], sound: Bools, lenient: bool
 ) -> str | None:
     """The one decimal mark that the cells allow, or None if it makes no difference."""
     first: dict[str, tuple[int, int]] = {}

@@ -11,7 +11,7 @@ from oprisk.reading._money import currencies
 from oprisk.reading._rules import Rules
 from oprisk.reading._table.labels import folded
 from oprisk.reading._table.missing import no_label
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 
 
 class Mark(NamedTuple):
@@ -24,7 +24,7 @@ class Mark(NamedTuple):
 
 
 def of_cells(
-    table: Table, columns: list[int], marks: list[Mark], sound: Bools, given: str | None
+    table: RawTable, columns: list[int], marks: list[Mark], sound: Bools, given: str | None
 ) -> str | None:
     """The one currency that the titles and the cells allow."""
     marked = [(mark.rows, columns[mark.position], mark.text) for mark in marks]
@@ -75,7 +75,7 @@ def of_cells(
     return currencies.spelled(possible) if possible else None
 
 
-def of_column(table: Table, column: int, rows: Bools, known: str, rules: Rules) -> str:
+def of_column(table: RawTable, column: int, rows: Bools, known: str, rules: Rules) -> str:
     """The one that a column of currencies has in these rows, and that is `known` already; or ""."""
     codes, texts = table.labels(column)
     present = (texts[code].strip() for code in np.flatnonzero(np.bincount(codes[rows])).tolist())
@@ -92,7 +92,7 @@ def of_column(table: Table, column: int, rows: Bools, known: str, rules: Rules) 
     return known or max(marks).upper()
 
 
-def warn_of_format(table: Table, shown: str, stated: Iterable[str]) -> None:
+def warn_of_format(table: RawTable, shown: str, stated: Iterable[str]) -> None:
     """The number formats show one currency, and something else has said what the amounts are in."""
     possible = {text.strip(): currencies.meanings(text) for text in stated}
     if others := sorted(

@@ -11,7 +11,7 @@ from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._dates.periods import Schedule, iso_day, last_day, looked_up, nearest_given, unit_of
 from oprisk.reading._options import Options
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 
 _YEAR = decimal.Decimal("365.25")
 _LONGEST = 100  # years; more is a mistyped date
@@ -26,7 +26,7 @@ def price_day(options: Options, days: Ints, large: Ints) -> int:
     return int((large if large.size else days).max())
 
 
-def price_factors(table: Table, inflation: float | Schedule, rows: Ints, days: Ints, today: int) -> Floats:
+def price_factors(table: RawTable, inflation: float | Schedule, rows: Ints, days: Ints, today: int) -> Floats:
     """What one unit of money of each of these days is in that of `today`."""
     if not isinstance(inflation, dict):
         far = int(np.argmax(np.abs(days - today)))
@@ -57,7 +57,7 @@ def price_factors(table: Table, inflation: float | Schedule, rows: Ints, days: I
 
 
 def warn_of_threshold(
-    table: Table, names: tuple[str, ...], thresholds: Floats, codes: Ints, booked: Floats, most: float
+    table: RawTable, names: tuple[str, ...], thresholds: Floats, codes: Ints, booked: Floats, most: float
 ) -> None:
     """Old losses were collected from an amount that is up to `most` times higher in today's money.
 

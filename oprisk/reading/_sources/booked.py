@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._table.labels import key_of, words_of
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 
 _BOOKS = "accounting|accounted|booking|booked|posting|posted|gl|pl|pnl|financialimpact"
 _ACCOUNTING_DATE = re.compile(
@@ -50,7 +50,7 @@ def is_gross(title: str) -> bool:
     return bool(re.search(r"\b(gross|brut|lordo|before recover)", " ".join(words_of(title))))
 
 
-def check_netting(table: Table, amount: int, found: list[int]) -> None:
+def check_netting(table: RawTable, amount: int, found: list[int]) -> None:
     """Recoveries that were found by their titles are taken off only an amount that says it is gross."""
     titles = [table.header[k] for k in found]
     if not is_gross(table.header[amount]):

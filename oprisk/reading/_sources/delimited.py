@@ -20,7 +20,7 @@ from oprisk.reading._sources.non_entries import read_titles
 from oprisk.reading._sources.separators import SEPARATORS, separated, split, split_long
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import tidy
-from oprisk.reading._table.table import LONGEST_VALUE, Cells, Table, Texts, numbered, packed
+from oprisk.reading._table.table import LONGEST_VALUE, Cells, RawTable, Texts, numbered, packed
 
 _SMALL = 2**22  # bytes; up to here the csv module is done before pandas would be imported
 _SURELY_TEXT = re.compile(r"(?![aefilnrstuy])[^\W\d_]", re.I)  # no letter of 1e5, NaN, infinity, true, false
@@ -32,7 +32,7 @@ _QUOTE_REMEDY = "A quotation mark that opens a cell must close it; one inside th
 
 def read_delimited(
     data: bytes, name: str, options: Options, formats: dict[str, Any]
-) -> tuple[Table, Columns]:
+) -> tuple[RawTable, Columns]:
     data, encoding, guessed = to_utf8(data, name, options.encoding, options.skip_bad_rows)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -64,7 +64,7 @@ def read_delimited(
     return table, columns
 
 
-class DelimitedTable(Table):
+class DelimitedTable(RawTable):
     def __init__(
         self,
         name: str,

@@ -18,12 +18,12 @@ from oprisk.reading._sources.non_entries import read_titles
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import tidy
 from oprisk.reading._table.objects import amounts_of, as_text, labels_of
-from oprisk.reading._table.table import Cells, Table, Texts, packed
+from oprisk.reading._table.table import Cells, RawTable, Texts, packed
 
 _SHORT_ID = 40  # bytes; a UUID has 36
 
 
-class FrameTable(Table):
+class FrameTable(RawTable):
     def __init__(self, name: str, header: list[str], frame: pd.DataFrame, formats: dict[str, Any]) -> None:
         super().__init__(name, header, len(frame), formats)
         self._frame = frame
@@ -147,7 +147,7 @@ def _without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
 
 def read_parquet(
     data: bytes, name: str, options: Options, partitions: Mapping[str, str]
-) -> tuple[Table, Columns]:
+) -> tuple[RawTable, Columns]:
     """`partitions` are further columns, each with one value."""
     parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
     import pyarrow
@@ -184,7 +184,7 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.rename_axis(index=names).reset_index()
 
 
-def read_frame(frame: pd.DataFrame, name: str, kind: str, options: Options) -> tuple[Table, Columns]:
+def read_frame(frame: pd.DataFrame, name: str, kind: str, options: Options) -> tuple[RawTable, Columns]:
     frame = _without_arrow(_with_index(frame))
     header = [tidy(as_text(title)) for title in frame.columns]
     table = FrameTable(name, header, frame, {"kind": kind})

@@ -15,9 +15,9 @@ from oprisk.model import Moments
 from oprisk.reading import _sizes
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import folded
-from oprisk.reading._table.table import Cells, Table, Texts, numbered
+from oprisk.reading._table.table import Cells, RawTable, Texts, numbered
 
-TablePiece = tuple[Table, Columns]
+TablePiece = tuple[RawTable, Columns]
 _TitleKey = tuple[str, int]  # a title, and how many columns before it have the same
 _AGREED = {role: role for role in ("process", "amount", "recovery")} | {
     "dates": "date",
@@ -45,7 +45,7 @@ def _keys(header: list[str]) -> list[_TitleKey]:
     return keys
 
 
-class JoinedTable(Table):
+class JoinedTable(RawTable):
     def __init__(self, name: str, parts: list[TablePiece]) -> None:
         self.parts, self._tables = parts, [table for table, _ in parts]
         self._starts = [0, *itertools.accumulate(table.size for table in self._tables)]
@@ -112,7 +112,7 @@ class JoinedTable(Table):
         merged |= {role: first[role] for role in _AGREED}
         return Columns(**merged | {role: merged[role][:1] for role in ("recorded", "id_like")})
 
-    def _each(self, column: int, read: Callable[[Table, int], Any]) -> Iterator[Any]:
+    def _each(self, column: int, read: Callable[[RawTable, int], Any]) -> Iterator[Any]:
         """None for a part that lacks the column."""
         for table, positions in zip(self._tables, self._positions, strict=True):
             yield read(table, positions[column]) if column in positions else None

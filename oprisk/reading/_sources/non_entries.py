@@ -16,7 +16,7 @@ from oprisk.reading._rules import Rules
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import folded, is_total, subject_of_total
 from oprisk.reading._table.missing import no_label
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 
 _NUMBER = re.compile(r"\W{0,3}\d[\d.,' ]*\W{0,3}")
 _SUBJECT = re.compile(r"[\d\W]*|(q|h|fy) ?[\d\W]+|(gross |net )?(loss|losses|amount)|\([a-z]{3}\)")
@@ -30,7 +30,7 @@ def like_an_entry(cells: Sequence[str]) -> bool:
     return bool(dates) and any(_NUMBER.fullmatch(piece) for piece in pieces if piece not in dates)
 
 
-def read_titles(table: Table, columns: Columns, rows: Sequence[Sequence[str]]) -> None:
+def read_titles(table: RawTable, columns: Columns, rows: Sequence[Sequence[str]]) -> None:
     """Note any unit that the amounts' titles or the `rows` above the header state. Warn of losses among those."""
     stated = (unit_in(cell, of_column=False) for row in rows for cell in row if len(cell) < 200)
     if unit := unit_in(table.header[columns.amount[0]]) or next(filter(None, stated), None):
@@ -59,7 +59,7 @@ class NonEntries:
     """
 
     def __init__(
-        self, table: Table, columns: Columns, dated: Bools, values: Floats, blank: Bools, rules: Rules
+        self, table: RawTable, columns: Columns, dated: Bools, values: Floats, blank: Bools, rules: Rules
     ) -> None:
         self._table, self._columns, self._dated, self._values = table, columns, dated, values
         self.rows: dict[str, list[int]] = defaultdict(list)

@@ -20,7 +20,7 @@ from oprisk.reading._options import Options
 from oprisk.reading._sources.delimited import read_delimited
 from oprisk.reading._sources.joined import TablePiece, joined
 from oprisk.reading._table.columns import Columns
-from oprisk.reading._table.table import Table
+from oprisk.reading._table.table import RawTable
 from oprisk.reading._workbooks import is_workbook, open_book
 
 _WORTH_A_THREAD = 2**22  # bytes
@@ -28,7 +28,7 @@ _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 class Opened(NamedTuple):
-    table: Table
+    table: RawTable
     columns: Columns
     name: str | None = None
     sha256: str | None = None

@@ -14,7 +14,7 @@ from oprisk.reading._sources.non_entries import like_an_entry, read_titles
 from oprisk.reading._table.columns import Columns
 from oprisk.reading._table.labels import folded, tidy
 from oprisk.reading._table.objects import amounts_of, as_text, labels_of
-from oprisk.reading._table.table import Cells, Table, Texts, packed
+from oprisk.reading._table.table import Cells, RawTable, Texts, packed
 from oprisk.reading._workbooks import Book, Sheet, all_rows
 from oprisk.reading._workbooks.sheet import Tab
 
@@ -30,7 +30,7 @@ class _LossSheet(NamedTuple):
     dated: bool  # it holds what look like losses
 
 
-class SheetTable(Table):
+class SheetTable(RawTable):
     def __init__(
         self, name: str, sheet: Sheet, rows: list[list[Any]], top: int, formats: dict[str, Any]
     ) -> None:
@@ -98,7 +98,7 @@ def _shifted(cell: Any, days: int) -> Any:
     return cell + days if isinstance(cell, int | float) and _SERIALS[0] <= cell < _SERIALS[1] else cell
 
 
-def read_sheets(book: Book, name: str, options: Options) -> list[tuple[Table, Columns]]:
+def read_sheets(book: Book, name: str, options: Options) -> list[tuple[RawTable, Columns]]:
     candidates = [_candidate(tab, options) for tab in _wanted(book, name, options)]
     chosen = (
         candidates
@@ -162,7 +162,7 @@ def _best(candidates: list[_LossSheet], name: str, options: Options) -> list[_Lo
     return rivals or [best]
 
 
-def _table(book: Book, name: str, one: _LossSheet, options: Options) -> tuple[Table, Columns]:
+def _table(book: Book, name: str, one: _LossSheet, options: Options) -> tuple[RawTable, Columns]:
     place, rows = f'{name}, sheet "{one.tab.title}"', all_rows(one.sheet)
     if not rows:
         raise InputError(f"{place} is empty. Name another with --sheet.")

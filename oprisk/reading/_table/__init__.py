@@ -1,1 +1,1 @@
-"""The `Table` that every source becomes, and tools for the text of its cells."""
+"""The `RawTable` that every source becomes, and tools for the text of its cells."""

@@ -30,11 +30,11 @@ class Cells(NamedTuple):
     signs: Mapping[str, Ints] = MappingProxyType({})
 
 
-class Table(ABC):
+class RawTable(ABC):
     """The rows below a header, counted from 0. One that joins several has `parts`, and is the `whole` of each."""
 
-    parts: Sequence[tuple["Table", Columns]] = ()
-    whole: "Table | None" = None
+    parts: Sequence[tuple["RawTable", Columns]] = ()
+    whole: "RawTable | None" = None
 
     def __init__(self, name: str, header: list[str], size: int, formats: dict[str, Any]) -> None:
         self.name = name
