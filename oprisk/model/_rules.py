@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oprisk import _checks, _files
+from oprisk import _checks
 from oprisk._checks import Bools, Floats, Ints, PerProcess, each_process
 from oprisk._vocabulary import MAX_WINDOW
 from oprisk.errors import InputError, OpriskWarning
@@ -85,7 +85,7 @@ def check_events(model: ModelFields) -> None:
                 f'Process "{name}" has events, and the noise {noise}. Their rate follows from exponential '
                 "noise: give that, and the law of the amounts as the severity."
             )
-        with _files.reading(f'Process "{name}"'):
+        with _checks.within(f'Process "{name}"'):
             AmountLaw(events, float(model.threshold[i])).check(MAX_AMOUNT)
         x = min(noise.lam * float(highest[i]), MAX_AMOUNT)
         if not events.at_most_one and (rate := events.frequency * float(phi(x))) > MAX_RATE:

@@ -71,8 +71,8 @@ class Averaged(Tabular):
             0 < amounts[0] < amounts[-1] < np.inf and np.all(amounts[1:] >= amounts[:-1])
         ):
             raise InputError(
-                f"An averaged law needs {len(DEPTHS)} rising amounts above 0. Restore it from the original, "
-                "or fit again."
+                f"An averaged law needs {len(DEPTHS)} rising amounts above 0. Take one from a fit or a "
+                "model file, unchanged."
             )
         vars(self)["amounts"] = tuple(amounts.tolist())
 
