@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oprisk import _checks, _files
+from oprisk import _checks
 from oprisk._checks import Floats, Ints, PerProcess
 from oprisk._vocabulary import MAX_WINDOW
 from oprisk.errors import InputError
@@ -39,7 +39,7 @@ def law_choices(what: str, laws: Any, names: Sequence[str]) -> list[LawChoice]:
 
     def choice(value: Any) -> LawChoice:
         if isinstance(value, Mapping):
-            with _files.reading(what):
+            with _checks.within(what):
                 return law_from_dict(value)
         if isinstance(value, str):
             return _checks.one_of(what, value, LAW_NAMES)

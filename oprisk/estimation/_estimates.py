@@ -90,8 +90,10 @@ class Estimate(NamedTuple):
     def interval(self, z: float) -> tuple[float, float]:
         """Wald's, and for a quantity that keeps its sign Wald's for its log."""
         ends = (self.value - z * self.stderr, self.value + z * self.stderr)
-        own = z * math.sqrt(max(self.stderr**2 - (self.value * self.unit_error) ** 2, 0.0))
-        if self.unit_error and own < abs(self.value):  # no error of the unit can change the sign
+        own = math.inf
+        if self.unit_error:
+            own = z * math.sqrt(max(self.stderr**2 - (self.value * self.unit_error) ** 2, 0.0))
+        if own < abs(self.value):  # no error of the unit can change the sign
             inner, outer = (
                 math.hypot(math.log1p(x / abs(self.value)), z * self.unit_error) for x in (-own, own)
             )

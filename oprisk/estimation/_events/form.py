@@ -140,7 +140,7 @@ class EventsForm:
         return Severities.of(losses, self.history.names, self.external)
 
     def row(self, i: int) -> EventFit:
-        return fit_events(self.history.names[i], i, self.rates[i], self.severities)
+        return fit_events(i, self.rates[i], self.severities)
 
     def effects_on(self, i: int) -> list[Estimate]:
         """Of the drivers."""

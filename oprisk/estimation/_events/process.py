@@ -1,6 +1,7 @@
 """The fit of one process of the events form. Its counts and its amounts have separate likelihoods."""
 
 import math
+import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -148,10 +149,13 @@ def _in_money(estimate: Estimate, unit_error: float) -> Estimate:
 def _mean_excess(amounts: Floats, threshold: float, unit: float) -> tuple[float, float]:
     """1 / lambda and its relative error. Where no amount has an excess, any unit serves."""
     excess = amounts - threshold
-    if not excess.any():
-        return unit, 0.0
-    mean = math.fsum(excess) / len(excess)
-    return mean, float(np.std(excess / mean) / math.sqrt(len(excess)))
+    mean = math.fsum(excess) / len(excess) if excess.any() else unit
+    error = float(np.std(excess / mean) / math.sqrt(len(excess))) if excess.any() else 0.0
+    if mean < (1e-280 if error else sys.float_info.min):  # a law needs room below its typical amount
+        raise InputError(
+            f"its amounts, of about {mean:.1g}, are too small to fit. Give them in a smaller unit."
+        )
+    return mean, error
 
 
 def fit_rates(
@@ -168,11 +172,11 @@ def fit_rates(
     design, offset = Design.of(history.losses, windows).beside(multipliers)
     hits, events = record.since(design.start)
     data = Tallies(design.groups.sizes, design.groups.at(hits), events, offset)
-    mean, mean_error = _mean_excess(record.amounts, terms.threshold, unit)
-    if any(rule.quantity.name in ("theta", "J") for rule in of_counts.rules):
-        mean_error = 0.0  # the expert's values are in this very unit
     law = CountLaw(at_most_one=record.at_most_one(terms))
     with _checks.within(f'Process "{history.names[i]}"'):
+        mean, mean_error = _mean_excess(record.amounts, terms.threshold, unit)
+        if any(rule.quantity.name in ("theta", "J") for rule in of_counts.rules):
+            mean_error = 0.0  # the expert's values are in this very unit
         whole = CountLikelihood(design.counts, data, law, mean, history.steps_per_year)
         theta, J, counts, estimated, settled = _dynamics(whole, design.sources, of_counts)
     law = counts.law if counts else law
@@ -184,9 +188,8 @@ def fit_rates(
     )
 
 
-def fit_events(name: str, i: int, rates: RateFit, severities: Severities) -> EventFit:
-    with _checks.within(f'Process "{name}"'):
-        amounts, losses = severities.fit(i), severities.losses[i]
+def fit_events(i: int, rates: RateFit, severities: Severities) -> EventFit:
+    amounts, losses = severities.fit(i), severities.losses[i]
     # The law is of amounts without their drift, so the density of a recorded one is divided by its scale.
     log_scales = float(np.log(losses.scales[losses.amounts < losses.caps]).sum())
     log_likelihood = rates.counts_log_likelihood + amounts.log_likelihood - log_scales

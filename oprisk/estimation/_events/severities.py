@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from oprisk import _checks
 from oprisk._checks import Floats
 from oprisk.errors import InputError
 from oprisk.estimation._estimates import ESTIMATED, Estimate, Quantity
@@ -83,11 +84,6 @@ def _recorded(losses: Losses) -> Recorded:
     return Recorded.of(data.amount, ~data.censored, losses.terms.threshold)
 
 
-def _laws(members: Sequence[int], pool: PooledTails) -> dict[int, EventLaw]:
-    amounts = excesses(pool.curves, pool.recorded)
-    return {i: EventLaw(Averaged(own), excess=True) for i, own in zip(members, amounts, strict=True)}
-
-
 @dataclass(frozen=True, eq=False)
 class Severities:
     """`losses` are by the number of the process, and those of the `members` are in the `pool`."""
@@ -95,22 +91,39 @@ class Severities:
     losses: Mapping[int, Losses]
     members: tuple[int, ...]
     pool: PooledTails | None
+    names: Sequence[str]
 
     @classmethod
     def of(cls, losses: Mapping[int, Losses], names: Sequence[str], external: External | None) -> Self:
         recorded = {i: _recorded(own) for i, own in losses.items() if own.left_to_the_data}
         members = tuple(recorded) if can_pool(list(recorded.values())) else ()
         outside = external.samples(names, [names[i] for i in members]) if external else ()
-        return cls(losses, members, PooledTails.of(list(recorded.values()), outside) if members else None)
+        pool = PooledTails.of(list(recorded.values()), outside) if members else None
+        return cls(losses, members, pool, names)
+
+    def _averaged(self, members: Sequence[int], amounts: Floats) -> dict[int, Averaged]:
+        """Return the law of each member, from its row of quantiles."""
+        for i, own in zip(members, amounts, strict=True):
+            if not np.isfinite(own).all():
+                raise InputError(
+                    f'Process "{self.names[i]}": the default law could not be fitted to its '
+                    f"{len(self.losses[i].recorded):,} amounts. Name a law for it (--severity), such as lognormal."
+                )
+        return dict(zip(members, map(Averaged, amounts), strict=True))
+
+    def _laws(self, members: Sequence[int], pool: PooledTails) -> dict[int, EventLaw]:
+        laws = self._averaged(members, excesses(pool.curves, pool.recorded))
+        return {i: EventLaw(law, excess=True) for i, law in laws.items()}
 
     @cached_property
     def laws(self) -> dict[int, EventLaw]:
         """Of the members. As in an `AmountFit`, their counts mean nothing."""
-        return _laws(self.members, self.pool) if self.pool else {}
+        return self._laws(self.members, self.pool) if self.pool else {}
 
     def fit(self, i: int) -> AmountFit:
         if not self.pool or i not in self.members:
-            return fit_amounts(self.losses[i])
+            with _checks.within(f'Process "{self.names[i]}"'):
+                return fit_amounts(self.losses[i])
         k, law, pool = self.members.index(i), self.laws[i], self.pool
         threshold, own = pool.recorded[k].threshold, pool.informed[k]
         free, data = own.parameter_count if own else 1, self.losses[i].observations
@@ -153,17 +166,17 @@ class Severities:
             curves = self.pool.draws(min(count - first, _AT_ONCE), [seed, first])
             luck = np.random.default_rng([seed, first, 4]).standard_normal(len(curves))
             for amounts in excesses(curves, self.pool.recorded, luck):
-                yield dict(zip(self.members, map(Averaged, amounts), strict=True))
+                yield self._averaged(self.members, amounts)
 
     def under_each_family(self) -> Iterator[tuple[str, dict[int, EventLaw]]]:
         if self.pool:
             for k, family in enumerate(TAIL_FAMILIES):
-                yield family.name, _laws(self.members, self.pool.under(k))
+                yield family.name, self._laws(self.members, self.pool.under(k))
 
     def without_external(self) -> dict[int, EventLaw] | None:
         if not self.pool or not any(self.pool.outside):
             return None
-        return _laws(self.members, PooledTails.of(self.pool.recorded, (), self.pool))
+        return self._laws(self.members, PooledTails.of(self.pool.recorded, (), self.pool))
 
     def without_each_largest(self) -> Iterator[tuple[str, int, dict[int, EventLaw]]]:
         """The rank in words, the process, and the laws that change. A loss that no fit can spare is passed over."""
@@ -189,4 +202,4 @@ class Severities:
         ]
         if not can_pool(recorded):
             return {j: fit_amounts(changed[j]).law for j in members}
-        return _laws(members, PooledTails.of(recorded, [pool.outside[k] for k in (*kept, -1)], pool))
+        return self._laws(members, PooledTails.of(recorded, [pool.outside[k] for k in (*kept, -1)], pool))

@@ -24,6 +24,7 @@ def _allowing(logs: Floats, record: Floats, luck: Floats) -> Floats:
     """
     start = np.log(len(record))
     k = np.searchsorted(DEPTHS, start - np.log(_RAREST) + np.maximum(luck, -3.0), side="right")[..., None] - 1
+    k = np.maximum(k, np.searchsorted(DEPTHS, start, side="right"))  # so do the last ones
     lift = np.maximum(np.log(record.max()) - np.take_along_axis(logs, k, -1), 0.0)
     logs = logs + lift * np.clip((DEPTHS - start) / (DEPTHS[k] - start), 0.0, 1.0)
     logs[..., 0] = np.minimum(logs[..., 0], np.log(record.min()) - 1)
@@ -41,6 +42,7 @@ def excesses(curves: Floats, recorded: Sequence[Recorded], luck: Floats | float 
         own = np.log(np.maximum(excess, one.excess.min() * 1e-3))
         # Amounts smaller than any on record go on down, half as steeply as those above them.
         k, above = np.searchsorted(DEPTHS, min(1 / len(one.excess), 0.25) * np.array([1, 4]))
+        above = max(above, k + 1)  # the first depths lie so far apart that both can find the same one
         slope = (own[..., above] - own[..., k]) / np.log(DEPTHS[above] / DEPTHS[k])
         lower = own[..., k, None] + np.minimum(slope / 2, 1.0)[..., None] * np.log(DEPTHS[:k] / DEPTHS[k])
         own[..., :k] = np.minimum(own[..., :k], lower)
