@@ -1,4 +1,4 @@
-"""One unit and one number of decimals for amounts that stand together, and rounding that keeps a sum."""
+"""Numbers as a reader wants them: rounded alone, or in one unit for amounts that stand together."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -10,8 +10,35 @@ _MOST_DIGITS = 9
 
 
 def _place(size: float) -> int:
-    """The power of ten of the first digit."""
+    """Return the power of ten of the first digit."""
     return math.floor(math.log10(size))
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """Write an amount for a sentence: 9,635,140 as 9.64 million."""
+    value = float(f"{value:.{digits}g}")
+    if value == 0 or not math.isfinite(value):
+        return f"{value + 0.0:g}"
+    if not 1e-4 <= abs(value) < 1e15:
+        return f"{value:.{digits - 1}e}"
+    scale, word = next(((10.0**p, f" {_WORDS[p]}") for p in (12, 9, 6) if abs(value) >= 10.0**p), (1, ""))
+    decimals = max(0, digits - 1 - math.floor(math.log10(abs(value) / scale)))
+    return f"{value / scale:,.{decimals}f}{word}"
+
+
+def short(value: float, digits: int = 3) -> str:
+    """Write an amount for an axis: 9,635,140 as 9.64M."""
+    value = float(f"{value:.{digits}g}") + 0.0
+    scale, suffix = next(
+        ((10.0**p, _MARKS[p]) for p in (12, 9, 6, 3) if 10.0**p <= abs(value) < 1e15), (1, "")
+    )
+    return f"{value / scale:.{digits}g}{suffix}"
+
+
+def one_in(chance: float, digits: int = 3) -> str:
+    """Write a chance as odds: 0.001 as 1 in 1,000."""
+    odds = float(f"{1 / chance:.{digits}g}")
+    return f"1 in {odds:,.0f}" if odds >= 100 else f"1 in {odds:g}"
 
 
 class Unit(NamedTuple):
@@ -56,7 +83,7 @@ class Unit(NamedTuple):
 
     @property
     def _last(self) -> float:
-        """What the last digit is worth."""
+        """The value of one unit in the last digit."""
         return 10.0 ** (self.power - self.decimals)
 
     def rounded(self, amount: float) -> float:

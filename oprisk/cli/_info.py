@@ -16,10 +16,10 @@ def command(as_json: bool) -> None:
     import platform
 
     from oprisk import _core
-    from oprisk.simulation import STREAM_VERSION, _machine
+    from oprisk.simulation import STREAM_VERSION, instruction_set, thread_count
 
     extras = {name: all(map(importlib.util.find_spec, modules)) for name, modules in _EXTRAS.items()}
-    used, available, threads = _machine.instruction_set(), _core.instruction_sets(), _machine.thread_count()
+    used, available, threads = instruction_set(), _core.instruction_sets(), thread_count()
     if as_json:
         versions = {"version": __version__, "python": platform.python_version(), "stream": STREAM_VERSION}
         build = {"openmp": bool(_core.OPENMP), "bounds_checks": bool(_core.CHECKED), "extras": extras}

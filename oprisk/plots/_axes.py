@@ -1,13 +1,14 @@
 """What the plots share: the axes, their ticks, and text that matplotlib must take literally."""
 
 import sys
+import unicodedata
 from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from oprisk._text import printable
+from oprisk._units import short
 from oprisk.errors import InputError, require
-from oprisk.plots._words import short, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +21,31 @@ SERIES = (BLUE, "#e69f00", "#56b4e9", "#009e73", "#cc79a7", "#d55e00")  # told a
 SIZE = 10  # of all text, in points
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False, "fontsize": SIZE}
 _WIDTH = 7.0
+
+
+def ems(text: str) -> float:
+    """Estimate the width of sans-serif text, in font sizes. It needs no font, so it serves any script."""
+
+    def width(c: str) -> float:
+        if unicodedata.combining(c):
+            return 0.0
+        if c in "mwMW%@…" or unicodedata.east_asian_width(c) in "WF":
+            return 1.0
+        if c in " .,:;'!/()fijlrtI":
+            return 0.32
+        return 0.72 if c.isupper() else 0.57
+
+    return sum(map(width, text))
+
+
+def shortened(text: str, room: float) -> str:
+    """Cut in the middle, since names that share a start, as the cells of a business line, differ at the end."""
+    keep = min(len(text) // 2, int(2 * room))
+    fitted = text
+    while ems(fitted) > room and keep > 1:
+        keep -= 1
+        fitted = f"{text[:keep].rstrip()}…{text[-keep:].lstrip()}"
+    return fitted
 
 
 def library(module: str) -> ModuleType:

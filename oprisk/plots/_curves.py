@@ -8,10 +8,10 @@ import numpy as np
 from oprisk import _checks
 from oprisk._checks import Floats
 from oprisk._text import duration, percent
+from oprisk._units import one_in
 from oprisk.errors import InputError
 from oprisk.plots import _axes
 from oprisk.plots._axes import BLUE, GREY, ORANGE, RED, Target
-from oprisk.plots._words import one_in
 from oprisk.risk import Capital, Forecast, Ranked
 from oprisk.validation import Backtest
 

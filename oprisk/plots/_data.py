@@ -10,8 +10,7 @@ from oprisk.diagnostics import Diagnosis, Predictions, Quantiles, predictions, q
 from oprisk.estimation import Fit
 from oprisk.history import LossHistory
 from oprisk.plots import _axes
-from oprisk.plots._axes import BLUE, GREY, LITERAL, PALE, SERIES, Target
-from oprisk.plots._words import ems
+from oprisk.plots._axes import BLUE, GREY, LITERAL, PALE, SERIES, Target, ems
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 from oprisk._text import capitalised
 from oprisk._units import Unit
 from oprisk.plots import _axes
-from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, SERIES, SIZE, Target
-from oprisk.plots._words import ems
+from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, SERIES, SIZE, Target, ems
 from oprisk.risk import ERROR, Bridge
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from functools import partial
 
 from oprisk import plots
 from oprisk._text import capitalised
+from oprisk._units import rounded
 from oprisk.plots._waterfall import as_written
-from oprisk.plots._words import rounded
 from oprisk.report._blocks import Block, Plot, Statement, Statements
 from oprisk.report._phrases import quoted
 from oprisk.risk import Bridge, BridgePart

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from oprisk._table import Table
 from oprisk._text import percent
+from oprisk._units import rounded
 from oprisk.basel._charges import Charges
-from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section
 from oprisk.report._bridges import explained, largest_part

@@ -6,7 +6,7 @@ from functools import partial
 from oprisk import plots
 from oprisk._table import Table
 from oprisk._text import percent
-from oprisk.plots._words import rounded
+from oprisk._units import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import INTERVAL, gross, not_run, quoted, share, step

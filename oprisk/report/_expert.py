@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from oprisk._text import duration, percent
-from oprisk.plots._words import one_in
+from oprisk._units import one_in
 from oprisk.report._blocks import Statement
 from oprisk.report._phrases import joined, quoted, stated
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._text import capitalised, counted, duration, percent
-from oprisk.plots._words import one_in, rounded
+from oprisk._units import one_in, rounded
 from oprisk.record import Contents
 from oprisk.report._comparison import basel_iii
 from oprisk.report._phrases import Record, about, currency, day, horizon, is_simulated, length, period

@@ -2,7 +2,7 @@
 
 from oprisk._table import Table
 from oprisk._text import percent
-from oprisk.plots._words import rounded
+from oprisk._units import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Section, Statement, Statements
 from oprisk.report._phrases import whom

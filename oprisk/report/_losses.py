@@ -7,8 +7,8 @@ import numpy as np
 from oprisk._checks import Ints
 from oprisk._table import Table
 from oprisk._text import counted, duration
+from oprisk._units import rounded
 from oprisk.history import LossHistory
-from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import day, is_simulated, length, stated

@@ -4,8 +4,8 @@ import math
 
 from oprisk._table import Table
 from oprisk._text import capitalised
+from oprisk._units import rounded
 from oprisk.plots._waterfall import as_written
-from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section
 from oprisk.report._bridges import explained, largest_part, name_of

@@ -5,8 +5,8 @@ import functools
 from oprisk import plots
 from oprisk._table import Table
 from oprisk._text import counted, duration, percent
+from oprisk._units import rounded
 from oprisk.model import Link, links
-from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import between, chance, quoted, step

@@ -9,11 +9,11 @@ import numpy as np
 
 from oprisk import _files
 from oprisk._text import duration
+from oprisk._units import rounded
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.data import EXAMPLE
 from oprisk.history import LossHistory
 from oprisk.model import CELLS
-from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.risk import Interval
 

@@ -7,8 +7,7 @@ from typing import Any
 from oprisk import plots
 from oprisk._table import Table
 from oprisk._text import duration, percent
-from oprisk._units import percentages
-from oprisk.plots._words import one_in, rounded
+from oprisk._units import one_in, percentages, rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._phrases import INTERVAL, about, by, horizon, kinds_of_group, not_run, period, quoted, step

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from oprisk._table import Table
 from oprisk._text import capitalised, counted
+from oprisk._units import rounded
 from oprisk.model import Scenario, once_in
-from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Section, Statement, Statements
 from oprisk.report._phrases import quoted

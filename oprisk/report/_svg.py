@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.transforms import Affine2D, Transform
 
-from oprisk.plots._words import ems
+from oprisk.plots._axes import ems
 
 WIDE, NARROW = 5.6, 2.9  # inches; at the width of a phone, the text of either is still legible
 _COMMANDS = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: "C"}

@@ -5,8 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from oprisk._table import Table
-from oprisk._units import Unit
-from oprisk.plots._words import rounded
+from oprisk._units import Unit, rounded
 from oprisk.report._phrases import between
 from oprisk.risk import Interval
 

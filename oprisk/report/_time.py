@@ -4,8 +4,8 @@ import functools
 
 from oprisk import plots
 from oprisk._text import capitalised
+from oprisk._units import rounded
 from oprisk.model import TITLES, part_sentences
-from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Panels, Plot, Section, Statement, Statements
 from oprisk.report._phrases import joined, quoted

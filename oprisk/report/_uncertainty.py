@@ -6,8 +6,8 @@ from functools import partial
 from oprisk import plots
 from oprisk._table import Table
 from oprisk._text import capitalised, percent
+from oprisk._units import rounded
 from oprisk.estimation import TailEvidence, tail_table
-from oprisk.plots._words import rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Plot, Section
 from oprisk.report._phrases import gross, joined, not_run

@@ -14,7 +14,16 @@ from oprisk.errors import InputError, OpriskWarning
 from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.risk._setting import Meter, Setting, checked_count
-from oprisk.simulation import Failures, Output, Proposal, SteeringTables, _pilot, check_work
+from oprisk.simulation import (
+    FEWEST_TO_TUNE,
+    Failures,
+    Output,
+    Proposal,
+    SteeringTables,
+    Tuned,
+    TuningTarget,
+    check_work,
+)
 
 TAIL, PLAIN = "tail", "plain"
 _PAYS = 3.0  # the least gain: a steered trajectory can cost this many plain ones
@@ -115,7 +124,7 @@ def chosen(
     asked = _checks.one_of("sampling", sampling, (TAIL, PLAIN)) if named else _usual(setting)
     if asked == PLAIN:
         return SamplingChoice(PLAIN)
-    if most is not None and most < _pilot.FEWEST:
+    if most is not None and most < FEWEST_TO_TUNE:
         return SamplingChoice(
             TAIL, None, f"its pilot needs more than the {most:,} trajectories asked for", named
         )
@@ -125,17 +134,17 @@ def chosen(
         return SamplingChoice(TAIL, None, why)
     tails = [1 - level for level in dict.fromkeys([setting.level, *levels])]
 
-    def piloted(case: ModelAndFailures, steps: int, cover: Cover = NO_COVER) -> _pilot.TuningTarget:
+    def piloted(case: ModelAndFailures, steps: int, cover: Cover = NO_COVER) -> TuningTarget:
         plan = dataclasses.replace(setting, steps=steps, cover=cover).plan(*case)
 
         def run(tables: SteeringTables, indices: range) -> Output:
             output = setting.run(plan._replace(steering=tables), indices, (steps,), Meter(None, 0))
             return output if output.net is None else output._replace(z=output.net)
 
-        return _pilot.TuningTarget(*case, cover, steps, run)
+        return TuningTarget(*case, cover, steps, run)
 
     # While the first case's proposal serves the others, its figures stay those of `capital`.
-    tuned = list[_pilot.Tuned]()
+    tuned = list[Tuned]()
     covers = dict.fromkeys([NO_COVER, setting.cover])
     for case in (piloted(case, setting.steps, cover) for case in cases for cover in covers):
         one = case.tuned(tails, most)

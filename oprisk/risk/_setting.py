@@ -22,13 +22,14 @@ from oprisk.simulation import (
     Progress,
     Proposal,
     Start,
-    _machine,
     checked_seed,
     going_on,
+    instruction_set,
     make_plan,
     run_plan,
     starting_state,
     tables_of,
+    thread_count,
 )
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ class Setting:
 
     def here(self, threads: int | None) -> "Setting":
         """On this machine, which may not be the one that made it."""
-        return replace(self, threads=_machine.thread_count(threads), instructions=_machine.instruction_set())
+        return replace(self, threads=thread_count(threads), instructions=instruction_set())
 
     def placed(self, other: Model) -> Model:
         """Another model, on the same date and basis. One with the same drift takes the same levels, or else
@@ -154,8 +155,8 @@ def setting_of(
         _checks.whole("steps", steps, 1, MAX_STEPS),
         _checks.probability("level", level),
         checked_seed(seed),
-        _machine.thread_count(threads),
-        _machine.instruction_set(),
+        thread_count(threads),
+        instruction_set(),
         basis,
         today,
         model,

@@ -12,7 +12,7 @@ import numpy as np
 from oprisk import _core
 from oprisk._checks import Floats, Ints
 from oprisk.risk._figures import Figures, figures_from, largest_of, mean_and_error, no_sums, tail_of
-from oprisk.simulation import Output, _machine
+from oprisk.simulation import Output, require_memory
 
 _PIECE = 2**16  # values that stay in the cache while they are summed and sifted
 _SLACK = 1.5  # candidates may pile up to this many times the tail before they are sorted out
@@ -54,7 +54,7 @@ class Layout(NamedTuple):
     def require_memory(self, count: int) -> None:
         values = min(self.keep, count) * self.tables
         # Beside all that is held, one table of worst trajectories is being sorted, in two copies.
-        _machine.require_memory(
+        require_memory(
             8 * _SLACK * self.columns * (2 * values + 2 * min(self.keep, count)),
             f"The worst {min(self.keep, count):,} of {count:,} trajectories",
             "Ask for a higher level, fewer horizons or fewer trajectories.",

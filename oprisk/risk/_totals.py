@@ -5,12 +5,12 @@ import numpy as np
 from oprisk._checks import Floats, Ints
 from oprisk.risk._sampler import batch_size, ranges
 from oprisk.risk._setting import Meter, Setting
-from oprisk.simulation import Plan, _machine, row_sums
+from oprisk.simulation import Plan, require_memory, row_sums
 
 
 def require_room(count: int) -> None:
     """For the totals of a few cases, and their sorting."""
-    _machine.require_memory(48 * count, f"The totals of {count:,} trajectories", "Ask for fewer.")
+    require_memory(48 * count, f"The totals of {count:,} trajectories", "Ask for fewer.")
 
 
 def totals(setting: Setting, plan: Plan, indices: range | Ints, meter: Meter) -> Floats:

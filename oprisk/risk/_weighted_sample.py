@@ -13,7 +13,7 @@ from oprisk.risk import _weighted
 from oprisk.risk._figures import Figures
 from oprisk.risk._tally import Layout
 from oprisk.risk._weighted import Ranked
-from oprisk.simulation import Output, _machine
+from oprisk.simulation import Output, require_memory
 
 
 class WeightedSample:
@@ -26,7 +26,7 @@ class WeightedSample:
 
     def make_room(self, count: int) -> None:
         """For this many in all, which must be in before any figure is asked for."""
-        _machine.require_memory(
+        require_memory(
             8 * count * (self.layout.columns * self.layout.tables + 8),
             f"A sample of {count:,} trajectories",
             "Ask for fewer, since each is worth many plain ones; or sample plainly, which streams.",

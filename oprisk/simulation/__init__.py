@@ -19,7 +19,8 @@ from oprisk.simulation._engine import (
     simulate,
     trajectory,
 )
-from oprisk.simulation._machine import require_memory, thread_count
+from oprisk.simulation._machine import instruction_set, require_memory, thread_count
+from oprisk.simulation._pilot import FEWEST_TO_TUNE, Tuned, TuningTarget
 from oprisk.simulation._plan import (
     Failures,
     Plan,

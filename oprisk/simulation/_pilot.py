@@ -22,7 +22,7 @@ from oprisk.simulation._sites import sites_of
 from oprisk.simulation._steering import SteeringTables, Watch, tables_of
 from oprisk.simulation._ways import Ladder, Leaning, LevelLeans, Tilt, effective
 
-FEWEST = 4 * BLOCK  # trajectories of the shortest pilot
+FEWEST_TO_TUNE = 4 * BLOCK  # trajectories of the shortest pilot
 _SHORT, _LONGEST = 2 * BLOCK, 64 * BLOCK  # runs of a pilot
 _TRACED = 2**22  # trajectories times pairs of traces in one of them: 64 MB
 _SPENT = 0.05  # of the trajectories that 1% will take, beyond which a pilot starts no further run

@@ -15,7 +15,7 @@ from oprisk.history import LossHistory
 from oprisk.lda._model import LossDistribution
 from oprisk.lda._severity import Families, Severity, checked_families
 from oprisk.model import Model
-from oprisk.simulation import MAX_STEPS, ThreadPool, _machine, checked_seed, simulate
+from oprisk.simulation import MAX_STEPS, ThreadPool, checked_seed, require_memory, simulate, thread_count
 
 DYNAMICAL, MIXED = "dynamical", "mixed"
 RECENT_YEARS = 3
@@ -54,7 +54,7 @@ class Arguments(NamedTuple):
         steps = _checks.whole("steps", steps, 1, MAX_STEPS)
         count = _checks.whole("trajectories", trajectories, 2)
         _limits.check_work(count, steps, len(history.names), len(history.events.amount) / history.steps)
-        _machine.require_memory(
+        require_memory(
             8 * 8 * count, f"The totals of {count:,} trajectories", "Ask for fewer; oprisk.capital streams."
         )
         if _checks.real("degrees_of_freedom", degrees_of_freedom) < 1:
@@ -64,7 +64,7 @@ class Arguments(NamedTuple):
             steps,
             count,
             checked_seed(seed),
-            _machine.thread_count(threads),
+            thread_count(threads),
             checked_families(severity, history.names),
             usual if period is None else _checks.whole("period", period, 1, history.steps),
             float(degrees_of_freedom),
