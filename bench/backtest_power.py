@@ -11,7 +11,7 @@ import argparse
 from collections import Counter
 
 import oprisk
-from oprisk._text import table
+from oprisk._table import Table
 from oprisk.errors import quiet
 from oprisk.validation import backtest
 
@@ -43,4 +43,4 @@ if __name__ == "__main__":
                 rejected=int(bool(own.rejected_by)),
             )
     print(f'Of {count} histories; scores are against the dynamical model, and "given model" is the true one.')
-    print(table(["Model", *tally["dynamical"]], [(name, *row.values()) for name, row in tally.items()]))
+    print(Table(["Model", *tally["dynamical"]], [(name, *row.values()) for name, row in tally.items()]))

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import oprisk
-from oprisk._text import table
+from oprisk._table import Table
 from oprisk.diagnostics._diagnosis import fit_warnings
 from oprisk.errors import quiet
 from oprisk.noise import Constant, Exponential, GeneralizedPareto, Lognormal
@@ -108,7 +108,7 @@ def main():
     rows += [[name, "fitted", *rates(BUSY, size.fits, right, fault)] for name, fault in FAULTS.items()]
     rows.append(["heavy tails", "exponential", *rates(BUSY, size.fits, fitted("exponential"))])
     rows.append(["a quarter fewer losses", "unchanged", *rates(BUSY, size.fits, known(BUSY), rarer)])
-    print(table(["data", "model", "histories", *CODES], rows, left=2))
+    print(Table(["data", "model", "histories", *CODES], rows, left=2))
 
 
 if __name__ == "__main__":

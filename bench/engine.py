@@ -27,7 +27,7 @@ from baselines import events_model_of, model_of, numpy_classes, numpy_loop, with
 
 import oprisk
 from oprisk import _core, noise
-from oprisk._text import table
+from oprisk._table import Table
 from oprisk.simulation._classes import count_classes
 
 WORKLOADS = peer.workloads()
@@ -89,7 +89,7 @@ def workloads(options):
         times = [f"{statistics.median(seconds) * ns:.2f}" for seconds in (t["peer"], best)]
         rows.append([name, *times, *against_peer, ratio(t["numpy"], best), ratio(best, t["two"])])
     header = ["workload", "peer ns", "ours ns", *(f"{path} / peer" for path in (*SETS, "ceiling"))]
-    return table([*header, "ours / NumPy", "2 threads / 1"], rows)
+    return Table([*header, "ours / NumPy", "2 threads / 1"], rows)
 
 
 def laws(options):
@@ -120,7 +120,7 @@ def laws(options):
             {name: simulation(model, w) for name, model in {"exponential": base, **models}.items()}, options
         )
         columns.append([ratio(t[name], t["exponential"]) for name in models])
-    return table(["time / exponential", "paper", "bank", "dense"], zip(models, *columns, strict=True))
+    return Table(["time / exponential", "paper", "bank", "dense"], list(zip(models, *columns, strict=True)))
 
 
 def events(options):
@@ -165,7 +165,7 @@ def events(options):
     speed = ratio(t["numpy"], t["ours"])
     each = statistics.median(t["ours"]) * 1e9 / (1000 * 30 * 1024)
     return (
-        table(["time / noise form", "events / losses", *SETS, *variants], rows)
+        str(Table(["time / noise form", "events / losses", *SETS, *variants], rows))
         + f"\n\nA thousand lognormal events a day: {each:.1f} ns each, {speed} times NumPy's speed."
     )
 
@@ -185,7 +185,7 @@ def parts(options):
         t = race(runners, options)
         losses = [np.count_nonzero(oprisk.simulate(m, 365, 512, 1, paths=True).losses) for m in models]
         rows.append([name, f"{losses[1] / losses[0]:.2f}", *(ratio(t[1, path], t[0, path]) for path in SETS)])
-    return table(["with / without", "losses", *SETS], rows)
+    return Table(["with / without", "losses", *SETS], rows)
 
 
 def single(options):
@@ -212,7 +212,7 @@ def single(options):
         ],
         ["event classes against NumPy", ratio(t["numpy"], t["classes"])],
     ]
-    return table(["", "speed"], rows)
+    return Table(["", "speed"], rows)
 
 
 def capital(options):
@@ -226,7 +226,7 @@ def capital(options):
             t = race({"capital": streamed, "simulate": simulation(model, w, threads)}, options)
             row.append(ratio(t["capital"], t["simulate"]))
         rows.append(row)
-    return table(["time / simulate", "1 thread", "2 threads"], rows)
+    return Table(["time / simulate", "1 thread", "2 threads"], rows)
 
 
 def scaling(options):
@@ -248,7 +248,7 @@ def scaling(options):
         "windows, each J a tenth": simulation(model.replace(J=w.J / 10, t_star=w.t_star * 10), w),
     }
     t = race(runners, options)
-    return table(
+    return Table(
         ["ten times the", "time"], [[name, ratio(t[name], t["usual"])] for name in list(runners)[1:]]
     )
 
@@ -273,7 +273,7 @@ def memory(options):
         command = [sys.executable, "-W", "ignore", "-c", program]
         done = subprocess.run(command, input=pickle.dumps((model, *case, 1)), capture_output=True, check=True)
         rows.append([case[0], f"{case[1]}", case[2], int(done.stdout) * 1024 // 10**6])
-    return table(["steps", "level", "trajectories", "MB"], rows, left=0)
+    return Table(["steps", "level", "trajectories", "MB"], rows, left=0)
 
 
 SECTIONS = {

@@ -21,7 +21,7 @@ import targets
 from scipy import stats
 
 import oprisk
-from oprisk._text import table
+from oprisk._table import Table
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import outside_ledgers
@@ -53,7 +53,7 @@ def contagion(count):
             )
     print(f"The share that is due to a coupling; {count} ledgers of ten years, default fit")
     header = ["truth", "sigma", "of VaR", "median found", "within 10 points"]
-    print(table([*header, "of expected loss", *header[3:]], rows))
+    print(Table([*header, "of expected loss", *header[3:]], rows))
     return {"every median within 10 points": max(misses) <= 0.1}
 
 
@@ -89,7 +89,7 @@ def steps(count):
         fine &= bool(stats.binom.cdf(sum(covered), len(covered), 0.95) > 0.01)
         apart += spreads
     print(f"No couplings; {count} ledgers, each read by day, week and month; {YEARS:,} years each")
-    print(table(["case", "interval holds compound_quantile", "steps differ by: median", "most"], rows))
+    print(Table(["case", "interval holds compound_quantile", "steps differ by: median", "most"], rows))
     return {"VaR agrees with compound_quantile": fine, "steps within 25% of each other": max(apart) <= 0.25}
 
 
@@ -115,7 +115,7 @@ def intervals(count):
                 )
     print(f"95% intervals that cover, in {count} ledgers with half the lognormal amounts under the threshold")
     rows = [[name, *(f"{np.mean(own):.1%}" for own in covered[name].values())] for name in rates]
-    print(table(["process", "events a year", "1 event in 1,000"], rows))
+    print(Table(["process", "events a year", "1 event in 1,000"], rows))
     print(f"Fits with a false coupling: {false / count:.1%}")
     return {"a false coupling in at most 10% of fits": false <= 0.1 * count}
 

@@ -25,7 +25,7 @@ import numpy as np
 import targets
 
 import oprisk
-from oprisk._text import table
+from oprisk._table import Table
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import timed_ledgers as timed
@@ -79,7 +79,7 @@ def steady(count):
             ]
         )
     print(f"Steady ledgers, {count} a case: the default fit against one with the parts off")
-    print(table(["case", "keep a part", "cost in score", "VaR moves: mean", "most", "10% or more"], rows))
+    print(Table(["case", "keep a part", "cost in score", "VaR moves: mean", "most", "10% or more"], rows))
     return {
         "under 1% of score": max(costs) < 0.01,
         "VaR moves by under 10%": np.mean(moves, axis=1).max() < 0.1,
@@ -153,7 +153,7 @@ def recovery(count):
         rows.append([name, *(f"{x:.2f}" for x in (truth, middle, low, high))])
         errors.append(abs(np.log(middle / truth)))
     print(f"Each part from {count} ledgers of ten years that have it, by the default fit")
-    print(table(["", "truth", "median found", "10%", "90%"], rows))
+    print(Table(["", "truth", "median found", "10%", "90%"], rows))
     return {"every median within a factor of 1.25": max(errors) < np.log(1.25)}
 
 
@@ -176,7 +176,7 @@ def couplings(count):
         models = [oprisk.fit(timed.read(timed.contagious(seed, often))).model for seed in range(count // 5)]
         true = np.mean([model.J[model.names.index("Fraud"), model.names.index("IT")] > 0 for model in models])
         rows.append([f"weekdays and a {name}", f"{false[-1]:.0%}", f"{true:.0%}"])
-    print(table(["", f"a false coupling, of {count} fits", f"a true one found, of {count // 5}"], rows))
+    print(Table(["", f"a false coupling, of {count} fits", f"a true one found, of {count // 5}"], rows))
     return {"a false coupling in at most 10% of fits": max(false) <= 0.1}
 
 
@@ -198,7 +198,7 @@ def late(count):
         rows.append([name, *(f"{x:.2f}" for x in ratios), *(f"{x:.0%}" for x in shares)])
         kept.append(ratios[0])
     print(f"Events recorded after 120 days on average: median VaR over that of the whole ledger, of {count}")
-    print(table(["", "with recording dates", "without", "recent_drop: whole", "with", "without"], rows))
+    print(Table(["", "with recording dates", "without", "recent_drop: whole", "with", "without"], rows))
     return {"within 5% with recording dates": np.abs(np.subtract(kept, 1)).max() < 0.05}
 
 
@@ -220,7 +220,7 @@ def danish(count):
         for kind, what in enumerate(("", ", both in their top tenth"))
         for k, pair in enumerate(pairs)
     ]
-    print(table(["days a year with a loss of", "on record", "simulated", "without dependence"], rows))
+    print(Table(["days a year with a loss of", "on record", "simulated", "without dependence"], rows))
     years = history.steps / 365
     near = np.abs(found[0] - record) <= np.maximum(0.1 * record, 2 * np.sqrt(record / years))
     return {"within 10%, or two standard errors of the record": near.all()}
@@ -238,7 +238,7 @@ def speed(count):
         ratios[path.stem] = np.median(
             [seconds(history, {}) / seconds(history, OFF) for _ in range(count // 3 + 1)]
         )
-    print(table(["ledger", "with the parts / without"], [[name, f"{x:.1f}"] for name, x in ratios.items()]))
+    print(Table(["ledger", "with the parts / without"], [[name, f"{x:.1f}"] for name, x in ratios.items()]))
     return {"the pipelines take at most twice as long": ratios["pipelines"] <= 2}
 
 

@@ -10,7 +10,7 @@ import argparse
 import numpy as np
 
 import oprisk
-from oprisk._text import table
+from oprisk._table import Table
 from oprisk.errors import quiet
 
 
@@ -31,7 +31,7 @@ def main():
         [title, f"{within.mean():.0%}", f"{within.all(axis=1).mean():.0%}"]
         for title, within in zip(titles, inside, strict=True)
     ]
-    print(table(["sum, and estimated from", "processes within", "seeds with all five within"], rows))
+    print(Table(["sum, and estimated from", "processes within", "seeds with all five within"], rows))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import numpy as np
 import targets
 
 import oprisk
-from oprisk._text import table
+from oprisk._table import Table
 from oprisk.noise import Exponential, Gamma, GeneralizedPareto, Lognormal, Spliced, Weibull
 
 TEN_YEARS = 3_650
@@ -77,14 +77,14 @@ def paper(databases):
         for label in estimators
     ]
     print(f"The paper's model, {databases} databases of 200,000 steps")
-    print(table(["estimator", "pooled error of J", "95% intervals cover J", "all parameters"], rows))
+    print(Table(["estimator", "pooled error of J", "95% intervals cover J", "all parameters"], rows))
     rows, exact, (noise, events) = [], {}, networks
     for label, found in zip(networks, map(np.array, networks.values()), strict=True):
         exact[label] = np.all((found > 0) == coupled, axis=(1, 2)).mean()
         whole, right = np.all(found == model.t_star, axis=(1, 2)).mean(), found[:, coupled] == 5
         counts = int(np.sum(found[:, coupled] == 0)), int(np.count_nonzero(found[:, ~coupled]))
         rows.append([label, f"{exact[label]:.0%}", f"{whole:.0%}", f"{right.sum()} of {right.size}", *counts])
-    print(table(["search", "exact networks", "with every window", "windows right", "missed", "false"], rows))
+    print(Table(["search", "exact networks", "with every window", "windows right", "missed", "false"], rows))
     ours = ["likelihood, lambda known", "likelihood, lambda estimated"]
     return {
         "pooled error of J at most 0.10": all(rms(errors[label]) <= 0.10 for label in ours),
@@ -109,7 +109,7 @@ def false(databases):
             shares.append(np.mean([bool(fit.model.couplings) for fit in fits]))
         rows.append([n, *(f"{share:.0%}" for share in shares[-2:])])
     print(f"Independent processes, {databases} databases of ten years of days")
-    print(table(["processes", "fits with a false coupling: events form", "noise form"], rows))
+    print(Table(["processes", "fits with a false coupling: events form", "noise form"], rows))
     return {"a false coupling in at most 10% of fits": max(shares) <= 0.10}
 
 
@@ -141,7 +141,7 @@ def laws(databases):
     print(
         f"Two coupled processes of about 3,000 losses each, {databases} databases (a quarter for the choice)"
     )
-    print(table(["law", "95% intervals cover", "1 loss in 1,000: bias", "spread", "chosen by default"], rows))
+    print(Table(["law", "95% intervals cover", "1 loss in 1,000: bias", "spread", "chosen by default"], rows))
     return {"every law converges, covers 90% and has a bias under 5%": fine}
 
 

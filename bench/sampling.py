@@ -31,7 +31,7 @@ from scipy import stats
 
 import oprisk
 from oprisk import _core
-from oprisk._text import table
+from oprisk._table import Table
 from oprisk.risk._figures import NORMAL_975
 
 RELEASE_1 = "bbd9809aab14"
@@ -102,7 +102,7 @@ def efficiency(rounds):
         )
         ratios[name, "least"] = min(usual, ratios[name])
     print(
-        table(
+        Table(
             ["", "default run", "seconds", "error", "plain / tail", f"error of {LONG:,}", "plain / tail"],
             rows,
         )
@@ -169,7 +169,11 @@ def whole(rounds):
     )
     shares, times = (np.median(seconds / seconds[:, k, None], axis=0) for k in (0, 1))
     cells = ([f"{x:.3g}" for x in own] for own in (np.median(seconds, axis=0), 1 / shares, times))
-    print(table(["", "seconds", "release 1 / this", "this / oprisk run"], zip(commands, *cells, strict=True)))
+    print(
+        Table(
+            ["", "seconds", "release 1 / this", "this / oprisk run"], list(zip(commands, *cells, strict=True))
+        )
+    )
     return {
         "a twentieth of release 1's time": shares[1] <= 1 / 20,
         "--full within five times the run": times[2] <= 5,
@@ -212,7 +216,7 @@ def kernel(rounds):
             paper.setdefault(name, min(forms))
             against_old.append(old)
     print(
-        table(
+        Table(
             ["speed", "", "noise form / peer", "events form / peer", "noise form / release 1"], rows, left=2
         )
     )
@@ -244,7 +248,7 @@ def static(rounds):
         for name, (values, seconds) in zip(ways, found.transpose(1, 2, 0), strict=True):
             miss = math.sqrt(np.mean((values / exact - 1) ** 2))
             rows.append([f"{events} a year", name, f"{statistics.median(seconds):.3f}", f"{miss:.3%}"])
-    print(table(["events", "", "seconds", "error"], rows, left=2))
+    print(Table(["events", "", "seconds", "error"], rows, left=2))
     return {}
 
 
@@ -260,7 +264,7 @@ def coverage(rounds):
             rows.append([name, *(f"{share:.0%}" for share in every[-1])])
     shares = np.mean(every, axis=0)
     rows.append(["all", *(f"{share:.1%}" for share in shares)])
-    print(table([f"{12 * rounds} seeds", "VaR", "shortfall", "expected loss", "VaR of a process"], rows))
+    print(Table([f"{12 * rounds} seeds", "VaR", "shortfall", "expected loss", "VaR of a process"], rows))
     return {"each covers at least 92% in all": shares.min() >= 0.92}
 
 

@@ -26,7 +26,7 @@ from ledgers import Case, lognormal, pareto
 from scipy import stats
 
 import oprisk
-from oprisk._text import table
+from oprisk._table import Table
 from oprisk.data import EXAMPLE
 
 
@@ -123,7 +123,7 @@ def scores(cases, count, work=alone):
         "too high, low",
         "median high / low",
     ]
-    print(table(header, rows))
+    print(Table(header, rows))
     return found
 
 
@@ -198,7 +198,7 @@ def real(_):
         "by detail",
     ]
     rows = [[name, *(f"{x:.2f}" for x in (*own, *labels)), ""][:7] for name, (*own, labels) in found.items()]
-    print(f"The last three are VaR over that by the process column\n{table(header, rows)}")
+    print(f"The last three are VaR over that by the process column\n{Table(header, rows)}")
     spans = [np.ptp(np.log([1, *found[name][4]])) for name in ("toronto_fire", "settlements")]
     return {
         "on toronto_fire and settlements the labels move VaR by less than a factor of two": max(spans)
@@ -233,7 +233,7 @@ def surrogate(_):
         "",
     ]
     print(
-        table(
+        Table(
             header,
             [
                 [path.stem, *(f"{x:.2f}" for x in own), "warned" * warned]

@@ -11,7 +11,7 @@ import subprocess
 import sys
 import time
 
-from oprisk._text import table
+from oprisk._table import Table
 from oprisk.data import EXAMPLE
 
 given = sys.argv[1:] or [str(EXAMPLE)]
@@ -32,4 +32,4 @@ for _ in range(7):
         start = time.perf_counter()
         subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL)
         seconds[name].append(time.perf_counter() - start)
-print(table(["", "seconds"], [[name, f"{statistics.median(times):.2f}"] for name, times in seconds.items()]))
+print(Table(["", "seconds"], [[name, f"{statistics.median(times):.2f}"] for name, times in seconds.items()]))
