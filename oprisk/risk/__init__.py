@@ -9,9 +9,9 @@ from oprisk._exports import export
 from oprisk.risk._bridge import ERROR, Bridge, BridgePart, part_of, walk, with_error
 from oprisk.risk._capital import CapitalRequest, ProcessGroups, capital
 from oprisk.risk._capital_result import Breakdown, Capital
-from oprisk.risk._cases import Case, loaded_start, stored_start
 from oprisk.risk._controls import Control, Controls, ControlsRequest, rank_controls
 from oprisk.risk._differences import SECTIONS, Difference
+from oprisk.risk._experiment import Case, loaded_start, require_room, stored_start
 from oprisk.risk._figures import Figures, Interval, figures_of, json_fields, tail_of
 from oprisk.risk._forecast import Forecast, ForecastRequest, forecast
 from oprisk.risk._movement import Earlier, MovementRequest
@@ -23,7 +23,6 @@ from oprisk.risk._scenario_effects import ScenarioEffect, ScenarioEffects, Scena
 from oprisk.risk._setting import ModelOrFit, StartOrQuiet, a_year, checked_count, setting_of
 from oprisk.risk._stresses import Stresses, StressesRequest
 from oprisk.risk._surrogate_draws import WITHOUT_EXTERNAL, Sensitivity
-from oprisk.risk._totals import require_room
 from oprisk.risk._uncertainty import DRAWS, UncertaintyRequest, checked_draws, is_quick, parameter_uncertainty
 from oprisk.risk._uncertainty_result import Uncertainty
 from oprisk.risk._warnings import FAR, enough_for

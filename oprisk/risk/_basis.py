@@ -14,7 +14,7 @@ from oprisk.simulation import check_work, simulate
 _TRIAL = 512  # years, of which the worst tenth are compared
 
 
-def chosen_basis(model: Model, basis: str | None) -> str | None:
+def choose_basis(model: Model, basis: str | None) -> str | None:
     """None for a model whose levels do not wander, which has only one."""
     if basis is not None:
         _checks.one_of("basis", basis, BASES)

@@ -11,7 +11,7 @@ import numpy as np
 from oprisk import _text
 from oprisk._table import Blocks, Table
 from oprisk.errors import OpriskWarning
-from oprisk.risk._cases import Case, CaseLosses, design_for, outcomes
+from oprisk.risk._experiment import Case, CaseLosses, Experiment
 from oprisk.risk._request import RunContext
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import SampleDesign, Sampling
@@ -170,16 +170,18 @@ def walk(
     names, moved = cases[0].model.names, [not one.is_like(other) for one, other in itertools.pairwise(cases)]
     setting = replace(setting, model=cases[-1].model, past=cases[-1].past, cover=cases[-1].cover)
     ends = [cases[-1].model, cases[0].model] if any(moved) else [cases[-1].model]
-    design = design_for(setting, sampling, count, ends)
     simulated = [cases[0], *itertools.compress(cases[1:], moved)]
-    losses = outcomes(setting, simulated, design, shared.client, shared.threads, shared.progress)
+    experiment = Experiment.of_many_cases(
+        setting, sampling, count, ends, passes=len(simulated), **shared.machines
+    )
+    losses = map(experiment.losses, simulated)  # one at a time, since each can be large
     before = next(losses)
     first, changes = _allocated(before, names), []
     for differs in moved:
         after = next(losses) if differs else before
         changes.append(_by_process(before, after, names))
         before = after
-    return CaseChanges(first, changes, design)
+    return CaseChanges(first, changes, *experiment.designs)
 
 
 def part_of(name: str, processes: Mapping[str, float], words: str = "") -> BridgePart:

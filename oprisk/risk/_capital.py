@@ -15,10 +15,10 @@ from oprisk.risk import _warnings
 from oprisk.risk._basis import on_basis, reason
 from oprisk.risk._capital_result import Breakdown, Capital
 from oprisk.risk._figures import Figures
-from oprisk.risk._precision import RunLength, gathered
+from oprisk.risk._precision import RunLength, gather
 from oprisk.risk._request import Request, RunContext
 from oprisk.risk._sampler import Sampler
-from oprisk.risk._sampling import TAIL, TRAJECTORIES, SampleDesign, Sampling, chosen, given_count
+from oprisk.risk._sampling import TAIL, TRAJECTORIES, SampleDesign, Sampling, choose_sampling, given_count
 from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, setting_of
 from oprisk.risk._tally import Layout, needed
 from oprisk.risk._weighted import Ranked
@@ -168,12 +168,12 @@ def capital(
 
     sampler = Sampler(replace(setting, steps=max(times)), setting.model, {}, threads, batch, client)
     kept = 0 if precision else layout.columns * layout.tables
-    choice = chosen(
+    choice = choose_sampling(
         setting, sampling, given, (), all_levels, times, kept=kept, may_stop=precision is not None
     )
     sampler, meter = replace(sampler, proposal=choice.proposal), Meter(progress, 0)
     length = RunLength.of(choice, given, precision, layout)
-    tally = gathered(
+    tally = gather(
         sampler, layout, length, setting.steps, all_levels, meter, passes=2 if setting.basis else 1
     )
     count = tally.count
@@ -244,9 +244,9 @@ def _from_other_basis(
     elif isinstance(sampling, tuple):
         proposal, length = sampling[-1].proposal, RunLength(sampling[-1].trajectories, None)
     else:
-        proposal = chosen(setting, TAIL, given, [(sampler.model, {})], may_stop=True).proposal
+        proposal = choose_sampling(setting, TAIL, given, [(sampler.model, {})], may_stop=True).proposal
         length = RunLength(length.most, length.precision and _OTHER_BASIS * length.precision)
-    tally = gathered(
+    tally = gather(
         replace(sampler, proposal=proposal),
         sampler.layout,
         length,

@@ -15,13 +15,12 @@ from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import MAX_AMOUNT, Model, responses
 from oprisk.risk import _multipliers, _warnings
 from oprisk.risk._differences import SECTIONS
+from oprisk.risk._experiment import Experiment
 from oprisk.risk._figures import Figures
-from oprisk.risk._precision import base_case
 from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result
-from oprisk.risk._sampler import Sampler
-from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, chosen, given_count, in_words
-from oprisk.risk._savings import PlainBase, Saving, Stronger, WeightedBase
+from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, given_count, in_words
+from oprisk.risk._savings import Saving, Savings, Stronger
 from oprisk.risk._setting import Meter, ModelOrFit, StartOrQuiet, setting_of
 from oprisk.simulation import Progress
 
@@ -242,15 +241,10 @@ def rank_controls(
         tuned_for.append(uncoupled)
     if fewer is not None and _FAR < fewer < 1:
         tuned_for.append(stronger(range(len(names))))
-    choice = chosen(setting, sampling, given, [(case, {}) for case in tuned_for])
-    sampler, meter = (
-        Sampler(setting, base, {}, threads, proposal=choice.proposal),
-        Meter(progress, len(names) + 2),
-    )
-    count, sample = base_case(sampler, choice, given, Meter(None, 0), 1)
-    before = WeightedBase(sampler, sample) if sample else PlainBase(setting, count)
+    experiment = Experiment(setting, sampling, given, [(case, {}) for case in tuned_for], threads=threads)
+    saved, count, meter = Savings(experiment), experiment.count, Meter(progress, len(names) + 2)
     meter.of(1)(1.0)
-    savings, contagion = before.savings(stronger, meter), before.saving(uncoupled)
+    savings, contagion = saved.of_each(stronger, meter), saved.of(uncoupled)
     meter.of(1)(1.0)
     ranking = [
         Control(name, size, saving, _per_unit(saving, size))
@@ -259,18 +253,17 @@ def rank_controls(
     ranking.sort(key=lambda control: (-control.per_unit.value_at_risk, -control.per_unit.expected_shortfall))
     small: list[OpriskWarning] = []
     for i, name in enumerate(names):
-        if not sample and (rate := _quiet_rate(base, i)):
+        if not experiment.weighted and (rate := _quiet_rate(base, i)):
             small += _warnings.of_change({name: 1 - _quiet_rate(stronger([i]), i) / rate}, setting, count)
     warnings = (
         *model_warnings(base),
         *_warnings.of_noise_tail(base, names, setting),
-        *_warnings.of_sample(count, setting.level, before.worst),
+        *experiment.warnings,
         *small[:1],
-        *choice.warnings,
     )
     issue(warnings)
     return Controls(
-        before.figures,
+        experiment.base_totals.figures(setting.level),
         tuple(ranking),
         contagion,
         setting.steps,
@@ -279,7 +272,7 @@ def rank_controls(
         setting.seed,
         warnings,
         fewer,
-        (SampleDesign(choice.proposal, count),),
+        experiment.designs,
     )
 
 

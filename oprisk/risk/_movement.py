@@ -11,7 +11,7 @@ from oprisk.model import Model
 from oprisk.risk import _movement_cases
 from oprisk.risk._basis import on_basis
 from oprisk.risk._bridge import Bridge, minus, part_of, walk, with_error
-from oprisk.risk._cases import Case
+from oprisk.risk._experiment import Case
 from oprisk.risk._movement_words import in_words
 from oprisk.risk._request import Request, RunContext
 from oprisk.risk._setting import Setting

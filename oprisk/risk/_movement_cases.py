@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from oprisk.model import NO_EVENTS, Drift, Model, Scenario, links, responses
-from oprisk.risk._cases import Case
+from oprisk.risk._experiment import Case
 
 KINDS = ("rates", "amounts", "couplings", "scenarios", "insurance")
 

@@ -11,7 +11,7 @@ from oprisk.insurance import Policy
 from oprisk.model import EventResponse, Link, Model, factor, links, responses
 from oprisk.risk import _movement_cases
 from oprisk.risk._bridge import BridgePart
-from oprisk.risk._cases import Case
+from oprisk.risk._experiment import Case
 
 _NOTICED = 0.1  # the least relative change that is worth a word
 

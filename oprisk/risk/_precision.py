@@ -158,7 +158,7 @@ def _is_futile(sampler: Sampler, length: RunLength) -> bool:
     return length.insists and (draws > _MOMENT or sampler.proposal is not None)
 
 
-def gathered(
+def gather(
     sampler: Sampler,
     layout: Layout,
     length: RunLength,
@@ -193,16 +193,3 @@ def gathered(
             if count > tally.count:
                 _check_reach(sampler, tally, length, steps, levels[0])
     return tally
-
-
-def base_case(
-    sampler: Sampler, choice: SamplingChoice, given: int | None, meter: Meter, passes: int
-) -> tuple[int, WeightedSample | None]:
-    """For an analysis of several cases: their number of trajectories, and where those are weighted the first sample."""
-    if not choice.proposal:
-        meter.total = passes * (count := given or int(TRAJECTORIES))
-        return count, None
-    length, setting = RunLength.of(choice, given, None, sampler.layout), sampler.setting
-    sample = gathered(sampler, sampler.layout, length, setting.steps, [setting.level], meter, passes=passes)
-    assert isinstance(sample, WeightedSample)
-    return sample.count, sample

@@ -35,6 +35,10 @@ class RunContext(NamedTuple):
         """Those that every analysis takes."""
         return {name: getattr(self, name) for name in ("seed", "start", "basis", "threads", "progress")}
 
+    @property
+    def machines(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("client", "threads", "progress")}
+
     def after(self, capital: "Capital") -> "RunContext":
         """So that the basis is chosen once."""
         return self._replace(basis=capital.basis, capital=capital, cover=capital._cover)

@@ -99,7 +99,7 @@ def fewest(setting: Setting, sampling: Sampling, most: int | None, may_stop: boo
     return most or (TRAJECTORIES if (sampling or _usual(setting)) == PLAIN else _FEWEST)
 
 
-def chosen(
+def choose_sampling(
     setting: Setting,
     sampling: Sampling,
     most: int | None,

@@ -1,7 +1,7 @@
 """What stronger controls or fewer couplings save of the total's tail, with as little simulation as is exact."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +12,15 @@ from oprisk.risk._differences import (
     MEASURES,
     Difference,
     Replicates,
+    WeightedMeasure,
     difference,
     replicates_of,
     weighted_difference,
     weighted_measures,
 )
-from oprisk.risk._figures import Interval, figures_of, json_fields, tail_of
-from oprisk.risk._sampler import Sampler
-from oprisk.risk._setting import Meter, Setting
-from oprisk.risk._totals import require_room, totals
-from oprisk.risk._weighted_sample import WeightedSample
+from oprisk.risk._experiment import Experiment
+from oprisk.risk._figures import Interval, json_fields, tail_of
+from oprisk.risk._setting import Meter
 from oprisk.simulation import row_sums
 
 Stronger = Callable[[Sequence[int]], Model]  # the model in which these processes have a stronger control
@@ -57,38 +56,75 @@ def _saving(saved: Difference) -> Saving:
     return Saving(*(getattr(saved, field) for field in Saving._fields))
 
 
-class WeightedBase:
-    """The base case of a tail sample. Controls whose effects never meet are tried in one run."""
+class Savings:
+    """What changed models save against the base case of an experiment."""
 
-    def __init__(self, sampler: Sampler, sample: WeightedSample) -> None:
-        steps, level = sampler.setting.steps, sampler.setting.level
-        self.sampler, self.count = sampler, sample.count
-        self.weights, self.columns = sample.weights, sample.columns(steps)
-        self.figures, self.worst = sample.total(steps, level), sample.worst(steps, level)
-        self.measures = weighted_measures(self.columns[-1], self.weights, level, self.worst)
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment, self.model, self.level = (
+            experiment,
+            experiment.setting.model,
+            experiment.setting.level,
+        )
+        self.totals, self.weights = experiment.base_totals
 
-    def _simulate(self, case: Model) -> Floats:
-        if case == self.sampler.model:
-            return self.columns
-        sample = replace(self.sampler, model=case).sample(self.count, Meter(None, 0))
-        return sample.columns(self.sampler.setting.steps)
+    def of(self, case: Model) -> Saving:
+        if self.weights is not None:
+            return self._weighted(self.experiment.columns(case)[-1], True)
+        after = self._replicates if case == self.model else self._tail_replicates(case)
+        return _saving(difference(after, self._replicates))
 
-    def _saved(self, after: Floats, coupled: bool) -> Saving:
-        changed = weighted_measures(after, self.weights, self.sampler.setting.level)
-        return _saving(weighted_difference(changed, self.measures, coupled))
-
-    def saving(self, case: Model) -> Saving:
-        return self._saved(self._simulate(case)[-1], True)
-
-    def savings(self, stronger: Stronger, meter: Meter) -> list[Saving]:
-        reach, saved = _reach(self.sampler.model), {}
-        for some in _never_meeting(reach):
-            after = self._simulate(stronger(some))
-            for i in some:
-                columns = np.where(reach[i, :, None], after[:-1], self.columns[:-1])
-                saved[i] = self._saved(row_sums(columns.T), bool(self.sampler.model._reaches[:, i].any()))
-                meter.of(1)(1.0)
+    def of_each(self, stronger: Stronger, meter: Meter) -> list[Saving]:
+        """Try a control in each process. An importance sample tries those whose effects never meet in one run."""
+        reach, saved = _reach(self.model), {}
+        for some in [[i] for i in range(len(reach))] if self.weights is None else _never_meeting(reach):
+            if self.weights is None:
+                saved[some[0]] = self.of(stronger(some))
+            else:
+                before, after = map(self.experiment.columns, (self.model, stronger(some)))
+                for i in some:
+                    columns = np.where(reach[i, :, None], after[:-1], before[:-1])
+                    saved[i] = self._weighted(row_sums(columns.T), bool(self.model._reaches[:, i].any()))
+            meter.of(len(some))(1.0)
         return [saved[i] for i in sorted(saved)]
+
+    @cached_property
+    def _measures(self) -> list[WeightedMeasure]:
+        assert self.weights is not None
+        return weighted_measures(self.totals, self.weights, self.level)
+
+    def _weighted(self, after: Floats, coupled: bool) -> Saving:
+        assert self.weights is not None
+        changed = weighted_measures(after, self.weights, self.level)
+        return _saving(weighted_difference(changed, self._measures, coupled))
+
+    @cached_property
+    def _replicates(self) -> Replicates:
+        return replicates_of(self.totals, self.level)
+
+    @cached_property
+    def _worst_first(self) -> Ints:
+        return np.argsort(-self.totals)
+
+    def _tail_replicates(self, case: Model) -> Replicates:
+        """Return replicates whose VaR and shortfall are exactly those of a full plain run of `case`.
+
+        With no negative J, such a case raises no trajectory's loss. So only
+        the worst need to run again, until none of the others could reach the VaR of any half.
+        """
+        model, count, done = self.model, len(self.totals), 0
+        monotone = model.J.min() >= 0 and all(min(values) >= 0 for _, values in model.J_choices)
+        monotone &= not any(scenario.sets_off for scenario in model.scenarios)
+        sample, wanted = np.zeros(count), 2 * tail_of(count, self.level).needed
+        while monotone and wanted * _ALONE < count:
+            again = self._worst_first[done:wanted]
+            sample[again], done = self.experiment.totals(case, again).values, wanted
+            measures = replicates_of(sample, self.level)
+            # Each VaR can only rise as more run again, so this many will do.
+            enough = np.count_nonzero(self.totals > measures[:, MEASURES.index("value_at_risk")].min())
+            if enough <= done:
+                return measures
+            wanted = min(int(enough), 2 * done)
+        return replicates_of(self.experiment.totals(case).values, self.level)
 
 
 def _reach(model: Model) -> Bools:
@@ -111,50 +147,3 @@ def _never_meeting(reach: Bools) -> list[list[int]]:
         else:
             sets.append([i])
     return sets
-
-
-class PlainBase:
-    """The base case of plain trajectories, of which only the worst need to run again."""
-
-    def __init__(self, setting: Setting, count: int) -> None:
-        require_room(count)
-        self.setting, model = setting, setting.model
-        self.totals = self._simulate(model, range(count))
-        self.figures, self.worst = figures_of(self.totals, setting.level), None
-        self.worst_first = np.argsort(-self.totals)
-        self.measures = replicates_of(self.totals, setting.level)
-        self.monotone = model.J.min() >= 0 and all(min(values) >= 0 for _, values in model.J_choices)
-        self.monotone &= not any(scenario.sets_off for scenario in model.scenarios)
-
-    def _simulate(self, model: Model, indices: range | Ints) -> Floats:
-        return totals(self.setting, self.setting.plan(model), indices, Meter(None, 0))
-
-    def saving(self, case: Model) -> Saving:
-        after = self.measures if case == self.setting.model else self._tail_measures(case)
-        return _saving(difference(after, self.measures))
-
-    def savings(self, stronger: Stronger, meter: Meter) -> list[Saving]:
-        saved = []
-        for i in range(len(self.setting.model.names)):
-            saved.append(self.saving(stronger([i])))
-            meter.of(1)(1.0)
-        return saved
-
-    def _tail_measures(self, case: Model) -> Replicates:
-        """Measures whose VaR and shortfall are exactly those of a full run of `case`.
-
-        With no negative J, such a case raises no trajectory's loss. So only
-        the worst need to run again, until none of the others could reach the VaR of any half.
-        """
-        count, level, done = len(self.totals), self.setting.level, 0
-        sample, wanted = np.zeros(count), 2 * tail_of(count, level).needed
-        while self.monotone and wanted * _ALONE < count:
-            again = self.worst_first[done:wanted]
-            sample[again], done = self._simulate(case, again), wanted
-            measures = replicates_of(sample, level)
-            # Each VaR can only rise as more run again, so this many will do.
-            enough = np.count_nonzero(self.totals > measures[:, MEASURES.index("value_at_risk")].min())
-            if enough <= done:
-                return measures
-            wanted = min(int(enough), 2 * done)
-        return replicates_of(self._simulate(case, range(count)), level)

@@ -8,8 +8,8 @@ from oprisk._table import Blocks, Table
 from oprisk._text import span
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Model, Scenario, scenario_lines
-from oprisk.risk._cases import Case, CaseLosses, design_for, outcomes
 from oprisk.risk._differences import weighted_difference, weighted_measures
+from oprisk.risk._experiment import Case, CaseLosses, Experiment
 from oprisk.risk._figures import Interval, json_fields
 from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result
@@ -143,7 +143,10 @@ class ScenariosRequest(Request):
             return model._with(scenarios=tuple(one._scaled(1.0 if one in kept else 0.0) for one in scenarios))
 
         models = [having(scenarios), having(())]
-        design = design_for(setting, self.sampling, self.trajectories or usual_count, models)
+        experiment = Experiment.of_many_cases(
+            setting, self.sampling, self.trajectories or usual_count, models, **shared.machines
+        )
+        (design,) = experiment.designs
         if len(scenarios) > 1:
             for scenario in scenarios:
                 models += [
@@ -151,7 +154,7 @@ class ScenariosRequest(Request):
                     having([scenario]),
                 ]
         cases = [Case(one, setting.past, setting.cover) for one in models]
-        losses = outcomes(setting, cases, design, shared.client, shared.threads, shared.progress)
+        losses = map(experiment.losses, cases)
         whole, none = next(losses), next(losses)
         together = _effect(whole, none, whole.capital - none.capital)
         each = dict.fromkeys((scenario.name for scenario in scenarios), together)

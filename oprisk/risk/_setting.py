@@ -12,7 +12,7 @@ from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
-from oprisk.risk._basis import chosen_basis, on_basis
+from oprisk.risk._basis import choose_basis, on_basis
 from oprisk.simulation import (
     MAX_STEPS,
     MAX_TRAJECTORIES,
@@ -147,7 +147,7 @@ def setting_of(
         history = past
     steps = a_year(model, history) if steps is None else steps
     recent, today = starting_state(model, past), going_on(model, past)
-    basis = chosen_basis(today, basis)
+    basis = choose_basis(today, basis)
     return Setting(
         on_basis(today, basis),
         history,

@@ -11,17 +11,14 @@ from oprisk import _checks, _limits, _text
 from oprisk._checks import frozen
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Model
-from oprisk.risk import _warnings
 from oprisk.risk._capital_result import Capital
-from oprisk.risk._figures import Figures, Interval, figures_of
-from oprisk.risk._precision import base_case
+from oprisk.risk._experiment import Experiment
+from oprisk.risk._figures import Figures, Interval
 from oprisk.risk._request import Request, RunContext
-from oprisk.risk._sampler import Sampler
-from oprisk.risk._sampling import TRAJECTORIES, Sampling, chosen, given_count
+from oprisk.risk._sampling import TRAJECTORIES, Sampling, given_count
 from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, setting_of
 from oprisk.risk._simulated_draws import by_simulation
 from oprisk.risk._surrogate_draws import SurrogateFigures, by_surrogate, drawn_models
-from oprisk.risk._totals import require_room, totals
 from oprisk.risk._uncertainty_result import Uncertainty, middle_95
 from oprisk.simulation import Progress
 
@@ -116,20 +113,12 @@ def parameter_uncertainty(
     setting = setting_of(model, steps, level, seed, start, threads, basis)
     if isinstance(draws, Sequence) or not is_quick(model):
         return by_simulation(setting, _drawn(model, draws, setting.seed), trajectories, sampling, progress)
-    given, draws, meter = given_count(trajectories), checked_draws(draws), Meter(progress, 0)
-    choice = chosen(setting, sampling, given)
-    sampler = Sampler(setting, setting.model, {}, threads, proposal=choice.proposal)
-    count, sample = base_case(sampler, choice, given, meter, passes=2)
-    if sample:
-        fitted, worst = sample.total(setting.steps, setting.level), sample.worst(setting.steps, setting.level)
-    else:
-        require_room(count)
-        fitted, worst = figures_of(totals(setting, setting.plan(), range(count), meter), setting.level), None
+    given, draws = given_count(trajectories), checked_draws(draws)
+    experiment = Experiment(setting, sampling, given, threads=threads, progress=progress, passes=2)
+    fitted, count = experiment.base_totals.figures(setting.level), experiment.count
     models = drawn_models(model, setting, draws)
-    warnings = (*_warnings.of_sample(count, setting.level, worst), *choice.warnings)
-    return _scaled(
-        by_surrogate(model, setting, models, meter.of(count)), setting, count, fitted, models, warnings
-    )
+    spread = by_surrogate(model, setting, models, experiment.meter.of(count))
+    return _scaled(spread, setting, count, fitted, models, experiment.warnings)
 
 
 def is_quick(source: ModelOrFit) -> "TypeGuard[Fit]":

@@ -1,7 +1,7 @@
 """`oprisk.what_if`: a stressed or changed model against the base case, on the same random numbers."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from oprisk import _checks, _limits, _text
@@ -11,24 +11,22 @@ from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
-from oprisk.risk import _multipliers, _paired, _warnings
+from oprisk.risk import _multipliers, _warnings
 from oprisk.risk._changes import SourceAndTarget, changed_model, describe
 from oprisk.risk._differences import MEASURES, SECTIONS, Difference
+from oprisk.risk._experiment import Experiment
 from oprisk.risk._figures import Figures
-from oprisk.risk._precision import base_case
 from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result, parts
-from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import (
     TRAJECTORIES,
     SampleDesign,
     Sampling,
-    chosen,
     given_count,
     in_words,
     recorded,
 )
-from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, setting_of
+from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, setting_of
 from oprisk.simulation import Failures, Progress, checked_failures
 
 _CHANGES = ("frequency", "amounts", "drivers", "failures", "theta", "J", "t_star", "noise", "cut", "changed")
@@ -301,17 +299,11 @@ def what_if(
     if changed is None and not (stressed or new_paths or broken or theta or J or t_star or noise or cut):
         raise InputError(f"There is no change to try. Give {', '.join(_CHANGES[:-1])} or changed.")
 
-    sampler, meter = Sampler(setting, base, {}, threads, None, client), Meter(progress, 0)
-    choice = chosen(setting, sampling, given, [(base, {}), (other, broken)])
-    sampler = replace(sampler, proposal=choice.proposal)
-    count, sample = base_case(sampler, choice, given, meter, passes=2)
-    second = replace(sampler, model=other, failures=broken)
-    if sample:
-        worst = sample.worst(setting.steps, setting.level)
-        gross, *net = _paired.weighted(sample, second, meter)
-    else:
-        worst = None
-        gross, *net = _paired.plain(sampler, second, count, meter)
+    cases = [(base, {}), (other, broken)]
+    experiment = Experiment(
+        setting, sampling, given, cases, threads=threads, client=client, progress=progress, passes=2
+    )
+    gross, *net = experiment.compare(other, broken)
     *effects, total = map(Effect._make, gross)
 
     shares = {
@@ -327,9 +319,8 @@ def what_if(
         *dict.fromkeys([*model_warnings(base), *model_warnings(other)]),
         *_warnings.of_noise_tail(other, moved, setting),
         *_warnings.of_saturation(edited, often, broken),
-        *_warnings.of_sample(count, setting.level, worst),
-        *(() if sample else _warnings.of_change(shares, setting, count)),
-        *choice.warnings,
+        *experiment.warnings,
+        *(() if experiment.weighted else _warnings.of_change(shares, setting, experiment.count)),
     )
     issue(warnings)
     return WhatIf(
@@ -340,11 +331,11 @@ def what_if(
         changes=(*describe(base, edited, broken, setting.steps), *_multipliers.in_words(base, often, large)),
         steps=setting.steps,
         level=setting.level,
-        trajectories=count,
+        trajectories=experiment.count,
         seed=setting.seed,
         warnings=warnings,
         net=Effect(*net[0][-1]) if net else None,
-        _designs=(SampleDesign(choice.proposal, count),),
+        _designs=experiment.designs,
         _cover=setting.cover,
     )
 

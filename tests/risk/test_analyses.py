@@ -7,8 +7,8 @@ from scipy import stats
 
 import oprisk
 from oprisk import noise
-from oprisk.risk import _savings
 from oprisk.risk._differences import _HALVES, MEASURES
+from oprisk.risk._experiment import Experiment
 from oprisk.risk._figures import figures_of
 
 MODEL = oprisk.paper.model().replace(names=None)
@@ -105,8 +105,13 @@ def test_a_bad_change_is_refused_with_the_remedy(changes, message):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_controls_match_full_runs_of_each_case(sign, monkeypatch):
     model, options = MODEL.replace(J=sign * MODEL.J), SMALL | {"level": 0.995, "trajectories": 20_000}
-    simulated, totals = [], _savings.totals
-    monkeypatch.setattr(_savings, "totals", lambda *a: simulated.append(len(a[2])) or totals(*a))
+    simulated, totals = [], Experiment.totals
+
+    def counted(*arguments):
+        simulated.append(len((found := totals(*arguments)).values))
+        return found
+
+    monkeypatch.setattr(Experiment, "totals", counted)
     found = oprisk.rank_controls(model, **options, change=0.05)
     assert (sum(simulated) < 2 * 20_000) == (sign > 0)  # only the worst run again, where that is exact
     cases = [(control.saving, {"theta": {control.process: -1.05}}) for control in found.ranking]
