@@ -1,25 +1,101 @@
-"""The arguments of `fit`, checked and turned into what the estimators take."""
+"""The arguments of `fit`, checked and turned into what the estimators take.
+
+Each process gets a form and its `Terms`, and each further part a `Switch`. What release 1 could say of the noise
+still selects the noise form.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks
-from oprisk._checks import Floats, Ints, PerProcess
+from oprisk._checks import Bools, Floats, Ints, PerProcess
 from oprisk._vocabulary import MAX_WINDOW
 from oprisk.errors import InputError
-from oprisk.estimation._expert import DEFAULT_WINDOWS
-from oprisk.estimation._families import LAW_NAMES
-from oprisk.estimation._network.search import CouplingRule
+from oprisk.estimation._estimates import OF_COUPLINGS, OF_RATE, Rule
+from oprisk.estimation._families import FAMILIES, LAW_NAMES, SEVERITIES, Family
+from oprisk.estimation._network import CouplingRule
 from oprisk.history import LossHistory
-from oprisk.model import checked_windows
+from oprisk.model import CELLS, KINDS, MAX_DISPERSION, PATTERNS, checked_windows
 from oprisk.noise import Exponential, Law
 from oprisk.noise._given import as_law, law_from_dict
 
+EVENTS, NOISE = FORMS = ("events", "noise")
 LawChoice = Law | str | None
+DEFAULT_WINDOWS = tuple(range(1, 11))
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`laws` is one law, or the names to choose from. `body`, `tail_share` and `tail_rules` are of a spliced law."""
+
+    laws: Law | tuple[str, ...] = LAW_NAMES
+    rules: tuple[Rule, ...] = ()
+    threshold: float = 0.0
+    body: tuple[str, ...] = ("lognormal", "weibull")
+    tail_share: float | None = None
+    tail_rules: tuple[Rule, ...] = ()
+    events: bool = False  # the process is of the events form, and the laws are of its amounts
+    dispersion: tuple[float, float] | None = None
+
+    @property
+    def families(self) -> Mapping[str, Family]:
+        return SEVERITIES if self.events else FAMILIES
+
+    @property
+    def gives_rate(self) -> bool:
+        return any(rule.quantity.name in OF_RATE for rule in self.rules)
+
+    @property
+    def dispersions(self) -> tuple[float, float]:
+        low, high = self.dispersion or (1.0, MAX_DISPERSION)
+        return max(low, 1.0), min(high, MAX_DISPERSION)
+
+
+def split_rules(terms: Terms) -> tuple[Terms, Terms]:
+    """Those on the counts, and those on the amounts."""
+    of_counts = tuple(rule for rule in terms.rules if rule.quantity.name in (*OF_RATE, *OF_COUPLINGS))
+    of_amounts = tuple(rule for rule in terms.rules if rule not in of_counts)
+    return replace(terms, rules=of_counts), replace(terms, rules=of_amounts)
+
+
+class FormHints(NamedTuple):
+    """The words that were used of one process: those of each form alone, and theta or J, which both have."""
+
+    events: Sequence[str] = ()
+    noise: Sequence[str] = ()
+    either: Sequence[str] = ()
+
+    def __or__(self, other: "FormHints") -> "FormHints":
+        return FormHints(*([*ours, *theirs] for ours, theirs in zip(self, other, strict=True)))
+
+
+def forms_of(form: Any, hints: Sequence[FormHints], names: Sequence[str], usual: str) -> list[str]:
+    """A process of which nothing is said takes the `usual` form, unless the call knows of the events form."""
+    asked = _checks.for_each_process("form", form, names)
+    if isinstance(form, Mapping | list | tuple) or any(hint.events for hint in hints):
+        usual = EVENTS
+    forms = []
+    for name, given, hint in zip(names, asked, hints, strict=True):
+        if given is not None:
+            argument = [f'form="{_checks.one_of("form", given, FORMS)}"']
+            hint |= FormHints(events=argument) if given == EVENTS else FormHints(noise=argument)
+        if hint.events and hint.noise:
+            raise InputError(
+                f'Process "{name}" has {hint.events[0]}, which is of the events form, and {hint.noise[0]}, which '
+                "is of the noise form. Drop one, or give each only for the processes that it is meant for."
+            )
+        if hint.events:
+            forms.append(EVENTS)
+        elif hint.noise or hint.either:
+            forms.append(NOISE)
+        else:
+            forms.append(usual)
+    return forms
 
 
 def check_usage(history: Any, method: str, collapse: str, t_star: Any, windows: Any) -> None:
@@ -129,3 +205,86 @@ def check_span(pairs: Mapping[tuple[int, int], CouplingRule], history: LossHisto
 
 def by_name(values: Floats, names: Sequence[str]) -> dict[str, float]:
     return {name: value for name, value in zip(names, values.tolist(), strict=True) if math.isfinite(value)}
+
+
+class Switch(NamedTuple):
+    """The kinds of a part that are tried, and whether they are kept without evidence too."""
+
+    kinds: tuple[str, ...]
+    always: bool
+
+    @classmethod
+    def of(cls, what: str, given: Any, kinds: Iterable[str]) -> "Switch":
+        """None leaves the part to the data, True and False decide, and names keep those kinds alone."""
+        if given is None or isinstance(given, bool):
+            return cls(() if given is False else tuple(kinds), bool(given))
+        known = tuple(kinds)
+        if not isinstance(given, Iterable) or len(known) == 1:
+            raise InputError(f"{what} is {given!r}. Give True, False, or None to leave it to the data.")
+        names = [given] if isinstance(given, str) else given
+        return cls(tuple(dict.fromkeys(_checks.one_of(what, name, known) for name in names)), True)
+
+    def stored(self, given: Any) -> bool | list[str] | None:
+        """What was `given` for it, as JSON data."""
+        return given if given is None or isinstance(given, bool) else list(self.kinds)
+
+
+class Switches(NamedTuple):
+    calendar: Switch
+    drift: Switch
+    dependence: Switch
+
+    @classmethod
+    def of(
+        cls, history: LossHistory, events: Bools, calendar: Any, drift: Any, dependence: Any
+    ) -> "Switches":
+        switches = cls(
+            Switch.of("calendar", calendar, CELLS),
+            Switch.of("drift", drift, KINDS),
+            Switch.of("dependence", dependence, ["dependence"]),
+        )
+        possible = _patterns(history)
+        needs = _unmet_needs(history, events, possible, [] if calendar is True else switches.calendar.kinds)
+        for name, switch in switches._asdict().items():
+            if switch.always and switch.kinds and name in needs:
+                raise InputError(
+                    f"{name} needs {needs[name]}. Leave it out, and the fit keeps what the data support."
+                )
+        return switches._replace(
+            calendar=switches.calendar._replace(
+                kinds=tuple(name for name in possible if name in switches.calendar.kinds)
+            )
+        )
+
+
+def _unmet_needs(
+    history: LossHistory, events: Bools, possible: Sequence[str], named: Sequence[str]
+) -> dict[str, str]:
+    """By part, what it needs and the history lacks. `possible` and `named` are patterns of the calendar."""
+    if not events.any():
+        return dict.fromkeys(Switches._fields, "the events form")
+    needs, lacking = {}, [name for name in named if name not in possible]
+    if lacking or not possible:
+        pattern = lacking[0] if lacking else "a pattern"
+        needs["calendar"] = (
+            f'dates and a history that can show "{pattern}": a season takes two years, holidays '
+            "their list, and the rest steps that are short enough"
+        )
+    if history.steps / history.steps_per_year < 1.05:
+        needs["drift"] = "a history of over a year"
+    if np.count_nonzero(events) < 2:
+        needs["dependence"] = "two processes of the events form"
+    return needs
+
+
+def _patterns(history: LossHistory) -> list[str]:
+    """Those that it can show. A season takes two years, the month's end three months, and a rhythm two weeks."""
+    if history.dates is None:
+        return []
+    years, days = history.steps / history.steps_per_year, history.dates.astype("datetime64[D]")
+    enough = {
+        "season": years >= 1.95,
+        "month_end": years >= 0.25,
+        "holiday": np.isin(history._holidays, days).any(),
+    }
+    return [name for name in PATTERNS[history.step] if enough.get(name, years >= 0.035)]

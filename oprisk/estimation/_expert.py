@@ -17,17 +17,15 @@ from oprisk import _checks, _files, _limits
 from oprisk._files import PathLike
 from oprisk._vocabulary import EXPERT_KEYS, MAX_WINDOW, STEPS_PER_YEAR, STUDY_KEYS
 from oprisk.errors import InputError
+from oprisk.estimation._arguments import DEFAULT_WINDOWS, FormHints, Terms
 from oprisk.estimation._estimates import Quantity, Rule
 from oprisk.estimation._families import LAW_NAMES
-from oprisk.estimation._forms import FormHints
-from oprisk.estimation._network.search import CouplingRule
-from oprisk.estimation._terms import Terms
+from oprisk.estimation._network import CouplingRule
 from oprisk.model import MAX_AMOUNT, MAX_DISPERSION, KnockOn, Scenario, given_scenarios
 
 TomlTable = Mapping[str, Any]
 _AMOUNTS = ("mean", "amount", "threshold", "cap")
 _SCENARIO_KEYS = ("name", "process", "amount", "once_in_years", "note")
-DEFAULT_WINDOWS = tuple(range(1, 11))
 _OF_EVENTS, _OF_NOISE = ("rate", "severity", "forbid_severity", "dispersion"), ("noise", "forbid_noise")
 _PROCESS_KEYS = (*_OF_EVENTS, "mean", "quantile", "p", "theta", *_OF_NOISE, "threshold", "cap", "note")
 _STRENGTHS = {"multiplier": "multiplier", "J": "J", "p": "p_after"}  # a coupling's keys, and their quantities

@@ -10,16 +10,13 @@ from oprisk import _limits, noise
 from oprisk._files import PathLike
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError
-from oprisk.estimation._count_law import CountLaw, Tallies
+from oprisk.estimation._amounts import event_law
+from oprisk.estimation._arguments import EVENTS, NOISE, Terms, forms_of, split_rules
+from oprisk.estimation._counts import CountLaw, CountLikelihood, Tallies, maximum_of
 from oprisk.estimation._estimates import FIXED, OF_COUPLINGS, Estimate, Rule, by_position, names_in
-from oprisk.estimation._events.amounts import event_law
-from oprisk.estimation._events.counts import CountLikelihood, maximum_of
 from oprisk.estimation._expert import Expert, TomlTable
-from oprisk.estimation._forms import EVENTS, NOISE, forms_of
-from oprisk.estimation._one_law.choice import Values
-from oprisk.estimation._one_law.observations import Observations
-from oprisk.estimation._one_law.solution import solve
-from oprisk.estimation._terms import Terms, split_rules
+from oprisk.estimation._likelihood import Observations
+from oprisk.estimation._one_law import Values, solve
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.model import NO_EVENTS, AmountLaw, EventLaw, Model, checked_limits
 

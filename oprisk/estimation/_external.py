@@ -15,7 +15,7 @@ from oprisk import _checks
 from oprisk._checks import Floats, PerProcess
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.estimation._arguments import by_name
-from oprisk.estimation._tails.sample import LogSample
+from oprisk.estimation._tails import LogSample
 from oprisk.history import LossHistory
 
 

@@ -15,20 +15,15 @@ from oprisk._checks import Floats, PerProcess
 from oprisk._files import PathLike
 from oprisk.diagnostics import fit_warnings
 from oprisk.errors import InputError, issue, quiet
-from oprisk.estimation import _amount_warnings, _arguments, _warnings
-from oprisk.estimation._events.form import EventsForm
+from oprisk.estimation import _arguments, _warnings
+from oprisk.estimation._arguments import EVENTS, NOISE, FormHints, Switches, Terms, forms_of
+from oprisk.estimation._events import EventsForm
 from oprisk.estimation._expert import Expert
 from oprisk.estimation._external import External
 from oprisk.estimation._families import LAW_NAMES
-from oprisk.estimation._fit_result import Fit, assemble
-from oprisk.estimation._forms import EVENTS, NOISE, FormHints, forms_of
-from oprisk.estimation._network.regression import Observed, Occurrences
-from oprisk.estimation._network.search import CouplingRule, Network, discover
-from oprisk.estimation._noise_form.by_classes import by_classes
-from oprisk.estimation._noise_form.process import fit_noise, observe
-from oprisk.estimation._parts.switches import Switches
-from oprisk.estimation._process_estimate import ProcessEstimate
-from oprisk.estimation._terms import Terms
+from oprisk.estimation._fit_result import Fit, ProcessEstimate, assemble
+from oprisk.estimation._network import CouplingRule, Network, Observed, Occurrences, discover
+from oprisk.estimation._noise_form import by_classes, fit_noise, observe
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.history import LossHistory
 from oprisk.model import Driver, Model, checked_limits, given_drivers, given_scenarios
@@ -331,7 +326,7 @@ def _with_warnings(result: Fit, given: LossHistory, network: Network) -> Fit:
     model, used, rows = result.model, result.history, result._rows
     warnings = (
         *_warnings.of_data(given, used, model, rows),
-        *_amount_warnings.of_amounts(result),
+        *_warnings.of_amounts(result),
         *_warnings.of_estimates(model, rows, result.parameters()),
         *_warnings.of_network(network, model.names),
         *_warnings.of_drivers(result._effects),

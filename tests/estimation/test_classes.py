@@ -10,7 +10,7 @@ from scipy import stats
 
 import oprisk
 from oprisk import InputError, LossHistory, Model, equations
-from oprisk.estimation._noise_form.classes import estimate
+from oprisk.estimation._classes import estimate
 from oprisk.noise import Exponential, GeneralizedPareto, Lognormal
 from oprisk.simulation._classes import count_classes
 

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import oprisk
 from oprisk import InputError, LossHistory
-from oprisk.estimation._one_law import observations
+from oprisk.estimation import _likelihood
 from oprisk.noise import Constant, Lognormal
 
 DAYS = 3650
@@ -164,7 +164,7 @@ def test_binning_many_amounts_moves_no_estimate_by_a_twentieth_of_its_error(rng,
         "expert": {"all": {"severity": {"law": name} | ({"tail_share": 0.3} if name == "spliced" else {})}}
     }
     binned = oprisk.fit(history, 0, **options).parameters()
-    monkeypatch.setattr(observations, "_BINS", 10**6)
+    monkeypatch.setattr(_likelihood, "_BINS", 10**6)
     exact = oprisk.fit(history, 0, **options).parameters()
     assert binned != exact
     for one, other in zip(binned, exact, strict=True):

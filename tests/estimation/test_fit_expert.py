@@ -238,6 +238,6 @@ def test_range_to_the_edge_of_a_quantity_matches_an_open_end(history):
 
 
 def test_theta_of_zero_is_refused_without_a_search_where_a_step_is_quiet(history, monkeypatch):
-    monkeypatch.delattr("oprisk.estimation._one_law.solution._climb")
+    monkeypatch.delattr("oprisk.estimation._one_law._climb")
     with pytest.raises(InputError, match="values for theta contradict"):
         fit_with(history, "[all]\ntheta = 0", noise=None)

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import oprisk
 from oprisk import LossHistory, Model
-from oprisk.estimation._one_law.plain_sample import fit_severity
+from oprisk.estimation._one_law import fit_severity
 from oprisk.noise import Exponential, Gamma, GeneralizedPareto, Lognormal, Spliced, Weibull
 
 LAWS = [

@@ -8,7 +8,7 @@ from scipy import stats
 import oprisk
 from oprisk import LossHistory, Model
 from oprisk.data import EXAMPLE
-from oprisk.estimation._design import Partition
+from oprisk.estimation._counts import Partition
 from oprisk.noise import Exponential
 
 DAYS = np.arange(3650)

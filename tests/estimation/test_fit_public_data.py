@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import oprisk
-from oprisk.estimation._one_law.plain_sample import fit_severity
+from oprisk.estimation._one_law import fit_severity
 
 PIPELINES = (
     "pipeline_accidents.csv",

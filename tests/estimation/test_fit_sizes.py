@@ -5,9 +5,8 @@ import pytest
 from sized_ledgers import Shape, allowed_factor, history_of, over_truth, random_shape
 
 import oprisk
-from oprisk.estimation._events import severities
-from oprisk.estimation._tails.laws import excesses
-from oprisk.estimation._tails.pool import Recorded
+from oprisk.estimation import _amounts
+from oprisk.estimation._pooling import Recorded, excesses
 from oprisk.noise._averaged import DEPTHS
 
 
@@ -44,7 +43,7 @@ def test_a_law_that_fails_is_blamed_on_its_own_process(monkeypatch):
     def spoiled(*arguments):
         return excesses(*arguments) * [[1.0], [1.0], [np.nan]]
 
-    monkeypatch.setattr(severities, "excesses", spoiled)
+    monkeypatch.setattr(_amounts, "excesses", spoiled)
     with pytest.raises(
         oprisk.InputError, match=r'^Process "P2": the default law .* \(--severity\)'
     ) as caught:

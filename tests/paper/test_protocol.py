@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import oprisk
 from oprisk import InputError, LossHistory, Model, equations
-from oprisk.estimation._noise_form.classes import estimate
+from oprisk.estimation._classes import estimate
 from oprisk.noise import Exponential, Weibull
 from oprisk.paper import protocol
 

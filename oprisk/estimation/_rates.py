@@ -1,23 +1,215 @@
-"""The fit of what multiplies the rates: the calendar, the drivers and the drift, each beside the others."""
+"""The fit of what multiplies the rates: the calendar, the drivers and the drift, each beside the others.
 
-from collections.abc import Sequence
+Each process's multipliers of the calendar are shrunk towards those of all, and those towards none. So a rare process
+borrows the rhythm, and a busy one keeps its own. A driver's effect is judged beside the drift, which any slow series
+could pass for.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from oprisk._checks import Bools, Floats, frozen
 from oprisk._tracking import Periods, rate_readings
-from oprisk.estimation._parts.calendar import fit_pattern
-from oprisk.estimation._parts.dependence import TOP, Margins, fit_dependence
-from oprisk.estimation._parts.drift import FEWEST_PERIODS, fit_rate_level
-from oprisk.estimation._parts.drivers import Effects, fit_effects
-from oprisk.estimation._parts.switches import Switches
+from oprisk.errors import InputError
+from oprisk.estimation._arguments import Switches
+from oprisk.estimation._dependence import TOP, Margins, fit_dependence
+from oprisk.estimation._drift import FEWEST_PERIODS, fit_rate_level
+from oprisk.estimation._evidence import STRONG, weighed
 from oprisk.history import LossHistory
-from oprisk.model import CELLS, PERIOD, Calendar, Dependence, Driver, Level, ends_of, hazard_per_event
+from oprisk.model import (
+    CELLS,
+    PERIOD,
+    Calendar,
+    Dependence,
+    Driver,
+    Level,
+    day_words,
+    ends_of,
+    hazard_per_event,
+)
 
+_SIZES = (0.0, 0.03, 0.06, 0.12, 0.25, 0.5, 1.0, 2.0)  # standard deviations of the coefficients
+_EFFECT_SIZES = (
+    0.0,
+    0.05,
+    0.1,
+    0.2,
+    0.4,
+    0.8,
+    1.6,
+)  # of the effect of one standard deviation on the log rate
+_FEWEST = 8  # values within the history, to estimate an effect
+_NUDGE = 0.03
+_FARTHEST = 100  # of a log multiplier
 _LEAST_DISPERSION = 0.1  # of a process with at most one event a step, which nearly every step has
 _TURNS = 3  # of the drivers' effects against the drift
+
+
+def _basis(pattern: str) -> Floats:
+    """(cells, coefficients), scaled so that smooth shapes, and a weekend unlike the week, are the likeliest."""
+    size = len(CELLS[pattern])
+    if pattern == "weekday":
+        return np.column_stack([np.eye(size) / 2, np.arange(size) >= 5])
+    if pattern in ("month_end", "holiday"):
+        return np.eye(size)[:, 1:]
+    harmonics = np.arange(1, size // 2 + 1)
+    angles = np.outer(2 * np.pi * np.arange(size) / size, harmonics)
+    return np.hstack([np.sin(angles), np.cos(angles)]) / np.tile(harmonics, 2)
+
+
+def _shrunk(pull: Floats, information: Floats) -> tuple[float, Floats]:
+    """The log Bayes factor and the posterior mean, of coefficients that are a shared part plus each process's own.
+
+    The log-likelihood of process i is pull[i] @ x - x @ information[i] @ x / 2.
+    """
+    (values, axes), identity = np.linalg.eigh(information), np.eye(pull.shape[1])
+    log_likelihoods, means = [], []
+    for own in _SIZES if len(pull) > 1 else _SIZES[:1]:
+        stretch = 1 + own * own * np.maximum(values, 0.0)
+        damping = (axes / stretch[:, None]) @ axes.transpose(0, 2, 1)
+        damped = np.einsum("ijk,ik->ij", damping, pull)
+        joint, together = (damping @ information).sum(axis=0), damped.sum(axis=0)
+        apart = own * own * np.vdot(pull, damped) - np.log(stretch).sum()
+        for size in _SIZES:
+            matrix = identity + size * size * joint
+            shared = size * size * np.linalg.solve(matrix, together)
+            log_likelihoods.append((apart + together @ shared - np.linalg.slogdet(matrix)[1]) / 2)
+            means.append(damping @ shared + own * own * damped)
+    weight = [len(_SIZES) / 2, *np.ones(len(_SIZES) - 1)]
+    prior = np.array([a * b for a, b in itertools.product(weight, weight)])[1 : len(log_likelihoods)]
+    log_bayes_factor, posterior = weighed(np.array(log_likelihoods), prior)
+    return log_bayes_factor, np.tensordot(posterior, means, 1)
+
+
+def fit_pattern(pattern: str, seen: Floats, expected: Floats, always: bool) -> Floats | None:
+    """Multipliers (processes, cells), from the events seen and expected in each cell, each divided by its dispersion.
+
+    None if there is no strong evidence for any, unless they are `always` wanted.
+    """
+    basis, total = _basis(pattern), seen.sum(axis=1, keepdims=True)
+    x = np.zeros((len(seen), basis.shape[1]))
+    for turn in range(30):
+        share = expected * np.exp(x @ basis.T)
+        share /= share.sum(axis=1, keepdims=True)
+        centred = basis - (share @ basis)[:, None]
+        information = (centred.transpose(0, 2, 1) * (total * share)[:, None]) @ centred
+        log_bayes_factor, aim = _shrunk(
+            (seen - total * share) @ basis + np.einsum("ijk,ik->ij", information, x), information
+        )
+        if not always and not turn and log_bayes_factor < STRONG:
+            return None
+        reach = np.abs((aim - x) @ basis.T).max(axis=1, keepdims=True)
+        x += (aim - x) / np.maximum(reach, 1.0)
+        if reach.max() < 1e-3:
+            break
+    return np.exp(x @ basis.T) if always or log_bayes_factor > 0 else None
+
+
+class Effects(NamedTuple):
+    """By process, in the log rate for each unit of the driver; their covariance; and the evidence for any."""
+
+    mean: Floats
+    covariance: Floats
+    log_bayes_factor: float
+
+    def on(self, driver: Driver, names: Sequence[str], rng: np.random.Generator | None = None) -> Driver:
+        """The driver with the estimates, or with `rng` a draw from their uncertainty."""
+        effects = (
+            rng.multivariate_normal(self.mean, self.covariance, check_valid="ignore") if rng else self.mean
+        )
+        return driver._with(effect={names[i]: float(effects[i]) for i in driver._members(names)})
+
+
+def placed(driver: Driver, history: LossHistory, events: Bools) -> Driver:
+    """Checked against the history, with its centre, and acting on processes of the `events` form alone."""
+    what, names = f'The driver "{driver.name}"', history.names
+    if history.dates is None:
+        raise InputError(f"{what} is dated, and the history is not. Give the history its dates.")
+    start, end = history.dates[0], ends_of(history.dates[-1:], history.step)[0]
+    driver._covers(start, end)
+    members = driver._members(names)
+    of_noise = [names[i] for i in members if not events[i]]
+    if of_noise and (driver.processes or not events.any()):
+        raise InputError(
+            f'{what} acts on "{of_noise[0]}", which is of the noise form. Give that the events form.'
+        )
+    members, values = [i for i in members if events[i]], driver._at(history.dates, history.step)
+    if driver.exposure:
+        impossible = history.dates[(values == 0) & history.losses[:, members].any(axis=1)]
+        if len(impossible):
+            raise InputError(
+                f"{what} is 0 on {day_words(impossible[0])}, which had a loss. Correct it, or give it as an "
+                "indicator and not as an exposure."
+            )
+        if not values.any():
+            raise InputError(f"{what} is 0 throughout the history. Give an exposure above 0.")
+    elif driver.effect is None:
+        count = np.count_nonzero((driver.dates > start) & (driver.dates < end)) + 1
+        if count < _FEWEST or values.min() == values.max():
+            fault = f"has {count} values" if count < _FEWEST else "never changes"
+            raise InputError(
+                f"{what} {fault} within the history, and an effect takes at least {_FEWEST} that vary. Give a "
+                "longer or a finer series, or its effect, or take it as an exposure."
+            )
+    centre = float(values.mean()) if driver.centre is None else driver.centre
+    driver = driver._with(processes=tuple(names[i] for i in members), centre=centre)
+    if not _log_reach(driver, values, centre) < _FARTHEST:
+        raise InputError(
+            f"{what} runs from {values.min():g} to {values.max():g}, and its centre of {centre:g} or its effect would "
+            "multiply the rates beyond all measure. Give both in the units of the values, or leave them out."
+        )
+    return driver
+
+
+def _log_reach(driver: Driver, values: Floats, centre: float) -> float:
+    """How far from 1 its multipliers lie. An effect that is yet to be estimated counts as 1 a standard deviation."""
+    if driver.exposure:
+        return abs(math.log(values.max()) - math.log(centre))
+    if driver.effect is None:
+        return abs(float(values.mean()) - centre) / (float(values.std()) or math.inf)
+    effects = driver.effect.values() if isinstance(driver.effect, dict) else [driver.effect]
+    return float(np.abs(values - centre).max()) * max(map(abs, effects), default=0.0)
+
+
+def fit_effects(
+    log_likelihood: Callable[[Floats], float], effects: Floats, members: Bools, spread: float
+) -> Effects:
+    """One step of Newton's method from `effects`, on the `log_likelihood`, shrunk as the calendar is.
+
+    `spread` is the driver's standard deviation. The processes inform each other only through the shared level,
+    so the curvature is taken for diagonal but for that one direction.
+    """
+    here, directions = (
+        log_likelihood(effects),
+        np.vstack([np.diag(members)[members], members]) * (_NUDGE / spread),
+    )
+    up, down = (
+        np.array([log_likelihood(effects + sign * step) for step in directions]) - here for sign in (1, -1)
+    )
+    slope, bend = (up - down)[:-1] / (2 * _NUDGE), np.maximum(-(up + down) / _NUDGE**2, 1e-9)
+    own, together = bend[:-1], min(bend[-1], bend[:-1].sum())
+    information = np.diag(own) - np.outer(own, own) * (own.sum() - together) / own.sum() ** 2
+    pull, identity = slope + information @ effects[members] * spread, np.eye(len(own))
+    log_likelihoods, means, squares = [], [], []
+    for apart in _EFFECT_SIZES if len(own) > 1 else _EFFECT_SIZES[:1]:
+        for shared in _EFFECT_SIZES:
+            prior = shared * shared + apart * apart * identity
+            covariance = np.linalg.solve(identity + prior @ information, prior)
+            means.append(covariance @ pull)
+            squares.append(covariance + np.outer(means[-1], means[-1]))
+            log_likelihoods.append(
+                (pull @ means[-1] - np.linalg.slogdet(identity + prior @ information)[1]) / 2
+            )
+    log_bayes_factor, posterior = weighed(np.array(log_likelihoods), np.ones(len(log_likelihoods) - 1))
+    mean, spreading = np.tensordot(posterior, means, 1), np.eye(len(members))[members] / spread
+    covariance = np.tensordot(posterior, squares, 1) - np.outer(mean, mean)
+    return Effects(mean @ spreading, spreading.T @ covariance @ spreading, log_bayes_factor)
 
 
 @dataclass

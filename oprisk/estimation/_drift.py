@@ -1,19 +1,22 @@
-"""How a level moves, from the evidence of the filter that follows it.
+"""How a level moves, from the evidence of the filter that follows it; and whether the dispersion has a break.
 
-No optimiser runs. The filter gives the likelihood on a grid of paces, memories, shares of jumps and flutters, and the
-fit takes posterior means. A shared walk is kept if it is likelier than none. The processes' own walks need a Bayes
-factor of 3 where no shared one leads, and so does a flutter. The long-run level is the history's average.
+No optimiser runs. The filter gives the likelihood on a grid of volatilities, memories, shares of jumps and transient
+shocks, and the fit takes posterior means. The long-run level is the history's average.
+
+Batch bookings and crises end, and a forecast needs today's clustering. So where the dispersion shows a break, the
+model takes the latest. The checks of a fit still judge the whole history.
 """
 
 import itertools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from oprisk._checks import Bools, Floats, Ints
-from oprisk._tracking import LogAmounts, Readings
-from oprisk.estimation._parts.clustering import last_break
-from oprisk.estimation._parts.evidence import SOME, pooled, weighed
+from oprisk._tracking import LogAmounts, Periods, Readings
+from oprisk.estimation._evidence import SOME, pooled, weighed
 from oprisk.model import (
     CENTRE,
     FLUTTER,
@@ -26,6 +29,8 @@ from oprisk.model import (
     long_run_variance,
 )
 
+_EXCESSES = np.geomspace(0.01, 1000, 41)  # of the dispersion over 1
+_BREAK = 7.0  # of log-likelihood, which the best of a few hundred breaks gains by chance about 1 time in 100
 FEWEST_PERIODS = 12
 _PACES = 0.025 * 1.8 ** np.arange(9)  # the standard deviation of a year's steps in the log level
 _MEMORIES = (0.5, 2.0, 8.0, 32.0)  # the years in which a walk forgets all but 1 / e
@@ -39,6 +44,55 @@ _SHARED, _OWN = slice(-1, None), slice(0, -1)
 _FENCES = (0.5, 0.99)  # the quantiles at which the distance of an amount is clipped
 _FEWEST_AMOUNTS = 15
 _TURNS, _SETTLED = 4, 0.15  # of reading the amounts against their level, until that moves by less
+
+
+class Era(NamedTuple):
+    """The dispersion from the step `since` on."""
+
+    since: int
+    dispersion: float
+    stderr: float
+
+
+def last_break(log_likelihoods: Floats) -> int:
+    """The period from which one value of a parameter holds, by the log-likelihoods (values, periods).
+
+    It cuts at the clearest break for as long as there is one, and keeps the later side, of a year at least.
+    """
+    first = 0
+    while log_likelihoods.shape[1] - first > 2 * PERIODS_A_YEAR:
+        running = np.cumsum(log_likelihoods[:, first:], axis=1)
+        before, whole = running[:, :-PERIODS_A_YEAR], running[:, -1:]
+        gain = before.max(axis=0) + (whole - before).max(axis=0) - whole.max()
+        if gain.max() < _BREAK:
+            break
+        first += int(gain.argmax()) + 1
+    return first
+
+
+def latest_era(counts: Floats, rate: Floats, periods: Periods) -> Era | None:
+    """Of one process's counts. None if their dispersion shows no break."""
+
+    busy, rate = counts > 0, np.maximum(rate, 1e-12)
+    seen, due = (np.bincount(periods.of, x) for x in (counts, rate))
+
+    def log_likelihoods(excess: float) -> Floats:
+        size = rate[busy] / excess
+        ways = np.bincount(
+            periods.of[busy],
+            scipy.special.gammaln(size + counts[busy]) - scipy.special.gammaln(size),
+            len(due),
+        )
+        return ways + seen * np.log(excess) - (seen + due / excess) * np.log1p(excess)
+
+    table = np.array([log_likelihoods(excess) for excess in _EXCESSES])
+    if not (first := last_break(table)):
+        return None
+    log_likelihood = table[:, first:].sum(axis=1)
+    weights = np.exp(log_likelihood - log_likelihood.max()) / (1 + _EXCESSES)
+    mean = np.average(_EXCESSES, weights=weights)
+    stderr = np.sqrt(np.average((_EXCESSES - mean) ** 2, weights=weights))
+    return Era(int(np.searchsorted(periods.of, first)), float(1 + mean), float(stderr))
 
 
 def _motion(pace: Floats, memory: Floats, jumps: Floats) -> Floats:

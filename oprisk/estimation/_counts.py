@@ -1,21 +1,24 @@
 """How often the events of one process occur: lambda theta, each lambda J and the dispersion, by likelihood.
 
-A step has at most one event if no step of the history has two, and Poisson counts would do so with a chance under 1%.
+A step has at most one event if no step of the history has two, although Poisson counts would have had such a step.
 A table of step totals is such a history. Otherwise the counts are Poisson, or negative binomial if a likelihood ratio
-test at 1% finds them more dispersed. The quiet rate is at least a tenth of an event in the whole history, unless an
-expert gives it.
+test finds them more dispersed. The quiet rate has a floor, unless an expert gives it.
+
+The laws of `scipy.stats` would take a term for every step and give no derivatives. Here a `Design` groups the steps
+that have the same counts C_ij of eq. 2, and only those with several events need a gamma function.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
+import scipy
 
-from oprisk._checks import Bools, Floats
+from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation import _newton
-from oprisk.estimation._count_law import CountLaw, Tallies, log_phi_slope
 from oprisk.estimation._estimates import (
     FIXED,
     OF_RATE,
@@ -27,14 +30,208 @@ from oprisk.estimation._estimates import (
     estimate_of,
     sides_of,
 )
-from oprisk.model import MAX_DISPERSION, drive, hazard_per_event, log_phi, phi_inverse
+from oprisk.model import (
+    MAX_DISPERSION,
+    drive,
+    hazard_per_event,
+    log_phi,
+    parent_counts,
+    phi_inverse,
+    running_counts,
+)
 
+SUPPRESSION = 1e-3  # where the likelihood would have J at minus infinity, a loss becomes this much rarer
+_BIN = 0.05  # of a log multiplier: the variance within a bin is then a 5,000th
+# min(rate, 1) has a corner, on which Newton's method would stall. Where every step of a group has an
+# event, the corner is rounded over this range of the log rate.
+_CORNER = 0.01
 _SIGNIFICANCE = 0.01  # of the tests that leave Poisson counts, to either side
 _DISPERSED = 5.412  # the likelihood ratio statistic at that level, for a parameter on its bound
 _FEWEST = 0.1  # events in the whole history, at the lowest quiet rate that the fit takes unasked
 _EXCESS = (math.log(1e-3), math.log(MAX_DISPERSION - 2))  # the range of log(dispersion - 1)
 _STEP = 0.01  # of the differences in that; the rounding of large gamma functions forbids a finer one
 _ITERATIONS = 90
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """A partition of the steps. The group of a step is `rank[key[step]]`, which few callers need of all."""
+
+    key: Ints
+    rank: Ints
+    sizes: Ints
+
+    @classmethod
+    def one(cls, steps: int) -> Self:
+        return cls(np.zeros(steps, dtype=np.int64), np.zeros(1, dtype=np.int64), np.array([steps]))
+
+    def at(self, steps: Ints | Bools) -> Ints:
+        return self.rank[self.key[steps]]
+
+    @cached_property
+    def of_step(self) -> Ints:
+        return self.rank[self.key]
+
+    def split(self, label: Ints) -> tuple["Partition", Ints, Ints]:
+        """Finer groups, by a label of each step; and for each of them, its former group and its label."""
+        width = int(label.max()) + 1
+        key = self.of_step * width + label if len(self.sizes) > 1 else label
+        if len(self.sizes) * width > 8 * len(key):
+            used, key, sizes = np.unique(key, return_inverse=True, return_counts=True)
+            return Partition(key, np.arange(len(used)), sizes), *np.divmod(used, width)
+        sizes = np.bincount(key)
+        used = np.flatnonzero(sizes)
+        return Partition(key, np.cumsum(sizes > 0) - 1, sizes[used]), *np.divmod(used, width)
+
+
+class Design(NamedTuple):
+    """Column n of `counts` (groups, couplings) is of `sources[n]`. The steps before `start` are only history."""
+
+    sources: tuple[int, ...]
+    start: int
+    groups: Partition
+    counts: Floats
+
+    @classmethod
+    def of(cls, losses: Floats, windows: Ints) -> "Design":
+        """For a target with this window for each source."""
+        sources, start = np.flatnonzero(windows), int(windows.max())
+        groups, table = Partition.one(len(losses) - start), np.zeros((1, 0))
+        for count in parent_counts(running_counts(losses[:, sources]), windows[sources], start).T:
+            groups, parent, own = groups.split(count)
+            table = np.column_stack([table[parent], own])
+        return cls(tuple(sources.tolist()), start, groups, table)
+
+    def beside(self, multipliers: Floats) -> tuple["Design", Floats]:
+        """With its groups split by these multipliers of all the steps, and the log multiplier of each."""
+        own = np.maximum(multipliers[self.start :], 1e-13)
+        groups, parent, _ = self.groups.split((np.log(own / own.min()) / _BIN).astype(np.int64))
+        offset = np.log(np.bincount(groups.of_step, own) / groups.sizes)
+        return self._replace(groups=groups, counts=self.counts[parent]), offset
+
+
+def informed(counts: Floats, with_loss: Ints, ruled: Bools) -> tuple[Bools, Bools, Bools]:
+    """The groups that are left, the couplings that they can tell of, and those that rule out every loss.
+
+    `with_loss` are the groups that have one, and `ruled` the couplings that an expert speaks of.
+    """
+    suppressed = ~ruled & counts.any(axis=0) & ~counts[with_loss].any(axis=0)
+    groups = counts[:, suppressed].sum(axis=1) == 0
+    estimated = ruled.copy()
+    for n in np.flatnonzero(~ruled & ~suppressed):
+        estimated[n] = True
+        design = np.column_stack([np.ones(len(groups)), counts[:, estimated & ~ruled]])[groups]
+        estimated[n] = np.linalg.matrix_rank(design.T @ design, hermitian=True) == design.shape[1]
+    return groups, estimated, suppressed
+
+
+def log_phi_slope(x: Floats) -> Floats:
+    return 1 / (1 + np.maximum(x, 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Tallies:
+    """Groups of steps with one rate: their `sizes`, and the `group` and the `events` of each step that had any.
+
+    `offset` is the log of what the further parts multiply each group's rate by.
+    """
+
+    sizes: Ints
+    group: Ints
+    events: Ints
+    offset: Floats | float = 0.0
+
+    def among(self, groups: Bools) -> "Tallies":
+        """Some of the groups, which must hold every event."""
+        offset = np.broadcast_to(self.offset, groups.shape)[groups]
+        return Tallies(self.sizes[groups], (np.cumsum(groups) - 1)[self.group], self.events, offset)
+
+    def add(self, values: Floats | Ints | None, group: Ints | None = None) -> Floats:
+        return np.bincount(self.group if group is None else group, values, len(self.sizes)).astype(np.float64)
+
+    @cached_property
+    def busy(self) -> Floats:
+        return self.add(None)
+
+    @cached_property
+    def total(self) -> Floats:
+        return self.add(self.events)
+
+    @cached_property
+    def several(self) -> tuple[Ints, Ints]:
+        """The group and the events of the steps with more than one."""
+        return self.group[self.events > 1], self.events[self.events > 1]
+
+    @cached_property
+    def log_factorials(self) -> float:
+        values, times = np.unique(self.several[1], return_counts=True)
+        return math.fsum(n * math.lgamma(value + 1) for value, n in zip(values, times, strict=True))
+
+
+@dataclass(frozen=True)
+class CountLaw:
+    """Poisson; negative binomial with the variance `dispersion` * rate; or at most one event."""
+
+    dispersion: float = 1.0
+    at_most_one: bool = False
+
+    @property
+    def highest(self) -> float:
+        """A log rate at which a step without an event is still possible."""
+        return -1e-9 if self.at_most_one else math.inf
+
+    def within(self, rate: float, offset: Floats | float) -> float:
+        """A rate to start a search from: this one, unless an offset would make an event certain."""
+        return rate / math.exp(np.max(offset, initial=0.0)) if self.at_most_one else rate
+
+    def log_likelihood(self, data: Tallies, log_rate: Floats) -> float:
+        """Less `data.log_factorials`, which no parameter changes."""
+        if self.at_most_one:
+            quiet = data.sizes - data.busy
+            mixed = quiet > 0
+            if (log_rate[mixed] >= 0).any():
+                return -math.inf
+            rounded = -_CORNER * np.logaddexp(0, -log_rate / _CORNER)
+            none = quiet[mixed] @ np.log(-np.expm1(log_rate[mixed]))
+            return float(data.busy @ np.where(mixed, log_rate, rounded) + none)
+        rate, excess = np.exp(log_rate), self.dispersion - 1
+        if not excess:
+            return float(data.total @ log_rate - data.sizes @ rate)
+
+        group, events = data.several
+        size = rate[group] / excess
+        clusters = np.sum(scipy.special.gammaln(size + events) - scipy.special.gammaln(size + 1))
+        odds = (data.total - data.busy).sum() * math.log(excess) - data.total.sum() * math.log(
+            self.dispersion
+        )
+        return float(
+            data.busy @ log_rate + clusters + odds - hazard_per_event(self.dispersion) * data.sizes @ rate
+        )
+
+    def slopes(self, data: Tallies, log_rate: Floats) -> tuple[Floats, Floats]:
+        """By group: the first derivative in the log rate, and minus the second."""
+        if self.at_most_one:
+            quiet = data.sizes - data.busy
+            odds = 1 / np.expm1(-np.clip(log_rate, -700, self.highest))
+            below = np.where(quiet > 0, 1.0, np.exp(-np.logaddexp(0, log_rate / _CORNER)))
+            corner = data.busy * below * (1 - below) / _CORNER
+            return data.busy * below - quiet * odds, quiet * odds * (1 + odds) + corner
+        rate, excess = np.exp(log_rate), self.dispersion - 1
+        hazard = hazard_per_event(self.dispersion) * data.sizes * rate
+        if not excess:
+            return data.total - hazard, hazard
+
+        group, events = data.several
+        size = rate[group] / excess
+        first = size * (scipy.special.digamma(size + events) - scipy.special.digamma(size + 1))
+        second = first + size * size * (
+            scipy.special.zeta(2, size + events) - scipy.special.zeta(2, size + 1)
+        )
+        return data.busy + data.add(first, group) - hazard, hazard - data.add(second, group)
+
+    def least_bend(self, data: Tallies, log_rate: Floats) -> Floats:
+        """Half the information of the mean count, for a search that must stay concave where the data are not."""
+        return data.sizes * np.exp(np.minimum(log_rate, self.highest)) / (2 * self.dispersion)
 
 
 @dataclass(frozen=True, eq=False)

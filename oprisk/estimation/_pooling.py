@@ -1,4 +1,10 @@
-"""The tails of all the processes that are left to the data: each one's own, what it borrows, and their tie."""
+"""The default law of amounts: each process's own tail, what it borrows by credibility, and the tie of their sum.
+
+On a log scale, the others lend a process their shape, and pull its centre and its spread towards theirs.
+
+A sum of fitted tails is ruled by the heaviest of them, which among many is heavy by chance. The pooled record knows
+better. So at each amount, every process's rate of larger ones is multiplied by one factor.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,20 +12,141 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy
 
 from oprisk._checks import Bools, Floats
-from oprisk.estimation._tails import tie
-from oprisk.estimation._tails.average import Tails
-from oprisk.estimation._tails.borrowing import ODD, Likeness, credibility
-from oprisk.estimation._tails.curves import far, rising
-from oprisk.estimation._tails.families import TAIL_FAMILIES
-from oprisk.estimation._tails.sample import LogSample
+from oprisk.estimation._tails import TAIL_FAMILIES, LogSample, Tails, far, interpolated, rising
+from oprisk.model import MAX_AMOUNT
 from oprisk.noise._averaged import DEPTHS
 
+_BETWEEN = np.geomspace(1 / 64, 2, 8)  # how far like processes lie apart, in the unit of the question
+ODD, _ODD_APART = 0.1, 3.0  # the share of processes that are unlike the rest, and how far off they lie
+_LENDS = 8  # different amounts, for a process to lend its shape. Fewer lie too close to their own centre
+_UNKNOWN = 1e6  # a variance
+_SPREAD_ERROR = 0.8  # amounts times the variance of a log spread; 0.6 for lognormal ones
+_TOP = 64  # larger amounts in all, at which half of the factor applies. The body needs no tie
+_SLACK = 0.3  # of a log amount. The labels know something too, so a gap of about a third stays
+_TILT = (
+    1e-6  # curves are flat below the smallest amount, where rounding would decide the depth of that amount
+)
 _FEWEST = 3  # different amounts under any cap, for a tail of their own
 _OVERLAP = 8  # of the bank's own amounts above an outside threshold, for their ranks to tell its depth
 _DEEPEST = 16.0  # of an outside threshold
 _SURE = 12  # larger amounts of its own, at which a process takes half of what it borrows further out
+_LEAST_SLOPE = 1e-4  # of the log excess by depth, so that a heap of equal amounts has a density
+_RAREST = (
+    0.02  # amounts as large as its largest, which a process expects at the least in a history like its own
+)
+_LOWEST, _HIGHEST = np.log(1e-290), np.log(MAX_AMOUNT) - 1
+
+
+class Credibility(NamedTuple):
+    """For each process: the share that it borrows, the blend, the variance that is left, and the chance that
+    it is an odd one out."""
+
+    borrowed: Floats
+    value: Floats
+    variance: Floats
+    odd: Floats
+
+
+def credibility(
+    values: Floats, variances: Floats, unit: float, centre: float | None = None, odd: Floats | float = ODD
+) -> Credibility:
+    """Buhlmann's blend of each value with the `centre` of all, averaged over how far they may truly lie apart.
+
+    Any one may be the odd one out, so clear evidence is not pulled in.
+    """
+    apart = unit**2 * np.stack([_BETWEEN**2, _BETWEEN**2 + _ODD_APART**2])[..., None]
+    total, prior = variances + apart, np.log([1 - odd + 0 * values, odd + 0 * values])[:, None]
+    middle, middle_variance = np.full((len(_BETWEEN), 1), centre or 0.0), np.zeros((len(_BETWEEN), 1))
+    kind = np.exp(prior) * np.ones(total.shape)
+    for _ in range(8 if centre is None else 1):
+        if centre is None:
+            middle_variance = 1 / (kind / total).sum(axis=(0, 2))[:, None]
+            middle = middle_variance * (kind / total * values).sum(axis=(0, 2))[:, None]
+        joint = prior - (np.log(total) + (values - middle) ** 2 / total) / 2
+        each = np.logaddexp(*joint)
+        kind = np.exp(joint - each)
+    log_likelihood = each.sum(axis=1, keepdims=True) + (
+        np.log(middle_variance) / 2 if centre is None else 0.0
+    )
+    weight, share = kind * np.exp(log_likelihood - np.logaddexp.reduce(log_likelihood)), variances / total
+    blends = values + share * (middle - values)
+    value = (weight * blends).sum(axis=(0, 1))
+    variance = weight * (share * apart + share**2 * middle_variance + (blends - value) ** 2)
+    return Credibility(
+        (weight * share).sum(axis=(0, 1)), value, variance.sum(axis=(0, 1)), weight[1].sum(axis=0)
+    )
+
+
+def _line(sample: LogSample) -> tuple[float, float]:
+    """The centre and the spread: the line through the sample's normal plot, with most weight on the large."""
+    share = (np.arange(len(sample)) + 0.625) / (len(sample) + 0.25)
+    score, weight = scipy.special.ndtri(share), share * (sample.exact if sample.exact.any() else 1.0)
+    mean_score, mean = (np.average(x, weights=weight) for x in (score, sample.y))
+    scatter = weight @ (score - mean_score) ** 2
+    spread = weight @ ((score - mean_score) * (sample.y - mean)) / scatter if scatter > 1e-12 else 0.0
+    return float(mean - spread * mean_score), float(spread)
+
+
+@dataclass(frozen=True, eq=False)
+class Likeness:
+    """The log excess of process i is its `centre` plus exp(its `spread`) times the `shape` of all."""
+
+    centre: Credibility
+    spread: Credibility
+    shape: Tails
+
+    @classmethod
+    def of(cls, excesses: Sequence[LogSample]) -> Self:
+        counts = np.array([np.count_nonzero(own.exact) for own in excesses])
+        centres, spreads = np.transpose([_line(own) for own in excesses])
+        known = spreads > 1e-9
+        usual = float(np.average(spreads[known], weights=counts[known] - 1)) if known.any() else 1.0
+        variances = np.where(known, _SPREAD_ERROR / np.maximum(counts - 1, 1), _UNKNOWN)
+        logs = np.log(np.where(known, spreads, usual) / usual) + known * variances / 3  # a log is biased low
+        spread = credibility(logs, variances, 0.5)
+        spread = spread._replace(variance=np.minimum(spread.variance, 1.0))  # where no process has a spread
+        scale = np.exp(spread.value)
+        centre = credibility(centres, (usual * scale) ** 2 / np.maximum(counts, 1), 1.5)
+        different = np.array([len(np.unique(own.y[own.exact])) for own in excesses])
+        lenders = np.flatnonzero(different >= (_LENDS if different.max() >= _LENDS else 0)).tolist()
+        rest = [replace(excesses[i], y=(excesses[i].y - centre.value[i]) / scale[i]) for i in lenders]
+        return cls(centre, spread, Tails.of(LogSample.joined(rest)))
+
+    def under(self, family: int) -> Self:
+        return replace(self, shape=self.shape.under(family))
+
+    @cached_property
+    def curves(self) -> Floats:
+        return self.centre.value[:, None] + np.exp(self.spread.value)[:, None] * self.shape.curve
+
+    @cached_property
+    def variances(self) -> Floats:
+        shape = self.shape.variance + self.spread.variance[:, None] * self.shape.curve**2
+        return self.centre.variance[:, None] + np.exp(2 * self.spread.value)[:, None] * shape
+
+    def draws(self, shapes: Floats, normals: Floats) -> Floats:
+        """(draws, N, depths), from draws of the shape and (2, draws, N) normal numbers."""
+        centre, spread = (
+            (own.value + np.sqrt(own.variance) * normal)[..., None]
+            for own, normal in zip((self.centre, self.spread), normals, strict=True)
+        )
+        return centre + np.exp(spread) * shapes[:, None]
+
+
+def _moves_to_pooled(curves: Floats, counts: Floats, pooled: Floats) -> Floats:
+    """What to add to the `curves` (..., N, depths) of so many events each, for their sum to be near `pooled`."""
+    curves, pooled = curves + _TILT * DEPTHS, pooled + _TILT * DEPTHS
+    levels, due = pooled[..., None, :], counts.sum() * np.exp(-DEPTHS)
+    summed = counts @ np.exp(-interpolated(levels, curves, DEPTHS))
+    log_factor = np.log(due / summed) / (1 + (due / _TOP) ** 2)
+    depths = rising(DEPTHS - interpolated(curves, levels, log_factor[..., None, :]))
+    # A lighter tail runs out of its curve. It goes on at its last slope.
+    slope = (curves[..., -1:] - curves[..., -2:-1]) / (DEPTHS[-1] - DEPTHS[-2])
+    whole = interpolated(DEPTHS, depths, curves) + slope * np.maximum(DEPTHS - depths[..., -1:], 0.0) - curves
+    return whole - _SLACK * np.tanh(whole / _SLACK)
 
 
 class Recorded(NamedTuple):
@@ -172,7 +299,7 @@ class PooledTails:
 
         A draw can be pulled back besides, or one wild draw among many sparse processes would rule the sum.
         """
-        moves = tie.moves(rising(curves - self._from_outside), self.counts, pooled)
+        moves = _moves_to_pooled(rising(curves - self._from_outside), self.counts, pooled)
         free, most = self.blend.borrowed[:, None] ** 2, 2 * np.sqrt(self.blend.variances)
         drawn = np.maximum(curves - self.blend.curves, 0.0)
         return rising(curves + np.clip(moves, -free * (most + drawn), free * most))
@@ -203,3 +330,36 @@ class PooledTails:
         curves = np.stack([lent[:, i] if one is None else one for i, one in enumerate(own)], axis=1)
         borrows = (self.blend.borrowed > uniform[1, :n].T)[..., None]
         return self._tied(rising(curves + borrows * self.blend.reach * (lent - curves)), pooled)
+
+
+def _allowing(logs: Floats, record: Floats, luck: Floats) -> Floats:
+    """The log excess, moved out at either end as far as it must be for the record to be possible.
+
+    No family reaches a loss that is thousands of times the next. But it has happened.
+    """
+    start = np.log(len(record))
+    k = np.searchsorted(DEPTHS, start - np.log(_RAREST) + np.maximum(luck, -3.0), side="right")[..., None] - 1
+    k = np.maximum(k, np.searchsorted(DEPTHS, start, side="right"))  # so do the last ones
+    lift = np.maximum(np.log(record.max()) - np.take_along_axis(logs, k, -1), 0.0)
+    logs = logs + lift * np.clip((DEPTHS - start) / (DEPTHS[k] - start), 0.0, 1.0)
+    logs[..., 0] = np.minimum(logs[..., 0], np.log(record.min()) - 1)
+    return logs
+
+
+def excesses(curves: Floats, recorded: Sequence[Recorded], luck: Floats | float = 0.0) -> Floats:
+    """The `amounts` of `Averaged` laws, from curves (..., N, depths).
+
+    `luck` (...) is the log of how much rarer than usual the largest losses are allowed to be.
+    """
+    logs = np.empty(curves.shape)
+    for i, one in enumerate(recorded):
+        excess = np.exp(np.minimum(curves[..., i, :], _HIGHEST)) - one.threshold
+        own = np.log(np.maximum(excess, one.excess.min() * 1e-3))
+        # Amounts smaller than any on record go on down, half as steeply as those above them.
+        k, above = np.searchsorted(DEPTHS, min(1 / len(one.excess), 0.25) * np.array([1, 4]))
+        above = max(above, k + 1)  # the first depths lie so far apart that both can find the same one
+        slope = (own[..., above] - own[..., k]) / np.log(DEPTHS[above] / DEPTHS[k])
+        lower = own[..., k, None] + np.minimum(slope / 2, 1.0)[..., None] * np.log(DEPTHS[:k] / DEPTHS[k])
+        own[..., :k] = np.minimum(own[..., :k], lower)
+        logs[..., i, :] = _allowing(own, one.excess, np.asarray(luck))
+    return np.exp(rising(np.clip(logs, _LOWEST, _HIGHEST) - _LEAST_SLOPE * DEPTHS) + _LEAST_SLOPE * DEPTHS)

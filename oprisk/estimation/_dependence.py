@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats, Ints
-from oprisk.estimation._parts.evidence import STRONG, pooled, weighed
+from oprisk.estimation._evidence import STRONG, pooled, weighed
 from oprisk.model import Dependence, Tie, coincidences
 
 TOP = 0.1  # the share of a process's amounts that count as large

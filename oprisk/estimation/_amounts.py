@@ -1,0 +1,405 @@
+"""How large events are. Processes with the default law are fitted together by `_pooling`, and the others alone.
+
+The amounts are restated at the long-run level if they drift, and one at or above the cap counts as at least the cap.
+Several that are all equal give a constant, by default and also where the lognormal, Weibull or gamma law is named,
+since it is their limit.
+
+A named law is truncated at the threshold. That leaves the exponential and Pareto laws in their families, so those are
+fitted to the excess, as in peaks over threshold. The others describe the whole amount, and must leave a least share
+above the threshold. On that bound they imitate a Pareto tail.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from oprisk import _checks, noise
+from oprisk._checks import Floats
+from oprisk.errors import InputError
+from oprisk.estimation._arguments import Terms
+from oprisk.estimation._estimates import (
+    AT_BOUND,
+    ESTIMATED,
+    FIXED,
+    NOT_IDENTIFIED,
+    Estimate,
+    Quantity,
+    names_in,
+)
+from oprisk.estimation._external import External
+from oprisk.estimation._likelihood import Observations
+from oprisk.estimation._one_law import (
+    FEWEST_IN_TAIL,
+    Candidate,
+    LawFit,
+    Solution,
+    Values,
+    candidate,
+    choose,
+    scored_from,
+)
+from oprisk.estimation._pooling import PooledTails, Recorded, can_pool, excesses
+from oprisk.estimation._tails import TAIL_FAMILIES
+from oprisk.model import MAX_AMOUNT, RARE, TYPICAL, AmountLaw, EventLaw
+from oprisk.noise import Averaged, Law
+from oprisk.noise._averaged import DEPTHS
+
+_FEWEST_EQUAL = 3  # amounts, to take them for a fixed sum
+_SHRINKING = {"lognormal", "weibull", "gamma"}  # the families whose limit is a constant
+_NUDGE = 1e-3  # of a standard error, for a difference; less where that would leave the range of a shape
+_AT_ONCE = 256  # draws in memory
+_LARGEST = ("largest", "second largest", "third largest")
+
+
+@dataclass(frozen=True, eq=False)
+class Losses:
+    """The amounts of one process.
+
+    `scales` is what drift multiplied each one's excess by. The law is of the `amounts`, which are without that.
+    `unit` is a typical amount of the whole history, for a process that has none.
+    """
+
+    recorded: Floats
+    scales: Floats
+    terms: Terms
+    cap: float
+    unit: float
+
+    def _restated(self, x: Floats) -> Floats:
+        floor = self.terms.threshold
+        return floor + (x - floor) / self.scales if (self.scales != 1).any() else x
+
+    @cached_property
+    def amounts(self) -> Floats:
+        return self._restated(self.recorded)
+
+    @cached_property
+    def caps(self) -> Floats:
+        return self._restated(np.full(len(self.recorded), self.cap))
+
+    @property
+    def observations(self) -> Observations:
+        return Observations.of_events(self.amounts, self.terms.threshold, self.caps)
+
+    @property
+    def constant(self) -> bool:
+        amounts, terms = self.amounts, self.terms
+        if terms.rules or terms.tail_rules or isinstance(terms.laws, Law) or not len(amounts):
+            return False
+        equal = len(amounts) >= _FEWEST_EQUAL and amounts.min() == amounts.max() < self.caps.min()
+        return bool(amounts.max() == terms.threshold or (equal and _SHRINKING & set(terms.laws)))
+
+    @property
+    def left_to_the_data(self) -> bool:
+        """Whether nothing is said of their law, and there is one to find."""
+        default = Terms(threshold=self.terms.threshold, events=True, dispersion=self.terms.dispersion)
+        return self.terms == default and len(self.recorded) > 0 and not self.constant
+
+    def without(self, k: int) -> "Losses":
+        return replace(self, recorded=np.delete(self.recorded, k), scales=np.delete(self.scales, k))
+
+
+@dataclass(frozen=True, eq=False)
+class AmountFit:
+    """`fitted` is None for a law that was given, or that is constant. The counts of `law` mean nothing."""
+
+    law: EventLaw
+    threshold: float
+    log_likelihood: float
+    fitted: LawFit | None = None
+    comparison: tuple[Candidate, ...] = ()
+    status: str = FIXED  # of the amounts, where nothing was fitted
+
+    @property
+    def parameter_count(self) -> int:
+        return self.fitted.parameter_count if self.fitted else int(self.status == ESTIMATED)
+
+    def severity(self, rng: np.random.Generator | None = None) -> Law:
+        return self.fitted.values(rng)[2] if self.fitted and rng else self.law.severity
+
+    def estimates(self) -> list[Estimate]:
+        """The typical and the rare amount, the law's parameters, and whatever else a rule names."""
+        found = {e.quantity: e for e in self.fitted.estimates()} if self.fitted else {}
+        # The share above the threshold has a floor. On it, the law imitates a Pareto tail.
+        floor = found.pop(Quantity("p"), None)
+        on_floor = floor is not None and floor.status == AT_BOUND
+        renamed = {"lam": "severity lam"} | ({"scale": "excess scale"} if self.law.excess else {})
+        named = [
+            e._replace(
+                quantity=e.quantity._replace(name=renamed.get(e.quantity.name, e.quantity.name)),
+                status=AT_BOUND if on_floor and e.status == ESTIMATED else e.status,
+            )
+            for e in found.values()
+        ]
+        return [e for e in self._quantiles() if e.quantity not in found] + named
+
+    def _amounts(self, severity: Law) -> Floats:
+        amounts = AmountLaw(replace(self.law, severity=severity), self.threshold)
+        return amounts.at_depth(-np.log1p([-TYPICAL, -RARE]))
+
+    def _quantiles(self) -> list[Estimate]:
+        values, variance = self._amounts(self.law.severity), np.zeros(2)
+        status = self.status
+        if fitted := self.fitted:
+            parts = {"body": fitted.body} | ({"tail": fitted.tail} if fitted.tail else {})
+            for name, part in parts.items():
+                for direction in part.maximum.spread.T:
+                    nudge = _NUDGE / max(1.0, np.abs(direction).max())
+                    moved = replace(fitted, **{name: _moved(part, nudge * direction)})  # type: ignore[arg-type]
+                    variance += ((self._amounts(moved.values()[2]) - values) / nudge) ** 2
+            if any(part.maximum.flat.size for part in parts.values()):
+                status = NOT_IDENTIFIED
+            else:
+                status = ESTIMATED if variance.any() else FIXED
+        errors = [math.inf] * 2 if status == NOT_IDENTIFIED else np.sqrt(variance).tolist()
+        return [
+            Estimate(Quantity("quantile", level), value, error, status, 0.0)
+            for level, value, error in zip((TYPICAL, RARE), values.tolist(), errors, strict=True)
+        ]
+
+
+def _moved(solution: Solution, step: Floats) -> Solution:
+    return Solution(solution.likelihood, solution.maximum._replace(x=solution.maximum.x + step))
+
+
+def event_law(values: Values, threshold: float) -> EventLaw:
+    """The likelihood holds theta at minus the threshold for a law that is truncated, and otherwise at 0."""
+    theta, _, severity = values
+    return EventLaw(severity, excess=bool(threshold) and not theta)
+
+
+def fit_amounts(losses: Losses) -> AmountFit:
+    """One law for one process: the best of those that its terms allow."""
+    amounts, terms = losses.amounts, losses.terms
+    threshold, ruled = terms.threshold, bool(terms.rules or terms.tail_rules)
+    if isinstance(terms.laws, Law):
+        return _given(amounts, terms.laws, terms, losses.caps)
+    if not len(amounts) and not ruled:
+        return AmountFit(
+            EventLaw(noise.Exponential(1 / losses.unit), excess=True), threshold, 0.0, status=NOT_IDENTIFIED
+        )
+    if losses.constant:
+        return AmountFit(EventLaw(noise.Constant(float(amounts[0]))), threshold, 0.0, status=ESTIMATED)
+    if (found := choose(losses.observations, terms, severity=True)) is None:
+        raise InputError(_impossible(len(amounts), terms))
+    fit, comparison = found
+    return AmountFit(
+        event_law(fit.values(), threshold), threshold, comparison[0].log_likelihood, fit, comparison
+    )
+
+
+def _given(amounts: Floats, law: Law, terms: Terms, cap: Floats) -> AmountFit:
+    if terms.rules:
+        raise InputError(
+            f"the severity {law} is given in full, which leaves nothing to meet the expert's "
+            f"{terms.rules[0].quantity.name}. Name only its family, or remove that."
+        )
+    recorded = AmountLaw(EventLaw(law), terms.threshold)
+    recorded.check(MAX_AMOUNT)
+    each = np.where(amounts < cap, law.logpdf(amounts), law.logsf(np.nextafter(cap, 0))) + recorded.cut
+    impossible = amounts[np.isneginf(each)]
+    if len(impossible):
+        raise InputError(
+            f"the severity {law} cannot give the loss of {impossible[0]:g}. Give a law that can, or a family."
+        )
+    return AmountFit(recorded.events, terms.threshold, float(each.sum()))
+
+
+def _impossible(count: int, terms: Terms) -> str:
+    assert isinstance(terms.laws, tuple)
+    laws = f"the {' or '.join(terms.laws)} law"
+    if rules := terms.rules + terms.tail_rules:
+        return (
+            f"with {laws}, the expert's values for {names_in(rules)} contradict each other or the amounts. Remove one, "
+            "or give a range in its place."
+        )
+    if terms.laws == (noise.Spliced.name,):
+        return (
+            f"a spliced law needs {FEWEST_IN_TAIL} losses above the splice and below any cap, and the "
+            f"{count:,} in all leave fewer. Choose a simpler law for this process."
+        )
+    return f"{laws} cannot give its {count:,} amounts. Choose another law, or leave the choice to the fit."
+
+
+class TailEvidence(NamedTuple):
+    """What the averaged tail of one process rests on, as `Fit.tails` gives it.
+
+    Attributes
+    ----------
+    events : int
+        The number of its own amounts.
+    external : int
+        The number of external losses that it took in.
+    borrowed : float
+        The share of its far tail that comes from the other processes. It is 1 with one or two amounts, and high with
+        few, or in a process that looks like the others. It is low in one that clearly differs, or that has most of the
+        events. Where a process has many larger amounts of its own, its law borrows next to nothing.
+    families : dict of str to float
+        The weights of the "lognormal", "weibull" and "pareto" tails, which add up to 1.
+    """
+
+    events: int
+    external: int
+    borrowed: float
+    families: dict[str, float]
+
+
+def tail_table(tails: Mapping[str, TailEvidence]) -> tuple[list[str], list[list[Any]]]:
+    """The titles of the columns after the process and its events, and a whole row for each process."""
+    any_external = any(tail.external for tail in tails.values())
+    rows: list[list[Any]] = []
+    for name, tail in tails.items():
+        counts = [tail.events, tail.external] if any_external else [tail.events]
+        rows.append([name, *counts, *(f"{x:.0%}" for x in (tail.borrowed, *tail.families.values()))])
+    titles = ["borrowed", *(family.name for family in TAIL_FAMILIES)]
+    return ["external", *titles] if any_external else titles, rows
+
+
+@dataclass(frozen=True, eq=False)
+class AveragedFit(AmountFit):
+    """`errors` are those of the log amount, at each of `DEPTHS`."""
+
+    errors: Floats = field(kw_only=True)
+
+    @property
+    def parameter_count(self) -> int:
+        return self.comparison[0].parameter_count
+
+    def _quantiles(self) -> list[Estimate]:
+        values = self._amounts(self.law.severity)
+        errors = values * np.interp(-np.log1p([-TYPICAL, -RARE]), DEPTHS, self.errors)
+        return [
+            Estimate(Quantity("quantile", level), value, error, ESTIMATED, 0.0)
+            for level, value, error in zip((TYPICAL, RARE), values.tolist(), errors.tolist(), strict=True)
+        ]
+
+
+def _recorded(losses: Losses) -> Recorded:
+    data = losses.observations
+    return Recorded.of(data.amount, ~data.censored, losses.terms.threshold)
+
+
+@dataclass(frozen=True, eq=False)
+class Severities:
+    """`losses` are by the number of the process, and those of the `members` are in the `pool`."""
+
+    losses: Mapping[int, Losses]
+    members: tuple[int, ...]
+    pool: PooledTails | None
+    names: Sequence[str]
+
+    @classmethod
+    def of(cls, losses: Mapping[int, Losses], names: Sequence[str], external: External | None) -> Self:
+        recorded = {i: _recorded(own) for i, own in losses.items() if own.left_to_the_data}
+        members = tuple(recorded) if can_pool(list(recorded.values())) else ()
+        outside = external.samples(names, [names[i] for i in members]) if external else ()
+        pool = PooledTails.of(list(recorded.values()), outside) if members else None
+        return cls(losses, members, pool, names)
+
+    def _averaged(self, members: Sequence[int], amounts: Floats) -> dict[int, Averaged]:
+        """Return the law of each member, from its row of quantiles."""
+        for i, own in zip(members, amounts, strict=True):
+            if not np.isfinite(own).all():
+                raise InputError(
+                    f'Process "{self.names[i]}": the default law could not be fitted to its '
+                    f"{len(self.losses[i].recorded):,} amounts. Name a law for it (--severity), such as lognormal."
+                )
+        return dict(zip(members, map(Averaged, amounts), strict=True))
+
+    def _laws(self, members: Sequence[int], pool: PooledTails) -> dict[int, EventLaw]:
+        laws = self._averaged(members, excesses(pool.curves, pool.recorded))
+        return {i: EventLaw(law, excess=True) for i, law in laws.items()}
+
+    @cached_property
+    def laws(self) -> dict[int, EventLaw]:
+        """Of the members. As in an `AmountFit`, their counts mean nothing."""
+        return self._laws(self.members, self.pool) if self.pool else {}
+
+    def fit(self, i: int) -> AmountFit:
+        if not self.pool or i not in self.members:
+            with _checks.within(f'Process "{self.names[i]}"'):
+                return fit_amounts(self.losses[i])
+        k, law, pool = self.members.index(i), self.laws[i], self.pool
+        threshold, own = pool.recorded[k].threshold, pool.informed[k]
+        free, data = own.parameter_count if own else 1, self.losses[i].observations
+        entry = candidate((0.0, np.zeros(0), law.severity), free, data, scored_from(data), threshold)
+        return AveragedFit(
+            law,
+            threshold,
+            entry.log_likelihood,
+            comparison=(entry._replace(chosen=True),),
+            errors=np.sqrt(pool.blend.variances[k]),
+        )
+
+    @property
+    def tails(self) -> dict[int, TailEvidence]:
+        if not (pool := self.pool):
+            return {}
+        return {
+            i: TailEvidence(
+                len(one.excess),
+                own.sample.outsiders if own else 0,
+                float(borrowed),
+                {family.name: float(share) for family, share in zip(TAIL_FAMILIES, shares, strict=True)},
+            )
+            for i, one, own, borrowed, shares in zip(
+                self.members, pool.recorded, pool.informed, pool.blend.borrowed, pool.shares, strict=True
+            )
+        }
+
+    @property
+    def external_together(self) -> int:
+        """The external losses that inform only the tail of all events together."""
+        return self.pool.together.sample.outsiders if self.pool and self.pool.together else 0
+
+    def draws(self, count: int, seed: int) -> Iterator[dict[int, Averaged]]:
+        """Laws of the members. Draw k depends only on the seed and k."""
+        if not self.pool:
+            yield from itertools.repeat({}, count)
+            return
+        for first in range(0, count, _AT_ONCE):
+            curves = self.pool.draws(min(count - first, _AT_ONCE), [seed, first])
+            luck = np.random.default_rng([seed, first, 4]).standard_normal(len(curves))
+            for amounts in excesses(curves, self.pool.recorded, luck):
+                yield self._averaged(self.members, amounts)
+
+    def under_each_family(self) -> Iterator[tuple[str, dict[int, EventLaw]]]:
+        if self.pool:
+            for k, family in enumerate(TAIL_FAMILIES):
+                yield family.name, self._laws(self.members, self.pool.under(k))
+
+    def without_external(self) -> dict[int, EventLaw] | None:
+        if not self.pool or not any(self.pool.outside):
+            return None
+        return self._laws(self.members, PooledTails.of(self.pool.recorded, (), self.pool))
+
+    def without_each_largest(self) -> Iterator[tuple[str, int, dict[int, EventLaw]]]:
+        """The rank in words, the process, and the laws that change. A loss that no fit can spare is passed over."""
+        tops = [
+            (-own.recorded[k], i, int(k))
+            for i, own in self.losses.items()
+            for k in np.argsort(own.recorded)[-len(_LARGEST) :]
+        ]
+        for rank, (_, i, k) in zip(_LARGEST, sorted(tops), strict=False):
+            try:
+                yield rank, i, self._with(i, self.losses[i].without(k))
+            except InputError:
+                continue
+
+    def _with(self, i: int, losses: Losses) -> dict[int, EventLaw]:
+        if not self.pool or i not in self.members:
+            return {i: fit_amounts(losses).law}
+        pool, changed = self.pool, {**self.losses, i: losses}
+        kept = [k for k, j in enumerate(self.members) if len(changed[j].amounts)]
+        members = tuple(self.members[k] for k in kept)
+        recorded = [
+            _recorded(losses) if j == i else pool.recorded[k] for k, j in zip(kept, members, strict=True)
+        ]
+        if not can_pool(recorded):
+            return {j: fit_amounts(changed[j]).law for j in members}
+        return self._laws(members, PooledTails.of(recorded, [pool.outside[k] for k in (*kept, -1)], pool))

@@ -1,0 +1,264 @@
+"""The noise form, in which eq. 1 gives a step's loss. It is the paper's model, and was release 1's default.
+
+With h = theta + sum_j J C, and the survival function S and the density f of the noise, a step contributes:
+
+    no loss                            1 - S(-h)
+    a recorded loss of threshold + l   f(l - h), which needs h <= l; an estimate on that limit is "at bound"
+    a loss at or above the cap         S(cap - threshold - h)
+
+The losses of one step are added up. `fit_noise` maximises that likelihood, and `by_classes` puts the paper's estimator
+in its place. There, exponential noise is fitted with the classes. Any other law comes from the likelihood; theta and J
+then come from the event classes, and their errors include the law's.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from oprisk import noise
+from oprisk._checks import Bools, Floats, Ints
+from oprisk.errors import InputError
+from oprisk.estimation._arguments import Terms
+from oprisk.estimation._classes import ClassEstimate, estimate
+from oprisk.estimation._counts import SUPPRESSION, Design, informed
+from oprisk.estimation._estimates import (
+    ESTIMATED,
+    FIXED,
+    OF_COUPLINGS,
+    Estimate,
+    Quantity,
+    by_position,
+    by_source,
+    names_in,
+    unidentified,
+)
+from oprisk.estimation._likelihood import Observations
+from oprisk.estimation._one_law import FEWEST_IN_TAIL, Candidate, LawFit, Values, choose
+from oprisk.history import LossHistory
+from oprisk.noise import Exponential, Law
+
+_DYNAMICS = ("theta", "p", *OF_COUPLINGS)
+
+
+class NoiseRow:
+    """What the rows of bare eq. 1 have in common."""
+
+    data: Observations
+    values: Values
+
+    @property
+    def losses(self) -> int:
+        return len(self.data.amount)
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.data.log_likelihood(*self.values)
+
+    def events(self, rng: np.random.Generator | None = None) -> None:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseFit(NoiseRow):
+    """A `ProcessEstimate` by likelihood. Of the couplings from `sources`, only those `estimated` are in `law_fit`."""
+
+    sources: tuple[int, ...]
+    data: Observations
+    law_fit: LawFit | None
+    estimated: Bools
+    values: Values
+    comparison: tuple[Candidate, ...]
+
+    @property
+    def parameter_count(self) -> int:
+        held = int(np.count_nonzero(self.values[1][~self.estimated]))
+        return self.law_fit.parameter_count + held if self.law_fit else 0
+
+    @property
+    def converged(self) -> bool:
+        return not self.law_fit or self.law_fit.converged
+
+    def draw(self, rng: np.random.Generator) -> Values:
+        if not self.law_fit:
+            return self.values
+        theta, free, law = self.law_fit.values(rng)
+        J = self.values[1].copy()
+        J[self.estimated] = free
+        return theta, J, law
+
+    def estimates(self) -> list[Estimate]:
+        theta, J, _ = self.values
+        unknown = {Quantity("J", j): J[n] for n, j in enumerate(self.sources) if not self.estimated[n]}
+        unknown = unknown if self.law_fit else {Quantity("theta"): theta} | unknown
+        sources = np.compress(self.estimated, self.sources).tolist()
+        found = by_source(self.law_fit.estimates(), sources) if self.law_fit else []
+        return found + [unidentified(quantity, value) for quantity, value in unknown.items()]
+
+
+def _dormant(sources: tuple[int, ...], data: Observations, terms: Terms, unit: float) -> NoiseFit:
+    law = terms.laws if isinstance(terms.laws, Law) else noise.Exponential(1 / unit)
+    J = np.zeros(len(sources))
+    theta = -1.5 * float(law.isf(2.0**-53))  # beyond any noise that the engine draws
+    return NoiseFit(sources, data, None, J.astype(bool), (theta, J, law), ())
+
+
+def observe(history: LossHistory, i: int, windows: Ints, cap: float) -> tuple[tuple[int, ...], Observations]:
+    """The sources of process i, and its steps. Those before its longest window serve only as history."""
+    design = Design.of(history.losses, windows)
+    return design.sources, Observations.of_process(
+        history.losses[design.start :, i], design, history.threshold[i], cap
+    )
+
+
+def fit_noise(name: str, sources: tuple[int, ...], data: Observations, terms: Terms, unit: float) -> NoiseFit:
+    """`unit` is a typical amount of the whole history, for a process that has none."""
+    if not len(data.amount) and not terms.gives_rate:
+        return _dormant(sources, data, terms, unit)
+    named = {rule.quantity.key for rule in terms.rules if rule.quantity.name in OF_COUPLINGS}
+    groups, estimated, suppressed = informed(
+        data.counts, data.group, np.array([j in named for j in sources], dtype=bool)
+    )
+    rules = by_position(terms.rules, np.compress(estimated, sources).tolist())
+    found = choose(data.select(groups, estimated), replace(terms, rules=rules))
+    if found is None:
+        raise InputError(_impossible(name, data, terms))
+    law_fit, comparison = found
+    theta, free, law = law_fit.values()
+    J: Floats = np.zeros(len(sources))
+    J[estimated] = free
+    J[suppressed] = -(law.isf(np.maximum(SUPPRESSION * law.sf(-theta), 1e-300)) + theta)
+    return NoiseFit(sources, data, law_fit, estimated, (theta, J, law), comparison)
+
+
+def _impossible(name: str, data: Observations, terms: Terms) -> str:
+    laws = f"the law {terms.laws}" if isinstance(terms.laws, Law) else f"the {' or '.join(terms.laws)} law"
+    if rules := terms.rules + terms.tail_rules:
+        return (
+            f'Process "{name}": with {laws}, the expert\'s values for {names_in(rules)} contradict each other or the '
+            "history (a loss is certain at a step that had none, or must be larger than it was). "
+            "Remove one, or give a range in its place."
+        )
+    if terms.laws == (noise.Spliced.name,):
+        return (
+            f'Process "{name}": a spliced law needs {FEWEST_IN_TAIL} losses above the splice and below any cap, '
+            f"and the {len(data.amount):,} in all leave fewer. Choose a simpler law for this process."
+        )
+    return (
+        f'Process "{name}": {laws} cannot give the losses in the history. '
+        "Choose a simpler law or one with a longer tail, or leave the choice to the fit."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class ClassFit(NoiseRow):
+    """A `ProcessEstimate` by event classes. The law is from the fit `by_likelihood`, or has the error `lam_stderr`."""
+
+    sources: tuple[int, ...]
+    data: Observations
+    values: Values
+    stderr: Floats  # of theta, then of each J, without the error of that fit's law
+    lam_stderr: float
+    by_likelihood: NoiseFit | None
+
+    @property
+    def comparison(self) -> tuple[Candidate, ...]:
+        return self.by_likelihood.comparison if self.by_likelihood else ()
+
+    @property
+    def parameter_count(self) -> int:
+        if self.by_likelihood:
+            of_law = self.by_likelihood.parameter_count - 1 - len(self.by_likelihood.sources)
+        else:
+            of_law = int(self.lam_stderr > 0)
+        return len(self.stderr) + max(of_law, 0)
+
+    @property
+    def converged(self) -> bool:
+        return not self.by_likelihood or self.by_likelihood.converged
+
+    def draw(self, rng: np.random.Generator) -> Values:
+        """theta and each J apart, which settles the probabilities; then a law, which keeps those."""
+        theta, J, law = self.values
+        relative = self.lam_stderr / law.lam if isinstance(law, Exponential) else 0.0
+        centre = np.append(theta, J)
+        drawn = rng.normal(centre, np.sqrt(np.maximum(self.stderr**2 - (relative * centre) ** 2, 0.0)))
+        if not self.by_likelihood:
+            factor = math.exp(relative * rng.standard_normal())
+            return factor * drawn[0], factor * drawn[1:], law.scaled(factor) if relative else law
+        other = self.by_likelihood.draw(rng)[2]
+        h = drawn[0] + np.append(0.0, drawn[1:])
+        h = np.where(h < 0, -other.isf(np.maximum(law.sf(-h), 1e-300)), h)
+        return h[0], h[1:] - h[0], other
+
+    def _stderr_of_law(self) -> Floats:
+        """The classes give probabilities, and theta and J are only as certain as the law that converts them."""
+        theta, J, law = self.values
+        if not self.by_likelihood or not self.by_likelihood.law_fit:
+            return np.zeros(len(self.stderr))
+        h = theta + np.append(0.0, J)
+        errors = self.by_likelihood.law_fit.body.quantile_errors(-law.logsf(-h))
+        errors[:, 1:] -= errors[:, :1]
+        return np.linalg.norm(errors, axis=0)
+
+    def estimates(self) -> list[Estimate]:
+        theta, J, law = self.values
+        theta_stderr, *J_stderr = np.hypot(self.stderr, self._stderr_of_law()).tolist()
+        found = [Estimate(Quantity("theta"), theta, theta_stderr, ESTIMATED, high=0.0)]
+        if self.by_likelihood:
+            found += [
+                e
+                for e in self.by_likelihood.estimates()
+                if e.quantity.name not in (*_DYNAMICS, "excess scale")
+            ]
+        elif isinstance(law, Exponential):
+            status = ESTIMATED if self.lam_stderr else FIXED
+            found.append(Estimate(Quantity("lam"), law.lam, self.lam_stderr, status, low=0.0))
+        pairs = zip(self.sources, J.tolist(), J_stderr, strict=True)
+        return found + [Estimate(Quantity("J", j), value, stderr, ESTIMATED) for j, value, stderr in pairs]
+
+
+def _refuse_rules(name: str, terms: Terms) -> None:
+    # With any other law, the mean and the quantiles of a loss depend on theta.
+    refused = _DYNAMICS if terms.laws == ("exponential",) else (*_DYNAMICS, "mean", "quantile")
+    stated = [rule.quantity.name for rule in terms.rules if rule.quantity.name in refused]
+    if stated:
+        raise InputError(
+            f'Process "{name}": the paper\'s estimator takes theta and J from the event classes alone, so it '
+            f"cannot keep the expert's {stated[0].removesuffix('_after')}. Remove that, or use "
+            'method="likelihood".'
+        )
+
+
+def by_classes(
+    history: LossHistory, t_star: Ints, terms: Sequence[Terms], cap: Floats, collapse: str, unit: float
+) -> tuple[ClassEstimate, list[ClassFit]]:
+    names = history.names
+    for name, own in zip(names, terms, strict=True):
+        _refuse_rules(name, own)
+    law_fits: list[NoiseFit | None] = [None] * len(names)
+    if all(
+        isinstance(own.laws, Exponential) or (own.laws == ("exponential",) and not own.rules) for own in terms
+    ):
+        known = zip(names, (own.laws for own in terms), strict=True)
+        lam = {name: law.lam for name, law in known if isinstance(law, Exponential)}
+        classes = estimate(history, t_star, lam=lam, cap=cap, collapse=collapse)
+    else:
+        laws: list[Law] = []
+        for i, own in enumerate(terms):
+            if isinstance(own.laws, Law):
+                laws.append(own.laws)
+            else:
+                law_fits[i] = by_likelihood = fit_noise(
+                    names[i], *observe(history, i, t_star[i], cap[i]), own, unit
+                )
+                laws.append(by_likelihood.values[2])
+        classes = estimate(history, t_star, noise=laws, cap=cap, collapse=collapse)
+    model, rows = classes.model, []
+    for i, law in enumerate(model.noise):
+        sources, data = observe(history, i, model.t_star[i], cap[i])
+        values = float(model.theta[i]), model.J[i, list(sources)], law
+        stderr = np.append(classes.theta_stderr[i], classes.J_stderr[i, list(sources)])
+        rows.append(ClassFit(sources, data, values, stderr, float(classes.lam_stderr[i]), law_fits[i]))
+    return classes, rows

@@ -1,0 +1,507 @@
+"""One parametric law by maximum likelihood: a named severity, the noise of the noise form, or a benchmark's law.
+
+`solve` finds the maximum in one family. `choose` fits each admissible law, and takes the one with the lowest score:
+
+    score = parameters * log(losses) - log-likelihood - tail log-likelihood + handicap
+
+With few losses, or in the noise form fewer than three different amounts, the law is exponential if that is allowed.
+The lognormal competes with it where those few lie close together. With many, the choice also tries a splice. Asked
+for by name, the splice goes where the likelihood is highest, with about 2.5% to 50% of the losses above it. A Pareto
+shape may be negative only where that law is the one asked for. `_families` has the ranges of the other shapes.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oprisk import _checks, noise
+from oprisk._checks import Floats
+from oprisk.errors import InputError
+from oprisk.estimation import _newton
+from oprisk.estimation._arguments import Terms
+from oprisk.estimation._estimates import Estimate, Quantity, Rule, drawn, estimate_of
+from oprisk.estimation._families import FAMILIES, LAW_NAMES, Family, Given, UnitPareto
+from oprisk.estimation._likelihood import Chart, Likelihood, Observations
+from oprisk.noise import Law
+from oprisk.noise._given import as_law
+
+_LEAST_RECORDED = 1e-6  # of a truncated law; its quantile table must reach well beyond the threshold
+_ITERATIONS = 30  # a chart that suits the data needs about six
+FEW_LOSSES = 15  # below this, a shape fitted to the amounts is mostly noise
+_SPLICE_LOSSES, _TAIL_LOSSES = 100, 25  # the fewest losses for which a splice is tried unasked, and above it
+FEWEST_IN_TAIL = 3  # where a splice is asked for
+_TAIL_SHARE = 0.1
+_SEARCHED_SHARES = (0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025)
+_REFINEMENTS = (1.2, 1.1, 1.05, 1.025, 1.0)  # factors to either side of the best share so far
+_SCORED_SHARE = 0.25
+_NARROW, _NARROW_LOSSES = 0.3, 5  # a spread of log amounts that so many exponential ones show 1 time in 100
+CLOSE, _CLEAR = 2.0, 6.0  # on the scale of BIC, leads that count as some evidence and as strong evidence
+_UNBOUNDED_PARETO = UnitPareto((0.0, 5.0))  # a largest possible loss is not something to assume unasked
+
+Values = tuple[float, Floats, Law]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    likelihood: Likelihood
+    maximum: _newton.Maximum
+
+    @property
+    def parameter_count(self) -> int:
+        return self.maximum.free
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        with np.errstate(all="ignore"):
+            return self.likelihood.value(self.maximum.x)
+
+    @property
+    def natural(self) -> Floats:
+        return self.likelihood.natural(self.maximum.x[None])[0]
+
+    def values(self) -> tuple[float, Floats, Law]:
+        return self._values
+
+    @cached_property
+    def _values(self) -> tuple[float, Floats, Law]:
+        with np.errstate(all="ignore"):
+            return self.likelihood.values(self.maximum.x)
+
+    def draw(self, rng: np.random.Generator) -> tuple[float, Floats, Law]:
+        """Values from the estimates' normal law, within the limits, under which the history can happen."""
+        with np.errstate(all="ignore"):
+            reach = self._along_ridge if self.likelihood.truncation else None
+            log_likelihood = self.likelihood.value(self.maximum.x) if self.likelihood.data.single else None
+            return self.likelihood.values(
+                drawn(self.likelihood, self.maximum, rng, reach, log_likelihood=log_likelihood)
+            )
+
+    def _along_ridge(self, step: Floats) -> Floats | None:
+        """The step, with the scale set so that the median excess moves in a straight line.
+
+        The data fix that median, and under truncation the scale and the shape trade off along a curve. A
+        straight step would leave it, for laws that the amounts rule out.
+        """
+        likelihood, x = self.likelihood, self.maximum.x
+
+        def median(point: Floats) -> tuple[float, Floats]:
+            natural = likelihood.natural(point + _newton.stencil(len(x), 1))
+            values = likelihood.linked(Quantity("quantile", 0.5), natural)
+            return values[0], _newton.gradient(values, len(x))
+
+        (start, slope), end = median(x), x + step
+        for _ in range(20):
+            now, rise = median(end)
+            if abs(miss := start + slope @ step - now) < 1e-6:
+                recorded = likelihood.linked(Quantity("p"), likelihood.natural(end[None]))[0]
+                return end if recorded >= math.log(_LEAST_RECORDED) else None
+            end[0] += np.clip(miss / rise[0], -5, 5)
+        return None
+
+    def quantile_errors(self, e: Floats) -> Floats:
+        """(independent sources of error, e): one standard error of each in the noise's quantile at exp(-e)."""
+        likelihood, x = self.likelihood, self.maximum.x
+        with np.errstate(all="ignore"):
+            natural = likelihood.natural(x + _newton.stencil(len(x), 1))
+            quantiles = np.exp(natural[:, -2:-1]) * likelihood.family.quantile(e, natural[:, -1:])
+        return np.hstack([self.maximum.spread, self.maximum.flat]).T @ _newton.gradient(quantiles, len(x))
+
+    def _on_bound(self) -> set[Quantity]:
+        likelihood, binding = self.likelihood, self.maximum.binding
+        ruled, boxed, capped = np.split(binding, np.cumsum([len(likelihood.sides), 2 * len(likelihood.box)]))
+        found = {side[0] for side, binds in zip(likelihood.sides, ruled, strict=True) if binds}
+        shaped = len(likelihood.family.parameters) == 2
+        for (at, *_), binds in zip(likelihood.box, boxed[::2] | boxed[1::2], strict=True):
+            if not binds:
+                continue
+            if at == 0:
+                found |= {Quantity("theta"), Quantity("p")}
+            elif shaped and at == -1:
+                found |= {Quantity("shape"), Quantity("sigma")}
+            else:
+                found |= {Quantity("lam"), Quantity("scale"), Quantity("mu")}
+        for row in likelihood.ceilings[0][capped]:
+            found |= {Quantity("J", int(n)) for n in np.flatnonzero(row[1:])} or {Quantity("theta")}
+        return found
+
+    def estimates(self) -> list[Estimate]:
+        """theta, p, the law's parameters, each J, and whatever else a rule names."""
+        likelihood, x = self.likelihood, self.maximum.x
+        theta, J, law = self.values()
+        exact = {Quantity("theta"): theta} | {Quantity("J", n): float(value) for n, value in enumerate(J)}
+        exact |= {Quantity(name): getattr(law, name) for name in likelihood.family.parameters}
+        head = [] if likelihood.chart == "severity" else [Quantity("theta"), Quantity("p")]
+        excess = [Quantity("excess scale")] if head and isinstance(likelihood.family, UnitPareto) else []
+        wanted = [*head, *list(exact)[1:], *excess, *(rule.quantity for rule in likelihood.rules)]
+        on_bound = self._on_bound()
+        with np.errstate(all="ignore"):
+            natural = likelihood.natural(x + _newton.stencil(len(x), 1))
+            return [self._estimate(q, natural, exact.get(q), q in on_bound) for q in dict.fromkeys(wanted)]
+
+    def _estimate(self, quantity: Quantity, natural: Floats, value: float | None, on_bound: bool) -> Estimate:
+        likelihood = self.likelihood
+        return estimate_of(
+            quantity,
+            likelihood.linked(quantity, natural),
+            self.maximum,
+            likelihood.rules,
+            signed=likelihood.is_signed(quantity),
+            value=value,
+            on_bound=on_bound,
+            threshold=likelihood.threshold,
+            high=0.0 if quantity.name == "theta" and likelihood.chart == "frequency" else math.inf,
+        )
+
+
+def _starts(likelihood: Likelihood) -> Iterator[Floats]:
+    data, free = likelihood.data, len(likelihood.family.parameters)
+    head = []
+    if likelihood.chart == "frequency":
+        head = [math.log(-math.log((len(data.amount) + 0.5) / (len(data.amount) + data.quiet.sum() + 1)))]
+    elif likelihood.chart == "money":
+        busy = len(data.amount) and not data.quiet.any()
+        head = [data.amount.min() / likelihood.unit - 0.2 if busy else -0.2]
+    if data.single and free == 2 and len(data.amount) > 1:  # narrow amounts are far from the usual starts
+        yield np.array(
+            [0.0, np.clip(likelihood.family.shape_for(likelihood.spread), *likelihood.family.shapes)]
+        )
+    for k in likelihood.family.starts:
+        # The size that makes the median right, and one that keeps the largest amount possible.
+        largest = data.amount.max(initial=likelihood.unit) / likelihood.unit
+        for size in (0.0, math.log(largest / 10)) if largest > 30 else (0.0,):
+            yield np.array([*head, *np.zeros(data.counts.shape[1]), *(size, k)[:free]])
+
+
+def _climb(
+    likelihood: Likelihood, starts: Iterable[Floats], iterations: int = _ITERATIONS
+) -> Solution | None:
+    """The maximum above the best of the starts."""
+    starts = [x for x in starts if np.isfinite(x).all()]
+    # A J that a rule sets can make a loss certain at a quiet step, where the likelihood has no slope.
+    for clearance in (None, 0.1, 1e-3, 1e-6) if likelihood.rules else (None,):
+        narrowed = likelihood if clearance is None else replace(likelihood, clearance=clearance)
+        points = [x for start in starts if (x := _newton.restore(narrowed, start)) is not None]
+        if not points:
+            break
+        merits = likelihood.log_likelihoods(np.array(points))
+        if not len(likelihood.data.quiet):  # a mean and a quantile can fit two shapes: take the lighter tail
+            merits = -likelihood.linked(Quantity("quantile", 1 - 1e-9), likelihood.natural(np.array(points)))
+        if merits.max() > -math.inf:
+            return Solution(likelihood, _newton.maximise(likelihood, points[merits.argmax()], iterations))
+    return None
+
+
+def _unit(data: Observations, rules: Sequence[Rule], chart: Chart) -> float:
+    """A typical amount, or in the money chart a typical difference of amounts."""
+    if len(data.amount):
+        middle = data.median
+        return (middle - data.amount.min() if chart == "money" else 0.0) or middle
+    for name in ("mean", "quantile", "scale", "lam", "theta", "mu"):
+        for bound in (end for rule in rules if rule.quantity.name == name for end in rule[1:]):
+            if math.isfinite(bound) and (bound or name == "mu"):
+                if name == "mu":
+                    return math.exp(bound)
+                return 1 / bound if name == "lam" else abs(bound)
+    return 1.0
+
+
+def solve(
+    data: Observations,
+    family: Family,
+    rules: Sequence[Rule] = (),
+    threshold: float = 0.0,
+    *,
+    severity: bool = False,
+    near: Solution | None = None,
+) -> Solution | None:
+    """The maximum of the likelihood; None if no law of the family keeps the rules and allows the data.
+
+    `near` is the solution of a like problem in the same family, to start from.
+    """
+
+    def within(chart: Chart, start: Solution | None = None, iterations: int = _ITERATIONS) -> Solution | None:
+        likelihood = Likelihood(data, family, chart, _unit(data, rules, chart), rules, threshold)
+        if cut := likelihood.truncation:
+            floor = Rule(Quantity("p"), _LEAST_RECORDED, math.inf)
+            likelihood = replace(likelihood, unit=likelihood.unit + cut, rules=(*rules, floor))
+        return _climb(
+            likelihood, [likelihood.point(start.natural)] if start else _starts(likelihood), iterations
+        )
+
+    def first(chart: Chart) -> Solution | None:
+        return (near and within(chart, near)) or within(chart)
+
+    def best(*solutions: Solution | None) -> Solution | None:
+        """The first that is as high as any, to within what the search resolves."""
+        solved = [one for one in solutions if one]
+        highest = max((one.log_likelihood for one in solved), default=-math.inf)
+        return next((one for one in solved if one.log_likelihood > highest - 1e-4), None)
+
+    def finished(rough: Solution | None) -> Solution | None:
+        """Where h nears 0 or a loss, the ridge to follow is curved in the usual chart and straight in money."""
+        if not rough or rough.maximum.converged:
+            return rough
+        further = within("severity" if severity else "money", rough, 3 * _ITERATIONS)
+        back = None if severity else within("frequency", further or rough)
+        return best(*sorted((s for s in (back, further, rough) if s), key=lambda s: not s.maximum.converged))
+
+    with np.errstate(all="ignore"):
+        if severity:
+            return finished(first("severity"))
+        # A quiet step at which nothing pushes proves that theta is below 0.
+        negative = data.quiet[~data.counts.any(axis=1)].any()
+        always = len(data.amount) > 0 and not data.quiet.any()
+        if always or any(rule.quantity.name == "theta" and rule.low >= 0 for rule in rules):
+            return None if negative else finished(first("money") or first("frequency"))
+        usual = finished(first("frequency"))
+        if usual and negative:
+            return usual
+        if usual and usual.likelihood.chart == "frequency" and usual.maximum.x[0] > math.log(0.01):
+            return usual
+        return best(usual, finished(first("money")))
+
+
+class Candidate(NamedTuple):
+    """One law that was fitted to the amounts or the noise of one process, as `Fit.comparison` lists them.
+
+    Attributes
+    ----------
+    law : Law
+        With its estimated parameters.
+    parameter_count : int
+        The number of free parameters.
+    log_likelihood : float
+        At the estimates.
+    tail_log_likelihood : float
+        The same, where all that counts of the smaller three quarters of the losses is that they were not large.
+    score : float
+        BIC with the mean of the two log-likelihoods, plus 6 for an infinite mean or 2 for a gamma shape below 1.
+        The lowest wins. A law within 2 of that is as good, and one over 6 behind is clearly worse.
+    rare_loss : float
+        The amount that one event in 10,000 exceeds, before any cap. In the noise form it is of the losses in steps
+        at which no coupling pushes.
+    converged : bool
+        Whether the search reached a maximum.
+    chosen : bool
+        Whether the model has this law.
+    """
+
+    law: Law
+    parameter_count: int
+    log_likelihood: float
+    tail_log_likelihood: float
+    score: float
+    rare_loss: float
+    converged: bool
+    chosen: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class LawFit:
+    """The maximum under one law. A spliced law has a `tail`, which starts at a spontaneous loss of `splice`."""
+
+    body: Solution
+    tail: Solution | None = None
+    splice: float = 0.0
+
+    @property
+    def parameter_count(self) -> int:
+        return self.body.parameter_count + (self.tail.parameter_count + 1 if self.tail else 0)
+
+    @property
+    def converged(self) -> bool:
+        return all(part.maximum.converged for part in (self.body, self.tail) if part)
+
+    def values(self, rng: np.random.Generator | None = None) -> Values:
+        """theta, J and the law: the estimates, or with `rng` a draw from their uncertainty."""
+        theta, J, law = self.body.draw(rng) if rng else self.body.values()
+        if self.tail:
+            tail = (self.tail.draw(rng) if rng else self.tail.values())[2]
+            assert isinstance(tail, noise.GeneralizedPareto)
+            law = noise.Spliced(law, tail, float(np.clip(law.sf(self.splice - theta), 1e-15, 1 - 1e-15)))
+        return theta, J, law
+
+    def estimates(self) -> list[Estimate]:
+        tail = self.tail.estimates() if self.tail else []
+        return self.body.estimates() + [
+            e._replace(quantity=Quantity(f"tail {e.quantity.name}")) for e in tail
+        ]
+
+
+def _cut(amount: Floats, share: float) -> float | None:
+    """A level with at most that share of the amounts above it, in a gap between amounts."""
+    distinct, times = np.unique(amount, return_counts=True)
+    above = len(amount) - np.cumsum(times)
+    gaps = np.flatnonzero((above <= share * len(amount) + 1e-9) & (above > 0))
+    return float(distinct[gaps[0] : gaps[0] + 2].mean()) if len(gaps) else None
+
+
+def _spliced(
+    data: Observations, terms: Terms, asked: bool, whole: Mapping[str, Solution | None], severity: bool
+) -> Iterator[LawFit]:
+    """The body is fitted to the noise censored at the splice, and then the tail to the noise above it.
+
+    Without couplings the likelihood is the product of those two, so this is its exact maximum. With them,
+    the J of a law fitted to the `whole` says at which amount each step's noise reaches the splice.
+    """
+    pilot = max((one for one in whole.values() if one), key=lambda one: one.log_likelihood, default=None)
+    if not pilot or not len(data.amount):
+        return
+    push, n = _push(data, pilot), len(data.amount)
+
+    def at(share: float, starts: Mapping[str, Solution | None]) -> Iterator[LawFit]:
+        if (cut := _cut(data.amount - push, share)) is None:
+            return
+        below, tail = data.censored_at(np.maximum(cut + push, data.amount.min())), None
+        for name, near in starts.items():
+            if body := solve(
+                below, terms.families[name], terms.rules, terms.threshold, severity=severity, near=near
+            ):
+                splice = cut + float(np.mean(push - _push(data, body)))
+                if not tail or data.counts.size:
+                    tail = _tail(data, splice + _push(data, body), terms, asked, tail)
+                if tail:
+                    yield LawFit(body, tail, splice)
+
+    bodies = {name: whole.get(name) for name in terms.body}
+    searched = [share for share in _SEARCHED_SHARES if asked and share * n >= _TAIL_LOSSES]
+    if terms.tail_share or not searched:
+        yield from at(terms.tail_share or min(max(_TAIL_SHARE, _TAIL_LOSSES / n), 0.5), bodies)
+        return
+    # A splice a little too low puts the body's dense end into the tail, and inflates its shape.
+    log_likelihoods: dict[tuple[float, LawFit], float] = {}
+    for reach in _REFINEMENTS:
+        log_likelihoods |= {
+            (s, fit): data.log_likelihood(*fit.values()) for s in searched for fit in at(s, bodies)
+        }
+        if not log_likelihoods:
+            return
+        share, best = max(log_likelihoods, key=log_likelihoods.__getitem__)
+        bodies = {best.body.likelihood.family.name: best.body}
+        searched = [s for s in (share * reach, share / reach) if _TAIL_LOSSES / n <= s <= _SEARCHED_SHARES[0]]
+    yield best
+
+
+def _push(data: Observations, solution: Solution) -> Floats:
+    """sum_j J C at each loss."""
+    return (data.counts @ solution.values()[1])[data.group]
+
+
+def _tail(
+    data: Observations, level: Floats, terms: Terms, asked: bool, near: Solution | None
+) -> Solution | None:
+    """The Pareto law of each loss's excess over its level. Below a level of 0 small excesses go unseen."""
+    seen = (data.amount > level) & (level >= 0)
+    above = replace(
+        Observations.of_amounts((data.amount - level)[seen]), censored=data.censored[seen], single=data.single
+    )
+    if np.count_nonzero(~above.censored) < (FEWEST_IN_TAIL if asked else _TAIL_LOSSES // 2):
+        return None
+    family = FAMILIES["pareto"] if asked else _UNBOUNDED_PARETO
+    return solve(above, family, terms.tail_rules, severity=True, near=near)
+
+
+def _fits(data: Observations, terms: Terms, names: Sequence[str], severity: bool) -> Iterator[LawFit]:
+    asked = len(names) == 1
+
+    def solved(name: str) -> Solution | None:
+        family = _UNBOUNDED_PARETO if name == "pareto" and not asked else terms.families[name]
+        return solve(data, family, terms.rules, terms.threshold, severity=severity)
+
+    whole = {name: solved(name) for name in names if name in FAMILIES}
+    yield from (LawFit(solution) for solution in whole.values() if solution)
+    # The body alone is fitted under the rules, and it does not know the mean or the far quantiles.
+    ruled = any(rule.quantity.name in ("mean", "quantile") for rule in terms.rules)
+    if noise.Spliced.name in names and (asked or (len(data.amount) >= _SPLICE_LOSSES and not ruled)):
+        yield from _spliced(
+            data, terms, asked, whole or {name: solved(name) for name in terms.body}, severity
+        )
+
+
+def scored_from(data: Observations) -> float:
+    """The amount above which the tail log-likelihood counts a loss in full."""
+    return _cut(data.amount, _SCORED_SHARE) or 0.0
+
+
+def candidate(
+    values: Values, count: int, data: Observations, floor: float, threshold: float, converged: bool = True
+) -> Candidate:
+    """Of a law with so many parameters."""
+    theta, J, law = values
+    whole, tail = (data.log_likelihood(theta, J, law, level) for level in (0.0, floor))
+    score = count * math.log(max(len(data.amount), 1)) - whole - tail
+    rare = threshold + theta + float(law.isf(np.maximum(1e-4 * law.sf(-theta), 1e-300)))
+    return Candidate(law, count, whole, tail, score + _handicap(law), rare, converged)
+
+
+def _handicap(law: Law) -> float:
+    """The two boldest claims about the far tail should not win by a hair.
+
+    One is an infinite mean. The other is a gamma law of small shape, which mimics heavy-tailed amounts
+    but ends soon after the largest.
+    """
+    if law.tail_index <= 1:
+        return _CLEAR
+    return CLOSE if isinstance(law, noise.Gamma) and law.shape < 1 else 0.0
+
+
+def _simplest(data: Observations) -> list[str]:
+    """The laws for losses that are too few to choose among all; none if they are enough."""
+    few = np.count_nonzero(~data.censored) < FEW_LOSSES
+    if not data.single:
+        return ["exponential"] if few or len(np.unique(data.amount)) < 3 else []
+    if not few:
+        return []
+    narrow = len(data.amount) >= _NARROW_LOSSES and np.log(data.amount).std() < _NARROW
+    return ["exponential", "lognormal"] if narrow else ["exponential"]
+
+
+def choose(
+    data: Observations, terms: Terms, *, severity: bool = False
+) -> tuple[LawFit, tuple[Candidate, ...]] | None:
+    """The best fit and the comparison, best first; None if no admissible law allows the data."""
+    if isinstance(terms.laws, Law):
+        solution = solve(data, Given(terms.laws), terms.rules, terms.threshold)
+        fits = [LawFit(solution)] if solution else []
+    else:
+        first = _simplest(data)
+        fits = list(_fits(data, terms, first, severity)) if first and set(first) <= set(terms.laws) else []
+        fits = fits or list(_fits(data, terms, terms.laws, severity))
+    floor = scored_from(data)
+    scored = [
+        (fit, candidate(fit.values(), fit.parameter_count, data, floor, terms.threshold, fit.converged))
+        for fit in fits
+    ]
+    scored = [(fit, entry) for fit, entry in scored if math.isfinite(entry.score)]
+    if not scored:
+        return None
+    scored.sort(key=lambda pair: pair[1].score)
+    best: dict[str, Candidate] = {}
+    for _, entry in scored:
+        best.setdefault(entry.law.name, entry._replace(chosen=not best))
+    return scored[0][0], tuple(best.values())
+
+
+def fit_severity(amounts: ArrayLike, noise: Any = None, *, cap: float = np.inf) -> Law:
+    """The maximum-likelihood law of the amounts.
+
+    The `amounts` are excesses over the collection threshold, so 0 is an amount exactly at it. One of `cap` or more
+    counts only as at least that. `noise` is None to choose the family, the name of one, or a law to return as it is.
+    """
+    if noise is not None and not isinstance(noise, str):
+        return as_law(noise)
+    sample = _checks.floats("amounts", amounts)
+    if sample.ndim != 1 or not np.all(np.isfinite(sample) & (sample >= 0)) or not sample.any():
+        raise InputError("amounts must be a list of finite numbers, none negative and at least one above 0.")
+    laws = LAW_NAMES if noise is None else (_checks.one_of("noise", noise, LAW_NAMES),)
+    found = choose(Observations.of_amounts(sample).censored_at(cap), Terms(laws), severity=True)
+    if found is None:
+        raise InputError(
+            f"No {noise} law can be fitted to these {len(sample)} amounts. Choose a simpler law."
+        )
+    return found[0].values()[2]
