@@ -12,9 +12,8 @@ from matplotlib.text import Text
 from pages import number
 
 import oprisk
-from oprisk import plots
+from oprisk import _units, plots
 from oprisk.noise import Exponential
-from oprisk.plots import _words
 from oprisk.report import _svg
 from oprisk.risk._bridge import Bridge, BridgePart
 
@@ -188,4 +187,4 @@ def test_plotting_does_not_load_pyplot():
     ],
 )
 def test_amounts_round_before_they_take_a_scale(value, rounded, short):
-    assert (_words.rounded(value), _words.short(value)) == (rounded, short)
+    assert (_units.rounded(value), _units.short(value)) == (rounded, short)
