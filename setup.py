@@ -8,7 +8,9 @@ import os
 import sys
 import sysconfig
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
@@ -27,7 +29,7 @@ STRICT_MSVC = ["/O2", "/fp:strict", "/std:c11"]
 
 
 class Build(build_ext):
-    """Adds the flags of the compiler in use, and OpenMP where a trial program links with it."""
+    """Adds the compiler's flags, and OpenMP where a trial program links with it. Compiles on every core."""
 
     def build_extensions(self) -> None:
         msvc = self.compiler.compiler_type == "msvc"
@@ -37,7 +39,26 @@ class Build(build_ext):
             if extension.name == "oprisk._core":
                 extension.extra_compile_args += compile_flags
                 extension.extra_link_args += link_flags
-        super().build_extensions()
+        if msvc and not self.compiler.initialized:
+            self.compiler.initialize()  # or each thread would do so, while another compiles
+        self.parallel = self.parallel or os.cpu_count() or 1
+        with ThreadPoolExecutor(self.parallel) as pool:
+            self.compile_files_in(pool)
+            super().build_extensions()
+
+    def compile_files_in(self, pool: ThreadPoolExecutor) -> None:
+        """Make each C file a task of the pool. setuptools overlaps only whole extensions."""
+        compile_in_turn = self.compiler.compile
+
+        def compile_together(sources: list[str], output_dir: str, **options: Any) -> list[str]:
+            # distutils' own way of making folders is not safe between threads.
+            for target in self.compiler.object_filenames(sources, output_dir=output_dir):
+                Path(target).parent.mkdir(parents=True, exist_ok=True)
+            # `map` keeps the order for the linker, and raises a file's CompileError here.
+            objects = pool.map(lambda source: compile_in_turn([source], output_dir, **options), sources)
+            return [target for (target,) in objects]
+
+        self.compiler.compile = compile_together
 
     def openmp_flags(self, msvc: bool) -> tuple[list[str], list[str]]:
         wanted = os.environ.get("OPRISK_OPENMP")
@@ -85,6 +106,9 @@ setup(
             "initializedcheck": CHECKED,
             "wraparound": False,
             "cdivision": True,
+            # Nothing inspects the extensions' functions or pickles their classes, and both add C to compile.
+            "binding": False,
+            "auto_pickle": False,
         },
     ),
     cmdclass={"build_ext": Build},

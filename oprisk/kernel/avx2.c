@@ -11,6 +11,7 @@ BEGIN_TARGET("avx2,bmi,bmi2,popcnt")
 #define WIDTH 4
 #define WAYS 2
 #define BYTES 32
+#define UNROLL_BYTES UNROLL
 typedef double reals __attribute__((vector_size(32)));
 typedef uint64_t words __attribute__((vector_size(32)));
 typedef __m256i bytes;

@@ -15,6 +15,7 @@ BEGIN_TARGET("avx512f,avx512bw,avx512cd,avx512dq,bmi,bmi2,popcnt")
 #define WIDTH 8
 #define WAYS 4
 #define BYTES 64
+#define UNROLL_BYTES UNROLL
 typedef double reals __attribute__((vector_size(64)));
 typedef uint64_t words __attribute__((vector_size(64)));
 typedef __m512i bytes;

@@ -4,6 +4,7 @@
 
 #define WAYS 2 /* Philox calls in flight: as many as the registers hold */
 #define BYTES 64
+#define UNROLL_BYTES /* no: each primitive is a loop already, and eight copies double the time to compile */
 #define EACH_BYTE(value)                                \
     bytes result;                                       \
     for (int n = 0; n < BYTES; n++) result.at[n] = value; \

@@ -123,22 +123,22 @@ INLINE void mark_candidates(const Network *net, const Block *b, int i, uint64_t 
     const int16_t quiet = parts ? (int16_t)quiet_notches(net, i, b->t) : 0;
     for (int lane = 0; lane < LANES; lane += 8 * BYTES) {
         bytes level[8];
-        UNROLL for (int v = 0; v < 8; v++) level[v] = all_bytes(15); /* so that level / 16 rounds up */
+        UNROLL_BYTES for (int v = 0; v < 8; v++) level[v] = all_bytes(15); /* so that level / 16 rounds up */
         for (const Coupling *c = net->couplings + p->first; c < net->couplings + p->last; c++) {
             const uint8_t *counts = b->counts + (size_t)c->row * LANES + lane;
             if (c->nibbles == 1) {
-                UNROLL for (int v = 0; v < 8; v++)
+                UNROLL_BYTES for (int v = 0; v < 8; v++)
                     level[v] = add_saturating(level[v], look_up(c->level[0], LOAD(bytes, counts + v * BYTES)));
                 continue;
             }
             for (int nibble = 0; nibble < c->nibbles; nibble += 2, counts += LANES)
-                UNROLL for (int v = 0; v < 8; v++) {
+                UNROLL_BYTES for (int v = 0; v < 8; v++) {
                     bytes count = LOAD(bytes, counts + v * BYTES);
                     level[v] = add_saturating(level[v], look_up(c->level[nibble], low_nibble(count)));
                     level[v] = add_saturating(level[v], look_up(c->level[nibble + 1], high_nibble(count)));
                 }
         }
-        UNROLL for (int v = 0; v < 8; v++) {
+        UNROLL_BYTES for (int v = 0; v < 8; v++) {
             const int at = lane + v * BYTES;
             const int16_t *drifted = b->notches + parts * ((size_t)i * LANES + at);
             STORE(bits, (bits *)marks + at / BYTES,
