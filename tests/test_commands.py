@@ -139,7 +139,6 @@ def test_full_shows_every_analysis(cli):
         (["run", "--model", "MODEL", "--trajectories", "nan"], "not a whole number"),
         (["run", "--model", "MODEL", "--threads", 0], "threads is 0"),
         (["run", "--model", "MODEL", "--group", "Retail"], "Retail=Card fraud"),
-        (["run", "--model", "MODEL", "--scheduler", "nonsense://"], "No Dask scheduler"),
         (["what-if", "--model", "MODEL"], "no change to try"),
         (["what-if", "--model", "MODEL", "--fail", "Card fraud=0"], "Fraud=10"),
         (["what-if", "--model", "MODEL", "--fail", "card fraud=2"], 'Did you mean "Card fraud"'),
@@ -158,6 +157,13 @@ def test_bad_input_gives_a_short_error_and_status_2(cli, model_file, arguments, 
 def test_a_fault_of_ours_does_not_exit_as_a_rerun_that_differs(cli, monkeypatch):
     monkeypatch.setattr(_core, "instruction_sets", None)
     assert "Traceback" in cli("info", status=70).stderr
+
+
+def test_an_address_with_no_scheduler_gives_a_short_error_and_status_2(cli, model_file):
+    pytest.importorskip("distributed")
+    result = cli("run", "--model", model_file, "--scheduler", "nonsense://", status=2)
+    assert "No Dask scheduler" in result.stderr
+    assert (result.stdout, len(result.stderr) < 400) == ("", True)
 
 
 def test_a_missing_extra_gives_its_install_line(cli, model_file, monkeypatch):

@@ -4,11 +4,11 @@ import html
 import re
 
 import pytest
-from IPython.core.formatters import DisplayFormatter
 
 import oprisk
 from oprisk.data import EXAMPLE
 
+DisplayFormatter = pytest.importorskip("IPython.core.formatters").DisplayFormatter
 NAME = "<b>$x$ & 支払</b>"
 
 

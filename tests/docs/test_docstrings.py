@@ -10,10 +10,10 @@ import re
 from pathlib import Path
 
 import pytest
-from numpydoc.docscrape import NumpyDocString
 
 import oprisk
 
+NumpyDocString = pytest.importorskip("numpydoc.docscrape").NumpyDocString
 STAGES = [
     importlib.import_module(f"oprisk.{module.name}")
     for module in pkgutil.iter_modules(oprisk.__path__)

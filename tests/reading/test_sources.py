@@ -8,7 +8,6 @@ import json
 import lzma
 
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -149,8 +148,8 @@ FRAMES = {
     "pyarrow, streamed": lambda table: table.to_reader(300),
     "pandas on pyarrow": lambda table: table.to_pandas(types_mapper=pd.ArrowDtype),
     "pandas on pyarrow, indexed": lambda table: table.to_pandas(types_mapper=pd.ArrowDtype).set_index("Date"),
-    "polars": pl.from_arrow,
-    "polars, lazy": lambda table: pl.from_arrow(table).lazy(),
+    "polars": lambda table: pytest.importorskip("polars").from_arrow(table),
+    "polars, lazy": lambda table: pytest.importorskip("polars").from_arrow(table).lazy(),
 }
 
 
