@@ -1,49 +1,29 @@
 """`oprisk.run`: the whole job, and the folder that keeps it."""
 
-import dataclasses
 import importlib.util
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from oprisk import _checks, _files, _limits
 from oprisk._exports import export
-from oprisk.basel._charges import Charges
 from oprisk.errors import InputError, issue, quiet
-from oprisk.history import LossHistory
 from oprisk.insurance import Policies
 from oprisk.model import Model
-from oprisk.record import About, Contents, _manifest, compute, earlier_run
+from oprisk.record import ANALYSES, About, Contents, _manifest, compute, earlier_run
 from oprisk.risk import (
-    DRAWS,
-    SECTIONS,
-    CapitalRequest,
-    ControlsRequest,
-    ForecastRequest,
+    CapitalAnalysis,
     ModelOrFit,
-    MovementRequest,
     ProcessGroups,
-    Request,
     RunContext,
-    ScenariosRequest,
     StartOrQuiet,
-    StressesRequest,
-    UncertaintyRequest,
-    WhatIfRequest,
-    checked_count,
-    checked_draws,
-    enough_for,
     fewest,
     given_count,
-    is_quick,
-    require_room,
     setting_of,
 )
 from oprisk.simulation import Progress, check_work
 
 if TYPE_CHECKING:
-    from oprisk.estimation import Fit
-    from oprisk.validation import Backtest
+    pass
 
 
 class Run(Contents):
@@ -169,6 +149,7 @@ def run(
     about: Mapping[str, Any] | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
+    **analyses: Any,
 ) -> Run:
     """Compute the capital and the further analyses on one seed: a run to save, report and rerun.
 
@@ -234,6 +215,8 @@ def run(
         By default, all that the process may use. It changes no result.
     progress : callable, optional
         Called as `progress(done, total)`, in thousandths of each analysis.
+    **analyses : any
+        Any further analysis that a study can ask for, by its key.
 
     Returns
     -------
@@ -249,8 +232,11 @@ def run(
     'Mis-selling'
     >>> run.save("run", report=False)
     """
+    keywords = locals() | analyses
+    for unknown in analyses.keys() - {kind.keyword for kind in ANALYSES}:
+        raise TypeError(f"run() got an unexpected keyword argument {unknown!r}")
     setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
-    fit, asked = None if isinstance(model, Model) else model, (setting.steps, setting.level)
+    fit = None if isinstance(model, Model) else model
     if fit is None and (uncertainty or benchmarks or backtest):
         raise InputError(
             "Parameter uncertainty, benchmarks and the backtest need a fit. Give a loss file, not a saved model."
@@ -259,49 +245,14 @@ def run(
     check_work(setting.model, setting.steps, least)
     shared = RunContext(model, start, setting.seed, client, threads, progress, basis)
     results: dict[str, Any] = {"about": About._checked(about, setting.history)}
-    further: list[Request] = (
-        [WhatIfRequest(*asked, what_if, sampling=sampling)] if what_if is not None else []
-    )
-    further += [StressesRequest.of(stresses, *asked, sampling)] if stresses else []
-    with quiet():  # what is bad in these shows before the long work does
-        for request in further:
-            request.run(RunContext(model, start, seed=0, threads=1, basis=setting.basis), SECTIONS)
-        if basel is not None:
-            results["basel"] = _charges(basel, setting.history)
-    if previous is not None:
-        further.append(MovementRequest.since(*earlier_run(previous), setting, basis is not None, sampling))
-    if scenario_effects and setting.model.scenarios:
-        further.append(ScenariosRequest(*asked, sampling=sampling))
-    if controls:
-        further.append(ControlsRequest(*asked, sampling=sampling))
-    if uncertainty or (interval and is_quick(model)):
-        draws = DRAWS if uncertainty is True else uncertainty or DRAWS
-        further.append(UncertaintyRequest(*asked, checked_draws(draws), sampling=sampling))
-    if (controls or (uncertainty and not is_quick(model))) and trajectories is not None:
-        require_room(checked_count(trajectories))
-    if forecast:
-        further.append(ForecastRequest(setting.steps))
-    main = CapitalRequest(
-        *asked,
-        trajectories,
-        levels,
-        horizons,
-        groups,
-        precision,
-        **setting.cover.keywords(),
-        sampling=sampling,
-    )
-
+    keywords["previous"] = None if previous is None else earlier_run(previous)
+    own = {key: keywords[key] for key in ("trajectories", "levels", "horizons", "groups", "precision")}
+    main = CapitalAnalysis.of(keywords, setting, **own, **setting.cover.keywords())
     with quiet():
-        if backtest and fit is not None:
-            results["backtest"] = _backtest(fit, {} if backtest is True else backtest, shared)
+        further = [analysis for kind in ANALYSES if (analysis := kind.asked(keywords, setting, shared))]
         results |= compute(main, further, shared)
-        if benchmarks and fit is not None:
-            results |= _benchmarks(
-                fit, shared._replace(progress=None).after(results["capital"]), trajectories, sampling
-            )
-    changed = [*filter(None, [results.get("what_if")]), *results.get("stresses", {}).values()]
-    past = setting.deepened(max((int(case.model.t_star.max()) for case in changed), default=0)).past
+    windows = (int(other.t_star.max()) for analysis in results["_repeats"] for other in analysis.models)
+    past = setting.deepened(max(windows, default=0)).past
     precision = results["capital"]._precision and float(results["capital"]._precision)
     done = Run(
         setting.today, _checks.frozen(past), precision=precision, history=setting.history, fit=fit, **results
@@ -310,60 +261,6 @@ def run(
     earlier = {warning for source in sources if source is not None for warning in source.warnings}
     issue(warning for warning in done.warnings if warning not in earlier)
     return done
-
-
-def _charges(inputs: Mapping[str, Any], history: LossHistory | None) -> Charges:
-    given = dict(_checks.table("basel", inputs))
-    losses = given.pop("losses", history)
-    with _checks.within("The Basel figures"):
-        charges = Charges._of(given, losses)
-    if not charges.basel_iii or not isinstance(losses, LossHistory):
-        return charges
-    # Read by other columns than the model's, the losses may have warnings of their own.
-    known = {warning.code for warning in history.warnings} if history else set()
-    warnings = (*(warning for warning in losses.warnings if warning.code not in known), *charges.warnings)
-    return dataclasses.replace(charges, basel_iii=dataclasses.replace(charges.basel_iii, warnings=warnings))
-
-
-def _backtest(fit: "Fit", keywords: Mapping[str, Any], shared: RunContext) -> "Backtest":
-    """By months, which are long enough to matter and many enough to judge."""
-    from oprisk.validation import backtest
-
-    usual: dict[str, Any] = {
-        "steps": "month",
-        "levels": (0.95, 0.99),
-        "seed": shared.seed,
-        "threads": shared.threads,
-    }
-    return backtest(fit._of_data, **usual | dict(_checks.table("backtest", keywords)))
-
-
-def _benchmarks(
-    fit: "Fit", shared: RunContext, trajectories: int | None, sampling: str | None
-) -> dict[str, Any]:
-    from oprisk.validation import DYNAMICAL, compare, from_lda
-
-    capital = shared.capital
-    assert capital
-    # The benchmarks are plain and slower, so they have what the level needs, or the fewer asked for.
-    count = min(trajectories or enough_for(capital.level), enough_for(capital.level))
-    found = compare(
-        fit._of_data,
-        capital.steps,
-        capital.level,
-        count,
-        capital.seed,
-        basis=capital.basis,
-        threads=shared.threads,
-    )
-    # This model's row is as sharp as the capital, and is that very figure unless something sets the two apart.
-    own = capital
-    if fit.model.scenarios or not (shared.start is None or shared.start is fit.history):
-        own = CapitalRequest(capital.steps, capital.level, trajectories, (), (), {}, sampling=sampling).run(
-            shared._replace(source=fit._of_data, start=None)
-        )
-    found = replace(found, models=found.models | {DYNAMICAL: own.total})
-    return {"benchmarks": found, "bridge": from_lda(fit, found, shared, sampling)}
 
 
 __all__ = ["Run", "run"]

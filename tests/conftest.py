@@ -22,7 +22,7 @@ settings.load_profile("seeded")
 def few_draws():
     """Dozens of runs get an interval that they do not look at. tests/risk/test_interval.py has the usual one."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("oprisk.job.DRAWS", 40)
+        patch.setattr("oprisk.risk._uncertainty.DRAWS", 40)
         yield
 
 

@@ -2,7 +2,7 @@
 
 from oprisk._exports import export
 from oprisk.record._about import About, StudyFile
-from oprisk.record._analyses import check_machines, compute
+from oprisk.record._analyses import ANALYSES, check_machines, compute
 from oprisk.record._contents import Contents
 from oprisk.record._earlier import earlier_run
 from oprisk.record._manifest import MANIFEST, losses_hash

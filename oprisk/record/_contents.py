@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from oprisk import _text
 from oprisk._checks import Bools, Immutable
@@ -13,14 +13,13 @@ from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Model, coupling_lines, form_words, links, part_lines, part_sentences
 from oprisk.record._about import About, StudyFile
-from oprisk.record._analyses import FURTHER
+from oprisk.record._analyses import ANALYSES
 from oprisk.risk import (
+    Analysis,
     Bridge,
     Capital,
-    CapitalRequest,
     Controls,
     Forecast,
-    Request,
     Result,
     ScenarioEffects,
     Stresses,
@@ -34,9 +33,19 @@ if TYPE_CHECKING:
     from oprisk.validation import Backtest, Comparison
 
 _SHOWN = 10  # couplings on the screen
+_T = TypeVar("_T")
+
+
+def _with_analyses(cls: type[_T]) -> type[_T]:
+    """Give the class a field for each analysis in the registry. Those that it names itself keep their types."""
+    for kind in ANALYSES:
+        cls.__annotations__.setdefault(kind.name, Any)
+        setattr(cls, kind.name, None)
+    return cls
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+@_with_analyses
 class Contents(Immutable, Shown):
     """The fields of `oprisk.Run`, which describes them. They stand here, below the report that shows them."""
 
@@ -60,17 +69,17 @@ class Contents(Immutable, Shown):
     about: About = field(default_factory=About)
     study: StudyFile | None = None
     _judged: Mapping[str, Any] = field(default_factory=dict)  # what defined a model that had no data
+    _repeats: tuple[Analysis, ...] = ()  # the capital's arguments, and those of each repeatable analysis
 
     @property
-    def _analyses(self) -> dict[str, Result]:
-        """Those beyond `capital` that a folder alone can repeat."""
-        return {kind.name: result for kind in FURTHER if (result := getattr(self, kind.name))}
+    def _results(self) -> dict[type[Analysis], Any]:
+        """The result of each further analysis that the run has, in the order of the registry."""
+        return {kind: result for kind in ANALYSES if (result := getattr(self, kind.name)) is not None}
 
     @property
-    def _challenges(self) -> dict[str, Any]:
-        """Those that need the losses too."""
-        found = {name: getattr(self, name) for name in ("benchmarks", "bridge", "backtest", "basel")}
-        return {name: result for name, result in found.items() if result is not None}
+    def _stored(self) -> list[Analysis]:
+        """The analyses that its manifest holds."""
+        return [analysis for analysis in self._repeats if getattr(self, analysis.name) is not None]
 
     @property
     def _largest(self) -> list[int]:
@@ -80,40 +89,26 @@ class Contents(Immutable, Shown):
         return (-self.history.events.amount).argsort(kind="stable")[: self.about.largest_losses].tolist()
 
     @property
-    def _requests(self) -> list[Request]:
-        """Those that repeat `_analyses`."""
-        return [kind.repeating(result) for kind in FURTHER if (result := getattr(self, kind.name))]
-
-    @property
     def _stream(self) -> int:
         """The oldest version of the stream that defines every simulated bit."""
-        requests = [CapitalRequest.repeating(self.capital), *self._requests]
-        others = (model for request in requests for model in request.models)
+        others = (model for analysis in self._stored for model in analysis.models)
         return max(
             1 + bool(self.capital.insurance),
-            *(1 + request.steers for request in requests),
+            *(1 + analysis.steers for analysis in self._stored),
             *(model._version for model in (self.model, *others)),
         )
 
     @property
     def warnings(self) -> tuple[OpriskWarning, ...]:
         """Every warning once: those on the figure first, then on the data, the fit and the other analyses."""
-        sources = (
-            self.capital,
-            self.history,
-            self.fit,
-            self.model,
-            *self._analyses.values(),
-            *self._challenges.values(),
-        )
+        sources = (self.capital, self.history, self.fit, self.model, *self._results.values())
         found = [warning for source in sources if source is not None for warning in source.warnings]
         return tuple(dict.fromkeys([*found, *self.about._warnings(self.history)]))
 
     def _figures(self) -> dict[str, Any]:
         couplings = {"couplings": [coupling._asdict() for coupling in self.model.couplings]}
-        return (
-            self.capital._figures() | couplings | {name: r._figures() for name, r in self._analyses.items()}
-        )
+        further = {kind.name: result._figures() for kind, result in self._results.items() if kind.repeatable}
+        return self.capital._figures() | couplings | further
 
     def to_dict(self) -> dict[str, Any]:
         """What `oprisk run --json` prints, and results.json holds.
@@ -138,10 +133,7 @@ class Contents(Immutable, Shown):
             "instructions": self.capital.instructions,
             "data": self._data(),
         }
-        for name, result in self._analyses.items():
-            document[name] |= result._words()
-        document |= {name: result.to_dict() for name, result in self._challenges.items()}
-        document.get("backtest", {}).pop("fits", None)  # twenty models would bury the rest
+        document |= {kind.name: kind.document(result) for kind, result in self._results.items()}
         document |= {"about": about} if (about := self.about.to_dict()) else {}
         return document | {"warnings": [warning.to_dict() for warning in self.warnings]}
 
@@ -217,8 +209,8 @@ class Contents(Immutable, Shown):
         if self.uncertainty and not uncertainty:
             yield self.uncertainty._in_brief()
         shown = {"forecast": forecast, "uncertainty": uncertainty}
-        for name, result in (self._analyses | self._challenges).items():
-            if shown.get(name, True):
+        for kind, result in self._results.items():
+            if shown.get(kind.name, True):
                 yield from result._summary() if isinstance(result, Result) else result._blocks()
         if self.capital.net or self.model.scenarios:  # there are many figures by now
             notes = [f"The capital is {_text.amount(self.capital.figure)}."]

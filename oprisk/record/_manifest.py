@@ -17,28 +17,24 @@ from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.model import Model
 from oprisk.record import _tables
-from oprisk.record._analyses import FURTHER, compute
+from oprisk.record._analyses import ANALYSES, FURTHER, compute
 from oprisk.record._contents import Contents
 from oprisk.record._workbook import WORKBOOK, workbook
-from oprisk.risk import CapitalRequest, RunContext, loaded_start, stored_start
+from oprisk.risk import CapitalAnalysis, RunContext, loaded_start, stored_start
 from oprisk.simulation import STREAM_VERSION, Progress
 
-MANIFEST, RESULTS, STUDY = "manifest.json", "results.json", "study.toml"
-FORMAT, VERSION = "oprisk-run", 2
+MANIFEST, RESULTS, STUDY, SAMPLE = "manifest.json", "results.json", "study.toml", "sample.csv"
+FORMAT, VERSION = "oprisk-run", 3
 _KEYS = "format version digest seed stream environment input losses_sha256 fit model start analyses files checksum"
 _FURTHER_KEYS = ("fitted", "basis", "study")
 _NEVER_PATHS = ("holidays", "rates", "inflation", "expert")  # a record holds what was in those files
 _NOISE_FORM = {"form": "noise"} | dict.fromkeys(["severity", "calendar", "drift", "dependence", "drivers"])
+# Each file that a run folder can have, with the first version that could. Before it, the name was the user's to take.
 FILES = {
-    *(f"{name}.json" for name in ("results", "model", "fit")),
-    *(f"{name}.csv" for name in ("capital", "couplings", "warnings", "parameters", "benchmarks")),
-    *(f"{name}.csv" for name in ("forecast", "what_if", "controls", "uncertainty")),
-    "report.html",
-}
-# In a folder of version 1 these names were the user's to take.
-FURTHER_FILES = {
-    f"{name}.csv"
-    for name in ("allocation", "scenarios", "scenarios_stated", "insurance", "stresses", "movement")
+    **dict.fromkeys([RESULTS, "model.json", "fit.json", "report.html"], 1),
+    **dict.fromkeys(["capital.csv", "couplings.csv", "warnings.csv", "parameters.csv"], 1),
+    **dict.fromkeys(["allocation.csv", "scenarios_stated.csv", "insurance.csv", SAMPLE, WORKBOOK, STUDY], 2),
+    **{f"{kind.file}.csv": kind.since for kind in ANALYSES},
 }
 
 
@@ -71,14 +67,14 @@ def folder_files(run: Contents, report: str | None, sample: bool) -> dict[str, b
     files = {name: _files.json_text(document).encode() for name, document in documents.items()}
     files |= _tables.csv_tables(run) | {WORKBOOK: workbook(run)}
     files |= {STUDY: run.study.content} if run.study else {}
-    files |= {"sample.csv": _tables.sample_table(run)} if sample else {}
+    files |= {SAMPLE: _tables.sample_table(run)} if sample else {}
     if report is not None:
         files["report.html"] = report.encode(errors="backslashreplace")
-    history, main = run.history, CapitalRequest.repeating(run.capital)
-    further = run._requests
+    history, analyses = run.history, {analysis.name: analysis.to_dict() for analysis in run._stored}
+    analyses["capital"]["precision"] = run.precision
     manifest = {
         "format": FORMAT,
-        "version": max([run._stream, 1 + bool(run.study), *(request.version for request in further)]),
+        "version": max([run._stream, 1 + bool(run.study), *(analysis.version for analysis in run._stored)]),
         "digest": run.capital.digest,
         "seed": run.capital.seed,
         "stream": run._stream,
@@ -91,8 +87,7 @@ def folder_files(run: Contents, report: str | None, sample: bool) -> dict[str, b
         "model": run.model.to_dict(),
         **({"basis": run.capital.basis} if run.capital.basis else {}),
         "start": stored_start(run.start, run.model.names),
-        "analyses": {main.name: main.to_dict() | {"precision": run.precision}}
-        | {request.name: request.to_dict() for request in further},
+        "analyses": analyses,
         "files": {name: file_hash(name, content) for name, content in files.items()},
     }
     return files | {MANIFEST: _files.json_text(manifest | {"checksum": checksum(manifest)}).encode()}
@@ -179,8 +174,8 @@ def recompute(
         seed = _checks.whole("seed", manifest["seed"], 0)
         basis = manifest.get("basis")
         asked = {name: dict(arguments) for name, arguments in manifest["analyses"].items()}
-        precision = asked["capital"].pop("precision")  # the count that it led to is stored
-        main, kinds = CapitalRequest.from_dict(asked.pop("capital")), {kind.name: kind for kind in FURTHER}
+        precision, asked["capital"]["precision"] = asked["capital"]["precision"], None  # its count is stored
+        main, kinds = CapitalAnalysis.from_dict(asked.pop("capital")), {kind.name: kind for kind in FURTHER}
         further = [
             kinds[_checks.one_of("An analysis", name, kinds)].from_dict(arguments)
             for name, arguments in asked.items()

@@ -12,19 +12,13 @@ from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
 from oprisk.reading import RULES, Hashes, files_of, name_of, paths_of, read_as_stored, read_file, read_losses
 from oprisk.record import _manifest
-from oprisk.record._analyses import check_machines
+from oprisk.record._analyses import ANALYSES, check_machines
 from oprisk.record._stored import Stored, unlike
 from oprisk.risk import Capital
 from oprisk.simulation import Progress
 
 FIT_TOLERANCE = 1e-4  # relative; the fit uses libm and BLAS, whose last bits differ between machines
 _SHOWN = 20
-_NEED_LOSSES = {
-    "benchmarks": "benchmarks",
-    "backtest": "backtest's scores",
-    "basel": "Basel figures",
-    "sample": "sample's rows",
-}
 
 
 @dataclass(frozen=True, repr=False)
@@ -171,10 +165,10 @@ def rerun(
         differences.append(f"{_manifest.MANIFEST} was changed")
     if _manifest.RESULTS not in stored.files:
         differences.append(f"{_manifest.RESULTS} is missing")
-    ours = _manifest.FILES | (_manifest.FURTHER_FILES if manifest["version"] > 1 else set())
+    ours = {name for name, since in _manifest.FILES.items() if since <= manifest["version"]}
     differences += [f"{name} was added, and is no part of this run" for name in stored.added if name in ours]
 
-    recomputed = ", ".join(["capital", *again._analyses])
+    recomputed = ", ".join(analysis.name for analysis in again._stored)
     checked.insert(0, f"Recomputed: {recomputed}. Hashed: {len(stored.files)} files.")
     if converted:
         verdict = "No difference is counted where only" if differences else "The figures agree, and only"
@@ -183,10 +177,10 @@ def rerun(
         checked.append(f"Not in the folder, so not checked: {', '.join(missing)}.")
     if others := [name for name in stored.added if name not in ours]:
         checked.append(f"No part of this run, so not checked: {', '.join(others)}.")
-    if again.uncertainty and again.uncertainty._spread:
-        checked.append("The uncertainty's ratios to VaR come from the fit, and were taken from the manifest.")
-    if hashed := [words for name, words in _NEED_LOSSES.items() if f"{name}.csv" in hashes]:
-        checked.append(f"The {', the '.join(hashed)} were hashed, and not recomputed.")
+    checked += filter(None, (analysis.caveat for analysis in again._stored))
+    hashed = [kind.subject() for kind in ANALYSES if not kind.repeatable and f"{kind.file}.csv" in hashes]
+    if hashed := hashed + ["the sample's rows"] * (_manifest.SAMPLE in hashes):
+        checked.append(f"These were hashed, and not recomputed: {', '.join(hashed)}.")
     return Rerun(tuple(differences), tuple(checked), manifest["digest"], again.capital)
 
 

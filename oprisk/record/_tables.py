@@ -47,14 +47,7 @@ def csv_rows(content: bytes) -> list[dict[str, Any]]:
 
 
 def _figures(run: Contents) -> dict[str, Table]:
-    """Those that a rerun repeats."""
-    allocation = [{"process": name, "capital": part} for name, part in run.capital.allocation.items()]
-    tables = {name: result._table() for name, result in {"capital": run.capital, **run._analyses}.items()}
-    couplings = Table(Coupling._fields, run.model.couplings)
-    return {"allocation": Table.of(allocation), **tables, "couplings": couplings}
-
-
-def _others(run: Contents) -> dict[str, Table]:
+    """Return the tables that a rerun computes again."""
     stated = [
         {"scenario": scenario.name, "process": scenario.process, "amount": amount, "once_in_years": years}
         | {"data_imply_once_in_years": 1 / implied if implied else None, "note": scenario.note}
@@ -69,24 +62,24 @@ def _others(run: Contents) -> dict[str, Table]:
         | {"processes": "; ".join(policy.processes or run.model.names)}
         for number, policy in enumerate(run.capital.insurance, 1)
     ]
-    models = run.benchmarks.models if run.benchmarks else {}
-    scores = run.backtest.models if run.backtest else {}
-    rows = {
-        "scenarios_stated": stated,
-        "insurance": policies,
-        "parameters": [parameter._asdict() for parameter in run.fit.parameters()] if run.fit else [],
-        "benchmarks": [{"model": name, **vars(figures)} for name, figures in models.items()],
-        "lda_bridge": run.bridge._table().records if run.bridge else [],
-        "backtest": [
-            {"model": name, "score": score.score, "score_difference_p": score.score_difference_p}
-            | {key: getattr(test, key) for key in ("level", "exceptions", "expected", "kupiec_p")}
-            for name, score in scores.items()
-            for test in score.levels
-        ],
-        "basel": run.basel._table().records if run.basel else [],
+    tables = {
+        "allocation": Table(["process", "capital"], list(run.capital.allocation.items())),
+        "capital": run.capital._table(),
+        **{kind.file: kind.table(result) for kind, result in run._results.items() if kind.repeatable},
+        "couplings": Table(Coupling._fields, run.model.couplings),
     }
-    warnings = Table(["code", "message"], [list(warning.to_dict().values()) for warning in run.warnings])
-    return {name: Table.of(row) for name, row in rows.items() if row} | {"warnings": warnings}
+    given = {"scenarios_stated": stated, "insurance": policies}
+    return tables | {name: Table.of(rows) for name, rows in given.items() if rows}
+
+
+def _others(run: Contents) -> dict[str, Table]:
+    """Return the tables that a rerun checks by their hashes."""
+    tables = (
+        {"parameters": Table.of(parameter._asdict() for parameter in run.fit.parameters())} if run.fit else {}
+    )
+    tables |= {kind.file: kind.table(result) for kind, result in run._results.items() if not kind.repeatable}
+    warnings = [(warning.code, warning.message) for warning in run.warnings]
+    return tables | {"warnings": Table(["code", "message"], warnings)}
 
 
 def all_tables(run: Contents) -> dict[str, Table]:

@@ -12,6 +12,7 @@ import xlsxwriter
 
 from oprisk import _text
 from oprisk._table import Row, Table, heading
+from oprisk.record._analyses import ANALYSES
 from oprisk.record._contents import Contents
 from oprisk.record._tables import all_tables
 
@@ -22,7 +23,7 @@ _WIDEST = 70
 _WHOLE = 1000  # from which a column's largest amount needs no decimals
 _AS_THEY_ARE = ("level", "share", "chance_paid", "once_in_years")
 _MIXED = ("summary", "parameters", "basel")
-_TITLES = {"what_if": "What-if", "lda_bridge": "From the LDA"}
+_TITLES = {kind.file: kind.title for kind in ANALYSES}
 
 
 def _summary(run: Contents) -> Iterator[tuple[str, Any]]:
@@ -109,7 +110,7 @@ class _WorkbookWriter:
 
     def add(self, name: str, table: Table) -> None:
         """A column has one number format, unless it holds figures of several kinds."""
-        sheet = self.book.add_worksheet(_TITLES.get(name, name.replace("_", " ").capitalize()))
+        sheet = self.book.add_worksheet(_TITLES.get(name, heading(name)))
         records, ratios = table.records, [table.header[column] for column in table.ratios]
         for column, key in enumerate(records[0]):
             values, shown = [_readable(key, row[key]) for row in records], []

@@ -2,12 +2,14 @@
 
 import html
 import re
+from collections.abc import Callable, Iterator
+from functools import partial
 from importlib import resources
 from typing import Any
 
 from oprisk._text import counted, printable
 from oprisk.errors import require
-from oprisk.record import Contents
+from oprisk.record import ANALYSES, Contents
 from oprisk.report import (
     _allocation,
     _backtest,
@@ -29,37 +31,28 @@ from oprisk.report import (
     _uncertainty,
     _warnings,
 )
+from oprisk.report._blocks import Block, Plot, Section
 from oprisk.report._headline import headline
 from oprisk.report._phrases import currency, joined
 from oprisk.report._tables import formatted
+from oprisk.risk import Analysis
 
-_PAPER = (
-    _allocation.allocation,
-    _movement.movement,
-    _scenarios.scenarios,
-    _insurance.insurance,
-    _stresses.stresses,
-    _stresses.what_if,
-    _comparison.comparison,
-    _backtest.verdict,
-    _losses.losses,
-    _judgements.judgements,
-)
-_APPENDIX = (
-    _warnings.in_full,
-    _data.data,
-    _network.network,
-    _time.time,
-    _fit.fit,
-    _results.tail,
-    _results.fan,
-    _results.contributions,
-    _uncertainty.uncertainty,
-    _controls.controls,
-    _benchmarks.benchmarks,
-    _backtest.scores,
-    _rerun.rerun,
-)
+_MakeSection = Callable[[Contents], Section | None]
+
+# The analyses whose sections are written by hand: those in the committee's paper, and those in the appendix.
+_OWN_SECTIONS: dict[str, tuple[list[_MakeSection], list[_MakeSection]]] = {
+    "movement": ([_movement.movement], []),
+    "scenarios": ([_scenarios.scenarios, _insurance.insurance], []),
+    "stresses": ([_stresses.stresses], []),
+    "forecast": ([], [_results.fan]),
+    "what_if": ([_stresses.what_if], []),
+    "controls": ([], [_controls.controls]),
+    "uncertainty": ([], [_uncertainty.uncertainty]),
+    "benchmarks": ([_comparison.comparison], [_benchmarks.benchmarks]),
+    "bridge": ([], []),  # it is a part of the comparison, as Basel's charges are
+    "basel": ([], []),
+    "backtest": ([_backtest.verdict], [_backtest.scores]),
+}
 _SCALE = re.compile(r"(?<=\d) (?=(?:m|b|tr)illion\b)")
 _TYPED = re.compile(r"`(oprisk [a-z. -]+)`|(?<![\w-])(--[a-z][a-z-]+)")
 
@@ -78,6 +71,29 @@ def _prose(text: str) -> str:
     """As HTML, with commands and flags set as code."""
     escaped = html.escape(_unbroken(printable(text)))
     return _TYPED.sub(lambda found: f"<code>{found[1] or found[2]}</code>", escaped)
+
+
+def _usual_section(kind: type[Analysis], run: Contents) -> Section | None:
+    """Make the section of an analysis from its own plots, paragraphs and tables."""
+    if (result := getattr(run, kind.name)) is None:
+        return None
+    blocks: list[Block] = [block for block in result._summary() if block]
+    lead = str(blocks.pop(0)) if isinstance(blocks[0], str) else ""
+    drawn = [Plot(title, draw) for title, draw in kind.plots(result).items()]
+    return Section(kind.name, kind.title, lead, [*drawn, *blocks], kind.finding(result))
+
+
+def _sections(run: Contents) -> Iterator[list[Section]]:
+    """Yield the sections of the committee's paper, and then those of the appendix. The registry orders the analyses."""
+    paper: list[_MakeSection] = [_allocation.allocation]
+    appendix: list[_MakeSection] = [_warnings.in_full, _data.data, _network.network, _time.time, _fit.fit]
+    appendix += [_results.tail, _results.contributions]
+    for kind in ANALYSES:
+        front, back = _OWN_SECTIONS.get(kind.name, ([partial(_usual_section, kind)], []))
+        paper += front
+        appendix += back
+    for part in ([*paper, _losses.losses, _judgements.judgements], [*appendix, _rerun.rerun]):
+        yield [section for make in part if (section := make(run))]
 
 
 def page(run: Contents) -> str:
@@ -99,7 +115,7 @@ def page(run: Contents) -> str:
         counted=counted,
         kind=lambda block: type(block).__name__,
     )
-    paper, appendix = ([found for make in part if (found := make(run))] for part in (_PAPER, _APPENDIX))
+    paper, appendix = _sections(run)
     scope = ["include the scenarios"] if run.model.scenarios else []
     if run.capital.net:
         scope.append("are before insurance")

@@ -38,8 +38,7 @@ def rerun(run: Contents) -> Section:
             + (" and repeat the fit" if run.fit else "")
             + "."
         )
-    hashed = {"benchmarks": run.benchmarks, "backtest": run.backtest, "Basel figures": run.basel}
-    if names := [f"the {name}" for name, result in hashed.items() if result]:
+    if names := [kind.subject() for kind in run._results if not kind.repeatable]:
         how += f" It checks {joined(names)} by hash alone."
     lead = f"Anyone with this run's folder can reproduce the capital of {amount(capital.figure)} exactly" + (
         ", without the loss rows." if history else "."

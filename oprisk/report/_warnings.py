@@ -1,7 +1,7 @@
 """The run's warnings: in a committee's words on the first page, and in full in the appendix."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from oprisk._text import counted
 from oprisk.errors import OpriskWarning
@@ -21,24 +21,10 @@ class Caution(NamedTuple):
 
 
 def _entries(run: Contents) -> Iterator[tuple[WarningEntry, bool]]:
-    direct = {
-        "the figure": run.capital,
-        "the data": run.history,
-        "the fit": run.fit,
-        "the model": run.model,
-        "the scenarios": run.scenarios,
-        "the parameter uncertainty": run.uncertainty,
-    }
-    aside = {
-        "the movement": run.movement,
-        "the stresses": run.stresses,
-        "the forecast": run.forecast,
-        "the what-if": run.what_if,
-        "the controls": run.controls,
-        "the benchmarks": run.benchmarks,
-        "the backtest": run.backtest,
-        "the Basel figures": run.basel,
-    }
+    direct = {"the figure": run.capital, "the data": run.history, "the fit": run.fit, "the model": run.model}
+    aside: dict[str, Any] = {}
+    for kind, result in run._results.items():
+        (direct if kind.bears_on_capital else aside)[kind.subject()] = result
 
     def origin_of(warning: OpriskWarning) -> str:
         sources = (direct | aside).items()

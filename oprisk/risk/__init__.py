@@ -2,32 +2,32 @@
 
 Every analysis takes one route. `_setting` checks what is asked, `_sampling` chooses plain or tail sampling, and
 `_precision` says when to stop. `_sampler` draws the trajectories into a `_tally` or a `_weighted_sample`, of which
-`_figures` or `_weighted` makes the figures. Each analysis has a `Request`, by which a run stores and repeats it.
+`_figures` or `_weighted` makes the figures. Each analysis has a `Analysis`, by which a run stores and repeats it.
 """
 
 from oprisk._exports import export
+from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._bridge import ERROR, Bridge, BridgePart, part_of, walk, with_error
-from oprisk.risk._capital import CapitalRequest, ProcessGroups, capital
+from oprisk.risk._capital import CapitalAnalysis, ProcessGroups, capital
 from oprisk.risk._capital_result import Breakdown, Capital
-from oprisk.risk._controls import Control, Controls, ControlsRequest, rank_controls
-from oprisk.risk._differences import SECTIONS, Difference
-from oprisk.risk._experiment import Case, loaded_start, require_room, stored_start
+from oprisk.risk._controls import Control, Controls, ControlsAnalysis, rank_controls
+from oprisk.risk._differences import Difference
+from oprisk.risk._experiment import Case, Experiment, loaded_start, stored_start
 from oprisk.risk._figures import Figures, Interval, figures_of, json_fields, tail_of
-from oprisk.risk._forecast import Forecast, ForecastRequest, forecast
-from oprisk.risk._movement import Earlier, MovementRequest
-from oprisk.risk._request import Request, RunContext
+from oprisk.risk._forecast import Forecast, ForecastAnalysis, forecast
+from oprisk.risk._movement import Earlier, MovementAnalysis
 from oprisk.risk._result import Result
-from oprisk.risk._sampling import fewest, given_count
+from oprisk.risk._sampling import Sampling, fewest, given_count
 from oprisk.risk._savings import Saving
-from oprisk.risk._scenario_effects import ScenarioEffect, ScenarioEffects, ScenariosRequest
-from oprisk.risk._setting import ModelOrFit, StartOrQuiet, a_year, checked_count, setting_of
-from oprisk.risk._stresses import Stresses, StressesRequest
+from oprisk.risk._scenario_effects import ScenarioEffect, ScenarioEffects, ScenariosAnalysis
+from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, a_year, setting_of
+from oprisk.risk._stresses import Stresses, StressesAnalysis
 from oprisk.risk._surrogate_draws import WITHOUT_EXTERNAL, Sensitivity
-from oprisk.risk._uncertainty import DRAWS, UncertaintyRequest, checked_draws, is_quick, parameter_uncertainty
+from oprisk.risk._uncertainty import UncertaintyAnalysis, parameter_uncertainty
 from oprisk.risk._uncertainty_result import Uncertainty
 from oprisk.risk._warnings import FAR, enough_for
 from oprisk.risk._weighted import Ranked
-from oprisk.risk._what_if import Effect, WhatIf, WhatIfRequest, what_if
+from oprisk.risk._what_if import Effect, WhatIf, WhatIfAnalysis, what_if
 
 __all__ = [
     "Breakdown",

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,8 @@ import numpy as np
 from oprisk import _text
 from oprisk._table import Blocks, Table
 from oprisk.errors import OpriskWarning
+from oprisk.risk._analysis import RunContext
 from oprisk.risk._experiment import Case, CaseLosses, Experiment
-from oprisk.risk._request import RunContext
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import SampleDesign, Sampling
 from oprisk.risk._setting import Setting
@@ -110,7 +110,7 @@ class Bridge(Result):
     end: float
     parts: tuple[BridgePart, ...]
     warnings: tuple[OpriskWarning, ...] = ()
-    _request: Any = field(default=None, kw_only=True)  # that repeats it
+    _designs: tuple[SampleDesign, ...] = ()
 
     @property
     def processes(self) -> dict[str, float]:
@@ -160,7 +160,7 @@ class CaseChanges(NamedTuple):
 
     first: dict[str, float]
     changes: list[dict[str, float]]
-    design: SampleDesign
+    designs: tuple[SampleDesign, ...]
 
 
 def walk(
@@ -181,7 +181,7 @@ def walk(
         after = next(losses) if differs else before
         changes.append(_by_process(before, after, names))
         before = after
-    return CaseChanges(first, changes, *experiment.designs)
+    return CaseChanges(first, changes, experiment.designs)
 
 
 def part_of(name: str, processes: Mapping[str, float], words: str = "") -> BridgePart:

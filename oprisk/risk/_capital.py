@@ -9,16 +9,16 @@ from oprisk import _checks, _limits
 from oprisk._checks import frozen
 from oprisk._vocabulary import BASES
 from oprisk.errors import InputError, issue
-from oprisk.insurance import NO_COVER, Cover, Policies, given_policies
+from oprisk.insurance import NO_COVER, Policies
 from oprisk.model import Model
 from oprisk.risk import _warnings
+from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._basis import on_basis, reason
 from oprisk.risk._capital_result import Breakdown, Capital
 from oprisk.risk._figures import Figures
 from oprisk.risk._precision import RunLength, gather
-from oprisk.risk._request import Request, RunContext
 from oprisk.risk._sampler import Sampler
-from oprisk.risk._sampling import TAIL, TRAJECTORIES, SampleDesign, Sampling, choose_sampling, given_count
+from oprisk.risk._sampling import TAIL, SampleDesign, Sampling, choose_sampling, given_count
 from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, setting_of
 from oprisk.risk._tally import Layout, needed
 from oprisk.risk._weighted import Ranked
@@ -258,48 +258,32 @@ def _from_other_basis(
     return tally.total(setting.steps, setting.level), SampleDesign(proposal, tally.count)
 
 
-@dataclass(frozen=True)
-class CapitalRequest(Request):
-    name = "capital"
-    stored = ("steps", "level", "trajectories", "levels", "horizons", "groups")
-    steps: int
-    level: float
-    trajectories: int | None
-    levels: Iterable[float]
-    horizons: Iterable[int]
-    groups: ProcessGroups | None
-    precision: float | None = None  # a repeat needs only the count that it led to
+@dataclass(frozen=True, kw_only=True)
+class CapitalAnalysis(Analysis):
+    name, title, since, optional = "capital", "Capital", 1, ("insurance", "relief_cap")
+    needs_capital, bears_on_capital = False, True
+    levels: Iterable[float] = ()
+    horizons: Iterable[int] = ()
+    groups: ProcessGroups | None = None
+    precision: float | None = None
     insurance: Policies = None
     relief_cap: float | None = None
 
-    def run(self, shared: RunContext, usual_count: int = TRAJECTORIES) -> Capital:
+    def run(self, shared: RunContext) -> Capital:
         return capital(shared.source, client=shared.client, **vars(self), **shared.keywords)
 
-    @classmethod
-    def repeating(cls, result: Capital) -> Self:
-        levels = list(dict.fromkeys(one.level for one in (result, *result.further)))
-        horizons = list(dict.fromkeys(one.steps for one in (result, *result.further)))
-        return cls(
-            result.steps,
-            result.level,
-            result.trajectories,
-            levels,
-            horizons,
-            result.members,
-            **result._cover.keywords(),
-            sampling=result._designs,
+    def repeating(self, result: Capital) -> Self:
+        return replace(
+            super().repeating(result),
+            levels=list(dict.fromkeys(one.level for one in (result, *result.further))),
+            horizons=list(dict.fromkeys(one.steps for one in (result, *result.further))),
+            groups=result.members,
+            precision=None,  # a repeat needs only the count that it led to
         )
 
     @property
     def version(self) -> int:
         return 2 if self.insurance else super().version
-
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | Cover(given_policies(self.insurance), self.relief_cap).keywords()
-
-    @classmethod
-    def from_dict(cls, document: Mapping[str, Any]) -> Self:
-        return cls(**cls._complete(document, "insurance", "relief_cap"))
 
 
 def checked_groups(groups: ProcessGroups | None, setting: Setting) -> dict[str, tuple[str, ...]]:

@@ -14,14 +14,14 @@ from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import MAX_AMOUNT, Model, responses
 from oprisk.risk import _multipliers, _warnings
+from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._differences import SECTIONS
-from oprisk.risk._experiment import Experiment
+from oprisk.risk._experiment import Experiment, require_room
 from oprisk.risk._figures import Figures
-from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, given_count, in_words
 from oprisk.risk._savings import Saving, Savings, Stronger
-from oprisk.risk._setting import Meter, ModelOrFit, StartOrQuiet, setting_of
+from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, checked_count, setting_of
 from oprisk.simulation import Progress
 
 _FEWER = 0.1
@@ -293,51 +293,29 @@ def _quiet_rate(model: Model, i: int) -> float:
     return float(responses(model)[i].rate(model.theta[i]))
 
 
-@dataclass(frozen=True)
-class ControlsRequest(Request):
-    name = "controls"
-    stored = ("steps", "level", "trajectories", "change")
-    steps: int
-    level: float
-    trajectories: int | None = None
+@dataclass(frozen=True, kw_only=True)
+class ControlsAnalysis(Analysis):
+    name, title, since, optional = "controls", "Controls", 1, ("fewer",)
     change: PerProcess | None = None
     fewer: float | None = None
 
-    def run(self, shared: RunContext, usual_count: int) -> Controls:
-        count = usual_count if self.trajectories is None else self.trajectories
-        return rank_controls(
-            shared.source,
-            self.steps,
-            self.level,
-            count,
-            fewer=self.fewer,
-            change=self.change,
-            sampling=self.sampling,
-            **shared.keywords,
-        )
-
     @classmethod
-    def repeating(cls, result: Controls) -> Self:
-        change = {control.process: control.change for control in result.ranking}
-        return cls(
-            result.steps,
-            result.level,
-            result.trajectories,
-            None if result.fewer else change,
-            result.fewer,
-            sampling=result._designs,
-        )
+    def asked(cls, keywords: Mapping[str, Any], setting: Setting, shared: RunContext) -> Self | None:
+        if keywords["controls"] and keywords["trajectories"] is not None:
+            require_room(checked_count(keywords["trajectories"]))
+        return super().asked(keywords, setting, shared)
+
+    def run(self, shared: RunContext) -> Controls:
+        asked: dict[str, Any] = vars(self) | {"trajectories": self.count(shared)}
+        return rank_controls(shared.source, **asked, **shared.keywords)
+
+    def repeating(self, result: Controls) -> Self:
+        change = None if result.fewer else {control.process: control.change for control in result.ranking}
+        return replace(super().repeating(result), change=change, fewer=result.fewer)
 
     @property
     def version(self) -> int:
         return 2 if self.fewer else super().version
-
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | ({"fewer": self.fewer} if self.fewer else {})
-
-    @classmethod
-    def from_dict(cls, document: Mapping[str, Any]) -> Self:
-        return cls(**cls._complete(document, "fewer"))
 
 
 def _per_unit(saving: Saving, change: float) -> Saving:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,8 +15,8 @@ from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import Moments, day_words
 from oprisk.risk import _warnings
+from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._figures import mean_of, tail_of
-from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result
 from oprisk.risk._setting import Meter, ModelOrFit, StartOrQuiet, checked_count, setting_of
 from oprisk.simulation import Progress, check_work, checked_times, row_sums
@@ -201,23 +201,26 @@ def forecast(
     return Forecast(kept, levels, names, frozen(mean), frozen(fan), count, setting.seed, warnings, dates)
 
 
-@dataclass(frozen=True)
-class ForecastRequest(Request):
-    name = "forecast"
-    stored = ("trajectories", "quantiles", "times")
-    steps: int
+@dataclass(frozen=True, kw_only=True)
+class ForecastAnalysis(Analysis):
+    """Its record has no horizon, which is the last of its `times`, and no level."""
+
+    name, title, since = "forecast", "Forecast", 1
     trajectories: int = _TRAJECTORIES
     quantiles: Iterable[float] = QUANTILES
     times: Iterable[int] | None = None
 
-    def run(self, shared: RunContext, usual_count: int) -> Forecast:
-        asked = {key: getattr(self, key) for key in self.stored}
+    def run(self, shared: RunContext) -> Forecast:
+        asked = {key: getattr(self, key) for key in self._stored_keys()}
         return forecast(shared.source, self.steps, **asked, **shared._replace(basis=TODAY).keywords)
 
+    def repeating(self, result: Forecast) -> Self:
+        return replace(self, quantiles=result.quantiles, times=result.times)
+
     @classmethod
-    def repeating(cls, result: Forecast) -> Self:
-        return cls(result.times[-1], result.trajectories, result.quantiles, result.times)
+    def _stored_keys(cls) -> list[str]:
+        return ["trajectories", "quantiles", "times"]
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
-        return cls(document["times"][-1], **cls._complete(document))
+        return cls(steps=document["times"][-1], level=QUANTILES[-1], **cls._complete(document))

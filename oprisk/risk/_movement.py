@@ -1,7 +1,7 @@
 """Why the capital moved since an earlier run."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 from oprisk import _checks, _files
@@ -9,11 +9,11 @@ from oprisk._text import duration, percent
 from oprisk.errors import OpriskWarning
 from oprisk.model import Model
 from oprisk.risk import _movement_cases
+from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._basis import on_basis
 from oprisk.risk._bridge import Bridge, minus, part_of, walk, with_error
 from oprisk.risk._experiment import Case
 from oprisk.risk._movement_words import in_words
-from oprisk.risk._request import Request, RunContext
 from oprisk.risk._setting import Setting
 
 _TITLE = "Why the capital moved"
@@ -32,27 +32,27 @@ class Earlier:
     basis: str | None
 
 
-@dataclass(frozen=True)
-class MovementRequest(Request):
+@dataclass(frozen=True, kw_only=True)
+class MovementAnalysis(Analysis):
     """`cases` are those of `_movement_cases.between`, or none where the two runs have nothing in common.
 
     `settings` says in words which of those differ. The record keeps the cases, so that no later rule changes a bit.
     """
 
-    name = "movement"
-    stored = ("steps", "level", "trajectories", "earlier", "settings", "cases")
-    steps: int
-    level: float
+    name, title, since, keyword, in_study = "movement", "Movement", 2, "previous", None
     earlier: Earlier
     settings: str
     cases: tuple[Case, ...]
-    trajectories: int | None = None
 
     @classmethod
-    def since(
-        cls, earlier: Earlier, old: Case, setting: Setting, basis_asked: bool, sampling: str | None
-    ) -> Self:
-        """`old` is at its own day's levels. A basis that changed unasked followed the losses, and is no setting."""
+    def asked(cls, keywords: Mapping[str, Any], setting: Setting, shared: RunContext) -> Self | None:
+        """The keyword holds what the earlier run reported, and its case at its own day's levels.
+
+        A basis that changed unasked followed the losses, and is no setting.
+        """
+        if keywords["previous"] is None:
+            return None
+        (earlier, old), basis_asked = keywords["previous"], shared.basis is not None
         chosen = earlier.basis and setting.basis and (basis_asked or old.model == setting.today)
         basis = setting.basis if chosen else earlier.basis
         pairs = {
@@ -67,10 +67,9 @@ class MovementRequest(Request):
             cases = _movement_cases.between(old._replace(model=on_basis(old.model, basis)), new)
         else:
             changes.append("the model has another form, or another length of step")
-        return cls(setting.steps, setting.level, earlier, "; ".join(changes), tuple(cases), sampling=sampling)
+        return cls.of(keywords, setting, earlier=earlier, settings="; ".join(changes), cases=tuple(cases))
 
-    def run(self, shared: RunContext, usual_count: int) -> Bridge:
-        assert shared.capital
+    def run(self, shared: RunContext) -> Bridge:
         earlier, capital = self.earlier, shared.capital
         origin = f"the previous capital ({earlier.name})" if earlier.name else "the previous capital"
         if not self.cases:
@@ -80,10 +79,9 @@ class MovementRequest(Request):
                 "settings. To split it, repeat that run with today's form and step, and give that as the previous one."
             )
             warnings = (OpriskWarning("movement_not_split", message),)
-            return Bridge(_TITLE, origin, earlier.capital, capital.figure, (whole,), warnings, _request=self)
-        setting = shared.setting(self.steps, self.level)
-        first, changes, design = walk(
-            setting, self.cases, self.sampling, self.trajectories or usual_count, shared
+            return Bridge(_TITLE, origin, earlier.capital, capital.figure, (whole,), warnings)
+        first, changes, designs = walk(
+            self.setting(shared), self.cases, self.sampling, self.count(shared), shared
         )
         parts = [
             in_words(part_of(kind, change), before, after)
@@ -95,27 +93,12 @@ class MovementRequest(Request):
         parts.append(
             part_of("settings", minus(first, earlier.allocation if self.settings else first), self.settings)
         )
-        again = replace(self, trajectories=design.trajectories, sampling=(design,))
-        return Bridge(
-            _TITLE,
-            origin,
-            earlier.capital,
-            capital.figure,
-            with_error(parts, capital.figure - earlier.capital),
-            _request=again,
-        )
-
-    @classmethod
-    def repeating(cls, result: Bridge) -> Self:
-        return result._request
+        whole_move = with_error(parts, capital.figure - earlier.capital)
+        return Bridge(_TITLE, origin, earlier.capital, capital.figure, whole_move, _designs=designs)
 
     @property
     def models(self) -> tuple[Model, ...]:
         return tuple(case.model for case in self.cases)
-
-    @property
-    def version(self) -> int:
-        return 2
 
     def to_dict(self) -> dict[str, Any]:
         """A case that is like the one before is null."""

@@ -1,19 +1,20 @@
 """What each scenario does to the capital, on the same random numbers."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from oprisk._table import Blocks, Table
 from oprisk._text import span
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Model, Scenario, scenario_lines
+from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._differences import weighted_difference, weighted_measures
 from oprisk.risk._experiment import Case, CaseLosses, Experiment
 from oprisk.risk._figures import Interval, json_fields
-from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import SampleDesign
+from oprisk.risk._setting import Setting
 
 
 class ScenarioEffect(NamedTuple):
@@ -124,16 +125,16 @@ def _effect(whole: CaseLosses, without: CaseLosses, alone: float) -> ScenarioEff
     )
 
 
-@dataclass(frozen=True)
-class ScenariosRequest(Request):
-    name = "scenarios"
-    stored = ("steps", "level", "trajectories")
-    steps: int
-    level: float
-    trajectories: int | None = None
+@dataclass(frozen=True, kw_only=True)
+class ScenariosAnalysis(Analysis):
+    name, title, since, keyword, bears_on_capital = "scenarios", "Scenarios", 2, "scenario_effects", True
 
-    def run(self, shared: RunContext, usual_count: int) -> ScenarioEffects:
-        setting = replace(shared.setting(self.steps, self.level), cover=shared.cover)
+    @classmethod
+    def asked(cls, keywords: Mapping[str, Any], setting: Setting, shared: RunContext) -> Self | None:
+        return super().asked(keywords, setting, shared) if setting.model.scenarios else None
+
+    def run(self, shared: RunContext) -> ScenarioEffects:
+        setting = self.setting(shared)
         model, scenarios = setting.model, setting.model.scenarios
         if not scenarios:
             raise InputError("it asks for the effects of scenarios, and its model has none. Restore it.")
@@ -144,7 +145,7 @@ class ScenariosRequest(Request):
 
         models = [having(scenarios), having(())]
         experiment = Experiment.of_many_cases(
-            setting, self.sampling, self.trajectories or usual_count, models, **shared.machines
+            setting, self.sampling, self.count(shared), models, **shared.machines
         )
         (design,) = experiment.designs
         if len(scenarios) > 1:
@@ -166,11 +167,3 @@ class ScenariosRequest(Request):
         return ScenarioEffects(
             each, together, model, self.steps, self.level, design.trajectories, insured, _designs=(design,)
         )
-
-    @classmethod
-    def repeating(cls, result: ScenarioEffects) -> Self:
-        return cls(result.steps, result.level, result.trajectories, sampling=result._designs)
-
-    @property
-    def version(self) -> int:
-        return 2

@@ -1,16 +1,17 @@
 """Several named what-ifs in one run."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from oprisk import _checks, _limits, _text
 from oprisk._table import Blocks, Table
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Model
-from oprisk.risk._request import Request, RunContext
+from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._result import Result
-from oprisk.risk._what_if import WhatIf, WhatIfRequest
+from oprisk.risk._setting import Setting
+from oprisk.risk._what_if import WhatIf, WhatIfAnalysis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,66 +71,88 @@ class Stresses(Result, Mapping[str, WhatIf]):
         return ["What each stress adds, on the same random numbers", Table(header, rows), words]
 
 
-@dataclass(frozen=True)
-class StressesRequest(Request):
-    name = "stresses"
-    stored = ("each",)
-    each: dict[str, WhatIfRequest]
+@dataclass(frozen=True, kw_only=True)
+class StressesAnalysis(Analysis):
+    name, title, since, in_study = "stresses", "Stresses", 2, "stress"
+    keys = ("name", "frequency", "amounts", "drivers", "fail", "cut", "note")
+    each: dict[str, WhatIfAnalysis]
     notes: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, stresses: Any, steps: int, level: float, sampling: str | None) -> Self:
-        """From names to keywords of `what_if`, with any `note`."""
-        if not isinstance(stresses, Mapping) or not all(
-            isinstance(keywords, Mapping) for keywords in stresses.values()
-        ):
+    def from_study(cls, given: Any) -> dict[str, Any]:
+        _checks.distinct("stress", [_checks.text("A stress's name", entry["name"]) for entry in given])
+        return {entry["name"]: _changes_of(entry) for entry in given}
+
+    @classmethod
+    def asked(cls, keywords: Mapping[str, Any], setting: Setting, shared: RunContext) -> Self | None:
+        """The keyword maps names to keywords of `what_if`, with any `note`."""
+        if not (stresses := keywords["stresses"]):
+            return None
+        if not isinstance(stresses, Mapping) or not all(isinstance(x, Mapping) for x in stresses.values()):
             raise InputError(
                 f'stresses is {stresses!r}. Give them by name, as {{"Recession": {{"frequency": 1.5}}}}.'
             )
         _limits.check_count("stresses", len(stresses), _limits.ENTRIES)
-        changes = {
-            _checks.text("A stress's name", name): dict(keywords) for name, keywords in stresses.items()
-        }
-        notes = {
-            name: _checks.text("note", note)
-            for name, keywords in changes.items()
-            if (note := keywords.pop("note", ""))
-        }
-        return cls(
-            {
-                name: WhatIfRequest(steps, level, keywords, sampling=sampling)
-                for name, keywords in changes.items()
-            },
-            notes,
-        )
-
-    def run(self, shared: RunContext, usual_count: int) -> Stresses:
-        cases = {}
-        for before, (name, request) in enumerate(self.each.items()):
+        each, notes = {}, {}
+        for name, given in stresses.items():
+            changes, name = dict(given), _checks.text("A stress's name", name)
+            if note := changes.pop("note", ""):
+                notes[name] = _checks.text("note", note)
             with _checks.within(f'The stress "{name}"'):
-                cases[name] = request.run(shared.part(before, len(self.each)), usual_count)
+                each[name] = WhatIfAnalysis.asked({**keywords, "what_if": changes}, setting, shared)
+        return cls.of(keywords, setting, each=each, notes=notes)
+
+    def run(self, shared: RunContext) -> Stresses:
+        cases = {}
+        for before, (name, analysis) in enumerate(self.each.items()):
+            with _checks.within(f'The stress "{name}"'):
+                cases[name] = analysis.run(shared.part(before, len(self.each)))
         return Stresses(cases, self.notes)
 
-    @classmethod
-    def repeating(cls, result: Stresses) -> Self:
-        return cls({name: WhatIfRequest.repeating(case) for name, case in result.items()})
+    def repeating(self, result: Stresses) -> Self:
+        return replace(self, each={name: self.each[name].repeating(case) for name, case in result.items()})
 
     @property
     def models(self) -> tuple[Model, ...]:
-        return tuple(model for request in self.each.values() for model in request.models)
+        return tuple(model for analysis in self.each.values() for model in analysis.models)
 
     @property
     def steers(self) -> bool:
-        return any(request.steers for request in self.each.values())
+        return any(analysis.steers for analysis in self.each.values())
 
-    @property
-    def version(self) -> int:
-        return 2
+    @classmethod
+    def _stored_keys(cls) -> list[str]:
+        return ["each"]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"each": [{"name": name} | request.to_dict() for name, request in self.each.items()]}
+        return {"each": [{"name": name} | analysis.to_dict() for name, analysis in self.each.items()]}
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
         entries = map(dict, _limits.at_most("stresses", cls._complete(document)["each"], _limits.ENTRIES))
-        return cls({entry.pop("name"): WhatIfRequest.from_dict(entry) for entry in entries})
+        if not (each := {entry.pop("name"): WhatIfAnalysis.from_dict(entry) for entry in entries}):
+            raise InputError("its list of stresses is empty. Restore it from the original.")
+        first = next(iter(each.values()))
+        return cls(steps=first.steps, level=first.level, each=each)
+
+
+def _changes_of(entry: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn one of a study's [[stress]] tables into keywords of `what_if`."""
+    changes = {key: value for key, value in entry.items() if key not in ("name", "fail")}
+    with _checks.within(f'The stress "{entry["name"]}"'):
+        if not entry.keys() - {"name", "note"}:
+            raise InputError("it changes nothing. Give frequency, amounts, drivers, fail or cut.")
+        if "fail" in entry:
+            changes["failures"] = {
+                name: _failed_steps(steps) for name, steps in _checks.table("fail", entry["fail"]).items()
+            }
+        if isinstance(entry.get("cut"), list):
+            changes["cut"] = [tuple(pair) if isinstance(pair, list) else pair for pair in entry["cut"]]
+    return changes
+
+
+def _failed_steps(steps: Any) -> tuple[int, int]:
+    """Return them as a range does. People count steps from 1, and include the last."""
+    first, last = steps if isinstance(steps, list) and len(steps) == 2 else (1, steps)
+    first = _checks.whole("The first step of fail", first)
+    return first - 1, _checks.whole("The last step of fail", last, first)

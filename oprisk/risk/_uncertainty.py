@@ -10,13 +10,14 @@ import numpy as np
 from oprisk import _checks, _limits, _text
 from oprisk._checks import frozen
 from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.insurance import NO_COVER
 from oprisk.model import Model
+from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._capital_result import Capital
-from oprisk.risk._experiment import Experiment
+from oprisk.risk._experiment import Experiment, require_room
 from oprisk.risk._figures import Figures, Interval
-from oprisk.risk._request import Request, RunContext
 from oprisk.risk._sampling import TRAJECTORIES, Sampling, given_count
-from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, setting_of
+from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, checked_count, setting_of
 from oprisk.risk._simulated_draws import by_simulation
 from oprisk.risk._surrogate_draws import SurrogateFigures, by_surrogate, drawn_models
 from oprisk.risk._uncertainty_result import Uncertainty, middle_95
@@ -204,49 +205,56 @@ def _of_surrogate(fitted: Figures, spread: SurrogateFigures) -> list[OpriskWarni
     return [OpriskWarning("rough_interval", message)]
 
 
-@dataclass(frozen=True)
-class UncertaintyRequest(Request):
-    name = "uncertainty"
-    stored = ("steps", "level", "trajectories", "draws")
-    steps: int
-    level: float
+@dataclass(frozen=True, kw_only=True)
+class UncertaintyAnalysis(Analysis):
+    name, title, since, bears_on_capital = "uncertainty", "Uncertainty", 1, True
     draws: int | tuple[Model, ...] | SurrogateFigures
-    trajectories: int | None = None
 
-    def run(self, shared: RunContext, usual_count: int) -> Uncertainty:
-        gross = self._gross(shared, usual_count)
-        assert shared.capital
+    @classmethod
+    def subject(cls) -> str:
+        return "the parameter uncertainty"
+
+    @classmethod
+    def from_study(cls, given: Any) -> Any:
+        return given if type(given) is int else _checks.flag(cls.name, given)
+
+    @classmethod
+    def asked(cls, keywords: Mapping[str, Any], setting: Setting, shared: RunContext) -> Self | None:
+        """It comes unasked where it takes only a moment, unless the `interval` is switched off."""
+        given, quick = keywords["uncertainty"], is_quick(shared.source)
+        if not given and not (keywords["interval"] and quick):
+            return None
+        if not quick and keywords["trajectories"] is not None:
+            require_room(checked_count(keywords["trajectories"]))
+        return cls.of(keywords, setting, draws=checked_draws(DRAWS if given is True else given or DRAWS))
+
+    def run(self, shared: RunContext) -> Uncertainty:
+        gross = self._gross(shared)
         if not shared.cover:
             return gross
         return replace(gross, capital_interval=_after_insurance(gross, shared.capital), _insured=True)
 
-    def _gross(self, shared: RunContext, usual_count: int) -> Uncertainty:
+    def _gross(self, shared: RunContext) -> Uncertainty:
         source, draws, capital = shared.source, self.draws, shared.capital
-        assert capital
+        setting, count = replace(self.setting(shared), cover=NO_COVER), capital.trajectories
         if isinstance(draws, SurrogateFigures):
-            return _scaled(draws, shared.setting(self.steps, self.level), capital.trajectories, capital.total)
+            return _scaled(draws, setting, count, capital.total)
         if isinstance(draws, int) and is_quick(source):
-            setting, count = shared.setting(self.steps, self.level), capital.trajectories
-            models = drawn_models(source, setting, draws)
-            spread = by_surrogate(
-                source, setting, models, Meter(shared.progress, count).of(count), shared.cover
-            )
+            models, report = drawn_models(source, setting, draws), Meter(shared.progress, count).of(count)
+            spread = by_surrogate(source, setting, models, report, shared.cover)
             return _scaled(spread, setting, count, capital.total, models)
-        least = len(draws) if isinstance(draws, tuple) else draws
-        count = max(usual_count, least) if self.trajectories is None else self.trajectories
-        return parameter_uncertainty(
-            source, self.steps, self.level, count, draws=draws, sampling=self.sampling, **shared.keywords
-        )
+        count = max(self.count(shared), len(draws) if isinstance(draws, tuple) else draws)
+        return parameter_uncertainty(source, **vars(replace(self, trajectories=count)), **shared.keywords)
 
-    @classmethod
-    def repeating(cls, result: Uncertainty) -> Self:
-        return cls(
-            result.steps,
-            result.level,
-            result._spread or result.models,
-            result.trajectories,
-            sampling=result._designs,
-        )
+    def repeating(self, result: Uncertainty) -> Self:
+        drawn = result._spread or result.models
+        return replace(self, draws=drawn, trajectories=result.trajectories, sampling=result._designs)
+
+    @property
+    def caveat(self) -> str:
+        if not isinstance(self.draws, SurrogateFigures):
+            return "The uncertainty's drawn models come from the fit, and were taken from the manifest."
+        return "The uncertainty's ratios to VaR come from the fit, and were taken from the manifest."
 
     @property
     def models(self) -> tuple[Model, ...]:

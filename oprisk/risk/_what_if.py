@@ -1,7 +1,7 @@
 """`oprisk.what_if`: a stressed or changed model against the base case, on the same random numbers."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from oprisk import _checks, _limits, _text
@@ -12,11 +12,11 @@ from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
 from oprisk.risk import _multipliers, _warnings
+from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._changes import SourceAndTarget, changed_model, describe
 from oprisk.risk._differences import MEASURES, SECTIONS, Difference
 from oprisk.risk._experiment import Experiment
 from oprisk.risk._figures import Figures
-from oprisk.risk._request import Request, RunContext
 from oprisk.risk._result import Result, parts
 from oprisk.risk._sampling import (
     TRAJECTORIES,
@@ -356,50 +356,51 @@ def _is_given(multipliers: PerProcess | None) -> bool:
     return bool(multipliers) if isinstance(multipliers, Mapping) else multipliers is not None
 
 
-@dataclass(frozen=True)
-class WhatIfRequest(Request):
+@dataclass(frozen=True, kw_only=True)
+class WhatIfAnalysis(Analysis):
     """`changes` are keywords of `what_if`. The record keeps the model that they lead to."""
 
-    name = "what_if"
-    stored = ("steps", "level", "trajectories", "failures", "changed")
-    steps: int
-    level: float
+    name, title, since, in_study = "what_if", "What-if", 1, None
     changes: Mapping[str, Any]
-    trajectories: int | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.changes, Mapping):
-            raise InputError(
-                f'what_if is {self.changes!r}. Give the changes, as {{"failures": {{"IT": (0, 10)}}}}.'
-            )
-        # A request can run twice, which would leave an iterator empty.
-        vars(self)["changes"] = {
-            _checks.one_of("A key of what_if", key, _CHANGES): list(x) if isinstance(x, Iterator) else x
-            for key, x in self.changes.items()
-        }
-
-    def run(self, shared: RunContext, usual_count: int) -> WhatIf:
-        count = usual_count if self.trajectories is None else self.trajectories
-        keywords = {"client": shared.client, "sampling": self.sampling, **self.changes, **shared.keywords}
-        keywords |= shared.cover.keywords()
-        return what_if(shared.source, self.steps, self.level, count, **keywords)
 
     @classmethod
-    def repeating(cls, result: WhatIf) -> Self:
+    def asked(cls, keywords: Mapping[str, Any], setting: Setting, shared: RunContext) -> Self | None:
+        """Try the changes on a few trajectories, so that a bad one shows before the long work."""
+        if (changes := keywords["what_if"]) is None:
+            return None
+        if not isinstance(changes, Mapping):
+            raise InputError(
+                f'what_if is {changes!r}. Give the changes, as {{"failures": {{"IT": (0, 10)}}}}.'
+            )
+        changes = {  # it runs twice, which would leave an iterator empty
+            _checks.one_of("A key of what_if", key, _CHANGES): list(x) if isinstance(x, Iterator) else x
+            for key, x in changes.items()
+        }
+        analysis = cls.of(keywords, setting, changes=changes)
+        trial = RunContext(shared.source, shared.start, seed=0, threads=1, basis=setting.basis)
+        replace(analysis, trajectories=SECTIONS).run(trial)
+        return analysis
+
+    def run(self, shared: RunContext) -> WhatIf:
+        keywords = {"client": shared.client, "sampling": self.sampling, **self.changes, **shared.keywords}
+        keywords |= shared.cover.keywords()
+        return what_if(shared.source, self.steps, self.level, self.count(shared), **keywords)
+
+    def repeating(self, result: WhatIf) -> Self:
         changes = {"failures": result.failures, "changed": result.model}
-        return cls(result.steps, result.level, changes, result.trajectories, sampling=result._designs)
+        return replace(super().repeating(result), changes=changes)
 
     @property
     def models(self) -> tuple[Model, ...]:
         return (self.changes["changed"],)
 
+    @classmethod
+    def _stored_keys(cls) -> list[str]:
+        return ["steps", "level", "trajectories", "failures", "changed"]
+
     def to_dict(self) -> dict[str, Any]:
-        usual = {"steps": self.steps, "level": self.level, "trajectories": self.trajectories}
-        return (
-            usual
-            | recorded(self.sampling)
-            | {"failures": self.changes["failures"], "changed": self.changes["changed"].to_dict()}
-        )
+        fields = vars(self) | {**self.changes, "changed": self.changes["changed"].to_dict()}
+        return {key: fields[key] for key in self._stored_keys()} | recorded(self.sampling)
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:

@@ -8,17 +8,17 @@ from typing import Any
 
 from oprisk import _checks, _limits, insurance
 from oprisk._toml_slips import BACKSLASH
-from oprisk._vocabulary import EXPERT_KEYS, STUDY_KEYS
+from oprisk._vocabulary import EXPERT_KEYS
 from oprisk.basel import _charges
 from oprisk.errors import InputError
 from oprisk.reading import read_losses
-from oprisk.record import _about
+from oprisk.record import ANALYSES, _about
 
 StudyTables = dict[str, Any]
 
 READING = tuple(inspect.signature(read_losses).parameters)[1:]
-ANALYSES = ("forecast", "controls", "uncertainty", "benchmarks", "backtest", "scenario_effects")
-BACKTEST = ("steps", "every", "levels", "trajectories", "train", "refit", "sliding")
+_IN_STUDY = {kind.keyword: kind for kind in ANALYSES if kind.in_study == "analyses"}
+_LISTED = {name: kind for kind in ANALYSES if (name := kind.in_study) and name != "analyses"}
 _PARTS = ("calendar", "drift", "dependence")
 _TABLES = {
     "report": _about.KEYS,
@@ -51,14 +51,15 @@ _TABLES = {
         "previous",
     ),
     "basel": (*_charges.KEYS, *_charges.READING),
-    "analyses": ANALYSES,
+    "analyses": tuple(_IN_STUDY),
 }
 _LISTS = {
     "driver": ("file", "column", "name", "processes", "exposure", "date_order", "decimal"),
     "insurance": insurance.KEYS,
-    "stress": ("name", "frequency", "amounts", "drivers", "fail", "cut", "note"),
+    **{name: kind.keys for name, kind in _LISTED.items()},
 }
-_NEEDED = {"losses": ("file",), "external": ("file",), "driver": ("file", "column"), "stress": ("name",)}
+_NEEDED = {"losses": ("file",), "external": ("file",), "driver": ("file", "column")}
+_NEEDED |= dict.fromkeys(_LISTED, ("name",))
 _PATHS = ("file", "expert", "model", "previous")
 _MAY_BE_PATHS = ("holidays", "rates", "inflation")
 _NUMBER = re.compile(r"[-+\d.\s]+%?")
@@ -67,8 +68,8 @@ _NUMBER = re.compile(r"[-+\d.\s]+%?")
 def checked(document: Any, folder: Path) -> StudyTables:
     """With no key that would go unread, and every path from `folder`."""
     _limits.check_nesting("it", document)
-    _refuse_misplaced("", _checks.table("it", document), (*STUDY_KEYS, *EXPERT_KEYS))
-    tables = dict(_checks.table("it", document, (*STUDY_KEYS, *EXPERT_KEYS)))
+    _refuse_misplaced("", _checks.table("it", document), (*_TABLES, *_LISTS, *EXPERT_KEYS))
+    tables = dict(_checks.table("it", document, (*_TABLES, *_LISTS, *EXPERT_KEYS)))
     for name, keys in _TABLES.items():
         if name in tables:
             _refuse_misplaced(f" under [{name}]", _checks.table(f"[{name}]", tables[name]), keys)
@@ -148,35 +149,9 @@ def running(tables: StudyTables) -> dict[str, Any]:
             given[key], given[further] = values[0] if values else values, values[1:]
     if _checks.flag("quiet_start", given.pop("quiet_start", False)):
         given["start"] = "quiet"
-    for name, asked in tables.get("analyses", {}).items():
-        if name == "backtest" and isinstance(asked, Mapping):
-            given[name] = dict(_checks.table("backtest", asked, BACKTEST)) or True
-        else:
-            given[name] = asked if name == "uncertainty" and type(asked) is int else _checks.flag(name, asked)
-    _checks.distinct(
-        "stress", [_checks.text("A stress's name", one["name"]) for one in tables.get("stress", ())]
-    )
-    stresses = {one["name"]: _stress(one) for one in tables.get("stress", ())}
-    others = {"insurance": tables.get("insurance"), "about": tables.get("report"), "stresses": stresses}
+    given |= {key: _IN_STUDY[key].from_study(asked) for key, asked in tables.get("analyses", {}).items()}
+    given |= {
+        kind.keyword: kind.from_study(tables[name]) for name, kind in _LISTED.items() if tables.get(name)
+    }
+    others = {"insurance": tables.get("insurance"), "about": tables.get("report")}
     return given | {key: value for key, value in others.items() if value}
-
-
-def _stress(entry: Mapping[str, Any]) -> dict[str, Any]:
-    changes = {key: value for key, value in entry.items() if key not in ("name", "fail")}
-    with _checks.within(f'The stress "{entry["name"]}"'):
-        if not entry.keys() - {"name", "note"}:
-            raise InputError("it changes nothing. Give frequency, amounts, drivers, fail or cut.")
-        if "fail" in entry:
-            changes["failures"] = {
-                name: _span(steps) for name, steps in _checks.table("fail", entry["fail"]).items()
-            }
-        if isinstance(entry.get("cut"), list):
-            changes["cut"] = [tuple(pair) if isinstance(pair, list) else pair for pair in entry["cut"]]
-    return changes
-
-
-def _span(steps: Any) -> tuple[int, int]:
-    """People count steps from 1, and include the last."""
-    first, last = steps if isinstance(steps, list) and len(steps) == 2 else (1, steps)
-    first = _checks.whole("The first step of fail", first)
-    return first - 1, _checks.whole("The last step of fail", last, first)

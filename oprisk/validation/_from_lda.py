@@ -7,7 +7,18 @@ import numpy as np
 from oprisk.estimation import Fit
 from oprisk.insurance import NO_COVER
 from oprisk.model import Model, responses
-from oprisk.risk import Bridge, BridgePart, Case, RunContext, _multipliers, part_of, walk, with_error
+from oprisk.risk import (
+    Bridge,
+    BridgePart,
+    Case,
+    RunContext,
+    Sampling,
+    Setting,
+    _multipliers,
+    part_of,
+    walk,
+    with_error,
+)
 from oprisk.validation._compare import Comparison
 
 _WORDS = {
@@ -32,11 +43,11 @@ def _uncoupled(model: Model, fit: Fit) -> Model:
     return _multipliers.with_frequency(model.replace(J=0 * model.J, t_star=0, J_choices=None), factors)
 
 
-def from_lda(fit: Fit, benchmarks: Comparison, shared: RunContext, sampling: str | None) -> Bridge:
+def from_lda(
+    fit: Fit, benchmarks: Comparison, setting: Setting, shared: RunContext, sampling: Sampling
+) -> Bridge:
     """From the LDA with independent processes."""
     capital, name = shared.capital, next(iter(benchmarks._benchmarks.lda.variants))
-    assert capital
-    setting = shared.setting(capital.steps, capital.level)
     data = setting.model._with(scenarios=tuple(scenario._scaled(0.0) for scenario in setting.model.scenarios))
     steady = data._with(calendar=data.calendar and replace(data.calendar, effects={}), drivers=(), drift=None)
     apart = steady._with(dependence=None)

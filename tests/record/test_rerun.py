@@ -49,13 +49,9 @@ def forge_hashes(folder):
 
 
 def test_a_moved_folder_reruns_alone_and_with_its_loss_file(moved, cli, tmp_path):
-    assert {path.name for path in moved.iterdir()} == _manifest.FILES ^ {
-        "manifest.json",
-        "report.html",
-        "allocation.csv",
-        "lda_bridge.csv",
-        "results.xlsx",
-    }
+    listed = json.loads((moved / "manifest.json").read_text())["files"]
+    assert {path.name for path in moved.iterdir()} == {"manifest.json", *listed}
+    assert {"lda_bridge.csv", "results.xlsx"} < listed.keys() < _manifest.FILES.keys()
     edit(moved / "results.json", lambda _: None)  # other spacing is no edit
     result = oprisk.rerun(moved, threads=1)
     assert result.identical

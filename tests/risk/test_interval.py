@@ -97,7 +97,7 @@ def test_without_the_largest_loss_is_the_capital_of_that_ledger(severity):
 
 
 def test_a_default_run_has_it_says_which_figure_is_the_capital_and_reruns(tmp_path, monkeypatch):
-    monkeypatch.setattr("oprisk.job.DRAWS", DRAWS)
+    monkeypatch.setattr("oprisk.risk._uncertainty.DRAWS", DRAWS)
     fit, asked = fitted({"A": amounts(LOGNORMAL, 300)}), {"trajectories": 5000, "seed": 1, "forecast": False}
     run = oprisk.run(fit, **asked)
     alone = oprisk.parameter_uncertainty(fit, trajectories=5000, seed=1)

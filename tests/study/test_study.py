@@ -171,7 +171,7 @@ def test_a_whole_study_reruns_to_the_bit_alone_and_with_its_files(saved, study, 
     assert found["net"]["total"]["value_at_risk"] < found["total"]["value_at_risk"]
     again = oprisk.rerun(folder, threads=1)
     assert again.identical
-    assert "capital, scenarios, movement, stresses, forecast, controls" in str(again)
+    assert "capital, movement, scenarios, stresses, forecast, controls" in str(again)
     assert "fit was repeated" in cli("rerun", folder, study).stdout
 
 

@@ -1,0 +1,226 @@
+"""An analysis of a run: how it is asked for, computed, stored and shown. `record/_analyses.py` lists them all."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+from oprisk import _checks
+from oprisk._table import Table
+from oprisk.errors import InputError
+from oprisk.insurance import NO_COVER, Cover
+from oprisk.model import Model
+from oprisk.risk._sampling import TAIL, Sampling, loaded, name_of, recorded
+from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, setting_of
+from oprisk.simulation import Progress
+
+if TYPE_CHECKING:
+    from oprisk.risk._capital_result import Capital
+
+_FEWEST = 1000  # trajectories of an analysis that takes its number from the capital
+
+
+class RunContext(NamedTuple):
+    """What all the analyses of one run have in common. `results` are those that have been computed so far."""
+
+    source: ModelOrFit
+    start: StartOrQuiet
+    seed: int
+    client: Any = None
+    threads: int | None = None
+    progress: Progress | None = None
+    basis: str | None = None
+    results: Mapping[str, Any] = {}
+
+    @property
+    def capital(self) -> "Capital":
+        return self.results["capital"]
+
+    @property
+    def cover(self) -> Cover:
+        return self.capital._cover if "capital" in self.results else NO_COVER
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The keywords that the public function of every analysis takes."""
+        return {name: getattr(self, name) for name in ("seed", "start", "basis", "threads", "progress")}
+
+    @property
+    def machines(self) -> dict[str, Any]:
+        """The keywords that tell an `Experiment` where to run and whom to inform."""
+        return {name: getattr(self, name) for name in ("client", "threads", "progress")}
+
+    def part(self, before: int, parts: int) -> "RunContext":
+        """Return the context for one of so many pieces of work, each of which counts a thousand in the progress."""
+
+        def report(done: int, total: int) -> None:
+            if self.progress:
+                self.progress(1000 * before + 1000 * done // total, 1000 * parts)
+
+        return self._replace(progress=report)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Analysis(ABC):
+    """The arguments of one analysis, which the manifest stores. A subclass adds its own as fields of plain data.
+
+    Only `name`, `title` and `run` must be given. docs/architecture.md shows a whole one.
+
+    Attributes
+    ----------
+    name
+        Its key in the manifest and in results.json, and its attribute in a `Run`.
+    title
+        The heading of its sheet and of its section in the report.
+    keyword
+        The keyword of `oprisk.run`, and the key of a study, that ask for it. It is the `name` unless it is given.
+    in_study
+        "analyses" if a study asks for it in that table, or the name of its own list of tables, or None.
+    keys
+        The keys that a user may give in its table, or in each table of its list.
+    file
+        The name of its CSV file, without the ending. It is the `name` unless it is given.
+    since
+        The first version of the run folder that could hold it.
+    optional
+        The fields that its record leaves out where they are None.
+    repeatable
+        Whether the folder alone can compute it again. Otherwise a rerun only checks its files by their hashes.
+    needs_capital
+        If not, it runs first, so that its errors show before the long work.
+    bears_on_capital
+        Whether its warnings concern the capital itself, and so go to the top of the report.
+    """
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    keyword: ClassVar[str]
+    in_study: ClassVar[str | None] = "analyses"
+    keys: ClassVar[tuple[str, ...]] = ()
+    file: ClassVar[str]
+    since: ClassVar[int] = 3
+    optional: ClassVar[tuple[str, ...]] = ()
+    repeatable: ClassVar[bool] = True
+    needs_capital: ClassVar[bool] = True
+    bears_on_capital: ClassVar[bool] = False
+
+    steps: int
+    level: float
+    trajectories: int | None = None
+    sampling: Sampling = None
+
+    def __init_subclass__(cls) -> None:
+        for key in ("keyword", "file"):
+            setattr(cls, key, vars(cls).get(key, cls.name))
+
+    @classmethod
+    def subject(cls) -> str:
+        """Return its name within a sentence."""
+        return f"the {cls.title.lower()}"
+
+    @classmethod
+    def from_study(cls, given: Any) -> Any:
+        """Check what a study says of it, and return that as the value of its keyword."""
+        if cls.in_study != "analyses":
+            return given
+        if isinstance(given, Mapping) and cls.keys:
+            return dict(_checks.table(cls.keyword, given, cls.keys)) or True
+        return _checks.flag(cls.keyword, given)
+
+    @classmethod
+    def asked(cls, keywords: Mapping[str, Any], setting: Setting, shared: RunContext) -> Self | None:
+        """Make it from the keywords of `oprisk.run`, or return None if they do not ask for it.
+
+        By default its keyword is true, or a mapping of its `keys` to fields, or a list for its field `entries`.
+        """
+        if not (given := keywords.get(cls.keyword)):
+            return None
+        if cls.in_study not in ("analyses", None):
+            entries = _checks.tables(cls.keyword, keywords, cls.keys)
+            return cls.of(keywords, setting, entries=list(map(dict, entries)))
+        own = _checks.table(cls.keyword, given, cls.keys) if cls.keys and isinstance(given, Mapping) else {}
+        return cls.of(keywords, setting, **own)
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any], setting: Setting, **own: Any) -> Self:
+        """Make it with the run's horizon, level and way of sampling."""
+        return cls(steps=setting.steps, level=setting.level, sampling=keywords["sampling"], **own)
+
+    def setting(self, shared: RunContext) -> Setting:
+        """Return the base case, with the run's insurance."""
+        asked = shared.source, self.steps, self.level, shared.seed, shared.start, shared.threads, shared.basis
+        return dataclasses.replace(setting_of(*asked), cover=shared.cover)
+
+    def count(self, shared: RunContext) -> int:
+        """Return the number of trajectories to take: its own, or else the capital's."""
+        return max(shared.capital.trajectories, _FEWEST) if self.trajectories is None else self.trajectories
+
+    @abstractmethod
+    def run(self, shared: RunContext) -> Any:
+        """Compute the `Result`."""
+
+    def repeating(self, result: Any) -> Self:
+        """Return the arguments that give this result again, with no default left to a later release."""
+        if not (designs := getattr(result, "_designs", ())):  # those of its `Experiment`
+            return self
+        return dataclasses.replace(self, trajectories=designs[0].trajectories, sampling=designs)
+
+    @property
+    def models(self) -> tuple[Model, ...]:
+        """The models that it simulates beside the run's own."""
+        return ()
+
+    @property
+    def steers(self) -> bool:
+        """Whether it repeats an importance sample."""
+        return isinstance(self.sampling, tuple) and name_of(self.sampling) == TAIL
+
+    @property
+    def version(self) -> int:
+        """The oldest version of the run folder that can hold these arguments."""
+        return max(self.since, 1 + self.steers)
+
+    @property
+    def caveat(self) -> str:
+        """What a rerun must say that it did not check of this analysis, in a sentence."""
+        return ""
+
+    @classmethod
+    def _stored_keys(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls) if field.name != "sampling"]
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = {key: getattr(self, key) for key in self._stored_keys()}
+        kept = {key: value for key, value in fields.items() if value is not None or key not in self.optional}
+        return kept | recorded(self.sampling)
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        return cls(**cls._complete(document))
+
+    @classmethod
+    def _complete(cls, document: Mapping[str, Any]) -> dict[str, Any]:
+        needed = [key for key in cls._stored_keys() if key not in cls.optional]
+        if set(document) - {*cls.optional, "sampling"} != set(needed):
+            raise InputError(f"its {cls.name} must give: {' '.join(needed)}. Restore it from the original.")
+        return dict(document) | {"sampling": loaded(document.get("sampling"))}
+
+    @classmethod
+    def document(cls, result: Any) -> dict[str, Any]:
+        """Return its entry in results.json."""
+        return result._figures() | result._words() if cls.repeatable else result.to_dict()
+
+    @classmethod
+    def table(cls, result: Any) -> Table:
+        """Return the table of its CSV file and its sheet."""
+        return result._table()
+
+    @classmethod
+    def finding(cls, result: Any) -> str:
+        """Return a sentence for the first page of the report, if it has one."""
+        return ""
+
+    @classmethod
+    def plots(cls, result: Any) -> Mapping[str, Callable[[Any], object]]:
+        """Return the plots of its section in the report: by title, what draws each on matplotlib's axes."""
+        return {}
