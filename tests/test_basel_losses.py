@@ -8,7 +8,7 @@ from click.testing import CliRunner
 import oprisk
 from oprisk import basel
 from oprisk.cli import main
-from oprisk.reading._money.units import unit_in
+from oprisk.reading._currencies import unit_in
 
 WINDOW = ["--start", "2015", "--end", "2024"]
 BOOKED = "Date,Accounting date,Amount\n2012-03-14,2022-09-30,400000\n2016-06-11,2016-06-20,100000\n"

@@ -1,17 +1,17 @@
 """Loss databases as banks and spreadsheets keep them.
 
-A loss goes through these packages, each of which imports only from those above it:
+A loss goes through these, each of which imports only from those above it:
 
-    _table        the `RawTable` that every source becomes, and tools for the text of its cells
-    _dates        cells as dates
-    _money        cells as amounts and currencies
-    _bytes        paths, archives and encodings
-    _workbooks    the formats of spreadsheets
-    _keywords     the caller's keywords, checked, with any file of rates or prices read in
-    _sources      text files, sheets and frames as one table, and which column holds what
-    _ledger       the table's entries, with every row accounted for
-    _preparation  the entries renamed, converted, netted, restated and cut off at the threshold
-    _assembly     the losses summed into steps, and the warnings about them
+    _table, _labels, _shapes  the `RawTable` that every source becomes, and tools for the text of its cells
+    _dates                    cells as dates
+    _currencies, _amounts     cells as money
+    _archives, _encoding      from paths to bytes, and from bytes to text
+    _workbooks                the formats of spreadsheets
+    _side_files, _keywords    the caller's keywords, checked, with any file of rates or prices read in
+    _sources                  text files, sheets and frames as one table, and which column holds what
+    _ledger                   the table's entries, with every row accounted for
+    _preparation              the entries renamed, converted, netted, restated and cut off at the threshold
+    _warnings, _assembly      the warnings about the losses, and the losses summed into steps
 
 `_read` takes these steps in turn. All may use the caller's `_options`, the `_rules` by which a stored run is read
 again, and the limits in `_sizes`.
@@ -20,14 +20,12 @@ A small text file is read without pandas, which takes longer to import than the 
 """
 
 from oprisk._exports import export
-from oprisk.reading._bytes.archives import paths_of, read_file
-from oprisk.reading._bytes.hashes import Hashes
-from oprisk.reading._keywords.checks import refuse_ambiguous
-from oprisk.reading._money.currencies import meanings
+from oprisk.reading._archives import Hashes, paths_of, read_file
+from oprisk.reading._currencies import meanings
+from oprisk.reading._keywords import refuse_ambiguous
 from oprisk.reading._options import as_list
-from oprisk.reading._read import read_as_stored, read_for_basel, read_losses
+from oprisk.reading._read import read_as_stored, read_for_basel, read_losses, read_series
 from oprisk.reading._rules import RULES
-from oprisk.reading._series import read_series
 from oprisk.reading._sources.opening import files_of, name_of
 
 __all__ = ["read_losses"]

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from oprisk.reading._dates.column import Dating
-from oprisk.reading._dates.periods import Schedule
+from oprisk.reading._dates.moments import Schedule
 from oprisk.reading._rules import CURRENT_RULES, Rules
 
 ExchangeRates = dict[str, float | Schedule]

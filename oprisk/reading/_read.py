@@ -1,4 +1,8 @@
-"""The ways into the reader: for a caller, for a stored run, and for Basel's formula."""
+"""The ways into the reader: for a caller, for a stored run, for Basel's formula, and for a driver's series.
+
+A series is read as a loss file is, with the same kinds of file, dates and numbers. Rates and prices, whose columns
+nobody names, are read by `_side_files`.
+"""
 
 import dataclasses
 import datetime
@@ -11,14 +15,17 @@ from oprisk import _checks, _limits
 from oprisk._files import PathLike
 from oprisk.errors import InputError, issue
 from oprisk.history import LossHistory
-from oprisk.reading._assembly.assemble import assemble
-from oprisk.reading._keywords.checks import checked_options
+from oprisk.reading._amounts import read_amounts
+from oprisk.reading._assembly import assemble
+from oprisk.reading._dates.parts import read_moments
+from oprisk.reading._keywords import checked_options
 from oprisk.reading._ledger.ledger import Ledger
 from oprisk.reading._ledger.screening import screen
 from oprisk.reading._options import Options
-from oprisk.reading._preparation.prepare import prepare
+from oprisk.reading._preparation import prepare
 from oprisk.reading._rules import RULES, Rules
 from oprisk.reading._sources.opening import files_of, name_of, open_source
+from oprisk.reading._table import RawTable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -259,3 +266,34 @@ def read_for_basel(source: object, keywords: Mapping[str, Any], own_date: bool) 
     given |= {"step": "day"} if given.get("step") == "hour" else {}
     options = dataclasses.replace(checked_options(**given), for_basel=True, by_accounting_date=not own_date)
     return _read_with(source, options)
+
+
+def read_series(
+    path: PathLike, column: str, date_order: str | None, decimal: str | None
+) -> dict[np.datetime64, float]:
+    """By date. A month without a day stands for its first. Empty cells are no values."""
+    options = checked_options(amount=column, process=[], step="month", date_order=date_order, decimal=decimal)
+    table, columns, *_ = open_source(path, options)
+    dates = read_moments(table, columns.dates, options.dating).moments
+    numbers = read_amounts(table, columns.amount, ~np.isnat(dates), options)
+    values = np.where(numbers.dash[0], 0.0, numbers.values[0])
+    odd = list(table.misshapen())
+    for row, cells in zip(odd, table.rows(np.array(odd, np.int64)), strict=True):
+        if "".join(cells).strip():
+            raise InputError(f"{table.row_place(row)} does not line up with the header. Correct it.")
+    series: dict[np.datetime64, float] = {}
+    for row in np.flatnonzero(~numbers.blank[0]).tolist():
+        if np.isnan(values[row]):
+            raise _refusal(table, row, columns.amount[0], "no number")
+        if np.isnat(dates[row]):
+            raise _refusal(table, row, columns.date, "no date")
+        if dates[row] in series:
+            raise _refusal(table, row, columns.date, "given twice")
+        series[dates[row]] = float(values[row])
+    return series
+
+
+def _refusal(table: RawTable, row: int, column: int, fault: str) -> InputError:
+    return InputError(
+        f"{table.place(row, column)}: {table.quoted(row, column)} is {fault}. Correct or remove it."
+    )

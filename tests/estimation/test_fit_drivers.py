@@ -9,7 +9,7 @@ import timed_ledgers as timed
 
 import oprisk
 from oprisk import Driver
-from oprisk.reading._series import read_series
+from oprisk.reading._read import read_series
 
 QUICK = {"t_star": 0, "severity": "lognormal"}
 SERIES, DAILY = timed.indicator(1)

@@ -9,7 +9,7 @@ def read(request, tmp_path, monkeypatch):
     if request.param == "large":
         monkeypatch.setattr("oprisk.reading._sources.delimited._SMALL", 0)
         monkeypatch.setattr("oprisk.reading._sources.delimited._BLOCK_CELLS", 120)
-        monkeypatch.setattr("oprisk.reading._table.shapes._BLOCK", 16)
+        monkeypatch.setattr("oprisk.reading._shapes._BLOCK", 16)
 
     def read_lines(*lines, **options):
         path = tmp_path / "losses.csv"

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from loss_files import WORKBOOKS
 
 import oprisk
-from oprisk.reading._table.grouping import equal_rows
+from oprisk.reading._shapes import equal_rows
 
 LABELS = ["NA", "null", "1.1", "1.10", "007", "Fraude à la carte", 'The "big" one', "a,b;c|d", "Total outage"]
 ORDERS = {"%d": "day-first", "%m": "month-first"}

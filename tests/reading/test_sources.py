@@ -44,8 +44,8 @@ def test_packed_text(original, tmp_path, pack):
 
 
 def test_a_large_packed_file_is_measured_and_then_read(original, tmp_path, monkeypatch):
-    monkeypatch.setattr("oprisk.reading._bytes.archives._BLOCK", 10_000)
-    monkeypatch.setattr("oprisk.reading._bytes.archives._HELD", 20_000)
+    monkeypatch.setattr("oprisk.reading._archives._BLOCK", 10_000)
+    monkeypatch.setattr("oprisk.reading._archives._HELD", 20_000)
     (tmp_path / "a").write_bytes(gzip.compress(EXAMPLE.read_bytes()))
     assert bits(oprisk.read_losses("a")) == original
 

@@ -18,7 +18,7 @@ from oprisk import _files
 from oprisk.diagnostics._diagnosis import fit_warnings
 from oprisk.errors import MissingExtraError
 from oprisk.noise import Exponential, GeneralizedPareto
-from oprisk.reading._assembly.warnings import data_warnings
+from oprisk.reading._warnings import data_warnings
 from oprisk.report import _benchmarks, _blocks, _fit, _headline, _losses, _titles
 
 

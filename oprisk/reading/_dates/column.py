@@ -13,12 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oprisk._checks import Bools, Ints
+from oprisk.errors import InputError
 from oprisk.model import Moments
-from oprisk.reading._dates import day_order, digit_dates, stated_format
-from oprisk.reading._dates.moments import DAY, NONE, YEARS, full_year, of_ordinal, seconds_of
+from oprisk.reading._dates.digits import DIGITS, DigitCells, read_digits, read_format
+from oprisk.reading._dates.moments import DAY, NONE, YEARS, full_year, of_ordinal, seconds_of, spelled_day
 from oprisk.reading._rules import CURRENT_RULES, Rules
-from oprisk.reading._table.shapes import Shape, distinct, number, shapes
-from oprisk.reading._table.table import RawTable, Texts
+from oprisk.reading._shapes import FEW, Shape, distinct, number, shapes, winner
+from oprisk.reading._table import RawTable, Texts
 
 _SERIAL_1970 = 25_569
 _SERIALS = (_SERIAL_1970, 73_051)  # 1970 to 2099; below lie the 20210 of a mistyped year, and most codes
@@ -86,6 +87,82 @@ DATE_LIKE = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d[- ][^\W\d]{3,9}[- ]\d\d|\b(19|20
 ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
 
 
+def _order_of_most(counts: Ints, readings: dict[str, Ints]) -> str | None:
+    """The order of day and month that all but a stray row or so need, if some need the other."""
+    by_day, by_month = (readings[order] != NONE for order in ("day-first", "month-first"))
+    return winner(
+        {"day-first": counts[by_day & ~by_month].sum(), "month-first": counts[by_month & ~by_day].sum()}
+    )
+
+
+def _settle_order(table: RawTable, column: int, rows: Ints, readings: dict[str, Ints]) -> str:
+    """The one order that these cells allow."""
+    by_day, by_month, by_year = readings.values()
+    only_day, only_month = (by_day != NONE) & (by_month == NONE), (by_month != NONE) & (by_day == NONE)
+
+    def first(which: Bools) -> tuple[int, str]:
+        row = int(rows[which].min())
+        return row, table.quoted(row, column)
+
+    def spelled(reading: Ints, row: int) -> str:
+        return spelled_day(reading[rows == row][0])
+
+    def refusal(which: Bools, one: Ints, other: Ints, flags: str) -> InputError:
+        row, text = first(which)
+        return InputError(
+            f"{table.place(row, column)}: {text} could be {spelled(one, row)} or {spelled(other, row)}, "
+            f"and no other row settles it. Pass {flags} (date_order= in Python)."
+        )
+
+    if only_day.any() and only_month.any():
+        (row, text), (other, other_text) = first(only_day), first(only_month)
+        raise InputError(
+            f"{table.place(row, column)}: {text} has the day first, but {other_text} in row "
+            f"{table.row_name(other)} has the month first. One order must hold for the whole column: "
+            "correct the dates, or say which order is right with --day-first or --month-first."
+        )
+    if not only_day.any() and not only_month.any() and (by_day != by_month).any():
+        raise refusal(by_day != by_month, by_day, by_month, "--day-first or --month-first")
+    order = "month-first" if only_month.any() else "day-first"
+    # Nearly every dd/mm/yy is a valid yy/mm/dd too. The wrong reading takes days for years, and so
+    # scatters the losses over three decades: year first is a real rival only if it scatters them less.
+    chosen = readings[order]
+    read = chosen != NONE
+    if read.any() and (by_year[read] != NONE).all() and np.ptp(by_year[read]) < np.ptp(chosen[read]):
+        raise refusal(read & (chosen != by_year), chosen, by_year, f"--{order} or --year-first")
+    return order
+
+
+def _check_evidence(table: RawTable, rows: Ints, counts: Ints, readings: dict[str, Ints], order: str) -> None:
+    """Three dates in five have a day above 12. If hardly any has, a slip of the pen may be what settled it."""
+    read, other = readings[order], readings["day-first" if order == "month-first" else "month-first"]
+    deciding = (read != NONE) & (other == NONE)
+    if 0 < FEW * counts[deciding].sum() <= counts[(other != NONE) & (read != other)].sum():
+        table.warn(
+            "format_from_few_rows",
+            f"Dates were read {order} on the evidence of {table.rows_named(np.sort(rows[deciding]))} alone. "
+            "Confirm or correct that with --day-first or --month-first.",
+        )
+
+
+def _check_half_converted(table: RawTable, column: int, certain: Ints, written: Ints) -> None:
+    """A spreadsheet set to the other order converts the dates that it can, swapped, and leaves the rest."""
+
+    def days(seconds: Ints) -> Ints:
+        moments = seconds[seconds != NONE].view("datetime64[s]")
+        return (moments.astype("datetime64[D]") - moments.astype("datetime64[M]")).view(np.int64) + 1
+
+    if len(certain) < 3 or days(certain).max() > 12:
+        return
+    if len(left := days(written)) >= 3 and left.min() > 12:
+        table.warn(
+            "swapped_dates",
+            f'In "{table.header[column]}", the dates up to the 12th of a month are stored in one form and all '
+            "later ones in another. A spreadsheet has probably converted the former with day and month "
+            "swapped. Export the dates again from their source.",
+        )
+
+
 class Dating(NamedTuple):
     """What the caller says of the dates. `lenient` lets a few rows be unreadable so that the others can be read."""
 
@@ -145,7 +222,7 @@ class _DateColumn:
         for shape in shapes(self._texts):
             shape = Shape(_plain(shape.text, self._dating.rules), shape.rows, shape.digits)
             label, match = _layout(shape.text, self._dating.rules)
-            if digit_dates.DIGITS.fullmatch(shape.text):
+            if DIGITS.fullmatch(shape.text):
                 digits.append(shape)
             if match is None or (stated and label != "year-month-day"):  # which is how typed dates come
                 continue
@@ -156,7 +233,7 @@ class _DateColumn:
                     label, shape.rows, _serial(shape, match) if "serial" in label else _moments(shape, match)
                 )
         if stated:
-            seconds, by_month = stated_format.read_format(self._texts, stated)
+            seconds, by_month = read_format(self._texts, stated)
             fitting = np.flatnonzero(seconds != NONE)
             self._take(stated, fitting, seconds[fitting], by_month)
         if undecided:
@@ -195,11 +272,11 @@ class _DateColumn:
         evidence = {name: reading[say] for name, reading in readings.items()}
         if order is None:
             rows, counts = self._origin[which[say]], self._counts()[which[say]]
-            order = (self._dating.lenient and day_order.outvoted(counts, evidence)) or day_order.settle(
+            order = (self._dating.lenient and _order_of_most(counts, evidence)) or _settle_order(
                 table, column, rows, evidence
             )
-            day_order.check_evidence(table, rows, counts, evidence, order)
-        day_order.check_half_converted(
+            _check_evidence(table, rows, counts, evidence, order)
+        _check_half_converted(
             table, column, self._seconds[(self._seconds != NONE) & self._has_say], evidence[order]
         )
         self._seconds[which] = readings[order]
@@ -212,8 +289,8 @@ class _DateColumn:
             return
         which, counts = np.concatenate([shape.rows for shape in digits]), self._counts()
         usual = int(counts[self._seconds != NONE].sum())
-        cells = digit_dates.DigitCells(self._table, self._column, self._origin[which], counts[which])
-        if found := digit_dates.settled(cells, digits, usual, self._dating.order, self._dating.step):
+        cells = DigitCells(self._table, self._column, self._origin[which], counts[which])
+        if found := read_digits(cells, digits, usual, self._dating.order, self._dating.step):
             self._layouts -= {"spreadsheet serial", "yyyymmdd"}
             self._take(found[0], which, found[1])
 

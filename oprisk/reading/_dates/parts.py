@@ -10,9 +10,8 @@ from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._dates.column import Dates, Dating, month_named, read_dates, read_texts
 from oprisk.reading._dates.moments import DAY, NONE, full_year
-from oprisk.reading._table.labels import combined, folded, tidy, words_of
-from oprisk.reading._table.missing import no_number
-from oprisk.reading._table.table import RawTable, packed
+from oprisk.reading._labels import combined, folded, no_number, tidy, words_of
+from oprisk.reading._table import RawTable, packed
 
 _PARTS = {
     "year-month": "yearmonth|yyyymm",

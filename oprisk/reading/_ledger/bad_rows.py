@@ -9,10 +9,10 @@ import numpy as np
 from oprisk._checks import Bools
 from oprisk._text import listed
 from oprisk.errors import InputError
+from oprisk.reading._amounts import read_amounts
 from oprisk.reading._dates.column import DATE_LIKE, ORDERS
 from oprisk.reading._dates.parts import read_moments
 from oprisk.reading._ledger.ledger import Ledger
-from oprisk.reading._money.amounts import read_amounts
 from oprisk.reading._sources.header import HEAD_ROWS, is_date
 
 

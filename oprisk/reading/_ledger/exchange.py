@@ -8,16 +8,13 @@ import numpy as np
 from oprisk._checks import Bools, Floats, Ints
 from oprisk._text import listed
 from oprisk.errors import InputError
-from oprisk.reading._dates.periods import iso_day, looked_up, nearest_given, unit_of
-from oprisk.reading._money.currencies import code_of, meanings, named_in, spelled
-from oprisk.reading._money.one_currency import Mark
-from oprisk.reading._money.rounding import scaled
+from oprisk.reading._amounts import scaled
+from oprisk.reading._currencies import Mark, code_of, meanings, named_in, spelled
+from oprisk.reading._dates.moments import iso_day, looked_up, nearest_given, unit_of
+from oprisk.reading._labels import no_label, tidy
 from oprisk.reading._options import Options
-from oprisk.reading._table.columns import Columns
-from oprisk.reading._table.grouping import equal_rows
-from oprisk.reading._table.labels import tidy
-from oprisk.reading._table.missing import no_label
-from oprisk.reading._table.table import RawTable
+from oprisk.reading._shapes import equal_rows
+from oprisk.reading._table import Columns, RawTable
 
 _CONFLICTING = "?"
 

@@ -2,32 +2,88 @@
 
 import csv
 import io
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from oprisk._checks import Ints
 from oprisk.errors import InputError
 from oprisk.reading import _sizes
-from oprisk.reading._bytes.encoding import to_utf8
 from oprisk.reading._dates.column import DATE_LIKE
+from oprisk.reading._encoding import to_utf8
+from oprisk.reading._labels import tidy
 from oprisk.reading._options import Options
-from oprisk.reading._sources.header import HEAD_ROWS, choose
+from oprisk.reading._sources.header import HEAD_ROWS, choose, header_row
 from oprisk.reading._sources.non_entries import read_titles
-from oprisk.reading._sources.separators import SEPARATORS, separated, split, split_long
-from oprisk.reading._table.columns import Columns
-from oprisk.reading._table.labels import tidy
-from oprisk.reading._table.table import LONGEST_VALUE, Cells, RawTable, Texts, numbered, packed
+from oprisk.reading._table import LONGEST_VALUE, Cells, Columns, RawTable, Texts, numbered, packed
 
+SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar"}
+_RARE_SEPARATORS = "~^\x1f\x01¦§:"  # tried only where no usual one gives a header
+_STATED_SEPARATOR = re.compile(r'"?sep=([^"\w\n])"?[,;\t]*\n', re.I)  # as Excel reads it from the first line
+_STAND_IN = "\x1f"  # for a separator of several bytes
 _SMALL = 2**22  # bytes; up to here the csv module is done before pandas would be imported
 _SURELY_TEXT = re.compile(r"(?![aefilnrstuy])[^\W\d_]", re.I)  # no letter of 1e5, NaN, infinity, true, false
 _SPLIT_NUMBER = re.compile(r"\D{0,4}(\d{1,3},\d{3}(\.\d+)?|[\d.]+,\d\d?)\D{0,4}")
 _BLOCK_CELLS = 2**20
 _NEWLINE = ord("\n")
 _QUOTE_REMEDY = "A quotation mark that opens a cell must close it; one inside the cell is written twice."
+
+
+class Head(NamedTuple):
+    """The first rows, the offset at which each ends, and the position of the header among them."""
+
+    rows: list[list[str]]
+    ends: list[int]
+    top: int
+
+
+def separated(data: bytes, name: str, options: Options) -> tuple[bytes, str, Head]:
+    """The separator under which the header fits best, and the data with that as one byte."""
+    stated = _STATED_SEPARATOR.match(data[:200].decode(errors="ignore"))
+    found: dict[tuple[int, int], tuple[bytes, str, Head]] = {}
+    for separators in (SEPARATORS, [*(stated.groups() if stated else ()), *_RARE_SEPARATORS]):
+        for separator in (one for one in separators if one in SEPARATORS or one.encode() in data[: 2**16]):
+            content = data if separator.isascii() else data.replace(separator.encode(), _STAND_IN.encode())
+            separator = separator if separator.isascii() else _STAND_IN
+            rows, ends = _head(content, separator)
+            if options.rules.checks_shape:
+                _sizes.check_columns(name, max(map(len, rows), default=0))
+            fit, top = header_row(rows, options)
+            if fit[0] or separator in SEPARATORS or (stated and stated[1] == separator):
+                found.setdefault(fit, (content, separator, Head(rows, ends, top)))
+        if max(found)[0]:
+            break
+    return found[max(found)]
+
+
+def split(lines: Iterable[bytes], separator: str, strict: bool = False) -> Iterator[list[str]]:
+    return csv.reader(map(bytes.decode, lines), delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def split_long(record: str, separator: str) -> list[str]:
+    """For a row with a cell beyond the csv module's limit, which is global and so not ours to raise."""
+    mark = re.escape(separator)
+    cells = re.findall(
+        rf' *(?:"((?:[^"]++|"")*+)")?([^{mark}]*){mark}', record.removesuffix("\n") + separator
+    )
+    return [quoted.replace('""', '"') + rest for quoted, rest in cells]
+
+
+def _head(data: bytes, separator: str) -> tuple[list[list[str]], list[int]]:
+    """The first rows, and the offset at which each ends."""
+    stream = io.BytesIO(data)
+    rows, ends = [], []
+    try:
+        for row in itertools.islice(split(stream, separator), HEAD_ROWS):
+            rows.append(row)
+            ends.append(stream.tell())
+    except csv.Error:
+        pass  # a cell without end: if this is the right separator, the full pass will report it
+    return rows, ends
 
 
 def read_delimited(

@@ -12,13 +12,11 @@ from oprisk._checks import Ints
 from oprisk.errors import InputError, require
 from oprisk.model import Moments
 from oprisk.reading import _sizes
+from oprisk.reading._labels import tidy
 from oprisk.reading._options import Options
 from oprisk.reading._sources.header import HEAD_ROWS, choose
 from oprisk.reading._sources.non_entries import read_titles
-from oprisk.reading._table.columns import Columns
-from oprisk.reading._table.labels import tidy
-from oprisk.reading._table.objects import amounts_of, as_text, labels_of
-from oprisk.reading._table.table import Cells, RawTable, Texts, packed
+from oprisk.reading._table import Cells, Columns, RawTable, Texts, amounts_of, as_text, labels_of, packed
 
 _SHORT_ID = 40  # bytes; a UUID has 36
 

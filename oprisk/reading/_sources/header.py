@@ -8,18 +8,80 @@ from typing import Any
 from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading import _sizes
+from oprisk.reading._currencies import CODES, is_unit, meanings, named_in
 from oprisk.reading._dates.column import DATE_LIKE
 from oprisk.reading._dates.parts import calendars, clock_columns
-from oprisk.reading._money.currencies import CODES, meanings, named_in
-from oprisk.reading._money.units import is_unit
+from oprisk.reading._labels import did_you_mean, folded, key_of, no_label, words_of
 from oprisk.reading._options import Options, as_list
 from oprisk.reading._rules import Rules
-from oprisk.reading._sources import booked
-from oprisk.reading._table.columns import Columns
-from oprisk.reading._table.labels import did_you_mean, folded, key_of, words_of
-from oprisk.reading._table.missing import no_label
+from oprisk.reading._table import Columns, RawTable
 
+_BOOKS = "accounting|accounted|booking|booked|posting|posted|gl|pl|pnl|financialimpact"
+_ACCOUNTING_DATE = re.compile(
+    rf"(dateof|date)(first)?({_BOOKS})|(first)?({_BOOKS})(date|dt|on)|booked"
+    r"|(buchungs|bilanzierungs)(datum|tag)|datecomptable|fechacontable|datacontabile"
+)
+_RECOVERY = re.compile(
+    r"recover(y|ies|ed)|rückfl[uü]ss|rueckflu|erstattung|récupération|recuperation|recupero"
+)
+# Only what was received counts.
+_NO_RECOVERY = re.compile(
+    r"expected|potential|estimated|pending|receivables?|claimed|outstanding|net|after|before|gross|loss"
+    r"|dates?|datum|rate|ratio|pct|percent|flag|type|status|source|currency|ccy|id|is|has|time|days|comments?"
+)
 HEAD_ROWS = 100  # the header is sought among so many
+
+
+def accounting_dates(header: Sequence[str]) -> list[int]:
+    return [k for k, title in enumerate(header) if _ACCOUNTING_DATE.fullmatch(key_of(title))]
+
+
+def recoveries(header: Sequence[str]) -> list[int]:
+    """Their total, where there is one beside its parts."""
+    found = [
+        k
+        for k, title in enumerate(header)
+        if _RECOVERY.search(key_of(title)) and "%" not in title and not _says_other(words_of(title))
+    ]
+    return [k for k in found if "total" in words_of(header[k])][:1] or found
+
+
+def _says_other(words: Sequence[str]) -> bool:
+    """ "Loss recovery" is one, and "Loss after recoveries" is not."""
+    return any(_NO_RECOVERY.fullmatch(word) for word in words if word != "loss")
+
+
+def is_net(title: str) -> bool:
+    return bool(re.search(r"\bnet(to|te|loss|amount|\b)|after recover", " ".join(words_of(title))))
+
+
+def is_gross(title: str) -> bool:
+    return bool(re.search(r"\b(gross|brut|lordo|before recover)", " ".join(words_of(title))))
+
+
+def check_netting(table: RawTable, amount: int, found: list[int]) -> None:
+    """Recoveries that were found by their titles are taken off only an amount that says it is gross."""
+    titles = [table.header[k] for k in found]
+    if not is_gross(table.header[amount]):
+        flags = " ".join(f'--recovery "{title}"' for title in titles)
+        raise InputError(
+            f'{table.name}: Basel counts losses net of recoveries, and the title "{table.header[amount]}" does not '
+            f"say whether {listed(titles)} was taken off. To take it off, pass {flags}; if it was, --no-recovery."
+        )
+
+
+def unused_for_basel(
+    header: Sequence[str], dates: list[int], amount: list[int], netted: bool
+) -> dict[str, list[str]]:
+    """Those that were there and not read, for the formula to warn of."""
+    booking = accounting_dates(header)
+    found = {"accounting date": [] if set(booking) & set(dates) else booking}
+    if not netted and not is_net(header[amount[0]]):
+        found["recovery"] = [k for k in recoveries(header) if k not in amount]
+        found["net loss"] = [
+            k for k, title in enumerate(header) if is_net(title) and is_gross(header[amount[0]])
+        ]
+    return {role: [header[k] for k in columns] for role, columns in found.items() if columns}
 
 
 def _set(words: str) -> frozenset[str]:
@@ -196,20 +258,16 @@ def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], o
 def _as_booked(place: str, header: Sequence[str], options: Options) -> Options:
     """With the columns named that Basel's formula asks for, where the caller has not chosen others."""
     changes: dict[str, Any] = {}
-    if options.by_accounting_date and (dates := [header[i] for i in booked.accounting_dates(header)]):
+    if options.by_accounting_date and (dates := [header[i] for i in accounting_dates(header)]):
         named = [name for name in dates if key_of(name) in map(key_of, as_list(options.date))]
         if len(named or dates) > 1:
             raise InputError(f"{place}: the accounting date could be {listed(dates)}. Name it with --date.")
         changes["date"] = (named or dates)[0]
     amounts = options.amount or [header[i] for i in _usual(header, "amount")]
-    if (
-        options.amount is None
-        and options.recovery is None
-        and len(net := [*filter(booked.is_net, amounts)]) == 1
-    ):
+    if options.amount is None and options.recovery is None and len(net := [*filter(is_net, amounts)]) == 1:
         changes["amount"] = amounts = net
-    if options.recovery is None and len(amounts) == 1 and not booked.is_net(amounts[0]):
-        changes["recovery"] = [header[i] for i in booked.recoveries(header)]
+    if options.recovery is None and len(amounts) == 1 and not is_net(amounts[0]):
+        changes["recovery"] = [header[i] for i in recoveries(header)]
     return dataclasses.replace(options, **changes)
 
 

@@ -13,9 +13,8 @@ from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.model import Moments
 from oprisk.reading import _sizes
-from oprisk.reading._table.columns import Columns
-from oprisk.reading._table.labels import folded
-from oprisk.reading._table.table import Cells, RawTable, Texts, numbered
+from oprisk.reading._labels import folded
+from oprisk.reading._table import Cells, Columns, RawTable, Texts, numbered
 
 TablePiece = tuple[RawTable, Columns]
 _TitleKey = tuple[str, int]  # a title, and how many columns before it have the same

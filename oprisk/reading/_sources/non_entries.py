@@ -9,14 +9,11 @@ import numpy as np
 from oprisk._checks import Bools, Floats, Ints
 from oprisk._text import listed
 from oprisk.reading import _sizes
+from oprisk.reading._currencies import meanings, unit_in
 from oprisk.reading._dates.column import DATE_LIKE
-from oprisk.reading._money import currencies
-from oprisk.reading._money.units import unit_in
+from oprisk.reading._labels import folded, is_total, no_label, subject_of_total
 from oprisk.reading._rules import Rules
-from oprisk.reading._table.columns import Columns
-from oprisk.reading._table.labels import folded, is_total, subject_of_total
-from oprisk.reading._table.missing import no_label
-from oprisk.reading._table.table import RawTable
+from oprisk.reading._table import Columns, RawTable
 
 _NUMBER = re.compile(r"\W{0,3}\d[\d.,' ]*\W{0,3}")
 _SUBJECT = re.compile(r"[\d\W]*|(q|h|fy) ?[\d\W]+|(gross |net )?(loss|losses|amount)|\([a-z]{3}\)")
@@ -154,7 +151,7 @@ class NonEntries:
         own_date = date if DATE_LIKE.search(date) and len(filled) > 1 else None
         if blank and like_an_entry([cell for cell in filled if cell.strip() != own_date]):
             self.astray.append(i)
-        elif (blank and len(filled) == 1) or all(map(currencies.meanings, filled)):
+        elif (blank and len(filled) == 1) or all(map(meanings, filled)):
             return "note"
         elif (
             not blank

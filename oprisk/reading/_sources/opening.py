@@ -14,13 +14,11 @@ from oprisk._files import PathLike
 from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading import _sizes
-from oprisk.reading._bytes.archives import File, paths_of, read_file, unpacked
-from oprisk.reading._bytes.hashes import Hashes
+from oprisk.reading._archives import File, Hashes, paths_of, read_file, unpacked
 from oprisk.reading._options import Options
 from oprisk.reading._sources.delimited import read_delimited
 from oprisk.reading._sources.joined import TablePiece, joined
-from oprisk.reading._table.columns import Columns
-from oprisk.reading._table.table import RawTable
+from oprisk.reading._table import Columns, RawTable
 from oprisk.reading._workbooks import is_workbook, open_book
 
 _WORTH_A_THREAD = 2**22  # bytes

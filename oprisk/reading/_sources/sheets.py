@@ -8,13 +8,11 @@ import numpy as np
 from oprisk._checks import Ints
 from oprisk._text import listed
 from oprisk.errors import InputError
+from oprisk.reading._labels import folded, tidy
 from oprisk.reading._options import ALL_SHEETS, Options
 from oprisk.reading._sources.header import HEAD_ROWS, choose, header_row
 from oprisk.reading._sources.non_entries import like_an_entry, read_titles
-from oprisk.reading._table.columns import Columns
-from oprisk.reading._table.labels import folded, tidy
-from oprisk.reading._table.objects import amounts_of, as_text, labels_of
-from oprisk.reading._table.table import Cells, RawTable, Texts, packed
+from oprisk.reading._table import Cells, Columns, RawTable, Texts, amounts_of, as_text, labels_of, packed
 from oprisk.reading._workbooks import Book, Sheet, all_rows
 from oprisk.reading._workbooks.sheet import Tab
 

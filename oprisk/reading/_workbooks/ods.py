@@ -12,7 +12,7 @@ import numpy as np
 
 from oprisk._checks import Ints
 from oprisk.reading import _sizes
-from oprisk.reading._money.currencies import meanings
+from oprisk.reading._currencies import meanings
 from oprisk.reading._workbooks.sheet import Kept, Signs
 from oprisk.reading._workbooks.survey import NOT_COMPUTED, DamagedError, Fault, Format, Package, Survey
 

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from oprisk._checks import Ints
-from oprisk.reading._money.currencies import meanings
+from oprisk.reading._currencies import meanings
 from oprisk.reading._workbooks.sheet import CellAddress, Kept, Signs
 
 # A padding or fill character, a bracket, a quotation, an escaped character, or any other.

@@ -12,12 +12,11 @@ from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Moments
 from oprisk.reading import _sizes
-from oprisk.reading._bytes.encoding import other_readings
+from oprisk.reading._encoding import other_readings
+from oprisk.reading._labels import folded, is_total, key_of, no_label
 from oprisk.reading._ledger.ledger import Ledger
 from oprisk.reading._ledger.steps import day_numbers
-from oprisk.reading._sources.booked import accounting_dates
-from oprisk.reading._table.labels import folded, is_total, key_of
-from oprisk.reading._table.missing import no_label
+from oprisk.reading._sources.header import accounting_dates
 
 _PLACEHOLDERS = np.array(
     ["1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1904-01-01", "1970-01-01"], "datetime64[D]"

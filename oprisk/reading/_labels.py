@@ -1,4 +1,7 @@
-"""From the labels as they were typed to the processes, in an order that the rows' order cannot change."""
+"""The text of cells: labels as they were typed, words for a total, and the ways to write no value.
+
+Labels become processes in an order that the rows' order cannot change.
+"""
 
 import difflib
 import functools
@@ -12,12 +15,25 @@ import numpy as np
 
 from oprisk._checks import Ints
 
+# SQL clients; MySQL and PostgreSQL dumps; SAS and Stata; pandas.
+_NULL = r"null|[(\[<{]null[)\]>}]|\\n|\.|<na>"
+_NO_NUMBER = re.compile(rf"{_NULL}|\.[a-z_]|n/?a|n\.a\.?|nan|none|nil|missing", re.I)
+# Not "NA" or "None", which may be a region or a category. A spreadsheet's error is no name either.
+_NO_LABEL = re.compile(rf"{_NULL}|#(n/a|ref!|value!|name\?|div/0!|num!|null!|error)", re.I)
 _INVISIBLE = dict.fromkeys(map(ord, "\x00\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 _TOTAL = (
     r"(grand |sub ?-?)?"
     r"(totals?|sum|summe|gesamt|gesamtsumme|(gesamt|teil)?ergebnis|zwischensumme|"
     r"insgesamt|total général|total general|razem|totale|totaal|totalt|suma|итого|合计|合計)"
 )
+
+
+def no_number(text: str) -> bool:
+    return bool(_NO_NUMBER.fullmatch(text))
+
+
+def no_label(text: str) -> bool:
+    return bool(_NO_LABEL.fullmatch(text.strip()))
 
 
 class Processes(NamedTuple):

@@ -1,5 +1,9 @@
 """What every source is turned into: a header, and columns that can be had as text or as labels."""
 
+import datetime
+import decimal
+import numbers
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
@@ -11,12 +15,56 @@ from numpy.typing import NDArray
 from oprisk._checks import Floats, Ints
 from oprisk.errors import OpriskWarning
 from oprisk.model import Moments
-from oprisk.reading._table.columns import Columns
 
 Texts = NDArray[np.bytes_]
 LONGEST_VALUE = 64  # bytes; no date or amount needs more
 TOO_LONG = b"?"  # stands for a longer one, and is unreadable
 _MOST_ALIKE = 5  # warnings of one kind from the parts of a table
+# Of these, equal cells have equal text. True is equal to 1, and a list has no hash.
+_PLAIN = {str, float, int, datetime.date, datetime.datetime, type(None)}
+
+
+class Columns(NamedTuple):
+    """Positions in the header. `currency` says what an amount is in, and `status` whether it is a loss.
+
+    `dates` has several for a date in parts.
+    `where` and `exclude` have one for each key of those options. `id_like` could serve as `event`, but does not.
+    """
+
+    dates: list[int]
+    process: list[int]
+    amount: list[int]
+    recovery: list[int]
+    currency: list[int]
+    status: list[int]
+    recorded: list[int]
+    event: list[int]
+    id_like: list[int]
+    where: list[int]
+    exclude: list[int]
+
+    @property
+    def date(self) -> int:
+        return self.dates[0]
+
+    @property
+    def money(self) -> list[int]:
+        return self.amount + self.recovery
+
+    @property
+    def used(self) -> list[int]:
+        return [*self.dates, *self.process, *self.money]
+
+    def names(self, header: Sequence[str]) -> dict[str, list[str]]:
+        roles = {
+            "date": self.dates,
+            "process": self.process,
+            "amount": self.amount,
+            "recovery": self.recovery,
+        }
+        roles |= {"recorded": self.recorded} if self.recorded else {}
+        roles |= {"event": self.event} if self.event else {}
+        return {role: [header[i] for i in columns] for role, columns in roles.items()}
 
 
 class Cells(NamedTuple):
@@ -120,3 +168,44 @@ def packed(texts: Sequence[str]) -> Texts:
     """Texts as bytes of one width. One too long for a date or an amount becomes `TOO_LONG`."""
     encoded = (text.strip().encode(errors="replace") for text in texts)
     return np.array([text if len(text) <= LONGEST_VALUE else TOO_LONG for text in encoded], dtype=np.bytes_)
+
+
+def as_text(cell: Any) -> str:
+    """A cell as a CSV file would hold it."""
+    if isinstance(cell, str):
+        return cell
+    if isinstance(cell, bytes):
+        return cell.decode(errors="backslashreplace")
+    if cell is None or (type(cell) is float and cell != cell):
+        return ""
+    if type(cell) not in _PLAIN and "pandas" in sys.modules and sys.modules["pandas"].isna(cell) is True:
+        return ""
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat()[:19]
+    return str(cell).removesuffix(".0")
+
+
+def labels_of(cells: list[Any]) -> tuple[Ints, list[str]]:
+    kinds = set(map(type, cells))
+    if not kinds <= _PLAIN - {datetime.datetime}:  # moments in two zones may be equal, and read differently
+        return numbered(map(as_text, cells))
+    position = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
+    codes, texts = numbered(map(as_text, position))
+    return codes.take(np.fromiter(map(position.__getitem__, cells), np.int64, len(cells))), texts
+
+
+def amounts_of(cells: list[Any]) -> Cells:
+    numeric = {
+        kind: kind is not bool and issubclass(kind, numbers.Real | decimal.Decimal)
+        for kind in set(map(type, cells))
+    }
+    is_number = np.fromiter(map(numeric.__getitem__, map(type, cells)), bool, len(cells))
+    column, held = np.fromiter(cells, object, len(cells)), np.full(len(cells), np.nan)
+    try:
+        held[is_number] = column[is_number]
+    except (OverflowError, ValueError):  # an integer beyond any double, or a signalling NaN
+        is_number[:] = False
+    written = packed([as_text(cell) for cell in column[~is_number]])
+    texts = np.zeros(len(cells), written.dtype)
+    texts[~is_number] = written
+    return Cells(texts, held)

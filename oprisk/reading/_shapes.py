@@ -6,23 +6,83 @@ as we like, and NumPy then takes the digits out of all its cells at once.
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from oprisk._checks import Ints
-from oprisk.reading._table.grouping import Words, equal_rows
-from oprisk.reading._table.labels import tidy
-from oprisk.reading._table.table import Texts, packed
+from oprisk.reading._labels import tidy
+from oprisk.reading._table import Texts, packed
 
+FEW = 20  # one cell in so many may be a slip of the pen
+Words = NDArray[np.uint64]
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: the top bits of a product mix all bits
+_HASHED_BLOCK = 2**14  # rows; their working arrays stay in the cache
+_SLOT_BITS = 17
 Digits = NDArray[np.uint8]
 ZERO = ord("0")
 _BLOCK = 2**16  # rows; their working arrays stay in the cache too
 _SAMPLE = 20_000
 _OTHER_DIGIT = re.compile(r"(?![0-9])\d")
 _AS_TEXT = re.compile(r'^=?"(.*)"$|^\'(.*)')  # how exports stop a spreadsheet from converting a cell
+
+
+def winner(votes: Mapping[str, float]) -> str | None:
+    """Of two formats that some cells need each, return the one against which the other is only a slip, or None.
+
+    With `skip_bad_rows`, a row in another order of day and month, or with another decimal mark, is skipped if it is
+    alone or one in twenty at most. More of them mean two exports, and are refused.
+    """
+    (_, fewer), (name, more) = sorted(votes.items(), key=lambda item: item[1])
+    return name if (fewer == 1 and more > 1) or 0 < FEW * fewer <= more else None
+
+
+def hashed(columns: list[Words]) -> Words:
+    mixed = columns[0] * _MIXER
+    for column in columns[1:]:
+        mixed ^= mixed >> np.uint64(32)
+        mixed += column
+        mixed *= _MIXER
+    return mixed
+
+
+def slots(hashes: Words, bits: int) -> Ints:
+    return (hashes >> np.uint64(64 - bits)).view(np.int64)
+
+
+def equal_rows(words: Words) -> tuple[Ints, Ints]:
+    """Return one row of each kind, and for every row the position of its kind among those.
+
+    `np.unique` sorts them, which is many times slower. `pandas.factorize` takes only one column, and would make a
+    small file wait for pandas to be imported.
+    """
+    bits = min(_SLOT_BITS, len(words).bit_length() + 1)
+    kind_in = np.full(2**bits, -1)
+    examples, codes = np.empty(0, np.int64), np.empty(len(words), np.int64)
+    mixers = np.full(words.shape[1], _MIXER).cumprod()
+    clashes = []
+    for start in range(0, len(words), _HASHED_BLOCK):
+        block = words[start : start + _HASHED_BLOCK]
+        slot = slots(block @ mixers, bits)
+        kind = kind_in.take(slot, mode="clip")
+        if (new := np.flatnonzero(kind < 0)).size:
+            kind_in[slot[new]] = new  # one of the rows that want a slot gets it
+            winners = new[kind_in.take(slot[new]) == new]
+            kind_in[slot[winners]] = len(examples) + np.arange(len(winners))
+            examples = np.concatenate([examples, start + winners])
+            kind = kind_in.take(slot)
+        codes[start : start + _HASHED_BLOCK] = kind
+        differs = words[examples].take(kind, axis=0, mode="clip") != block
+        clashes.append(start + np.flatnonzero(differs) // words.shape[1])
+    if (rest := np.concatenate(clashes)).size:  # rows whose slot another kind had taken
+        _, first, kind = np.unique(
+            words[rest].view(f"V{8 * words.shape[1]}")[:, 0], return_index=True, return_inverse=True
+        )
+        codes[rest] = len(examples) + kind
+        examples = np.concatenate([examples, rest[first]])
+    return examples, codes
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Columns of amounts. One decimal mark holds for all of them, and without rates one currency.
 
 pandas is not used here: it drops a thousands mark wherever it stands, and so reads 12,5 as 125.
+Arithmetic on amounts gives what one would write down, so that a threshold cuts where it should.
 """
 
 import functools
@@ -13,13 +14,11 @@ import numpy as np
 from oprisk._checks import Bools, Floats
 from oprisk.errors import InputError
 from oprisk.model import MAX_AMOUNT
-from oprisk.reading._money import currencies
-from oprisk.reading._money.one_currency import Mark, of_cells
+from oprisk.reading._currencies import Mark, code_of, currency_of_cells, meanings, named_in
+from oprisk.reading._labels import no_number
 from oprisk.reading._options import Options
-from oprisk.reading._table.evidence import FEW, winner
-from oprisk.reading._table.missing import no_number
-from oprisk.reading._table.shapes import ZERO, Shape, number, shapes
-from oprisk.reading._table.table import RawTable
+from oprisk.reading._shapes import FEW, ZERO, Shape, number, shapes, winner
+from oprisk.reading._table import RawTable
 
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2012\u2013\u2014\u2212"), "-")
 _APOSTROPHES = dict.fromkeys(map(ord, "\u2019\u02bc"), "'")
@@ -27,6 +26,7 @@ _PARTS = re.compile(
     r"(?P<before>[^0]*?)(?P<body>(?:(?<![^\W\d])[.,])?0.*?(?:[.,]--?|[.,])?)(?P<after>[^0.,][^0]*|)"
 )
 _EXACT_DIGITS = 15  # so many digits and their power of ten are exact doubles: the quotient rounds correctly
+_POWERS = np.array([float(10**k) for k in range(23)])  # those that a double holds exactly
 
 
 def _grammar(decimal: str, other: str) -> re.Pattern[str]:
@@ -104,13 +104,13 @@ def read_amounts(
     ]
     # One format is often put on a whole column without a thought, so it yields to any other word.
     stated = currency_column or (options.currency and options.rates is None)
-    stated = stated or any(currencies.named_in(table.header[column]) for column in columns)
-    yields = stated and len({currencies.code_of(mark.text) for mark in shown}) == 1
+    stated = stated or any(named_in(table.header[column]) for column in columns)
+    yields = stated and len({code_of(mark.text) for mark in shown}) == 1
     marks += [] if yields else [mark._replace(in_format=True) for mark in shown]
     if options.rates is None:
-        currency = of_cells(table, columns, marks, sound, options.currency)
+        currency = currency_of_cells(table, columns, marks, sound, options.currency)
     else:
-        currency = currencies.code_of(options.currency or "")
+        currency = code_of(options.currency or "")
     formats = {"decimal": decimal, "currency": currency}
     return ParsedAmounts(
         values,
@@ -126,7 +126,7 @@ def read_amounts(
 def _is_dash(text: str) -> bool:
     """The accounting format writes zero as "-", "$ -" or "- €"."""
     rest = text.replace("-", "").strip()
-    return "-" in text and (not rest or bool(currencies.meanings(rest)))
+    return "-" in text and (not rest or bool(meanings(rest)))
 
 
 def _read(position: int, shape: Shape) -> _Numerals | None:
@@ -153,9 +153,9 @@ def _parts(text: str) -> tuple[str, bool, str] | None:
     marks = [
         mark for side in (before.replace("(", ""), after.replace(")", "")) if (mark := side.strip("-+ "))
     ]
-    if signs not in ("", "+", "-", "()") or not all(map(currencies.meanings, marks)):
+    if signs not in ("", "+", "-", "()") or not all(map(meanings, marks)):
         return None
-    if len(marks) == 2 and not currencies.meanings(marks[0]) & currencies.meanings(marks[1]):
+    if len(marks) == 2 and not meanings(marks[0]) & meanings(marks[1]):
         return None
     return parts["body"], signs in ("-", "()"), marks[-1] if marks else ""
 
@@ -225,3 +225,16 @@ def _settle(
             f"{table.row_name(first[mark][0])}). Confirm or correct that with {remedy}.",
         )
     return mark
+
+
+def rounded(values: Floats, size: Floats, digits: int = 15) -> Floats:
+    """At that digit of `size`, so that 0.3 less 0.1 is the 0.2 of a netted file."""
+    scale = _POWERS[np.maximum(digits - np.searchsorted(_POWERS, size, side="right"), 0)]
+    return np.rint(values * scale) / scale
+
+
+def scaled(values: Floats, factors: Floats) -> Floats:
+    with np.errstate(over="ignore"):  # the history refuses what is too large
+        product = values * factors
+    size = np.abs(product)
+    return np.where((factors == 1) | (size < 1), product, rounded(product, size))

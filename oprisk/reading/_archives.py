@@ -1,11 +1,12 @@
-"""From paths to the bytes of the files that hold losses: folders are listed, and archives unpacked.
+"""From paths to the bytes of loss files, and to the hashes by which a run knows them again.
 
-A folder is read with its subfolders. Hidden files and Spark's _SUCCESS are passed over in silence; empty files and
-documents, such as a README, with a warning. Every other file must be readable.
+Archives are unpacked, and a folder is read with its subfolders. Hidden files and Spark's _SUCCESS are passed over in
+silence; empty files and documents, such as a README, with a warning. Every other file must be readable.
 """
 
 import bz2
 import gzip
+import hashlib
 import io
 import lzma
 import os
@@ -16,6 +17,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
+from oprisk import _line_ends
 from oprisk._files import PathLike
 from oprisk.errors import InputError
 from oprisk.reading import _sizes
@@ -187,3 +189,29 @@ def _inflate(file: File, opened: Callable[[IO[bytes]], Any]) -> bytes:
         if size > _SAMPLE:
             _sizes.check_size(file.name, size * len(file.data) / packed.tell())
     return b"".join(held) if size <= _HELD else opened(io.BytesIO(file.data)).read(size)
+
+
+class Hashes(NamedTuple):
+    """`with_lf` is that of the same text with LF alone, where it is kept; or else the other again."""
+
+    sha256: str
+    with_lf: str
+
+    @classmethod
+    def of_file(cls, data: bytes, alone: bool) -> "Hashes":
+        """Of a file alone, a rerun can try both line ends. Of several, the ways to mix them are too many."""
+        sha256 = hashlib.sha256(data).hexdigest()
+        if alone:
+            return cls(sha256, _line_ends.record_of(data).get(_line_ends.KEY, sha256))
+        is_text = b"\r" in data and b"\0" not in data
+        return cls(sha256, hashlib.sha256(data.replace(b"\r\n", b"\n")).hexdigest() if is_text else sha256)
+
+    @classmethod
+    def of_ledger(cls, files: Sequence["Hashes"]) -> "Hashes":
+        """Those of the one file; or, of several, those of their hashes in order, a line each."""
+        lines = ("".join(f"{one}\n" for one in sorted(kind)) for kind in zip(*files, strict=True))
+        return (
+            files[0]
+            if len(files) == 1
+            else cls(*(hashlib.sha256(text.encode()).hexdigest() for text in lines))
+        )

@@ -1,1 +1,0 @@
-"""The losses summed into steps, and the warnings about them."""

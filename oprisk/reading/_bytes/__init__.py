@@ -1,1 +1,0 @@
-"""From a path to the bytes of a file, and to its text."""

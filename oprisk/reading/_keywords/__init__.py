@@ -1,1 +1,0 @@
-"""The caller's keywords, checked, with any file of rates or prices read in."""

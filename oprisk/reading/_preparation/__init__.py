@@ -1,1 +1,0 @@
-"""From a ledger's entries to the losses that count."""

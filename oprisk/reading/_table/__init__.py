@@ -1,1 +1,0 @@
-"""The `RawTable` that every source becomes, and tools for the text of its cells."""
