@@ -69,7 +69,10 @@ class _Numerals(NamedTuple):
 def read_amounts(
     table: RawTable, columns: list[int], sound: Bools, options: Options, currency_column: bool = False
 ) -> ParsedAmounts:
-    """Only the `sound` rows have a say in the format: totals and notes are often written otherwise."""
+    """Parse the columns of amounts.
+
+    Only the `sound` rows have a say in the format: totals and notes are often written otherwise.
+    """
     values = np.empty((len(columns), table.size))
     blank, dash = np.zeros(values.shape, bool), np.zeros(values.shape, bool)
     written, shown, nulls = [], [], np.zeros(table.size, bool)
@@ -124,7 +127,7 @@ def read_amounts(
 
 
 def _is_dash(text: str) -> bool:
-    """The accounting format writes zero as "-", "$ -" or "- €"."""
+    """Tell whether this is the accounting format's zero: "-", "$ -" or "- €"."""
     rest = text.replace("-", "").strip()
     return "-" in text and (not rest or bool(meanings(rest)))
 
@@ -144,7 +147,7 @@ def _read(position: int, shape: Shape) -> _Numerals | None:
 
 @functools.lru_cache(1024)
 def _parts(text: str) -> tuple[str, bool, str] | None:
-    """The number itself, whether it is negative, and its currency."""
+    """Return the number itself, whether it is negative, and its currency."""
     parts = _PARTS.fullmatch(text)
     if not parts:
         return None
@@ -179,7 +182,7 @@ def _values(shape: Shape, match: re.Match[str]) -> Floats:
 def _settle(
     table: RawTable, columns: list[int], written: list[_Numerals], sound: Bools, lenient: bool
 ) -> str | None:
-    """The one decimal mark that the cells allow, or None if it makes no difference."""
+    """Return the one decimal mark that the cells allow, or None if it makes no difference."""
     first: dict[str, tuple[int, int]] = {}
     count: Counter[str] = Counter()
     votes: Counter[str] = Counter()
@@ -228,7 +231,7 @@ def _settle(
 
 
 def rounded(values: Floats, size: Floats, digits: int = 15) -> Floats:
-    """At that digit of `size`, so that 0.3 less 0.1 is the 0.2 of a netted file."""
+    """Round at that digit of `size`, so that 0.3 less 0.1 is the 0.2 of a netted file."""
     scale = _POWERS[np.maximum(digits - np.searchsorted(_POWERS, size, side="right"), 0)]
     return np.rint(values * scale) / scale
 

@@ -49,7 +49,7 @@ class File(NamedTuple):
 
 
 def paths_of(sources: Sequence[PathLike]) -> tuple[dict[Path, str], list[str]]:
-    """The files to read with their names, and the names of those in a folder that are passed over."""
+    """Return the files to read with their names, and the names of those in a folder that are passed over."""
     paths = [Path(os.path.expanduser(source)) for source in sources]  # noqa: PTH111 (Path's own can raise)
     found: dict[Path, str] = {}
     others: list[str] = []
@@ -83,7 +83,10 @@ def _walk(folder: Path) -> Iterator[tuple[str, int]]:
 
 
 def _is_litter(name: str) -> bool:
-    """A partition's column may begin with an underscore, and so may a loss file."""
+    """Tell whether to pass over a name in silence.
+
+    A partition's column may begin with an underscore, and so may a loss file.
+    """
     return bool(_LITTER.fullmatch(name)) and not re.fullmatch(r"_.*(=.*|\.(csv|xlsx?|parquet))", name, re.I)
 
 
@@ -114,7 +117,7 @@ def read_file(path: Path, name: str, remedy: str = "Check the path") -> bytes:
 
 
 def _blocks(file: IO[bytes], name: str) -> Iterator[bytes]:
-    """Neither a pipe nor a packed file tells its size beforehand."""
+    """Yield the file's bytes in blocks. Neither a pipe nor a packed file tells its size beforehand."""
     size = 0
     while block := file.read(_BLOCK):
         _sizes.check_size(name, size := size + len(block))
@@ -122,7 +125,7 @@ def _blocks(file: IO[bytes], name: str) -> Iterator[bytes]:
 
 
 def unpacked(file: File, passed: list[str]) -> Iterator[File]:
-    """The file itself, or what is in it. Members that are no loss files are added to `passed`."""
+    """Yield the file itself, or what is in it. Members that are no loss files are added to `passed`."""
     file = _inflated(file)
     if not (archive := _archive(file)):
         yield file
@@ -150,7 +153,7 @@ def unpacked(file: File, passed: list[str]) -> Iterator[File]:
 
 
 def _archive(file: File) -> zipfile.ZipFile | None:
-    """None for a workbook, which is one too."""
+    """Open the file as a zip archive. Return None for a workbook, which is one too."""
     if file.data.startswith(_OTHER_ARCHIVES) or file.data[257:263] in (b"ustar\0", b"ustar "):
         raise InputError(f"{file.name} is packed, but not with zip, gzip, bzip2 or xz. Unpack it.")
     if not file.data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -180,7 +183,10 @@ def _inflated(file: File) -> File:
 
 
 def _inflate(file: File, opened: Callable[[IO[bytes]], Any]) -> bytes:
-    """A large one is measured first, with nothing kept. If its start foretells too much, it is refused there."""
+    """Unpack a file.
+
+    A large one is measured first, with nothing kept, and refused where its start foretells too much.
+    """
     packed, size = io.BytesIO(file.data), 0
     held: list[bytes] = []
     for block in _blocks(opened(packed), file.name):
@@ -199,7 +205,10 @@ class Hashes(NamedTuple):
 
     @classmethod
     def of_file(cls, data: bytes, alone: bool) -> "Hashes":
-        """Of a file alone, a rerun can try both line ends. Of several, the ways to mix them are too many."""
+        """Hash one file.
+
+        If it is `alone`, a rerun can try both line ends; of several, the ways to mix them are too many.
+        """
         sha256 = hashlib.sha256(data).hexdigest()
         if alone:
             return cls(sha256, _line_ends.record_of(data).get(_line_ends.KEY, sha256))
@@ -208,7 +217,7 @@ class Hashes(NamedTuple):
 
     @classmethod
     def of_ledger(cls, files: Sequence["Hashes"]) -> "Hashes":
-        """Those of the one file; or, of several, those of their hashes in order, a line each."""
+        """Return the hashes of the one file; or, of several, those of their hashes in order, a line each."""
         lines = ("".join(f"{one}\n" for one in sorted(kind)) for kind in zip(*files, strict=True))
         return (
             files[0]

@@ -26,7 +26,10 @@ _LEAST = 0.02
 
 
 def on_record(ledger: Ledger, dates: Moments) -> Floats | None:
-    """By step. None without a column of recording dates, or if one that was only found by its name is unfit."""
+    """Return the share of each step that is recorded so far.
+
+    It is None without a column of recording dates, or if one that was only found by its name is unfit.
+    """
     table, options = ledger.table, ledger.options
     if not ledger.columns.recorded:
         return None
@@ -62,13 +65,13 @@ def on_record(ledger: Ledger, dates: Moments) -> Floats | None:
 
 
 def _latest(days: Ints) -> int:
-    """But for a few that lie far beyond the rest."""
+    """Return the latest of these days, but for a few that lie far beyond the rest."""
     last = np.unique(days[days >= np.quantile(days, 0.99, method="lower")])
     return int(last[np.argmax(np.append(np.diff(last) > _STRAY, True))])
 
 
 def _within(delay: Ints, age: Ints) -> Floats:
-    """The share of events that are recorded within each number of days, by Lynden-Bell's product.
+    """Return the share of events that are recorded within each number of days, by Lynden-Bell's product.
 
     An event shows only if its delay is at most its age. So each factor comes from the events that are old enough:
     of those recorded within d days, the share that took less than d.
@@ -151,7 +154,7 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
 
 
 def _in_order(cell: Ints, amounts: Floats) -> tuple[Ints, Floats]:
-    """Sorted by cell, which is overwritten, then amount. `np.lexsort` is several times slower."""
+    """Sort by cell, which is overwritten, and then by amount. `np.lexsort` is several times slower."""
     if amounts.max() < 2.0**61 / 100 / (cell.max() + 1):
         scratch = amounts * 100
         cents = np.rint(scratch, out=scratch).astype(np.int64)

@@ -85,7 +85,7 @@ _JOINED = re.compile(r"(k|t|m|mio)(eur|usd|gbp|chf|[€$£])|(eur|usd|gbp|chf)(k
 
 
 def meanings(mark: str) -> frozenset[str]:
-    """The currencies that a code or sign can stand for; none if it is neither."""
+    """Return the currencies that a code or sign can stand for; none if it is neither."""
     mark = mark.strip().rstrip(".")
     if mark.upper() in CODES:
         return frozenset([mark.upper()])
@@ -95,13 +95,13 @@ def meanings(mark: str) -> frozenset[str]:
 
 
 def code_of(mark: str) -> str:
-    """The ISO code, or the mark itself in capitals if it stands for several currencies or for none."""
+    """Return the ISO code, or the mark itself in capitals if it stands for several currencies or for none."""
     possible = meanings(mark)
     return min(possible) if len(possible) == 1 else " ".join(mark.split()).upper()
 
 
 def named_in(title: str) -> frozenset[str]:
-    """The currencies that a column's title can mean, as "Loss (EUR)" and "amount_usd" do."""
+    """Return the currencies that a column's title can mean, as "Loss (EUR)" and "amount_usd" do."""
     for word in re.findall(r"[^\W\d_]*\$|[^\W\d_]+|\S", title):
         code = word not in ("ALL", "TOP") and (word in CODES or _NO_WORDS.fullmatch(word.upper()))
         if (code or not word.isalpha()) and meanings(word):
@@ -110,7 +110,7 @@ def named_in(title: str) -> frozenset[str]:
 
 
 def spelled(possible: frozenset[str]) -> str:
-    """The code, or else the sign that these currencies share."""
+    """Return the code, or else the sign that these currencies share."""
     if len(possible) == 1:
         return min(possible)
     return next(sign for sign in _SIGNS if possible <= meanings(sign))
@@ -128,7 +128,7 @@ class Mark(NamedTuple):
 def currency_of_cells(
     table: RawTable, columns: list[int], marks: list[Mark], sound: Bools, given: str | None
 ) -> str | None:
-    """The one currency that the titles and the cells allow."""
+    """Return the one currency that the titles and the cells allow."""
     marked = [(mark.rows, columns[mark.position], mark.text) for mark in marks]
     in_format = {mark.text for mark in marks if mark.in_format}
     marked.sort(key=lambda one: (one[0][0], one[1]))
@@ -178,7 +178,7 @@ def currency_of_cells(
 
 
 def currency_of_column(table: RawTable, column: int, rows: Bools, known: str, rules: Rules) -> str:
-    """The one that a column of currencies has in these rows, and that is `known` already; or ""."""
+    """Return the one currency that a column of them has in these rows, and that is `known` already; or ""."""
     codes, texts = table.labels(column)
     present = (texts[code].strip() for code in np.flatnonzero(np.bincount(codes[rows])).tolist())
     marks = {text for text in present if not (rules.null_is_empty and no_label(text))} | {known}
@@ -195,7 +195,7 @@ def currency_of_column(table: RawTable, column: int, rows: Bools, known: str, ru
 
 
 def warn_of_format(table: RawTable, shown: str, stated: Iterable[str]) -> None:
-    """The number formats show one currency, and something else has said what the amounts are in."""
+    """Warn if the number formats show one currency, and something else has said that the amounts are in another."""
     possible = {text.strip(): meanings(text) for text in stated}
     if others := sorted(text for text, codes in possible.items() if codes and not codes & meanings(shown)):
         table.warn(
@@ -206,7 +206,7 @@ def warn_of_format(table: RawTable, shown: str, stated: Iterable[str]) -> None:
 
 
 def _words(title: str) -> list[str]:
-    """With "TEUR" and "EURm" taken apart."""
+    """Split a title into words, with "TEUR" and "EURm" taken apart."""
     text = folded(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", title))
     words = []
     for word in re.findall(r"\b[tkm][€$£]|[^\W\d_]+|\d[\d,.']*s?|[€$£]", text):
@@ -222,7 +222,10 @@ def is_unit(word: str) -> bool:
 
 
 def unit_in(title: str, of_column: bool = True) -> int | None:
-    """As in "Loss (EUR k)", and not in "Losses over 1 million". Other titles must say "in", or name the currency."""
+    """Return the unit that a title states, as in "Loss (EUR k)" and not in "Losses over 1 million".
+
+    Other titles than a column's must say "in", or name the currency.
+    """
     words = _words(title)
     for (before, word), after in zip(itertools.pairwise(["", *words]), [*words[1:], ""], strict=False):
         stated = of_column or before == "in" or named_in(before) or named_in(after)

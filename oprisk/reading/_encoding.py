@@ -30,7 +30,7 @@ _RIVALS = (
 
 
 def to_utf8(data: bytes, name: str, given: str | None, lenient: bool = False) -> tuple[bytes, str, bool]:
-    """The text without its mark, the encoding that it had, and whether that is a guess.
+    """Return the text without its mark, the encoding that it had, and whether that is a guess.
 
     If `lenient`, damaged bytes become U+FFFD, which makes a date or an amount unreadable.
     """
@@ -73,7 +73,7 @@ def marked(data: bytes) -> str | None:
 
 
 def _is_ebcdic(start: bytes) -> bool:
-    """Its digits are the highest bytes, and it has nothing where ASCII has its own."""
+    """Recognise EBCDIC: its digits are the highest bytes, and it has nothing where ASCII has its own."""
     return not re.search(rb"[0-9]", start) and len(re.findall(rb"[\xf0-\xf9]", start)) > len(start) / 10
 
 
@@ -98,7 +98,7 @@ def _possible(data: bytes) -> str:
 
 
 def other_readings(text: str, guess: str) -> list[tuple[str, str]]:
-    """What a text would be under the encodings that are easily taken for the one that was guessed."""
+    """Return what a text would be under the encodings that are easily taken for the one that was guessed."""
     pages = [page for group in _RIVALS if guess in group or guess == "cp1258" for page in group]
     if guess in _RIVALS[1]:  # a few Cyrillic letters pass for Western accents
         pages.append("cp1251")
@@ -111,7 +111,7 @@ def other_readings(text: str, guess: str) -> list[tuple[str, str]]:
 
 
 def _code_page(data: bytes) -> str | None:
-    """The likeliest Windows code page, or None for damaged UTF-8 and for what is no text."""
+    """Return the likeliest Windows code page, or None for damaged UTF-8 and for what is no text."""
     # Sorted and distinct, so that the order of the rows cannot change the guess.
     phrases = {
         cell for line in set(data.splitlines()) if not line.isascii() for cell in re.split(rb'[,;\t"]', line)

@@ -36,14 +36,14 @@ _SMALL_UNITS = ("CNY", "CZK", "DKK", "HKD", "HUF", "IDR", "INR", "JPY", "KRW", "
 
 
 def _items(what: str, value: Any, wanted: str) -> list[tuple[Any, Any]]:
-    """Of a mapping, or of a pandas Series or DataFrame."""
+    """Return the items of a mapping, or of a pandas Series or DataFrame."""
     if not hasattr(value, "items"):
         raise InputError(f"{what} is {value!r}. Give {wanted}.")
     return list(value.items())
 
 
 def _cell(what: str, value: Any) -> str:
-    """A value as a file would hold it."""
+    """Write a value as a file would hold it."""
     if isinstance(value, datetime.date):
         return period(what, value)
     if not isinstance(value, str | numbers.Real | np.bool_):
@@ -211,7 +211,7 @@ def _one_or_more(what: str, value: Any) -> str | list[str]:
 
 
 def _holidays(what: str, value: Any) -> list[str]:
-    """The days themselves, even if given in a file: a rerun must not depend on a second file."""
+    """Return the days themselves, even if given in a file: a rerun must not depend on a second file."""
     if isinstance(value, str | os.PathLike):
         what = f"A holiday in {value}"
         try:
@@ -248,7 +248,7 @@ def _amount(what: str, value: Any) -> float:
 
 
 def refuse_ambiguous(what: str, threshold: str) -> None:
-    """10.000 is ten thousand in much of Europe, and a threshold of ten would pass unnoticed."""
+    """Refuse a threshold such as 10.000. It is ten thousand in much of Europe, and one of ten would pass unnoticed."""
     if marked := re.fullmatch(r"([1-9]\d{0,2})\.000", threshold.strip()):
         raise InputError(f"{what} is {threshold}. Write it as {marked[1]} or {marked[1]}000.")
 

@@ -54,7 +54,7 @@ def tidy(text: str) -> str:
 
 @functools.lru_cache(4096)
 def folded(text: str) -> str:
-    """What two spellings of one label have in common."""
+    """Return what two spellings of one label have in common."""
     return tidy(unicodedata.normalize("NFKC", text)).casefold()
 
 
@@ -68,30 +68,30 @@ def key_of(name: str) -> str:
 
 
 def did_you_mean(text: str, known: Mapping[str, str]) -> str:
-    """The question for a likely slip, or nothing. `known` maps `folded` spellings to those to show."""
+    """Return the question for a likely slip, or nothing. `known` maps `folded` spellings to those to show."""
     close = difflib.get_close_matches(folded(text), known, n=1)
     return f'Did you mean "{known[close[0]]}"?' if close else ""
 
 
 def is_total(text: str, alone: bool = False) -> bool:
-    """A word for a total; unless it must stand `alone`, also "Total 2021" and "Retail total"."""
+    """Recognise a word for a total; unless it must stand `alone`, also "Total 2021" and "Retail total"."""
     pattern = rf"{_TOTAL} ?:?" if alone else rf"{_TOTAL}\b.*|.* {_TOTAL} ?:?"
     return bool(re.fullmatch(pattern, folded(text)))
 
 
 def subject_of_total(text: str) -> str:
-    """The "retail" of "Retail Total" and of "Total for Retail"."""
+    """Return the "retail" of "Retail Total" and of "Total for Retail"."""
     return re.sub(rf"^{_TOTAL}:? (for |of |- )?| (- )?{_TOTAL} ?:?$", "", folded(text))
 
 
 def natural(text: str) -> tuple[list[str], str]:
-    """A sort key by which "Unit 2" comes before "Unit 10"."""
+    """Return a sort key by which "Unit 2" comes before "Unit 10"."""
     key = folded(text)
     return [run.zfill(30) if i % 2 else run for i, run in enumerate(re.split(r"([0-9]+)", key))], key
 
 
 def merged(codes: Ints, texts: list[str]) -> tuple[Ints, list[str]]:
-    """Labels that differ only in case or spacing become one, spelled as most of its rows spell it."""
+    """Merge labels that differ only in case or spacing, each spelled as most of its rows spell it."""
     counts = np.bincount(codes, minlength=len(texts))
     spellings: dict[str, Counter[str]] = defaultdict(Counter)
     keys = {int(i): folded(texts[i]) for i in np.flatnonzero(counts)}
@@ -108,7 +108,7 @@ def merged(codes: Ints, texts: list[str]) -> tuple[Ints, list[str]]:
 
 
 def combined(columns: list[tuple[Ints, list[str]]]) -> Processes:
-    """A process for each combination of labels that occurs."""
+    """Return a process for each combination of labels that occurs."""
     codes, names = columns[0]
     parts: list[tuple[str, ...]] = [(name,) for name in names]
     for more, names in columns[1:]:

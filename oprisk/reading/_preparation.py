@@ -30,7 +30,10 @@ _STRAY = 0.01  # the share of losses that may lie below the amount from which th
 def _check_new_names(
     place: str, rename: dict[str, str], processes: Processes, columns: list[list[str]]
 ) -> None:
-    """`columns` holds the labels of each process column, also those of the rows that were left out."""
+    """Check the names to be changed.
+
+    `columns` holds the labels of each process column, also those of the rows that were left out.
+    """
     labels = [{folded(text): tidy(text) for text in sorted(texts, reverse=True)} for texts in columns]
     known = {key: text for column in labels for key, text in column.items() if key}
     known |= {folded(name): name for name in processes.names}
@@ -43,7 +46,10 @@ def _check_new_names(
 
 
 def _renamed_processes(processes: Processes, rename: dict[str, str]) -> Processes:
-    """An old name is that of a whole process, or else a label in one of the columns that make it."""
+    """Rename processes, and merge those that get the same name.
+
+    An old name is that of a whole process, or else a label in one of the columns that make it.
+    """
     new = {folded(old): name for old, name in rename.items()}
     spelled = {folded(name): name for name in sorted(rename.values(), reverse=True)}
     members: dict[str, list[tuple[str, tuple[str, ...]]]] = defaultdict(list)
@@ -67,7 +73,7 @@ def _order(name: str) -> list[tuple[list[str], str]]:
 
 
 def _shared(name: str, members: list[tuple[str, ...]]) -> tuple[str, ...]:
-    """In each column the label that the members share, or else the process's own name."""
+    """Return for each column the label that the members share, or else the process's own name."""
     return tuple(
         labels[0] if len(set(map(folded, labels))) == 1 else name for labels in zip(*members, strict=True)
     )
@@ -81,7 +87,10 @@ def _renaming_sentences(rename: dict[str, str]) -> list[str]:
 
 
 def _price_day(options: Options, days: Ints, large: Ints) -> int:
-    """By default the window's end. `large` are the days of the losses that reach the threshold as booked."""
+    """Return the day to whose prices amounts are restated, by default the window's end.
+
+    `large` are the days of the losses that reach the threshold as booked.
+    """
     if given := options.prices_of or options.end:
         return last_day(given)
     return int((large if large.size else days).max())
@@ -90,7 +99,7 @@ def _price_day(options: Options, days: Ints, large: Ints) -> int:
 def _price_factors(
     table: RawTable, inflation: float | Schedule, rows: Ints, days: Ints, today: int
 ) -> Floats:
-    """What one unit of money of each of these days is in that of `today`."""
+    """Return what one unit of money of each of these days is in that of `today`."""
     if not isinstance(inflation, dict):
         far = int(np.argmax(np.abs(days - today)))
         if abs(int(days[far]) - today) > _LONGEST * _YEAR:
@@ -122,7 +131,7 @@ def _price_factors(
 def _warn_of_threshold(
     table: RawTable, names: tuple[str, ...], thresholds: Floats, codes: Ints, booked: Floats, most: float
 ) -> None:
-    """Old losses were collected from an amount that is up to `most` times higher in today's money.
+    """Warn that old losses were collected from an amount that is up to `most` times higher in today's money.
 
     That does no harm where the file also holds losses which stay below the threshold at that factor.
     """
@@ -182,7 +191,10 @@ def _rename(ledger: Ledger, rename: dict[str, str]) -> None:
 
 
 def _convert(ledger: Ledger, exchange: Exchange) -> None:
-    """All rows of an event bear its date by now, so that a reversal in full leaves nothing."""
+    """Convert to the reporting currency.
+
+    All rows of an event bear its date by now, so that a reversal in full leaves nothing.
+    """
     ledger.require_losses()
     days, columns = day_numbers(ledger.moments), enumerate(zip(ledger.values, ledger.kept, strict=True))
     ledger.values = np.array([exchange.converted(k, values, kept, days) for k, (values, kept) in columns])
@@ -215,7 +227,7 @@ def _net_recoveries(ledger: Ledger) -> None:
 
 
 def _net_events(ledger: Ledger, events: EventRows) -> Floats:
-    """Returns what was booked for each event, before reversals and recoveries."""
+    """Net each event, and return what was booked for it before reversals and recoveries."""
     ledger.require_losses()
     if ledger.columns.process:
         events.check_processes(ledger.processes, ledger.kept[0])

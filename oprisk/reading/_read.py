@@ -249,7 +249,7 @@ def _read(source: object, options: Options) -> LossHistory:
 
 
 def read_as_stored(source: object, stored: Mapping[str, Any]) -> LossHistory:
-    """As a run read it, by the rules of its day. `stored` has the options and the formats of its `Source`."""
+    """Read a source as a run did, by the rules of its day. `stored` has the options and the formats of its `Source`."""
     formats, given = _checks.table("formats", stored.get("formats", {})), dict(stored["options"])
     version = _checks.whole("The version of the reader's rules", formats.get("rules", 1), 1)
     if version > RULES:
@@ -261,7 +261,7 @@ def read_as_stored(source: object, stored: Mapping[str, Any]) -> LossHistory:
 
 
 def read_for_basel(source: object, keywords: Mapping[str, Any], own_date: bool) -> LossHistory:
-    """Net of recoveries, and by the accounting date where there is one, unless `own_date` keeps the one named."""
+    """Read losses net of recoveries, by any accounting date, unless `own_date` keeps the one named."""
     given = {**keywords, "recorded": False, "inflation": None, "prices_of": None}
     given |= {"step": "day"} if given.get("step") == "hour" else {}
     options = dataclasses.replace(checked_options(**given), for_basel=True, by_accounting_date=not own_date)
@@ -271,7 +271,7 @@ def read_for_basel(source: object, keywords: Mapping[str, Any], own_date: bool) 
 def read_series(
     path: PathLike, column: str, date_order: str | None, decimal: str | None
 ) -> dict[np.datetime64, float]:
-    """By date. A month without a day stands for its first. Empty cells are no values."""
+    """Read a column's values by date. A month without a day stands for its first. Empty cells are no values."""
     options = checked_options(amount=column, process=[], step="month", date_order=date_order, decimal=decimal)
     table, columns, *_ = open_source(path, options)
     dates = read_moments(table, columns.dates, options.dating).moments

@@ -94,13 +94,13 @@ class Shape:
     digits: Digits
 
     def of(self, match: re.Match[str], group: str) -> Digits:
-        """The digits that fall in one group of a match on `text`: a row for each cell, as 0 to 9."""
+        """Return the digits that fall in one group of a match on `text`: a row for each cell, as 0 to 9."""
         start, end = (self.text.count("0", 0, max(at, 0)) for at in match.span(group))
         return self.digits[:, start:end]
 
 
 def number(digits: Digits) -> NDArray[np.signedinteger]:
-    """In 32 bits where that is enough, which is faster."""
+    """Return the number that each row of digits spells, in 32 bits where that is enough, which is faster."""
     value: NDArray[np.signedinteger] = np.zeros(len(digits), np.int32 if digits.shape[1] < 10 else np.int64)
     for column in digits.T:
         value *= 10
@@ -109,13 +109,13 @@ def number(digits: Digits) -> NDArray[np.signedinteger]:
 
 
 def byte_matrix(texts: Texts) -> NDArray[np.uint8]:
-    """A row of bytes for each text, in whole 64-bit words."""
+    """Return a row of bytes for each text, in whole 64-bit words."""
     width = -(-texts.itemsize // 8) * 8
     return np.ascontiguousarray(texts, dtype=f"S{width}").view(np.uint8).reshape(-1, width)
 
 
 def distinct(texts: Texts) -> tuple[Ints, Ints]:
-    """Rows that between them hold every text, and for each row the position of its own among them."""
+    """Return rows that between them hold every text, and for each row the position of its own among them."""
     sample = texts[:: 1 + len(texts) // _SAMPLE]
     if len(set(sample.tolist())) > 0.9 * len(sample):  # too few repeats to pay for finding them
         return (np.arange(len(texts)),) * 2
@@ -123,7 +123,7 @@ def distinct(texts: Texts) -> tuple[Ints, Ints]:
 
 
 def shapes(texts: Texts) -> Iterator[Shape]:
-    """The groups of each block of rows in turn, so that one shape can come several times."""
+    """Yield the groups of each block of rows in turn, so that one shape can come several times."""
     for start in range(0, len(texts), _BLOCK):
         yield from _shapes(texts[start : start + _BLOCK], np.arange(start, min(start + _BLOCK, len(texts))))
 

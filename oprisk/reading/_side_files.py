@@ -81,7 +81,7 @@ class Grid(RawTable):
         return str(self._numbers[row] + 1)
 
     def time_column(self) -> int | None:
-        """By its title, or else by its cells."""
+        """Find the column of dates by its title, or else by its cells."""
         columns = range(len(self.header))
         dated = [
             k for k in columns if all(YEAR.fullmatch(r[k]) or DATE_LIKE.search(r[k]) for r in self.cells)
@@ -97,7 +97,7 @@ class Grid(RawTable):
         return found[0] if found else None
 
     def periods(self, column: int | None, order: str | None) -> list[str]:
-        """For each row an ISO year, month or day; "" if the table has no dates."""
+        """Return for each row an ISO year, month or day; "" if the table has no dates."""
         cells = ["" if column is None else row[column] for row in self.cells]
         if column is None or all(map(YEAR.fullmatch, cells)):
             return cells
@@ -123,7 +123,7 @@ class Grid(RawTable):
         return found[0]
 
     def figures(self, cells: list[tuple[str, str, int, int]]) -> dict[str, Schedule]:
-        """By currency and period, from (currency, period, row, column). An empty cell is no figure."""
+        """Collect figures by currency and period, from (currency, period, row, column). An empty cell is no figure."""
         found: dict[str, Schedule] = {}
         marks: dict[str, int] = {}
         codes = {name: code_of(name) for name in {name for name, *_ in cells}}
@@ -148,12 +148,12 @@ class Grid(RawTable):
 
 
 def _holds_figures(row: list[str]) -> bool:
-    """Years may be titles."""
+    """Tell a row of figures from one of titles, which may be years."""
     return any(_FIGURE.fullmatch(cell) and not YEAR.fullmatch(cell) for cell in row)
 
 
 def _same_kind(one: str, other: str) -> bool:
-    """Two currencies, or two years, months or days."""
+    """Tell whether these are two currencies, or two years, months or days."""
     return all(map(meanings, (one, other))) or all(map(_WHEN.fullmatch, (one, other)))
 
 
@@ -165,7 +165,7 @@ def open_grid(path: PathLike, wanted: str) -> Grid:
 
 
 def _plain(cell: str) -> str:
-    """A year may come as 2021.0."""
+    """Tidy a cell, in which a year may come as 2021.0."""
     text = cell.strip() if cell.isascii() else tidy(unicodedata.normalize("NFKC", cell))
     return text.removesuffix(".0") if YEAR.fullmatch(text[:-2]) else text
 
@@ -191,7 +191,7 @@ def _sheet(data: bytes, name: str) -> list[list[str]]:
 
 
 def rates_in(path: PathLike, reporting: str, date_order: str | None) -> dict[str, float | Schedule]:
-    """From a column of currencies beside one of rates or one a year, or from a column for each currency."""
+    """Read rates from a column of currencies beside one of rates or one a year, or from a column for each currency."""
     table = open_grid(path, 'a table of rates; a single one goes as --rate GBP=1.17 (rates={"GBP": 1.17})')
     header, everywhere = table.header, range(table.size)
     if inverse := [name for name in header if re.search(rf"per[\W_]*(1 )?{reporting}", name, re.I)]:

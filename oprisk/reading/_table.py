@@ -93,7 +93,7 @@ class RawTable(ABC):
         self._labels: dict[int, tuple[Ints, list[str]]] = {}
 
     def warn(self, code: str, message: str) -> None:
-        """Warnings name rows and quote no amount, since they go into a run's record."""
+        """Add a warning. It names rows and quotes no amount, since it goes into a run's record."""
         if self.whole is None:
             self.warnings.append(OpriskWarning(code, message))
         elif sum(warning.code == code for warning in self.whole.warnings) < _MOST_ALIKE:
@@ -106,7 +106,7 @@ class RawTable(ABC):
     def amounts(self, column: int) -> Cells: ...
 
     def labels(self, column: int) -> tuple[Ints, list[str]]:
-        """The distinct texts of a column, and for each row the position of its own among them."""
+        """Return the distinct texts of a column, and for each row the position of its own among them."""
         if column not in self._labels:
             self._labels[column] = self._read_labels(column)
         return self._labels[column]
@@ -116,34 +116,34 @@ class RawTable(ABC):
 
     @abstractmethod
     def rows(self, which: Ints) -> Iterable[list[str]]:
-        """Whole rows as text, at least as long as the header. This is slow: it is for the odd ones."""
+        """Return whole rows as text, at least as long as the header. This is slow: it is for the odd ones."""
 
     def ids(self, column: int) -> Texts:
-        """A column in which nearly every row has a text of its own, as `packed` gives it."""
+        """Return a column in which nearly every row has a text of its own, as `packed` gives it."""
         codes, texts = self.labels(column)
         return packed(texts)[codes]
 
     def counts_up(self, column: int) -> bool:
-        """True only where it is quick to see that each row has a higher number than the last."""
+        """Return True only where it is quick to see that each row has a higher number than the last."""
         return False
 
     def misshapen(self) -> dict[int, str]:
-        """The rows whose cells do not line up with the header, and what to say of each after its place."""
+        """Return the rows whose cells do not line up with the header, and what to say of each after its place."""
         return {}
 
     def row_name(self, row: int) -> str:
-        """As a spreadsheet would number it."""
+        """Name a row as a spreadsheet would number it."""
         return str(row + 1 + self.formats["header_row"])
 
     def rows_named(self, rows: Ints) -> str:
-        """As "row 7" or "rows 7, 9, 12, ..."."""
+        """Name some rows, as "row 7" or "rows 7, 9, 12, ..."."""
         names = [self.row_name(row) for row in rows[:3].tolist()]
         if len(rows) > 3:
             names.append("...")
         return f"{'rows' if len(rows) > 1 else 'row'} {', '.join(names)}"
 
     def counted(self, rows: Ints) -> str:
-        """As "2 (rows 7, 9)"."""
+        """Count and name some rows, as "2 (rows 7, 9)"."""
         return f"{len(rows):,} ({self.rows_named(rows)})"
 
     def row_place(self, row: int) -> str:
@@ -159,19 +159,19 @@ class RawTable(ABC):
 
 
 def numbered(texts: Iterable[str]) -> tuple[Ints, list[str]]:
-    """For each text its position among the distinct ones, and those."""
+    """Return for each text its position among the distinct ones, and those."""
     seen: dict[str, int] = {}
     return np.array([seen.setdefault(text, len(seen)) for text in texts], np.int64), list(seen)
 
 
 def packed(texts: Sequence[str]) -> Texts:
-    """Texts as bytes of one width. One too long for a date or an amount becomes `TOO_LONG`."""
+    """Pack texts as bytes of one width. One too long for a date or an amount becomes `TOO_LONG`."""
     encoded = (text.strip().encode(errors="replace") for text in texts)
     return np.array([text if len(text) <= LONGEST_VALUE else TOO_LONG for text in encoded], dtype=np.bytes_)
 
 
 def as_text(cell: Any) -> str:
-    """A cell as a CSV file would hold it."""
+    """Write a cell as a CSV file would hold it."""
     if isinstance(cell, str):
         return cell
     if isinstance(cell, bytes):

@@ -35,7 +35,7 @@ _ENOUGH = 10  # steps or dates; in fewer, any pattern may be chance
 def data_warnings(
     ledger: Ledger, history: LossHistory, moments: Moments, amounts: Floats
 ) -> Iterator[OpriskWarning]:
-    """`moments` and `amounts` are those of the losses kept, in any order."""
+    """Yield the warnings about the data. `moments` and `amounts` are those of the losses kept, in any order."""
     days = day_numbers(moments)
     first = days.min()
     days -= first
@@ -211,7 +211,7 @@ def _gap_in_dates(distinct: Ints) -> str | None:
 
 
 def _outlying_dates(ledger: Ledger, distinct: Ints) -> str | None:
-    """Dates at either end, cut off from the rest by over a year and by many times the usual gap."""
+    """Describe dates at either end, cut off from the rest by over a year and by many times the usual gap."""
     gaps = np.diff(distinct)
     if not gaps.size:
         return None
@@ -238,7 +238,7 @@ def _outlying_dates(ledger: Ledger, distinct: Ints) -> str | None:
 
 
 def _quiet_window(history: LossHistory, distinct: Ints) -> str | None:
-    """A stretch at either end that is too long to be without a loss by chance."""
+    """Describe a stretch at either end that is too long to be without a loss by chance."""
     assert history.dates is not None
     start, end = day_numbers(history.dates[[0, -1]])
     quiet = {"start": (start, distinct[0]), "end": (distinct[-1], end)}

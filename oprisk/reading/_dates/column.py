@@ -88,7 +88,7 @@ ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
 
 
 def _order_of_most(counts: Ints, readings: dict[str, Ints]) -> str | None:
-    """The order of day and month that all but a stray row or so need, if some need the other."""
+    """Return the order of day and month that all but a stray row or so need, if some need the other."""
     by_day, by_month = (readings[order] != NONE for order in ("day-first", "month-first"))
     return winner(
         {"day-first": counts[by_day & ~by_month].sum(), "month-first": counts[by_month & ~by_day].sum()}
@@ -96,7 +96,7 @@ def _order_of_most(counts: Ints, readings: dict[str, Ints]) -> str | None:
 
 
 def _settle_order(table: RawTable, column: int, rows: Ints, readings: dict[str, Ints]) -> str:
-    """The one order that these cells allow."""
+    """Return the one order that these cells allow."""
     by_day, by_month, by_year = readings.values()
     only_day, only_month = (by_day != NONE) & (by_month == NONE), (by_month != NONE) & (by_day == NONE)
 
@@ -134,7 +134,10 @@ def _settle_order(table: RawTable, column: int, rows: Ints, readings: dict[str, 
 
 
 def _check_evidence(table: RawTable, rows: Ints, counts: Ints, readings: dict[str, Ints], order: str) -> None:
-    """Three dates in five have a day above 12. If hardly any has, a slip of the pen may be what settled it."""
+    """Warn if very few dates settled the order of day and month.
+
+    Three in five have a day above 12. If hardly any has, a slip of the pen may be what settled it.
+    """
     read, other = readings[order], readings["day-first" if order == "month-first" else "month-first"]
     deciding = (read != NONE) & (other == NONE)
     if 0 < FEW * counts[deciding].sum() <= counts[(other != NONE) & (read != other)].sum():
@@ -146,7 +149,10 @@ def _check_evidence(table: RawTable, rows: Ints, counts: Ints, readings: dict[st
 
 
 def _check_half_converted(table: RawTable, column: int, certain: Ints, written: Ints) -> None:
-    """A spreadsheet set to the other order converts the dates that it can, swapped, and leaves the rest."""
+    """Check for a half-converted column.
+
+    A spreadsheet set to the other order converts the dates that it can, swapped, and leaves the rest.
+    """
 
     def days(seconds: Ints) -> Ints:
         moments = seconds[seconds != NONE].view("datetime64[s]")
@@ -185,7 +191,7 @@ class Dates(NamedTuple):
 
 
 def read_dates(table: RawTable, column: int, dating: Dating, wanted: Bools | None = None) -> Dates:
-    """Only the `wanted` rows, by default all, have a say in the format."""
+    """Read a column of dates. Only the `wanted` rows, by default all, have a say in the format."""
     cells = table.dates(column)
     if cells.dtype.kind != "M":
         return read_texts(table, column, cells.astype(np.bytes_, copy=False), dating, wanted)
@@ -196,7 +202,7 @@ def read_dates(table: RawTable, column: int, dating: Dating, wanted: Bools | Non
 
 
 def read_texts(table: RawTable, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> Dates:
-    """`texts` has a date for each row, and `column` is the one to name in an error."""
+    """Read `texts`, which has a date for each row. `column` is the one to name in an error."""
     return _DateColumn(table, column, texts, dating, wanted).dates()
 
 
@@ -256,7 +262,7 @@ class _DateColumn:
             self._layouts.add(label)
 
     def _counts(self) -> Ints:
-        """The rows with a say that have each text."""
+        """Return the rows with a say that have each text."""
         codes = self._codes if self._wanted is None else self._codes[self._wanted]
         return np.bincount(codes, minlength=len(self._origin))
 
@@ -284,7 +290,10 @@ class _DateColumn:
             self._layouts.add(order.replace("-", " "))
 
     def _try_digits(self, digits: list[Shape]) -> None:
-        """Such a form holds for a whole column or not at all, since a mistyped date would fit one of them."""
+        """Try the forms of digits alone.
+
+        One holds for a whole column or not at all, since a mistyped date would fit one of them.
+        """
         if all((self._seconds[shape.rows] != NONE).all() for shape in digits):
             return
         which, counts = np.concatenate([shape.rows for shape in digits]), self._counts()
@@ -312,13 +321,13 @@ def _layout(text: str, rules: Rules) -> tuple[str, re.Match[str] | None]:
 
 
 def month_named(name: str) -> int:
-    """The month that a name or its beginning stands for, or 0."""
+    """Return the month that a name or its beginning stands for, or 0."""
     fitting = [i + 1 for i, names in enumerate(_MONTHS) if f" {name}" in f" {names}"]
     return fitting[0] if len(fitting) == 1 else 0
 
 
 def _moments(shape: Shape, match: re.Match[str], order: str = "dmy") -> Ints:
-    """Seconds since 1970. The groups d, m and y of the match are taken to hold the fields in `order`."""
+    """Return seconds since 1970. The groups d, m and y of the match are taken to hold the fields in `order`."""
     groups = match.groupdict()
     source = dict(zip(order, "dmy", strict=True))
 

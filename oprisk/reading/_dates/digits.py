@@ -39,7 +39,7 @@ class DigitCells(NamedTuple):
 
 
 def unix_seconds(value: Ints, length: Ints) -> Ints:
-    """From seconds, or thousandths, millionths or billionths of them. From 1973 on, the length tells which."""
+    """Convert seconds, or thousandths, millionths or billionths of them. From 1973 on, the length tells which."""
     thousands = (length - 9) // 3
     return np.where(
         (length >= 9) & (length % 3 != 2) & (value > 0), value // 1000 ** np.maximum(thousands, 0), NONE
@@ -47,7 +47,7 @@ def unix_seconds(value: Ints, length: Ints) -> Ints:
 
 
 def _readings(value: Ints, length: Ints, whole: Ints) -> Iterator[tuple[str, Ints]]:
-    """A number has lost any 0 in front, so it may be a digit short."""
+    """Yield each form's reading of these digits. A number has lost any 0 in front, so it may be a digit short."""
 
     def fields(full: int, *widths: int, short: bool = True) -> list[Ints]:
         fits = ((length == full) | (short & (length == full - 1))) & whole
@@ -76,7 +76,7 @@ def _readings(value: Ints, length: Ints, whole: Ints) -> Iterator[tuple[str, Int
 def read_digits(
     cells: DigitCells, shapes: list[Shape], usual: int, order: str | None, step: str
 ) -> tuple[str, Ints] | None:
-    """The one form that most of these cells have, and their seconds. `usual` rows can be read without it."""
+    """Return the one form that most of these cells have, and their seconds. `usual` rows can be read without it."""
     parts = []
     for shape in shapes:
         match = DIGITS.fullmatch(shape.text)
@@ -144,7 +144,7 @@ def checked_format(text: str) -> str:
 
 
 def read_format(texts: Texts, stated: str) -> tuple[Ints, bool]:
-    """The seconds since 1970 of each, or `NONE`; and whether the format has no day."""
+    """Return the seconds since 1970 of each text, or `NONE`; and whether the format has no day."""
     cells = [text.decode(errors="replace").strip() for text in texts.tolist()]
     if stated in _COUNTS:
         seconds = _counted(cells, stated)

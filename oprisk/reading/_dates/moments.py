@@ -29,7 +29,10 @@ def full_year(year: Whole) -> Whole:
 def seconds_of(
     year: Whole, month: Whole, day: Whole, clock: Whole | int = 0, fine: Bools | bool = True
 ) -> Ints:
-    """`NONE` where the calendar has no such day, or `fine` is false. Years have at most four digits."""
+    """Return seconds since 1970, or `NONE` where the calendar has no such day or `fine` is false.
+
+    Years have at most four digits.
+    """
     fine = fine & (year >= YEARS[0]) & (year <= YEARS[1]) & (month >= 1) & (month <= 12) & (day >= 1)
     months = year * 12 + month - (1970 * 12 + 1)
     first = months.min()
@@ -43,7 +46,7 @@ def seconds_of(
 
 
 def of_ordinal(year: Whole, day: Whole) -> Ints:
-    """From the day of the year, which mainframes call Julian."""
+    """Return seconds since 1970 from the day of the year, which mainframes call Julian."""
     one = np.ones_like(year)
     first, last = seconds_of(year, one, one), seconds_of(year, 12 * one, 31 * one)
     fine = (first != NONE) & (day >= 1) & (day <= (last - first) // DAY + 1)
@@ -55,7 +58,7 @@ def spelled_day(seconds: int) -> str:
 
 
 def period(what: str, value: Any) -> str:
-    """ISO text for a year, month, day or moment. A datetime at midnight stands for its day."""
+    """Return ISO text for a year, month, day or moment. A datetime at midnight stands for its day."""
     if isinstance(value, np.datetime64):
         value = np.datetime_as_string(value)[:19].removesuffix("T00:00:00")
     elif isinstance(value, datetime.date):
@@ -70,7 +73,7 @@ def period(what: str, value: Any) -> str:
 
 
 def last_day(text: str) -> int:
-    """Of a period, in days since 1970."""
+    """Return the last day of a period, in days since 1970."""
     return int(_days_after(np.array([text[:10]], "datetime64"))[0]) - 1
 
 
@@ -87,7 +90,7 @@ def unit_of(schedule: Schedule) -> str:
 
 
 def looked_up(schedule: Schedule, days: Ints) -> Floats:
-    """The figure that holds on each day, or NaN where none does."""
+    """Return the figure that holds on each day, or NaN where none does."""
     periods = np.array(list(schedule), "datetime64")
     starts = periods.astype("datetime64[D]").view(np.int64)
     ends = starts + _reach(schedule) if unit_of(schedule) == "day" else _days_after(periods)
@@ -96,14 +99,14 @@ def looked_up(schedule: Schedule, days: Ints) -> Floats:
 
 
 def _reach(schedule: Schedule) -> int:
-    """For how many days a dated figure holds, if no later one replaces it: about the usual gap."""
+    """Return for how many days a dated figure holds, if no later one replaces it: about the usual gap."""
     gaps = np.diff(np.array(list(schedule), "datetime64[D]").view(np.int64))
     usual = np.sort(gaps)[(len(gaps) - 1) // 2] if gaps.size else 0
     return int(np.clip(usual + _SLACK, *_REACH))
 
 
 def nearest_given(schedule: Schedule, day: int) -> str:
-    """A sentence on why no figure holds on that day."""
+    """Say in a sentence why no figure holds on that day."""
     earlier = [key for key in schedule if key <= iso_day(day)]
     if not earlier:
         return f"The first is for {next(iter(schedule))}."

@@ -50,7 +50,7 @@ class RepeatedIds:
             self.none = bool(plain)
 
     def warn(self, copies: Bools) -> None:
-        """`copies` of whole rows have a warning of their own."""
+        """Warn of ids that repeat. `copies` of whole rows have a warning of their own."""
         if not self._twice.size:
             return
         table, among, width = self._table, self._among & ~copies, self._matrix.shape[1]
@@ -73,19 +73,19 @@ def _caseless_hashes(matrix: Digits) -> Words:
 
 
 def _twice(hashes: Words) -> Words:
-    """Each that repeats another, in order. Sorts its argument."""
+    """Return each hash that repeats another, in order. The argument is sorted in place."""
     hashes.sort()
     return hashes[1:][hashes[1:] == hashes[:-1]]
 
 
 def _id_numbers(table: RawTable, column: int, rows: Ints) -> Ints:
-    """For these rows, numbers that are equal where the ids are, but for case and spacing; or `NO_ID`."""
+    """Number these rows, equally where the ids are equal but for case and spacing; `NO_ID` where there is none."""
     keys = _keys(table, column, rows)
     return np.where(np.isin(keys, _BLANKS), NO_ID, _numbered(byte_matrix(keys).view(np.uint64)))
 
 
 def event_numbers(table: RawTable, columns: list[int], among: Bools) -> Ints:
-    """For every row, a number below the table's size that it shares with its event's rows; or `NO_ID`."""
+    """Give every row a number below the table's size that it shares with its event's rows, or `NO_ID`."""
     rows = np.flatnonzero(among)
     events = np.full(table.size, NO_ID)
     if rows.size:
@@ -108,7 +108,7 @@ def _refuse_rounded(table: RawTable, column: int, rows: Ints) -> None:
 
 
 def _keys(table: RawTable, column: int, rows: Ints) -> Texts:
-    """As `folded` would give them, which is called only for those that are not plain ASCII."""
+    """Return the ids as `folded` would, which is called only for those that are not plain ASCII."""
     texts = np.strings.strip(table.ids(column)[rows])
     matrix = byte_matrix(texts)
     odd = (texts == TOO_LONG) | (np.strings.find(texts, b"  ") >= 0)
@@ -126,7 +126,7 @@ def _keys(table: RawTable, column: int, rows: Ints) -> Texts:
 
 
 def _numbered(words: Words) -> Ints:
-    """`equal_rows` is for few kinds; here nearly every row is its own."""
+    """Number equal rows alike. `equal_rows` is for few kinds; here nearly every row is its own."""
     kinds, numbers = np.unique(hashed(list(words.T)), return_inverse=True)
     example = np.empty(len(kinds), np.int64)
     example[numbers] = np.arange(len(words))
@@ -157,14 +157,14 @@ class EventRows:
         self.numbers[~rows] = NO_ID
 
     def _least(self, values: Ints, known: Bools) -> Ints:
-        """For each row, the least known value of its event, or `_NEVER`."""
+        """Return for each row the least known value of its event, or `_NEVER`."""
         least = np.full(self._table.size + 1, _NEVER)  # the last place is that of NO_ID
         known = known & self.grouped
         np.minimum.at(least, self.numbers[known], values[known])
         return least[self.numbers]
 
     def rows_of(self, rows: Bools) -> Bools:
-        """These rows, and the others of their events."""
+        """Mark these rows, and the others of their events."""
         return rows | (self._least(self.numbers, rows) != _NEVER)
 
     def earliest(self, moments: Moments) -> Moments:
@@ -172,7 +172,7 @@ class EventRows:
         return np.where(least == _NEVER, moments, least.view(moments.dtype))
 
     def filled(self, codes: Ints, texts: list[str]) -> tuple[Ints, list[str]]:
-        """Labels, where a row without one takes its event's."""
+        """Fill in the labels, so that a row without one takes its event's."""
         empty = np.array([not tidy(text) or no_label(text) for text in texts]).take(codes)
         if not (empty & self.grouped).any():
             return codes, texts
@@ -198,7 +198,7 @@ class EventRows:
         )
 
     def netted(self, amounts: Floats, recovered: Floats, processes: Processes, kept: Bools) -> Netted:
-        """In a wide table, an event has a loss in each of its processes."""
+        """Net each event's rows. In a wide table, an event has a loss in each of its processes."""
         entries = np.flatnonzero(kept)
         numbers = self.numbers[entries % self._table.size]
         keys = np.where(

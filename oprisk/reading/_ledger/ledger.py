@@ -60,7 +60,10 @@ class Filter:
         self._conditions.append(f'"{self._table.header[column]}" is {condition}')
 
     def _unmatched(self, column: int, value: str, texts: list[str], keep: bool, matched: set[str]) -> None:
-        """A study serves every quarter, and a status may have no row in one. So only a likely slip is refused."""
+        """Warn of a filter's value that no row has, or refuse it.
+
+        A study serves every quarter, and a status may have no row in one. So only a likely slip is refused.
+        """
         known = {folded(text): tidy(text) for text in sorted(texts, reverse=True)[:SPELLINGS]}
         close = did_you_mean(value, {key: text for key, text in known.items() if key not in matched})
         hint = close or f"It holds {listed(sorted(known.values()), 12)}."
@@ -74,7 +77,10 @@ class Filter:
         )
 
     def dropped(self, sound: Bools) -> Bools:
-        """In a row whose cells have shifted, only a value that is known to belong in the column counts."""
+        """Mark the rows that the filters drop.
+
+        In a row whose cells have shifted, only a value that is known to belong in the column counts.
+        """
         dropped = ~self.wanted & sound
         for codes, drops, named in self._verdicts:
             known = named | (np.bincount(codes[sound], minlength=len(drops)) > 0)
@@ -132,7 +138,7 @@ class Ledger:
 
     @property
     def grouped(self) -> Bools:
-        """The rows that have an event id, and an amount or a recovery."""
+        """Mark the rows that have an event id, and an amount or a recovery."""
         return self.events.grouped if self.events else np.zeros(self.table.size, bool)
 
     def leave_out(self, reason: str, which: Bools, warning: tuple[str, str] | None = None) -> None:
@@ -158,7 +164,7 @@ class Ledger:
             )
 
     def unlabelled(self) -> Iterator[Bools]:
-        """For each column of processes, the rows that have nothing in it."""
+        """Yield, for each column of processes, the rows that have nothing in it."""
         for codes, texts in self.labels:
             empty = np.array([not text[:1].isalnum() and not tidy(text) for text in texts])
             yield empty.take(codes) if empty.any() else np.zeros(1, bool)

@@ -29,7 +29,7 @@ _FREE_TEXT = 100  # more processes than this, with under two rows each, are desc
 
 
 def find_duplicates(ledger: Ledger, reversals: Bools) -> None:
-    """Warn of them, or drop them if that was asked for. `reversals` were left out, but their ids still count."""
+    """Warn of duplicates, or drop them if that was asked for. `reversals` were left out, but their ids still count."""
     table, columns = ledger.table, ledger.columns
     money = [np.nan_to_num(row) if np.isnan(row).any() else row for row in ledger.money.values]
     money += list(ledger.exchange.marks) if ledger.exchange else []
@@ -65,7 +65,7 @@ def _mark(ledger: Ledger, copies: Bools, rows: Ints, how: str, fate: str) -> Non
 
 
 def _repeats(table: RawTable, among: Bools, keys: list[Words], others: list[int]) -> Ints:
-    """The rows that repeat an earlier one. `keys` are the columns that were read, `others` the rest."""
+    """Return the rows that repeat an earlier one. `keys` are the columns that were read, `others` the rest."""
     # A cheap hash finds the few rows that are worth comparing in full.
     hashes = np.empty(table.size, np.uint64)
     for start in range(0, table.size, _BLOCK):
@@ -88,7 +88,7 @@ def _repeats(table: RawTable, among: Bools, keys: list[Words], others: list[int]
 
 
 def classify(ledger: Ledger) -> None:
-    """A loss with no process is still a loss."""
+    """Label the rows that have no process, since such a loss is still a loss."""
     empty = np.logical_or.reduce(np.broadcast_arrays(np.zeros(1, bool), *ledger.unlabelled()))
     if not empty.any() or not (rows := np.flatnonzero(empty & ledger.kept[0])).size:
         return
@@ -166,7 +166,7 @@ def screen(ledger: Ledger) -> None:
 
 
 def _ignore_non_entries(ledger: Ledger) -> list[int]:
-    """Each sheet or file has its own titles and totals. Returns the rows whose date and amount have gone astray."""
+    """Leave out the titles and totals of each sheet or file. Return the rows whose date and amount have gone astray."""
     blank, start = ledger.money.blank[: len(ledger.values)], 0
     astray: list[int] = []
     ignored: Counter[str] = Counter()
@@ -216,7 +216,7 @@ def _skip_empty_amounts(ledger: Ledger) -> None:
 
 
 def _skip_negative_amounts(ledger: Ledger) -> Bools:
-    """Those that belong to no event. Returns their rows."""
+    """Leave out the negative amounts that belong to no event, and return their rows."""
     message = (
         "Negative amounts left out: {}. If they are recoveries or reversals, give them the ids of their "
         "losses and pass --event, or give recoveries a column and pass --recovery."
@@ -243,7 +243,10 @@ def _check_currency(ledger: Ledger) -> None:
 
 
 def _keep_ten_years(ledger: Ledger) -> None:
-    """Basel counts each booking in its own year. So an old event's late bookings count, and not its early ones."""
+    """Keep the bookings of the last ten years.
+
+    Basel counts each in its own year, so an old event's late bookings count, and not its early ones.
+    """
     if ledger.options.recovery is None and (ledger.kept[0] & (ledger.recovered > 0)).any():
         check_netting(ledger.table, ledger.columns.amount[0], ledger.columns.recovery)
     if ledger.events and (rows := ledger.kept.any(axis=0) & ledger.dated).any():

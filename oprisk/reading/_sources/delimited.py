@@ -42,7 +42,7 @@ class Head(NamedTuple):
 
 
 def separated(data: bytes, name: str, options: Options) -> tuple[bytes, str, Head]:
-    """The separator under which the header fits best, and the data with that as one byte."""
+    """Return the separator under which the header fits best, and the data with that as one byte."""
     stated = _STATED_SEPARATOR.match(data[:200].decode(errors="ignore"))
     found: dict[tuple[int, int], tuple[bytes, str, Head]] = {}
     for separators in (SEPARATORS, [*(stated.groups() if stated else ()), *_RARE_SEPARATORS]):
@@ -65,7 +65,7 @@ def split(lines: Iterable[bytes], separator: str, strict: bool = False) -> Itera
 
 
 def split_long(record: str, separator: str) -> list[str]:
-    """For a row with a cell beyond the csv module's limit, which is global and so not ours to raise."""
+    """Split a row with a cell beyond the csv module's limit, which is global and so not ours to raise."""
     mark = re.escape(separator)
     cells = re.findall(
         rf' *(?:"((?:[^"]++|"")*+)")?([^{mark}]*){mark}', record.removesuffix("\n") + separator
@@ -74,7 +74,7 @@ def split_long(record: str, separator: str) -> list[str]:
 
 
 def _head(data: bytes, separator: str) -> tuple[list[list[str]], list[int]]:
-    """The first rows, and the offset at which each ends."""
+    """Return the first rows, and the offset at which each ends."""
     stream = io.BytesIO(data)
     rows, ends = [], []
     try:
@@ -146,11 +146,11 @@ class DelimitedTable(RawTable):
 
     @cached_property
     def _bounds(self) -> Ints:
-        """The offset at which each row starts, and that at which the last one ends."""
+        """Return the offset at which each row starts, and that at which the last one ends."""
         return self._start + np.concatenate([[0], _line_ends(memoryview(self._data)[self._start :])])
 
     def _measure_lines(self) -> Ints | None:
-        """How many cells each row has, provided that each row is one line."""
+        """Return how many cells each row has, provided that each row is one line."""
         others = bytes(set(range(256)) - set(f'{self._separator}"\n'.encode()))
         head = self._data[: self._start].translate(None, others)
         skeleton = self._data.translate(None, others)[len(head) :]
@@ -164,7 +164,7 @@ class DelimitedTable(RawTable):
         return np.diff(_line_ends(skeleton), prepend=0)
 
     def _measure_records(self) -> tuple[Ints, Ints]:
-        """Bounds and widths where cells may run over several lines, as they also do after a lost quote."""
+        """Return bounds and widths where cells may run over several lines, as they also do after a lost quote."""
         stream = io.BytesIO(self._data)
         ends, swallowed = [stream.seek(self._start)], []
         widths: list[int] = []
@@ -231,7 +231,7 @@ class DelimitedTable(RawTable):
             self._load_blocks(types | dict.fromkeys(labelled, "object"))
 
     def _load_blocks(self, types: dict[int, str]) -> bool:
-        """False if a block's labels did not stay text."""
+        """Load the columns block by block. Return False if a block's labels did not stay text."""
         texts = {i: np.empty(self.size, kind) for i, kind in types.items() if kind.startswith("S")}
         codes = {i: np.empty(self.size, np.int64) for i in types if i not in texts}
         seen: dict[int, dict[str, int]] = {i: {} for i in codes}
@@ -334,7 +334,10 @@ class DelimitedTable(RawTable):
                 yield row + [""] * (len(self.header) - len(row))
 
     def misshapen(self) -> dict[int, str]:
-        """Too many cells mean that a separator in a cell has shifted the rest, as in an unquoted 1,200."""
+        """Find the misshapen rows.
+
+        Too many cells mean that a separator in a cell has shifted the rest, as in an unquoted 1,200.
+        """
         named, last_used, widths = len(self.header), max(self._columns.used), self._widths
         usual = int(widths[0] if widths.min() == widths.max() else np.argmax(np.bincount(widths)))
         suspects = np.flatnonzero((widths > min(named, usual)) | (widths <= last_used))
@@ -362,7 +365,10 @@ class DelimitedTable(RawTable):
         return f"has {cells} {'cells' if cells > 1 else 'cell'}, but the header has {named}.{hint}"
 
     def _all_end_in_a_separator(self) -> bool:
-        """As some programs write every row. Rows in which an amount was split can look the same."""
+        """Tell whether every row ends in a separator, as some programs write.
+
+        Rows in which an amount was split can look the same.
+        """
         full = np.flatnonzero(self._widths == len(self.header) + 1)
         last = np.frombuffer(self._data, np.uint8)[self._bounds[full + 1] - 2]
         if (last != ord(self._separator)).any():
@@ -375,7 +381,10 @@ class DelimitedTable(RawTable):
 
 
 def _label_type(sample: list[str]) -> str:
-    """Categories are faster if they are few; but pandas makes numbers of them if it can, merging 1.1 and 1.10."""
+    """Choose pandas' type for a column of labels.
+
+    Categories are faster if they are few; but pandas makes numbers of them if it can, merging 1.1 and 1.10.
+    """
     few = len(set(sample)) < 0.8 * len(sample)
     return "category" if few and any(map(_SURELY_TEXT.search, sample)) else "object"
 

@@ -37,7 +37,7 @@ def accounting_dates(header: Sequence[str]) -> list[int]:
 
 
 def recoveries(header: Sequence[str]) -> list[int]:
-    """Their total, where there is one beside its parts."""
+    """Return the columns of recoveries, or their total where there is one beside its parts."""
     found = [
         k
         for k, title in enumerate(header)
@@ -47,7 +47,7 @@ def recoveries(header: Sequence[str]) -> list[int]:
 
 
 def _says_other(words: Sequence[str]) -> bool:
-    """ "Loss recovery" is one, and "Loss after recoveries" is not."""
+    """Tell whether a title is no recovery's: "Loss after recoveries" is none, and "Loss recovery" is one."""
     return any(_NO_RECOVERY.fullmatch(word) for word in words if word != "loss")
 
 
@@ -60,7 +60,7 @@ def is_gross(title: str) -> bool:
 
 
 def check_netting(table: RawTable, amount: int, found: list[int]) -> None:
-    """Recoveries that were found by their titles are taken off only an amount that says it is gross."""
+    """Check that recoveries which were found by their titles are taken off only an amount that says it is gross."""
     titles = [table.header[k] for k in found]
     if not is_gross(table.header[amount]):
         flags = " ".join(f'--recovery "{title}"' for title in titles)
@@ -73,7 +73,7 @@ def check_netting(table: RawTable, amount: int, found: list[int]) -> None:
 def unused_for_basel(
     header: Sequence[str], dates: list[int], amount: list[int], netted: bool
 ) -> dict[str, list[str]]:
-    """Those that were there and not read, for the formula to warn of."""
+    """Return the titles of the accounting dates, recoveries and net losses not read, for Basel's formula to warn of."""
     booking = accounting_dates(header)
     found = {"accounting date": [] if set(booking) & set(dates) else booking}
     if not netted and not is_net(header[amount[0]]):
@@ -139,7 +139,10 @@ def is_date(name: str) -> bool:
 
 
 def _is_amount(name: str, any_unit: bool = False) -> bool:
-    """Every word must be known: "Net Loss (Barrels)" and "Recovery amount" are not the loss."""
+    """Recognise the title of an amount.
+
+    Every word must be known: "Net Loss (Barrels)" and "Recovery amount" are not the loss.
+    """
     words = {word for word in words_of(name) if word.upper() not in CODES or word == "all"}
     words -= {word for word in words if any_unit and is_unit(word)}
     joined = re.fullmatch(
@@ -156,7 +159,7 @@ _USUAL: dict[str, Callable[[str], object]] = {
 
 
 def _called(header: Sequence[str], name: str) -> list[int]:
-    """The columns of that name: spelled just so, or else but for case, or else but for spacing too."""
+    """Return the columns of that name: spelled just so, or else but for case, or else but for spacing too."""
     for form in (str.strip, folded, key_of):
         if form(name) and (found := [i for i, cell in enumerate(header) if form(cell) == form(name)]):
             return found
@@ -190,7 +193,7 @@ def _named(options: Options) -> dict[str, list[str] | None]:
 
 
 def header_row(rows: Sequence[Sequence[str]], options: Options) -> tuple[tuple[int, int], int]:
-    """How well the likeliest header fits (columns found, cells filled), and its position."""
+    """Return how well the likeliest header fits (columns found, cells filled), and its position."""
     named = _named(options)
     best, position = (0, 0), 0
     for i, row in enumerate(rows):
@@ -214,7 +217,7 @@ def header_row(rows: Sequence[Sequence[str]], options: Options) -> tuple[tuple[i
 
 
 def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], options: Options) -> Columns:
-    """`sample` holds the first rows below the header."""
+    """Choose the columns for each role. `sample` holds the first rows below the header."""
     if options.rules.checks_shape:
         _sizes.check_columns(place, len(header))
     if options.for_basel:
@@ -256,7 +259,7 @@ def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], o
 
 
 def _as_booked(place: str, header: Sequence[str], options: Options) -> Options:
-    """With the columns named that Basel's formula asks for, where the caller has not chosen others."""
+    """Name the columns that Basel's formula asks for, where the caller has not chosen others."""
     changes: dict[str, Any] = {}
     if options.by_accounting_date and (dates := [header[i] for i in accounting_dates(header)]):
         named = [name for name in dates if key_of(name) in map(key_of, as_list(options.date))]
@@ -272,7 +275,7 @@ def _as_booked(place: str, header: Sequence[str], options: Options) -> Options:
 
 
 def _date_in_parts(free: Sequence[str], sample: Sequence[Sequence[str]], fitting: list[int]) -> list[int]:
-    """The columns of a year, a month and a day, unless the whole date has one of its own."""
+    """Return the columns of a year, a month and a day, unless the whole date has one of its own."""
     found = calendars(free, sample)
     whole = [i for i in fitting if key_of(free[i]) != "time" and not any(i in parts for parts in found)]
     whole += [i for i in fitting if any(DATE_LIKE.search(row[i]) for row in sample if i < len(row))]
@@ -282,7 +285,7 @@ def _date_in_parts(free: Sequence[str], sample: Sequence[Sequence[str]], fitting
 def _by_role(
     place: str, header: Sequence[str], sample: Sequence[Sequence[str]], options: Options
 ) -> dict[str, list[int]]:
-    """The columns that are named or needed, by role. One error tells of all that are missing or ambiguous."""
+    """Return the columns that are named or needed, by role. One error tells of all that are missing or ambiguous."""
     named = _named(options) | {
         "recording date": [options.recorded] if isinstance(options.recorded, str) else [],
         "event id": as_list(options.event),
@@ -333,7 +336,7 @@ def _id_like(header: Sequence[str], free: list[int]) -> list[int]:
 
 
 def _recording(header: Sequence[str], date: int) -> list[int]:
-    """The one column whose name says that it holds recording dates, if that of the losses' dates does not."""
+    """Return the one column whose name says that it holds recording dates, if that of the losses' dates does not."""
     for pattern in _RECORDING_NAMES:
         if found := [i for i, name in enumerate(header) if pattern.fullmatch(key_of(name))]:
             return found if len(found) == 1 and found != [date] else []
@@ -341,7 +344,7 @@ def _recording(header: Sequence[str], date: int) -> list[int]:
 
 
 def _has_index_of_dates(header: Sequence[str], sample: Sequence[Sequence[str]]) -> bool:
-    """pandas and R save an index as a first column with no title, which no flag could name."""
+    """Recognise the index that pandas and R save as a first column with no title, which no flag could name."""
     return not "".join(header[:1]).strip() and any(
         DATE_LIKE.search(row[0]) for row in sample if row and header
     )

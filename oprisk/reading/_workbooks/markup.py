@@ -233,7 +233,10 @@ def open_markup(data: bytes, name: str, encoding: str | None) -> Book:
 
 
 def _declared(page: bytes) -> str | None:
-    """Writers declare one encoding and use another, so UTF-8 that is sound goes before their word."""
+    """Return the declared encoding, if it is to be believed.
+
+    Writers declare one and use another, so UTF-8 that is sound goes before their word.
+    """
     if marked(page) or not (found := _DECLARED.search(page, 0, 4000)):
         return None
     with suppress(UnicodeError):

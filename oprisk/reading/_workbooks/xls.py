@@ -24,7 +24,7 @@ _ERROR, _EMPTY = 2, 3  # what a formula's value is, where it is no number
 
 
 def workbook_pieces(data: bytes) -> list[slice]:
-    """The parts of the file that make up the workbook's stream, in order."""
+    """Return the parts of the file that make up the workbook's stream, in order."""
     [power] = struct.unpack_from("<H", data, 30)
     if power not in (9, 12):
         raise DamagedError("its sectors have no known size")
@@ -111,7 +111,7 @@ class Xls(Format):
         return body[5:].decode("utf-16-le" if body[4] & 1 else "latin-1", "replace")
 
     def _records(self, at: int) -> Iterator[tuple[int, int, bytes]]:
-        """The number of each, where its body starts, and that body; up to the end of this part."""
+        """Yield each record's number, where its body starts, and that body; up to the end of this part."""
         while at + 4 <= len(self._stream):
             kind, size = struct.unpack_from("<HH", self._stream, at)
             if kind == _END:
@@ -156,7 +156,7 @@ class Xls(Format):
         )
 
     def closed_up(self, sheets: Mapping[int, Kept]) -> bytes:
-        """With no surveyed sheet's stated size, for which calamine makes room even if its cells are not there."""
+        """Drop each surveyed sheet's stated size, for which calamine makes room even if its cells are not there."""
         stream = bytearray(self._stream)
         for size in self._stated_sizes:
             stream[size] = bytes(size.stop - size.start)
