@@ -41,6 +41,13 @@ def is_study(file: str | None) -> bool:
     return file is not None and file.lower().endswith(".toml")
 
 
+def study_among(files: Sequence[str]) -> str | None:
+    """Return the study file, if that is what was given as FILE."""
+    if len(files) > 1 and any(map(is_study, files)):
+        raise InputError("A study goes alone as FILE. Give other loss files to it with --losses.")
+    return next(filter(is_study, files), None)
+
+
 def study_of(
     files: Sequence[str],
     reading: dict[str, Any] | None = None,
@@ -51,10 +58,8 @@ def study_of(
     """Flags override what the file says. `fitting` holds whole tables of a study."""
     from oprisk.study import StudyInputs
 
-    if len(files) > 1 and any(map(is_study, files)):
-        raise InputError("A study goes alone as FILE. Give other loss files to it with --losses.")
     file = files[0] if files else None
-    study, tables = StudyInputs(file if file and is_study(file) else {}), dict(fitting or {})
+    study, tables = StudyInputs(study_among(files) or {}), dict(fitting or {})
     if other_files and not is_study(file):
         raise InputError(
             "--losses replaces the loss file of a study, and FILE is no study. Give the losses as FILE."

@@ -3,7 +3,7 @@
 import click
 
 from oprisk.cli._console import json_option, progress_bar, show_json, threads_option
-from oprisk.cli._inputs import files_argument, is_study, study_of
+from oprisk.cli._inputs import files_argument, study_among
 from oprisk.cli._scheduler import cluster, scheduler_option
 
 
@@ -24,18 +24,13 @@ def command(
 ) -> None:
     """Compute a saved run again, and compare every bit.
 
-    With the loss FILE too, or the study that names it, check its hash and repeat the fit.
+    With the loss FILE too, check its hash and repeat the fit. With the study, also check that it is the run's.
     Exit status 1 says that something differs.
     """
     from oprisk.record import rerun
+    from oprisk.study import Study
 
-    losses = list(files) or None
-    if any(map(is_study, files)):
-        study = study_of(files)
-        losses, external = (
-            study.table("losses").get("file"),
-            external or study.table("external").get("file"),
-        )
+    losses = Study(study) if (study := study_among(files)) else list(files) or None
     with cluster(scheduler) as client, progress_bar("Rerunning") as progress:
         result = rerun(folder, losses, external=external, client=client, threads=threads, progress=progress)
     if as_json:

@@ -112,10 +112,7 @@ def _added(model: Model, scenarios: Any) -> Model:
         )
     for scenario in wanted:
         _check(scenario, bare)
-    implied, done = _implied(bare, {own.process for own in wanted}), dict[str, Scenario]()
-    for scenario in sorted(wanted, key=lambda own: -own.amount[0]):
-        before = [own for own in done.values() if own.process == scenario.process]
-        done[scenario.name] = _topped_up(scenario, implied.get(scenario.process, np.zeros_like), before)
+    done = TopUp(bare, wanted).of(wanted)
     warnings = tuple(warning for own in wanted for warning in _warnings_of(done[own.name], bare.names))
     issue(warnings)
     return bare._of(list(dict.fromkeys([*bare.names, *(own.process for own in wanted)]))).replace(
@@ -143,15 +140,30 @@ def _check(scenario: Scenario, model: Model) -> None:
             )
 
 
-def _topped_up(scenario: Scenario, implied: Implied, before: Sequence[Scenario]) -> Scenario:
-    """The least that brings the process's rate up to the sum of what is stated, at every amount in its range."""
-    spans = (np.geomspace(low, high, _PIECES + 1)[:-1] for low, high in itertools.pairwise(scenario.amount))
-    amounts = np.concatenate([*spans, scenario.amount[-1:]])
-    taken = sum((own._stated(amounts) - own._adds(amounts) for own in before), 0 * amounts)
-    lacking = scenario._stated(amounts) - np.maximum(implied(amounts) - taken, 0.0)
-    rates = np.maximum.accumulate(np.maximum(lacking, 0.0)[::-1])[::-1]
-    added = tuple(zip(amounts.tolist(), rates.tolist(), strict=True))
-    return replace(scenario, implied=tuple(implied(np.array(scenario.amount)).tolist()), added=added)
+class TopUp:
+    """What any choice among some scenarios must add to a model that has none."""
+
+    def __init__(self, model: Model, scenarios: Sequence[Scenario]) -> None:
+        by_process = _implied(model, {scenario.process for scenario in scenarios})
+        self._curves = {}
+        for scenario in scenarios:
+            implied = by_process.get(scenario.process, np.zeros_like)
+            spans = (np.geomspace(*ends, _PIECES + 1)[:-1] for ends in itertools.pairwise(scenario.amount))
+            amounts = np.concatenate([*spans, scenario.amount[-1:]])
+            self._curves[scenario.name] = amounts, implied(amounts), implied(np.array(scenario.amount))
+
+    def of(self, scenarios: Sequence[Scenario]) -> dict[str, Scenario]:
+        """Return these by name, each with the least that brings its process up to the sum of what they state."""
+        done: dict[str, Scenario] = {}
+        for scenario in sorted(scenarios, key=lambda one: -one.amount[0]):
+            amounts, implied, at_points = self._curves[scenario.name]
+            before = [other for other in done.values() if other.process == scenario.process]
+            taken = sum((other._stated(amounts) - other._adds(amounts) for other in before), 0 * amounts)
+            lacking = scenario._stated(amounts) - np.maximum(implied - taken, 0.0)
+            rates = np.maximum.accumulate(np.maximum(lacking, 0.0)[::-1])[::-1]
+            added = tuple(zip(amounts.tolist(), rates.tolist(), strict=True))
+            done[scenario.name] = replace(scenario, implied=tuple(at_points.tolist()), added=added)
+        return done
 
 
 def _implied(model: Model, wanted: set[str]) -> dict[str, Implied]:

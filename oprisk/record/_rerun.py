@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from oprisk import _checks, _files, _limits, _line_ends, _text
 from oprisk._table import Blocks, Shown
@@ -90,15 +90,16 @@ def rerun(
 ) -> Rerun:
     """Compute a run folder's figures again from its manifest alone, and compare them bit for bit.
 
-    Each file is also checked by its hash. The benchmarks, the backtest and the Basel figures are only hashed.
+    Each file is also checked by its hash. What needs the losses, such as the benchmarks, is only hashed.
 
     Parameters
     ----------
     folder : str or path
         As `Run.save` or `oprisk run --out` wrote it, in any release.
-    losses : path, list of paths, DataFrame or LossHistory, optional
+    losses : path, list of paths, DataFrame, LossHistory or Study, optional
         The run's losses. Their hash is then checked, and the fit is repeated: it must give the same couplings,
-        laws and further parts, and each parameter to a relative 1e-4.
+        laws and further parts, and each parameter to a relative 1e-4. A study gives its loss files, and is compared
+        with the run's own too, key by key and in the content of each other file that it names.
     external : path, list of paths, DataFrame or LossHistory, optional
         The same for any external losses, which the fit then needs too.
     client : dask.distributed.Client, optional
@@ -138,10 +139,15 @@ def rerun(
     manifest = _manifest.read_manifest(folder)
     check_machines(threads, client)
     stored, hashes = Stored.read(Path(folder), manifest), manifest["files"]
-    found = _Findings([], [], stored.converted)
+    found = Findings([], [], stored.converted)
     intact = manifest["checksum"] == _manifest.checksum(manifest)
     edited = f"{Path(folder, _manifest.MANIFEST)} was changed after the run, so restore it. As it is"
     with quiet(), nullcontext() if intact else _checks.within(edited):
+        if isinstance(losses, StudyOfRun):
+            kept = None if _manifest.STUDY in stored.changed else stored.files.get(_manifest.STUDY)
+            with _files.reading(_manifest.MANIFEST):
+                losses, named = losses._check_against(manifest, kept, found)
+            external = named if external is None else external
         if losses is not None:
             if manifest["losses_sha256"] is None:
                 raise InputError(f"The run in {folder} was made from a model alone. Rerun it without losses.")
@@ -159,7 +165,7 @@ def rerun(
     differences, checked, converted = found
     if manifest["digest"] != again.capital.digest:
         differences.append(f"digest: stored {manifest['digest']}, now {again.capital.digest}")
-    differences += stored.against(again)
+    differences += stored.against(again, manifest["version"])
     differences += [f"{name} was changed" for name in stored.changed]
     if not intact:
         differences.append(f"{_manifest.MANIFEST} was changed")
@@ -177,22 +183,32 @@ def rerun(
         checked.append(f"Not in the folder, so not checked: {', '.join(missing)}.")
     if others := [name for name in stored.added if name not in ours]:
         checked.append(f"No part of this run, so not checked: {', '.join(others)}.")
-    checked += filter(None, (analysis.caveat for analysis in again._stored))
+    checked += filter(None, (analysis.caveat(getattr(again, analysis.name)) for analysis in again._stored))
     hashed = [kind.subject() for kind in ANALYSES if not kind.repeatable and f"{kind.file}.csv" in hashes]
     if hashed := hashed + ["the sample's rows"] * (_manifest.SAMPLE in hashes):
         checked.append(f"These were hashed, and not recomputed: {', '.join(hashed)}.")
     return Rerun(tuple(differences), tuple(checked), manifest["digest"], again.capital)
 
 
-class _Findings(NamedTuple):
-    """`converted` names the files in which only line ends differ."""
+class Findings(NamedTuple):
+    """What a rerun has found so far. `converted` names the files in which only line ends differ."""
 
     differences: list[str]
     checked: list[str]
     converted: list[str]
 
 
-def _history(losses: Any, source: Mapping[str, Any], table_hash: str, found: _Findings) -> LossHistory | None:
+@runtime_checkable
+class StudyOfRun(Protocol):
+    """A study, whose stage lies above this one."""
+
+    def _check_against(
+        self, manifest: Mapping[str, Any], kept: bytes | None, found: Findings
+    ) -> tuple[Any, Any]:
+        """Add how it differs from the run's own study, and return its loss files and its external ones."""
+
+
+def _history(losses: Any, source: Mapping[str, Any], table_hash: str, found: Findings) -> LossHistory | None:
     """None if the file is another, with other losses."""
     hashed = files_of(losses) and source.get("sha256") is not None
     if not hashed or _is_the_file(losses, source, found):
@@ -211,7 +227,7 @@ def _history(losses: Any, source: Mapping[str, Any], table_hash: str, found: _Fi
 
 
 @_limits.taking_memory("comparing the line ends of the loss file", "Give it as the run had it")
-def _is_the_file(losses: Any, source: Mapping[str, Any], found: _Findings) -> bool:
+def _is_the_file(losses: Any, source: Mapping[str, Any], found: Findings) -> bool:
     """By its hash, whatever became of its line ends."""
     sources = files_of(losses) or []
     paths, expected = paths_of(sources)[0], source["sha256"]
@@ -261,7 +277,7 @@ def _read_today(losses: Any, history: LossHistory) -> Iterator[str]:
         yield f"{then} Today's rules refuse them: {error}"
 
 
-def _repeat_fit(history: LossHistory, external: Any, manifest: Mapping[str, Any], found: _Findings) -> None:
+def _repeat_fit(history: LossHistory, external: Any, manifest: Mapping[str, Any], found: Findings) -> None:
     from oprisk.estimation import described, fit
 
     options = _manifest.keywords_of(fit, _manifest.fit_options(manifest["fit"]))
@@ -280,4 +296,5 @@ def _repeat_fit(history: LossHistory, external: Any, manifest: Mapping[str, Any]
     found.checked.append(f"The fit was repeated, and compared to a relative {FIT_TOLERANCE:g}.")
     again = fit(history, **options).model._with(warnings=())  # their words may change between releases
     fitted = manifest.get("fitted", manifest["model"])  # they differ after a start from other losses
+    fitted = {key: value for key, value in fitted.items() if key != "warnings"}
     found.differences.extend(unlike("fit:", fitted, again.to_dict(), FIT_TOLERANCE))

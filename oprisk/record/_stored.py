@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -11,7 +12,15 @@ from oprisk import _files, _limits, _line_ends
 from oprisk.errors import InputError
 from oprisk.record import _manifest as record
 from oprisk.record import _tables
+from oprisk.record._analyses import ANALYSES
 from oprisk.record._contents import Contents
+
+# The figures that each version of the folder added. An earlier folder cannot be expected to hold them.
+_ADDED = {
+    2: r"results\.json: (sampling|capital|allocation|controls fewer)",
+    3: r"(results\.json: scenarios|scenarios\.csv:) .* (capital|alone)_(interval|low|high)",
+}
+_NOT_STORED = ": not stored, now "
 
 
 class Stored(NamedTuple):
@@ -44,8 +53,17 @@ class Stored(NamedTuple):
                 converted.append(name)
         return cls(files, changed, converted, sorted(there.keys() - own))
 
-    def against(self, again: Contents) -> Iterator[str]:
-        """Figure by figure, so that an edit shows even where the hashes were made to fit it."""
+    def against(self, again: Contents, version: int) -> Iterator[str]:
+        """Compare figure by figure, so that an edit shows even where the hashes were made to fit it."""
+        later = [re.compile(added + _NOT_STORED, re.S) for since, added in _ADDED.items() if since > version]
+        yield from (line for line in self._differences(again) if not any(new.match(line) for new in later))
+        for name in [
+            f"{kind.file}.csv" for kind in ANALYSES if kind.repeatable and kind not in again._results
+        ]:
+            if name in self.files:
+                yield f"{name} is of an analysis that the manifest does not hold"
+
+    def _differences(self, again: Contents) -> Iterator[str]:
         documents: dict[str, list[Any]] = {
             record.RESULTS: [again._figures()],
             "model.json": [again.model.to_dict()],
@@ -58,9 +76,23 @@ class Stored(NamedTuple):
             if name in self.files:
                 try:
                     stored = (json.loads if name in documents else _tables.csv_rows)(self.files[name])
+                    stored = _figures_in(stored, again) if name == record.RESULTS else stored
                     yield from min((list(unlike(f"{name}:", stored, now)) for now in forms), key=len)
                 except (ValueError, RecursionError, csv.Error):
                     yield f"{name} cannot be read"
+
+
+def _figures_in(results: Any, again: Contents) -> Any:
+    """Leave out of results.json what only its hash checks: words, and whatever needs the losses."""
+    if not isinstance(results, dict):
+        return results
+    hashed = {"about", *(kind.name for kind in ANALYSES if not kind.repeatable)}
+    hashed |= again.to_dict().keys() - again._figures().keys()
+    figures = {key: value for key, value in results.items() if key not in hashed}
+    for kind, result in again._results.items():
+        if isinstance(entry := figures.get(kind.name), dict):
+            figures[kind.name] = {key: value for key, value in entry.items() if key not in result._words()}
+    return figures
 
 
 def _hash(name: str, content: bytes) -> str | None:
@@ -71,12 +103,16 @@ def _hash(name: str, content: bytes) -> str | None:
 
 
 def unlike(place: str, stored: Any, now: Any, tolerance: float = 0.0) -> Iterator[str]:
-    """Entries that only one side has are left to the hashes: a later release may compute more."""
+    """Name each difference between two documents, with any entry that only one of them has."""
     if isinstance(stored, dict) and isinstance(now, dict):
-        for key in now:
-            if key in stored:
+        for key in now | stored:
+            if key not in stored:
+                yield f"{place} {key}{_NOT_STORED}{now[key]!s:.80}"
+            elif key not in now:
+                yield f"{place} {key}: stored {stored[key]!s:.80}, now absent"
+            else:
                 yield from unlike(f"{place} {key}", stored[key], now[key], tolerance)
-    elif isinstance(stored, list) and isinstance(now, list):
+    elif isinstance(stored, list) and isinstance(now, list | tuple):
         if len(stored) != len(now):
             yield f"{place}: {len(stored):,} entries stored, now {len(now):,}"
             return

@@ -26,13 +26,18 @@ def _rows(run: Contents, scenario: Scenario, effects: list[Cell]) -> Iterator[li
 
 
 def _finding(run: Contents, found: ScenarioEffects) -> str:
-    first, added = max(found.each, key=lambda name: found.each[name].capital), found.together.capital
-    subject = f"The {len(found.each):,} scenarios add" if len(found.each) > 1 else f"{quoted(first)} adds"
-    if added <= 0:
-        return f"{subject} nothing to the capital."
-    most = f", {quoted(first)} the most" if len(found.each) > 1 and found.each[first].capital > 0 else ""
-    without = rounded(max(run.capital.figure - added, 0.0), 2)
-    return f"{subject} {rounded(added)} to the capital{most}. It would otherwise be about {without}."
+    """Name a scenario as the largest only if the simulation can tell it from none, and from the others."""
+    changes = {name: found._changes[name][0] for name in found.each}
+    first, *others = sorted(changes, key=lambda name: -changes[name].amount)
+    added = found._changes[None][0]
+    subject = f"The {len(changes):,} scenarios add" if others else f"{quoted(first)} adds"
+    if added.amount <= 0 or added.within_error:
+        error = " beyond the error of the simulation" if added.within_error else ""
+        return f"{subject} nothing to the capital{error}."
+    clear = others and changes[first].interval[0] > max(0.0, *(changes[name].amount for name in others))
+    most = f", {quoted(first)} the most" if clear else ""
+    without = rounded(max(run.capital.figure - added.amount, 0.0), 2)
+    return f"{subject} {rounded(added.amount)} to the capital{most}. It would otherwise be about {without}."
 
 
 def scenarios(run: Contents) -> Section | None:
@@ -45,12 +50,13 @@ def scenarios(run: Contents) -> Section | None:
         several = len(ranked) > 1
         ranked.sort(key=lambda own: -found.each[own.name].capital)
         effects = {
-            name: [effect.capital, *([effect.alone] if several else [])]
-            for name, effect in found.each.items()
+            name: [change.cell for change in found._changes[name][: 1 + several]] for name in found.each
         }
         header += ["Adds to the capital", *(["If alone"] if several else [])]
         if several:
             notes.append("Each effect is measured with the others in place, and then alone; neither adds up.")
+        if any(isinstance(cell, str) for cells in effects.values() for cell in cells):
+            notes.append("An effect within error is too small for the simulation to tell from none.")
         if found.insured:
             notes.append("The effects are after insurance, and the losses before it.")
     rows = [row for scenario in ranked for row in _rows(run, scenario, effects.get(scenario.name, []))]

@@ -16,9 +16,8 @@ _COLUMNS = ("Base", "Changed", "Difference", _INTERVAL)
 def _outcome(case: WhatIf) -> str:
     if not (move := case.capital_difference):
         return "the capital would be the same."
-    low, high = (case.net or case.total).difference.value_at_risk_interval
     words = f"the capital would {'rise' if move > 0 else 'fall'} by {rounded(abs(move))}."
-    return words + (" That is within simulation error." if low <= 0 <= high else "")
+    return words + (" That is within simulation error." if case._capital_change.within_error else "")
 
 
 def stresses(run: Contents) -> Section | None:
@@ -33,7 +32,7 @@ def stresses(run: Contents) -> Section | None:
     rows: list[list[Cell]] = [
         [
             name,
-            effect.capital_difference,
+            effect._capital_change.cell,
             *([more.value_at_risk] if insured else []),
             more.value_at_risk_interval,
             more.expected_loss,

@@ -180,9 +180,8 @@ class Analysis(ABC):
         """The oldest version of the run folder that can hold these arguments."""
         return max(self.since, 1 + self.steers)
 
-    @property
-    def caveat(self) -> str:
-        """What a rerun must say that it did not check of this analysis, in a sentence."""
+    def caveat(self, result: Any) -> str:
+        """Return what a rerun must add to its verdict on this analysis, such as what it took on trust."""
         return ""
 
     @classmethod

@@ -18,6 +18,7 @@ from oprisk import _text
 from oprisk._checks import Floats
 from oprisk._core import add_up
 from oprisk._text import span
+from oprisk.insurance import Cover
 from oprisk.risk._figures import NORMAL_975, Interval, json_fields, largest_of, mean_of, tail_mean, tail_of
 from oprisk.risk._weighted import Ranked, mean_and_moves, size_of, variance_of_sum, worst_of
 
@@ -79,6 +80,40 @@ class Difference:
 
     def __str__(self) -> str:
         return f"VaR changes by {_text.amount(self.value_at_risk)} ({span(self.value_at_risk_interval)})"
+
+
+class CapitalChange(NamedTuple):
+    """By how much the capital rises, with a 95% interval for the error of the simulation."""
+
+    amount: float
+    interval: Interval
+
+    @classmethod
+    def of(
+        cls, cover: Cover, before: Sequence[float], after: Sequence[float], differences: Sequence[Difference]
+    ) -> "CapitalChange":
+        """Take each argument's pair before and after insurance. The error is that of whichever sets the capital."""
+        amount, below, above = cover.figure(*after) - cover.figure(*before), 0.0, 0.0
+        for gross, net in (before, after):
+            capped = cover.figure(gross, net) != net
+            share, difference = (
+                (1 - (cover.relief_cap or 0), differences[0]) if capped else (1, differences[1])
+            )
+            low, high = (
+                share * (end - difference.value_at_risk) for end in difference.value_at_risk_interval
+            )
+            below, above = min(below, low), max(above, high)
+        return cls(amount, (amount + below, amount + above))
+
+    @property
+    def within_error(self) -> bool:
+        """Whether the simulation cannot tell it from none, although it is not exactly 0."""
+        return bool(self.amount) and self.interval[0] <= 0 <= self.interval[1]
+
+    @property
+    def cell(self) -> float | str:
+        """What a table shows."""
+        return "within error" if self.within_error else self.amount
 
 
 def sections(count: int) -> list[range]:

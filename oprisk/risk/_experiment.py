@@ -17,7 +17,14 @@ from oprisk.errors import OpriskWarning
 from oprisk.insurance import Cover
 from oprisk.model import Model
 from oprisk.risk import _differences, _warnings, _weighted
-from oprisk.risk._differences import MEASURES, Difference, Replicates, SectionFigures, WeightedMeasure
+from oprisk.risk._differences import (
+    MEASURES,
+    CapitalChange,
+    Difference,
+    Replicates,
+    SectionFigures,
+    WeightedMeasure,
+)
 from oprisk.risk._figures import Figures, figures_of
 from oprisk.risk._precision import RunLength, gather
 from oprisk.risk._sampler import Sampler, batch_size, ranges
@@ -91,6 +98,24 @@ class CaseLosses:
     @property
     def capital(self) -> float:
         return self.cover.figure(*map(self.value_at_risk, self.losses[:, -1]))
+
+    @cached_property
+    def _measures(self) -> list[list[WeightedMeasure]]:
+        """The total's measures before insurance and after it."""
+        gross = _differences.weighted_measures(self.losses[0, -1], self.weights, self.level)
+        net = (
+            _differences.weighted_measures(self.losses[1, -1], self.weights, self.level)
+            if self.cover
+            else gross
+        )
+        return [gross, net]
+
+    def less(self, other: "CaseLosses") -> tuple[CapitalChange, Difference]:
+        """Return how far the capital and the gross total's figures lie above those of a case with the same cover."""
+        pairs = list(zip(other._measures, self._measures, strict=True))
+        differences = [_differences.weighted_difference(*pair, False) for pair in pairs]
+        before, after = ([var.value for _, var, _ in case._measures] for case in (other, self))
+        return CapitalChange.of(self.cover, before, after, differences), differences[0]
 
 
 class Totals(NamedTuple):

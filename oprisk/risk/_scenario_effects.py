@@ -1,16 +1,21 @@
 """What each scenario does to the capital, on the same random numbers."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+import functools
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
+from oprisk import _checks
 from oprisk._table import Blocks, Table
-from oprisk._text import span
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Model, Scenario, scenario_lines
 from oprisk.risk._analysis import Analysis, RunContext
-from oprisk.risk._differences import weighted_difference, weighted_measures
-from oprisk.risk._experiment import Case, CaseLosses, Experiment
+from oprisk.risk._differences import CapitalChange, Difference
+from oprisk.risk._experiment import Case, Experiment
 from oprisk.risk._figures import Interval, json_fields
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import SampleDesign
@@ -54,6 +59,10 @@ class ScenarioEffects(Result):
 
     Where there are several, each takes two more simulations. `oprisk.run(scenario_effects=False)` leaves them out.
 
+    Each effect is the difference between two studies, one with the scenario and one without it. Scenarios that share a
+    process share what its data already imply, so each case tops its own scenarios up again. `to_frame` and `to_dict`
+    give the simulation's error of `capital` and of `alone` too.
+
     Attributes
     ----------
     each : dict of str to ScenarioEffect
@@ -83,87 +92,166 @@ class ScenarioEffects(Result):
     insured: bool
     warnings: tuple[OpriskWarning, ...] = ()
     _designs: tuple[SampleDesign, ...] = ()
+    # `capital` and `alone` with their intervals, by the scenario's name, and for all together by None.
+    _changes: dict[str | None, tuple[CapitalChange, CapitalChange]] = field(default_factory=dict)
+
+    def _fields(self, name: str | None) -> dict[str, Any]:
+        capital, alone = self._changes[name]
+        effect = self.together if name is None else self.each[name]
+        return effect._asdict() | {"capital_interval": capital.interval, "alone_interval": alone.interval}
 
     def _figures(self) -> dict[str, Any]:
-        each = {name: effect.to_dict() for name, effect in self.each.items()}
-        return {"trajectories": self.trajectories, "each": each, "together": self.together.to_dict()}
+        each = {name: json_fields(self._fields(name)) for name in self.each}
+        return {"trajectories": self.trajectories, "each": each, "together": json_fields(self._fields(None))}
 
     def _words(self) -> dict[str, Any]:
         return {"stated": [scenario.to_dict() for scenario in self.model.scenarios]}
 
     def _table(self) -> Table:
-        rows = [*(("scenario", *entry) for entry in self.each.items()), ("total", "All", self.together)]
-        return Table.of({"kind": kind, "name": name, **effect._asdict()} for kind, name, effect in rows)
+        rows = [{"kind": "scenario", "name": name, **self._fields(name)} for name in self.each]
+        return Table.of([*rows, {"kind": "total", "name": "All", **self._fields(None)}])
 
     def _summary(self) -> Blocks:
-        several = len(self.each) > 1
-        effects = list(self.each.items())
-        if several:
-            effects.append(("All together", self.together))
-        columns: dict[str, list[Any]] = {
-            "Scenario": [name for name, _ in effects],
-            "Capital": [effect.capital for _, effect in effects],
-        }
-        if several:
-            columns["If alone"] = [effect.alone for _, effect in effects]
-        if self.insured:
-            columns["Gross VaR"] = [effect.value_at_risk for _, effect in effects]
-        columns["95% interval"] = [span(effect.value_at_risk_interval) for _, effect in effects]
-        columns["Expected loss"] = [effect.expected_loss for _, effect in effects]
-        table = Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
+        several, rows = len(self.each) > 1, []
+        for name in [*self.each, None] if several else self.each:
+            (capital, alone), fields = self._changes[name], self._fields(name)
+            rows.append(
+                {
+                    "Scenario": name or "All together",
+                    "Capital": capital.cell,
+                    "95% interval": capital.interval,
+                }
+                | ({"If alone": alone.cell} if several else {})
+                | ({"Gross VaR": fields["value_at_risk"]} if self.insured else {})
+                | {"Expected loss": fields["expected_loss"]}
+            )
+        table = Table.of(rows)
         title = "What each scenario adds, on the same random numbers"
         return [title, table, scenario_lines(self.model)]
 
 
-def _effect(whole: CaseLosses, without: CaseLosses, alone: float) -> ScenarioEffect:
-    before, after = (
-        weighted_measures(case.losses[0, -1], case.weights, case.level) for case in (without, whole)
-    )
-    gross = weighted_difference(before, after, False)
-    return ScenarioEffect(
-        whole.capital - without.capital, alone, *(getattr(gross, name) for name in ScenarioEffect._fields[2:])
-    )
+def _cases(scenarios: Sequence[Scenario]) -> list[list[Scenario]]:
+    """Return the scenarios of each case: all, none, and for each of several the others and itself alone."""
+    cases = [list(scenarios), []]
+    for scenario in scenarios if len(scenarios) > 1 else ():
+        cases += [[other for other in scenarios if other is not scenario], [scenario]]
+    return cases
+
+
+def _top_ups(model: Model) -> list[dict[str, list[float]]]:
+    """Return, for each case, the added rates of those of its scenarios that a study of just them tops up otherwise."""
+    counts, cases = Counter(scenario.process for scenario in model.scenarios), _cases(model.scenarios)
+    sharing = [scenario for scenario in model.scenarios if counts[scenario.process] > 1 and scenario.implied]
+    if not sharing:
+        return [{} for _ in cases]
+    from oprisk.estimation import TopUp  # not at the top: a saved model seldom needs that stage
+
+    top_up = TopUp(model._of_data, sharing)
+
+    @functools.cache
+    def rates(*names: str) -> dict[str, list[float]]:
+        done = top_up.of([scenario for scenario in sharing if scenario.name in names])
+        return {name: [rate for _, rate in scenario.added] for name, scenario in done.items()}
+
+    def by_process(case: Sequence[Scenario]) -> dict[str, list[float]]:
+        groups = ([one.name for one in case if one.process == process] for process in counts)
+        return {name: added for group in groups for name, added in rates(*group).items()}
+
+    usual = by_process(model.scenarios)
+    return [
+        {
+            name: added
+            for name, added in by_process(case).items()
+            if not np.allclose(added, usual[name], 1e-9, 0)
+        }
+        for case in cases
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScenariosAnalysis(Analysis):
-    name, title, since, keyword, bears_on_capital = "scenarios", "Scenarios", 2, "scenario_effects", True
+    """The record keeps the `top_ups` of each case, since their last bits depend on the maths library.
+
+    Release 2 stored none, and left each scenario as it was topped up beside all the others. Its runs repeat that.
+    """
+
+    name, title, since, keyword, optional = "scenarios", "Scenarios", 2, "scenario_effects", ("top_ups",)
+    bears_on_capital = True
+    top_ups: Sequence[Mapping[str, Sequence[float]]] | None = None
 
     @classmethod
     def asked(cls, keywords: Mapping[str, Any], setting: Setting, shared: RunContext) -> Self | None:
-        return super().asked(keywords, setting, shared) if setting.model.scenarios else None
+        if not (keywords[cls.keyword] and setting.model.scenarios):
+            return None
+        return cls.of(keywords, setting, top_ups=_top_ups(setting.given))
+
+    def _models(self, model: Model) -> Iterator[Model]:
+        """Yield the model of each case. A scenario that it leaves out stays idle, so that each keeps its stream."""
+        cases = _cases(model.scenarios)
+        if self.top_ups is not None and not (
+            isinstance(self.top_ups, list) and len(self.top_ups) == len(cases)
+        ):
+            raise InputError(f"its scenarios need {len(cases):,} top_ups. Restore it from the original.")
+        for number, case in enumerate(cases):
+            top_up = _checks.table("A top-up", self.top_ups[number]) if self.top_ups else {}
+            kept, scenarios = {scenario.name for scenario in case}, []
+            for scenario in model.scenarios:
+                if scenario.name in top_up:
+                    rates = _checks.floats("A top-up", top_up[scenario.name]).ravel()
+                    scenario = replace(
+                        scenario, added=tuple(itertools.zip_longest((x for x, _ in scenario.added), rates))
+                    )
+                scenarios.append(scenario if scenario.name in kept else scenario._scaled(0.0))
+            yield model._with(scenarios=tuple(scenarios))
 
     def run(self, shared: RunContext) -> ScenarioEffects:
         setting = self.setting(shared)
-        model, scenarios = setting.model, setting.model.scenarios
-        if not scenarios:
+        if not (names := [scenario.name for scenario in setting.model.scenarios]):
             raise InputError("it asks for the effects of scenarios, and its model has none. Restore it.")
-
-        def having(kept: Collection[Scenario]) -> Model:
-            """The others keep their streams, so that each has the same random numbers in every case."""
-            return model._with(scenarios=tuple(one._scaled(1.0 if one in kept else 0.0) for one in scenarios))
-
-        models = [having(scenarios), having(())]
+        models, passes = self._models(setting.model), len(_cases(setting.model.scenarios))
+        ends = [next(models), next(models)]
         experiment = Experiment.of_many_cases(
-            setting, self.sampling, self.count(shared), models, **shared.machines
+            setting, self.sampling, self.count(shared), ends, passes=passes, **shared.machines
         )
-        (design,) = experiment.designs
-        if len(scenarios) > 1:
-            for scenario in scenarios:
-                models += [
-                    having([other for other in scenarios if other is not scenario]),
-                    having([scenario]),
-                ]
-        cases = [Case(one, setting.past, setting.cover) for one in models]
-        losses = map(experiment.losses, cases)
+        losses = (
+            experiment.losses(Case(one, setting.past, setting.cover)) for one in itertools.chain(ends, models)
+        )
         whole, none = next(losses), next(losses)
-        together = _effect(whole, none, whole.capital - none.capital)
-        each = dict.fromkeys((scenario.name for scenario in scenarios), together)
-        if len(scenarios) > 1:
-            for name in each:
-                without, alone = next(losses), next(losses).capital
-                each[name] = _effect(whole, without, alone - none.capital)
-        insured = bool(setting.cover)
+        added, gross = whole.less(none)
+        found: dict[str | None, tuple[CapitalChange, Difference, CapitalChange]] = {
+            None: (added, gross, added)
+        }
+        for name in names:
+            found[name] = (
+                (*whole.less(next(losses)), next(losses).less(none)[0]) if len(names) > 1 else found[None]
+            )
+        together, *each = (
+            ScenarioEffect(
+                added.amount, alone.amount, *(getattr(gross, x) for x in ScenarioEffect._fields[2:])
+            )
+            for added, gross, alone in found.values()
+        )
         return ScenarioEffects(
-            each, together, model, self.steps, self.level, design.trajectories, insured, _designs=(design,)
+            dict(zip(names, each, strict=True)),
+            together,
+            setting.model,
+            self.steps,
+            self.level,
+            experiment.count,
+            bool(setting.cover),
+            _designs=experiment.designs,
+            _changes={name: (added, alone) for name, (added, _, alone) in found.items()},
+        )
+
+    @property
+    def version(self) -> int:
+        return 3
+
+    def caveat(self, result: ScenarioEffects) -> str:
+        processes = [scenario.process for scenario in result.model.scenarios]
+        if self.top_ups is not None or len(set(processes)) == len(processes):
+            return ""
+        return (
+            "The scenarios' effects were repeated as release 2 computed them, which can overstate those that share "
+            "a process. The capital is not affected. Make a new run for the right effects."
         )

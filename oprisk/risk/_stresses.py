@@ -63,7 +63,7 @@ class Stresses(Result, Mapping[str, WhatIf]):
         for name, case in self.items():
             more = case.total.difference
             interval = more.value_at_risk_interval
-            rows.append([name, case.capital_difference, more.value_at_risk, interval, more.expected_loss])
+            rows.append([name, case._capital_change.cell, more.value_at_risk, interval, more.expected_loss])
         if not insured:  # the gross VaR is then the capital
             for row in (header, *rows):
                 del row[2]

@@ -250,8 +250,7 @@ class UncertaintyAnalysis(Analysis):
         drawn = result._spread or result.models
         return replace(self, draws=drawn, trajectories=result.trajectories, sampling=result._designs)
 
-    @property
-    def caveat(self) -> str:
+    def caveat(self, result: Uncertainty) -> str:
         if not isinstance(self.draws, SurrogateFigures):
             return "The uncertainty's drawn models come from the fit, and were taken from the manifest."
         return "The uncertainty's ratios to VaR come from the fit, and were taken from the manifest."

@@ -14,7 +14,7 @@ from oprisk.model import Model
 from oprisk.risk import _multipliers, _warnings
 from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._changes import SourceAndTarget, changed_model, describe
-from oprisk.risk._differences import MEASURES, SECTIONS, Difference
+from oprisk.risk._differences import MEASURES, SECTIONS, CapitalChange, Difference
 from oprisk.risk._experiment import Experiment
 from oprisk.risk._figures import Figures
 from oprisk.risk._result import Result, parts
@@ -112,10 +112,16 @@ class WhatIf(Result):
     @property
     def capital_difference(self) -> float:
         """By how much the capital rises: the total's VaR, after any insurance as far as its relief may count."""
-        gross, net = self.total, self.net or self.total
-        base = self._cover.figure(gross.base.value_at_risk, net.base.value_at_risk)
-        changed = self._cover.figure(gross.changed.value_at_risk, net.changed.value_at_risk)
-        return changed - base
+        return self._capital_change.amount
+
+    @property
+    def _capital_change(self) -> CapitalChange:
+        effects = self.total, self.net or self.total
+        before, after = (
+            [one.base.value_at_risk for one in effects],
+            [one.changed.value_at_risk for one in effects],
+        )
+        return CapitalChange.of(self._cover, before, after, [one.difference for one in effects])
 
     def _figures(self) -> dict[str, Any]:
         figures = {name: getattr(self, name) for name in ("seed", "trajectories", "steps", "level")}

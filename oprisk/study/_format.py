@@ -61,7 +61,7 @@ _LISTS = {
 _NEEDED = {"losses": ("file",), "external": ("file",), "driver": ("file", "column")}
 _NEEDED |= dict.fromkeys(_LISTED, ("name",))
 _PATHS = ("file", "expert", "model", "previous")
-_MAY_BE_PATHS = ("holidays", "rates", "inflation")
+MAY_BE_PATHS = ("holidays", "rates", "inflation")
 _NUMBER = re.compile(r"[-+\d.\s]+%?")
 
 
@@ -108,7 +108,7 @@ def _with_paths(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             ]
         if key in _PATHS and not isinstance(value, Path):
             _checks.text(key, value)
-        elif key not in _MAY_BE_PATHS or not isinstance(value, str) or _NUMBER.fullmatch(value):
+        elif key not in MAY_BE_PATHS or not isinstance(value, str) or _NUMBER.fullmatch(value):
             return value
         return folder / _path(key, value)
 

@@ -41,7 +41,7 @@ class StudyInputs:
         with _checks.within(self._place):
             _limits.check_nesting("it", document)  # before the copy, which recurses
             self.tables = _format.checked(copy.deepcopy(document), folder)
-        self._expert()
+        self.expert()
 
     def replace(self, **tables: Any) -> Self:
         """As `Study.replace`. It notes which keys of the file were overridden."""
@@ -60,7 +60,7 @@ class StudyInputs:
         other.file = self.file and self.file._replace(
             overridden=tuple(dict.fromkeys([*self.file.overridden, *changed]))
         )
-        other._expert()
+        other.expert()
         return other
 
     def fit(self, progress: "Progress | None" = None) -> "Fit":
@@ -82,14 +82,14 @@ class StudyInputs:
 
     def without_judgements_of(self, other: "StudyInputs") -> Self:
         """Less the kinds of judgement that another has too."""
-        expert = other._expert()
+        expert = other.expert()
         return self.replace(**dict.fromkeys(expert.document if expert else ()))
 
     def with_model(self, path: _files.PathLike) -> Self:
         """In place of all that only a fit can use. The scenarios stay, with what they set off."""
         with quiet():
             names = Model.load(path)._of_data.names
-        document = expert.document if (expert := self._expert()) else {}
+        document = expert.document if (expert := self.expert()) else {}
         sources = {entry[key] for entry in document.get("scenario", ()) for key in ("name", "process")}
         sources -= set(names)
         couplings = [entry for entry in document.get("coupling", ()) if entry.get("source") in sources]
@@ -116,7 +116,7 @@ class StudyInputs:
         forms = self.table("losses") | dict(entry)
         return read_series(entry["file"], entry["column"], forms.get("date_order"), forms.get("decimal"))
 
-    def _drivers(self) -> list[dict[str, Any]]:
+    def drivers(self) -> list[dict[str, Any]]:
         """The arguments of each `Driver`."""
         with self._within("[[driver]]"):
             return [
@@ -125,7 +125,7 @@ class StudyInputs:
                 for entry in self.tables.get("driver", ())
             ]
 
-    def _external(self) -> dict[str, Any]:
+    def external(self) -> dict[str, Any]:
         """Nothing of [losses] applies to that file."""
         if not (reading := self.table("external")):
             return {}
@@ -142,7 +142,7 @@ class StudyInputs:
                 "--external-read amount=NAME, --external-read date-order=day-first or --external-read skip-bad-rows."
             ) from None
 
-    def _expert(self) -> "Expert | None":
+    def expert(self) -> "Expert | None":
         """The study's own judgements, with those of any expert file that it names."""
         own = {key: self.tables[key] for key in EXPERT_KEYS if key in self.tables}
         path = self.table("fit").get("expert")
@@ -162,8 +162,8 @@ class StudyInputs:
         """The keywords of `fit`."""
         with self._within("[fit]"):
             given = _format.fitting(self.table("fit"))
-        files = {"expert": self._expert(), "drivers": self._drivers()}
-        return given | self._external() | {key: value for key, value in files.items() if value}
+        files = {"expert": self.expert(), "drivers": self.drivers()}
+        return given | self.external() | {key: value for key, value in files.items() if value}
 
     def saved_model(self) -> Model | None:
         """The model that [fit] names, with the study's scenarios and its drivers' newer values."""
@@ -171,7 +171,7 @@ class StudyInputs:
             return None
         with quiet():  # a run gives its warnings
             model = Model.load(table["model"])
-        expert, scenarios = self._expert(), ()
+        expert, scenarios = self.expert(), ()
         if expert:
             expert, scenarios = expert.apart_from_scenarios(model._of_data.names)  # type: ignore[assignment]
         judged = expert and expert.document.keys() - {"step", "note"}
@@ -180,7 +180,7 @@ class StudyInputs:
                 f"{self._place} takes a saved model, which is used as it is. Drop that from [fit], or else all that "
                 "only a fit can use: the rest of [fit], [external], and the judgements on processes and couplings."
             )
-        if drivers := self._drivers():
+        if drivers := self.drivers():
             model = model.replace(drivers={driver["name"]: driver["values"] for driver in drivers})
         return oprisk.add_scenarios(model, scenarios) if scenarios else model
 
@@ -191,7 +191,7 @@ class StudyInputs:
         if "losses" in self.tables:
             history = self.history()
             return oprisk.fit(history, **self.fit_keywords(), progress=progress), history
-        if not (expert := self._expert()):
+        if not (expert := self.expert()):
             raise InputError(
                 f"{self._place} has no [losses], no saved model and no judgements. Add one of them."
             )
@@ -227,7 +227,7 @@ class StudyInputs:
         unseen = ("client", "threads", "progress", "interval")
         given = [key for key in keywords if key not in unseen and (key != "forecast" or key in asked)]
         file = self.file and self.file._replace(overridden=(*self.file.overridden, *given))
-        expert = None if run.fit else self._expert()
+        expert = None if run.fit else self.expert()
         judged = expert.apart_from_scenarios(run.model._of_data.names)[0].document if expert else {}
         return dataclasses.replace(run, study=file, _judged=judged)
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 from oprisk._files import PathLike
 from oprisk.history import LossHistory
-from oprisk.record import check_machines
+from oprisk.record import Findings, check_machines
+from oprisk.study._comparison import compare
 from oprisk.study._inputs import StudyInputs
 
 if TYPE_CHECKING:
@@ -91,6 +92,13 @@ class Study:
         """
         check_machines(keywords.get("threads"), keywords.get("client"))
         return self._inputs.run(*self._inputs.source(), **keywords)
+
+    def _check_against(
+        self, manifest: Mapping[str, Any], kept: bytes | None, found: Findings
+    ) -> tuple[Any, Any]:
+        """Serve `oprisk.rerun`, as its `StudyOfRun`."""
+        compare(self._inputs, manifest, kept, found)
+        return self._inputs.table("losses").get("file"), self._inputs.table("external").get("file")
 
     def __repr__(self) -> str:
         file, tables = self._inputs.file, self._inputs.tables

@@ -1,0 +1,134 @@
+"""Each figure that says what a change would do, against the difference between two real studies."""
+
+import json
+import math
+import re
+
+import pytest
+
+import oprisk
+from oprisk.risk._differences import CapitalChange
+
+FRAUD = {"rate": 20, "severity": {"law": "lognormal", "mu": 11, "sigma": 1.6}}
+BIG = {"name": "Big", "process": "Fraud", "amount": ["12m", "40m"], "once_in_years": [60, 900]}
+SMALL = {"name": "Small", "process": "Fraud", "amount": ["10m", "30m"], "once_in_years": [70, 1000]}
+# The data alone imply more than this one states. Beside the others, which have used that up, it adds all of it.
+MILD = {"name": "Mild", "process": "Fraud", "amount": "9m", "once_in_years": 100}
+FLOOD = {"name": "Flood", "process": "Premises", "amount": "25m", "once_in_years": 200}
+SCENARIOS = [BIG, SMALL, MILD, FLOOD]
+STUDY = oprisk.Study(
+    {
+        "step": "month",
+        "process": {"Fraud": FRAUD, "IT": {"rate": 3, "mean": 2e6}},
+        "coupling": [{"source": "IT", "target": "Fraud", "multiplier": 2, "t_star": 1}],
+        "capital": {"seed": 1, "trajectories": 60_000},
+    }
+)
+POLICY = {"insurance": [{"processes": ["Fraud"], "deductible": "5m", "limit": "15m"}]}
+
+
+def run_of(study, **keywords):
+    return study.run(forecast=False, **{"scenario_effects": False} | keywords)
+
+
+def margin(interval):
+    return (interval[1] - interval[0]) / 2
+
+
+def assert_is_the_difference(amount, interval, one, other):
+    """Within 1.5 times the three 95% margins together, which is three standard errors."""
+    errors = (margin(run.capital.total.value_at_risk_interval) for run in (one, other))
+    real = one.capital.figure - other.capital.figure
+    assert amount == pytest.approx(real, abs=1.5 * math.hypot(margin(interval), *errors))
+
+
+@pytest.mark.parametrize(
+    "cover", [{}, POLICY, POLICY | {"capital": {"relief_cap": 0.1}}], ids=["gross", "net", "capped"]
+)
+def test_each_scenarios_effect_is_that_of_real_studies_with_and_without_it(cover):
+    study = STUDY.replace(**cover)
+    whole, none = run_of(study.replace(scenario=SCENARIOS), scenario_effects=True), run_of(study)
+    effects = whole.scenarios.to_dict()
+    assert_is_the_difference(
+        effects["together"]["capital"], effects["together"]["capital_interval"], whole, none
+    )
+    for scenario in SCENARIOS:
+        effect = effects["each"][scenario["name"]]
+        without = run_of(study.replace(scenario=[other for other in SCENARIOS if other != scenario]))
+        alone = run_of(study.replace(scenario=[scenario]))
+        assert_is_the_difference(effect["capital"], effect["capital_interval"], whole, without)
+        assert_is_the_difference(effect["alone"], effect["alone_interval"], alone, none)
+    assert effects["each"]["Mild"]["alone"] == 0
+
+
+def test_the_top_ups_are_stored_and_a_run_of_release_2_is_repeated_as_it_was_with_a_caveat(
+    tmp_path, monkeypatch
+):
+    study = STUDY.replace(scenario=SCENARIOS, capital={"trajectories": 20_000})
+    run_of(study, scenario_effects=True).save(tmp_path / "new", report=False)
+    monkeypatch.setattr("oprisk.risk._scenario_effects._top_ups", lambda _: None)
+    old = run_of(study, scenario_effects=True)
+    old.save(tmp_path / "old", report=False)
+    assert old.scenarios.each["Mild"].alone > 0
+    assert "top_ups" not in json.loads((tmp_path / "old/manifest.json").read_text())["analyses"]["scenarios"]
+    new, old = oprisk.rerun(tmp_path / "new"), oprisk.rerun(tmp_path / "old")
+    assert (new.differences, old.differences) == ((), ())
+    assert ("as release 2 computed them" in str(new), "as release 2 computed them" in str(old)) == (
+        False,
+        True,
+    )
+
+
+def test_an_effect_within_its_error_is_shown_as_such_and_is_not_named_as_the_largest():
+    slight = [FLOOD | {"name": f"Flood {k}", "once_in_years": 3000, "amount": "60m"} for k in (1, 2)]
+    run = run_of(
+        STUDY.replace(scenario=slight, capital={"trajectories": 4000, "sampling": "plain", "level": 0.99}),
+        scenario_effects=True,
+    )
+    unclear = [
+        name
+        for name, one in run.scenarios.to_dict()["each"].items()
+        if one["capital"] > 0 >= one["capital_interval"][0]
+    ]
+    assert unclear
+    for name in unclear:
+        assert re.search(rf"{name} +within error", run.summary())
+    page = run.to_html()
+    assert "within error</td>" in page
+    assert "” the most" not in page
+
+
+def test_the_error_of_a_capped_capital_is_that_of_the_gross_figure():
+    gross, net = (
+        oprisk.risk.Difference(0, (0, 0), x, (x - e, x + e), 0, (0, 0)) for x, e in ((10, 5), (4, 1))
+    )
+    cover = oprisk.insurance.Cover((oprisk.Policy(deductible=1),), 0.2)
+    assert CapitalChange.of(cover, (100, 50), (110, 54), (gross, net)) == (8, (4, 12))
+    assert CapitalChange.of(cover, (100, 90), (110, 94), (gross, net)) == (4, (3, 5))
+
+
+def with_rate(process, rate):
+    return {"process": {process: {"Fraud": FRAUD, "IT": {"mean": 2e6}}[process] | {"rate": rate}}}
+
+
+@pytest.mark.parametrize(
+    ("stress", "change"),
+    [
+        ({"frequency": {"IT": 2}}, with_rate("IT", 6)),
+        ({"amounts": {"IT": 2}}, {"process": {"IT": {"rate": 3, "mean": 4e6}}}),
+        ({"cut": [["IT", "Fraud"]]}, {"coupling": None}),
+        ({"frequency": {"Premises": 4}}, {"scenario": [FLOOD | {"once_in_years": 50}]}),
+    ],
+)
+def test_a_stress_adds_what_a_study_with_that_change_does(stress, change):
+    study = STUDY.replace(scenario=[FLOOD], **POLICY)
+    run = run_of(study.replace(stress=[{"name": "Stress", **stress}]))
+    assert_is_the_difference(*run.stresses["Stress"]._capital_change, run_of(study.replace(**change)), run)
+
+
+def test_controls_and_contagion_save_what_a_study_with_that_change_does():
+    run = run_of(STUDY, controls=True)
+    changes = {"Fraud": with_rate("Fraud", 18), "IT": with_rate("IT", 2.7)}
+    for control in run.controls.ranking:
+        assert_is_the_difference(*control.saving[:2], run, run_of(STUDY.replace(**changes[control.process])))
+    assert_is_the_difference(*run.controls.contagion[:2], run, run_of(STUDY.replace(coupling=None)))
