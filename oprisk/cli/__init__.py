@@ -3,21 +3,7 @@
 import click
 
 from oprisk import __version__
-from oprisk.cli import (
-    _backtest,
-    _basel,
-    _compare,
-    _diagnose,
-    _exact,
-    _fit,
-    _info,
-    _init,
-    _inspect,
-    _paper,
-    _rerun,
-    _run,
-    _what_if,
-)
+from oprisk.cli import _basel, _fit, _info, _paper, _rerun, _run, _validation, _what_if
 from oprisk.cli._console import Commands
 
 
@@ -32,20 +18,20 @@ def main() -> None:
     """
 
 
-main.add_command(_run.demo)
-for _module in (
-    _inspect,
-    _init,
-    _run,
-    _rerun,
-    _fit,
-    _diagnose,
-    _what_if,
-    _compare,
-    _backtest,
-    _basel,
-    _exact,
-    _paper,
-    _info,
+for _command in (
+    _run.demo,
+    _fit.inspect_command,
+    _fit.init_command,
+    _run.command,
+    _rerun.command,
+    _fit.fit_command,
+    _validation.diagnose_command,
+    _what_if.command,
+    _validation.compare_command,
+    _validation.backtest_command,
+    _basel.command,
+    _validation.exact_command,
+    _paper.command,
+    _info.command,
 ):
-    main.add_command(_module.command)
+    main.add_command(_command)

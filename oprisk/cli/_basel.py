@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from oprisk.cli._console import amount, json_option, show_json, show_warnings
-from oprisk.cli._help import Sectioned
+from oprisk.cli._console import Sectioned, amount, json_option, show_json, show_warnings
 from oprisk.cli._inputs import over, study_argument
 from oprisk.errors import InputError
 

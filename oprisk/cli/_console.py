@@ -1,4 +1,4 @@
-"""What every command shares: errors, warnings, JSON output and the progress bar."""
+"""What every command shares: errors, warnings, JSON output, the progress bar, and the headings of --help."""
 
 import functools
 import io
@@ -14,6 +14,24 @@ import click
 
 from oprisk._text import printable, printable_lines, wrapped
 from oprisk.errors import InputError, OpriskWarning, quiet
+
+# By the first spelling of each flag. Those that are not here are a command's own, and come first.
+_SECTIONS = {
+    "Changes": "frequency amounts driver-path driver-times fail theta law coupling cut changed",
+    "Analyses": "forecast controls uncertainty benchmarks full backtest previous",
+    "Output": "out overwrite sample largest-losses json",
+    "Reading the loss file": "losses date process no-process amount recovery no-recovery recorded no-recorded sheet "
+    "day-first month-first year-first date-format decimal encoding skip-bad-rows",
+    "Preparing the losses": "step start end holidays threshold event where exclude rename currency rate rates "
+    "inflation prices-of drop-duplicates",
+    "Fitting": "model expert severity form noise cap calendar drift dependence driver exposure method windows "
+    "significance t-star",
+    "External losses": "external external-threshold external-weight external-scale external-read",
+    "Simulating": "level steps group relief-cap basis quiet-start trajectories precision sampling "
+    "seed threads scheduler",
+}
+_HEADINGS = {f"--{flag}": title for title, flags in _SECTIONS.items() for flag in flags.split()}
+_FEW = 12  # flags, which need no headings
 
 
 def gather(
@@ -35,14 +53,14 @@ def gather(
 
 
 def amount(text: str | float) -> float:
-    """For an option's `type`: an amount, which may be written as 50m or 5,000,000."""
+    """Parse an option's amount, which may be written as 50m or 5,000,000."""
     from oprisk._checks import typed_amount  # it loads NumPy
 
     return typed_amount(str(text))
 
 
 def count(text: str | int) -> int:
-    """For an option's `type`: a whole number, which may be written as 1e6."""
+    """Parse an option's whole number, which may be written as 1e6."""
     try:
         if (number := amount(text)).is_integer():
             return int(number)
@@ -52,7 +70,7 @@ def count(text: str | int) -> int:
 
 
 def by_process(flag: str, texts: tuple[str, ...], convert: Callable[[str], Any], example: str) -> Any:
-    """The values of a flag that is given as VALUE, or once for each process as PROCESS=VALUE."""
+    """Parse the values of a flag that is given as VALUE, or once for each process as PROCESS=VALUE."""
     try:
         if len(texts) == 1 and "=" not in texts[0]:
             return convert(texts[0])
@@ -104,7 +122,7 @@ class Commands(click.Group):
 
 
 def _leave(status: int, message: str | None) -> NoReturn:
-    """Never with 1, which Python and click give to accidents, and which here means that a rerun differs."""
+    """Exit, but never with 1, which Python and click give to accidents, and which here means that a rerun differs."""
     with suppress(OSError):
         if message:
             click.echo(message, err=True)
@@ -127,7 +145,7 @@ def show_warnings(found: Iterable[OpriskWarning]) -> None:
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None] | None]:
-    """A `progress(done, total)` callback that draws on standard error, if that is a terminal."""
+    """Yield a `progress(done, total)` callback that draws on standard error, if that is a terminal."""
     if not sys.stderr.isatty():
         yield None
         return
@@ -140,3 +158,14 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None] | None]:
             bar.update(done - bar.n)
 
         yield advance
+
+
+class Sectioned(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        flags = [flag for flag in self.get_params(ctx) if isinstance(flag, click.Option)]
+        records = [(flag.opts[0], record) for flag in flags if (record := flag.get_help_record(ctx))]
+        headings = _HEADINGS if len(records) > _FEW else {}
+        for title in ("Options", *_SECTIONS):
+            if own := [record for flag, record in records if headings.get(flag, "Options") == title]:
+                with formatter.section(title):
+                    formatter.write_dl(own)

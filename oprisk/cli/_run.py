@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from oprisk.cli._console import gather
-from oprisk.cli._help import Sectioned
+from oprisk.cli._console import Sectioned, gather
 from oprisk.cli._inputs import model_option, study_argument
 from oprisk.cli._run_options import Job, run_options
 

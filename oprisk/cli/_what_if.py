@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from oprisk.cli._console import amount, by_process
+from oprisk.cli._console import Sectioned, amount, by_process
 from oprisk.cli._fit_options import series_option
-from oprisk.cli._help import Sectioned
 from oprisk.cli._inputs import model_option, study_argument
 from oprisk.cli._run_options import Job, run_options
 from oprisk.errors import InputError

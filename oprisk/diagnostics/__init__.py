@@ -2,6 +2,7 @@
 
 from oprisk._exports import export
 from oprisk.diagnostics._amounts import Quantiles, quantiles
+from oprisk.diagnostics._counts import recent_drop
 from oprisk.diagnostics._diagnosis import (
     Diagnosis,
     ProcessDiagnosis,
@@ -12,7 +13,6 @@ from oprisk.diagnostics._diagnosis import (
 from oprisk.diagnostics._histories import Placement
 from oprisk.diagnostics._occurrences import Calibration
 from oprisk.diagnostics._predictions import Predictions, predictions
-from oprisk.diagnostics._recent import recent_drop
 from oprisk.diagnostics._structure import as_warnings, model_warnings, scenarios_left_out
 from oprisk.diagnostics._verdict import Check, worst_findings
 

@@ -1,18 +1,27 @@
-"""Tests of how many events the steps hold, which the tests of when losses occur cannot see.
+"""Tests of how many events the steps hold, and of whether the last months look too quiet.
 
-They are the exact law of the total; Pearson's statistic over the steps that expect five events or more; and,
-where the model has at most one event in a step, whether any step has two.
+The first are the exact law of the total; Pearson's statistic over the steps that expect five events or more; and,
+where the model has at most one event in a step, whether any step has two. A database that records events late fails
+the last.
 """
+
+import math
+from statistics import NormalDist
 
 import numpy as np
 
 from oprisk._checks import Floats
-from oprisk._text import amount
+from oprisk._text import amount, duration
+from oprisk._tracking import known_multipliers
 from oprisk.diagnostics._predictions import Predictions
 from oprisk.diagnostics._verdict import Check, verdict
-from oprisk.model import EventLaw
+from oprisk.history import LossHistory
+from oprisk.model import EventLaw, Model
 
 _BUSY = 5.0  # events a step, from which Pearson's statistic has about its limit law
+_MONTHS = (1, 2, 3, 6, 12)
+_BEFORE = 24  # months that set the pace
+_SMALL = 0.85  # a share of that pace, above which a drop is not worth a warning however sure
 
 
 def miscounted(seen: Predictions) -> Check:
@@ -31,7 +40,7 @@ def miscounted(seen: Predictions) -> Check:
 
 
 def _finding(law: EventLaw, events: Floats, rate: Floats) -> tuple[float, str]:
-    """The p-value of the worst of a process's tests, and what it found."""
+    """Return the p-value of the worst of a process's tests, and what it found."""
     from scipy import special
 
     if law.at_most_one:
@@ -40,7 +49,7 @@ def _finding(law: EventLaw, events: Floats, rate: Floats) -> tuple[float, str]:
     total, mean, excess = events.sum(), max(rate.sum(), 1e-300), law.dispersion - 1
 
     def at_most(count: float) -> float:
-        """Counts of one dispersion add up to a count of the same."""
+        """Return the chance of at most this count. Counts of one dispersion add up to a count of the same."""
         if count < 0:
             return 0.0
         if excess:
@@ -56,3 +65,46 @@ def _finding(law: EventLaw, events: Floats, rate: Floats) -> tuple[float, str]:
         tests.append((special.chdtrc(freedom, freedom * pearson), text))
     p_value, text = min(tests)
     return min(len(tests) * p_value, 1.0), text
+
+
+def recent_drop(history: LossHistory, model: Model) -> Check:
+    """Test the events of all processes in each recent stretch against the two years before it.
+
+    The calendar, the drivers and any known delay are allowed for. The drift is not, since it would follow the drop.
+    """
+    counts, month = history._counts * [law is not None for law in model.events], history.steps_per_year / 12
+    seen, due = counts.sum(axis=1), known_multipliers(model, history) @ counts.mean(axis=0)
+    p_values, findings = np.full(len(_MONTHS), np.nan), [""] * len(_MONTHS)
+    for k, months in enumerate(_MONTHS):
+        end = history.steps - round(months * month)
+        if (known := min(int(end / month), _BEFORE)) < max(6, months):
+            continue
+        edges = end - np.round(month * np.arange(known, 0, -1)).astype(np.int64)
+        past, usual = (np.add.reduceat(x[:end], np.maximum(edges, 0)) for x in (seen, due))
+        if not past.any():
+            continue
+        pace = past.sum() / usual.sum()
+        count, expected = seen[end:].sum(), pace * due[end:].sum()
+        dispersion = max(((past - pace * usual) ** 2).sum() / past.sum() * known / (known - 1), 1.0)
+        # Anscombe's square root gives a Poisson count a variance of about a quarter.
+        gap = 2 * (math.sqrt(count + 0.375) - math.sqrt(expected + 0.375))
+        z = gap / math.sqrt(dispersion * (1 + months / known))
+        p_values[k] = NormalDist().cdf(z) if count < _SMALL * expected else 1.0
+        findings[k] = (
+            f"{count:,.0f} in the last {duration(months, 'month')}, where those before would have {amount(expected)}"
+        )
+    remedy = (
+        "End the history where it is complete (--end), or name the column of recording dates (--recorded)"
+        if history.on_record is None
+        else "The recording dates do not explain it. If the export is cut short, end the history earlier (--end)"
+    )
+    # The stretches overlap, so only the clearest is reported. The others still count as tests.
+    clearest, k = np.where(np.isnan(p_values), np.nan, 1.0), int(np.argsort(p_values)[0])
+    clearest[k] = p_values[k]
+    return verdict(
+        "recent_drop",
+        clearest,
+        findings.__getitem__,
+        "The last months have no fewer events than those before.",
+        f"Few recent events are on record: {{}}. They may not be recorded yet, which distorts the rates. {remedy}.",
+    )

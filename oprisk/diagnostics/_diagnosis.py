@@ -15,7 +15,7 @@ from oprisk._checks import frozen
 from oprisk._table import Blocks, Shown, Table
 from oprisk._tracking import rewound
 from oprisk.diagnostics._amounts import Quantiles, poor_tail_fit, quantiles, tail_statistic
-from oprisk.diagnostics._counts import miscounted
+from oprisk.diagnostics._counts import miscounted, recent_drop
 from oprisk.diagnostics._histories import (
     Placement,
     simulated_summaries,
@@ -24,7 +24,6 @@ from oprisk.diagnostics._histories import (
 )
 from oprisk.diagnostics._occurrences import Calibration, calibration, occurrence_checks
 from oprisk.diagnostics._predictions import Predictions, predictions
-from oprisk.diagnostics._recent import recent_drop
 from oprisk.diagnostics._structure import as_warnings, model_checks, scenarios_left_out
 from oprisk.diagnostics._verdict import FALSE_ALARMS, Check
 from oprisk.errors import InputError, OpriskWarning, issue

@@ -29,7 +29,6 @@ from oprisk.model._drift import (
     Walk,
     long_run_variance,
 )
-from oprisk.model._drive import drive, drives, parent_counts, running_counts, window_counts
 from oprisk.model._drivers import Driver, given_drivers
 from oprisk.model._events import (
     MAX_DISPERSION,
@@ -46,25 +45,41 @@ from oprisk.model._events import (
     phi_inverse,
 )
 from oprisk.model._fields import Coupling
-from oprisk.model._links import Link, factor, links
 from oprisk.model._model import Model
-from oprisk.model._part_words import TITLES, overall, part_sentences, usual_events
 from oprisk.model._parts import PARTS
-from oprisk.model._response import EventResponse, NoiseResponse, Response, responses, wiring
+from oprisk.model._response import (
+    EventResponse,
+    Link,
+    NoiseResponse,
+    Response,
+    drive,
+    drives,
+    factor,
+    links,
+    parent_counts,
+    responses,
+    running_counts,
+    window_counts,
+    wiring,
+)
 from oprisk.model._rules import MAX_AMOUNT, MAX_RATE, checked_laws, checked_limits, checked_windows
 from oprisk.model._scenarios import KnockOn, Scenario, given_scenarios, once_in
 from oprisk.model._schedule import ahead, scheduled
 from oprisk.model._words import (
     RARE,
+    TITLES,
     TYPICAL,
     count_words,
     coupling_lines,
     form_words,
     law_flag,
+    overall,
     part_lines,
+    part_sentences,
     scenario_lines,
     severity_words,
     typical_and_rare,
+    usual_events,
 )
 
 __all__ = ["Coupling", "Driver", "EventLaw", "KnockOn", "Model", "Scenario"]

@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 
 from oprisk import _checks, _files, _limits
 from oprisk._checks import PerProcess, each_process, frozen
+from oprisk._files import finite_or_null
 from oprisk._table import Blocks, Shown
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.model import _format
 from oprisk.model._calendar import Calendar
 from oprisk.model._dependence import Dependence
 from oprisk.model._drift import Drift
 from oprisk.model._drivers import Driver, given_drivers, with_paths
-from oprisk.model._events import NO_EVENTS, EventLaws, event_laws
+from oprisk.model._events import NO_EVENTS, EventLaw, EventLaws, event_laws
 from oprisk.model._fields import ModelFields
+from oprisk.model._parts import PART_TYPES
 from oprisk.model._rules import (
     MAX_AMOUNT,
     Choices,
@@ -37,6 +38,10 @@ from oprisk.model._rules import (
 from oprisk.model._scenarios import Scenario, given_scenarios
 from oprisk.model._words import description
 from oprisk.noise import Exponential, Law
+from oprisk.noise._given import law_from_dict
+
+_FORMAT, _VERSION = "oprisk-model", 2
+_LISTS = ("drivers", "scenarios")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -205,10 +210,13 @@ class Model(ModelFields, Shown):
             issue([OpriskWarning("idle_coupling", message)])
 
     def _of(self, names: Sequence[str]) -> "Model":
-        """With these processes, in this order. A new one has no loss, and one that goes must have no ties."""
+        """Return a model of these processes, in this order.
+
+        A new one has no loss, and one that goes must have no ties.
+        """
         if tuple(names) == self.names:
             return self
-        document = _format.written(self)
+        document = _document_of(self)
         known = {process["name"]: process for process in document["processes"]}
         idle = {"theta": 0.0, "noise": Exponential(1).to_dict(), "threshold": 0.0, "cap": None}
         processes = [
@@ -219,14 +227,14 @@ class Model(ModelFields, Shown):
 
     @property
     def _of_data(self) -> "Model":
-        """Without its scenarios, or the processes that have nothing else."""
+        """Return the model without its scenarios, or the processes that have nothing else."""
         if not self.scenarios:
             return self
         recorded = [name for name in self.names if name not in self._unrecorded]
         return self._with(scenarios=())._of(recorded or self.names)
 
     def _with(self, **changes: Any) -> "Model":
-        """A copy with fields replaced, unchecked: for this package's own use."""
+        """Return a copy with fields replaced, unchecked: for this package's own use."""
         other = copy.copy(self)
         vars(other).update(changes)
         return other
@@ -271,7 +279,7 @@ class Model(ModelFields, Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """Return what the model's file holds, as plain values that JSON can take."""
-        document = _format.written(self)
+        document = _document_of(self)
         if self.warnings:
             document["warnings"] = [warning.to_dict() for warning in self.warnings]
         return document
@@ -331,7 +339,7 @@ class Model(ModelFields, Shown):
         return model
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and _format.written(self) == _format.written(other)
+        return isinstance(other, Model) and _document_of(self) == _document_of(other)
 
     def __hash__(self) -> int:
         return hash((self.names, self.noise, self.couplings, self.events))
@@ -346,8 +354,85 @@ class Model(ModelFields, Shown):
 def _loaded(document: Mapping[str, Any], place: object) -> Model:
     with _files.reading(place):
         try:
-            return Model(**_format.arguments(document))
+            return Model(**_arguments_of(document))
         except MemoryError:
             n = len(document["processes"])
         task = f"making the tables of {n:,} by {n:,} processes"
         raise _limits.out_of_memory(task, "Take a model of fewer processes")
+
+
+def _document_of(model: ModelFields) -> dict[str, Any]:
+    """Return the stored form of docs/formats.md, but for the warnings, which take no part in comparing two models."""
+    processes = [
+        {
+            "name": name,
+            "theta": float(model.theta[i]),
+            "noise": model.noise[i].to_dict(),
+            "threshold": float(model.threshold[i]),
+            "cap": finite_or_null(float(model.cap[i])),
+        }
+        | ({"events": events.to_dict()} if events else {})
+        for i, (name, events) in enumerate(zip(model.names, model.events, strict=True))
+    ]
+    choices = dict(model.J_choices)
+    couplings = [
+        {
+            "source": model.names[j],
+            "target": model.names[i],
+            "J": float(model.J[i, j]),
+            "t_star": int(model.t_star[i, j]),
+        }
+        | ({"choices": list(choices[i, j])} if (i, j) in choices else {})
+        for i, j in np.argwhere((model.t_star != 0) | (model.J != 0)).tolist()
+    ]
+    return {
+        "format": _FORMAT,
+        "version": model._version,
+        "step": model.step,
+        "processes": processes,
+        "couplings": couplings,
+        **{name: part.stored(model.names) for name in PART_TYPES if (part := getattr(model, name))},
+        **{name: [one.to_dict() for one in part] for name in _LISTS if (part := getattr(model, name))},
+    }
+
+
+def _arguments_of(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of the `Model` that was stored in this document."""
+    _files.check_format(document, _FORMAT, _VERSION)
+    keys = ["format", "version", "step", "processes", "couplings", "warnings"]
+    process_keys = ["name", "theta", "noise", "threshold", "cap"]
+    if document["version"] > 1:
+        keys += [*PART_TYPES, *_LISTS]
+        process_keys.append("events")
+    _files.known_keys("it", document, keys)
+    _limits.check_count("processes", len(document["processes"]), _limits.PROCESSES)
+    processes = [_files.known_keys("a process", process, process_keys) for process in document["processes"]]
+    names = [process["name"] for process in processes]
+    J, t_star, choices = np.zeros((len(names),) * 2), np.zeros((len(names),) * 2), {}
+    for entry in document["couplings"]:
+        _files.known_keys("a coupling", entry, ("source", "target", "J", "t_star", "choices"))
+        i, j = (_checks.process_index("couplings", entry[end], names) for end in ("target", "source"))
+        if J[i, j] or t_star[i, j]:
+            raise InputError(f'the coupling from "{names[j]}" to "{names[i]}" is listed twice. Keep one.')
+        J[i, j], t_star[i, j] = entry["J"], entry["t_star"]
+        if "choices" in entry:
+            choices[i, j] = entry["choices"]
+    return {
+        "theta": [process["theta"] for process in processes],
+        "J": J,
+        "t_star": t_star,
+        "noise": [law_from_dict(process["noise"]) for process in processes],
+        "names": names,
+        "threshold": [process["threshold"] for process in processes],
+        "cap": [np.inf if process["cap"] is None else process["cap"] for process in processes],
+        "step": document["step"],
+        "J_choices": choices,
+        "events": [
+            EventLaw._from_dict(process["events"]) if "events" in process else None for process in processes
+        ],
+        **{name: list(document.get(name, ())) for name in _LISTS},
+        "warnings": [
+            OpriskWarning(str(entry["code"]), str(entry["message"])) for entry in document.get("warnings", ())
+        ],
+        **{name: kind.loaded(document[name], names) for name, kind in PART_TYPES.items() if name in document},
+    }

@@ -1,18 +1,59 @@
-"""What one process does at a given h, in either form. All but the engine ask here."""
+"""What one process does at a given h, in either form. All but the engine ask here.
 
+h = theta + sum_j J C is the part of the ramp's argument that the past decides. J has no common scale, so a coupling is
+described by what it does to its target's rate.
+"""
+
+import math
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _special
 from oprisk._checks import Floats, Ints
+from oprisk._text import duration
 from oprisk.model._events import AmountLaw, EventLaw, hazard_per_event, phi
-from oprisk.model._fields import ModelFields
+from oprisk.model._fields import Coupling, ModelFields
 from oprisk.noise import Exponential, Law
 
 _NEVER = 31.0  # the depth of a theta that no noise passes in practice, and beyond which `_depth` is blind
+
+
+def running_counts(losses: Floats) -> Ints:
+    """Count the losses of each process before each step, as (N, T + 1)."""
+    before = np.zeros((losses.shape[1], len(losses) + 1), dtype=np.int64)
+    np.cumsum(losses.T > 0, axis=1, out=before[:, 1:])
+    return before
+
+
+def window_counts(before: Ints, window: int, start: int) -> Ints:
+    """Evaluate eq. 2 at the steps from `start` on, from one row of `running_counts`."""
+    return before[start:-1] - before[start - window : -1 - window]
+
+
+def parent_counts(before: Ints, windows: Ints, start: int) -> Ints:
+    """Evaluate eq. 2 for one target, as (steps from `start` on, parents). Its parents are the sources with a window."""
+    counts = [window_counts(before[j], windows[j], start) for j in np.flatnonzero(windows)]
+    return np.reshape(counts, (len(counts), before.shape[1] - 1 - start)).astype(np.int64, copy=False).T
+
+
+def drive(theta: float, J: ArrayLike, counts: ArrayLike) -> Floats:
+    """Return h of one process, for each row of the counts (rows, parents)."""
+    return theta + np.matmul(counts, J)
+
+
+def drives(theta: Floats, J: Floats, t_star: Ints, losses: Floats) -> Floats:
+    """Return h of every process along a history, as (N, steps), for the steps after the first max(t*).
+
+    It adds in the order of the sources, as the engine does: a matrix product differs between machines.
+    """
+    before, start = running_counts(losses), int(t_star.max())
+    push = np.zeros((len(theta), len(losses) - start))
+    for i, j in np.argwhere(t_star):
+        push[i] += J[i, j] * window_counts(before[j], t_star[i, j], start)
+    return push + theta[:, None]
 
 
 @dataclass(frozen=True)
@@ -24,15 +65,15 @@ class NoiseResponse:
     cap: float
 
     def chance(self, h: ArrayLike) -> Floats:
-        """Of a loss in the step."""
+        """Return the chance of a loss in the step."""
         return self.noise.sf(np.negative(h))
 
     def rate(self, h: ArrayLike) -> Floats:
-        """The expected number of losses in the step."""
+        """Return the expected number of losses in the step."""
         return self.chance(h)
 
     def times(self, h: float, factor: float) -> float:
-        """The h at which losses are so many times as frequent, or certain. In the engine's own arithmetic."""
+        """Return the h at which losses are so many times as frequent, or certain, in the engine's own arithmetic."""
         if not factor:
             return min(h, -1.5 * float(self.noise.isf(2.0**-53)))
         if (now := self.noise._depth(-h)) > _NEVER:
@@ -55,18 +96,18 @@ class EventResponse:
         return AmountLaw(self.law, self.threshold)
 
     def chance(self, h: ArrayLike, multiplier: Floats | float = 1.0) -> Floats:
-        """Of at least one event in the step."""
+        """Return the chance of at least one event in the step."""
         rate = self.rate(h, multiplier)
         return rate if self.law.at_most_one else -np.expm1(-hazard_per_event(self.law.dispersion) * rate)
 
     def rate(self, h: ArrayLike, multiplier: Floats | float = 1.0) -> Floats:
-        """The expected number of events in the step, where the further parts have this multiplier."""
+        """Return the expected number of events in the step, where the further parts have this multiplier."""
         with np.errstate(over="ignore"):
             rate = self.law.frequency * phi(np.minimum(np.multiply(self.lam, h), 1e200)) * multiplier
         return np.minimum(rate, 1.0) if self.law.at_most_one else rate
 
     def times(self, h: float, factor: float) -> float:
-        """The h at which events are so many times as frequent. In the engine's own arithmetic."""
+        """Return the h at which events are so many times as frequent, in the engine's own arithmetic."""
         wanted = max(factor * float(phi(self.lam * h)), 1e-300)
         return (float(_special.log(wanted)) if wanted < 1 else wanted - 1) / self.lam
 
@@ -86,7 +127,7 @@ def responses(model: ModelFields) -> list[Response]:
 
 
 def wiring(model: ModelFields, J: Floats) -> tuple[Floats, Ints]:
-    """This J and the model's t*, with a further source for each scenario: (N, N + scenarios)."""
+    """Return this J and the model's t*, with a further source for each scenario: (N, N + scenarios)."""
     further = ((0, 0), (0, len(model.scenarios)))
     J, t_star = np.pad(J, further), np.pad(model.t_star, further)
     for source, scenario in enumerate(model.scenarios, len(model.names)):
@@ -96,3 +137,48 @@ def wiring(model: ModelFields, J: Floats) -> tuple[Floats, Ints]:
             J[i, source] = responses(model)[i].times(theta, multiplier) - theta
             t_star[i, source] = window
     return J, t_star
+
+
+class Link(NamedTuple):
+    """A coupling, with its target's expected losses in a step when all is quiet, and after one of its source."""
+
+    coupling: Coupling
+    quiet: float
+    after: float
+
+    @property
+    def multiplier(self) -> float:
+        if self.quiet:
+            return self.after / self.quiet
+        return math.inf if self.after else 1.0
+
+    @property
+    def strength(self) -> float:
+        """Return about how many losses of the target one of the source causes, or prevents."""
+        return abs(self.after - self.quiet) * self.coupling.t_star
+
+    def effect(self, step: str | None) -> str:
+        return f"by {factor(self.multiplier)} for {duration(self.coupling.t_star, step)}"
+
+    def sentence(self, step: str | None) -> str:
+        source, target, *_ = self.coupling
+        rate = "its own rate" if source == target else f'the rate of "{target}"'
+        return f'A loss in "{source}" multiplies {rate} {self.effect(step)}'
+
+
+def factor(value: float) -> str:
+    """Write a multiplier with two significant digits of its distance from 1."""
+    if not 0.1 < value < 10 or value == 1:
+        return f"{value:,.0f}" if 10 <= value < 1e9 else f"{value:.2g}"
+    return f"{value:.{min(1 - math.floor(math.log10(abs(value - 1))), 6)}f}"
+
+
+def links(model: ModelFields) -> list[Link]:
+    """Return what each coupling does, the strongest first."""
+    by_name = dict(zip(model.names, zip(responses(model), model.theta, strict=True), strict=True))
+    unsorted = []
+    for coupling in model.couplings:
+        response, theta = by_name[coupling.target]
+        quiet, after = response.rate(drive(theta, [coupling.J], [[0], [1]])).tolist()
+        unsorted.append(Link(coupling, quiet, after))
+    return sorted(unsorted, key=lambda link: -link.strength)

@@ -1,32 +1,44 @@
-"""A model as plain text."""
+"""A model as plain text, with each of its further parts in sentences."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from oprisk import _text
+from oprisk._checks import Floats
 from oprisk._table import Blocks, Table
+from oprisk._text import amount, first_few
+from oprisk.model._calendar import CELLS, day_words
+from oprisk.model._drift import FLUTTER, JUMP, KEEP, MOVE, PERIODS_A_YEAR, Level, long_run_variance
 from oprisk.model._events import NO_EVENTS, EventLaw
 from oprisk.model._fields import Coupling, ModelFields
-from oprisk.model._links import links
-from oprisk.model._part_words import part_sentences
-from oprisk.model._response import EventResponse, responses
+from oprisk.model._response import EventResponse, factor, links, responses
 from oprisk.model._scenarios import Scenario, once_in
 
 TYPICAL, RARE = 0.5, 0.999  # the levels of the two amounts that stand for a severity
+Quote = Callable[[str], str]
+
+TITLES = {
+    "hour": "Time of day",
+    "weekday": "Weekdays",
+    "month_end": "Month ends",
+    "holiday": "Holidays",
+    "season": "Seasons",
+}
+_APART = math.log(1.15)  # from the rest, for a process to be named
 
 
 def law_flag(model: ModelFields) -> str:
-    """For advice: the flag that names the law of this model's amounts."""
+    """Return the flag that names the law of this model's amounts, for use in advice."""
     if all(model.events):
         return "--severity"
     return "--severity or --noise" if any(model.events) else "--noise"
 
 
 def form_words(model: ModelFields) -> str:
-    """The forms that the model has, each with the families of its laws."""
+    """Name the forms that the model has, each with the families of its laws."""
     forms: dict[str, list[str]] = {}
     for events, law in zip(model.events, model._sizes, strict=True):
         if events != NO_EVENTS:
@@ -52,7 +64,7 @@ def typical_and_rare(response: EventResponse) -> list[float]:
 
 
 def coupling_lines(model: ModelFields) -> str | Table:
-    """In words where there are events; eq. 1 alone has no rate to speak of."""
+    """Describe the couplings, in words where there are events; eq. 1 alone has no rate to speak of."""
     if any(model.events):
         return "\n".join(_text.printable(link.sentence(model.step)) + "." for link in links(model))
     return Table(Coupling._fields, model.couplings, left=2)
@@ -63,7 +75,7 @@ def part_lines(model: ModelFields, more: Sequence[tuple[str, str]] = ()) -> str:
 
 
 def scenario_words(scenario: Scenario, model: ModelFields) -> str:
-    """What was stated, what the model implies without it, and what it sets off."""
+    """Say what was stated, what the model implies without it, and what it sets off."""
     implied = " and ".join(map(once_in, scenario.implied))
     known = (
         "which has no data"
@@ -80,7 +92,7 @@ def scenario_lines(model: ModelFields) -> str:
 
 
 def _process_tables(model: ModelFields) -> list[Table]:
-    """A table for each form that the model has, in the order in which they first occur."""
+    """Return a table for each form that the model has, in the order in which they first occur."""
     limits = {}
     if model.threshold.any():
         limits["threshold"] = model.threshold
@@ -106,3 +118,150 @@ def _process_tables(model: ModelFields) -> list[Table]:
 def description(model: ModelFields) -> Blocks:
     couplings = coupling_lines(model) if model.couplings else "No couplings."
     return [*_process_tables(model), couplings, part_lines(model), scenario_lines(model)]
+
+
+def usual_events(model: ModelFields) -> Floats:
+    """Return each process's share of the events of quiet times."""
+    rates = np.full(len(model.names), 1e-300)
+    for i, response in enumerate(responses(model)):
+        if isinstance(response, EventResponse):
+            rates[i] += float(response.rate(model.theta[i]))
+    return rates / rates.sum()
+
+
+def overall(model: ModelFields, pattern: str) -> dict[str, float]:
+    """Return the multiplier of all processes together, in each cell that the model's steps can fall in."""
+    assert model.calendar
+    cells = dict(
+        zip(CELLS[pattern], (usual_events(model) @ model.calendar.effects[pattern]).tolist(), strict=True)
+    )
+    never = ("Saturday", "Sunday", "the last working day") if model.step == "business-day" else ()
+    return {cell: value for cell, value in cells.items() if cell not in never}
+
+
+def _calendar(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
+    if not model.calendar:
+        return
+    for pattern, table in model.calendar.effects.items():
+        cells = overall(model, pattern)
+        high, low = max(cells, key=cells.__getitem__), min(cells, key=cells.__getitem__)
+        when = {"hour": "at", "season": "in"}.get(pattern, "on")
+        text = f"the rate is {cells[high]:.2f} times its average {when} {high}, and {cells[low]:.2f} times {when} {low}"
+        unlike = np.abs(np.log(table / (usual_events(model) @ table))).max(axis=1) * (table != 1).any(axis=1)
+        others = [quote(model.names[i]) for i in np.argsort(-unlike, kind="stable") if unlike[i] > 2 * _APART]
+        if others:
+            text += f". A pattern of their own: {first_few(others)}"
+        yield TITLES[pattern], text
+
+
+def _typical(weights: Floats, variances: Floats) -> str:
+    """Say how far one process's level moves, as a share, when its walks have these variances."""
+    return f"{math.expm1(math.sqrt(weights @ variances[:-1] + variances[-1])):.0%}"
+
+
+def _level_today(model: ModelFields, kind: str, level: Level, weights: Floats, quote: Quote) -> Iterator[str]:
+    today = float(weights @ np.exp(level.log_today))
+    if kind == "rate":
+        yield f"events are now {today:.2f} times as frequent as in the long run"
+    else:
+        above = " above the threshold" if model.threshold.any() else ""
+        yield f"amounts are now {today:.2f} times as large{above} as in the long run"
+    mean, variance = level.of_processes(level.belief)
+    away = np.abs(level.log_today - math.log(today)) * level.drifts
+    low, high = (np.exp(mean + z * np.sqrt(variance)) for z in (-1.645, 1.645))
+    named = [
+        f"{quote(model.names[i])} {math.exp(level.log_today[i]):.2f} (90% within {low[i]:.2f} to {high[i]:.2f})"
+        for i in np.argsort(-away, kind="stable")
+        if away[i] > _APART
+    ]
+    if named:
+        yield f"Apart from the rest: {first_few(named)}"
+
+
+def _level_motion(motion: Floats, weights: Floats) -> str:
+    lasting = long_run_variance(motion)
+    kept = motion[:, KEEP] ** PERIODS_A_YEAR
+    mean_kept = np.average(kept, weights=np.append(weights, 1.0) * lasting + 1e-300)
+    if not motion[:-1, JUMP].any():
+        subject = "The level moves"
+    elif motion[-1, JUMP] > 0:
+        subject = "The levels move, partly together,"
+    else:
+        subject = "Each level moves"
+    jumps = ", at times in a jump" if (motion[:, JUMP] > motion[:, MOVE]).any() else ""
+    return (
+        f"{subject} by about {_typical(weights, lasting * (1 - kept**2))} in a year{jumps}, "
+        f"and a year undoes {1 - mean_kept:.0%} of a departure"
+    )
+
+
+def _drift(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
+    if not model.drift:
+        return
+    for kind, level in model.drift.levels.items():
+        weights = usual_events(model) * level.drifts + 1e-300
+        weights /= weights.sum()
+        sentences = []
+        if level.wanders:
+            sentences = [
+                *_level_today(model, kind, level, weights, quote),
+                _level_motion(level.motion, weights),
+            ]
+        if (flutter := level.motion[:, FLUTTER]).any():
+            swing = f"months differ by about {_typical(weights, flutter**2)} beyond chance"
+            sentences.append(f"Single {swing}" if sentences else f"no lasting drift, but single {swing}")
+        yield f"Drift of the {kind}", ". ".join(sentences) or "the level stays where it is"
+
+
+def _drivers(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
+    for driver in model.drivers:
+        assert model.calendar
+        assert model.step
+        year = model.calendar.dates(model.step, model.calendar.steps_per_year)
+        members, effects = driver._members(model.names), driver._effects(model.names)
+        if driver.exposure:
+            whose = (
+                "every rate"
+                if len(members) == len(model.names)
+                else f"the rate of {first_few([quote(model.names[i]) for i in members])}"
+            )
+            text = f"{whose} is in proportion to it"
+        else:
+            rise = float(f"{driver.values.std() or 1.0:.1g}")
+            members.sort(key=lambda i: -abs(effects[i]))
+            each = [
+                f"{quote(model.names[i])} by {factor(math.exp(min(rise * effects[i], 700)))}" for i in members
+            ]
+            text = f"a rise of {rise:,g} multiplies the rate of {first_few(each)}"
+        path = "given until" if driver.dates[-1] >= model.calendar.today else "held since"
+        yield (
+            f"Driver {quote(driver.name)}",
+            f"{text}. It averages {amount(float(driver._at(year, model.step).mean()))} in the year ahead "
+            f"({path} {day_words(driver.dates[-1])}), against a usual {amount(driver.centre or 0.0)}",
+        )
+
+
+def _dependence(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
+    if not model.dependence:
+        return
+    ties = model.dependence.ties
+    for group in model.dependence.groups:
+        members = sorted(((tie, i) for i in group if (tie := ties[i])), reverse=True)
+        if len(members) > 1:
+            (one, i), (other, j) = members[:2]
+            commoner = max(float(responses(model)[k].chance(model.theta[k])) for k in (i, j))
+            joined = one.occurrence * other.occurrence
+            together = joined + (1 - joined) * commoner  # in a step in which the rarer has a loss
+            yield (
+                "Losing together",
+                f"{first_few([quote(model.names[k]) for _, k in members])} share events. Of the first two, a loss "
+                f"of the rarer comes with one of the other {together:.0%} of the time, against {commoner:.0%} by "
+                f"chance; and {one.size * other.size / max(together, 1e-300):.0%} of those pairs are alike in size",
+            )
+
+
+def part_sentences(model: ModelFields, quote: Quote = '"{}"'.format) -> list[tuple[str, str]]:
+    """Return a title and a text for each thing that the further parts do."""
+    if not model._parts:
+        return []
+    return [entry for words in (_calendar, _drift, _drivers, _dependence) for entry in words(model, quote)]

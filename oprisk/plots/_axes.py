@@ -39,7 +39,7 @@ def ems(text: str) -> float:
 
 
 def shortened(text: str, room: float) -> str:
-    """Cut in the middle, since names that share a start, as the cells of a business line, differ at the end."""
+    """Cut text in the middle to fit, since names that share a start, as a business line's cells, differ at the end."""
     keep = min(len(text) // 2, int(2 * room))
     fitted = text
     while ems(fitted) > room and keep > 1:
@@ -58,7 +58,7 @@ def expect(value: Any, kind: type | tuple[type, ...], origin: str) -> None:
 
 
 def _in_page(ax: "Axes") -> bool:
-    """In the report a plot sets its own height, and the browser's fonts draw its text."""
+    """Tell whether this is the report, where a plot sets its own height and the browser's fonts draw its text."""
     return hasattr(ax.figure.canvas, "markup")
 
 
@@ -72,7 +72,7 @@ def _figure(height: float) -> "Figure":
 
 
 def prepared(ax: Target, height: float = 3.4, grid: str = "y") -> "Axes":
-    """`height`, in inches, is for a figure of our own."""
+    """Return the axes to draw on. `height`, in inches, is for a figure of our own."""
     if ax is None:
         ax = _figure(height).add_subplot()
     elif not isinstance(ax, library("axes").Axes):
@@ -94,7 +94,7 @@ def _tick(value: float, _: object) -> str:
 
 
 def amounts(axis: Any, title: str, *, log: bool = False, bins: int = 5) -> None:
-    """Ticks as 2.5M. matplotlib's own on a log scale are mathtext, whose parser is unsafe in threads."""
+    """Write ticks as 2.5M. matplotlib's own on a log scale are mathtext, whose parser is unsafe in threads."""
     ticker = library("ticker")
     if log:
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
@@ -118,7 +118,7 @@ def time_axis(ax: "Axes", dated: bool, title: str = "Step") -> None:
 
 
 def _drawable(text: str) -> str:
-    """With the code of each character that the fonts in matplotlib's `font.family` lack."""
+    """Replace each character that the fonts in matplotlib's `font.family` lack by its code."""
     manager, fonts = library("font_manager"), []
     for family in manager.FontProperties().get_family():
         try:
@@ -131,7 +131,7 @@ def _drawable(text: str) -> str:
 
 
 def label(ax: "Axes", name: str, share: float = 1.0) -> str:
-    """A user's name, to be drawn with `LITERAL` in this share of the axes' width."""
+    """Fit a user's name, to be drawn with `LITERAL`, into this share of the axes' width."""
     text = printable(name)
     if not (text.isascii() or _in_page(ax)):
         text = _drawable(text)
@@ -139,7 +139,7 @@ def label(ax: "Axes", name: str, share: float = 1.0) -> str:
 
 
 def legend(ax: "Axes", entries: Sequence[tuple[Any, str]], columns: int = 3) -> None:
-    """Above the plot. The texts are set afterwards, as matplotlib drops an entry that starts with "_"."""
+    """Put a legend above the plot. Its texts are set afterwards, as matplotlib drops an entry that starts with "_"."""
     box = ax.legend(
         [handle for handle, _ in entries],
         ["-"] * len(entries),

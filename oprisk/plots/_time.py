@@ -74,12 +74,12 @@ def drift(fit: Fit, ax: Target = None, *, of: str = "rate", process: str | None 
     """
     _axes.expect(fit, Fit, "the result of oprisk.fit")
     model, history, of = fit._of_data.model, fit.history, _checks.one_of("of", of, KINDS)
-    chosen = np.array([law is not None for law in model.events])
+    selected = np.array([law is not None for law in model.events])
     if process is not None:
-        chosen &= np.arange(len(chosen)) == _checks.process_index("process", process, fit.model.names)
+        selected &= np.arange(len(selected)) == _checks.process_index("process", process, fit.model.names)
     ax, month = _axes.prepared(ax, 3.2), PERIOD[history.step]
     _, owner, amount = history.events
-    drawn = chosen[owner]
+    drawn = selected[owner]
     if of == "amounts":
         drawn &= amount > model.threshold[owner]
     if not drawn.any():
@@ -87,9 +87,9 @@ def drift(fit: Fit, ax: Target = None, *, of: str = "rate", process: str | None 
     span = month * next((n for n in (1, 3, 6) if history.steps <= _POINTS * month * n), 12)
     periods = Periods.cut(history.steps, span)
     if of == "rate":
-        seen, fitted, long_run, weights = _rates(model, history, periods, span, chosen)
+        seen, fitted, long_run, weights = _rates(model, history, periods, span, selected)
     else:
-        seen, fitted, long_run, weights = _sizes(model, history, periods, chosen, drawn)
+        seen, fitted, long_run, weights = _sizes(model, history, periods, selected, drawn)
     middles = (np.bincount(periods.of, np.arange(history.steps)) / np.bincount(periods.of)).astype(np.int64)
     later = month * np.arange(PERIODS_A_YEAR) + month // 2
     x: Any = middles
@@ -117,11 +117,11 @@ def drift(fit: Fit, ax: Target = None, *, of: str = "rate", process: str | None 
     return ax
 
 
-def _rates(model: Model, history: LossHistory, periods: Periods, span: int, chosen: Bools) -> _Course:
-    """The events of the `chosen` processes in `span` steps."""
+def _rates(model: Model, history: LossHistory, periods: Periods, span: int, selected: Bools) -> _Course:
+    """The events of the `selected` processes in `span` steps."""
     step, owner, _ = history.events
-    usual, (drifted, _) = expected_events(model, history) * chosen, hindsight(model, history)
-    seen = np.bincount(periods.of[step[chosen[owner]]], minlength=len(periods.lengths))
+    usual, (drifted, _) = expected_events(model, history) * selected, hindsight(model, history)
+    seen = np.bincount(periods.of[step[selected[owner]]], minlength=len(periods.lengths))
     fitted = periods.sums(usual * drifted).sum(axis=1)
     average = usual.mean(axis=0)
     coming = span * average / known_multipliers(model, history).mean(axis=0)
@@ -129,7 +129,7 @@ def _rates(model: Model, history: LossHistory, periods: Periods, span: int, chos
     return _Course(seen / periods.lengths, fitted / periods.lengths, span * average.sum(), coming)
 
 
-def _sizes(model: Model, history: LossHistory, periods: Periods, chosen: Bools, drawn: Bools) -> _Course:
+def _sizes(model: Model, history: LossHistory, periods: Periods, selected: Bools, drawn: Bools) -> _Course:
     """The geometric mean excess of the `drawn` events, each over its process's at the long-run level."""
     events = history.events
     step, owner, amount = events.step[drawn], events.process[drawn], events.amount[drawn]
@@ -142,7 +142,7 @@ def _sizes(model: Model, history: LossHistory, periods: Periods, chosen: Bools, 
     def by_period(values: Floats) -> Floats:
         return np.exp(np.bincount(period, values, size) / np.where(counts, counts, np.nan))
 
-    average = (expected_events(model, history) * chosen).mean(axis=0)
+    average = (expected_events(model, history) * selected).mean(axis=0)
     return _Course(by_period(logs - centres[owner]), by_period(levels), 1.0, average / average.sum())
 
 

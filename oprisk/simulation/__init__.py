@@ -10,6 +10,7 @@ from oprisk.simulation._engine import (
     Output,
     Progress,
     Simulation,
+    check_work,
     checked_seed,
     checked_times,
     draw_couplings,
@@ -19,7 +20,13 @@ from oprisk.simulation._engine import (
     simulate,
     trajectory,
 )
-from oprisk.simulation._machine import instruction_set, require_memory, thread_count
+from oprisk.simulation._machine import (
+    ThreadPool,
+    in_fresh_thread,
+    instruction_set,
+    require_memory,
+    thread_count,
+)
 from oprisk.simulation._pilot import FEWEST_TO_TUNE, Tuned, TuningTarget
 from oprisk.simulation._plan import (
     Failures,
@@ -30,10 +37,7 @@ from oprisk.simulation._plan import (
     make_plan,
     starting_state,
 )
-from oprisk.simulation._proposal import Proposal
-from oprisk.simulation._steering import SteeringTables, tables_of
-from oprisk.simulation._threads import ThreadPool, in_fresh_thread
-from oprisk.simulation._work import check_work
+from oprisk.simulation._proposal import Proposal, SteeringTables, tables_of
 
 __all__ = ["Simulation", "draw_couplings", "draw_noise", "simulate", "trajectory"]
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from oprisk import _core
 from oprisk._checks import Bools, Ints
-from oprisk.simulation._machine import thread_count
-from oprisk.simulation._threads import in_fresh_thread
+from oprisk.simulation._machine import in_fresh_thread, thread_count
 
 
 class ClassCounts(NamedTuple):

@@ -17,8 +17,9 @@ from oprisk._checks import Floats, Immutable, Ints, frozen
 from oprisk._table import Blocks, Shown, Table
 from oprisk.errors import InputError
 from oprisk.insurance import Cover, Policies
-from oprisk.model import Model
+from oprisk.model import EventResponse, Model, responses
 from oprisk.simulation import _machine
+from oprisk.simulation._machine import in_fresh_thread
 from oprisk.simulation._plan import (
     Failures,
     Plan,
@@ -28,8 +29,6 @@ from oprisk.simulation._plan import (
     make_plan,
     starting_state,
 )
-from oprisk.simulation._threads import in_fresh_thread
-from oprisk.simulation._work import check_work
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -119,7 +118,7 @@ class Simulation(Immutable, Shown):
 
 
 def checked_seed(seed: int | None) -> int:
-    """The seed given, or a fresh one that is small enough to survive any JSON reader."""
+    """Return the seed given, or a fresh one that is small enough to survive any JSON reader."""
     return secrets.randbits(48) if seed is None else _checks.whole("seed", seed, 0, 2**64 - 1)
 
 
@@ -157,7 +156,7 @@ class Output(NamedTuple):
 
     @property
     def tables(self) -> Floats:
-        """z, and after its times the same ones net."""
+        """Return z, and after its times the same ones net."""
         return self.z if self.net is None else np.concatenate([self.z, self.net], axis=1)
 
 
@@ -171,7 +170,7 @@ def run_plan(
     paths: bool = False,
     progress: Callable[[float], object] | None = None,
 ) -> Output:
-    """z at strictly rising `times`, and the losses if `paths`. Checks only memory."""
+    """Simulate z at strictly rising `times`, and the losses if `paths`. Only memory is checked."""
     count, steps, n = len(indices), int(times[-1]), len(plan.processes)
     columns = n + len(plan.claims)
     asked = times
@@ -199,7 +198,7 @@ def run_plan(
 
 
 def row_sums(z: Floats) -> Floats:
-    """From left to right, as `capital` adds them; NumPy's order depends on its version and the layout."""
+    """Add each row from left to right, as `capital` does; NumPy's order depends on its version and the layout."""
     n = z.shape[1]
     return _core.add_columns(z, np.arange(n, dtype=np.int64), np.array([0, n], dtype=np.int64))[:, 0]
 
@@ -431,3 +430,21 @@ def draw_couplings(model: Model, seed: int, index: int = 0) -> Floats:
     for pair, values in model.J_choices:
         J[pair] = values[_core.choice(seed, index, *pair, len(values))]
     return J
+
+
+def _events_a_step(model: Model) -> float:
+    """Return the expected number of events in a step while no coupling pushes."""
+    quiet = zip(responses(model), model.theta.tolist(), strict=True) if any(model.events) else ()
+    rates = [float(response.rate(theta)) for response, theta in quiet if isinstance(response, EventResponse)]
+    return sum(rates) + sum(scenario._rate for scenario in model.scenarios) / (model._year or 1)
+
+
+def check_work(model: Model, steps: int, trajectories: int) -> None:
+    """Refuse, before it starts, a simulation that would not end."""
+    events, span = _events_a_step(model), min(steps, model._year or 365)
+    if events * span > _limits.EVENTS:
+        raise InputError(
+            f"The model expects {events * span:.2g} events in {span:,} steps, and the limit is {_limits.EVENTS:,} "
+            "a year. Check its rates and any multiplier of them, or take a higher threshold."
+        )
+    _limits.check_work(trajectories, steps, len(model.names), events)

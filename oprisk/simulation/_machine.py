@@ -1,4 +1,4 @@
-"""What this machine offers: instructions, threads and memory.
+"""What this machine offers: instructions, threads and memory; and how the kernel is entered from a new thread.
 
 A container's limits are read from its control group, of which `os` knows nothing.
 """
@@ -6,17 +6,23 @@ A container's limits are read from its control group, of which `os` knows nothin
 import math
 import os
 import sys
-from collections.abc import Iterator
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import Any, TypeVar
 
 from oprisk import _checks, _core
 from oprisk.errors import InputError
 
 MAX_THREADS = 1024
+_T = TypeVar("_T")
+_PAUSES = (0.01, 0.05, 0.2)  # seconds. The threads of the call before keep their room until they have ended
 
 
 def instruction_set(wanted: str | None = None) -> str:
-    """The one asked for, else the one in OPRISK_INSTRUCTIONS, else the fastest."""
+    """Return the instruction set asked for, else the one in OPRISK_INSTRUCTIONS, else the fastest."""
     available = _core.instruction_sets()
     what = "instructions" if wanted is not None else "OPRISK_INSTRUCTIONS"
     wanted = wanted if wanted is not None else os.environ.get(what) or available[0]
@@ -26,7 +32,7 @@ def instruction_set(wanted: str | None = None) -> str:
 
 
 def _cgroup_values(file: str, root: Path = Path("/")) -> Iterator[list[int]]:
-    """The numbers in a control group's file, for this process's group and those above it.
+    """Yield the numbers in a control group's file, for this process's group and those above it.
 
     `file` is "cpu.max" in version 2, and "cpu/cpu.cfs_quota_us" in version 1. No limit gives no entry.
     """
@@ -59,7 +65,7 @@ def _cpu_quota(root: Path = Path("/")) -> float:
 
 
 def thread_count(wanted: int | None = None) -> int:
-    """The number asked for, else the least of CPU affinity, control group quota and OMP_NUM_THREADS."""
+    """Return the number asked for, else the least of CPU affinity, control group quota and OMP_NUM_THREADS."""
     if wanted is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         setting = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
@@ -70,7 +76,7 @@ def thread_count(wanted: int | None = None) -> int:
 
 
 def memory_limit() -> float:
-    """The bytes that this process may still take, under the machine's memory, its control group and its ulimit."""
+    """Return the bytes that this process may still take, under the machine's memory, control group and ulimit."""
     if sys.platform == "win32":
         return math.inf  # Windows does not overcommit, so an allocation that is too large fails at once
     import resource
@@ -95,3 +101,77 @@ def require_memory(size: float, request: str, way_out: str) -> None:
             f"{request} would need {size / 1e9:,.1f} GB of memory, and this process may take "
             f"{limit / 1e9:,.1f} GB. {way_out}"
         )
+
+
+def _refusal(error: BaseException | None) -> InputError | None:
+    """Return the error to raise if this one says that a thread could not start, in the kernel or in Python."""
+    if isinstance(error, _core.NoRoom):
+        what = "{:,} threads, and had room for {:,}".format(*error.args)
+    elif isinstance(error, RuntimeError) and "can't start new thread" in str(error):
+        what = "another thread"
+    else:
+        return None
+    return InputError(
+        f"The system refused to start {what}. It limits this process's memory, from which each thread takes a "
+        "stack (ulimit -v), or its number of threads (ulimit -u, or a container's pids limit). "
+        "Ask for fewer with --threads (threads=), or raise the limit."
+    )
+
+
+class ThreadPool(ThreadPoolExecutor):
+    """For which a thread that cannot start is an `InputError`."""
+
+    def submit(self, work: Callable[..., _T], /, *arguments: Any, **keywords: Any) -> Future[_T]:
+        try:
+            return super().submit(work, *arguments, **keywords)
+        except RuntimeError as error:
+            raise _refusal(error) or error from None
+
+
+def in_fresh_thread(
+    work: Callable[[], _T],
+    tick: Callable[[], object] | None = None,
+    stop: Callable[[], None] | None = None,
+) -> _T:
+    """Run `work` in a new thread, calling `tick` meanwhile, and `stop` on Ctrl-C or an error in `tick`.
+
+    After a fork, libgomp hangs for good in a thread that had used it before; a new thread never has.
+    It also leaves the caller's thread free to take signals.
+    """
+    pauses = list(_PAUSES)
+    while True:
+        outcome = _attempt(work, tick, stop)
+        refusal = _refusal(outcome.exception())
+        if refusal is None:
+            return outcome.result()
+        if not pauses:
+            raise refusal
+        time.sleep(pauses.pop(0))
+
+
+def _attempt(
+    work: Callable[[], _T], tick: Callable[[], object] | None, stop: Callable[[], None] | None
+) -> Future[_T]:
+    outcome: Future[_T] = Future()
+
+    def target() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    thread = threading.Thread(target=target, name="oprisk-engine")
+    try:
+        try:
+            thread.start()
+        except RuntimeError as error:
+            outcome.set_exception(error)
+        while thread.is_alive():
+            thread.join(0.1)
+            if tick and thread.is_alive():
+                tick()
+    except BaseException:
+        if stop:
+            stop()
+        raise
+    return outcome

@@ -1,6 +1,6 @@
 """The pilot: a few short runs that tune a proposal to one model's tail.
 
-Each run is sampled from the last one's proposal. The bad years among them then refit the tilt and the leans, by
+Each run is sampled from the last one's proposal. The bad years among them then refit the tilt and the shifts, by
 cross entropy, and the shares of the parts, for the least variance. Only whole numbers pass from one run to the next,
 so the last bits of this arithmetic, which differ between machines, do not reach the figures.
 """
@@ -15,12 +15,21 @@ import numpy as np
 from oprisk._checks import Floats
 from oprisk.insurance import Cover
 from oprisk.model import Model
+from oprisk.simulation._components import LargeLoss, LevelShift, LevelShifts, Tilt, effective_sample_size
 from oprisk.simulation._engine import BLOCK, MAX_TRAJECTORIES, Output, row_sums
 from oprisk.simulation._plan import Failures
-from oprisk.simulation._proposal import BINS, CHANCES, WHOLE, Component, Proposal, coded
+from oprisk.simulation._proposal import (
+    BINS,
+    CHANCES,
+    WHOLE,
+    Component,
+    Proposal,
+    SteeringTables,
+    Watch,
+    coded,
+    tables_of,
+)
 from oprisk.simulation._sites import sites_of
-from oprisk.simulation._steering import SteeringTables, Watch, tables_of
-from oprisk.simulation._ways import Ladder, Leaning, LevelLeans, Tilt, effective
 
 FEWEST_TO_TUNE = 4 * BLOCK  # trajectories of the shortest pilot
 _SHORT, _LONGEST = 2 * BLOCK, 64 * BLOCK  # runs of a pilot
@@ -29,7 +38,7 @@ _SPENT = 0.05  # of the trajectories that 1% will take, beyond which a pilot sta
 _TO_ONE_PERCENT = 196  # standard errors in VaR itself, when its 95% interval is 1% either way
 _PLAIN = 0.125  # so no weight is above 8
 _OWN = 0.25  # for the processes' own tails
-_SPREAD = 0.1  # over all the rungs, and
+_SPREAD = 0.1  # over all the cutoffs, and
 _TILTED = 0.1  # for the tilt, whatever the pilot saw: it cannot see a way that makes 1% of the tail
 _LEVEL = 0.03  # and for each way in which a level can do it alone
 _FLAT = 0.01  # the slope of a tilt that does next to nothing
@@ -39,18 +48,18 @@ _ENOUGH = 4.0  # times the variance under a case's own proposal, up to which ano
 
 
 class Tuned(NamedTuple):
-    """`gain` is how many plain trajectories each of its own is worth, for the total's VaR."""
+    """`gain` is how many plain trajectories are as precise as one of its own, for the total's VaR."""
 
     proposal: Proposal
     gain: float
 
 
 class _Mix(NamedTuple):
-    """`shares` are of the levels alone, the rungs, those under the first leaning, and the tilt under the second."""
+    """`shares` are of the levels alone, the cutoffs, those under the first shift, and the tilt under the second."""
 
     shares: Floats
     slopes: Floats
-    leanings: tuple[Leaning, Leaning]
+    level_shifts: tuple[LevelShift, LevelShift]
 
 
 class _Pilot:
@@ -58,55 +67,66 @@ class _Pilot:
         self, model: Model, steps: int, failures: Failures, cover: Cover, tails: Sequence[float]
     ) -> None:
         self.sites, self.tails = sites_of(model, steps, failures, cover), tails
-        self.ladder = Ladder(self.sites, tails[0])
-        self.tilt = Tilt(self.ladder, steps)
+        self.large_loss = LargeLoss(self.sites, tails[0])
+        self.tilt = Tilt(self.large_loss, steps)
         n = len(model.names)
-        large = np.minimum(self.sites.own, self.sites.total[self.ladder.common >= tails[0]].max(initial=0.0))
-        losses = np.bincount(self.sites.owners % n, (self.ladder.mass * large).sum(axis=1), n)
-        self.levels = LevelLeans(model, steps, losses / max(losses.sum(), 1e-300))
-        self.own = self.ladder.for_processes() * _OWN * (n > 1)
-        rungs = self.ladder.open / max(self.ladder.open.sum(), 1)
-        leaning_share = 0.5 if self.levels.walks else 0.0
+        large = np.minimum(
+            self.sites.own, self.sites.total[self.large_loss.common >= tails[0]].max(initial=0.0)
+        )
+        losses = np.bincount(self.sites.owners % n, (self.large_loss.mass * large).sum(axis=1), n)
+        self.levels = LevelShifts(model, steps, losses / max(losses.sum(), 1e-300))
+        self.own = self.large_loss.for_processes() * _OWN * (n > 1)
+        cutoffs = self.large_loss.open / max(self.large_loss.open.sum(), 1)
+        shifted_share = 0.5 if self.levels.walks else 0.0
         can_tilt = len(self.tilt.rows) > 0
         self.alone = self.levels.alone() if can_tilt else []
         self.floors = np.concatenate(
             [
                 [_LEVEL] * len(self.alone),
-                _SPREAD * rungs * (1 - leaning_share),
-                _SPREAD * rungs * leaning_share,
+                _SPREAD * cutoffs * (1 - shifted_share),
+                _SPREAD * cutoffs * shifted_share,
                 [_TILTED if can_tilt else 0.0],
             ]
         )
         self.free = 1 - _PLAIN - self.own.sum() - self.floors.sum()
 
     def first(self) -> _Mix:
-        """A normal total is centred on its VaR by a surprise of about -log(tail) - 1.5. The levels take some."""
+        """Guess the first mixture.
+
+        A normal total is centred on its VaR by a surprise of about -log(tail) - 1.5. The levels take some.
+        """
         surprise = max(-math.log(self.tails[0]) - 1.5, 0.5)
         of_levels = surprise * min(self.levels.spread * 2, 0.5)
         shares = self.floors * (1 + self.free / self.floors.sum())
-        leanings = self.levels.guessed(math.sqrt(of_levels)), self.levels.guessed(math.sqrt(2 * of_levels))
-        return _Mix(shares, self.tilt.as_rare(surprise - of_levels), leanings)
+        level_shifts = (
+            self.levels.guessed(math.sqrt(of_levels)),
+            self.levels.guessed(math.sqrt(2 * of_levels)),
+        )
+        return _Mix(shares, self.tilt.as_rare(surprise - of_levels), level_shifts)
 
     def proposal(self, mix: _Mix) -> Proposal:
-        upright, leaning = np.split(mix.shares[len(self.alone) : -1], 2)
-        first, second, *others = map(self.levels.leans, [*mix.leanings, *self.alone])
+        unshifted, shifted = np.split(mix.shares[len(self.alone) : -1], 2)
+        first, second, *others = map(self.levels.walk_shifts, [*mix.level_shifts, *self.alone])
         if not first:
-            upright, leaning = upright + leaning, 0 * leaning
+            unshifted, shifted = unshifted + shifted, 0 * shifted
         sites, periods = self.sites.sites, self.levels.periods
-        ladders = self.ladder.table(upright) + self.own, self.ladder.table(leaning)
-        ways = [(mass.sum(), False, mass * (1e6 / max(mass.max(), 1e-300))) for mass in ladders]
+        masses = self.large_loss.table(unshifted) + self.own, self.large_loss.table(shifted)
+        ways = [(mass.sum(), False, mass * (1e6 / max(mass.max(), 1e-300))) for mass in masses]
         ways.append((mix.shares[-1], True, self.tilt.table(np.maximum(mix.slopes, _FLAT))))
         ways += [
             (share, True, self.tilt.table(0 * mix.slopes + _FLAT)) for share in mix.shares[: len(others)]
         ]
         parts = (
-            Component(int(share * WHOLE + 0.01), tilted, coded(sites, table), periods, leans)
-            for (share, tilted, table), leans in zip(ways, ((), first, second, *others), strict=True)
+            Component(int(share * WHOLE + 0.01), tilted, coded(sites, table), periods, walk_shifts)
+            for (share, tilted, table), walk_shifts in zip(ways, ((), first, second, *others), strict=True)
         )
         return Proposal(tuple(part for part in parts if part.share and part.codes))
 
     def refitted(self, mix: _Mix, run: Output) -> tuple[_Mix, float]:
-        """With the variance of a trajectory's estimate of the chance beyond VaR, over that chance squared."""
+        """Refit the mixture to a run's bad years.
+
+        Also return the variance of a trajectory's estimate of the chance beyond VaR, over that chance squared.
+        """
         assert run.weights is not None
         bad = np.array([_bad(row_sums(run.z[:, -1]), run.weights[:, 0], tail) for tail in self.tails])
         if not bad[0].any():
@@ -115,7 +135,7 @@ class _Pilot:
         bad, traces = bad[:, rows], run.weights[rows, 1:]
         sums, deepest = traces[:, : 2 * sites : 2], BINS - traces[:, 1 : 2 * sites : 2].astype(np.int64)
         walks = traces[:, 2 * sites :].reshape(len(traces), -1, 4)
-        rungs = self.ladder.ratios(deepest)
+        cutoffs = self.large_loss.ratios(deepest)
         own = np.pad(self.own / CHANCES / [[site.cells] for site in self.sites.sites], ((0, 0), (0, 1)))
         fixed = _PLAIN + own[np.arange(sites), deepest].sum(axis=1)
         # Further levels count for less.
@@ -123,12 +143,17 @@ class _Pilot:
         cost = owed[0] + owed[1:].sum(axis=0) / 16
         shares, slopes, (first, second) = mix
 
-        alone = [self.levels.ratios(walks, leaning) for leaning in self.alone]
+        alone = [self.levels.ratios(walks, shift) for shift in self.alone]
 
         def columns() -> Floats:
-            leaned = [self.levels.ratios(walks, leaning) for leaning in (first, second)]
+            of_shifts = [self.levels.ratios(walks, shift) for shift in (first, second)]
             return np.column_stack(
-                [*alone, rungs, rungs * leaned[0][:, None], self.tilt.ratios(sums, slopes) * leaned[1]]
+                [
+                    *alone,
+                    cutoffs,
+                    cutoffs * of_shifts[0][:, None],
+                    self.tilt.ratios(sums, slopes) * of_shifts[1],
+                ]
             )
 
         ratios = columns()
@@ -144,7 +169,7 @@ class _Pilot:
         return _Mix(shares, slopes, (first, second)), float((owed[0] / (fixed + ratios @ shares)).sum()) - 1
 
     def _shares(self, ratios: Floats, fixed: Floats, cost: Floats) -> Floats:
-        """A few multiplicative steps towards the least variance. More would follow the pilot's luck."""
+        """Take a few multiplicative steps towards the least variance. More would follow the pilot's luck."""
         extra = self.floors * self.free / self.floors.sum()
         for _ in range(30):
             extra = extra * np.sqrt((cost / (fixed + ratios @ (self.floors + extra)) ** 2) @ ratios + 1e-300)
@@ -153,14 +178,14 @@ class _Pilot:
 
 
 def _bad(totals: Floats, weights: Floats, tail: float) -> Floats:
-    """The weights of the years from VaR up, or of the worst few if those are too few; 0 for the others."""
+    """Return the weights of the years from VaR up, or of the worst few if those are too few; 0 for the others."""
     order = np.argsort(-totals, kind="stable")
     place = max(int(np.searchsorted(np.cumsum(weights[order]), tail * len(totals))), _YEARS)
     return weights * (totals >= totals[order[min(place, len(order) - 1)]]) * (totals > 0)
 
 
 def _elasticity(run: Output, tail: float) -> float:
-    """The relative change of VaR for one of the chance beyond it."""
+    """Return the relative change of VaR for one of the chance beyond it."""
     assert run.weights is not None
     totals = row_sums(run.z[:, -1])
     high, low = (
@@ -170,9 +195,9 @@ def _elasticity(run: Output, tail: float) -> float:
 
 
 def _tempered(weights: Floats) -> Floats | None:
-    """Evened out until they are worth enough years; None if they cannot be."""
+    """Temper the weights until their effective sample size is large enough, or return None if it cannot be."""
     for power in (1.0, 0.8, 0.6, 0.4, 0.2):
-        if effective(tempered := weights**power) >= _YEARS / 2:
+        if effective_sample_size(tempered := weights**power) >= _YEARS / 2:
             return tempered
     return None
 
@@ -188,7 +213,7 @@ class TuningTarget:
     run: Callable[[SteeringTables, range], Output]
 
     def tuned(self, tails: Sequence[float], most: int | None) -> Tuned | None:
-        """For the chance `tails[0]` beyond VaR, and less so for the others. None where there is no loss to plant.
+        """Tune for the chance `tails[0]` beyond VaR, and less so for the others. Return None if no loss can be forced.
 
         There are three runs, and longer ones while the variance is high, within a share of the `most` to follow.
         """
@@ -210,7 +235,7 @@ class TuningTarget:
                 return Tuned(pilot.proposal(mix), (1 / tails[0] - 1) / max(variance, 0.1))
 
     def is_served(self, given: Proposal, own: Proposal, tail: float) -> bool:
-        """Whether a proposal that was tuned for another model reaches all the bad years that this one's does.
+        """Tell whether a proposal that was tuned for another model reaches all the bad years that this one's does.
 
         The same trajectories of its own are weighed twice, the second time as if the other had drawn them.
         """

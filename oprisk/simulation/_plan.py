@@ -1,6 +1,10 @@
-"""A model, a starting state and any forced failures, turned into the kernel's tables."""
+"""A model, a starting state and any forced failures, turned into the kernel's tables.
 
-from collections.abc import Mapping
+Among them is the screen: a bound, from the counts rounded up, on the leading byte of a uniform that can still give a
+loss. Most draws give none, and it spares the kernel computing them. A loose one costs time and changes no result.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +20,19 @@ from oprisk.model import EventResponse, Model, Response, responses, wiring
 from oprisk.noise import Spliced
 from oprisk.noise._curves import Curve
 from oprisk.simulation._parts import Parts, parts_of
-from oprisk.simulation._screen import MARGIN, screen_tables
-from oprisk.simulation._steering import SteeringTables
+from oprisk.simulation._proposal import SteeringTables
 
 Start = LossHistory | ArrayLike | None
 Failures = Mapping[str, tuple[int, int]]
 
 _NOISE, _SINGLE, _POISSON, _DISPERSED = range(4)  # as in kernel/kernel.h
+# The smallest uniform, hence the largest noise, with each leading byte.
+_SMALLEST_UNIFORM = np.arange(256) / 256 + 2.0**-53
+# Far above what rounding can add to a sum, or take from the monotony of a quantile.
+MARGIN = 1e-9
+# Levels 0 to 224 fill 15 of the bound's 16 entries; the last is for all that lies beyond.
+_TOP_LEVEL = 224
+_NIBBLE_VALUES = np.arange(16) * 16.0 ** np.arange(4)[:, None]
 
 
 class EventConstants(NamedTuple):
@@ -95,7 +105,7 @@ class Plan(NamedTuple):
 
 
 def starting_state(model: Model, start: Start, depth: int = 0) -> Bools:
-    """Who had a loss in the max(t*, depth) steps before the first, oldest first. Before `start`, nobody."""
+    """Mark who had a loss in the max(t*, depth) steps before the first, oldest first. Nobody had one before `start`."""
     n, depth = len(model.names), max(int(model.t_star.max()), depth)
     state = np.zeros((depth, n), dtype=bool)
     if start is None:
@@ -127,7 +137,7 @@ def starting_state(model: Model, start: Start, depth: int = 0) -> Bools:
 
 
 def going_on(model: Model, start: Start) -> Model:
-    """The model on the date and at the levels with which a starting history ends."""
+    """Return the model on the date and at the levels with which a starting history ends."""
     return advanced(model, start) if isinstance(start, LossHistory) else model
 
 
@@ -165,7 +175,7 @@ def _scenarios(model: Model) -> list[KernelScenario]:
 def _couplings(
     J: Floats, t_star: Ints, varying: Mapping[tuple[int, int], int], levels: NDArray[np.uint8]
 ) -> tuple[list[KernelCoupling], list[Counter], int]:
-    """The couplings, by target and then by source; the counters that they share; and the rows that those take."""
+    """Return the couplings, by target and then source; the counters that they share; and the rows that those take."""
     counters: dict[tuple[int, int], Counter] = {}
     couplings, rows = [], 0
     for (i, j), level in zip(np.argwhere(t_star).tolist(), levels, strict=True):
@@ -188,7 +198,7 @@ def _couplings(
 
 
 def _processes(model: Model, failures: Failures, target: Ints, bounds: NDArray[np.uint8]) -> list[Process]:
-    """`target` is that of each coupling, rising."""
+    """Describe each process to the kernel. `target` is that of each coupling, rising."""
     first = np.searchsorted(target, np.arange(len(model.names) + 1))
     processes = []
     for i, (name, law, response) in enumerate(zip(model.names, model._sizes, responses(model), strict=True)):
@@ -266,3 +276,26 @@ def _form(response: Response) -> tuple[int, EventConstants | None]:
     if law.at_most_one:
         return _SINGLE, events
     return (_DISPERSED if overdispersion else _POISSON), events
+
+
+def _possible(response: Response, h: Floats) -> Bools:
+    """Tell whether a uniform with each leading byte can give a loss, as (len(h), 256)."""
+    if isinstance(response, EventResponse):
+        return response.chance(h)[:, None] * (1 + MARGIN) > _SMALLEST_UNIFORM
+    return h[:, None] + response.noise.isf(_SMALLEST_UNIFORM) * (1 + MARGIN) > 0
+
+
+def screen_tables(
+    theta: Floats, responses: Sequence[Response], target: Ints, J: Floats, window: Ints
+) -> tuple[NDArray[np.uint8], Floats, NDArray[np.uint8]]:
+    """Return each coupling's level by nibble of its count (couplings, 4, 16); the most h and bound by level (N, 16)."""
+    most = np.bincount(target, J * window, len(theta))
+    # Once the push reaches -theta a loss is certain, or with events likely. Levels need not tell more apart.
+    unit = np.maximum(np.minimum(most, -theta) / _TOP_LEVEL, 1e-150)
+    levels = np.minimum(np.ceil((J / unit[target])[:, None, None] * _NIBBLE_VALUES), 255)
+    push = np.minimum(np.append(16.0 * np.arange(15), np.inf) * unit[:, None], most[:, None])
+    h = push + theta[:, None] + MARGIN * (push + np.abs(theta[:, None]))
+    possible = np.array(
+        [_possible(response, by_level) for response, by_level in zip(responses, h, strict=True)]
+    )
+    return levels.astype(np.uint8), h, (possible * np.arange(256, dtype=np.uint8)).max(axis=2)

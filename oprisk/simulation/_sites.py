@@ -85,11 +85,11 @@ class _MeanState:
 
     @cached_property
     def mean(self) -> float:
-        """Of an ordinary amount."""
+        """Return the mean of an ordinary amount."""
         return float(self.amounts(np.arange(0.5, 32) / 32).mean())
 
     def amounts(self, larger: Floats) -> Floats:
-        """Those that this share of the amounts pass."""
+        """Return the amounts that this share of all amounts pass."""
         response = self._events
         excess = response.amounts.at_depth(np.maximum(-np.log(larger), 1e-9)) - response.threshold
         return np.minimum(response.threshold + self.amount_multiplier * excess, response.cap)
@@ -101,14 +101,14 @@ class _MeanState:
         return equations.recorded_loss(loss, self.response.threshold, self.response.cap)
 
     def others(self, u: Floats) -> Floats:
-        """What the further events of a step add, beyond what they add at any uniform."""
+        """Return what the further events of a step add, beyond what they add at any uniform."""
         if not isinstance(response := self.response, EventResponse) or response.law.at_most_one:
             return 0 * u
         left = np.log1p(-np.minimum(u, _MIDDLES[-1])) - np.log1p(-min(self.chance, _MIDDLES[-1]))
         return self.mean * response.law.dispersion * np.maximum(left, 0.0)
 
     def counted(self, u: Floats) -> Floats:
-        """The largest amount of a step whose events came from another stream."""
+        """Return the largest amount of a step whose events came from another stream."""
         return self.amounts(u / max(self._rate / max(self.chance, 1e-300), 1.0))
 
     def forced(self, from_top: Floats) -> Floats:
@@ -132,13 +132,13 @@ def _usual(model: Model, steps: int) -> list[_MeanState]:
 
 
 def _over(span: int, amounts: Callable[[Floats], Floats]) -> Floats:
-    """By bin, where so many leading bytes are stretched to fill (0, 1)."""
+    """Return amounts by bin, where so many leading bytes are stretched to fill (0, 1)."""
     within = DEEP - 1 + span
     return np.append(amounts(_MIDDLES[:within] * 256 / span), _NONE[within:])
 
 
 def _alone(i: int, state: _MeanState, span: int, steps: int, fails: range) -> Iterator[_SiteEntry]:
-    """In the steps in which a process takes its own stream."""
+    """Yield the sites of the steps in which a process takes its own stream."""
     if span:
         own = _over(span, state.largest)
         yield _SiteEntry(Site(i, 0, 0, 0, steps), own, sizes=own + _over(span, state.others))
@@ -149,7 +149,7 @@ def _alone(i: int, state: _MeanState, span: int, steps: int, fails: range) -> It
 def _joined(
     i: int, state: _MeanState, tie: Tie, stream: int, steps: int, fails: range, shared: Floats
 ) -> Iterator[_SiteEntry]:
-    """In those in which it takes its group's: for its amounts too, or for their number alone."""
+    """Yield the sites of the steps in which it takes its group's stream: for its amounts too, or their number alone."""
     joins, sizes = tie.bytes
     if sizes < 256:
         yield _SiteEntry(Site(stream, 0, 0, 0, steps, i, sizes), state.largest(_MIDDLES), shared=shared)
@@ -202,7 +202,7 @@ def _rows(model: Model, steps: int, failures: Failures) -> Iterator[tuple[int, _
 
 
 def _widened(amounts: Floats) -> Floats:
-    """With a token amount in the deep bins just past a rare process's last loss, so that they are planted too."""
+    """Put a token amount in the deep bins just past a rare process's last loss, so that they are forced too."""
     if not (losing := int(np.count_nonzero(amounts))):
         return amounts
     return np.where(
@@ -211,7 +211,7 @@ def _widened(amounts: Floats) -> Floats:
 
 
 def sites_of(model: Model, steps: int, failures: Failures, cover: Cover = NO_COVER) -> Sites:
-    """With a `cover`, for the losses that it leaves."""
+    """Find all the sites of a model; with a `cover`, for the losses that it leaves."""
     owners, rows = zip(*sorted(_rows(model, steps, failures), key=lambda row: row[1].site), strict=True)
     sites, own, chances, shared, sizes = zip(*rows, strict=True)
     if cover:

@@ -13,7 +13,7 @@ from oprisk.diagnostics import scenarios_left_out
 from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.estimation import Fit, with_severity
 from oprisk.history import LossHistory
-from oprisk.lda._severity import Families
+from oprisk.lda._model import Families
 from oprisk.model import PERIOD, WEEK, Model, ends_of
 from oprisk.simulation import Progress, going_on, starting_state
 from oprisk.validation._benchmarks import (

@@ -12,8 +12,7 @@ from oprisk._checks import Bools, Floats
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.estimation import Fit
 from oprisk.history import LossHistory
-from oprisk.lda._model import LossDistribution
-from oprisk.lda._severity import Families, Severity, checked_families
+from oprisk.lda._model import Families, LossDistribution, Severity, checked_families
 from oprisk.model import Model
 from oprisk.simulation import MAX_STEPS, ThreadPool, checked_seed, require_memory, simulate, thread_count
 

@@ -15,7 +15,7 @@ from oprisk.diagnostics import scenarios_left_out
 from oprisk.errors import OpriskWarning, issue
 from oprisk.estimation import Fit, with_severity
 from oprisk.history import LossHistory
-from oprisk.lda._severity import Families, Severity
+from oprisk.lda._model import Families, Severity
 from oprisk.risk import FAR, Figures, figures_of, setting_of
 from oprisk.simulation import Progress
 from oprisk.validation._benchmarks import (

@@ -14,8 +14,17 @@ import oprisk
 from oprisk import _core
 from oprisk.simulation._engine import run_plan
 from oprisk.simulation._plan import make_plan, starting_state
-from oprisk.simulation._proposal import BINS, CHANCES, Component, Lean, Proposal, Site, coded
-from oprisk.simulation._steering import tables_of, walks_of
+from oprisk.simulation._proposal import (
+    BINS,
+    CHANCES,
+    Component,
+    Proposal,
+    Site,
+    WalkShift,
+    coded,
+    tables_of,
+    walks_of,
+)
 
 MODEL, STEPS, FAILING = with_every_part(), 12, range(4, 9)
 BIN = np.arange(BINS)
@@ -33,10 +42,14 @@ PROPOSAL = Proposal(
     (
         Component(200, False, coded(ONE, DEEP), 6, ()),
         Component(
-            250, False, coded(ONE[:2], DEEP[:2]), 4, (Lean(0, 4, 90, 50, 30, 300), Lean(1, 1, -60, 0, 0, 200))
+            250,
+            False,
+            coded(ONE[:2], DEEP[:2]),
+            4,
+            (WalkShift(0, 4, 90, 50, 30, 300), WalkShift(1, 1, -60, 0, 0, 200)),
         ),
         Component(
-            300, True, coded(MANY, np.tile(6.0 * (BIN < 95), (3, 1))), 6, (Lean(1, 4, 0, -70, 100, 400),)
+            300, True, coded(MANY, np.tile(6.0 * (BIN < 95), (3, 1))), 6, (WalkShift(1, 4, 0, -70, 100, 400),)
         ),
     )
 )

@@ -140,7 +140,7 @@ def test_a_closed_pipe_keeps_the_forecasts_of_a_backtest(cli, tmp_path, monkeypa
     def closed(*_):
         raise BrokenPipeError
 
-    monkeypatch.setattr("oprisk.cli._backtest.show", closed)
+    monkeypatch.setattr("oprisk.cli._validation.show", closed)
     quick = [
         "--step",
         "month",

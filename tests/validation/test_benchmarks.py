@@ -13,9 +13,7 @@ import oprisk
 from oprisk.cli import main
 from oprisk.data import EXAMPLE
 from oprisk.lda import compound_quantile
-from oprisk.lda._dependence import correlation_of, coupled_totals
-from oprisk.lda._model import LossDistribution, dispersion_of
-from oprisk.lda._severity import Severity
+from oprisk.lda._model import LossDistribution, Severity, correlation_of, coupled_totals, dispersion_of
 from oprisk.noise import Exponential, GeneralizedPareto, Lognormal
 from oprisk.risk._figures import figures_of
 from oprisk.validation import compare

@@ -1,6 +1,7 @@
-"""The three ways to a bad year, as families of proposals with few parameters: a ladder, a tilt and leans.
+"""The components of the importance sampler's mixture: one large loss, many losses (exponential tilting), a bad level.
 
-Each reads a pilot's traces, to say roughly how much likelier it makes each trajectory, and fits itself to the bad ones.
+Each is a family with few parameters. It reads a pilot's traces, to say roughly how much likelier it makes each
+trajectory, and fits itself to the bad ones.
 """
 
 import math
@@ -11,28 +12,30 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk.model import KINDS, PER_SUM, Model
-from oprisk.simulation._proposal import CHANCES, EDGES, WHOLE, Lean
+from oprisk.simulation._proposal import CHANCES, EDGES, WHOLE, WalkShift, periods_of, walks_of
 from oprisk.simulation._sites import Sites
-from oprisk.simulation._steering import periods_of, walks_of
 
-_RAREST, _COMMONEST = 2.0**-12, 8.0  # of a rung: over the chance beyond VaR, and in a horizon
+_RAREST, _COMMONEST = 2.0**-12, 8.0  # of a cutoff: over the chance beyond VaR, and in a horizon
 _LARGEST_TILTED = 2.0  # a tilt sees no more in a loss than in one that is this many times as common as VaR
 _HEAVY = 0.4  # the share by which VaR grows when its chance falls fourfold, from which a tail counts as heavy
 _STEEPEST = 15.0  # of the log of a bin's tilt
 _SIGNIFICANT = 2.5  # standard errors
-_MOST_LEAN, _LEAST_LEAN = 2.0, 0.1  # standard deviations
-_LEAST_LEAP, _MOST_LEAPS = 0.02, 0.8
+_MOST_SHIFT, _LEAST_SHIFT = 2.0, 0.1  # standard deviations
+_LEAST_JUMP_CHANCE, _MOST_JUMP_CHANCE = 0.02, 0.8
 _FAR, _AIM = 3.0, 2.5  # standard deviations: of a rare move, and of the shift that makes it common
 _ALONE = 0.3  # what such a move must add to the usual total, to count as a way to a bad year by itself
 
 
-def effective(weights: Floats) -> float:
-    """The number of equal weights that tell as much."""
+def effective_sample_size(weights: Floats) -> float:
+    """Return the number of equal weights that tell as much."""
     return float(weights.sum() ** 2 / max((weights**2).sum(), 1e-300))
 
 
 def _as_large(amounts: Floats, mass: Floats) -> Floats:
-    """For each bin, the mass of all those with at least its amount. Among equal ones, as at a cap, depth decides."""
+    """Return for each bin the mass of all those with at least its amount.
+
+    Among equal ones, as at a cap, depth decides.
+    """
     rank = np.rint(16 * np.log2(np.maximum(amounts, 1e-300)) - np.log2(EDGES[1:]) + 0.1).astype(np.int64)
     rank = np.where(amounts > 0, rank[amounts > 0].max(initial=rank.min()) - rank, 0)
     return np.where(
@@ -40,37 +43,39 @@ def _as_large(amounts: Floats, mass: Floats) -> Floats:
     )
 
 
-class Ladder:
-    """One large loss. A rung plants any loss above an amount, and each is 1.4 times as common as the one below."""
+class LargeLoss:
+    """This component forces one loss above a cutoff. Each cutoff is passed 1.4 times as often as the one before."""
 
     def __init__(self, sites: Sites, tail: float) -> None:
         self.sites, self.tail = sites, tail
         self.mass = np.outer(sites.chances * [site.cells for site in sites.sites], CHANCES)
         self.common = _as_large(sites.total, self.mass)
         count = max(int(2 * math.log2(_COMMONEST / (tail * _RAREST))), 1)
-        self.rung = np.clip(
+        self.cutoff = np.clip(
             np.ceil(2 * np.log2(np.maximum(self.common, 1e-300) / (tail * _RAREST))), 0, count
         ).astype(int)
-        self.masses = np.cumsum(np.bincount(self.rung.ravel(), self.mass.ravel(), count + 1))[:count]
+        self.masses = np.cumsum(np.bincount(self.cutoff.ravel(), self.mass.ravel(), count + 1))[:count]
         self.open = self.masses > 0
         self.masses[~self.open] = np.inf
 
     def ratios(self, deepest: Ints) -> Floats:
-        """(trajectories, rungs), from the deepest bin of each site, which is BINS where it had none."""
+        """Return likelihood ratios (trajectories, cutoffs) from each site's deepest bin, or BINS where it had none."""
         sites = np.arange(deepest.shape[1])
         common = np.pad(self.common, ((0, 0), (0, 1)), constant_values=np.inf)[sites, deepest]
         site = common.argmin(axis=1)
         rarest = common[np.arange(len(site)), site][:, None]
-        # The other cells on a rung were not traced. They count with their mean.
+        # The other cells above a cutoff were not traced. They count with their mean.
         ratios = self.sites.chances[site, None] / self.masses + 1 - np.minimum(rarest, 1e300) / self.masses
         return np.where(self.open & (rarest <= self.masses * (1 + 1e-9)), ratios, 0.0)
 
     def table(self, shares: Floats) -> Floats:
-        """The mass of each bin, when the rungs have these shares."""
-        return self.mass * np.append(np.cumsum((shares / self.masses)[::-1])[::-1], 0.0)[self.rung]
+        """Return the mass of each bin, when the cutoffs have these shares."""
+        return self.mass * np.append(np.cumsum((shares / self.masses)[::-1])[::-1], 0.0)[self.cutoff]
 
     def for_processes(self) -> Floats:
-        """A table that plants each process's own large losses, about as rare as its VaR. It adds up to at most 1.
+        """Return a table that forces each process's own large losses, about as rare as its VaR.
+
+        It adds up to at most 1.
 
         A process has the more of it, the more its VaR moves with the chance of one such loss.
         """
@@ -84,13 +89,13 @@ class Ladder:
                 ((rare - common) / max(common + (mass * np.minimum(amounts, common)).sum(), rare, 1e-300))
                 ** 2
             )
-            planted = mass * (times < 0.5 / self.tail) / (np.sqrt(np.minimum(times, 1)) + (times / 3) ** 1.5)
-            table[rows] = needs[-1] * planted / max(planted.sum(), 1e-300)
+            forced = mass * (times < 0.5 / self.tail) / (np.sqrt(np.minimum(times, 1)) + (times / 3) ** 1.5)
+            table[rows] = needs[-1] * forced / max(forced.sum(), 1e-300)
         return table / max(table.sum(), 1e-300) * min(math.sqrt(max(needs)) / _HEAVY, 1.0)
 
 
 def _root(rising: Callable[[Floats], Floats], wanted: Floats | float, most: Floats) -> Floats:
-    """Where each of several rising functions reaches `wanted`, by bisection between 0 and `most`.
+    """Find where each of several rising functions reaches `wanted`, by bisection between 0 and `most`.
 
     One that never does ends next to a limit, where SciPy's root finders would fail. A few digits will do.
     """
@@ -103,18 +108,18 @@ def _root(rising: Callable[[Floats], Floats], wanted: Floats | float, most: Floa
 
 
 class Tilt:
-    """Many losses. Each cell is likelier by the exponential of its size times its site's `slope`."""
+    """This component makes many losses: a cell is likelier by the exponential of its size times its site's `slope`."""
 
-    def __init__(self, ladder: Ladder, steps: int) -> None:
-        sites, self.steps = ladder.sites, steps
-        usual = sites.total[(ladder.common >= _LARGEST_TILTED * ladder.tail) & (sites.total > 0)]
+    def __init__(self, large_loss: LargeLoss, steps: int) -> None:
+        sites, self.steps = large_loss.sites, steps
+        usual = sites.total[(large_loss.common >= _LARGEST_TILTED * large_loss.tail) & (sites.total > 0)]
         unit = max(usual.max(initial=0.0) or sites.total[sites.total > 0].min(initial=np.inf), 1e-300)
         self.sizes = np.minimum(sites.sizes, unit) / unit
         self.rows = np.flatnonzero(self.sizes.any(axis=1))
         self._sizes = self.sizes[self.rows]
 
     def _moments(self, slopes: Floats) -> tuple[Floats, Floats, Floats]:
-        """Of each site's sum of sizes: the log of its generating function, and its tilted mean and variance."""
+        """Return the log generating function of each site's sum of sizes, and its tilted mean and variance."""
         tilted = np.exp(slopes[:, None] * self._sizes) * CHANCES
         whole, first = tilted.sum(axis=1), tilted * self._sizes
         mean, square = first.sum(axis=1) / whole, (first * self._sizes).sum(axis=1) / whole
@@ -129,7 +134,7 @@ class Tilt:
         return ones * _root(lambda slope: np.array(measure(slope * ones)), wanted, np.array(_STEEPEST))
 
     def as_rare(self, surprise: float) -> Floats:
-        """The slopes under which a usual trajectory is exp(surprise) times likelier than without."""
+        """Return the slopes under which a usual trajectory is exp(surprise) times likelier than without."""
 
         def divergence(slopes: Floats) -> float:
             logs, means, _ = self._moments(slopes)
@@ -142,11 +147,11 @@ class Tilt:
         return np.exp(np.minimum(exponent, 300))
 
     def fitted(self, sums: Floats, weights: Floats) -> Floats:
-        """One slope for all, but for the sites that clearly matter more or less than their sizes say."""
+        """Fit one slope for all, but for the sites that clearly matter more or less than their sizes say."""
         seen = np.average(sums[:, self.rows], axis=0, weights=weights)
         common = self._common(lambda slopes: float(self._moments(slopes)[1].sum()), seen.sum())
         _, means, variances = self._moments(common)
-        apart = (seen - means) ** 2 * effective(weights) > (1.5 * _SIGNIFICANT) ** 2 * variances
+        apart = (seen - means) ** 2 * effective_sample_size(weights) > (1.5 * _SIGNIFICANT) ** 2 * variances
         if not apart.any():
             return common
         by_site = _root(lambda slopes: self._moments(slopes)[1], seen, _STEEPEST / self._sizes.max(axis=1))
@@ -162,18 +167,18 @@ class Tilt:
         return np.where(more >= 0.999 * least, more, 0.0)
 
 
-class Leaning(NamedTuple):
+class LevelShift(NamedTuple):
     """For each walk: by how many standard deviations its year is shifted, and the chance that it is made to jump."""
 
     shifts: Floats
-    leaps: Floats
+    jump_chances: Floats
 
 
-class LevelLeans:
-    """A bad level. Each walk is pushed in the direction that raises its mean over the horizon most."""
+class LevelShifts:
+    """This component makes a bad level, by shifting each walk in the direction that raises its mean most."""
 
     def __init__(self, model: Model, steps: int, shares: Floats) -> None:
-        """`shares` are those of the processes in the total."""
+        """Find each walk's direction. `shares` are those of the processes in the total."""
         self.walks, self.periods = walks_of(model), periods_of(model, steps)
         levels = model.drift.levels if model.drift else {}
         left = np.arange(self.periods, 0, -1) / max(self.periods, 1)
@@ -197,46 +202,53 @@ class LevelLeans:
         jumps = np.array([walk.jump * (walk.jump > walk.move) for walk in walks])
         self._adds = reach * np.expm1(np.minimum(_FAR * np.array([spreads, jumps]), 50))
 
-    def alone(self) -> list[Leaning]:
-        """A drift and a jump, where one could make a bad year by itself. A pilot seldom sees those of one process."""
+    def alone(self) -> list[LevelShift]:
+        """Return a drift and a jump, where one could make a bad year by itself.
+
+        A pilot seldom sees those of one process.
+        """
         drifts, jumps = np.where(self._adds > _ALONE, self._adds, 0.0)
         none = np.zeros(len(self.walks))
-        leanings = []
+        level_shifts = []
         if drifts.any():
-            leanings.append(Leaning(_AIM * drifts**2 / np.linalg.norm(drifts**2), none))
+            level_shifts.append(LevelShift(_AIM * drifts**2 / np.linalg.norm(drifts**2), none))
         if jumps.any():
-            leanings.append(Leaning(none, _MOST_LEAPS * jumps / jumps.sum()))
-        return leanings
+            level_shifts.append(LevelShift(none, _MOST_JUMP_CHANCE * jumps / jumps.sum()))
+        return level_shifts
 
-    def guessed(self, size: float) -> Leaning:
-        """Shifts of this size together, and leaps, each by how far it moves the total."""
-        return Leaning(
+    def guessed(self, size: float) -> LevelShift:
+        """Return shifts of this size together, and jumps, each by how far it moves the total."""
+        return LevelShift(
             size * self._spreads / max(self.spread, 1e-300), 0.3 * self._jumps / max(self._jumps.sum(), 0.3)
         )
 
     def _years(self, traces: Floats) -> Floats:
         return (traces[:, :, :3] * self.directions).sum(axis=2) * PER_SUM
 
-    def ratios(self, traces: Floats, leaning: Leaning) -> Floats:
-        """`traces` are (trajectories, walks, 4)."""
-        shifts, leaps = leaning
+    def ratios(self, traces: Floats, shift: LevelShift) -> Floats:
+        """Return each trajectory's likelihood ratio under this shift. `traces` are (trajectories, walks, 4)."""
+        shifts, jump_chances = shift
         shifted = (self._years(traces) * shifts - shifts**2 / 2).sum(axis=1)
-        return np.exp(shifted) * (1 + ((traces[:, :, 3] - 1) * leaps).sum(axis=1))
+        return np.exp(shifted) * (1 + ((traces[:, :, 3] - 1) * jump_chances).sum(axis=1))
 
-    def fitted(self, traces: Floats, weights: Floats) -> Leaning:
+    def fitted(self, traces: Floats, weights: Floats) -> LevelShift:
         if not self.walks:
             return self.guessed(0.0)
         shifts, jumps = np.average(self._years(traces), axis=0, weights=weights), traces[:, :, 3]
-        shifts *= np.abs(shifts) > max(_LEAST_LEAN, _SIGNIFICANT / math.sqrt(effective(weights)))
-        leaps = self.guessed(0.0).leaps
+        shifts *= np.abs(shifts) > max(_LEAST_SHIFT, _SIGNIFICANT / math.sqrt(effective_sample_size(weights)))
+        jump_chances = self.guessed(0.0).jump_chances
         for _ in range(12):
-            owed = jumps * leaps
-            leaps = np.average(owed / (1 - leaps.sum() + owed.sum(axis=1))[:, None], axis=0, weights=weights)
-            leaps *= _MOST_LEAPS / max(leaps.sum(), _MOST_LEAPS)
-        leaps = np.maximum(leaps, self.guessed(0.0).leaps / 2)
-        return Leaning(shifts, leaps * (leaps > _LEAST_LEAP))
+            owed = jumps * jump_chances
+            jump_chances = np.average(
+                owed / (1 - jump_chances.sum() + owed.sum(axis=1))[:, None], axis=0, weights=weights
+            )
+            jump_chances *= _MOST_JUMP_CHANCE / max(jump_chances.sum(), _MOST_JUMP_CHANCE)
+        jump_chances = np.maximum(jump_chances, self.guessed(0.0).jump_chances / 2)
+        return LevelShift(shifts, jump_chances * (jump_chances > _LEAST_JUMP_CHANCE))
 
-    def leans(self, leaning: Leaning) -> tuple[Lean, ...]:
-        shifts = np.clip(leaning.shifts[:, None] * self.directions, -_MOST_LEAN, _MOST_LEAN) / PER_SUM
-        numbers = np.column_stack([np.rint(shifts), np.rint(leaning.leaps * WHOLE)]).astype(int).tolist()
-        return tuple(Lean(*walk, *row) for walk, row in zip(self.walks, numbers, strict=True) if any(row))
+    def walk_shifts(self, shift: LevelShift) -> tuple[WalkShift, ...]:
+        shifts = np.clip(shift.shifts[:, None] * self.directions, -_MOST_SHIFT, _MOST_SHIFT) / PER_SUM
+        numbers = np.column_stack([np.rint(shifts), np.rint(shift.jump_chances * WHOLE)]).astype(int).tolist()
+        return tuple(
+            WalkShift(*walk, *row) for walk, row in zip(self.walks, numbers, strict=True) if any(row)
+        )

@@ -1,0 +1,243 @@
+"""The commands that challenge a model: `oprisk diagnose`, `compare`, `backtest` and `exact`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from oprisk._files import refuse_existing, write_file
+from oprisk._table import Table
+from oprisk.cli._console import (
+    Sectioned,
+    count,
+    json_option,
+    overwrite_option,
+    progress_bar,
+    seed_option,
+    show_json,
+    show_warnings,
+    threads_option,
+)
+from oprisk.cli._inputs import is_study, over, study_argument, study_of
+
+if TYPE_CHECKING:
+    from oprisk.study import StudyInputs
+
+
+@click.command("diagnose", cls=Sectioned)
+@study_argument(
+    model=click.option(
+        "--model", "model_file", metavar="FILE", help="Check this saved model instead of fitting one."
+    )
+)
+@click.option("--histories", type=int, default=1000, show_default=True, help="Histories to simulate.")
+@seed_option
+@threads_option
+@json_option
+def diagnose_command(
+    study: "StudyInputs",
+    histories: int,
+    seed: int | None,
+    threads: int | None,
+    as_json: bool,
+) -> None:
+    """Check how well a model describes the losses in FILE, or in a study.
+
+    A failed check is a finding and no error: the exit status is 0.
+    """
+    from oprisk.diagnostics import diagnose
+
+    if model := study.saved_model():
+        history = study.history(model)
+        earlier = list(history.warnings)
+    else:
+        with progress_bar("Fitting") as progress:
+            fitted = study.fit(progress)
+        model, history = fitted.model, fitted.history
+        earlier = list(model.warnings)
+    seed = over(study.run_keywords("seed"), {"seed": seed})["seed"]
+    with progress_bar("Simulating") as progress:
+        result = diagnose(
+            model, seed, history=history, histories=histories, threads=threads, progress=progress
+        )
+    others = [warning for warning in earlier if warning not in result.warnings]
+    if as_json:
+        show_json(
+            result.to_dict() | {"warnings": [warning.to_dict() for warning in (*others, *result.warnings)]}
+        )
+        return
+    click.echo(result)
+    show_warnings(others)
+
+
+def benchmark_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The flags that `compare` and `backtest` share, named as the library's keywords."""
+    flags = (
+        click.option(
+            "--period",
+            type=int,
+            metavar="STEPS",
+            help="Over which the LDA counts losses.  [default: a month, at most the horizon]",
+        ),
+        click.option(
+            "--degrees-of-freedom", default=4.0, metavar="X", show_default=True, help="Of the t copula."
+        ),
+        seed_option,
+        threads_option,
+        json_option,
+    )
+    for flag in reversed(flags):
+        command = flag(command)
+    return command
+
+
+def show(result: Any, history: Any, as_json: bool) -> None:
+    """A result, with the warnings of the file ahead of its own."""
+    warnings = [*history.warnings, *result.warnings]
+    if as_json:
+        show_json(result.to_dict() | {"warnings": [warning.to_dict() for warning in warnings]})
+    else:
+        click.echo(str(result))
+        show_warnings(warnings)
+
+
+@click.command("compare", cls=Sectioned)
+@study_argument()
+@click.option("--steps", type=int, help="Horizon.  [default: a year]")
+@click.option("--level", default=0.999, metavar="P", show_default=True, help="Of the VaR and the shortfall.")
+@click.option(
+    "--trajectories", type=count, metavar="N", default=100_000, show_default=True, help="For each model."
+)
+@benchmark_options
+def compare_command(study: "StudyInputs", as_json: bool, **options: Any) -> None:
+    """Set the capital beside that of the LDA and a mixed model, all fitted to the losses in FILE, or in a study."""
+    from oprisk.validation import compare
+
+    history, options = study.history(), over(study.run_keywords("steps", "level", "seed", "basis"), options)
+    with progress_bar("Comparing") as progress:
+        result = compare(history, **options, **study.fit_keywords(), progress=progress)
+    show(result, history, as_json)
+
+
+def _span(text: str) -> int | str:
+    return int(text) if text.lstrip("+-").isdecimal() else text
+
+
+@click.command("backtest", cls=Sectioned)
+@study_argument()
+@click.option(
+    "--steps",
+    type=_span,
+    metavar="STEPS",
+    help="Horizon of each forecast: a number, or week, month or year.  [default: week]",
+)
+@click.option(
+    "--every",
+    type=_span,
+    metavar="STEPS",
+    help="Between forecasts, as --steps.  [default: the horizon; for year, a quarter]",
+)
+@click.option(
+    "--level",
+    "levels",
+    metavar="P",
+    multiple=True,
+    default=(0.95, 0.99, 0.999),
+    show_default=True,
+    help="A VaR to test; repeat it.",
+)
+@click.option(
+    "--trajectories", type=count, metavar="N", default=10_000, show_default=True, help="For each forecast."
+)
+@click.option("--train", type=int, metavar="STEPS", help="Before the first forecast.  [default: half]")
+@click.option("--refit", type=int, metavar="STEPS", help="Between fits.  [default: a year; at most 20 fits]")
+@click.option("--sliding", is_flag=True, help="Fit to the last --train steps, not to all of the past.")
+@click.option("--model", metavar="FILE", help="A saved model, to test as it is beside the others.")
+@click.option("--out", metavar="FILE", help="Save each forecast here, as CSV.")
+@overwrite_option
+@benchmark_options
+def backtest_command(
+    study: "StudyInputs",
+    model: str | None,
+    out: str | None,
+    overwrite: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Test forecasts of the losses in FILE or in a study, each fitted to the past alone, against the benchmarks'."""
+    if out:
+        refuse_existing(out, overwrite)
+    from oprisk.model import Model
+    from oprisk.validation import backtest
+
+    given = Model.load(model) if model else study.saved_model()
+    history, in_study = study.history(), study.table("analyses").get("backtest")
+    options = over(study.run_keywords("seed") | (in_study if isinstance(in_study, dict) else {}), options)
+    with progress_bar("Backtesting") as progress:
+        result = backtest(history, **options, **study.fit_keywords(), model=given, progress=progress)
+    try:
+        show(result, history, as_json)
+    finally:  # a closed pipe does not lose the file
+        if out:
+            write_file(out, result.to_frame().to_csv(index=False, lineterminator="\n"), overwrite=overwrite)
+
+
+@click.command("exact")
+@click.argument("model_file", metavar="MODEL")
+@click.option("--steps", type=int, help="Horizon in steps.  [default: a year]")
+@click.option(
+    "--trajectories", type=count, metavar="N", default=100_000, show_default=True, help="To simulate."
+)
+@seed_option
+@threads_option
+@json_option
+def exact_command(
+    model_file: str,
+    steps: int | None,
+    trajectories: int,
+    seed: int | None,
+    threads: int | None,
+    as_json: bool,
+) -> None:
+    """Check the engine against the exact mean and variance of z.
+
+    MODEL is a model saved by `oprisk fit`, or a study. Both start from steps with no loss.
+    """
+    from oprisk._checks import whole
+    from oprisk.model import Model
+    from oprisk.risk import a_year
+    from oprisk.simulation import check_work, simulate
+    from oprisk.validation import exact_moments
+
+    source = study_of([model_file]).source()[0] if is_study(model_file) else Model.load(model_file)
+    model = source if isinstance(source, Model) else source.model
+    steps = a_year(model) if steps is None else steps
+    check_work(model, whole("steps", steps), trajectories)
+    with progress_bar("Solving") as progress:
+        exact = exact_moments(model, steps, progress=progress)
+    with progress_bar("Simulating") as progress:
+        run = simulate(exact.model, steps, trajectories, seed, threads, progress=progress)
+    rows = exact.compare(run)
+    if as_json:
+        *processes, total = ({k: v for k, v in row._asdict().items() if k != "process"} for row in rows)
+        by_name = dict(zip(model.names, processes, strict=True))
+        show_json(
+            {
+                "steps": steps,
+                "trajectories": trajectories,
+                "seed": run.seed,
+                "total": total,
+                "processes": by_name,
+                "warnings": [warning.to_dict() for warning in exact.warnings],
+            }
+        )
+        return
+
+    def error(value: float | None) -> str:
+        return "-" if value is None else f"{value:+.1f}"
+
+    click.echo(f"z({steps:,}): exact, and from {trajectories:,} trajectories with seed {run.seed}\n")
+    header = ["Process", "Mean", "Simulated", "Error", "Variance", "Simulated", "Error"]
+    click.echo(Table(header, [(*r[:3], error(r.mean_error), *r[4:6], error(r.variance_error)) for r in rows]))
+    click.echo("\nErrors are in standard errors. Chance keeps them within about 3, except under heavy tails.")
+    show_warnings(exact.warnings)
