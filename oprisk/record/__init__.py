@@ -4,8 +4,7 @@ from oprisk._exports import export
 from oprisk.record._about import About, StudyFile
 from oprisk.record._analyses import ANALYSES, check_machines, compute
 from oprisk.record._contents import Contents
-from oprisk.record._earlier import earlier_run
-from oprisk.record._manifest import MANIFEST, STUDY, losses_hash
+from oprisk.record._manifest import MANIFEST, STUDY, earlier_run, losses_hash
 from oprisk.record._rerun import FIT_TOLERANCE, Findings, Rerun, rerun
 from oprisk.record._stored import unlike
 

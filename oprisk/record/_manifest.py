@@ -13,14 +13,16 @@ from typing import Any
 import numpy as np
 
 from oprisk import __version__, _checks, _files, _limits, _syntax
+from oprisk._vocabulary import BASES
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
+from oprisk.insurance import NO_COVER
 from oprisk.model import Model
 from oprisk.record import _tables
 from oprisk.record._analyses import ANALYSES, FURTHER, compute
 from oprisk.record._contents import Contents
 from oprisk.record._workbook import WORKBOOK, workbook
-from oprisk.risk import CapitalAnalysis, RunContext, loaded_start, stored_start
+from oprisk.risk import CapitalAnalysis, Case, Earlier, RunContext, loaded_start, stored_start
 from oprisk.simulation import STREAM_VERSION, Progress
 
 MANIFEST, RESULTS, STUDY, SAMPLE = "manifest.json", "results.json", "study.toml", "sample.csv"
@@ -183,3 +185,51 @@ def recompute(
     with _checks.within(f"The run in {MANIFEST} cannot be repeated"):
         results = compute(main, further, RunContext(model, start, seed, client, threads, progress, basis))
     return Contents(model, start, precision=precision, **results)
+
+
+def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case]:
+    """From a run, or from the folder of any release."""
+    if isinstance(previous, Contents):
+        name, case = (
+            previous.about.as_of,
+            Case(previous.model, previous.start, previous.capital._cover),
+        )
+        return _reported(name, previous.capital._figures()), case
+    if not isinstance(previous, str | Path):
+        raise InputError(f"previous is {previous!r}. Give the folder of an earlier run, or the run itself.")
+    manifest, path = read_manifest(previous), Path(previous, RESULTS)
+    results = _files.read_json(path)
+    with _files.reading(Path(previous, MANIFEST)):
+        stored = manifest["files"][RESULTS], manifest["checksum"]
+        if stored != (
+            file_hash(RESULTS, path.read_bytes()),
+            checksum(manifest),
+        ):
+            raise InputError(
+                "it or its results were changed after the run. Restore the folder; `oprisk rerun` says more."
+            )
+        asked = manifest["analyses"]["capital"]
+        cover = {key: asked[key] for key in ("insurance", "relief_cap") if key in asked}
+        case = Case.from_dict({"model": manifest["model"], "start": manifest["start"], **cover})
+        return _reported(
+            results.get("about", {}).get("as_of") or Path(previous).resolve().name, results
+        ), case
+
+
+def _reported(name: str, results: Any) -> Earlier:
+    """Release 1 had no insurance, and gave no allocation."""
+    var = _checks.real("value_at_risk", results["total"]["value_at_risk"])
+    tail = var, {process: figures["contribution"] for process, figures in results["processes"].items()}
+    capital, allocation = (
+        results.get("capital", var),
+        results.get("allocation") or NO_COVER.allocation(tail, tail),
+    )
+    return Earlier(
+        _checks.text("as_of", name, may_be_empty=True),
+        _checks.text("digest", results["digest"]),
+        _checks.real("capital", capital),
+        {process: _checks.real("allocation", part) for process, part in allocation.items()},
+        _checks.whole("steps", results["steps"]),
+        _checks.probability("level", results["level"]),
+        None if results.get("basis") is None else _checks.one_of("basis", results["basis"], BASES),
+    )

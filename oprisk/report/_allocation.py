@@ -8,9 +8,8 @@ from oprisk._text import counted, percent
 from oprisk._units import percentages
 from oprisk.insurance import NO_COVER
 from oprisk.record import Contents
-from oprisk.report._blocks import Block, Section
-from oprisk.report._phrases import by, gathered, kinds_of_group, period, quoted
-from oprisk.report._tables import Cell
+from oprisk.report._blocks import Block, Cell, Section
+from oprisk.report._phrases import by, first_and_others, kinds_of_group, period, quoted
 
 _MOST = 12  # rows; the appendix has every process
 
@@ -60,7 +59,7 @@ def allocation(run: Contents) -> Section | None:
     )
     if capital._capped:
         lead += " The cap on relief scales down each one's relief alike."
-    blocks: list[Block] = [_table(run, "Process", gathered(ranked, _MOST))]
+    blocks: list[Block] = [_table(run, "Process", first_and_others(ranked, _MOST))]
     for kind, groups in kinds_of_group(run).items():
         members = {title: capital.members[group] for title, group in groups.items()}
         if sorted(name for names in members.values() for name in names) == sorted(parts) and len(

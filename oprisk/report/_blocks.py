@@ -1,9 +1,13 @@
-"""What a section of the page is made of. All text here is plain; the template escapes it."""
+"""What a section of the page is made of, and how a table is rounded. All text is plain; the template escapes it."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from oprisk._table import Table
+from oprisk._units import Unit, rounded
+from oprisk.report._phrases import between
+from oprisk.risk import Interval
 
 
 class Plot(NamedTuple):
@@ -63,3 +67,61 @@ class Section(NamedTuple):
     lead: str
     blocks: Sequence[Block] = ()
     finding: str = ""
+
+
+Cell = str | int | float | Interval  # an int is a count; a float, and an interval, is money
+
+
+def alike(values: Sequence[float], gaps: Sequence[float] = ()) -> Callable[[float], str]:
+    """What writes the numbers of a column that holds no money, each with the same decimals."""
+    unit = Unit.of(values, gaps)
+    return Unit(0, max(0, unit.decimals - unit.power)).write if -6 <= unit.power <= 6 else rounded
+
+
+class FormattedTable(NamedTuple):
+    """`bars` has a width in percent for each row, or is empty."""
+
+    unit: str
+    rows: list[list[str]]
+    total: list[str]
+    bars: list[float]
+
+
+def _amounts(table: Table, column: int) -> list[float]:
+    return [value if isinstance(value := row[column], float) else 0.0 for row in table.rows]
+
+
+def _rounded(table: Table, unit: Unit) -> list[list[Cell]]:
+    """Return the rows and then the total, rounded so that the sums and the changes still agree."""
+    lines = [list(row) for row in (*table.rows, table.total)]
+    for column in table.sums:
+        parts = unit.apportioned(_amounts(table, column), table.total[column])
+        for line, part in zip(lines, parts, strict=False):
+            line[column] = part
+    if table.change:
+        *ends, column = table.change
+        for line in filter(None, lines):
+            before, after = (unit.rounded(line[end]) for end in ends)
+            line[column] = after - before
+    return lines
+
+
+def formatted(table: Table, currency: str | None) -> FormattedTable:
+    """Write all the money of a table in one unit, and with the same decimals."""
+    cells = [x for row in (*table.rows, table.total) for k, x in enumerate(row) if k not in table.ratios]
+    spans = [value for value in cells if isinstance(value, tuple)]
+    amounts = [value for value in cells if isinstance(value, float)] + [x for span in spans for x in span]
+    unit = table.unit or Unit.of(amounts, [high - low for low, high in spans], millions=True)
+
+    def text(column: int, value: Cell | None) -> str:
+        write = rounded if column in table.ratios else partial(unit.write, signed=column in table.signed)
+        if isinstance(value, tuple):
+            return between(value, write)
+        if isinstance(value, float):
+            return write(value)
+        return f"{value:,}" if type(value) is int else "" if value is None else str(value)
+
+    *rows, total = ([text(*cell) for cell in enumerate(line)] for line in _rounded(table, unit))
+    sizes = [] if table.bars is None else _amounts(table, table.bars)
+    bars = [round(100 * max(size, 0) / (max(sizes) or 1), 1) for size in sizes]
+    return FormattedTable(unit.name(currency) if amounts else "", rows, total, bars)

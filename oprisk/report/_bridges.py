@@ -1,16 +1,20 @@
-"""What the sections on the movement and on the LDA share: a bridge in a committee's words."""
+"""The committee's sections that lead from another figure to the capital: the previous one, the LDA's and Basel's."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 from oprisk import plots
-from oprisk._text import capitalised
+from oprisk._table import Table
+from oprisk._text import capitalised, percent
 from oprisk._units import rounded
+from oprisk.basel._charges import Charges
 from oprisk.plots._waterfall import as_written
-from oprisk.report._blocks import Block, Plot, Statement, Statements
-from oprisk.report._phrases import quoted
-from oprisk.risk import Bridge, BridgePart
+from oprisk.record import Contents
+from oprisk.report._blocks import Block, Cell, Plot, Section, Statement, Statements
+from oprisk.report._phrases import currency, first_and_others, joined, quoted, stated
+from oprisk.risk import ERROR, Bridge, BridgePart
 
 _NAMES = {
     "rates": "number of losses",
@@ -20,6 +24,7 @@ _NAMES = {
     "tails": "size of rare losses",
     "time": "changes over time",
 }
+_MOST = 8  # rows; movement.csv has every process
 
 
 def name_of(part: BridgePart) -> str:
@@ -43,3 +48,136 @@ def explained(bridge: Bridge, title: str) -> Iterator[Block]:
     yield Plot(title, partial(plots.waterfall, named), caption)
     if said := [part for part in named.parts if part.words]:
         yield Statements([Statement(capitalised(part.name), f"{capitalised(part.words)}.") for part in said])
+
+
+def _by_process(movement: Bridge) -> Table:
+    """Each column adds up to its part as the waterfall writes it, and each row to its last cell."""
+    unit, changes = as_written(movement)
+    parts = [
+        (part, change)
+        for part, change in zip(movement.parts, changes, strict=True)
+        if any(part.processes.values())
+    ]
+
+    def moved(name: str) -> float:
+        return math.fsum(abs(part.processes.get(name, 0.0)) for part, _ in parts)
+
+    groups = first_and_others(sorted(filter(moved, movement.processes), key=moved, reverse=True), _MOST)
+    columns = [
+        unit.apportioned(
+            [math.fsum(part.processes.get(n, 0.0) for n in names) for _, names in groups], change
+        )
+        for part, change in parts
+    ]
+    rows: list[list[Cell]] = [
+        [title, *cells, math.fsum(cells)] for (title, _), *cells in zip(groups, *columns, strict=True)
+    ]
+    header = ["Process", *(capitalised(name_of(part)) for part, _ in parts), "In all"]
+    split = [change for _, change in parts]
+    total: list[Cell] = ["All", *split, math.fsum(split)]
+    return Table(
+        header,
+        rows,
+        total,
+        title="The move by process, before simulation error",
+        signed=range(len(header)),
+        unit=unit,
+    )
+
+
+def movement(run: Contents) -> Section | None:
+    if (bridge := run.movement) is None:
+        return None
+    unit, _ = as_written(bridge)
+    move = unit.rounded(bridge.end) - unit.rounded(bridge.start)
+    finding = "The capital is as it was."
+    if move:
+        size = rounded(abs(move)) + (f" ({abs(move) / bridge.start:,.1%})" if bridge.start else "")
+        finding = (
+            f"The capital has {'risen' if move > 0 else 'fallen'} by {size}, from {rounded(bridge.start)}."
+        )
+    if part := largest_part(bridge):
+        finding += f" The largest part: {part}."
+    blocks: list[Block] = list(explained(bridge, "From the previous figure to this one"))
+    if len(bridge.processes) > 1 and any(any(part.processes.values()) for part in bridge.parts):
+        blocks.append(_by_process(bridge))
+    lead = f"These parts lead from {bridge.origin} to this one."
+    return Section("movement", "Why it moved", lead, blocks, finding)
+
+
+def basel_iii(run: Contents) -> float | None:
+    """In the unit of the losses."""
+    charges = run.basel
+    return charges.basel_iii.capital / charges.euros_per_unit if charges and charges.basel_iii else None
+
+
+def _measures(run: Contents) -> Iterator[tuple[str, str, float]]:
+    capital, foreseen = run.capital, bool(run.model.scenarios)
+    given = "Recorded losses" if run.fit else "The model"
+    yield (
+        "The capital",
+        joined([given, *(["scenarios"] if foreseen else []), *(["insurance"] if capital.net else [])]),
+        capital.figure,
+    )
+    if capital.net:
+        yield (
+            "VaR before insurance",
+            joined([given, *(["scenarios"] if foreseen else [])]),
+            capital.total.value_at_risk,
+        )
+    if run.bridge:
+        yield "Loss distribution approach (LDA)", given, run.bridge.start
+    if (charge := basel_iii(run)) is not None and run.basel and run.basel.basel_iii:
+        with_losses = run.basel.basel_iii.basis == "from losses"
+        yield (
+            "Basel III standardised approach",
+            "Business indicator" + (" and losses" if with_losses else ""),
+            charge,
+        )
+    if run.basel and run.basel.standardised is not None:
+        yield "Basel II standardised approach", "Gross income by business line", run.basel.standardised
+    if run.basel and run.basel.basic_indicator is not None:
+        yield "Basel II basic indicator", "Gross income", run.basel.basic_indicator
+
+
+def _of_basel(run: Contents, charges: Charges) -> Iterator[str]:
+    if own := charges.basel_iii:
+        yield (
+            f"Basel III's charge is a business indicator component of EUR {rounded(own.business_indicator_component)}"
+            f" times a loss multiplier of {own.internal_loss_multiplier:.2f} ({own.basis})."
+        )
+        if own._read_as:
+            yield own._read_as
+        elif charges.euros_per_unit != 1 or currency(run) not in ("EUR", "€"):
+            yield f"One {currency(run) or 'unit of the losses'} is counted as EUR {stated(charges.euros_per_unit)}."
+
+
+def comparison(run: Contents) -> Section | None:
+    if run.basel is None and run.bridge is None:
+        return None
+    figure, measures, findings = run.capital.figure, list(_measures(run)), []
+    rows: list[list[Cell]] = [
+        [*measure, f"{measure[-1] / figure:,.2f}" if figure else "\u2013"] for measure in measures
+    ]
+    note = " ".join(_of_basel(run, run.basel)) if run.basel else ""
+    header = ["Measure", "Rests on", "Amount", "Times the capital"]
+    blocks: list[Block] = [
+        Table(header, rows, title="The capital beside other measures", left=2, note=note, bars=2)
+    ]
+    leads = []
+    if run.basel:
+        title, _, charge = next(measure for measure in measures if measure[0].startswith("Basel"))
+        findings.append(f"The {title} gives {rounded(charge)}.")
+        leads.append("Basel's charges are set by formula.")
+    if run.bridge:
+        findings.append(f"The industry's usual model gives {rounded(run.bridge.start)}.")
+        leads.append(
+            f"The loss distribution approach is the industry's usual model, here fitted to the same losses, at "
+            f"{percent(run.capital.level)}."
+        )
+        if part := largest_part(run.bridge):
+            insured = run.capital.net is not None and not part.startswith(("insurance", ERROR))
+            before = ", before insurance" if insured else ""
+            findings.append(f"The largest part of the gap to that{before}: {part}.")
+        blocks += explained(run.bridge, "Why the capital differs from the LDA")
+    return Section("comparison", "Other measures", " ".join(leads), blocks, " ".join(findings))

@@ -8,9 +8,8 @@ from oprisk._table import Table
 from oprisk._text import percent
 from oprisk._units import rounded
 from oprisk.record import Contents
-from oprisk.report._blocks import Block, Plot, Section
+from oprisk.report._blocks import Block, Cell, Plot, Section
 from oprisk.report._phrases import INTERVAL, gross, not_run, quoted, share, step
-from oprisk.report._tables import Cell
 from oprisk.risk import Controls
 
 

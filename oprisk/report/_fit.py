@@ -12,9 +12,8 @@ from oprisk.model import EventResponse, Model, count_words, responses, severity_
 from oprisk.noise import Law, Spliced
 from oprisk.plots._data import draw_qq, quantiles_of
 from oprisk.record import Contents
-from oprisk.report._blocks import Block, Checks, Panels, Plot, Section
+from oprisk.report._blocks import Block, Cell, Checks, Panels, Plot, Section, alike
 from oprisk.report._phrases import chance, step
-from oprisk.report._tables import Cell, alike
 
 _PANELS = 6
 

@@ -8,7 +8,7 @@ import numpy as np
 from oprisk._text import capitalised, counted, duration, percent
 from oprisk._units import one_in, rounded
 from oprisk.record import Contents
-from oprisk.report._comparison import basel_iii
+from oprisk.report._bridges import basel_iii
 from oprisk.report._phrases import Record, about, currency, day, horizon, is_simulated, length, period
 
 

@@ -8,9 +8,8 @@ from oprisk._text import counted, duration, percent
 from oprisk._units import rounded
 from oprisk.model import Link, links
 from oprisk.record import Contents
-from oprisk.report._blocks import Plot, Section
+from oprisk.report._blocks import Cell, Plot, Section, alike
 from oprisk.report._phrases import between, chance, quoted, step
-from oprisk.report._tables import Cell, alike
 
 _MOST_COUPLINGS = 100
 

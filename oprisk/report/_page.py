@@ -12,16 +12,11 @@ from oprisk.errors import require
 from oprisk.record import ANALYSES, Contents
 from oprisk.report import (
     _allocation,
-    _backtest,
-    _benchmarks,
-    _comparison,
+    _bridges,
     _controls,
-    _data,
     _fit,
-    _insurance,
     _judgements,
     _losses,
-    _movement,
     _network,
     _rerun,
     _results,
@@ -29,29 +24,29 @@ from oprisk.report import (
     _stresses,
     _time,
     _uncertainty,
+    _validation,
     _warnings,
 )
-from oprisk.report._blocks import Block, Plot, Section
+from oprisk.report._blocks import Block, Plot, Section, formatted
 from oprisk.report._headline import headline
 from oprisk.report._phrases import currency, joined
-from oprisk.report._tables import formatted
 from oprisk.risk import Analysis
 
 _MakeSection = Callable[[Contents], Section | None]
 
 # The analyses whose sections are written by hand: those in the committee's paper, and those in the appendix.
 _OWN_SECTIONS: dict[str, tuple[list[_MakeSection], list[_MakeSection]]] = {
-    "movement": ([_movement.movement], []),
-    "scenarios": ([_scenarios.scenarios, _insurance.insurance], []),
+    "movement": ([_bridges.movement], []),
+    "scenarios": ([_scenarios.scenarios, _scenarios.insurance], []),
     "stresses": ([_stresses.stresses], []),
     "forecast": ([], [_results.fan]),
     "what_if": ([_stresses.what_if], []),
     "controls": ([], [_controls.controls]),
     "uncertainty": ([], [_uncertainty.uncertainty]),
-    "benchmarks": ([_comparison.comparison], [_benchmarks.benchmarks]),
+    "benchmarks": ([_bridges.comparison], [_validation.benchmarks]),
     "bridge": ([], []),  # it is a part of the comparison, as Basel's charges are
     "basel": ([], []),
-    "backtest": ([_backtest.verdict], [_backtest.scores]),
+    "backtest": ([_validation.verdict], [_validation.scores]),
 }
 _SCALE = re.compile(r"(?<=\d) (?=(?:m|b|tr)illion\b)")
 _TYPED = re.compile(r"`(oprisk [a-z. -]+)`|(?<![\w-])(--[a-z][a-z-]+)")
@@ -86,7 +81,7 @@ def _usual_section(kind: type[Analysis], run: Contents) -> Section | None:
 def _sections(run: Contents) -> Iterator[list[Section]]:
     """Yield the sections of the committee's paper, and then those of the appendix. The registry orders the analyses."""
     paper: list[_MakeSection] = [_allocation.allocation]
-    appendix: list[_MakeSection] = [_warnings.in_full, _data.data, _network.network, _time.time, _fit.fit]
+    appendix: list[_MakeSection] = [_warnings.in_full, _losses.data, _network.network, _time.time, _fit.fit]
     appendix += [_results.tail, _results.contributions]
     for kind in ANALYSES:
         front, back = _OWN_SECTIONS.get(kind.name, ([partial(_usual_section, kind)], []))

@@ -39,7 +39,7 @@ def whom(some: Sequence[str], names: Sequence[str]) -> str:
     return "every process" if len(some) == len(names) > 1 else joined(list(map(quoted, some)))
 
 
-def gathered(ranked: Sequence[str], most: int) -> list[tuple[str, Sequence[str]]]:
+def first_and_others(ranked: Sequence[str], most: int) -> list[tuple[str, Sequence[str]]]:
     """A title and the names of each of at most `most` rows, the last of which takes the rest."""
     alone = len(ranked) if len(ranked) <= most else most - 1
     rows: list[tuple[str, Sequence[str]]] = [(name, [name]) for name in ranked[:alone]]

@@ -9,9 +9,8 @@ from oprisk._table import Table
 from oprisk._text import duration, percent
 from oprisk._units import one_in, percentages, rounded
 from oprisk.record import Contents
-from oprisk.report._blocks import Block, Plot, Section
+from oprisk.report._blocks import Block, Cell, Plot, Section
 from oprisk.report._phrases import INTERVAL, about, by, horizon, kinds_of_group, not_run, period, quoted, step
-from oprisk.report._tables import Cell
 from oprisk.risk import Breakdown, Figures, Ranked, tail_of
 
 _LEVELS = (0.9, 0.95, 0.99, 0.995, 0.999, 0.9999)
@@ -25,7 +24,7 @@ def _return_periods(run: Contents) -> Iterator[list[Cell]]:
         if level == capital.level:
             var, interval = capital.total.value_at_risk, capital.total.value_at_risk_interval
         elif ranked := capital._ranked:
-            if 2 * cut.size > ranked.reached[-1] or ranked.worth(cut.size) < _FEWEST:
+            if 2 * cut.size > ranked.reached[-1] or ranked.effective_size(cut.size) < _FEWEST:
                 continue
             var, interval = float(ranked.values[ranked.place(cut.size)]), ranked.interval(cut.size)
         elif cut.size >= _FEWEST and cut.needed <= len(capital.tail):
@@ -62,7 +61,11 @@ def tail(run: Contents) -> Section:
     if worst and run.history and run.history.steps >= capital.steps:
         totals = capital._ranked or Ranked.plain(capital.tail, capital.trajectories)
         chance = totals.chance(worst)
-        if totals.values[-1] < worst and chance < 0.5 and totals.worth(chance * totals.count) > _FEWEST - 1:
+        if (
+            totals.values[-1] < worst
+            and chance < 0.5
+            and totals.effective_size(chance * totals.count) > _FEWEST - 1
+        ):
             odds = one_in(chance, 2)
             caption += f" The model gives a {noun} like the worst on record a chance of about {odds}."
     measures: list[list[Cell]] = [

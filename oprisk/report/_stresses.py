@@ -4,9 +4,8 @@ from oprisk._table import Table
 from oprisk._text import capitalised, percent
 from oprisk._units import rounded
 from oprisk.record import Contents
-from oprisk.report._blocks import Block, Section, Statement, Statements
+from oprisk.report._blocks import Block, Cell, Section, Statement, Statements
 from oprisk.report._phrases import gross, quoted
-from oprisk.report._tables import Cell
 from oprisk.risk import Effect, WhatIf
 
 _INTERVAL = "95% range"

@@ -9,9 +9,8 @@ from oprisk._text import capitalised, percent
 from oprisk._units import rounded
 from oprisk.estimation import TailEvidence, tail_table
 from oprisk.record import Contents
-from oprisk.report._blocks import Plot, Section
+from oprisk.report._blocks import Cell, Plot, Section
 from oprisk.report._phrases import gross, joined, not_run
-from oprisk.report._tables import Cell
 from oprisk.risk import WITHOUT_EXTERNAL, Uncertainty
 
 

@@ -1,8 +1,9 @@
 """From simulated years to a capital decision.
 
-Every analysis takes one route. `_setting` checks what is asked, `_sampling` chooses plain or tail sampling, and
-`_precision` says when to stop. `_sampler` draws the trajectories into a `_tally` or a `_weighted_sample`, of which
-`_figures` or `_weighted` makes the figures. Each analysis has a `Analysis`, by which a run stores and repeats it.
+Every analysis takes one route. `_setting` checks what is asked, `_sampling` chooses plain or importance sampling, and
+`_precision` says when to stop. `_sampler` draws the trajectories into a `_tally`, whose `_figures` it streams, or into
+a `_weighted` sample. An `_experiment` does that for changed cases on common random numbers. Each analysis has an
+`Analysis`, by which a run asks for it, stores it and repeats it.
 """
 
 from oprisk._exports import export
@@ -10,6 +11,7 @@ from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._bridge import ERROR, Bridge, BridgePart, part_of, walk, with_error
 from oprisk.risk._capital import CapitalAnalysis, ProcessGroups, capital
 from oprisk.risk._capital_result import Breakdown, Capital
+from oprisk.risk._changes import with_frequency
 from oprisk.risk._controls import Control, Controls, ControlsAnalysis, rank_controls
 from oprisk.risk._differences import Difference
 from oprisk.risk._experiment import Case, Experiment, loaded_start, stored_start

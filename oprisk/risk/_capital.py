@@ -13,16 +13,14 @@ from oprisk.insurance import NO_COVER, Policies
 from oprisk.model import Model
 from oprisk.risk import _warnings
 from oprisk.risk._analysis import Analysis, RunContext
-from oprisk.risk._basis import on_basis, reason
 from oprisk.risk._capital_result import Breakdown, Capital
 from oprisk.risk._figures import Figures
 from oprisk.risk._precision import RunLength, gather
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TAIL, SampleDesign, Sampling, choose_sampling, given_count
-from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, setting_of
+from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, on_basis, reason, setting_of
 from oprisk.risk._tally import Layout, needed
-from oprisk.risk._weighted import Ranked
-from oprisk.risk._weighted_sample import WeightedSample
+from oprisk.risk._weighted import Ranked, WeightedSample
 from oprisk.simulation import MAX_STEPS, Progress, checked_times
 
 ProcessGroups = Mapping[str, Iterable[str]]

@@ -1,13 +1,19 @@
-"""A changed model, from changes given by process name."""
+"""A changed model: from new parameters by process name, or from multipliers of its frequency and its amounts."""
 
 from collections.abc import Container, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from oprisk import _checks
+from oprisk._checks import Floats, PerProcess
 from oprisk._text import amount
 from oprisk.errors import InputError
-from oprisk.model import Model, count_words, factor, links
+from oprisk.model import NO_EVENTS, Model, Scenario, count_words, factor, links, responses
 from oprisk.simulation import Failures
+
+_WIDEST = 1e30
 
 SourceAndTarget = tuple[str, str]
 
@@ -140,3 +146,63 @@ def _ahead(model: Model, name: str, steps: int) -> str:
             values = driver._at(model.calendar.dates(model.step, steps), model.step)
             return f"an average of {amount(float(values.mean()))}"
     return "none"
+
+
+def multipliers(what: str, given: PerProcess | None, model: Model) -> Floats:
+    """One for each process, and 1 where none is given. Events can be stopped; amounts cannot be 0."""
+    factors, may_stop = _checks.per_process(what, given, model.names, 1.0), what == "frequency"
+    fine = ((factors > 1 / _WIDEST) | ((factors == 0) & may_stop)) & (factors < _WIDEST)
+    rule = (
+        f"Give a multiplier {'of 0 or more' if may_stop else 'above 0'}, such as 1.5 for half as much again."
+    )
+    _checks.each_process(what, factors, fine, model.names, rule)
+    return factors
+
+
+def with_frequency(model: Model, factors: Floats) -> Model:
+    """The rate of events times the factor. Bare eq. 1 has no rate: its theta moves until the chance of a
+    loss in a quiet step is that many times as large."""
+    theta, events = model.theta.copy(), list(model.events)
+    for i in np.flatnonzero(factors != 1):
+        if law := events[i]:
+            events[i] = replace(law, frequency=law.frequency * factors[i])
+        else:
+            theta[i] = responses(model)[i].times(theta[i], factors[i])
+    return model.replace(theta=theta, events=events, scenarios=_scenarios(model, "frequency", factors))
+
+
+def _scenarios(model: Model, kind: str, factors: Floats) -> list[Scenario]:
+    """Their added losses are the process's too."""
+    return [
+        scenario._scaled(**{kind: float(factors[model.names.index(scenario.process)])})
+        for scenario in model.scenarios
+    ]
+
+
+def with_amounts(model: Model, factors: Floats) -> Model:
+    """The same losses in the same steps, each times the factor, and then under the same cap."""
+    if np.all(factors == 1):
+        return model
+    events = list(model.events)
+    for i, (law, multiplier) in enumerate(zip(model.events, factors.tolist(), strict=True)):
+        if law and law != NO_EVENTS and multiplier != 1:
+            events[i] = replace(law, severity=law.severity.scaled(multiplier))
+    unit = np.where([law is None for law in events], factors, 1.0)  # of eq. 1, where that gives the amounts
+    return model.replace(
+        theta=unit * model.theta,
+        J=unit[:, None] * model.J,
+        J_choices={pair: unit[pair[0]] * np.array(values) for pair, values in model.J_choices},
+        noise=[law.scaled(x) if x != 1 else law for law, x in zip(model.noise, unit.tolist(), strict=True)],
+        events=events,
+        scenarios=_scenarios(model, "amounts", factors),
+        threshold=np.minimum(factors * model.threshold, np.nextafter(model.cap, 0)),
+    )
+
+
+def multiplier_words(model: Model, frequency: Floats, amounts: Floats) -> Iterator[str]:
+    for factors, how in ((frequency, "frequent"), (amounts, "large")):
+        alike = len(factors) > 1 and factors.min() == factors.max()
+        whose = ["every process"] if alike else [f'"{name}"' for name in model.names]
+        for name, multiplier in zip(whose, factors, strict=False):
+            if multiplier != 1:
+                yield f"losses of {name} are {multiplier:g} times as {how}"

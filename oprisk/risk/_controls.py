@@ -13,8 +13,9 @@ from oprisk._text import span
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import MAX_AMOUNT, Model, responses
-from oprisk.risk import _multipliers, _warnings
+from oprisk.risk import _warnings
 from oprisk.risk._analysis import Analysis, RunContext
+from oprisk.risk._changes import with_frequency
 from oprisk.risk._differences import SECTIONS
 from oprisk.risk._experiment import Experiment, require_room
 from oprisk.risk._figures import Figures
@@ -281,7 +282,7 @@ def _cases(base: Model, fewer: float | None, change: PerProcess | None) -> tuple
     places = np.arange(len(base.names))
     if fewer:
         shares = np.full(len(places), fewer)
-        return shares, lambda some: _multipliers.with_frequency(base, 1 - shares * np.isin(places, some))
+        return shares, lambda some: with_frequency(base, 1 - shares * np.isin(places, some))
     usual = np.maximum(np.abs(base.theta), [law.isf(0.5) for law in base.noise]) / 10
     moves = _checks.per_process("change", change, base.names, usual)
     fine = (moves < MAX_AMOUNT) & (base.theta - moves < base.theta)

@@ -180,17 +180,20 @@ def weighted_measures(
     high, var, low = (float(ranked.values[ranked.place(weight)]) for weight in (near, size, far))
     band = (far * ranked.tail_mean(far) - near * ranked.tail_mean(near)) / (far - near)
     shortfall = ranked.tail_mean(size)
-    (mean, moves), worth = mean_and_moves(values, weights), ranked.worth(size)
+    (mean, moves), effective = mean_and_moves(values, weights), ranked.effective_size(size)
     return [
         WeightedMeasure(mean, mean, moves, add_up(np.abs(moves)) / add_up(weights)),
         WeightedMeasure(
             var,
             band,
             weights * (np.clip(values, low, high) - low) / (far - near),
-            (high - low) / (2 * _BAND * worth),
+            (high - low) / (2 * _BAND * effective),
         ),
         WeightedMeasure(
-            shortfall, shortfall, weights * np.maximum(values - var, 0.0) / size, (shortfall - var) / worth
+            shortfall,
+            shortfall,
+            weights * np.maximum(values - var, 0.0) / size,
+            (shortfall - var) / effective,
         ),
     ]
 

@@ -31,8 +31,7 @@ from oprisk.risk._sampler import Sampler, batch_size, ranges
 from oprisk.risk._sampling import TRAJECTORIES, ModelAndFailures, SampleDesign, Sampling, choose_sampling
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._tally import Tally, needed
-from oprisk.risk._weighted import Ranked, size_of, worst_of
-from oprisk.risk._weighted_sample import WeightedSample
+from oprisk.risk._weighted import Ranked, WeightedSample, size_of, worst_of
 from oprisk.simulation import Failures, Progress, check_work, require_memory, row_sums
 
 # For each process and then the total: its base figures, its changed ones, and their difference.

@@ -23,11 +23,11 @@ from oprisk._text import span
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.risk import _warnings
 from oprisk.risk._figures import Figures, Interval, tail_of
-from oprisk.risk._sampler import Gathered, Sampler
+from oprisk.risk._sampler import Sampler, TallyOrSample
 from oprisk.risk._sampling import TAIL, TRAJECTORIES, SamplingChoice
 from oprisk.risk._setting import Meter
 from oprisk.risk._tally import Layout, Tally, needed
-from oprisk.risk._weighted_sample import WeightedSample
+from oprisk.risk._weighted import WeightedSample
 from oprisk.simulation import BLOCK, check_work
 
 _USUAL = 0.01
@@ -112,7 +112,9 @@ def _others(sample: WeightedSample, steps: int, levels: Sequence[float], precisi
     )
 
 
-def _next_count(tally: Gathered, steps: int, levels: Sequence[float], precision: float, others: bool) -> int:
+def _next_count(
+    tally: TallyOrSample, steps: int, levels: Sequence[float], precision: float, others: bool
+) -> int:
     """The error falls with the root of the count. Aim a little beyond, and trust no estimate too far."""
     totals = (tally.total(steps, levels[0], net) for net in tally.layout.nets)
     count, miss = tally.count, max(map(_error, totals)) / precision
@@ -128,7 +130,7 @@ def _next_count(tally: Gathered, steps: int, levels: Sequence[float], precision:
     return int(min(BLOCK * blocks, most))
 
 
-def _check_reach(sampler: Sampler, tally: Gathered, length: RunLength, steps: int, level: float) -> None:
+def _check_reach(sampler: Sampler, tally: TallyOrSample, length: RunLength, steps: int, level: float) -> None:
     """Refuse now what the trajectories so far show to be hopeless."""
     assert length.precision
     total = tally.total(steps, level)
@@ -168,7 +170,7 @@ def gather(
     *,
     passes: int = 1,
     others: bool = True,
-) -> Gathered:
+) -> TallyOrSample:
     """`steps` and the first of `levels` are the main ones. `meter` is told to expect `passes` times the count.
 
     A weighted run goes on for the `others` of its figures too, but not beyond a million trajectories.

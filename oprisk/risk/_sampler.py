@@ -10,13 +10,13 @@ from oprisk import _checks
 from oprisk.model import Model
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._tally import Layout, Tally
-from oprisk.risk._weighted_sample import WeightedSample
+from oprisk.risk._weighted import WeightedSample
 from oprisk.simulation import BLOCK, Failures, Plan, Proposal, ThreadPool
 
 if TYPE_CHECKING:
     from oprisk.risk._cluster import Cluster
 
-Gathered: TypeAlias = Tally | WeightedSample
+TallyOrSample: TypeAlias = Tally | WeightedSample
 
 _BATCH_BYTES = 2**24
 _TASK_WORK = 4e9  # process-steps: some seconds, which is little to lose with a worker
@@ -65,7 +65,7 @@ class Sampler:
         """Without the recorded losses and the client, so that it can be sent to a worker or kept in a result."""
         return replace(self, setting=replace(self.setting, history=None, start=None), client=None)
 
-    def empty(self, layout: Layout) -> Gathered:
+    def empty(self, layout: Layout) -> TallyOrSample:
         return WeightedSample(layout) if self.proposal else Tally(layout)
 
     @property
@@ -82,7 +82,7 @@ class Sampler:
         self.add_to(sample, indices, meter)
         return sample
 
-    def add_to(self, tally: Gathered, indices: range, meter: Meter) -> None:
+    def add_to(self, tally: TallyOrSample, indices: range, meter: Meter) -> None:
         if self.client is not None:
             self._add_on_cluster(tally, indices, meter)
             return
@@ -100,7 +100,7 @@ class Sampler:
                     adding = pool.submit(tally.add, z)
         tally.instructions.add(self.setting.instructions)
 
-    def _add_on_cluster(self, tally: Gathered, indices: range, meter: Meter) -> None:
+    def _add_on_cluster(self, tally: TallyOrSample, indices: range, meter: Meter) -> None:
         """A few tasks are out at a time, and merge in order."""
         sent, cluster = self.detached(), self._cluster()
         cost = len(self.model.names) * tally.layout.times[-1]
@@ -129,10 +129,10 @@ class Sampler:
 
 def tally_range(
     sampler: Sampler, weighted: bool, layout: Layout, floors: list[float], indices: range
-) -> Gathered:
+) -> TallyOrSample:
     """A task on a worker, which has one thread unless the caller asked for more."""
     here = replace(sampler, setting=sampler.setting.here(sampler.threads or 1))
-    tally: Gathered = WeightedSample(layout) if weighted else Tally(layout, floors)
+    tally: TallyOrSample = WeightedSample(layout) if weighted else Tally(layout, floors)
     tally.make_room(len(indices))
     here.add_to(tally, indices, Meter(None, len(indices)))
     return tally.shrink()

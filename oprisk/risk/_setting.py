@@ -1,4 +1,9 @@
-"""What every analysis is asked: which model, from which state, how far ahead, on which random numbers."""
+"""What every analysis is asked: which model, from which state, how far ahead, on which random numbers.
+
+Where levels drift, the state includes the basis: today's level, or the long-run one. A quiet spell lowers today's
+level, and so does a database that records events late. Capital should not fall for either, and should rise when losses
+have. So it starts from the level that gives the worse bad years.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,11 +13,11 @@ import numpy as np
 
 from oprisk import _checks
 from oprisk._checks import Bools, Ints
+from oprisk._vocabulary import BASES, LONG_RUN, TODAY
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.insurance import NO_COVER, Cover, Policies
-from oprisk.model import Model
-from oprisk.risk._basis import choose_basis, on_basis
+from oprisk.model import PERIODS_A_YEAR, Model
 from oprisk.simulation import (
     MAX_STEPS,
     MAX_TRAJECTORIES,
@@ -22,11 +27,13 @@ from oprisk.simulation import (
     Progress,
     Proposal,
     Start,
+    check_work,
     checked_seed,
     going_on,
     instruction_set,
     make_plan,
     run_plan,
+    simulate,
     starting_state,
     tables_of,
     thread_count,
@@ -34,6 +41,8 @@ from oprisk.simulation import (
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
+
+_TRIAL = 512  # years, of which the worst tenth are compared
 
 ModelOrFit: TypeAlias = "Model | Fit"
 StartOrQuiet: TypeAlias = Start | Literal["quiet"]
@@ -175,3 +184,40 @@ def _model_and_history(fit: "Fit") -> tuple[Model, LossHistory]:
             hint = "A study file goes to oprisk.Study(path).run()."
         raise InputError(f"model is a {type(fit).__name__}. Give an oprisk.Model or a fit. {hint}".strip())
     return fit.model, fit.history
+
+
+def choose_basis(model: Model, basis: str | None) -> str | None:
+    """None for a model whose levels do not wander, which has only one."""
+    if basis is not None:
+        _checks.one_of("basis", basis, BASES)
+    if "drift" not in model._parts or not model.drift or not model.drift.wanders:
+        return None
+    return basis or _worse(model, PERIODS_A_YEAR * model.drift.period)
+
+
+def _worse(model: Model, steps: int) -> str:
+    """By a trial on fixed random numbers, so that every analysis of one model starts from the same level.
+
+    The levels alone cannot tell: rates and amounts may have moved apart, and couplings amplify a high rate more.
+    """
+    check_work(model, steps, _TRIAL)
+    today, long_run = (
+        np.sort(sum(simulate(on_basis(model, basis), steps, _TRIAL, 0, 1).z.T))[-_TRIAL // 10 :]
+        for basis in BASES
+    )
+    return TODAY if np.sign(today - long_run).sum() >= 0 else LONG_RUN
+
+
+def on_basis(model: Model, basis: str | None) -> Model:
+    if basis != LONG_RUN or not model.drift:
+        return model
+    return model._with(drift=model.drift.changed(lambda _, level: level.long_run()))
+
+
+def reason(basis: str, asked: bool) -> str:
+    """Why the capital is the figure from this level."""
+    if asked:
+        return "as asked"
+    if basis == TODAY:
+        return "since losses now run above their long-run level"
+    return "since losses now run below it, and capital should not fall for a quiet spell or for late records"

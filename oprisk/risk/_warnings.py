@@ -22,7 +22,7 @@ _REACH = 0.25  # of a change in frequency, the least that should reach the losse
 _BUSY = 0.8  # the share of steps with a loss, from which a failure changes few
 FAR = 100  # times the worst on record
 # Histories in VaR's return period. At 99.9% that is about the three years that Basel II allowed.
-_LONGEST_LEAP = 350
+_MOST_HISTORIES = 350
 _LEADS, _THIN = 0.5, 100  # a share of the shortfall, and losses that are few to carry it
 _DOMINANT = 0.2  # of the shortfall, from one trajectory
 
@@ -36,11 +36,13 @@ def of_sample(count: int, level: float, weighted: Ranked | None = None) -> Itera
     """`weighted` has the totals of a tail sample."""
     tail = tail_of(count, level)
     if weighted:
-        if (worth := weighted.worth(tail.size)) < ENOUGH and weighted.values[weighted.place(tail.size)]:
+        if (effective := weighted.effective_size(tail.size)) < ENOUGH and weighted.values[
+            weighted.place(tail.size)
+        ]:
             yield OpriskWarning(
                 "few_tail_samples",
-                f"The weighted trajectories beyond VaR at {percent(level)} are worth only {worth:.0f} plain ones. "
-                f"Run at least {math.ceil(count * ENOUGH / max(worth, 1.0)):,} (--trajectories).",
+                f"The weighted trajectories beyond VaR at {percent(level)} are worth only {effective:.0f} plain ones. "
+                f"Run at least {math.ceil(count * ENOUGH / max(effective, 1.0)):,} (--trajectories).",
             )
     elif tail.size < ENOUGH:
         unbounded = ", too few to bound it from above" if tail.high < 0 else ""
@@ -139,7 +141,7 @@ def of_model(setting: Setting, total: Figures, worst: Ranked) -> Iterator[Oprisk
         return  # infinite_mean has said more
     if index.min() <= 2:
         cause = f'The loss of "{setting.model.names[np.argmin(index)]}" has no finite variance'
-    elif worst.worth(size) > ENOUGH - 1 and most > _DOMINANT * size * total.expected_shortfall:
+    elif worst.effective_size(size) > ENOUGH - 1 and most > _DOMINANT * size * total.expected_shortfall:
         cause = f"One trajectory makes {most / (size * total.expected_shortfall):.0%} of the shortfall"
     else:
         return
@@ -174,7 +176,7 @@ def of_evidence(
 ) -> Iterator[OpriskWarning]:
     """`history` is what the model was fitted to."""
     times = setting.steps / (1 - setting.level) / history.steps
-    if times > _LONGEST_LEAP:
+    if times > _MOST_HISTORIES:
         yield OpriskWarning(
             "short_history",
             f"The history has only {duration(history.steps, history.step)}, and a loss beyond VaR at "

@@ -1,4 +1,4 @@
-"""Risk figures of a weighted sample. docs/stream.md defines each.
+"""An importance sample, and its risk figures. docs/stream.md defines each.
 
 Stored runs must rerun to the bit, so every sum runs from left to right, and nothing uses more than + - * / sqrt.
 NumPy's weighted quantile would not serve: it scales the weights to add up to 1, which would bring the noise of the
@@ -6,15 +6,19 @@ ordinary years' weights into VaR, and it gives no interval.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from oprisk import _core
 from oprisk._checks import Floats, Ints
 from oprisk._core import add_up
 from oprisk.risk._figures import NORMAL_975, Figures, Interval, require_summable, tail_of
+from oprisk.risk._tally import Layout
+from oprisk.simulation import Output, require_memory
 
 _REACH = 4  # times the weight beyond VaR: what its interval can need
 
@@ -76,7 +80,7 @@ class Ranked:
         """Of at least this amount, as far as the values go."""
         return add_up(self.weights[self.values >= amount]) / self.count
 
-    def worth(self, size: float) -> float:
+    def effective_size(self, size: float) -> float:
         """How many plain trajectories beyond VaR would tell as much."""
         weights = self.weights[: self.place(size) + 1]
         return size * size / max(add_up(weights * weights), 1e-300)
@@ -138,3 +142,78 @@ def figures_of(
         (max(shortfall - margin, low), shortfall + margin),
         total.tail_mean(size, values[total.rows]) if total else shortfall,
     )
+
+
+class WeightedSample:
+    """The trajectories of importance sampling, with their weights. It stands in for a `Tally`.
+
+    About half of them lie in the tail, so all are kept. Those of consecutive ranges join into the sample of the whole.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.count = layout, 0
+        self.instructions: set[str] = set()
+        self._values, self._weights = np.empty((layout.tables, layout.columns, 0)), np.empty(0)
+        self._figures: dict[tuple[int, float, bool], list[Figures]] = {}
+        self._worst: dict[tuple[int, float, bool], Ranked] = {}
+
+    def make_room(self, count: int) -> None:
+        """For this many in all, which must be in before any figure is asked for."""
+        require_memory(
+            8 * count * (self.layout.columns * self.layout.tables + 8),
+            f"A sample of {count:,} trajectories",
+            "Ask for fewer, since each is worth many plain ones; or sample plainly, which streams.",
+        )
+        values, weights = np.empty((*self._values.shape[:2], count)), np.empty(count)
+        values[..., : self.count], weights[: self.count] = self._values[..., : self.count], self.weights
+        self._values, self._weights, self._figures, self._worst = values, weights, {}, {}
+
+    def add(self, output: Output) -> None:
+        """Plain trajectories weigh 1."""
+        n, new, z = self.layout.processes, slice(self.count, self.count + len(output.z)), output.tables
+        for time, values in enumerate(self._values):
+            values[:n, new] = z[:, time].T
+            values[n:, new] = _core.add_columns(z[:, time], *self.layout.sums).T
+        self._weights[new], self.count = 1.0 if output.weights is None else output.weights[:, 0], new.stop
+
+    def floors(self) -> list[float]:
+        return []
+
+    def shrink(self) -> "WeightedSample":
+        return self
+
+    def merge(self, later: "WeightedSample") -> None:
+        new = slice(self.count, self.count + later.count)
+        self._values[..., new], self._weights[new], self.count = later._values, later._weights, new.stop
+        self.instructions |= later.instructions
+
+    @property
+    def weights(self) -> Floats:
+        return self._weights[: self.count]
+
+    def columns(self, steps: int, net: bool = False) -> Floats:
+        """(columns, trajectories)"""
+        return self._values[self.layout.table(steps, net), :, : self.count]
+
+    def worst(self, steps: int, level: float, net: bool = False) -> Ranked:
+        """The totals that the figures at this level rest on."""
+        if (key := (steps, level, net)) not in self._worst:
+            self._worst[key] = worst_of(self.columns(steps, net)[-1], self.weights, level)
+        return self._worst[key]
+
+    def total(self, steps: int, level: float, net: bool = False) -> Figures:
+        return figures_of(self.columns(steps, net)[-1], self.weights, level, self.worst(steps, level, net))
+
+    def figures(self, steps: int, level: float, net: bool = False) -> list[Figures]:
+        """Of each column."""
+        if (key := (steps, level, net)) not in self._figures:
+            self._figures[key] = [figures for _, _, figures in self.each_column(*key)]
+        return self._figures[key]
+
+    def each_column(self, steps: int, level: float, net: bool) -> Iterator[tuple[Floats, Ranked, Figures]]:
+        """Its values, the worst of them, and its figures. One at a time, since a ranking can be large."""
+        worst, (*parts, total) = self.worst(steps, level, net), self.columns(steps, net)
+        for values in parts:
+            ranked = worst_of(values, self.weights, level)
+            yield values, ranked, figures_of(values, self.weights, level, ranked, worst)
+        yield total, worst, self.total(steps, level, net)

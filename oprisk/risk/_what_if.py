@@ -11,9 +11,17 @@ from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
-from oprisk.risk import _multipliers, _warnings
+from oprisk.risk import _warnings
 from oprisk.risk._analysis import Analysis, RunContext
-from oprisk.risk._changes import SourceAndTarget, changed_model, describe
+from oprisk.risk._changes import (
+    SourceAndTarget,
+    changed_model,
+    describe,
+    multiplier_words,
+    multipliers,
+    with_amounts,
+    with_frequency,
+)
 from oprisk.risk._differences import MEASURES, SECTIONS, CapitalChange, Difference
 from oprisk.risk._experiment import Experiment
 from oprisk.risk._figures import Figures
@@ -296,9 +304,9 @@ def what_if(
     new_paths = drivers is not None and any(True for _ in drivers)  # a DataFrame has no truth value
     if new_paths:
         edited = edited.replace(drivers=drivers)
-    often = _multipliers.multipliers("frequency", frequency, base)
-    large = _multipliers.multipliers("amounts", amounts, base)
-    other = _multipliers.with_amounts(_multipliers.with_frequency(edited, often), large)
+    often = multipliers("frequency", frequency, base)
+    large = multipliers("amounts", amounts, base)
+    other = with_amounts(with_frequency(edited, often), large)
     setting = setting.deepened(int(other.t_star.max()))
     broken, given = checked_failures(base, failures, setting.steps), given_count(trajectories, SECTIONS)
     stressed = _is_given(frequency) or _is_given(amounts)
@@ -334,7 +342,7 @@ def what_if(
         processes=dict(zip(base.names, effects, strict=True)),
         model=other,
         failures=broken,
-        changes=(*describe(base, edited, broken, setting.steps), *_multipliers.in_words(base, often, large)),
+        changes=(*describe(base, edited, broken, setting.steps), *multiplier_words(base, often, large)),
         steps=setting.steps,
         level=setting.level,
         trajectories=experiment.count,

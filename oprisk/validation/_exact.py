@@ -16,13 +16,14 @@ from scipy.sparse import csgraph
 from oprisk import _checks
 from oprisk._checks import Bools, Floats, Immutable, Ints, frozen
 from oprisk._table import Blocks, Shown, Table
+from oprisk._tracking import levels_ahead
+from oprisk.diagnostics import scenarios_left_out
 from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.model import EventResponse, Model, drive, responses
+from oprisk.model import PARTS, EventResponse, Model, ahead, drive, responses
 from oprisk.noise import Averaged
+from oprisk.risk import with_frequency
 from oprisk.simulation import Progress, Simulation, Start, going_on, starting_state
-from oprisk.validation._event_moments import event_moments
-from oprisk.validation._held import held
-from oprisk.validation._step_moments import step_moments
+from oprisk.validation._step_moments import event_moments, step_moments
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +34,7 @@ _MAX_WORK = 4e10  # multiplications for one group, which is of the order of a mi
 _STEP_WORK = 50_000  # what Python's own time for a step is worth in those
 _SETTLED = 1e-13
 _INSTEAD = "or use oprisk.simulate"
+_YEARS = 50  # beyond which the means hardly change
 
 
 class Agreement(NamedTuple):
@@ -358,3 +360,27 @@ class _Chain:
         next_pi, next_lead = moved[:, 0] / moved[:, 0].sum(), moved[:, 1 : 1 + n]
         next_lead[:, self.columns] += self.latest * moved[:, 1 + n :]
         return next_pi, next_lead
+
+
+def held(model: Model, steps: int) -> tuple[Model, tuple[OpriskWarning, ...]]:
+    """Without couplings or a cap, it has the same expected loss over these steps."""
+    model, left_out = model._with(scenarios=()), scenarios_left_out(model, "These moments leave")
+    if not model._parts:
+        return model, left_out
+    steps = min(steps, _YEARS * (model._year or 365))
+    rates, scales = (np.exp(mean + variance / 2) for mean, variance in levels_ahead(model, steps))
+    rates = rates * np.exp(ahead(model, steps))
+    frequency, amounts = np.ones((2, len(model.names)))
+    for i, response in enumerate(responses(model)):
+        if isinstance(response, EventResponse):
+            scale = np.average(scales[:, i], weights=rates[:, i])
+            floor = response.threshold * response.lam  # does not drift
+            frequency[i] = max(rates[:, i].mean(), 1e-30)
+            amounts[i] = (floor + scale) / (floor + 1)
+    bare = model.replace(**dict.fromkeys(PARTS))
+    message = (
+        f"These moments leave out a part of the model ({', '.join(model._parts)}): each multiplier is held at its "
+        "mean, and the processes are independent within a step. So the variance can be too low. Simulate for all."
+    )
+    scaled = with_amounts(with_frequency(bare, frequency), amounts)
+    return scaled, (*left_out, OpriskWarning("parts_left_out", message))

@@ -14,10 +14,10 @@ from oprisk.risk import (
     RunContext,
     Sampling,
     Setting,
-    _multipliers,
     part_of,
     walk,
     with_error,
+    with_frequency,
 )
 from oprisk.validation._compare import Comparison
 
@@ -40,7 +40,7 @@ def _uncoupled(model: Model, fit: Fit) -> Model:
         float(response.rate(theta)) for response, theta in zip(responses(model), model.theta, strict=True)
     ]
     factors = np.where(model.t_star.any(axis=1), np.clip(recorded / np.maximum(quiet, 1e-300), 0, 1e20), 1.0)
-    return _multipliers.with_frequency(model.replace(J=0 * model.J, t_star=0, J_choices=None), factors)
+    return with_frequency(model.replace(J=0 * model.J, t_star=0, J_choices=None), factors)
 
 
 def from_lda(

@@ -3,7 +3,7 @@ from pages import Page, run_of
 
 import oprisk
 from oprisk.estimation._expert import _COUPLING_KEYS, _PROCESS_KEYS
-from oprisk.report._expert import statements
+from oprisk.report._judgements import statements
 
 OF_PROCESS = {
     "rate": ({"min": 5}, "losses a year is at least 5."),

@@ -9,10 +9,10 @@ from pages import AWKWARD, Page, number, run_of
 
 import oprisk
 from oprisk import plots
-from oprisk.report._backtest import verdict
 from oprisk.report._headline import headline
 from oprisk.report._losses import losses
 from oprisk.report._scenarios import scenarios
+from oprisk.report._validation import verdict
 
 HOSTILE = AWKWARD[0] + AWKWARD[1]
 POLICY = {"processes": ["Cyber", "Mis-selling"], "deductible": 1e5, "name": HOSTILE, "note": "Renewed."}

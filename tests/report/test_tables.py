@@ -5,7 +5,7 @@ import pytest
 
 from oprisk._table import Table
 from oprisk._units import Unit, percentages
-from oprisk.report._tables import formatted
+from oprisk.report._blocks import formatted
 
 
 @pytest.mark.parametrize(
