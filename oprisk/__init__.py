@@ -25,6 +25,7 @@ _HOME = {
     "add_scenarios": "estimation",
     "expert_model": "estimation",
     "fit": "estimation",
+    "FitSettings": "estimation",
     "diagnose": "diagnostics",
     "capital": "risk",
     "forecast": "risk",
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from oprisk.errors import InputError as InputError
     from oprisk.errors import OpriskWarning as OpriskWarning
     from oprisk.estimation import Fit as Fit
+    from oprisk.estimation import FitSettings as FitSettings
     from oprisk.estimation import add_scenarios as add_scenarios
     from oprisk.estimation import expert_model as expert_model
     from oprisk.estimation import fit as fit

@@ -1,6 +1,6 @@
 """Estimate a model from a loss history, from expert knowledge, or from both."""
 
-# `_fit` checks its `_arguments`, and lets `_expert` amend them. Then:
+# `_fit` checks its `_arguments`, and lets `_expert` amend them. Every step takes its priors from `_settings`:
 #
 #   _network     finds the couplings and their windows
 #   _events      fits the default form: its `_counts` and its `_amounts`
@@ -21,6 +21,7 @@ from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._fit import fit, with_severity
 from oprisk.estimation._fit_result import Fit
 from oprisk.estimation._one_law import Candidate, fit_severity
+from oprisk.estimation._settings import FitSettings
 from oprisk.estimation._top_up import TopUp, add_scenarios
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "ClassEstimate",
     "EventClass",
     "Fit",
+    "FitSettings",
     "Parameter",
     "TailEvidence",
     "add_scenarios",

@@ -29,27 +29,25 @@ from oprisk.estimation._estimates import (
     NOT_IDENTIFIED,
     Estimate,
     Quantity,
-    names_in,
 )
 from oprisk.estimation._external import External
+from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._likelihood import Observations
 from oprisk.estimation._one_law import (
-    FEWEST_IN_TAIL,
     Candidate,
     LawFit,
     Solution,
     Values,
     candidate,
     choose,
-    scored_from,
 )
 from oprisk.estimation._pooling import PooledTails, Recorded, can_pool, excesses
+from oprisk.estimation._settings import FitSettings
 from oprisk.estimation._tails import TAIL_FAMILIES
 from oprisk.model import MAX_AMOUNT, RARE, TYPICAL, AmountLaw, EventLaw
 from oprisk.noise import Averaged, Law
 from oprisk.noise._averaged import DEPTHS
 
-_FEWEST_EQUAL = 3  # amounts, to take them for a fixed sum
 _SHRINKING = {"lognormal", "weibull", "gamma"}  # the families whose limit is a constant
 _NUDGE = 1e-3  # of a standard error, for a difference; less where that would leave the range of a shape
 _AT_ONCE = 256  # draws in memory
@@ -91,13 +89,14 @@ class Losses:
         amounts, terms = self.amounts, self.terms
         if terms.rules or terms.tail_rules or isinstance(terms.laws, Law) or not len(amounts):
             return False
-        equal = len(amounts) >= _FEWEST_EQUAL and amounts.min() == amounts.max() < self.caps.min()
+        enough = len(amounts) >= terms.settings.fewest_for_constant
+        equal = enough and amounts.min() == amounts.max() < self.caps.min()
         return bool(amounts.max() == terms.threshold or (equal and _SHRINKING & set(terms.laws)))
 
     @property
     def left_to_the_data(self) -> bool:
         """Whether nothing is said of their law, and there is one to find."""
-        default = Terms(threshold=self.terms.threshold, events=True, dispersion=self.terms.dispersion)
+        default = replace(self.terms, laws=LAW_NAMES, rules=(), tail_rules=())
         return self.terms == default and len(self.recorded) > 0 and not self.constant
 
     def without(self, k: int) -> "Losses":
@@ -142,9 +141,9 @@ class AmountFit:
         amounts = AmountLaw(replace(self.law, severity=severity), self.threshold)
         return amounts.at_depth(-np.log1p([-TYPICAL, -RARE]))
 
-    def _quantiles(self) -> list[Estimate]:
-        values, variance = self._amounts(self.law.severity), np.zeros(2)
-        status = self.status
+    def _errors(self, values: Floats) -> tuple[list[float], str]:
+        """Return the standard errors of the typical and the rare amount, and their status."""
+        variance, status = np.zeros(2), self.status
         if fitted := self.fitted:
             parts = {"body": fitted.body} | ({"tail": fitted.tail} if fitted.tail else {})
             for name, part in parts.items():
@@ -156,7 +155,11 @@ class AmountFit:
                 status = NOT_IDENTIFIED
             else:
                 status = ESTIMATED if variance.any() else FIXED
-        errors = [math.inf] * 2 if status == NOT_IDENTIFIED else np.sqrt(variance).tolist()
+        return [math.inf] * 2 if status == NOT_IDENTIFIED else np.sqrt(variance).tolist(), status
+
+    def _quantiles(self) -> list[Estimate]:
+        values = self._amounts(self.law.severity)
+        errors, status = self._errors(values)
         return [
             Estimate(Quantity("quantile", level), value, error, status, 0.0)
             for level, value, error in zip((TYPICAL, RARE), values.tolist(), errors, strict=True)
@@ -185,12 +188,9 @@ def fit_amounts(losses: Losses) -> AmountFit:
         )
     if losses.constant:
         return AmountFit(EventLaw(noise.Constant(float(amounts[0]))), threshold, 0.0, status=ESTIMATED)
-    if (found := choose(losses.observations, terms, severity=True)) is None:
-        raise InputError(_impossible(len(amounts), terms))
-    fit, comparison = found
-    return AmountFit(
-        event_law(fit.values(), threshold), threshold, comparison[0].log_likelihood, fit, comparison
-    )
+    fit, comparison = choose(losses.observations, terms, severity=True)
+    law = event_law(fit.values(), threshold)
+    return AmountFit(law, threshold, comparison[0].log_likelihood, fit, comparison)
 
 
 def _given(amounts: Floats, law: Law, terms: Terms, cap: Floats) -> AmountFit:
@@ -208,22 +208,6 @@ def _given(amounts: Floats, law: Law, terms: Terms, cap: Floats) -> AmountFit:
             f"the severity {law} cannot give the loss of {impossible[0]:g}. Give a law that can, or a family."
         )
     return AmountFit(recorded.events, terms.threshold, float(each.sum()))
-
-
-def _impossible(count: int, terms: Terms) -> str:
-    assert isinstance(terms.laws, tuple)
-    laws = f"the {' or '.join(terms.laws)} law"
-    if rules := terms.rules + terms.tail_rules:
-        return (
-            f"with {laws}, the expert's values for {names_in(rules)} contradict each other or the amounts. Remove one, "
-            "or give a range in its place."
-        )
-    if terms.laws == (noise.Spliced.name,):
-        return (
-            f"a spliced law needs {FEWEST_IN_TAIL} losses above the splice and below any cap, and the "
-            f"{count:,} in all leave fewer. Choose a simpler law for this process."
-        )
-    return f"{laws} cannot give its {count:,} amounts. Choose another law, or leave the choice to the fit."
 
 
 class TailEvidence(NamedTuple):
@@ -270,18 +254,13 @@ class AveragedFit(AmountFit):
     def parameter_count(self) -> int:
         return self.comparison[0].parameter_count
 
-    def _quantiles(self) -> list[Estimate]:
-        values = self._amounts(self.law.severity)
-        errors = values * np.interp(-np.log1p([-TYPICAL, -RARE]), DEPTHS, self.errors)
-        return [
-            Estimate(Quantity("quantile", level), value, error, ESTIMATED, 0.0)
-            for level, value, error in zip((TYPICAL, RARE), values.tolist(), errors.tolist(), strict=True)
-        ]
+    def _errors(self, values: Floats) -> tuple[list[float], str]:
+        return (values * np.interp(-np.log1p([-TYPICAL, -RARE]), DEPTHS, self.errors)).tolist(), ESTIMATED
 
 
 def _recorded(losses: Losses) -> Recorded:
     data = losses.observations
-    return Recorded.of(data.amount, ~data.censored, losses.terms.threshold)
+    return Recorded.of(data.amount, ~data.censored, losses.terms.threshold, losses.terms.settings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -294,10 +273,16 @@ class Severities:
     names: Sequence[str]
 
     @classmethod
-    def of(cls, losses: Mapping[int, Losses], names: Sequence[str], external: External | None) -> Self:
+    def of(
+        cls,
+        losses: Mapping[int, Losses],
+        names: Sequence[str],
+        external: External | None,
+        settings: FitSettings,
+    ) -> Self:
         recorded = {i: _recorded(own) for i, own in losses.items() if own.left_to_the_data}
         members = tuple(recorded) if can_pool(list(recorded.values())) else ()
-        outside = external.samples(names, [names[i] for i in members]) if external else ()
+        outside = external.samples(names, [names[i] for i in members], settings) if external else ()
         pool = PooledTails.of(list(recorded.values()), outside) if members else None
         return cls(losses, members, pool, names)
 
@@ -325,16 +310,11 @@ class Severities:
             with _checks.within(f'Process "{self.names[i]}"'):
                 return fit_amounts(self.losses[i])
         k, law, pool = self.members.index(i), self.laws[i], self.pool
-        threshold, own = pool.recorded[k].threshold, pool.informed[k]
+        terms, own = self.losses[i].terms, pool.informed[k]
         free, data = own.parameter_count if own else 1, self.losses[i].observations
-        entry = candidate((0.0, np.zeros(0), law.severity), free, data, scored_from(data), threshold)
-        return AveragedFit(
-            law,
-            threshold,
-            entry.log_likelihood,
-            comparison=(entry._replace(chosen=True),),
-            errors=np.sqrt(pool.blend.variances[k]),
-        )
+        entry = candidate((0.0, np.zeros(0), law.severity), free, data, terms)._replace(chosen=True)
+        errors = np.sqrt(pool.blend.variances[k])
+        return AveragedFit(law, terms.threshold, entry.log_likelihood, comparison=(entry,), errors=errors)
 
     @property
     def tails(self) -> dict[int, TailEvidence]:
@@ -364,14 +344,15 @@ class Severities:
             return
         for first in range(0, count, _AT_ONCE):
             curves = self.pool.draws(min(count - first, _AT_ONCE), [seed, first])
-            luck = np.random.default_rng([seed, first, 4]).standard_normal(len(curves))
-            for amounts in excesses(curves, self.pool.recorded, luck):
+            rarer = np.random.default_rng([seed, first, 4]).standard_normal(len(curves))
+            for amounts in excesses(curves, self.pool.recorded, rarer):
                 yield self._averaged(self.members, amounts)
 
     def under_each_family(self) -> Iterator[tuple[str, dict[int, EventLaw]]]:
         if self.pool:
             for k, family in enumerate(TAIL_FAMILIES):
-                yield family.name, self._laws(self.members, self.pool.under(k))
+                if family(self.pool.settings).prior:
+                    yield family.name, self._laws(self.members, self.pool.under(k))
 
     def without_external(self) -> dict[int, EventLaw] | None:
         if not self.pool or not any(self.pool.outside):

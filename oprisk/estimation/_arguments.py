@@ -13,12 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks
-from oprisk._checks import Bools, Floats, Ints, PerProcess
+from oprisk._checks import Floats, Ints, PerProcess
 from oprisk._vocabulary import MAX_WINDOW
 from oprisk.errors import InputError
 from oprisk.estimation._estimates import OF_COUPLINGS, OF_RATE, Rule
 from oprisk.estimation._families import FAMILIES, LAW_NAMES, SEVERITIES, Family
 from oprisk.estimation._network import CouplingRule
+from oprisk.estimation._settings import FitSettings
 from oprisk.history import LossHistory
 from oprisk.model import CELLS, KINDS, MAX_DISPERSION, PATTERNS, checked_windows
 from oprisk.noise import Exponential, Law
@@ -26,13 +27,13 @@ from oprisk.noise._given import as_law, law_from_dict
 
 EVENTS, NOISE = FORMS = ("events", "noise")
 LawChoice = Law | str | None
-DEFAULT_WINDOWS = tuple(range(1, 11))
 
 
 @dataclass(frozen=True)
 class Terms:
     """`laws` is one law, or the names to choose from. `body`, `tail_share` and `tail_rules` are of a spliced law."""
 
+    settings: FitSettings
     laws: Law | tuple[str, ...] = LAW_NAMES
     rules: tuple[Rule, ...] = ()
     threshold: float = 0.0
@@ -153,9 +154,8 @@ def noise_choices(noise: Any, lam: PerProcess | None, names: Sequence[str]) -> l
 def thresholds(threshold: PerProcess | None, history: LossHistory) -> Floats:
     """A process for which none is given keeps the history's."""
     names = history.names
-    given = _checks.per_process(
-        "threshold", history.threshold if threshold is None else threshold, names, 0.0
-    )
+    threshold = history.threshold if threshold is None else threshold
+    given = _checks.per_process("threshold", threshold, names, 0.0)
     if isinstance(threshold, Mapping):
         return np.where([name in threshold for name in names], given, history.threshold)
     return given
@@ -167,9 +167,9 @@ def window_matrix(t_star: ArrayLike, names: Sequence[str]) -> Ints:
     return checked_windows(np.full((n, n), given) if given.ndim == 0 else given, names)
 
 
-def searched_windows(windows: Iterable[int] | None, steps: int) -> tuple[int, ...]:
+def searched_windows(windows: Iterable[int] | None, steps: int, settings: FitSettings) -> tuple[int, ...]:
     if windows is None:
-        return tuple(window for window in DEFAULT_WINDOWS if 4 * window <= steps)
+        return tuple(range(1, min(settings.longest_window, steps // settings.history_in_windows) + 1))
     if isinstance(windows, str) or not isinstance(windows, Iterable):
         raise InputError(
             f"windows is {windows!r}. Give the windows to try, such as range(1, 11) or [1, 5, 30]."
@@ -236,55 +236,53 @@ class Switches(NamedTuple):
 
     @classmethod
     def of(
-        cls, history: LossHistory, events: Bools, calendar: Any, drift: Any, dependence: Any
+        cls, history: LossHistory, terms: Sequence[Terms], calendar: Any, drift: Any, dependence: Any
     ) -> "Switches":
         switches = cls(
             Switch.of("calendar", calendar, CELLS),
             Switch.of("drift", drift, KINDS),
             Switch.of("dependence", dependence, ["dependence"]),
         )
-        possible = _patterns(history)
-        needs = _unmet_needs(history, events, possible, [] if calendar is True else switches.calendar.kinds)
+        possible = _patterns(history, terms[0].settings)
+        needs = _unmet_needs(history, terms, possible, [] if calendar is True else switches.calendar.kinds)
         for name, switch in switches._asdict().items():
             if switch.always and switch.kinds and name in needs:
                 raise InputError(
                     f"{name} needs {needs[name]}. Leave it out, and the fit keeps what the data support."
                 )
-        return switches._replace(
-            calendar=switches.calendar._replace(
-                kinds=tuple(name for name in possible if name in switches.calendar.kinds)
-            )
-        )
+        kinds = tuple(name for name in possible if name in switches.calendar.kinds)
+        return switches._replace(calendar=switches.calendar._replace(kinds=kinds))
 
 
 def _unmet_needs(
-    history: LossHistory, events: Bools, possible: Sequence[str], named: Sequence[str]
+    history: LossHistory, terms: Sequence[Terms], possible: Sequence[str], named: Sequence[str]
 ) -> dict[str, str]:
     """By part, what it needs and the history lacks. `possible` and `named` are patterns of the calendar."""
-    if not events.any():
+    settings, events = terms[0].settings, sum(own.events for own in terms)
+    if not events:
         return dict.fromkeys(Switches._fields, "the events form")
     needs, lacking = {}, [name for name in named if name not in possible]
     if lacking or not possible:
         pattern = lacking[0] if lacking else "a pattern"
         needs["calendar"] = (
-            f'dates and a history that can show "{pattern}": a season takes two years, holidays '
+            f'dates and a history that can show "{pattern}": by default a season takes two years, holidays '
             "their list, and the rest steps that are short enough"
         )
-    if history.steps / history.steps_per_year < 1.05:
-        needs["drift"] = "a history of over a year"
-    if np.count_nonzero(events) < 2:
+    if history.steps / history.steps_per_year < (settings.drift_months + 0.6) / 12:
+        needs["drift"] = "a history of over a year, or as the setting drift_months says"
+    if events < 2:
         needs["dependence"] = "two processes of the events form"
     return needs
 
 
-def _patterns(history: LossHistory) -> list[str]:
-    """Those that it can show. A season takes two years, the month's end three months, and a rhythm two weeks."""
+def _patterns(history: LossHistory, settings: FitSettings) -> list[str]:
+    """Return the patterns of the calendar that the history can show."""
     if history.dates is None:
         return []
     years, days = history.steps / history.steps_per_year, history.dates.astype("datetime64[D]")
     enough = {
-        "season": years >= 1.95,
-        "month_end": years >= 0.25,
+        "season": years >= settings.season_years,
+        "month_end": years >= settings.month_end_years,
         "holiday": np.isin(history._holidays, days).any(),
     }
-    return [name for name in PATTERNS[history.step] if enough.get(name, years >= 0.035)]
+    return [name for name in PATTERNS[history.step] if enough.get(name, years >= settings.rhythm_years)]

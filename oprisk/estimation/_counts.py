@@ -21,15 +21,18 @@ from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation import _newton
 from oprisk.estimation._estimates import (
     FIXED,
+    OF_COUPLINGS,
     OF_RATE,
     Estimate,
     Quantity,
     Rule,
     Side,
-    drawn,
+    by_position,
+    draw_point,
     estimate_of,
     sides_of,
 )
+from oprisk.estimation._settings import FitSettings
 from oprisk.model import (
     MAX_DISPERSION,
     drive,
@@ -40,14 +43,10 @@ from oprisk.model import (
     running_counts,
 )
 
-SUPPRESSION = 1e-3  # where the likelihood would have J at minus infinity, a loss becomes this much rarer
 _BIN = 0.05  # of a log multiplier: the variance within a bin is then a 5,000th
 # min(rate, 1) has a corner, on which Newton's method would stall. Where every step of a group has an
 # event, the corner is rounded over this range of the log rate.
 _CORNER = 0.01
-_SIGNIFICANCE = 0.01  # of the tests that leave Poisson counts, to either side
-_DISPERSED = 5.412  # the likelihood ratio statistic at that level, for a parameter on its bound
-_FEWEST = 0.1  # events in the whole history, at the lowest quiet rate that the fit takes unasked
 _EXCESS = (math.log(1e-3), math.log(MAX_DISPERSION - 2))  # the range of log(dispersion - 1)
 _STEP = 0.01  # of the differences in that; the rounding of large gamma functions forbids a finer one
 _ITERATIONS = 90
@@ -110,11 +109,14 @@ class Design(NamedTuple):
         return self._replace(groups=groups, counts=self.counts[parent]), offset
 
 
-def informed(counts: Floats, with_loss: Ints, ruled: Bools) -> tuple[Bools, Bools, Bools]:
-    """The groups that are left, the couplings that they can tell of, and those that rule out every loss.
+def identified(
+    counts: Floats, with_loss: Ints, sources: tuple[int, ...], rules: Sequence[Rule]
+) -> tuple[Bools, Bools, Bools, tuple[Rule, ...]]:
+    """Return the groups that are left, the couplings that they can tell of, and those that rule out every loss.
 
-    `with_loss` are the groups that have one, and `ruled` the couplings that an expert speaks of.
+    `with_loss` are the groups that have one. The expert's `rules` come last, with the couplings by position.
     """
+    ruled = np.isin(sources, [rule.quantity.key for rule in rules if rule.quantity.name in OF_COUPLINGS])
     suppressed = ~ruled & counts.any(axis=0) & ~counts[with_loss].any(axis=0)
     groups = counts[:, suppressed].sum(axis=1) == 0
     estimated = ruled.copy()
@@ -122,7 +124,7 @@ def informed(counts: Floats, with_loss: Ints, ruled: Bools) -> tuple[Bools, Bool
         estimated[n] = True
         design = np.column_stack([np.ones(len(groups)), counts[:, estimated & ~ruled]])[groups]
         estimated[n] = np.linalg.matrix_rank(design.T @ design, hermitian=True) == design.shape[1]
-    return groups, estimated, suppressed
+    return groups, estimated, suppressed, by_position(rules, np.compress(estimated, sources).tolist())
 
 
 def log_phi_slope(x: Floats) -> Floats:
@@ -201,12 +203,10 @@ class CountLaw:
         group, events = data.several
         size = rate[group] / excess
         clusters = np.sum(scipy.special.gammaln(size + events) - scipy.special.gammaln(size + 1))
-        odds = (data.total - data.busy).sum() * math.log(excess) - data.total.sum() * math.log(
-            self.dispersion
-        )
-        return float(
-            data.busy @ log_rate + clusters + odds - hazard_per_event(self.dispersion) * data.sizes @ rate
-        )
+        odds = (data.total - data.busy).sum() * math.log(excess)
+        odds -= data.total.sum() * math.log(self.dispersion)
+        hazard = hazard_per_event(self.dispersion) * data.sizes @ rate
+        return float(data.busy @ log_rate + clusters + odds - hazard)
 
     def slopes(self, data: Tallies, log_rate: Floats) -> tuple[Floats, Floats]:
         """By group: the first derivative in the log rate, and minus the second."""
@@ -224,9 +224,8 @@ class CountLaw:
         group, events = data.several
         size = rate[group] / excess
         first = size * (scipy.special.digamma(size + events) - scipy.special.digamma(size + 1))
-        second = first + size * size * (
-            scipy.special.zeta(2, size + events) - scipy.special.zeta(2, size + 1)
-        )
+        trigammas = scipy.special.zeta(2, size + events) - scipy.special.zeta(2, size + 1)
+        second = first + size * size * trigammas
         return data.busy + data.add(first, group) - hazard, hazard - data.add(second, group)
 
     def least_bend(self, data: Tallies, log_rate: Floats) -> Floats:
@@ -244,6 +243,7 @@ class CountLikelihood:
     counts: Floats
     data: Tallies
     law: CountLaw
+    settings: FitSettings
     mean: float = 1.0
     steps_per_year: int = 1
     rules: Sequence[Rule] = ()
@@ -306,9 +306,8 @@ class CountLikelihood:
         if name == "dispersion":
             return np.log(dispersion)
         if name == "average rate":
-            rates = np.minimum(
-                np.exp([self._log_rate(x) for x in points]), 1.0 if self.law.at_most_one else np.inf
-            )
+            highest = 1.0 if self.law.at_most_one else np.inf
+            rates = np.minimum(np.exp([self._log_rate(x) for x in points]), highest)
             return np.log(self.steps_per_year * np.average(rates, axis=1, weights=self.data.sizes))
         quiet = log_rate(beta[:, 0])
         if name == "rate":
@@ -323,7 +322,7 @@ class CountLikelihood:
     def sides(self) -> list[Side]:
         """Of the rules, and then of the floor under a quiet rate that nobody has given."""
         ruled = any(rule.quantity.name in OF_RATE for rule in self.rules)
-        lowest = _FEWEST * self.steps_per_year / max(self.data.sizes.sum(), 1)
+        lowest = self.settings.least_quiet_events * self.steps_per_year / max(self.data.sizes.sum(), 1)
         floor = [] if ruled or not len(self.counts) else [Rule(Quantity("rate"), lowest, math.inf)]
         return sides_of([*self.rules, *floor], self.is_signed)
 
@@ -343,7 +342,7 @@ class CountLikelihood:
             columns += [points[:, -1] - _EXCESS[0], _EXCESS[1] - points[:, -1]]
         if self._walls.any():
             h = np.array([(self._drive(x) + self.data.offset)[self._walls] for x in points])
-            columns.append(-h - _FEWEST / max(self.data.sizes.sum(), 1))
+            columns.append(-h - self.settings.least_quiet_events / max(self.data.sizes.sum(), 1))
         return np.column_stack(columns) if columns else np.empty((len(points), 0))
 
 
@@ -365,7 +364,9 @@ class CountFit:
         likelihood = self.likelihood
         x = self.maximum.x
         if rng:
-            x = drawn(likelihood, self.maximum, rng, log_likelihood=self.log_likelihood)
+            x = draw_point(
+                likelihood, self.maximum, rng, self.log_likelihood - likelihood.settings.draw_cutoff
+            )
         money = likelihood.mean * likelihood.scale * x[: likelihood.width]
         for (name, key), low, high in likelihood.rules:  # these are met to the last bit
             if name in ("theta", "J"):
@@ -417,20 +418,18 @@ def maximum_of(likelihood: CountLikelihood, start: Floats | None = None) -> Coun
         return CountFit(likelihood, _newton.maximise(likelihood, x, _ITERATIONS))
 
 
-def has_at_most_one(data: Tallies) -> bool:
+def has_at_most_one(data: Tallies, settings: FitSettings) -> bool:
     """Whether no step has two events, although Poisson counts with as many busy steps would have."""
     steps, busy = data.sizes.sum(), len(data.events)
     if not busy or data.events.max() > 1:
         return False
     share = busy / (steps + 0.5)
     alone = -math.log1p(-share) * (1 - share) / share  # Pr[one event | any]
-    return busy * math.log(alone) < math.log(_SIGNIFICANCE)
+    return busy * math.log(alone) < math.log(settings.single_event_level)
 
 
-def fit_counts(
-    likelihood: CountLikelihood, low: float, high: float, bar: float = _DISPERSED
-) -> CountFit | None:
-    """With a dispersion from `low` to `high`: the lowest, unless a larger one gains `bar` in deviance."""
+def fit_counts(likelihood: CountLikelihood, low: float, high: float, critical: float) -> CountFit | None:
+    """With a dispersion from `low` to `high`: the lowest, unless a larger one gains `critical` in deviance."""
     if likelihood.law.at_most_one:
         return maximum_of(likelihood)
     plain = maximum_of(replace(likelihood, law=CountLaw(low)))
@@ -438,16 +437,15 @@ def fit_counts(
         return plain
     data, rate = likelihood.data, np.exp(likelihood._log_rate(plain.maximum.x))
     # Pairs of events within a step, beyond those that Poisson counts would have, are dispersion.
-    excess = (
-        data.events @ (data.events - 1) - 2 * data.total @ rate + data.sizes @ rate**2
-    ) / data.total.sum()
+    pairs = data.events @ (data.events - 1)
+    excess = (pairs - 2 * data.total @ rate + data.sizes @ rate**2) / data.total.sum()
     if excess <= 0:
         return plain
     start = np.append(plain.maximum.x, np.clip(math.log(excess), _EXCESS[0] + 1, _EXCESS[1] - 1))
     dispersed = maximum_of(replace(likelihood, free=True), start)
     if dispersed is None or dispersed.law.dispersion <= low:
         return plain
-    if 2 * (dispersed.log_likelihood - plain.log_likelihood) < bar:
+    if 2 * (dispersed.log_likelihood - plain.log_likelihood) < critical:
         return plain
     if dispersed.law.dispersion > high:
         return maximum_of(replace(likelihood, law=CountLaw(high)))

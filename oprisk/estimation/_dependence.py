@@ -1,25 +1,22 @@
 """Which processes lose together within a step, how often, and how heavily: from their coincidences, pair by pair.
 
 The chance that a process joins its group comes from how often each pair loses in one step, and the chance that it
-shares the group's size from how often both losses are in their top tenth. Both count only what the calendar, the drift
-and the couplings leave unexplained. A group is kept at a Bayes factor of 20, and its members borrow from each other.
+shares the group's size from how often both losses are among their largest. Both count only what the calendar, the drift
+and the couplings leave unexplained. A group is kept by its Bayes factor, and its members borrow from each other.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from oprisk._checks import Floats, Ints
-from oprisk.estimation._evidence import STRONG, pooled, weighed
+from oprisk.estimation._evidence import compare_pooled, compare_strengths
+from oprisk.estimation._settings import FitSettings
 from oprisk.model import Dependence, Tie, coincidences
 
-TOP = 0.1  # the share of a process's amounts that count as large
-_BUSY = 0.75  # a chance of an event in a step, above which the counts say more than the occurrences
 _CHANCES = np.array([0, 4, 8, 13, 19, 26, 34, 43, 53, 64, 76, 89, 102, 115, 128, *range(136, 257, 8)]) / 256
 _WIDTHS = np.diff(_CHANCES)
-_ALIKE = [
-    _WIDTHS * np.exp(-0.5 * ((_CHANCES[1:] - middle) / 0.06) ** 2) for middle in np.arange(0.05, 1, 0.1)
-]
 
 
 class Margins(NamedTuple):
@@ -36,12 +33,13 @@ class Coincidences(NamedTuple):
     seen: Floats
     chance: Floats
     most: Floats
+    settings: FitSettings
 
     @classmethod
-    def of(cls, margins: Margins) -> "Coincidences":
+    def of(cls, margins: Margins, settings: FitSettings) -> "Coincidences":
         """Where nearly every step has an event, the covariance of the counts stands in, on the same scale."""
         counts, rate, chance = margins
-        busy = (chance.mean(axis=0) > _BUSY) & (counts.max(axis=0) > 1)
+        busy = (chance.mean(axis=0) > settings.busy_chance) & (counts.max(axis=0) > 1)
         excess, variance = _covariance((counts > 0) - chance, chance * (1 - chance))
         most = coincidences(chance)
         if busy.any():
@@ -53,10 +51,11 @@ class Coincidences(NamedTuple):
             excess, variance, most = (np.where(busy | busy[:, None], *pair) for pair in by_counts)
         np.fill_diagonal(most, 0.0)
         variance += 1e-12
-        return cls(np.maximum(variance + excess, 0.0), variance, np.maximum(most, 0.0))
+        return cls(np.maximum(variance + excess, 0.0), variance, np.maximum(most, 0.0), settings)
 
     def among(self, members: Ints) -> "Coincidences":
-        return Coincidences(*(table[np.ix_(members, members)] for table in self))
+        seen, chance, most = (table[np.ix_(members, members)] for table in self[:3])
+        return Coincidences(seen, chance, most, self.settings)
 
     def gain(self, joint: Floats) -> Floats:
         """By pair: the Poisson log-likelihood, over that of chance, if both join in this share of the steps."""
@@ -66,16 +65,17 @@ class Coincidences(NamedTuple):
     def evidence(self, limit: Floats) -> tuple[float, Floats]:
         """Of every process joining in the same share of its `limit`, and the posterior of that share."""
         pairs = np.outer(limit, limit)
-        return weighed(np.array([self.gain(x * x * pairs).sum() / 2 for x in _CHANCES]), _WIDTHS)
+        log_likelihoods = np.array([self.gain(x * x * pairs).sum() / 2 for x in _CHANCES])
+        return compare_strengths(log_likelihoods, _WIDTHS, self.settings)
 
     def chances(self, limit: Floats) -> Floats:
         """Each process's posterior mean in turn, beside the others'. Half steps keep a pair from see-sawing."""
         chances = limit * (self.evidence(limit)[1] @ _CHANCES)
+        apart = (_CHANCES[1:] - np.arange(0.05, 1, 0.1)[:, None]) / self.settings.group_prior_width
+        priors = [_WIDTHS, *(_WIDTHS * np.exp(-0.5 * apart**2))]  # any chances, or alike ones
         for _ in range(20):
-            log_likelihoods = np.transpose(
-                [self.gain(np.outer(x * limit, chances)).sum(axis=1) for x in _CHANCES]
-            )
-            aim = limit * (pooled(log_likelihoods, [_WIDTHS, *_ALIKE])[1] @ _CHANCES)
+            gains = np.transpose([self.gain(np.outer(x * limit, chances)).sum(axis=1) for x in _CHANCES])
+            aim = limit * (compare_pooled(gains, priors, self.settings)[1] @ _CHANCES)
             chances, moved = (chances + aim) / 2, np.abs(aim - chances).max()
             if moved < 1e-3:
                 break
@@ -91,7 +91,9 @@ def _clusters(pairs: Coincidences, bar: float) -> list[list[int]]:
     """Join the two clusters with the clearest excess of coincidences, for as long as one has evidence."""
     seen, chance = pairs.seen.copy(), pairs.chance.copy()
     clusters = {i: [i] for i in range(len(seen))}
-    bar += np.log(len(seen) * (len(seen) - 1) / 2) + 2  # for the choice of the pair, and of its strength
+    bar += (
+        np.log(len(seen) * (len(seen) - 1) / 2) + pairs.settings.group_penalty
+    )  # for the choice of the pair
     while len(live := list(clusters)) > 1:
         x, mean = (table[np.ix_(live, live)] for table in (seen, chance))
         x = np.maximum(x, mean)
@@ -114,30 +116,31 @@ def _groups(pairs: Coincidences, always: bool) -> list[tuple[Ints, Floats]]:
         chances = own.chances(np.ones(len(members)))
         return own.gain(np.outer(chances, chances)).sum() / 2, chances
 
-    everyone = np.arange(len(pairs.seen))
-    clusters = [(members, *fitted(members)) for members in map(np.array, _clusters(pairs, STRONG))]
-    if always or pairs.evidence(np.ones(len(everyone)))[0] > STRONG:
+    everyone, bar = np.arange(len(pairs.seen)), math.log(pairs.settings.dependence_bayes_factor)
+    clusters = [(members, *fitted(members)) for members in map(np.array, _clusters(pairs, bar))]
+    if always or pairs.evidence(np.ones(len(everyone)))[0] > bar:
         gain, chances = fitted(everyone)
-        if not clusters or gain > sum(own for _, own, _ in clusters) + STRONG:
+        if not clusters or gain > sum(own for _, own, _ in clusters) + bar:
             return [(everyone, chances)]
     return [(members, chances) for members, _, chances in clusters]
 
 
-def fit_dependence(every: Margins, large: Margins, places: Ints, n: int, always: bool) -> Dependence | None:
-    """Of the processes at these `places` among `n`, from all their events and from the `TOP` share of them."""
+def fit_dependence(
+    every: Margins, large: Margins, places: Ints, n: int, always: bool, settings: FitSettings
+) -> Dependence | None:
+    """Of the processes at these `places` among `n`, from all their events and from their large ones."""
     if len(places) < 2:
         return None
-    pairs, ties = Coincidences.of(every), dict[int, Tie]()
+    pairs, ties = Coincidences.of(every, settings), dict[int, Tie]()
     for members, chances in _groups(pairs, always):
         members, chances = members[chances >= _CHANCES[1]], chances[chances >= _CHANCES[1]]
         if len(members) < 2:
             continue
         # Large events coincide when they arrive together and are both large by chance, or when they share their size.
-        top = Coincidences.of(Margins(*(table[:, members] for table in large)))
-        arriving = TOP * top.most
-        top = top._replace(
-            chance=top.chance + np.outer(chances, chances) * arriving, most=top.most - arriving
-        )
+        top = Coincidences.of(Margins(*(table[:, members] for table in large)), settings)
+        arriving = settings.large_loss_share * top.most
+        by_chance = top.chance + np.outer(chances, chances) * arriving
+        top = top._replace(chance=by_chance, most=top.most - arriving)
         group = len({tie.group for tie in ties.values()})
         for i, occurrence, size in zip(places[members].tolist(), chances, top.chances(chances), strict=True):
             ties[i] = Tie(group, float(occurrence), float(min(size, occurrence)))

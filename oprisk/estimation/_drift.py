@@ -8,6 +8,7 @@ model takes the latest. The checks of a fit still judge the whole history.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ import scipy
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk._tracking import LogAmounts, Periods, Readings
-from oprisk.estimation._evidence import SOME, pooled, weighed
+from oprisk.estimation._evidence import compare_pooled, compare_strengths
+from oprisk.estimation._settings import FitSettings
 from oprisk.model import (
     CENTRE,
     FLUTTER,
@@ -30,20 +32,11 @@ from oprisk.model import (
 )
 
 _EXCESSES = np.geomspace(0.01, 1000, 41)  # of the dispersion over 1
-_BREAK = 7.0  # of log-likelihood, which the best of a few hundred breaks gains by chance about 1 time in 100
-FEWEST_PERIODS = 12
-_PACES = 0.025 * 1.8 ** np.arange(9)  # the standard deviation of a year's steps in the log level
-_MEMORIES = (0.5, 2.0, 8.0, 32.0)  # the years in which a walk forgets all but 1 / e
-_SHORT = 0.25  # the prior weight of the first, which a flutter or a season can pass for
+_VOLATILITIES = 1.8 ** np.arange(9)  # of the log level in a year, over the least that is tried
+_MEMORIES = 4.0 ** np.arange(4)  # the time in which a walk forgets all but 1 / e, over the shortest
+_SHOCKS = np.array([0.0, 0.04, 0.07, 0.12, 0.2, 0.35, 0.6, 1.0])  # over the largest
 _JUMP_SHARES = (0.0, 0.5, 0.9)  # of the variance of the steps
-_LARGEST_JUMP = 3.0  # a standard deviation of a factor of 20
-_FLUTTERS = np.array([0.0, 0.04, 0.07, 0.12, 0.2, 0.35, 0.6, 1.0])
-_BRISK = 0.3  # a pace, or a flutter, beyond which the prior falls away
-_STILL = 0.002  # a pace that is taken for none
 _SHARED, _OWN = slice(-1, None), slice(0, -1)
-_FENCES = (0.5, 0.99)  # the quantiles at which the distance of an amount is clipped
-_FEWEST_AMOUNTS = 15
-_TURNS, _SETTLED = 4, 0.15  # of reading the amounts against their level, until that moves by less
 
 
 class Era(NamedTuple):
@@ -54,39 +47,35 @@ class Era(NamedTuple):
     stderr: float
 
 
-def last_break(log_likelihoods: Floats) -> int:
+def _last_break(log_likelihoods: Floats, settings: FitSettings) -> int:
     """The period from which one value of a parameter holds, by the log-likelihoods (values, periods).
 
-    It cuts at the clearest break for as long as there is one, and keeps the later side, of a year at least.
+    It cuts at the clearest break for as long as there is one, and keeps the later side.
     """
-    first = 0
-    while log_likelihoods.shape[1] - first > 2 * PERIODS_A_YEAR:
+    first, shortest = 0, settings.months_after_break
+    while log_likelihoods.shape[1] - first > 2 * shortest:
         running = np.cumsum(log_likelihoods[:, first:], axis=1)
-        before, whole = running[:, :-PERIODS_A_YEAR], running[:, -1:]
+        before, whole = running[:, :-shortest], running[:, -1:]
         gain = before.max(axis=0) + (whole - before).max(axis=0) - whole.max()
-        if gain.max() < _BREAK:
+        if gain.max() < settings.dispersion_break_gain:
             break
         first += int(gain.argmax()) + 1
     return first
 
 
-def latest_era(counts: Floats, rate: Floats, periods: Periods) -> Era | None:
+def latest_era(counts: Floats, rate: Floats, periods: Periods, settings: FitSettings) -> Era | None:
     """Of one process's counts. None if their dispersion shows no break."""
-
     busy, rate = counts > 0, np.maximum(rate, 1e-12)
     seen, due = (np.bincount(periods.of, x) for x in (counts, rate))
 
     def log_likelihoods(excess: float) -> Floats:
         size = rate[busy] / excess
-        ways = np.bincount(
-            periods.of[busy],
-            scipy.special.gammaln(size + counts[busy]) - scipy.special.gammaln(size),
-            len(due),
-        )
+        by_step = scipy.special.gammaln(size + counts[busy]) - scipy.special.gammaln(size)
+        ways = np.bincount(periods.of[busy], by_step, len(due))
         return ways + seen * np.log(excess) - (seen + due / excess) * np.log1p(excess)
 
     table = np.array([log_likelihoods(excess) for excess in _EXCESSES])
-    if not (first := last_break(table)):
+    if not (first := _last_break(table, settings)):
         return None
     log_likelihood = table[:, first:].sum(axis=1)
     weights = np.exp(log_likelihood - log_likelihood.max()) / (1 + _EXCESSES)
@@ -95,32 +84,39 @@ def latest_era(counts: Floats, rate: Floats, periods: Periods) -> Era | None:
     return Era(int(np.searchsorted(periods.of, first)), float(1 + mean), float(stderr))
 
 
-def _motion(pace: Floats, memory: Floats, jumps: Floats) -> Floats:
+def _motion(volatility: Floats, memory: Floats, jumps: Floats) -> Floats:
     """(rows, 3): keep, move and jump."""
-    variance = pace * pace / PERIODS_A_YEAR
+    variance = volatility * volatility / PERIODS_A_YEAR
     move = np.sqrt((1 - jumps) * variance)
     jump = np.sqrt(move * move + jumps * variance / JUMP_CHANCE)
     return np.column_stack([np.exp(-1 / (PERIODS_A_YEAR * memory)), move, np.where(jumps > 0, jump, move)])
+
+
+def _rough_motion(memory: int, jumps: float, settings: FitSettings) -> Floats:
+    """Return one row of a brisk walk to start from, with that one of the `_MEMORIES`."""
+    years = settings.shortest_memory * _MEMORIES[memory]
+    return _motion(*np.array([[settings.volatility_prior_scale], [years], [jumps]]))
 
 
 @dataclass
 class _LevelSearch:
     """Takes the shared row and the processes' rows in turn. Each is judged beside the rest as it stands.
 
-    The usual log levels of the `gauge` are a floor. A walk that hardly moves cannot be that far below its mean.
+    The usual log levels of the `calibration` are a floor. A walk that hardly moves cannot be that far below its mean.
     """
 
     readings: Readings
-    gauge: Floats
+    calibration: Floats
     motion: Floats
+    settings: FitSettings
 
     def level(self, motion: Floats) -> Level:
-        gauge, variance = self.gauge.copy(), long_run_variance(motion)
-        gauge[:, USUAL] = np.maximum(gauge[:, USUAL], -0.5 * (variance[:-1] + variance[-1]))
-        return Level.unseen(motion, gauge)
+        calibration, variance = self.calibration.copy(), long_run_variance(motion)
+        calibration[:, USUAL] = np.maximum(calibration[:, USUAL], -0.5 * (variance[:-1] + variance[-1]))
+        return Level.unseen(motion, calibration)
 
-    def weigh(
-        self, rows: slice, columns: slice, tried: Floats, prior: Floats, paces: Floats
+    def compare(
+        self, rows: slice, columns: slice, tried: Floats, prior: Floats, sizes: Floats
     ) -> tuple[float, Floats]:
         """The log Bayes factor of the `tried` values against the first, and each row's posterior."""
         log_likelihoods = []
@@ -129,139 +125,140 @@ class _LevelSearch:
             motion[rows, columns] = values
             log_likelihoods.append(self.readings.followed(self.level(motion))[:2])
         if rows == _SHARED:
-            log_bayes_factor, posterior = weighed(np.array([whole for whole, _ in log_likelihoods]), prior)
+            wholes = np.array([whole for whole, _ in log_likelihoods])
+            log_bayes_factor, posterior = compare_strengths(wholes, prior, self.settings)
             return log_bayes_factor, posterior[None]
-        drifts, posterior = self.gauge[:, NOISE] > 0, np.zeros((len(self.gauge), len(tried)))
-        alike = [prior * (paces == pace) for pace in np.unique(paces)]
-        log_bayes_factor, posterior[drifts] = pooled(
-            np.transpose([own for _, own in log_likelihoods])[drifts], [prior, *alike]
-        )
+        drifts, posterior = self.calibration[:, NOISE] > 0, np.zeros((len(self.calibration), len(tried)))
+        alike = [prior * (sizes == volatility) for volatility in np.unique(sizes)]
+        by_process = np.transpose([own for _, own in log_likelihoods])[drifts]
+        log_bayes_factor, posterior[drifts] = compare_pooled(by_process, [prior, *alike], self.settings)
         return log_bayes_factor, posterior
 
-    def flutter(self, rows: slice) -> None:
-        sizes, prior = _FLUTTERS[1:], 1 / (1 + (_FLUTTERS[1:] / _BRISK) ** 2)
-        log_bayes_factor, posterior = self.weigh(rows, slice(FLUTTER, None), _FLUTTERS[:, None], prior, sizes)
-        supported = (log_bayes_factor > SOME) & (posterior[:, 0] < 0.5)
-        self.motion[rows, FLUTTER] = np.where(supported, posterior @ _FLUTTERS, 0.0)
+    def fit_shocks(self, rows: slice) -> None:
+        sizes = self.settings.largest_shock * _SHOCKS
+        prior = 1 / (1 + (sizes[1:] / self.settings.volatility_prior_scale) ** 2)
+        evidence, posterior = self.compare(rows, slice(FLUTTER, None), sizes[:, None], prior, sizes[1:])
+        supported = (evidence > math.log(self.settings.shock_bayes_factor)) & (posterior[:, 0] < 0.5)
+        self.motion[rows, FLUTTER] = np.where(supported, posterior @ sizes, 0.0)
 
-    def walk(self, rows: slice, shares: tuple[float, ...] = (0.0,)) -> float:
-        years = self.readings.lengths.sum() / PERIODS_A_YEAR
-        memories = [memory for memory in _MEMORIES if memory <= 2 * years]
-        grid = np.array([(0.0, 1.0, 0.0), *itertools.product(_PACES, memories, shares)])
-        grid = grid[_motion(*grid.T)[:, JUMP] <= _LARGEST_JUMP]
-        pace, memory, jumps = grid[1:].T
-        prior = np.where(jumps > 0, 0.5, 1.0) * np.where(memory < 1, _SHORT, 1.0) / (1 + (pace / _BRISK) ** 2)
-        log_bayes_factor, posterior = self.weigh(rows, slice(FLUTTER), _motion(*grid.T), prior, pace)
+    def fit_walk(self, rows: slice, shares: tuple[float, ...] = (0.0,)) -> float:
+        settings, years = self.settings, self.readings.lengths.sum() / PERIODS_A_YEAR
+        shortest, *longer = settings.shortest_memory * _MEMORIES
+        memories = [shortest, *(one for one in longer if one <= settings.longest_memory_ratio * years)]
+        tried = itertools.product(settings.least_volatility * _VOLATILITIES, memories, shares)
+        grid = np.array([(0.0, 1.0, 0.0), *tried])
+        grid = grid[_motion(*grid.T)[:, JUMP] <= settings.largest_jump]
+        volatility, memory, jumps = grid[1:].T
+        prior = np.where(jumps > 0, settings.jump_prior, 1.0)
+        prior *= np.where(memory == shortest, settings.short_memory_prior, 1.0)
+        prior /= 1 + (volatility / settings.volatility_prior_scale) ** 2
+        log_bayes_factor, posterior = self.compare(rows, slice(FLUTTER), _motion(*grid.T), prior, volatility)
         some = posterior[:, 1:] + 1e-300
         likely = some / some.sum(axis=1, keepdims=True)
-        share, mean_pace = likely @ jumps, np.sqrt(some @ pace**2)
-        found = _motion(mean_pace, np.exp(likely @ np.log(memory)), np.where(share > 0.1, share, 0.0))
-        self.motion[rows, :FLUTTER] = found * (mean_pace > _STILL)[:, None]
+        share, mean_volatility = likely @ jumps, np.sqrt(some @ volatility**2)
+        share[share <= settings.least_jump_share] = 0.0
+        found = _motion(mean_volatility, np.exp(likely @ np.log(memory)), share)
+        self.motion[rows, :FLUTTER] = found * (mean_volatility > settings.negligible_volatility)[:, None]
         return log_bayes_factor
 
     def run(self, always: bool) -> None:
-        order = [_SHARED, _OWN] if np.count_nonzero(self.gauge[:, NOISE]) > 1 else [_SHARED]
-        self.motion[_SHARED, :FLUTTER] = _motion(*np.array([[_BRISK], [2.0], [0.0]]))
+        order = [_SHARED, _OWN] if np.count_nonzero(self.calibration[:, NOISE]) > 1 else [_SHARED]
+        settings = self.settings
+        self.motion[_SHARED, :FLUTTER] = _rough_motion(1, 0.0, settings)
         for rows in order:
-            self.flutter(rows)
+            self.fit_shocks(rows)
         alone = []
         for rows in order:  # either can imitate the other, so the one that explains more goes first
             self.motion[:, :FLUTTER] = 0.0
-            alone.append((self.walk(rows) - SOME * (rows == _OWN), rows, self.motion.copy()))
+            needed = settings.own_drift_bayes_factor if rows == _OWN else settings.shared_drift_bayes_factor
+            alone.append((self.fit_walk(rows) - math.log(needed), rows, self.motion.copy()))
         alone.sort(key=lambda entry: -entry[0])
         (lead, first, self.motion), order = alone[0], [rows for _, rows, _ in alone]
         if lead > 0 or always:
             for rows in [*order[1:], first]:
-                if self.walk(rows) > 0:
-                    self.walk(rows, _JUMP_SHARES)
+                if self.fit_walk(rows) > 0:
+                    self.fit_walk(rows, _JUMP_SHARES)
         else:
             self.motion[:, :FLUTTER] = 0.0
         for rows in order:
-            self.flutter(rows)
+            self.fit_shocks(rows)
 
 
-def _fit_level(readings: Readings, gauge: Floats, always: bool) -> Level | None:
-    """Before it has seen any loss. None if the readings support no drift, unless it is `always` wanted.
-
-    Few real ledgers are steady, so a shared walk needs only to be likelier than none.
-    """
-    if readings.lengths.sum() < FEWEST_PERIODS or not gauge[:, NOISE].any():
+def _fit_level(readings: Readings, calibration: Floats, always: bool, settings: FitSettings) -> Level | None:
+    """Choose a level's volatility and memory, and return it with its prior belief; or None if it does not drift."""
+    if readings.lengths.sum() < settings.drift_months or not calibration[:, NOISE].any():
         return None
-    search = _LevelSearch(readings, gauge, np.zeros((len(gauge) + 1, 4)))
+    search = _LevelSearch(readings, calibration, np.zeros((len(calibration) + 1, 4)), settings)
     search.run(always)
     return search.level(search.motion) if search.motion[:, 1:].any() else None
 
 
-def fit_rate_level(readings: Readings, dispersion: Floats, always: bool) -> Level | None:
+def fit_rate_level(
+    readings: Readings, dispersion: Floats, always: bool, settings: FitSettings
+) -> Level | None:
     """The expected events of the `readings` are the history's average, which busy spells raise above the usual."""
-    rough = np.column_stack(
-        [_motion(*np.tile([[_BRISK], [8.0], [0.5]], len(dispersion) + 1)), np.zeros(len(dispersion) + 1)]
-    )
+    rough = np.tile(np.append(_rough_motion(2, _JUMP_SHARES[1], settings), 0.0), (len(dispersion) + 1, 1))
     mean, variance = readings.smoothed(Level.unseen(rough, np.column_stack([dispersion, 0 * dispersion])))
     usual = mean.mean(axis=0) - np.log(np.exp(mean + variance / 2).mean(axis=0))
-    return _fit_level(readings, np.column_stack([dispersion, usual]), always)
+    return _fit_level(readings, np.column_stack([dispersion, usual]), always, settings)
 
 
-def _widest(rest: Floats, period: Ints, periods: int) -> Floats:
+def _recent_if_wider(rest: Floats, period: Ints, periods: int, settings: FitSettings) -> Floats:
     """Those since the last break in their spread, if they are wider than all: else their scatter passes for drift."""
-    inner = np.clip(rest, *np.quantile(rest, [1 - _FENCES[1], _FENCES[1]]))
-    squares, counts = (
-        np.bincount(period, (inner - inner.mean()) ** 2, periods),
-        np.bincount(period, minlength=periods),
-    )
+    inner = np.clip(rest, *np.quantile(rest, [1 - settings.amount_clip_high, settings.amount_clip_high]))
+    squares = np.bincount(period, (inner - inner.mean()) ** 2, periods)
+    counts = np.bincount(period, minlength=periods)
     tried = inner.var() * np.geomspace(0.05, 20, 25)[:, None] + 1e-300
-    # Halved, since amounts are not normal.
-    later = period >= last_break(-(squares / tried + counts * np.log(tried)) / 4)
-    return (
-        rest[later]
-        if np.count_nonzero(later) >= 2 * _FEWEST_AMOUNTS and inner[later].var() > inner.var()
-        else rest
-    )
+    log_likelihoods = -(squares / tried + counts * np.log(tried)) / 2
+    later = period >= _last_break(settings.scatter_break_weight * log_likelihoods, settings)
+    enough = np.count_nonzero(later) >= 2 * settings.fewest_for_amount_drift
+    return rest[later] if enough and inner[later].var() > inner.var() else rest
 
 
-def _gauge(amounts: LogAmounts, levels: Floats, free: Bools) -> Floats:
-    """Each process's row of a level's gauge, from how its log amounts lie about these levels.
+def _calibrate(amounts: LogAmounts, levels: Floats, free: Bools, settings: FitSettings) -> Floats:
+    """Each process's row of a level's calibration, from how its log amounts lie about these levels.
 
     The total hangs on the larger amounts. So the small ones, which rounding and unspoken thresholds move, count
     only as small.
     """
-    rest, gauge = amounts.value - levels[amounts.period, amounts.process], np.zeros((len(free), 6))
+    rest, calibration = amounts.value - levels[amounts.period, amounts.process], np.zeros((len(free), 6))
     medians = np.array([np.median(rest[amounts.process == i]) if own else 0.0 for i, own in enumerate(free)])
     about_medians = (rest - medians[amounts.process])[free[amounts.process]]  # for a process with too few
+    fewest, clips = settings.fewest_for_amount_drift, (settings.amount_clip_low, settings.amount_clip_high)
     for i in np.flatnonzero(free):
         own = rest[amounts.process == i]
-        own = _widest(own, amounts.period[amounts.process == i], len(levels))
-        basis = own if len(own) >= _FEWEST_AMOUNTS else about_medians
-        if len(basis) < _FEWEST_AMOUNTS:
+        own = _recent_if_wider(own, amounts.period[amounts.process == i], len(levels), settings)
+        basis = own if len(own) >= fewest else about_medians
+        if len(basis) < fewest:
             continue
-        low, high = np.quantile(basis, _FENCES)
+        low, high = np.quantile(basis, clips)
         if low < high and low > -600:
-            clipped, gain = np.clip(basis, low, high), 1 / (_FENCES[1] - _FENCES[0])
+            clipped, gain = np.clip(basis, low, high), 1 / (clips[1] - clips[0])
             middle, centre = clipped.mean(), np.median(own) + clipped.mean() - np.median(basis)
-            gauge[i] = gain * gain * clipped.var(), 0.0, centre, low - middle, high - middle, gain
-    return gauge
+            calibration[i] = gain * gain * clipped.var(), 0.0, centre, low - middle, high - middle, gain
+    return calibration
 
 
-def fit_amount_level(amounts: LogAmounts, free: Bools, always: bool) -> tuple[Level, Floats] | None:
+def fit_amount_level(
+    amounts: LogAmounts, free: Bools, always: bool, settings: FitSettings
+) -> tuple[Level, Floats] | None:
     """The level of the `free` processes' amounts, and each event's multiplier, of which the mean is 1."""
     levels, cells = np.zeros((len(amounts.periods.lengths), len(free))), (amounts.period, amounts.process)
-    gauge, events = (
-        _gauge(amounts, levels, free),
-        np.maximum(np.bincount(amounts.process, minlength=len(free)), 1),
-    )
-    for turn in itertools.count(1):
-        readings = amounts.readings(gauge, levels)
-        if (level := _fit_level(readings, gauge, always)) is None:
+    calibration = _calibrate(amounts, levels, free, settings)
+    events = np.maximum(np.bincount(amounts.process, minlength=len(free)), 1)
+    for _ in range(settings.amount_drift_passes):
+        readings = amounts.readings(calibration, levels)
+        if (level := _fit_level(readings, calibration, always, settings)) is None:
             return None
         levels, before = readings.smoothed(level)[0], levels
         levels -= levels.mean(axis=0)
-        gauge = _gauge(amounts, levels, level.drifts)
-        if turn == _TURNS or np.abs(levels - before).max() < _SETTLED:
+        calibration = _calibrate(amounts, levels, level.drifts, settings)
+        if np.abs(levels - before).max() < settings.amount_drift_tolerance:
             break
     assert level
-    levels *= gauge[:, NOISE] > 0
+    levels *= calibration[:, NOISE] > 0
     mean = np.bincount(amounts.process, np.exp(levels[cells]), len(free)) / events
-    above_usual = np.log(np.where(gauge[:, NOISE] > 0, mean, 1.0))
-    gauge[:, USUAL] -= above_usual
-    gauge[:, CENTRE] += above_usual
-    return Level.unseen(level.motion, gauge), np.exp(levels - above_usual)[cells]
+    above_usual = np.log(np.where(calibration[:, NOISE] > 0, mean, 1.0))
+    calibration[:, USUAL] -= above_usual
+    calibration[:, CENTRE] += above_usual
+    return Level.unseen(level.motion, calibration), np.exp(levels - above_usual)[cells]

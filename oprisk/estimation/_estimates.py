@@ -12,7 +12,6 @@ from oprisk.estimation import _newton
 
 ESTIMATED, FIXED, AT_BOUND, NOT_IDENTIFIED = "estimated", "fixed", "at bound", "not identified"
 OF_COUPLINGS = ("J", "p_after", "multiplier")
-_RULED_OUT = 12.0  # of log-likelihood, beyond one for each parameter: a normal law leaves 1 draw in 1e5 there
 OF_RATE = ("theta", "p", "rate")
 
 
@@ -152,21 +151,20 @@ def estimate_of(
     return Estimate(quantity, value, stderr, AT_BOUND if on_bound else ESTIMATED, low, high)
 
 
-def drawn(
+def draw_point(
     surface: _newton.Surface,
     maximum: _newton.Maximum,
     rng: np.random.Generator,
+    least: float,
     reach: Callable[[Floats], Floats | None] | None = None,
-    *,
-    log_likelihood: float | None = None,
 ) -> Floats:
     """A point from the estimates' normal law, within the limits, at which the history can happen.
 
-    `reach` gives the point that a step leads to, where the way there is not straight. Given the `log_likelihood`
-    of the maximum, it is a point that the likelihood does not rule out, as it can where the normal law is a poor guide.
+    `reach` gives the point that a step leads to, where the way there is not straight. The normal law can be a poor
+    guide, so a point is refused whose log-likelihood is below `least` by more than 1 for each parameter.
     """
     with np.errstate(all="ignore"):
-        lowest = -math.inf if log_likelihood is None else log_likelihood - maximum.free - _RULED_OUT
+        lowest = least - maximum.free
         for attempt in range(200):
             # Where the normal law is a poor guide, narrow it rather than search for ever.
             step = 0.8 ** max(attempt - 20, 0) * maximum.spread @ rng.standard_normal(maximum.spread.shape[1])
@@ -235,6 +233,5 @@ def parameter_of(estimate: Estimate, process: str, names: Sequence[str], z: floa
     name, key = estimate.quantity
     source = names[int(key)] if name in OF_COUPLINGS else None
     shown = f"{_text.percent(key)} quantile" if name == "quantile" else name.replace("p_after", "p after")
-    return Parameter(
-        process, shown, source, estimate.value, estimate.stderr, *estimate.interval(z), estimate.status
-    )
+    low, high = estimate.interval(z)
+    return Parameter(process, shown, source, estimate.value, estimate.stderr, low, high, estimate.status)

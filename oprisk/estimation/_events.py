@@ -20,7 +20,6 @@ from oprisk.errors import InputError
 from oprisk.estimation._amounts import AmountFit, Losses, Severities
 from oprisk.estimation._arguments import Switches, Terms, split_rules
 from oprisk.estimation._counts import (
-    SUPPRESSION,
     CountFit,
     CountLaw,
     CountLikelihood,
@@ -29,16 +28,14 @@ from oprisk.estimation._counts import (
     Tallies,
     fit_counts,
     has_at_most_one,
-    informed,
+    identified,
 )
 from oprisk.estimation._drift import Era, fit_amount_level, latest_era
 from oprisk.estimation._estimates import (
     ESTIMATED,
     FIXED,
-    OF_COUPLINGS,
     Estimate,
     Quantity,
-    by_position,
     by_source,
     names_in,
     unidentified,
@@ -46,7 +43,7 @@ from oprisk.estimation._estimates import (
 from oprisk.estimation._external import External
 from oprisk.estimation._network import EventCounts
 from oprisk.estimation._one_law import Candidate, Values
-from oprisk.estimation._rates import RateParts, placed
+from oprisk.estimation._rates import RateParts, checked_driver
 from oprisk.history import LossHistory
 from oprisk.model import (
     PERIOD,
@@ -65,7 +62,6 @@ from oprisk.model import (
 from oprisk.noise import Law
 
 _NEVER = -60.0  # a lambda theta beyond any event that the engine draws
-_CROWDED = 0.5  # the share of steps with an event, above which a process with at most one cannot drift
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,18 +85,17 @@ class SingleEvents:
     def at_most_one(self, terms: Terms) -> bool:
         """A dispersion that an expert gives overrules a history of single events."""
         data = Tallies(np.array([self.steps]), np.zeros_like(self.hits), self.events)
-        return terms.dispersion is None and has_at_most_one(data)
+        return terms.dispersion is None and has_at_most_one(data, terms.settings)
 
     def observed(self, terms: Terms, start: int, multipliers: Floats) -> EventCounts:
         """For the network search, which allows for any dispersion, however slight the evidence."""
         design, offset = Design((), 0, Partition.one(len(multipliers)), np.zeros((1, 0))).beside(multipliers)
         hits, events = self.since(start)
         data = Tallies(design.groups.sizes, design.groups.at(hits), events, offset)
-        plain = CountLikelihood(design.counts, data, CountLaw(at_most_one=self.at_most_one(terms)))
-        found = fit_counts(plain, *terms.dispersions, bar=0.0)
-        return EventCounts(
-            hits, events, found.law if found else plain.law, plain.scale, design.groups, offset
-        )
+        law = CountLaw(at_most_one=self.at_most_one(terms))
+        plain = CountLikelihood(design.counts, data, law, terms.settings)
+        found = fit_counts(plain, *terms.dispersions, critical=0.0)
+        return EventCounts(hits, events, found.law if found else law, plain.scale, design.groups, offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +205,7 @@ def fit_rates(
         mean, mean_error = _mean_excess(record.amounts, terms.threshold, unit)
         if any(rule.quantity.name in ("theta", "J") for rule in of_counts.rules):
             mean_error = 0.0  # the expert's values are in this very unit
-        whole = CountLikelihood(design.counts, data, law, mean, history.steps_per_year)
+        whole = CountLikelihood(design.counts, data, law, terms.settings, mean, history.steps_per_year)
         theta, J, counts, estimated, settled = _dynamics(whole, design.sources, of_counts)
     law = counts.law if counts else law
     log_rate = log_phi(drive(theta, J, design.counts) / mean) + offset
@@ -219,14 +214,6 @@ def fit_rates(
     return RateFit(
         design.sources, values, law, counts, estimated, mean_error, settled, seen, log_likelihood, None
     )
-
-
-def fit_events(i: int, rates: RateFit, severities: Severities) -> EventFit:
-    amounts, losses = severities.fit(i), severities.losses[i]
-    # The law is of amounts without their drift, so the density of a recorded one is divided by its scale.
-    log_scales = float(np.log(losses.scales[losses.amounts < losses.caps]).sum())
-    log_likelihood = rates.counts_log_likelihood + amounts.log_likelihood - log_scales
-    return EventFit(**vars(rates), amounts=amounts, log_likelihood=log_likelihood)
 
 
 def _dynamics(
@@ -244,22 +231,19 @@ def _dynamics(
         implied = {"rate": year, "p": 1.0, "theta": theta}
         settled = [Estimate(Quantity(name), value, 0.0, FIXED) for name, value in implied.items()]
     else:
-        named = {rule.quantity.key for rule in terms.rules if rule.quantity.name in OF_COUPLINGS}
-        groups, estimated, suppressed = informed(whole.counts, data.group, np.isin(sources, list(named)))
-        likelihood = replace(
-            whole,
-            counts=whole.counts[np.ix_(groups, estimated)],
-            data=data.among(groups),
-            rules=by_position(terms.rules, np.compress(estimated, sources).tolist()),
-        )
-        if (counts := fit_counts(likelihood, *terms.dispersions)) is None:
+        groups, estimated, suppressed, rules = identified(whole.counts, data.group, sources, terms.rules)
+        design, suppression = whole.counts[np.ix_(groups, estimated)], terms.settings.suppression
+        likelihood = replace(whole, counts=design, data=data.among(groups), rules=rules)
+        if (
+            counts := fit_counts(likelihood, *terms.dispersions, terms.settings.dispersion_statistic)
+        ) is None:
             raise InputError(
                 f"the expert's values for {names_in(terms.rules)} contradict each other or the history "
                 "(an event is certain at a step that had none). Remove one, or give a range in its place."
             )
         theta, J[estimated], _ = counts.values()
-        J[suppressed] = whole.mean * phi_inverse(SUPPRESSION * float(phi(theta / whole.mean))) - theta
-        settled, multipliers[suppressed] = [], SUPPRESSION
+        J[suppressed] = whole.mean * phi_inverse(suppression * float(phi(theta / whole.mean))) - theta
+        settled, multipliers[suppressed] = [], suppression
     for n in np.flatnonzero(~estimated):
         settled += [
             unidentified(Quantity(name, sources[n]), x[n])
@@ -285,7 +269,7 @@ class EventsForm:
         drivers: Sequence[Driver],
         external: External | None,
     ) -> None:
-        self.external = external
+        self.external, self.settings = external, terms[0].settings
         self.history, self.terms, self.caps, self.unit = history, terms, caps, unit
         self.records = {i: SingleEvents.of(history, i) for i in range(len(terms)) if terms[i].events}
         events, busy = np.array([own.events for own in terms]), np.count_nonzero(history.losses, axis=0)
@@ -294,10 +278,9 @@ class EventsForm:
         )
         ruled = np.array([own.gives_rate for own in terms])
         active = events & (busy > 0)
-        drifting = active & ~ruled & ~(single & (busy > _CROWDED * history.steps))
-        self.parts = RateParts(
-            history, switches, active, drifting, single, [placed(own, history, events) for own in drivers]
-        )
+        drifting = active & ~ruled & ~(single & (busy > self.settings.crowded_share * history.steps))
+        drivers = [checked_driver(own, history, events) for own in drivers]
+        self.parts = RateParts(history, switches, self.settings, active, drifting, single, drivers)
         self.base = np.ones(history.losses.shape)
         self.rates: dict[int, RateFit] = {}
         self.amount_level: Level | None = None
@@ -307,7 +290,7 @@ class EventsForm:
     def _refit(self) -> None:
         if self.parts.active.any():
             self.parts.fit(self.base)
-        self.multipliers = self.parts.known() * self.parts.drifted if self.records else self.base
+        self.multipliers = self.parts.known_multipliers() * self.parts.drifted if self.records else self.base
 
     @property
     def modelled(self) -> list[tuple[str, ...]]:
@@ -327,8 +310,8 @@ class EventsForm:
         """Couplings and drift take turns. The couplings start without it, or it would keep their bursts."""
         coupled = [i for i in self.records if t_star[i].any()]
         if coupled and (self.parts.level or self.parts.patterns or self.parts.effects):
-            self.multipliers = self.parts.known()
-            for _ in range(2):
+            self.multipliers = self.parts.known_multipliers()
+            for _ in range(self.settings.coupling_passes):
                 self._fit_rates(t_star, coupled)
                 self._refit()
         self._fit_rates(t_star, list(self.records))
@@ -340,7 +323,8 @@ class EventsForm:
                 for own in self.terms
             ]
             amounts = LogAmounts.of(self.history, self.history.threshold, self.caps, self.parts.periods)
-            if found := fit_amount_level(amounts, self.parts.active & free, self.parts.switches.drift.always):
+            always = self.parts.switches.drift.always
+            if found := fit_amount_level(amounts, self.parts.active & free, always, self.settings):
                 self.amount_level, self.scales = found
 
     def _fit_rates(self, t_star: Ints, which: list[int]) -> None:
@@ -358,10 +342,10 @@ class EventsForm:
     def _find_eras(self) -> None:
         """Of the processes whose dispersion was estimated."""
         parts = self.parts
-        rate = parts.scaled(self.base * self.multipliers)
+        rate = parts.scale_to_record(self.base * self.multipliers)
         for i, fitted in self.rates.items():
             free = fitted.counts and fitted.counts.likelihood.free and self.terms[i].dispersion is None
-            if free and (era := latest_era(parts.counts[:, i], rate[:, i], parts.periods)):
+            if free and (era := latest_era(parts.counts[:, i], rate[:, i], parts.periods, self.settings)):
                 self.rates[i] = replace(fitted, era=era)
                 parts.eras[i] = era.since
         if parts.eras and parts.level:
@@ -376,22 +360,21 @@ class EventsForm:
             )
             for i, own in self.records.items()
         }
-        return Severities.of(losses, self.history.names, self.external)
+        return Severities.of(losses, self.history.names, self.external, self.settings)
 
     def row(self, i: int) -> EventFit:
-        return fit_events(i, self.rates[i], self.severities)
+        rates, amounts, losses = self.rates[i], self.severities.fit(i), self.severities.losses[i]
+        # The law is of amounts without their drift, so the density of a recorded one is divided by its scale.
+        log_scales = float(np.log(losses.scales[losses.amounts < losses.caps]).sum())
+        log_likelihood = rates.counts_log_likelihood + amounts.log_likelihood - log_scales
+        return EventFit(**vars(rates), amounts=amounts, log_likelihood=log_likelihood)
 
     def effects_on(self, i: int) -> list[Estimate]:
         """Of the drivers."""
         return [
-            Estimate(
-                Quantity(f"effect of {name}"),
-                float(effects.mean[i]),
-                math.sqrt(effects.covariance[i, i]),
-                ESTIMATED,
-            )
-            for name, effects in self.parts.effects.items()
-            if effects.covariance[i, i] > 0
+            Estimate(Quantity(f"effect of {name}"), float(mean[i]), math.sqrt(covariance[i, i]), ESTIMATED)
+            for name, (mean, covariance, _) in self.parts.effects.items()
+            if covariance[i, i] > 0
         ]
 
     def remarks(self) -> Iterator[tuple[str, str]]:
@@ -422,9 +405,7 @@ class EventsForm:
             return model
         history, parts, (_, process, amount) = self.history, self.parts, self.history.events
         excess = (amount - history.threshold[process]) / self.scales
-        dispersions = np.array(
-            [self.rates[i].count_law.dispersion for i in np.flatnonzero(parts.active).tolist()]
-        )
+        dispersions = np.array([self.rates[i].count_law.dispersion for i in self.records if parts.active[i]])
         dependence = parts.dependence(dispersions, self.base, excess) if parts.active.any() else None
         drift = Drift(PERIOD[history.step], parts.level, self.amount_level)
         model = model.replace(

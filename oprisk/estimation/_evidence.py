@@ -10,27 +10,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from oprisk._checks import Floats
+from oprisk.estimation._settings import FitSettings
 
-SOME, STRONG = math.log(3.0), math.log(20.0)  # log Bayes factors: Kass and Raftery's "positive" and "strong"
 
-
-def weighed(log_likelihood: Floats, prior: Floats) -> tuple[float, Floats]:
-    """The log Bayes factor of the entries after the first against it, and the posterior from even odds.
-
-    `prior` weighs those later entries.
-    """
-    log_bayes_factor, posterior = pooled(log_likelihood[None], [prior])
+def compare_strengths(log_likelihood: Floats, prior: Floats, settings: FitSettings) -> tuple[float, Floats]:
+    """Return the log Bayes factor of the later entries, which `prior` weighs, against the first; and the posterior."""
+    log_bayes_factor, posterior = compare_pooled(log_likelihood[None], [prior], settings)
     return log_bayes_factor, posterior[0]
 
 
-def pooled(log_likelihood: Floats, priors: Sequence[Floats]) -> tuple[float, Floats]:
-    """The same for (processes, entries), where one process may have the part, or half of them, or all.
+def compare_pooled(
+    log_likelihood: Floats, priors: Sequence[Floats], settings: FitSettings
+) -> tuple[float, Floats]:
+    """Do the same for (processes, entries), where one process may have the part, or some of them, or all.
 
     They draw their strengths from one of the `priors`, whose sums weigh them. So a process with few events
-    leans on the rest.
+    borrows from the rest.
     """
     gain = log_likelihood - log_likelihood[:, :1]
-    shares = sorted({1 / len(gain), max(0.5, 1 / len(gain)), 1.0})
+    shares = sorted({1 / len(gain), max(settings.part_prior_share, 1 / len(gain)), 1.0})
     mixes = np.array(
         [np.append(1 - share, share * prior / prior.sum()) for share in shares for prior in priors]
     )
@@ -40,7 +38,8 @@ def pooled(log_likelihood: Floats, priors: Sequence[Floats]) -> tuple[float, Flo
     each = np.logaddexp.reduce(joint, axis=2)
     of_mix = each.sum(axis=1) + np.log(weights / weights.sum())
     log_bayes_factor = float(np.logaddexp.reduce(of_mix))
-    total = np.logaddexp(log_bayes_factor, 0.0)
+    against = -math.log(settings.part_prior_odds)
+    total = np.logaddexp(log_bayes_factor, against)
     posterior = np.exp(joint - each[..., None] + (of_mix - total)[:, None, None]).sum(axis=0)
-    posterior[:, 0] += math.exp(-total)
+    posterior[:, 0] += math.exp(against - total)
     return log_bayes_factor, posterior

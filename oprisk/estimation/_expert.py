@@ -17,10 +17,11 @@ from oprisk import _checks, _files, _limits
 from oprisk._files import PathLike
 from oprisk._vocabulary import EXPERT_KEYS, MAX_WINDOW, STEPS_PER_YEAR, STUDY_KEYS
 from oprisk.errors import InputError
-from oprisk.estimation._arguments import DEFAULT_WINDOWS, FormHints, Terms
+from oprisk.estimation._arguments import FormHints, Terms
 from oprisk.estimation._estimates import Quantity, Rule
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._network import CouplingRule
+from oprisk.estimation._settings import FitSettings
 from oprisk.model import MAX_AMOUNT, MAX_DISPERSION, KnockOn, Scenario, given_scenarios
 
 TomlTable = Mapping[str, Any]
@@ -273,10 +274,14 @@ class Expert:
         return replace(terms, rules=(*own, *amounts, *terms.rules))
 
     def couplings(
-        self, names: Sequence[str], pairs: Mapping[tuple[int, int], CouplingRule], usual: tuple[int, ...]
+        self,
+        names: Sequence[str],
+        pairs: Mapping[tuple[int, int], CouplingRule],
+        usual: tuple[int, ...],
+        settings: FitSettings,
     ) -> tuple[dict[tuple[int, int], CouplingRule], list[list[Rule]]]:
         """The pairs as the file amends them, and for each target its rules, keyed by source."""
-        entries = self._by_ends(names, usual or DEFAULT_WINDOWS)
+        entries = self._by_ends(names, usual or tuple(range(1, settings.longest_window + 1)))
         result, rules = dict(pairs), [list[Rule]() for _ in names]
         if not entries:
             return result, rules

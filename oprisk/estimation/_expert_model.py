@@ -17,6 +17,7 @@ from oprisk.estimation._estimates import FIXED, OF_COUPLINGS, Estimate, Rule, by
 from oprisk.estimation._expert import Expert, TomlTable
 from oprisk.estimation._likelihood import Observations
 from oprisk.estimation._one_law import Values, solve
+from oprisk.estimation._settings import FitSettings
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.model import NO_EVENTS, AmountLaw, EventLaw, Model, checked_limits
 
@@ -56,7 +57,7 @@ def _solved(terms: Terms, sources: list[str]) -> Values:
     tail = _tail(terms) if terms.laws == ("spliced",) else None
     family = terms.families[terms.body[0] if tail else terms.laws[0]]
     nothing = replace(Observations.of_nothing(len(sources)), single=terms.events)
-    solution = solve(nothing, family, terms.rules, terms.threshold, severity=terms.events)
+    solution = solve(nothing, family, terms, severity=terms.events)
     if solution is None:
         raise _contradiction(f"{family.name} law", terms.rules)
     wanted = "mean, quantile and the severity's parameters"
@@ -64,7 +65,7 @@ def _solved(terms: Terms, sources: list[str]) -> Values:
         wanted = "theta, p, mean, quantile, the law's parameters, and each coupling's J or p"
     estimates = [e for e in solution.estimates() if not terms.events or e.quantity.name != "p"]
     _require_fixed(solution.parameter_count, estimates, sources, wanted)
-    theta, J, law = solution.values()
+    theta, J, law = solution.values
     return theta, J, noise.Spliced(law, tail[0], tail[1] * float(law.sf(-theta))) if tail else law
 
 
@@ -81,8 +82,8 @@ def _solved_events(terms: Terms, sources: list[str], steps_per_year: int) -> tup
     depths, weights = np.polynomial.laguerre.laggauss(12)
     mean = float(amounts.at_depth(depths) @ weights) - terms.threshold
     none = np.zeros(0, dtype=np.int64)
-    nothing = np.zeros((0, len(sources))), Tallies(none, none, none)
-    found = maximum_of(CountLikelihood(*nothing, CountLaw(dispersion), mean, steps_per_year, of_counts.rules))
+    nothing = np.zeros((0, len(sources))), Tallies(none, none, none), CountLaw(dispersion)
+    found = maximum_of(CountLikelihood(*nothing, terms.settings, mean, steps_per_year, of_counts.rules))
     if found is None:
         raise _contradiction("process", of_counts.rules)
     estimates = [e for e in found.estimates() if e.quantity.name in ("rate", "multiplier")]
@@ -93,7 +94,7 @@ def _solved_events(terms: Terms, sources: list[str], steps_per_year: int) -> tup
 
 def _usual_terms(file: Expert, name: str, form: str, threshold: float) -> Terms:
     """Unless the file names a law: the exponential, or for two statements on an event's amount the lognormal."""
-    usual = Terms(("exponential",), threshold=threshold, events=form == EVENTS)
+    usual = Terms(FitSettings(), ("exponential",), threshold=threshold, events=form == EVENTS)
     stated = sum(
         rule.quantity.name in ("mean", "quantile") and rule.low == rule.high
         for rule in file.terms(name, usual).rules
@@ -163,7 +164,7 @@ def _defined(file: Expert, names: list[str], usual_step: str | None) -> Model:
     floor, cap = checked_limits(
         file.limits("threshold", names, np.zeros(n)), file.limits("cap", names, np.full(n, math.inf)), names
     )
-    pairs, rules = file.couplings(names, {}, ())
+    pairs, rules = file.couplings(names, {}, (), FitSettings())
     file.refuse_idle(names, pairs)
     # Release 1 took p and a mean for the noise form, and such a file keeps its model.
     forms = forms_of(None, [file.form_hints(name) for name in names], names, NOISE)

@@ -15,6 +15,7 @@ from oprisk import _checks
 from oprisk._checks import Floats, PerProcess
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.estimation._arguments import by_name
+from oprisk.estimation._settings import FitSettings
 from oprisk.estimation._tails import LogSample
 from oprisk.history import LossHistory
 
@@ -22,11 +23,8 @@ from oprisk.history import LossHistory
 def described(history: LossHistory) -> dict[str, Any]:
     """For a record, which holds no loss: what the fit uses of them as a hash, and how their file was read."""
     _, process, amount = history.events
-    content = (
-        repr(history.names).encode()
-        + np.concatenate([history.threshold, process, amount]).astype("<f8").tobytes()
-    )
-    source = history.source
+    numbers = np.concatenate([history.threshold, process, amount]).astype("<f8")
+    content, source = repr(history.names).encode() + numbers.tobytes(), history.source
     return {
         "events": len(amount),
         "sha256": hashlib.sha256(content).hexdigest(),
@@ -78,21 +76,22 @@ class External:
             "external_scale": by_name(self.scale, self.history.names),
         }
 
-    def _sample(self, j: int) -> list[LogSample]:
+    def _sample(self, j: int, settings: FitSettings) -> list[LogSample]:
         _, process, amount = self.history.events
         y = np.log(amount[process == j]) + np.log(self.scale[j])
         # The file says nothing of amounts under its smallest, whatever its threshold is said to be.
-        return (
-            [LogSample.of(y, np.ones(len(y), dtype=bool), float(self.weight[j]), y.min())] if len(y) else []
-        )
+        exact = np.ones(len(y), dtype=bool)
+        return [LogSample.of(y, exact, settings, float(self.weight[j]), y.min())] if len(y) else []
 
     def _unlabelled(self, names: Sequence[str]) -> bool:
         """Whether one side is a single process that the other does not name, so that all is matched with all."""
         return min(len(names), len(self.history.names)) == 1 and not set(names) & set(self.history.names)
 
-    def samples(self, names: Sequence[str], pooled: Sequence[str]) -> list[list[LogSample]]:
+    def samples(
+        self, names: Sequence[str], pooled: list[str], settings: FitSettings
+    ) -> list[list[LogSample]]:
         """For each of the `pooled` processes, and then for all of them together."""
-        theirs = {name: self._sample(j) for j, name in enumerate(self.history.names)}
+        theirs = {name: self._sample(j, settings) for j, name in enumerate(self.history.names)}
         if not pooled:
             raise InputError(
                 "External losses inform the default law of amounts, and no process here has that law. Drop them, "
@@ -117,11 +116,8 @@ class External:
         counts = np.bincount(self.history.events.process, minlength=len(self.history.names))
         if self._unlabelled(names) and (together or any(used.values())):
             return
-        if left := [
-            f'"{name}" ({n:,})'
-            for name, n in zip(self.history.names, counts, strict=True)
-            if n and not used.get(name)
-        ]:
+        theirs = zip(self.history.names, counts, strict=True)
+        if left := [f'"{name}" ({n:,})' for name, n in theirs if n and not used.get(name)]:
             yield OpriskWarning(
                 "external_unused",
                 f"The external losses of {', '.join(left)} were left out. They need a process of that name with "

@@ -24,6 +24,7 @@ from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._fit_result import Fit, ProcessEstimate, assemble
 from oprisk.estimation._network import CouplingRule, Network, Observed, Occurrences, discover
 from oprisk.estimation._noise_form import by_classes, fit_noise, observe
+from oprisk.estimation._settings import FitSettings, given_settings
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.history import LossHistory
 from oprisk.model import Driver, Model, checked_limits, given_drivers, given_scenarios
@@ -72,6 +73,7 @@ def fit(
     windows: Iterable[int] | None = None,
     significance: float = 0.05,
     collapse: str = "mean",
+    settings: FitSettings | int | Mapping[str, Any] | None = None,
     progress: Callable[[int, int], object] | None = None,
 ) -> Fit:
     """Estimate how often losses occur, how large they are, and which bring on others.
@@ -147,6 +149,9 @@ def fit(
     collapse : {"mean", "draw"}, default "mean"
         The paper's method gives several estimates of each J. The model takes their mean, or draws one of them for
         each trajectory.
+    settings : FitSettings or int or dict, optional
+        The method's priors and thresholds: the record itself, a version such as 2 for the method of release 2, or
+        a dict with an optional "version" and any overrides, as `{"pareto_prior": 0.6}`. By default the latest.
     progress : callable, optional
         Called as `progress(done, total)`.
 
@@ -205,6 +210,7 @@ def fit(
     System outages -> Trade errors for 2 days
     """
     _arguments.check_usage(history, method, collapse, t_star, windows)
+    settings = given_settings(settings)
     significance, names = _checks.probability("significance", significance), history.names
     file, stated_scenarios = Expert.load(expert).apart_from_scenarios(names)
     stated_scenarios += given_scenarios(scenarios)
@@ -214,10 +220,11 @@ def fit(
     noises = _arguments.noise_choices(noise, lam, names)
     severities = _arguments.law_choices("severity", severity, names)
     forms = _forms(names, file, form, severities, noises, method, noise is not None or lam is not None)
-    tried = _arguments.searched_windows(windows, history.steps)
+    tried = _arguments.searched_windows(windows, history.steps, settings)
 
     # The expert file has the last word on the couplings, the limits and the laws.
-    pairs, coupling_rules = file.couplings(names, _arguments.candidate_pairs(t_star, tried, names), tried)
+    candidates = _arguments.candidate_pairs(t_star, tried, names)
+    pairs, coupling_rules = file.couplings(names, candidates, tried, settings)
     _arguments.check_span(pairs, history)
     thresholds, caps = checked_limits(
         file.limits("threshold", names, given_thresholds), file.limits("cap", names, given_caps), names
@@ -225,10 +232,12 @@ def fit(
     terms = []
     for i, name in enumerate(names):
         laws = _laws(severities[i] or noises[i], method)
-        stated = file.terms(name, Terms(laws, threshold=float(thresholds[i]), events=forms[i] == EVENTS))
+        stated = file.terms(
+            name, Terms(settings, laws, threshold=float(thresholds[i]), events=forms[i] == EVENTS)
+        )
         terms.append(replace(stated, rules=(*stated.rules, *coupling_rules[i])))
 
-    switches = Switches.of(history, np.equal(forms, EVENTS), calendar, drift, dependence)
+    switches = Switches.of(history, terms, calendar, drift, dependence)
     drivers, outside = given_drivers(drivers), External.checked(external, external_weight, external_scale)
     options = {
         "t_star": None if t_star is None else np.asarray(t_star).astype(np.int64).tolist(),
@@ -247,6 +256,7 @@ def fit(
         "windows": None if windows is None else list(tried),
         "significance": significance,
         "collapse": collapse,
+        "settings": settings.to_dict(),
     }
     plan = _FitPlan(terms, pairs, thresholds, caps, switches, drivers, outside, options)
     with quiet():
@@ -277,7 +287,8 @@ def _estimated(
             return events.observed(i, start)
         return Occurrences(np.flatnonzero(used.losses[start:, i]))
 
-    network = discover(used, plan.pairs, observed_of, events.modelled, plan.options["significance"], advance)
+    significance, settings = plan.options["significance"], terms[0].settings
+    network = discover(used, plan.pairs, observed_of, events.modelled, significance, settings, advance)
     rows: list[ProcessEstimate] = []
     classes = None
     if method == "paper":
@@ -325,7 +336,7 @@ def _with_warnings(result: Fit, given: LossHistory, network: Network) -> Fit:
     """The model carries them too, after those of the `given` history."""
     model, used, rows = result.model, result.history, result._rows
     warnings = (
-        *_warnings.of_data(given, used, model, rows),
+        *_warnings.of_data(given, used, model, rows, result.settings.fewest_for_shape),
         *_warnings.of_amounts(result),
         *_warnings.of_estimates(model, rows, result.parameters()),
         *_warnings.of_network(network, model.names),

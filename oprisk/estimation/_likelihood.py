@@ -23,6 +23,7 @@ from oprisk.estimation import _newton
 from oprisk.estimation._counts import Design
 from oprisk.estimation._estimates import Quantity, Rule, Side, sides_of
 from oprisk.estimation._families import Family
+from oprisk.estimation._settings import FitSettings
 from oprisk.model import drive
 from oprisk.noise import Law
 
@@ -113,9 +114,8 @@ class Observations:
         exact = np.sort(self.amount[~self.censored])
         levels, times = np.unique(self.amount[self.censored], return_counts=True)
         rising = np.geomspace(1, max(len(exact), 1), _BINS)
-        edges = np.concatenate([rising - 1, len(exact) - rising, np.linspace(0, len(exact), _BINS)]).astype(
-            np.int64
-        )
+        even = np.linspace(0, len(exact), _BINS)
+        edges = np.concatenate([rising - 1, len(exact) - rising, even]).astype(np.int64)
         starts = np.unique(edges[(edges >= 0) & (edges < len(exact))])
         sizes = np.diff(starts, append=len(exact))
         amount = np.append(np.add.reduceat(exact, starts) / sizes, levels)
@@ -179,6 +179,7 @@ class Likelihood:
     family: Family
     chart: Chart
     unit: float
+    settings: FitSettings
     rules: Sequence[Rule] = ()
     threshold: float = 0.0
     clearance: float | None = None

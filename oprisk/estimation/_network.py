@@ -18,12 +18,13 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import NormalDist
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation._counts import CountLaw, Partition, Tallies, log_phi_slope
+from oprisk.estimation._settings import FitSettings
 from oprisk.history import LossHistory
 from oprisk.model import WEEK, log_phi, phi_inverse, running_counts, window_counts
 
@@ -35,8 +36,6 @@ _RIDGE = 1e-6  # keeps a coefficient finite where a regressor rules losses out, 
 # By group: the slopes of the predictor in the coefficients, and the score and the information of the predictor.
 Slopes = tuple[Floats, Floats, Floats]
 Objective = Callable[[Floats], tuple[float, Callable[[], Slopes]]]
-_SCREEN = 0.25  # of the bar, for the score statistic, which is cheap but can be half the likelihood ratio
-_SCAN = 0.6  # of the bar, at the score's best window, for all windows to be tried
 _INFLATED = 1.5  # a coupling this many times what is left of it beside the calendar is remarked on
 
 
@@ -60,18 +59,18 @@ def _seasons(t: Ints, year: float) -> Pattern:
     return Pattern("season", "the season", cell, [waves[:, : 2 * harmonics] for harmonics in (1, 2, 3, 5)])
 
 
-def _trend(steps: int, window: int) -> Pattern:
-    """Broken lines. A piece spans ten windows or more, or it could mimic the bursts of true contagion."""
+def _trend(steps: int, piece: int) -> Pattern:
+    """Broken lines. Each spans at least `piece` steps, or it could mimic the bursts of true contagion."""
     parts = min(_TREND_PARTS, steps)
     time = (np.arange(parts)[:, None] + 0.5) / parts
-    pieces = [n for n in (1, 2, 4, 8, 16, 32) if n == 1 or steps >= 10 * max(window, 3) * n]
+    pieces = [n for n in (1, 2, 4, 8, 16, 32) if n == 1 or steps >= piece * n]
     forms = [np.maximum(1 - np.abs(n * time - np.arange(1, n + 1)), 0.0) for n in pieces]
     return Pattern("rate", "a trend", np.arange(steps) * parts // steps, forms)
 
 
-def patterns(step: str, steps: int, window: int) -> list[Pattern]:
+def patterns(step: str, steps: int, piece: int) -> list[Pattern]:
     """The patterns that `steps` consecutive steps can show. Their phase is fitted, so no date is needed."""
-    t, found = np.arange(steps), [_trend(steps, window)]
+    t, found = np.arange(steps), [_trend(steps, piece)]
     if step == "hour":
         found.append(_cycle("hour", "the hour of the day", t, 24))
     if step in WEEK:
@@ -82,19 +81,6 @@ def patterns(step: str, steps: int, window: int) -> list[Pattern]:
     return found
 
 
-class Observed(Protocol):
-    """What is seen of one process in each step, and its likelihood."""
-
-    def start(self, steps: int) -> tuple[float, Partition]:
-        """About the coefficient of the constant alone, and the groups of steps that it needs."""
-
-    def objective(self, regression: "Regression") -> Objective:
-        """From coefficients to the log-likelihood, and to its slopes if they are wanted."""
-
-    def residuals(self, regression: "Regression") -> tuple[Floats, float]:
-        """The score of each step, and their mean variance."""
-
-
 @dataclass(frozen=True, eq=False)
 class Regression:
     """`deviance` is -2 log-likelihood. The columns that are not of the `calendar` make up h.
@@ -102,7 +88,7 @@ class Regression:
     `first` says from which of the groups that `observed` started with each group comes.
     """
 
-    observed: Observed
+    observed: "Observed"
     groups: Partition
     first: Ints
     design: Floats
@@ -111,7 +97,7 @@ class Regression:
     deviance: float = np.nan
 
     @classmethod
-    def constant(cls, observed: Observed, steps: int) -> Self:
+    def constant(cls, observed: "Observed", steps: int) -> Self:
         start, groups = observed.start(steps)
         design, first = np.ones((len(groups.sizes), 1)), np.arange(len(groups.sizes))
         return cls(observed, groups, first, design, np.zeros(1, bool), np.array([start]))._fitted()
@@ -120,11 +106,10 @@ class Regression:
         """With `label` as a further regressor, or with the row of the calendar's `regressors` that it names."""
         groups, parent, own = self.groups.split(label)
         added = own[:, None] if regressors is None else regressors[own]
-        return replace(self, groups=groups, first=self.first[parent], design=self.design[parent])._with(
-            added, regressors is not None
-        )
+        finer = replace(self, groups=groups, first=self.first[parent], design=self.design[parent])
+        return finer._with(added, regressors is not None)
 
-    def bent(self, first: int) -> Self:
+    def with_curvature(self, first: int) -> Self:
         """With the square of the joint effect of the regressors from `first` on.
 
         Real contagion need not follow our curve from a push to losses. Without this freedom, what the
@@ -182,11 +167,8 @@ class Occurrences:
             eta = design @ beta
             soft = np.logaddexp(0, eta)
             expected: Floats = np.exp(eta - soft) * steps
-            return float(losses @ eta - steps @ soft), lambda: (
-                design,
-                losses - expected,
-                expected * np.exp(-soft),
-            )
+            log_likelihood = float(losses @ eta - steps @ soft)
+            return log_likelihood, lambda: (design, losses - expected, expected * np.exp(-soft))
 
         return at
 
@@ -231,11 +213,8 @@ class EventCounts:
             def slopes() -> Slopes:
                 gain = np.where(regression.calendar, 1.0, self.scale * log_phi_slope(x)[:, None])
                 score, bend = self.law.slopes(tallies, log_rate)
-                return (
-                    regression.design * gain,
-                    score,
-                    np.maximum(bend, self.law.least_bend(tallies, log_rate)),
-                )
+                information = np.maximum(bend, self.law.least_bend(tallies, log_rate))
+                return regression.design * gain, score, information
 
             return self.law.log_likelihood(tallies, log_rate), slopes
 
@@ -251,6 +230,12 @@ class EventCounts:
         scores, bends = (part[groups.of_step] for part in quiet)
         scores[self.hits], bends[self.hits] = busy
         return scores, max(float(bends.mean()), 0.0)
+
+
+# What is seen of one process in each step. `start` gives about the coefficient of the constant alone, and the groups of
+# steps that it needs. `objective` leads from coefficients to the log-likelihood, and to its slopes if they are wanted.
+# `residuals` gives the score of each step, and their mean variance.
+Observed = Occurrences | EventCounts
 
 
 class CouplingRule(NamedTuple):
@@ -298,17 +283,16 @@ class _Counts:
         after = (running[np.minimum(self.time + 1 + w, len(running) - 1)] for w in self.windows)
         first = running[self.time + 1]
         sums = [np.bincount(self.source, last - first, len(self.before)) for last in after]
-        return np.transpose(sums) / np.sqrt(
-            np.where(self._scatter > 0, variance * self._scatter, np.inf) + 1e-300
-        )
+        variances = np.where(self._scatter > 0, variance * self._scatter, np.inf)
+        return np.transpose(sums) / np.sqrt(variances + 1e-300)
 
 
-def _shown(base: Regression, pattern: Pattern) -> Regression | None:
+def _best_form(base: Regression, pattern: Pattern, deviations: float) -> Regression | None:
     """The regression with the pattern's best form by AIC, if that gains more than chance would."""
     fits = [base.plus(pattern.cell, form) for form in pattern.forms]
     best = min(fits, key=lambda fit: fit.deviance + 2 * len(fit.beta))
     size = len(best.beta) - len(base.beta)
-    chance = size + 3 * math.sqrt(2 * size)  # of a chi-square: the mean and three standard deviations
+    chance = size + deviations * math.sqrt(2 * size)  # a chi-square has that mean and standard deviation
     return best if base.deviance - best.deviance > chance else None
 
 
@@ -321,6 +305,7 @@ class _ParentSearch:
     bar: float
     plain: Regression
     calendar: list[Pattern]
+    settings: FitSettings
     parents: dict[int, int] = field(default_factory=dict)
 
     @cached_property
@@ -330,13 +315,14 @@ class _ParentSearch:
         The strongest goes first and the others are judged beside it: a broken line can mimic the seasons.
         """
         regression, names, left = self.plain, [], self.calendar
-        while shown := [(found, pattern) for pattern in left if (found := _shown(regression, pattern))]:
+        deviations = self.settings.confounder_deviations
+        while shown := [(found, one) for one in left if (found := _best_form(regression, one, deviations))]:
             shown.sort(key=lambda entry: entry[0].deviance + 2 * len(entry[0].beta))
             regression, left = shown[0][0], [pattern for _, pattern in shown[1:]]
             names.append(shown[0][1].name)
         return regression, tuple(names)
 
-    def given(self, base: Regression, without: int | None = None) -> Regression:
+    def with_parents(self, base: Regression, without: int | None = None) -> Regression:
         for source, window in self.parents.items():
             if source != without:
                 base = base.plus(self.counts.of(source, window))
@@ -357,16 +343,16 @@ class _ParentSearch:
         gains = [self.gain(base, source, window) for window in windows]
         return max(gains), windows[int(np.argmax(gains))]
 
-    def promising(self, base: Regression, sources: set[int]) -> dict[int, float]:
+    def screened(self, base: Regression, sources: set[int]) -> dict[int, float]:
         """The sources that may clear the bar, each with its gain at the likeliest window."""
         scores, found = self.counts.scores(base), {}
-        for source in sorted(
-            sources & set(np.flatnonzero((scores**2).max(axis=1) > _SCREEN * self.bar).tolist())
-        ):
+        # The score statistic is cheap, but can be half the likelihood ratio.
+        screened = np.flatnonzero((scores**2).max(axis=1) > self.settings.coupling_screen * self.bar)
+        for source in sorted(sources & set(screened.tolist())):
             windows, _, sign = self.pairs[source]
             z = scores[source, np.searchsorted(self.counts.windows, windows)]
             gain = self.gain(base, source, windows[int(np.argmax(sign * z if sign else np.abs(z)))])
-            if gain > _SCAN * self.bar:
+            if gain > self.settings.coupling_scan * self.bar:
                 found[source] = gain
         return found
 
@@ -374,12 +360,12 @@ class _ParentSearch:
         """Add the best source. If none will do, return those that the calendar alone rules out."""
         if not (sources := set(self.pairs) - set(self.parents) - barred):
             return set()
-        plain = self.given(self.plain).bent(1)
-        if not (suspects := self.promising(plain, sources)):
+        plain = self.with_parents(self.plain).with_curvature(1)
+        if not (suspects := self.screened(plain, sources)):
             return set()
         base, names = self.adjusted
-        base = self.given(base).bent(len(base.beta)) if names else plain
-        ranked = self.promising(base, set(suspects)) if names else suspects
+        base = self.with_parents(base).with_curvature(len(base.beta)) if names else plain
+        ranked = self.screened(base, set(suspects)) if names else suspects
         for source in sorted(ranked, key=ranked.__getitem__, reverse=True):
             gain, window = self.best_window(base, source)
             if gain > self.bar and (not names or self.confirms(plain, base, source, window)):
@@ -394,7 +380,7 @@ class _ParentSearch:
             pair = self.pairs[source]
             if not pair.required or len(pair.windows) > 1:
                 base = self.adjusted[0]
-                others = self.given(base, without=source).bent(len(base.beta))
+                others = self.with_parents(base, without=source).with_curvature(len(base.beta))
                 gain, self.parents[source] = self.best_window(others, source)
                 if gain < self.bar and not pair.required:
                     del self.parents[source]
@@ -408,17 +394,18 @@ class _ParentSearch:
         while (explained := self.grow(barred)) is None:
             if len(self.parents) > 1:
                 barred |= self.revise()
-        return explained | self.inflated()
+        return explained | self.overstated()
 
-    def inflated(self) -> set[int]:
+    def overstated(self) -> set[int]:
         if not self.parents or not self.adjusted[1]:
             return set()
-        plain, k = self.given(self.plain), len(self.parents)
-        left = self.given(self.adjusted[0]).beta[-k:] * np.sign(plain.beta[-k:])
+        plain, k = self.with_parents(self.plain), len(self.parents)
+        left = self.with_parents(self.adjusted[0]).beta[-k:] * np.sign(plain.beta[-k:])
         return {
             source
             for source, whole, part in zip(self.parents, np.abs(plain.beta[-k:]), left, strict=True)
-            if whole > _INFLATED * part and self.given(self.plain, source).deviance - plain.deviance > 3.84
+            if whole > _INFLATED * part
+            and self.with_parents(self.plain, source).deviance - plain.deviance > 3.84
         }
 
 
@@ -428,6 +415,7 @@ def discover(
     observed_of: Callable[[int, int], Observed],
     modelled: Sequence[Collection[str]],
     significance: float,
+    settings: FitSettings,
     advance: Callable[[], None],
 ) -> Network:
     """The windows of the couplings found among `pairs`, which is by (target, source).
@@ -439,14 +427,13 @@ def discover(
     t_star, confounded = np.zeros((n, n), dtype=np.int64), []
     tests = sum(len(pair.windows) for pair in pairs.values() if not pair.required)
     counts = _Counts(history.losses, sorted({window for pair in pairs.values() for window in pair.windows}))
-    calendar = patterns(history.step, counts.steps, counts.start)
+    calendar = patterns(history.step, counts.steps, settings.trend_piece_windows * max(counts.start, 3))
     bar = NormalDist().inv_cdf(significance / max(tests, 1) / 2) ** 2
     for i in range(n):
         plain = Regression.constant(observed_of(i, counts.start), counts.steps)
         left = [pattern for pattern in calendar if pattern.kind not in modelled[i]]
-        search = _ParentSearch(
-            counts, {j: pairs[i, j] for j in range(n) if (i, j) in pairs}, bar, plain, left
-        )
+        own = {j: pairs[i, j] for j in range(n) if (i, j) in pairs}
+        search = _ParentSearch(counts, own, bar, plain, left, settings)
         confounded += [
             Confounded(i, j, search.adjusted[1]) for j in sorted(search.run()) if search.adjusted[1]
         ]

@@ -17,25 +17,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oprisk import noise
+from oprisk import _checks, noise
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.errors import InputError
 from oprisk.estimation._arguments import Terms
 from oprisk.estimation._classes import ClassEstimate, estimate
-from oprisk.estimation._counts import SUPPRESSION, Design, informed
+from oprisk.estimation._counts import Design, identified
 from oprisk.estimation._estimates import (
     ESTIMATED,
     FIXED,
     OF_COUPLINGS,
     Estimate,
     Quantity,
-    by_position,
     by_source,
-    names_in,
     unidentified,
 )
 from oprisk.estimation._likelihood import Observations
-from oprisk.estimation._one_law import FEWEST_IN_TAIL, Candidate, LawFit, Values, choose
+from oprisk.estimation._one_law import Candidate, LawFit, Values, choose
 from oprisk.history import LossHistory
 from oprisk.noise import Exponential, Law
 
@@ -107,48 +105,22 @@ def _dormant(sources: tuple[int, ...], data: Observations, terms: Terms, unit: f
 def observe(history: LossHistory, i: int, windows: Ints, cap: float) -> tuple[tuple[int, ...], Observations]:
     """The sources of process i, and its steps. Those before its longest window serve only as history."""
     design = Design.of(history.losses, windows)
-    return design.sources, Observations.of_process(
-        history.losses[design.start :, i], design, history.threshold[i], cap
-    )
+    recorded = history.losses[design.start :, i]
+    return design.sources, Observations.of_process(recorded, design, history.threshold[i], cap)
 
 
 def fit_noise(name: str, sources: tuple[int, ...], data: Observations, terms: Terms, unit: float) -> NoiseFit:
     """`unit` is a typical amount of the whole history, for a process that has none."""
     if not len(data.amount) and not terms.gives_rate:
         return _dormant(sources, data, terms, unit)
-    named = {rule.quantity.key for rule in terms.rules if rule.quantity.name in OF_COUPLINGS}
-    groups, estimated, suppressed = informed(
-        data.counts, data.group, np.array([j in named for j in sources], dtype=bool)
-    )
-    rules = by_position(terms.rules, np.compress(estimated, sources).tolist())
-    found = choose(data.select(groups, estimated), replace(terms, rules=rules))
-    if found is None:
-        raise InputError(_impossible(name, data, terms))
-    law_fit, comparison = found
+    groups, estimated, suppressed, rules = identified(data.counts, data.group, sources, terms.rules)
+    with _checks.within(f'Process "{name}"'):
+        law_fit, comparison = choose(data.select(groups, estimated), replace(terms, rules=rules))
     theta, free, law = law_fit.values()
     J: Floats = np.zeros(len(sources))
     J[estimated] = free
-    J[suppressed] = -(law.isf(np.maximum(SUPPRESSION * law.sf(-theta), 1e-300)) + theta)
+    J[suppressed] = -(law.isf(np.maximum(terms.settings.suppression * law.sf(-theta), 1e-300)) + theta)
     return NoiseFit(sources, data, law_fit, estimated, (theta, J, law), comparison)
-
-
-def _impossible(name: str, data: Observations, terms: Terms) -> str:
-    laws = f"the law {terms.laws}" if isinstance(terms.laws, Law) else f"the {' or '.join(terms.laws)} law"
-    if rules := terms.rules + terms.tail_rules:
-        return (
-            f'Process "{name}": with {laws}, the expert\'s values for {names_in(rules)} contradict each other or the '
-            "history (a loss is certain at a step that had none, or must be larger than it was). "
-            "Remove one, or give a range in its place."
-        )
-    if terms.laws == (noise.Spliced.name,):
-        return (
-            f'Process "{name}": a spliced law needs {FEWEST_IN_TAIL} losses above the splice and below any cap, '
-            f"and the {len(data.amount):,} in all leave fewer. Choose a simpler law for this process."
-        )
-    return (
-        f'Process "{name}": {laws} cannot give the losses in the history. '
-        "Choose a simpler law or one with a longer tail, or leave the choice to the fit."
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,11 +179,8 @@ class ClassFit(NoiseRow):
         theta_stderr, *J_stderr = np.hypot(self.stderr, self._stderr_of_law()).tolist()
         found = [Estimate(Quantity("theta"), theta, theta_stderr, ESTIMATED, high=0.0)]
         if self.by_likelihood:
-            found += [
-                e
-                for e in self.by_likelihood.estimates()
-                if e.quantity.name not in (*_DYNAMICS, "excess scale")
-            ]
+            of_classes = (*_DYNAMICS, "excess scale")
+            found += [e for e in self.by_likelihood.estimates() if e.quantity.name not in of_classes]
         elif isinstance(law, Exponential):
             status = ESTIMATED if self.lam_stderr else FIXED
             found.append(Estimate(Quantity("lam"), law.lam, self.lam_stderr, status, low=0.0))

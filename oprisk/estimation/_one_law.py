@@ -2,7 +2,7 @@
 
 `solve` finds the maximum in one family. `choose` fits each admissible law, and takes the one with the lowest score:
 
-    score = parameters * log(losses) - log-likelihood - tail log-likelihood + handicap
+    score = parameters * log(losses) - log-likelihood - tail log-likelihood + penalty
 
 With few losses, or in the noise form fewer than three different amounts, the law is exponential if that is allowed.
 The lognormal competes with it where those few lie close together. With many, the choice also tries a splice. Asked
@@ -24,23 +24,17 @@ from oprisk._checks import Floats
 from oprisk.errors import InputError
 from oprisk.estimation import _newton
 from oprisk.estimation._arguments import Terms
-from oprisk.estimation._estimates import Estimate, Quantity, Rule, drawn, estimate_of
+from oprisk.estimation._estimates import Estimate, Quantity, Rule, draw_point, estimate_of, names_in
 from oprisk.estimation._families import FAMILIES, LAW_NAMES, Family, Given, UnitPareto
 from oprisk.estimation._likelihood import Chart, Likelihood, Observations
+from oprisk.estimation._settings import FitSettings, given_settings
 from oprisk.noise import Law
 from oprisk.noise._given import as_law
 
-_LEAST_RECORDED = 1e-6  # of a truncated law; its quantile table must reach well beyond the threshold
 _ITERATIONS = 30  # a chart that suits the data needs about six
-FEW_LOSSES = 15  # below this, a shape fitted to the amounts is mostly noise
-_SPLICE_LOSSES, _TAIL_LOSSES = 100, 25  # the fewest losses for which a splice is tried unasked, and above it
-FEWEST_IN_TAIL = 3  # where a splice is asked for
-_TAIL_SHARE = 0.1
+_FEWEST_IN_TAIL = 3  # where a splice is asked for
 _SEARCHED_SHARES = (0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025)
 _REFINEMENTS = (1.2, 1.1, 1.05, 1.025, 1.0)  # factors to either side of the best share so far
-_SCORED_SHARE = 0.25
-_NARROW, _NARROW_LOSSES = 0.3, 5  # a spread of log amounts that so many exponential ones show 1 time in 100
-CLOSE, _CLEAR = 2.0, 6.0  # on the scale of BIC, leads that count as some evidence and as strong evidence
 _UNBOUNDED_PARETO = UnitPareto((0.0, 5.0))  # a largest possible loss is not something to assume unasked
 
 Values = tuple[float, Floats, Law]
@@ -64,22 +58,18 @@ class Solution:
     def natural(self) -> Floats:
         return self.likelihood.natural(self.maximum.x[None])[0]
 
-    def values(self) -> tuple[float, Floats, Law]:
-        return self._values
-
     @cached_property
-    def _values(self) -> tuple[float, Floats, Law]:
+    def values(self) -> Values:
         with np.errstate(all="ignore"):
             return self.likelihood.values(self.maximum.x)
 
-    def draw(self, rng: np.random.Generator) -> tuple[float, Floats, Law]:
+    def draw(self, rng: np.random.Generator) -> Values:
         """Values from the estimates' normal law, within the limits, under which the history can happen."""
+        likelihood = self.likelihood
+        reach = self._along_ridge if likelihood.truncation else None
+        least = self.log_likelihood - likelihood.settings.draw_cutoff if likelihood.data.single else -math.inf
         with np.errstate(all="ignore"):
-            reach = self._along_ridge if self.likelihood.truncation else None
-            log_likelihood = self.likelihood.value(self.maximum.x) if self.likelihood.data.single else None
-            return self.likelihood.values(
-                drawn(self.likelihood, self.maximum, rng, reach, log_likelihood=log_likelihood)
-            )
+            return likelihood.values(draw_point(likelihood, self.maximum, rng, least, reach))
 
     def _along_ridge(self, step: Floats) -> Floats | None:
         """The step, with the scale set so that the median excess moves in a straight line.
@@ -99,7 +89,7 @@ class Solution:
             now, rise = median(end)
             if abs(miss := start + slope @ step - now) < 1e-6:
                 recorded = likelihood.linked(Quantity("p"), likelihood.natural(end[None]))[0]
-                return end if recorded >= math.log(_LEAST_RECORDED) else None
+                return end if recorded >= math.log(likelihood.settings.least_recorded_share) else None
             end[0] += np.clip(miss / rise[0], -5, 5)
         return None
 
@@ -132,7 +122,7 @@ class Solution:
     def estimates(self) -> list[Estimate]:
         """theta, p, the law's parameters, each J, and whatever else a rule names."""
         likelihood, x = self.likelihood, self.maximum.x
-        theta, J, law = self.values()
+        theta, J, law = self.values
         exact = {Quantity("theta"): theta} | {Quantity("J", n): float(value) for n, value in enumerate(J)}
         exact |= {Quantity(name): getattr(law, name) for name in likelihood.family.parameters}
         head = [] if likelihood.chart == "severity" else [Quantity("theta"), Quantity("p")]
@@ -167,9 +157,8 @@ def _starts(likelihood: Likelihood) -> Iterator[Floats]:
         busy = len(data.amount) and not data.quiet.any()
         head = [data.amount.min() / likelihood.unit - 0.2 if busy else -0.2]
     if data.single and free == 2 and len(data.amount) > 1:  # narrow amounts are far from the usual starts
-        yield np.array(
-            [0.0, np.clip(likelihood.family.shape_for(likelihood.spread), *likelihood.family.shapes)]
-        )
+        shape = likelihood.family.shape_for(likelihood.spread)
+        yield np.array([0.0, np.clip(shape, *likelihood.family.shapes)])
     for k in likelihood.family.starts:
         # The size that makes the median right, and one that keeps the largest amount possible.
         largest = data.amount.max(initial=likelihood.unit) / likelihood.unit
@@ -211,23 +200,20 @@ def _unit(data: Observations, rules: Sequence[Rule], chart: Chart) -> float:
 
 
 def solve(
-    data: Observations,
-    family: Family,
-    rules: Sequence[Rule] = (),
-    threshold: float = 0.0,
-    *,
-    severity: bool = False,
-    near: Solution | None = None,
+    data: Observations, family: Family, terms: Terms, *, severity: bool = False, near: Solution | None = None
 ) -> Solution | None:
     """The maximum of the likelihood; None if no law of the family keeps the rules and allows the data.
 
     `near` is the solution of a like problem in the same family, to start from.
     """
+    rules, settings = terms.rules, terms.settings
 
     def within(chart: Chart, start: Solution | None = None, iterations: int = _ITERATIONS) -> Solution | None:
-        likelihood = Likelihood(data, family, chart, _unit(data, rules, chart), rules, threshold)
+        likelihood = Likelihood(
+            data, family, chart, _unit(data, rules, chart), settings, rules, terms.threshold
+        )
         if cut := likelihood.truncation:
-            floor = Rule(Quantity("p"), _LEAST_RECORDED, math.inf)
+            floor = Rule(Quantity("p"), settings.least_recorded_share, math.inf)
             likelihood = replace(likelihood, unit=likelihood.unit + cut, rules=(*rules, floor))
         return _climb(
             likelihood, [likelihood.point(start.natural)] if start else _starts(likelihood), iterations
@@ -319,18 +305,17 @@ class LawFit:
 
     def values(self, rng: np.random.Generator | None = None) -> Values:
         """theta, J and the law: the estimates, or with `rng` a draw from their uncertainty."""
-        theta, J, law = self.body.draw(rng) if rng else self.body.values()
+        theta, J, law = self.body.draw(rng) if rng else self.body.values
         if self.tail:
-            tail = (self.tail.draw(rng) if rng else self.tail.values())[2]
+            tail = (self.tail.draw(rng) if rng else self.tail.values)[2]
             assert isinstance(tail, noise.GeneralizedPareto)
             law = noise.Spliced(law, tail, float(np.clip(law.sf(self.splice - theta), 1e-15, 1 - 1e-15)))
         return theta, J, law
 
     def estimates(self) -> list[Estimate]:
         tail = self.tail.estimates() if self.tail else []
-        return self.body.estimates() + [
-            e._replace(quantity=Quantity(f"tail {e.quantity.name}")) for e in tail
-        ]
+        renamed = [e._replace(quantity=Quantity(f"tail {e.quantity.name}")) for e in tail]
+        return self.body.estimates() + renamed
 
 
 def _cut(amount: Floats, share: float) -> float | None:
@@ -352,16 +337,14 @@ def _spliced(
     pilot = max((one for one in whole.values() if one), key=lambda one: one.log_likelihood, default=None)
     if not pilot or not len(data.amount):
         return
-    push, n = _push(data, pilot), len(data.amount)
+    push, n, fewest = _push(data, pilot), len(data.amount), terms.settings.fewest_above_splice
 
     def at(share: float, starts: Mapping[str, Solution | None]) -> Iterator[LawFit]:
         if (cut := _cut(data.amount - push, share)) is None:
             return
         below, tail = data.censored_at(np.maximum(cut + push, data.amount.min())), None
         for name, near in starts.items():
-            if body := solve(
-                below, terms.families[name], terms.rules, terms.threshold, severity=severity, near=near
-            ):
+            if body := solve(below, terms.families[name], terms, severity=severity, near=near):
                 splice = cut + float(np.mean(push - _push(data, body)))
                 if not tail or data.counts.size:
                     tail = _tail(data, splice + _push(data, body), terms, asked, tail)
@@ -369,9 +352,9 @@ def _spliced(
                     yield LawFit(body, tail, splice)
 
     bodies = {name: whole.get(name) for name in terms.body}
-    searched = [share for share in _SEARCHED_SHARES if asked and share * n >= _TAIL_LOSSES]
+    searched = [share for share in _SEARCHED_SHARES if asked and share * n >= fewest]
     if terms.tail_share or not searched:
-        yield from at(terms.tail_share or min(max(_TAIL_SHARE, _TAIL_LOSSES / n), 0.5), bodies)
+        yield from at(terms.tail_share or min(max(terms.settings.splice_share, fewest / n), 0.5), bodies)
         return
     # A splice a little too low puts the body's dense end into the tail, and inflates its shape.
     log_likelihoods: dict[tuple[float, LawFit], float] = {}
@@ -383,13 +366,13 @@ def _spliced(
             return
         share, best = max(log_likelihoods, key=log_likelihoods.__getitem__)
         bodies = {best.body.likelihood.family.name: best.body}
-        searched = [s for s in (share * reach, share / reach) if _TAIL_LOSSES / n <= s <= _SEARCHED_SHARES[0]]
+        searched = [s for s in (share * reach, share / reach) if fewest / n <= s <= _SEARCHED_SHARES[0]]
     yield best
 
 
 def _push(data: Observations, solution: Solution) -> Floats:
     """sum_j J C at each loss."""
-    return (data.counts @ solution.values()[1])[data.group]
+    return (data.counts @ solution.values[1])[data.group]
 
 
 def _tail(
@@ -400,10 +383,14 @@ def _tail(
     above = replace(
         Observations.of_amounts((data.amount - level)[seen]), censored=data.censored[seen], single=data.single
     )
-    if np.count_nonzero(~above.censored) < (FEWEST_IN_TAIL if asked else _TAIL_LOSSES // 2):
+    if np.count_nonzero(~above.censored) < (
+        _FEWEST_IN_TAIL if asked else terms.settings.fewest_above_splice // 2
+    ):
         return None
     family = FAMILIES["pareto"] if asked else _UNBOUNDED_PARETO
-    return solve(above, family, terms.tail_rules, severity=True, near=near)
+    return solve(
+        above, family, replace(terms, rules=terms.tail_rules, threshold=0.0), severity=True, near=near
+    )
 
 
 def _fits(data: Observations, terms: Terms, names: Sequence[str], severity: bool) -> Iterator[LawFit]:
@@ -411,75 +398,68 @@ def _fits(data: Observations, terms: Terms, names: Sequence[str], severity: bool
 
     def solved(name: str) -> Solution | None:
         family = _UNBOUNDED_PARETO if name == "pareto" and not asked else terms.families[name]
-        return solve(data, family, terms.rules, terms.threshold, severity=severity)
+        return solve(data, family, terms, severity=severity)
 
     whole = {name: solved(name) for name in names if name in FAMILIES}
     yield from (LawFit(solution) for solution in whole.values() if solution)
     # The body alone is fitted under the rules, and it does not know the mean or the far quantiles.
     ruled = any(rule.quantity.name in ("mean", "quantile") for rule in terms.rules)
-    if noise.Spliced.name in names and (asked or (len(data.amount) >= _SPLICE_LOSSES and not ruled)):
-        yield from _spliced(
-            data, terms, asked, whole or {name: solved(name) for name in terms.body}, severity
-        )
-
-
-def scored_from(data: Observations) -> float:
-    """The amount above which the tail log-likelihood counts a loss in full."""
-    return _cut(data.amount, _SCORED_SHARE) or 0.0
+    enough = len(data.amount) >= terms.settings.fewest_for_splice
+    if noise.Spliced.name in names and (asked or (enough and not ruled)):
+        whole = whole or {name: solved(name) for name in terms.body}
+        yield from _spliced(data, terms, asked, whole, severity)
 
 
 def candidate(
-    values: Values, count: int, data: Observations, floor: float, threshold: float, converged: bool = True
+    values: Values, count: int, data: Observations, terms: Terms, converged: bool = True
 ) -> Candidate:
     """Of a law with so many parameters."""
     theta, J, law = values
+    floor = _cut(data.amount, terms.settings.scored_share) or 0.0  # above it a loss counts in full
     whole, tail = (data.log_likelihood(theta, J, law, level) for level in (0.0, floor))
     score = count * math.log(max(len(data.amount), 1)) - whole - tail
-    rare = threshold + theta + float(law.isf(np.maximum(1e-4 * law.sf(-theta), 1e-300)))
-    return Candidate(law, count, whole, tail, score + _handicap(law), rare, converged)
+    rare = terms.threshold + theta + float(law.isf(np.maximum(1e-4 * law.sf(-theta), 1e-300)))
+    return Candidate(law, count, whole, tail, score + _penalty(law, terms.settings), rare, converged)
 
 
-def _handicap(law: Law) -> float:
+def _penalty(law: Law, settings: FitSettings) -> float:
     """The two boldest claims about the far tail should not win by a hair.
 
     One is an infinite mean. The other is a gamma law of small shape, which mimics heavy-tailed amounts
     but ends soon after the largest.
     """
     if law.tail_index <= 1:
-        return _CLEAR
-    return CLOSE if isinstance(law, noise.Gamma) and law.shape < 1 else 0.0
+        return settings.infinite_mean_penalty
+    return settings.gamma_penalty if isinstance(law, noise.Gamma) and law.shape < 1 else 0.0
 
 
-def _simplest(data: Observations) -> list[str]:
+def _simplest(data: Observations, settings: FitSettings) -> list[str]:
     """The laws for losses that are too few to choose among all; none if they are enough."""
-    few = np.count_nonzero(~data.censored) < FEW_LOSSES
+    few = np.count_nonzero(~data.censored) < settings.fewest_for_shape
     if not data.single:
         return ["exponential"] if few or len(np.unique(data.amount)) < 3 else []
     if not few:
         return []
-    narrow = len(data.amount) >= _NARROW_LOSSES and np.log(data.amount).std() < _NARROW
+    enough = len(data.amount) >= settings.fewest_for_narrow
+    narrow = enough and np.log(data.amount).std() < settings.narrow_spread
     return ["exponential", "lognormal"] if narrow else ["exponential"]
 
 
 def choose(
     data: Observations, terms: Terms, *, severity: bool = False
-) -> tuple[LawFit, tuple[Candidate, ...]] | None:
-    """The best fit and the comparison, best first; None if no admissible law allows the data."""
+) -> tuple[LawFit, tuple[Candidate, ...]]:
+    """Return the best fit and the comparison, best first. Raise if no admissible law allows the data."""
     if isinstance(terms.laws, Law):
-        solution = solve(data, Given(terms.laws), terms.rules, terms.threshold)
+        solution = solve(data, Given(terms.laws), terms)
         fits = [LawFit(solution)] if solution else []
     else:
-        first = _simplest(data)
+        first = _simplest(data, terms.settings)
         fits = list(_fits(data, terms, first, severity)) if first and set(first) <= set(terms.laws) else []
         fits = fits or list(_fits(data, terms, terms.laws, severity))
-    floor = scored_from(data)
-    scored = [
-        (fit, candidate(fit.values(), fit.parameter_count, data, floor, terms.threshold, fit.converged))
-        for fit in fits
-    ]
+    scored = [(fit, candidate(fit.values(), fit.parameter_count, data, terms, fit.converged)) for fit in fits]
     scored = [(fit, entry) for fit, entry in scored if math.isfinite(entry.score)]
     if not scored:
-        return None
+        raise InputError(_why_no_law(data, terms))
     scored.sort(key=lambda pair: pair[1].score)
     best: dict[str, Candidate] = {}
     for _, entry in scored:
@@ -487,7 +467,26 @@ def choose(
     return scored[0][0], tuple(best.values())
 
 
-def fit_severity(amounts: ArrayLike, noise: Any = None, *, cap: float = np.inf) -> Law:
+def _why_no_law(data: Observations, terms: Terms) -> str:
+    laws = f"the law {terms.laws}" if isinstance(terms.laws, Law) else f"the {' or '.join(terms.laws)} law"
+    if rules := terms.rules + terms.tail_rules:
+        history = "history (a loss is certain at a step that had none, or must be larger than it was)"
+        return (
+            f"with {laws}, the expert's values for {names_in(rules)} contradict each other or the "
+            f"{'amounts' if terms.events else history}. Remove one, or give a range in its place."
+        )
+    if terms.laws == (noise.Spliced.name,):
+        return (
+            f"a spliced law needs {_FEWEST_IN_TAIL} losses above the splice and below any cap, and the "
+            f"{len(data.amount):,} in all leave fewer. Choose a simpler law for this process."
+        )
+    return (
+        f"{laws} cannot give the losses, of which there are {len(data.amount):,}. Choose a simpler law or one with a "
+        "longer tail, or leave the choice to the fit."
+    )
+
+
+def fit_severity(amounts: ArrayLike, noise: Any = None, *, cap: float = np.inf, settings: Any = None) -> Law:
     """The maximum-likelihood law of the amounts.
 
     The `amounts` are excesses over the collection threshold, so 0 is an amount exactly at it. One of `cap` or more
@@ -499,9 +498,5 @@ def fit_severity(amounts: ArrayLike, noise: Any = None, *, cap: float = np.inf) 
     if sample.ndim != 1 or not np.all(np.isfinite(sample) & (sample >= 0)) or not sample.any():
         raise InputError("amounts must be a list of finite numbers, none negative and at least one above 0.")
     laws = LAW_NAMES if noise is None else (_checks.one_of("noise", noise, LAW_NAMES),)
-    found = choose(Observations.of_amounts(sample).censored_at(cap), Terms(laws), severity=True)
-    if found is None:
-        raise InputError(
-            f"No {noise} law can be fitted to these {len(sample)} amounts. Choose a simpler law."
-        )
-    return found[0].values()[2]
+    data, terms = Observations.of_amounts(sample).censored_at(cap), Terms(given_settings(settings), laws)
+    return choose(data, terms, severity=True)[0].values()[2]

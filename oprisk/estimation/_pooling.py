@@ -15,28 +15,15 @@ import numpy as np
 import scipy
 
 from oprisk._checks import Bools, Floats
-from oprisk.estimation._tails import TAIL_FAMILIES, LogSample, Tails, far, interpolated, rising
+from oprisk.estimation._settings import FitSettings
+from oprisk.estimation._tails import TAIL_FAMILIES, LogSample, Tails, interpolated, rising
 from oprisk.model import MAX_AMOUNT
 from oprisk.noise._averaged import DEPTHS
 
 _BETWEEN = np.geomspace(1 / 64, 2, 8)  # how far like processes lie apart, in the unit of the question
-ODD, _ODD_APART = 0.1, 3.0  # the share of processes that are unlike the rest, and how far off they lie
-_LENDS = 8  # different amounts, for a process to lend its shape. Fewer lie too close to their own centre
 _UNKNOWN = 1e6  # a variance
-_SPREAD_ERROR = 0.8  # amounts times the variance of a log spread; 0.6 for lognormal ones
-_TOP = 64  # larger amounts in all, at which half of the factor applies. The body needs no tie
-_SLACK = 0.3  # of a log amount. The labels know something too, so a gap of about a third stays
-_TILT = (
-    1e-6  # curves are flat below the smallest amount, where rounding would decide the depth of that amount
-)
-_FEWEST = 3  # different amounts under any cap, for a tail of their own
-_OVERLAP = 8  # of the bank's own amounts above an outside threshold, for their ranks to tell its depth
-_DEEPEST = 16.0  # of an outside threshold
-_SURE = 12  # larger amounts of its own, at which a process takes half of what it borrows further out
+_TILT = 1e-6  # curves are flat below the smallest amount, where rounding would decide its depth
 _LEAST_SLOPE = 1e-4  # of the log excess by depth, so that a heap of equal amounts has a density
-_RAREST = (
-    0.02  # amounts as large as its largest, which a process expects at the least in a history like its own
-)
 _LOWEST, _HIGHEST = np.log(1e-290), np.log(MAX_AMOUNT) - 1
 
 
@@ -51,26 +38,26 @@ class Credibility(NamedTuple):
 
 
 def credibility(
-    values: Floats, variances: Floats, unit: float, centre: float | None = None, odd: Floats | float = ODD
+    values: Floats, variances: Floats, unit: float, settings: FitSettings, odd: Floats | None = None
 ) -> Credibility:
-    """Buhlmann's blend of each value with the `centre` of all, averaged over how far they may truly lie apart.
+    """Return Buhlmann's blend of each value with the centre of all, averaged over how far they may truly lie apart.
 
-    Any one may be the odd one out, so clear evidence is not pulled in.
+    Any one may be an outlier, so clear evidence is not pulled in. Given each one's prior of being `odd`, the values
+    are departures from a known centre of 0.
     """
-    apart = unit**2 * np.stack([_BETWEEN**2, _BETWEEN**2 + _ODD_APART**2])[..., None]
-    total, prior = variances + apart, np.log([1 - odd + 0 * values, odd + 0 * values])[:, None]
-    middle, middle_variance = np.full((len(_BETWEEN), 1), centre or 0.0), np.zeros((len(_BETWEEN), 1))
+    free, odds = odd is None, settings.outlier_prior + 0 * values if odd is None else odd
+    apart = unit**2 * np.stack([_BETWEEN**2, _BETWEEN**2 + settings.outlier_distance**2])[..., None]
+    total, prior = variances + apart, np.log([1 - odds, odds])[:, None]
+    middle = middle_variance = np.zeros((len(_BETWEEN), 1))
     kind = np.exp(prior) * np.ones(total.shape)
-    for _ in range(8 if centre is None else 1):
-        if centre is None:
+    for _ in range(8 if free else 1):
+        if free:
             middle_variance = 1 / (kind / total).sum(axis=(0, 2))[:, None]
             middle = middle_variance * (kind / total * values).sum(axis=(0, 2))[:, None]
         joint = prior - (np.log(total) + (values - middle) ** 2 / total) / 2
         each = np.logaddexp(*joint)
         kind = np.exp(joint - each)
-    log_likelihood = each.sum(axis=1, keepdims=True) + (
-        np.log(middle_variance) / 2 if centre is None else 0.0
-    )
+    log_likelihood = each.sum(axis=1, keepdims=True) + (np.log(middle_variance) / 2 if free else 0.0)
     weight, share = kind * np.exp(log_likelihood - np.logaddexp.reduce(log_likelihood)), variances / total
     blends = values + share * (middle - values)
     value = (weight * blends).sum(axis=(0, 1))
@@ -80,7 +67,7 @@ def credibility(
     )
 
 
-def _line(sample: LogSample) -> tuple[float, float]:
+def _centre_and_spread(sample: LogSample) -> tuple[float, float]:
     """The centre and the spread: the line through the sample's normal plot, with most weight on the large."""
     share = (np.arange(len(sample)) + 0.625) / (len(sample) + 0.25)
     score, weight = scipy.special.ndtri(share), share * (sample.exact if sample.exact.any() else 1.0)
@@ -91,7 +78,7 @@ def _line(sample: LogSample) -> tuple[float, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class Likeness:
+class Collective:
     """The log excess of process i is its `centre` plus exp(its `spread`) times the `shape` of all."""
 
     centre: Credibility
@@ -100,18 +87,20 @@ class Likeness:
 
     @classmethod
     def of(cls, excesses: Sequence[LogSample]) -> Self:
-        counts = np.array([np.count_nonzero(own.exact) for own in excesses])
-        centres, spreads = np.transpose([_line(own) for own in excesses])
+        settings, counts = excesses[0].settings, np.array([np.count_nonzero(own.exact) for own in excesses])
+        centres, spreads = np.transpose([_centre_and_spread(own) for own in excesses])
         known = spreads > 1e-9
         usual = float(np.average(spreads[known], weights=counts[known] - 1)) if known.any() else 1.0
-        variances = np.where(known, _SPREAD_ERROR / np.maximum(counts - 1, 1), _UNKNOWN)
+        variances = np.where(known, settings.spread_variance / np.maximum(counts - 1, 1), _UNKNOWN)
         logs = np.log(np.where(known, spreads, usual) / usual) + known * variances / 3  # a log is biased low
-        spread = credibility(logs, variances, 0.5)
+        spread = credibility(logs, variances, settings.spread_distance, settings)
         spread = spread._replace(variance=np.minimum(spread.variance, 1.0))  # where no process has a spread
         scale = np.exp(spread.value)
-        centre = credibility(centres, (usual * scale) ** 2 / np.maximum(counts, 1), 1.5)
+        variances = (usual * scale) ** 2 / np.maximum(counts, 1)
+        centre = credibility(centres, variances, settings.centre_distance, settings)
         different = np.array([len(np.unique(own.y[own.exact])) for own in excesses])
-        lenders = np.flatnonzero(different >= (_LENDS if different.max() >= _LENDS else 0)).tolist()
+        enough = different >= settings.fewest_to_lend  # fewer amounts lie too close to their own centre
+        lenders = np.flatnonzero(enough | ~enough.any()).tolist()
         rest = [replace(excesses[i], y=(excesses[i].y - centre.value[i]) / scale[i]) for i in lenders]
         return cls(centre, spread, Tails.of(LogSample.joined(rest)))
 
@@ -136,17 +125,17 @@ class Likeness:
         return centre + np.exp(spread) * shapes[:, None]
 
 
-def _moves_to_pooled(curves: Floats, counts: Floats, pooled: Floats) -> Floats:
+def _moves_to_pooled(curves: Floats, counts: Floats, pooled: Floats, settings: FitSettings) -> Floats:
     """What to add to the `curves` (..., N, depths) of so many events each, for their sum to be near `pooled`."""
     curves, pooled = curves + _TILT * DEPTHS, pooled + _TILT * DEPTHS
     levels, due = pooled[..., None, :], counts.sum() * np.exp(-DEPTHS)
     summed = counts @ np.exp(-interpolated(levels, curves, DEPTHS))
-    log_factor = np.log(due / summed) / (1 + (due / _TOP) ** 2)
+    log_factor = np.log(due / summed) / (1 + (due / settings.pooled_tail_amounts) ** 2)
     depths = rising(DEPTHS - interpolated(curves, levels, log_factor[..., None, :]))
     # A lighter tail runs out of its curve. It goes on at its last slope.
     slope = (curves[..., -1:] - curves[..., -2:-1]) / (DEPTHS[-1] - DEPTHS[-2])
     whole = interpolated(DEPTHS, depths, curves) + slope * np.maximum(DEPTHS - depths[..., -1:], 0.0) - curves
-    return whole - _SLACK * np.tanh(whole / _SLACK)
+    return whole - settings.pooled_tail_slack * np.tanh(whole / settings.pooled_tail_slack)
 
 
 class Recorded(NamedTuple):
@@ -155,24 +144,27 @@ class Recorded(NamedTuple):
     excess: Floats
     exact: Bools
     threshold: float
+    settings: FitSettings
 
     @classmethod
-    def of(cls, excess: Floats, exact: Bools, threshold: float) -> Self:
+    def of(cls, excess: Floats, exact: Bools, threshold: float, settings: FitSettings) -> Self:
         """A heap of equal amounts is spread evenly, half way to the nearest other. That keeps its mean."""
         values, times = np.unique(excess[exact], return_counts=True)
         gaps = np.diff(values, prepend=0.0, append=np.inf)
         width = np.minimum(gaps[:-1], gaps[1:]) * (len(values) > 1)
         place = np.arange(times.sum()) - np.repeat(np.cumsum(times) - (times + 1) / 2, times)
         spread = np.repeat(values, times) + place * np.repeat(width / times, times)
-        return cls(np.append(spread, excess[~exact]), np.arange(len(excess)) < len(spread), threshold)
+        return cls(
+            np.append(spread, excess[~exact]), np.arange(len(excess)) < len(spread), threshold, settings
+        )
 
     @property
     def sample(self) -> LogSample:
-        return LogSample.of(np.log(self.threshold + self.excess), self.exact)
+        return LogSample.of(np.log(self.threshold + self.excess), self.exact, self.settings)
 
 
 def _has_tail(sample: LogSample) -> bool:
-    return len(np.unique(sample.y[sample.exact])) >= _FEWEST
+    return len(np.unique(sample.y[sample.exact])) >= sample.settings.fewest_distinct_amounts
 
 
 def can_pool(recorded: Sequence[Recorded]) -> bool:
@@ -184,21 +176,20 @@ def _tails(own: LogSample) -> Tails | None:
     return Tails.of(own) if _has_tail(own) else None
 
 
-def _informed(own: LogSample, alone: Tails | None, outside: Sequence[LogSample]) -> Tails | None:
+def _with_external(own: LogSample, alone: Tails | None, outside: Sequence[LogSample]) -> Tails | None:
     """Outside amounts count from the bank's median on. They say how large the large are, and never how many."""
     kept = [above for one in outside if len(above := one.above(float(np.median(own.y))))]
     if not kept or not own.exact.any():
         return alone
     sample = LogSample.joined([own, *kept])
     entry = sample.entries[0][0]
-    if alone and np.count_nonzero(own.y >= entry) < _OVERLAP:
+    if alone and np.count_nonzero(own.y >= entry) < own.settings.external_overlap:
         low, depth, high = (
             np.interp(entry, rising(alone.curve + sign * np.sqrt(alone.variance)), DEPTHS)
             for sign in (1, 0, -1)
         )
-        sample = replace(
-            sample, bridge=(float(min(depth, _DEEPEST)), float(min(depth - low, high - depth, 1.0) ** 2))
-        )
+        variance = float(min(depth - low, high - depth, 1.0) ** 2)
+        sample = replace(sample, bridge=(float(min(depth, own.settings.external_depth)), variance))
     return _tails(sample)
 
 
@@ -219,7 +210,7 @@ class PooledTails:
     outside: tuple[tuple[LogSample, ...], ...]  # for each process, and then for all together
     own: tuple[Tails | None, ...]
     informed: tuple[Tails | None, ...]
-    likeness: Likeness | None
+    collective: Collective | None
     together: Tails | None
 
     @classmethod
@@ -231,32 +222,31 @@ class PooledTails:
     ) -> Self:
         """What is the same as in the pool that it is `like` is not fitted again."""
         others = tuple(map(tuple, outside)) or ((),) * (len(recorded) + 1)
-        known = (
-            {id(one): tails for one, *tails in zip(like.recorded, like.own, like.informed, strict=True)}
-            if like
-            else {}
-        )
+        before = zip(like.recorded, like.own, like.informed, strict=True) if like else ()
+        known = {id(one): (own, informed) for one, own, informed in before}
         samples, own, informed = [one.sample for one in recorded], [], []
         for one, sample, more in zip(recorded, samples, others, strict=False):
             same = known.get(id(one))
             own.append(same[0] if same else _tails(sample))
-            informed.append(same[1] if same and more else _informed(sample, own[-1], more))
-        likeness = together = None
+            informed.append(same[1] if same and more else _with_external(sample, own[-1], more))
+        collective = together = None
         if len(recorded) > 1:
-            likeness = Likeness.of([LogSample.of(np.log(one.excess), one.exact) for one in recorded])
+            collective = Collective.of([LogSample.of(np.log(x), exact, s) for x, exact, _, s in recorded])
             every = LogSample.joined(samples)
-            together = _informed(every, _tails(every), others[-1])
-        return cls(tuple(recorded), others, tuple(own), tuple(informed), likeness, together)
+            together = _with_external(every, _tails(every), others[-1])
+        return cls(tuple(recorded), others, tuple(own), tuple(informed), collective, together)
 
     def under(self, family: int) -> Self:
         own, informed = (
             tuple(one and one.under(family) for one in tails) for tails in (self.own, self.informed)
         )
-        likeness, together = (
-            self.likeness and self.likeness.under(family),
-            self.together and self.together.under(family),
-        )
-        return replace(self, own=own, informed=informed, likeness=likeness, together=together)
+        collective = self.collective and self.collective.under(family)
+        together = self.together and self.together.under(family)
+        return replace(self, own=own, informed=informed, collective=collective, together=together)
+
+    @property
+    def settings(self) -> FitSettings:
+        return self.recorded[0].settings
 
     @cached_property
     def counts(self) -> Floats:
@@ -267,20 +257,23 @@ class PooledTails:
             return np.logaddexp(np.log([[one.threshold] for one in self.recorded]), log_excess)
 
     def _blend(self, tails: Sequence[Tails | None]) -> Blend:
-        if not self.likeness:
+        if not self.collective:
             (only,) = tails
             assert only
             return Blend(only.curve[None], only.variance[None], np.zeros(1), np.zeros((1, len(DEPTHS))))
-        lent, alone = self._amounts(self.likeness.curves), np.array([one is None for one in tails])
-        lent_variances = self.likeness.variances * np.exp(2 * (self.likeness.curves - lent))
+        lent, alone = self._amounts(self.collective.curves), np.array([one is None for one in tails])
+        lent_variances = self.collective.variances * np.exp(2 * (self.collective.curves - lent))
         own = np.array([one.curve if one else lent[i] for i, one in enumerate(tails)])
         variances = np.array([one.variance if one else lent_variances[i] for i, one in enumerate(tails)])
-        gap, gap_variance = (np.array(list(map(far, rows, self.counts))) for rows in (own - lent, variances))
-        borrowed = np.ones(len(tails))
-        odd = ODD + (1 - 2 * ODD) * self.likeness.spread.odd  # an odd spread makes an odd tail likelier
-        borrowed[~alone] = credibility(gap[~alone], gap_variance[~alone], 1.0, 0.0, odd[~alone]).borrowed
+        settings, borrowed = self.settings, np.ones(len(tails))
+        far = np.log(self.counts)[:, None] + settings.far_tail_depth
+        gap, gap_variance = (interpolated(far, DEPTHS, rows)[~alone, 0] for rows in (own - lent, variances))
+        # An odd spread makes an odd tail likelier.
+        odd = settings.outlier_prior + (1 - 2 * settings.outlier_prior) * self.collective.spread.odd[~alone]
+        borrowed[~alone] = credibility(gap, gap_variance, settings.tail_distance, settings, odd).borrowed
         borrowed[~alone] *= 1 - self.counts[~alone] / self.counts.sum()  # the rest of the shape is its own
-        reach = np.where(alone[:, None], 1.0, 1 / (1 + self.counts[:, None] * np.exp(-DEPTHS) / _SURE))
+        larger = self.counts[:, None] * np.exp(-DEPTHS)
+        reach = np.where(alone[:, None], 1.0, 1 / (1 + larger / settings.half_credibility_amounts))
         share, apart = borrowed[:, None], reach * (lent - own)
         mixed = variances + share * reach * (lent_variances - variances) + share * (1 - share) * apart**2
         return Blend(rising(own + share * apart), mixed, borrowed, reach)
@@ -295,12 +288,13 @@ class PooledTails:
         return self.blend.curves - self._blend(self.own).curves if any(self.outside[:-1]) else 0.0
 
     def _tied(self, curves: Floats, pooled: Floats) -> Floats:
-        """A process moves by at most two of its standard errors, and by less as far as it keeps its own tail.
+        """A process moves by at most a few of its standard errors, and by less as far as it keeps its own tail.
 
         A draw can be pulled back besides, or one wild draw among many sparse processes would rule the sum.
         """
-        moves = _moves_to_pooled(rising(curves - self._from_outside), self.counts, pooled)
-        free, most = self.blend.borrowed[:, None] ** 2, 2 * np.sqrt(self.blend.variances)
+        moves = _moves_to_pooled(rising(curves - self._from_outside), self.counts, pooled, self.settings)
+        free = self.blend.borrowed[:, None] ** 2
+        most = self.settings.pooled_tail_errors * np.sqrt(self.blend.variances)
         drawn = np.maximum(curves - self.blend.curves, 0.0)
         return rising(curves + np.clip(moves, -free * (most + drawn), free * most))
 
@@ -311,7 +305,7 @@ class PooledTails:
     @property
     def shares(self) -> Floats:
         """(N, families): the weight of each in a process's tail, the borrowed part included."""
-        lent = self.likeness.shape.shares if self.likeness else np.zeros(len(TAIL_FAMILIES))
+        lent = self.collective.shape.shares if self.collective else np.zeros(len(TAIL_FAMILIES))
         own = np.array([one.shares if one else lent for one in self.informed])
         return own + self.blend.borrowed[:, None] * (lent - own)
 
@@ -320,36 +314,36 @@ class PooledTails:
         n = len(self.recorded)
         uniform = np.random.default_rng([*seed, 1]).random((count, 2, n + 2)).transpose(1, 2, 0)
         normal = np.random.default_rng([*seed, 2]).standard_normal((count, 3, n + 2)).transpose(1, 2, 0)
-        tails = [*self.informed, self.likeness and self.likeness.shape, self.together]
+        tails = [*self.informed, self.collective and self.collective.shape, self.together]
         *own, shapes, pooled = (
             one.draws(uniform[0, i], normal[0, i]) if one else None for i, one in enumerate(tails)
         )
-        if not self.likeness or shapes is None or pooled is None:
+        if not self.collective or shapes is None or pooled is None:
             return np.stack([one for one in own if one is not None], axis=1)
-        lent = self._amounts(self.likeness.draws(shapes, normal[1:, :n].transpose(0, 2, 1)))
+        lent = self._amounts(self.collective.draws(shapes, normal[1:, :n].transpose(0, 2, 1)))
         curves = np.stack([lent[:, i] if one is None else one for i, one in enumerate(own)], axis=1)
         borrows = (self.blend.borrowed > uniform[1, :n].T)[..., None]
         return self._tied(rising(curves + borrows * self.blend.reach * (lent - curves)), pooled)
 
 
-def _allowing(logs: Floats, record: Floats, luck: Floats) -> Floats:
+def _covering_record(logs: Floats, record: Floats, chance: float, rarer: Floats) -> Floats:
     """The log excess, moved out at either end as far as it must be for the record to be possible.
 
     No family reaches a loss that is thousands of times the next. But it has happened.
     """
     start = np.log(len(record))
-    k = np.searchsorted(DEPTHS, start - np.log(_RAREST) + np.maximum(luck, -3.0), side="right")[..., None] - 1
-    k = np.maximum(k, np.searchsorted(DEPTHS, start, side="right"))  # so do the last ones
+    k = np.searchsorted(DEPTHS, start - np.log(chance) + np.maximum(rarer, -3.0), side="right")[..., None] - 1
+    k = np.maximum(k, np.searchsorted(DEPTHS, start, side="right"))  # the last depths lie far apart
     lift = np.maximum(np.log(record.max()) - np.take_along_axis(logs, k, -1), 0.0)
     logs = logs + lift * np.clip((DEPTHS - start) / (DEPTHS[k] - start), 0.0, 1.0)
     logs[..., 0] = np.minimum(logs[..., 0], np.log(record.min()) - 1)
     return logs
 
 
-def excesses(curves: Floats, recorded: Sequence[Recorded], luck: Floats | float = 0.0) -> Floats:
+def excesses(curves: Floats, recorded: Sequence[Recorded], rarer: Floats | float = 0.0) -> Floats:
     """The `amounts` of `Averaged` laws, from curves (..., N, depths).
 
-    `luck` (...) is the log of how much rarer than usual the largest losses are allowed to be.
+    `rarer` (...) is the log of how much rarer than usual the largest losses are allowed to be.
     """
     logs = np.empty(curves.shape)
     for i, one in enumerate(recorded):
@@ -361,5 +355,5 @@ def excesses(curves: Floats, recorded: Sequence[Recorded], luck: Floats | float 
         slope = (own[..., above] - own[..., k]) / np.log(DEPTHS[above] / DEPTHS[k])
         lower = own[..., k, None] + np.minimum(slope / 2, 1.0)[..., None] * np.log(DEPTHS[:k] / DEPTHS[k])
         own[..., :k] = np.minimum(own[..., :k], lower)
-        logs[..., i, :] = _allowing(own, one.excess, np.asarray(luck))
+        logs[..., i, :] = _covering_record(own, one.excess, one.settings.record_chance, np.asarray(rarer))
     return np.exp(rising(np.clip(logs, _LOWEST, _HIGHEST) - _LEAST_SLOPE * DEPTHS) + _LEAST_SLOPE * DEPTHS)

@@ -18,9 +18,10 @@ from oprisk._checks import Bools, Floats, frozen
 from oprisk._tracking import Periods, rate_readings
 from oprisk.errors import InputError
 from oprisk.estimation._arguments import Switches
-from oprisk.estimation._dependence import TOP, Margins, fit_dependence
-from oprisk.estimation._drift import FEWEST_PERIODS, fit_rate_level
-from oprisk.estimation._evidence import STRONG, weighed
+from oprisk.estimation._dependence import Margins, fit_dependence
+from oprisk.estimation._drift import fit_rate_level
+from oprisk.estimation._evidence import compare_strengths
+from oprisk.estimation._settings import FitSettings
 from oprisk.history import LossHistory
 from oprisk.model import (
     CELLS,
@@ -34,28 +35,19 @@ from oprisk.model import (
     hazard_per_event,
 )
 
-_SIZES = (0.0, 0.03, 0.06, 0.12, 0.25, 0.5, 1.0, 2.0)  # standard deviations of the coefficients
-_EFFECT_SIZES = (
-    0.0,
-    0.05,
-    0.1,
-    0.2,
-    0.4,
-    0.8,
-    1.6,
-)  # of the effect of one standard deviation on the log rate
+# The prior standard deviations that are tried, as shares of the largest.
+_PATTERN_SIZES = (0.0, 0.015, 0.03, 0.06, 0.125, 0.25, 0.5, 1.0)
+_EFFECT_SIZES = (0.0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
 _FEWEST = 8  # values within the history, to estimate an effect
 _NUDGE = 0.03
 _FARTHEST = 100  # of a log multiplier
-_LEAST_DISPERSION = 0.1  # of a process with at most one event a step, which nearly every step has
-_TURNS = 3  # of the drivers' effects against the drift
 
 
-def _basis(pattern: str) -> Floats:
+def _basis(pattern: str, settings: FitSettings) -> Floats:
     """(cells, coefficients), scaled so that smooth shapes, and a weekend unlike the week, are the likeliest."""
     size = len(CELLS[pattern])
     if pattern == "weekday":
-        return np.column_stack([np.eye(size) / 2, np.arange(size) >= 5])
+        return np.column_stack([np.eye(size) * settings.weekday_prior_scale, np.arange(size) >= 5])
     if pattern in ("month_end", "holiday"):
         return np.eye(size)[:, 1:]
     harmonics = np.arange(1, size // 2 + 1)
@@ -63,46 +55,47 @@ def _basis(pattern: str) -> Floats:
     return np.hstack([np.sin(angles), np.cos(angles)]) / np.tile(harmonics, 2)
 
 
-def _shrunk(pull: Floats, information: Floats) -> tuple[float, Floats]:
+def _shrink(pull: Floats, information: Floats, settings: FitSettings) -> tuple[float, Floats]:
     """The log Bayes factor and the posterior mean, of coefficients that are a shared part plus each process's own.
 
     The log-likelihood of process i is pull[i] @ x - x @ information[i] @ x / 2.
     """
     (values, axes), identity = np.linalg.eigh(information), np.eye(pull.shape[1])
-    log_likelihoods, means = [], []
-    for own in _SIZES if len(pull) > 1 else _SIZES[:1]:
+    log_likelihoods, means, sizes = [], [], [settings.calendar_prior_scale * x for x in _PATTERN_SIZES]
+    for own in sizes if len(pull) > 1 else sizes[:1]:
         stretch = 1 + own * own * np.maximum(values, 0.0)
         damping = (axes / stretch[:, None]) @ axes.transpose(0, 2, 1)
         damped = np.einsum("ijk,ik->ij", damping, pull)
         joint, together = (damping @ information).sum(axis=0), damped.sum(axis=0)
         apart = own * own * np.vdot(pull, damped) - np.log(stretch).sum()
-        for size in _SIZES:
+        for size in sizes:
             matrix = identity + size * size * joint
             shared = size * size * np.linalg.solve(matrix, together)
             log_likelihoods.append((apart + together @ shared - np.linalg.slogdet(matrix)[1]) / 2)
             means.append(damping @ shared + own * own * damped)
-    weight = [len(_SIZES) / 2, *np.ones(len(_SIZES) - 1)]
+    weight = [settings.calendar_zero_prior, *np.ones(len(sizes) - 1)]
     prior = np.array([a * b for a, b in itertools.product(weight, weight)])[1 : len(log_likelihoods)]
-    log_bayes_factor, posterior = weighed(np.array(log_likelihoods), prior)
+    log_bayes_factor, posterior = compare_strengths(np.array(log_likelihoods), prior, settings)
     return log_bayes_factor, np.tensordot(posterior, means, 1)
 
 
-def fit_pattern(pattern: str, seen: Floats, expected: Floats, always: bool) -> Floats | None:
+def fit_pattern(
+    pattern: str, seen: Floats, expected: Floats, always: bool, settings: FitSettings
+) -> Floats | None:
     """Multipliers (processes, cells), from the events seen and expected in each cell, each divided by its dispersion.
 
     None if there is no strong evidence for any, unless they are `always` wanted.
     """
-    basis, total = _basis(pattern), seen.sum(axis=1, keepdims=True)
+    basis, total = _basis(pattern, settings), seen.sum(axis=1, keepdims=True)
     x = np.zeros((len(seen), basis.shape[1]))
     for turn in range(30):
         share = expected * np.exp(x @ basis.T)
         share /= share.sum(axis=1, keepdims=True)
         centred = basis - (share @ basis)[:, None]
         information = (centred.transpose(0, 2, 1) * (total * share)[:, None]) @ centred
-        log_bayes_factor, aim = _shrunk(
-            (seen - total * share) @ basis + np.einsum("ijk,ik->ij", information, x), information
-        )
-        if not always and not turn and log_bayes_factor < STRONG:
+        pull = (seen - total * share) @ basis + np.einsum("ijk,ik->ij", information, x)
+        log_bayes_factor, aim = _shrink(pull, information, settings)
+        if not always and not turn and log_bayes_factor < math.log(settings.calendar_bayes_factor):
             return None
         reach = np.abs((aim - x) @ basis.T).max(axis=1, keepdims=True)
         x += (aim - x) / np.maximum(reach, 1.0)
@@ -120,13 +113,12 @@ class Effects(NamedTuple):
 
     def on(self, driver: Driver, names: Sequence[str], rng: np.random.Generator | None = None) -> Driver:
         """The driver with the estimates, or with `rng` a draw from their uncertainty."""
-        effects = (
-            rng.multivariate_normal(self.mean, self.covariance, check_valid="ignore") if rng else self.mean
-        )
+        mean, covariance, _ = self
+        effects = rng.multivariate_normal(mean, covariance, check_valid="ignore") if rng else mean
         return driver._with(effect={names[i]: float(effects[i]) for i in driver._members(names)})
 
 
-def placed(driver: Driver, history: LossHistory, events: Bools) -> Driver:
+def checked_driver(driver: Driver, history: LossHistory, events: Bools) -> Driver:
     """Checked against the history, with its centre, and acting on processes of the `events` form alone."""
     what, names = f'The driver "{driver.name}"', history.names
     if history.dates is None:
@@ -178,17 +170,19 @@ def _log_reach(driver: Driver, values: Floats, centre: float) -> float:
 
 
 def fit_effects(
-    log_likelihood: Callable[[Floats], float], effects: Floats, members: Bools, spread: float
+    log_likelihood: Callable[[Floats], float],
+    effects: Floats,
+    members: Bools,
+    spread: float,
+    settings: FitSettings,
 ) -> Effects:
     """One step of Newton's method from `effects`, on the `log_likelihood`, shrunk as the calendar is.
 
     `spread` is the driver's standard deviation. The processes inform each other only through the shared level,
     so the curvature is taken for diagonal but for that one direction.
     """
-    here, directions = (
-        log_likelihood(effects),
-        np.vstack([np.diag(members)[members], members]) * (_NUDGE / spread),
-    )
+    here = log_likelihood(effects)
+    directions = np.vstack([np.diag(members)[members], members]) * (_NUDGE / spread)
     up, down = (
         np.array([log_likelihood(effects + sign * step) for step in directions]) - here for sign in (1, -1)
     )
@@ -197,16 +191,17 @@ def fit_effects(
     information = np.diag(own) - np.outer(own, own) * (own.sum() - together) / own.sum() ** 2
     pull, identity = slope + information @ effects[members] * spread, np.eye(len(own))
     log_likelihoods, means, squares = [], [], []
-    for apart in _EFFECT_SIZES if len(own) > 1 else _EFFECT_SIZES[:1]:
-        for shared in _EFFECT_SIZES:
+    sizes = [settings.driver_prior_scale * x for x in _EFFECT_SIZES]
+    for apart in sizes if len(own) > 1 else sizes[:1]:
+        for shared in sizes:
             prior = shared * shared + apart * apart * identity
-            covariance = np.linalg.solve(identity + prior @ information, prior)
+            matrix = identity + prior @ information
+            covariance = np.linalg.solve(matrix, prior)
             means.append(covariance @ pull)
             squares.append(covariance + np.outer(means[-1], means[-1]))
-            log_likelihoods.append(
-                (pull @ means[-1] - np.linalg.slogdet(identity + prior @ information)[1]) / 2
-            )
-    log_bayes_factor, posterior = weighed(np.array(log_likelihoods), np.ones(len(log_likelihoods) - 1))
+            log_likelihoods.append((pull @ means[-1] - np.linalg.slogdet(matrix)[1]) / 2)
+    even = np.ones(len(log_likelihoods) - 1)
+    log_bayes_factor, posterior = compare_strengths(np.array(log_likelihoods), even, settings)
     mean, spreading = np.tensordot(posterior, means, 1), np.eye(len(members))[members] / spread
     covariance = np.tensordot(posterior, squares, 1) - np.outer(mean, mean)
     return Effects(mean @ spreading, spreading.T @ covariance @ spreading, log_bayes_factor)
@@ -223,6 +218,7 @@ class RateParts:
 
     history: LossHistory
     switches: Switches
+    settings: FitSettings
     active: Bools
     drifting: Bools
     single: Bools
@@ -244,7 +240,7 @@ class RateParts:
     @property
     def long_enough(self) -> bool:
         """To show a drift."""
-        return self.periods.lengths.sum() >= FEWEST_PERIODS
+        return self.periods.lengths.sum() >= self.settings.drift_months
 
     @property
     def calendar(self) -> Calendar | None:
@@ -261,22 +257,21 @@ class RateParts:
             for driver in self.drivers
         ]
 
-    def known(self) -> Floats:
+    def known_multipliers(self) -> Floats:
         """(steps, N): the multipliers of the calendar, the drivers and late recording."""
         history, logs = self.history, np.zeros(self.counts.shape)
         if (calendar := self.calendar) and history.dates is not None:
             logs += sum(map(np.log, calendar.multipliers(history.step, history.dates)))
             for driver in self.fitted_drivers:
                 if driver.exposure or driver.effect is not None:
-                    logs += np.outer(
-                        driver._regressor(history.dates, history.step), driver._effects(history.names)
-                    )
+                    x = driver._regressor(history.dates, history.step)
+                    logs += np.outer(x, driver._effects(history.names))
         return np.exp(logs) * (1.0 if history.on_record is None else history.on_record[:, None])
 
     def fit(self, base: Floats) -> None:
         """`base` (steps, N) is each rate without these parts, up to a factor."""
         estimated = [driver for driver in self.drivers if not driver.exposure and driver.effect is None]
-        for _ in range(_TURNS if estimated else 1):
+        for _ in range(self.settings.driver_passes if estimated else 1):
             for driver in estimated:
                 self._fit_driver(driver, base)
             for pattern in self.switches.calendar.kinds:
@@ -284,18 +279,22 @@ class RateParts:
             if "rate" in self.switches.drift.kinds:
                 self.fit_level(base)
 
-    def scaled(self, expected: Floats) -> Floats:
+    def scale_to_record(self, expected: Floats) -> Floats:
         """To the events on record."""
         return expected * (self.counts.sum(axis=0) / np.maximum(expected.sum(axis=0), 1e-300))
 
-    def _near(self, expected: Floats) -> Floats:
+    def _scale_locally(self, expected: Floats) -> Floats:
         """Scaled to the events of the year around each step, which no season or rhythm changes."""
         steps, year = len(expected), min(self.history.steps_per_year, len(expected))
-        first, expected = np.clip(np.arange(steps) - year // 2, 0, steps - year), self.scaled(expected)
+        first, expected = (
+            np.clip(np.arange(steps) - year // 2, 0, steps - year),
+            self.scale_to_record(expected),
+        )
         seen, due = (np.cumsum(np.vstack([0 * x[:1], x]), axis=0) for x in (self.counts, expected))
         seen, due = (x[first + year] - x[first] for x in (seen, due))
-        shared = (seen.sum(axis=1, keepdims=True) + 2) / (due.sum(axis=1, keepdims=True) + 2)
-        return self.scaled(expected * shared * (seen + 10) / (due * shared + 10))
+        of_all, own = self.settings.shared_rate_events, self.settings.local_rate_events
+        shared = (seen.sum(axis=1, keepdims=True) + of_all) / (due.sum(axis=1, keepdims=True) + of_all)
+        return self.scale_to_record(expected * shared * (seen + own) / (due * shared + own))
 
     def _dispersion(self, expected: Floats, steps: slice = slice(None)) -> Floats:
         """The variance of each count over its mean, and more where processes lose together and so say less."""
@@ -304,7 +303,8 @@ class RateParts:
         change = np.diff(surprise, axis=0, prepend=surprise[:1])
         scatter = (change * change).sum(axis=0) / 2
         alone = np.maximum(scatter / np.maximum(expected.sum(axis=0), 1e-300), 1.0)
-        alone = np.where(self.single, np.maximum(1 - expected.mean(axis=0), _LEAST_DISPERSION), alone)
+        binomial = np.maximum(1 - expected.mean(axis=0), self.settings.least_dispersion)
+        alone = np.where(self.single, binomial, alone)
         together = (change.sum(axis=1) ** 2).sum() / 2 / max(scatter.sum(), 1e-300)
         return alone * max(together, 1.0) * self.active
 
@@ -312,24 +312,18 @@ class RateParts:
         history, calendar, rows = self.history, self.calendar, self.active
         assert calendar
         assert history.dates is not None
-        cell, without = calendar.cells(pattern, history.step, history.dates), base * self.known()
-        expected = self._near(without)
+        cell, without = calendar.cells(pattern, history.step, history.dates), base * self.known_multipliers()
+        expected = self._scale_locally(without)
         dispersion = self._dispersion(expected)
         if pattern == "season":  # months differ by more than their steps would have it
             surprise, due = (self.periods.sums(x) for x in (self.counts - expected, expected))
             month = cell[np.searchsorted(self.periods.of, np.arange(len(due)))]
             for k in np.unique(month):
                 same = month == k
-                surprise[same] -= (
-                    due[same] * surprise[same].sum(axis=0) / np.maximum(due[same].sum(axis=0), 1e-300)
-                )
-            varies = (
-                (surprise.sum(axis=1) ** 2).sum()
-                / (due @ dispersion).sum()
-                * len(due)
-                / max(len(due) - 12, 1)
-            )
-            dispersion = dispersion * max(varies, 1.0)
+                total = np.maximum(due[same].sum(axis=0), 1e-300)
+                surprise[same] -= due[same] * surprise[same].sum(axis=0) / total
+            varies = (surprise.sum(axis=1) ** 2).sum() / (due @ dispersion).sum()
+            dispersion = dispersion * max(varies * len(due) / max(len(due) - 12, 1), 1.0)
         if pattern in self.patterns:
             expected = expected / self.patterns.pop(pattern).T[cell]
         size = len(CELLS[pattern])
@@ -337,19 +331,17 @@ class RateParts:
             np.array([np.bincount(cell, own, size) for own in x.T[rows]], np.float64)
             for x in (self.counts, expected)
         )
-        found = fit_pattern(
-            pattern, seen / dispersion[rows, None], due + 1e-300, self.switches.calendar.always
-        )
+        always = self.switches.calendar.always
+        found = fit_pattern(pattern, seen / dispersion[rows, None], due + 1e-300, always, self.settings)
         if found is not None:
             table, steps = np.ones((len(rows), size)), np.bincount(cell, minlength=size)
-            table[rows] = (
-                found / np.average(found, axis=1, weights=None if pattern == "season" else steps)[:, None]
-            )
+            mean = np.average(found, axis=1, weights=None if pattern == "season" else steps)
+            table[rows] = found / mean[:, None]
             self.patterns[pattern] = frozen(np.clip(table, 1e-6, 1e5))
 
     def fit_level(self, base: Floats) -> None:
-        expected = self.scaled(base * self.known())
-        near = self._near(expected)
+        expected = self.scale_to_record(base * self.known_multipliers())
+        near = self._scale_locally(expected)
         dispersion = self._dispersion(near) * self.drifting
         by_period = np.tile(dispersion, (len(self.periods.lengths), 1))
         for i, since in self.eras.items():
@@ -361,7 +353,8 @@ class RateParts:
                 np.arange(len(by_period)) < self.periods.of[since], before, dispersion[i]
             )
         readings = rate_readings(self.counts, expected, self.periods, by_period)
-        self.level, self.drifted = fit_rate_level(readings, dispersion, self.switches.drift.always), 1.0
+        self.level = fit_rate_level(readings, dispersion, self.switches.drift.always, self.settings)
+        self.drifted = 1.0
         if self.level:
             mean, variance = readings.smoothed(self.level)
             self.drifted = np.exp(self.periods.by_step(mean + variance / 2))
@@ -369,16 +362,12 @@ class RateParts:
     def _fit_driver(self, driver: Driver, base: Floats) -> None:
         history, n = self.history, len(self.active)
         assert history.dates is not None
-        x, members = (
-            driver._regressor(history.dates, history.step),
-            np.isin(range(n), driver._members(history.names)),
-        )
+        x = driver._regressor(history.dates, history.step)
+        members = np.isin(range(n), driver._members(history.names))
         effects = self.effects[driver.name].mean if driver.name in self.effects else np.zeros(n)
-        dispersion = self._dispersion(self._near(base * self.known()))
-        without, weight = (
-            base * self.known() / np.exp(np.outer(x, effects)),
-            self.active / np.maximum(dispersion, 1e-9),
-        )
+        dispersion = self._dispersion(self._scale_locally(base * self.known_multipliers()))
+        without = base * self.known_multipliers() / np.exp(np.outer(x, effects))
+        weight = self.active / np.maximum(dispersion, 1e-9)
         events, seen = self.counts.sum(axis=0), x @ self.counts
 
         def column(i: int, effect: float) -> tuple[float, Floats]:
@@ -394,12 +383,11 @@ class RateParts:
             columns.update({key: column(*key) for key in keys if key not in columns})
             log_likelihoods, due = zip(*map(columns.__getitem__, keys), strict=True)
             exposure = np.ascontiguousarray(np.transpose(due) * weight * self.drifting)
-            return sum(log_likelihoods) + (
-                readings._replace(exposure=exposure).followed(self.level)[0] if self.level else 0.0
-            )
+            of_level = readings._replace(exposure=exposure).followed(self.level)[0] if self.level else 0.0
+            return sum(log_likelihoods) + of_level
 
         for _ in range(20):
-            found = fit_effects(log_likelihood, effects, members, float(x.std()))
+            found = fit_effects(log_likelihood, effects, members, float(x.std()), self.settings)
             reach = np.abs(found.mean - effects).max() * x.std()
             effects = effects + (found.mean - effects) / max(2 * reach, 1.0)
             if reach < 1e-3:
@@ -411,17 +399,21 @@ class RateParts:
         if not self.switches.dependence.kinds:
             return None
         places, (step, process, _) = np.flatnonzero(self.active), self.history.events
-        rate, large = self.scaled(base * self.known() * self.drifted)[:, places], np.zeros(self.counts.shape)
+        rate, large = (
+            self.scale_to_record(base * self.known_multipliers() * self.drifted)[:, places],
+            np.zeros(self.counts.shape),
+        )
         for i in places:
             own = amounts[process == i]
-            large[:, i] = np.bincount(step[process == i], own > np.quantile(own, 1 - TOP), len(large))
+            is_large = own > np.quantile(own, 1 - self.settings.large_loss_share)
+            large[:, i] = np.bincount(step[process == i], is_large, len(large))
 
         def margins(counts: Floats) -> Margins:
             share = counts.sum(axis=0) / rate.sum(axis=0)
             hazard = rate * share * [hazard_per_event(1 + x) for x in share * (dispersion - 1)]
-            return Margins(
-                counts, rate * share, np.where(self.single[places], np.minimum(hazard, 1), -np.expm1(-hazard))
-            )
+            chance = np.where(self.single[places], np.minimum(hazard, 1), -np.expm1(-hazard))
+            return Margins(counts, rate * share, chance)
 
         every, top = margins(self.counts[:, places]), margins(large[:, places])
-        return fit_dependence(every, top, places, len(self.active), self.switches.dependence.always)
+        always = self.switches.dependence.always
+        return fit_dependence(every, top, places, len(self.active), always, self.settings)

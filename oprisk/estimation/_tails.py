@@ -24,39 +24,23 @@ import numpy as np
 import scipy
 
 from oprisk._checks import Bools, Floats, Ints
+from oprisk.estimation._settings import FitSettings
 from oprisk.noise._averaged import DEPTHS
 
-BEYOND = 4.0  # the depth beyond a record's largest amount at which tails are compared: 55 times as rare
-_FEWEST_ABOVE = 16  # amounts above the highest start of a tail; each lower start has twice as many
-_MOST_ABOVE = 4096  # of the bank's own. Smaller ones say nothing more of the tail
-_FULL_TRUST = 12  # the rank from which the gap between two amounts counts in full
 _ROUNDING = 1e-10  # of a log amount, so that the point that stands for a start lies below it on every machine
 _BINS = 4  # for each doubling of the rank
 Profile = tuple[Floats, Floats, Callable[[Floats], Floats]]
-_XI, _XI_WIDTH = 0.5, 0.7  # the middle of the prior of a Pareto shape, and the width of its log
-_STEEPER = 0.7  # the log factor by which a Pareto tail may be steeper at its start than further out
 _SHAPES, _ZOOMS = 16, 2
 _NEGLIGIBLE = 8.0  # of a log weight, below the highest
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
-_CHANGE = 0.3  # the prior odds that the law changes at a start
-_STEEP, _STEEP_WIDTH = 0.8, 0.2  # a far slope above this is penalised. At 1 the mean is infinite
-_NEAR = 0.5  # standard deviations from the average, within which a tail keeps most of its weight
-_SURPRISE = 0.05  # amounts as large as the largest, of which a tail must expect this many or lose weight
 
 
 def interpolated(x: Floats, known: Floats, values: Floats) -> Floats:
     """`np.interp` along the last axis, with the other axes broadcast."""
-    shape = np.broadcast_shapes(x.shape[:-1], known.shape[:-1], values.shape[:-1])
-    rows = (
-        np.broadcast_to(part, (*shape, part.shape[-1])).reshape(-1, part.shape[-1])
-        for part in (x, known, values)
-    )
+    parts = x, known, values
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    rows = (np.broadcast_to(part, (*shape, part.shape[-1])).reshape(-1, part.shape[-1]) for part in parts)
     return np.array(list(map(np.interp, *rows))).reshape(*shape, x.shape[-1])
-
-
-def far(curve: Floats, count: float) -> float:
-    """The value of a curve well beyond a record of so many amounts."""
-    return float(np.interp(np.log(count) + BEYOND, DEPTHS, curve))
 
 
 def rising(curves: Floats) -> Floats:
@@ -68,7 +52,7 @@ class Spans(NamedTuple):
 
     `low` and `high` are each span's starts, by number, of which the last is infinity. `first` is where its points
     begin. Each point has its `span`, and `t`, its log over that span's start. `seen` is its weight as an amount, and
-    `leaving` as the end of a watch; where a watch begins, that is negative.
+    `leaving` as an exit from the risk set; for an entry, that is negative.
     """
 
     low: Ints
@@ -94,27 +78,29 @@ class LogSample:
     exact: Bools
     weight: Floats
     entry: Floats
+    settings: FitSettings
     bridge: tuple[float, float] | None = None
 
     @classmethod
-    def of(cls, y: Floats, exact: Bools, weight: float = 1.0, entry: float = -np.inf) -> Self:
+    def of(
+        cls, y: Floats, exact: Bools, settings: FitSettings, weight: float = 1.0, entry: float = -np.inf
+    ) -> Self:
         order = np.argsort(y, kind="stable")
-        return cls(y[order], exact[order], np.full(len(y), weight), np.full(len(y), entry))
+        return cls(y[order], exact[order], np.full(len(y), weight), np.full(len(y), entry), settings)
 
     @classmethod
     def joined(cls, samples: "list[LogSample]") -> Self:
-        parts = [
-            np.concatenate([getattr(one, name) for one in samples])
-            for name in ("y", "exact", "weight", "entry")
-        ]
+        columns = zip(*((one.y, one.exact, one.weight, one.entry) for one in samples), strict=True)
+        parts = list(map(np.concatenate, columns))
         order = np.argsort(parts[0], kind="stable")
         y, exact, weight, entry = (part[order] for part in parts)
-        return cls(y, exact, weight, entry)
+        return cls(y, exact, weight, entry, samples[0].settings)
 
     def above(self, y: float) -> Self:
         """As if it had been collected from there."""
         kept = self.y > y
-        return type(self)(self.y[kept], self.exact[kept], self.weight[kept], np.maximum(self.entry[kept], y))
+        entry = np.maximum(self.entry[kept], y)
+        return type(self)(self.y[kept], self.exact[kept], self.weight[kept], entry, self.settings)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -125,26 +111,26 @@ class LogSample:
 
     @cached_property
     def entries(self) -> list[tuple[float, float]]:
-        """Each outside threshold, rising, with the weight that is watched from there."""
+        """Each outside threshold, rising, with the weight that is at risk from there."""
         outside = np.unique(self.entry[self.entry > -np.inf]).tolist()
         return [(entry, float(self.weight[self.entry == entry].sum())) for entry in outside]
 
     @cached_property
-    def watched(self) -> Floats:
+    def at_risk(self) -> Floats:
         """The weight of the amounts that reach each one, and would have been recorded there."""
-        watched = np.cumsum(self.weight[::-1])[::-1]
+        at_risk = np.cumsum(self.weight[::-1])[::-1]
         for entry, weight in self.entries:
-            watched = watched - weight * (self.y < entry)
-        return np.maximum(watched, self.weight)
+            at_risk = at_risk - weight * (self.y < entry)
+        return np.maximum(at_risk, self.weight)
 
     @cached_property
     def depth(self) -> Floats:
         """Of each amount, by Nelson and Aalen. Of a plain sample it is the expected depth of that rank."""
-        return self._through(np.cumsum(self.exact * self.weight / self.watched), 0)
+        return self._through(np.cumsum(self.exact * self.weight / self.at_risk), 0)
 
     @cached_property
     def depth_variance(self) -> Floats:
-        return self._through(np.cumsum(self.exact * self.weight / self.watched**2), 1)
+        return self._through(np.cumsum(self.exact * self.weight / self.at_risk**2), 1)
 
     def _through(self, rising: Floats, k: int) -> Floats:
         if self.bridge is None:
@@ -162,15 +148,16 @@ class LogSample:
     def starts(self) -> Ints:
         """The amounts at which a tail may start, rising."""
         own = np.flatnonzero(self.exact & (self.entry == -np.inf))
-        lowest = own[max(len(own) - 1 - _MOST_ABOVE, 0)]
-        ranks = _FEWEST_ABOVE * 2.0 ** np.arange(40)
-        places = np.searchsorted(-self._rank, -ranks[ranks < 0.7 * self._rank[lowest]])
+        lowest = own[max(len(own) - 1 - self.settings.most_in_tail, 0)]
+        ranks = self.settings.fewest_in_tail * 2.0 ** np.arange(40)
+        ranks = ranks[ranks < self.settings.second_start_share * self._rank[lowest]]
+        places = np.searchsorted(-self._rank, -ranks)
         return np.unique([lowest, *places[places > lowest]])
 
     def _points(self) -> tuple[Floats, Floats, Floats]:
-        """Rising points, with their weights as amounts and as ends of a watch, for all above the lowest start."""
-        n, lowest = len(self), self.starts[0]
-        ranks = np.append(np.arange(_FEWEST_ABOVE), _FEWEST_ABOVE * 2.0 ** (np.arange(20 * _BINS) / _BINS))
+        """Return rising points for all above the lowest start, with their weights as amounts and as exits."""
+        n, lowest, fewest = len(self), self.starts[0], self.settings.fewest_in_tail
+        ranks = np.append(np.arange(fewest), fewest * 2.0 ** (np.arange(20 * _BINS) / _BINS))
         edges = np.concatenate([n - ranks, self.starts + 1, lowest + 4.0 ** np.arange(7)]).astype(np.int64)
         edges = np.unique(edges[(edges > lowest) & (edges < n)])
         y, seen = _two_points(self.y, self.weight * self.exact, edges)
@@ -180,11 +167,12 @@ class LogSample:
         y, leaving = np.concatenate([y, at, entries]), np.concatenate([seen, capped[capped > 0], -entering])
         order = np.argsort(y, kind="stable")
         y, seen, leaving = y[order], np.append(seen, np.zeros(len(y) - len(seen)))[order], leaving[order]
-        watched = np.cumsum(leaving[::-1])[::-1]
+        at_risk = np.cumsum(leaving[::-1])[::-1]
         # The gaps between the very largest count for less, or one loss would decide the tail.
         rank = np.cumsum(np.maximum(leaving, 0)[::-1])[::-1]
-        trust = np.minimum(rank / np.clip(watched[0] / 8, 1.0, _FULL_TRUST), 1.0)
-        return y, seen * trust, -np.diff(watched * trust, append=0.0)
+        full = np.clip(at_risk[0] * self.settings.full_weight_share, 1.0, self.settings.full_weight_rank)
+        discount = np.minimum(rank / full, 1.0)
+        return y, seen * discount, -np.diff(at_risk * discount, append=0.0)
 
     @cached_property
     def spans(self) -> Spans:
@@ -214,15 +202,15 @@ def _two_points(y: Floats, weight: Floats, edges: Ints) -> tuple[Floats, Floats]
     off = y - np.repeat(centre, np.diff(edges, append=len(y)))
     variance = mean(off * off)
     wide = variance > 1e-24
-    lean = mean(off * off * off) / np.where(wide, 2 * variance, np.inf)
-    reach = np.sqrt(lean * lean + variance) * wide
-    upper = np.where(wide, (1 - lean / np.where(wide, reach, 1.0)) / 2, 0.0)
-    points = np.concatenate([centre + lean - reach, centre + lean + reach])
+    skew = mean(off * off * off) / np.where(wide, 2 * variance, np.inf)
+    reach = np.sqrt(skew * skew + variance) * wide
+    upper = np.where(wide, (1 - skew / np.where(wide, reach, 1.0)) / 2, 0.0)
+    points = np.concatenate([centre + skew - reach, centre + skew + reach])
     weights = np.concatenate([total * (1 - upper), total * upper])
     return points[weights > 0], weights[weights > 0]
 
 
-def _log_student(x: Floats, centre: Floats | float, width: float = 1.0) -> Floats:
+def _log_student(x: Floats, centre: Floats | float, width: float) -> Floats:
     """The log density of Student's law with four degrees of freedom: a prior that data can overrule.
 
     `scipy.stats` has it too, but takes about as long to import as the whole fit of the example.
@@ -231,20 +219,24 @@ def _log_student(x: Floats, centre: Floats | float, width: float = 1.0) -> Float
     return np.log(0.375 / width) - 2.5 * np.log1p(z * z / 4)
 
 
-def _log_prior_of_rise(rise: Floats) -> Floats:
-    """`rise` is t at a depth of 1: the log of the factor by which a third of the amounts pass the start."""
-    return _log_student(np.log(rise), 0.0)
-
-
-def _log_prior_of_place(x: Floats, of_depth: Callable[[Floats], Floats], start: Floats) -> Floats:
-    """Of where the start lies in the whole law: as it does among the amounts, or deeper if small ones go unseen."""
-    whole, cut = (_log_student(x, of_depth(start + unseen)) for unseen in (0.0, 1.0))
-    return np.logaddexp(whole, cut) - np.log(2)
-
-
+@dataclass(frozen=True)
 class TailFamily(ABC):
     name: ClassVar[str]
-    odds: ClassVar[float]  # before the data. Losses are seldom lighter than lognormal, and often a power
+    settings: FitSettings
+
+    @property
+    def prior(self) -> float:
+        return getattr(self.settings, f"{self.name}_prior")
+
+    def _log_prior_of_rise(self, rise: Floats) -> Floats:
+        """The `rise` is t at a depth of 1: the log of the factor by which a third of the amounts pass the start."""
+        return _log_student(np.log(rise), math.log(self.settings.tail_rise), self.settings.tail_rise_width)
+
+    def _log_prior_of_place(self, x: Floats, of_depth: Callable[[Floats], Floats], start: Floats) -> Floats:
+        """The start lies in the whole law as it does among the amounts, or deeper if small ones go unseen."""
+        width, deeper = self.settings.tail_start_width, self.settings.unrecorded_depth
+        whole, cut = (_log_student(x, of_depth(start + unseen), width) for unseen in (0.0, deeper))
+        return np.logaddexp(whole, cut) - np.log(2)
 
     @abstractmethod
     def shapes(self, usual: Floats) -> tuple[Floats, Floats]:
@@ -270,7 +262,7 @@ class TailFamily(ABC):
 class LognormalTail(TailFamily):
     """The shape is the normal score of the start, on a scale that reaches far up. The size is -log sigma."""
 
-    name, odds = "lognormal", 1.0
+    name = "lognormal"
 
     @staticmethod
     def _score(shape: Floats) -> Floats:
@@ -294,7 +286,7 @@ class LognormalTail(TailFamily):
             beyond = np.add.reduceat(weight * log_ndtr(-z[span] - b[..., span, :] * t), edges, axis=-2)
             return fixed + count * size - b * (z * first + b * second / 2) + beyond
 
-        # Newton's method, from where the peak would be if every watch ended in an amount.
+        # Newton's method, from where the peak would be if every exit were an amount.
         count1 = np.maximum(count, 0.5)
         whole = [np.maximum(spans.sums(spans.leaving * spans.t**k), 1e-30)[:, None] for k in (1, 2)]
         b = (np.sqrt((z * whole[0]) ** 2 + 4 * count1 * whole[1]) - z * whole[0]) / (2 * whole[1])
@@ -316,8 +308,9 @@ class LognormalTail(TailFamily):
         return log_ndtr(-z) - log_ndtr(-z - t * np.exp(size))
 
     def log_prior(self, shape: Floats, size: Floats, start: Floats) -> Floats:
-        score = _log_prior_of_place(self._score(shape), lambda depth: -scipy.special.ndtri_exp(-depth), start)
-        return score + np.log(3 * np.cosh(shape)) + _log_prior_of_rise(self.quantile(np.ones(1), shape, size))
+        z, rise = self._score(shape), self.quantile(np.ones(1), shape, size)
+        place = self._log_prior_of_place(z, lambda depth: -scipy.special.ndtri_exp(-depth), start)
+        return place + np.log(3 * np.cosh(shape)) + self._log_prior_of_rise(rise)
 
 
 class _Proportional(TailFamily):
@@ -333,21 +326,16 @@ class _Proportional(TailFamily):
     def profile(self, spans: Spans, shape: Floats) -> Profile:
         depth, log_slope = self._depth(spans.t[:, None], shape[spans.span])
         count, fixed = spans.sums(spans.seen)[:, None], spans.sums(spans.seen[:, None] * log_slope)
-        exposure, count1 = (
-            np.maximum(spans.sums(spans.leaving[:, None] * depth), 1e-200),
-            np.maximum(count, 0.5),
-        )
-        return (
-            np.log(count1 / exposure),
-            count1**-0.5,
-            lambda size: fixed + count * size - np.exp(size) * exposure,
-        )
+        exposure = np.maximum(spans.sums(spans.leaving[:, None] * depth), 1e-200)
+        count1 = np.maximum(count, 0.5)
+        peak, error = np.log(count1 / exposure), count1**-0.5
+        return peak, error, lambda size: fixed + count * size - np.exp(size) * exposure
 
 
 class WeibullTail(_Proportional):
     """The shape is the log of Weibull's. The size is the log of the depth of the start in the whole law."""
 
-    name, odds = "weibull", 0.7
+    name = "weibull"
 
     def shapes(self, usual: Floats) -> tuple[Floats, Floats]:
         return -6 - np.log(usual), 2.7 - np.log(usual)
@@ -361,13 +349,13 @@ class WeibullTail(_Proportional):
 
     def log_prior(self, shape: Floats, size: Floats, start: Floats) -> Floats:
         rise = self.quantile(np.ones(1), shape, size)
-        return _log_prior_of_place(size, np.log, start) + _log_prior_of_rise(rise)
+        return self._log_prior_of_place(size, np.log, start) + self._log_prior_of_rise(rise)
 
 
 class ParetoTail(_Proportional):
     """The size is -log xi, and the shape log(xi start / scale): at 0 the tail is a pure power from its start."""
 
-    name, odds = "pareto", 2.5
+    name = "pareto"
 
     def shapes(self, usual: Floats) -> tuple[Floats, Floats]:
         return -5 - usual, np.full_like(usual, 2.0)
@@ -381,19 +369,19 @@ class ParetoTail(_Proportional):
 
     def log_prior(self, shape: Floats, size: Floats, start: Floats) -> Floats:
         rise = self.quantile(np.ones(1), shape, size)
-        steeper = -((np.maximum(shape, 0.0) / _STEEPER) ** 2) / 2
-        xi = _log_student(-size, np.log(_XI), _XI_WIDTH)
-        return xi + steeper + _log_prior_of_rise(rise) + np.log(-np.expm1(-rise) / rise)
+        steeper = -((np.maximum(shape, 0.0) / self.settings.pareto_steepening) ** 2) / 2
+        xi = _log_student(-size, np.log(self.settings.pareto_shape), self.settings.pareto_shape_width)
+        return xi + steeper + self._log_prior_of_rise(rise) + np.log(-np.expm1(-rise) / rise)
 
 
-TAIL_FAMILIES = (LognormalTail(), WeibullTail(), ParetoTail())
+TAIL_FAMILIES: tuple[type[TailFamily], ...] = (LognormalTail, WeibullTail, ParetoTail)
 
 
 def _posterior(family: TailFamily, sample: LogSample) -> tuple[Floats, Floats, Floats]:
     """Shapes, sizes and log weights (points, spans, shapes). A span's weights add up to its evidence."""
     spans = sample.spans
-    start, watch = sample.depth[sample.starts][spans.low, None], np.abs(spans.leaving)
-    low, high = family.shapes(np.maximum(spans.sums(watch * spans.t) / (spans.sums(watch) + 1e-300), 1e-12))
+    start, exits = sample.depth[sample.starts][spans.low, None], np.abs(spans.leaving)
+    low, high = family.shapes(np.maximum(spans.sums(exits * spans.t) / (spans.sums(exits) + 1e-300), 1e-12))
     for zoom in range(_ZOOMS + 1):
         step = (high - low)[:, None] / _SHAPES
         shape = low[:, None] + step * (np.arange(_SHAPES) + 0.5)
@@ -408,34 +396,34 @@ def _posterior(family: TailFamily, sample: LogSample) -> tuple[Floats, Floats, F
         high = np.minimum(high, np.where(near, shape + step, -np.inf).max(axis=1))
     size = size + error * _POINTS[:, None, None]
     rule = (np.log(_WEIGHTS) + _POINTS**2 / 2)[:, None, None] + np.log(error * step)
-    return (
-        np.broadcast_to(shape, size.shape),
-        size,
-        log_likelihood(size) + family.log_prior(shape, size, start) + rule,
-    )
+    log_weight = log_likelihood(size) + family.log_prior(shape, size, start) + rule
+    return np.broadcast_to(shape, size.shape), size, log_weight
 
 
 def _evidence_below(sample: LogSample, evidence: Floats) -> Floats:
     """For each start, the log evidence of the amounts below it, from that of each span."""
     below = np.append(0.0, np.full(len(sample.starts), -np.inf))
+    change = math.log(sample.settings.law_change_prior)
     for low, high, own in zip(sample.spans.low, sample.spans.high, evidence, strict=True):
-        below[high] = np.logaddexp(below[high], below[low] + own + math.log(_CHANGE))
+        below[high] = np.logaddexp(below[high], below[low] + own + change)
     return below
 
 
-def _plausibility(family: TailFamily, sample: LogSample, start: Ints, shape: Floats, size: Floats) -> Floats:
+def _log_penalty(family: TailFamily, sample: LogSample, start: Ints, shape: Floats, size: Floats) -> Floats:
     """Two penalties on a tail's log weight: for nearing an infinite mean, and for ruling out the record."""
-    place = sample.starts[start]
-    further = sample.depth[-1] + BEYOND - sample.depth[place]
+    place, settings = sample.starts[start], sample.settings
+    further = sample.depth[-1] + settings.far_tail_depth - sample.depth[place]
     slope = family.quantile(further + 1, shape, size) - family.quantile(further, shape, size)
-    steep = 4 * np.log1p((np.maximum(slope - _STEEP, 0.0) / _STEEP_WIDTH) ** 2 / 8)
+    steep = 4 * np.log1p(
+        (np.maximum(slope - settings.steep_shape, 0.0) / settings.steep_shape_width) ** 2 / 8
+    )
     top = family.depth(sample.y[-1] - sample.y[place], shape, size)
-    expected = np.log(sample.watched[place]) - top
+    expected = np.log(sample.at_risk[place]) - top
     for entry, weight in sample.entries:
         above = np.maximum(entry - sample.y[place], 0.0)
         joining = np.log(weight) + family.depth(above, shape, size) - top
         expected = np.where(above > 0, np.logaddexp(expected, joining), expected)
-    return np.minimum(expected - math.log(_SURPRISE), 0.0) - steep
+    return np.minimum(expected - math.log(settings.record_expected), 0.0) - steep
 
 
 @dataclass(frozen=True, eq=False)
@@ -450,21 +438,21 @@ class Tails:
 
     @classmethod
     def of(cls, sample: LogSample) -> Self:
-        posteriors = [_posterior(family, sample) for family in TAIL_FAMILIES]
+        """The priors of the families weigh only the tail. The amounts below its start may follow any of them."""
+        families = [family(sample.settings) for family in TAIL_FAMILIES]
+        posteriors = [_posterior(family, sample) for family in families]
         by_family = [np.logaddexp.reduce(weight, axis=(0, 2)) for *_, weight in posteriors]
         evidence = np.logaddexp.reduce(by_family) - math.log(len(posteriors))
         below, last = _evidence_below(sample, evidence), sample.spans.high == len(sample.starts)
         y, depth = sample.y[sample.starts], sample.depth[sample.starts]
         body, parts = np.interp(DEPTHS, sample.depth, sample.y), []
-        for k, (family, posterior) in enumerate(zip(TAIL_FAMILIES, posteriors, strict=True)):
+        for k, (family, posterior) in enumerate(zip(families, posteriors, strict=True)):
+            if not family.prior:
+                continue
             start = np.broadcast_to(np.arange(len(y))[:, None], posterior[0][:, last].shape).ravel()
             shape, size, weight = (part[:, last].ravel() for part in posterior)
-            weight = (
-                weight
-                + below[start]
-                + math.log(family.odds)
-                + _plausibility(family, sample, start, shape, size)
-            )
+            weight = weight + below[start] + math.log(family.prior)
+            weight += _log_penalty(family, sample, start, shape, size)
             kept = weight >= weight.max() - _NEGLIGIBLE
             start, shape, size = start[kept], shape[kept, None], size[kept, None]
             beyond = DEPTHS - depth[start, None]
@@ -490,9 +478,9 @@ class Tails:
 
         A few very heavy tails would pull a plain mean up, and a median can jump.
         """
-        ends = self.curves[:, np.searchsorted(DEPTHS, self.sample.depth[-1] + BEYOND)]
-        weight = self.weight
-        near = _NEAR * np.sqrt(weight @ (ends - weight @ ends) ** 2) + 1e-12
+        settings, weight = self.sample.settings, self.weight
+        ends = self.curves[:, np.searchsorted(DEPTHS, self.sample.depth[-1] + settings.far_tail_depth)]
+        near = settings.outlying_tail_distance * np.sqrt(weight @ (ends - weight @ ends) ** 2) + 1e-12
         for _ in range(20):
             weight = self.weight / np.hypot(near, ends - weight @ ends)
             weight /= weight.sum()

@@ -10,22 +10,20 @@ from oprisk._checks import Floats
 from oprisk._text import amount, first_few
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._estimates import AT_BOUND, NOT_IDENTIFIED, Parameter
-from oprisk.estimation._evidence import SOME
 from oprisk.estimation._fit_result import Fit, ProcessEstimate
 from oprisk.estimation._network import Network
-from oprisk.estimation._one_law import CLOSE, FEW_LOSSES
 from oprisk.estimation._rates import Effects
 from oprisk.history import LossHistory
 from oprisk.model import AmountLaw, Model, law_flag
 from oprisk.noise import Averaged, Constant
 
+_CLOSE = 2.0  # of a score, within which two laws fit alike
+_CLEAR = math.log(3.0)  # Kass and Raftery's log Bayes factor of "positive" evidence
 _APART = 5.0  # the ratio of rare losses from which two laws that fit alike would give different capital
 _FAR = 1.5  # the ratio of the fitted total to the recorded one, either way
 _REACH = 1000  # times the events on record: the rarest amount that counts towards a fitted mean
 _FEWEST = 100  # amounts, to judge their lower end
-_CROWDED = (
-    0.7  # the density of the smallest log amounts over that of the middle half. A whole law has about 0.2
-)
+_CROWDED = 0.7  # the density of the smallest log amounts over the middle half's. A whole law has about 0.2
 _ABOVE = 1.5  # times a declared threshold, for an edge to be another one
 _WIDE = 5.0  # the largest amount over the smallest. Narrower amounts have edges of their own
 
@@ -37,7 +35,7 @@ def warning_of(code: str, items: Sequence[str], message: str) -> Iterator[Oprisk
 
 
 def of_data(
-    given: LossHistory, used: LossHistory, model: Model, rows: Sequence[ProcessEstimate]
+    given: LossHistory, used: LossHistory, model: Model, rows: Sequence[ProcessEstimate], fewest: int
 ) -> Iterator[OpriskWarning]:
     names, losses = model.names, [row.losses for row in rows]
     if given is not used and (dropped := len(given.events.amount) - len(used.events.amount)):
@@ -61,7 +59,7 @@ def of_data(
         "There is no loss of {} to fit, so the model has none there unless an expert file says how often "
         "and how large. Give a rate (or p) and a mean in one.",
     )
-    few = [i for i, n in enumerate(losses) if 0 < n < FEW_LOSSES]
+    few = [i for i, n in enumerate(losses) if 0 < n < fewest]
     consequences = {
         True: "The fit leans there on any other processes, and on what is usual of losses. Add external losses "
         "(--external), or give a quantile in an expert file.",
@@ -72,7 +70,7 @@ def of_data(
         yield from warning_of(
             "few_losses",
             [f'"{names[i]}" ({losses[i]})' for i in few if isinstance(model._sizes[i], Averaged) == averaged],
-            f"Fewer than {FEW_LOSSES} losses say little of the tail of {{}}. {consequence}",
+            f"Fewer than {fewest} losses say little of the tail of {{}}. {consequence}",
         )
     yield from warning_of(
         "equal_amounts",
@@ -123,7 +121,7 @@ def of_estimates(
     )
     undecided = []
     for name, row, cap in zip(names, rows, model.cap, strict=True):
-        close = [entry for entry in row.comparison if entry.score <= row.comparison[0].score + CLOSE]
+        close = [entry for entry in row.comparison if entry.score <= row.comparison[0].score + _CLOSE]
         rare = [min(entry.rare_loss, cap) for entry in close]
         if rare and max(rare) > _APART * min(rare):
             ends = (close[pick(rare)].law.name for pick in (np.argmin, np.argmax))
@@ -139,7 +137,7 @@ def of_estimates(
 def of_drivers(effects: Mapping[str, Effects]) -> Iterator[OpriskWarning]:
     yield from warning_of(
         "driver_unsupported",
-        [f'"{name}"' for name, effect in effects.items() if effect.log_bayes_factor < SOME],
+        [f'"{name}"' for name, effect in effects.items() if effect.log_bayes_factor < _CLEAR],
         "The losses show no clear effect of {}, beside the calendar and the drift. The estimate is shrunk towards "
         "none, so a what-if on that path says little. If the effect is known, give it, or give an exposure.",
     )

@@ -32,7 +32,7 @@ def test_amounts_of_any_scale_give_a_figure_near_their_truth(scale):
 @pytest.mark.parametrize("count", [2**k + side for k in range(1, 25) for side in (-1, 0)] + [9_000_000])
 def test_a_stored_law_rises_and_reaches_the_record_at_every_size(count):
     """A view stands in for the millions of amounts, which lie far beyond the curve."""
-    record = Recorded(np.broadcast_to(1e9, count), np.broadcast_to(True, count), 0.0)
+    record = Recorded(np.broadcast_to(1e9, count), np.broadcast_to(True, count), 0.0, oprisk.FitSettings())
     for rarer in (-4.0, 0.0, 4.0):
         (amounts,) = excesses(np.log(DEPTHS)[None], [record], rarer)
         assert (np.diff(amounts, prepend=0) > 0).all()
