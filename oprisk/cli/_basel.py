@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from oprisk.cli._console import Sectioned, amount, json_option, show_json, show_warnings
+from oprisk.cli._console import Sectioned, amount, json_option, show
 from oprisk.cli._inputs import over, study_argument
 from oprisk.errors import InputError
 
@@ -81,13 +81,7 @@ def command(
 
     inputs = study.replace(basel=None).replace(basel=inputs).basel_inputs()
     history = inputs.pop("losses", None)
-    charges = Charges._of(inputs, history)
-    warnings = (*(history.warnings if history else ()), *charges.warnings)
-    if as_json:
-        show_json(charges.to_dict() | {"warnings": [warning.to_dict() for warning in warnings]})
-        return
-    click.echo(charges)
-    show_warnings(warnings)
+    show(Charges._of(inputs, history), history, as_json)
 
 
 def _by_name(flag: str, given: _Named) -> dict[str, list[float]]:

@@ -143,6 +143,16 @@ def show_warnings(found: Iterable[OpriskWarning]) -> None:
         click.echo("\n".join(["", "Warnings", *lines]))
 
 
+def show(result: Any, history: Any, as_json: bool) -> None:
+    """Print a result, with the warnings of any loss file ahead of its own."""
+    warnings = [*(history.warnings if history else ()), *result.warnings]
+    if as_json:
+        show_json(result.to_dict() | {"warnings": [warning.to_dict() for warning in warnings]})
+    else:
+        click.echo(str(result))
+        show_warnings(warnings)
+
+
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None] | None]:
     """Yield a `progress(done, total)` callback that draws on standard error, if that is a terminal."""

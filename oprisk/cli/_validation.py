@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from oprisk._files import refuse_existing, write_file
-from oprisk._table import Table
 from oprisk.cli._console import (
     Sectioned,
     count,
@@ -14,6 +13,7 @@ from oprisk.cli._console import (
     overwrite_option,
     progress_bar,
     seed_option,
+    show,
     show_json,
     show_warnings,
     threads_option,
@@ -89,16 +89,6 @@ def benchmark_options(command: Callable[..., Any]) -> Callable[..., Any]:
     for flag in reversed(flags):
         command = flag(command)
     return command
-
-
-def show(result: Any, history: Any, as_json: bool) -> None:
-    """A result, with the warnings of the file ahead of its own."""
-    warnings = [*history.warnings, *result.warnings]
-    if as_json:
-        show_json(result.to_dict() | {"warnings": [warning.to_dict() for warning in warnings]})
-    else:
-        click.echo(str(result))
-        show_warnings(warnings)
 
 
 @click.command("compare", cls=Sectioned)
@@ -204,6 +194,7 @@ def exact_command(
     MODEL is a model saved by `oprisk fit`, or a study. Both start from steps with no loss.
     """
     from oprisk._checks import whole
+    from oprisk._table import Table
     from oprisk.model import Model
     from oprisk.risk import a_year
     from oprisk.simulation import check_work, simulate
