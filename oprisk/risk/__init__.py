@@ -11,7 +11,7 @@ from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._bridge import ERROR, Bridge, BridgePart, part_of, walk, with_error
 from oprisk.risk._capital import CapitalAnalysis, ProcessGroups, capital
 from oprisk.risk._capital_result import Breakdown, Capital
-from oprisk.risk._changes import with_frequency
+from oprisk.risk._changes import with_amounts, with_frequency
 from oprisk.risk._controls import Control, Controls, ControlsAnalysis, rank_controls
 from oprisk.risk._differences import Difference
 from oprisk.risk._experiment import Case, Experiment, loaded_start, stored_start

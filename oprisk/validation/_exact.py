@@ -21,7 +21,7 @@ from oprisk.diagnostics import scenarios_left_out
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model import PARTS, EventResponse, Model, ahead, drive, responses
 from oprisk.noise import Averaged
-from oprisk.risk import with_frequency
+from oprisk.risk import with_amounts, with_frequency
 from oprisk.simulation import Progress, Simulation, Start, going_on, starting_state
 from oprisk.validation._step_moments import event_moments, step_moments
 
