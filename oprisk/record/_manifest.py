@@ -76,7 +76,7 @@ def folder_files(run: Contents, report: str | None, sample: bool) -> dict[str, b
     analyses["capital"]["precision"] = run.precision
     manifest = {
         "format": FORMAT,
-        "version": max([run._stream, 1 + bool(run.study), *(analysis.version for analysis in run._stored)]),
+        "version": _version(run),
         "digest": run.capital.digest,
         "seed": run.capital.seed,
         "stream": run._stream,
@@ -84,7 +84,7 @@ def folder_files(run: Contents, report: str | None, sample: bool) -> dict[str, b
         "input": history.source.to_dict() if history is not None and history.source else None,
         **({"study": run.study.to_dict()} if run.study else {}),
         "losses_sha256": None if history is None else losses_hash(history),
-        "fit": None if run.fit is None else _stored_options(run.fit.options),
+        "fit": None if run.fit is None else run.fit.options,
         **({"fitted": run.fit.model.to_dict()} if run.fit and run.fit.model != run.model else {}),
         "model": run.model.to_dict(),
         **({"basis": run.capital.basis} if run.capital.basis else {}),
@@ -95,16 +95,15 @@ def folder_files(run: Contents, report: str | None, sample: bool) -> dict[str, b
     return files | {MANIFEST: _files.json_text(manifest | {"checksum": checksum(manifest)}).encode()}
 
 
-def _stored_options(options: dict[str, Any]) -> dict[str, Any]:
-    """A fit of the noise form is stored as release 1 stored it."""
-    return {
-        key: value for key, value in options.items() if options["form"] != "noise" or key not in _NOISE_FORM
-    }
+def _version(run: Contents) -> int:
+    """Return the oldest version of the folder that can hold the run. The settings of a fit came with version 3."""
+    inputs = 3 if run.fit else 2 if run.study else 1
+    return max(inputs, run._stream, *(analysis.version for analysis in run._stored))
 
 
 def fit_options(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """The inverse of that."""
-    return {**_NOISE_FORM, **stored}
+    """Return the options of a stored fit, with what the release of its day did where the manifest is silent."""
+    return {**_NOISE_FORM, "settings": 2, **stored}
 
 
 def keywords_of(call: Callable[..., Any], stored: Any) -> dict[str, Any]:

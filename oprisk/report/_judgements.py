@@ -163,6 +163,11 @@ def _choices(fit: Fit, document: Mapping[str, Any]) -> Iterator[Statement]:
         if options[key] is not None:
             text = "Included by choice." if options[key] else "Left out by choice."
             yield Statement(title, text)
+    if fit.settings != type(fit.settings)():
+        changed = f", but for {joined(overrides)}" if (overrides := fit.settings._overrides()) else ""
+        yield Statement(
+            "Method of the fit", f"The settings are those of version {fit.settings.version}{changed}."
+        )
 
 
 def _external(fit: Fit) -> Iterator[Statement]:

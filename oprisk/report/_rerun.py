@@ -22,6 +22,10 @@ def rerun(run: Contents) -> Section:
     ]
     if source and source.sha256:
         facts += [("Loss file", source.name or ""), ("Its SHA-256", source.sha256)]
+    if run.fit:
+        facts.append(
+            ("Method of the fit", f"version {run.fit.settings.version}; the manifest lists its settings")
+        )
     if study := run.study:
         facts += [("Study file", study.name), ("Its SHA-256", study.to_dict()["sha256"])]
         if study.overridden:

@@ -34,6 +34,7 @@ _TABLES = {
         "windows",
         "significance",
         "t_star",
+        "settings",
         "expert",
         "model",
     ),

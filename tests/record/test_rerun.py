@@ -210,10 +210,12 @@ def test_no_table_of_a_run_holds_a_formula(tmp_path):
 def test_a_run_takes_the_oldest_format_that_holds_it_and_its_fit_repeats(tmp_path, form, version):
     fit = oprisk.fit(oprisk.read_losses(EXAMPLE, threshold=500), 0, form=form)
     changes = {"frequency": {"Card fraud": 1.5}, "amounts": {"Mis-selling": 1.2}}
-    oprisk.run(fit, 8, 0.9, 300, 1, what_if=changes, controls=True).save(tmp_path / "run", report=False)
-    stored = json.loads((tmp_path / "run/manifest.json").read_text())
-    assert (stored["version"], stored["stream"], "form" in stored["fit"]) == (version, version, version == 2)
-    assert oprisk.rerun(tmp_path / "run", EXAMPLE).differences == ()
+    for name, source, expected in (("model", fit.model, version), ("fit", fit, 3)):
+        run = oprisk.run(source, 8, 0.9, 300, 1, what_if=changes, controls=True)
+        run.save(tmp_path / name, report=False)
+        stored = json.loads((tmp_path / name / "manifest.json").read_text())
+        assert (stored["version"], stored["stream"]) == (expected, version)
+    assert oprisk.rerun(tmp_path / "fit", EXAMPLE).differences == ()
 
 
 def test_a_sound_manifest_with_an_unknown_key_is_refused(moved):
