@@ -10,6 +10,7 @@ The exit status is 1 if a target is missed.
 """
 
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -17,25 +18,29 @@ import numpy as np
 import targets
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from sized_ledgers import Shape, allowed_factor, over_truth, random_shape
+from sized_ledgers import Shape, allowed_factor, is_sane, over_truth, random_shape
 
+SLOW = 30  # seconds, from which a ledger is named
 MOST_A_DAY = 20_000  # events; the engine refuses a model that expects over 10 million in the horizon's year
 
 
 def judged(cases):
-    """Print each failure, and the range of VaR over the truth by size."""
+    """Print each failure and each slow case, and the range of VaR over the truth by size."""
     warnings.simplefilter("error", RuntimeWarning)
     ratios, failed, far = {}, 0, 0
     for shape in cases:
+        start = time.process_time()
         try:
             ratio = over_truth(shape, ("plain", "tail")[shape.seed % 2])
         except Exception as error:
             failed += 1
             print(f"{shape}: {error!r}", flush=True)
             continue
+        if (seconds := time.process_time() - start) > SLOW:
+            print(f"{shape}: {seconds:.0f} s of processor time", flush=True)
         factor = allowed_factor(shape)
         ratios.setdefault(factor, []).append(ratio)
-        if not 1 / factor < ratio < factor:
+        if not is_sane(ratio, shape):
             far += 1
             print(f"{shape}: {ratio:.3g} times the truth", flush=True)
     for factor, own in sorted(ratios.items()):
@@ -56,4 +61,4 @@ def shapes(count):
 
 
 if __name__ == "__main__":
-    targets.main(__doc__, [powers, shapes], "ledgers", 300)
+    targets.main(__doc__, [powers, shapes], "ledgers", 150)

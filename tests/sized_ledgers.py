@@ -71,8 +71,12 @@ def random_shape(seed, most_events):
 
 
 def history_of(shape):
-    rng, first = np.random.default_rng([shape.seed, 1]), np.datetime64("1980-01-01")
-    seconds, shares = 86_400 * shape.days, 1 / np.arange(1, shape.processes + 1)
+    rng, first = np.random.default_rng([shape.seed, 1]), np.datetime64("1979-01-01")
+    # A step that the span cut would count whole, and so would not be even. The first day is a Monday.
+    days = shape.days + -shape.days % 7 if shape.step in ("business-day", "week") else shape.days
+    if shape.step == "month":
+        days = int(((first + (days - 1)).astype("M8[M]") + 1 - first).astype("m8[D]").astype(int))
+    seconds, shares = 86_400 * days, 1 / np.arange(1, shape.processes + 1)
     process = rng.choice(shape.processes, shape.events, p=shares / shares.sum())
     ledger = pd.DataFrame(
         {
@@ -81,7 +85,7 @@ def history_of(shape):
             "amount": shape.amounts(rng, shape.events),
         }
     )
-    end = first + (shape.days - 1)
+    end = first + (days - 1)
     return oprisk.read_losses(ledger, start=str(first), end=str(end), step=shape.step, threshold=shape.floor)
 
 
@@ -95,11 +99,15 @@ def allowed_factor(shape):
     """Return how far from the truth a sane figure may lie. The bounds are for gross faults, and not for accuracy.
 
     The horizon can be the whole ledger, so VaR lies up to 100 times as far out as anything in it. Where the timing
-    is not even, the fit should follow it, and only a finite figure above 0 is asked for.
+    is not even, the fit should follow it, and only a finite figure is asked for: after one busy day, VaR may be 0.
     """
     if shape.timing != "even":
         return np.inf
     return 100 if shape.events < 30 else 10 if shape.events < 1000 else 3
+
+
+def is_sane(ratio, shape):
+    return 1 / allowed_factor(shape) <= ratio < allowed_factor(shape)
 
 
 def over_truth(shape, sampling="plain"):

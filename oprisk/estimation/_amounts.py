@@ -95,7 +95,7 @@ class Losses:
 
     @property
     def left_to_the_data(self) -> bool:
-        """Whether nothing is said of their law, and there is one to find."""
+        """Return whether nothing is said of their law, and there is one to find."""
         default = replace(self.terms, laws=LAW_NAMES, rules=(), tail_rules=())
         return self.terms == default and len(self.recorded) > 0 and not self.constant
 
@@ -122,7 +122,7 @@ class AmountFit:
         return self.fitted.values(rng)[2] if self.fitted and rng else self.law.severity
 
     def estimates(self) -> list[Estimate]:
-        """The typical and the rare amount, the law's parameters, and whatever else a rule names."""
+        """Return the typical and the rare amount, the law's parameters, and whatever else a rule names."""
         found = {e.quantity: e for e in self.fitted.estimates()} if self.fitted else {}
         # The share above the threshold has a floor. On it, the law imitates a Pareto tail.
         floor = found.pop(Quantity("p"), None)
@@ -171,13 +171,13 @@ def _moved(solution: Solution, step: Floats) -> Solution:
 
 
 def event_law(values: Values, threshold: float) -> EventLaw:
-    """The likelihood holds theta at minus the threshold for a law that is truncated, and otherwise at 0."""
+    """Return the law of the amounts. theta is minus the threshold if that law is truncated, and otherwise 0."""
     theta, _, severity = values
     return EventLaw(severity, excess=bool(threshold) and not theta)
 
 
 def fit_amounts(losses: Losses) -> AmountFit:
-    """One law for one process: the best of those that its terms allow."""
+    """Fit the best law that the terms of one process allow."""
     amounts, terms = losses.amounts, losses.terms
     threshold, ruled = terms.threshold, bool(terms.rules or terms.tail_rules)
     if isinstance(terms.laws, Law):
@@ -234,7 +234,7 @@ class TailEvidence(NamedTuple):
 
 
 def tail_table(tails: Mapping[str, TailEvidence]) -> tuple[list[str], list[list[Any]]]:
-    """The titles of the columns after the process and its events, and a whole row for each process."""
+    """Return the titles of the columns after the process and its events, and a whole row for each process."""
     any_external = any(tail.external for tail in tails.values())
     rows: list[list[Any]] = []
     for name, tail in tails.items():
@@ -302,7 +302,7 @@ class Severities:
 
     @cached_property
     def laws(self) -> dict[int, EventLaw]:
-        """Of the members. As in an `AmountFit`, their counts mean nothing."""
+        """Return the laws of the members. As in an `AmountFit`, their counts mean nothing."""
         return self._laws(self.members, self.pool) if self.pool else {}
 
     def fit(self, i: int) -> AmountFit:
@@ -334,11 +334,11 @@ class Severities:
 
     @property
     def external_together(self) -> int:
-        """The external losses that inform only the tail of all events together."""
+        """Count the external losses that inform only the tail of all events together."""
         return self.pool.together.sample.outsiders if self.pool and self.pool.together else 0
 
     def draws(self, count: int, seed: int) -> Iterator[dict[int, Averaged]]:
-        """Laws of the members. Draw k depends only on the seed and k."""
+        """Yield drawn laws of the members. Draw k depends only on the seed and k."""
         if not self.pool:
             yield from itertools.repeat({}, count)
             return
@@ -360,7 +360,7 @@ class Severities:
         return self._laws(self.members, PooledTails.of(self.pool.recorded, (), self.pool))
 
     def without_each_largest(self) -> Iterator[tuple[str, int, dict[int, EventLaw]]]:
-        """The rank in words, the process, and the laws that change. A loss that no fit can spare is passed over."""
+        """Yield the rank in words, the process, and the laws that change. A loss that no fit can spare is skipped."""
         tops = [
             (-own.recorded[k], i, int(k))
             for i, own in self.losses.items()

@@ -58,7 +58,7 @@ class Terms:
 
 
 def split_rules(terms: Terms) -> tuple[Terms, Terms]:
-    """Those on the counts, and those on the amounts."""
+    """Split the rules into those on the counts and those on the amounts."""
     of_counts = tuple(rule for rule in terms.rules if rule.quantity.name in (*OF_RATE, *OF_COUPLINGS))
     of_amounts = tuple(rule for rule in terms.rules if rule not in of_counts)
     return replace(terms, rules=of_counts), replace(terms, rules=of_amounts)
@@ -112,7 +112,7 @@ def check_usage(history: Any, method: str, collapse: str, t_star: Any, windows: 
 
 
 def law_choices(what: str, laws: Any, names: Sequence[str]) -> list[LawChoice]:
-    """For each process a law, the name of one, or None."""
+    """Return for each process a law, the name of one, or None."""
 
     def choice(value: Any) -> LawChoice:
         if isinstance(value, Mapping):
@@ -129,7 +129,7 @@ def law_choices(what: str, laws: Any, names: Sequence[str]) -> list[LawChoice]:
 
 
 def known_rates(lam: PerProcess | None, names: Sequence[str]) -> list[Exponential | None]:
-    """For each process, the exponential noise that `lam` gives it, if any."""
+    """Return for each process the exponential noise that `lam` gives it, if any."""
     rates = _checks.per_process("lam", lam, names, 1.0)
     _checks.each_process("lam", rates, np.isfinite(rates) & (rates > 0), names, "Give a number above 0.")
     if lam is None:
@@ -152,7 +152,7 @@ def noise_choices(noise: Any, lam: PerProcess | None, names: Sequence[str]) -> l
 
 
 def thresholds(threshold: PerProcess | None, history: LossHistory) -> Floats:
-    """A process for which none is given keeps the history's."""
+    """Return the thresholds. A process for which none is given keeps the history's."""
     names = history.names
     threshold = history.threshold if threshold is None else threshold
     given = _checks.per_process("threshold", threshold, names, 0.0)
@@ -162,7 +162,7 @@ def thresholds(threshold: PerProcess | None, history: LossHistory) -> Floats:
 
 
 def window_matrix(t_star: ArrayLike, names: Sequence[str]) -> Ints:
-    """One number is the window of every pair."""
+    """Return the checked windows. One number is the window of every pair."""
     given, n = _checks.floats("t_star", t_star), len(names)
     return checked_windows(np.full((n, n), given) if given.ndim == 0 else given, names)
 
@@ -183,7 +183,7 @@ def searched_windows(windows: Iterable[int] | None, steps: int, settings: FitSet
 def candidate_pairs(
     t_star: ArrayLike | None, windows: tuple[int, ...], names: Sequence[str]
 ) -> dict[tuple[int, int], CouplingRule]:
-    """By (target, source): the couplings that t_star prescribes, or without it all that may be tried."""
+    """Return by (target, source) the couplings that t_star prescribes, or without it all that may be tried."""
     n = len(names)
     if t_star is None:
         return {(i, j): CouplingRule(windows) for i in range(n) for j in range(n) if windows}
@@ -225,7 +225,7 @@ class Switch(NamedTuple):
         return cls(tuple(dict.fromkeys(_checks.one_of(what, name, known) for name in names)), True)
 
     def stored(self, given: Any) -> bool | list[str] | None:
-        """What was `given` for it, as JSON data."""
+        """Return what was `given` for it, as JSON data."""
         return given if given is None or isinstance(given, bool) else list(self.kinds)
 
 
@@ -257,7 +257,7 @@ class Switches(NamedTuple):
 def _unmet_needs(
     history: LossHistory, terms: Sequence[Terms], possible: Sequence[str], named: Sequence[str]
 ) -> dict[str, str]:
-    """By part, what it needs and the history lacks. `possible` and `named` are patterns of the calendar."""
+    """Return what each part needs and the history lacks. `possible` and `named` are patterns of the calendar."""
     settings, events = terms[0].settings, sum(own.events for own in terms)
     if not events:
         return dict.fromkeys(Switches._fields, "the events form")

@@ -140,7 +140,7 @@ def estimate(
     collapse: str = "mean",
     threads: int | None = None,
 ) -> ClassEstimate:
-    """Eqs. 8, 9, 13 and 14 on a history.
+    """Apply eqs. 8, 9, 13 and 14 to a history.
 
     `t_star`, `lam`, `cap` and `collapse` are as for `oprisk.fit`. A rate that `lam` does not give is estimated from
     the amounts. In its place `noise` may give the laws, whose quantiles then invert eqs. 7 and 12.
@@ -228,7 +228,7 @@ class _ClassSolution:
 
 
 def _invert(law: Law, steps: ArrayLike, losses: ArrayLike) -> tuple[Floats, Floats]:
-    """The h = theta + c J at which a class has its frequency of losses (eqs. 7 and 12), and its variance.
+    """Return the h = theta + c J at which a class has its frequency of losses (eqs. 7 and 12), and its variance.
 
     For the exponential this is eq. 9, with the engine's logarithm, which has the same bits everywhere.
     """
@@ -238,7 +238,7 @@ def _invert(law: Law, steps: ArrayLike, losses: ArrayLike) -> tuple[Floats, Floa
 
 
 def _rate(history: LossHistory, i: int, lam_h: Floats, cap: float) -> tuple[float, float]:
-    """lambda of process i from its amounts, and its relative standard error.
+    """Estimate lambda of process i from its amounts, with its relative standard error.
 
     The exponential has no memory, so a loss is max(h, 0) plus an exponential with mean 1 / lambda.
     """

@@ -72,7 +72,7 @@ class Partition:
         return self.rank[self.key]
 
     def split(self, label: Ints) -> tuple["Partition", Ints, Ints]:
-        """Finer groups, by a label of each step; and for each of them, its former group and its label."""
+        """Split the groups by a label of each step, and return them with each one's former group and its label."""
         width = int(label.max()) + 1
         key = self.of_step * width + label if len(self.sizes) > 1 else label
         if len(self.sizes) * width > 8 * len(key):
@@ -93,7 +93,7 @@ class Design(NamedTuple):
 
     @classmethod
     def of(cls, losses: Floats, windows: Ints) -> "Design":
-        """For a target with this window for each source."""
+        """Make the design of a target that has this window for each source."""
         sources, start = np.flatnonzero(windows), int(windows.max())
         groups, table = Partition.one(len(losses) - start), np.zeros((1, 0))
         for count in parent_counts(running_counts(losses[:, sources]), windows[sources], start).T:
@@ -102,7 +102,7 @@ class Design(NamedTuple):
         return cls(tuple(sources.tolist()), start, groups, table)
 
     def beside(self, multipliers: Floats) -> tuple["Design", Floats]:
-        """With its groups split by these multipliers of all the steps, and the log multiplier of each."""
+        """Split the groups by these multipliers of all the steps, and return the log multiplier of each too."""
         own = np.maximum(multipliers[self.start :], 1e-13)
         groups, parent, _ = self.groups.split((np.log(own / own.min()) / _BIN).astype(np.int64))
         offset = np.log(np.bincount(groups.of_step, own) / groups.sizes)
@@ -144,7 +144,7 @@ class Tallies:
     offset: Floats | float = 0.0
 
     def among(self, groups: Bools) -> "Tallies":
-        """Some of the groups, which must hold every event."""
+        """Keep some of the groups, which must hold every event."""
         offset = np.broadcast_to(self.offset, groups.shape)[groups]
         return Tallies(self.sizes[groups], (np.cumsum(groups) - 1)[self.group], self.events, offset)
 
@@ -161,7 +161,7 @@ class Tallies:
 
     @cached_property
     def several(self) -> tuple[Ints, Ints]:
-        """The group and the events of the steps with more than one."""
+        """Return the group and the events of the steps with more than one."""
         return self.group[self.events > 1], self.events[self.events > 1]
 
     @cached_property
@@ -179,15 +179,15 @@ class CountLaw:
 
     @property
     def highest(self) -> float:
-        """A log rate at which a step without an event is still possible."""
+        """Return a log rate at which a step without an event is still possible."""
         return -1e-9 if self.at_most_one else math.inf
 
     def within(self, rate: float, offset: Floats | float) -> float:
-        """A rate to start a search from: this one, unless an offset would make an event certain."""
+        """Return a rate to start a search from: this one, unless an offset would make an event certain."""
         return rate / math.exp(np.max(offset, initial=0.0)) if self.at_most_one else rate
 
     def log_likelihood(self, data: Tallies, log_rate: Floats) -> float:
-        """Less `data.log_factorials`, which no parameter changes."""
+        """Return the log-likelihood less `data.log_factorials`, which no parameter changes."""
         if self.at_most_one:
             quiet = data.sizes - data.busy
             mixed = quiet > 0
@@ -209,7 +209,7 @@ class CountLaw:
         return float(data.busy @ log_rate + clusters + odds - hazard)
 
     def slopes(self, data: Tallies, log_rate: Floats) -> tuple[Floats, Floats]:
-        """By group: the first derivative in the log rate, and minus the second."""
+        """Return by group the first derivative in the log rate, and minus the second."""
         if self.at_most_one:
             quiet = data.sizes - data.busy
             odds = 1 / np.expm1(-np.clip(log_rate, -700, self.highest))
@@ -229,7 +229,7 @@ class CountLaw:
         return data.busy + data.add(first, group) - hazard, hazard - data.add(second, group)
 
     def least_bend(self, data: Tallies, log_rate: Floats) -> Floats:
-        """Half the information of the mean count, for a search that must stay concave where the data are not."""
+        """Return half the information of the mean count, for a search that must stay concave."""
         return data.sizes * np.exp(np.minimum(log_rate, self.highest)) / (2 * self.dispersion)
 
 
@@ -294,7 +294,7 @@ class CountLikelihood:
         return quantity.name in ("theta", "J")
 
     def linked(self, quantity: Quantity, points: Floats) -> Floats:
-        """A quantity at each point: theta or J, and of any other the log."""
+        """Return a quantity at each point: theta or J, and of any other the log."""
         name, beta = quantity.name, self.scale * points[:, : self.width]
         dispersion = [self.law_at(x).dispersion for x in points]
 
@@ -320,7 +320,7 @@ class CountLikelihood:
 
     @cached_property
     def sides(self) -> list[Side]:
-        """Of the rules, and then of the floor under a quiet rate that nobody has given."""
+        """Return the sides of the rules, and then of the floor under a quiet rate that nobody has given."""
         ruled = any(rule.quantity.name in OF_RATE for rule in self.rules)
         lowest = self.settings.least_quiet_events * self.steps_per_year / max(self.data.sizes.sum(), 1)
         floor = [] if ruled or not len(self.counts) else [Rule(Quantity("rate"), lowest, math.inf)]
@@ -328,7 +328,7 @@ class CountLikelihood:
 
     @cached_property
     def _walls(self) -> Bools:
-        """The groups in which a rule could make an event certain, although a step had none."""
+        """Return the groups in which a rule could make an event certain, although a step had none."""
         return (self.data.sizes > self.data.busy) & (self.law.at_most_one and bool(self.rules))
 
     @cached_property
@@ -360,7 +360,7 @@ class CountFit:
         return self.likelihood.value(self.maximum.x)
 
     def values(self, rng: np.random.Generator | None = None) -> tuple[float, Floats, CountLaw]:
-        """theta, J and the law: the estimates, or with `rng` a draw from their uncertainty."""
+        """Return theta, J and the law: the estimates, or with `rng` a draw from their uncertainty."""
         likelihood = self.likelihood
         x = self.maximum.x
         if rng:
@@ -407,7 +407,7 @@ class CountFit:
 
 
 def maximum_of(likelihood: CountLikelihood, start: Floats | None = None) -> CountFit | None:
-    """None if the rules contradict each other or the counts."""
+    """Maximise the likelihood, or return None if the rules contradict each other or the counts."""
     if start is None:
         usual = likelihood.law.within(likelihood.usual_rate, likelihood.data.offset)
         start = np.append(phi_inverse(usual) / likelihood.scale, np.zeros(likelihood.width - 1))
@@ -419,7 +419,7 @@ def maximum_of(likelihood: CountLikelihood, start: Floats | None = None) -> Coun
 
 
 def has_at_most_one(data: Tallies, settings: FitSettings) -> bool:
-    """Whether no step has two events, although Poisson counts with as many busy steps would have."""
+    """Return whether no step has two events, although Poisson counts with as many busy steps would have."""
     steps, busy = data.sizes.sum(), len(data.events)
     if not busy or data.events.max() > 1:
         return False
@@ -429,7 +429,7 @@ def has_at_most_one(data: Tallies, settings: FitSettings) -> bool:
 
 
 def fit_counts(likelihood: CountLikelihood, low: float, high: float, critical: float) -> CountFit | None:
-    """With a dispersion from `low` to `high`: the lowest, unless a larger one gains `critical` in deviance."""
+    """Fit with the dispersion `low`, unless a larger one, up to `high`, gains `critical` in deviance."""
     if likelihood.law.at_most_one:
         return maximum_of(likelihood)
     plain = maximum_of(replace(likelihood, law=CountLaw(low)))

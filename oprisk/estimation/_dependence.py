@@ -58,18 +58,18 @@ class Coincidences(NamedTuple):
         return Coincidences(seen, chance, most, self.settings)
 
     def gain(self, joint: Floats) -> Floats:
-        """By pair: the Poisson log-likelihood, over that of chance, if both join in this share of the steps."""
+        """Return each pair's Poisson log-likelihood ratio against chance, if both join in this share of the steps."""
         added = joint * self.most
         return self.seen * np.log1p(added / self.chance) - added
 
     def evidence(self, limit: Floats) -> tuple[float, Floats]:
-        """Of every process joining in the same share of its `limit`, and the posterior of that share."""
+        """Return the evidence that every process joins in one share of its `limit`, and that share's posterior."""
         pairs = np.outer(limit, limit)
         log_likelihoods = np.array([self.gain(x * x * pairs).sum() / 2 for x in _CHANCES])
         return compare_strengths(log_likelihoods, _WIDTHS, self.settings)
 
     def chances(self, limit: Floats) -> Floats:
-        """Each process's posterior mean in turn, beside the others'. Half steps keep a pair from see-sawing."""
+        """Find each process's posterior mean in turn, beside the others'. Half steps keep a pair from oscillating."""
         chances = limit * (self.evidence(limit)[1] @ _CHANCES)
         apart = (_CHANCES[1:] - np.arange(0.05, 1, 0.1)[:, None]) / self.settings.group_prior_width
         priors = [_WIDTHS, *(_WIDTHS * np.exp(-0.5 * apart**2))]  # any chances, or alike ones
@@ -109,7 +109,7 @@ def _clusters(pairs: Coincidences, bar: float) -> list[list[int]]:
 
 
 def _groups(pairs: Coincidences, always: bool) -> list[tuple[Ints, Floats]]:
-    """Separate clusters, or one group of all where that explains more."""
+    """Return separate clusters, or one group of all where that explains more."""
 
     def fitted(members: Ints) -> tuple[float, Floats]:
         own = pairs.among(members)
@@ -128,7 +128,7 @@ def _groups(pairs: Coincidences, always: bool) -> list[tuple[Ints, Floats]]:
 def fit_dependence(
     every: Margins, large: Margins, places: Ints, n: int, always: bool, settings: FitSettings
 ) -> Dependence | None:
-    """Of the processes at these `places` among `n`, from all their events and from their large ones."""
+    """Fit the dependence of the processes at these `places` among `n`, from all their events and the large ones."""
     if len(places) < 2:
         return None
     pairs, ties = Coincidences.of(every, settings), dict[int, Tie]()

@@ -48,7 +48,7 @@ class Era(NamedTuple):
 
 
 def _last_break(log_likelihoods: Floats, settings: FitSettings) -> int:
-    """The period from which one value of a parameter holds, by the log-likelihoods (values, periods).
+    """Return the period from which one value of a parameter holds, by the log-likelihoods (values, periods).
 
     It cuts at the clearest break for as long as there is one, and keeps the later side.
     """
@@ -64,7 +64,7 @@ def _last_break(log_likelihoods: Floats, settings: FitSettings) -> int:
 
 
 def latest_era(counts: Floats, rate: Floats, periods: Periods, settings: FitSettings) -> Era | None:
-    """Of one process's counts. None if their dispersion shows no break."""
+    """Return the latest dispersion of one process's counts, or None if it shows no break."""
     busy, rate = counts > 0, np.maximum(rate, 1e-12)
     seen, due = (np.bincount(periods.of, x) for x in (counts, rate))
 
@@ -85,7 +85,7 @@ def latest_era(counts: Floats, rate: Floats, periods: Periods, settings: FitSett
 
 
 def _motion(volatility: Floats, memory: Floats, jumps: Floats) -> Floats:
-    """(rows, 3): keep, move and jump."""
+    """Return the columns keep, move and jump of a level's motion."""
     variance = volatility * volatility / PERIODS_A_YEAR
     move = np.sqrt((1 - jumps) * variance)
     jump = np.sqrt(move * move + jumps * variance / JUMP_CHANCE)
@@ -100,7 +100,7 @@ def _rough_motion(memory: int, jumps: float, settings: FitSettings) -> Floats:
 
 @dataclass
 class _LevelSearch:
-    """Takes the shared row and the processes' rows in turn. Each is judged beside the rest as it stands.
+    """This search takes the shared row and the processes' rows in turn, each beside the rest as it stands.
 
     The usual log levels of the `calibration` are a floor. A walk that hardly moves cannot be that far below its mean.
     """
@@ -118,7 +118,7 @@ class _LevelSearch:
     def compare(
         self, rows: slice, columns: slice, tried: Floats, prior: Floats, sizes: Floats
     ) -> tuple[float, Floats]:
-        """The log Bayes factor of the `tried` values against the first, and each row's posterior."""
+        """Return the log Bayes factor of the `tried` values against the first, and each row's posterior."""
         log_likelihoods = []
         for values in tried:
             motion = self.motion.copy()
@@ -196,7 +196,7 @@ def _fit_level(readings: Readings, calibration: Floats, always: bool, settings: 
 def fit_rate_level(
     readings: Readings, dispersion: Floats, always: bool, settings: FitSettings
 ) -> Level | None:
-    """The expected events of the `readings` are the history's average, which busy spells raise above the usual."""
+    """Fit the level of the rates. The `readings` expect the history's average, which busy spells raise."""
     rough = np.tile(np.append(_rough_motion(2, _JUMP_SHARES[1], settings), 0.0), (len(dispersion) + 1, 1))
     mean, variance = readings.smoothed(Level.unseen(rough, np.column_stack([dispersion, 0 * dispersion])))
     usual = mean.mean(axis=0) - np.log(np.exp(mean + variance / 2).mean(axis=0))
@@ -204,7 +204,7 @@ def fit_rate_level(
 
 
 def _recent_if_wider(rest: Floats, period: Ints, periods: int, settings: FitSettings) -> Floats:
-    """Those since the last break in their spread, if they are wider than all: else their scatter passes for drift."""
+    """Return the residuals since the last break in their spread, if wider than all: else that passes for drift."""
     inner = np.clip(rest, *np.quantile(rest, [1 - settings.amount_clip_high, settings.amount_clip_high]))
     squares = np.bincount(period, (inner - inner.mean()) ** 2, periods)
     counts = np.bincount(period, minlength=periods)
@@ -216,7 +216,7 @@ def _recent_if_wider(rest: Floats, period: Ints, periods: int, settings: FitSett
 
 
 def _calibrate(amounts: LogAmounts, levels: Floats, free: Bools, settings: FitSettings) -> Floats:
-    """Each process's row of a level's calibration, from how its log amounts lie about these levels.
+    """Return each process's row of `Level.gauge`, from how its log amounts lie about these levels.
 
     The total hangs on the larger amounts. So the small ones, which rounding and unspoken thresholds move, count
     only as small.
@@ -242,7 +242,7 @@ def _calibrate(amounts: LogAmounts, levels: Floats, free: Bools, settings: FitSe
 def fit_amount_level(
     amounts: LogAmounts, free: Bools, always: bool, settings: FitSettings
 ) -> tuple[Level, Floats] | None:
-    """The level of the `free` processes' amounts, and each event's multiplier, of which the mean is 1."""
+    """Return the level of the `free` processes' amounts, and each event's multiplier, of which the mean is 1."""
     levels, cells = np.zeros((len(amounts.periods.lengths), len(free))), (amounts.period, amounts.process)
     calibration = _calibrate(amounts, levels, free, settings)
     events = np.maximum(np.bincount(amounts.process, minlength=len(free)), 1)

@@ -31,7 +31,7 @@ class Rule(NamedTuple):
 
 
 def names_in(rules: Iterable[Rule]) -> str:
-    """Their quantities, each once, for a message."""
+    """Name their quantities, each once, for a message."""
     return ", ".join(dict.fromkeys(rule.quantity.name for rule in rules))
 
 
@@ -64,7 +64,7 @@ def sides_of(
 
 
 def by_position(rules: Iterable[Rule], sources: list[int]) -> tuple[Rule, ...]:
-    """Rules that name a coupling by its source, for a likelihood that has these sources."""
+    """Renumber the rules that name a coupling by its source, for a likelihood that has these sources."""
     return tuple(
         rule._replace(quantity=Quantity(name, sources.index(int(key)))) if name in OF_COUPLINGS else rule
         for rule in rules
@@ -88,7 +88,7 @@ class Estimate(NamedTuple):
     unit_error: float = 0.0
 
     def interval(self, z: float) -> tuple[float, float]:
-        """Wald's, and for a quantity that keeps its sign Wald's for its log."""
+        """Return Wald's interval, which is on the log scale for a quantity that keeps its sign."""
         ends = (self.value - z * self.stderr, self.value + z * self.stderr)
         own = math.inf
         if self.unit_error:
@@ -106,7 +106,7 @@ class Estimate(NamedTuple):
 
 
 def by_source(estimates: Iterable[Estimate], sources: list[int]) -> list[Estimate]:
-    """The inverse of `by_position`."""
+    """Undo `by_position`."""
     return [
         e._replace(quantity=Quantity(name, sources[int(key)])) if name in OF_COUPLINGS else e
         for e in estimates
@@ -130,7 +130,7 @@ def estimate_of(
     threshold: float = 0.0,
     high: float = math.inf,
 ) -> Estimate:
-    """By the delta method, from the linked quantity on the stencil around the maximum. `value` is exact."""
+    """Apply the delta method to the linked quantity on the stencil around the maximum. `value` is exact."""
     values, low, slope = linked, -math.inf, _newton.gradient(linked, len(maximum.x))
     if not signed:
         values, low = np.exp(values), 0.0
@@ -158,7 +158,7 @@ def draw_point(
     least: float,
     reach: Callable[[Floats], Floats | None] | None = None,
 ) -> Floats:
-    """A point from the estimates' normal law, within the limits, at which the history can happen.
+    """Draw a point from the estimates' normal law, within the limits, at which the history can happen.
 
     `reach` gives the point that a step leads to, where the way there is not straight. The normal law can be a poor
     guide, so a point is refused whose log-likelihood is below `least` by more than 1 for each parameter.
@@ -229,7 +229,7 @@ class Parameter(NamedTuple):
 
 
 def parameter_of(estimate: Estimate, process: str, names: Sequence[str], z: float) -> Parameter:
-    """With an interval of `z` standard errors. `names` are those of all processes."""
+    """Add an interval of `z` standard errors to an estimate. `names` are those of all processes."""
     name, key = estimate.quantity
     source = names[int(key)] if name in OF_COUPLINGS else None
     shown = f"{_text.percent(key)} quantile" if name == "quantile" else name.replace("p_after", "p after")

@@ -88,7 +88,7 @@ class SingleEvents:
         return terms.dispersion is None and has_at_most_one(data, terms.settings)
 
     def observed(self, terms: Terms, start: int, multipliers: Floats) -> EventCounts:
-        """For the network search, which allows for any dispersion, however slight the evidence."""
+        """Return the counts for the network search, which allows for any dispersion, however slight the evidence."""
         design, offset = Design((), 0, Partition.one(len(multipliers)), np.zeros((1, 0))).beside(multipliers)
         hits, events = self.since(start)
         data = Tallies(design.groups.sizes, design.groups.at(hits), events, offset)
@@ -120,7 +120,7 @@ class RateFit:
 
 @dataclass(frozen=True, eq=False)
 class EventFit(RateFit):
-    """A `ProcessEstimate`."""
+    """The fit of one process of the events form joins its rate and its amounts."""
 
     amounts: AmountFit
     log_likelihood: float
@@ -175,7 +175,7 @@ def _in_money(estimate: Estimate, unit_error: float) -> Estimate:
 
 
 def _mean_excess(amounts: Floats, threshold: float, unit: float) -> tuple[float, float]:
-    """1 / lambda and its relative error. Where no amount has an excess, any unit serves."""
+    """Return 1 / lambda and its relative error. Where no amount has an excess, any unit serves."""
     excess = amounts - threshold
     mean = math.fsum(excess) / len(excess) if excess.any() else unit
     error = float(np.std(excess / mean) / math.sqrt(len(excess))) if excess.any() else 0.0
@@ -195,7 +195,7 @@ def fit_rates(
     unit: float,
     multipliers: Floats,
 ) -> RateFit:
-    """`unit` is a typical amount of the whole history, for a process that has none. `multipliers` are by step."""
+    """Fit the counts, beside the `multipliers` of each step. `unit` is a typical amount, for a process with none."""
     of_counts = split_rules(terms)[0]
     design, offset = Design.of(history.losses, windows).beside(multipliers)
     hits, events = record.since(design.start)
@@ -219,7 +219,7 @@ def fit_rates(
 def _dynamics(
     whole: CountLikelihood, sources: tuple[int, ...], terms: Terms
 ) -> tuple[float, Floats, CountFit | None, Bools, list[Estimate]]:
-    """theta, J, their fit, the couplings that are in it, and the estimates of the rest."""
+    """Return theta, J, their fit, the couplings that are in it, and the estimates of the rest."""
     data, J, year = whole.data, np.zeros(len(sources)), float(whole.steps_per_year)
     counts, estimated, multipliers = None, J.astype(bool), np.ones(len(sources))
     if not len(data.events) and not terms.gives_rate:
@@ -294,7 +294,7 @@ class EventsForm:
 
     @property
     def modelled(self) -> list[tuple[str, ...]]:
-        """For each process, the patterns of the calendar and the drift that its rate can have."""
+        """Return for each process the patterns of the calendar and the drift that its rate can have."""
         parts, switches = self.parts, self.parts.switches
         modelled = []
         for active, drifting in zip(parts.active, parts.drifting, strict=True):
@@ -340,7 +340,7 @@ class EventsForm:
                 self.base[:, i] = phi(h * fitted.values[2].lam)
 
     def _find_eras(self) -> None:
-        """Of the processes whose dispersion was estimated."""
+        """Look for a break in each dispersion that was estimated."""
         parts = self.parts
         rate = parts.scale_to_record(self.base * self.multipliers)
         for i, fitted in self.rates.items():
@@ -370,7 +370,7 @@ class EventsForm:
         return EventFit(**vars(rates), amounts=amounts, log_likelihood=log_likelihood)
 
     def effects_on(self, i: int) -> list[Estimate]:
-        """Of the drivers."""
+        """Return the estimated effect of each driver on process i."""
         return [
             Estimate(Quantity(f"effect of {name}"), float(mean[i]), math.sqrt(covariance[i, i]), ESTIMATED)
             for name, (mean, covariance, _) in self.parts.effects.items()
@@ -378,7 +378,7 @@ class EventsForm:
         ]
 
     def remarks(self) -> Iterator[tuple[str, str]]:
-        """A title and a text, for what was allowed for and does not show in the model."""
+        """Yield a title and a text for whatever was allowed for and does not show in the model."""
         history = self.history
         eras = [
             f'"{history.names[i]}" {era.dispersion:.1f} since '
@@ -400,7 +400,7 @@ class EventsForm:
             )
 
     def completed(self, model: Model) -> Model:
-        """With the parts, and at the end of the history."""
+        """Return the model with its further parts, as it stands at the end of the history."""
         if not self.records:
             return model
         history, parts, (_, process, amount) = self.history, self.parts, self.history.events

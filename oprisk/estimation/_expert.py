@@ -36,7 +36,7 @@ _EDGES = {_checks.positive: [("min", 0)], _checks.probability: [("min", 0), ("ma
 
 
 def _range(what: str, value: Any, check: Any) -> tuple[float, float]:
-    """A number, or a table of min and max."""
+    """Read a number, or a table of min and max, as a range."""
     if not isinstance(value, Mapping):
         if isinstance(value, list):
             raise InputError(f"{what} is {value!r}. Give a number, or a range as {{ min = 1, max = 2 }}.")
@@ -138,7 +138,7 @@ def _windows(value: Any, usual: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _sign(entry: TomlTable) -> int:
-    """Of J, where the range of a checked coupling settles it; otherwise 0."""
+    """Return the sign of J, where the range of a checked coupling settles it, and otherwise 0."""
     low, high = entry.get("J") or [end - 1 for end in entry.get("multiplier", (0, math.inf))]
     if low >= 0:
         return 1
@@ -152,7 +152,7 @@ def _dispersion(what: str, value: Any) -> float:
 
 
 def _with_numbers(value: Any, key: str = "") -> Any:
-    """With each amount that was typed as 50m a number."""
+    """Turn each amount that was typed as 50m into a number."""
     if isinstance(value, Mapping):
         return {
             name: _with_numbers(own, key if name in ("min", "max") else name) for name, own in value.items()
@@ -199,7 +199,7 @@ class Expert:
             return replace(expert, document=_with_numbers(document))
 
     def apart_from_scenarios(self, names: Sequence[str]) -> tuple["Expert", tuple[Scenario, ...]]:
-        """The rest of the file; and its scenarios, with the couplings from one, or from its process if dataless."""
+        """Split off the scenarios, each with the couplings from it, or from its process if that has no data."""
         scenarios, rest = list(given_scenarios(self.document.get("scenario"))), []
         if not scenarios:
             return self, ()
@@ -235,11 +235,11 @@ class Expert:
         return {**self.document.get("all", {}), **self.document.get("process", {}).get(name, {})}
 
     def about(self, name: str) -> Any:
-        """A context that names the file and the process in any complaint."""
+        """Return a context that names the file and the process in any complaint."""
         return _checks.within(f'{self.place}, process "{name}"')
 
     def limits(self, key: str, names: Sequence[str], given: _checks.Floats) -> list[float]:
-        """The threshold or the cap of each process: the file's, or else the one given."""
+        """Return the threshold or the cap of each process: the file's, or else the one given."""
         for name in self.document.get("process", {}):
             _checks.process_index(self.place, name, names)
         values = given.tolist()
@@ -250,7 +250,7 @@ class Expert:
         return values
 
     def form_hints(self, name: str) -> FormHints:
-        """The keys that the file uses of a process, and that tell its form."""
+        """Return the keys that the file uses of a process, and that tell its form."""
         couplings = [
             entry for entry in self.document.get("coupling", []) if entry.get("target", name) == name
         ]
@@ -280,7 +280,7 @@ class Expert:
         usual: tuple[int, ...],
         settings: FitSettings,
     ) -> tuple[dict[tuple[int, int], CouplingRule], list[list[Rule]]]:
-        """The pairs as the file amends them, and for each target its rules, keyed by source."""
+        """Return the pairs as the file amends them, and for each target its rules, keyed by source."""
         entries = self._by_ends(names, usual or tuple(range(1, settings.longest_window + 1)))
         result, rules = dict(pairs), [list[Rule]() for _ in names]
         if not entries:
@@ -320,7 +320,7 @@ class Expert:
     def _by_ends(
         self, names: Sequence[str], usual: tuple[int, ...]
     ) -> dict[tuple[int | None, int | None], dict[str, Any]]:
-        """The checked entries by (target, source), with None for an end that is left open."""
+        """Return the checked entries by (target, source), with None for an end that is left open."""
         entries: dict[tuple[int | None, int | None], dict[str, Any]] = {}
         for number, given in enumerate(self.document.get("coupling", []), 1):
             with _checks.within(f"{self.place}, [[coupling]] number {number}"):

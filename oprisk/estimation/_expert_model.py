@@ -93,7 +93,7 @@ def _solved_events(terms: Terms, sources: list[str], steps_per_year: int) -> tup
 
 
 def _usual_terms(file: Expert, name: str, form: str, threshold: float) -> Terms:
-    """Unless the file names a law: the exponential, or for two statements on an event's amount the lognormal."""
+    """Assume the exponential law, or the lognormal for two statements on an amount, unless the file names one."""
     usual = Terms(FitSettings(), ("exponential",), threshold=threshold, events=form == EVENTS)
     stated = sum(
         rule.quantity.name in ("mean", "quantile") and rule.low == rule.high

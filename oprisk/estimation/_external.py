@@ -21,7 +21,7 @@ from oprisk.history import LossHistory
 
 
 def described(history: LossHistory) -> dict[str, Any]:
-    """For a record, which holds no loss: what the fit uses of them as a hash, and how their file was read."""
+    """Describe the losses for a record, which holds none: by a hash, and by how their file was read."""
     _, process, amount = history.events
     numbers = np.concatenate([history.threshold, process, amount]).astype("<f8")
     content, source = repr(history.names).encode() + numbers.tobytes(), history.source
@@ -84,13 +84,13 @@ class External:
         return [LogSample.of(y, exact, settings, float(self.weight[j]), y.min())] if len(y) else []
 
     def _unlabelled(self, names: Sequence[str]) -> bool:
-        """Whether one side is a single process that the other does not name, so that all is matched with all."""
+        """Return whether one side is a single process that the other does not name, so that all is matched with all."""
         return min(len(names), len(self.history.names)) == 1 and not set(names) & set(self.history.names)
 
     def samples(
         self, names: Sequence[str], pooled: list[str], settings: FitSettings
     ) -> list[list[LogSample]]:
-        """For each of the `pooled` processes, and then for all of them together."""
+        """Return the samples for each of the `pooled` processes, and then for all of them together."""
         theirs = {name: self._sample(j, settings) for j, name in enumerate(self.history.names)}
         if not pooled:
             raise InputError(
@@ -110,7 +110,7 @@ class External:
     def warnings(
         self, names: Sequence[str], used: Mapping[str, int], together: int
     ) -> Iterator[OpriskWarning]:
-        """`used` says how many each process took, and `together` how many the tail of all did."""
+        """Warn of unused losses. Each process took as many as `used` says, and the tail of all took `together`."""
         for warning in self.history.warnings:
             yield OpriskWarning(warning.code, f"In the external losses: {warning.message}")
         counts = np.bincount(self.history.events.process, minlength=len(self.history.names))

@@ -36,37 +36,37 @@ class Family(ABC):
 
     @property
     def support(self) -> tuple[float, float]:
-        """The ends at which the density may drop to 0 at once, which no slope would tell the search."""
+        """Return the ends at which the density may drop to 0 at once, which no slope would tell the search."""
         return 0.0, math.inf
 
     @abstractmethod
     def logpdf(self, z: Floats, k: Floats) -> Floats:
-        """The log density of xi / scale."""
+        """Return the log density of xi / scale."""
 
     @abstractmethod
     def logsf(self, z: Floats, k: Floats) -> Floats: ...
 
     @abstractmethod
     def quantile(self, e: Floats, k: Floats) -> Floats:
-        """The xi / scale whose survival probability is exp(-e)."""
+        """Return the xi / scale whose survival probability is exp(-e)."""
 
     @abstractmethod
     def mean_above(self, z: Floats, k: Floats) -> Floats:
-        """The mean of xi / scale, given that it is above exp(z)."""
+        """Return the mean of xi / scale, given that it is above exp(z)."""
 
     def linked(self, name: str, log_scale: Floats, k: Floats) -> Floats:
-        """A parameter of the law: its log, unless `is_signed`."""
+        """Return a parameter of the law: its log, unless `is_signed`."""
         return {"scale": log_scale, "mu": log_scale, "lam": -log_scale}.get(name, k)
 
     def is_signed(self, name: str) -> bool:
         return False
 
     def shape_for(self, spread: float) -> float:
-        """About the k at which log xi has this standard deviation."""
+        """Return about the k at which log xi has this standard deviation."""
         return self.starts[0]
 
     def anchor(self, median: Floats, k: Floats) -> Floats:
-        """The xi / scale whose log the search takes as the size of a truncated law."""
+        """Return the xi / scale whose log the search takes as the size of a truncated law."""
         return median
 
     def with_shapes(self, low: float, high: float) -> "Family":

@@ -270,7 +270,7 @@ def fit(
 def _estimated(
     history: LossHistory, plan: _FitPlan, progress: Callable[[int, int], object] | None
 ) -> tuple[Fit, Network]:
-    """First the network, then each process given that, and last the further parts that they share."""
+    """Fit the network, then each process given that, and last the further parts that they share."""
     names, terms, caps, method = history.names, plan.terms, plan.caps, plan.options["method"]
     used = history._above(plan.thresholds)
     if not used.losses.any():
@@ -333,7 +333,7 @@ def _estimated(
 
 
 def _with_warnings(result: Fit, given: LossHistory, network: Network) -> Fit:
-    """The model carries them too, after those of the `given` history."""
+    """Add the warnings. The model carries them too, after those of the `given` history."""
     model, used, rows = result.model, result.history, result._rows
     warnings = (
         *_warnings.of_data(given, used, model, rows, result.settings.fewest_for_shape),
@@ -369,7 +369,7 @@ def _forms(
 def with_severity(
     options: Mapping[str, Any], names: Sequence[str], families: Sequence[str | None]
 ) -> dict[str, Any]:
-    """Options of `fit` that name these families too, for the processes that they leave in the events form."""
+    """Add these families to the options of `fit`, for the processes that those leave in the events form."""
     if not any(families):
         return dict(options)
     noise, lam, file = options.get("noise"), options.get("lam"), Expert.load(options.get("expert"))
@@ -393,5 +393,5 @@ def _stored(choices: Sequence[_arguments.LawChoice]) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """What `json` cannot write of an expert's mapping that has passed the checks."""
+    """Convert what `json` cannot write of an expert's mapping that has passed the checks."""
     return dict(value) if isinstance(value, Mapping) else float(value)

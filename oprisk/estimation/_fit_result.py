@@ -51,7 +51,7 @@ def _strict(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def assemble(rows: Sequence[ProcessEstimate], rng: np.random.Generator | None = None) -> dict[str, Any]:
-    """theta, J, noise and events as `Model` takes them: the estimates, or with `rng` a draw."""
+    """Return theta, J, noise and events as `Model` takes them: the estimates, or with `rng` a draw."""
     values, J = [row.draw(rng) if rng else row.values for row in rows], np.zeros((len(rows), len(rows)))
     for i, row in enumerate(rows):
         J[i, list(row.sources)] = values[i][1]
@@ -117,7 +117,7 @@ class Fit(Immutable, Shown):
 
     @cached_property
     def _of_data(self) -> "Fit":
-        """Without the scenarios, so with the processes of the history alone."""
+        """Return the fit without its scenarios, so with the processes of the history alone."""
         options = {key: value for key, value in self._options.items() if key != "scenarios"}
         return replace(self, model=self.model._of_data, _options=options) if self.model.scenarios else self
 
@@ -219,7 +219,7 @@ class Fit(Immutable, Shown):
         return [self.model.replace(**drawn, J_choices=None, warnings=()) for drawn in draws]
 
     def _draws(self, count: int, seed: int) -> Iterator[dict[str, Any]]:
-        """The arguments of a `Model` that each draw changes."""
+        """Yield the arguments of a `Model` that each draw changes."""
         for k, laws in enumerate(self._severities.draws(count, seed)):
             rng = np.random.default_rng([seed, k])
             drawn = assemble(self._rows, rng)
@@ -327,7 +327,7 @@ def _interval(parameter: Parameter, write: Callable[[float], str]) -> str:
 
 
 def _rough(value: float) -> str:
-    """Three significant digits, which is more than ten years of losses tell."""
+    """Write three significant digits, which is more than ten years of losses tell."""
     rounded = float(f"{value:.3g}")
     return f"{rounded:,.0f}" if 100 <= rounded < 1e15 else f"{rounded:.3g}"
 
@@ -346,7 +346,7 @@ class _Summary:
         self.parameters = fit.parameters(level)
 
     def sections(self) -> Blocks:
-        """Some may be empty. The events form has a risk manager's terms first, and then the parameters."""
+        """Return the sections, some of them empty. The events form starts in a risk manager's terms."""
         if not any(self.model.events):
             return [self._processes(), self._couplings(self._search()), self._laws()]
         key = "Estimates (rate: long-run events a year when no coupling pushes; p: the chance of any in such a step)"
@@ -418,7 +418,7 @@ class _Summary:
         return "\n".join(lines)
 
     def _further_parts(self) -> str:
-        """What was kept of them, and what was not."""
+        """Say what was kept of them, and what was not."""
         absent = [name for name in ("calendar", "drift", "dependence") if name not in self.model._parts]
         reasons = {
             "Not shown by the data": [name for name in absent if self.fit._options[name] is not False],

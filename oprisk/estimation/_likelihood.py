@@ -36,7 +36,7 @@ _START_AND_MEDIAN = np.array([[0.0], [math.log(2)]])  # of the noise above -thet
 
 
 def log_complement(log_p: Floats) -> Floats:
-    """log(1 - p), to full precision at both ends."""
+    """Return log(1 - p), to full precision at both ends."""
     return np.where(log_p < -1, np.log1p(-np.exp(log_p)), np.log(-np.expm1(log_p)))
 
 
@@ -61,7 +61,7 @@ class Observations:
 
     @classmethod
     def of_process(cls, recorded: Floats, design: Design, threshold: float, cap: float) -> Self:
-        """From the recorded loss of each of the design's steps."""
+        """Make the observations from the recorded loss of each of the design's steps."""
         groups, table = design.groups, design.counts
         occurred = recorded > 0
         group = groups.at(occurred)
@@ -72,7 +72,7 @@ class Observations:
 
     @classmethod
     def of_amounts(cls, amount: Floats) -> Self:
-        """A plain sample: a process with a loss at every step and no coupling."""
+        """Take a plain sample for a process with a loss at every step and no coupling."""
         none = np.zeros(len(amount), dtype=np.int64)
         return cls(np.zeros((1, 0)), np.zeros(1), none, _lifted(amount, 0.0), none.astype(bool))
 
@@ -104,7 +104,7 @@ class Observations:
 
     @cached_property
     def condensed(self) -> "Observations":
-        """Many single events as the means of fine bins, with the most extreme kept as they are.
+        """Replace many single events by the means of fine bins, and keep the most extreme as they are.
 
         That moves the estimates by far less than their errors, and makes millions of events as quick as
         thousands.
@@ -132,7 +132,7 @@ class Observations:
         return replace(self, amount=np.minimum(self.amount, limit), censored=self.censored | beyond)
 
     def select(self, groups: Bools, couplings: Bools) -> Self:
-        """Some of the couplings, and some of the groups, which must hold every loss."""
+        """Keep some of the couplings, and some of the groups, which must hold every loss."""
         return replace(
             self,
             counts=self.counts[np.ix_(groups, couplings)],
@@ -141,7 +141,7 @@ class Observations:
         )
 
     def log_likelihood(self, theta: float, J: Floats, law: Law, floor: float = 0.0) -> float:
-        """With h = theta + J C: 1 - S(-h) for a quiet step, and the density at l - h for a loss l.
+        """With h = theta + J C, a quiet step counts with 1 - S(-h), and a loss l with the density at l - h.
 
         With a `floor`, all that counts of a step with a smaller loss or none is that it stayed below.
         For single events all is given that there is a loss.
@@ -160,7 +160,7 @@ class Observations:
 
 
 def _lifted(amount: Floats, threshold: float) -> Floats:
-    """Amounts at the threshold, moved to the middle of the range that is rounded down to it.
+    """Move amounts at the threshold to the middle of the range that is rounded down to it.
 
     A density can be made as large as one likes at 0, so that a few such amounts would decide the fit.
     """
@@ -190,13 +190,13 @@ class Likelihood:
 
     @cached_property
     def spread(self) -> float:
-        """Of the logs of single events' amounts; otherwise 1."""
+        """Return the standard deviation of the logs of single events' amounts, and otherwise 1."""
         if not self.data.single or len(self.data.amount) < 2:
             return 1.0
         return max(float(np.log(self.data.condensed.amount + self.truncation).std()), 1e-6)
 
     def natural(self, points: Floats) -> Floats:
-        """From (points, x) to (points, natural parameters)."""
+        """Map (points, x) to (points, natural parameters)."""
         family, free, width = self.family, len(self.family.parameters), self.data.counts.shape[1] + 1
         natural = np.zeros((len(points), width + 2))
         if free == 2:
@@ -219,7 +219,7 @@ class Likelihood:
         return natural
 
     def point(self, natural: Floats) -> Floats:
-        """The inverse of `natural`, for one point; not finite where this chart has no place for it."""
+        """Invert `natural` for one point. The result is not finite where this chart has no place for it."""
         free, (log_scale, k) = len(self.family.parameters), natural[-2:, None]
         head = natural[:-2] / self.unit if self.chart == "money" else natural[:0]
         if self.chart == "frequency":
@@ -231,11 +231,11 @@ class Likelihood:
         return x
 
     def is_signed(self, quantity: Quantity) -> bool:
-        """Whether `linked` gives the quantity itself, and not its log."""
+        """Return whether `linked` gives the quantity itself, and not its log."""
         return quantity.name in ("theta", "J") or self.family.is_signed(quantity.name)
 
     def linked(self, quantity: Quantity, natural: Floats) -> Floats:
-        """A quantity at each row of natural parameters. Amounts are those above the threshold."""
+        """Return a quantity at each row of natural parameters. Amounts are those above the threshold."""
         (name, key), family = quantity, self.family
         h, log_scale, k = natural[:, 0], natural[:, -2], natural[:, -1]
         if name in family.parameters:
@@ -255,7 +255,7 @@ class Likelihood:
 
     @cached_property
     def box(self) -> list[tuple[int, float, float]]:
-        """(position in x, low, high): the ranges that the search keeps to on its own account."""
+        """Return the ranges that the search keeps to on its own account, as (position in x, low, high)."""
         free = len(self.family.parameters)
         box = [(0, math.log(_BUSIEST), math.log(_RAREST))] if self.chart == "frequency" else []
         box += [(-free, -_SIZE_RANGE, _SIZE_RANGE)] if free else []
@@ -276,7 +276,7 @@ class Likelihood:
 
     @cached_property
     def ceilings(self) -> tuple[Floats, Floats]:
-        """h <= l, as design @ (theta, J) <= ceiling, for the groups in which no quiet step keeps h below 0.
+        """State h <= l as design @ (theta, J) <= ceiling, for the groups in which no quiet step keeps h below 0.
 
         A density that is infinite at 0 would make the likelihood so at h = l. The ceiling stays clear of
         that by a hundredth of the usual gap between amounts. Noise with a largest value adds floors under h.
@@ -301,7 +301,7 @@ class Likelihood:
         return np.array([side.fixed for side in self.sides] + [False] * others, dtype=bool)
 
     def limits(self, points: Floats) -> Floats:
-        """The sides of the rules, then those of the box, then the ceilings."""
+        """Return the sides of the rules, then those of the box, then the ceilings."""
         (at, sign, end), (design, ceiling) = self._walls, self.ceilings
         boxed = sign * (points[:, at] - end)
         if not self.sides and not len(ceiling) and self.clearance is None:
@@ -317,7 +317,7 @@ class Likelihood:
 
     @cached_property
     def _rows(self) -> tuple[Floats, Floats, Floats, list[slice]]:
-        """The design, the amount and the weight of exact losses, censored ones and quiet groups, in turn.
+        """Return the design, the amount and the weight of exact losses, censored ones and quiet groups, in turn.
 
         To divide by the chance of exceeding a truncation is to take away as many losses censored at 0.
         """
@@ -344,7 +344,7 @@ class Likelihood:
         return terms
 
     def log_likelihoods(self, points: Floats) -> Floats:
-        """The log-likelihood at each point."""
+        """Return the log-likelihood at each point."""
         design, amount, weight, (exact, *_) = self._rows
         natural = self.natural(points)
         z = np.log(amount - natural[:, :-2] @ design.T) - natural[:, -2:-1]
@@ -378,7 +378,7 @@ class Likelihood:
         return jacobian @ slope, jacobian @ bend @ jacobian.T + turn
 
     def values(self, x: Floats) -> tuple[float, Floats, Law]:
-        """theta, J and the law at x. A value that a rule fixes or bounds is met to the last bit."""
+        """Return theta, J and the law at x. A value that a rule fixes or bounds is met to the last bit."""
         natural = self.natural(x[None])
 
         def value(quantity: Quantity) -> float:

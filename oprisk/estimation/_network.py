@@ -60,7 +60,7 @@ def _seasons(t: Ints, year: float) -> Pattern:
 
 
 def _trend(steps: int, piece: int) -> Pattern:
-    """Broken lines. Each spans at least `piece` steps, or it could mimic the bursts of true contagion."""
+    """Return piecewise linear trends. A piece spans at least `piece` steps, or it could mimic true contagion."""
     parts = min(_TREND_PARTS, steps)
     time = (np.arange(parts)[:, None] + 0.5) / parts
     pieces = [n for n in (1, 2, 4, 8, 16, 32) if n == 1 or steps >= piece * n]
@@ -69,7 +69,7 @@ def _trend(steps: int, piece: int) -> Pattern:
 
 
 def patterns(step: str, steps: int, piece: int) -> list[Pattern]:
-    """The patterns that `steps` consecutive steps can show. Their phase is fitted, so no date is needed."""
+    """Return the patterns that `steps` consecutive steps can show. Their phase is fitted, so no date is needed."""
     t, found = np.arange(steps), [_trend(steps, piece)]
     if step == "hour":
         found.append(_cycle("hour", "the hour of the day", t, 24))
@@ -103,14 +103,14 @@ class Regression:
         return cls(observed, groups, first, design, np.zeros(1, bool), np.array([start]))._fitted()
 
     def plus(self, label: Ints, regressors: Floats | None = None) -> Self:
-        """With `label` as a further regressor, or with the row of the calendar's `regressors` that it names."""
+        """Refit with `label` as a further regressor, or with the row of the calendar's `regressors` that it names."""
         groups, parent, own = self.groups.split(label)
         added = own[:, None] if regressors is None else regressors[own]
         finer = replace(self, groups=groups, first=self.first[parent], design=self.design[parent])
         return finer._with(added, regressors is not None)
 
     def with_curvature(self, first: int) -> Self:
-        """With the square of the joint effect of the regressors from `first` on.
+        """Refit with the square of the joint effect of the regressors from `first` on.
 
         Real contagion need not follow our curve from a push to losses. Without this freedom, what the
         curve misses of a strong coupling would be put down to further ones.
@@ -199,7 +199,7 @@ class EventCounts:
         return phi_inverse(usual) / self.scale, self.groups
 
     def _log_rate(self, regression: Regression, beta: Floats) -> tuple[Floats, Floats]:
-        """By group, and lambda h."""
+        """Return the log rate and lambda h of each group."""
         of_calendar = np.where(regression.calendar, beta, 0.0)
         x = regression.design @ (self.scale * (beta - of_calendar))
         return log_phi(x) + regression.design @ of_calendar + self.offset[regression.first], x
@@ -277,7 +277,7 @@ class _Counts:
         return window_counts(self.before[source], window, self.start)
 
     def scores(self, regression: Regression) -> Floats:
-        """(sources, windows): about the z statistic of each further regressor, at a cost linear in losses."""
+        """Approximate the z statistic of each further regressor (sources, windows), at a cost linear in losses."""
         residuals, variance = regression.observed.residuals(regression)
         running = np.concatenate([np.zeros(self.start + 1), np.cumsum(residuals)])
         after = (running[np.minimum(self.time + 1 + w, len(running) - 1)] for w in self.windows)
@@ -288,7 +288,7 @@ class _Counts:
 
 
 def _best_form(base: Regression, pattern: Pattern, deviations: float) -> Regression | None:
-    """The regression with the pattern's best form by AIC, if that gains more than chance would."""
+    """Return the regression with the pattern's best form by AIC, if that gains more than chance would."""
     fits = [base.plus(pattern.cell, form) for form in pattern.forms]
     best = min(fits, key=lambda fit: fit.deviance + 2 * len(fit.beta))
     size = len(best.beta) - len(base.beta)
@@ -310,7 +310,7 @@ class _ParentSearch:
 
     @cached_property
     def adjusted(self) -> tuple[Regression, tuple[str, ...]]:
-        """The regression on those patterns that the target shows, and their names.
+        """Return the regression on those patterns that the target shows, and their names.
 
         The strongest goes first and the others are judged beside it: a broken line can mimic the seasons.
         """
@@ -329,12 +329,12 @@ class _ParentSearch:
         return base
 
     def gain(self, base: Regression, source: int, window: int) -> float:
-        """The likelihood ratio statistic of one more coupling; 0 if it has the wrong sign."""
+        """Return the likelihood ratio statistic of one more coupling; 0 if it has the wrong sign."""
         larger = base.plus(self.counts.of(source, window))
         return base.deviance - larger.deviance if larger.beta[-1] * self.pairs[source].sign >= 0 else 0.0
 
     def confirms(self, plain: Regression, adjusted: Regression, source: int, window: int) -> bool:
-        """Whether a coupling clears the bar without the calendar too, and in the same direction."""
+        """Return whether a coupling clears the bar without the calendar too, and in the same direction."""
         one, other = (base.plus(self.counts.of(source, window)) for base in (plain, adjusted))
         return plain.deviance - one.deviance > self.bar and one.beta[-1] * other.beta[-1] > 0
 
@@ -344,7 +344,7 @@ class _ParentSearch:
         return max(gains), windows[int(np.argmax(gains))]
 
     def screened(self, base: Regression, sources: set[int]) -> dict[int, float]:
-        """The sources that may clear the bar, each with its gain at the likeliest window."""
+        """Return the sources that may clear the bar, each with its gain at the likeliest window."""
         scores, found = self.counts.scores(base), {}
         # The score statistic is cheap, but can be half the likelihood ratio.
         screened = np.flatnonzero((scores**2).max(axis=1) > self.settings.coupling_screen * self.bar)
@@ -418,7 +418,7 @@ def discover(
     settings: FitSettings,
     advance: Callable[[], None],
 ) -> Network:
-    """The windows of the couplings found among `pairs`, which is by (target, source).
+    """Return the windows of the couplings found among `pairs`, which is by (target, source).
 
     `observed_of(i, start)` is what there is to explain of process i, from the step `start` on. It allows for the
     patterns that are `modelled` for that process; the search allows for the others itself.

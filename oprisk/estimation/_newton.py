@@ -26,16 +26,16 @@ class Surface(Protocol):
 
     @property
     def equalities(self) -> Bools:
-        """Which limits are one side of an equation. The other side is a limit too."""
+        """Say which limits are one side of an equation. The other side is a limit too."""
 
     def value(self, x: Floats) -> float:
-        """Minus infinity or NaN outside the function's domain."""
+        """The value is minus infinity or NaN outside the function's domain."""
 
     def slopes(self, x: Floats) -> tuple[Floats, Floats]:
-        """The gradient and the Hessian."""
+        """Return the gradient and the Hessian."""
 
     def limits(self, points: Floats) -> Floats:
-        """From (points, parameters) to (points, limits)."""
+        """Map (points, parameters) to (points, limits)."""
 
 
 class Maximum(NamedTuple):
@@ -49,7 +49,7 @@ class Maximum(NamedTuple):
 
     @property
     def free(self) -> int:
-        """The number of parameters that no equation fixes."""
+        """Return the number of parameters that no equation fixes."""
         return self.spread.shape[1] + self.flat.shape[1]
 
 
@@ -60,7 +60,7 @@ def _pairs(d: int) -> tuple[np.ndarray, ...]:
 
 @functools.lru_cache(maxsize=64)
 def stencil(d: int, order: int = 2) -> Floats:
-    """Offsets at which to evaluate a function of d variables for `gradient`, or at order 2 for both."""
+    """Return the offsets at which to evaluate a function of d variables for `gradient`, or at order 2 for both."""
     axes = _STEP * np.eye(d)
     i, j = _pairs(d)
     diagonals = [axes[i] + axes[j], -axes[i] - axes[j]] if order == 2 else []
@@ -68,12 +68,12 @@ def stencil(d: int, order: int = 2) -> Floats:
 
 
 def gradient(values: Floats, d: int) -> Floats:
-    """Central differences of values (stencil, ...), as (d, ...)."""
+    """Take central differences of values (stencil, ...), as (d, ...)."""
     return (values[1 : d + 1] - values[d + 1 : 2 * d + 1]) / (2 * _STEP)
 
 
 def hessian(values: Floats, d: int) -> Floats:
-    """Second differences of values (stencil, ...), as (d, d, ...)."""
+    """Take second differences of values (stencil, ...), as (d, d, ...)."""
     rise = values[1:] - values[0]
     i, j = _pairs(d)
     along = rise[:d] + rise[d : 2 * d]
@@ -85,7 +85,7 @@ def hessian(values: Floats, d: int) -> Floats:
 
 
 def _non_negative_fit(system: Floats, target: Floats) -> Floats:
-    """Least squares with no weight below 0, by Lawson and Hanson's active sets."""
+    """Solve least squares with no weight below 0, by Lawson and Hanson's active sets."""
     weights = np.zeros(system.shape[1])
     for _ in range(10 * len(system)):
         used = weights > 0
@@ -106,7 +106,7 @@ def _non_negative_fit(system: Floats, target: Floats) -> Floats:
 
 
 def _shortest(rows: Floats, need: Floats) -> tuple[Floats, Floats] | None:
-    """The shortest y with rows @ y >= need, and the weights of the rows in it; None if there is none."""
+    """Return the shortest y with rows @ y >= need, and the weights of the rows in it; None if there is none."""
     if not (need > 0).any():
         return np.zeros(rows.shape[1]), np.zeros(len(need))
     length = np.maximum(np.linalg.norm(rows, axis=1), 1e-100)
@@ -129,12 +129,12 @@ def _linearised(surface: Surface, x: Floats) -> tuple[Floats, Floats]:
 
 
 def _stride(x: Floats, step: Floats) -> float:
-    """The part of a step that stays where its local model can be believed."""
+    """Return the part of a step that stays where its local model can be believed."""
     return 1 / max(1.0, float((np.abs(step) / (1.5 + np.abs(x) / 2)).max()))
 
 
 def restore(surface: Surface, x: Floats) -> Floats | None:
-    """A nearby point that keeps every limit, or None if none is found."""
+    """Return a nearby point that keeps every limit, or None if none is found."""
     if (surface.limits(x[None]) >= 0).all():
         return x
     for _ in range(60):
@@ -152,7 +152,7 @@ def restore(surface: Surface, x: Floats) -> Floats | None:
 
 
 def _inverse_root(curvature: Floats) -> Floats:
-    """R with R R' the inverse of `curvature`, once that is made positive definite."""
+    """Return R, where R R' is the inverse of `curvature` once that is made positive definite."""
     size = np.sqrt(np.maximum(np.abs(curvature.diagonal()), 1e-6))
     values, vectors = np.linalg.eigh(curvature / size / size[:, None])
     return vectors / size[:, None] / np.sqrt(np.maximum(np.abs(values), 1e-11))
@@ -191,7 +191,7 @@ def _advance(
 
 
 def maximise(surface: Surface, x: Floats, iterations: int) -> Maximum:
-    """Sequential quadratic programming from a feasible x at which the function is finite."""
+    """Run sequential quadratic programming from a feasible x at which the function is finite."""
     d, value, held = len(x), surface.value(x), surface.equalities
     pull, converged = np.zeros(len(held)), False
     curvature, rows = np.zeros((d, d)), np.zeros((len(held), d))

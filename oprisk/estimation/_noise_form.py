@@ -103,14 +103,14 @@ def _dormant(sources: tuple[int, ...], data: Observations, terms: Terms, unit: f
 
 
 def observe(history: LossHistory, i: int, windows: Ints, cap: float) -> tuple[tuple[int, ...], Observations]:
-    """The sources of process i, and its steps. Those before its longest window serve only as history."""
+    """Return the sources of process i, and its steps. Those before its longest window serve only as history."""
     design = Design.of(history.losses, windows)
     recorded = history.losses[design.start :, i]
     return design.sources, Observations.of_process(recorded, design, history.threshold[i], cap)
 
 
 def fit_noise(name: str, sources: tuple[int, ...], data: Observations, terms: Terms, unit: float) -> NoiseFit:
-    """`unit` is a typical amount of the whole history, for a process that has none."""
+    """Fit one process. `unit` is a typical amount of the whole history, for a process that has none."""
     if not len(data.amount) and not terms.gives_rate:
         return _dormant(sources, data, terms, unit)
     groups, estimated, suppressed, rules = identified(data.counts, data.group, sources, terms.rules)
@@ -151,7 +151,7 @@ class ClassFit(NoiseRow):
         return not self.by_likelihood or self.by_likelihood.converged
 
     def draw(self, rng: np.random.Generator) -> Values:
-        """theta and each J apart, which settles the probabilities; then a law, which keeps those."""
+        """Draw theta and each J apart, which settles the probabilities; and then a law, which keeps those."""
         theta, J, law = self.values
         relative = self.lam_stderr / law.lam if isinstance(law, Exponential) else 0.0
         centre = np.append(theta, J)

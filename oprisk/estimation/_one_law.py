@@ -64,7 +64,7 @@ class Solution:
             return self.likelihood.values(self.maximum.x)
 
     def draw(self, rng: np.random.Generator) -> Values:
-        """Values from the estimates' normal law, within the limits, under which the history can happen."""
+        """Draw values from the estimates' normal law, within the limits, under which the history can happen."""
         likelihood = self.likelihood
         reach = self._along_ridge if likelihood.truncation else None
         least = self.log_likelihood - likelihood.settings.draw_cutoff if likelihood.data.single else -math.inf
@@ -72,7 +72,7 @@ class Solution:
             return likelihood.values(draw_point(likelihood, self.maximum, rng, least, reach))
 
     def _along_ridge(self, step: Floats) -> Floats | None:
-        """The step, with the scale set so that the median excess moves in a straight line.
+        """Return the step, with the scale set so that the median excess moves in a straight line.
 
         The data fix that median, and under truncation the scale and the shape trade off along a curve. A
         straight step would leave it, for laws that the amounts rule out.
@@ -94,7 +94,7 @@ class Solution:
         return None
 
     def quantile_errors(self, e: Floats) -> Floats:
-        """(independent sources of error, e): one standard error of each in the noise's quantile at exp(-e)."""
+        """Return (independent sources of error, e): one standard error of each in the quantile at exp(-e)."""
         likelihood, x = self.likelihood, self.maximum.x
         with np.errstate(all="ignore"):
             natural = likelihood.natural(x + _newton.stencil(len(x), 1))
@@ -120,7 +120,7 @@ class Solution:
         return found
 
     def estimates(self) -> list[Estimate]:
-        """theta, p, the law's parameters, each J, and whatever else a rule names."""
+        """Estimate theta, p, the law's parameters, each J, and whatever else a rule names."""
         likelihood, x = self.likelihood, self.maximum.x
         theta, J, law = self.values
         exact = {Quantity("theta"): theta} | {Quantity("J", n): float(value) for n, value in enumerate(J)}
@@ -169,7 +169,7 @@ def _starts(likelihood: Likelihood) -> Iterator[Floats]:
 def _climb(
     likelihood: Likelihood, starts: Iterable[Floats], iterations: int = _ITERATIONS
 ) -> Solution | None:
-    """The maximum above the best of the starts."""
+    """Return the maximum above the best of the starts."""
     starts = [x for x in starts if np.isfinite(x).all()]
     # A J that a rule sets can make a loss certain at a quiet step, where the likelihood has no slope.
     for clearance in (None, 0.1, 1e-3, 1e-6) if likelihood.rules else (None,):
@@ -186,7 +186,7 @@ def _climb(
 
 
 def _unit(data: Observations, rules: Sequence[Rule], chart: Chart) -> float:
-    """A typical amount, or in the money chart a typical difference of amounts."""
+    """Return a typical amount, or in the money chart a typical difference of amounts."""
     if len(data.amount):
         middle = data.median
         return (middle - data.amount.min() if chart == "money" else 0.0) or middle
@@ -202,7 +202,7 @@ def _unit(data: Observations, rules: Sequence[Rule], chart: Chart) -> float:
 def solve(
     data: Observations, family: Family, terms: Terms, *, severity: bool = False, near: Solution | None = None
 ) -> Solution | None:
-    """The maximum of the likelihood; None if no law of the family keeps the rules and allows the data.
+    """Return the maximum of the likelihood; None if no law of the family keeps the rules and allows the data.
 
     `near` is the solution of a like problem in the same family, to start from.
     """
@@ -223,7 +223,7 @@ def solve(
         return (near and within(chart, near)) or within(chart)
 
     def best(*solutions: Solution | None) -> Solution | None:
-        """The first that is as high as any, to within what the search resolves."""
+        """Return the first that is as high as any, to within what the search resolves."""
         solved = [one for one in solutions if one]
         highest = max((one.log_likelihood for one in solved), default=-math.inf)
         return next((one for one in solved if one.log_likelihood > highest - 1e-4), None)
@@ -304,7 +304,7 @@ class LawFit:
         return all(part.maximum.converged for part in (self.body, self.tail) if part)
 
     def values(self, rng: np.random.Generator | None = None) -> Values:
-        """theta, J and the law: the estimates, or with `rng` a draw from their uncertainty."""
+        """Return theta, J and the law: the estimates, or with `rng` a draw from their uncertainty."""
         theta, J, law = self.body.draw(rng) if rng else self.body.values
         if self.tail:
             tail = (self.tail.draw(rng) if rng else self.tail.values)[2]
@@ -319,7 +319,7 @@ class LawFit:
 
 
 def _cut(amount: Floats, share: float) -> float | None:
-    """A level with at most that share of the amounts above it, in a gap between amounts."""
+    """Return a level with at most that share of the amounts above it, in a gap between amounts."""
     distinct, times = np.unique(amount, return_counts=True)
     above = len(amount) - np.cumsum(times)
     gaps = np.flatnonzero((above <= share * len(amount) + 1e-9) & (above > 0))
@@ -371,14 +371,14 @@ def _spliced(
 
 
 def _push(data: Observations, solution: Solution) -> Floats:
-    """sum_j J C at each loss."""
+    """Return sum_j J C at each loss."""
     return (data.counts @ solution.values[1])[data.group]
 
 
 def _tail(
     data: Observations, level: Floats, terms: Terms, asked: bool, near: Solution | None
 ) -> Solution | None:
-    """The Pareto law of each loss's excess over its level. Below a level of 0 small excesses go unseen."""
+    """Fit a Pareto law to each loss's excess over its level. Below a level of 0 small excesses go unseen."""
     seen = (data.amount > level) & (level >= 0)
     above = replace(
         Observations.of_amounts((data.amount - level)[seen]), censored=data.censored[seen], single=data.single
@@ -413,7 +413,7 @@ def _fits(data: Observations, terms: Terms, names: Sequence[str], severity: bool
 def candidate(
     values: Values, count: int, data: Observations, terms: Terms, converged: bool = True
 ) -> Candidate:
-    """Of a law with so many parameters."""
+    """Score a law that has `count` parameters."""
     theta, J, law = values
     floor = _cut(data.amount, terms.settings.scored_share) or 0.0  # above it a loss counts in full
     whole, tail = (data.log_likelihood(theta, J, law, level) for level in (0.0, floor))
@@ -434,7 +434,7 @@ def _penalty(law: Law, settings: FitSettings) -> float:
 
 
 def _simplest(data: Observations, settings: FitSettings) -> list[str]:
-    """The laws for losses that are too few to choose among all; none if they are enough."""
+    """Return the laws for losses that are too few to choose among all; none if they are enough."""
     few = np.count_nonzero(~data.censored) < settings.fewest_for_shape
     if not data.single:
         return ["exponential"] if few or len(np.unique(data.amount)) < 3 else []
@@ -487,7 +487,7 @@ def _why_no_law(data: Observations, terms: Terms) -> str:
 
 
 def fit_severity(amounts: ArrayLike, noise: Any = None, *, cap: float = np.inf, settings: Any = None) -> Law:
-    """The maximum-likelihood law of the amounts.
+    """Return the maximum-likelihood law of the amounts.
 
     The `amounts` are excesses over the collection threshold, so 0 is an amount exactly at it. One of `cap` or more
     counts only as at least that. `noise` is None to choose the family, the name of one, or a law to return as it is.

@@ -68,7 +68,7 @@ def credibility(
 
 
 def _centre_and_spread(sample: LogSample) -> tuple[float, float]:
-    """The centre and the spread: the line through the sample's normal plot, with most weight on the large."""
+    """Fit a line through the sample's normal quantile plot, with most weight on the large amounts."""
     share = (np.arange(len(sample)) + 0.625) / (len(sample) + 0.25)
     score, weight = scipy.special.ndtri(share), share * (sample.exact if sample.exact.any() else 1.0)
     mean_score, mean = (np.average(x, weights=weight) for x in (score, sample.y))
@@ -117,7 +117,7 @@ class Collective:
         return self.centre.variance[:, None] + np.exp(2 * self.spread.value)[:, None] * shape
 
     def draws(self, shapes: Floats, normals: Floats) -> Floats:
-        """(draws, N, depths), from draws of the shape and (2, draws, N) normal numbers."""
+        """Return curves (draws, N, depths), from draws of the shape and (2, draws, N) normal numbers."""
         centre, spread = (
             (own.value + np.sqrt(own.variance) * normal)[..., None]
             for own, normal in zip((self.centre, self.spread), normals, strict=True)
@@ -126,7 +126,7 @@ class Collective:
 
 
 def _moves_to_pooled(curves: Floats, counts: Floats, pooled: Floats, settings: FitSettings) -> Floats:
-    """What to add to the `curves` (..., N, depths) of so many events each, for their sum to be near `pooled`."""
+    """Return what to add to `curves` (..., N, depths) of so many events each, for their sum to be near `pooled`."""
     curves, pooled = curves + _TILT * DEPTHS, pooled + _TILT * DEPTHS
     levels, due = pooled[..., None, :], counts.sum() * np.exp(-DEPTHS)
     summed = counts @ np.exp(-interpolated(levels, curves, DEPTHS))
@@ -168,7 +168,7 @@ def _has_tail(sample: LogSample) -> bool:
 
 
 def can_pool(recorded: Sequence[Recorded]) -> bool:
-    """Whether all the amounts together have a tail."""
+    """Return whether all the amounts together have a tail."""
     return bool(recorded) and _has_tail(LogSample.joined([one.sample for one in recorded]))
 
 
@@ -284,7 +284,7 @@ class PooledTails:
 
     @cached_property
     def _from_outside(self) -> Floats | float:
-        """What outside losses add to the curves. The pooled record has not seen them, so it cannot undo that."""
+        """Return what outside losses add to the curves. The pooled record has not seen them, so cannot undo that."""
         return self.blend.curves - self._blend(self.own).curves if any(self.outside[:-1]) else 0.0
 
     def _tied(self, curves: Floats, pooled: Floats) -> Floats:
@@ -304,13 +304,13 @@ class PooledTails:
 
     @property
     def shares(self) -> Floats:
-        """(N, families): the weight of each in a process's tail, the borrowed part included."""
+        """Return (N, families): the weight of each in a process's tail, the borrowed part included."""
         lent = self.collective.shape.shares if self.collective else np.zeros(len(TAIL_FAMILIES))
         own = np.array([one.shares if one else lent for one in self.informed])
         return own + self.blend.borrowed[:, None] * (lent - own)
 
     def draws(self, count: int, seed: Sequence[int]) -> Floats:
-        """(count, N, depths). Each takes one tail, and borrows or not, as the weights have it."""
+        """Draw curves (count, N, depths). Each takes one tail, and borrows or not, as the weights have it."""
         n = len(self.recorded)
         uniform = np.random.default_rng([*seed, 1]).random((count, 2, n + 2)).transpose(1, 2, 0)
         normal = np.random.default_rng([*seed, 2]).standard_normal((count, 3, n + 2)).transpose(1, 2, 0)
@@ -327,7 +327,7 @@ class PooledTails:
 
 
 def _covering_record(logs: Floats, record: Floats, chance: float, rarer: Floats) -> Floats:
-    """The log excess, moved out at either end as far as it must be for the record to be possible.
+    """Move the log excess out at either end, as far as it must be for the record to be possible.
 
     No family reaches a loss that is thousands of times the next. But it has happened.
     """
@@ -341,7 +341,7 @@ def _covering_record(logs: Floats, record: Floats, chance: float, rarer: Floats)
 
 
 def excesses(curves: Floats, recorded: Sequence[Recorded], rarer: Floats | float = 0.0) -> Floats:
-    """The `amounts` of `Averaged` laws, from curves (..., N, depths).
+    """Return the `amounts` of `Averaged` laws, from curves (..., N, depths).
 
     `rarer` (...) is the log of how much rarer than usual the largest losses are allowed to be.
     """

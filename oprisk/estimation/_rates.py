@@ -44,7 +44,7 @@ _FARTHEST = 100  # of a log multiplier
 
 
 def _basis(pattern: str, settings: FitSettings) -> Floats:
-    """(cells, coefficients), scaled so that smooth shapes, and a weekend unlike the week, are the likeliest."""
+    """Return (cells, coefficients), scaled so that smooth shapes and a distinct weekend are the likeliest."""
     size = len(CELLS[pattern])
     if pattern == "weekday":
         return np.column_stack([np.eye(size) * settings.weekday_prior_scale, np.arange(size) >= 5])
@@ -56,7 +56,7 @@ def _basis(pattern: str, settings: FitSettings) -> Floats:
 
 
 def _shrink(pull: Floats, information: Floats, settings: FitSettings) -> tuple[float, Floats]:
-    """The log Bayes factor and the posterior mean, of coefficients that are a shared part plus each process's own.
+    """Return the log Bayes factor and posterior mean of coefficients that have a shared part and an own one.
 
     The log-likelihood of process i is pull[i] @ x - x @ information[i] @ x / 2.
     """
@@ -82,7 +82,7 @@ def _shrink(pull: Floats, information: Floats, settings: FitSettings) -> tuple[f
 def fit_pattern(
     pattern: str, seen: Floats, expected: Floats, always: bool, settings: FitSettings
 ) -> Floats | None:
-    """Multipliers (processes, cells), from the events seen and expected in each cell, each divided by its dispersion.
+    """Fit multipliers (processes, cells) to the events seen and expected in each cell, over their dispersion.
 
     None if there is no strong evidence for any, unless they are `always` wanted.
     """
@@ -112,14 +112,14 @@ class Effects(NamedTuple):
     log_bayes_factor: float
 
     def on(self, driver: Driver, names: Sequence[str], rng: np.random.Generator | None = None) -> Driver:
-        """The driver with the estimates, or with `rng` a draw from their uncertainty."""
+        """Return the driver with the estimates, or with `rng` a draw from their uncertainty."""
         mean, covariance, _ = self
         effects = rng.multivariate_normal(mean, covariance, check_valid="ignore") if rng else mean
         return driver._with(effect={names[i]: float(effects[i]) for i in driver._members(names)})
 
 
 def checked_driver(driver: Driver, history: LossHistory, events: Bools) -> Driver:
-    """Checked against the history, with its centre, and acting on processes of the `events` form alone."""
+    """Check a driver against the history, centre it, and let it act on processes of the `events` form alone."""
     what, names = f'The driver "{driver.name}"', history.names
     if history.dates is None:
         raise InputError(f"{what} is dated, and the history is not. Give the history its dates.")
@@ -160,7 +160,7 @@ def checked_driver(driver: Driver, history: LossHistory, events: Bools) -> Drive
 
 
 def _log_reach(driver: Driver, values: Floats, centre: float) -> float:
-    """How far from 1 its multipliers lie. An effect that is yet to be estimated counts as 1 a standard deviation."""
+    """Return the largest log multiplier. An effect that is yet to be estimated counts as 1 a standard deviation."""
     if driver.exposure:
         return abs(math.log(values.max()) - math.log(centre))
     if driver.effect is None:
@@ -176,7 +176,7 @@ def fit_effects(
     spread: float,
     settings: FitSettings,
 ) -> Effects:
-    """One step of Newton's method from `effects`, on the `log_likelihood`, shrunk as the calendar is.
+    """Take one step of Newton's method from `effects`, on the `log_likelihood`, shrunk as the calendar is.
 
     `spread` is the driver's standard deviation. The processes inform each other only through the shared level,
     so the curvature is taken for diagonal but for that one direction.
@@ -239,7 +239,7 @@ class RateParts:
 
     @property
     def long_enough(self) -> bool:
-        """To show a drift."""
+        """Return whether the history is long enough to show a drift."""
         return self.periods.lengths.sum() >= self.settings.drift_months
 
     @property
@@ -258,7 +258,7 @@ class RateParts:
         ]
 
     def known_multipliers(self) -> Floats:
-        """(steps, N): the multipliers of the calendar, the drivers and late recording."""
+        """Return the multipliers (steps, N) of the calendar, the drivers and late recording."""
         history, logs = self.history, np.zeros(self.counts.shape)
         if (calendar := self.calendar) and history.dates is not None:
             logs += sum(map(np.log, calendar.multipliers(history.step, history.dates)))
@@ -269,7 +269,7 @@ class RateParts:
         return np.exp(logs) * (1.0 if history.on_record is None else history.on_record[:, None])
 
     def fit(self, base: Floats) -> None:
-        """`base` (steps, N) is each rate without these parts, up to a factor."""
+        """Fit the parts. `base` (steps, N) is each rate without them, up to a factor."""
         estimated = [driver for driver in self.drivers if not driver.exposure and driver.effect is None]
         for _ in range(self.settings.driver_passes if estimated else 1):
             for driver in estimated:
@@ -280,11 +280,11 @@ class RateParts:
                 self.fit_level(base)
 
     def scale_to_record(self, expected: Floats) -> Floats:
-        """To the events on record."""
+        """Scale each process's expected events to the number on record."""
         return expected * (self.counts.sum(axis=0) / np.maximum(expected.sum(axis=0), 1e-300))
 
     def _scale_locally(self, expected: Floats) -> Floats:
-        """Scaled to the events of the year around each step, which no season or rhythm changes."""
+        """Scale them to the events of the year around each step, which no season or rhythm changes."""
         steps, year = len(expected), min(self.history.steps_per_year, len(expected))
         first, expected = (
             np.clip(np.arange(steps) - year // 2, 0, steps - year),
@@ -297,7 +297,7 @@ class RateParts:
         return self.scale_to_record(expected * shared * (seen + own) / (due * shared + own))
 
     def _dispersion(self, expected: Floats, steps: slice = slice(None)) -> Floats:
-        """The variance of each count over its mean, and more where processes lose together and so say less."""
+        """Return the variance of each count over its mean, and more where processes lose together and so say less."""
         surprise, expected = (self.counts - expected)[steps], expected[steps]
         # The difference of neighbouring steps leaves out whatever moves slowly.
         change = np.diff(surprise, axis=0, prepend=surprise[:1])
@@ -371,7 +371,7 @@ class RateParts:
         events, seen = self.counts.sum(axis=0), x @ self.counts
 
         def column(i: int, effect: float) -> tuple[float, Floats]:
-            """The log-likelihood of where its events fell, and those expected by period."""
+            """Return the log-likelihood of where its events fell, and those expected by period."""
             due = np.bincount(self.periods.of, without[:, i] * np.exp(effect * x))
             return weight[i] * (effect * seen[i] - events[i] * np.log(due.sum())), due * events[i] / due.sum()
 
@@ -395,7 +395,7 @@ class RateParts:
         self.effects[driver.name] = found._replace(mean=effects)
 
     def dependence(self, dispersion: Floats, base: Floats, amounts: Floats) -> Dependence | None:
-        """`dispersion` is of the active processes, `base` as for `fit`, and `amounts` without their drift."""
+        """Fit it. `dispersion` is of the active processes, `base` as for `fit`, and `amounts` without their drift."""
         if not self.switches.dependence.kinds:
             return None
         places, (step, process, _) = np.flatnonzero(self.active), self.history.events

@@ -36,7 +36,7 @@ _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
 
 def interpolated(x: Floats, known: Floats, values: Floats) -> Floats:
-    """`np.interp` along the last axis, with the other axes broadcast."""
+    """Apply `np.interp` along the last axis, with the other axes broadcast."""
     parts = x, known, values
     shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     rows = (np.broadcast_to(part, (*shape, part.shape[-1])).reshape(-1, part.shape[-1]) for part in parts)
@@ -97,7 +97,7 @@ class LogSample:
         return cls(y, exact, weight, entry, samples[0].settings)
 
     def above(self, y: float) -> Self:
-        """As if it had been collected from there."""
+        """Return the sample as if it had been collected from there."""
         kept = self.y > y
         entry = np.maximum(self.entry[kept], y)
         return type(self)(self.y[kept], self.exact[kept], self.weight[kept], entry, self.settings)
@@ -111,13 +111,13 @@ class LogSample:
 
     @cached_property
     def entries(self) -> list[tuple[float, float]]:
-        """Each outside threshold, rising, with the weight that is at risk from there."""
+        """Return each outside threshold, rising, with the weight that is at risk from there."""
         outside = np.unique(self.entry[self.entry > -np.inf]).tolist()
         return [(entry, float(self.weight[self.entry == entry].sum())) for entry in outside]
 
     @cached_property
     def at_risk(self) -> Floats:
-        """The weight of the amounts that reach each one, and would have been recorded there."""
+        """Return the weight of the amounts that reach each one, and would have been recorded there."""
         at_risk = np.cumsum(self.weight[::-1])[::-1]
         for entry, weight in self.entries:
             at_risk = at_risk - weight * (self.y < entry)
@@ -125,7 +125,7 @@ class LogSample:
 
     @cached_property
     def depth(self) -> Floats:
-        """Of each amount, by Nelson and Aalen. Of a plain sample it is the expected depth of that rank."""
+        """Return the depth of each amount, which is the Nelson-Aalen estimate of the cumulative hazard."""
         return self._through(np.cumsum(self.exact * self.weight / self.at_risk), 0)
 
     @cached_property
@@ -140,13 +140,13 @@ class LogSample:
 
     @cached_property
     def _rank(self) -> Floats:
-        """The weight of the exact amounts above each."""
+        """Return the weight of the exact amounts above each."""
         weight = self.weight * self.exact
         return np.cumsum(weight[::-1])[::-1] - weight
 
     @cached_property
     def starts(self) -> Ints:
-        """The amounts at which a tail may start, rising."""
+        """Return the amounts at which a tail may start, rising."""
         own = np.flatnonzero(self.exact & (self.entry == -np.inf))
         lowest = own[max(len(own) - 1 - self.settings.most_in_tail, 0)]
         ranks = self.settings.fewest_in_tail * 2.0 ** np.arange(40)
@@ -191,7 +191,7 @@ class LogSample:
 
 
 def _two_points(y: Floats, weight: Floats, edges: Ints) -> tuple[Floats, Floats]:
-    """Gauss's two points for each bin from one of the `edges` on. They keep its first three moments."""
+    """Return Gauss's two points for each bin from one of the `edges` on. They keep its first three moments."""
     y, weight, edges = y[edges[0] :], weight[edges[0] :], edges - edges[0]
     total = np.add.reduceat(weight, edges)
 
@@ -211,7 +211,7 @@ def _two_points(y: Floats, weight: Floats, edges: Ints) -> tuple[Floats, Floats]
 
 
 def _log_student(x: Floats, centre: Floats | float, width: float) -> Floats:
-    """The log density of Student's law with four degrees of freedom: a prior that data can overrule.
+    """Return the log density of Student's law with four degrees of freedom: a prior that data can overrule.
 
     `scipy.stats` has it too, but takes about as long to import as the whole fit of the example.
     """
@@ -240,19 +240,19 @@ class TailFamily(ABC):
 
     @abstractmethod
     def shapes(self, usual: Floats) -> tuple[Floats, Floats]:
-        """The range to search, for spans whose t is about `usual`."""
+        """Return the range to search, for spans whose t is about `usual`."""
 
     @abstractmethod
     def profile(self, spans: Spans, shape: Floats) -> Profile:
-        """For (spans, shapes): the likeliest size, its error, and the log-likelihood of (points, spans, shapes)."""
+        """Return the likeliest size and its error (spans, shapes), and the log-likelihood as a function of sizes."""
 
     @abstractmethod
     def quantile(self, depth: Floats, shape: Floats, size: Floats) -> Floats:
-        """The t at a depth below the start."""
+        """Return the t at a depth below the start."""
 
     @abstractmethod
     def depth(self, t: Floats, shape: Floats, size: Floats) -> Floats:
-        """The inverse of `quantile`."""
+        """Invert `quantile`."""
 
     @abstractmethod
     def log_prior(self, shape: Floats, size: Floats, start: Floats) -> Floats:
@@ -318,7 +318,7 @@ class _Proportional(TailFamily):
 
     @abstractmethod
     def _depth(self, t: Floats, shape: Floats) -> tuple[Floats, Floats]:
-        """That function, and the log of its slope."""
+        """Return that function, and the log of its slope."""
 
     def depth(self, t: Floats, shape: Floats, size: Floats) -> Floats:
         return np.exp(np.minimum(size, 300.0)) * self._depth(t, shape)[0]
@@ -378,7 +378,7 @@ TAIL_FAMILIES: tuple[type[TailFamily], ...] = (LognormalTail, WeibullTail, Paret
 
 
 def _posterior(family: TailFamily, sample: LogSample) -> tuple[Floats, Floats, Floats]:
-    """Shapes, sizes and log weights (points, spans, shapes). A span's weights add up to its evidence."""
+    """Return shapes, sizes and log weights (points, spans, shapes). A span's weights add up to its evidence."""
     spans = sample.spans
     start, exits = sample.depth[sample.starts][spans.low, None], np.abs(spans.leaving)
     low, high = family.shapes(np.maximum(spans.sums(exits * spans.t) / (spans.sums(exits) + 1e-300), 1e-12))
@@ -401,7 +401,7 @@ def _posterior(family: TailFamily, sample: LogSample) -> tuple[Floats, Floats, F
 
 
 def _evidence_below(sample: LogSample, evidence: Floats) -> Floats:
-    """For each start, the log evidence of the amounts below it, from that of each span."""
+    """Return for each start the log evidence of the amounts below it, from that of each span."""
     below = np.append(0.0, np.full(len(sample.starts), -np.inf))
     change = math.log(sample.settings.law_change_prior)
     for low, high, own in zip(sample.spans.low, sample.spans.high, evidence, strict=True):
@@ -410,7 +410,7 @@ def _evidence_below(sample: LogSample, evidence: Floats) -> Floats:
 
 
 def _log_penalty(family: TailFamily, sample: LogSample, start: Ints, shape: Floats, size: Floats) -> Floats:
-    """Two penalties on a tail's log weight: for nearing an infinite mean, and for ruling out the record."""
+    """Penalise a tail's log weight for nearing an infinite mean, and for ruling out the record."""
     place, settings = sample.starts[start], sample.settings
     further = sample.depth[-1] + settings.far_tail_depth - sample.depth[place]
     slope = family.quantile(further + 1, shape, size) - family.quantile(further, shape, size)
@@ -469,12 +469,12 @@ class Tails:
 
     @property
     def shares(self) -> Floats:
-        """Of the families."""
+        """Return the posterior weight of each family."""
         return self.weight @ np.eye(len(TAIL_FAMILIES))[self.family]
 
     @cached_property
     def curve(self) -> Floats:
-        """The average, with less weight on tails that end far from it: between their mean and their median.
+        """Average the curves, with less weight on those that end far out: between their mean and their median.
 
         A few very heavy tails would pull a plain mean up, and a median can jump.
         """
@@ -488,7 +488,7 @@ class Tails:
 
     @cached_property
     def _depth_error(self) -> Floats:
-        """(starts, depths): the relative error of each depth, which up to a tail's start only the ranks tell."""
+        """Return the relative error (starts, depths) of each depth, which up to a tail's start only the ranks tell."""
         sample = self.sample
         depth = np.maximum(DEPTHS, sample.depth[sample.exact.argmax()])
         known = np.minimum(depth, sample.depth[sample.starts, None])
@@ -502,13 +502,13 @@ class Tails:
 
     @property
     def parameter_count(self) -> int:
-        """Two for a tail, and one for each stored quantile that comes from the amounts below its start."""
+        """Count two for a tail, and one for each stored quantile that comes from the amounts below its start."""
         depth = self.sample.depth[self.sample.starts]
         knots = np.searchsorted(DEPTHS, depth) - np.searchsorted(DEPTHS, depth[0])
         return 2 + round(float(self.weight @ knots[self.start]))
 
     def draws(self, uniform: Floats, normal: Floats) -> Floats:
-        """A curve for each pair of random numbers."""
+        """Return a curve for each pair of random numbers."""
         which = np.minimum(np.searchsorted(np.cumsum(self.weight), uniform), np.flatnonzero(self.weight)[-1])
         depths = DEPTHS * np.exp(normal[:, None] * self._depth_error[self.start[which]])
         return rising(interpolated(depths, DEPTHS, self.curves[which]))

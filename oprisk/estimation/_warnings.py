@@ -29,7 +29,7 @@ _WIDE = 5.0  # the largest amount over the smallest. Narrower amounts have edges
 
 
 def warning_of(code: str, items: Sequence[str], message: str) -> Iterator[OpriskWarning]:
-    """One warning that names the `items` in place of the {} in its message, or none if there are none."""
+    """Yield one warning that names the `items` in place of the {} in its message, or none if there are none."""
     if items:
         yield OpriskWarning(code, message.replace("{}", first_few(items, 4), 1))
 
@@ -144,7 +144,7 @@ def of_drivers(effects: Mapping[str, Effects]) -> Iterator[OpriskWarning]:
 
 
 def of_network(network: Network, names: Sequence[str]) -> Iterator[OpriskWarning]:
-    """Of couplings that a pattern explains which the model lacks."""
+    """Warn of couplings that are explained by a pattern which the model lacks."""
     remedy = "The events form models it, given dates and no expert's rate, unless switched off"
     messages = {
         False: "The calendar explains what looks like contagion from {}. The model has no such coupling, and "
@@ -200,7 +200,7 @@ def _of_mean(fit: Fit) -> Iterator[OpriskWarning]:
 
 
 def _edge(amounts: Floats, threshold: float) -> float | None:
-    """Where the amounts look cut off. Whole laws thin out towards their smallest, and such a one is still crowded."""
+    """Find where the amounts look cut off: whole laws thin out towards their smallest, and those do not."""
     n = len(amounts)
     if n < _FEWEST or not _ABOVE * threshold < amounts.min() < amounts.max() / _WIDE:
         return None

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sized_ledgers import Shape, allowed_factor, history_of, over_truth, random_shape
+from sized_ledgers import Shape, history_of, is_sane, over_truth, random_shape
 
 import oprisk
 from oprisk.estimation import _amounts
@@ -11,7 +11,7 @@ from oprisk.noise._averaged import DEPTHS
 
 
 def assert_sane(shape):
-    assert 1 / allowed_factor(shape) < over_truth(shape) < allowed_factor(shape)
+    assert is_sane(over_truth(shape), shape)
 
 
 @pytest.mark.parametrize("seed", range(12))

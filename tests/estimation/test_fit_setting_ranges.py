@@ -1,0 +1,119 @@
+"""Each setting moves some fit, and the ends of its range give finite figures. The ledgers are simulated."""
+
+import functools
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import timed_ledgers as timed
+from sized_ledgers import Shape, history_of
+
+import oprisk
+from oprisk.estimation._settings import SETTINGS
+
+pytestmark = pytest.mark.slow
+
+RATES = {"IT": 60, "Fraud": 30, "Legal": 10}
+PLAIN = {"t_star": 0, "calendar": False, "drift": False, "dependence": False}
+NAMED = PLAIN | {"severity": "exponential"}
+CHOICE = PLAIN | {"expert": {"all": {"forbid_severity": "weibull"}}}
+
+
+def table(*columns, steps=400):
+    """Return a history whose processes have these amounts, on days of their own."""
+    losses, rng = np.zeros((steps, len(columns))), np.random.default_rng(0)
+    for i, amounts in enumerate(columns):
+        losses[rng.choice(steps, len(amounts), replace=False), i] = amounts
+    return oprisk.LossHistory(losses)
+
+
+def with_batches(frame, years_ago):
+    """Return the ledger with its early events booked four times over, at wider amounts."""
+    early = frame[frame.date < timed.DAYS[-int(365 * years_ago)]].iloc[::4]
+    late = frame[frame.date >= timed.DAYS[-int(365 * years_ago)]]
+    late = late.assign(amount=late.amount**2 / 8000)
+    return pd.concat([early] * 4 + [late])
+
+
+@functools.cache
+def cases():
+    """Return histories with their options, from the quickest to fit."""
+    rng, series = np.random.default_rng(0), timed.indicator(0)
+    few = table([5.0] * 4, rng.lognormal(0, 0.1, 8), rng.lognormal(0, 2, 10))
+    some = table(rng.lognormal(0, 2, 300), rng.pareto(0.7, 150), rng.gamma(0.4, 1, 150), [1.0, 2, 9, 50])
+    outside = history_of(Shape(100, scale=1e7, threshold="clean"))
+    echo = np.zeros((1000, 3))
+    echo[::25, 0] = echo[1::25, 1] = echo[7::50, 1] = echo[10::25, 2] = 1.0
+    moving = timed.ledger(0, timed.STEP * timed.WEEKDAYS * timed.SEASON * timed.MONTH_ENDS, timed.WAVE, RATES)
+    noisy = rng.lognormal(0, 0.4, (3, 122)).repeat(30, axis=1)[:, : len(timed.DAYS)]
+    own = timed.ledger(1, noisy * np.array([timed.WAVE, 1 / timed.WAVE, timed.STEP]), rates=RATES)
+    joined = timed.shocks(0, {"A": 400, "B": 40, "C": 40}, 20, 0.7, 0.9)
+    dates = timed.DAYS[:1500]
+    single = (rng.random((1500, 1)) < 0.2 + 0.2 * np.arange(1500)[:, None] / 1500) * 1.0
+    crowded = (rng.random((1500, 1)) < np.where(dates.day_of_week < 5, 0.99, 0.8)[:, None]) * 1.0
+    return [
+        (some, PLAIN),
+        (few, CHOICE),
+        (some, CHOICE),
+        (history_of(Shape(30)), PLAIN | {"external": outside}),
+        (history_of(Shape(300, law="lomax", threshold="clean")), PLAIN | {"severity": "gamma"}),
+        (oprisk.LossHistory(echo), NAMED | {"t_star": None}),
+        (oprisk.LossHistory(echo), NAMED | {"t_star": 2}),
+        (oprisk.LossHistory(single, dates=dates), NAMED | {"drift": None}),
+        (oprisk.LossHistory(crowded, dates=dates), NAMED | {"calendar": None}),
+        (timed.read(moving), NAMED | {"calendar": None}),
+        (timed.read(moving), NAMED | {"t_star": None}),
+        (timed.read(joined), NAMED | {"dependence": None}),
+        (timed.read(moving), NAMED | {"drift": None, "t_star": np.eye(3)}),
+        (timed.read(own), NAMED | {"drift": None}),
+        (timed.read(with_batches(timed.ledger(2, 1.0, timed.WAVE, RATES), 4)), NAMED | {"drift": None}),
+        (
+            timed.read(timed.ledger(3, np.exp(0.3 * series[1]) * timed.WAVE, rates=RATES)),
+            NAMED | {"drift": "rate", "drivers": {"x": series[0]}},
+        ),
+        (oprisk.read_losses(oprisk.data.EXAMPLE), NAMED | {"t_star": None}),
+    ]
+
+
+def outcome(case, settings):
+    """Return the fitted and some drawn models as strict JSON, which holds no NaN."""
+    history, options = cases()[case]
+    fit = oprisk.fit(history, **options, settings=settings)
+    assert np.isfinite(oprisk.simulate(fit.model, 30, 32, seed=1).z).all()
+    assert not np.isnan([parameter[3:7] for parameter in fit.parameters()]).any()
+    models = [fit.model, *fit.sample_models(10, 1)]
+    return json.dumps([model.replace(warnings=()).to_dict() for model in models], allow_nan=False)
+
+
+@functools.cache
+def usual(case):
+    """Return the outcome with the defaults, and the names of the settings that it read."""
+    read = set()
+
+    class Watched(oprisk.FitSettings):
+        def __getattribute__(self, name):
+            read.add(name)
+            return super().__getattribute__(name)
+
+        def to_dict(self):
+            return dict(vars(self))
+
+    return outcome(case, Watched()), read
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_a_setting_moves_some_fit_and_the_ends_of_its_range_are_sound(name):
+    for case in (case for case in range(len(cases())) if name in usual(case)[1]):
+        if {outcome(case, {name: end}) for end in SETTINGS[name].metadata["range"]} != {usual(case)[0]}:
+            return
+    pytest.fail(f"{name} moves no fit")
+
+
+@pytest.mark.parametrize("seed", range(3 * 17))
+def test_settings_from_the_corners_of_their_ranges_are_sound_together(seed):
+    rng = np.random.default_rng(seed)
+    settings = {
+        name: [*own.metadata["range"], own.default][rng.integers(3)] for name, own in SETTINGS.items()
+    }
+    outcome(seed % len(cases()), settings | {"pareto_prior": settings["pareto_prior"] or 1e-9})
