@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oprisk import _checks, equations
+from oprisk import equations
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
 from oprisk._table import Blocks, Table, plain_text
 from oprisk._text import first_few
@@ -145,13 +145,15 @@ def estimate(
     `t_star`, `lam`, `cap` and `collapse` are as for `oprisk.fit`. A rate that `lam` does not give is estimated from
     the amounts. In its place `noise` may give the laws, whose quantiles then invert eqs. 7 and 12.
     """
-    if not isinstance(history, LossHistory):
-        raise InputError(f"history is a {type(history).__name__}. Give an oprisk.LossHistory.")
     names, n = history.names, len(history.names)
-    _checks.one_of("collapse", collapse, ("mean", "draw"))
-    windows = _windows(t_star, history)
+    windows = window_matrix(t_star, names)
+    if windows.max() >= history.steps:
+        raise InputError(
+            f"The longest window is {windows.max():,} steps and the history has {history.steps:,}. The first "
+            "max(t_star) steps serve only as history, so shorten the windows or give a longer history."
+        )
     _, ceiling = checked_limits(history.threshold, cap, names)
-    given = _given_laws(lam, noise, names)
+    given = known_rates(lam, names) if noise is None else checked_laws(noise, names)
     counts = count_classes(history.losses > 0, windows, threads if history.losses.size > _FEW_CELLS else 1)
     _check_quiet_classes(counts, windows, names)
 
@@ -230,7 +232,8 @@ class _ClassSolution:
 def _invert(law: Law, steps: ArrayLike, losses: ArrayLike) -> tuple[Floats, Floats]:
     """Return the h = theta + c J at which a class has its frequency of losses (eqs. 7 and 12), and its variance.
 
-    For the exponential this is eq. 9, with the engine's logarithm, which has the same bits everywhere.
+    For the exponential this is eq. 9, and the tests hold it to `equations.theta_from_quiet_steps`. That function
+    serves no other law, and unlike the engine's logarithm its last bits depend on the processor.
     """
     p = np.divide(losses, steps)
     h = -law.isf(p)
@@ -253,31 +256,6 @@ def _rate(history: LossHistory, i: int, lam_h: Floats, cap: float) -> tuple[floa
             "Give lam for it."
         )
     return float((below_cap + equations.ramp(lam_h[occurred]).sum()) / total), 1 / math.sqrt(below_cap)
-
-
-def _windows(t_star: ArrayLike, history: LossHistory) -> Ints:
-    if t_star is None:
-        raise InputError(
-            'The paper\'s estimator cannot learn the windows. Give t_star, or use method="likelihood".'
-        )
-    windows = window_matrix(t_star, history.names)
-    if windows.max() >= history.steps:
-        raise InputError(
-            f"The longest window is {windows.max():,} steps and the history has {history.steps:,}. The first "
-            "max(t_star) steps serve only as history, so shorten the windows or give a longer history."
-        )
-    return windows
-
-
-def _given_laws(lam: PerProcess | None, noise: Any, names: Sequence[str]) -> Sequence[Law | None]:
-    """None stands for an exponential whose rate is to be estimated."""
-    if noise is not None:
-        if lam is not None:
-            raise InputError(
-                "Both lam and noise are given. Give lam for exponential noise, or else the laws."
-            )
-        return checked_laws(noise, names)
-    return known_rates(lam, names)
 
 
 def _defect(steps: int, losses: int) -> str | None:

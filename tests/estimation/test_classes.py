@@ -176,12 +176,9 @@ def test_a_degenerate_history_names_the_process_and_the_remedy(a, b, message):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"t_star": None}, "cannot learn the windows"),
         ({"t_star": 20_000}, "longest window is 20,000"),
         ({"t_star": [[0, -1], [0, 0]]}, r"t_star\[0, 1\]"),
         ({"lam": [1.0, 0.0]}, 'lam of process "b" is 0'),
-        ({"lam": 1.0, "noise": Exponential(1.0)}, "Both lam and noise"),
-        ({"collapse": "median"}, "Choose from: mean, draw"),
         ({"cap": 1e-12}, 'Every loss of process "a" is at or above the cap'),
     ],
 )

@@ -52,16 +52,25 @@ def cases():
     dates = timed.DAYS[:1500]
     single = (rng.random((1500, 1)) < 0.2 + 0.2 * np.arange(1500)[:, None] / 1500) * 1.0
     crowded = (rng.random((1500, 1)) < np.where(dates.day_of_week < 5, 0.99, 0.8)[:, None]) * 1.0
+    # Rare losses after rare common causes give many couplings near the critical value.
+    after = np.convolve(rng.random(2000) < 0.004, 0.7 ** np.arange(8))[:2000, None]
+    faint = (rng.random((2000, 32)) < 0.002 + 0.3 * after) * 1.0
     return [
         (some, PLAIN),
         (few, CHOICE),
         (some, CHOICE),
-        (history_of(Shape(30)), PLAIN | {"external": outside}),
+        (history_of(Shape(120)), PLAIN | {"external": outside}),
+        (history_of(Shape(120)), PLAIN | {"external": history_of(Shape(100, threshold="clean"))}),
+        (table(np.append(rng.lognormal(0, 0.3, 270), 1.6 + 9 * rng.pareto(2, 30))), CHOICE),
         (history_of(Shape(300, law="lomax", threshold="clean")), PLAIN | {"severity": "gamma"}),
         (oprisk.LossHistory(echo), NAMED | {"t_star": None}),
         (oprisk.LossHistory(echo), NAMED | {"t_star": 2}),
+        (oprisk.LossHistory(faint), NAMED | {"t_star": None}),
         (oprisk.LossHistory(single, dates=dates), NAMED | {"drift": None}),
         (oprisk.LossHistory(crowded, dates=dates), NAMED | {"calendar": None}),
+        (timed.read(timed.ledger(0, timed.WEEKDAYS, rates={"IT": 20})), NAMED | {"calendar": None}),
+        (timed.read(timed.shocks(1, RATES, 3, [0, 1, 1], 0.5)), NAMED | {"dependence": None}),
+        (timed.read(own), NAMED | {"t_star": None}),
         (timed.read(moving), NAMED | {"calendar": None}),
         (timed.read(moving), NAMED | {"t_star": None}),
         (timed.read(joined), NAMED | {"dependence": None}),
@@ -70,20 +79,21 @@ def cases():
         (timed.read(with_batches(timed.ledger(2, 1.0, timed.WAVE, RATES), 4)), NAMED | {"drift": None}),
         (
             timed.read(timed.ledger(3, np.exp(0.3 * series[1]) * timed.WAVE, rates=RATES)),
-            NAMED | {"drift": "rate", "drivers": {"x": series[0]}},
+            NAMED | {"drift": None, "drivers": {"x": series[0]}},
         ),
         (oprisk.read_losses(oprisk.data.EXAMPLE), NAMED | {"t_star": None}),
     ]
 
 
 def outcome(case, settings):
-    """Return the fitted and some drawn models as strict JSON, which holds no NaN."""
+    """Return the fitted model, some drawn ones and the scores of its laws as strict JSON, which holds no NaN."""
     history, options = cases()[case]
     fit = oprisk.fit(history, **options, settings=settings)
     assert np.isfinite(oprisk.simulate(fit.model, 30, 32, seed=1).z).all()
     assert not np.isnan([parameter[3:7] for parameter in fit.parameters()]).any()
     models = [fit.model, *fit.sample_models(10, 1)]
-    return json.dumps([model.replace(warnings=()).to_dict() for model in models], allow_nan=False)
+    scores = [law.score for laws in fit.comparison.values() for law in laws]
+    return json.dumps([scores, *(model.replace(warnings=()).to_dict() for model in models)], allow_nan=False)
 
 
 @functools.cache
@@ -110,7 +120,7 @@ def test_a_setting_moves_some_fit_and_the_ends_of_its_range_are_sound(name):
     pytest.fail(f"{name} moves no fit")
 
 
-@pytest.mark.parametrize("seed", range(3 * 17))
+@pytest.mark.parametrize("seed", range(60))
 def test_settings_from_the_corners_of_their_ranges_are_sound_together(seed):
     rng = np.random.default_rng(seed)
     settings = {

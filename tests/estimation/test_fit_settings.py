@@ -204,3 +204,13 @@ def test_every_number_at_the_level_of_a_module_is_listed_as_no_setting():
         if isinstance(name, ast.Name) and isinstance(name.ctx, ast.Store) and name.id.isupper()
     }
     assert found == listed
+
+
+def test_the_manual_lists_the_settings_of_the_record():
+    """If this fails, run `python bench/settings.py --write`."""
+    page = (Path(__file__).parents[2] / "docs" / "settings.md").read_text("utf-8")
+    rows = re.findall(r"^\| `(\w+)` \| (\S+) \| (\S+) to (\S+) \| (.*?) \| .+ \| .+ \|$", page, re.M)
+    shown = [(name, *(float(x.replace(",", "")) for x in numbers), words) for name, *numbers, words in rows]
+    assert shown == [
+        (name, own.default, *own.metadata["range"], own.metadata["meaning"]) for name, own in SETTINGS.items()
+    ]
