@@ -36,7 +36,7 @@ from oprisk.model import (
     scheduled,
 )
 
-_PASSES = 4  # of reading the amounts against the level that the pass before found
+_PASSES = 4  # of reading the amounts. It is no setting of the fit, since a stored model's simulation needs it
 
 
 class Periods(NamedTuple):
@@ -51,11 +51,11 @@ class Periods(NamedTuple):
         return cls(of, np.bincount(of) / period)
 
     def sums(self, table: Floats) -> Floats:
-        """From (steps, N) to (periods, N)."""
+        """Add up a table (steps, N) to (periods, N)."""
         return np.ascontiguousarray(np.transpose([np.bincount(self.of, column) for column in table.T]))
 
     def by_step(self, values: Floats) -> Floats:
-        """The other way, by straight lines between the middles of the periods."""
+        """Interpolate values (periods, N) to each step, by straight lines between the middles of the periods."""
         steps = np.arange(len(self.of))
         middles = np.bincount(self.of, steps) / np.bincount(self.of)
         return np.transpose([np.interp(steps, middles, column) for column in values.T])
@@ -84,7 +84,7 @@ class Readings(NamedTuple):
         return Filtered(*_special.follow(counts, level.motion, JUMP_CHANCE, shift, level.belief, *self[1:]))
 
     def smoothed(self, level: Level) -> tuple[Floats, Floats]:
-        """The mean and the variance (periods, N) of each log level, given the periods after it too.
+        """Return the smoothed mean and variance (periods, N) of each log level: given the periods after it too.
 
         The walks look the same backwards, so this joins what was before and what came after, less their common prior.
         Jumps give that prior heavy tails, so it counts as wide enough to hold both. Otherwise the result overshoots.
@@ -106,7 +106,7 @@ class Readings(NamedTuple):
 
 
 def _weight(noise: Floats) -> Floats:
-    """1 / noise, and 0 for a process that does not drift."""
+    """Return 1 / noise, and 0 for a process that does not drift."""
     return np.divide(1.0, noise, out=np.zeros_like(noise), where=noise > 0)
 
 
@@ -144,7 +144,7 @@ class LogAmounts(NamedTuple):
         return Readings("amounts", exposure, total, self.periods.lengths)
 
     def settled(self, level: Level) -> Readings:
-        """The readings, each pass against the levels that the filter found from the pass before."""
+        """Read the amounts in several passes, each against the levels that the filter found from the pass before."""
         levels = np.tile(level.of_processes(level.belief)[0], (len(self.periods.lengths), 1))
         for _ in range(_PASSES):
             readings = self.readings(level.gauge, levels)
@@ -153,7 +153,7 @@ class LogAmounts(NamedTuple):
 
 
 def expected_events(model: Model, history: LossHistory) -> Floats:
-    """(steps, N), before the drift, and 0 for bare eq. 1. Before the history nobody had a loss."""
+    """Return the events (steps, N) expected without the drift, and 0 for bare eq. 1. The history starts quiet."""
     before = np.zeros((int(model.t_star.max()), len(model.names)))
     h = drives(model.theta, model.J, model.t_star, np.vstack([before, history.losses]))
     multipliers = known_multipliers(model, history)
@@ -166,13 +166,13 @@ def expected_events(model: Model, history: LossHistory) -> Floats:
 
 
 def known_multipliers(model: Model, history: LossHistory) -> Floats:
-    """(steps, N): of the calendar and the drivers, and of the share of each step's events that is on record yet."""
+    """Return the multipliers (steps, N) of the calendar, the drivers, and the share of events recorded so far."""
     logs = np.zeros(history.losses.shape) if history.dates is None else scheduled(model, history.dates)
     return _special.exp(logs) * (1.0 if history.on_record is None else history.on_record[:, None])
 
 
 def readings_of(model: Model, history: LossHistory, kind: str, level: Level, first: int = 0) -> Readings:
-    """What the steps from `first` on show of one level."""
+    """Return what the steps from `first` on show of one level."""
     assert model.drift
     periods = Periods.cut(history.steps - first, model.drift.period)
     new = history.window(first, history.steps)
@@ -186,7 +186,7 @@ def readings_of(model: Model, history: LossHistory, kind: str, level: Level, fir
 
 
 def hindsight(model: Model, history: LossHistory) -> tuple[Floats, Floats]:
-    """What the drift multiplied by, in view of the whole history: the rates (steps, N), and each event's excess."""
+    """Return the drift's smoothed multipliers of the rates (steps, N), and of each event's excess."""
     rates, scales = np.ones(history.losses.shape), np.ones(len(history.events.step))
     if model.drift:
         periods = Periods.cut(history.steps, model.drift.period)
@@ -201,13 +201,13 @@ def hindsight(model: Model, history: LossHistory) -> tuple[Floats, Floats]:
 
 
 def unobserved(kind: str, level: Level, lengths: Floats) -> Floats:
-    """The beliefs after each of some periods of which nothing is known."""
+    """Return the beliefs after each of some periods of which nothing is known."""
     nothing = np.zeros((len(lengths), len(level.gauge)))
     return Readings(kind, nothing, nothing, lengths).followed(level).beliefs[1:]
 
 
 def levels_ahead(model: Model, steps: int) -> list[tuple[Floats, Floats]]:
-    """For the rate and for the amounts: the mean and the variance (steps, N) of the log level, without its flutter."""
+    """Return the mean and variance (steps, N) of the log level of the rate and of the amounts, without shocks."""
     by_kind = dict.fromkeys(KINDS, (np.zeros((steps, len(model.names))),) * 2)
     if drift := model.drift:
         period = np.arange(steps) // drift.period
@@ -218,7 +218,7 @@ def levels_ahead(model: Model, steps: int) -> list[tuple[Floats, Floats]]:
 
 
 def rewound(model: Model, history: LossHistory) -> Model:
-    """The model at the start of a history, before it has seen any loss."""
+    """Return the model at the start of a history, before it has seen any loss."""
     calendar, drift = model.calendar, model.drift
     if calendar and history.dates is not None:
         calendar = calendar.at(history.dates[0], history._holidays)
@@ -228,7 +228,7 @@ def rewound(model: Model, history: LossHistory) -> Model:
 
 
 def advanced(model: Model, history: LossHistory) -> Model:
-    """The model at the end of a history: on that date, and with its levels brought up to it.
+    """Return the model at the end of a history: on that date, and with its levels brought up to it.
 
     The levels go on from the model's own date. Where the history ends before that, or either has no dates, they
     are found again from this history alone.

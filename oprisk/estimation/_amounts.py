@@ -22,25 +22,11 @@ from oprisk import _checks, noise
 from oprisk._checks import Floats
 from oprisk.errors import InputError
 from oprisk.estimation._arguments import Terms
-from oprisk.estimation._estimates import (
-    AT_BOUND,
-    ESTIMATED,
-    FIXED,
-    NOT_IDENTIFIED,
-    Estimate,
-    Quantity,
-)
+from oprisk.estimation._estimates import AT_BOUND, ESTIMATED, FIXED, NOT_IDENTIFIED, Estimate, Quantity
 from oprisk.estimation._external import External
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._likelihood import Observations
-from oprisk.estimation._one_law import (
-    Candidate,
-    LawFit,
-    Solution,
-    Values,
-    candidate,
-    choose,
-)
+from oprisk.estimation._one_law import Candidate, LawFit, Solution, Values, candidate, choose
 from oprisk.estimation._pooling import PooledTails, Recorded, can_pool, excesses
 from oprisk.estimation._settings import FitSettings
 from oprisk.estimation._tails import TAIL_FAMILIES

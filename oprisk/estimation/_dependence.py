@@ -98,7 +98,7 @@ def _clusters(pairs: Coincidences, bar: float) -> list[list[int]]:
         x, mean = (table[np.ix_(live, live)] for table in (seen, chance))
         x = np.maximum(x, mean)
         gain = np.triu(x * np.log(x / mean) - x + mean, 1)
-        if gain.max() < bar:
+        if gain.max() <= bar:  # at a bar of 0, equality would join a cluster to itself
             break
         i, j = (live[k] for k in np.unravel_index(gain.argmax(), gain.shape))
         clusters[i] += clusters.pop(j)

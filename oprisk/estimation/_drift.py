@@ -129,7 +129,7 @@ class _LevelSearch:
             log_bayes_factor, posterior = compare_strengths(wholes, prior, self.settings)
             return log_bayes_factor, posterior[None]
         drifts, posterior = self.calibration[:, NOISE] > 0, np.zeros((len(self.calibration), len(tried)))
-        alike = [prior * (sizes == volatility) for volatility in np.unique(sizes)]
+        alike = [prior * (sizes == size) for size in np.unique(sizes)]
         by_process = np.transpose([own for _, own in log_likelihoods])[drifts]
         log_bayes_factor, posterior[drifts] = compare_pooled(by_process, [prior, *alike], self.settings)
         return log_bayes_factor, posterior
@@ -138,7 +138,8 @@ class _LevelSearch:
         sizes = self.settings.largest_shock * _SHOCKS
         prior = 1 / (1 + (sizes[1:] / self.settings.volatility_prior_scale) ** 2)
         evidence, posterior = self.compare(rows, slice(FLUTTER, None), sizes[:, None], prior, sizes[1:])
-        supported = (evidence > math.log(self.settings.shock_bayes_factor)) & (posterior[:, 0] < 0.5)
+        supported = posterior[:, 0] < 1 - self.settings.shock_probability
+        supported &= evidence > math.log(self.settings.shock_bayes_factor)
         self.motion[rows, FLUTTER] = np.where(supported, posterior @ sizes, 0.0)
 
     def fit_walk(self, rows: slice, shares: tuple[float, ...] = (0.0,)) -> float:
@@ -176,7 +177,7 @@ class _LevelSearch:
         (lead, first, self.motion), order = alone[0], [rows for _, rows, _ in alone]
         if lead > 0 or always:
             for rows in [*order[1:], first]:
-                if self.fit_walk(rows) > 0:
+                if self.fit_walk(rows) > math.log(settings.jump_bayes_factor):
                     self.fit_walk(rows, _JUMP_SHARES)
         else:
             self.motion[:, :FLUTTER] = 0.0

@@ -408,6 +408,13 @@ class EventsForm:
         dispersions = np.array([self.rates[i].count_law.dispersion for i in self.records if parts.active[i]])
         dependence = parts.dependence(dispersions, self.base, excess) if parts.active.any() else None
         drift = Drift(PERIOD[history.step], parts.level, self.amount_level)
+        try:
+            drift.check(history.step, history.names)
+        except InputError:
+            raise InputError(
+                "The fitted drift is wider than a model can hold. Fit recent years (--start), switch it off "
+                "(--drift off), or give lower settings of least_volatility and shortest_memory."
+            ) from None
         model = model.replace(
             calendar=parts.calendar,
             drift=drift if drift.levels else None,

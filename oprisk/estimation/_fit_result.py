@@ -25,16 +25,7 @@ from oprisk.estimation._one_law import Candidate
 from oprisk.estimation._rates import Effects
 from oprisk.estimation._settings import FitSettings
 from oprisk.history import LossHistory
-from oprisk.model import (
-    RARE,
-    TYPICAL,
-    Model,
-    count_words,
-    factor,
-    links,
-    part_lines,
-    scenario_lines,
-)
+from oprisk.model import RARE, TYPICAL, Model, count_words, factor, links, part_lines, scenario_lines
 from oprisk.noise import Law, Spliced
 
 _WITHOUT_INTERVAL = (FIXED, NOT_IDENTIFIED)

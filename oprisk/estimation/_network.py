@@ -32,11 +32,11 @@ from oprisk.model import WEEK, log_phi, phi_inverse, running_counts, window_coun
 _YEAR = {"hour": 8766.0, "day": 365.25, "business-day": 260.89, "week": 52.18, "month": 12.0}
 _SEASON_PARTS, _TREND_PARTS = 24, 128
 _RIDGE = 1e-6  # keeps a coefficient finite where a regressor rules losses out, or repeats another
+_INFLATED = 1.5  # a coupling this many times what is left of it beside the calendar is remarked on
 
 # By group: the slopes of the predictor in the coefficients, and the score and the information of the predictor.
 Slopes = tuple[Floats, Floats, Floats]
 Objective = Callable[[Floats], tuple[float, Callable[[], Slopes]]]
-_INFLATED = 1.5  # a coupling this many times what is left of it beside the calendar is remarked on
 
 
 class Pattern(NamedTuple):

@@ -28,8 +28,7 @@ _LOWEST, _HIGHEST = np.log(1e-290), np.log(MAX_AMOUNT) - 1
 
 
 class Credibility(NamedTuple):
-    """For each process: the share that it borrows, the blend, the variance that is left, and the chance that
-    it is an odd one out."""
+    """Each process has the share that it borrows, its blend, that blend's variance, and its chance of being odd."""
 
     borrowed: Floats
     value: Floats
@@ -62,9 +61,8 @@ def credibility(
     blends = values + share * (middle - values)
     value = (weight * blends).sum(axis=(0, 1))
     variance = weight * (share * apart + share**2 * middle_variance + (blends - value) ** 2)
-    return Credibility(
-        (weight * share).sum(axis=(0, 1)), value, variance.sum(axis=(0, 1)), weight[1].sum(axis=0)
-    )
+    borrowed = (weight * share).sum(axis=(0, 1))
+    return Credibility(borrowed, value, variance.sum(axis=(0, 1)), weight[1].sum(axis=0))
 
 
 def _centre_and_spread(sample: LogSample) -> tuple[float, float]:
@@ -349,11 +347,12 @@ def excesses(curves: Floats, recorded: Sequence[Recorded], rarer: Floats | float
     for i, one in enumerate(recorded):
         excess = np.exp(np.minimum(curves[..., i, :], _HIGHEST)) - one.threshold
         own = np.log(np.maximum(excess, one.excess.min() * 1e-3))
-        # Amounts smaller than any on record go on down, half as steeply as those above them.
+        # Amounts smaller than any on record go on down, less steeply than those above them.
         k, above = np.searchsorted(DEPTHS, min(1 / len(one.excess), 0.25) * np.array([1, 4]))
         above = max(above, k + 1)  # the first depths lie so far apart that both can find the same one
         slope = (own[..., above] - own[..., k]) / np.log(DEPTHS[above] / DEPTHS[k])
-        lower = own[..., k, None] + np.minimum(slope / 2, 1.0)[..., None] * np.log(DEPTHS[:k] / DEPTHS[k])
+        slope = np.minimum(slope * one.settings.lower_slope_share, 1.0)
+        lower = own[..., k, None] + slope[..., None] * np.log(DEPTHS[:k] / DEPTHS[k])
         own[..., :k] = np.minimum(own[..., :k], lower)
         logs[..., i, :] = _covering_record(own, one.excess, one.settings.record_chance, np.asarray(rarer))
     return np.exp(rising(np.clip(logs, _LOWEST, _HIGHEST) - _LEAST_SLOPE * DEPTHS) + _LEAST_SLOPE * DEPTHS)

@@ -5,6 +5,7 @@ other seeds, and with the real ledgers in view. Whatever else could move a figur
 each version in `_versions` the value that keeps its fits, and run bench/settings.py for the manual's table.
 """
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from numbers import Integral
@@ -87,6 +88,8 @@ class FitSettings(Shown):
         "A tail that expects fewer amounts than this to reach the largest on record loses weight.")
     record_chance: float = _setting(0.02, 0.001, 0.5,
         "The fitted law gives the largest amount on record at least this chance in a history as long.")
+    lower_slope_share: float = _setting(0.5, 0, 1,
+        "Below the smallest amount on record, the log quantiles fall by this share of the slope above it.")
     outlying_tail_distance: float = _setting(0.5, 0.05, 10,
         "A tail that ends over this many standard deviations from the average counts for less in it.")
     fewest_in_tail: int = _setting(16, 4, 256,
@@ -233,6 +236,8 @@ class FitSettings(Shown):
         "Without one, the processes' own random walks are kept if their Bayes factor exceeds this.")
     shock_bayes_factor: float = _setting(3.0, 0.01, 1e12,
         "Shocks that last one month are kept if their Bayes factor exceeds this.")
+    shock_probability: float = _setting(0.5, 0, 1,
+        "A process has such shocks only if their posterior probability there exceeds this.")
     largest_shock: float = _setting(1.0, 0.1, 3,
         "The standard deviation of such a shock to the log level is at most this.")
     least_volatility: float = _setting(0.025, 0.005, 0.1,
@@ -247,6 +252,8 @@ class FitSettings(Shown):
         "A time of mean reversion is tried only up to this many times the length of the history.")
     short_memory_prior: float = _setting(0.25, 0.01, 10,
         "The shortest time has this prior weight against 1, since a shock or a season can pass for it.")
+    jump_bayes_factor: float = _setting(1.0, 0.01, 1e12,
+        "Jumps are tried only in a random walk whose Bayes factor without them exceeds this.")
     jump_prior: float = _setting(0.5, 0.01, 10,
         "A walk with jumps has this prior weight, where one without has 1.")
     least_jump_share: float = _setting(0.1, 0, 1,
@@ -286,10 +293,8 @@ class FitSettings(Shown):
 
     def _overrides(self) -> list[str]:
         """Return each setting that differs from its version's, as `name=value`."""
-        own = vars(self)
-        return [
-            f"{name}={own[name]}" for name, usual in _values_of(self.version).items() if own[name] != usual
-        ]
+        own, usual = vars(self), _values_of(self.version)
+        return [f"{name}={own[name]}" for name in SETTINGS if own[name] != usual[name]]
 
     def _heading(self) -> str:
         overrides = ", ".join(self._overrides())
@@ -304,9 +309,8 @@ class FitSettings(Shown):
 
 
 SETTINGS = {own.name: own for own in fields(FitSettings) if own.metadata}
-FitSettings.__doc__ = (FitSettings.__doc__ or "").rstrip() + "".join(
-    f"\n{indent}{name} : {type(own.default).__name__}\n{indent}    {own.metadata['meaning']}"
-    for indent in [(FitSettings.__doc__ or "").rpartition("\n")[2].rstrip("-")]  # Python 3.13 strips it
+FitSettings.__doc__ = inspect.cleandoc(FitSettings.__doc__ or "") + "".join(
+    f"\n{name} : {type(own.default).__name__}\n    {own.metadata['meaning']}"
     for name, own in SETTINGS.items()
 )
 

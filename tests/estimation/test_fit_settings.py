@@ -153,6 +153,19 @@ def test_one_family_of_tail_can_be_fitted_alone(history, family):
         assert_allclose(own.severity.amounts, limit.severity.amounts, rtol=1e-6)
 
 
+def test_a_pair_with_no_excess_is_not_grouped_at_the_lowest_bar():
+    losses = np.tile([[1.0, 0.0], [0.0, 2.0], [0.0, 0.0]], (20, 1))
+    settings = {"dependence_bayes_factor": 1, "group_penalty": 0}
+    assert oprisk.fit(oprisk.LossHistory(losses), 0, settings=settings).model.dependence is None
+
+
+def test_a_drift_that_no_model_can_hold_is_refused_in_the_terms_of_a_fit():
+    settings = {"least_volatility": 0.1, "shortest_memory": 4, "longest_memory_ratio": 100}
+    history = history_of(Shape(257, 7, 1000, "constant", seed=1280, timing="ended"))
+    with pytest.raises(InputError, match="The fitted drift is wider than a model can hold"):
+        oprisk.fit(history, 0, settings=settings | {"shared_rate_events": 1000})
+
+
 # What a module's numbers may be, if they are not settings.
 NOT_SETTINGS = {
     "a numerical guard, step, tolerance or batch": {
