@@ -260,12 +260,15 @@ class LossHistory(Immutable, Shown):
         _checks.each_process("threshold", threshold, threshold >= self.threshold, self.names, rule)
         if np.array_equal(threshold, self.threshold):
             return self
+        kept = self.events.amount >= threshold[self.events.process]
+        return self._keeping(kept)._with(threshold=frozen(threshold.copy()))
+
+    def _keeping(self, kept: NDArray[np.bool_]) -> "LossHistory":
+        """Return it with only these of its events."""
         step, process, amount = self.events
-        kept = amount >= threshold[process]
-        events = Events(step[kept], process[kept], amount[kept])
-        losses = np.zeros_like(self.losses)
+        events, losses = Events(step[kept], process[kept], amount[kept]), np.zeros_like(self.losses)
         np.add.at(losses, (events.step, events.process), events.amount)
-        return self._with(losses=losses, events=events, threshold=frozen(threshold.copy()))
+        return self._with(losses=losses, events=events)
 
     def _in_order_of(self, model: Model) -> "LossHistory":
         """With the model's processes. One that a loss file does not name had no loss in that period."""

@@ -18,14 +18,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def few_draws():
-    """Dozens of runs get an interval that they do not look at. tests/risk/test_interval.py has the usual one."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("oprisk.risk._uncertainty.DRAWS", 40)
-        yield
-
-
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public loss files, which are not ours to distribute."""

@@ -9,6 +9,7 @@
 #   _one_law     fits one of the `_families` to amounts or to a noise: it maximises a `_likelihood` by `_newton`
 #   _noise_form  fits eq. 1 as it stands, by likelihood or by the paper's event `_classes`
 #   _top_up      adds the scenarios
+#   _refits      fits the amounts otherwise, to show what the capital rests on
 
 from oprisk._exports import export
 from oprisk.estimation._amounts import TailEvidence, tail_table
@@ -21,6 +22,7 @@ from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._fit import fit, with_severity
 from oprisk.estimation._fit_result import Fit
 from oprisk.estimation._one_law import Candidate, fit_severity
+from oprisk.estimation._refits import WITHOUT_EXTERNAL, refits
 from oprisk.estimation._settings import FitSettings
 from oprisk.estimation._top_up import TopUp, add_scenarios
 

@@ -20,8 +20,10 @@ import numpy as np
 
 from oprisk import _checks, noise
 from oprisk._checks import Floats
+from oprisk._tracking import LogAmounts, Periods
 from oprisk.errors import InputError
-from oprisk.estimation._arguments import Terms
+from oprisk.estimation._arguments import Switch, Terms
+from oprisk.estimation._drift import fit_amount_level
 from oprisk.estimation._estimates import AT_BOUND, ESTIMATED, FIXED, NOT_IDENTIFIED, Estimate, Quantity
 from oprisk.estimation._external import External
 from oprisk.estimation._families import LAW_NAMES
@@ -30,14 +32,14 @@ from oprisk.estimation._one_law import Candidate, LawFit, Solution, Values, cand
 from oprisk.estimation._pooling import PooledTails, Recorded, can_pool, excesses
 from oprisk.estimation._settings import FitSettings
 from oprisk.estimation._tails import TAIL_FAMILIES
-from oprisk.model import MAX_AMOUNT, RARE, TYPICAL, AmountLaw, EventLaw
+from oprisk.history import LossHistory
+from oprisk.model import MAX_AMOUNT, PERIOD, RARE, TYPICAL, AmountLaw, EventLaw, Level
 from oprisk.noise import Averaged, Law
 from oprisk.noise._averaged import DEPTHS
 
 _SHRINKING = {"lognormal", "weibull", "gamma"}  # the families whose limit is a constant
 _NUDGE = 1e-3  # of a standard error, for a difference; less where that would leave the range of a shape
 _AT_ONCE = 256  # draws in memory
-_LARGEST = ("largest", "second largest", "third largest")
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +86,6 @@ class Losses:
         """Return whether nothing is said of their law, and there is one to find."""
         default = replace(self.terms, laws=LAW_NAMES, rules=(), tail_rules=())
         return self.terms == default and len(self.recorded) > 0 and not self.constant
-
-    def without(self, k: int) -> "Losses":
-        return replace(self, recorded=np.delete(self.recorded, k), scales=np.delete(self.scales, k))
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,28 +248,60 @@ def _recorded(losses: Losses) -> Recorded:
     return Recorded.of(data.amount, ~data.censored, losses.terms.threshold, losses.terms.settings)
 
 
+class AmountPlan(NamedTuple):
+    """What the fit of the amounts needs beside a history. The `terms` are of the processes in the events form."""
+
+    terms: Mapping[int, Terms]
+    caps: Floats
+    unit: float
+    drift: Switch
+    external: External | None
+    settings: FitSettings
+
+    def level(self, history: LossHistory) -> tuple[Level | None, Floats]:
+        """Return the level of the amounts, if they drift, and what it multiplied each event's excess by."""
+        free, found = np.zeros(len(history.names), dtype=bool), None
+        for i, own in self.terms.items():
+            stated = isinstance(own.laws, Law) or own.rules or own.tail_rules
+            free[i] = not stated and history.losses[:, i].any()
+        if "amounts" in self.drift.kinds and self.terms:
+            periods = Periods.cut(history.steps, PERIOD[history.step])
+            amounts = LogAmounts.of(history, history.threshold, self.caps, periods)
+            found = fit_amount_level(amounts, free, self.drift.always, self.settings)
+        return found or (None, np.ones(len(history.events.amount)))
+
+
 @dataclass(frozen=True, eq=False)
 class Severities:
-    """`losses` are by the number of the process, and those of the `members` are in the `pool`."""
+    """The fit of all the amounts. `losses` are by the number of the process, and the `members` share the `pool`."""
 
+    plan: AmountPlan
+    level: Level | None
+    scales: Floats
     losses: Mapping[int, Losses]
     members: tuple[int, ...]
     pool: PooledTails | None
     names: Sequence[str]
 
     @classmethod
-    def of(
-        cls,
-        losses: Mapping[int, Losses],
-        names: Sequence[str],
-        external: External | None,
-        settings: FitSettings,
-    ) -> Self:
+    def of(cls, history: LossHistory, plan: AmountPlan, like: Self | None = None) -> Self:
+        """Fit the level and then the tails. A tail is kept from the fit that it is `like`, if its amounts are too."""
+        (level, scales), (_, process, amount), names = plan.level(history), history.events, history.names
+        losses = {
+            i: Losses(amount[process == i], scales[process == i], own, plan.caps[i], plan.unit)
+            for i, own in plan.terms.items()
+        }
+        known = like.pool if like else None
         recorded = {i: _recorded(own) for i, own in losses.items() if own.left_to_the_data}
+        if like and known:
+            before = zip(like.members, known.recorded, strict=True)
+            recorded |= {
+                i: one for i, one in before if np.array_equal(like.losses[i].amounts, losses[i].amounts)
+            }
         members = tuple(recorded) if can_pool(list(recorded.values())) else ()
-        outside = external.samples(names, [names[i] for i in members], settings) if external else ()
-        pool = PooledTails.of(list(recorded.values()), outside) if members else None
-        return cls(losses, members, pool, names)
+        outside = plan.external and plan.external.samples(names, [names[i] for i in members], plan.settings)
+        pool = PooledTails.of(list(recorded.values()), outside or (), known) if members else None
+        return cls(plan, level, scales, losses, members, pool, names)
 
     def _averaged(self, members: Sequence[int], amounts: Floats) -> dict[int, Averaged]:
         """Return the law of each member, from its row of quantiles."""
@@ -345,28 +376,8 @@ class Severities:
             return None
         return self._laws(self.members, PooledTails.of(self.pool.recorded, (), self.pool))
 
-    def without_each_largest(self) -> Iterator[tuple[str, int, dict[int, EventLaw]]]:
-        """Yield the rank in words, the process, and the laws that change. A loss that no fit can spare is skipped."""
-        tops = [
-            (-own.recorded[k], i, int(k))
-            for i, own in self.losses.items()
-            for k in np.argsort(own.recorded)[-len(_LARGEST) :]
-        ]
-        for rank, (_, i, k) in zip(_LARGEST, sorted(tops), strict=False):
-            try:
-                yield rank, i, self._with(i, self.losses[i].without(k))
-            except InputError:
-                continue
-
-    def _with(self, i: int, losses: Losses) -> dict[int, EventLaw]:
-        if not self.pool or i not in self.members:
-            return {i: fit_amounts(losses).law}
-        pool, changed = self.pool, {**self.losses, i: losses}
-        kept = [k for k, j in enumerate(self.members) if len(changed[j].amounts)]
-        members = tuple(self.members[k] for k in kept)
-        recorded = [
-            _recorded(losses) if j == i else pool.recorded[k] for k, j in zip(kept, members, strict=True)
-        ]
-        if not can_pool(recorded):
-            return {j: fit_amounts(changed[j]).law for j in members}
-        return self._laws(members, PooledTails.of(recorded, [pool.outside[k] for k in (*kept, -1)], pool))
+    def laws_unlike(self, other: Self) -> dict[int, EventLaw]:
+        """Return the laws of the members, and of each further process whose amounts are not the `other` fit's."""
+        same = {i for i, own in self.losses.items() if np.array_equal(own.amounts, other.losses[i].amounts)}
+        alone = self.losses.keys() - self.members - same.difference(other.members)
+        return self.laws | {i: self.fit(i).law for i in alone}

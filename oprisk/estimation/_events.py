@@ -15,9 +15,9 @@ import numpy as np
 from oprisk import _checks, noise
 from oprisk._checks import Bools, Floats, Ints
 from oprisk._text import first_few
-from oprisk._tracking import LogAmounts, advanced, rewound
+from oprisk._tracking import advanced, rewound
 from oprisk.errors import InputError
-from oprisk.estimation._amounts import AmountFit, Losses, Severities
+from oprisk.estimation._amounts import AmountFit, AmountPlan, Severities
 from oprisk.estimation._arguments import Switches, Terms, split_rules
 from oprisk.estimation._counts import (
     CountFit,
@@ -30,7 +30,7 @@ from oprisk.estimation._counts import (
     has_at_most_one,
     identified,
 )
-from oprisk.estimation._drift import Era, fit_amount_level, latest_era
+from oprisk.estimation._drift import Era, latest_era
 from oprisk.estimation._estimates import (
     ESTIMATED,
     FIXED,
@@ -50,7 +50,6 @@ from oprisk.model import (
     Drift,
     Driver,
     EventLaw,
-    Level,
     Model,
     day_words,
     drive,
@@ -59,7 +58,6 @@ from oprisk.model import (
     phi,
     phi_inverse,
 )
-from oprisk.noise import Law
 
 _NEVER = -60.0  # a lambda theta beyond any event that the engine draws
 
@@ -269,8 +267,7 @@ class EventsForm:
         drivers: Sequence[Driver],
         external: External | None,
     ) -> None:
-        self.external, self.settings = external, terms[0].settings
-        self.history, self.terms, self.caps, self.unit = history, terms, caps, unit
+        self.history, self.terms, self.unit, self.settings = history, terms, unit, terms[0].settings
         self.records = {i: SingleEvents.of(history, i) for i in range(len(terms)) if terms[i].events}
         events, busy = np.array([own.events for own in terms]), np.count_nonzero(history.losses, axis=0)
         single = np.array(
@@ -283,8 +280,8 @@ class EventsForm:
         self.parts = RateParts(history, switches, self.settings, active, drifting, single, drivers)
         self.base = np.ones(history.losses.shape)
         self.rates: dict[int, RateFit] = {}
-        self.amount_level: Level | None = None
-        self.scales = np.ones(len(history.events.amount))
+        of_amounts = {i: split_rules(terms[i])[1] for i in self.records}
+        self.amount_plan = AmountPlan(of_amounts, caps, unit, switches.drift, external, self.settings)
         self._refit()
 
     def _refit(self) -> None:
@@ -317,15 +314,6 @@ class EventsForm:
         self._fit_rates(t_star, list(self.records))
         if "rate" in self.parts.switches.drift.kinds:
             self._find_eras()
-        if "amounts" in self.parts.switches.drift.kinds:
-            free = [
-                not isinstance(own.laws, Law) and not split_rules(own)[1].rules and not own.tail_rules
-                for own in self.terms
-            ]
-            amounts = LogAmounts.of(self.history, self.history.threshold, self.caps, self.parts.periods)
-            always = self.parts.switches.drift.always
-            if found := fit_amount_level(amounts, self.parts.active & free, always, self.settings):
-                self.amount_level, self.scales = found
 
     def _fit_rates(self, t_star: Ints, which: list[int]) -> None:
         history = self.history
@@ -353,14 +341,7 @@ class EventsForm:
 
     @cached_property
     def severities(self) -> Severities:
-        process = self.history.events.process
-        losses = {
-            i: Losses(
-                own.amounts, self.scales[process == i], split_rules(self.terms[i])[1], self.caps[i], self.unit
-            )
-            for i, own in self.records.items()
-        }
-        return Severities.of(losses, self.history.names, self.external, self.settings)
+        return Severities.of(self.history, self.amount_plan)
 
     def row(self, i: int) -> EventFit:
         rates, amounts, losses = self.rates[i], self.severities.fit(i), self.severities.losses[i]
@@ -404,10 +385,10 @@ class EventsForm:
         if not self.records:
             return model
         history, parts, (_, process, amount) = self.history, self.parts, self.history.events
-        excess = (amount - history.threshold[process]) / self.scales
+        excess = (amount - history.threshold[process]) / self.severities.scales
         dispersions = np.array([self.rates[i].count_law.dispersion for i in self.records if parts.active[i]])
         dependence = parts.dependence(dispersions, self.base, excess) if parts.active.any() else None
-        drift = Drift(PERIOD[history.step], parts.level, self.amount_level)
+        drift = Drift(PERIOD[history.step], parts.level, self.severities.level)
         try:
             drift.check(history.step, history.names)
         except InputError:

@@ -7,11 +7,11 @@ from oprisk import plots
 from oprisk._table import Table
 from oprisk._text import capitalised, percent
 from oprisk._units import rounded
-from oprisk.estimation import TailEvidence, tail_table
+from oprisk.estimation import WITHOUT_EXTERNAL, TailEvidence, tail_table
 from oprisk.record import Contents
 from oprisk.report._blocks import Cell, Plot, Section
 from oprisk.report._phrases import gross, joined, not_run
-from oprisk.risk import WITHOUT_EXTERNAL, Uncertainty
+from oprisk.risk import Uncertainty
 
 
 def uncertainty(run: Contents) -> Section:
@@ -69,7 +69,7 @@ def _rests_on(spread: Uncertainty) -> Iterator[Table]:
         [capitalised(words), figure, f"{figure / var:,.2f}" if var else "\u2013"] for words, figure in cases
     ]
     if spread.rests_on:
-        note = "Each row fits the amounts again, and leaves the couplings and the drift as they are."
+        note = "Each row fits the amounts and their drift again. Its figure is good to a few percent."
         yield Table(
             ["Fit", f"VaR {percent(spread.level)}", "Ratio"], rows, title="VaR under other fits", note=note
         )

@@ -24,7 +24,7 @@ from oprisk.risk._savings import Saving
 from oprisk.risk._scenario_effects import ScenarioEffect, ScenarioEffects, ScenariosAnalysis
 from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, a_year, setting_of
 from oprisk.risk._stresses import Stresses, StressesAnalysis
-from oprisk.risk._surrogate_draws import WITHOUT_EXTERNAL, Sensitivity
+from oprisk.risk._surrogate_draws import Sensitivity
 from oprisk.risk._uncertainty import UncertaintyAnalysis, parameter_uncertainty
 from oprisk.risk._uncertainty_result import Uncertainty
 from oprisk.risk._warnings import FAR, enough_for

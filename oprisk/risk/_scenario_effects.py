@@ -95,26 +95,26 @@ class ScenarioEffects(Result):
     # `capital` and `alone` with their intervals, by the scenario's name, and for all together by None.
     _changes: dict[str | None, tuple[CapitalChange, CapitalChange]] = field(default_factory=dict)
 
-    def _fields(self, name: str | None) -> dict[str, Any]:
+    def _row(self, name: str | None) -> dict[str, Any]:
         capital, alone = self._changes[name]
         effect = self.together if name is None else self.each[name]
         return effect._asdict() | {"capital_interval": capital.interval, "alone_interval": alone.interval}
 
     def _figures(self) -> dict[str, Any]:
-        each = {name: json_fields(self._fields(name)) for name in self.each}
-        return {"trajectories": self.trajectories, "each": each, "together": json_fields(self._fields(None))}
+        each = {name: json_fields(self._row(name)) for name in self.each}
+        return {"trajectories": self.trajectories, "each": each, "together": json_fields(self._row(None))}
 
     def _words(self) -> dict[str, Any]:
         return {"stated": [scenario.to_dict() for scenario in self.model.scenarios]}
 
     def _table(self) -> Table:
-        rows = [{"kind": "scenario", "name": name, **self._fields(name)} for name in self.each]
-        return Table.of([*rows, {"kind": "total", "name": "All", **self._fields(None)}])
+        rows = [{"kind": "scenario", "name": name, **self._row(name)} for name in self.each]
+        return Table.of([*rows, {"kind": "total", "name": "All", **self._row(None)}])
 
     def _summary(self) -> Blocks:
         several, rows = len(self.each) > 1, []
         for name in [*self.each, None] if several else self.each:
-            (capital, alone), fields = self._changes[name], self._fields(name)
+            (capital, alone), fields = self._changes[name], self._row(name)
             rows.append(
                 {
                     "Scenario": name or "All together",

@@ -1,8 +1,9 @@
-"""How far VaR moves over the models that the data allow, and what it rests on: by the surrogate, so in a moment."""
+"""How far VaR moves over the models that the data allow, and what it rests on. The surrogate makes both quick."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -11,24 +12,31 @@ from oprisk import _checks, _files
 from oprisk._checks import frozen
 from oprisk.errors import InputError
 from oprisk.insurance import NO_COVER, Cover
-from oprisk.model import EventLaw, Model
-from oprisk.risk._figures import NORMAL_975
-from oprisk.risk._setting import Setting
+from oprisk.model import Model
+from oprisk.risk._experiment import Experiment
+from oprisk.risk._figures import NORMAL_975, Figures
+from oprisk.risk._setting import Setting, choose_basis, on_basis
 from oprisk.risk._surrogate import Surrogate
 from oprisk.risk._total_law import TotalLaw
+from oprisk.simulation import going_on
 
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
 
-WITHOUT_EXTERNAL = "without the external losses"
 _RAREST = 1e-6  # of the sums that count towards a mean, as in a simulation of the usual size
+# The surrogate gives a refit's VaR to about 1% if its own is within this ratio of the simulated VaR, its common factor
+# has less than this variance, and the amounts do not drift. Elsewhere it has been off by half.
+_CLOSE, _CALM = 1.05, 0.1
+_FEWEST = (
+    8192  # trajectories of a refit that is simulated. It takes a quarter of the capital's if that is more
+)
 
 
 class Sensitivity(NamedTuple):
     """The total's VaR had the amounts been fitted otherwise: one row of `Uncertainty.rests_on`.
 
-    Only the laws of the amounts are fitted again. VaR can rise without a large loss, where the amounts drift or the
-    rest then look less bounded.
+    The amounts and their drift are fitted again, and any scenarios are topped up again. The figure is that of a whole
+    new study to within a few percent. VaR can rise without a large loss, where the rest then look less bounded.
 
     Attributes
     ----------
@@ -114,39 +122,46 @@ def drawn_models(fit: "Fit", setting: Setting, count: int) -> tuple[Model, ...]:
     return tuple(models)
 
 
-def _refitted(fit: "Fit", model: Model) -> Iterator[tuple[str, str | None, Model]]:
-    """Only the laws of the amounts are fitted again. The drift and the couplings stay."""
-    severities = fit._severities
+def _sensitivities(
+    fit: "Fit", surrogate: Surrogate, rough: float, fitted: Figures, count: int
+) -> Iterator[Sensitivity]:
+    """Yield each refit's VaR on the scale of the surrogate, whose `rough` VaR stands for that of the `fitted` figures.
 
-    def having(laws: Mapping[int, EventLaw], fewer: int | None = None) -> Model:
-        events = list(model.events)
-        for i, fitted in enumerate(events):
-            assert fitted
-            law = laws.get(i, fitted)
-            frequency = 1 - 1 / len(severities.losses[i].recorded) if i == fewer else fitted.frequency
-            events[i] = replace(fitted, severity=law.severity, excess=law.excess, frequency=frequency)
-        return model._with(events=tuple(events))
+    Where the surrogate cannot be trusted, the refit is simulated beside the fitted model on common random numbers.
+    """
+    from oprisk.estimation import refits  # not at the top: a saved model needs none of that stage
 
-    for rank, i, refitted in severities.without_each_largest():
-        yield (
-            f"without the {rank} loss",
-            model.names[i] if len(model.names) > 1 else None,
-            having(refitted, i),
+    setting, (low, high) = surrogate.setting, fitted.value_at_risk_interval
+    trusted = low / _CLOSE <= rough <= high * _CLOSE and surrogate.mixing < _CALM
+
+    @functools.cache
+    def simulated() -> tuple[Experiment, float]:
+        experiment = Experiment.of_many_cases(
+            setting, None, max(count // 4, min(count, _FEWEST)), [setting.model]
         )
-    for family, laws in severities.under_each_family():
-        yield f"with {family} tails alone", None, having(laws)
-    if alone := severities.without_external():
-        yield WITHOUT_EXTERNAL, None, having(alone)
+        return experiment, experiment.base_totals.figures(setting.level).value_at_risk
+
+    for change, process, refit, history in refits(fit):
+        today = going_on(refit, history if setting.start is fit.history else setting.start)
+        model = on_basis(today, choose_basis(today, setting.basis))
+        if trusted and not any(one.drift and one.drift.amounts for one in (model, setting.model)):
+            yield Sensitivity(change, process, surrogate.sums_of(model)[0].quantile(1 - setting.level))
+        else:
+            experiment, base = simulated()
+            var = experiment.totals(model).figures(setting.level).value_at_risk
+            yield Sensitivity(change, process, var * rough / base if base and rough else var)
 
 
 def by_surrogate(
     fit: "Fit",
     setting: Setting,
     models: tuple[Model, ...],
+    simulated: Figures,
+    count: int,
     report: Callable[[float], None],
     cover: Cover = NO_COVER,
 ) -> SurrogateFigures:
-    """`report` is told the share that is done."""
+    """`simulated` are the fitted model's figures from `count` trajectories. `report` is told the share done."""
     surrogate, tail, sums = Surrogate(setting), 1 - setting.level, list[TotalLaw]()
     at_estimates, *net = surrogate.sums_of(setting.model, cover)
     for done, model in enumerate(models, 1):
@@ -165,9 +180,6 @@ def by_surrogate(
         [mix.quantile(tail * math.exp(sign * reach)) for sign in (1, -1)],
         [one.quantile(tail) for one in sums],
         [one.quantile(tail) for one in net],
-        [
-            Sensitivity(change, process, surrogate.sums_of(model)[0].quantile(tail))
-            for change, process, model in _refitted(fit, setting.model)
-        ],
+        list(_sensitivities(fit, surrogate, fitted[0], simulated, count)),
         surrogate.mixing,
     )

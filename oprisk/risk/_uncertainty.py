@@ -122,7 +122,7 @@ def parameter_uncertainty(
     experiment = Experiment(setting, sampling, given, threads=threads, progress=progress, passes=2)
     fitted, count = experiment.base_totals.figures(setting.level), experiment.count
     models = drawn_models(model, setting, draws)
-    spread = by_surrogate(model, setting, models, experiment.meter.of(count))
+    spread = by_surrogate(model, setting, models, fitted, count, experiment.meter.of(count))
     return _scaled(spread, setting, count, fitted, models, experiment.warnings)
 
 
@@ -245,7 +245,7 @@ class UncertaintyAnalysis(Analysis):
             return _scaled(draws, setting, count, capital.total)
         if isinstance(draws, int) and is_quick(source):
             models, report = drawn_models(source, setting, draws), Meter(shared.progress, count).of(count)
-            spread = by_surrogate(source, setting, models, report, shared.cover)
+            spread = by_surrogate(source, setting, models, capital.total, count, report, shared.cover)
             return _scaled(spread, setting, count, capital.total, models)
         count = max(self.count(shared), len(draws) if isinstance(draws, tuple) else draws)
         return parameter_uncertainty(source, **vars(replace(self, trajectories=count)), **shared.keywords)

@@ -19,7 +19,7 @@ from oprisk.diagnostics._diagnosis import fit_warnings
 from oprisk.errors import MissingExtraError
 from oprisk.noise import Exponential, GeneralizedPareto
 from oprisk.reading._warnings import data_warnings
-from oprisk.report import _benchmarks, _blocks, _fit, _headline, _losses, _titles
+from oprisk.report import _blocks, _fit, _headline, _losses, _titles, _validation
 
 
 @pytest.fixture(scope="module")
@@ -270,12 +270,12 @@ def test_a_gap_to_the_benchmarks_counts_only_beyond_simulation_error(ours, place
         )
     }
     changed = dataclasses.replace(run, benchmarks=dataclasses.replace(run.benchmarks, models=models))
-    assert f"lies {place}" in _benchmarks.benchmarks(changed).lead
+    assert f"lies {place}" in _validation.benchmarks(changed).lead
 
 
 def test_the_benchmarks_say_why_a_run_from_another_start_has_another_var():
     fit = fit_of(chain())
     usual, other = (run_of(fit, benchmarks=True, start=start) for start in (None, np.ones((10, 2))))
     assert usual.capital.figure != other.capital.figure
-    notes = [_benchmarks.benchmarks(run).blocks[1].note for run in (usual, other)]
+    notes = [_validation.benchmarks(run).blocks[1].note for run in (usual, other)]
     assert ["starts from the end of the record" in note for note in notes] == [False, True]

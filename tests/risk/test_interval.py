@@ -12,7 +12,6 @@ from scipy import stats
 import oprisk
 from oprisk.noise._averaged import DEPTHS
 from oprisk.risk._total_law import TotalLaw
-from oprisk.risk._uncertainty import DRAWS
 
 
 @pytest.mark.parametrize(
@@ -96,8 +95,7 @@ def test_without_the_largest_loss_is_the_capital_of_that_ledger(severity):
     assert len(found.rests_on) == (3 if severity else 6)
 
 
-def test_a_default_run_has_it_says_which_figure_is_the_capital_and_reruns(tmp_path, monkeypatch):
-    monkeypatch.setattr("oprisk.risk._uncertainty.DRAWS", DRAWS)
+def test_a_default_run_has_it_says_which_figure_is_the_capital_and_reruns(tmp_path):
     fit, asked = fitted({"A": amounts(LOGNORMAL, 300)}), {"trajectories": 5000, "seed": 1, "forecast": False}
     run = oprisk.run(fit, **asked)
     alone = oprisk.parameter_uncertainty(fit, trajectories=5000, seed=1)

@@ -4,6 +4,8 @@ import json
 import math
 import re
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import oprisk
@@ -15,6 +17,7 @@ SMALL = {"name": "Small", "process": "Fraud", "amount": ["10m", "30m"], "once_in
 # The data alone imply more than this one states. Beside the others, which have used that up, it adds all of it.
 MILD = {"name": "Mild", "process": "Fraud", "amount": "9m", "once_in_years": 100}
 FLOOD = {"name": "Flood", "process": "Premises", "amount": "25m", "once_in_years": 200}
+FAMILIES = ("lognormal", "weibull", "pareto")
 SCENARIOS = [BIG, SMALL, MILD, FLOOD]
 STUDY = oprisk.Study(
     {
@@ -132,3 +135,59 @@ def test_controls_and_contagion_save_what_a_study_with_that_change_does():
     for control in run.controls.ranking:
         assert_is_the_difference(*control.saving[:2], run, run_of(STUDY.replace(**changes[control.process])))
     assert_is_the_difference(*run.controls.contagion[:2], run, run_of(STUDY.replace(coupling=None)))
+
+
+def ledger(volatility):
+    """Ten years of two processes, whose amounts share a level that moves each year by this volatility."""
+    rng = np.random.default_rng(1)
+    days, process = rng.integers(3650, size=700), rng.choice(["Fraud", "IT"], 700, p=[0.7, 0.3])
+    amounts = rng.lognormal(10, 1.5, 700) * np.exp(volatility * rng.standard_normal(10))[days // 365]
+    return pd.DataFrame({"date": np.datetime64("2015-01-01") + days, "process": process, "amount": amounts})
+
+
+def assert_rests_on_real_fits(frame, **options):
+    """The capital's own error is 1% in each study, and a refit's 2%. So 6% is well over two standard errors."""
+    dates = {"start": frame.date.min().date(), "end": frame.date.max().date()}
+
+    def fitted(losses=frame, **changed):
+        return oprisk.fit(oprisk.read_losses(losses, **dates), **options | changed)
+
+    real = {
+        f"without the {rank} loss": fitted(frame.drop(row))
+        for rank, row in zip(
+            ["largest", "second largest", "third largest"], frame.amount.nlargest(3).index, strict=True
+        )
+    }
+    for family in FAMILIES:
+        others = {f"{other}_prior": 0 for other in FAMILIES if other != family}
+        real[f"with {family} tails alone"] = fitted(settings=others)
+    if "external" in options:
+        real["without the external losses"] = fitted(external=None)
+    said = oprisk.parameter_uncertainty(fit := fitted(), seed=1, draws=40).rests_on
+    capitals = {change: oprisk.capital(one, seed=2).figure for change, one in real.items()}
+    assert {one.change: one.value_at_risk for one in said} == pytest.approx(capitals, rel=0.06)
+    return fit.model
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("volatility", [0, 1])
+def test_what_the_capital_rests_on_is_what_real_fits_give(volatility):
+    model = assert_rests_on_real_fits(ledger(volatility))
+    assert bool(model.drift and model.drift.amounts) == bool(volatility)
+
+
+def test_a_scenario_is_topped_up_again_in_each_refit():
+    scenario = oprisk.Scenario("Ring", "Fraud", ["5m", "40m"], [10, 500])
+    assert_rests_on_real_fits(ledger(0), scenarios=[scenario])
+
+
+@pytest.mark.slow
+def test_without_the_external_losses_is_what_a_real_fit_gives():
+    outside = ledger(0)[:200].assign(amount=1e6 + 1e6 * np.random.default_rng(2).pareto(1.2, 200))
+    assert_rests_on_real_fits(ledger(0), external=oprisk.read_losses(outside, threshold=1e6))
+
+
+@pytest.mark.slow
+def test_what_the_capital_of_the_sanctions_rests_on_is_what_real_fits_give(public_data):
+    """Its levels move so much that the surrogate, which serves steady ledgers, would be off by a sixth."""
+    assert_rests_on_real_fits(pd.read_csv(public_data / "ledgers/sanctions.csv", parse_dates=["date"]))
