@@ -2,7 +2,7 @@
 
 import importlib.util
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from oprisk import _checks, _files, _limits
 from oprisk._exports import export
@@ -21,9 +21,6 @@ from oprisk.risk import (
     setting_of,
 )
 from oprisk.simulation import Progress, check_work
-
-if TYPE_CHECKING:
-    pass
 
 
 class Run(Contents):

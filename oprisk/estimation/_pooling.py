@@ -235,12 +235,18 @@ class PooledTails:
         return cls(tuple(recorded), others, tuple(own), tuple(informed), collective, together)
 
     def under(self, family: int) -> Self:
-        own, informed = (
-            tuple(one and one.under(family) for one in tails) for tails in (self.own, self.informed)
-        )
+        """Return it with tails of one family alone. Outside losses are joined on again, by that family's curve."""
+
+        def only(tails: Tails | None) -> Tails | None:
+            return tails and tails.under(family)
+
+        own, samples = tuple(map(only, self.own)), [one.sample for one in self.recorded]
+        informed, together = tuple(map(only, map(_with_external, samples, own, self.outside))), self.together
+        if together and self.outside[-1]:
+            every = LogSample.joined(samples)
+            together = _with_external(every, only(_tails(every)), self.outside[-1])
         collective = self.collective and self.collective.under(family)
-        together = self.together and self.together.under(family)
-        return replace(self, own=own, informed=informed, collective=collective, together=together)
+        return replace(self, own=own, informed=informed, collective=collective, together=only(together))
 
     @property
     def settings(self) -> FitSettings:

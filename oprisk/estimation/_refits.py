@@ -22,7 +22,7 @@ WITHOUT_EXTERNAL = "without the external losses"
 _LARGEST = ("largest", "second largest", "third largest")
 
 
-class Refit(NamedTuple):
+class OtherFit(NamedTuple):
     """A `change` in words, the `process` of a loss that it leaves out, and the model and history that result."""
 
     change: str
@@ -31,7 +31,7 @@ class Refit(NamedTuple):
     history: LossHistory
 
 
-def refits(fit: Fit) -> Iterator[Refit]:
+def refits(fit: Fit) -> Iterator[OtherFit]:
     """Yield the fits without each of the largest losses, under each family of tails, and without external losses."""
     for refit in _of_data(fit._of_data):
         with quiet():
@@ -39,19 +39,19 @@ def refits(fit: Fit) -> Iterator[Refit]:
         yield refit._replace(model=model)
 
 
-def _of_data(fit: Fit) -> Iterator[Refit]:
+def _of_data(fit: Fit) -> Iterator[OtherFit]:
     model, history, severities = fit.model, fit.history, fit._severities
     _, process, amount = history.events
     for rank, k in zip(_LARGEST, np.lexsort((process, -amount)).tolist(), strict=False):
         name = model.names[process[k]] if len(model.names) > 1 else None
         try:
-            yield Refit(f"without the {rank} loss", name, *_without(fit, k))
+            yield OtherFit(f"without the {rank} loss", name, *_without(fit, k))
         except InputError:  # no fit can spare this loss
             continue
     for family, laws in severities.under_each_family():
-        yield Refit(f"with {family} tails alone", None, _with_laws(model, laws), history)
+        yield OtherFit(f"with {family} tails alone", None, _with_laws(model, laws), history)
     if alone := severities.without_external():
-        yield Refit(WITHOUT_EXTERNAL, None, _with_laws(model, alone), history)
+        yield OtherFit(WITHOUT_EXTERNAL, None, _with_laws(model, alone), history)
 
 
 def _without(fit: Fit, k: int) -> tuple[Model, LossHistory]:

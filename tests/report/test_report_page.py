@@ -48,8 +48,8 @@ def test_the_committees_matter_comes_before_the_validators(page):
             "losses",
             "judgements",
         ),
-        *("messages", "data", "network", "time", "fit", "tail", "fan", "contributions"),
-        *("uncertainty", "controls", "benchmarks", "rerun"),
+        *("messages", "data", "network", "time", "fit", "tail", "contributions"),
+        *("fan", "controls", "uncertainty", "benchmarks", "rerun"),
     ]
     assert re.search(
         "Signature.*Prepared.*Reviewed.*Approved.*Basel III replaces", page.text["sign-off"], re.S

@@ -294,7 +294,7 @@ def test_a_run_reruns_from_its_stored_proposals_and_needs_no_pilot(form, example
     assert run.controls.base == run.capital.total
     run.save(tmp_path / "run", report=form == "events")
     manifest = json.loads((tmp_path / "run/manifest.json").read_text())
-    assert (manifest["version"], manifest["stream"]) == (2, 2)
+    assert (manifest["version"], manifest["stream"]) == (3 if run.fit else 2, 2)
     assert all("sampling" in own for own in manifest["analyses"].values())
     monkeypatch.delattr("oprisk.simulation.TuningTarget.__init__")
     assert oprisk.rerun(tmp_path / "run", threads=1).differences == ()
