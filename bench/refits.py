@@ -24,7 +24,9 @@ def ratios(path):
     period = {"start": frame.date.min().date(), "end": frame.date.max().date()}
 
     def fitted(losses, **options):
-        return oprisk.fit(oprisk.read_losses(losses, threshold=THRESHOLDS.get(path.stem), **period), **options)
+        return oprisk.fit(
+            oprisk.read_losses(losses, threshold=THRESHOLDS.get(path.stem), **period), **options
+        )
 
     said = oprisk.parameter_uncertainty(fitted(frame), seed=1)
     fits = [fitted(frame.drop(row)) for row in frame.amount.nlargest(3).index]

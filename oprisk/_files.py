@@ -31,6 +31,19 @@ def finite_or_null(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def json_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a record's fields as strict JSON, with each interval as a list, and null for whatever is infinite."""
+    return {
+        name: list(map(finite_or_null, x)) if isinstance(x, tuple) else finite_or_null(x)
+        for name, x in fields.items()
+    }
+
+
+def as_json(checked: Any) -> Any:
+    """Return a user's checked tables as they would read back from JSON, whatever their mappings and numbers were."""
+    return json.loads(json.dumps(checked, default=lambda x: dict(x) if isinstance(x, Mapping) else float(x)))
+
+
 def json_text(document: Any) -> str:
     """Strict JSON. Python writes the shortest decimal that reads back to the same double."""
     return json.dumps(document, indent=1, allow_nan=False) + "\n"

@@ -26,6 +26,12 @@ def amount(value: float) -> str:
     return f"{value:,.{max(0, 3 - math.floor(math.log10(size)))}f}"
 
 
+def roughly(value: float) -> str:
+    """Write three significant digits, which is more than ten years of losses tell."""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if 100 <= rounded < 1e15 else f"{rounded:.3g}"
+
+
 def span(interval: tuple[float, float]) -> str:
     return " to ".join(map(amount, interval))
 

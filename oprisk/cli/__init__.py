@@ -3,7 +3,7 @@
 import click
 
 from oprisk import __version__
-from oprisk.cli import _basel, _fit, _info, _paper, _rerun, _run, _validation, _what_if
+from oprisk.cli import _basel, _fit, _info, _paper, _run, _validation, _what_if
 from oprisk.cli._console import Commands
 
 
@@ -23,7 +23,7 @@ for _command in (
     _fit.inspect_command,
     _fit.init_command,
     _run.command,
-    _rerun.command,
+    _run.rerun_command,
     _fit.fit_command,
     _validation.diagnose_command,
     _what_if.command,

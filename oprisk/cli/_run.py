@@ -1,13 +1,14 @@
-"""`oprisk run` and `oprisk demo`: from a loss file or a study to the capital figure."""
+"""`oprisk run`, `demo` and `rerun`: from a loss file or a study to the capital figure, and the check of its folder."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from oprisk.cli._console import Sectioned, gather
-from oprisk.cli._inputs import model_option, study_argument
+from oprisk.cli._console import Sectioned, gather, json_option, progress_bar, show_json, threads_option
+from oprisk.cli._inputs import files_argument, model_option, study_among, study_argument
 from oprisk.cli._run_options import Job, run_options
+from oprisk.cli._scheduler import cluster, scheduler_option
 
 if TYPE_CHECKING:
     from oprisk.study import StudyInputs
@@ -86,3 +87,36 @@ def demo(asked: dict[str, bool], job: Job) -> None:
         else {"previous": job.compute(before, forecast=False, interval=False, scenario_effects=False)}
     )
     _run(job, study, {"backtest": all(map(asked.get, _FULL))} | asked, heading, **previous)
+
+
+@click.command("rerun")
+@click.argument("folder", metavar="DIR")
+@files_argument(required=False)
+@click.option("--external", metavar="FILE", help="The external losses of the fit, if it had any.")
+@threads_option
+@scheduler_option
+@json_option
+def rerun_command(
+    folder: str,
+    files: tuple[str, ...],
+    external: str | None,
+    threads: int | None,
+    scheduler: str | None,
+    as_json: bool,
+) -> None:
+    """Compute a saved run again, and compare every bit.
+
+    With the loss FILE too, check its hash and repeat the fit. With the study, also check that it is the run's.
+    Exit status 1 says that something differs.
+    """
+    from oprisk.record import rerun
+    from oprisk.study import Study
+
+    losses = Study(study) if (study := study_among(files)) else list(files) or None
+    with cluster(scheduler) as client, progress_bar("Rerunning") as progress:
+        result = rerun(folder, losses, external=external, client=client, threads=threads, progress=progress)
+    if as_json:
+        show_json(result.to_dict())
+    else:
+        click.echo(result)
+    click.get_current_context().exit(0 if result.identical else 1)

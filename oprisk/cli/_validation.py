@@ -35,11 +35,7 @@ if TYPE_CHECKING:
 @threads_option
 @json_option
 def diagnose_command(
-    study: "StudyInputs",
-    histories: int,
-    seed: int | None,
-    threads: int | None,
-    as_json: bool,
+    study: "StudyInputs", histories: int, seed: int | None, threads: int | None, as_json: bool
 ) -> None:
     """Check how well a model describes the losses in FILE, or in a study.
 
@@ -147,12 +143,7 @@ def _span(text: str) -> int | str:
 @overwrite_option
 @benchmark_options
 def backtest_command(
-    study: "StudyInputs",
-    model: str | None,
-    out: str | None,
-    overwrite: bool,
-    as_json: bool,
-    **options: Any,
+    study: "StudyInputs", model: str | None, out: str | None, overwrite: bool, as_json: bool, **options: Any
 ) -> None:
     """Test forecasts of the losses in FILE or in a study, each fitted to the past alone, against the benchmarks'."""
     if out:

@@ -16,12 +16,7 @@ from oprisk._table import Blocks, Shown, Table
 from oprisk._tracking import rewound
 from oprisk.diagnostics._amounts import Quantiles, poor_tail_fit, quantiles, tail_statistic
 from oprisk.diagnostics._counts import miscounted, recent_drop
-from oprisk.diagnostics._histories import (
-    Placement,
-    simulated_summaries,
-    summaries,
-    unusual_history,
-)
+from oprisk.diagnostics._histories import Placement, simulated_summaries, summaries, unusual_history
 from oprisk.diagnostics._occurrences import Calibration, calibration, occurrence_checks
 from oprisk.diagnostics._predictions import Predictions, predictions
 from oprisk.diagnostics._structure import as_warnings, model_checks, scenarios_left_out

@@ -1,7 +1,6 @@
 """`oprisk.fit`: from a loss history to a model."""
 
 import itertools
-import json
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from oprisk import _checks, _limits
 from oprisk._checks import Floats, PerProcess
-from oprisk._files import PathLike
+from oprisk._files import PathLike, as_json
 from oprisk.diagnostics import fit_warnings
 from oprisk.errors import InputError, issue, quiet
 from oprisk.estimation import _arguments, _warnings
@@ -252,7 +251,7 @@ def fit(
         "noise": _stored(noises),
         "threshold": None if threshold is None else _arguments.by_name(given_thresholds, names),
         "cap": _arguments.by_name(given_caps, names) or None,
-        "expert": json.loads(json.dumps(file.document, default=_plain)) or None,
+        "expert": as_json(file.document) or None,
         "windows": None if windows is None else list(tried),
         "significance": significance,
         "collapse": collapse,
@@ -389,9 +388,4 @@ def _laws(choice: _arguments.LawChoice, method: str) -> Law | tuple[str, ...]:
 def _stored(choices: Sequence[_arguments.LawChoice]) -> Any:
     stored = [choice.to_dict() if isinstance(choice, Law) else choice for choice in choices]
     same = all(entry == stored[0] for entry in stored) and not isinstance(stored[0], dict)
-    return stored[0] if same else json.loads(json.dumps(stored))
-
-
-def _plain(value: Any) -> Any:
-    """Convert what `json` cannot write of an expert's mapping that has passed the checks."""
-    return dict(value) if isinstance(value, Mapping) else float(value)
+    return stored[0] if same else as_json(stored)

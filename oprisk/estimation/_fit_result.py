@@ -12,8 +12,9 @@ import numpy as np
 
 from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, Immutable, frozen
-from oprisk._files import finite_or_null
+from oprisk._files import json_fields
 from oprisk._table import Blocks, Shown, Table, plain_text
+from oprisk._text import roughly
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._amounts import Severities, TailEvidence, tail_table
 from oprisk.estimation._classes import ClassEstimate
@@ -35,10 +36,6 @@ if TYPE_CHECKING:
 
 ProcessEstimate = EventFit | NoiseFit | ClassFit  # one row of the model, and its uncertainty
 _METHODS = {"likelihood": "maximum likelihood", "paper": "the paper's event classes"}
-
-
-def _strict(row: dict[str, Any]) -> dict[str, Any]:
-    return {key: finite_or_null(v) for key, v in row.items()}
 
 
 def assemble(rows: Sequence[ProcessEstimate], rng: np.random.Generator | None = None) -> dict[str, Any]:
@@ -246,13 +243,13 @@ class Fit(Immutable, Shown):
     def to_dict(self) -> dict[str, Any]:
         """The fit as `oprisk fit --json` prints it: strict JSON, in which null stands for an infinite figure."""
         totals = ("method", "converged", "log_likelihood", "parameter_count", "aic", "bic", "tests")
-        return _strict({key: getattr(self, key) for key in totals}) | {
+        return json_fields({key: getattr(self, key) for key in totals}) | {
             "options": self.options,
             "steps": self.history.steps,
             "model": self.model.to_dict(),
-            "parameters": [_strict(parameter._asdict()) for parameter in self.parameters()],
+            "parameters": [json_fields(parameter._asdict()) for parameter in self.parameters()],
             "comparison": {
-                name: [_strict(entry._asdict()) | {"law": entry.law.to_dict()} for entry in entries]
+                name: [json_fields(entry._asdict()) | {"law": entry.law.to_dict()} for entry in entries]
                 for name, entries in self.comparison.items()
             },
             "tails": {name: tail._asdict() for name, tail in self.tails.items()},
@@ -317,12 +314,6 @@ def _interval(parameter: Parameter, write: Callable[[float], str]) -> str:
     return f"{write(parameter.low)} to {write(parameter.high)}"
 
 
-def _rough(value: float) -> str:
-    """Write three significant digits, which is more than ten years of losses tell."""
-    rounded = float(f"{value:.3g}")
-    return f"{rounded:,.0f}" if 100 <= rounded < 1e15 else f"{rounded:.3g}"
-
-
 def _outcome(candidate: Candidate) -> str:
     if candidate.chosen:
         return "chosen"
@@ -371,8 +362,12 @@ class _Summary:
             if events:
                 rate = named.get((name, "average rate"), named[name, "rate"])
                 typical, rare = (named[name, f"{_text.percent(level)} quantile"] for level in (TYPICAL, RARE))
-                frequency = [_rough(rate.estimate), _interval(rate, _rough)]
-                amounts = [_rough(typical.estimate), _rough(rare.estimate), _interval(rare, _rough)]
+                frequency = [roughly(rate.estimate), _interval(rate, roughly)]
+                amounts = [
+                    roughly(typical.estimate),
+                    roughly(rare.estimate),
+                    _interval(rare, roughly),
+                ]
                 rows.append([name, count_words(events), *frequency, *amounts])
         of_frequency = ["process", "in a step", "events a year", self._interval_title]
         of_amounts = ["typical amount", "1 event in 1,000", self._interval_title]

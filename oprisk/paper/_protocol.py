@@ -191,9 +191,7 @@ def _database(model: Model, steps: int, seed: int) -> LossHistory:
 
 
 def _estimate(model: Model, database: LossHistory, length: int) -> "ClassEstimate":
-    from oprisk.estimation import (
-        estimate,
-    )  # here, so that `paper.model()` loads no optimiser
+    from oprisk.estimation import estimate  # here, so that `paper.model()` loads no optimiser
 
     with _checks.within(f"From {length:,} simulated steps"), quiet():
         seen = database.window(0, length)

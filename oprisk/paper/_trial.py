@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats, Immutable
-from oprisk.risk import json_fields
+from oprisk._files import json_fields
 
 if TYPE_CHECKING:
     from oprisk.estimation import ClassEstimate

@@ -146,11 +146,7 @@ def currency_of_cells(
 
     for column in [] if given else columns:
         if named := named_in(table.header[column]):
-            narrow(
-                named,
-                f'the title "{table.header[column]}" names {spelled(named)}',
-                f"{table.name}:",
-            )
+            narrow(named, f'the title "{table.header[column]}" names {spelled(named)}', f"{table.name}:")
     stated = bool(possible)
     # Beside C$, a plain $ is the dollar of the United States.
     rival_dollar = not stated and any(mark.endswith("$") and mark != "$" for *_, mark in marked)

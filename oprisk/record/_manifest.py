@@ -189,10 +189,7 @@ def recompute(
 def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case]:
     """From a run, or from the folder of any release."""
     if isinstance(previous, Contents):
-        name, case = (
-            previous.about.as_of,
-            Case(previous.model, previous.start, previous.capital._cover),
-        )
+        name, case = (previous.about.as_of, Case(previous.model, previous.start, previous.capital._cover))
         return _reported(name, previous.capital._figures()), case
     if not isinstance(previous, str | Path):
         raise InputError(f"previous is {previous!r}. Give the folder of an earlier run, or the run itself.")
@@ -200,10 +197,7 @@ def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case]:
     results = _files.read_json(path)
     with _files.reading(Path(previous, MANIFEST)):
         stored = manifest["files"][RESULTS], manifest["checksum"]
-        if stored != (
-            file_hash(RESULTS, path.read_bytes()),
-            checksum(manifest),
-        ):
+        if stored != (file_hash(RESULTS, path.read_bytes()), checksum(manifest)):
             raise InputError(
                 "it or its results were changed after the run. Restore the folder; `oprisk rerun` says more."
             )

@@ -48,15 +48,7 @@ def _processes(run: Contents) -> list[Block]:
         own, theta, ends = answers[i], float(model.theta[i]), [column[i] for column in limits.values()]
         if isinstance(own, EventResponse):
             words = severity_words(own.law, own.threshold), count_words(own.law)
-            of_events.append(
-                [
-                    model.names[i],
-                    *words,
-                    rate(rates[i]),
-                    *typical_and_rare(own),
-                    *ends,
-                ]
-            )
+            of_events.append([model.names[i], *words, rate(rates[i]), *typical_and_rare(own), *ends])
         else:
             of_noise.append([model.names[i], str(own.noise), chance(float(own.chance(theta))), theta, *ends])
     more = " parameters.csv has each estimate with its interval." if run.fit else ""

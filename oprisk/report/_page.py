@@ -11,9 +11,7 @@ from oprisk._text import counted, printable
 from oprisk.errors import require
 from oprisk.record import ANALYSES, Contents
 from oprisk.report import (
-    _allocation,
     _bridges,
-    _controls,
     _fit,
     _judgements,
     _losses,
@@ -22,7 +20,6 @@ from oprisk.report import (
     _results,
     _scenarios,
     _stresses,
-    _time,
     _uncertainty,
     _validation,
     _warnings,
@@ -41,7 +38,7 @@ _OWN_SECTIONS: dict[str, tuple[list[_MakeSection], list[_MakeSection]]] = {
     "stresses": ([_stresses.stresses], []),
     "forecast": ([], [_results.fan]),
     "what_if": ([_stresses.what_if], []),
-    "controls": ([], [_controls.controls]),
+    "controls": ([], [_stresses.controls]),
     "uncertainty": ([], [_uncertainty.uncertainty]),
     "benchmarks": ([_bridges.comparison], [_validation.benchmarks]),
     "bridge": ([], []),  # it is a part of the comparison, as Basel's charges are
@@ -80,8 +77,14 @@ def _usual_section(kind: type[Analysis], run: Contents) -> Section | None:
 
 def _sections(run: Contents) -> Iterator[list[Section]]:
     """Yield the sections of the committee's paper, and then those of the appendix. The registry orders the analyses."""
-    paper: list[_MakeSection] = [_allocation.allocation]
-    appendix: list[_MakeSection] = [_warnings.in_full, _losses.data, _network.network, _time.time, _fit.fit]
+    paper: list[_MakeSection] = [_results.allocation]
+    appendix: list[_MakeSection] = [
+        _warnings.in_full,
+        _losses.data,
+        _network.network,
+        _network.time,
+        _fit.fit,
+    ]
     appendix += [_results.tail, _results.contributions]
     for kind in ANALYSES:
         front, back = _OWN_SECTIONS.get(kind.name, ([partial(_usual_section, kind)], []))

@@ -12,21 +12,19 @@ from oprisk.risk._bridge import ERROR, Bridge, BridgePart, part_of, walk, with_e
 from oprisk.risk._capital import CapitalAnalysis, ProcessGroups, capital
 from oprisk.risk._capital_result import Breakdown, Capital
 from oprisk.risk._changes import with_amounts, with_frequency
-from oprisk.risk._controls import Control, Controls, ControlsAnalysis, rank_controls
+from oprisk.risk._controls import Control, Controls, ControlsAnalysis, Saving, rank_controls
 from oprisk.risk._differences import Difference
 from oprisk.risk._experiment import Case, Experiment, loaded_start, stored_start
-from oprisk.risk._figures import Figures, Interval, figures_of, json_fields, tail_of
+from oprisk.risk._figures import Figures, Interval, figures_of, tail_of
 from oprisk.risk._forecast import Forecast, ForecastAnalysis, forecast
 from oprisk.risk._movement import Earlier, MovementAnalysis
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import Sampling, fewest, given_count
-from oprisk.risk._savings import Saving
 from oprisk.risk._scenario_effects import ScenarioEffect, ScenarioEffects, ScenariosAnalysis
 from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, a_year, setting_of
 from oprisk.risk._stresses import Stresses, StressesAnalysis
 from oprisk.risk._surrogate_draws import Sensitivity
-from oprisk.risk._uncertainty import UncertaintyAnalysis, parameter_uncertainty
-from oprisk.risk._uncertainty_result import Uncertainty
+from oprisk.risk._uncertainty import Uncertainty, UncertaintyAnalysis, parameter_uncertainty
 from oprisk.risk._warnings import FAR, enough_for
 from oprisk.risk._weighted import Ranked
 from oprisk.risk._what_if import Effect, WhatIf, WhatIfAnalysis, what_if

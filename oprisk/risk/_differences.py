@@ -17,9 +17,10 @@ import numpy as np
 from oprisk import _text
 from oprisk._checks import Floats
 from oprisk._core import add_up
+from oprisk._files import json_fields
 from oprisk._text import span
 from oprisk.insurance import Cover
-from oprisk.risk._figures import NORMAL_975, Interval, json_fields, largest_of, mean_of, tail_mean, tail_of
+from oprisk.risk._figures import NORMAL_975, Interval, largest_of, mean_of, tail_mean, tail_of
 from oprisk.risk._weighted import Ranked, mean_and_moves, size_of, variance_of_sum, worst_of
 
 SECTIONS = 20

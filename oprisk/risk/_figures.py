@@ -7,7 +7,6 @@ SciPy.
 
 import functools
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from oprisk import _checks, _core, _text
 from oprisk._checks import Floats
-from oprisk._files import finite_or_null
+from oprisk._files import json_fields
 from oprisk._text import span
 from oprisk.errors import InputError
 
@@ -83,15 +82,6 @@ class Figures:
             f"expected loss {_text.amount(self.expected_loss)}, VaR {_text.amount(self.value_at_risk)} "
             f"({span(self.value_at_risk_interval)}), expected shortfall {_text.amount(self.expected_shortfall)}"
         )
-
-
-def json_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """Each interval becomes a list, with null for an infinite end, which strict JSON cannot hold."""
-    document = dict(fields)
-    for name, value in fields.items():
-        if isinstance(value, tuple):
-            document[name] = [finite_or_null(end) for end in value]
-    return document
 
 
 class TailCut(NamedTuple):

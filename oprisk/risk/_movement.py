@@ -9,7 +9,7 @@ import numpy as np
 
 from oprisk import _checks, _files
 from oprisk._checks import Floats
-from oprisk._text import amount, duration, first_few, percent
+from oprisk._text import duration, first_few, percent, roughly
 from oprisk.errors import OpriskWarning
 from oprisk.insurance import Policy
 from oprisk.model import NO_EVENTS, Drift, EventResponse, Link, Model, Scenario, factor, links, responses
@@ -226,19 +226,14 @@ def _of_rates(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
         if bool(was) != bool(now):
             yield f'"{name}" is {"new" if now else "gone"}'
         elif f"{was:.3g}" != f"{now:.3g}":
-            yield f'"{name}" goes from {_rough(was)} to {_rough(now)} losses in a quiet {period}'
+            yield f'"{name}" goes from {roughly(was)} to {roughly(now)} losses in a quiet {period}'
 
 
 def _of_amounts(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
     for name in part.leaders:
-        was, now = (_rough(_rare_amount(case.model, name)) for case in (before, after))
+        was, now = (roughly(_rare_amount(case.model, name)) for case in (before, after))
         if was != now:
             yield f'the 1-in-1,000 loss of "{name}" goes from {was} to {now}'
-
-
-def _rough(value: float) -> str:
-    text = amount(float(f"{value:.3g}"))
-    return text.rstrip("0").removesuffix(".") if "." in text and "e" not in text else text
 
 
 def _of_couplings(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
@@ -301,11 +296,7 @@ def _of_insurance(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
 
 
 _OF_KIND = dict(
-    zip(
-        KINDS,
-        (_of_rates, _of_amounts, _of_couplings, _of_scenarios, _of_insurance),
-        strict=True,
-    )
+    zip(KINDS, (_of_rates, _of_amounts, _of_couplings, _of_scenarios, _of_insurance), strict=True)
 )
 
 

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from oprisk._checks import Immutable
+from oprisk._files import json_fields
 from oprisk._table import Blocks, Row, Shown, Table, plain_text
 from oprisk.errors import OpriskWarning
-from oprisk.risk._figures import json_fields
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from oprisk import _checks
+from oprisk._files import json_fields
 from oprisk._table import Blocks, Table
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Model, Scenario, scenario_lines
 from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._differences import CapitalChange, Difference
 from oprisk.risk._experiment import Case, Experiment
-from oprisk.risk._figures import Interval, json_fields
+from oprisk.risk._figures import Interval
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import SampleDesign
 from oprisk.risk._setting import Setting

@@ -26,14 +26,7 @@ from oprisk.risk._differences import MEASURES, SECTIONS, CapitalChange, Differen
 from oprisk.risk._experiment import Experiment
 from oprisk.risk._figures import Figures
 from oprisk.risk._result import Result, parts
-from oprisk.risk._sampling import (
-    TRAJECTORIES,
-    SampleDesign,
-    Sampling,
-    given_count,
-    in_words,
-    recorded,
-)
+from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, given_count, in_words, recorded
 from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, setting_of
 from oprisk.simulation import Failures, Progress, checked_failures
 

@@ -129,9 +129,7 @@ class ThreadPool(ThreadPoolExecutor):
 
 
 def in_fresh_thread(
-    work: Callable[[], _T],
-    tick: Callable[[], object] | None = None,
-    stop: Callable[[], None] | None = None,
+    work: Callable[[], _T], tick: Callable[[], object] | None = None, stop: Callable[[], None] | None = None
 ) -> _T:
     """Run `work` in a new thread, calling `tick` meanwhile, and `stop` on Ctrl-C or an error in `tick`.
 

@@ -3,13 +3,13 @@
 The loss files are left to `oprisk.rerun`. No path is compared, since a study may move with its files.
 """
 
-import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from oprisk import _line_ends, _syntax
+from oprisk._files import as_json
 from oprisk.errors import InputError
 from oprisk.model import Model, given_drivers
 from oprisk.record import FIT_TOLERANCE, STUDY, Findings, unlike
@@ -113,7 +113,7 @@ def _contents(
             if source and source.get("options") and isinstance(study.table(table).get(key), Path):
 
                 def now(read: Callable[[], Any] = read, key: str = key) -> Any:
-                    return _as_json(read().source.options.get(key))
+                    return as_json(read().source.options.get(key))
 
                 yield f"{key} of [{table}]", (f"{table}.{key}",), source["options"].get(key), now
     if options is None:
@@ -143,8 +143,4 @@ def _judgements(study: "StudyInputs", names: tuple[str, ...]) -> dict[str, Any]:
     expert = study.expert()
     rest, scenarios = expert.apart_from_scenarios(names) if expert else (None, ())
     stated = [replace(scenario, implied=(), added=()).to_dict() for scenario in scenarios]
-    return _by_name(_as_json({"scenario": stated, "judgements": rest.document if rest else {}}))
-
-
-def _as_json(value: Any) -> Any:
-    return json.loads(json.dumps(value, default=lambda x: dict(x) if isinstance(x, Mapping) else float(x)))
+    return _by_name(as_json({"scenario": stated, "judgements": rest.document if rest else {}}))

@@ -273,12 +273,7 @@ def _fitted(
 
 
 def _samples(
-    fit: Fit,
-    benchmarks: Benchmarks,
-    given: Model | None,
-    history: LossHistory,
-    origins: Ints,
-    rows: Ints,
+    fit: Fit, benchmarks: Benchmarks, given: Model | None, history: LossHistory, origins: Ints, rows: Ints
 ) -> Iterator[tuple[str, Ints, Floats]]:
     """A model's name, the rows for which it makes the same forecast, and a sample of that."""
     asked = benchmarks.asked

@@ -21,10 +21,7 @@ from oprisk.reading._table import LONGEST_VALUE, TOO_LONG, RawTable, Texts
 NO_ID = -1
 # What stands for "no id" would make one loss of many.
 _BLANKS = np.array(
-    [
-        b"",
-        *rb"- -- . ? na n/a #n/a n.a. nan none null (null) [null] <null> <na> \n tbc tbd unknown".split(),
-    ]
+    [b"", *rb"- -- . ? na n/a #n/a n.a. nan none null (null) [null] <null> <na> \n tbc tbd unknown".split()]
 )
 _ROUNDED = re.compile(rb"\d([.,]\d+)?e\+\d\d")
 _CASE_BITS = np.uint64(0x2020202020202020)
