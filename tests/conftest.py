@@ -18,6 +18,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The test of the released interface is slow, and its folder is never edited, so it gets its mark here."""
+    for item in items:
+        if item.path.parent.name == "interface":
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public loss files, which are not ours to distribute."""

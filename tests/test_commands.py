@@ -22,6 +22,7 @@ def model_file(example_fit, tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_run_gives_the_figures_of_the_library_as_one_json_object(cli, example_fit, tmp_path):
     found = json.loads(cli("run", EXAMPLE, *QUICK, "--out", tmp_path / "run", "--json").stdout)
     risk = oprisk.capital(example_fit, trajectories=2000, seed=1)
@@ -33,12 +34,14 @@ def test_run_gives_the_figures_of_the_library_as_one_json_object(cli, example_fi
     assert (tmp_path / "run/report.html").stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_a_run_of_a_loss_file_fits_a_screen(cli):
     lines = cli("run", EXAMPLE, *QUICK).stdout.splitlines()
     assert any(line.startswith("Total") for line in lines)
     assert len(lines) < 40
 
 
+@pytest.mark.slow
 def test_the_pipelines_run_on_the_fastest_path(cli, public_data):
     found = json.loads(
         cli("run", public_data / "pipeline_accidents.csv", *PIPELINES, *QUICK, "--json").stdout
@@ -119,6 +122,7 @@ def test_what_if_flags_mean_what_the_library_does(cli, example_fit, model_file):
     assert len(found["what_if"]["changes"]) == 5
 
 
+@pytest.mark.slow
 def test_full_shows_every_analysis(cli):
     text = cli("demo", "--full", "--steps", 10, "--level", 0.9, *QUICK).stdout
     assert all(word in text for word in ("Forecast", "Contagion", "Parameter uncertainty", "LDA"))
@@ -177,6 +181,7 @@ def test_info_says_whether_the_engine_is_serial(cli, monkeypatch):
     assert "Threads: 1 (built without OpenMP" in cli("info").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 def test_a_terminal_gets_a_progress_bar(model_file):
     import termios
@@ -192,6 +197,7 @@ def test_a_terminal_gets_a_progress_bar(model_file):
     assert json.loads(done.stdout)["seed"] == 1
 
 
+@pytest.mark.slow
 def test_the_flags_of_the_events_form_mean_what_the_library_does(cli):
     fitting = ["--form", "Card fraud=noise", "--severity", "Mis-selling=weibull", "--t-star", 0]
     stress = ["--frequency", "System outages=1.5", "--amounts", 1.2]

@@ -43,6 +43,7 @@ def results():
     }
 
 
+@pytest.mark.slow
 def test_every_result_shows_all_that_it_prints_with_its_tables_as_tables(results):
     assert len(results) == 22
     for name, result in results.items():

@@ -20,6 +20,7 @@ def folder(tmp_path_factory):
     return originals.written(tmp_path_factory.mktemp("fuzzing"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TARGETS)
 def test_damaged_files(folder, name):
     found = set()
@@ -39,6 +40,7 @@ def changed(document, path, value):
     return document
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [

@@ -5,6 +5,8 @@ import collections
 import shutil
 from pathlib import Path
 
+import pytest
+
 import oprisk
 
 SOURCE = Path(oprisk.__file__).parent
@@ -16,6 +18,7 @@ def test_all_within_a_stage_is_private():
     assert [path for path in inside if not path.name.startswith("_")] == []
 
 
+@pytest.mark.slow
 def test_no_two_classes_share_a_name():
     names = collections.Counter(
         node.name.lstrip("_")
@@ -27,6 +30,7 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in names.items() if count > 1] == []
 
 
+@pytest.mark.slow
 def test_what_release_1_defined_can_be_imported_from_where_it_stood(python):
     program = """
         from oprisk.estimation.fitting import fit

@@ -56,6 +56,7 @@ def test_errors_warnings_and_parts_of_a_model_show_a_name_on_one_line():
     assert str(oprisk.InputError('Name "a".\nName "b".')).count("\n") == 1
 
 
+@pytest.mark.slow
 def test_no_command_and_no_file_shows_them_raw(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng, days = np.random.default_rng(1), pd.date_range("2023-01-01", periods=300)

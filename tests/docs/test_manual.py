@@ -47,6 +47,7 @@ def run_line(line, cli):
     return cli(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(text_of(page))], ids=lambda p: p.name
 )
@@ -74,6 +75,7 @@ def test_shown_output_is_held_to_its_words_and_its_numbers():
     assert not agrees("VaR 1,000", "Mean 1,000")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Proactor event loop")  # zmq, on Windows
 def test_the_notebook_runs_and_draws_each_plot(tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")

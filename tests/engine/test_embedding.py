@@ -34,6 +34,7 @@ def test_import_loads_nothing_and_changes_nothing(python):
     """) == "True False\n"  # fmt: skip
 
 
+@pytest.mark.slow
 def test_arrays_are_simulated_and_fitted_in_silence_without_the_heavy_libraries(python):
     assert python("""
         import sys, warnings, oprisk
@@ -44,6 +45,7 @@ def test_arrays_are_simulated_and_fitted_in_silence_without_the_heavy_libraries(
     """) == "[]\n"  # fmt: skip
 
 
+@pytest.mark.slow
 def test_the_capital_of_a_saved_model_needs_no_scipy(python):
     program = (
         "import sys, oprisk; oprisk.run(oprisk.paper.model(), 5, 0.5, 200); print('scipy' in sys.modules)"
@@ -51,6 +53,7 @@ def test_the_capital_of_a_saved_model_needs_no_scipy(python):
     assert python(program) == "False\n"
 
 
+@pytest.mark.slow
 def test_the_capital_of_a_saved_model_loads_no_estimator(python):
     program = """
         import sys, oprisk
@@ -86,6 +89,7 @@ def test_warnings_are_of_our_class_and_point_at_the_caller():
     assert [(w.message, w.filename) for w in caught] == [(risk.warnings[0], __file__)]
 
 
+@pytest.mark.slow
 def test_models_and_results_pickle_and_stay_immutable(example_fit):
     changes = {"theta": {"Card fraud": -9000}}
     run = oprisk.run(example_fit, 30, 0.9, 400, seed=1, what_if=changes, controls=True, uncertainty=40)
@@ -110,6 +114,7 @@ def test_python_threads_at_once_get_the_bits_of_one():
         assert list(pool.map(digest, range(12))) == list(map(digest, range(12)))
 
 
+@pytest.mark.slow
 @posix
 def test_a_child_forked_after_use_gets_the_same_bits(python):
     program = """
@@ -127,6 +132,7 @@ def test_a_child_forked_after_use_gets_the_same_bits(python):
     assert python(program) == "True\n"
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("call", ["capital(model, 10**6, trajectories=10**8", "simulate(model, 4 * 10**9, 2"])
 def test_ctrl_c_stops_work_that_would_take_days(call):

@@ -40,6 +40,7 @@ def awkward_events(draw):
 RUNS = st.sampled_from([1, 2, 33]), st.integers(0, 2**64 - 1), st.sampled_from([0, 490, 2**41 - 40])
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(awkward_events(), *RUNS)
 def test_every_path_matches_the_definition(case, steps, seed, first):
@@ -63,6 +64,7 @@ def assert_paths_match(case, steps, seed, first):
         np.testing.assert_array_equal(run.z, np.cumsum(one_by_one, axis=1)[:, -1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("instructions", SETS)
 @pytest.mark.parametrize("dispersion", [1, 40])
 def test_a_thousand_events_a_step_in_a_full_pool_match_the_definition(instructions, dispersion):

@@ -83,6 +83,7 @@ def awkward_parts(draw):
     return with_parts(model, effects=effects if draw(st.booleans()) else {}, **parts), start
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(awkward_parts(), *RUNS)
 def test_every_path_matches_the_definition(case, steps, seed, first):

@@ -56,6 +56,7 @@ def by_the_equations(model, steps, seed, index, start=None):
     return equations.recorded_loss(l, model.threshold, model.cap)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(
     awkward_models(),
@@ -134,6 +135,7 @@ def test_forced_failure_matches_eq_1_without_the_control(count):
     assert np.all(run.losses[:, 10:20, 1] > 0)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32), st.integers(1, 6), st.integers(1, 120), st.sampled_from([0, 0.05, 0.5, 1]))
 def test_class_counts_match_eq_2_step_by_step(seed, n, steps, rate):
     rng = np.random.default_rng(seed)

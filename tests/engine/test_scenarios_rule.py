@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pytest
 import stream_page as page
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -32,12 +33,14 @@ def awkward_scenarios(draw):
     return model.replace(scenarios=scenarios), start
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(awkward_scenarios(), *RUNS)
 def test_every_path_matches_the_definition(case, steps, seed, first):
     assert_paths_match(case, steps, seed, first)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(awkward_scenarios(), *RUNS)
 def test_every_claim_matches_the_definition(case, steps, seed, first):

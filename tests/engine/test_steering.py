@@ -63,6 +63,7 @@ def run(model, indices, proposal=PROPOSAL, seed=3, instructions="portable", thre
     return z[:, 0], proposal and weights[:, 0]
 
 
+@pytest.mark.slow
 def test_losses_and_weights_match_the_page(monkeypatch):
     indices, stored, parts = range(2**40 + 490, 2**40 + 530), PROPOSAL.stored(), set()
     for k, z, weight in zip(indices, *run(MODEL, indices), strict=True):
@@ -83,6 +84,7 @@ def test_same_bits_across_threads_instructions_and_batches():
             np.testing.assert_array_equal(whole, np.concatenate(parts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [MODEL, MODEL.replace(drift=None, dependence=None), oprisk.paper.model().replace(theta=[-0.2] * 5)],
@@ -125,6 +127,7 @@ def test_a_stored_proposal_comes_back_whole_and_a_damaged_one_is_refused(damage)
         Proposal.loaded([first | damage, *others])
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(awkward_parts() | awkward_models(), st.sampled_from([1, 2, 13, 40]), st.booleans())
 @pytest.mark.filterwarnings("ignore::oprisk.OpriskWarning")

@@ -46,6 +46,7 @@ def test_trajectories_match_the_page(seed, first):
         assert run.z[row].tolist() == stream_page.z(model.to_dict(), 25, seed, first + row)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "first"), [(0, 0), (2**64 - 59, 2**40 + 500)])
 def test_events_match_the_page(seed, first):
     rng, n = np.random.default_rng(0), len(LAWS) + 2

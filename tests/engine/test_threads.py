@@ -19,6 +19,7 @@ CAP = """
 """
 
 
+@pytest.mark.slow
 @capped
 def test_the_caller_lives_on_and_the_threads_that_had_room_do_run(python):
     program = f"""{CAP}
@@ -38,6 +39,7 @@ def test_the_caller_lives_on_and_the_threads_that_had_room_do_run(python):
     assert python(program, OMP_STACKSIZE="1G", MALLOC_ARENA_MAX="1") == 2 * said
 
 
+@pytest.mark.slow
 @capped
 def test_the_command_exits_with_2_under_a_cap_on_memory(tmp_path):
     MODEL.save(tmp_path / "model.json")
@@ -51,6 +53,7 @@ def test_the_command_exits_with_2_under_a_cap_on_memory(tmp_path):
     assert "--threads" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "call"),
     [

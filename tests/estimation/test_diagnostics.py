@@ -61,6 +61,7 @@ def diagnosis():
     return diagnose(LOOP, seed=2, history=history_of(LOOP, simulated(LOOP)[0]), histories=400, threads=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "count"), [(LOOP, 300), (SPARSE, 100)], ids=["loop", "sparse"])
 def test_false_alarms_match_the_level(model, count):
     histories = (history_of(model, losses) for losses in simulated(model, count, 1820))
@@ -250,6 +251,7 @@ def test_a_history_that_is_not_the_models_is_refused(model, history, message):
         diagnose(model, 1, history=history)
 
 
+@pytest.mark.slow
 def test_the_checks_of_a_fit_load_nothing_slow():
     script = (
         "import sys, oprisk; from oprisk.diagnostics._diagnosis import fit_warnings; m = oprisk.paper.model();"
@@ -259,6 +261,7 @@ def test_the_checks_of_a_fit_load_nothing_slow():
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout == b""
 
 
+@pytest.mark.slow
 def test_the_pipelines_follow_the_week_which_is_modelled_or_warned_of(public_data):
     columns = {"date": "Accident Date/Time", "process": "Cause Category", "amount": "All Costs"}
     history = oprisk.read_losses(public_data / "pipeline_accidents.csv", **columns)
@@ -267,6 +270,7 @@ def test_the_pipelines_follow_the_week_which_is_modelled_or_warned_of(public_dat
     assert re.search("(Satur|Sun)days against", messages(found)["weekday_pattern"])
 
 
+@pytest.mark.slow
 def test_the_danish_fires_depend_within_a_step_which_is_modelled_or_warned_of(public_data):
     columns = {"date": "Date", "amount": ["Building", "Contents", "Profits"]}
     history = oprisk.read_losses(public_data / "danish_fire.csv", **columns)
@@ -275,6 +279,7 @@ def test_the_danish_fires_depend_within_a_step_which_is_modelled_or_warned_of(pu
     assert '"Building" and "Contents"' in messages(found)["same_step_dependence"]
 
 
+@pytest.mark.slow
 def test_the_command_checks_a_fit_and_the_same_model_from_its_file_alike(tmp_path):
     def run(*arguments):
         return CliRunner().invoke(main, [arguments[0], str(EXAMPLE), *arguments[1:]])

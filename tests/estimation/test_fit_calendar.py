@@ -86,6 +86,7 @@ def test_a_horizon_beyond_the_last_holiday_is_warned_of():
     assert codes(timed.HOLIDAYS[:-5]) - codes(timed.HOLIDAYS) == {"holidays_run_out"}
 
 
+@pytest.mark.slow
 def test_each_part_can_be_switched_off_and_its_warning_comes_back():
     frame = pd.concat(
         [timed.ledger(2, timed.WEEKDAYS * timed.TREND**2), timed.shocks(1, timed.RATES, 20, 1, 0)]

@@ -24,6 +24,7 @@ def test_processes_lose_together_as_often_and_as_heavily_as_in_truth(alike):
     assert abs(np.log(heavily)) < np.log(1.5)  # `alike` changes the truth by a factor of 6
 
 
+@pytest.mark.slow
 def test_56_processes_with_few_events_each():
     history = timed.read(timed.shocks(1, {f"cell {i}": 0.5 for i in range(56)}, 4, 0.2, 0.5))
     assert np.median(np.count_nonzero(history.losses, axis=0)) < 15
@@ -41,6 +42,7 @@ def test_separate_groups_stay_apart():
     assert sorted("".join(group) for group in model.to_dict()["dependence"]) == ["AB", "CD"]
 
 
+@pytest.mark.slow
 def test_a_shared_rhythm_or_drift_does_not_pass_for_dependence():
     often = timed.WEEKDAYS * timed.WAVE
     assert not any(oprisk.fit(timed.read(timed.ledger(k, often)), **QUICK).model.dependence for k in range(5))

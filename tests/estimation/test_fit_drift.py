@@ -21,6 +21,7 @@ def models(often=1.0, large=1.0, count=5):
     return [oprisk.fit(timed.read(timed.ledger(seed, often, large)), **QUICK).model for seed in range(count)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("often", "large", "kind", "today"),
     [
@@ -38,6 +39,7 @@ def test_the_forecast_starts_from_todays_level(often, large, kind, today):
     assert np.median([next_month(model) for model in found]) == pytest.approx(today, rel=0.2)
 
 
+@pytest.mark.slow
 def test_one_process_can_drift_alone():
     found = models(np.vstack([np.ones((2, len(timed.DAYS))), timed.STEP]))
     assert np.median([next_month(model, "Legal") for model in found]) == pytest.approx(2.5, rel=0.25)
@@ -84,6 +86,7 @@ def test_a_history_with_a_higher_threshold_does_not_pass_for_a_quiet_spell():
     assert held == pytest.approx(next_month(model), rel=0.03)
 
 
+@pytest.mark.slow
 def test_drift_and_weekdays_neither_pass_for_contagion_nor_hide_it():
     often = timed.WAVE * timed.WEEKDAYS
     fits = [oprisk.fit(timed.read(timed.ledger(seed, often)), severity="lognormal") for seed in range(10)]

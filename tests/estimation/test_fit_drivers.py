@@ -55,6 +55,7 @@ def test_a_what_if_changes_the_path(exposed, path, ratio):
     assert 'the driver "volume" goes from an average of' in str(result)
 
 
+@pytest.mark.slow
 def test_an_effect_is_estimated_by_process_beside_a_trend():
     often = np.exp(np.outer([0.4, 0.0], DAILY)) * timed.TREND
     history = timed.read(timed.ledger(1, often, rates={"IT": 300, "Fraud": 300}))
@@ -119,6 +120,7 @@ def test_a_path_for_an_unknown_driver_is_refused(exposed):
         exposed.model.replace(drivers=None).replace(drivers={"volume": 2})
 
 
+@pytest.mark.slow
 def test_the_commands_read_series_from_files(cli, exposed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     GROWING.to_csv("losses.csv", index=False)

@@ -52,6 +52,7 @@ def test_a_plain_rate_matches_the_poisson_mean_and_its_error(rng, rate):
     assert (fit.log_likelihood, fit.parameter_count, fit.converged) == (pytest.approx(whole), 3, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x", "dispersion"), [(-2.0, 1), (-0.4, 1), (4.0, 1), (-1.0, 3), (9.0, 2)])
 def test_coupled_counts_match_a_likelihood_written_with_scipy(rng, x, dispersion):
     source = rng.poisson(0.2, DAYS)
@@ -91,6 +92,7 @@ def test_monthly_totals_have_one_loss_in_every_step_and_a_tenth_fewer_counts(rng
     assert changed.expected_loss / base.expected_loss == pytest.approx(0.9, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "family"), [("lognormal", stats.lognorm), ("weibull", stats.weibull_min), ("gamma", stats.gamma)]
 )
@@ -137,6 +139,7 @@ def test_draws_of_a_deeply_truncated_law_fit_the_amounts_as_a_chi_square_says(rn
     assert (stats.binomtest(beyond[0].sum(), 100).pvalue > 1e-3, beyond[1].sum()) == (True, 0)
 
 
+@pytest.mark.slow
 def test_a_shape_on_the_end_of_its_range_still_gives_errors_and_draws(rng):
     law = stats.gamma(0.8)
     fit, deviances = deviances_of_draws(rng, "gamma", law)
@@ -157,6 +160,7 @@ def test_a_pareto_excess_need_not_be_a_truncated_pareto(rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lognormal", "weibull", "pareto", "spliced"])
 def test_binning_many_amounts_moves_no_estimate_by_a_twentieth_of_its_error(rng, monkeypatch, name):
     history = history_of(rng.poisson(8, DAYS), lambda n: 100 + rng.lognormal(6, 2, n), threshold=100)
@@ -230,6 +234,7 @@ def test_a_coupling_into_a_busy_process_shows_in_its_counts_alone(rng):
     assert abs(found.estimate - 1.5) < 4 * found.stderr
 
 
+@pytest.mark.slow
 def test_clusters_within_a_step_do_not_pass_for_contagion(rng):
     def clustered():
         return rng.poisson(0.03, DAYS) * rng.geometric(0.2, DAYS)

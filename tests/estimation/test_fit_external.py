@@ -94,6 +94,7 @@ def test_a_backtest_sees_none_from_its_future():
     )
 
 
+@pytest.mark.slow
 def test_a_run_shows_the_figure_without_them_and_reruns(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     frame(OWN).to_csv("own.csv", index=False)

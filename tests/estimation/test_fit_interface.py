@@ -120,6 +120,7 @@ def test_bad_argument_is_refused(history, options, message):
         oprisk.fit(history, **options)
 
 
+@pytest.mark.slow
 def test_fitting_an_array_loads_no_slow_library():
     script = (
         "import sys, numpy, oprisk;"

@@ -95,6 +95,7 @@ def test_exponential_process_matches_closed_form():
     assert (fit.aic, fit.bic) == pytest.approx((4 - 2 * expected, 2 * np.log(steps) - 2 * expected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", LAWS, ids=by_name)
 def test_maximum_and_errors_match_plain_likelihood_with_loop_threshold_and_cap(law):
     cap = 1 + float(law.isf(0.005) - law.isf(0.2))

@@ -26,6 +26,7 @@ def independent(chance, seed=1, n=2):
     return rng.exponential(size=(len(chance), n)) * (rng.random((len(chance), n)) < chance[:, None])
 
 
+@pytest.mark.slow
 def test_paper_network_is_found(search):
     model = oprisk.paper.model()
     fit = search(oprisk.trajectory(model, 200_000, seed=1))
@@ -52,11 +53,13 @@ def test_chain_gives_no_shortcut(search):
     assert np.array_equal(search(oprisk.trajectory(model, 20_000, seed=1)).model.t_star, model.t_star)
 
 
+@pytest.mark.slow
 def test_false_couplings_stay_within_binomial_bound(search):
     fits = [search(independent(np.full(1500, 0.05), seed, 3)) for seed in range(40)]
     assert sum(bool(fit.model.couplings) for fit in fits) <= stats.binom.isf(0.001, 40, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("chance", "cause"),
     [

@@ -27,6 +27,7 @@ def var_interval(model):
     return total[-round(beyond + 3 * beyond**0.5)], total[-round(beyond - 3 * beyond**0.5)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "code"),
     [
@@ -79,6 +80,7 @@ def test_danish_days_over_10_stay_near_published_shape_and_scale(public_data):
         assert abs(found[name].estimate - published) < found[name].stderr / 2
 
 
+@pytest.mark.slow
 def test_a_few_huge_bank_failures_do_not_inflate_the_long_run(public_data):
     history = oprisk.read_losses(public_data / "ledgers" / "bank_failures.csv")
     result = oprisk.capital(oprisk.fit(history), trajectories=20_000, seed=1)

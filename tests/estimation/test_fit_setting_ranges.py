@@ -112,6 +112,7 @@ def usual(case):
     return outcome(case, Watched()), read
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_a_setting_moves_some_fit_and_the_ends_of_its_range_are_sound(name):
     for case in (case for case in range(len(cases())) if name in usual(case)[1]):
@@ -120,6 +121,7 @@ def test_a_setting_moves_some_fit_and_the_ends_of_its_range_are_sound(name):
     pytest.fail(f"{name} moves no fit")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_settings_from_the_corners_of_their_ranges_are_sound_together(seed):
     rng = np.random.default_rng(seed)

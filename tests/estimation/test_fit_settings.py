@@ -112,6 +112,7 @@ def test_a_switch_takes_true_or_false_alone(monkeypatch):
         FitSettings(coupling_passes=1)
 
 
+@pytest.mark.slow
 def test_fits_in_threads_and_their_later_draws_keep_their_own_settings(history):
     def fitted(slack):
         return oprisk.fit(history, settings={"pooled_tail_slack": slack, "pareto_shape": slack})

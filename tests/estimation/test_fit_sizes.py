@@ -14,11 +14,13 @@ def assert_sane(shape):
     assert is_sane(over_truth(shape), shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_a_ledger_of_a_random_shape_gives_a_figure_near_its_truth(seed):
     assert_sane(random_shape(seed, 2**12))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("events", [3, 2**14, 2**16 - 1, 2**18])
 def test_a_process_of_any_size_gives_a_figure_near_its_truth(events):
     assert_sane(Shape(events, days=365))

@@ -51,6 +51,7 @@ def test_capped_amounts_count_as_at_least_the_cap():
     assert rare(fitted({"A": sample}, cap=cap), "A", 0.01) == pytest.approx(LOGNORMAL.isf(0.01), rel=0.25)
 
 
+@pytest.mark.slow
 def test_like_processes_have_together_the_tail_of_all_their_events():
     cells = {f"P{k:02}": amounts(LOGNORMAL, 100, seed=k) for k in range(15)}
     fit, far = fitted(cells), rare(fitted({"all": np.concatenate(list(cells.values()))}), "all", 1e-5)
@@ -59,6 +60,7 @@ def test_like_processes_have_together_the_tail_of_all_their_events():
     assert np.ptp(np.log([rare(fit, name) for name in cells])) < np.ptp(np.log(alone)) / 2
 
 
+@pytest.mark.slow
 def test_rounding_does_not_move_the_laws_of_a_few_small_processes():
     for seed in range(8):
         cells = {

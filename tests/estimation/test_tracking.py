@@ -50,6 +50,7 @@ def test_amounts_are_followed_as_by_kalmans_filter(motion, error):
     assert found[1] == pytest.approx(variance, rel=3 * error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("expected", [0.2, 3.0, 200.0])
 @pytest.mark.parametrize(("jump", "row"), [(0.15, 0), (1.0, 0), (1.0, 1)], ids=["calm", "own", "shared"])
 def test_counts_are_followed_as_on_a_grid(expected, jump, row):

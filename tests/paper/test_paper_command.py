@@ -21,6 +21,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_json_and_the_folder_match_the_library(tmp_path):
     printed = json.loads(paper("--json", "--out", tmp_path / "run").stdout)
     assert printed == oprisk.paper.protocol(steps=8000, trajectories=50, databases=2, seed=1).to_dict()

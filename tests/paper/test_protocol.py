@@ -84,6 +84,7 @@ def test_the_bands_and_var_match_whole_paths_that_share_no_noise_with_the_databa
     assert whole.outcomes[0].held_out is None
 
 
+@pytest.mark.slow
 def test_at_full_length_the_errors_stand_beside_the_printed_ones_and_match_their_standard_errors():
     result = protocol(trajectories=16, databases=2, seed=1, threads=1)
     assert [[row.printed for row in trial.errors[5:]] for trial in result.trials] == [

@@ -56,6 +56,7 @@ def check(history, ledger, step):
     assert len(history.events.amount) + sum(left_out.values()) == len(ledger)
 
 
+@pytest.mark.slow
 @settings(phases=[Phase.generate], max_examples=120)
 @given(ledger=ledgers, data=st.data())
 def test_text_round_trip(tmp_path_factory, ledger, data):
@@ -94,6 +95,7 @@ def test_text_round_trip(tmp_path_factory, ledger, data):
     assert "total_mismatch" not in [warning.code for warning in history.warnings]
 
 
+@pytest.mark.slow
 @settings(phases=[Phase.generate], max_examples=20)
 @given(ledger=ledgers, kind=st.sampled_from(list(WORKBOOKS)), step=st.sampled_from(list(STEPS)))
 def test_workbook_round_trip(tmp_path_factory, ledger, kind, step):
@@ -104,6 +106,7 @@ def test_workbook_round_trip(tmp_path_factory, ledger, kind, step):
     check(oprisk.read_losses(path, step=step), ledger, step)
 
 
+@pytest.mark.slow
 @settings(phases=[Phase.generate], max_examples=60)
 @given(st.lists(st.floats(1e-30, 1e30), min_size=1, max_size=20))
 def test_amounts_are_the_doubles_of_python(tmp_path_factory, amounts):
@@ -112,6 +115,7 @@ def test_amounts_are_the_doubles_of_python(tmp_path_factory, amounts):
     assert oprisk.read_losses(path, decimal="point").events.amount.tolist() == sorted(amounts)
 
 
+@pytest.mark.slow
 @settings(phases=[Phase.generate], max_examples=120)
 @given(
     st.lists(

@@ -127,6 +127,7 @@ def test_encoding(original, tmp_path, encoding, pack):
     assert bits(oprisk.read_losses(path)) == bits(original)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WORKBOOKS)
 def test_workbook(original, tmp_path, kind):
     losses = [["Loss register"], [], HEADER, *TYPED, ["Total", "", "", "", float(TOTAL)]]
@@ -210,6 +211,7 @@ except oprisk.InputError as error:
 """
 
 
+@pytest.mark.slow
 def test_without_pyarrow_and_a_small_file_without_pandas(original, tmp_path):
     WORKBOOKS["xlsx"](tmp_path / "a.xlsx", {"Data": [HEADER, *TYPED]})
     (tmp_path / "a.parquet").write_bytes(b"PAR1")

@@ -76,6 +76,7 @@ def test_files_of_any_kind_and_order_are_one_ledger(original, tmp_path):
     assert bits(oprisk.Study("study.toml").history()) == original
 
 
+@pytest.mark.slow
 def test_a_folder_of_parquet_has_its_partitions_as_columns(original, tmp_path):
     parts = WHOLE.assign(Year=WHOLE.Date.dt.year)
     parts.to_parquet("losses", partition_cols=["Process", "Year"])

@@ -152,6 +152,7 @@ def far_cell(kind):
     return (65_535, 255) if kind == "xls" else (1_048_575, 16_383)
 
 
+@pytest.mark.slow
 def test_all_else_holds_beside_a_far_cell(book):
     rows = [[], ["", *HEADER], [], ["", DAYS[0], "IT", Shown(100, "€")], ["", DAYS[1], "", Shown(200, "£")]]
     row, column = far_cell(book.kind)
@@ -161,6 +162,7 @@ def test_all_else_holds_beside_a_far_cell(book):
         book(ledger(more={(row, 0): DAYS[0], (row, 2): ERROR, (9, column): 1}))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
 def test_far_cells_and_bombs_fit_in_little_memory(tmp_path):
     for kind, write in WRITERS.items():

@@ -23,6 +23,7 @@ def replace_in(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
+@pytest.mark.slow
 def test_a_refit_that_loses_a_whole_part_differs(folder, cli):
     edit(folder / "run/manifest.json", lambda manifest: manifest["fit"].update(dependence=False))
     forge_hashes(folder / "run")
@@ -30,6 +31,7 @@ def test_a_refit_that_loses_a_whole_part_differs(folder, cli):
     assert "fit: dependence: stored" in cli("rerun", folder / "run", *files, status=1).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "old", "new", "named"),
     [
@@ -44,6 +46,7 @@ def test_another_study_differs_and_the_difference_is_named(folder, cli, file, ol
     assert named in cli("rerun", folder / "run", folder / "study/study.toml", status=1).stdout
 
 
+@pytest.mark.slow
 def test_a_study_with_other_comments_and_paths_is_the_same(folder):
     (folder / "study/ledger").rename(folder / "study/losses")
     replace_in(folder / "study/study.toml", 'file = "ledger"', 'file = "losses" # moved')
@@ -89,6 +92,7 @@ def saved(run, study):
     return lambda: "\n".join(oprisk.rerun(study.parent / "run", oprisk.Study(study)).differences)
 
 
+@pytest.mark.slow
 def test_the_files_that_a_study_names_are_compared_by_their_content(study):
     differences = saved(oprisk.Study(study).run(forecast=False, interval=False), study)
     assert differences() == ""
@@ -98,6 +102,7 @@ def test_the_files_that_a_study_names_are_compared_by_their_content(study):
     assert "the study's inflation of [losses]:" in differences()
 
 
+@pytest.mark.slow
 def test_a_withheld_study_is_known_by_its_hash(study):
     differences = saved(oprisk.Study(study).run(forecast=False, interval=False), study)
     (study.parent / "run/study.toml").unlink()
@@ -106,6 +111,7 @@ def test_a_withheld_study_is_known_by_its_hash(study):
     assert differences().startswith("the study is not that of this run")
 
 
+@pytest.mark.slow
 def test_a_run_that_came_from_no_study_is_held_to_its_scenarios(study):
     differences = saved(oprisk.run(oprisk.Study(study).fit(), 12, 0.9, 500, 1, interval=False), study)
     assert differences() == ""
@@ -132,6 +138,7 @@ def small(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "change", "named"),
     [

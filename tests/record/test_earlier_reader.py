@@ -84,6 +84,7 @@ def test_a_rerun_says_when_todays_reader_differs(tmp_path):
         oprisk.rerun(folder, whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 3])
 def test_files_with_any_mixture_of_line_ends_rerun_once_converted(tmp_path, count):
     (ledger := tmp_path / "ledger").mkdir()

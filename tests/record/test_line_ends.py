@@ -75,6 +75,7 @@ def test_a_converted_study_is_identical_and_its_fit_is_repeated(checkout, cli, h
     assert "The fit was repeated" in text
 
 
+@pytest.mark.slow
 def test_a_converted_folder_of_release_1_is_identical_and_serves_as_the_previous_run(tmp_path):
     folder = shutil.copytree(RELEASED / "1/run-example", tmp_path / "run")
     shutil.copy(EXAMPLE, tmp_path / "losses.csv")

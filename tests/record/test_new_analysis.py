@@ -56,6 +56,8 @@ PROGRAM = """
     }))
 """
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def added(python, tmp_path_factory):

@@ -69,6 +69,7 @@ def test_a_full_disk_changes_nothing(earlier, monkeypatch, target):
     assert snapshot(earlier.parent) == before
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 @pytest.mark.parametrize("target", ["run", "new"])
 def test_a_kill_while_writing_leaves_the_earlier_run_and_no_part_of_the_new(earlier, target):
@@ -111,6 +112,7 @@ def test_what_was_private_stays_private(earlier):
     assert [path.stat().st_mode & 0o777 for path in (earlier, earlier / "model.json")] == [0o700, 0o600]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
 def test_a_closed_pipe_or_a_full_output_keeps_the_run_and_is_no_difference(earlier):
     closed, pipe = os.pipe()

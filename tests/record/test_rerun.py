@@ -48,6 +48,7 @@ def forge_hashes(folder):
     edit(folder / "manifest.json", forge)
 
 
+@pytest.mark.slow
 def test_a_moved_folder_reruns_alone_and_with_its_loss_file(moved, cli, tmp_path):
     listed = json.loads((moved / "manifest.json").read_text())["files"]
     assert {path.name for path in moved.iterdir()} == {"manifest.json", *listed}
@@ -60,6 +61,7 @@ def test_a_moved_folder_reruns_alone_and_with_its_loss_file(moved, cli, tmp_path
     assert "fit was repeated" in cli("rerun", moved, shutil.copy(EXAMPLE, tmp_path / "renamed.csv")).stdout
 
 
+@pytest.mark.slow
 def test_the_folder_holds_no_loss_row_and_no_path(moved):
     with zipfile.ZipFile(moved / "results.xlsx") as book:
         text = "".join(book.read(name).decode() for name in book.namelist())
@@ -69,6 +71,7 @@ def test_the_folder_holds_no_loss_row_and_no_path(moved):
     assert str(EXAMPLE.parent) not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "change", "named"),
     [
@@ -188,6 +191,7 @@ def test_names_stay_text_in_a_spreadsheet(name, written):
     assert content.startswith(b"\xef\xbb\xbf") != name.isascii()
 
 
+@pytest.mark.slow
 def test_no_table_of_a_run_holds_a_formula(tmp_path):
     model = oprisk.paper.model()
     history = oprisk.LossHistory(oprisk.trajectory(model, 4000, seed=1), [f"=cmd{i}" for i in range(5)])
@@ -206,6 +210,7 @@ def test_no_table_of_a_run_holds_a_formula(tmp_path):
     assert oprisk.rerun(tmp_path, history)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "version"), [("noise", 1), ("events", 2), ({"Card fraud": "noise"}, 2)])
 def test_a_run_takes_the_oldest_format_that_holds_it_and_its_fit_repeats(tmp_path, form, version):
     fit = oprisk.fit(oprisk.read_losses(EXAMPLE, threshold=500), 0, form=form)
@@ -218,6 +223,7 @@ def test_a_run_takes_the_oldest_format_that_holds_it_and_its_fit_repeats(tmp_pat
     assert oprisk.rerun(tmp_path / "fit", EXAMPLE).differences == ()
 
 
+@pytest.mark.slow
 def test_a_sound_manifest_with_an_unknown_key_is_refused(moved):
     edit(moved / "manifest.json", lambda document: document.update(insurance=[]))
     forge_hashes(moved)
@@ -225,6 +231,7 @@ def test_a_sound_manifest_with_an_unknown_key_is_refused(moved):
         oprisk.rerun(moved)
 
 
+@pytest.mark.slow
 def test_a_run_of_the_events_form_is_identical_on_other_instructions_and_other_maths(saved, python):
     program = f"""
         import warnings
@@ -236,6 +243,7 @@ def test_a_run_of_the_events_form_is_identical_on_other_instructions_and_other_m
     assert python(program, OPRISK_INSTRUCTIONS="portable", **SLOW_MATHS) == "()\n"
 
 
+@pytest.mark.slow
 def test_a_run_with_every_part_is_identical_on_other_instructions_and_other_maths(python, tmp_path):
     series, daily = timed.indicator(1)
     often = timed.WEEKDAYS * timed.DAYS_OFF * timed.WAVE * np.exp(0.3 * daily)

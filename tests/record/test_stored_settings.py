@@ -17,6 +17,7 @@ def study(settings):
     return oprisk.Study({"losses": {"file": EXAMPLE, "step": "month"}, "fit": {"settings": settings}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("given", "shown"),
     [
@@ -40,6 +41,7 @@ def test_a_misspelt_setting_in_a_study_gets_the_right_name():
         study({"pareto_priors": 1}).fit()
 
 
+@pytest.mark.slow
 def test_a_changed_default_prior_moves_a_new_fit_and_no_stored_one(python, tmp_path):
     study({}).run(**QUICK).save(tmp_path / "run", report=False)
     package = shutil.copytree(Path(oprisk.__file__).parent, tmp_path / "oprisk")

@@ -50,6 +50,7 @@ def test_every_key_of_a_coupling_is_put_in_words(key):
     assert words in said.text + said.note
 
 
+@pytest.mark.slow
 def test_the_page_discloses_all_that_entered_the_fit_and_notes_stay_text():
     history = oprisk.read_losses(oprisk.data.EXAMPLE, start="2022-01-01")
     notes = ["<b>Agreed</b> in `oprisk run`", "For all", "Of one", "Of a pair"]

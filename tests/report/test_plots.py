@@ -58,6 +58,7 @@ PLOTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", plots.__all__)
 def test_each_plot_renders_with_names_as_text_and_no_warning(given, name):
     arguments, expected = PLOTS[name]
@@ -104,6 +105,7 @@ def test_many_processes_are_gathered_and_none_is_lost():
     assert ax.collections[-1].get_paths()[0].vertices[:, 1].max() == pytest.approx(history.losses.sum())
 
 
+@pytest.mark.slow
 def test_the_tail_is_the_share_of_simulated_totals_that_reach_each_amount(given):
     totals = oprisk.simulate(given.model, 20, 1000, seed=1, start=given.history).z.sum(axis=1)
     losses, chances = plots.tail(given.capital).lines[0].get_data()
@@ -166,6 +168,7 @@ def test_each_bar_of_the_waterfall_starts_where_the_last_one_ended(start):
     assert (ax.get_xlim()[0] == 0) == (len(ax.patches) == 5) == (start == 10)  # a bar always starts at 0
 
 
+@pytest.mark.slow
 def test_plotting_does_not_load_pyplot():
     script = (
         "import sys, oprisk.plots; assert 'matplotlib' not in sys.modules;"

@@ -35,6 +35,7 @@ def page(demo):
     return Page(demo).check()
 
 
+@pytest.mark.slow
 def test_the_committees_matter_comes_before_the_validators(page):
     assert [attributes["id"] for tag, attributes in page.tags if tag == "section"] == [
         *(
@@ -56,6 +57,7 @@ def test_the_committees_matter_comes_before_the_validators(page):
     )
 
 
+@pytest.mark.slow
 def test_the_top_gives_the_runs_own_figures(demo, page):
     top, total = page.text["figure"], demo.capital.total
     assert f"The capital\n{total.value_at_risk / 1e6:.2f} million" in top
@@ -84,6 +86,7 @@ def test_every_warning_code_has_a_plain_title():
     assert not JARGON.search(" ".join(_titles.TITLES.values()))
 
 
+@pytest.mark.slow
 def test_tables_match_the_results(demo, page):
     for name, own in (demo.capital.processes | demo.capital.groups).items():
         assert page.has("contributions", name, own.expected_loss, own.value_at_risk, own.contribution)
@@ -95,6 +98,7 @@ def test_tables_match_the_results(demo, page):
         assert page.has("controls", control.process, control.change, control.saving.value_at_risk)
 
 
+@pytest.mark.slow
 def test_var_read_off_the_tail_matches_var_that_was_asked_for(demo, page):
     asked = demo.capital.at(level=0.95).total
     assert page.has("tail", "1 in 20", asked.value_at_risk, *asked.value_at_risk_interval)
@@ -156,6 +160,7 @@ def test_the_example_is_known_by_its_hash_and_not_its_name(demo, page, tmp_path)
         )
 
 
+@pytest.mark.slow
 def test_names_stay_text():
     run = run_of(
         fit_of(chain(AWKWARD)),

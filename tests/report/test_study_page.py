@@ -21,6 +21,8 @@ SCENARIOS = [
     oprisk.Scenario(HOSTILE, "Mis-selling", 4e6, 6),
 ]
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def study():

@@ -69,6 +69,7 @@ def test_the_halves_are_balanced():
     np.testing.assert_array_equal(signs @ signs.T, 20 * np.eye(20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [-0.9, -0.9999])
 def test_intervals_of_a_large_and_of_a_tiny_difference_cover_the_exact_one(theta):
     exact = np.subtract(exact_process_2.figures(0.95, theta), exact_process_2.figures(0.95))
@@ -102,6 +103,7 @@ def test_a_bad_change_is_refused_with_the_remedy(changes, message):
         oprisk.what_if(MODEL, **SMALL, **changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_controls_match_full_runs_of_each_case(sign, monkeypatch):
     model, options = MODEL.replace(J=sign * MODEL.J), SMALL | {"level": 0.995, "trajectories": 20_000}
@@ -158,6 +160,7 @@ def test_uncertainty_of_a_scale_alone_matches_that_scale():
     assert np.diff(found.value_at_risk_interval) > np.diff(mixed.value_at_risk_interval)
 
 
+@pytest.mark.slow
 def test_parameter_uncertainty_shrinks_with_the_root_of_the_history():
     def width(steps):
         history = oprisk.LossHistory(oprisk.trajectory(exact_process_2.model(), steps, seed=1))

@@ -74,6 +74,7 @@ def test_process_2_matches_the_binomial_gamma_mixture():
         assert abs(getattr(found, name) - value) < high - low  # four standard errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("level", "count", "trials"), [(0.999, 20_000, 150), (0.95, 2000, 400)])
 def test_intervals_cover_the_exact_values_of_process_2_at_their_nominal_rate(level, count, trials):
     exact, model = exact_process_2.figures(level), exact_process_2.model()
@@ -102,6 +103,7 @@ def test_a_long_run_of_the_largest_mantissa_does_not_overflow():
     assert mean_of(np.full(10_000, np.nextafter(2.0**31, 0))) == np.nextafter(2.0**31, 0)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(1, 3000), st.integers(1, 3), st.sampled_from([None, 0.02]))
 def test_batches_and_threads_change_no_bit_even_among_ties(batch, threads, cap):
@@ -126,6 +128,7 @@ def test_a_seed_left_out_is_drawn_and_reported():
     assert oprisk.capital(MODEL, trajectories=100, seed=first.seed).digest == first.digest
 
 
+@pytest.mark.slow
 def test_memory_follows_the_tail():
     tracemalloc.start()
     oprisk.capital(MODEL, 2, trajectories=3_000_000, seed=1, batch=20_480)
@@ -134,6 +137,7 @@ def test_memory_follows_the_tail():
     assert peak < 3_000_000 * 5 * 8 / 20
 
 
+@pytest.mark.slow
 def test_precision_is_reached_and_equals_a_plain_run_of_that_length():
     risk = oprisk.capital(MODEL, 50, 0.99, seed=1, precision=0.005)
     assert risk.trajectories > 20_000

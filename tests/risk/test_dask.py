@@ -51,6 +51,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_bits_of_a_local_run(client):
     more = {"levels": [0.9], "horizons": [7], "groups": {"pair": ["1", "4"]}}
     events = oprisk.EventLaw(oprisk.noise.Lognormal(0, 2), dispersion=2)
@@ -64,6 +65,7 @@ def test_a_cluster_gives_the_bits_of_a_local_run(client):
         assert there.to_dict() == here.to_dict()
 
 
+@pytest.mark.slow
 def test_only_the_model_goes_out_and_only_summaries_come_back(client, example_fit, monkeypatch):
     sent, sizes, submit, merge = [], [], _cluster.Cluster.submit, _tally.Tally.merge
 
@@ -97,6 +99,7 @@ def test_a_closed_client_is_bad_input_before_and_during_a_run(client):
                 oprisk.capital(MODEL, **OPTIONS, client=own, progress=lambda *_: own.close())
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_on_the_way_changes_no_bit(client):
     import psutil
 
@@ -113,6 +116,7 @@ def test_a_worker_that_dies_on_the_way_changes_no_bit(client):
     assert there.digest == oprisk.capital(MODEL, **OPTIONS).digest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["plain", "tail"])
 def test_scenarios_and_insurance_give_the_bits_of_a_local_run(client, sampling):
     scenario = oprisk.Scenario("S", "New", [1, 9], [2, 30], sets_off=[("1", 5, 3)])
@@ -173,6 +177,7 @@ def test_the_command_checks_the_cluster_before_it_reads_the_losses(client, cli):
     assert "cannot import oprisk" in said.stderr
 
 
+@pytest.mark.slow
 def test_an_empty_cluster_is_waited_for_aloud_and_its_scheduler_needs_no_oprisk(caplog, monkeypatch):
     program = """if True:
         import asyncio, sys, distributed
@@ -250,6 +255,7 @@ def test_a_port_with_no_scheduler_is_waited_for_aloud_and_not_for_good(listens, 
     )
 
 
+@pytest.mark.slow
 def test_the_command_ends_after_an_address_that_dask_cannot_use():
     """Its half-made client held Python up at the exit."""
     command = [sys.executable, "-m", "oprisk", "rerun", ".", "--scheduler", "tls://127.0.0.1:no"]

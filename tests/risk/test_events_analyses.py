@@ -37,6 +37,7 @@ def holds(interval, value, widen=2):
     return abs(value - np.mean(interval)) <= widen * np.ptp(interval) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law", [stats.lognorm(2, scale=1e4), stats.genpareto(0.8, scale=1e4)], ids=["lognormal", "pareto"]
 )
@@ -55,6 +56,7 @@ def test_without_couplings_var_matches_compound_quantile_at_any_step(law):
     assert max(found) < 1.02 * min(found)
 
 
+@pytest.mark.slow
 def test_a_couplings_share_is_within_ten_points_of_the_truth():
     truth, found = outside_ledgers.true_shares("spawning", 2, 50_000, level=0.99), []
     for seed in range(5):
@@ -99,6 +101,7 @@ def test_larger_amounts_stay_under_the_cap():
     assert case.processes["Errors"].changed.value_at_risk == 2000
 
 
+@pytest.mark.slow
 def test_frequency_in_the_noise_form_multiplies_the_quiet_chance():
     model = oprisk.what_if(HEAVY, **QUICK, frequency=1.5).model
     assert model.noise[0].sf(-model.theta[0]) == pytest.approx(0.075)
@@ -117,6 +120,7 @@ def test_a_new_noise_returns_a_process_to_bare_eq_1():
     assert BANK.replace(noise=[Gamma(2, 1), *BANK.noise[1:]]).events == (None, *BANK.events[1:])
 
 
+@pytest.mark.slow
 def test_controls_match_a_what_if_of_a_tenth_fewer_events_and_count_knock_on_losses():
     controls = oprisk.rank_controls(BANK, **QUICK | {"level": 0.995})
     assert (controls.fewer, [c.process for c in controls.ranking]) == (0.1, ["Errors", "Outages", "Fraud"])
@@ -126,6 +130,7 @@ def test_controls_match_a_what_if_of_a_tenth_fewer_events_and_count_knock_on_los
     assert "saved with 10% fewer events" in controls.summary()
 
 
+@pytest.mark.slow
 def test_controls_by_theta_still_serve_the_events_form():
     controls = oprisk.rank_controls(BANK, **QUICK, change=-np.log(0.9))
     by_events = oprisk.rank_controls(BANK, **QUICK)
@@ -151,6 +156,7 @@ def test_a_noise_that_leaves_the_answers_empty_is_warned_of(law, empty):
         assert ("heavy_noise" in codes(result)) == empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"frequency": 2}, {"failures": {"1": (0, 5)}}])
 def test_a_stress_with_no_room_is_warned_of(change):
     model = Model([np.log(0.9)], [[0]], 0, Exponential(1), events=EventLaw(Exponential(1), at_most_one=True))

@@ -97,6 +97,7 @@ def test_gross_and_net_match_the_compound_quantile(sampling, met):
         assert abs(figures.value_at_risk - exact) < high - low < 0.06 * exact
 
 
+@pytest.mark.slow
 def test_the_tail_is_sampled_where_cover_without_a_limit_moves_it():
     """The net tail is made by many small losses, which the gross tail's proposal does not reach."""
     risk = oprisk.capital(HEAVY, seed=1, insurance=Policy("A", 1e6))
@@ -141,6 +142,7 @@ def test_the_allocation_adds_up_and_the_sample_gives_the_figures(sampling):
         assert falling[column][falling["weight"].cumsum() > 0.01 * 8192].iloc[0] == figures.value_at_risk
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["plain", "tail"])
 def test_a_what_if_is_given_after_insurance_too(sampling):
     policy = Policy(yearly_deductible=10e6, yearly_limit=20e6)
@@ -171,6 +173,7 @@ def test_bad_input_names_the_remedy(options, message):
         oprisk.capital(FIXED, **options)
 
 
+@pytest.mark.slow
 def test_the_interval_after_insurance_is_that_of_the_simulated_draws_or_is_left_out():
     fit = oprisk.fit(oprisk.read_losses(EXAMPLE, step="month"), 0, severity="lognormal")
     options = {"seed": 1, "trajectories": 8192, "level": 0.995}

@@ -38,6 +38,7 @@ def drifting():
     return outside_ledgers.frame(events, lambda _, count: rng.lognormal(0, 0.5, count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ledger", [drifting, lambda: outside_ledgers.ledger("spawning", 0.5, 1, 3)], ids=["drift", "couplings"]
 )
@@ -54,6 +55,7 @@ def test_the_var_of_each_draw_is_what_its_simulation_gives(ledger):
     assert found.value_at_risk_interval[0] < found.value_at_risk < found.value_at_risk_interval[1]
 
 
+@pytest.mark.slow
 def test_the_interval_covers_a_truth_of_another_family_and_narrows_with_more_data():
     law, widths = stats.burr12(0.8, 2.2, scale=2e4), []
     for count in (100, 3000):
@@ -64,6 +66,7 @@ def test_the_interval_covers_a_truth_of_another_family_and_narrows_with_more_dat
     assert widths[0] > 3 * widths[1]
 
 
+@pytest.mark.slow
 def test_sparse_processes_do_not_blow_up_the_interval_that_all_events_together_give():
     cells = {f"P{k}": amounts(LOGNORMAL, 300, seed=k) for k in range(3)}
     cells |= {f"S{k}": amounts(stats.lognorm(5, scale=1e3), 3) for k in range(8)}
@@ -74,6 +77,7 @@ def test_sparse_processes_do_not_blow_up_the_interval_that_all_events_together_g
     assert apart < 10 * together
 
 
+@pytest.mark.slow
 def test_the_doubt_about_the_family_widens_it():
     fits = (fitted({"A": amounts(LOGNORMAL, 500)}, severity=name) for name in (None, "lognormal"))
     unknown, known = (
@@ -82,6 +86,7 @@ def test_the_doubt_about_the_family_widens_it():
     assert unknown[1] / unknown[0] > 2 * known[1] / known[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("severity", [None, "lognormal"])
 def test_without_the_largest_loss_is_the_capital_of_that_ledger(severity):
     cells = {"A": amounts(LIGHT, 80), "B": amounts(LIGHT, 40)}
@@ -95,6 +100,7 @@ def test_without_the_largest_loss_is_the_capital_of_that_ledger(severity):
     assert len(found.rests_on) == (3 if severity else 6)
 
 
+@pytest.mark.slow
 def test_a_default_run_has_it_says_which_figure_is_the_capital_and_reruns(tmp_path):
     fit, asked = fitted({"A": amounts(LOGNORMAL, 300)}), {"trajectories": 5000, "seed": 1, "forecast": False}
     run = oprisk.run(fit, **asked)
@@ -117,6 +123,7 @@ def test_a_default_run_has_it_says_which_figure_is_the_capital_and_reruns(tmp_pa
     assert any("value_at_risk_draws" in line for line in oprisk.rerun(tmp_path / "run").differences)
 
 
+@pytest.mark.slow
 def test_a_stand_in_that_misses_the_model_says_so():
     crowded = history({"A": amounts(LIGHT, 3000)}, days=200)
     found = (
@@ -126,6 +133,7 @@ def test_a_stand_in_that_misses_the_model_says_so():
     assert ["rough_interval" in codes(own) for own in found] == [False, True]
 
 
+@pytest.mark.slow
 def test_wild_levels_make_the_interval_rough_at_every_seed():
     rng = np.random.default_rng(1)
     counts = rng.poisson(np.repeat(np.exp(2.2 * rng.standard_normal(20)), 365) / 50)

@@ -38,6 +38,7 @@ def parts_of(run):
     return {part.name: part for part in movement.parts}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "options", "kind", "process", "words"),
     [
@@ -71,6 +72,7 @@ def test_amounts_twice_as_large_add_the_whole_capital_and_a_gone_process_counts(
     assert (gone.processes["B"] < 0, '"B" is gone' in gone.words) == (True, True)
 
 
+@pytest.mark.slow
 def test_only_the_cap_changes():
     options = OPTIONS | {"insurance": Policy("B", 1e4)}
     first = oprisk.run(bank(), **options, relief_cap=0.1)
@@ -78,6 +80,7 @@ def test_only_the_cap_changes():
     assert part.change == pytest.approx(-0.1 * first.capital.total.value_at_risk)
 
 
+@pytest.mark.slow
 def test_a_run_of_release_1_serves_in_its_own_form_and_says_so_in_another(example_fit, tmp_path):
     folder = next(RELEASED.rglob("run-example"))
     stored = json.loads((folder / "results.json").read_text())

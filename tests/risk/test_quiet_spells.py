@@ -18,6 +18,7 @@ def codes(result):
     return {warning.code for warning in result.warnings}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("often", "basis", "words"),
     [(timed.STEP, "today", "run above their long-run"), (1 / timed.STEP, "long-run", "should not fall")],
@@ -47,6 +48,7 @@ def test_a_model_without_drift_has_one_figure(example_fit):
         oprisk.capital(example_fit, **USUAL, basis="yesterday")
 
 
+@pytest.mark.slow
 def test_without_recording_dates_the_drop_is_warned_of_and_capital_does_not_fall():
     whole, cut = (
         oprisk.fit(timed.read(frame), **QUICK) for frame in (WHOLE, EXPORT.drop(columns="recorded"))
@@ -58,6 +60,7 @@ def test_without_recording_dates_the_drop_is_warned_of_and_capital_does_not_fall
     assert after.total.value_at_risk > 0.97 * before.total.value_at_risk
 
 
+@pytest.mark.slow
 def test_recording_dates_allow_for_the_delay():
     history = timed.read(EXPORT)
     days = np.array([30, 100, 200, 400])

@@ -45,6 +45,7 @@ def assert_is_the_difference(amount, interval, one, other):
     assert amount == pytest.approx(real, abs=1.5 * math.hypot(margin(interval), *errors))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cover", [{}, POLICY, POLICY | {"capital": {"relief_cap": 0.1}}], ids=["gross", "net", "capped"]
 )
@@ -64,6 +65,7 @@ def test_each_scenarios_effect_is_that_of_real_studies_with_and_without_it(cover
     assert effects["each"]["Mild"]["alone"] == 0
 
 
+@pytest.mark.slow
 def test_the_top_ups_are_stored_and_a_run_of_release_2_is_repeated_as_it_was_with_a_caveat(
     tmp_path, monkeypatch
 ):
@@ -114,6 +116,7 @@ def with_rate(process, rate):
     return {"process": {process: {"Fraud": FRAUD, "IT": {"mean": 2e6}}[process] | {"rate": rate}}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stress", "change"),
     [
@@ -129,6 +132,7 @@ def test_a_stress_adds_what_a_study_with_that_change_does(stress, change):
     assert_is_the_difference(*run.stresses["Stress"]._capital_change, run_of(study.replace(**change)), run)
 
 
+@pytest.mark.slow
 def test_controls_and_contagion_save_what_a_study_with_that_change_does():
     run = run_of(STUDY, controls=True)
     changes = {"Fraud": with_rate("Fraud", 18), "IT": with_rate("IT", 2.7)}
@@ -176,6 +180,7 @@ def test_what_the_capital_rests_on_is_what_real_fits_give(volatility):
     assert bool(model.drift and model.drift.amounts) == bool(volatility)
 
 
+@pytest.mark.slow
 def test_a_scenario_is_topped_up_again_in_each_refit():
     scenario = oprisk.Scenario("Ring", "Fraud", ["5m", "40m"], [10, 500])
     assert_rests_on_real_fits(ledger(0), scenarios=[scenario])

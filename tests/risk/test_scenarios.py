@@ -166,6 +166,7 @@ def test_a_scenario_sets_off_its_own_knock_on_and_the_couplings_of_its_process()
     assert losses[:, 1:][losses[:, :-1, 0] == 0][:, 2].mean() == pytest.approx(1, abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_run_shows_each_effect():
     model = add_scenarios(bank(1e-6), [ROGUE, Scenario("Flood", "Premises", 20e6, 200)])
     found = oprisk.run(
@@ -190,6 +191,7 @@ def test_a_stress_moves_the_added_losses_too():
     ) == (50e6, 200e6)
 
 
+@pytest.mark.slow
 def test_the_interval_of_the_capital_knows_the_scenarios(example_fit):
     fit = add_scenarios(example_fit, Scenario("S", "Trading", 500e6, 40))
     found = oprisk.parameter_uncertainty(fit, seed=1, trajectories=8192, draws=40)
@@ -197,6 +199,7 @@ def test_the_interval_of_the_capital_knows_the_scenarios(example_fit):
     assert not found.warnings
 
 
+@pytest.mark.slow
 def test_what_cannot_use_a_scenario_says_so():
     fit = oprisk.fit(oprisk.read_losses(EXAMPLE, step="month"), 0, severity="lognormal", scenarios=[ROGUE])
     results = [

@@ -74,6 +74,7 @@ def holds(figures, measure, value):
     return low <= value <= high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [one_large_loss, many_small_losses, bad_level, tied_and_dispersed])
 def test_intervals_cover_the_exact_figures_and_each_trajectory_is_worth_dozens(case):
     model, steps, exact = case()
@@ -93,6 +94,7 @@ def test_intervals_cover_the_exact_figures_and_each_trajectory_is_worth_dozens(c
     assert theirs > 25 * ours
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("moves", "heaviest"), [({"variance": 1.0}, 0.1), ({"move": 0.01, "jump": 1.6}, 0.4)]
 )
@@ -164,6 +166,7 @@ def knock_on_var(frequency):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frequency", [1.001, 1.02, 1.5])
 def test_the_interval_of_a_difference_covers_however_small_the_change(frequency):
     exact = knock_on_var(frequency) - knock_on_var(1)
@@ -177,6 +180,7 @@ def error(figures, measure="value_at_risk"):
     return np.max(np.abs(np.array(getattr(figures, f"{measure}_interval")) / getattr(figures, measure) - 1))
 
 
+@pytest.mark.slow
 def test_a_default_run_goes_on_until_var_is_within_one_percent_and_serves_the_other_figures(example_fit):
     more = {"levels": [0.95, 0.9999], "horizons": [30, 730], "groups": {"Two": example_fit.model.names[:2]}}
     found = oprisk.capital(example_fit, seed=1, **more)
@@ -238,6 +242,7 @@ def test_where_it_would_not_pay_the_sampling_is_plain_and_says_so(rate, options,
     ] == [[True], []]
 
 
+@pytest.mark.slow
 def test_a_count_too_large_to_hold_streams_plainly_unless_the_tail_is_asked_for(monkeypatch):
     monkeypatch.setattr("oprisk.risk._sampling._ROOM", 8 * 2 * 9000)
     model = events([1.0], EventLaw(HEAVY))
@@ -259,6 +264,7 @@ def test_a_var_at_a_cap_or_at_zero_is_exact():
     assert rare.expected_shortfall == pytest.approx(5 * STEPS * 1e-6 / 0.001, rel=0.03)
 
 
+@pytest.mark.slow
 def test_simulated_draws_are_weighted_too():
     scales, exact = np.geomspace(0.5, 2, 40), one_large_loss()[2][1]
     draws = [events([0.5], EventLaw(HEAVY.scaled(scale))) for scale in scales]
@@ -271,6 +277,7 @@ def test_simulated_draws_are_weighted_too():
     assert holds(plain, "value_at_risk", found.value_at_risk)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["events", "noise"])
 def test_a_run_reruns_from_its_stored_proposals_and_needs_no_pilot(form, example_fit, tmp_path, monkeypatch):
     walk = {
@@ -312,6 +319,7 @@ def test_a_sample_too_large_for_memory_is_refused_with_the_way_out():
         oprisk.capital(events([0.5], EventLaw(HEAVY)), STEPS, trajectories=10**12, seed=1, sampling="tail")
 
 
+@pytest.mark.slow
 def test_the_pilot_gives_the_same_proposal_when_the_last_bits_of_its_arithmetic_differ(
     example_fit, monkeypatch
 ):

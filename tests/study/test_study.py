@@ -155,6 +155,7 @@ def saved(study, cli):
     )
 
 
+@pytest.mark.slow
 def test_a_whole_study_reruns_to_the_bit_alone_and_with_its_files(saved, study, cli):
     folder, found = saved
     assert found.keys() >= {
@@ -175,6 +176,7 @@ def test_a_whole_study_reruns_to_the_bit_alone_and_with_its_files(saved, study, 
     assert "fit was repeated" in cli("rerun", folder, study).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["scenarios", "movement", "stresses", "allocation"])
 def test_a_rerun_computes_the_new_tables_again(saved, name, tmp_path):
     table = shutil.copytree(saved[0], tmp_path / "run") / f"{name}.csv"
@@ -182,6 +184,7 @@ def test_a_rerun_computes_the_new_tables_again(saved, name, tmp_path):
     assert any(line.startswith(f"{name}.csv: [") for line in oprisk.rerun(table.parent).differences)
 
 
+@pytest.mark.slow
 def test_the_folder_records_the_study_and_what_overrode_it(saved, study):
     folder, found = saved
     manifest = json.loads((folder / "manifest.json").read_text())
@@ -195,6 +198,7 @@ def test_the_folder_records_the_study_and_what_overrode_it(saved, study):
     )
 
 
+@pytest.mark.slow
 def test_the_bridges_add_up_and_basel_is_at_the_prices_of_the_day(saved):
     found = saved[1]
     for bridge in (found["movement"], found["bridge"]):
@@ -209,6 +213,7 @@ def test_the_bridges_add_up_and_basel_is_at_the_prices_of_the_day(saved):
     )
 
 
+@pytest.mark.slow
 def test_the_workbook_has_the_figures_and_keeps_text_as_text(saved):
     book = openpyxl.load_workbook(saved[0] / "results.xlsx")
     assert set(book.sheetnames) >= {
@@ -228,6 +233,7 @@ def test_the_workbook_has_the_figures_and_keeps_text_as_text(saved):
     assert book["Largest losses"].max_row == 3
 
 
+@pytest.mark.slow
 def test_every_command_takes_a_study(study, saved, cli, tmp_path):
     def found(*arguments):
         return json.loads(cli(*arguments, "--json").stdout)
@@ -311,6 +317,7 @@ def test_a_label_cannot_contradict_the_losses():
     assert "as_of_mismatch" in [warning.code for warning in run.warnings]
 
 
+@pytest.mark.slow
 def test_init_writes_a_study_that_runs_and_whose_examples_do(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ledger = (
@@ -337,6 +344,7 @@ def test_init_writes_a_study_that_runs_and_whose_examples_do(cli, tmp_path, monk
     assert (len(run.scenarios.each), len(run.stresses), run.capital.net is not None) == (2, 1, True)
 
 
+@pytest.mark.slow
 def test_the_demo_is_a_whole_study_and_calls_its_data_simulated(cli):
     text = cli("demo", "--trajectories", 2000, "--seed", 1).stdout
     assert text.startswith("Simulated losses")

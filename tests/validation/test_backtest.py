@@ -31,6 +31,7 @@ def contagion():
     return backtest(simulated(7300), 3, (0.95, 0.99), 4000, 1, refit=3650, model=CONTAGIOUS)
 
 
+@pytest.mark.slow
 def test_under_strong_contagion_this_model_beats_the_independent_lda(contagion):
     for name in ("LDA, Poisson", "LDA, negative binomial"):
         assert contagion.models[name].score_difference_interval[0] > 0
@@ -38,6 +39,7 @@ def test_under_strong_contagion_this_model_beats_the_independent_lda(contagion):
     assert "scores better than" in str(contagion)
 
 
+@pytest.mark.slow
 def test_the_true_model_passes_and_covers_at_the_nominal_rates(contagion):
     truth, n = contagion.models["given model"], len(contagion.origins)
     assert not truth.rejected_by
@@ -45,6 +47,7 @@ def test_the_true_model_passes_and_covers_at_the_nominal_rates(contagion):
         assert abs(share - width) < 4 * np.sqrt(width * (1 - width) / n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrong",
     [
@@ -61,6 +64,7 @@ def test_a_wrong_model_is_rejected(wrong):
     assert "Rejected: given model" in str(result)
 
 
+@pytest.mark.slow
 def test_changing_the_future_changes_no_fit_and_no_forecast():
     past = simulated(900, oprisk.Model([-2.5, -4.0], [[0, 0], [2, 0]], 3, Exponential(1.0))).losses
     changed = past.copy()
@@ -112,6 +116,7 @@ def test_a_var_of_zero_expects_only_the_exceptions_that_the_model_allows():
     assert not result.models["given model"].rejected_by
 
 
+@pytest.mark.slow
 def test_a_history_too_short_for_a_level_says_so(contagion):
     assert "too_short_to_test" not in codes(contagion)
     with pytest.warns(oprisk.OpriskWarning) as caught:
@@ -149,6 +154,7 @@ def test_bad_arguments_are_refused(options, text):
         backtest(simulated(600), **QUICK | options)
 
 
+@pytest.mark.slow
 def test_the_command_gives_what_the_library_does(tmp_path):
     history = oprisk.read_losses(EXAMPLE, process="Process")
     model = oprisk.fit(history.window(0, 1000), 0, noise="exponential").model
@@ -168,6 +174,7 @@ def test_the_command_gives_what_the_library_does(tmp_path):
     assert CliRunner().invoke(main, arguments).exit_code == 2
 
 
+@pytest.mark.slow
 def test_years_are_forecast_each_quarter_and_recent_losses_help_after_a_trend():
     history = timed.read(timed.ledger(1, timed.TREND**2))
     result = backtest(history, "year", 0.9, 500, 1, t_star=0, severity="lognormal")
@@ -180,6 +187,7 @@ def test_years_are_forecast_each_quarter_and_recent_losses_help_after_a_trend():
     assert ours < recent < whole
 
 
+@pytest.mark.slow
 def test_the_levels_of_a_forecast_have_seen_the_past_alone():
     frames = [timed.ledger(1, timed.WAVE), timed.ledger(2, 5 * (timed.AGO < 2))]
     histories = [timed.read(own) for own in (frames[0], pd.concat(frames))]

@@ -66,6 +66,7 @@ def test_the_engine_matches_exact_moments_in_a_loop_of_both_forms():
     assert max(abs(error) for row in rows for error in (row.mean_error, row.variance_error)) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "dispersion"), [(0.05, 1), (0.5, 4), (12, 1), (12, 2)])
 def test_false_alarms_on_numpys_counts_stay_within_the_binomial_bound(rate, dispersion):
     model, alarms = alone(rate, EventLaw(Lognormal(0, 1), dispersion=dispersion)), 0

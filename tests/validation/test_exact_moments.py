@@ -66,6 +66,7 @@ def by_enumeration(model, laws, steps, start):
     return first, second - np.outer(first, first)
 
 
+@pytest.mark.slow
 def test_the_papers_model_matches_the_reference_values():
     model = oprisk.paper.model()
     year, long = exact_moments(model, 365), exact_moments(model, 200_000)
