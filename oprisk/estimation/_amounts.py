@@ -291,13 +291,11 @@ class Severities:
             i: Losses(amount[process == i], scales[process == i], own, plan.caps[i], plan.unit)
             for i, own in plan.terms.items()
         }
-        known = like.pool if like else None
-        recorded = {i: _recorded(own) for i, own in losses.items() if own.left_to_the_data}
+        known, kept = like.pool if like else None, {}
         if like and known:
-            before = zip(like.members, known.recorded, strict=True)
-            recorded |= {
-                i: one for i, one in before if np.array_equal(like.losses[i].amounts, losses[i].amounts)
-            }
+            same = like.unchanged_in(losses)
+            kept = {i: one for i, one in zip(like.members, known.recorded, strict=True) if i in same}
+        recorded = {i: kept.get(i) or _recorded(own) for i, own in losses.items() if own.left_to_the_data}
         members = tuple(recorded) if can_pool(list(recorded.values())) else ()
         outside = plan.external and plan.external.samples(names, [names[i] for i in members], plan.settings)
         pool = PooledTails.of(list(recorded.values()), outside or (), known) if members else None
@@ -376,8 +374,11 @@ class Severities:
             return None
         return self._laws(self.members, PooledTails.of(self.pool.recorded, (), self.pool))
 
+    def unchanged_in(self, losses: Mapping[int, Losses]) -> set[int]:
+        """Return the processes whose amounts, without their drift, are the same in these `losses`."""
+        return {i for i, own in self.losses.items() if np.array_equal(own.amounts, losses[i].amounts)}
+
     def laws_unlike(self, other: Self) -> dict[int, EventLaw]:
         """Return the laws of the members, and of each further process whose amounts are not the `other` fit's."""
-        same = {i for i, own in self.losses.items() if np.array_equal(own.amounts, other.losses[i].amounts)}
-        alone = self.losses.keys() - self.members - same.difference(other.members)
-        return self.laws | {i: self.fit(i).law for i in alone}
+        kept = other.unchanged_in(self.losses).difference(other.members)
+        return self.laws | {i: self.fit(i).law for i in self.losses.keys() - self.members - kept}

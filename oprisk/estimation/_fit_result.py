@@ -363,11 +363,7 @@ class _Summary:
                 rate = named.get((name, "average rate"), named[name, "rate"])
                 typical, rare = (named[name, f"{_text.percent(level)} quantile"] for level in (TYPICAL, RARE))
                 frequency = [roughly(rate.estimate), _interval(rate, roughly)]
-                amounts = [
-                    roughly(typical.estimate),
-                    roughly(rare.estimate),
-                    _interval(rare, roughly),
-                ]
+                amounts = [roughly(typical.estimate), roughly(rare.estimate), _interval(rare, roughly)]
                 rows.append([name, count_words(events), *frequency, *amounts])
         of_frequency = ["process", "in a step", "events a year", self._interval_title]
         of_amounts = ["typical amount", "1 event in 1,000", self._interval_title]

@@ -240,10 +240,13 @@ class PooledTails:
         def only(tails: Tails | None) -> Tails | None:
             return tails and tails.under(family)
 
-        own, samples = tuple(map(only, self.own)), [one.sample for one in self.recorded]
-        informed, together = tuple(map(only, map(_with_external, samples, own, self.outside))), self.together
+        own, together = tuple(map(only, self.own)), self.together
+        informed = tuple(
+            only(_with_external(one.sample, tails, more)) if more else tails
+            for one, tails, more in zip(self.recorded, own, self.outside, strict=False)
+        )
         if together and self.outside[-1]:
-            every = LogSample.joined(samples)
+            every = LogSample.joined([one.sample for one in self.recorded])
             together = _with_external(every, only(_tails(every)), self.outside[-1])
         collective = self.collective and self.collective.under(family)
         return replace(self, own=own, informed=informed, collective=collective, together=only(together))
