@@ -120,6 +120,9 @@ cdef class Job:
             if given.events is not None:
                 p.events = given.events._asdict()
             p.theta, p.threshold, p.cap = given.theta, given.threshold, given.cap
+            p.large, p.shares_cap = given.large, given.shares_cap
+            self.net.n_small += p.large >= 0
+            self.net.any_shares_cap |= p.shares_cap
             p.fails_from, p.fails_until = given.fails
             self.net.failures_end = max(self.net.failures_end, p.fails_until)
             p.first, p.last = given.couplings
@@ -228,6 +231,7 @@ cdef class Job:
             b.walked[q] = <double *> take(&cursor, (self.net.walks[q] != NULL) * (n + 1) * lanes * 8)
             b.levels[q] = <double *> take(&cursor, (self.net.walks[q] != NULL) * (n + 1) * lanes * 8)
         b.notches = <int16_t *> take(&cursor, (self.net.known != NULL) * n * lanes * 2)
+        b.taken = <double *> take(&cursor, self.net.any_shares_cap * n * lanes * 8)
         b.starts[0], b.steering = 0, NULL
         if self.proposal.n_parts:
             b.steering = <Steering *> take(&cursor, sizeof(Steering))
@@ -256,6 +260,7 @@ cdef class Job:
         a.counts = <int *> take(&cursor, self.rows * sizeof(int))
         a.J = <double *> take(&cursor, self.varying.shape[0] * 8)
         a.z = <double *> take(&cursor, (n + self.net.n_claims) * 8)
+        a.taken = <double *> take(&cursor, n * 8)
         for kind in range(2):
             a.walked[kind] = <double *> take(&cursor, (n + 1) * 8)
             a.levels[kind] = <double *> take(&cursor, (n + 1) * 8)

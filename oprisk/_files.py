@@ -41,7 +41,13 @@ def json_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
 
 def as_json(checked: Any) -> Any:
     """Return a user's checked tables as they would read back from JSON, whatever their mappings and numbers were."""
-    return json.loads(json.dumps(checked, default=lambda x: dict(x) if isinstance(x, Mapping) else float(x)))
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return dict(value)
+        return value.isoformat() if hasattr(value, "isoformat") else float(value)
+
+    return json.loads(json.dumps(checked, default=plain))
 
 
 def json_text(document: Any) -> str:

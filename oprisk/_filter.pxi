@@ -1,8 +1,9 @@
 # Part of _special.pyx: follows a drifting level through the periods of a history.
 #
-# Process i has the log level S + e + o_i + e_i. S and o_i revert to 0; e and e_i last one period. The belief is
-# normal, with the o_i independent given S, which makes a period's cost linear in the processes. Where a walk may have
-# jumped, the belief takes the mean and the variances of the two cases together.
+# Process i has the log level S + e + o_i + e_i. S and o_i revert to 0; e and e_i last one period. A process
+# that does not share has no S and no e. The belief is normal, with the o_i independent given S, which makes a period's
+# cost linear in the processes. Where a walk may have jumped, the belief takes the mean and the variances of the two
+# cases together.
 #
 # Each period moves the belief as the walks move, and then takes in one process after another: amounts by Kalman's
 # update, and counts by the posterior's mean and variance, from quadrature about its mode. _tracking.py says what is
@@ -20,6 +21,7 @@ cdef struct Period:
     Py_ssize_t n
     const double *motion
     const double *shift
+    const double *shares
     const double *exposure
     const double *total
     double length, chance
@@ -137,7 +139,7 @@ cdef double absorb(const Period *p, bint jumped, const double *before, double *a
     cdef double S = kept * shared[MEAN], e = 0.0, Se = 0.0
     cdef double SS = kept * kept * shared[VARIANCE] + move + jumped * jump + 1e-12, prior = SS
     cdef double ee = p.motion[4 * p.n + FLUTTER] * p.motion[4 * p.n + FLUTTER]
-    cdef double base, slope, own, flutter, with_S, with_e, mean, common, variance, gain
+    cdef double base, slope, own, flutter, with_S, with_e, mean, common, variance, gain, load
     cdef News news
     cdef Update u
     cdef Py_ssize_t i
@@ -148,9 +150,10 @@ cdef double absorb(const Period *p, bint jumped, const double *before, double *a
         own = max(keep * keep * before[3 * i + VARIANCE] - slope * slope * prior, 0.0) + move
         flutter = p.motion[4 * i + FLUTTER] * p.motion[4 * i + FLUTTER] + 1e-7
         each[i] = gain = 0.0
+        load = p.shares[i]
         if p.exposure[i] > 0.0:
-            with_S, with_e = (1.0 + slope) * SS + Se, (1.0 + slope) * Se + ee
-            mean, common = p.shift[i] + base + (1.0 + slope) * S + e, (1.0 + slope) * with_S + with_e
+            with_S, with_e = (load + slope) * SS + load * Se, (load + slope) * Se + load * ee
+            mean, common = p.shift[i] + base + (load + slope) * S + load * e, (load + slope) * with_S + load * with_e
             variance = common + own + flutter
             news = news_of(p, i, mean, variance)
             each[i], u = news.evidence, update_of(news, own, variance)
@@ -162,12 +165,12 @@ cdef double absorb(const Period *p, bint jumped, const double *before, double *a
             S, e = S + with_S * u.pull, e + with_e * u.pull
             SS, Se = SS - with_S * with_S * u.weight, Se - with_S * with_e * u.weight
             ee -= with_e * with_e * u.weight
-            base += u.moved + gain * ((1.0 + slope) * S + e)
-            slope, own = slope - gain * (1.0 + slope), max(u.left - gain * u.cross * common, 0.0)
+            base += u.moved + gain * ((load + slope) * S + load * e)
+            slope, own = slope - gain * (load + slope), max(u.left - gain * u.cross * common, 0.0)
         else:
             own += p.length * p.chance * jump
         after[3 * i + MEAN], after[3 * i + VARIANCE], after[3 * i + COVARIANCE] = base, own, slope
-        each[p.n + i] = gain
+        each[p.n + i] = load * gain
     for i in range(p.n):  # o_i is now base + slope S - gain e, and a rest of the variance `own`
         slope, gain = after[3 * i + COVARIANCE], each[p.n + i]
         after[3 * i + MEAN] += slope * S - gain * e
@@ -189,8 +192,9 @@ cdef void merge(Py_ssize_t n, double *calm, const double *jumped, double chance)
         calm, jumped = calm + 3, jumped + 3
 
 
-def follow(bint counts, const double[:, ::1] motion, double chance, const double[::1] shift, belief,
-           const double[:, ::1] exposure, const double[:, ::1] total, const double[::1] lengths):
+def follow(bint counts, const double[:, ::1] motion, double chance, const double[::1] shift,
+           const double[::1] shares, belief, const double[:, ::1] exposure, const double[:, ::1] total,
+           const double[::1] lengths):
     """The evidence; its terms by process; and the belief (N + 1, 3) before the periods and after each."""
     cdef Py_ssize_t n = shift.shape[0], t, i
     beliefs, terms = np.empty((lengths.shape[0] + 1, n + 1, 3)), np.zeros(n)
@@ -199,7 +203,7 @@ def follow(bint counts, const double[:, ::1] motion, double chance, const double
     cdef double[::1] sums = terms, each = np.empty(2 * n), each_jumped = np.empty(2 * n)
     cdef double[::1] jumped = np.empty(3 * n + 3)
     cdef double evidence = 0.0, both, share
-    cdef Period p = Period(counts, n, &motion[0, 0], &shift[0], NULL, NULL, 1.0, chance)
+    cdef Period p = Period(counts, n, &motion[0, 0], &shift[0], &shares[0], NULL, NULL, 1.0, chance)
     with nogil:
         for t in range(lengths.shape[0]):
             p.exposure, p.total, p.length = &exposure[t, 0], &total[t, 0], lengths[t]

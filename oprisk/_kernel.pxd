@@ -32,7 +32,7 @@ cdef extern from "stream.h" nogil:
         POOL
 
     ctypedef struct EventConstants:
-        double lam, log_frequency, excess, log_excess, end, cut, shift, least
+        double lam, log_frequency, excess, log_excess, end, cut, shift, least, spared
 
     ctypedef struct Parts:
         double quiet
@@ -42,7 +42,7 @@ cdef extern from "stream.h" nogil:
 
     ctypedef struct Walk:
         double keep, move, jump, flutter, mean, slope, spread, shift
-        int drifts, own
+        int drifts, own, shares
 
     ctypedef struct Process:
         int form
@@ -51,7 +51,7 @@ cdef extern from "stream.h" nogil:
         Parts parts
         double theta, threshold, cap
         int64_t fails_from, fails_until
-        int first, last, first_claim, last_claim
+        int first, last, first_claim, last_claim, large, shares_cap
         double least_claim
         uint8_t bound[16]
 
@@ -73,7 +73,7 @@ cdef extern from "stream.h" nogil:
 
     ctypedef struct Network:
         uint64_t keys[20]
-        int n, n_counters, depth, n_scenarios, n_claims, sources, streams
+        int n, n_counters, depth, n_scenarios, n_claims, n_small, any_shares_cap, sources, streams
         int64_t failures_end
         const Process *processes
         const Coupling *couplings
@@ -138,6 +138,7 @@ cdef extern from "stream.h" nogil:
         double *walked[2]
         double *levels[2]
         int16_t *notches
+        double *taken
         int starts[ROWS + 1]
         uint32_t *cell
         double *h
@@ -201,6 +202,7 @@ cdef extern from "alone.h" nogil:
         int *counts
         double *J
         double *z
+        double *taken
         double *walked[2]
         double *levels[2]
 

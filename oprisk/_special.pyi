@@ -11,6 +11,7 @@ def follow(
     motion: Floats,
     chance: float,
     shift: Floats,
+    shares: Floats,
     belief: Floats,
     exposure: Floats,
     total: Floats,

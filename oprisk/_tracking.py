@@ -7,27 +7,33 @@ A filter, in _filter.pxi, follows each level from period to period. What it read
 - For the amounts, the distance of each event's log excess from `centre` at the current level. That is clipped to
   `low` and `high`, multiplied by `gain`, and taken as normal with the variance `noise`.
 
+The levels are by tier, and so are the tables here: see `by_tier`.
+
 A seeded simulation starts from the result, so the arithmetic here gives the same bits on every machine.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from oprisk import _special
-from oprisk._checks import Floats, Ints, frozen
+from oprisk._checks import Bools, Floats, Ints, frozen
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import OpriskWarning, issue
 from oprisk.history import LossHistory
 from oprisk.model import (
+    ENDED,
     JUMP_CHANCE,
     KEEP,
     KINDS,
     NOISE,
+    UNCOLLECTED,
     EventResponse,
     Level,
     Model,
+    Record,
     day_words,
     drives,
     ends_of,
@@ -37,6 +43,9 @@ from oprisk.model import (
 )
 
 _PASSES = 4  # of reading the amounts. It is no setting of the fit, since a stored model's simulation needs it
+_COMPLETE = (
+    0.95  # the share of a step's events on record from which their amounts tell of the level; nor is this
+)
 
 
 class Periods(NamedTuple):
@@ -81,7 +90,10 @@ class Readings(NamedTuple):
         """Run the filter over the periods, from the level's belief."""
         counts = self.kind == "rate"
         shift = level.shift(flutter=counts)
-        return Filtered(*_special.follow(counts, level.motion, JUMP_CHANCE, shift, level.belief, *self[1:]))
+        shares = np.ascontiguousarray(level.shares)
+        return Filtered(
+            *_special.follow(counts, level.motion, JUMP_CHANCE, shift, shares, level.belief, *self[1:])
+        )
 
     def smoothed(self, level: Level) -> tuple[Floats, Floats]:
         """Return the smoothed mean and variance (periods, N) of each log level: given the periods after it too.
@@ -89,7 +101,7 @@ class Readings(NamedTuple):
         The walks look the same backwards, so this joins what was before and what came after, less their common prior.
         Jumps give that prior heavy tails, so it counts as wide enough to hold both. Otherwise the result overshoots.
         """
-        level = Level.unseen(level.motion, level.gauge)
+        level = level.rewound()
         backwards = Readings(self.kind, *(np.ascontiguousarray(part[::-1]) for part in self[1:]))
         earlier = self.followed(level).beliefs[1:]
         later = backwards.followed(level).beliefs[-2::-1]
@@ -130,6 +142,9 @@ class LogAmounts(NamedTuple):
         excess = np.minimum(amount, cap[process]) - threshold[process]
         return cls(periods.of[step], process, _special.log(np.maximum(excess, 1e-300)), periods)
 
+    def among(self, kept: Bools) -> "LogAmounts":
+        return LogAmounts(self.period[kept], self.process[kept], self.value[kept], self.periods)
+
     def readings(self, gauge: Floats, levels: Floats) -> Readings:
         """An amount counts by its distance from the centre at these `levels`, clipped so that no stray one rules."""
         noise, _, centre, low, high, gain = gauge[self.process].T
@@ -152,6 +167,39 @@ class LogAmounts(NamedTuple):
         return readings
 
 
+def by_tier(model: Model, history: LossHistory) -> tuple[Model, LossHistory]:
+    """Return both with a row for each tier, as the functions below take them."""
+    return model._by_tier, collected(history._by_tier(model.tiers), model.record)
+
+
+def collected(history: LossHistory, record: Record | None) -> LossHistory:
+    """Leave out the small losses of the times in which they were not all collected."""
+    if not record or not record.rows_with(UNCOLLECTED) or history.dates is None:
+        return history
+    logs = np.asarray(record.log_multipliers(history.dates, collection=True))
+    return history._keeping(logs[history.events[:2]] == 0)._with(losses=history.losses)
+
+
+def on_record(history: LossHistory, record: Record | None) -> Floats:
+    """Return the share of the events of each step and row that was collected, and has been booked so far."""
+    shares = np.ones(history.losses.shape)
+    if record and record.booked is not None and history._ages is not None:
+        shares = record.booked_by(history._ages)
+    elif history.on_record is not None:
+        shares = shares * history.on_record[:, None]
+    if record and record.rows_with(UNCOLLECTED) and history.dates is not None:
+        shares = shares * _special.exp(record.log_multipliers(history.dates, collection=True))
+    return shares
+
+
+def settled_events(history: LossHistory, record: Record | None) -> Bools:
+    """Mark the events of the steps whose losses are on record by now. In later ones the largest are still missing."""
+    if not record or record.booked is None or history._ages is None:
+        return np.ones(len(history.events.step), dtype=bool)
+    shares = record.booked_by(history._ages)
+    return (shares >= _COMPLETE * record.booked[:, -1])[history.events[:2]]
+
+
 def expected_events(model: Model, history: LossHistory) -> Floats:
     """Return the events (steps, N) expected without the drift, and 0 for bare eq. 1. The history starts quiet."""
     before = np.zeros((int(model.t_star.max()), len(model.names)))
@@ -166,9 +214,9 @@ def expected_events(model: Model, history: LossHistory) -> Floats:
 
 
 def known_multipliers(model: Model, history: LossHistory) -> Floats:
-    """Return the multipliers (steps, N) of the calendar, the drivers, and the share of events recorded so far."""
+    """Return the multipliers (steps, N) of the calendar, the drivers, the breaks and the share on record."""
     logs = np.zeros(history.losses.shape) if history.dates is None else scheduled(model, history.dates)
-    return _special.exp(logs) * (1.0 if history.on_record is None else history.on_record[:, None])
+    return _special.exp(logs) * on_record(history, model.record)
 
 
 def readings_of(model: Model, history: LossHistory, kind: str, level: Level, first: int = 0) -> Readings:
@@ -178,7 +226,11 @@ def readings_of(model: Model, history: LossHistory, kind: str, level: Level, fir
     new = history.window(first, history.steps)
     gauge = level.gauge * [[law is not None] for law in model.events]
     if kind == "amounts":
-        return LogAmounts.of(new, model.threshold, model.cap, periods).settled(replace(level, gauge=gauge))
+        threshold = model.threshold.copy()
+        for cut in model._cuts:
+            threshold[cut.process] = cut.amount
+        amounts = LogAmounts.of(new, threshold, model.cap, periods).among(settled_events(new, model.record))
+        return amounts.settled(replace(level, gauge=gauge))
     remembered = history.window(max(first - int(model.t_star.max()), 0), history.steps)
     return rate_readings(
         new._counts, expected_events(model, remembered)[-new.steps :], periods, gauge[:, NOISE]
@@ -191,7 +243,7 @@ def hindsight(model: Model, history: LossHistory) -> tuple[Floats, Floats]:
     if model.drift:
         periods = Periods.cut(history.steps, model.drift.period)
         for kind, level in model.drift.levels.items():
-            unseen = Level.unseen(level.motion, level.gauge)
+            unseen = level.rewound()
             mean, variance = readings_of(model, history, kind, unseen).smoothed(level)
             if kind == "rate":
                 rates = np.exp(periods.by_step(mean + variance / 2))
@@ -208,22 +260,36 @@ def unobserved(kind: str, level: Level, lengths: Floats) -> Floats:
 
 def levels_ahead(model: Model, steps: int) -> list[tuple[Floats, Floats]]:
     """Return the mean and variance (steps, N) of the log level of the rate and of the amounts, without shocks."""
-    by_kind = dict.fromkeys(KINDS, (np.zeros((steps, len(model.names))),) * 2)
+    by_kind = dict.fromkeys(KINDS, (np.zeros((steps, len(model._row_names))),) * 2)
     if drift := model.drift:
         period = np.arange(steps) // drift.period
         for kind, level in drift.levels.items():
-            mean, variance = level.of_processes(unobserved(kind, level, np.ones(period[-1] + 1)))
+            mean, variance = level.of_processes(unobserved(kind, level.coming, np.ones(period[-1] + 1)))
             by_kind[kind] = mean[period], variance[period]
     return list(by_kind.values())
 
 
+def ended_processes(model: Model) -> list[int]:
+    """Return the processes that the fit left out of the capital because they have ended."""
+    rows = model.record.rows_with(ENDED) if model.record else []
+    return [i for i in rows if i < len(model.names) and (law := model.events[i]) and not law.frequency]
+
+
+def revived(model: Model, processes: Iterable[int] | None = None) -> Model:
+    """Return the model in which these of the ended processes, by default all, have their former rates again."""
+    events = list(model.events)
+    for i in ended_processes(model) if processes is None else processes:
+        events[i] = (law := events[i]) and replace(law, frequency=1.0)
+    return model._with(events=tuple(events))
+
+
 def rewound(model: Model, history: LossHistory) -> Model:
-    """Return the model at the start of a history, before it has seen any loss."""
-    calendar, drift = model.calendar, model.drift
+    """Return the model at the start of a history, before it has seen any loss, and before any process had ended."""
+    calendar, drift, model = model.calendar, model.drift, revived(model)
     if calendar and history.dates is not None:
         calendar = calendar.at(history.dates[0], history._holidays)
     if drift:
-        drift = drift.changed(lambda _, level: Level.unseen(level.motion, level.gauge))
+        drift = drift.changed(lambda _, level: level.rewound())
     return model._with(calendar=calendar, drift=drift)
 
 
@@ -244,7 +310,7 @@ def advanced(model: Model, history: LossHistory) -> Model:
             first = int(np.searchsorted(history.dates, calendar.today))
             years = max((history.dates[0] - calendar.today) / np.timedelta64(8766, "h"), 0.0)
             gap = round(float(years) * STEPS_PER_YEAR[history.step])
-            issue(_held_drivers(model, end))
+            issue([*_held_drivers(model, end), *_resumed(model, history, first)])
         model = model._with(calendar=calendar.at(end, history._holidays))
     if not model.drift or first == history.steps:
         return model
@@ -255,18 +321,30 @@ def advanced(model: Model, history: LossHistory) -> Model:
         )
         issue([OpriskWarning("levels_not_updated", message)])
         return model
-    history, period = history._above(model.threshold), model.drift.period
+    (rows, history), period = by_tier(model, history._above(model.threshold)), model.drift.period
 
     def updated(kind: str, level: Level) -> Level:
         if first is None:
-            level = Level.unseen(level.motion, level.gauge)
+            level = level.rewound()
         elif gap:
             level = replace(level, belief=unobserved(kind, level, Periods.cut(gap, period).lengths)[-1])
-        belief = readings_of(model, history, kind, level, first or 0).followed(level).beliefs[-1]
+        belief = readings_of(rows, history, kind, level, first or 0).followed(level).beliefs[-1]
         belief[:-1][~level.drifts] = 0.0
         return replace(level, belief=frozen(belief.copy()))
 
     return model._with(drift=model.drift.changed(updated))
+
+
+def _resumed(model: Model, history: LossHistory, first: int) -> list[OpriskWarning]:
+    return [
+        OpriskWarning(
+            "process_resumed",
+            f'The model has no losses of "{model.names[i]}", which had ended, and the starting history has new '
+            "ones. Fit the model again.",
+        )
+        for i in ended_processes(model)
+        if history.losses[first:, i].any()
+    ]
 
 
 def _held_drivers(model: Model, end: np.datetime64) -> list[OpriskWarning]:

@@ -16,7 +16,7 @@ from oprisk._exports import export
 from oprisk._table import Blocks, Shown, Table
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError, OpriskWarning
-from oprisk.model import MAX_AMOUNT, Model, Moments, checked_moments, ends_of
+from oprisk.model import MAX_AMOUNT, Model, Moments, Tiers, checked_moments, ends_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -182,6 +182,8 @@ class LossHistory(Immutable, Shown):
     threshold: Floats
     _holidays: Moments  # the days that were given as such, or that business days skip
     on_record: Floats | None
+    _ages: Ints | None = None  # with recording dates, the days from each step to the export
+    _delays: Floats | None = None  # and the days from each event to its recording, or NaN where unknown
     labels: Mapping[str, tuple[str, ...]]
     source: Source | None
     warnings: tuple[OpriskWarning, ...]
@@ -268,7 +270,25 @@ class LossHistory(Immutable, Shown):
         step, process, amount = self.events
         events, losses = Events(step[kept], process[kept], amount[kept]), np.zeros_like(self.losses)
         np.add.at(losses, (events.step, events.process), events.amount)
-        return self._with(losses=losses, events=events)
+        return self._with(losses=losses, events=events, _delays=self._delays_of(kept))
+
+    def _delays_of(self, events: Any) -> Floats | None:
+        return None if self._delays is None else self._delays[events]
+
+    def _by_tier(self, tiers: Tiers | None) -> "LossHistory":
+        """Return it with a column for each tier. The `losses` of a small tier's are those of its whole process."""
+        if not tiers:
+            return self
+        n, (step, process, amount) = len(self.names), self.events
+        owners, small_row, cuts = tiers.owners(n), np.arange(n), np.zeros(n)
+        for row, cut in enumerate(tiers.cuts, n):
+            small_row[cut.process], cuts[cut.process] = row, cut.amount
+        events = Events(step, np.where(amount < cuts[process], small_row[process], process), amount)
+        losses, threshold = np.zeros((self.steps, len(owners))), self.threshold[owners]
+        np.add.at(losses, (step, events.process), amount)
+        losses[:, n:], threshold[:n] = self.losses[:, owners[n:]], np.maximum(cuts, self.threshold)
+        names = tiers.names(self.names)
+        return self._with(losses=losses, names=names, threshold=threshold, events=events, labels={})
 
     def _in_order_of(self, model: Model) -> "LossHistory":
         """With the model's processes. One that a loss file does not name had no loss in that period."""
@@ -287,7 +307,8 @@ class LossHistory(Immutable, Shown):
         process = np.array(order)[process]
         rising = np.lexsort((process, step))
         events = Events(step[rising], process[rising], amount[rising])
-        return self._with(losses=losses, names=model.names, threshold=threshold, events=events, labels={})
+        parts = {"events": events, "_delays": self._delays_of(rising), "labels": {}}
+        return self._with(losses=losses, names=model.names, threshold=threshold, **parts)
 
     def window(self, start: int, stop: int) -> "LossHistory":
         """A stretch of the history.
@@ -307,13 +328,14 @@ class LossHistory(Immutable, Shown):
         start = _checks.whole("start", start, 0, self.steps - 1)
         stop = _checks.whole("stop", stop, start + 1, self.steps)
         parts: dict[str, Any] = {"losses": self.losses[start:stop], "source": None, "warnings": ()}
-        for name in ("dates", "on_record"):
+        for name in ("dates", "on_record", "_ages"):
             if (by_step := getattr(self, name)) is not None:
                 parts[name] = by_step[start:stop]
         if "events" in vars(self):
             t, i, amount = self.events
             inside = slice(*np.searchsorted(t, [start, stop]))
             parts["events"] = Events(t[inside] - start, i[inside], amount[inside])
+            parts["_delays"] = self._delays_of(inside)
         return self._with(**parts)
 
     def worst_total(self, steps: int) -> float:

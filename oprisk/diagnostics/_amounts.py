@@ -98,7 +98,7 @@ def quantiles(model: Model, i: int, amounts: AmountSeries, rng: np.random.Genera
     if n > _POINTS:
         from_top = np.concatenate([np.geomspace(1, n, _POINTS // 2), np.linspace(1, n, _POINTS // 2)])
         ranks = np.unique(n - np.rint(from_top).astype(np.int64))
-    if isinstance(response := responses(model)[i], EventResponse):
+    if isinstance(response := responses(model._by_tier)[i], EventResponse):
         from scipy import special
 
         survival = special.betaincinv(n - ranks, ranks + 1, [[0.5], [0.975], [0.025]])  # of each rank

@@ -12,7 +12,7 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk._text import amount, duration
-from oprisk._tracking import known_multipliers
+from oprisk._tracking import by_tier, known_multipliers
 from oprisk.diagnostics._predictions import Predictions
 from oprisk.diagnostics._verdict import Check, verdict
 from oprisk.history import LossHistory
@@ -72,8 +72,11 @@ def recent_drop(history: LossHistory, model: Model) -> Check:
 
     The calendar, the drivers and any known delay are allowed for. The drift is not, since it would follow the drop.
     """
+    model, history = by_tier(model, history)
     counts, month = history._counts * [law is not None for law in model.events], history.steps_per_year / 12
-    seen, due = counts.sum(axis=1), known_multipliers(model, history) @ counts.mean(axis=0)
+    multipliers = known_multipliers(model, history)
+    rates = counts.mean(axis=0) / (multipliers.mean(axis=0) + 1e-300 if model.record else 1.0)
+    seen, due = counts.sum(axis=1), multipliers @ rates
     p_values, findings = np.full(len(_MONTHS), np.nan), [""] * len(_MONTHS)
     for k, months in enumerate(_MONTHS):
         end = history.steps - round(months * month)

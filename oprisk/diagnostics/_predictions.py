@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
-from oprisk._tracking import hindsight, known_multipliers
+from oprisk._tracking import by_tier, hindsight, known_multipliers, revived, settled_events
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
-from oprisk.model import EventResponse, Model, NoiseResponse, drives, responses
+from oprisk.model import EventResponse, Model, NoiseResponse, by_process, drives, responses
 from oprisk.noise import Constant
 
 SMALLEST = 1e-300  # stands for a probability of 0, so that its logarithm is finite
@@ -33,7 +33,8 @@ class AmountSeries(NamedTuple):
 
 class Predictions(NamedTuple):
     """For the steps after the first max(t*): `occurred` and its probability `p`, and the number of `events`
-    and its mean `rate`, all (N, steps). In the noise form the losses of a step count as one event."""
+    and its mean `rate`, all (N, steps). In the noise form the losses of a step count as one event. Of a process
+    with tiers, the `amounts` are those of the large one."""
 
     history: LossHistory
     model: Model
@@ -54,25 +55,34 @@ def predictions(history: LossHistory, model: Model) -> Predictions:
         raise InputError(
             f"The history has {history.steps:,} steps. Give more than the longest window, {first:,}."
         )
-    h = drives(model.theta, model.J, model.t_star, history.losses)
+    whole, (model, rows) = model, by_tier(revived(model), history)
+    h = drives(model.theta, model.J, model.t_star, rows.losses)
+    first, n = history.steps - h.shape[1], len(whole.names)
     recorded = history.losses[first:].T
     occurred = np.ascontiguousarray(recorded > 0)
-    events, p, rate, amounts = occurred.astype(np.float64), np.empty_like(h), np.empty_like(h), []
-    drifted, scales = hindsight(model, history)
-    multipliers = (known_multipliers(model, history) * drifted)[first:].T
+    events, p, rate, amounts = np.zeros_like(h), np.empty_like(h), np.empty_like(h), []
+    drifted, scales = hindsight(model, rows)
+    multipliers, settled = (
+        (known_multipliers(model, rows) * drifted)[first:].T,
+        settled_events(rows, model.record),
+    )
     for i, response in enumerate(responses(model)):
         if isinstance(response, EventResponse):
             p[i], rate[i] = response.chance(h[i], multipliers[i]), response.rate(h[i], multipliers[i])
-            step, process, amount = history.events
+            step, process, amount = rows.events
             own = (process == i) & (step >= first)
-            time = step[own] - first
-            events[i] = np.bincount(time, minlength=len(h[i]))
+            events[i] = np.bincount(step[own] - first, minlength=len(h[i]))
+            time = step[own := own & settled] - first
             amounts.append(_of_events(response, amount[own], scales[own], time, h[i, time]))
         else:
             levels, which = np.unique(h[i], return_inverse=True)  # few, and some laws are slow
+            events[i] = occurred[i]
             p[i] = rate[i] = response.chance(levels)[which]
             amounts.append(_of_noise(response, recorded[i, occurred[i]], h[i, occurred[i]]))
-    return Predictions(history, model, occurred, p, events, rate, tuple(amounts))
+    cut = model._owners[n:]
+    p[cut] += p[n:] * (1 - p[cut])
+    events, rate = (by_process(table.T, cut).T for table in (events, rate))
+    return Predictions(history, whole, occurred, p[:n], events, rate, tuple(amounts[:n]))
 
 
 def _check_thresholds(history: LossHistory, model: Model) -> None:

@@ -32,6 +32,7 @@ def scenarios_left_out(model: Model, subject: str) -> tuple[OpriskWarning, ...]:
 
 
 def model_checks(model: Model) -> list[Check]:
+    rows = model._by_tier
     return [
         _check(
             "infinite_mean",
@@ -44,7 +45,7 @@ def model_checks(model: Model) -> list[Check]:
         _check(
             "runaway",
             model,
-            _lockable(model) | _bistable(model),
+            np.bincount(model._owners, _lockable(rows) | _bistable(rows)) > 0,
             "No loop of couplings can sustain itself.",
             "A loop of couplings can lock into a loss at nearly every step: {}. The tail then depends on "
             "whether a run starts. Check those couplings, and bound J or shorten the windows.",

@@ -7,9 +7,11 @@ since it is their limit.
 A named law is truncated at the threshold. That leaves the exponential and Pareto laws in their families, so those are
 fitted to the excess, as in peaks over threshold. The others describe the whole amount, and must leave a least share
 above the threshold. On that bound they imitate a Pareto tail.
+
+Where a process's sizes depend on time, its tail and its level are fitted to the large tier alone, and the small tier
+has its recent amounts. Immaterial and ended processes have pools of their own, so that they move no other tail.
 """
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,7 +22,7 @@ import numpy as np
 
 from oprisk import _checks, noise
 from oprisk._checks import Floats
-from oprisk._tracking import LogAmounts, Periods
+from oprisk._tracking import LogAmounts, Periods, settled_events
 from oprisk.errors import InputError
 from oprisk.estimation._arguments import Switch, Terms
 from oprisk.estimation._drift import fit_amount_level
@@ -30,10 +32,22 @@ from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._likelihood import Observations
 from oprisk.estimation._one_law import Candidate, LawFit, Solution, Values, candidate, choose
 from oprisk.estimation._pooling import PooledTails, Recorded, can_pool, excesses
+from oprisk.estimation._rows import Rows
 from oprisk.estimation._settings import FitSettings
 from oprisk.estimation._tails import TAIL_FAMILIES
 from oprisk.history import LossHistory
-from oprisk.model import MAX_AMOUNT, PERIOD, RARE, TYPICAL, AmountLaw, EventLaw, Level
+from oprisk.model import (
+    MAX_AMOUNT,
+    PERIOD,
+    RARE,
+    TYPICAL,
+    AmountLaw,
+    EventLaw,
+    Level,
+    Tiers,
+    excess_at,
+    joined_amounts,
+)
 from oprisk.noise import Averaged, Law
 from oprisk.noise._averaged import DEPTHS
 
@@ -249,7 +263,10 @@ def _recorded(losses: Losses) -> Recorded:
 
 
 class AmountPlan(NamedTuple):
-    """What the fit of the amounts needs beside a history. The `terms` are of the processes in the events form."""
+    """What the fit of the amounts needs beside a history. The `terms` are of the processes in the events form.
+
+    The `tiers` have their fitted shares, and the `rows` say why each was cut.
+    """
 
     terms: Mapping[int, Terms]
     caps: Floats
@@ -257,122 +274,195 @@ class AmountPlan(NamedTuple):
     drift: Switch
     external: External | None
     settings: FitSettings
+    rows: Rows
+    tiers: Tiers
+
+    def floors(self, history: LossHistory) -> Floats:
+        """Return the amount from which each process's tail is fitted."""
+        floors = history.threshold.copy()
+        for i, cut in self.rows.cuts.items():
+            floors[i] = max(cut.tail_from, floors[i])
+        return floors
 
     def level(self, history: LossHistory) -> tuple[Level | None, Floats]:
         """Return the level of the amounts, if they drift, and what it multiplied each event's excess by."""
-        free, found = np.zeros(len(history.names), dtype=bool), None
+        n, (step, process, amount) = len(history.names), history.events
+        free, floors = np.zeros(n, dtype=bool), self.floors(history)
         for i, own in self.terms.items():
             stated = isinstance(own.laws, Law) or own.rules or own.tail_rules
-            free[i] = not stated and history.losses[:, i].any()
-        if "amounts" in self.drift.kinds and self.terms:
-            periods = Periods.cut(history.steps, PERIOD[history.step])
-            amounts = LogAmounts.of(history, history.threshold, self.caps, periods)
-            found = fit_amount_level(amounts, free, self.drift.always, self.settings)
-        return found or (None, np.ones(len(history.events.amount)))
+            cut = self.rows.cuts.get(i)
+            free[i] = not stated and history.losses[:, i].any() and (not cut or cut.tail_from == cut.amount)
+        if "amounts" not in self.drift.kinds or not self.terms:
+            return None, np.ones(len(amount))
+        periods, large = Periods.cut(history.steps, PERIOD[history.step]), amount >= floors[process]
+        telling = large & settled_events(history._by_tier(self.tiers), self.rows.record)
+        amounts = LogAmounts.of(history, floors, self.caps, periods).among(telling)
+        free &= np.bincount(amounts.process, minlength=n) > 0
+        found = fit_amount_level(amounts, free, self.drift.always, self.rows.apart[:n], self.settings)
+        if not found:
+            return None, np.ones(len(amount))
+        level, scales = found[0].of_rows(self.rows.owners), found[1][periods.of[step], process]
+        return level.without(self.rows.small), np.where(large, scales, 1.0)
+
+    def small_amounts(self, history: LossHistory, i: int) -> Floats:
+        """Return the excess of a small tier at each of `DEPTHS`, from its own amounts."""
+        (step, process, amount), cut = history.events, self.rows.cuts[i]
+        own = (process == i) & (amount < cut.amount)
+        recent = np.count_nonzero(step[own] >= history.steps - 2 * history.steps_per_year)
+        kept = max(recent, self.settings.recent_small_losses) if cut.tail_from else len(amount)
+        excess = np.append(amount[own][-kept:], [] if own.any() else cut.amount) - history.threshold[i]
+        return np.maximum(np.quantile(excess, -np.expm1(-DEPTHS), method="hazen"), 1e-9 * cut.amount)
+
+
+class Pool(NamedTuple):
+    """Some processes that borrow from each other, by their numbers, and their tails."""
+
+    members: tuple[int, ...]
+    tails: PooledTails
 
 
 @dataclass(frozen=True, eq=False)
 class Severities:
-    """The fit of all the amounts. `losses` are by the number of the process, and the `members` share the `pool`."""
+    """The fit of all the amounts. `losses` are by the number of the process, and are those that its law is fitted to.
+
+    The first of the `pools` has the material processes. `small` has the excess of each small tier at `DEPTHS`.
+    """
 
     plan: AmountPlan
+    history: LossHistory
     level: Level | None
     scales: Floats
     losses: Mapping[int, Losses]
-    members: tuple[int, ...]
-    pool: PooledTails | None
-    names: Sequence[str]
+    pools: Sequence[Pool]
+    small: Mapping[int, Floats]
 
     @classmethod
     def of(cls, history: LossHistory, plan: AmountPlan, like: Self | None = None) -> Self:
         """Fit the level and then the tails. A tail is kept from the fit that it is `like`, if its amounts are too."""
         (level, scales), (_, process, amount), names = plan.level(history), history.events, history.names
-        losses = {
-            i: Losses(amount[process == i], scales[process == i], own, plan.caps[i], plan.unit)
-            for i, own in plan.terms.items()
+        losses, floors = {}, plan.floors(history)
+        for i, terms in plan.terms.items():
+            own, terms = (process == i) & (amount >= floors[i]), replace(terms, threshold=float(floors[i]))
+            losses[i] = Losses(amount[own], scales[own], terms, plan.caps[i], plan.unit)
+        same, known = like.unchanged_in(losses) if like else set(), like.pools if like else ()
+        kept = {
+            i: one
+            for members, tails in known
+            for i, one in zip(members, tails.recorded, strict=True)
+            if i in same
         }
-        known, kept = like.pool if like else None, {}
-        if like and known:
-            same = like.unchanged_in(losses)
-            kept = {i: one for i, one in zip(like.members, known.recorded, strict=True) if i in same}
         recorded = {i: kept.get(i) or _recorded(own) for i, own in losses.items() if own.left_to_the_data}
-        members = tuple(recorded) if can_pool(list(recorded.values())) else ()
-        outside = plan.external and plan.external.samples(names, [names[i] for i in members], plan.settings)
-        pool = PooledTails.of(list(recorded.values()), outside or (), known) if members else None
-        return cls(plan, level, scales, losses, members, pool, names)
-
-    def _averaged(self, members: Sequence[int], amounts: Floats) -> dict[int, Averaged]:
-        """Return the law of each member, from its row of quantiles."""
-        for i, own in zip(members, amounts, strict=True):
-            if not np.isfinite(own).all():
-                raise InputError(
-                    f'Process "{self.names[i]}": the default law could not be fitted to its '
-                    f"{len(self.losses[i].recorded):,} amounts. Name a law for it (--severity), such as lognormal."
+        apart, pools = [plan.rows.immaterial, plan.rows.ended], []
+        for k, group in enumerate([recorded.keys() - {*apart[0], *apart[1]}, *apart]):
+            members = tuple(i for i in recorded if i in group)
+            members = members if can_pool([recorded[i] for i in members]) else ()
+            external = plan.external if k == 0 else None
+            outside = external and external.samples(names, [names[i] for i in members], plan.settings)
+            if members:
+                before = next((tails for earlier, tails in known if members[0] in earlier), None)
+                pools.append(
+                    Pool(members, PooledTails.of([recorded[i] for i in members], outside or (), before))
                 )
-        return dict(zip(members, map(Averaged, amounts), strict=True))
+        small = {i: plan.small_amounts(history, i) for i in plan.rows.cuts}
+        return cls(plan, history, level, scales, losses, pools, small)
 
-    def _laws(self, members: Sequence[int], pool: PooledTails) -> dict[int, EventLaw]:
-        laws = self._averaged(members, excesses(pool.curves, pool.recorded))
-        return {i: EventLaw(law, excess=True) for i, law in laws.items()}
+    def _law(self, i: int, excess: Floats, late: float = 1.0) -> EventLaw:
+        """Return a process's law, from the quantiles of its tail. `late` scales the allowance for late booking."""
+        floor, threshold = self.losses[i].terms.threshold, float(self.history.threshold[i])
+        if not np.isfinite(excess).all():
+            raise InputError(
+                f'Process "{self.history.names[i]}": the default law could not be fitted to its '
+                f"{len(self.losses[i].recorded):,} amounts. Name a law for it (--severity), such as lognormal."
+            )
+        if (delays := self.plan.rows.delays) and late:
+            excess = np.minimum(delays.restored(i, floor, excess, late), excess[-1])
+        law = EventLaw(Averaged(tuple(excess)), excess=True)
+        if not (cut := self.plan.tiers.cut_of(i)):
+            return law
+        if cut.amount > floor:
+            excess = excess_at(law, floor, DEPTHS + self._depth_of_cut(i, excess))
+        return joined_amounts(
+            law, self.small[i], np.maximum(floor + excess, cut.amount) - threshold, cut.share
+        )
+
+    def _depth_of_cut(self, i: int, excess: Floats) -> float:
+        """Return the depth of a process's cut in the law that was fitted from a lower amount."""
+        above = self.plan.rows.cuts[i].amount - self.losses[i].terms.threshold
+        return float(np.interp(math.log(above), np.log(excess), DEPTHS)) if above > 0 else 0.0
+
+    def _laws(self, members: Sequence[int], tails: PooledTails, late: float = 1.0) -> dict[int, EventLaw]:
+        amounts = excesses(tails.curves, tails.recorded)
+        return {i: self._law(i, own, late) for i, own in zip(members, amounts, strict=True)}
 
     @cached_property
     def laws(self) -> dict[int, EventLaw]:
         """Return the laws of the members. As in an `AmountFit`, their counts mean nothing."""
-        return self._laws(self.members, self.pool) if self.pool else {}
+        return {i: law for pool in self.pools for i, law in self._laws(*pool).items()}
 
     def fit(self, i: int) -> AmountFit:
-        if not self.pool or i not in self.members:
-            with _checks.within(f'Process "{self.names[i]}"'):
+        if i not in self.laws:
+            with _checks.within(f'Process "{self.history.names[i]}"'):
                 return fit_amounts(self.losses[i])
-        k, law, pool = self.members.index(i), self.laws[i], self.pool
-        terms, own = self.losses[i].terms, pool.informed[k]
-        free, data = own.parameter_count if own else 1, self.losses[i].observations
-        entry = candidate((0.0, np.zeros(0), law.severity), free, data, terms)._replace(chosen=True)
-        errors = np.sqrt(pool.blend.variances[k])
+        members, pool = next(pool for pool in self.pools if i in pool.members)
+        k, law, terms, losses = members.index(i), self.laws[i], self.plan.terms[i], self.losses[i]
+        free, errors = (
+            own.parameter_count if (own := pool.informed[k]) else 1,
+            np.sqrt(pool.blend.variances[k]),
+        )
+        if cut := self.plan.tiers.cut_of(i):
+            _, process, amount = self.history.events
+            small = amount[(process == i) & (amount < losses.terms.threshold)]
+            losses = Losses(np.append(small, losses.amounts), np.ones(1), terms, losses.cap, losses.unit)
+            shift = math.log(cut.share) if losses.terms.threshold < self.losses[i].terms.threshold else 0.0
+            errors = np.interp(DEPTHS + shift, DEPTHS, errors, left=1 / math.sqrt(len(small) + 1))
+        entry = candidate((0.0, np.zeros(0), law.severity), free, losses.observations, terms)._replace(
+            chosen=True
+        )
         return AveragedFit(law, terms.threshold, entry.log_likelihood, comparison=(entry,), errors=errors)
 
     @property
     def tails(self) -> dict[int, TailEvidence]:
-        if not (pool := self.pool):
-            return {}
-        return {
+        found = {
             i: TailEvidence(
                 len(one.excess),
                 own.sample.outsiders if own else 0,
                 float(borrowed),
                 {family.name: float(share) for family, share in zip(TAIL_FAMILIES, shares, strict=True)},
             )
+            for members, pool in self.pools
             for i, one, own, borrowed, shares in zip(
-                self.members, pool.recorded, pool.informed, pool.blend.borrowed, pool.shares, strict=True
+                members, pool.recorded, pool.informed, pool.blend.borrowed, pool.shares, strict=True
             )
         }
+        return dict(sorted(found.items()))
 
     @property
     def external_together(self) -> int:
         """Count the external losses that inform only the tail of all events together."""
-        return self.pool.together.sample.outsiders if self.pool and self.pool.together else 0
+        return sum(pool.together.sample.outsiders for _, pool in self.pools if pool.together)
 
-    def draws(self, count: int, seed: int) -> Iterator[dict[int, Averaged]]:
+    def draws(self, count: int, seed: int) -> Iterator[dict[int, Law]]:
         """Yield drawn laws of the members. Draw k depends only on the seed and k."""
-        if not self.pool:
-            yield from itertools.repeat({}, count)
-            return
         for first in range(0, count, _AT_ONCE):
-            curves = self.pool.draws(min(count - first, _AT_ONCE), [seed, first])
-            rarer = np.random.default_rng([seed, first, 4]).standard_normal(len(curves))
-            for amounts in excesses(curves, self.pool.recorded, rarer):
-                yield self._averaged(self.members, amounts)
+            size, by_process = min(count - first, _AT_ONCE), {}
+            rarer, late = (np.random.default_rng([seed, first, k]).standard_normal(size) for k in (4, 5))
+            for k, (members, pool) in enumerate(self.pools):
+                curves = pool.draws(size, [seed, first, *[k, 0] * bool(k)])
+                by_process |= zip(members, excesses(curves, pool.recorded, rarer).swapaxes(0, 1), strict=True)
+            for k, strength in enumerate(np.maximum(1 + self.plan.settings.delay_doubt * late, 0.0)):
+                yield {i: self._law(i, amounts[k], strength).severity for i, amounts in by_process.items()}
 
     def under_each_family(self) -> Iterator[tuple[str, dict[int, EventLaw]]]:
-        if self.pool:
-            for k, family in enumerate(TAIL_FAMILIES):
-                if family(self.pool.settings).prior:
-                    yield family.name, self._laws(self.members, self.pool.under(k))
+        for k, family in enumerate(TAIL_FAMILIES):
+            if self.pools and family(self.plan.settings).prior:
+                pools = ((members, pool.under(k)) for members, pool in self.pools)
+                yield family.name, {i: law for pool in pools for i, law in self._laws(*pool).items()}
 
     def without_external(self) -> dict[int, EventLaw] | None:
-        if not self.pool or not any(self.pool.outside):
-            return None
-        return self._laws(self.members, PooledTails.of(self.pool.recorded, (), self.pool))
+        for members, pool in self.pools:
+            if any(pool.outside):
+                return self._laws(members, PooledTails.of(pool.recorded, (), pool))
+        return None
 
     def unchanged_in(self, losses: Mapping[int, Losses]) -> set[int]:
         """Return the processes whose amounts, without their drift, are the same in these `losses`."""
@@ -380,5 +470,5 @@ class Severities:
 
     def laws_unlike(self, other: Self) -> dict[int, EventLaw]:
         """Return the laws of the members, and of each further process whose amounts are not the `other` fit's."""
-        kept = other.unchanged_in(self.losses).difference(other.members)
-        return self.laws | {i: self.fit(i).law for i in self.losses.keys() - self.members - kept}
+        kept = other.unchanged_in(self.losses).difference(other.laws)
+        return self.laws | {i: self.fit(i).law for i in self.losses.keys() - self.laws.keys() - kept}

@@ -31,7 +31,11 @@ LawChoice = Law | str | None
 
 @dataclass(frozen=True)
 class Terms:
-    """`laws` is one law, or the names to choose from. `body`, `tail_share` and `tail_rules` are of a spliced law."""
+    """`laws` is one law, or the names to choose from. `body`, `tail_share` and `tail_rules` are of a spliced law.
+
+    An expert can give a `cut` or forbid one, and can say whether the process has `ended`. `collected` has the spans
+    in which its threshold was higher, each as its start, its end and that threshold.
+    """
 
     settings: FitSettings
     laws: Law | tuple[str, ...] = LAW_NAMES
@@ -42,6 +46,13 @@ class Terms:
     tail_rules: tuple[Rule, ...] = ()
     events: bool = False  # the process is of the events form, and the laws are of its amounts
     dispersion: tuple[float, float] | None = None
+    cut: float | None = None
+    ended: bool | None = None
+    collected: tuple[tuple[np.datetime64, np.datetime64, float], ...] = ()
+
+    @property
+    def stated_cut(self) -> float:
+        return max([self.cut or 0.0, *(threshold for *_, threshold in self.collected)])
 
     @property
     def families(self) -> Mapping[str, Family]:
@@ -186,7 +197,7 @@ def candidate_pairs(
     """Return by (target, source) the couplings that t_star prescribes, or without it all that may be tried."""
     n = len(names)
     if t_star is None:
-        return {(i, j): CouplingRule(windows) for i in range(n) for j in range(n) if windows}
+        return {(i, j): CouplingRule(windows, open=True) for i in range(n) for j in range(n) if windows}
     matrix = window_matrix(t_star, names)
     return {
         (i, j): CouplingRule((int(matrix[i, j]),), required=True) for i, j in np.argwhere(matrix).tolist()
@@ -283,6 +294,7 @@ def _patterns(history: LossHistory, settings: FitSettings) -> list[str]:
     enough = {
         "season": years >= settings.season_years,
         "month_end": years >= settings.month_end_years,
+        "booking_day": settings.booking_days and years >= settings.season_years,
         "holiday": np.isin(history._holidays, days).any(),
     }
     return [name for name in PATTERNS[history.step] if enough.get(name, years >= settings.rhythm_years)]

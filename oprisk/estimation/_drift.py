@@ -1,7 +1,10 @@
 """How a level moves, from the evidence of the filter that follows it; and whether the dispersion has a break.
 
 No optimiser runs. The filter gives the likelihood on a grid of volatilities, memories, shares of jumps and transient
-shocks, and the fit takes posterior means. The long-run level is the history's average.
+shocks, and the fit takes posterior means. The level reverts to the history's average.
+
+Rows that tell nothing of the others, such as those of an immaterial process, are fitted apart and follow no shared
+walk. A jump is followed, but stays out of the coming year unless jumps recur.
 
 Batch bookings and crises end, and a forecast needs today's clustering. So where the dispersion shows a break, the
 model takes the latest. The checks of a fit still judge the whole history.
@@ -9,7 +12,7 @@ model takes the latest. The checks of a fit still judge the whole history.
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +27,13 @@ from oprisk.model import (
     FLUTTER,
     JUMP,
     JUMP_CHANCE,
+    MOVE,
     NOISE,
+    OUTLOOK,
     PERIODS_A_YEAR,
+    RECENT,
+    REPLAYS,
+    SHARES,
     USUAL,
     Level,
     long_run_variance,
@@ -36,6 +44,7 @@ _VOLATILITIES = 1.8 ** np.arange(9)  # of the log level in a year, over the leas
 _MEMORIES = 4.0 ** np.arange(4)  # the time in which a walk forgets all but 1 / e, over the shortest
 _SHOCKS = np.array([0.0, 0.04, 0.07, 0.12, 0.2, 0.35, 0.6, 1.0])  # over the largest
 _JUMP_SHARES = (0.0, 0.5, 0.9)  # of the variance of the steps
+_QUARTERS = 4
 _SHARED, _OWN = slice(-1, None), slice(0, -1)
 
 
@@ -162,10 +171,10 @@ class _LevelSearch:
         self.motion[rows, :FLUTTER] = found * (mean_volatility > settings.negligible_volatility)[:, None]
         return log_bayes_factor
 
-    def run(self, always: bool) -> None:
+    def run(self, always: bool, apart: bool) -> None:
         order = [_SHARED, _OWN] if np.count_nonzero(self.calibration[:, NOISE]) > 1 else [_SHARED]
-        settings = self.settings
-        self.motion[_SHARED, :FLUTTER] = _rough_motion(1, 0.0, settings)
+        order, settings = [_OWN] if apart else order, self.settings
+        self.motion[order[0], :FLUTTER] = _rough_motion(1, 0.0, settings)
         for rows in order:
             self.fit_shocks(rows)
         alone = []
@@ -185,23 +194,75 @@ class _LevelSearch:
             self.fit_shocks(rows)
 
 
-def _fit_level(readings: Readings, calibration: Floats, always: bool, settings: FitSettings) -> Level | None:
+def _recurring(readings: Readings, level: Level, settings: FitSettings) -> Bools:
+    """Mark the walks whose jumps show in two or more quarters of the history."""
+    level, shown = level.rewound(), np.zeros(len(level.motion))
+    without_own, without_shared = level.motion.copy(), level.motion.copy()
+    without_own[_OWN, JUMP], without_shared[_SHARED, JUMP] = (
+        level.motion[_OWN, MOVE],
+        level.motion[_SHARED, MOVE],
+    )
+    for part in zip(*(np.array_split(table, _QUARTERS) for table in readings[1:]), strict=True):
+        whole, own, shared = (
+            Readings(readings.kind, *part).followed(replace(level, motion=motion))
+            for motion in (level.motion, without_own, without_shared)
+        )
+        gains = np.append(whole.by_process - own.by_process, whole.evidence - shared.evidence)
+        shown += gains > settings.recurring_jump_gain
+    return shown > 1
+
+
+def _fit_level(
+    readings: Readings, calibration: Floats, always: bool, apart: Bools, settings: FitSettings
+) -> Level | None:
     """Choose a level's volatility and memory, and return it with its prior belief; or None if it does not drift."""
-    if readings.lengths.sum() < settings.drift_months or not calibration[:, NOISE].any():
+    drifts, motion = calibration[:, NOISE] > 0, np.zeros((len(calibration) + 1, 4))
+    if readings.lengths.sum() < settings.drift_months or not drifts.any():
         return None
-    search = _LevelSearch(readings, calibration, np.zeros((len(calibration) + 1, 4)), settings)
-    search.run(always)
-    return search.level(search.motion) if search.motion[:, 1:].any() else None
+    gauge, outlook = calibration.copy(), np.tile(list(OUTLOOK.values()), (len(motion), 1))
+    for alone, rows in ((False, ~apart), (True, apart)):
+        if (drifts & rows).any():
+            own = readings._replace(exposure=readings.exposure * rows, total=readings.total * rows)
+            search = _LevelSearch(own, calibration * rows[:, None], np.zeros_like(motion), settings)
+            search.run(always, alone)
+            kept = np.append(rows, not alone)
+            motion[kept], gauge[rows] = search.motion[kept], search.level(search.motion).gauge[rows]
+    if not motion[:, 1:].any():
+        return None
+    outlook[:-1, SHARES] = ~(apart & drifts)
+    if (
+        settings.recurring_jump_gain
+        and (jumps := (motion[:, JUMP] > motion[:, MOVE]) & np.append(drifts, True)).any()
+    ):
+        outlook[:, REPLAYS] = ~jumps | _recurring(readings, Level.unseen(motion, gauge, outlook), settings)
+    return Level.unseen(motion, gauge, None if (outlook == list(OUTLOOK.values())).all() else outlook)
+
+
+def with_long_run(level: Level, multipliers: Floats, settings: FitSettings) -> Level:
+    """Return the level whose long run is the recent average of these `multipliers` (periods, rows) in hindsight."""
+    if not settings.long_run_years:
+        return level
+    recent = multipliers[: -PERIODS_A_YEAR // 4][-math.ceil(settings.long_run_years * PERIODS_A_YEAR) :]
+    outlook = level.full_outlook.copy()
+    moves = level.motion[:-1, JUMP] + level.shares * level.motion[-1, JUMP] > 0
+    logs = np.log(recent.mean(axis=0)) * level.drifts
+    outlook[:-1, RECENT] = np.where(
+        moves | (np.abs(logs) > settings.least_volatility), np.clip(logs, -30, 30), 0.0
+    )
+    return replace(level, outlook=outlook) if outlook[:, RECENT].any() else level
 
 
 def fit_rate_level(
-    readings: Readings, dispersion: Floats, always: bool, settings: FitSettings
+    readings: Readings, dispersion: Floats, always: bool, apart: Bools, settings: FitSettings
 ) -> Level | None:
     """Fit the level of the rates. The `readings` expect the history's average, which busy spells raise."""
     rough = np.tile(np.append(_rough_motion(2, _JUMP_SHARES[1], settings), 0.0), (len(dispersion) + 1, 1))
-    mean, variance = readings.smoothed(Level.unseen(rough, np.column_stack([dispersion, 0 * dispersion])))
+    outlook = np.column_stack([np.zeros(len(rough)), np.append(~apart, True), np.ones(len(rough))])
+    mean, variance = readings.smoothed(
+        Level.unseen(rough, np.column_stack([dispersion, 0 * dispersion]), outlook)
+    )
     usual = mean.mean(axis=0) - np.log(np.exp(mean + variance / 2).mean(axis=0))
-    return _fit_level(readings, np.column_stack([dispersion, usual]), always, settings)
+    return _fit_level(readings, np.column_stack([dispersion, usual]), always, apart, settings)
 
 
 def _recent_if_wider(rest: Floats, period: Ints, periods: int, settings: FitSettings) -> Floats:
@@ -241,15 +302,15 @@ def _calibrate(amounts: LogAmounts, levels: Floats, free: Bools, settings: FitSe
 
 
 def fit_amount_level(
-    amounts: LogAmounts, free: Bools, always: bool, settings: FitSettings
+    amounts: LogAmounts, free: Bools, always: bool, apart: Bools, settings: FitSettings
 ) -> tuple[Level, Floats] | None:
-    """Return the level of the `free` processes' amounts, and each event's multiplier, of which the mean is 1."""
+    """Return the level of the `free` processes' amounts, and its multipliers (periods, N), whose mean by event is 1."""
     levels, cells = np.zeros((len(amounts.periods.lengths), len(free))), (amounts.period, amounts.process)
     calibration = _calibrate(amounts, levels, free, settings)
     events = np.maximum(np.bincount(amounts.process, minlength=len(free)), 1)
     for _ in range(settings.amount_drift_passes):
         readings = amounts.readings(calibration, levels)
-        if (level := _fit_level(readings, calibration, always, settings)) is None:
+        if (level := _fit_level(readings, calibration, always, apart, settings)) is None:
             return None
         levels, before = readings.smoothed(level)[0], levels
         levels -= levels.mean(axis=0)
@@ -262,4 +323,5 @@ def fit_amount_level(
     above_usual = np.log(np.where(calibration[:, NOISE] > 0, mean, 1.0))
     calibration[:, USUAL] -= above_usual
     calibration[:, CENTRE] += above_usual
-    return Level.unseen(level.motion, calibration), np.exp(levels - above_usual)[cells]
+    scales = np.exp(levels - above_usual)
+    return with_long_run(Level.unseen(level.motion, calibration, level.outlook), scales, settings), scales

@@ -30,6 +30,7 @@ from oprisk.estimation._counts import (
     has_at_most_one,
     identified,
 )
+from oprisk.estimation._cuts import FOLLOWERS, TRIGGERS, cut_by_followers, leaves_link
 from oprisk.estimation._drift import Era, latest_era
 from oprisk.estimation._estimates import (
     ESTIMATED,
@@ -41,9 +42,11 @@ from oprisk.estimation._estimates import (
     unidentified,
 )
 from oprisk.estimation._external import External
-from oprisk.estimation._network import EventCounts
+from oprisk.estimation._followers import TierDoubt, tier_response
+from oprisk.estimation._network import EventCounts, FurtherOptions, Network, heaped_steps, slow_windows
 from oprisk.estimation._one_law import Candidate, Values
 from oprisk.estimation._rates import RateParts, checked_driver
+from oprisk.estimation._rows import Rows
 from oprisk.history import LossHistory
 from oprisk.model import (
     PERIOD,
@@ -51,14 +54,20 @@ from oprisk.model import (
     Driver,
     EventLaw,
     Model,
+    TierCoupling,
+    Tiers,
     day_words,
     drive,
     drives,
     log_phi,
+    parent_counts,
     phi,
     phi_inverse,
+    running_counts,
+    with_tier_rates,
 )
 
+_BUSY = 10  # times the fewest large losses, from which a process's large ones are searched by themselves
 _NEVER = -60.0  # a lambda theta beyond any event that the engine draws
 
 
@@ -72,10 +81,11 @@ class SingleEvents:
     amounts: Floats
 
     @classmethod
-    def of(cls, history: LossHistory, i: int) -> "SingleEvents":
+    def of(cls, history: LossHistory, i: int, size: float = 0.0) -> "SingleEvents":
         step, process, amount = history.events
-        hits, events = np.unique(step[process == i], return_counts=True)
-        return cls(history.steps, hits, events, amount[process == i])
+        own = (process == i) & (amount >= size)
+        hits, events = np.unique(step[own], return_counts=True)
+        return cls(history.steps, hits, events, amount[own])
 
     def since(self, start: int) -> tuple[Ints, Ints]:
         return self.hits[self.hits >= start] - start, self.events[self.hits >= start]
@@ -85,12 +95,12 @@ class SingleEvents:
         data = Tallies(np.array([self.steps]), np.zeros_like(self.hits), self.events)
         return terms.dispersion is None and has_at_most_one(data, terms.settings)
 
-    def observed(self, terms: Terms, start: int, multipliers: Floats) -> EventCounts:
+    def observed(self, terms: Terms, start: int, multipliers: Floats, single: bool) -> EventCounts:
         """Return the counts for the network search, which allows for any dispersion, however slight the evidence."""
         design, offset = Design((), 0, Partition.one(len(multipliers)), np.zeros((1, 0))).beside(multipliers)
         hits, events = self.since(start)
         data = Tallies(design.groups.sizes, design.groups.at(hits), events, offset)
-        law = CountLaw(at_most_one=self.at_most_one(terms))
+        law = CountLaw(at_most_one=single)
         plain = CountLikelihood(design.counts, data, law, terms.settings)
         found = fit_counts(plain, *terms.dispersions, critical=0.0)
         return EventCounts(hits, events, found.law if found else law, plain.scale, design.groups, offset)
@@ -187,15 +197,19 @@ def _mean_excess(amounts: Floats, threshold: float, unit: float) -> tuple[float,
 def fit_rates(
     history: LossHistory,
     i: int,
+    sources: Floats,
     record: SingleEvents,
     windows: Ints,
     terms: Terms,
     unit: float,
     multipliers: Floats,
 ) -> RateFit:
-    """Fit the counts, beside the `multipliers` of each step. `unit` is a typical amount, for a process with none."""
+    """Fit the counts, beside the `multipliers` of each step and the losses of the `sources` that act on them.
+
+    `unit` is a typical amount, for a process with none.
+    """
     of_counts = split_rules(terms)[0]
-    design, offset = Design.of(history.losses, windows).beside(multipliers)
+    design, offset = Design.of(sources, windows).beside(multipliers)
     hits, events = record.since(design.start)
     data = Tallies(design.groups.sizes, design.groups.at(hits), events, offset)
     law = CountLaw(at_most_one=record.at_most_one(terms))
@@ -277,17 +291,28 @@ class EventsForm:
         active = events & (busy > 0)
         drifting = active & ~ruled & ~(single & (busy > self.settings.crowded_share * history.steps))
         drivers = [checked_driver(own, history, events) for own in drivers]
-        self.parts = RateParts(history, switches, self.settings, active, drifting, single, drivers)
-        self.base = np.ones(history.losses.shape)
+        rows = Rows.of(history, terms, single, external.history.names if external else ())
+        self.parts = RateParts(rows, switches, self.settings, active, drifting, single, drivers)
+        self.base, self.caps, self.external = np.ones(history.losses.shape), caps, external
         self.rates: dict[int, RateFit] = {}
-        of_amounts = {i: split_rules(terms[i])[1] for i in self.records}
-        self.amount_plan = AmountPlan(of_amounts, caps, unit, switches.drift, external, self.settings)
+        self.heaped = heaped_steps(history, self.settings) & events.all()
+        self.dated = history._keeping(~self.heaped[history.events.step]) if self.heaped.any() else history
+        self.large_source: set[tuple[int, int]] = set()
+        self.by_size: dict[tuple[int, int], TierCoupling] = {}  # the couplings whose followers differ in size
+        self.large_errors: dict[tuple[int, int], float] = {}  # of their J for the large tier
+        self.unheld: list[
+            tuple[int, int]
+        ] = []  # the couplings whose followers differ by more than tiers hold
         self._refit()
+
+    @property
+    def rows(self) -> Rows:
+        return self.parts.rows
 
     def _refit(self) -> None:
         if self.parts.active.any():
             self.parts.fit(self.base)
-        self.multipliers = self.parts.known_multipliers() * self.parts.drifted if self.records else self.base
+        self.multipliers = self.parts.all_multipliers() if self.records else self.base
 
     @property
     def modelled(self) -> list[tuple[str, ...]]:
@@ -300,13 +325,81 @@ class EventsForm:
             modelled.append(calendar + drift)
         return modelled
 
-    def observed(self, i: int, start: int) -> EventCounts:
-        return self.records[i].observed(self.terms[i], start, self.multipliers[start:, i])
+    def observed(self, i: int, start: int, size: float) -> EventCounts:
+        """Return the counts of a process's losses from this size up, without those whose dates are heaped."""
+        multipliers = self.multipliers[:, i]
+        if size and i in self.rows.cuts:
+            multipliers = (self.parts.known_by_row() * self.parts.drifted)[:, i]
+        record = SingleEvents.of(self.dated, i, size) if size or self.heaped.any() else self.records[i]
+        return record.observed(
+            self.terms[i], start, (multipliers * ~self.heaped)[start:], bool(self.parts.single[i])
+        )
 
-    def settle(self, t_star: Ints) -> None:
+    def further_options(self, slow: bool) -> tuple[FurtherOptions, dict[int, list[float]]]:
+        """Return what else the search may try, and by process the sizes from which its large losses are searched."""
+        rows, processes = self.rows, range(len(self.terms))
+        all_events = len(self.records) == len(processes)
+        windows = slow_windows(self.history, self.settings) if slow and all_events else []
+        sizes = [rows.trigger_sizes(i) if all_events else [] for i in processes]
+        large = {
+            i: own[-3:-2] or own[:1] for i in self.records if (own := sizes[i]) and i not in rows.immaterial
+        }
+        large = {
+            i: own for i, own in large.items() if len(rows.amounts(i)) >= _BUSY * self.settings.fewest_large
+        }
+        return FurtherOptions(windows, sizes, list(map(rows.can_move, processes))), large
+
+    def _sources(self, i: int) -> Floats:
+        """Return the losses that can act on process i: of some sources, only the large ones."""
+        large = [j for target, j in self.large_source if target == i]
+        if not large:
+            return self.history.losses
+        losses = self.history.losses.copy()
+        losses[:, large] = self.rows.by_tier.losses[:, large]
+        return losses
+
+    def _pushes(self, i: int, windows: Ints) -> Floats:
+        """Return the count C of each of a process's parents, as (steps, parents). The history starts quiet."""
+        losses = np.vstack([np.zeros((windows.max(), len(windows))), self._sources(i)])
+        return parent_counts(running_counts(losses), windows, int(windows.max())).astype(np.float64)
+
+    def _cut_for(self, network: Network) -> None:
+        """Cut the sources of which only large losses act, and the targets whose followers differ in size."""
+        rows, (step, process, amount) = self.rows, self.history.events
+        for j, size in network.triggers.items():
+            rows = rows.with_cut(j, size, TRIGGERS)
+        self._take(rows)
+        self.large_source, settled = network.large_source, ~self.heaped[step]
+        for i in (i for i in self.records if self.settings.tiers and network.t_star[i].any()):
+            own, parents = (process == i) & settled, np.flatnonzero(network.t_star[i]).tolist()
+            amounts, pushes = amount[own], self._pushes(i, network.t_star[i])[step[own]].T
+            cuts = [cut_by_followers(amounts, push, self.settings) for push in pushes]
+            if any(cuts) and rows.can_move(i) and i not in network.triggers:
+                rows = rows.with_cut(i, max(filter(None, cuts)), FOLLOWERS)
+            large = amounts >= (rows.cuts[i].amount if i in rows.cuts else 0.0)
+            for j, cut, push in zip(parents, cuts, pushes, strict=True):
+                if cut and i in rows.cuts:
+                    self.by_size[i, j] = TierCoupling()
+                if cut and leaves_link(amounts, push, large, self.settings):
+                    self.unheld.append((i, j))
+        self._take(rows)
+
+    def _take(self, rows: Rows) -> None:
+        """Go on with other cuts. What was fitted by row is fitted anew."""
+        if rows.cuts != self.rows.cuts:
+            fitted = self.parts
+            self.parts = replace(fitted, rows=rows, level=None, drifted=1.0, breaks=[], doubt=0.0)
+            if fitted.breaks:
+                self.parts.fit(self.base)
+
+    def settle(self, network: Network) -> None:
         """Couplings and drift take turns. The couplings start without it, or it would keep their bursts."""
+        t_star, before = network.t_star, self.parts
         coupled = [i for i in self.records if t_star[i].any()]
-        if coupled and (self.parts.level or self.parts.patterns or self.parts.effects):
+        self._cut_for(network)
+        if coupled and (
+            before.level or before.patterns or before.effects or self.rows.tiers or before.breaks
+        ):
             self.multipliers = self.parts.known_multipliers()
             for _ in range(self.settings.coupling_passes):
                 self._fit_rates(t_star, coupled)
@@ -318,14 +411,71 @@ class EventsForm:
     def _fit_rates(self, t_star: Ints, which: list[int]) -> None:
         history = self.history
         for i in which:
+            sources = self._sources(i)
             self.rates[i] = fitted = fit_rates(
-                history, i, self.records[i], t_star[i], self.terms[i], self.unit, self.multipliers[:, i]
+                history,
+                i,
+                sources,
+                self.records[i],
+                t_star[i],
+                self.terms[i],
+                self.unit,
+                self.multipliers[:, i],
             )
             if fitted.sources:
                 J, past = np.zeros((1, len(t_star))), np.zeros((t_star[i].max(), len(t_star)))
                 J[0, list(fitted.sources)] = fitted.values[1]
-                h = drives(np.array([fitted.values[0]]), J, t_star[[i]], np.vstack([past, history.losses]))[0]
+                h = drives(np.array([fitted.values[0]]), J, t_star[[i]], np.vstack([past, sources]))[0]
                 self.base[:, i] = phi(h * fitted.values[2].lam)
+                self._fit_tiers(i, t_star[i])
+
+    def _fit_tiers(self, i: int, windows: Ints) -> None:
+        """Fit each tier's weight in the couplings of process i whose followers differ in size."""
+        parts, fitted, (theta, J, law) = self.parts, self.rates[i], self.rates[i].values
+        free = np.array([(i, j) in self.by_size for j in fitted.sources]) & fitted.estimated & (J != 0)
+        if not free.any():
+            return
+        C, multipliers = self._pushes(i, windows), parts.known_by_row() * parts.drifted
+        parts.pushed, responses = parts.pushed * np.ones(multipliers.shape), []
+        for row in np.flatnonzero(self.rows.owners == i):
+            counts = parts.row_counts[:, row]
+            responses.append(
+                tier_response(counts, multipliers[:, row], C, theta * law.lam, J * law.lam, free)
+            )
+            parts.pushed[:, row] = responses[-1].rate / np.maximum(self.base[:, i], 1e-300)
+        large, small = responses
+        for k in np.flatnonzero(free):
+            pair, whole = (i, fitted.sources[k]), J[k] * law.lam
+            self.by_size[pair] = TierCoupling(
+                False, float(small.pushes[k] / whole), float(large.pushes[k] / whole)
+            )
+            self.large_errors[pair] = float(large.errors[k] / law.lam)
+
+    @cached_property
+    def tiers(self) -> Tiers:
+        """The cuts with their shares, and the couplings that depend on size."""
+        parts = self.parts
+        if not self.rows.tiers:
+            return Tiers()
+        shares = parts.shares(parts.by_row(self.base) * parts.known_by_row() * parts.drifted)
+        cuts = tuple(
+            cut._replace(share=float(np.clip(shares[cut.process], 1e-9, 1.0))) for cut in self.rows.tiers.cuts
+        )
+        pairs = sorted({*self.large_source, *self.large_errors})
+        couplings = {
+            pair: self.by_size.get(pair, TierCoupling())._replace(large_source=pair in self.large_source)
+            for pair in pairs
+        }
+        return Tiers(cuts, couplings)
+
+    @property
+    def doubt(self) -> TierDoubt:
+        """Return what the estimates by process leave out of the uncertainty."""
+        counts, owners = self.parts.row_counts.sum(axis=0), self.rows.owners
+        whole = np.bincount(owners, counts)[owners]
+        of_shares = (1 / np.maximum(counts, 1) - 1 / np.maximum(whole, 1)) * ~self.rows.small
+        of_breaks = self.parts.doubt * np.ones(len(owners))
+        return TierDoubt(np.sqrt(of_shares), np.sqrt(of_breaks), dict(self.large_errors))
 
     def _find_eras(self) -> None:
         """Look for a break in each dispersion that was estimated."""
@@ -341,7 +491,11 @@ class EventsForm:
 
     @cached_property
     def severities(self) -> Severities:
-        return Severities.of(self.history, self.amount_plan)
+        terms, drift = {i: split_rules(self.terms[i])[1] for i in self.records}, self.parts.switches.drift
+        plan = AmountPlan(
+            terms, self.caps, self.unit, drift, self.external, self.settings, self.rows, self.tiers
+        )
+        return Severities.of(self.history, plan)
 
     def row(self, i: int) -> EventFit:
         rates, amounts, losses = self.rates[i], self.severities.fit(i), self.severities.losses[i]
@@ -387,10 +541,12 @@ class EventsForm:
         history, parts, (_, process, amount) = self.history, self.parts, self.history.events
         excess = (amount - history.threshold[process]) / self.severities.scales
         dispersions = np.array([self.rates[i].count_law.dispersion for i in self.records if parts.active[i]])
-        dependence = parts.dependence(dispersions, self.base, excess) if parts.active.any() else None
+        dependence = (
+            parts.dependence(dispersions, self.base, excess, ~self.heaped) if parts.active.any() else None
+        )
         drift = Drift(PERIOD[history.step], parts.level, self.severities.level)
         try:
-            drift.check(history.step, history.names)
+            drift.check(history.step, self.rows.by_tier.names)
         except InputError:
             raise InputError(
                 "The fitted drift is wider than a model can hold. Fit recent years (--start), switch it off "
@@ -401,5 +557,8 @@ class EventsForm:
             drift=drift if drift.levels else None,
             drivers=parts.fitted_drivers,
             dependence=dependence,
+            tiers=self.tiers or None,
+            record=parts.record or None,
         )
-        return advanced(rewound(model, history), history)
+        model = advanced(rewound(model, history), history)
+        return with_tier_rates(model, 1.0 - np.isin(self.rows.owners, self.rows.ended))

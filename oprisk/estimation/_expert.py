@@ -13,6 +13,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from oprisk import _checks, _files, _limits
 from oprisk._files import PathLike
 from oprisk._vocabulary import EXPERT_KEYS, MAX_WINDOW, STEPS_PER_YEAR, STUDY_KEYS
@@ -22,13 +24,26 @@ from oprisk.estimation._estimates import Quantity, Rule
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._network import CouplingRule
 from oprisk.estimation._settings import FitSettings
-from oprisk.model import MAX_AMOUNT, MAX_DISPERSION, KnockOn, Scenario, given_scenarios
+from oprisk.model import MAX_AMOUNT, MAX_DISPERSION, KnockOn, Scenario, given_scenarios, local_moments
 
 TomlTable = Mapping[str, Any]
-_AMOUNTS = ("mean", "amount", "threshold", "cap")
+_AMOUNTS = ("mean", "amount", "threshold", "cap", "cut")
 _SCENARIO_KEYS = ("name", "process", "amount", "once_in_years", "note")
 _OF_EVENTS, _OF_NOISE = ("rate", "severity", "forbid_severity", "dispersion"), ("noise", "forbid_noise")
-_PROCESS_KEYS = (*_OF_EVENTS, "mean", "quantile", "p", "theta", *_OF_NOISE, "threshold", "cap", "note")
+_OF_RECORD = ("cut", "collected", "ended")
+_PROCESS_KEYS = (
+    *_OF_EVENTS,
+    "mean",
+    "quantile",
+    "p",
+    "theta",
+    *_OF_NOISE,
+    "threshold",
+    "cap",
+    *_OF_RECORD,
+    "note",
+)
+_EVER = ("0001-01-01", "9999-12-30")
 _STRENGTHS = {"multiplier": "multiplier", "J": "J", "p": "p_after"}  # a coupling's keys, and their quantities
 _COUPLING_KEYS = ("source", "target", *_STRENGTHS, "t_star", "forbid", "required", "note")
 _CHECKS = {"theta": _checks.real, "J": _checks.real, "mu": _checks.real, "p": _checks.probability}
@@ -151,6 +166,37 @@ def _dispersion(what: str, value: Any) -> float:
     return float(value)
 
 
+def _collected(given: Any, threshold: float) -> tuple[tuple[np.datetime64, np.datetime64, float], ...]:
+    """Return the spans in which losses were collected only from a higher threshold. Both days belong to a span."""
+    spans = []
+    for span in given if isinstance(given, list) else [given]:
+        _checks.table("collected", span, ("threshold", "from", "until"), ("threshold",))
+        days = [span.get(key, ever) for key, ever in zip(("from", "until"), _EVER, strict=True)]
+        start, last = local_moments("from and until", days)
+        if len(span) < 2 or last < start or not _checks.real("threshold", span["threshold"]) > threshold:
+            raise InputError(
+                f"collected has {_checks.shown(span)}. Give a threshold above the history's, {threshold:g}, with "
+                "the day from which it held, or until which, or both in order: { threshold = 20000, from = 2022-01-01 }."
+            )
+        spans.append((start, last + np.timedelta64(1, "D"), float(span["threshold"])))
+    return tuple(spans)
+
+
+def _of_record(entry: TomlTable, terms: Terms) -> Terms:
+    """Add what is said of the process's cut, of its threshold over time, and of whether it has ended."""
+    cut, collected = entry.get("cut"), _collected(entry.get("collected", []), terms.threshold)
+    if cut is not None and cut is not False:
+        if isinstance(cut, bool | str) or not _checks.real("cut", cut) > terms.threshold:
+            raise InputError(
+                f"cut is {_checks.shown(cut)}. Give an amount above the threshold of {terms.threshold:g}, or false."
+            )
+        cut = float(cut)
+    if collected and cut is not None:
+        raise InputError("collected cuts the process at its highest threshold. Drop cut.")
+    ended = _checks.flag("ended", entry["ended"]) if "ended" in entry else None
+    return replace(terms, cut=cut, collected=collected, ended=ended)
+
+
 def _with_numbers(value: Any, key: str = "") -> Any:
     """Turn each amount that was typed as 50m into a number."""
     if isinstance(value, Mapping):
@@ -261,7 +307,7 @@ class Expert:
     def terms(self, name: str, usual: Terms) -> Terms:
         entry = self._entry(name)
         with self.about(name):
-            terms = _laws(entry, usual)
+            terms = _of_record(entry, _laws(entry, usual))
             amounts = _amount_rules(entry, terms.threshold)
             if amounts and terms.laws == ("spliced",):
                 raise InputError(
@@ -299,7 +345,12 @@ class Expert:
                 pair = pairs.get((i, j), CouplingRule(usual))
                 windows = entry.get("t_star", pair.windows)
                 required = entry.get("required", named or pair.required)
-                result[i, j] = CouplingRule(windows, required, _sign(entry))
+                result[i, j] = CouplingRule(
+                    windows,
+                    required,
+                    _sign(entry),
+                    pair.open and not (named or entry.keys() & {"t_star", *_STRENGTHS}),
+                )
                 rules[i] += [
                     Rule(Quantity(name, j), *entry[key]) for key, name in _STRENGTHS.items() if key in entry
                 ]

@@ -175,6 +175,10 @@ def _defined(file: Expert, names: list[str], usual_step: str | None) -> Model:
         sources = [j for j in range(n) if (i, j) in pairs]
         terms = replace(terms, rules=by_position((*terms.rules, *rules[i]), sources))
         with file.about(name):
+            if terms.stated_cut or terms.ended is not None:
+                raise InputError(
+                    "cut, collected and ended speak of recorded losses. Drop them, or fit to some."
+                )
             for j in sources:
                 if len(pairs[i, j].windows) != 1:
                     raise InputError(

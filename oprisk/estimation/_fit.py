@@ -21,8 +21,9 @@ from oprisk.estimation._expert import Expert
 from oprisk.estimation._external import External
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._fit_result import Fit, ProcessEstimate, assemble
-from oprisk.estimation._network import CouplingRule, Network, Observed, Occurrences, discover
+from oprisk.estimation._network import CouplingRule, Network, Observed, Occurrences, Searched, discover
 from oprisk.estimation._noise_form import by_classes, fit_noise, observe
+from oprisk.estimation._rows import collected_losses
 from oprisk.estimation._settings import FitSettings, given_settings
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.history import LossHistory
@@ -271,7 +272,7 @@ def _estimated(
 ) -> tuple[Fit, Network]:
     """Fit the network, then each process given that, and last the further parts that they share."""
     names, terms, caps, method = history.names, plan.terms, plan.caps, plan.options["method"]
-    used = history._above(plan.thresholds)
+    used = collected_losses(history._above(plan.thresholds), terms)
     if not used.losses.any():
         raise InputError("The history has no loss to fit. Check the threshold and the period.")
     unit, done = float(np.median(used.losses[used.losses > 0])), itertools.count(1)
@@ -281,13 +282,16 @@ def _estimated(
         if progress:
             progress(next(done), 2 * len(names))
 
-    def observed_of(i: int, start: int) -> Observed:
+    def observed_of(i: int, start: int, size: float) -> Observed:
         if terms[i].events:
-            return events.observed(i, start)
+            return events.observed(i, start, size)
         return Occurrences(np.flatnonzero(used.losses[start:, i]))
 
     significance, settings = plan.options["significance"], terms[0].settings
-    network = discover(used, plan.pairs, observed_of, events.modelled, significance, settings, advance)
+    searched = Searched(
+        observed_of, events.modelled, *events.further_options(plan.options["windows"] is None)
+    )
+    network = discover(events.dated, plan.pairs, searched, significance, settings, advance)
     rows: list[ProcessEstimate] = []
     classes = None
     if method == "paper":
@@ -297,7 +301,7 @@ def _estimated(
             rows.append(row)
             advance()
     else:
-        events.settle(network.t_star)
+        events.settle(network)
         for i, windows in enumerate(network.t_star):
             if terms[i].events:
                 rows.append(events.row(i))
@@ -327,6 +331,7 @@ def _estimated(
         _remarks=tuple(events.remarks()),
         _severities=events.severities,
         _external=plan.external,
+        _doubt=events.doubt,
     )
     return result, network
 

@@ -15,12 +15,14 @@ from oprisk._checks import Floats, Immutable, frozen
 from oprisk._files import json_fields
 from oprisk._table import Blocks, Shown, Table, plain_text
 from oprisk._text import roughly
+from oprisk._tracking import ended_processes
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._amounts import Severities, TailEvidence, tail_table
 from oprisk.estimation._classes import ClassEstimate
 from oprisk.estimation._estimates import ESTIMATED, FIXED, NOT_IDENTIFIED, Estimate, Parameter, parameter_of
 from oprisk.estimation._events import EventFit
 from oprisk.estimation._external import External
+from oprisk.estimation._followers import TierDoubt
 from oprisk.estimation._noise_form import ClassFit, NoiseFit
 from oprisk.estimation._one_law import Candidate
 from oprisk.estimation._rates import Effects
@@ -92,6 +94,7 @@ class Fit(Immutable, Shown):
     _remarks: tuple[tuple[str, str], ...]  # what the model itself does not say of the further parts
     _severities: Severities
     _external: External | None
+    _doubt: TierDoubt
 
     @property
     def options(self) -> dict[str, Any]:
@@ -221,7 +224,10 @@ class Fit(Immutable, Shown):
             ]
             for name in ("theta", "noise", "events"):
                 drawn[name] = [*drawn[name], *getattr(self.model, name)[len(self._rows) :]]
-            yield drawn | {"J": np.pad(drawn["J"], (0, len(self.model._unrecorded))), "drivers": drivers}
+            for i in ended_processes(self.model):
+                drawn["events"][i] = replace(drawn["events"][i], frequency=0.0)
+            drawn |= {"J": np.pad(drawn["J"], (0, len(self.model._unrecorded))), "drivers": drivers}
+            yield self._doubt.drawn(self.model, drawn, rng)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """The estimates as a table.

@@ -1,12 +1,17 @@
 """Which couplings exist, and their windows, from when losses occur.
 
 The selection is stepwise for each target, on the likelihood ratio of its counts, or in the noise form of its
-occurrences. Amounts play no part, so that a misfit of their law cannot turn into a coupling.
+occurrences. Only the ranks of amounts play a part, so a misfit of their law cannot turn into a coupling.
 
 1. A coupling enters with its best window if it clears a Bonferroni bar over all pairs and windows tried.
 2. After each entry every window is chosen again, and a coupling that no longer clears the bar leaves.
 3. Where the target shows a trend, seasons or a rhythm that the model cannot hold, as in the noise form or with a part
    switched off, the coupling must clear the bar beside those too. One that they explain is left out and reported.
+4. A coupling may also have a longer window, or count only the source's large losses. Those options have a higher bar.
+   Over a long window a shared drift looks like contagion, so the target must follow the source more than precede it.
+5. A busy target's large losses are searched again by themselves, since a few large followers drown among the small.
+
+Steps on which dates are heaped, such as quarter ends, are left out: the true dates of those losses are unknown.
 
 The regressions are fitted by iteratively reweighted least squares, which SciPy does not offer. A library's GLM would
 not serve either: in the events form the couplings act through phi and the calendar through exp, so there is no one
@@ -14,7 +19,7 @@ link. Each fit starts from the one before it, with one regressor more.
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import NormalDist
@@ -24,14 +29,16 @@ import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation._counts import CountLaw, Partition, Tallies, log_phi_slope
+from oprisk.estimation._cuts import candidate_cuts
 from oprisk.estimation._settings import FitSettings
 from oprisk.history import LossHistory
-from oprisk.model import WEEK, log_phi, phi_inverse, running_counts, window_counts
+from oprisk.model import WEEK, ends_of, log_phi, phi_inverse, running_counts, window_counts
 
 # Steps in a mean year, with its leap days: whole numbers would let the seasons slip over a long history.
 _YEAR = {"hour": 8766.0, "day": 365.25, "business-day": 260.89, "week": 52.18, "month": 12.0}
 _SEASON_PARTS, _TREND_PARTS = 24, 128
 _RIDGE = 1e-6  # keeps a coefficient finite where a regressor rules losses out, or repeats another
+_SLOW_WINDOWS = (15, 20, 30, 45, 60, 90, 135, 180, 270, 365)
 _INFLATED = 1.5  # a coupling this many times what is left of it beside the calendar is remarked on
 
 # By group: the slopes of the predictor in the coefficients, and the score and the information of the predictor.
@@ -239,11 +246,60 @@ Observed = Occurrences | EventCounts
 
 
 class CouplingRule(NamedTuple):
-    """The windows that a coupling may have, whether it must exist, and the sign of J if that is known."""
+    """The windows that a coupling may have, whether it must exist, and the sign of J if that is known.
+
+    It is `open` if nothing is said of it, so that the search may try further options too.
+    """
 
     windows: tuple[int, ...]
     required: bool = False
     sign: int = 0
+    open: bool = False
+
+
+class Option(NamedTuple):
+    """A coupling's window, and the amount from which a loss of its source counts."""
+
+    window: int
+    size: float = 0.0
+
+
+class FurtherOptions(NamedTuple):
+    """The `slow` windows; by source, the `sizes` from which alone its losses may count; and which of those may move."""
+
+    slow: Sequence[int]
+    sizes: Sequence[Sequence[float]]
+    movable: Sequence[bool]
+
+
+def slow_windows(history: LossHistory, settings: FitSettings) -> list[int]:
+    longest = min(settings.longest_slow_window, history.steps_per_year / 4, history.steps / 40)
+    return [window for window in _SLOW_WINDOWS if settings.longest_window < window <= longest]
+
+
+def heaped_steps(history: LossHistory, settings: FitSettings) -> Bools:
+    """Mark the steps that hold a first or last day of a month, quarter or year, if such days have far more losses."""
+    heaped = np.zeros(history.steps, dtype=bool)
+    if history.dates is None or not settings.heap_ratio or history.step == "month":
+        return heaped
+    counts, days = history._counts, history.dates.astype("datetime64[D]")
+    counts = np.column_stack([counts, counts.sum(axis=1)])
+    months = np.arange(days[0].astype("datetime64[M]"), days[-1].astype("datetime64[M]") + 2)
+    ends = ends_of(history.dates, history.step).astype("datetime64[D]")
+    for every in (12, 3, 1):
+        first = months[months.view(np.int64) % every == 0].astype("datetime64[D]")
+        working = np.busday_offset(first - 1, 0, "backward", holidays=history._holidays)
+        for special in (first - 1, first, working, np.busday_offset(first, 0, "forward")):
+            holds = np.searchsorted(special, np.maximum(ends, days + 1)) > np.searchsorted(special, days)
+            if (new := holds & ~heaped).any() and (rest := ~holds & ~heaped).any():
+                # The busiest such step is left out, since one storm can fall on any day.
+                seen, due = counts[new].sum(axis=0), counts[rest].mean(axis=0) * np.count_nonzero(new)
+                clear = 2 * (np.sqrt(seen) - np.sqrt(due)) > 5 * np.sqrt(
+                    np.maximum(counts[rest].var(axis=0) / (counts[rest].mean(axis=0) + 1e-9), 1)
+                )
+                seen = seen - counts[new].max(axis=0)
+                heaped |= holds & (clear & (seen > settings.heap_ratio * due)).any()
+    return heaped
 
 
 class Confounded(NamedTuple):
@@ -255,34 +311,57 @@ class Confounded(NamedTuple):
 
 
 class Network(NamedTuple):
+    """`triggers` has by source the amount from which its losses count, for the pairs in `large_source`."""
+
     t_star: Ints
     tests: int
     confounded: list[Confounded]
+    triggers: dict[int, float]
+    large_source: set[tuple[int, int]]
 
 
 class _Counts:
-    """Eq. 2 for every source and window, at the steps from `start` on."""
+    """Eq. 2 for every source, size and window, at the steps from `start` on. `largest` is each step's largest loss."""
 
-    def __init__(self, losses: Floats, windows: list[int]) -> None:
-        self.before, self.windows, self.start = running_counts(losses), windows, max(windows, default=0)
-        self.steps = len(losses) - self.start
-        self.time, self.source = np.nonzero(losses)
+    def __init__(self, largest: Floats, windows: list[int], sizes: Sequence[Sequence[float]]) -> None:
+        self.largest, self.windows, self.start = largest, windows, max(windows, default=0)
+        self.steps = len(largest) - self.start
+        self.columns = [(j, 0.0) for j in range(len(sizes))] + [
+            (j, x) for j, own in enumerate(sizes) for x in own
+        ]
+        self.place = {column: k for k, column in enumerate(self.columns)}
+        sources, floors = np.transpose(self.columns)
+        losses = largest[:, sources.astype(np.int64)]
+        losses[losses < floors] = 0.0
+        self.before = running_counts(losses)
+        self.time, self.column = np.nonzero(losses)
 
     @cached_property
     def _scatter(self) -> Floats:
-        sources = range(len(self.before))
-        return self.steps * np.array([[self.of(j, w).var() for w in self.windows] for j in sources])
+        by_window = [[window_counts(own, w, self.start).var() for w in self.windows] for own in self.before]
+        return self.steps * np.array(by_window)
 
-    def of(self, source: int, window: int) -> Ints:
-        return window_counts(self.before[source], window, self.start)
+    def _running(self, source: int, size: float) -> Ints:
+        if (source, size) in self.place:
+            return self.before[self.place[source, size]]
+        return running_counts(self.largest[:, [source]] >= size)[0]
+
+    def of(self, source: int, option: Option) -> Ints:
+        return window_counts(self._running(source, option.size), option.window, self.start)
+
+    def ahead_of(self, source: int, option: Option) -> Ints:
+        """Count the source's losses in the window after each step, which cannot have brought on its own."""
+        before = self._running(source, option.size)
+        after = np.arange(self.start + 1, len(before))
+        return before[np.minimum(after + option.window, len(before) - 1)] - before[after]
 
     def scores(self, regression: Regression) -> Floats:
-        """Approximate the z statistic of each further regressor (sources, windows), at a cost linear in losses."""
+        """Approximate the z statistic of each further regressor (columns, windows), at a cost linear in losses."""
         residuals, variance = regression.observed.residuals(regression)
         running = np.concatenate([np.zeros(self.start + 1), np.cumsum(residuals)])
         after = (running[np.minimum(self.time + 1 + w, len(running) - 1)] for w in self.windows)
         first = running[self.time + 1]
-        sums = [np.bincount(self.source, last - first, len(self.before)) for last in after]
+        sums = [np.bincount(self.column, last - first, len(self.before)) for last in after]
         variances = np.where(self._scatter > 0, variance * self._scatter, np.inf)
         return np.transpose(sums) / np.sqrt(variances + 1e-300)
 
@@ -298,15 +377,18 @@ def _best_form(base: Regression, pattern: Pattern, deviations: float) -> Regress
 
 @dataclass
 class _ParentSearch:
-    """The parents of one target, as windows by source."""
+    """The parents of one `target`, as options by source. A `further` option has the `penalty` taken off its gain."""
 
     counts: _Counts
+    target: int
     pairs: Mapping[int, CouplingRule]
+    further: FurtherOptions
     bar: float
+    penalty: float
     plain: Regression
     calendar: list[Pattern]
     settings: FitSettings
-    parents: dict[int, int] = field(default_factory=dict)
+    parents: dict[int, Option] = field(default_factory=dict)
 
     @cached_property
     def adjusted(self) -> tuple[Regression, tuple[str, ...]]:
@@ -323,38 +405,94 @@ class _ParentSearch:
         return regression, tuple(names)
 
     def with_parents(self, base: Regression, without: int | None = None) -> Regression:
-        for source, window in self.parents.items():
+        for source, option in self.parents.items():
             if source != without:
-                base = base.plus(self.counts.of(source, window))
+                base = base.plus(self.counts.of(source, option))
         return base
 
-    def gain(self, base: Regression, source: int, window: int) -> float:
-        """Return the likelihood ratio statistic of one more coupling; 0 if it has the wrong sign."""
-        larger = base.plus(self.counts.of(source, window))
-        return base.deviance - larger.deviance if larger.beta[-1] * self.pairs[source].sign >= 0 else 0.0
+    def options(self, source: int) -> tuple[list[int], list[float]]:
+        """Return the windows and the sizes that a coupling from this source may have."""
+        pair = self.pairs[source]
+        if not pair.open:
+            return list(pair.windows), [0.0]
+        slow = self.further.slow if source != self.target else ()
+        return [*pair.windows, *slow], [0.0, *self.further.sizes[source]]
 
-    def confirms(self, plain: Regression, adjusted: Regression, source: int, window: int) -> bool:
+    def gain(self, base: Regression, source: int, option: Option) -> float:
+        """Return the likelihood ratio statistic of one more coupling; 0 if it has the wrong sign."""
+        pair, larger = self.pairs[source], base.plus(self.counts.of(source, option))
+        is_further = bool(option.size) or option.window not in pair.windows
+        if larger.beta[-1] * (1 if is_further else pair.sign) < 0:
+            return 0.0
+        return base.deviance - larger.deviance - self.penalty * is_further
+
+    def follows(self, base: Regression, source: int, option: Option) -> bool:
+        """Return whether a slow coupling's target loses more after the source than before it."""
+        if option.window in self.pairs[source].windows:
+            return True
+        behind = self.counts.of(source, option)
+        around = base.plus(behind + self.counts.ahead_of(source, option))
+        both = around.plus(behind)
+        return around.deviance - both.deviance > self.settings.slow_window_statistic and both.beta[-1] > 0
+
+    def confirms(self, plain: Regression, adjusted: Regression, source: int, option: Option) -> bool:
         """Return whether a coupling clears the bar without the calendar too, and in the same direction."""
-        one, other = (base.plus(self.counts.of(source, window)) for base in (plain, adjusted))
+        one, other = (base.plus(self.counts.of(source, option)) for base in (plain, adjusted))
         return plain.deviance - one.deviance > self.bar and one.beta[-1] * other.beta[-1] > 0
 
-    def best_window(self, base: Regression, source: int) -> tuple[float, int]:
-        windows = self.pairs[source].windows
-        gains = [self.gain(base, source, window) for window in windows]
-        return max(gains), windows[int(np.argmax(gains))]
+    def likeliest(self, scores: Floats, source: int) -> tuple[float, Option]:
+        """Return the option with the highest score statistic, less any penalty, and that statistic."""
+        (windows, sizes), pair = self.options(source), self.pairs[source]
+        rows = [self.counts.place[source, size] for size in sizes]
+        z = scores[np.ix_(rows, np.searchsorted(self.counts.windows, windows))]
+        merit = pair.sign * z if pair.sign else np.abs(z)
+        is_further = (np.array(sizes)[:, None] > 0) | ~np.isin(windows, pair.windows)
+        merit = np.where(is_further, np.sqrt(np.maximum(np.maximum(z, 0) ** 2 - self.penalty, 0)), merit)
+        row, column = np.unravel_index(merit.argmax(), merit.shape)
+        return float(max(merit.max() ** 2, (scores[source] ** 2).max())), Option(windows[column], sizes[row])
+
+    def best_option(self, base: Regression, source: int) -> tuple[float, Option]:
+        """Try every window for all the source's losses, and then every size and window in turn."""
+        windows, sizes = self.options(source)
+        gains = {Option(window): self.gain(base, source, Option(window)) for window in windows}
+
+        def best(tried: Iterable[Option]) -> Option:
+            gains.update({one: self.gain(base, source, one) for one in tried if one not in gains})
+            return max(gains, key=gains.__getitem__)
+
+        if len(sizes) > 1:
+            window = self.likeliest(self.counts.scores(base), source)[1].window
+            size = best(Option(window, size) for size in sizes).size
+            best(Option(window, size) for window in windows)
+        ranked = sorted(gains, key=lambda option: -gains[option])
+        option = next(one for one in ranked if gains[one] < self.bar or self.follows(base, source, one))
+        return gains[option], option
 
     def screened(self, base: Regression, sources: set[int]) -> dict[int, float]:
-        """Return the sources that may clear the bar, each with its gain at the likeliest window."""
+        """Return the sources that may clear the bar, each with its gain at the likeliest option."""
         scores, found = self.counts.scores(base), {}
         # The score statistic is cheap, but can be half the likelihood ratio.
-        screened = np.flatnonzero((scores**2).max(axis=1) > self.settings.coupling_screen * self.bar)
-        for source in sorted(sources & set(screened.tolist())):
-            windows, _, sign = self.pairs[source]
-            z = scores[source, np.searchsorted(self.counts.windows, windows)]
-            gain = self.gain(base, source, windows[int(np.argmax(sign * z if sign else np.abs(z)))])
-            if gain > self.settings.coupling_scan * self.bar:
+        least = self.settings.coupling_screen * self.bar
+        screened = {self.counts.columns[k][0] for k in np.flatnonzero((scores**2).max(axis=1) > least)}
+        for source in sorted(sources & screened):
+            statistic, option = self.likeliest(scores, source)
+            if (
+                statistic > least
+                and (gain := self.gain(base, source, option)) > self.settings.coupling_scan * self.bar
+            ):
                 found[source] = gain
         return found
+
+    def trigger(self, source: int) -> tuple[float, float]:
+        """Return the gain of a coupling from a source's large losses, and the likeliest size from which they count."""
+        window, size = self.parents[source]
+        base, largest = self.with_parents(self.adjusted[0], without=source), self.counts.largest[:, source]
+        tried, count = [size], np.count_nonzero(largest >= size)
+        if self.further.movable[source]:
+            lowest = min(self.further.sizes[source])
+            cuts = candidate_cuts(largest[largest > 0], self.settings.fewest_triggers)
+            tried += [x for x in cuts if x >= lowest and 1 / 3 < np.count_nonzero(largest >= x) / count < 3]
+        return max((self.gain(base, source, Option(window, x)), x) for x in tried)
 
     def grow(self, barred: set[int]) -> set[int] | None:
         """Add the best source. If none will do, return those that the calendar alone rules out."""
@@ -367,9 +505,9 @@ class _ParentSearch:
         base = self.with_parents(base).with_curvature(len(base.beta)) if names else plain
         ranked = self.screened(base, set(suspects)) if names else suspects
         for source in sorted(ranked, key=ranked.__getitem__, reverse=True):
-            gain, window = self.best_window(base, source)
-            if gain > self.bar and (not names or self.confirms(plain, base, source, window)):
-                self.parents[source] = window
+            gain, option = self.best_option(base, source)
+            if gain > self.bar and (not names or self.confirms(plain, base, source, option)):
+                self.parents[source] = option
                 return None
         return {source for source, gain in suspects.items() if gain > self.bar}
 
@@ -381,7 +519,7 @@ class _ParentSearch:
             if not pair.required or len(pair.windows) > 1:
                 base = self.adjusted[0]
                 others = self.with_parents(base, without=source).with_curvature(len(base.beta))
-                gain, self.parents[source] = self.best_window(others, source)
+                gain, self.parents[source] = self.best_option(others, source)
                 if gain < self.bar and not pair.required:
                     del self.parents[source]
                     removed.add(source)
@@ -389,7 +527,9 @@ class _ParentSearch:
 
     def run(self) -> set[int]:
         """Settle `parents`, and return the sources that the calendar explains."""
-        self.parents = {source: pair.windows[0] for source, pair in self.pairs.items() if pair.required}
+        self.parents = {
+            source: Option(pair.windows[0]) for source, pair in self.pairs.items() if pair.required
+        }
         barred = self.revise()
         while (explained := self.grow(barred)) is None:
             if len(self.parents) > 1:
@@ -409,34 +549,77 @@ class _ParentSearch:
         }
 
 
+class Searched(NamedTuple):
+    """What the search needs of the processes.
+
+    `observed(i, start, size)` is what there is to explain of process i's losses from that size up, from the step
+    `start` on. It allows for the patterns that are `modelled` for that process; the search allows for the others
+    itself. `large_targets` has by process the sizes from which its losses are searched again.
+    """
+
+    observed: Callable[[int, int, float], Observed]
+    modelled: Sequence[Collection[str]]
+    further: FurtherOptions
+    large_targets: Mapping[int, Sequence[float]]
+
+
+def _bar(significance: float, tests: int) -> float:
+    return NormalDist().inv_cdf(significance / max(tests, 1) / 2) ** 2
+
+
 def discover(
     history: LossHistory,
     pairs: Mapping[tuple[int, int], CouplingRule],
-    observed_of: Callable[[int, int], Observed],
-    modelled: Sequence[Collection[str]],
+    searched: Searched,
     significance: float,
     settings: FitSettings,
     advance: Callable[[], None],
 ) -> Network:
-    """Return the windows of the couplings found among `pairs`, which is by (target, source).
-
-    `observed_of(i, start)` is what there is to explain of process i, from the step `start` on. It allows for the
-    patterns that are `modelled` for that process; the search allows for the others itself.
-    """
-    n = len(history.names)
-    t_star, confounded = np.zeros((n, n), dtype=np.int64), []
-    tests = sum(len(pair.windows) for pair in pairs.values() if not pair.required)
-    counts = _Counts(history.losses, sorted({window for pair in pairs.values() for window in pair.windows}))
-    calendar = patterns(history.step, counts.steps, settings.trend_piece_windows * max(counts.start, 3))
-    bar = NormalDist().inv_cdf(significance / max(tests, 1) / 2) ** 2
+    """Return the couplings found among `pairs`, which is by (target, source)."""
+    n, further, (step, process, amount) = len(history.names), searched.further, history.events
+    t_star, confounded, largest = np.zeros((n, n), dtype=np.int64), [], np.zeros(history.losses.shape)
+    np.maximum.at(largest, (step, process), amount)
+    plain_tests = sum(len(pair.windows) for pair in pairs.values() if not pair.required)
+    more_tests = sum(
+        (len(pair.windows) + len(further.slow) * (i != j)) * (1 + len(further.sizes[j]))
+        + len(pair.windows) * (len(searched.large_targets.get(i, ())) - 1)
+        for (i, j), pair in pairs.items()
+        if pair.open
+    )
+    share = settings.further_search_share if more_tests else 0.0
+    bar = _bar(significance * (1 - share), plain_tests)
+    penalty = max(_bar(significance * share, more_tests) - bar, 0.0) if more_tests else 0.0
+    windows = sorted({window for pair in pairs.values() for window in pair.windows})
+    further = further if more_tests else FurtherOptions((), [()] * n, [False] * n)
+    counts = _Counts(largest, sorted({*windows, *further.slow}), further.sizes)
+    calendar = patterns(history.step, counts.steps, settings.trend_piece_windows * max([*windows, 3]))
+    triggers, large_source = dict[int, tuple[float, float]](), set()
     for i in range(n):
-        plain = Regression.constant(observed_of(i, counts.start), counts.steps)
-        left = [pattern for pattern in calendar if pattern.kind not in modelled[i]]
+        plain = Regression.constant(searched.observed(i, counts.start, 0.0), counts.steps)
+        left = [pattern for pattern in calendar if pattern.kind not in searched.modelled[i]]
         own = {j: pairs[i, j] for j in range(n) if (i, j) in pairs}
-        search = _ParentSearch(counts, own, bar, plain, left, settings)
+        search = _ParentSearch(counts, i, own, further, bar, penalty, plain, left, settings)
         confounded += [
             Confounded(i, j, search.adjusted[1]) for j in sorted(search.run()) if search.adjusted[1]
         ]
-        t_star[i, list(search.parents)] = list(search.parents.values())
+        for j, (window, size) in search.parents.items():
+            t_star[i, j] = window
+            if size:
+                large_source.add((i, j))
+                triggers[j] = max(search.trigger(j), triggers.get(j, (0.0, 0.0)))
+        for size in searched.large_targets.get(i, ()) if more_tests else ():
+            rest = {
+                j: CouplingRule(one.windows, sign=1)
+                for j, one in own.items()
+                if one.open and not t_star[i, j]
+            }
+            known = {j: CouplingRule((int(t_star[i, j]),), True) for j in np.flatnonzero(t_star[i]).tolist()}
+            plain = Regression.constant(searched.observed(i, counts.start, size), counts.steps)
+            search = _ParentSearch(
+                counts, i, rest | known, further, bar + penalty, 0.0, plain, left, settings
+            )
+            search.run()
+            t_star[i, list(search.parents)] = [option.window for option in search.parents.values()]
         advance()
-    return Network(t_star, tests, confounded)
+    sizes = {source: size for source, (_, size) in triggers.items()}
+    return Network(t_star, plain_tests + more_tests, confounded, sizes, large_source)

@@ -1,4 +1,4 @@
-"""The fit of what multiplies the rates: the calendar, the drivers and the drift, each beside the others.
+"""The fit of what multiplies the rates: the calendar, the drivers, the breaks and the drift, each beside the others.
 
 Each process's multipliers of the calendar are shrunk towards those of all, and those towards none. So a rare process
 borrows the rhythm, and a busy one keeps its own. A driver's effect is judged beside the drift, which any slow series
@@ -8,9 +8,9 @@ could pass for.
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,18 +18,25 @@ from oprisk._checks import Bools, Floats, frozen
 from oprisk._tracking import Periods, rate_readings
 from oprisk.errors import InputError
 from oprisk.estimation._arguments import Switches
+from oprisk.estimation._breaks import BreakSearch
 from oprisk.estimation._dependence import Margins, fit_dependence
-from oprisk.estimation._drift import fit_rate_level
+from oprisk.estimation._drift import fit_rate_level, with_long_run
 from oprisk.estimation._evidence import compare_strengths
+from oprisk.estimation._rows import Rows
 from oprisk.estimation._settings import FitSettings
 from oprisk.history import LossHistory
 from oprisk.model import (
     CELLS,
+    HOLE,
     PERIOD,
+    RECENT,
+    Break,
     Calendar,
     Dependence,
     Driver,
     Level,
+    Record,
+    by_process,
     day_words,
     ends_of,
     hazard_per_event,
@@ -48,7 +55,7 @@ def _basis(pattern: str, settings: FitSettings) -> Floats:
     size = len(CELLS[pattern])
     if pattern == "weekday":
         return np.column_stack([np.eye(size) * settings.weekday_prior_scale, np.arange(size) >= 5])
-    if pattern in ("month_end", "holiday"):
+    if pattern in ("month_end", "booking_day", "holiday"):
         return np.eye(size)[:, 1:]
     harmonics = np.arange(1, size // 2 + 1)
     angles = np.outer(2 * np.pi * np.arange(size) / size, harmonics)
@@ -213,10 +220,11 @@ class RateParts:
 
     `active` are the processes of the events form that have events, `drifting` those of them whose rate may drift,
     and `single` those with at most one event a step. `eras` has, by process, the step since which its counts have
-    had another dispersion.
+    had another dispersion. The breaks and the level are by row, and so are `drifted`, the level's multipliers in
+    hindsight, and `pushed`, a tier's response to the couplings over its process's.
     """
 
-    history: LossHistory
+    rows: Rows
     switches: Switches
     settings: FitSettings
     active: Bools
@@ -228,6 +236,25 @@ class RateParts:
     eras: dict[int, int] = field(default_factory=dict)
     level: Level | None = None
     drifted: Floats | float = 1.0
+    pushed: Floats | float = 1.0
+    breaks: list[Break] = field(default_factory=list)
+    doubt: Floats | float = 0.0  # the variance that the breaks leave in each row's log rate
+
+    @property
+    def history(self) -> LossHistory:
+        return self.rows.history
+
+    @property
+    def record(self) -> Record:
+        return replace(self.rows.record, breaks=(*self.breaks, *self.rows.record.breaks))
+
+    def by_row(self, table: Any) -> Any:
+        """Repeat each process's entry, along the last axis, for its tiers."""
+        return np.take(table, self.rows.owners, axis=-1) if self.rows.tiers else table
+
+    @cached_property
+    def row_counts(self) -> Floats:
+        return self.rows.by_tier._counts * self.by_row(self.active)
 
     @cached_property
     def counts(self) -> Floats:
@@ -257,16 +284,35 @@ class RateParts:
             for driver in self.drivers
         ]
 
-    def known_multipliers(self) -> Floats:
-        """Return the multipliers (steps, N) of the calendar, the drivers and late recording."""
+    def known_by_row(self, breaks: bool = True) -> Floats:
+        """Return the multipliers (steps, rows) of the calendar, the drivers, the record and its found `breaks`."""
         history, logs = self.history, np.zeros(self.counts.shape)
-        if (calendar := self.calendar) and history.dates is not None:
-            logs += sum(map(np.log, calendar.multipliers(history.step, history.dates)))
-            for driver in self.fitted_drivers:
-                if driver.exposure or driver.effect is not None:
-                    x = driver._regressor(history.dates, history.step)
-                    logs += np.outer(x, driver._effects(history.names))
-        return np.exp(logs) * (1.0 if history.on_record is None else history.on_record[:, None])
+        if not (calendar := self.calendar) or history.dates is None:
+            return self.rows.recorded
+        logs += sum(map(np.log, calendar.multipliers(history.step, history.dates)))
+        for driver in self.fitted_drivers:
+            if driver.exposure or driver.effect is not None:
+                x = driver._regressor(history.dates, history.step)
+                logs += np.outer(x, driver._effects(history.names))
+        record = self.record if breaks else self.rows.record
+        return np.exp(self.by_row(logs) + record.log_multipliers(history.dates)) * self.rows.recorded
+
+    def shares(self, multipliers: Floats) -> Floats:
+        """Return each row's share of its process's rate where these `multipliers` of the rows are 1."""
+        rates = self.row_counts.sum(axis=0) / np.maximum((multipliers * self.pushed).sum(axis=0), 1e-300)
+        whole = self.by_row(np.bincount(self.rows.owners, rates))
+        return np.divide(rates, whole, out=np.ones_like(rates), where=whole > 0)
+
+    def of_processes(self, multipliers: Floats) -> Floats:
+        """Turn the multipliers of the rows into those of their processes."""
+        cut = self.rows.owners[self.rows.small]
+        return by_process(multipliers * self.shares(multipliers), cut) if len(cut) else multipliers
+
+    def known_multipliers(self) -> Floats:
+        return self.of_processes(self.known_by_row())
+
+    def all_multipliers(self) -> Floats:
+        return self.of_processes(self.known_by_row() * self.drifted)
 
     def fit(self, base: Floats) -> None:
         """Fit the parts. `base` (steps, N) is each rate without them, up to a factor."""
@@ -274,10 +320,37 @@ class RateParts:
         for _ in range(self.settings.driver_passes if estimated else 1):
             for driver in estimated:
                 self._fit_driver(driver, base)
-            for pattern in self.switches.calendar.kinds:
-                self._fit_pattern(pattern, base)
+            self._fit_patterns(base)
             if "rate" in self.switches.drift.kinds:
+                if self._fit_breaks(base):
+                    self._fit_patterns(base)
                 self.fit_level(base)
+
+    def _fit_patterns(self, base: Floats) -> None:
+        for pattern in self.switches.calendar.kinds:
+            self._fit_pattern(pattern, base)
+
+    def _row_dispersion(self, dispersion: Floats) -> Floats:
+        """Return that of each row from its process's, as if a tier were a random share of the events."""
+        if not self.rows.tiers:
+            return dispersion
+        share = self.row_counts.sum(axis=0) / np.maximum(self.by_row(self.counts.sum(axis=0)), 1e-300)
+        whole = self.by_row(dispersion)
+        return np.where(whole > 1, 1 + (whole - 1) * share, whole)
+
+    def _fit_breaks(self, base: Floats) -> bool:
+        """Find the breaks anew, and return whether there were none before and are some now."""
+        dates, had_any = self.history.dates, bool(self.breaks)
+        if dates is None or not self.settings.most_breaks or not self.long_enough:
+            return False
+        near = self._scale_locally(base * self.known_multipliers())
+        dispersion = self._row_dispersion(self._dispersion(near) * self.drifting)
+        expected = self.by_row(base) * self.pushed * self.known_by_row(breaks=False)
+        petty = self.rows.small | self.rows.apart
+        search = BreakSearch(self.row_counts, expected, dispersion, petty, self.history.step, self.settings)
+        search.run()
+        self.breaks, self.doubt = search.breaks(dates), search.doubt
+        return bool(self.breaks) and not had_any
 
     def scale_to_record(self, expected: Floats) -> Floats:
         """Scale each process's expected events to the number on record."""
@@ -352,12 +425,32 @@ class RateParts:
             by_period[:, i] = np.where(
                 np.arange(len(by_period)) < self.periods.of[since], before, dispersion[i]
             )
-        readings = rate_readings(self.counts, expected, self.periods, by_period)
-        self.level = fit_rate_level(readings, dispersion, self.switches.drift.always, self.settings)
+        if self.rows.tiers:
+            expected = self.by_row(base) * self.pushed * self.known_by_row()
+            expected *= self.row_counts.sum(axis=0) / np.maximum(expected.sum(axis=0), 1e-300)
+        readings = rate_readings(self.row_counts, expected, self.periods, self._row_dispersion(by_period))
+        dispersion, always = self._row_dispersion(dispersion), self.switches.drift.always
+        import os
+
+        apart = self.rows.apart | (self.rows.small if os.environ.get("APART") else False)
+        self.level = fit_rate_level(readings, dispersion, always, apart, self.settings)
         self.drifted = 1.0
         if self.level:
             mean, variance = readings.smoothed(self.level)
             self.drifted = np.exp(self.periods.by_step(mean + variance / 2))
+        if not self.long_enough or self.history.dates is None and not self.level:
+            return
+        past = self.drifted * np.ones(self.row_counts.shape)
+        if self.history.dates is not None:  # a hole is no level, and an ended process has its former one
+            lasting = Record(tuple(one for one in self.breaks if one.kind != HOLE))
+            past = past * np.exp(lasting.log_multipliers(self.history.dates))
+        by_period = self.periods.sums(past) / np.bincount(self.periods.of)[:, None]
+        steady = Level.unseen(
+            np.zeros((len(dispersion) + 1, 4)), np.column_stack([dispersion, 0 * dispersion])
+        )
+        level = with_long_run(self.level or steady, by_period, self.settings)
+        if self.level or (level.full_outlook[:, RECENT] > 0).any():
+            self.level = level
 
     def _fit_driver(self, driver: Driver, base: Floats) -> None:
         history, n = self.history, len(self.active)
@@ -394,13 +487,20 @@ class RateParts:
                 break
         self.effects[driver.name] = found._replace(mean=effects)
 
-    def dependence(self, dispersion: Floats, base: Floats, amounts: Floats) -> Dependence | None:
-        """Fit it. `dispersion` is of the active processes, `base` as for `fit`, and `amounts` without their drift."""
+    def dependence(
+        self, dispersion: Floats, base: Floats, amounts: Floats, dated: Bools
+    ) -> Dependence | None:
+        """Fit it on the `dated` steps. `dispersion` is of the active processes, and `amounts` without their drift."""
         if not self.switches.dependence.kinds:
             return None
         places, (step, process, _) = np.flatnonzero(self.active), self.history.events
+        expected = (
+            base * self.all_multipliers()
+            if self.rows.tiers
+            else base * self.known_multipliers() * self.drifted
+        )
         rate, large = (
-            self.scale_to_record(base * self.known_multipliers() * self.drifted)[:, places],
+            self.scale_to_record(expected)[:, places],
             np.zeros(self.counts.shape),
         )
         for i in places:
@@ -412,7 +512,8 @@ class RateParts:
             share = counts.sum(axis=0) / rate.sum(axis=0)
             hazard = rate * share * [hazard_per_event(1 + x) for x in share * (dispersion - 1)]
             chance = np.where(self.single[places], np.minimum(hazard, 1), -np.expm1(-hazard))
-            return Margins(counts, rate * share, chance)
+            tables = counts, rate * share, chance
+            return Margins(*(tables if dated.all() else (table[dated] for table in tables)))
 
         every, top = margins(self.counts[:, places]), margins(large[:, places])
         always = self.switches.dependence.always

@@ -16,7 +16,7 @@ from oprisk.estimation._amounts import Severities
 from oprisk.estimation._fit_result import Fit
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.history import LossHistory
-from oprisk.model import PERIOD, Drift, EventLaw, Model
+from oprisk.model import PERIOD, Drift, EventLaw, Model, with_tier_rates
 
 WITHOUT_EXTERNAL = "without the external losses"
 _LARGEST = ("largest", "second largest", "third largest")
@@ -59,17 +59,19 @@ def _without(fit: Fit, k: int) -> tuple[Model, LossHistory]:
     before, process = fit._severities, fit.history.events.process
     history = fit.history._keeping(np.arange(len(process)) != k)
     after = Severities.of(history, before.plan, before)
-    fewer = {int(process[k]): 1 - 1 / np.count_nonzero(process == process[k])}
-    model = _with_laws(fit.model, after.laws_unlike(before), fewer)
+    row = fit.history._by_tier(fit.model.tiers).events.process
+    fewer = 1 - (np.arange(len(fit.model._owners)) == row[k]) / np.count_nonzero(row == row[k])
+    model = with_tier_rates(_with_laws(fit.model, after.laws_unlike(before)), fewer)
     drift = Drift(PERIOD[history.step], model.drift.rate if model.drift else None, after.level)
-    return advanced(rewound(model._with(drift=drift if drift.levels else None), history), history), history
+    placed = advanced(rewound(model._with(drift=drift if drift.levels else None), history), history)
+    return placed._with(events=model.events), history
 
 
-def _with_laws(model: Model, laws: Mapping[int, EventLaw], frequencies: Mapping[int, float] = {}) -> Model:
-    """Return the model with these laws of amounts, and with these factors on its rates."""
+def _with_laws(model: Model, laws: Mapping[int, EventLaw]) -> Model:
+    """Return the model with these laws of amounts."""
     events = []
     for i, fitted in enumerate(model.events):
         assert fitted
-        law, frequency = laws.get(i, fitted), frequencies.get(i, fitted.frequency)
-        events.append(replace(fitted, severity=law.severity, excess=law.excess, frequency=frequency))
+        law = laws.get(i, fitted)
+        events.append(replace(fitted, severity=law.severity, excess=law.excess))
     return model._with(events=tuple(events))

@@ -94,6 +94,8 @@ class FitSettings(Shown):
         "A tail that ends over this many standard deviations from the average counts for less in it.")
     fewest_in_tail: int = _setting(16, 4, 256,
         "The highest start of a tail has this many amounts above it, and each lower one twice as many.")
+    tail_grids: int = _setting(4, 1, 8,
+        "The tails are averaged over this many grids of starts, which are shifted evenly about that one.")
     most_in_tail: int = _setting(4096, 64, 65_536,
         "The lowest start of a tail has at most this many of the bank's own amounts above it.")
     second_start_share: float = _setting(0.7, 0.1, 0.9,
@@ -172,6 +174,14 @@ class FitSettings(Shown):
         "At least this many months must follow such a break.")
     longest_window: int = _setting(10, 1, 100,
         "Unless windows are given, the search for couplings tries those from 1 step to this many.")
+    longest_slow_window: int = _setting(90, 0, 1000,
+        "It also tries a few longer ones up to this many steps, a quarter of a year, and a 40th of the history.")
+    slow_window_statistic: float = _setting(6.63, 0, 1000,
+        "Losses must then follow the source's more than they precede them, by this likelihood ratio statistic.")
+    further_search_share: float = _setting(0.3, 0.01, 0.9,
+        "The longer windows and the couplings that depend on size take this share of the significance.")
+    heap_ratio: float = _setting(2.0, 0, 1000,
+        "The search leaves out month or quarter ends with this many times the usual losses. With 0 it keeps all.")
     history_in_windows: int = _setting(4, 2, 1000,
         "It tries only windows that fit into the history this many times.")
     coupling_screen: float = _setting(0.25, 0, 1,
@@ -204,6 +214,8 @@ class FitSettings(Shown):
         "A history needs this many years to show seasons.")
     month_end_years: float = _setting(0.25, 0.1, 50,
         "A history needs this many years to show an effect of the month's end.")
+    booking_days: bool = _setting(True, 0, 1,
+        "The first and last days of a quarter and of a year may have their own multipliers.")
     rhythm_years: float = _setting(0.035, 0.02, 50,
         "A history needs this many years to show a daily or weekly rhythm.")
     local_rate_events: float = _setting(10.0, 0.1, 1000,
@@ -274,6 +286,62 @@ class FitSettings(Shown):
         "The level of the amounts and their scatter are fitted in turn at most this many times.")
     amount_drift_tolerance: float = _setting(0.15, 0, 10,
         "Those passes stop once the log level moves by less than this.")
+
+    # Tiers
+    tiers: bool = _setting(True, 0, 1,
+        "A process is cut into small and large losses where the data show that they behave differently.")
+    cut_level: float = _setting(0.01, 1e-12, 0.5,
+        "This is the most that the chance may be of a cut where no size depends on time.")
+    above_cut_level: float = _setting(0.05, 1e-12, 0.9,
+        "A cut rises until the link of the larger amounts with time, or with a coupling, has a p-value above this.")
+    fewest_large: int = _setting(24, 6, 10_000,
+        "Such a cut leaves at least this many losses above it, or half as many where processes are cut together.")
+    fewest_triggers: int = _setting(10, 4, 10_000,
+        "A cut above which alone a source's losses have followers leaves at least this many above it.")
+    follower_link: float = _setting(3.5, 1, 100,
+        "A coupling's followers differ in size if their share above some cut is this many standard errors off.")
+    recent_small_losses: int = _setting(200, 10, 100_000,
+        "Where sizes depend on time, small amounts are those of the last two years, or else this many of the latest.")
+    material_rank: int = _setting(128, 0, 100_000,
+        "A process with no loss among this many of the others' largest is fitted apart from them. With 0 none is.")
+    fewest_immaterial: int = _setting(50, 3, 100_000,
+        "It takes this many losses to show that a process is so immaterial.")
+
+    # Breaks and late booking
+    most_breaks: int = _setting(3, 0, 8,
+        "A series of counts with more breaks than this keeps none, since they recur. With 0 none is sought.")
+    break_statistic: float = _setting(11.0, 1, 1000,
+        "A break must gain this much log-likelihood, and the log of the number of series besides.")
+    break_gain: float = _setting(8.0, 0, 1000,
+        "It must also gain this much on the best random walk without it.")
+    months_after_change: int = _setting(5, 1, 120,
+        "A later break, or a wave of under half as many months, is left to the drift.")
+    least_break_chance: float = _setting(0.1, 0, 0.99,
+        "A process or a tier has a part in a break if the posterior probability of that exceeds this.")
+    recurring_jump_gain: float = _setting(2.0, 0, 1000,
+        "The coming year has jumps if they gain this much log-likelihood in two quarters of the history. With 0 always.")
+    long_run_years: float = _setting(3.0, 0, 100,
+        "The long-run level is the average of this many years before the last quarter. With 0 it is of all.")
+    ended_years: float = _setting(2.0, 0, 100,
+        "A process has ended only after this many years without a loss. With 0 none has.")
+    ended_gaps: float = _setting(14.0, 1, 1e6,
+        "That silence must be this many times its mean gap between losses.")
+    ended_longest_gaps: float = _setting(2.0, 0, 1000,
+        "It must also be this many times the longest gap.")
+    delays_by_size: bool = _setting(True, 0, 1,
+        "The delay of booking depends on the process and the amount, where the recording dates show that.")
+    fewest_delays: int = _setting(100, 30, 1_000_000,
+        "It takes this many losses with a recording date to show it.")
+    delay_gain: float = _setting(5.0, 0, 1e6,
+        "It must gain this much log-likelihood, and 1.5 more for each process after the first.")
+    delay_days: int = _setting(730, 30, 100_000,
+        "The bookings of this many days before the export tell the delays.")
+    delay_distance: float = _setting(1.0, 0.01, 5,
+        "This is the prior standard deviation of a process's log delay; a tenth is that of its power of the amount.")
+    least_booked_share: float = _setting(0.25, 0.01, 1,
+        "Of the history's losses of any one size, at least this share is taken to be on record.")
+    delay_doubt: float = _setting(0.5, 0, 2,
+        "In the interval, the allowance for large losses not yet booked has this relative standard deviation.")
     # fmt: on
 
     def __init__(self, version: int | None = None, **overrides: float) -> None:

@@ -72,6 +72,7 @@ class LogSample:
     """`y` rises. `entry` is the log threshold of an outside amount, and minus infinity for the bank's own.
 
     Where few of the bank's own reach the lowest such threshold, `bridge` gives the depth there, and its variance.
+    `shift` multiplies the ranks at which a tail may start.
     """
 
     y: Floats
@@ -80,6 +81,7 @@ class LogSample:
     entry: Floats
     settings: FitSettings
     bridge: tuple[float, float] | None = None
+    shift: float = 1.0
 
     @classmethod
     def of(
@@ -149,7 +151,7 @@ class LogSample:
         """Return the amounts at which a tail may start, rising."""
         own = np.flatnonzero(self.exact & (self.entry == -np.inf))
         lowest = own[max(len(own) - 1 - self.settings.most_in_tail, 0)]
-        ranks = self.settings.fewest_in_tail * 2.0 ** np.arange(40)
+        ranks = self.shift * self.settings.fewest_in_tail * 2.0 ** np.arange(40)
         ranks = ranks[ranks < self.settings.second_start_share * self._rank[lowest]]
         places = np.searchsorted(-self._rank, -ranks)
         return np.unique([lowest, *places[places > lowest]])
@@ -431,6 +433,7 @@ class Tails:
     """Many tails of one sample. `family` and `start` are numbers, and `curves` has a row for each tail."""
 
     sample: LogSample
+    starts: Ints
     family: Ints
     start: Ints
     log_weight: Floats
@@ -438,6 +441,29 @@ class Tails:
 
     @classmethod
     def of(cls, sample: LogSample) -> Self:
+        """Give an equal weight to each of several grids of starts, so that no one of them decides the tail."""
+        count = sample.settings.tail_grids
+        if count == 1:
+            return cls._on_grid(sample)
+        shifted = [replace(sample, shift=2 ** ((k + 0.5) / count - 0.5)) for k in range(count)]
+        distinct = {one.starts.tobytes(): one for one in shifted}
+        fitted = {key: cls._on_grid(one) for key, one in distinct.items()}
+        grids = [fitted[one.starts.tobytes()] for one in shifted]
+        firsts = np.cumsum([0, *(len(grid.starts) for grid in grids)])
+        parts = [
+            (
+                grid.starts,
+                grid.family,
+                grid.start + first,
+                grid.log_weight - np.logaddexp.reduce(grid.log_weight),
+                grid.curves,
+            )
+            for grid, first in zip(grids, firsts, strict=False)
+        ]
+        return cls(sample, *map(np.concatenate, zip(*parts, strict=True)))
+
+    @classmethod
+    def _on_grid(cls, sample: LogSample) -> Self:
         """The priors of the families weigh only the tail. The amounts below its start may follow any of them."""
         families = [family(sample.settings) for family in TAIL_FAMILIES]
         posteriors = [_posterior(family, sample) for family in families]
@@ -458,7 +484,7 @@ class Tails:
             beyond = DEPTHS - depth[start, None]
             tail = y[start, None] + family.quantile(np.maximum(beyond, 0.0), shape, size)
             parts.append((np.full(len(start), k), start, weight[kept], np.where(beyond > 0, tail, body)))
-        return cls(sample, *map(np.concatenate, zip(*parts, strict=True)))
+        return cls(sample, sample.starts, *map(np.concatenate, zip(*parts, strict=True)))
 
     def under(self, family: int) -> Self:
         return replace(self, log_weight=np.where(self.family == family, self.log_weight, -np.inf))
@@ -491,7 +517,7 @@ class Tails:
         """Return the relative error (starts, depths) of each depth, which up to a tail's start only the ranks tell."""
         sample = self.sample
         depth = np.maximum(DEPTHS, sample.depth[sample.exact.argmax()])
-        known = np.minimum(depth, sample.depth[sample.starts, None])
+        known = np.minimum(depth, sample.depth[self.starts, None])
         return np.minimum(np.sqrt(np.interp(known, sample.depth, sample.depth_variance)) / depth, 1.0)
 
     @cached_property
@@ -503,7 +529,7 @@ class Tails:
     @property
     def parameter_count(self) -> int:
         """Count two for a tail, and one for each stored quantile that comes from the amounts below its start."""
-        depth = self.sample.depth[self.sample.starts]
+        depth = self.sample.depth[self.starts]
         knots = np.searchsorted(DEPTHS, depth) - np.searchsorted(DEPTHS, depth[0])
         return 2 + round(float(self.weight @ knots[self.start]))
 

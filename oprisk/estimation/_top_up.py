@@ -1,6 +1,7 @@
 """`oprisk.add_scenarios`: how many losses a scenario must add to those that the model already implies."""
 
 import difflib
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -25,7 +26,7 @@ from oprisk.model import (
     once_in,
     responses,
 )
-from oprisk.simulation import check_work, simulate
+from oprisk.simulation import check_work, losses_by_tier
 
 _PIECES = 32  # between two stated points
 _STEPS = 2**17  # simulated, to see how much the couplings raise a rate
@@ -170,17 +171,22 @@ def _implied(model: Model, wanted: set[str]) -> dict[str, Implied]:
     """For those of the processes that the model has: the yearly rate of losses from each amount up."""
     if model.drift and model.drift.wanders:
         model = model._with(drift=model.drift.changed(lambda _, level: level.long_run()))
-    year, places = model._year or 1, [i for i, name in enumerate(model.names) if name in wanted]
+    owners, model = [model.names[i] for i in model._owners], model._by_tier
+    year, places = model._year or 1, [row for row, name in enumerate(owners) if name in wanted]
     h = np.broadcast_to(model.theta[:, None, None], (len(model.names), 1, year))
     if model.t_star[places].any():
         check_work(model, year, 1)
-        years = simulate(model, year, max(_STEPS // year, 1), 0, paths=True).losses
-        assert years is not None
+        years = losses_by_tier(model, year, max(_STEPS // year, 1))
         # Each year has the end of another as its past.
         joined = years.reshape(-1, len(model.names))
         joined = joined[np.arange(-int(model.t_star.max()), len(joined)) % len(joined)]
         h = drives(model.theta, model.J, model.t_star, joined).reshape(len(model.names), -1, year)
-    return {model.names[i]: _of_process(model, i, h[i]) for i in places}
+    by_row = {row: _of_process(model, row, h[row]) for row in places}
+
+    def implied(name: str, amounts: Floats) -> Floats:
+        return sum((own(amounts) for row, own in by_row.items() if owners[row] == name), 0 * amounts)
+
+    return {owners[row]: functools.partial(implied, owners[row]) for row in places}
 
 
 def _of_process(model: Model, i: int, h: Floats) -> Implied:
@@ -196,7 +202,9 @@ def _of_process(model: Model, i: int, h: Floats) -> Implied:
     rates = response.rate(h, np.exp(ahead(model, year)[:, i] + rate_mean + rate_variance / 2)).mean(axis=0)
     # Over the events of a year, the log level of their amounts is taken as normal.
     level = model.drift.amounts if model.drift else None
-    flutter = (level.motion[[i, -1], FLUTTER] ** 2).sum() * level.drifts[i] if level else 0.0
+    flutter = (
+        (level.motion[[i, -1], FLUTTER] ** 2 * [1, level.shares[i]]).sum() * level.drifts[i] if level else 0.0
+    )
     centre = np.average(amount_mean, weights=rates + 1e-300)
     variance = np.average(amount_variance + (amount_mean - centre) ** 2, weights=rates + 1e-300) + flutter
     points, weights = np.polynomial.hermite_e.hermegauss(24)

@@ -176,10 +176,11 @@ def _mean(law: AmountLaw, cap: float, events: int) -> float:
 
 
 def _of_mean(fit: Fit) -> Iterator[OpriskWarning]:
-    model, rows = fit.model, []
+    model, rows, by_tier = fit.model, [], fit.model._by_tier
     for i, own in fit._severities.losses.items():
-        if (n := len(own.amounts)) and (law := model.events[i]):
-            fitted = _mean(AmountLaw(law, own.terms.threshold), own.cap, n)
+        of = by_tier if own.terms.threshold > model.threshold[i] else model
+        if (n := len(own.amounts)) and (law := of.events[i]):
+            fitted = _mean(AmountLaw(law, float(of.threshold[i])), own.cap, n)
             rows.append((model.names[i], n * fitted, float(np.minimum(own.recorded, own.cap).sum()), n))
     ratio = math.fsum(row[1] for row in rows) / math.fsum(row[2] for row in rows) if rows else 1.0
     if 1 / _FAR <= ratio <= _FAR:

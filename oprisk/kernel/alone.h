@@ -10,6 +10,7 @@ typedef struct {
     uint8_t *struck; /* [n_scenarios] in this step */
     int *counts;     /* [rows] */
     double *J, *z;   /* [varying], [n + n_claims] */
+    double *taken;   /* [n] each row's latest loss, which for a large tier is taken from the step's cap */
     double *walked[2], *levels[2]; /* [n + 1] for each kind of level */
 } Trajectory;
 
@@ -76,7 +77,7 @@ RARE double loss_of_events(const Network *net, const Trajectory *a, int i, uint3
     const int stands = !joined || leads[i] >= p->parts.sizes;
     double loss = add_events(net, a, i, t, p->form, level, stream, u, stands, &count);
     if (!count && is_failing(p, t)) {
-        loss = scaled_amount(p, forced_amount(p, level, u), a->levels[OF_AMOUNTS][i]), count = 1;
+        loss = forced_amount(p, level, u, a->levels[OF_AMOUNTS][i]), count = loss > 0;
         if (stands) claim(net, p, (Moment){a->k, t, a->z, 1}, i, 0, 0.0, loss);
     }
     if (count && !stands) {
@@ -148,11 +149,15 @@ RARE void advance_alone(const Network *net, const Trajectory *a, uint32_t chunk,
                 double loss = i < n ? exact_loss(net, a, i, t, leads) : 0.0;
                 if (net->n_scenarios) loss = with_scenarios(net, a, i, t, leads, loss);
                 if (loss == 0) continue;
+                const int large = net->processes[i].large;
+                if (large >= 0 && now[large]) loss = smaller(loss, net->processes[i].cap - a->taken[large]);
                 now[i] = a->busy[slot] = 1;
+                a->taken[i] = loss;
                 a->z[i] += loss;
                 if (losses) losses[t * n + i] = loss;
             }
         }
+        for (size_t i = n - net->n_small; i < n; i++) now[i] |= now[net->processes[i].large];
         for (int s = 0; s < net->n_scenarios; s++) now[n + s] = a->struck[s], a->struck[s] = 0;
         moved = a->busy[slot] && slide_counts(net, a, slot);
         a->busy[slot] = 0;

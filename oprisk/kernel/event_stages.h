@@ -91,8 +91,8 @@ INLINE int requeue(const Block *b, const Process *p, int form, int parts, uint32
 RARE void force_events(const Block *b, const Process *p, const Queue *queue, int from, int to) {
     for (int at = from; at < to; at += WIDTH) {
         const reals loss = LOAD(reals, b->loss + at);
-        reals forced = forced_amount(p, LOAD(reals, queue->level + at), LOAD(reals, b->h + at));
-        forced = scaled_amount(p, forced, LOAD(reals, queue->scale + at));
+        const reals level = LOAD(reals, queue->level + at);
+        const reals forced = forced_amount(p, level, LOAD(reals, b->h + at), LOAD(reals, queue->scale + at));
         STORE(reals, b->loss + at, where_less(all_reals(0.0), loss, loss, smaller(forced, all_reals(p->cap))));
     }
 }

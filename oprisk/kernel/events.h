@@ -45,13 +45,15 @@ INLINE reals scaled_amount(const Process *p, reals amount, reals scale) {
     return p->parts.scaled ? larger(p->threshold + scale * (amount - p->threshold), all_reals(p->events.least)) : amount;
 }
 
-/* A failing step that would have had no event has one. Its depth is by how much the first gap passed the step. */
-INLINE reals forced_amount(const Process *p, reals level, reals u) {
+/* A failing step that would have had no event has one. Its depth is by how much the first gap passed the step.
+ * The amount is 0 where that depth is too small for the tier. */
+INLINE reals forced_amount(const Process *p, reals level, reals u, reals scale) {
     const reals zero = all_reals(0.0), least = all_reals(TABLE_FIRST);
     const reals hazard = p->form == SINGLE    ? -own_log(larger(1.0 - own_exp(level, zero), least))
                          : p->form == POISSON ? own_exp(level, zero)
                                               : level * p->events.end;
-    return amount_at(p, larger(-own_log(1.0 - u) - hazard, least));
+    const reals depth = larger(-own_log(1.0 - u) - hazard, least) - p->events.spared;
+    return where_less(zero, depth, scaled_amount(p, amount_at(p, larger(depth, least)), scale), zero);
 }
 
 /* At least e^x, and at most 7% above it for |x| < 700: the chord between two powers of 2. */

@@ -18,6 +18,7 @@ typedef struct {
     double lam, log_frequency;
     double excess, log_excess, end; /* dispersion - 1, and the last arrival within a step */
     double cut, shift, least;       /* an amount is shift + noise(depth + cut), and no less than `least` */
+    double spared;                  /* a failure forces an event only beyond this depth: one of the large tier */
 } EventConstants;
 
 /* What a process of the events form needs where the model has further parts. */
@@ -39,6 +40,8 @@ typedef struct {
     int64_t fails_from, fails_until; /* steps at which a stress test forces a loss */
     int first, last;                 /* its couplings */
     int first_claim, last_claim;     /* its policies */
+    int large;                       /* for a small tier, the row of its process's large tier; or else -1 */
+    int shares_cap;                  /* it is a tier of a process that has a cap */
     double least_claim;              /* the lowest of their deductibles; infinite without one */
     uint8_t bound[16];               /* by level / 16: the largest leading byte that can give a loss */
 } Process;
@@ -85,13 +88,15 @@ typedef struct {
     double keep, move, jump, flutter;
     double mean, slope, spread; /* at the start: slope is on the shared part, and spread is what that leaves */
     double shift;
-    int drifts, own; /* the process has a level; and a part of it is its own */
+    int drifts, own, shares; /* the process has a level; a part of it is its own; and the shared part counts in it */
 } Walk;
 
 typedef struct {
     uint64_t keys[20]; /* Philox's key schedule */
     int n, n_counters, depth;
     int n_scenarios, n_claims;
+    int n_small;          /* the last of the n rows are small tiers */
+    int any_shares_cap;
     int sources;          /* of couplings: the processes, and then the scenarios */
     int streams;          /* of uniforms: one for each process, then the scenarios', then the shared ones */
     int64_t failures_end; /* no process fails from this step on */
@@ -128,6 +133,7 @@ typedef struct {
     double *z;         /* [n + n_claims][LANES] */
     double *walked[2], *levels[2]; /* [n + 1][LANES] for each kind of level */
     int16_t *notches;              /* [n][LANES] of the rate's level */
+    double *taken;                 /* [n][LANES] what a large tier has taken of this step's cap */
     int starts[ROWS + 1]; /* the pool: the draws that may be losses, by process */
     uint32_t *cell;
     double *h, *e, *loss, *events;

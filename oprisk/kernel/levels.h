@@ -70,7 +70,7 @@ INLINE void draw_levels(const Network *net, uint32_t block, int first, int lanes
                     }
                     reals x = walk->own ? walk_on(walk, walked[kind] + own, d) : all_reals(0.0);
                     if (row < (int)n) {
-                        x = LOAD(reals, levels[kind] + last + here) + x + walk->shift;
+                        x = (walk->shares ? LOAD(reals, levels[kind] + last + here) + x : x) + walk->shift;
                         x = smaller(larger(x, all_reals(LOWEST_LEVEL)), all_reals(HIGHEST_LEVEL));
                     }
                     STORE(reals, levels[kind] + own, x);

@@ -309,6 +309,21 @@ RARE void settle_with_parts(const Network *network, const Block *block, int firs
     }
 }
 
+/* The tiers of a process share its cap. The large one comes first, and the small one has what that leaves. */
+RARE void share_caps(const Network *net, const Block *b, int first, int last) {
+    for (int i = first; i < last; i++) {
+        const Process *p = net->processes + i;
+        if (!p->shares_cap) continue;
+        double *taken = b->taken + (size_t)(p->large < 0 ? i : p->large) * LANES;
+        if (p->large < 0) memset(taken, 0, LANES * sizeof *taken);
+        for (int at = b->starts[i - first]; at < b->starts[i - first + 1]; at++) {
+            double *own = taken + b->cell[at] % LANES;
+            if (p->large < 0) *own = b->loss[at];
+            else if (b->loss[at] > p->cap - *own) b->loss[at] = p->cap - *own;
+        }
+    }
+}
+
 /* The losses of the pool in double precision, and eq. 4. */
 static void settle(const Network *network, Block *block, int first, int last) {
     const Network copy = *network, *net = &copy;
@@ -322,6 +337,7 @@ static void settle(const Network *network, Block *block, int first, int last) {
     default: settle_with_parts(network, block, first, last);
     }
     if (net->n_scenarios) settle_scenarios(network, block, first, last);
+    if (net->any_shares_cap) share_caps(network, block, first, last);
     memset(b.loss + count, 0, 8 * sizeof *b.loss);
     memset(b.cell + count, 0, 8 * sizeof *b.cell);
     for (size_t at = 0; at < (size_t)count; at += 8)
@@ -343,6 +359,11 @@ static void settle(const Network *network, Block *block, int first, int last) {
 /* Eq. 2 for the next step: this step enters each window, and the oldest leaves it. */
 static void slide_windows(const Network *net, Block *b) {
     const Counter *end = net->counters + net->n_counters;
+    for (int i = net->n - net->n_small; i < net->n; i++) { /* a small tier's row counts any loss of its process */
+        uint64_t *any = losers_of(net, b, b->slot, i);
+        const uint64_t *large = losers_of(net, b, b->slot, net->processes[i].large);
+        for (int word = 0; word < MASKS; word++) any[word] |= large[word];
+    }
     for (const Counter *c = net->counters; c < end; c++) {
         int oldest = b->slot - c->window + (b->slot < c->window ? net->depth : 0);
         const bits *enter = (bits *)losers_of(net, b, b->slot, c->source);

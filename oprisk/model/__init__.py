@@ -10,6 +10,7 @@ from oprisk.model._calendar import (
     checked_moments,
     day_words,
     ends_of,
+    local_moments,
 )
 from oprisk.model._dependence import Dependence, Tie, coincidences
 from oprisk.model._drift import (
@@ -19,10 +20,15 @@ from oprisk.model._drift import (
     JUMP_CHANCE,
     KEEP,
     KINDS,
+    MOVE,
     NOISE,
+    OUTLOOK,
     PER_SUM,
     PERIOD,
     PERIODS_A_YEAR,
+    RECENT,
+    REPLAYS,
+    SHARES,
     USUAL,
     Drift,
     Level,
@@ -47,6 +53,21 @@ from oprisk.model._events import (
 from oprisk.model._fields import Coupling
 from oprisk.model._model import Model
 from oprisk.model._parts import PARTS
+from oprisk.model._record import (
+    AGES,
+    ENDED,
+    HOLE,
+    NO_LOSSES,
+    RAGGED_START,
+    RAMP,
+    SPELLS,
+    STEP,
+    UNCOLLECTED,
+    WAVE,
+    Break,
+    Record,
+    break_shape,
+)
 from oprisk.model._response import (
     EventResponse,
     Link,
@@ -65,6 +86,16 @@ from oprisk.model._response import (
 from oprisk.model._rules import MAX_AMOUNT, MAX_RATE, checked_laws, checked_limits, checked_windows
 from oprisk.model._scenarios import KnockOn, Scenario, given_scenarios, once_in
 from oprisk.model._schedule import ahead, scheduled
+from oprisk.model._tiers import (
+    Cut,
+    TierCoupling,
+    Tiers,
+    by_process,
+    excess_at,
+    joined_amounts,
+    split_amounts,
+    with_tier_rates,
+)
 from oprisk.model._words import (
     RARE,
     TITLES,

@@ -28,13 +28,20 @@ CELLS = {
     "hour": tuple(f"{hour}:00" for hour in range(24)),
     "weekday": ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"),
     "month_end": ("other days", "the first day", "the last working day", "the last day"),
+    "booking_day": (
+        "other days",
+        "a quarter's first day",
+        "a quarter's last day",
+        "1 January",
+        "31 December",
+    ),
     "holiday": ("other days", "holidays"),
     "season": tuple(_MONTHS.split()),
 }
 PATTERNS = {
     "hour": tuple(CELLS),
-    "day": ("weekday", "month_end", "holiday", "season"),
-    "business-day": ("weekday", "month_end", "season"),
+    "day": ("weekday", "month_end", "booking_day", "holiday", "season"),
+    "business-day": ("weekday", "month_end", "booking_day", "season"),
     "week": ("season",),
     "month": ("season",),
 }
@@ -98,6 +105,15 @@ class Calendar(Immutable):
         working = np.busday_offset(last, 0, "backward", holidays=self.holidays)
         if step == "business-day":
             first, last = np.busday_offset(first, 0, "forward", holidays=self.holidays), working
+        if pattern == "booking_day":
+            month, opens, closes = months.view(np.int64) % 12, days == first, days == last
+            cases = [
+                closes & (month == 11),
+                opens & (month == 0),
+                closes & (month % 3 == 2),
+                opens & (month % 3 == 0),
+            ]
+            return np.select(cases, [4, 3, 2, 1], 0)
         return np.select([days == last, days == working, days == first], [3, 2, 1], 0)
 
     def multipliers(self, step: str, dates: Moments) -> list[Floats]:

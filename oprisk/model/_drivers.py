@@ -132,6 +132,12 @@ class Driver(Immutable):
         other.__setstate__(changes)
         return other
 
+    def _of_rows(self, names: Sequence[str], rows: Sequence[str], owners: Iterable[int]) -> Self:
+        """Return it as it acts on the tiers with the names `rows`, whose processes are `owners`."""
+        members, effects = self._members(names), self._effects(names).tolist()
+        effect = {row: effects[i] for row, i in zip(rows, owners, strict=True) if i in members}
+        return self._with(processes=tuple(effect), effect=None if self.exposure else effect)
+
     def _centred(self) -> Self:
         """With the mean of its values as the centre, unless it has one."""
         if self.centre is not None:

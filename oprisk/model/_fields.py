@@ -3,8 +3,9 @@
 The modules that check, store and describe a model take a `ModelFields`, so that `Model` can import them.
 """
 
+import copy
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -17,7 +18,9 @@ from oprisk.model._drift import Drift
 from oprisk.model._drivers import Driver
 from oprisk.model._events import NO_EVENTS, EventLaw
 from oprisk.model._parts import DATED_PARTS, PARTS
+from oprisk.model._record import Record
 from oprisk.model._scenarios import Scenario
+from oprisk.model._tiers import Cut, Tiers, by_tier
 from oprisk.noise import Averaged, Law
 
 
@@ -63,6 +66,32 @@ class ModelFields(Immutable):
     dependence: Dependence | None
     scenarios: tuple[Scenario, ...]
     warnings: tuple[OpriskWarning, ...]
+    tiers: Tiers | None
+    record: Record | None
+    _cuts: ClassVar[tuple[Cut, ...]] = ()  # in a model that `by_tier` made, the cuts that gave its last rows
+
+    def _with(self, **changes: Any) -> Self:
+        """Return a copy with fields replaced, unchecked: for this package's own use."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"tiers": None, "record": None} | state)  # a pickle of release 2 has neither
+
+    @property
+    def _by_tier(self) -> Self:
+        """The model with a row for each tier, as the engine simulates it."""
+        return by_tier(self)
+
+    @property
+    def _row_names(self) -> tuple[str, ...]:
+        return self.tiers.names(self.names) if self.tiers else self.names
+
+    @property
+    def _owners(self) -> Ints:
+        """The process of each row."""
+        return (self.tiers or Tiers(self._cuts)).owners(len(self.names) - len(self._cuts))
 
     @property
     def couplings(self) -> tuple[Coupling, ...]:
@@ -88,6 +117,10 @@ class ModelFields(Immutable):
     @property
     def _version(self) -> int:
         """Of the oldest format, and the oldest stream, that has all the model's parts."""
+        levels = self.drift.levels.values() if self.drift else ()
+        newer_parts = self.tiers or self.record or (self.calendar and "booking_day" in self.calendar.effects)
+        if newer_parts or any(level.outlook is not None for level in levels):
+            return 3
         averaged = any(isinstance(getattr(law, "body", law), Averaged) for law in self.noise)
         parts = any(getattr(self, name) for name in PARTS)
         return 2 if any(self.events) or parts or self.scenarios or averaged else 1
@@ -110,12 +143,12 @@ class ModelFields(Immutable):
         present = [name for name in PARTS if getattr(self, name)]
         if self.calendar and not self.calendar.effects:  # it only dates the steps
             present.remove("calendar")
-        return tuple(present)
+        return (*present, *["tiers"] * bool(self._cuts))
 
     @property
     def _group_streams(self) -> range:
         """Of uniforms. They follow one for each process, and then one for each scenario."""
-        first = len(self.names) + len(self.scenarios)
+        first = len(self._row_names) + len(self.scenarios)
         return range(first, first + (len(self.dependence.groups) if self.dependence else 0))
 
     @property

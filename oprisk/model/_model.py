@@ -1,6 +1,5 @@
 """`Model`: the parameters of eq. 1, checked once and then immutable, with its file and its printed form."""
 
-import copy
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -20,7 +19,8 @@ from oprisk.model._drift import Drift
 from oprisk.model._drivers import Driver, given_drivers, with_paths
 from oprisk.model._events import NO_EVENTS, EventLaw, EventLaws, event_laws
 from oprisk.model._fields import ModelFields
-from oprisk.model._parts import PART_TYPES
+from oprisk.model._parts import BY_TIER, PART_TYPES
+from oprisk.model._record import Record
 from oprisk.model._rules import (
     MAX_AMOUNT,
     Choices,
@@ -36,11 +36,12 @@ from oprisk.model._rules import (
     square,
 )
 from oprisk.model._scenarios import Scenario, given_scenarios
+from oprisk.model._tiers import Tiers
 from oprisk.model._words import description
 from oprisk.noise import Exponential, Law
 from oprisk.noise._given import law_from_dict
 
-_FORMAT, _VERSION = "oprisk-model", 2
+_FORMAT, _VERSION = "oprisk-model", 3
 _LISTS = ("drivers", "scenarios")
 
 
@@ -103,6 +104,10 @@ class Model(ModelFields, Shown):
     warnings : list of OpriskWarning, optional
         Those of the fit that gave the model. They are saved with it and issued again by `load`. They change no
         figure, and two models that differ only in them are equal.
+    tiers : object, optional
+        The processes whose small and large losses each have their own rate, level and couplings. See the notes.
+    record : object, optional
+        The breaks in the fitted history, and how late its losses were booked. See the notes.
 
     Attributes
     ----------
@@ -128,9 +133,11 @@ class Model(ModelFields, Shown):
 
     Notes
     -----
-    `calendar`, `drift` and `dependence` are opaque. `oprisk.fit` makes them, `to_dict` shows what they hold, and
-    `from_dict` reads an edited copy. Pass them on unchanged, or take one out with `replace(drift=None)`.
-    They and the drivers act only on the processes of the events form.
+    `calendar`, `drift`, `dependence`, `tiers` and `record` are opaque. `oprisk.fit` makes them, `to_dict` shows what
+    they hold, and `from_dict` reads an edited copy. Pass them on unchanged, or take one out with
+    `replace(drift=None)`. They and the drivers act only on the processes of the events form.
+
+    With tiers, every other argument still describes whole processes, and a change to one reaches both of its tiers.
 
     Examples
     --------
@@ -168,6 +175,8 @@ class Model(ModelFields, Shown):
         dependence: Dependence | None = None,
         scenarios: Sequence[Scenario] | None = None,
         warnings: Iterable[OpriskWarning] = (),
+        tiers: Tiers | None = None,
+        record: Record | None = None,
     ) -> None:
         controls = _checks.floats("theta", theta)
         if controls.ndim != 1 or not controls.size:
@@ -199,6 +208,8 @@ class Model(ModelFields, Shown):
             dependence=dependence,
             scenarios=given_scenarios(scenarios),
             warnings=tuple(warnings),
+            tiers=tiers,
+            record=record,
         )
         check_events(self)
         check_parts(self)
@@ -222,7 +233,7 @@ class Model(ModelFields, Shown):
         processes = [
             known.get(name) or {"name": name, **idle, "events": NO_EVENTS.to_dict()} for name in names
         ]
-        model = Model.from_dict(document | {"version": 2, "processes": processes})
+        model = Model.from_dict(document | {"version": _VERSION, "processes": processes})
         return model._with(warnings=self.warnings)
 
     @property
@@ -232,12 +243,6 @@ class Model(ModelFields, Shown):
             return self
         recorded = [name for name in self.names if name not in self._unrecorded]
         return self._with(scenarios=())._of(recorded or self.names)
-
-    def _with(self, **changes: Any) -> "Model":
-        """Return a copy with fields replaced, unchecked: for this package's own use."""
-        other = copy.copy(self)
-        vars(other).update(changes)
-        return other
 
     def replace(self, **changes: Any) -> "Model":
         """Make a copy with some arguments changed.
@@ -275,6 +280,10 @@ class Model(ModelFields, Shown):
             if not self.drivers or not self.calendar:
                 raise InputError("The model has no driver whose path could change. Fit it with drivers.")
             changes["drivers"] = with_paths(self.drivers, changes["drivers"], self.calendar.today)
+        if "tiers" in changes and isinstance(tiers := changes["tiers"] or Tiers(), Tiers):
+            tiers.check(self.step, self.names)
+            rows = tiers.rows_in(self.tiers or Tiers(), len(self.names))
+            changes = {name: part.of_rows(rows) for name in BY_TIER if (part := vars(self)[name])} | changes
         return Model(**(vars(self) | changes))
 
     def to_dict(self) -> dict[str, Any]:
@@ -391,7 +400,11 @@ def _document_of(model: ModelFields) -> dict[str, Any]:
         "step": model.step,
         "processes": processes,
         "couplings": couplings,
-        **{name: part.stored(model.names) for name in PART_TYPES if (part := getattr(model, name))},
+        **{
+            name: part.stored(model._row_names if name in BY_TIER else model.names)
+            for name in PART_TYPES
+            if (part := getattr(model, name))
+        },
         **{name: [one.to_dict() for one in part] for name in _LISTS if (part := getattr(model, name))},
     }
 
@@ -402,8 +415,10 @@ def _arguments_of(document: Mapping[str, Any]) -> dict[str, Any]:
     keys = ["format", "version", "step", "processes", "couplings", "warnings"]
     process_keys = ["name", "theta", "noise", "threshold", "cap"]
     if document["version"] > 1:
-        keys += [*PART_TYPES, *_LISTS]
+        keys += ["calendar", "drift", "dependence", *_LISTS]
         process_keys.append("events")
+    if document["version"] > 2:
+        keys += ["tiers", "record"]
     _files.known_keys("it", document, keys)
     _limits.check_count("processes", len(document["processes"]), _limits.PROCESSES)
     processes = [_files.known_keys("a process", process, process_keys) for process in document["processes"]]
@@ -417,6 +432,7 @@ def _arguments_of(document: Mapping[str, Any]) -> dict[str, Any]:
         J[i, j], t_star[i, j] = entry["J"], entry["t_star"]
         if "choices" in entry:
             choices[i, j] = entry["choices"]
+    rows = Tiers.loaded(document["tiers"], names).names(names) if "tiers" in document else names
     return {
         "theta": [process["theta"] for process in processes],
         "J": J,
@@ -434,5 +450,9 @@ def _arguments_of(document: Mapping[str, Any]) -> dict[str, Any]:
         "warnings": [
             OpriskWarning(str(entry["code"]), str(entry["message"])) for entry in document.get("warnings", ())
         ],
-        **{name: kind.loaded(document[name], names) for name, kind in PART_TYPES.items() if name in document},
+        **{
+            name: kind.loaded(document[name], rows if name in BY_TIER else names)
+            for name, kind in PART_TYPES.items()
+            if name in document
+        },
     }

@@ -10,10 +10,12 @@ from typing import Any, Protocol, Self
 from oprisk.model._calendar import Calendar
 from oprisk.model._dependence import Dependence
 from oprisk.model._drift import Drift
+from oprisk.model._record import Record
+from oprisk.model._tiers import Tiers
 
 
 class FurtherPart(Protocol):
-    """`names` are those of the model's processes, in its order."""
+    """`names` are those of the model's processes in its order, or for a part in `BY_TIER` those of its rows."""
 
     def check(self, step: str | None, names: Sequence[str]) -> None:
         """Raise an `InputError` unless it suits a model of this step and these processes."""
@@ -28,8 +30,15 @@ class FurtherPart(Protocol):
 
 # Each name is a field of the model and a key of its file. The date alone decides the first ones, and they reach
 # the engine through `_schedule.scheduled`. The others take random numbers, and so have code in the kernel.
-DATED_PARTS = ("calendar", "drivers")
-PARTS = (*DATED_PARTS, "drift", "dependence")
+DATED_PARTS = ("calendar", "drivers", "record")
+PARTS = (*DATED_PARTS, "drift", "dependence", "tiers")
+BY_TIER = ("drift", "record")  # these have a row for each tier, where the others have one for each process
 
 # The drivers are instead a list of public records, which are checked and stored as the scenarios are.
-PART_TYPES: dict[str, type[FurtherPart]] = {"calendar": Calendar, "drift": Drift, "dependence": Dependence}
+PART_TYPES: dict[str, type[FurtherPart]] = {
+    "tiers": Tiers,
+    "calendar": Calendar,
+    "drift": Drift,
+    "dependence": Dependence,
+    "record": Record,
+}

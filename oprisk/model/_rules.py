@@ -12,7 +12,7 @@ from oprisk._vocabulary import MAX_WINDOW
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model._events import AmountLaw, phi
 from oprisk.model._fields import ModelFields
-from oprisk.model._parts import PART_TYPES
+from oprisk.model._parts import BY_TIER, PART_TYPES
 from oprisk.noise import Constant, Exponential, Law
 from oprisk.noise._given import as_law
 
@@ -100,13 +100,15 @@ def check_parts(model: ModelFields) -> None:
         if (part := getattr(model, name)) is not None:
             if not isinstance(part, kind):
                 raise InputError(f"{name} is {part!r}. Give that of a fitted or a loaded model, or None.")
-            part.check(model.step, model.names)
+            part.check(model.step, model._row_names if name in BY_TIER else model.names)
     for driver in model.drivers:
         if not model.calendar:
             raise InputError(
                 f'The driver "{driver.name}" needs the dates of a calendar. Keep that, or drop both.'
             )
         driver._effects(model.names)
+    if model.tiers and model.tiers.couplings:
+        check_events(model._by_tier)
 
 
 def check_scenarios(model: ModelFields) -> None:

@@ -1,4 +1,4 @@
-"""What the dates alone decide of the rates: the calendar and the drivers together."""
+"""What the dates alone decide of the rates: the calendar, the drivers and the breaks of the record together."""
 
 import numpy as np
 
@@ -9,18 +9,20 @@ from oprisk.model._fields import ModelFields
 
 
 def scheduled(model: ModelFields, dates: Moments) -> Floats:
-    """The log multiplier (steps, N) of the steps with these dates, in the engine's own arithmetic."""
+    """Return the log multiplier (steps, rows) of the steps with these dates, in the engine's own arithmetic."""
+    model = model._by_tier
     total = np.zeros((len(dates), len(model.names)))
     if model.calendar and model.step:
         for multipliers in model.calendar.multipliers(model.step, dates):
             total += _special.log(multipliers)
         for driver in model.drivers:
             total += driver._regressor(dates, model.step)[:, None] * driver._effects(model.names)
+        total += model.record.log_multipliers(dates) if model.record else 0.0
     return np.where([law is not None for law in model.events], total, 0.0)
 
 
 def ahead(model: ModelFields, steps: int) -> Floats:
-    """The log multiplier (steps, N) of the model's next steps."""
+    """Return the log multiplier (steps, rows) of the model's next steps."""
     if model.calendar and model.step:
         return scheduled(model, model.calendar.dates(model.step, steps))
-    return np.zeros((steps, len(model.names)))
+    return np.zeros((steps, len(model._row_names)))

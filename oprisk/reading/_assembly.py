@@ -25,8 +25,8 @@ _STRAY = 90  # days after the one before, from which a recording date is a slip 
 _LEAST = 0.02
 
 
-def on_record(ledger: Ledger, dates: Moments) -> Floats | None:
-    """Return the share of each step that is recorded so far.
+def on_record(ledger: Ledger, dates: Moments) -> tuple[Floats, Ints, Floats] | None:
+    """Return the share of each step that is recorded so far, each step's age, and the delay of each kept row.
 
     It is None without a column of recording dates, or if one that was only found by its name is unfit.
     """
@@ -61,7 +61,9 @@ def on_record(ledger: Ledger, dates: Moments) -> Floats | None:
     first, last = day_numbers(dates), day_numbers(ends_of(dates, options.step) - np.timedelta64(1, "s"))
     today = max(exported, occurred.max(), last[-1] if options.end else first[-1])
     shares = _within((recorded - occurred)[sound], today - occurred[sound])
-    return np.maximum(shares[np.clip(today - (first + last) // 2, 0, len(shares) - 1)], _LEAST)
+    ages, delays = today - (first + last) // 2, np.full(len(kept), np.nan)
+    delays[kept] = np.where(sound, recorded - occurred, np.nan)
+    return np.maximum(shares[np.clip(ages, 0, len(shares) - 1)], _LEAST), ages, delays
 
 
 def _latest(days: Ints) -> int:
@@ -111,6 +113,10 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
 
     cell = time.step * len(present)
     cell += process
+    shares, ages, delays = on_record(ledger, time.dates) or (None, None, None)
+    if delays is not None:
+        delays = np.broadcast_to(delays, ledger.kept.shape).reshape(-1)[kept]
+        delays = delays[np.lexsort((delays, amounts, cell))]
     cell, amounts = _in_order(cell, amounts)
     losses = np.bincount(cell, amounts, len(time.dates) * len(present)).reshape(-1, len(present))
     step = cell // len(present)
@@ -119,7 +125,6 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
     history = LossHistory(
         losses, [names[i] for i in present], step=options.step, threshold=ledger.threshold[present]
     )
-    shares = on_record(ledger, time.dates)
     combined = columns.process if len(columns.process) > 1 else []
     netted = bool(columns.recovery) or options.recovery is False
     further = {
@@ -132,6 +137,8 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
         steps_per_year=time.steps_per_year,
         _holidays=np.array(options.holidays or [], "datetime64[D]"),
         on_record=shares,
+        _ages=ages,
+        _delays=delays,
         events=Events(step, cell, amounts),
         labels={
             table.header[k]: tuple(ledger.processes.parts[i][n] for i in present)

@@ -1,7 +1,7 @@
 """A quick stand-in for the simulation, for models of the events form that differ from one only in their estimates.
 
 A short simulation gives that one's expected events, and how much they vary together, with all its parts. Each
-other model is then a sum of events whose rates and amounts have moved by what its estimates say.
+other model is then a sum of events whose rates and amounts have moved by what its estimates say. All here is by tier.
 """
 
 from dataclasses import dataclass, replace
@@ -11,12 +11,12 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints, frozen
 from oprisk.insurance import NO_COVER, Cover
-from oprisk.model import KEEP, AmountLaw, EventLaw, Level, Model, ahead, responses
-from oprisk.noise import Averaged, Constant
+from oprisk.model import KEEP, Level, Model, ahead, excess_at, responses
+from oprisk.noise import Constant
 from oprisk.noise._averaged import DEPTHS
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._total_law import TotalLaw
-from oprisk.simulation import BLOCK
+from oprisk.simulation import BLOCK, make_plan
 
 _LONG, _SHORT = 2048, 64  # trajectories: of the one model, and of each other that has couplings
 _FEW = 20.0  # simulated events, at which their number counts as much as the quiet rate
@@ -33,24 +33,21 @@ def _counter(model: Model) -> Model:
 
 
 def _bare(model: Model, rows: Ints) -> Model:
-    """These processes alone, with their couplings and no further part."""
+    """These rows alone, with their couplings and no further part. They hold both tiers of a process, or neither."""
     kept = {name: vars(model)[name][rows] for name in ("theta", "threshold", "cap")}
     kept |= {name: vars(model)[name][np.ix_(rows, rows)] for name in ("J", "t_star")}
     kept |= {name: tuple(vars(model)[name][i] for i in rows) for name in ("names", "noise", "events")}
-    return model._with(**kept, J_choices=(), calendar=None, drift=None, drivers=(), dependence=None)
+    places = {row: k for k, row in enumerate(rows.tolist())}
+    cuts = tuple(cut._replace(process=places[cut.process]) for cut in model._cuts if cut.process in places)
+    parts = dict.fromkeys(("calendar", "drift", "dependence", "record"))
+    return model._with(**kept, **parts, J_choices=(), drivers=(), _cuts=cuts)
 
 
 def _z(setting: Setting, model: Model, count: int, *times: int) -> Floats:
-    """(times, trajectories, processes)"""
-    return setting.run(setting.plan(model), range(count), times, Meter(None, count)).z.swapaxes(0, 1)
-
-
-def _excess(law: EventLaw | None, threshold: float) -> Floats:
-    """Over the threshold, at each of `DEPTHS`."""
-    assert law
-    if isinstance(law.severity, Averaged) and law.excess:  # without building its table
-        return law.severity.scale * np.array(law.severity.amounts)
-    return AmountLaw(law, threshold).at_depth(DEPTHS) - threshold
+    """(times, trajectories, rows)"""
+    past = setting.past[len(setting.past) - int(model.t_star.max()) :]
+    plan = make_plan(model, past, {}, setting.steps)._replace(cut=())
+    return setting.run(plan, range(count), times, Meter(None, count)).z.swapaxes(0, 1)
 
 
 def _quiet_rates(model: Model) -> Floats:
@@ -68,10 +65,15 @@ def _kept(level: Level, periods: int) -> Floats:
 class Surrogate:
     setting: Setting
 
+    @cached_property
+    def model(self) -> Model:
+        return self.setting.model._by_tier
+
     def _seen(self, model: Model) -> Floats:
         """The events of a few horizons, in the processes that have a coupling, and without the further parts."""
-        rows, count = np.flatnonzero((model.t_star + model.t_star.T).any(axis=0)), self._count(_SHORT)
-        setting, seen = replace(self.setting, past=self.setting.past[:, rows]), np.zeros(len(model.names))
+        coupled = np.unique(model._owners[(model.t_star + model.t_star.T).any(axis=0)])
+        rows, count = np.flatnonzero(np.isin(model._owners, coupled)), self._count(_SHORT)
+        setting, seen = replace(self.setting, past=self.setting.past[:, coupled]), np.zeros(len(model.names))
         counter = _counter(_bare(model, rows))
         # The engine runs a block whole, so it runs one for a part of the horizon where it can.
         settled, part = 2 * int(setting.model.t_star.max()), setting.steps * count // BLOCK
@@ -113,12 +115,12 @@ class Surrogate:
 
     @cached_property
     def _quiet(self) -> Floats:
-        return _quiet_rates(self.setting.model)
+        return _quiet_rates(self.model)
 
     @cached_property
     def _simulated(self) -> tuple[Floats, Floats, float, Floats]:
         """The expected events, the mean level of the amounts, the variance of the common factor, and the weights."""
-        setting, model, count = self.setting, self.setting.model, self._count(_LONG)
+        setting, model, count = self.setting, self.model, self._count(_LONG)
         counter = _counter(model)
         events = sized = _z(setting, counter, count, setting.steps)[0]
         if model.drift and model.drift.amounts:
@@ -142,7 +144,13 @@ class Surrogate:
 
     @staticmethod
     def _curves(model: Model, size: Floats) -> Floats:
-        excess = np.array(list(map(_excess, model.events, model.threshold.tolist())))
+        excess = np.array(
+            [
+                excess_at(law, floor)
+                for law, floor in zip(model.events, model.threshold.tolist(), strict=True)
+                if law
+            ]
+        )
         amounts = np.minimum(model.threshold[:, None] + size[:, None] * excess, model.cap[:, None])
         return np.log(np.clip(amounts, 1e-300, 1e200))
 
@@ -155,22 +163,23 @@ class Surrogate:
             kept = _kept(level, self._periods).mean(axis=0)
             own, (_, variance, covariance) = weights * level.drifts * kept[:-1], level.belief.T
             slope = covariance[:-1] / variance[-1] if variance[-1] else 0 * own
-            shared = weights @ level.drifts * kept[-1] + own @ slope
+            shared = weights @ (level.drifts & (level.shares > 0)) * kept[-1] + own @ slope
             log_variance += shared**2 * variance[-1] + own**2 @ (variance[:-1] - slope * covariance[:-1])
         return float(np.expm1(log_variance))
 
     @cached_property
     def _at_estimates(self) -> tuple[Floats, Floats, float]:
-        model = self.setting.model
+        model = self.model
         return self._rates(model), self._levels(model, "amounts"), self._level_variance(model)
 
     def sums_of(self, model: Model, cover: Cover = NO_COVER) -> list[TotalLaw]:
         """The law of its total; and with a `cover`, roughly that after it too."""
         (counts, size, mixing, _), (rates, level, level_variance) = self._simulated, self._at_estimates
+        names, model = [model.names[i] for i in model._owners], model._by_tier
         counts = counts * self._rates(model) / np.maximum(rates, 1e-300)
         curves = self._curves(model, size * self._levels(model, "amounts") / level)
         mixing = max((1 + mixing) * (1 + self._level_variance(model)) / (1 + level_variance) - 1, 0.0)
-        gross = list(zip(model.names, counts, curves, strict=True))
+        gross = list(zip(names, counts, curves, strict=True))
         years = self.setting.steps / (model._year or 1)
         for scenario in model.scenarios:  # without what they set off
             gross.append(

@@ -114,9 +114,8 @@ def drawn_models(fit: "Fit", setting: Setting, count: int) -> tuple[Model, ...]:
     model, models = setting.model, []
     for k, drawn in enumerate(fit._draws(count, setting.seed)):
         rng = np.random.default_rng([setting.seed, k, 3])
-        parts = {
-            name: frozen(np.array(x)) if name in ("theta", "J") else tuple(x) for name, x in drawn.items()
-        }
+        parts = drawn | {name: frozen(np.array(drawn[name])) for name in ("theta", "J")}
+        parts |= {name: tuple(drawn[name]) for name in ("noise", "events", "drivers")}
         drift = model.drift and model.drift.changed(lambda _, level, rng=rng: level.drawn(rng))  # type: ignore[misc]
         models.append(model._with(**parts, drift=drift))
     return tuple(models)

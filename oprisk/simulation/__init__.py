@@ -15,6 +15,7 @@ from oprisk.simulation._engine import (
     checked_times,
     draw_couplings,
     draw_noise,
+    losses_by_tier,
     row_sums,
     run_plan,
     simulate,
@@ -29,7 +30,10 @@ from oprisk.simulation._machine import (
 )
 from oprisk.simulation._pilot import FEWEST_TO_TUNE, Tuned, TuningTarget
 from oprisk.simulation._plan import (
+    LARGE_LOSS,
+    SMALL_LOSS,
     Failures,
+    Past,
     Plan,
     Start,
     checked_failures,

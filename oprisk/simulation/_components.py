@@ -196,7 +196,12 @@ class LevelShifts:
         ).reshape(-1, 3)
         spreads = np.sqrt((pulls**2 * [2, (left**2).sum(), self.periods]).sum(axis=1))
         self.directions = pulls / np.maximum(spreads, 1e-300)[:, None]
-        reach = np.append(shares, 1.0)[[row for _, row in self.walks]]
+        reach = np.array(
+            [
+                shares[row] if row < len(shares) else 1 - shares @ (1 - levels[KINDS[kind]].shares)
+                for kind, row in self.walks
+            ]
+        )
         self._spreads, self._jumps = reach * spreads, reach * [walk.jump - walk.move for walk in walks]
         self.spread = math.hypot(*self._spreads)
         jumps = np.array([walk.jump * (walk.jump > walk.move) for walk in walks])

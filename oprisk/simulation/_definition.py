@@ -16,6 +16,7 @@ from oprisk.model import (
     Model,
     Tie,
     ahead,
+    by_process,
     counted_depths,
     depths,
     forced_depth,
@@ -24,7 +25,15 @@ from oprisk.model import (
     wiring,
 )
 from oprisk.simulation._engine import BLOCK, draw_couplings
-from oprisk.simulation._plan import Failures, Start, going_on, starting_state
+from oprisk.simulation._plan import (
+    Failures,
+    Start,
+    failures_by_tier,
+    going_on,
+    past_by_tier,
+    spared_depths,
+    starting_state,
+)
 
 _LEVELS, _CLAIMS = 3, 2**31  # the purposes of their counters, as in kernel/stream.h
 
@@ -50,9 +59,10 @@ def evolved(
     model: Model, steps: int, seed: int, index: int, start: Start = None, failures: Failures | None = None
 ) -> tuple[Floats, list[Event]]:
     """The losses (steps, N), and the single events that make them up."""
+    past, model = starting_state(model, start), going_on(model, start)._by_tier
+    past, failures = past_by_tier(model, past), failures_by_tier(model, failures or {})
     J, t_star = wiring(model, draw_couplings(model, seed, index))
-    past = starting_state(model, start)
-    model = going_on(model, start)
+    owners, spared, cut = model._owners, spared_depths(model), [cut.process for cut in model._cuts]
     n, groups = len(model.names), model._group_streams
     ties = model.dependence.ties if model.dependence else [None] * n
     uniforms = np.empty((steps, groups.stop))
@@ -63,16 +73,23 @@ def evolved(
     # Each scenario has a column after the processes, as the source of what it sets off.
     before = int(t_star.max())
     l = np.pad(past.astype(float), ((before - len(past), steps), (0, len(model.scenarios))))
-    by_process, events = responses(model), []
+    by_row, events, sources = responses(model), [], l.copy()
     for t, row in enumerate(uniforms):
-        C = equations.counts(l[: before + t], np.pad(t_star, ((0, len(model.scenarios)), (0, 0))))[:n]
+        C = equations.counts(sources[: before + t], np.pad(t_star, ((0, len(model.scenarios)), (0, 0))))[:n]
         h = np.cumsum(J * C, axis=1)[:, -1] + model.theta  # from left to right, as in `equations.motion`
-        for i, response in enumerate(by_process):
-            failing = t in range(*(failures or {}).get(model.names[i], (0, 0)))
+        for i, response in enumerate(by_row):
+            failing = t in range(*failures.get(model.names[i], (0, 0)))
             if isinstance(response, EventResponse):
                 x, cell = response.lam * h[i], (seed, index, i, t)
                 event_depths = _events(
-                    response.law, x, log_multipliers[t, i], ties[i], row, groups, cell, failing
+                    response.law,
+                    x,
+                    log_multipliers[t, i],
+                    ties[i],
+                    row,
+                    groups,
+                    cell,
+                    spared[i] if failing else None,
                 )
                 amounts, floor = response.amounts.at_depth(event_depths), response.threshold
                 if scaled[i]:
@@ -88,9 +105,15 @@ def evolved(
                     l[before + t, n + s] = len(by_stream[n + s])
             for stream, sizes in by_stream.items():
                 for number, amount in enumerate(sizes):
-                    events.append(Event(t, i, stream, number, min(amount, response.cap - l[before + t, i])))
+                    events.append(
+                        Event(t, int(owners[i]), stream, number, min(amount, response.cap - l[before + t, i]))
+                    )
                     l[before + t, i] = min(l[before + t, i] + amount, response.cap)
-    return l[before:, :n], events
+            if owners[i] != i:  # a small tier has what the large one leaves of the cap
+                l[before + t, i] = min(l[before + t, i], response.cap - l[before + t, owners[i]])
+        sources[before + t] = l[before + t]
+        sources[before + t, n - len(cut) : n] += l[before + t, cut]
+    return by_process(l[before:, :n], cut), events
 
 
 def claims(events: Iterable[Event], cover: Cover, names: Sequence[str], seed: int, index: int) -> Floats:
@@ -118,9 +141,12 @@ def _events(
     uniforms: Floats,
     groups: range,
     cell: tuple[int, int, int, int],
-    failing: bool,
+    spared: float | None,
 ) -> list[float]:
-    """The depths of one step's events. `uniforms` are the first of every stream, and `groups` the shared streams."""
+    """The depths of one step's events. `uniforms` are the first of every stream, and `groups` the shared streams.
+
+    In a failure, a step without any has one if its forced depth lies beyond `spared`.
+    """
     seed, index, i, t = cell
     joins, sizes = tie.bytes if tie else (256, 256)
     joined = tie is not None and 256 * uniforms[i] >= joins
@@ -128,8 +154,8 @@ def _events(
     first = uniforms[stream] if joined else uniforms[i] / (joins / 256)
     log_rate = log_rate_at(law, x, log_multiplier)
     events = list(depths(law, log_rate, _uniforms(seed, index, stream, t, first)))
-    if failing and not events:
-        events = [forced_depth(law, log_rate, first)]
+    if spared is not None and not events and (depth := forced_depth(law, log_rate, first) - spared) > 0:
+        events = [max(depth, 2.0**-53)]
     if joined and 256 * uniforms[i] < sizes:
         first_of_sizes = (uniforms[i] - joins / 256) / ((sizes - joins) / 256)
         return list(counted_depths(len(events), _uniforms(seed, index, i, t, first_of_sizes)))

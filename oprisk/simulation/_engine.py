@@ -17,7 +17,7 @@ from oprisk._checks import Floats, Immutable, Ints, frozen
 from oprisk._table import Blocks, Shown, Table
 from oprisk.errors import InputError
 from oprisk.insurance import Cover, Policies
-from oprisk.model import EventResponse, Model, responses
+from oprisk.model import EventResponse, Model, by_process, responses
 from oprisk.simulation import _machine
 from oprisk.simulation._machine import in_fresh_thread
 from oprisk.simulation._plan import (
@@ -33,7 +33,7 @@ from oprisk.simulation._plan import (
 if TYPE_CHECKING:
     import pandas as pd
 
-STREAM_VERSION = 2  # the newest; a model with no further part uses only what version 1 defines
+STREAM_VERSION = 3  # the newest; a model with no further part uses only what version 1 defines
 BLOCK = 512  # trajectories that the kernel runs side by side
 MAX_STEPS = 2**32 - 1  # the stream's counter holds the step in one word,
 MAX_TRAJECTORIES = 2**41  # and the trajectory in one word and nine bits
@@ -176,7 +176,9 @@ def run_plan(
     asked = times
     times = plan.cover.times(asked, plan.year)
     job = _core.Job(plan, seed, indices, times, instructions, threads)
-    copies = 3 if plan.claims else 1  # of z: with insurance, the gross and the net are taken from it
+    copies = (
+        3 if plan.claims or plan.cut else 1
+    )  # of z: the gross, the net and the sums of tiers come from it
     numbers = copies * columns * len(times) + (n * steps if paths else 0) + job.traces()
     _machine.require_memory(
         8 * count * numbers + job.workspace_bytes(),
@@ -190,11 +192,13 @@ def run_plan(
     in_fresh_thread(lambda: job.run(z, losses, weights), tick, job.stop)
     if progress:
         progress(1.0)
+    losses = None if losses is None else by_process(losses, plan.cut)
     if not plan.claims:
-        return Output(z, losses, weights)
+        return Output(by_process(z, plan.cut), losses, weights)
     net = plan.cover.net(z, plan.claims, times, plan.year)
     kept = np.searchsorted(times, asked)
-    return Output(z[:, :, :n].take(kept, axis=1), losses, weights, net.take(kept, axis=1))
+    gross, net = (by_process(table.take(kept, axis=1), plan.cut) for table in (z[:, :, :n], net))
+    return Output(gross, losses, weights, net)
 
 
 def row_sums(z: Floats) -> Floats:
@@ -314,6 +318,19 @@ def simulate(
         net=None if net is None else frozen(net[:, -1]),
         net_at=None if net is None else frozen(net[:, at]),
     )
+
+
+def losses_by_tier(model: Model, steps: int, trajectories: int) -> Floats:
+    """Simulate the losses (trajectories, steps, rows) of a model that is by tier, from a quiet start on fixed numbers.
+
+    As in a history, those of a small tier's row are of its whole process.
+    """
+    plan = make_plan(model, starting_state(model, None), {}, steps)
+    machine = _machine.instruction_set(), _machine.thread_count(None)
+    losses = run_plan(plan._replace(cut=()), 0, range(trajectories), np.array([steps]), *machine, True).losses
+    assert losses is not None
+    losses[..., len(model.names) - len(plan.cut) :] += losses[..., list(plan.cut)]
+    return losses
 
 
 def trajectory(model: Model, steps: int, seed: int, index: int = 0, *, start: Start = None) -> Floats:

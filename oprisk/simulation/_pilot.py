@@ -66,6 +66,7 @@ class _Pilot:
     def __init__(
         self, model: Model, steps: int, failures: Failures, cover: Cover, tails: Sequence[float]
     ) -> None:
+        model = model._by_tier
         self.sites, self.tails = sites_of(model, steps, failures, cover), tails
         self.large_loss = LargeLoss(self.sites, tails[0])
         self.tilt = Tilt(self.large_loss, steps)

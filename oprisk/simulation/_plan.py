@@ -4,8 +4,9 @@ Among them is the screen: a bound, from the counts rounded up, on the leading by
 loss. Most draws give none, and it spares the kernel computing them. A loose one costs time and changes no result.
 """
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,7 +17,7 @@ from oprisk._tracking import advanced
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.insurance import NO_COVER, Claim, Cover
-from oprisk.model import EventResponse, Model, Response, responses, wiring
+from oprisk.model import MAX_AMOUNT, NO_EVENTS, EventResponse, Model, Response, responses, wiring
 from oprisk.noise import Spliced
 from oprisk.noise._curves import Curve
 from oprisk.simulation._parts import Parts, parts_of
@@ -24,6 +25,9 @@ from oprisk.simulation._proposal import SteeringTables
 
 Start = LossHistory | ArrayLike | None
 Failures = Mapping[str, tuple[int, int]]
+# Who had a loss in the steps before the first, oldest first. Where only large losses act, it has these two marks.
+Past = NDArray[Any]
+SMALL_LOSS, LARGE_LOSS = 1e-300, MAX_AMOUNT
 
 _NOISE, _SINGLE, _POISSON, _DISPERSED = range(4)  # as in kernel/kernel.h
 # The smallest uniform, hence the largest noise, with each leading byte.
@@ -44,6 +48,7 @@ class EventConstants(NamedTuple):
     cut: float
     shift: float
     least: float
+    spared: float
 
 
 class Process(NamedTuple):
@@ -59,6 +64,8 @@ class Process(NamedTuple):
     fails: tuple[int, int]
     couplings: tuple[int, int]
     bound: bytes
+    large: int
+    shares_cap: bool
 
 
 class KernelCoupling(NamedTuple):
@@ -86,7 +93,7 @@ class KernelScenario(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """kernel/kernel.h and `_core.Job` describe the fields."""
+    """kernel/kernel.h and `_core.Job` describe the fields. The output of the `cut` processes' tiers is added up."""
 
     processes: list[Process]
     couplings: list[KernelCoupling]
@@ -101,13 +108,18 @@ class Plan(NamedTuple):
     cover: Cover
     claims: list[Claim]
     year: int | None
+    cut: tuple[int, ...]
     steering: SteeringTables | None = None
 
 
-def starting_state(model: Model, start: Start, depth: int = 0) -> Bools:
+def starting_state(model: Model, start: Start, depth: int = 0) -> Past:
     """Mark who had a loss in the max(t*, depth) steps before the first, oldest first. Nobody had one before `start`."""
     n, depth = len(model.names), max(int(model.t_star.max()), depth)
-    state = np.zeros((depth, n), dtype=bool)
+    cuts = np.full(n, np.inf)
+    for (_, source), coupling in model.tiers.couplings.items() if model.tiers else ():
+        if coupling.large_source and model.tiers and (cut := model.tiers.cut_of(source)):
+            cuts[source] = max(cut.amount, 2 * SMALL_LOSS)
+    state = np.zeros((depth, n), dtype=bool if np.isinf(cuts).all() else np.float64)
     if start is None:
         return state
     if isinstance(start, LossHistory):
@@ -124,16 +136,52 @@ def starting_state(model: Model, start: Start, depth: int = 0) -> Bools:
                 "Give the same names, or an array in the model's order."
             )
         past = np.zeros((min(depth, start.steps), n))
-        past[:, list(map(model.names.index, start.names))] = start.losses[start.steps - len(past) :]
+        places = np.array(list(map(model.names.index, start.names)))
+        if state.dtype == bool:
+            past[:, places] = start.losses[start.steps - len(past) :]
+        elif len(past):  # the largest event of each step
+            step, process, amount = start.window(start.steps - len(past), start.steps).events
+            np.maximum.at(past, (step, places[process]), amount)
     else:
         past = _checks.floats("start", start)
         if past.ndim != 2 or past.shape[1] != n or not np.all(past >= 0):
             raise InputError(
                 f"start must hold losses of 0 or more, in {n} columns, with the oldest step first."
             )
-    rows = min(depth, len(past))
-    state[depth - rows :] = past[len(past) - rows :] > 0
+    past = past[len(past) - min(depth, len(past)) :]
+    state[depth - len(past) :] = np.where(past >= cuts, LARGE_LOSS, SMALL_LOSS * (past > 0))
     return state
+
+
+def past_by_tier(model: Model, past: Past) -> Bools:
+    """Mark the rows that had a loss, in a model that is by tier."""
+    marks = past[:, model._owners] > 0
+    for cut in model._cuts:
+        marks[:, cut.process] = past[:, cut.process] >= LARGE_LOSS
+    return marks
+
+
+def failures_by_tier(model: Model, failures: Failures) -> Failures:
+    """Add the small tier of each failing process, in a model that is by tier."""
+    rows = enumerate(model._cuts, len(model.names) - len(model._cuts))
+    small = {
+        model.names[row]: model.names[cut.process] for row, cut in rows if model.events[row] != NO_EVENTS
+    }
+    return {**failures, **{row: failures[name] for row, name in small.items() if name in failures}}
+
+
+def spared_depths(model: Model) -> Floats:
+    """Return for each row the depth beyond which a failure forces an event of it, in a model that is by tier.
+
+    A large tier has one as often as its small tier has none in a quiet step and an ordinary amount is large.
+    """
+    depths, by_row = np.zeros(len(model.names)), responses(model) if model._cuts else []
+    for row, cut in enumerate(model._cuts, len(model.names) - len(model._cuts)):
+        if isinstance(small := by_row[row], EventResponse) and small.law != NO_EVENTS:
+            clustering = small.law.dispersion - 1
+            per_event = float(_special.log(small.law.dispersion)) / clustering if clustering else 1.0
+            depths[cut.process] = per_event * small.rate(model.theta[row]) - _special.log(cut.share)
+    return depths
 
 
 def going_on(model: Model, start: Start) -> Model:
@@ -156,6 +204,14 @@ def checked_failures(model: Model, failures: Failures | None, steps: int) -> dic
         start = _checks.whole(f'The first step of the failure of "{name}"', span[0], 0, steps - 1)
         checked[name] = start, _checks.whole(f'The end of the failure of "{name}"', span[1], start + 1, steps)
     return checked
+
+
+def claims_by_tier(model: Model, cover: Cover) -> list[Claim]:
+    """Return the claims of each row, in a model that is by tier."""
+    claims = cover.claims(model.names[: len(model.names) - len(model._cuts)])
+    return [
+        Claim(row, k) for row, owner in enumerate(model._owners.tolist()) for i, k in claims if i == owner
+    ]
 
 
 def _scenarios(model: Model) -> list[KernelScenario]:
@@ -200,9 +256,10 @@ def _couplings(
 def _processes(model: Model, failures: Failures, target: Ints, bounds: NDArray[np.uint8]) -> list[Process]:
     """Describe each process to the kernel. `target` is that of each coupling, rising."""
     first = np.searchsorted(target, np.arange(len(model.names) + 1))
-    processes = []
+    processes, spared, owners = [], spared_depths(model), model._owners.tolist()
+    tiered = {cut.process for cut in model._cuts}
     for i, (name, law, response) in enumerate(zip(model.names, model._sizes, responses(model), strict=True)):
-        form, events = _form(response)
+        form, events = _form(response, spared[i])
         tail, splice_e, splice = None, 0.0, 0.0
         if isinstance(law, Spliced):
             tail, splice_e, splice = law.tail._curve(), law._splice_e, law.splice
@@ -220,12 +277,16 @@ def _processes(model: Model, failures: Failures, target: Ints, bounds: NDArray[n
                 fails=failures.get(name, (0, 0)),
                 couplings=(first[i], first[i + 1]),
                 bound=bounds[i].tobytes(),
+                large=-1 if owners[i] == i else owners[i],
+                shares_cap=owners[i] in tiered and model.cap[i] < math.inf,
             )
         )
     return processes
 
 
-def make_plan(model: Model, start: Bools, failures: Failures, steps: int, cover: Cover = NO_COVER) -> Plan:
+def make_plan(model: Model, past: Past, failures: Failures, steps: int, cover: Cover = NO_COVER) -> Plan:
+    model = model._by_tier
+    start, failures = past_by_tier(model, past), failures_by_tier(model, failures)
     # A J that differs by trajectory is its strongest here. The kernel takes each trajectory's from the choices.
     J, t_star = wiring(model, model._strongest_J)
     target, source = np.nonzero(t_star)
@@ -251,12 +312,13 @@ def make_plan(model: Model, start: Bools, failures: Failures, steps: int, cover:
         parts=parts_of(model, steps, highest),
         scenarios=_scenarios(model),
         cover=cover,
-        claims=cover.claims(model.names),
+        claims=claims_by_tier(model, cover),
         year=model._year,
+        cut=tuple(cut.process for cut in model._cuts),
     )
 
 
-def _form(response: Response) -> tuple[int, EventConstants | None]:
+def _form(response: Response, spared: float) -> tuple[int, EventConstants | None]:
     if not isinstance(response, EventResponse):
         return _NOISE, None
     law, amounts = response.law, response.amounts
@@ -272,6 +334,7 @@ def _form(response: Response) -> tuple[int, EventConstants | None]:
         amounts.cut,
         amounts.shift,
         amounts.least,
+        spared,
     )
     if law.at_most_one:
         return _SINGLE, events

@@ -285,7 +285,7 @@ def tables_of(proposal: Proposal, model: Model, steps: int, watch: Watch | None 
         )
     counted = terms.any(axis=2) | (watch.sizes > 0 if watch else False)
     reach = np.maximum((counted * np.arange(BINS)).max(axis=1) - (DEEP - 1), 0).tolist()
-    numbers = np.full((len(KINDS), len(model.names) + 1), -1, np.intc)
+    numbers = np.full((len(KINDS), len(model._row_names) + 1), -1, np.intc)
     for number, walk in enumerate(walks):
         numbers[walk] = number
     return SteeringTables(

@@ -3,6 +3,7 @@
 These are guesses for the pilot to start from. A wrong one costs time, and leaves every weight right.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +15,7 @@ from oprisk import equations
 from oprisk._checks import Floats, Ints
 from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import EventResponse, Model, Response, Tie, ahead, responses
-from oprisk.simulation._plan import Failures
+from oprisk.simulation._plan import Failures, failures_by_tier, spared_depths
 from oprisk.simulation._proposal import BINS, DEEP, EDGES, Site
 
 _MIDDLES = (EDGES[:-1] + EDGES[1:]) / 2
@@ -64,6 +65,7 @@ class _MeanState:
     h: float
     rate_multiplier: float
     amount_multiplier: float
+    spared: float = 0.0
 
     @cached_property
     def chance(self) -> float:
@@ -112,7 +114,7 @@ class _MeanState:
         return self.amounts(u / max(self._rate / max(self.chance, 1e-300), 1.0))
 
     def forced(self, from_top: Floats) -> Floats:
-        quiet = max(1 - self.chance, 1e-9)
+        quiet = max((1 - self.chance) * math.exp(-self.spared), 1e-9)
         return np.where(from_top < quiet, self.amounts(from_top / quiet), 0.0)
 
 
@@ -128,7 +130,7 @@ def _usual(model: Model, steps: int) -> list[_MeanState]:
     for _ in range(4 if model.t_star.any() else 0):
         chances = [state.chance for state in map(_MeanState, by_process, h, of_rate, of_amounts)]
         h = model.theta + (model.J * model.t_star * chances).sum(axis=1)
-    return list(map(_MeanState, by_process, h, of_rate, of_amounts))
+    return list(map(_MeanState, by_process, h, of_rate, of_amounts, spared_depths(model)))
 
 
 def _over(span: int, amounts: Callable[[Floats], Floats]) -> Floats:
@@ -212,13 +214,14 @@ def _widened(amounts: Floats) -> Floats:
 
 def sites_of(model: Model, steps: int, failures: Failures, cover: Cover = NO_COVER) -> Sites:
     """Find all the sites of a model; with a `cover`, for the losses that it leaves."""
+    model = model._by_tier
+    failures, insured = failures_by_tier(model, failures), [model.names[i] for i in model._owners]
     owners, rows = zip(*sorted(_rows(model, steps, failures), key=lambda row: row[1].site), strict=True)
     sites, own, chances, shared, sizes = zip(*rows, strict=True)
     if cover:
         own, sizes = (
             tuple(
-                cover.kept(model.names[i], row) if i >= 0 else row
-                for i, row in zip(owners, table, strict=True)
+                cover.kept(insured[i], row) if i >= 0 else row for i, row in zip(owners, table, strict=True)
             )
             for table in (own, sizes)
         )
