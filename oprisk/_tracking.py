@@ -12,7 +12,6 @@ The levels are by tier, and so are the tables here: see `by_tier`.
 A seeded simulation starts from the result, so the arithmetic here gives the same bits on every machine.
 """
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -275,10 +274,10 @@ def ended_processes(model: Model) -> list[int]:
     return [i for i in rows if i < len(model.names) and (law := model.events[i]) and not law.frequency]
 
 
-def revived(model: Model, processes: Iterable[int] | None = None) -> Model:
-    """Return the model in which these of the ended processes, by default all, have their former rates again."""
+def revived(model: Model) -> Model:
+    """Return the model in which the ended processes have their former rates again."""
     events = list(model.events)
-    for i in ended_processes(model) if processes is None else processes:
+    for i in ended_processes(model):
         events[i] = (law := events[i]) and replace(law, frequency=1.0)
     return model._with(events=tuple(events))
 

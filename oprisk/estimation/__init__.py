@@ -2,9 +2,10 @@
 
 # `_fit` checks its `_arguments`, and lets `_expert` amend them. Every step takes its priors from `_settings`:
 #
+#   _rows        chooses the `_cuts` into tiers, and fits the `_delays` of booking
 #   _network     finds the couplings and their windows
-#   _events      fits the default form: its `_counts` and its `_amounts`
-#   _rates       fits its calendar, drivers, `_drift` and `_dependence`, each as far as its `_evidence` goes
+#   _events      fits the default form: its `_counts`, the sizes of its `_followers`, and its `_amounts`
+#   _rates       fits its calendar, drivers, `_breaks`, `_drift` and `_dependence`, each as far as its `_evidence` goes
 #   _pooling     makes the default law of amounts from each process's `_tails`, with any `_external` losses
 #   _one_law     fits one of the `_families` to amounts or to a noise: it maximises a `_likelihood` by `_newton`
 #   _noise_form  fits eq. 1 as it stands, by likelihood or by the paper's event `_classes`
@@ -22,7 +23,7 @@ from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._fit import fit, with_severity
 from oprisk.estimation._fit_result import Fit
 from oprisk.estimation._one_law import Candidate, fit_severity
-from oprisk.estimation._refits import WITHOUT_EXTERNAL, refits
+from oprisk.estimation._refits import REPLAYED, WITHOUT_EXTERNAL, refits, without_parts
 from oprisk.estimation._settings import FitSettings
 from oprisk.estimation._top_up import TopUp, add_scenarios
 

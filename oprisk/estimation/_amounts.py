@@ -265,7 +265,8 @@ def _recorded(losses: Losses) -> Recorded:
 class AmountPlan(NamedTuple):
     """What the fit of the amounts needs beside a history. The `terms` are of the processes in the events form.
 
-    The `tiers` have their fitted shares, and the `rows` say why each was cut.
+    The `tiers` have their fitted shares, and the `rows` say why each was cut. Without `true_dates`, large losses are
+    heaped in some months, which must not pass for monthly shocks to the amounts.
     """
 
     terms: Mapping[int, Terms]
@@ -276,6 +277,7 @@ class AmountPlan(NamedTuple):
     settings: FitSettings
     rows: Rows
     tiers: Tiers
+    true_dates: bool
 
     def floors(self, history: LossHistory) -> Floats:
         """Return the amount from which each process's tail is fitted."""
@@ -298,7 +300,9 @@ class AmountPlan(NamedTuple):
         telling = large & settled_events(history._by_tier(self.tiers), self.rows.record)
         amounts = LogAmounts.of(history, floors, self.caps, periods).among(telling)
         free &= np.bincount(amounts.process, minlength=n) > 0
-        found = fit_amount_level(amounts, free, self.drift.always, self.rows.apart[:n], self.settings)
+        no_shocks = FitSettings(**self.settings.to_dict() | {"shock_probability": 1.0})
+        settings = self.settings if self.true_dates else no_shocks
+        found = fit_amount_level(amounts, free, self.drift.always, self.rows.apart[:n], settings)
         if not found:
             return None, np.ones(len(amount))
         level, scales = found[0].of_rows(self.rows.owners), found[1][periods.of[step], process]
@@ -352,7 +356,7 @@ class Severities:
             if i in same
         }
         recorded = {i: kept.get(i) or _recorded(own) for i, own in losses.items() if own.left_to_the_data}
-        apart, pools = [plan.rows.immaterial, plan.rows.ended], []
+        apart, pools = [plan.rows.immaterial, plan.rows.silent], []
         for k, group in enumerate([recorded.keys() - {*apart[0], *apart[1]}, *apart]):
             members = tuple(i for i in recorded if i in group)
             members = members if can_pool([recorded[i] for i in members]) else ()

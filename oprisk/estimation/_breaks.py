@@ -39,6 +39,7 @@ _RAMPS, _SPELLS = (3, 6, 12, 18, 24, 36, 48, 60, 90, 120, 150), (1, 2, 3, 4, 6, 
 _LOG_RATIOS = np.linspace(-9, 9, 901)
 _NO_CHANGE = len(_LOG_RATIOS) // 2
 _LEVELS = 24  # of a ramp
+_CLEAR = 2.0  # of a log-likelihood: two standard errors
 _SWEEPS = 5
 # The chances that a row has no part in a break, the common ratio, or its own. Each kind of loss takes one line.
 _MIXES = np.array([[0.996, 0.002, 0.002], [0.01, 0.97, 0.02], [0.8, 0.1, 0.1], [0.1, 0.3, 0.6]])
@@ -193,6 +194,10 @@ class BreakSearch:
     def doubt(self) -> Floats:
         return sum(self.doubts.values(), np.zeros(len(self.petty)))
 
+    @property
+    def _least(self) -> float:
+        return math.log(self.settings.least_break)
+
     def _beside(self, without: Shape | None = None) -> Floats:
         """Return the expected events with the breaks so far, scaled to those on record."""
         expected, time = self.expected, np.arange(len(self.counts))
@@ -223,6 +228,8 @@ class BreakSearch:
         penalties = np.array([2.0 * (shape.start < shape.end) for shape in candidates])
         bar, beside = self.settings.break_statistic + math.log(max(len(series), 1)), self._beside()
         for rows in series:
+            if not (rows := rows & (self.dispersion > 0)).any():
+                continue
             counts, expected = self.counts[:, rows].sum(axis=1), beside[:, rows].sum(axis=1)
             dispersion = np.average(self.dispersion[rows], weights=self.counts[:, rows].sum(axis=0) + 1e-9)
             seen, due = (np.bincount(periods.of, x) / dispersion for x in (counts, expected))
@@ -230,14 +237,31 @@ class BreakSearch:
                 continue
             regression = _Regression.of(seen, due, shapes, months / PERIODS_A_YEAR)
             chosen = [candidates[k] for k in regression.select(penalties, bar, self.settings)]
-            if len(chosen) <= self.settings.most_breaks:
-                in_steps = [Shape(int(edges[start]), int(edges[end]), spell) for start, end, spell in chosen]
-                if found := self._dated(in_steps, counts, expected, month * months):
-                    self._add(found, rows, periods)
-                    beside = self._beside()
+            in_steps = [Shape(int(edges[start]), int(edges[end]), spell) for start, end, spell in chosen]
+            if len(chosen) > self.settings.most_breaks:
+                self._leave_to_drift(rows)
+                beside = self._beside()
+            elif found := self._dated(in_steps, counts, expected, dispersion, month * months):
+                self._add(found, rows, periods)
+                if (recurring := self._recurring()).any():
+                    self._leave_to_drift(recurring)
+                beside = self._beside()
+
+    def _recurring(self) -> Bools:
+        """Mark the rows that had too many breaks; and all, if large losses came in two waves."""
+        marked = np.abs(list(self.log_ratios.values())) > self._least
+        waves = [
+            shape.spell and (own > self._least)[~self.petty].any() for shape, own in self.log_ratios.items()
+        ]
+        return (marked.sum(axis=0) > self.settings.most_breaks) | (sum(waves) > 1)
+
+    def _leave_to_drift(self, rows: Bools) -> None:
+        self.dispersion = self.dispersion * ~rows
+        self.log_ratios = {shape: own * ~rows for shape, own in self.log_ratios.items() if own[~rows].any()}
+        self.doubts = {shape: self.doubts[shape] * ~rows for shape in self.log_ratios}
 
     def _dated(
-        self, shapes: list[Shape], counts: Floats, expected: Floats, period: int
+        self, shapes: list[Shape], counts: Floats, expected: Floats, dispersion: float, period: int
     ) -> dict[Shape, float]:
         """Return the breaks of one series with their ratios. Bursts, and what is still going on, stay with the drift."""
         time, found = np.arange(len(counts)), [(shape, 1.0) for shape in shapes]
@@ -250,6 +274,12 @@ class BreakSearch:
 
         def is_break(shape: Shape, ratio: float) -> bool:
             length, since = shape.end - shape.start, len(counts) - shape.end
+            rest = math.prod(1 + (own - 1) * other.at(time) for other, own in found if other != shape)
+            by_ratio = _ratio_log_likelihoods(counts[:, None], (expected * rest)[:, None], shape.at(time))[0][
+                0
+            ]
+            if by_ratio.max() - by_ratio[np.abs(_LOG_RATIOS) <= self._least].max() < _CLEAR * dispersion:
+                return False
             if shape.spell:
                 return ratio < 1 or (length >= wait / 2 and since >= wait)
             return since >= max(wait, length / 2)
@@ -268,8 +298,9 @@ class BreakSearch:
             noise = np.maximum(np.maximum(self.dispersion, (changes**2).mean(axis=0) / 2), 1e-9)
             by_ratio, log_due = _ratio_log_likelihoods(self.counts, self._beside(shape), shape.at(time))
             posterior = _posterior(by_ratio / noise[:, None], kinds)
-            changed = active & (posterior[:, _NO_CHANGE] < 1 - self.settings.least_break_chance)
-            self.log_ratios[shape] = changed * (posterior @ _LOG_RATIOS)
+            means = posterior @ _LOG_RATIOS
+            likely = posterior[:, _NO_CHANGE] < 1 - self.settings.least_break_chance
+            self.log_ratios[shape] = means * (active & likely & (np.abs(means) > self._least / 10))
             off = log_due - (posterior * log_due).sum(axis=1, keepdims=True)
             self.doubts[shape] = (posterior * off * off).sum(axis=1)
 

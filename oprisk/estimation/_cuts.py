@@ -3,8 +3,11 @@
 A process is cut only where its sizes depend on something: on time, or on a coupling. The cut is the lowest amount
 above which they no longer do. The link with time is the Kruskal-Wallis statistic of the amounts over half-years,
 added up over processes where several are tested together. The link with a coupling is a rank correlation.
+
+A link with time asks for no cut if the amounts only drift gently, as prices do, and the largest drift with the rest.
 """
 
+import functools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -13,10 +16,14 @@ import numpy as np
 import scipy
 
 from oprisk._checks import Bools, Floats, Ints
+from oprisk._tracking import LogAmounts, Periods
+from oprisk.estimation._drift import fit_amount_level
 from oprisk.estimation._settings import FitSettings
 from oprisk.history import LossHistory
+from oprisk.model import PERIOD, PERIODS_A_YEAR
 
 STATED, COLLECTION, TIME, TRIGGERS, FOLLOWERS = "stated", "collection", "time", "triggers", "followers"
+_TRACE = 0.1  # the share of a link with time that may be left above a cut, however surely it is there
 _STRIDE = 1.2  # the ratio of the numbers of large losses at two neighbouring cuts
 
 
@@ -55,19 +62,22 @@ def _centred_ranks(values: Floats) -> Floats:
     return ranks / max(float(ranks.std()), 1e-300)
 
 
-def _time_link(samples: Sequence[tuple[Floats, Ints]], cut: float) -> float:
-    """Return the p-value of a link between size and time, among the amounts above the cut.
+def _rank_sums(samples: Sequence[tuple[Floats, Ints]], cut: float) -> Floats:
+    """Return by half-year the sum of the centred ranks of the amounts above the cut, and their number.
 
-    Each sample has one process's amounts and their half-years. One test looks at the half-years singly, and one at
-    the clearest step between them.
+    Each sample has one process's amounts and their half-years.
     """
     size = max(int(block.max(initial=0)) for _, block in samples) + 1
-    sums, counts = np.zeros((2, size))
+    sums = np.zeros((2, size))
     for amounts, block in samples:
         if np.count_nonzero(above := amounts >= cut) > 1:
-            sums += np.bincount(block[above], _centred_ranks(amounts[above]), size)
-            counts += np.bincount(block[above], minlength=size)
-    sums, counts = sums[counts > 0], counts[counts > 0]
+            sums += [np.bincount(block[above], x, size) for x in (_centred_ranks(amounts[above]), None)]
+    return sums
+
+
+def _time_link(rank_sums: Floats) -> float:
+    """Return the p-value of a link with time. One test takes the half-years singly, and one the clearest step."""
+    sums, counts = rank_sums[:, rank_sums[1] > 0]
     if len(counts) < 2:
         return 1.0
     before = np.cumsum(counts)[:-1]
@@ -76,8 +86,64 @@ def _time_link(samples: Sequence[tuple[Floats, Ints]], cut: float) -> float:
     return float(2 * min(singly, scipy.special.chdtrc(1, step) * len(before) / 2))
 
 
-def _lowest_unlinked(cuts: Sequence[float], is_linked: Callable[[float], bool]) -> float:
-    return next((cut for cut in cuts if not is_linked(cut)), cuts[-1])
+def _same_link(rank_sums: Floats, found: Floats) -> tuple[float, float]:
+    """Return the share that is left of a link that was `found` among more amounts, and the p-value of that."""
+    sums, counts = rank_sums
+    direction = found[0] / (found[1] + 1)
+    direction -= direction @ counts / max(counts.sum(), 1)
+    information = direction**2 @ counts + 1e-300
+    return direction @ sums / information, float(
+        scipy.special.ndtr(-(direction @ sums) / math.sqrt(information))
+    )
+
+
+def _lowest_unlinked(cuts: Sequence[float], is_linked: Callable[[float], bool]) -> int:
+    return next((k for k, cut in enumerate(cuts) if not is_linked(cut)), len(cuts) - 1)
+
+
+def _cut_by_time(samples: Sequence[tuple[Floats, Ints]], level: float, settings: FitSettings) -> float | None:
+    """Return one cut for these samples, if their link with time has a p-value below `level`."""
+    tried = candidate_cuts(np.concatenate([amounts for amounts, _ in samples]), settings.fewest_large)
+    if not tried or not _time_link(found := _rank_sums(samples, 0.0)) < level:
+        return None
+
+    def is_linked(cut: float) -> bool:
+        left, p_value = _same_link(_rank_sums(samples, cut), found)
+        return left > _TRACE and p_value < settings.above_cut_level
+
+    # A trace of the link is likely left at the first cut that shows none.
+    return tried[min(_lowest_unlinked(tried, is_linked) + 1, len(tried) - 1)]
+
+
+class _Scales:
+    """The drift of the amounts as it would be without tiers, to tell whether that would do."""
+
+    def __init__(
+        self, history: LossHistory, settled: Bools, processes: Collection[int], settings: FitSettings
+    ) -> None:
+        n, periods = len(history.names), Periods.cut(history.steps, PERIOD[history.step])
+        self.amounts = LogAmounts.of(history, history.threshold, np.full(n, np.inf), periods).among(settled)
+        free = np.isin(range(n), list(processes))
+        found = fit_amount_level(self.amounts, free, False, np.zeros(n, dtype=bool), settings)
+        self.logs, self.settings = np.log(found[1]) if found else np.zeros((1, n)), settings
+
+    def explain(self, processes: Sequence[int]) -> bool:
+        """Return whether the level of these processes moves gently, and their largest amounts move with it."""
+        (period, process, value, _), settings = self.amounts, self.settings
+        weights = np.bincount(process, minlength=self.logs.shape[1])[processes]
+        level = self.logs[:, processes] @ weights / weights.sum()
+        year = min(PERIODS_A_YEAR, len(level) - 1)
+        fastest = np.abs(level[year:] - level[: len(level) - year]).max()
+        if not 0 < fastest < math.log(settings.gentle_drift) or np.ptp(level) > 3 * math.log(
+            settings.gentle_drift
+        ):
+            return False
+        links = []
+        for i in processes:
+            logs, own = self.logs[period[process == i], i], value[process == i]
+            largest = own - logs > np.quantile(own - logs, 1 - settings.large_loss_share)
+            links.append(size_link(1.0 * largest, logs))
+        return bool(np.sqrt(weights / weights.sum()) @ links > -settings.lagging_link)
 
 
 def cuts_by_time(
@@ -87,25 +153,17 @@ def cuts_by_time(
     step, process, amount = history.events
     block = (history.steps - 1 - step) // max(history.steps_per_year // 2, 1)
     samples = {i: (amount[own], block[own]) for i in processes if (own := settled & (process == i)).any()}
-    level, fewest, cuts = settings.cut_level / max(len(samples), 1), settings.fewest_large, {}
-
-    def cut_of(group: Sequence[tuple[Floats, Ints]], level: float) -> float | None:
-        tried = candidate_cuts(np.concatenate([amounts for amounts, _ in group]), fewest)
-        # A change among the largest alone would drown in the rest.
-        probes = [0.0, *tried[len(tried) // 3 :: max(len(tried) // 3, 1)][:2]]
-        linked = [cut for cut in probes if _time_link(group, cut) < level / len(probes)]
-        if not tried or not linked:
-            return None
-        higher = [cut for cut in tried if cut >= linked[-1]]
-        return _lowest_unlinked(higher, lambda cut: _time_link(group, cut) < settings.above_cut_level)
-
+    scales, cuts = functools.cache(lambda: _Scales(history, settled, samples, settings)), {}
     for i, sample in samples.items():
-        if cut := cut_of([sample], level):
+        if (
+            cut := _cut_by_time([sample], settings.cut_level / len(samples), settings)
+        ) and not scales().explain([i]):
             cuts[i] = cut
-    rest = {i: sample for i, sample in samples.items() if i not in cuts}
-    if len(rest) > 1 and (cut := cut_of(list(rest.values()), settings.cut_level)):
-        for i, (amounts, _) in rest.items():
-            if amounts.min() < cut and len(np.unique(amounts[amounts >= cut])) >= fewest / 2:
+    rest = [i for i in samples if i not in cuts]
+    if len(rest) > 1 and (cut := _cut_by_time([samples[i] for i in rest], settings.cut_level, settings)):
+        for i in () if scales().explain(rest) else rest:
+            amounts = samples[i][0]
+            if amounts.min() < cut and len(np.unique(amounts[amounts >= cut])) >= settings.fewest_large / 2:
                 cuts[i] = cut_below(np.sort(amounts), np.count_nonzero(amounts >= cut))
     return cuts
 
@@ -128,7 +186,8 @@ def cut_by_followers(amounts: Floats, pushes: Floats, settings: FitSettings) -> 
         link = size_link(amounts[amounts >= cut], pushes[amounts >= cut])
         return bool(scipy.special.chdtrc(1, link * link) < settings.above_cut_level)
 
-    return _lowest_unlinked(tried[int(np.argmax(links)) :], is_linked)
+    higher = tried[int(np.argmax(links)) :]
+    return higher[_lowest_unlinked(higher, is_linked)]
 
 
 def leaves_link(amounts: Floats, pushes: Floats, large: Bools, settings: FitSettings) -> bool:

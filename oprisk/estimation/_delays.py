@@ -25,7 +25,7 @@ _POINTS = 64  # ages, or amounts, that stand for all of them in a mean
 class Delays:
     """`terms` (3, N) are the log median at the log amount `centre`, its slope in that, and the log of the spread.
 
-    `ages` stand for those of the history's steps, and `largest` is the largest amount that has a delay.
+    `ages` stand for those of the history's steps, and beyond the amount `largest` the delay grows no further.
     """
 
     terms: Floats
@@ -52,10 +52,12 @@ class Delays:
         if not unlike - alike > settings.delay_gain + 1.5 * (n - 1):
             return None
         ages = np.quantile(np.maximum(history._ages, 0), (np.arange(_POINTS) + 0.5) / _POINTS)
-        return cls(terms, float(logs.mean()), float(amount[known].max()), ages, settings)
+        return cls(
+            terms, float(logs.mean()), settings.delay_reach * float(amount[known].max()), ages, settings
+        )
 
     def median(self, process: int, amounts: Floats) -> Floats:
-        """Return the median delay in days. Beyond the largest amount on record it grows no further."""
+        """Return the median delay in days."""
         log_median, slope, _ = self.terms[:, process]
         return np.exp(log_median + slope * (np.log(np.clip(amounts, 1e-300, self.largest)) - self.centre))
 

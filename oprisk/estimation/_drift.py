@@ -195,7 +195,7 @@ class _LevelSearch:
 
 
 def _recurring(readings: Readings, level: Level, settings: FitSettings) -> Bools:
-    """Mark the walks whose jumps show in two or more quarters of the history."""
+    """Mark the walks whose jumps stay: all but those that are large, and show in just one quarter of the history."""
     level, shown = level.rewound(), np.zeros(len(level.motion))
     without_own, without_shared = level.motion.copy(), level.motion.copy()
     without_own[_OWN, JUMP], without_shared[_SHARED, JUMP] = (
@@ -209,7 +209,7 @@ def _recurring(readings: Readings, level: Level, settings: FitSettings) -> Bools
         )
         gains = np.append(whole.by_process - own.by_process, whole.evidence - shared.evidence)
         shown += gains > settings.recurring_jump_gain
-    return shown > 1
+    return (shown != 1) | (level.motion[:, JUMP] < math.log(settings.least_break))
 
 
 def _fit_level(

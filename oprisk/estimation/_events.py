@@ -15,7 +15,7 @@ import numpy as np
 from oprisk import _checks, noise
 from oprisk._checks import Bools, Floats, Ints
 from oprisk._text import first_few
-from oprisk._tracking import advanced, rewound
+from oprisk._tracking import advanced, on_record, rewound
 from oprisk.errors import InputError
 from oprisk.estimation._amounts import AmountFit, AmountPlan, Severities
 from oprisk.estimation._arguments import Switches, Terms, split_rules
@@ -30,7 +30,15 @@ from oprisk.estimation._counts import (
     has_at_most_one,
     identified,
 )
-from oprisk.estimation._cuts import FOLLOWERS, TRIGGERS, cut_by_followers, leaves_link
+from oprisk.estimation._cuts import (
+    COLLECTION,
+    FOLLOWERS,
+    STATED,
+    TIME,
+    TRIGGERS,
+    cut_by_followers,
+    leaves_link,
+)
 from oprisk.estimation._drift import Era, latest_era
 from oprisk.estimation._estimates import (
     ESTIMATED,
@@ -54,6 +62,7 @@ from oprisk.model import (
     Driver,
     EventLaw,
     Model,
+    Record,
     TierCoupling,
     Tiers,
     day_words,
@@ -68,6 +77,13 @@ from oprisk.model import (
 )
 
 _BUSY = 10  # times the fewest large losses, from which a process's large ones are searched by themselves
+_WHY_CUT = {
+    STATED: "the study says so",
+    COLLECTION: "the study says that smaller losses were not always collected",
+    TIME: "the share of small losses changed over time, and must not be taken for a change in the large ones",
+    TRIGGERS: "only large losses bring on others",
+    FOLLOWERS: "the losses that others bring on are larger or smaller than usual",
+}
 _NEVER = -60.0  # a lambda theta beyond any event that the engine draws
 
 
@@ -291,7 +307,9 @@ class EventsForm:
         active = events & (busy > 0)
         drifting = active & ~ruled & ~(single & (busy > self.settings.crowded_share * history.steps))
         drivers = [checked_driver(own, history, events) for own in drivers]
-        rows = Rows.of(history, terms, single, external.history.names if external else ())
+        rows = Rows.of(
+            history, terms, single, external.history.names if external else (), "rate" in switches.drift.kinds
+        )
         self.parts = RateParts(rows, switches, self.settings, active, drifting, single, drivers)
         self.base, self.caps, self.external = np.ones(history.losses.shape), caps, external
         self.rates: dict[int, RateFit] = {}
@@ -493,7 +511,15 @@ class EventsForm:
     def severities(self) -> Severities:
         terms, drift = {i: split_rules(self.terms[i])[1] for i in self.records}, self.parts.switches.drift
         plan = AmountPlan(
-            terms, self.caps, self.unit, drift, self.external, self.settings, self.rows, self.tiers
+            terms,
+            self.caps,
+            self.unit,
+            drift,
+            self.external,
+            self.settings,
+            self.rows,
+            self.tiers,
+            not self.heaped.any(),
         )
         return Severities.of(self.history, plan)
 
@@ -524,10 +550,25 @@ class EventsForm:
         ]
         if eras:
             yield "Clustering", f"it has changed, and the model has the latest dispersion: {first_few(eras)}"
+        for reason, words in _WHY_CUT.items():
+            if names := [
+                f'"{history.names[i]}"' for i, cut in sorted(self.rows.cuts.items()) if reason in cut.reasons
+            ]:
+                yield f"Why {first_few(names)} {'is' if len(names) == 1 else 'are'} cut", words
+        if names := [f'"{history.names[i]}"' for i in sorted(self.rows.immaterial)]:
+            yield (
+                "Fitted apart",
+                f"no loss of {first_few(names)} is among the largest, so it moves no other's tail or level",
+            )
         if self.records and history.on_record is not None:
-            recent = slice(-2 * history.steps_per_year, None)
-            missing = self.parts.counts[recent].sum() * (1 / history.on_record[recent].mean() - 1)
-            last = history.on_record[-max(1, history.steps_per_year // 12) :].mean()
+            counts, booked = (
+                self.parts.row_counts,
+                on_record(self.rows.by_tier, Record((), self.rows.record.booked)),
+            )
+            complete = counts.sum(axis=0) / booked.sum(axis=0)
+            recent, month = (slice(-max(1, history.steps_per_year * k // 12), None) for k in (24, 1))
+            missing = counts[recent].sum(axis=0) @ (1 / booked[recent].mean(axis=0) - 1)
+            last = booked[month].mean(axis=0) @ complete / max(complete.sum(), 1e-300)
             yield (
                 "Late recording",
                 f"about {last:.0%} of the last month's events are on record yet, and some {missing:,.0f} in all are "

@@ -260,8 +260,8 @@ def fit(
     }
     plan = _FitPlan(terms, pairs, thresholds, caps, switches, drivers, outside, options)
     with quiet():
-        result, network = _estimated(history, plan, progress)
-        result = add_scenarios(_with_warnings(result, history, network), stated_scenarios)
+        result, network, events = _estimated(history, plan, progress)
+        result = add_scenarios(_with_warnings(result, history, network, events), stated_scenarios)
     _log.info("Fitted %r by %s to %d steps", result.model, method, result.history.steps)
     issue(result.warnings)
     return result
@@ -269,7 +269,7 @@ def fit(
 
 def _estimated(
     history: LossHistory, plan: _FitPlan, progress: Callable[[int, int], object] | None
-) -> tuple[Fit, Network]:
+) -> tuple[Fit, Network, EventsForm]:
     """Fit the network, then each process given that, and last the further parts that they share."""
     names, terms, caps, method = history.names, plan.terms, plan.caps, plan.options["method"]
     used = collected_losses(history._above(plan.thresholds), terms)
@@ -333,14 +333,16 @@ def _estimated(
         _external=plan.external,
         _doubt=events.doubt,
     )
-    return result, network
+    return result, network, events
 
 
-def _with_warnings(result: Fit, given: LossHistory, network: Network) -> Fit:
+def _with_warnings(result: Fit, given: LossHistory, network: Network, events: EventsForm) -> Fit:
     """Add the warnings. The model carries them too, after those of the `given` history."""
     model, used, rows = result.model, result.history, result._rows
     warnings = (
         *_warnings.of_data(given, used, model, rows, result.settings.fewest_for_shape),
+        *_warnings.of_record(model),
+        *_warnings.of_sizes(events),
         *_warnings.of_amounts(result),
         *_warnings.of_estimates(model, rows, result.parameters()),
         *_warnings.of_network(network, model.names),

@@ -1,8 +1,8 @@
 """The fit of what multiplies the rates: the calendar, the drivers, the breaks and the drift, each beside the others.
 
 Each process's multipliers of the calendar are shrunk towards those of all, and those towards none. So a rare process
-borrows the rhythm, and a busy one keeps its own. A driver's effect is judged beside the drift, which any slow series
-could pass for.
+borrows the rhythm, and a busy one keeps its own. A driver's effect is judged beside a trend and a drift about that
+trend, which any slow series could pass for. So only its departures from a straight line can show an effect.
 """
 
 import itertools
@@ -207,10 +207,19 @@ def fit_effects(
             means.append(covariance @ pull)
             squares.append(covariance + np.outer(means[-1], means[-1]))
             log_likelihoods.append((pull @ means[-1] - np.linalg.slogdet(matrix)[1]) / 2)
-    even = np.ones(len(log_likelihoods) - 1)
-    log_bayes_factor, posterior = compare_strengths(np.array(log_likelihoods), even, settings)
-    mean, spreading = np.tensordot(posterior, means, 1), np.eye(len(members))[members] / spread
-    covariance = np.tensordot(posterior, squares, 1) - np.outer(mean, mean)
+    weights, dense = np.ones(len(log_likelihoods) - 1), len(log_likelihoods)
+    # The driver may also act on one process alone: (sizes, processes).
+    lone_sizes = np.array(sizes[1:] * (len(own) > 1 and settings.lone_effect_odds > 0))[:, None]
+    variances = 1 / (1 / lone_sizes**2 + np.diag(information))
+    log_likelihoods += list((variances * pull**2 + np.log(variances / lone_sizes**2)).ravel() / 2)
+    lone_weights = np.full(variances.size, settings.lone_effect_odds * len(weights) / max(variances.size, 1))
+    log_bayes_factor, posterior = compare_strengths(
+        np.array(log_likelihoods), np.append(weights, lone_weights), settings
+    )
+    lone, spreading = posterior[dense:].reshape(variances.shape), np.eye(len(members))[members] / spread
+    mean = np.tensordot(posterior[:dense], means, 1) + (lone * variances).sum(axis=0) * pull
+    lone_squares = np.diag((lone * (variances + (variances * pull) ** 2)).sum(axis=0))
+    covariance = np.tensordot(posterior[:dense], squares, 1) + lone_squares - np.outer(mean, mean)
     return Effects(mean @ spreading, spreading.T @ covariance @ spreading, log_bayes_factor)
 
 
@@ -328,7 +337,11 @@ class RateParts:
 
     def _fit_patterns(self, base: Floats) -> None:
         for pattern in self.switches.calendar.kinds:
+            had = pattern in self.patterns
             self._fit_pattern(pattern, base)
+            if pattern == "booking_day" and pattern in self.patterns and not had:
+                for again in ("month_end", pattern) if "month_end" in self.switches.calendar.kinds else ():
+                    self._fit_pattern(again, base)
 
     def _row_dispersion(self, dispersion: Floats) -> Floats:
         """Return that of each row from its process's, as if a tier were a random share of the events."""
@@ -399,9 +412,17 @@ class RateParts:
             dispersion = dispersion * max(varies * len(due) / max(len(due) - 12, 1), 1.0)
         if pattern in self.patterns:
             expected = expected / self.patterns.pop(pattern).T[cell]
-        size = len(CELLS[pattern])
+        size, counted, weights = len(CELLS[pattern]), np.ones(len(cell)), None
+        if (
+            pattern == "month_end" and "booking_day" in self.patterns
+        ):  # that pattern corrects this one on its own days
+            counted = 1.0 * (calendar.cells("booking_day", history.step, history.dates) == 0)
+        if pattern == "booking_day" and "month_end" in self.patterns:  # so that the two together average 1
+            weights = self.patterns["month_end"][rows][
+                :, calendar.cells("month_end", history.step, history.dates)
+            ]
         seen, due = (
-            np.array([np.bincount(cell, own, size) for own in x.T[rows]], np.float64)
+            np.array([np.bincount(cell, own * counted, size) for own in x.T[rows]], np.float64)
             for x in (self.counts, expected)
         )
         always = self.switches.calendar.always
@@ -409,6 +430,7 @@ class RateParts:
         if found is not None:
             table, steps = np.ones((len(rows), size)), np.bincount(cell, minlength=size)
             mean = np.average(found, axis=1, weights=None if pattern == "season" else steps)
+            mean = mean if weights is None else (found[:, cell] * weights).mean(axis=1)
             table[rows] = found / mean[:, None]
             self.patterns[pattern] = frozen(np.clip(table, 1e-6, 1e5))
 
@@ -430,10 +452,8 @@ class RateParts:
             expected *= self.row_counts.sum(axis=0) / np.maximum(expected.sum(axis=0), 1e-300)
         readings = rate_readings(self.row_counts, expected, self.periods, self._row_dispersion(by_period))
         dispersion, always = self._row_dispersion(dispersion), self.switches.drift.always
-        import os
 
-        apart = self.rows.apart | (self.rows.small if os.environ.get("APART") else False)
-        self.level = fit_rate_level(readings, dispersion, always, apart, self.settings)
+        self.level = fit_rate_level(readings, dispersion, always, self.rows.apart, self.settings)
         self.drifted = 1.0
         if self.level:
             mean, variance = readings.smoothed(self.level)
@@ -452,6 +472,25 @@ class RateParts:
         if self.level or (level.full_outlook[:, RECENT] > 0).any():
             self.level = level
 
+    def _about_trends(
+        self, x: Floats, effects: Floats, without: Floats, dispersion: Floats, has_estimate: bool
+    ) -> tuple[Floats, Floats, Level | None]:
+        """Take the trend out of a driver, and put each process's into the rates that it has `without` the driver.
+
+        Return those, and the drift that is left beside them and the `effects`. A first estimate is made without any.
+        """
+        time = np.linspace(-1, 1, len(x))
+        x, slopes = x - x.mean() - time * (time @ x) / (time @ time), np.zeros(len(effects))
+        for _ in range(8):  # Newton's method, with a prior that keeps a slope finite
+            due = self.scale_to_record(without * np.exp(np.outer(x, effects) + np.outer(time, slopes)))
+            information = time**2 @ due - (time @ due) ** 2 / np.maximum(due.sum(axis=0), 1e-300)
+            slopes += np.clip((time @ (self.counts - due) - slopes) / (information + 1), -1, 1)
+        level, noise = None, dispersion * self.drifting
+        if has_estimate and "rate" in self.switches.drift.kinds:
+            readings = rate_readings(self.counts, due, self.periods, noise)
+            level = fit_rate_level(readings, noise, False, np.zeros(len(noise), dtype=bool), self.settings)
+        return x, without * np.exp(np.outer(time, slopes)), level
+
     def _fit_driver(self, driver: Driver, base: Floats) -> None:
         history, n = self.history, len(self.active)
         assert history.dates is not None
@@ -461,6 +500,9 @@ class RateParts:
         dispersion = self._dispersion(self._scale_locally(base * self.known_multipliers()))
         without = base * self.known_multipliers() / np.exp(np.outer(x, effects))
         weight = self.active / np.maximum(dispersion, 1e-9)
+        spread, level = float(x.std()), self.level
+        if self.settings.driver_trend or self.rows.tiers:
+            x, without, level = self._about_trends(x, effects, without, dispersion, driver.name in self.effects)
         events, seen = self.counts.sum(axis=0), x @ self.counts
 
         def column(i: int, effect: float) -> tuple[float, Floats]:
@@ -476,12 +518,12 @@ class RateParts:
             columns.update({key: column(*key) for key in keys if key not in columns})
             log_likelihoods, due = zip(*map(columns.__getitem__, keys), strict=True)
             exposure = np.ascontiguousarray(np.transpose(due) * weight * self.drifting)
-            of_level = readings._replace(exposure=exposure).followed(self.level)[0] if self.level else 0.0
+            of_level = readings._replace(exposure=exposure).followed(level)[0] if level else 0.0
             return sum(log_likelihoods) + of_level
 
         for _ in range(20):
-            found = fit_effects(log_likelihood, effects, members, float(x.std()), self.settings)
-            reach = np.abs(found.mean - effects).max() * x.std()
+            found = fit_effects(log_likelihood, effects, members, spread, self.settings)
+            reach = np.abs(found.mean - effects).max() * spread
             effects = effects + (found.mean - effects) / max(2 * reach, 1.0)
             if reach < 1e-3:
                 break

@@ -2,6 +2,7 @@
 
 Each fits the amounts again, with their drift, and tops the scenarios up again. One loss tells the couplings and the
 calendar next to nothing, so those stay, and its process's rate falls by its share of the events.
+Others repeat a break of the record, or leave out one part of the model.
 """
 
 from collections.abc import Iterator, Mapping
@@ -16,19 +17,36 @@ from oprisk.estimation._amounts import Severities
 from oprisk.estimation._fit_result import Fit
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.history import LossHistory
-from oprisk.model import PERIOD, Drift, EventLaw, Model, with_tier_rates
+from oprisk.model import (
+    PERIOD,
+    RAMP,
+    REPLAYS,
+    STEP,
+    WAVE,
+    Drift,
+    EventLaw,
+    Level,
+    Model,
+    usual_events,
+    with_tier_rates,
+)
 
 WITHOUT_EXTERNAL = "without the external losses"
+REPLAYED = "if past jumps could recur"
 _LARGEST = ("largest", "second largest", "third largest")
 
 
 class OtherFit(NamedTuple):
-    """A `change` in words, the `process` of a loss that it leaves out, and the model and history that result."""
+    """A `change` in words, the `process` of a loss that it leaves out, and the model and history that result.
+
+    One that is `optional` is shown only if it moves the capital much.
+    """
 
     change: str
     process: str | None
     model: Model
     history: LossHistory
+    optional: bool = False
 
 
 def refits(fit: Fit) -> Iterator[OtherFit]:
@@ -37,6 +55,52 @@ def refits(fit: Fit) -> Iterator[OtherFit]:
         with quiet():
             model = add_scenarios(refit.model, fit.model.scenarios)
         yield refit._replace(model=model)
+    yield from _repeats(fit.model, fit.history)
+
+
+def _repeats(model: Model, history: LossHistory) -> Iterator[OtherFit]:
+    """Yield the model in which each break comes again at once, or is undone if it was for the better."""
+    rates = usual_events(model._by_tier)
+    for one in model.record.breaks if model.record else ():
+        ratios, month = np.array(one.ratios), one.start.astype("datetime64[M]")
+        if one.kind == WAVE:
+            years = min(float((one.end - one.start) / np.timedelta64(365, "D")), 1.0)
+            change, factors = f"if the wave of {month} came again", 1 + (ratios - 1) * years
+        elif one.kind not in (STEP, RAMP):
+            continue
+        elif rates @ ratios > 1:
+            change, factors = f"if the fall of {month} were undone", ratios
+        else:  # a rise from next to nothing adds as much again
+            change, factors = (
+                f"if the rise of {month} came again",
+                np.where(ratios > 0.25, 1 / ratios, 2 - ratios),
+            )
+        yield OtherFit(change, None, with_tier_rates(model, factors), history)
+    if model.drift and any(
+        (level.coming.motion != level.motion).any() for level in model.drift.levels.values()
+    ):
+
+        def replayed(kind: str, level: Level) -> Level:
+            outlook = level.full_outlook.copy()
+            outlook[:, REPLAYS] = 1.0
+            return replace(level, outlook=outlook)
+
+        yield OtherFit(REPLAYED, None, model._with(drift=model.drift.changed(replayed)), history)
+
+
+def without_parts(fit: Fit) -> Iterator[OtherFit]:
+    """Yield the model without each of its parts that could multiply the capital. Nothing else is fitted again."""
+    model, drift, models = fit.model, fit.model.drift, {}
+    for kind in drift.levels if drift else ():
+        assert drift
+        rest = replace(drift, **{kind: None})
+        models[f"without the drift of the {kind}"] = model._with(drift=rest if rest.levels else None)
+    if model.couplings:
+        models["without the couplings"] = model._with(J=0 * model.J)
+    if model.dependence:
+        models["without the losses that come together"] = model._with(dependence=None)
+    for change, other in models.items():
+        yield OtherFit(change, None, other, fit.history, optional=True)
 
 
 def _of_data(fit: Fit) -> Iterator[OtherFit]:

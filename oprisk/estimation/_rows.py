@@ -81,16 +81,22 @@ class Rows:
 
     @classmethod
     def of(
-        cls, history: LossHistory, terms: Sequence[Terms], single: Bools, informed: Collection[str]
+        cls,
+        history: LossHistory,
+        terms: Sequence[Terms],
+        single: Bools,
+        informed: Collection[str],
+        drifts: bool,
     ) -> Self:
-        """Find the cuts by time. The `informed` processes have external losses, and so are never immaterial."""
+        """Find the cuts by time, if the rate `drifts`. The `informed` processes have external losses."""
         settings, events = terms[0].settings, [i for i, own in enumerate(terms) if own.events]
         hindered = {i: why for i, own in enumerate(terms) if (why := _hindrance(own, single[i]))}
         whole = cls(history, terms, Delays.of(history, settings) if events else None, hindered)
         whole = replace(whole, silent=whole._silences())
-        amounts = {i: whole.amounts(i) for i in events if i not in whole.ended}
+        amounts = {i: whole.amounts(i) for i in events if i not in whole.silent}
         immaterial = {i for i in immaterial_processes(amounts, settings) if history.names[i] not in informed}
         tested = [i for i in amounts if settings.tiers and i not in immaterial and terms[i].cut is not False]
+        tested *= drifts
         by_time = cuts_by_time(history, settled_events(history, whole.record), tested, settings)
         cuts = {i: ChosenCut(cut, cut, (TIME,)) for i, cut in by_time.items() if i not in hindered}
         cuts |= {i: whole._stated_cut(i, i in by_time) for i, own in enumerate(terms) if own.stated_cut}
@@ -170,7 +176,7 @@ class Rows:
     @property
     def apart(self) -> Bools:
         """Mark the rows that tell nothing of the others: those of immaterial processes, and of ended ones."""
-        return np.isin(self.owners, [*self.immaterial, *self.ended])
+        return np.isin(self.owners, [*self.immaterial, *self.silent])
 
     @cached_property
     def record(self) -> Record:

@@ -90,7 +90,7 @@ class FitSettings(Shown):
         "The fitted law gives the largest amount on record at least this chance in a history as long.")
     lower_slope_share: float = _setting(0.5, 0, 1,
         "Below the smallest amount on record, the log quantiles fall by this share of the slope above it.")
-    outlying_tail_distance: float = _setting(0.5, 0.05, 10,
+    outlying_tail_distance: float = _setting(2.0, 0.05, 10,
         "A tail that ends over this many standard deviations from the average counts for less in it.")
     fewest_in_tail: int = _setting(16, 4, 256,
         "The highest start of a tail has this many amounts above it, and each lower one twice as many.")
@@ -100,7 +100,7 @@ class FitSettings(Shown):
         "The lowest start of a tail has at most this many of the bank's own amounts above it.")
     second_start_share: float = _setting(0.7, 0.1, 0.9,
         "Every other start has at most this share of those amounts above it.")
-    full_weight_rank: int = _setting(12, 1, 100,
+    full_weight_rank: int = _setting(20, 1, 100,
         "The gaps between this many of the largest amounts count for less, so no one loss decides the tail.")
     full_weight_share: float = _setting(0.125, 0.01, 1,
         "In a small sample, only the gaps within this top share of the amounts count for less.")
@@ -226,6 +226,10 @@ class FitSettings(Shown):
         "Counts of at most one event a step are given at least this variance over their mean.")
     driver_prior_scale: float = _setting(1.6, 0.1, 4,
         "The prior standard deviation of a standardised driver's effect on the log rate is at most this.")
+    driver_trend: bool = _setting(True, 0, 1,
+        "A driver's effect is judged beside a trend of each process, and the drift that is left about that.")
+    lone_effect_odds: float = _setting(1.0, 0, 100,
+        "These are the prior odds that a driver acts on one process alone, against on all of them.")
     driver_passes: int = _setting(3, 1, 10,
         "The drivers' effects and the drift are fitted in turn this many times.")
     dependence_bayes_factor: float = _setting(20.0, 1, 1e12,
@@ -290,10 +294,14 @@ class FitSettings(Shown):
     # Tiers
     tiers: bool = _setting(True, 0, 1,
         "A process is cut into small and large losses where the data show that they behave differently.")
-    cut_level: float = _setting(0.01, 1e-12, 0.5,
+    cut_level: float = _setting(0.001, 1e-12, 0.5,
         "This is the most that the chance may be of a cut where no size depends on time.")
     above_cut_level: float = _setting(0.05, 1e-12, 0.9,
         "A cut rises until the link of the larger amounts with time, or with a coupling, has a p-value above this.")
+    gentle_drift: float = _setting(1.6, 1, 100,
+        "Amounts that move by under this factor in any year, and its cube in all, drift together and need no cut.")
+    lagging_link: float = _setting(3.0, 0, 100,
+        "They are cut even so if the largest lag behind that drift by this many standard errors.")
     fewest_large: int = _setting(24, 6, 10_000,
         "Such a cut leaves at least this many losses above it, or half as many where processes are cut together.")
     fewest_triggers: int = _setting(10, 4, 10_000,
@@ -314,6 +322,8 @@ class FitSettings(Shown):
         "A break must gain this much log-likelihood, and the log of the number of series besides.")
     break_gain: float = _setting(8.0, 0, 1000,
         "It must also gain this much on the best random walk without it.")
+    least_break: float = _setting(1.5, 1, 100,
+        "A break must clearly move the rate by more than this factor. A smaller one is left to the drift.")
     months_after_change: int = _setting(5, 1, 120,
         "A later break, or a wave of under half as many months, is left to the drift.")
     least_break_chance: float = _setting(0.1, 0, 0.99,
@@ -338,6 +348,8 @@ class FitSettings(Shown):
         "The bookings of this many days before the export tell the delays.")
     delay_distance: float = _setting(1.0, 0.01, 5,
         "This is the prior standard deviation of a process's log delay; a tenth is that of its power of the amount.")
+    delay_reach: float = _setting(3.0, 1, 1000,
+        "The delay goes on growing up to this many times the largest loss on record, since it hides the largest.")
     least_booked_share: float = _setting(0.25, 0.01, 1,
         "Of the history's losses of any one size, at least this share is taken to be on record.")
     delay_doubt: float = _setting(0.5, 0, 2,

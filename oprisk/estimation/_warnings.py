@@ -10,11 +10,25 @@ from oprisk._checks import Floats
 from oprisk._text import amount, first_few
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._estimates import AT_BOUND, NOT_IDENTIFIED, Parameter
+from oprisk.estimation._events import EventsForm
 from oprisk.estimation._fit_result import Fit, ProcessEstimate
 from oprisk.estimation._network import Network
 from oprisk.estimation._rates import Effects
 from oprisk.history import LossHistory
-from oprisk.model import AmountLaw, Model, law_flag
+from oprisk.model import (
+    ENDED,
+    HOLE,
+    NO_LOSSES,
+    RAGGED_START,
+    RAMP,
+    STEP,
+    UNCOLLECTED,
+    WAVE,
+    AmountLaw,
+    Model,
+    break_words,
+    law_flag,
+)
 from oprisk.noise import Averaged, Constant
 
 _CLOSE = 2.0  # of a score, within which two laws fit alike
@@ -26,6 +40,14 @@ _FEWEST = 100  # amounts, to judge their lower end
 _CROWDED = 0.7  # the density of the smallest log amounts over the middle half's. A whole law has about 0.2
 _ABOVE = 1.5  # times a declared threshold, for an edge to be another one
 _WIDE = 5.0  # the largest amount over the smallest. Narrower amounts have edges of their own
+_START = "If losses were not all collected before, begin the history where it is complete: --start {}"
+_BREAKS = {
+    RAGGED_START: ("ragged_start", "a ragged start", _START),
+    RAMP: ("ramp_in_record", "a ramp", _START),
+    HOLE: ("hole_in_record", "a hole", "If losses are missing from the file there, add them"),
+    STEP: ("break_in_record", "a break", "If such a change could come again, state it as a stress"),
+    WAVE: ("break_in_record", "a wave", "If such a wave could come again, state it as a stress"),
+}
 
 
 def warning_of(code: str, items: Sequence[str], message: str) -> Iterator[OpriskWarning]:
@@ -159,6 +181,50 @@ def of_network(network: Network, names: Sequence[str]) -> Iterator[OpriskWarning
             if bool(network.t_star[i, j]) == kept
         ]
         yield from warning_of("coupling_confounded" if kept else "coupling_dropped", items, message)
+
+
+def of_record(model: Model) -> Iterator[OpriskWarning]:
+    """Name each break that the counts showed, with its remedy."""
+    n = len(model._of_data.names)
+    for one in model.record.breaks if model.record else ():
+        logs = np.abs(np.log(one.ratios))
+        if (
+            one.kind in (ENDED, UNCOLLECTED) or min(one.ratios) == NO_LOSSES
+        ):  # the capital or the study speaks of it
+            continue
+        code, name, remedy = _BREAKS[one.kind]
+        if one.kind == STEP and logs[n:].max(initial=0.0) > 2 * logs[model._owners[n:]].max(initial=0.0):
+            remedy = "If the collection threshold changed then, say so in the study (collected)"
+        remedy = remedy.format(one.end.astype("datetime64[D]") + 1)
+        yield OpriskWarning(
+            code, f"The record has {name}: {break_words(model, one)}. The fit allows for it. {remedy}."
+        )
+
+
+def of_sizes(events: EventsForm) -> Iterator[OpriskWarning]:
+    """Warn of heaped dates, and of what depends on size and has no tier to hold it."""
+    names, rows = events.history.names, events.rows
+    if events.heaped.any():
+        share = events.heaped[events.history.events.step].mean()
+        yield OpriskWarning(
+            "heaped_dates",
+            f"{share:.0%} of the losses are dated at the turn of a month or a quarter, in {events.heaped.mean():.1%} "
+            "of the steps. Those look like dates of booking, so the search for couplings leaves them out and can "
+            "miss some. If the file has the dates of occurrence, name that column (--date).",
+        )
+    yield from warning_of(
+        "sizes_changed",
+        [f'"{names[i]}" (it {rows.hindered[i]})' for i in rows.uncut],
+        "The share of small losses changed over time, and no cut can keep that from the large ones, in {}. Leave "
+        "out the small losses (--threshold) or the early years (--start), or leave its law and rate to the data.",
+    )
+    yield from warning_of(
+        "followers_differ",
+        [f'"{names[i]}" after "{names[j]}"' for i, j in events.unheld],
+        "The losses that follow a source's differ in size by more than the model holds, in {}. So the share of "
+        "contagion in the capital is too low if they are larger, and too high if smaller. If the file tells "
+        "such losses apart, make them a process of their own (--process).",
+    )
 
 
 def of_amounts(fit: Fit) -> Iterator[OpriskWarning]:

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from oprisk import _special
 from oprisk._checks import Floats, Ints
-from oprisk._text import duration
+from oprisk._text import duration, roughly
 from oprisk.model._events import AmountLaw, EventLaw, hazard_per_event, phi
 from oprisk.model._fields import Coupling, ModelFields
+from oprisk.model._tiers import Tiers
 from oprisk.noise import Exponential, Law
 
 _NEVER = 31.0  # the depth of a theta that no noise passes in practice, and beyond which `_depth` is blind
@@ -140,11 +141,17 @@ def wiring(model: ModelFields, J: Floats) -> tuple[Floats, Ints]:
 
 
 class Link(NamedTuple):
-    """A coupling, with its target's expected losses in a step when all is quiet, and after one of its source."""
+    """A coupling, with its target's expected losses in a step when all is quiet, and after one of its source.
+
+    Only losses of the source from the amount `trigger` up may count. Where followers differ in size, `by_size` has the
+    target's cut, and the multipliers below it and above.
+    """
 
     coupling: Coupling
     quiet: float
     after: float
+    trigger: float = 0.0
+    by_size: tuple[float, float, float] | None = None
 
     @property
     def multiplier(self) -> float:
@@ -158,12 +165,20 @@ class Link(NamedTuple):
         return abs(self.after - self.quiet) * self.coupling.t_star
 
     def effect(self, step: str | None) -> str:
-        return f"by {factor(self.multiplier)} for {duration(self.coupling.t_star, step)}"
+        effect = f"by {factor(self.multiplier)} for {duration(self.coupling.t_star, step)}"
+        if self.by_size:
+            cut, small, large = self.by_size
+            effect += f": by {factor(small)} below {roughly(cut)}, and by {factor(large)} above"
+        return effect
+
+    @property
+    def cause(self) -> str:
+        return f"loss of over {roughly(self.trigger)}" if self.trigger else "loss"
 
     def sentence(self, step: str | None) -> str:
         source, target, *_ = self.coupling
         rate = "its own rate" if source == target else f'the rate of "{target}"'
-        return f'A loss in "{source}" multiplies {rate} {self.effect(step)}'
+        return f'A {self.cause} in "{source}" multiplies {rate} {self.effect(step)}'
 
 
 def factor(value: float) -> str:
@@ -175,10 +190,15 @@ def factor(value: float) -> str:
 
 def links(model: ModelFields) -> list[Link]:
     """Return what each coupling does, the strongest first."""
-    by_name = dict(zip(model.names, zip(responses(model), model.theta, strict=True), strict=True))
-    unsorted = []
-    for coupling in model.couplings:
-        response, theta = by_name[coupling.target]
-        quiet, after = response.rate(drive(theta, [coupling.J], [[0], [1]])).tolist()
-        unsorted.append(Link(coupling, quiet, after))
+    by_process, tiers, unsorted = responses(model), model.tiers or Tiers(), []
+    for coupling, (i, j) in zip(model.couplings, np.argwhere(model.t_star).tolist(), strict=True):
+        large_source, *weights = tiers.coupling(i, j)
+        pushes = [[0], [1], *([weight] for weight in weights)]
+        quiet, after, small, large = by_process[i].rate(drive(model.theta[i], [coupling.J], pushes)).tolist()
+        source, target = tiers.cut_of(j), tiers.cut_of(i)
+        trigger = source.amount if source and large_source else 0.0
+        by_size = (
+            (target.amount, small / quiet, large / quiet) if target and quiet and weights != [1, 1] else None
+        )
+        unsorted.append(Link(coupling, quiet, after, trigger, by_size))
     return sorted(unsorted, key=lambda link: -link.strength)

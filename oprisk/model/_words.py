@@ -9,11 +9,12 @@ import numpy as np
 from oprisk import _text
 from oprisk._checks import Floats
 from oprisk._table import Blocks, Table
-from oprisk._text import amount, first_few
+from oprisk._text import amount, first_few, roughly
 from oprisk.model._calendar import CELLS, day_words
-from oprisk.model._drift import FLUTTER, JUMP, KEEP, MOVE, PERIODS_A_YEAR, Level, long_run_variance
+from oprisk.model._drift import FLUTTER, JUMP, KEEP, MOVE, PERIODS_A_YEAR, RECENT, Level, long_run_variance
 from oprisk.model._events import NO_EVENTS, EventLaw
 from oprisk.model._fields import Coupling, ModelFields
+from oprisk.model._record import AGES, ENDED, HOLE, NO_LOSSES, SPELLS, UNCOLLECTED, Break
 from oprisk.model._response import EventResponse, factor, links, responses
 from oprisk.model._scenarios import Scenario, once_in
 
@@ -24,6 +25,7 @@ TITLES = {
     "hour": "Time of day",
     "weekday": "Weekdays",
     "month_end": "Month ends",
+    "booking_day": "Quarter ends",
     "holiday": "Holidays",
     "season": "Seasons",
 }
@@ -159,18 +161,28 @@ def _typical(weights: Floats, variances: Floats) -> str:
     return f"{math.expm1(math.sqrt(weights @ variances[:-1] + variances[-1])):.0%}"
 
 
+def row_words(model: ModelFields, row: int, quote: Quote = '"{}"'.format) -> str:
+    """Name a process, or one of its tiers."""
+    name = quote(model.names[owner := int(model._owners[row])])
+    if not (model.tiers and model.tiers.cut_of(owner)):
+        return name
+    return f"the {'large' if row == owner else 'small'} losses of {name}"
+
+
 def _level_today(model: ModelFields, kind: str, level: Level, weights: Floats, quote: Quote) -> Iterator[str]:
-    today = float(weights @ np.exp(level.log_today))
+    long_run = level.full_outlook[:-1, RECENT]
+    today = float(weights @ np.exp(level.log_today) / (weights @ np.exp(long_run)))
     if kind == "rate":
         yield f"events are now {today:.2f} times as frequent as in the long run"
     else:
         above = " above the threshold" if model.threshold.any() else ""
         yield f"amounts are now {today:.2f} times as large{above} as in the long run"
     mean, variance = level.of_processes(level.belief)
-    away = np.abs(level.log_today - math.log(today)) * level.drifts
+    mean, logs = mean - long_run, level.log_today - long_run
+    away = np.abs(logs - math.log(today)) * level.drifts
     low, high = (np.exp(mean + z * np.sqrt(variance)) for z in (-1.645, 1.645))
     named = [
-        f"{quote(model.names[i])} {math.exp(level.log_today[i]):.2f} (90% within {low[i]:.2f} to {high[i]:.2f})"
+        f"{row_words(model, i, quote)} {math.exp(logs[i]):.2f} (90% within {low[i]:.2f} to {high[i]:.2f})"
         for i in np.argsort(-away, kind="stable")
         if away[i] > _APART
     ]
@@ -199,14 +211,15 @@ def _drift(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
     if not model.drift:
         return
     for kind, level in model.drift.levels.items():
-        weights = usual_events(model) * level.drifts + 1e-300
+        weights = usual_events(model._by_tier) * level.drifts + 1e-300
         weights /= weights.sum()
         sentences = []
         if level.wanders:
-            sentences = [
-                *_level_today(model, kind, level, weights, quote),
-                _level_motion(level.motion, weights),
-            ]
+            sentences += _level_today(model, kind, level, weights, quote)
+        if (coming := level.coming.motion)[:, JUMP].any():
+            sentences.append(_level_motion(coming, weights))
+        if (coming[:, JUMP] < level.motion[:, JUMP]).any():
+            sentences.append("A jump that the record shows only once is followed, and not repeated")
         if (flutter := level.motion[:, FLUTTER]).any():
             swing = f"months differ by about {_typical(weights, flutter**2)} beyond chance"
             sentences.append(f"Single {swing}" if sentences else f"no lasting drift, but single {swing}")
@@ -260,8 +273,52 @@ def _dependence(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
             )
 
 
+def _tiers(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
+    if model.tiers:
+        cuts = [
+            f"{quote(model.names[i])} at {roughly(at)} ({100 * share:.2g}% of its losses are larger)"
+            for i, at, share in model.tiers.cuts
+        ]
+        yield (
+            "Tiers",
+            f"small and large losses have their own rates and levels, with a cut in {first_few(cuts, 8)}",
+        )
+
+
+def break_words(model: ModelFields, one: Break, quote: Quote = '"{}"'.format) -> str:
+    """Say when a break was, and what it did to the rows that it changed most."""
+    start, end = (str(moment.astype("datetime64[D]")) for moment in (one.start, one.end))
+    logs = np.log(one.ratios) * (1 if one.kind in SPELLS else -1)
+    rows = [
+        row for row in np.argsort(-np.abs(logs), kind="stable") if abs(logs[row]) > np.abs(logs).max() / 8
+    ]
+    rows = [row for row in rows if abs(logs[row]) > _APART] or rows
+    if one.kind == ENDED or (one.kind == HOLE and max(logs[rows]) < math.log(2 * NO_LOSSES)):
+        return f"no loss of {first_few([quote(model.names[row]) for row in rows if row < len(model.names)])} since {start}"
+    if one.kind == UNCOLLECTED:
+        days = [f"from {start}"] * (start > "0001-01-01") + [f"before {end}"] * (end < "9999")
+        return f"{first_few([row_words(model, row, quote) for row in rows])} were not collected {' and '.join(days)}"
+    when = f"on {start}" if start == end else f"from {start} to {end}"
+    each = first_few([f"{row_words(model, row, quote)} by {factor(math.exp(logs[row]))}" for row in rows])
+    return f"{when}, the rate was multiplied for {each}"
+
+
+def _record(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
+    if model.record and model.record.breaks:
+        each = "; ".join(break_words(model, one, quote) for one in model.record.breaks)
+        yield "Breaks", f"{each}. The coming year has today's rates, and no such break"
+    if model.record and (booked := model.record.booked) is not None:
+        halfway = [np.interp(0.5, shares, AGES) for shares in booked]
+        rows = [f"{row_words(model, row, quote)} {halfway[row]:,.0f}" for row in np.argsort(halfway)[::-1]]
+        yield "Delays", f"the days until half of the losses are booked are, for {first_few(rows)}"
+
+
 def part_sentences(model: ModelFields, quote: Quote = '"{}"'.format) -> list[tuple[str, str]]:
     """Return a title and a text for each thing that the further parts do."""
     if not model._parts:
         return []
-    return [entry for words in (_calendar, _drift, _drivers, _dependence) for entry in words(model, quote)]
+    return [
+        entry
+        for words in (_tiers, _record, _calendar, _drift, _drivers, _dependence)
+        for entry in words(model, quote)
+    ]

@@ -7,10 +7,29 @@ import numpy as np
 from oprisk import _checks
 from oprisk._checks import Bools, Floats
 from oprisk._text import duration
-from oprisk._tracking import Periods, expected_events, hindsight, known_multipliers, unobserved
+from oprisk._tracking import (
+    Periods,
+    by_tier,
+    expected_events,
+    hindsight,
+    known_multipliers,
+    revived,
+    unobserved,
+)
 from oprisk.estimation import Fit
 from oprisk.history import LossHistory
-from oprisk.model import CELLS, KINDS, PERIOD, PERIODS_A_YEAR, TITLES, Model, ahead, overall, usual_events
+from oprisk.model import (
+    CELLS,
+    KINDS,
+    PERIOD,
+    PERIODS_A_YEAR,
+    RECENT,
+    TITLES,
+    Model,
+    ahead,
+    overall,
+    usual_events,
+)
 from oprisk.plots import _axes, _rows
 from oprisk.plots._axes import BLUE, GREY, LITERAL, ORANGE, PALE, Target
 
@@ -24,6 +43,8 @@ _TICKS = {
     "the first day": "First",
     "the last working day": "Last working",
     "the last day": "Last",
+    "a quarter's first day": "Quarter start",
+    "a quarter's last day": "Quarter end",
     "holidays": "Holiday",
 }
 
@@ -77,6 +98,10 @@ def drift(fit: Fit, ax: Target = None, *, of: str = "rate", process: str | None 
     selected = np.array([law is not None for law in model.events])
     if process is not None:
         selected &= np.arange(len(selected)) == _checks.process_index("process", process, fit.model.names)
+    selected, (past, history) = selected[model._owners], by_tier(revived(model), history)
+    model = model._by_tier
+    if of == "amounts":  # the amounts of a small tier have no level
+        selected[len(selected) - len(model._cuts) :] = False
     ax, month = _axes.prepared(ax, 3.2), PERIOD[history.step]
     _, owner, amount = history.events
     drawn = selected[owner]
@@ -87,9 +112,9 @@ def drift(fit: Fit, ax: Target = None, *, of: str = "rate", process: str | None 
     span = month * next((n for n in (1, 3, 6) if history.steps <= _POINTS * month * n), 12)
     periods = Periods.cut(history.steps, span)
     if of == "rate":
-        seen, fitted, long_run, weights = _rates(model, history, periods, span, selected)
+        seen, fitted, long_run, weights = _rates(past, model, history, periods, span, selected)
     else:
-        seen, fitted, long_run, weights = _sizes(model, history, periods, selected, drawn)
+        seen, fitted, long_run, weights = _sizes(past, history, periods, selected, drawn)
     middles = (np.bincount(periods.of, np.arange(history.steps)) / np.bincount(periods.of)).astype(np.int64)
     later = month * np.arange(PERIODS_A_YEAR) + month // 2
     x: Any = middles
@@ -117,16 +142,25 @@ def drift(fit: Fit, ax: Target = None, *, of: str = "rate", process: str | None 
     return ax
 
 
-def _rates(model: Model, history: LossHistory, periods: Periods, span: int, selected: Bools) -> _Course:
-    """The events of the `selected` processes in `span` steps."""
+def _long_run(model: Model, kind: str) -> Floats:
+    level = model.drift.levels.get(kind) if model.drift else None
+    return np.exp(level.full_outlook[:-1, RECENT]) if level else np.ones(len(model.names))
+
+
+def _rates(
+    past: Model, model: Model, history: LossHistory, periods: Periods, span: int, selected: Bools
+) -> _Course:
+    """The events of the `selected` rows in `span` steps. In the `past` model no process has ended."""
     step, owner, _ = history.events
-    usual, (drifted, _) = expected_events(model, history) * selected, hindsight(model, history)
+    usual, (drifted, _) = expected_events(past, history) * selected, hindsight(past, history)
     seen = np.bincount(periods.of[step[selected[owner]]], minlength=len(periods.lengths))
     fitted = periods.sums(usual * drifted).sum(axis=1)
     average = usual.mean(axis=0)
     coming = span * average / known_multipliers(model, history).mean(axis=0)
     coming *= np.exp(ahead(model, history.steps_per_year)).mean(axis=0)
-    return _Course(seen / periods.lengths, fitted / periods.lengths, span * average.sum(), coming)
+    coming *= [bool(law and law.frequency) for law in model.events]
+    long_run = coming @ _long_run(model, "rate") if model._version > 2 else span * average.sum()
+    return _Course(seen / periods.lengths, fitted / periods.lengths, long_run, coming)
 
 
 def _sizes(model: Model, history: LossHistory, periods: Periods, selected: Bools, drawn: Bools) -> _Course:
@@ -143,7 +177,10 @@ def _sizes(model: Model, history: LossHistory, periods: Periods, selected: Bools
         return np.exp(np.bincount(period, values, size) / np.where(counts, counts, np.nan))
 
     average = (expected_events(model, history) * selected).mean(axis=0)
-    return _Course(by_period(logs - centres[owner]), by_period(levels), 1.0, average / average.sum())
+    weights = average / max(average.sum(), 1e-300)
+    return _Course(
+        by_period(logs - centres[owner]), by_period(levels), weights @ _long_run(model, "amounts"), weights
+    )
 
 
 def _quantiles_ahead(model: Model, kind: str, weights: Floats) -> Floats:
@@ -151,11 +188,11 @@ def _quantiles_ahead(model: Model, kind: str, weights: Floats) -> Floats:
     if not model.drift or kind not in model.drift.levels:
         return np.full((3, PERIODS_A_YEAR), weights.sum())
     level = model.drift.levels[kind]
-    mean, variance, covariance = np.moveaxis(unobserved(kind, level, np.ones(PERIODS_A_YEAR)), -1, 0)
+    mean, variance, covariance = np.moveaxis(unobserved(kind, level.coming, np.ones(PERIODS_A_YEAR)), -1, 0)
     z = np.random.default_rng(0).standard_normal((_DRAWS, 1, len(weights) + 1))
     common = covariance / np.sqrt(variance[:, -1:])
     walks = mean + common * z[..., -1:] + np.sqrt(np.maximum(variance - common**2, 0.0)) * z
-    logs = (walks[..., :-1] + walks[..., -1:] + level.shift(False)) * level.drifts
+    logs = (walks[..., :-1] + level.shares * walks[..., -1:] + level.shift(False)) * level.drifts
     return np.quantile(np.exp(logs) @ weights, [0.05, 0.5, 0.95], axis=0)
 
 
@@ -170,7 +207,7 @@ def calendar(model: Fit | Model, ax: Target = None, *, pattern: str | None = Non
         Whose calendar to draw.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default on a new figure.
-    pattern : {"hour", "weekday", "month_end", "holiday", "season"}, optional
+    pattern : {"hour", "weekday", "month_end", "booking_day", "holiday", "season"}, optional
         By default the first that the model has.
 
     Returns

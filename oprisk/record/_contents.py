@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from oprisk import _text
-from oprisk._checks import Bools, Immutable
+from oprisk._checks import Immutable
 from oprisk._files import finite_or_null
 from oprisk._table import Blocks, Shown, plain_text
 from oprisk.errors import OpriskWarning
@@ -26,6 +26,7 @@ from oprisk.risk import (
     Uncertainty,
     WhatIf,
 )
+from oprisk.simulation import Past
 
 if TYPE_CHECKING:
     from oprisk.basel._charges import Charges
@@ -50,7 +51,7 @@ class Contents(Immutable, Shown):
     """The fields of `oprisk.Run`, which describes them. They stand here, below the report that shows them."""
 
     model: Model
-    start: Bools
+    start: Past
     capital: Capital
     precision: float | None = None
     history: LossHistory | None = None

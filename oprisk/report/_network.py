@@ -13,6 +13,8 @@ from oprisk.report._phrases import between, chance, joined, quoted, step
 
 _MOST_COUPLINGS = 100
 _NAMES = {
+    "tiers": "differences between small and large losses",
+    "record": "what happened to the record",
     "calendar": "a calendar",
     "drivers": "drivers",
     "drift": "drift",
@@ -70,7 +72,7 @@ def _in_words(link: Link, run: Contents) -> str:
     source, target, J, window = link.coupling
     if any(run.model.events):
         rate = "its own rate" if source == target else f"the rate of {quoted(target)}"
-        return f"a loss in {quoted(source)} multiplies {rate} {link.effect(run.model.step)}"
+        return f"a {link.cause} in {quoted(source)} multiplies {rate} {link.effect(run.model.step)}"
     where = "another there" if source == target else f"one in {quoted(target)}"
     if chance(link.quiet) == chance(link.after):
         return (

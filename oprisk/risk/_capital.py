@@ -1,19 +1,22 @@
 """`oprisk.capital`: VaR and expected shortfall, by process, by group and in total."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from oprisk import _checks, _limits
 from oprisk._checks import frozen
+from oprisk._text import first_few, roughly
+from oprisk._tracking import ended_processes, revived
 from oprisk._vocabulary import BASES
-from oprisk.errors import InputError, issue
+from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.insurance import NO_COVER, Policies
 from oprisk.model import Model
 from oprisk.risk import _warnings
 from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._capital_result import Breakdown, Capital
+from oprisk.risk._experiment import Case, Experiment
 from oprisk.risk._figures import Figures
 from oprisk.risk._precision import RunLength, gather
 from oprisk.risk._sampler import Sampler
@@ -26,6 +29,7 @@ from oprisk.simulation import MAX_STEPS, Progress, checked_times
 ProcessGroups = Mapping[str, Iterable[str]]
 
 _CURVE = 20_000  # totals kept for the plot of the tail
+_REVIVED = 2**15  # trajectories at most, for the capital with the processes that have ended
 _OTHER_BASIS = 2  # times the precision, for the figure from the level that the capital does not start from
 _log = logging.getLogger(__name__)
 
@@ -204,6 +208,7 @@ def capital(
     warnings = (
         *_warnings.against_history(setting, main.total.value_at_risk, ranked, main.processes),
         *(() if isinstance(model, Model) else _warnings.of_evidence(setting, model.history, main.processes)),
+        *_of_ended(setting, given),
         *_warnings.of_model(setting, main.total, ranked),
         *_warnings.of_sample(count, max(all_levels), ranked if choice.proposal else None),
         *length.missed([table.total for table in (main, main.net) if table], count),
@@ -229,6 +234,27 @@ def capital(
         _precision=length.precision,
         _cover=setting.cover,
         _sampler=replace(sampler, setting=setting).detached(),
+    )
+
+
+def _of_ended(setting: Setting, given: int | None) -> Iterator[OpriskWarning]:
+    """Name the processes that have ended, and simulate the capital if they came back."""
+    if not (ended := [f'"{setting.model.names[i]}"' for i in ended_processes(setting.model)]):
+        return
+    model = revived(setting.given)
+    if model.scenarios:
+        from oprisk.estimation import add_scenarios  # not at the top: a saved model seldom needs that stage
+
+        with quiet():
+            model = add_scenarios(model, model.scenarios)
+    setting = replace(setting, model=setting.placed(model))
+    experiment = Experiment.of_many_cases(setting, None, min(given or _REVIVED, _REVIVED), [setting.model])
+    figure = experiment.losses(Case(setting.model, setting.past, setting.cover)).capital
+    yield OpriskWarning(
+        "process_ended",
+        f"The capital has no losses of {first_few(ended)}, which the fit takes to have ended. If they came back at "
+        f"their former rate, it would be about {roughly(figure)}. To count them, give ended = false for that "
+        "process in the study.",
     )
 
 

@@ -125,9 +125,9 @@ def _fate(name: str, before: Container[str], after: Container[str]) -> str:
 
 def _parts(base: Model, changed: Model, steps: int) -> Iterator[str]:
     before, after = base.to_dict(), changed.to_dict()
-    for name in ("calendar", "drift", "dependence"):
+    for name in ("calendar", "drift", "dependence", "tiers"):
         if before.get(name) != after.get(name):
-            yield f"the {name} is {_fate(name, before, after)}"
+            yield f"the {name.replace('tiers', 'cut into tiers')} is {_fate(name, before, after)}"
     old, new = ({scenario.name: scenario for scenario in model.scenarios} for model in (base, changed))
     for name in old | new:
         if old.get(name) != new.get(name):

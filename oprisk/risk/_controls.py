@@ -1,5 +1,6 @@
 """`oprisk.rank_controls`: where better controls save most capital, and what contagion costs."""
 
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -38,6 +39,10 @@ from oprisk.simulation import Progress, row_sums
 
 _FEWER = 0.1
 _FAR = 0.25  # the share of events prevented, beyond which the tail may differ much from the base case's
+_COMMON_CAUSE = (
+    "A coupling says that one process's losses predict another's. If a hidden common cause lies behind both, a "
+    "control on the first saves none of the second's, so check the cause before you act on this ranking."
+)
 Stronger = Callable[[Sequence[int]], Model]  # the model in which these processes have a stronger control
 _ALONE = 12  # a trajectory on its own costs about as much as this many in a block
 
@@ -128,7 +133,7 @@ class Savings:
         """
         model, count, done = self.model, len(self.totals), 0
         monotone = model.J.min() >= 0 and all(min(values) >= 0 for _, values in model.J_choices)
-        monotone &= not any(scenario.sets_off for scenario in model.scenarios)
+        monotone &= model._by_tier.J.min() >= 0 and not any(scenario.sets_off for scenario in model.scenarios)
         sample, wanted = np.zeros(count), 2 * tail_of(count, self.level).needed
         while monotone and wanted * _ALONE < count:
             again = self._worst_first[done:wanted]
@@ -268,12 +273,17 @@ class Controls(Result):
         how = f"with {_text.percent(self.fewer)} fewer events" if self.fewer else "for a unit of theta"
         return f"VaR {_text.percent(self.level)} saved {how}"
 
+    @property
+    def _caveat(self) -> str:
+        return _COMMON_CAUSE if self.contagion.value_at_risk or self.contagion.expected_shortfall else ""
+
     def _summary(self) -> Blocks:
         return (
             f"Controls, by {self._measure}, from {in_words(self.trajectories, self._designs)}, seed {self.seed}",
             self._ranked(),
             f"Contagion makes {self.contagion_share:.1%} of VaR: {_text.amount(self.contagion.value_at_risk)} "
             f"({span(self.contagion.value_at_risk_interval)}).",
+            textwrap.fill(self._caveat, 100),
         )
 
 

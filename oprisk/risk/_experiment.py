@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from oprisk import _checks, _files
-from oprisk._checks import Bools, Floats, Ints
+from oprisk._checks import Floats, Ints
 from oprisk._vocabulary import MAX_WINDOW
 from oprisk.errors import OpriskWarning
 from oprisk.insurance import Cover
@@ -32,7 +32,16 @@ from oprisk.risk._sampling import TRAJECTORIES, ModelAndFailures, SampleDesign, 
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._tally import Tally, needed
 from oprisk.risk._weighted import Ranked, WeightedSample, size_of, worst_of
-from oprisk.simulation import Failures, Progress, check_work, require_memory, row_sums
+from oprisk.simulation import (
+    LARGE_LOSS,
+    SMALL_LOSS,
+    Failures,
+    Past,
+    Progress,
+    check_work,
+    require_memory,
+    row_sums,
+)
 
 # For each process and then the total: its base figures, its changed ones, and their difference.
 Compared: TypeAlias = list[tuple[Figures, Figures, Difference]]
@@ -40,24 +49,35 @@ Compared: TypeAlias = list[tuple[Figures, Figures, Difference]]
 _WEIGHTED, _PLAIN = 2**16, 2**18  # trajectories at most. Differences on common numbers need fewer than a VaR
 
 
-def stored_start(past: Bools, names: Sequence[str]) -> dict[str, list[int]]:
-    """How many steps ago each process had its losses."""
-    return {name: (1 + np.flatnonzero(lost[::-1])).tolist() for name, lost in zip(names, past.T, strict=True)}
+def stored_start(past: Past, names: Sequence[str]) -> dict[str, Any]:
+    """Say how many steps ago each process had its losses; and its large ones, where only those act."""
+
+    def entry(marks: Past) -> Any:
+        lost, large = ((1 + np.flatnonzero(own[::-1])).tolist() for own in (marks, marks >= LARGE_LOSS))
+        return {"any": lost, "large": large} if large else lost
+
+    return dict(zip(names, map(entry, past.T), strict=True))
 
 
-def loaded_start(document: Mapping[str, Sequence[int]], names: Sequence[str]) -> Bools:
-    ago = [[_checks.whole("start", t, 1, MAX_WINDOW) for t in document[name]] for name in names]
-    past = np.zeros((max(max(steps, default=0) for steps in ago), len(ago)), dtype=bool)
-    for i, steps in enumerate(ago):
-        past[[-t for t in steps], i] = True
-    return past
+def loaded_start(document: Mapping[str, Any], names: Sequence[str]) -> Past:
+    marks = {}
+    for i, name in enumerate(names):
+        entry = (
+            document[name] if isinstance(document[name], Mapping) else {"any": document[name], "large": ()}
+        )
+        for key, mark in (("any", SMALL_LOSS), ("large", LARGE_LOSS)):
+            marks |= {(-_checks.whole("start", t, 1, MAX_WINDOW), i): mark for t in entry[key]}
+    past = np.zeros((-min((t for t, _ in marks), default=0), len(names)))
+    for place, mark in marks.items():
+        past[place] = mark
+    return past if (past == LARGE_LOSS).any() else past > 0
 
 
 class Case(NamedTuple):
     """`model` is as it is simulated, so on its basis."""
 
     model: Model
-    past: Bools
+    past: Past
     cover: Cover
 
     def of(self, names: Sequence[str]) -> Self:

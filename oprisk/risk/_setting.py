@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import numpy as np
 
 from oprisk import _checks
-from oprisk._checks import Bools, Ints
+from oprisk._checks import Ints
 from oprisk._vocabulary import BASES, LONG_RUN, TODAY
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
@@ -23,6 +23,7 @@ from oprisk.simulation import (
     MAX_TRAJECTORIES,
     Failures,
     Output,
+    Past,
     Plan,
     Progress,
     Proposal,
@@ -54,7 +55,7 @@ class Setting:
 
     model: Model
     history: LossHistory | None
-    past: Bools  # who had a loss in the steps before the first, oldest first
+    past: Past  # who had a loss in the steps before the first, oldest first
     steps: int
     level: float
     seed: int
@@ -80,7 +81,7 @@ class Setting:
     def placed(self, other: Model) -> Model:
         """Another model, on the same date and basis. One with the same drift takes the same levels, or else
         they would follow the losses back, and undo the difference."""
-        ours, theirs = (m.drift and m.drift.stored(m.names) for m in (self.given, other))
+        ours, theirs = (m.drift and m.drift.stored(m._row_names) for m in (self.given, other))
         if ours and ours == theirs:
             return going_on(other._with(drift=None), self.start)._with(drift=self.model.drift)
         return on_basis(going_on(other, self.start), self.basis)

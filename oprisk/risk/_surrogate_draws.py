@@ -1,6 +1,7 @@
 """How far VaR moves over the models that the data allow, and what it rests on. The surrogate makes both quick."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, fields
@@ -27,16 +28,22 @@ _RAREST = 1e-6  # of the sums that count towards a mean, as in a simulation of t
 # The surrogate gives a refit's VaR to about 1% if its own is within this ratio of the simulated VaR, its common factor
 # has less than this variance, and the amounts do not drift. Elsewhere it has been off by half.
 _CLOSE, _CALM = 1.05, 0.1
+_MUCH = 1.25  # the factor on VaR from which a part of the model is named
+_STEADY = (
+    0.01  # the variance of the common factor, below which no part can hide such a factor from the surrogate
+)
 _FEWEST = (
     8192  # trajectories of a refit that is simulated. It takes a quarter of the capital's if that is more
 )
 
 
 class Sensitivity(NamedTuple):
-    """The total's VaR had the amounts been fitted otherwise: one row of `Uncertainty.rests_on`.
+    """The total's VaR had the fit been otherwise: one row of `Uncertainty.rests_on`.
 
     The amounts and their drift are fitted again, and any scenarios are topped up again. The figure is that of a whole
     new study to within a few percent. VaR can rise without a large loss, where the rest then look less bounded.
+
+    Further rows repeat a break of the record, or leave out a part of the model that moves VaR by over a quarter.
 
     Attributes
     ----------
@@ -128,7 +135,11 @@ def _sensitivities(
 
     Where the surrogate cannot be trusted, the refit is simulated beside the fitted model on common random numbers.
     """
-    from oprisk.estimation import refits  # not at the top: a saved model needs none of that stage
+    from oprisk.estimation import (  # not at the top: a saved model needs none of that stage
+        REPLAYED,
+        refits,
+        without_parts,
+    )
 
     setting, (low, high) = surrogate.setting, fitted.value_at_risk_interval
     trusted = low / _CLOSE <= rough <= high * _CLOSE and surrogate.mixing < _CALM
@@ -140,15 +151,22 @@ def _sensitivities(
         )
         return experiment, experiment.base_totals.figures(setting.level).value_at_risk
 
-    for change, process, refit, history in refits(fit):
+    def matters(var: float, ratio: float) -> bool:
+        return not rough / ratio < var < rough * ratio
+
+    for change, process, refit, history, optional in itertools.chain(refits(fit), without_parts(fit)):
         today = going_on(refit, history if setting.start is fit.history else setting.start)
         model = on_basis(today, choose_basis(today, setting.basis))
-        if trusted and not any(one.drift and one.drift.amounts for one in (model, setting.model)):
-            yield Sensitivity(change, process, surrogate.sums_of(model)[0].quantile(1 - setting.level))
-        else:
+        var = surrogate.sums_of(model)[0].quantile(1 - setting.level)
+        if optional and trusted and surrogate.mixing < _STEADY and not matters(var, math.sqrt(_MUCH)):
+            continue
+        amounts_drift = any(one.drift and one.drift.amounts for one in (model, setting.model))
+        if optional or not trusted or amounts_drift or change == REPLAYED:
             experiment, base = simulated()
             var = experiment.totals(model).figures(setting.level).value_at_risk
-            yield Sensitivity(change, process, var * rough / base if base and rough else var)
+            var = var * rough / base if base and rough else var
+        if not optional or matters(var, _MUCH):
+            yield Sensitivity(change, process, var)
 
 
 def by_surrogate(

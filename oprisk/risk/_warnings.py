@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from oprisk._checks import Floats
-from oprisk._text import amount, counted, duration, percent
+from oprisk._text import amount, counted, duration, percent, roughly
 from oprisk.diagnostics import as_warnings, model_warnings, recent_drop, worst_findings
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
@@ -20,10 +20,11 @@ ENOUGH = 100  # trajectories beyond VaR; with a tail index of 2 they give it to 
 _FLIPS = 3  # trajectories in the tail that a change should give a loss more or less
 _REACH = 0.25  # of a change in frequency, the least that should reach the losses at VaR
 _BUSY = 0.8  # the share of steps with a loss, from which a failure changes few
-FAR = 100  # times the worst on record
+FAR, _FAR_FOR_CAPITAL = 100, 20  # times the worst on record: for a benchmark, and for the capital itself
 # Histories in VaR's return period. At 99.9% that is about the three years that Basel II allowed.
 _MOST_HISTORIES = 350
 _LEADS, _THIN = 0.5, 100  # a share of the shortfall, and losses that are few to carry it
+_LARGEST = 20  # losses, whose spread shows how heavy a tail is
 _DOMINANT = 0.2  # of the shortfall, from one trajectory
 
 
@@ -198,6 +199,24 @@ def of_evidence(
         )
 
 
+def _largest_losses(setting: Setting, history: LossHistory, processes: Mapping[str, Figures]) -> str:
+    """Say how far the leading process's largest losses reach by themselves, by Hill's and Weissman's estimators."""
+    (name, _), (_, process, amounts) = _leader(processes), history.events
+    own = (
+        np.sort(amounts[process == history.names.index(name)])[::-1] if name in history.names else amounts[:0]
+    )
+    if (k := min(len(own) // 4, _LARGEST)) < _LARGEST // 4:
+        return ""
+    shape = float(np.log(own[:k] / own[k]).mean())
+    reach = own[k] * math.exp(
+        min(shape * math.log(k * setting.steps / history.steps / (1 - setting.level)), 300)
+    )
+    return (
+        f" Its {k + 1} largest losses run from {roughly(own[k])} to {roughly(own[0])}, and a power law through them "
+        f"puts a single loss that rare at {roughly(reach)}."
+    )
+
+
 def against_history(
     setting: Setting, var: float, totals: Ranked, processes: Mapping[str, Figures]
 ) -> Iterator[OpriskWarning]:
@@ -216,10 +235,10 @@ def against_history(
             "raise any cap, and see `oprisk diagnose`."
         )
         yield OpriskWarning("below_history", f"{claim} is below {record}. {advice}")
-    elif var > FAR * worst and _leader(processes)[0] not in _foreseen(setting.model):
+    elif var > _FAR_FOR_CAPITAL * worst and _leader(processes)[0] not in _foreseen(setting.model):
         yield OpriskWarning(
             "extrapolation",
             f"{claim} is {amount(var / worst)} times {record}, so it rests on the shape of a fitted tail far "
-            f"beyond the data.{_led_by(processes)} Set the most that one step can cost (--cap), or bound the tail "
-            "(--expert).",
+            f"beyond the data.{_led_by(processes)}{_largest_losses(setting, setting.history, processes)} Set "
+            "the most that one step can cost (--cap), or bound the tail (--expert).",
         )

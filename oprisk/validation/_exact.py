@@ -369,14 +369,16 @@ def held(model: Model, steps: int) -> tuple[Model, tuple[OpriskWarning, ...]]:
         return model, left_out
     steps = min(steps, _YEARS * (model._year or 365))
     rates, scales = (np.exp(mean + variance / 2) for mean, variance in levels_ahead(model, steps))
-    rates = rates * np.exp(ahead(model, steps))
-    frequency, amounts = np.ones((2, len(model.names)))
-    for i, response in enumerate(responses(model)):
+    rates, rows = rates * np.exp(ahead(model, steps)), model._by_tier
+    frequency, amounts = np.ones((2, len(rows.names)))
+    for i, response in enumerate(responses(rows)):
         if isinstance(response, EventResponse):
             scale = np.average(scales[:, i], weights=rates[:, i])
             floor = response.threshold * response.lam  # does not drift
             frequency[i] = max(rates[:, i].mean(), 1e-30)
             amounts[i] = (floor + scale) / (floor + 1)
+    if model.tiers:
+        model, frequency, amounts = with_tier_rates(model, frequency), *np.ones((2, len(model.names)))
     bare = model.replace(**dict.fromkeys(PARTS))
     message = (
         f"These moments leave out a part of the model ({', '.join(model._parts)}): each multiplier is held at its "
