@@ -502,7 +502,9 @@ class RateParts:
         weight = self.active / np.maximum(dispersion, 1e-9)
         spread, level = float(x.std()), self.level
         if self.settings.driver_trend or self.rows.tiers:
-            x, without, level = self._about_trends(x, effects, without, dispersion, driver.name in self.effects)
+            x, without, level = self._about_trends(
+                x, effects, without, dispersion, driver.name in self.effects
+            )
         events, seen = self.counts.sum(axis=0), x @ self.counts
 
         def column(i: int, effect: float) -> tuple[float, Floats]:

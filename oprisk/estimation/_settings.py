@@ -90,17 +90,19 @@ class FitSettings(Shown):
         "The fitted law gives the largest amount on record at least this chance in a history as long.")
     lower_slope_share: float = _setting(0.5, 0, 1,
         "Below the smallest amount on record, the log quantiles fall by this share of the slope above it.")
-    outlying_tail_distance: float = _setting(2.0, 0.05, 10,
+    outlying_tail_distance: float = _setting(0.5, 0.05, 10,
         "A tail that ends over this many standard deviations from the average counts for less in it.")
     fewest_in_tail: int = _setting(16, 4, 256,
         "The highest start of a tail has this many amounts above it, and each lower one twice as many.")
     tail_grids: int = _setting(4, 1, 8,
         "The tails are averaged over this many grids of starts, which are shifted evenly about that one.")
+    start_power: float = _setting(0.7, 0.1, 1,
+        "The posterior weight of a start is raised to this power, so that a few losses cannot swing the tail.")
     most_in_tail: int = _setting(4096, 64, 65_536,
         "The lowest start of a tail has at most this many of the bank's own amounts above it.")
     second_start_share: float = _setting(0.7, 0.1, 0.9,
         "Every other start has at most this share of those amounts above it.")
-    full_weight_rank: int = _setting(20, 1, 100,
+    full_weight_rank: int = _setting(12, 1, 100,
         "The gaps between this many of the largest amounts count for less, so no one loss decides the tail.")
     full_weight_share: float = _setting(0.125, 0.01, 1,
         "In a small sample, only the gaps within this top share of the amounts count for less.")

@@ -484,7 +484,11 @@ class Tails:
             beyond = DEPTHS - depth[start, None]
             tail = y[start, None] + family.quantile(np.maximum(beyond, 0.0), shape, size)
             parts.append((np.full(len(start), k), start, weight[kept], np.where(beyond > 0, tail, body)))
-        return cls(sample, sample.starts, *map(np.concatenate, zip(*parts, strict=True)))
+        kinds, start, log_weight, curves = map(np.concatenate, zip(*parts, strict=True))
+        if (power := sample.settings.start_power) != 1:
+            by_start = np.bincount(start, np.exp(log_weight - log_weight.max())) + 1e-300
+            log_weight = log_weight + (power - 1) * np.log(by_start[start])
+        return cls(sample, sample.starts, kinds, start, log_weight, curves)
 
     def under(self, family: int) -> Self:
         return replace(self, log_weight=np.where(self.family == family, self.log_weight, -np.inf))

@@ -52,7 +52,7 @@ _VERSION_2 = {
     "delay_reach": 3.0, "least_booked_share": 0.25, "delay_doubt": 0.5,
     "longest_slow_window": 0, "slow_window_statistic": 6.63, "further_search_share": 0.3,
     "tail_grids": 1, "heap_ratio": 0.0, "booking_days": False, "recurring_jump_gain": 0.0, "long_run_years": 0.0,
-    "driver_trend": False, "lone_effect_odds": 0.0,
+    "start_power": 1.0, "driver_trend": False, "lone_effect_odds": 0.0,
 }  # fmt: skip
 
 EARLIER_VERSIONS = {2: _VERSION_2}

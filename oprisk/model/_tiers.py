@@ -266,16 +266,18 @@ def by_tier(model: _ModelT) -> _ModelT:
     )
 
 
-def with_tier_rates(model: _ModelT, factors: Floats) -> _ModelT:
-    """Return the model with the rate of each row multiplied by its factor."""
+def with_tier_rates(model: _ModelT, factors: Floats, scales: Floats | None = None) -> _ModelT:
+    """Return the model with each row's rate multiplied by its factor, and each large tier's excess by its scale."""
     n, events, cuts = len(model.names), list(model.events), []
     whole = factors[:n].copy()
     for row, cut in enumerate(model.tiers.cuts if model.tiers else (), n):
         i, share = cut.process, cut.share
         whole[i] = share * factors[i] + (1 - share) * factors[row]
-        if (law := events[i]) and factors[i] != factors[row] and share < 1:
+        scale = 1.0 if scales is None else scales[i]
+        if (law := events[i]) and (factors[i] != factors[row] or scale != 1) and share < 1:
             cut = cut._replace(share=max(float(share * factors[i] / whole[i]), 1e-12))
-            events[i] = joined_amounts(law, *split_amounts(law, float(model.threshold[i]), share), cut.share)
+            small, large = split_amounts(law, float(model.threshold[i]), share)
+            events[i] = joined_amounts(law, small, large[0] + scale * (large - large[0]), cut.share)
         cuts.append(cut)
     for i in np.flatnonzero(whole != 1):
         if law := events[i]:

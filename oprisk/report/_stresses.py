@@ -74,7 +74,7 @@ def controls(run: Contents) -> Section:
     if (ranked := run.controls) is None:
         return Section(key, title, not_run("--controls"))
     table, how = _ranking(run, ranked)
-    blocks: list[Block] = [table]
+    blocks: list[Block] = [table, *filter(None, [ranked._caveat])]
     if len(ranked.ranking) > 1 and ranked.ranking[0].per_unit.value_at_risk > 0:
         caption = "Whiskers are 95% Monte Carlo intervals."
         blocks.insert(0, Plot("Where stronger controls save most", partial(plots.controls, ranked), caption))

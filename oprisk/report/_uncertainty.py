@@ -54,6 +54,10 @@ def _sensitivity(run: Contents, spread: Uncertainty) -> str:
         sensitivity
         for sensitivity in spread.rests_on
         if sensitivity.change in ("without the largest loss", WITHOUT_EXTERNAL)
+        or (
+            sensitivity.change.startswith("without")
+            and 2 * sensitivity.value_at_risk < spread.fitted.value_at_risk
+        )
     ]
     figures = [f"{rounded(case.value_at_risk)} {case.change}" for case in cases]
     return f"{gross(run)} would be {joined(figures)}." if figures else ""
@@ -69,7 +73,7 @@ def _rests_on(spread: Uncertainty) -> Iterator[Table]:
         [capitalised(words), figure, f"{figure / var:,.2f}" if var else "\u2013"] for words, figure in cases
     ]
     if spread.rests_on:
-        note = "Each row fits the amounts and their drift again. Its figure is good to a few percent."
+        note = "Each row fits the amounts again, repeats a break, or leaves out a part. It is good to a few percent."
         yield Table(
             ["Fit", f"VaR {percent(spread.level)}", "Ratio"], rows, title="VaR under other fits", note=note
         )

@@ -183,7 +183,7 @@ def with_amounts(model: Model, factors: Floats) -> Model:
     """The same losses in the same steps, each times the factor, and then under the same cap."""
     if np.all(factors == 1):
         return model
-    events = list(model.events)
+    events, tiers = list(model.events), model.tiers
     for i, (law, multiplier) in enumerate(zip(model.events, factors.tolist(), strict=True)):
         if law and law != NO_EVENTS and multiplier != 1:
             events[i] = replace(law, severity=law.severity.scaled(multiplier))
@@ -195,6 +195,10 @@ def with_amounts(model: Model, factors: Floats) -> Model:
         noise=[law.scaled(x) if x != 1 else law for law, x in zip(model.noise, unit.tolist(), strict=True)],
         events=events,
         scenarios=_scenarios(model, "amounts", factors),
+        tiers=tiers
+        and replace(
+            tiers, cuts=tuple(cut._replace(amount=cut.amount * factors[cut.process]) for cut in tiers.cuts)
+        ),
         threshold=np.minimum(factors * model.threshold, np.nextafter(model.cap, 0)),
     )
 

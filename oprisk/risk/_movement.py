@@ -12,7 +12,23 @@ from oprisk._checks import Floats
 from oprisk._text import duration, first_few, percent, roughly
 from oprisk.errors import OpriskWarning
 from oprisk.insurance import Policy
-from oprisk.model import NO_EVENTS, Drift, EventResponse, Link, Model, Scenario, factor, links, responses
+from oprisk.model import (
+    NO_EVENTS,
+    AmountLaw,
+    Cut,
+    Drift,
+    EventLaw,
+    EventResponse,
+    Link,
+    Model,
+    Scenario,
+    Tiers,
+    factor,
+    joined_amounts,
+    links,
+    responses,
+    split_amounts,
+)
 from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._bridge import Bridge, BridgePart, minus, part_of, walk, with_error
 from oprisk.risk._experiment import Case
@@ -143,6 +159,7 @@ def between(old: Case, new: Case) -> list[Case]:
         for scenario in (*new.model.scenarios, *old.model.scenarios)
     }
     old, new = (_having(case.of(names), idle) for case in (old, new))
+    old, new = _cut_like(old, new.model), _cut_like(new, old.model)
     rates = _with_rates(old.model, new.model)
     # From here on only the couplings and the scenarios are left of the old.
     amounts = _coupled_as(old.model, new.model)
@@ -154,6 +171,28 @@ def _having(case: Case, idle: Mapping[str, Scenario]) -> Case:
     """A scenario that it lacks is there, adds nothing, and has no `implied` rate."""
     scenarios = {**idle, **{scenario.name: scenario for scenario in case.model.scenarios}}
     return case._replace(model=case.model._with(scenarios=tuple(scenarios.values())))
+
+
+def _cut_like(case: Case, other: Model) -> Case:
+    """A process that only the `other` model cuts gets a small tier with no events, so that both have the same rows."""
+    if not other.tiers:
+        return case
+    tiers = case.model.tiers or Tiers()
+    cuts = {cut.process: Cut(cut.process, 0.0, 1.0) for cut in other.tiers.cuts}
+    cuts |= {cut.process: cut for cut in tiers.cuts}
+    return case._replace(model=case.model.replace(tiers=replace(tiers, cuts=tuple(sorted(cuts.values())))))
+
+
+def _with_old_amounts(old: Model, new: Model, i: int) -> EventLaw:
+    """Return the new law of a process with its old amounts. With tiers, their rates are new and their amounts old."""
+    was, now = old.events[i], new.events[i]
+    assert was
+    assert now
+    cut, floor = new.tiers.cut_of(i) if new.tiers else None, float(old.threshold[i])
+    share = float(AmountLaw(was, floor).sf(cut.amount)) if cut else 1.0
+    if cut and 1e-9 < share < 1 and cut.share < 1 and cut != (old.tiers and old.tiers.cut_of(i)):
+        return joined_amounts(now, *split_amounts(was, floor, share), cut.share)
+    return replace(now, severity=was.severity, excess=was.excess)
 
 
 def _drift(of_rate: Drift | None, of_amounts: Drift | None) -> Drift | None:
@@ -174,7 +213,7 @@ def _with_rates(old: Model, new: Model) -> Model:
             continue
         fields["threshold"][i], fields["cap"][i] = old.threshold[i], old.cap[i]
         if was and now:
-            fields["events"][i] = replace(now, severity=was.severity, excess=was.excess)
+            fields["events"][i] = _with_old_amounts(old, new, i)
         elif old.noise[i] != new.noise[i]:
             before, after = (float(responses(model)[i].chance(model.theta[i])) for model in (old, new))
             fields["theta"][i] = responses(old)[i].times(old.theta[i], after / max(before, 1e-300))
@@ -194,19 +233,33 @@ def _coupled_as(old: Model, model: Model) -> Model:
         elif moved and 0 < link.multiplier < math.inf:
             J[i, j] = by_process[i].times(model.theta[i], link.multiplier) - model.theta[i]
     choices = {pair: values for pair, values in old.J_choices if J[pair] == old.J[pair]}
+    tiers = model.tiers and old.tiers and replace(model.tiers, couplings=old.tiers.couplings)
+    if (
+        model.tiers and old.tiers and tiers
+    ):  # where it has no cut now, a coupling acts after any loss, as often
+        for (i, j), coupling in old.tiers.couplings.items():
+            was, now = old.tiers.cut_of(j), model.tiers.cut_of(j)
+            if coupling.large_source and was and now and now.share == 1:
+                J[i, j] *= was.share
     return model.replace(
-        J=J, t_star=old.t_star, J_choices=choices, dependence=old.dependence, scenarios=old.scenarios
+        tiers=tiers,
+        J=J,
+        t_star=old.t_star,
+        J_choices=choices,
+        dependence=old.dependence,
+        scenarios=old.scenarios,
     )
 
 
 def _level(model: Model, kind: str) -> Floats:
     level = getattr(model.drift, kind, None)
-    return np.exp(level.log_today) if level else np.ones(len(model.names))
+    return np.exp(level.log_today) if level else np.ones(len(model._row_names))
 
 
 def _yearly_events(model: Model, name: str) -> float:
-    i = model.names.index(name)
-    return float(responses(model)[i].rate(model.theta[i]) * _level(model, "rate")[i]) * (model._year or 1)
+    i, shares = model.names.index(name), (model.tiers or Tiers()).shares(len(model.names))
+    level = np.bincount(model._owners, shares * _level(model, "rate"))[i]
+    return float(responses(model)[i].rate(model.theta[i]) * level) * (model._year or 1)
 
 
 def _rare_amount(model: Model, name: str) -> float:

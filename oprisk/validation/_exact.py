@@ -19,7 +19,7 @@ from oprisk._table import Blocks, Shown, Table
 from oprisk._tracking import levels_ahead
 from oprisk.diagnostics import scenarios_left_out
 from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.model import PARTS, EventResponse, Model, ahead, drive, responses
+from oprisk.model import PARTS, EventResponse, Model, ahead, drive, responses, with_tier_rates
 from oprisk.noise import Averaged
 from oprisk.risk import with_amounts, with_frequency
 from oprisk.simulation import Progress, Simulation, Start, going_on, starting_state
@@ -370,15 +370,20 @@ def held(model: Model, steps: int) -> tuple[Model, tuple[OpriskWarning, ...]]:
     steps = min(steps, _YEARS * (model._year or 365))
     rates, scales = (np.exp(mean + variance / 2) for mean, variance in levels_ahead(model, steps))
     rates, rows = rates * np.exp(ahead(model, steps)), model._by_tier
-    frequency, amounts = np.ones((2, len(rows.names)))
+    frequency, amounts, sizes = np.ones((3, len(rows.names)))
     for i, response in enumerate(responses(rows)):
         if isinstance(response, EventResponse):
             scale = np.average(scales[:, i], weights=rates[:, i])
             floor = response.threshold * response.lam  # does not drift
             frequency[i] = max(rates[:, i].mean(), 1e-30)
-            amounts[i] = (floor + scale) / (floor + 1)
+            amounts[i], sizes[i] = (floor + scale) / (floor + 1), scale
     if model.tiers:
-        model, frequency, amounts = with_tier_rates(model, frequency), *np.ones((2, len(model.names)))
+        if any(model.t_star[pair] for pair in model.tiers.couplings):
+            raise InputError(
+                f"A coupling of this model depends on the size of the losses. Cut it, {_INSTEAD}."
+            )
+        n, model = len(model.names), with_tier_rates(model, frequency, sizes)
+        frequency, amounts = np.ones(n), np.where(np.isin(range(n), model._owners[n:]), 1.0, amounts[:n])
     bare = model.replace(**dict.fromkeys(PARTS))
     message = (
         f"These moments leave out a part of the model ({', '.join(model._parts)}): each multiplier is held at its "

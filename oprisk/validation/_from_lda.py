@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from oprisk._tracking import by_tier, known_multipliers
 from oprisk.estimation import Fit
 from oprisk.insurance import NO_COVER
 from oprisk.model import Model, responses
@@ -22,7 +23,7 @@ from oprisk.risk import (
 from oprisk.validation._compare import Comparison
 
 _WORDS = {
-    "tails": "the laws of the amounts and of the counts differ, and the LDA fits each process alone",
+    "tails": "the laws of the amounts and of the counts differ, and the LDA fits each process alone, on all its past",
     "contagion": "a loss makes others likelier for a while, so that they bunch",
     "losing together": "some processes lose in the same step",
     "time": "rates and amounts follow the calendar, any drivers, and levels that drift",
@@ -36,6 +37,10 @@ def _uncoupled(model: Model, fit: Fit) -> Model:
     history = fit.history._in_order_of(fit.model)
     noise_form = [law is None for law in model.events]
     recorded = np.where(noise_form, (history.losses > 0).mean(axis=0), history._counts.mean(axis=0))
+    if model.record:  # the rate since the breaks, with the losses that are not on record
+        rows, by_row = by_tier(fit.model, history)
+        rates = by_row._counts.sum(axis=0) / known_multipliers(rows, by_row).sum(axis=0)
+        recorded = np.where(noise_form, recorded, np.bincount(rows._owners, rates))
     quiet = [
         float(response.rate(theta)) for response, theta in zip(responses(model), model.theta, strict=True)
     ]

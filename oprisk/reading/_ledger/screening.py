@@ -8,7 +8,7 @@ from collections import Counter
 
 import numpy as np
 
-from oprisk._checks import Bools, Ints
+from oprisk._checks import Bools, Floats, Ints
 from oprisk.reading import _sizes
 from oprisk.reading._currencies import currency_of_column, named_in, warn_of_format
 from oprisk.reading._labels import Processes, combined, folded, merged, natural, tidy
@@ -22,6 +22,7 @@ from oprisk.reading._sources.header import check_netting, is_date
 from oprisk.reading._sources.non_entries import NonEntries
 from oprisk.reading._table import RawTable, numbered
 
+_BY_CHANCE, _NOTICED = 0.05, 0.005
 _FILTER_BITS = 18
 _BLOCK = 2**15  # rows; their working arrays stay in the cache
 UNCLASSIFIED = "Unclassified"
@@ -47,11 +48,38 @@ def find_duplicates(ledger: Ledger, reversals: Bools) -> None:
             table, kept & ledger.grouped, [*keys, ledger.events.numbers.view(np.uint64)], telling
         )
         _mark(ledger, copies, twice, "of their event in its dates and amounts", "added up")
-    _mark(ledger, copies, _repeats(table, kept & ~ledger.grouped, keys, others), "in every column", "kept")
+    twice = _repeats(table, kept & ~ledger.grouped, keys, others)
+    copies[twice] = True
+    if twice.size and (ids or _are_telling(ledger, twice, kept)):
+        _mark(ledger, copies, twice, "in every column", "kept")
     if ledger.options.drop_duplicates:
         ledger.leave_out("duplicate", copies)
     if ids:
         ids.warn(copies)
+
+
+def _are_telling(ledger: Ledger, repeats: Ints, kept: Bools) -> bool:
+    """Return whether repeats that chance would hardly give make up a noticeable share of the rows or of the money.
+
+    Round sums recur, and so meet on one day by chance. So do a few of any amounts in a very large file.
+    """
+    first = kept.copy()
+    first[repeats] = False
+    amounts = np.abs(np.nan_to_num(ledger.money.values)).sum(axis=0)
+
+    def alike(values: Floats | Ints) -> Ints:
+        rising = np.sort(values[first])
+        return np.searchsorted(rising, values[repeats], "right") - np.searchsorted(rising, values[repeats])
+
+    # Of all the losses of such an amount, about this many would meet another on their day.
+    recurrences = alike(amounts)
+    meetings = (
+        recurrences * (recurrences - 1) * alike(ledger.moments.view(np.int64)) / np.count_nonzero(first)
+    )
+    telling = repeats[meetings < _BY_CHANCE]
+    return bool(
+        len(telling) >= _NOTICED * kept.sum() or amounts[telling].sum() >= _NOTICED * amounts[kept].sum()
+    )
 
 
 def _mark(ledger: Ledger, copies: Bools, rows: Ints, how: str, fate: str) -> None:
