@@ -30,13 +30,13 @@ def capital_of(model):
 
 
 def number(value):
-    return f"{value:,}" if isinstance(value, int) else f"{value:g}"
+    return f"{value:,d}" if isinstance(value, int) else f"{value:g}"
 
 
 def move(name, factor, base):
     """Return the change of the capital as text, with the value tried if the range does not allow the factor."""
     default, (low, high) = SETTINGS[name].default, SETTINGS[name].metadata["range"]
-    wanted = type(default)(default * factor)
+    wanted = factor > 1 if isinstance(default, bool) else type(default)(default * factor)
     value = min(max(wanted, low), high)
     model = model_of(**{name: value})
     change = "none" if model == model_of() else f"{capital_of(model).value_at_risk / base - 1:+.1%}"

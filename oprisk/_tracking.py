@@ -31,8 +31,8 @@ from oprisk.model import (
     UNCOLLECTED,
     EventResponse,
     Level,
+    LossRecord,
     Model,
-    Record,
     day_words,
     drives,
     ends_of,
@@ -171,7 +171,7 @@ def by_tier(model: Model, history: LossHistory) -> tuple[Model, LossHistory]:
     return model._by_tier, collected(history._by_tier(model.tiers), model.record)
 
 
-def collected(history: LossHistory, record: Record | None) -> LossHistory:
+def collected(history: LossHistory, record: LossRecord | None) -> LossHistory:
     """Leave out the small losses of the times in which they were not all collected."""
     if not record or not record.rows_with(UNCOLLECTED) or history.dates is None:
         return history
@@ -179,7 +179,7 @@ def collected(history: LossHistory, record: Record | None) -> LossHistory:
     return history._keeping(logs[history.events[:2]] == 0)._with(losses=history.losses)
 
 
-def on_record(history: LossHistory, record: Record | None) -> Floats:
+def on_record(history: LossHistory, record: LossRecord | None) -> Floats:
     """Return the share of the events of each step and row that was collected, and has been booked so far."""
     shares = np.ones(history.losses.shape)
     if record and record.booked is not None and history._ages is not None:
@@ -191,7 +191,7 @@ def on_record(history: LossHistory, record: Record | None) -> Floats:
     return shares
 
 
-def settled_events(history: LossHistory, record: Record | None) -> Bools:
+def settled_events(history: LossHistory, record: LossRecord | None) -> Bools:
     """Mark the events of the steps whose losses are on record by now. In later ones the largest are still missing."""
     if not record or record.booked is None or history._ages is None:
         return np.ones(len(history.events.step), dtype=bool)

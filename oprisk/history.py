@@ -182,11 +182,11 @@ class LossHistory(Immutable, Shown):
     threshold: Floats
     _holidays: Moments  # the days that were given as such, or that business days skip
     on_record: Floats | None
-    _ages: Ints | None = None  # with recording dates, the days from each step to the export
-    _delays: Floats | None = None  # and the days from each event to its recording, or NaN where unknown
     labels: Mapping[str, tuple[str, ...]]
     source: Source | None
     warnings: tuple[OpriskWarning, ...]
+    _ages: Ints | None = None  # with recording dates, the days from each step to the export
+    _delays: Floats | None = None  # and the days from each event to its recording, or NaN where unknown
 
     def __init__(
         self,
@@ -307,7 +307,7 @@ class LossHistory(Immutable, Shown):
         process = np.array(order)[process]
         rising = np.lexsort((process, step))
         events = Events(step[rising], process[rising], amount[rising])
-        parts = {"events": events, "_delays": self._delays_of(rising), "labels": {}}
+        parts: dict[str, Any] = {"events": events, "_delays": self._delays_of(rising), "labels": {}}
         return self._with(losses=losses, names=model.names, threshold=threshold, **parts)
 
     def window(self, start: int, stop: int) -> "LossHistory":

@@ -73,7 +73,7 @@ def test_bad_parameters_are_refused_by_name(change, message):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda d: d.update(version=3), "Upgrade oprisk"),
+        (lambda d: d.update(version=4), "Upgrade oprisk"),
         (lambda d: d.update(drift=1), "unknown key 'drift'"),
         (lambda d: d["processes"][0].update(events={}), "unknown key 'events'"),
         (lambda d: d["couplings"][0].update(lag=2), "unknown key 'lag'"),
@@ -152,13 +152,21 @@ STORED_PARTS = {
     ],
     "drift": {"period": 30, "rate": {"shared": STILL, "processes": {"a": WALK}}},
     "dependence": [{name: {"occurrence": 0.5, "size": 0.25} for name in "ab"}],
+    "tiers": {"cuts": {"a": {"amount": 1.0, "share": 0.5}}, "couplings": []},
+    "record": {
+        "breaks": [{"kind": "wave", "start": "2024-01-01", "end": "2024-02-01", "ratios": {"a": 3.0}}],
+        "booked": None,
+    },
 }
 
 
 @pytest.mark.parametrize("part", PARTS)
 def test_each_part_is_stored_described_and_simulated_and_named_where_it_is_left_out(part):
     events = oprisk.EventLaw(noise.Lognormal(0, 1))
-    document = oprisk.Model(**GOOD, step="day", events=events).to_dict() | {"calendar": NO_PATTERN}
+    document = oprisk.Model(**GOOD, step="day", events=events).to_dict() | {
+        "calendar": NO_PATTERN,
+        "version": 3,
+    }
     bare, model = (oprisk.Model.from_dict(document | more) for more in ({}, {part: STORED_PARTS[part]}))
     assert (bare._parts, model._parts) == ((), (part,))
     assert model.to_dict()[part] == STORED_PARTS[part]

@@ -81,6 +81,36 @@ def recorded_late(frame, seed, mean_days=120):
     return frame[frame.recorded <= LAST]
 
 
+def booked_by_size(frame, medians):
+    """Return what an export on the last day holds, where a loss ten times as large takes twice as long to book."""
+    spread = np.random.default_rng(5).gamma(3, 1 / 2.67, len(frame))
+    delay = frame.process.map(medians) * (frame.amount / 8000) ** 0.3 * spread
+    frame = frame.assign(recorded=frame.date + pd.to_timedelta(delay.astype(int), "D"))
+    return frame[frame.recorded <= LAST]
+
+
+def petty_wave(frame, process, since, until):
+    """Add 200 petty claims a year to a process, between two numbers of years ago."""
+    return pd.concat(
+        [frame, ledger(9, (since > AGO) & (until <= AGO), 0.1, {process: 200}, 0.5)], ignore_index=True
+    )
+
+
+def raised_threshold(frame, threshold, years_ago):
+    return frame[(frame.amount >= threshold) | (frame.date < DAYS[years_ago > AGO][0])]
+
+
+def followed(frame, source, target, each, size=1.0, above=0.0, days=3):
+    """Give each loss of the source that is `above` an amount so many followers of this `size`, within some days."""
+    rng, causes = np.random.default_rng(6), frame.date[(frame.process == source) & (frame.amount > above)]
+    causes = causes.repeat(rng.poisson(each, len(causes)))
+    dates = causes + pd.to_timedelta(rng.integers(1, days + 1, len(causes)), "D")
+    caused = pd.DataFrame(
+        {"date": dates, "process": target, "amount": size * rng.lognormal(9, 1.2, len(dates))}
+    )
+    return pd.concat([frame, caused[caused.date <= LAST]], ignore_index=True)
+
+
 def together(losses, top=0.9):
     """From (steps, N), for each pair: the share of steps in which both lose, and both beyond their `top` quantile."""
     large = losses > [np.quantile(own[own > 0], top) for own in losses.T]

@@ -9,7 +9,7 @@ fitted to the excess, as in peaks over threshold. The others describe the whole 
 above the threshold. On that bound they imitate a Pareto tail.
 
 Where a process's sizes depend on time, its tail and its level are fitted to the large tier alone, and the small tier
-has its recent amounts. Immaterial and ended processes have pools of their own, so that they move no other tail.
+has its recent amounts. Immaterial and ended processes are each fitted alone, so that they move no other tail.
 """
 
 import math
@@ -25,15 +25,16 @@ from oprisk._checks import Floats
 from oprisk._tracking import LogAmounts, Periods, settled_events
 from oprisk.errors import InputError
 from oprisk.estimation._arguments import Switch, Terms
+from oprisk.estimation._cuts import TIME
 from oprisk.estimation._drift import fit_amount_level
 from oprisk.estimation._estimates import AT_BOUND, ESTIMATED, FIXED, NOT_IDENTIFIED, Estimate, Quantity
 from oprisk.estimation._external import External
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._likelihood import Observations
 from oprisk.estimation._one_law import Candidate, LawFit, Solution, Values, candidate, choose
-from oprisk.estimation._pooling import PooledTails, Recorded, can_pool, excesses
+from oprisk.estimation._pooling import PooledTails, Recorded, can_pool, excesses, with_density
 from oprisk.estimation._rows import Rows
-from oprisk.estimation._settings import FitSettings
+from oprisk.estimation._settings import FitSettings, given_settings
 from oprisk.estimation._tails import TAIL_FAMILIES
 from oprisk.history import LossHistory
 from oprisk.model import (
@@ -300,8 +301,8 @@ class AmountPlan(NamedTuple):
         telling = large & settled_events(history._by_tier(self.tiers), self.rows.record)
         amounts = LogAmounts.of(history, floors, self.caps, periods).among(telling)
         free &= np.bincount(amounts.process, minlength=n) > 0
-        no_shocks = FitSettings(**self.settings.to_dict() | {"shock_probability": 1.0})
-        settings = self.settings if self.true_dates else no_shocks
+        no_shocks = self.settings.to_dict() | {"shock_probability": 1.0}
+        settings = self.settings if self.true_dates else given_settings(no_shocks)
         found = fit_amount_level(amounts, free, self.drift.always, self.rows.apart[:n], settings)
         if not found:
             return None, np.ones(len(amount))
@@ -312,10 +313,12 @@ class AmountPlan(NamedTuple):
         """Return the excess of a small tier at each of `DEPTHS`, from its own amounts."""
         (step, process, amount), cut = history.events, self.rows.cuts[i]
         own = (process == i) & (amount < cut.amount)
-        recent = np.count_nonzero(step[own] >= history.steps - 2 * history.steps_per_year)
-        kept = max(recent, self.settings.recent_small_losses) if cut.tail_from else len(amount)
-        excess = np.append(amount[own][-kept:], [] if own.any() else cut.amount) - history.threshold[i]
-        return np.maximum(np.quantile(excess, -np.expm1(-DEPTHS), method="hazen"), 1e-9 * cut.amount)
+        recent = int(np.count_nonzero(step[own] >= history.steps - 2 * history.steps_per_year))
+        excess = np.append(amount[own], [] if own.any() else cut.amount) - history.threshold[i]
+        latest = excess[-max(recent, self.settings.recent_small_losses) :] if TIME in cut.reasons else excess
+        logs = np.log(np.maximum(np.quantile(latest, -np.expm1(-DEPTHS), method="hazen"), 1e-9 * cut.amount))
+        logs[0] = math.log(max(excess.min(), 1e-9 * cut.amount)) - 1  # every amount on record stays possible
+        return np.exp(with_density(logs))
 
 
 class Pool(NamedTuple):
@@ -356,8 +359,8 @@ class Severities:
             if i in same
         }
         recorded = {i: kept.get(i) or _recorded(own) for i, own in losses.items() if own.left_to_the_data}
-        apart, pools = [plan.rows.immaterial, plan.rows.silent], []
-        for k, group in enumerate([recorded.keys() - {*apart[0], *apart[1]}, *apart]):
+        apart, pools = sorted({*plan.rows.immaterial, *plan.rows.silent}), []
+        for k, group in enumerate([recorded.keys() - apart, *({i} for i in apart)]):
             members = tuple(i for i in recorded if i in group)
             members = members if can_pool([recorded[i] for i in members]) else ()
             external = plan.external if k == 0 else None
@@ -448,7 +451,7 @@ class Severities:
     def draws(self, count: int, seed: int) -> Iterator[dict[int, Law]]:
         """Yield drawn laws of the members. Draw k depends only on the seed and k."""
         for first in range(0, count, _AT_ONCE):
-            size, by_process = min(count - first, _AT_ONCE), {}
+            size, by_process = min(count - first, _AT_ONCE), dict[int, Floats]()
             rarer, late = (np.random.default_rng([seed, first, k]).standard_normal(size) for k in (4, 5))
             for k, (members, pool) in enumerate(self.pools):
                 curves = pool.draws(size, [seed, first, *[k, 0] * bool(k)])

@@ -11,11 +11,12 @@ losses each have their own prior odds of those. So large losses follow the small
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from oprisk._checks import Bools, Floats, Ints
+from oprisk._checks import Bools, Floats
 from oprisk._tracking import Periods
 from oprisk.estimation._settings import FitSettings
 from oprisk.history import LossHistory
@@ -39,32 +40,29 @@ _RAMPS, _SPELLS = (3, 6, 12, 18, 24, 36, 48, 60, 90, 120, 150), (1, 2, 3, 4, 6, 
 _LOG_RATIOS = np.linspace(-9, 9, 901)
 _NO_CHANGE = len(_LOG_RATIOS) // 2
 _LEVELS = 24  # of a ramp
-_CLEAR = 2.0  # of a log-likelihood: two standard errors
 _SWEEPS = 5
-# The chances that a row has no part in a break, the common ratio, or its own. Each kind of loss takes one line.
-_MIXES = np.array([[0.996, 0.002, 0.002], [0.01, 0.97, 0.02], [0.8, 0.1, 0.1], [0.1, 0.3, 0.6]])
 
 
-class Shape(NamedTuple):
+class BreakShape(NamedTuple):
     """A break without its size, in steps or in periods."""
 
     start: int
     end: int
     spell: bool
 
-    def at(self, time: Floats | Ints) -> Floats:
+    def at(self, time: NDArray[Any]) -> Floats:
         return break_shape(time, *self)
 
 
-def _candidates(periods: int) -> list[Shape]:
-    steps = [Shape(t, t, False) for t in range(1, periods)]
-    ramps = {Shape(t, min(t + n, periods), False) for t in range(0, periods - 3, 3) for n in _RAMPS}
-    spells = [Shape(t, t + n, True) for n in _SPELLS for t in range(1, periods - n)]
+def _candidates(periods: int) -> list[BreakShape]:
+    steps = [BreakShape(t, t, False) for t in range(1, periods)]
+    ramps = {BreakShape(t, min(t + n, periods), False) for t in range(0, periods - 3, 3) for n in _RAMPS}
+    spells = [BreakShape(t, t + n, True) for n in _SPELLS for t in range(1, periods - n)]
     return [*steps, *sorted(ramps), *spells]
 
 
 @dataclass(frozen=True, eq=False)
-class _Regression:
+class _WalkRegression:
     """One series, its constant and every candidate, each rotated so that the walk's covariance is diagonal."""
 
     series: Floats
@@ -73,7 +71,7 @@ class _Regression:
     variances: Floats  # (volatilities, periods)
 
     @classmethod
-    def of(cls, seen: Floats, due: Floats, shapes: Floats, years: float) -> "_Regression":
+    def of(cls, seen: Floats, due: Floats, shapes: Floats, years: float) -> "_WalkRegression":
         """`seen` and `due` are counts over their dispersion, in periods of so many `years`."""
         scale, time = 2 * np.sqrt(due), np.arange(len(due))
         values, axes = np.linalg.eigh(scale[:, None] * np.minimum.outer(time, time) * scale)
@@ -128,15 +126,15 @@ def _ratio_log_likelihoods(counts: Floats, expected: Floats, shape: Floats) -> t
     return seen @ np.log(multipliers) - seen.sum(axis=1, keepdims=True) * log_due, log_due
 
 
-def _refined(shape: Shape, counts: Floats, expected: Floats, period: int) -> tuple[Shape, float]:
+def _refined(shape: BreakShape, counts: Floats, expected: Floats, period: int) -> tuple[BreakShape, float]:
     """Date a break of one series to the step, and return it with its ratio."""
     time, hits = np.arange(len(counts)), np.flatnonzero(counts)
 
-    def ratio_of(shape: Shape) -> float:
+    def ratio_of(shape: BreakShape) -> float:
         by_ratio = _ratio_log_likelihoods(counts[:, None], expected[:, None], shape.at(time))[0][0]
         return float(np.exp(np.clip(_LOG_RATIOS[by_ratio.argmax()], -6, 6)))
 
-    def log_likelihood(shape: Shape) -> float:
+    def log_likelihood(shape: BreakShape) -> float:
         multipliers = 1 + (ratio - 1) * shape.at(time)
         return float(counts[hits] @ np.log(multipliers[hits]) - counts.sum() * np.log(expected @ multipliers))
 
@@ -145,7 +143,7 @@ def _refined(shape: Shape, counts: Floats, expected: Floats, period: int) -> tup
     for stride in (max(reach // 8, 1), max(reach // 16, 1), max(reach // 64, 1)):
         for start, end in [(1, 1)] if is_step else [(1, 0), (0, 1)]:
             ratio, moves = ratio_of(shape), (stride * np.arange(-8, 9)).tolist()
-            tried = [Shape(shape.start + start * k, shape.end + end * k, shape.spell) for k in moves]
+            tried = [BreakShape(shape.start + start * k, shape.end + end * k, shape.spell) for k in moves]
             inside = [
                 one for one in tried if 0 <= one.start <= one.end - (not is_step) and 0 < one.end < len(time)
             ]
@@ -153,14 +151,20 @@ def _refined(shape: Shape, counts: Floats, expected: Floats, period: int) -> tup
     return shape, ratio_of(shape)
 
 
-def _posterior(log_likelihoods: Floats, kinds: Sequence[Bools]) -> Floats:
+def _posterior(log_likelihoods: Floats, kinds: Sequence[Bools], settings: FitSettings) -> Floats:
     """Return each row's posterior over the ratios, from its log-likelihoods. `kinds` mark the rows that act alike."""
+    # The chances that a row has no part, the common ratio or its own. Each kind of loss takes one line, at even odds.
+    odd = settings.odd_row_prior
+    mixes = np.array(
+        [[1 - odd / 25, odd / 50, odd / 50], [odd / 10, 1 - 0.3 * odd, odd / 5], [1 - 2 * odd, odd, odd]]
+    )
+    mixes = np.vstack([mixes, [odd, (1 - odd) / 3, 2 * (1 - odd) / 3]])
     prior = 1 / (1 + _LOG_RATIOS**2)
     prior /= prior.sum()
     likelihoods = np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
     none, own = likelihoods[:, [_NO_CHANGE]], (likelihoods @ prior)[:, None]
     by_mix = np.array(
-        [a * none + b * likelihoods + c * own for a, b, c in _MIXES]
+        [a * none + b * likelihoods + c * own for a, b, c in mixes]
     )  # (mixes, rows, common ratios)
     of_kinds = np.array([np.log(by_mix[:, rows]).sum(axis=1) for rows in kinds])
     each = np.logaddexp.reduce(of_kinds, axis=1)
@@ -168,7 +172,7 @@ def _posterior(log_likelihoods: Floats, kinds: Sequence[Bools]) -> Floats:
     common -= np.logaddexp.reduce(common)
     posterior = np.zeros_like(likelihoods)
     for rows, joint in zip(kinds, np.exp(of_kinds - each[:, None] + common), strict=True):
-        a, b, c = np.tensordot(_MIXES.T, joint[:, None] / by_mix[:, rows], 1)
+        a, b, c = np.tensordot(mixes.T, joint[:, None] / by_mix[:, rows], 1)
         posterior[rows] = likelihoods[rows] * (b + c.sum(axis=1, keepdims=True) * prior)
         posterior[rows, _NO_CHANGE] += a.sum(axis=1) * none[rows, 0]
     return posterior
@@ -187,8 +191,8 @@ class BreakSearch:
     petty: Bools
     step: str
     settings: FitSettings
-    log_ratios: dict[Shape, Floats] = field(default_factory=dict)
-    doubts: dict[Shape, Floats] = field(default_factory=dict)
+    log_ratios: dict[BreakShape, Floats] = field(default_factory=dict)
+    doubts: dict[BreakShape, Floats] = field(default_factory=dict)
 
     @property
     def doubt(self) -> Floats:
@@ -198,7 +202,7 @@ class BreakSearch:
     def _least(self) -> float:
         return math.log(self.settings.least_break)
 
-    def _beside(self, without: Shape | None = None) -> Floats:
+    def _beside(self, without: BreakShape | None = None) -> Floats:
         """Return the expected events with the breaks so far, scaled to those on record."""
         expected, time = self.expected, np.arange(len(self.counts))
         for shape, log_ratios in self.log_ratios.items():
@@ -235,9 +239,9 @@ class BreakSearch:
             seen, due = (np.bincount(periods.of, x) / dispersion for x in (counts, expected))
             if _clearest_gain(seen, due, shapes) < bar:
                 continue
-            regression = _Regression.of(seen, due, shapes, months / PERIODS_A_YEAR)
+            regression = _WalkRegression.of(seen, due, shapes, months / PERIODS_A_YEAR)
             chosen = [candidates[k] for k in regression.select(penalties, bar, self.settings)]
-            in_steps = [Shape(int(edges[start]), int(edges[end]), spell) for start, end, spell in chosen]
+            in_steps = [BreakShape(int(edges[start]), int(edges[end]), spell) for start, end, spell in chosen]
             if len(chosen) > self.settings.most_breaks:
                 self._leave_to_drift(rows)
                 beside = self._beside()
@@ -248,12 +252,14 @@ class BreakSearch:
                 beside = self._beside()
 
     def _recurring(self) -> Bools:
-        """Mark the rows that had too many breaks; and all, if large losses came in two waves."""
+        """Mark the rows that had too many breaks, of which a long spell is two; or all, after two large waves."""
         marked = np.abs(list(self.log_ratios.values())) > self._least
         waves = [
             shape.spell and (own > self._least)[~self.petty].any() for shape, own in self.log_ratios.items()
         ]
-        return (marked.sum(axis=0) > self.settings.most_breaks) | (sum(waves) > 1)
+        year = PERIODS_A_YEAR * PERIOD[self.step]
+        changes = [1 + (shape.spell and shape.end - shape.start > 1.25 * year) for shape in self.log_ratios]
+        return (changes @ marked > self.settings.most_breaks) | (sum(waves) > 1)
 
     def _leave_to_drift(self, rows: Bools) -> None:
         self.dispersion = self.dispersion * ~rows
@@ -261,9 +267,9 @@ class BreakSearch:
         self.doubts = {shape: self.doubts[shape] * ~rows for shape in self.log_ratios}
 
     def _dated(
-        self, shapes: list[Shape], counts: Floats, expected: Floats, dispersion: float, period: int
-    ) -> dict[Shape, float]:
-        """Return the breaks of one series with their ratios. Bursts, and what is still going on, stay with the drift."""
+        self, shapes: list[BreakShape], counts: Floats, expected: Floats, dispersion: float, period: int
+    ) -> dict[BreakShape, float]:
+        """Return the breaks of one series with their ratios. Bursts and unfinished changes stay with the drift."""
         time, found = np.arange(len(counts)), [(shape, 1.0) for shape in shapes]
         for k in list(range(len(found))) * (1 if len(found) == 1 else 3):
             others = math.prod(
@@ -272,13 +278,14 @@ class BreakSearch:
             found[k] = _refined(found[k][0], counts, expected * others, period)
         wait = self.settings.months_after_change * PERIOD[self.step]
 
-        def is_break(shape: Shape, ratio: float) -> bool:
+        def is_break(shape: BreakShape, ratio: float) -> bool:
             length, since = shape.end - shape.start, len(counts) - shape.end
             rest = math.prod(1 + (own - 1) * other.at(time) for other, own in found if other != shape)
-            by_ratio = _ratio_log_likelihoods(counts[:, None], (expected * rest)[:, None], shape.at(time))[0][
-                0
-            ]
-            if by_ratio.max() - by_ratio[np.abs(_LOG_RATIOS) <= self._least].max() < _CLEAR * dispersion:
+            (by_ratio,), _ = _ratio_log_likelihoods(
+                counts[:, None], (expected * rest)[:, None], shape.at(time)
+            )
+            gain = by_ratio.max() - by_ratio[np.abs(_LOG_RATIOS) <= self._least].max()
+            if gain < self.settings.least_break_gain * dispersion:
                 return False
             if shape.spell:
                 return ratio < 1 or (length >= wait / 2 and since >= wait)
@@ -286,9 +293,9 @@ class BreakSearch:
 
         return {shape: ratio for shape, ratio in found if is_break(shape, ratio)}
 
-    def _add(self, found: dict[Shape, float], rows: Bools, periods: Periods) -> None:
+    def _add(self, found: dict[BreakShape, float], rows: Bools, periods: Periods) -> None:
         """Take in the breaks of some rows, and fit every row's ratio in every break."""
-        self.log_ratios |= {shape: math.log(ratio) * rows for shape, ratio in found.items()}
+        self.log_ratios |= {shape: np.where(rows, math.log(ratio), 0.0) for shape, ratio in found.items()}
         active, time = self.dispersion > 0, np.arange(len(self.counts))
         kinds = [active & self.petty, active & ~self.petty]
         for shape in list(self.log_ratios) * (_SWEEPS if len(self.log_ratios) > 1 else 2):
@@ -297,7 +304,7 @@ class BreakSearch:
             changes = np.diff(2 * (np.sqrt(seen + 3 / 8) - np.sqrt(due + 3 / 8)), axis=0)
             noise = np.maximum(np.maximum(self.dispersion, (changes**2).mean(axis=0) / 2), 1e-9)
             by_ratio, log_due = _ratio_log_likelihoods(self.counts, self._beside(shape), shape.at(time))
-            posterior = _posterior(by_ratio / noise[:, None], kinds)
+            posterior = _posterior(by_ratio / noise[:, None], kinds, self.settings)
             means = posterior @ _LOG_RATIOS
             likely = posterior[:, _NO_CHANGE] < 1 - self.settings.least_break_chance
             self.log_ratios[shape] = means * (active & likely & (np.abs(means) > self._least / 10))
@@ -316,11 +323,8 @@ class BreakSearch:
             else:
                 kind = RAMP if shape.end - shape.start > year / 2 else STEP
             if log_ratios.any():
-                found.append(
-                    Break(
-                        kind, *moments(dates, self.step)[list(shape[:2])], tuple(np.exp(log_ratios).tolist())
-                    )
-                )
+                start, end = moments(dates, self.step)[[shape.start, shape.end]]
+                found.append(Break(kind, start, end, tuple(np.exp(log_ratios).tolist())))
         return found
 
 

@@ -23,7 +23,6 @@ from oprisk.history import LossHistory
 from oprisk.model import PERIOD, PERIODS_A_YEAR
 
 STATED, COLLECTION, TIME, TRIGGERS, FOLLOWERS = "stated", "collection", "time", "triggers", "followers"
-_TRACE = 0.1  # the share of a link with time that may be left above a cut, however surely it is there
 _STRIDE = 1.2  # the ratio of the numbers of large losses at two neighbouring cuts
 
 
@@ -55,7 +54,7 @@ def candidate_cuts(amounts: Floats, fewest: int, stride: float = _STRIDE) -> lis
     return [cut for cut in cuts if len(distinct) > 3 and cut < distinct[-3]]
 
 
-def _centred_ranks(values: Floats) -> Floats:
+def _centred_ranks(values: Floats | Bools) -> Floats:
     """Return the mid-ranks, scaled to a mean of 0 and a variance of 1; or 0 where all are equal."""
     _, which, ties = np.unique(values, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(ties) - ties / 2)[which] - len(values) / 2
@@ -103,16 +102,21 @@ def _lowest_unlinked(cuts: Sequence[float], is_linked: Callable[[float], bool]) 
 
 def _cut_by_time(samples: Sequence[tuple[Floats, Ints]], level: float, settings: FitSettings) -> float | None:
     """Return one cut for these samples, if their link with time has a p-value below `level`."""
-    tried = candidate_cuts(np.concatenate([amounts for amounts, _ in samples]), settings.fewest_large)
+    amounts = np.concatenate([own for own, _ in samples])
+    tried = candidate_cuts(amounts, settings.fewest_large)
     if not tried or not _time_link(found := _rank_sums(samples, 0.0)) < level:
         return None
 
     def is_linked(cut: float) -> bool:
         left, p_value = _same_link(_rank_sums(samples, cut), found)
-        return left > _TRACE and p_value < settings.above_cut_level
+        return left > settings.link_trace and p_value < settings.above_cut_level
 
-    # A trace of the link is likely left at the first cut that shows none.
-    return tried[min(_lowest_unlinked(tried, is_linked) + 1, len(tried) - 1)]
+    # A trace of the link is likely left at the first cut that shows none, unless a wide gap sets the small apart.
+    k = min(_lowest_unlinked(tried, is_linked) + 1, len(tried) - 1)
+    logs = np.log(np.unique(amounts[(amounts >= tried[max(k - 4, 0)]) & (amounts <= tried[k])]))
+    if len(logs) > 1 and (gaps := np.diff(logs)).max() > np.ptp(logs) / 2 and gaps.max() > math.log(3):
+        return math.exp(logs[gaps.argmax()] + gaps.max() / 2)
+    return tried[k]
 
 
 class _Scales:
@@ -142,7 +146,7 @@ class _Scales:
         for i in processes:
             logs, own = self.logs[period[process == i], i], value[process == i]
             largest = own - logs > np.quantile(own - logs, 1 - settings.large_loss_share)
-            links.append(size_link(1.0 * largest, logs))
+            links.append(size_link(largest, logs))
         return bool(np.sqrt(weights / weights.sum()) @ links > -settings.lagging_link)
 
 
@@ -164,11 +168,11 @@ def cuts_by_time(
         for i in () if scales().explain(rest) else rest:
             amounts = samples[i][0]
             if amounts.min() < cut and len(np.unique(amounts[amounts >= cut])) >= settings.fewest_large / 2:
-                cuts[i] = cut_below(np.sort(amounts), np.count_nonzero(amounts >= cut))
+                cuts[i] = cut_below(np.sort(amounts), int(np.count_nonzero(amounts >= cut)))
     return cuts
 
 
-def size_link(amounts: Floats, pushes: Floats) -> float:
+def size_link(amounts: Floats | Bools, pushes: Floats) -> float:
     """Return the rank correlation of the amounts with what pushed at each, in standard errors."""
     if len(amounts) < 3:
         return 0.0
@@ -178,7 +182,7 @@ def size_link(amounts: Floats, pushes: Floats) -> float:
 def cut_by_followers(amounts: Floats, pushes: Floats, settings: FitSettings) -> float | None:
     """Return a cut if a coupling's followers are larger or smaller than usual. `pushes` is its count C at each."""
     tried = candidate_cuts(amounts, settings.fewest_large)
-    links = [abs(size_link(1.0 * (amounts >= cut), pushes)) for cut in tried]
+    links = [abs(size_link(amounts >= cut, pushes)) for cut in tried]
     if max(links, default=0.0) < settings.follower_link:
         return None
 
@@ -205,7 +209,7 @@ def immaterial_processes(amounts: Mapping[int, Floats], settings: FitSettings) -
     for i in tops:
         others = np.sort(np.concatenate([[], *(top for j, top in tops.items() if j != i)]))
         upper_half = sum(len(own) for j, own in amounts.items() if j != i) // 2
-        if len(amounts[i]) >= settings.fewest_immaterial and upper_half:
-            if tops[i][-1] < others[-min(rank, upper_half)]:
-                found.add(i)
+        is_known = len(amounts[i]) >= settings.fewest_immaterial and upper_half
+        if is_known and tops[i][-1] < others[-min(rank, upper_half)]:
+            found.add(i)
     return found

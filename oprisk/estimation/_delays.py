@@ -44,7 +44,7 @@ class Delays:
         if len(delay) < settings.fewest_delays:
             return None
         age, n = np.maximum(history._ages[step[known]], delay), len(history.names)
-        likelihood = _Likelihood.of(delay, age, process, logs - logs.mean(), settings.delay_days)
+        likelihood = _DelayLikelihood.of(delay, age, process, logs - logs.mean(), settings.delay_days)
         apart = np.array([settings.delay_distance, settings.delay_distance / 10, settings.delay_distance / 3])
         start = np.array([math.log1p(np.median(delay)), 0.0, -0.5])
         alike, common = likelihood.maximum(start, np.zeros(3), n, by_size=False)
@@ -92,7 +92,7 @@ class Delays:
 
 
 @dataclass(frozen=True, eq=False)
-class _Likelihood:
+class _DelayLikelihood:
     """Each log delay lies from `low` to `high`, and is on record because it is at most `seen`."""
 
     low: Floats
@@ -115,7 +115,8 @@ class _Likelihood:
         low, high, seen = ((x - median - slope * self.size) * scale for x in (self.low, self.high, self.seen))
         width = np.minimum(high - low, 500.0)
         value = log_expit(high) + log_expit(-low) + np.log(-np.expm1(-width)) - log_expit(seen)
-        of_low, of_high, of_seen = -scipy.special.expit(low), *scipy.special.expit([-high, -seen])
+        expit = scipy.special.expit
+        of_low, of_high, of_seen = -expit(low), expit(-high), expit(-seen)
         of_median = -scale * (of_low + of_high - of_seen)
         of_spread = seen * of_seen - low * of_low - high * of_high - width / np.expm1(width)
         slopes = [
@@ -133,7 +134,7 @@ class _Likelihood:
         def objective(x: Floats) -> tuple[float, Floats]:
             value, slopes = self._terms(terms_at(x))
             gradient = np.concatenate([slopes.sum(axis=1), (apart[:, None] * slopes).ravel() - x[3:]])
-            return (x[3:] @ x[3:] / 2 - value) / len(self.low), -gradient / len(self.low)
+            return float(x[3:] @ x[3:] / 2 - value) / len(self.low), -gradient / len(self.low)
 
         bounds = [(-5, math.log(AGES[-1])), (-1.5 * by_size, 1.5 * by_size), (-3, 1.5), *[(-6, 6)] * (3 * n)]
         found = scipy.optimize.minimize(

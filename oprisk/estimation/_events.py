@@ -61,8 +61,8 @@ from oprisk.model import (
     Drift,
     Driver,
     EventLaw,
+    LossRecord,
     Model,
-    Record,
     TierCoupling,
     Tiers,
     day_words,
@@ -76,7 +76,6 @@ from oprisk.model import (
     with_tier_rates,
 )
 
-_BUSY = 10  # times the fewest large losses, from which a process's large ones are searched by themselves
 _WHY_CUT = {
     STATED: "the study says so",
     COLLECTION: "the study says that smaller losses were not always collected",
@@ -362,9 +361,7 @@ class EventsForm:
         large = {
             i: own[-3:-2] or own[:1] for i in self.records if (own := sizes[i]) and i not in rows.immaterial
         }
-        large = {
-            i: own for i, own in large.items() if len(rows.amounts(i)) >= _BUSY * self.settings.fewest_large
-        }
+        large = {i: own for i, own in large.items() if len(rows.amounts(i)) >= self.settings.busy_target}
         return FurtherOptions(windows, sizes, list(map(rows.can_move, processes))), large
 
     def _sources(self, i: int) -> Floats:
@@ -563,7 +560,7 @@ class EventsForm:
         if self.records and history.on_record is not None:
             counts, booked = (
                 self.parts.row_counts,
-                on_record(self.rows.by_tier, Record((), self.rows.record.booked)),
+                on_record(self.rows.by_tier, LossRecord((), self.rows.record.booked)),
             )
             complete = counts.sum(axis=0) / booked.sum(axis=0)
             recent, month = (slice(-max(1, history.steps_per_year * k // 12), None) for k in (24, 1))
@@ -602,4 +599,4 @@ class EventsForm:
             record=parts.record or None,
         )
         model = advanced(rewound(model, history), history)
-        return with_tier_rates(model, 1.0 - np.isin(self.rows.owners, self.rows.ended))
+        return with_tier_rates(model, np.where(np.isin(self.rows.owners, self.rows.ended), 0.0, 1.0))

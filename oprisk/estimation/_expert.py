@@ -176,7 +176,7 @@ def _collected(given: Any, threshold: float) -> tuple[tuple[np.datetime64, np.da
         if len(span) < 2 or last < start or not _checks.real("threshold", span["threshold"]) > threshold:
             raise InputError(
                 f"collected has {_checks.shown(span)}. Give a threshold above the history's, {threshold:g}, with "
-                "the day from which it held, or until which, or both in order: { threshold = 20000, from = 2022-01-01 }."
+                "the days from or until which it held, in order: { threshold = 20000, from = 2022-01-01 }."
             )
         spans.append((start, last + np.timedelta64(1, "D"), float(span["threshold"])))
     return tuple(spans)

@@ -28,7 +28,7 @@ class TierResponse(NamedTuple):
 def tier_response(
     counts: Floats, multipliers: Floats, C: Floats, quiet: float, pushes: Floats, free: Bools
 ) -> TierResponse:
-    """Fit the `free` ones of a tier's `pushes`, which are lambda J. `quiet` is lambda theta, and C is (steps, parents)."""
+    """Fit the `free` ones of a tier's `pushes`, or lambda J. `quiet` is lambda theta, and C is (steps, parents)."""
     fixed, design, total = quiet + C[:, ~free] @ pushes[~free], C[:, free], counts.sum()
 
     def shares_and_levers(own: Floats) -> tuple[Floats, Floats, Floats]:

@@ -344,7 +344,7 @@ class _Counts:
     def _running(self, source: int, size: float) -> Ints:
         if (source, size) in self.place:
             return self.before[self.place[source, size]]
-        return running_counts(self.largest[:, [source]] >= size)[0]
+        return running_counts(self.largest[:, [source]] * (self.largest[:, [source]] >= size))[0]
 
     def of(self, source: int, option: Option) -> Ints:
         return window_counts(self._running(source, option.size), option.window, self.start)
@@ -433,7 +433,11 @@ class _ParentSearch:
         behind = self.counts.of(source, option)
         around = base.plus(behind + self.counts.ahead_of(source, option))
         both = around.plus(behind)
-        return around.deviance - both.deviance > self.settings.slow_window_statistic and both.beta[-1] > 0
+        # Slow swings that no part explains make so long a window's counts vary more than chance would.
+        residuals, variance = both.observed.residuals(both)
+        sums = np.add.reduceat(residuals, np.arange(0, len(residuals), option.window))
+        bar = self.settings.slow_window_statistic * max(sums.var() / (variance * option.window + 1e-300), 1.0)
+        return bool(around.deviance - both.deviance > bar and both.beta[-1] > 0)
 
     def confirms(self, plain: Regression, adjusted: Regression, source: int, option: Option) -> bool:
         """Return whether a coupling clears the bar without the calendar too, and in the same direction."""
@@ -444,7 +448,7 @@ class _ParentSearch:
         """Return the option with the highest score statistic, less any penalty, and that statistic."""
         (windows, sizes), pair = self.options(source), self.pairs[source]
         rows = [self.counts.place[source, size] for size in sizes]
-        z = scores[np.ix_(rows, np.searchsorted(self.counts.windows, windows))]
+        z = scores[rows][:, np.searchsorted(self.counts.windows, windows)]
         merit = pair.sign * z if pair.sign else np.abs(z)
         is_further = (np.array(sizes)[:, None] > 0) | ~np.isin(windows, pair.windows)
         merit = np.where(is_further, np.sqrt(np.maximum(np.maximum(z, 0) ** 2 - self.penalty, 0)), merit)
@@ -463,7 +467,8 @@ class _ParentSearch:
         if len(sizes) > 1:
             window = self.likeliest(self.counts.scores(base), source)[1].window
             size = best(Option(window, size) for size in sizes).size
-            best(Option(window, size) for window in windows)
+            window, size = best(Option(window, size) for window in windows)
+            best(Option(window, near) for near in self.sizes_near(source, size))
         ranked = sorted(gains, key=lambda option: -gains[option])
         option = next(one for one in ranked if gains[one] < self.bar or self.follows(base, source, one))
         return gains[option], option
@@ -483,16 +488,16 @@ class _ParentSearch:
                 found[source] = gain
         return found
 
-    def trigger(self, source: int) -> tuple[float, float]:
-        """Return the gain of a coupling from a source's large losses, and the likeliest size from which they count."""
-        window, size = self.parents[source]
-        base, largest = self.with_parents(self.adjusted[0], without=source), self.counts.largest[:, source]
-        tried, count = [size], np.count_nonzero(largest >= size)
-        if self.further.movable[source]:
-            lowest = min(self.further.sizes[source])
-            cuts = candidate_cuts(largest[largest > 0], self.settings.fewest_triggers)
-            tried += [x for x in cuts if x >= lowest and 1 / 3 < np.count_nonzero(largest >= x) / count < 3]
-        return max((self.gain(base, source, Option(window, x)), x) for x in tried)
+    def sizes_near(self, source: int, size: float) -> list[float]:
+        """Return a finer grid of the sizes from which a source's losses may count, about one of them."""
+        if not size or not self.further.movable[source]:
+            return []
+        largest, lowest = self.counts.largest[:, source], min(self.further.sizes[source])
+        count, cuts = (
+            np.count_nonzero(largest >= size),
+            candidate_cuts(largest[largest > 0], self.settings.fewest_triggers),
+        )
+        return [x for x in cuts if x >= lowest and 1 / 3 < np.count_nonzero(largest >= x) / count < 3]
 
     def grow(self, barred: set[int]) -> set[int] | None:
         """Add the best source. If none will do, return those that the calendar alone rules out."""
@@ -606,7 +611,10 @@ def discover(
             t_star[i, j] = window
             if size:
                 large_source.add((i, j))
-                triggers[j] = max(search.trigger(j), triggers.get(j, (0.0, 0.0)))
+                gain = search.gain(search.with_parents(plain, without=j), j, search.parents[j])
+                triggers[j] = max(
+                    (gain, size), triggers.get(j, (0.0, 0.0))
+                )  # the clearest coupling sets the cut
         for size in searched.large_targets.get(i, ()) if more_tests else ():
             rest = {
                 j: CouplingRule(one.windows, sign=1)

@@ -23,7 +23,7 @@ from oprisk.noise._averaged import DEPTHS
 _BETWEEN = np.geomspace(1 / 64, 2, 8)  # how far like processes lie apart, in the unit of the question
 _UNKNOWN = 1e6  # a variance
 _TILT = 1e-6  # curves are flat below the smallest amount, where rounding would decide its depth
-_LEAST_SLOPE = 1e-4  # of the log excess by depth, so that a heap of equal amounts has a density
+_LEAST_SLOPE = 1e-4  # of the log excess by depth
 _LOWEST, _HIGHEST = np.log(1e-290), np.log(MAX_AMOUNT) - 1
 
 
@@ -364,4 +364,9 @@ def excesses(curves: Floats, recorded: Sequence[Recorded], rarer: Floats | float
         lower = own[..., k, None] + slope[..., None] * np.log(DEPTHS[:k] / DEPTHS[k])
         own[..., :k] = np.minimum(own[..., :k], lower)
         logs[..., i, :] = _covering_record(own, one.excess, one.settings.record_chance, np.asarray(rarer))
-    return np.exp(rising(np.clip(logs, _LOWEST, _HIGHEST) - _LEAST_SLOPE * DEPTHS) + _LEAST_SLOPE * DEPTHS)
+    return np.exp(with_density(np.clip(logs, _LOWEST, _HIGHEST)))
+
+
+def with_density(logs: Floats) -> Floats:
+    """Return log quantiles that rise throughout, so that a heap of equal amounts has a density."""
+    return rising(logs - _LEAST_SLOPE * DEPTHS) + _LEAST_SLOPE * DEPTHS

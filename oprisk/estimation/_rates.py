@@ -29,13 +29,12 @@ from oprisk.model import (
     CELLS,
     HOLE,
     PERIOD,
-    RECENT,
     Break,
     Calendar,
     Dependence,
     Driver,
     Level,
-    Record,
+    LossRecord,
     by_process,
     day_words,
     ends_of,
@@ -254,7 +253,7 @@ class RateParts:
         return self.rows.history
 
     @property
-    def record(self) -> Record:
+    def record(self) -> LossRecord:
         return replace(self.rows.record, breaks=(*self.breaks, *self.rows.record.breaks))
 
     def by_row(self, table: Any) -> Any:
@@ -458,18 +457,18 @@ class RateParts:
         if self.level:
             mean, variance = readings.smoothed(self.level)
             self.drifted = np.exp(self.periods.by_step(mean + variance / 2))
-        if not self.long_enough or self.history.dates is None and not self.level:
+        if not (self.level or self.breaks):
             return
         past = self.drifted * np.ones(self.row_counts.shape)
         if self.history.dates is not None:  # a hole is no level, and an ended process has its former one
-            lasting = Record(tuple(one for one in self.breaks if one.kind != HOLE))
+            lasting = LossRecord(tuple(one for one in self.breaks if one.kind != HOLE))
             past = past * np.exp(lasting.log_multipliers(self.history.dates))
         by_period = self.periods.sums(past) / np.bincount(self.periods.of)[:, None]
         steady = Level.unseen(
             np.zeros((len(dispersion) + 1, 4)), np.column_stack([dispersion, 0 * dispersion])
         )
         level = with_long_run(self.level or steady, by_period, self.settings)
-        if self.level or (level.full_outlook[:, RECENT] > 0).any():
+        if self.level or level.wanders:
             self.level = level
 
     def _about_trends(

@@ -14,6 +14,7 @@ import numpy as np
 from oprisk._tracking import advanced, rewound
 from oprisk.errors import InputError, quiet
 from oprisk.estimation._amounts import Severities
+from oprisk.estimation._fit import fit as fit_anew
 from oprisk.estimation._fit_result import Fit
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.history import LossHistory
@@ -33,6 +34,7 @@ from oprisk.model import (
 
 WITHOUT_EXTERNAL = "without the external losses"
 REPLAYED = "if past jumps could recur"
+_FEW = 100  # losses of a tier, of which one can move its cut or its level. All is then fitted anew
 _LARGEST = ("largest", "second largest", "third largest")
 
 
@@ -93,7 +95,7 @@ def without_parts(fit: Fit) -> Iterator[OtherFit]:
     model, drift, models = fit.model, fit.model.drift, {}
     for kind in drift.levels if drift else ():
         assert drift
-        rest = replace(drift, **{kind: None})
+        rest = replace(drift, rate=None) if kind == "rate" else replace(drift, amounts=None)
         models[f"without the drift of the {kind}"] = model._with(drift=rest if rest.levels else None)
     if model.couplings:
         models["without the couplings"] = model._with(J=0 * model.J)
@@ -122,8 +124,12 @@ def _without(fit: Fit, k: int) -> tuple[Model, LossHistory]:
     """Return the model and the history without event k."""
     before, process = fit._severities, fit.history.events.process
     history = fit.history._keeping(np.arange(len(process)) != k)
-    after = Severities.of(history, before.plan, before)
     row = fit.history._by_tier(fit.model.tiers).events.process
+    if int(process[k]) in before.plan.rows.cuts and np.count_nonzero(row == row[k]) < _FEW:
+        with quiet():
+            external = {"external": fit._external.history} if fit._external else {}
+            return fit_anew(history, **fit.options | external).model, history
+    after = Severities.of(history, before.plan, before)
     fewer = 1 - (np.arange(len(fit.model._owners)) == row[k]) / np.count_nonzero(row == row[k])
     model = with_tier_rates(_with_laws(fit.model, after.laws_unlike(before)), fewer)
     drift = Drift(PERIOD[history.step], model.drift.rate if model.drift else None, after.level)

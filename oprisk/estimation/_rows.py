@@ -29,7 +29,7 @@ from oprisk.estimation._cuts import (
 from oprisk.estimation._delays import Delays
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.history import LossHistory
-from oprisk.model import ENDED, HOLE, NO_LOSSES, UNCOLLECTED, Break, Cut, Record, Tiers, ends_of
+from oprisk.model import ENDED, HOLE, NO_LOSSES, UNCOLLECTED, Break, Cut, LossRecord, Tiers, ends_of
 
 _SIZES = (
     3.0  # the ratio of the numbers of large losses at two neighbouring cuts that the network search tries
@@ -115,17 +115,19 @@ class Rows:
                 f"{np.count_nonzero(amounts > cut):,} above. A cut there needs one below and three different "
                 "ones above. Move it, or give that amount as the threshold."
             )
-        from_cut = by_time or bool(terms.collected)
-        return ChosenCut(cut, cut * from_cut, (COLLECTION if terms.collected else STATED,))
+        if terms.collected:
+            return ChosenCut(cut, cut, (COLLECTION,))
+        return ChosenCut(cut, cut, (STATED, TIME)) if by_time else ChosenCut(cut, 0.0, (STATED,))
 
     def _silences(self) -> dict[int, int]:
         history, silent = self.history, {}
         for i, own in enumerate(self.terms):
             hits = np.flatnonzero(history.losses[:, i])
-            if own.events and len(hits) and history.dates is not None and (own.ended or not own.gives_rate):
-                if own.ended or has_ended(history, i, self.recorded[:, i], own.settings):
-                    usual_gap = math.ceil((hits[-1] - hits[0] + 1) / len(hits))
-                    silent[i] = min(int(hits[-1]) + usual_gap, history.steps)
+            if not (own.events and len(hits)) or history.dates is None:
+                continue
+            if own.ended or (not own.gives_rate and has_ended(history, i, self.recorded[:, i], own.settings)):
+                usual_gap = math.ceil((hits[-1] - hits[0] + 1) / len(hits))
+                silent[i] = min(int(hits[-1]) + usual_gap, history.steps)
         return silent
 
     def amounts(self, i: int) -> Floats:
@@ -179,7 +181,7 @@ class Rows:
         return np.isin(self.owners, [*self.immaterial, *self.silent])
 
     @cached_property
-    def record(self) -> Record:
+    def record(self) -> LossRecord:
         """The record without the breaks that the counts will show."""
         history, spans, n = (
             self.history,
@@ -200,7 +202,9 @@ class Rows:
                 key = UNCOLLECTED, start, end
                 spans[key] = spans.get(key, False) | (np.arange(len(self.owners)) == row)
         breaks = [Break(*key, tuple(np.where(rows, NO_LOSSES, 1.0).tolist())) for key, rows in spans.items()]
-        return Record(tuple(breaks), self.delays and self.delays.table(self.by_tier, self.owners))
+        return LossRecord(
+            tuple(breaks), self.delays.table(self.by_tier, self.owners) if self.delays else None
+        )
 
     @cached_property
     def recorded(self) -> Floats:

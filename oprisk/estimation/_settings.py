@@ -1,8 +1,8 @@
 """Every prior, threshold and switch that moves a fitted figure, in one versioned record.
 
-The priors and penalties are judgements. They were chosen on simulated ledgers of the cases of bench/tails.py, with
-other seeds, and with the real ledgers in view. Whatever else could move a figure belongs here too: add a field, give
-each version in `_versions` the value that keeps its fits, and run bench/settings.py for the manual's table.
+The priors and penalties are judgements. They were chosen on simulated ledgers of the cases of bench/tails.py and
+bench/banks.py, and with the real ledgers in view. Whatever else could move a figure belongs here too: add a field,
+give each version in `_versions` the value that keeps its fits, and run bench/settings.py for the manual's table.
 """
 
 import inspect
@@ -20,7 +20,8 @@ VERSION = 3  # of the defaults below
 
 
 def _setting(default: float, low: float, high: float, meaning: str) -> Any:
-    return field(default=default, metadata={"range": (low, high), "meaning": meaning})
+    ends = (False, True) if isinstance(default, bool) else (low, high)
+    return field(default=default, metadata={"range": ends, "meaning": meaning})
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -62,7 +63,7 @@ class FitSettings(Shown):
         "A Weibull tail has this prior weight, beside those of the other two families.")
     pareto_prior: float = _setting(2.5, 0, 100,
         "A generalised Pareto tail has this prior weight. Losses often follow a power law.")
-    law_change_prior: float = _setting(0.3, 0.001, 10,
+    law_change_prior: float = _setting(0.75, 0.001, 10,
         "These are the prior odds that the law of the amounts changes at a possible start of the tail.")
     pareto_shape: float = _setting(0.5, 0.05, 2,
         "This is the prior median of a Pareto tail's shape. From a shape of 1 the mean is infinite.")
@@ -96,8 +97,6 @@ class FitSettings(Shown):
         "The highest start of a tail has this many amounts above it, and each lower one twice as many.")
     tail_grids: int = _setting(4, 1, 8,
         "The tails are averaged over this many grids of starts, which are shifted evenly about that one.")
-    start_power: float = _setting(0.7, 0.1, 1,
-        "The posterior weight of a start is raised to this power, so that a few losses cannot swing the tail.")
     most_in_tail: int = _setting(4096, 64, 65_536,
         "The lowest start of a tail has at most this many of the bank's own amounts above it.")
     second_start_share: float = _setting(0.7, 0.1, 0.9,
@@ -178,7 +177,7 @@ class FitSettings(Shown):
         "Unless windows are given, the search for couplings tries those from 1 step to this many.")
     longest_slow_window: int = _setting(90, 0, 1000,
         "It also tries a few longer ones up to this many steps, a quarter of a year, and a 40th of the history.")
-    slow_window_statistic: float = _setting(6.63, 0, 1000,
+    slow_window_statistic: float = _setting(10.83, 0, 1000,
         "Losses must then follow the source's more than they precede them, by this likelihood ratio statistic.")
     further_search_share: float = _setting(0.3, 0.01, 0.9,
         "The longer windows and the couplings that depend on size take this share of the significance.")
@@ -300,6 +299,8 @@ class FitSettings(Shown):
         "This is the most that the chance may be of a cut where no size depends on time.")
     above_cut_level: float = _setting(0.05, 1e-12, 0.9,
         "A cut rises until the link of the larger amounts with time, or with a coupling, has a p-value above this.")
+    link_trace: float = _setting(0.1, 0, 1,
+        "It rises no further once no more than this share of the link with time is left.")
     gentle_drift: float = _setting(1.6, 1, 100,
         "Amounts that move by under this factor in any year, and its cube in all, drift together and need no cut.")
     lagging_link: float = _setting(3.0, 0, 100,
@@ -308,6 +309,8 @@ class FitSettings(Shown):
         "Such a cut leaves at least this many losses above it, or half as many where processes are cut together.")
     fewest_triggers: int = _setting(10, 4, 10_000,
         "A cut above which alone a source's losses have followers leaves at least this many above it.")
+    busy_target: int = _setting(240, 30, 10_000_000,
+        "From this many losses on, the search for couplings also tries a process's large losses by themselves.")
     follower_link: float = _setting(3.5, 1, 100,
         "A coupling's followers differ in size if their share above some cut is this many standard errors off.")
     recent_small_losses: int = _setting(200, 10, 100_000,
@@ -326,12 +329,16 @@ class FitSettings(Shown):
         "It must also gain this much on the best random walk without it.")
     least_break: float = _setting(1.5, 1, 100,
         "A break must clearly move the rate by more than this factor. A smaller one is left to the drift.")
+    least_break_gain: float = _setting(2.0, 0, 1000,
+        "That is so if its best ratio gains this much log-likelihood on any smaller one.")
+    odd_row_prior: float = _setting(0.1, 0.001, 0.4,
+        "Where most processes have no part in a break, each has this prior chance of the common ratio, and of its own.")
     months_after_change: int = _setting(5, 1, 120,
         "A later break, or a wave of under half as many months, is left to the drift.")
     least_break_chance: float = _setting(0.1, 0, 0.99,
         "A process or a tier has a part in a break if the posterior probability of that exceeds this.")
     recurring_jump_gain: float = _setting(2.0, 0, 1000,
-        "The coming year has jumps if they gain this much log-likelihood in two quarters of the history. With 0 always.")
+        "A jump that gains this log-likelihood in just one quarter of the history is not repeated. With 0 all are.")
     long_run_years: float = _setting(3.0, 0, 100,
         "The long-run level is the average of this many years before the last quarter. With 0 it is of all.")
     ended_years: float = _setting(2.0, 0, 100,

@@ -438,6 +438,7 @@ class Tails:
     start: Ints
     log_weight: Floats
     curves: Floats
+    grid: Ints | None = None  # the grid of starts of each tail, where there are several
 
     @classmethod
     def of(cls, sample: LogSample) -> Self:
@@ -455,12 +456,13 @@ class Tails:
                 grid.starts,
                 grid.family,
                 grid.start + first,
-                grid.log_weight - np.logaddexp.reduce(grid.log_weight),
+                grid.log_weight,
                 grid.curves,
             )
             for grid, first in zip(grids, firsts, strict=False)
         ]
-        return cls(sample, *map(np.concatenate, zip(*parts, strict=True)))
+        numbers = np.repeat(np.arange(count), [len(grid.family) for grid in grids])
+        return replace(cls(sample, *map(np.concatenate, zip(*parts, strict=True))), grid=numbers)
 
     @classmethod
     def _on_grid(cls, sample: LogSample) -> Self:
@@ -484,18 +486,17 @@ class Tails:
             beyond = DEPTHS - depth[start, None]
             tail = y[start, None] + family.quantile(np.maximum(beyond, 0.0), shape, size)
             parts.append((np.full(len(start), k), start, weight[kept], np.where(beyond > 0, tail, body)))
-        kinds, start, log_weight, curves = map(np.concatenate, zip(*parts, strict=True))
-        if (power := sample.settings.start_power) != 1:
-            by_start = np.bincount(start, np.exp(log_weight - log_weight.max())) + 1e-300
-            log_weight = log_weight + (power - 1) * np.log(by_start[start])
-        return cls(sample, sample.starts, kinds, start, log_weight, curves)
+        return cls(sample, sample.starts, *map(np.concatenate, zip(*parts, strict=True)))
 
     def under(self, family: int) -> Self:
         return replace(self, log_weight=np.where(self.family == family, self.log_weight, -np.inf))
 
     @cached_property
     def weight(self) -> Floats:
-        return np.exp(self.log_weight - np.logaddexp.reduce(self.log_weight))
+        if self.grid is None:
+            return np.exp(self.log_weight - np.logaddexp.reduce(self.log_weight))
+        sums = np.logaddexp.reduceat(self.log_weight, np.flatnonzero(np.diff(self.grid, prepend=-1)))
+        return np.exp(self.log_weight - sums[self.grid]) / len(sums)
 
     @property
     def shares(self) -> Floats:

@@ -1,6 +1,7 @@
 """Eq. 1 and its optional parts. Each part has one file, with its checks, its definition and its stored form."""
 
 from oprisk._exports import export
+from oprisk.model._by_tier import excess_at, joined_amounts, split_amounts, with_tier_rates
 from oprisk.model._calendar import (
     CELLS,
     PATTERNS,
@@ -65,7 +66,7 @@ from oprisk.model._record import (
     UNCOLLECTED,
     WAVE,
     Break,
-    Record,
+    LossRecord,
     break_shape,
 )
 from oprisk.model._response import (
@@ -86,16 +87,7 @@ from oprisk.model._response import (
 from oprisk.model._rules import MAX_AMOUNT, MAX_RATE, checked_laws, checked_limits, checked_windows
 from oprisk.model._scenarios import KnockOn, Scenario, given_scenarios, once_in
 from oprisk.model._schedule import ahead, scheduled
-from oprisk.model._tiers import (
-    Cut,
-    TierCoupling,
-    Tiers,
-    by_process,
-    excess_at,
-    joined_amounts,
-    split_amounts,
-    with_tier_rates,
-)
+from oprisk.model._tiers import Cut, TierCoupling, Tiers, by_process
 from oprisk.model._words import (
     RARE,
     TITLES,

@@ -18,9 +18,9 @@ from oprisk.model._drift import Drift
 from oprisk.model._drivers import Driver
 from oprisk.model._events import NO_EVENTS, EventLaw
 from oprisk.model._parts import DATED_PARTS, PARTS
-from oprisk.model._record import Record
+from oprisk.model._record import LossRecord
 from oprisk.model._scenarios import Scenario
-from oprisk.model._tiers import Cut, Tiers, by_tier
+from oprisk.model._tiers import Cut, Tiers
 from oprisk.noise import Averaged, Law
 
 
@@ -67,7 +67,7 @@ class ModelFields(Immutable):
     scenarios: tuple[Scenario, ...]
     warnings: tuple[OpriskWarning, ...]
     tiers: Tiers | None
-    record: Record | None
+    record: LossRecord | None
     _cuts: ClassVar[tuple[Cut, ...]] = ()  # in a model that `by_tier` made, the cuts that gave its last rows
 
     def _with(self, **changes: Any) -> Self:
@@ -78,11 +78,6 @@ class ModelFields(Immutable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"tiers": None, "record": None} | state)  # a pickle of release 2 has neither
-
-    @property
-    def _by_tier(self) -> Self:
-        """The model with a row for each tier, as the engine simulates it."""
-        return by_tier(self)
 
     @property
     def _row_names(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from oprisk._files import finite_or_null
 from oprisk._table import Blocks, Shown
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.model._by_tier import by_tier
 from oprisk.model._calendar import Calendar
 from oprisk.model._dependence import Dependence
 from oprisk.model._drift import Drift
@@ -20,7 +21,7 @@ from oprisk.model._drivers import Driver, given_drivers, with_paths
 from oprisk.model._events import NO_EVENTS, EventLaw, EventLaws, event_laws
 from oprisk.model._fields import ModelFields
 from oprisk.model._parts import BY_TIER, PART_TYPES
-from oprisk.model._record import Record
+from oprisk.model._record import LossRecord
 from oprisk.model._rules import (
     MAX_AMOUNT,
     Choices,
@@ -176,7 +177,7 @@ class Model(ModelFields, Shown):
         scenarios: Sequence[Scenario] | None = None,
         warnings: Iterable[OpriskWarning] = (),
         tiers: Tiers | None = None,
-        record: Record | None = None,
+        record: LossRecord | None = None,
     ) -> None:
         controls = _checks.floats("theta", theta)
         if controls.ndim != 1 or not controls.size:
@@ -219,6 +220,11 @@ class Model(ModelFields, Shown):
             i, j = np.argwhere(idle)[0]
             message = f"J[{i}, {j}] is not 0 but its t_star is, so it has no effect. Give it a window, or set it to 0."
             issue([OpriskWarning("idle_coupling", message)])
+
+    @property
+    def _by_tier(self) -> "Model":
+        """The model with a row for each tier, as the engine simulates it."""
+        return by_tier(self)
 
     def _of(self, names: Sequence[str]) -> "Model":
         """Return a model of these processes, in this order.

@@ -10,7 +10,7 @@ from typing import Any, Protocol, Self
 from oprisk.model._calendar import Calendar
 from oprisk.model._dependence import Dependence
 from oprisk.model._drift import Drift
-from oprisk.model._record import Record
+from oprisk.model._record import LossRecord
 from oprisk.model._tiers import Tiers
 
 
@@ -40,5 +40,5 @@ PART_TYPES: dict[str, type[FurtherPart]] = {
     "calendar": Calendar,
     "drift": Drift,
     "dependence": Dependence,
-    "record": Record,
+    "record": LossRecord,
 }

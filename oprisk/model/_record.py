@@ -55,7 +55,7 @@ def break_shape(time: Any, start: Any, end: Any, spell: bool) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Record(Immutable):
+class LossRecord(Immutable):
     """The `breaks`, and the share of each row's events that is `booked` within each of `AGES`, if that differs."""
 
     breaks: tuple[Break, ...] = ()

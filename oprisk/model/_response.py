@@ -193,7 +193,7 @@ def links(model: ModelFields) -> list[Link]:
     by_process, tiers, unsorted = responses(model), model.tiers or Tiers(), []
     for coupling, (i, j) in zip(model.couplings, np.argwhere(model.t_star).tolist(), strict=True):
         large_source, *weights = tiers.coupling(i, j)
-        pushes = [[0], [1], *([weight] for weight in weights)]
+        pushes = np.array([0, 1, *weights])[:, None]
         quiet, after, small, large = by_process[i].rate(drive(model.theta[i], [coupling.J], pushes)).tolist()
         source, target = tiers.cut_of(j), tiers.cut_of(i)
         trigger = source.amount if source and large_source else 0.0

@@ -10,6 +10,7 @@ from oprisk import _checks
 from oprisk._checks import Bools, Floats, Ints, PerProcess, each_process
 from oprisk._vocabulary import MAX_WINDOW
 from oprisk.errors import InputError, OpriskWarning
+from oprisk.model._by_tier import by_tier
 from oprisk.model._events import AmountLaw, phi
 from oprisk.model._fields import ModelFields
 from oprisk.model._parts import BY_TIER, PART_TYPES
@@ -108,7 +109,7 @@ def check_parts(model: ModelFields) -> None:
             )
         driver._effects(model.names)
     if model.tiers and model.tiers.couplings:
-        check_events(model._by_tier)
+        check_events(by_tier(model))
 
 
 def check_scenarios(model: ModelFields) -> None:

@@ -4,13 +4,14 @@ import numpy as np
 
 from oprisk import _special
 from oprisk._checks import Floats
+from oprisk.model._by_tier import by_tier
 from oprisk.model._calendar import Moments
 from oprisk.model._fields import ModelFields
 
 
 def scheduled(model: ModelFields, dates: Moments) -> Floats:
     """Return the log multiplier (steps, rows) of the steps with these dates, in the engine's own arithmetic."""
-    model = model._by_tier
+    model = by_tier(model)
     total = np.zeros((len(dates), len(model.names)))
     if model.calendar and model.step:
         for multipliers in model.calendar.multipliers(model.step, dates):

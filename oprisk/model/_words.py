@@ -10,6 +10,7 @@ from oprisk import _text
 from oprisk._checks import Floats
 from oprisk._table import Blocks, Table
 from oprisk._text import amount, first_few, roughly
+from oprisk.model._by_tier import by_tier
 from oprisk.model._calendar import CELLS, day_words
 from oprisk.model._drift import FLUTTER, JUMP, KEEP, MOVE, PERIODS_A_YEAR, RECENT, Level, long_run_variance
 from oprisk.model._events import NO_EVENTS, EventLaw
@@ -211,9 +212,9 @@ def _drift(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
     if not model.drift:
         return
     for kind, level in model.drift.levels.items():
-        weights = usual_events(model._by_tier) * level.drifts + 1e-300
+        weights = usual_events(by_tier(model)) * level.drifts + 1e-300
         weights /= weights.sum()
-        sentences = []
+        sentences: list[str] = []
         if level.wanders:
             sentences += _level_today(model, kind, level, weights, quote)
         if (coming := level.coming.motion)[:, JUMP].any():
@@ -294,7 +295,8 @@ def break_words(model: ModelFields, one: Break, quote: Quote = '"{}"'.format) ->
     ]
     rows = [row for row in rows if abs(logs[row]) > _APART] or rows
     if one.kind == ENDED or (one.kind == HOLE and max(logs[rows]) < math.log(2 * NO_LOSSES)):
-        return f"no loss of {first_few([quote(model.names[row]) for row in rows if row < len(model.names)])} since {start}"
+        names = [quote(model.names[row]) for row in rows if row < len(model.names)]
+        return f"no loss of {first_few(names)} since {start}"
     if one.kind == UNCOLLECTED:
         days = [f"from {start}"] * (start > "0001-01-01") + [f"before {end}"] * (end < "9999")
         return f"{first_few([row_words(model, row, quote) for row in rows])} were not collected {' and '.join(days)}"

@@ -61,7 +61,7 @@ def on_record(ledger: Ledger, dates: Moments) -> tuple[Floats, Ints, Floats] | N
     first, last = day_numbers(dates), day_numbers(ends_of(dates, options.step) - np.timedelta64(1, "s"))
     today = max(exported, occurred.max(), last[-1] if options.end else first[-1])
     shares = _within((recorded - occurred)[sound], today - occurred[sound])
-    ages, delays = today - (first + last) // 2, np.full(len(kept), np.nan)
+    ages, delays = today - (first + last) // 2, np.full(np.size(kept), np.nan)
     delays[kept] = np.where(sound, recorded - occurred, np.nan)
     return np.maximum(shares[np.clip(ages, 0, len(shares) - 1)], _LEAST), ages, delays
 

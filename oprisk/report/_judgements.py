@@ -73,12 +73,13 @@ def law_words(law: Any) -> str:
 def _of_process(entry: Entry, step: str) -> Iterator[str]:
     yield from _numbers(entry, _OF_PROCESS, step)
     if "cut" in entry:
-        yield f"Losses from {stated(entry['cut'])} up have their own rate." if entry["cut"] else "There is no cut into tiers."
+        cut = entry["cut"]
+        yield f"Losses from {stated(cut)} up have their own rate." if cut else "There is no cut into tiers."
     for span in spans if isinstance(spans := entry.get("collected", []), list) else [spans]:
         days = " ".join(f"{key} {span[key]}" for key in ("from", "until") if key in span)
         yield f"Losses under {stated(span['threshold'])} were not collected {days}."
     if "ended" in entry:
-        yield "It has ended." if entry["ended"] else "It has not ended, however long it has been without a loss."
+        yield "It has ended." if entry["ended"] else "It has not ended."
     quantiles = entry.get("quantile", [])
     for quantile in quantiles if isinstance(quantiles, list) else [quantiles]:
         odds = one_in(1 - quantile["level"], 6).replace("1 in", "1 loss in")

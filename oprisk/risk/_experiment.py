@@ -60,7 +60,7 @@ def stored_start(past: Past, names: Sequence[str]) -> dict[str, Any]:
 
 
 def loaded_start(document: Mapping[str, Any], names: Sequence[str]) -> Past:
-    marks = {}
+    marks: dict[tuple[int, int], float] = {}
     for i, name in enumerate(names):
         entry = (
             document[name] if isinstance(document[name], Mapping) else {"any": document[name], "large": ()}

@@ -80,7 +80,8 @@ class Uncertainty(Result):
         Reasons to distrust the figures, each with its remedy.
     rests_on : tuple of Sensitivity
         VaR without each of the three largest losses, under each family of tail alone, and without any external
-        losses. It is empty where the draws were simulated.
+        losses; if a break came again; and without each part that moves it much. It is empty where the
+        draws were simulated.
     capital_interval : tuple of float or None
         In an `oprisk.run` with insurance, the range of the capital after it. Its method takes yearly terms event
         by event, and it is None where that misses the simulated net VaR by over a quarter.
@@ -92,7 +93,7 @@ class Uncertainty(Result):
     >>> result = oprisk.parameter_uncertainty(fit, level=0.99, trajectories=5000, seed=1, draws=40)
     >>> case = result.rests_on[0]
     >>> case.words, round(case.value_at_risk / result.fitted.value_at_risk, 1)
-    ('without the largest loss (in "Mis-selling")', 0.9)
+    ('without the largest loss (in "Mis-selling")', 0.8)
     """
 
     fitted: Figures
@@ -241,8 +242,9 @@ def parameter_uncertainty(
     Notes
     -----
     In the events form each draw has its own tails, with their families and what they borrow from other processes, and
-    its own rates, couplings, effects of drivers and levels for today. The network, the calendar, the dependence and
-    the scenarios stay as fitted. These draws are not simulated: their VaRs come from a Fourier transform, as ratios to
+    its own rates, couplings, effects of drivers and levels for today. It also draws the share of large losses, the
+    size of each break and the allowance for late booking. The network, the cuts, the calendar, the dependence and the
+    scenarios stay as fitted. These draws are not simulated: their VaRs come from a Fourier transform, as ratios to
     the simulated VaR. To simulate them, pass `draws=fit.sample_models(200, seed)`.
 
     Models that are given as `draws` are always simulated, and so are those of a fit with a process of the noise form.

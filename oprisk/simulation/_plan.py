@@ -143,7 +143,9 @@ def starting_state(model: Model, start: Start, depth: int = 0) -> Past:
             step, process, amount = start.window(start.steps - len(past), start.steps).events
             np.maximum.at(past, (step, places[process]), amount)
     else:
-        past = _checks.floats("start", start) * (SMALL_LOSS if getattr(start, "dtype", None) == bool else 1.0)
+        past = _checks.floats("start", start)
+        if isinstance(start, np.ndarray) and start.dtype.kind == "b":  # it says nothing of sizes
+            past *= SMALL_LOSS
         if past.ndim != 2 or past.shape[1] != n or not np.all(past >= 0):
             raise InputError(
                 f"start must hold losses of 0 or more, in {n} columns, with the oldest step first."

@@ -31,7 +31,7 @@ def test_a_rhythm_is_found_and_no_other(pattern, often, high, low, truth):
     row = effects(fit)[pattern]["IT"]
     # The holidays hold about 20 events, and the other cells hundreds.
     assert np.log(row[high] / row[low] / truth) == pytest.approx(0, abs=0.6 if pattern == "holiday" else 0.25)
-    assert not fit.warnings
+    assert [warning.code for warning in fit.warnings] == ["heaped_dates"] * (pattern == "month_end")
 
 
 def test_the_time_of_day_is_found_and_simulated_at_its_hours():

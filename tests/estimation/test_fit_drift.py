@@ -46,8 +46,8 @@ def test_one_process_can_drift_alone():
     assert np.median([next_month(model, "IT") for model in found]) == pytest.approx(1.0, rel=0.1)
 
 
-def test_a_level_that_has_jumped_may_jump_again_and_one_that_has_come_back_reverts():
-    spell = (timed.AGO > 4) & (timed.AGO < 5) | (timed.AGO < 0.5)
+def test_a_level_that_has_jumped_often_may_jump_again_and_one_that_has_come_back_reverts():
+    spell = np.isin(timed.AGO.astype(int), (4, 7, 9)) | (timed.AGO < 0.5)
     (model,) = models(np.where(spell, 8.0, 1.0), count=1)
     shared = model.to_dict()["drift"]["rate"]["shared"]
     assert shared["jump"] > 3 * shared["move"]

@@ -32,7 +32,9 @@ def test_paper_network_is_found(search):
     fit = search(oprisk.trajectory(model, 200_000, seed=1))
     assert np.array_equal(fit.model.t_star > 0, model.t_star > 0)
     assert np.abs(fit.model.t_star - model.t_star).max() <= 1
-    assert fit.tests == 250
+    assert fit.tests == (
+        370 if any(fit.model.events) else 250
+    )  # events also try six longer windows between processes
 
 
 def test_example_gives_its_true_couplings_and_windows():

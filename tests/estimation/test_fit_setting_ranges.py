@@ -55,6 +55,18 @@ def cases():
     # Rare losses after rare common causes give many couplings near the critical value.
     after = np.convolve(rng.random(2000) < 0.004, 0.7 ** np.arange(8))[:2000, None]
     faint = (rng.random((2000, 32)) < 0.002 + 0.3 * after) * 1.0
+    sized = timed.ledger(
+        4, large=np.array([[1.0], [30.0], [0.01]]), rates={"IT": 60, "Fraud": 30, "Legal": 20}
+    )
+    follows = timed.followed(timed.ledger(5, rates={"IT": 30, "Fraud": 30}), "IT", "Fraud", 2, 0.2, 2e4)
+    slow = timed.followed(timed.ledger(5, rates={"IT": 12, "Fraud": 30}), "IT", "Fraud", 3, days=45)
+    heaped = follows.assign(
+        date=follows.date.where(follows.amount < 3e4, follows.date + pd.offsets.QuarterEnd(0))
+    )
+    inflated = timed.ledger(6, large=1.1**-timed.AGO, rates={"IT": 200})
+    jumped = timed.ledger(7, np.where(timed.AGO < 0.2, 4, 1), rates={"IT": 300})
+    halved = timed.ledger(8, np.where(timed.AGO < 4, [[0.3], [0.8]], 1), rates={"IT": 200, "Fraud": 20})
+    drifting = PLAIN | {"drift": "rate"}
     return [
         (some, PLAIN),
         (few, CHOICE),
@@ -82,6 +94,15 @@ def cases():
             NAMED | {"drift": None, "drivers": {"x": series[0]}},
         ),
         (oprisk.read_losses(oprisk.data.EXAMPLE), NAMED | {"t_star": None}),
+        (timed.read(sized[(sized.process != "IT") | (sized.date < "2019")]), PLAIN),
+        (timed.read(timed.booked_by_size(sized, {"IT": 20, "Fraud": 300, "Legal": 50})), PLAIN),
+        (timed.read(slow), NAMED | {"t_star": None}),
+        (timed.read(heaped), NAMED | {"t_star": None, "calendar": None}),
+        (timed.read(jumped), NAMED | {"drift": None}),
+        (timed.read(halved), NAMED | {"drift": None}),
+        (timed.read(follows), PLAIN | {"t_star": None}),
+        (timed.read(inflated), drifting),
+        (timed.read(timed.raised_threshold(inflated, 2e4, 3)), drifting),
     ]
 
 

@@ -161,7 +161,7 @@ def test_a_pair_with_no_excess_is_not_grouped_at_the_lowest_bar():
 
 
 def test_a_drift_that_no_model_can_hold_is_refused_in_the_terms_of_a_fit():
-    settings = {"least_volatility": 0.1, "shortest_memory": 4, "longest_memory_ratio": 100}
+    settings = {"version": 2, "least_volatility": 0.1, "shortest_memory": 4, "longest_memory_ratio": 100}
     history = history_of(Shape(257, 7, 1000, "constant", seed=1280, timing="ended"))
     with pytest.raises(InputError, match="The fitted drift is wider than a model can hold"):
         oprisk.fit(history, 0, settings=settings | {"shared_rate_events": 1000})
@@ -171,7 +171,9 @@ def test_a_drift_that_no_model_can_hold_is_refused_in_the_terms_of_a_fit():
 NOT_SETTINGS = {
     "a numerical guard, step, tolerance or batch": {
         "_amounts": "_NUDGE _AT_ONCE",
+        "_breaks": "_SWEEPS _LEVELS _MOST_PERIODS",
         "_classes": "_FEW_CELLS",
+        "_delays": "_POINTS",
         "_counts": "_BIN _CORNER _EXCESS _STEP _ITERATIONS",
         "_events": "_NEVER",
         "_families": "_EDGE SEVERITIES",
@@ -181,12 +183,16 @@ NOT_SETTINGS = {
         "_one_law": "_ITERATIONS _UNBOUNDED_PARETO",
         "_pooling": "_UNKNOWN _TILT _LEAST_SLOPE _LOWEST _HIGHEST",
         "_rates": "_NUDGE",
+        "_refits": "_FEW",
         "_tails": "_ROUNDING _BINS _SHAPES _ZOOMS _NEGLIGIBLE",
     },
     "the nodes of a grid, whose scale and weights are settings where it is a prior": {
+        "_breaks": "_VOLATILITIES _RAMPS _SPELLS _LOG_RATIOS _NO_CHANGE",
+        "_cuts": "_STRIDE",
         "_dependence": "_CHANCES",
-        "_drift": "_EXCESSES _VOLATILITIES _MEMORIES _SHOCKS _JUMP_SHARES",
-        "_network": "_SEASON_PARTS _TREND_PARTS",
+        "_rows": "_SIZES",
+        "_drift": "_EXCESSES _VOLATILITIES _MEMORIES _SHOCKS _JUMP_SHARES _QUARTERS",
+        "_network": "_SEASON_PARTS _TREND_PARTS _SLOW_WINDOWS",
         "_one_law": "_SEARCHED_SHARES _REFINEMENTS",
         "_pooling": "_BETWEEN",
         "_rates": "_PATTERN_SIZES _EFFECT_SIZES",

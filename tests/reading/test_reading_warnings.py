@@ -205,3 +205,21 @@ def test_free_text_is_refused_before_a_large_file_is_read_to_its_end(read, monke
 def test_limit_on_steps_times_processes_names_the_row(read):
     with pytest.raises(InputError, match=r"to 9021-01-04 \(row 62\).*limit of 100,000,000"):
         read(HEADER, *daily(f"P{n},5" for n in range(60)), "9021-01-04,P1,5")
+
+
+def test_repeats_that_chance_gives_are_no_duplicates_but_one_large_loss_or_a_doubled_month_is():
+    rng = np.random.default_rng(0)
+    days = np.datetime64("2020-01-01") + rng.integers(1500, size=20_000)
+    amounts = np.where(rng.random(len(days)) < 0.5, 500.0, rng.lognormal(6, 2, len(days)).round(2) + 1)
+    frame = pd.DataFrame({"date": days, "process": "IT", "amount": amounts})
+    assert frame.duplicated().mean() > 0.4
+    more = [
+        frame[:0],
+        frame.nsmallest(5, "amount"),
+        frame.nlargest(1, "amount"),
+        frame[frame.date < "2020-02"],
+    ]
+    found = [
+        {warning.code for warning in oprisk.read_losses(pd.concat([frame, own])).warnings} for own in more
+    ]
+    assert ["duplicate_rows" in codes for codes in found] == [False, False, True, True]

@@ -107,6 +107,10 @@ def test_a_stored_expert_file_gives_the_model_stored_beside_it(file):
     )
     assert (model.cap.tolist(), model.threshold.tolist()) == (stored.cap.tolist(), stored.threshold.tolist())
     if stored.to_dict()["version"] > 1:
+        if (
+            "alone" not in file.name
+        ):  # the default tails have changed since, and the release's method has its version
+            model = oprisk.fit(history, expert=file, settings=int(file.parent.name)).model
         now, then = (one._with(warnings=()).to_dict() for one in (model, stored))
         assert list(unlike("model:", then, now, 1e-4)) == []
 

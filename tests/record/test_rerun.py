@@ -157,7 +157,7 @@ def test_another_loss_file_differs(moved, tmp_path):
     ("change", "message"),
     [
         (lambda d: d.update(version=99), "Upgrade oprisk"),
-        (lambda d: d.update(stream=3), "stream version 3"),
+        (lambda d: d.update(stream=4), "stream version 4"),
         (lambda d: d.pop("model"), "lacks the entry 'model'"),
         (lambda d: d.pop("checksum"), "lacks the entry"),
         (lambda d: d.update(files=["a"]), "malformed"),

@@ -21,6 +21,12 @@ OF_PROCESS = {
     "forbid_noise": ("gamma", "the noise may not be gamma."),
     "threshold": (1000, "count from 1,000."),
     "cap": (5e7, "of one week are capped at 50,000,000."),
+    "cut": (2e4, "from 20,000 up have their own rate."),
+    "collected": (
+        {"threshold": 2e4, "from": "2022-01-01"},
+        "under 20,000 were not collected from 2022-01-01.",
+    ),
+    "ended": (False, "has not ended."),
     "note": ("Why.", "Why."),
 }
 OF_COUPLING = {

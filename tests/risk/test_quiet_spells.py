@@ -37,7 +37,7 @@ def test_the_headline_is_the_higher_level_and_both_figures_are_given(often, basi
     assert oprisk.what_if(fit, **USUAL, frequency=2).total.base == result.total
     today = oprisk.capital(fit, **USUAL, sampling="plain").by_basis["today"].expected_loss
     assert oprisk.forecast(fit, trajectories=5000, seed=1).mean[-1, -1] == pytest.approx(today)
-    average = fit.history.losses.sum() / 10
+    average = fit.history.losses[-39 * 30 : -3 * 30].sum() / 3  # of the three years before the last quarter
     assert result.by_basis["long-run"].expected_loss == pytest.approx(average, rel=0.15)
 
 

@@ -169,15 +169,17 @@ def assert_rests_on_real_fits(frame, **options):
         real["without the external losses"] = fitted(external=None)
     said = oprisk.parameter_uncertainty(fit := fitted(), seed=1, draws=40).rests_on
     capitals = {change: oprisk.capital(one, seed=2).figure for change, one in real.items()}
-    assert {one.change: one.value_at_risk for one in said} == pytest.approx(capitals, rel=0.06)
+    said = {one.change: one.value_at_risk for one in said}  # further rows are of breaks and parts
+    assert {change: said[change] for change in real} == pytest.approx(capitals, rel=0.06)
     return fit.model
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("volatility", [0, 1])
+@pytest.mark.parametrize("volatility", [0, 0.2, 1])
 def test_what_the_capital_rests_on_is_what_real_fits_give(volatility):
     model = assert_rests_on_real_fits(ledger(volatility))
-    assert bool(model.drift and model.drift.amounts) == bool(volatility)
+    assert bool(model.drift and model.drift.amounts) == (volatility == 0.2)
+    assert bool(model.tiers) == (volatility == 1)
 
 
 @pytest.mark.slow
