@@ -216,7 +216,7 @@ class TailEvidence(NamedTuple):
     Attributes
     ----------
     events : int
-        The number of its own amounts.
+        The number of its own amounts that the tail is fitted to. Where it is cut by time, those are the large ones.
     external : int
         The number of external losses that it took in.
     borrowed : float

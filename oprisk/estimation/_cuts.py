@@ -4,7 +4,7 @@ A process is cut only where its sizes depend on something: on time, or on a coup
 above which they no longer do. The link with time is the Kruskal-Wallis statistic of the amounts over half-years,
 added up over processes where several are tested together. The link with a coupling is a rank correlation.
 
-A link with time asks for no cut if the amounts only drift gently, as prices do, and the largest drift with the rest.
+A link with time asks for no cut if the amounts only drift gently, as prices do, and large and small ones alike.
 """
 
 import functools
@@ -20,7 +20,7 @@ from oprisk._tracking import LogAmounts, Periods
 from oprisk.estimation._drift import fit_amount_level
 from oprisk.estimation._settings import FitSettings
 from oprisk.history import LossHistory
-from oprisk.model import PERIOD, PERIODS_A_YEAR
+from oprisk.model import FLUTTER, PERIOD, PERIODS_A_YEAR
 
 STATED, COLLECTION, TIME, TRIGGERS, FOLLOWERS = "stated", "collection", "time", "triggers", "followers"
 _STRIDE = 1.2  # the ratio of the numbers of large losses at two neighbouring cuts
@@ -130,24 +130,39 @@ class _Scales:
         free = np.isin(range(n), list(processes))
         found = fit_amount_level(self.amounts, free, False, np.zeros(n, dtype=bool), settings)
         self.logs, self.settings = np.log(found[1]) if found else np.zeros((1, n)), settings
+        self.shocks = (
+            np.hypot(found[0].motion[:-1, FLUTTER], found[0].motion[-1, FLUTTER]) if found else np.zeros(n)
+        )
 
     def explain(self, processes: Sequence[int]) -> bool:
-        """Return whether the level of these processes moves gently, and their largest amounts move with it."""
+        """Return whether the level of these processes moves gently, and their largest and smallest amounts with it."""
         (period, process, value, _), settings = self.amounts, self.settings
-        weights = np.bincount(process, minlength=self.logs.shape[1])[processes]
-        level = self.logs[:, processes] @ weights / weights.sum()
+        counts = np.bincount(process, minlength=self.logs.shape[1])[processes]
+        level, most = (
+            np.average(self.logs[:, processes], axis=1, weights=counts),
+            math.log(settings.gentle_drift),
+        )
         year = min(PERIODS_A_YEAR, len(level) - 1)
         fastest = np.abs(level[year:] - level[: len(level) - year]).max()
-        if not 0 < fastest < math.log(settings.gentle_drift) or np.ptp(level) > 3 * math.log(
-            settings.gentle_drift
+        if (
+            not 0 < fastest < most
+            or np.ptp(level) > 3 * most
+            or np.average(self.shocks[processes], weights=counts) > most
         ):
             return False
-        links = []
+        # A change in collection passes for a higher level. But then few restated amounts lie at either end.
+        largest, smallest, levels = [], [], []
         for i in processes:
-            logs, own = self.logs[period[process == i], i], value[process == i]
-            largest = own - logs > np.quantile(own - logs, 1 - settings.large_loss_share)
-            links.append(size_link(largest, logs))
-        return bool(np.sqrt(weights / weights.sum()) @ links > -settings.lagging_link)
+            logs = self.logs[period[process == i], i]
+            restated = value[process == i] - logs
+            low, high = np.quantile(restated, [settings.large_loss_share, 1 - settings.large_loss_share])
+            largest += (restated > high).tolist()
+            smallest += (restated < low).tolist()
+            levels += _centred_ranks(logs).tolist()
+        is_large, is_small, height = map(np.array, (largest, smallest, levels))
+        halved = 2 * is_small[height > 0].sum() < is_small[height < 0].sum()
+        lags = [size_link(ends, height) < -settings.lagging_link for ends in (is_large, is_small)]
+        return not (lags[0] or (lags[1] and halved))
 
 
 def cuts_by_time(
@@ -167,7 +182,7 @@ def cuts_by_time(
     if len(rest) > 1 and (cut := _cut_by_time([samples[i] for i in rest], settings.cut_level, settings)):
         for i in () if scales().explain(rest) else rest:
             amounts = samples[i][0]
-            if amounts.min() < cut and len(np.unique(amounts[amounts >= cut])) >= settings.fewest_large / 2:
+            if amounts.min() < cut and len(np.unique(amounts[amounts >= cut])) >= settings.fewest_large / 4:
                 cuts[i] = cut_below(np.sort(amounts), int(np.count_nonzero(amounts >= cut)))
     return cuts
 
@@ -205,11 +220,11 @@ def leaves_link(amounts: Floats, pushes: Floats, large: Bools, settings: FitSett
 def immaterial_processes(amounts: Mapping[int, Floats], settings: FitSettings) -> set[int]:
     """Return the processes with many amounts, none of which is among the largest of the others."""
     found, rank = set(), settings.material_rank
-    tops = {i: np.sort(own)[-rank:] for i, own in amounts.items()} if rank else {}
-    for i in tops:
-        others = np.sort(np.concatenate([[], *(top for j, top in tops.items() if j != i)]))
-        upper_half = sum(len(own) for j, own in amounts.items() if j != i) // 2
-        is_known = len(amounts[i]) >= settings.fewest_immaterial and upper_half
-        if is_known and tops[i][-1] < others[-min(rank, upper_half)]:
-            found.add(i)
+    tops = {i: np.sort(own)[-rank:] for i, own in amounts.items() if len(own)} if rank else {}
+    for i in sorted(tops, key=lambda i: tops[i][-1]):  # the least first, so that it sets no bar for the rest
+        others = [j for j in tops if j != i and j not in found]
+        upper_half = sum(len(amounts[j]) for j in others) // 2
+        if len(amounts[i]) >= settings.fewest_immaterial and upper_half:
+            bar = np.sort(np.concatenate([tops[j] for j in others]))[-min(rank, upper_half)]
+            found |= {i} if tops[i][-1] < bar else set()
     return found

@@ -87,6 +87,10 @@ def fit(
     C_ij counts the last `t_star` steps in which process j had a loss, and phi(x) is exp(x) up to 0 and 1 + x above.
     With no coupling and no further part this is the loss distribution approach.
 
+    Where small and large losses behave differently, a process is cut into two tiers with their own rates, levels and
+    couplings. Breaks in the record are followed and not replayed, and a process that has ended has no losses ahead.
+    The expert file can set or forbid a cut, and say whether a process has ended.
+
     An option that is "by process" takes one value for all, a list in the order of `history.names`, or a dict by name.
 
     Parameters
@@ -109,10 +113,12 @@ def fit(
         Whether rates follow the calendar. By default a pattern is kept as far as the data support it. False leaves
         all out. True keeps them without that evidence, but still shrunk, so they may come out as nothing. Names keep
         those patterns and no other: "hour" and "weekday" need two weeks of history, "month_end" three months,
-        "season" two years, and "holiday" the history's list of holidays. All but "season" need steps of a day or less.
+        "season" and "booking_day" (the turn of a quarter or a year) two years, and "holiday" the history's list of
+        holidays. All but "season" need steps of a day or less.
     drift : bool or {"rate", "amounts"}, optional
         Whether the levels of the rates and the amounts move over time. The choices are as for `calendar`. It needs
-        over a year of history. A trend is not carried on: for growth that you expect, give a driver.
+        over a year of history. A trend is not carried on: for growth that you expect, give a driver. Without
+        a drift of the rate there are no breaks either, and no cuts for a change over time.
     dependence : bool, optional
         Whether processes have events together within a step. By default it is kept as far as the data support it.
     drivers : Driver or list of Driver or DataFrame or dict of Series, optional
@@ -143,7 +149,7 @@ def fit(
         word on whatever it names.
     windows : list of int, optional
         The windows that the search for couplings tries. By default they are 1 to 10 steps, and at most a quarter of
-        the history. It cannot go with `t_star`.
+        the history, with a few longer ones up to 90 between different processes. It cannot go with `t_star`.
     significance : float, default 0.05
         The most that the chance of finding any false coupling may be.
     collapse : {"mean", "draw"}, default "mean"

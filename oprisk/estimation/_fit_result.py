@@ -189,9 +189,10 @@ class Fit(Immutable, Shown):
     def sample_models(self, count: int, seed: int) -> list[Model]:
         """Models whose parameters are drawn from the uncertainty of the estimates.
 
-        An averaged tail is drawn too: its family, and whether it borrows. The network, a family that was named,
-        the calendar, the dependence and what scenarios add stay as fitted, and so does whatever is fixed or not
-        identified. The drift carries its own uncertainty.
+        An averaged tail is drawn too: its family, and whether it borrows. So are the share of large losses, the size
+        of each break and the allowance for late booking. The network, the cuts, a family that was named, the calendar,
+        the dependence and what scenarios add stay as fitted, and so does whatever is fixed or not identified.
+        The drift carries its own uncertainty.
 
         Parameters
         ----------

@@ -532,9 +532,8 @@ class _ParentSearch:
 
     def run(self) -> set[int]:
         """Settle `parents`, and return the sources that the calendar explains."""
-        self.parents = {
-            source: Option(pair.windows[0]) for source, pair in self.pairs.items() if pair.required
-        }
+        required = {source: Option(pair.windows[0]) for source, pair in self.pairs.items() if pair.required}
+        self.parents = required | self.parents
         barred = self.revise()
         while (explained := self.grow(barred)) is None:
             if len(self.parents) > 1:
@@ -621,10 +620,11 @@ def discover(
                 for j, one in own.items()
                 if one.open and not t_star[i, j]
             }
-            known = {j: CouplingRule((int(t_star[i, j]),), True) for j in np.flatnonzero(t_star[i]).tolist()}
+            found = dict(search.parents)
+            known = {j: CouplingRule((option.window,), True) for j, option in found.items()}
             plain = Regression.constant(searched.observed(i, counts.start, size), counts.steps)
             search = _ParentSearch(
-                counts, i, rest | known, further, bar + penalty, 0.0, plain, left, settings
+                counts, i, rest | known, further, bar + penalty, 0.0, plain, left, settings, found
             )
             search.run()
             t_star[i, list(search.parents)] = [option.window for option in search.parents.values()]

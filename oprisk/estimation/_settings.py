@@ -63,7 +63,7 @@ class FitSettings(Shown):
         "A Weibull tail has this prior weight, beside those of the other two families.")
     pareto_prior: float = _setting(2.5, 0, 100,
         "A generalised Pareto tail has this prior weight. Losses often follow a power law.")
-    law_change_prior: float = _setting(0.75, 0.001, 10,
+    law_change_prior: float = _setting(0.3, 0.001, 10,
         "These are the prior odds that the law of the amounts changes at a possible start of the tail.")
     pareto_shape: float = _setting(0.5, 0.05, 2,
         "This is the prior median of a Pareto tail's shape. From a shape of 1 the mean is infinite.")
@@ -96,7 +96,9 @@ class FitSettings(Shown):
     fewest_in_tail: int = _setting(16, 4, 256,
         "The highest start of a tail has this many amounts above it, and each lower one twice as many.")
     tail_grids: int = _setting(4, 1, 8,
-        "The tails are averaged over this many grids of starts, which are shifted evenly about that one.")
+        "The tails are averaged over this many grids of starts, shifted evenly from that one to twice its ranks.")
+    start_power: float = _setting(0.6, 0.1, 1,
+        "In the average, the weight of each start is raised to this power, so that a few losses cannot swing it.")
     most_in_tail: int = _setting(4096, 64, 65_536,
         "The lowest start of a tail has at most this many of the bank's own amounts above it.")
     second_start_share: float = _setting(0.7, 0.1, 0.9,
@@ -304,9 +306,9 @@ class FitSettings(Shown):
     gentle_drift: float = _setting(1.6, 1, 100,
         "Amounts that move by under this factor in any year, and its cube in all, drift together and need no cut.")
     lagging_link: float = _setting(3.0, 0, 100,
-        "They are cut even so if the largest lag behind that drift by this many standard errors.")
+        "They are cut even so if the largest lag behind that drift, or the smallest vanish, by this many standard errors.")
     fewest_large: int = _setting(24, 6, 10_000,
-        "Such a cut leaves at least this many losses above it, or half as many where processes are cut together.")
+        "Such a cut leaves at least this many losses above it, or a quarter as many where processes are cut together.")
     fewest_triggers: int = _setting(10, 4, 10_000,
         "A cut above which alone a source's losses have followers leaves at least this many above it.")
     busy_target: int = _setting(240, 30, 10_000_000,
@@ -335,7 +337,7 @@ class FitSettings(Shown):
         "Where most processes have no part in a break, each has this prior chance of the common ratio, and of its own.")
     months_after_change: int = _setting(5, 1, 120,
         "A later break, or a wave of under half as many months, is left to the drift.")
-    least_break_chance: float = _setting(0.1, 0, 0.99,
+    least_break_chance: float = _setting(0.3, 0, 0.99,
         "A process or a tier has a part in a break if the posterior probability of that exceeds this.")
     recurring_jump_gain: float = _setting(2.0, 0, 1000,
         "A jump that gains this log-likelihood in just one quarter of the history is not repeated. With 0 all are.")

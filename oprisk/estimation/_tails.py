@@ -446,7 +446,7 @@ class Tails:
         count = sample.settings.tail_grids
         if count == 1:
             return cls._on_grid(sample)
-        shifted = [replace(sample, shift=2 ** ((k + 0.5) / count - 0.5)) for k in range(count)]
+        shifted = [replace(sample, shift=2 ** (k / count)) for k in range(count)]
         distinct = {one.starts.tobytes(): one for one in shifted}
         fitted = {key: cls._on_grid(one) for key, one in distinct.items()}
         grids = [fitted[one.starts.tobytes()] for one in shifted]
@@ -507,13 +507,18 @@ class Tails:
     def curve(self) -> Floats:
         """Average the curves, with less weight on those that end far out: between their mean and their median.
 
-        A few very heavy tails would pull a plain mean up, and a median can jump.
+        A few very heavy tails would pull a plain mean up, and a median can jump. So could the weights of the starts,
+        which are evened out for the average. The draws keep the posterior's.
         """
         settings, weight = self.sample.settings, self.weight
+        if (power := settings.start_power) != 1:
+            weight = weight * (np.bincount(self.start, weight)[self.start] + 1e-300) ** (power - 1)
+            weight /= weight.sum()
+        evened = weight
         ends = self.curves[:, np.searchsorted(DEPTHS, self.sample.depth[-1] + settings.far_tail_depth)]
         near = settings.outlying_tail_distance * np.sqrt(weight @ (ends - weight @ ends) ** 2) + 1e-12
         for _ in range(20):
-            weight = self.weight / np.hypot(near, ends - weight @ ends)
+            weight = evened / np.hypot(near, ends - weight @ ends)
             weight /= weight.sum()
         return weight @ self.curves
 

@@ -44,13 +44,13 @@ _VERSION_2 = {
     # Version 3 brought these parts, which are switched off
     "tiers": False, "material_rank": 0, "most_breaks": 0, "ended_years": 0.0, "delays_by_size": False,
     "longest_slow_window": 0, "tail_grids": 1, "heap_ratio": 0.0, "booking_days": False, "driver_trend": False,
-    "lone_effect_odds": 0.0, "recurring_jump_gain": 0.0, "long_run_years": 0.0,
+    "start_power": 1.0, "lone_effect_odds": 0.0, "recurring_jump_gain": 0.0, "long_run_years": 0.0,
     # and these, which then have no effect
     "cut_level": 0.001, "above_cut_level": 0.05, "link_trace": 0.1, "gentle_drift": 1.6, "lagging_link": 3.0,
     "fewest_large": 24, "fewest_triggers": 10, "busy_target": 240, "follower_link": 3.5,
     "recent_small_losses": 200, "fewest_immaterial": 50, "break_statistic": 11.0, "break_gain": 8.0,
     "least_break": 1.5, "least_break_gain": 2.0, "odd_row_prior": 0.1, "months_after_change": 5,
-    "least_break_chance": 0.1, "ended_gaps": 14.0, "ended_longest_gaps": 2.0, "fewest_delays": 100,
+    "least_break_chance": 0.3, "ended_gaps": 14.0, "ended_longest_gaps": 2.0, "fewest_delays": 100,
     "delay_gain": 5.0, "delay_days": 730, "delay_distance": 1.0, "delay_reach": 3.0, "least_booked_share": 0.25,
     "delay_doubt": 0.5, "slow_window_statistic": 10.83, "further_search_share": 0.3,
 }  # fmt: skip

@@ -45,7 +45,12 @@ _BREAKS = {
     RAGGED_START: ("ragged_start", "a ragged start", _START),
     RAMP: ("ramp_in_record", "a ramp", _START),
     HOLE: ("hole_in_record", "a hole", "If losses are missing from the file there, add them"),
-    STEP: ("break_in_record", "a break", "If such a change could come again, state it as a stress"),
+    STEP: (
+        "break_in_record",
+        "a break",
+        "If the collection threshold changed then, say so in the study (collected). If such a change could come "
+        "again, state it as a stress",
+    ),
     WAVE: ("break_in_record", "a wave", "If such a wave could come again, state it as a stress"),
 }
 
@@ -185,16 +190,12 @@ def of_network(network: Network, names: Sequence[str]) -> Iterator[OpriskWarning
 
 def of_record(model: Model) -> Iterator[OpriskWarning]:
     """Name each break that the counts showed, with its remedy."""
-    n = len(model._of_data.names)
     for one in model.record.breaks if model.record else ():
-        logs = np.abs(np.log(one.ratios))
         if (
             one.kind in (ENDED, UNCOLLECTED) or min(one.ratios) == NO_LOSSES
         ):  # the capital or the study speaks of it
             continue
         code, name, remedy = _BREAKS[one.kind]
-        if one.kind == STEP and logs[n:].max(initial=0.0) > 2 * logs[model._owners[n:]].max(initial=0.0):
-            remedy = "If the collection threshold changed then, say so in the study (collected)"
         remedy = remedy.format(one.end.astype("datetime64[D]") + 1)
         yield OpriskWarning(
             code, f"The record has {name}: {break_words(model, one)}. The fit allows for it. {remedy}."

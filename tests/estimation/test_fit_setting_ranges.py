@@ -66,6 +66,7 @@ def cases():
     inflated = timed.ledger(6, large=1.1**-timed.AGO, rates={"IT": 200})
     jumped = timed.ledger(7, np.where(timed.AGO < 0.2, 4, 1), rates={"IT": 300})
     halved = timed.ledger(8, np.where(timed.AGO < 4, [[0.3], [0.8]], 1), rates={"IT": 200, "Fraud": 20})
+    busy = timed.ledger(4, rates={"IT": 8, "Fraud": 1500})
     drifting = PLAIN | {"drift": "rate"}
     return [
         (some, PLAIN),
@@ -98,11 +99,15 @@ def cases():
         (timed.read(timed.booked_by_size(sized, {"IT": 20, "Fraud": 300, "Legal": 50})), PLAIN),
         (timed.read(slow), NAMED | {"t_star": None}),
         (timed.read(heaped), NAMED | {"t_star": None, "calendar": None}),
+        (timed.read(heaped), NAMED | {"dependence": None}),
         (timed.read(jumped), NAMED | {"drift": None}),
         (timed.read(halved), NAMED | {"drift": None}),
         (timed.read(follows), PLAIN | {"t_star": None}),
         (timed.read(inflated), drifting),
         (timed.read(timed.raised_threshold(inflated, 2e4, 3)), drifting),
+        (timed.read(timed.raised_threshold(timed.ledger(6, rates={"IT": 200}), 2500, 4)), drifting),
+        (timed.read(timed.petty_wave(sized, "Fraud", 5.03, 5)), drifting),
+        (timed.read(timed.followed(busy, "IT", "Fraud", 0.7, 200)), PLAIN | {"t_star": None}),
     ]
 
 

@@ -131,7 +131,7 @@ def test_losses_that_a_stated_threshold_left_out_stay_in_the_model():
     assert means[1] < 0.8
     assert np.isfinite([told.log_likelihood, silent.log_likelihood]).all()
     assert not codes(told) & {"break_in_record", "recent_drop", "miscounted"}
-    assert "say so in the study (collected)" in str(silent)
+    assert "say so in the study (collected)" in " ".join(str(silent).split())
     assert oprisk.fit(told.history, **json.loads(json.dumps(told.options))).model == told.model
 
 

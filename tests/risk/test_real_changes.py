@@ -175,11 +175,11 @@ def assert_rests_on_real_fits(frame, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("volatility", [0, 0.2, 1])
-def test_what_the_capital_rests_on_is_what_real_fits_give(volatility):
-    model = assert_rests_on_real_fits(ledger(volatility))
-    assert bool(model.drift and model.drift.amounts) == (volatility == 0.2)
-    assert bool(model.tiers) == (volatility == 1)
+@pytest.mark.parametrize("volatility", [0, 1])
+@pytest.mark.parametrize("cut", [{}, {"expert": {"all": {"cut": False}}}], ids=["cut", "whole"])
+def test_what_the_capital_rests_on_is_what_real_fits_give(volatility, cut):
+    model = assert_rests_on_real_fits(ledger(volatility), **cut)
+    assert bool(model.drift and model.drift.amounts if cut else model.tiers) == bool(volatility)
 
 
 @pytest.mark.slow
