@@ -274,6 +274,14 @@ def ended_processes(model: Model) -> list[int]:
     return [i for i in rows if i < len(model.names) and (law := model.events[i]) and not law.frequency]
 
 
+def without_ended(model: Model, history: LossHistory) -> LossHistory:
+    """Return the history without the losses of ended processes, which is the one to hold the capital against."""
+    ended = [
+        history.names.index(name) for i in ended_processes(model) if (name := model.names[i]) in history.names
+    ]
+    return history._keeping(~np.isin(history.events.process, ended)) if ended else history
+
+
 def revived(model: Model) -> Model:
     """Return the model in which the ended processes have their former rates again."""
     events = list(model.events)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oprisk._tracking import advanced, rewound
+from oprisk._tracking import advanced, ended_processes, rewound
 from oprisk.errors import InputError, quiet
 from oprisk.estimation._amounts import Severities
 from oprisk.estimation._fit import fit as fit_anew
@@ -108,7 +108,9 @@ def without_parts(fit: Fit) -> Iterator[OtherFit]:
 def _of_data(fit: Fit) -> Iterator[OtherFit]:
     model, history, severities = fit.model, fit.history, fit._severities
     _, process, amount = history.events
-    for rank, k in zip(_LARGEST, np.lexsort((process, -amount)).tolist(), strict=False):
+    order = np.lexsort((process, -amount))
+    order = order[~np.isin(process[order], ended_processes(model))]
+    for rank, k in zip(_LARGEST, order.tolist(), strict=False):
         name = model.names[process[k]] if len(model.names) > 1 else None
         try:
             yield OtherFit(f"without the {rank} loss", name, *_without(fit, k))

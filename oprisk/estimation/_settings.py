@@ -306,7 +306,7 @@ class FitSettings(Shown):
     gentle_drift: float = _setting(1.6, 1, 100,
         "Amounts that move by under this factor in any year, and its cube in all, drift together and need no cut.")
     lagging_link: float = _setting(3.0, 0, 100,
-        "They are cut even so if the largest lag behind that drift, or the smallest vanish, by this many standard errors.")
+        "They are cut even so if the largest lag behind, or the smallest vanish, by this many standard errors.")
     fewest_large: int = _setting(24, 6, 10_000,
         "Such a cut leaves at least this many losses above it, or a quarter as many where processes are cut together.")
     fewest_triggers: int = _setting(10, 4, 10_000,

@@ -99,7 +99,8 @@ class ModelFields(Immutable):
     @property
     def tail_index(self) -> Floats:
         """For each process, the order below which the moments of its loss are finite."""
-        return np.where(np.isfinite(self.cap), np.inf, [law.tail_index for law in self._sizes])
+        no_losses = [law is not None and not law.frequency for law in self.events]
+        return np.where(np.isfinite(self.cap) | no_losses, np.inf, [law.tail_index for law in self._sizes])
 
     @property
     def _sizes(self) -> tuple[Law, ...]:

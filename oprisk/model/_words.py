@@ -308,7 +308,7 @@ def break_words(model: ModelFields, one: Break, quote: Quote = '"{}"'.format) ->
 def _record(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
     if model.record and model.record.breaks:
         each = "; ".join(break_words(model, one, quote) for one in model.record.breaks)
-        yield "Breaks", f"{each}. The coming year has today's rates, and no such break"
+        yield "Breaks", f"{each}. The coming year goes on from today's rates"
     if model.record and (booked := model.record.booked) is not None:
         halfway = [np.interp(0.5, shares, AGES) for shares in booked]
         rows = [f"{row_words(model, row, quote)} {halfway[row]:,.0f}" for row in np.argsort(halfway)[::-1]]

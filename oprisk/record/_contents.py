@@ -9,6 +9,7 @@ from oprisk import _text
 from oprisk._checks import Immutable
 from oprisk._files import finite_or_null
 from oprisk._table import Blocks, Shown, plain_text
+from oprisk._tracking import ended_processes, without_ended
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Model, coupling_lines, form_words, links, part_lines, part_sentences
@@ -138,6 +139,15 @@ class Contents(Immutable, Shown):
         document |= {"about": about} if (about := self.about.to_dict()) else {}
         return document | {"warnings": [warning.to_dict() for warning in self.warnings]}
 
+    @property
+    def _comparable(self) -> LossHistory | None:
+        """The history of the processes that are in the capital."""
+        return self.history and without_ended(self.model, self.history)
+
+    @property
+    def _ended_aside(self) -> str:
+        return ", without the processes that have ended" if ended_processes(self.model) else ""
+
     def _data(self) -> dict[str, Any] | None:
         """Counts and sums, but no single loss: the folder may travel where the loss file may not."""
         if self.history is None:
@@ -201,11 +211,10 @@ class Contents(Immutable, Shown):
     def _summary(self, forecast: bool = True, uncertainty: bool = True) -> Blocks:
         yield from self._opening()
         *figures, last = self.capital._summary()
-        if self.history is not None:
-            steps = min(self.capital.steps, self.history.steps)
-            last = (
-                f"{last}\nWorst {steps:,} steps on record: {_text.amount(self.history.worst_total(steps))}."
-            )
+        if (history := self._comparable) is not None:
+            steps = min(self.capital.steps, history.steps)
+            worst = _text.amount(history.worst_total(steps))
+            last = f"{last}\nWorst {steps:,} steps on record{self._ended_aside}: {worst}."
         yield from (*figures, last)
         if self.uncertainty and not uncertainty:
             yield self.uncertainty._in_brief()

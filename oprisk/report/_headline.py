@@ -35,7 +35,7 @@ class Headline(NamedTuple):
 
 
 def headline(run: Contents) -> Headline:
-    record = Record.of(run.history, run.capital.steps) if run.history else None
+    record = Record.of(history, run.capital.steps) if (history := run._comparable) else None
     as_of = run.about.as_of and f"as of {day(np.datetime64(run.about.as_of))}"
     return Headline(
         run.about.title or "Operational risk capital",
@@ -142,4 +142,4 @@ def _comparison(run: Contents, record: Record | None) -> str:
     ratio, history = run.capital.figure / record.total, run.history
     size = f"{rounded(ratio, 2)} times" if ratio >= 1.05 else "just above" if ratio > 1 else "below"
     size = "equal to" if ratio == 1 else size
-    return f"The capital is {size} the worst {_worst(run, record)} in {length(history)} of data."
+    return f"The capital is {size} the worst {_worst(run, record)} in {length(history)} of data{run._ended_aside}."

@@ -125,7 +125,7 @@ def tail(run: Contents) -> Section:
     )
     if run.model.tail_index.min() <= 1:
         lead += " The model's tail has no finite mean, so that average would grow with a larger simulation."
-    worst = run.history.worst_total(capital.steps) if run.history else None
+    worst = history.worst_total(capital.steps) if (history := run._comparable) else None
     caption = f"How likely a {noun} is to lose at least each amount. The point is VaR, with its interval."
     if worst and run.history and run.history.steps >= capital.steps:
         totals = capital._ranked or Ranked.plain(capital.tail, capital.trajectories)

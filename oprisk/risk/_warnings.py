@@ -7,6 +7,7 @@ import numpy as np
 
 from oprisk._checks import Floats
 from oprisk._text import amount, counted, duration, percent, roughly
+from oprisk._tracking import without_ended
 from oprisk.diagnostics import as_warnings, model_warnings, recent_drop, worst_findings
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
@@ -185,12 +186,13 @@ def of_evidence(
             f"shape of the tail, and on one short spell of events.{_led_by(processes)} Give a longer history, add "
             "external losses (--external), or use a lower --level.",
         )
-    (name, share), (_, process, amounts) = _leader(processes), history.events
+    (name, share), (_, process, amounts) = _leader(processes), without_ended(setting.model, history).events
     if name not in history.names or name in _foreseen(setting.model):
         return
     losses = amounts[process == history.names.index(name)]
     recorded = losses.sum() / amounts.sum()
-    if len(processes) > 1 and share > _LEADS and (recorded < share / 2 or len(losses) < _THIN):
+    several = sum(figures.expected_loss > 0 for figures in processes.values()) > 1
+    if several and share > _LEADS and (recorded < share / 2 or len(losses) < _THIN):
         yield OpriskWarning(
             "one_process_drives",
             f'"{name}" makes {share:.0%} of the shortfall, on the evidence of {counted(len(losses), "loss")} with '
@@ -220,7 +222,9 @@ def _largest_losses(setting: Setting, history: LossHistory, processes: Mapping[s
 def against_history(
     setting: Setting, var: float, totals: Ranked, processes: Mapping[str, Figures]
 ) -> Iterator[OpriskWarning]:
-    if setting.history is None or not (worst := setting.history.worst_total(setting.steps)):
+    if setting.history is None:
+        return
+    if not (worst := without_ended(setting.model, setting.history).worst_total(setting.steps)):
         return
     record = f"the worst {min(setting.steps, setting.history.steps):,} steps on record ({amount(worst)})"
     claim = f"VaR at {percent(setting.level)} ({amount(var)})"

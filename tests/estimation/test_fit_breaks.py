@@ -108,6 +108,16 @@ def test_a_process_that_has_ended_leaves_the_capital_and_the_warning_has_the_fig
     assert said(oprisk.capital(oprisk.Model.load(tmp_path / "model.json"), **QUICK), "process_ended")
 
 
+def test_the_capital_is_not_held_against_the_losses_of_a_process_that_has_ended():
+    frame = closed_desk()
+    frame.loc[frame.amount[frame.process == "Desk"].nlargest(3).index, "amount"] *= [300, 30, 10]
+    run = oprisk.run(oprisk.fit(timed.read(frame)), seed=1)
+    assert [warning.code for warning in run.warnings] == ["process_ended"]
+    assert not any(row.process == "Desk" for row in run.uncertainty.rests_on)
+    worst = timed.read(frame[frame.process == "A"]).worst_total(365)
+    assert f"on record, without the processes that have ended: {worst:,.0f}." in run.summary()
+
+
 def test_a_study_can_end_a_process_and_new_losses_of_an_ended_one_are_warned_of():
     frame = timed.ledger(1)
     model = oprisk.fit(timed.read(frame), expert={"process": {"Legal": {"ended": True}}}).model
