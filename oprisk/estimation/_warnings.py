@@ -246,7 +246,7 @@ def _of_mean(fit: Fit) -> Iterator[OpriskWarning]:
     model, rows, by_tier = fit.model, [], fit.model._by_tier
     for i, own in fit._severities.losses.items():
         of = by_tier if own.terms.threshold > model.threshold[i] else model
-        if (n := len(own.amounts)) and (law := of.events[i]):
+        if (n := len(own.amounts)) and (law := of.events[i]) and law.frequency:
             fitted = _mean(AmountLaw(law, float(of.threshold[i])), own.cap, n)
             rows.append((model.names[i], n * fitted, float(np.minimum(own.recorded, own.cap).sum()), n))
     ratio = math.fsum(row[1] for row in rows) / math.fsum(row[2] for row in rows) if rows else 1.0

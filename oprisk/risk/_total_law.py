@@ -54,9 +54,12 @@ class TotalLaw:
         deepest = np.searchsorted(DEPTHS, np.log(max(total, 1.0) / tail) + 12)
         highest = curves[:, min(deepest, len(DEPTHS) - 1)].max()
         log_x = np.linspace(lowest - 1e-3, highest + 1e-3, _POINTS)
+        # A cap or a fixed size gives one amount a chance of its own, which the grid must not smear.
+        atoms = curves[curves[:, -1] == curves[:, -2], -1]
+        log_x = np.union1d(log_x, np.add.outer(atoms[atoms <= highest], [-1e-9, 1e-9]))
         x, above = np.exp(log_x), _events_above(log_x, counts[counts > 0], curves)
         limited = _integral(x, above)
-        single = min(int(np.searchsorted(-above, -tail)), _POINTS - 1)
+        single = min(int(np.searchsorted(-above, -tail)), len(x) - 1)
         width = 2.5 * (x[single] + limited[single] * (1 + 3 * np.sqrt(mixing))) / _CELLS
         while True:
             survival = _transformed(

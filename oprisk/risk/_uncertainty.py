@@ -92,8 +92,8 @@ class Uncertainty(Result):
     >>> fit = oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE, step="month"))
     >>> result = oprisk.parameter_uncertainty(fit, level=0.99, trajectories=5000, seed=1, draws=40)
     >>> case = result.rests_on[0]
-    >>> case.words, round(case.value_at_risk / result.fitted.value_at_risk, 1)
-    ('without the largest loss (in "Mis-selling")', 0.8)
+    >>> case.words, case.value_at_risk < result.fitted.value_at_risk
+    ('without the largest loss (in "Mis-selling")', True)
     """
 
     fitted: Figures

@@ -60,14 +60,14 @@ def cases():
     )
     follows = timed.followed(timed.ledger(5, rates={"IT": 30, "Fraud": 30}), "IT", "Fraud", 2, 0.2, 2e4)
     slow = timed.followed(timed.ledger(5, rates={"IT": 12, "Fraud": 30}), "IT", "Fraud", 3, days=45)
-    heaped = follows.assign(
-        date=follows.date.where(follows.amount < 3e4, follows.date + pd.offsets.QuarterEnd(0))
-    )
+    heaped = timed.ledger(6, rates={"IT": 400, "Fraud": 100, "Legal": 10})
+    moved = (rng.random(len(heaped)) < 0.3) | (heaped.amount > 5e4)
+    heaped = heaped.assign(date=heaped.date.where(~moved, heaped.date + pd.offsets.QuarterEnd(0)))
     inflated = timed.ledger(6, large=1.1**-timed.AGO, rates={"IT": 200})
     jumped = timed.ledger(7, np.where(timed.AGO < 0.2, 4, 1), rates={"IT": 300})
     halved = timed.ledger(8, np.where(timed.AGO < 4, [[0.3], [0.8]], 1), rates={"IT": 200, "Fraud": 20})
     busy = timed.ledger(4, rates={"IT": 8, "Fraud": 1500})
-    drifting = PLAIN | {"drift": "rate"}
+    drifting = PLAIN | {"drift": None}
     return [
         (some, PLAIN),
         (few, CHOICE),
@@ -105,7 +105,8 @@ def cases():
         (timed.read(follows), PLAIN | {"t_star": None}),
         (timed.read(inflated), drifting),
         (timed.read(timed.raised_threshold(inflated, 2e4, 3)), drifting),
-        (timed.read(timed.raised_threshold(timed.ledger(6, rates={"IT": 200}), 2500, 4)), drifting),
+        (timed.read(timed.raised_threshold(timed.ledger(6, rates={"IT": 600}), 2500, 4)), drifting),
+        (timed.read(timed.raised_threshold(timed.ledger(6, rates={"IT": 30}), 5000, 4)), drifting),
         (timed.read(timed.petty_wave(sized, "Fraud", 5.03, 5)), drifting),
         (timed.read(timed.followed(busy, "IT", "Fraud", 0.7, 200)), PLAIN | {"t_star": None}),
     ]

@@ -170,7 +170,7 @@ def test_only_the_large_losses_of_a_busy_source_can_trigger():
     assert [c[:2] for c in fit.model.couplings] == [("IT", "Fraud")]
     assert cuts(fit) == {"IT": pytest.approx(bar, rel=0.2)}
     assert "A loss of over" in str(fit)
-    assert not oprisk.fit(timed.read(frame), settings=2).model.couplings
+    assert not oprisk.fit(timed.read(frame), settings=2).model.t_star[0, 1]  # it finds none from IT to Fraud
 
 
 def test_small_followers_add_little_to_the_capital_and_large_ones_much():

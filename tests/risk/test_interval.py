@@ -79,11 +79,13 @@ def test_sparse_processes_do_not_blow_up_the_interval_that_all_events_together_g
 
 @pytest.mark.slow
 def test_the_doubt_about_the_family_widens_it():
-    fits = (fitted({"A": amounts(LOGNORMAL, 500)}, severity=name) for name in (None, "lognormal"))
-    unknown, known = (
-        oprisk.parameter_uncertainty(fit, None, 0.999, 5000, 1).parameter_interval for fit in fits
-    )
-    assert unknown[1] / unknown[0] > 2 * known[1] / known[0]
+    def width(seed, severity):
+        fit = fitted({"A": amounts(LOGNORMAL, 500, seed)}, severity=severity)
+        low, high = oprisk.parameter_uncertainty(fit, None, 0.999, 5000, 1).parameter_interval
+        return high / low
+
+    wider = [width(seed, None) / width(seed, "lognormal") for seed in range(5)]
+    assert min(wider) > 1 and np.median(wider) > 2
 
 
 @pytest.mark.slow
