@@ -21,8 +21,9 @@ from oprisk.estimation._expert import Expert
 from oprisk.estimation._external import External
 from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._fit_result import Fit, ProcessEstimate, assemble
-from oprisk.estimation._network import CouplingRule, Network, Observed, Occurrences, Searched, discover
+from oprisk.estimation._network import CouplingRule, Network, Searched, discover
 from oprisk.estimation._noise_form import by_classes, fit_noise, observe
+from oprisk.estimation._regression import Observed, Occurrences
 from oprisk.estimation._rows import collected_losses
 from oprisk.estimation._settings import FitSettings, given_settings
 from oprisk.estimation._top_up import add_scenarios

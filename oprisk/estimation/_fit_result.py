@@ -19,13 +19,13 @@ from oprisk._tracking import ended_processes
 from oprisk.errors import OpriskWarning
 from oprisk.estimation._amounts import Severities, TailEvidence, tail_table
 from oprisk.estimation._classes import ClassEstimate
+from oprisk.estimation._effects import Effects
 from oprisk.estimation._estimates import ESTIMATED, FIXED, NOT_IDENTIFIED, Estimate, Parameter, parameter_of
-from oprisk.estimation._events import EventFit
 from oprisk.estimation._external import External
 from oprisk.estimation._followers import TierDoubt
 from oprisk.estimation._noise_form import ClassFit, NoiseFit
 from oprisk.estimation._one_law import Candidate
-from oprisk.estimation._rates import Effects
+from oprisk.estimation._process_fit import EventFit
 from oprisk.estimation._settings import FitSettings
 from oprisk.history import LossHistory
 from oprisk.model import RARE, TYPICAL, Model, count_words, factor, links, part_lines, scenario_lines

@@ -7,7 +7,7 @@ Others repeat a break of the record, or leave out one part of the model.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -129,8 +129,10 @@ def _without(fit: Fit, k: int) -> tuple[Model, LossHistory]:
     row = fit.history._by_tier(fit.model.tiers).events.process
     if int(process[k]) in before.plan.rows.cuts and np.count_nonzero(row == row[k]) < _FEW:
         with quiet():
-            external = {"external": fit._external.history} if fit._external else {}
-            return fit_anew(history, **fit.options | external).model, history
+            options: dict[str, Any] = fit.options | (
+                {"external": fit._external.history} if fit._external else {}
+            )
+            return fit_anew(history, **options).model, history
     after = Severities.of(history, before.plan, before)
     fewer = 1 - (np.arange(len(fit.model._owners)) == row[k]) / np.count_nonzero(row == row[k])
     model = with_tier_rates(_with_laws(fit.model, after.laws_unlike(before)), fewer)

@@ -31,9 +31,9 @@ from oprisk.estimation._families import LAW_NAMES
 from oprisk.history import LossHistory
 from oprisk.model import ENDED, HOLE, NO_LOSSES, UNCOLLECTED, Break, Cut, LossRecord, Tiers, ends_of
 
-_SIZES = (
-    3.0  # the ratio of the numbers of large losses at two neighbouring cuts that the network search tries
-)
+# This is the ratio of the numbers of large losses at two neighbouring cuts that the network search tries.
+_SIZES = 3.0
+_SINGLE = "has at most one loss in a step"
 
 
 def collected_losses(history: LossHistory, terms: Sequence[Terms]) -> LossHistory:
@@ -63,7 +63,7 @@ def _hindrance(terms: Terms, single: bool) -> str:
         or any(rule.quantity.name != "multiplier" for rule in terms.rules)
     ):
         return "has a named law, or an expert's values"
-    return "has at most one loss in a step" if single else ""
+    return _SINGLE if single else ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +106,13 @@ class Rows:
         terms, amounts = self.terms[i], self.amounts(i)
         what, cut = f'Process "{self.history.names[i]}"', terms.stated_cut
         if i in self.hindered:
+            remedy = (
+                "give it a dispersion of 1"
+                if self.hindered[i] == _SINGLE
+                else "leave its form and law to the data"
+            )
             raise InputError(
-                f"{what} {self.hindered[i]}, so it cannot be cut at {amount(cut)}. Drop one of the two."
+                f"{what} {self.hindered[i]}, so it cannot be cut at {amount(cut)}. Drop the cut, or {remedy}."
             )
         if len(np.unique(amounts[amounts > cut])) < 3 or not (amounts < cut).any():
             raise InputError(

@@ -9,11 +9,11 @@ from oprisk import _text
 from oprisk._checks import Floats
 from oprisk._text import amount, first_few
 from oprisk.errors import OpriskWarning
+from oprisk.estimation._effects import Effects
 from oprisk.estimation._estimates import AT_BOUND, NOT_IDENTIFIED, Parameter
 from oprisk.estimation._events import EventsForm
 from oprisk.estimation._fit_result import Fit, ProcessEstimate
 from oprisk.estimation._network import Network
-from oprisk.estimation._rates import Effects
 from oprisk.history import LossHistory
 from oprisk.model import (
     ENDED,

@@ -214,6 +214,13 @@ def test_heaped_dates_make_no_couplings(end):
     assert "heaped_dates" in codes(fit)
 
 
+def test_a_process_of_single_losses_can_be_cut_once_it_has_a_dispersion(example_fit):
+    with pytest.raises(oprisk.InputError, match="give it a dispersion of 1"):
+        oprisk.fit(example_fit.history, expert={"process": {"Card fraud": {"cut": 2e4}}})
+    fit = oprisk.fit(example_fit.history, expert={"process": {"Card fraud": {"cut": 2e4, "dispersion": 1}}})
+    assert cuts(fit) == {"Card fraud": 2e4}
+
+
 def test_an_immaterial_process_moves_no_other_tail():
     petty = timed.ledger(7, timed.TREND, 1e-4, {"Petty": 200}, sigma=0.1)
     before, after = (oprisk.fit(timed.read(frame), 0).model for frame in (CLEAN, pd.concat([CLEAN, petty])))

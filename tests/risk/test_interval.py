@@ -85,7 +85,8 @@ def test_the_doubt_about_the_family_widens_it():
         return high / low
 
     wider = [width(seed, None) / width(seed, "lognormal") for seed in range(5)]
-    assert min(wider) > 1 and np.median(wider) > 2
+    assert min(wider) > 1
+    assert np.median(wider) > 2
 
 
 @pytest.mark.slow
