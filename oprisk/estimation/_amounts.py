@@ -34,7 +34,7 @@ from oprisk.estimation._likelihood import Observations
 from oprisk.estimation._one_law import Candidate, LawFit, Solution, Values, candidate, choose
 from oprisk.estimation._pooling import PooledTails, Recorded, can_pool, excesses, with_density
 from oprisk.estimation._rows import Rows
-from oprisk.estimation._settings import FitSettings, given_settings
+from oprisk.estimation._settings import FitSettings
 from oprisk.estimation._tails import TAIL_FAMILIES
 from oprisk.history import LossHistory
 from oprisk.model import (
@@ -301,9 +301,8 @@ class AmountPlan(NamedTuple):
         telling = large & settled_events(history._by_tier(self.tiers), self.rows.record)
         amounts = LogAmounts.of(history, floors, self.caps, periods).among(telling)
         free &= np.bincount(amounts.process, minlength=n) > 0
-        no_shocks = self.settings.to_dict() | {"shock_probability": 1.0}
-        settings = self.settings if self.true_dates else given_settings(no_shocks)
-        found = fit_amount_level(amounts, free, self.drift.always, self.rows.apart[:n], settings)
+        apart = self.rows.apart[:n]
+        found = fit_amount_level(amounts, free, self.drift.always, apart, self.settings, self.true_dates)
         if not found:
             return None, np.ones(len(amount))
         level, scales = found[0].of_rows(self.rows.owners), found[1][periods.of[step], process]

@@ -301,10 +301,27 @@ def _calibrate(amounts: LogAmounts, levels: Floats, free: Bools, settings: FitSe
     return calibration
 
 
+def _shocks_as_noise(level: Level, calibration: Floats, events: Floats) -> Level:
+    """Return the level that takes its shocks for errors of the readings. A period has so many `events`."""
+    motion, calibration = level.motion.copy(), calibration.copy()
+    own, shared = motion[_OWN, FLUTTER], motion[-1, FLUTTER]
+    calibration[:, NOISE] += (own**2 * events + shared**2 * events.sum()) * level.drifts
+    motion[:, FLUTTER] = 0.0
+    return Level.unseen(motion, calibration, level.outlook)
+
+
 def fit_amount_level(
-    amounts: LogAmounts, free: Bools, always: bool, apart: Bools, settings: FitSettings
+    amounts: LogAmounts,
+    free: Bools,
+    always: bool,
+    apart: Bools,
+    settings: FitSettings,
+    true_dates: bool = True,
 ) -> tuple[Level, Floats] | None:
-    """Return the level of the `free` processes' amounts, and its multipliers (periods, N), whose mean by event is 1."""
+    """Return the level of the `free` processes' amounts, and its multipliers (periods, N), whose mean by event is 1.
+
+    Without `true_dates`, a period's shock only shows where large losses were heaped.
+    """
     levels, cells = np.zeros((len(amounts.periods.lengths), len(free))), (amounts.period, amounts.process)
     calibration = _calibrate(amounts, levels, free, settings)
     events = np.maximum(np.bincount(amounts.process, minlength=len(free)), 1)
@@ -312,12 +329,19 @@ def fit_amount_level(
         readings = amounts.readings(calibration, levels)
         if (level := _fit_level(readings, calibration, always, apart, settings)) is None:
             return None
+        if not true_dates:
+            level = _shocks_as_noise(level, calibration, events / len(levels))
+            if not level.motion[:, MOVE].any():
+                return None
+            readings = amounts.readings(level.gauge, levels)
         levels, before = readings.smoothed(level)[0], levels
         levels -= levels.mean(axis=0)
         calibration = _calibrate(amounts, levels, level.drifts, settings)
         if np.abs(levels - before).max() < settings.amount_drift_tolerance:
             break
     assert level
+    if not true_dates:
+        calibration[:, NOISE] = level.gauge[:, NOISE] * (calibration[:, NOISE] > 0)
     levels *= calibration[:, NOISE] > 0
     mean = np.bincount(amounts.process, np.exp(levels[cells]), len(free)) / events
     above_usual = np.log(np.where(calibration[:, NOISE] > 0, mean, 1.0))

@@ -214,6 +214,22 @@ def test_heaped_dates_make_no_couplings(end):
     assert "heaped_dates" in codes(fit)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("growth", [1.0, 1.06])
+def test_large_losses_heaped_on_quarter_ends_leave_the_capital(growth):
+    def ratio(seed):
+        frame = timed.ledger(seed, large=growth**-timed.AGO, rates={"IT": 400, "Fraud": 200})
+        heaped = frame.assign(
+            date=frame.date.where(frame.amount < 2e4, frame.date + pd.offsets.QuarterEnd(0))
+        )
+        after, before = (
+            oprisk.capital(oprisk.fit(timed.read(one)), **QUICK).figure for one in (heaped, frame)
+        )
+        return after / before
+
+    assert all(0.75 < ratio(seed) < 1.35 for seed in range(3))
+
+
 def test_a_process_of_single_losses_can_be_cut_once_it_has_a_dispersion(example_fit):
     with pytest.raises(oprisk.InputError, match="give it a dispersion of 1"):
         oprisk.fit(example_fit.history, expert={"process": {"Card fraud": {"cut": 2e4}}})
