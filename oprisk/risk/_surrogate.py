@@ -172,6 +172,16 @@ class Surrogate:
         model = self.model
         return self._rates(model), self._levels(model, "amounts"), self._level_variance(model)
 
+    def stands_for(self, refit: Model) -> bool:
+        """Return whether a refit has the same tiers, couplings and parts, and neither has a drift of the amounts."""
+
+        def parts(model: Model) -> tuple[object, ...]:
+            levels = list(model.drift.levels) if model.drift else []
+            return levels, model._owners.tolist(), model.t_star.tolist(), bool(model.dependence)
+
+        own = self.setting.model
+        return parts(refit) == parts(own) and not (own.drift and own.drift.amounts)
+
     def sums_of(self, model: Model, cover: Cover = NO_COVER) -> list[TotalLaw]:
         """The law of its total; and with a `cover`, roughly that after it too."""
         (counts, size, mixing, _), (rates, level, level_variance) = self._simulated, self._at_estimates

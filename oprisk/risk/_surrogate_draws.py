@@ -143,6 +143,7 @@ def _sensitivities(
 
     setting, (low, high) = surrogate.setting, fitted.value_at_risk_interval
     trusted = low / _CLOSE <= rough <= high * _CLOSE and surrogate.mixing < _CALM
+    screens = trusted and surrogate.mixing < _STEADY  # it then tells which parts are not worth simulating
 
     @functools.cache
     def simulated() -> tuple[Experiment, float]:
@@ -151,20 +152,23 @@ def _sensitivities(
         )
         return experiment, experiment.base_totals.figures(setting.level).value_at_risk
 
+    def roughly(model: Model) -> float:
+        return surrogate.sums_of(model)[0].quantile(1 - setting.level)
+
     def matters(var: float, ratio: float) -> bool:
         return not rough / ratio < var < rough * ratio
 
     for change, process, refit, history, optional in itertools.chain(refits(fit), without_parts(fit)):
         today = going_on(refit, history if setting.start is fit.history else setting.start)
         model = on_basis(today, choose_basis(today, setting.basis))
-        var = surrogate.sums_of(model)[0].quantile(1 - setting.level)
-        if optional and trusted and surrogate.mixing < _STEADY and not matters(var, math.sqrt(_MUCH)):
+        if optional and screens and not matters(roughly(model), math.sqrt(_MUCH)):
             continue
-        amounts_drift = any(one.drift and one.drift.amounts for one in (model, setting.model))
-        if optional or not trusted or amounts_drift or change == REPLAYED:
+        if optional or not trusted or change == REPLAYED or not surrogate.stands_for(model):
             experiment, base = simulated()
             var = experiment.totals(model).figures(setting.level).value_at_risk
             var = var * rough / base if base and rough else var
+        else:
+            var = roughly(model)
         if not optional or matters(var, _MUCH):
             yield Sensitivity(change, process, var)
 

@@ -10,6 +10,7 @@ from ledgers_of_amounts import LIGHT, LOGNORMAL, PARETO, STEADY, amounts, codes,
 from scipy import stats
 
 import oprisk
+from oprisk.estimation._refits import OtherFit
 from oprisk.noise._averaged import DEPTHS
 from oprisk.risk._total_law import TotalLaw
 
@@ -53,6 +54,19 @@ def test_the_var_of_each_draw_is_what_its_simulation_gives(ledger):
     carried = found.value_at_risk, found.expected_loss, found.expected_shortfall
     assert carried == pytest.approx((worst[0], totals.mean(), worst.mean()), rel=0.03)
     assert found.value_at_risk_interval[0] < found.value_at_risk < found.value_at_risk_interval[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "other", [{"drift": True}, {"expert": {"process": {"A": {"cut": 1.5}}}}], ids=["drift", "cut"]
+)
+def test_a_refit_with_a_part_that_the_fitted_model_lacks_gives_its_own_capital(other, monkeypatch):
+    losses = oprisk.read_losses(drifting())
+    steady, refit = (oprisk.fit(losses, **STEADY | options) for options in ({}, other))
+    assert refit.model.drift or refit.model.tiers
+    monkeypatch.setattr(oprisk.estimation, "refits", lambda _: [OtherFit("other", None, refit.model, losses)])
+    (found,) = oprisk.parameter_uncertainty(steady, 365, 0.9, 20_000, 1, draws=40).rests_on
+    assert found.value_at_risk == pytest.approx(oprisk.capital(refit, 365, 0.9, 20_000, 1).figure, rel=0.03)
 
 
 @pytest.mark.slow
