@@ -32,7 +32,7 @@ def ratios(path):
     fits = [fitted(frame.drop(row)) for row in frame.amount.nlargest(3).index]
     fits += [fitted(frame, settings={f"{x}_prior": 0 for x in FAMILIES if x != one}) for one in FAMILIES]
     base = said.fitted.value_at_risk
-    for sensitivity, fit in zip(said.rests_on, fits, strict=True):
+    for sensitivity, fit in zip(said.rests_on[: len(fits)], fits, strict=True):
         yield sensitivity.change, sensitivity.value_at_risk / base, oprisk.capital(fit, seed=1).figure / base
 
 

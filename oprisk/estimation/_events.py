@@ -109,9 +109,7 @@ class EventsForm:
         self.large_source: set[tuple[int, int]] = set()
         self.by_size: dict[tuple[int, int], TierCoupling] = {}  # the couplings whose followers differ in size
         self.large_errors: dict[tuple[int, int], float] = {}  # of their J for the large tier
-        self.unheld: list[
-            tuple[int, int]
-        ] = []  # the couplings whose followers differ by more than tiers hold
+        self.unheld: list[tuple[int, int]] = []  # those whose followers differ by more than tiers hold
         self._refit()
 
     @property
@@ -179,8 +177,14 @@ class EventsForm:
         self.large_source, settled = network.large_source, ~self.heaped[step]
         for i in (i for i in self.records if self.settings.tiers and network.t_star[i].any()):
             own, parents = (process == i) & settled, np.flatnonzero(network.t_star[i]).tolist()
-            amounts, pushes = amount[own], self._pushes(i, network.t_star[i])[step[own]].T
-            cuts = [cut_by_followers(amounts, push, self.settings) for push in pushes]
+            C, exposure = self._pushes(i, network.t_star[i]), self.multipliers[:, i] * ~self.heaped
+            amounts, pushes = amount[own], C[step[own]].T
+            # A coupling that lowers the rate has no followers.
+            raises = pushes.sum(axis=1) * exposure.sum() > len(amounts) * (exposure @ C)
+            cuts = [
+                cut_by_followers(amounts, push, self.settings) if up else None
+                for up, push in zip(raises, pushes, strict=True)
+            ]
             if any(cuts) and rows.can_move(i) and i not in network.triggers:
                 rows = rows.with_cut(i, max(filter(None, cuts)), FOLLOWERS)
             large = amounts >= (rows.cuts[i].amount if i in rows.cuts else 0.0)
@@ -239,7 +243,7 @@ class EventsForm:
     def _fit_tiers(self, i: int, windows: Ints) -> None:
         """Fit each tier's weight in the couplings of process i whose followers differ in size."""
         parts, fitted, (theta, J, law) = self.parts, self.rates[i], self.rates[i].values
-        free = np.array([(i, j) in self.by_size for j in fitted.sources]) & fitted.estimated & (J != 0)
+        free = np.array([(i, j) in self.by_size for j in fitted.sources]) & fitted.estimated & (J > 0)
         if not free.any():
             return
         C, multipliers = self._pushes(i, windows), parts.known_by_row() * parts.drifted

@@ -71,7 +71,7 @@ class Surrogate:
 
     def _seen(self, model: Model) -> Floats:
         """The events of a few horizons, in the processes that have a coupling, and without the further parts."""
-        coupled = np.unique(model._owners[(model.t_star + model.t_star.T).any(axis=0)])
+        coupled = np.flatnonzero((self.setting.model.t_star + self.setting.model.t_star.T).any(axis=0))
         rows, count = np.flatnonzero(np.isin(model._owners, coupled)), self._count(_SHORT)
         setting, seen = replace(self.setting, past=self.setting.past[:, coupled]), np.zeros(len(model.names))
         counter = _counter(_bare(model, rows))
@@ -104,10 +104,10 @@ class Surrogate:
     def _rates(self, model: Model) -> Floats:
         """Each process's expected events, up to a factor that all the models share."""
         rates = _quiet_rates(model)
-        if model.t_star.any():
-            seen = self._seen(model)
+        # A tier can have no part in a coupling in one model and some in another, so the targets go by process.
+        if (targets := self.setting.model.t_star[model._owners].any(axis=1)).any():
             rates = np.where(
-                model.t_star.any(axis=1), seen + _FEW * rates / np.maximum(self._quiet, 1e-300), rates
+                targets, self._seen(model) + _FEW * rates / np.maximum(self._quiet, 1e-300), rates
             )
         if model.drivers:
             rates = rates * np.exp(ahead(model, self.setting.steps)).mean(axis=0)

@@ -186,6 +186,29 @@ def test_small_followers_add_little_to_the_capital_and_large_ones_much():
     assert "followers_differ" in codes(named)
 
 
+def fraud_after_it(frame):
+    outages = frame.date[frame.process == "IT"]
+    days = pd.concat([outages + pd.Timedelta(days=k) for k in (1, 2, 3)])
+    return frame.date.isin(days) & (frame.process == "Fraud")
+
+
+def test_the_interval_holds_where_no_follower_is_large():
+    frame = timed.ledger(3, rates={"IT": 12, "Fraud": 40})
+    fit = oprisk.fit(timed.read(followed(frame[~fraud_after_it(frame)], "IT", "Fraud", 2, size=0.03)))
+    assert [coupling.large for coupling in fit.model.tiers.couplings.values()] == [0]
+    found = oprisk.parameter_uncertainty(fit, level=0.99, draws=40, **QUICK)
+    simulated = [oprisk.capital(drawn, level=0.99, **QUICK).figure for drawn in found.models[:10]]
+    assert found.value_at_risk_draws[:10] == pytest.approx(simulated, rel=0.15)
+
+
+def test_a_coupling_that_lowers_the_rate_has_no_followers_and_stays_whole():
+    frame = timed.ledger(3, rates={"IT": 30, "Fraud": 600})
+    frame = frame[~(fraud_after_it(frame) & (frame.amount < frame.amount.quantile(0.7)))]
+    model = oprisk.fit(timed.read(frame)).model
+    assert model.J[0, 1] < 0
+    assert not model.tiers
+
+
 def test_a_few_large_followers_are_found_in_a_busy_target():
     frame = followed(timed.ledger(4, rates={"IT": 8, "Fraud": 1500}), "IT", "Fraud", 0.7, size=200)
     fit = oprisk.fit(timed.read(frame))
