@@ -17,6 +17,8 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import banks
+import contagion
 import ledgers
 import numpy as np
 import pandas as pd
@@ -207,8 +209,17 @@ def real(_):
     }
 
 
-def against_simulation(path):
-    fit = oprisk.fit(oprisk.read_losses(path) if path == EXAMPLE else real_history(path))
+def fit_of(source):
+    """Fit a file, or the first simulated ledger of a case of banks.py or contagion.py."""
+    if source in banks.CASES:
+        return banks.fitted(banks.ledger(*banks.CASES[source], 0)[0])
+    if source in contagion.CASES:
+        return oprisk.fit(oprisk.read_losses(contagion.ledger(contagion.CASES[source], 0)))
+    return oprisk.fit(oprisk.read_losses(source) if source == EXAMPLE else real_history(source))
+
+
+def against_simulation(source):
+    fit = fit_of(source)
     found = oprisk.parameter_uncertainty(fit, trajectories=100_000, seed=1, threads=1, draws=40)
     start = fit.history.losses[len(fit.history.losses) - fit.model.t_star.max() :]
     simulated = [
@@ -222,8 +233,15 @@ def against_simulation(path):
 
 
 def surrogate(_):
-    paths = [EXAMPLE, *real_ledgers()]
-    found = in_parallel(against_simulation, paths)
+    sources = [EXAMPLE, *real_ledgers(), *contagion.CASES]
+    sources += [
+        "retail/threshold_up",
+        "retail/closed_desk",
+        "conduct/new_wave",
+        "conduct/late",
+        "wholesale/merger",
+    ]
+    found = in_parallel(against_simulation, sources)
     header = [
         "40 draws each",
         "simulated / transform",
@@ -236,8 +254,8 @@ def surrogate(_):
         Table(
             header,
             [
-                [path.stem, *(f"{x:.2f}" for x in own), "warned" * warned]
-                for path, (*own, warned) in zip(paths, found, strict=True)
+                [getattr(source, "stem", source), *(f"{x:.2f}" for x in own), "warned" * warned]
+                for source, (*own, warned) in zip(sources, found, strict=True)
             ],
         )
     )
