@@ -243,12 +243,14 @@ def _mean(law: AmountLaw, cap: float, events: int) -> float:
 
 
 def _of_mean(fit: Fit) -> Iterator[OpriskWarning]:
-    model, rows, by_tier = fit.model, [], fit.model._by_tier
+    """Compare the mean of each law with its amounts on record. Of a process with tiers, the large one is compared."""
+    model, rows = fit.model._by_tier, []
+    cuts = {cut.process: cut.amount for cut in model._cuts}
     for i, own in fit._severities.losses.items():
-        of = by_tier if own.terms.threshold > model.threshold[i] else model
-        if (n := len(own.amounts)) and (law := of.events[i]) and law.frequency:
-            fitted = _mean(AmountLaw(law, float(of.threshold[i])), own.cap, n)
-            rows.append((model.names[i], n * fitted, float(np.minimum(own.recorded, own.cap).sum()), n))
+        amounts = np.minimum(own.recorded[own.recorded >= cuts.get(i, 0.0)], own.cap)
+        if (n := len(amounts)) and (law := model.events[i]) and law.frequency:
+            fitted = _mean(AmountLaw(law, float(model.threshold[i])), own.cap, n)
+            rows.append((model.names[i], n * fitted, float(amounts.sum()), n))
     ratio = math.fsum(row[1] for row in rows) / math.fsum(row[2] for row in rows) if rows else 1.0
     if 1 / _FAR <= ratio <= _FAR:
         return

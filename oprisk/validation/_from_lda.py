@@ -7,7 +7,7 @@ import numpy as np
 from oprisk._tracking import by_tier, known_multipliers
 from oprisk.estimation import Fit
 from oprisk.insurance import NO_COVER
-from oprisk.model import Model, responses
+from oprisk.model import Model, responses, with_tier_rates
 from oprisk.risk import (
     Bridge,
     BridgePart,
@@ -33,14 +33,18 @@ _WORDS = {
 
 
 def _uncoupled(model: Model, fit: Fit) -> Model:
-    """Each process that a coupling pushes has its recorded rate instead, as in the LDA."""
+    """Give each tier that a coupling pushes its recorded rate instead, as in the LDA."""
     history = fit.history._in_order_of(fit.model)
     noise_form = [law is None for law in model.events]
     recorded = np.where(noise_form, (history.losses > 0).mean(axis=0), history._counts.mean(axis=0))
-    if model.record:  # the rate since the breaks, with the losses that are not on record
+    if model.record or model.tiers:  # the rate since the breaks, with the losses that are not on record
         rows, by_row = by_tier(fit.model, history)
         rates = by_row._counts.sum(axis=0) / known_multipliers(rows, by_row).sum(axis=0)
         recorded = np.where(noise_form, recorded, np.bincount(rows._owners, rates))
+    if tiers := model.tiers:  # followers of another size change the share of large losses
+        sized = np.isin(rows._owners, [target for target, _ in tiers.couplings])
+        shares = rates / np.maximum(recorded[rows._owners], 1e-300)
+        model = with_tier_rates(model, np.where(sized, shares / tiers.shares(len(recorded)), 1.0))
     quiet = [
         float(response.rate(theta)) for response, theta in zip(responses(model), model.theta, strict=True)
     ]

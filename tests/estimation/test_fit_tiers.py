@@ -201,6 +201,15 @@ def test_the_interval_holds_where_no_follower_is_large():
     assert found.value_at_risk_draws[:10] == pytest.approx(simulated, rel=0.15)
 
 
+def test_small_followers_neither_pass_for_a_poor_law_nor_lower_the_capital_against_the_lda():
+    frame = followed(timed.ledger(3, rates={"IT": 12, "Fraud": 40}), "IT", "Fraud", 5, size=0.03)
+    fit = oprisk.fit(timed.read(frame))
+    run = oprisk.run(fit, benchmarks=True, level=0.99, **QUICK)
+    parts = {part.name: part.change for part in run.bridge.parts}
+    assert abs(parts["contagion"]) < 0.05 * run.capital.figure
+    assert "mean_far_from_record" not in codes(fit)
+
+
 def test_a_coupling_that_lowers_the_rate_has_no_followers_and_stays_whole():
     frame = timed.ledger(3, rates={"IT": 30, "Fraud": 600})
     frame = frame[~(fraud_after_it(frame) & (frame.amount < frame.amount.quantile(0.7)))]
