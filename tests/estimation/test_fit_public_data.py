@@ -81,8 +81,13 @@ def test_danish_days_over_10_stay_near_published_shape_and_scale(public_data):
 
 
 @pytest.mark.slow
-def test_a_few_huge_bank_failures_do_not_inflate_the_long_run(public_data):
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_few_huge_bank_failures_do_not_inflate_the_long_run(public_data, version):
     history = oprisk.read_losses(public_data / "ledgers" / "bank_failures.csv")
-    result = oprisk.capital(oprisk.fit(history), trajectories=20_000, seed=1, basis="long-run")
-    assert history.worst_total(365) < result.total.value_at_risk < 100 * history.worst_total(365)
-    assert 1 / 3 < result.total.expected_loss / (365 * history.losses.sum() / history.steps) < 3
+    fit = oprisk.fit(history, settings=version)
+    total = oprisk.capital(fit, trajectories=20_000, seed=1, basis="long-run").total
+    assert history.worst_total(365) < total.value_at_risk < 100 * history.worst_total(365)
+    # Version 2's long run is the whole record, with its two crises. Version 3's is the last three years, so
+    # its floor is the calm decade before the failures of 2023.
+    whole, calm = (365 * days.sum() / len(days) for days in (history.losses, history.losses[-4015:-365]))
+    assert {2: whole / 3, 3: calm}[version] < total.expected_loss < 3 * whole

@@ -58,6 +58,7 @@ def test_a_stored_run_is_identical(folder, instructions, monkeypatch):
     assert "not checked" not in str(result)
 
 
+@pytest.mark.slow
 def test_stored_runs_are_identical_with_the_fast_maths_of_the_processor_hidden(python):
     program = f"""
         import warnings
