@@ -24,7 +24,7 @@ KERNEL = Path("oprisk/kernel")
 
 # A fused multiply-add rounds once where the other paths round twice, so it would change the bits.
 # Python's own -fwrapv costs the kernel's loops a few percent.
-STRICT_GCC = ["-O3", "-g0", "-ffp-contract=off", "-fno-fast-math", "-fno-wrapv"]
+STRICT_GCC = ["-O3", "-g0", "-ffp-contract=off", "-fno-fast-math", "-fno-wrapv", "-fno-math-errno"]
 STRICT_MSVC = ["/O2", "/fp:strict", "/std:c11"]
 
 
@@ -98,7 +98,7 @@ def extension(name: str, *c_files: str) -> Extension:
 
 setup(
     ext_modules=cythonize(
-        [extension("_core", "portable.c", "avx2.c", "avx512.c"), extension("_special")],
+        [extension("_core", "portable.c", "neon.c", "avx2.c", "avx512.c"), extension("_special")],
         build_dir="build/checked" if CHECKED else "build/cython",
         compiler_directives={
             "language_level": 3,

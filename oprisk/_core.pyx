@@ -10,10 +10,10 @@ from libc.stdint cimport int16_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from oprisk._kernel cimport (
-    HAS_OPENMP, LANES, MASKS, OPRISK_CHECKED, POOL, ROWS, Block, Claim, Counter, Coupling, Curve, Network, Part, Path,
-    Process, Proposal, Scenario, Site, Steering, Trajectory, Walk, advance_alone, choice_at, further_uniform_at,
-    lowest_bit, oprisk_avx2, oprisk_avx512, oprisk_portable, padded, philox, philox_schedule, plant, start_steering,
-    traces_of, uniform_at, weigh, weight_of,
+    HAS_OPENMP, LANES, MASKS, OPRISK_CHECKED, POOL, ROWS, Block, Bulk, Claim, Counter, Coupling, Curve, Network, Part,
+    Path, Process, Proposal, Scenario, Site, Steering, Trajectory, Walk, advance_alone, choice_at, further_uniform_at,
+    lowest_bit, oprisk_avx2, oprisk_avx512, oprisk_neon, oprisk_portable, padded, philox, philox_schedule, plant,
+    start_steering, traces_of, uniform_at, weigh, weight_of,
 )
 
 import numpy as np
@@ -65,15 +65,17 @@ cdef class Job:
         uint8_t[::1] structs, walks, steered, foreseen, insured
         int rows, threads
         int64_t first, count, steps, tasks
-        bint alone
+        bint alone, weighs
         const int64_t[::1] chosen  # the indices, where they run alone
         const uint8_t[:, ::1] start  # (depth - 1, sources): who had a loss before the first step, oldest first
         const int64_t[::1] start_counts  # (counters,)
         const int64_t[:, ::1] varying  # (pairs, 4): i, j, and where the pair's choices start and stop
         const double[::1] choices
-        int[::1] pool_ends  # (N,): where a pool that starts at each process ends
+        const int64_t[:, ::1] pools  # the first row of each, and the one after its last
+        const int64_t[:, ::1] drawn  # the same for the runs of streams that cannot wait for their pool
+        const int64_t[::1] columns  # those of N + claims that are reported
         const int64_t[::1] times  # rising; the last is `steps`
-        double[:, :, ::1] z  # out: (count, times, N + claims)
+        double[:, :, ::1] z  # out: (count, times, columns)
         double[:, :, ::1] losses  # out: (count, steps, N) zeros, or None
         double[:, ::1] weights  # out: (count, 1 + traces), or None
         int64_t[::1] shared  # the request to stop, then each thread's progress
@@ -82,7 +84,8 @@ cdef class Job:
         first, count = int(indices[0]), len(indices)
         self.plan, self.path = plan, find_path(instructions)
         self.first, self.count, self.times, self.steps = first, count, times, times[len(times) - 1]
-        self.alone = plan.steering is None and (count <= FEW or not isinstance(indices, range))
+        self.weighs, self.columns = plan.weighs, plan.columns
+        self.alone = plan.steering is None and plan.only is None and (count <= FEW or not isinstance(indices, range))
         if self.alone:
             self.chosen = np.array(indices, np.int64)
         self.tasks = count if self.alone else (first + count - 1) // LANES - first // LANES + 1
@@ -98,6 +101,7 @@ cdef class Job:
         self.describe_claims(plan.claims, plan.cover.policies)
         if plan.steering is not None:
             self.describe_steering(plan.steering)
+        self.pools, self.drawn = plan.pools(ROWS), plan.drawn(self.net.streams)
 
     cdef describe(self, plan):
         """Copy the plan into the kernel's structs."""
@@ -109,31 +113,13 @@ cdef class Job:
         cdef Counter *counter = <Counter *> take(&cursor, edges * sizeof(Counter))
         self.net.processes, self.net.couplings, self.net.counters = p, c, counter
         self.net.n, self.net.n_counters, self.net.depth = n, len(plan.counters), len(plan.start) + 1
-        self.net.streams = n
-        for given in plan.processes:
-            p.parts.joins = p.parts.sizes = 256
-            p.least_claim = np.inf
-            p.noise.body, p.noise.spliced = as_curve(given.body), given.tail is not None
-            if p.noise.spliced:
-                p.noise.tail, p.noise.splice_e, p.noise.splice = as_curve(given.tail), given.splice_e, given.splice
-            p.form = given.form
-            if given.events is not None:
-                p.events = given.events._asdict()
-            p.theta, p.threshold, p.cap = given.theta, given.threshold, given.cap
-            p.large, p.shares_cap = given.large, given.shares_cap
+        self.net.streams = self.net.sources = plan.start.shape[1]
+        for given, simulated in zip(plan.processes, plan.simulated.tolist()):
+            p.large = given.large
             self.net.n_small += p.large >= 0
-            self.net.any_shares_cap |= p.shares_cap
-            p.fails_from, p.fails_until = given.fails
-            self.net.failures_end = max(self.net.failures_end, p.fails_until)
-            p.first, p.last = given.couplings
-            memcpy(p.bound, <const char *> given.bound, sizeof(p.bound))
+            if simulated:
+                self.describe_process(p, given)
             p += 1
-        self.pool_ends = np.empty(n, np.intc)
-        cdef int i, end = n
-        for i in reversed(range(end)):
-            self.pool_ends[i] = min(i + ROWS, end)
-            if i and self.net.processes[i - 1].form != self.net.processes[i].form:
-                end = i
         for given in plan.couplings:
             c.J, c.row, c.wide, c.varying, c.nibbles = given.J, given.row, given.wide, given.varying, given.nibbles
             memcpy(c.level, <const char *> given.level, sizeof(c.level))
@@ -141,11 +127,31 @@ cdef class Job:
         for counter.source, counter.window, counter.row, counter.wide in plan.counters:
             counter += 1
 
+    cdef describe_process(self, Process *p, given):
+        p.parts.joins = p.parts.sizes = 256
+        p.least_claim = np.inf
+        p.noise.body, p.noise.spliced = as_curve(given.body), given.tail is not None
+        if p.noise.spliced:
+            p.noise.tail, p.noise.splice_e, p.noise.splice = as_curve(given.tail), given.splice_e, given.splice
+        p.form = given.form
+        if given.events is not None:
+            p.events = given.events._asdict()
+        p.theta, p.threshold, p.cap, p.shares_cap = given.theta, given.threshold, given.cap, given.shares_cap
+        self.net.any_shares_cap |= p.shares_cap
+        p.fails_from, p.fails_until = given.fails
+        self.net.failures_end = max(self.net.failures_end, p.fails_until)
+        p.first, p.last = given.couplings
+        memcpy(p.bound, <const char *> given.bound, sizeof(p.bound))
+
     cdef describe_parts(self, parts):
         cdef const double[:, ::1] known = parts.known
         cdef Process *p = <Process *> self.net.processes
         self.net.known, self.net.streams = &known[0, 0], parts.streams
         self.net.period = parts.period
+        if parts.petty:
+            self.net.bulk_period, self.net.multipliers = parts.bulk_period, reals_of(parts.multipliers)
+        for row, given in parts.petty.items():
+            p[<int> row].petty = given._asdict() | {"counts": True}
         for given in parts.processes:
             if given is not None:
                 p.parts.quiet, p.parts.stream, p.parts.joins, p.parts.sizes, p.parts.scaled = given[:5]
@@ -159,17 +165,17 @@ cdef class Job:
             if rows:
                 self.net.walks[kind] = walk
             for given in rows:
-                walk[0] = given._asdict()
+                if given is not None:
+                    walk[0] = given._asdict()
                 walk += 1
 
     cdef describe_scenarios(self, scenarios):
         self.foreseen = np.zeros(len(scenarios) * sizeof(Scenario) + 64, "B")
         cdef uint8_t *cursor = &self.foreseen[0]
         cdef Scenario *s = <Scenario *> take(&cursor, 0)
-        self.net.scenarios, self.net.n_scenarios, self.net.sources = s, len(scenarios), self.net.n + len(scenarios)
+        self.net.scenarios, self.net.n_scenarios = s, len(scenarios)
         for s.process, s.stream, s.bound, s.year, added in scenarios:
             s.nodes, s.added = len(added), reals_of(added)
-            self.net.streams = max(self.net.streams, s.stream + 1)
             s += 1
 
     cdef describe_claims(self, claims, policies):
@@ -232,11 +238,18 @@ cdef class Job:
             b.levels[q] = <double *> take(&cursor, (self.net.walks[q] != NULL) * (n + 1) * lanes * 8)
         b.notches = <int16_t *> take(&cursor, (self.net.known != NULL) * n * lanes * 2)
         b.taken = <double *> take(&cursor, self.net.any_shares_cap * n * lanes * 8)
+        self.lay_out_bulk(&b.bulk, &cursor, lanes)
         b.starts[0], b.steering = 0, NULL
         if self.proposal.n_parts:
             b.steering = <Steering *> take(&cursor, sizeof(Steering))
             self.lay_out_steering(b.steering if workspace else &unused, &cursor)
         return cursor - workspace + 64
+
+    cdef void lay_out_bulk(self, Bulk *bulk, uint8_t **cursor, size_t lanes) noexcept nogil:
+        cdef size_t size = (self.net.bulk_period != 0) * self.net.n * lanes * 8
+        bulk.exposure = <double *> take(cursor, size)
+        bulk.closed = <double *> take(cursor, size)
+        bulk.total = <double *> take(cursor, size)
 
     cdef void lay_out_steering(self, Steering *s, uint8_t **cursor) noexcept nogil:
         cdef size_t lanes = LANES, sites = self.proposal.n_sites, ratios = lanes * self.proposal.n_parts * 8
@@ -256,7 +269,6 @@ cdef class Job:
         a.bounds = take(&cursor, padded(n))
         a.ring = take(&cursor, self.net.depth * padded(self.net.sources))
         a.busy = take(&cursor, self.net.depth)
-        a.struck = take(&cursor, self.net.n_scenarios)
         a.counts = <int *> take(&cursor, self.rows * sizeof(int))
         a.J = <double *> take(&cursor, self.varying.shape[0] * 8)
         a.z = <double *> take(&cursor, (n + self.net.n_claims) * 8)
@@ -264,6 +276,7 @@ cdef class Job:
         for kind in range(2):
             a.walked[kind] = <double *> take(&cursor, (n + 1) * 8)
             a.levels[kind] = <double *> take(&cursor, (n + 1) * 8)
+        self.lay_out_bulk(&a.bulk, &cursor, 1)
         return cursor - workspace + 64
 
     def workspace_bytes(self):
@@ -312,7 +325,7 @@ cdef class Job:
             b.index = self.first // LANES + task
             self.start_block(&b)
             self.run_block(&b, done)
-            if b.steering:
+            if self.weighs:
                 self.report_weights(&b)
 
     cdef void draw_couplings(self, double *J, int64_t first, int lanes) noexcept nogil:
@@ -325,10 +338,29 @@ cdef class Job:
             for lane in range(lanes):
                 J[pair * lanes + lane] = self.choices[low + choice_at(self.net.keys, first + lane, i, j, high - low)]
 
+    cdef void clear(self, double *z, const Bulk *bulk, size_t lanes) noexcept nogil:
+        cdef Py_ssize_t column, i
+        for column in range(self.columns.shape[0]):
+            i = self.columns[column]
+            memset(z + i * lanes, 0, lanes * sizeof(double))
+            if i < self.net.n and self.net.processes[i].petty.counts:
+                memset(bulk.exposure + i * lanes, 0, lanes * sizeof(double))
+                memset(bulk.closed + i * lanes, 0, lanes * sizeof(double))
+
+    cdef void report(self, const double *z, const Bulk *bulk, int64_t lanes, int64_t origin, int time) noexcept nogil:
+        """Write the cumulative losses of some lanes, of which the first belongs in the row `origin`."""
+        cdef Py_ssize_t column, i, k
+        for k in range(max(origin, 0), min(origin + lanes, self.count)):
+            for column in range(self.columns.shape[0]):
+                i = self.columns[column]
+                self.z[k, time, column] = z[i * lanes + k - origin]
+                if i < self.net.n and self.net.processes[i].petty.counts:
+                    self.z[k, time, column] += bulk.total[i * lanes + k - origin]
+
     cdef void start_block(self, Block *b) noexcept nogil:
         cdef Py_ssize_t n = self.net.sources, s, i, c
         cdef const Counter *counter
-        memset(b.z, 0, self.z.shape[2] * LANES * sizeof(double))
+        self.clear(b.z, &b.bulk, LANES)
         for s in range(self.net.depth - 1):  # step 0 takes slot 0, so the steps before it fill the rest
             for i in range(n):
                 memset(b.ring + ((s + 1) * n + i) * MASKS, 255 * self.start[s, i], 8 * MASKS)
@@ -351,23 +383,24 @@ cdef class Job:
         """LANES trajectories in step. Lanes outside the job are computed too, and not reported."""
         cdef const Network *net = &self.net
         cdef int64_t origin = <int64_t> b.index * LANES - self.first, t, k  # origin: lane 0's row of the output
-        cdef Py_ssize_t i, at, time = 0
-        cdef int first, last, early = 0 if b.steering else net.n  # the first stream that cannot wait for its pool
+        cdef Py_ssize_t run, at
+        cdef int first, last, time = 0
         cdef bint paths = self.losses is not None
         b.slot = 0
         for t in range(self.steps):
-            b.t, last = t, 0
+            b.t = t
             if net.period and t % net.period == 0:
                 self.path.begin_period(net, b)
-            if t % 2 == 0 and net.streams > early:
-                self.path.draw_leads(net, b, early, net.streams)
+            for run in range(0 if t % 2 else self.drawn.shape[0]):
+                self.path.draw_leads(net, b, self.drawn[run, 0], self.drawn[run, 1])
             if b.steering:
                 plant(net, b)
+            if self.weighs:
                 self.path.mark_sites(net, b)
                 weigh(net, b)
-            while last < net.n:
-                first, last = last, self.pool_ends[last]
-                if t % 2 == 0 and early:
+            for run in range(self.pools.shape[0]):
+                first, last = self.pools[run, 0], self.pools[run, 1]
+                if t % 2 == 0 and not b.steering:
                     self.path.draw_leads(net, b, first, last)
                 self.path.screen(net, b, first, last)
                 self.path.settle(net, b, first, last)
@@ -376,12 +409,14 @@ cdef class Job:
                         k = origin + b.cell[at] % LANES
                         if 0 <= k < self.count:
                             self.losses[k, t, b.cell[at] // LANES] = b.loss[at]
+            if net.bulk_period:
+                self.path.add_exposure(net, b)
+                if (t + 1) % net.bulk_period == 0 or t + 1 == self.times[time]:
+                    self.path.add_petty(net, b)
             self.path.slide_windows(net, b)
             b.slot = 0 if b.slot + 1 == net.depth else b.slot + 1
             if t + 1 == self.times[time]:
-                for k in range(max(origin, 0), min(origin + LANES, self.count)):
-                    for i in range(net.n + net.n_claims):
-                        self.z[k, time, i] = b.z[i * LANES + k - origin]
+                self.report(b.z, &b.bulk, LANES, origin, time)
                 time += 1
             done[0] += 1
             if self.stopped():
@@ -390,11 +425,12 @@ cdef class Job:
     cdef void run_alone(self, Trajectory *a, int64_t row, volatile int64_t *done) noexcept nogil:
         """One trajectory, a chunk of steps at a time."""
         cdef const Network *net = &self.net
-        cdef Py_ssize_t n = net.n + net.n_claims, i, time = 0
+        cdef Py_ssize_t i
+        cdef int time = 0
         cdef int64_t k = self.chosen[row], t = 0, end, chunk
         cdef double *losses = NULL if self.losses is None else &self.losses[row, 0, 0]
         a.k = k
-        memset(a.z, 0, n * sizeof(double))
+        self.clear(a.z, &a.bulk, 1)
         memset(a.busy, 1, net.depth)
         for i in range(net.depth - 1):
             memcpy(a.ring + (i + 1) * padded(net.sources), &self.start[i, 0], net.sources)
@@ -410,5 +446,5 @@ cdef class Job:
             done[0] += end - t
             t = end
             if t == self.times[time]:
-                memcpy(&self.z[row, time, 0], a.z, n * sizeof(double))
+                self.report(a.z, &a.bulk, 1, row, time)
                 time += 1

@@ -44,11 +44,23 @@ cdef extern from "stream.h" nogil:
         double keep, move, jump, flutter, mean, slope, spread, shift
         int drifts, own, shares
 
+    ctypedef struct Petty:
+        double mean[2]
+        double variance[3]
+        double marked
+        bint counts
+
+    ctypedef struct Bulk:
+        double *exposure
+        double *closed
+        double *total
+
     ctypedef struct Process:
         int form
         Noise noise
         EventConstants events
         Parts parts
+        Petty petty
         double theta, threshold, cap
         int64_t fails_from, fails_until
         int first, last, first_claim, last_claim, large, shares_cap
@@ -82,7 +94,8 @@ cdef extern from "stream.h" nogil:
         const Claim *claims
         const double *known
         const Walk *walks[2]
-        uint32_t period
+        uint32_t period, bulk_period
+        const double *multipliers
 
     ctypedef struct Queue:
         uint64_t *owner
@@ -139,6 +152,7 @@ cdef extern from "stream.h" nogil:
         double *levels[2]
         int16_t *notches
         double *taken
+        Bulk bulk
         int starts[ROWS + 1]
         uint32_t *cell
         double *h
@@ -156,10 +170,12 @@ cdef extern from "stream.h" nogil:
         void (*mark_sites)(const Network *, Block *) noexcept nogil
         void (*screen)(const Network *, Block *, int first, int last) noexcept nogil
         void (*settle)(const Network *, Block *, int first, int last) noexcept nogil
+        void (*add_exposure)(const Network *, Block *) noexcept nogil
+        void (*add_petty)(const Network *, Block *) noexcept nogil
         void (*slide_windows)(const Network *, Block *) noexcept nogil
         void (*leads_in_time)(const Network *, uint64_t k, uint32_t t, int steps, uint8_t *) noexcept nogil
 
-    const Path oprisk_portable, oprisk_avx2, oprisk_avx512
+    const Path oprisk_portable, oprisk_neon, oprisk_avx2, oprisk_avx512
 
     void philox_schedule(uint64_t seed, uint64_t *keys)
     void philox(const uint64_t *keys, int ways, uint64_t (*counters)[4])
@@ -173,6 +189,10 @@ cdef extern from "events.h":
 
 
 cdef extern from "levels.h":
+    pass
+
+
+cdef extern from "bulk.h":
     pass
 
 
@@ -198,13 +218,13 @@ cdef extern from "alone.h" nogil:
         uint8_t *bounds
         uint8_t *ring
         uint8_t *busy
-        uint8_t *struck
         int *counts
         double *J
         double *z
         double *taken
         double *walked[2]
         double *levels[2]
+        Bulk bulk
 
     size_t padded(int n)
     void advance_alone(const Network *, const Trajectory *, uint32_t chunk, uint32_t t, uint32_t end, double *losses)

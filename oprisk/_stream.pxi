@@ -4,17 +4,17 @@ cdef enum:
     CHUNK = 256  # steps of one trajectory whose leading bytes are drawn at once
 
 
-cdef const Path *PATHS[3]
-PATHS[:] = [&oprisk_avx512, &oprisk_avx2, &oprisk_portable]
+cdef const Path *PATHS[4]
+PATHS[:] = [&oprisk_avx512, &oprisk_avx2, &oprisk_neon, &oprisk_portable]
 
 
 def instruction_sets():
     """The names of those that this build and this processor can run, fastest first."""
-    return [PATHS[n].name.decode() for n in range(3) if PATHS[n].supported != NULL and PATHS[n].supported()]
+    return [PATHS[n].name.decode() for n in range(4) if PATHS[n].supported != NULL and PATHS[n].supported()]
 
 
 cdef const Path *find_path(name) except NULL:
-    return PATHS[<int> [PATHS[n].name.decode() for n in range(3)].index(name)]
+    return PATHS[<int> [PATHS[n].name.decode() for n in range(4)].index(name)]
 
 
 def philox_words(counter, uint64_t key):

@@ -241,7 +241,8 @@ class Cover:
         n = z.shape[2] - len(claims)
         net = z[:, :, :n].copy()
         for k, policy in enumerate(self.policies):
-            columns = [column for column, claim in enumerate(claims) if claim.policy == k]
+            if not (columns := [column for column, claim in enumerate(claims) if claim.policy == k]):
+                continue
             paid = z[:, :, np.add(columns, n)]
             if year and policy._yearly:
                 paid = _within_years(policy, paid, times % year == 0)

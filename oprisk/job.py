@@ -2,16 +2,18 @@
 
 import importlib.util
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from oprisk import _checks, _files, _limits
 from oprisk._exports import export
 from oprisk.errors import InputError, issue, quiet
-from oprisk.insurance import Policies
+from oprisk.insurance import NO_COVER, Policies
 from oprisk.model import Model
 from oprisk.record import ANALYSES, About, Contents, _manifest, compute, earlier_run
 from oprisk.risk import (
     CapitalAnalysis,
+    Memory,
     ModelOrFit,
     ProcessGroups,
     RunContext,
@@ -165,7 +167,7 @@ def run(
     seed : int, optional
         Left out, it is drawn and reported.
     client : dask.distributed.Client, optional
-        A cluster for the capital and the what-ifs. The other analyses stay local.
+        A cluster for the capital and its changed cases. The other analyses stay local.
     start : LossHistory, array or "quiet", optional
         The losses before the first step; a fit's own by default.
     basis : {"today", "long-run"}, optional
@@ -240,7 +242,8 @@ def run(
         )
     least = fewest(setting, sampling, given_count(trajectories), precision is not None)
     check_work(setting.model, setting.steps, least)
-    shared = RunContext(model, start, setting.seed, client, threads, progress, basis)
+    memory = Memory([(model, start, basis, replace(setting, cover=NO_COVER))])
+    shared = RunContext(model, start, setting.seed, memory, client, threads, progress, basis)
     results: dict[str, Any] = {"about": About._checked(about, setting.history)}
     keywords["previous"] = None if previous is None else earlier_run(previous)
     own = {key: keywords[key] for key in ("trajectories", "levels", "horizons", "groups", "precision")}

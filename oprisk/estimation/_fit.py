@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks, _limits
-from oprisk._checks import Floats, PerProcess
+from oprisk._checks import Floats, PerProcess, frozen
 from oprisk._files import PathLike, as_json
 from oprisk.diagnostics import fit_warnings
 from oprisk.errors import InputError, issue, quiet
@@ -28,7 +28,7 @@ from oprisk.estimation._rows import collected_losses
 from oprisk.estimation._settings import FitSettings, given_settings
 from oprisk.estimation._top_up import add_scenarios
 from oprisk.history import LossHistory
-from oprisk.model import Driver, Model, checked_limits, given_drivers, given_scenarios
+from oprisk.model import Driver, Model, bulk_amounts, checked_limits, given_drivers, given_scenarios
 from oprisk.noise import Law
 
 _log = logging.getLogger(__name__)
@@ -324,6 +324,9 @@ def _estimated(
             step=used.step,
         )
         model = events.completed(bare)
+        if any(model.events):
+            bulk = bulk_amounts(model) if settings.bulk else None
+            model = model._with(bulk=None if bulk is None else frozen(bulk), version=settings.version)
     result = Fit(
         model=model,
         history=used,

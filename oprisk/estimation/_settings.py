@@ -365,6 +365,9 @@ class FitSettings(Shown):
         "Of the history's losses of any one size, at least this share is taken to be on record.")
     delay_doubt: float = _setting(0.5, 0, 2,
         "In the interval, the allowance for large losses not yet booked has this relative standard deviation.")
+    # Simulation
+    bulk: bool = _setting(True, 0, 1,
+        "Where there are thousands of petty losses a year, one draw a month stands for those of each process.")
     # fmt: on
 
     def __init__(self, version: int | None = None, **overrides: float) -> None:

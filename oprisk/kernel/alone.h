@@ -1,5 +1,5 @@
 /* Eq. 1 for one trajectory: the method of stages.h, with eight processes to a word in place of vectors.
- * Include after scalar.h, elementary.h, stream.h, events.h, levels.h, claims.h and scenarios.h. */
+ * Include after scalar.h, elementary.h, stream.h, events.h, levels.h, bulk.h, claims.h and scenarios.h. */
 
 typedef struct {
     uint64_t k;
@@ -7,11 +7,11 @@ typedef struct {
     uint8_t *bounds; /* [padded n] the largest leading byte that can give a loss */
     uint8_t *ring;   /* [depth][padded sources] who had a loss in the latest steps */
     uint8_t *busy;   /* [depth] whether a loss may enter or leave a window after the step in this slot */
-    uint8_t *struck; /* [n_scenarios] in this step */
     int *counts;     /* [rows] */
     double *J, *z;   /* [varying], [n + n_claims] */
     double *taken;   /* [n] each row's latest loss, which for a large tier is taken from the step's cap */
     double *walked[2], *levels[2]; /* [n + 1] for each kind of level */
+    Bulk bulk;
 } Trajectory;
 
 INLINE size_t padded(int n) { return ((size_t)n + 7) / 8 * 8; }
@@ -58,7 +58,7 @@ INLINE double add_events(const Network *net, const Trajectory *a, int i, uint32_
     for (uint32_t n = 0;; u = further_uniform_at(net->keys, a->k, stream, t, n)) {
         arrival = arrival_after(form, level, arrival, gap_of(form, u), n);
         const double depth = depth_at(p, form, level, log_time(form, arrival));
-        if (!(depth > 0)) return loss;
+        if (!(depth > 0)) return !n && form != COUNTED && depth > -p->petty.marked ? MARK : loss;
         const double amount = scaled_amount(p, amount_at(p, depth), a->levels[OF_AMOUNTS][i]);
         if (stands && amount > p->least_claim) claim(net, p, (Moment){a->k, t, a->z, 1}, i, n, smaller(loss, p->cap), amount);
         loss = loss + amount, *count = ++n;
@@ -87,28 +87,40 @@ RARE double loss_of_events(const Network *net, const Trajectory *a, int i, uint3
     return smaller(loss, p->cap);
 }
 
-/* The recorded loss of a draw that passed the screen, or 0. */
-RARE double exact_loss(const Network *net, const Trajectory *a, int i, uint32_t t, const uint8_t *leads) {
-    const Process *p = net->processes + i;
+INLINE double h_of(const Network *net, const Trajectory *a, const Process *p) {
     double push = 0.0;
     for (const Coupling *c = net->couplings + p->first; c < net->couplings + p->last; c++)
         push = push + (c->varying < 0 ? c->J : a->J[c->varying]) * a->counts[c->row];
-    if (p->form != NOISE) return loss_of_events(net, a, i, t, leads, push + p->theta);
-    double h = is_failing(p, t) ? larger(push + p->theta, 0.0) : push + p->theta;
+    return push + p->theta;
+}
+
+/* The recorded loss of a draw that passed the screen, or 0. */
+RARE double exact_loss(const Network *net, const Trajectory *a, int i, uint32_t t, const uint8_t *leads) {
+    const Process *p = net->processes + i;
+    double h = h_of(net, a, p);
+    if (p->form != NOISE) return loss_of_events(net, a, i, t, leads, h);
+    if (is_failing(p, t)) h = larger(h, 0.0);
     double l = h + noise_at(&p->noise, -own_log(uniform_at(net->keys, a->k, i, t, leads[i])));
     const double loss = l > 0 ? smaller(p->threshold + l, p->cap) : 0.0;
     if (loss > p->least_claim) claim(net, p, (Moment){a->k, t, a->z, 1}, i, 0, 0.0, loss);
     return loss;
 }
 
-/* The same, with what the scenarios of process i add. */
-RARE double with_scenarios(const Network *net, const Trajectory *a, int i, uint32_t t, const uint8_t *leads, double loss) {
-    for (int number = 0; number < net->n_scenarios; number++) {
-        const Scenario *s = net->scenarios + number;
+/* The same, with what the scenarios of process i add. `struck` is this step's row of the ring. */
+RARE double with_scenarios(const Network *net, const Trajectory *a, int i, uint32_t t, const uint8_t *leads, double loss,
+                           uint8_t *struck) {
+    for (const Scenario *s = net->scenarios; s < net->scenarios + net->n_scenarios; s++)
         if (s->process == i && leads[s->stream] <= s->bound)
-            a->struck[number] = (uint8_t)strike(net, s, (Moment){a->k, t, a->z, 1}, leads[s->stream], 0, &loss);
-    }
+            struck[s->stream] = (uint8_t)strike(net, s, (Moment){a->k, t, a->z, 1}, leads[s->stream], 0, &loss);
     return loss;
+}
+
+/* Step t's exposure, and the petty totals if it ends a period or is the `last` for now. */
+RARE void add_petty_alone(const Network *net, const Trajectory *a, uint32_t t, int last) {
+    for (int i = 0; i < net->n; i++)
+        if (net->processes[i].petty.counts) a->bulk.exposure[i] += exposure_of(net, i, t, h_of(net, a, net->processes + i));
+    if (last || (t + 1) % net->bulk_period == 0)
+        draw_petty(net, (uint32_t)(a->k / LANES), a->k % LANES, 1, t + 1, &a->bulk, a->levels);
 }
 
 /* Eq. 2 for the next step. Returns whether any count moved. */
@@ -142,12 +154,12 @@ RARE void advance_alone(const Network *net, const Trajectory *a, uint32_t chunk,
         if (net->period && t % net->period == 0) begin_period_alone(net, a, t / net->period);
         if (moved || net->known || net->n_scenarios || t <= net->failures_end) find_bounds(net, a, t, leads);
         uint8_t *now = a->ring + slot * padded(net->sources);
+        for (size_t first = 0; first < (size_t)net->sources; first += 8) memset(now + first, 0, 8);
         for (size_t first = 0; first < n; first += 8) {
-            memset(now + first, 0, 8);
             for (uint64_t left = at_most_in_word(leads + first, a->bounds + first); left; left &= left - 1) {
                 size_t i = first + lowest_bit(left) / 8;
                 double loss = i < n ? exact_loss(net, a, i, t, leads) : 0.0;
-                if (net->n_scenarios) loss = with_scenarios(net, a, i, t, leads, loss);
+                if (net->n_scenarios) loss = with_scenarios(net, a, i, t, leads, loss, now);
                 if (loss == 0) continue;
                 const int large = net->processes[i].large;
                 if (large >= 0 && now[large]) loss = smaller(loss, net->processes[i].cap - a->taken[large]);
@@ -158,7 +170,7 @@ RARE void advance_alone(const Network *net, const Trajectory *a, uint32_t chunk,
             }
         }
         for (size_t i = n - net->n_small; i < n; i++) now[i] |= now[net->processes[i].large];
-        for (int s = 0; s < net->n_scenarios; s++) now[n + s] = a->struck[s], a->struck[s] = 0;
+        if (net->bulk_period) add_petty_alone(net, a, t, t + 1 == end);
         moved = a->busy[slot] && slide_counts(net, a, slot);
         a->busy[slot] = 0;
     }

@@ -23,6 +23,7 @@ INLINE words as_words(reals x) { return (words)x; }
 INLINE reals as_reals(words x) { return (reals)x; }
 INLINE reals larger(reals a, reals b) { return _mm256_max_pd(a, b); }
 INLINE reals smaller(reals a, reals b) { return _mm256_min_pd(a, b); }
+INLINE reals square_root(reals a) { return _mm256_sqrt_pd(a); }
 INLINE reals where_less(reals a, reals b, reals yes, reals no) {
     return _mm256_blendv_pd(no, yes, _mm256_cmp_pd(a, b, _CMP_LT_OQ));
 }
@@ -125,6 +126,9 @@ INLINE reals pick_reals(const double *row, picker lanes) {
 
 INLINE words widen(const uint32_t *cell) {
     return (words)_mm256_cvtepu32_epi64(_mm_loadu_si128((const __m128i *)cell));
+}
+INLINE words widen_bytes(const uint8_t *row) {
+    return (words)_mm256_cvtepu8_epi64(_mm_cvtsi32_si128(*(int *)memcpy(&(int){0}, row, 4)));
 }
 INLINE reals to_reals(words count) { return as_reals(count | as_words(all_reals(0x1p52))) - 0x1p52; }
 

@@ -27,6 +27,7 @@ INLINE words as_words(reals x) { return (words)x; }
 INLINE reals as_reals(words x) { return (reals)x; }
 INLINE reals larger(reals a, reals b) { return _mm512_max_pd(a, b); }
 INLINE reals smaller(reals a, reals b) { return _mm512_min_pd(a, b); }
+INLINE reals square_root(reals a) { return _mm512_sqrt_pd(a); }
 INLINE reals where_less(reals a, reals b, reals yes, reals no) {
     return _mm512_mask_blend_pd(_mm512_cmp_pd_mask(a, b, _CMP_LT_OQ), no, yes);
 }
@@ -96,6 +97,7 @@ INLINE int pack(const uint64_t *marks, uint32_t row, uint32_t *cell) {
 INLINE words widen(const uint32_t *cell) {
     return (words)_mm512_cvtepu32_epi64(_mm256_loadu_si256((const __m256i *)cell));
 }
+INLINE words widen_bytes(const uint8_t *row) { return (words)_mm512_cvtepu8_epi64(_mm_loadl_epi64((const __m128i *)row)); }
 INLINE reals to_reals(words count) { return _mm512_cvtepi64_pd((__m512i)count); }
 
 /* A row of bytes is only eight vectors, so a permutation of each quarter and three blends beat a gather.

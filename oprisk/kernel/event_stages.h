@@ -97,6 +97,15 @@ RARE void force_events(const Block *b, const Process *p, const Queue *queue, int
     }
 }
 
+/* A source's step whose largest event is petty still counts as a loss. `b->e` has the log of that event's time. */
+RARE void mark_petty(const Block *b, const Process *p, int form, const Queue *queue, int from, int to) {
+    for (int at = from; at < to; at += WIDTH) {
+        const reals depth = depth_at(p, form, LOAD(reals, queue->level + at), LOAD(reals, b->e + at));
+        const reals mark = where_less(all_reals(-p->petty.marked), depth, all_reals(MARK), all_reals(0.0));
+        STORE(reals, b->loss + at, where_less(all_reals(0.0), depth, LOAD(reals, b->loss + at), mark));
+    }
+}
+
 /* Queue the candidates of process i with their multipliers, and with the stream that each takes. `b->h` gets the
  * share of the uniforms that lead to that stream's: one that is not joined is stretched to fill (0, 1) again. */
 INLINE void queue_with_parts(const Network *net, const Block *b, const Process *p, int i, int form, const Queue *queue,
@@ -167,7 +176,7 @@ RARE void settle_own_sizes(const Network *net, const Block *block, int first, in
         for (int at = b->starts[i - first]; has_own_sizes(p) && at < to; at += WIDTH) {
             const picker lanes = lanes_of(b->cell + at);
             const words lead = pick_bytes(leads, lanes), place = LOAD(words, COUNTING) + (uint64_t)at;
-            const unsigned kept = up_to(to - at) & less_marks(all_reals(0.0), LOAD(reals, b->loss + at)) &
+            const unsigned kept = up_to(to - at) & less_marks(all_reals(p->petty.marked ? MARK : 0.0), LOAD(reals, b->loss + at)) &
                                   less_marks(to_reals(lead), joins + span) & ~less_marks(to_reals(lead), joins);
             STORE(reals, queue.owner + count, squeeze(as_reals(widen(b->cell + at) | place << 32), kept));
             STORE(reals, queue.level + count, squeeze(LOAD(reals, b->events + at) + 1.0, kept));
@@ -209,6 +218,7 @@ INLINE void settle_events(const Network *net, const Block *b, int first, int las
         if (form != SINGLE) queued = requeue(b, p, form, parts, 0, &queue, from, to, b->loss, &next, queued);
         if (is_failing(p, b->t)) force_events(b, net->processes + i, &queue, from, to);
         if (is_insured(p)) claim_events(net, b, i, form, 0, NULL, b->loss, from, to);
+        if (parts && p->petty.marked) mark_petty(b, net->processes + i, form, &queue, from, to);
     }
     if (form != SINGLE) add_events(net, b, first, last, form, parts, 1, next, queue, ends);
     if (own_sizes) settle_own_sizes(net, b, first, last);

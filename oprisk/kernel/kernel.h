@@ -1,4 +1,4 @@
-/* The data that _core.pyx shares with the three instruction sets. docs/architecture.md explains the method. */
+/* The data that _core.pyx shares with the four instruction sets. docs/architecture.md explains the method. */
 #ifndef OPRISK_KERNEL_H
 #define OPRISK_KERNEL_H
 
@@ -31,11 +31,19 @@ typedef struct {
     uint8_t bounds[4][16]; /* a bound by notches / 8 is the sum of two of these: for its own uniform, and a shared */
 } Parts;
 
+/* The petty total of a row that has one, for each unit of exposure. */
+typedef struct {
+    double mean[2], variance[3]; /* polynomials in the multiplier of the amounts */
+    double marked;               /* for a source: by how much the depth of a petty event can be below 0 */
+    int counts;
+} Petty;
+
 typedef struct {
     int form;
     Noise noise; /* or in the events form the law of the amounts */
     EventConstants events;
     Parts parts;
+    Petty petty;
     double theta, threshold, cap;
     int64_t fails_from, fails_until; /* steps at which a stress test forces a loss */
     int first, last;                 /* its couplings */
@@ -64,7 +72,7 @@ typedef struct {
 } Claim;
 
 typedef struct {
-    int process, stream, nodes;
+    int process, stream, nodes; /* its stream is also its row of the ring */
     int bound;           /* the largest leading byte that can give a loss */
     double year;         /* in steps */
     const double *added; /* [nodes][2] a rising amount, and the yearly rate of losses from it up */
@@ -94,7 +102,7 @@ typedef struct {
 typedef struct {
     uint64_t keys[20]; /* Philox's key schedule */
     int n, n_counters, depth;
-    int n_scenarios, n_claims;
+    int n_scenarios, n_claims; /* the scenarios that can strike */
     int n_small;          /* the last of the n rows are small tiers */
     int any_shares_cap;
     int sources;          /* of couplings: the processes, and then the scenarios */
@@ -108,9 +116,19 @@ typedef struct {
     const double *known;  /* [steps][n] the log multiplier of the calendar and the drivers; NULL without parts */
     const Walk *walks[2]; /* [n + 1] for each kind of level, or NULL */
     uint32_t period;      /* the steps for which a level holds */
+    uint32_t bulk_period; /* the steps that share one draw of petty losses; 0 if no row has any */
+    const double *multipliers; /* for those: the exponential of `known` */
 } Network;
 
 INLINE int has_parts(const Network *net, int i) { return net->known && net->processes[i].form != NOISE; }
+
+/* List the marked lanes of a row as cells, one by one, and return how many. */
+INLINE int pack_singly(const uint64_t *marks, uint32_t row, uint32_t *cell) {
+    int count = 0;
+    for (int word = 0; word < MASKS; word++)
+        for (uint64_t left = marks[word]; left; left &= left - 1) cell[count++] = row + 64 * word + lowest_bit(left);
+    return count;
+}
 
 /* Candidates that wait for their next event, by process. */
 typedef struct {
@@ -119,6 +137,11 @@ typedef struct {
     double *level, *arrival;
     double *scale; /* with parts: the multiplier of its amounts */
 } Queue;
+
+/* The petty losses of some trajectories, by row: this period's exposure, the total before it, and the total with it. */
+typedef struct {
+    double *exposure, *closed, *total;
+} Bulk;
 
 #include "proposal.h"
 
@@ -134,6 +157,7 @@ typedef struct {
     double *walked[2], *levels[2]; /* [n + 1][LANES] for each kind of level */
     int16_t *notches;              /* [n][LANES] of the rate's level */
     double *taken;                 /* [n][LANES] what a large tier has taken of this step's cap */
+    Bulk bulk;
     int starts[ROWS + 1]; /* the pool: the draws that may be losses, by process */
     uint32_t *cell;
     double *h, *e, *loss, *events;
@@ -149,10 +173,12 @@ typedef struct {
     void (*mark_sites)(const Network *, Block *);
     void (*screen)(const Network *, Block *, int first, int last);
     void (*settle)(const Network *, Block *, int first, int last);
+    void (*add_exposure)(const Network *, Block *);
+    void (*add_petty)(const Network *, Block *);
     void (*slide_windows)(const Network *, Block *);
     void (*leads_in_time)(const Network *, uint64_t k, uint32_t t, int steps, uint8_t *leads);
 } Path;
 
-extern const Path oprisk_portable, oprisk_avx2, oprisk_avx512;
+extern const Path oprisk_portable, oprisk_neon, oprisk_avx2, oprisk_avx512;
 
 #endif

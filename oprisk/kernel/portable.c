@@ -47,12 +47,7 @@ INLINE void slide(uint8_t *counts, bits up, bits down) {
 }
 
 /* List the marked lanes of a row as cells, in any order; return how many. May write 16 beyond them. */
-INLINE int pack(const uint64_t *marks, uint32_t row, uint32_t *cell) {
-    int count = 0;
-    for (int word = 0; word < MASKS; word++)
-        for (uint64_t left = marks[word]; left; left &= left - 1) cell[count++] = row + 64 * word + lowest_bit(left);
-    return count;
-}
+INLINE int pack(const uint64_t *marks, uint32_t row, uint32_t *cell) { return pack_singly(marks, row, cell); }
 
 /* Read from a row at the lanes of WIDTH cells. */
 typedef uint32_t picker;
@@ -61,6 +56,7 @@ INLINE words pick_bytes(const uint8_t *row, picker lane) { return row[lane]; }
 INLINE reals pick_reals(const double *row, picker lane) { return row[lane]; }
 
 INLINE words widen(const uint32_t *cell) { return *cell; }
+INLINE words widen_bytes(const uint8_t *row) { return *row; }
 INLINE reals to_reals(words count) { return (int)count; }
 
 INLINE uint64_t zeros_among_64(const double *x) {

@@ -1,4 +1,6 @@
-/* The arithmetic primitives, one lane wide. avx2.c and avx512.c define the same names on vectors. */
+/* The arithmetic primitives, one lane wide. neon.c, avx2.c and avx512.c define the same names on vectors. */
+#include <math.h>
+
 #include "compiler.h"
 
 #define WIDTH 1
@@ -22,6 +24,7 @@ INLINE reals as_reals(words bits) {
 
 INLINE reals larger(reals a, reals b) { return a > b ? a : b; }
 INLINE reals smaller(reals a, reals b) { return a < b ? a : b; }
+INLINE reals square_root(reals a) { return sqrt(a); } /* IEEE 754 fixes its result */
 INLINE reals where_less(reals a, reals b, reals yes, reals no) { return a < b ? yes : no; }
 
 /* A bit for each lane with a < b; their number; and the marked lanes moved to the front. */

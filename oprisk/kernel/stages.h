@@ -1,5 +1,5 @@
 /* One step of eq. 1 for a block of trajectories, written once for every instruction set.
- * portable.c, avx2.c and avx512.c each define the primitives and then include this file.
+ * portable.c, neon.c, avx2.c and avx512.c each define the primitives and then include this file.
  *
  * On the paper's model with AVX2, the noise form spends 29% of its time drawing leading bytes, 18% screening and
  * packing, 48% settling survivors and 5% sliding windows. The events form spends 23, 12, 61 and 3%, since it takes
@@ -13,6 +13,7 @@
 #include "stream.h"
 #include "events.h"
 #include "levels.h"
+#include "bulk.h"
 #include "claims.h"
 #include "scenarios.h"
 
@@ -71,10 +72,12 @@ static void begin_period(const Network *net, Block *b) {
     double *const walked[2] = {b->walked[0], b->walked[1]}, *const moved[2] = {b->levels[0], b->levels[1]};
     move_levels(net, b->index, 0, LANES, WAYS, b->t / net->period, walked, moved, b->steering);
     if (!net->walks[OF_RATE]) return;
-    const double *restrict levels = b->levels[OF_RATE];
-    int16_t *restrict rounded = b->notches;
-    for (size_t cell = 0, cells = (size_t)net->n * LANES; cell < cells; cell++)
-        rounded[cell] = (int16_t)((int)(levels[cell] * NOTCHES + 16385.0) - 16384);
+    for (size_t i = 0; i < (size_t)net->n; i++) {
+        const double *restrict levels = b->levels[OF_RATE] + i * LANES;
+        int16_t *restrict rounded = b->notches + i * LANES;
+        if (!net->walks[OF_RATE][i].drifts && b->t) continue;
+        for (int lane = 0; lane < LANES; lane++) rounded[lane] = (int16_t)((int)(levels[lane] * NOTCHES + 16385.0) - 16384);
+    }
 }
 
 INLINE bits between(const uint8_t *leads, int low, int high) {
@@ -267,11 +270,10 @@ RARE void claim_events(const Network *net, const Block *b, int i, int form, uint
 
 /* Add the scenarios' losses to those of the pool. Each has a row of the ring, for what it sets off. */
 RARE void settle_scenarios(const Network *net, const Block *b, int first, int last) {
-    for (int number = 0; number < net->n_scenarios; number++) {
-        const Scenario *s = net->scenarios + number;
+    for (const Scenario *s = net->scenarios; s < net->scenarios + net->n_scenarios; s++) {
         if (s->process < first || s->process >= last) continue;
         const uint8_t *leads = leads_of(net, b, b->t, s->stream);
-        uint64_t *struck = memset(losers_of(net, b, b->slot, net->n + number), 0, MASKS * sizeof *struck);
+        uint64_t *struck = memset(losers_of(net, b, b->slot, s->stream), 0, MASKS * sizeof *struck);
         for (int at = b->starts[s->process - first]; at < b->starts[s->process - first + 1]; at++) {
             const uint32_t lane = b->cell[at] % LANES;
             if (leads[lane] > s->bound) continue;
@@ -356,6 +358,27 @@ static void settle(const Network *network, Block *block, int first, int last) {
     }
 }
 
+/* This step's exposure, in the rows that have petty losses and couplings. */
+static void add_exposure(const Network *net, Block *b) {
+    for (int i = 0; i < net->n; i++) {
+        const Process *p = net->processes + i;
+        if (!p->petty.counts || p->first == p->last) continue;
+        double *restrict exposure = b->bulk.exposure + (size_t)i * LANES, *restrict push = memset(b->h, 0, LANES * sizeof *b->h);
+        for (const Coupling *c = net->couplings + p->first; c < net->couplings + p->last; c++) {
+            const uint8_t *counts = b->counts + (size_t)c->row * LANES;
+            for (int lane = 0; lane < LANES; lane += WIDTH) {
+                const words C = c->wide ? widen_bytes(counts + lane) | widen_bytes(counts + LANES + lane) << 8 : widen_bytes(counts + lane);
+                const reals J = c->varying < 0 ? all_reals(c->J) : LOAD(reals, b->J + (size_t)c->varying * LANES + lane);
+                STORE(reals, push + lane, LOAD(reals, push + lane) + J * to_reals(C));
+            }
+        }
+        for (int lane = 0; lane < LANES; lane += WIDTH)
+            STORE(reals, exposure + lane, LOAD(reals, exposure + lane) + exposure_of(net, i, b->t, LOAD(reals, push + lane) + p->theta));
+    }
+}
+
+static void add_petty(const Network *net, Block *b) { draw_petty(net, b->index, 0, LANES, b->t + 1, &b->bulk, b->levels); }
+
 /* Eq. 2 for the next step: this step enters each window, and the oldest leaves it. */
 static void slide_windows(const Network *net, Block *b) {
     const Counter *end = net->counters + net->n_counters;
@@ -384,4 +407,5 @@ static void slide_windows(const Network *net, Block *b) {
 }
 
 #define PATH(name, supported) \
-    {name, supported, draw_leads, begin_period, mark_sites, screen, settle, slide_windows, leads_in_time}
+    {name, supported, draw_leads, begin_period, mark_sites, screen, settle, add_exposure, add_petty, slide_windows, \
+     leads_in_time}

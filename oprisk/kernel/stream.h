@@ -3,8 +3,8 @@
  * Include after one set of primitives. Only the low half of each lane is significant. */
 #include "kernel.h"
 
-/* Word 2 of the counter. The values between STEERING and EVENTS are free. */
-enum { LEADS, REMAINDERS, CHOICES, LEVELS, STEERING, EVENTS = 256 };
+/* Word 2 of the counter. The values between PETTY and EVENTS are free. */
+enum { LEADS, REMAINDERS, CHOICES, LEVELS, STEERING, PETTY, EVENTS = 256 };
 #define CLAIMS 0x80000000u
 
 #define LOAD(type, address) (*(type *)memcpy(&(type){0}, address, sizeof(type)))

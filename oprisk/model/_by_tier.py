@@ -129,6 +129,7 @@ def by_tier(model: _ModelT) -> _ModelT:
         threshold=frozen(threshold),
         cap=frozen(model.cap[owners]),
         events=tuple(events),
+        bulk=None if model.bulk is None else model.bulk[owners],
         calendar=calendar and replace(calendar, effects={k: x[owners] for k, x in calendar.effects.items()}),
         drivers=tuple(driver._of_rows(model.names, names, owners) for driver in model.drivers),
         dependence=model.dependence and _ties(model.dependence, tiers),

@@ -10,7 +10,7 @@ import math
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -87,6 +87,7 @@ class EventLaw:
     dispersion: float = 1.0
     at_most_one: bool = False
     frequency: float = 1.0
+    _floor: ClassVar[float] = 0.0  # the depth below which its events are left to the bulk
 
     def __post_init__(self) -> None:
         dispersion = _checks.real("dispersion", self.dispersion)
@@ -135,9 +136,9 @@ def event_laws(given: EventLaws, names: Sequence[str]) -> tuple[EventLaw | None,
     return tuple(map(checked, _checks.for_each_process("events", given, names)))
 
 
-@functools.lru_cache(maxsize=1024)
-def _cut(severity: Law, threshold: float) -> float:
-    return severity._depth(threshold)
+@functools.lru_cache(maxsize=4096)
+def depth_of(severity: Law, amount: float) -> float:
+    return severity._depth(amount)
 
 
 @dataclass(frozen=True)
@@ -157,7 +158,7 @@ class AmountLaw:
     @property
     def cut(self) -> float:
         """The depth of the threshold in the law before it is truncated."""
-        return _cut(self.events.severity, self.threshold - self.shift)
+        return depth_of(self.events.severity, self.threshold - self.shift) + self.events._floor
 
     @property
     def least(self) -> float:
@@ -197,8 +198,9 @@ def log_rate_at(law: EventLaw, x: float, log_multiplier: float = 0.0) -> float:
 def depths(law: EventLaw, log_rate: float, uniforms: Iterator[float]) -> Iterator[float]:
     """The events of one step with this log rate, largest first, as the depths of their amounts.
 
-    They are the arrivals within the step of a Poisson process, or for dispersed counts of Polya's. Given
-    their number, their times are uniform, and so serve as the survival probabilities of their amounts.
+    They end before the first depth that is not above 0. They are the arrivals within the step of a Poisson process, or
+    for dispersed counts of Polya's. Given their number, their times are uniform, and so serve as the survival
+    probabilities of their amounts.
     A higher rate brings each one earlier, so it never lowers a loss.
     """
     overdispersion = law.dispersion - 1
@@ -213,8 +215,6 @@ def depths(law: EventLaw, log_rate: float, uniforms: Iterator[float]) -> Iterato
         else:
             arrival -= _log(1 - u)
             depth = log_rate - _log(arrival)
-        if not depth > 0:
-            return
         yield depth
 
 

@@ -68,6 +68,8 @@ class ModelFields(Immutable):
     warnings: tuple[OpriskWarning, ...]
     tiers: Tiers | None
     record: LossRecord | None
+    bulk: Floats | None
+    version: int
     _cuts: ClassVar[tuple[Cut, ...]] = ()  # in a model that `by_tier` made, the cuts that gave its last rows
 
     def _with(self, **changes: Any) -> Self:
@@ -77,7 +79,8 @@ class ModelFields(Immutable):
         return other
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"tiers": None, "record": None} | state)  # a pickle of release 2 has neither
+        newer = {"tiers": None, "record": None, "bulk": None, "version": 1}  # than a pickle of release 2
+        super().__setstate__(newer | state)
 
     @property
     def _row_names(self) -> tuple[str, ...]:
@@ -112,7 +115,9 @@ class ModelFields(Immutable):
 
     @property
     def _version(self) -> int:
-        """Of the oldest format, and the oldest stream, that has all the model's parts."""
+        """The oldest format and stream that have all the model's parts, or its own `version` if that is later."""
+        if self.version > 2 or self.bulk is not None:
+            return 3
         levels = self.drift.levels.values() if self.drift else ()
         newer_parts = self.tiers or self.record or (self.calendar and "booking_day" in self.calendar.effects)
         if newer_parts or any(level.outlook is not None for level in levels):

@@ -29,6 +29,7 @@ from oprisk.model._rules import (
     check_parts,
     check_scenarios,
     check_warnings,
+    checked_bulk,
     checked_choices,
     checked_laws,
     checked_limits,
@@ -109,6 +110,13 @@ class Model(ModelFields, Shown):
         The processes whose small and large losses each have their own rate, level and couplings. See the notes.
     record : object, optional
         The breaks in the fitted history, and how late its losses were booked. See the notes.
+    bulk : float, list or dict, optional
+        For each process, the amount below which its events are petty: one draw a month, with their exact mean and
+        variance, then stands for them all. A fit chooses amounts that move VaR by under 0.1%. With
+        `replace(bulk=None)` every event is drawn, as it is anyway for losses over less than a week.
+    version : int, optional
+        3 for a model of this release's method, whose tail is sampled by today's rules. Any other keeps the rules, and
+        so the seeded figures, of the release that could have made it.
 
     Attributes
     ----------
@@ -178,6 +186,8 @@ class Model(ModelFields, Shown):
         warnings: Iterable[OpriskWarning] = (),
         tiers: Tiers | None = None,
         record: LossRecord | None = None,
+        bulk: PerProcess | None = None,
+        version: int = 1,
     ) -> None:
         controls = _checks.floats("theta", theta)
         if controls.ndim != 1 or not controls.size:
@@ -211,6 +221,8 @@ class Model(ModelFields, Shown):
             warnings=tuple(warnings),
             tiers=tiers,
             record=record,
+            bulk=checked_bulk(bulk, labels),
+            version=_checks.whole("version", version, 1, _VERSION),
         )
         check_events(self)
         check_parts(self)
@@ -239,8 +251,9 @@ class Model(ModelFields, Shown):
         processes = [
             known.get(name) or {"name": name, **idle, "events": NO_EVENTS.to_dict()} for name in names
         ]
-        model = Model.from_dict(document | {"version": _VERSION, "processes": processes})
-        return model._with(warnings=self.warnings)
+        bulk = {name: amount for name, amount in document.get("bulk", {}).items() if name in names}
+        model = Model.from_dict(document | {"version": _VERSION, "processes": processes, "bulk": bulk})
+        return model._with(warnings=self.warnings, version=self.version)
 
     @property
     def _of_data(self) -> "Model":
@@ -400,6 +413,8 @@ def _document_of(model: ModelFields) -> dict[str, Any]:
         | ({"choices": list(choices[i, j])} if (i, j) in choices else {})
         for i, j in np.argwhere((model.t_star != 0) | (model.J != 0)).tolist()
     ]
+    amounts = () if model.bulk is None else model.bulk.tolist()
+    bulk = {name: amount for name, amount in zip(model.names, amounts, strict=False) if amount}
     return {
         "format": _FORMAT,
         "version": model._version,
@@ -412,6 +427,7 @@ def _document_of(model: ModelFields) -> dict[str, Any]:
             if (part := getattr(model, name))
         },
         **{name: [one.to_dict() for one in part] for name in _LISTS if (part := getattr(model, name))},
+        **({"bulk": bulk} if bulk else {}),
     }
 
 
@@ -424,7 +440,7 @@ def _arguments_of(document: Mapping[str, Any]) -> dict[str, Any]:
         keys += ["calendar", "drift", "dependence", *_LISTS]
         process_keys.append("events")
     if document["version"] > 2:
-        keys += ["tiers", "record"]
+        keys += ["tiers", "record", "bulk"]
     _files.known_keys("it", document, keys)
     _limits.check_count("processes", len(document["processes"]), _limits.PROCESSES)
     processes = [_files.known_keys("a process", process, process_keys) for process in document["processes"]]
@@ -449,6 +465,8 @@ def _arguments_of(document: Mapping[str, Any]) -> dict[str, Any]:
         "cap": [np.inf if process["cap"] is None else process["cap"] for process in processes],
         "step": document["step"],
         "J_choices": choices,
+        "bulk": document.get("bulk"),
+        "version": document["version"],
         "events": [
             EventLaw._from_dict(process["events"]) if "events" in process else None for process in processes
         ],

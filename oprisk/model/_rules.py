@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oprisk import _checks
-from oprisk._checks import Bools, Floats, Ints, PerProcess, each_process
+from oprisk._checks import Bools, Floats, Ints, PerProcess, each_process, frozen
 from oprisk._vocabulary import MAX_WINDOW
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model._by_tier import by_tier
@@ -42,6 +42,16 @@ def checked_limits(
     ceiling = _checks.per_process("cap", cap, names, np.inf)
     each_process("cap", ceiling, ceiling > floor, names, "Give an amount above 0 and above its threshold.")
     return floor, ceiling
+
+
+def checked_bulk(bulk: PerProcess | None, names: Sequence[str]) -> Floats | None:
+    """Return the amount below which each process's events are petty, or None if none are."""
+    if isinstance(bulk, bool):
+        raise InputError(f"bulk is {bulk}. Give amounts, as a fit does, or None to draw every event.")
+    amounts = _checks.per_process("bulk", bulk, names, 0.0)
+    fine = (amounts == 0) | ((amounts > 1e-100) & (amounts < 1e100))
+    each_process("bulk", amounts, fine, names, "Give an amount above 0, or 0 to draw every event.")
+    return frozen(amounts) if amounts.any() else None
 
 
 def square(what: str, value: ArrayLike, names: Sequence[str]) -> Floats:

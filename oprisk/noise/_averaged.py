@@ -29,7 +29,7 @@ _PIECE = np.minimum(np.searchsorted(DEPTHS, NODES, side="right") - 1, len(DEPTHS
 _ALONG = (NODES - DEPTHS[_PIECE]) / np.diff(DEPTHS)[_PIECE]
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=1024)
 def _table(amounts: tuple[float, ...]) -> Floats:
     y = _special.log(np.array(amounts))
     return cubics(np.maximum.accumulate(_special.exp(y[_PIECE] + _ALONG * np.diff(y)[_PIECE])))

@@ -22,7 +22,7 @@ from oprisk.record import _tables
 from oprisk.record._analyses import ANALYSES, FURTHER, compute
 from oprisk.record._contents import Contents
 from oprisk.record._workbook import WORKBOOK, workbook
-from oprisk.risk import CapitalAnalysis, Case, Earlier, RunContext, loaded_start, stored_start
+from oprisk.risk import CapitalAnalysis, Case, Earlier, Memory, RunContext, loaded_start, stored_start
 from oprisk.simulation import STREAM_VERSION, Progress
 
 MANIFEST, RESULTS, STUDY, SAMPLE = "manifest.json", "results.json", "study.toml", "sample.csv"
@@ -182,7 +182,9 @@ def recompute(
             for name, arguments in asked.items()
         ]
     with _checks.within(f"The run in {MANIFEST} cannot be repeated"):
-        results = compute(main, further, RunContext(model, start, seed, client, threads, progress, basis))
+        results = compute(
+            main, further, RunContext(model, start, seed, Memory(), client, threads, progress, basis)
+        )
     return Contents(model, start, precision=precision, **results)
 
 

@@ -14,7 +14,7 @@ from oprisk.risk._capital_result import Breakdown, Capital
 from oprisk.risk._changes import with_amounts, with_frequency
 from oprisk.risk._controls import Control, Controls, ControlsAnalysis, Saving, rank_controls
 from oprisk.risk._differences import Difference
-from oprisk.risk._experiment import Case, Experiment, loaded_start, stored_start
+from oprisk.risk._experiment import Case, Experiment, Memory, loaded_start, stored_start
 from oprisk.risk._figures import Figures, Interval, figures_of, tail_of
 from oprisk.risk._forecast import Forecast, ForecastAnalysis, forecast
 from oprisk.risk._movement import Earlier, MovementAnalysis

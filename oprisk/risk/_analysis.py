@@ -10,6 +10,7 @@ from oprisk._table import Table
 from oprisk.errors import InputError
 from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
+from oprisk.risk._experiment import Memory
 from oprisk.risk._sampling import TAIL, Sampling, loaded, name_of, recorded
 from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, setting_of
 from oprisk.simulation import Progress
@@ -26,6 +27,7 @@ class RunContext(NamedTuple):
     source: ModelOrFit
     start: StartOrQuiet
     seed: int
+    memory: Memory
     client: Any = None
     threads: int | None = None
     progress: Progress | None = None
@@ -47,8 +49,18 @@ class RunContext(NamedTuple):
 
     @property
     def machines(self) -> dict[str, Any]:
-        """The keywords that tell an `Experiment` where to run and whom to inform."""
-        return {name: getattr(self, name) for name in ("client", "threads", "progress")}
+        """The keywords that tell an `Experiment` where to run, whom to inform and what it can build on."""
+        return {name: getattr(self, name) for name in ("client", "threads", "progress", "memory")}
+
+    def setting(self, steps: int, level: float) -> Setting:
+        """Return the base case, without insurance."""
+        for source, start, basis, made in self.memory.settings:
+            same = source is self.source and start is self.start and self.basis in (basis, made.basis)
+            if same and (made.steps, made.level) == (steps, level):
+                return made
+        made = setting_of(self.source, steps, level, self.seed, self.start, self.threads, self.basis)
+        self.memory.settings.append((self.source, self.start, self.basis, made))
+        return made
 
     def part(self, before: int, parts: int) -> "RunContext":
         """Return the context for one of so many pieces of work, each of which counts a thousand in the progress."""
@@ -148,8 +160,7 @@ class Analysis(ABC):
 
     def setting(self, shared: RunContext) -> Setting:
         """Return the base case, with the run's insurance."""
-        asked = shared.source, self.steps, self.level, shared.seed, shared.start, shared.threads, shared.basis
-        return dataclasses.replace(setting_of(*asked), cover=shared.cover)
+        return dataclasses.replace(shared.setting(self.steps, self.level), cover=shared.cover)
 
     def count(self, shared: RunContext) -> int:
         """Return the number of trajectories to take: its own, or else the capital's."""

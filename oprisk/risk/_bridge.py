@@ -199,13 +199,10 @@ def minus(one: Mapping[str, float], other: Mapping[str, float]) -> dict[str, flo
 
 def _allocated(outcome: CaseLosses, names: Sequence[str]) -> dict[str, float]:
     """As `Capital.allocation` is."""
-    size, tails = size_of(len(outcome.weights), outcome.level), []
-    for *processes, total in outcome.losses:
-        worst = worst_of(total, outcome.weights, outcome.level)
-        shares = {
-            name: worst.tail_mean(size, losses[worst.rows])
-            for name, losses in zip(names, processes, strict=True)
-        }
+    size, tails = size_of(outcome.sample.count, outcome.level), []
+    for *processes, total in outcome.tables:
+        worst = worst_of(total, outcome.sample.weights, outcome.level)
+        shares = {name: worst.share(size, losses) for name, losses in zip(names, processes, strict=True)}
         tails.append((outcome.value_at_risk(total), shares))
     return outcome.cover.allocation(*tails)
 
@@ -219,16 +216,17 @@ def _by_process(before: CaseLosses, after: CaseLosses, names: Sequence[str]) -> 
     if after.cover and after.cover.relief_cap != before.cover.relief_cap:  # that changes no loss
         capped = replace(before, cover=after.cover)
         changes, before = minus(_allocated(capped, names), _allocated(before, names)), capped
-    rows = np.flatnonzero((before.losses != after.losses).any(axis=(0, 2))[:-1]).tolist()
+    was, now = (list(zip(*case.tables, strict=True)) for case in (before, after))
+    rows = [i for i in range(len(names)) if not all(map(np.array_equal, was[i], now[i]))]
     if not rows:
         return changes
     cover = after.cover or before.cover
 
     def capitals(order: Sequence[int]) -> Iterator[float]:
         yield before.capital
-        totals = before.losses[:, -1]
+        totals = np.array(was[-1])
         for i in order[:-1]:
-            totals = np.maximum(totals + (after.losses[:, i] - before.losses[:, i]), 0.0)
+            totals = np.maximum(totals + np.subtract(now[i], was[i]), 0.0)
             gross = after.value_at_risk(totals[0])
             yield cover.figure(gross, after.value_at_risk(totals[1])) if cover else gross
         yield after.capital

@@ -12,11 +12,11 @@ from oprisk._tracking import ended_processes, revived
 from oprisk._vocabulary import BASES
 from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.insurance import NO_COVER, Policies
-from oprisk.model import Model
+from oprisk.model import Model, resolving
 from oprisk.risk import _warnings
 from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._capital_result import Breakdown, Capital
-from oprisk.risk._experiment import Case, Experiment
+from oprisk.risk._experiment import Case, Experiment, Memory
 from oprisk.risk._figures import Figures
 from oprisk.risk._precision import RunLength, gather
 from oprisk.risk._sampler import Sampler
@@ -152,6 +152,28 @@ def capital(
     'Mis-selling'
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
+    analysis = CapitalAnalysis(
+        steps=setting.steps,
+        level=setting.level,
+        trajectories=trajectories,
+        sampling=sampling,
+        levels=levels,
+        horizons=horizons,
+        groups=groups,
+        precision=precision,
+    )
+    return _capital(
+        analysis,
+        setting,
+        RunContext(model, start, setting.seed, Memory(), client, threads, progress, basis),
+        batch,
+    )
+
+
+def _capital(
+    asked: "CapitalAnalysis", setting: Setting, shared: RunContext, batch: int | None = None
+) -> Capital:
+    levels, horizons, precision, sampling = asked.levels, asked.horizons, asked.precision, asked.sampling
     if isinstance(levels, str) or not isinstance(levels, Iterable):
         raise InputError(f"levels is {levels!r}. Give a list, as [0.95, 0.99].")
     levels = _limits.at_most("levels", levels, _limits.FIGURES)
@@ -164,21 +186,32 @@ def capital(
     _limits.check_count("pairs of a level and a horizon", len(all_levels) * len(times), _limits.FIGURES)
     if precision is not None and not 0 < _checks.real("precision", precision) < 1:
         raise InputError(f"precision is {precision}. Give a share of VaR between 0 and 1, as 0.01 for 1%.")
-    given, members, names = given_count(trajectories), checked_groups(groups, setting), setting.model.names
+    given, members, names = (
+        given_count(asked.trajectories),
+        checked_groups(asked.groups, setting),
+        setting.model.names,
+    )
     columns = tuple(tuple(map(names.index, group)) for group in members.values())
     layout = Layout(len(names), columns, tuple(sorted(times)), keep_total=_CURVE, insured=bool(setting.cover))
 
-    sampler = Sampler(replace(setting, steps=max(times)), setting.model, {}, threads, batch, client)
+    setting = replace(setting, model=resolving(setting.model, layout.times))
+    sampler = Sampler(
+        replace(setting, steps=max(times)), setting.model, {}, shared.threads, batch, shared.client
+    )
     kept = 0 if precision else layout.columns * layout.tables
     choice = choose_sampling(
         setting, sampling, given, (), all_levels, times, kept=kept, may_stop=precision is not None
     )
-    sampler, meter = replace(sampler, proposal=choice.proposal), Meter(progress, 0)
+    sampler, meter = replace(sampler, proposal=choice.proposal), Meter(shared.progress, 0)
     length = RunLength.of(choice, given, precision, layout)
     tally = gather(
         sampler, layout, length, setting.steps, all_levels, meter, passes=2 if setting.basis else 1
     )
     count = tally.count
+    if max(times) == setting.steps:  # a proposal for a longer horizon would not serve the other analyses
+        shared.memory.choice = setting.model, choice
+        if isinstance(tally, WeightedSample):
+            shared.memory.hold(sampler.baseline(tally))
 
     def breakdown(time: int, level: float, net: bool = False) -> Breakdown:
         *rest, total = tally.figures(time, level, net)
@@ -207,7 +240,11 @@ def capital(
         ranked = Ranked.plain(tail, count)
     warnings = (
         *_warnings.against_history(setting, main.total.value_at_risk, ranked, main.processes),
-        *(() if isinstance(model, Model) else _warnings.of_evidence(setting, model.history, main.processes)),
+        *(
+            ()
+            if isinstance(fit := shared.source, Model)
+            else _warnings.of_evidence(setting, fit.history, main.processes)
+        ),
         *_of_ended(setting, given),
         *_warnings.of_model(setting, main.total, ranked),
         *_warnings.of_sample(count, max(all_levels), ranked if choice.proposal else None),
@@ -227,7 +264,7 @@ def capital(
         warnings=warnings,
         basis=setting.basis,
         by_basis=by_basis,
-        _reason=reason(setting.basis, basis is not None) if setting.basis else "",
+        _reason=reason(setting.basis, shared.basis is not None) if setting.basis else "",
         _designs=tuple(designs),
         _why_plain=choice.why_plain,
         _ranked=ranked if choice.proposal else None,
@@ -294,7 +331,8 @@ class CapitalAnalysis(Analysis):
     relief_cap: float | None = None
 
     def run(self, shared: RunContext) -> Capital:
-        return capital(shared.source, client=shared.client, **vars(self), **shared.keywords)
+        setting = shared.setting(self.steps, self.level).insured(self.insurance, self.relief_cap)
+        return _capital(self, setting, shared)
 
     def repeating(self, result: Capital) -> Self:
         return replace(

@@ -100,6 +100,8 @@ def _strengths(model: Model) -> dict[SourceAndTarget, str]:
 def describe(base: Model, changed: Model, failures: Failures, steps: int) -> tuple[str, ...]:
     """Each difference between the two cases, in words."""
     lines = [f'"{name}" fails in steps {start + 1:,} to {stop:,}' for name, (start, stop) in failures.items()]
+    if changed is base:
+        return tuple(lines)
     for i, name in enumerate(base.names):
         for field in ("theta", "noise", "threshold", "cap"):
             old, new = (getattr(model, field)[i] for model in (base, changed))
@@ -128,6 +130,8 @@ def _parts(base: Model, changed: Model, steps: int) -> Iterator[str]:
     for name in ("calendar", "drift", "dependence", "tiers"):
         if before.get(name) != after.get(name):
             yield f"the {name.replace('tiers', 'cut into tiers')} is {_fate(name, before, after)}"
+    if before.get("bulk") != after.get("bulk"):
+        yield "other losses are drawn in bulk"
     old, new = ({scenario.name: scenario for scenario in model.scenarios} for model in (base, changed))
     for name in old | new:
         if old.get(name) != new.get(name):
@@ -162,6 +166,8 @@ def multipliers(what: str, given: PerProcess | None, model: Model) -> Floats:
 def with_frequency(model: Model, factors: Floats) -> Model:
     """The rate of events times the factor. Bare eq. 1 has no rate: its theta moves until the chance of a
     loss in a quiet step is that many times as large."""
+    if np.all(factors == 1):
+        return model
     theta, events = model.theta.copy(), list(model.events)
     for i in np.flatnonzero(factors != 1):
         if law := events[i]:
@@ -174,8 +180,9 @@ def with_frequency(model: Model, factors: Floats) -> Model:
 def _scenarios(model: Model, kind: str, factors: Floats) -> list[Scenario]:
     """Their added losses are the process's too."""
     return [
-        scenario._scaled(**{kind: float(factors[model.names.index(scenario.process)])})
+        scenario if factor == 1 else scenario._scaled(**{kind: factor})
         for scenario in model.scenarios
+        for factor in [float(factors[model.names.index(scenario.process)])]
     ]
 
 
@@ -199,6 +206,7 @@ def with_amounts(model: Model, factors: Floats) -> Model:
         and replace(
             tiers, cuts=tuple(cut._replace(amount=cut.amount * factors[cut.process]) for cut in tiers.cuts)
         ),
+        bulk=None if model.bulk is None else factors * model.bulk,
         threshold=np.minimum(factors * model.threshold, np.nextafter(model.cap, 0)),
     )
 

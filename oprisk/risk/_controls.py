@@ -9,12 +9,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from oprisk import _checks, _limits, _text
-from oprisk._checks import Bools, Floats, Ints, PerProcess
+from oprisk._checks import Floats, Ints, PerProcess
 from oprisk._files import json_fields
 from oprisk._table import Blocks, Table
 from oprisk._text import span
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.insurance import NO_COVER
 from oprisk.model import MAX_AMOUNT, Model, responses
 from oprisk.risk import _warnings
 from oprisk.risk._analysis import Analysis, RunContext
@@ -24,18 +25,16 @@ from oprisk.risk._differences import (
     SECTIONS,
     Difference,
     Replicates,
-    WeightedMeasure,
     difference,
     replicates_of,
     weighted_difference,
-    weighted_measures,
 )
 from oprisk.risk._experiment import Experiment, require_room
 from oprisk.risk._figures import Figures, Interval, tail_of
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, given_count, in_words
 from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, checked_count, setting_of
-from oprisk.simulation import Progress, row_sums
+from oprisk.simulation import Progress
 
 _FEWER = 0.1
 _FAR = 0.25  # the share of events prevented, beyond which the tail may differ much from the base case's
@@ -87,35 +86,14 @@ class Savings:
         )
         self.totals, self.weights = experiment.base_totals
 
-    def of(self, case: Model) -> Saving:
+    def of(self, case: Model, coupled: bool = True) -> Saving:
+        """`coupled` says that the change can alter the losses of a source."""
         if self.weights is not None:
-            return self._weighted(self.experiment.columns(case)[-1], True)
-        after = self._replicates if case == self.model else self._tail_replicates(case)
-        return _saving(difference(after, self._replicates))
-
-    def of_each(self, stronger: Stronger, meter: Meter) -> list[Saving]:
-        """Try a control in each process. An importance sample tries those whose effects never meet in one run."""
-        reach, saved = _reach(self.model), {}
-        for some in [[i] for i in range(len(reach))] if self.weights is None else _never_meeting(reach):
-            if self.weights is None:
-                saved[some[0]] = self.of(stronger(some))
-            else:
-                before, after = map(self.experiment.columns, (self.model, stronger(some)))
-                for i in some:
-                    columns = np.where(reach[i, :, None], after[:-1], before[:-1])
-                    saved[i] = self._weighted(row_sums(columns.T), bool(self.model._reaches[:, i].any()))
-            meter.of(len(some))(1.0)
-        return [saved[i] for i in sorted(saved)]
-
-    @cached_property
-    def _measures(self) -> list[WeightedMeasure]:
-        assert self.weights is not None
-        return weighted_measures(self.totals, self.weights, self.level)
-
-    def _weighted(self, after: Floats, coupled: bool) -> Saving:
-        assert self.weights is not None
-        changed = weighted_measures(after, self.weights, self.level)
-        return _saving(weighted_difference(changed, self._measures, coupled))
+            samples = self.experiment.changed(case), self.experiment.base_sample
+            after, before = (sample.measures(self.experiment.setting.steps, self.level) for sample in samples)
+            return _saving(weighted_difference(after, before, coupled))
+        replicates = self._replicates if case == self.model else self._tail_replicates(case)
+        return _saving(difference(replicates, self._replicates))
 
     @cached_property
     def _replicates(self) -> Replicates:
@@ -134,6 +112,7 @@ class Savings:
         model, count, done = self.model, len(self.totals), 0
         monotone = model.J.min() >= 0 and all(min(values) >= 0 for _, values in model.J_choices)
         monotone &= model._by_tier.J.min() >= 0 and not any(scenario.sets_off for scenario in model.scenarios)
+        monotone &= model.bulk is None  # a petty total can rise as its rate falls
         sample, wanted = np.zeros(count), 2 * tail_of(count, self.level).needed
         while monotone and wanted * _ALONE < count:
             again = self._worst_first[done:wanted]
@@ -145,28 +124,6 @@ class Savings:
                 return measures
             wanted = min(int(enough), 2 * done)
         return replicates_of(self.experiment.totals(case).values, self.level)
-
-
-def _reach(model: Model) -> Bools:
-    """(source, target): whether the losses of one can change those of the other.
-
-    This is Warshall's closure. SciPy's csgraph would be no shorter, and a saved model would have to load it.
-    """
-    reach = model._reaches.T | np.eye(len(model.names), dtype=bool)
-    for via in range(len(reach)):
-        reach |= reach[:, via, None] & reach[via]
-    return reach
-
-
-def _never_meeting(reach: Bools) -> list[list[int]]:
-    """Sets of processes, such that no two of one set reach the same target."""
-    sets: list[list[int]] = []
-    for i, targets in enumerate(reach):
-        if free := next((some for some in sets if not (reach[some] & targets).any()), None):
-            free.append(i)
-        else:
-            sets.append([i])
-    return sets
 
 
 class Control(NamedTuple):
@@ -355,9 +312,9 @@ def rank_controls(
 
     Notes
     -----
-    Two shortcuts give exactly the figures of a full run of each case. In a tail sample, controls whose effects never
-    meet are tried in one run. In a plain one with no negative J, a stronger control raises no loss, so only the worst
-    trajectories run again.
+    Two shortcuts give exactly the figures of a full run of each case. Only the processes that a control can reach are
+    simulated again. And in a plain sample with no negative J, a stronger control raises no loss, so only the worst
+    trajectories are.
 
     Examples
     --------
@@ -368,6 +325,19 @@ def rank_controls(
     'Mis-selling'
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis)
+    return _ranked(setting, sampling, trajectories, fewer, change, threads=threads, progress=progress)
+
+
+def _ranked(
+    setting: Setting,
+    sampling: Sampling,
+    trajectories: int,
+    fewer: float | None,
+    change: PerProcess | None,
+    *,
+    progress: Progress | None,
+    **machines: Any,
+) -> Controls:
     given = given_count(trajectories, SECTIONS)
     base, names = setting.model, setting.model.names
     if fewer is not None and change is not None:
@@ -387,10 +357,14 @@ def rank_controls(
         tuned_for.append(uncoupled)
     if fewer is not None and _FAR < fewer < 1:
         tuned_for.append(stronger(range(len(names))))
-    experiment = Experiment(setting, sampling, given, [(case, {}) for case in tuned_for], threads=threads)
+    experiment = Experiment(setting, sampling, given, [(case, {}) for case in tuned_for], **machines)
     saved, count, meter = Savings(experiment), experiment.count, Meter(progress, len(names) + 2)
     meter.of(1)(1.0)
-    savings, contagion = saved.of_each(stronger, meter), saved.of(uncoupled)
+    savings = []
+    for i, targets in enumerate(base._reaches.T):
+        savings.append(saved.of(stronger([i]), bool(targets.any())))
+        meter.of(1)(1.0)
+    contagion = saved.of(uncoupled)
     meter.of(1)(1.0)
     ranking = [
         Control(name, size, saving, _per_unit(saving, size))
@@ -452,8 +426,8 @@ class ControlsAnalysis(Analysis):
         return super().asked(keywords, setting, shared)
 
     def run(self, shared: RunContext) -> Controls:
-        asked: dict[str, Any] = vars(self) | {"trajectories": self.count(shared)}
-        return rank_controls(shared.source, **asked, **shared.keywords)
+        setting = replace(self.setting(shared), cover=NO_COVER)
+        return _ranked(setting, self.sampling, self.count(shared), self.fewer, self.change, **shared.machines)
 
     def repeating(self, result: Controls) -> Self:
         change = None if result.fewer else {control.process: control.change for control in result.ranking}

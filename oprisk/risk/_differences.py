@@ -16,16 +16,14 @@ import numpy as np
 
 from oprisk import _text
 from oprisk._checks import Floats
-from oprisk._core import add_up
 from oprisk._files import json_fields
 from oprisk._text import span
 from oprisk.insurance import Cover
 from oprisk.risk._figures import NORMAL_975, Interval, largest_of, mean_of, tail_mean, tail_of
-from oprisk.risk._weighted import Ranked, mean_and_moves, size_of, variance_of_sum, worst_of
+from oprisk.risk._weighted import WeightedMeasure, variance_of_sum
 
 SECTIONS = 20
 _STUDENT_975 = 2.093024054408263  # with 19 degrees of freedom
-_BAND = 0.15  # of the chance beyond VaR, on either side
 _UNSEEN = 2.0  # trajectories
 MEASURES = ("expected_loss", "value_at_risk", "expected_shortfall")
 
@@ -81,6 +79,9 @@ class Difference:
 
     def __str__(self) -> str:
         return f"VaR changes by {_text.amount(self.value_at_risk)} ({span(self.value_at_risk_interval)})"
+
+
+NO_DIFFERENCE = Difference(*(0.0, (0.0, 0.0)) * len(MEASURES))  # type: ignore[arg-type]
 
 
 class CapitalChange(NamedTuple):
@@ -158,45 +159,6 @@ def difference(base: Replicates, changed: Replicates) -> Difference:
         margin = _STUDENT_975 * math.sqrt(variance)
         fields += [whole, (whole - margin, whole + margin)]
     return Difference(*fields)
-
-
-class WeightedMeasure(NamedTuple):
-    """`centre` is what the `moves` of the trajectories add up to, and `flip` what one of them typically can."""
-
-    value: float
-    centre: float
-    moves: Floats
-    flip: float
-
-
-def weighted_measures(
-    values: Floats, weights: Floats, level: float, ranked: Ranked | None = None
-) -> list[WeightedMeasure]:
-    """Of one loss in a tail sample, in the order of `MEASURES`. VaR's centre is its mean over a band of levels.
-
-    `ranked` is their `worst_of`, if that is known.
-    """
-    size, ranked = size_of(len(values), level), ranked or worst_of(values, weights, level)
-    near, far = size * (1 - _BAND), size * (1 + _BAND)
-    high, var, low = (float(ranked.values[ranked.place(weight)]) for weight in (near, size, far))
-    band = (far * ranked.tail_mean(far) - near * ranked.tail_mean(near)) / (far - near)
-    shortfall = ranked.tail_mean(size)
-    (mean, moves), effective = mean_and_moves(values, weights), ranked.effective_size(size)
-    return [
-        WeightedMeasure(mean, mean, moves, add_up(np.abs(moves)) / add_up(weights)),
-        WeightedMeasure(
-            var,
-            band,
-            weights * (np.clip(values, low, high) - low) / (far - near),
-            (high - low) / (2 * _BAND * effective),
-        ),
-        WeightedMeasure(
-            shortfall,
-            shortfall,
-            weights * np.maximum(values - var, 0.0) / size,
-            (shortfall - var) / effective,
-        ),
-    ]
 
 
 def weighted_difference(

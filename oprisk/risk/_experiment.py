@@ -1,10 +1,11 @@
 """An experiment: cases of one bank on common random numbers, over a plain sample or an importance sample.
 
-Every analysis that compares a changed case with the base case simulates both through `Experiment`.
+Every analysis that compares a changed case with the base case simulates both through `Experiment`. A case
+simulates only the processes that its change can reach, and takes the others from a sample that is already held.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -19,19 +20,27 @@ from oprisk.model import Model
 from oprisk.risk import _differences, _warnings, _weighted
 from oprisk.risk._differences import (
     MEASURES,
+    NO_DIFFERENCE,
     CapitalChange,
     Difference,
     Replicates,
     SectionFigures,
-    WeightedMeasure,
 )
 from oprisk.risk._figures import Figures, figures_of
 from oprisk.risk._precision import RunLength, gather
-from oprisk.risk._sampler import Sampler, batch_size, ranges
-from oprisk.risk._sampling import TRAJECTORIES, ModelAndFailures, SampleDesign, Sampling, choose_sampling
-from oprisk.risk._setting import Meter, Setting
+from oprisk.risk._sampler import Baseline, Sampler, batch_size, ranges
+from oprisk.risk._sampling import (
+    TRAJECTORIES,
+    ModelAndFailures,
+    SampleDesign,
+    Sampling,
+    SamplingChoice,
+    choose_sampling,
+    fewest,
+)
+from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet
 from oprisk.risk._tally import Tally, needed
-from oprisk.risk._weighted import Ranked, WeightedSample, size_of, worst_of
+from oprisk.risk._weighted import Ranked, WeightedSample, size_of, weighted_measures, worst_of
 from oprisk.simulation import (
     LARGE_LOSS,
     SMALL_LOSS,
@@ -47,6 +56,8 @@ from oprisk.simulation import (
 Compared: TypeAlias = list[tuple[Figures, Figures, Difference]]
 
 _WEIGHTED, _PLAIN = 2**16, 2**18  # trajectories at most. Differences on common numbers need fewer than a VaR
+_HELD = 2**25  # numbers, up to which a plain sample is held whole for its cases to share
+_SERVED = 0.25  # of the base case's effective sample size, which a case must keep under the base's proposal
 
 
 def stored_start(past: Past, names: Sequence[str]) -> dict[str, Any]:
@@ -103,31 +114,33 @@ class Case(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CaseLosses:
-    """`losses` are (2, processes and the total, trajectories): before insurance, and after it."""
+    """The losses of one case at its horizon. Where it has no insurance, the net ones are the gross."""
 
-    losses: Floats
-    weights: Floats
+    sample: WeightedSample
+    steps: int
     level: float
     cover: Cover
 
+    @property
+    def nets(self) -> tuple[bool, bool]:
+        return False, self.sample.layout.insured
+
+    @property
+    def tables(self) -> list[list[Floats]]:
+        """The processes and the total: before insurance, and after it."""
+        return [self.sample.columns(self.steps, net) for net in self.nets]
+
     def value_at_risk(self, totals: Floats) -> float:
-        ranked = worst_of(totals, self.weights, self.level)
+        ranked = worst_of(totals, self.sample.weights, self.level)
         return float(ranked.values[ranked.place(size_of(len(totals), self.level))])
 
     @property
     def capital(self) -> float:
-        return self.cover.figure(*map(self.value_at_risk, self.losses[:, -1]))
+        return self.cover.figure(*(var.value for _, var, _ in self._measures))
 
-    @cached_property
-    def _measures(self) -> list[list[WeightedMeasure]]:
-        """The total's measures before insurance and after it."""
-        gross = _differences.weighted_measures(self.losses[0, -1], self.weights, self.level)
-        net = (
-            _differences.weighted_measures(self.losses[1, -1], self.weights, self.level)
-            if self.cover
-            else gross
-        )
-        return [gross, net]
+    @property
+    def _measures(self) -> list[list[_weighted.WeightedMeasure]]:
+        return [self.sample.measures(self.steps, self.level, net) for net in self.nets]
 
     def less(self, other: "CaseLosses") -> tuple[CapitalChange, Difference]:
         """Return how far the capital and the gross total's figures lie above those of a case with the same cover."""
@@ -155,11 +168,29 @@ def require_room(count: int) -> None:
     require_memory(48 * count, f"The totals of {count:,} trajectories", "Ask for fewer.")
 
 
+@dataclass
+class Memory:
+    """What the analyses of one run keep for each other.
+
+    Each of `settings` has the source, the start and the basis that it was made for. `choice` is how the capital was
+    sampled, with its model. `baselines` are the first base case that was held, and the latest.
+    """
+
+    settings: list[tuple[ModelOrFit, StartOrQuiet, str | None, Setting]] = field(default_factory=list)
+    choice: tuple[Model, SamplingChoice] | None = None
+    baselines: list[Baseline] = field(default_factory=list)
+
+    def hold(self, baseline: Baseline) -> None:
+        if not any(baseline.sample is other.sample for other in self.baselines):
+            self.baselines[1:] = [baseline]
+
+
 class Experiment:
     """The base case of a `setting` and its changed cases, all on the same trajectories.
 
-    One proposal serves every case: it is tuned for those in `tuned_for`, or else for the base case. Without a number
-    of `trajectories`, an importance sample goes on until the base case's VaR is precise. `passes` is the number of
+    One proposal serves every case. It is the base case's, unless one of `tuned_for` has its bad years elsewhere.
+    Without a number of `trajectories`, an importance sample goes on until the base case's VaR is precise. With `few`,
+    that number is only the most: differences on common numbers need fewer than a VaR does. `passes` is the number of
     cases that `progress` should expect. `threads` is as the caller gave it, for the sake of a `client`'s workers.
     """
 
@@ -174,39 +205,103 @@ class Experiment:
         client: Any = None,
         progress: Progress | None = None,
         passes: int = 1,
+        memory: Memory | None = None,
+        few: bool = False,
     ) -> None:
-        sampler = Sampler(setting, setting.model, {}, threads, None, client)  # it checks the client first
-        self.setting, self.choice = setting, choose_sampling(setting, sampling, trajectories, tuned_for)
-        self.weighted = self.choice.proposal is not None
-        self._given, self._passes = trajectories, passes
-        self._base = replace(sampler, proposal=self.choice.proposal)
-        self.meter = Meter(progress, passes * (trajectories or (0 if self.weighted else TRAJECTORIES)))
+        self._base = Sampler(setting, setting.model, {}, threads, None, client)  # it checks the client first
+        self.setting, self.meter, self._passes = setting, Meter(progress, 0), passes
+        self._memory, self._few = memory or Memory(), few and not isinstance(sampling, tuple)
+        self._most = sampling[0].trajectories if few and isinstance(sampling, tuple) else trajectories
+        most = self._most and min(self._most, _WEIGHTED) if self._few else self._most
+        if self._tries_base_proposal(sampling, tuned_for):
+            for case, _ in tuned_for:
+                check_work(case, setting.steps, fewest(setting, sampling, most, False))
+            model, choice = self._memory.choice or (None, None)
+            self._use(
+                choice if choice and model is setting.model else choose_sampling(setting, sampling, most)
+            )
+            if not self.weighted or all(self._serves(model) for model, _ in tuned_for[1:]):
+                return
+        self._use(choose_sampling(setting, sampling, most, tuned_for))
 
     @classmethod
     def of_many_cases(
         cls, setting: Setting, sampling: Sampling, most: int, tuned_for: Sequence[Model], **keywords: Any
     ) -> Self:
         """Set up an experiment that reports only differences, and so needs fewer than the `most` trajectories."""
-        cases: list[ModelAndFailures] = [(model, {}) for model in tuned_for]
-        if not isinstance(sampling, tuple):
-            proposal = choose_sampling(setting, sampling, min(most, _WEIGHTED), cases).proposal
-            sampling = (SampleDesign(proposal, min(most, _WEIGHTED if proposal else _PLAIN)),)
-        return cls(setting, sampling, sampling[0].trajectories, cases, **keywords)
+        return cls(setting, sampling, most, [(model, {}) for model in tuned_for], few=True, **keywords)
+
+    def _tries_base_proposal(self, sampling: Sampling, cases: Sequence[ModelAndFailures]) -> bool:
+        """A model of an earlier release keeps its seeded figures, for which every case had a pilot.
+
+        So has a forced failure, whose losses come from random numbers that no other case looks at.
+        """
+        current = self.setting.model._version > 2 and not isinstance(sampling, tuple)
+        return current and all(not failures for _, failures in cases)
+
+    def _use(self, choice: SamplingChoice) -> None:
+        self.choice, self.weighted = choice, choice.proposal is not None
+        self._base = replace(self._base, proposal=choice.proposal)
+        self._given = self._most
+        if self._few and self._most:
+            self._given = min(self._most, _WEIGHTED if self.weighted else _PLAIN)
+        self._kept: list[tuple[Model, Baseline]] = []
+        self._latest: list[Baseline] = []
+        for name in ("base_sample", "count"):
+            vars(self).pop(name, None)
+        self.meter.total = self.meter.done + self._passes * (
+            self._given or (0 if self.weighted else TRAJECTORIES)
+        )
+
+    def _serves(self, model: Model) -> bool:
+        """Tell whether the base case's sample says nearly as much of a changed case's tail as of its own."""
+        steps, level, size = self.setting.steps, self.setting.level, size_of(self.count, self.setting.level)
+        base, other = self.base_sample, self._sample(replace(self._base, model=model), keep=True)
+        return all(
+            other.worst(steps, level, net).effective_size(size)
+            >= _SERVED * base.worst(steps, level, net).effective_size(size)
+            for net in base.layout.nets
+        )
+
+    def _sample(self, sampler: Sampler, keep: bool = False) -> WeightedSample:
+        """Simulate a case. The next can start from it, and with `keep` any later one."""
+        if sampler.setting is self.setting and not sampler.failures:
+            for model, baseline in self._kept:
+                if model is sampler.model:
+                    return baseline.sample
+        baselines = [*self._memory.baselines, *(baseline for _, baseline in self._kept), *self._latest]
+        self._latest = [sampler.baseline(sampler.beside(baselines, self.count, self.meter))]
+        if keep:
+            self._kept.append((sampler.model, self._latest[0]))
+        return self._latest[0].sample
 
     @cached_property
     def base_sample(self) -> WeightedSample:
-        """The importance sample of the base case."""
+        """The whole sample of the base case."""
         sampler, steps, level = self._base, self.setting.steps, self.setting.level
-        length = RunLength.of(self.choice, self._given, None, sampler.layout)
-        sample = gather(sampler, sampler.layout, length, steps, [level], self.meter, passes=self._passes)
-        assert isinstance(sample, WeightedSample)
+        if self._given or not self.weighted:
+            sample = self._sample(sampler, keep=True)
+        else:
+            length = RunLength.of(self.choice, None, None, sampler.layout)
+            gathered = gather(
+                sampler, sampler.layout, length, steps, [level], self.meter, passes=self._passes
+            )
+            assert isinstance(gathered, WeightedSample)
+            sample = gathered
+            self._kept.append((sampler.model, sampler.baseline(sample)))
+        self._memory.hold(sampler.baseline(sample))
         return sample
+
+    @property
+    def holds(self) -> bool:
+        """Whether its samples are held whole. A plain one that is too large for that is streamed."""
+        layout = self._base.layout
+        return self.weighted or self.count * layout.columns * layout.tables <= _HELD
 
     @cached_property
     def base_totals(self) -> Totals:
-        if self.weighted:
-            return Totals(self.base_sample.columns(self.setting.steps)[-1], self.base_sample.weights)
-        require_room(self.count)
+        if not self.holds:
+            require_room(self.count)
         return self.totals(self.setting.model)
 
     @cached_property
@@ -228,20 +323,23 @@ class Experiment:
     def warnings(self) -> tuple[OpriskWarning, ...]:
         return (*_warnings.of_sample(self.count, self.setting.level, self.worst), *self.choice.warnings)
 
-    def columns(self, model: Model) -> Floats:
-        """Return a changed model's losses before insurance, as (processes and the total, trajectories)."""
-        same = self.weighted and model == self.setting.model
-        sample = self.base_sample if same else replace(self._base, model=model).sample(self.count, self.meter)
-        return sample.columns(self.setting.steps)
+    def changed(self, model: Model, failures: Failures | None = None) -> WeightedSample:
+        """Return the whole sample of a changed case."""
+        base = self.base_sample
+        if model is self.setting.model and not failures:
+            return base
+        return self._sample(replace(self._base, model=model, failures=failures or {}))
 
     def totals(self, model: Model, indices: range | Ints | None = None) -> Totals:
         """Simulate a changed model's totals alone. A plain sample can take any trajectories, in any order."""
-        setting, indices = self.setting, range(self.count) if indices is None else indices
-        if self.weighted:
-            assert isinstance(indices, range)
-            sample = replace(self._base, model=model).sample(indices, self.meter)
-            return Totals(sample.columns(setting.steps)[-1].copy(), sample.weights)
-        plan, size = setting.plan(model), batch_size(setting, 1)
+        setting = self.setting
+        if self.weighted or (indices is None and self.holds):
+            assert indices is None or isinstance(indices, range)
+            sampler = replace(self._base, model=model)
+            sample = self.changed(model) if indices is None else sampler.sample(indices, self.meter)
+            return Totals(sample.columns(setting.steps)[-1], sample.weights if self.weighted else None)
+        indices = range(self.count) if indices is None else indices
+        plan, size = setting.plan(model), batch_size(setting, len(model.names))
         batches = (
             ranges(indices, size)
             if isinstance(indices, range)
@@ -250,55 +348,68 @@ class Experiment:
         outputs = (setting.run(plan, batch, (setting.steps,), self.meter) for batch in batches)
         return Totals(np.concatenate([row_sums(output.z[:, 0]) for output in outputs]), None)
 
-    def losses(self, case: Case) -> CaseLosses:
-        """Simulate a case with its own past and insurance, and hold it whole."""
-        setting = replace(self.setting, **case._asdict())
+    def losses(self, case: Case, keep: bool = False) -> CaseLosses:
+        """Simulate a case with its own past and insurance. With `keep`, later cases are expected to resemble it."""
+        setting = self.setting
+        if case.past is not setting.past or case.cover != setting.cover:
+            setting = replace(setting, past=case.past, cover=case.cover)
         check_work(case.model, setting.steps, self.count)
-        sample = replace(self._base, setting=setting, model=case.model).sample(self.count, self.meter)
-        losses = np.array([sample.columns(setting.steps, net) for net in (False, bool(case.cover))])
-        return CaseLosses(losses, sample.weights, setting.level, case.cover)
+        sample = self._sample(replace(self._base, setting=setting, model=case.model), keep)
+        return CaseLosses(sample, setting.steps, setting.level, case.cover)
 
     def compare(self, model: Model, failures: Failures) -> list[Compared]:
-        """Compare each loss of a changed case with the base case's: before insurance, and again after any."""
-        samplers = self._base, replace(self._base, model=model, failures=failures)
+        """Compare each loss of a changed case with the base case's; and after any insurance, at least the total."""
         if self.weighted:
-            return self._compare_weighted(samplers[1])
+            return self._compare_weighted(model, self.changed(model, failures))
+
+        def replicates(model: Model, failures: Failures) -> list[list[tuple[Figures, Replicates]]]:
+            if self.holds:
+                sample = self.changed(model, failures)
+                return self._replicates(lambda tally, indices: tally.add(sample.output(indices)))
+            sampler = replace(self._base, model=model, failures=failures)
+            return self._replicates(lambda tally, indices: sampler.add_to(tally, indices, self.meter))
+
         return [
             [
                 (before, after, _differences.difference(old, new))
                 for (before, old), (after, new) in zip(*tables, strict=True)
             ]
-            for tables in zip(*map(self._replicates, samplers), strict=True)
+            for tables in zip(replicates(self.setting.model, {}), replicates(model, failures), strict=True)
         ]
 
-    def _compare_weighted(self, changed: Sampler) -> list[Compared]:
-        steps, level = self.setting.steps, self.setting.level
-        base, other = self.base_sample, changed.sample(self.count, self.meter)
-        sources = np.flatnonzero((changed.model._reaches | self.setting.model._reaches).any(axis=0))
-        coupled = not np.array_equal(base.columns(steps)[sources], other.columns(steps)[sources])
+    def _compare_weighted(self, model: Model, other: WeightedSample) -> list[Compared]:
+        base, steps, level = self.base_sample, self.setting.steps, self.setting.level
+        moved = [not base.shares(other, steps, i) for i in range(len(model.names))]
+        coupled = bool((model._reaches | self.setting.model._reaches)[:, moved].any())
+        worst, size, weights = other.worst(steps, level), size_of(self.count, level), base.weights
+        tables: list[Compared] = [[] for _ in base.layout.nets]
+        columns = base.figures(steps, level), base.columns(steps), other.columns(steps)
+        for differs, before, old, new in zip(moved, *columns, strict=False):
+            if not differs:
+                tables[0].append(
+                    (before, replace(before, contribution=worst.share(size, new)), NO_DIFFERENCE)
+                )
+                continue
+            ranked = worst_of(new, weights, level)
+            measures = weighted_measures(old, weights, level), weighted_measures(new, weights, level, ranked)
+            after = _weighted.figures_of(new, weights, level, ranked, worst)
+            tables[0].append((before, after, _differences.weighted_difference(*measures, coupled)))
+        for table, net in zip(tables, base.layout.nets, strict=True):
+            measures = base.measures(steps, level, net), other.measures(steps, level, net)
+            difference = _differences.weighted_difference(*measures, coupled)
+            table.append((base.total(steps, level, net), other.total(steps, level, net), difference))
+        return tables
 
-        def measures(sample: WeightedSample, net: bool) -> Iterator[tuple[Figures, list[WeightedMeasure]]]:
-            for values, ranked, figures in sample.each_column(steps, level, net):
-                yield figures, _differences.weighted_measures(values, sample.weights, level, ranked)
-
-        return [
-            [
-                (before, after, _differences.weighted_difference(old, new, coupled))
-                for (before, old), (after, new) in zip(measures(base, net), measures(other, net), strict=True)
-            ]
-            for net in base.layout.nets
-        ]
-
-    def _replicates(self, sampler: Sampler) -> list[list[tuple[Figures, Replicates]]]:
-        """Stream one plain case section by section, and return the figures of each table and column."""
+    def _replicates(self, fill: Callable[[Tally, range], None]) -> list[list[tuple[Figures, Replicates]]]:
+        """Tally one plain case section by section, and return the figures of each table and column."""
         count, steps, level = self.count, self.setting.steps, self.setting.level
-        layout = sampler.layout._replace(keep=needed(count, [level]))
+        layout = self._base.layout._replace(keep=needed(count, [level]))
         layout.require_memory(count)
         whole, keep = Tally(layout), _differences.section_keep(count, level)
         by_net = {net: list[list[SectionFigures]]() for net in layout.nets}
         for indices in _differences.sections(count):
             section = Tally(layout)
-            sampler.add_to(section, indices, self.meter)
+            fill(section, indices)
             for net, sections in by_net.items():
                 columns = zip(
                     section.means(steps, net), section.largest[layout.table(steps, net)], strict=True

@@ -1,7 +1,7 @@
 """`oprisk.forecast`: the fan of z(t), the loss from now until each step ahead."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -13,16 +13,18 @@ from oprisk._table import Blocks, Table
 from oprisk._vocabulary import TODAY
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
-from oprisk.model import Moments, day_words
+from oprisk.model import Moments, day_words, resolving
 from oprisk.risk import _warnings
 from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._figures import mean_of, tail_of
 from oprisk.risk._result import Result
-from oprisk.risk._setting import Meter, ModelOrFit, StartOrQuiet, checked_count, setting_of
-from oprisk.simulation import Progress, check_work, checked_times, row_sums
+from oprisk.risk._sampler import ranges
+from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, checked_count, setting_of
+from oprisk.simulation import Progress, check_work, checked_times, require_memory, restricted
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _TRAJECTORIES, _POINTS = 20_000, 24
+_HELD = 2**23  # numbers at a time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -182,14 +184,10 @@ def forecast(
     if times is None:
         times = [math.ceil(setting.steps * point / _POINTS) for point in range(1, _POINTS)]
     kept = tuple(sorted({*checked_times("times", times, setting.steps), setting.steps}))
-    z = setting.run(setting.plan(), range(count), kept, Meter(progress, count)).z
-
-    n = z.shape[2]
-    places = [count - 1 - tail_of(count, level).place for level in levels]
+    n, places = len(setting.model.names), [count - 1 - tail_of(count, level).place for level in levels]
     mean, fan = np.empty((len(kept), n + 1)), np.empty((len(levels), len(kept), n + 1))
-    for t in range(len(kept)):
-        for i, sample in enumerate(np.vstack([z[:, t].T, row_sums(z[:, t])])):
-            mean[t, i], fan[:, t, i] = mean_of(sample), np.sort(sample)[places]
+    for i, samples in enumerate(_by_process(setting, count, kept, progress)):
+        mean[:, i], fan[:, :, i] = list(map(mean_of, samples)), np.sort(samples)[:, places].T
     warnings = (
         *model_warnings(setting.model),
         *_warnings.of_time(setting),
@@ -199,6 +197,26 @@ def forecast(
     calendar, step, names = setting.model.calendar, setting.model.step, setting.model.names
     dates = frozen(calendar.dates(step, setting.steps)[np.subtract(kept, 1)]) if calendar and step else None
     return Forecast(kept, levels, names, frozen(mean), frozen(fan), count, setting.seed, warnings, dates)
+
+
+def _by_process(
+    setting: Setting, count: int, times: tuple[int, ...], progress: Progress | None
+) -> Iterator[Floats]:
+    """Yield the losses (times, trajectories) of each process, and then the total's. A few are held at a time."""
+    n, plan = len(setting.model.names), setting.plan(resolving(setting.model, times))
+    groups = list(ranges(range(n), max(_HELD // (count * len(times)), 1)))
+    way_out = "Ask for fewer trajectories, or fewer times."
+    require_memory(40 * count * len(times), f"A forecast from {count:,} trajectories", way_out)
+    meter, total = Meter(progress, count * len(groups)), np.zeros((len(times), count))
+    for group in groups:
+        part, kept = restricted(plan, group) if len(groups) > 1 else (plan, list(group))
+        z = setting.run(part, range(count), times, meter).z
+        for i in group:
+            samples = np.ascontiguousarray(z[:, :, kept.index(i)].T)
+            total += samples
+            yield samples
+        del z
+    yield total
 
 
 @dataclass(frozen=True, kw_only=True)

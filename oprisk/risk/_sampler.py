@@ -1,17 +1,27 @@
 """Stream a range of trajectories into a tally or a weighted sample, here or on a Dask cluster."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from oprisk import _checks
 from oprisk.model import Model
 from oprisk.risk._setting import Meter, Setting
 from oprisk.risk._tally import Layout, Tally
 from oprisk.risk._weighted import WeightedSample
-from oprisk.simulation import BLOCK, Failures, Plan, Proposal, ThreadPool
+from oprisk.simulation import (
+    BLOCK,
+    Failures,
+    Footprint,
+    Plan,
+    Proposal,
+    ThreadPool,
+    footprint,
+    reached,
+    restricted,
+)
 
 if TYPE_CHECKING:
     from oprisk.risk._cluster import Cluster
@@ -28,15 +38,27 @@ def ranges(indices: range, size: int) -> Iterator[range]:
         yield range(max(start, indices.start), min(start + size, indices.stop))
 
 
-def batch_size(setting: Setting, times: int) -> int:
-    """Whole blocks, as many for each thread."""
+def batch_size(setting: Setting, numbers: int) -> int:
+    """Return whole blocks, as many for each thread, of trajectories that each give so many `numbers`."""
     unit = BLOCK * setting.threads
-    return unit * max(1, _BATCH_BYTES // (8 * len(setting.model.names) * times * unit))
+    return unit * max(1, _BATCH_BYTES // (8 * numbers * unit))
+
+
+class Baseline(NamedTuple):
+    """A sample from the first trajectory on, from which other cases take what their change cannot reach."""
+
+    seed: int
+    proposal: Proposal | None
+    footprint: Footprint
+    sample: WeightedSample
 
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Draws trajectories of one model. `threads` and `batch` are as the caller gave them, for the workers' sake."""
+    """Draws trajectories of one model, or `only` of some processes and their sources.
+
+    `threads` and `batch` are as the caller gave them, for the workers' sake.
+    """
 
     setting: Setting
     model: Model
@@ -45,6 +67,7 @@ class Sampler:
     batch: int | None = None
     client: Any = None
     proposal: Proposal | None = None
+    only: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.batch is not None:
@@ -59,7 +82,41 @@ class Sampler:
 
     @cached_property
     def _plan(self) -> Plan:
-        return self.setting.plan(self.model, self.failures, self.proposal)
+        plan = self.setting.plan(self.model, self.failures, self.proposal)
+        return plan if self.only is None else restricted(plan, self.only)[0]
+
+    @cached_property
+    def _footprint(self) -> Footprint:
+        return footprint(self._plan, self.setting.steps)
+
+    def baseline(self, sample: WeightedSample) -> Baseline:
+        return Baseline(self.setting.seed, self.proposal, self._footprint, sample)
+
+    def beside(self, baselines: Iterable[Baseline], count: int, meter: Meter) -> WeightedSample:
+        """Return what `sample` would, to the bit, but simulate only what differs from the nearest baseline."""
+        options = [
+            (processes, base.sample)
+            for base in baselines
+            if (base.seed, base.proposal) == (self.setting.seed, self.proposal) and base.sample.count >= count
+            if (processes := reached(base.footprint, self._footprint, self._plan)) is not None
+        ]
+        if not options:
+            return self.sample(count, meter)
+        processes, base = min(options, key=lambda option: len(option[0]))
+        if not processes:
+            meter.of(count)(1.0)
+            return base.changed(self.layout, count, [{}, {}])
+        (plan, kept), steps = restricted(self._plan, processes), self.setting.steps
+        some = replace(self, only=tuple(kept))
+        vars(some)["_plan"] = plan
+        sample = WeightedSample(self.layout._replace(processes=len(kept)))
+        sample.make_room(count)
+        some.add_to(sample, range(count), meter)
+        new = [
+            {i: column for i, column in zip(kept, sample.columns(steps, net), strict=False) if i in processes}
+            for net in self.layout.nets
+        ]
+        return base.changed(self.layout, count, new)
 
     def detached(self) -> "Sampler":
         """Without the recorded losses and the client, so that it can be sent to a worker or kept in a result."""
@@ -87,7 +144,9 @@ class Sampler:
             self._add_on_cluster(tally, indices, meter)
             return
         times = tally.layout.times
-        parts = ranges(indices, self.batch or batch_size(self.setting, tally.layout.tables))
+        parts = ranges(
+            indices, self.batch or batch_size(self.setting, tally.layout.processes * tally.layout.tables)
+        )
         with ThreadPool(1, "oprisk-tally") as pool:
             adding = None
             for part in parts:
@@ -103,7 +162,7 @@ class Sampler:
     def _add_on_cluster(self, tally: TallyOrSample, indices: range, meter: Meter) -> None:
         """A few tasks are out at a time, and merge in order."""
         sent, cluster = self.detached(), self._cluster()
-        cost = len(self.model.names) * tally.layout.times[-1]
+        cost = tally.layout.processes * tally.layout.times[-1]
         sent_back = (
             _BATCH_BYTES / (8 * tally.layout.columns * tally.layout.tables)
             if isinstance(tally, WeightedSample)

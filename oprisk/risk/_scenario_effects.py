@@ -58,7 +58,7 @@ class ScenarioEffect(NamedTuple):
 class ScenarioEffects(Result):
     """What the scenarios add to the capital, on the same random numbers: `Run.scenarios`.
 
-    Where there are several, each takes two more simulations. `oprisk.run(scenario_effects=False)` leaves them out.
+    Each takes two more simulations of its process. `oprisk.run(scenario_effects=False)` leaves them out.
 
     Each effect is the difference between two studies, one with the scenario and one without it. Scenarios that share a
     process share what its data already imply, so each case tops its own scenarios up again. `to_frame` and `to_dict`
@@ -193,6 +193,7 @@ class ScenariosAnalysis(Analysis):
             isinstance(self.top_ups, list) and len(self.top_ups) == len(cases)
         ):
             raise InputError(f"its scenarios need {len(cases):,} top_ups. Restore it from the original.")
+        idle = {scenario.name: scenario._scaled(0.0) for scenario in model.scenarios}
         for number, case in enumerate(cases):
             top_up = _checks.table("A top-up", self.top_ups[number]) if self.top_ups else {}
             kept, scenarios = {scenario.name for scenario in case}, []
@@ -202,8 +203,8 @@ class ScenariosAnalysis(Analysis):
                     scenario = replace(
                         scenario, added=tuple(itertools.zip_longest((x for x, _ in scenario.added), rates))
                     )
-                scenarios.append(scenario if scenario.name in kept else scenario._scaled(0.0))
-            yield model._with(scenarios=tuple(scenarios))
+                scenarios.append(scenario if scenario.name in kept else idle[scenario.name])
+            yield model._with(scenarios=tuple(scenarios)) if number or top_up else model
 
     def run(self, shared: RunContext) -> ScenarioEffects:
         setting = self.setting(shared)
@@ -214,10 +215,8 @@ class ScenariosAnalysis(Analysis):
         experiment = Experiment.of_many_cases(
             setting, self.sampling, self.count(shared), ends, passes=passes, **shared.machines
         )
-        losses = (
-            experiment.losses(Case(one, setting.past, setting.cover)) for one in itertools.chain(ends, models)
-        )
-        whole, none = next(losses), next(losses)
+        whole, none = (experiment.losses(Case(one, setting.past, setting.cover), keep=True) for one in ends)
+        losses = (experiment.losses(Case(one, setting.past, setting.cover)) for one in models)
         added, gross = whole.less(none)
         found: dict[str | None, tuple[CapitalChange, Difference, CapitalChange]] = {
             None: (added, gross, added)

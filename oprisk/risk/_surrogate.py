@@ -28,7 +28,11 @@ def _counter(model: Model) -> Model:
     n = len(model.names)
     events = tuple(law and replace(law, severity=_ONE, excess=True) for law in model.events)
     return model._with(
-        events=events, threshold=frozen(np.zeros(n)), cap=frozen(np.full(n, np.inf)), scenarios=()
+        events=events,
+        threshold=frozen(np.zeros(n)),
+        cap=frozen(np.full(n, np.inf)),
+        scenarios=(),
+        bulk=None if model.bulk is None else 2.0 * (model.bulk > 0),
     )
 
 
@@ -37,6 +41,7 @@ def _bare(model: Model, rows: Ints) -> Model:
     kept = {name: vars(model)[name][rows] for name in ("theta", "threshold", "cap")}
     kept |= {name: vars(model)[name][np.ix_(rows, rows)] for name in ("J", "t_star")}
     kept |= {name: tuple(vars(model)[name][i] for i in rows) for name in ("names", "noise", "events")}
+    kept["bulk"] = None if model.bulk is None else model.bulk[rows]
     places = {row: k for k, row in enumerate(rows.tolist())}
     cuts = tuple(cut._replace(process=places[cut.process]) for cut in model._cuts if cut.process in places)
     parts = dict.fromkeys(("calendar", "drift", "dependence", "record"))

@@ -14,7 +14,7 @@ from oprisk._checks import frozen
 from oprisk.errors import InputError
 from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
-from oprisk.risk._experiment import Experiment
+from oprisk.risk._experiment import Experiment, Memory
 from oprisk.risk._figures import NORMAL_975, Figures
 from oprisk.risk._setting import Setting, choose_basis, on_basis
 from oprisk.risk._surrogate import Surrogate
@@ -129,7 +129,7 @@ def drawn_models(fit: "Fit", setting: Setting, count: int) -> tuple[Model, ...]:
 
 
 def _sensitivities(
-    fit: "Fit", surrogate: Surrogate, rough: float, fitted: Figures, count: int
+    fit: "Fit", surrogate: Surrogate, rough: float, fitted: Figures, count: int, memory: Memory
 ) -> Iterator[Sensitivity]:
     """Yield each refit's VaR on the scale of the surrogate, whose `rough` VaR stands for that of the `fitted` figures.
 
@@ -148,7 +148,7 @@ def _sensitivities(
     @functools.cache
     def simulated() -> tuple[Experiment, float]:
         experiment = Experiment.of_many_cases(
-            setting, None, max(count // 4, min(count, _FEWEST)), [setting.model]
+            setting, None, max(count // 4, min(count, _FEWEST)), [setting.model], memory=memory
         )
         return experiment, experiment.base_totals.figures(setting.level).value_at_risk
 
@@ -180,6 +180,7 @@ def by_surrogate(
     simulated: Figures,
     count: int,
     report: Callable[[float], None],
+    memory: Memory,
     cover: Cover = NO_COVER,
 ) -> SurrogateFigures:
     """`simulated` are the fitted model's figures from `count` trajectories. `report` is told the share done."""
@@ -201,6 +202,6 @@ def by_surrogate(
         [mix.quantile(tail * math.exp(sign * reach)) for sign in (1, -1)],
         [one.quantile(tail) for one in sums],
         [one.quantile(tail) for one in net],
-        list(_sensitivities(fit, surrogate, fitted[0], simulated, count)),
+        list(_sensitivities(fit, surrogate, fitted[0], simulated, count, memory)),
         surrogate.mixing,
     )

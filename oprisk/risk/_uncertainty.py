@@ -20,7 +20,7 @@ from oprisk.model import Model
 from oprisk.risk import _warnings, _weighted
 from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._capital_result import Capital
-from oprisk.risk._experiment import Experiment, Totals, require_room
+from oprisk.risk._experiment import Experiment, Memory, Totals, require_room
 from oprisk.risk._figures import NORMAL_975, Figures, Interval, figures_of, tail_of
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import TRAJECTORIES, ModelAndFailures, SampleDesign, Sampling, given_count
@@ -263,10 +263,14 @@ def parameter_uncertainty(
     if isinstance(draws, Sequence) or not is_quick(model):
         return by_simulation(setting, _drawn(model, draws, setting.seed), trajectories, sampling, progress)
     given, draws = given_count(trajectories), checked_draws(draws)
-    experiment = Experiment(setting, sampling, given, threads=threads, progress=progress, passes=2)
+    memory = Memory()
+    experiment = Experiment(
+        setting, sampling, given, threads=threads, progress=progress, passes=2, memory=memory
+    )
+    memory.choice = setting.model, experiment.choice
     fitted, count = experiment.base_totals.figures(setting.level), experiment.count
     models = drawn_models(model, setting, draws)
-    spread = by_surrogate(model, setting, models, fitted, count, experiment.meter.of(count))
+    spread = by_surrogate(model, setting, models, fitted, count, experiment.meter.of(count), memory)
     return _scaled(spread, setting, count, fitted, models, experiment.warnings)
 
 
@@ -389,7 +393,9 @@ class UncertaintyAnalysis(Analysis):
             return _scaled(draws, setting, count, capital.total)
         if isinstance(draws, int) and is_quick(source):
             models, report = drawn_models(source, setting, draws), Meter(shared.progress, count).of(count)
-            spread = by_surrogate(source, setting, models, capital.total, count, report, shared.cover)
+            spread = by_surrogate(
+                source, setting, models, capital.total, count, report, shared.memory, shared.cover
+            )
             return _scaled(spread, setting, count, capital.total, models)
         count = max(self.count(shared), len(draws) if isinstance(draws, tuple) else draws)
         return parameter_uncertainty(source, **vars(replace(self, trajectories=count)), **shared.keywords)

@@ -6,10 +6,10 @@ ordinary years' weights into VaR, and it gives no interval.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from oprisk.risk._figures import NORMAL_975, Figures, Interval, require_summable
 from oprisk.risk._tally import Layout
 from oprisk.simulation import Output, require_memory
 
+_PIECE = 2048  # trajectories that stay in the cache while they are turned into columns
+_BAND = 0.15  # of the chance beyond VaR, on either side
 _REACH = 4  # times the weight beyond VaR: what its interval can need
 
 
@@ -103,6 +105,10 @@ class Ranked:
         rest = size - (float(self.reached[place - 1]) if place else 0.0)
         return (add_up(self.weights[:place] * values[:place]) + rest * float(values[place])) / size
 
+    def share(self, size: float, part: Floats) -> float:
+        """Return the mean over the worst trajectories of another loss of the same sample."""
+        return self.tail_mean(size, part[self.rows[: self.place(size) + 1]])
+
     def as_if_plain(self, most: int) -> Floats:
         """The largest values as a plain sample of as many would have them."""
         sizes = np.arange(min(most, math.ceil(self.reached[-1]), self.count))
@@ -140,41 +146,127 @@ def figures_of(
         (low, high),
         shortfall,
         (max(shortfall - margin, low), shortfall + margin),
-        total.tail_mean(size, values[total.rows]) if total else shortfall,
+        total.share(size, values) if total else shortfall,
     )
+
+
+class WeightedMeasure(NamedTuple):
+    """`centre` is what the `moves` of the trajectories add up to, and `flip` what one of them typically can."""
+
+    value: float
+    centre: float
+    moves: Floats
+    flip: float
+
+
+def weighted_measures(
+    values: Floats, weights: Floats, level: float, ranked: Ranked | None = None
+) -> list[WeightedMeasure]:
+    """Of one loss in a tail sample, in the order of `MEASURES`. VaR's centre is its mean over a band of levels.
+
+    `ranked` is their `worst_of`, if that is known.
+    """
+    size, ranked = size_of(len(values), level), ranked or worst_of(values, weights, level)
+    near, far = size * (1 - _BAND), size * (1 + _BAND)
+    high, var, low = (float(ranked.values[ranked.place(weight)]) for weight in (near, size, far))
+    band = (far * ranked.tail_mean(far) - near * ranked.tail_mean(near)) / (far - near)
+    shortfall = ranked.tail_mean(size)
+    (mean, moves), effective = mean_and_moves(values, weights), ranked.effective_size(size)
+    return [
+        WeightedMeasure(mean, mean, moves, add_up(np.abs(moves)) / add_up(weights)),
+        WeightedMeasure(
+            var,
+            band,
+            weights * (np.clip(values, low, high) - low) / (far - near),
+            (high - low) / (2 * _BAND * effective),
+        ),
+        WeightedMeasure(
+            shortfall,
+            shortfall,
+            weights * np.maximum(values - var, 0.0) / size,
+            (shortfall - var) / effective,
+        ),
+    ]
 
 
 class WeightedSample:
     """The trajectories of importance sampling, with their weights. It stands in for a `Tally`.
 
     About half of them lie in the tail, so all are kept. Those of consecutive ranges join into the sample of the whole.
+    Each column is an array of its own, so that a changed case can share those that it leaves alone.
     """
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.count = layout, 0
         self.instructions: set[str] = set()
-        self._values, self._weights = np.empty((layout.tables, layout.columns, 0)), np.empty(0)
+        self._values, self._weights = (
+            [[np.empty(0)] * layout.columns for _ in range(layout.tables)],
+            np.empty(0),
+        )
         self._figures: dict[tuple[int, float, bool], list[Figures]] = {}
         self._worst: dict[tuple[int, float, bool], Ranked] = {}
+        self._measures: dict[tuple[int, float, bool], list[WeightedMeasure]] = {}
 
     def make_room(self, count: int) -> None:
         """For this many in all, which must be in before any figure is asked for."""
         require_memory(
-            8 * count * (self.layout.columns * self.layout.tables + 8),
+            8 * ((count - self.count) * self.layout.columns * self.layout.tables + 8 * count),
             f"A sample of {count:,} trajectories",
             "Ask for fewer, since each is worth many plain ones; or sample plainly, which streams.",
         )
-        values, weights = np.empty((*self._values.shape[:2], count)), np.empty(count)
-        values[..., : self.count], weights[: self.count] = self._values[..., : self.count], self.weights
-        self._values, self._weights, self._figures, self._worst = values, weights, {}, {}
+
+        def longer(old: Floats) -> Floats:
+            new = np.empty(count)
+            new[: self.count] = old[: self.count]
+            return new
+
+        for table in self._values:
+            for i, column in enumerate(table):
+                table[i] = longer(column)
+        self._weights, self._figures, self._worst = longer(self._weights), {}, {}
 
     def add(self, output: Output) -> None:
         """Plain trajectories weigh 1."""
-        n, new, z = self.layout.processes, slice(self.count, self.count + len(output.z)), output.tables
-        for time, values in enumerate(self._values):
-            values[:n, new] = z[:, time].T
-            values[n:, new] = _core.add_columns(z[:, time], *self.layout.sums).T
+        new, z = slice(self.count, self.count + len(output.z)), output.tables
+        for first in range(0, len(z), _PIECE):
+            rows = slice(new.start + first, min(new.start + first + _PIECE, new.stop))
+            for table, single in zip(self._values, z[first : first + _PIECE].swapaxes(0, 1), strict=True):
+                sums = _core.add_columns(single, *self.layout.sums)
+                for column, values in zip(table, (*single.T, *sums.T), strict=True):
+                    column[rows] = values
         self._weights[new], self.count = 1.0 if output.weights is None else output.weights[:, 0], new.stop
+
+    def changed(self, layout: Layout, count: int, new: Sequence[Mapping[int, Floats]]) -> "WeightedSample":
+        """Return the first trajectories at one horizon, with `new` losses of some processes: gross, and any net."""
+        if (
+            not new[0]
+            and count == self.count
+            and layout[:3] == self.layout[:3]
+            and layout.nets == self.layout.nets
+        ):
+            return self
+        other, (steps,) = WeightedSample(layout), layout.times
+        other.count, other._weights, other._values = count, self._weights, []
+        for net, own in zip(layout.nets, new, strict=False):
+            old = self._values[self.layout.table(steps, net and self.layout.insured)]
+            columns, total = [own.get(i, old[i]) for i in range(layout.processes)], np.zeros(count)
+            for column in columns:
+                total += column[:count]
+            other._values.append([*columns, total])
+        return other
+
+    def shares(self, other: "WeightedSample", steps: int, i: int) -> bool:
+        """Tell whether the losses of a process, before insurance, are the same in both."""
+        mine, theirs = (sample._values[sample.layout.table(steps, False)][i] for sample in (self, other))
+        return mine is theirs or np.array_equal(mine[: self.count], theirs[: other.count])
+
+    def output(self, indices: range) -> Output:
+        """Return some trajectories of a sample at one horizon, as the engine gave them."""
+        z, *net = (
+            np.transpose([column[indices.start : indices.stop] for column in table[:-1]])[:, None]
+            for table in self._values
+        )
+        return Output(z, None, None, *net)
 
     def floors(self) -> list[float]:
         return []
@@ -184,16 +276,18 @@ class WeightedSample:
 
     def merge(self, later: "WeightedSample") -> None:
         new = slice(self.count, self.count + later.count)
-        self._values[..., new], self._weights[new], self.count = later._values, later._weights, new.stop
+        for table, more in zip(self._values, later._values, strict=True):
+            for column, values in zip(table, more, strict=True):
+                column[new] = values
+        self._weights[new], self.count = later._weights, new.stop
         self.instructions |= later.instructions
 
     @property
     def weights(self) -> Floats:
         return self._weights[: self.count]
 
-    def columns(self, steps: int, net: bool = False) -> Floats:
-        """(columns, trajectories)"""
-        return self._values[self.layout.table(steps, net), :, : self.count]
+    def columns(self, steps: int, net: bool = False) -> list[Floats]:
+        return [column[: self.count] for column in self._values[self.layout.table(steps, net)]]
 
     def worst(self, steps: int, level: float, net: bool = False) -> Ranked:
         """The totals that the figures at this level rest on."""
@@ -202,18 +296,21 @@ class WeightedSample:
         return self._worst[key]
 
     def total(self, steps: int, level: float, net: bool = False) -> Figures:
-        return figures_of(self.columns(steps, net)[-1], self.weights, level, self.worst(steps, level, net))
+        if (key := (steps, level, net)) in self._figures:
+            return self._figures[key][-1]
+        return figures_of(self.columns(steps, net)[-1], self.weights, level, self.worst(*key))
 
     def figures(self, steps: int, level: float, net: bool = False) -> list[Figures]:
         """Of each column."""
         if (key := (steps, level, net)) not in self._figures:
-            self._figures[key] = [figures for _, _, figures in self.each_column(*key)]
+            worst, parts = self.worst(*key), self.columns(steps, net)[:-1]
+            of_parts = [figures_of(values, self.weights, level, None, worst) for values in parts]
+            self._figures[key] = [*of_parts, self.total(*key)]
         return self._figures[key]
 
-    def each_column(self, steps: int, level: float, net: bool) -> Iterator[tuple[Floats, Ranked, Figures]]:
-        """Its values, the worst of them, and its figures. One at a time, since a ranking can be large."""
-        worst, (*parts, total) = self.worst(steps, level, net), self.columns(steps, net)
-        for values in parts:
-            ranked = worst_of(values, self.weights, level)
-            yield values, ranked, figures_of(values, self.weights, level, ranked, worst)
-        yield total, worst, self.total(steps, level, net)
+    def measures(self, steps: int, level: float, net: bool = False) -> list[WeightedMeasure]:
+        """Return what the differences of the total from another case's rest on."""
+        if (key := (steps, level, net)) not in self._measures:
+            total = self.columns(steps, net)[-1]
+            self._measures[key] = weighted_measures(total, self.weights, level, self.worst(*key))
+        return self._measures[key]

@@ -1,11 +1,11 @@
 """`oprisk.what_if`: a stressed or changed model against the base case, on the same random numbers."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from oprisk import _checks, _limits, _text
-from oprisk._checks import PerProcess
+from oprisk._checks import Floats, PerProcess
 from oprisk._table import Blocks, Table
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
@@ -28,7 +28,7 @@ from oprisk.risk._figures import Figures
 from oprisk.risk._result import Result, parts
 from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, given_count, in_words, recorded
 from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, setting_of
-from oprisk.simulation import Failures, Progress, checked_failures
+from oprisk.simulation import Failures, Progress, check_work, checked_failures
 
 _CHANGES = ("frequency", "amounts", "drivers", "failures", "theta", "J", "t_star", "noise", "cut", "changed")
 
@@ -288,10 +288,40 @@ def what_if(
     1.2
     """
     setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
-    base = setting.model
-    edited = changed_model(
-        base if changed is None else _placed(changed, setting), theta, J, t_star, noise, cut
+    change = _change(setting, frequency, amounts, drivers, failures, theta, J, t_star, noise, cut, changed)
+    return _compared(
+        setting, change, sampling, trajectories, threads=threads, client=client, progress=progress
     )
+
+
+class _Change(NamedTuple):
+    """The changed `model`, which is the `edited` one under the multipliers of its frequency and its amounts."""
+
+    model: Model
+    failures: dict[str, tuple[int, int]]
+    edited: Model
+    frequency: Floats
+    amounts: Floats
+
+
+def _change(
+    setting: Setting,
+    frequency: PerProcess | None = None,
+    amounts: PerProcess | None = None,
+    drivers: Mapping[str, Any] | None = None,
+    failures: Failures | None = None,
+    theta: Mapping[str, float] | None = None,
+    J: Mapping[SourceAndTarget, float] | None = None,
+    t_star: Mapping[SourceAndTarget, int] | None = None,
+    noise: Mapping[str, Any] | None = None,
+    cut: Iterable[SourceAndTarget] = (),
+    changed: Model | None = None,
+) -> _Change:
+    """Check the keywords of `what_if`, and apply them."""
+    base = setting.model
+    edited = base if changed is None else _placed(changed, setting)
+    if any(x is not None for x in (theta, J, t_star, noise)) or cut != ():
+        edited = changed_model(edited, theta, J, t_star, noise, cut)
     if drivers is not None and not hasattr(drivers, "items"):
         raise InputError(f'drivers is {drivers!r}. Give a mapping, as {{"volume": 1.2}}.')
     new_paths = drivers is not None and any(True for _ in drivers)  # a DataFrame has no truth value
@@ -300,16 +330,19 @@ def what_if(
     often = multipliers("frequency", frequency, base)
     large = multipliers("amounts", amounts, base)
     other = with_amounts(with_frequency(edited, often), large)
-    setting = setting.deepened(int(other.t_star.max()))
-    broken, given = checked_failures(base, failures, setting.steps), given_count(trajectories, SECTIONS)
+    broken = checked_failures(base, failures, setting.steps)
     stressed = _is_given(frequency) or _is_given(amounts)
     if changed is None and not (stressed or new_paths or broken or theta or J or t_star or noise or cut):
         raise InputError(f"There is no change to try. Give {', '.join(_CHANGES[:-1])} or changed.")
+    return _Change(other, broken, edited, often, large)
 
-    cases = [(base, {}), (other, broken)]
-    experiment = Experiment(
-        setting, sampling, given, cases, threads=threads, client=client, progress=progress, passes=2
-    )
+
+def _compared(
+    setting: Setting, change: _Change, sampling: Sampling, trajectories: int, **machines: Any
+) -> WhatIf:
+    base, (other, broken, edited, often, large) = setting.model, change
+    setting, given = setting.deepened(int(other.t_star.max())), given_count(trajectories, SECTIONS)
+    experiment = Experiment(setting, sampling, given, [(base, {}), (other, broken)], passes=2, **machines)
     gross, *net = experiment.compare(other, broken)
     *effects, total = map(Effect._make, gross)
 
@@ -365,33 +398,33 @@ def _is_given(multipliers: PerProcess | None) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class WhatIfAnalysis(Analysis):
-    """`changes` are keywords of `what_if`. The record keeps the model that they lead to."""
+    """The record keeps the model that the changes lead to, as the keywords `changed` and `failures` of `what_if`."""
 
     name, title, since, in_study = "what_if", "What-if", 1, None
-    changes: Mapping[str, Any]
+    changes: _Change | Mapping[str, Any]
 
     @classmethod
     def asked(cls, keywords: Mapping[str, Any], setting: Setting, shared: RunContext) -> Self | None:
-        """Try the changes on a few trajectories, so that a bad one shows before the long work."""
+        """Apply the changes now, so that a bad one shows before the long work."""
         if (changes := keywords["what_if"]) is None:
             return None
         if not isinstance(changes, Mapping):
             raise InputError(
                 f'what_if is {changes!r}. Give the changes, as {{"failures": {{"IT": (0, 10)}}}}.'
             )
-        changes = {  # it runs twice, which would leave an iterator empty
-            _checks.one_of("A key of what_if", key, _CHANGES): list(x) if isinstance(x, Iterator) else x
-            for key, x in changes.items()
-        }
-        analysis = cls.of(keywords, setting, changes=changes)
-        trial = RunContext(shared.source, shared.start, seed=0, threads=1, basis=setting.basis)
-        replace(analysis, trajectories=SECTIONS).run(trial)
-        return analysis
+        keys = [_checks.one_of("A key of what_if", key, _CHANGES) for key in changes]
+        change = _change(setting, **{key: changes[key] for key in keys})
+        check_work(change.model, setting.steps, SECTIONS)
+        if (
+            change.edited is not setting.model
+        ):  # only a plan shows whether new paths keep the rates within reach
+            setting.plan(change.model)
+        return cls.of(keywords, setting, changes=change)
 
     def run(self, shared: RunContext) -> WhatIf:
-        keywords = {"client": shared.client, "sampling": self.sampling, **self.changes, **shared.keywords}
-        keywords |= shared.cover.keywords()
-        return what_if(shared.source, self.steps, self.level, self.count(shared), **keywords)
+        setting = self.setting(shared)
+        change = self.changes if isinstance(self.changes, _Change) else _change(setting, **self.changes)
+        return _compared(setting, change, self.sampling, self.count(shared), **shared.machines)
 
     def repeating(self, result: WhatIf) -> Self:
         changes = {"failures": result.failures, "changed": result.model}
@@ -399,14 +432,15 @@ class WhatIfAnalysis(Analysis):
 
     @property
     def models(self) -> tuple[Model, ...]:
-        return (self.changes["changed"],)
+        return (self.changes.model if isinstance(self.changes, _Change) else self.changes["changed"],)
 
     @classmethod
     def _stored_keys(cls) -> list[str]:
         return ["steps", "level", "trajectories", "failures", "changed"]
 
     def to_dict(self) -> dict[str, Any]:
-        fields = vars(self) | {**self.changes, "changed": self.changes["changed"].to_dict()}
+        assert isinstance(self.changes, Mapping)
+        fields = vars(self) | {**self.changes, "changed": self.models[0].to_dict()}
         return {key: fields[key] for key in self._stored_keys()} | recorded(self.sampling)
 
     @classmethod

@@ -42,6 +42,7 @@ from oprisk.simulation._plan import (
     starting_state,
 )
 from oprisk.simulation._proposal import Proposal, SteeringTables, tables_of
+from oprisk.simulation._reach import Footprint, footprint, reached, restricted
 
 __all__ = ["Simulation", "draw_couplings", "draw_noise", "simulate", "trajectory"]
 

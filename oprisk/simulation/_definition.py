@@ -8,19 +8,24 @@ import numpy as np
 
 from oprisk import _core, _special, equations
 from oprisk._checks import Floats
-from oprisk.insurance import Cover
+from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import (
     KINDS,
+    MARK,
     EventLaw,
     EventResponse,
     Model,
+    Petty,
     Tie,
     ahead,
+    bulk_period,
     by_process,
     counted_depths,
     depths,
     forced_depth,
     log_rate_at,
+    phi,
+    resolving,
     responses,
     wiring,
 )
@@ -28,14 +33,14 @@ from oprisk.simulation._engine import BLOCK, draw_couplings
 from oprisk.simulation._plan import (
     Failures,
     Start,
-    failures_by_tier,
+    as_simulated,
     going_on,
     past_by_tier,
     spared_depths,
     starting_state,
 )
 
-_LEVELS, _CLAIMS = 3, 2**31  # the purposes of their counters, as in kernel/stream.h
+_LEVELS, _PETTY, _CLAIMS = 3, 5, 2**31  # the purposes of their counters, as in kernel/stream.h
 
 
 class Event(NamedTuple):
@@ -59,19 +64,51 @@ def evolved(
     model: Model, steps: int, seed: int, index: int, start: Start = None, failures: Failures | None = None
 ) -> tuple[Floats, list[Event]]:
     """The losses (steps, N), and the single events that make them up."""
-    past, model = starting_state(model, start), going_on(model, start)._by_tier
-    past, failures = past_by_tier(model, past), failures_by_tier(model, failures or {})
+    run = _evolved(resolving(model, [1]), steps, seed, index, start, failures, NO_COVER)
+    return by_process(run.losses, run.cut), run.events
+
+
+def cumulative(
+    model: Model,
+    steps: int,
+    seed: int,
+    index: int,
+    start: Start = None,
+    failures: Failures | None = None,
+    cover: Cover = NO_COVER,
+) -> Floats:
+    """z_i(t), as (steps, N), with any petty losses in bulk. The `cover` only limits which those are."""
+    run = _evolved(model, steps, seed, index, start, failures, cover)
+    return by_process(np.cumsum(run.losses, axis=0) + run.petty, run.cut)
+
+
+class _Run(NamedTuple):
+    """By step and row: the losses that were drawn singly, and the petty total so far."""
+
+    losses: Floats
+    petty: Floats
+    events: list[Event]
+    cut: list[int]
+
+
+def _evolved(
+    model: Model, steps: int, seed: int, index: int, start: Start, failures: Failures | None, cover: Cover
+) -> _Run:
+    past = starting_state(model, start)
+    model, failures, petty = as_simulated(going_on(model, start), steps, failures or {}, cover)
+    past = past_by_tier(model, past)
     J, t_star = wiring(model, draw_couplings(model, seed, index))
     owners, spared, cut = model._owners, spared_depths(model), [cut.process for cut in model._cuts]
     n, groups = len(model.names), model._group_streams
     ties = model.dependence.ties if model.dependence else [None] * n
     uniforms = np.empty((steps, groups.stop))
     _core.uniforms(seed, index, 0, uniforms)
-    log_multipliers = ahead(model, steps) + _levels(model, "rate", steps, seed, index)
+    known, levels = ahead(model, steps), _levels(model, "rate", steps, seed, index)
+    log_multipliers, exposures = known + levels, _special.exp(known)
     scales = _special.exp(_levels(model, "amounts", steps, seed, index))
     scaled = model.drift.amounts.drifts if model.drift and model.drift.amounts else [False] * n
     # Each scenario has a column after the processes, as the source of what it sets off.
-    before = int(t_star.max())
+    before = max(int(t_star.max()), len(past))
     l = np.pad(past.astype(float), ((before - len(past), steps), (0, len(model.scenarios))))
     by_row, events, sources = responses(model), [], l.copy()
     for t, row in enumerate(uniforms):
@@ -81,7 +118,8 @@ def evolved(
             failing = t in range(*failures.get(model.names[i], (0, 0)))
             if isinstance(response, EventResponse):
                 x, cell = response.lam * h[i], (seed, index, i, t)
-                event_depths = _events(
+                exposures[t, i] *= phi(x)
+                event_depths, largest = _events(
                     response.law,
                     x,
                     log_multipliers[t, i],
@@ -91,6 +129,8 @@ def evolved(
                     cell,
                     spared[i] if failing else None,
                 )
+                if i in petty and 0 >= largest > -petty[i].marked:
+                    l[before + t, i] = MARK
                 amounts, floor = response.amounts.at_depth(event_depths), response.threshold
                 if scaled[i]:
                     amounts = np.maximum(floor + scales[t, i] * (amounts - floor), response.amounts.least)
@@ -113,7 +153,24 @@ def evolved(
                 l[before + t, i] = min(l[before + t, i], response.cap - l[before + t, owners[i]])
         sources[before + t] = l[before + t]
         sources[before + t, n - len(cut) : n] += l[before + t, cut]
-    return by_process(l[before:, :n], cut), events
+    totals = np.zeros((steps, n))
+    for i, own in petty.items():
+        moved = _special.exp(levels[:, i]), scales[:, i]
+        totals[:, i] = _petty_totals(own, exposures[:, i], *moved, bulk_period(model), (seed, index, i))
+    return _Run(l[before:, :n], totals, events, cut)
+
+
+def _petty_totals(
+    petty: Petty, exposures: Floats, rates: Floats, scales: Floats, period: int, row: tuple[int, int, int]
+) -> list[float]:
+    """The petty total after each step. `rates` and `scales` are the multipliers of the two levels."""
+    (seed, index, i), totals = row, [0.0]
+    for first in range(0, len(exposures), period):
+        counter = [first // period, BLOCK * i + index % BLOCK, _PETTY, index // BLOCK]
+        words, closed = _core.philox_words(counter, seed), totals[-1]
+        so_far = np.cumsum(exposures[first : first + period]) * rates[first]
+        totals += [closed + petty.total(exposure, scales[first], words) for exposure in so_far.tolist()]
+    return totals[1:]
 
 
 def claims(events: Iterable[Event], cover: Cover, names: Sequence[str], seed: int, index: int) -> Floats:
@@ -142,9 +199,10 @@ def _events(
     groups: range,
     cell: tuple[int, int, int, int],
     spared: float | None,
-) -> list[float]:
-    """The depths of one step's events. `uniforms` are the first of every stream, and `groups` the shared streams.
+) -> tuple[list[float], float]:
+    """The depths of one step's events, and that of the first arrival, which is not above 0 if it is no event.
 
+    `uniforms` are the first of every stream, and `groups` the shared streams.
     In a failure, a step without any has one if its forced depth lies beyond `spared`.
     """
     seed, index, i, t = cell
@@ -153,13 +211,15 @@ def _events(
     stream = groups[tie.group] if tie and joined else i
     first = uniforms[stream] if joined else uniforms[i] / (joins / 256)
     log_rate = log_rate_at(law, x, log_multiplier)
-    events = list(depths(law, log_rate, _uniforms(seed, index, stream, t, first)))
+    arrivals = depths(law, log_rate, _uniforms(seed, index, stream, t, first))
+    largest = next(arrivals)
+    events = list(itertools.takewhile(lambda depth: depth > 0, itertools.chain([largest], arrivals)))
     if spared is not None and not events and (depth := forced_depth(law, log_rate, first) - spared) > 0:
         events = [max(depth, 2.0**-53)]
     if joined and 256 * uniforms[i] < sizes:
         first_of_sizes = (uniforms[i] - joins / 256) / ((sizes - joins) / 256)
-        return list(counted_depths(len(events), _uniforms(seed, index, i, t, first_of_sizes)))
-    return events
+        return list(counted_depths(len(events), _uniforms(seed, index, i, t, first_of_sizes))), largest
+    return events, largest
 
 
 def _levels(model: Model, kind: str, steps: int, seed: int, index: int) -> Floats:

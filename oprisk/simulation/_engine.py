@@ -16,8 +16,8 @@ from oprisk import _checks, _core, _limits
 from oprisk._checks import Floats, Immutable, Ints, frozen
 from oprisk._table import Blocks, Shown, Table
 from oprisk.errors import InputError
-from oprisk.insurance import Cover, Policies
-from oprisk.model import EventResponse, Model, by_process, responses
+from oprisk.insurance import Claim, Cover, Policies
+from oprisk.model import EventResponse, Model, by_process, resolving, responses
 from oprisk.simulation import _machine
 from oprisk.simulation._machine import in_fresh_thread
 from oprisk.simulation._plan import (
@@ -171,14 +171,14 @@ def run_plan(
     progress: Callable[[float], object] | None = None,
 ) -> Output:
     """Simulate z at strictly rising `times`, and the losses if `paths`. Only memory is checked."""
-    count, steps, n = len(indices), int(times[-1]), len(plan.processes)
-    columns = n + len(plan.claims)
+    count, steps, simulated = len(indices), int(times[-1]), plan.simulated
+    n, places = int(simulated.sum()), (np.cumsum(simulated) - 1).tolist()
+    claims = [Claim(places[row], k) for row, k in plan.claims if simulated[row]]
+    cut, columns = [places[i] for i in plan.cut if simulated[i]], n + len(claims)
     asked = times
     times = plan.cover.times(asked, plan.year)
     job = _core.Job(plan, seed, indices, times, instructions, threads)
-    copies = (
-        3 if plan.claims or plan.cut else 1
-    )  # of z: the gross, the net and the sums of tiers come from it
+    copies = 3 if claims or cut else 1  # of z: the gross, the net and the sums of tiers come from it
     numbers = copies * columns * len(times) + (n * steps if paths else 0) + job.traces()
     _machine.require_memory(
         8 * count * numbers + job.workspace_bytes(),
@@ -187,17 +187,17 @@ def run_plan(
     )
     z = np.empty((count, len(times), columns))
     losses = np.zeros((count, steps, n)) if paths else None
-    weights = np.empty((count, 1 + job.traces())) if plan.steering else None
+    weights = np.empty((count, 1 + job.traces())) if plan.weighs else None
     tick = (lambda: progress(job.progress())) if progress else None
     in_fresh_thread(lambda: job.run(z, losses, weights), tick, job.stop)
     if progress:
         progress(1.0)
-    losses = None if losses is None else by_process(losses, plan.cut)
+    losses = None if losses is None else by_process(losses, cut)
     if not plan.claims:
-        return Output(by_process(z, plan.cut), losses, weights)
-    net = plan.cover.net(z, plan.claims, times, plan.year)
+        return Output(by_process(z, cut), losses, weights)
+    net = plan.cover.net(z, claims, times, plan.year)
     kept = np.searchsorted(times, asked)
-    gross, net = (by_process(table.take(kept, axis=1), plan.cut) for table in (z[:, :, :n], net))
+    gross, net = (by_process(table.take(kept, axis=1), cut) for table in (z[:, :, :n], net))
     return Output(gross, losses, weights, net)
 
 
@@ -247,7 +247,8 @@ def simulate(
     times : list of int, optional
         Numbers of steps after which to keep the cumulative loss as well.
     paths : bool, default False
-        Keep the loss of every step.
+        Keep the loss of every step. Every event is then drawn, also where the model has petty losses in `bulk`. The
+        same holds for `times` that are under a week apart.
     first : int, default 0
         The index of the first trajectory, to continue a run or split it.
     failures : dict, optional
@@ -256,7 +257,7 @@ def simulate(
         of an ordinary amount, and in the noise form h is at least 0.
     insurance : Policy or list of Policy, optional
         The result then has the losses net of these too.
-    instructions : {"avx512", "avx2", "portable"}, optional
+    instructions : {"avx512", "avx2", "neon", "portable"}, optional
         The instruction set. By default, that in the variable OPRISK_INSTRUCTIONS, or else the fastest.
     progress : callable, optional
         Called with (trajectories done, trajectories), in the caller's thread.
@@ -296,6 +297,7 @@ def simulate(
     asked = checked_times("times", times, steps)
     kept = np.array(sorted({*asked, steps}), dtype=np.int64)
     past, broken = starting_state(model, start), checked_failures(model, failures, steps)
+    model = resolving(model, [1] if paths else kept.tolist())
     plan = make_plan(going_on(model, start), past, broken, steps, Cover.checked(insurance, None, model))
     instructions, threads = _machine.instruction_set(instructions), _machine.thread_count(threads)
     _log.debug("Simulating %d trajectories of %d steps: %s, %d threads", count, steps, instructions, threads)
@@ -325,7 +327,7 @@ def losses_by_tier(model: Model, steps: int, trajectories: int) -> Floats:
 
     As in a history, those of a small tier's row are of its whole process.
     """
-    plan = make_plan(model, starting_state(model, None), {}, steps)
+    plan = make_plan(resolving(model, [1]), starting_state(model, None), {}, steps)
     machine = _machine.instruction_set(), _machine.thread_count(None)
     losses = run_plan(plan._replace(cut=()), 0, range(trajectories), np.array([steps]), *machine, True).losses
     assert losses is not None
@@ -353,7 +355,7 @@ def trajectory(model: Model, steps: int, seed: int, index: int = 0, *, start: St
     -------
     ndarray of shape (steps, N)
         The losses, as recorded under any threshold and cap. They are those of the same index in
-        `oprisk.simulate`.
+        `oprisk.simulate` with `paths`.
 
     Examples
     --------
@@ -366,7 +368,7 @@ def trajectory(model: Model, steps: int, seed: int, index: int = 0, *, start: St
     times = np.array([_checked_run(model, steps)], dtype=np.int64)
     seed, index = _checked_trajectory(seed, index)
     past = starting_state(model, start)
-    plan = make_plan(going_on(model, start), past, {}, steps)
+    plan = make_plan(going_on(resolving(model, [1]), start), past, {}, steps)
     losses = run_plan(plan, seed, range(index, index + 1), times, _machine.instruction_set(), 1, True).losses
     assert losses is not None
     return losses[0]

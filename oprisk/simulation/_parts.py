@@ -3,11 +3,14 @@
 With them the screen counts the log of a rate in notches, so that the multipliers add up in bytes.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from oprisk import _special
 from oprisk._checks import Floats
 from oprisk.errors import InputError
 from oprisk.model import (
@@ -15,8 +18,11 @@ from oprisk.model import (
     MAX_RATE,
     EventResponse,
     Model,
+    Petty,
+    SingleEvents,
     Walk,
     ahead,
+    bulk_period,
     hazard_per_event,
     log_phi,
     responses,
@@ -43,13 +49,16 @@ class Parts(NamedTuple):
     known: Floats
     streams: int
     period: int
-    walks: list[list[Walk]]
+    walks: Sequence[Sequence[Walk | None]]  # None in a row that is left out
     processes: list[ProcessParts | None]
+    petty: dict[int, Petty]
+    bulk_period: int
+    multipliers: Floats
 
 
-def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
+def parts_of(model: Model, steps: int, highest: Floats, petty: dict[int, Petty]) -> Parts | None:
     """`highest` is the most that h can be at each of the 16 levels of each process's couplings."""
-    if not model._parts:
+    if not (model._parts or petty):
         return None
     n, drift, dependence = len(model.names), model.drift, model.dependence
     _machine.require_memory(
@@ -64,6 +73,8 @@ def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
     for i, response in enumerate(responses(model)):
         if isinstance(response, EventResponse):
             law = response.law
+            if isinstance(law, SingleEvents) and petty[i].marked:  # the screen must pass its petty events too
+                law = law.whole
             tie = dependence.ties[i] if dependence else None
             with np.errstate(over="ignore"):
                 x = response.lam * np.append(model.theta[i], highest[i])
@@ -75,7 +86,6 @@ def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
                 )
             joins, sizes = tie.bytes if tie else (256, 256)
             lift = np.clip(np.ceil(_NOTCHES * (np.array(pushed) - quiet) - 1e-5), 0, 255)
-            chance = np.minimum(_HAZARDS, 1.0) if law.at_most_one else -np.expm1(-_HAZARDS)
             processes[i] = ProcessParts(
                 quiet + law._log_frequency + math.log(256 * hazard_per_event(law.dispersion)) + 1e-6,
                 model._group_streams[tie.group] if tie else i,
@@ -83,7 +93,7 @@ def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
                 sizes,
                 "amounts" in levels and bool(levels["amounts"].drifts[i]),
                 lift.astype(np.uint8).tobytes(),
-                _bounds(chance * joins) + _bounds(chance * 256),
+                _bounds(law.at_most_one, joins) + _bounds(law.at_most_one, 256),
             )
     return Parts(
         known,
@@ -91,10 +101,15 @@ def parts_of(model: Model, steps: int, highest: Floats) -> Parts | None:
         drift.period if drift else 0,
         [levels[kind].walks() if kind in levels else [] for kind in KINDS],
         processes,
+        petty,
+        bulk_period(model),
+        _special.exp(known) if petty else np.empty(0),
     )
 
 
-def _bounds(passing: Floats) -> bytes:
+@functools.cache
+def _bounds(at_most_one: bool, span: int) -> bytes:
     """Two tables A and B, where A[k // 2] + B[(k + 1) // 2] is the largest leading byte that passes at step k."""
+    passing = span * (np.minimum(_HAZARDS, 1.0) if at_most_one else -np.expm1(-_HAZARDS))
     rises = np.diff(np.append(np.minimum(np.floor(passing[:30]), 255), 255), prepend=0)
     return np.cumsum([rises[::2], np.append(0, rises[1::2])], axis=1).astype(np.uint8).tobytes()

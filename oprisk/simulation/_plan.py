@@ -17,8 +17,19 @@ from oprisk._tracking import advanced
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.insurance import NO_COVER, Claim, Cover
-from oprisk.model import MAX_AMOUNT, NO_EVENTS, EventResponse, Model, Response, responses, wiring
-from oprisk.noise import Spliced
+from oprisk.model import (
+    MAX_AMOUNT,
+    NO_EVENTS,
+    EventResponse,
+    Model,
+    Petty,
+    Response,
+    resolving,
+    responses,
+    thinned,
+    wiring,
+)
+from oprisk.noise import Law, Spliced
 from oprisk.noise._curves import Curve
 from oprisk.simulation._parts import Parts, parts_of
 from oprisk.simulation._proposal import SteeringTables
@@ -54,6 +65,7 @@ class EventConstants(NamedTuple):
 class Process(NamedTuple):
     form: int
     events: EventConstants | None
+    law: Law
     body: Curve
     tail: Curve | None
     splice_e: float
@@ -93,7 +105,10 @@ class KernelScenario(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """kernel/kernel.h and `_core.Job` describe the fields. The output of the `cut` processes' tiers is added up."""
+    """kernel/kernel.h and `_core.Job` describe the fields. The output of the `cut` processes' tiers is added up.
+
+    A plan for `only` some rows leaves the others out of the work and of the output, and gives no weights.
+    """
 
     processes: list[Process]
     couplings: list[KernelCoupling]
@@ -110,6 +125,41 @@ class Plan(NamedTuple):
     year: int | None
     cut: tuple[int, ...]
     steering: SteeringTables | None = None
+    only: Bools | None = None
+
+    @property
+    def simulated(self) -> Bools:
+        return np.ones(len(self.processes), dtype=bool) if self.only is None else self.only
+
+    @property
+    def weighs(self) -> bool:
+        return self.steering is not None and self.only is None
+
+    @property
+    def columns(self) -> Ints:
+        """Those of the rows and the claims that are simulated."""
+        return np.flatnonzero(np.append(self.simulated, self.simulated[[row for row, _ in self.claims]]))
+
+    def pools(self, most: int) -> Ints:
+        """Return the runs (start, stop) of at most so many simulated rows of one form."""
+        runs: list[list[int]] = []
+        for i in np.flatnonzero(self.simulated).tolist():
+            follows = runs and runs[-1][1] == i and self.processes[i - 1].form == self.processes[i].form
+            if follows and i - runs[-1][0] < most:
+                runs[-1][1] += 1
+            else:
+                runs.append([i, i + 1])
+        return np.array(runs, dtype=np.int64).reshape(-1, 2)
+
+    def drawn(self, streams: int) -> Ints:
+        """Return the runs of streams whose leading bytes are drawn as a step begins, and not with their pool."""
+        n, wanted = len(self.processes), np.full(streams + 1, self.weighs)
+        wanted[[scenario.stream for scenario in self.scenarios]] = True
+        if self.parts:
+            rows = zip(self.parts.processes, self.simulated, strict=True)
+            wanted[[row.stream for row, simulated in rows if row and simulated]] = True
+        wanted[:n], wanted[-1] = self.simulated & (self.steering is not None), False
+        return np.flatnonzero(np.diff(wanted, prepend=False)).reshape(-1, 2)
 
 
 def starting_state(model: Model, start: Start, depth: int = 0) -> Past:
@@ -211,9 +261,10 @@ def checked_failures(model: Model, failures: Failures | None, steps: int) -> dic
 def claims_by_tier(model: Model, cover: Cover) -> list[Claim]:
     """Return the claims of each row, in a model that is by tier."""
     claims = cover.claims(model.names[: len(model.names) - len(model._cuts)])
-    return [
-        Claim(row, k) for row, owner in enumerate(model._owners.tolist()) for i, k in claims if i == owner
-    ]
+    policies: dict[int, list[int]] = {}
+    for i, k in claims:
+        policies.setdefault(i, []).append(k)
+    return [Claim(row, k) for row, i in enumerate(model._owners.tolist()) for k in policies.get(i, ())]
 
 
 def _scenarios(model: Model) -> list[KernelScenario]:
@@ -227,6 +278,7 @@ def _scenarios(model: Model) -> list[KernelScenario]:
             np.array(scenario.added),
         )
         for stream, scenario in enumerate(model.scenarios, len(model.names))
+        if scenario._rate
     ]
 
 
@@ -269,6 +321,7 @@ def _processes(model: Model, failures: Failures, target: Ints, bounds: NDArray[n
             Process(
                 form=form,
                 events=events,
+                law=law,
                 body=law._curve(),
                 tail=tail,
                 splice_e=splice_e,
@@ -286,9 +339,21 @@ def _processes(model: Model, failures: Failures, target: Ints, bounds: NDArray[n
     return processes
 
 
+def as_simulated(
+    model: Model, steps: int, failures: Failures, cover: Cover
+) -> tuple[Model, Failures, dict[int, Petty]]:
+    """Return the model by tier and with only its single events, the failures by tier, and the petty losses by row."""
+    model = resolving(model, [steps])._by_tier
+    failures, deductibles = failures_by_tier(model, failures), np.full(len(model.names), np.inf)
+    for row, k in claims_by_tier(model, cover):
+        deductibles[row] = min(deductibles[row], cover.policies[k].deductible)
+    model, petty = thinned(model, failures, deductibles)
+    return model, failures, petty
+
+
 def make_plan(model: Model, past: Past, failures: Failures, steps: int, cover: Cover = NO_COVER) -> Plan:
-    model = model._by_tier
-    start, failures = past_by_tier(model, past), failures_by_tier(model, failures)
+    model, failures, petty = as_simulated(model, steps, failures, cover)
+    start = past_by_tier(model, past)
     # A J that differs by trajectory is its strongest here. The kernel takes each trajectory's from the choices.
     J, t_star = wiring(model, model._strongest_J)
     target, source = np.nonzero(t_star)
@@ -311,7 +376,7 @@ def make_plan(model: Model, past: Past, failures: Failures, steps: int, cover: C
         start_counts=np.array(start_counts, dtype=np.int64),
         varying=np.array(spans, dtype=np.int64).reshape(-1, 4),
         choices=np.array([value for values in choices.values() for value in values], dtype=np.float64),
-        parts=parts_of(model, steps, highest),
+        parts=parts_of(model, steps, highest, petty),
         scenarios=_scenarios(model),
         cover=cover,
         claims=claims_by_tier(model, cover),

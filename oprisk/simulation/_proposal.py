@@ -256,11 +256,22 @@ def tables_of(proposal: Proposal, model: Model, steps: int, watch: Watch | None 
 
     A shift of draws that this model does not make is left out, which leaves the weights right.
     """
+    walks, periods, rows = tuple(walks_of(model)), periods_of(model, steps), len(model._row_names)
+    return (
+        _tables(proposal, walks, periods, rows, watch)
+        if watch
+        else _kept_tables(proposal, walks, periods, rows)
+    )
+
+
+def _tables(
+    proposal: Proposal, drawn: Sequence[WalkKey], periods: int, n_rows: int, watch: Watch | None = None
+) -> SteeringTables:
     parts = proposal.parts
     sites = list(watch.sites) if watch else sorted({site for part in parts for site, _ in part.codes})
     shifted = {shift[:2] for part in parts for shift in part.leans}
-    walks = [walk for walk in walks_of(model) if watch or walk in shifted]
-    shifts, jump_chances = _shift_tables(parts, walks, periods_of(model, steps))
+    walks = [walk for walk in drawn if watch or walk in shifted]
+    shifts, jump_chances = _shift_tables(parts, walks, periods)
     places = {site: n for n, site in enumerate(sites)}
     terms = np.zeros((len(sites), BINS, len(parts)))
     entries, until, guide, described = [], list[Floats](), [], []
@@ -285,7 +296,7 @@ def tables_of(proposal: Proposal, model: Model, steps: int, watch: Watch | None 
         )
     counted = terms.any(axis=2) | (watch.sizes > 0 if watch else False)
     reach = np.maximum((counted * np.arange(BINS)).max(axis=1) - (DEEP - 1), 0).tolist()
-    numbers = np.full((len(KINDS), len(model._row_names) + 1), -1, np.intc)
+    numbers = np.full((len(KINDS), n_rows + 1), -1, np.intc)
     for number, walk in enumerate(walks):
         numbers[walk] = number
     return SteeringTables(
@@ -302,3 +313,6 @@ def tables_of(proposal: Proposal, model: Model, steps: int, watch: Watch | None 
         _chances(),
         np.ascontiguousarray(watch.sizes) if watch else np.empty(0),
     )
+
+
+_kept_tables = functools.lru_cache(maxsize=2)(_tables)  # the cases of an experiment share them

@@ -15,7 +15,7 @@ from oprisk import equations
 from oprisk._checks import Floats, Ints
 from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import EventResponse, Model, Response, Tie, ahead, responses
-from oprisk.simulation._plan import Failures, failures_by_tier, spared_depths
+from oprisk.simulation._plan import Failures, as_simulated, spared_depths
 from oprisk.simulation._proposal import BINS, DEEP, EDGES, Site
 
 _MIDDLES = (EDGES[:-1] + EDGES[1:]) / 2
@@ -129,6 +129,7 @@ def _usual(model: Model, steps: int) -> list[_MeanState]:
     by_process, h = responses(model), model.theta
     for _ in range(4 if model.t_star.any() else 0):
         chances = [state.chance for state in map(_MeanState, by_process, h, of_rate, of_amounts)]
+        chances = [1.0 if law and law._floor else x for law, x in zip(model.events, chances, strict=True)]
         h = model.theta + (model.J * model.t_star * chances).sum(axis=1)
     return list(map(_MeanState, by_process, h, of_rate, of_amounts, spared_depths(model)))
 
@@ -214,8 +215,8 @@ def _widened(amounts: Floats) -> Floats:
 
 def sites_of(model: Model, steps: int, failures: Failures, cover: Cover = NO_COVER) -> Sites:
     """Find all the sites of a model; with a `cover`, for the losses that it leaves."""
-    model = model._by_tier
-    failures, insured = failures_by_tier(model, failures), [model.names[i] for i in model._owners]
+    model, failures, _ = as_simulated(model, steps, failures, cover)
+    insured = [model.names[i] for i in model._owners]
     owners, rows = zip(*sorted(_rows(model, steps, failures), key=lambda row: row[1].site), strict=True)
     sites, own, chances, shared, sizes = zip(*rows, strict=True)
     if cover:

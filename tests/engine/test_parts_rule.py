@@ -110,7 +110,7 @@ def test_the_screen_loses_no_event_at_any_multiplier(counts, occurrence, monkeyp
         }
         model = with_parts(bare, dependence=[{"A": tie}], **parts)
         if not screen:
-            monkeypatch.setattr("oprisk.simulation._parts._bounds", lambda _: bytes([255] * 32))
+            monkeypatch.setattr("oprisk.simulation._parts._bounds", lambda *_: bytes([255] * 32))
         return oprisk.simulate(model, 240, 2048, seed=1, paths=True).losses
 
     screened, unscreened = losses(True), losses(False)
