@@ -101,6 +101,8 @@ def whole(what: str, value: Any, low: int = 1, high: int | None = None) -> int:
 
 def real(what: str, value: Any) -> float:
     """A finite number."""
+    if type(value) is float and math.isfinite(value):  # the usual case, at a tenth of the cost
+        return value
     with suppress(OverflowError):
         if not isinstance(value, bool) and isinstance(value, numbers.Real) and math.isfinite(value):
             return float(value)

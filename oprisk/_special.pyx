@@ -11,6 +11,7 @@ from oprisk._kernel cimport Curve, curve_at, own_exp, own_log
 import numpy as np
 
 include "_filter.pxi"
+include "_fitting.pxi"
 
 
 def log(x):

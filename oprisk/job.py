@@ -213,7 +213,7 @@ def run(
     threads : int, optional
         By default, all that the process may use. It changes no result.
     progress : callable, optional
-        Called as `progress(done, total)`, in thousandths of each analysis.
+        Called as `progress(done, total)`, in proportion to the time that the work is expected to take.
     **analyses : any
         Any further analysis that a study can ask for, by its key.
 

@@ -126,6 +126,7 @@ class Job:
     def compute(self, study: "StudyInputs", **keywords: Any) -> "Run":
         """With these keywords of `run`."""
         from oprisk.record import MANIFEST
+        from oprisk.simulation import default_threads
 
         if self.out is not None:
             refuse_folder(self.out, MANIFEST, self.overwrite)
@@ -141,7 +142,8 @@ class Job:
         study = study.replace(
             capital=self._capital(), report={k: value for k, value in listed.items() if value is not None}
         )
-        with cluster(self.scheduler) as client:  # what is wrong with it shows before the fit
+        # What is wrong with a cluster shows before the fit.
+        with cluster(self.scheduler) as client, default_threads(self.threads):
             with _console.progress_bar("Fitting") as progress:
                 source = study.source(progress)
             with _console.progress_bar("Simulating") as progress:

@@ -382,7 +382,7 @@ class Severities:
             )
         if (delays := self.plan.rows.delays) and late:
             excess = np.minimum(delays.restored(i, floor, excess, late), excess[-1])
-        law = EventLaw(Averaged(tuple(excess)), excess=True)
+        law = EventLaw(Averaged(excess), excess=True)  # type: ignore[arg-type]
         if not (cut := self.plan.tiers.cut_of(i)):
             return law
         if cut.amount > floor:

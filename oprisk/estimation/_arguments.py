@@ -197,7 +197,8 @@ def candidate_pairs(
     """Return by (target, source) the couplings that t_star prescribes, or without it all that may be tried."""
     n = len(names)
     if t_star is None:
-        return {(i, j): CouplingRule(windows, open=True) for i in range(n) for j in range(n) if windows}
+        rule = CouplingRule(windows, open=True)
+        return {(i, j): rule for i in range(n) for j in range(n) if windows}
     matrix = window_matrix(t_star, names)
     return {
         (i, j): CouplingRule((int(matrix[i, j]),), required=True) for i, j in np.argwhere(matrix).tolist()

@@ -11,6 +11,7 @@ losses each have their own prior odds of those. So large losses follow the small
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,16 +80,20 @@ class _WalkRegression:
         variances = 1 + np.outer(_VOLATILITIES**2 / 4 * years, np.maximum(values, 0.0))
         return cls(series @ axes, scale @ axes, (shapes * scale) @ axes, variances)
 
+    @cached_property
+    def _lengths(self) -> Floats:
+        """The squared length of each candidate under each volatility."""
+        return (1 / self.variances) @ (self.candidates**2).T
+
     def log_likelihoods(self, chosen: Sequence[int]) -> tuple[Floats, Floats]:
         """Return it for each volatility with the `chosen` candidates, and then with each further one."""
         without, added, n = [], [], len(self.series)
-        for variances in self.variances:
+        for variances, whole in zip(self.variances, self._lengths, strict=True):
             root = np.sqrt(variances)
             basis = np.linalg.qr(np.vstack([self.constant, self.candidates[list(chosen)]]).T / root[:, None])[
                 0
             ]
             rest = self.series / root - basis @ (basis.T @ (self.series / root))
-            whole = self.candidates**2 @ (1 / variances)
             left = whole - ((self.candidates @ (basis / root[:, None])) ** 2).sum(axis=1)
             gains = (self.candidates @ (rest / root)) ** 2 / np.where(left > 1e-6 * whole, left, np.inf)
             squares = rest @ rest - np.append(0.0, gains)

@@ -17,6 +17,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
+from oprisk import _special
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation import _newton
 from oprisk.estimation._estimates import (
@@ -223,9 +224,8 @@ class CountLaw:
 
         group, events = data.several
         size = rate[group] / excess
-        first = size * (scipy.special.digamma(size + events) - scipy.special.digamma(size + 1))
-        trigammas = scipy.special.zeta(2, size + events) - scipy.special.zeta(2, size + 1)
-        second = first + size * size * trigammas
+        first, squares = _special.rising_sums(size, events) * size
+        second = first - size * squares
         return data.busy + data.add(first, group) - hazard, hazard - data.add(second, group)
 
     def least_bend(self, data: Tallies, log_rate: Floats) -> Floats:
@@ -257,7 +257,7 @@ class CountLikelihood:
     def usual_rate(self) -> float:
         return float((self.data.events.sum() + 0.5) / (self.data.sizes.sum() + 1))
 
-    @property
+    @cached_property
     def scale(self) -> float:
         return max(1.0, self.usual_rate)
 
@@ -296,7 +296,9 @@ class CountLikelihood:
     def linked(self, quantity: Quantity, points: Floats) -> Floats:
         """Return a quantity at each point: theta or J, and of any other the log."""
         name, beta = quantity.name, self.scale * points[:, : self.width]
-        dispersion = [self.law_at(x).dispersion for x in points]
+
+        def dispersions() -> list[float]:
+            return [self.law_at(x).dispersion for x in points]
 
         def log_rate(h: Floats) -> Floats:
             return np.minimum(log_phi(h), 0.0) if self.law.at_most_one else log_phi(h)
@@ -304,7 +306,7 @@ class CountLikelihood:
         if self.is_signed(quantity):
             return self.mean * beta[:, 1 + int(quantity.key) if name == "J" else 0]
         if name == "dispersion":
-            return np.log(dispersion)
+            return np.log(dispersions())
         if name == "average rate":
             highest = 1.0 if self.law.at_most_one else np.inf
             rates = np.minimum(np.exp([self._log_rate(x) for x in points]), highest)
@@ -315,7 +317,7 @@ class CountLikelihood:
         own = quiet if name == "p" else log_rate(beta[:, 0] + beta[:, 1 + int(quantity.key)])
         if name == "multiplier":
             return own - quiet
-        hazard = np.exp(own) * [hazard_per_event(value) for value in dispersion]
+        hazard = np.exp(own) * [hazard_per_event(value) for value in dispersions()]
         return own if self.law.at_most_one else np.log(-np.expm1(-hazard))
 
     @cached_property
@@ -343,6 +345,8 @@ class CountLikelihood:
         if self._walls.any():
             h = np.array([(self._drive(x) + self.data.offset)[self._walls] for x in points])
             columns.append(-h - self.settings.least_quiet_events / max(self.data.sizes.sum(), 1))
+        if len(columns) == 1:  # the usual case, and each draw of an interval asks for it
+            return columns[0][:, None]
         return np.column_stack(columns) if columns else np.empty((len(points), 0))
 
 

@@ -197,7 +197,12 @@ def size_link(amounts: Floats | Bools, pushes: Floats) -> float:
 def cut_by_followers(amounts: Floats, pushes: Floats, settings: FitSettings) -> float | None:
     """Return a cut if a coupling's followers are larger or smaller than usual. `pushes` is its count C at each."""
     tried = candidate_cuts(amounts, settings.fewest_large)
-    links = [abs(size_link(amounts >= cut, pushes)) for cut in tried]
+    ranks = _centred_ranks(pushes) if tried else pushes
+    # This is `size_link` of being above each cut, without ranking anew for each.
+    above = (amounts >= cut for cut in tried)
+    links = [
+        abs(ranks[large].sum()) / math.sqrt(max(large.sum() * (1 - large.mean()), 1e-300)) for large in above
+    ]
     if max(links, default=0.0) < settings.follower_link:
         return None
 

@@ -38,6 +38,7 @@ from oprisk.model import (
     Level,
     long_run_variance,
 )
+from oprisk.simulation import in_parallel
 
 _EXCESSES = np.geomspace(0.01, 1000, 41)  # of the dispersion over 1
 _VOLATILITIES = 1.8 ** np.arange(9)  # of the log level in a year, over the least that is tried
@@ -45,6 +46,7 @@ _MEMORIES = 4.0 ** np.arange(4)  # the time in which a walk forgets all but 1 / 
 _SHOCKS = np.array([0.0, 0.04, 0.07, 0.12, 0.2, 0.35, 0.6, 1.0])  # over the largest
 _JUMP_SHARES = (0.0, 0.5, 0.9)  # of the variance of the steps
 _QUARTERS = 4
+_LARGE = 2000  # readings, from which threads pay
 _SHARED, _OWN = slice(-1, None), slice(0, -1)
 
 
@@ -128,11 +130,14 @@ class _LevelSearch:
         self, rows: slice, columns: slice, tried: Floats, prior: Floats, sizes: Floats
     ) -> tuple[float, Floats]:
         """Return the log Bayes factor of the `tried` values against the first, and each row's posterior."""
-        log_likelihoods = []
-        for values in tried:
+
+        def followed(values: Floats) -> tuple[float, Floats]:
             motion = self.motion.copy()
             motion[rows, columns] = values
-            log_likelihoods.append(self.readings.followed(self.level(motion))[:2])
+            return self.readings.followed(self.level(motion))[:2]
+
+        large = self.readings.exposure.size > _LARGE
+        log_likelihoods = in_parallel(followed, list(tried)) if large else list(map(followed, tried))
         if rows == _SHARED:
             wholes = np.array([whole for whole, _ in log_likelihoods])
             log_bayes_factor, posterior = compare_strengths(wholes, prior, self.settings)
@@ -284,12 +289,13 @@ def _calibrate(amounts: LogAmounts, levels: Floats, free: Bools, settings: FitSe
     only as small.
     """
     rest, calibration = amounts.value - levels[amounts.period, amounts.process], np.zeros((len(free), 6))
-    medians = np.array([np.median(rest[amounts.process == i]) if own else 0.0 for i, own in enumerate(free)])
+    order = np.argsort(amounts.process.astype(np.int16), kind="stable")
+    events = np.split(order, np.cumsum(np.bincount(amounts.process, minlength=len(free)))[:-1])
+    medians = np.array([np.median(rest[events[i]]) if own else 0.0 for i, own in enumerate(free)])
     about_medians = (rest - medians[amounts.process])[free[amounts.process]]  # for a process with too few
     fewest, clips = settings.fewest_for_amount_drift, (settings.amount_clip_low, settings.amount_clip_high)
     for i in np.flatnonzero(free):
-        own = rest[amounts.process == i]
-        own = _recent_if_wider(own, amounts.period[amounts.process == i], len(levels), settings)
+        own = _recent_if_wider(rest[events[i]], amounts.period[events[i]], len(levels), settings)
         basis = own if len(own) >= fewest else about_medians
         if len(basis) < fewest:
             continue

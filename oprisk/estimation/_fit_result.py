@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
@@ -40,13 +40,19 @@ ProcessEstimate = EventFit | NoiseFit | ClassFit  # one row of the model, and it
 _METHODS = {"likelihood": "maximum likelihood", "paper": "the paper's event classes"}
 
 
-def assemble(rows: Sequence[ProcessEstimate], rng: np.random.Generator | None = None) -> dict[str, Any]:
-    """Return theta, J, noise and events as `Model` takes them: the estimates, or with `rng` a draw."""
+def assemble(
+    rows: Sequence[ProcessEstimate], rng: np.random.Generator | None = None, laws: Mapping[int, Law] = {}
+) -> dict[str, Any]:
+    """Return theta, J, noise and events as `Model` takes them: the estimates, or with `rng` a draw that has `laws`."""
     values, J = [row.draw(rng) if rng else row.values for row in rows], np.zeros((len(rows), len(rows)))
     for i, row in enumerate(rows):
         J[i, list(row.sources)] = values[i][1]
-    theta, _, laws = zip(*values, strict=True)
-    return {"theta": theta, "J": J, "noise": laws, "events": [row.events(rng) for row in rows]}
+    theta, _, noises = zip(*values, strict=True)
+    events = [
+        row.events(rng, laws.get(i)) if isinstance(row, EventFit) else row.events(rng)
+        for i, row in enumerate(rows)
+    ]
+    return {"theta": theta, "J": J, "noise": noises, "events": events}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -214,9 +220,7 @@ class Fit(Immutable, Shown):
         """Yield the arguments of a `Model` that each draw changes."""
         for k, laws in enumerate(self._severities.draws(count, seed)):
             rng = np.random.default_rng([seed, k])
-            drawn = assemble(self._rows, rng)
-            for i, law in laws.items():
-                drawn["events"][i] = replace(drawn["events"][i], severity=law)
+            drawn = assemble(self._rows, rng, laws)
             drivers = [
                 self._effects[driver.name].on(driver, self.history.names, rng)
                 if driver.name in self._effects

@@ -23,6 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oprisk import _special
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation._cuts import candidate_cuts
 from oprisk.estimation._regression import (
@@ -128,12 +129,20 @@ class _Counts:
         losses = largest[:, sources.astype(np.int64)]
         losses[losses < floors] = 0.0
         self.before = running_counts(losses)
-        self.time, self.column = np.nonzero(losses)
+        self.time, self.column = map(np.ascontiguousarray, np.nonzero(losses))
 
     @cached_property
     def _scatter(self) -> Floats:
-        by_window = [[window_counts(own, w, self.start).var() for w in self.windows] for own in self.before]
-        return self.steps * np.array(by_window)
+        """The sum of squares of each count about its mean. Doubles hold these whole numbers exactly."""
+        by_window = [
+            [
+                counts @ counts - counts.sum() ** 2 / self.steps
+                for w in self.windows
+                for counts in [own[self.start : -1] - own[self.start - w : -1 - w]]
+            ]
+            for own in (column.astype(np.float64) for column in self.before)
+        ]
+        return np.array(by_window)
 
     def _running(self, source: int, size: float) -> Ints:
         if (source, size) in self.place:
@@ -153,11 +162,11 @@ class _Counts:
         """Approximate the z statistic of each further regressor (columns, windows), at a cost linear in losses."""
         residuals, variance = regression.observed.residuals(regression)
         running = np.concatenate([np.zeros(self.start + 1), np.cumsum(residuals)])
-        after = (running[np.minimum(self.time + 1 + w, len(running) - 1)] for w in self.windows)
-        first = running[self.time + 1]
-        sums = [np.bincount(self.column, last - first, len(self.before)) for last in after]
+        sums = _special.sums_after(
+            running, self.time, self.column, np.array(self.windows, np.int64), len(self.before)
+        )
         variances = np.where(self._scatter > 0, variance * self._scatter, np.inf)
-        return np.transpose(sums) / np.sqrt(variances + 1e-300)
+        return sums / np.sqrt(variances + 1e-300)
 
 
 def _best_form(base: Regression, pattern: Pattern, deviations: float) -> Regression | None:

@@ -131,10 +131,11 @@ class EventFit(RateFit):
         unit = math.exp(self.mean_error * rng.standard_normal())
         return unit * theta, unit * J, law.scaled(unit)
 
-    def events(self, rng: np.random.Generator | None = None) -> EventLaw:
+    def events(self, rng: np.random.Generator | None = None, severity: noise.Law | None = None) -> EventLaw:
+        """Return the estimates, or with `rng` a draw. A `severity` was drawn together with other processes' own."""
         law = self.counts.values(rng)[2] if self.counts and self.counts.likelihood.free else self.count_law
         law = CountLaw(self.era.dispersion) if self.era else law
-        return replace(self.amounts.law, severity=self.amounts.severity(rng), **vars(law))
+        return replace(self.amounts.law, severity=severity or self.amounts.severity(rng), **vars(law))
 
     def estimates(self) -> list[Estimate]:
         sources = np.compress(self.estimated, self.sources).tolist()

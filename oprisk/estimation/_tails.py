@@ -17,12 +17,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import scipy
 
+from oprisk import _special
 from oprisk._checks import Bools, Floats, Ints
 from oprisk.estimation._settings import FitSettings
 from oprisk.noise._averaged import DEPTHS
@@ -261,6 +262,19 @@ class TailFamily(ABC):
         """`start` is the depth of the start among all the amounts."""
 
 
+@cache
+def _normal_tail_table() -> Floats:
+    """Return Taylor's series of the log of the normal upper tail, which is ten times as quick as SciPy's function.
+
+    Its slope is minus the hazard h, and the series of h follows from h' = h (h - x).
+    """
+    x = np.arange(-10 * 32, 40 * 32) / 32
+    h = [np.sqrt(2 / np.pi) / scipy.special.erfcx(x / np.sqrt(2))]
+    for k in range(5):
+        h.append((sum(h[j] * h[k - j] for j in range(k + 1)) - x * h[k] - (h[k - 1] if k else 0.0)) / (k + 1))
+    return np.column_stack([scipy.special.log_ndtr(-x), *(-term / k for k, term in enumerate(h, 1))])
+
+
 class LognormalTail(TailFamily):
     """The shape is the normal score of the start, on a scale that reaches far up. The size is -log sigma."""
 
@@ -278,14 +292,15 @@ class LognormalTail(TailFamily):
         count, first, second = (spans.sums(spans.seen * spans.t**k)[:, None] for k in range(3))
         unseen = spans.leaving != spans.seen
         unseen[spans.first] = True
-        t, weight = spans.t[unseen, None], (spans.leaving - spans.seen)[unseen, None]
-        span = spans.span[unseen]
-        edges = np.flatnonzero(np.diff(span, prepend=-1))
+        points = spans.span[unseen], spans.t[unseen], (spans.leaving - spans.seen)[unseen]
         fixed = -count * (z * z + np.log(2 * np.pi)) / 2 - spans.sums(spans.leaving)[:, None] * log_ndtr(-z)
+
+        def unseen_sums(b: Floats) -> Floats:
+            return _special.normal_tail_sums(_normal_tail_table(), z, b, *points)
 
         def log_likelihood(size: Floats) -> Floats:
             b = np.exp(size)
-            beyond = np.add.reduceat(weight * log_ndtr(-z[span] - b[..., span, :] * t), edges, axis=-2)
+            beyond = np.reshape([unseen_sums(one)[0] for one in b.reshape(-1, *z.shape)], b.shape)
             return fixed + count * size - b * (z * first + b * second / 2) + beyond
 
         # Newton's method, from where the peak would be if every exit were an amount.
@@ -293,11 +308,9 @@ class LognormalTail(TailFamily):
         whole = [np.maximum(spans.sums(spans.leaving * spans.t**k), 1e-30)[:, None] for k in (1, 2)]
         b = (np.sqrt((z * whole[0]) ** 2 + 4 * count1 * whole[1]) - z * whole[0]) / (2 * whole[1])
         for _ in range(4):
-            x = z[span] + b[span] * t
-            hazard = np.sqrt(2 / np.pi) / scipy.special.erfcx(x / np.sqrt(2))
-            slope = count1 / b - z * first - b * second - np.add.reduceat(weight * t * hazard, edges)
-            bend = second + np.add.reduceat(weight * t * t * hazard * (hazard - x), edges)
-            bend = count1 / (b * b) + np.maximum(bend, 0.0)
+            _, hazards, bends = unseen_sums(b)
+            slope = count1 / b - z * first - b * second - hazards
+            bend = count1 / (b * b) + np.maximum(second + bends, 0.0)
             b = np.clip(b + slope / bend, b / 4, 4 * b)
         return np.log(b), 1 / np.sqrt(np.maximum(b * b * bend, count1)), log_likelihood
 
@@ -518,7 +531,8 @@ class Tails:
         ends = self.curves[:, np.searchsorted(DEPTHS, self.sample.depth[-1] + settings.far_tail_depth)]
         near = settings.outlying_tail_distance * np.sqrt(weight @ (ends - weight @ ends) ** 2) + 1e-12
         for _ in range(20):
-            weight = evened / np.hypot(near, ends - weight @ ends)
+            off = ends - weight @ ends
+            weight = evened / np.sqrt(near * near + off * off)
             weight /= weight.sum()
         return weight @ self.curves
 
@@ -534,7 +548,8 @@ class Tails:
     def variance(self) -> Floats:
         error = np.bincount(self.start, self.weight, len(self._depth_error)) @ self._depth_error
         low, high = (np.interp(DEPTHS * np.exp(sign * 2 * error), DEPTHS, self.curve) for sign in (-1, 1))
-        return self.weight @ (self.curves - self.curve) ** 2 + ((high - low) / 4) ** 2
+        off = self.curves - self.curve
+        return self.weight @ np.square(off, out=off) + ((high - low) / 4) ** 2
 
     @property
     def parameter_count(self) -> int:

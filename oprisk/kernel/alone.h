@@ -117,10 +117,12 @@ RARE double with_scenarios(const Network *net, const Trajectory *a, int i, uint3
 
 /* Step t's exposure, and the petty totals if it ends a period or is the `last` for now. */
 RARE void add_petty_alone(const Network *net, const Trajectory *a, uint32_t t, int last) {
-    for (int i = 0; i < net->n; i++)
-        if (net->processes[i].petty.counts) a->bulk.exposure[i] += exposure_of(net, i, t, h_of(net, a, net->processes + i));
+    for (int i = 0; i < net->n; i++) {
+        const Process *p = net->processes + i;
+        if (p->petty.counts) a->bulk.exposure[i] += (phi_of(p, h_of(net, a, p)) - phi_of(p, p->theta)) * multiplier_of(net, i, t);
+    }
     if (last || (t + 1) % net->bulk_period == 0)
-        draw_petty(net, (uint32_t)(a->k / LANES), a->k % LANES, 1, t + 1, &a->bulk, a->levels);
+        draw_petty(net, (uint32_t)(a->k / LANES), a->k % LANES, 1, 1, t + 1, &a->bulk, a->levels);
 }
 
 /* Eq. 2 for the next step. Returns whether any count moved. */

@@ -127,9 +127,6 @@ INLINE reals pick_reals(const double *row, picker lanes) {
 INLINE words widen(const uint32_t *cell) {
     return (words)_mm256_cvtepu32_epi64(_mm_loadu_si128((const __m128i *)cell));
 }
-INLINE words widen_bytes(const uint8_t *row) {
-    return (words)_mm256_cvtepu8_epi64(_mm_cvtsi32_si128(*(int *)memcpy(&(int){0}, row, 4)));
-}
 INLINE reals to_reals(words count) { return as_reals(count | as_words(all_reals(0x1p52))) - 0x1p52; }
 
 INLINE uint64_t zeros_among_64(const double *x) {

@@ -97,7 +97,6 @@ INLINE int pack(const uint64_t *marks, uint32_t row, uint32_t *cell) {
 INLINE words widen(const uint32_t *cell) {
     return (words)_mm512_cvtepu32_epi64(_mm256_loadu_si256((const __m256i *)cell));
 }
-INLINE words widen_bytes(const uint8_t *row) { return (words)_mm512_cvtepu8_epi64(_mm_loadl_epi64((const __m128i *)row)); }
 INLINE reals to_reals(words count) { return _mm512_cvtepi64_pd((__m512i)count); }
 
 /* A row of bytes is only eight vectors, so a permutation of each quarter and three blends beat a gather.

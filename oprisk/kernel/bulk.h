@@ -5,43 +5,60 @@
 
 #define MARK 1e-300 /* the loss of a source's step that has only petty events */
 
-/* What step t adds to the exposure of row i: phi(lambda h) times the multiplier that the date decides. */
-INLINE reals exposure_of(const Network *net, int i, uint32_t t, reals h) {
-    const reals zero = all_reals(0.0), x = net->processes[i].events.lam * h;
-    return (own_exp(smaller(x, zero), zero) + larger(x, zero)) * net->multipliers[(size_t)t * net->n + i];
+/* A step's exposure is phi(lambda h) times the multiplier that the date decides. */
+INLINE reals phi_of(const Process *p, reals h) {
+    const reals zero = all_reals(0.0), x = p->events.lam * h;
+    return own_exp(smaller(x, zero), zero) + larger(x, zero);
+}
+
+INLINE double multiplier_of(const Network *net, int i, uint32_t t) { return net->multipliers[(size_t)t * net->n + i]; }
+
+/* The square of a normal variable, with the mean and the variance of so many petty events. */
+INLINE reals petty_total(const Petty *petty, reals exposure, reals scale, reals normal) {
+    const reals zero = all_reals(0.0), mean = exposure * (petty->mean[0] + scale * petty->mean[1]);
+    const reals variance = exposure * (petty->variance[0] + scale * (petty->variance[1] + scale * petty->variance[2]));
+    const reals centre = square_root(larger(mean * mean - 0.5 * variance, zero));
+    const reals root = square_root(centre) + square_root(larger(mean - centre, zero)) * normal;
+    return root * root;
 }
 
 /* Draw the petty totals of the period so far, once `steps` are done. Each array has a row of `lanes`, which start
- * at `first`. A row without couplings has the same exposure in every lane, which is added up here. */
-INLINE void draw_petty(const Network *net, uint32_t block, int first, int lanes, uint32_t steps, const Bulk *bulk,
-                       double *const levels[2]) {
+ * at `first`. Short loops, so that the work of several vectors overlaps. */
+INLINE void draw_petty(const Network *net, uint32_t block, int first, int lanes, int ways, uint32_t steps,
+                       const Bulk *bulk, double *const levels[2]) {
     const uint32_t period = (steps - 1) / net->bulk_period;
     const reals zero = all_reals(0.0);
+    uint64_t keys[20];
+    memcpy(keys, net->keys, sizeof keys);
     for (int i = 0; i < net->n; i++) {
         const Process *p = net->processes + i;
         if (!p->petty.counts) continue;
+        const size_t row = (size_t)i * lanes;
         const Petty petty = p->petty;
-        reals even = zero;
-        for (uint32_t t = period * net->bulk_period; p->first == p->last && t < steps; t++)
-            even = even + exposure_of(net, i, t, all_reals(0.0 + p->theta));
-        for (int lane = 0; lane < lanes; lane += WIDTH) {
-            const size_t at = (size_t)i * lanes + lane;
-            words c[1][4];
-            set_counter(c[0], all_words(period), LOAD(words, COUNTING) + (uint64_t)(i * LANES + first + lane), PETTY, block);
-            philox(net->keys, 1, c);
-            const reals sum = sum_of_bytes(c[0][0]) + sum_of_bytes(c[0][1]) + sum_of_bytes(c[0][2]) + sum_of_bytes(c[0][3]);
-            reals exposure = p->first == p->last ? even : LOAD(reals, bulk->exposure + at);
-            if (net->walks[OF_RATE]) exposure = exposure * own_exp(LOAD(reals, levels[OF_RATE] + at), zero);
-            const reals scale = p->parts.scaled ? LOAD(reals, levels[OF_AMOUNTS] + at) : all_reals(1.0);
-            const reals mean = exposure * (petty.mean[0] + scale * petty.mean[1]);
-            const reals variance = exposure * (petty.variance[0] + scale * (petty.variance[1] + scale * petty.variance[2]));
-            const reals centre = square_root(larger(mean * mean - 0.5 * variance, zero));
-            const reals root = square_root(centre) + square_root(larger(mean - centre, zero)) * (sum * (0.5 * PER_SUM));
-            const reals total = LOAD(reals, bulk->closed + at) + root * root;
-            STORE(reals, bulk->total + at, total);
-            if (steps % net->bulk_period) continue;
-            STORE(reals, bulk->closed + at, total);
-            STORE(reals, bulk->exposure + at, zero);
+        double normals[LANES], exposures[LANES], dated = 0.0;
+        for (uint32_t t = period * net->bulk_period; t < steps; t++) dated += multiplier_of(net, i, t);
+        const reals quiet = phi_of(p, all_reals(p->theta)) * dated;
+        for (int lane = 0; lane < lanes; lane += WIDTH * ways) {
+            words c[4][4];
+            UNROLL for (int w = 0; w < ways; w++)
+                set_counter(c[w], all_words(period), LOAD(words, COUNTING) + (uint64_t)(i * LANES + first + lane + WIDTH * w), PETTY, block);
+            philox(keys, ways, c);
+            UNROLL for (int w = 0; w < ways; w++) {
+                const reals sum = sum_of_bytes(c[w][0]) + sum_of_bytes(c[w][1]) + sum_of_bytes(c[w][2]) + sum_of_bytes(c[w][3]);
+                STORE(reals, normals + lane + WIDTH * w, sum * (0.5 * PER_SUM));
+            }
         }
+        for (int lane = 0; lane < lanes; lane += WIDTH) {
+            const reals exposure = larger(quiet + LOAD(reals, bulk->exposure + row + lane), zero);
+            STORE(reals, exposures + lane, net->walks[OF_RATE] ? exposure * own_exp(LOAD(reals, levels[OF_RATE] + row + lane), zero) : exposure);
+        }
+        for (int lane = 0; lane < lanes; lane += WIDTH) {
+            const reals scale = p->parts.scaled ? LOAD(reals, levels[OF_AMOUNTS] + row + lane) : all_reals(1.0);
+            const reals drawn = petty_total(&petty, LOAD(reals, exposures + lane), scale, LOAD(reals, normals + lane));
+            STORE(reals, bulk->total + row + lane, LOAD(reals, bulk->closed + row + lane) + drawn);
+        }
+        if (steps % net->bulk_period) continue;
+        memcpy(bulk->closed + row, bulk->total + row, lanes * sizeof(double));
+        memset(bulk->exposure + row, 0, lanes * sizeof(double));
     }
 }

@@ -138,7 +138,8 @@ typedef struct {
     double *scale; /* with parts: the multiplier of its amounts */
 } Queue;
 
-/* The petty losses of some trajectories, by row: this period's exposure, the total before it, and the total with it. */
+/* The petty losses of some trajectories, by row: what couplings add to this period's exposure, the
+ * total before that period, and the total with it. */
 typedef struct {
     double *exposure, *closed, *total;
 } Bulk;

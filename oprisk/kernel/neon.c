@@ -83,7 +83,6 @@ INLINE words pick_bytes(const uint8_t *row, picker lanes) { return (words){row[l
 INLINE reals pick_reals(const double *row, picker lanes) { return (reals){row[lanes.at[0]], row[lanes.at[1]]}; }
 
 INLINE words widen(const uint32_t *cell) { return vmovl_u32(vld1_u32(cell)); }
-INLINE words widen_bytes(const uint8_t *row) { return (words){row[0], row[1]}; }
 INLINE reals to_reals(words count) { return vcvtq_f64_u64(count); }
 
 INLINE uint64_t zeros_among_64(const double *x) {

@@ -56,7 +56,6 @@ INLINE words pick_bytes(const uint8_t *row, picker lane) { return row[lane]; }
 INLINE reals pick_reals(const double *row, picker lane) { return row[lane]; }
 
 INLINE words widen(const uint32_t *cell) { return *cell; }
-INLINE words widen_bytes(const uint8_t *row) { return *row; }
 INLINE reals to_reals(words count) { return (int)count; }
 
 INLINE uint64_t zeros_among_64(const double *x) {

@@ -8,7 +8,8 @@
  *
  * These gain under 4%, or lose: fusing Philox with the logarithm; splitting the logarithm into two passes; four
  * Philox calls at a time; moving its shuffles to the load ports; pools of 2 or 16 processes; a screen of its own for
- * a process with no coupling; skipping an empty queue; the compiler's scheduling, and its tuning for a processor. */
+ * a process with no coupling; skipping an empty queue; the compiler's scheduling, and its tuning for a processor; for
+ * 56 processes, prefetching their levels and the pieces of their tables. */
 #include "elementary.h"
 #include "stream.h"
 #include "events.h"
@@ -358,26 +359,25 @@ static void settle(const Network *network, Block *block, int first, int last) {
     }
 }
 
-/* This step's exposure, in the rows that have petty losses and couplings. */
+/* What the couplings add to this step's exposure, in the rows that have petty losses. Few lanes have a count. */
 static void add_exposure(const Network *net, Block *b) {
     for (int i = 0; i < net->n; i++) {
         const Process *p = net->processes + i;
         if (!p->petty.counts || p->first == p->last) continue;
-        double *restrict exposure = b->bulk.exposure + (size_t)i * LANES, *restrict push = memset(b->h, 0, LANES * sizeof *b->h);
-        for (const Coupling *c = net->couplings + p->first; c < net->couplings + p->last; c++) {
-            const uint8_t *counts = b->counts + (size_t)c->row * LANES;
-            for (int lane = 0; lane < LANES; lane += WIDTH) {
-                const words C = c->wide ? widen_bytes(counts + lane) | widen_bytes(counts + LANES + lane) << 8 : widen_bytes(counts + lane);
-                const reals J = c->varying < 0 ? all_reals(c->J) : LOAD(reals, b->J + (size_t)c->varying * LANES + lane);
-                STORE(reals, push + lane, LOAD(reals, push + lane) + J * to_reals(C));
-            }
-        }
-        for (int lane = 0; lane < LANES; lane += WIDTH)
-            STORE(reals, exposure + lane, LOAD(reals, exposure + lane) + exposure_of(net, i, b->t, LOAD(reals, push + lane) + p->theta));
+        bits marks[LANES / BYTES] = {0};
+        uint64_t pushed[MASKS];
+        for (const Coupling *c = net->couplings + p->first; c < net->couplings + p->last; c++)
+            for (int row = c->row; row <= c->row + c->wide; row++)
+                for (int v = 0; v < LANES / BYTES; v++) marks[v] |= between(b->counts + (size_t)row * LANES + v * BYTES, 1, 255);
+        const int count = pack(memcpy(pushed, marks, sizeof pushed), i * LANES, b->cell);
+        const reals quiet = phi_of(p, all_reals(p->theta)), multiplier = all_reals(multiplier_of(net, i, b->t));
+        for (int at = 0; at < count; at += WIDTH)
+            STORE(reals, b->h + at, (phi_of(p, exact_h(net, b, p, lanes_of(b->cell + at))) - quiet) * multiplier);
+        for (int at = 0; at < count; at++) b->bulk.exposure[b->cell[at]] += b->h[at];
     }
 }
 
-static void add_petty(const Network *net, Block *b) { draw_petty(net, b->index, 0, LANES, b->t + 1, &b->bulk, b->levels); }
+static void add_petty(const Network *net, Block *b) { draw_petty(net, b->index, 0, LANES, WAYS, b->t + 1, &b->bulk, b->levels); }
 
 /* Eq. 2 for the next step: this step enters each window, and the oldest leaves it. */
 static void slide_windows(const Network *net, Block *b) {

@@ -80,6 +80,7 @@ from oprisk.model._response import (
     factor,
     links,
     parent_counts,
+    quiet_rates,
     responses,
     running_counts,
     window_counts,

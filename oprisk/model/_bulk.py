@@ -22,7 +22,7 @@ from oprisk.model._dependence import Dependence, Tie
 from oprisk.model._drift import PER_SUM, PERIOD
 from oprisk.model._events import AmountLaw, EventLaw, depth_of
 from oprisk.model._fields import ModelFields
-from oprisk.model._response import EventResponse, responses
+from oprisk.model._response import EventResponse, quiet_rates, responses
 from oprisk.noise._curves import NODES
 
 _ModelT = TypeVar("_ModelT", bound=ModelFields)
@@ -132,11 +132,8 @@ def _today(model: ModelFields, kind: str) -> Floats:
 
 def _rates(model: ModelFields) -> Floats:
     """Return the events of each row in a quiet step, at today's level. Those that never go in bulk have 0."""
-    quiet = [
-        response.rate(theta) if isinstance(response, EventResponse) and not response.law.at_most_one else 0.0
-        for response, theta in zip(responses(model), model.theta, strict=True)
-    ]
-    return np.array(quiet) * _today(model, "rate")
+    several = [bool(law and not law.at_most_one) for law in model.events]
+    return quiet_rates(model) * several * _today(model, "rate")
 
 
 def thinned(model: _ModelT, failing: Container[str], deductibles: Floats) -> tuple[_ModelT, dict[int, Petty]]:

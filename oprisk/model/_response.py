@@ -127,8 +127,24 @@ def responses(model: ModelFields) -> list[Response]:
     ]
 
 
+def quiet_rates(model: ModelFields) -> Floats:
+    """Return the events that each process expects in a step when no coupling pushes, and 0 for the noise form."""
+    lam, frequency, most = np.transpose(
+        [
+            (getattr(noise, "lam", 0.0), law.frequency, 1.0 if law.at_most_one else math.inf)
+            if law
+            else (0.0,) * 3
+            for noise, law in zip(model.noise, model.events, strict=True)
+        ]
+    )
+    with np.errstate(over="ignore"):
+        return np.minimum(frequency * phi(np.minimum(lam * model.theta, 1e200)), most)
+
+
 def wiring(model: ModelFields, J: Floats) -> tuple[Floats, Ints]:
     """Return this J and the model's t*, with a further source for each scenario: (N, N + scenarios)."""
+    if not model.scenarios:
+        return J, model.t_star
     further = ((0, 0), (0, len(model.scenarios)))
     J, t_star = np.pad(J, further), np.pad(model.t_star, further)
     for source, scenario in enumerate(model.scenarios, len(model.names)):

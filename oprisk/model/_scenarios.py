@@ -4,6 +4,7 @@ The added losses arrive as a Poisson process of their own, which no calendar, dr
 Each counts as a loss of its process. `oprisk.add_scenarios` works out how many to add.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
@@ -39,6 +40,11 @@ class KnockOn(NamedTuple):
     target: str
     multiplier: float
     t_star: int
+
+
+@functools.lru_cache(maxsize=4 * _limits.ENTRIES)
+def _as_table(added: tuple[tuple[float, float], ...]) -> Floats:
+    return _checks.frozen(np.array(added))
 
 
 def _several(value: Any) -> list[Any]:
@@ -131,6 +137,10 @@ class Scenario:
     def _rate(self) -> float:
         """The yearly rate of all added losses."""
         return self.added[0][1]
+
+    @property
+    def _table(self) -> Floats:
+        return _as_table(self.added)
 
     def _stated(self, amounts: Floats) -> Floats:
         """The stated yearly rate of losses of at least each of these amounts."""

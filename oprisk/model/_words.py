@@ -16,7 +16,7 @@ from oprisk.model._drift import FLUTTER, JUMP, KEEP, MOVE, PERIODS_A_YEAR, RECEN
 from oprisk.model._events import NO_EVENTS, EventLaw
 from oprisk.model._fields import Coupling, ModelFields
 from oprisk.model._record import AGES, ENDED, HOLE, NO_LOSSES, SPELLS, UNCOLLECTED, Break
-from oprisk.model._response import EventResponse, factor, links, responses
+from oprisk.model._response import EventResponse, factor, links, quiet_rates, responses
 from oprisk.model._scenarios import Scenario, once_in
 
 TYPICAL, RARE = 0.5, 0.999  # the levels of the two amounts that stand for a severity
@@ -125,10 +125,7 @@ def description(model: ModelFields) -> Blocks:
 
 def usual_events(model: ModelFields) -> Floats:
     """Return each process's share of the events of quiet times."""
-    rates = np.full(len(model.names), 1e-300)
-    for i, response in enumerate(responses(model)):
-        if isinstance(response, EventResponse):
-            rates[i] += float(response.rate(model.theta[i]))
+    rates = quiet_rates(model) + 1e-300
     return rates / rates.sum()
 
 

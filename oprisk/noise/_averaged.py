@@ -68,7 +68,7 @@ class Averaged(Tabular):
         self._store(scale=positive)
         amounts = _checks.floats("amounts", self.amounts)
         if amounts.shape != DEPTHS.shape or not (
-            0 < amounts[0] < amounts[-1] < np.inf and np.all(amounts[1:] >= amounts[:-1])
+            0 < amounts[0] < amounts[-1] < np.inf and (amounts[1:] >= amounts[:-1]).all()
         ):
             raise InputError(
                 f"An averaged law needs {len(DEPTHS)} rising amounts above 0. Take one from a fit or a "

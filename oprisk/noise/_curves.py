@@ -65,10 +65,8 @@ def invert(table: Floats, y: Floats) -> tuple[Floats, Floats]:
     It bisects all of y at once, where SciPy's `PPoly.solve` takes one value at a time.
     """
     piece = np.clip(np.searchsorted(table[:, 0], y, side="right") - 1, 0, len(NODES) - 2)
-    c0, c1, c2, c3 = np.moveaxis(table[piece], -1, 0)
-    x = np.full(np.shape(y), 0.5)
-    for halvings in range(2, 46):
-        x = x + np.where(c0 + x * (c1 + x * (c2 + x * c3)) <= y, 1, -1) * 0.5**halvings
+    _, c1, c2, c3 = pieces = np.ascontiguousarray(np.moveaxis(table[piece], -1, 0))
+    x = _special.cubic_roots(pieces.reshape(4, -1), np.ravel(y)).reshape(np.shape(y))
     width = NODES[piece + 1] - NODES[piece]
     return NODES[piece] + x * width, (c1 + x * (2 * c2 + 3 * x * c3)) / width
 

@@ -5,9 +5,11 @@ order of the text and of the report all follow from it.
 """
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 from oprisk import _limits
+from oprisk.model import Model
 from oprisk.record import _challenges
 from oprisk.risk import (
     Analysis,
@@ -20,7 +22,7 @@ from oprisk.risk import (
     UncertaintyAnalysis,
     WhatIfAnalysis,
 )
-from oprisk.simulation import thread_count
+from oprisk.simulation import default_threads, thread_count
 
 ANALYSES: tuple[type[Analysis], ...] = (
     MovementAnalysis,
@@ -51,16 +53,17 @@ def check_machines(threads: int | None, client: Any) -> None:
 def compute(main: Analysis, further: Sequence[Analysis], shared: RunContext) -> dict[str, Any]:
     """Return the fields of a run: each result by its name, and the analyses that repeat them.
 
-    `shared.progress` counts thousandths of each analysis.
+    `shared.progress` counts a thousand for each analysis.
     """
     results: dict[str, Any] = {}
     in_turn = sorted([*further, main], key=lambda analysis: analysis.needs_capital)
-    for before, analysis in enumerate(in_turn):
-        part = shared.part(before, len(in_turn))._replace(results=results)
-        results[analysis.name] = analysis.run(part)
+    model, basis = shared.source if isinstance(shared.source, Model) else shared.source.model, shared.basis
+    for part, analysis in zip(shared.parts([one.effort(model) for one in in_turn]), in_turn, strict=True):
+        with default_threads(shared.threads), ExitStack() as others:
+            for other in further if analysis is main and thread_count() > 1 else ():
+                others.enter_context(other.meanwhile())
+            results[analysis.name] = analysis.run(part._replace(results=results, basis=basis))
         if analysis is main:  # the basis is chosen once
-            shared = shared._replace(basis=results[main.name].basis)
-        if part.progress:
-            part.progress(1, 1)
+            basis = results[main.name].basis
     repeats = (one.repeating(results[one.name]) for one in (main, *further) if one.repeatable)
     return results | {"_repeats": tuple(repeats)}

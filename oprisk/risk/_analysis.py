@@ -1,8 +1,11 @@
 """An analysis of a run: how it is asked for, computed, stored and shown. `record/_analyses.py` lists them all."""
 
 import dataclasses
+import functools
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from oprisk import _checks
@@ -19,6 +22,11 @@ if TYPE_CHECKING:
     from oprisk.risk._capital_result import Capital
 
 _FEWEST = 1000  # trajectories of an analysis that takes its number from the capital
+
+
+def case_effort(model: Model) -> float:
+    """Return about how long a case that changes one process takes, in capitals."""
+    return 0.01 + 1 / len(model.names)
 
 
 class RunContext(NamedTuple):
@@ -62,14 +70,20 @@ class RunContext(NamedTuple):
         self.memory.settings.append((self.source, self.start, self.basis, made))
         return made
 
-    def part(self, before: int, parts: int) -> "RunContext":
-        """Return the context for one of so many pieces of work, each of which counts a thousand in the progress."""
+    def parts(self, efforts: Sequence[float]) -> Iterator["RunContext"]:
+        """Yield a context for each piece of work. The progress counts a thousand for each, shared by their efforts."""
+        whole, shown = 1000 * len(efforts), 0
+        ends = [round(whole * end / sum(efforts)) for end in itertools.accumulate(efforts, initial=0.0)]
 
-        def report(done: int, total: int) -> None:
+        def report(low: int, high: int, done: int, total: int) -> None:
+            nonlocal shown
+            shown = max(shown, low + (high - low) * done // max(total, done, 1))  # though a total may grow
             if self.progress:
-                self.progress(1000 * before + 1000 * done // total, 1000 * parts)
+                self.progress(shown, whole)
 
-        return self._replace(progress=report)
+        for low, high in itertools.pairwise(ends):
+            yield self._replace(progress=functools.partial(report, low, high))
+            report(low, high, 1, 1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -102,6 +116,8 @@ class Analysis(ABC):
         If not, it runs first, so that its errors show before the long work.
     bears_on_capital
         Whether its warnings concern the capital itself, and so go to the top of the report.
+    usual_effort
+        Its `effort`, where that does not depend on what is asked.
     """
 
     name: ClassVar[str]
@@ -115,6 +131,7 @@ class Analysis(ABC):
     repeatable: ClassVar[bool] = True
     needs_capital: ClassVar[bool] = True
     bears_on_capital: ClassVar[bool] = False
+    usual_effort: ClassVar[float] = 1.0
 
     steps: int
     level: float
@@ -165,6 +182,14 @@ class Analysis(ABC):
     def count(self, shared: RunContext) -> int:
         """Return the number of trajectories to take: its own, or else the capital's."""
         return max(shared.capital.trajectories, _FEWEST) if self.trajectories is None else self.trajectories
+
+    def meanwhile(self) -> AbstractContextManager[None]:
+        """Return a context in which it may work ahead on another thread. The capital is simulated within that."""
+        return nullcontext()
+
+    def effort(self, model: Model) -> float:
+        """Return about how long it takes, in capitals, for the estimate of a progress bar."""
+        return self.usual_effort
 
     @abstractmethod
     def run(self, shared: RunContext) -> Any:

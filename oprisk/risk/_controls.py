@@ -18,7 +18,7 @@ from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.insurance import NO_COVER
 from oprisk.model import MAX_AMOUNT, Model, responses
 from oprisk.risk import _warnings
-from oprisk.risk._analysis import Analysis, RunContext
+from oprisk.risk._analysis import Analysis, RunContext, case_effort
 from oprisk.risk._changes import with_frequency
 from oprisk.risk._differences import (
     MEASURES,
@@ -428,6 +428,9 @@ class ControlsAnalysis(Analysis):
     def run(self, shared: RunContext) -> Controls:
         setting = replace(self.setting(shared), cover=NO_COVER)
         return _ranked(setting, self.sampling, self.count(shared), self.fewer, self.change, **shared.machines)
+
+    def effort(self, model: Model) -> float:
+        return (len(model.names) + 2) * case_effort(model)
 
     def repeating(self, result: Controls) -> Self:
         change = None if result.fewer else {control.process: control.change for control in result.ranking}

@@ -224,6 +224,7 @@ class ForecastAnalysis(Analysis):
     """Its record has no horizon, which is the last of its `times`, and no level."""
 
     name, title, since = "forecast", "Forecast", 1
+    usual_effort = 0.5
     trajectories: int = _TRAJECTORIES
     quantiles: Iterable[float] = QUANTILES
     times: Iterable[int] | None = None

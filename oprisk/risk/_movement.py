@@ -60,6 +60,7 @@ class MovementAnalysis(Analysis):
     """
 
     name, title, since, keyword, in_study = "movement", "Movement", 2, "previous", None
+    usual_effort = 4.0
     earlier: Earlier
     settings: str
     cases: tuple[Case, ...]

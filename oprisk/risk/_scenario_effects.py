@@ -14,7 +14,7 @@ from oprisk._files import json_fields
 from oprisk._table import Blocks, Table
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Model, Scenario, scenario_lines
-from oprisk.risk._analysis import Analysis, RunContext
+from oprisk.risk._analysis import Analysis, RunContext, case_effort
 from oprisk.risk._differences import CapitalChange, Difference
 from oprisk.risk._experiment import Case, Experiment
 from oprisk.risk._figures import Interval
@@ -242,6 +242,9 @@ class ScenariosAnalysis(Analysis):
             _designs=experiment.designs,
             _changes={name: (added, alone) for name, (added, _, alone) in found.items()},
         )
+
+    def effort(self, model: Model) -> float:
+        return 2.5 * len(model.scenarios) * case_effort(model)
 
     @property
     def version(self) -> int:

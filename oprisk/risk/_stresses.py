@@ -104,10 +104,13 @@ class StressesAnalysis(Analysis):
 
     def run(self, shared: RunContext) -> Stresses:
         cases = {}
-        for before, (name, analysis) in enumerate(self.each.items()):
+        for part, (name, analysis) in zip(shared.parts([1] * len(self.each)), self.each.items(), strict=True):
             with _checks.within(f'The stress "{name}"'):
-                cases[name] = analysis.run(shared.part(before, len(self.each)))
+                cases[name] = analysis.run(part)
         return Stresses(cases, self.notes)
+
+    def effort(self, model: Model) -> float:
+        return sum(analysis.effort(model) for analysis in self.each.values())
 
     def repeating(self, result: Stresses) -> Self:
         return replace(self, each={name: self.each[name].repeating(case) for name, case in result.items()})

@@ -5,13 +5,13 @@ other model is then a sum of events whose rates and amounts have moved by what i
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from oprisk._checks import Floats, Ints, frozen
 from oprisk.insurance import NO_COVER, Cover
-from oprisk.model import KEEP, Level, Model, ahead, excess_at, responses
+from oprisk.model import KEEP, EventLaw, Level, Model, ahead, excess_at, quiet_rates
 from oprisk.noise import Constant
 from oprisk.noise._averaged import DEPTHS
 from oprisk.risk._setting import Meter, Setting
@@ -20,13 +20,19 @@ from oprisk.simulation import BLOCK, make_plan
 
 _LONG, _SHORT = 2048, 64  # trajectories: of the one model, and of each other that has couplings
 _FEW = 20.0  # simulated events, at which their number counts as much as the quiet rate
-_ONE = Constant(1.0)
+
+
+@lru_cache(maxsize=1024)
+def _counting(dispersion: float, at_most_one: bool, frequency: float) -> EventLaw:
+    return EventLaw(
+        Constant(1.0), excess=True, dispersion=dispersion, at_most_one=at_most_one, frequency=frequency
+    )
 
 
 def _counter(model: Model) -> Model:
     """With amounts of 1, so that it loses its number of events, times any level of the amounts."""
     n = len(model.names)
-    events = tuple(law and replace(law, severity=_ONE, excess=True) for law in model.events)
+    events = tuple(law and _counting(law.dispersion, law.at_most_one, law.frequency) for law in model.events)
     return model._with(
         events=events,
         threshold=frozen(np.zeros(n)),
@@ -53,12 +59,6 @@ def _z(setting: Setting, model: Model, count: int, *times: int) -> Floats:
     past = setting.past[len(setting.past) - int(model.t_star.max()) :]
     plan = make_plan(model, past, {}, setting.steps)._replace(cut=())
     return setting.run(plan, range(count), times, Meter(None, count)).z.swapaxes(0, 1)
-
-
-def _quiet_rates(model: Model) -> Floats:
-    return np.array(
-        [response.rate(theta) for response, theta in zip(responses(model), model.theta, strict=True)]
-    )
 
 
 def _kept(level: Level, periods: int) -> Floats:
@@ -108,7 +108,7 @@ class Surrogate:
 
     def _rates(self, model: Model) -> Floats:
         """Each process's expected events, up to a factor that all the models share."""
-        rates = _quiet_rates(model)
+        rates = quiet_rates(model)
         # A tier can have no part in a coupling in one model and some in another, so the targets go by process.
         if (targets := self.setting.model.t_star[model._owners].any(axis=1)).any():
             rates = np.where(
@@ -120,7 +120,7 @@ class Surrogate:
 
     @cached_property
     def _quiet(self) -> Floats:
-        return _quiet_rates(self.model)
+        return quiet_rates(self.model)
 
     @cached_property
     def _simulated(self) -> tuple[Floats, Floats, float, Floats]:

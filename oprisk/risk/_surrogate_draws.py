@@ -3,8 +3,8 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -12,18 +12,19 @@ import numpy as np
 from oprisk import _checks, _files
 from oprisk._checks import frozen
 from oprisk.errors import InputError
-from oprisk.insurance import NO_COVER, Cover
+from oprisk.insurance import NO_COVER
 from oprisk.model import Model
 from oprisk.risk._experiment import Experiment, Memory
 from oprisk.risk._figures import NORMAL_975, Figures
 from oprisk.risk._setting import Setting, choose_basis, on_basis
 from oprisk.risk._surrogate import Surrogate
 from oprisk.risk._total_law import TotalLaw
-from oprisk.simulation import going_on
+from oprisk.simulation import Prefetched, going_on
 
 if TYPE_CHECKING:
-    from oprisk.estimation import Fit
+    from oprisk.estimation import Fit, OtherFit
 
+_OF_DRAWS = 0.6  # about their share of the time. The first of the other fits take longest
 _RAREST = 1e-6  # of the sums that count towards a mean, as in a simulation of the usual size
 # The surrogate gives a refit's VaR to about 1% if its own is within this ratio of the simulated VaR, its common factor
 # has less than this variance, and the amounts do not drift. Elsewhere it has been off by half.
@@ -116,30 +117,61 @@ class SurrogateFigures:
         )
 
 
-def drawn_models(fit: "Fit", setting: Setting, count: int) -> tuple[Model, ...]:
-    """Those of `Fit.sample_models`, as they are simulated, and each sure of a level for today that is drawn too."""
-    model, models = setting.model, []
-    for k, drawn in enumerate(fit._draws(count, setting.seed)):
-        rng = np.random.default_rng([setting.seed, k, 3])
-        parts = drawn | {name: frozen(np.array(drawn[name])) for name in ("theta", "J")}
-        parts |= {name: tuple(drawn[name]) for name in ("noise", "events", "drivers")}
-        drift = model.drift and model.drift.changed(lambda _, level, rng=rng: level.drawn(rng))  # type: ignore[misc]
-        models.append(model._with(**parts, drift=drift))
-    return tuple(models)
+class Draw(NamedTuple):
+    """A drawn model, and the law of its total: before insurance, and after any."""
+
+    model: Model
+    sums: list[TotalLaw]
+
+
+class Draws:
+    """All the work of an interval that needs no simulated figure: `count` draws, and then the other fits.
+
+    The models are those of `Fit.sample_models`, as they are simulated, and each is sure of a level for today that is
+    drawn too.
+    """
+
+    def __init__(self, fit: "Fit", setting: Setting, count: int) -> None:
+        self.fit, self.count, self.cover = fit, count, setting.cover
+        self.surrogate = Surrogate(replace(setting, cover=NO_COVER))
+        self.work = Prefetched[Any](itertools.chain(self._draws(), self._refits()))
+
+    def _draws(self) -> Iterator[Draw]:
+        model, seed = self.surrogate.setting.model, self.surrogate.setting.seed
+        for k, drawn in enumerate(self.fit._draws(self.count, seed)):
+            rng = np.random.default_rng([seed, k, 3])
+            parts = drawn | {name: frozen(np.array(drawn[name])) for name in ("theta", "J")}
+            parts |= {name: tuple(drawn[name]) for name in ("noise", "events", "drivers")}
+            drift = model.drift and model.drift.changed(lambda _, level, rng=rng: level.drawn(rng))  # type: ignore[misc]
+            other = model._with(**parts, drift=drift)
+            yield Draw(other, self.surrogate.sums_of(other, self.cover))
+
+    def _refits(self) -> Iterator["OtherFit"]:
+        """Yield each with its model as it is simulated."""
+        from oprisk.estimation import (
+            refits,
+            without_parts,
+        )  # not at the top: a saved model needs none of that stage
+
+        fit, setting = self.fit, self.surrogate.setting
+        for refit in itertools.chain(refits(fit), without_parts(fit)):
+            today = going_on(refit.model, refit.history if setting.start is fit.history else setting.start)
+            yield refit._replace(model=on_basis(today, choose_basis(today, setting.basis)))
 
 
 def _sensitivities(
-    fit: "Fit", surrogate: Surrogate, rough: float, fitted: Figures, count: int, memory: Memory
+    refits: Iterable["OtherFit"],
+    surrogate: Surrogate,
+    rough: float,
+    fitted: Figures,
+    count: int,
+    memory: Memory,
 ) -> Iterator[Sensitivity]:
     """Yield each refit's VaR on the scale of the surrogate, whose `rough` VaR stands for that of the `fitted` figures.
 
     Where the surrogate cannot be trusted, the refit is simulated beside the fitted model on common random numbers.
     """
-    from oprisk.estimation import (  # not at the top: a saved model needs none of that stage
-        REPLAYED,
-        refits,
-        without_parts,
-    )
+    from oprisk.estimation import REPLAYED
 
     setting, (low, high) = surrogate.setting, fitted.value_at_risk_interval
     trusted = low / _CLOSE <= rough <= high * _CLOSE and surrogate.mixing < _CALM
@@ -158,9 +190,7 @@ def _sensitivities(
     def matters(var: float, ratio: float) -> bool:
         return not rough / ratio < var < rough * ratio
 
-    for change, process, refit, history, optional in itertools.chain(refits(fit), without_parts(fit)):
-        today = going_on(refit, history if setting.start is fit.history else setting.start)
-        model = on_basis(today, choose_basis(today, setting.basis))
+    for change, process, model, _, optional in refits:
         if optional and screens and not matters(roughly(model), math.sqrt(_MUCH)):
             continue
         if optional or not trusted or change == REPLAYED or not surrogate.stands_for(model):
@@ -174,23 +204,32 @@ def _sensitivities(
 
 
 def by_surrogate(
-    fit: "Fit",
-    setting: Setting,
-    models: tuple[Model, ...],
-    simulated: Figures,
-    count: int,
-    report: Callable[[float], None],
-    memory: Memory,
-    cover: Cover = NO_COVER,
-) -> SurrogateFigures:
-    """`simulated` are the fitted model's figures from `count` trajectories. `report` is told the share done."""
-    surrogate, tail, sums = Surrogate(setting), 1 - setting.level, list[TotalLaw]()
-    at_estimates, *net = surrogate.sums_of(setting.model, cover)
-    for done, model in enumerate(models, 1):
-        gross, *after = surrogate.sums_of(model, cover)
+    draws: Draws, simulated: Figures, count: int, report: Callable[[float], None], memory: Memory
+) -> tuple[SurrogateFigures, tuple[Model, ...]]:
+    """Return the figures and the drawn models. `report` is told the share done.
+
+    `simulated` are the fitted model's figures from `count` trajectories.
+    """
+    surrogate, models, sums = draws.surrogate, list[Model](), list[TotalLaw]()
+    (at_estimates, *net), tail = (
+        surrogate.sums_of(surrogate.setting.model, draws.cover),
+        1 - surrogate.setting.level,
+    )
+
+    def reported() -> Iterator[Any]:
+        for done, item in enumerate(draws.work):
+            report(
+                _OF_DRAWS * min(done / draws.count, 1)
+                + (1 - _OF_DRAWS) * (1 - 0.7 ** max(done - draws.count, 0))
+            )
+            yield item
+        report(1.0)
+
+    work = reported()
+    for model, (gross, *after) in itertools.islice(work, draws.count):
+        models.append(model)
         sums.append(gross)
         net += after
-        report(done / len(models))
     mix = TotalLaw.mixed(sums, tail)
     fitted, carried = ([one.quantile(tail), *one.means(tail, _RAREST)] for one in (at_estimates, mix))
     # Woodruff's interval: the error of the chance beyond VaR, read off the law.
@@ -202,6 +241,6 @@ def by_surrogate(
         [mix.quantile(tail * math.exp(sign * reach)) for sign in (1, -1)],
         [one.quantile(tail) for one in sums],
         [one.quantile(tail) for one in net],
-        list(_sensitivities(fit, surrogate, fitted[0], simulated, count, memory)),
+        list(_sensitivities(work, surrogate, fitted[0], simulated, count, memory)),
         surrogate.mixing,
-    )
+    ), tuple(models)

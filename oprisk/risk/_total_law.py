@@ -29,7 +29,7 @@ def _integral(x: Floats, y: Floats) -> Floats:
 
 def _events_above(log_x: Floats, counts: Floats, curves: Floats) -> Floats:
     depths = np.array([np.interp(log_x, curve, DEPTHS, 0.0, np.inf) for curve in curves])
-    return counts @ np.exp(-depths)
+    return counts @ np.exp(-np.minimum(depths, 700.0))  # an infinity would take the slow way through exp
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
@@ -25,7 +26,7 @@ from oprisk.risk._figures import NORMAL_975, Figures, Interval, figures_of, tail
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import TRAJECTORIES, ModelAndFailures, SampleDesign, Sampling, given_count
 from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, checked_count, setting_of
-from oprisk.risk._surrogate_draws import Sensitivity, SurrogateFigures, by_surrogate, drawn_models
+from oprisk.risk._surrogate_draws import Draws, Sensitivity, SurrogateFigures, by_surrogate
 from oprisk.simulation import Progress
 
 if TYPE_CHECKING:
@@ -268,9 +269,10 @@ def parameter_uncertainty(
         setting, sampling, given, threads=threads, progress=progress, passes=2, memory=memory
     )
     memory.choice = setting.model, experiment.choice
-    fitted, count = experiment.base_totals.figures(setting.level), experiment.count
-    models = drawn_models(model, setting, draws)
-    spread = by_surrogate(model, setting, models, fitted, count, experiment.meter.of(count), memory)
+    pending = Draws(model, setting, draws)
+    with pending.work if setting.threads > 1 else nullcontext():
+        fitted, count = experiment.base_totals.figures(setting.level), experiment.count
+    spread, models = by_surrogate(pending, fitted, count, experiment.meter.of(count), memory)
     return _scaled(spread, setting, count, fitted, models, experiment.warnings)
 
 
@@ -360,7 +362,7 @@ def _of_surrogate(fitted: Figures, spread: SurrogateFigures) -> list[OpriskWarni
 @dataclass(frozen=True, kw_only=True)
 class UncertaintyAnalysis(Analysis):
     name, title, since, bears_on_capital = "uncertainty", "Uncertainty", 1, True
-    draws: int | tuple[Model, ...] | SurrogateFigures
+    draws: int | Draws | tuple[Model, ...] | SurrogateFigures
 
     @classmethod
     def subject(cls) -> str:
@@ -378,7 +380,16 @@ class UncertaintyAnalysis(Analysis):
             return None
         if not quick and keywords["trajectories"] is not None:
             require_room(checked_count(keywords["trajectories"]))
-        return cls.of(keywords, setting, draws=checked_draws(DRAWS if given is True else given or DRAWS))
+        count, source = checked_draws(DRAWS if given is True else given or DRAWS), shared.source
+        return cls.of(keywords, setting, draws=Draws(source, setting, count) if is_quick(source) else count)
+
+    def effort(self, model: Model) -> float:
+        if isinstance(self.draws, SurrogateFigures):
+            return 0.01
+        return 0.8 if isinstance(self.draws, Draws) else 4.0
+
+    def meanwhile(self) -> AbstractContextManager[None]:
+        return self.draws.work if isinstance(self.draws, Draws) else nullcontext()
 
     def run(self, shared: RunContext) -> Uncertainty:
         gross = self._gross(shared)
@@ -391,11 +402,9 @@ class UncertaintyAnalysis(Analysis):
         setting, count = replace(self.setting(shared), cover=NO_COVER), capital.trajectories
         if isinstance(draws, SurrogateFigures):
             return _scaled(draws, setting, count, capital.total)
-        if isinstance(draws, int) and is_quick(source):
-            models, report = drawn_models(source, setting, draws), Meter(shared.progress, count).of(count)
-            spread = by_surrogate(
-                source, setting, models, capital.total, count, report, shared.memory, shared.cover
-            )
+        if isinstance(draws, Draws):
+            report = Meter(shared.progress, count).of(count)
+            spread, models = by_surrogate(draws, capital.total, count, report, shared.memory)
             return _scaled(spread, setting, count, capital.total, models)
         count = max(self.count(shared), len(draws) if isinstance(draws, tuple) else draws)
         return parameter_uncertainty(source, **vars(replace(self, trajectories=count)), **shared.keywords)

@@ -12,7 +12,7 @@ from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.insurance import NO_COVER, Cover, Policies
 from oprisk.model import Model
 from oprisk.risk import _warnings
-from oprisk.risk._analysis import Analysis, RunContext
+from oprisk.risk._analysis import Analysis, RunContext, case_effort
 from oprisk.risk._changes import (
     SourceAndTarget,
     changed_model,
@@ -425,6 +425,9 @@ class WhatIfAnalysis(Analysis):
         setting = self.setting(shared)
         change = self.changes if isinstance(self.changes, _Change) else _change(setting, **self.changes)
         return _compared(setting, change, self.sampling, self.count(shared), **shared.machines)
+
+    def effort(self, model: Model) -> float:
+        return 2 * case_effort(model)
 
     def repeating(self, result: WhatIf) -> Self:
         changes = {"failures": result.failures, "changed": result.model}

@@ -22,8 +22,11 @@ from oprisk.simulation._engine import (
     trajectory,
 )
 from oprisk.simulation._machine import (
+    Prefetched,
     ThreadPool,
+    default_threads,
     in_fresh_thread,
+    in_parallel,
     instruction_set,
     require_memory,
     thread_count,

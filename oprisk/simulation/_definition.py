@@ -104,7 +104,7 @@ def _evolved(
     uniforms = np.empty((steps, groups.stop))
     _core.uniforms(seed, index, 0, uniforms)
     known, levels = ahead(model, steps), _levels(model, "rate", steps, seed, index)
-    log_multipliers, exposures = known + levels, _special.exp(known)
+    log_multipliers, pushed = known + levels, np.zeros((steps, n))
     scales = _special.exp(_levels(model, "amounts", steps, seed, index))
     scaled = model.drift.amounts.drifts if model.drift and model.drift.amounts else [False] * n
     # Each scenario has a column after the processes, as the source of what it sets off.
@@ -118,7 +118,7 @@ def _evolved(
             failing = t in range(*failures.get(model.names[i], (0, 0)))
             if isinstance(response, EventResponse):
                 x, cell = response.lam * h[i], (seed, index, i, t)
-                exposures[t, i] *= phi(x)
+                pushed[t, i] = x
                 event_depths, largest = _events(
                     response.law,
                     x,
@@ -155,20 +155,28 @@ def _evolved(
         sources[before + t, n - len(cut) : n] += l[before + t, cut]
     totals = np.zeros((steps, n))
     for i, own in petty.items():
-        moved = _special.exp(levels[:, i]), scales[:, i]
-        totals[:, i] = _petty_totals(own, exposures[:, i], *moved, bulk_period(model), (seed, index, i))
+        quiet, dated = phi(model.noise[i].lam * model.theta[i]), _special.exp(known[:, i])  # type: ignore[attr-defined]
+        by_step = np.array(
+            [dated, (phi(pushed[:, i]) - quiet) * dated, _special.exp(levels[:, i]), scales[:, i]]
+        )
+        totals[:, i] = _petty_totals(own, float(quiet), by_step, bulk_period(model), (seed, index, i))
     return _Run(l[before:, :n], totals, events, cut)
 
 
 def _petty_totals(
-    petty: Petty, exposures: Floats, rates: Floats, scales: Floats, period: int, row: tuple[int, int, int]
+    petty: Petty, quiet: float, by_step: Floats, period: int, row: tuple[int, int, int]
 ) -> list[float]:
-    """The petty total after each step. `rates` and `scales` are the multipliers of the two levels."""
+    """The petty total after each step. `quiet` is phi without a push.
+
+    `by_step` has the multiplier of the date, what the couplings add to the exposure, and the two levels' multipliers.
+    """
+    dated, added, rates, scales = by_step
     (seed, index, i), totals = row, [0.0]
-    for first in range(0, len(exposures), period):
+    for first in range(0, len(dated), period):
         counter = [first // period, BLOCK * i + index % BLOCK, _PETTY, index // BLOCK]
         words, closed = _core.philox_words(counter, seed), totals[-1]
-        so_far = np.cumsum(exposures[first : first + period]) * rates[first]
+        own = slice(first, first + period)
+        so_far = np.maximum(quiet * np.cumsum(dated[own]) + np.cumsum(added[own]), 0.0) * rates[first]
         totals += [closed + petty.total(exposure, scales[first], words) for exposure in so_far.tolist()]
     return totals[1:]
 

@@ -17,7 +17,7 @@ from oprisk._checks import Floats, Immutable, Ints, frozen
 from oprisk._table import Blocks, Shown, Table
 from oprisk.errors import InputError
 from oprisk.insurance import Claim, Cover, Policies
-from oprisk.model import EventResponse, Model, by_process, resolving, responses
+from oprisk.model import Model, by_process, quiet_rates, resolving
 from oprisk.simulation import _machine
 from oprisk.simulation._machine import in_fresh_thread
 from oprisk.simulation._plan import (
@@ -453,9 +453,7 @@ def draw_couplings(model: Model, seed: int, index: int = 0) -> Floats:
 
 def _events_a_step(model: Model) -> float:
     """Return the expected number of events in a step while no coupling pushes."""
-    quiet = zip(responses(model), model.theta.tolist(), strict=True) if any(model.events) else ()
-    rates = [float(response.rate(theta)) for response, theta in quiet if isinstance(response, EventResponse)]
-    return sum(rates) + sum(scenario._rate for scenario in model.scenarios) / (model._year or 1)
+    return quiet_rates(model).sum() + sum(scenario._rate for scenario in model.scenarios) / (model._year or 1)
 
 
 def check_work(model: Model, steps: int, trajectories: int) -> None:

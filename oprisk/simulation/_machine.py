@@ -8,8 +8,11 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +21,8 @@ from oprisk.errors import InputError
 
 MAX_THREADS = 1024
 _T = TypeVar("_T")
+_Item = TypeVar("_Item")
+_threads: ContextVar[int | None] = ContextVar("oprisk_threads", default=None)
 _PAUSES = (0.01, 0.05, 0.2)  # seconds. The threads of the call before keep their room until they have ended
 
 
@@ -66,6 +71,7 @@ def _cpu_quota(root: Path = Path("/")) -> float:
 
 def thread_count(wanted: int | None = None) -> int:
     """Return the number asked for, else the least of CPU affinity, control group quota and OMP_NUM_THREADS."""
+    wanted = _threads.get() if wanted is None else wanted
     if wanted is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         setting = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
@@ -73,6 +79,25 @@ def thread_count(wanted: int | None = None) -> int:
         wanted = math.ceil(min(cores, _cpu_quota(), limit, MAX_THREADS))
     count = _checks.whole("threads", wanted, 1, MAX_THREADS)
     return count if _core.OPENMP else 1
+
+
+@contextmanager
+def default_threads(wanted: int | None) -> Iterator[None]:
+    """Within this block, work that is given no number of threads takes this one. A fit is such work."""
+    token = _threads.set(thread_count(wanted))
+    try:
+        yield
+    finally:
+        _threads.reset(token)
+
+
+def in_parallel(work: Callable[[_Item], _T], items: Sequence[_Item]) -> list[_T]:
+    """Map `work`, which spends most of its time without the interpreter's lock, over a few threads."""
+    if (threads := min(thread_count(), len(items), 4)) < 2:
+        return list(map(work, items))
+    with ThreadPool(threads, "oprisk-fit") as pool:
+        tasks = [pool.submit(copy_context().run, work, item) for item in items]
+        return [task.result() for task in tasks]
 
 
 def memory_limit() -> float:
@@ -126,6 +151,43 @@ class ThreadPool(ThreadPoolExecutor):
             return super().submit(work, *arguments, **keywords)
         except RuntimeError as error:
             raise _refusal(error) or error from None
+
+
+class Prefetched(Iterable[_T]):
+    """Items that a second thread works ahead on, for as long as this is entered. The rest are made as they are needed.
+
+    The engine leaves the interpreter idle, so work in Python can overlap with it.
+    """
+
+    def __init__(self, items: Iterator[_T]) -> None:
+        self._items, self._made, self._stop = items, deque[_T](), threading.Event()
+        self._error: BaseException | None = None
+        self._thread = threading.Thread(target=copy_context().run, args=(self._work,), name="oprisk-ahead")
+
+    def _work(self) -> None:
+        try:
+            for item in self._items:
+                self._made.append(item)
+                if self._stop.is_set():
+                    return
+        except BaseException as error:
+            self._error = error
+
+    def __enter__(self) -> None:
+        with suppress(RuntimeError):  # with no room for a thread, all is made later
+            self._thread.start()
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def __iter__(self) -> Iterator[_T]:
+        while self._made:
+            yield self._made.popleft()
+        if self._error:
+            raise self._error
+        yield from self._items
 
 
 def in_fresh_thread(

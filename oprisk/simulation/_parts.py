@@ -70,34 +70,37 @@ def parts_of(model: Model, steps: int, highest: Floats, petty: dict[int, Petty])
     levels = drift.levels if drift else {}
     most = known.max(axis=0) + (levels["rate"].log_today if "rate" in levels else 0.0)
     processes: list[ProcessParts | None] = [None] * n
-    for i, response in enumerate(responses(model)):
+    by_row, streams = responses(model), model._group_streams
+    lam = np.array([[response.lam if isinstance(response, EventResponse) else 0.0] for response in by_row])
+    with np.errstate(over="ignore"):
+        logs = log_phi(np.clip(lam * np.column_stack([model.theta, highest]), -1e200, 1e200))
+    lifts = np.clip(np.ceil(_NOTCHES * (logs[:, 1:] - logs[:, :1]) - 1e-5), 0, 255).astype(np.uint8)
+    scaled = levels["amounts"].drifts.tolist() if "amounts" in levels else [False] * n
+    for i, (response, (quiet, *pushed)) in enumerate(zip(by_row, logs.tolist(), strict=True)):
         if isinstance(response, EventResponse):
             law = response.law
             if isinstance(law, SingleEvents) and petty[i].marked:  # the screen must pass its petty events too
                 law = law.whole
             tie = dependence.ties[i] if dependence else None
-            with np.errstate(over="ignore"):
-                x = response.lam * np.append(model.theta[i], highest[i])
-            quiet, *pushed = log_phi(np.clip(x, -1e200, 1e200))
-            if not law.at_most_one and pushed[-1] + law._log_frequency + most[i] > math.log(MAX_RATE):
+            log_frequency = math.log(law.frequency) if law.frequency else -math.inf
+            if not law.at_most_one and pushed[-1] + log_frequency + most[i] > math.log(MAX_RATE):
                 raise InputError(
                     f'With its drivers, calendar and level, process "{model.names[i]}" can reach over '
                     f"{MAX_RATE:,.0f} events a step. Check the drivers' future values and their units."
                 )
             joins, sizes = tie.bytes if tie else (256, 256)
-            lift = np.clip(np.ceil(_NOTCHES * (np.array(pushed) - quiet) - 1e-5), 0, 255)
             processes[i] = ProcessParts(
-                quiet + law._log_frequency + math.log(256 * hazard_per_event(law.dispersion)) + 1e-6,
-                model._group_streams[tie.group] if tie else i,
+                quiet + log_frequency + math.log(256 * hazard_per_event(law.dispersion)) + 1e-6,
+                streams[tie.group] if tie else i,
                 joins,
                 sizes,
-                "amounts" in levels and bool(levels["amounts"].drifts[i]),
-                lift.astype(np.uint8).tobytes(),
+                scaled[i],
+                lifts[i].tobytes(),
                 _bounds(law.at_most_one, joins) + _bounds(law.at_most_one, 256),
             )
     return Parts(
         known,
-        model._group_streams.stop,
+        streams.stop,
         drift.period if drift else 0,
         [levels[kind].walks() if kind in levels else [] for kind in KINDS],
         processes,

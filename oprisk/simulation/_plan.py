@@ -4,6 +4,7 @@ Among them is the screen: a bound, from the counts rounded up, on the leading by
 loss. Most draws give none, and it spares the kernel computing them. A loose one costs time and changes no result.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -275,7 +276,7 @@ def _scenarios(model: Model) -> list[KernelScenario]:
             stream,
             min(int(256 * scenario._rate / year * (1 + MARGIN)), 255),
             year,
-            np.array(scenario.added),
+            scenario._table,
         )
         for stream, scenario in enumerate(model.scenarios, len(model.names))
         if scenario._rate
@@ -385,6 +386,7 @@ def make_plan(model: Model, past: Past, failures: Failures, steps: int, cover: C
     )
 
 
+@functools.lru_cache(maxsize=2048)
 def _form(response: Response, spared: float) -> tuple[int, EventConstants | None]:
     if not isinstance(response, EventResponse):
         return _NOISE, None
@@ -408,11 +410,15 @@ def _form(response: Response, spared: float) -> tuple[int, EventConstants | None
     return (_DISPERSED if overdispersion else _POISSON), events
 
 
-def _possible(response: Response, h: Floats) -> Bools:
-    """Tell whether a uniform with each leading byte can give a loss, as (len(h), 256)."""
+@functools.lru_cache(maxsize=2048)  # the cases of an experiment share most of their processes
+def _bounds(response: Response, levels: bytes) -> NDArray[np.uint8]:
+    """Return for h at each level the largest leading byte of a uniform that can give a loss."""
+    h = np.frombuffer(levels)
     if isinstance(response, EventResponse):
-        return response.chance(h)[:, None] * (1 + MARGIN) > _SMALLEST_UNIFORM
-    return h[:, None] + response.noise.isf(_SMALLEST_UNIFORM) * (1 + MARGIN) > 0
+        possible = response.chance(h)[:, None] * (1 + MARGIN) > _SMALLEST_UNIFORM
+    else:
+        possible = h[:, None] + response.noise.isf(_SMALLEST_UNIFORM) * (1 + MARGIN) > 0
+    return (possible * np.arange(256, dtype=np.uint8)).max(axis=1)
 
 
 def screen_tables(
@@ -425,7 +431,5 @@ def screen_tables(
     levels = np.minimum(np.ceil((J / unit[target])[:, None, None] * _NIBBLE_VALUES), 255)
     push = np.minimum(np.append(16.0 * np.arange(15), np.inf) * unit[:, None], most[:, None])
     h = push + theta[:, None] + MARGIN * (push + np.abs(theta[:, None]))
-    possible = np.array(
-        [_possible(response, by_level) for response, by_level in zip(responses, h, strict=True)]
-    )
-    return levels.astype(np.uint8), h, (possible * np.arange(256, dtype=np.uint8)).max(axis=2)
+    bounds = [_bounds(response, by_level.tobytes()) for response, by_level in zip(responses, h, strict=True)]
+    return levels.astype(np.uint8), h, np.array(bounds)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 from oprisk._files import PathLike
 from oprisk.history import LossHistory
 from oprisk.record import Findings, check_machines
+from oprisk.simulation import default_threads
 from oprisk.study._comparison import compare
 from oprisk.study._inputs import StudyInputs
 
@@ -91,7 +92,8 @@ class Study:
             Its folder keeps the study file too.
         """
         check_machines(keywords.get("threads"), keywords.get("client"))
-        return self._inputs.run(*self._inputs.source(), **keywords)
+        with default_threads(keywords.get("threads")):
+            return self._inputs.run(*self._inputs.source(), **keywords)
 
     def _check_against(
         self, manifest: Mapping[str, Any], kept: bytes | None, found: Findings
