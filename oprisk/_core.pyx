@@ -10,10 +10,10 @@ from libc.stdint cimport int16_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from oprisk._kernel cimport (
-    HAS_OPENMP, LANES, MASKS, OPRISK_CHECKED, POOL, ROWS, Block, Bulk, Claim, Counter, Coupling, Curve, Network, Part,
-    Path, Process, Proposal, Scenario, Site, Steering, Trajectory, Walk, advance_alone, choice_at, further_uniform_at,
-    lowest_bit, oprisk_avx2, oprisk_avx512, oprisk_neon, oprisk_portable, padded, philox, philox_schedule, plant,
-    start_steering, traces_of, uniform_at, weigh, weight_of,
+    HAS_OPENMP, LANES, MASKS, OPRISK_CHECKED, POOL, PREFETCH, ROWS, Block, Bulk, Claim, Counter, Coupling, Curve,
+    Network, Part, Path, Process, Proposal, Scenario, Site, Steering, Trajectory, Walk, advance_alone, choice_at,
+    further_uniform_at, lowest_bit, oprisk_avx2, oprisk_avx512, oprisk_neon, oprisk_portable, padded, philox,
+    philox_schedule, plant, start_steering, traces_of, uniform_at, weigh, weight_of,
 )
 
 import numpy as np

@@ -74,3 +74,15 @@ def add_up(const double[:] values):
         for at in range(values.shape[0]):
             total += values[at]
     return total
+
+
+def add_up_at(const double[::1] values, const int64_t[::1] rows, const double[::1] weights):
+    """The same for `weights` times the `values` at some rows."""
+    cdef double total = 0.0
+    cdef Py_ssize_t at
+    with nogil:
+        for at in range(0, values.shape[0] if 8 * rows.shape[0] > values.shape[0] else 0, 8):
+            PREFETCH(&values[at])  # memory is far quicker in order
+        for at in range(rows.shape[0]):
+            total += weights[at] * values[rows[at]]
+    return total

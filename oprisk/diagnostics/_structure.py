@@ -32,7 +32,6 @@ def scenarios_left_out(model: Model, subject: str) -> tuple[OpriskWarning, ...]:
 
 
 def model_checks(model: Model) -> list[Check]:
-    rows = model._by_tier
     return [
         _check(
             "infinite_mean",
@@ -45,7 +44,7 @@ def model_checks(model: Model) -> list[Check]:
         _check(
             "runaway",
             model,
-            np.bincount(model._owners, _lockable(rows) | _bistable(rows)) > 0,
+            _running_away(model),
             "No loop of couplings can sustain itself.",
             "A loop of couplings can lock into a loss at nearly every step: {}. The tail then depends on "
             "whether a run starts. Check those couplings, and bound J or shorten the windows.",
@@ -58,6 +57,16 @@ def _check(code: str, model: Model, affected: Bools, fine: str, fault: str) -> C
     return Check(
         code, not names, None, fault.format(worst_findings(names[:3], len(names))) if names else fine
     )
+
+
+def _running_away(model: Model) -> Bools:
+    in_loop, links = np.ones(len(model.names), dtype=bool), model.t_star > 0
+    while not np.array_equal(in_loop, fed := in_loop & links[:, in_loop].any(axis=1)):
+        in_loop = fed
+    if not in_loop.any():
+        return in_loop
+    rows = model._by_tier
+    return np.bincount(model._owners, _lockable(rows) | _bistable(rows)) > 0
 
 
 def _lockable(model: Model) -> Bools:

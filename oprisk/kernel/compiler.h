@@ -18,12 +18,14 @@
 #define INLINE static inline __attribute__((always_inline))
 #define RARE static __attribute__((noinline, unused))
 #define UNROLL _Pragma("GCC unroll 16")
+#define PREFETCH(address) __builtin_prefetch(address, 0, 2)
 #define lowest_bit(x) __builtin_ctzll(x)
 #else
 #include <intrin.h>
 #define INLINE static __forceinline
 #define RARE static __declspec(noinline)
 #define UNROLL
+#define PREFETCH(address) ((void)0)
 INLINE int lowest_bit(uint64_t x) {
     unsigned long bit;
     _BitScanForward64(&bit, x);

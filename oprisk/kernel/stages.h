@@ -76,7 +76,7 @@ static void begin_period(const Network *net, Block *b) {
     for (size_t i = 0; i < (size_t)net->n; i++) {
         const double *restrict levels = b->levels[OF_RATE] + i * LANES;
         int16_t *restrict rounded = b->notches + i * LANES;
-        if (!net->walks[OF_RATE][i].drifts && b->t) continue;
+        if (!net->walks[OF_RATE][i].drifts && (b->t || net->processes[i].form == NOISE)) continue;
         for (int lane = 0; lane < LANES; lane++) rounded[lane] = (int16_t)((int)(levels[lane] * NOTCHES + 16385.0) - 16384);
     }
 }

@@ -29,7 +29,7 @@ _ModelT = TypeVar("_ModelT", bound=ModelFields)
 
 MARK = 1e-300  # the loss of a source's step that has only petty events, as in kernel/bulk.h
 _DEEPEST = 14.0  # of the depth below which events are petty: one in a million is then drawn singly
-_FEWEST = 48.0  # petty events a year. The sum of fewer is too often nothing
+_FEWEST = 48.0  # petty events a year, over their dispersion. The sum of fewer is too often nothing
 _BUSY = 5.0  # events a step, from which a source's petty total tells next to nothing of what it sets off
 _DRIFT_ROOM = 20.0  # the factor by which drifting amounts may rise, and a petty one stay under a deductible
 _CAP_ROOM, _CAPPED = 100.0, 1e-4  # a cap's least ratio to a step's petty total, and most chance to be met
@@ -172,7 +172,11 @@ def thinned(model: _ModelT, failing: Container[str], deductibles: Floats) -> tup
         assert isinstance(response, EventResponse)
         floor = min(_depth(response, min(amount, within(i, min(deductibles[i], model.cap[i] / 2)))), _DEEPEST)
         share = float(_special.exp(-floor))
-        if (1 - share) * rates[i] * year < _FEWEST or model.names[i] in failing or meets_cap(i, floor):
+        if (
+            (1 - share) * rates[i] * year < _FEWEST * response.law.dispersion
+            or model.names[i] in failing
+            or meets_cap(i, floor)
+        ):
             continue
         events[i], petty[i] = _split(response.law, response.threshold, floor, bool(sources[i]))
         if ties and (tie := ties[i]):  # as for a large tier
@@ -231,7 +235,7 @@ def bulk_amounts(model: ModelFields) -> Floats | None:
         tens = math.floor(math.log10(highest))
         for amount in (float(f"{digit}e{tens - k}") for k in range(6) for digit in (5, 2, 1)):
             events = -yearly[i] * math.expm1(-(depth := _depth(response, amount)))
-            if amount > highest or events < _FEWEST:
+            if amount > highest or events < _FEWEST * response.law.dispersion:
                 continue
             petty = _Sum.of(response, yearly[i], ties[i], depth)
             # Where the third cumulants happen to agree, the fourth still differ.

@@ -203,10 +203,9 @@ def _capital(
         setting, sampling, given, (), all_levels, times, kept=kept, may_stop=precision is not None
     )
     sampler, meter = replace(sampler, proposal=choice.proposal), Meter(shared.progress, 0)
-    length = RunLength.of(choice, given, precision, layout)
-    tally = gather(
-        sampler, layout, length, setting.steps, all_levels, meter, passes=2 if setting.basis else 1
-    )
+    length = RunLength.of(choice, given, precision, layout, setting.model)
+    passes = 1.0 if not setting.basis else 1.3 if length.precision and choice.proposal else 2.0
+    tally = gather(sampler, layout, length, setting.steps, all_levels, meter, passes=passes)
     count = tally.count
     if max(times) == setting.steps:  # a proposal for a longer horizon would not serve the other analyses
         shared.memory.choice = setting.model, choice
@@ -227,7 +226,9 @@ def _capital(
         other = replace(
             sampler, setting=replace(setting, cover=NO_COVER), model=on_basis(setting.today, name)
         )
-        figures, design = _from_other_basis(other, sampling, RunLength(count, length.precision), given, meter)
+        figures, design = _from_other_basis(
+            other, sampling, length._replace(most=count, insists=False), given, meter
+        )
         by_basis = dict.fromkeys(BASES, main.total) | {name: figures}
         designs.append(design)
     meter.finish()
@@ -306,7 +307,10 @@ def _from_other_basis(
         proposal, length = sampling[-1].proposal, RunLength(sampling[-1].trajectories, None)
     else:
         proposal = choose_sampling(setting, TAIL, given, [(sampler.model, {})], may_stop=True).proposal
-        length = RunLength(length.most, length.precision and _OTHER_BASIS * length.precision)
+        length = length._replace(
+            precision=length.precision and _OTHER_BASIS * length.precision,
+            patience=length.patience and length.patience // 4,
+        )
     tally = gather(
         replace(sampler, proposal=proposal),
         sampler.layout,

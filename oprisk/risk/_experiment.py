@@ -282,7 +282,7 @@ class Experiment:
         if self._given or not self.weighted:
             sample = self._sample(sampler, keep=True)
         else:
-            length = RunLength.of(self.choice, None, None, sampler.layout)
+            length = RunLength.of(self.choice, None, None, sampler.layout, sampler.model)
             gathered = gather(
                 sampler, sampler.layout, length, steps, [level], self.meter, passes=self._passes
             )

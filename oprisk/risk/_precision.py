@@ -10,6 +10,9 @@ precision of 1% it asks:
   own and no more than 15%.
 
 Another precision changes them all in proportion.
+
+Where nobody asked for 1%, and a tail sample shows that it would take too long, the run settles for less and says so.
+A model of an earlier release goes on, since it keeps its seeded figures.
 """
 
 import math
@@ -21,6 +24,7 @@ import numpy as np
 from oprisk import _text
 from oprisk._text import span
 from oprisk.errors import InputError, OpriskWarning
+from oprisk.model import Model
 from oprisk.risk import _warnings
 from oprisk.risk._figures import Figures, Interval, tail_of
 from oprisk.risk._sampler import Sampler, TallyOrSample
@@ -28,13 +32,15 @@ from oprisk.risk._sampling import TAIL, TRAJECTORIES, SamplingChoice
 from oprisk.risk._setting import Meter
 from oprisk.risk._tally import Layout, Tally, needed
 from oprisk.risk._weighted import WeightedSample
-from oprisk.simulation import BLOCK, check_work
+from oprisk.simulation import BLOCK, check_work, patience_for
 
 _USUAL = 0.01
 _MOST_PLAIN, _MOST_WEIGHTED, _MOST_VALUES = 100_000_000, 10_000_000, 2**27  # the last is a gigabyte
 _FIRST = 32 * BLOCK  # weighted trajectories. Fewer could miss the rare heavy weights, and stop too soon
 # Times the precision: for the expected loss; for the other levels and horizons; for a large part and a small one.
 _OF_MEAN, _OF_FURTHER, _OF_LARGE, _OF_SMALL = 2, 3, 5, 15
+_SURE = 2**15  # weighted trajectories, from which the end of a run can be foreseen
+_SETTLE = 2  # times the usual precision
 _FAR_OFF = 3  # the most that one part's miss counts for
 _OUT_OF_REACH = 3  # times the precision: far more than an early estimate of the error can be off by
 _MOMENT = 1e10  # draws. A run of no more is over in seconds, so it may as well try
@@ -43,31 +49,47 @@ _MOMENT = 1e10  # draws. A run of no more is over in seconds, so it may as well 
 class RunLength(NamedTuple):
     """A run has `most` trajectories, or fewer once the total's VaR has the `precision`.
 
-    It `insists` on a precision that was asked for with no number of trajectories at which to give up.
+    It `insists` on a precision that was asked for with no number of trajectories at which to give up. One that
+    was not asked for is given up where it would take more trajectories than the `patience`.
     """
 
     most: int
     precision: float | None
     insists: bool = False
+    patience: int | None = None
 
     @classmethod
     def of(
-        cls, choice: SamplingChoice, count: int | None, precision: float | None, layout: Layout
+        cls, choice: SamplingChoice, count: int | None, precision: float | None, layout: Layout, model: Model
     ) -> "RunLength":
-        insists = count is None and precision is not None
+        insists, patience = count is None and precision is not None, None
         if count is None and precision is None and choice.asked == TAIL:
             precision = _USUAL
+            patience = patience_for(model) if choice.proposal else None
+            patience = patience and max(patience, _FIRST)
         if precision is None:
             most = int(TRAJECTORIES)
         elif choice.proposal:
             most = min(_MOST_WEIGHTED, max(_MOST_VALUES // (layout.columns * layout.tables), _FIRST))
         else:
             most = _MOST_PLAIN
-        return cls(count or most, precision, insists)
+        return cls(count or most, precision, insists, patience)
 
     def missed(self, totals: Sequence[Figures], count: int) -> Iterator[OpriskWarning]:
         total = max(totals, key=_error)
-        if self.precision is not None and _error(total) > self.precision:
+        if self.precision is None or _error(total) <= self.precision:
+            return
+        if self.patience and count < self.most:
+            needed = count * min(_error(total) / self.precision, 1e3) ** 2
+            yield OpriskWarning(
+                "precision_not_reached",
+                f"The run stopped at {count:,} trajectories, with the interval of VaR at "
+                f"{span(total.value_at_risk_interval)}. Bad years here come about in ways that tail sampling aims at "
+                "poorly, such as a large cluster of losses, or high levels and a large loss together. So "
+                f"{_text.percent(self.precision)} would take about {_text.roughly(needed)} trajectories. To go on, "
+                f"ask for it (--precision {self.precision:g}).",
+            )
+        else:
             yield OpriskWarning(
                 "precision_not_reached",
                 f"After {count:,} trajectories, the most allowed, the interval of VaR is "
@@ -113,21 +135,28 @@ def _others(sample: WeightedSample, steps: int, levels: Sequence[float], precisi
 
 
 def _next_count(
-    tally: TallyOrSample, steps: int, levels: Sequence[float], precision: float, others: bool
-) -> int:
-    """The error falls with the root of the count. Aim a little beyond, and trust no estimate too far."""
+    tally: TallyOrSample, steps: int, levels: Sequence[float], length: RunLength, others: bool
+) -> tuple[int, float]:
+    """Return the count of the next round, and that at which the run is expected to end.
+
+    The error falls with the root of the count. Aim a little beyond, and trust no estimate too far.
+    """
+    precision, patience = length.precision, length.patience or math.inf
+    assert precision
     totals = (tally.total(steps, levels[0], net) for net in tally.layout.nets)
     count, miss = tally.count, max(map(_error, totals)) / precision
     if not isinstance(tally, WeightedSample):
-        return count if miss <= 1 else math.ceil(count * min(1.2 * miss * miss, 8))
-    most = math.inf
+        return count if miss <= 1 else math.ceil(count * min(1.2 * miss * miss, 8)), count * miss * miss
+    most = patience
+    if count >= _SURE and count * miss * miss > 1.5 * patience:
+        miss, others = miss / _SETTLE, False
     if miss <= 1 and others and count < TRAJECTORIES:
-        miss, most = max(_others(tally, steps, levels, precision)) / precision, TRAJECTORIES
+        miss, most = max(_others(tally, steps, levels, precision)) / precision, min(TRAJECTORIES, patience)
     if miss <= 1:
-        return count
+        return count, count
     # One heavy weight can double an estimate of the error, so a weighted run grows in small steps.
     blocks = math.ceil(count * min(1.1 * miss * miss, 1.6) / BLOCK)
-    return int(min(BLOCK * blocks, most))
+    return int(min(BLOCK * blocks, most)), min(1.1 * count * miss * miss, most)
 
 
 def _check_reach(sampler: Sampler, tally: TallyOrSample, length: RunLength, steps: int, level: float) -> None:
@@ -168,14 +197,14 @@ def gather(
     levels: Sequence[float],
     meter: Meter,
     *,
-    passes: int = 1,
+    passes: float = 1,
     others: bool = True,
 ) -> TallyOrSample:
     """`steps` and the first of `levels` are the main ones. `meter` is told to expect `passes` times the count.
 
     A weighted run goes on for the `others` of its figures too, but not beyond a million trajectories.
     """
-    (most, precision, _), before = length, meter.done
+    most, precision, before = length.most, length.precision, meter.done
     tally = sampler.empty(layout._replace(keep=needed(most, levels)))
     count = most
     if precision is not None:
@@ -185,13 +214,15 @@ def gather(
             f"precision is {precision:g}, which cannot be reached: of the limit of {most:,} trajectories, too few "
             f"would lie beyond VaR at a level of {levels[0]}. Ask for a lower level, or --sampling tail."
         )
+    expected = _SURE * 2.0 if precision and sampler.proposal else 0.0
     while count > tally.count:
         check_work(sampler.model, sampler.setting.steps, count)
         tally.make_room(count)
-        meter.total = max(meter.total, before + count * passes)
+        meter.total = before + int(max(count, min(expected, most)) * passes)
         sampler.add_to(tally, range(tally.count, count), meter)
         if precision is not None:
-            count = min(most, _next_count(tally, steps, levels, precision, others))
+            count, expected = _next_count(tally, steps, levels, length, others)
+            count = min(most, count)
             if count > tally.count:
                 _check_reach(sampler, tally, length, steps, levels[0])
     return tally

@@ -99,15 +99,22 @@ class Ranked:
         low = float(self.values[self.place(size + margin)]) if size + margin < self.reached[-1] else 0.0
         return low, float(self.values[self.place(size - margin)]) if margin < size else math.inf
 
-    def tail_mean(self, size: float, values: Floats | None = None) -> float:
-        """Over the worst trajectories: of their own values, or of others in the same order."""
-        values, place = self.values if values is None else values, self.place(size)
-        rest = size - (float(self.reached[place - 1]) if place else 0.0)
-        return (add_up(self.weights[:place] * values[:place]) + rest * float(values[place])) / size
+    def _mean(self, size: float, place: int, before: float, at: float) -> float:
+        """Complete a mean from the weighted sum `before` the place of VaR, and the value `at` it."""
+        return (before + (size - (float(self.reached[place - 1]) if place else 0.0)) * at) / size
+
+    def tail_mean(self, size: float) -> float:
+        """Return the mean of the worst trajectories."""
+        place = self.place(size)
+        return self._mean(
+            size, place, add_up(self.weights[:place] * self.values[:place]), float(self.values[place])
+        )
 
     def share(self, size: float, part: Floats) -> float:
         """Return the mean over the worst trajectories of another loss of the same sample."""
-        return self.tail_mean(size, part[self.rows[: self.place(size) + 1]])
+        place = self.place(size)
+        before = _core.add_up_at(np.ascontiguousarray(part), self.rows[:place], self.weights)
+        return self._mean(size, place, before, float(part[self.rows[place]]))
 
     def as_if_plain(self, most: int) -> Floats:
         """The largest values as a plain sample of as many would have them."""

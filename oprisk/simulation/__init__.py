@@ -31,7 +31,7 @@ from oprisk.simulation._machine import (
     require_memory,
     thread_count,
 )
-from oprisk.simulation._pilot import FEWEST_TO_TUNE, Tuned, TuningTarget
+from oprisk.simulation._pilot import FEWEST_TO_TUNE, Tuned, TuningTarget, patience_for
 from oprisk.simulation._plan import (
     LARGE_LOSS,
     SMALL_LOSS,

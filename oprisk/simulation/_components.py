@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oprisk._checks import Floats, Ints
+from oprisk._checks import Bools, Floats, Ints
 from oprisk.model import KINDS, PER_SUM, Model
 from oprisk.simulation._proposal import CHANCES, EDGES, WHOLE, WalkShift, periods_of, walks_of
 from oprisk.simulation._sites import Sites
@@ -71,6 +71,16 @@ class LargeLoss:
     def table(self, shares: Floats) -> Floats:
         """Return the mass of each bin, when the cutoffs have these shares."""
         return self.mass * np.append(np.cumsum((shares / self.masses)[::-1])[::-1], 0.0)[self.cutoff]
+
+    def for_shortfall(self, has_mean: Bools) -> Floats:
+        """Return a table that forces the losses beyond VaR in proportion to their part in the shortfall.
+
+        It adds up to 1, or is empty. Under a tail index below 2 the largest losses would otherwise give the shortfall
+        no finite variance, and its interval would be too narrow. `has_mean` marks the rows that have a shortfall.
+        """
+        rows = has_mean[self.sites.owners] & (self.sites.owners >= 0)
+        table = self.mass * self.sites.total * (self.common <= self.tail) * rows[:, None]
+        return table / max(table.sum(), 1e-300)
 
     def for_processes(self) -> Floats:
         """Return a table that forces each process's own large losses, about as rare as its VaR.

@@ -38,13 +38,25 @@ _SPENT = 0.05  # of the trajectories that 1% will take, beyond which a pilot sta
 _TO_ONE_PERCENT = 196  # standard errors in VaR itself, when its 95% interval is 1% either way
 _PLAIN = 0.125  # so no weight is above 8
 _OWN = 0.25  # for the processes' own tails
+_SHORTFALL = 0.04  # for the losses that are far rarer than VaR
 _SPREAD = 0.1  # over all the cutoffs, and
 _TILTED = 0.1  # for the tilt, whatever the pilot saw: it cannot see a way that makes 1% of the tail
 _LEVEL = 0.03  # and for each way in which a level can do it alone
 _FLAT = 0.01  # the slope of a tilt that does next to nothing
 _YEARS = 60  # bad years that a fit rests on
 _FIRST = MAX_TRAJECTORIES // 2  # no run reaches these, so the pilot's luck is not the run's
+_PATIENCE = 2**18  # about twice what 1% takes under a tail index of 1
+_CLUSTER = 50.0  # a dispersion beyond which bad years take so long that the patience shrinks in proportion
 _ENOUGH = 4.0  # times the variance under a case's own proposal, up to which another's will do for it
+
+
+def patience_for(model: Model) -> int | None:
+    """Return the most weighted trajectories that are worth a precision which nobody asked for.
+
+    A model of an earlier release has no such limit, since it keeps its seeded figures.
+    """
+    clusters = max(law.dispersion if law else 1.0 for law in model.events) / _CLUSTER
+    return int(_PATIENCE / max(clusters, 1.0)) // BLOCK * BLOCK if model._version > 2 else None
 
 
 class Tuned(NamedTuple):
@@ -66,7 +78,7 @@ class _Pilot:
     def __init__(
         self, model: Model, steps: int, failures: Failures, cover: Cover, tails: Sequence[float]
     ) -> None:
-        model = model._by_tier
+        model, current = model._by_tier, model._version > 2  # an earlier one keeps its seeded figures
         self.sites, self.tails = sites_of(model, steps, failures, cover), tails
         self.large_loss = LargeLoss(self.sites, tails[0])
         self.tilt = Tilt(self.large_loss, steps)
@@ -77,6 +89,8 @@ class _Pilot:
         losses = np.bincount(self.sites.owners % n, (self.large_loss.mass * large).sum(axis=1), n)
         self.levels = LevelShifts(model, steps, losses / max(losses.sum(), 1e-300))
         self.own = self.large_loss.for_processes() * _OWN * (n > 1)
+        if current:
+            self.own = self.own + _SHORTFALL * self.large_loss.for_shortfall(model.tail_index > 1)
         cutoffs = self.large_loss.open / max(self.large_loss.open.sum(), 1)
         shifted_share = 0.5 if self.levels.walks else 0.0
         can_tilt = len(self.tilt.rows) > 0
@@ -229,7 +243,8 @@ class TuningTarget:
             mix, variance = pilot.refitted(mix, output)
             spent += len(indices)
             ahead = min(
-                variance * (_TO_ONE_PERCENT * _elasticity(output, tails[0])) ** 2, 4 * (most or math.inf)
+                variance * (_TO_ONE_PERCENT * _elasticity(output, tails[0])) ** 2,
+                4 * (most or patience_for(self.model) or math.inf),
             )
             longest = min(_LONGEST, _TRACED // (len(watch.sites) + 2 * len(pilot.levels.walks)))
             if spent >= 4 * unit and (spent > longest or not spent < _SPENT * ahead):

@@ -110,12 +110,15 @@ def test_the_analyses_of_a_run_and_of_its_rerun_share_one_base(simulated, tmp_pa
 
 
 def test_a_case_whose_bad_years_lie_elsewhere_gets_a_proposal_of_its_own():
-    light = oprisk.EventLaw(oprisk.noise.Gamma(3, 1))
-    model = chain().replace(events=[*chain().events[:4], light], theta=[-2, -2, -2, -2, 2])
-    mild, wild = (oprisk.what_if(model, 30, 0.999, 20_000, 1, frequency={"5": x}) for x in (1.2, 300))
+    rare = oprisk.EventLaw(oprisk.noise.Gamma(3, 1))
+    model = chain().replace(events=[*chain().events[:4], rare], theta=[-2, -2, -2, -2, -9])
+    mild, wild = (
+        oprisk.what_if(model, 30, 0.999, 20_000, 1, frequency={"5": x}, amounts={"5": y})
+        for x, y in [(1.2, 1), (3e3, 3e3)]
+    )
     assert mild._designs == oprisk.capital(model, 30, 0.999, 20_000, 1)._designs != wild._designs
-    low, high = wild.total.changed.value_at_risk_interval
-    assert high / low < 1.01
+    own = oprisk.capital(wild.model, 30, 0.999, 20_000, 1).total
+    assert np.ptp(wild.total.changed.value_at_risk_interval) < 2 * np.ptp(own.value_at_risk_interval)
 
 
 def test_a_forecast_in_groups_of_processes_has_the_same_bits(monkeypatch, simulated):
