@@ -14,6 +14,7 @@ RECORD = Path(__file__).parents[1] / "tests/record"
 
 def all_identical() -> bool:
     sys.path.append(str(RECORD))
+    from bulk_run import DIGEST, bulk_digest
     from tracked_run import tracked_digest
 
     print(platform.machine(), _core.__file__)
@@ -26,6 +27,9 @@ def all_identical() -> bool:
     print("from a history:", "identical" if identical else "differs")
     for instructions in _core.instruction_sets():
         os.environ["OPRISK_INSTRUCTIONS"] = instructions
+        same = bulk_digest() == DIGEST
+        print(f"{instructions}, petty losses in bulk:", "identical" if same else "differs")
+        identical &= same
         for run in runs:
             result = oprisk.rerun(run)
             print(

@@ -8,15 +8,9 @@ take about twenty minutes, on an idle machine. Each ratio is the median of runs 
 """
 
 import functools
-import io
 import math
 import os
 import statistics
-import subprocess
-import sys
-import tarfile
-import tempfile
-import time
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -27,6 +21,7 @@ import peer
 import targets
 from baselines import events_model_of, model_of
 from fit_speed import bank
+from releases import RELEASE_1, SCRATCH, built, engine_seconds, python, timed
 from scipy import stats
 
 import oprisk
@@ -34,20 +29,13 @@ from oprisk import _core
 from oprisk._table import Table
 from oprisk.risk._figures import NORMAL_975
 
-RELEASE_1 = "bbd9809aab14"
 COLUMNS = ["--date", "Accident Date/Time", "--process", "Cause Category", "--amount", "All Costs"]
 WORKLOADS = peer.workloads()
 LONG = 2**19  # weighted trajectories
-SCRATCH = tempfile.TemporaryDirectory()
 
 
 def data():
     return Path(os.environ["OPRISK_TEST_DATA"]).resolve()
-
-
-def timed(work, *arguments, **keywords):
-    start = time.perf_counter()
-    return work(*arguments, **keywords), time.perf_counter() - start
 
 
 def error(figures):
@@ -115,31 +103,6 @@ def efficiency(rounds):
     }
 
 
-@functools.cache
-def release_1():
-    """A folder from which Python imports it."""
-    source, built = Path(SCRATCH.name, "source"), Path(SCRATCH.name, "release")
-    archive = subprocess.run(
-        ["git", "archive", RELEASE_1], cwd=Path(__file__).parents[1], capture_output=True, check=True
-    )
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(source, filter="data") if hasattr(tarfile, "data_filter") else files.extractall(
-            source
-        )
-    subprocess.run(
-        [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", built, source], check=True
-    )
-    return built
-
-
-def python(*arguments, old=False):
-    environment = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
-    folder = release_1() if old else SCRATCH.name
-    return subprocess.run(
-        [sys.executable, *map(str, arguments)], cwd=folder, env=environment, capture_output=True, check=True
-    ).stdout
-
-
 def whole(rounds):
     """Each is a process of its own, with its imports, reading, fit and interval. The 56 processes are simulated."""
     losses, wide = oprisk.trajectory(bank(), 3650, seed=1), Path(SCRATCH.name, "wide.csv")
@@ -150,7 +113,7 @@ def whole(rounds):
         "amount": losses[day, process].round(2),
     }
     pd.DataFrame(ledger).to_csv(wide, index=False)
-    release_1()  # built here, so that it is not timed
+    built(RELEASE_1)  # built here, so that it is not timed
     pipelines = [data() / "pipeline_accidents.csv", *COLUMNS]
     commands = {
         "release 1, --precision 0.01": [*pipelines, "--precision", 0.01],
@@ -161,7 +124,9 @@ def whole(rounds):
     seconds = np.array(
         [
             [
-                timed(python, "-m", "oprisk", "run", *own, "--seed", seed, old=not k)[1]
+                timed(python, "-m", "oprisk", "run", *own, "--seed", seed, release=None if k else RELEASE_1)[
+                    1
+                ]
                 for k, own in enumerate(commands.values())
             ]
             for seed in range(rounds)
@@ -181,27 +146,15 @@ def whole(rounds):
     }
 
 
-TIMING = """if True:
-    import sys, time, oprisk
-    model, steps, count, best = oprisk.Model.load(sys.argv[1]), *map(int, sys.argv[2:4]), 1e9
-    for _ in range(5):
-        start = time.perf_counter()
-        oprisk.simulate(model, steps, count, 1, 1, instructions=sys.argv[4])
-        best = min(best, time.perf_counter() - start)
-    print(best)
-"""
-
-
 def kernel(rounds):
     """One thread, and the best of five for each."""
-    rows, paper, against_old, path = [], {}, [], Path(SCRATCH.name, "model.json")
+    rows, paper, against_old = [], {}, []
     for name, whole in WORKLOADS.items():
         size = "steps" if whole.steps > 1000 else "trajectories"
         w, part = (whole._replace(**{size: getattr(whole, size) // share}) for share in (4, 32))
 
-        def ours(model, instructions, old=False, w=w):
-            model.save(path, overwrite=True)
-            return float(python("-c", TIMING, path, w.steps, w.trajectories, instructions, old=old))
+        def ours(model, instructions, release=None, w=w):
+            return engine_seconds(model, w.steps, w.trajectories, instructions, release)
 
         for instructions in _core.instruction_sets()[:-1] or ["portable"]:
             found = []
@@ -209,7 +162,7 @@ def kernel(rounds):
                 theirs = 8 * min(timed(peer.simulate, part, 1)[1] for _ in range(5))
                 noise, events = (ours(form(w), instructions) for form in (model_of, events_model_of))
                 found.append(
-                    [theirs / noise, theirs / events, ours(model_of(w), instructions, old=True) / noise]
+                    [theirs / noise, theirs / events, ours(model_of(w), instructions, RELEASE_1) / noise]
                 )
             *forms, old = np.median(found, axis=0)
             rows.append([name, instructions, *(f"{x:.1f}" for x in forms), f"{old:.2f}"])
@@ -256,7 +209,7 @@ def coverage(rounds):
     """How often the intervals of default runs hold the mean of all of them, whose own error is far smaller."""
     rows, every = [], []
     for name, source in sources():
-        if name != "bank_failures":  # its runs are ten times as long
+        if name != "bank_failures":  # its runs are five times as long
             runs = [oprisk.capital(source, 365, seed=seed, sampling="tail") for seed in range(12 * rounds)]
             totals, parts = [[run.total] for run in runs], [list(run.processes.values()) for run in runs]
             measures = [(totals, own) for own in ("value_at_risk", "expected_shortfall", "expected_loss")]

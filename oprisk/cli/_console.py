@@ -5,15 +5,20 @@ import io
 import json
 import os
 import sys
+import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
 from oprisk._text import printable, printable_lines, wrapped
 from oprisk.errors import InputError, OpriskWarning, quiet
+
+if TYPE_CHECKING:
+    from oprisk.history import LossHistory
+    from oprisk.study import StudyInputs
 
 # By the first spelling of each flag. Those that are not here are a command's own, and come first.
 _SECTIONS = {
@@ -155,19 +160,43 @@ def show(result: Any, history: Any, as_json: bool) -> None:
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None] | None]:
-    """Yield a `progress(done, total)` callback that draws on standard error, if that is a terminal."""
+    """Yield a `progress(done, total)` callback that draws on standard error, if that is a terminal.
+
+    The clock ticks all the while. The bar and its estimate appear with the first call, and count from there.
+    """
     if not sys.stderr.isatty():
         yield None
         return
     from tqdm import tqdm
 
-    with tqdm(desc=label, leave=False, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
+    ended = threading.Event()
+    with tqdm(desc=label, leave=False, smoothing=0, bar_format="{desc}: {elapsed}") as bar:
 
         def advance(done: int, total: int) -> None:
+            if bar.total is None:
+                bar.bar_format = "{l_bar}{bar}| {elapsed}<{remaining}"
+                bar.reset(total)
             bar.total = total
             bar.update(done - bar.n)
 
-        yield advance
+        def tick() -> None:
+            while not ended.wait(0.5):
+                bar.refresh()
+
+        clock = threading.Thread(target=tick, name="oprisk-clock")
+        with suppress(RuntimeError):  # the system may refuse a thread
+            clock.start()
+        try:
+            yield advance
+        finally:
+            ended.set()
+            if clock.is_alive():
+                clock.join()
+
+
+def history_of(study: "StudyInputs") -> "LossHistory":
+    with progress_bar("Reading"):
+        return study.history()
 
 
 class Sectioned(click.Command):

@@ -10,6 +10,7 @@ from oprisk._files import refuse_existing, write_file
 from oprisk._text import amount, printable
 from oprisk.cli._console import (
     Sectioned,
+    history_of,
     json_option,
     overwrite_option,
     progress_bar,
@@ -33,7 +34,7 @@ def inspect_command(study: "StudyInputs", as_json: bool) -> None:
     FILE is a text file, a workbook or a Parquet file, which may be packed; or a study.
     Several files, or a folder of them, are read as one ledger.
     """
-    history = study.history()
+    history = history_of(study)
     if as_json:
         show_json(history.to_dict())
         return
@@ -105,7 +106,7 @@ def init_command(files: tuple[str, ...], reading: dict[str, Any], out: str, over
     from oprisk.study._template import template
 
     study = study_of(files, reading)
-    history = study.history()
+    history = history_of(study)
     write_file(out, template(history, study.table("losses"), Path(out).parent), overwrite=overwrite)
     click.echo(history.summary())
     show_warnings(history.warnings)
@@ -128,7 +129,7 @@ def fit_command(study: "StudyInputs", out: str | None, overwrite: bool, as_json:
         refuse_existing(out, overwrite)
     from oprisk.model import Model
 
-    with progress_bar("Fitting") as progress:
+    with progress_bar("Reading and fitting") as progress:
         result = study.source(progress)[0]
     if isinstance(result, Model):
         model, document, text = result, {"model": result.to_dict()}, str(result)

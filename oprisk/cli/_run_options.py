@@ -144,7 +144,7 @@ class Job:
         )
         # What is wrong with a cluster shows before the fit.
         with cluster(self.scheduler) as client, default_threads(self.threads):
-            with _console.progress_bar("Fitting") as progress:
+            with _console.progress_bar("Reading and fitting") as progress:
                 source = study.source(progress)
             with _console.progress_bar("Simulating") as progress:
                 return study.run(*source, client=client, threads=self.threads, progress=progress, **keywords)
@@ -159,7 +159,8 @@ class Job:
                 _console.show_warnings(run.warnings)
         finally:
             if self.out is not None:
-                run.save(self.out, overwrite=self.overwrite)
+                with _console.progress_bar("Writing the folder"):
+                    run.save(self.out, overwrite=self.overwrite)
         if self.out is not None:
             report = "report.html is its report" if can_report() else 'for a report, pip install ".[report]"'
             click.echo(f"\nSaved the run in {printable(self.out)}; {report}.", err=self.as_json)

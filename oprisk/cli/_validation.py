@@ -9,6 +9,7 @@ from oprisk._files import refuse_existing, write_file
 from oprisk.cli._console import (
     Sectioned,
     count,
+    history_of,
     json_option,
     overwrite_option,
     progress_bar,
@@ -47,7 +48,7 @@ def diagnose_command(
         history = study.history(model)
         earlier = list(history.warnings)
     else:
-        with progress_bar("Fitting") as progress:
+        with progress_bar("Reading and fitting") as progress:
             fitted = study.fit(progress)
         model, history = fitted.model, fitted.history
         earlier = list(model.warnings)
@@ -99,7 +100,7 @@ def compare_command(study: "StudyInputs", as_json: bool, **options: Any) -> None
     """Set the capital beside that of the LDA and a mixed model, all fitted to the losses in FILE, or in a study."""
     from oprisk.validation import compare
 
-    history, options = study.history(), over(study.run_keywords("steps", "level", "seed", "basis"), options)
+    history, options = history_of(study), over(study.run_keywords("steps", "level", "seed", "basis"), options)
     with progress_bar("Comparing") as progress:
         result = compare(history, **options, **study.fit_keywords(), progress=progress)
     show(result, history, as_json)
@@ -152,7 +153,7 @@ def backtest_command(
     from oprisk.validation import backtest
 
     given = Model.load(model) if model else study.saved_model()
-    history, in_study = study.history(), study.table("analyses").get("backtest")
+    history, in_study = history_of(study), study.table("analyses").get("backtest")
     options = over(study.run_keywords("seed") | (in_study if isinstance(in_study, dict) else {}), options)
     with progress_bar("Backtesting") as progress:
         result = backtest(history, **options, **study.fit_keywords(), model=given, progress=progress)

@@ -13,7 +13,7 @@ has its recent amounts. Immaterial and ended processes are each fitted alone, so
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -343,8 +343,17 @@ class Severities:
     small: Mapping[int, Floats]
 
     @classmethod
-    def of(cls, history: LossHistory, plan: AmountPlan, like: Self | None = None) -> Self:
-        """Fit the level and then the tails. A tail is kept from the fit that it is `like`, if its amounts are too."""
+    def of(
+        cls,
+        history: LossHistory,
+        plan: AmountPlan,
+        like: Self | None = None,
+        advance: Callable[[], None] = lambda: None,
+    ) -> Self:
+        """Fit the level and then the tails. A tail is kept from the fit that it is `like`, if its amounts are too.
+
+        `advance` is called after each process's own tail.
+        """
         (level, scales), (_, process, amount), names = plan.level(history), history.events, history.names
         losses, floors = {}, plan.floors(history)
         for i, terms in plan.terms.items():
@@ -367,7 +376,10 @@ class Severities:
             if members:
                 before = next((tails for earlier, tails in known if members[0] in earlier), None)
                 pools.append(
-                    Pool(members, PooledTails.of([recorded[i] for i in members], outside or (), before))
+                    Pool(
+                        members,
+                        PooledTails.of([recorded[i] for i in members], outside or (), before, advance),
+                    )
                 )
         small = {i: plan.small_amounts(history, i) for i in plan.rows.cuts}
         return cls(plan, history, level, scales, losses, pools, small)

@@ -5,7 +5,7 @@ since they share the further parts.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -72,7 +72,7 @@ _WHY_CUT = {
 
 
 class EventsForm:
-    """Call `observed` for the search, then `settle` with its windows, `row` for each process, and `completed`.
+    """Call `observed` for the search, then `settle`, `fit_amounts`, `row` for each process, and `completed`.
 
     What an expert says of a rate, or of amounts, is of today. So that process does not drift in it. Nor do
     amounts whose law is given whole.
@@ -203,8 +203,12 @@ class EventsForm:
             if fitted.breaks:
                 self.parts.fit(self.base)
 
-    def settle(self, network: Network) -> None:
-        """Couplings and drift take turns. The couplings start without it, or it would keep their bursts."""
+    def settle(self, network: Network, advance: Callable[[float], None]) -> None:
+        """Couplings and drift take turns. The couplings start without it, or it would keep their bursts.
+
+        `advance` is told each further share of the work.
+        """
+        share = 1 / (self.settings.coupling_passes + 1)
         t_star, before = network.t_star, self.parts
         coupled = [i for i in self.records if t_star[i].any()]
         self._cut_for(network)
@@ -215,9 +219,13 @@ class EventsForm:
             for _ in range(self.settings.coupling_passes):
                 self._fit_rates(t_star, coupled)
                 self._refit()
+                advance(share)
+        else:
+            advance(1 - share)
         self._fit_rates(t_star, list(self.records))
         if "rate" in self.parts.switches.drift.kinds:
             self._find_eras()
+        advance(share)
 
     def _fit_rates(self, t_star: Ints, which: list[int]) -> None:
         history = self.history
@@ -300,8 +308,7 @@ class EventsForm:
         if parts.eras and parts.level:
             parts.fit_level(self.base)
 
-    @cached_property
-    def severities(self) -> Severities:
+    def fit_amounts(self, advance: Callable[[float], None]) -> None:
         terms, drift = {i: split_rules(self.terms[i])[1] for i in self.records}, self.parts.switches.drift
         plan = AmountPlan(
             terms,
@@ -314,7 +321,7 @@ class EventsForm:
             self.tiers,
             not self.heaped.any(),
         )
-        return Severities.of(self.history, plan)
+        self.severities = Severities.of(self.history, plan, advance=lambda: advance(1 / len(self.terms)))
 
     def row(self, i: int) -> EventFit:
         rates, amounts, losses = self.rates[i], self.severities.fit(i), self.severities.losses[i]

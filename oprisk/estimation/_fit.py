@@ -1,6 +1,5 @@
 """`oprisk.fit`: from a loss history to a model."""
 
-import itertools
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -269,6 +268,8 @@ def fit(
     with quiet():
         result, network, events = _estimated(history, plan, progress)
         result = add_scenarios(_with_warnings(result, history, network, events), stated_scenarios)
+    if progress:
+        progress(1000, 1000)
     _log.info("Fitted %r by %s to %d steps", result.model, method, result.history.steps)
     issue(result.warnings)
     return result
@@ -282,12 +283,18 @@ def _estimated(
     used = collected_losses(history._above(plan.thresholds), terms)
     if not used.losses.any():
         raise InputError("The history has no loss to fit. Check the threshold and the period.")
-    unit, done = float(np.median(used.losses[used.losses > 0])), itertools.count(1)
-    events = EventsForm(used, terms, caps, unit, plan.switches, plan.drivers, plan.external)
+    unit, done = float(np.median(used.losses[used.losses > 0])), 0.0
 
-    def advance() -> None:
+    def advance(share: float) -> None:
+        """Report that this further share of the time has passed. The shares are those of a large bank's fit."""
+        nonlocal done
+        done += share
         if progress:
-            progress(next(done), 2 * len(names))
+            progress(min(round(1000 * done), 999), 1000)
+
+    advance(0.0)
+    events = EventsForm(used, terms, caps, unit, plan.switches, plan.drivers, plan.external)
+    advance(0.17)
 
     def observed_of(i: int, start: int, size: float) -> Observed:
         if terms[i].events:
@@ -298,23 +305,27 @@ def _estimated(
     searched = Searched(
         observed_of, events.modelled, *events.further_options(plan.options["windows"] is None)
     )
-    network = discover(events.dated, plan.pairs, searched, significance, settings, advance)
+    network = discover(
+        events.dated, plan.pairs, searched, significance, settings, lambda: advance(0.15 / len(names))
+    )
     rows: list[ProcessEstimate] = []
     classes = None
     if method == "paper":
         classes, class_rows = by_classes(used, network.t_star, terms, caps, plan.options["collapse"], unit)
         model = classes.model
+        events.fit_amounts(advance)
         for row in class_rows:
             rows.append(row)
-            advance()
+            advance(0.65 / len(names))
     else:
-        events.settle(network)
+        events.settle(network, lambda share: advance(0.22 * share))
+        events.fit_amounts(lambda share: advance(0.35 * share))
         for i, windows in enumerate(network.t_star):
             if terms[i].events:
                 rows.append(events.row(i))
             else:
                 rows.append(fit_noise(names[i], *observe(used, i, windows, caps[i]), terms[i], unit))
-            advance()
+            advance((0.06 if terms[i].events else 0.41) / len(names))
         bare = Model(
             **assemble(rows),
             t_star=network.t_star,

@@ -6,7 +6,7 @@ A sum of fitted tails is ruled by the heaviest of them, which among many is heav
 better. So at each amount, every process's rate of larger ones is multiplied by one factor.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -217,6 +217,7 @@ class PooledTails:
         recorded: Sequence[Recorded],
         outside: Sequence[Sequence[LogSample]] = (),
         like: Self | None = None,
+        advance: Callable[[], None] = lambda: None,
     ) -> Self:
         """What is the same as in the pool that it is `like` is not fitted again."""
         others = tuple(map(tuple, outside)) or ((),) * (len(recorded) + 1)
@@ -227,6 +228,7 @@ class PooledTails:
             same = known.get(id(one))
             own.append(same[0] if same else _tails(sample))
             informed.append(same[1] if same and more else _with_external(sample, own[-1], more))
+            advance()
         collective = together = None
         if len(recorded) > 1:
             collective = Collective.of([LogSample.of(np.log(x), exact, s) for x, exact, _, s in recorded])

@@ -1,0 +1,352 @@
+"""A large bank's whole quarter, side by side with release 2. Its losses are simulated.
+
+    pip install ".[bench]"
+    OPRISK_TEST_DATA=FOLDER python bench/large_bank.py [study] [--rounds 3]
+
+The bank has 56 cells and about 150,000 losses in ten years, of which most are petty and a few rule the capital. Outages
+bring on execution errors, fraud grows, and weekends are quiet. Its study has 30 scenarios, 3 policies, 5 stresses and
+the ranking of controls. Release 2 is built from this repository's history, with the one line that lets it fit so many
+losses. All studies take about twenty minutes, on an idle Linux machine. Each ratio is the median of runs that take turns.
+"""
+
+import functools
+import math
+import os
+import time
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import pandas as pd
+import releases
+import targets
+from releases import RELEASE_2, SCRATCH, timed
+
+import oprisk
+from oprisk import _core
+from oprisk._table import Table
+from oprisk.model import quiet_rates
+
+LINES = {"Retail": 0.5, "Commercial": 0.12, "Trading": 0.1, "Brokerage": 0.1, "Payments": 0.07, "Custody": 0.05,
+         "Assets": 0.04, "Corporate": 0.02}  # fmt: skip
+TYPES = {  # events a year, mu, sigma
+    "External fraud": (9000, 6.5, 1.4),
+    "Execution": (5000, 7.0, 1.9),
+    "Employment": (400, 8.5, 1.5),
+    "Conduct": (300, 9.0, 2.6),
+    "Outage": (120, 8.5, 1.8),
+    "Damage": (100, 7.5, 1.7),
+    "Internal fraud": (80, 9.0, 2.1),
+}
+DAYS = pd.date_range("2015-01-01", "2024-12-31")
+CELLS = [f"{line} {kind}" for line in LINES for kind in ("Conduct", "Internal fraud", "Outage", "Execution")]
+
+
+def ledger(scale=1.0, seed=0, lines=LINES):
+    """`scale` multiplies the number of petty losses alone."""
+    rng, rows = np.random.default_rng(seed), []
+    week = np.where(DAYS.day_of_week < 5, 1.3, 0.25)
+    for line, share in lines.items():
+        outages = rng.poisson(TYPES["Outage"][0] * share / 365 * week)
+        after = 1 + 0.5 * np.convolve(outages > 0, [0, 1, 1, 1])[: len(DAYS)]
+        for kind, (rate, mu, sigma) in TYPES.items():
+            shape = {"Execution": after, "External fraud": np.linspace(0.7, 1.3, len(DAYS))}.get(kind, 1.0)
+            daily = rate * share / 365 * week * shape
+            counts = outages if kind == "Outage" else rng.poisson(daily)
+            petty = rng.poisson(daily * (scale - 1) * (kind == "External fraud") * 15 / 9)
+            for n, amounts in (counts, (mu, sigma)), (petty, (4.5, 0.8)):
+                own = {
+                    "date": DAYS.repeat(n),
+                    "line": line,
+                    "type": kind,
+                    "amount": rng.lognormal(*amounts, n.sum()),
+                }
+                rows.append(pd.DataFrame(own))
+    d = pd.concat(rows).sort_values("date", kind="stable")
+    return d.assign(process=d.line + " " + d.type, amount=d.amount.round(2) + 0.01)[
+        ["date", "process", "amount"]
+    ]
+
+
+def scenario(k):
+    typical = 2 + k % 7
+    amounts = [f"{times * typical}m" for times in (1, 8, 40)]
+    return {
+        "name": f"Scenario {k + 1}",
+        "process": CELLS[k % 30],
+        "amount": amounts,
+        "once_in_years": [20, 200, 2000],
+    }
+
+
+def study():
+    parts = [
+        '[losses]\nfile = "losses.csv"',
+        "[capital]\nseed = 1\nrelief_cap = 0.2",
+        "[analyses]\ncontrols = true",
+    ]
+    for k in range(30):
+        parts.append(
+            "\n".join(["[[scenario]]", *(f"{key} = {value!r}" for key, value in scenario(k).items())])
+        )
+    for kind in ("Internal fraud", "Outage", "Damage"):
+        covered = ", ".join(f'"{line} {kind}"' for line in LINES)
+        parts.append(f'[[insurance]]\nprocesses = [{covered}]\ndeductible = "5m"\nlimit = "50m"')
+    for kind in ("Conduct", "Internal fraud", "Outage", "Execution", "External fraud"):
+        parts.append(f'[[stress]]\nname = "More {kind}"\nfrequency = {{ "Retail {kind}" = 1.5 }}')
+    return "\n\n".join(parts) + "\n"
+
+
+@functools.cache
+def written(scale=1):
+    """Return the loss file. The study lies beside it."""
+    (folder := Path(SCRATCH.name, f"bank{scale}")).mkdir()
+    ledger(scale).to_csv(folder / "losses.csv", index=False)
+    (folder / "study.toml").write_text(study())
+    return folder / "losses.csv"
+
+
+@functools.cache
+def fitted(scale=1):
+    return oprisk.fit(oprisk.read_losses(written(scale)))
+
+
+def in_turns(ways, rounds):
+    """Print the median seconds of each way, and return a function that gives the median ratio of two."""
+    seconds = np.array([[timed(way)[1] for way in ways.values()] for _ in range(rounds)])
+    print(
+        Table(
+            ["", "seconds"],
+            [[name, f"{x:.2f}"] for name, x in zip(ways, np.median(seconds, axis=0), strict=True)],
+        )
+    )
+    by_name = dict(zip(ways, seconds.T, strict=True))
+    return lambda one, other: float(np.median(by_name[one] / by_name[other]))
+
+
+def at_most(ratios):
+    """Turn {words: (ratio, bar)} into targets."""
+    return {f"{words}: {ratio:.2f}, against {bar:g}": ratio <= bar for words, (ratio, bar) in ratios.items()}
+
+
+def command(*arguments, release=None):
+    if release:
+        releases.built(release)  # now, so that it is not timed
+    return functools.partial(releases.python, "-m", "oprisk", *arguments, release=release)
+
+
+def whole(rounds):
+    """Each is a process of its own, with its imports, reading, fit and interval."""
+    plain, out = ("run", written(), "--seed", 1), Path(SCRATCH.name, "run")
+    ways = {
+        "release 2": command(*plain, release=RELEASE_2),
+        "plain run": command(*plain),
+        "study": command("run", written().with_name("study.toml"), "--out", out, "--overwrite"),
+        "rerun": command("rerun", out),
+        "rerun with the fit": command("rerun", out, written()),
+        "ten times the losses": command("run", written(10), "--seed", 1),
+        "reading": lambda: oprisk.read_losses(written()),
+        "reading ten times the losses": lambda: oprisk.read_losses(written(10)),
+    }
+    ratio = in_turns(ways, rounds)
+    return at_most(
+        {
+            "the plain run over release 2's": (ratio("plain run", "release 2"), 0.25),
+            "the study over the plain run": (ratio("study", "plain run"), 3),
+            "the rerun over the study": (ratio("rerun with the fit", "study"), 1),
+            "the growth of the run with ten times the losses": (
+                ratio("ten times the losses", "plain run"),
+                round(ratio("reading ten times the losses", "reading"), 2),
+            ),
+        }
+    )
+
+
+def cases(rounds):
+    fit, names = fitted(), fitted().model.names
+    run = functools.partial(oprisk.run, seed=1, forecast=False, interval=False)
+    stresses = {
+        f"Stress {k}": {("frequency", "amounts")[k // 56 % 2]: {names[k % 56]: 1.1 + k / 400}}
+        for k in range(200)
+    }
+    few, many = (oprisk.add_scenarios(fit, list(map(scenario, range(count)))) for count in (20, 200))
+    ways = {
+        "capital": lambda: oprisk.capital(fit, seed=1),
+        "200 what-ifs": lambda: run(fit, stresses=stresses),
+        "20 scenarios": lambda: run(few),
+        "200 scenarios": lambda: run(many),
+        "65,536 years": lambda: oprisk.capital(fit, trajectories=2**16, seed=1),
+        "with ten times the losses": lambda more=fitted(10): oprisk.capital(more, trajectories=2**16, seed=1),  # noqa: B008
+        "with every event drawn": lambda: oprisk.capital(
+            fit.model.replace(bulk=None), trajectories=2**16, seed=1
+        ),
+    }
+    ratio = in_turns(ways, rounds)
+    return at_most(
+        {
+            "200 what-ifs over one capital": (ratio("200 what-ifs", "capital"), 5),
+            "200 scenarios over 20": (ratio("200 scenarios", "20 scenarios"), 10),
+            "the simulation with ten times the losses": (
+                ratio("with ten times the losses", "65,536 years"),
+                1.3,
+            ),
+        }
+    )
+
+
+PEAK = """if True:
+    import resource, sys, oprisk
+    oprisk.run(oprisk.fit(oprisk.read_losses(sys.argv[1])), seed=1).save(sys.argv[2], overwrite=True)
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+"""
+
+
+def memory(rounds):
+    """The same bank in 72 lines, and so in 504 processes: read, fitted, run with its forecast, and saved."""
+    lines = {f"{line} {k}": share / 9 for line, share in LINES.items() for k in range(9)}
+    ledger(lines=lines).to_csv(path := Path(SCRATCH.name, "wide.csv"), index=False)
+    peak, seconds = timed(releases.python, "-c", PEAK, path, Path(SCRATCH.name, "wide"))
+    print(f"504 processes take {seconds:.0f} seconds.")
+    return at_most({"gigabytes for 504 processes": (int(peak) / 1e9, 1)})
+
+
+def earlier(rounds):
+    """What was quick in release 2 must stay so. The engine runs on one thread, with AVX2 and anything faster."""
+    import peer
+    from baselines import events_model_of, model_of
+
+    pipelines = ("run", Path(os.environ["OPRISK_TEST_DATA"], "ledgers/pipelines.csv").resolve(), "--seed", 1)
+    ratio = in_turns(
+        {"pipelines": command(*pipelines), "release 2": command(*pipelines, release=RELEASE_2)}, 2 * rounds
+    )
+    ratios = {"the pipelines' run over release 2's": (ratio("pipelines", "release 2"), 1)}
+    for name, whole in peer.workloads().items():
+        size = "steps" if whole.steps > 1000 else "trajectories"
+        w = whole._replace(**{size: getattr(whole, size) // 8})
+        for form, model in {"noise": model_of(w), "events": events_model_of(w)}.items():
+            for instructions in _core.instruction_sets()[:-1] or ["portable"]:
+                best = functools.partial(
+                    releases.engine_seconds, model, w.steps, w.trajectories, instructions
+                )
+                now, then = np.min([[best(), best(RELEASE_2)] for _ in range(rounds)], axis=0)
+                ratios[f"{name}, {form} form, {instructions}, over release 2"] = now / then, 1
+    return at_most(ratios)
+
+
+def bulk(rounds):
+    """By how much VaR moves against drawing every event, on the same large losses and the same weights."""
+    rows, worst = [], 0.0
+    for scale in (1, 10):
+        fit, count = fitted(scale), 2**16 // scale
+        moves = []
+        for seed in range(rounds):
+            case = oprisk.what_if(fit, trajectories=count, seed=seed, changed=fit.model.replace(bulk=None))
+            effects = [case.total, *(one for one in case.processes.values() if one.difference.expected_loss)]
+            moves.append([one.base.value_at_risk / one.changed.value_at_risk - 1 for one in effects])
+        total, *parts = np.mean(moves, axis=0)
+        worst, noise = max(worst, abs(total)), np.std(moves, axis=0, ddof=1)[1:] / math.sqrt(rounds)
+        cells = (
+            f"{x:.3%}"
+            for x in (total, np.mean(parts), np.sqrt(np.mean(np.square(parts))), np.sqrt(np.mean(noise**2)))
+        )
+        rows.append([scale, len(parts), *cells])
+    print(
+        Table(
+            ["scale", "processes in bulk", "total", "a process: mean", "root mean square", "of noise alone"],
+            rows,
+        )
+    )
+    return at_most({"the move of the total's VaR, in percent": (100 * worst, 0.1)})
+
+
+def numba_lda():
+    """Return what a skilled user would write: Poisson counts and a table of quantiles, with an inline generator."""
+    import numba
+
+    @numba.njit(parallel=True, fastmath=True)
+    def totals(rates, quantiles, far, years, seed):
+        result, cells = np.zeros(years), quantiles.shape[1] - 1
+        for year in numba.prange(years):
+            state, total = np.uint64(seed + year) * np.uint64(0xD1342543DE82EF95), 0.0
+            for i in range(len(rates)):
+                for _ in range(np.random.poisson(rates[i])):  # noqa: NPY002
+                    state += np.uint64(0x9E3779B97F4A7C15)
+                    bits = (state ^ state >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
+                    bits = (bits ^ bits >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
+                    place, table = np.int64(bits >> np.uint64(11)) * (cells / 2.0**53), quantiles
+                    if place < 16:  # the tail has a table of its own, by depth
+                        place, table = -math.log(place / cells + 1e-17) * (cells / 40), far
+                    k = int(place)
+                    total += table[i, k] + (place - k) * (table[i, k + 1] - table[i, k])
+            result[year] = total
+        return result
+
+    return totals
+
+
+def peers(rounds):
+    """Time to 1% for the same cells without their dynamics. Numba's is scaled from a shorter run, by its error."""
+    import aggregate
+
+    model = fitted().model
+    static = model.replace(J=0 * model.J, t_star=0, calendar=None, drift=None)
+    rates, laws, totals = 365 * quiet_rates(static), [law.severity for law in static.events], numba_lda()
+    grids = np.maximum(np.arange(1025) / 1024, 1e-16), np.exp(-np.arange(1025) * 40 / 1024)
+    tables = [np.array([law.isf(np.clip(grid, 1e-16, 1 - 1e-16)) for law in laws]) for grid in grids]
+    totals(rates, *tables, 8, 0)
+    exact = oprisk.capital(static, seed=0, precision=0.003)
+    near = [exact._ranked.values[exact._ranked.place(exact.trajectories / 1000 * x)] for x in (0.8, 1.25)]
+    years = 999 * (1.96 * math.log(near[0] / near[1]) / math.log(1.25 / 0.8) / 0.01) ** 2
+
+    def transformed(log2):
+        """One compound Poisson law of all the cells, with their amounts as a table of atoms that keeps the mean."""
+        edges = np.exp(np.linspace(0, 28, 2001))
+        mass = -np.diff(sum(rate * law.sf(edges) for rate, law in zip(rates, laws, strict=True)))
+        atoms = {
+            "sev_name": "dhistogram",
+            "sev_xs": np.sqrt(edges[1:] * edges[:-1]),
+            "sev_ps": mass / mass.sum(),
+        }
+        whole = aggregate.Aggregate("bank", exp_en=mass.sum(), freq_name="poisson", **atoms)
+        whole.update(log2=log2, bs=2.0 ** (34 - log2), normalize=False)
+        return whole.q(0.999)
+
+    ways = {
+        "oprisk, the fitted model": lambda seed: oprisk.capital(fitted(), seed=seed).figure,
+        "oprisk, the same cells": lambda seed: oprisk.capital(static, seed=seed).figure,
+        **{f"aggregate, 2^{log2} cells": lambda _, log2=log2: transformed(log2) for log2 in (16, 20, 22)},
+    }
+    found, rows = np.array([[timed(way, seed + 1) for way in ways.values()] for seed in range(rounds)]), []
+    for k, (name, (values, seconds)) in enumerate(zip(ways, found.transpose(1, 2, 0), strict=True)):
+        miss = f"{math.sqrt(np.mean((values / exact.figure - 1) ** 2)):.1%}" if k else ""
+        rows.append([name, f"{np.median(seconds):.2f}", miss])
+    sample, seconds = timed(totals, rates, *tables, 2**18, 1)
+    miss = f"{abs(np.quantile(sample, 0.999) / exact.figure - 1):.1%} at {2**18:,} years"
+    rows.append([f"Numba, {years:,.0f} plain years", f"{seconds * years / 2**18:.0f}", miss])
+    print(Table(["VaR to 1%", "seconds", "off a long run by"], rows))
+    return {}
+
+
+def estimates(rounds):
+    """The end that a progress bar foresees at a quarter, half and three quarters of a wait, over the true end."""
+    rows, source = [], oprisk.Study(written().with_name("study.toml"))
+    history = oprisk.read_losses(written())
+    waits = {
+        "fit": lambda progress: oprisk.fit(history, progress=progress),
+        "plain run": lambda progress: oprisk.run(fitted(), seed=1, forecast=False, progress=progress),
+        "study": lambda progress: source.run(progress=progress),
+    }
+    for name, wait in waits.items():
+        calls = []
+        wait(lambda done, total, calls=calls: calls.append((time.perf_counter(), done / total)))
+        clock, shares = np.transpose(calls)
+        clock -= clock[0]
+        shown = shares[np.searchsorted(clock, clock[-1] * (parts := np.arange(1, 4) / 4)) - 1]
+        rows.append([name, *(f"{x:.2f}" for x in parts / shown), f"{np.diff(clock).max():.1f}"])
+    print(Table(["", "at a quarter", "at half", "at three quarters", "longest pause in seconds"], rows))
+    return {}
+
+
+if __name__ == "__main__":
+    targets.main(__doc__, [whole, cases, memory, earlier, bulk, peers, estimates], "rounds", 3)
