@@ -6,7 +6,7 @@
 The bank has 56 cells and about 150,000 losses in ten years, of which most are petty and a few rule the capital. Outages
 bring on execution errors, fraud grows, and weekends are quiet. Its study has 30 scenarios, 3 policies, 5 stresses and
 the ranking of controls. Release 2 is built from this repository's history, with the one line that lets it fit so many
-losses. All studies take about twenty minutes, on an idle Linux machine. Each ratio is the median of runs that take turns.
+losses. All studies take about twenty minutes, on an idle Linux machine. Ratios are medians of runs that take turns.
 """
 
 import functools

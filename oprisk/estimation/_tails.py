@@ -443,14 +443,15 @@ def _log_penalty(family: TailFamily, sample: LogSample, start: Ints, shape: Floa
 
 @dataclass(frozen=True, eq=False)
 class Tails:
-    """Many tails of one sample. `family` and `start` are numbers, and `curves` has a row for each tail."""
+    """Many tails of one sample. `family` and `start` are numbers. Their curves would take megabytes, so none is kept."""
 
     sample: LogSample
     starts: Ints
     family: Ints
     start: Ints
     log_weight: Floats
-    curves: Floats
+    shape: Floats
+    size: Floats
     grid: Ints | None = None  # the grid of starts of each tail, where there are several
 
     @classmethod
@@ -470,7 +471,8 @@ class Tails:
                 grid.family,
                 grid.start + first,
                 grid.log_weight,
-                grid.curves,
+                grid.shape,
+                grid.size,
             )
             for grid, first in zip(grids, firsts, strict=False)
         ]
@@ -485,21 +487,39 @@ class Tails:
         by_family = [np.logaddexp.reduce(weight, axis=(0, 2)) for *_, weight in posteriors]
         evidence = np.logaddexp.reduce(by_family) - math.log(len(posteriors))
         below, last = _evidence_below(sample, evidence), sample.spans.high == len(sample.starts)
-        y, depth = sample.y[sample.starts], sample.depth[sample.starts]
-        body, parts = np.interp(DEPTHS, sample.depth, sample.y), []
+        parts = []
         for k, (family, posterior) in enumerate(zip(families, posteriors, strict=True)):
             if not family.prior:
                 continue
-            start = np.broadcast_to(np.arange(len(y))[:, None], posterior[0][:, last].shape).ravel()
+            start = np.broadcast_to(
+                np.arange(len(sample.starts))[:, None], posterior[0][:, last].shape
+            ).ravel()
             shape, size, weight = (part[:, last].ravel() for part in posterior)
             weight = weight + below[start] + math.log(family.prior)
             weight += _log_penalty(family, sample, start, shape, size)
             kept = weight >= weight.max() - _NEGLIGIBLE
-            start, shape, size = start[kept], shape[kept, None], size[kept, None]
-            beyond = DEPTHS - depth[start, None]
-            tail = y[start, None] + family.quantile(np.maximum(beyond, 0.0), shape, size)
-            parts.append((np.full(len(start), k), start, weight[kept], np.where(beyond > 0, tail, body)))
+            parts.append(
+                (np.full(np.count_nonzero(kept), k), start[kept], weight[kept], shape[kept], size[kept])
+            )
         return cls(sample, sample.starts, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def _curves(self, which: Ints) -> Floats:
+        """Return a row for each of some tails. Below its start a curve follows the amounts themselves."""
+        sample, curves = self.sample, np.empty((len(which), len(DEPTHS)))
+        body = np.interp(DEPTHS, sample.depth, sample.y)
+        for k, family in enumerate(TAIL_FAMILIES):
+            own = which[rows := self.family[which] == k]
+            place, shape, size = (
+                self.starts[self.start[own], None],
+                self.shape[own, None],
+                self.size[own, None],
+            )
+            beyond = DEPTHS - sample.depth[place]
+            first = int(np.searchsorted(DEPTHS, sample.depth[place].min(initial=np.inf)))
+            curves[rows, :first], beyond = body[:first], beyond[:, first:]
+            tail = sample.y[place] + family(sample.settings).quantile(np.maximum(beyond, 0.0), shape, size)
+            curves[rows, first:] = np.where(beyond > 0, tail, body[first:])
+        return curves
 
     def under(self, family: int) -> Self:
         return replace(self, log_weight=np.where(self.family == family, self.log_weight, -np.inf))
@@ -516,25 +536,32 @@ class Tails:
         """Return the posterior weight of each family."""
         return self.weight @ np.eye(len(TAIL_FAMILIES))[self.family]
 
-    @cached_property
+    @property
     def curve(self) -> Floats:
-        """Average the curves, with less weight on those that end far out: between their mean and their median.
+        return self._summary[0]
 
-        A few very heavy tails would pull a plain mean up, and a median can jump. So could the weights of the starts,
-        which are evened out for the average. The draws keep the posterior's.
+    @cached_property
+    def _summary(self) -> tuple[Floats, Floats]:
+        """Return the average of the curves, and their mean square distance from it.
+
+        The average has less weight on those that end far out: it lies between their mean and their median. A few very
+        heavy tails would pull a plain mean up, and a median can jump. So could the weights of the starts, which are
+        evened out for the average. The draws keep the posterior's.
         """
         settings, weight = self.sample.settings, self.weight
         if (power := settings.start_power) != 1:
             weight = weight * (np.bincount(self.start, weight)[self.start] + 1e-300) ** (power - 1)
             weight /= weight.sum()
-        evened = weight
-        ends = self.curves[:, np.searchsorted(DEPTHS, self.sample.depth[-1] + settings.far_tail_depth)]
+        curves = self._curves(counted := np.flatnonzero(self.weight))
+        evened = weight = weight[counted]
+        ends = curves[:, np.searchsorted(DEPTHS, self.sample.depth[-1] + settings.far_tail_depth)]
         near = settings.outlying_tail_distance * np.sqrt(weight @ (ends - weight @ ends) ** 2) + 1e-12
         for _ in range(20):
             off = ends - weight @ ends
             weight = evened / np.sqrt(near * near + off * off)
             weight /= weight.sum()
-        return weight @ self.curves
+        curves -= (average := weight @ curves)
+        return average, self.weight[counted] @ np.square(curves, out=curves)
 
     @cached_property
     def _depth_error(self) -> Floats:
@@ -548,8 +575,7 @@ class Tails:
     def variance(self) -> Floats:
         error = np.bincount(self.start, self.weight, len(self._depth_error)) @ self._depth_error
         low, high = (np.interp(DEPTHS * np.exp(sign * 2 * error), DEPTHS, self.curve) for sign in (-1, 1))
-        off = self.curves - self.curve
-        return self.weight @ np.square(off, out=off) + ((high - low) / 4) ** 2
+        return self._summary[1] + ((high - low) / 4) ** 2
 
     @property
     def parameter_count(self) -> int:
@@ -562,4 +588,4 @@ class Tails:
         """Return a curve for each pair of random numbers."""
         which = np.minimum(np.searchsorted(np.cumsum(self.weight), uniform), np.flatnonzero(self.weight)[-1])
         depths = DEPTHS * np.exp(normal[:, None] * self._depth_error[self.start[which]])
-        return rising(interpolated(depths, DEPTHS, self.curves[which]))
+        return rising(interpolated(depths, DEPTHS, self._curves(which)))

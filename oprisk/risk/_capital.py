@@ -224,7 +224,10 @@ def _capital(
     if setting.basis:
         (name,) = (name for name in BASES if name != setting.basis)
         other = replace(
-            sampler, setting=replace(setting, cover=NO_COVER), model=on_basis(setting.today, name)
+            sampler,
+            setting=replace(setting, cover=NO_COVER),
+            model=on_basis(setting.today, name),
+            summed=True,
         )
         figures, design = _from_other_basis(
             other, sampling, length._replace(most=count, insists=False), given, meter
@@ -246,7 +249,7 @@ def _capital(
             if isinstance(fit := shared.source, Model)
             else _warnings.of_evidence(setting, fit.history, main.processes)
         ),
-        *_of_ended(setting, given),
+        *_of_ended(setting, given, shared.memory),
         *_warnings.of_model(setting, main.total, ranked),
         *_warnings.of_sample(count, max(all_levels), ranked if choice.proposal else None),
         *length.missed([table.total for table in (main, main.net) if table], count),
@@ -275,7 +278,7 @@ def _capital(
     )
 
 
-def _of_ended(setting: Setting, given: int | None) -> Iterator[OpriskWarning]:
+def _of_ended(setting: Setting, given: int | None, memory: Memory) -> Iterator[OpriskWarning]:
     """Name the processes that have ended, and simulate the capital if they came back."""
     if not (ended := [f'"{setting.model.names[i]}"' for i in ended_processes(setting.model)]):
         return
@@ -285,9 +288,10 @@ def _of_ended(setting: Setting, given: int | None) -> Iterator[OpriskWarning]:
 
         with quiet():
             model = add_scenarios(model, model.scenarios)
-    setting = replace(setting, model=setting.placed(model))
-    experiment = Experiment.of_many_cases(setting, None, min(given or _REVIVED, _REVIVED), [setting.model])
-    figure = experiment.losses(Case(setting.model, setting.past, setting.cover)).capital
+    model = setting.placed(model)
+    most = min(given or _REVIVED, _REVIVED)
+    experiment = Experiment.of_many_cases(setting, None, most, [setting.model, model], memory=memory)
+    figure = experiment.losses(Case(model, setting.past, setting.cover)).capital
     yield OpriskWarning(
         "process_ended",
         f"The capital has no losses of {first_few(ended)}, which the fit takes to have ended. If they came back at "

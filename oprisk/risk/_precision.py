@@ -40,6 +40,7 @@ _FIRST = 32 * BLOCK  # weighted trajectories. Fewer could miss the rare heavy we
 # Times the precision: for the expected loss; for the other levels and horizons; for a large part and a small one.
 _OF_MEAN, _OF_FURTHER, _OF_LARGE, _OF_SMALL = 2, 3, 5, 15
 _SURE = 2**15  # weighted trajectories, from which the end of a run can be foreseen
+_FOR_OTHERS = 2**25  # numbers in a sample, beyond which it does not wait for those figures unasked
 _SETTLE = 2  # times the usual precision
 _FAR_OFF = 3  # the most that one part's miss counts for
 _OUT_OF_REACH = 3  # times the precision: far more than an early estimate of the error can be off by
@@ -152,6 +153,8 @@ def _next_count(
         miss, others = miss / _SETTLE, False
     if miss <= 1 and others and count < TRAJECTORIES:
         miss, most = max(_others(tally, steps, levels, precision)) / precision, min(TRAJECTORIES, patience)
+        if length.patience:
+            most = min(most, max(_FOR_OTHERS // (tally.layout.columns * tally.layout.tables), count))
     if miss <= 1:
         return count, count
     # One heavy weight can double an estimate of the error, so a weighted run grows in small steps.

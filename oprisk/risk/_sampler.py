@@ -21,6 +21,7 @@ from oprisk.simulation import (
     footprint,
     reached,
     restricted,
+    row_sums,
 )
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ class Baseline(NamedTuple):
 class Sampler:
     """Draws trajectories of one model, or `only` of some processes and their sources.
 
-    `threads` and `batch` are as the caller gave them, for the workers' sake.
+    One that is `summed` treats the total as the only process. `threads` and `batch` are as the caller gave them, for the workers' sake.
     """
 
     setting: Setting
@@ -68,6 +69,7 @@ class Sampler:
     client: Any = None
     proposal: Proposal | None = None
     only: tuple[int, ...] | None = None
+    summed: bool = False
 
     def __post_init__(self) -> None:
         if self.batch is not None:
@@ -128,7 +130,12 @@ class Sampler:
     @property
     def layout(self) -> Layout:
         """The processes and the total, at the horizon."""
-        return Layout(len(self.model.names), (), (self.setting.steps,), insured=bool(self.setting.cover))
+        return Layout(
+            1 if self.summed else len(self.model.names),
+            (),
+            (self.setting.steps,),
+            insured=bool(self.setting.cover),
+        )
 
     def sample(self, indices: int | range, meter: Meter) -> WeightedSample:
         """Of so many trajectories, or of these."""
@@ -145,12 +152,15 @@ class Sampler:
             return
         times = tally.layout.times
         parts = ranges(
-            indices, self.batch or batch_size(self.setting, tally.layout.processes * tally.layout.tables)
+            indices,
+            self.batch or batch_size(self.setting, len(self.only or self.model.names) * tally.layout.tables),
         )
         with ThreadPool(1, "oprisk-tally") as pool:
             adding = None
             for part in parts:
                 z = self.setting.run(self._plan, part, times, meter)
+                if self.summed:
+                    z = z._replace(z=row_sums(z.z[:, 0])[:, None, None])
                 if adding:
                     adding.result()
                 if self.setting.threads == 1 or part.stop == indices.stop:
@@ -162,7 +172,7 @@ class Sampler:
     def _add_on_cluster(self, tally: TallyOrSample, indices: range, meter: Meter) -> None:
         """A few tasks are out at a time, and merge in order."""
         sent, cluster = self.detached(), self._cluster()
-        cost = tally.layout.processes * tally.layout.times[-1]
+        cost = len(self.only or self.model.names) * tally.layout.times[-1]
         sent_back = (
             _BATCH_BYTES / (8 * tally.layout.columns * tally.layout.tables)
             if isinstance(tally, WeightedSample)

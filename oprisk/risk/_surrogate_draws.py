@@ -117,34 +117,25 @@ class SurrogateFigures:
         )
 
 
-class Draw(NamedTuple):
-    """A drawn model, and the law of its total: before insurance, and after any."""
-
-    model: Model
-    sums: list[TotalLaw]
+def drawn_models(fit: "Fit", model: Model, count: int, seed: int) -> Iterator[Model]:
+    """Yield those of `Fit.sample_models`, as they are simulated. Each is sure of a level for today that is drawn too."""
+    for k, drawn in enumerate(fit._draws(count, seed)):
+        rng = np.random.default_rng([seed, k, 3])
+        parts = drawn | {name: frozen(np.array(drawn[name])) for name in ("theta", "J")}
+        parts |= {name: tuple(drawn[name]) for name in ("noise", "events", "drivers")}
+        drift = model.drift and model.drift.changed(lambda _, level, rng=rng: level.drawn(rng))  # type: ignore[misc]
+        yield model._with(**parts, drift=drift)
 
 
 class Draws:
-    """All the work of an interval that needs no simulated figure: `count` draws, and then the other fits.
-
-    The models are those of `Fit.sample_models`, as they are simulated, and each is sure of a level for today that is
-    drawn too.
-    """
+    """All the work of an interval that needs no simulated figure: the laws of `count` draws, and the other fits."""
 
     def __init__(self, fit: "Fit", setting: Setting, count: int) -> None:
         self.fit, self.count, self.cover = fit, count, setting.cover
         self.surrogate = Surrogate(replace(setting, cover=NO_COVER))
-        self.work = Prefetched[Any](itertools.chain(self._draws(), self._refits()))
-
-    def _draws(self) -> Iterator[Draw]:
-        model, seed = self.surrogate.setting.model, self.surrogate.setting.seed
-        for k, drawn in enumerate(self.fit._draws(self.count, seed)):
-            rng = np.random.default_rng([seed, k, 3])
-            parts = drawn | {name: frozen(np.array(drawn[name])) for name in ("theta", "J")}
-            parts |= {name: tuple(drawn[name]) for name in ("noise", "events", "drivers")}
-            drift = model.drift and model.drift.changed(lambda _, level, rng=rng: level.drawn(rng))  # type: ignore[misc]
-            other = model._with(**parts, drift=drift)
-            yield Draw(other, self.surrogate.sums_of(other, self.cover))
+        self.models = functools.partial(drawn_models, fit, setting.model, count, setting.seed)
+        sums = (self.surrogate.sums_of(model, self.cover) for model in self.models())
+        self.work = Prefetched[Any](itertools.chain(sums, self._refits()))
 
     def _refits(self) -> Iterator["OtherFit"]:
         """Yield each with its model as it is simulated."""
@@ -205,12 +196,12 @@ def _sensitivities(
 
 def by_surrogate(
     draws: Draws, simulated: Figures, count: int, report: Callable[[float], None], memory: Memory
-) -> tuple[SurrogateFigures, tuple[Model, ...]]:
-    """Return the figures and the drawn models. `report` is told the share done.
+) -> SurrogateFigures:
+    """Finish the `draws`. `report` is told the share done.
 
     `simulated` are the fitted model's figures from `count` trajectories.
     """
-    surrogate, models, sums = draws.surrogate, list[Model](), list[TotalLaw]()
+    surrogate, sums = draws.surrogate, list[TotalLaw]()
     (at_estimates, *net), tail = (
         surrogate.sums_of(surrogate.setting.model, draws.cover),
         1 - surrogate.setting.level,
@@ -226,8 +217,7 @@ def by_surrogate(
         report(1.0)
 
     work = reported()
-    for model, (gross, *after) in itertools.islice(work, draws.count):
-        models.append(model)
+    for gross, *after in itertools.islice(work, draws.count):
         sums.append(gross)
         net += after
     mix = TotalLaw.mixed(sums, tail)
@@ -243,4 +233,4 @@ def by_surrogate(
         [one.quantile(tail) for one in net],
         list(_sensitivities(work, surrogate, fitted[0], simulated, count, memory)),
         surrogate.mixing,
-    ), tuple(models)
+    )

@@ -2,9 +2,10 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
 import numpy as np
@@ -15,7 +16,7 @@ from oprisk._core import add_up
 from oprisk._files import json_fields
 from oprisk._table import Blocks, Table
 from oprisk._text import span
-from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.insurance import NO_COVER
 from oprisk.model import Model
 from oprisk.risk import _warnings, _weighted
@@ -67,8 +68,6 @@ class Uncertainty(Result):
         Its 95% interval, for the finite numbers of trajectories and of draws.
     expected_loss, expected_shortfall : float
         Those of the same mix of models. One draw can dominate them.
-    models : tuple of Model
-        The drawn models.
     steps : int
         The horizon.
     level : float
@@ -104,7 +103,7 @@ class Uncertainty(Result):
     value_at_risk_interval: Interval
     expected_loss: float
     expected_shortfall: float
-    models: tuple[Model, ...]
+    _models: Callable[[], Iterable[Model]]
     steps: int
     level: float
     trajectories: int
@@ -115,6 +114,12 @@ class Uncertainty(Result):
     _spread: SurrogateFigures | None = None
     _designs: tuple[SampleDesign, ...] = ()
     _insured: bool = False
+
+    @cached_property
+    def models(self) -> tuple[Model, ...]:
+        """The drawn models. Those of a large bank take much memory, so they are drawn again when asked for."""
+        with quiet():
+            return tuple(self._models())
 
     @property
     def _subject(self) -> str:
@@ -127,7 +132,7 @@ class Uncertainty(Result):
         return [f"After insurance, the data allow {span(self.capital_interval)}."]
 
     def _figures(self) -> dict[str, Any]:
-        left_out = {"models", "warnings", "rests_on", "_spread", "_designs", "_insured"}
+        left_out = {"models", "_models", "warnings", "rests_on", "_spread", "_designs", "_insured"}
         if not self._insured:
             left_out.add("capital_interval")
         fields = json_fields({name: value for name, value in vars(self).items() if name not in left_out})
@@ -272,8 +277,8 @@ def parameter_uncertainty(
     pending = Draws(model, setting, draws)
     with pending.work if setting.threads > 1 else nullcontext():
         fitted, count = experiment.base_totals.figures(setting.level), experiment.count
-    spread, models = by_surrogate(pending, fitted, count, experiment.meter.of(count), memory)
-    return _scaled(spread, setting, count, fitted, models, experiment.warnings)
+    spread = by_surrogate(pending, fitted, count, experiment.meter.of(count), memory)
+    return _scaled(spread, setting, count, fitted, pending.models, experiment.warnings)
 
 
 def is_quick(source: ModelOrFit) -> "TypeGuard[Fit]":
@@ -286,7 +291,7 @@ def _scaled(
     setting: Setting,
     count: int,
     fitted: Figures,
-    models: tuple[Model, ...] = (),
+    models: Callable[[], Iterable[Model]] = tuple,
     earlier: tuple[OpriskWarning, ...] = (),
 ) -> Uncertainty:
     """The surrogate's figures, brought to those `fitted` by simulating `count` trajectories."""
@@ -315,7 +320,7 @@ def _scaled(
         value_at_risk_interval=(max(var - below, 0.0), var + above),
         expected_loss=mean,
         expected_shortfall=shortfall,
-        models=models,
+        _models=models,
         steps=setting.steps,
         level=setting.level,
         trajectories=count,
@@ -404,8 +409,8 @@ class UncertaintyAnalysis(Analysis):
             return _scaled(draws, setting, count, capital.total)
         if isinstance(draws, Draws):
             report = Meter(shared.progress, count).of(count)
-            spread, models = by_surrogate(draws, capital.total, count, report, shared.memory)
-            return _scaled(spread, setting, count, capital.total, models)
+            spread = by_surrogate(draws, capital.total, count, report, shared.memory)
+            return _scaled(spread, setting, count, capital.total, draws.models)
         count = max(self.count(shared), len(draws) if isinstance(draws, tuple) else draws)
         return parameter_uncertainty(source, **vars(replace(self, trajectories=count)), **shared.keywords)
 
@@ -495,7 +500,7 @@ def by_simulation(
         interval,
         carried.expected_loss,
         carried.expected_shortfall,
-        models,
+        partial(tuple, models),
         setting.steps,
         level,
         count,

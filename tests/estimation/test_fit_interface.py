@@ -82,7 +82,8 @@ def test_sampled_models_spread_as_the_standard_errors(history, method):
 def test_progress_counts_to_its_total(history):
     calls = []
     oprisk.fit(history, 0, noise="exponential", progress=lambda *call: calls.append(call))
-    assert calls == [(done, 4) for done in range(1, 5)]
+    assert calls == sorted(calls)
+    assert (calls[0], calls[-1], len(set(calls)) > 4) == ((0, 1000), (1000, 1000), True)
 
 
 def test_warnings_are_issued_and_kept():
