@@ -21,6 +21,7 @@ from oprisk.model import MAX_AMOUNT
 from oprisk.noise._averaged import DEPTHS
 
 _BETWEEN = np.geomspace(1 / 64, 2, 8)  # how far like processes lie apart, in the unit of the question
+_AT_ONCE = 16  # draws whose ties are in memory
 _UNKNOWN = 1e6  # a variance
 _TILT = 1e-6  # curves are flat below the smallest amount, where rounding would decide its depth
 _LEAST_SLOPE = 1e-4  # of the log excess by depth
@@ -332,7 +333,10 @@ class PooledTails:
         lent = self._amounts(self.collective.draws(shapes, normal[1:, :n].transpose(0, 2, 1)))
         curves = np.stack([lent[:, i] if one is None else one for i, one in enumerate(own)], axis=1)
         borrows = (self.blend.borrowed > uniform[1, :n].T)[..., None]
-        return self._tied(rising(curves + borrows * self.blend.reach * (lent - curves)), pooled)
+        for some in (slice(k, k + _AT_ONCE) for k in range(0, count, _AT_ONCE)):
+            blended = curves[some] + borrows[some] * self.blend.reach * (lent[some] - curves[some])
+            curves[some] = self._tied(rising(blended), pooled[some])
+        return curves
 
 
 def _covering_record(logs: Floats, record: Floats, chance: float, rarer: Floats) -> Floats:

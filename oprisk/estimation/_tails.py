@@ -443,7 +443,7 @@ def _log_penalty(family: TailFamily, sample: LogSample, start: Ints, shape: Floa
 
 @dataclass(frozen=True, eq=False)
 class Tails:
-    """Many tails of one sample. `family` and `start` are numbers. Their curves would take megabytes, so none is kept."""
+    """Many tails of one sample. `family` and `start` are numbers. Their curves take megabytes, so none is kept."""
 
     sample: LogSample
     starts: Ints

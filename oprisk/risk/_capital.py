@@ -252,7 +252,7 @@ def _capital(
         *_of_ended(setting, given, shared.memory),
         *_warnings.of_model(setting, main.total, ranked),
         *_warnings.of_sample(count, max(all_levels), ranked if choice.proposal else None),
-        *length.missed([table.total for table in (main, main.net) if table], count),
+        *length.missed([table.total for table in (main, main.net) if table], count, layout),
         *choice.warnings,
     )
     _log.info("Capital from %d trajectories, seed %d: VaR %g", count, setting.seed, main.total.value_at_risk)

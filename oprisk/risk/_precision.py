@@ -11,7 +11,7 @@ precision of 1% it asks:
 
 Another precision changes them all in proportion.
 
-Where nobody asked for 1%, and a tail sample shows that it would take too long, the run settles for less and says so.
+Where nobody asked for 1%, and a tail sample shows that it would take too much, the run settles for less and says so.
 A model of an earlier release goes on, since it keeps its seeded figures.
 """
 
@@ -40,7 +40,7 @@ _FIRST = 32 * BLOCK  # weighted trajectories. Fewer could miss the rare heavy we
 # Times the precision: for the expected loss; for the other levels and horizons; for a large part and a small one.
 _OF_MEAN, _OF_FURTHER, _OF_LARGE, _OF_SMALL = 2, 3, 5, 15
 _SURE = 2**15  # weighted trajectories, from which the end of a run can be foreseen
-_FOR_OTHERS = 2**25  # numbers in a sample, beyond which it does not wait for those figures unasked
+_UNASKED = 5 * 2**23  # numbers in one table of a sample: a third of a gigabyte
 _SETTLE = 2  # times the usual precision
 _FAR_OFF = 3  # the most that one part's miss counts for
 _OUT_OF_REACH = 3  # times the precision: far more than an early estimate of the error can be off by
@@ -67,7 +67,7 @@ class RunLength(NamedTuple):
         if count is None and precision is None and choice.asked == TAIL:
             precision = _USUAL
             patience = patience_for(model) if choice.proposal else None
-            patience = patience and max(patience, _FIRST)
+            patience = patience and max(min(patience, _held(layout)), _FIRST)
         if precision is None:
             most = int(TRAJECTORIES)
         elif choice.proposal:
@@ -76,19 +76,23 @@ class RunLength(NamedTuple):
             most = _MOST_PLAIN
         return cls(count or most, precision, insists, patience)
 
-    def missed(self, totals: Sequence[Figures], count: int) -> Iterator[OpriskWarning]:
+    def missed(self, totals: Sequence[Figures], count: int, layout: Layout) -> Iterator[OpriskWarning]:
         total = max(totals, key=_error)
         if self.precision is None or _error(total) <= self.precision:
             return
         if self.patience and count < self.most:
             needed = count * min(_error(total) / self.precision, 1e3) ** 2
+            why = (
+                "Bad years here come about in ways that tail sampling aims at poorly, such as a large cluster of "
+                "losses, or high levels and a large loss together"
+            )
+            if self.patience >= _held(layout):
+                why = f"Each holds {layout.processes:,} processes in memory"
             yield OpriskWarning(
                 "precision_not_reached",
                 f"The run stopped at {count:,} trajectories, with the interval of VaR at "
-                f"{span(total.value_at_risk_interval)}. Bad years here come about in ways that tail sampling aims at "
-                "poorly, such as a large cluster of losses, or high levels and a large loss together. So "
-                f"{_text.percent(self.precision)} would take about {_text.roughly(needed)} trajectories. To go on, "
-                f"ask for it (--precision {self.precision:g}).",
+                f"{span(total.value_at_risk_interval)}. {why}, and {_text.percent(self.precision)} would take about "
+                f"{_text.roughly(needed)}. To go on, ask for it (--precision {self.precision:g}).",
             )
         else:
             yield OpriskWarning(
@@ -97,6 +101,11 @@ class RunLength(NamedTuple):
                 f"{span(total.value_at_risk_interval)}: wider than the {_text.percent(self.precision)} asked for. "
                 "Allow more (--trajectories), or ask for less (--precision).",
             )
+
+
+def _held(layout: Layout) -> int:
+    """Return the trajectories whose losses by process fill the memory that a run may take unasked."""
+    return _UNASKED // layout.processes // BLOCK * BLOCK
 
 
 def _relative(value: float, interval: Interval) -> float:
@@ -153,8 +162,6 @@ def _next_count(
         miss, others = miss / _SETTLE, False
     if miss <= 1 and others and count < TRAJECTORIES:
         miss, most = max(_others(tally, steps, levels, precision)) / precision, min(TRAJECTORIES, patience)
-        if length.patience:
-            most = min(most, max(_FOR_OTHERS // (tally.layout.columns * tally.layout.tables), count))
     if miss <= 1:
         return count, count
     # One heavy weight can double an estimate of the error, so a weighted run grows in small steps.

@@ -58,7 +58,8 @@ class Baseline(NamedTuple):
 class Sampler:
     """Draws trajectories of one model, or `only` of some processes and their sources.
 
-    One that is `summed` treats the total as the only process. `threads` and `batch` are as the caller gave them, for the workers' sake.
+    One that is `summed` treats the total as the only process.
+    `threads` and `batch` are as the caller gave them, for the workers' sake.
     """
 
     setting: Setting

@@ -118,7 +118,7 @@ class SurrogateFigures:
 
 
 def drawn_models(fit: "Fit", model: Model, count: int, seed: int) -> Iterator[Model]:
-    """Yield those of `Fit.sample_models`, as they are simulated. Each is sure of a level for today that is drawn too."""
+    """Yield those of `Fit.sample_models`, as they are simulated, and each sure of a drawn level for today."""
     for k, drawn in enumerate(fit._draws(count, seed)):
         rng = np.random.default_rng([seed, k, 3])
         parts = drawn | {name: frozen(np.array(drawn[name])) for name in ("theta", "J")}
