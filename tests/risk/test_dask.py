@@ -66,6 +66,22 @@ def test_a_cluster_gives_the_bits_of_a_local_run(client):
 
 
 @pytest.mark.slow
+def test_a_cluster_simulates_only_what_a_change_reaches_and_reruns_it(client, monkeypatch, tmp_path):
+    model = oprisk.Model.load(Path(__file__).parents[1] / "record/bulk_model.json")
+    asked = {"stresses": {"More": {"frequency": {"B": 1.2}}}, "controls": True, "forecast": False}
+    sent, submit = [], _cluster.Cluster.submit
+    monkeypatch.setattr(
+        _cluster.Cluster, "submit", lambda own, *task: sent.append(task[1].only) or submit(own, *task)
+    )
+    model = model.replace(J=model.J * [1, 1, 0], t_star=model.t_star * [1, 1, 0])
+    here, there = (oprisk.run(model, 40, 0.99, 4096, 1, one, **asked) for one in (None, client))
+    assert there.to_dict() == here.to_dict()
+    assert {(0, 1), (2,)} < set(sent)
+    there.save(tmp_path / "run", report=False)
+    assert oprisk.rerun(tmp_path / "run", client=client)
+
+
+@pytest.mark.slow
 def test_only_the_model_goes_out_and_only_summaries_come_back(client, example_fit, monkeypatch):
     sent, sizes, submit, merge = [], [], _cluster.Cluster.submit, _tally.Tally.merge
 
