@@ -1,7 +1,7 @@
 """Eq. 1 and its optional parts. Each part has one file, with its checks, its definition and its stored form."""
 
 from oprisk._exports import export
-from oprisk.model._bulk import MARK, Petty, SingleEvents, bulk_amounts, bulk_period, resolving, thinned
+from oprisk.model._bulk import MARK, Petty, ThinnedLaw, bulk_amounts, bulk_period, resolving, thinned
 from oprisk.model._by_tier import excess_at, joined_amounts, split_amounts, with_tier_rates
 from oprisk.model._calendar import (
     CELLS,

@@ -45,7 +45,7 @@ _Z = 3.09  # the normal quantile of 99.9%
 
 
 @dataclass(frozen=True, kw_only=True)
-class SingleEvents(EventLaw):
+class ThinnedLaw(EventLaw):
     """The events of the law `whole` that lie beyond a `depth`."""
 
     whole: EventLaw
@@ -101,7 +101,7 @@ def _moments(amounts: AmountLaw, low: float, high: float) -> list[float]:
 
 
 @functools.lru_cache(maxsize=2048)
-def _split(law: EventLaw, threshold: float, floor: float, source: bool) -> tuple[SingleEvents, Petty]:
+def _split(law: EventLaw, threshold: float, floor: float, source: bool) -> tuple[ThinnedLaw, Petty]:
     """Split a law at a depth. Clustered counts tie the two parts, so the petty variance takes their covariance too."""
     amounts, share, clustering = AmountLaw(law, threshold), float(_special.exp(-floor)), law.dispersion - 1
     count, first, second, _ = _moments(amounts, 0.0, floor)
@@ -113,7 +113,7 @@ def _split(law: EventLaw, threshold: float, floor: float, source: bool) -> tuple
         second + clustering * first * tied,
     )
     changes: dict[str, Any] = {"frequency": law.frequency * share, "dispersion": 1 + clustering * share}
-    return SingleEvents(**vars(law) | changes, whole=law, depth=floor), Petty(
+    return ThinnedLaw(**vars(law) | changes, whole=law, depth=floor), Petty(
         (law.frequency * base, law.frequency * first),
         (law.frequency * variance[0], law.frequency * variance[1], law.frequency * variance[2]),
         floor * source,

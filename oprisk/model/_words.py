@@ -312,12 +312,17 @@ def _record(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
         yield "Delays", f"the days until half of the losses are booked are, for {first_few(rows)}"
 
 
+def _bulk(model: ModelFields, quote: Quote) -> Iterator[tuple[str, str]]:
+    if model.bulk is not None:
+        places = np.argsort(-model.bulk, kind="stable")[: np.count_nonzero(model.bulk)]
+        below = first_few([f"{amount(model.bulk[i])} in {quote(model.names[i])}" for i in places])
+        yield (
+            "Petty losses",
+            f"they are simulated in bulk, with their exact mean and variance: those below {below}",
+        )
+
+
 def part_sentences(model: ModelFields, quote: Quote = '"{}"'.format) -> list[tuple[str, str]]:
     """Return a title and a text for each thing that the further parts do."""
-    if not model._parts:
-        return []
-    return [
-        entry
-        for words in (_tiers, _record, _calendar, _drift, _drivers, _dependence)
-        for entry in words(model, quote)
-    ]
+    parts = (_tiers, _record, _calendar, _drift, _drivers, _dependence) if model._parts else ()
+    return [entry for words in (*parts, _bulk) for entry in words(model, quote)]

@@ -82,7 +82,7 @@ def cumulative(
     return by_process(np.cumsum(run.losses, axis=0) + run.petty, run.cut)
 
 
-class _Run(NamedTuple):
+class _ByRow(NamedTuple):
     """By step and row: the losses that were drawn singly, and the petty total so far."""
 
     losses: Floats
@@ -93,7 +93,7 @@ class _Run(NamedTuple):
 
 def _evolved(
     model: Model, steps: int, seed: int, index: int, start: Start, failures: Failures | None, cover: Cover
-) -> _Run:
+) -> _ByRow:
     past = starting_state(model, start)
     model, failures, petty = as_simulated(going_on(model, start), steps, failures or {}, cover)
     past = past_by_tier(model, past)
@@ -160,7 +160,7 @@ def _evolved(
             [dated, (phi(pushed[:, i]) - quiet) * dated, _special.exp(levels[:, i]), scales[:, i]]
         )
         totals[:, i] = _petty_totals(own, float(quiet), by_step, bulk_period(model), (seed, index, i))
-    return _Run(l[before:, :n], totals, events, cut)
+    return _ByRow(l[before:, :n], totals, events, cut)
 
 
 def _petty_totals(

@@ -19,7 +19,7 @@ from oprisk.model import (
     EventResponse,
     Model,
     Petty,
-    SingleEvents,
+    ThinnedLaw,
     Walk,
     ahead,
     bulk_period,
@@ -79,7 +79,7 @@ def parts_of(model: Model, steps: int, highest: Floats, petty: dict[int, Petty])
     for i, (response, (quiet, *pushed)) in enumerate(zip(by_row, logs.tolist(), strict=True)):
         if isinstance(response, EventResponse):
             law = response.law
-            if isinstance(law, SingleEvents) and petty[i].marked:  # the screen must pass its petty events too
+            if isinstance(law, ThinnedLaw) and petty[i].marked:  # the screen must pass its petty events too
                 law = law.whole
             tie = dependence.ties[i] if dependence else None
             log_frequency = math.log(law.frequency) if law.frequency else -math.inf

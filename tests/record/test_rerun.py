@@ -211,9 +211,12 @@ def test_no_table_of_a_run_holds_a_formula(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("form", "version"), [("noise", 1), ("events", 2), ({"Card fraud": "noise"}, 2)])
-def test_a_run_takes_the_oldest_format_that_holds_it_and_its_fit_repeats(tmp_path, form, version):
-    fit = oprisk.fit(oprisk.read_losses(EXAMPLE, threshold=500), 0, form=form)
+@pytest.mark.parametrize(
+    ("form", "settings", "version"),
+    [("noise", 3, 1), ("events", 2, 2), ({"Card fraud": "noise"}, 2, 2), ("events", 3, 3)],
+)
+def test_a_run_takes_the_oldest_format_that_holds_it_and_its_fit_repeats(tmp_path, form, settings, version):
+    fit = oprisk.fit(oprisk.read_losses(EXAMPLE, threshold=500), 0, form=form, settings=settings)
     changes = {"frequency": {"Card fraud": 1.5}, "amounts": {"Mis-selling": 1.2}}
     for name, source, expected in (("model", fit.model, version), ("fit", fit, 3)):
         run = oprisk.run(source, 8, 0.9, 300, 1, what_if=changes, controls=True)

@@ -25,20 +25,25 @@ def ledger(sigma, together):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("sigma", "together"), [(2.4, False), (1.9, True), (1.5, False)])
-def test_bulk_moves_the_value_at_risk_by_under_a_thousandth(sigma, together):
-    """Only the petty totals differ between the cases. But dependence draws the large ones anew, and is noisier."""
+@pytest.mark.parametrize(
+    ("sigma", "together", "level"), [(2.4, False, 0.999), (1.5, False, 0.999), (1.9, True, 0.9)]
+)
+def test_bulk_moves_the_value_at_risk_by_under_a_thousandth(sigma, together, level):
+    """Only the petty totals differ between the cases. Dependence draws the large ones anew, so a far VaR is noise."""
     history = ledger(sigma, together)
     fit = oprisk.fit(history)
     assert (fit.model.bulk > 0).sum() >= 2
+    assert "simulated in bulk" in " ".join(str(fit.model).split())
     assert bool(fit.model.dependence) == together
     every = oprisk.fit(history, settings={"bulk": False}).model
     assert every == fit.model.replace(bulk=None)
-    total = oprisk.what_if(fit, trajectories=50_000, seed=1, changed=every).total
+    total = oprisk.what_if(
+        fit, None, level, 50_000, 1, changed=every, sampling="plain" if together else "tail"
+    ).total
     low, high = np.divide(total.difference.value_at_risk_interval, total.base.value_at_risk)
     assert low < 0.001
     assert high > -0.001
-    assert high - low < (0.03 if together else 0.004)
+    assert high - low < (0.01 if together else 0.004)
 
 
 def test_a_run_with_bulk_keeps_its_bits():
