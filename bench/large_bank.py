@@ -6,7 +6,7 @@
 The bank has 56 cells and about 150,000 losses in ten years, of which most are petty and a few rule the capital. Outages
 bring on execution errors, fraud grows, and weekends are quiet. Its study has 30 scenarios, 3 policies, 5 stresses and
 the ranking of controls. Release 2 is built from this repository's history, with the one line that lets it fit so many
-losses. All studies take about twenty minutes, on an idle Linux machine. Ratios are medians of runs that take turns.
+losses. All studies take about half an hour, on an idle Linux machine. Ratios are medians of runs that take turns.
 """
 
 import functools
@@ -22,6 +22,7 @@ import pandas as pd
 import releases
 import targets
 from releases import RELEASE_2, SCRATCH, timed
+from scipy import stats
 
 import oprisk
 from oprisk import _core
@@ -99,7 +100,7 @@ def study():
 
 
 @functools.cache
-def written(scale=1):
+def written(scale):
     """Return the loss file. The study lies beside it."""
     (folder := Path(SCRATCH.name, f"bank{scale}")).mkdir()
     ledger(scale).to_csv(folder / "losses.csv", index=False)
@@ -108,7 +109,7 @@ def written(scale=1):
 
 
 @functools.cache
-def fitted(scale=1):
+def fitted(scale):
     return oprisk.fit(oprisk.read_losses(written(scale)))
 
 
@@ -138,15 +139,15 @@ def command(*arguments, release=None):
 
 def whole(rounds):
     """Each is a process of its own, with its imports, reading, fit and interval."""
-    plain, out = ("run", written(), "--seed", 1), Path(SCRATCH.name, "run")
+    plain, out = ("run", written(1), "--seed", 1), Path(SCRATCH.name, "run")
     ways = {
         "release 2": command(*plain, release=RELEASE_2),
         "plain run": command(*plain),
-        "study": command("run", written().with_name("study.toml"), "--out", out, "--overwrite"),
+        "study": command("run", written(1).with_name("study.toml"), "--out", out, "--overwrite"),
         "rerun": command("rerun", out),
-        "rerun with the fit": command("rerun", out, written()),
+        "rerun with the fit": command("rerun", out, written(1)),
         "ten times the losses": command("run", written(10), "--seed", 1),
-        "reading": lambda: oprisk.read_losses(written()),
+        "reading": lambda: oprisk.read_losses(written(1)),
         "reading ten times the losses": lambda: oprisk.read_losses(written(10)),
     }
     ratio = in_turns(ways, rounds)
@@ -164,7 +165,7 @@ def whole(rounds):
 
 
 def cases(rounds):
-    fit, names = fitted(), fitted().model.names
+    fit, names = fitted(1), fitted(1).model.names
     run = functools.partial(oprisk.run, seed=1, forecast=False, interval=False)
     stresses = {
         f"Stress {k}": {("frequency", "amounts")[k // 56 % 2]: {names[k % 56]: 1.1 + k / 400}}
@@ -235,29 +236,35 @@ def earlier(rounds):
 
 
 def bulk(rounds):
-    """By how much VaR moves against drawing every event, on the same large losses and the same weights."""
-    rows, worst = [], 0.0
+    """By how much VaR moves against drawing every event: the total's on the same large losses, and with the same
+    weights; and that of a single cell without its dynamics, against a transform."""
+    moves, model = {}, fitted(1).model
     for scale in (1, 10):
-        fit, count = fitted(scale), 2**16 // scale
-        moves = []
-        for seed in range(rounds):
-            case = oprisk.what_if(fit, trajectories=count, seed=seed, changed=fit.model.replace(bulk=None))
-            effects = [case.total, *(one for one in case.processes.values() if one.difference.expected_loss)]
-            moves.append([one.base.value_at_risk / one.changed.value_at_risk - 1 for one in effects])
-        total, *parts = np.mean(moves, axis=0)
-        worst, noise = max(worst, abs(total)), np.std(moves, axis=0, ddof=1)[1:] / math.sqrt(rounds)
-        cells = (
-            f"{x:.3%}"
-            for x in (total, np.mean(parts), np.sqrt(np.mean(np.square(parts))), np.sqrt(np.mean(noise**2)))
-        )
-        rows.append([scale, len(parts), *cells])
-    print(
-        Table(
-            ["scale", "processes in bulk", "total", "a process: mean", "root mean square", "of noise alone"],
-            rows,
-        )
+        fit = fitted(scale)
+        what_if = functools.partial(oprisk.what_if, fit, changed=fit.model.replace(bulk=None))
+        totals = [what_if(trajectories=2**16 // scale, seed=seed).total for seed in range(rounds)]
+        moves[f"the total at scale {scale}"] = [
+            x.base.value_at_risk / x.changed.value_at_risk for x in totals
+        ]
+    for name in (
+        "Retail External fraud",
+        "Corporate External fraud",
+        "Retail Execution",
+        "Retail Employment",
+    ):
+        i = model.names.index(name)
+        law, rate = model.events[i], quiet_rates(model)[i]
+        events = oprisk.EventLaw(law.severity, frequency=rate)
+        cell = oprisk.Model([0], [[0]], 0, oprisk.noise.Exponential(1), events=events, bulk=model.bulk[i])
+        exact = oprisk.lda.compound_quantile(stats.poisson(365 * rate), law.severity, 0.999, tolerance=1e-5)
+        moves[name] = [
+            oprisk.capital(cell, 365, trajectories=2**21, seed=k).figure / exact for k in range(rounds)
+        ]
+    rows = [[name, f"{np.mean(x) - 1:.3%}", f"{stats.sem(x):.3%}"] for name, x in moves.items()]
+    print(Table(["VaR in bulk", "moves by", "standard error"], rows))
+    return at_most(
+        {"the largest move, in percent": (max(abs(np.mean(x) - 1) for x in moves.values()) * 100, 0.1)}
     )
-    return at_most({"the move of the total's VaR, in percent": (100 * worst, 0.1)})
 
 
 def numba_lda():
@@ -289,7 +296,7 @@ def peers(rounds):
     """Time to 1% for the same cells without their dynamics. Numba's is scaled from a shorter run, by its error."""
     import aggregate
 
-    model = fitted().model
+    model = fitted(1).model
     static = model.replace(J=0 * model.J, t_star=0, calendar=None, drift=None)
     rates, laws, totals = 365 * quiet_rates(static), [law.severity for law in static.events], numba_lda()
     grids = np.maximum(np.arange(1025) / 1024, 1e-16), np.exp(-np.arange(1025) * 40 / 1024)
@@ -313,7 +320,7 @@ def peers(rounds):
         return whole.q(0.999)
 
     ways = {
-        "oprisk, the fitted model": lambda seed: oprisk.capital(fitted(), seed=seed).figure,
+        "oprisk, the fitted model": lambda seed: oprisk.capital(fitted(1), seed=seed).figure,
         "oprisk, the same cells": lambda seed: oprisk.capital(static, seed=seed).figure,
         **{f"aggregate, 2^{log2} cells": lambda _, log2=log2: transformed(log2) for log2 in (16, 20, 22)},
     }
@@ -330,11 +337,11 @@ def peers(rounds):
 
 def estimates(rounds):
     """The end that a progress bar foresees at a quarter, half and three quarters of a wait, over the true end."""
-    rows, source = [], oprisk.Study(written().with_name("study.toml"))
-    history = oprisk.read_losses(written())
+    rows, source = [], oprisk.Study(written(1).with_name("study.toml"))
+    history = oprisk.read_losses(written(1))
     waits = {
         "fit": lambda progress: oprisk.fit(history, progress=progress),
-        "plain run": lambda progress: oprisk.run(fitted(), seed=1, forecast=False, progress=progress),
+        "plain run": lambda progress: oprisk.run(fitted(1), seed=1, forecast=False, progress=progress),
         "study": lambda progress: source.run(progress=progress),
     }
     for name, wait in waits.items():

@@ -181,7 +181,9 @@ def _implied(model: Model, wanted: set[str]) -> dict[str, Implied]:
         joined = years.reshape(-1, len(model.names))
         joined = joined[np.arange(-int(model.t_star.max()), len(joined)) % len(joined)]
         h = drives(model.theta, model.J, model.t_star, joined).reshape(len(model.names), -1, year)
-    by_row = {row: _of_process(model, row, h[row]) for row in places}
+    (rate_mean, rate_variance), of_amounts = levels_ahead(model, year)
+    multipliers = np.exp(ahead(model, year) + rate_mean + rate_variance / 2)
+    by_row = {row: _of_process(model, row, h[row], multipliers[:, row], of_amounts) for row in places}
 
     def implied(name: str, amounts: Floats) -> Floats:
         return sum((own(amounts) for row, own in by_row.items() if owners[row] == name), 0 * amounts)
@@ -189,17 +191,17 @@ def _implied(model: Model, wanted: set[str]) -> dict[str, Implied]:
     return {owners[row]: functools.partial(implied, owners[row]) for row in places}
 
 
-def _of_process(model: Model, i: int, h: Floats) -> Implied:
-    """`h` is (years, steps of a year)."""
-    response, year = responses(model)[i], h.shape[1]
+def _of_process(
+    model: Model, i: int, h: Floats, multipliers: Floats, of_amounts: tuple[Floats, Floats]
+) -> Implied:
+    """`h` is (years, steps of a year). The rate has these `multipliers`, and the amounts' log level these moments."""
+    response = responses(model)[i]
     if not isinstance(response, EventResponse):
         values, counts = np.unique(h, return_counts=True)
         noise, floor = response.noise, response.threshold
         return lambda amounts: noise.sf(amounts[:, None] - floor - values) @ counts / len(h)
-    of_rate, of_amounts = levels_ahead(model, year)
-    rate_mean, rate_variance = (moment[:, i] for moment in of_rate)
     amount_mean, amount_variance = (moment[:, i] for moment in of_amounts)
-    rates = response.rate(h, np.exp(ahead(model, year)[:, i] + rate_mean + rate_variance / 2)).mean(axis=0)
+    rates = response.rate(h, multipliers).mean(axis=0)
     # Over the events of a year, the log level of their amounts is taken as normal.
     level = model.drift.amounts if model.drift else None
     flutter = (

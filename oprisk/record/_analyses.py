@@ -60,7 +60,7 @@ def compute(main: Analysis, further: Sequence[Analysis], shared: RunContext) -> 
     model, basis = shared.source if isinstance(shared.source, Model) else shared.source.model, shared.basis
     for part, analysis in zip(shared.parts([one.effort(model) for one in in_turn]), in_turn, strict=True):
         with default_threads(shared.threads), ExitStack() as others:
-            for other in further if analysis is main and thread_count() > 1 else ():
+            for other in further if analysis is main else ():
                 others.enter_context(other.meanwhile())
             results[analysis.name] = analysis.run(part._replace(results=results, basis=basis))
         if analysis is main:  # the basis is chosen once

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from oprisk.estimation import Fit, OtherFit
 
 _OF_DRAWS = 0.6  # about their share of the time. The first of the other fits take longest
+_MOST_AHEAD = 200  # processes
 _RAREST = 1e-6  # of the sums that count towards a mean, as in a simulation of the usual size
 # The surrogate gives a refit's VaR to about 1% if its own is within this ratio of the simulated VaR, its common factor
 # has less than this variance, and the amounts do not drift. Elsewhere it has been off by half.
@@ -136,6 +138,11 @@ class Draws:
         self.models = functools.partial(drawn_models, fit, setting.model, count, setting.seed)
         sums = (self.surrogate.sums_of(model, self.cover) for model in self.models())
         self.work = Prefetched[Any](itertools.chain(sums, self._refits()))
+
+    def ahead(self) -> AbstractContextManager[None]:
+        """Return a context in which a second thread starts on the work, unless its memory would come on top."""
+        setting = self.surrogate.setting
+        return self.work if setting.threads > 1 and len(setting.model.names) <= _MOST_AHEAD else nullcontext()
 
     def _refits(self) -> Iterator["OtherFit"]:
         """Yield each with its model as it is simulated."""

@@ -275,7 +275,7 @@ def parameter_uncertainty(
     )
     memory.choice = setting.model, experiment.choice
     pending = Draws(model, setting, draws)
-    with pending.work if setting.threads > 1 else nullcontext():
+    with pending.ahead():
         fitted, count = experiment.base_totals.figures(setting.level), experiment.count
     spread = by_surrogate(pending, fitted, count, experiment.meter.of(count), memory)
     return _scaled(spread, setting, count, fitted, pending.models, experiment.warnings)
@@ -394,7 +394,7 @@ class UncertaintyAnalysis(Analysis):
         return 0.8 if isinstance(self.draws, Draws) else 4.0
 
     def meanwhile(self) -> AbstractContextManager[None]:
-        return self.draws.work if isinstance(self.draws, Draws) else nullcontext()
+        return self.draws.ahead() if isinstance(self.draws, Draws) else nullcontext()
 
     def run(self, shared: RunContext) -> Uncertainty:
         gross = self._gross(shared)
