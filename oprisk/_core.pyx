@@ -11,9 +11,9 @@ from libc.string cimport memcpy, memset
 
 from oprisk._kernel cimport (
     HAS_OPENMP, LANES, MASKS, OPRISK_CHECKED, POOL, PREFETCH, ROWS, Block, Bulk, Claim, Counter, Coupling, Curve,
-    Network, Part, Path, Process, Proposal, Scenario, Site, Steering, Trajectory, Walk, advance_alone, choice_at,
-    further_uniform_at, lowest_bit, oprisk_avx2, oprisk_avx512, oprisk_neon, oprisk_portable, padded, philox,
-    philox_schedule, plant, start_steering, traces_of, uniform_at, weigh, weight_of,
+    EventList, Listed, Network, Part, Path, Process, Proposal, Scenario, Site, Steering, Trajectory, Walk,
+    advance_alone, choice_at, further_uniform_at, lowest_bit, oprisk_avx2, oprisk_avx512, oprisk_neon, oprisk_portable,
+    padded, philox, philox_schedule, plant, start_steering, traces_of, uniform_at, weigh, weight_of,
 )
 
 import numpy as np
@@ -78,6 +78,8 @@ cdef class Job:
         double[:, :, ::1] z  # out: (count, times, columns)
         double[:, :, ::1] losses  # out: (count, steps, N) zeros, or None
         double[:, ::1] weights  # out: (count, 1 + traces), or None
+        uint8_t[:, ::1] listed  # out: the bytes of each block's listed events, or None
+        int64_t[::1] listed_counts  # out: their number, which may pass the room
         int64_t[::1] shared  # the request to stop, then each thread's progress
 
     def __init__(self, plan, uint64_t seed, indices, times, instructions, threads):
@@ -85,7 +87,8 @@ cdef class Job:
         self.plan, self.path = plan, find_path(instructions)
         self.first, self.count, self.times, self.steps = first, count, times, times[len(times) - 1]
         self.weighs, self.columns = plan.weighs, plan.columns
-        self.alone = plan.steering is None and plan.only is None and (count <= FEW or not isinstance(indices, range))
+        in_blocks = plan.steering is not None or plan.only is not None or plan.listing is not None
+        self.alone = not in_blocks and (count <= FEW or not isinstance(indices, range))
         if self.alone:
             self.chosen = np.array(indices, np.int64)
         self.tasks = count if self.alone else (first + count - 1) // LANES - first // LANES + 1
@@ -98,7 +101,9 @@ cdef class Job:
         if plan.parts is not None:
             self.describe_parts(plan.parts)
         self.describe_scenarios(plan.scenarios)
-        self.describe_claims(plan.claims, plan.cover.policies)
+        self.describe_claims(plan.claims, plan.cover.policies, plan.windows)
+        if plan.listing is not None:
+            self.describe_listing(plan.listing.floors[plan.owners])
         if plan.steering is not None:
             self.describe_steering(plan.steering)
         self.pools, self.drawn = plan.pools(ROWS), plan.drawn(self.net.streams)
@@ -178,7 +183,7 @@ cdef class Job:
             s.nodes, s.added = len(added), reals_of(added)
             s += 1
 
-    cdef describe_claims(self, claims, policies):
+    cdef describe_claims(self, claims, policies, windows):
         self.insured = np.zeros(len(claims) * sizeof(Claim) + 64, "B")
         cdef uint8_t *cursor = &self.insured[0]
         cdef Claim *c = <Claim *> take(&cursor, 0)
@@ -189,8 +194,17 @@ cdef class Job:
             if p.first_claim == p.last_claim:
                 p.first_claim = column
             p.last_claim, p.least_claim = column + 1, min(p.least_claim, terms.deductible)
-            c[0] = Claim(terms.deductible, terms.limit or np.inf, terms.share, terms.chance_paid)
+            c[0] = Claim(terms.deductible, terms.limit or np.inf, terms.share, terms.chance_paid, NULL, 0, 0)
+            if column in windows:
+                c.multiplier, table = windows[column]
+                c.windows, c.n_windows = reals_of(table), len(table)
             c += 1
+
+    cdef describe_listing(self, floors):
+        cdef Process *p = <Process *> self.net.processes
+        for p.least_listed in floors.tolist():
+            p.least_claim = min(p.least_claim, p.least_listed)
+            p += 1
 
     cdef describe_steering(self, tables):
         cdef Proposal *q = &self.proposal
@@ -239,7 +253,7 @@ cdef class Job:
         b.notches = <int16_t *> take(&cursor, (self.net.known != NULL) * n * lanes * 2)
         b.taken = <double *> take(&cursor, self.net.any_shares_cap * n * lanes * 8)
         self.lay_out_bulk(&b.bulk, &cursor, lanes)
-        b.starts[0], b.steering = 0, NULL
+        b.starts[0], b.steering, b.list = 0, NULL, NULL
         if self.proposal.n_parts:
             b.steering = <Steering *> take(&cursor, sizeof(Steering))
             self.lay_out_steering(b.steering if workspace else &unused, &cursor)
@@ -296,8 +310,8 @@ cdef class Job:
         """The columns that a pilot's weights have beside them."""
         return traces_of(&self.proposal)
 
-    def run(self, z, losses, weights):
-        self.z, self.losses, self.weights = z, losses, weights
+    def run(self, z, losses, weights, listed=None, listed_counts=None):
+        self.z, self.losses, self.weights, self.listed, self.listed_counts = z, losses, weights, listed, listed_counts
         cdef uint8_t[:, ::1] workspaces = np.zeros((self.threads, self.workspace_bytes() // self.threads), "B")
         cdef int64_t task
         cdef int thread
@@ -315,6 +329,7 @@ cdef class Job:
     cdef void run_task(self, int64_t task, uint8_t *workspace, volatile int64_t *done) noexcept nogil:
         cdef Block b
         cdef Trajectory a
+        cdef EventList events
         if self.stopped():
             return
         if self.alone:
@@ -323,8 +338,13 @@ cdef class Job:
         else:
             self.lay_out(&b, workspace)
             b.index = self.first // LANES + task
+            if self.listed is not None:
+                events.events, events.count = <Listed *> &self.listed[task, 0], 0
+                events.room, b.list = self.listed.shape[1] // sizeof(Listed), &events
             self.start_block(&b)
             self.run_block(&b, done)
+            if b.list:
+                self.listed_counts[task] = events.count
             if self.weighs:
                 self.report_weights(&b)
 

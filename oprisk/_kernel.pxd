@@ -65,7 +65,7 @@ cdef extern from "stream.h" nogil:
         double theta, threshold, cap
         int64_t fails_from, fails_until
         int first, last, first_claim, last_claim, large, shares_cap
-        double least_claim
+        double least_claim, least_listed
         uint8_t bound[16]
 
     ctypedef struct Coupling:
@@ -75,6 +75,16 @@ cdef extern from "stream.h" nogil:
 
     ctypedef struct Claim:
         double deductible, limit, share, chance_paid
+        const double *windows
+        int n_windows
+        uint32_t multiplier
+
+    ctypedef struct Listed:
+        pass
+
+    ctypedef struct EventList:
+        Listed *events
+        int64_t count, room
 
     ctypedef struct Scenario:
         int process, stream, nodes, bound
@@ -162,6 +172,7 @@ cdef extern from "stream.h" nogil:
         double *events
         Queue queues[2]
         Steering *steering
+        EventList *list
 
     ctypedef struct Path:
         const char *name

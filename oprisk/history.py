@@ -14,7 +14,7 @@ from oprisk import _checks, _text
 from oprisk._checks import Floats, Immutable, Ints, PerProcess, frozen
 from oprisk._exports import export
 from oprisk._table import Blocks, Shown, Table
-from oprisk._vocabulary import STEPS_PER_YEAR
+from oprisk._vocabulary import NO_IDS, STEPS_PER_YEAR
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import MAX_AMOUNT, Model, Moments, Tiers, checked_moments, ends_of
 
@@ -40,6 +40,39 @@ class Events(NamedTuple):
     amount: Floats
 
 
+class UnitParts(NamedTuple):
+    """How events fall on the `labels` of one column: each `event` has this `portion` in that `unit`."""
+
+    labels: tuple[str, ...]
+    event: Ints
+    unit: Ints
+    portion: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class EventDetails:
+    """The ids and the units of a ledger's events, in the file's order. They are sorted only when they are needed.
+
+    `cell` numbers each event's step and process. `ids` has whole numbers or UTF-8 text, for each column of the id.
+    """
+
+    cell: Ints
+    amount: Floats
+    ids: tuple[NDArray[Any], ...]
+    units: dict[str, UnitParts]
+
+    @cached_property
+    def order(self) -> Ints:
+        """The place in the file of each event of the history, as it was read."""
+        return np.lexsort((*self.ids, self.amount, self.cell))
+
+    def id_of(self, place: int) -> str:
+        """Return the id of an event in the file, or nothing if it has none."""
+        own = (ids[place] for ids in self.ids)
+        texts = [(x.decode(errors="replace") if isinstance(x, bytes) else str(x)).strip() for x in own]
+        return "" if any(text.lower() in NO_IDS for text in texts) else " / ".join(texts)
+
+
 @dataclass(frozen=True)
 class Source:
     """How a history was read, with an account of every row.
@@ -57,7 +90,8 @@ class Source:
         Keywords such that `read_losses(file, **options)` gives the same history again. They are plain JSON,
         with any holidays, rates and price index written out.
     columns : dict of str to list of str
-        The columns used for "date", "process", "amount" and "recovery", and any for "recorded" and "event".
+        The columns used for "date", "process", "amount" and "recovery", and any for "recorded", "event" and
+        "units".
     formats : dict
         What was understood of the file: its kind, encoding, forms of dates, decimal mark and so on.
         "rules" is the version of the reader's rules, by which a rerun reads the file again.
@@ -187,6 +221,8 @@ class LossHistory(Immutable, Shown):
     warnings: tuple[OpriskWarning, ...]
     _ages: Ints | None = None  # with recording dates, the days from each step to the export
     _delays: Floats | None = None  # and the days from each event to its recording, or NaN where unknown
+    _details: EventDetails | None = None
+    _places: Ints | None = None  # of its events among those that were read, if it has others
 
     def __init__(
         self,
@@ -270,10 +306,38 @@ class LossHistory(Immutable, Shown):
         step, process, amount = self.events
         events, losses = Events(step[kept], process[kept], amount[kept]), np.zeros_like(self.losses)
         np.add.at(losses, (events.step, events.process), events.amount)
-        return self._with(losses=losses, events=events, _delays=self._delays_of(kept))
+        return self._with(losses=losses, events=events, **self._of_events(kept))
 
-    def _delays_of(self, events: Any) -> Floats | None:
-        return None if self._delays is None else self._delays[events]
+    def _of_events(self, events: Any) -> dict[str, Any]:
+        """Return the parts that go with a selection of its events."""
+        return {
+            "_delays": None if self._delays is None else self._delays[events],
+            "_places": self._details and self._places_as_read[events],
+        }
+
+    @property
+    def _places_as_read(self) -> Ints:
+        return np.arange(len(self.events.amount)) if self._places is None else self._places
+
+    def _ids(self, events: Ints) -> list[str]:
+        """Return the ledger's ids of these events. One that has none gets its number in `events`, as "#17"."""
+        if not (details := self._details):
+            return [f"#{k + 1}" for k in events.tolist()]
+        places = details.order[self._places_as_read[events]].tolist()
+        return [details.id_of(place) or f"#{k + 1}" for k, place in zip(events.tolist(), places, strict=True)]
+
+    @property
+    def _units(self) -> dict[str, UnitParts]:
+        """By column, how its events fall on the units."""
+        if not (details := self._details) or not details.units:
+            return {}
+        numbers, by_column = np.full(len(details.cell), -1), {}
+        numbers[details.order[self._places_as_read]] = np.arange(len(self.events.amount))
+        for column, (labels, event, unit, portion) in details.units.items():
+            kept = np.flatnonzero(numbers[event] >= 0)
+            kept = kept[np.lexsort((unit[kept], numbers[event[kept]]))]
+            by_column[column] = UnitParts(labels, numbers[event[kept]], unit[kept], portion[kept])
+        return by_column
 
     def _by_tier(self, tiers: Tiers | None) -> "LossHistory":
         """Return it with a column for each tier. The `losses` of a small tier's are those of its whole process."""
@@ -307,7 +371,7 @@ class LossHistory(Immutable, Shown):
         process = np.array(order)[process]
         rising = np.lexsort((process, step))
         events = Events(step[rising], process[rising], amount[rising])
-        parts: dict[str, Any] = {"events": events, "_delays": self._delays_of(rising), "labels": {}}
+        parts: dict[str, Any] = {"events": events, "labels": {}, **self._of_events(rising)}
         return self._with(losses=losses, names=model.names, threshold=threshold, **parts)
 
     def window(self, start: int, stop: int) -> "LossHistory":
@@ -335,7 +399,7 @@ class LossHistory(Immutable, Shown):
             t, i, amount = self.events
             inside = slice(*np.searchsorted(t, [start, stop]))
             parts["events"] = Events(t[inside] - start, i[inside], amount[inside])
-            parts["_delays"] = self._delays_of(inside)
+            parts |= self._of_events(inside)
         return self._with(**parts)
 
     def worst_total(self, steps: int) -> float:
@@ -465,6 +529,13 @@ class LossHistory(Immutable, Shown):
         names = ", ".join(map(repr, self.names[:6])) + (", ..." if len(self.names) > 6 else "")
         span = f", {start} to {end}" if start else ""
         return f"<LossHistory: {self.steps:,} steps of one {self.step}{span}; processes {names}>"
+
+
+def written_dates(dates: Moments | None, step: str | None, steps: Ints) -> Any:
+    """Return these steps as ISO dates, with the hour where it matters; or without `dates`, counted from 1."""
+    if dates is None:
+        return (steps + 1).tolist()
+    return np.datetime_as_string(dates[steps], unit="m" if step == "hour" else "D").tolist()
 
 
 def _share(part: int, whole: int) -> str:

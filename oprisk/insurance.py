@@ -8,7 +8,7 @@ The order of the arithmetic in `Policy._pays`, `Cover.net` and `_within_years` i
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,7 +17,9 @@ from oprisk import _checks, _limits
 from oprisk._checks import Floats, Ints
 from oprisk._exports import export
 from oprisk._text import amount, percent, printable
+from oprisk._unit_shares import MILLION, UnitEvents, UnitShares, events_of_unit, unit_shares
 from oprisk.errors import InputError
+from oprisk.history import LossHistory
 from oprisk.model import Model
 
 _TRACE = 1e-3  # of what is paid: see `Cover.kept`
@@ -51,6 +53,10 @@ class Policy:
         What the report calls it.
     note : str, optional
         A remark for the report.
+    unit : str, optional
+        The one unit whose losses it covers, such as "UK Ltd". The losses must have been read with `units`.
+    unit_events : mapping, optional
+        Set by the simulation, from the losses: which events are that unit's. A run folder keeps it.
 
     Notes
     -----
@@ -80,11 +86,15 @@ class Policy:
     chance_paid: float = 1.0
     name: str = ""
     note: str = ""
+    unit: str = ""
+    unit_events: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         terms = vars(self)
-        for key in ("name", "note"):
+        for key in ("name", "note", "unit"):
             _checks.text(key, terms[key], may_be_empty=True)
+        if not (self.unit_events is None or isinstance(self.unit_events, UnitEvents)):
+            terms["unit_events"] = UnitEvents.loaded(self.unit_events)
         if (given := self.processes) is not None:
             listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
             terms["processes"] = tuple(dict.fromkeys(_checks.text("One of processes", one) for one in listed))
@@ -120,7 +130,7 @@ class Policy:
             what = f"{percent(self.share)} of {what}"
         if self.limit:
             what += f", up to {amount(self.limit)}"
-        words = [f"of each event, {what}"]
+        words = [f'of each event of "{self.unit}", {what}' if self.unit else f"of each event, {what}"]
         if self.yearly_deductible:
             words.append(f"less {amount(self.yearly_deductible)} a year")
         if self.yearly_limit:
@@ -131,7 +141,17 @@ class Policy:
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments, as JSON holds them."""
-        return vars(self) | {"processes": self.processes and list(self.processes)}
+        terms = vars(self) | {"processes": self.processes and list(self.processes)}
+        if self.unit:
+            return terms | {"unit_events": self.unit_events and self.unit_events.stored()}
+        return {key: value for key, value in terms.items() if not key.startswith("unit")}
+
+    def _chance(self, process: str) -> float:
+        """Return about the chance that it pays a large loss of a process that it covers."""
+        if not self.unit_events:
+            return self.chance_paid
+        shares = [(window.high - window.low) / MILLION for window in self.unit_events.windows(process)]
+        return self.chance_paid * (shares[-1] if shares else 1.0)
 
     def __str__(self) -> str:
         covered = ", ".join(f'"{name}"' for name in self.processes) if self.processes else "all processes"
@@ -140,8 +160,9 @@ class Policy:
 
 
 Policies: TypeAlias = Policy | Sequence[Policy | Mapping[str, Any]] | None
-TailShares: TypeAlias = tuple[float, Mapping[str, float]]  # a VaR, and the contributions to its shortfall
-KEYS = tuple(field.name for field in fields(Policy))
+TailShares: TypeAlias = tuple[float, Mapping[Any, float]]  # a VaR, and the amounts that it is split by
+_STORED_KEYS = tuple(own.name for own in fields(Policy))
+KEYS = _STORED_KEYS[:-1]  # those that a user gives
 
 
 class Claim(NamedTuple):
@@ -160,7 +181,9 @@ def given_policies(given: Policies) -> tuple[Policy, ...]:
         _limits.check_count("insurance policies", n, _limits.ENTRIES)
         place = f"Insurance policy {n}"
         if not isinstance(one, Policy):
-            arguments = _checks.table(place, one, KEYS)
+            arguments = _checks.table(
+                place, one, _STORED_KEYS if "unit_events" in _checks.table(place, one, None) else KEYS
+            )
             with _checks.within(place):
                 one = Policy(**arguments)
         policies.append(one)
@@ -175,9 +198,15 @@ class Cover:
     relief_cap: float | None = None
 
     @classmethod
-    def checked(cls, insurance: Policies, relief_cap: float | None, model: Model) -> "Cover":
+    def checked(
+        cls, insurance: Policies, relief_cap: float | None, model: Model, history: LossHistory | None = None
+    ) -> "Cover":
+        """Check the policies against a model. A unit's policy takes its events from the `history`, or keeps its own."""
         cap = None if relief_cap is None else _checks.share("relief_cap", relief_cap)
         cover = cls(given_policies(insurance), cap)
+        if cover.has_units:
+            shares = unit_shares(model, history)
+            cover = cls(tuple(_of_unit(k, policy, shares) for k, policy in enumerate(cover.policies)), cap)
         if cap is not None and not cover:
             raise InputError(
                 "relief_cap limits what insurance saves, and there is none. Give a policy, or drop it."
@@ -192,6 +221,10 @@ class Cover:
     def __bool__(self) -> bool:
         return bool(self.policies)
 
+    @property
+    def has_units(self) -> bool:
+        return any(policy.unit for policy in self.policies)
+
     def claims(self, names: Sequence[str]) -> list[Claim]:
         return sorted(
             Claim(_checks.process_index(f"Insurance policy {k + 1}", name, names), k)
@@ -203,8 +236,8 @@ class Cover:
         """The capital, from VaR before and after insurance."""
         return net if self.relief_cap is None else max(net, gross - self.relief_cap * gross)
 
-    def allocation(self, gross: TailShares, net: TailShares) -> dict[str, float]:
-        """The capital by process. Each VaR is split as its shortfall is, and capped relief is scaled down evenly."""
+    def allocation(self, gross: TailShares, net: TailShares) -> dict[Any, float]:
+        """Return the capital by part. Each VaR is split by its shares, and capped relief is scaled down evenly."""
         before, after = (
             {name: var * (part / (math.fsum(shares.values()) or 1.0)) for name, part in shares.items()}
             for var, shares in (gross, net)
@@ -221,13 +254,13 @@ class Cover:
         """
         paid = 0 * losses
         for policy in self.policies:
-            if name in (policy.processes or [name]) and policy.chance_paid >= chance:
+            if name in (policy.processes or [name]) and policy._chance(name) >= chance:
                 paid += np.clip(policy._pays(losses) - policy.yearly_deductible, 0.0, policy.yearly_limit)
         return np.maximum(losses - paid, 0.0) + _TRACE * paid
 
     def chances(self, name: str) -> list[tuple[float, float]]:
         """Each `chance` that makes a difference to `kept`, with the share of the events for which it holds."""
-        chances = {policy.chance_paid for policy in self.policies if name in (policy.processes or [name])}
+        chances = {policy._chance(name) for policy in self.policies if name in (policy.processes or [name])}
         return [(high, high - low) for low, high in itertools.pairwise(sorted({0.0, *chances, 1.0}))]
 
     def times(self, times: Ints, year: int | None) -> Ints:
@@ -271,15 +304,33 @@ def _within_years(policy: Policy, claims: Floats, renews: Any) -> Floats:
     return paid
 
 
+def _of_unit(number: int, policy: Policy, shares: Sequence[UnitShares]) -> Policy:
+    if not policy.unit or (policy.unit_events and not shares):
+        return policy
+    with _checks.within(f"Insurance policy {number + 1}"):
+        return replace(policy, unit_events=events_of_unit(policy.unit, shares))
+
+
+def _are_apart(one: Policy, other: Policy) -> bool:
+    """Tell whether two policies are those of different units of one column, and so never meet the same loss."""
+    ours, theirs = one.unit_events, other.unit_events
+    return bool(ours and theirs and ours.column == theirs.column and ours != theirs)
+
+
 def _refuse_overlap(name: str, policies: Mapping[int, Policy]) -> None:
     """No part of a loss may be paid twice."""
-    for start in (policy.deductible for policy in policies.values()):
+    for own in policies.values():
+        start = own.deductible
         paying = {
             k: policy
             for k, policy in policies.items()
-            if policy.deductible <= start < policy._top * (1 - 1e-12)
+            if policy.deductible <= start < policy._top * (1 - 1e-12) and not _are_apart(own, policy)
         }
-        if sum(claims.share for claims in paying.values()) > 1 + 1e-12:
+        beside = (
+            sum(other.share for other in paying.values() if not _are_apart(policy, other))
+            for policy in paying.values()
+        )
+        if min(beside, default=0.0) > 1 + 1e-12:
             raise InputError(
                 f"Insurance policies {' and '.join(str(k + 1) for k in paying)} together pay more than the part of "
                 f'a loss in "{name}" just above {amount(start)}. Each applies to the whole loss: raise a deductible to '

@@ -132,6 +132,7 @@ def run(
     groups: ProcessGroups | None = None,
     insurance: Policies = None,
     relief_cap: float | None = None,
+    allocation: str = "near-var",
     precision: float | None = None,
     sampling: str | None = None,
     forecast: bool = True,
@@ -182,6 +183,8 @@ def run(
         The capital is then net of these.
     relief_cap : float, optional
         The largest share of VaR that insurance may save.
+    allocation : {"near-var", "shortfall"}, default "near-var"
+        How the capital is shared out to the processes.
     precision : float, optional
         Go on until VaR is within this share.
     sampling : {"tail", "plain"}, optional
@@ -246,7 +249,10 @@ def run(
     shared = RunContext(model, start, setting.seed, memory, client, threads, progress, basis)
     results: dict[str, Any] = {"about": About._checked(about, setting.history)}
     keywords["previous"] = None if previous is None else earlier_run(previous)
-    own = {key: keywords[key] for key in ("trajectories", "levels", "horizons", "groups", "precision")}
+    own = {
+        key: keywords[key]
+        for key in ("trajectories", "levels", "horizons", "groups", "precision", "allocation")
+    }
     main = CapitalAnalysis.of(keywords, setting, **own, **setting.cover.keywords())
     with quiet():
         further = [analysis for kind in ANALYSES if (analysis := kind.asked(keywords, setting, shared))]

@@ -77,6 +77,7 @@ def _understood(summary: dict[str, Any]) -> dict[str, str]:
         "Recovery": column("recovery"),
         "Recorded": column("recorded") if "recorded" in source["columns"] else "",
         "Event id": column("event") if "event" in source["columns"] else "",
+        "Units": column("units") if "units" in source["columns"] else "",
         "Threshold": " to ".join(map(amount, sorted({thresholds[0], thresholds[-1]})))
         if thresholds[-1]
         else "",

@@ -28,7 +28,7 @@ from oprisk.model import MAX_AMOUNT, MAX_DISPERSION, KnockOn, Scenario, given_sc
 
 TomlTable = Mapping[str, Any]
 _AMOUNTS = ("mean", "amount", "threshold", "cap", "cut")
-_SCENARIO_KEYS = ("name", "process", "amount", "once_in_years", "note")
+_SCENARIO_KEYS = ("name", "process", "amount", "once_in_years", "note", "unit")
 _OF_EVENTS, _OF_NOISE = ("rate", "severity", "forbid_severity", "dispersion"), ("noise", "forbid_noise")
 _OF_RECORD = ("cut", "collected", "ended")
 _PROCESS_KEYS = (

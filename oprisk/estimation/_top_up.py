@@ -3,6 +3,7 @@
 import difflib
 import functools
 import itertools
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -11,7 +12,7 @@ import numpy as np
 
 from oprisk import _checks
 from oprisk._checks import Floats
-from oprisk._text import amount
+from oprisk._text import amount, listed
 from oprisk._tracking import levels_ahead
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.estimation._fit_result import Fit
@@ -66,7 +67,7 @@ def add_scenarios(
     Warns
     -----
     OpriskWarning
-        If a scenario adds nothing, or its process is new and spelt much like an existing one.
+        If a scenario adds nothing, or its process is new and spelt much like an existing one, or like a part of some.
 
     Notes
     -----
@@ -219,6 +220,10 @@ def _of_process(
     return implied
 
 
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"\w+", name.casefold())) or {name}
+
+
 def _warnings_of(scenario: Scenario, names: Sequence[str]) -> Iterator[OpriskWarning]:
     what = f'The scenario "{scenario.name}"'
     if not scenario._rate:
@@ -229,7 +234,16 @@ def _warnings_of(scenario: Scenario, names: Sequence[str]) -> Iterator[OpriskWar
             "workshop was too mild, or the fitted tail is too heavy.",
         )
     close = difflib.get_close_matches(scenario.process, names, 1, _ALIKE)
-    if close and scenario.process not in names:
+    if scenario.process in names:
+        return
+    if wider := [name for name in names if _words(scenario.process) < _words(name)]:
+        yield OpriskWarning(
+            "scenario_new_process",
+            f'{what} strikes "{scenario.process}", which has no data, and so became a process of its own. That looks '
+            f"like a part of the names {listed(wider, 3)}, whose losses are then counted twice. Name one of "
+            "those; or fit by one column, and report by the other with units.",
+        )
+    elif close:
         yield OpriskWarning(
             "scenario_new_process",
             f'{what} strikes "{scenario.process}", which has no data, and so became a process of its own. If '

@@ -60,7 +60,7 @@ INLINE double add_events(const Network *net, const Trajectory *a, int i, uint32_
         const double depth = depth_at(p, form, level, log_time(form, arrival));
         if (!(depth > 0)) return !n && form != COUNTED && depth > -p->petty.marked ? MARK : loss;
         const double amount = scaled_amount(p, amount_at(p, depth), a->levels[OF_AMOUNTS][i]);
-        if (stands && amount > p->least_claim) claim(net, p, (Moment){a->k, t, a->z, 1}, i, n, smaller(loss, p->cap), amount);
+        if (stands && amount > p->least_claim) claim(net, p, (Moment){a->k, t, a->z, 1, NULL}, i, n, smaller(loss, p->cap), amount);
         loss = loss + amount, *count = ++n;
         if (form == SINGLE || (form == COUNTED && n == level)) return loss;
     }
@@ -78,7 +78,7 @@ RARE double loss_of_events(const Network *net, const Trajectory *a, int i, uint3
     double loss = add_events(net, a, i, t, p->form, level, stream, u, stands, &count);
     if (!count && is_failing(p, t)) {
         loss = forced_amount(p, level, u, a->levels[OF_AMOUNTS][i]), count = loss > 0;
-        if (stands) claim(net, p, (Moment){a->k, t, a->z, 1}, i, 0, 0.0, loss);
+        if (stands) claim(net, p, (Moment){a->k, t, a->z, 1, NULL}, i, 0, 0.0, loss);
     }
     if (count && !stands) {
         u = uniform_at(net->keys, a->k, i, t, leads[i] - joins) / ((p->parts.sizes - joins) * (1.0 / 256));
@@ -102,7 +102,7 @@ RARE double exact_loss(const Network *net, const Trajectory *a, int i, uint32_t 
     if (is_failing(p, t)) h = larger(h, 0.0);
     double l = h + noise_at(&p->noise, -own_log(uniform_at(net->keys, a->k, i, t, leads[i])));
     const double loss = l > 0 ? smaller(p->threshold + l, p->cap) : 0.0;
-    if (loss > p->least_claim) claim(net, p, (Moment){a->k, t, a->z, 1}, i, 0, 0.0, loss);
+    if (loss > p->least_claim) claim(net, p, (Moment){a->k, t, a->z, 1, NULL}, i, 0, 0.0, loss);
     return loss;
 }
 
@@ -111,7 +111,7 @@ RARE double with_scenarios(const Network *net, const Trajectory *a, int i, uint3
                            uint8_t *struck) {
     for (const Scenario *s = net->scenarios; s < net->scenarios + net->n_scenarios; s++)
         if (s->process == i && leads[s->stream] <= s->bound)
-            struck[s->stream] = (uint8_t)strike(net, s, (Moment){a->k, t, a->z, 1}, leads[s->stream], 0, &loss);
+            struck[s->stream] = (uint8_t)strike(net, s, (Moment){a->k, t, a->z, 1, NULL}, leads[s->stream], 0, &loss);
     return loss;
 }
 

@@ -1,4 +1,4 @@
-/* What the policies on a process owe for one event, as oprisk/insurance.py defines it.
+/* What the policies on a process owe for one event, as oprisk/insurance.py defines it, and the list of large events.
  *
  * Claims are few, so this is scalar, whatever the primitives. Include after stream.h.
  */
@@ -17,21 +17,36 @@ typedef struct {
     uint32_t t;
     double *z;
     size_t stride;
+    EventList *list;
 } Moment;
 
-/* For event n of a stream, after the step has lost `before`. What lies beyond the cap is no loss, and no claim. */
+/* The part of an event's loss that falls on the unit of a policy. */
+INLINE double borne(const Claim *terms, int stream, double loss, uint32_t word) {
+    const double lot = (double)((uint64_t)(uint32_t)(word * terms->multiplier) * 1000000 >> 32);
+    double portion = 0.0;
+    for (const double *w = terms->windows; w < terms->windows + 5 * terms->n_windows; w += 5)
+        if (w[0] == stream && loss >= w[1]) portion = w[2] <= lot && lot < w[3] ? w[4] : 0.0;
+    return loss * portion;
+}
+
+/* List event n of a stream and claim for it, after the step has lost `before`. What lies beyond the cap is no loss. */
 RARE void claim(const Network *net, const Process *p, Moment at, int stream, uint32_t n, double before, double amount) {
     const double loss = amount < p->cap - before ? amount : p->cap - before;
-    double luck = 0.0;
+    uint32_t w[4] = {0};
+    int drawn = at.list && loss > (stream < net->n ? p->least_listed : 0.0);
+    if (drawn) {
+        words_at(net, at.k, stream, at.t, CLAIMS + n, w);
+        if (at.list->count < at.list->room)
+            at.list->events[at.list->count] = (Listed){loss, (uint32_t)(at.k % LANES), at.t, (uint32_t)stream, n, w[0], w[1]};
+        at.list->count++;
+    }
     for (int c = p->first_claim; c < p->last_claim; c++) {
         const Claim *terms = net->claims + c;
         if (!(loss > terms->deductible)) continue;
-        if (terms->chance_paid < 1 && luck == 0) {
-            uint32_t w[4];
-            words_at(net, at.k, stream, at.t, CLAIMS + n, w);
-            luck = (w[0] + 0.5) * 0x1p-32;
-        }
-        const double owed = terms->share * (loss - terms->deductible);
-        if (luck < terms->chance_paid) at.z[(net->n + c) * at.stride] += owed < terms->limit ? owed : terms->limit;
+        if (!drawn && (terms->chance_paid < 1 || terms->multiplier)) words_at(net, at.k, stream, at.t, CLAIMS + n, w), drawn = 1;
+        const double covered = terms->multiplier ? borne(terms, stream, loss, w[1]) : loss;
+        const double owed = terms->share * (covered - terms->deductible);
+        if (owed > 0 && (w[0] + 0.5) * 0x1p-32 < terms->chance_paid)
+            at.z[(net->n + c) * at.stride] += owed < terms->limit ? owed : terms->limit;
     }
 }

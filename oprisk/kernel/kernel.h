@@ -50,12 +50,13 @@ typedef struct {
     int first_claim, last_claim;     /* its policies */
     int large;                       /* for a small tier, the row of its process's large tier; or else -1 */
     int shares_cap;                  /* it is a tier of a process that has a cap */
-    double least_claim;              /* the lowest of their deductibles; infinite without one */
+    double least_claim;              /* the lowest of their deductibles and of `least_listed`; infinite without any */
+    double least_listed;             /* where events are listed: its own are from above this amount */
     uint8_t bound[16];               /* by level / 16: the largest leading byte that can give a loss */
 } Process;
 
 INLINE int has_own_sizes(const Process *p) { return p->parts.joins < p->parts.sizes; }
-INLINE int is_insured(const Process *p) { return p->first_claim < p->last_claim; }
+INLINE int is_insured(const Process *p) { return p->least_claim < 1e300; }
 INLINE int is_failing(const Process *p, uint32_t t) { return p->fails_from <= t && t < p->fails_until; }
 
 typedef struct {
@@ -66,10 +67,26 @@ typedef struct {
     uint8_t level[4][16]; /* J C_ij rounded up, in the process's units, for each nibble of C_ij */
 } Coupling;
 
-/* The terms of one policy for one event of one process. */
+/* The terms of one policy for one event of one process. A unit's policy has `windows`: rows of a stream, and then
+ * the fields of a Window in oprisk/_unit_shares.py. */
 typedef struct {
     double deductible, limit, share, chance_paid;
+    const double *windows;
+    int n_windows;
+    uint32_t multiplier; /* of the word that gives an event's lot; 0 for a policy of the whole bank */
 } Claim;
+
+/* One listed event, as `_LISTED` in oprisk/simulation/_engine.py has it. */
+typedef struct {
+    double loss;
+    uint32_t lane, t, stream, n, luck, lot;
+} Listed;
+
+/* Those of one block. `count` goes on beyond the `room`, so that the caller can try again with enough. */
+typedef struct {
+    Listed *events;
+    int64_t count, room;
+} EventList;
 
 typedef struct {
     int process, stream, nodes; /* its stream is also its row of the ring */
@@ -164,6 +181,7 @@ typedef struct {
     double *h, *e, *loss, *events;
     Queue queues[2];
     Steering *steering; /* or NULL, for plain sampling */
+    EventList *list;    /* or NULL */
 } Block;
 
 typedef struct {

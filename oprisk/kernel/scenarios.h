@@ -22,7 +22,7 @@ RARE int strike(const Network *net, const Scenario *s, Moment at, uint8_t lead, 
         arrival = arrival + LOAD(double, &gap);
         if (!(arrival * s->year < s->added[1])) return n > 0;
         const double amount = amount_added(s, arrival * s->year);
-        if (amount > p->least_claim) claim(net, p, at, s->stream, n, *loss, amount);
+        if (amount > p->least_claim || at.list) claim(net, p, at, s->stream, n, *loss, amount);
         *loss = *loss + amount < p->cap ? *loss + amount : p->cap;
         if (++n > 2 && n % 2) words_at(net, at.k, s->stream, at.t, purpose_of(n), w);
     }

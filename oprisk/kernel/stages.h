@@ -251,7 +251,7 @@ INLINE void draw_exponentials(const Network *net, const Block *b, int first, int
 }
 
 INLINE Moment moment_of(const Block *b, uint32_t lane) {
-    return (Moment){(uint64_t)b->index * LANES + lane, b->t, b->z + lane, LANES};
+    return (Moment){(uint64_t)b->index * LANES + lane, b->t, b->z + lane, LANES, b->list};
 }
 
 /* Claim for event n of some entries of process i, before it is added to their losses. Without `owners` it is the

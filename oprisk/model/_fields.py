@@ -116,7 +116,7 @@ class ModelFields(Immutable):
     @property
     def _version(self) -> int:
         """The oldest format and stream that have all the model's parts, or its own `version` if that is later."""
-        if self.version > 2 or self.bulk is not None:
+        if self.version > 2 or self.bulk is not None or any(scenario.unit for scenario in self.scenarios):
             return 3
         levels = self.drift.levels.values() if self.drift else ()
         newer_parts = self.tiers or self.record or (self.calendar and "booking_day" in self.calendar.effects)

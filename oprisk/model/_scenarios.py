@@ -74,6 +74,10 @@ class Scenario:
         1,000 times its quiet rate. An added loss sets off the couplings of its own process in any case.
     note : str, optional
         The reasons, for the report.
+    unit : str, list or dict, optional
+        Where the losses were read with `units`, the unit that it strikes, such as "UK Ltd". Several of one column
+        share each of its losses: equally in a list, or as `{"UK Ltd": 0.7, "Parent AG": 0.3}`. By any other column
+        it falls as its process's recorded losses do. The attribute has pairs of a name and a share.
     implied : tuple of float, optional
         Set by `oprisk.add_scenarios`. For each amount, the yearly rate of losses of at least that size that the
         process has without any scenario.
@@ -110,6 +114,7 @@ class Scenario:
     _: KW_ONLY
     sets_off: Sequence[Any] = ()
     note: str = ""
+    unit: Any = ()
     implied: tuple[float, ...] = ()
     added: tuple[tuple[float, float], ...] = ()
 
@@ -129,6 +134,7 @@ class Scenario:
                 amount=amounts,
                 once_in_years=years,
                 sets_off=_knock_ons(self.sets_off),
+                unit=_units(self.unit),
                 implied=tuple(_checks.real("implied", rate) for rate in _several(self.implied)),
                 added=added,
             )
@@ -195,7 +201,8 @@ class Scenario:
             "sets_off": [knock_on._asdict() for knock_on in self.sets_off],
             "added": list(map(list, self.added)),
         }
-        return vars(self) | lists | nested
+        fields = {key: value for key, value in vars(self).items() if key != "unit"}
+        return fields | lists | nested | ({"unit": dict(self.unit)} if self.unit else {})
 
     def __str__(self) -> str:
         return printable(f'"{self.name}": {self._statement}, in "{self.process}"')
@@ -228,6 +235,14 @@ def _points(amounts: list[Any], years: list[Any]) -> tuple[tuple[float, ...], tu
                 "point counts the losses from its amount up, so give the larger amount more years."
             )
     return tuple(x for x, _ in points), tuple(n for _, n in points)
+
+
+def _units(given: Any) -> tuple[tuple[str, float], ...]:
+    listed = given.items() if isinstance(given, Mapping) else _several(given)
+    pairs = [one if isinstance(one, tuple) and len(one) == 2 else (one, 1.0) for one in listed]
+    if not all(_checks.share(f"The share of {name!r}", share) for name, share in pairs):
+        raise InputError("a unit has a share of 0. Leave that unit out.")
+    return tuple((_checks.text("unit", name), float(share)) for name, share in pairs)
 
 
 def _knock_ons(given: Any) -> tuple[KnockOn, ...]:

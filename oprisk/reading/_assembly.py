@@ -12,6 +12,7 @@ from oprisk.errors import InputError
 from oprisk.history import Events, LossHistory, Source
 from oprisk.model import Moments, ends_of
 from oprisk.reading._dates.column import read_dates
+from oprisk.reading._ledger.details import event_details
 from oprisk.reading._ledger.ledger import Ledger
 from oprisk.reading._ledger.steps import day_numbers, timeline
 from oprisk.reading._sources.header import unused_for_basel
@@ -117,6 +118,7 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
     if delays is not None:
         delays = np.broadcast_to(delays, ledger.kept.shape).reshape(-1)[kept]
         delays = delays[np.lexsort((delays, amounts, cell))]
+    details = event_details(ledger, cell, amounts)
     cell, amounts = _in_order(cell, amounts)
     losses = np.bincount(cell, amounts, len(time.dates) * len(present)).reshape(-1, len(present))
     step = cell // len(present)
@@ -139,6 +141,7 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
         on_record=shares,
         _ages=ages,
         _delays=delays,
+        _details=details,
         events=Events(step, cell, amounts),
         labels={
             table.header[k]: tuple(ledger.processes.parts[i][n] for i in present)

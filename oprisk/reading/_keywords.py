@@ -266,7 +266,7 @@ _CHECKS = {
     **dict.fromkeys(("date", "sheet", "event"), _one_or_more),
     "recovery": lambda what, value: value if value is False else _one_or_more(what, value),
     "date_format": lambda what, value: checked_format(_name(what, value)),
-    **dict.fromkeys(("process", "amount"), _names),
+    **dict.fromkeys(("process", "amount", "units"), _names),
     **dict.fromkeys(("start", "end", "prices_of"), period),
     **dict.fromkeys(("drop_duplicates", "skip_bad_rows"), _flag),
     "recorded": lambda what, value: value if value is False else _name(what, value),

@@ -45,6 +45,7 @@ class Options:
     rates: ExchangeRates | None
     inflation: float | Schedule | None
     prices_of: str | None
+    units: list[str] | None
     rules: Rules = CURRENT_RULES
     for_basel: bool = False
     by_accounting_date: bool = False

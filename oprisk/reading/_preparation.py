@@ -231,7 +231,7 @@ def _net_events(ledger: Ledger, events: EventRows) -> Floats:
     ledger.require_losses()
     if ledger.columns.process:
         events.check_processes(ledger.processes, ledger.kept[0])
-    ledger.values, gross, merged, sentence = events.netted(
+    ledger.values, gross, merged, sentence, ledger.bookings = events.netted(
         ledger.values, ledger.recovered, ledger.processes, ledger.kept
     )
     ledger.leave_out("merged_into_event", merged)

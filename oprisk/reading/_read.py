@@ -69,6 +69,7 @@ def read_losses(
     rates: Mapping[str, float | _Dated] | PathLike | None = None,
     inflation: float | _Dated | PathLike | None = None,
     prices_of: _Date | int | None = None,
+    units: str | Sequence[str] | None = None,
 ) -> LossHistory:
     """Read a table of losses, and sum them into time steps.
 
@@ -138,7 +139,9 @@ def read_losses(
         The column of event ids, or several that make one. Rows with one id are one loss, net of their
         negative amounts and recoveries. The earliest of their dates is the event's: it decides whether the
         event is in the window, and which rates and prices hold for all its rows. A row with no id, or with
-        a mark such as "n/a", stands alone. Rows of one event must not name different processes.
+        a mark such as "n/a", stands alone. Rows of one event must not name different processes, unless
+        that column is among the `units`. `oprisk.causes` names events by these ids, or by those of a column with
+        a name such as "Event ID".
     where : dict, optional
         The rows to keep, as `{"Status": ["Closed", "Open"]}`. A row must fit in every column named. Values
         match whatever their case and spacing, and "" matches an empty cell.
@@ -158,6 +161,10 @@ def read_losses(
     prices_of : str, int or date, optional
         The day to whose prices `inflation` restates the amounts. A year or month stands for its last day.
         By default, the end of the window.
+    units : str or list of str, optional
+        Columns to report by, such as "Legal entity". The fit does not see them, and `oprisk.run` gives each label
+        its figures. An event whose rows name several is shared between them as it was booked. A loss with no label
+        counts as "Unassigned".
 
     Returns
     -------

@@ -42,6 +42,7 @@ class Columns(NamedTuple):
     id_like: list[int]
     where: list[int]
     exclude: list[int]
+    units: list[int]
 
     @property
     def date(self) -> int:
@@ -64,6 +65,7 @@ class Columns(NamedTuple):
         }
         roles |= {"recorded": self.recorded} if self.recorded else {}
         roles |= {"event": self.event} if self.event else {}
+        roles |= {"units": self.units} if self.units else {}
         return {role: [header[i] for i in columns] for role, columns in roles.items()}
 
 
@@ -123,9 +125,9 @@ class RawTable(ABC):
         codes, texts = self.labels(column)
         return packed(texts)[codes]
 
-    def counts_up(self, column: int) -> bool:
-        """Return True only where it is quick to see that each row has a higher number than the last."""
-        return False
+    def rising_numbers(self, column: int) -> Ints | None:
+        """Return a column's whole numbers, but only where it is quick to see that each is higher than the last."""
+        return None
 
     def misshapen(self) -> dict[int, str]:
         """Return the rows whose cells do not line up with the header, and what to say of each after its place."""

@@ -20,11 +20,13 @@ from oprisk.risk import (
     ScenariosAnalysis,
     StressesAnalysis,
     UncertaintyAnalysis,
+    UnitsAnalysis,
     WhatIfAnalysis,
 )
 from oprisk.simulation import default_threads, thread_count
 
 ANALYSES: tuple[type[Analysis], ...] = (
+    UnitsAnalysis,
     MovementAnalysis,
     ScenariosAnalysis,
     StressesAnalysis,

@@ -25,6 +25,7 @@ from oprisk.risk import (
     ScenarioEffects,
     Stresses,
     Uncertainty,
+    Units,
     WhatIf,
 )
 from oprisk.simulation import Past
@@ -70,6 +71,7 @@ class Contents(Immutable, Shown):
     basel: "Charges | None" = None
     about: About = field(default_factory=About)
     study: StudyFile | None = None
+    units: Units | None = None
     _judged: Mapping[str, Any] = field(default_factory=dict)  # what defined a model that had no data
     _repeats: tuple[Analysis, ...] = ()  # the capital's arguments, and those of each repeatable analysis
 
@@ -95,7 +97,7 @@ class Contents(Immutable, Shown):
         """The oldest version of the stream that defines every simulated bit."""
         others = (model for analysis in self._stored for model in analysis.models)
         return max(
-            1 + bool(self.capital.insurance),
+            1 + bool(self.capital.insurance) + self.capital._cover.has_units,
             *(1 + analysis.steers for analysis in self._stored),
             *(model._version for model in (self.model, *others)),
         )

@@ -58,7 +58,8 @@ def _figures(run: Contents) -> dict[str, Table]:
     ]
     policies = [
         {"policy": policy.name or str(number)}
-        | {key: value for key, value in vars(policy).items() if key != "name"}
+        | {key: value for key, value in vars(policy).items() if key not in ("name", "unit", "unit_events")}
+        | ({"unit": policy.unit} if run.capital._cover.has_units else {})
         | {"processes": "; ".join(policy.processes or run.model.names)}
         for number, policy in enumerate(run.capital.insurance, 1)
     ]

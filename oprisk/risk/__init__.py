@@ -9,6 +9,7 @@ a `_weighted` sample. An `_experiment` does that for changed cases on common ran
 from oprisk._exports import export
 from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._bridge import ERROR, Bridge, BridgePart, part_of, walk, with_error
+from oprisk.risk._by_unit import UnitFigures, Units, UnitsAnalysis
 from oprisk.risk._capital import CapitalAnalysis, ProcessGroups, capital
 from oprisk.risk._capital_result import Breakdown, Capital
 from oprisk.risk._changes import with_amounts, with_frequency
@@ -46,6 +47,8 @@ __all__ = [
     "Sensitivity",
     "Stresses",
     "Uncertainty",
+    "UnitFigures",
+    "Units",
     "WhatIf",
     "capital",
     "forecast",

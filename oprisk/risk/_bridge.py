@@ -11,12 +11,14 @@ import numpy as np
 from oprisk import _text
 from oprisk._table import Blocks, Table
 from oprisk.errors import OpriskWarning
+from oprisk.risk._allocation import SHORTFALL, near_var
 from oprisk.risk._analysis import RunContext
+from oprisk.risk._differences import CapitalChange
 from oprisk.risk._experiment import Case, CaseLosses, Experiment
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import SampleDesign, Sampling
 from oprisk.risk._setting import Setting
-from oprisk.risk._weighted import size_of, worst_of
+from oprisk.risk._weighted import mean_and_moves, size_of
 
 ERROR = "simulation error"
 _NAMED = 3
@@ -156,32 +158,46 @@ class Bridge(Result):
 
 
 class CaseChanges(NamedTuple):
-    """The first case's capital, and the change to each further one, all by process."""
+    """The first case's capital, and the change to each further one, all by process.
+
+    `above` says how far the last case's capital lies above that of each case aside.
+    """
 
     first: dict[str, float]
     changes: list[dict[str, float]]
     designs: tuple[SampleDesign, ...]
+    above: list[CapitalChange]
 
 
 def walk(
-    setting: Setting, cases: Sequence[Case], sampling: Sampling, count: int, shared: RunContext
+    setting: Setting,
+    cases: Sequence[Case],
+    sampling: Sampling,
+    count: int,
+    shared: RunContext,
+    allocated_by: str = SHORTFALL,
+    asides: Sequence[Case] = (),
 ) -> CaseChanges:
-    """The cases have the same processes. One that is like the case before changes nothing, and is not simulated."""
+    """Simulate each case in turn, unless it is like the one before. All have the same processes.
+
+    The first case's capital is `allocated_by` that method. Each of the `asides` is compared with the last case.
+    """
     names, moved = cases[0].model.names, [not one.is_like(other) for one, other in itertools.pairwise(cases)]
     setting = replace(setting, model=cases[-1].model, past=cases[-1].past, cover=cases[-1].cover)
     ends = [cases[-1].model, cases[0].model] if any(moved) else [cases[-1].model]
     simulated = [cases[0], *itertools.compress(cases[1:], moved)]
     experiment = Experiment.of_many_cases(
-        setting, sampling, count, ends, passes=len(simulated), **shared.machines
+        setting, sampling, count, ends, passes=len(simulated) + len(asides), **shared.machines
     )
     losses = map(experiment.losses, simulated)  # one at a time, since each can be large
     before = next(losses)
-    first, changes = _allocated(before, names), []
+    first, changes = _allocated(before, names, allocated_by), []
     for differs in moved:
         after = next(losses) if differs else before
-        changes.append(_by_process(before, after, names))
+        changes.append(_by_process(before, after, names, shared.capital._allocated_by))
         before = after
-    return CaseChanges(first, changes, experiment.designs)
+    above = [before.less(experiment.losses(case))[0] for case in asides]
+    return CaseChanges(first, changes, experiment.designs, above)
 
 
 def part_of(name: str, processes: Mapping[str, float], words: str = "") -> BridgePart:
@@ -197,17 +213,22 @@ def minus(one: Mapping[str, float], other: Mapping[str, float]) -> dict[str, flo
     return {name: one.get(name, 0.0) - other.get(name, 0.0) for name in {**other, **one}}
 
 
-def _allocated(outcome: CaseLosses, names: Sequence[str]) -> dict[str, float]:
-    """As `Capital.allocation` is."""
-    size, tails = size_of(outcome.sample.count, outcome.level), []
-    for *processes, total in outcome.tables:
-        worst = worst_of(total, outcome.sample.weights, outcome.level)
-        shares = {name: worst.share(size, losses) for name, losses in zip(names, processes, strict=True)}
+def _allocated(outcome: CaseLosses, names: Sequence[str], method: str) -> dict[str, float]:
+    """Return the capital of a case by process, as `Capital.allocation` gives it."""
+    sample, steps, level, tails = outcome.sample, outcome.steps, outcome.level, []
+    for net, (*columns, total) in zip(outcome.nets, outcome.tables, strict=True):
+        losses = dict(zip(names, columns, strict=True))
+        if method == SHORTFALL:
+            worst, size = sample.worst(steps, level, net), size_of(sample.count, level)
+            shares = {name: worst.share(size, own) for name, own in losses.items()}
+        else:
+            means = {name: mean_and_moves(own, sample.weights)[0] for name, own in losses.items()}
+            shares = near_var(sample, steps, level, net, means).parts
         tails.append((outcome.value_at_risk(total), shares))
     return outcome.cover.allocation(*tails)
 
 
-def _by_process(before: CaseLosses, after: CaseLosses, names: Sequence[str]) -> dict[str, float]:
+def _by_process(before: CaseLosses, after: CaseLosses, names: Sequence[str], method: str) -> dict[str, float]:
     """Each process's losses are swapped for its new ones in turn, and the two orders are averaged.
 
     So a process whose losses are the same has no part in the change, and a knock-on counts where it lands.
@@ -215,7 +236,7 @@ def _by_process(before: CaseLosses, after: CaseLosses, names: Sequence[str]) -> 
     changes = dict.fromkeys(names, 0.0)
     if after.cover and after.cover.relief_cap != before.cover.relief_cap:  # that changes no loss
         capped = replace(before, cover=after.cover)
-        changes, before = minus(_allocated(capped, names), _allocated(before, names)), capped
+        changes, before = minus(_allocated(capped, names, method), _allocated(before, names, method)), capped
     was, now = (list(zip(*case.tables, strict=True)) for case in (before, after))
     rows = [i for i in range(len(names)) if not all(map(np.array_equal, was[i], now[i]))]
     if not rows:

@@ -11,9 +11,10 @@ from oprisk._text import first_few, roughly
 from oprisk._tracking import ended_processes, revived
 from oprisk._vocabulary import BASES
 from oprisk.errors import InputError, OpriskWarning, issue, quiet
-from oprisk.insurance import NO_COVER, Policies
+from oprisk.insurance import NO_COVER, Policies, given_policies
 from oprisk.model import Model, resolving
 from oprisk.risk import _warnings
+from oprisk.risk._allocation import ALLOCATIONS, NEAR_VAR, SHORTFALL, near_var
 from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._capital_result import Breakdown, Capital
 from oprisk.risk._experiment import Case, Experiment, Memory
@@ -50,6 +51,7 @@ def capital(
     groups: ProcessGroups | None = None,
     insurance: Policies = None,
     relief_cap: float | None = None,
+    allocation: str = NEAR_VAR,
     precision: float | None = None,
     sampling: Sampling = None,
     threads: int | None = None,
@@ -94,6 +96,9 @@ def capital(
         The figures stay gross, and `Capital.net` has them again after insurance, from the same random numbers.
     relief_cap : float, optional
         The most by which insurance may lower the capital, as a share of the gross VaR. Basel II allowed 0.2.
+    allocation : {"near-var", "shortfall"}, default "near-var"
+        How `Capital.allocation` shares the capital out: by each process's expected loss in the years near VaR, or in
+        proportion to its contribution to the shortfall. The second can charge a process less than its expected loss.
     precision : float, optional
         Go on until both ends of the interval of the total's VaR are within this share of it, such as 0.01. Without
         `trajectories`, the most is then 100 million plain ones, or 10 million tail-sampled ones or a gigabyte of them.
@@ -161,6 +166,7 @@ def capital(
         horizons=horizons,
         groups=groups,
         precision=precision,
+        allocation=allocation,
     )
     return _capital(
         analysis,
@@ -186,6 +192,7 @@ def _capital(
     _limits.check_count("pairs of a level and a horizon", len(all_levels) * len(times), _limits.FIGURES)
     if precision is not None and not 0 < _checks.real("precision", precision) < 1:
         raise InputError(f"precision is {precision}. Give a share of VaR between 0 and 1, as 0.01 for 1%.")
+    allocation = _checks.one_of("allocation", asked.allocation or SHORTFALL, ALLOCATIONS)
     given, members, names = (
         given_count(asked.trajectories),
         checked_groups(asked.groups, setting),
@@ -220,6 +227,10 @@ def _capital(
         return Breakdown(time, level, total, processes, sums, net=after)
 
     main, *further = (breakdown(time, each) for time in times for each in all_levels)
+    near = tuple(
+        near_var(tally, main.steps, main.level, net, table._means)
+        for net, table in zip(layout.nets, (main, main.net or main), strict=False)
+    )
     designs, by_basis = [SampleDesign(choice.proposal, count)], {}
     if setting.basis:
         (name,) = (name for name in BASES if name != setting.basis)
@@ -274,6 +285,8 @@ def _capital(
         _ranked=ranked if choice.proposal else None,
         _precision=length.precision,
         _cover=setting.cover,
+        _allocated_by=allocation,
+        _near=near,
         _sampler=replace(sampler, setting=setting).detached(),
     )
 
@@ -329,7 +342,9 @@ def _from_other_basis(
 
 @dataclass(frozen=True, kw_only=True)
 class CapitalAnalysis(Analysis):
-    name, title, since, optional = "capital", "Capital", 1, ("insurance", "relief_cap")
+    """A record with no `allocation` shares the capital out by the shortfall, as releases 1 and 2 did."""
+
+    name, title, since, optional = "capital", "Capital", 1, ("insurance", "relief_cap", "allocation")
     needs_capital, bears_on_capital = False, True
     levels: Iterable[float] = ()
     horizons: Iterable[int] = ()
@@ -337,6 +352,7 @@ class CapitalAnalysis(Analysis):
     precision: float | None = None
     insurance: Policies = None
     relief_cap: float | None = None
+    allocation: str | None = None
 
     def run(self, shared: RunContext) -> Capital:
         setting = shared.setting(self.steps, self.level).insured(self.insurance, self.relief_cap)
@@ -348,12 +364,14 @@ class CapitalAnalysis(Analysis):
             levels=list(dict.fromkeys(one.level for one in (result, *result.further))),
             horizons=list(dict.fromkeys(one.steps for one in (result, *result.further))),
             groups=result.members,
+            allocation=None if self.allocation == SHORTFALL else self.allocation,
             precision=None,  # a repeat needs only the count that it led to
         )
 
     @property
     def version(self) -> int:
-        return 2 if self.insurance else super().version
+        units = any(policy.unit for policy in given_policies(self.insurance))
+        return 3 if self.allocation or units else 2 if self.insurance else super().version
 
 
 def checked_groups(groups: ProcessGroups | None, setting: Setting) -> dict[str, tuple[str, ...]]:

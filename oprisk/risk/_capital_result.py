@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +13,12 @@ from oprisk._text import span
 from oprisk._vocabulary import BASES, TODAY
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.insurance import NO_COVER, Cover, Policy, TailShares
+from oprisk.risk._allocation import NEAR_VAR, SHORTFALL, NearVar
 from oprisk.risk._figures import Figures
 from oprisk.risk._result import ReadOnlyMappings, Result, digest_of, parts
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import SampleDesign, in_words, name_of
-from oprisk.risk._setting import Meter
+from oprisk.risk._setting import AS_ASKED, Meter
 from oprisk.risk._weighted import Ranked
 
 if TYPE_CHECKING:
@@ -72,7 +73,12 @@ class Breakdown(ReadOnlyMappings, Shown):
             name: figures.contribution for name, figures in self.processes.items()
         }
 
-    def _by_process(self, note: str = "") -> Blocks:
+    @property
+    def _means(self) -> dict[str, float]:
+        return {name: figures.expected_loss for name, figures in self.processes.items()}
+
+    def _by_process(self, note: str = "", charged: Mapping[str, Mapping[str, float]] | None = None) -> Blocks:
+        """`charged` has the capital of each row, by its kind and name, where the table is to show that."""
         shortfall = self.total.expected_shortfall
         *rows, total = [
             [
@@ -81,11 +87,13 @@ class Breakdown(ReadOnlyMappings, Shown):
                 figures.value_at_risk,
                 figures.expected_shortfall,
                 f"{figures.contribution / shortfall:.1%}" if shortfall else "-",
+                *([charged[kind][name]] if charged else []),
             ]
             for kind, name, figures in parts(self.total, self.processes, self.groups)
         ]
         var = f"VaR {_text.percent(self.level)}"
-        yield Table(["Process", "Expected loss", var, "Shortfall", "Contribution"], rows, total)
+        header = ["Process", "Expected loss", var, "Shortfall", "Contribution", *["Capital"] * bool(charged)]
+        yield Table(header, rows, total)
         notes = f"Total VaR, 95% Monte Carlo interval: {span(self.total.value_at_risk_interval)}"
         if len(self.processes) > 1:
             notes += f". Diversification: {_text.amount(self.diversification)}"
@@ -161,6 +169,8 @@ class Capital(Result, Breakdown):
     _precision: float | None = None
     _cover: Cover = NO_COVER
     _sampler: Sampler | None = None
+    _allocated_by: str = SHORTFALL
+    _near: tuple[NearVar, ...] = ()  # before insurance, and after any
 
     @property
     def figure(self) -> float:
@@ -174,11 +184,25 @@ class Capital(Result, Breakdown):
 
     @property
     def allocation(self) -> dict[str, float]:
-        """The capital by process, in proportion to their contributions to the shortfall.
+        """The capital by process: by default, what each is expected to lose in the years near VaR.
 
         It adds up to `figure`. Where the relief from insurance is capped, each process's is scaled down alike.
         """
-        return self._cover.allocation(self._tail, (self.net or self)._tail)
+        return self._cover.allocation(*self._shares(self._allocated_by))
+
+    def _shares(self, method: str) -> tuple[TailShares, TailShares]:
+        """Return VaR and what it is shared out by, before insurance and after it."""
+        if method == SHORTFALL:
+            return self._tail, (self.net or self)._tail
+        gross, net = self._near[0], self._near[-1]
+        return (gross.value_at_risk, gross.parts), (net.value_at_risk, net.parts)
+
+    @property
+    def _charged(self) -> dict[str, dict[str, float]]:
+        """The capital of each process, each group and the total, by kind and name."""
+        own = self.allocation
+        groups = {group: math.fsum(own[name] for name in names) for group, names in self.members.items()}
+        return {"process": own, "group": groups, "total": {"Total": self.figure}}
 
     @property
     def insurance(self) -> tuple[Policy, ...]:
@@ -259,6 +283,7 @@ class Capital(Result, Breakdown):
                 "by_basis": {name: figures.to_dict() for name, figures in self.by_basis.items()},
             }
         run |= {"capital": self.figure, "allocation": self.allocation, **self._cover.keywords()}
+        run |= {"allocated_by": NEAR_VAR} if self._allocated_by == NEAR_VAR else {}
         return run | self._entry() | {"further": [breakdown._entry() for breakdown in self.further]}
 
     def _table(self) -> Table:
@@ -278,18 +303,23 @@ class Capital(Result, Breakdown):
             self._why_plain and f"The sampling is plain, since {self._why_plain}.",
         )
         further = (block for breakdown in self.further for block in breakdown._blocks())
-        return [title, *self._by_process(" ".join(notes).strip()), *self._after_insurance(), *further]
+        charged = self._charged if len(self.processes) > 1 and not self.net else None
+        return [
+            title,
+            *self._by_process(" ".join(notes).strip(), charged),
+            *self._after_insurance(),
+            *further,
+        ]
 
     def _after_insurance(self) -> Blocks:
         if not self.net:
             return []
-        allocation, rows = self.allocation, []
+        charged, rows = self._charged, []
         before, after = (parts(table.total, table.processes, table.groups) for table in (self, self.net))
         for (kind, name, gross), (_, _, net) in zip(before, after, strict=True):
-            members = {"process": [name], "group": self.members.get(name, ()), "total": allocation}[kind]
             figures = gross.expected_loss, net.expected_loss, gross.value_at_risk, net.value_at_risk
             title = f"[{name}]" if kind == "group" else name
-            rows.append([title, *figures, math.fsum(allocation[member] for member in members)])
+            rows.append([title, *figures, charged[kind][name]])
         header = ["With insurance", "Gross expected", "Net expected", "Gross VaR", "Net VaR", "Capital"]
         notes = [f"Insurance of {policy}." for policy in self.insurance]
         notes.append(f"Net VaR, 95% Monte Carlo interval: {span(self.net.total.value_at_risk_interval)}.")
@@ -313,7 +343,12 @@ class Capital(Result, Breakdown):
         today, long_run = (write(self.by_basis[name].value_at_risk) for name in BASES)
         which = "today's" if self.basis == TODAY else "the long-run"
         var = "VaR before insurance" if self.net else "VaR"
+        lows, highs = zip(
+            *(figures.value_at_risk_interval for figures in self.by_basis.values()), strict=True
+        )
+        alike = max(lows) <= min(highs) and self._reason != AS_ASKED
+        why = "and the two differ by no more than the simulation's error" if alike else self._reason
         return (
             f"{var} is {today} from today's level of losses, and {long_run} from "
-            f"the long-run one. The capital starts from {which} level, {self._reason}."
+            f"the long-run one. The capital starts from {which} level, {why}."
         )

@@ -101,7 +101,7 @@ class MovementAnalysis(Analysis):
             )
             warnings = (OpriskWarning("movement_not_split", message),)
             return Bridge(_TITLE, origin, earlier.capital, capital.figure, (whole,), warnings)
-        first, changes, designs = walk(
+        first, changes, designs, _ = walk(
             self.setting(shared), self.cases, self.sampling, self.count(shared), shared
         )
         parts = [

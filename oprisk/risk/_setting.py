@@ -43,6 +43,7 @@ from oprisk.simulation import (
 if TYPE_CHECKING:
     from oprisk.estimation import Fit
 
+AS_ASKED = "as asked"
 _TRIAL = 512  # years, of which the worst tenth are compared
 
 ModelOrFit: TypeAlias = "Model | Fit"
@@ -66,13 +67,14 @@ class Setting:
     given: Model  # as the caller gave it
     start: Start
     cover: Cover = NO_COVER
+    struck: tuple[str, ...] = ()  # the scenarios that struck in the step before the first
 
     def deepened(self, depth: int) -> "Setting":
         """With a past that is long enough for a variant model whose longest window is `depth`."""
         return replace(self, past=starting_state(self.given, self.start, depth))
 
     def insured(self, insurance: Policies, relief_cap: float | None) -> "Setting":
-        return replace(self, cover=Cover.checked(insurance, relief_cap, self.model))
+        return replace(self, cover=Cover.checked(insurance, relief_cap, self.model, self.history))
 
     def here(self, threads: int | None) -> "Setting":
         """On this machine, which may not be the one that made it."""
@@ -91,7 +93,9 @@ class Setting:
     ) -> Plan:
         """For this model, or for a variant of it from the same past."""
         model = model or self.model
-        plan = make_plan(model, starting_state(model, self.past), failures or {}, self.steps, self.cover)
+        plan = make_plan(
+            model, starting_state(model, self.past), failures or {}, self.steps, self.cover, self.struck
+        )
         return plan._replace(steering=tables_of(proposal, model, self.steps)) if proposal else plan
 
     def run(self, plan: Plan, indices: range | Ints, times: tuple[int, ...], meter: "Meter") -> Output:
@@ -218,7 +222,7 @@ def on_basis(model: Model, basis: str | None) -> Model:
 def reason(basis: str, asked: bool) -> str:
     """Why the capital is the figure from this level."""
     if asked:
-        return "as asked"
+        return AS_ASKED
     if basis == TODAY:
         return "since losses now run above their long-run level"
     return "since losses now run below it, and capital should not fall for a quiet spell or for late records"

@@ -24,9 +24,14 @@ class Layout(NamedTuple):
     processes: int
     groups: tuple[tuple[int, ...], ...]
     times: tuple[int, ...]
-    keep: int = 0  # largest values of each column, and worst trajectories
+    keep: int = 0  # largest values of each column
     keep_total: int = 0  # largest values of the total
     insured: bool = False
+
+    @property
+    def keep_worst(self) -> int:
+        """The worst trajectories to keep whole. They reach to the end of the band that the allocation rests on."""
+        return self.keep + 2 + int(min(self.keep / 2, 2.1 * self.keep**0.75))
 
     @property
     def nets(self) -> tuple[bool, ...]:
@@ -52,10 +57,10 @@ class Layout(NamedTuple):
         return members, np.cumsum([0, *map(len, groups)], dtype=np.int64)
 
     def require_memory(self, count: int) -> None:
-        values = min(self.keep, count) * self.tables
+        values = min(self.keep_worst, count) * self.tables
         # Beside all that is held, one table of worst trajectories is being sorted, in two copies.
         require_memory(
-            8 * _SLACK * self.columns * (2 * values + 2 * min(self.keep, count)),
+            8 * _SLACK * self.columns * (2 * values + 2 * min(self.keep_worst, count)),
             f"The worst {min(self.keep, count):,} of {count:,} trajectories",
             "Ask for a higher level, fewer horizons or fewer trajectories.",
         )
@@ -106,7 +111,7 @@ class Tally:
         self.sums = np.stack([no_sums(layout.columns) for _ in range(layout.tables)])
         keeps = [layout.keep] * (layout.columns - 1) + [max(layout.keep, layout.keep_total)]
         self.largest = [[Top(keep) for keep in keeps] for _ in range(layout.tables)]
-        self.worst = [Top(layout.keep) for _ in range(layout.tables)]
+        self.worst = [Top(layout.keep_worst) for _ in range(layout.tables)]
         for top, floor in zip(self._tops(), floors, strict=False):
             top.floor = floor
 

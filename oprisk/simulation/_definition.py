@@ -44,13 +44,14 @@ _LEVELS, _PETTY, _CLAIMS = 3, 5, 2**31  # the purposes of their counters, as in 
 
 
 class Event(NamedTuple):
-    """Number `n` of a `stream` in step t, with the `amount` that process i recorded of it."""
+    """Number `n` of a `stream` in step t, with the `amount` that process i recorded of it, and any `scenario`."""
 
     t: int
     i: int
     stream: int
     n: int
     amount: float
+    scenario: str | None = None
 
 
 def losses(
@@ -145,9 +146,9 @@ def _evolved(
                     l[before + t, n + s] = len(by_stream[n + s])
             for stream, sizes in by_stream.items():
                 for number, amount in enumerate(sizes):
-                    events.append(
-                        Event(t, int(owners[i]), stream, number, min(amount, response.cap - l[before + t, i]))
-                    )
+                    recorded = min(amount, response.cap - l[before + t, i])
+                    name = model.scenarios[stream - n].name if stream >= n else None
+                    events.append(Event(t, int(owners[i]), stream, number, recorded, name))
                     l[before + t, i] = min(l[before + t, i] + amount, response.cap)
             if owners[i] != i:  # a small tier has what the large one leaves of the cap
                 l[before + t, i] = min(l[before + t, i], response.cap - l[before + t, owners[i]])
@@ -186,10 +187,15 @@ def claims(events: Iterable[Event], cover: Cover, names: Sequence[str], seed: in
     (block, lane), columns = divmod(index, BLOCK), cover.claims(names)
     owed = np.zeros(len(columns))
     for event in events:
-        word = _core.philox_words([event.t, BLOCK * event.stream + lane, _CLAIMS + event.n, block], seed)[0]
+        luck, lot, *_ = _core.philox_words(
+            [event.t, BLOCK * event.stream + lane, _CLAIMS + event.n, block], seed
+        )
         for column, (process, k) in enumerate(columns):
-            if process == event.i and (word + 0.5) / 2**32 < cover.policies[k].chance_paid:
-                owed[column] += cover.policies[k]._pays(event.amount)
+            policy, amount = cover.policies[k], np.array([event.amount])
+            if process == event.i and (luck + 0.5) / 2**32 < policy.chance_paid:
+                if own := policy.unit_events:
+                    amount *= own.portions(names[process], event.scenario, amount, np.array([lot], np.uint32))
+                owed[column] += policy._pays(amount)[0]
     return owed
 
 

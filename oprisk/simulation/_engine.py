@@ -11,17 +11,20 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from oprisk import _checks, _core, _limits
 from oprisk._checks import Floats, Immutable, Ints, frozen
 from oprisk._table import Blocks, Shown, Table
 from oprisk.errors import InputError
+from oprisk.history import LossHistory
 from oprisk.insurance import Claim, Cover, Policies
 from oprisk.model import Model, by_process, quiet_rates, resolving
 from oprisk.simulation import _machine
 from oprisk.simulation._machine import in_fresh_thread
 from oprisk.simulation._plan import (
     Failures,
+    Listing,
     Plan,
     Start,
     checked_failures,
@@ -37,6 +40,7 @@ STREAM_VERSION = 3  # the newest; a model with no further part uses only what ve
 BLOCK = 512  # trajectories that the kernel runs side by side
 MAX_STEPS = 2**32 - 1  # the stream's counter holds the step in one word,
 MAX_TRAJECTORIES = 2**41  # and the trajectory in one word and nine bits
+_LISTED = np.dtype([("loss", "f8"), *((name, "u4") for name in ("lane", "t", "stream", "n", "luck", "lot"))])
 
 Progress = Callable[[int, int], object]
 _log = logging.getLogger(__name__)
@@ -143,6 +147,21 @@ def _checked_trajectory(seed: int, index: int) -> tuple[int, int]:
     return _checks.whole("seed", seed, 0, 2**64 - 1), _checks.whole("index", index, 0, MAX_TRAJECTORIES - 1)
 
 
+class ListedEvents(NamedTuple):
+    """Single events, each with its `trajectory` counted from the first that was simulated, and its `scenario` or -1.
+
+    `luck` and `lot` are the random words that decide whether its claims are met, and on which unit it falls.
+    """
+
+    trajectory: Ints
+    step: Ints
+    process: Ints
+    scenario: Ints
+    amount: Floats
+    luck: NDArray[np.uint32]
+    lot: NDArray[np.uint32]
+
+
 class Output(NamedTuple):
     """z is (trajectories, times, N), and so is `net` for a plan with insurance.
 
@@ -153,6 +172,7 @@ class Output(NamedTuple):
     losses: Floats | None
     weights: Floats | None
     net: Floats | None = None
+    events: ListedEvents | None = None
 
     @property
     def tables(self) -> Floats:
@@ -189,16 +209,54 @@ def run_plan(
     losses = np.zeros((count, steps, n)) if paths else None
     weights = np.empty((count, 1 + job.traces())) if plan.weighs else None
     tick = (lambda: progress(job.progress())) if progress else None
-    in_fresh_thread(lambda: job.run(z, losses, weights), tick, job.stop)
+    listed, counts = _room_for_events(plan.listing, indices) if plan.listing else (None, None)
+    in_fresh_thread(lambda: job.run(z, losses, weights, listed, counts), tick, job.stop)
+    events = None
+    if plan.listing and listed is not None and counts is not None:
+        if counts.max() > listed.shape[1] // _LISTED.itemsize:
+            roomier = plan._replace(listing=plan.listing._replace(room=int(counts.max()) / BLOCK))
+            return run_plan(roomier, seed, indices, asked, instructions, threads, paths, progress)
+        events = _listed_events(plan, indices, listed, counts)
     if progress:
         progress(1.0)
     losses = None if losses is None else by_process(losses, cut)
     if not plan.claims:
-        return Output(by_process(z, cut), losses, weights)
+        return Output(by_process(z, cut), losses, weights, None, events)
     net = plan.cover.net(z, claims, times, plan.year)
     kept = np.searchsorted(times, asked)
     gross, net = (by_process(table.take(kept, axis=1), cut) for table in (z[:, :, :n], net))
-    return Output(gross, losses, weights, net)
+    return Output(gross, losses, weights, net, events)
+
+
+def _room_for_events(listing: Listing, indices: range | Ints) -> tuple[NDArray[np.uint8], Ints]:
+    blocks = int(indices[-1]) // BLOCK - int(indices[0]) // BLOCK + 1
+    size = (int(BLOCK * listing.room) + 1) * _LISTED.itemsize
+    _machine.require_memory(
+        4 * blocks * size, "The single events of the simulated years", "Take a higher threshold."
+    )
+    return np.empty((blocks, size), np.uint8), np.zeros(blocks, np.int64)
+
+
+def _listed_events(
+    plan: Plan, indices: range | Ints, listed: NDArray[np.uint8], counts: Ints
+) -> ListedEvents:
+    """Join the blocks' lists, without the lanes that lie outside the trajectories asked for."""
+    rows = np.concatenate(
+        [own[: count * _LISTED.itemsize] for own, count in zip(listed, counts, strict=True)]
+    )
+    events = rows.view(_LISTED)
+    trajectory = np.repeat(BLOCK * np.arange(len(counts)) - int(indices[0]) % BLOCK, counts) + events["lane"]
+    if not (inside := (trajectory >= 0) & (trajectory < len(indices))).all():
+        events, trajectory = events[inside], trajectory[inside]
+    owners = np.array(plan.owners + [-1] * (plan.start.shape[1] - len(plan.processes)))
+    for scenario in plan.scenarios:
+        owners[scenario.stream] = scenario.process
+    stream = events["stream"].astype(np.int64)
+    scenarios = np.maximum(stream - len(plan.processes), -1)
+    words = (events[name].copy() for name in ("luck", "lot"))
+    return ListedEvents(
+        trajectory, events["t"].astype(np.int64), owners[stream], scenarios, events["loss"].copy(), *words
+    )
 
 
 def row_sums(z: Floats) -> Floats:
@@ -298,11 +356,12 @@ def simulate(
     kept = np.array(sorted({*asked, steps}), dtype=np.int64)
     past, broken = starting_state(model, start), checked_failures(model, failures, steps)
     model = resolving(model, [1] if paths else kept.tolist())
-    plan = make_plan(going_on(model, start), past, broken, steps, Cover.checked(insurance, None, model))
+    cover = Cover.checked(insurance, None, model, start if isinstance(start, LossHistory) else None)
+    plan = make_plan(going_on(model, start), past, broken, steps, cover)
     instructions, threads = _machine.instruction_set(instructions), _machine.thread_count(threads)
     _log.debug("Simulating %d trajectories of %d steps: %s, %d threads", count, steps, instructions, threads)
     report = (lambda share: progress(int(share * count), count)) if progress else None
-    z, losses, _, net = run_plan(
+    z, losses, _, net, _ = run_plan(
         plan, seed, range(first, first + count), kept, instructions, threads, paths, report
     )
     in_order = asked == tuple(kept[: len(asked)])

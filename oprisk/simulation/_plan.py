@@ -6,7 +6,7 @@ loss. Most draws give none, and it spares the kernel computing them. A loose one
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from oprisk import _checks, _special
 from oprisk._checks import Bools, Floats, Ints
 from oprisk._tracking import advanced
+from oprisk._unit_shares import multiplier_of
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.insurance import NO_COVER, Claim, Cover
@@ -105,6 +106,13 @@ class KernelScenario(NamedTuple):
     added: Floats
 
 
+class Listing(NamedTuple):
+    """Asks for each event above its process's floor, and any of a scenario. `room` is the number to expect in a trajectory."""
+
+    floors: Floats
+    room: float = 64.0
+
+
 class Plan(NamedTuple):
     """kernel/kernel.h and `_core.Job` describe the fields. The output of the `cut` processes' tiers is added up.
 
@@ -125,8 +133,15 @@ class Plan(NamedTuple):
     claims: list[Claim]
     year: int | None
     cut: tuple[int, ...]
+    windows: dict[int, tuple[int, Floats]]
     steering: SteeringTables | None = None
     only: Bools | None = None
+    listing: Listing | None = None
+
+    @property
+    def owners(self) -> list[int]:
+        """The process of each row."""
+        return [*range(len(self.processes) - len(self.cut)), *self.cut]
 
     @property
     def simulated(self) -> Bools:
@@ -268,6 +283,22 @@ def claims_by_tier(model: Model, cover: Cover) -> list[Claim]:
     return [Claim(row, k) for row, i in enumerate(model._owners.tolist()) for k in policies.get(i, ())]
 
 
+def _windows(model: Model, cover: Cover) -> dict[int, tuple[int, Floats]]:
+    """Return the multiplier and the windows of each claim on a unit's policy, by its column."""
+    found = {}
+    for column, (row, k) in enumerate(claims_by_tier(model, cover) if cover.has_units else ()):
+        if own := cover.policies[k].unit_events:
+            name = model.names[model._owners[row]]
+            streams = {row: own.windows(name)} | {
+                stream: own.windows(name, scenario.name)
+                for stream, scenario in enumerate(model.scenarios, len(model.names))
+                if scenario.process == name
+            }
+            rows = [(stream, *window) for stream, windows in streams.items() for window in windows]
+            found[column] = multiplier_of(own.column), np.array(rows, dtype=np.float64)
+    return found
+
+
 def _scenarios(model: Model) -> list[KernelScenario]:
     year = model._year or 1
     return [
@@ -352,7 +383,15 @@ def as_simulated(
     return model, failures, petty
 
 
-def make_plan(model: Model, past: Past, failures: Failures, steps: int, cover: Cover = NO_COVER) -> Plan:
+def make_plan(
+    model: Model,
+    past: Past,
+    failures: Failures,
+    steps: int,
+    cover: Cover = NO_COVER,
+    struck: Container[str] = (),
+) -> Plan:
+    """The scenarios that have `struck` did so in the step before the first."""
     model, failures, petty = as_simulated(model, steps, failures, cover)
     start = past_by_tier(model, past)
     # A J that differs by trajectory is its strongest here. The kernel takes each trajectory's from the choices.
@@ -367,6 +406,7 @@ def make_plan(model: Model, past: Past, failures: Failures, steps: int, cover: C
     spans = [(*pair, ends[row], ends[row + 1]) for pair, row in varying.items()]
     couplings, counters, rows = _couplings(J, t_star, varying, levels)
     start = np.pad(start, ((max(int(t_star.max()) - len(start), 0), 0), (0, len(model.scenarios))))
+    start[-1:, len(model.names) :] = [scenario.name in struck for scenario in model.scenarios]
     start_counts = [np.count_nonzero(start[-counter.window :, counter.source]) for counter in counters]
     return Plan(
         processes=_processes(model, failures, target, bounds),
@@ -383,6 +423,7 @@ def make_plan(model: Model, past: Past, failures: Failures, steps: int, cover: C
         claims=claims_by_tier(model, cover),
         year=model._year,
         cut=tuple(cut.process for cut in model._cuts),
+        windows=_windows(model, cover),
     )
 
 

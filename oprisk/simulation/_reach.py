@@ -24,12 +24,8 @@ class Footprint(NamedTuple):
     policies: list[list[object]]
 
 
-def _owners(plan: Plan) -> list[int]:
-    return [*range(len(plan.processes) - len(plan.cut)), *plan.cut]
-
-
 def footprint(plan: Plan, steps: int) -> Footprint:
-    owners, parts, n = _owners(plan), plan.parts, len(plan.processes) - len(plan.cut)
+    owners, parts, n = plan.owners, plan.parts, len(plan.processes) - len(plan.cut)
     losses, policies = [list[object]() for _ in range(n)], [list[object]() for _ in range(n)]
     scenarios = {one.stream: (one.stream, one.year, one.added.tobytes()) for one in plan.scenarios}
     counted = {
@@ -69,7 +65,7 @@ def _closure(start: Iterable[int], links: Mapping[int, Collection[int]]) -> set[
 
 def _links(plan: Plan, upstream: bool) -> dict[int, set[int]]:
     """Return for each process those on which it acts directly, or those that act on it."""
-    owners, links = _owners(plan), dict[int, set[int]]()
+    owners, links = plan.owners, dict[int, set[int]]()
     owner = dict(enumerate(owners)) | {one.stream: one.process for one in plan.scenarios}
     sources = {counter.row: owner.get(counter.source) for counter in plan.counters}
     for target, row in zip(owners, plan.processes, strict=True):
@@ -89,7 +85,7 @@ def reached(base: Footprint, changed: Footprint, plan: Plan) -> set[int] | None:
         return found
     found |= {i for i, policies in enumerate(changed.policies) if policies != base.policies[i]}
     # Processes share a yearly deductible or limit, so each one's net loss depends on all the others' claims.
-    owners, members = _owners(plan), dict[int, set[int]]()
+    owners, members = plan.owners, dict[int, set[int]]()
     for row, k in plan.claims:
         if plan.cover.policies[k]._yearly:
             members.setdefault(-1 - k, set()).add(owners[row])
@@ -100,7 +96,7 @@ def reached(base: Footprint, changed: Footprint, plan: Plan) -> set[int] | None:
 def restricted(plan: Plan, processes: Iterable[int]) -> tuple[Plan, list[int]]:
     """Return the plan for these processes and all that act on them, and the list of both, which its output has."""
     kept = sorted(_closure(processes, _links(plan, upstream=True)))
-    only, parts = np.isin(_owners(plan), kept), plan.parts
+    only, parts = np.isin(plan.owners, kept), plan.parts
     rows = (plan.processes[i] for i in np.flatnonzero(only).tolist())
     counted = {coupling.row for row in rows for coupling in plan.couplings[slice(*row.couplings)]}
     counters = [k for k, counter in enumerate(plan.counters) if counter.row in counted]

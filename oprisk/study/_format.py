@@ -49,6 +49,7 @@ _TABLES = {
         "groups",
         "quiet_start",
         "relief_cap",
+        "allocation",
         "previous",
     ),
     "basel": (*_charges.KEYS, *_charges.READING),

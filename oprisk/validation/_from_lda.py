@@ -65,7 +65,7 @@ def from_lda(
         for model in (_uncoupled(apart, fit), apart, steady, data, setting.model)
     ]
     cases.append(cases[-1]._replace(cover=shared.cover))
-    first, changes, _ = walk(setting, cases, sampling, max(capital.trajectories, 1000), shared)
+    first, changes, *_ = walk(setting, cases, sampling, max(capital.trajectories, 1000), shared)
     start, (tails, *others) = benchmarks.models[name].value_at_risk, _WORDS
     parts = [
         BridgePart(tails, sum(first.values()) - start, {}, _WORDS[tails]),

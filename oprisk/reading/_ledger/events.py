@@ -5,12 +5,13 @@ The ids stay bytes, since a million Python strings are slow.
 
 import hashlib
 import re
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from oprisk._checks import Bools, Floats, Ints
 from oprisk._text import counted, listed
+from oprisk._vocabulary import NO_IDS
 from oprisk.errors import InputError
 from oprisk.model import Moments
 from oprisk.reading._amounts import rounded
@@ -20,9 +21,7 @@ from oprisk.reading._table import LONGEST_VALUE, TOO_LONG, RawTable, Texts
 
 NO_ID = -1
 # What stands for "no id" would make one loss of many.
-_BLANKS = np.array(
-    [b"", *rb"- -- . ? na n/a #n/a n.a. nan none null (null) [null] <null> <na> \n tbc tbd unknown".split()]
-)
+_BLANKS = np.array(NO_IDS, "S")
 _ROUNDED = re.compile(rb"\d([.,]\d+)?e\+\d\d")
 _CASE_BITS = np.uint64(0x2020202020202020)
 _SUM_DIGITS = 14  # one fewer than a double holds, since the errors of the terms add up
@@ -33,14 +32,16 @@ class RepeatedIds:
     """A quick look at a column that seems to hold ids, in a file that is read without `event`.
 
     It compares hashes, which is enough for a warning. `none` is True only if no two of these rows share an id.
+    `ids` are those of all the rows.
     """
 
     def __init__(self, table: RawTable, column: int, among: Bools) -> None:
         self._table, self._column, self._among = table, column, among
         self._twice = np.empty(0, np.uint64)
-        self.none = table.counts_up(column)
+        numbers = table.rising_numbers(column)
+        self.none, self.ids = numbers is not None, table.ids(column) if numbers is None else numbers
         if not self.none:
-            self._matrix = matrix = byte_matrix(table.ids(column))
+            self._matrix = matrix = byte_matrix(cast(Texts, self.ids))
             self._hashes = _caseless_hashes(matrix)
             self._twice = _twice(self._hashes[among])
             plain = not self._twice.size and matrix.max() < 127 and (matrix - np.uint8(1)).min() >= ord(" ")
@@ -131,12 +132,16 @@ def _numbered(words: Words) -> Ints:
 
 
 class Netted(NamedTuple):
-    """Shaped like the entries. An event's figures stand in its first entry, and `merged` marks the others."""
+    """Shaped like the entries. An event's figures stand in its first entry, and `merged` marks the others.
+
+    `bookings` has each entry that was kept, the first entry of its event, and its own net amount.
+    """
 
     net: Floats
     gross: Floats
     merged: Bools
     sentence: str
+    bookings: tuple[Ints, Ints, Floats]
 
 
 class EventRows:
@@ -177,6 +182,13 @@ class EventRows:
         least = self._least(np.argsort(order).take(codes), ~empty)
         return np.where(empty & (least != _NEVER), order.take(least, mode="clip"), codes), texts
 
+    def of_largest(self, codes: Ints, texts: list[str], amounts: Floats) -> Ints:
+        """Return for each row the label of its event's largest amount, or the first by its text among equal ones."""
+        ranks = np.argsort(sorted(range(len(texts)), key=texts.__getitem__))
+        order = np.lexsort((ranks.take(codes), -amounts))
+        least = self._least(np.argsort(order), self.grouped)
+        return np.where(self.grouped, codes[order.take(least, mode="clip")], codes)
+
     def check_processes(self, processes: Processes, kept: Bools) -> None:
         table, codes = self._table, processes.codes[0]
         differs = kept & self.grouped & (codes != self._least(codes, kept))
@@ -191,7 +203,7 @@ class EventRows:
             f'"{processes.names[codes[other]]}" here, but in "{processes.names[codes[one]]}" in row '
             f"{table.row_name(one)}. {others}Correct the file; or merge "
             "the processes with --rename; or, to count a loss in each, name the process's column too with a second "
-            "--event (a list for event= in Python)."
+            "--event (a list for event= in Python); or, to share one loss between them, name that column in units."
         )
 
     def netted(self, amounts: Floats, recovered: Floats, processes: Processes, kept: Bools) -> Netted:
@@ -214,7 +226,8 @@ class EventRows:
         net.flat[first] = np.where((sizes > 1) | (back[starts] > 0), rounded(sums, volume, _SUM_DIGITS), sums)
         gross.flat[first] = np.add.reduceat(np.maximum(booked, 0), starts)
         merged.flat[first] = False
-        return Netted(net, gross, merged, self._sentence(sizes[sizes > 1], wide=len(kept) > 1))
+        sentence = self._sentence(sizes[sizes > 1], wide=len(kept) > 1)
+        return Netted(net, gross, merged, sentence, (entries, np.repeat(first, sizes), booked - back))
 
     def _sentence(self, sizes: Ints, wide: bool) -> str:
         titles = listed([self._table.header[k] for k in self._columns], between=" and ")

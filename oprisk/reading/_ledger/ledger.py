@@ -16,7 +16,7 @@ from oprisk.reading._ledger.events import EventRows
 from oprisk.reading._ledger.exchange import Exchange
 from oprisk.reading._options import Options
 from oprisk.reading._sizes import SPELLINGS
-from oprisk.reading._table import Columns, RawTable
+from oprisk.reading._table import Columns, RawTable, Texts
 
 _MOST_NAMED = 8
 
@@ -109,7 +109,9 @@ class Ledger:
     exchange: Exchange | None = None
     processes: Processes
     with_loss: Bools  # the rows that had a loss before those of an event were merged
+    ids: Texts | Ints | None = None  # those of a column that was only found by its name
     # Set by `prepare`.
+    bookings: tuple[Ints, Ints, Floats] | None = None  # as `Netted` has them
     threshold: Floats
 
     def __init__(self, table: RawTable, columns: Columns, options: Options) -> None:

@@ -13,6 +13,7 @@ from oprisk.reading import _sizes
 from oprisk.reading._currencies import currency_of_column, named_in, warn_of_format
 from oprisk.reading._labels import Processes, combined, folded, merged, natural, tidy
 from oprisk.reading._ledger.bad_rows import skip_bad_rows
+from oprisk.reading._ledger.details import unify_processes
 from oprisk.reading._ledger.events import EventRows, RepeatedIds
 from oprisk.reading._ledger.exchange import Exchange
 from oprisk.reading._ledger.ledger import Filter, Ledger
@@ -39,6 +40,7 @@ def find_duplicates(ledger: Ledger, reversals: Bools) -> None:
     kept = np.logical_or.reduce(ledger.kept)
     copies = np.zeros(table.size, bool)
     ids = RepeatedIds(table, columns.id_like[0], kept | reversals) if columns.id_like else None
+    ledger.ids = ids.ids if ids else None
     if ids and ids.none:  # rows with different ids are no duplicates
         return
     if ledger.events:
@@ -226,6 +228,7 @@ def _find_events(ledger: Ledger) -> None:
         ledger.table, ledger.columns.event, ledger.kept[0] & ledger.aligned & has_money
     )
     ledger.labels = [events.filled(*column) for column in ledger.labels]
+    unify_processes(ledger)
 
 
 def _skip_empty_amounts(ledger: Ledger) -> None:

@@ -213,7 +213,7 @@ class DelimitedTable(RawTable):
             labelled += columns.dates
         else:
             valued = columns.dates + valued
-        labelled += [i for i in columns.where + columns.exclude if i not in valued]
+        labelled += [i for i in columns.where + columns.exclude + columns.units if i not in valued]
         ids = [i for i in columns.event + columns.id_like if i not in labelled]
         valued += ids
         if len(self._data) <= _SMALL or not self.size:

@@ -66,9 +66,10 @@ class FrameTable(RawTable):
                     return texts.astype(f"S{longest + 1}")
         return super().ids(column)
 
-    def counts_up(self, column: int) -> bool:
+    def rising_numbers(self, column: int) -> Ints | None:
         values = self._frame.iloc[:, column]
-        return values.dtype == np.int64 and bool((np.diff(values.to_numpy()) > 0).all())
+        rising = values.dtype == np.int64 and (np.diff(values.to_numpy()) > 0).all()
+        return values.to_numpy(copy=True) if rising else None
 
     def rows(self, which: Ints) -> Iterable[list[str]]:
         return ([as_text(cell) for cell in row] for row in self._frame.iloc[which].itertuples(False, None))

@@ -232,6 +232,9 @@ def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], o
         recorded = [i for i in _recording(header, dates[0]) if i not in used + event]
     # Beside an id, the process may serve to tell events apart.
     roles = used + recorded + [i for i in event if i not in chosen["process"] or set(event) <= set(used)]
+    roles += [
+        i for i in chosen["units"] if i not in chosen["process"] + event or chosen["units"].count(i) > 1
+    ]
     if twice := [i for i in roles if roles.count(i) > 1]:
         raise InputError(
             f'{place}: the column "{header[twice[0]]}" is named twice. Give each column one role.'
@@ -255,6 +258,7 @@ def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], o
         id_like=[] if event else _id_like(header, [i for i in others if i not in used]),
         where=chosen["rows to keep"],
         exclude=chosen["rows to exclude"],
+        units=chosen["units"],
     )
 
 
@@ -289,6 +293,7 @@ def _by_role(
     named = _named(options) | {
         "recording date": [options.recorded] if isinstance(options.recorded, str) else [],
         "event id": as_list(options.event),
+        "units": options.units or [],
         "rows to keep": list(options.where or ()),
         "rows to exclude": list(options.exclude or ()),
     }
@@ -306,6 +311,8 @@ def _by_role(
             taken = {i for one in _named(options) for i in chosen.get(one, ())}
             free = ["" if i in taken else name for i, name in enumerate(header)]
             chosen[role] = _usual(free, role)
+            if role == "process" and len(others := set(chosen[role]) - set(chosen["units"])) == 1:
+                chosen[role] = list(others)
             if role == "date" and not chosen[role] and _has_index_of_dates(header, sample):
                 chosen[role] = [0]
             if (

@@ -18,7 +18,7 @@ from oprisk.reading._table import Cells, Columns, RawTable, Texts, numbered
 
 TablePiece = tuple[RawTable, Columns]
 _TitleKey = tuple[str, int]  # a title, and how many columns before it have the same
-_AGREED = {role: role for role in ("process", "amount", "recovery")} | {
+_AGREED = {role: role for role in ("process", "amount", "recovery", "units")} | {
     "dates": "date",
     "event": "event id",
     "where": "filter",

@@ -75,10 +75,11 @@ class SheetTable(RawTable):
     def warn_of_faults(self, columns: Columns) -> None:
         """One among the amounts or the dates makes a bad row. Elsewhere it would pass as a label."""
         labelled = [*columns.process, *columns.event, *columns.where, *columns.exclude, *columns.currency]
+        labelled += columns.units
         if (rows := self._among(self._sheet.faults, labelled)).size:
             self.warn(
                 "cells_without_value",
-                f"Rows whose process, id, currency or filtered value is an error, or a formula that was never "
+                f"Rows whose process, unit, id, currency or filtered value is an error, or a formula that was never "
                 f"computed: {self.counted(rows)}. Correct them in a spreadsheet, and save the workbook there.",
             )
         if (rows := self._among(self._sheet.maybe_uncomputed, columns.used + labelled)).size:
@@ -173,10 +174,17 @@ def _table(book: Book, name: str, one: _LossSheet, options: Options) -> tuple[Ra
     if options.rules.sees_whole_workbook:
         table.warn_of_faults(columns)
         for row, column in one.sheet.faults:
-            if column in columns.process and row > one.top:
+            if column in columns.process + columns.units and row > one.top:
                 rows[row][column] = ""
     # A date or label merged over several rows holds for each. An amount does not: it is one loss.
-    spread = [*columns.dates, *columns.process, *columns.event, *columns.where, *columns.exclude]
+    spread = [
+        *columns.dates,
+        *columns.process,
+        *columns.event,
+        *columns.where,
+        *columns.exclude,
+        *columns.units,
+    ]
     if options.rates is not None:
         spread += columns.currency
     table.spread([column for column in spread if column not in columns.money])

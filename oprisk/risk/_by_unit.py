@@ -1,0 +1,433 @@
+"""The capital by unit, such as by legal entity, from the group's own simulated years.
+
+Each larger event falls on one unit by lot, with the shares of `_unit_shares`. The smaller ones are split as a sum, with
+the mean and the variance that a lot for each would give. The draws decide only a unit's VaR alone: its expected loss and
+its allocation take each event at its expected split, which is the same on average and far steadier.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from oprisk import _files
+from oprisk._checks import Floats, Ints
+from oprisk._files import json_fields
+from oprisk._table import Blocks, Table
+from oprisk._text import first_few, percent
+from oprisk._unit_shares import MILLION, UnitShares, lots, millionths, rounded_down, unit_shares
+from oprisk._vocabulary import UNASSIGNED
+from oprisk.errors import OpriskWarning
+from oprisk.history import LossHistory
+from oprisk.insurance import Policy
+from oprisk.model import Model
+from oprisk.risk._allocation import SHORTFALL
+from oprisk.risk._analysis import Analysis, RunContext
+from oprisk.risk._capital_result import Capital
+from oprisk.risk._experiment import Totals
+from oprisk.risk._figures import Interval
+from oprisk.risk._replay import Years, replayed
+from oprisk.risk._result import Result
+from oprisk.risk._setting import Meter, Setting
+from oprisk.simulation import require_memory, row_sums
+
+_MOST = 2**20  # trajectories
+_SINGLY, _AT_LEAST = 32, 2  # events a year that get a lot of their own: in all, and of each process
+_BYTE_VARIANCE = (256 * 256 - 1) / 12
+
+
+class UnitFigures(NamedTuple):
+    """The figures of one unit, such as a legal entity.
+
+    Attributes
+    ----------
+    expected_loss : float
+        Its mean loss, before insurance. Those of one column add up to the total's.
+    value_at_risk : float
+        The VaR of its own losses alone, before insurance.
+    value_at_risk_interval : tuple of float
+        Its 95% interval for the error of the simulation. The error of the unit's shares is not in it.
+    capital_alone : float
+        The same after any insurance, as far as its relief may count.
+    allocation : float
+        Its part of the capital. Those of one column add up to it.
+    """
+
+    expected_loss: float
+    value_at_risk: float
+    value_at_risk_interval: Interval
+    capital_alone: float
+    allocation: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Units(Result, Mapping[str, Mapping[str, UnitFigures]]):
+    """The capital by unit: `Run.units`. It is a read-only mapping from each column to the `UnitFigures` of its labels.
+
+    A run has it if its losses were read with `units`. They change neither the fit nor the group's figures.
+
+    Attributes
+    ----------
+    warnings : tuple of OpriskWarning
+        Reasons to distrust the figures, each with its remedy.
+    """
+
+    _columns: dict[str, dict[str, UnitFigures]]
+    _capital: Capital
+    warnings: tuple[OpriskWarning, ...] = ()
+    # By column and label, the part of its allocation that each process makes.
+    _by_process: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
+
+    def __getitem__(self, column: str) -> Mapping[str, UnitFigures]:
+        return dict(self._columns[column])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def _figures(self) -> dict[str, Any]:
+        return {
+            column: {label: json_fields(own._asdict()) for label, own in units.items()}
+            for column, units in self.items()
+        }
+
+    def _table(self) -> Table:
+        return Table.of(
+            {"column": column, "unit": label, **own._asdict()}
+            for column, units in self.items()
+            for label, own in units.items()
+        )
+
+    def _ranked(self, column: str) -> list[tuple[str, UnitFigures]]:
+        return sorted(self[column].items(), key=lambda item: -item[1].allocation)
+
+    def _of_column(self, column: str) -> Table:
+        """Return the table that people read of one column."""
+        capital, insured = self._capital, bool(self._capital.net)
+
+        def row(label: str, mean: float, var: float, alone: float, part: float) -> list[Any]:
+            share = f"{part / capital.figure:.1%}" if capital.figure else "-"
+            return [label, mean, var, *[alone] * insured, part, share]
+
+        alone = ["Gross VaR alone", "Capital alone"] if insured else [f"VaR {percent(capital.level)} alone"]
+        return Table(
+            [column, "Expected loss", *alone, "Allocation", "Share"],
+            [row(label, *own[:2], *own[3:]) for label, own in self._ranked(column)],
+            row(
+                "Total",
+                capital.total.expected_loss,
+                capital.total.value_at_risk,
+                capital.figure,
+                capital.figure,
+            ),
+            sums=[1, 3 + insured],
+        )
+
+    def _above_alone(self, column: str) -> str:
+        """Say why a unit is charged clearly more than it would need alone, if any is."""
+        above = [
+            f'"{label}"'
+            for label, own in self._ranked(column)
+            if own.allocation
+            > own.capital_alone + own.value_at_risk_interval[1] - own.value_at_risk_interval[0]
+        ]
+        if not above:
+            return ""
+        return (
+            f"The allocation is above the figure alone for {first_few(above)}. A unit's own VaR leaves out losses "
+            "that are too rare for it, and those still make bad years of the group."
+        )
+
+    def _summary(self) -> Blocks:
+        yield "The capital by unit"
+        for column in self:
+            yield from (self._of_column(column), self._above_alone(column))
+
+
+class SmallLosses(NamedTuple):
+    """The events of a process up to its `floor`: their mean square over their mean, and by column their shares."""
+
+    floor: float
+    spread: float
+    shares: Sequence[Sequence[int]]
+
+
+def _small_losses(
+    setting: Setting, history: LossHistory, columns: Sequence[UnitShares]
+) -> dict[str, SmallLosses]:
+    model, found, (_, process, amount) = setting.model, {}, history.events
+    rank = max(_AT_LEAST, _SINGLY / len(columns[0].processes)) * history.steps / setting.steps
+    for name in columns[0].processes:
+        falling = np.sort(amount[process == (history.names.index(name) if name in history.names else -1)])[
+            ::-1
+        ]
+        floor = rounded_down(float(falling[int(rank)])) if len(falling) > rank else 0.0
+        if model.bulk is not None:
+            floor = max(floor, float(model.bulk[model.names.index(name)]))
+        for policy in setting.cover.policies:  # a unit's own claims must be told from the others'
+            if policy.unit and name in (policy.processes or [name]):
+                floor = min(floor, policy.deductible)
+        if not (small := falling[falling <= floor]).size:
+            small = np.array([floor or 1e-100])
+        shares = []
+        for column in columns:
+            starts, by_class = zip(*column.processes[name], strict=True)
+            money = np.bincount(np.searchsorted(starts, small, "right") - 1, small, len(starts))
+            shares.append(millionths(money @ np.array(by_class)))
+        found[name] = SmallLosses(floor, rounded_down(float(small @ small / small.sum())), shares)
+    return found
+
+
+class _Claims(NamedTuple):
+    """What one policy paid of some listed events, after its yearly terms."""
+
+    policy: Policy
+    events: Ints
+    paid: Floats
+
+
+def _claims(years: Years, model: Model, policies: Sequence[Policy]) -> list[_Claims]:
+    """Return the claims on the listed events. Where a process's yearly payments fall short, each is cut alike."""
+    events, found = years.events, []
+    cells = events.trajectory * len(model.names) + events.process
+    for policy in policies:
+        covered = np.isin(model.names, policy.processes or model.names)
+        own = np.flatnonzero(covered[events.process] & (events.amount > policy.deductible))
+        own = own[(events.luck[own] + 0.5) / 2**32 < policy.chance_paid]
+        borne = events.amount[own]
+        if policy.unit_events:
+            sources = np.stack([events.process[own], events.scenario[own]], axis=1)
+            for i, s in np.unique(sources, axis=0).tolist():
+                some, scenario = (sources == (i, s)).all(axis=1), model.scenarios[s].name if s >= 0 else None
+                borne[some] *= policy.unit_events.portions(
+                    model.names[i], scenario, borne[some], events.lot[own[some]]
+                )
+        found.append(_Claims(policy, own, policy._pays(borne)))
+    owed = sum(
+        (np.bincount(cells[own], due, years.gross.size) for _, own, due in found), np.zeros(years.gross.size)
+    )
+    met = np.minimum((years.gross - years.net).ravel() / np.maximum(owed, 1e-300), 1.0)
+    return [claims._replace(paid=claims.paid * met[cells[claims.events]]) for claims in found]
+
+
+class _Split:
+    """The losses of the units of one column, gathered from batches of years.
+
+    A kind of event is a class of one process, or a scenario that names its units. `alone` has each unit's loss in
+    each year, and `expected` its weighted loss by process in all years and in the worst; each before insurance and after.
+    """
+
+    def __init__(
+        self, shares: UnitShares, small: Mapping[str, SmallLosses], capital: Capital, model: Model
+    ) -> None:
+        self.shares, self.capital, self.model = shares, capital, model
+        n, width = len(model.names), len(shares.labels)
+        self.classes = max(map(len, shares.processes.values()), default=1)
+        self.starts, table = np.full((n, self.classes), np.inf), np.zeros((n, self.classes, width), np.int64)
+        self.small, self.spreads = np.zeros((n, width)), np.zeros(n)
+        for name, classes in shares.processes.items():
+            i = model.names.index(name)
+            self.starts[i, : len(classes)], table[i, : len(classes)] = zip(*classes, strict=True)
+            self.small[i], self.spreads[i] = (
+                np.divide(small[name].shares[shares.number], MILLION),
+                small[name].spread,
+            )
+        self.table = table.reshape(-1, width)
+        self.ends = (np.cumsum(self.table, axis=1) + MILLION * np.arange(len(self.table))[:, None]).ravel()
+        stated = [shares.scenarios.get(scenario.name, [0] * width) for scenario in model.scenarios]
+        self.stated = np.array([*stated, [0] * width]) / MILLION  # the last row is that of no scenario
+        self.policies = {
+            policy: shares.labels.index(label)
+            for policy in capital.insurance
+            for label in shares.labels
+            if policy.unit_events == shares.events_of(shares.labels.index(label))
+        }
+        insured = [name for policy in self.policies for name in policy.processes or model.names]
+        self.by_lot = np.isin(
+            model.names, insured
+        )  # there the unit decides the net loss, so its lot must count
+        self.alone: list[Floats] = []
+        self.expected = np.zeros((3, n, width))
+
+    def add(self, years: Years, unlisted: Floats, claims: Sequence[_Claims]) -> None:
+        events, (count, n), width = years.events, years.gross.shape, len(self.shares.labels)
+        is_stated = self.stated.any(axis=1)[events.scenario]
+        drawn, stated = np.flatnonzero(~is_stated), np.flatnonzero(is_stated)
+        kind = events.process[drawn] * self.classes
+        for starts in self.starts.T[1:]:
+            kind += events.amount[drawn] >= starts[events.process[drawn]]
+        place = np.searchsorted(
+            self.ends, kind * MILLION + lots(events.lot[drawn], self.shares.number), "right"
+        )
+        row, own_unit = np.nonzero(self.stated[events.scenario[stated]])
+        # Each event is now one piece, or one for each unit that its scenario names.
+        event, unit = np.append(drawn, stated[row]), np.append(place - kind * width, own_unit)
+        portion = np.append(np.ones(len(drawn)), self.stated[events.scenario[stated[row]], own_unit])
+        year, process = events.trajectory[event], events.process[event]
+        gross = net = events.amount[event] * portion
+        for policy, claimed, paid in claims:
+            owner = self.policies.get(policy)
+            by_event = np.bincount(claimed, paid, len(events.amount))[event]
+            net = net - by_event * (portion if owner is None else unit == owner)
+        rest = unlisted
+        if claims:
+            rest = np.maximum(
+                years.net - np.bincount(year * n + process, net, count * n).reshape(count, n), 0.0
+            )
+        small, paid = self._small(years, unlisted), self._split(unlisted - rest, self.small)
+        sums = [
+            np.bincount(year * width + unit, x, count * width).reshape(count, width) for x in (gross, net)
+        ]
+        self.alone.append(np.maximum([sums[0] + small, sums[1] + small - paid], 0.0))
+
+        expected = np.flatnonzero(~self.by_lot[process[: len(drawn)]])
+        certain = np.delete(np.arange(len(event)), expected)
+        measures = zip(self._weights(years), (gross, gross, net), (unlisted, unlisted, rest), strict=True)
+        for total, (weights, amounts, others) in zip(self.expected, measures, strict=True):
+            weighted = weights[year] * amounts
+            by_kind = np.bincount(kind[expected], weighted[expected], len(self.table))[:, None] * self.table
+            total += np.cumsum(by_kind.reshape(n, -1, width), axis=1)[:, -1] / MILLION
+            total += np.bincount((process * width + unit)[certain], weighted[certain], n * width).reshape(
+                n, width
+            )
+            total += np.cumsum(weights[:, None] * others, axis=0)[-1, :, None] * self.small
+
+    def _weights(self, years: Years) -> list[Floats]:
+        """Return the weights of all years, and of those that the allocation rests on before insurance and after."""
+        capital, weights = self.capital, [years.weights]
+        for near, losses in zip((capital._near[0], capital._near[-1]), (years.gross, years.net), strict=True):
+            totals = row_sums(losses)
+            counted = (
+                totals >= near.value_at_risk if capital._allocated_by == SHORTFALL else near.marks(totals)
+            )
+            weights.append(years.weights * counted)
+        return weights
+
+    @staticmethod
+    def _split(by_process: Floats, shares: Floats) -> Floats:
+        """Multiply two matrices in a fixed order, which NumPy's product does not promise."""
+        by_unit = np.zeros((len(by_process), shares.shape[1]))
+        for losses, own in zip(by_process.T, shares, strict=True):
+            by_unit += losses[:, None] * own
+        return by_unit
+
+    def _small(self, years: Years, unlisted: Floats) -> Floats:
+        """Draw each unit's part of the small losses as the square of a normal variable, as the bulk is drawn."""
+        mean = self._split(unlisted, self.small)
+        variance = self._split(unlisted * self.spreads, self.small * (1 - self.small))
+        words = np.random.PCG64([self.capital.seed, self.shares.number, years.indices.start]).random_raw(
+            mean.size
+        )
+        sums = words.view(np.uint8).reshape(*mean.shape, 8).sum(axis=2, dtype=np.int64)
+        centre = np.sqrt(np.maximum(mean * mean - 0.5 * variance, 0.0))
+        root = np.sqrt(centre) + np.sqrt(np.maximum(mean - centre, 0.0) / (8 * _BYTE_VARIANCE)) * (
+            sums - 1020
+        )
+        return np.where(variance > 0, root * root, mean)
+
+    def _parts(self, measure: int, by_process: Mapping[str, float]) -> dict[tuple[str, str], float]:
+        """Split a figure of each process between the units, as its losses in the years of one measure are."""
+        parts = {}
+        for i, name in enumerate(self.model.names):
+            options = (
+                self.expected[measure, i],
+                self.expected[0, i],
+                self.small[i],
+                np.ones(len(self.small[i])),
+            )
+            losses = next(np.maximum(own, 0.0).tolist() for own in options if own.max() > 0)
+            for label, loss in zip(self.shares.labels, losses, strict=True):
+                parts[label, name] = by_process[name] * (loss / math.fsum(losses))
+        return parts
+
+    def figures(self, weights: Floats | None) -> tuple[dict[str, UnitFigures], dict[str, dict[str, float]]]:
+        """Return each unit's figures, and its allocation by process."""
+        capital, alone, figures, by_process = self.capital, np.concatenate(self.alone, axis=1), {}, {}
+        means, (gross, net) = self._parts(0, capital._means), capital._shares(capital._allocated_by)
+        charged = capital._cover.allocation(
+            (gross[0], self._parts(1, gross[1])), (net[0], self._parts(2, net[1]))
+        )
+        for u, label in enumerate(self.shares.labels):
+            before, after = (
+                Totals(np.ascontiguousarray(own), weights).figures(capital.level) for own in alone[..., u]
+            )
+            by_process[label] = {name: charged[label, name] for name in self.model.names}
+            figures[label] = UnitFigures(
+                math.fsum(means[label, name] for name in self.model.names),
+                before.value_at_risk,
+                before.value_at_risk_interval,
+                capital._cover.figure(before.value_at_risk, after.value_at_risk),
+                math.fsum(by_process[label].values()),
+            )
+        return figures, by_process
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnitsAnalysis(Analysis):
+    """The record keeps the shares, so that a rerun needs no loss. The trajectories are the capital's."""
+
+    name, title, usual_effort = "units", "Units", 1.5
+    shares: Sequence[UnitShares]
+    small: Mapping[str, SmallLosses]
+
+    @classmethod
+    def asked(cls, keywords: Mapping[str, Any], setting: Setting, shared: RunContext) -> Self | None:
+        if not keywords.get(cls.keyword, True) or not (shares := unit_shares(setting.model, setting.history)):
+            return None
+        assert setting.history
+        small = _small_losses(setting, setting.history, shares)
+        return cls(steps=setting.steps, level=setting.level, shares=shares, small=small)
+
+    def run(self, shared: RunContext) -> Units:
+        capital, model = shared.capital, shared.setting(self.steps, self.level).model
+        count, labels = min(capital.trajectories, _MOST), sum(len(own.labels) for own in self.shares)
+        require_memory(32 * count * labels, f"The losses of {labels:,} units", "Ask for fewer trajectories.")
+        floors = np.array([self.small[name].floor if name in self.small else 0.0 for name in model.names])
+        splits, weights = [_Split(own, self.small, capital, model) for own in self.shares], []
+        for years in replayed(capital, range(count), floors, shared.threads, Meter(shared.progress, count)):
+            unlisted, claims = years.unlisted(), _claims(years, model, capital.insurance)
+            weights.append(years.weights)
+            for split in splits:
+                split.add(years, unlisted, claims)
+        columns, by_process = {}, {}
+        for split in splits:
+            found = split.figures(np.concatenate(weights) if capital._ranked else None)
+            columns[split.shares.column], by_process[split.shares.column] = found
+        return Units(columns, capital, tuple(self._warnings(model)), by_process)
+
+    def _warnings(self, model: Model) -> Iterator[OpriskWarning]:
+        for own in self.shares:
+            place = own.labels.index(UNASSIGNED) if UNASSIGNED in own.labels else None
+            named = {scenario.name for scenario in model.scenarios if UNASSIGNED in dict(scenario.unit)}
+            if place is not None and (
+                names := [
+                    f'"{name}"' for name, row in own.scenarios.items() if row[place] and name not in named
+                ]
+            ):
+                yield OpriskWarning(
+                    "scenario_without_unit",
+                    f'By "{own.column}", the losses of {first_few(names)} are reported as "{UNASSIGNED}", since no '
+                    f"recorded loss says where they would fall. Give each such scenario its unit, as unit = "
+                    f'"{own.labels[0]}".',
+                )
+
+    @classmethod
+    def _stored_keys(cls) -> list[str]:
+        return ["steps", "level", "shares", "small"]
+
+    def to_dict(self) -> dict[str, Any]:
+        small = {name: own._asdict() for name, own in self.small.items()}
+        return super().to_dict() | {"shares": list(map(asdict, self.shares)), "small": small}
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        given = cls._complete(document)
+        small = {
+            name: SmallLosses(**_files.known_keys("the small losses", own, SmallLosses._fields))
+            for name, own in given["small"].items()
+        }
+        return cls(**given | {"shares": list(map(UnitShares.loaded, given["shares"])), "small": small})
