@@ -16,8 +16,8 @@ _STAGES = {
     "simulation": "simulate trajectory draw_couplings draw_noise Simulation",
     "estimation": "fit expert_model add_scenarios Fit FitSettings",
     "diagnostics": "diagnose Diagnosis",
-    "risk": "capital forecast parameter_uncertainty rank_controls what_if "
-    "Bridge Capital Controls Figures Forecast Uncertainty WhatIf",
+    "risk": "bad_years capital causes forecast parameter_uncertainty rank_controls what_if "
+    "BadYears Bridge Capital Causes Controls Figures Forecast Uncertainty WhatIf",
     "validation": "backtest compare exact_moments Backtest Comparison ExactMoments",
     "record": "rerun Rerun",
     "job": "run Run",
@@ -54,14 +54,18 @@ if TYPE_CHECKING:
     from oprisk.reading import read_losses as read_losses
     from oprisk.record import Rerun as Rerun
     from oprisk.record import rerun as rerun
+    from oprisk.risk import BadYears as BadYears
     from oprisk.risk import Bridge as Bridge
     from oprisk.risk import Capital as Capital
+    from oprisk.risk import Causes as Causes
     from oprisk.risk import Controls as Controls
     from oprisk.risk import Figures as Figures
     from oprisk.risk import Forecast as Forecast
     from oprisk.risk import Uncertainty as Uncertainty
     from oprisk.risk import WhatIf as WhatIf
+    from oprisk.risk import bad_years as bad_years
     from oprisk.risk import capital as capital
+    from oprisk.risk import causes as causes
     from oprisk.risk import forecast as forecast
     from oprisk.risk import parameter_uncertainty as parameter_uncertainty
     from oprisk.risk import rank_controls as rank_controls

@@ -2,7 +2,7 @@
 
 The losses of a process are put in classes by rank: its 12 largest, the rest of its 48 largest, and so on. A class's
 shares are a credibility estimate, between its own counts and the shares of the class below. The credibility constant is
-averaged over a grid by the Dirichlet-multinomial likelihood, so the shares follow size only as far as the record shows it.
+averaged over a grid by the Dirichlet-multinomial likelihood, so the shares follow size only as far as the record does.
 """
 
 import difflib

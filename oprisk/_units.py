@@ -26,6 +26,14 @@ def rounded(value: float, digits: int = 3) -> str:
     return f"{value / scale:,.{decimals}f}{word}"
 
 
+def as_known(value: float, interval: tuple[float, float]) -> str:
+    """Write an amount for a sentence, down to the digit in which its interval's width lies, and to three at most."""
+    width = interval[1] - interval[0]
+    if not (value and 0 < width < math.inf):
+        return rounded(value, 3 if width == 0 else 1)
+    return rounded(value, min(max(_place(abs(value)) - _place(width / 2) + 1, 1), 3))
+
+
 def short(value: float, digits: int = 3) -> str:
     """Write an amount for an axis: 9,635,140 as 9.64M."""
     value = float(f"{value:.{digits}g}") + 0.0

@@ -5,10 +5,8 @@ MAX_WINDOW = 65_535  # the engine keeps a count in two bytes
 TODAY, LONG_RUN = BASES = ("today", "long-run")
 UNASSIGNED = "Unassigned"  # the unit of whatever names none
 # What ledgers write for an event that has no id, in lower case.
-NO_IDS = (
-    "",
-    *r"- -- . ? na n/a #n/a n.a. nan none null (null) [null] <null> <na> \n tbc tbd unknown".split(),
-)
+_NO_IDS = r"- -- . ? na n/a #n/a n.a. nan none null (null) [null] <null> <na> \n tbc tbd unknown"
+NO_IDS = ("", *_NO_IDS.split())
 
 # The top-level keys of the one format that expert files and studies share. An expert file has only the first.
 EXPERT_KEYS = ("step", "all", "process", "coupling", "scenario", "note")

@@ -301,7 +301,7 @@ class LossHistory(Immutable, Shown):
         kept = self.events.amount >= threshold[self.events.process]
         return self._keeping(kept)._with(threshold=frozen(threshold.copy()))
 
-    def _keeping(self, kept: NDArray[np.bool_]) -> "LossHistory":
+    def _keeping(self, kept: NDArray[np.bool_] | Ints) -> "LossHistory":
         """Return it with only these of its events."""
         step, process, amount = self.events
         events, losses = Events(step[kept], process[kept], amount[kept]), np.zeros_like(self.losses)
@@ -536,6 +536,16 @@ def written_dates(dates: Moments | None, step: str | None, steps: Ints) -> Any:
     if dates is None:
         return (steps + 1).tolist()
     return np.datetime_as_string(dates[steps], unit="m" if step == "hour" else "D").tolist()
+
+
+def dated_frame(columns: Mapping[str, Any]) -> "pd.DataFrame":
+    """Make a frame in which a column "date" of `written_dates` holds dates."""
+    import pandas as pd
+
+    frame = pd.DataFrame(columns)
+    if len(frame) and isinstance(frame["date"].iloc[0], str):
+        frame["date"] = np.array(columns["date"], "datetime64[s]")
+    return frame
 
 
 def _share(part: int, whole: int) -> str:

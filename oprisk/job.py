@@ -34,6 +34,12 @@ class Run(Contents):
     ----------
     capital : Capital
         Its `figure` is the one to report.
+    units : Units or None
+        The capital by unit, where the losses were read with `units`.
+    bad_years : BadYears or None
+        Examples of the years near VaR, and their kinds.
+    causes : Causes or None
+        Which recorded losses brought on which.
     uncertainty : Uncertainty or None
         The range that the data allow.
     scenarios : ScenarioEffects or None
@@ -192,7 +198,7 @@ def run(
     forecast : bool, default True
         Add `oprisk.forecast`.
     what_if : mapping, optional
-        Add `oprisk.what_if` with these changes, as `{"frequency": {"IT": 1.5}}`.
+        Add `oprisk.what_if` with these changes, as `{"frequency": {"IT": 1.5}}`, and with any "steps" of its own.
     stresses : mapping of str to mapping, optional
         The same for several, each by its name, and with any "note".
     previous : str, path or Run, optional
@@ -218,7 +224,8 @@ def run(
     progress : callable, optional
         Called as `progress(done, total)`, in proportion to the time that the work is expected to take.
     **analyses : any
-        Any further analysis that a study can ask for, by its key.
+        Any further analysis that a study can ask for, by its key: `causes=True`, `bad_years=True` or
+        `bad_years={"years": 10}`. `units=False` leaves out the figures by unit.
 
     Returns
     -------

@@ -1,5 +1,6 @@
 """`oprisk what-if`: a stress or a change against the base case."""
 
+import dataclasses
 import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,12 @@ if TYPE_CHECKING:
 
 
 @click.command("what-if", cls=Sectioned)
+@click.option(
+    "--after",
+    metavar="PROCESS=AMOUNT",
+    multiple=True,
+    help="Such a loss has just happened, or the scenario of this name: give what follows in the coming days.",
+)
 @click.option("--frequency", metavar="[PROCESS=]X", multiple=True, help="X times as many events, as 1.5.")
 @click.option("--amounts", metavar="[PROCESS=]X", multiple=True, help="Events X times as large, as 1.2.")
 @series_option(
@@ -49,6 +56,7 @@ if TYPE_CHECKING:
 @run_options
 def command(
     study: "StudyInputs",
+    after: tuple[str, ...],
     frequency: tuple[str, ...],
     amounts: tuple[str, ...],
     driver_path: tuple[tuple[str, str], ...],
@@ -66,10 +74,12 @@ def command(
     The base case is the fit to the losses in FILE, or a saved --model. Each change can be repeated.
     A study as FILE gives its own stresses if there is no other change.
     """
-    typed = any((frequency, amounts, driver_path, driver_times, fail, theta, law, coupling, cut, changed))
+    typed = any(
+        (after, frequency, amounts, driver_path, driver_times, fail, theta, law, coupling, cut, changed)
+    )
     if not typed and not study.tables.get("stress"):
         raise InputError(
-            "There is no change to try. Pass --frequency, --amounts, --driver-path, --driver-times, --fail, "
+            "There is no change to try. Pass --after, --frequency, --amounts, --driver-path, --driver-times, --fail, "
             "--theta, --law, --coupling, --cut or --changed."
         )
     if len({pair[:2] for pair in (*coupling, *cut)}) < len(coupling) + len(cut):
@@ -89,13 +99,21 @@ def command(
         "cut": cut,
         "changed": None if changed is None else Model.load(changed),
     }
+    if after:
+        changes["after"] = {name: None for name in after if "=" not in name}
+        changes["after"] |= _named_values("after", tuple(text for text in after if "=" in text), amount, "2m")
+        if job.horizons:  # the capital keeps its own
+            changes["steps"], job = job.horizons[0], dataclasses.replace(job, horizons=job.horizons[1:])
     study = study.replace(analyses=None)
     if typed:
         study = study.replace(stress=None)
-    study = study.replace(analyses={"scenario_effects": False})
     saved = job.out is not None
+    study = study.replace(analyses={"scenario_effects": False} | ({} if saved else {"units": False}))
     run = job.compute(study, what_if=changes if typed else None, forecast=saved, interval=saved)
-    job.deliver(run, run.summary(forecast=False, uncertainty=False))
+    job.deliver(
+        run,
+        run.what_if.summary() if after and run.what_if else run.summary(forecast=False, uncertainty=False),
+    )
 
 
 def _named_values(

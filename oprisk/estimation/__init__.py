@@ -23,7 +23,14 @@ from oprisk.estimation._families import LAW_NAMES
 from oprisk.estimation._fit import fit, with_severity
 from oprisk.estimation._fit_result import Fit
 from oprisk.estimation._one_law import Candidate, fit_severity
-from oprisk.estimation._refits import REPLAYED, WITHOUT_EXTERNAL, OtherFit, refits, without_parts
+from oprisk.estimation._refits import (
+    REPLAYED,
+    WITHOUT_EXTERNAL,
+    OtherFit,
+    fitted_again,
+    refits,
+    without_parts,
+)
 from oprisk.estimation._settings import FitSettings
 from oprisk.estimation._top_up import TopUp, add_scenarios
 

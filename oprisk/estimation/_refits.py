@@ -122,17 +122,20 @@ def _of_data(fit: Fit) -> Iterator[OtherFit]:
         yield OtherFit(WITHOUT_EXTERNAL, None, _with_laws(model, alone), history)
 
 
+def fitted_again(fit: Fit, history: LossHistory) -> Fit:
+    """Make the whole fit anew, with the same options, on other losses."""
+    options: dict[str, Any] = fit.options | ({"external": fit._external.history} if fit._external else {})
+    with quiet():
+        return fit_anew(history, **options)
+
+
 def _without(fit: Fit, k: int) -> tuple[Model, LossHistory]:
     """Return the model and the history without event k."""
     before, process = fit._severities, fit.history.events.process
     history = fit.history._keeping(np.arange(len(process)) != k)
     row = fit.history._by_tier(fit.model.tiers).events.process
     if int(process[k]) in before.plan.rows.cuts and np.count_nonzero(row == row[k]) < _FEW:
-        with quiet():
-            options: dict[str, Any] = fit.options | (
-                {"external": fit._external.history} if fit._external else {}
-            )
-            return fit_anew(history, **options).model, history
+        return fitted_again(fit, history).model, history
     after = Severities.of(history, before.plan, before)
     fewer = 1 - (np.arange(len(fit.model._owners)) == row[k]) / np.count_nonzero(row == row[k])
     model = with_tier_rates(_with_laws(fit.model, after.laws_unlike(before)), fewer)

@@ -2,7 +2,14 @@
 
 from oprisk._exports import export
 from oprisk.model._bulk import MARK, Petty, ThinnedLaw, bulk_amounts, bulk_period, resolving, thinned
-from oprisk.model._by_tier import excess_at, joined_amounts, split_amounts, with_tier_rates
+from oprisk.model._by_tier import (
+    DEPTHS,
+    excess_at,
+    joined_amounts,
+    split_amounts,
+    with_excess,
+    with_tier_rates,
+)
 from oprisk.model._calendar import (
     CELLS,
     PATTERNS,

@@ -38,7 +38,8 @@ def excess_at(law: EventLaw, threshold: float, depths: Floats = DEPTHS) -> Float
     return AmountLaw(law, threshold).at_depth(depths) - threshold
 
 
-def _with_excess(law: EventLaw, excess: Floats, **changes: Any) -> EventLaw:
+def with_excess(law: EventLaw, excess: Floats, **changes: Any) -> EventLaw:
+    """Return the law whose excess over the threshold has these quantiles at `DEPTHS`."""
     excess = np.maximum(excess, max(1e-9 * excess[len(excess) // 4], 1e-290))
     severity = Averaged(tuple(excess)) if excess[0] < excess[-1] else Constant(float(excess[0]))
     return replace(law, severity=severity, excess=True, **changes)
@@ -55,7 +56,7 @@ def joined_amounts(law: EventLaw, small: Floats, large: Floats, share: float) ->
     beyond = DEPTHS + _special.log(share)
     within = -_special.log(np.maximum((_SURVIVALS - share) / max(1 - share, 1e-300), 1e-300))
     below, above = (_interpolated(np.maximum(x, 1e-290), d) for x, d in ((small, within), (large, beyond)))
-    return _with_excess(law, np.maximum.accumulate(np.where(beyond < 0, below, above)))
+    return with_excess(law, np.maximum.accumulate(np.where(beyond < 0, below, above)))
 
 
 def _tier_laws(law: EventLaw, threshold: float, share: float) -> tuple[EventLaw, EventLaw, float]:
@@ -66,13 +67,13 @@ def _tier_laws(law: EventLaw, threshold: float, share: float) -> tuple[EventLaw,
     small, large = split_amounts(law, threshold, share)
     clustering, meet = law.dispersion - 1, float(large[0])
     return (
-        _with_excess(
+        with_excess(
             law,
             small,
             frequency=law.frequency * (1 - share),
             dispersion=min(1 + clustering * (1 + share), 1e4),
         ),
-        _with_excess(law, large - meet, frequency=law.frequency * share, dispersion=1 + clustering * share),
+        with_excess(law, large - meet, frequency=law.frequency * share, dispersion=1 + clustering * share),
         threshold + meet,
     )
 

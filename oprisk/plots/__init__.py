@@ -17,20 +17,25 @@ character, or one that matplotlib's fonts lack, is spelled out by its code. To d
 from oprisk._exports import export
 from oprisk.plots._curves import backtest, fan, tail
 from oprisk.plots._data import history, qq
+from oprisk.plots._explanations import allocation, bad_years, causes, further_losses
 from oprisk.plots._network import network
 from oprisk.plots._rows import benchmarks, contributions, controls, uncertainty
 from oprisk.plots._time import calendar, dependence, drift
 from oprisk.plots._waterfall import waterfall
 
 __all__ = [
+    "allocation",
     "backtest",
+    "bad_years",
     "benchmarks",
     "calendar",
+    "causes",
     "contributions",
     "controls",
     "dependence",
     "drift",
     "fan",
+    "further_losses",
     "history",
     "network",
     "qq",

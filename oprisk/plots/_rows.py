@@ -1,7 +1,7 @@
 """Plots with a row for each process or model. A name stands above its row, so that a long one has room."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from oprisk import _checks
@@ -54,6 +54,22 @@ def draw(ax: Target, rows: Sequence[PlotRow], title: str, mark: float = 0.0, ext
     return ax
 
 
+def largest_rows(parts: Mapping[str, float], most: int) -> list[PlotRow]:
+    """Return at most so many rows, largest first, of which the last gathers those that are left."""
+    rows = sorted((PlotRow(name, value) for name, value in parts.items()), key=lambda row: -row.value)
+    if len(rows) > most:
+        rest = rows[most - 1 :]
+        rows[most - 1 :] = [PlotRow(f"The other {len(rest):,}", math.fsum(r.value for r in rest), None, GREY)]
+    return rows
+
+
+def draw_shares(ax: Target, rows: Sequence[PlotRow], title: str) -> "Axes":
+    """Draw the parts of a whole, each labelled with its share."""
+    values = [row.value for row in rows]
+    shares = percentages(values, math.fsum(values))
+    return draw(ax, [row._replace(text=share) for row, share in zip(rows, shares, strict=True)], title)
+
+
 def contributions(capital: Breakdown, ax: Target = None, *, most: int = 10) -> "Axes":
     """Each process's contribution to the total's expected shortfall, largest first.
 
@@ -82,14 +98,8 @@ def contributions(capital: Breakdown, ax: Target = None, *, most: int = 10) -> "
     most, whole = _checks.whole("most", most, 2), capital.total.expected_shortfall
     if not whole:
         return _axes.nothing(_axes.prepared(ax), "No trajectory has a loss.")
-    rows = [PlotRow(name, figures.contribution) for name, figures in capital.processes.items()]
-    rows.sort(key=lambda row: -row.value)
-    if len(rows) > most:
-        rest = rows[most - 1 :]
-        rows[most - 1 :] = [PlotRow(f"The other {len(rest):,}", math.fsum(r.value for r in rest), None, GREY)]
-    shares = percentages([row.value for row in rows], whole)
-    rows = [row._replace(text=share) for row, share in zip(rows, shares, strict=True)]
-    return draw(ax, rows, f"Contribution to the shortfall at {percent(capital.level)}")
+    rows = largest_rows({name: figures.contribution for name, figures in capital.processes.items()}, most)
+    return draw_shares(ax, rows, f"Contribution to the shortfall at {percent(capital.level)}")
 
 
 def controls(controls: Controls, ax: Target = None, *, most: int = 10) -> "Axes":

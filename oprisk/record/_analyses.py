@@ -13,6 +13,8 @@ from oprisk.model import Model
 from oprisk.record import _challenges
 from oprisk.risk import (
     Analysis,
+    BadYearsAnalysis,
+    CausesAnalysis,
     ControlsAnalysis,
     ForecastAnalysis,
     MovementAnalysis,
@@ -30,6 +32,8 @@ ANALYSES: tuple[type[Analysis], ...] = (
     MovementAnalysis,
     ScenariosAnalysis,
     StressesAnalysis,
+    BadYearsAnalysis,
+    CausesAnalysis,
     ForecastAnalysis,
     WhatIfAnalysis,
     ControlsAnalysis,

@@ -17,8 +17,10 @@ from oprisk.record._about import About, StudyFile
 from oprisk.record._analyses import ANALYSES
 from oprisk.risk import (
     Analysis,
+    BadYears,
     Bridge,
     Capital,
+    Causes,
     Controls,
     Forecast,
     Result,
@@ -27,6 +29,7 @@ from oprisk.risk import (
     Uncertainty,
     Units,
     WhatIf,
+    yearly_sums,
 )
 from oprisk.simulation import Past
 
@@ -72,6 +75,8 @@ class Contents(Immutable, Shown):
     about: About = field(default_factory=About)
     study: StudyFile | None = None
     units: Units | None = None
+    bad_years: BadYears | None = None
+    causes: Causes | None = None
     _judged: Mapping[str, Any] = field(default_factory=dict)  # what defined a model that had no data
     _repeats: tuple[Analysis, ...] = ()  # the capital's arguments, and those of each repeatable analysis
 
@@ -135,7 +140,7 @@ class Contents(Immutable, Shown):
             ],
             "parts": [{"part": title, "text": text} for title, text in part_sentences(self.model)],
             "instructions": self.capital.instructions,
-            "data": self._data(),
+            "data": (data := self._data()) and self.history and data | {"by_year": yearly_sums(self.history)},
         }
         document |= {kind.name: kind.document(result) for kind, result in self._results.items()}
         document |= {"about": about} if (about := self.about.to_dict()) else {}

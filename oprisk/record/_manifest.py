@@ -22,7 +22,16 @@ from oprisk.record import _tables
 from oprisk.record._analyses import ANALYSES, FURTHER, compute
 from oprisk.record._contents import Contents
 from oprisk.record._workbook import WORKBOOK, workbook
-from oprisk.risk import CapitalAnalysis, Case, Earlier, Memory, RunContext, loaded_start, stored_start
+from oprisk.risk import (
+    CapitalAnalysis,
+    Case,
+    Earlier,
+    EarlierLosses,
+    Memory,
+    RunContext,
+    loaded_start,
+    stored_start,
+)
 from oprisk.simulation import STREAM_VERSION, Progress
 
 MANIFEST, RESULTS, STUDY, SAMPLE = "manifest.json", "results.json", "study.toml", "sample.csv"
@@ -188,11 +197,12 @@ def recompute(
     return Contents(model, start, precision=precision, **results)
 
 
-def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case]:
-    """From a run, or from the folder of any release."""
+def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case, EarlierLosses | None]:
+    """Return what a run reported, its case and its sums of losses. It may be given as the folder of any release."""
     if isinstance(previous, Contents):
         name, case = (previous.about.as_of, Case(previous.model, previous.start, previous.capital._cover))
-        return _reported(name, previous.capital._figures()), case
+        results = previous.to_dict()
+        return _reported(name, results), case, _losses_of(results, previous.fit and previous.fit.options)
     if not isinstance(previous, str | Path):
         raise InputError(f"previous is {previous!r}. Give the folder of an earlier run, or the run itself.")
     manifest, path = read_manifest(previous), Path(previous, RESULTS)
@@ -206,9 +216,17 @@ def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case]:
         asked = manifest["analyses"]["capital"]
         cover = {key: asked[key] for key in ("insurance", "relief_cap") if key in asked}
         case = Case.from_dict({"model": manifest["model"], "start": manifest["start"], **cover})
-        return _reported(
-            results.get("about", {}).get("as_of") or Path(previous).resolve().name, results
-        ), case
+        name = results.get("about", {}).get("as_of") or Path(previous).resolve().name
+        return _reported(name, results), case, _losses_of(results, manifest["fit"])
+
+
+def _losses_of(results: Any, options: Mapping[str, Any] | None) -> EarlierLosses | None:
+    if not (data := results.get("data")) or not data["first"]:
+        return None
+    settings = options and fit_options(options)["settings"]
+    totals = {name: own["total"] for name, own in data["processes"].items()}
+    method = {"version": settings} if isinstance(settings, int) else settings
+    return EarlierLosses(data["first"], data["last"], totals, data.get("by_year"), method)
 
 
 def _reported(name: str, results: Any) -> Earlier:
@@ -227,4 +245,5 @@ def _reported(name: str, results: Any) -> Earlier:
         _checks.whole("steps", results["steps"]),
         _checks.probability("level", results["level"]),
         None if results.get("basis") is None else _checks.one_of("basis", results["basis"], BASES),
+        results.get("allocated_by", Earlier.allocated_by),
     )

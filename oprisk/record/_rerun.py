@@ -1,5 +1,6 @@
 """`oprisk.rerun`: compute a stored run again, and say what differs."""
 
+import json
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
@@ -10,14 +11,16 @@ from oprisk import _checks, _files, _limits, _line_ends, _text
 from oprisk._table import Blocks, Shown
 from oprisk.errors import InputError, quiet
 from oprisk.history import LossHistory
+from oprisk.model import Model
 from oprisk.reading import RULES, Hashes, files_of, name_of, paths_of, read_as_stored, read_file, read_losses
 from oprisk.record import _manifest
 from oprisk.record._analyses import ANALYSES, check_machines
 from oprisk.record._stored import Stored, unlike
-from oprisk.risk import Capital
+from oprisk.risk import Analysis, Capital
 from oprisk.simulation import Progress
 
 FIT_TOLERANCE = 1e-4  # relative; the fit uses libm and BLAS, whose last bits differ between machines
+_SUMS_TOLERANCE = 1e-6  # relative, for sums over the losses, whose order NumPy chooses
 _SHOWN = 20
 
 
@@ -140,6 +143,7 @@ def rerun(
     check_machines(threads, client)
     stored, hashes = Stored.read(Path(folder), manifest), manifest["files"]
     found = Findings([], [], stored.converted)
+    repeated: list[type[Analysis]] = []
     intact = manifest["checksum"] == _manifest.checksum(manifest)
     edited = f"{Path(folder, _manifest.MANIFEST)} was changed after the run, so restore it. As it is"
     with quiet(), nullcontext() if intact else _checks.within(edited):
@@ -154,6 +158,10 @@ def rerun(
             history = _history(losses, manifest["input"] or {}, manifest["losses_sha256"], found)
             if history is not None and manifest["fit"] is not None:
                 _repeat_fit(history, external, manifest, found)
+            if history is not None and intact and _manifest.RESULTS in stored.files.keys() - stored.changed:
+                repeated = _repeat_on_losses(
+                    history, manifest, json.loads(stored.files[_manifest.RESULTS]), found
+                )
         elif external is not None:
             raise InputError(
                 "External losses serve to repeat the fit, which needs the run's own losses too. Give both."
@@ -184,7 +192,8 @@ def rerun(
     if others := [name for name in stored.added if name not in ours]:
         checked.append(f"No part of this run, so not checked: {', '.join(others)}.")
     checked += filter(None, (analysis.caveat(getattr(again, analysis.name)) for analysis in again._stored))
-    hashed = [kind.subject() for kind in ANALYSES if not kind.repeatable and f"{kind.file}.csv" in hashes]
+    others_hashed = (kind for kind in ANALYSES if not kind.repeatable and kind not in repeated)
+    hashed = [kind.subject() for kind in others_hashed if f"{kind.file}.csv" in hashes]
     if hashed := hashed + ["the sample's rows"] * (_manifest.SAMPLE in hashes):
         checked.append(f"These were hashed, and not recomputed: {', '.join(hashed)}.")
     return Rerun(tuple(differences), tuple(checked), manifest["digest"], again.capital)
@@ -275,6 +284,21 @@ def _read_today(losses: Any, history: LossHistory) -> Iterator[str]:
             yield f"{then} Today's rules give other losses: see oprisk inspect, and consider a new run."
     except InputError as error:
         yield f"{then} Today's rules refuse them: {error}"
+
+
+def _repeat_on_losses(
+    history: LossHistory, manifest: Mapping[str, Any], results: Mapping[str, Any], found: Findings
+) -> list[type[Analysis]]:
+    """Compare the analyses that the stored model and the losses can give again, and return which those are."""
+    repeated, model = [], Model.from_dict(manifest.get("fitted", manifest["model"]))
+    if _manifest.losses_hash(history) != manifest["losses_sha256"]:
+        return []
+    for kind in ANALYSES:
+        if kind.name in results and (again := kind.from_losses(model, history, results)) is not None:
+            found.differences.extend(unlike(f"{kind.name}:", results[kind.name], again, _SUMS_TOLERANCE))
+            found.checked.append(f"With the losses, {kind.subject()} were computed again.")
+            repeated.append(kind)
+    return repeated
 
 
 def _repeat_fit(history: LossHistory, external: Any, manifest: Mapping[str, Any], found: Findings) -> None:

@@ -13,7 +13,7 @@ from oprisk.basel._charges import Charges
 from oprisk.plots._waterfall import as_written
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Cell, Plot, Section, Statement, Statements
-from oprisk.report._phrases import currency, first_and_others, joined, quoted, stated
+from oprisk.report._phrases import currency, first_and_others, in_quotes, joined, quoted, stated
 from oprisk.risk import ERROR, Bridge, BridgePart
 
 _NAMES = {
@@ -23,6 +23,10 @@ _NAMES = {
     "contagion": "knock-on losses",
     "tails": "size of rare losses",
     "time": "changes over time",
+}
+_DOUBTS = {
+    "benchmark_infinite_mean": "its fit has no finite mean",
+    "benchmark_extrapolation": "its fit lies far beyond anything on record",
 }
 _MOST = 8  # rows; movement.csv has every process
 
@@ -98,7 +102,15 @@ def movement(run: Contents) -> Section | None:
         )
     if part := largest_part(bridge):
         finding += f" The largest part: {part}."
+    if felt := [loss for loss in bridge.losses if loss._is_felt]:
+        finding += f" {capitalised(in_quotes(str(felt[0])))}."
     blocks: list[Block] = list(explained(bridge, "From the previous figure to this one"))
+    said = [
+        Statement("Revalued" if loss.was else "New", f"{capitalised(in_quotes(str(loss)))}.")
+        for loss in bridge.losses
+    ]
+    if said := said + [Statement("Also", in_quotes(remark)) for remark in bridge.remarks]:
+        blocks.append(Statements(said, "What lies behind those parts"))
     if len(bridge.processes) > 1 and any(any(part.processes.values()) for part in bridge.parts):
         blocks.append(_by_process(bridge))
     lead = f"These parts lead from {bridge.origin} to this one."
@@ -152,6 +164,14 @@ def _of_basel(run: Contents, charges: Charges) -> Iterator[str]:
             yield f"One {currency(run) or 'unit of the losses'} is counted as EUR {stated(charges.euros_per_unit)}."
 
 
+def _doubt_of_lda(run: Contents) -> str:
+    """Return why the LDA's figure should not be quoted, or nothing if it may be."""
+    for warning in run.benchmarks.warnings if run.benchmarks else ():
+        if "the LDA" in warning.message and warning.code in _DOUBTS:
+            return f"no usable figure here, since {_DOUBTS[warning.code]}"
+    return ""
+
+
 def comparison(run: Contents) -> Section | None:
     if run.basel is None and run.bridge is None:
         return None
@@ -170,12 +190,15 @@ def comparison(run: Contents) -> Section | None:
         findings.append(f"The {title} gives {rounded(charge)}.")
         leads.append("Basel's charges are set by formula.")
     if run.bridge:
-        findings.append(f"The industry's usual model gives {rounded(run.bridge.start)}.")
+        doubt = _doubt_of_lda(run)
+        findings.append(f"The industry's usual model gives {doubt or rounded(run.bridge.start, 2)}.")
         leads.append(
             f"The loss distribution approach is the industry's usual model, here fitted to the same losses, at "
             f"{percent(run.capital.level)}."
         )
-        if part := largest_part(run.bridge):
+        if doubt:
+            leads.append(f"It gives {doubt}, and is shown only for the record.")
+        elif part := largest_part(run.bridge):
             insured = run.capital.net is not None and not part.startswith(("insurance", ERROR))
             before = ", before insurance" if insured else ""
             findings.append(f"The largest part of the gap to that{before}: {part}.")

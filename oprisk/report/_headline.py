@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._text import capitalised, counted, duration, percent
-from oprisk._units import one_in, rounded
+from oprisk._units import as_known, one_in, rounded
 from oprisk.record import Contents
 from oprisk.report._bridges import basel_iii
 from oprisk.report._phrases import Record, about, currency, day, horizon, is_simulated, length, period
+from oprisk.risk import Interval
 
 
 class Bar(NamedTuple):
@@ -42,7 +43,7 @@ def headline(run: Contents) -> Headline:
         capitalised(as_of) if not run.about.entity else ", ".join(filter(None, [run.about.entity, as_of])),
         _subject(run),
         is_simulated(run),
-        f"{currency(run) or ''} {rounded(run.capital.figure)}".strip(),
+        f"{currency(run) or ''} {as_known(run.capital.figure, run.capital._interval)}".strip(),
         _meaning(run),
         _errors(run),
         _bars(run, record),
@@ -83,16 +84,15 @@ def _errors(run: Contents) -> list[tuple[str, str, str]]:
     if run.uncertainty:
         net = run.uncertainty.capital_interval
         gross = bool(capital.net and not net)
-        note = f"95% range, around {rounded(capital.total.value_at_risk)}." if gross else "95% range."
+        note = f"95% range, around {rounded(capital.total.value_at_risk, 2)}." if gross else "95% range."
         note += " Scenarios are as stated." if run.model.scenarios else " Only more evidence narrows it."
-        span = about(net or run.uncertainty.parameter_interval) + (" before insurance" if gross else "")
+        span = about(net or run.uncertainty.parameter_interval, 2) + (" before insurance" if gross else "")
         data = "The data allow", span, note
     elif run.fit:
         data = "Estimation error", "not measured", "It is often far wider than the simulation's error."
     else:
         data = "Estimation error", "not measured", "The model is taken as given."
-    intervals = (breakdown.total.value_at_risk_interval for breakdown in (capital, capital.net or capital))
-    low, high = map(capital._cover.figure, *intervals)
+    low, high = capital._interval
     note = f"95% range, from {counted(capital.trajectories, f'simulated {period(run)}')}"
     note += ": too few to bound it." if math.isinf(high) else "."
     return [data, ("Simulation error", about((low, high)), note)]
@@ -104,33 +104,44 @@ def _worst(run: Contents, record: Record) -> str:
 
 
 def _bars(run: Contents, record: Record | None) -> list[Bar]:
-    total, noun = run.capital.total, period(run)
-    rows = [
-        (
-            "mean",
-            f"Average {noun}",
-            "before insurance" if run.capital.net else "the expected loss",
-            total.expected_loss,
-        )
-    ]
+    """Return the bars beside the capital. A mean that a warning calls unsettled has none."""
+    total, noun, codes = run.capital.total, period(run), {warning.code for warning in run.warnings}
+    rows: list[tuple[str, str, str, float, Interval | None]] = []
+    if "infinite_mean" not in codes:
+        note = "before insurance" if run.capital.net else "the expected loss"
+        rows.append(("mean", f"Average {noun}", note, total.expected_loss, total.expected_loss_interval))
     if record and run.history:
         dates = run.history.dates
         end = f"at step {record.last + 1:,}" if dates is None else day(dates[record.last])
         long_step = dates is not None and run.history.step in ("week", "month")
         note = f"ended in the {run.history.step} of {end}" if long_step else f"ended {end}"
-        rows.append(("record", f"Worst {_worst(run, record)} on record", note, record.total))
-    rows.append(("var", "The capital", "", run.capital.figure))
+        rows.append(("record", f"Worst {_worst(run, record)} on record", note, record.total, None))
+    rows.append(("var", "The capital", "", run.capital.figure, run.capital._interval))
     if run.capital.net:
-        rows.append(("mean", "VaR before insurance", "", total.value_at_risk))
-    else:
+        rows.append(("mean", "VaR before insurance", "", total.value_at_risk, total.value_at_risk_interval))
+    elif not codes & {"infinite_mean", "unstable_shortfall"}:
         worst = f"Average of the worst {percent(1 - run.capital.level)}"
-        rows.append(("mean", worst, "the expected shortfall", total.expected_shortfall))
+        rows.append(
+            (
+                "mean",
+                worst,
+                "the expected shortfall",
+                total.expected_shortfall,
+                total.expected_shortfall_interval,
+            )
+        )
     if (charge := basel_iii(run)) is not None:
-        rows.append(("basel", "Basel III", "the standardised approach", charge))
-    longest = max(row[-1] for row in rows) or 1.0
+        rows.append(("basel", "Basel III", "the standardised approach", charge, None))
+    longest = max(row[3] for row in rows) or 1.0
     return [
-        Bar(kind, title, note, rounded(value), round(100 * value / longest, 1))
-        for kind, title, note, value in rows
+        Bar(
+            kind,
+            title,
+            note,
+            as_known(value, error) if error else rounded(value),
+            round(100 * value / longest, 1),
+        )
+        for kind, title, note, value, error in rows
     ]
 
 

@@ -12,6 +12,7 @@ from oprisk.errors import require
 from oprisk.record import ANALYSES, Contents
 from oprisk.report import (
     _bridges,
+    _explanations,
     _fit,
     _judgements,
     _losses,
@@ -33,6 +34,9 @@ _MakeSection = Callable[[Contents], Section | None]
 
 # The analyses whose sections are written by hand: those in the committee's paper, and those in the appendix.
 _OWN_SECTIONS: dict[str, tuple[list[_MakeSection], list[_MakeSection]]] = {
+    "units": ([_explanations.units], []),
+    "bad_years": ([_explanations.bad_years], []),
+    "causes": ([_explanations.causes], []),
     "movement": ([_bridges.movement], []),
     "scenarios": ([_scenarios.scenarios, _scenarios.insurance], []),
     "stresses": ([_stresses.stresses], []),
@@ -128,6 +132,7 @@ def page(run: Contents) -> str:
         appendix=appendix,
         scope=joined(scope),
         listed=len(run._largest),
+        moving=bool(run.movement and run.movement.losses),
         plot=lambda plot, key, small=False: _svg.svg(
             plot.draw, key, printable(plot.title), _svg.NARROW if small else _svg.WIDE
         ),

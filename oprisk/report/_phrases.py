@@ -1,6 +1,7 @@
 """The phrases that the sections of the page share."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -93,6 +94,11 @@ def quoted(name: str) -> str:
     return f"“{name}\u200e”" if backward else f"“{name}”"
 
 
+def in_quotes(text: str) -> str:
+    """Set the names in a result's own sentence as the page sets them."""
+    return re.sub(r'"([^"]*)"', lambda name: quoted(name[1]), text)
+
+
 def between(interval: Interval, write: Callable[[float], str]) -> str:
     low, high = interval
     if math.isfinite(high):
@@ -100,9 +106,9 @@ def between(interval: Interval, write: Callable[[float], str]) -> str:
     return f"{write(low)} or more" if math.isfinite(low) else "unbounded"
 
 
-def about(interval: Interval) -> str:
-    """Rounded, to as many digits as tell its ends apart."""
-    digits = next((n for n in range(3, 8) if rounded(interval[0], n) != rounded(interval[1], n)), 3)
+def about(interval: Interval, fewest: int = 3) -> str:
+    """Write an interval to the `fewest` digits, or to as many as tell its ends apart."""
+    digits = next((n for n in range(fewest, 8) if rounded(interval[0], n) != rounded(interval[1], n)), 3)
     return between(interval, lambda end: rounded(end, digits))
 
 

@@ -24,7 +24,7 @@ from oprisk.report._phrases import (
     quoted,
     step,
 )
-from oprisk.risk import Breakdown, Figures, Ranked, tail_of
+from oprisk.risk import SHORTFALL, Breakdown, Figures, Ranked, tail_of
 
 _LEVELS = (0.9, 0.95, 0.99, 0.995, 0.999, 0.9999)
 _FEWEST = 10  # trajectories beyond a level that was not asked for
@@ -39,7 +39,8 @@ def _ranked(run: Contents, members: Mapping[str, Sequence[str]]) -> list[str]:
 def _table(run: Contents, kind: str, groups: Iterable[tuple[str, Sequence[str]]]) -> Table:
     """The groups hold each process once."""
     capital, insured = run.capital, bool(run.capital.net)
-    columns = ([NO_COVER.allocation(capital._tail, capital._tail)] if insured else []) + [capital.allocation]
+    gross, _ = capital._shares(capital._allocated_by)
+    columns = ([NO_COVER.allocation(gross, gross)] if insured else []) + [capital.allocation]
     sums = {
         title: [math.fsum(column[name] for name in names) for column in columns] for title, names in groups
     }
@@ -70,10 +71,10 @@ def allocation(run: Contents) -> Section | None:
         f"Of the {counted(len(ranked), 'process')}, {quoted(ranked[0])} takes the largest share of the capital: "
         f"{parts[ranked[0]] / capital.figure:.0%}."
     )
-    lead = (
-        f"The capital is shared out by what each process loses in the worst {percent(1 - capital.level)} of "
-        f"{period(run)}s."
-    )
+    lead = f"Each process is charged what it loses, on average, in simulated {period(run)}s with a total near VaR."
+    if capital._allocated_by == SHORTFALL:
+        worst = f"the worst {percent(1 - capital.level)} of {period(run)}s"
+        lead = f"The capital is shared out by what each process loses in {worst}."
     if capital._capped:
         lead += " The cap on relief scales down each one's relief alike."
     blocks: list[Block] = [_table(run, "Process", first_and_others(ranked, _MOST))]

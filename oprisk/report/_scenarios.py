@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from oprisk._table import Table
 from oprisk._text import capitalised, counted, percent
-from oprisk._units import rounded
+from oprisk._units import as_known, rounded
 from oprisk.model import Scenario, once_in
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Cell, Section, Statement, Statements
@@ -36,7 +36,7 @@ def _finding(run: Contents, found: ScenarioEffects) -> str:
     clear = others and changes[first].interval[0] > max(0.0, *(changes[name].amount for name in others))
     most = f", {quoted(first)} the most" if clear else ""
     without = rounded(max(run.capital.figure - added.amount, 0.0), 2)
-    return f"{subject} {rounded(added.amount)} to the capital{most}. It would otherwise be about {without}."
+    return f"{subject} {as_known(*added)} to the capital{most}. It would otherwise be about {without}."
 
 
 def scenarios(run: Contents) -> Section | None:
@@ -84,9 +84,8 @@ def insurance(run: Contents) -> Section | None:
     saved = gross.value_at_risk - net.value_at_risk
     finding = "Insurance does not lower VaR."
     if saved:
-        finding = (
-            f"Insurance lowers VaR by {saved / gross.value_at_risk:.1%}, to {rounded(net.value_at_risk)}."
-        )
+        after, share = as_known(net.value_at_risk, net.value_at_risk_interval), saved / gross.value_at_risk
+        finding = f"Insurance lowers VaR by {f'{share:.0%}' if share >= 0.01 else 'under 1%'}, to {after}."
     measures = [
         ("Expected loss", gross.expected_loss, net.expected_loss),
         ("Expected shortfall", gross.expected_shortfall, net.expected_shortfall),

@@ -1,15 +1,16 @@
 """The sections on changes that were tried, and are not in the capital: stresses, a what-if and stronger controls."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 from oprisk import plots
 from oprisk._table import Table
 from oprisk._text import capitalised, percent
-from oprisk._units import rounded
+from oprisk._units import as_known, rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Cell, Plot, Section, Statement, Statements
-from oprisk.report._phrases import INTERVAL, gross, not_run, quoted, share, step
+from oprisk.report._phrases import INTERVAL, gross, in_quotes, not_run, quoted, share, step
 from oprisk.risk import Controls, Effect, WhatIf
 
 _INTERVAL = "95% range"
@@ -27,9 +28,9 @@ def _findings(run: Contents, ranked: Controls) -> Iterator[str]:
             "saving that is within simulation error."
         )
     else:
-        saves = f"each unit of control saves {rounded(best.per_unit.value_at_risk)}"
+        saves = f"each unit of control saves {as_known(*best.per_unit[:2])}"
         if ranked.fewer:
-            saves = f"{percent(ranked.fewer)} fewer losses save {rounded(best.saving.value_at_risk)}"
+            saves = f"{percent(ranked.fewer)} fewer losses save {as_known(*best.saving[:2])}"
         pay = "pay best" if others else "pay"
         yield f"Stronger controls {pay} in {quoted(best.process)}, where {saves} of {gross(run)}."
         if others and low <= others[0].per_unit.value_at_risk_interval[1]:
@@ -95,8 +96,10 @@ def controls(run: Contents) -> Section:
 def _outcome(case: WhatIf) -> str:
     if not (move := case.capital_difference):
         return "the capital would be the same."
-    words = f"the capital would {'rise' if move > 0 else 'fall'} by {rounded(abs(move))}."
-    return words + (" That is within simulation error." if case._capital_change.within_error else "")
+    if case._capital_change.within_error:
+        return "the capital would move by no more than the simulation's error."
+    size = as_known(abs(move), case._capital_change.interval)
+    return f"the capital would {'rise' if move > 0 else 'fall'} by {size}."
 
 
 def stresses(run: Contents) -> Section | None:
@@ -157,9 +160,28 @@ def _table(title: str, kind: str, rows: list[list[Cell]], note: str = "") -> Tab
     return Table([kind, *_COLUMNS], rows, title=title, note=note, change=(1, 2, 3), signed=[3, 4])
 
 
+def _aftermath(case: WhatIf) -> Section:
+    given, more = f"If {in_quotes(' and '.join(case.changes))}", case.total.difference
+    if not (table := case._further_losses()).rows:
+        return Section(
+            "what-if", "What follows", "", (), f"{given}, the model expects nothing further to follow."
+        )
+    size = as_known(more.expected_loss, more.expected_loss_interval)
+    finding = f"{given}, expect {size} more in the next {case._horizon}."
+    lead = f"{given}, these losses follow. They are before insurance, and the loss itself is not counted."
+    plot = [Plot("Where the further losses fall", partial(plots.further_losses, case))] * (
+        len(table.rows) > 2
+    )
+    return Section(
+        "what-if", "What follows", lead, [*plot, replace(table, title=f"The next {case._horizon}")], finding
+    )
+
+
 def what_if(run: Contents) -> Section | None:
     if (case := run.what_if) is None:
         return None
+    if case.after:
+        return _aftermath(case)
     var = f"VaR {percent(case.level)}"
     rows = [
         _row("Expected loss", case.total, "expected_loss"),

@@ -56,6 +56,7 @@ _OF_DATA = {
     "total_mismatch": "The losses do not add up to the file's own total",
     "total_with_parts": "A total may be counted along with its parts",
     "unclassified": "Some losses have no process, and count as one of their own",
+    "unit_unassigned": "Some losses have no unit, and are reported apart",
     "unix_times": "The dates were read as counts of seconds, and may be years off",
 }
 _OF_FIT = {
@@ -105,7 +106,7 @@ _OF_FIGURES = {
     "rough_interval": "The range that the data allow is only a guide",
     "short_history": "The record is too short to judge so rare a loss",
     "small_change": "A change is too small for the simulation to measure well",
-    "unstable_shortfall": "The average of the worst years, and each process's share, are less sure than they look",
+    "unstable_shortfall": "The average of the worst years, and the shares of it, are less sure than they look",
 }
 _OF_CHECKS = {
     "benchmark_below_record": "Worse has already happened than some of the models compared allow",
@@ -125,6 +126,7 @@ _OF_CHECKS = {
     "outcome_above_cap": "The backtest met losses above the cap",
     "part_left_out": "The published experiment leaves out a part of the model",
     "parts_left_out": "The exact check leaves out a part of the model",
+    "scenario_without_unit": "Some scenarios belong to no unit, and are reported apart",
     "scenarios_left_out": "Checks against the loss record leave out the scenarios",
     "short_loss_history": "The loss record is shorter than Basel asks",
     "thin_benchmark_tail": "The simulation is too small to tell the models apart",

@@ -7,11 +7,14 @@ a `_weighted` sample. An `_experiment` does that for changed cases on common ran
 """
 
 from oprisk._exports import export
+from oprisk.risk._allocation import SHORTFALL
 from oprisk.risk._analysis import Analysis, RunContext
-from oprisk.risk._bridge import ERROR, Bridge, BridgePart, part_of, walk, with_error
+from oprisk.risk._bad_years import BadLoss, BadYear, BadYears, BadYearsAnalysis, bad_years
+from oprisk.risk._bridge import ERROR, Bridge, BridgePart, MovingLoss, part_of, walk, with_error
 from oprisk.risk._by_unit import UnitFigures, Units, UnitsAnalysis
 from oprisk.risk._capital import CapitalAnalysis, ProcessGroups, capital
 from oprisk.risk._capital_result import Breakdown, Capital
+from oprisk.risk._causes import Causes, CausesAnalysis, causes
 from oprisk.risk._changes import with_amounts, with_frequency
 from oprisk.risk._controls import Control, Controls, ControlsAnalysis, Saving, rank_controls
 from oprisk.risk._differences import Difference
@@ -19,6 +22,7 @@ from oprisk.risk._experiment import Case, Experiment, Memory, loaded_start, stor
 from oprisk.risk._figures import Figures, Interval, figures_of, tail_of
 from oprisk.risk._forecast import Forecast, ForecastAnalysis, forecast
 from oprisk.risk._movement import Earlier, MovementAnalysis
+from oprisk.risk._moving_losses import EarlierLosses, yearly_sums
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import Sampling, fewest, given_count
 from oprisk.risk._scenario_effects import ScenarioEffect, ScenarioEffects, ScenariosAnalysis
@@ -31,16 +35,21 @@ from oprisk.risk._weighted import Ranked
 from oprisk.risk._what_if import Effect, WhatIf, WhatIfAnalysis, what_if
 
 __all__ = [
+    "BadLoss",
+    "BadYear",
+    "BadYears",
     "Breakdown",
     "Bridge",
     "BridgePart",
     "Capital",
+    "Causes",
     "Control",
     "Controls",
     "Difference",
     "Effect",
     "Figures",
     "Forecast",
+    "MovingLoss",
     "Saving",
     "ScenarioEffect",
     "ScenarioEffects",
@@ -50,7 +59,9 @@ __all__ = [
     "UnitFigures",
     "Units",
     "WhatIf",
+    "bad_years",
     "capital",
+    "causes",
     "forecast",
     "parameter_uncertainty",
     "rank_controls",

@@ -19,6 +19,7 @@ from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, setting_of
 from oprisk.simulation import Progress
 
 if TYPE_CHECKING:
+    from oprisk.history import LossHistory
     from oprisk.risk._capital_result import Capital
 
 _FEWEST = 1000  # trajectories of an analysis that takes its number from the capital
@@ -244,6 +245,13 @@ class Analysis(ABC):
     def document(cls, result: Any) -> dict[str, Any]:
         """Return its entry in results.json."""
         return result._figures() | result._words() if cls.repeatable else result.to_dict()
+
+    @classmethod
+    def from_losses(
+        cls, model: Model, history: "LossHistory", results: Mapping[str, Any]
+    ) -> dict[str, Any] | None:
+        """Return that entry again, for a rerun that has the losses; or None if only its hash can check it."""
+        return None
 
     @classmethod
     def table(cls, result: Any) -> Table:

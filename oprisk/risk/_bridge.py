@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from oprisk import _text
+from oprisk._files import json_fields
 from oprisk._table import Blocks, Table
+from oprisk._units import rounded
 from oprisk.errors import OpriskWarning
 from oprisk.risk._allocation import SHORTFALL, near_var
 from oprisk.risk._analysis import RunContext
 from oprisk.risk._differences import CapitalChange
 from oprisk.risk._experiment import Case, CaseLosses, Experiment
+from oprisk.risk._figures import Interval
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import SampleDesign, Sampling
 from oprisk.risk._setting import Setting
@@ -53,6 +56,54 @@ class BridgePart(NamedTuple):
         return [name for name in ranked[:_NAMED] if abs(self.processes[name]) > most / 10]
 
 
+class MovingLoss(NamedTuple):
+    """A large loss that is new or revalued since the previous run, as `Bridge.losses` lists it.
+
+    Attributes
+    ----------
+    process : str
+        Its process.
+    date : str
+        The ISO date of its step.
+    amount : float
+        What it is now, to three digits.
+    was : float
+        About what it was in the previous run, or 0 if it is new.
+    event : str
+        Its id in the ledger. It is empty unless the run was asked to list single losses.
+    change : float
+        How far the capital lies above that of a whole new fit with this loss as it was.
+    interval : tuple of float
+        The 95% interval of that change, for the error of the simulation.
+    """
+
+    process: str
+    date: str
+    amount: float
+    was: float
+    event: str
+    change: float
+    interval: Interval
+
+    @property
+    def _subject(self) -> str:
+        """The loss in words, as the subject of a sentence."""
+        where = f'in "{self.process}" on {self.date}' + (f" ({self.event})" if self.event else "")
+        if self.was:
+            return f"the revaluation of a loss {where} from about {rounded(self.was, 2)} to {rounded(self.amount)}"
+        return f"a new loss of {rounded(self.amount)} {where}"
+
+    @property
+    def _is_felt(self) -> bool:
+        return self.interval[0] > 0 or self.interval[1] < 0
+
+    def __str__(self) -> str:
+        if not self._is_felt:
+            return f"{self._subject} moves the capital by no more than the error of the simulation"
+        verb = "raises" if self.change > 0 else "lowers"
+        return f"{self._subject} {verb} the capital by about {rounded(abs(self.change), 2)}"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Bridge(Result):
     """The way from another figure to the capital, in parts that add up.
@@ -78,6 +129,10 @@ class Bridge(Result):
         Their changes add up to `end - start`.
     warnings : tuple of OpriskWarning
         Reasons to distrust the figures, each with its remedy.
+    losses : tuple of MovingLoss
+        In a movement, up to three large losses that are new or revalued. Their effects lie within the parts.
+    remarks : tuple of str
+        In a movement, what else has changed that is no part of its own, such as the method of the fit.
 
     Notes
     -----
@@ -112,6 +167,8 @@ class Bridge(Result):
     end: float
     parts: tuple[BridgePart, ...]
     warnings: tuple[OpriskWarning, ...] = ()
+    losses: tuple[MovingLoss, ...] = ()
+    remarks: tuple[str, ...] = ()
     _designs: tuple[SampleDesign, ...] = ()
 
     @property
@@ -122,10 +179,15 @@ class Bridge(Result):
 
     def _figures(self) -> dict[str, Any]:
         parts = {part.name: {"change": part.change, "processes": part.processes} for part in self.parts}
-        return {"start": self.start, "end": self.end, "parts": parts}
+        losses = {"losses": [json_fields(loss._asdict()) for loss in self.losses]} if self.losses else {}
+        return {"start": self.start, "end": self.end, "parts": parts, **losses}
 
     def _words(self) -> dict[str, Any]:
-        return {"origin": self.origin, "words": {part.name: part.words for part in self.parts}}
+        return {
+            "origin": self.origin,
+            "words": {part.name: part.words for part in self.parts},
+            "remarks": list(self.remarks),
+        }
 
     def _table(self) -> Table:
         rows = [("start", "total", "Total", self.start)]
@@ -135,6 +197,7 @@ class Bridge(Result):
             ]
             rows.append((part.name, "total", "Total", part.change))
         rows.append(("end", "total", "Total", self.end))
+        rows += [("of which", "loss", f"{loss.process}, {loss.date}", loss.change) for loss in self.losses]
         return Table(("part", "kind", "name", "amount"), rows)
 
     def _summary(self) -> Blocks:
@@ -154,7 +217,8 @@ class Bridge(Result):
             _text.wrapped(f"{part.name.capitalize()}: {part.words}.") for part in self.parts if part.words
         ]
         table = Table(["", "Amount", "Mostly"], [ends[0], *rows, ends[1]], last=1)
-        return [self.title, table, "\n".join(words)]
+        said = [*(f"{_text.capitalised(str(loss))}." for loss in self.losses), *self.remarks]
+        return [self.title, table, "\n".join(words), "\n".join(map(_text.wrapped, said))]
 
 
 class CaseChanges(NamedTuple):

@@ -1,8 +1,8 @@
 """The capital by unit, such as by legal entity, from the group's own simulated years.
 
 Each larger event falls on one unit by lot, with the shares of `_unit_shares`. The smaller ones are split as a sum, with
-the mean and the variance that a lot for each would give. The draws decide only a unit's VaR alone: its expected loss and
-its allocation take each event at its expected split, which is the same on average and far steadier.
+the mean and the variance that a lot for each would give. The draws decide only a unit's VaR alone: its expected loss
+and its allocation take each event at its expected split, which is the same on average and far steadier.
 """
 
 import math
@@ -218,7 +218,7 @@ class _Split:
     """The losses of the units of one column, gathered from batches of years.
 
     A kind of event is a class of one process, or a scenario that names its units. `alone` has each unit's loss in
-    each year, and `expected` its weighted loss by process in all years and in the worst; each before insurance and after.
+    each year, before insurance and after. `expected` has its weighted loss by process in the years of `_weights`.
     """
 
     def __init__(

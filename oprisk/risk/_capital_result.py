@@ -14,7 +14,7 @@ from oprisk._vocabulary import BASES, TODAY
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.insurance import NO_COVER, Cover, Policy, TailShares
 from oprisk.risk._allocation import NEAR_VAR, SHORTFALL, NearVar
-from oprisk.risk._figures import Figures
+from oprisk.risk._figures import Figures, Interval
 from oprisk.risk._result import ReadOnlyMappings, Result, digest_of, parts
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import SampleDesign, in_words, name_of
@@ -178,6 +178,13 @@ class Capital(Result, Breakdown):
         return self._cover.figure(self.total.value_at_risk, (self.net or self).total.value_at_risk)
 
     @property
+    def _interval(self) -> Interval:
+        """The capital's 95% interval for the error of the simulation."""
+        intervals = (breakdown.total.value_at_risk_interval for breakdown in (self, self.net or self))
+        low, high = map(self._cover.figure, *intervals)
+        return low, high
+
+    @property
     def _capped(self) -> bool:
         """Whether the cap on relief leaves the capital above VaR after insurance."""
         return self.figure != (self.net or self).total.value_at_risk
@@ -337,16 +344,19 @@ class Capital(Result, Breakdown):
             text += f", of which {_text.percent(self.relief_cap or 0)} of VaR may count"
         return f"{text}. The capital is {write(self.figure)}."
 
+    @property
+    def _bases_agree(self) -> bool:
+        """Whether the simulation cannot tell the VaR from today's level from that from the long-run one."""
+        lows, highs = zip(*(own.value_at_risk_interval for own in self.by_basis.values()), strict=True)
+        return bool(max(lows) <= min(highs))
+
     def _of_basis(self, write: Callable[[float], str]) -> str:
         if not self.basis:
             return ""
         today, long_run = (write(self.by_basis[name].value_at_risk) for name in BASES)
         which = "today's" if self.basis == TODAY else "the long-run"
         var = "VaR before insurance" if self.net else "VaR"
-        lows, highs = zip(
-            *(figures.value_at_risk_interval for figures in self.by_basis.values()), strict=True
-        )
-        alike = max(lows) <= min(highs) and self._reason != AS_ASKED
+        alike = self._bases_agree and self._reason != AS_ASKED
         why = "and the two differ by no more than the simulation's error" if alike else self._reason
         return (
             f"{var} is {today} from today's level of losses, and {long_run} from "

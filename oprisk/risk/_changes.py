@@ -211,10 +211,13 @@ def with_amounts(model: Model, factors: Floats) -> Model:
     )
 
 
-def multiplier_words(model: Model, frequency: Floats, amounts: Floats) -> Iterator[str]:
+def multiplier_words(
+    model: Model, frequency: Floats, amounts: Floats, unit: str | None = None
+) -> Iterator[str]:
+    where = f' in "{unit}"' if unit else ""
     for factors, how in ((frequency, "frequent"), (amounts, "large")):
         alike = len(factors) > 1 and factors.min() == factors.max()
         whose = ["every process"] if alike else [f'"{name}"' for name in model.names]
         for name, multiplier in zip(whose, factors, strict=False):
             if multiplier != 1:
-                yield f"losses of {name} are {multiplier:g} times as {how}"
+                yield f"losses of {name}{where} are {multiplier:g} times as {how}"

@@ -323,12 +323,16 @@ class Experiment:
     def warnings(self) -> tuple[OpriskWarning, ...]:
         return (*_warnings.of_sample(self.count, self.setting.level, self.worst), *self.choice.warnings)
 
-    def changed(self, model: Model, failures: Failures | None = None) -> WeightedSample:
-        """Return the whole sample of a changed case."""
+    def changed(
+        self, model: Model, failures: Failures | None = None, start: Setting | None = None
+    ) -> WeightedSample:
+        """Return the whole sample of a changed case, which may `start` from another state."""
         base = self.base_sample
-        if model is self.setting.model and not failures:
+        if model is self.setting.model and not failures and not start:
             return base
-        return self._sample(replace(self._base, model=model, failures=failures or {}))
+        return self._sample(
+            replace(self._base, setting=start or self.setting, model=model, failures=failures or {})
+        )
 
     def totals(self, model: Model, indices: range | Ints | None = None) -> Totals:
         """Simulate a changed model's totals alone. A plain sample can take any trajectories, in any order."""
@@ -357,16 +361,18 @@ class Experiment:
         sample = self._sample(replace(self._base, setting=setting, model=case.model), keep)
         return CaseLosses(sample, setting.steps, setting.level, case.cover)
 
-    def compare(self, model: Model, failures: Failures) -> list[Compared]:
+    def compare(self, model: Model, failures: Failures, start: Setting | None = None) -> list[Compared]:
         """Compare each loss of a changed case with the base case's; and after any insurance, at least the total."""
         if self.weighted:
-            return self._compare_weighted(model, self.changed(model, failures))
+            return self._compare_weighted(model, self.changed(model, failures, start))
 
-        def replicates(model: Model, failures: Failures) -> list[list[tuple[Figures, Replicates]]]:
+        def replicates(
+            model: Model, failures: Failures, start: Setting | None = None
+        ) -> list[list[tuple[Figures, Replicates]]]:
             if self.holds:
-                sample = self.changed(model, failures)
+                sample = self.changed(model, failures, start)
                 return self._replicates(lambda tally, indices: tally.add(sample.output(indices)))
-            sampler = replace(self._base, model=model, failures=failures)
+            sampler = replace(self._base, setting=start or self.setting, model=model, failures=failures)
             return self._replicates(lambda tally, indices: sampler.add_to(tally, indices, self.meter))
 
         return [
@@ -374,7 +380,9 @@ class Experiment:
                 (before, after, _differences.difference(old, new))
                 for (before, old), (after, new) in zip(*tables, strict=True)
             ]
-            for tables in zip(replicates(self.setting.model, {}), replicates(model, failures), strict=True)
+            for tables in zip(
+                replicates(self.setting.model, {}), replicates(model, failures, start), strict=True
+            )
         ]
 
     def _compare_weighted(self, model: Model, other: WeightedSample) -> list[Compared]:

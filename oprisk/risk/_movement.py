@@ -1,42 +1,40 @@
-"""Why the capital moved since an earlier run: the cases in between, and what differs from each to the next."""
+"""Why the capital moved since an earlier run: the cases in between, and the single losses that moved it."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
-import numpy as np
-
 from oprisk import _checks, _files
-from oprisk._checks import Floats
-from oprisk._text import duration, first_few, percent, roughly
-from oprisk.errors import OpriskWarning
-from oprisk.insurance import Policy
+from oprisk._text import duration, percent
+from oprisk._units import rounded
+from oprisk._vocabulary import TODAY
+from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import (
     NO_EVENTS,
     AmountLaw,
     Cut,
     Drift,
     EventLaw,
-    EventResponse,
-    Link,
     Model,
     Scenario,
     Tiers,
-    factor,
     joined_amounts,
     links,
     responses,
     split_amounts,
 )
+from oprisk.risk._allocation import ALLOCATIONS, SHORTFALL
 from oprisk.risk._analysis import Analysis, RunContext
-from oprisk.risk._bridge import Bridge, BridgePart, minus, part_of, walk, with_error
+from oprisk.risk._bridge import Bridge, BridgePart, MovingLoss, minus, part_of, walk, with_error
+from oprisk.risk._capital_result import Capital
 from oprisk.risk._experiment import Case
-from oprisk.risk._setting import Setting, on_basis
+from oprisk.risk._movement_words import KINDS, with_reasons
+from oprisk.risk._moving_losses import EarlierLosses, changed_losses, described, undone
+from oprisk.risk._setting import ModelOrFit, Setting, on_basis, setting_of
 
 _TITLE = "Why the capital moved"
-KINDS = ("rates", "amounts", "couplings", "scenarios", "insurance")
-_NOTICED = 0.1  # the least relative change that is worth a word
+_LARGE = 0.2  # of the largest part, from which the error of the simulation gets words too
 
 
 @dataclass(frozen=True)
@@ -50,6 +48,7 @@ class Earlier:
     steps: int
     level: float
     basis: str | None
+    allocated_by: str = SHORTFALL
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,23 +56,27 @@ class MovementAnalysis(Analysis):
     """`cases` are those of `between`, or none where the two runs have nothing in common.
 
     `settings` says in words which of those differ. The record keeps the cases, so that no later rule changes a bit.
+    `losses` are the large ones that are new or revalued, and `undone` has for each the case that is fitted without it.
     """
 
     name, title, since, keyword, in_study = "movement", "Movement", 2, "previous", None
-    usual_effort = 4.0
+    usual_effort, optional = 4.0, ("losses", "undone", "remarks")
     earlier: Earlier
     settings: str
     cases: tuple[Case, ...]
+    losses: Sequence[Mapping[str, Any]] = ()
+    undone: Sequence[Case] = ()
+    remarks: Sequence[str] = ()
 
     @classmethod
     def asked(cls, keywords: Mapping[str, Any], setting: Setting, shared: RunContext) -> Self | None:
-        """The keyword holds what the earlier run reported, and its case at its own day's levels.
+        """The keyword holds what the earlier run reported, its case at its own day's levels, and its sums of losses.
 
         A basis that changed unasked followed the losses, and is no setting.
         """
         if keywords["previous"] is None:
             return None
-        (earlier, old), basis_asked = keywords["previous"], shared.basis is not None
+        (earlier, old, record), basis_asked = keywords["previous"], shared.basis is not None
         asked = earlier.basis and setting.basis and (basis_asked or old.model == setting.today)
         basis = setting.basis if asked else earlier.basis
         pairs = {
@@ -82,42 +85,68 @@ class MovementAnalysis(Analysis):
             "starting level": (earlier.basis, basis),
         }
         changes = [f"the {what} went from {was} to {now}" for what, (was, now) in pairs.items() if was != now]
-        cases = []
-        if comparable(old.model, setting.model):
-            new = Case(setting.model, setting.past, setting.cover)
-            cases = between(old._replace(model=on_basis(old.model, basis)), new)
-        else:
+        if not comparable(old.model, setting.model):
             changes.append("the model has another form, or another length of step")
-        return cls.of(keywords, setting, earlier=earlier, settings="; ".join(changes), cases=tuple(cases))
+            return cls.of(keywords, setting, earlier=earlier, settings="; ".join(changes), cases=())
+        remarks = list(_of_method(record, shared.source))
+        with_ids = bool((keywords["about"] or {}).get("largest_losses"))
+        losses, others = _refitted(earlier, record, setting, shared, with_ids, remarks)
+        new = Case(setting.model, setting.past, setting.cover)
+        cases, others = between(old._replace(model=on_basis(old.model, basis)), new, others)
+        own = {"cases": tuple(cases), "losses": losses, "undone": others, "remarks": remarks}
+        return cls.of(keywords, setting, earlier=earlier, settings="; ".join(changes), **own)
 
     def run(self, shared: RunContext) -> Bridge:
         earlier, capital = self.earlier, shared.capital
         origin = f"the previous capital ({earlier.name})" if earlier.name else "the previous capital"
         if not self.cases:
-            whole = part_of("settings", minus(capital.allocation, earlier.allocation), self.settings)
+            allocation = capital._cover.allocation(*capital._shares(earlier.allocated_by))
+            whole = part_of("settings", minus(allocation, earlier.allocation), self.settings)
             message = (
                 "The previous run has a model of another form or step, so the whole move counts as one of "
                 "settings. To split it, repeat that run with today's form and step, and give that as the previous one."
             )
             warnings = (OpriskWarning("movement_not_split", message),)
             return Bridge(_TITLE, origin, earlier.capital, capital.figure, (whole,), warnings)
-        first, changes, designs, _ = walk(
-            self.setting(shared), self.cases, self.sampling, self.count(shared), shared
+        setting, count = self.setting(shared), self.count(shared)
+        first, changes, designs, effects = walk(
+            setting, self.cases, self.sampling, count, shared, earlier.allocated_by, self.undone
         )
-        parts = [
-            in_words(part_of(kind, change), before, after)
-            for kind, change, before, after in zip(KINDS, changes, self.cases, self.cases[1:], strict=False)
-        ]
+        years = self.steps / (setting.model._year or 1)
+        parts = list(with_reasons(list(map(part_of, KINDS, changes)), self.cases, (1 - self.level) / years))
         # What the earlier model gives now, less what it gave then, is chance alone unless a setting changed.
         parts.append(
             part_of("settings", minus(first, earlier.allocation if self.settings else first), self.settings)
         )
-        whole_move = with_error(parts, capital.figure - earlier.capital)
-        return Bridge(_TITLE, origin, earlier.capital, capital.figure, whole_move, _designs=designs)
+        *_, error = with_error(parts, capital.figure - earlier.capital)
+        losses = [
+            MovingLoss(**loss, change=x, interval=ends)
+            for loss, (x, ends) in zip(self.losses, effects, strict=True)
+        ]
+        return Bridge(
+            _TITLE,
+            origin,
+            earlier.capital,
+            capital.figure,
+            (*parts, _with_words(error, parts, capital)),
+            losses=tuple(sorted(losses, key=lambda loss: -abs(loss.change))),
+            remarks=(*self.remarks, *self._of_basis(capital)),
+            _designs=designs,
+        )
+
+    def _of_basis(self, capital: Capital) -> Iterator[str]:
+        changed = self.earlier.basis and capital.basis not in (None, self.earlier.basis)
+        if changed and "starting level" not in self.settings and not capital._bases_agree:
+            which = "today's" if capital.basis == TODAY else "the long-run"
+            yield f"The capital now starts from {which} level of losses, which has become the worse of the two."
 
     @property
     def models(self) -> tuple[Model, ...]:
-        return tuple(case.model for case in self.cases)
+        return tuple(case.model for case in (*self.cases, *self.undone))
+
+    @property
+    def version(self) -> int:
+        return 3 if self.losses or self.remarks or self.earlier.allocated_by != SHORTFALL else super().version
 
     def to_dict(self) -> dict[str, Any]:
         """A case that is like the one before is null."""
@@ -125,7 +154,17 @@ class MovementAnalysis(Analysis):
         shown = [
             None if case == before else case for before, case in zip([None, *cases], cases, strict=False)
         ]
-        return super().to_dict() | {"earlier": asdict(self.earlier), "cases": shown}
+        earlier = {
+            key: value
+            for key, value in asdict(self.earlier).items()
+            if (key, value) != ("allocated_by", SHORTFALL)
+        }
+        own = super().to_dict() | {
+            "earlier": earlier,
+            "cases": shown,
+            "undone": [case.to_dict() for case in self.undone],
+        }
+        return {key: value for key, value in own.items() if value or key not in self.optional}
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
@@ -137,7 +176,67 @@ class MovementAnalysis(Analysis):
         )
         for figure in (earlier.capital, *earlier.allocation.values()):
             _checks.real("The earlier capital", figure)
-        return cls(**given, earlier=earlier, cases=tuple(cases))
+        _checks.one_of("allocated_by", earlier.allocated_by, ALLOCATIONS)
+        others = list(map(Case.from_dict, given.pop("undone", ())))
+        losses = [
+            _checks.table("A loss", own, MovingLoss._fields[:5], MovingLoss._fields[:5])
+            for own in given.get("losses", ())
+        ]
+        if len(losses) != len(others):
+            raise InputError(
+                "its movement lacks the case of a loss that it names. Restore it from the original."
+            )
+        return cls(**given, earlier=earlier, cases=tuple(cases), undone=others)
+
+
+def _with_words(error: BridgePart, parts: Sequence[BridgePart], capital: Capital) -> BridgePart:
+    low, high = capital._interval
+    if abs(error.change) <= _LARGE * max(abs(part.change) for part in parts) or math.isinf(high):
+        return error
+    words = f"each run has its own simulated years, which leave this capital uncertain by {rounded((high - low) / 2, 2)}"
+    return error._replace(words=words)
+
+
+def _of_method(record: EarlierLosses | None, source: ModelOrFit) -> Iterator[str]:
+    """Say so if the earlier run was fitted by another method."""
+    if record and record.settings and not isinstance(source, Model):
+        was, now = record.settings["version"], source.settings.version
+        effect = "which moves the estimates with no new loss"
+        if was != now:
+            yield f"The method of the fit went from version {was} to {now}, {effect}."
+        elif len(record.settings) > 1 and record.settings != _files.as_json(source.options["settings"]):
+            yield f"Settings of the fit were changed, {effect}."
+
+
+def _refitted(
+    earlier: Earlier,
+    record: EarlierLosses | None,
+    setting: Setting,
+    shared: RunContext,
+    with_ids: bool,
+    remarks: list[str],
+) -> tuple[list[dict[str, Any]], list[Case]]:
+    """Return the large losses that are new or revalued, and for each the case of a whole new fit with it as it was."""
+    if record is None or isinstance(fit := shared.source, Model):
+        return [], []
+    from oprisk.estimation import fitted_again  # not at the top: a saved model needs none of that stage
+
+    shares = {name: part / (earlier.capital or 1.0) for name, part in earlier.allocation.items()}
+    changes, said = changed_losses(fit.history, record, shares)
+    remarks += said
+    losses, cases = [], []
+    for change in changes:
+        try:
+            again = fitted_again(fit, undone(fit.history, change))
+        except InputError:  # no fit can spare this loss
+            continue
+        start = None if shared.start is fit.history else shared.start
+        other = setting_of(
+            again, setting.steps, setting.level, setting.seed, start, shared.threads, shared.basis
+        )
+        losses.append(described(fit.history, change, with_ids))
+        cases.append(Case(other.model, other.past, setting.cover))
+    return losses, cases
 
 
 def comparable(old: Model, new: Model) -> bool:
@@ -149,23 +248,26 @@ def comparable(old: Model, new: Model) -> bool:
     return old.step == new.step and all(was[name] == now[name] for name in was.keys() & now.keys())
 
 
-def between(old: Case, new: Case) -> list[Case]:
-    """The old one, and one after each of `KINDS`. All have the processes and the scenarios of both.
+def between(old: Case, new: Case, others: Sequence[Case] = ()) -> tuple[list[Case], list[Case]]:
+    """Return the old case and one after each of `KINDS`; and the `others`, which are variants of the new one.
 
-    So each of those has the same random numbers throughout.
+    All get the same processes, tiers and scenarios, so that each of those has the same random numbers throughout.
     """
     names = list(dict.fromkeys([*new.model.names, *old.model.names]))
     idle = {
         scenario.name: replace(scenario._scaled(0.0), implied=())
         for scenario in (*new.model.scenarios, *old.model.scenarios)
     }
-    old, new = (_having(case.of(names), idle) for case in (old, new))
+    old, new, *others = (_having(case.of(names), idle) for case in (old, new, *others))
+    for other in others:
+        new = _cut_like(new, other.model)
     old, new = _cut_like(old, new.model), _cut_like(new, old.model)
     rates = _with_rates(old.model, new.model)
     # From here on only the couplings and the scenarios are left of the old.
     amounts = _coupled_as(old.model, new.model)
     models = rates, amounts, new.model._with(scenarios=old.model.scenarios), new.model
-    return [old, *(Case(model, new.past, old.cover) for model in models), new]
+    cases = [old, *(Case(model, new.past, old.cover) for model in models), new]
+    return cases, [_cut_like(other, new.model) for other in others]
 
 
 def _having(case: Case, idle: Mapping[str, Scenario]) -> Case:
@@ -250,109 +352,3 @@ def _coupled_as(old: Model, model: Model) -> Model:
         dependence=old.dependence,
         scenarios=old.scenarios,
     )
-
-
-def _level(model: Model, kind: str) -> Floats:
-    level = getattr(model.drift, kind, None)
-    return np.exp(level.log_today) if level else np.ones(len(model._row_names))
-
-
-def _yearly_events(model: Model, name: str) -> float:
-    i, shares = model.names.index(name), (model.tiers or Tiers()).shares(len(model.names))
-    level = np.bincount(model._owners, shares * _level(model, "rate"))[i]
-    return float(responses(model)[i].rate(model.theta[i]) * level) * (model._year or 1)
-
-
-def _rare_amount(model: Model, name: str) -> float:
-    """That 1 loss in 1,000 passes."""
-    response = responses(model)[i := model.names.index(name)]
-    if isinstance(response, EventResponse):
-        excess = float(response.amounts.at_depth(math.log(1000))) - response.threshold
-        return min(response.threshold + excess * float(_level(model, "amounts")[i]), response.cap)
-    rare = max(float(response.chance(model.theta[i])) / 1000, 1e-300)
-    return min(response.threshold + float(response.noise.isf(rare) + model.theta[i]), response.cap)
-
-
-def _of_rates(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
-    period = "year" if after.model.step else "step"
-    for name in part.leaders:
-        was, now = (_yearly_events(case.model, name) for case in (before, after))
-        if bool(was) != bool(now):
-            yield f'"{name}" is {"new" if now else "gone"}'
-        elif f"{was:.3g}" != f"{now:.3g}":
-            yield f'"{name}" goes from {roughly(was)} to {roughly(now)} losses in a quiet {period}'
-
-
-def _of_amounts(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
-    for name in part.leaders:
-        was, now = (roughly(_rare_amount(case.model, name)) for case in (before, after))
-        if was != now:
-            yield f'the 1-in-1,000 loss of "{name}" goes from {was} to {now}'
-
-
-def _of_couplings(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
-    was, now = ({link.coupling[:2]: link for link in links(case.model)} for case in (before, after))
-    changes = []
-    for pair in {**now, **was}:
-        name = f'the knock-on from "{pair[0]}" to "{pair[1]}"'
-        if pair not in was or pair not in now:
-            changes.append(f"{name} is {'new' if pair in now else 'gone'}")
-        elif not math.isclose(was[pair].strength, now[pair].strength, rel_tol=_NOTICED):
-            step = after.model.step
-            changes.append(
-                f"{name} multiplies the rate {now[pair].effect(step)}, against {_was(was[pair], step)}"
-            )
-    if changes:
-        yield first_few(changes)
-    if before.model.dependence != after.model.dependence:
-        yield "how often processes lose together was estimated anew"
-
-
-def _was(link: Link, step: str | None) -> str:
-    return f"{factor(link.multiplier)} for {duration(link.coupling.t_star, step)}"
-
-
-def _of_scenarios(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
-    was, now = (
-        {scenario.name: scenario for scenario in case.model.scenarios if scenario.implied}
-        for case in (before, after)
-    )
-    for name in {**now, **was}:
-        if name not in was or name not in now:
-            yield f'"{name}" is {"new" if name in now else "gone"}'
-        elif was[name]._statement != now[name]._statement:
-            yield f'"{name}" is now {now[name]._statement}, and was {was[name]._statement}'
-        elif (was[name].process, was[name].sets_off) != (now[name].process, now[name].sets_off):
-            yield f'"{name}" strikes or sets off other processes'
-        elif not math.isclose(was[name]._rate, now[name]._rate, rel_tol=_NOTICED):
-            yield f'the data now imply {"less" if now[name]._rate > was[name]._rate else "more"} of "{name}"'
-
-
-def _named(policy: Policy) -> str:
-    covered = first_few([f'"{name}"' for name in policy.processes]) if policy.processes else "all processes"
-    return f'"{policy.name}"' if policy.name else f"on {covered}"
-
-
-def _of_insurance(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
-    was, now = ({str(policy): policy for policy in case.cover.policies} for case in (before, after))
-    yield from (
-        f"the policy {_named(policy)} is new or changed ({policy._terms})"
-        for key, policy in now.items()
-        if key not in was
-    )
-    kept = set(map(_named, now.values()))
-    yield from (
-        f"the policy {_named(policy)} is gone" for policy in was.values() if _named(policy) not in kept
-    )
-    if before.cover.relief_cap != after.cover.relief_cap and after.cover:
-        cap = after.cover.relief_cap
-        yield "the relief has no cap now" if cap is None else f"the relief is now capped at {percent(cap)}"
-
-
-_OF_KIND = dict(
-    zip(KINDS, (_of_rates, _of_amounts, _of_couplings, _of_scenarios, _of_insurance), strict=True)
-)
-
-
-def in_words(part: BridgePart, before: Case, after: Case) -> BridgePart:
-    return part._replace(words="; ".join(_OF_KIND[part.name](part, before, after)))

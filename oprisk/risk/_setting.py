@@ -150,7 +150,7 @@ def setting_of(
     basis: str | None = None,
 ) -> Setting:
     """Check the arguments that the analyses share."""
-    model, history = (source, None) if isinstance(source, Model) else _model_and_history(source)
+    model, history = model_and_history(source)
     past: Start
     if isinstance(start, str):
         _checks.one_of("start", start, ["quiet"])
@@ -178,7 +178,9 @@ def setting_of(
     )
 
 
-def _model_and_history(fit: "Fit") -> tuple[Model, LossHistory]:
+def model_and_history(fit: ModelOrFit) -> tuple[Model, LossHistory | None]:
+    if isinstance(fit, Model):
+        return fit, None
     from oprisk.estimation import Fit  # not at the top: a saved model needs none of it
 
     if not isinstance(fit, Fit):

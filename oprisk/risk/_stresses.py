@@ -74,7 +74,7 @@ class Stresses(Result, Mapping[str, WhatIf]):
 @dataclass(frozen=True, kw_only=True)
 class StressesAnalysis(Analysis):
     name, title, since, in_study = "stresses", "Stresses", 2, "stress"
-    keys = ("name", "frequency", "amounts", "drivers", "fail", "cut", "note")
+    keys = ("name", "frequency", "amounts", "drivers", "fail", "cut", "after", "unit", "note")
     each: dict[str, WhatIfAnalysis]
     notes: dict[str, str] = field(default_factory=dict)
 
@@ -99,6 +99,9 @@ class StressesAnalysis(Analysis):
             if note := changes.pop("note", ""):
                 notes[name] = _checks.text("note", note)
             with _checks.within(f'The stress "{name}"'):
+                if "steps" in changes:
+                    raise InputError("it gives steps, and a stress has the capital's horizon. Drop that.")
+                changes["steps"] = setting.steps
                 each[name] = WhatIfAnalysis.asked({**keywords, "what_if": changes}, setting, shared)
         return cls.of(keywords, setting, each=each, notes=notes)
 
@@ -123,6 +126,10 @@ class StressesAnalysis(Analysis):
     def steers(self) -> bool:
         return any(analysis.steers for analysis in self.each.values())
 
+    @property
+    def version(self) -> int:
+        return max(self.since, *(analysis.version for analysis in self.each.values()))
+
     @classmethod
     def _stored_keys(cls) -> list[str]:
         return ["each"]
@@ -143,8 +150,8 @@ def _changes_of(entry: Mapping[str, Any]) -> dict[str, Any]:
     """Turn one of a study's [[stress]] tables into keywords of `what_if`."""
     changes = {key: value for key, value in entry.items() if key not in ("name", "fail")}
     with _checks.within(f'The stress "{entry["name"]}"'):
-        if not entry.keys() - {"name", "note"}:
-            raise InputError("it changes nothing. Give frequency, amounts, drivers, fail or cut.")
+        if not entry.keys() - {"name", "note", "unit"}:
+            raise InputError("it changes nothing. Give frequency, amounts, drivers, fail, cut or after.")
         if "fail" in entry:
             changes["failures"] = {
                 name: _failed_steps(steps) for name, steps in _checks.table("fail", entry["fail"]).items()

@@ -1,12 +1,14 @@
 """`oprisk.what_if`: a stressed or changed model against the base case, on the same random numbers."""
 
+import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 from oprisk import _checks, _limits, _text
 from oprisk._checks import Floats, PerProcess
 from oprisk._table import Blocks, Table
+from oprisk._unit_shares import events_of_unit, unit_shares
 from oprisk.diagnostics import model_warnings
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.insurance import NO_COVER, Cover, Policies
@@ -25,12 +27,32 @@ from oprisk.risk._changes import (
 from oprisk.risk._differences import MEASURES, SECTIONS, CapitalChange, Difference
 from oprisk.risk._experiment import Experiment
 from oprisk.risk._figures import Figures
+from oprisk.risk._just_happened import (
+    RecentLosses,
+    checked_losses,
+    coming_steps,
+    loss_words,
+    without_and_with,
+)
 from oprisk.risk._result import Result, parts
-from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, given_count, in_words, recorded
-from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, setting_of
-from oprisk.simulation import Failures, Progress, check_work, checked_failures
+from oprisk.risk._sampling import PLAIN, TRAJECTORIES, SampleDesign, Sampling, given_count, in_words, recorded
+from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, model_and_history, setting_of
+from oprisk.risk._unit_stress import with_unit_stress
+from oprisk.simulation import MAX_STEPS, Failures, Progress, check_work, checked_failures
 
-_CHANGES = ("frequency", "amounts", "drivers", "failures", "theta", "J", "t_star", "noise", "cut", "changed")
+_CHANGES = (
+    "frequency",
+    "amounts",
+    "drivers",
+    "failures",
+    "theta",
+    "J",
+    "t_star",
+    "noise",
+    "cut",
+    "after",
+    "changed",
+)
 
 
 class Effect(NamedTuple):
@@ -84,6 +106,8 @@ class WhatIf(Result):
         Reasons to distrust the figures, each with its remedy.
     net : Effect or None
         The total after insurance, if there is any. `total` and `processes` are before it.
+    after : dict of str to float
+        The losses that have just happened, by process or scenario. They are in neither case's figures.
 
     Examples
     --------
@@ -107,6 +131,7 @@ class WhatIf(Result):
     seed: int
     warnings: tuple[OpriskWarning, ...]
     net: Effect | None = None
+    after: dict[str, float] = field(default_factory=dict)
     _designs: tuple[SampleDesign, ...] = ()
     _cover: Cover = NO_COVER
 
@@ -148,7 +173,45 @@ class WhatIf(Result):
             for measure in MEASURES
         )
 
+    @property
+    def _horizon(self) -> str:
+        return _text.duration(self.steps, self.model.step)
+
+    def _further_losses(self) -> Table:
+        """Return the losses to expect in each process that feels the change, against those of a usual period."""
+
+        def row(name: str, effect: Effect) -> list[Any]:
+            return [name, *(case.expected_loss for case in effect), effect.difference.expected_loss_interval]
+
+        felt = [row(*item) for item in self.processes.items() if item[1].difference.expected_loss]
+        header = ["Expected loss", "Usually", "After it", "Further", "95% interval"]
+        rows = sorted(felt, key=lambda own: -own[3])
+        if rows and len(rows) < len(self.processes):
+            usual = math.fsum(
+                own.base.expected_loss for own in self.processes.values() if not own.difference.expected_loss
+            )
+            rows.append(["All others", usual, usual, 0.0, ""])
+        return Table(header, rows, row("Total", self.total), change=(1, 2, 3), signed=[3, 4])
+
+    def _aftermath(self) -> Blocks:
+        yield _text.wrapped(f"The next {self._horizon}, if {' and '.join(self.changes)}")
+        if not (table := self._further_losses()).rows:
+            yield _text.wrapped(
+                "The model has no coupling that this sets off, so it expects only the usual "
+                f"{_text.amount(self.total.base.expected_loss)}."
+            )
+            return
+        before, after = (_text.amount(case.value_at_risk) for case in self.total[:2])
+        yield table
+        yield _text.wrapped(
+            f"VaR {_text.percent(self.level)} of that period goes from {before} to {after}. The loss itself is not "
+            f"counted, nor any insurance. Both cases have the same {in_words(self.trajectories, self._designs)}, "
+            f"seed {self.seed}."
+        )
+
     def _summary(self) -> Blocks:
+        if self.after:
+            return self._aftermath()
         var = f"VaR {_text.percent(self.level)}"
         lines = [
             (f"VaR of {name}", effect, "value_at_risk")
@@ -190,6 +253,8 @@ def what_if(
     noise: Mapping[str, Any] | None = None,
     cut: Iterable[SourceAndTarget] = (),
     changed: Model | None = None,
+    after: RecentLosses | None = None,
+    unit: str | None = None,
     insurance: Policies = None,
     relief_cap: float | None = None,
     start: StartOrQuiet = None,
@@ -208,7 +273,7 @@ def what_if(
     model : Fit or Model
         The base case.
     steps : int, optional
-        The horizon, by default a year.
+        The horizon. By default a year; with `after`, two weeks or twice the longest window.
     level : float, default 0.999
         The confidence level of VaR and expected shortfall.
     trajectories : int, optional
@@ -242,6 +307,14 @@ def what_if(
         The couplings (source, target) to remove.
     changed : Model, optional
         A whole other model of the same processes. The other changes are then applied to it.
+    after : dict or str, optional
+        A loss that has just happened: its process and its amount, as `{"IT": 2e6}`, or the name of a scenario. The base
+        case has no loss of that process in the last step before the horizon, and the changed case has this one. Each
+        process's `difference.expected_loss` is then the further loss to expect. The amount matters only where a
+        coupling acts after large losses alone.
+    unit : str, optional
+        Apply `frequency` and `amounts` only to the losses of this unit, such as "UK Ltd". The figures remain the
+        group's. It needs a fit whose losses were read with `units`.
     insurance : Policy or list of Policy, optional
         The policies of both cases, as for `capital`.
     relief_cap : float, optional
@@ -251,7 +324,8 @@ def what_if(
     basis : {"today", "long-run"}, optional
         The level to start from, where levels drift, as for `capital`.
     sampling : {"tail", "plain"}, optional
-        How to draw the trajectories, as for `capital`.
+        How to draw the trajectories, as for `capital`. With `after`, the default is "plain" for up to a quarter of a
+        year, since that gives the sharper means.
     threads : int, optional
         By default all that are available. It changes no figure.
     progress : callable, optional
@@ -287,8 +361,12 @@ def what_if(
     >>> round(total.changed.value_at_risk / total.base.value_at_risk, 2)
     1.2
     """
+    if after is not None and steps is None:
+        steps = coming_steps(model_and_history(model)[0])
     setting = setting_of(model, steps, level, seed, start, threads, basis).insured(insurance, relief_cap)
-    change = _change(setting, frequency, amounts, drivers, failures, theta, J, t_star, noise, cut, changed)
+    change = _change(
+        setting, frequency, amounts, drivers, failures, theta, J, t_star, noise, cut, changed, after, unit
+    )
     return _compared(
         setting, change, sampling, trajectories, threads=threads, client=client, progress=progress
     )
@@ -302,6 +380,8 @@ class _Change(NamedTuple):
     edited: Model
     frequency: Floats
     amounts: Floats
+    after: dict[str, float]
+    unit: str | None
 
 
 def _change(
@@ -316,6 +396,8 @@ def _change(
     noise: Mapping[str, Any] | None = None,
     cut: Iterable[SourceAndTarget] = (),
     changed: Model | None = None,
+    after: RecentLosses | None = None,
+    unit: str | None = None,
 ) -> _Change:
     """Check the keywords of `what_if`, and apply them."""
     base = setting.model
@@ -329,21 +411,40 @@ def _change(
         edited = edited.replace(drivers=drivers)
     often = multipliers("frequency", frequency, base)
     large = multipliers("amounts", amounts, base)
-    other = with_amounts(with_frequency(edited, often), large)
     broken = checked_failures(base, failures, setting.steps)
     stressed = _is_given(frequency) or _is_given(amounts)
-    if changed is None and not (stressed or new_paths or broken or theta or J or t_star or noise or cut):
+    recent, others = (
+        checked_losses(after, edited),
+        new_paths or broken or theta or J or t_star or noise or cut,
+    )
+    if changed is None and not (stressed or others or recent):
         raise InputError(f"There is no change to try. Give {', '.join(_CHANGES[:-1])} or changed.")
-    return _Change(other, broken, edited, often, large)
+    if unit is None:
+        other = with_amounts(with_frequency(edited, often), large)
+    elif others or recent or changed is not None:
+        raise InputError(
+            "A stress of one unit can change only frequency and amounts. Drop unit, or the other changes."
+        )
+    else:
+        with _checks.within("The stress of one unit"):
+            own = events_of_unit(_checks.text("unit", unit), unit_shares(base, setting.history))
+        other = with_unit_stress(base, own, often, large)
+    return _Change(other, broken, edited, often, large, recent, unit)
 
 
 def _compared(
     setting: Setting, change: _Change, sampling: Sampling, trajectories: int, **machines: Any
 ) -> WhatIf:
-    base, (other, broken, edited, often, large) = setting.model, change
-    setting, given = setting.deepened(int(other.t_star.max())), given_count(trajectories, SECTIONS)
+    base, (other, broken, edited, often, large, recent, unit) = setting.model, change
+    setting, given = (
+        setting.deepened(max(int(other.t_star.max()), bool(recent))),
+        given_count(trajectories, SECTIONS),
+    )
+    setting, start = without_and_with(setting, recent) if recent else (setting, None)
+    if recent and sampling is None and _is_short(setting):
+        sampling = PLAIN
     experiment = Experiment(setting, sampling, given, [(base, {}), (other, broken)], passes=2, **machines)
-    gross, *net = experiment.compare(other, broken)
+    gross, *net = experiment.compare(other, broken, start)
     *effects, total = map(Effect._make, gross)
 
     shares = {
@@ -360,7 +461,7 @@ def _compared(
         *_warnings.of_noise_tail(other, moved, setting),
         *_warnings.of_saturation(edited, often, broken),
         *experiment.warnings,
-        *(() if experiment.weighted else _warnings.of_change(shares, setting, experiment.count)),
+        *(() if experiment.weighted or recent else _warnings.of_change(shares, setting, experiment.count)),
     )
     issue(warnings)
     return WhatIf(
@@ -368,16 +469,25 @@ def _compared(
         processes=dict(zip(base.names, effects, strict=True)),
         model=other,
         failures=broken,
-        changes=(*describe(base, edited, broken, setting.steps), *multiplier_words(base, often, large)),
+        changes=(
+            *loss_words(base, recent),
+            *describe(base, edited, broken, setting.steps),
+            *multiplier_words(base, often, large, unit),
+        ),
         steps=setting.steps,
         level=setting.level,
         trajectories=experiment.count,
         seed=setting.seed,
         warnings=warnings,
         net=Effect(*net[0][-1]) if net else None,
+        after=recent,
         _designs=experiment.designs,
         _cover=setting.cover,
     )
+
+
+def _is_short(setting: Setting) -> bool:
+    return 4 * setting.steps <= (setting.model._year or 365)
 
 
 def _placed(changed: Model, setting: Setting) -> Model:
@@ -398,9 +508,13 @@ def _is_given(multipliers: PerProcess | None) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class WhatIfAnalysis(Analysis):
-    """The record keeps the model that the changes lead to, as the keywords `changed` and `failures` of `what_if`."""
+    """The record keeps the model that the changes lead to, as the keyword `changed` of `what_if`.
+
+    Its `failures` and any losses that it comes `after` stand beside that.
+    """
 
     name, title, since, in_study = "what_if", "What-if", 1, None
+    optional = ("after",)
     changes: _Change | Mapping[str, Any]
 
     @classmethod
@@ -412,14 +526,22 @@ class WhatIfAnalysis(Analysis):
             raise InputError(
                 f'what_if is {changes!r}. Give the changes, as {{"failures": {{"IT": (0, 10)}}}}.'
             )
-        keys = [_checks.one_of("A key of what_if", key, _CHANGES) for key in changes]
-        change = _change(setting, **{key: changes[key] for key in keys})
+        given = {
+            _checks.one_of("A key of what_if", key, (*_CHANGES, "unit", "steps")): changes[key]
+            for key in changes
+        }
+        usual = setting.steps if given.get("after") is None else coming_steps(setting.model)
+        setting = replace(setting, steps=_checks.whole("steps", given.pop("steps", usual), 1, MAX_STEPS))
+        change = _change(setting, **given)
         check_work(change.model, setting.steps, SECTIONS)
         if (
             change.edited is not setting.model
         ):  # only a plan shows whether new paths keep the rates within reach
             setting.plan(change.model)
-        return cls.of(keywords, setting, changes=change)
+        count = (
+            (keywords["trajectories"] or int(TRAJECTORIES)) if change.after and _is_short(setting) else None
+        )
+        return cls.of(keywords, setting, changes=change, trajectories=count and max(count, SECTIONS))
 
     def run(self, shared: RunContext) -> WhatIf:
         setting = self.setting(shared)
@@ -430,24 +552,31 @@ class WhatIfAnalysis(Analysis):
         return 2 * case_effort(model)
 
     def repeating(self, result: WhatIf) -> Self:
-        changes = {"failures": result.failures, "changed": result.model}
+        changes = {"failures": result.failures, "changed": result.model, "after": dict(result.after) or None}
         return replace(super().repeating(result), changes=changes)
 
     @property
     def models(self) -> tuple[Model, ...]:
         return (self.changes.model if isinstance(self.changes, _Change) else self.changes["changed"],)
 
+    @property
+    def version(self) -> int:
+        after = self.changes.after if isinstance(self.changes, _Change) else self.changes["after"]
+        return 3 if after else super().version
+
     @classmethod
     def _stored_keys(cls) -> list[str]:
-        return ["steps", "level", "trajectories", "failures", "changed"]
+        return ["steps", "level", "trajectories", "failures", "changed", "after"]
 
     def to_dict(self) -> dict[str, Any]:
         assert isinstance(self.changes, Mapping)
         fields = vars(self) | {**self.changes, "changed": self.models[0].to_dict()}
-        return {key: fields[key] for key in self._stored_keys()} | recorded(self.sampling)
+        return {key: fields[key] for key in self._stored_keys() if fields[key] is not None} | recorded(
+            self.sampling
+        )
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
         given = cls._complete(document)
         changes = {"failures": given.pop("failures"), "changed": Model.from_dict(given.pop("changed"))}
-        return cls(**given, changes=changes)
+        return cls(changes=changes | {"after": given.pop("after", None)}, **given)

@@ -107,7 +107,7 @@ class KernelScenario(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """Asks for each event above its process's floor, and any of a scenario. `room` is the number to expect in a trajectory."""
+    """A request for the events above each process's floor, and all a scenario's. A trajectory has `room` for so many."""
 
     floors: Floats
     room: float = 64.0
@@ -299,7 +299,8 @@ def _windows(model: Model, cover: Cover) -> dict[int, tuple[int, Floats]]:
     return found
 
 
-def _scenarios(model: Model) -> list[KernelScenario]:
+def _scenarios(model: Model, struck: Container[str]) -> list[KernelScenario]:
+    """Describe those that can strike or have struck. The kernel renews only their marks as sources."""
     year = model._year or 1
     return [
         KernelScenario(
@@ -310,7 +311,7 @@ def _scenarios(model: Model) -> list[KernelScenario]:
             scenario._table,
         )
         for stream, scenario in enumerate(model.scenarios, len(model.names))
-        if scenario._rate
+        if scenario._rate or scenario.name in struck
     ]
 
 
@@ -418,7 +419,7 @@ def make_plan(
         varying=np.array(spans, dtype=np.int64).reshape(-1, 4),
         choices=np.array([value for values in choices.values() for value in values], dtype=np.float64),
         parts=parts_of(model, steps, highest, petty),
-        scenarios=_scenarios(model),
+        scenarios=_scenarios(model, struck),
         cover=cover,
         claims=claims_by_tier(model, cover),
         year=model._year,

@@ -1,0 +1,229 @@
+"""The reason for each part of a move, in words.
+
+Several estimates change at once, and some against the move. So each candidate is measured on the two cases as they are
+simulated, and is given as a reason only if it moves its process the way that the part does.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk._checks import Floats
+from oprisk._text import duration, first_few, percent, roughly
+from oprisk._tracking import levels_ahead
+from oprisk.insurance import Policy
+from oprisk.model import EventResponse, Link, Scenario, ahead, factor, links, responses
+from oprisk.risk._bridge import BridgePart
+from oprisk.risk._experiment import Case
+
+KINDS = ("rates", "amounts", "couplings", "scenarios", "insurance")
+_NOTICED = 0.1  # the least relative change of a coupling or a scenario that is worth a word of its own
+_DEPTHS = np.arange(0.0, 30.0, 0.125)
+
+
+class _Outlook:
+    """What a case expects of each process in a year in which no coupling pushes, or in a step if it has no year."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self.model, rows = case, case.model, case.model._by_tier
+        year = self.model._year or 1
+        (rate, self.rate_variance), (size, self.size_variance) = levels_ahead(rows, year)
+        self.dated = np.exp(ahead(rows, year)).mean(axis=0)
+        self.responses, self.scales = responses(rows), np.exp(size.mean(axis=0))
+        quiet = [float(own.rate(theta)) for own, theta in zip(self.responses, rows.theta, strict=True)]
+        self.rates = year * self.dated * np.exp(rate + self.rate_variance / 2).mean(axis=0) * quiet
+        self.theta = rows.theta
+
+    def _rows(self, i: int) -> list[int]:
+        return np.flatnonzero(self.model._owners == i).tolist()
+
+    def _amounts(self, row: int) -> Floats:
+        """Return the amounts of a row at `_DEPTHS`."""
+        own = self.responses[row]
+        if isinstance(own, EventResponse):
+            excess = (own.amounts.at_depth(_DEPTHS) - own.threshold) * self.scales[row]
+        else:
+            chances = np.maximum(float(own.chance(self.theta[row])) * np.exp(-_DEPTHS), 2.0**-53)
+            excess = own.noise.isf(chances) + self.theta[row]
+        return np.clip(own.threshold + excess, 1e-300, own.cap)
+
+    def events(self, i: int, above: float = 0.0) -> float:
+        """Return the number of losses of at least an amount."""
+        shares = (np.exp(-np.interp(above, self._amounts(row), _DEPTHS)) for row in self._rows(i))
+        return float(self.rates[self._rows(i)] @ list(shares))
+
+    def reached(self, i: int, rate: float) -> float:
+        """Return the amount that losses reach this often, or the least amount if they are rarer."""
+        amounts = np.sort(np.concatenate([self._amounts(row) for row in self._rows(i)]))
+        rates = sum(
+            self.rates[row] * np.exp(-np.interp(amounts, self._amounts(row), _DEPTHS))
+            for row in self._rows(i)
+        )
+        return math.exp(np.interp(-math.log(rate), -np.log(np.maximum(rates, 1e-300)), np.log(amounts)))
+
+    def mean(self, i: int, most: float) -> float:
+        """Return the mean loss, with none counted as more than an amount."""
+        means = [
+            np.average(np.minimum(self._amounts(row), most), weights=np.exp(-_DEPTHS))
+            for row in self._rows(i)
+        ]
+        return float(self.rates[self._rows(i)] @ means) / (self.events(i) or 1.0)
+
+    def doubt(self, i: int, variance: Floats) -> float:
+        """Return the factor by which a level may be off, at one standard deviation."""
+        return math.exp(math.sqrt(variance[:, i].mean()))
+
+    def recent(self, i: int) -> float:
+        """Return the number of recent steps with a loss that still push a process."""
+        past, windows = self.case.past, self.model.t_star[i] * (self.model.J[i] > 0)
+        return float(sum(np.count_nonzero(past[-w:, j]) for j, w in enumerate(windows.tolist()) if w))
+
+
+class _Candidate(NamedTuple):
+    """A figure before and after, whose rise raises the capital, and a sentence with a place for both."""
+
+    was: float
+    now: float
+    words: str
+    write: Callable[[float], str] = roughly
+
+    def explains(self, change: float) -> bool:
+        return (self.now - self.was) * change > 0 and self.write(self.was) != self.write(self.now)
+
+    def __str__(self) -> str:
+        return self.words.replace("\0", f"from {self.write(self.was)} to {self.write(self.now)}")
+
+
+def _of_rates(i: int, old: _Outlook, new: _Outlook, tail: float) -> Iterator[_Candidate]:
+    name, both = new.model.names[i], (old, new)
+    period = "year" if new.model.step else "step"
+
+    def pair(figure: Callable[[_Outlook], float]) -> tuple[float, float]:
+        return figure(old), figure(new)
+
+    if any(own.model.tiers and own.model.tiers.cut_of(i) for own in both):
+        large = float(f"{old.reached(i, min(1.0, old.events(i) / 10)):.1g}")
+        words = f'"{name}" goes \0 losses of over {roughly(large)} in a quiet {period}'
+        yield _Candidate(*pair(lambda own: own.events(i, large)), words)
+    yield _Candidate(*pair(lambda own: own.events(i)), f'"{name}" goes \0 losses in a quiet {period}')
+    for j in np.flatnonzero((new.model.J[i] > 0) & (np.arange(len(new.model.names)) != i)).tolist():
+        words = (
+            f'"{new.model.names[j]}", which brings on losses of "{name}", goes \0 losses in a quiet {period}'
+        )
+        yield _Candidate(old.events(j), new.events(j), words)
+    words = f'the factor by which the level of the rate of "{name}" is uncertain goes \0'
+    yield _Candidate(*pair(lambda own: own.doubt(i, own.rate_variance)), words, factor)
+    words = f'the losses of "{name}" bunch differently: the variance of their number over its mean goes \0'
+    yield _Candidate(*pair(lambda own: getattr(own.model.events[i], "dispersion", 1.0)), words)
+    yield _Candidate(*pair(lambda own: own.recent(i)), f'the recent losses that still act on "{name}" go \0')
+
+
+def _of_amounts(i: int, old: _Outlook, new: _Outlook, tail: float) -> Iterator[_Candidate]:
+    name, rare = new.model.names[i], [own.reached(i, tail) for own in (old, new)]
+    period = "years" if new.model.step else "steps"
+    yield _Candidate(*rare, f'the loss that "{name}" reaches once in {roughly(1 / tail)} {period} goes \0')  # type: ignore[call-arg]
+    yield _Candidate(old.mean(i, max(rare)), new.mean(i, max(rare)), f'the average loss of "{name}" goes \0')
+    words = f'the factor by which the level of the amounts of "{name}" is uncertain goes \0'
+    yield _Candidate(old.doubt(i, old.size_variance), new.doubt(i, new.size_variance), words, factor)
+
+
+def _by_process(part: BridgePart, before: Case, after: Case, tail: float) -> Iterator[str]:
+    old, new = _Outlook(before), _Outlook(after)
+    for name in part.leaders:
+        i, candidates = after.model.names.index(name), _of_rates if part.name == "rates" else _of_amounts
+        if bool(old.events(i)) != bool(new.events(i)):
+            yield f'"{name}" is {"new" if new.events(i) else "gone"}'
+            continue
+        own = (one for one in candidates(i, old, new, tail) if one.explains(part.processes[name]))
+        if reason := next(own, None) if old.events(i) else None:
+            yield str(reason)
+        else:
+            yield f'in "{name}" no estimate changes enough to be told from the error of the simulation'
+
+
+def _effect(link: Link, step: str | None) -> str:
+    return f"{factor(link.multiplier)} for {duration(link.coupling.t_star, step)}"
+
+
+def _of_couplings(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
+    was, now = ({link.coupling[:2]: link for link in links(case.model)} for case in (before, after))
+    changes, slight, step = [], [], after.model.step
+    for pair in sorted({**now, **was}, key=lambda pair: -abs(part.processes.get(pair[1], 0.0))):
+        old, new = (
+            (own[pair].after - own[pair].quiet) * own[pair].coupling.t_star if pair in own else 0.0
+            for own in (was, now)
+        )
+        name = f'the knock-on from "{pair[0]}" to "{pair[1]}"'
+        if pair not in was or pair not in now:
+            changes.append(f"{name} is {'new' if pair in now else 'gone'}")
+        elif (new - old) * part.processes.get(pair[1], 0.0) >= 0 and was[pair].effect(step) != now[
+            pair
+        ].effect(step):
+            words = f"{name} multiplies the rate {now[pair].effect(step)}, against {_effect(was[pair], step)}"
+            (slight if math.isclose(old, new, rel_tol=_NOTICED) else changes).append(words)
+    if changes or slight:
+        yield first_few(changes or slight)
+    if before.model.dependence != after.model.dependence:
+        yield "how often processes lose together was estimated anew"
+
+
+def _added_loss(scenario: Scenario) -> float:
+    """Return the mean square of the losses that a scenario adds in a year, which follows its large ones."""
+    amounts, rates = np.transpose([(0.0, scenario._rate), *scenario.added])
+    return float(np.diff(amounts**2) @ (rates[1:] + rates[:-1]) / 2)
+
+
+def _of_scenarios(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
+    was, now = ({own.name: own for own in case.model.scenarios if own.implied} for case in (before, after))
+    topped_up: dict[bool, list[tuple[float, str]]] = {True: [], False: []}
+    for name in {**now, **was}:
+        if name not in was or name not in now:
+            yield f'"{name}" is {"new" if name in now else "gone"}'
+        elif was[name]._statement != now[name]._statement:
+            yield f'"{name}" is now {now[name]._statement}, and was {was[name]._statement}'
+        elif (was[name].process, was[name].sets_off) != (now[name].process, now[name].sets_off):
+            yield f'"{name}" strikes or sets off other processes'
+        elif now[name].process in part.leaders:
+            more = _added_loss(now[name]) - _added_loss(was[name])
+            if more * part.processes[now[name].process] > 0:
+                topped_up[more > 0].append((-abs(more), f'"{name}"'))
+    for more, own in topped_up.items():
+        if names := [name for _, name in sorted(own)]:
+            less, adds = ("less", "more") if more else ("more", "less")
+            yield f"the data now imply {less} of {first_few(names)}, so that {adds} is added"
+
+
+def _named(policy: Policy) -> str:
+    covered = first_few([f'"{name}"' for name in policy.processes]) if policy.processes else "all processes"
+    return f'"{policy.name}"' if policy.name else f"on {covered}"
+
+
+def _of_insurance(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
+    was, now = ({str(policy): policy for policy in case.cover.policies} for case in (before, after))
+    for key, policy in now.items():
+        if key not in was:
+            yield f"the policy {_named(policy)} is new or changed ({policy._terms})"
+        elif part.change and policy.unit_events != was[key].unit_events:
+            yield f'the share of "{policy.unit}" in the losses that the policy {_named(policy)} covers has changed'
+    kept = set(map(_named, now.values()))
+    yield from (
+        f"the policy {_named(policy)} is gone" for policy in was.values() if _named(policy) not in kept
+    )
+    if before.cover.relief_cap != after.cover.relief_cap and after.cover:
+        cap = after.cover.relief_cap
+        yield "the relief has no cap now" if cap is None else f"the relief is now capped at {percent(cap)}"
+
+
+def with_reasons(parts: Sequence[BridgePart], cases: Sequence[Case], tail: float) -> Iterator[BridgePart]:
+    """Yield the parts of `KINDS` with their words. `tail` is the chance of a year beyond VaR."""
+    others = {"couplings": _of_couplings, "scenarios": _of_scenarios, "insurance": _of_insurance}
+    for part, before, after in zip(parts, cases, cases[1:], strict=False):
+        words: Iterable[str] = (
+            others[part.name](part, before, after)
+            if part.name in others
+            else _by_process(part, before, after, tail)
+        )
+        slight = "slight changes of the estimates, and the error of the simulation" if part.change else ""
+        yield part._replace(words="; ".join(words) or slight)

@@ -1,0 +1,215 @@
+"""Which large losses are new or revalued since an earlier run, whose folder lists no single loss.
+
+That folder has, by process and calendar year, the number of losses, their sum and the root of their sum of squares.
+If one loss went from u to x, the sum moved by x - u and the sum of squares by x * x - u * u. Those two equations say
+which of today's losses it is and what it was. A change that no single loss explains is reported as that of its year.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from oprisk._checks import Floats, Ints
+from oprisk._units import rounded
+from oprisk.history import LossHistory, written_dates
+
+YearlySums = Mapping[str, Mapping[str, list[float]]]  # by process and year
+
+_MOST = 3  # losses that are named, each of which takes a further fit
+_OF_BANK, _OF_PROCESS = (
+    20,
+    3,
+)  # the ranks from which a loss is large: in the ledger, or in a process that matters
+_MATTERS = 0.05  # of the earlier capital
+_ROUNDING = 0.002  # of a stored sum, which has four digits
+_AS_NEW = (
+    0.1  # of a loss: one that seems to have been less, in a year that has more losses now, was not there
+)
+_MISFIT = 0.25  # of the change of a year's sum, which other and smaller changes may make
+
+
+class EarlierLosses(NamedTuple):
+    """What an earlier run's folder says of its losses and its fit. That of release 1 or 2 has no `yearly` sums."""
+
+    first: str
+    last: str
+    totals: Mapping[str, float]
+    yearly: YearlySums | None
+    settings: Mapping[str, Any] | None
+
+
+class ChangedLoss(NamedTuple):
+    """An `event` of today's history, and what it `was`: 0 if it is new."""
+
+    event: int
+    was: float
+
+
+def _years(history: LossHistory, events: Ints | slice = slice(None)) -> Ints:
+    assert history.dates is not None
+    return history.dates.astype("datetime64[Y]").astype(np.int64)[history.events.step[events]] + 1970
+
+
+def yearly_sums(history: LossHistory) -> YearlySums:
+    """Return the number, the sum and the root of the sum of squares of each process's losses in each year."""
+    sums: dict[str, dict[str, list[float]]] = {}
+    if history.dates is not None:
+        _, process, amount = history.events
+        cells, which, counts = np.unique(
+            process * 10_000 + _years(history), return_inverse=True, return_counts=True
+        )
+        figures = zip(
+            counts.tolist(), np.bincount(which, amount), np.sqrt(np.bincount(which, amount**2)), strict=True
+        )
+        for cell, (count, *own) in zip(cells.tolist(), figures, strict=True):
+            by_year = sums.setdefault(history.names[cell // 10_000], {})
+            by_year[str(cell % 10_000)] = [count, *(float(f"{x:.4g}") for x in own)]
+    return sums
+
+
+def _one_change(amounts: Floats, sum_then: float, root_then: float) -> tuple[int, float] | None:
+    """Return the place of the one amount that explains how a year's sums moved, and what it was; or else None."""
+    moved, squares = math.fsum(amounts) - sum_then, float(amounts @ amounts) - root_then**2
+    # Where the root would rest on rounding, the loss was small or not there, and the sum tells its size better.
+    was = np.sqrt(np.maximum(amounts**2 - squares, 0.0))
+    was = np.where(was < 0.2 * amounts, np.clip(amounts - moved, 0.0, 0.2 * amounts), was)
+    misfit = np.abs(amounts - was - moved) + np.abs(amounts**2 - was**2 - squares) / (amounts + was)
+    if not misfit.size or misfit.min() > _MISFIT * abs(moved):
+        return None
+    return int(np.argmin(misfit)), float(was[np.argmin(misfit)])
+
+
+def _price_level(history: LossHistory, earlier: EarlierLosses) -> float:
+    """Return by how much restating to today's prices has raised the earlier run's amounts."""
+    if not (history.source and history.source.options.get("inflation") and earlier.yearly):
+        return 1.0
+    ratios = [
+        now[1] / then[1]
+        for name, by_year in yearly_sums(history).items()
+        for year, now in by_year.items()
+        if (then := earlier.yearly.get(name, {}).get(year))
+    ]
+    return float(np.median(ratios or [1.0]))
+
+
+def _large_from(history: LossHistory, shares: Mapping[str, float]) -> Floats:
+    """Return for each process the amount from which a loss is worth naming."""
+    _, process, amount = history.events
+    least = np.full(len(history.names), np.sort(amount)[-_OF_BANK:][0])
+    for i, name in enumerate(history.names):
+        if shares.get(name, 0.0) >= _MATTERS and (own := np.sort(amount[process == i])).size:
+            least[i] = min(least[i], own[-_OF_PROCESS:][0])
+    return least
+
+
+def _by_year(
+    history: LossHistory, old: Ints, then: Mapping[str, list[float]], since: int, prices: float, least: float
+) -> Iterator[ChangedLoss | tuple[float, str]]:
+    """Yield what has changed in each year of one process: a single loss, or else the year's move with its name.
+
+    `old` are its events that lie within the earlier run's dates.
+    """
+    years, (_, process, amount) = _years(history, old), history.events
+    for year in sorted(year for year in {*map(int, then), *years.tolist()} if year >= since):
+        own, (count, total, root) = old[years == year], then.get(str(year), [0, 0.0, 0.0])
+        if abs(moved := math.fsum(amount[own]) - prices * total) < max(least, _ROUNDING * total):
+            continue
+        if one := _one_change(amount[own], prices * total, prices * root):
+            k, was = int(own[one[0]]), max(one[1], float(history.threshold[process[own[0]]]))
+            yield ChangedLoss(k, 0.0 if len(own) > count and was < _AS_NEW * amount[k] else was)
+        else:
+            yield moved, f"of {year}"
+
+
+def _by_booking(
+    history: LossHistory, old: Ints, total: float, last: str, least: float
+) -> Iterator[ChangedLoss | tuple[float, str]]:
+    """Yield the same where only a process's earlier `total` is known. A loss is new if it was recorded since."""
+    assert history.dates is not None
+    step, _, amount = history.events
+    moved, large = math.fsum(amount[old]) - total, old[amount[old] >= least]
+    if history._delays is not None:
+        ages = (np.datetime64(last) - history.dates[step[large]]) / np.timedelta64(1, "D")
+        for k in sorted(large[history._delays[large] > ages].tolist(), key=lambda k: -amount[k]):
+            if amount[k] <= (1 + _MISFIT) * moved:
+                moved -= amount[k]
+                yield ChangedLoss(k, 0.0)
+    if abs(moved) >= least:
+        yield moved, f"up to {last}"
+
+
+def changed_losses(
+    history: LossHistory, earlier: EarlierLosses, shares: Mapping[str, float]
+) -> tuple[list[ChangedLoss], list[str]]:
+    """Return the largest changes to single losses, and sentences on the large changes that cannot be pinned to one.
+
+    `shares` are those of the processes in the earlier capital.
+    """
+    step, process, amount = history.events
+    if history.dates is None or not len(amount):
+        return [], []
+    days, least, prices = (
+        history.dates.astype("datetime64[D]"),
+        _large_from(history, shares),
+        _price_level(history, earlier),
+    )
+    is_new, shortened = days[step] > np.datetime64(earlier.last), bool(days[0] > np.datetime64(earlier.first))
+    since = (
+        (days[0] - 1).item().year + 1 if shortened else int(earlier.first[:4])
+    )  # the first year to compare
+    found = [ChangedLoss(k, 0.0) for k in np.flatnonzero(is_new & (amount >= least[process])).tolist()]
+    remarks = []
+    for i, name in enumerate(history.names):
+        if name not in earlier.totals:  # it is new, or was renamed, and the parts say so
+            continue
+        old = np.flatnonzero((process == i) & ~is_new)
+        if earlier.yearly is not None:
+            changes = _by_year(history, old, earlier.yearly.get(name, {}), since, prices, least[i])
+        else:
+            changes = (
+                iter(())
+                if shortened
+                else _by_booking(history, old, earlier.totals[name], earlier.last, least[i])
+            )
+        for change in changes:
+            if isinstance(change, ChangedLoss):
+                found.append(change)
+            else:
+                remarks.append((-abs(change[0]), _remark(name, change[1], change[0])))
+    found.sort(key=lambda change: -abs(amount[change.event] - change.was))
+    said = [words for _, words in sorted(remarks)[:_MOST]]
+    if len(found) > _MOST:
+        said.append(f"Further large losses that are new or revalued: {len(found) - _MOST:,}.")
+    return found[:_MOST], [*said, *[f"The losses before {days[0]} are no longer in the record."] * shortened]
+
+
+def _remark(name: str, when: str, moved: float) -> str:
+    why = "more, by late bookings or revaluations" if moved > 0 else "less, by revaluations or removals"
+    return f'The losses {when} in "{name}" now add up to {rounded(abs(moved), 2)} {why}.'
+
+
+def undone(history: LossHistory, change: ChangedLoss) -> LossHistory:
+    """Return the history in which a loss is as it was."""
+    step, process, amount = history.events
+    amount = np.where(np.arange(len(amount)) == change.event, change.was, amount)
+    order = np.lexsort((amount, process, step))
+    edited = history._with(events=history.events._replace(amount=amount))
+    return edited._keeping(order[amount[order] > 0])
+
+
+def described(history: LossHistory, change: ChangedLoss, with_id: bool) -> dict[str, Any]:
+    """Return what a run's record says of a changed loss. Its id is there only if single losses were asked for."""
+    step, process, amount = (own[[change.event]] for own in history.events)
+    (event,), (date,) = (
+        history._ids(np.array([change.event])),
+        written_dates(history.dates, history.step, step),
+    )
+    return {
+        "process": history.names[process[0]],
+        "date": date,
+        "amount": float(f"{amount[0]:.3g}"),
+        "was": float(f"{change.was:.2g}"),
+        "event": event if with_id and event != f"#{change.event + 1}" else "",
+    }

@@ -1,0 +1,92 @@
+"""A stress of one unit: the group's model in which only that unit's events are more frequent, or larger."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk._checks import Floats
+from oprisk._unit_shares import MILLION, UnitEvents, Window
+from oprisk.errors import InputError
+from oprisk.model import DEPTHS, NO_EVENTS, AmountLaw, EventLaw, Model, Scenario, with_excess
+
+_FINE = np.interp(np.arange(8 * len(DEPTHS) - 7) / 8, np.arange(len(DEPTHS)), DEPTHS)
+
+
+class _Stress(NamedTuple):
+    """The unit's `windows` in one process, and the multipliers of its frequency and its amounts."""
+
+    windows: Sequence[Window]
+    often: float
+    large: float
+
+    @property
+    def shares(self) -> list[float]:
+        return [(window.high - window.low) / MILLION for window in self.windows]
+
+    def rate(self, usual: Callable[[Floats], Floats], amounts: Floats) -> Floats:
+        """Return the rate of events from each amount up, given the `usual` one."""
+        rates, ends = usual(amounts), [*(window.start for window in self.windows[1:]), math.inf]
+        for window, end, share in zip(self.windows, ends, self.shares, strict=True):
+            for factor, sizes in ((-1.0, amounts), (self.often, amounts / self.large)):
+                beyond = usual(np.maximum(sizes, end)) if end < math.inf else 0.0
+                rates = rates + share * factor * (usual(np.maximum(sizes, window.start)) - beyond)
+        return np.maximum(rates, 0.0)
+
+    def of_law(self, law: EventLaw, threshold: float, cut: float) -> tuple[EventLaw, float]:
+        """Return the stressed law of a process, and the share of its events that lie above a `cut`."""
+        amounts = AmountLaw(law, threshold)
+        whole, above = self.rate(amounts.sf, np.array([0.0, cut])).tolist()
+        stressed = replace(law, frequency=law.frequency * whole)
+        if whole and (self.large != 1 or len(set(self.shares)) > 1):
+            sizes = np.unique(np.outer([1, self.large], amounts.at_depth(_FINE)))
+            sizes = np.sort(
+                np.concatenate([sizes * (1 - 1e-12), sizes * (1 + 1e-12)])
+            )  # either side of any atom
+            depths = -np.log(np.maximum(self.rate(amounts.sf, sizes) / whole, 1e-300))
+            logs = np.interp(DEPTHS, np.maximum.accumulate(depths), np.log(sizes))
+            stressed = with_excess(stressed, np.exp(logs) - threshold)
+        return stressed, above / (whole or 1.0)
+
+    def of_scenario(self, scenario: Scenario) -> Scenario:
+        if not scenario._rate:
+            return scenario
+        if len(self.windows) == 1 and self.shares[0] == 1:  # the unit bears a part of each of its losses
+            portion = self.windows[0].portion
+            return scenario._scaled(1 + portion * (self.often - 1), 1 + portion * (self.large - 1))
+        knots = np.unique(np.outer([1, self.large], [x for x, _ in scenario.added]))
+        at, beyond = (self.rate(scenario._adds, knots * (1 + side)) for side in (-1e-12, 1e-12))
+        rates = np.minimum.accumulate(np.column_stack([at, beyond]).ravel())
+        return replace(
+            scenario, added=tuple(zip(np.repeat(knots, 2).tolist()[:-1], rates.tolist(), strict=False))
+        )
+
+
+def with_unit_stress(model: Model, unit: UnitEvents, frequency: Floats, amounts: Floats) -> Model:
+    """Apply each process's multipliers to the unit's share of its events and of its scenarios."""
+    events, scenarios = list(model.events), list(model.scenarios)
+    cuts = {cut.process: cut for cut in (model.tiers.cuts if model.tiers else ())}
+    for i in np.flatnonzero((frequency != 1) | (amounts != 1)).tolist():
+        name, factors, threshold = (
+            model.names[i],
+            (float(frequency[i]), float(amounts[i])),
+            float(model.threshold[i]),
+        )
+        if (law := events[i]) is None:
+            raise InputError(
+                f'"{name}" is in the noise form, which has no single events to stress in one unit. Drop unit.'
+            )
+        if law != NO_EVENTS and any((stress := _Stress(unit.windows(name), *factors)).shares):
+            split = float(AmountLaw(law, threshold).at_depth(-math.log(cuts[i].share))) if i in cuts else 0.0
+            events[i], share = stress.of_law(law, threshold, split)
+            if i in cuts and cuts[i].share < 1:
+                cuts[i] = cuts[i]._replace(share=min(max(share, 1e-12), 1.0))
+        for k, scenario in enumerate(scenarios):
+            if scenario.process == name and any(
+                (stress := _Stress(unit.windows(name, scenario.name), *factors)).shares
+            ):
+                scenarios[k] = stress.of_scenario(scenario)
+    tiers = model.tiers and replace(model.tiers, cuts=tuple(cuts.values()))
+    return model.replace(events=events, scenarios=scenarios, tiers=tiers)
