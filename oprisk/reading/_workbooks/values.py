@@ -1,6 +1,7 @@
 """The values of xlsx, xlsb, xls and ods workbooks through calamine, joined with what the survey found."""
 
 import functools
+import inspect
 import io
 import struct
 import zipfile
@@ -39,6 +40,7 @@ _ZIPPED: dict[str, Callable[[Package], Format]] = {
 _Found = TypeVar("_Found")
 _ROOMY = 250_000  # cells; fewer cost nothing, however empty
 _CELL_BYTES = 32, 120  # what calamine takes for each cell of the rectangle, and for each that is filled
+_MERGED_BY_SURVEY = ("xlsb", "ods")  # the formats whose merged cells calamine does not always give
 _DAMAGE = (
     *(calamine.CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError, struct.error),
     *(ValueError, LookupError, OverflowError, EOFError, OSError, RuntimeError),
@@ -135,13 +137,20 @@ class _Workbook:
                     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(closed))
             if book.sheet_names.count(title) > 1:
                 raise DamagedError(f'it has two sheets called "{title}"')
-            return self._sheet(book.get_sheet_by_name(title), survey, kept)
+            return self._sheet(self._values(book, title), survey, kept)
+
+    def _values(self, book: calamine.CalamineWorkbook, title: str) -> calamine.CalamineSheet:
+        """Load a sheet. Newer releases of calamine must be told whether its merged cells are wanted."""
+        if "load_merged_cells" not in inspect.signature(book.get_sheet_by_name).parameters:
+            return book.get_sheet_by_name(title)
+        return book.get_sheet_by_name(title, load_merged_cells=self._format.kind not in _MERGED_BY_SURVEY)
 
     def _sheet(self, values: calamine.CalamineSheet, survey: Survey, kept: Kept | None) -> Sheet:
         sees_all = self._rules.sees_whole_workbook
-        merged = [(first, last + 1, k) for (first, k), (last, _) in values.merged_cell_ranges or ()]
-        if self._format.kind in ("xlsb", "ods"):
+        if self._format.kind in _MERGED_BY_SURVEY:
             merged = list(survey.merged) if sees_all else []
+        else:
+            merged = [(first, last + 1, k) for (first, k), (last, _) in values.merged_cell_ranges or ()]
         found = survey.faults | dict.fromkeys(
             () if survey.computed else survey.zero_formulas, Fault(NOT_COMPUTED)
         )
