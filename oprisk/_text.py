@@ -41,6 +41,11 @@ def percent(level: float) -> str:
     return f"{100 * level:.10g}%"
 
 
+def whole_percent(share: float) -> str:
+    """Write a share to the nearest percent, and one that would look like none as "under 1%"."""
+    return "under 1%" if 0 < share < 0.005 else f"{share:.0%}"
+
+
 def counted(count: int, noun: str) -> str:
     plural = noun + ("es" if noun.endswith("s") else "s")
     return f"{count:,} {noun if count == 1 else plural}"

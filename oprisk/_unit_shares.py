@@ -189,7 +189,7 @@ def _estimated(history: LossHistory, parts: UnitParts, model: Model) -> dict[str
     """Return the classes of each process that has losses of its own, with their shares of the ledger's labels."""
     _, process, amount = history.events
     names, width = model._of_data.names, len(parts.labels)
-    starts, counts = [], []
+    starts, counts = [], list[Any]()
     for name in names:
         i = history.names.index(name) if name in history.names else -1
         own = process[parts.event] == i

@@ -319,6 +319,16 @@ class LossHistory(Immutable, Shown):
     def _places_as_read(self) -> Ints:
         return np.arange(len(self.events.amount)) if self._places is None else self._places
 
+    def _listed(self, events: Ints) -> dict[str, list[Any]]:
+        """Return the "event", "date", "process" and "amount" of each of these events."""
+        (step, process, amount), (distinct, which) = self.events, np.unique(events, return_inverse=True)
+        return {
+            "event": np.array(self._ids(distinct), dtype=object)[which].tolist(),
+            "date": written_dates(self.dates, self.step, step[events]),
+            "process": [self.names[i] for i in process[events].tolist()],
+            "amount": amount[events].tolist(),
+        }
+
     def _ids(self, events: Ints) -> list[str]:
         """Return the ledger's ids of these events. One that has none gets its number in `events`, as "#17"."""
         if not (details := self._details):

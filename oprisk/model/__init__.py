@@ -3,7 +3,6 @@
 from oprisk._exports import export
 from oprisk.model._bulk import MARK, Petty, ThinnedLaw, bulk_amounts, bulk_period, resolving, thinned
 from oprisk.model._by_tier import (
-    DEPTHS,
     excess_at,
     joined_amounts,
     split_amounts,

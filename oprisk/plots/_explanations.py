@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from oprisk import _checks
-from oprisk._text import capitalised, percent
+from oprisk._text import capitalised, percent, whole_percent
 from oprisk.plots import _axes
 from oprisk.plots._axes import PALE, Target
 from oprisk.plots._rows import PlotRow, draw, draw_shares, largest_rows
@@ -76,7 +76,8 @@ def bad_years(result: BadYears, ax: Target = None) -> "Axes":
     if not result.kinds:
         return _axes.nothing(_axes.prepared(ax), "No year near VaR has a loss.")
     rows = [
-        PlotRow(capitalised(kind), 100 * share, text=f"{share:.0%}") for kind, share in result._main_kinds()
+        PlotRow(capitalised(kind), 100 * share, text=whole_percent(share))
+        for kind, share in result._main_kinds()
     ]
     return draw(ax, rows, f"Percent of the years near VaR {percent(result.level)}")
 
@@ -131,7 +132,7 @@ def further_losses(case: WhatIf, ax: Target = None) -> "Axes":
     >>> import oprisk
     >>> case = oprisk.what_if(oprisk.paper.model(), 10, 0.9, 2000, seed=1, after={"human error": 1})
     >>> oprisk.plots.further_losses(case).get_xlabel()
-    'Further loss to expect in 10 steps'
+    'Further loss to expect in 10 days'
     """
     _axes.expect(case, WhatIf, "the result of oprisk.what_if")
     felt = {name: own.difference for name, own in case.processes.items() if own.difference.expected_loss}

@@ -202,7 +202,11 @@ def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case, Ea
     if isinstance(previous, Contents):
         name, case = (previous.about.as_of, Case(previous.model, previous.start, previous.capital._cover))
         results = previous.to_dict()
-        return _reported(name, results), case, _losses_of(results, previous.fit and previous.fit.options)
+        return (
+            _reported(name, results),
+            case,
+            _losses_of(results, previous.fit.options if previous.fit else None),
+        )
     if not isinstance(previous, str | Path):
         raise InputError(f"previous is {previous!r}. Give the folder of an earlier run, or the run itself.")
     manifest, path = read_manifest(previous), Path(previous, RESULTS)

@@ -5,16 +5,18 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from oprisk import plots
 from oprisk._table import Table
-from oprisk._text import capitalised, percent
-from oprisk._units import rounded
+from oprisk._text import capitalised, percent, whole_percent
+from oprisk._units import as_known, rounded
 from oprisk.basel._charges import Charges
 from oprisk.plots._waterfall import as_written
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Cell, Plot, Section, Statement, Statements
-from oprisk.report._phrases import currency, first_and_others, in_quotes, joined, quoted, stated
-from oprisk.risk import ERROR, Bridge, BridgePart
+from oprisk.report._phrases import currency, day, first_and_others, in_quotes, joined, quoted, stated
+from oprisk.risk import ERROR, Bridge, BridgePart, MovingLoss
 
 _NAMES = {
     "rates": "number of losses",
@@ -28,6 +30,7 @@ _DOUBTS = {
     "benchmark_infinite_mean": "its fit has no finite mean",
     "benchmark_extrapolation": "its fit lies far beyond anything on record",
 }
+_OFFSETS = 1 / 3  # of the largest part
 _MOST = 8  # rows; movement.csv has every process
 
 
@@ -36,11 +39,11 @@ def name_of(part: BridgePart) -> str:
 
 
 def largest_part(bridge: Bridge) -> str:
-    """As "scenarios (+1.26 million), chiefly in “IT”", with the waterfall's rounding. Empty if nothing shows."""
+    """As "scenarios (+1.3 million), chiefly in “IT”", with the waterfall's rounding. Empty if nothing shows."""
     change, part = max(zip(as_written(bridge)[1], bridge.parts, strict=True), key=lambda own: abs(own[0]))
     where = f", chiefly in {quoted(part.leaders[0])}" if part.leaders else ""
     sign = "+" if change > 0 else "\u2212"
-    return f"{name_of(part)} ({sign}{rounded(abs(change))}){where}" if change else ""
+    return f"{name_of(part)} ({sign}{rounded(abs(change), 2)}){where}" if change else ""
 
 
 def explained(bridge: Bridge, title: str) -> Iterator[Block]:
@@ -51,7 +54,9 @@ def explained(bridge: Bridge, title: str) -> Iterator[Block]:
     )
     yield Plot(title, partial(plots.waterfall, named), caption)
     if said := [part for part in named.parts if part.words]:
-        yield Statements([Statement(capitalised(part.name), f"{capitalised(part.words)}.") for part in said])
+        yield Statements(
+            [Statement(capitalised(part.name), f"{capitalised(in_quotes(part.words))}.") for part in said]
+        )
 
 
 def _by_process(movement: Bridge) -> Table:
@@ -66,7 +71,8 @@ def _by_process(movement: Bridge) -> Table:
     def moved(name: str) -> float:
         return math.fsum(abs(part.processes.get(name, 0.0)) for part, _ in parts)
 
-    groups = first_and_others(sorted(filter(moved, movement.processes), key=moved, reverse=True), _MOST)
+    ranked = sorted(filter(moved, movement.processes), key=moved, reverse=True)
+    groups = first_and_others(ranked, min(1 + sum(bool(unit.rounded(moved(name))) for name in ranked), _MOST))
     columns = [
         unit.apportioned(
             [math.fsum(part.processes.get(n, 0.0) for n in names) for _, names in groups], change
@@ -89,6 +95,18 @@ def _by_process(movement: Bridge) -> Table:
     )
 
 
+def _offset(bridge: Bridge) -> str:
+    """Name the part that takes back much of the largest one, if there is such a part."""
+    first, *others = sorted(bridge.parts, key=lambda part: -abs(part.change))
+    against = [part for part in others if part.change / first.change < -_OFFSETS]
+    return f", offset by {name_of(against[0])}" if against else ""
+
+
+def _of_loss(loss: MovingLoss) -> str:
+    words = str(loss._replace(date=day(np.datetime64(loss.date))))
+    return f"{capitalised(in_quotes(words))}."
+
+
 def movement(run: Contents) -> Section | None:
     if (bridge := run.movement) is None:
         return None
@@ -96,19 +114,17 @@ def movement(run: Contents) -> Section | None:
     move = unit.rounded(bridge.end) - unit.rounded(bridge.start)
     finding = "The capital is as it was."
     if move:
-        size = rounded(abs(move)) + (f" ({abs(move) / bridge.start:,.1%})" if bridge.start else "")
-        finding = (
-            f"The capital has {'risen' if move > 0 else 'fallen'} by {size}, from {rounded(bridge.start)}."
+        size = rounded(abs(move), 2) + (
+            f" ({whole_percent(abs(move) / bridge.start)})" if bridge.start else ""
         )
+        start = as_known(bridge.start, run.capital._interval)
+        finding = f"The capital has {'risen' if move > 0 else 'fallen'} by {size}, from {start}."
     if part := largest_part(bridge):
-        finding += f" The largest part: {part}."
+        finding += f" The largest part: {part}{_offset(bridge)}."
     if felt := [loss for loss in bridge.losses if loss._is_felt]:
-        finding += f" {capitalised(in_quotes(str(felt[0])))}."
+        finding += f" {_of_loss(felt[0])}"
     blocks: list[Block] = list(explained(bridge, "From the previous figure to this one"))
-    said = [
-        Statement("Revalued" if loss.was else "New", f"{capitalised(in_quotes(str(loss)))}.")
-        for loss in bridge.losses
-    ]
+    said = [Statement("Revalued" if loss.was else "New", _of_loss(loss)) for loss in bridge.losses]
     if said := said + [Statement("Also", in_quotes(remark)) for remark in bridge.remarks]:
         blocks.append(Statements(said, "What lies behind those parts"))
     if len(bridge.processes) > 1 and any(any(part.processes.values()) for part in bridge.parts):

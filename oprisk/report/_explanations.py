@@ -3,11 +3,12 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from oprisk import plots
 from oprisk._table import Table
-from oprisk._text import capitalised
-from oprisk._units import rounded
+from oprisk._text import capitalised, whole_percent
+from oprisk._units import Unit, rounded
 from oprisk.record import Contents
 from oprisk.report._blocks import Block, Cell, Plot, Section
 from oprisk.report._phrases import by, first_and_others, in_quotes, period, quoted
@@ -23,9 +24,16 @@ def _by_process(units: Units, column: str, allocation: dict[str, float]) -> Tabl
         [label, *(math.fsum(units._by_process[column][label][name] for name in names) for _, names in groups)]
         for label, _ in units._ranked(column)
     ]
-    total = ["Total", *(math.fsum(allocation[name] for name in names) for _, names in groups)]
+    total: list[Any] = ["Total", *(math.fsum(allocation[name] for name in names) for _, names in groups)]
     header = [column, *(title for title, _ in groups)]
-    return Table(header, rows, total, title="That allocation by process", sums=range(1, len(header)))
+    return Table(
+        header,
+        rows,
+        total,
+        title="That allocation by process",
+        sums=range(1, len(header)),
+        unit=Unit.of(total[1:2], [total[1] / 1000], millions=True),
+    )
 
 
 def units(run: Contents) -> Section | None:
@@ -47,7 +55,7 @@ def units(run: Contents) -> Section | None:
     lead = (
         "Each unit bears its share of each process's small and large losses, as the record shows them, and the "
         "scenarios that name it. The units change nothing in the group's figures. Their shares of rare losses rest on "
-        "few events, so read the allocation to about a tenth of the capital."
+        "few events, so a unit's figures are less sure than the group's."
     )
     if run.capital.net:
         lead += " The expected loss is before insurance."
@@ -80,11 +88,9 @@ def causes(run: Contents) -> Section | None:
         return None
     if not (couplings := found._by_coupling()):
         return Section("causes", "Causes", "", (), "No recorded loss is found to have brought on another.")
-    by_number, by_amount = found._brought_on
-    finding = (
-        f"Earlier losses brought on about {by_number:.0%} of the recorded losses, and {by_amount:.0%} of their amount: "
-        f"most in {quoted(couplings[0]['target'])}, after a loss in {quoted(couplings[0]['source'])}."
-    )
+    _, by_amount = found._brought_on
+    first = f"{quoted(couplings[0]['target'])} after {quoted(couplings[0]['source'])}"
+    finding = f"Earlier losses brought on {whole_percent(by_amount)} of the recorded amount, most of all in {first}."
     lead = (
         "Each recorded loss is shared between arising by itself and the earlier losses that raised its rate. That "
         "shows which losses predict others, and a hidden common cause would look the same."

@@ -10,7 +10,6 @@ from oprisk._units import as_known, one_in, rounded
 from oprisk.record import Contents
 from oprisk.report._bridges import basel_iii
 from oprisk.report._phrases import Record, about, currency, day, horizon, is_simulated, length, period
-from oprisk.risk import Interval
 
 
 class Bar(NamedTuple):
@@ -43,12 +42,16 @@ def headline(run: Contents) -> Headline:
         capitalised(as_of) if not run.about.entity else ", ".join(filter(None, [run.about.entity, as_of])),
         _subject(run),
         is_simulated(run),
-        f"{currency(run) or ''} {as_known(run.capital.figure, run.capital._interval)}".strip(),
+        f"{currency(run) or ''} {_figure(run)}".strip(),
         _meaning(run),
         _errors(run),
         _bars(run, record),
         _comparison(run, record),
     )
+
+
+def _figure(run: Contents) -> str:
+    return as_known(run.capital.figure, run.capital._interval)
 
 
 def _meaning(run: Contents) -> str:
@@ -106,42 +109,44 @@ def _worst(run: Contents, record: Record) -> str:
 def _bars(run: Contents, record: Record | None) -> list[Bar]:
     """Return the bars beside the capital. A mean that a warning calls unsettled has none."""
     total, noun, codes = run.capital.total, period(run), {warning.code for warning in run.warnings}
-    rows: list[tuple[str, str, str, float, Interval | None]] = []
+    rows: list[tuple[str, str, str, float, str]] = []
     if "infinite_mean" not in codes:
-        note = "before insurance" if run.capital.net else "the expected loss"
-        rows.append(("mean", f"Average {noun}", note, total.expected_loss, total.expected_loss_interval))
+        note, mean = "before insurance" if run.capital.net else "the expected loss", total.expected_loss
+        text = (
+            rounded(mean, 2)
+            if "unstable_shortfall" in codes
+            else as_known(mean, total.expected_loss_interval)
+        )
+        rows.append(("mean", f"Average {noun}", note, mean, text))
     if record and run.history:
         dates = run.history.dates
         end = f"at step {record.last + 1:,}" if dates is None else day(dates[record.last])
         long_step = dates is not None and run.history.step in ("week", "month")
         note = f"ended in the {run.history.step} of {end}" if long_step else f"ended {end}"
-        rows.append(("record", f"Worst {_worst(run, record)} on record", note, record.total, None))
-    rows.append(("var", "The capital", "", run.capital.figure, run.capital._interval))
+        rows.append(
+            ("record", f"Worst {_worst(run, record)} on record", note, record.total, rounded(record.total))
+        )
+    rows.append(("var", "The capital", "", run.capital.figure, _figure(run)))
     if run.capital.net:
-        rows.append(("mean", "VaR before insurance", "", total.value_at_risk, total.value_at_risk_interval))
+        var = total.value_at_risk
+        rows.append(("mean", "VaR before insurance", "", var, as_known(var, total.value_at_risk_interval)))
     elif not codes & {"infinite_mean", "unstable_shortfall"}:
-        worst = f"Average of the worst {percent(1 - run.capital.level)}"
+        title, worst = f"Average of the worst {percent(1 - run.capital.level)}", total.expected_shortfall
         rows.append(
             (
                 "mean",
-                worst,
+                title,
                 "the expected shortfall",
-                total.expected_shortfall,
-                total.expected_shortfall_interval,
+                worst,
+                as_known(worst, total.expected_shortfall_interval),
             )
         )
     if (charge := basel_iii(run)) is not None:
-        rows.append(("basel", "Basel III", "the standardised approach", charge, None))
+        rows.append(("basel", "Basel III", "the standardised approach", charge, rounded(charge)))
     longest = max(row[3] for row in rows) or 1.0
     return [
-        Bar(
-            kind,
-            title,
-            note,
-            as_known(value, error) if error else rounded(value),
-            round(100 * value / longest, 1),
-        )
-        for kind, title, note, value, error in rows
+        Bar(kind, title, note, text, round(100 * value / longest, 1))
+        for kind, title, note, value, text in rows
     ]
 
 

@@ -65,7 +65,10 @@ def time(run: Contents) -> Section:
         blocks.append(
             Plot("Which processes lose together", functools.partial(plots.dependence, model), caption)
         )
-    return Section("time", "Changes over time", lead, blocks, run.capital._of_basis(rounded))
+    basis = run.capital._of_basis(rounded)
+    if basis and run.capital._bases_agree:  # that is no finding
+        return Section("time", "Changes over time", lead, [basis, *blocks])
+    return Section("time", "Changes over time", lead, blocks, basis)
 
 
 def _in_words(link: Link, run: Contents) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from oprisk._table import Table
-from oprisk._text import capitalised, counted, percent
+from oprisk._text import capitalised, counted, percent, whole_percent
 from oprisk._units import as_known, rounded
 from oprisk.model import Scenario, once_in
 from oprisk.record import Contents
@@ -85,7 +85,7 @@ def insurance(run: Contents) -> Section | None:
     finding = "Insurance does not lower VaR."
     if saved:
         after, share = as_known(net.value_at_risk, net.value_at_risk_interval), saved / gross.value_at_risk
-        finding = f"Insurance lowers VaR by {f'{share:.0%}' if share >= 0.01 else 'under 1%'}, to {after}."
+        finding = f"Insurance lowers VaR by {whole_percent(share)}, to {after}."
     measures = [
         ("Expected loss", gross.expected_loss, net.expected_loss),
         ("Expected shortfall", gross.expected_shortfall, net.expected_shortfall),

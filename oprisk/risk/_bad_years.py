@@ -10,7 +10,7 @@ import numpy as np
 from oprisk import _checks, _limits
 from oprisk._checks import Floats, Ints
 from oprisk._table import Blocks, Table
-from oprisk._text import amount, capitalised, percent, wrapped
+from oprisk._text import amount, capitalised, percent, whole_percent, wrapped
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory, dated_frame, written_dates
 from oprisk.insurance import Policies
@@ -37,7 +37,7 @@ _MAIN, _AT_LEAST, _NOTICED = (
     0.01,
 )  # a year's listed losses: at most, at least, and their least share of it
 _NEAREST = 0.2  # of a kind's years, by their distance from VaR, among which its examples are taken
-_KINDS_SHOWN = 7
+_KINDS_SHOWN = 6
 
 
 class BadLoss(NamedTuple):
@@ -103,6 +103,13 @@ class BadYears(Result):
         The seed, as it was given or drawn.
     warnings : tuple of OpriskWarning
         Reasons to distrust the figures, each with its remedy.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> found = oprisk.bad_years(oprisk.paper.model(), 2, steps=30, level=0.99, trajectories=20_000, seed=1)
+    >>> round(found.value_at_risk, 1), [round(year.total, 1) for year in found.years]
+    (3.6, [3.6, 3.6])
     """
 
     years: tuple[BadYear, ...]
@@ -147,14 +154,12 @@ class BadYears(Result):
         return dated_frame({key: [row[k] for row in table.rows] for k, key in enumerate(table.header)})
 
     def _main_kinds(self) -> list[tuple[str, float]]:
+        """Return the commonest kinds, and any others as one."""
         kinds = list(self.kinds.items())
-        if len(kinds) <= _KINDS_SHOWN:
+        shown = min(sum(share >= _NOTICED for _, share in kinds), _KINDS_SHOWN)
+        if len(rest := kinds[shown:]) < 2:
             return kinds
-        rest = kinds[_KINDS_SHOWN - 1 :]
-        return [
-            *kinds[: _KINDS_SHOWN - 1],
-            (f"{len(rest)} other kinds", math.fsum(share for _, share in rest)),
-        ]
+        return [*kinds[:shown], (f"{len(rest)} other kinds", math.fsum(share for _, share in rest))]
 
     def _of_year(self, number: int) -> Table:
         year = self.years[number - 1]
@@ -167,9 +172,11 @@ class BadYears(Result):
             if whole := math.fsum(loss.amount for loss in year.losses if loss.kind == kind):
                 rows.append([title, "", "", whole])
         when = "Date" if isinstance(year.losses[0].date, str) else "Step"
-        header, total = [when, "Process", "Scenario", "Amount"], ["Total", "", "", year.total]
+        header: list[Any] = [when, "Process", "Scenario", "Amount"]
+        total: list[Any] = ["Total", "", "", year.total]
         if not any(row[2] for row in rows):
-            header, total, *rows = ([*row[:2], row[3]] for row in (header, total, *rows))
+            for row in (header, total, *rows):
+                del row[2]
         title = f"Simulated year {number}: {year.kind}"
         return Table(header, rows, total, title=title, left=len(header) - 1, sums=[len(header) - 1])
 
@@ -180,7 +187,8 @@ class BadYears(Result):
             yield wrapped("VaR is 0, so no year near it has a loss. Ask for a higher level.")
             return
         yield Table(
-            ["Kind", "Share"], [[capitalised(kind), f"{share:.0%}"] for kind, share in self._main_kinds()]
+            ["Kind", "Share"],
+            [[capitalised(kind), whole_percent(share)] for kind, share in self._main_kinds()],
         )
         yield from map(self._of_year, range(1, len(self.years) + 1))
 
@@ -198,7 +206,7 @@ def _kinds(years: Years, rows: Ints, model: Model, means: Floats, usual: float) 
     events = years.events
     own = np.flatnonzero(np.isin(events.trajectory, rows))
     own = own[np.lexsort((-events.amount[own], events.trajectory[own]))]
-    ends = (np.searchsorted(events.trajectory[own], rows, side).tolist() for side in ("left", "right"))  # type: ignore[call-overload]
+    ends = (np.searchsorted(events.trajectory[own], rows, side).tolist() for side in ("left", "right"))
     enough, leaders = (
         _MAKES * (row_sums(years.gross[rows]) - usual),
         np.argmax(years.gross[rows] - means, axis=1),

@@ -430,4 +430,5 @@ class UnitsAnalysis(Analysis):
             name: SmallLosses(**_files.known_keys("the small losses", own, SmallLosses._fields))
             for name, own in given["small"].items()
         }
-        return cls(**given | {"shares": list(map(UnitShares.loaded, given["shares"])), "small": small})
+        shares = list(map(UnitShares.loaded, given["shares"]))
+        return cls(steps=given["steps"], level=given["level"], shares=shares, small=small)

@@ -18,7 +18,7 @@ from oprisk._table import Blocks, Table
 from oprisk._text import counted, wrapped
 from oprisk._tracking import revived
 from oprisk.errors import InputError, OpriskWarning
-from oprisk.history import LossHistory, dated_frame, written_dates
+from oprisk.history import LossHistory, dated_frame
 from oprisk.model import Model, drive, parent_counts, responses, running_counts
 from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._result import Result
@@ -69,7 +69,7 @@ class _Branching:
             brought[:, i] = np.divide(rate - own, rate, out=np.zeros(len(h)), where=(rate > 0) & (push > 0))
             per_push = brought[:, i] / np.maximum(push, 1e-300)
             self.pushes += [
-                _Push(j, i, int(rows.t_star[i, j]), per_push * x)
+                _Push(int(j), i, int(rows.t_star[i, j]), per_push * x)
                 for j, x in zip(sources, J, strict=True)
                 if x > 0
             ]
@@ -79,7 +79,7 @@ class _Branching:
     def money(self) -> Floats:
         """Return the losses by step and row."""
         cells = self.step * self.counts.shape[1] + self.row
-        return np.bincount(cells, self.amount, self.counts.size).reshape(self.counts.shape)
+        return np.bincount(cells, self.amount, self.counts.size).reshape(self.counts.shape).astype(float)
 
     def direct(self) -> Iterator[tuple[int, int, float, float]]:
         """Yield for each coupling its two processes, and the number and the sum of the losses that it brought on."""
@@ -106,7 +106,7 @@ class _Branching:
         is_tier, later = self.wider != np.arange(len(self.wider)), np.zeros((2, len(steps) + 1, len(links)))
         for n, t in reversed(list(enumerate(steps.tolist()))):
             within = np.maximum(later[:, n + 1] - later[:, beyond[n], links], 0.0)
-            by_row = np.array([np.bincount(source, sums, len(self.wider)) for sums in within])
+            by_row = np.array([np.bincount(source, sums, len(self.wider)) for sums in within], dtype=float)
             by_row /= np.maximum(self.members[t], 1.0)
             each[:, t] = by_row + is_tier * by_row[:, self.wider]
             later[:, n] = (
@@ -149,6 +149,13 @@ class Causes(Result):
         For each, its amount and the expected sum of the recorded losses that followed from it, directly or not.
     warnings : tuple of OpriskWarning
         Reasons to distrust the figures, each with its remedy.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> found = oprisk.causes(oprisk.fit(oprisk.read_losses(oprisk.data.EXAMPLE)))
+    >>> list(found.to_frame().columns)
+    ['event', 'date', 'process', 'amount', 'cause', 'chance']
     """
 
     by_itself: Floats
@@ -157,17 +164,6 @@ class Causes(Result):
     _branching: _Branching = field(repr=False)
     _listed: int = 0  # the costliest incidents that its text and its stored form name
     warnings: tuple[OpriskWarning, ...] = ()
-
-    def _losses(self, events: Ints) -> dict[str, Any]:
-        history = self._branching.history
-        step, process, amount = (own[events] for own in history.events)
-        distinct, which = np.unique(events, return_inverse=True)
-        return {
-            "event": np.array(history._ids(distinct), dtype=object)[which].tolist(),
-            "date": written_dates(history.dates, history.step, step),
-            "process": [history.names[i] for i in process.tolist()],
-            "amount": amount.tolist(),
-        }
 
     def _chosen(self, event: Any) -> Ints:
         """Return the events with this id, or all of them."""
@@ -207,12 +203,16 @@ class Causes(Result):
         chance = np.append(self.by_itself[own], chance[kept])
         order = np.lexsort((cause, -chance, cause >= 0, later))
         causes = np.full(len(order), None, dtype=object)
-        causes[cause[order] >= 0] = self._losses(cause[order][cause[order] >= 0])["event"]
-        return dated_frame(self._losses(later[order]) | {"cause": causes, "chance": chance[order]})
+        causes[cause[order] >= 0] = self._branching.history._listed(cause[order][cause[order] >= 0])["event"]
+        return dated_frame(
+            self._branching.history._listed(later[order]) | {"cause": causes, "chance": chance[order]}
+        )
 
     def _incidents(self, events: Ints) -> dict[str, Any]:
         figures = {"by_itself": self.by_itself, "followers": self._followers, "full_cost": self.full_cost}
-        return self._losses(events) | {name: own[events].tolist() for name, own in figures.items()}
+        return self._branching.history._listed(events) | {
+            name: own[events].tolist() for name, own in figures.items()
+        }
 
     def incidents(self, event: str | None = None) -> "pd.DataFrame":
         """List the recorded losses with all that followed from each, the costliest first.
@@ -398,9 +398,8 @@ def causes_of(model: Model, history: LossHistory, listed: int = 0) -> Causes:
         )
     branching = _Branching(model, history._in_order_of(model))
     followers, cost = branching.followers()
-    return Causes(
-        *map(_checks.frozen, (branching.by_itself, branching.amount + cost, followers)), branching, listed
-    )
+    by_itself, full_cost = map(_checks.frozen, (branching.by_itself, branching.amount + cost))
+    return Causes(by_itself, full_cost, followers, branching, listed)
 
 
 @dataclass(frozen=True, kw_only=True)

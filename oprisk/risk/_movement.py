@@ -193,7 +193,7 @@ def _with_words(error: BridgePart, parts: Sequence[BridgePart], capital: Capital
     low, high = capital._interval
     if abs(error.change) <= _LARGE * max(abs(part.change) for part in parts) or math.isinf(high):
         return error
-    words = f"each run has its own simulated years, which leave this capital uncertain by {rounded((high - low) / 2, 2)}"
+    words = f"each run simulates its own years, which leaves this capital uncertain by {rounded((high - low) / 2, 2)}"
     return error._replace(words=words)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from oprisk._checks import Floats
 from oprisk._text import duration, first_few, percent, roughly
 from oprisk._tracking import levels_ahead
+from oprisk._units import rounded
 from oprisk.insurance import Policy
 from oprisk.model import EventResponse, Link, Scenario, ahead, factor, links, responses
 from oprisk.risk._bridge import BridgePart
@@ -20,6 +21,7 @@ from oprisk.risk._experiment import Case
 
 KINDS = ("rates", "amounts", "couplings", "scenarios", "insurance")
 _NOTICED = 0.1  # the least relative change of a coupling or a scenario that is worth a word of its own
+_CHANGE = "\0from one figure to the other\0"  # its place in a sentence. Braces could be part of a name
 _DEPTHS = np.arange(0.0, 30.0, 0.125)
 
 
@@ -93,7 +95,7 @@ class _Candidate(NamedTuple):
         return (self.now - self.was) * change > 0 and self.write(self.was) != self.write(self.now)
 
     def __str__(self) -> str:
-        return self.words.replace("\0", f"from {self.write(self.was)} to {self.write(self.now)}")
+        return self.words.replace(_CHANGE, f"from {self.write(self.was)} to {self.write(self.now)}")
 
 
 def _of_rates(i: int, old: _Outlook, new: _Outlook, tail: float) -> Iterator[_Candidate]:
@@ -105,27 +107,35 @@ def _of_rates(i: int, old: _Outlook, new: _Outlook, tail: float) -> Iterator[_Ca
 
     if any(own.model.tiers and own.model.tiers.cut_of(i) for own in both):
         large = float(f"{old.reached(i, min(1.0, old.events(i) / 10)):.1g}")
-        words = f'"{name}" goes \0 losses of over {roughly(large)} in a quiet {period}'
+        words = f'"{name}" goes {_CHANGE} losses of over {rounded(large, 1)} in a quiet {period}'
         yield _Candidate(*pair(lambda own: own.events(i, large)), words)
-    yield _Candidate(*pair(lambda own: own.events(i)), f'"{name}" goes \0 losses in a quiet {period}')
+    yield _Candidate(*pair(lambda own: own.events(i)), f'"{name}" goes {_CHANGE} losses in a quiet {period}')
     for j in np.flatnonzero((new.model.J[i] > 0) & (np.arange(len(new.model.names)) != i)).tolist():
-        words = (
-            f'"{new.model.names[j]}", which brings on losses of "{name}", goes \0 losses in a quiet {period}'
-        )
+        words = f'"{new.model.names[j]}", which brings on losses of "{name}", goes {_CHANGE} losses in a quiet {period}'
         yield _Candidate(old.events(j), new.events(j), words)
-    words = f'the factor by which the level of the rate of "{name}" is uncertain goes \0'
+    words = f'the factor by which the level of the rate of "{name}" is uncertain goes {_CHANGE}'
     yield _Candidate(*pair(lambda own: own.doubt(i, own.rate_variance)), words, factor)
-    words = f'the losses of "{name}" bunch differently: the variance of their number over its mean goes \0'
+    words = (
+        f'the losses of "{name}" bunch differently: the variance of their number over its mean goes {_CHANGE}'
+    )
     yield _Candidate(*pair(lambda own: getattr(own.model.events[i], "dispersion", 1.0)), words)
-    yield _Candidate(*pair(lambda own: own.recent(i)), f'the recent losses that still act on "{name}" go \0')
+    yield _Candidate(
+        *pair(lambda own: own.recent(i)), f'the recent losses that still act on "{name}" go {_CHANGE}'
+    )
 
 
 def _of_amounts(i: int, old: _Outlook, new: _Outlook, tail: float) -> Iterator[_Candidate]:
     name, rare = new.model.names[i], [own.reached(i, tail) for own in (old, new)]
     period = "years" if new.model.step else "steps"
-    yield _Candidate(*rare, f'the loss that "{name}" reaches once in {roughly(1 / tail)} {period} goes \0')  # type: ignore[call-arg]
-    yield _Candidate(old.mean(i, max(rare)), new.mean(i, max(rare)), f'the average loss of "{name}" goes \0')
-    words = f'the factor by which the level of the amounts of "{name}" is uncertain goes \0'
+    words = f'the loss that "{name}" reaches once in {roughly(1 / tail)} {period} goes {_CHANGE}'
+    yield _Candidate(rare[0], rare[1], words, rounded)
+    yield _Candidate(
+        old.mean(i, max(rare)),
+        new.mean(i, max(rare)),
+        f'the average loss of "{name}" goes {_CHANGE}',
+        rounded,
+    )
+    words = f'the factor by which the level of the amounts of "{name}" is uncertain goes {_CHANGE}'
     yield _Candidate(old.doubt(i, old.size_variance), new.doubt(i, new.size_variance), words, factor)
 
 
@@ -149,7 +159,7 @@ def _effect(link: Link, step: str | None) -> str:
 
 def _of_couplings(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
     was, now = ({link.coupling[:2]: link for link in links(case.model)} for case in (before, after))
-    changes, slight, step = [], [], after.model.step
+    changes, slight, step = [], list[str](), after.model.step
     for pair in sorted({**now, **was}, key=lambda pair: -abs(part.processes.get(pair[1], 0.0))):
         old, new = (
             (own[pair].after - own[pair].quiet) * own[pair].coupling.t_star if pair in own else 0.0

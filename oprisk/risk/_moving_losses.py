@@ -13,7 +13,7 @@ import numpy as np
 
 from oprisk._checks import Floats, Ints
 from oprisk._units import rounded
-from oprisk.history import LossHistory, written_dates
+from oprisk.history import LossHistory
 
 YearlySums = Mapping[str, Mapping[str, list[float]]]  # by process and year
 
@@ -28,6 +28,7 @@ _AS_NEW = (
     0.1  # of a loss: one that seems to have been less, in a year that has more losses now, was not there
 )
 _MISFIT = 0.25  # of the change of a year's sum, which other and smaller changes may make
+_APART = 0.05  # of that change, by which every other loss must fit worse than the one that is named
 
 
 class EarlierLosses(NamedTuple):
@@ -72,13 +73,20 @@ def yearly_sums(history: LossHistory) -> YearlySums:
 def _one_change(amounts: Floats, sum_then: float, root_then: float) -> tuple[int, float] | None:
     """Return the place of the one amount that explains how a year's sums moved, and what it was; or else None."""
     moved, squares = math.fsum(amounts) - sum_then, float(amounts @ amounts) - root_then**2
+    amounts = np.append(amounts, 0.0)  # the last stands for a loss that is gone
     # Where the root would rest on rounding, the loss was small or not there, and the sum tells its size better.
     was = np.sqrt(np.maximum(amounts**2 - squares, 0.0))
     was = np.where(was < 0.2 * amounts, np.clip(amounts - moved, 0.0, 0.2 * amounts), was)
-    misfit = np.abs(amounts - was - moved) + np.abs(amounts**2 - was**2 - squares) / (amounts + was)
-    if not misfit.size or misfit.min() > _MISFIT * abs(moved):
-        return None
-    return int(np.argmin(misfit)), float(was[np.argmin(misfit)])
+    misfit = np.abs(amounts - was - moved) + np.abs(amounts**2 - was**2 - squares) / np.maximum(
+        amounts + was, 1e-300
+    )
+    best, *others = np.argsort(misfit, kind="stable")[:2].tolist()
+    is_clear = all(misfit[k] > 2 * misfit[best] + _APART * abs(moved) for k in others)
+    return (
+        (best, float(was[best]))
+        if is_clear and amounts[best] and misfit[best] <= _MISFIT * abs(moved)
+        else None
+    )
 
 
 def _price_level(history: LossHistory, earlier: EarlierLosses) -> float:
@@ -201,15 +209,7 @@ def undone(history: LossHistory, change: ChangedLoss) -> LossHistory:
 
 def described(history: LossHistory, change: ChangedLoss, with_id: bool) -> dict[str, Any]:
     """Return what a run's record says of a changed loss. Its id is there only if single losses were asked for."""
-    step, process, amount = (own[[change.event]] for own in history.events)
-    (event,), (date,) = (
-        history._ids(np.array([change.event])),
-        written_dates(history.dates, history.step, step),
-    )
-    return {
-        "process": history.names[process[0]],
-        "date": date,
-        "amount": float(f"{amount[0]:.3g}"),
-        "was": float(f"{change.was:.2g}"),
-        "event": event if with_id and event != f"#{change.event + 1}" else "",
-    }
+    loss = {key: own[0] for key, own in history._listed(np.array([change.event])).items()}
+    has_id = with_id and loss["event"] != f"#{change.event + 1}"
+    amounts = {"amount": float(f"{loss['amount']:.3g}"), "was": float(f"{change.was:.2g}")}
+    return loss | amounts | {"event": loss["event"] if has_id else ""}

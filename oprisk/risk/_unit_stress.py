@@ -10,7 +10,8 @@ import numpy as np
 from oprisk._checks import Floats
 from oprisk._unit_shares import MILLION, UnitEvents, Window
 from oprisk.errors import InputError
-from oprisk.model import DEPTHS, NO_EVENTS, AmountLaw, EventLaw, Model, Scenario, with_excess
+from oprisk.model import NO_EVENTS, AmountLaw, EventLaw, Model, Scenario, with_excess
+from oprisk.noise._averaged import DEPTHS
 
 _FINE = np.interp(np.arange(8 * len(DEPTHS) - 7) / 8, np.arange(len(DEPTHS)), DEPTHS)
 

@@ -273,7 +273,7 @@ class WeightedSample:
             np.transpose([column[indices.start : indices.stop] for column in table[:-1]])[:, None]
             for table in self._values
         )
-        return Output(z, None, None, *net)
+        return Output(z, None, None, net[0] if net else None)
 
     def floors(self) -> list[float]:
         return []

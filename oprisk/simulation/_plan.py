@@ -107,7 +107,7 @@ class KernelScenario(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """A request for the events above each process's floor, and all a scenario's. A trajectory has `room` for so many."""
+    """A request for the events above each process's floor and those of scenarios, with `room` for each trajectory."""
 
     floors: Floats
     room: float = 64.0

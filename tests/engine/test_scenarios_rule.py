@@ -14,7 +14,7 @@ from test_rule import SETS
 import oprisk
 from oprisk import Policy, Scenario
 from oprisk.insurance import Cover
-from oprisk.simulation import _definition
+from oprisk.simulation import Listing, _definition, going_on, make_plan, run_plan, starting_state
 
 
 @st.composite
@@ -64,6 +64,39 @@ def test_every_claim_matches_the_definition(case, steps, seed, first):
         run = oprisk.simulate(model, steps, 40, seed, first=first, instructions=instructions, **options)
         np.testing.assert_array_equal(run.net, alone)
         np.testing.assert_array_equal(run.z, gross.z)
+
+
+@pytest.mark.slow
+@settings(max_examples=25)
+@given(awkward_scenarios(), *RUNS)
+def test_listed_events_and_a_units_claims_match_the_definition(case, steps, seed, first):
+    model, start = case
+    model = model.replace(bulk=None)
+    gross = oprisk.simulate(model, steps, 40, seed, first=first, start=start, paths=True)
+    typical = float(np.median([1, *gross.losses[gross.losses > 0]])) / 2
+    windows = [[0.0, 0, 600_000], [2 * typical, 300_000, 1_000_000]]
+    own = {"column": seed % 3, "processes": dict.fromkeys(model.names[:2], windows), "scenarios": {"0": 0.5}}
+    cover = Cover((Policy(None, typical / 4, chance_paid=0.8, unit="U", unit_events=own),))
+    plan = make_plan(going_on(model, start), starting_state(model, start), {}, steps, cover)
+    plan = plan._replace(listing=Listing(np.full(len(model.names), typical), room=0.01))
+    for instructions in SETS:
+        output = run_plan(plan, seed, range(first, first + 40), np.array([steps]), instructions, 2)
+        np.testing.assert_array_equal(output.z[:, 0], gross.z)
+        for k in (0, 39):
+            events = _definition.evolved(model, steps, seed, first + k, start)[1]
+            owed = _definition.claims(events, cover, model.names, seed, first + k)
+            np.testing.assert_allclose(
+                output.net[k, 0], np.maximum(gross.z[k] - owed, 0), atol=1e-12 * gross.z[k].sum()
+            )
+            listed = zip(
+                *(column[output.events.trajectory == k].tolist() for column in output.events[1:5]),
+                strict=True,
+            )
+            assert sorted(listed) == sorted(
+                (event.t, event.i, int(event.scenario or -1), event.amount)
+                for event in events
+                if event.amount > (0 if event.scenario else typical)
+            )
 
 
 def test_a_scenario_and_its_claims_match_the_page():

@@ -59,7 +59,7 @@ def run(model, indices, proposal=PROPOSAL, seed=3, instructions="portable", thre
     failures = dict.fromkeys(model.names, (FAILING.start, FAILING.stop))
     plan = make_plan(model, starting_state(model, None), failures, STEPS)
     plan = plan._replace(steering=proposal and tables_of(proposal, model, STEPS))
-    z, _, weights, _ = run_plan(plan, seed, indices, np.array([STEPS]), instructions, threads)
+    z, _, weights, *_ = run_plan(plan, seed, indices, np.array([STEPS]), instructions, threads)
     return z[:, 0], proposal and weights[:, 0]
 
 

@@ -41,7 +41,7 @@ def test_the_fixtures_hold_every_law_part_and_analysis():
     assert all(f'"law": "{name}"' in json.dumps(manifests) for name in BY_NAME)
     assert {name for one in manifests for name in one["analyses"]} == {
         "capital",
-        *(kind.name for kind in FURTHER),
+        *(kind.name for kind in FURTHER if kind.since <= 2),
     }
     parts = {"events", "calendar", "drift", "drivers", "dependence", "scenarios", "choices", "sets_off"}
     stored = {"insurance", "relief_cap", "sampling", "mixing", "net", "study", "basis", "external", "rules"}

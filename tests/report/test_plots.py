@@ -33,7 +33,12 @@ def given():
     backtest = oprisk.backtest(fit, steps=7, trajectories=200, seed=1, threads=1, severity="exponential")
     events = timed.shocks(1, dict.fromkeys(NAMES, 20), 30, 0.7, 0.8)
     with_parts = oprisk.fit(timed.read(events), 0, severity="lognormal", calendar="weekday", drift=True)
-    return SimpleNamespace(**vars(run) | {"backtest": backtest, "with_parts": with_parts})
+    further = {
+        "causes": oprisk.causes(fit),
+        "bad_years": oprisk.bad_years(fit, **USUAL),
+        "what_if": oprisk.what_if(fit, **USUAL, after={NAMES[0]: 1}),
+    }
+    return SimpleNamespace(**vars(run) | {"backtest": backtest, "with_parts": with_parts} | further)
 
 
 def texts(ax):
@@ -47,6 +52,10 @@ PLOTS = {
     "tail": (lambda r: [r.capital], ["VaR 90%"]),
     "fan": (lambda r: [r.forecast], ["Mean", "Median", "99%", "5% to 95%", "25% to 75%"]),
     "contributions": (lambda r: [r.capital], SHOWN),
+    "allocation": (lambda r: [r.capital], SHOWN),
+    "causes": (lambda r: [r.causes], [f"{SHOWN[1]}, after {SHOWN[0]}"]),
+    "bad_years": (lambda r: [r.bad_years], ["Percent of the years near VaR 90%"]),
+    "further_losses": (lambda r: [r.what_if], SHOWN[1:2]),
     "uncertainty": (lambda r: [r.uncertainty], ["VaR 90%"]),
     "controls": (lambda r: [r.controls], SHOWN),
     "benchmarks": (lambda r: [r.benchmarks], ["Dynamical", "Worst on record"]),

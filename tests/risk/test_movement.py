@@ -43,7 +43,13 @@ def parts_of(run):
     ("changes", "options", "kind", "process", "words"),
     [
         ({"rate": 18}, {}, "rates", "A", '"A" goes from 6 to 18 losses'),
-        ({"size": 2}, {}, "amounts", "A", 'loss of "A" goes from 1,320,000 to 2,630,000'),
+        (
+            {"size": 2},
+            {},
+            "amounts",
+            "A",
+            '"A" reaches once in 100 years goes from 1.13 million to 2.25 million',
+        ),
         ({"multiplier": 4}, {}, "couplings", "B", "by 4.0 for 2 months, against 2.0"),
         ({"scenario": [SCENARIO]}, {}, "scenarios", "Premises", '"Flood" is new'),
         ({"more": {"D": {"rate": 5, "mean": 3e5}}}, {}, "rates", "D", '"D" is new'),

@@ -35,8 +35,8 @@ def event_details(ledger: Ledger, cell: Ints, amounts: Floats) -> EventDetails |
     table, columns = ledger.table, ledger.columns
     if not (columns.event or columns.id_like or columns.units):
         return None
-    whole = ledger.kept.shape[0] == 1 and ledger.kept.all()
-    rows = slice(None) if whole else np.nonzero(ledger.kept)[1]
+    whole = len(ledger.kept) == 1 and ledger.kept.all()
+    rows = slice(None) if whole else np.flatnonzero(ledger.kept) % table.size
     own = [k for k in columns.event if k not in columns.process] or columns.id_like
     ids = []
     for column in own:
