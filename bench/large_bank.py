@@ -164,6 +164,32 @@ def whole(rounds):
     )
 
 
+def explained(rounds):
+    """The study again, with event ids, its figures by 4 entities and 8 lines, and the causes of its losses."""
+    folder, table = written(1).parent, pd.read_csv(written(1))
+    entities = np.random.default_rng(0).choice(list("ABCD"), len(table), p=[0.6, 0.25, 0.1, 0.05])
+    further = {
+        "Event ID": "OR-" + table.index.astype(str),
+        "entity": entities,
+        "line": table.process.str.split().str[0],
+    }
+    table.assign(**further).to_csv(folder / "units.csv", index=False)
+    text = study().replace('"losses.csv"', '"units.csv"\nunits = ["entity", "line"]')
+    (folder / "units.toml").write_text(text.replace("controls = true", "controls = true\ncauses = true"))
+    (folder / "years.toml").write_text(
+        study().replace("controls = true", "controls = true\nbad_years = true")
+    )
+    names = {"study": "study", "with units and causes": "units", "with bad years": "years"}
+    out = ("--out", Path(SCRATCH.name, "run"), "--overwrite")
+    ratio = in_turns(
+        {way: command("run", folder / f"{name}.toml", *out) for way, name in names.items()}, rounds
+    )
+    print(f"Bad years make it {ratio('with bad years', 'study'):.2f} times as long.")
+    return at_most(
+        {"the study with units and causes over that without": (ratio("with units and causes", "study"), 1.2)}
+    )
+
+
 def cases(rounds):
     fit, names = fitted(1), fitted(1).model.names
     run = functools.partial(oprisk.run, seed=1, forecast=False, interval=False)
@@ -356,4 +382,4 @@ def estimates(rounds):
 
 
 if __name__ == "__main__":
-    targets.main(__doc__, [whole, cases, memory, earlier, bulk, peers, estimates], "rounds", 3)
+    targets.main(__doc__, [whole, explained, cases, memory, earlier, bulk, peers, estimates], "rounds", 3)

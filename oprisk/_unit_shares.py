@@ -1,8 +1,9 @@
 """Each unit's share of a process's losses, by their size, and of the scenarios.
 
-The losses of a process are put in classes by rank: its 12 largest, the rest of its 48 largest, and so on. A class's
-shares are a credibility estimate, between its own counts and the shares of the class below. The credibility constant is
-averaged over a grid by the Dirichlet-multinomial likelihood, so the shares follow size only as far as the record does.
+A unit's share of all of a process's losses is a credibility estimate, between its own count and its share in the
+average process. Its log odds may then rise or fall with the log of the amount, in a line that may bend once. The
+slopes are averaged by their posterior probability, and half of the prior is on none, so the shares follow size only as
+far as the record shows it. They are kept for classes of amounts, each twice as large as the one before.
 """
 
 import difflib
@@ -23,8 +24,11 @@ from oprisk.history import LossHistory, UnitParts
 from oprisk.model import Model
 
 MILLION = 1_000_000  # shares count in millionths, as in kernel/claims.h
-_TOP, _RATIO = 12, 4  # the losses in the largest class, and the ratio of the ranks at which the next ones end
-_BY_SIZE, _BY_PROCESS = 4.0 ** np.arange(6), 4.0 ** np.arange(-2, 6)  # credibility constants, in losses
+_CREDIBILITY = 4.0 ** np.arange(-2, 6)  # the constants that are averaged over, in losses
+# Slopes count in log odds for each standard deviation of the log amount, and have a normal prior.
+_SLOPES, _SLOPE_SPREAD = np.linspace(-3, 3, 25), 0.75
+_BENDS, _FEWEST = (0.5, 0.9, 0.99), 20  # the quantiles at which a line may bend, with so many losses above
+_BEYOND = 2.0  # standard deviations past the largest loss, from which the shares stay as they are
 _log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
@@ -92,8 +96,8 @@ class UnitEvents(NamedTuple):
 class UnitShares:
     """The shares of the `labels` of the column with this `number`, in millionths.
 
-    Each of `processes` has classes, with the amount at which each starts and then its shares. One of the `scenarios`
-    names its own units, and each of its events is split between them. Any other falls as its process's losses do.
+    Each of `processes` has classes, with 0 or the power of 2 at which each starts, and its shares. One of the
+    `scenarios` names its own units, which share each of its events. Any other falls as its process's losses do.
     """
 
     column: str
@@ -157,49 +161,67 @@ def _by_process(counts: Floats) -> Floats:
     usual = own.sum(axis=0) / own.sum()
     if np.count_nonzero(counts, axis=1).max() == 1:
         return np.where(sizes > 0, own, usual)
-    prior = _BY_PROCESS[:, None, None] * usual
+    prior = _CREDIBILITY[:, None, None] * usual
     return _averaged(
-        (counts + prior) / (sizes + _BY_PROCESS[:, None, None]), _evidence(counts, prior).sum(axis=1)
+        (counts + prior) / (sizes + _CREDIBILITY[:, None, None]), _evidence(counts, prior).sum(axis=1)
     )
 
 
-def _by_size(counts: Floats, overall: Floats) -> Floats:
-    """Shrink the shares of each class, from the smallest losses up, towards those of the class below."""
-    if len(counts) == 1:
-        return overall[None]
-    shares, evidence = [np.tile(overall, (len(_BY_SIZE), 1))], np.zeros(len(_BY_SIZE))
-    for k, own in enumerate(counts):
-        prior = _BY_SIZE[:, None] * shares[-1]
-        if k:  # the smallest losses made most of the overall shares, and so cannot test them
-            evidence += _evidence(own, prior)
-        shares.append((own + prior) / (own.sum() + _BY_SIZE[:, None]))
-    return _averaged(np.stack(shares[1:], axis=1), evidence)
+def _lines(x: Floats, bends: Sequence[float]) -> tuple[Floats, Floats]:
+    """Return the log odds that each candidate line adds at the standardised log amounts x, and its prior chance."""
+    density = np.exp(-0.5 * (_SLOPES / _SLOPE_SPREAD) ** 2)
+    density /= density.sum()
+    lines, chances = [0 * x[None], np.outer(_SLOPES, x)], [np.array([2.0]), density]
+    for bend in bends:  # every other slope will do for each arm
+        below, above = (np.outer(_SLOPES[::2], arm(x - bend, 0.0)) for arm in (np.minimum, np.maximum))
+        lines.append((below[:, None] + above).reshape(-1, len(x)))
+        chances.append(4 * np.outer(density[::2], density[::2]).ravel() / len(bends))
+    return np.concatenate(lines), np.concatenate(chances)
 
 
-def _class_starts(amounts: Floats) -> list[float]:
-    falling, rank, starts = np.sort(amounts)[::-1], _TOP, {0.0}
-    while 2 * rank <= len(falling):
-        if (start := rounded_down(float(falling[rank - 1]))) > falling[-1]:
-            starts.add(start)
-        rank *= _RATIO
-    return sorted(starts)
+def _by_size(counts: Floats, overall: Floats, lines: Floats, chances: Floats) -> Floats:
+    """Return the shares (classes, units), from each unit's logistic regression against all the others."""
+    sizes, shares = counts.sum(axis=1), np.zeros(counts.shape)
+    for u in np.flatnonzero(overall).tolist():
+        # Each line gets the intercept that keeps the unit's overall share, by Newton's method.
+        odds = math.log(overall[u] / (1 - overall[u])) + lines - lines @ sizes[:, None] / sizes.sum()
+        for _ in range(8):
+            p = 1 / (1 + np.exp(-odds))
+            odds -= np.clip((p - overall[u]) @ sizes / ((p * (1 - p)) @ sizes + 1e-300), -2, 2)[:, None]
+        evidence = odds @ counts[:, u] - np.logaddexp(0, odds) @ sizes + np.log(chances)
+        shares[:, u] = _averaged(1 / (1 + np.exp(-odds)), evidence)
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def _classes(amounts: Floats, units: Ints, portions: Floats, overall: Floats) -> list[tuple[float, Floats]]:
+    """Return where each class of one process starts, and its shares. The arguments are those of its `UnitParts`."""
+    logs = np.log2(amounts)
+    if overall.max() > 1 - 1 / MILLION or len(logs) < _FEWEST or (spread := float(logs.std())) < 0.1:
+        return [(0.0, overall)]
+    # A stray amount near 0 would add hundreds of classes, and no money.
+    first, last = math.floor(np.quantile(logs, 0.01)), math.floor(logs.max() + _BEYOND * spread)
+    classes, centres = (
+        np.maximum(np.floor(logs).astype(np.int64) - first, 0),
+        np.arange(first, last + 1) + 0.5,
+    )
+    counts = np.bincount(classes * len(overall) + units, portions, len(centres) * len(overall))
+    bends = [np.quantile(logs, q) for q in _BENDS if (1 - q) * len(logs) >= _FEWEST]
+    x, *knots = ((own - logs.mean()) / spread for own in (centres, *bends))
+    shares = _by_size(
+        counts.reshape(len(centres), -1).astype(float), overall, *_lines(np.clip(x, -20, 20), knots)
+    )
+    return [(2.0 ** (first + k) * (k > 0), own) for k, own in enumerate(shares)]
 
 
 def _estimated(history: LossHistory, parts: UnitParts, model: Model) -> dict[str, list[tuple[float, Floats]]]:
     """Return the classes of each process that has losses of its own, with their shares of the ledger's labels."""
     _, process, amount = history.events
-    names, width = model._of_data.names, len(parts.labels)
-    starts, counts = [], list[Any]()
-    for name in names:
-        i = history.names.index(name) if name in history.names else -1
-        own = process[parts.event] == i
-        starts.append(_class_starts(amount[process == i]))
-        cells = (np.searchsorted(starts[-1], amount[parts.event[own]], "right") - 1) * width + parts.unit[own]
-        counts.append(np.bincount(cells, parts.portion[own], len(starts[-1]) * width).reshape(-1, width))
-    overall = _by_process(np.array([own.sum(axis=0) for own in counts], dtype=float))
+    places, owners = {name: i for i, name in enumerate(history.names)}, process[parts.event]
+    own = {name: np.flatnonzero(owners == places.get(name, -1)) for name in model._of_data.names}
+    counts = [np.bincount(parts.unit[k], parts.portion[k], len(parts.labels)) for k in own.values()]
     return {
-        name: list(zip(starts[i], _by_size(counts[i], overall[i]), strict=True))
-        for i, name in enumerate(names)
+        name: _classes(amount[parts.event[k]], parts.unit[k], parts.portion[k], overall)
+        for (name, k), overall in zip(own.items(), _by_process(np.array(counts, dtype=float)), strict=True)
     }
 
 

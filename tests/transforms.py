@@ -1,4 +1,4 @@
-"""Sums of independent Poisson cells by Fourier transform, against which allocations are held. It uses nothing of ours."""
+"""Sums of independent Poisson cells by Fourier transform, against which allocations are held."""
 
 import numpy as np
 

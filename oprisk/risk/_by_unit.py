@@ -31,10 +31,11 @@ from oprisk.risk._figures import Interval
 from oprisk.risk._replay import Years, replayed
 from oprisk.risk._result import Result
 from oprisk.risk._setting import Meter, Setting
-from oprisk.simulation import require_memory, row_sums
+from oprisk.simulation import ListedEvents, require_memory, row_sums
 
 _MOST = 2**20  # trajectories
-_SINGLY, _AT_LEAST = 32, 2  # events a year that get a lot of their own: in all, and of each process
+_SINGLY, _AT_LEAST = 32, 1  # events a year that get a lot of their own: in all, and of each process
+_ALL, _GROSS, _NET = range(3)  # the years over which losses are averaged: see `_Split._weights`
 _BYTE_VARIANCE = (256 * 256 - 1) / 12
 
 
@@ -214,11 +215,30 @@ def _claims(years: Years, model: Model, policies: Sequence[Policy]) -> list[_Cla
     return [claims._replace(paid=claims.paid * met[cells[claims.events]]) for claims in found]
 
 
+class _Pieces(NamedTuple):
+    """Amounts that fall on units. Where the `kind` is not -1, the `unit` is one draw from that row of shares."""
+
+    year: Ints
+    process: Ints
+    unit: Ints
+    kind: Ints
+    amount: Floats
+
+    def taken(self, some: Ints) -> "_Pieces":
+        return _Pieces._make(column[some] for column in self)
+
+    def summed(self, places: Ints, shape: tuple[int, int]) -> Floats:
+        """Return the sums by year and by one of their `places`."""
+        sums = np.bincount(self.year * shape[1] + places, self.amount, math.prod(shape))
+        return sums.reshape(shape).astype(float, copy=False)
+
+
 class _Split:
     """The losses of the units of one column, gathered from batches of years.
 
-    A kind of event is a class of one process, or a scenario that names its units. `alone` has each unit's loss in
-    each year, before insurance and after. `expected` has its weighted loss by process in the years of `_weights`.
+    `table` has the shares of each kind of event, which is a process and a binary exponent of the amount. `alone` has
+    each unit's loss in each year, before insurance and after. `expected` has its weighted loss by process in the years
+    of each of `_weights`.
     """
 
     def __init__(
@@ -226,75 +246,91 @@ class _Split:
     ) -> None:
         self.shares, self.capital, self.model = shares, capital, model
         n, width = len(model.names), len(shares.labels)
-        self.classes = max(map(len, shares.processes.values()), default=1)
-        self.starts, table = np.full((n, self.classes), np.inf), np.zeros((n, self.classes, width), np.int64)
+        starts = [start for classes in shares.processes.values() for start, _ in classes if start] or [1.0]
+        self.exponents = np.arange(math.frexp(min(starts))[1] - 1, math.frexp(max(starts))[1] + 1)
+        table = np.zeros((n, len(self.exponents), width), np.int64)
         self.small, self.spreads = np.zeros((n, width)), np.zeros(n)
         for name, classes in shares.processes.items():
-            i = model.names.index(name)
-            self.starts[i, : len(classes)], table[i, : len(classes)] = zip(*classes, strict=True)
-            self.small[i], self.spreads[i] = (
-                np.divide(small[name].shares[shares.number], MILLION),
-                small[name].spread,
-            )
+            i, (starts, rows) = model.names.index(name), map(list, zip(*classes, strict=True))
+            table[i] = np.array(rows)[np.searchsorted(starts, np.ldexp(0.5, self.exponents), "right") - 1]
+            self.small[i] = np.divide(small[name].shares[shares.number], MILLION)
+            self.spreads[i] = small[name].spread
         self.table = table.reshape(-1, width)
         self.ends = (np.cumsum(self.table, axis=1) + MILLION * np.arange(len(self.table))[:, None]).ravel()
         stated = [shares.scenarios.get(scenario.name, [0] * width) for scenario in model.scenarios]
         self.stated = np.array([*stated, [0] * width]) / MILLION  # the last row is that of no scenario
-        self.policies = {
-            policy: shares.labels.index(label)
-            for policy in capital.insurance
-            for label in shares.labels
-            if policy.unit_events == shares.events_of(shares.labels.index(label))
+        own = [shares.events_of(unit) for unit in range(width)] if capital._cover.has_units else []
+        self.owners = {
+            policy: own.index(policy.unit_events) for policy in capital.insurance if policy.unit_events in own
         }
-        insured = [name for policy in self.policies for name in policy.processes or model.names]
+        # Where a unit has a policy, an event's unit decides the net loss, so its lot must count in every figure.
         self.by_lot = np.isin(
-            model.names, insured
-        )  # there the unit decides the net loss, so its lot must count
+            model.names, [name for one in self.owners for name in one.processes or model.names]
+        )
         self.alone: list[Floats] = []
         self.expected = np.zeros((3, n, width))
 
-    def add(self, years: Years, unlisted: Floats, claims: Sequence[_Claims]) -> None:
-        events, (count, n), width = years.events, years.gross.shape, len(self.shares.labels)
-        is_stated = self.stated.any(axis=1)[events.scenario]
-        drawn, stated = np.flatnonzero(~is_stated), np.flatnonzero(is_stated)
-        kind = events.process[drawn] * self.classes
-        for starts in self.starts.T[1:]:
-            kind += events.amount[drawn] >= starts[events.process[drawn]]
-        place = np.searchsorted(
-            self.ends, kind * MILLION + lots(events.lot[drawn], self.shares.number), "right"
+    def _pieces(self, events: ListedEvents, amounts: Floats) -> _Pieces:
+        """Put an amount for each event on its unit, or split it between the units that its scenario names."""
+        exponents = (
+            np.clip(np.frexp(events.amount)[1], self.exponents[0], self.exponents[-1]) - self.exponents[0]
         )
-        row, own_unit = np.nonzero(self.stated[events.scenario[stated]])
-        # Each event is now one piece, or one for each unit that its scenario names.
-        event, unit = np.append(drawn, stated[row]), np.append(place - kind * width, own_unit)
-        portion = np.append(np.ones(len(drawn)), self.stated[events.scenario[stated[row]], own_unit])
-        year, process = events.trajectory[event], events.process[event]
-        gross = net = events.amount[event] * portion
-        for policy, claimed, paid in claims:
-            owner = self.policies.get(policy)
-            by_event = np.bincount(claimed, paid, len(events.amount))[event]
-            net = net - by_event * (portion if owner is None else unit == owner)
-        rest = unlisted
-        if claims:
-            rest = np.maximum(
-                years.net - np.bincount(year * n + process, net, count * n).reshape(count, n), 0.0
-            )
-        small, paid = self._small(years, unlisted), self._split(unlisted - rest, self.small)
-        sums = [
-            np.bincount(year * width + unit, x, count * width).reshape(count, width) for x in (gross, net)
-        ]
-        self.alone.append(np.maximum([sums[0] + small, sums[1] + small - paid], 0.0))
+        kind = events.process * len(self.exponents) + exponents
+        place = np.searchsorted(self.ends, kind * MILLION + lots(events.lot, self.shares.number), "right")
+        unit = place - kind * len(self.shares.labels)
+        kind[self.by_lot[events.process]] = -1
+        pieces = _Pieces(events.trajectory, events.process, unit, kind, amounts)
+        if not (is_stated := self.stated.any(axis=1)[events.scenario]).any():
+            return pieces
+        stated = np.flatnonzero(is_stated)
+        row, unit = np.nonzero(portions := self.stated[events.scenario[stated]])
+        split = pieces.taken(stated[row])
+        split = split._replace(
+            unit=unit, kind=np.full(len(row), -1), amount=split.amount * portions[row, unit]
+        )
+        return _Pieces._make(
+            map(np.concatenate, zip(pieces.taken(np.flatnonzero(~is_stated)), split, strict=True))
+        )
 
-        expected = np.flatnonzero(~self.by_lot[process[: len(drawn)]])
-        certain = np.delete(np.arange(len(event)), expected)
-        measures = zip(self._weights(years), (gross, gross, net), (unlisted, unlisted, rest), strict=True)
-        for total, (weights, amounts, others) in zip(self.expected, measures, strict=True):
-            weighted = weights[year] * amounts
-            by_kind = np.bincount(kind[expected], weighted[expected], len(self.table))[:, None] * self.table
-            total += np.cumsum(by_kind.reshape(n, -1, width), axis=1)[:, -1] / MILLION
-            total += np.bincount((process * width + unit)[certain], weighted[certain], n * width).reshape(
-                n, width
+    def _payments(self, events: ListedEvents, claims: _Claims) -> _Pieces:
+        """Credit a policy's payments to its own unit, or else to the units that bear the losses."""
+        claimed = ListedEvents._make(column[claims.events] for column in events)
+        pieces = self._pieces(claimed, claims.paid)
+        if (owner := self.owners.get(claims.policy)) is None:
+            return pieces
+        return pieces._replace(unit=np.full(len(pieces.unit), owner))
+
+    def _weighted(self, pieces: _Pieces, weights: Floats) -> Floats:
+        """Return the weighted sums by process and unit. A piece that was drawn counts at its expected split."""
+        if not weights.all():
+            pieces = pieces.taken(np.flatnonzero((weights > 0)[pieces.year]))
+        amounts, (n, width) = weights[pieces.year] * pieces.amount, self.small.shape
+        by_kind = np.bincount(pieces.kind + 1, amounts, len(self.table) + 1)[1:, None] * self.table / MILLION
+        certain = np.flatnonzero(pieces.kind < 0)
+        cells = pieces.process[certain] * width + pieces.unit[certain]
+        sums = np.bincount(cells, amounts[certain], n * width).reshape(n, width)
+        return sums + np.cumsum(by_kind.reshape(n, -1, width), axis=1)[:, -1]
+
+    def add(self, years: Years, unlisted: Floats, claims: Sequence[_Claims]) -> None:
+        """Take in a batch, with its `unlisted` losses by process and the `claims` on its listed events."""
+        shape = len(unlisted), len(self.shares.labels)
+        losses = self._pieces(years.events, years.events.amount)
+        payments = [self._payments(years.events, own) for own in claims]
+        gross = net = losses.summed(losses.unit, shape) + self._small(years, unlisted)
+        rest = years.gross - years.net  # what is paid of the unlisted losses
+        for pieces in payments:
+            net, rest = (
+                net - pieces.summed(pieces.unit, shape),
+                rest - pieces.summed(pieces.process, rest.shape),
             )
-            total += np.cumsum(weights[:, None] * others, axis=0)[-1, :, None] * self.small
+        self.alone.append(np.maximum([gross, net - self._split(rest, self.small) if claims else net], 0.0))
+        for measure, weights in enumerate(self._weights(years)):
+            own, small = self._weighted(losses, weights), unlisted
+            if measure == _NET:
+                own, small = own - sum(self._weighted(pieces, weights) for pieces in payments), small - rest
+            self.expected[measure] += (
+                own + np.cumsum(weights[:, None] * small, axis=0)[-1, :, None] * self.small
+            )
 
     def _weights(self, years: Years) -> list[Floats]:
         """Return the weights of all years, and of those that the allocation rests on before insurance and after."""
@@ -310,10 +346,10 @@ class _Split:
     @staticmethod
     def _split(by_process: Floats, shares: Floats) -> Floats:
         """Multiply two matrices in a fixed order, which NumPy's product does not promise."""
-        by_unit = np.zeros((len(by_process), shares.shape[1]))
-        for losses, own in zip(by_process.T, shares, strict=True):
-            by_unit += losses[:, None] * own
-        return by_unit
+        by_unit = np.zeros((shares.shape[1], len(by_process)))
+        for losses, own in zip(np.ascontiguousarray(by_process.T), shares, strict=True):
+            by_unit += own[:, None] * losses
+        return by_unit.T
 
     def _small(self, years: Years, unlisted: Floats) -> Floats:
         """Draw each unit's part of the small losses as the square of a normal variable, as the bulk is drawn."""
@@ -335,7 +371,7 @@ class _Split:
         for i, name in enumerate(self.model.names):
             options = (
                 self.expected[measure, i],
-                self.expected[0, i],
+                self.expected[_ALL, i],
                 self.small[i],
                 np.ones(len(self.small[i])),
             )
@@ -347,9 +383,9 @@ class _Split:
     def figures(self, weights: Floats | None) -> tuple[dict[str, UnitFigures], dict[str, dict[str, float]]]:
         """Return each unit's figures, and its allocation by process."""
         capital, alone, figures, by_process = self.capital, np.concatenate(self.alone, axis=1), {}, {}
-        means, (gross, net) = self._parts(0, capital._means), capital._shares(capital._allocated_by)
+        means, (gross, net) = self._parts(_ALL, capital._means), capital._shares(capital._allocated_by)
         charged = capital._cover.allocation(
-            (gross[0], self._parts(1, gross[1])), (net[0], self._parts(2, net[1]))
+            (gross[0], self._parts(_GROSS, gross[1])), (net[0], self._parts(_NET, net[1]))
         )
         for u, label in enumerate(self.shares.labels):
             before, after = (

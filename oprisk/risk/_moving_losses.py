@@ -77,9 +77,8 @@ def _one_change(amounts: Floats, sum_then: float, root_then: float) -> tuple[int
     # Where the root would rest on rounding, the loss was small or not there, and the sum tells its size better.
     was = np.sqrt(np.maximum(amounts**2 - squares, 0.0))
     was = np.where(was < 0.2 * amounts, np.clip(amounts - moved, 0.0, 0.2 * amounts), was)
-    misfit = np.abs(amounts - was - moved) + np.abs(amounts**2 - was**2 - squares) / np.maximum(
-        amounts + was, 1e-300
-    )
+    scales = np.maximum(amounts + was, abs(moved))
+    misfit = np.abs(amounts - was - moved) + np.abs(amounts**2 - was**2 - squares) / scales
     best, *others = np.argsort(misfit, kind="stable")[:2].tolist()
     is_clear = all(misfit[k] > 2 * misfit[best] + _APART * abs(moved) for k in others)
     return (

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from transforms import Cells
+from unit_ledgers import model_of
 
 import oprisk
 from oprisk import EventLaw, Policy, noise
@@ -15,11 +16,7 @@ LAWS = {"Heavy": (8, 10, 2.0), "Middle": (20, 11, 1.4), "Light": (150, 9, 0.8), 
 
 
 def bank():
-    process = {
-        name: {"rate": rate, "severity": {"law": "lognormal", "mu": mu, "sigma": sigma}}
-        for name, (rate, mu, sigma) in LAWS.items()
-    }
-    return oprisk.expert_model({"step": "month", "process": process})
+    return model_of(LAWS)
 
 
 def cells(gross):

@@ -6,20 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 from transforms import Cells
+from unit_ledgers import model_of
 
 import oprisk
 from oprisk import Policy, Scenario
 from oprisk.data import EXAMPLE
 
 pytestmark = pytest.mark.filterwarnings("ignore::oprisk.OpriskWarning")
-
-
-def model_of(laws):
-    process = {
-        name: {"rate": rate, "severity": {"law": "lognormal", "mu": mu, "sigma": sigma}}
-        for name, (rate, mu, sigma) in laws.items()
-    }
-    return oprisk.expert_model({"step": "month", "process": process})
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from unit_ledgers import branching
 
 import oprisk
 from oprisk import EventLaw, InputError, noise
@@ -15,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::oprisk.OpriskWarning")
 
 
 def chain(J=((0, 0, 0), (2, 0, 0), (0, 4, 0))):
-    """By default an outage doubles the rate of errors for two days, and an error makes claims four times as frequent."""
+    """By default a loss of A doubles the rate of B for two days, and one of B makes C four times as frequent."""
     logs = np.log(np.where(np.array(J) == 0, 1, J))
     events = EventLaw(noise.Exponential(0.1))
     return oprisk.Model(
@@ -91,24 +92,6 @@ def test_in_the_papers_model_the_chances_and_the_costs_add_up():
     assert found.by_itself @ found.full_cost == pytest.approx(history.losses.sum())
 
 
-def branching(seed, days=3650):
-    """Each outage has a Poisson number of errors, spread evenly over the next five days. The rates add up."""
-    rng, rows = np.random.default_rng(seed), []
-    for process, rate in (("Outage", 0.08), ("Error", 0.5), ("Fraud", 0.5)):
-        rows += [(day, process, None) for day in rng.integers(0, days, rng.poisson(rate * days))]
-    for parent, (day, process, _) in enumerate(list(rows)):
-        if process == "Outage":
-            rows += [
-                (day + lag, "Error", f"E{parent}")
-                for lag in rng.integers(1, 6, rng.poisson(2.5))
-                if day + lag < days
-            ]
-    table = pd.DataFrame(rows, columns=["Day", "Process", "Parent"])
-    dates = np.datetime64("2015-01-01") + table.pop("Day").to_numpy()
-    amounts = rng.lognormal(9, 1, len(table)).round(2)
-    return table.assign(**{"Event ID": [f"E{k}" for k in table.index], "Date": dates, "Amount": amounts})
-
-
 @pytest.fixture(scope="module")
 def fitted():
     table = branching(1)
@@ -143,14 +126,14 @@ def test_a_folder_names_an_incident_only_if_asked_and_a_rerun_computes_them_agai
 
 
 def test_what_cannot_be_explained_is_refused():
-    with pytest.raises(InputError, match='No loss has the id "q". Ids look like "a1"'):
+    with pytest.raises(InputError, match=r'No loss has the id "q"\. Ids look like "a1"'):
         oprisk.causes(chain(), history_of(*CHAIN)).incidents("q")
     with pytest.raises(InputError, match="no losses to explain"):
         oprisk.causes(chain())
     with pytest.raises(InputError, match="Give a loss file"):
         oprisk.run(chain(), causes=True)
     with pytest.raises(InputError, match='steps of "week"'):
-        oprisk.causes(chain(), oprisk.LossHistory(np.ones((3, 3)), "A B C".split(), step="week"))
+        oprisk.causes(chain(), oprisk.LossHistory(np.ones((3, 3)), ["A", "B", "C"], step="week"))
     assert "every loss counts as arising by itself" in str(
         oprisk.causes(chain(np.zeros((3, 3))), history_of(*CHAIN))
     )

@@ -4,10 +4,10 @@ import json
 import math
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 from transforms import Cells
+from unit_ledgers import ledger, model_of
 
 import oprisk
 from oprisk import InputError, OpriskWarning, Policy, Scenario
@@ -17,32 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::oprisk.OpriskWarning")
 QUICK = {"level": 0.99, "trajectories": 4096, "seed": 1, "forecast": False, "scenario_effects": False}
 
 
-def ledger(cells, years=20, seed=0):
-    """Each cell is a process and an entity, with its yearly rate and its lognormal law. The lines are by lot."""
-    rng, parts = np.random.default_rng(seed), []
-    for (process, entity), (rate, mu, sigma) in cells.items():
-        n = round(rate * years)
-        dates = np.datetime64("2005-01-01") + rng.integers(0, 365 * years, n)
-        own = {
-            "Date": dates,
-            "Process": process,
-            "Entity": entity,
-            "Amount": rng.lognormal(mu, sigma, n).round(2),
-        }
-        parts.append(pd.DataFrame(own | {"Line": rng.choice(["Retail", "Markets"], n, p=[0.7, 0.3])}))
-    return pd.concat(parts, ignore_index=True)
-
-
 def read(frame, units=("Entity", "Line")):
     return oprisk.read_losses(frame, step="month", units=units)
-
-
-def model_of(laws, **tables):
-    process = {
-        name: {"rate": rate, "severity": {"law": "lognormal", "mu": mu, "sigma": sigma}}
-        for name, (rate, mu, sigma) in laws.items()
-    }
-    return oprisk.expert_model({"step": "month", "process": process, **tables})
 
 
 def lognormal(mu, sigma):
@@ -211,7 +187,7 @@ def test_a_units_policy_pays_only_that_units_losses(history):
     assert units["Parent"].capital_alone == pytest.approx(
         exact.quantile(0.999, of_unit(cells, "Parent")), rel=0.04
     )
-    assert units["Branch"].capital_alone == units["Branch"].value_at_risk
+    assert units["Branch"].capital_alone == pytest.approx(units["Branch"].value_at_risk, rel=1e-12)
     charged = exact.allocation(0.999)
     assert units["Parent"].allocation == pytest.approx(
         sum(map(charged.get, of_unit(cells, "Parent"))), rel=0.05
