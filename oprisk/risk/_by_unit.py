@@ -16,8 +16,9 @@ from oprisk import _files
 from oprisk._checks import Floats, Ints
 from oprisk._files import json_fields
 from oprisk._table import Blocks, Table
-from oprisk._text import first_few, percent
+from oprisk._text import first_few
 from oprisk._unit_shares import MILLION, UnitShares, lots, millionths, rounded_down, unit_shares
+from oprisk._units import percentages
 from oprisk._vocabulary import UNASSIGNED
 from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
@@ -108,25 +109,28 @@ class Units(Result, Mapping[str, Mapping[str, UnitFigures]]):
 
     def _of_column(self, column: str) -> Table:
         """Return the table that people read of one column."""
-        capital, insured = self._capital, bool(self._capital.net)
-
-        def row(label: str, mean: float, var: float, alone: float, part: float) -> list[Any]:
-            share = f"{part / capital.figure:.1%}" if capital.figure else "-"
-            return [label, mean, var, *[alone] * insured, part, share]
-
-        alone = ["Gross VaR alone", "Capital alone"] if insured else [f"VaR {percent(capital.level)} alone"]
-        return Table(
-            [column, "Expected loss", *alone, "Allocation", "Share"],
-            [row(label, *own[:2], *own[3:]) for label, own in self._ranked(column)],
-            row(
-                "Total",
-                capital.total.expected_loss,
-                capital.total.value_at_risk,
-                capital.figure,
-                capital.figure,
-            ),
-            sums=[1, 3 + insured],
-        )
+        capital, insured, ranked = self._capital, bool(self._capital.net), self._ranked(column)
+        shares = percentages([own.allocation for _, own in ranked], capital.figure)
+        rows = [
+            [
+                label,
+                own.expected_loss,
+                own.value_at_risk,
+                *[own.capital_alone] * insured,
+                own.allocation,
+                share,
+            ]
+            for (label, own), share in zip(ranked, shares, strict=True)
+        ]
+        total = [
+            "Total",
+            capital.total.expected_loss,
+            capital.total.value_at_risk,
+            *[capital.figure] * (1 + insured),
+        ]
+        alone = ["Gross VaR on its own", "Capital on its own"] if insured else ["VaR on its own"]
+        header = [column, "Expected loss", *alone, "Allocation", "Share"]
+        return Table(header, rows, [*total, "100.0%"], sums=[1, 3 + insured])
 
     def _above_alone(self, column: str) -> str:
         """Say why a unit is charged clearly more than it would need alone, if any is."""
@@ -139,7 +143,7 @@ class Units(Result, Mapping[str, Mapping[str, UnitFigures]]):
         if not above:
             return ""
         return (
-            f"The allocation is above the figure alone for {first_few(above)}. A unit's own VaR leaves out losses "
+            f"The allocation is above the figure on its own for {first_few(above)}. A unit's own VaR leaves out losses "
             "that are too rare for it, and those still make bad years of the group."
         )
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import compress
 from typing import Any, Self
 
 from oprisk import _checks, _files
@@ -30,11 +31,12 @@ from oprisk.risk._bridge import Bridge, BridgePart, MovingLoss, minus, part_of, 
 from oprisk.risk._capital_result import Capital
 from oprisk.risk._experiment import Case
 from oprisk.risk._movement_words import KINDS, with_reasons
-from oprisk.risk._moving_losses import EarlierLosses, changed_losses, described, undone
+from oprisk.risk._moving_losses import LARGE, EarlierLosses, changed_losses, described, undone
 from oprisk.risk._setting import ModelOrFit, Setting, on_basis, setting_of
 
 _TITLE = "Why the capital moved"
-_LARGE = 0.2  # of the largest part, from which the error of the simulation gets words too
+_FELT = 0.005  # of the capital, from which the effect of a loss is worth naming it
+_NOTABLE = 0.2  # of the largest part, from which the error of the simulation gets words too
 
 
 @dataclass(frozen=True)
@@ -123,16 +125,28 @@ class MovementAnalysis(Analysis):
             MovingLoss(**loss, change=x, interval=ends)
             for loss, (x, ends) in zip(self.losses, effects, strict=True)
         ]
+
+        def is_notable(loss: MovingLoss) -> bool:
+            felt = loss._is_felt and abs(loss.change) >= _FELT * capital.figure
+            return felt or abs(loss.amount - loss.was) >= LARGE * capital.figure
+
         return Bridge(
             _TITLE,
             origin,
             earlier.capital,
             capital.figure,
             (*parts, _with_words(error, parts, capital)),
-            losses=tuple(sorted(losses, key=lambda loss: -abs(loss.change))),
+            losses=tuple(sorted(filter(is_notable, losses), key=lambda loss: -abs(loss.change))),
             remarks=(*self.remarks, *self._of_basis(capital)),
             _designs=designs,
         )
+
+    def repeating(self, result: Bridge) -> Self:
+        """Keep only the losses that the result names, so that the record discloses no other."""
+        named = {loss[:5] for loss in result.losses}
+        kept = [tuple(map(loss.get, MovingLoss._fields[:5])) in named for loss in self.losses]
+        losses, cases = list(compress(self.losses, kept)), list(compress(self.undone, kept))
+        return replace(super().repeating(result), losses=losses, undone=cases)
 
     def _of_basis(self, capital: Capital) -> Iterator[str]:
         changed = self.earlier.basis and capital.basis not in (None, self.earlier.basis)
@@ -191,7 +205,7 @@ class MovementAnalysis(Analysis):
 
 def _with_words(error: BridgePart, parts: Sequence[BridgePart], capital: Capital) -> BridgePart:
     low, high = capital._interval
-    if abs(error.change) <= _LARGE * max(abs(part.change) for part in parts) or math.isinf(high):
+    if abs(error.change) <= _NOTABLE * max(abs(part.change) for part in parts) or math.isinf(high):
         return error
     words = f"each run simulates its own years, which leaves this capital uncertain by {rounded((high - low) / 2, 2)}"
     return error._replace(words=words)
@@ -221,8 +235,7 @@ def _refitted(
         return [], []
     from oprisk.estimation import fitted_again  # not at the top: a saved model needs none of that stage
 
-    shares = {name: part / (earlier.capital or 1.0) for name, part in earlier.allocation.items()}
-    changes, said = changed_losses(fit.history, record, shares)
+    changes, said = changed_losses(fit.history, record, earlier.allocation)
     remarks += said
     losses, cases = [], []
     for change in changes:

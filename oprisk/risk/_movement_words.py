@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats
-from oprisk._text import duration, first_few, percent, roughly
+from oprisk._text import counted, duration, first_few, percent, roughly
 from oprisk._tracking import levels_ahead
 from oprisk._units import rounded
 from oprisk.insurance import Policy
@@ -21,6 +21,7 @@ from oprisk.risk._experiment import Case
 
 KINDS = ("rates", "amounts", "couplings", "scenarios", "insurance")
 _NOTICED = 0.1  # the least relative change of a coupling or a scenario that is worth a word of its own
+_NAMED = 3  # couplings
 _CHANGE = "\0from one figure to the other\0"  # its place in a sentence. Braces could be part of a name
 _DEPTHS = np.arange(0.0, 30.0, 0.125)
 
@@ -83,7 +84,7 @@ class _Outlook:
         return float(sum(np.count_nonzero(past[-w:, j]) for j, w in enumerate(windows.tolist()) if w))
 
 
-class _Candidate(NamedTuple):
+class _Reason(NamedTuple):
     """A figure before and after, whose rise raises the capital, and a sentence with a place for both."""
 
     was: float
@@ -98,7 +99,7 @@ class _Candidate(NamedTuple):
         return self.words.replace(_CHANGE, f"from {self.write(self.was)} to {self.write(self.now)}")
 
 
-def _of_rates(i: int, old: _Outlook, new: _Outlook, tail: float) -> Iterator[_Candidate]:
+def _of_rates(i: int, old: _Outlook, new: _Outlook, tail: float) -> Iterator[_Reason]:
     name, both = new.model.names[i], (old, new)
     period = "year" if new.model.step else "step"
 
@@ -108,49 +109,48 @@ def _of_rates(i: int, old: _Outlook, new: _Outlook, tail: float) -> Iterator[_Ca
     if any(own.model.tiers and own.model.tiers.cut_of(i) for own in both):
         large = float(f"{old.reached(i, min(1.0, old.events(i) / 10)):.1g}")
         words = f'"{name}" goes {_CHANGE} losses of over {rounded(large, 1)} in a quiet {period}'
-        yield _Candidate(*pair(lambda own: own.events(i, large)), words)
-    yield _Candidate(*pair(lambda own: own.events(i)), f'"{name}" goes {_CHANGE} losses in a quiet {period}')
+        yield _Reason(*pair(lambda own: own.events(i, large)), words)
+    yield _Reason(*pair(lambda own: own.events(i)), f'"{name}" goes {_CHANGE} losses in a quiet {period}')
     for j in np.flatnonzero((new.model.J[i] > 0) & (np.arange(len(new.model.names)) != i)).tolist():
         words = f'"{new.model.names[j]}", which brings on losses of "{name}", goes {_CHANGE} losses in a quiet {period}'
-        yield _Candidate(old.events(j), new.events(j), words)
+        yield _Reason(old.events(j), new.events(j), words)
     words = f'the factor by which the level of the rate of "{name}" is uncertain goes {_CHANGE}'
-    yield _Candidate(*pair(lambda own: own.doubt(i, own.rate_variance)), words, factor)
+    yield _Reason(*pair(lambda own: own.doubt(i, own.rate_variance)), words, factor)
     words = (
         f'the losses of "{name}" bunch differently: the variance of their number over its mean goes {_CHANGE}'
     )
-    yield _Candidate(*pair(lambda own: getattr(own.model.events[i], "dispersion", 1.0)), words)
-    yield _Candidate(
+    yield _Reason(*pair(lambda own: getattr(own.model.events[i], "dispersion", 1.0)), words)
+    yield _Reason(
         *pair(lambda own: own.recent(i)), f'the recent losses that still act on "{name}" go {_CHANGE}'
     )
 
 
-def _of_amounts(i: int, old: _Outlook, new: _Outlook, tail: float) -> Iterator[_Candidate]:
+def _of_amounts(i: int, old: _Outlook, new: _Outlook, tail: float) -> Iterator[_Reason]:
     name, rare = new.model.names[i], [own.reached(i, tail) for own in (old, new)]
     period = "years" if new.model.step else "steps"
     words = f'the loss that "{name}" reaches once in {roughly(1 / tail)} {period} goes {_CHANGE}'
-    yield _Candidate(rare[0], rare[1], words, rounded)
-    yield _Candidate(
+    yield _Reason(rare[0], rare[1], words, rounded)
+    yield _Reason(
         old.mean(i, max(rare)),
         new.mean(i, max(rare)),
         f'the average loss of "{name}" goes {_CHANGE}',
         rounded,
     )
     words = f'the factor by which the level of the amounts of "{name}" is uncertain goes {_CHANGE}'
-    yield _Candidate(old.doubt(i, old.size_variance), new.doubt(i, new.size_variance), words, factor)
+    yield _Reason(old.doubt(i, old.size_variance), new.doubt(i, new.size_variance), words, factor)
 
 
 def _by_process(part: BridgePart, before: Case, after: Case, tail: float) -> Iterator[str]:
     old, new = _Outlook(before), _Outlook(after)
-    for name in part.leaders:
-        i, candidates = after.model.names.index(name), _of_rates if part.name == "rates" else _of_amounts
+    for name in sorted(part.leaders, key=lambda name: part.processes[name] * part.change < 0):
+        i, change = after.model.names.index(name), part.processes[name]
+        words = f'in "{name}" no estimate changes enough to be told from the error of the simulation'
         if bool(old.events(i)) != bool(new.events(i)):
-            yield f'"{name}" is {"new" if new.events(i) else "gone"}'
-            continue
-        own = (one for one in candidates(i, old, new, tail) if one.explains(part.processes[name]))
-        if reason := next(own, None) if old.events(i) else None:
-            yield str(reason)
-        else:
-            yield f'in "{name}" no estimate changes enough to be told from the error of the simulation'
+            words = f'"{name}" is {"new" if new.events(i) else "gone"}'
+        elif old.events(i):
+            reasons = (_of_rates if part.name == "rates" else _of_amounts)(i, old, new, tail)
+            words = next((str(reason) for reason in reasons if reason.explains(change)), words)
+        yield "against that, " * (change * part.change < 0) + words
 
 
 def _effect(link: Link, step: str | None) -> str:
@@ -172,14 +172,16 @@ def _of_couplings(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
             pair
         ].effect(step):
             words = f"{name} multiplies the rate {now[pair].effect(step)}, against {_effect(was[pair], step)}"
-            (slight if math.isclose(old, new, rel_tol=_NOTICED) else changes).append(words)
-    if changes or slight:
-        yield first_few(changes or slight)
+            against = "against that, " * ((new - old) * part.change < 0)
+            (slight if math.isclose(old, new, rel_tol=_NOTICED) else changes).append(against + words)
+    yield from (changes or slight)[:_NAMED]
+    if len(changes) > _NAMED:
+        yield f"{counted(len(changes) - _NAMED, 'other coupling')} changed too"
     if before.model.dependence != after.model.dependence:
         yield "how often processes lose together was estimated anew"
 
 
-def _added_loss(scenario: Scenario) -> float:
+def _added_squares(scenario: Scenario) -> float:
     """Return the mean square of the losses that a scenario adds in a year, which follows its large ones."""
     amounts, rates = np.transpose([(0.0, scenario._rate), *scenario.added])
     return float(np.diff(amounts**2) @ (rates[1:] + rates[:-1]) / 2)
@@ -196,13 +198,14 @@ def _of_scenarios(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
         elif (was[name].process, was[name].sets_off) != (now[name].process, now[name].sets_off):
             yield f'"{name}" strikes or sets off other processes'
         elif now[name].process in part.leaders:
-            more = _added_loss(now[name]) - _added_loss(was[name])
-            if more * part.processes[now[name].process] > 0:
-                topped_up[more > 0].append((-abs(more), f'"{name}"'))
-    for more, own in topped_up.items():
-        if names := [name for _, name in sorted(own)]:
+            rise = _added_squares(now[name]) - _added_squares(was[name])
+            if rise * part.processes[now[name].process] > 0:
+                topped_up[rise > 0].append((-abs(rise), f'"{name}"'))
+    for more in (part.change > 0, not part.change > 0):
+        if names := [name for _, name in sorted(topped_up[more])]:
             less, adds = ("less", "more") if more else ("more", "less")
-            yield f"the data now imply {less} of {first_few(names)}, so that {adds} is added"
+            against = "against that, " * (more == (part.change < 0))
+            yield f"{against}the data now imply {less} of {first_few(names)}, so that {adds} is added"
 
 
 def _named(policy: Policy) -> str:

@@ -22,6 +22,7 @@ _OF_BANK, _OF_PROCESS = (
     20,
     3,
 )  # the ranks from which a loss is large: in the ledger, or in a process that matters
+LARGE = 0.02  # of the capital, from which a change to the losses is told whatever its effect
 _MATTERS = 0.05  # of the earlier capital
 _ROUNDING = 0.002  # of a stored sum, which has four digits
 _AS_NEW = (
@@ -101,12 +102,13 @@ def _price_level(history: LossHistory, earlier: EarlierLosses) -> float:
     return float(np.median(ratios or [1.0]))
 
 
-def _large_from(history: LossHistory, shares: Mapping[str, float]) -> Floats:
+def _large_from(history: LossHistory, allocation: Mapping[str, float]) -> Floats:
     """Return for each process the amount from which a loss is worth naming."""
     _, process, amount = history.events
+    capital = math.fsum(allocation.values())
     least = np.full(len(history.names), np.sort(amount)[-_OF_BANK:][0])
     for i, name in enumerate(history.names):
-        if shares.get(name, 0.0) >= _MATTERS and (own := np.sort(amount[process == i])).size:
+        if allocation.get(name, 0.0) >= _MATTERS * capital and (own := np.sort(amount[process == i])).size:
             least[i] = min(least[i], own[-_OF_PROCESS:][0])
     return least
 
@@ -148,18 +150,18 @@ def _by_booking(
 
 
 def changed_losses(
-    history: LossHistory, earlier: EarlierLosses, shares: Mapping[str, float]
+    history: LossHistory, earlier: EarlierLosses, allocation: Mapping[str, float]
 ) -> tuple[list[ChangedLoss], list[str]]:
     """Return the largest changes to single losses, and sentences on the large changes that cannot be pinned to one.
 
-    `shares` are those of the processes in the earlier capital.
+    `allocation` is that of the earlier capital.
     """
     step, process, amount = history.events
     if history.dates is None or not len(amount):
         return [], []
     days, least, prices = (
         history.dates.astype("datetime64[D]"),
-        _large_from(history, shares),
+        _large_from(history, allocation),
         _price_level(history, earlier),
     )
     is_new, shortened = days[step] > np.datetime64(earlier.last), bool(days[0] > np.datetime64(earlier.first))
@@ -183,12 +185,12 @@ def changed_losses(
         for change in changes:
             if isinstance(change, ChangedLoss):
                 found.append(change)
-            else:
+            elif abs(change[0]) >= LARGE * math.fsum(allocation.values()):
                 remarks.append((-abs(change[0]), _remark(name, change[1], change[0])))
     found.sort(key=lambda change: -abs(amount[change.event] - change.was))
     said = [words for _, words in sorted(remarks)[:_MOST]]
-    if len(found) > _MOST:
-        said.append(f"Further large losses that are new or revalued: {len(found) - _MOST:,}.")
+    if further := sum(amount[k] >= LARGE * math.fsum(allocation.values()) for k, _ in found[_MOST:]):
+        said.append(f"Further large losses that are new or revalued: {further:,}.")
     return found[:_MOST], [*said, *[f"The losses before {days[0]} are no longer in the record."] * shortened]
 
 

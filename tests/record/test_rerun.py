@@ -219,7 +219,7 @@ def test_a_run_takes_the_oldest_format_that_holds_it_and_its_fit_repeats(tmp_pat
     fit = oprisk.fit(oprisk.read_losses(EXAMPLE, threshold=500), 0, form=form, settings=settings)
     changes = {"frequency": {"Card fraud": 1.5}, "amounts": {"Mis-selling": 1.2}}
     for name, source, expected in (("model", fit.model, version), ("fit", fit, 3)):
-        run = oprisk.run(source, 8, 0.9, 300, 1, what_if=changes, controls=True)
+        run = oprisk.run(source, 8, 0.9, 300, 1, what_if=changes, controls=True, allocation="shortfall")
         run.save(tmp_path / name, report=False)
         stored = json.loads((tmp_path / name / "manifest.json").read_text())
         assert (stored["version"], stored["stream"]) == (expected, version)

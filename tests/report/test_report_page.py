@@ -60,10 +60,13 @@ def test_the_committees_matter_comes_before_the_validators(page):
 @pytest.mark.slow
 def test_the_top_gives_the_runs_own_figures(demo, page):
     top, total = page.text["figure"], demo.capital.total
-    assert f"The capital\n{total.value_at_risk / 1e6:.2f} million" in top
+    assert 1e5 < np.diff(total.value_at_risk_interval).item() / 2 < 1e6  # so its second decimal is unknown
+    assert f"The capital\n{total.value_at_risk / 1e6:.1f} million" in top
     assert "in no more than 1 year in 10." in top
-    for interval in (total.value_at_risk_interval, demo.uncertainty.parameter_interval):
-        assert "{:.2f} million to {:.2f} million".format(*np.divide(interval, 1e6)) in top
+    assert "{:.2f} million to {:.2f} million".format(*np.divide(total.value_at_risk_interval, 1e6)) in top
+    assert (
+        "{:.1f} million to {:.1f} million".format(*np.divide(demo.uncertainty.parameter_interval, 1e6)) in top
+    )
     yearly = demo.history.to_frame().sum(axis=1).rolling(365).sum()
     end = yearly.idxmax()
     assert f"Worst year on record ended {end.day} {end:%B %Y} {yearly.max() / 1e6:.2f} million" in top

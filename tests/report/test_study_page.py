@@ -53,8 +53,8 @@ def page(study):
     return Page(study).check()
 
 
-def millions(amount):
-    return f"{amount / 1e6:#.3g} million"
+def millions(amount, digits=3):
+    return f"{amount / 1e6:#.{digits}g}".removesuffix(".") + " million"
 
 
 def test_the_capital_is_the_figure_after_capped_relief_and_its_range_is_net_or_called_gross(study, page):
@@ -62,13 +62,12 @@ def test_the_capital_is_the_figure_after_capped_relief_and_its_range_is_net_or_c
     assert study.capital.net.total.value_at_risk < 0.8 * gross
     assert f"The capital\nUSD {millions(0.8 * gross)}" in page.text["figure"]
     assert "with the scenarios, less insurance relief capped at 20%" in page.text["figure"]
-    assert (
-        " to ".join(map(millions, study.uncertainty.capital_interval)) + " 95% range." in page.text["figure"]
-    )
+    ends = (millions(end, 2) for end in study.uncertainty.capital_interval)
+    assert " to ".join(ends) + " 95% range." in page.text["figure"]
     no_net = dataclasses.replace(
         study, uncertainty=dataclasses.replace(study.uncertainty, capital_interval=None)
     )
-    assert f"before insurance 95% range, around {millions(gross)}." in " ".join(headline(no_net).errors[0])
+    assert f"before insurance 95% range, around {millions(gross, 2)}." in " ".join(headline(no_net).errors[0])
     assert page.has("allocation", "Total", gross, 0.8 * gross)
     assert all(page.has("allocation", *part) for part in study.capital.allocation.items())
     assert "include the scenarios and are before insurance" in page.html

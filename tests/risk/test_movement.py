@@ -67,6 +67,15 @@ def test_one_change_lands_in_its_own_part(before, changes, options, kind, proces
     assert words in parts[kind].words
 
 
+def test_a_process_that_moves_against_its_part_is_told_so(before):
+    after = oprisk.run(bank(rate=18, more={"B": {"rate": 1.5, "mean": 2e5}}), **OPTIONS, previous=before)
+    words = parts_of(after)["rates"].words
+    assert (
+        words
+        == '"A" goes from 6 to 18 losses in a quiet year; against that, "B" goes from 3 to 1.5 losses in a quiet year'
+    )
+
+
 def test_amounts_twice_as_large_add_the_whole_capital_and_a_gone_process_counts():
     one = {"A": {"rate": 6, "mean": 1e5}}
     options = OPTIONS | {"sampling": "plain"}

@@ -43,7 +43,7 @@ def changes(before, after, yearly=True, **options):
     earlier = EarlierLosses(
         old.source.first, old.source.last, totals, yearly_sums(old) if yearly else None, None
     )
-    found, remarks = changed_losses(new, earlier, {"Conduct": 0.9})
+    found, remarks = changed_losses(new, earlier, {"Conduct": 9e7, "Errors": 1e7})
     return {new._ids(np.array([event]))[0]: was for event, was in found}, remarks
 
 
@@ -110,6 +110,23 @@ def test_the_effect_of_a_loss_is_that_of_a_real_study_without_it(was, tmp_path):
     assert "“Conduct” on 1 March 2022" in first_page
     assert not any(b"OR-fine" in file.read_bytes() for file in folder.iterdir())
     assert run(later, previous=before, about={"largest_losses": 1}).movement.losses[0].event == "OR-fine"
+
+
+@pytest.mark.slow
+def test_a_loss_that_hardly_moves_the_capital_is_not_disclosed(tmp_path):
+    def run(table, **more):
+        fit = oprisk.fit(
+            oprisk.read_losses(table, step="month"), scenarios=oprisk.Scenario("Fine", "Legal", 1e10, 50)
+        )
+        return oprisk.run(fit, **OPTIONS, level=0.99, trajectories=8192, scenario_effects=False, **more)
+
+    after = run(with_loss(ledger(), "OR-new", "2025-02-03", 3_210_000), previous=run(ledger()))
+    after.save(tmp_path / "run", report=False)
+    assert (
+        after.movement.losses,
+        "losses" in json.loads((tmp_path / "run/manifest.json").read_text())["analyses"]["movement"],
+    ) == ((), False)
+    assert oprisk.rerun(tmp_path / "run").differences == ()
 
 
 @pytest.mark.slow

@@ -297,7 +297,16 @@ def test_a_run_reruns_from_its_stored_proposals_and_needs_no_pilot(form, example
     )
     name = getattr(source, "model", source).names[1]
     asked = {"controls": True, "what_if": {"failures": {name: (0, 9)}}, "uncertainty": 40 * (form == "noise")}
-    run = oprisk.run(source, STEPS, seed=1, precision=0.03, sampling="tail", forecast=False, **asked)
+    run = oprisk.run(
+        source,
+        STEPS,
+        seed=1,
+        precision=0.03,
+        sampling="tail",
+        forecast=False,
+        allocation="shortfall",
+        **asked,
+    )
     assert run.controls.base == run.capital.total
     run.save(tmp_path / "run", report=form == "events")
     manifest = json.loads((tmp_path / "run/manifest.json").read_text())

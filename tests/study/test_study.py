@@ -339,7 +339,10 @@ def test_init_writes_a_study_that_runs_and_whose_examples_do(cli, tmp_path, monk
     assert len(used) == 13
     Study(used)
     # Without those that name other files, or a process by its old name.
-    cut = {"losses": {"file": "l.csv", "rename": None, "rates": None}, "capital": {"previous": None}}
+    cut = {
+        "losses": {"file": "l.csv", "rename": None, "rates": None, "units": ["Business line"]},
+        "capital": {"previous": None},
+    }
     run = Study(used).replace(**cut, external=None, driver=None).run(trajectories=500, interval=False)
     assert (len(run.scenarios.each), len(run.stresses), run.capital.net is not None) == (2, 1, True)
 
