@@ -125,7 +125,9 @@ def movement(run: Contents) -> Section | None:
         finding += f" {_of_loss(felt[0])}"
     blocks: list[Block] = list(explained(bridge, "From the previous figure to this one"))
     said = [Statement("Revalued" if loss.was else "New", _of_loss(loss)) for loss in bridge.losses]
-    if said := said + [Statement("Also", in_quotes(remark)) for remark in bridge.remarks]:
+    if said := said + [
+        Statement("Note", in_quotes(remark)) for remark in (*bridge._of_losses, *bridge.remarks)
+    ]:
         blocks.append(Statements(said, "What lies behind those parts"))
     if len(bridge.processes) > 1 and any(any(part.processes.values()) for part in bridge.parts):
         blocks.append(_by_process(bridge))

@@ -177,6 +177,12 @@ class Bridge(Result):
         names = dict.fromkeys(name for part in self.parts for name in part.processes)
         return {name: math.fsum(part.processes.get(name, 0.0) for part in self.parts) for name in names}
 
+    @property
+    def _of_losses(self) -> list[str]:
+        return ["Each loss is measured with the others in place, so their effects do not add up."] * (
+            len(self.losses) > 1
+        )
+
     def _figures(self) -> dict[str, Any]:
         parts = {part.name: {"change": part.change, "processes": part.processes} for part in self.parts}
         losses = {"losses": [json_fields(loss._asdict()) for loss in self.losses]} if self.losses else {}
@@ -217,7 +223,11 @@ class Bridge(Result):
             _text.wrapped(f"{part.name.capitalize()}: {part.words}.") for part in self.parts if part.words
         ]
         table = Table(["", "Amount", "Mostly"], [ends[0], *rows, ends[1]], last=1)
-        said = [*(f"{_text.capitalised(str(loss))}." for loss in self.losses), *self.remarks]
+        said = [
+            *(f"{_text.capitalised(str(loss))}." for loss in self.losses),
+            *self._of_losses,
+            *self.remarks,
+        ]
         return [self.title, table, "\n".join(words), "\n".join(map(_text.wrapped, said))]
 
 

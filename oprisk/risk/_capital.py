@@ -215,7 +215,7 @@ def _capital(
     tally = gather(sampler, layout, length, setting.steps, all_levels, meter, passes=passes)
     count = tally.count
     if max(times) == setting.steps:  # a proposal for a longer horizon would not serve the other analyses
-        shared.memory.choice = setting.model, choice
+        shared.memory.choice = setting, choice
         if isinstance(tally, WeightedSample):
             shared.memory.hold(sampler.baseline(tally))
 

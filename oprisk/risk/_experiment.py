@@ -173,12 +173,20 @@ class Memory:
     """What the analyses of one run keep for each other.
 
     Each of `settings` has the source, the start and the basis that it was made for. `choice` is how the capital was
-    sampled, with its model. `baselines` are the first base case that was held, and the latest.
+    sampled, with its setting. `baselines` are the first base case that was held, and the latest.
     """
 
     settings: list[tuple[ModelOrFit, StartOrQuiet, str | None, Setting]] = field(default_factory=list)
-    choice: tuple[Model, SamplingChoice] | None = None
+    choice: tuple[Setting, SamplingChoice] | None = None
     baselines: list[Baseline] = field(default_factory=list)
+
+    def choice_for(self, setting: Setting, sampling: Sampling) -> SamplingChoice | None:
+        """Return how the capital was sampled, if that was asked of the same model and horizon."""
+        if self.choice is None:
+            return None
+        own, choice = self.choice
+        same = own.model is setting.model and own.steps == setting.steps
+        return choice if same and sampling in (None, choice.asked) else None
 
     def hold(self, baseline: Baseline) -> None:
         if not any(baseline.sample is other.sample for other in self.baselines):
@@ -216,10 +224,7 @@ class Experiment:
         if self._tries_base_proposal(sampling, tuned_for):
             for case, _ in tuned_for:
                 check_work(case, setting.steps, fewest(setting, sampling, most, False))
-            model, choice = self._memory.choice or (None, None)
-            self._use(
-                choice if choice and model is setting.model else choose_sampling(setting, sampling, most)
-            )
+            self._use(self._memory.choice_for(setting, sampling) or choose_sampling(setting, sampling, most))
             if not self.weighted or all(self._serves(model) for model, _ in tuned_for[1:]):
                 return
         self._use(choose_sampling(setting, sampling, most, tuned_for))

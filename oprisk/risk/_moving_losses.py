@@ -164,7 +164,10 @@ def changed_losses(
         _large_from(history, allocation),
         _price_level(history, earlier),
     )
-    is_new, shortened = days[step] > np.datetime64(earlier.last), bool(days[0] > np.datetime64(earlier.first))
+    first, last = np.array([earlier.first, earlier.last], "datetime64[D]")
+    if history.step == "business-day":  # a loss on a day off counts on the next business day
+        first, last = np.busday_offset([first, last], 0, "forward", holidays=history._holidays)
+    is_new, shortened = days[step] > last, bool(days[0] > first)
     since = (
         (days[0] - 1).item().year + 1 if shortened else int(earlier.first[:4])
     )  # the first year to compare

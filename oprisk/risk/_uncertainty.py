@@ -273,7 +273,7 @@ def parameter_uncertainty(
     experiment = Experiment(
         setting, sampling, given, threads=threads, progress=progress, passes=2, memory=memory
     )
-    memory.choice = setting.model, experiment.choice
+    memory.choice = setting, experiment.choice
     pending = Draws(model, setting, draws)
     with pending.ahead():
         fitted, count = experiment.base_totals.figures(setting.level), experiment.count

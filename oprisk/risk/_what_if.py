@@ -436,10 +436,7 @@ def _compared(
     setting: Setting, change: _Change, sampling: Sampling, trajectories: int, **machines: Any
 ) -> WhatIf:
     base, (other, broken, edited, often, large, recent, unit) = setting.model, change
-    setting, given = (
-        setting.deepened(max(int(other.t_star.max()), bool(recent))),
-        given_count(trajectories, SECTIONS),
-    )
+    setting, given = setting.deepened(int(other.t_star.max())), given_count(trajectories, SECTIONS)
     setting, start = without_and_with(setting, recent) if recent else (setting, None)
     if recent and sampling is None and _is_short(setting):
         sampling = PLAIN

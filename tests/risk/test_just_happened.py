@@ -21,7 +21,7 @@ def bank(window=4):
         EventLaw(noise.Constant(MEAN)),
         EventLaw(noise.Constant(1)),
     ]
-    J, names = np.diag([math.log(5), 0], -1), ["Outage", "Error", "Fraud"]
+    J, names = np.diag([math.log(5) * bool(window), 0], -1), ["Outage", "Error", "Fraud"]
     return oprisk.Model(
         [-30, -3, -3],
         J,
@@ -79,6 +79,20 @@ def test_a_run_keeps_it_with_its_own_horizon_and_a_stress_with_the_capitals(tmp_
     )
     run.save(tmp_path / "run", report=False)
     assert oprisk.rerun(tmp_path / "run").differences == ()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [10, 200])
+def test_it_does_not_borrow_the_sampling_of_a_capital_at_another_horizon(example_fit, steps, tmp_path):
+    asked = {"after": {"System outages": 1e6}, "steps": steps}
+    run = oprisk.run(example_fit, trajectories=2**15, seed=1, what_if=asked, forecast=False, interval=False)
+    assert run.what_if.total == oprisk.what_if(example_fit, trajectories=2**15, seed=1, **asked).total
+    run.save(tmp_path / "run", report=False)
+    assert oprisk.rerun(tmp_path / "run").differences == ()
+
+
+def test_a_model_with_no_coupling_expects_nothing_further():
+    assert "expects only the usual" in str(oprisk.what_if(bank(0), **USUAL, after={"Outage": 5}))
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,11 @@ def test_what_no_single_loss_explains_is_said_of_its_year():
     )
 
 
+def test_a_loss_on_a_day_off_is_not_new_for_counting_on_the_next_business_day():
+    table = with_loss(with_loss(ledger(), "first", "2014-12-27", 4e7), "last", "2025-01-04", 5e7)
+    assert changes(table, table, step="business-day") == ({}, [])
+
+
 def test_a_folder_of_release_2_gives_a_late_loss_by_its_recording_date():
     before, after = ledger(), with_loss(ledger(), "late", "2022-03-01", 9e7)
     assert "now add up to 90 million more" in changes(before, after, yearly=False)[1][0]
