@@ -118,14 +118,27 @@ class UnitShares:
 
     @classmethod
     def loaded(cls, document: Mapping[str, Any]) -> Self:
-        shares = cls(**_files.known_keys("the shares of the units", document, cls.__annotations__))
-        rows = [
-            *(row for classes in shares.processes.values() for _, row in classes),
-            *shares.scenarios.values(),
-        ]
-        if any(len(row) != len(shares.labels) or sum(row) != MILLION or min(row) < 0 for row in rows):
-            raise InputError("the shares of its units do not add up. Restore it from the original.")
-        return shares
+        _files.known_keys("the shares of the units", document, cls.__annotations__)
+        labels = [_checks.text("A unit", label) for label in document["labels"]]
+        processes = {
+            name: [
+                (_checks.amount("A class", start), checked_shares(row, len(labels))) for start, row in classes
+            ]
+            for name, classes in document["processes"].items()
+        }
+        if any(own[0][0] or own != sorted(own) for own in processes.values()):
+            raise InputError("the classes of its units do not rise from 0. Restore it from the original.")
+        scenarios = {name: checked_shares(row, len(labels)) for name, row in document["scenarios"].items()}
+        number = _checks.whole("number", document["number"], 0, 1000)
+        return cls(_checks.text("column", document["column"]), number, labels, processes, scenarios)
+
+
+def checked_shares(stored: Any, count: int) -> list[int]:
+    """Return so many stored shares, if they add up."""
+    shares = [_checks.whole("A share", share, 0, MILLION) for share in stored]
+    if len(shares) != count or sum(shares) != MILLION:
+        raise InputError("the shares of its units do not add up. Restore it from the original.")
+    return shares
 
 
 def millionths(shares: Floats) -> list[int]:

@@ -15,7 +15,7 @@ import numpy as np
 from oprisk import _checks, _limits, _special
 from oprisk._checks import Floats
 from oprisk._text import amount as written
-from oprisk._text import duration, printable
+from oprisk._text import duration, percent, printable
 from oprisk._vocabulary import MAX_WINDOW
 from oprisk.errors import InputError
 
@@ -187,6 +187,12 @@ class Scenario:
     def _statement(self) -> str:
         points = zip(self.amount, self.once_in_years, strict=True)
         return ", and ".join(f"{written(x)} {once_in(1 / years)}" for x, years in points)
+
+    @property
+    def _unit_words(self) -> str:
+        return ", ".join(
+            f'"{name}"' + (f" ({percent(share)})" if share < 1 else "") for name, share in self.unit
+        )
 
     def _knock_on_words(self, step: str | None) -> list[str]:
         return [

@@ -51,6 +51,7 @@ def _figures(run: Contents) -> dict[str, Table]:
     stated = [
         {"scenario": scenario.name, "process": scenario.process, "amount": amount, "once_in_years": years}
         | {"data_imply_once_in_years": 1 / implied if implied else None, "note": scenario.note}
+        | ({"unit": scenario._unit_words} if any(own.unit for own in run.model.scenarios) else {})
         for scenario in run.model.scenarios
         for amount, years, implied in zip(
             scenario.amount, scenario.once_in_years, scenario.implied, strict=False

@@ -64,11 +64,17 @@ def scenarios(run: Contents) -> Section | None:
     said = [
         Statement(
             scenario.name,
-            " ".join(f"{capitalised(w)}." for w in scenario._knock_on_words(run.model.step)),
+            " ".join(
+                f"{capitalised(words)}."
+                for words in (
+                    *[f"it falls on {scenario._unit_words}"] * bool(scenario.unit),
+                    *scenario._knock_on_words(run.model.step),
+                )
+            ),
             scenario.note,
         )
         for scenario in ranked
-        if scenario.note or scenario.sets_off
+        if scenario.note or scenario.sets_off or scenario.unit
     ]
     if said:
         blocks.append(Statements(said))

@@ -12,18 +12,26 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from oprisk import _files
+from oprisk import _checks, _files
 from oprisk._checks import Floats, Ints
 from oprisk._files import json_fields
 from oprisk._table import Blocks, Table
 from oprisk._text import first_few
-from oprisk._unit_shares import MILLION, UnitShares, lots, millionths, rounded_down, unit_shares
+from oprisk._unit_shares import (
+    MILLION,
+    UnitShares,
+    checked_shares,
+    lots,
+    millionths,
+    rounded_down,
+    unit_shares,
+)
 from oprisk._units import percentages
 from oprisk._vocabulary import UNASSIGNED
-from oprisk.errors import OpriskWarning
+from oprisk.errors import InputError, OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.insurance import Policy
-from oprisk.model import Model
+from oprisk.model import MAX_AMOUNT, Model
 from oprisk.risk._allocation import SHORTFALL
 from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._capital_result import Capital
@@ -255,7 +263,10 @@ class _Split:
         table = np.zeros((n, len(self.exponents), width), np.int64)
         self.small, self.spreads = np.zeros((n, width)), np.zeros(n)
         for name, classes in shares.processes.items():
-            i, (starts, rows) = model.names.index(name), map(list, zip(*classes, strict=True))
+            i, (starts, rows) = (
+                _checks.process_index("The units", name, model.names),
+                map(list, zip(*classes, strict=True)),
+            )
             table[i] = np.array(rows)[np.searchsorted(starts, np.ldexp(0.5, self.exponents), "right") - 1]
             self.small[i] = np.divide(small[name].shares[shares.number], MILLION)
             self.spreads[i] = small[name].spread
@@ -466,9 +477,16 @@ class UnitsAnalysis(Analysis):
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
         given = cls._complete(document)
-        small = {
-            name: SmallLosses(**_files.known_keys("the small losses", own, SmallLosses._fields))
-            for name, own in given["small"].items()
-        }
-        shares = list(map(UnitShares.loaded, given["shares"]))
+        shares, small = list(map(UnitShares.loaded, given["shares"])), {}
+        for name, own in given["small"].items():
+            _files.known_keys("the small losses", own, SmallLosses._fields)
+            floor, spread = (
+                min(max(_checks.real(key, own[key]), 0.0), MAX_AMOUNT) for key in ("floor", "spread")
+            )
+            rows = zip(own["shares"], shares, strict=True)
+            small[name] = SmallLosses(
+                floor, spread, [checked_shares(row, len(one.labels)) for row, one in rows]
+            )
+        if any((k, small.keys()) != (one.number, one.processes.keys()) for k, one in enumerate(shares)):
+            raise InputError("its columns of units do not agree. Restore it from the original.")
         return cls(steps=given["steps"], level=given["level"], shares=shares, small=small)

@@ -192,10 +192,12 @@ class MovementAnalysis(Analysis):
             _checks.real("The earlier capital", figure)
         _checks.one_of("allocated_by", earlier.allocated_by, ALLOCATIONS)
         others = list(map(Case.from_dict, given.pop("undone", ())))
-        losses = [
-            _checks.table("A loss", own, MovingLoss._fields[:5], MovingLoss._fields[:5])
+        losses = given["losses"] = [
+            {key: _checks.text(key, own[key], may_be_empty=True) for key in ("process", "date", "event")}
+            | {key: _checks.real(key, own[key]) for key in ("amount", "was")}
             for own in given.get("losses", ())
         ]
+        given["remarks"] = [_checks.text("A remark", remark) for remark in given.get("remarks", ())]
         if len(losses) != len(others):
             raise InputError(
                 "its movement lacks the case of a loss that it names. Restore it from the original."

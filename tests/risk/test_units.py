@@ -258,6 +258,27 @@ def test_a_unit_that_is_not_known_is_refused(history, keywords, message):
         oprisk.run(model, **QUICK | {"start": history} | keywords)
 
 
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda units: units["shares"][0]["processes"]["Fraud"][1][1].append(0),
+        lambda units: units["shares"][0]["processes"]["Fraud"].reverse(),
+        lambda units: units["shares"].reverse(),
+        lambda units: units["small"].pop("Fraud"),
+        lambda units: units["small"]["Fraud"].update(floor=None),
+    ],
+)
+def test_damaged_shares_in_a_folder_are_refused(history, damage, tmp_path):
+    oprisk.run(model_of(LAWS), start=history, **QUICK | {"trajectories": 100}).save(
+        tmp_path / "run", report=False
+    )
+    manifest = json.loads((path := tmp_path / "run/manifest.json").read_text())
+    damage(manifest["analyses"]["units"])
+    path.write_text(json.dumps(manifest))
+    with pytest.raises(InputError, match="changed after the run"):
+        oprisk.rerun(tmp_path / "run")
+
+
 def test_a_scenario_may_belong_to_a_unit_that_has_no_recorded_loss(history):
     model = oprisk.add_scenarios(
         model_of(LAWS), Scenario("S", "Legal", 1e7, 10, unit=["Entity: New bank", "Retail"])
