@@ -213,10 +213,8 @@ def _classes(amounts: Floats, units: Ints, portions: Floats, overall: Floats) ->
         return [(0.0, overall)]
     # A stray amount near 0 would add hundreds of classes, and no money.
     first, last = math.floor(np.quantile(logs, 0.01)), math.floor(logs.max() + _BEYOND * spread)
-    classes, centres = (
-        np.maximum(np.floor(logs).astype(np.int64) - first, 0),
-        np.arange(first, last + 1) + 0.5,
-    )
+    classes = np.maximum(np.floor(logs).astype(np.int64) - first, 0)
+    centres = np.arange(first, last + 1) + 0.5
     counts = np.bincount(classes * len(overall) + units, portions, len(centres) * len(overall))
     bends = [np.quantile(logs, q) for q in _BENDS if (1 - q) * len(logs) >= _FEWEST]
     x, *knots = ((own - logs.mean()) / spread for own in (centres, *bends))

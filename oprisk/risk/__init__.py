@@ -11,7 +11,7 @@ from oprisk.risk._allocation import SHORTFALL
 from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._bad_years import BadLoss, BadYear, BadYears, BadYearsAnalysis, bad_years
 from oprisk.risk._bridge import ERROR, Bridge, BridgePart, MovingLoss, part_of, walk, with_error
-from oprisk.risk._by_unit import UnitFigures, Units, UnitsAnalysis
+from oprisk.risk._by_unit import Units, UnitsAnalysis
 from oprisk.risk._capital import CapitalAnalysis, ProcessGroups, capital
 from oprisk.risk._capital_result import Breakdown, Capital
 from oprisk.risk._causes import Causes, CausesAnalysis, causes
@@ -30,6 +30,7 @@ from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, a_year, sett
 from oprisk.risk._stresses import Stresses, StressesAnalysis
 from oprisk.risk._surrogate_draws import Sensitivity
 from oprisk.risk._uncertainty import Uncertainty, UncertaintyAnalysis, parameter_uncertainty
+from oprisk.risk._unit_split import UnitFigures
 from oprisk.risk._warnings import FAR, enough_for
 from oprisk.risk._weighted import Ranked
 from oprisk.risk._what_if import Effect, WhatIf, WhatIfAnalysis, what_if

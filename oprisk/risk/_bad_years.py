@@ -31,11 +31,8 @@ _MOST_YEARS = 1000
 _WEIGHTED, _BEYOND = 2**16, 4000  # trajectories to look at: of a tail sample, and of a plain one beyond VaR
 _MAKES = 2 / 3  # of what a year loses above an average one: the losses that make this much give it its kind
 _TOGETHER = 3  # losses at most, which count as large ones that came together
-_MAIN, _AT_LEAST, _NOTICED = (
-    10,
-    3,
-    0.01,
-)  # a year's listed losses: at most, at least, and their least share of it
+_MAIN, _AT_LEAST = 10, 3  # losses that are listed of a year: at most, and at least
+_NOTICED = 0.01  # of a year's loss: the least that a further listed loss makes
 _NEAREST = 0.2  # of a kind's years, by their distance from VaR, among which its examples are taken
 _KINDS_SHOWN = 6
 
@@ -207,10 +204,8 @@ def _kinds(years: Years, rows: Ints, model: Model, means: Floats, usual: float) 
     own = np.flatnonzero(np.isin(events.trajectory, rows))
     own = own[np.lexsort((-events.amount[own], events.trajectory[own]))]
     ends = (np.searchsorted(events.trajectory[own], rows, side).tolist() for side in ("left", "right"))
-    enough, leaders = (
-        _MAKES * (row_sums(years.gross[rows]) - usual),
-        np.argmax(years.gross[rows] - means, axis=1),
-    )
+    enough = _MAKES * (row_sums(years.gross[rows]) - usual)
+    leaders = np.argmax(years.gross[rows] - means, axis=1)
     kinds = []
     for first, last, needed, leader in zip(*ends, enough.tolist(), leaders.tolist(), strict=True):
         largest = own[first : min(last, first + _TOGETHER)]
@@ -307,10 +302,8 @@ def _bad_years(
     shares = np.bincount(kind, weights) / (math.fsum(weights) or 1.0)
     ranked = [(codes[k], float(shares[k])) for k in np.argsort(-shares, kind="stable")]
     chosen = _examples(count, shares, kind, np.array(weights), np.abs(np.array(totals) - near.value_at_risk))
-    dates, words = (
-        _dates(model, first, capital.steps),
-        {code: _PATTERNS[code[0]].format(code[1]) for code in codes},
-    )
+    dates = _dates(model, first, capital.steps)
+    words = {code: _PATTERNS[code[0]].format(code[1]) for code in codes}
     examples = [
         BadYear(totals[k], words[kinds[k]], indices[k], _losses(capital, indices[k], dates, threads))
         for k in sorted(chosen, key=lambda k: -shares[kind[k]])

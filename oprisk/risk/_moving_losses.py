@@ -18,10 +18,8 @@ from oprisk.history import LossHistory
 YearlySums = Mapping[str, Mapping[str, list[float]]]  # by process and year
 
 _MOST = 3  # losses that are named, each of which takes a further fit
-_OF_BANK, _OF_PROCESS = (
-    20,
-    3,
-)  # the ranks from which a loss is large: in the ledger, or in a process that matters
+# The ranks from which a loss is large: in the ledger, or in a process that matters.
+_OF_BANK, _OF_PROCESS = 20, 3
 LARGE = 0.02  # of the capital, from which a change to the losses is told whatever its effect
 _MATTERS = 0.05  # of the earlier capital
 _ROUNDING = 0.002  # of a stored sum, which has four digits
@@ -159,11 +157,9 @@ def changed_losses(
     step, process, amount = history.events
     if history.dates is None or not len(amount):
         return [], []
-    days, least, prices = (
-        history.dates.astype("datetime64[D]"),
-        _large_from(history, allocation),
-        _price_level(history, earlier),
-    )
+    days = history.dates.astype("datetime64[D]")
+    least = _large_from(history, allocation)
+    prices = _price_level(history, earlier)
     first, last = np.array([earlier.first, earlier.last], "datetime64[D]")
     if history.step == "business-day":  # a loss on a day off counts on the next business day
         first, last = np.busday_offset([first, last], 0, "forward", holidays=history._holidays)

@@ -70,11 +70,9 @@ def with_unit_stress(model: Model, unit: UnitEvents, frequency: Floats, amounts:
     events, scenarios = list(model.events), list(model.scenarios)
     cuts = {cut.process: cut for cut in (model.tiers.cuts if model.tiers else ())}
     for i in np.flatnonzero((frequency != 1) | (amounts != 1)).tolist():
-        name, factors, threshold = (
-            model.names[i],
-            (float(frequency[i]), float(amounts[i])),
-            float(model.threshold[i]),
-        )
+        name = model.names[i]
+        factors = (float(frequency[i]), float(amounts[i]))
+        threshold = float(model.threshold[i])
         if (law := events[i]) is None:
             raise InputError(
                 f'"{name}" is in the noise form, which has no single events to stress in one unit. Drop unit.'

@@ -413,10 +413,8 @@ def _change(
     large = multipliers("amounts", amounts, base)
     broken = checked_failures(base, failures, setting.steps)
     stressed = _is_given(frequency) or _is_given(amounts)
-    recent, others = (
-        checked_losses(after, edited),
-        new_paths or broken or theta or J or t_star or noise or cut,
-    )
+    recent = checked_losses(after, edited)
+    others = new_paths or broken or theta or J or t_star or noise or cut
     if changed is None and not (stressed or others or recent):
         raise InputError(f"There is no change to try. Give {', '.join(_CHANGES[:-1])} or changed.")
     if unit is None:

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+from unit_ledgers import ledger, model_of
 
 import oprisk
 from oprisk.data import EXAMPLE
@@ -143,6 +144,17 @@ def test_scenarios_and_insurance_give_the_bits_of_a_local_run(client, sampling):
     here, there = (oprisk.run(model, **options, previous=before, client=c) for c in (None, client))
     assert there.to_dict() == here.to_dict()
     assert (here.capital.sampling, here.capital.figure < before.capital.figure) == (sampling, True)
+
+
+@pytest.mark.slow
+def test_a_units_own_policy_gives_the_bits_of_a_local_run(client):
+    frame = ledger({("Fraud", "Parent"): (30, 10, 1.8), ("Fraud", "Branch"): (10, 10, 1.8)}, 5)
+    history = oprisk.read_losses(frame, step="month", units="Entity")
+    options = {"level": 0.99, "trajectories": 5000, "seed": 1, "forecast": False, "start": history}
+    policy, model = oprisk.Policy("Fraud", 1e5, unit="Parent"), model_of({"Fraud": (40, 10, 1.8)})
+    here, there = (oprisk.run(model, **options, insurance=policy, client=c) for c in (None, client))
+    assert there.to_dict() == here.to_dict()
+    assert here.capital.figure < here.capital.total.value_at_risk
 
 
 @contextmanager

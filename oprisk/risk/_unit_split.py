@@ -1,0 +1,311 @@
+"""How simulated years are split between units, such as legal entities.
+
+Each larger event falls on one unit by lot, with the shares of `_unit_shares`. The smaller ones are split as a sum, with
+the mean and the variance that a lot for each would give. The draws decide only a unit's VaR alone: its expected loss
+and its allocation take each event at its expected split, which is the same on average and far steadier.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from oprisk import _checks
+from oprisk._checks import Floats, Ints
+from oprisk._unit_shares import (
+    MILLION,
+    UnitShares,
+    lots,
+    millionths,
+    rounded_down,
+)
+from oprisk.history import LossHistory
+from oprisk.insurance import Policy
+from oprisk.model import Model
+from oprisk.risk._allocation import SHORTFALL
+from oprisk.risk._capital_result import Capital
+from oprisk.risk._experiment import Totals
+from oprisk.risk._figures import Interval
+from oprisk.risk._replay import Years
+from oprisk.risk._setting import Setting
+from oprisk.simulation import ListedEvents, row_sums
+
+_SINGLY, _AT_LEAST = 32, 1  # events a year that get a lot of their own: in all, and of each process
+_ALL, _GROSS, _NET = range(3)  # the years over which losses are averaged: see `Split._weights`
+_BYTE_VARIANCE = (256 * 256 - 1) / 12
+
+
+class UnitFigures(NamedTuple):
+    """The figures of one unit, such as a legal entity.
+
+    Attributes
+    ----------
+    expected_loss : float
+        Its mean loss, before insurance. Those of one column add up to the total's.
+    value_at_risk : float
+        The VaR of its own losses alone, before insurance.
+    value_at_risk_interval : tuple of float
+        Its 95% interval for the error of the simulation. The error of the unit's shares is not in it.
+    capital_alone : float
+        The same after any insurance, as far as its relief may count.
+    allocation : float
+        Its part of the capital. Those of one column add up to it.
+    """
+
+    expected_loss: float
+    value_at_risk: float
+    value_at_risk_interval: Interval
+    capital_alone: float
+    allocation: float
+
+
+class SmallLosses(NamedTuple):
+    """The events of a process up to its `floor`: their mean square over their mean, and by column their shares."""
+
+    floor: float
+    spread: float
+    shares: Sequence[Sequence[int]]
+
+
+def small_losses(
+    setting: Setting, history: LossHistory, columns: Sequence[UnitShares]
+) -> dict[str, SmallLosses]:
+    model, found, (_, process, amount) = setting.model, {}, history.events
+    rank = max(_AT_LEAST, _SINGLY / len(columns[0].processes)) * history.steps / setting.steps
+    for name in columns[0].processes:
+        place = history.names.index(name) if name in history.names else -1
+        falling = np.sort(amount[process == place])[::-1]
+        floor = rounded_down(float(falling[int(rank)])) if len(falling) > rank else 0.0
+        if model.bulk is not None:
+            floor = max(floor, float(model.bulk[model.names.index(name)]))
+        for policy in setting.cover.policies:  # a unit's own claims must be told from the others'
+            if policy.unit and name in (policy.processes or [name]):
+                floor = min(floor, policy.deductible)
+        if not (small := falling[falling <= floor]).size:
+            small = np.array([floor or 1e-100])
+        shares = []
+        for column in columns:
+            starts, by_class = zip(*column.processes[name], strict=True)
+            money = np.bincount(np.searchsorted(starts, small, "right") - 1, small, len(starts))
+            shares.append(millionths(money @ np.array(by_class)))
+        found[name] = SmallLosses(floor, rounded_down(float(small @ small / small.sum())), shares)
+    return found
+
+
+class _Claims(NamedTuple):
+    """What one policy paid of some listed events, after its yearly terms."""
+
+    policy: Policy
+    events: Ints
+    paid: Floats
+
+
+def claims_of(years: Years, model: Model, policies: Sequence[Policy]) -> list[_Claims]:
+    """Return the claims on the listed events. Where a process's yearly payments fall short, each is cut alike."""
+    events, found = years.events, []
+    cells = events.trajectory * len(model.names) + events.process
+    for policy in policies:
+        covered = np.isin(model.names, policy.processes or model.names)
+        own = np.flatnonzero(covered[events.process] & (events.amount > policy.deductible))
+        own = own[(events.luck[own] + 0.5) / 2**32 < policy.chance_paid]
+        borne = events.amount[own]
+        if policy.unit_events:
+            sources = np.stack([events.process[own], events.scenario[own]], axis=1)
+            for i, s in np.unique(sources, axis=0).tolist():
+                some, scenario = (sources == (i, s)).all(axis=1), model.scenarios[s].name if s >= 0 else None
+                borne[some] *= policy.unit_events.portions(
+                    model.names[i], scenario, borne[some], events.lot[own[some]]
+                )
+        found.append(_Claims(policy, own, policy._pays(borne)))
+    owed = sum(
+        (np.bincount(cells[own], due, years.gross.size) for _, own, due in found), np.zeros(years.gross.size)
+    )
+    met = np.minimum((years.gross - years.net).ravel() / np.maximum(owed, 1e-300), 1.0)
+    return [claims._replace(paid=claims.paid * met[cells[claims.events]]) for claims in found]
+
+
+class _Pieces(NamedTuple):
+    """Amounts that fall on units. Where the `kind` is not -1, the `unit` is one draw from that row of shares."""
+
+    year: Ints
+    process: Ints
+    unit: Ints
+    kind: Ints
+    amount: Floats
+
+    def taken(self, some: Ints) -> "_Pieces":
+        return _Pieces._make(column[some] for column in self)
+
+    def summed(self, places: Ints, shape: tuple[int, int]) -> Floats:
+        """Return the sums by year and by one of their `places`."""
+        sums = np.bincount(self.year * shape[1] + places, self.amount, math.prod(shape))
+        return sums.reshape(shape).astype(float, copy=False)
+
+
+class Split:
+    """The losses of the units of one column, gathered from batches of years.
+
+    `table` has the shares of each kind of event, which is a process and a binary exponent of the amount. `alone` has
+    each unit's loss in each year, before insurance and after. `expected` has its weighted loss by process in the years
+    of each of `_weights`.
+    """
+
+    def __init__(
+        self, shares: UnitShares, small: Mapping[str, SmallLosses], capital: Capital, model: Model
+    ) -> None:
+        self.shares, self.capital, self.model = shares, capital, model
+        n, width = len(model.names), len(shares.labels)
+        starts = [start for classes in shares.processes.values() for start, _ in classes if start] or [1.0]
+        self.exponents = np.arange(math.frexp(min(starts))[1] - 1, math.frexp(max(starts))[1] + 1)
+        table = np.zeros((n, len(self.exponents), width), np.int64)
+        self.small, self.spreads = np.zeros((n, width)), np.zeros(n)
+        for name, classes in shares.processes.items():
+            i = _checks.process_index("The units", name, model.names)
+            starts, rows = map(list, zip(*classes, strict=True))
+            table[i] = np.array(rows)[np.searchsorted(starts, np.ldexp(0.5, self.exponents), "right") - 1]
+            self.small[i] = np.divide(small[name].shares[shares.number], MILLION)
+            self.spreads[i] = small[name].spread
+        self.table = table.reshape(-1, width)
+        self.ends = (np.cumsum(self.table, axis=1) + MILLION * np.arange(len(self.table))[:, None]).ravel()
+        stated = [shares.scenarios.get(scenario.name, [0] * width) for scenario in model.scenarios]
+        self.stated = np.array([*stated, [0] * width]) / MILLION  # the last row is that of no scenario
+        own = [shares.events_of(unit) for unit in range(width)] if capital._cover.has_units else []
+        self.owners = {
+            policy: own.index(policy.unit_events) for policy in capital.insurance if policy.unit_events in own
+        }
+        # Where a unit has a policy, an event's unit decides the net loss, so its lot must count in every figure.
+        self.by_lot = np.isin(
+            model.names, [name for one in self.owners for name in one.processes or model.names]
+        )
+        self.alone: list[Floats] = []
+        self.expected = np.zeros((3, n, width))
+
+    def _pieces(self, events: ListedEvents, amounts: Floats) -> _Pieces:
+        """Put an amount for each event on its unit, or split it between the units that its scenario names."""
+        exponents = (
+            np.clip(np.frexp(events.amount)[1], self.exponents[0], self.exponents[-1]) - self.exponents[0]
+        )
+        kind = events.process * len(self.exponents) + exponents
+        place = np.searchsorted(self.ends, kind * MILLION + lots(events.lot, self.shares.number), "right")
+        unit = place - kind * len(self.shares.labels)
+        kind[self.by_lot[events.process]] = -1
+        pieces = _Pieces(events.trajectory, events.process, unit, kind, amounts)
+        if not (is_stated := self.stated.any(axis=1)[events.scenario]).any():
+            return pieces
+        stated = np.flatnonzero(is_stated)
+        row, unit = np.nonzero(portions := self.stated[events.scenario[stated]])
+        split = pieces.taken(stated[row])
+        split = split._replace(
+            unit=unit, kind=np.full(len(row), -1), amount=split.amount * portions[row, unit]
+        )
+        return _Pieces._make(
+            map(np.concatenate, zip(pieces.taken(np.flatnonzero(~is_stated)), split, strict=True))
+        )
+
+    def _payments(self, events: ListedEvents, claims: _Claims) -> _Pieces:
+        """Credit a policy's payments to its own unit, or else to the units that bear the losses."""
+        claimed = ListedEvents._make(column[claims.events] for column in events)
+        pieces = self._pieces(claimed, claims.paid)
+        if (owner := self.owners.get(claims.policy)) is None:
+            return pieces
+        return pieces._replace(unit=np.full(len(pieces.unit), owner))
+
+    def _weighted(self, pieces: _Pieces, weights: Floats) -> Floats:
+        """Return the weighted sums by process and unit. A piece that was drawn counts at its expected split."""
+        if not weights.all():
+            pieces = pieces.taken(np.flatnonzero((weights > 0)[pieces.year]))
+        amounts, (n, width) = weights[pieces.year] * pieces.amount, self.small.shape
+        by_kind = np.bincount(pieces.kind + 1, amounts, len(self.table) + 1)[1:, None] * self.table / MILLION
+        certain = np.flatnonzero(pieces.kind < 0)
+        cells = pieces.process[certain] * width + pieces.unit[certain]
+        sums = np.bincount(cells, amounts[certain], n * width).reshape(n, width)
+        return sums + np.cumsum(by_kind.reshape(n, -1, width), axis=1)[:, -1]
+
+    def add(self, years: Years, unlisted: Floats, claims: Sequence[_Claims]) -> None:
+        """Take in a batch, with its `unlisted` losses by process and the `claims` on its listed events."""
+        shape = len(unlisted), len(self.shares.labels)
+        losses = self._pieces(years.events, years.events.amount)
+        payments = [self._payments(years.events, own) for own in claims]
+        gross = net = losses.summed(losses.unit, shape) + self._small(years, unlisted)
+        rest = years.gross - years.net  # what is paid of the unlisted losses
+        for pieces in payments:
+            net = net - pieces.summed(pieces.unit, shape)
+            rest = rest - pieces.summed(pieces.process, rest.shape)
+        self.alone.append(np.maximum([gross, net - self._split(rest, self.small) if claims else net], 0.0))
+        for measure, weights in enumerate(self._weights(years)):
+            own, small = self._weighted(losses, weights), unlisted
+            if measure == _NET:
+                own, small = own - sum(self._weighted(pieces, weights) for pieces in payments), small - rest
+            self.expected[measure] += (
+                own + np.cumsum(weights[:, None] * small, axis=0)[-1, :, None] * self.small
+            )
+
+    def _weights(self, years: Years) -> list[Floats]:
+        """Return the weights of all years, and of those that the allocation rests on before insurance and after."""
+        capital, weights = self.capital, [years.weights]
+        for near, losses in zip((capital._near[0], capital._near[-1]), (years.gross, years.net), strict=True):
+            totals = row_sums(losses)
+            counted = (
+                totals >= near.value_at_risk if capital._allocated_by == SHORTFALL else near.marks(totals)
+            )
+            weights.append(years.weights * counted)
+        return weights
+
+    @staticmethod
+    def _split(by_process: Floats, shares: Floats) -> Floats:
+        """Multiply two matrices in a fixed order, which NumPy's product does not promise."""
+        by_unit = np.zeros((shares.shape[1], len(by_process)))
+        for losses, own in zip(np.ascontiguousarray(by_process.T), shares, strict=True):
+            by_unit += own[:, None] * losses
+        return by_unit.T
+
+    def _small(self, years: Years, unlisted: Floats) -> Floats:
+        """Draw each unit's part of the small losses as the square of a normal variable, as the bulk is drawn."""
+        mean = self._split(unlisted, self.small)
+        variance = self._split(unlisted * self.spreads, self.small * (1 - self.small))
+        words = np.random.PCG64([self.capital.seed, self.shares.number, years.indices.start]).random_raw(
+            mean.size
+        )
+        sums = words.view(np.uint8).reshape(*mean.shape, 8).sum(axis=2, dtype=np.int64)
+        centre = np.sqrt(np.maximum(mean * mean - 0.5 * variance, 0.0))
+        root = np.sqrt(centre) + np.sqrt(np.maximum(mean - centre, 0.0) / (8 * _BYTE_VARIANCE)) * (
+            sums - 1020
+        )
+        return np.where(variance > 0, root * root, mean)
+
+    def _parts(self, measure: int, by_process: Mapping[str, float]) -> dict[tuple[str, str], float]:
+        """Split a figure of each process between the units, as its losses in the years of one measure are."""
+        parts = {}
+        for i, name in enumerate(self.model.names):
+            options = (
+                self.expected[measure, i],
+                self.expected[_ALL, i],
+                self.small[i],
+                np.ones(len(self.small[i])),
+            )
+            losses = next(np.maximum(own, 0.0).tolist() for own in options if own.max() > 0)
+            for label, loss in zip(self.shares.labels, losses, strict=True):
+                parts[label, name] = by_process[name] * (loss / math.fsum(losses))
+        return parts
+
+    def figures(self, weights: Floats | None) -> tuple[dict[str, UnitFigures], dict[str, dict[str, float]]]:
+        """Return each unit's figures, and its allocation by process."""
+        capital, alone, figures, by_process = self.capital, np.concatenate(self.alone, axis=1), {}, {}
+        means, (gross, net) = self._parts(_ALL, capital._means), capital._shares(capital._allocated_by)
+        charged = capital._cover.allocation(
+            (gross[0], self._parts(_GROSS, gross[1])), (net[0], self._parts(_NET, net[1]))
+        )
+        for u, label in enumerate(self.shares.labels):
+            before, after = (
+                Totals(np.ascontiguousarray(own), weights).figures(capital.level) for own in alone[..., u]
+            )
+            by_process[label] = {name: charged[label, name] for name in self.model.names}
+            figures[label] = UnitFigures(
+                math.fsum(means[label, name] for name in self.model.names),
+                before.value_at_risk,
+                before.value_at_risk_interval,
+                capital._cover.figure(before.value_at_risk, after.value_at_risk),
+                math.fsum(by_process[label].values()),
+            )
+        return figures, by_process
