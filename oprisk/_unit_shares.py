@@ -40,6 +40,11 @@ class Window(NamedTuple):
     high: int
     portion: float
 
+    @property
+    def chance(self) -> float:
+        """The chance that an event's lot lies in it."""
+        return (self.high - self.low) / MILLION
+
 
 def multiplier_of(column: int) -> int:
     """Return what turns an event's random word into that of one column of units."""

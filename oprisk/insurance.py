@@ -17,7 +17,7 @@ from oprisk import _checks, _limits
 from oprisk._checks import Floats, Ints
 from oprisk._exports import export
 from oprisk._text import amount, percent, printable
-from oprisk._unit_shares import MILLION, UnitEvents, UnitShares, events_of_unit, unit_shares
+from oprisk._unit_shares import UnitEvents, UnitShares, events_of_unit, unit_shares
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.model import Model
@@ -148,10 +148,8 @@ class Policy:
 
     def _chance(self, process: str) -> float:
         """Return about the chance that it pays a large loss of a process that it covers."""
-        if not self.unit_events:
-            return self.chance_paid
-        shares = [(window.high - window.low) / MILLION for window in self.unit_events.windows(process)]
-        return self.chance_paid * (shares[-1] if shares else 1.0)
+        windows = self.unit_events.windows(process) if self.unit_events else ()
+        return self.chance_paid * (windows[-1].chance if windows else 1.0)
 
     def __str__(self) -> str:
         covered = ", ".join(f'"{name}"' for name in self.processes) if self.processes else "all processes"

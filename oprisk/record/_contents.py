@@ -140,8 +140,10 @@ class Contents(Immutable, Shown):
             ],
             "parts": [{"part": title, "text": text} for title, text in part_sentences(self.model)],
             "instructions": self.capital.instructions,
-            "data": (data := self._data()) and self.history and data | {"by_year": yearly_sums(self.history)},
+            "data": self._data(),
         }
+        if self.history is not None:
+            document["data"]["by_year"] = yearly_sums(self.history)
         document |= {kind.name: kind.document(result) for kind, result in self._results.items()}
         document |= {"about": about} if (about := self.about.to_dict()) else {}
         return document | {"warnings": [warning.to_dict() for warning in self.warnings]}

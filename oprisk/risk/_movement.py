@@ -90,9 +90,9 @@ class MovementAnalysis(Analysis):
         if not comparable(old.model, setting.model):
             changes.append("the model has another form, or another length of step")
             return cls.of(keywords, setting, earlier=earlier, settings="; ".join(changes), cases=())
-        remarks = list(_of_method(record, shared.source))
         with_ids = bool((keywords["about"] or {}).get("largest_losses"))
-        losses, others = _refitted(earlier, record, setting, shared, with_ids, remarks)
+        losses, others, said = _refitted(earlier, record, setting, shared, with_ids)
+        remarks = [*_of_method(record, shared.source), *said]
         new = Case(setting.model, setting.past, setting.cover)
         cases, others = between(old._replace(model=on_basis(old.model, basis)), new, others)
         own = {"cases": tuple(cases), "losses": losses, "undone": others, "remarks": remarks}
@@ -230,15 +230,13 @@ def _refitted(
     setting: Setting,
     shared: RunContext,
     with_ids: bool,
-    remarks: list[str],
-) -> tuple[list[dict[str, Any]], list[Case]]:
-    """Return the large losses that are new or revalued, and for each the case of a whole new fit with it as it was."""
+) -> tuple[list[dict[str, Any]], list[Case], list[str]]:
+    """Return the large losses that are new or revalued, the case of a new fit with each as it was, and any remarks."""
     if record is None or isinstance(fit := shared.source, Model):
-        return [], []
+        return [], [], []
     from oprisk.estimation import fitted_again  # not at the top: a saved model needs none of that stage
 
-    changes, said = changed_losses(fit.history, record, earlier.allocation)
-    remarks += said
+    changes, remarks = changed_losses(fit.history, record, earlier.allocation)
     losses, cases = [], []
     for change in changes:
         try:
@@ -251,7 +249,7 @@ def _refitted(
         )
         losses.append(described(fit.history, change, with_ids))
         cases.append(Case(other.model, other.past, setting.cover))
-    return losses, cases
+    return losses, cases, remarks
 
 
 def comparable(old: Model, new: Model) -> bool:

@@ -168,9 +168,9 @@ def _of_couplings(part: BridgePart, before: Case, after: Case) -> Iterator[str]:
         name = f'the knock-on from "{pair[0]}" to "{pair[1]}"'
         if pair not in was or pair not in now:
             changes.append(f"{name} is {'new' if pair in now else 'gone'}")
-        elif (new - old) * part.processes.get(pair[1], 0.0) >= 0 and was[pair].effect(step) != now[
-            pair
-        ].effect(step):
+            continue
+        agrees = (new - old) * part.processes.get(pair[1], 0.0) >= 0
+        if agrees and was[pair].effect(step) != now[pair].effect(step):
             words = f"{name} multiplies the rate {now[pair].effect(step)}, against {_effect(was[pair], step)}"
             against = "against that, " * ((new - old) * part.change < 0)
             (slight if math.isclose(old, new, rel_tol=_NOTICED) else changes).append(against + words)

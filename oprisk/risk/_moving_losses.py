@@ -23,9 +23,8 @@ _OF_BANK, _OF_PROCESS = 20, 3
 LARGE = 0.02  # of the capital, from which a change to the losses is told whatever its effect
 _MATTERS = 0.05  # of the earlier capital
 _ROUNDING = 0.002  # of a stored sum, which has four digits
-_AS_NEW = (
-    0.1  # of a loss: one that seems to have been less, in a year that has more losses now, was not there
-)
+# A loss that seems to have been less than this share of itself, in a year that has more losses now, was not there.
+_AS_NEW = 0.1
 _MISFIT = 0.25  # of the change of a year's sum, which other and smaller changes may make
 _APART = 0.05  # of that change, by which every other loss must fit worse than the one that is named
 
@@ -164,9 +163,8 @@ def changed_losses(
     if history.step == "business-day":  # a loss on a day off counts on the next business day
         first, last = np.busday_offset([first, last], 0, "forward", holidays=history._holidays)
     is_new, shortened = days[step] > last, bool(days[0] > first)
-    since = (
-        (days[0] - 1).item().year + 1 if shortened else int(earlier.first[:4])
-    )  # the first year to compare
+    # Only years that both records hold from the same day can be compared.
+    since = (days[0] - 1).item().year + 1 if shortened else int(earlier.first[:4])
     found = [ChangedLoss(k, 0.0) for k in np.flatnonzero(is_new & (amount >= least[process])).tolist()]
     remarks = []
     for i, name in enumerate(history.names):

@@ -48,7 +48,7 @@ class UnitFigures(NamedTuple):
     value_at_risk_interval : tuple of float
         Its 95% interval for the error of the simulation. The error of the unit's shares is not in it.
     capital_alone : float
-        The same after any insurance, as far as its relief may count.
+        That VaR after any insurance, as far as its relief may count.
     allocation : float
         Its part of the capital. Those of one column add up to it.
     """

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oprisk._checks import Floats
-from oprisk._unit_shares import MILLION, UnitEvents, Window
+from oprisk._unit_shares import UnitEvents, Window
 from oprisk.errors import InputError
 from oprisk.model import NO_EVENTS, AmountLaw, EventLaw, Model, Scenario, with_excess
 from oprisk.noise._averaged import DEPTHS
@@ -25,7 +25,7 @@ class _Stress(NamedTuple):
 
     @property
     def shares(self) -> list[float]:
-        return [(window.high - window.low) / MILLION for window in self.windows]
+        return [window.chance for window in self.windows]
 
     def rate(self, usual: Callable[[Floats], Floats], amounts: Floats) -> Floats:
         """Return the rate of events from each amount up, given the `usual` one."""
@@ -43,9 +43,8 @@ class _Stress(NamedTuple):
         stressed = replace(law, frequency=law.frequency * whole)
         if whole and (self.large != 1 or len(set(self.shares)) > 1):
             sizes = np.unique(np.outer([1, self.large], amounts.at_depth(_FINE)))
-            sizes = np.sort(
-                np.concatenate([sizes * (1 - 1e-12), sizes * (1 + 1e-12)])
-            )  # either side of any atom
+            # The rate jumps at an amount that has a chance of its own, so it is read on both sides of each.
+            sizes = np.sort(np.concatenate([sizes * (1 - 1e-12), sizes * (1 + 1e-12)]))
             depths = -np.log(np.maximum(self.rate(amounts.sf, sizes) / whole, 1e-300))
             logs = np.interp(DEPTHS, np.maximum.accumulate(depths), np.log(sizes))
             stressed = with_excess(stressed, np.exp(logs) - threshold)

@@ -53,9 +53,8 @@ def event_details(ledger: Ledger, cell: Ints, amounts: Floats) -> EventDetails |
 def _bookings(ledger: Ledger) -> tuple[Ints, Ints, Floats]:
     """Return the row, the event and the net amount of each booking of a kept event."""
     kept: Bools = ledger.kept.ravel()
-    entries, leaders, amounts = ledger.bookings or (np.flatnonzero(kept),) * 2 + (
-        ledger.values.ravel()[kept],
-    )
+    alone = np.flatnonzero(kept)  # where no rows were merged, each is an event
+    entries, leaders, amounts = ledger.bookings or (alone, alone, ledger.values.ravel()[alone])
     counts = kept[leaders]
     return entries[counts] % ledger.table.size, (np.cumsum(kept) - 1)[leaders[counts]], amounts[counts]
 
@@ -86,10 +85,9 @@ def _unit_parts(ledger: Ledger, column: int) -> UnitParts:
     pairs, which = np.unique(events * len(labels) + units, return_inverse=True)
     rising = np.argsort(amounts)  # so that the order of the rows changes no sum
     sums = np.bincount(which[rising], amounts[rising])
-    event, unit = np.divmod(
-        pairs[sums > 0], len(labels)
-    )  # a recovery beyond a unit's own part is the others'
-    portion = sums[sums > 0] / np.bincount(event, sums[sums > 0])[event]
+    pairs, sums = pairs[sums > 0], sums[sums > 0]  # a recovery beyond a unit's own part is the others'
+    event, unit = np.divmod(pairs, len(labels))
+    portion = sums / np.bincount(event, sums)[event]
     if spanning := len(np.unique(event[portion < 1])):
         ledger.prepared.append(
             f'By "{title}", {counted(spanning, "event")} fell on several units, as booked.'
