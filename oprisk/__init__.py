@@ -19,7 +19,7 @@ _STAGES = {
     "risk": "bad_years capital causes forecast parameter_uncertainty rank_controls what_if "
     "BadYears Bridge Capital Causes Controls Figures Forecast Uncertainty WhatIf",
     "validation": "backtest compare exact_moments Backtest Comparison ExactMoments",
-    "record": "rerun Rerun",
+    "record": "load rerun Rerun",
     "job": "run Run",
     "study": "Study",
 }
@@ -53,6 +53,7 @@ if TYPE_CHECKING:
     from oprisk.model import Scenario as Scenario
     from oprisk.reading import read_losses as read_losses
     from oprisk.record import Rerun as Rerun
+    from oprisk.record import load as load
     from oprisk.record import rerun as rerun
     from oprisk.risk import BadYears as BadYears
     from oprisk.risk import Bridge as Bridge

@@ -9,12 +9,14 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from decimal import Decimal
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from oprisk._syntax import DOTTED, DottedNumber
 from oprisk.errors import InputError
 
 Floats = NDArray[np.float64]
@@ -122,8 +124,36 @@ def positive(what: str, value: Any) -> float:
     return float(value)
 
 
+_as_released: ContextVar[bool] = ContextVar("oprisk_as_released", default=False)
+
+
+@contextmanager
+def as_released() -> Iterator[None]:
+    """Within this block `refuse_doubtful` passes what earlier releases took, so that their studies open and rerun."""
+    token = _as_released.set(True)
+    try:
+        yield
+    finally:
+        _as_released.reset(token)
+
+
+def refuse_doubtful(message: str) -> None:
+    if not _as_released.get():
+        raise InputError(message)
+
+
+def refuse_dotted(what: str, value: Any) -> None:
+    """Refuse an amount such as 500.000, which is half a million in much of Europe."""
+    text = f"{value:.3f}" if isinstance(value, DottedNumber) else value
+    if isinstance(text, str) and DOTTED.fullmatch(text := text.strip()):
+        refuse_doubtful(
+            f"{what} is {text}, which is ambiguous. Write it as {float(text):g} or {text.replace('.', '')}."
+        )
+
+
 def typed_amount(text: str) -> float:
-    """As people type one: 5000000, 5e6, 5,000,000 or 5m. A comma that could be a decimal mark is refused."""
+    """As people type one: 5000000, 5e6, 5,000,000 or 5m. A mark that could mean two things is refused."""
+    refuse_dotted("An amount", text)
     found = _TYPED.fullmatch(text.strip().lower())
     if found and found[2] in _POWERS and not (found[2] and found[1].count(",") == 1):
         return float(Decimal(found[1].replace(",", "")).scaleb(_POWERS[found[2]]))
@@ -135,21 +165,30 @@ def typed_amount(text: str) -> float:
 
 def amount(what: str, value: Any) -> float:
     """A finite number, or text that `typed_amount` reads."""
+    refuse_dotted(what, value)
     try:
         return real(what, typed_amount(value) if isinstance(value, str) else value)
     except InputError:
         raise InputError(f'{what} is {shown(value)}. Give an amount, such as 5000000, 5e6 or "5m".') from None
 
 
+def fraction(value: Any) -> Any:
+    """Turn text such as "99.9%" into its number, and leave anything else."""
+    found = isinstance(value, str) and re.fullmatch(r"(\d+\.?\d*|\.\d+)\s?%", value.strip())
+    return float(Decimal(found[1]).scaleb(-2)) if found else value
+
+
 def probability(what: str, value: Any) -> float:
-    """A number strictly between 0 and 1."""
+    """A number strictly between 0 and 1, or such a percentage."""
+    value = fraction(value)
     if not sys.float_info.min <= real(what, value) < 1:
         raise InputError(f"{what} is {value}. Give a number between 0 and 1, such as 0.999 for 99.9%.")
     return float(value)
 
 
 def share(what: str, value: Any) -> float:
-    """A number from 0 to 1."""
+    """A number from 0 to 1, or such a percentage."""
+    value = fraction(value)
     if not 0 <= real(what, value) <= 1:
         raise InputError(f"{what} is {value}. Give a share from 0 to 1, such as 0.2 for 20%.")
     return float(value)

@@ -20,6 +20,16 @@ _OTHER_KINDS = {
 # tomllib takes time and memory as the square of the number of parts in a key.
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+"""
 _DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}){{{2 * _limits.NESTING}}}", re.M)
+# Nobody ends three decimals with a zero, so the point may be a thousands mark.
+DOTTED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d\d0")
+
+
+class DottedNumber(float):
+    """A number that was written so. Only an amount is refused for it."""
+
+
+def _number(text: str) -> float:
+    return (DottedNumber if DOTTED.fullmatch(text) else float)(text)
 
 
 def decoded(content: bytes, place: object) -> str:
@@ -76,7 +86,7 @@ def toml_document(content: bytes, place: object) -> dict[str, Any]:
     if _DEEP_KEY.search(text):
         raise _limits.too_deep(place)
     try:
-        document = tomllib.loads(text + "\n")  # so that a fault in the last line has a place
+        document = tomllib.loads(text + "\n", parse_float=_number)  # a fault in the last line has a place
     except RecursionError:
         raise _limits.too_deep(place) from None
     except tomllib.TOMLDecodeError as error:

@@ -1,5 +1,9 @@
 """Names and limits that several stages share. It imports nothing, so `--help` can use them without loading NumPy."""
 
+import os
+from contextlib import suppress
+from pathlib import Path
+
 STEPS_PER_YEAR = {"hour": 8760, "day": 365, "business-day": 261, "week": 52, "month": 12}
 MAX_WINDOW = 65_535  # the engine keeps a count in two bytes
 TODAY, LONG_RUN = BASES = ("today", "long-run")
@@ -26,3 +30,13 @@ STUDY_KEYS = (
     "basel",
     "analyses",
 )
+
+MANIFEST = "manifest.json"
+
+
+def is_run_folder(path: object) -> bool:
+    """Tell a folder that a run wrote from one of loss files, which may have a manifest of its own."""
+    if isinstance(path, str | os.PathLike):
+        with suppress(OSError, ValueError), Path(path, MANIFEST).open("rb") as file:
+            return b"oprisk-run" in file.read().replace(b"\0", b"")
+    return False

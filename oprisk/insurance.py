@@ -47,7 +47,7 @@ class Policy:
     yearly_limit : float or str, optional
         The most then paid in a year. The processes share a year's payment in proportion to their claims.
     share : float, default 1
-        The insurer's share of what lies above the deductible.
+        The insurer's share of what lies above the deductible. This and the other shares may be text, such as "80%".
     chance_paid : float, default 1
         The chance that a claim is met. One draw serves all policies, so the layers of a tower refuse together: an
         event that one refuses, all with no higher chance refuse too.
@@ -266,6 +266,11 @@ def given_policies(given: Policies) -> tuple[Policy, ...]:
             )
             with _checks.within(place):
                 one = Policy(**arguments)
+                if not arguments.keys() - {"name", "note", "premium", "expires", "days_left"}:
+                    _checks.refuse_doubtful(
+                        "it has no terms, so it would pay every loss in full. Give its deductible, limit and "
+                        "processes, or remove it."
+                    )
         policies.append(one)
     return tuple(policies)
 

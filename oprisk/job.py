@@ -3,14 +3,23 @@
 import importlib.util
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from oprisk import _checks, _files, _limits
 from oprisk._exports import export
 from oprisk.errors import InputError, issue, quiet
 from oprisk.insurance import NO_COVER, Policies
 from oprisk.model import Model
-from oprisk.record import ANALYSES, About, Contents, _manifest, compute, earlier_run
+from oprisk.record import (
+    ANALYSES,
+    About,
+    Contents,
+    _manifest,
+    against_previous,
+    all_tables,
+    compute,
+    earlier_run,
+)
 from oprisk.risk import (
     CapitalAnalysis,
     Memory,
@@ -23,8 +32,12 @@ from oprisk.risk import (
     given_count,
     has_ranges,
     setting_of,
+    takes_stored_run,
 )
 from oprisk.simulation import Progress, check_work
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Run(Contents):
@@ -122,6 +135,13 @@ class Run(Contents):
         files = _manifest.folder_files(self, page, self.about.sample if sample is None else sample)
         _files.write_folder(folder, files, _manifest.MANIFEST, overwrite=overwrite)
 
+    def to_frames(self) -> "dict[str, pd.DataFrame]":
+        """Return the tables of the run folder by name, such as "capital" and "warnings", ready for a database."""
+        import pandas as pd
+
+        tables = all_tables(self).items()
+        return {name: pd.DataFrame(own.records or dict.fromkeys(own.header, ())) for name, own in tables}
+
     @_limits.taking_memory("making the report", "Save the run without one (report=False)")
     def to_html(self) -> str:
         """The committee's paper, as one page that needs no network and no script. It needs the "report" extra."""
@@ -135,6 +155,7 @@ def can_report() -> bool:
     return all(importlib.util.find_spec(name) for name in ("matplotlib", "jinja2"))
 
 
+@takes_stored_run
 def run(
     model: ModelOrFit,
     steps: int | None = None,
@@ -177,8 +198,9 @@ def run(
 
     Parameters
     ----------
-    model : Fit or Model
-        The interval, the benchmarks and the backtest need a fit.
+    model : Fit, Model or StoredRun
+        The interval, the benchmarks and the backtest need a fit. A run from `oprisk.load` supplies the arguments of its
+        own capital that are left out, such as its start, its insurance and its seed.
     steps : int, optional
         The horizon; a year by default.
     level : float, default 0.999
@@ -262,6 +284,7 @@ def run(
     >>> run.save("run", report=False)
     """
     keywords = locals() | analyses
+    stored = analyses.pop("repeats", None)  # the capital of a stored run that stands for the model
     for unknown in analyses.keys() - {kind.keyword for kind in ANALYSES}:
         raise TypeError(f"run() got an unexpected keyword argument {unknown!r}")
     # A bank that has no policy yet may cap the relief from those that it is offered.
@@ -279,14 +302,23 @@ def run(
     shared = RunContext(model, start, setting.seed, memory, client, threads, progress, basis)
     results: dict[str, Any] = {"about": About._checked(about, setting.history)}
     keywords["previous"] = None if previous is None else earlier_run(previous)
+    doubts = (
+        ()
+        if previous is None
+        else (*against_previous(previous, setting.model, setting.history, results["about"]),)
+    )
     own = {
         key: keywords[key]
         for key in ("trajectories", "levels", "horizons", "groups", "precision", "allocation")
     }
     main = CapitalAnalysis.of(keywords, setting, **own, **setting.cover.keywords())
+    if stored:
+        main = replace(main, trajectories=stored.trajectories, sampling=stored.sampling)
     with quiet():
         further = [analysis for kind in ANALYSES if (analysis := kind.asked(keywords, setting, shared))]
         results |= compute(main, further, shared)
+    if doubts:
+        results["movement"] = replace(results["movement"], warnings=(*doubts, *results["movement"].warnings))
     windows = (int(other.t_star.max()) for analysis in results["_repeats"] for other in analysis.models)
     past = setting.deepened(max(windows, default=0)).past
     precision = results["capital"]._precision and float(results["capital"]._precision)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from oprisk import _checks, _text
+from oprisk._syntax import DottedNumber
 from oprisk._table import Blocks, Shown, Table, heading
 from oprisk.basel._disclosure import DisclosedYear, disclosed, excluded_events, tables_of
 from oprisk.basel._formulas import (
@@ -32,7 +33,7 @@ KEYS = (
     "rules",
     "exclusions",
 )
-READING = ("date", "recovery")  # in a study, they say how to read its losses for the formula
+READING = ("date", "recovery", "start", "end")  # in a study, they say how to read its losses for the formula
 ITEMS = tuple(inspect.signature(business_indicator).parameters)
 
 
@@ -42,7 +43,7 @@ def _amounts(what: str, value: Any) -> Any:
         return {name: _amounts(f"{what}, {name}", inner) for name, inner in value.items()}
     if isinstance(value, list | tuple):
         return [_amounts(what, inner) for inner in value]
-    return _checks.amount(what, value) if isinstance(value, str | bool) else value
+    return _checks.amount(what, value) if isinstance(value, str | bool | DottedNumber) else value
 
 
 @dataclass(frozen=True, repr=False)

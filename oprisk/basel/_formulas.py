@@ -36,6 +36,7 @@ BETAS = MappingProxyType(
 _BUCKETS = ((0.0, 1e9, 12), (1e9, 30e9, 15), (30e9, math.inf, 18))  # from, to, marginal percentage
 _LOSS_THRESHOLD = 20_000.0
 _FEWEST_YEARS = 5
+_SMALLEST_BI = 100_000  # euros. No bank has less
 _RULES = {"committee": "the Basel Committee's rules", "eu": "the EU's rules"}
 
 
@@ -479,6 +480,11 @@ def requirement(
         warnings = (*warnings, OpriskWarning("short_loss_history", message))
     else:
         basis, multiplier = "from losses", internal_loss_multiplier(component, bic)
+    if 0 < bi < _SMALLEST_BI:
+        message = (
+            f"The business indicator is EUR {_text.amount(bi)}. If that is in millions, write it as {bi:g}m."
+        )
+        warnings = (*warnings, OpriskWarning("not_in_euros", message))
     issue(warnings)
     capital = bic * multiplier
     return Requirement(

@@ -106,16 +106,20 @@ def experience(losses: LossHistory | ArrayLike, threshold: float, euros_per_unit
             "component is 0. If the amounts are not in euros, pass --euros-per-unit (euros_per_unit=)."
         )
         warnings.append(OpriskWarning("no_qualifying_loss", message))
-    read_as = _read_as(losses.source, rate) if losses.source else ""
+    read_as = _read_as(losses, losses.source, rate) if losses.source else ""
     return Experience(15 * math.fsum(counted) / years, years, read_as, tuple(warnings))
 
 
-def _read_as(source: Source, rate: float) -> str:
+def _read_as(losses: LossHistory, source: Source, rate: float) -> str:
     columns = {role: listed(titles, 60, " and ") for role, titles in source.columns.items()}
     less = f" less {columns['recovery']}" if columns["recovery"] else ""
+    start, end = _observed(losses)
+    days = np.array([max(start, year_ends(losses)[-1]), end - np.timedelta64(1, "s")], "datetime64[D]")
+    late = source.formats.get("late_recoveries")
     return (
         f"The losses are {columns['amount']}{less}, dated by {columns['date']}, "
-        f"with one unit as EUR {rate:,.10g}."
+        f"with one unit as EUR {rate:,.10g}. They count from {days[0]} to {days[1]}."
+        + (f" Recoveries that came later are not taken off: {late}." if late else "")
     )
 
 
@@ -136,6 +140,12 @@ def _warnings_of_reading(source: Source, rate: float) -> Iterator[OpriskWarning]
             "not_by_accounting_date",
             f"The losses are dated by {listed(source.columns['date'])}, and Basel goes by the date of accounting. "
             f"If {listed(titles, between=' or ')} holds that, name it with --date (date=).",
+        )
+    if titles := unused.get("recovery date"):
+        yield OpriskWarning(
+            "not_net_of_recoveries",
+            f"Basel counts only the recoveries received by the end of the window, and {listed(titles)} went unused. "
+            "Give the gross losses and their recoveries to `oprisk basel`, or to a study with [basel].",
         )
     if "recovery" in unused or "net loss" in unused:
         way = "--recovery (recovery=)" if "recovery" in unused else "--amount (amount=)"

@@ -100,6 +100,9 @@ _FLAGS = {
     "prices_of": click.option(
         "--prices-of", metavar="DATE", help="Day to whose prices they are restated.  [default: last observed]"
     ),
+    "year_starts": click.option(
+        "--year-starts", type=int, metavar="MONTH", help="First month of a fiscal year such as 2020/21, as 4."
+    ),
 }
 
 
@@ -124,7 +127,7 @@ def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
         if len(given.get(flag) or ()) == 1:
             [given[flag]] = given[flag]
     if "threshold" in given:
-        given["threshold"] = _threshold(given["threshold"])
+        given["threshold"] = by_process("threshold", given["threshold"], amount, "10000")
     return _with_preparation(given)
 
 
@@ -169,11 +172,3 @@ def _rate(code: str, text: str) -> float:
         raise InputError(
             f"--rate is {code}={text}. Give a number with a decimal point, as GBP=1.17."
         ) from None
-
-
-def _threshold(texts: tuple[str, ...]) -> float | dict[str, float]:
-    from oprisk.reading import refuse_ambiguous  # it loads NumPy
-
-    for text in texts:
-        refuse_ambiguous("--threshold", text.rpartition("=")[2])
-    return by_process("threshold", texts, amount, "10000")

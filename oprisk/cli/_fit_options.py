@@ -35,6 +35,7 @@ _EXTERNAL_READ = (
     "rates",
     "inflation",
     "prices-of",
+    "year-starts",
 )
 _EXTERNAL_SWITCHES = ("drop-duplicates", "skip-bad-rows")
 
@@ -164,7 +165,8 @@ def _external(flags: tuple[str, ...]) -> dict[str, Any]:
             earlier = as_list(options.get(key))
             options[key] = [*earlier, value] if value else earlier
         else:
-            options[key] = True if flag in _EXTERNAL_SWITCHES else value
+            number = flag == "year-starts" and value.isdecimal()
+            options[key] = True if flag in _EXTERNAL_SWITCHES else int(value) if number else value
     return options
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from oprisk._vocabulary import is_run_folder
 from oprisk.cli._file_options import file_options
 from oprisk.cli._fit_options import fit_options
 from oprisk.errors import InputError
@@ -20,7 +21,8 @@ model_option = click.option(
     "--model",
     "model_file",
     metavar="FILE",
-    help="A saved model, in place of a fit. A loss FILE gives its start and levels, and --driver newer values.",
+    help="A saved model or a run folder, in place of a fit. A loss FILE gives its start and levels, and --driver "
+    "newer values.",
 )
 _losses_option = click.option(
     "--losses",
@@ -54,10 +56,17 @@ def study_of(
     fitting: dict[str, Any] | None = None,
     model_file: str | None = None,
     other_files: Sequence[str] = (),
+    takes_model: bool = False,
 ) -> "StudyInputs":
-    """Flags override what the file says. `fitting` holds whole tables of a study."""
+    """Flags override what the file says. `fitting` holds whole tables of a study.
+
+    For a command that `takes_model`, a run folder among the files stands for --model.
+    """
     from oprisk.study import StudyInputs
 
+    if model_file is None and any(map(is_run_folder, files)) and takes_model:
+        model_file = next(filter(is_run_folder, files))
+        files = [file for file in files if file != model_file]
     file = files[0] if files else None
     study, tables = StudyInputs(study_among(files) or {}), dict(fitting or {})
     if other_files and not is_study(file):
@@ -101,7 +110,9 @@ def study_argument(*, required: bool = True, fits: bool = True, model: Command |
             files: Sequence[str], reading: dict[str, Any], other_files: Sequence[str], **given: Any
         ) -> Any:
             fitting, model_file = given.pop("fitting", None), given.pop("model_file", None)
-            return command(study=study_of(files, reading, fitting, model_file, other_files), **given)
+            return command(
+                study=study_of(files, reading, fitting, model_file, other_files, model is not None), **given
+            )
 
         flags: list[Command] = [
             files_argument(required),

@@ -51,7 +51,7 @@ def _run(job: Job, study: "StudyInputs", asked: dict[str, bool], heading: str = 
     shown = {name: bool(study.table("analyses").get(name)) for name in ("forecast", "uncertainty")}
     unasked = {} if "forecast" in study.table("analyses") else {"forecast": job.out is not None}
     run = job.compute(study, **unasked, **keywords)
-    job.deliver(run, heading + run.summary(**shown))
+    job.deliver(run, heading + run.summary(**shown), study)
 
 
 @click.command("run", cls=Sectioned)
@@ -61,7 +61,7 @@ def _run(job: Job, study: "StudyInputs", asked: dict[str, bool], heading: str = 
 def command(study: "StudyInputs", asked: dict[str, bool], job: Job) -> None:
     """Fit the losses in FILE, simulate a year, and give the capital.
 
-    FILE is a loss file, or a study file (.toml), whose settings these flags override.
+    FILE is a loss file; or a study file (.toml) or a run folder, whose settings these flags override.
     """
     _run(job, study, asked)
 

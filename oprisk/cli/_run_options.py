@@ -149,7 +149,7 @@ class Job:
             with _console.progress_bar("Simulating") as progress:
                 return study.run(*source, client=client, threads=self.threads, progress=progress, **keywords)
 
-    def deliver(self, run: "Run", text: str) -> None:
+    def deliver(self, run: "Run", text: str, study: "StudyInputs") -> None:
         """A closed pipe does not lose the folder, nor a full disk the figures; but JSON means success."""
         from oprisk.job import can_report
 
@@ -166,6 +166,9 @@ class Job:
             click.echo(f"\nSaved the run in {printable(self.out)}; {report}.", err=self.as_json)
         if self.as_json:
             _console.show_json(run.to_dict())
+        if failure := study.failure(run):
+            click.echo(f"\n{printable(failure)}", err=True)
+            click.get_current_context().exit(3)
 
 
 def run_options(command: Callable[..., Any]) -> Callable[..., Any]:

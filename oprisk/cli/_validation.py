@@ -28,7 +28,10 @@ if TYPE_CHECKING:
 @click.command("diagnose", cls=Sectioned)
 @study_argument(
     model=click.option(
-        "--model", "model_file", metavar="FILE", help="Check this saved model instead of fitting one."
+        "--model",
+        "model_file",
+        metavar="FILE",
+        help="Check this saved model or run folder instead of fitting one.",
     )
 )
 @click.option("--histories", type=int, default=1000, show_default=True, help="Histories to simulate.")
@@ -139,7 +142,9 @@ def _span(text: str) -> int | str:
 @click.option("--train", type=int, metavar="STEPS", help="Before the first forecast.  [default: half]")
 @click.option("--refit", type=int, metavar="STEPS", help="Between fits.  [default: a year; at most 20 fits]")
 @click.option("--sliding", is_flag=True, help="Fit to the last --train steps, not to all of the past.")
-@click.option("--model", metavar="FILE", help="A saved model, to test as it is beside the others.")
+@click.option(
+    "--model", metavar="FILE", help="A saved model or a run folder, to test as it is beside the others."
+)
 @click.option("--out", metavar="FILE", help="Save each forecast here, as CSV.")
 @overwrite_option
 @benchmark_options
@@ -183,7 +188,7 @@ def exact_command(
 ) -> None:
     """Check the engine against the exact mean and variance of z.
 
-    MODEL is a model saved by `oprisk fit`, or a study. Both start from steps with no loss.
+    MODEL is a model saved by `oprisk fit`, a run folder or a study. All start from steps with no loss.
     """
     from oprisk._checks import whole
     from oprisk._table import Table

@@ -51,7 +51,9 @@ if TYPE_CHECKING:
     help="A new or changed coupling, with its window.",
 )
 @click.option("--cut", type=(str, str), metavar="SOURCE TARGET", multiple=True, help="Remove a coupling.")
-@click.option("--changed", metavar="FILE", help="A saved model of the same processes, as the changed case.")
+@click.option(
+    "--changed", metavar="FILE", help="A saved model or run of the same processes, as the changed case."
+)
 @study_argument(required=False, model=model_option)
 @run_options
 def command(
@@ -71,7 +73,8 @@ def command(
 ) -> None:
     """Stress or change the model, on the base case's random numbers.
 
-    The base case is the fit to the losses in FILE, or a saved --model. Each change can be repeated.
+    The base case is the fit to the losses in FILE, a saved --model, or a run folder with its insurance,
+    scenarios and start. Each change can be repeated.
     A study as FILE gives its own stresses if there is no other change.
     """
     typed = any(
@@ -113,6 +116,7 @@ def command(
     job.deliver(
         run,
         run.what_if.summary() if after and run.what_if else run.summary(forecast=False, uncertainty=False),
+        study,
     )
 
 

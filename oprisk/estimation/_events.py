@@ -97,7 +97,7 @@ class EventsForm:
         active = events & (busy > 0)
         drifting = active & ~ruled & ~(single & (busy > self.settings.crowded_share * history.steps))
         rows = Rows.of(
-            history, terms, single, external.history.names if external else (), "rate" in switches.drift.kinds
+            history, terms, single, external.names if external else (), "rate" in switches.drift.kinds
         )
         self.parts = RateParts(rows, switches, self.settings, active, drifting, single, drivers)
         self.base, self.caps, self.external = np.ones(history.losses.shape), caps, external

@@ -214,6 +214,8 @@ def _with_numbers(value: Any, key: str = "") -> Any:
         }
     if isinstance(value, list):
         return [_with_numbers(own, key) for own in value]
+    if key in _AMOUNTS:
+        _checks.refuse_dotted(key, value)
     with suppress(InputError):  # other text is refused where its place is known
         return _checks.amount(key, value) if isinstance(value, str) and key in _AMOUNTS else value
     return value

@@ -4,6 +4,7 @@ They say how large a loss is, given that it passes their threshold and the bank'
 that point comes from the bank's own. Neither a model, nor a fit's options, nor a run folder holds them.
 """
 
+import difflib
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from oprisk.errors import InputError, OpriskWarning
 from oprisk.estimation._arguments import by_name
 from oprisk.estimation._settings import FitSettings
 from oprisk.estimation._tails import LogSample
-from oprisk.history import LossHistory
+from oprisk.history import LossHistory, Source
 
 
 def described(history: LossHistory) -> dict[str, Any]:
@@ -36,14 +37,26 @@ def described(history: LossHistory) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class External:
-    """`weight` and `scale` have a number for each process of the external `history`."""
+    """`weight`, `scale` and `names` have an entry for each process of the external `history`.
+
+    The `names` are spelled as the bank's own losses have them. `doubts` say how the two sets of amounts may differ.
+    """
 
     history: LossHistory
     weight: Floats
     scale: Floats
+    names: tuple[str, ...]
+    doubts: tuple[str, ...]
 
     @classmethod
-    def checked(cls, history: Any, weight: PerProcess | None, scale: PerProcess | None) -> Self | None:
+    def checked(
+        cls,
+        history: Any,
+        weight: PerProcess | None,
+        scale: PerProcess | None,
+        own: LossHistory,
+        settings: FitSettings,
+    ) -> Self | None:
         if history is None:
             if weight is not None or scale is not None:
                 raise InputError(
@@ -66,7 +79,14 @@ class External:
         scales = _checks.per_process("external_scale", scale, names, 1.0)
         rule = "Give the factor that brings external amounts to your size and currency, as 0.5."
         _checks.each_process("external_scale", scales, (scales > 1e-12) & (scales < 1e12), names, rule)
-        return cls(history, weights, scales)
+        doubts = (
+            tuple(_doubts(history.source, own.source, scale is not None))
+            if history.source and own.source
+            else ()
+        )
+        return cls(
+            history, weights, scales, _matched(names, own) if settings.match_external else names, doubts
+        )
 
     @property
     def options(self) -> dict[str, Any]:
@@ -85,13 +105,15 @@ class External:
 
     def _unlabelled(self, names: Sequence[str]) -> bool:
         """Return whether one side is a single process that the other does not name, so that all is matched with all."""
-        return min(len(names), len(self.history.names)) == 1 and not set(names) & set(self.history.names)
+        return min(len(names), len(self.names)) == 1 and not set(names) & set(self.names)
 
     def samples(
         self, names: Sequence[str], pooled: list[str], settings: FitSettings
     ) -> list[list[LogSample]]:
         """Return the samples for each of the `pooled` processes, and then for all of them together."""
-        theirs = {name: self._sample(j, settings) for j, name in enumerate(self.history.names)}
+        theirs: dict[str, list[LogSample]] = {}
+        for j, name in enumerate(self.names):
+            theirs.setdefault(name, []).extend(self._sample(j, settings))
         if not pooled:
             raise InputError(
                 "External losses inform the default law of amounts, and no process here has that law. Drop them, "
@@ -113,14 +135,64 @@ class External:
         """Warn of unused losses. Each process took as many as `used` says, and the tail of all took `together`."""
         for warning in self.history.warnings:
             yield OpriskWarning(warning.code, f"In the external losses: {warning.message}")
+        yield from (OpriskWarning("external_other_money", doubt) for doubt in self.doubts)
         counts = np.bincount(self.history.events.process, minlength=len(self.history.names))
         if self._unlabelled(names) and (together or any(used.values())):
             return
-        theirs = zip(self.history.names, counts, strict=True)
-        if left := [f'"{name}" ({n:,})' for name, n in theirs if n and not used.get(name)]:
+        theirs = zip(self.names, counts, strict=True)
+        if left := [
+            f'"{name}" ({n:,}{_nearest(name, names)})' for name, n in theirs if n and not used.get(name)
+        ]:
             yield OpriskWarning(
                 "external_unused",
                 f"The external losses of {', '.join(left)} were left out. They need a process of that name with "
                 "losses of its own and the default law, and to be larger than its typical loss. Check their names "
                 "and their scale (--external-scale).",
             )
+
+
+def _nearest(name: str, names: Sequence[str]) -> str:
+    close = [] if name in names else difflib.get_close_matches(name, names, n=1)
+    return f'; did you mean "{close[0]}"?' if close else ""
+
+
+def _matched(names: Sequence[str], own: LossHistory) -> tuple[str, ...]:
+    """Spell names as the bank's own losses do, whatever their case and spacing, and rename them as those were."""
+    from oprisk.reading import folded  # not at the top: a fit needs no reader
+
+    spelled = {folded(name): name for name in own.names}
+    renamed = own.source.options.get("rename", {}) if own.source else {}
+    spelled = {folded(old): spelled.get(folded(new), new) for old, new in renamed.items()} | spelled
+    return tuple(name if name in own.names else spelled.get(folded(name), name) for name in names)
+
+
+def _doubts(theirs: Source, ours: Source, scaled: bool) -> Iterator[str]:
+    """Say how the external amounts may be in other money than the bank's. Refuse them if nothing converts them."""
+    from oprisk.reading import meanings
+
+    their, our = (meanings(source._currency or "") for source in (theirs, ours))
+    faults = []
+    if their and our and not their & our:
+        faults.append(
+            f"The external losses are in {theirs._currency}, and yours in {ours._currency}. Convert them, with "
+            f"--external-read currency={ours._currency} --external-read rates=FILE (those keys under [external])"
+        )
+    elif their and not our and not scaled:
+        yield (
+            f"The external losses are in {theirs._currency}, and yours name no currency. If it is the same, confirm "
+            "that with --currency. If not, convert them, or give --external-scale."
+        )
+    if theirs._unit != ours._unit:
+        faults.append(
+            f"By the titles, an external amount of 1 is {theirs._unit:,}, and one of yours {ours._unit:,}. Put them in "
+            "one unit"
+        )
+    for fault in faults:
+        if not scaled:
+            raise InputError(f"{fault}; or give the factor as --external-scale (external_scale=).")
+        yield f"{fault}, unless their scale does so already."
+    if "inflation" in ours.options and "inflation" not in theirs.options:
+        yield (
+            "Your losses are restated for inflation, and the external ones are not, so the older of those count as too "
+            "small. Give --external-read inflation=RATE (inflation under [external]), which is 0 if they are restated."
+        )

@@ -246,7 +246,8 @@ def fit(
         terms.append(replace(stated, rules=(*stated.rules, *coupling_rules[i])))
 
     switches = Switches.of(history, terms, calendar, drift, dependence)
-    drivers, outside = given_drivers(drivers), External.checked(external, external_weight, external_scale)
+    drivers = given_drivers(drivers)
+    outside = External.checked(external, external_weight, external_scale, history, settings)
     options = {
         "t_star": None if t_star is None else np.asarray(t_star).astype(np.int64).tolist(),
         "method": method,
@@ -372,7 +373,7 @@ def _with_warnings(result: Fit, given: LossHistory, network: Network, events: Ev
         *_warnings.of_amounts(result),
         *_warnings.of_estimates(model, rows, result.parameters()),
         *_warnings.of_network(network, model.names),
-        *_warnings.of_drivers(result._effects),
+        *_warnings.of_drivers(result._effects, model),
         *(result.classes.warnings if result.classes else ()),
         *fit_warnings(used, model),
     )

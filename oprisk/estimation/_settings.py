@@ -137,6 +137,8 @@ class FitSettings(Shown):
         "With fewer own amounts above the external threshold, the chance of passing it is extrapolated.")
     external_depth: float = _setting(16.0, 2, 20,
         "That chance is taken to be at least exp(-this).")
+    match_external: bool = _setting(True, 0, 1,
+        "The processes of external losses match whatever their case and spacing, and follow the ledger's new names.")
 
     # A named law, or a choice among several
     fewest_for_shape: int = _setting(15, 3, 1000,

@@ -45,7 +45,7 @@ _VERSION_2 = {
     "tiers": False, "material_rank": 0, "most_breaks": 0, "ended_years": 0.0, "delays_by_size": False,
     "longest_slow_window": 0, "tail_grids": 1, "heap_ratio": 0.0, "booking_days": False, "driver_trend": False,
     "start_power": 1.0, "lone_effect_odds": 0.0, "recurring_jump_gain": 0.0, "long_run_years": 0.0,
-    "bulk": False,
+    "bulk": False, "match_external": False,
     # and these, which then have no effect
     "cut_level": 0.001, "above_cut_level": 0.05, "link_trace": 0.1, "gentle_drift": 1.6, "lagging_link": 3.0,
     "fewest_large": 24, "fewest_triggers": 10, "busy_target": 240, "follower_link": 3.5,

@@ -161,7 +161,16 @@ def of_estimates(
     )
 
 
-def of_drivers(effects: Mapping[str, Effects]) -> Iterator[OpriskWarning]:
+def of_drivers(effects: Mapping[str, Effects], model: Model) -> Iterator[OpriskWarning]:
+    """`effects` are those that were estimated."""
+    stated = [driver for driver in model.drivers if driver.name not in effects and not driver.exposure]
+    reach = {own.name: np.abs(own._effects(model.names)).max() * np.ptp(own.values) for own in stated}
+    yield from warning_of(
+        "doubtful_driver",
+        [f'"{name}"' for name, change in reach.items() if 0 < change < 0.02],
+        "Over all its values, the stated effect of {} moves no rate by as much as 2%. An effect is for a rise of 1 in "
+        "the values as they are read: 5.5% is 5.5 in a text file, and 0.055 in a workbook. Check its unit.",
+    )
     yield from warning_of(
         "driver_unsupported",
         [f'"{name}"' for name, effect in effects.items() if effect.log_bayes_factor < _CLEAR],

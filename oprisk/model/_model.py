@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from oprisk import _checks, _files, _limits
 from oprisk._checks import PerProcess, each_process, frozen
 from oprisk._files import finite_or_null
 from oprisk._table import Blocks, Shown
-from oprisk._vocabulary import STEPS_PER_YEAR
+from oprisk._vocabulary import MANIFEST, STEPS_PER_YEAR, is_run_folder
 from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.model._by_tier import by_tier
 from oprisk.model._calendar import Calendar
@@ -355,14 +356,18 @@ class Model(ModelFields, Shown):
         Parameters
         ----------
         path : str or path
-            A file that `save` or the command `oprisk fit` wrote.
+            A file that `save` or the command `oprisk fit` wrote, or a run folder. `oprisk.load` opens the rest of that.
 
         Returns
         -------
         Model
             The model as it was saved.
         """
-        model = _loaded(_files.read_json(path), path)
+        if not is_run_folder(path):
+            document = _files.read_json(path)
+        else:
+            document = _files.read_json(path := Path(path, MANIFEST)).get("model")
+        model = _loaded(document, path)
         issue(model.warnings)
         return model
 

@@ -394,9 +394,10 @@ def _points(amounts: list[Any], years: list[Any]) -> tuple[tuple[float, ...], tu
 def _units(given: Any) -> tuple[tuple[str, float], ...]:
     listed = given.items() if isinstance(given, Mapping) else _several(given)
     pairs = [one if isinstance(one, tuple) and len(one) == 2 else (one, 1.0) for one in listed]
-    if not all(_checks.share(f"The share of {name!r}", share) for name, share in pairs):
+    pairs = [(name, _checks.share(f"The share of {name!r}", share)) for name, share in pairs]
+    if not all(share for _, share in pairs):
         raise InputError("a unit has a share of 0. Leave that unit out.")
-    return tuple((_checks.text("unit", name), float(share)) for name, share in pairs)
+    return tuple((_checks.text("unit", name), share) for name, share in pairs)
 
 
 def _knock_ons(given: Any) -> tuple[KnockOn, ...]:

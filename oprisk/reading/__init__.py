@@ -13,7 +13,7 @@ A loss goes through these, each of which imports only from those above it:
     _preparation              the entries renamed, converted, netted, restated and cut off at the threshold
     _warnings, _assembly      the warnings about the losses, and the losses summed into steps
 
-`_read` takes these steps in turn, and `_workshops` reads tables of scenarios with the same tools.
+`_read` takes these steps in turn. `_series` reads drivers, and `_workshops` tables of scenarios, with the same tools.
 All may use the caller's `_options`, the `_rules` by which a stored run is read again, and the limits in `_sizes`.
 
 A small text file is read without pandas, which takes longer to import than the file takes to read.
@@ -22,11 +22,13 @@ A small text file is read without pandas, which takes longer to import than the 
 from oprisk._exports import export
 from oprisk.reading._archives import Hashes, paths_of, read_file
 from oprisk.reading._currencies import meanings
-from oprisk.reading._keywords import refuse_ambiguous
+from oprisk.reading._labels import folded
 from oprisk.reading._options import as_list
-from oprisk.reading._read import read_as_stored, read_for_basel, read_losses, read_paths, read_series
+from oprisk.reading._read import read_as_stored, read_for_basel, read_losses
 from oprisk.reading._rules import RULES
+from oprisk.reading._series import SERIES_KEYS, read_paths, read_series
 from oprisk.reading._sources.opening import files_of, name_of
+from oprisk.reading._table import is_frame
 from oprisk.reading._workshops import read_workshops
 
 __all__ = ["read_losses"]

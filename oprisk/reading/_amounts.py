@@ -51,6 +51,8 @@ class ParsedAmounts(NamedTuple):
     marks: list[Mark]
     nulls: Bools  # the rows whose first column is blank by a mark such as NULL
     overruled: str  # the one currency that the number formats show, where something else says what it is
+    unsound_marks: list[Mark]  # those of the rows that have no say, such as the filtered ones
+    percentages: Bools  # the rows of a series that bear that sign
 
     @property
     def unreadable(self) -> Bools:
@@ -76,6 +78,7 @@ def read_amounts(
     values = np.empty((len(columns), table.size))
     blank, dash = np.zeros(values.shape, bool), np.zeros(values.shape, bool)
     written, shown, nulls = [], [], np.zeros(table.size, bool)
+    percentages = np.zeros(table.size if options.of_series else 0, bool)
     for k, column in enumerate(columns):
         texts, numbers, signs = table.amounts(column)
         values[k] = numbers
@@ -87,6 +90,8 @@ def read_amounts(
         ]
         for shape in shapes(texts):
             text = shape.text.translate(_DASHES | _APOSTROPHES)
+            if options.of_series and "%" in text:
+                text, percentages[shape.rows] = text.replace("%", "", 1).strip(), True
             if not text:
                 blank[k, shape.rows] = np.isnan(numbers[shape.rows])
             elif options.rules.null_is_empty and no_number(text):
@@ -123,6 +128,12 @@ def read_amounts(
         marks,
         nulls,
         shown[0].text if yields else "",
+        [
+            Mark(cells.position, rows, cells.currency)
+            for cells in written
+            if cells.currency and len(rows := cells.shape.rows[~sound[cells.shape.rows]])
+        ],
+        percentages,
     )
 
 

@@ -15,7 +15,7 @@ from oprisk.reading._dates.column import read_dates
 from oprisk.reading._ledger.details import event_details
 from oprisk.reading._ledger.ledger import Ledger
 from oprisk.reading._ledger.steps import day_numbers, timeline
-from oprisk.reading._sources.header import unused_for_basel
+from oprisk.reading._sources.header import net_of_insurance, unused_for_basel
 from oprisk.reading._warnings import data_warnings
 
 _FEWEST = 30  # events with both dates
@@ -40,6 +40,8 @@ def on_record(ledger: Ledger, dates: Moments) -> tuple[Floats, Ints, Floats] | N
         moments = read_dates(table, column, options.dating, ledger.wanted).moments
         recordings = (ledger.events.earliest(moments) if ledger.events else moments)[kept]
         recorded = day_numbers(recordings)
+        if ledger.in_utc:  # which may have moved an event to the day after its local recording
+            recorded += recorded == occurred - 1
         sound = ~np.isnat(recordings) & (recorded >= occurred)
         if np.count_nonzero(sound) < max(_FEWEST, (1 - _MOST_ODD) * len(sound)):
             raise InputError(
@@ -131,7 +133,8 @@ def assemble(ledger: Ledger, name: str | None, sha256: str | None) -> LossHistor
     netted = bool(columns.recovery) or options.recovery is False
     further = {
         "prepared": ledger.prepared,
-        "unused": unused_for_basel(table.header, columns.dates, columns.amount, netted),
+        "unused": unused_for_basel(table.header, columns, netted, bool(ledger.recovered_on)),
+        "net_of_insurance": net_of_insurance(table.header, columns),
         "rules": options.rules.version,
     }
     history = history._with(dates=time.dates)

@@ -19,13 +19,15 @@ from oprisk import _checks
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError
 from oprisk.reading._currencies import code_of, meanings
-from oprisk.reading._dates.column import ORDERS
+from oprisk.reading._dates.column import ORDERS, Dating
 from oprisk.reading._dates.digits import checked_format
 from oprisk.reading._dates.moments import Schedule, period
 from oprisk.reading._encoding import to_utf8
 from oprisk.reading._labels import folded, tidy
 from oprisk.reading._options import ExchangeRates, Options
-from oprisk.reading._side_files import index_in, rates_in
+from oprisk.reading._rules import CURRENT_RULES, Rules
+from oprisk.reading._side_files import index_in, is_table, iso_periods, rates_in
+from oprisk.reading._table import is_frame
 
 _YEARLY_RATE = re.compile(r"([-+]?(?:\d+[.,]?\d*|\.\d+)(?:e-?\d\d?)?) ?(%?)")
 _MOST_INFLATION = 0.3  # a year; more is a percentage without its sign, or too unsteady for one rate
@@ -33,6 +35,8 @@ _DEEPEST_FALL = 0.75  # no price index loses more than a quarter from one value 
 # Central banks publish units per euro or dollar. With one of the small units among them, that shows.
 _LARGE_UNITS = ("CHF", "EUR", "GBP", "USD")
 _SMALL_UNITS = ("CNY", "CZK", "DKK", "HKD", "HUF", "IDR", "INR", "JPY", "KRW", "NOK", "SEK", "ZAR")
+# Those that are often quoted by the hundred, and are each worth less than this of a large unit.
+_TINY_UNITS, _TINY_WORTH = ("CZK", "HUF", "INR", "JPY", "KRW"), 0.06
 
 
 def _items(what: str, value: Any, wanted: str) -> list[tuple[Any, Any]]:
@@ -75,9 +79,13 @@ def checked_rename(what: str, value: Any) -> dict[str, str] | None:
     return new_names or None
 
 
-def _schedule(what: str, items: list[tuple[Any, Any]]) -> Schedule:
+def _schedule(what: str, items: Iterable[tuple[Any, Any]], dating: Dating) -> Schedule:
     schedule: Schedule = {}
-    for when, figure in items:
+    pairs = list(items)
+    texts = [str(when) for when, _ in pairs]
+    if dating.rules.checks_side_figures and (spans := iso_periods(texts, "", dating, lambda _: what)):
+        pairs = [(when, figure) for own, (_, figure) in zip(spans, pairs, strict=True) for when in own]
+    for when, figure in pairs:
         key = period(f"A date of {what}", when)[:10]
         if key in schedule:
             raise InputError(f"{what} has two values for {key}. Keep one.")
@@ -92,7 +100,7 @@ def _schedule(what: str, items: list[tuple[Any, Any]]) -> Schedule:
     return dict(sorted(schedule.items()))
 
 
-def checked_rates(value: Any, currency: str | None, date_order: str | None) -> ExchangeRates:
+def checked_rates(value: Any, currency: str | None, dating: Dating) -> ExchangeRates:
     if currency is None:
         raise InputError(
             "Rates need the currency to convert to. Name it, as --currency EUR (currency= in Python)."
@@ -100,37 +108,47 @@ def checked_rates(value: Any, currency: str | None, date_order: str | None) -> E
     reporting = code_of(currency)
     if not reporting.isalpha() or len(reporting) != 3:
         raise InputError(f"currency is {currency!r}, which could be several. Give an ISO code, such as USD.")
-    if isinstance(value, str | os.PathLike):
-        value = rates_in(value, reporting, date_order)
+    if is_table(value):
+        value = rates_in(value, reporting, dating)
     by_code: ExchangeRates = {}
     for name, given in _items("rates", value, 'a file, or rates by currency, as {"GBP": 1.17}'):
         code = code_of(str(name))
         what = f"The rate of {code}"
         if code in by_code:
             raise InputError(f"{what} is given twice. Keep one.")
-        rate = _schedule(what, given.items()) if hasattr(given, "items") else _checks.positive(what, given)
-        _check_direction(code, list(rate.values()) if isinstance(rate, dict) else [rate], reporting)
+        rate = (
+            _schedule(what, given.items(), dating)
+            if hasattr(given, "items")
+            else _checks.positive(what, given)
+        )
+        _check_direction(
+            code, list(rate.values()) if isinstance(rate, dict) else [rate], reporting, dating.rules
+        )
         by_code[code] = rate
     return dict(sorted(by_code.items()))
 
 
-def _check_direction(code: str, rates: list[float], reporting: str) -> None:
-    inverted = code in _SMALL_UNITS and reporting in _LARGE_UNITS and min(rates) > 2
+def _check_direction(code: str, rates: list[float], reporting: str, rules: Rules) -> None:
+    most = _TINY_WORTH if rules.checks_side_figures and code in _TINY_UNITS else 2
+    inverted = code in _SMALL_UNITS and reporting in _LARGE_UNITS and min(rates) > most
+    if rules.checks_side_figures and code in _LARGE_UNITS and reporting in _SMALL_UNITS:
+        inverted = max(rates) < 0.5
     if inverted or (code == reporting and set(rates) != {1}):
         raise InputError(
             f"The rate of {code} says that 1 {code} is worth {next(rate for rate in rates if rate != 1):g} "
-            f"{reporting}, so the rates seem to go another way. Give the worth in {reporting} of one unit of each "
-            "other currency."
+            f"{reporting}, so the rates seem to go another way, or to be for 100 units. Give the worth in {reporting} "
+            "of one unit of each other currency."
         )
 
 
-def checked_inflation(value: Any, date_order: str | None) -> float | Schedule:
+def checked_inflation(value: Any, dating: Dating) -> float | Schedule:
     if isinstance(value, str) and (typed := _YEARLY_RATE.fullmatch(value.strip())):
         rate = float(Decimal(typed[1].replace(",", ".")).scaleb(-2 if typed[2] else 0))
-    elif isinstance(value, str | os.PathLike):
-        return _index(f"The price index in {value}", index_in(value, date_order))
+    elif isinstance(value, str | os.PathLike) or is_frame(value):
+        where = f" in {value}" if isinstance(value, str | os.PathLike) else ""
+        return _index(f"The price index{where}", index_in(value, dating), dating)
     elif hasattr(value, "items"):
-        return _index("The price index", value)
+        return _index("The price index", value, dating)
     else:
         rate = _checks.real("inflation", value)
     if abs(rate) >= _MOST_INFLATION:
@@ -141,9 +159,11 @@ def checked_inflation(value: Any, date_order: str | None) -> float | Schedule:
     return rate
 
 
-def _index(what: str, value: Any) -> Schedule:
-    index = _schedule(what, value.items())
-    remedy = "Give price levels on one base, such as 100 and 102.5, and not rates of inflation."
+def _index(what: str, value: Any, dating: Dating) -> Schedule:
+    index = _schedule(what, value.items(), dating)
+    remedy = (
+        "Give price levels on one base, such as 100 and 102.5; or a table of each year's change, as 2.5%."
+    )
     if max(index.values()) < _MOST_INFLATION:
         raise InputError(f"{what} is at most {max(index.values()):g}. {remedy}")
     for (early, before), (late, after) in itertools.pairwise(index.items()):
@@ -152,19 +172,23 @@ def _index(what: str, value: Any) -> Schedule:
     return index
 
 
-def checked_options(rates: Any = None, inflation: Any = None, **given: Any) -> Options:
+def checked_options(
+    rules: Rules = CURRENT_RULES, /, rates: Any = None, inflation: Any = None, **given: Any
+) -> Options:
     _checks.table("The options", given, tuple(_CHECKS))
     values: dict[str, Any] = {
         name: None if value is None else _CHECKS[name](name, value)
         for name, value in (dict.fromkeys(_CHECKS) | {"step": "day"} | given).items()
     }
-    currency, order = values["currency"], values["date_order"]
+    currency = values["currency"]
+    dating = Dating(values["date_order"], "month", rules=rules, year_starts=values["year_starts"])
     if currency is not None and not meanings(currency):
         raise InputError(f"currency is {currency!r}. Give an ISO code, such as EUR.")
     options = Options(
         **values,
-        rates=None if rates is None else checked_rates(rates, currency, order),
-        inflation=None if inflation is None else checked_inflation(inflation, order),
+        rates=None if rates is None else checked_rates(rates, currency, dating),
+        inflation=None if inflation is None else checked_inflation(inflation, dating),
+        rules=rules,
     )
     _checks.one_of("step", options.step, STEPS_PER_YEAR)
     if options.prices_of and inflation is None:
@@ -226,6 +250,10 @@ def _holidays(what: str, value: Any) -> list[str]:
         value = [cell for cell in cells if cell[:1] not in ("", "#")]
         if value and value[0].isalpha():  # a header
             del value[0]
+    elif is_frame(value):
+        from oprisk.reading._sources.frames import rows_of
+
+        value = [row[0] for row in rows_of(value)[1:]]
     if not isinstance(value, Iterable):
         raise InputError(f"{what} is {value!r}. Give a list of dates, or a file with one a line.")
     days = sorted({period(what, day)[:10] for day in value})
@@ -236,21 +264,8 @@ def _holidays(what: str, value: Any) -> list[str]:
 
 def _threshold(what: str, value: Any) -> float | dict[str, float]:
     if isinstance(value, Mapping):
-        return {str(name): _amount(f"{what} of {name!r}", one) for name, one in value.items()}
-    return _amount(what, value)
-
-
-def _amount(what: str, value: Any) -> float:
-    if not isinstance(value, str):
-        return _checks.real(what, value)
-    refuse_ambiguous(what, value)
+        return {str(name): _checks.amount(f"{what} of {name!r}", one) for name, one in value.items()}
     return _checks.amount(what, value)
-
-
-def refuse_ambiguous(what: str, threshold: str) -> None:
-    """Refuse a threshold such as 10.000. It is ten thousand in much of Europe, and one of ten would pass unnoticed."""
-    if marked := re.fullmatch(r"([1-9]\d{0,2})\.000", threshold.strip()):
-        raise InputError(f"{what} is {threshold}. Write it as {marked[1]} or {marked[1]}000.")
 
 
 def _encoding(what: str, value: Any) -> str:
@@ -275,6 +290,7 @@ _CHECKS = {
     "holidays": _holidays,
     "threshold": _threshold,
     "encoding": _encoding,
+    "year_starts": lambda what, value: _checks.whole(what, value, 1, 12),
     "date_order": lambda what, value: _checks.one_of(what, value, ORDERS),
     "decimal": lambda what, value: _checks.one_of(
         what, {".": "point", ",": "comma"}.get(str(value), value), ("point", "comma")

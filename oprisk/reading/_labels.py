@@ -36,6 +36,20 @@ def no_label(text: str) -> bool:
     return bool(_NO_LABEL.fullmatch(text.strip()))
 
 
+def no_figure(text: str) -> bool:
+    """Recognise what a table of statistics writes for a missing value. In a ledger a dash is 0, and here it is not."""
+    return bool(re.fullmatch(r"[-\u2010-\u2015\u2212:.\u2026]*|#n/a", folded(text))) or no_number(
+        text.strip()
+    )
+
+
+def is_summary(text: str) -> bool:
+    """Recognise the label of a total or an average."""
+    return is_total(text) or bool(
+        re.search(r"\b(average|avg|mean|durchschnitt|mittel\w*|moyenne)\b", folded(text))
+    )
+
+
 class Processes(NamedTuple):
     """`codes` gives each entry's position in `parts`, which holds a label for each process column."""
 

@@ -9,15 +9,16 @@ from oprisk.reading._rules import CURRENT_RULES, Rules
 
 ExchangeRates = dict[str, float | Schedule]
 ALL_SHEETS = "*"  # no sheet may have it in its name
-_NO_KEYWORDS = ("rules", "for_basel", "by_accounting_date")
+_NO_KEYWORDS = ("rules", "for_basel", "by_accounting_date", "reaches_back", "of_series")
 
 
 @dataclass(frozen=True)
 class Options:
     """The keywords of `read_losses`, as `checked_options` gives them. None leaves a choice to the file.
 
-    The last three fields are no keywords. `rules` are older than today's for a stored run. `for_basel` reads the
-    last ten years, net of recoveries; and `by_accounting_date` then prefers that column to the one named in `date`.
+    The fields from `rules` on are no keywords. `rules` are older than today's for a stored run. `for_basel` reads the
+    last ten years, net of recoveries; `by_accounting_date` then prefers that column to the one named in `date`, and
+    `reaches_back` takes the years before `start` too. `of_series` reads a driver's values.
     """
 
     date: str | list[str] | None
@@ -46,9 +47,12 @@ class Options:
     inflation: float | Schedule | None
     prices_of: str | None
     units: list[str] | None
+    year_starts: int | None
     rules: Rules = CURRENT_RULES
     for_basel: bool = False
     by_accounting_date: bool = False
+    reaches_back: bool = False
+    of_series: bool = False
 
     @property
     def wide(self) -> bool:
@@ -60,7 +64,14 @@ class Options:
 
     @property
     def dating(self) -> Dating:
-        return Dating(self.date_order, self.step, self.date_format, bool(self.skip_bad_rows), self.rules)
+        return Dating(
+            self.date_order,
+            self.step,
+            self.date_format,
+            bool(self.skip_bad_rows),
+            self.rules,
+            self.year_starts,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -17,6 +17,7 @@ from oprisk.reading._labels import Processes, did_you_mean, folded, natural, tid
 from oprisk.reading._ledger.events import EventRows
 from oprisk.reading._ledger.exchange import Exchange
 from oprisk.reading._ledger.ledger import Ledger
+from oprisk.reading._ledger.left_out import describe_filtered
 from oprisk.reading._ledger.steps import day_numbers
 from oprisk.reading._options import Options
 from oprisk.reading._table import RawTable
@@ -152,6 +153,20 @@ def _warn_of_threshold(
     )
 
 
+def _warn_of_index(table: RawTable, index: Schedule) -> None:
+    """Warn of an index that looks like one on the year before, which stays near 100 and falls as often as it rises."""
+    by_year = np.array(list({when[:4]: value for when, value in index.items()}.values()))
+    changes = by_year[1:] / by_year[:-1] - 1
+    near = any(np.abs(by_year / base - 1.05).max() < 0.15 for base in (1, 100))
+    if near and len(changes) > 1 and (changes.min() < -0.02 or 3 * np.sum(changes < 0) >= len(changes)):
+        table.warn(
+            "doubtful_prices",
+            f"The price index stays between {by_year.min():g} and {by_year.max():g}, and falls in "
+            f"{np.sum(changes < 0)} of {len(changes)} years. It was taken for levels on one base. If each value is on "
+            'the year before, old losses are restated too little: title the column "Previous year = 100".',
+        )
+
+
 def _inflation_sentence(inflation: float | Schedule, today: int, factors: Floats) -> str:
     by = (
         f"a price index by {unit_of(inflation)}"
@@ -168,6 +183,9 @@ def prepare(ledger: Ledger) -> None:
         _rename(ledger, options.rename)
     if ledger.exchange:
         _convert(ledger, ledger.exchange)
+    if ledger.filter:
+        sentence = ledger.filter.sentence(int(np.count_nonzero(ledger.filtered)))
+        ledger.prepared.insert(0, sentence + describe_filtered(ledger))
     gross = ledger.values
     if ledger.columns.recovery:
         _warn_of_lone_recoveries(ledger)
@@ -193,16 +211,20 @@ def _rename(ledger: Ledger, rename: dict[str, str]) -> None:
 def _convert(ledger: Ledger, exchange: Exchange) -> None:
     """Convert to the reporting currency.
 
-    All rows of an event bear its date by now, so that a reversal in full leaves nothing.
+    All rows of an event take the rate of its date, so that a reversal in full leaves nothing. But Basel counts what
+    was booked, so there each booking and each recovery takes that of its own.
     """
     ledger.require_losses()
-    days, columns = day_numbers(ledger.moments), enumerate(zip(ledger.values, ledger.kept, strict=True))
+    days = day_numbers(ledger.own_moments if ledger.options.for_basel else ledger.moments)
+    columns = enumerate(zip(ledger.values, ledger.kept, strict=True))
     ledger.values = np.array([exchange.converted(k, values, kept, days) for k, (values, kept) in columns])
     if ledger.columns.recovery:
-        each = enumerate(ledger.recoveries, 1)
-        ledger.recovered = np.sum(
-            [exchange.converted(k, recoveries, ledger.kept[0], days) for k, recoveries in each], axis=0
+        received = [*map(day_numbers, ledger.recovered_on)] or [days] * len(ledger.recoveries)
+        each = enumerate(zip(ledger.recoveries, received, strict=True), 1)
+        ledger.recoveries = np.array(
+            [exchange.converted(k, own, ledger.kept[0], on) for k, (own, on) in each]
         )
+        ledger.recovered = ledger.recoveries.sum(axis=0)
     message = (
         "Entries left out, whose currency is missing or given in two ways: {}. Any loss in them is missing."
     )
@@ -262,6 +284,8 @@ def _restate(ledger: Ledger, prices: float | Schedule, gross: Floats) -> None:
     today = _price_day(ledger.options, days, days[amounts >= ledger.threshold[codes]])
     factors = _price_factors(table, prices, rows, days, today)
     most = float(factors.max())
+    if isinstance(prices, dict):
+        _warn_of_index(table, prices)
     _warn_of_threshold(table, ledger.processes.names, ledger.threshold, codes, gross[kept], most)
     ledger.values[kept] = scaled(amounts, factors)
     ledger.prepared.append(_inflation_sentence(prices, today, factors))

@@ -1,23 +1,17 @@
-"""The ways into the reader: for a caller, for a stored run, for Basel's formula, and for a driver's series.
-
-A series is read as a loss file is, with the same kinds of file, dates and numbers. Rates and prices, whose columns
-nobody names, are read by `_side_files`.
-"""
+"""The ways into the reader of losses: for a caller, for a stored run, and for Basel's formula."""
 
 import dataclasses
 import datetime
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from oprisk import _checks, _limits
 from oprisk._files import PathLike
-from oprisk.errors import InputError, issue
+from oprisk.errors import InputError, OpriskWarning, issue
 from oprisk.history import LossHistory
-from oprisk.reading._amounts import read_amounts
 from oprisk.reading._assembly import assemble
-from oprisk.reading._dates.parts import read_moments
 from oprisk.reading._keywords import checked_options
 from oprisk.reading._ledger.ledger import Ledger
 from oprisk.reading._ledger.screening import screen
@@ -25,7 +19,6 @@ from oprisk.reading._options import Options
 from oprisk.reading._preparation import prepare
 from oprisk.reading._rules import RULES, Rules
 from oprisk.reading._sources.opening import files_of, name_of, open_source
-from oprisk.reading._table import Columns, RawTable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,10 +59,11 @@ def read_losses(
     where: Mapping[str, _CellValue | Iterable[_CellValue]] | None = None,
     exclude: Mapping[str, _CellValue | Iterable[_CellValue]] | None = None,
     rename: Mapping[str, str] | None = None,
-    rates: Mapping[str, float | _Dated] | PathLike | None = None,
-    inflation: float | _Dated | PathLike | None = None,
+    rates: "Mapping[str, float | _Dated] | PathLike | pd.DataFrame | None" = None,
+    inflation: "float | _Dated | PathLike | pd.DataFrame | None" = None,
     prices_of: _Date | int | None = None,
     units: str | Sequence[str] | None = None,
+    year_starts: int | None = None,
 ) -> LossHistory:
     """Read a table of losses, and sum them into time steps.
 
@@ -150,14 +144,15 @@ def read_losses(
     rename : dict, optional
         New names of processes by their old ones. Those that get the same name become one. Where several
         columns name the process, an old name is the whole name or a label in one of them.
-    rates : dict or path, optional
-        What one unit of each other currency is worth in `currency`, as `{"GBP": 1.17}`; or by year, month
-        or day, as `{"GBP": {2023: 1.15, 2024: 1.18}}`. A file has the columns `Currency,Rate`,
+    rates : dict, path or data frame, optional
+        What one unit of each other currency is worth in `currency`, as `{"GBP": 1.17}`; or by year, quarter,
+        month or day, as `{"GBP": {2023: 1.15, 2024: 1.18}}`. A table has the columns `Currency,Rate`,
         `Date,Currency,Rate`, `Year,GBP,USD` or `Currency,2023,2024`, and no thousands marks. A day's rate
         holds until the next one, for at most the median gap plus 3 days (7 to 366). A missing rate is an error.
-    inflation : float, str, dict or path, optional
+    inflation : float, str, dict, path or data frame, optional
         A yearly rate below 30%, as 0.025 or "2.5%", which compounds by the day. Or a price index by year,
-        month or day, as a dict or a file with two columns.
+        quarter, month or day, as a dict or a table with two columns. A table may hold each year's change instead,
+        as "2.5%" or under a title such as "Previous year = 100".
     prices_of : str, int or date, optional
         The day to whose prices `inflation` restates the amounts. A year or month stands for its last day.
         By default, the end of the window.
@@ -165,6 +160,8 @@ def read_losses(
         Columns to report by, such as "Legal entity". The fit does not see them, and `oprisk.run` gives each label
         its figures. An event whose rows name several is shared between them as it was booked. A loss with no label
         counts as "Unassigned".
+    year_starts : int, optional
+        The month in which a fiscal year such as 2020/21 starts, as 4 for April, for rates or prices by such years.
 
     Returns
     -------
@@ -197,12 +194,13 @@ def read_losses(
 
     Dates may be written as `2021-03-14`, `14/03/2021`, `3/14/21`, `14-Mar-21` (with the months of seven
     languages), `20210314`, a spreadsheet's serial number, a Unix time, or as databases export them. Months such
-    as `2021-03` need monthly steps. A loss keeps the date and hour written, whatever the time zone. Two-digit
-    years run from 1969 to 2068.
+    as `2021-03` need monthly steps. Times of one zone stay as written, and those of several are brought to UTC.
+    Two-digit years run from 1969 to 2068.
 
     Amounts may be written as `1,234.50`, `1.234,50`, `1'234.-`, `$12.50`, `CHF 12.50` or `1.25E+06`, and
     negative ones also as `(500)` or `500-`. `NULL`, `N/A` and the like are empty. `12k` and `12 CR` are
-    unreadable. One order of day and month, and one decimal mark, hold for the whole ledger.
+    unreadable. One order of day and month, and one decimal mark, hold for the whole ledger. A column such as
+    "Debit/Credit" makes the credits negative.
 
     In a workbook, hidden and filtered rows are read. A merged date or label holds for each of its rows, and
     a merged amount is one loss. A currency in a cell's number format counts as if it stood in the cell. An
@@ -264,83 +262,27 @@ def read_as_stored(source: object, stored: Mapping[str, Any]) -> LossHistory:
     if "parts" not in formats:  # what was left to the file is not chosen anew
         given |= {"sheet": formats["sheet"]} if "sheet" in formats and files_of(source) else {}
         given |= {"encoding": formats.get("encoding")} if formats.get("encoding_guessed") else {}
-    return _read_with(source, dataclasses.replace(checked_options(**given), rules=Rules(version)))
+    return _read_with(source, checked_options(Rules(version), **given))
 
 
-def read_for_basel(source: object, keywords: Mapping[str, Any], own_date: bool) -> LossHistory:
-    """Read losses net of recoveries, by any accounting date, unless `own_date` keeps the one named."""
+def read_for_basel(source: object, keywords: Mapping[str, Any], own: Container[str]) -> LossHistory:
+    """Read losses net of recoveries, by any accounting date, and as far back as the ten years reach.
+
+    `own` are the keywords that were given for Basel, and not for the model: such a "date" or "start" is kept.
+    """
     given = {**keywords, "recorded": False, "inflation": None, "prices_of": None}
     given |= {"step": "day"} if given.get("step") == "hour" else {}
-    options = dataclasses.replace(checked_options(**given), for_basel=True, by_accounting_date=not own_date)
-    return _read_with(source, options)
-
-
-def read_series(
-    path: PathLike, column: str, date_order: str | None, decimal: str | None
-) -> dict[np.datetime64, float]:
-    """Read a column's values by date. A month without a day stands for its first. Empty cells are no values."""
-    return _series(*_opened_series(path, column, date_order, decimal))
-
-
-def read_paths(
-    path: PathLike, forms: Mapping[str, tuple[str | None, str | None]]
-) -> dict[str, dict[np.datetime64, float]]:
-    """Read those of the drivers' columns that a file of future paths has, each with its date order and decimal mark.
-
-    A path has no empty cell, since the value before it would be held in silence.
-    """
-    paths, unused, errors = dict[str, Any](), list[str](), []
-    for column, (date_order, decimal) in forms.items():
-        try:
-            table, columns, options = _opened_series(path, column, date_order, decimal)
-        except InputError as error:
-            errors.append(error)
-            continue
-        others = [title for k, title in enumerate(table.header) if title and k not in columns.used]
-        unused = [title for title in others if not paths or title in unused]
-        paths[column] = _series(table, columns, options, complete=True)
-    if not paths:
-        raise errors[0]
-    if errors and unused:
-        raise InputError(
-            f"{errors[0]} A plan's paths need each driver's column, or no other column beside theirs."
-        )
-    return paths
-
-
-def _opened_series(
-    path: PathLike, column: str, date_order: str | None, decimal: str | None
-) -> tuple[RawTable, Columns, Options]:
-    options = checked_options(amount=column, process=[], step="month", date_order=date_order, decimal=decimal)
-    table, columns, *_ = open_source(path, options)
-    return table, columns, options
-
-
-def _series(
-    table: RawTable, columns: Columns, options: Options, complete: bool = False
-) -> dict[np.datetime64, float]:
-    """Return the values by date. One that must be `complete` has one in each dated row."""
-    dates = read_moments(table, columns.dates, options.dating).moments
-    numbers = read_amounts(table, columns.amount, ~np.isnat(dates), options)
-    values = numbers.values[0] if complete else np.where(numbers.dash[0], 0.0, numbers.values[0])
-    given = ~numbers.blank[0] | (complete & ~np.isnat(dates))
-    odd = list(table.misshapen())
-    for row, cells in zip(odd, table.rows(np.array(odd, np.int64)), strict=True):
-        if "".join(cells).strip():
-            raise InputError(f"{table.row_place(row)} does not line up with the header. Correct it.")
-    series: dict[np.datetime64, float] = {}
-    for row in np.flatnonzero(given).tolist():
-        if np.isnan(values[row]):
-            raise _refusal(table, row, columns.amount[0], "no number")
-        if np.isnat(dates[row]):
-            raise _refusal(table, row, columns.date, "no date")
-        if dates[row] in series:
-            raise _refusal(table, row, columns.date, "given twice")
-        series[dates[row]] = float(values[row])
-    return series
-
-
-def _refusal(table: RawTable, row: int, column: int, fault: str) -> InputError:
-    return InputError(
-        f"{table.place(row, column)}: {table.quoted(row, column)} is {fault}. Correct or remove it."
+    options = dataclasses.replace(
+        checked_options(**given), for_basel=True, by_accounting_date="date" not in own
     )
+    if not options.start or "start" in own:
+        return _read_with(source, options)
+    try:
+        return _read_with(source, dataclasses.replace(options, reaches_back=True))
+    except InputError as error:
+        history = _read_with(source, options)
+        message = (
+            f"Basel counts ten years, and the losses before {options.start} could not be read, so fewer count. {error} "
+            "If fewer are meant, give start under [basel]."
+        )
+        return history._with(warnings=(*history.warnings, OpriskWarning("short_loss_history", message)))

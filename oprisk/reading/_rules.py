@@ -6,7 +6,7 @@ before, or refuses it, gets a name here and holds only from the next version on.
 
 from dataclasses import dataclass
 
-RULES = 2
+RULES = 3
 
 
 class _Since:
@@ -33,6 +33,10 @@ class Rules:
     checks_shape = _Since(2)  # so is a table with too many columns, or with hardly any cell filled
     checks_workbooks = _Since(2)  # so is a damaged workbook of which calamine still reads something
     sees_whole_workbook = _Since(2)  # number formats, the 1904 system, all merged cells, errors among labels
+    joins_time_zones = _Since(3)  # times of several zones are brought to UTC
+    nets_credits = _Since(3)  # a column of debit and credit gives the amounts their signs
+    finds_marked_totals = _Since(3)  # those with a star, or with any word in place of a date
+    checks_side_figures = _Since(3)  # "2009-10" is no month, and a yen is not worth half a euro
 
 
 CURRENT_RULES = Rules(RULES)

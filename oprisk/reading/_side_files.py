@@ -1,50 +1,60 @@
 """The files beside a loss file: exchange rates and price indices.
 
-Each is a small table, as text or as a workbook, in which columns are told by their cells.
+Each is a small table, in any kind of file or frame that a ledger may be, in which columns are told by their cells.
 It does not go through the reader of loss files, as `read_series` does, since that needs a header with a date and an
 amount. This table may have no header, no dates, or a column for each year; and its 1,170 is 1.17.
 """
 
 import csv
 import io
+import itertools
+import operator
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from oprisk._checks import Ints
-from oprisk._files import PathLike
 from oprisk._text import listed
 from oprisk.errors import InputError
-from oprisk.reading._archives import read_file
+from oprisk.reading._archives import File, read_file, unpacked
 from oprisk.reading._currencies import CODES, code_of, meanings
 from oprisk.reading._dates.column import DATE_LIKE, MONTH_LAYOUTS, Dating, read_dates
 from oprisk.reading._dates.moments import Schedule
+from oprisk.reading._dates.periods import long_periods
 from oprisk.reading._encoding import to_utf8
-from oprisk.reading._labels import folded, no_number, tidy
+from oprisk.reading._labels import folded, is_summary, no_figure, tidy
 from oprisk.reading._rules import CURRENT_RULES
-from oprisk.reading._table import Cells, RawTable, Texts, as_text, numbered, packed
+from oprisk.reading._table import Cells, RawTable, Texts, as_text, is_frame, numbered, packed
 from oprisk.reading._workbooks import all_rows, is_workbook, open_book
 
 # A rate of 1.172 is usual and one of 1,172 is not, so the one mark in a figure is its decimal mark.
 _FIGURE = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d\d?)?")
 YEAR = re.compile(r"(19|20)\d\d")
-_WHEN = re.compile(r"(\S+[-/. ])?(19|20)\d\d([-/T ]\S+)?")
-_NO_FIGURE = ("", "-", ":", "#n/a")  # beside the marks that a loss file may have
+_WHEN = re.compile(r"(\S+[-/. ]|FY)?(19|20)\d\d([-/TQ ]\S+)?")
 _TIME_TITLE = re.compile(
-    r"(.*[\W_])?(year|month|day|date|period|jahr|monat|datum|année)([\W_].*)?|valid from"
+    r"(.*[\W_])?(year|quarter|month|day|date|period|jahr|quartal|monat|datum|année)([\W_].*)?|valid from|fy"
 )
-_FIGURE_TITLE = re.compile(r"(.*[\W_])?(rate|index|cpi|hicp|value|kurs)([\W_].*)?")
+_FIGURE_TITLE = re.compile(r"(.*[\W_])?(rate|index|cpi|hicp|value|kurs|inflation|change)([\W_].*)?|.*[=%].*")
+_PERCENTAGE = re.compile(rf"({_FIGURE.pattern}) ?%")
+_ON_LAST_YEAR = re.compile(
+    r"(previous|preceding|prior|last) year|year (earlier|ago|before|on year)|vorjahr|\by[/-]?o?[/-]?y\b"
+)
+_OF_CHANGES = re.compile(r"%|percent|inflation|change|growth|\brate\b|veränderung|teuerung")
+_OF_LEVELS = re.compile(r"index|factor|level|= ?1|\bcpi$")
+_MOST_CHANGE = 50  # percent a year. A larger figure is an index
 _TARGET_TITLE = re.compile(r"(to|target|reporting)([\W_]?(currency|ccy))?")
 
 
 class Grid(RawTable):
     """Rows of text, without titles, notes and empty rows. The header, if any, is the fullest above the figures."""
 
-    def __init__(self, name: str, rows: list[list[str]]) -> None:
+    def __init__(self, name: str, rows: list[list[str]], dating: Dating) -> None:
+        self._dating = dating
         filled = [sum(map(bool, row)) for row in rows]
         first = next((i for i, row in enumerate(rows) if filled[i] > 1 and _holds_figures(row)), None)
         if first is None:
@@ -56,6 +66,7 @@ class Grid(RawTable):
         header = above[-1] if above else [str(k + 1) if cell else "" for k, cell in enumerate(rows[first])]
         width = max(k + 1 for k, title in enumerate(header) if title)
         self._numbers = [i for i in range(first, len(rows)) if filled[i] > 1 and rows[i] != header]
+        self._numbers = [i for i in self._numbers if not is_summary(next(filter(None, rows[i])))]
         self.cells = [rows[i] + [""] * width for i in self._numbers]
         super().__init__(name, header[:width], len(self.cells), {})
         for row, cells in enumerate(self.cells):
@@ -89,19 +100,21 @@ class Grid(RawTable):
         titled = [k for k in columns if _TIME_TITLE.fullmatch(folded(self.header[k]))]
         titled = [k for k in titled if not _FIGURE_TITLE.fullmatch(folded(self.header[k])) or k in dated]
         found = titled or dated
-        if not found and re.search(r"\b(19|20)\d\d\b", self.cells[0][0]):
+        if not found and re.search(r"(?<![\d.,])(19|20)\d\d(?!\d)", self.cells[0][0]):
             return 0
         if len(found) > 1:
             names = listed([self.header[k] for k in found])
             raise InputError(f"{self.name} has dates in {names}. Keep one column of years, months or days.")
         return found[0] if found else None
 
-    def periods(self, column: int | None, order: str | None) -> list[str]:
-        """Return for each row an ISO year, month or day; "" if the table has no dates."""
-        cells = ["" if column is None else row[column] for row in self.cells]
-        if column is None or all(map(YEAR.fullmatch, cells)):
-            return cells
-        moments, layouts, _ = read_dates(self, column, Dating(order, "month"))
+    def periods(self, column: int | None) -> list[list[str]]:
+        """Return for each row its ISO year, its day, or each of its months; "" if the table has no dates."""
+        if column is None:
+            return [[""]] * self.size
+        cells, title = [row[column] for row in self.cells], self.header[column]
+        if found := iso_periods(cells, title, self._dating, lambda row: self.place(row, column)):
+            return found
+        moments, layouts, *_ = read_dates(self, column, self._dating)
         if np.isnat(moments).any():
             years = np.array([bool(YEAR.fullmatch(cell)) for cell in cells])
             wrong = np.isnat(moments) & ~years
@@ -110,11 +123,11 @@ class Grid(RawTable):
                 f"{self.place(row, column)}: {self.quoted(row, column)} is not a date like the others. "
                 "Write all as 2021, as 2021-03 or as 2021-03-31."
             )
-        return np.datetime_as_string(moments, "M" if set(layouts) <= MONTH_LAYOUTS else "D").tolist()
+        return np.datetime_as_string(moments[:, None], "M" if set(layouts) <= MONTH_LAYOUTS else "D").tolist()
 
     def figure_column(self, what: str, time: int | None) -> int:
         others = [k for k in range(len(self.header)) if k != time]
-        found = [k for k in others if any(_FIGURE.fullmatch(row[k]) for row in self.cells)]
+        found = [k for k in others if any(_is_figure(row[k]) for row in self.cells)]
         if len(found) != 1:
             raise InputError(
                 f"{self.name} has {len(found) or 'no'} columns of figures. Give it just one, for the {what}. "
@@ -122,22 +135,28 @@ class Grid(RawTable):
             )
         return found[0]
 
-    def figures(self, cells: list[tuple[str, str, int, int]]) -> dict[str, Schedule]:
-        """Collect figures by currency and period, from (currency, period, row, column). An empty cell is no figure."""
+    def figures(
+        self, cells: list[tuple[str, list[str], int, int]], changes: bool = False
+    ) -> dict[str, Schedule]:
+        """Collect figures by currency and period, from (currency, periods, row, column). An empty cell is no figure.
+
+        Only `changes` may be negative or bear a percent sign.
+        """
         found: dict[str, Schedule] = {}
         marks: dict[str, int] = {}
         codes = {name: code_of(name) for name in {name for name, *_ in cells}}
-        for name, when, row, column in cells:
+        for name, periods, row, column in cells:
             text, fault = self.cells[row][column], None
-            if text.casefold() in _NO_FIGURE or no_number(text):
+            if no_figure(text):
                 continue
+            text = text.replace("\u2212", "-").removesuffix("%").strip() if changes else text
             marks |= {mark: row for mark in ".," if mark in text}
-            if not _FIGURE.fullmatch(text) or (figure := float(text.replace(",", "."))) <= 0:
-                fault = "is not a number above 0, written without thousands marks"
+            if not _FIGURE.fullmatch(text) or (figure := float(text.replace(",", "."))) <= -100 * changes:
+                fault = f"is not a {'percentage' if changes else 'number above 0'}, written without thousands marks"
             elif len(marks) > 1:
                 fault = f"has another decimal mark than row {self.row_name(min(marks.values()))}"
-            elif found.setdefault(codes[name], {}).setdefault(when, figure) != figure:
-                fault = f"is a second figure for {f'{name} {when}'.strip()}"
+            elif {found.setdefault(codes[name], {}).setdefault(when, figure) for when in periods} != {figure}:
+                fault = f"is a second figure for {f'{name} {periods[0]}'.strip()}"
             if fault:
                 raise InputError(
                     f"{self.place(row, column)}: {self.quoted(row, column)} {fault}. Correct it."
@@ -147,9 +166,27 @@ class Grid(RawTable):
         return found
 
 
+def iso_periods(
+    cells: list[str], title: str, dating: Dating, place: Callable[[int], str]
+) -> list[list[str]] | None:
+    """Return each calendar year as itself, and each quarter or fiscal year as its months; None for other dates."""
+    if not (found := long_periods(cells, title, dating.year_starts, place)):
+        return None
+    firsts, months = found
+    if months == 12 and all(str(first).endswith("-01") for first in firsts):
+        return [[str(first)[:4]] for first in firsts]
+    return [
+        np.datetime_as_string(first + np.arange(months).astype("timedelta64[M]")).tolist() for first in firsts
+    ]
+
+
+def _is_figure(cell: str) -> bool:
+    return bool(_FIGURE.fullmatch(cell) or _PERCENTAGE.fullmatch(cell))
+
+
 def _holds_figures(row: list[str]) -> bool:
     """Tell a row of figures from one of titles, which may be years."""
-    return any(_FIGURE.fullmatch(cell) and not YEAR.fullmatch(cell) for cell in row)
+    return any(_is_figure(cell) and not YEAR.fullmatch(cell) for cell in row)
 
 
 def _same_kind(one: str, other: str) -> bool:
@@ -157,11 +194,31 @@ def _same_kind(one: str, other: str) -> bool:
     return all(map(meanings, (one, other))) or all(map(_WHEN.fullmatch, (one, other)))
 
 
-def open_grid(path: PathLike, wanted: str) -> Grid:
-    file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own can raise)
-    data = read_file(file, file.name, f"Give {wanted}")
-    rows = _sheet(data, file.name) if is_workbook(data) else text_rows(data, file.name)
-    return Grid(file.name, [list(map(_plain, row)) for row in rows])
+def is_table(value: Any) -> bool:
+    """Tell a file, or a frame that is laid out as one, from a mapping and from a frame with a column a currency."""
+    if not is_frame(value):
+        return isinstance(value, str | os.PathLike)
+    return not hasattr(value, "items") or not all(
+        meanings(str(title)) or len(str(title)) == 3 for title in value
+    )
+
+
+def open_grid(source: object, wanted: str, dating: Dating) -> Grid:
+    if not isinstance(source, str | os.PathLike):
+        from oprisk.reading._sources.frames import rows_of
+
+        return Grid("The DataFrame", [list(map(_plain, row)) for row in rows_of(source)], dating)
+    path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's own can raise)
+    (name, data, _), *others = unpacked(File(path.name, read_file(path, path.name, f"Give {wanted}")), [])
+    if others:
+        raise InputError(f"{path.name} holds several files. Give the right one alone.")
+    if data.startswith(b"PAR1"):
+        from oprisk.reading._sources.frames import parquet_frame, rows_of
+
+        rows = rows_of(parquet_frame(data, name, CURRENT_RULES))
+    else:
+        rows = _sheet(data, name) if is_workbook(data) else text_rows(data, name)
+    return Grid(name, [list(map(_plain, row)) for row in rows], dating)
 
 
 def _plain(cell: str) -> str:
@@ -190,9 +247,11 @@ def _sheet(data: bytes, name: str) -> list[list[str]]:
     return [[as_text(cell) for cell in row] for rows in tables.values() for row in rows]
 
 
-def rates_in(path: PathLike, reporting: str, date_order: str | None) -> dict[str, float | Schedule]:
+def rates_in(source: object, reporting: str, dating: Dating) -> dict[str, float | Schedule]:
     """Read rates from a column of currencies beside one of rates or one a year, or from a column for each currency."""
-    table = open_grid(path, 'a table of rates; a single one goes as --rate GBP=1.17 (rates={"GBP": 1.17})')
+    table = open_grid(
+        source, 'a table of rates; a single one goes as --rate GBP=1.17 (rates={"GBP": 1.17})', dating
+    )
     header, everywhere = table.header, range(table.size)
     if inverse := [name for name in header if re.search(rf"per[\W_]*(1 )?{reporting}", name, re.I)]:
         raise InputError(
@@ -200,7 +259,7 @@ def rates_in(path: PathLike, reporting: str, date_order: str | None) -> dict[str
             f"Give the worth in {reporting} of one unit of each other currency."
         )
     time = table.time_column()
-    periods = table.periods(time, date_order)
+    periods = table.periods(time)
     holder = _currency_column(table, reporting)
     if holder is None:
         columns = [k for k, name in enumerate(header) if name.upper() in CODES]
@@ -210,12 +269,19 @@ def rates_in(path: PathLike, reporting: str, date_order: str | None) -> dict[str
                 f"currency with the code as its title. The columns are {listed(header, 60)}."
             )
         cells = [(header[k], periods[row], row, k) for k in columns for row in everywhere]
-    elif time is None and (years := [k for k, name in enumerate(header) if YEAR.fullmatch(name)]):
-        cells = [(table.cells[row][holder], header[k], row, k) for k in years for row in everywhere]
+    elif time is None and (years := _years_across(table, dating)):
+        cells = [(table.cells[row][holder], own, row, k) for k, own in years.items() for row in everywhere]
     else:
         column = table.figure_column("rates", time)
         cells = [(table.cells[row][holder], periods[row], row, column) for row in everywhere]
     return {code: rates.get("", rates) for code, rates in table.figures(cells).items()}
+
+
+def _years_across(table: Grid, dating: Dating) -> dict[int, list[str]]:
+    """Return the periods of those columns whose titles are years or quarters."""
+    columns = [k for k, title in enumerate(table.header) if _WHEN.fullmatch(title)]
+    found = iso_periods([table.header[k] for k in columns], "", dating, lambda _: f"{table.name}, the header")
+    return dict(zip(columns, found, strict=True)) if found else {}
 
 
 def _currency_column(table: Grid, reporting: str) -> int | None:
@@ -239,13 +305,53 @@ def _currency_column(table: Grid, reporting: str) -> int | None:
     return found[0] if found else None
 
 
-def index_in(path: PathLike, date_order: str | None) -> Schedule:
-    table = open_grid(path, "a file with a price index, or a yearly rate such as 2.5%")
+def index_in(source: object, dating: Dating) -> Schedule:
+    """Read the levels of prices, or their changes from year to year."""
+    table = open_grid(source, "a file with a price index, or a yearly rate such as 2.5%", dating)
     time = table.time_column()
     if time is None:
         raise InputError(
             f'{table.name} has no column of years or dates. Give it one, titled "Year" or "Date". '
             f"The columns are {listed(table.header, 60)}."
         )
-    column, periods = table.figure_column("index", time), table.periods(time, date_order)
-    return table.figures([("", when, row, column) for row, when in enumerate(periods)])[""]
+    column, periods = table.figure_column("index", time), table.periods(time)
+    title, cells = folded(table.header[column]), [("", when, row, column) for row, when in enumerate(periods)]
+    signs = {own[column].endswith("%") for own in table.cells if _is_figure(own[column])}
+    of_changes = True in signs or bool(_ON_LAST_YEAR.search(title) or _OF_CHANGES.search(title))
+    figures = table.figures(cells, of_changes)[""]
+    place, largest = f'{table.name}, column "{table.header[column]}"', max(map(abs, figures.values()))
+    if signs == {True} or (
+        of_changes and largest < _MOST_CHANGE and re.search("%|percent", title) and largest >= 0.3
+    ):
+        factors = {when: 1 + x / 100 for when, x in figures.items()}
+    elif _ON_LAST_YEAR.search(title) and min(figures.values()) > _MOST_CHANGE:
+        factors = {when: x / 100 for when, x in figures.items()}
+    elif (
+        of_changes and signs == {False} and largest < 0.3 and len(table.cells) > 2
+    ):  # as a workbook holds 2.5%
+        factors = {when: 1 + x for when, x in figures.items()}
+    elif True in signs or (
+        of_changes and largest < _MOST_CHANGE and not _OF_LEVELS.search(title) and 1 not in figures.values()
+    ):
+        raise InputError(
+            f"{place} could hold levels of prices or their changes. Write each change with its sign, as 2.5%; or "
+            'title the levels "Index".'
+        )
+    else:
+        return figures
+    return _chained(place, factors, [own for own in sorted(periods) if own[0] in factors])
+
+
+def _chained(place: str, factors: Schedule, periods: list[list[str]]) -> Schedule:
+    """Return the levels that follow from each year's factor on the year before."""
+    periods = list({own[0]: own for own in periods}.values())
+    years = [int(own[0][:4]) for own in periods]
+    if len(periods[0][0]) > 4 and len(periods[0]) != 12:
+        raise InputError(
+            f"{place} holds changes of prices, which are read only by year. Give the index itself."
+        )
+    for early, late in itertools.pairwise(years):
+        if late > early + 1:
+            raise InputError(f"{place} holds changes of prices, and none for {early + 1}. Add it.")
+    levels = itertools.accumulate((factors[own[0]] for own in periods), operator.mul, initial=100.0)
+    return {when: level for own, level in zip(periods, [*levels][1:], strict=True) for when in own}

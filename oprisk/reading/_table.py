@@ -19,6 +19,7 @@ from oprisk.model import Moments
 Texts = NDArray[np.bytes_]
 LONGEST_VALUE = 64  # bytes; no date or amount needs more
 TOO_LONG = b"?"  # stands for a longer one, and is unreadable
+NO_ZONE = np.iinfo(np.int64).min  # in place of an offset from UTC
 _MOST_ALIKE = 5  # warnings of one kind from the parts of a table
 # Of these, equal cells have equal text. True is equal to 1, and a list has no hash.
 _PLAIN = {str, float, int, datetime.date, datetime.datetime, type(None)}
@@ -104,6 +105,10 @@ class RawTable(ABC):
     @abstractmethod
     def dates(self, column: int) -> Texts | Moments: ...
 
+    def zones(self, column: int) -> Ints | None:
+        """Return each row's offset from UTC in seconds, where the source holds it apart from what `dates` gives."""
+        return None
+
     @abstractmethod
     def amounts(self, column: int) -> Cells: ...
 
@@ -158,6 +163,13 @@ class RawTable(ABC):
         [cells] = self.rows(np.array([row]))
         text = cells[column].strip()
         return f'"{text}"' if len(text) <= 60 else f'"{text[:57]}..."'
+
+
+def is_frame(source: object) -> bool:
+    """Tell whether this is a table of pandas, polars or pyarrow, without importing any of them."""
+    if (pandas := sys.modules.get("pandas")) and isinstance(source, pandas.Series | pandas.DataFrame):
+        return source.ndim == 2
+    return hasattr(source, "__arrow_c_stream__") or hasattr(type(source), "collect_schema")
 
 
 def numbered(texts: Iterable[str]) -> tuple[Ints, list[str]]:

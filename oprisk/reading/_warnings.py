@@ -12,6 +12,7 @@ from oprisk.errors import OpriskWarning
 from oprisk.history import LossHistory
 from oprisk.model import Moments
 from oprisk.reading import _sizes
+from oprisk.reading._dates.periods import is_fiscal
 from oprisk.reading._encoding import other_readings
 from oprisk.reading._labels import folded, is_total, key_of, no_label
 from oprisk.reading._ledger.ledger import Ledger
@@ -51,6 +52,8 @@ def data_warnings(
         "negligible_amounts": _negligible_amounts(ledger, amounts),
         "outlying_amounts": _outlying_amounts(ledger, amounts),
         "not_losses": _not_losses(ledger),
+        "credits_unused": _credits_unused(ledger),
+        "fiscal_dates": _fiscal_dates(ledger),
         "spreadsheet_row_limit": _spreadsheet_row_limit(ledger),
         "outlying_dates": outlying,
         "gap_in_dates": None if outlying else _gap_in_dates(distinct),
@@ -177,11 +180,42 @@ def _not_losses(ledger: Ledger) -> str | None:
             continue
         if (rows := np.flatnonzero(marked.take(codes) & counting)).size:
             found = sorted({texts[code].strip() for code in set(codes[rows].tolist())})
+            credits = found[0].casefold() in ("credit", "c", "cr", "h", "haben")
             return (
                 f'Rows whose "{table.header[column]}" is {listed(found)}: {table.counted(rows)}. '
                 f'They count as losses. If they are none, pass --exclude "{table.header[column]}={found[0]}".'
+                + " If they reverse other rows, make their amounts negative, and pass --event."
+                * credits
             )
     return None
+
+
+def _credits_unused(ledger: Ledger) -> str | None:
+    header, columns = ledger.table.header, ledger.columns
+    debits, credits = (
+        [k for k, title in enumerate(header) if re.match(sides, key_of(title))]
+        for sides in ("(debit|soll)(amount|betrag|[a-z]{3})?$", "(credit|haben)(amount|betrag|[a-z]{3})?$")
+    )
+    if (
+        not (set(debits) & set(columns.amount) and credits)
+        or credits[0] in columns.recovery
+        or columns.amount[2:]
+    ):
+        return None
+    return (
+        f'The amounts in "{header[credits[0]]}" are not taken off those in "{header[debits[0]]}". If they are '
+        f'reversals and recoveries, pass --amount "{header[debits[0]]}" --recovery "{header[credits[0]]}" and --event.'
+    )
+
+
+def _fiscal_dates(ledger: Ledger) -> str | None:
+    titles = [ledger.table.header[k] for k in ledger.columns.dates]
+    if len(titles) < 2 or not any(map(is_fiscal, titles)) or ledger.options.year_starts == 1:
+        return None
+    return (
+        f"{listed(titles, between=' and ')} were read as the calendar's. If the fiscal year is another, the losses are "
+        "misdated: name a column of calendar dates with --date. If it is the same, confirm that with --year-starts 1."
+    )
 
 
 def _spreadsheet_row_limit(ledger: Ledger) -> str | None:

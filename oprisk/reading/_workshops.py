@@ -26,7 +26,7 @@ from oprisk.reading._labels import folded, is_total, no_label, tidy, words_of
 from oprisk.reading._rules import CURRENT_RULES
 from oprisk.reading._side_files import text_rows
 from oprisk.reading._sources.sheets import SheetTable, wanted_tabs
-from oprisk.reading._table import as_text
+from oprisk.reading._table import as_text, is_frame
 from oprisk.reading._workbooks import Sheet, all_rows, is_workbook, open_book
 
 _KEYS = ("file", "sheet", "columns", "severe_one_in", "decimal", "encoding")
@@ -97,8 +97,13 @@ def _is_figure(cell: Any) -> bool:
     return bool(re.fullmatch(r"[-+]?\d[\d.,' ]*([eE][-+]?\d+|%|k|m|bn)?", as_text(cell).strip()))
 
 
-def _sheets(path: Path, entry: Mapping[str, Any]) -> Iterator[tuple[str, Sheet, list[list[Any]]]]:
+def _sheets(path: Any, entry: Mapping[str, Any]) -> Iterator[tuple[str, Sheet, list[list[Any]]]]:
     """Yield the place, the sheet and the rows of each visible sheet, or of those that the entry names."""
+    if is_frame(path):
+        from oprisk.reading._sources.frames import rows_of
+
+        yield "The DataFrame", Sheet(lambda count: []), rows_of(path)
+        return
     data = read_file(path, path.name, "Give a table of scenarios")
     if not is_workbook(data):
         if "sheet" in entry:
@@ -123,7 +128,7 @@ def _sheets(path: Path, entry: Mapping[str, Any]) -> Iterator[tuple[str, Sheet, 
             )
 
 
-def _tables(path: Path, entry: Mapping[str, Any]) -> Iterator[tuple[SheetTable, int | None]]:
+def _tables(path: Any, entry: Mapping[str, Any]) -> Iterator[tuple[SheetTable, int | None]]:
     """Yield each table of scenarios, with any unit of money that the text above it states."""
     for place, sheet, rows in _sheets(path, entry):
         tops = [k for k, row in enumerate(rows) if _is_header(row, entry.get("columns", {}))]
@@ -311,8 +316,9 @@ def _scenarios(entry: Mapping[str, Any], folder: Path, losses: Source | None) ->
     _checks.table("A [[scenario]] with a file", entry, _KEYS)
     for title in _checks.table("columns", entry.get("columns", {}), _NAMED).values():
         _checks.text("One of columns", title)
-    file = entry["file"] if isinstance(entry["file"], Path) else _checks.text("file", entry["file"])
-    path, found, places = folder / file, list[dict[str, Any]](), dict[str, str]()
+    path, found, places = entry["file"], list[dict[str, Any]](), dict[str, str]()
+    if not is_frame(path):
+        path = folder / (path if isinstance(path, Path) else _checks.text("file", path))
     for table, unit in _tables(path, entry):
         workshop = _Workshop(table, unit, entry, losses)
         for row in workshop.rows:
@@ -334,8 +340,9 @@ def _scenarios(entry: Mapping[str, Any], folder: Path, losses: Source | None) ->
                 Scenario._of(scenario)
             found.append(scenario)
     if not found:
+        name = "The DataFrame" if is_frame(path) else path.name
         raise InputError(
-            f'{path.name} holds no scenario. Give it a row for each, under titles such as "Scenario", "Process", '
+            f'{name} holds no scenario. Give it a row for each, under titles such as "Scenario", "Process", '
             f'"Once in" and "Loss". Or: {_REMEDY}.'
         )
     return found

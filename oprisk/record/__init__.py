@@ -4,10 +4,12 @@ from oprisk._exports import export
 from oprisk.record._about import About, StudyFile
 from oprisk.record._analyses import ANALYSES, check_machines, compute
 from oprisk.record._contents import Contents
+from oprisk.record._loaded import StoredRun, against_previous, load
 from oprisk.record._manifest import MANIFEST, STUDY, earlier_run, losses_hash
 from oprisk.record._rerun import FIT_TOLERANCE, Findings, Rerun, rerun
 from oprisk.record._stored import unlike
+from oprisk.record._tables import all_tables
 
-__all__ = ["About", "Rerun", "StudyFile", "rerun"]
+__all__ = ["About", "Rerun", "StoredRun", "StudyFile", "load", "rerun"]
 
 export(__name__, formerly=["rerun"])

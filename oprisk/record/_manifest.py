@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import json
+import os
 import platform
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
@@ -14,6 +15,7 @@ import numpy as np
 
 from oprisk import __version__, _checks, _files, _limits, _syntax
 from oprisk._vocabulary import BASES
+from oprisk._vocabulary import MANIFEST as MANIFEST
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.insurance import NO_COVER
@@ -34,7 +36,7 @@ from oprisk.risk import (
 )
 from oprisk.simulation import STREAM_VERSION, Progress
 
-MANIFEST, RESULTS, STUDY, SAMPLE = "manifest.json", "results.json", "study.toml", "sample.csv"
+RESULTS, STUDY, SAMPLE = "results.json", "study.toml", "sample.csv"
 FORMAT, VERSION = "oprisk-run", 3
 _KEYS = "format version digest seed stream environment input losses_sha256 fit model start analyses files checksum"
 _FURTHER_KEYS = ("fitted", "basis", "study")
@@ -208,7 +210,7 @@ def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case, Ea
             case,
             _losses_of(results, previous.fit.options if previous.fit else None),
         )
-    if not isinstance(previous, str | Path):
+    if not isinstance(previous, str | os.PathLike):
         raise InputError(f"previous is {previous!r}. Give the folder of an earlier run, or the run itself.")
     manifest, path = read_manifest(previous), Path(previous, RESULTS)
     results = _files.read_json(path)

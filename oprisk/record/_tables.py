@@ -27,6 +27,14 @@ def guarded(text: str) -> str:
     return "'" + safe if converted and safe[:1] == text[:1] else safe
 
 
+def unguarded(cell: Any) -> Any:
+    """Return a cell of a stored table without the apostrophes that `guarded` gave it."""
+    if not isinstance(cell, str):
+        return cell
+    plain = re.sub(r"(^|[;\t\r\n])'", r"\1", cell)
+    return plain if guarded(plain) == cell else cell
+
+
 def as_text(text: str) -> str:
     """A cell as it is written today. Release 1 only `guarded` it."""
     return guarded(printable(text))

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from oprisk._text import counted
+from oprisk._titles import TITLES
 from oprisk.errors import OpriskWarning
 from oprisk.record import Contents
 from oprisk.report._blocks import Section, WarningEntry, WarningList
 from oprisk.report._phrases import joined, quoted
-from oprisk.report._titles import TITLES
 
 
 class Caution(NamedTuple):

@@ -29,9 +29,9 @@ from oprisk.risk._moving_losses import EarlierLosses, yearly_sums
 from oprisk.risk._options import OptionRanking, OptionsAnalysis
 from oprisk.risk._plans import Plans, PlansAnalysis, stored_paths
 from oprisk.risk._result import Result
-from oprisk.risk._sampling import Sampling, fewest, given_count
+from oprisk.risk._sampling import Sampling, fewest, given_count, name_of
 from oprisk.risk._scenario_effects import ScenarioEffect, ScenarioEffects, ScenariosAnalysis
-from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, a_year, setting_of
+from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, a_year, setting_of, takes_stored_run
 from oprisk.risk._stresses import Stresses, StressesAnalysis
 from oprisk.risk._surrogate_draws import Sensitivity
 from oprisk.risk._uncertainty import Uncertainty, UncertaintyAnalysis, has_ranges, parameter_uncertainty

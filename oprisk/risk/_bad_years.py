@@ -20,7 +20,7 @@ from oprisk.risk._capital import capital as capital_of
 from oprisk.risk._capital_result import Capital
 from oprisk.risk._replay import Years, replayed, setting_behind
 from oprisk.risk._result import Result
-from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, model_and_history
+from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, model_and_history, takes_stored_run
 from oprisk.simulation import Progress, row_sums
 
 if TYPE_CHECKING:
@@ -321,6 +321,7 @@ def _bad_years(
     )
 
 
+@takes_stored_run
 @_limits.simulating
 def bad_years(
     model: ModelOrFit,

@@ -22,7 +22,16 @@ from oprisk.risk._figures import Figures
 from oprisk.risk._precision import RunLength, gather
 from oprisk.risk._sampler import Sampler
 from oprisk.risk._sampling import TAIL, SampleDesign, Sampling, choose_sampling, given_count
-from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, on_basis, reason, setting_of
+from oprisk.risk._setting import (
+    Meter,
+    ModelOrFit,
+    Setting,
+    StartOrQuiet,
+    on_basis,
+    reason,
+    setting_of,
+    takes_stored_run,
+)
 from oprisk.risk._tally import Layout, needed
 from oprisk.risk._weighted import Ranked, WeightedSample
 from oprisk.simulation import MAX_STEPS, Progress, checked_times
@@ -35,6 +44,7 @@ _OTHER_BASIS = 2  # times the precision, for the figure from the level that the 
 _log = logging.getLogger(__name__)
 
 
+@takes_stored_run
 @_limits.simulating
 def capital(
     model: ModelOrFit,

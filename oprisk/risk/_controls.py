@@ -33,7 +33,15 @@ from oprisk.risk._experiment import Experiment, require_room
 from oprisk.risk._figures import Figures, Interval, tail_of
 from oprisk.risk._result import Result
 from oprisk.risk._sampling import TRAJECTORIES, SampleDesign, Sampling, given_count, in_words
-from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, checked_count, setting_of
+from oprisk.risk._setting import (
+    Meter,
+    ModelOrFit,
+    Setting,
+    StartOrQuiet,
+    checked_count,
+    setting_of,
+    takes_stored_run,
+)
 from oprisk.simulation import Progress
 
 _FEWER = 0.1
@@ -244,6 +252,7 @@ class Controls(Result):
         )
 
 
+@takes_stored_run
 @_limits.simulating
 def rank_controls(
     model: ModelOrFit,

@@ -19,7 +19,15 @@ from oprisk.risk._analysis import Analysis, RunContext
 from oprisk.risk._figures import mean_of, tail_of
 from oprisk.risk._result import Result
 from oprisk.risk._sampler import ranges
-from oprisk.risk._setting import Meter, ModelOrFit, Setting, StartOrQuiet, checked_count, setting_of
+from oprisk.risk._setting import (
+    Meter,
+    ModelOrFit,
+    Setting,
+    StartOrQuiet,
+    checked_count,
+    setting_of,
+    takes_stored_run,
+)
 from oprisk.simulation import Progress, check_work, checked_times, require_memory, restricted
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -111,6 +119,7 @@ class Forecast(Result):
         return [title, Table(header, rows, left=0)]
 
 
+@takes_stored_run
 @_limits.simulating
 def forecast(
     model: ModelOrFit,

@@ -21,6 +21,7 @@ from oprisk.risk._figures import Interval
 from oprisk.risk._result import NamedResults
 from oprisk.risk._sampling import SampleDesign
 from oprisk.risk._setting import Setting
+from oprisk.risk._slips import of_terms
 from oprisk.risk._stress import STRESS_KEYS, StressedCase, stress_keywords
 from oprisk.risk._warnings import of_cover
 
@@ -301,7 +302,10 @@ class OptionsAnalysis(Analysis):
             losses, name = choice.simulated(experiment), choice.names[0]
             values[name] = choice.value(losses, base, horizons_a_year(setting), rate)
             ratios[name] = _ratios(losses, base)
-        of_covers = (warning for choice in choices for warning in of_cover(choice.cover, setting.model))
+        of_covers: list[OpriskWarning] = []
+        for choice in choices:
+            of_covers += of_cover(choice.cover, setting.model)
+            of_covers += of_terms(setting.model, choice.cover, setting.history, shared.capital.figure)
         document = setting.model.to_dict()
         return OptionRanking(
             dict(sorted(values.items(), key=lambda item: -item[1].net_benefit)),

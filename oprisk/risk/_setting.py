@@ -5,9 +5,11 @@ level, and so does a database that records events late. Capital should not fall 
 have. So it starts from the level that gives the worse bad years.
 """
 
+import functools
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -46,6 +48,8 @@ if TYPE_CHECKING:
 AS_ASKED = "as asked"
 _TRIAL = 512  # years, of which the worst tenth are compared
 
+_Arguments = ParamSpec("_Arguments")
+_T = TypeVar("_T")
 ModelOrFit: TypeAlias = "Model | Fit"
 StartOrQuiet: TypeAlias = Start | Literal["quiet"]
 
@@ -178,6 +182,27 @@ def setting_of(
     )
 
 
+def takes_stored_run(analysis: Callable[_Arguments, _T]) -> Callable[_Arguments, _T]:
+    """Let a stored run stand for the `model`, and supply each keyword of its own that the caller leaves out."""
+    signature = inspect.signature(analysis)
+
+    @functools.wraps(analysis)
+    def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _T:
+        stored: Any = arguments[0] if arguments else keywords.get("model")
+        if not hasattr(stored, "_carried"):
+            return analysis(*arguments, **keywords)
+        given: Any = (
+            dict(zip(signature.parameters, arguments, strict=False)) | keywords | {"model": stored.model}
+        )
+        carried, takes_all = stored._carried(given, stored.model), "analyses" in signature.parameters
+        own = {key: value for key, value in carried.items() if takes_all or key in signature.parameters}
+        if signature.parameters["basis"].default:  # a forecast is from today's level, whatever the capital's
+            own.pop("basis", None)
+        return analysis(**own, **given)  # type: ignore[call-arg]
+
+    return call
+
+
 def model_and_history(fit: ModelOrFit) -> tuple[Model, LossHistory | None]:
     if isinstance(fit, Model):
         return fit, None
@@ -187,6 +212,8 @@ def model_and_history(fit: ModelOrFit) -> tuple[Model, LossHistory | None]:
         hint = ""
         if isinstance(fit, LossHistory):
             hint = "Fit it first: oprisk.fit(history)."
+        elif hasattr(fit, "_carried"):
+            hint = "Its own is the attribute model."
         elif str(fit).endswith(".toml"):
             hint = "A study file goes to oprisk.Study(path).run()."
         raise InputError(f"model is a {type(fit).__name__}. Give an oprisk.Model or a fit. {hint}".strip())

@@ -16,6 +16,7 @@ from oprisk.insurance import Cover
 from oprisk.model import Model, law_flag, responses
 from oprisk.risk._figures import Figures, tail_of
 from oprisk.risk._setting import Setting
+from oprisk.risk._slips import of_drivers, of_figure, of_terms
 from oprisk.risk._weighted import Ranked
 from oprisk.simulation import Failures
 
@@ -124,6 +125,7 @@ def of_time(setting: Setting) -> Iterator[OpriskWarning]:
     if history is not None and any(model.events):
         seen = history._in_order_of(model)
         yield from as_warnings([recent_drop(seen._above(np.maximum(model.threshold, seen.threshold)), model)])
+    yield from of_drivers(model, setting.steps)
     calendar, step = model.calendar, model.step
     if calendar and step and ("holiday" in calendar.effects or step == "business-day"):
         last_day = calendar.dates(step, min(setting.steps, 10 * calendar.steps_per_year))[-1]
@@ -158,6 +160,8 @@ def of_model(setting: Setting, total: Figures, worst: Ranked) -> Iterator[Oprisk
     yield from model_warnings(setting.model)
     yield from of_time(setting)
     yield from of_cover(setting.cover, setting.model)
+    yield from of_figure(setting, total.value_at_risk, total.expected_loss)
+    yield from of_terms(setting.model, setting.cover, setting.history, total.value_at_risk)
     index, size = setting.model.tail_index, tail_of(worst.count, setting.level).size
     most = (worst.weights * worst.values)[: worst.place(size) + 1].max()
     if index.min() <= 1:

@@ -27,7 +27,14 @@ from oprisk.risk._just_happened import (
 )
 from oprisk.risk._result import Result, parts
 from oprisk.risk._sampling import PLAIN, TRAJECTORIES, SampleDesign, Sampling, given_count, in_words, recorded
-from oprisk.risk._setting import ModelOrFit, Setting, StartOrQuiet, model_and_history, setting_of
+from oprisk.risk._setting import (
+    ModelOrFit,
+    Setting,
+    StartOrQuiet,
+    model_and_history,
+    setting_of,
+    takes_stored_run,
+)
 from oprisk.risk._stress import CHANGES, Change, change_of
 from oprisk.simulation import MAX_STEPS, Failures, Progress, check_work
 
@@ -211,6 +218,7 @@ class WhatIf(Result):
         ]
 
 
+@takes_stored_run
 @_limits.simulating
 def what_if(
     model: ModelOrFit,

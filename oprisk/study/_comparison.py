@@ -13,6 +13,7 @@ from oprisk._files import as_json
 from oprisk.errors import InputError
 from oprisk.history import Source
 from oprisk.model import Model, given_drivers
+from oprisk.reading import is_frame
 from oprisk.record import FIT_TOLERANCE, STUDY, Findings, unlike
 from oprisk.risk import stored_paths
 from oprisk.simulation import going_on
@@ -70,13 +71,17 @@ def _of_tables(
         for entry in (table if isinstance(table, list) else [table])
         if isinstance(entry, Mapping)
         for key, value in entry.items()
-        if key == "file" or isinstance(value, Path)
+        if key == "file" or _is_table(value)
     }
     then, now = (
         _without(tables, overridden | paths) for tables in (_syntax.toml_document(kept, STUDY), study.tables)
     )
     differences = list(unlike("the study:", _by_name(then), _by_name(now)))
     yield from differences or unlike("the study, by the order of its entries:", then, now)
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, Path) or is_frame(value)
 
 
 def _without(value: Any, keys: set[str], place: str = "") -> Any:
@@ -112,7 +117,7 @@ def _contents(
     }
     for table, (source, read) in sources.items():
         for key in MAY_BE_PATHS:
-            if source and source.get("options") and isinstance(study.table(table).get(key), Path):
+            if source and source.get("options") and _is_table(study.table(table).get(key)):
 
                 def now(read: Callable[[], Any] = read, key: str = key) -> Any:
                     return as_json(read().source.options.get(key))

@@ -1,17 +1,22 @@
 """The tables of a study file: their keys, and the keywords of the library that each stands for."""
 
+import copy
 import inspect
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from oprisk import _checks, _limits, insurance
+from oprisk._files import PathLike
+from oprisk._syntax import DottedNumber
+from oprisk._titles import TITLES
 from oprisk._toml_slips import BACKSLASH
 from oprisk._vocabulary import EXPERT_KEYS
 from oprisk.basel import _charges
 from oprisk.errors import InputError
-from oprisk.reading import read_losses
+from oprisk.reading import SERIES_KEYS, is_frame, read_losses
 from oprisk.record import ANALYSES, _about
 
 StudyTables = dict[str, Any]
@@ -52,6 +57,7 @@ _TABLES = {
         "allocation",
         "previous",
     ),
+    "warnings": ("fail_on",),
     "options": ("cost_of_capital", "budget"),
     "basel": (*_charges.KEYS, *_charges.READING),
     "analyses": tuple(_IN_STUDY),
@@ -65,8 +71,7 @@ _LISTS = {
         "exposure",
         "effect",
         "amounts",
-        "date_order",
-        "decimal",
+        *SERIES_KEYS,
     ),
     "insurance": insurance.KEYS,
     **{name: kind.keys for name, kind in _LISTED.items()},
@@ -104,8 +109,29 @@ def checked(document: Any, folder: Path) -> StudyTables:
         ]
     insurance.given_policies(tables.get("insurance"))
     _about.About._checked(tables.get("report"))
+    for code in _checks.one_or_more(tables.get("warnings", {}).get("fail_on", [])):
+        _checks.name_index("fail_on", "warning", code, list(TITLES))
     running(tables)
     return tables
+
+
+def copied(document: Any) -> Any:
+    """Copy the tables of a study, but not the data frames in them, which may be large."""
+    if isinstance(document, Mapping):
+        return {key: copied(value) for key, value in document.items()}
+    if type(document) in (list, tuple):
+        return type(document)(map(copied, document))
+    return document if is_frame(document) else copy.deepcopy(document)
+
+
+def same(one: Any, other: Any) -> bool:
+    """Tell whether two parts of a study are equal. A data frame or an array equals only itself."""
+    if isinstance(one, Mapping) and isinstance(other, Mapping):
+        return one.keys() == other.keys() and all(same(one[key], other[key]) for key in one)
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(same, one, other))
+    by_cell = any(is_frame(own) or getattr(own, "ndim", 0) for own in (one, other))
+    return one is other or (not by_cell and bool(one == other))
 
 
 def _refuse_misplaced(where: str, table: Mapping[str, Any], keys: tuple[str, ...]) -> None:
@@ -120,11 +146,13 @@ def _refuse_misplaced(where: str, table: Mapping[str, Any], keys: tuple[str, ...
 
 def _with_paths(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     def resolved(key: str, value: Any) -> Any:
+        if key in ("file", "paths") and is_frame(value):
+            return value
         if key == "file" and isinstance(value, list | tuple) and value:
             return [
                 resolved(key, path if isinstance(path, Path) else _checks.text(key, path)) for path in value
             ]
-        if key in _PATHS and not isinstance(value, Path):
+        if key in _PATHS and not isinstance(value, os.PathLike):
             _checks.text(key, value)
         elif key not in MAY_BE_PATHS or not isinstance(value, str) or _NUMBER.fullmatch(value):
             return value
@@ -133,7 +161,7 @@ def _with_paths(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     return {key: resolved(key, value) for key, value in table.items()}
 
 
-def _path(key: str, value: str | Path) -> Path:
+def _path(key: str, value: PathLike) -> Path:
     """TOML reads "data\\new.csv" without complaint, as "data", a line break and "ew.csv"."""
     if isinstance(value, str) and re.search("[\0\b\t\n\f\r]", value):
         raise InputError(f"{key} is {value!r}, which holds a control character. {BACKSLASH}")
@@ -149,11 +177,12 @@ def fitting(table: Mapping[str, Any]) -> dict[str, Any]:
     for key in _PARTS:
         if isinstance(given.get(key), str):
             given[key] = {"auto": None, "on": True, "off": False}.get(given[key], given[key])
-    if isinstance(cap := given.get("cap"), str):
+    if isinstance(cap := given.get("cap"), str | DottedNumber):
         given["cap"] = _checks.amount("cap", cap)
     elif isinstance(cap, Mapping):
         given["cap"] = {
-            name: _checks.amount("cap", most) if isinstance(most, str) else most for name, most in cap.items()
+            name: _checks.amount("cap", most) if isinstance(most, str | DottedNumber) else most
+            for name, most in cap.items()
         }
     return given
 
@@ -165,6 +194,7 @@ def running(tables: StudyTables) -> dict[str, Any]:
         if key in given:
             values = list(given[key]) if isinstance(given[key], list | tuple) else [given[key]]
             given[key], given[further] = values[0] if values else values, values[1:]
+    given |= {"precision": _checks.fraction(given["precision"])} if "precision" in given else {}
     if _checks.flag("quiet_start", given.pop("quiet_start", False)):
         given["start"] = "quiet"
     given |= {key: _IN_STUDY[key].from_study(asked) for key, asked in tables.get("analyses", {}).items()}

@@ -4,25 +4,27 @@ import copy
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import oprisk
 from oprisk import _checks, _files, _limits
-from oprisk._vocabulary import EXPERT_KEYS
+from oprisk._vocabulary import EXPERT_KEYS, is_run_folder
 from oprisk.basel import _charges
-from oprisk.errors import InputError, quiet
+from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.history import LossHistory, Source
 from oprisk.model import Driver, Model
-from oprisk.reading import read_for_basel, read_losses, read_paths, read_series
-from oprisk.record import StudyFile
+from oprisk.reading import SERIES_KEYS, read_for_basel, read_losses, read_paths, read_series
+from oprisk.record import StudyFile, load
 from oprisk.study import _format
 
 if TYPE_CHECKING:
     from oprisk.estimation import Expert, Fit
     from oprisk.job import Run
     from oprisk.simulation import Progress
+
+_SHARED_FORMS = ("date_order", "decimal", "year_starts")
 
 
 class StudyInputs:
@@ -34,14 +36,19 @@ class StudyInputs:
     def __init__(self, source: _files.PathLike | Mapping[str, Any]) -> None:
         self.file: StudyFile | None = None
         self._place, document, folder = "The study", source, Path()
-        if isinstance(source, str | os.PathLike):
+        if is_run_folder(source):
+            document = {"fit": {"model": os.fspath(source)}}  # type: ignore[arg-type]
+        elif isinstance(source, str | os.PathLike):
             document, content = _files.read_toml(source, "study file")
             self._place, folder = str(source), Path(source).parent
             self.file = StudyFile(Path(source).name, content, ())
-        with _checks.within(self._place):
-            _limits.check_nesting("it", document)  # before the copy, which recurses
-            self.tables = _format.checked(copy.deepcopy(document), folder)
-        self.expert()
+        with (
+            _checks.as_released()
+        ):  # what a later release refuses shows when the study is run, and not in a rerun
+            with _checks.within(self._place):
+                _limits.check_nesting("it", document)  # before the copy, which recurses
+                self.tables = _format.checked(_format.copied(document), folder)
+            self.expert()
 
     def replace(self, **tables: Any) -> Self:
         """As `Study.replace`. It notes which keys of the file were overridden."""
@@ -49,18 +56,23 @@ class StudyInputs:
         for name, new in tables.items():
             old = merged.pop(name, None)
             if isinstance(new, Mapping) and isinstance(old or {}, Mapping):
-                changed += [f"{name}.{key}" for key, value in new.items() if value != (old or {}).get(key)]
+                changed += [
+                    f"{name}.{key}"
+                    for key, value in new.items()
+                    if not _format.same(value, (old or {}).get(key))
+                ]
                 both = {**(old or {}), **new}
                 new = {key: value for key, value in both.items() if value is not None} or None
-            elif new != old:
+            elif not _format.same(new, old):
                 changed.append(name)
             merged |= {} if new is None else {name: new}
         other = copy.copy(self)
-        other.tables = _format.checked(merged, Path())
         other.file = self.file and self.file._replace(
             overridden=tuple(dict.fromkeys([*self.file.overridden, *changed]))
         )
-        other.expert()
+        with _checks.as_released():
+            other.tables = _format.checked(merged, Path())
+            other.expert()
         return other
 
     def fit(self, progress: "Progress | None" = None) -> "Fit":
@@ -108,17 +120,23 @@ class StudyInputs:
             )
         step = {"step": self.tables["step"]} if "step" in self.tables else {}
         with self._within("[losses]"):
-            return read_losses(
+            history = read_losses(
                 reading.pop("file"), **{**(_reading_of(model) if model else {}), **step, **reading}
             )
+        doubts: list[OpriskWarning] = []
+        for entry in self.tables.get("driver", ()):
+            with suppress(InputError):  # it is refused where the driver is needed
+                doubts += read_series(entry["file"], entry["column"], self._forms(entry)).warnings
+        issue(doubts := list(dict.fromkeys(doubts)))
+        return history._with(warnings=(*history.warnings, *doubts)) if doubts else history
 
-    def _forms(self, entry: Mapping[str, Any]) -> tuple[str | None, str | None]:
-        """Return how a series writes its dates and numbers: as the losses do, unless it says otherwise."""
-        forms = self.table("losses") | dict(entry)
-        return forms.get("date_order"), forms.get("decimal")
+    def _forms(self, entry: Mapping[str, Any]) -> dict[str, Any]:
+        """Return how to read a series. It writes dates and numbers as the losses do, unless it says otherwise."""
+        usual = {key: value for key, value in self.table("losses").items() if key in _SHARED_FORMS}
+        return usual | {key: entry[key] for key in SERIES_KEYS if key in entry}
 
     def series(self, entry: Mapping[str, Any]) -> dict[Any, float]:
-        return read_series(entry["file"], entry["column"], *self._forms(entry))
+        return read_series(entry["file"], entry["column"], self._forms(entry)).values
 
     def drivers(self) -> list[dict[str, Any]]:
         """The arguments of each `Driver`. What its `effect` says of a scenario goes to that scenario."""
@@ -180,7 +198,7 @@ class StudyInputs:
 
         other = Expert.load(path, losses)
         for key in own:
-            if other.document.get(key, own[key]) != own[key]:
+            if not _format.same(other.document.get(key, own[key]), own[key]):
                 raise InputError(
                     f"{self._place} and its expert file {path} both have {key}. Keep that in one of them."
                 )
@@ -227,6 +245,8 @@ class StudyInputs:
 
     def source(self, progress: "Progress | None" = None) -> "tuple[Fit | Model, LossHistory | None]":
         """A fit or a model, and the history if there is a loss file."""
+        with _checks.within(self._place):
+            _format.checked(self.tables, Path())  # by today's rules, and before the long work
         if model := self.saved_model():
             return model, self.history(model) if "losses" in self.tables else None
         if "losses" in self.tables:
@@ -251,12 +271,12 @@ class StudyInputs:
         step = {"step": self.tables["step"]} if "step" in self.tables else {}
         try:
             with quiet():
-                losses = read_for_basel(reading.pop("file"), step | reading | own, own_date="date" in own)
+                losses = read_for_basel(reading.pop("file"), step | reading | own, own)
         except InputError as error:
             if not self.file:
                 raise
             raise InputError(
-                f"{self._place}, [basel]: {error} For the Basel figures alone, date and recovery go under [basel]."
+                f"{self._place}, [basel]: {error} For Basel alone, date, recovery, start and end go under [basel]."
             ) from None
         return inputs | {"losses": losses}
 
@@ -266,13 +286,48 @@ class StudyInputs:
             asked["plans"] = self.plans()
         if "basel" in self.tables:
             asked["basel"] = self.basel_inputs()
-        run = oprisk.run(source, **asked | keywords)
+        run = self._run_of(source, asked | keywords)
         unseen = ("client", "threads", "progress", "interval")
         given = [key for key in keywords if key not in unseen and (key != "forecast" or key in asked)]
         file = self.file and self.file._replace(overridden=(*self.file.overridden, *given))
         expert = None if run.fit else self.expert()
         judged = expert.apart_from_scenarios(run.model._of_data.names)[0].document if expert else {}
         return dataclasses.replace(run, study=file, _judged=judged)
+
+    def _run_of(self, source: "Fit | Model", keywords: dict[str, Any]) -> "Run":
+        """Run it with what a run folder adds to its model. Warn if only the model was taken from an insured run."""
+        path = self.table("fit").get("model")
+        if path and isinstance(source, Model) and is_run_folder(path):
+            given = {key: value for key, value in keywords.items() if key != "start" or value is not None}
+            labels = given.pop("about", None) or {}
+            carried = load(path)._carried(given, source)
+            return oprisk.run(source, **carried | given | {"about": carried["about"] | labels})
+        run = oprisk.run(source, **keywords)
+        if path and path.name == "model.json" and not run.capital.insurance and _is_insured(path.parent):
+            message = (
+                f"{path} is the model of a run that had insurance, and this figure is before any. For that run's "
+                "insurance and start too, give its folder in place of this file."
+            )
+            warnings = (warning := OpriskWarning("insurance_left_out", message), *run.capital.warnings)
+            issue([warning])
+            return dataclasses.replace(run, capital=dataclasses.replace(run.capital, warnings=warnings))
+        return run
+
+    def failure(self, run: "Run") -> str:
+        """Say why the run fails, if it gave a warning that the study names."""
+        named = _checks.one_or_more(self.table("warnings").get("fail_on", []))
+        codes = dict.fromkeys(warning.code for warning in run.warnings if warning.code in named)
+        return (
+            f"The run fails on {', '.join(codes)}, as fail_on asks. Mend the cause, and run again."
+            if codes
+            else ""
+        )
+
+
+def _is_insured(folder: Path) -> bool:
+    with suppress(InputError):
+        return is_run_folder(folder) and bool(load(folder).insurance)
+    return False
 
 
 def _name_of(driver: Mapping[str, Any]) -> str:

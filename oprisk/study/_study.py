@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
+from oprisk._checks import as_released
 from oprisk._files import PathLike
 from oprisk.history import LossHistory
 from oprisk.record import Findings, check_machines
@@ -23,7 +24,8 @@ class Study:
     Parameters
     ----------
     source : str, path or mapping
-        A study file, or its content. Paths in a file are relative to it.
+        A study file, or its content, in which a data frame may stand for any table's file. Paths in a file are
+        relative to it. A run folder is the study of its model, start and insurance.
 
     Raises
     ------
@@ -99,7 +101,8 @@ class Study:
         self, manifest: Mapping[str, Any], kept: bytes | None, found: Findings
     ) -> tuple[Any, Any]:
         """Serve `oprisk.rerun`, as its `StudyOfRun`."""
-        compare(self._inputs, manifest, kept, found)
+        with as_released():
+            compare(self._inputs, manifest, kept, found)
         return self._inputs.table("losses").get("file"), self._inputs.table("external").get("file")
 
     def __repr__(self) -> str:

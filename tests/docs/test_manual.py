@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from oprisk._titles import TITLES
 from oprisk.data import EXAMPLE
-from oprisk.report._titles import TITLES
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

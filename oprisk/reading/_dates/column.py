@@ -17,9 +17,11 @@ from oprisk.errors import InputError
 from oprisk.model import Moments
 from oprisk.reading._dates.digits import DIGITS, DigitCells, read_digits, read_format
 from oprisk.reading._dates.moments import DAY, NONE, YEARS, full_year, of_ordinal, seconds_of, spelled_day
+from oprisk.reading._dates.periods import spans_two_years
+from oprisk.reading._dates.zones import zone_of
 from oprisk.reading._rules import CURRENT_RULES, Rules
 from oprisk.reading._shapes import FEW, Shape, distinct, number, shapes, winner
-from oprisk.reading._table import RawTable, Texts
+from oprisk.reading._table import NO_ZONE, RawTable, Texts
 
 _SERIAL_1970 = 25_569
 _SERIALS = (_SERIAL_1970, 73_051)  # 1970 to 2099; below lie the 20210 of a mistyped year, and most codes
@@ -177,28 +179,34 @@ class Dating(NamedTuple):
     format: str | None = None
     lenient: bool = False
     rules: Rules = CURRENT_RULES
+    year_starts: int | None = None
 
 
 class Dates(NamedTuple):
     """`moments` are as written, whatever their zone, and NaT where a cell is no date.
 
-    `months` are the rows that are NaT only because they name no day, which the step needs.
+    `months` are the rows that are NaT only because they name no day, which the step needs. `zones` has each row's
+    offset from UTC, if any has one.
     """
 
     moments: Moments
     layouts: list[str]
     months: Ints
+    zones: Ints | None = None
 
 
 def read_dates(table: RawTable, column: int, dating: Dating, wanted: Bools | None = None) -> Dates:
     """Read a column of dates. Only the `wanted` rows, by default all, have a say in the format."""
     cells = table.dates(column)
     if cells.dtype.kind != "M":
-        return read_texts(table, column, cells.astype(np.bytes_, copy=False), dating, wanted)
+        dates = read_texts(table, column, cells.astype(np.bytes_, copy=False), dating, wanted)
+        if (held := table.zones(column)) is None:
+            return dates
+        return dates._replace(zones=held if dates.zones is None else np.maximum(held, dates.zones))
     moments = cells.astype("datetime64[s]")
     low, high = np.datetime64(f"{YEARS[0]}"), np.datetime64(f"{YEARS[1] + 1}")
     moments[(moments < low) | (moments >= high)] = np.datetime64("NaT", "s")
-    return Dates(moments, ["typed dates"], np.empty(0, np.int64))
+    return Dates(moments, ["typed dates"], np.empty(0, np.int64), table.zones(column))
 
 
 def read_texts(table: RawTable, column: int, texts: Texts, dating: Dating, wanted: Bools | None) -> Dates:
@@ -222,12 +230,15 @@ class _DateColumn:
             self._has_say = wanted[origin]
         self._seconds, self._months = np.full(len(origin), NONE), np.zeros(len(origin), bool)
         self._layouts: set[str] = set()
+        self._zones: Ints | None = None
 
     def dates(self) -> Dates:
         undecided, digits, stated = [], [], self._dating.format
         for shape in shapes(self._texts):
             shape = Shape(_plain(shape.text, self._dating.rules), shape.rows, shape.digits)
             label, match = _layout(shape.text, self._dating.rules)
+            if stated or (match and match.groupdict().get("H")):
+                self._note_zones(shape)
             if DIGITS.fullmatch(shape.text):
                 digits.append(shape)
             if match is None or (stated and label != "year-month-day"):  # which is how typed dates come
@@ -242,6 +253,8 @@ class _DateColumn:
             seconds, by_month = read_format(self._texts, stated)
             fitting = np.flatnonzero(seconds != NONE)
             self._take(stated, fitting, seconds[fitting], by_month)
+        if self._layouts == {"year-month"} and not stated and self._dating.rules.checks_side_figures:
+            self._refuse_fiscal_years()
         if undecided:
             self._decide(undecided)
         if digits and not stated and self._dating.rules.further_date_forms:
@@ -250,7 +263,12 @@ class _DateColumn:
         months = (
             np.flatnonzero(self._months.take(self._codes)) if self._months.any() else np.empty(0, np.int64)
         )
-        return Dates(seconds.view("datetime64[s]"), sorted(self._layouts), months)
+        zones = (
+            self._zones
+            if self._zones is None or self._codes is self._origin
+            else self._zones.take(self._codes)
+        )
+        return Dates(seconds.view("datetime64[s]"), sorted(self._layouts), months, zones)
 
     def _take(self, label: str, which: Ints, seconds: Ints, by_month: bool = False) -> None:
         read = seconds != NONE
@@ -260,6 +278,22 @@ class _DateColumn:
         self._seconds[which] = seconds
         if (read & self._has_say[which]).any():
             self._layouts.add(label)
+
+    def _note_zones(self, shape: Shape) -> None:
+        if (zones := zone_of(shape)) is not NO_ZONE:
+            self._zones = np.full(len(self._origin), NO_ZONE) if self._zones is None else self._zones
+            self._zones[shape.rows] = zones
+
+    def _refuse_fiscal_years(self) -> None:
+        read = np.flatnonzero((self._seconds != NONE) & self._has_say)
+        cells = [text.decode(errors="replace") for text in set(self._texts[read].tolist())]
+        if len(cells) > 1 and spans_two_years(cells):
+            row, column = int(self._origin[read].min()), self._column
+            raise InputError(
+                f"{self._table.place(row, column)}: {self._table.quoted(row, column)} and all the others look like "
+                "fiscal years, and a loss needs at least its month. Name a column of dates with --date; or, if they "
+                'are months, pass --date-format "%Y-%m".'
+            )
 
     def _counts(self) -> Ints:
         """Return the rows with a say that have each text."""

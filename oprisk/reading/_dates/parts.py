@@ -10,8 +10,9 @@ from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._dates.column import Dates, Dating, month_named, read_dates, read_texts
 from oprisk.reading._dates.moments import DAY, NONE, full_year
+from oprisk.reading._dates.zones import zones_in
 from oprisk.reading._labels import combined, folded, no_number, tidy, words_of
-from oprisk.reading._table import RawTable, packed
+from oprisk.reading._table import NO_ZONE, RawTable, packed
 
 _PARTS = {
     "year-month": "yearmonth|yyyymm",
@@ -133,7 +134,10 @@ def _with_clock(table: RawTable, columns: list[int], dates: Dates, step: str) ->
     seconds = dates.moments.view(np.int64)
     fine = (seconds != NONE) & ((clock >= 0) | (step != "hour"))
     moments = np.where(fine, seconds // DAY * DAY * fine + np.maximum(clock, 0), NONE).view("datetime64[s]")
-    return dates._replace(moments=moments, layouts=[*dates.layouts, "time apart"])
+    zones = zones_in(table, columns[0])
+    return Dates(
+        moments, [*dates.layouts, "time apart"], dates.months, zones if zones.max() > NO_ZONE else None
+    )
 
 
 def _seconds_of_day(texts: list[str]) -> list[int]:

@@ -12,6 +12,7 @@ from oprisk.reading._ledger.ledger import Ledger
 from oprisk.reading._table import TOO_LONG
 
 _MOST_UNITS = 200  # labels of one column. More are ids or descriptions
+_FEW_EVENTS = 10
 
 
 def unify_processes(ledger: Ledger) -> None:
@@ -50,7 +51,12 @@ def event_details(ledger: Ledger, cell: Ints, amounts: Floats) -> EventDetails |
     bookings = None
     if ledger.options.for_basel:
         booked, events, net = _bookings(ledger)
-        bookings = events, ledger.own_moments[booked], net
+        parts = [(events, ledger.own_moments[booked], net)]
+        for recovered, moments in zip(ledger.recoveries, ledger.recovered_on, strict=True):
+            if (moved := recovered[booked] * (moments[booked] != parts[0][1])).any():  # to the day of its own
+                parts += [(events, parts[0][1], moved), (events, moments[booked], -moved)]
+        events, moments, net = map(np.concatenate, zip(*parts, strict=True))
+        bookings = events, moments, net
     return EventDetails(cell.copy(), amounts.copy(), tuple(ids), units, bookings)
 
 
@@ -95,6 +101,12 @@ def _unit_parts(ledger: Ledger, column: int) -> UnitParts:
     if spanning := len(np.unique(event[portion < 1])):
         ledger.prepared.append(
             f'By "{title}", {counted(spanning, "event")} fell on several units, as booked.'
+        )
+    if ledger.events and spanning > max(event.max() / 2, _FEW_EVENTS):
+        table.warn(
+            "doubtful_event_ids",
+            f'Most events fall on several of "{title}". If each unit numbers its own events, different ones count as '
+            f'one: name "{title}" with a second --event (a list for event= in Python).',
         )
     return UnitParts(tuple(labels), event, unit, portion)
 

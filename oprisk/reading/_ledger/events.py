@@ -15,6 +15,7 @@ from oprisk._vocabulary import NO_IDS
 from oprisk.errors import InputError
 from oprisk.model import Moments
 from oprisk.reading._amounts import rounded
+from oprisk.reading._dates.moments import DAY
 from oprisk.reading._labels import Processes, folded, no_label, tidy
 from oprisk.reading._shapes import Digits, Words, byte_matrix, equal_rows, hashed
 from oprisk.reading._table import LONGEST_VALUE, TOO_LONG, RawTable, Texts
@@ -25,6 +26,9 @@ _BLANKS = np.array(NO_IDS, "S")
 _ROUNDED = re.compile(rb"\d([.,]\d+)?e\+\d\d")
 _CASE_BITS = np.uint64(0x2020202020202020)
 _SUM_DIGITS = 14  # one fewer than a double holds, since the errors of the terms add up
+_PLACEHOLDER = re.compile(r"\D*?(0+|9+|-1)?(\.0+)?")  # no digit, or none but zeros or nines
+_MANY_BOOKINGS = 10
+_LONG_AFTER = 180 * DAY  # from an event's first booking
 _NEVER = np.iinfo(np.int64).max
 
 
@@ -150,6 +154,7 @@ class EventRows:
     def __init__(self, table: RawTable, columns: list[int], among: Bools) -> None:
         self._table, self._columns = table, columns
         self.numbers = event_numbers(table, columns, among)
+        self._doubt = ""
 
     @property
     def grouped(self) -> Bools:
@@ -189,6 +194,51 @@ class EventRows:
         least = self._least(np.argsort(order), self.grouped)
         return np.where(self.grouped, codes[order.take(least, mode="clip")], codes)
 
+    def check_ids(self, moments: Moments, earliest: Moments, losses: Bools) -> None:
+        """Warn of ids that seem to join different events. `losses` marks the rows that add to one."""
+        seconds, first = moments.view(np.int64), earliest.view(np.int64)
+        if (losses := losses & self.grouped).any():
+            late = losses & (seconds > first + _LONG_AFTER)
+            self._doubt = self._placeholder(seconds, losses) or self._restart(seconds // DAY, losses, late)
+        if self._doubt:
+            self._table.warn("doubtful_event_ids", self._doubt)
+
+    def _placeholder(self, seconds: Ints, losses: Bools) -> str:
+        """Describe an id that joins far more rows than an event has, over most of the ledger's time."""
+        table, column, sizes = self._table, self._columns[0], np.bincount(self.numbers[losses])
+        many = np.flatnonzero(sizes >= max(_MANY_BOOKINGS / 2, 3 * sizes.sum() / np.count_nonzero(sizes)))
+        for number in many[np.argsort(-sizes[many])[:3]].tolist():
+            rows = np.flatnonzero(losses & (self.numbers == number))
+            [cells], span = table.rows(rows[:1]), np.ptp(seconds[rows])
+            dominates = len(rows) >= max(_MANY_BOOKINGS, sizes.sum() / 20)
+            if (dominates or _PLACEHOLDER.fullmatch(cells[column].strip())) and 2 * span > np.ptp(
+                seconds[losses]
+            ):
+                return (
+                    f'One id in "{table.header[column]}" joins these rows, which lie up to {span // DAY:,} days apart, '
+                    f"into a single loss: {table.counted(rows)}. If it stands for no id, that loss is far too large: "
+                    "empty those cells, and each row counts alone."
+                )
+        return ""
+
+    def _restart(self, days: Ints, losses: Bools, late: Bools) -> str:
+        """Describe a tenth of the ledger in which hardly an id is new, as where the numbering starts again."""
+        if np.count_nonzero(late) < max(_MANY_BOOKINGS, np.count_nonzero(losses) / 20):
+            return ""
+        day = days[losses] - days[losses].min()
+        before = np.cumsum(np.bincount(day))
+        tenth = (before * min(10, len(day) // _MANY_BOOKINGS) // (len(day) + 1))[day]
+        if (
+            np.bincount(tenth, late[losses]) <= np.maximum(0.8 * np.bincount(tenth), _MANY_BOOKINGS / 2)
+        ).all():
+            return ""
+        return (
+            f'Rows that join an event over half a year older, by "{self._table.header[self._columns[0]]}": '
+            f"{self._table.counted(np.flatnonzero(late))}. If the numbering starts again, as with each year or a new "
+            "system, different events count as one. Name a column that tells them apart with a second --event (a list "
+            "for event= in Python); or, if each row is a loss, drop --event."
+        )
+
     def check_processes(self, processes: Processes, kept: Bools) -> None:
         table, codes = self._table, processes.codes[0]
         differs = kept & self.grouped & (codes != self._least(codes, kept))
@@ -198,12 +248,15 @@ class EventRows:
         one, other = int(rows[0]), int(rows[np.argmax(codes[rows] != codes[rows[0]])])
         count = len(np.unique(self.numbers[differs]))
         others = f"There are {count:,} such events. " if count > 1 else ""
+        remedy = self._doubt or (
+            "Correct the file; or merge the processes with --rename; or, to count a loss in each, name the process's "
+            "column too with a second --event (a list for event= in Python); or, to share one loss between them, name "
+            "that column in units."
+        )
         raise InputError(
             f"{table.place(other, self._columns[0])}: the event {table.quoted(other, self._columns[0])} is in "
             f'"{processes.names[codes[other]]}" here, but in "{processes.names[codes[one]]}" in row '
-            f"{table.row_name(one)}. {others}Correct the file; or merge "
-            "the processes with --rename; or, to count a loss in each, name the process's column too with a second "
-            "--event (a list for event= in Python); or, to share one loss between them, name that column in units."
+            f"{table.row_name(one)}. {others}{remedy}"
         )
 
     def netted(self, amounts: Floats, recovered: Floats, processes: Processes, kept: Bools) -> Netted:

@@ -1,5 +1,6 @@
 """Converting amounts to the reporting currency."""
 
+import itertools
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from oprisk.reading._shapes import equal_rows
 from oprisk.reading._table import Columns, RawTable
 
 _CONFLICTING = "?"
+_LEAP = 4  # a factor from one rate to the next, which even a devaluation seldom reaches
 
 
 class _StatedCurrency(NamedTuple):
@@ -167,7 +169,20 @@ class Exchange:
                     "rates_unused", f"{message}, so no rate was applied. If they are not, change it."
                 )
             return [f"All amounts were in {self.reporting}, so none was converted."]
+        for code in sorted(self._used):
+            self._warn_of_leaps(code)
         return [self._sentence(code, min(used), max(used)) for code, used in sorted(self._used.items())]
+
+    def _warn_of_leaps(self, code: str) -> None:
+        given = self._rates[code]
+        for (early, before), (late, after) in itertools.pairwise(
+            given.items() if isinstance(given, dict) else ()
+        ):
+            if not 1 / _LEAP < after / before < _LEAP:
+                message = f"The rate of {code} goes from {before:g} in {early} to {after:g} in {late}."
+                remedy = "If that is a slip of the decimal mark, or a change of the unit or the direction, correct it."
+                return self._table.warn("doubtful_rates", f"{message} {remedy}")
+        return None
 
     def _sentence(self, code: str, low: float, high: float) -> str:
         given = self._rates[code]

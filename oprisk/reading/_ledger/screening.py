@@ -13,13 +13,15 @@ from oprisk.reading import _sizes
 from oprisk.reading._currencies import currency_of_column, named_in, warn_of_format
 from oprisk.reading._labels import Processes, combined, folded, merged, natural, tidy
 from oprisk.reading._ledger.bad_rows import skip_bad_rows
+from oprisk.reading._ledger.booked import keep_ten_years
 from oprisk.reading._ledger.details import unify_processes
 from oprisk.reading._ledger.events import EventRows, RepeatedIds
 from oprisk.reading._ledger.exchange import Exchange
-from oprisk.reading._ledger.ledger import Filter, Ledger
-from oprisk.reading._ledger.steps import observed, ten_years
+from oprisk.reading._ledger.filters import Filter
+from oprisk.reading._ledger.ledger import Ledger
+from oprisk.reading._ledger.steps import observed
 from oprisk.reading._shapes import Words, equal_rows, hashed, slots
-from oprisk.reading._sources.header import check_netting, is_date
+from oprisk.reading._sources.header import is_date
 from oprisk.reading._sources.non_entries import NonEntries
 from oprisk.reading._table import RawTable, numbered
 
@@ -186,10 +188,14 @@ def screen(ledger: Ledger) -> None:
     classify(ledger)
     name_processes(ledger)
     if options.for_basel:
-        _keep_ten_years(ledger)
+        keep_ten_years(ledger)
     dates = ledger.events.earliest(ledger.moments) if ledger.events else ledger.moments
     if options.start or options.end:
         ledger.leave_out("outside_window", ~observed(dates, ledger.options))
+    if ledger.events:
+        ledger.events.check_ids(
+            ledger.moments, dates, np.logical_or.reduce(ledger.kept & (ledger.values > 0))
+        )
     find_duplicates(ledger, reversals)  # by the rows' own dates
     ledger.moments = dates
     ledger.with_loss = np.logical_or.reduce(ledger.kept & (ledger.values > 0))
@@ -217,9 +223,8 @@ def _ignore_non_entries(ledger: Ledger) -> list[int]:
 def _filter(ledger: Ledger, row_filter: Filter, astray: list[int]) -> None:
     in_place = ledger.aligned.copy()
     in_place[astray] = False
-    dropped = row_filter.dropped(in_place) & ledger.kept[0]
-    ledger.leave_out("filtered", dropped)
-    ledger.prepared.append(row_filter.sentence(int(np.count_nonzero(dropped))))
+    ledger.filtered = row_filter.dropped(in_place) & ledger.kept[0]
+    ledger.leave_out("filtered", ledger.filtered)
 
 
 def _find_events(ledger: Ledger) -> None:
@@ -271,17 +276,3 @@ def _check_currency(ledger: Ledger) -> None:
         stated = [text for k in columns.currency for text in table.labels(k)[1]]
         stated += [code for k in columns.amount for code in sorted(named_in(table.header[k]))[:1]]
         warn_of_format(table, ledger.money.overruled, stated if ledger.exchange else [currency])
-
-
-def _keep_ten_years(ledger: Ledger) -> None:
-    """Keep the bookings of the last ten years.
-
-    Basel counts each in its own year, so an old event's late bookings count, and not its early ones.
-    """
-    if ledger.options.recovery is None and (ledger.kept[0] & (ledger.recovered > 0)).any():
-        check_netting(ledger.table, ledger.columns.amount[0], ledger.columns.recovery)
-    if ledger.events and (rows := ledger.kept.any(axis=0) & ledger.dated).any():
-        ledger.options = ten_years(ledger.options, ledger.moments[rows])
-        outside = ~observed(ledger.moments, ledger.options)
-        ledger.events.keep_only(~outside)
-        ledger.leave_out("outside_window", outside)

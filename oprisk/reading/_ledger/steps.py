@@ -52,8 +52,10 @@ def observed(moments: Moments, options: Options) -> Bools:
 
 
 def ten_years(options: Options, moments: Moments) -> Options:
-    """With both ends of the window stated, and at most ten years between them."""
+    """Return the options with both ends of the window stated, and at most ten years between them."""
     start, end = _window(options)
+    if start and options.reaches_back:
+        start = min(start, moments.min())
     first, last = (
         moment.astype("datetime64[D]") for moment in (start or moments.min(), end or moments.max())
     )

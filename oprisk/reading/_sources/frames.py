@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -14,9 +15,20 @@ from oprisk.model import Moments
 from oprisk.reading import _sizes
 from oprisk.reading._labels import tidy
 from oprisk.reading._options import Options
+from oprisk.reading._rules import Rules
 from oprisk.reading._sources.header import HEAD_ROWS, choose
 from oprisk.reading._sources.non_entries import read_titles
-from oprisk.reading._table import Cells, Columns, RawTable, Texts, amounts_of, as_text, labels_of, packed
+from oprisk.reading._table import (
+    NO_ZONE,
+    Cells,
+    Columns,
+    RawTable,
+    Texts,
+    amounts_of,
+    as_text,
+    labels_of,
+    packed,
+)
 
 _SHORT_ID = 40  # bytes; a UUID has 36
 
@@ -34,6 +46,17 @@ class FrameTable(RawTable):
             return values.to_numpy().astype("datetime64[s]")
         codes, texts = self.labels(column)
         return packed(texts)[codes]
+
+    def zones(self, column: int) -> Ints | None:
+        values = self._frame.iloc[:, column]
+        if isinstance(values.dtype, pd.DatetimeTZDtype) and self.whole:  # another part may have another zone
+            offsets = values.dt.tz_localize(None) - values.dt.tz_convert(None)
+            return offsets.to_numpy().astype("timedelta64[s]").view(np.int64)
+        if values.dtype != object or pd.api.types.infer_dtype(values) not in ("datetime", "mixed"):
+            return None
+        each = (cell.utcoffset() if getattr(cell, "tzinfo", None) else None for cell in values.tolist())
+        zones = np.array([NO_ZONE if own is None else int(own.total_seconds()) for own in each])
+        return zones if (zones != NO_ZONE).any() else None
 
     def amounts(self, column: int) -> Cells:
         values = self._frame.iloc[:, column]
@@ -95,6 +118,8 @@ def _plain(column: Any) -> Any:
     import pyarrow as pa
 
     kind = column.type
+    if pa.types.is_run_end_encoded(kind):
+        return pa.chunked_array([chunk for runs in column.chunks for chunk in _decoded(runs).chunks] or [[]])
     if pa.types.is_dictionary(kind) and str(kind.value_type) == "string_view":  # polars' categories
         chunks = (chunk.dictionary.cast(pa.large_string()).take(chunk.indices) for chunk in column.chunks)
         return pa.chunked_array(chunks, pa.large_string())
@@ -103,20 +128,69 @@ def _plain(column: Any) -> Any:
     return column.cast(pa.large_string()) if str(kind) == "string_view" else column
 
 
+def _decoded(runs: Any) -> Any:
+    """Spell out a run-end-encoded array. pyarrow's own function knows only some types of values."""
+    import pyarrow as pa
+
+    rows = np.arange(runs.offset, runs.offset + len(runs))
+    return _plain(pa.chunked_array([runs.values])).take(
+        np.searchsorted(runs.run_ends.to_numpy(), rows, side="right")
+    )
+
+
 def _to_pandas(table: Any) -> pd.DataFrame:
+    import pyarrow as pa
+
     if stored := table.schema.pandas_metadata:  # pandas cannot make all the types again that it names there
         for column in stored["columns"]:
             if str(column["numpy_type"]).endswith("[pyarrow]"):
                 column["numpy_type"] = "object"
         table = table.replace_schema_metadata({"pandas": json.dumps(stored)})
+    try:
+        return _converted(table)
+    except MemoryError:
+        raise
+    except (pa.ArrowException, ValueError):  # a column that is never read must not refuse the others
+        for k, name in enumerate(table.column_names):
+            table = table.set_column(k, name, _usable(table.column(k)))
+        return _converted(table)
+
+
+def _converted(table: Any) -> pd.DataFrame:
     for k, name in enumerate(table.column_names):
         table = table.set_column(k, name, _plain(table.column(k)))
     return table.to_pandas(date_as_object=False, use_threads=False)
 
 
-def from_arrow(source: Any) -> pd.DataFrame:
-    """From anything that offers Arrow's stream of rows."""
+def _usable(column: Any) -> Any:
+    """Return a column of pyarrow as it is if pandas can hold it, and otherwise as text."""
+    import pyarrow as pa
+
+    with contextlib.suppress(pa.ArrowException, ValueError):
+        _converted(pa.table({"": column}))
+        return column
+    with contextlib.suppress(pa.ArrowException):
+        return column.cast(pa.large_string())
+    return pa.array(
+        [
+            str(cell if pa.types.is_nested(column.type) else cell.value) if cell.is_valid else None
+            for cell in column
+        ],
+        pa.large_string(),
+    )
+
+
+def as_pandas(source: Any) -> pd.DataFrame:
+    """Convert a frame of polars, or anything else that offers Arrow's stream of rows."""
+    if isinstance(source, pd.DataFrame):
+        return source
     pyarrow = require("pyarrow", "parquet", f"Reading a {type(source).__name__} that is not of pandas")
+    if (polars := sys.modules.get("polars")) and isinstance(source, polars.DataFrame | polars.LazyFrame):
+        source = source.lazy().collect()
+        wide = [own for own in source.get_columns() if "Int128" in str(own.dtype)]  # Arrow has no such type
+        source = source.with_columns(
+            polars.Series(own.name, [as_text(cell) for cell in own.to_list()], polars.String) for own in wide
+        )
     try:
         return _to_pandas(pyarrow.table(source))
     except MemoryError:
@@ -144,27 +218,31 @@ def _without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def read_parquet(
-    data: bytes, name: str, options: Options, partitions: Mapping[str, str]
-) -> tuple[RawTable, Columns]:
-    """`partitions` are further columns, each with one value."""
+def parquet_frame(data: bytes, name: str, rules: Rules) -> pd.DataFrame:
     parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
     import pyarrow
 
     try:
         # In nanoseconds, the old timestamps of Spark and Impala wrap around outside 1677 to 2262.
-        unit = "ms" if options.rules.wide_timestamps else None
+        unit = "ms" if rules.wide_timestamps else None
         file = parquet.ParquetFile(pyarrow.BufferReader(data), coerce_int96_timestamp_unit=unit)
         groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
         _sizes.check_size(name, sum(group.total_byte_size for group in groups))
         _sizes.check_rows(name, sum(group.num_rows for group in groups))
         table = file.read(use_threads=False)
         table.validate(full=True)
-        frame = _with_index(_to_pandas(table))
+        return _with_index(_to_pandas(table))
     except (InputError, MemoryError):
         raise
     except (pyarrow.ArrowException, OSError, ValueError, TypeError, LookupError, SyntaxError) as error:
         raise InputError(f"{name} is a damaged Parquet file ({error}). Copy it again.") from None
+
+
+def read_parquet(
+    data: bytes, name: str, options: Options, partitions: Mapping[str, str]
+) -> tuple[RawTable, Columns]:
+    """`partitions` are further columns, each with one value."""
+    frame = parquet_frame(data, name, options.rules)
     frame.index = pd.RangeIndex(1, len(frame) + 1)
     for title in partitions:
         if title not in frame.columns:
@@ -190,3 +268,9 @@ def read_frame(frame: pd.DataFrame, name: str, kind: str, options: Options) -> t
     columns = choose(name, header, list(table.rows(np.arange(min(table.size, HEAD_ROWS)))), options)
     read_titles(table, columns, [])
     return table, columns
+
+
+def rows_of(source: Any) -> list[list[str]]:
+    """Return the titles and the cells of a small frame, as a text file would hold them."""
+    frame = _without_arrow(_with_index(as_pandas(source)))
+    return [list(map(as_text, row)) for row in (tuple(frame.columns), *frame.itertuples(False, None))]

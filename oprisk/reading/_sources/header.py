@@ -29,6 +29,23 @@ _NO_RECOVERY = re.compile(
     r"expected|potential|estimated|pending|receivables?|claimed|outstanding|net|after|before|gross|loss"
     r"|dates?|datum|rate|ratio|pct|percent|flag|type|status|source|currency|ccy|id|is|has|time|days|comments?"
 )
+_OF_ANY_RECOVERY = {
+    "date",
+    "datum",
+    "dt",
+    "of",
+    "on",
+    "at",
+    "received",
+    "receipt",
+    "accounting",
+    "booking",
+    "last",
+}
+_INSURANCE = re.compile("insur|versicherung|assurance|seguro|assicura")
+_PERIOD = re.compile(
+    r"((fiscal|financial|calendar)?(year|quarter)|yearquarter|fy|qtr|(geschäfts)?jahr|quartal|half)(end(ed|ing)?)?"
+)
 HEAD_ROWS = 100  # the header is sought among so many
 
 
@@ -44,6 +61,42 @@ def recoveries(header: Sequence[str]) -> list[int]:
         if _RECOVERY.search(key_of(title)) and "%" not in title and not _says_other(words_of(title))
     ]
     return [k for k in found if "total" in words_of(header[k])][:1] or found
+
+
+def recovery_dates(header: Sequence[str], recovery: int) -> list[int]:
+    """Return the column that dates one of recoveries: that whose title says the same, or else a general one."""
+
+    def subject(title: str) -> set[str]:
+        return {word for word in words_of(title) if not _RECOVERY.search(word)} - _OF_ANY_RECOVERY
+
+    dated = [
+        k for k, title in enumerate(header) if _RECOVERY.search(key_of(title)) and _is_recovery_date(title)
+    ]
+    own = [k for k in dated if subject(header[k]) and subject(header[k]) <= subject(header[recovery])]
+    return (own or [k for k in dated if not subject(header[k])])[:1]
+
+
+def _is_recovery_date(title: str) -> bool:
+    return is_date(title) or words_of(title)[-1] in ("on", "at", "dt")
+
+
+def net_of_insurance(header: Sequence[str], columns: Columns) -> str | None:
+    """Return the title that shows the losses to be net of what insurers paid, if any does."""
+    amount, paid = header[columns.amount[0]], [k for k, title in enumerate(header) if _by_insurers(title)]
+    if own := [k for k in columns.recovery if k in paid]:
+        return header[own[0]]
+    if _INSURANCE.search(folded(amount)):
+        return amount if _by_insurers(amount) and (is_net(amount) or "after" in words_of(amount)) else None
+    of_all = is_net(amount) or any("total" in words_of(header[k]) for k in columns.recovery)
+    return next((header[k] for k in paid if of_all and recoveries([header[k]])), None)
+
+
+def _by_insurers(title: str) -> bool:
+    words = " ".join(words_of(title))
+    return bool(
+        _INSURANCE.search(words)
+        and not re.search(r"\b(non|not|ex|excl\w*|other|before|gross|ohne|vor|hors)\b", words)
+    )
 
 
 def _says_other(words: Sequence[str]) -> bool:
@@ -71,17 +124,21 @@ def check_netting(table: RawTable, amount: int, found: list[int]) -> None:
 
 
 def unused_for_basel(
-    header: Sequence[str], dates: list[int], amount: list[int], netted: bool
+    header: Sequence[str], columns: Columns, netted: bool, by_recovery_date: bool
 ) -> dict[str, list[str]]:
     """Return the titles of the accounting dates, recoveries and net losses not read, for Basel's formula to warn of."""
-    booking = accounting_dates(header)
+    booking, dates, amount = accounting_dates(header), columns.dates, columns.amount
     found = {"accounting date": [] if set(booking) & set(dates) else booking}
     if not netted and not is_net(header[amount[0]]):
         found["recovery"] = [k for k in recoveries(header) if k not in amount]
         found["net loss"] = [
             k for k, title in enumerate(header) if is_net(title) and is_gross(header[amount[0]])
         ]
-    return {role: [header[k] for k in columns] for role, columns in found.items() if columns}
+    elif not by_recovery_date:
+        found["recovery date"] = sorted(
+            {k for own in recoveries(header) for k in recovery_dates(header, own)}
+        )
+    return {role: [header[k] for k in places] for role, places in found.items() if places}
 
 
 def _set(words: str) -> frozenset[str]:
@@ -183,6 +240,11 @@ def _usual(header: Sequence[str], role: str) -> list[int]:
     )
 
 
+def _periods(header: Sequence[str]) -> list[int]:
+    """Return the columns of years or quarters, which can date a series and not a loss."""
+    return [i for i, cell in enumerate(header) if _PERIOD.fullmatch(key_of(cell))][:2]
+
+
 def _named(options: Options) -> dict[str, list[str] | None]:
     return {
         "date": as_list(options.date) or None,
@@ -205,6 +267,9 @@ def header_row(rows: Sequence[Sequence[str]], options: Options) -> tuple[tuple[i
         found = sum(
             bool(_usual(words, role)) if names is None else sum(bool(_called(row, name)) for name in names)
             for role, names in named.items()
+        )
+        found += (
+            options.of_series and not options.date and not _usual(words, "date") and bool(_periods(words))
         )
         # A lone match may be a title's "Date:, 31 March". Without a match, only words tell a header
         # from the rows below it, which are fuller where an index has no title.
@@ -271,7 +336,12 @@ def _as_booked(place: str, header: Sequence[str], options: Options) -> Options:
             raise InputError(f"{place}: the accounting date could be {listed(dates)}. Name it with --date.")
         changes["date"] = (named or dates)[0]
     amounts = options.amount or [header[i] for i in _usual(header, "amount")]
-    if options.amount is None and options.recovery is None and len(net := [*filter(is_net, amounts)]) == 1:
+    # A net amount has all its recoveries taken off, also those that came too late to count.
+    gross = [*filter(is_gross, header)] if any(recovery_dates(header, k) for k in recoveries(header)) else []
+    gross = [title for title in gross if _is_amount(title)]
+    if options.recovery is None and len(gross) == 1 and (options.amount is None or is_net(amounts[0])):
+        changes["amount"] = amounts = gross
+    elif options.amount is None and options.recovery is None and len(net := [*filter(is_net, amounts)]) == 1:
         changes["amount"] = amounts = net
     if options.recovery is None and len(amounts) == 1 and not is_net(amounts[0]):
         changes["recovery"] = [header[i] for i in recoveries(header)]
@@ -313,6 +383,9 @@ def _by_role(
             chosen[role] = _usual(free, role)
             if role == "process" and len(others := set(chosen[role]) - set(chosen["units"])) == 1:
                 chosen[role] = list(others)
+            if role == "date" and options.of_series and not chosen[role] and (periods := _periods(free)):
+                chosen[role] = periods
+                continue
             if role == "date" and not chosen[role] and _has_index_of_dates(header, sample):
                 chosen[role] = [0]
             if (

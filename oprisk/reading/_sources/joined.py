@@ -14,7 +14,7 @@ from oprisk.errors import InputError
 from oprisk.model import Moments
 from oprisk.reading import _sizes
 from oprisk.reading._labels import folded
-from oprisk.reading._table import Cells, Columns, RawTable, Texts, numbered
+from oprisk.reading._table import NO_ZONE, Cells, Columns, RawTable, Texts, numbered
 
 TablePiece = tuple[RawTable, Columns]
 _TitleKey = tuple[str, int]  # a title, and how many columns before it have the same
@@ -129,6 +129,13 @@ class JoinedTable(RawTable):
         return self._texts(
             cells if cells is None or cells.dtype.kind == "S" else cells.astype("S20") for cells in each
         )
+
+    def zones(self, column: int) -> Ints | None:
+        each = list(self._each(column, lambda table, k: table.zones(k)))
+        if all(zones is None for zones in each):
+            return None
+        pairs = zip(self._tables, each, strict=True)
+        return np.concatenate([np.full(table.size, NO_ZONE) if own is None else own for table, own in pairs])
 
     def amounts(self, column: int) -> Cells:
         each = list(self._each(column, lambda table, k: table.amounts(k)))

@@ -17,6 +17,7 @@ from oprisk.reading._table import Columns, RawTable
 
 _NUMBER = re.compile(r"\W{0,3}\d[\d.,' ]*\W{0,3}")
 _SUBJECT = re.compile(r"[\d\W]*|(q|h|fy) ?[\d\W]+|(gross |net )?(loss|losses|amount)|\([a-z]{3}\)")
+_MARK = re.compile(r"\*+|[\u03a3\u2211]|(overall )?result", re.I)  # as SAP and pivot tables mark a total
 _ROUNDING = 1e-3  # rows are often rounded, and their total is not
 
 
@@ -59,12 +60,14 @@ class NonEntries:
         self, table: RawTable, columns: Columns, dated: Bools, values: Floats, blank: Bools, rules: Rules
     ) -> None:
         self._table, self._columns, self._dated, self._values = table, columns, dated, values
+        self._knows_marks = rules.finds_marked_totals
         self.rows: dict[str, list[int]] = defaultdict(list)
         self.astray: list[int] = []
         self._header = [folded(name) for name in table.header]
         self._known: set[str] = set()
         self._without_date: Bools = np.zeros(table.size, bool)  # not even an unreadable one
         self._maybe_totals: dict[str, list[int]] = defaultdict(list)  # by label
+        self._marked: dict[int, str] = {}  # by row
         self._ends = int(np.argmax(dated)), len(dated) - 1 - int(np.argmax(dated[::-1]))
 
         self._find_dated_totals()
@@ -74,10 +77,26 @@ class NonEntries:
         for i, row in zip(undated.tolist(), table.rows(undated), strict=True):
             if kind := self._kind(i, row, bool(blank[:, i].all())):
                 self.rows[kind].append(i)
+        if self._marked:
+            self._check_marked()
         if self._maybe_totals or "total_row" in self.rows:
             self._check_totals()
         if rules.finds_subtotals:
             self._find_subtotals()
+
+    def _check_marked(self) -> None:
+        """Take a row with stars for a total if it sums all rows since the last with as many, or the whole table.
+
+        A star may as well mark a loss whose date is unknown.
+        """
+        entries = np.nan_to_num(self._values)
+        entries[:, [*self._marked, *self.rows.get("total_row", ())]] = 0
+        sums, before = np.cumsum(entries, axis=1), dict[str, Floats]()
+        for i, mark in self._marked.items():
+            claimed, group = np.nan_to_num(self._values[:, i]), sums[:, i] - before.get(mark, 0.0)
+            if any(np.allclose(total, claimed, _ROUNDING, 1e-6) for total in (group, sums[:, -1])):
+                self.rows["total_row"] = sorted([*self.rows["total_row"], i])
+            before[mark] = sums[:, i]
 
     def _find_subtotals(self) -> None:
         """One row without a word may add up by chance. Several that each close or open their group do not."""
@@ -130,9 +149,12 @@ class NonEntries:
     def _names_a_total(self, text: str) -> bool:
         """As "Total", "Total 2021" and "Retail Total" do. "Total outage" may be a loss."""
         if not is_total(text):
-            return False
+            return self._is_mark(text)
         subject = subject_of_total(text)
         return is_total(text, alone=True) or subject in self._known or bool(_SUBJECT.fullmatch(subject))
+
+    def _is_mark(self, text: str) -> bool:
+        return self._knows_marks and bool(_MARK.fullmatch(text.strip()))
 
     def _process(self, row: list[str]) -> list[str]:
         return [row[k] for k in self._columns.process if row[k].strip()]
@@ -145,7 +167,10 @@ class NonEntries:
         if all(folded(row[k]) == self._header[k] for k in self._columns.used):
             return "repeated_header"
         date = row[self._columns.date].strip()
-        self._without_date[i] = not date
+        self._without_date[i] = not date or (self._knows_marks and not re.search(r"\d", date))
+        if not blank and self._is_mark(mark := date or filled[0].strip()):
+            self._marked[i] = mark
+            return None
         if self._says_total(row, date):
             return "total_row"
         own_date = date if DATE_LIKE.search(date) and len(filled) > 1 else None
@@ -162,7 +187,8 @@ class NonEntries:
         return None
 
     def _says_total(self, row: list[str], date: str) -> bool:
-        return is_total(date) if date else any(map(self._names_a_total, self._process(row) or row))
+        cells = self._process(row) or row
+        return is_total(date) if date else any(is_total(cell) and self._names_a_total(cell) for cell in cells)
 
     def _check_totals(self) -> None:
         """A row that only may be a total is one if it adds up; one that says so should add up."""
@@ -175,7 +201,9 @@ class NonEntries:
             at = np.searchsorted(totals, rows)
             # With no word to say so, and in the midst of the losses, two that add up to a third are chance.
             least = 5 if first < rows[0] < last else 2
-            if (gaps[at] < 1e-6).all() and terms[at].min() >= (1 if is_total(label) else least):
+            if (gaps[at] < 1e-6).all() and terms[at].min() >= (
+                1 if is_total(label) or self._is_mark(label) else least
+            ):
                 found.update(rows)
         if found:
             self.rows["total_row"] = sorted(found)

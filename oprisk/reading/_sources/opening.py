@@ -1,7 +1,6 @@
 """Opening a source. A file's kind is told by its first bytes, since extensions are often wrong."""
 
 import os
-import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -12,13 +11,14 @@ from urllib.parse import unquote
 from oprisk import _checks, _line_ends
 from oprisk._files import PathLike
 from oprisk._text import listed
+from oprisk._vocabulary import is_run_folder
 from oprisk.errors import InputError
 from oprisk.reading import _sizes
 from oprisk.reading._archives import File, Hashes, paths_of, read_file, unpacked
 from oprisk.reading._options import Options
 from oprisk.reading._sources.delimited import read_delimited
 from oprisk.reading._sources.joined import TablePiece, joined
-from oprisk.reading._table import Columns, RawTable
+from oprisk.reading._table import Columns, RawTable, is_frame
 from oprisk.reading._workbooks import is_workbook, open_book
 
 _WORTH_A_THREAD = 2**22  # bytes
@@ -54,20 +54,22 @@ def open_source(source: object, options: Options) -> Opened:
 
 
 def _open_frame(source: Any, options: Options) -> TablePiece:
-    of_pandas = "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame)
-    if "polars" in sys.modules and isinstance(source, sys.modules["polars"].LazyFrame):
-        source = source.collect()
-    if not of_pandas and not hasattr(source, "__arrow_c_stream__"):
+    if not is_frame(source):
         raise InputError(
             f"The source is of type {type(source).__name__}. Give a path, a list of paths, or a frame of pandas, "
             "polars or pyarrow; an array of steps by processes goes to LossHistory."
         )
-    from oprisk.reading._sources.frames import from_arrow, read_frame
+    from oprisk.reading._sources.frames import as_pandas, read_frame
 
-    return read_frame(source if of_pandas else from_arrow(source), "The DataFrame", "DataFrame", options)
+    return read_frame(as_pandas(source), "The DataFrame", "DataFrame", options)
 
 
 def _open_files(sources: list[PathLike], options: Options) -> Opened:
+    for folder in filter(is_run_folder, sources):
+        raise InputError(
+            f"{folder} is a run folder, which holds a model and its figures, and no losses. Give the loss file or the "
+            f"study; to set the run's model beside them, add --model {folder}."
+        )
     name, (paths, passed) = name_of(sources), paths_of(sources)
     parts: list[TablePiece] = []
     hashes: list[Hashes] = []

@@ -1,4 +1,4 @@
-"""What each warning means to someone who will not run the tool."""
+"""The code of each warning, and what it means to someone who will not run the tool."""
 
 _OF_DATA = {
     "accounting_date_used": "Losses are dated by their booking, which may hide what brought them on",
@@ -19,6 +19,13 @@ _OF_DATA = {
     "heaped_dates": "Many losses are dated at the turn of a month or quarter",
     "sizes_changed": "Small and large losses changed differently",
     "followers_differ": "Knock-on losses differ in size from the rest",
+    "credits_unused": "Reversals and recoveries may not have been deducted",
+    "doubtful_event_ids": "Different events may have been joined into one, which would raise the figure",
+    "doubtful_prices": "The price index may hold yearly changes, so old losses may count too little",
+    "doubtful_rates": "An exchange rate may be mistyped",
+    "fiscal_dates": "Fiscal months may have been taken for the calendar's",
+    "mixed_time_zones": "Losses in different time zones may be in the wrong order",
+    "open_losses_left_out": "Losses that are still open were left out, which would lower the figure",
     "duplicate_rows": "Some losses may be counted twice",
     "filter_unmatched": "A filter names a value that no loss has",
     "format_from_few_rows": "Dates or amounts may have been misread",
@@ -70,6 +77,7 @@ _OF_FIT = {
     "driver_held": "A business factor is out of date",
     "driver_unsupported": "A business factor shows no clear effect on losses",
     "equal_amounts": "Some processes have losses of one size only, so the model allows no larger one",
+    "external_other_money": "The external losses may be in other money than the bank's own",
     "external_unused": "Some external losses were left out",
     "few_losses": "Some processes have too few losses to judge how large one can be",
     "idle_coupling": "A knock-on effect was given no duration, and does nothing",
@@ -95,6 +103,12 @@ _OF_FIT = {
 }
 _OF_FIGURES = {
     "below_history": "Worse than this figure has already happened",
+    "doubtful_driver": "A business factor may be mistyped, or in another unit",
+    "insurance_left_out": "The figure leaves out the insurance of the run that the model came from",
+    "insured_twice": "Insurance may be deducted twice, which would lower the figure",
+    "policy_without_terms": "A policy is taken to pay every loss in full",
+    "term_out_of_scale": "An amount that was stated may be in another unit than the losses",
+    "zero_capital": "The figure is nil only because losses are so rare",
     "extrapolation": "The figure lies far beyond anything on record",
     "few_tail_samples": "The simulation is too small for so rare a loss",
     "heavy_noise": "In this form of the model, controls and knock-on losses barely reach the figure",
@@ -121,6 +135,7 @@ _OF_CHECKS = {
     "movement_not_split": "The move since the previous figure could not be split into parts",
     "no_qualifying_loss": "No loss is large enough to count in the Basel figure",
     "scenario_partly_covered": "A policy sees only a part of its scenario",
+    "doubtful_previous": "The previous figure may not be this bank's earlier one",
     "doubtful_path": "A plan's path ends early or leaps",
     "plan_without_units": "A plan has no figures by unit",
     "not_by_accounting_date": "The Basel figure does not date losses as the rule does",

@@ -1,0 +1,36 @@
+"""A general ledger writes every amount as positive, and says in a column whether it is a debit or a credit."""
+
+import re
+
+import numpy as np
+
+from oprisk._checks import Bools, Floats
+from oprisk._text import counted
+from oprisk.reading import _sizes
+from oprisk.reading._labels import key_of
+from oprisk.reading._table import Columns, RawTable
+
+# Not "Type", under which debit and credit may be kinds of card.
+_TITLE = re.compile(
+    r"(dc|cd|drcr|crdr|debit(or)?credit|creditdebit|sh|sollhaben)(ind|indicator|flag|code|kennz\w*)?|shkzg|drcrk"
+)
+_DEBIT, _CREDIT = ("d", "dr", "db", "debit", "s", "soll", ""), ("c", "cr", "credit", "h", "haben")
+
+
+def signed(table: RawTable, columns: Columns, values: Floats, sound: Bools) -> tuple[int, str] | None:
+    """Reverse the sign of each credit among the `values`. Return that column and a sentence, if there were any."""
+    for column, title in enumerate(table.header):
+        if not _TITLE.fullmatch(key_of(title)) or column in columns.used + columns.where:
+            continue
+        codes, texts = table.labels(column)
+        marks = [key_of(text) for text in texts[: _sizes.SPELLINGS]]
+        if len(marks) < len(texts) or not np.isin(marks, _DEBIT + _CREDIT).take(codes)[sound].all():
+            continue
+        credits = np.isin(marks, _CREDIT).take(codes)
+        back, booked = (np.nansum(values[:, rows & sound]) for rows in (credits, ~credits))
+        # Negative credits have their signs already. Where credits outweigh debits, it is they that may be the losses.
+        if 0 < back <= booked:
+            values[:, credits] *= -1
+            rows = counted(int(np.count_nonzero(credits & sound)), "row")
+            return column, f'The credits, by "{title}", count as negative amounts: {rows}.'
+    return None

@@ -1,0 +1,89 @@
+"""What the rows that a filter leaves out are worth, since a few rows can hold much of a process's losses."""
+
+import re
+
+import numpy as np
+
+from oprisk import _text
+from oprisk._checks import Floats, Ints
+from oprisk.reading._currencies import code_of, meanings
+from oprisk.reading._dates.moments import looked_up
+from oprisk.reading._labels import key_of, merged, tidy
+from oprisk.reading._ledger.ledger import Ledger
+from oprisk.reading._ledger.steps import day_numbers, observed
+
+_OPEN = re.compile(
+    "(re)?open(ed)?|pending|inprogress|ongoing|provisioned|underreview|active|offen|ouvert|abierto"
+)
+
+
+def describe_filtered(ledger: Ledger) -> str:
+    """Return a sentence on the rows' net amounts within the window, and warn if they are losses still open."""
+    net = np.nan_to_num(ledger.values).sum(axis=0) - ledger.recovered
+    rows = np.flatnonzero(ledger.filtered & observed(ledger.own_moments, ledger.options) & (net != 0))
+    if not rows.size:
+        return ""
+    written = _text.amount if len(rows) > 2 else _text.roughly  # a run's record holds no single loss
+    codes, currencies = _currencies(ledger, rows)
+    worth, sums = net[rows] * _rates(ledger, rows, codes, currencies), []
+    for k in np.unique(codes[np.isnan(worth)]).tolist():
+        sums.append(f"{written(net[rows][np.isnan(worth) & (codes == k)].sum())} {currencies[k]}")
+    worth, counting = np.nan_to_num(worth), np.logical_or.reduce(ledger.kept)
+    if (total := float(worth.sum())) or not sums:
+        share = _text.whole_percent(max(total, 0) / (max(total, 0) + max(net.sum(where=counting), 1e-300)))
+        sums.insert(0, f"{written(total)} ({share} of all that was booked)")
+    ledger.formats["filtered"] = " and ".join(sums[:5])
+    worst = _most_affected(ledger, rows, worth, net * counting)
+    _warn_of_open_losses(ledger, rows, f"The filters leave out {ledger.formats['filtered']}{worst}.")
+    return f" Within the window, that is {ledger.formats['filtered']}{worst}."
+
+
+def _currencies(ledger: Ledger, rows: Ints) -> tuple[Ints, list[str]]:
+    """Return for each of these rows the currency that its cell or a column names, which may be none."""
+    codes, texts = np.zeros(ledger.table.size, np.int64), [""]
+    for column in ledger.columns.currency[:1]:
+        codes, texts = ledger.table.labels(column)
+    codes, texts = codes.copy(), [code_of(text) if meanings(text) else "" for text in texts]
+    for mark in ledger.money.unsound_marks:
+        codes[mark.rows] = len(texts)
+        texts.append(code_of(mark.text))
+    return merged(codes[rows], texts)
+
+
+def _rates(ledger: Ledger, rows: Ints, codes: Ints, currencies: list[str]) -> Floats:
+    """Return the rate of each of these rows, or NaN where none is given."""
+    rates, own = np.ones(len(rows)), meanings(ledger.formats.get("currency", ""))
+    for k, code in enumerate(currencies):
+        if code and not meanings(code) & own:
+            given, which = (ledger.options.rates or {}).get(code, np.nan), codes == k
+            days = day_numbers(ledger.own_moments[rows[which]])
+            rates[which] = looked_up(given, days) if isinstance(given, dict) else given
+    return rates
+
+
+def _most_affected(ledger: Ledger, rows: Ints, worth: Floats, kept: Floats) -> str:
+    """Name the process that loses the largest share, of those that keep any."""
+    if not ledger.labels or len(ledger.labels[0][1]) > ledger.table.size / 2:
+        return ""
+    codes, names = merged(*ledger.labels[0])
+    left_out, left = np.maximum(np.bincount(codes[rows], worth, len(names)), 0), np.bincount(codes, kept)
+    shares = np.divide(left_out, left_out + left, out=np.zeros(len(names)), where=left > 0)
+    if len(names) < 2 or not shares.any():
+        return ""
+    return f', and {_text.whole_percent(shares.max())} of "{tidy(names[shares.argmax()])}"'
+
+
+def _warn_of_open_losses(ledger: Ledger, rows: Ints, worth: str) -> None:
+    """Warn of a `where` that keeps only closed events, since the largest losses stay open longest."""
+    for column in sorted(set(ledger.columns.where) & set(ledger.columns.status)):
+        codes, texts = ledger.table.labels(column)
+        dropped = set(np.flatnonzero(np.bincount(codes[rows])).tolist())
+        dropped -= set(np.flatnonzero(np.bincount(codes[ledger.unfiltered])).tolist())
+        if found := sorted(tidy(texts[k]) for k in dropped if _OPEN.fullmatch(key_of(texts[k]))):
+            title = ledger.table.header[column]
+            ledger.table.warn(
+                "open_losses_left_out",
+                f'{worth} That includes the rows whose "{title}" is {_text.listed(found)}. Large losses stay open '
+                f'longest, so the capital may be too low without them. Keep them, with --where "{title}={found[0]}" '
+                "as well. If they are no losses, name them with --exclude in place of --where.",
+            )

@@ -1,0 +1,255 @@
+"""`oprisk.load`: a run folder of any release, opened for reading and for further questions."""
+
+import io
+import json
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from oprisk import _files, _text
+from oprisk.errors import InputError, OpriskWarning, quiet
+from oprisk.history import LossHistory, Source
+from oprisk.insurance import Policy, given_policies
+from oprisk.model import Model
+from oprisk.reading import meanings
+from oprisk.record import _manifest, _tables
+from oprisk.record._about import About
+from oprisk.record._analyses import ANALYSES
+from oprisk.record._contents import Contents
+from oprisk.record._stored import Stored
+from oprisk.risk import SHORTFALL, Capital, CapitalAnalysis, loaded_start, name_of
+from oprisk.simulation import Past
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NAMES = ("process", "name", "source", "target", "scenario", "policy")  # columns that may look like numbers
+
+
+class StoredRun:
+    """A run folder: what `oprisk.load` returns.
+
+    It stands for its model in `run`, `capital`, `what_if`, `forecast`, `rank_controls` and `bad_years`, and brings its
+    start, its insurance and its seed with it. It also has the attributes of a `Run` for the further analyses, such as
+    `stresses`. Those, and `capital`, are simulated again on first use, to the stored bits. What needs the losses, such
+    as the benchmarks, is only in `to_dict` and `to_frames`.
+
+    Parameters
+    ----------
+    folder : str or path
+        As `Run.save` or `oprisk run --out` wrote it.
+
+    Attributes
+    ----------
+    figure : float
+        The capital that it reported.
+    model : Model
+        With its scenarios, at the date and the levels from which the run started.
+    start : ndarray of bool, shape (steps, processes)
+        Who had a loss in the steps before the first, oldest first.
+    insurance : tuple of Policy
+        Its policies.
+    about : About
+        The report's labels.
+    warnings : tuple of OpriskWarning
+        Those that the run gave.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> oprisk.run(oprisk.paper.model(), 10, 0.9, 2000, seed=1).save("run", report=False)
+    >>> stored = oprisk.load("run")
+    >>> stored.figure == stored.capital.figure == oprisk.run(stored).capital.figure
+    True
+    """
+
+    def __init__(self, folder: _files.PathLike) -> None:
+        self._folder, manifest = Path(folder), _manifest.read_manifest(folder)
+        self._manifest, stored = manifest, Stored.read(self._folder, manifest)
+        changed = stored.changed + [_manifest.MANIFEST] * (
+            manifest["checksum"] != _manifest.checksum(manifest)
+        )
+        if damaged := [name for name in changed if name in (_manifest.MANIFEST, _manifest.RESULTS)]:
+            raise InputError(
+                f"{Path(folder, damaged[0])} was changed after the run. Restore it; `oprisk rerun` says more."
+            )
+        if _manifest.RESULTS not in stored.files:
+            raise InputError(f"{folder} lacks {_manifest.RESULTS}. Restore it from the original.")
+        self._stored, results = stored, json.loads(stored.files[_manifest.RESULTS])
+        with _files.reading(Path(folder, _manifest.MANIFEST)):
+            self._asked = CapitalAnalysis.from_dict(manifest["analyses"]["capital"] | {"precision": None})
+            self.figure: float = results.get("capital", results["total"]["value_at_risk"])
+            self.model: Model = Model.from_dict(manifest["model"])
+            self.start: Past = loaded_start(manifest["start"], self.model.names)
+            self.insurance: tuple[Policy, ...] = given_policies(self._asked.insurance)
+            self.about: About = About._checked(results.get("about"))
+            self.warnings = tuple(OpriskWarning(own["code"], own["message"]) for own in results["warnings"])
+
+    def __fspath__(self) -> str:
+        return str(self._folder)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return its results.json, which has the keys of the release that wrote it."""
+        return json.loads(self._stored.files[_manifest.RESULTS])
+
+    def to_frames(self) -> "dict[str, pd.DataFrame]":
+        """Return its CSV tables by name, as `Run.to_frames` gave them."""
+        import pandas as pd
+
+        frames = {}
+        for name in filter(lambda name: name.endswith(".csv"), self._stored.files):
+            if name in self._stored.changed:
+                raise InputError(
+                    f"{self._folder / name} was changed after the run. Restore it, or move it out."
+                )
+            frame = pd.read_csv(
+                io.BytesIO(self._stored.files[name]),
+                dtype=dict.fromkeys(_NAMES, str),
+                keep_default_na=False,
+                na_values=[""],
+                float_precision="round_trip",
+            )
+            frames[name.removesuffix(".csv")] = frame.map(_tables.unguarded)
+        return frames
+
+    @cached_property
+    def capital(self) -> Capital:
+        """The capital in full. It is simulated again on first use."""
+        return self._recomputed({"capital": self._manifest["analyses"]["capital"]}).capital
+
+    @cached_property
+    def _again(self) -> Contents:
+        return self._recomputed(self._manifest["analyses"])
+
+    def _recomputed(self, analyses: Mapping[str, Any]) -> Contents:
+        with quiet():
+            again = _manifest.recompute(self._manifest | {"analyses": analyses}, None, None, None)
+        if again.capital.digest != self._manifest["digest"]:
+            raise InputError(f"The run in {self._folder} does not repeat. `oprisk rerun` says what differs.")
+        return again
+
+    def __getattr__(self, name: str) -> Any:
+        kind = next((kind for kind in ANALYSES if kind.name == name), None)
+        if kind is None:
+            raise AttributeError(f"A stored run has no attribute {name!r}.")
+        if not kind.repeatable and name in self.to_dict():
+            raise InputError(
+                f'It takes the losses to compute {kind.subject()} again. The stored figures are to_dict()["{name}"].'
+            )
+        return getattr(self._again, name) if name in self._manifest["analyses"] else None
+
+    def _carried(self, given: Mapping[str, Any], model: Model) -> dict[str, Any]:
+        """Return its own keywords of `oprisk.run`, but for those that are `given`, or that those make void.
+
+        Where nothing changes the capital of this `model`, "repeats" holds the sample that gives its very bits.
+        """
+        asked, labels = self._asked, self.about.to_dict()
+        own: dict[str, Any] = {key: getattr(asked, key) for key in ("level", "groups", "relief_cap")} | {
+            "steps": None if asked.steps == self.model._year else asked.steps,
+            "levels": list(asked.levels)[1:],
+            "horizons": list(asked.horizons)[1:],
+            "allocation": asked.allocation or SHORTFALL,
+            "insurance": self.insurance,
+            "start": self.start,
+            "seed": self._manifest["seed"],
+            "basis": self._manifest.get("basis"),
+            "sampling": name_of(asked.sampling) if isinstance(asked.sampling, tuple) else asked.sampling,
+            "about": {key: label for key, label in labels.items() if isinstance(label, str)},
+        }
+        if model == self.model and not given.keys() & {"trajectories", "precision", *own} - {"about"}:
+            own["repeats"] = asked
+        if model.names != self.model.names:  # a new scenario has a process of its own
+            own["start"] = np.zeros((len(self.start), len(model.names)), self.start.dtype)
+            for k, name in enumerate(self.model.names):
+                if name in model.names:
+                    own["start"][:, model.names.index(name)] = self.start[:, k]
+        if "start" in given:
+            del own["basis"]
+            own["about"].pop("as_of", None)
+        if not given.get("insurance", True):
+            del own["relief_cap"]
+        return {key: value for key, value in own.items() if key not in given}
+
+    def __repr__(self) -> str:
+        created = self._manifest["environment"]
+        return _text.printable(
+            f"<StoredRun {self._folder}: {_text.amount(self.figure)} at {_text.percent(self._asked.level)}, "
+            f"by oprisk {created['oprisk']} on {created['created'][:10]}>"
+        )
+
+
+def load(folder: _files.PathLike) -> StoredRun:
+    """Open a run folder of any release. Nothing is simulated until it is needed.
+
+    Parameters
+    ----------
+    folder : str or path
+        As `Run.save` or `oprisk run --out` wrote it.
+
+    Returns
+    -------
+    StoredRun
+        Its figures and tables, and its model for further questions.
+
+    Raises
+    ------
+    InputError
+        If its manifest or its results were changed after the run.
+
+    Examples
+    --------
+    >>> import oprisk
+    >>> oprisk.run(oprisk.paper.model(), 10, 0.9, 2000, seed=1).save("run", report=False)
+    >>> oprisk.load("run").to_frames()["allocation"].columns.tolist()
+    ['process', 'capital']
+    """
+    return StoredRun(folder)
+
+
+def against_previous(
+    previous: _files.PathLike | Contents, model: Model, history: LossHistory | None, about: About
+) -> Iterator[OpriskWarning]:
+    """Refuse an earlier run that is in other money, and warn of one that is not earlier, or is of another entity."""
+    if isinstance(previous, Contents):
+        other: Contents | StoredRun = previous
+        source = previous.history.source if previous.history else None
+    else:
+        other = stored = StoredRun(previous)
+        source = Source(**stored._manifest["input"]) if stored._manifest["input"] else None
+    own = history.source if history else None
+    was, now = (
+        (read and read._currency) or said.currency for read, said in ((source, other.about), (own, about))
+    )
+    units = (
+        (source._units or was or "plain units", own._units or now or "plain units")
+        if source and own
+        else (was, now)
+    )
+    if (meanings(was) and meanings(now) and not meanings(was) & meanings(now)) or (
+        source and own and source._unit != own._unit
+    ):
+        raise InputError(
+            f"The previous run is in {units[0]}, and this one in {units[1]}, so their difference means nothing. Run "
+            "the earlier losses again in today's money, and give that run as the previous one."
+        )
+    then, today = (read and read.last for read in (source, own))
+    if other.model.calendar and model.calendar:
+        then, today = (
+            str(one.today - np.timedelta64(1, "s"))[:10] for one in (other.model.calendar, model.calendar)
+        )
+    doubts = (
+        [f"has losses up to {then}, and this one only up to {today}"]
+        if then and today and then > today
+        else []
+    )
+    if other.about.entity and about.entity and other.about.entity != about.entity:
+        doubts.append(f'is of "{other.about.entity}", and this one of "{about.entity}"')
+    if doubts:
+        yield OpriskWarning(
+            "doubtful_previous",
+            f"The previous run {'; and it '.join(doubts)}. So the movement is not that of one bank through time. Give "
+            "the folder of its earlier run (--previous).",
+        )
