@@ -83,7 +83,7 @@ def _schedule(what: str, items: Iterable[tuple[Any, Any]], dating: Dating) -> Sc
     schedule: Schedule = {}
     pairs = list(items)
     texts = [str(when) for when, _ in pairs]
-    if dating.rules.checks_side_figures and (spans := iso_periods(texts, "", dating, lambda _: what)):
+    if dating.rules.knows_periods and (spans := iso_periods(texts, "", dating, lambda _: what)):
         pairs = [(when, figure) for own, (_, figure) in zip(spans, pairs, strict=True) for when in own]
     for when, figure in pairs:
         key = period(f"A date of {what}", when)[:10]

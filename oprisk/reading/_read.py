@@ -262,7 +262,11 @@ def read_as_stored(source: object, stored: Mapping[str, Any]) -> LossHistory:
     if "parts" not in formats:  # what was left to the file is not chosen anew
         given |= {"sheet": formats["sheet"]} if "sheet" in formats and files_of(source) else {}
         given |= {"encoding": formats.get("encoding")} if formats.get("encoding_guessed") else {}
-    return _read_with(source, checked_options(Rules(version), **given))
+    return read_by_rules(source, given, version)
+
+
+def read_by_rules(source: object, keywords: Mapping[str, Any], version: int) -> LossHistory:
+    return _read_with(source, checked_options(Rules(version), **keywords))
 
 
 def read_for_basel(source: object, keywords: Mapping[str, Any], own: Container[str]) -> LossHistory:

@@ -36,7 +36,10 @@ class Rules:
     joins_time_zones = _Since(3)  # times of several zones are brought to UTC
     nets_credits = _Since(3)  # a column of debit and credit gives the amounts their signs
     finds_marked_totals = _Since(3)  # those with a star, or with any word in place of a date
-    checks_side_figures = _Since(3)  # "2009-10" is no month, and a yen is not worth half a euro
+    knows_periods = _Since(3)  # quarters and fiscal years, so that "2009-10" is no month
+    checks_side_figures = _Since(
+        3
+    )  # a dash in a series is no 0, prices may be changes, and rates must be plausible
 
 
 CURRENT_RULES = Rules(RULES)

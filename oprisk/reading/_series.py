@@ -21,6 +21,7 @@ from oprisk.reading._dates.periods import long_periods
 from oprisk.reading._keywords import checked_options
 from oprisk.reading._labels import is_summary, no_figure, tidy
 from oprisk.reading._options import Options
+from oprisk.reading._rules import RULES, Rules
 from oprisk.reading._sources.opening import open_source
 from oprisk.reading._table import Columns, RawTable
 
@@ -33,9 +34,9 @@ class Series(NamedTuple):
     warnings: list[OpriskWarning]
 
 
-def read_series(source: object, column: str, forms: Mapping[str, Any]) -> Series:
+def read_series(source: object, column: str, forms: Mapping[str, Any], rules: int = RULES) -> Series:
     """Read a column's values by date, with `forms` from the `SERIES_KEYS`. A period stands for its first day."""
-    return _series(*_opened(source, column, forms))
+    return _series(*_opened(source, column, forms, rules))
 
 
 def read_paths(
@@ -48,7 +49,7 @@ def read_paths(
     paths, unused, errors = dict[str, Any](), list[str](), []
     for column, own in forms.items():
         try:
-            table, columns, options = _opened(source, column, own)
+            table, columns, options = _opened(source, column, own, RULES)
         except InputError as error:
             errors.append(error)
             continue
@@ -75,8 +76,12 @@ def _with_remedy() -> Iterator[None]:
         raise
 
 
-def _opened(source: object, column: str, forms: Mapping[str, Any]) -> tuple[RawTable, Columns, Options]:
-    options = replace(checked_options(amount=column, process=[], step="month", **forms), of_series=True)
+def _opened(
+    source: object, column: str, forms: Mapping[str, Any], rules: int
+) -> tuple[RawTable, Columns, Options]:
+    options = replace(
+        checked_options(Rules(rules), amount=column, process=[], step="month", **forms), of_series=True
+    )
     with _with_remedy():
         table, columns, *_ = open_source(source, options)
     return table, columns, options
@@ -93,6 +98,8 @@ def _series(table: RawTable, columns: Columns, options: Options, complete: bool 
         dates = _dates(table, columns, options, written, entries & ~missing)
         numbers = read_amounts(table, [column], ~np.isnat(dates), options)
     values, given = numbers.values[0], entries & ~(missing | numbers.dash[0]) | (complete & ~np.isnat(dates))
+    if not options.rules.checks_side_figures:
+        values, given = np.where(numbers.dash[0], 0.0, values), given | numbers.dash[0]
     for row in table.misshapen():
         if given[row] or written[row][:1].isdigit() or not np.isnat(dates[row]):  # and so is no note
             raise InputError(f"{table.row_place(row)} does not line up with the header. Correct it.")
@@ -107,7 +114,7 @@ def _series(table: RawTable, columns: Columns, options: Options, complete: bool 
         if values[row] and numbers.percentages.any() and not numbers.percentages[row]:
             raise _refusal(table, row, column, "without the percent sign that other rows have")
         series[dates[row]] = float(values[row])
-    for k in columns.currency:
+    for k in columns.currency if options.rules.checks_side_figures else ():
         codes, texts = table.labels(k)
         if len(found := sorted({code_of(texts[code]) for code in codes[given] if meanings(texts[code])})) > 1:
             raise InputError(
@@ -125,7 +132,7 @@ def _dates(table: RawTable, columns: Columns, options: Options, written: list[st
     if len(columns.dates) == 2 and "quart" in table.header[columns.dates[1]].casefold():
         cells = [re.sub(r" (\d)$", r" Q\1", cell) for cell in cells]
     periods = None
-    if not options.date_format:
+    if not options.date_format and options.rules.knows_periods:
         periods = long_periods(
             cells, title, options.year_starts, lambda k: table.place(rows[k], columns.date)
         )

@@ -170,6 +170,8 @@ def iso_periods(
     cells: list[str], title: str, dating: Dating, place: Callable[[int], str]
 ) -> list[list[str]] | None:
     """Return each calendar year as itself, and each quarter or fiscal year as its months; None for other dates."""
+    if not dating.rules.knows_periods:
+        return [[cell] for cell in cells] if all(map(YEAR.fullmatch, cells)) else None
     if not (found := long_periods(cells, title, dating.year_starts, place)):
         return None
     firsts, months = found
@@ -316,6 +318,8 @@ def index_in(source: object, dating: Dating) -> Schedule:
         )
     column, periods = table.figure_column("index", time), table.periods(time)
     title, cells = folded(table.header[column]), [("", when, row, column) for row, when in enumerate(periods)]
+    if not dating.rules.checks_side_figures:
+        return table.figures(cells)[""]
     signs = {own[column].endswith("%") for own in table.cells if _is_figure(own[column])}
     of_changes = True in signs or bool(_ON_LAST_YEAR.search(title) or _OF_CHANGES.search(title))
     figures = table.figures(cells, of_changes)[""]

@@ -169,7 +169,9 @@ def is_frame(source: object) -> bool:
     """Tell whether this is a table of pandas, polars or pyarrow, without importing any of them."""
     if (pandas := sys.modules.get("pandas")) and isinstance(source, pandas.Series | pandas.DataFrame):
         return source.ndim == 2
-    return hasattr(source, "__arrow_c_stream__") or hasattr(type(source), "collect_schema")
+    kind = type(source)  # a single column of polars or pyarrow offers a stream too, and has one type
+    is_column = hasattr(kind, "dtype") or hasattr(kind, "num_chunks")
+    return hasattr(kind, "collect_schema") or (hasattr(source, "__arrow_c_stream__") and not is_column)
 
 
 def numbered(texts: Iterable[str]) -> tuple[Ints, list[str]]:

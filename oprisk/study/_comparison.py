@@ -3,6 +3,7 @@
 The loss files are left to `oprisk.rerun`. No path is compared, since a study may move with its files.
 """
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from oprisk._files import as_json
 from oprisk.errors import InputError
 from oprisk.history import Source
 from oprisk.model import Model, given_drivers
-from oprisk.reading import is_frame
+from oprisk.reading import RULES, is_frame
 from oprisk.record import FIT_TOLERANCE, STUDY, Findings, unlike
 from oprisk.risk import stored_paths
 from oprisk.simulation import going_on
@@ -27,7 +28,8 @@ _OF_JUDGEMENTS = ("fit.expert", "fit.model", "step", "all", "process", "coupling
 
 def compare(study: "StudyInputs", manifest: Mapping[str, Any], kept: bytes | None, found: Findings) -> None:
     """Add each difference to `found`, and say what was compared. `kept` is the run folder's copy of its study."""
-    stored = manifest.get("study")
+    study, stored = copy.copy(study), manifest.get("study")
+    study.rules = (manifest["input"] or {}).get("formats", {}).get("rules", min(manifest["version"], RULES))
     overridden = set(stored["overridden"] if stored else ())
     if not stored:
         found.checked.append(

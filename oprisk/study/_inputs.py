@@ -15,7 +15,7 @@ from oprisk.basel import _charges
 from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.history import LossHistory, Source
 from oprisk.model import Driver, Model
-from oprisk.reading import SERIES_KEYS, read_for_basel, read_losses, read_paths, read_series
+from oprisk.reading import RULES, SERIES_KEYS, read_by_rules, read_for_basel, read_paths, read_series
 from oprisk.record import StudyFile, load
 from oprisk.study import _format
 
@@ -32,6 +32,8 @@ class StudyInputs:
 
     `oprisk.Study` is its public face. The commands use it whole, and state their flags as its tables.
     """
+
+    rules = RULES  # of the reader. They are older while the study is compared with a stored run
 
     def __init__(self, source: _files.PathLike | Mapping[str, Any]) -> None:
         self.file: StudyFile | None = None
@@ -120,9 +122,7 @@ class StudyInputs:
             )
         step = {"step": self.tables["step"]} if "step" in self.tables else {}
         with self._within("[losses]"):
-            history = read_losses(
-                reading.pop("file"), **{**(_reading_of(model) if model else {}), **step, **reading}
-            )
+            history = self._read((_reading_of(model) if model else {}) | step | reading)
         doubts: list[OpriskWarning] = []
         for entry in self.tables.get("driver", ()):
             with suppress(InputError):  # it is refused where the driver is needed
@@ -130,13 +130,17 @@ class StudyInputs:
         issue(doubts := list(dict.fromkeys(doubts)))
         return history._with(warnings=(*history.warnings, *doubts)) if doubts else history
 
+    def _read(self, table: dict[str, Any]) -> LossHistory:
+        options = {key: value for key, value in table.items() if key != "file"}
+        return read_by_rules(table["file"], options, self.rules)
+
     def _forms(self, entry: Mapping[str, Any]) -> dict[str, Any]:
         """Return how to read a series. It writes dates and numbers as the losses do, unless it says otherwise."""
         usual = {key: value for key, value in self.table("losses").items() if key in _SHARED_FORMS}
         return usual | {key: entry[key] for key in SERIES_KEYS if key in entry}
 
     def series(self, entry: Mapping[str, Any]) -> dict[Any, float]:
-        return read_series(entry["file"], entry["column"], self._forms(entry)).values
+        return read_series(entry["file"], entry["column"], self._forms(entry), self.rules).values
 
     def drivers(self) -> list[dict[str, Any]]:
         """The arguments of each `Driver`. What its `effect` says of a scenario goes to that scenario."""
@@ -176,7 +180,7 @@ class StudyInputs:
         try:
             with quiet():
                 return {
-                    "external": read_losses(reading.pop("file"), **{"recorded": False, **reading}),
+                    "external": self._read({"recorded": False} | reading),
                     **weights,
                 }
         except InputError as error:

@@ -9,7 +9,7 @@ import timed_ledgers as timed
 
 import oprisk
 from oprisk import Driver
-from oprisk.reading._read import read_series
+from oprisk.reading import read_series
 
 QUICK = {"t_star": 0, "severity": "lognormal"}
 SERIES, DAILY = timed.indicator(1)
@@ -152,7 +152,7 @@ def test_a_file_may_have_empty_rows_and_cells_but_no_shifted_row(tmp_path):
     path = tmp_path / "series.csv"
     path.write_text("Month;volume;other\n2020-01;1,5;1\n\n  \n2020-02;;1\n2020-03;-2;1\n\n")
     expected = {np.datetime64("2020-01-01", "s"): 1.5, np.datetime64("2020-03-01", "s"): -2.0}
-    assert read_series(path, "volume", None, None) == expected
+    assert read_series(path, "volume", {}).values == expected
     path.write_text("Month,volume\n2020-01,1\n2020-02,1,5\n")
     with pytest.raises(oprisk.InputError, match="row 3 does not line up"):
-        read_series(path, "volume", None, None)
+        read_series(path, "volume", {})

@@ -79,8 +79,8 @@ def test_a_rerun_says_when_todays_reader_differs(tmp_path):
     forge_hashes(folder)
     again = oprisk.rerun(folder, whole)
     assert (again.identical, "Today's rules give other losses" in str(again)) == (True, True)
-    edit(folder / "manifest.json", lambda manifest: manifest["input"]["formats"].update(rules=3))
-    with pytest.raises(oprisk.InputError, match=r"version 3 of the reader's rules\. Upgrade"):
+    edit(folder / "manifest.json", lambda manifest: manifest["input"]["formats"].update(rules=4))
+    with pytest.raises(oprisk.InputError, match=r"version 4 of the reader's rules\. Upgrade"):
         oprisk.rerun(folder, whole)
 
 

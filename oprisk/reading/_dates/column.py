@@ -253,7 +253,7 @@ class _DateColumn:
             seconds, by_month = read_format(self._texts, stated)
             fitting = np.flatnonzero(seconds != NONE)
             self._take(stated, fitting, seconds[fitting], by_month)
-        if self._layouts == {"year-month"} and not stated and self._dating.rules.checks_side_figures:
+        if self._layouts == {"year-month"} and not stated and self._dating.rules.knows_periods:
             self._refuse_fiscal_years()
         if undecided:
             self._decide(undecided)
