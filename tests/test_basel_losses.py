@@ -124,3 +124,53 @@ def test_a_run_tells_of_rows_that_only_the_formula_had_to_skip(tmp_path):
     study = oprisk.Study({"losses": losses, "basel": {"bi": 2e9}, "fit": {"form": "noise", "t_star": 0}})
     run = study.run(steps=5, level=0.9, trajectories=100, seed=1, forecast=False)
     assert (run.history.source.skipped, run.basel.warnings[0].code) == ({}, "bad_rows")
+
+
+def charges(cli, tmp_path, lines, *flags):
+    (path := tmp_path / "ledger.csv").write_text("\n".join(lines))
+    window = ["--bi", "2e9", "--start", "2012-01-01", "--end", "2021-12-31", "--json"]
+    shown = json.loads(cli("basel", path, *window, *flags).stdout)
+    by_year = {own["year"]: own["net_losses"] for own in shown["historical_losses"][:10] if own["net_losses"]}
+    return shown["basel_iii"]["loss_component"] / 1.5, by_year
+
+
+@pytest.mark.parametrize(
+    ("titles", "cells"),
+    [
+        ("Gross loss,Recovery,Recovery date", ["9e6,1e6,2015-03-01", "20e6,18e6,2023-03-01"]),
+        ("Gross loss,Net loss,Recovered,Date of recovery", ["9e6,8e6,1e6,2015-03", "20e6,2e6,18e6,2023-03"]),
+        (
+            "Gross loss,Direct recovery,Insurance recovery,Insurance recovery date,Direct recovery date",
+            ["9e6,1e6,0,,2015-03-01", "20e6,0,18e6,2023-03-01,2021-07-01"],
+        ),
+    ],
+)
+def test_a_recovery_counts_when_it_is_received(cli, tmp_path, titles, cells):
+    lines = [f"Accounting date,Process,{titles}", f"2013-06-01,IT,{cells[0]}", f"2021-06-01,IT,{cells[1]}"]
+    assert charges(cli, tmp_path, lines) == (28e6, {"2013": 9e6, "2015": -1e6, "2021": 20e6})
+
+
+def test_each_booking_and_each_recovery_takes_the_rate_of_its_own_date(cli, tmp_path):
+    (rates := tmp_path / "rates.csv").write_text("Year,USD\n2013,0.75\n2016,0.9\n2018,0.5\n")
+    header = "Event ID,Accounting date,Process,Currency,Gross loss,Recovery,Recovery date"
+    lines = [header, "A,2013-06-01,IT,USD,4e6,0,", "A,2016-06-01,IT,USD,10e6,2e6,2018-01-01"]
+    found = charges(cli, tmp_path, lines, "--currency", "EUR", "--rates", rates, "--event", "Event ID")
+    assert found == (11e6, {"2013": 3e6, "2016": 9e6, "2018": -1e6})
+
+
+def test_a_study_counts_ten_years_though_its_model_has_fewer(cli, tmp_path):
+    rows = [f"{year}-01-01,IT,USD,{1e6 if year > 2015 else 6e6}" for year in range(2008, 2022)]
+    (tmp_path / "ledger.csv").write_text("\n".join(["Date,Process,Currency,Net loss", *rows]))
+
+    def counted(losses="", basel="", *flags):
+        (path := tmp_path / "study.toml").write_text(
+            f'[losses]\nfile = "ledger.csv"\nstart = 2016\nend = 2021\n{losses}\n[basel]\nbi = 2e9\n{basel}'
+        )
+        shown = json.loads(cli("basel", path, "--json", *flags).stdout)
+        short = "short_loss_history" in [warning["code"] for warning in shown["warnings"]]
+        return shown["basel_iii"]["loss_component"] / 15e6, short
+
+    assert counted() == (3, False)
+    assert counted("", "start = 2016") == counted("", "", "--start", 2016) == (1, False)
+    rates = ", ".join(f"{year} = 1" for year in range(2016, 2022))
+    assert counted(f'currency = "EUR"\nrates = {{ USD = {{ {rates} }} }}') == (1, True)

@@ -1,6 +1,5 @@
 """`oprisk.load`: a run folder of any release, opened for reading and for further questions."""
 
-import io
 import json
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -25,8 +24,6 @@ from oprisk.simulation import Past
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_NAMES = ("process", "name", "source", "target", "scenario", "policy")  # columns that may look like numbers
 
 
 class StoredRun:
@@ -105,14 +102,7 @@ class StoredRun:
                 raise InputError(
                     f"{self._folder / name} was changed after the run. Restore it, or move it out."
                 )
-            frame = pd.read_csv(
-                io.BytesIO(self._stored.files[name]),
-                dtype=dict.fromkeys(_NAMES, str),
-                keep_default_na=False,
-                na_values=[""],
-                float_precision="round_trip",
-            )
-            frames[name.removesuffix(".csv")] = frame.map(_tables.unguarded)
+            frames[name.removesuffix(".csv")] = pd.DataFrame(_tables.csv_columns(self._stored.files[name]))
         return frames
 
     @cached_property

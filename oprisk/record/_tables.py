@@ -17,6 +17,7 @@ _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@\uff1d\uff0b\uff0d\uff20])")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _CONVERTED = re.compile(rf"'.*|true|false|#.*|(?=.*\d)(?:[-+\d\s.,:/%$€£¥()et]|[ap]m|{_MONTH})+", re.I | re.S)
 _SAFE_NUMBER = re.compile(r"0|[1-9]\d{0,8}")  # becomes a number that still shows as it was written
+_CELL = re.compile(r'(?:"((?:[^"]|"")*+)"|([^,\n]*))[,\n]')  # Python 3.11's reader cannot tell "1" from 1
 _TERMS = ("rate", *LAW_KEYS, "lowest_rate", "highest_rate")  # of a scenario. Only those in use get a column
 
 
@@ -25,14 +26,6 @@ def guarded(text: str) -> str:
     safe = _FORMULA.sub(r"\1'", text)
     converted = _CONVERTED.fullmatch(text.strip()) and not _SAFE_NUMBER.fullmatch(text)
     return "'" + safe if converted and safe[:1] == text[:1] else safe
-
-
-def unguarded(cell: Any) -> Any:
-    """Return a cell of a stored table without the apostrophes that `guarded` gave it."""
-    if not isinstance(cell, str):
-        return cell
-    plain = re.sub(r"(^|[;\t\r\n])'", r"\1", cell)
-    return plain if guarded(plain) == cell else cell
 
 
 def as_text(text: str) -> str:
@@ -54,6 +47,24 @@ def csv_bytes(table: Table, written: Callable[[str], str] = as_text) -> bytes:
 
 def csv_rows(content: bytes) -> list[dict[str, Any]]:
     return list(csv.DictReader(io.StringIO(content.decode("utf-8-sig"), newline="")))
+
+
+def csv_columns(content: bytes) -> dict[str, list[Any]]:
+    """Return the columns of a stored table as they were before `csv_bytes` wrote them. Text stands in quotes there."""
+    text = content.decode("utf-8-sig")
+    titles, _, body = text.partition("\n")
+    header = next(csv.reader([titles]))
+    cells = [_cell(found[1], found[2]) for found in _CELL.finditer(body)]
+    return {_cell(title, ""): cells[k :: len(header)] for k, title in enumerate(header)}
+
+
+def _cell(quoted: str | None, bare: str) -> Any:
+    if quoted is None:
+        words = {"": None, "True": True, "False": False}
+        return words[bare] if bare in words else int(bare) if bare.lstrip("-").isdigit() else float(bare)
+    text = quoted.replace('""', '"')
+    plain = re.sub(r"(^|[;\t\r\n])'", r"\1", text)
+    return (plain if guarded(plain) == text else text) or None
 
 
 def _term(scenario: Scenario, key: str) -> float | None:

@@ -98,7 +98,8 @@ def of_drivers(model: Model, steps: int) -> Iterator[OpriskWarning]:
 def _usual(driver: Driver, past: Floats, ahead: float) -> float | None:
     """Return what the driver used to be, if its coming mean lies far outside its range, or holds a last leap."""
     low, high = np.quantile(past[:-1], [0.05, 0.95])
-    if not 2 * low - high <= ahead <= 2 * high - low:
+    least = low * low / high if driver.exposure and high else 2 * low - high
+    if not least <= ahead <= 2 * high - low:
         return float(np.clip(past[-2], low, high))
     moves = np.abs(np.diff(past))
     return float(past[-2]) if len(past) == len(driver.values) and moves[-1] > 2 * moves[:-1].max() else None

@@ -34,7 +34,7 @@ def unify_processes(ledger: Ledger) -> None:
 def event_details(ledger: Ledger, cell: Ints, amounts: Floats) -> EventDetails | None:
     """Return the details of the kept entries, which have these cells and amounts; or None if there are none."""
     table, columns = ledger.table, ledger.columns
-    if not (columns.event or columns.id_like or columns.units):
+    if not (columns.event or columns.id_like or columns.units or ledger.recovered_on):
         return None
     whole = len(ledger.kept) == 1 and ledger.kept.all()
     rows = slice(None) if whole else np.flatnonzero(ledger.kept) % table.size
