@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
-from oprisk.errors import InputError
+from oprisk.errors import InputError, coded
 
 JSON_BYTES = 2**30  # a manifest can hold hundreds of drawn models, each with tabulated laws
 TOML_BYTES = 2**24
@@ -78,7 +78,8 @@ def check_work(trajectories: int, steps: int, processes: int, events: float = 0.
 
 
 def out_of_memory(task: str, way_out: str) -> InputError:
-    return InputError(f"The memory ran out while {task}. {way_out}, or allow this process more memory.")
+    message = f"The memory ran out while {task}. {way_out}, or allow this process more memory."
+    return InputError(message, code="no_memory")
 
 
 def taking_memory(task: str, way_out: str) -> Callable[[Callable[_Arguments, _T]], Callable[_Arguments, _T]]:
@@ -99,3 +100,9 @@ def taking_memory(task: str, way_out: str) -> Callable[[Callable[_Arguments, _T]
 
 
 simulating = taking_memory("simulating", "Ask for fewer trajectories, steps, horizons or threads")
+
+
+def reading_side_file(reader: Callable[_Arguments, _T]) -> Callable[_Arguments, _T]:
+    """Decorate the reader of a file beside the losses, so that its complaints have the code of bad data."""
+    guarded = taking_memory("reading a file beside the losses", "Check that it is the right file")(reader)
+    return coded("bad_data")(guarded)

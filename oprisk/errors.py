@@ -15,15 +15,33 @@ from oprisk._text import printable, printable_lines
 class InputError(ValueError):
     """Bad input: a `ValueError` whose message gives the place, the value, the rule and the way out.
 
+    Parameters
+    ----------
+    *args : str
+        The message, for people. Its words may change.
+    code : str, optional
+        The kind of failure, for programs. It is the same in every release, and the manual's page on the commands
+        lists them all. By default it is the code of the error that is being handled, if the message quotes that
+        error, and otherwise "bad_value".
+
     Examples
     --------
     >>> import oprisk
     >>> try:
     ...     oprisk.capital(oprisk.paper.model(), 365, level=99.9)
     ... except oprisk.InputError as error:
-    ...     print(error)
-    level is 99.9...
+    ...     print(error.code, error)
+    bad_value level is 99.9...
     """
+
+    code = "bad_value"
+
+    def __init__(self, *args: object, code: str | None = None) -> None:
+        super().__init__(*args)
+        handled = sys.exception()
+        if code is None and isinstance(handled, InputError) and str(handled) in str(self):
+            code = handled.code
+        self.code = code or self.code
 
     def __str__(self) -> str:
         return printable_lines(super().__str__())
@@ -31,6 +49,19 @@ class InputError(ValueError):
 
 class MissingExtraError(InputError, ImportError):
     """A feature needs an optional dependency that is not installed."""
+
+    code = "missing_extra"
+
+
+@contextmanager
+def coded(code: str) -> Iterator[None]:
+    """Give this code to any `InputError` from the block, or the decorated function, that has no more specific one."""
+    try:
+        yield
+    except InputError as error:
+        if error.code == InputError.code:
+            error.code = code
+        raise
 
 
 class OpriskWarning(UserWarning):

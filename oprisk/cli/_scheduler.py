@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from oprisk._text import printable
-from oprisk.errors import InputError, require
+from oprisk.errors import InputError, coded, require
 
 _QUIET = 2.0  # seconds of waiting that need no word
 
@@ -43,6 +43,7 @@ def cluster(address: str | None) -> Iterator[Any]:
         log.setLevel(level)
 
 
+@coded("cluster")
 def _connect(client: Any, address: str) -> None:
     """In a thread that can be left behind: Dask waits for good on a port that is open and says nothing."""
     import dask
