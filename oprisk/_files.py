@@ -3,22 +3,28 @@
 import errno
 import hashlib
 import json
+import logging
 import math
 import os
 import secrets
 import shutil
+import stat
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from oprisk import _limits, _syntax
-from oprisk.errors import InputError
+from oprisk import _limits, _syntax, _windows
+from oprisk._text import printable
+from oprisk.errors import InputError, coded
 
 PathLike = str | os.PathLike[str]
 _Content = TypeVar("_Content")
 
+SCHEMA_VERSION = 1  # of data/schema.json. A new key is no new version
 _BLOCK = 2**20
+_PAUSES = (0.02, 0.1, 0.3, 0.6)  # seconds. On Windows, a virus scanner holds each new file for a moment
 # What a file manager leaves in any folder that it has shown. It writes them again when it needs them.
 _CLUTTER = {".ds_store", ".localized", ".directory", "thumbs.db", "ehthumbs.db", "desktop.ini"}
 _APPLE_DOUBLE = b"\x00\x05\x16\x07"
@@ -55,8 +61,31 @@ def json_text(document: Any) -> str:
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
+def labelled(kind: str, document: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a document for programs, headed by its kind, unless it names its own, and the schema's version."""
+    return {"format": f"oprisk-{kind}", "schema_version": SCHEMA_VERSION, **document}
+
+
+def unreadable(path: PathLike, error: OSError | ValueError, remedy: str = "Check the path") -> InputError:
+    """Return the error for a file or folder that could not be read. `remedy` is for a path that leads to no file."""
+    cause, code = getattr(error, "strerror", None) or error, "unreadable_file"
+    if isinstance(error, PermissionError) and _windows.HERE and os.path.isdir(path):  # noqa: PTH112 (Path's can raise)
+        remedy = "It is a folder: give a file if one is asked for, or else get permission to read it"
+    elif isinstance(error, PermissionError) and _windows.is_held(Path(path)):
+        cause, remedy = (
+            "Another program has it open, and lets no other read it",
+            "Close it there, and try again",
+        )
+    elif isinstance(error, PermissionError):
+        remedy = "Get permission to read it, or give a copy that you may read"
+    elif isinstance(error, FileNotFoundError | NotADirectoryError | IsADirectoryError | ValueError):
+        code = "missing_file"
+    return InputError(f"{path}: {cause}. {remedy}.", code=code)
+
+
 def _read(path: PathLike, kind: str, most: int, parse: Callable[[bytes], _Content]) -> _Content:
     """In blocks, since a pipe does not tell its size beforehand."""
+    _windows.refuse_reserved(path, "missing_file")
     try:
         with Path(path).open("rb") as file:
             blocks, size = list[bytes](), os.fstat(file.fileno()).st_size
@@ -73,12 +102,12 @@ def _read(path: PathLike, kind: str, most: int, parse: Callable[[bytes], _Conten
     except InputError:
         raise
     except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", error)
-        raise InputError(f"{path}: {reason}. Check the path of the {kind}.") from None
+        raise unreadable(path, error, f"Check the path of the {kind}") from None
     except MemoryError:
         raise _limits.out_of_memory(f"reading {path}", f"Check that it is the {kind}") from None
 
 
+@coded("bad_data")
 def read_json(path: PathLike) -> Any:
     return _read(
         path,
@@ -88,6 +117,7 @@ def read_json(path: PathLike) -> Any:
     )
 
 
+@coded("bad_study")
 def read_toml(path: PathLike, kind: str) -> tuple[dict[str, Any], bytes]:
     """With the bytes that it came from."""
     return _read(
@@ -100,7 +130,7 @@ def sha256(path: PathLike) -> str:
         with Path(path).open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+        raise unreadable(path, error) from None
 
 
 def check_format(document: Any, name: str, newest: int) -> None:
@@ -128,14 +158,17 @@ def known_keys(what: str, document: Any, keys: Iterable[str]) -> Any:
 @contextmanager
 def reading(place: object) -> Iterator[None]:
     """Name the file in any complaint about a stored document, whatever was damaged."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
-    except KeyError as error:
-        raise InputError(f"{place} lacks the entry {error}. Restore it from the original.") from None
-    except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
-        raise InputError(f"{place} has a malformed entry ({error}). Restore it from the original.") from None
+    with coded("bad_data"):
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        except KeyError as error:
+            raise InputError(f"{place} lacks the entry {error}. Restore it from the original.") from None
+        except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+            raise InputError(
+                f"{place} has a malformed entry ({error}). Restore it from the original."
+            ) from None
 
 
 def is_clutter(entry: Path, own: Iterable[str] = ()) -> bool:
@@ -152,28 +185,100 @@ def is_clutter(entry: Path, own: Iterable[str] = ()) -> bool:
     return False
 
 
-def refuse_existing(path: PathLike, overwrite: bool) -> None:
-    """Call before long work too, so that a refusal does not come at its end."""
+@contextmanager
+def _writing(path: PathLike) -> Iterator[Path]:
+    """Yield the real place of an output, and give any failure within the block its cause and its remedy."""
+    _windows.refuse_reserved(path, "cannot_write")
+    with coded("cannot_write"):
+        try:
+            yield Path(path).resolve()
+        except OSError as error:
+            cause, remedy = str(error.strerror or error).rstrip("."), "choose another place"
+            if getattr(error, "winerror", None) in _windows.IN_USE:
+                name = Path(error.filename2 or error.filename or path).name
+                cause, remedy = f"another program has {name} open", "close it there, or choose another name"
+            elif isinstance(error, PermissionError):
+                closing = "close any program that has it open, " * _windows.HERE
+                remedy = f"{closing}get permission to change it, or {remedy}"
+            elif error.errno in (errno.ENOSPC, errno.EDQUOT):
+                remedy = f"free space or {remedy}"
+            elif isinstance(error, FileNotFoundError):  # so Windows reports either
+                remedy = f"check that its drive is there and its path is not too long, or {remedy}"
+            raise InputError(f"Could not write {path}: {cause}. Nothing was changed; {remedy}.") from error
+
+
+def _patiently(action: Callable[..., _Content], *arguments: Any) -> _Content:
+    """Call an action, and on Windows try again for a second while access is denied."""
+    for pause in _PAUSES if _windows.HERE else ():
+        with suppress(PermissionError):
+            return action(*arguments)
+        time.sleep(pause)
+    return action(*arguments)
+
+
+def _refuse_taken(path: PathLike, overwrite: bool) -> None:
     target = Path(path)
     empty = target.is_dir() and all(map(is_clutter, target.iterdir()))
     if os.path.lexists(target) and not empty and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass --overwrite (overwrite=True).")
 
 
+def _refuse_place(path: PathLike, target: Path, folder: bool) -> None:
+    """Make and delete an entry where the output will go, since on Windows and on shares `os.access` cannot tell."""
+    above = next((one for one in target.parents if os.path.exists(one)), target.parent)  # noqa: PTH110 (Path's can raise)
+    trial = _sibling(above / target.name, "partial")
+    make, delete = (
+        (trial.mkdir, trial.rmdir) if folder or above != target.parent else (trial.touch, trial.unlink)
+    )
+    try:
+        make()
+    except (PermissionError, FileNotFoundError, NotADirectoryError):
+        raise InputError(
+            f"Cannot write {path}: {above} is not a folder that you may write in. Choose another."
+        ) from None
+    _patiently(delete)
+
+
+def _refuse_protected(path: PathLike, target: Path) -> None:
+    """Refuse an earlier file or folder that the system would not let us move aside and delete."""
+    if not target.exists():
+        return
+    entries = [target, *(target.iterdir() if target.is_dir() else ())]
+    # Windows protects a file by its own mark, and other systems by that of its folder.
+    for entry in [one for one in entries if one.is_dir() != _windows.HERE]:
+        if not os.access(entry, os.W_OK) and not is_clutter(entry):
+            raise InputError(
+                f"{path} cannot be replaced, since {'it' if entry == target else entry.name} is read-only. "
+                "Make it writable, or choose another name."
+            )
+    above = target.parent.stat()
+    if above.st_mode & stat.S_ISVTX and os.geteuid() not in (0, above.st_uid, target.stat().st_uid):
+        raise InputError(f"{path} cannot be replaced, since it belongs to another user. Choose another name.")
+    for entry in entries:
+        _patiently(_windows.try_access, entry, _windows.DELETE)
+
+
+def refuse_existing(path: PathLike, overwrite: bool) -> None:
+    """Refuse a file that cannot or may not be written. Call before long work too, so as not to fail at its end."""
+    with _writing(path) as target:
+        if target.exists() and not target.is_file():
+            raise InputError(
+                f"{path} is a folder or a device, and is never replaced. Give the name of a file."
+            )
+        _refuse_place(path, target, folder=False)
+        _refuse_taken(path, overwrite)
+        _refuse_protected(path, target)
+
+
 def refuse_folder(path: PathLike, index: str, overwrite: bool) -> None:
     """Call before long work too. Only a folder of ours is replaced: one whose `index` lists all that is in it."""
-    target = Path(path).resolve()
-    if os.path.ismount(target) or Path.cwd().is_relative_to(target):
-        raise InputError(
-            f"{path} is a mount point or holds the working folder, so it cannot be put in place in one move. "
-            f"Give a new folder inside it, as {Path(path, 'run')}."
-        )
-    try:
-        above = next(folder for folder in target.parents if folder.exists())
-        if not above.is_dir() or not os.access(above, os.W_OK):
+    with _writing(path) as target:
+        if os.path.ismount(target) or Path.cwd().is_relative_to(target):
             raise InputError(
-                f"Cannot write {path}: {above} is not a folder that you may write in. Choose another."
+                f"{path} is a mount point or holds the working folder, so it cannot be put in place in one move. "
+                f"Give a new folder inside it, as {Path(path, 'run')}."
             )
+        _refuse_place(path, target, folder=True)
         if target.exists() and not target.is_dir():
             raise InputError(
                 f"{path} is a file, and is never replaced by a folder. Give the name of a new folder."
@@ -181,28 +286,31 @@ def refuse_folder(path: PathLike, index: str, overwrite: bool) -> None:
         own = _files_of_run(target / index)
         entries = [e for e in target.iterdir() if not is_clutter(e, own)] if target.exists() else []
         others = [e.name for e in entries if e.name not in own or e.is_dir()]
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
-    for name in sorted(own):
-        for lock in (f"~${name}", f".~lock.{name}#"):
-            if lock in others:
-                raise InputError(
-                    f"{Path(path, name)} is open in a spreadsheet, where it may have unsaved changes. Close it, "
-                    f"or give the name of a new folder. If it is not open, delete the lock file {lock} beside it."
-                )
-    if others:
-        raise InputError(
-            f"{path} holds {min(others)}, which this command did not write, so it is never replaced. "
-            "Give the name of a new folder."
-        )
-    refuse_existing(path, overwrite)
+        for name in sorted(own):
+            for lock in (f"~${name}", f".~lock.{name}#"):
+                if lock in others:
+                    raise InputError(
+                        f"{Path(path, name)} is open in a spreadsheet, where it may have unsaved changes. Close it, "
+                        f"or give the name of a new folder. If it is not open, delete the lock file {lock} beside it."
+                    )
+        if others:
+            raise InputError(
+                f"{path} holds {min(others)}, which this command did not write, so it is never replaced. "
+                "Give the name of a new folder."
+            )
+        _refuse_taken(path, overwrite)
+        _refuse_protected(path, target)
 
 
 def _files_of_run(index: Path) -> set[str]:
     try:
         document = read_json(index)
         return {index.name, *document["files"]} if document["format"].startswith("oprisk-") else set()
-    except (InputError, KeyError, TypeError, AttributeError):
+    except InputError as error:
+        if error.code == "unreadable_file":
+            raise InputError(f"The earlier run cannot be replaced. {error}", code="cannot_write") from None
+        return set()
+    except (KeyError, TypeError, AttributeError):
         return set()
 
 
@@ -243,34 +351,44 @@ def _write(path: Path, content: str | bytes, like: Path) -> None:
             os.fsync(file.fileno())
 
 
-@contextmanager
-def _staged(path: PathLike, overwrite: bool) -> Iterator[tuple[Path, Path]]:
-    """A hidden name beside the target, so that the last move is a rename within one file system."""
-    refuse_existing(path, overwrite)
-    target = Path(path).resolve()
-    draft = _sibling(target, "partial")
+def _discard(path: Path, what: str) -> None:
+    """Delete a hidden file or folder of ours, if it is there, or else log that it was left."""
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield draft, target
+        if os.path.lexists(path):
+            for entry in (
+                [path, *path.glob("*")] if _windows.HERE else ()
+            ):  # what is read-only cannot be deleted
+                entry.chmod(stat.S_IRWXU)
+            _patiently(shutil.rmtree if path.is_dir() else os.unlink, path)
     except OSError as error:
-        raise InputError(
-            f"Could not write {path}: {error.strerror}. Nothing was changed; free space or choose another place."
-        ) from error
-    finally:
-        if draft.is_dir():
-            shutil.rmtree(draft, ignore_errors=True)
-        elif draft.exists():
-            draft.unlink()
+        _tell(f"Could not delete {what} ({error.strerror}), so it is left as {path}. You may delete it.")
+
+
+def _tell(message: str) -> None:
+    logging.getLogger("oprisk").warning(printable(message))
+
+
+@contextmanager
+def _staged(path: PathLike) -> Iterator[tuple[Path, Path]]:
+    """Yield a hidden name beside the target, and the target, so that the last move stays within one file system."""
+    with _writing(path) as target:
+        draft = _sibling(target, "partial")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield draft, target
+        finally:
+            _discard(draft, "a draft")
 
 
 def write_file(path: PathLike, content: str | bytes, *, overwrite: bool = False) -> None:
-    with _staged(path, overwrite) as (draft, target):
+    refuse_existing(path, overwrite)
+    with _staged(path) as (draft, target):
         _write(draft, content, like=target)
         if not overwrite:
             with suppress(OSError):  # the file has appeared meanwhile, or the file system has no links
                 return os.link(draft, target)
-            refuse_existing(path, overwrite)
-        draft.replace(target)
+            _refuse_taken(path, overwrite)
+        _patiently(draft.replace, target)
     return None
 
 
@@ -279,22 +397,26 @@ def write_folder(
 ) -> None:
     """An earlier folder is deleted only once the new one stands in its place."""
     refuse_folder(path, index, overwrite)
-    with _staged(path, overwrite) as (draft, target):
+    with _staged(path) as (draft, target):
         draft.mkdir(_mode(target, 0o777))
         _inherit(draft, target)
         for name, content in files.items():
             _write(draft / name, content, like=target / name)
         refuse_folder(path, index, overwrite)
-        earlier = target.rename(_sibling(target, "replaced")) if overwrite and target.is_dir() else None
+        earlier = _sibling(target, "replaced")
         try:
+            if overwrite and target.is_dir():
+                _patiently(target.rename, earlier)
             for entry in filter(is_clutter, list(target.glob("*"))):
                 entry.unlink()
             with suppress(FileNotFoundError):
                 target.rmdir()  # this and the rename fail if another run has taken the name meanwhile
-            draft.rename(target)
+            _patiently(draft.rename, target)
         except BaseException:
-            if earlier and not target.exists():
-                earlier.rename(target)
+            with suppress(OSError):
+                if not target.exists():
+                    _patiently(earlier.rename, target)
+            if earlier.exists():
+                _tell(f"The earlier {path} could not be put back. It is whole, as {earlier}.")
             raise
-        if earlier:
-            shutil.rmtree(earlier, ignore_errors=True)
+        _discard(earlier, f"the earlier {path}")

@@ -165,3 +165,35 @@ def test_the_stage_in_which_the_memory_ran_out_is_named(cli, tmp_path, monkeypat
     message = cli("run", *command, "--steps", 2, "--trajectories", 50, status=2).stderr
     assert cause in message
     assert ("fewer trajectories" in message) == (cause == "simulating")
+
+
+@pytest.mark.parametrize(
+    ("failing", "call"),
+    [
+        ("oprisk.simulation._engine.run_plan", lambda: oprisk.simulate(MODEL, 2, 2)),
+        ("oprisk.simulation._engine.run_plan", lambda: oprisk.trajectory(MODEL, 2, 1)),
+        ("oprisk.simulation._machine.require_memory", lambda: oprisk.draw_noise(MODEL, 2, 1)),
+        ("oprisk.validation._exact.starting_state", lambda: oprisk.exact_moments(MODEL, 2)),
+        ("oprisk.job.setting_of", lambda: oprisk.run(MODEL)),
+        ("oprisk.record._manifest.read_manifest", lambda: oprisk.rerun("run")),
+        ("oprisk.reading._sizes.check_size", lambda: oprisk.read_losses(EXAMPLE, holidays=EXAMPLE)),
+        ("oprisk.reading._sizes.check_size", lambda: oprisk.read_losses(EXAMPLE, inflation=EXAMPLE)),
+        (
+            "oprisk.reading._sizes.check_size",
+            lambda: oprisk.read_losses(EXAMPLE, currency="EUR", rates=EXAMPLE),
+        ),
+        ("oprisk.reading._sizes.check_size", lambda: oprisk.Study({"scenario": [{"file": EXAMPLE}]})),
+        (
+            "oprisk.reading._sizes.check_size",
+            lambda: oprisk.reading.read_series(EXAMPLE, "Amount", None, None),
+        ),
+    ],
+)
+def test_an_allocation_that_fails_as_on_windows_is_no_bare_memory_error(monkeypatch, failing, call):
+    def exhaust(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr(failing, exhaust)
+    with pytest.raises(oprisk.InputError, match="The memory ran out while") as refusal:
+        call()
+    assert refusal.value.code == "no_memory"

@@ -17,8 +17,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
-from oprisk import _line_ends
-from oprisk._files import PathLike
+from oprisk import _line_ends, _windows
+from oprisk._files import PathLike, unreadable
 from oprisk.errors import InputError
 from oprisk.reading import _sizes
 
@@ -54,6 +54,7 @@ def paths_of(sources: Sequence[PathLike]) -> tuple[dict[Path, str], list[str]]:
     found: dict[Path, str] = {}
     others: list[str] = []
     for path in paths:
+        _windows.refuse_reserved(path, "missing_file")
         files = {path: path.name}
         if os.path.isdir(path):  # noqa: PTH112 (Path's own can raise)
             sizes = dict(_walk(path))
@@ -67,7 +68,7 @@ def paths_of(sources: Sequence[PathLike]) -> tuple[dict[Path, str], list[str]]:
 
 def _walk(folder: Path) -> Iterator[tuple[str, int]]:
     def refuse(error: OSError) -> None:
-        raise InputError(f"{error.filename}: {error.strerror}. Make the folder readable.")
+        raise unreadable(error.filename, error)
 
     count = 0
     for root, folders, files in os.walk(folder, onerror=refuse, followlinks=True):
@@ -79,7 +80,8 @@ def _walk(folder: Path) -> Iterator[tuple[str, int]]:
         folders[:] = [name for name in folders if not _is_litter(name)]
         _check_count(str(folder), count := count + len(files) + len(folders))
         for path in (Path(root, name) for name in files):
-            yield path.relative_to(folder).as_posix(), path.stat().st_size if path.exists() else 1
+            size = path.stat().st_size if os.path.exists(path) else 1  # noqa: PTH110 (Path's own can raise)
+            yield path.relative_to(folder).as_posix(), size
 
 
 def _is_litter(name: str) -> bool:
@@ -106,6 +108,7 @@ def _sorted_out(place: str, sizes: dict[str, int]) -> tuple[list[str], list[str]
 
 
 def read_file(path: Path, name: str, remedy: str = "Check the path") -> bytes:
+    _windows.refuse_reserved(path, "missing_file")
     try:
         _sizes.check_size(name, path.stat().st_size)
         with path.open("rb") as file:
@@ -113,7 +116,7 @@ def read_file(path: Path, name: str, remedy: str = "Check the path") -> bytes:
     except InputError:
         raise
     except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {getattr(error, 'strerror', error)}. {remedy}.") from None
+        raise unreadable(path, error, remedy) from None
 
 
 def _blocks(file: IO[bytes], name: str) -> Iterator[bytes]:

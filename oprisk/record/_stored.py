@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from oprisk import _files, _limits, _line_ends
-from oprisk.errors import InputError
 from oprisk.record import _manifest as record
 from oprisk.record import _tables
 from oprisk.record._analyses import ANALYSES
@@ -40,7 +39,7 @@ class Stored(NamedTuple):
                 name: there[name].read_bytes() for name in hashes if name in there and there[name].is_file()
             }
         except OSError as error:
-            raise InputError(f"{error.filename}: {error.strerror}. Make the folder readable.") from None
+            raise _files.unreadable(error.filename or folder, error) from None
         except MemoryError:
             raise _limits.out_of_memory(f"reading {folder}", "Move its largest file out") from None
         changed, converted = [], []

@@ -2,13 +2,16 @@
 
 import errno
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 
 import oprisk
+from oprisk import _files, _windows
 
 
 def a_run(seed):
@@ -93,7 +96,7 @@ def test_a_rival_that_takes_the_name_at_the_last_moment_is_not_replaced(tmp_path
     original = getattr(os, step)
 
     def lose_the_race(*arguments, **options):
-        if not rival.exists():
+        if target in arguments and not rival.exists():
             rival.parent.mkdir(exist_ok=True)
             rival.write_text("theirs")
         return original(*arguments, **options)
@@ -215,3 +218,123 @@ def test_a_file_system_without_modes_owners_flushes_or_links_will_do(earlier, mo
         run.model.save(earlier.with_name("model.json"), overwrite=overwrite)
     assert oprisk.rerun(earlier).capital.seed == 2
     assert [path.stat().st_mode & 0o777 for path in (earlier, earlier / "model.json")] == [0o700, 0o600]
+
+
+@pytest.fixture
+def unprivileged():
+    """Work in a new folder as a user whom permissions bind, which they do not root."""
+    if os.name != "posix":
+        pytest.skip("needs modes")
+    run, user = a_run(1), os.geteuid()
+    with tempfile.TemporaryDirectory() as name:
+        run.save(Path(name, "theirs"), report=False)  # and all is imported, while the source can be read
+        oprisk.read_losses(shutil.copy(oprisk.data.EXAMPLE, Path(name, "losses.csv")))
+        Path(name).chmod(0o1777)
+        files = {file.name: file.read_bytes() for file in Path(name, "theirs").iterdir()}
+        if user == 0:
+            os.setresuid(65534, 65534, 0)
+        try:
+            _files.write_folder(Path(name, "run"), files, "manifest.json")
+            yield Path(name)
+        finally:
+            if user == 0:
+                os.setresuid(0, 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("entry", "mode", "out", "advice"),
+    [
+        ("run", 0o555, "run", "it is read-only. Make it writable"),
+        ("run", 0o555, "run/inner/new", "not a folder that you may write in"),
+        ("run/manifest.json", 0, "run", "Get permission to read it"),
+    ],
+)
+def test_a_protected_folder_is_refused_before_the_run_with_its_cause(
+    unprivileged, cli, entry, mode, out, advice
+):
+    (unprivileged / entry).chmod(mode)
+    assert advice in cli("run", "absent.csv", "--out", unprivileged / out, "--overwrite", status=2).stderr
+    assert not list(unprivileged.rglob(".*"))
+
+
+def test_the_run_of_another_user_in_a_shared_folder_is_refused_before_the_run(unprivileged, cli):
+    if os.geteuid() == unprivileged.stat().st_uid:
+        pytest.skip("needs a second user")
+    os.seteuid(0)
+    (unprivileged / "theirs").chmod(0o777)
+    os.seteuid(os.getuid())
+    refusal = cli("run", "absent.csv", "--out", unprivileged / "theirs", "--overwrite", status=2)
+    assert "belongs to another user" in refusal.stderr
+
+
+@pytest.mark.parametrize(
+    ("entry", "read"),
+    [
+        ("run/model.json", oprisk.Model.load),
+        ("run/model.json", oprisk.Study),
+        ("run/capital.csv", oprisk.read_losses),
+        ("run/capital.csv", lambda file: oprisk.read_losses("absent.csv", holidays=file)),
+        ("run/capital.csv", lambda file: oprisk.rerun(file.parent)),
+        ("run", oprisk.read_losses),
+        ("run", oprisk.rerun),
+    ],
+)
+def test_a_lack_of_permission_to_read_is_not_blamed_on_the_path(unprivileged, entry, read):
+    (unprivileged / entry).chmod(0)
+    with pytest.raises(oprisk.InputError, match="Get permission to read it") as refusal:
+        read(unprivileged / entry)
+    assert refusal.value.code == "unreadable_file"
+
+
+@pytest.mark.parametrize("command", ["fit", "backtest"])
+@pytest.mark.parametrize(
+    ("out", "cause"), [("run", "is a folder"), ("run/model.json/x", "not a folder that you")]
+)
+def test_a_file_that_cannot_be_written_is_refused_before_the_work(earlier, cli, command, out, cause):
+    assert cause in cli(command, "absent.csv", "--out", earlier.parent / out, "--overwrite", status=2).stderr
+
+
+def deny(monkeypatch, call, when):
+    """Make a call of `os` fail as it does on Windows for a folder in which a file is open."""
+    original = getattr(os, call)
+
+    def denied(path, *arguments, **options):
+        if when(str(path)):
+            raise PermissionError(errno.EACCES, "Access is denied", str(path))
+        return original(path, *arguments, **options)
+
+    monkeypatch.setattr(os, call, denied)
+    monkeypatch.setattr(_windows, "HERE", True)
+    monkeypatch.setattr(_files, "_PAUSES", (0, 0))
+
+
+def test_a_folder_that_windows_will_not_move_stays_and_is_not_blamed_on_the_disk(earlier, monkeypatch):
+    before = snapshot(earlier.parent)
+    deny(monkeypatch, "rename", lambda path: True)
+    with pytest.raises(oprisk.InputError, match="Nothing was changed; close any program that has it open"):
+        a_run(2).save(earlier, overwrite=True, report=False)
+    assert snapshot(earlier.parent) == before
+
+
+def test_a_virus_scanner_that_holds_the_new_files_for_a_moment_is_waited_for(earlier, monkeypatch):
+    scans = iter([True, True])
+    deny(monkeypatch, "rename", lambda path: path.endswith(".partial") and next(scans, False))
+    a_run(2).save(earlier, overwrite=True, report=False)
+    assert [path.name for path in earlier.parent.iterdir()] == ["run"]
+
+
+def test_an_earlier_run_that_cannot_be_deleted_is_not_left_in_silence(earlier, monkeypatch, caplog):
+    deny(monkeypatch, "unlink", lambda path: path.endswith("capital.csv"))
+    a_run(2).save(earlier, overwrite=True, report=False)
+    [left] = earlier.parent.glob(".*")
+    assert f"it is left as {left}" in caplog.text
+    assert oprisk.rerun(earlier).capital.seed == 2
+
+
+def test_an_earlier_run_that_cannot_be_put_back_is_kept_and_named(earlier, monkeypatch, caplog):
+    deny(monkeypatch, "rename", lambda path: path.endswith((".partial", ".replaced")))
+    with pytest.raises(oprisk.InputError, match="Access is denied"):
+        a_run(2).save(earlier, overwrite=True, report=False)
+    [left] = earlier.parent.iterdir()
+    assert f"It is whole, as {left}" in caplog.text
+    assert oprisk.rerun(left).capital.seed == 1
