@@ -5,10 +5,12 @@ import os
 import subprocess
 import sys
 
+import click
 import pytest
 
 import oprisk
-from oprisk import _core
+from oprisk import _core, _windows
+from oprisk.cli import main
 from oprisk.data import EXAMPLE
 
 QUICK = ["--trajectories", "2e3", "--seed", 1]
@@ -220,3 +222,72 @@ def test_a_fits_warnings_stay_with_its_saved_model(cli, tmp_path):
     assert doubts
     assert all(doubt in later for doubt in doubts)
     assert json.loads((tmp_path / "model.json").read_text())["version"] == 1
+
+
+def test_help_gives_the_status_of_a_warning_that_fails_the_run(cli):
+    assert "3 the run gave a warning that the study names in `fail_on`" in " ".join(
+        cli("--help").stdout.split()
+    )
+
+
+@pytest.fixture
+def as_on_windows(monkeypatch, tmp_path):
+    """Follow the rules of Windows, in a home folder with some files."""
+    monkeypatch.setattr(_windows, "HERE", True)
+    monkeypatch.chdir(tmp_path)
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    for name in ("q2.csv", "q1.csv", "q[1].csv", "~$q1.csv"):
+        (tmp_path / name).touch()
+
+
+def test_click_is_told_to_expand_nothing(monkeypatch):
+    monkeypatch.setattr(click.Command, "main", lambda _, **keywords: keywords)
+    assert main() == {"windows_expand_args": False}
+
+
+@pytest.mark.usefixtures("as_on_windows")
+def test_on_windows_only_paths_are_expanded(tmp_path):
+    def parsed(*words):
+        return main.commands["run"].make_context("run", list(words)).params
+
+    assert parsed("q?.csv")["files"] == parsed("--losses", "q?.csv")["other_files"] == ("q1.csv", "q2.csv")
+    assert parsed("*.csv")["files"] == ("q1.csv", "q2.csv", "q[1].csv")
+    assert parsed("q[1].csv", "q[1]*", "$HOME.csv")["files"] == ("q[1].csv", "q[1].csv", "$HOME.csv")
+    found = parsed("~/a.csv", "--out", "~/run", "--driver", "~/b.csv", "~", "--sheet", "*", "--date", "~")
+    assert (found["files"], found["out"]) == ((f"{tmp_path}/a.csv",), f"{tmp_path}/run")
+    assert (found["driver"], found["sheet"], found["date"]) == (((f"{tmp_path}/b.csv", "~"),), ("*",), ("~",))
+    with pytest.raises(oprisk.InputError, match=r"No file matches z\*"):
+        parsed("z*")
+
+
+RESERVED = [
+    "nul",
+    "con.txt",
+    "COM1",
+    "lpt9.a.b",
+    "Aux /x",
+    "run.",
+    "run ",
+    "a./b",
+    *(f"ab{c}c" for c in '<>:"|?*\t'),
+]
+
+
+@pytest.mark.usefixtures("as_on_windows")
+@pytest.mark.parametrize("name", RESERVED)
+def test_on_windows_a_reserved_name_is_refused_before_any_work(cli, name):
+    for words in (["run", "--out"], ["fit", "--out"], ["run", "--previous"], ["run", "--rates"]):
+        assert ": Windows " in cli(words[0], "absent.csv", words[1], name, status=2).stderr
+    calls = oprisk.read_losses, oprisk.Study, oprisk.Model.load, oprisk.rerun, oprisk.paper.model().save
+    for call in (*calls, lambda path: oprisk.Study({"capital": {"previous": path.replace("\t", "|")}})):
+        with pytest.raises(oprisk.InputError, match=": Windows "):
+            call(name)
+
+
+@pytest.mark.usefixtures("as_on_windows")
+@pytest.mark.parametrize(
+    "name", ["null", "console.csv", "com10", "a.nul", "../a", ".", "C:/a", r"\\?\C:\a", "//h/s/a"]
+)
+def test_on_windows_names_that_only_look_reserved_pass(name):
+    _windows.refuse_reserved(name, "missing_file")

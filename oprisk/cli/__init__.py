@@ -14,7 +14,7 @@ def main() -> None:
 
     Start with `oprisk demo`, then `oprisk inspect FILE` and `oprisk run FILE`. `oprisk init FILE` writes a
     study file, for scenarios, insurance and all other settings; every command takes one as its FILE.
-    Exit status: 0 done, 1 a rerun differs, 2 bad input.
+    Exit status: 0 done, 1 a rerun differs, 2 bad input, 3 the run gave a warning that the study names in `fail_on`.
     """
 
 

@@ -1,18 +1,23 @@
 """What every command shares: errors, warnings, JSON output, the progress bar, and the headings of --help."""
 
+import errno
 import functools
+import glob
 import io
 import json
 import os
+import re
 import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
+from oprisk import _files, _windows
 from oprisk._text import printable, printable_lines, wrapped
 from oprisk.errors import InputError, OpriskWarning, quiet
 
@@ -37,6 +42,9 @@ _SECTIONS = {
 }
 _HEADINGS = {f"--{flag}": title for title, flags in _SECTIONS.items() for flag in flags.split()}
 _FEW = 12  # flags, which need no headings
+_JSON_DUE = (
+    "oprisk.json_due"  # in click's `meta`: whether --json was typed, and its one object is yet to be printed
+)
 
 
 def gather(
@@ -97,49 +105,117 @@ overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what 
 
 
 class Commands(click.Group):
-    """Turns bad input into a short message and exit status 2. Commands print their own warnings."""
+    """Turns each failure into a short message, an exit status and any JSON. Commands print their own warnings."""
+
+    def main(self, *args: Any, **keywords: Any) -> Any:
+        """Keep click from expanding every word on Windows, where it would make a list of files of --sheet "*"."""
+        return super().main(*args, **{**keywords, "windows_expand_args": False})
+
+    def add_command(self, cmd: click.Command, name: str | None = None) -> None:
+        for parameter in cmd.params:
+            if isinstance(parameter, click.Argument) or (parameter.metavar or "").startswith(("FILE", "DIR")):
+                parameter.callback = _paths_on_windows
+        super().add_command(cmd, name)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        flags = args[: args.index("--")] if "--" in args else args  # a wrong command line is never parsed
+        ctx.meta.setdefault(_JSON_DUE, any(flag.partition("=")[0] == "--json" for flag in flags))
+        with _failures(ctx):
+            return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot encode
-        try:
-            with quiet():
-                return super().invoke(ctx)
-        except InputError as error:
-            _leave(2, f"Error: {error}")
-        except MemoryError:  # each stage that is known to need much has said so itself
-            _leave(2, "Error: The memory ran out. Free some, or allow this process more.")
-        except BrokenPipeError:
-            _leave(141, None)
-        except OSError as error:
-            _leave(2, printable(f"Error: {error.filename or 'Output'}: {error.strerror or error}."))
-        except KeyboardInterrupt:
-            _leave(130, "Interrupted.")
-        except click.ClickException as error:
-            vars(error)["message"] = printable_lines(error.message)  # it may quote what was typed
-            raise
-        except click.exceptions.Exit:
-            raise
-        except Exception:
-            _leave(
-                70, printable_lines(traceback.format_exc()) + "This is a fault in oprisk. Please report it."
-            )
+        with _failures(ctx), quiet():
+            return super().invoke(ctx)
 
 
-def _leave(status: int, message: str | None) -> NoReturn:
+def _paths_on_windows(_: click.Context, parameter: click.Parameter, value: Any) -> Any:
+    """Expand and check the paths of an argument or a flag, since the shells of Windows pass ~ and * on as typed."""
+
+    def checked(text: str) -> str:
+        _windows.refuse_reserved(text, "cannot_write" if parameter.name == "out" else "missing_file")
+        return text
+
+    def at_home(text: str) -> str:
+        return re.sub(r"^~(?=[/\\]|$)", lambda _: str(Path.home()), text)
+
+    if not _windows.HERE or not value:
+        return value
+    if isinstance(value, str):
+        return checked(at_home(value))
+    if parameter.nargs > 1:  # each is a file and a column
+        return tuple((checked(at_home(file)), column) for file, column in value)
+    return tuple(checked(path) for text in value for path in _matches(at_home(text)))
+
+
+def _matches(pattern: str) -> list[str]:
+    """Return the files that * and ? stand for, less a spreadsheet's lock files. Brackets are part of a name."""
+    if not re.search(r"[*?]", pattern.removeprefix("\\\\?\\")):
+        return [pattern]
+    found = glob.glob(pattern.replace("[", "[[]"), recursive=True)  # noqa: PTH207 (Path's takes no whole path)
+    if not (paths := sorted(path for path in found if not Path(path).name.startswith("~$"))):
+        raise InputError(f"No file matches {pattern}. Check the path.", code="missing_file")
+    return paths
+
+
+@contextmanager
+def _failures(ctx: click.Context) -> Iterator[None]:
+    """End the command with the status, the code and the message of any failure within the block."""
+    try:
+        yield
+    except InputError as error:
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        of_flags = error.code == InputError.code and frame.f_globals["__name__"].startswith("oprisk.cli.")
+        _leave(ctx, 2, "usage" if of_flags else error.code, str(error))
+    except MemoryError:  # each stage that is known to need much has said so itself
+        _leave(ctx, 2, "no_memory", "The memory ran out. Free some, or allow this process more.")
+    except OSError as error:
+        if error.filename:
+            refusal = _files.unreadable(error.filename, error)
+            _leave(ctx, 2, refusal.code, str(refusal))
+        if isinstance(error, BrokenPipeError) or (_windows.HERE and error.errno == errno.EINVAL):
+            _leave(ctx, 141, "cannot_write", "A pipe was closed.")
+        _leave(ctx, 2, "cannot_write", printable(f"Output: {error.strerror or error}."))
+    except KeyboardInterrupt:
+        _leave(ctx, 130, "interrupted", "Interrupted.")
+    except click.ClickException as error:
+        vars(error)["message"] = printable_lines(error.message)  # it may quote what was typed
+        _show_error(ctx, error.exit_code, "usage", error.format_message())
+        raise
+    except click.exceptions.Exit:
+        raise
+    except Exception:
+        trace = printable_lines(traceback.format_exc())
+        _leave(ctx, 70, "fault", trace + "This is a fault in oprisk. Please report it.")
+
+
+def _leave(ctx: click.Context, status: int, code: str, message: str) -> NoReturn:
     """Exit, but never with 1, which Python and click give to accidents, and which here means that a rerun differs."""
     with suppress(OSError):
-        if message:
-            click.echo(message, err=True)
-    try:
-        sys.stdout.flush()
-    except OSError:  # Python would try again as it exits, and change the status
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if status != 141:
+            click.echo(f"Error: {message}" if status == 2 else message, err=True)
+    _show_error(ctx, status, code, message)
     sys.exit(status)
 
 
-def show_json(document: dict[str, Any]) -> None:
-    click.echo(json.dumps(document, indent=2, allow_nan=False))
+def _show_error(ctx: click.Context, status: int, code: str, message: str) -> None:
+    """Print the error as JSON if an object is due, and flush standard output, which may itself be what failed."""
+    try:
+        if ctx.meta[_JSON_DUE]:
+            error = {"code": code, "message": message, "status": status}
+            show_json(_files.labelled("error", {"error": error}), ctx)
+        sys.stdout.flush()
+    except OSError:  # Python would try again as it exits, and change the status
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def show_json(document: dict[str, Any], ctx: click.Context | None = None) -> None:
+    """Print the command's one object. Its kind is the name of the command, unless it has a "format" of its own."""
+    ctx = ctx or click.get_current_context()
+    text = json.dumps(_files.labelled(str(ctx.command.name), document), indent=2, allow_nan=False)
+    ctx.meta[_JSON_DUE] = False
+    click.echo(text)
 
 
 def show_warnings(found: Iterable[OpriskWarning]) -> None:
