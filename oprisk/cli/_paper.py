@@ -105,6 +105,8 @@ def _save(result: "ProtocolResult", out: str, figures: bool, overwrite: bool) ->
         picture = io.BytesIO()
         figure.savefig(picture, format="png", dpi=100)
         files[f"figure_{number}.png"] = picture.getvalue()
-    files[_RESULT] = _files.json_text(result.to_dict() | {"files": [*files, _RESULT]})
+    files[_RESULT] = _files.json_text(
+        _files.labelled("protocol", result.to_dict() | {"files": [*files, _RESULT]})
+    )
     _files.write_folder(out, files, _RESULT, overwrite=overwrite)
     return list(files)

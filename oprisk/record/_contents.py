@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from oprisk import _text
 from oprisk._checks import Immutable
-from oprisk._files import finite_or_null
+from oprisk._files import finite_or_null, labelled
 from oprisk._table import Blocks, Shown, plain_text
 from oprisk._tracking import ended_processes, without_ended
 from oprisk.errors import OpriskWarning
@@ -135,7 +135,7 @@ class Contents(Immutable, Shown):
 
         It has the keys of `Capital.to_dict`; one for each further analysis, by its attribute's name; "data", with
         the history's counts and totals; and the model in brief, as "couplings", "multipliers", "noise", "events"
-        and "parts".
+        and "parts". "format" and "schema_version" say how `oprisk.data.SCHEMA` describes it.
         """
         document: dict[str, Any] = self._figures() | {
             "step": self.model.step,
@@ -157,7 +157,7 @@ class Contents(Immutable, Shown):
             document["data"]["by_year"] = yearly_sums(self.history)
         document |= {kind.name: kind.document(result) for kind, result in self._results.items()}
         document |= {"about": about} if (about := self.about.to_dict()) else {}
-        return document | {"warnings": [warning.to_dict() for warning in self.warnings]}
+        return labelled("results", document | {"warnings": [warning.to_dict() for warning in self.warnings]})
 
     @property
     def _comparable(self) -> LossHistory | None:

@@ -63,13 +63,14 @@ class Rerun(Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """What `oprisk rerun --json` prints."""
-        return {
+        document = {
             "identical": self.identical,
             "digest": self.capital.digest,
             "stored_digest": self.stored_digest,
             "differences": list(self.differences),
             "checked": list(self.checked),
         }
+        return _files.labelled("rerun", document)
 
     def __repr__(self) -> str:
         return "<Rerun: identical>" if self else f"<Rerun: {len(self.differences):,} differences>"
@@ -82,6 +83,7 @@ class Rerun(Shown):
         return ["\n".join(map(_text.printable, lines)) for lines in paragraphs]
 
 
+@_limits.taking_memory("checking the run", "Ask for fewer threads")
 def rerun(
     folder: _files.PathLike,
     losses: Any = None,
