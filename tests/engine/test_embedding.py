@@ -132,6 +132,76 @@ def test_a_child_forked_after_use_gets_the_same_bits(python):
     assert python(program) == "True\n"
 
 
+# A thread does `work`, and dwells in the first frame for which `there` is true. A child forked then does the same work.
+FORK_MEANWHILE = """
+    import os, signal, sys, threading, time, warnings
+    warnings.simplefilter("ignore")
+    reached, thread = threading.Event(), threading.Thread(target=lambda: (sys.settrace(dwell), work()))
+    def dwell(frame, event, _):
+        name, caller = frame.f_code.co_name, frame.f_back
+        if not reached.is_set() and ({there}):
+            reached.set()
+            time.sleep(0.5)
+    def start():
+        thread.start()
+        assert reached.wait(100)
+    if {late}:
+        os.register_at_fork(before=start)
+    import oprisk
+    def a_run():
+        return oprisk.run(oprisk.paper.model(), 5, 0.9, 100, 1, forecast=False)
+    def work():
+        {work}
+    if not {late}:
+        start()
+    if not (child := os.fork()):
+        signal.alarm(40)
+        work()
+        os._exit(0)
+    print(os.waitpid(child, 0)[1])
+"""
+IN_MODULE = "name == '<module>' and frame.f_globals.get('__name__') == '{}'".format
+FORKS = {
+    "drawing a report": ("a_run().to_html()", "name == 'draw_path'"),
+    "saving a plot": (
+        "oprisk.plots.network(oprisk.paper.model()).figure.savefig(os.devnull, format='raw')",
+        "name == 'draw_path'",
+    ),
+    "a cached property": ("a_run()", "caller.f_code.co_name == '__get__' and 'functools' in str(caller)"),
+    "importing a stage": ("a_run()", IN_MODULE("oprisk.risk._capital")),
+    "importing a stage by its name": ("import oprisk.risk", IN_MODULE("oprisk.risk._capital")),
+    "importing NumPy": ("a_run()", IN_MODULE("numpy.linalg")),
+    "importing pandas": ("a_run().capital.to_frame()", IN_MODULE("pandas.core.frame")),
+    "importing matplotlib": ("a_run().to_html()", IN_MODULE("matplotlib.colors")),
+    "an import that begins as the fork does": ("oprisk.data.SCHEMA", IN_MODULE("oprisk.data")),
+}
+
+
+@pytest.mark.slow
+@posix
+@pytest.mark.parametrize("case", FORKS)
+def test_a_child_forked_amid_the_work_of_another_thread_can_do_that_work(python, case):
+    work, there = FORKS[case]
+    assert python(FORK_MEANWHILE.format(work=work, there=there, late="begins" in case)) == "0\n"
+
+
+@posix
+def test_a_fork_neither_waits_for_an_import_of_the_host_nor_undoes_it(python, tmp_path):
+    (tmp_path / "host.py").write_text("import __main__; __main__.inside.set(); __main__.forked.wait(20)")
+    assert python(f"""
+        import os, sys, threading, warnings, oprisk
+        warnings.simplefilter("ignore")
+        sys.path.append({str(tmp_path)!r})
+        inside, forked = threading.Event(), threading.Event()
+        (thread := threading.Thread(target=__import__, args=["host"])).start()
+        inside.wait()
+        if not (child := os.fork()):
+            os._exit("host" not in sys.modules)
+        print(os.waitpid(child, 0)[1], thread.is_alive())
+        forked.set()
+    """) == "0 True\n"  # fmt: skip
+
+
 @pytest.mark.slow
 @posix
 @pytest.mark.parametrize("call", ["capital(model, 10**6, trajectories=10**8", "simulate(model, 4 * 10**9, 2"])
