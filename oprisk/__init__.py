@@ -3,6 +3,8 @@
 import importlib.util
 from typing import TYPE_CHECKING
 
+from oprisk import _forks  # noqa: F401 (it must be there before the first import of a stage)
+
 __version__ = "2.0.0"
 
 # Names load on first use, so that `import oprisk` and `oprisk --help` cost nothing.

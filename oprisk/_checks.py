@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from oprisk.errors import InputError
+from oprisk.errors import InputError, coded
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -174,10 +174,11 @@ def distinct(kind: str, names: Iterable[str]) -> None:
 
 
 @contextmanager
-def within(place: str) -> Iterator[None]:
-    """Name the place in any complaint."""
+def within(place: str, code: str = InputError.code) -> Iterator[None]:
+    """Name the place in any complaint, and give it this code unless it has a more specific one."""
     try:
-        yield
+        with coded(code):
+            yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
 

@@ -458,7 +458,7 @@ class LossHistory(Immutable, Shown):
         return pd.DataFrame(self.losses, index=index, columns=list(self.names), copy=True)
 
     def to_dict(self) -> dict[str, Any]:
-        """A summary as plain data, which is what `oprisk inspect --json` prints.
+        """A summary as plain data, which `oprisk inspect --json` prints with its "format" and "schema_version".
 
         Returns
         -------

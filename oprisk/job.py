@@ -135,6 +135,7 @@ def can_report() -> bool:
     return all(importlib.util.find_spec(name) for name in ("matplotlib", "jinja2"))
 
 
+@_limits.simulating
 def run(
     model: ModelOrFit,
     steps: int | None = None,

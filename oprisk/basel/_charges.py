@@ -130,7 +130,7 @@ class Charges(Shown):
         return Table(["figure", "value", "rules"], [[*row, rules] for row in rows])
 
     def to_dict(self) -> dict[str, Any]:
-        """What `oprisk basel --json` prints."""
+        """What `oprisk basel --json` prints, but for its "format" and "schema_version"."""
         basel_iii = self.basel_iii.to_dict() if self.basel_iii else None
         return self._basel_ii | {
             "basel_iii": basel_iii,

@@ -157,11 +157,14 @@ def backtest_command(
     options = over(study.run_keywords("seed") | (in_study if isinstance(in_study, dict) else {}), options)
     with progress_bar("Backtesting") as progress:
         result = backtest(history, **options, **study.fit_keywords(history), model=given, progress=progress)
-    try:
-        show(result, history, as_json)
-    finally:  # a closed pipe does not lose the file
+    try:  # a closed pipe does not lose the file, nor a full disk the figures; but JSON means success
+        if not as_json:
+            show(result, history, as_json)
+    finally:
         if out:
             write_file(out, result.to_frame().to_csv(index=False, lineterminator="\n"), overwrite=overwrite)
+    if as_json:
+        show(result, history, as_json)
 
 
 @click.command("exact")

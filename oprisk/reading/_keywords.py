@@ -15,9 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from oprisk import _checks
+from oprisk import _checks, _limits
 from oprisk._vocabulary import STEPS_PER_YEAR
 from oprisk.errors import InputError
+from oprisk.reading._archives import read_file
 from oprisk.reading._currencies import code_of, meanings
 from oprisk.reading._dates.column import ORDERS
 from oprisk.reading._dates.digits import checked_format
@@ -210,18 +211,14 @@ def _one_or_more(what: str, value: Any) -> str | list[str]:
     return names if len(names) > 1 else names[0]
 
 
+@_limits.reading_side_file
 def _holidays(what: str, value: Any) -> list[str]:
     """Return the days themselves, even if given in a file: a rerun must not depend on a second file."""
     if isinstance(value, str | os.PathLike):
         what = f"A holiday in {value}"
-        try:
-            lines = to_utf8(Path(value).expanduser().read_bytes(), str(value), None)[0].decode().splitlines()
-        except InputError:
-            raise
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"{value}: {getattr(error, 'strerror', error)}. Give a file with a holiday a line."
-            ) from None
+        path = Path(os.path.expanduser(value))  # noqa: PTH111 (Path's own can raise)
+        data = read_file(path, path.name, "Give a file with a holiday a line")
+        lines = to_utf8(data, str(value), None)[0].decode().splitlines()
         cells = [re.split(r"[,;\s]", line.strip())[0].strip('"') for line in lines]
         value = [cell for cell in cells if cell[:1] not in ("", "#")]
         if value and value[0].isalpha():  # a header

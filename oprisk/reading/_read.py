@@ -13,7 +13,7 @@ import numpy as np
 
 from oprisk import _checks, _limits
 from oprisk._files import PathLike
-from oprisk.errors import InputError, issue
+from oprisk.errors import InputError, coded, issue
 from oprisk.history import LossHistory
 from oprisk.reading._amounts import read_amounts
 from oprisk.reading._assembly import assemble
@@ -247,6 +247,7 @@ def _read_with(source: object, options: Options) -> LossHistory:
     return history
 
 
+@coded("bad_data")
 def _read(source: object, options: Options) -> LossHistory:
     table, columns, name, sha256 = open_source(source, options)
     ledger = Ledger(table, columns, options)
@@ -275,6 +276,7 @@ def read_for_basel(source: object, keywords: Mapping[str, Any], own_date: bool) 
     return _read_with(source, options)
 
 
+@_limits.reading_side_file
 def read_series(
     path: PathLike, column: str, date_order: str | None, decimal: str | None
 ) -> dict[np.datetime64, float]:
@@ -282,6 +284,7 @@ def read_series(
     return _series(*_opened_series(path, column, date_order, decimal))
 
 
+@_limits.reading_side_file
 def read_paths(
     path: PathLike, forms: Mapping[str, tuple[str | None, str | None]]
 ) -> dict[str, dict[np.datetime64, float]]:

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from oprisk import _limits
 from oprisk._checks import Ints
 from oprisk._files import PathLike
 from oprisk._text import listed
@@ -190,6 +191,7 @@ def _sheet(data: bytes, name: str) -> list[list[str]]:
     return [[as_text(cell) for cell in row] for rows in tables.values() for row in rows]
 
 
+@_limits.reading_side_file
 def rates_in(path: PathLike, reporting: str, date_order: str | None) -> dict[str, float | Schedule]:
     """Read rates from a column of currencies beside one of rates or one a year, or from a column for each currency."""
     table = open_grid(path, 'a table of rates; a single one goes as --rate GBP=1.17 (rates={"GBP": 1.17})')
@@ -239,6 +241,7 @@ def _currency_column(table: Grid, reporting: str) -> int | None:
     return found[0] if found else None
 
 
+@_limits.reading_side_file
 def index_in(path: PathLike, date_order: str | None) -> Schedule:
     table = open_grid(path, "a file with a price index, or a yearly rate such as 2.5%")
     time = table.time_column()

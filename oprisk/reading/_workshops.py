@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from oprisk import _checks
+from oprisk import _checks, _limits
 from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.history import Source
@@ -341,6 +341,7 @@ def _scenarios(entry: Mapping[str, Any], folder: Path, losses: Source | None) ->
     return found
 
 
+@_limits.reading_side_file
 def read_workshops(entries: list[Any], folder: Path, losses: Source | None) -> list[Any]:
     """Return a list of [[scenario]] in which each that names a file is replaced by that file's rows.
 

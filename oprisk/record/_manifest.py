@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from oprisk import __version__, _checks, _files, _limits, _syntax
+from oprisk import __version__, _checks, _files, _limits, _syntax, _windows
 from oprisk._vocabulary import BASES
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
@@ -140,8 +140,13 @@ def _environment(run: Contents) -> dict[str, str]:
 
 def read_manifest(folder: _files.PathLike) -> dict[str, Any]:
     path = Path(folder, MANIFEST)
-    if not path.is_file():
-        raise InputError(f"{folder} holds no {MANIFEST}. Give a folder that `oprisk run --out` wrote.")
+    _windows.refuse_reserved(folder, "missing_file")
+    try:
+        if not path.is_file():
+            message = f"{folder} holds no {MANIFEST}. Give a folder that `oprisk run --out` wrote."
+            raise InputError(message, code="missing_file")
+    except OSError as error:
+        raise _files.unreadable(folder, error) from None
     manifest = _files.read_json(path)
     with _files.reading(path):
         _files.check_format(manifest, FORMAT, VERSION)

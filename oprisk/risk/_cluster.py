@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import oprisk
-from oprisk.errors import InputError
+from oprisk.errors import InputError, coded
 from oprisk.simulation import in_fresh_thread
 
 _LOOK = 1.0  # seconds between two counts of the workers, while a result is awaited
@@ -77,6 +77,7 @@ class Cluster:
         self.client, self._warned_empty = client, False
         self._look()
 
+    @coded("cluster")
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """A future, for `result`."""
         from distributed.protocol.pickle import dumps
@@ -85,6 +86,7 @@ class Cluster:
         with self._failures():
             return self.client.submit(pickle.loads, sealed, key=f"oprisk-{uuid.uuid4().hex}", pure=False)
 
+    @coded("cluster")
     def result(self, future: Any) -> Any:
         """Dask repeats the task of a worker that dies, and waits for a worker if there is none."""
         self._watch()
@@ -109,6 +111,7 @@ class Cluster:
                 _log.warning("The Dask cluster has no worker; the run waits for one.")
             self._warned_empty = self._empty
 
+    @coded("cluster")
     def _look(self) -> None:
         """Count the workers, and check any new one."""
         with self._failures():

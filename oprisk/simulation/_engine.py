@@ -265,6 +265,7 @@ def row_sums(z: Floats) -> Floats:
     return _core.add_columns(z, np.arange(n, dtype=np.int64), np.array([0, n], dtype=np.int64))[:, 0]
 
 
+@_limits.simulating
 def simulate(
     model: Model,
     steps: int,
@@ -394,6 +395,7 @@ def losses_by_tier(model: Model, steps: int, trajectories: int) -> Floats:
     return losses
 
 
+@_limits.simulating
 def trajectory(model: Model, steps: int, seed: int, index: int = 0, *, start: Start = None) -> Floats:
     """Simulate one trajectory, step by step.
 
@@ -433,6 +435,7 @@ def trajectory(model: Model, steps: int, seed: int, index: int = 0, *, start: St
     return losses[0]
 
 
+@_limits.simulating
 def draw_noise(model: Model, steps: int, seed: int, index: int = 0) -> Floats:
     """Draw the noise xi of one trajectory, to check the engine against eq. 1.
 

@@ -124,7 +124,8 @@ def require_memory(size: float, request: str, way_out: str) -> None:
     if size > 2**26 and size > 0.9 * (limit := memory_limit()):
         raise InputError(
             f"{request} would need {size / 1e9:,.1f} GB of memory, and this process may take "
-            f"{limit / 1e9:,.1f} GB. {way_out}"
+            f"{limit / 1e9:,.1f} GB. {way_out}",
+            code="no_memory",
         )
 
 
@@ -139,7 +140,8 @@ def _refusal(error: BaseException | None) -> InputError | None:
     return InputError(
         f"The system refused to start {what}. It limits this process's memory, from which each thread takes a "
         "stack (ulimit -v), or its number of threads (ulimit -u, or a container's pids limit). "
-        "Ask for fewer with --threads (threads=), or raise the limit."
+        "Ask for fewer with --threads (threads=), or raise the limit.",
+        code="no_memory",
     )
 
 

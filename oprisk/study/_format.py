@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from oprisk import _checks, _limits, insurance
+from oprisk import _checks, _limits, _windows, insurance
 from oprisk._toml_slips import BACKSLASH
 from oprisk._vocabulary import EXPERT_KEYS
 from oprisk.basel import _charges
@@ -137,6 +137,7 @@ def _path(key: str, value: str | Path) -> Path:
     """TOML reads "data\\new.csv" without complaint, as "data", a line break and "ew.csv"."""
     if isinstance(value, str) and re.search("[\0\b\t\n\f\r]", value):
         raise InputError(f"{key} is {value!r}, which holds a control character. {BACKSLASH}")
+    _windows.refuse_reserved(value, "missing_file")
     try:
         return Path(value).expanduser()
     except RuntimeError:  # no user has that name, so it is the name of a file

@@ -12,7 +12,7 @@ import oprisk
 from oprisk import _checks, _files, _limits
 from oprisk._vocabulary import EXPERT_KEYS
 from oprisk.basel import _charges
-from oprisk.errors import InputError, quiet
+from oprisk.errors import InputError, coded, quiet
 from oprisk.history import LossHistory, Source
 from oprisk.model import Driver, Model
 from oprisk.reading import read_for_basel, read_losses, read_paths, read_series
@@ -31,6 +31,7 @@ class StudyInputs:
     `oprisk.Study` is its public face. The commands use it whole, and state their flags as its tables.
     """
 
+    @coded("bad_study")
     def __init__(self, source: _files.PathLike | Mapping[str, Any]) -> None:
         self.file: StudyFile | None = None
         self._place, document, folder = "The study", source, Path()
@@ -79,7 +80,7 @@ class StudyInputs:
         return {key: value for key, value in _format.running(self.tables).items() if key in keys}
 
     def _within(self, table: str) -> AbstractContextManager[None]:
-        return _checks.within(f"{self._place}, {table}") if self.file else nullcontext()
+        return _checks.within(f"{self._place}, {table}", "bad_study") if self.file else nullcontext()
 
     def without_judgements_of(self, other: "StudyInputs") -> Self:
         """Less the kinds of judgement that another has too."""
@@ -266,7 +267,8 @@ class StudyInputs:
             asked["plans"] = self.plans()
         if "basel" in self.tables:
             asked["basel"] = self.basel_inputs()
-        run = oprisk.run(source, **asked | keywords)
+        with coded("bad_study") if self.file else nullcontext():
+            run = oprisk.run(source, **asked | keywords)
         unseen = ("client", "threads", "progress", "interval")
         given = [key for key in keywords if key not in unseen and (key != "forecast" or key in asked)]
         file = self.file and self.file._replace(overridden=(*self.file.overridden, *given))

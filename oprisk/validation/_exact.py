@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from oprisk import _checks
+from oprisk import _checks, _limits
 from oprisk._checks import Bools, Floats, Immutable, Ints, frozen
 from oprisk._table import Blocks, Shown, Table
 from oprisk._tracking import levels_ahead
@@ -177,6 +177,7 @@ def _ratio(difference: float, stderr: float) -> float | None:
     return float(difference / stderr) if stderr > 0 else None
 
 
+@_limits.taking_memory("solving for the exact moments", "Ask for fewer steps")
 def exact_moments(
     model: Model, steps: int, start: Start = None, *, progress: Progress | None = None
 ) -> ExactMoments:

@@ -24,7 +24,11 @@ def contents(folder):
 @pytest.mark.slow
 def test_json_and_the_folder_match_the_library(tmp_path):
     printed = json.loads(paper("--json", "--out", tmp_path / "run").stdout)
-    assert printed == oprisk.paper.protocol(steps=8000, trajectories=50, databases=2, seed=1).to_dict()
+    assert (
+        printed
+        == {"schema_version": 1}
+        | oprisk.paper.protocol(steps=8000, trajectories=50, databases=2, seed=1).to_dict()
+    )
     files = contents(tmp_path / "run")
     assert sorted(files) == ["figure_1.png", "figure_2.png", "protocol.json", "protocol.txt"]
     stored = json.loads(files["protocol.json"])

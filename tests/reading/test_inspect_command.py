@@ -54,7 +54,8 @@ def test_json_holds_the_contract_and_nothing_else(tmp_path):
 def test_flags_match_keywords(flags, options):
     assert (
         json.loads(inspect(EXAMPLE, *flags.split(), "--json").stdout)
-        == oprisk.read_losses(EXAMPLE, **options).to_dict()
+        == {"format": "oprisk-inspect", "schema_version": 1}
+        | oprisk.read_losses(EXAMPLE, **options).to_dict()
     )
 
 
@@ -110,7 +111,7 @@ def test_text_shows_what_was_understood_and_cannot_steer_the_terminal(tmp_path):
         ("--amount Cost", "The columns are"),
     ],
 )
-def test_bad_input_exits_with_2_and_prints_no_json(flags, message):
+def test_bad_input_exits_with_2_and_prints_no_result(flags, message):
     done = inspect(EXAMPLE, *flags.split(), "--json")
-    assert (done.exit_code, done.stdout) == (2, "")
+    assert (done.exit_code, json.loads(done.stdout)["format"]) == (2, "oprisk-error")
     assert message in done.stderr

@@ -244,7 +244,8 @@ def test_every_command_takes_a_study(study, saved, cli, tmp_path):
     plain.write_text(re.sub(r"\[external\].*?\n\n", "", WHOLE, flags=re.S))
     assert found("inspect", study)["events"] == 1147
     assert found("inspect", study, "--where", "Status=Rejected")["events"] == 1
-    assert found("basel", study) | {"warnings": []} == saved[1]["basel"] | {"warnings": []}
+    aside = {"warnings": [], "format": "", "schema_version": 1}
+    assert found("basel", study) | aside == saved[1]["basel"] | aside
     assert found("basel", study, "--bi", "1,500,000,000")["basel_iii"]["business_indicator"] == 1.5e9
     model = found("fit", plain, *quick, "--out", tmp_path / "model.json")["model"]
     assert model["processes"][-1]["name"] == "<r>Trading</r>"

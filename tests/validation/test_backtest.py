@@ -169,7 +169,8 @@ def test_the_command_gives_what_the_library_does(tmp_path):
     ]
     arguments = ["backtest", str(EXAMPLE), *flags, f"--out={tmp_path / 'each.csv'}"]
     expected = backtest(history, 30, 0.9, **QUICK, model=model)
-    assert json.loads(CliRunner().invoke(main, arguments).stdout) == expected.to_dict()
+    label = {"format": "oprisk-backtest", "schema_version": 1}
+    assert json.loads(CliRunner().invoke(main, arguments).stdout) == label | expected.to_dict()
     np.testing.assert_allclose(pd.read_csv(tmp_path / "each.csv").pit, expected.to_frame().pit)
     assert CliRunner().invoke(main, arguments).exit_code == 2
 

@@ -224,4 +224,4 @@ def test_the_command_gives_what_the_library_does():
     )
     shown = CliRunner().invoke(main, ["compare", str(EXAMPLE), *flags.split(), "--json"])
     expected = compare(oprisk.read_losses(EXAMPLE, process="Process"), 20, 0.999, 500, 3, **SIMPLE)
-    assert json.loads(shown.stdout) == expected.to_dict()
+    assert json.loads(shown.stdout) == {"format": "oprisk-compare", "schema_version": 1} | expected.to_dict()
