@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oprisk._syntax import DOTTED, DottedNumber
-from oprisk.errors import InputError
+from oprisk.errors import InputError, coded
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -213,10 +213,11 @@ def distinct(kind: str, names: Iterable[str]) -> None:
 
 
 @contextmanager
-def within(place: str) -> Iterator[None]:
-    """Name the place in any complaint."""
+def within(place: str, code: str = InputError.code) -> Iterator[None]:
+    """Name the place in any complaint, and give it this code unless it has a more specific one."""
     try:
-        yield
+        with coded(code):
+            yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
 

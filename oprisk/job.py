@@ -156,6 +156,7 @@ def can_report() -> bool:
 
 
 @takes_stored_run
+@_limits.simulating
 def run(
     model: ModelOrFit,
     steps: int | None = None,

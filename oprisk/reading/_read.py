@@ -9,7 +9,7 @@ import numpy as np
 
 from oprisk import _checks, _limits
 from oprisk._files import PathLike
-from oprisk.errors import InputError, OpriskWarning, issue
+from oprisk.errors import InputError, OpriskWarning, coded, issue
 from oprisk.history import LossHistory
 from oprisk.reading._assembly import assemble
 from oprisk.reading._keywords import checked_options
@@ -245,6 +245,7 @@ def _read_with(source: object, options: Options) -> LossHistory:
     return history
 
 
+@coded("bad_data")
 def _read(source: object, options: Options) -> LossHistory:
     table, columns, name, sha256 = open_source(source, options)
     ledger = Ledger(table, columns, options)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from oprisk import _limits
 from oprisk._checks import Bools
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.model import Moments
@@ -34,11 +35,13 @@ class Series(NamedTuple):
     warnings: list[OpriskWarning]
 
 
+@_limits.reading_side_file
 def read_series(source: object, column: str, forms: Mapping[str, Any], rules: int = RULES) -> Series:
     """Read a column's values by date, with `forms` from the `SERIES_KEYS`. A period stands for its first day."""
     return _series(*_opened(source, column, forms, rules))
 
 
+@_limits.reading_side_file
 def read_paths(
     source: object, forms: Mapping[str, Mapping[str, Any]]
 ) -> dict[str, dict[np.datetime64, float]]:

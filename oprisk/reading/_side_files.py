@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from oprisk import _limits
 from oprisk._checks import Ints
 from oprisk._text import listed
 from oprisk.errors import InputError
@@ -249,6 +250,7 @@ def _sheet(data: bytes, name: str) -> list[list[str]]:
     return [[as_text(cell) for cell in row] for rows in tables.values() for row in rows]
 
 
+@_limits.reading_side_file
 def rates_in(source: object, reporting: str, dating: Dating) -> dict[str, float | Schedule]:
     """Read rates from a column of currencies beside one of rates or one a year, or from a column for each currency."""
     table = open_grid(
@@ -307,6 +309,7 @@ def _currency_column(table: Grid, reporting: str) -> int | None:
     return found[0] if found else None
 
 
+@_limits.reading_side_file
 def index_in(source: object, dating: Dating) -> Schedule:
     """Read the levels of prices, or their changes from year to year."""
     table = open_grid(source, "a file with a price index, or a yearly rate such as 2.5%", dating)

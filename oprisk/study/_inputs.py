@@ -12,7 +12,7 @@ import oprisk
 from oprisk import _checks, _files, _limits
 from oprisk._vocabulary import EXPERT_KEYS, is_run_folder
 from oprisk.basel import _charges
-from oprisk.errors import InputError, OpriskWarning, issue, quiet
+from oprisk.errors import InputError, OpriskWarning, coded, issue, quiet
 from oprisk.history import LossHistory, Source
 from oprisk.model import Driver, Model
 from oprisk.reading import RULES, SERIES_KEYS, read_by_rules, read_for_basel, read_paths, read_series
@@ -35,6 +35,7 @@ class StudyInputs:
 
     rules = RULES  # of the reader. They are older while the study is compared with a stored run
 
+    @coded("bad_study")
     def __init__(self, source: _files.PathLike | Mapping[str, Any]) -> None:
         self.file: StudyFile | None = None
         self._place, document, folder = "The study", source, Path()
@@ -93,7 +94,7 @@ class StudyInputs:
         return {key: value for key, value in _format.running(self.tables).items() if key in keys}
 
     def _within(self, table: str) -> AbstractContextManager[None]:
-        return _checks.within(f"{self._place}, {table}") if self.file else nullcontext()
+        return _checks.within(f"{self._place}, {table}", "bad_study") if self.file else nullcontext()
 
     def without_judgements_of(self, other: "StudyInputs") -> Self:
         """Less the kinds of judgement that another has too."""
@@ -290,7 +291,8 @@ class StudyInputs:
             asked["plans"] = self.plans()
         if "basel" in self.tables:
             asked["basel"] = self.basel_inputs()
-        run = self._run_of(source, asked | keywords)
+        with coded("bad_study") if self.file else nullcontext():
+            run = self._run_of(source, asked | keywords)
         unseen = ("client", "threads", "progress", "interval")
         given = [key for key in keywords if key not in unseen and (key != "forecast" or key in asked)]
         file = self.file and self.file._replace(overridden=(*self.file.overridden, *given))
