@@ -69,9 +69,8 @@ def _lock_holders() -> Iterator[Any]:
 
 
 def _renew_locks() -> None:
-    for name in (
-        _importing.keys() - _at_fork.importing
-    ):  # begun in the instant after the wait, so begin it anew
+    # An import that began in the instant after the wait has to begin anew.
+    for name in _importing.keys() - _at_fork.importing:
         del _importing[name]
         if getattr(getattr(sys.modules.get(name), "__spec__", None), "_initializing", False):
             del sys.modules[name]

@@ -33,7 +33,7 @@ _SECTIONS = {
     "Reading the loss file": "losses date process no-process amount recovery no-recovery recorded no-recorded sheet "
     "day-first month-first year-first date-format decimal encoding skip-bad-rows",
     "Preparing the losses": "step start end holidays threshold event where exclude rename currency rate rates "
-    "inflation prices-of drop-duplicates",
+    "inflation prices-of year-starts drop-duplicates",
     "Fitting": "model expert severity form noise cap calendar drift dependence driver exposure method windows "
     "significance t-star",
     "External losses": "external external-threshold external-weight external-scale external-read",
@@ -42,9 +42,8 @@ _SECTIONS = {
 }
 _HEADINGS = {f"--{flag}": title for title, flags in _SECTIONS.items() for flag in flags.split()}
 _FEW = 12  # flags, which need no headings
-_JSON_DUE = (
-    "oprisk.json_due"  # in click's `meta`: whether --json was typed, and its one object is yet to be printed
-)
+# The key in click's `meta` that says whether --json was typed, and its one object is yet to be printed.
+_JSON_DUE = "oprisk.json_due"
 
 
 def gather(
@@ -88,7 +87,9 @@ def by_process(flag: str, texts: tuple[str, ...], convert: Callable[[str], Any],
         if len(texts) == 1 and "=" not in texts[0]:
             return convert(texts[0])
         values = {name: convert(value) for name, value in (text.rsplit("=", 1) for text in texts)}
-    except ValueError:
+    except ValueError as error:
+        if isinstance(error, InputError):  # it says how to write an amount
+            raise InputError(f"--{flag}: {error}") from None
         raise InputError(
             f"--{flag} is {' and '.join(texts)}. Give one value for all processes, as --{flag} {example}, "
             f'or one for each process that needs it, as --{flag} "Fraud={example}".'

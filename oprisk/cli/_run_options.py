@@ -125,7 +125,7 @@ class Job:
 
     def compute(self, study: "StudyInputs", **keywords: Any) -> "Run":
         """With these keywords of `run`."""
-        from oprisk.record import MANIFEST
+        from oprisk.record import MANIFEST, load
         from oprisk.simulation import default_threads
 
         if self.out is not None:
@@ -142,7 +142,9 @@ class Job:
         study = study.replace(
             capital=self._capital(), report={k: value for k, value in listed.items() if value is not None}
         )
-        # What is wrong with a cluster shows before the fit.
+        # What is wrong with the previous run or with a cluster shows before the fit.
+        if previous := study.table("capital").get("previous"):
+            load(previous)
         with cluster(self.scheduler) as client, default_threads(self.threads):
             with _console.progress_bar("Reading and fitting") as progress:
                 source = study.source(progress)

@@ -17,6 +17,14 @@ if TYPE_CHECKING:
     from oprisk.study import StudyInputs
 
 
+def _parameter(text: str) -> float:
+    """Parse a theta or a J, which a program may well print as 1.500."""
+    try:
+        return float(text)
+    except ValueError:
+        return amount(text)
+
+
 @click.command("what-if", cls=Sectioned)
 @click.option(
     "--after",
@@ -45,7 +53,7 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--coupling",
-    type=(str, str, amount, int),
+    type=(str, str, _parameter, int),
     metavar="SOURCE TARGET J STEPS",
     multiple=True,
     help="A new or changed coupling, with its window.",
@@ -95,7 +103,7 @@ def command(
         "drivers": {column: study.series({"file": path, "column": column}) for path, column in driver_path}
         | _named_values("driver-times", driver_times, float, "1.2"),
         "failures": _named_values("fail", fail, _span, "10"),
-        "theta": _named_values("theta", theta, amount, "-5e4"),
+        "theta": _named_values("theta", theta, _parameter, "-5e4"),
         "noise": _named_values("law", law, _law, "pareto(shape=0.5, scale=1e4)"),
         "J": {(source, target): J for source, target, J, _ in coupling},
         "t_star": {(source, target): window for source, target, _, window in coupling},

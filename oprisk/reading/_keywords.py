@@ -163,7 +163,8 @@ def checked_inflation(value: Any, dating: Dating) -> float | Schedule:
 def _index(what: str, value: Any, dating: Dating) -> Schedule:
     index = _schedule(what, value.items(), dating)
     remedy = (
-        "Give price levels on one base, such as 100 and 102.5; or a table of each year's change, as 2.5%."
+        "Give price levels on one base, such as 100 and 102.5, and not rates of inflation; or a table in which each "
+        "year's rate has its sign, as 2.5%."
     )
     if max(index.values()) < _MOST_INFLATION:
         raise InputError(f"{what} is at most {max(index.values()):g}. {remedy}")
@@ -261,8 +262,13 @@ def _holidays(what: str, value: Any) -> list[str]:
 
 def _threshold(what: str, value: Any) -> float | dict[str, float]:
     if isinstance(value, Mapping):
-        return {str(name): _checks.amount(f"{what} of {name!r}", one) for name, one in value.items()}
-    return _checks.amount(what, value)
+        return {str(name): _amount(f"{what} of {name!r}", one) for name, one in value.items()}
+    return _amount(what, value)
+
+
+def _amount(what: str, value: Any) -> float:
+    _checks.refuse_dotted(what, value)
+    return (_checks.amount if isinstance(value, str) else _checks.real)(what, value)
 
 
 def _encoding(what: str, value: Any) -> str:

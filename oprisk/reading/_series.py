@@ -30,13 +30,13 @@ SERIES_KEYS = ("date", "sheet", "date_order", "date_format", "decimal", "encodin
 _REMEDY = "For a driver's file, such a flag is a key of its [[driver]] in a study."
 
 
-class Series(NamedTuple):
+class DatedValues(NamedTuple):
     values: dict[np.datetime64, float]
     warnings: list[OpriskWarning]
 
 
 @_limits.reading_side_file
-def read_series(source: object, column: str, forms: Mapping[str, Any], rules: int = RULES) -> Series:
+def read_series(source: object, column: str, forms: Mapping[str, Any], rules: int = RULES) -> DatedValues:
     """Read a column's values by date, with `forms` from the `SERIES_KEYS`. A period stands for its first day."""
     return _series(*_opened(source, column, forms, rules))
 
@@ -90,7 +90,7 @@ def _opened(
     return table, columns, options
 
 
-def _series(table: RawTable, columns: Columns, options: Options, complete: bool = False) -> Series:
+def _series(table: RawTable, columns: Columns, options: Options, complete: bool = False) -> DatedValues:
     """Return the values by date. One that must be `complete` has one in each dated row."""
     column, rows = columns.amount[0], list(table.rows(np.arange(table.size)))
     written = [tidy(" ".join(cells[k] for k in columns.dates)) for cells in rows]
@@ -124,7 +124,7 @@ def _series(table: RawTable, columns: Columns, options: Options, complete: bool 
                 f"{table.name} has values in {' and '.join(found)}. Convert them to one currency."
             )
     said = [OpriskWarning(own.code, f"In {table.name}: {own.message} {_REMEDY}") for own in table.warnings]
-    return Series(series, said)
+    return DatedValues(series, said)
 
 
 def _dates(table: RawTable, columns: Columns, options: Options, written: list[str], valued: Bools) -> Moments:

@@ -198,7 +198,14 @@ class Contents(Immutable, Shown):
                 f"{count:,} {why.replace('_', ' ')}" for why, count in data["skipped"].items()
             )
             sentence = f"Data: {data['events']:,} losses in {data['steps']:,} steps{dates}."
-            lines.append(_text.wrapped(sentence + (f" Left out: {left_out}." if left_out else "")))
+            sentence += f" Left out: {left_out}." if left_out else ""
+            if (
+                self.history
+                and self.history.source
+                and (worth := self.history.source.formats.get("filtered"))
+            ):
+                sentence += f" The filtered rows hold {worth}."
+            lines.append(_text.wrapped(sentence))
         model = self.model
         origin = "as given" if self.fit is None else f"fitted by the {self.fit.method} method"
         step = f"steps of one {model.step}, " if model.step else ""

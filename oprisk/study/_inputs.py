@@ -250,7 +250,7 @@ class StudyInputs:
 
     def source(self, progress: "Progress | None" = None) -> "tuple[Fit | Model, LossHistory | None]":
         """A fit or a model, and the history if there is a loss file."""
-        with _checks.within(self._place):
+        with _checks.within(self._place, "bad_study"):
             _format.checked(self.tables, Path())  # by today's rules, and before the long work
         if model := self.saved_model():
             return model, self.history(model) if "losses" in self.tables else None

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from oprisk._checks import as_released
 from oprisk._files import PathLike
+from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.record import Findings, check_machines
 from oprisk.simulation import default_threads
@@ -92,10 +93,21 @@ class Study:
         -------
         Run
             Its folder keeps the study file too.
+
+        Raises
+        ------
+        InputError
+            With the code "failed_on_warning" after a warning that the study names in `fail_on`. Its attribute `run`
+            is the result.
         """
         check_machines(keywords.get("threads"), keywords.get("client"))
         with default_threads(keywords.get("threads")):
-            return self._inputs.run(*self._inputs.source(), **keywords)
+            run = self._inputs.run(*self._inputs.source(), **keywords)
+        if failure := self._inputs.failure(run):
+            error = InputError(failure, code="failed_on_warning")
+            vars(error)["run"] = run
+            raise error
+        return run
 
     def _check_against(
         self, manifest: Mapping[str, Any], kept: bytes | None, found: Findings

@@ -109,6 +109,7 @@ def cases():
         (timed.read(timed.raised_threshold(timed.ledger(6, rates={"IT": 30}), 5000, 4)), drifting),
         (timed.read(timed.petty_wave(sized, "Fraud", 5.03, 5)), drifting),
         (timed.read(timed.followed(busy, "IT", "Fraud", 0.7, 200)), PLAIN | {"t_star": None}),
+        (timed.read(slow), PLAIN | {"external": timed.read(follows.replace("Fraud", "FRAUD"))}),
     ]
 
 

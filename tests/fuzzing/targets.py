@@ -101,7 +101,7 @@ def losses(folder, rng):
     for_basel = rng.random() < 0.15
 
     def read(path):
-        history = read_for_basel(path, options, False) if for_basel else oprisk.read_losses(path, **options)
+        history = read_for_basel(path, options, ()) if for_basel else oprisk.read_losses(path, **options)
         _check(history)
         _check(oprisk.basel.requirement(2e9, history))
 

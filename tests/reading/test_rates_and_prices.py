@@ -130,7 +130,7 @@ def test_rates_and_an_index_in_workbooks(tmp_path):
         ("rates", "Date,GBP\n2021-01-29,#DIV/0!\n2021-01-28,1.1\n", "row 2.*is not a number"),
         ("rates", "Currency,Rate\nGBP,1.1\nUSD*,0.9\n", "row 3.*is no currency"),
         ("inflation", "Month,Index\n2021-01,100\n2021-13,101\n", 'row 3.*"2021-13" is not a date'),
-        ("inflation", "Year,Inflation\n2020,2.5\n2021,1.1\n", "not rates of inflation"),
+        ("inflation", "Year,Inflation\n2020,2.5\n2021,1.1\n", "levels of prices or their changes"),
     ],
 )
 def test_bad_side_files(tmp_path, keyword, text, message):

@@ -14,12 +14,12 @@ import pytest
 from pages import AWKWARD, JARGON, Page, chain, fit_of, run_of
 
 import oprisk
-from oprisk import _files
+from oprisk import _files, _titles
 from oprisk.diagnostics._diagnosis import fit_warnings
 from oprisk.errors import MissingExtraError
 from oprisk.noise import Exponential, GeneralizedPareto
 from oprisk.reading._warnings import data_warnings
-from oprisk.report import _blocks, _fit, _headline, _losses, _titles, _validation
+from oprisk.report import _blocks, _fit, _headline, _losses, _validation
 
 
 @pytest.fixture(scope="module")

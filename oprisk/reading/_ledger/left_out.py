@@ -20,9 +20,12 @@ _OPEN = re.compile(
 def describe_filtered(ledger: Ledger) -> str:
     """Return a sentence on the rows' net amounts within the window, and warn if they are losses still open."""
     net = np.nan_to_num(ledger.values).sum(axis=0) - ledger.recovered
-    rows = np.flatnonzero(ledger.filtered & observed(ledger.own_moments, ledger.options) & (net != 0))
+    sound = ledger.dated & ~ledger.money.unreadable.any(axis=0)
+    rows = np.flatnonzero(ledger.filtered & sound & observed(ledger.own_moments, ledger.options) & (net != 0))
+    unread = np.count_nonzero(ledger.filtered & ~sound)
+    doubt = f" In {unread:,} of the rows, the date or the amount cannot be read." if unread else ""
     if not rows.size:
-        return ""
+        return doubt
     written = _text.amount if len(rows) > 2 else _text.roughly  # a run's record holds no single loss
     codes, currencies = _currencies(ledger, rows)
     worth, sums = net[rows] * _rates(ledger, rows, codes, currencies), []
@@ -31,11 +34,11 @@ def describe_filtered(ledger: Ledger) -> str:
     worth, counting = np.nan_to_num(worth), np.logical_or.reduce(ledger.kept)
     if (total := float(worth.sum())) or not sums:
         share = _text.whole_percent(max(total, 0) / (max(total, 0) + max(net.sum(where=counting), 1e-300)))
-        sums.insert(0, f"{written(total)} ({share} of all that was booked)")
+        sums.insert(0, written(total) + f" ({share} of all that was booked)" * (total > 0))
     ledger.formats["filtered"] = " and ".join(sums[:5])
     worst = _most_affected(ledger, rows, worth, net * counting)
     _warn_of_open_losses(ledger, rows, f"The filters leave out {ledger.formats['filtered']}{worst}.")
-    return f" Within the window, that is {ledger.formats['filtered']}{worst}."
+    return f" Within the window, that is {ledger.formats['filtered']}{worst}.{doubt}"
 
 
 def _currencies(ledger: Ledger, rows: Ints) -> tuple[Ints, list[str]]:
