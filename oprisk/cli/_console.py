@@ -88,10 +88,9 @@ def by_process(flag: str, texts: tuple[str, ...], convert: Callable[[str], Any],
             return convert(texts[0])
         values = {name: convert(value) for name, value in (text.rsplit("=", 1) for text in texts)}
     except ValueError as error:
-        if isinstance(error, InputError):  # it says how to write an amount
-            raise InputError(f"--{flag}: {error}") from None
+        cause = f" {error}" if isinstance(error, InputError) else ""  # which says how to write an amount
         raise InputError(
-            f"--{flag} is {' and '.join(texts)}. Give one value for all processes, as --{flag} {example}, "
+            f"--{flag} is {' and '.join(texts)}.{cause} Give one value for all processes, as --{flag} {example}, "
             f'or one for each process that needs it, as --{flag} "Fraud={example}".'
         ) from None
     if len(values) < len(texts):

@@ -57,9 +57,7 @@ _FLAGS = {
         "--start", metavar="DATE", help="First day observed, as 2015-01-01.  [default: first loss]"
     ),
     "end": click.option("--end", metavar="DATE", help="Last day observed.  [default: last loss]"),
-    "holidays": click.option(
-        "--holidays", metavar="FILE", help="Holidays, future ones too: an ISO date a line."
-    ),
+    "holidays": click.option("--holidays", metavar="FILE", help="Holidays, future ones too: a date a line."),
     "threshold": click.option(
         "--threshold",
         metavar="[PROCESS=]X",

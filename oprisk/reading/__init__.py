@@ -7,7 +7,8 @@ A loss goes through these, each of which imports only from those above it:
     _currencies, _amounts     cells as money
     _archives, _encoding      from paths to bytes, and from bytes to text
     _workbooks                the formats of spreadsheets
-    _side_files, _keywords    the caller's keywords, checked, with any file of rates or prices read in
+    _side_files, _prices      tables of rates, holidays and prices
+    _keywords                 the caller's keywords, checked, with any such table read in
     _sources                  text files, sheets and frames as one table, and which column holds what
     _ledger                   the table's entries, with every row accounted for
     _preparation              the entries renamed, converted, netted, restated and cut off at the threshold

@@ -26,9 +26,11 @@ from oprisk.reading._dates.moments import Schedule, period
 from oprisk.reading._encoding import to_utf8
 from oprisk.reading._labels import folded, tidy
 from oprisk.reading._options import ExchangeRates, Options
+from oprisk.reading._prices import index_in
 from oprisk.reading._rules import CURRENT_RULES, Rules
-from oprisk.reading._side_files import index_in, is_table, iso_periods, rates_in
+from oprisk.reading._side_files import holidays_in, is_table, iso_periods, rates_in
 from oprisk.reading._table import is_frame
+from oprisk.reading._workbooks import is_workbook
 
 _YEARLY_RATE = re.compile(r"([-+]?(?:\d+[.,]?\d*|\.\d+)(?:e-?\d\d?)?) ?(%?)")
 _MOST_INFLATION = 0.3  # a year; more is a percentage without its sign, or too unsteady for one rate
@@ -186,6 +188,8 @@ def checked_options(
     dating = Dating(values["date_order"], "month", rules=rules, year_starts=values["year_starts"])
     if currency is not None and not meanings(currency):
         raise InputError(f"currency is {currency!r}. Give an ISO code, such as EUR.")
+    if values["holidays"] is not None:
+        values["holidays"] = _holidays(values["holidays"], dating)
     options = Options(
         **values,
         rates=None if rates is None else checked_rates(rates, currency, dating),
@@ -237,27 +241,32 @@ def _one_or_more(what: str, value: Any) -> str | list[str]:
 
 
 @_limits.reading_side_file
-def _holidays(what: str, value: Any) -> list[str]:
+def _holidays(value: Any, dating: Dating) -> list[str]:
     """Return the days themselves, even if given in a file: a rerun must not depend on a second file."""
+    what = "holidays"
     if isinstance(value, str | os.PathLike):
-        what = f"A holiday in {value}"
-        path = Path(os.path.expanduser(value))  # noqa: PTH111 (Path's own can raise)
-        data = read_file(path, path.name, "Give a file with a holiday a line")
-        lines = to_utf8(data, str(value), None)[0].decode().splitlines()
-        cells = [re.split(r"[,;\s]", line.strip())[0].strip('"') for line in lines]
-        value = [cell for cell in cells if cell[:1] not in ("", "#")]
-        if value and value[0].isalpha():  # a header
-            del value[0]
+        what, days = f"A holiday in {value}", _iso_lines(Path(os.path.expanduser(value)))  # noqa: PTH111 (Path's can raise)
+        value = holidays_in(value, dating) if days is None else days
     elif is_frame(value):
-        from oprisk.reading._sources.frames import rows_of
-
-        value = [row[0] for row in rows_of(value)[1:]]
+        value = holidays_in(value, dating)
     if not isinstance(value, Iterable):
         raise InputError(f"{what} is {value!r}. Give a list of dates, or a file with one a line.")
     days = sorted({period(what, day)[:10] for day in value})
     if partial := [day for day in days if len(day) < 10]:
         raise InputError(f"{what} is {partial[0]!r}. Give a day, written as 2021-12-25.")
     return days
+
+
+def _iso_lines(path: Path) -> list[str] | None:
+    """Return the first word of each line if all are ISO dates, whatever follows them; otherwise the file is a table."""
+    data = read_file(path, path.name, "Give a file with a holiday a line")
+    if is_workbook(data) or data.startswith((b"PAR1", b"PK", b"\x1f\x8b")):
+        return None
+    lines = to_utf8(data, str(path), None)[0].decode().splitlines()
+    cells = [re.split(r"[,;\s]", line.strip())[0].strip('"') for line in lines]
+    days = [cell for cell in cells if cell[:1] not in ("", "#")]
+    days = days[1:] if days and days[0].isalpha() else days  # without a header
+    return days if all(re.match(r"\d{4}-\d\d", day) for day in days) else None
 
 
 def _threshold(what: str, value: Any) -> float | dict[str, float]:
@@ -290,7 +299,7 @@ _CHECKS = {
     "recorded": lambda what, value: value if value is False else _name(what, value),
     **dict.fromkeys(("where", "exclude"), checked_filter),
     "rename": checked_rename,
-    "holidays": _holidays,
+    "holidays": lambda what, value: value,  # it needs the order of dates
     "threshold": _threshold,
     "encoding": _encoding,
     "year_starts": lambda what, value: _checks.whole(what, value, 1, 12),

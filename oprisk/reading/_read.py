@@ -105,8 +105,8 @@ def read_losses(
     start, end : str, int or date, optional
         The first and the last day, month or year observed, as "2015-01-01", "2015-01" or 2015. By default,
         the dates of the first and the last loss that is kept. A week or month that they cut counts whole.
-    holidays : list of dates or path, optional
-        Past and future holidays, or a file with an ISO date a line. Business days skip them, and with daily
+    holidays : list of dates, path or data frame, optional
+        Past and future holidays, or a file or a frame with a date a row. Business days skip them, and with daily
         or hourly steps a fit can give them a rate of their own.
     threshold : float, str or dict, optional
         The collection threshold, as 10000 or "10k", for all processes or by name. Losses that are smaller

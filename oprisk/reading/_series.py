@@ -117,6 +117,8 @@ def _series(table: RawTable, columns: Columns, options: Options, complete: bool 
         if values[row] and numbers.percentages.any() and not numbers.percentages[row]:
             raise _refusal(table, row, column, "without the percent sign that other rows have")
         series[dates[row]] = float(values[row])
+    if not series:
+        raise InputError(f'{table.name}, column "{table.header[column]}" holds no value. Export it again.')
     for k in columns.currency if options.rules.checks_side_figures else ():
         codes, texts = table.labels(k)
         if len(found := sorted({code_of(texts[code]) for code in codes[given] if meanings(texts[code])})) > 1:

@@ -1,4 +1,4 @@
-"""The files beside a loss file: exchange rates and price indices.
+"""The files beside a loss file: exchange rates, holidays, and the table from which `_prices` takes an index.
 
 Each is a small table, in any kind of file or frame that a ledger may be, in which columns are told by their cells.
 It does not go through the reader of loss files, as `read_series` does, since that needs a header with a date and an
@@ -7,8 +7,6 @@ amount. This table may have no header, no dates, or a column for each year; and 
 
 import csv
 import io
-import itertools
-import operator
 import os
 import re
 import unicodedata
@@ -42,12 +40,7 @@ _TIME_TITLE = re.compile(
 )
 _FIGURE_TITLE = re.compile(r"(.*[\W_])?(rate|index|cpi|hicp|value|kurs|inflation|change)([\W_].*)?|.*[=%].*")
 _PERCENTAGE = re.compile(rf"({_FIGURE.pattern}) ?%")
-_ON_LAST_YEAR = re.compile(
-    r"(previous|preceding|prior|last) year|year (earlier|ago|before|on year)|vorjahr|\by[/-]?o?[/-]?y\b"
-)
-_OF_CHANGES = re.compile(r"%|percent|inflation|change|growth|\brate\b|veränderung|teuerung")
-_OF_LEVELS = re.compile(r"index|factor|level|= ?1|\bcpi$")
-_MOST_CHANGE = 50  # percent a year. A larger figure is an index
+_DAY = re.compile(rf"{DATE_LIKE.pattern}|^\d{{5}}$")
 _TARGET_TITLE = re.compile(r"(to|target|reporting)([\W_]?(currency|ccy))?")
 
 
@@ -67,7 +60,7 @@ class Grid(RawTable):
         header = above[-1] if above else [str(k + 1) if cell else "" for k, cell in enumerate(rows[first])]
         width = max(k + 1 for k, title in enumerate(header) if title)
         self._numbers = [i for i in range(first, len(rows)) if filled[i] > 1 and rows[i] != header]
-        self._numbers = [i for i in self._numbers if not is_summary(next(filter(None, rows[i])))]
+        self._numbers = [i for i in self._numbers if not _sums_up(rows[i])] or self._numbers
         self.cells = [rows[i] + [""] * width for i in self._numbers]
         super().__init__(name, header[:width], len(self.cells), {})
         for row, cells in enumerate(self.cells):
@@ -128,7 +121,7 @@ class Grid(RawTable):
 
     def figure_column(self, what: str, time: int | None) -> int:
         others = [k for k in range(len(self.header)) if k != time]
-        found = [k for k in others if any(_is_figure(row[k]) for row in self.cells)]
+        found = [k for k in others if any(is_figure(row[k]) for row in self.cells)]
         if len(found) != 1:
             raise InputError(
                 f"{self.name} has {len(found) or 'no'} columns of figures. Give it just one, for the {what}. "
@@ -153,7 +146,7 @@ class Grid(RawTable):
             text = text.replace("\u2212", "-").removesuffix("%").strip() if changes else text
             marks |= {mark: row for mark in ".," if mark in text}
             if not _FIGURE.fullmatch(text) or (figure := float(text.replace(",", "."))) <= -100 * changes:
-                fault = f"is not a {'percentage' if changes else 'number above 0'}, written without thousands marks"
+                fault = f"is not a number{'' if changes else ' above 0'}, written without thousands marks"
             elif len(marks) > 1:
                 fault = f"has another decimal mark than row {self.row_name(min(marks.values()))}"
             elif {found.setdefault(codes[name], {}).setdefault(when, figure) for when in periods} != {figure}:
@@ -183,13 +176,19 @@ def iso_periods(
     ]
 
 
-def _is_figure(cell: str) -> bool:
+def is_figure(cell: str) -> bool:
     return bool(_FIGURE.fullmatch(cell) or _PERCENTAGE.fullmatch(cell))
 
 
 def _holds_figures(row: list[str]) -> bool:
     """Tell a row of figures from one of titles, which may be years."""
-    return any(_is_figure(cell) and not YEAR.fullmatch(cell) for cell in row)
+    return any(is_figure(cell) and not YEAR.fullmatch(cell) for cell in row)
+
+
+def _sums_up(row: list[str]) -> bool:
+    """Recognise a total or an average of other rows. A yearly average that has its own year is none."""
+    label, *others = filter(None, row)
+    return is_summary(label) and not any(_WHEN.fullmatch(cell) or meanings(cell) for cell in others)
 
 
 def _same_kind(one: str, other: str) -> bool:
@@ -207,10 +206,15 @@ def is_table(value: Any) -> bool:
 
 
 def open_grid(source: object, wanted: str, dating: Dating) -> Grid:
+    return Grid(*_rows_in(source, wanted), dating)
+
+
+def _rows_in(source: object, wanted: str, narrow: bool = False) -> tuple[str, list[list[str]]]:
+    """Return the name and the cells of a table, which may have a single column if it is `narrow`."""
     if not isinstance(source, str | os.PathLike):
         from oprisk.reading._sources.frames import rows_of
 
-        return Grid("The DataFrame", [list(map(_plain, row)) for row in rows_of(source)], dating)
+        return "The DataFrame", [list(map(_plain, row)) for row in rows_of(source)]
     path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's own can raise)
     (name, data, _), *others = unpacked(File(path.name, read_file(path, path.name, f"Give {wanted}")), [])
     if others:
@@ -220,8 +224,8 @@ def open_grid(source: object, wanted: str, dating: Dating) -> Grid:
 
         rows = rows_of(parquet_frame(data, name, CURRENT_RULES))
     else:
-        rows = _sheet(data, name) if is_workbook(data) else text_rows(data, name)
-    return Grid(name, [list(map(_plain, row)) for row in rows], dating)
+        rows = _sheet(data, name, narrow) if is_workbook(data) else text_rows(data, name)
+    return name, [list(map(_plain, row)) for row in rows]
 
 
 def _plain(cell: str) -> str:
@@ -241,10 +245,10 @@ def text_rows(data: bytes, name: str, encoding: str | None = None) -> list[list[
         raise InputError(f"{name} cannot be split into cells ({error}). Save it as CSV or xlsx.") from None
 
 
-def _sheet(data: bytes, name: str) -> list[list[str]]:
+def _sheet(data: bytes, name: str, narrow: bool) -> list[list[str]]:
     tabs = open_book(data, name, None, CURRENT_RULES).tabs
     sheets = {tab.title: all_rows(tab.open()) for tab in [tab for tab in tabs if not tab.hidden] or tabs}
-    tables = {title: rows for title, rows in sheets.items() if len(rows) > 1 and len(rows[0]) > 1}
+    tables = {title: rows for title, rows in sheets.items() if len(rows) > 1 and (narrow or len(rows[0]) > 1)}
     if len(tables) > 1:
         raise InputError(f"{name} has tables on the sheets {listed(list(tables))}. Save the right one alone.")
     return [[as_text(cell) for cell in row] for rows in tables.values() for row in rows]
@@ -309,56 +313,20 @@ def _currency_column(table: Grid, reporting: str) -> int | None:
     return found[0] if found else None
 
 
-@_limits.reading_side_file
-def index_in(source: object, dating: Dating) -> Schedule:
-    """Read the levels of prices, or their changes from year to year."""
-    table = open_grid(source, "a file with a price index, or a yearly rate such as 2.5%", dating)
-    time = table.time_column()
-    if time is None:
-        raise InputError(
-            f'{table.name} has no column of years or dates. Give it one, titled "Year" or "Date". '
-            f"The columns are {listed(table.header, 60)}."
-        )
-    column, periods = table.figure_column("index", time), table.periods(time)
-    title, cells = folded(table.header[column]), [("", when, row, column) for row, when in enumerate(periods)]
-    if not dating.rules.checks_side_figures:
-        return table.figures(cells)[""]
-    signs = {own[column].endswith("%") for own in table.cells if _is_figure(own[column])}
-    of_changes = True in signs or bool(_ON_LAST_YEAR.search(title) or _OF_CHANGES.search(title))
-    figures = table.figures(cells, of_changes)[""]
-    place, largest = f'{table.name}, column "{table.header[column]}"', max(map(abs, figures.values()))
-    if signs == {True} or (
-        of_changes and largest < _MOST_CHANGE and re.search("%|percent", title) and largest >= 0.3
-    ):
-        factors = {when: 1 + x / 100 for when, x in figures.items()}
-    elif _ON_LAST_YEAR.search(title) and min(figures.values()) > _MOST_CHANGE:
-        factors = {when: x / 100 for when, x in figures.items()}
-    elif (
-        of_changes and signs == {False} and largest < 0.3 and len(table.cells) > 2
-    ):  # as a workbook holds 2.5%
-        factors = {when: 1 + x for when, x in figures.items()}
-    elif True in signs or (
-        of_changes and largest < _MOST_CHANGE and not _OF_LEVELS.search(title) and 1 not in figures.values()
-    ):
-        raise InputError(
-            f"{place} could hold levels of prices or their changes. Write each change with its sign, as 2.5%; or "
-            'title the levels "Index".'
-        )
-    else:
-        return figures
-    return _chained(place, factors, [own for own in sorted(periods) if own[0] in factors])
-
-
-def _chained(place: str, factors: Schedule, periods: list[list[str]]) -> Schedule:
-    """Return the levels that follow from each year's factor on the year before."""
-    periods = list({own[0]: own for own in periods}.values())
-    years = [int(own[0][:4]) for own in periods]
-    if len(periods[0][0]) > 4 and len(periods[0]) != 12:
-        raise InputError(
-            f"{place} holds changes of prices, which are read only by year. Give the index itself."
-        )
-    for early, late in itertools.pairwise(years):
-        if late > early + 1:
-            raise InputError(f"{place} holds changes of prices, and none for {early + 1}. Add it.")
-    levels = itertools.accumulate((factors[own[0]] for own in periods), operator.mul, initial=100.0)
-    return {when: level for own, level in zip(periods, [*levels][1:], strict=True) for when in own}
+def holidays_in(source: object, dating: Dating) -> list[str]:
+    """Read the days from the one column that has dates, below any titles."""
+    name, rows = _rows_in(source, "a file with a holiday a line", narrow=True)
+    dated = [[k for k, cell in enumerate(row) if _DAY.search(cell)] for row in rows]
+    first = next((i for i, columns in enumerate(dated) if columns), None)
+    if first is None:
+        raise InputError(f"{name} holds no day. Give a file with a holiday a line, written as 2021-12-25.")
+    column = dated[first][0]
+    cells = [
+        row[column] if i >= first and column < len(row) and row[0][:1] != "#" else ""
+        for i, row in enumerate(rows)
+    ]
+    # A grid is found by its figures, so each day gets one.
+    table = Grid(
+        name, [[cell, "1"] if re.search(r"\d", cell) else [] for cell in cells], dating._replace(step="day")
+    )
+    return [day for (day, *_) in table.periods(0)]

@@ -183,3 +183,22 @@ def test_an_untitled_index_on_the_year_before_is_warned_of(read):
         ["doubtful_prices"],
         [],
     ]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["2021-04-02 Good Friday, a holiday", "# the second", "2021-12-25"],
+        ["Holidays in 2021", "Name;Date", "Good Friday;02.04.2021", "", "Christmas;25.12.2021"],
+        ["2 Apr 2021", "25 Dec 2021"],
+    ],
+)
+def test_holidays_are_dated_as_losses_are(read, side, lines, tmp_path):
+    save_xlsx(book := tmp_path / "days.xlsx", {"Days": [["Day"], ["02/04/2021"], ["25/12/2021"]]})
+    for holidays in (side(*lines), book):
+        assert read(*THREE_YEARS, holidays=holidays).source.options["holidays"] == [
+            "2021-04-02",
+            "2021-12-25",
+        ]
+    with pytest.raises(oprisk.InputError, match=r'row 2.*"31\.11\.2021" is not a date'):
+        read(*THREE_YEARS, holidays=side("25.12.2021", "31.11.2021"))

@@ -339,7 +339,7 @@ def test_init_writes_a_study_that_runs_and_whose_examples_do(cli, tmp_path, monk
     assert found["digest"] == json.loads(direct.stdout)["digest"]
 
     used = tomllib.loads(re.sub(r"(?m)^#(?=\S)", "", (tmp_path / "q/study.toml").read_text("utf-8")))
-    assert len(used) == 17
+    assert len(used) == 18
     Path("workshops.xlsx").write_text("Scenario,Process,Loss,Once in\nFlood,Premises,2m,50")
     Study(used)
     # Without those that name other files, or a process by its old name.
