@@ -62,11 +62,13 @@ def study_of(
 
     For a command that `takes_model`, a run folder among the files stands for --model.
     """
+    from oprisk.reading import refuse_run_folders
     from oprisk.study import StudyInputs
 
     if model_file is None and any(map(is_run_folder, files)) and takes_model:
         model_file = next(filter(is_run_folder, files))
         files = [file for file in files if file != model_file]
+    refuse_run_folders(files)
     file = files[0] if files else None
     study, tables = StudyInputs(study_among(files) or {}), dict(fitting or {})
     if other_files and not is_study(file):

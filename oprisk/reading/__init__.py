@@ -28,7 +28,7 @@ from oprisk.reading._options import as_list
 from oprisk.reading._read import read_as_stored, read_by_rules, read_for_basel, read_losses
 from oprisk.reading._rules import RULES
 from oprisk.reading._series import SERIES_KEYS, read_paths, read_series
-from oprisk.reading._sources.opening import files_of, name_of
+from oprisk.reading._sources.opening import files_of, name_of, refuse_run_folders
 from oprisk.reading._table import is_frame
 from oprisk.reading._workshops import read_workshops
 

@@ -20,6 +20,7 @@ from oprisk.errors import InputError
 from oprisk.history import LossHistory
 from oprisk.insurance import NO_COVER
 from oprisk.model import Model
+from oprisk.reading import RULES
 from oprisk.record import _tables
 from oprisk.record._analyses import ANALYSES, FURTHER, compute
 from oprisk.record._contents import Contents
@@ -94,7 +95,7 @@ def folder_files(run: Contents, report: str | None, sample: bool) -> dict[str, b
         "stream": run._stream,
         "environment": _environment(run),
         "input": history.source.to_dict() if history is not None and history.source else None,
-        **({"study": run.study.to_dict()} if run.study else {}),
+        **({"study": run.study.to_dict() | ({} if history else {"rules": RULES})} if run.study else {}),
         "losses_sha256": None if history is None else losses_hash(history),
         "fit": None if run.fit is None else run.fit.options,
         **({"fitted": run.fit.model.to_dict()} if run.fit and run.fit.model != run.model else {}),

@@ -29,7 +29,9 @@ _OF_JUDGEMENTS = ("fit.expert", "fit.model", "step", "all", "process", "coupling
 def compare(study: "StudyInputs", manifest: Mapping[str, Any], kept: bytes | None, found: Findings) -> None:
     """Add each difference to `found`, and say what was compared. `kept` is the run folder's copy of its study."""
     study, stored = copy.copy(study), manifest.get("study")
-    study.rules = (manifest["input"] or {}).get("formats", {}).get("rules", min(manifest["version"], RULES))
+    # A run without losses has the rules in its study's entry. Where neither names them, they are its release's.
+    formats = (manifest["input"] or {}).get("formats") or stored or {}
+    study.rules = formats.get("rules", min(manifest["version"], RULES))
     overridden = set(stored["overridden"] if stored else ())
     if not stored:
         found.checked.append(

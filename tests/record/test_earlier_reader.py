@@ -9,8 +9,10 @@ from test_rerun import edit, forge_hashes
 from workbook_files import ERROR, WRITERS, Formula, Shown, sheet
 
 import oprisk
+from oprisk._checks import as_released
 from oprisk.cli import main
 from oprisk.reading._read import read_as_stored
+from oprisk.study import StudyInputs
 
 HEADER = ["Date", "Process", "Amount"]
 SKIPPING = {"skip_bad_rows": True}
@@ -113,3 +115,26 @@ def test_a_run_prints_a_window_that_is_wider_than_its_losses(tmp_path):
         run.summary().split()
     )
     assert "observed from 1 January 2020 to 31 December 2021 · amounts in thousands of EUR" in run.to_html()
+
+
+@pytest.mark.slow
+def test_a_study_that_is_now_refused_or_read_otherwise_still_reruns(tmp_path, monkeypatch, cli):
+    """Release 2 took the dash for 0, the changes of prices for levels, 500.000 for 500, and the empty policy."""
+    (tmp_path / "a.csv").write_text("".join(["Date,Process,Amount\n", *ROWS]))
+    months = [f"2021-{month:02},{month if month < 9 else '-'}\n" for month in range(1, 13)]
+    (tmp_path / "volume.csv").write_text("".join(["Month,Volume\n", *months]))
+    (tmp_path / "cpi.csv").write_text("Year,CPI (previous year = 100)\n2020,101\n2021,103\n")
+    (study := tmp_path / "study.toml").write_text(
+        '[losses]\nfile = "a.csv"\ninflation = "cpi.csv"\n[[insurance]]\nname = "Empty"\n[all]\ncap = "9000"\n'
+        '[[driver]]\nfile = "volume.csv"\ncolumn = "Volume"\nexposure = true\n'
+        '[fit]\nt_star = 0\nseverity = "lognormal"\n'
+        '[[scenario]]\nname = "S"\nprocess = "Cyber"\namount = "500.000"\nonce_in_years = 9\n'
+    )
+    with monkeypatch.context() as then, as_released():
+        then.setattr(StudyInputs, "rules", 2)
+        run = oprisk.Study(study).run(trajectories=100, interval=False)
+        run.save(tmp_path / "run", report=False)
+    assert (run.model.drivers[0].values[-1], run.model.scenarios[0].amount) == (0, (500,))
+    shown = cli("rerun", tmp_path / "run", study).stdout
+    assert ("The fit was repeated" in shown, "could not be compared" in shown) == (True, False)
+    assert "no terms" in cli("run", study, status=2).stderr

@@ -111,7 +111,7 @@ def test_every_command_that_takes_a_model_takes_the_folder(folder, cli):
     cli("diagnose", *losses, "--model", folder, "--histories", 400)
     cli("what-if", folder, "--changed", folder, "--trajectories", 1000)
     cli("exact", folder, "--steps", 3, "--trajectories", 100)
-    for command in ("inspect", "compare", "fit"):
+    for command in ("inspect", "compare", "fit", "basel"):
         assert "is a run folder, which holds a model" in cli(command, folder, status=2).stderr
     alone = cli("run", "--model", folder / "model.json", "--trajectories", 1000)
     assert "[insurance_left_out]" in alone.stdout

@@ -64,12 +64,16 @@ def _open_frame(source: Any, options: Options) -> TablePiece:
     return read_frame(as_pandas(source), "The DataFrame", "DataFrame", options)
 
 
-def _open_files(sources: list[PathLike], options: Options) -> Opened:
+def refuse_run_folders(sources: Sequence[PathLike]) -> None:
     for folder in filter(is_run_folder, sources):
         raise InputError(
             f"{folder} is a run folder, which holds a model and its figures, and no losses. Give the loss file or the "
-            f"study; to set the run's model beside them, add --model {folder}."
+            "study here. The folder goes to `oprisk run`, `what-if` and `rerun`, and to --model."
         )
+
+
+def _open_files(sources: list[PathLike], options: Options) -> Opened:
+    refuse_run_folders(sources)
     name, (paths, passed) = name_of(sources), paths_of(sources)
     parts: list[TablePiece] = []
     hashes: list[Hashes] = []
