@@ -285,7 +285,7 @@ def run(
     >>> run.save("run", report=False)
     """
     keywords = locals() | analyses
-    stored = analyses.pop("repeats", None)  # the capital of a stored run that stands for the model
+    stored = analyses.pop("_capital", None)  # the capital of a stored run that stands for the model
     for unknown in analyses.keys() - {kind.keyword for kind in ANALYSES}:
         raise TypeError(f"run() got an unexpected keyword argument {unknown!r}")
     # A bank that has no policy yet may cap the relief from those that it is offered.

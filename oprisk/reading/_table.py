@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+import re
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -198,6 +199,10 @@ def as_text(cell: Any) -> str:
         return ""
     if isinstance(cell, datetime.datetime):
         return cell.isoformat()[:19]
+    if hasattr(cell, "qyear") and re.fullmatch(
+        "[QYA]-(?!DEC).*", cell.freqstr
+    ):  # pandas names a fiscal year by its end
+        return f"{cell.qyear - 1}/{cell.qyear}{str(cell)[4:]}"
     return str(cell).removesuffix(".0")
 
 

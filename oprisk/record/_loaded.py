@@ -1,7 +1,7 @@
 """`oprisk.load`: a run folder of any release, opened for reading and for further questions."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,10 +10,9 @@ import numpy as np
 
 from oprisk import _files, _text
 from oprisk.errors import InputError, OpriskWarning, quiet
-from oprisk.history import LossHistory, Source
+from oprisk.history import Source
 from oprisk.insurance import Policy, given_policies
 from oprisk.model import Model
-from oprisk.reading import meanings
 from oprisk.record import _manifest, _tables
 from oprisk.record._about import About
 from oprisk.record._analyses import ANALYSES
@@ -82,6 +81,7 @@ class StoredRun:
             self.model: Model = Model.from_dict(manifest["model"])
             self.start: Past = loaded_start(manifest["start"], self.model.names)
             self.insurance: tuple[Policy, ...] = given_policies(self._asked.insurance)
+            self._source = Source(**manifest["input"]) if manifest["input"] else None
             self.about: About = About._checked(results.get("about"))
             self.warnings = tuple(OpriskWarning(own["code"], own["message"]) for own in results["warnings"])
 
@@ -134,9 +134,13 @@ class StoredRun:
     def _carried(self, given: Mapping[str, Any], model: Model) -> dict[str, Any]:
         """Return its own keywords of `oprisk.run`, but for those that are `given`, or that those make void.
 
-        Where nothing changes the capital of this `model`, "repeats" holds the sample that gives its very bits.
+        Where nothing changes the capital of this `model`, "_capital" holds the sample that gives its very bits.
         """
         asked, labels = self._asked, self.about.to_dict()
+        if (
+            self._source and self._source._currency and self._source._unit == 1
+        ):  # newer losses must be in it too
+            labels.setdefault("currency", self._source._currency)
         own: dict[str, Any] = {key: getattr(asked, key) for key in ("level", "groups", "relief_cap")} | {
             "steps": None if asked.steps == self.model._year else asked.steps,
             "levels": list(asked.levels)[1:],
@@ -150,7 +154,7 @@ class StoredRun:
             "about": {key: label for key, label in labels.items() if isinstance(label, str)},
         }
         if model == self.model and not given.keys() & {"trajectories", "precision", *own} - {"about"}:
-            own["repeats"] = asked
+            own["_capital"] = asked
         if model.names != self.model.names:  # a new scenario has a process of its own
             own["start"] = np.zeros((len(self.start), len(model.names)), self.start.dtype)
             for k, name in enumerate(self.model.names):
@@ -197,49 +201,3 @@ def load(folder: _files.PathLike) -> StoredRun:
     ['process', 'capital']
     """
     return StoredRun(folder)
-
-
-def against_previous(
-    previous: _files.PathLike | Contents, model: Model, history: LossHistory | None, about: About
-) -> Iterator[OpriskWarning]:
-    """Refuse an earlier run that is in other money, and warn of one that is not earlier, or is of another entity."""
-    if isinstance(previous, Contents):
-        other: Contents | StoredRun = previous
-        source = previous.history.source if previous.history else None
-    else:
-        other = stored = StoredRun(previous)
-        source = Source(**stored._manifest["input"]) if stored._manifest["input"] else None
-    own = history.source if history else None
-    was, now = (
-        (read and read._currency) or said.currency for read, said in ((source, other.about), (own, about))
-    )
-    units = (
-        (source._units or was or "plain units", own._units or now or "plain units")
-        if source and own
-        else (was, now)
-    )
-    if (meanings(was) and meanings(now) and not meanings(was) & meanings(now)) or (
-        source and own and source._unit != own._unit
-    ):
-        raise InputError(
-            f"The previous run is in {units[0]}, and this one in {units[1]}, so their difference means nothing. Run "
-            "the earlier losses again in today's money, and give that run as the previous one."
-        )
-    then, today = (read and read.last for read in (source, own))
-    if other.model.calendar and model.calendar:
-        then, today = (
-            str(one.today - np.timedelta64(1, "s"))[:10] for one in (other.model.calendar, model.calendar)
-        )
-    doubts = (
-        [f"has losses up to {then}, and this one only up to {today}"]
-        if then and today and then > today
-        else []
-    )
-    if other.about.entity and about.entity and other.about.entity != about.entity:
-        doubts.append(f'is of "{other.about.entity}", and this one of "{about.entity}"')
-    if doubts:
-        yield OpriskWarning(
-            "doubtful_previous",
-            f"The previous run {'; and it '.join(doubts)}. So the movement is not that of one bank through time. Give "
-            "the folder of its earlier run (--previous).",
-        )

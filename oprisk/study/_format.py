@@ -149,12 +149,10 @@ def _with_paths(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         if key in ("file", "paths") and is_frame(value):
             return value
         if key == "file" and isinstance(value, list | tuple) and value:
-            return [
-                resolved(key, path if isinstance(path, Path) else _checks.text(key, path)) for path in value
-            ]
-        if key in _PATHS and not isinstance(value, os.PathLike):
-            _checks.text(key, value)
-        elif key not in MAY_BE_PATHS or not isinstance(value, str) or _NUMBER.fullmatch(value):
+            return [folder / _path(key, path) for path in value]
+        if key not in _PATHS and (
+            key not in MAY_BE_PATHS or not isinstance(value, str) or _NUMBER.fullmatch(value)
+        ):
             return value
         return folder / _path(key, value)
 
@@ -163,6 +161,12 @@ def _with_paths(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
 def _path(key: str, value: PathLike) -> Path:
     """TOML reads "data\\new.csv" without complaint, as "data", a line break and "ew.csv"."""
+    if hasattr(value, "shape") or hasattr(value, "source"):  # which would fill the message
+        raise InputError(
+            f"{key} has a {type(value).__name__}. Give paths; a table may also be one whole data frame."
+        )
+    if not isinstance(value, os.PathLike):
+        _checks.text(key, value)
     if isinstance(value, str) and re.search("[\0\b\t\n\f\r]", value):
         raise InputError(f"{key} is {value!r}, which holds a control character. {BACKSLASH}")
     _windows.refuse_reserved(value, "missing_file")

@@ -177,7 +177,11 @@ class StudyInputs:
         """Nothing of [losses] applies to that file."""
         if not (reading := self.table("external")):
             return {}
-        weights = {f"external_{key}": reading.pop(key) for key in ("weight", "scale") if key in reading}
+        weights = {
+            f"external_{key}": _checks.fraction(reading.pop(key))
+            for key in ("weight", "scale")
+            if key in reading
+        }
         try:
             with quiet():
                 return {

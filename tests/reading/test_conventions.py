@@ -146,7 +146,13 @@ def booked(title, debit, credit, sign=""):
 @pytest.mark.parametrize("sign", ["", "-"])
 @pytest.mark.parametrize(
     "marks",
-    [("Debit/Credit", "S", "H"), ("D/C indicator", "D", "C"), ("Dr/Cr", "Dr", "CR"), ("SHKZG", "s", "h")],
+    [
+        ("Debit/Credit", "S", "H"),
+        ("D/C indicator", "D", "C"),
+        ("Dr/Cr", "Dr", "CR"),
+        ("SHKZG", "s", "h"),
+        ("Entry type", "Debit", "Credit"),
+    ],
 )
 def test_credits_are_taken_off_once(read, marks, sign):
     history = read(*booked(*marks, sign), event="Event ID", process=[])
@@ -154,7 +160,7 @@ def test_credits_are_taken_off_once(read, marks, sign):
 
 
 def test_credits_that_may_be_something_else_are_only_warned_of(read):
-    for lines in (booked("Type", "Debit", "Credit"), booked("D/C", "C", "D")):
+    for lines in (booked("Type", "Debit", "Credit"), booked("D/C", "C", "D"), booked("BKZ", "S", "H")):
         history = read(*lines, event="Event ID", process=[])
         assert (history.events.amount.sum(), codes(history)) == (1717, ["not_losses"])
     assert codes(read(*booked("D/C", "D", "C"), process=[]))[0] == "negative_amounts"

@@ -202,3 +202,10 @@ def test_holidays_are_dated_as_losses_are(read, side, lines, tmp_path):
         ]
     with pytest.raises(oprisk.InputError, match=r'row 2.*"31\.11\.2021" is not a date'):
         read(*THREE_YEARS, holidays=side("25.12.2021", "31.11.2021"))
+
+
+def test_the_fiscal_quarters_of_pandas_are_not_the_calendars():
+    frame = pd.DataFrame({"Volume": [5, 7]}, pd.period_range("2020Q4", periods=2, freq="Q-MAR"))
+    with pytest.raises(oprisk.InputError, match="--year-starts"):
+        series(frame)
+    assert series(frame, year_starts=4) == {"2020-01": 5, "2020-04": 7}

@@ -12,7 +12,8 @@ from oprisk.reading._table import Columns, RawTable
 
 # Not "Type", under which debit and credit may be kinds of card.
 _TITLE = re.compile(
-    r"(dc|cd|drcr|crdr|debit(or)?credit|creditdebit|sh|sollhaben)(ind|indicator|flag|code|kennz\w*)?|shkzg|drcrk"
+    r"(dc|cd|drcr|crdr|debit(or)?credit|creditdebit|sh|sollhaben)(ind(icator)?|flag|code|mark|kz|kennz\w*)?"
+    r"|shkzg|drcrk|side|sign|(entry|posting|booking)(side|type)"
 )
 _DEBIT, _CREDIT = ("d", "dr", "db", "debit", "s", "soll", ""), ("c", "cr", "credit", "h", "haben")
 

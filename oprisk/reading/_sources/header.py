@@ -317,7 +317,12 @@ def choose(place: str, header: Sequence[str], sample: Sequence[Sequence[str]], o
         currency=[]
         if converted
         else [i for i in others if _holds_currencies(header, sample, i, options.rules)],
-        status=[i for i in others if _STATUS_NAME.fullmatch(key_of(header[i]))],
+        status=[
+            i
+            for i in others
+            if _STATUS_NAME.fullmatch(key_of(header[i]))
+            or (i not in used and _holds_sides(header, sample, i))
+        ],
         recorded=recorded,
         event=event,
         id_like=[] if event else _id_like(header, [i for i in others if i not in used]),
@@ -428,6 +433,13 @@ def _has_index_of_dates(header: Sequence[str], sample: Sequence[Sequence[str]]) 
     return not "".join(header[:1]).strip() and any(
         DATE_LIKE.search(row[0]) for row in sample if row and header
     )
+
+
+def _holds_sides(header: Sequence[str], sample: Sequence[Sequence[str]], column: int) -> bool:
+    """Recognise a column of debit and credit by its cells, unless those are kinds of card."""
+    cells = {row[column].strip().casefold() for row in sample if column < len(row)} - {""}
+    sides = ({"debit", "credit"}, {"dr", "cr"}, {"d", "c"}, {"soll", "haben"}, {"s", "h"})
+    return cells in sides and "card" not in key_of(header[column])
 
 
 def _holds_currencies(
