@@ -1,13 +1,10 @@
 """Build the two extensions. Everything declarative is in pyproject.toml.
 
-OPRISK_OPENMP=0 builds a serial engine; OPRISK_OPENMP=1 fails where OpenMP is missing.
 OPRISK_BOUNDSCHECK=1 turns on Cython's bounds checks and the kernel's assertions.
 """
 
 import os
-import sys
 import sysconfig
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -15,7 +12,6 @@ from typing import Any
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
-from setuptools.errors import CompileError, LinkError
 
 CHECKED = os.environ.get("OPRISK_BOUNDSCHECK") == "1"
 # Buffers joined the stable ABI in 3.11. Free-threaded Python has no stable ABI yet.
@@ -29,16 +25,13 @@ STRICT_MSVC = ["/O2", "/fp:strict", "/std:c11"]
 
 
 class Build(build_ext):
-    """Adds the compiler's flags, and OpenMP where a trial program links with it. Compiles on every core."""
+    """Adds the compiler's flags, and compiles on every core."""
 
     def build_extensions(self) -> None:
         msvc = self.compiler.compiler_type == "msvc"
-        compile_flags, link_flags = self.openmp_flags(msvc)
         for extension in self.extensions:
-            extension.extra_compile_args += STRICT_MSVC if msvc else STRICT_GCC
-            if extension.name == "oprisk._core":
-                extension.extra_compile_args += compile_flags
-                extension.extra_link_args += link_flags
+            extension.extra_compile_args += STRICT_MSVC if msvc else [*STRICT_GCC, "-pthread"]
+            extension.extra_link_args += [] if msvc else ["-pthread"]
         if msvc and not self.compiler.initialized:
             self.compiler.initialize()  # or each thread would do so, while another compiles
         self.parallel = self.parallel or os.cpu_count() or 1
@@ -60,29 +53,6 @@ class Build(build_ext):
 
         self.compiler.compile = compile_together
 
-    def openmp_flags(self, msvc: bool) -> tuple[list[str], list[str]]:
-        wanted = os.environ.get("OPRISK_OPENMP")
-        if wanted == "0":
-            return [], []
-        if msvc:
-            flags = ["/openmp"], []
-        elif sys.platform == "darwin":
-            flags = ["-Xpreprocessor", "-fopenmp"], ["-lomp"]
-        else:
-            flags = ["-fopenmp"], ["-fopenmp"]
-        with tempfile.TemporaryDirectory() as folder:
-            trial = Path(folder, "trial.c")
-            trial.write_text("#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n")
-            try:
-                objects = self.compiler.compile([str(trial)], output_dir=folder, extra_postargs=flags[0])
-                self.compiler.link_executable(objects, "trial", output_dir=folder, extra_postargs=flags[1])
-            except (CompileError, LinkError):
-                if wanted == "1":
-                    raise
-                self.warn("OpenMP was not found: the engine will run on one thread.")
-                return [], []
-        return flags
-
 
 def extension(name: str, *c_files: str) -> Extension:
     return Extension(
@@ -98,7 +68,7 @@ def extension(name: str, *c_files: str) -> Extension:
 
 setup(
     ext_modules=cythonize(
-        [extension("_core", "portable.c", "neon.c", "avx2.c", "avx512.c"), extension("_special")],
+        [extension("_core", "team.c", "portable.c", "neon.c", "avx2.c", "avx512.c"), extension("_special")],
         build_dir="build/checked" if CHECKED else "build/cython",
         compiler_directives={
             "language_level": 3,

@@ -69,25 +69,44 @@ cdef void sweep(
         kinds, p.kind = kinds + kind - p.kind, kind
 
 
+cdef struct Counting:
+    Py_ssize_t n
+    int64_t skip, end
+    const uint32_t *steps  # (n, end + 1)
+    const int64_t *t_star  # (n, n)
+    const int64_t *first  # (n,) where each process's classes start
+    int64_t *tally  # out: (classes, 2)
+    Parent *parents  # (threads, n + SPARE_PARENTS)
+
+
+cdef enum:
+    SPARE_PARENTS = 4  # between those of two threads, to keep them in separate cache lines
+
+
+cdef void count_process(void *counting, int64_t i, int thread) noexcept nogil:
+    cdef const Counting *c = <Counting *> counting
+    cdef Parent *parents = c.parents + thread * (c.n + SPARE_PARENTS)
+    cdef const uint32_t *steps
+    cdef int64_t j, window, classes = 0
+    cdef int count = 0
+    for j in range(c.n):
+        steps, window = c.steps + j * (c.end + 1), c.t_star[i * c.n + j]
+        if window:
+            parents[count] = Parent(steps, steps, window, classes, 0, 0)
+            count, classes = count + 1, classes + window
+    sweep(c.steps + i * (c.end + 1), parents, count, c.skip, c.end, c.tally + 2 * c.first[i])
+
+
 def count_classes(const uint32_t[:, ::1] steps, const int64_t[:, ::1] t_star, int64_t skip, int threads):
     """For each process, (classes, 2) steps and losses, in the order of `sweep`; and where each starts."""
-    cdef Py_ssize_t n = t_star.shape[0], i, j, count
+    cdef Py_ssize_t n = t_star.shape[0]
     first_classes = np.concatenate([[0], np.cumsum(2 + np.sum(t_star, axis=1))])
     tallies = np.zeros((first_classes[n], 2), np.int64)
     cdef int64_t[:, ::1] tally = tallies
     cdef const int64_t[::1] first = first_classes
-    cdef uint8_t[:, ::1] workspaces = np.empty((threads, n * sizeof(Parent) + 128), "B")
-    cdef Parent *parents
-    cdef int64_t classes
-    with nogil:
-        require_threads(threads)
-        with parallel(num_threads=threads):
-            team_started(threads)
-            for i in prange(n, schedule="dynamic"):
-                parents, count, classes = <Parent *> &workspaces[threadid(), 0], 0, 0
-                for j in range(n):
-                    if t_star[i, j]:
-                        parents[count] = Parent(&steps[j, 0], &steps[j, 0], t_star[i, j], classes, 0, 0)
-                        count, classes = count + 1, classes + t_star[i, j]
-                sweep(&steps[i, 0], parents, count, skip, steps.shape[1] - 1, &tally[first[i], 0])
+    cdef uint8_t[::1] parents = np.empty(threads * (n + SPARE_PARENTS) * sizeof(Parent), "B")
+    cdef Counting counting = Counting(
+        n, skip, steps.shape[1] - 1, &steps[0, 0], &t_star[0, 0], &first[0], &tally[0, 0], <Parent *> &parents[0]
+    )
+    run_team(threads, n, count_process, &counting)
     return tallies, first_classes

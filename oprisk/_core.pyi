@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from oprisk._checks import Floats, Ints
 from oprisk.simulation._plan import Plan
 
-OPENMP: bool
 CHECKED: bool
 LIMBS: int
 

@@ -5,12 +5,11 @@ The vector stages of one step are in kernel/stages.h and kernel/event_stages.h, 
 kernel/alone.h and kernel/events.h.
 """
 
-from cython.parallel cimport parallel, prange, threadid
 from libc.stdint cimport int16_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from oprisk._kernel cimport (
-    HAS_OPENMP, LANES, MASKS, OPRISK_CHECKED, POOL, PREFETCH, ROWS, Block, Bulk, Claim, Counter, Coupling, Curve,
+    LANES, MASKS, OPRISK_CHECKED, POOL, PREFETCH, ROWS, Block, Bulk, Claim, Counter, Coupling, Curve,
     EventList, Listed, Network, Part, Path, Process, Proposal, Scenario, Site, Steering, Trajectory, Walk,
     advance_alone, choice_at, further_uniform_at, lowest_bit, oprisk_avx2, oprisk_avx512, oprisk_neon, oprisk_portable,
     padded, philox, philox_schedule, plant, start_steering, traces_of, uniform_at, weigh, weight_of,
@@ -23,7 +22,6 @@ include "_team.pxi"
 include "_classes.pxi"
 include "_sums.pxi"
 
-OPENMP = HAS_OPENMP
 CHECKED = OPRISK_CHECKED
 
 cdef enum:
@@ -80,6 +78,7 @@ cdef class Job:
         double[:, ::1] weights  # out: (count, 1 + traces), or None
         uint8_t[:, ::1] listed  # out: the bytes of each block's listed events, or None
         int64_t[::1] listed_counts  # out: their number, which may pass the room
+        uint8_t[:, ::1] workspaces  # a row for each thread, during `run`
         int64_t[::1] shared  # the request to stop, then each thread's progress
 
     def __init__(self, plan, uint64_t seed, indices, times, instructions, threads):
@@ -314,21 +313,18 @@ cdef class Job:
 
     def run(self, z, losses, weights, listed=None, listed_counts=None):
         self.z, self.losses, self.weights, self.listed, self.listed_counts = z, losses, weights, listed, listed_counts
-        cdef uint8_t[:, ::1] workspaces = np.zeros((self.threads, self.workspace_bytes() // self.threads), "B")
-        cdef int64_t task
-        cdef int thread
-        with nogil:
-            require_threads(self.threads)
-            with parallel(num_threads=self.threads):
-                team_started(self.threads)
-                for task in prange(self.tasks, schedule="dynamic"):
-                    thread = threadid()
-                    self.run_task(task, &workspaces[thread, 0], &self.shared[APART * (thread + 1)])
+        self.workspaces = np.zeros((self.threads, self.workspace_bytes() // self.threads), "B")
+        try:
+            run_team(self.threads, self.tasks, run_task_of, <void *> self)
+        finally:
+            self.workspaces = None
 
     cdef inline bint stopped(self) noexcept nogil:
         return (<volatile int64_t *> &self.shared[0])[0]
 
-    cdef void run_task(self, int64_t task, uint8_t *workspace, volatile int64_t *done) noexcept nogil:
+    cdef void run_task(self, int64_t task, int thread) noexcept nogil:
+        cdef uint8_t *workspace = &self.workspaces[thread, 0]
+        cdef int64_t *done = &self.shared[APART * (thread + 1)]
         cdef Block b
         cdef Trajectory a
         cdef EventList events
@@ -470,3 +466,7 @@ cdef class Job:
             if t == self.times[time]:
                 self.report(a.z, &a.bulk, 1, row, time)
                 time += 1
+
+
+cdef void run_task_of(void *job, int64_t task, int thread) noexcept nogil:
+    (<Job> job).run_task(task, thread)

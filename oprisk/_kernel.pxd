@@ -4,7 +4,7 @@ from libc.stdint cimport int16_t, int64_t, uint8_t, uint32_t, uint64_t
 
 
 cdef extern from "scalar.h" nogil:
-    const bint HAS_OPENMP, OPRISK_CHECKED
+    const bint OPRISK_CHECKED
     int lowest_bit(uint64_t x)
     void PREFETCH(const void *address)
 

@@ -1,34 +1,19 @@
-# Part of _core.pyx: making sure of a parallel loop's threads before OpenMP asks for them.
-
-import os
-import re
+# Part of _core.pyx: the parallel loop of kernel/team.h.
 
 
 cdef extern from "team.h" nogil:
-    int claim_threads(int threads, size_t stack)
-    void team_started(int threads)
+    ctypedef void (*Work)(void *context, int64_t task, int thread) noexcept nogil
+    int oprisk_run_team(int threads, int64_t tasks, Work work, void *context)
 
 
 class NoRoom(Exception):
     """The threads that were wanted, and the fewer that the system allows. No work was done."""
 
 
-cdef size_t stack_bytes():
-    """Of each of OpenMP's threads, which it reads as it loads; 0 for the system's default."""
-    for name in ("OMP_STACKSIZE", "GOMP_STACKSIZE"):
-        size = re.fullmatch(r"\s*(\d+)\s*([bkmg]?)\s*", os.environ.get(name, "").lower())
-        if size:
-            return min(int(size[1]) << 10 * "bkmg".index(size[2] or "k"), 1 << 62)
-    return 0
-
-
-cdef size_t STACK = stack_bytes()
-
-
-cdef int require_threads(int threads) except -1 nogil:
-    """A `parallel` block must follow at once, and begin with `team_started`."""
-    cdef int room = claim_threads(threads, STACK)
+cdef run_team(int threads, int64_t tasks, Work work, void *context):
+    """Call `work` for each task, on several threads and without the interpreter's lock."""
+    cdef int room
+    with nogil:
+        room = oprisk_run_team(threads, tasks, work, context)
     if room < threads:
-        with gil:
-            raise NoRoom(threads, room)
-    return 0
+        raise NoRoom(threads, room)

@@ -22,13 +22,13 @@ def command(as_json: bool) -> None:
     used, available, threads = instruction_set(), _core.instruction_sets(), thread_count()
     if as_json:
         versions = {"version": __version__, "python": platform.python_version(), "stream": STREAM_VERSION}
-        build = {"openmp": bool(_core.OPENMP), "bounds_checks": bool(_core.CHECKED), "extras": extras}
+        # The engine has its own threads. The key "openmp" stays because it was released.
+        build = {"openmp": False, "bounds_checks": bool(_core.CHECKED), "extras": extras}
         show_json(versions | {"instructions": used, "available": available, "threads": threads} | build)
         return
-    parallel = "OpenMP" if _core.OPENMP else "built without OpenMP, so the engine is serial"
     click.echo(f"oprisk {__version__}, stream version {STREAM_VERSION}, Python {platform.python_version()}")
     click.echo(f"Instructions: {used} (OPRISK_INSTRUCTIONS can force: {', '.join(available)})")
-    click.echo(f"Threads: {threads} ({parallel})")
+    click.echo(f"Threads: {threads}")
     click.echo("Extras: " + ", ".join(f"{name} {'yes' if there else 'no'}" for name, there in extras.items()))
     if _core.CHECKED:
         click.echo("Bounds checks are on, which slows the engine.")

@@ -51,12 +51,6 @@ INLINE int lowest_bit(uint64_t x) {
 #define END_TARGET PRAGMA(GCC pop_options)
 #endif
 
-#ifdef _OPENMP
-#define HAS_OPENMP 1
-#else
-#define HAS_OPENMP 0
-#endif
-
 #if OPRISK_CHECKED
 #include <stdio.h>
 #include <stdlib.h>

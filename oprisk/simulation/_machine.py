@@ -77,8 +77,7 @@ def thread_count(wanted: int | None = None) -> int:
         setting = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
         limit = int(setting) if setting.isdecimal() and int(setting) else MAX_THREADS
         wanted = math.ceil(min(cores, _cpu_quota(), limit, MAX_THREADS))
-    count = _checks.whole("threads", wanted, 1, MAX_THREADS)
-    return count if _core.OPENMP else 1
+    return _checks.whole("threads", wanted, 1, MAX_THREADS)
 
 
 @contextmanager
@@ -195,8 +194,7 @@ def in_fresh_thread(
 ) -> _T:
     """Run `work` in a new thread, calling `tick` meanwhile, and `stop` on Ctrl-C or an error in `tick`.
 
-    After a fork, libgomp hangs for good in a thread that had used it before; a new thread never has.
-    It also leaves the caller's thread free to take signals.
+    That leaves the caller's thread free to take signals.
     """
     pauses = list(_PAUSES)
     while True:

@@ -1,5 +1,6 @@
-"""Where the system refuses a thread. OpenMP's runtime would end the process, with status 1."""
+"""Where the system refuses a thread, the caller gets an error and lives on."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -7,11 +8,10 @@ import threading
 import pytest
 
 import oprisk
-from oprisk import _core
 
 MODEL = oprisk.paper.model()
-capped = pytest.mark.skipif(sys.platform != "linux" or not _core.OPENMP, reason="needs ulimit -v and OpenMP")
-# Room for about three stacks of OMP_STACKSIZE, which no default comes near.
+capped = pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit -v")
+# This leaves room for three and a half stacks of 1 GB.
 CAP = """
         import resource, oprisk.simulation
         mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
@@ -19,11 +19,19 @@ CAP = """
 """
 
 
+def run_with_stacks(kilobytes, program, *arguments, **options):
+    """Run a program whose threads each take a stack of this size, unless they ask for another."""
+    shell = ["sh", "-c", f'ulimit -S -s {kilobytes}; exec "$@"', "sh"]
+    command = [*shell, sys.executable, "-c", f"if True:{CAP}{program}", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
 @pytest.mark.slow
 @capped
-def test_the_caller_lives_on_and_the_threads_that_had_room_do_run(python):
-    program = f"""{CAP}
-        import numpy as np
+def test_the_caller_lives_on_and_the_threads_that_had_room_do_run():
+    program = """
+        import threading, numpy as np
+        threading.stack_size(2**23)
         from oprisk.simulation._classes import count_classes
         model = oprisk.paper.model()
         for call in (
@@ -36,17 +44,19 @@ def test_the_caller_lives_on_and_the_threads_that_had_room_do_run(python):
                 print(str(error).partition(".")[0], all(np.array_equal(call(4), call(1)) for _ in range(5)))
     """
     said = "The system refused to start 5 threads, and had room for 4 True\n"
-    assert python(program, OMP_STACKSIZE="1G", MALLOC_ARENA_MAX="1") == 2 * said
+    done = run_with_stacks(
+        2**20, program, env=os.environ | {"MALLOC_ARENA_MAX": "1", "OPENBLAS_NUM_THREADS": "1"}
+    )
+    assert (done.stdout, done.stderr) == (2 * said, "")
 
 
 @pytest.mark.slow
 @capped
 def test_the_command_exits_with_2_under_a_cap_on_memory(tmp_path):
     MODEL.save(tmp_path / "model.json")
-    program = f"if True:{CAP}        from oprisk.cli import main; main()"
+    program = "        from oprisk.cli import main; main()"
     flags = ["run", "--model", "model.json", "--steps", "5", "--threads", "1024"]
-    command = ["sh", "-c", 'ulimit -S -s 8192; exec "$@"', "sh", sys.executable, "-c", program, *flags]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    done = run_with_stacks(8192, program, *flags, cwd=tmp_path)
     assert done.returncode == 2
     assert done.stderr.startswith("Error: The system refused to start 1,024 threads")
     assert "ulimit -v" in done.stderr
@@ -63,8 +73,6 @@ def test_the_command_exits_with_2_under_a_cap_on_memory(tmp_path):
     ],
 )
 def test_a_thread_that_python_cannot_start_is_bad_input_too(name, call, example_fit, monkeypatch):
-    if name != "oprisk-engine" and not _core.OPENMP:
-        pytest.skip("a serial build")
     start = threading.Thread.start
 
     def refusing(thread):
