@@ -1,9 +1,11 @@
 """Build the two extensions. Everything declarative is in pyproject.toml.
 
+OPRISK_VECTORS=1 fails unless the vector paths are built. On Windows it compiles with clang-cl, which they need.
 OPRISK_BOUNDSCHECK=1 turns on Cython's bounds checks and the kernel's assertions.
 """
 
 import os
+import shutil
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,8 +14,10 @@ from typing import Any
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import PlatformError
 
 CHECKED = os.environ.get("OPRISK_BOUNDSCHECK") == "1"
+VECTORS = os.environ.get("OPRISK_VECTORS") == "1"
 # Buffers joined the stable ABI in 3.11. Free-threaded Python has no stable ABI yet.
 STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 KERNEL = Path("oprisk/kernel")
@@ -22,22 +26,47 @@ KERNEL = Path("oprisk/kernel")
 # Python's own -fwrapv costs the kernel's loops a few percent.
 STRICT_GCC = ["-O3", "-g0", "-ffp-contract=off", "-fno-fast-math", "-fno-wrapv", "-fno-math-errno"]
 STRICT_MSVC = ["/O2", "/fp:strict", "/std:c11"]
+# clang-cl's /fp:strict also keeps floating-point exceptions in order, which no result needs.
+STRICT_CLANG_CL = ["/std:c11", *(f"/clang:{flag}" for flag in STRICT_GCC)]
+
+
+def find_clang_cl() -> str:
+    """Return the clang-cl on the PATH, or else the one where LLVM's installer puts it."""
+    installed = Path(os.environ.get("PROGRAMFILES", "C:/Program Files"), "LLVM", "bin")
+    if found := shutil.which("clang-cl") or shutil.which("clang-cl", path=installed):
+        return found
+    raise PlatformError(
+        f"OPRISK_VECTORS=1 needs clang-cl, which is neither on the PATH nor in {installed}. "
+        "Install LLVM 19 or later, or unset the variable to build only the portable kernel."
+    )
 
 
 class Build(build_ext):
     """Adds the compiler's flags, and compiles on every core."""
 
     def build_extensions(self) -> None:
-        msvc = self.compiler.compiler_type == "msvc"
+        if self.compiler.compiler_type == "msvc":
+            compile_flags, link_flags = self.prepare_msvc(), []
+        else:
+            compile_flags, link_flags = [*STRICT_GCC, "-pthread"], ["-pthread"]
         for extension in self.extensions:
-            extension.extra_compile_args += STRICT_MSVC if msvc else [*STRICT_GCC, "-pthread"]
-            extension.extra_link_args += [] if msvc else ["-pthread"]
-        if msvc and not self.compiler.initialized:
-            self.compiler.initialize()  # or each thread would do so, while another compiles
+            extension.extra_compile_args += compile_flags
+            extension.extra_link_args += link_flags
         self.parallel = self.parallel or os.cpu_count() or 1
         with ThreadPoolExecutor(self.parallel) as pool:
             self.compile_files_in(pool)
             super().build_extensions()
+
+    def prepare_msvc(self) -> list[str]:
+        """Choose cl or clang-cl, and return its flags. Both use Microsoft's headers, libraries and linker."""
+        if not self.compiler.initialized:
+            self.compiler.initialize()  # or each thread would do so, while another compiles
+        if not VECTORS:
+            return STRICT_MSVC
+        self.compiler.cc = find_clang_cl()
+        # clang-cl warns that it ignores /GL, which asks for MSVC's link-time code generation.
+        self.compiler.compile_options = [flag for flag in self.compiler.compile_options if flag != "/GL"]
+        return STRICT_CLANG_CL
 
     def compile_files_in(self, pool: ThreadPoolExecutor) -> None:
         """Make each C file a task of the pool. setuptools overlaps only whole extensions."""
@@ -61,7 +90,7 @@ def extension(name: str, *c_files: str) -> Extension:
         depends=sorted(header.as_posix() for header in KERNEL.glob("*.h")),
         include_dirs=[KERNEL.as_posix()],
         define_macros=[("Py_LIMITED_API", "0x030B0000")] * STABLE_ABI
-        + [("OPRISK_CHECKED", str(int(CHECKED)))],
+        + [("OPRISK_CHECKED", str(int(CHECKED))), ("OPRISK_VECTORS", str(int(VECTORS)))],
         py_limited_api=STABLE_ABI,
     )
 

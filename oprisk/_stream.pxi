@@ -6,11 +6,13 @@ cdef enum:
 
 cdef const Path *PATHS[4]
 PATHS[:] = [&oprisk_avx512, &oprisk_avx2, &oprisk_neon, &oprisk_portable]
+# The processor is asked once, since that is slow in a virtual machine.
+cdef list RUNNABLE = [PATHS[n].name.decode() for n in range(4) if PATHS[n].supported != NULL and PATHS[n].supported()]
 
 
 def instruction_sets():
     """The names of those that this build and this processor can run, fastest first."""
-    return [PATHS[n].name.decode() for n in range(4) if PATHS[n].supported != NULL and PATHS[n].supported()]
+    return RUNNABLE.copy()
 
 
 cdef const Path *find_path(name) except NULL:

@@ -4,7 +4,9 @@
 #if VECTOR_PATHS
 #include <immintrin.h>
 
-static int supported(void) { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi2"); }
+#include "processor.h"
+
+static int supported(void) { return SUPPORTS(avx2) && SUPPORTS(bmi2); }
 
 BEGIN_TARGET("avx2,bmi,bmi2,popcnt")
 

@@ -4,10 +4,10 @@
 #if VECTOR_PATHS
 #include <immintrin.h>
 
+#include "processor.h"
+
 static int supported(void) {
-    return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
-           __builtin_cpu_supports("avx512cd") && __builtin_cpu_supports("avx512dq") &&
-           __builtin_cpu_supports("bmi2");
+    return SUPPORTS(avx512f) && SUPPORTS(avx512bw) && SUPPORTS(avx512cd) && SUPPORTS(avx512dq) && SUPPORTS(bmi2);
 }
 
 BEGIN_TARGET("avx512f,avx512bw,avx512cd,avx512dq,bmi,bmi2,popcnt")

@@ -14,7 +14,7 @@
 #error "oprisk reads its random words as little-endian bytes."
 #endif
 
-#ifdef __GNUC__
+#if defined(__GNUC__) || defined(__clang__) /* clang-cl defines only the second */
 #define INLINE static inline __attribute__((always_inline))
 #define RARE static __attribute__((noinline, unused))
 #define UNROLL _Pragma("GCC unroll 16")
@@ -34,11 +34,20 @@ INLINE int lowest_bit(uint64_t x) {
 #endif
 
 /* The vector paths apply C's operators to vectors, which GCC and Clang allow and MSVC does not.
- * MinGW cannot align its stack for them. */
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(_WIN32)
+ * On Windows, GCC cannot align its stack for them, and clang-cl before 19 declares only the
+ * intrinsics that the whole file may use. */
+#if defined(__x86_64__) && (defined(_WIN32) ? __clang_major__ >= 19 : defined(__GNUC__))
 #define VECTOR_PATHS 1
 #else
 #define VECTOR_PATHS 0
+#endif
+#if defined(__GNUC__) && defined(__aarch64__)
+#define NEON_PATH 1
+#else
+#define NEON_PATH 0
+#endif
+#if OPRISK_VECTORS && !VECTOR_PATHS && !NEON_PATH
+#error "OPRISK_VECTORS=1 needs GCC or Clang on x86-64 or aarch64. On Windows it needs x86-64, and clang-cl 19 or later."
 #endif
 
 /* Code between these may use instructions that the rest of the build must not. */

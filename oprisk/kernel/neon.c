@@ -1,7 +1,7 @@
 /* The primitives of scalar.h and portable.c in NEON, which every 64-bit ARM processor has. */
 #include "kernel.h"
 
-#if defined(__GNUC__) && defined(__aarch64__)
+#if NEON_PATH
 #include <arm_neon.h>
 
 #define WIDTH 2
