@@ -1,4 +1,4 @@
-"""For .ci/platforms: rerun what every release stored, on each instruction set that this build has."""
+"""For .ci/platforms and .ci/windows: rerun what every release stored, on each instruction set that this build has."""
 
 import os
 import platform

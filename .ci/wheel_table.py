@@ -3,36 +3,25 @@
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 from cibuildwheel.options import CommandLineArguments, compute_options
 
-# What a Mac would print.
-STAND_INS = {"brew": "/opt/homebrew/opt/libomp", "sw_vers": "14.7.1"}
-EXPECTED = {
-    "linux": {"OPRISK_OPENMP": "1"},
-    "windows": {"OPRISK_OPENMP": "1"},
-    "macos": {
-        "OPRISK_OPENMP": "1",
-        "CPPFLAGS": "-I/opt/homebrew/opt/libomp/include",
-        "LDFLAGS": "-L/opt/homebrew/opt/libomp/lib",
-        "MACOSX_DEPLOYMENT_TARGET": "14.0",
-    },
+# The workflow has a runner for each of these.
+WHEELS = {
+    ("linux", "x86_64"): "cp311-manylinux_x86_64",
+    ("linux", "aarch64"): "cp311-manylinux_aarch64",
+    ("macos", "arm64"): "cp311-macosx_arm64",
+    ("macos", "x86_64"): "cp311-macosx_x86_64",
+    ("windows", "AMD64,x86"): "cp311-win_amd64",
 }
 
 os.chdir(Path(__file__).parents[1])
-with tempfile.TemporaryDirectory() as folder:
-    for name, output in STAND_INS.items():
-        Path(folder, name).write_text(f"#!/bin/sh\necho {output}\n")
-        Path(folder, name).chmod(0o755)
-    outer = {"PATH": folder + os.pathsep + os.environ["PATH"]}
-    for platform, expected in EXPECTED.items():
-        listing = ["--platform", platform, "--archs", "all", "--print-build-identifiers"]
-        builds = subprocess.check_output([sys.executable, "-m", "cibuildwheel", *listing], text=True).split()
-        assert builds, platform
-        options = compute_options(platform, CommandLineArguments.defaults(), env={})
-        for build in builds:
-            found = options.build_options(build).environment.as_dictionary(outer)
-            assert found == outer | expected, (build, found)
-        print(*builds)
+for (platform, processors), wheel in WHEELS.items():
+    listing = ["--platform", platform, "--archs", processors, "--print-build-identifiers"]
+    builds = subprocess.check_output([sys.executable, "-m", "cibuildwheel", *listing], text=True).split()
+    assert builds == [wheel], builds
+    options = compute_options(platform, CommandLineArguments.defaults(), env={}).build_options(wheel)
+    assert options.environment.as_dictionary({}) == {"OPRISK_VECTORS": "1"}, wheel
+    assert "test_released.py" in options.test_command, wheel
+    print(wheel)
