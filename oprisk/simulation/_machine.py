@@ -102,7 +102,12 @@ def in_parallel(work: Callable[[_Item], _T], items: Sequence[_Item]) -> list[_T]
 def memory_limit() -> float:
     """Return the bytes that this process may still take, under the machine's memory, control group and ulimit."""
     if sys.platform == "win32":
-        return math.inf  # Windows does not overcommit, so an allocation that is too large fails at once
+        import ctypes
+
+        # MEMORYSTATUSEX is eight words, and the first gives its size. The second is the machine's memory,
+        # and the fifth is what this process may still commit, with the page file.
+        status = (ctypes.c_uint64 * 8)(64)
+        return min(status[1], status[4]) if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
     import resource
 
     page, usage = os.sysconf("SC_PAGE_SIZE"), Path("/proc/self/statm")
