@@ -58,9 +58,9 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: "3.13"
-      - run: python -m pip install build pytest pytest-xdist hypothesis
+      - run: python -m pip install build
       - run: python -m build --sdist
-      - run: python -m pip install dist/*.tar.gz
+      - run: python -m pip install "$(echo dist/*.tar.gz)[test]"
       - name: Test what was installed
         working-directory: dist # in the clone, Python would import the source folder
         run: python -m pytest -n auto ../tests/engine ../tests/record/test_released.py
