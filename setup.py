@@ -1,13 +1,12 @@
 """Build the two extensions. Everything declarative is in pyproject.toml.
 
-OPRISK_OPENMP=0 builds a serial engine; OPRISK_OPENMP=1 fails where OpenMP is missing.
+OPRISK_VECTORS=1 fails unless the vector paths are built. On Windows it compiles with clang-cl, which they need.
 OPRISK_BOUNDSCHECK=1 turns on Cython's bounds checks and the kernel's assertions.
 """
 
 import os
-import sys
+import shutil
 import sysconfig
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -15,9 +14,10 @@ from typing import Any
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
-from setuptools.errors import CompileError, LinkError
+from setuptools.errors import PlatformError
 
 CHECKED = os.environ.get("OPRISK_BOUNDSCHECK") == "1"
+VECTORS = os.environ.get("OPRISK_VECTORS") == "1"
 # Buffers joined the stable ABI in 3.11. Free-threaded Python has no stable ABI yet.
 STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 KERNEL = Path("oprisk/kernel")
@@ -26,25 +26,47 @@ KERNEL = Path("oprisk/kernel")
 # Python's own -fwrapv costs the kernel's loops a few percent.
 STRICT_GCC = ["-O3", "-g0", "-ffp-contract=off", "-fno-fast-math", "-fno-wrapv", "-fno-math-errno"]
 STRICT_MSVC = ["/O2", "/fp:strict", "/std:c11"]
+# clang-cl's /fp:strict also keeps floating-point exceptions in order, which no result needs.
+STRICT_CLANG_CL = ["/std:c11", *(f"/clang:{flag}" for flag in STRICT_GCC)]
+
+
+def find_clang_cl() -> str:
+    """Return the clang-cl on the PATH, or else the one where LLVM's installer puts it."""
+    installed = Path(os.environ.get("PROGRAMFILES", "C:/Program Files"), "LLVM", "bin")
+    if found := shutil.which("clang-cl") or shutil.which("clang-cl", path=installed):
+        return found
+    raise PlatformError(
+        f"OPRISK_VECTORS=1 needs clang-cl, which is neither on the PATH nor in {installed}. "
+        "Install LLVM 19 or later, or unset the variable to build only the portable kernel."
+    )
 
 
 class Build(build_ext):
-    """Adds the compiler's flags, and OpenMP where a trial program links with it. Compiles on every core."""
+    """Adds the compiler's flags, and compiles on every core."""
 
     def build_extensions(self) -> None:
-        msvc = self.compiler.compiler_type == "msvc"
-        compile_flags, link_flags = self.openmp_flags(msvc)
+        if self.compiler.compiler_type == "msvc":
+            compile_flags, link_flags = self.prepare_msvc(), []
+        else:
+            compile_flags, link_flags = [*STRICT_GCC, "-pthread"], ["-pthread"]
         for extension in self.extensions:
-            extension.extra_compile_args += STRICT_MSVC if msvc else STRICT_GCC
-            if extension.name == "oprisk._core":
-                extension.extra_compile_args += compile_flags
-                extension.extra_link_args += link_flags
-        if msvc and not self.compiler.initialized:
-            self.compiler.initialize()  # or each thread would do so, while another compiles
+            extension.extra_compile_args += compile_flags
+            extension.extra_link_args += link_flags
         self.parallel = self.parallel or os.cpu_count() or 1
         with ThreadPoolExecutor(self.parallel) as pool:
             self.compile_files_in(pool)
             super().build_extensions()
+
+    def prepare_msvc(self) -> list[str]:
+        """Choose cl or clang-cl, and return its flags. Both use Microsoft's headers, libraries and linker."""
+        if not self.compiler.initialized:
+            self.compiler.initialize()  # or each thread would do so, while another compiles
+        if not VECTORS:
+            return STRICT_MSVC
+        self.compiler.cc = find_clang_cl()
+        # clang-cl warns that it ignores /GL, which asks for MSVC's link-time code generation.
+        self.compiler.compile_options = [flag for flag in self.compiler.compile_options if flag != "/GL"]
+        return STRICT_CLANG_CL
 
     def compile_files_in(self, pool: ThreadPoolExecutor) -> None:
         """Make each C file a task of the pool. setuptools overlaps only whole extensions."""
@@ -60,29 +82,6 @@ class Build(build_ext):
 
         self.compiler.compile = compile_together
 
-    def openmp_flags(self, msvc: bool) -> tuple[list[str], list[str]]:
-        wanted = os.environ.get("OPRISK_OPENMP")
-        if wanted == "0":
-            return [], []
-        if msvc:
-            flags = ["/openmp"], []
-        elif sys.platform == "darwin":
-            flags = ["-Xpreprocessor", "-fopenmp"], ["-lomp"]
-        else:
-            flags = ["-fopenmp"], ["-fopenmp"]
-        with tempfile.TemporaryDirectory() as folder:
-            trial = Path(folder, "trial.c")
-            trial.write_text("#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n")
-            try:
-                objects = self.compiler.compile([str(trial)], output_dir=folder, extra_postargs=flags[0])
-                self.compiler.link_executable(objects, "trial", output_dir=folder, extra_postargs=flags[1])
-            except (CompileError, LinkError):
-                if wanted == "1":
-                    raise
-                self.warn("OpenMP was not found: the engine will run on one thread.")
-                return [], []
-        return flags
-
 
 def extension(name: str, *c_files: str) -> Extension:
     return Extension(
@@ -91,14 +90,14 @@ def extension(name: str, *c_files: str) -> Extension:
         depends=sorted(header.as_posix() for header in KERNEL.glob("*.h")),
         include_dirs=[KERNEL.as_posix()],
         define_macros=[("Py_LIMITED_API", "0x030B0000")] * STABLE_ABI
-        + [("OPRISK_CHECKED", str(int(CHECKED)))],
+        + [("OPRISK_CHECKED", str(int(CHECKED))), ("OPRISK_VECTORS", str(int(VECTORS)))],
         py_limited_api=STABLE_ABI,
     )
 
 
 setup(
     ext_modules=cythonize(
-        [extension("_core", "portable.c", "neon.c", "avx2.c", "avx512.c"), extension("_special")],
+        [extension("_core", "team.c", "portable.c", "neon.c", "avx2.c", "avx512.c"), extension("_special")],
         build_dir="build/checked" if CHECKED else "build/cython",
         compiler_directives={
             "language_level": 3,

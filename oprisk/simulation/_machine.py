@@ -77,8 +77,7 @@ def thread_count(wanted: int | None = None) -> int:
         setting = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
         limit = int(setting) if setting.isdecimal() and int(setting) else MAX_THREADS
         wanted = math.ceil(min(cores, _cpu_quota(), limit, MAX_THREADS))
-    count = _checks.whole("threads", wanted, 1, MAX_THREADS)
-    return count if _core.OPENMP else 1
+    return _checks.whole("threads", wanted, 1, MAX_THREADS)
 
 
 @contextmanager
@@ -103,7 +102,12 @@ def in_parallel(work: Callable[[_Item], _T], items: Sequence[_Item]) -> list[_T]
 def memory_limit() -> float:
     """Return the bytes that this process may still take, under the machine's memory, control group and ulimit."""
     if sys.platform == "win32":
-        return math.inf  # Windows does not overcommit, so an allocation that is too large fails at once
+        import ctypes
+
+        # MEMORYSTATUSEX is eight words, and the first gives its size. The second is the machine's memory,
+        # and the fifth is what this process may still commit, with the page file.
+        status = (ctypes.c_uint64 * 8)(64)
+        return min(status[1], status[4]) if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
     import resource
 
     page, usage = os.sysconf("SC_PAGE_SIZE"), Path("/proc/self/statm")
@@ -197,8 +201,7 @@ def in_fresh_thread(
 ) -> _T:
     """Run `work` in a new thread, calling `tick` meanwhile, and `stop` on Ctrl-C or an error in `tick`.
 
-    After a fork, libgomp hangs for good in a thread that had used it before; a new thread never has.
-    It also leaves the caller's thread free to take signals.
+    That leaves the caller's thread free to take signals.
     """
     pauses = list(_PAUSES)
     while True:
