@@ -177,10 +177,8 @@ def test_a_missing_extra_gives_its_install_line(cli, model_file, monkeypatch):
     assert 'pip install ".[dask]"' in cli("run", "--model", model_file, "--scheduler", "x", status=2).stderr
 
 
-def test_info_says_whether_the_engine_is_serial(cli, monkeypatch):
+def test_info_lists_the_portable_kernel_last(cli):
     assert json.loads(cli("info", "--json").stdout)["available"][-1] == "portable"
-    monkeypatch.setattr(_core, "OPENMP", False)
-    assert "Threads: 1 (built without OpenMP" in cli("info").stdout
 
 
 @pytest.mark.slow

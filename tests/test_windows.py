@@ -111,8 +111,9 @@ def test_an_input_that_another_program_holds_is_said_to_be_open(name, read):
 
 
 def test_a_folder_given_as_a_file_is_said_to_be_one():
+    Path("models").mkdir()
     with pytest.raises(oprisk.InputError, match="It is a folder"):
-        oprisk.Model.load("run")
+        oprisk.Model.load("models")
 
 
 @pytest.mark.parametrize(

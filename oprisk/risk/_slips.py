@@ -23,7 +23,13 @@ _FELT = math.log(1.25)  # a change in the rate of losses that matters to the cap
 
 def of_figure(setting: Setting, var: float, expected: float) -> Iterator[OpriskWarning]:
     claim = f"VaR at {percent(setting.level)} is {amount(var)}"
-    if var == 0 and expected > 0:
+    # At a low level, or over a short horizon, a VaR of 0 is ordinary.
+    if (
+        var == 0
+        and expected > 0
+        and setting.level >= 0.99
+        and setting.steps >= (setting.model._year or math.inf)
+    ):
         yield OpriskWarning(
             "zero_capital",
             f"{claim}, since the chance of any loss within the horizon is below {percent(1 - setting.level)}. That "

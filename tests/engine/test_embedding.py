@@ -15,7 +15,6 @@ import numpy as np
 import pytest
 
 import oprisk
-from oprisk import _core
 from oprisk.simulation import _machine
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
@@ -251,7 +250,6 @@ def test_progress_rises_to_the_total_in_the_callers_thread():
     assert calls[-1] == (3000, 3000, threading.get_ident())
 
 
-@posix
 @pytest.mark.parametrize(
     "call",
     [
@@ -290,7 +288,6 @@ def test_cpu_quota_is_read_from_either_version_of_control_groups(tmp_path, group
     assert _machine._cpu_quota(tmp_path) == quota
 
 
-@pytest.mark.skipif(not _core.OPENMP, reason="a serial build")
 def test_default_threads_are_the_least_of_affinity_quota_and_the_variable(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
     for quota, variable, expected in [(np.inf, "", 8), (2.5, "", 3), (np.inf, "5,2", 5), (np.inf, "99", 8)]:
@@ -302,6 +299,6 @@ def test_default_threads_are_the_least_of_affinity_quota_and_the_variable(monkey
 def test_the_variable_forces_an_instruction_set(monkeypatch):
     monkeypatch.setenv("OPRISK_INSTRUCTIONS", "portable")
     assert oprisk.capital(MODEL, trajectories=100).instructions == "portable"
-    monkeypatch.setenv("OPRISK_INSTRUCTIONS", "neon")
+    monkeypatch.setenv("OPRISK_INSTRUCTIONS", "altivec")
     with pytest.raises(oprisk.InputError, match="This machine can run"):
         oprisk.simulate(MODEL, 1, 1)

@@ -96,7 +96,12 @@ def test_its_figures_match_a_plain_simulation_and_are_the_same_in_every_form(add
     assert cells == [(row["name"], row["amount"], pytest.approx(row["chance"])) for row in rows]
     assert f"Tolerance      900,000  {oprisk._text.amount(rows[1]['chance'])}" in found["text"]
     assert ">=Appetite &lt;b&gt;</td>" in found["notebook"]
-    section = (folder / "report.html").read_text().partition('id="exceedances"')[2].partition("</section>")[0]
+    section = (
+        (folder / "report.html")
+        .read_text("utf-8")
+        .partition('id="exceedances"')[2]
+        .partition("</section>")[0]
+    )
     assert "=Appetite &lt;b&gt;" in section
     assert f"{rows[1]['chance']:.3g}" in section
 

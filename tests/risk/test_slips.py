@@ -77,13 +77,15 @@ def test_amounts_in_another_unit_than_the_losses(fit, amount, warned):
 @pytest.mark.parametrize(
     ("process", "code"),
     [
-        ({"rate": 0.05, "severity": LAW}, "zero_capital"),
+        ({"rate": 0.001, "severity": LAW}, "zero_capital"),
         ({"rate": 2, "severity": LAW | {"mu": 100}}, "term_out_of_scale"),
     ],
 )
 def test_a_figure_that_cannot_be_meant(process, code):
-    assert code in codes(oprisk.expert_model({"process": {"A": process}}))
-    assert code not in codes(oprisk.expert_model({"process": {"A": {"rate": 2, "severity": LAW}}}))
+    assert code in codes(oprisk.expert_model({"process": {"A": process}}), level=0.99)
+    assert code not in codes(
+        oprisk.expert_model({"process": {"A": {"rate": 2, "severity": LAW}}}), level=0.99
+    )
 
 
 def test_a_business_indicator_in_millions():
