@@ -92,7 +92,10 @@ def _is_one_zone(seconds: Ints, zones: Ints) -> bool:
         return bool(low == high)
     days = seconds // DAY
     days -= days.min()
-    losses, in_summer = np.bincount(days), np.bincount(days, zones == high)
-    share = in_summer[losses > 0] / losses[losses > 0]
-    changes = np.count_nonzero(np.diff(share > 0)), np.count_nonzero(share % 1)
-    return bool(max(changes) <= 2 * (len(losses) // 365 + 1))
+    seen = np.zeros((days.max() + 1, 2), bool)  # by day, whether it has a loss with each offset
+    days *= 2
+    days += zones == high
+    seen.ravel()[days] = True
+    winter, summer = seen[seen.any(axis=1)].T
+    changes = np.count_nonzero(np.diff(summer)), np.count_nonzero(winter & summer)
+    return bool(max(changes) <= 2 * (len(seen) // 365 + 1))

@@ -199,7 +199,7 @@ class EventRows:
         seconds, first = moments.view(np.int64), earliest.view(np.int64)
         if (losses := losses & self.grouped).any():
             late = losses & (seconds > first + _LONG_AFTER)
-            self._doubt = self._placeholder(seconds, losses) or self._restart(seconds // DAY, losses, late)
+            self._doubt = self._placeholder(seconds, losses) or self._restart(seconds, losses, late)
         if self._doubt:
             self._table.warn("doubtful_event_ids", self._doubt)
 
@@ -221,11 +221,12 @@ class EventRows:
                 )
         return ""
 
-    def _restart(self, days: Ints, losses: Bools, late: Bools) -> str:
+    def _restart(self, seconds: Ints, losses: Bools, late: Bools) -> str:
         """Describe a tenth of the ledger in which hardly an id is new, as where the numbering starts again."""
         if np.count_nonzero(late) < max(_MANY_BOOKINGS, np.count_nonzero(losses) / 20):
             return ""
-        day = days[losses] - days[losses].min()
+        day = seconds[losses] // DAY
+        day -= day.min()
         before = np.cumsum(np.bincount(day))
         tenth = (before * min(10, len(day) // _MANY_BOOKINGS) // (len(day) + 1))[day]
         if (
