@@ -185,7 +185,7 @@ def test_the_stage_in_which_the_memory_ran_out_is_named(cli, tmp_path, monkeypat
         ("oprisk.reading._sizes.check_size", lambda: oprisk.Study({"scenario": [{"file": EXAMPLE}]})),
         (
             "oprisk.reading._sizes.check_size",
-            lambda: oprisk.reading.read_series(EXAMPLE, "Amount", None, None),
+            lambda: oprisk.reading.read_series(EXAMPLE, "Amount", {}),
         ),
     ],
 )

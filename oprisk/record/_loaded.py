@@ -102,7 +102,10 @@ class StoredRun:
                 raise InputError(
                     f"{self._folder / name} was changed after the run. Restore it, or move it out."
                 )
-            frames[name.removesuffix(".csv")] = pd.DataFrame(_tables.csv_columns(self._stored.files[name]))
+            with _files.reading(self._folder / name):
+                frames[name.removesuffix(".csv")] = pd.DataFrame(
+                    _tables.csv_columns(self._stored.files[name])
+                )
         return frames
 
     @cached_property

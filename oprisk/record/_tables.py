@@ -53,9 +53,9 @@ def csv_columns(content: bytes) -> dict[str, list[Any]]:
     """Return the columns of a stored table as they were before `csv_bytes` wrote them. Text stands in quotes there."""
     text = content.decode("utf-8-sig")
     titles, _, body = text.partition("\n")
-    header = next(csv.reader([titles]))
+    header = [_cell(found[1] or found[2] or "", "") for found in _CELL.finditer(titles + "\n")]
     cells = [_cell(found[1], found[2]) for found in _CELL.finditer(body)]
-    return {_cell(title, ""): cells[k :: len(header)] for k, title in enumerate(header)}
+    return {title: cells[k :: len(header)] for k, title in enumerate(header)}
 
 
 def _cell(quoted: str | None, bare: str) -> Any:

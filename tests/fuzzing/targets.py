@@ -20,7 +20,7 @@ import oprisk
 from fuzzing import originals
 from fuzzing.ledgers import damaged_ledger
 from fuzzing.mutators import as_json, mutated_bytes, mutated_document, mutated_json, mutated_toml
-from oprisk.reading._read import read_for_basel
+from oprisk.reading import read_for_basel, read_series
 from oprisk.record import _manifest
 
 TARGETS = {}
@@ -121,6 +121,38 @@ def rates(folder, rng):
     )
 
 
+_BY_PERIOD = [
+    ("series", b"Quarter,V\n2020-Q1,5.5%\n2020-Q2,6%\n2020-Q3,-\nTotal,11.5%\n"),
+    ("series", b"Year;Quarter;V;Currency\n2019/20;3;1.200,5;EUR\n2019/20;4;7;EUR\n"),
+    ("rates", b"Currency,2019/20,2020/21,2021/22\nGBP,1.1,1.2,1.3\nAverage,1,1,1\n"),
+    ("inflation", b"Year,CPI (previous year = 100)\n2019,101\n2020,102.5\n2021,99\n2022,103\n"),
+    ("inflation", b"Year,Inflation\n2019/20,1%\n2020/21,2.5%\n2021/22,-1%\n"),
+    ("holidays", b"Name;Day\nEaster;05.04.2021\nChristmas;25.12.2021\n"),
+    (
+        "ledger",
+        b"Event ID,Date,Process,Status,D/C,Currency,Amount\n0,2021-01-04T08:00+09:00,A,Closed,D,GBP,90\n"
+        b"0,2021-01-05 10:00 EST,A,Open,C,EUR,4\n1,2021-02-05 10:00Z,B,Closed,D,EUR,7\n,*,,,,,93\n",
+    ),
+]
+
+
+@target
+def conventions(folder, rng):
+    """Periods and percentages beside a ledger, and the zones, signs and filters within one."""
+    keyword, original = rng.choice(_BY_PERIOD)
+
+    def read(path):
+        options = {"currency": "EUR", "rates": {"GBP": 1.1}, "year_starts": 4}
+        if keyword == "series":
+            oprisk.Driver("V", read_series(path, "V", {"year_starts": 4}).values)
+        elif keyword == "ledger":
+            _check(oprisk.read_losses(path, event="Event ID", where={"Status": "Closed"}, **options))
+        else:
+            _check(oprisk.read_losses(_IN_POUNDS, **options | {keyword: path}))
+
+    return Case(folder / "side.csv", mutated_bytes(original, rng), read)
+
+
 @target
 def model(folder, rng):
     original = (
@@ -219,6 +251,8 @@ def results(folder, rng):
         (path.parent / _manifest.MANIFEST).write_bytes(_with_fitting_checksum(as_json(document)))
         _check(oprisk.rerun(path.parent, **_briefly()))
         _since(path.parent, folder)
+        stored = oprisk.load(path.parent)
+        repr(stored), stored.to_frames()
 
     name = rng.choice(["earlier", "noise"])
     copy = shutil.copytree(folder / name, folder / f"{name}-results", dirs_exist_ok=True)
