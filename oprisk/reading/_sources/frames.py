@@ -150,7 +150,7 @@ def _to_pandas(table: Any) -> pd.DataFrame:
         return _converted(table)
     except MemoryError:
         raise
-    except (pa.ArrowException, ValueError):  # a column that is never read must not refuse the others
+    except (pa.ArrowException, ValueError, LookupError):  # an unused column must not refuse the others
         for k, name in enumerate(table.column_names):
             table = table.set_column(k, name, _usable(table.column(k)))
         return _converted(table)
@@ -166,18 +166,14 @@ def _usable(column: Any) -> Any:
     """Return a column of pyarrow as it is if pandas can hold it, and otherwise as text."""
     import pyarrow as pa
 
-    with contextlib.suppress(pa.ArrowException, ValueError):
+    with contextlib.suppress(pa.ArrowException, ValueError, LookupError):
         _converted(pa.table({"": column}))
         return column
     with contextlib.suppress(pa.ArrowException):
         return column.cast(pa.large_string())
-    return pa.array(
-        [
-            str(cell if pa.types.is_nested(column.type) else cell.value) if cell.is_valid else None
-            for cell in column
-        ],
-        pa.large_string(),
-    )
+    nested = pa.types.is_nested(column.type)
+    texts = [str(cell if nested else cell.value) if cell.is_valid else None for cell in column]
+    return pa.array(texts, pa.large_string())
 
 
 def as_pandas(source: Any) -> pd.DataFrame:
