@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from oprisk import _checks, _files, _limits
 from oprisk._exports import export
-from oprisk.errors import InputError, issue, quiet
+from oprisk.errors import InputError, OpriskWarning, issue, quiet
 from oprisk.insurance import NO_COVER, Policies
 from oprisk.model import Model
 from oprisk.record import (
@@ -303,11 +303,9 @@ def run(
     shared = RunContext(model, start, setting.seed, memory, client, threads, progress, basis)
     results: dict[str, Any] = {"about": About._checked(about, setting.history)}
     keywords["previous"] = None if previous is None else earlier_run(previous)
-    doubts = (
-        ()
-        if previous is None
-        else (*against_previous(previous, setting.model, setting.history, results["about"]),)
-    )
+    doubts: list[OpriskWarning] = []
+    if previous is not None:
+        doubts += against_previous(previous, setting.model, setting.history, results["about"])
     own = {
         key: keywords[key]
         for key in ("trajectories", "levels", "horizons", "groups", "precision", "allocation")

@@ -45,9 +45,8 @@ class StudyInputs:
             document, content = _files.read_toml(source, "study file")
             self._place, folder = str(source), Path(source).parent
             self.file = StudyFile(Path(source).name, content, ())
-        with (
-            _checks.as_released()
-        ):  # what a later release refuses shows when the study is run, and not in a rerun
+        # A term that only an earlier release took is refused when the study is run, so that it can still be rerun.
+        with _checks.as_released():
             with _checks.within(self._place):
                 _limits.check_nesting("it", document)  # before the copy, which recurses
                 self.tables = _format.checked(_format.copied(document), folder)
@@ -327,11 +326,8 @@ class StudyInputs:
         """Say why the run fails, if it gave a warning that the study names."""
         named = _checks.one_or_more(self.table("warnings").get("fail_on", []))
         codes = dict.fromkeys(warning.code for warning in run.warnings if warning.code in named)
-        return (
-            f"The run fails on {', '.join(codes)}, as fail_on asks. Mend the cause, and run again."
-            if codes
-            else ""
-        )
+        found = ", ".join(codes)
+        return found and f"The run fails on {found}, as fail_on asks. Mend the cause, and run again."
 
 
 def _is_insured(folder: Path) -> bool:

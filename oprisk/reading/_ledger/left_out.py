@@ -26,19 +26,24 @@ def describe_filtered(ledger: Ledger) -> str:
     doubt = f" In {unread:,} of the rows, the date or the amount cannot be read." if unread else ""
     if not rows.size:
         return doubt
-    written = _text.amount if len(rows) > 2 else _text.roughly  # a run's record holds no single loss
     codes, currencies = _currencies(ledger, rows)
     worth, sums = net[rows] * _rates(ledger, rows, codes, currencies), []
-    for k in np.unique(codes[np.isnan(worth)]).tolist():
-        sums.append(f"{written(net[rows][np.isnan(worth) & (codes == k)].sum())} {currencies[k]}")
+    without_rate = np.isnan(worth)
+    for k in np.unique(codes[without_rate]).tolist():
+        sums.append(f"{_sum_of(net[rows][without_rate & (codes == k)])} {currencies[k]}")
     worth, counting = np.nan_to_num(worth), np.logical_or.reduce(ledger.kept)
     if (total := float(worth.sum())) or not sums:
         share = _text.whole_percent(max(total, 0) / (max(total, 0) + max(net.sum(where=counting), 1e-300)))
-        sums.insert(0, written(total) + f" ({share} of all that was booked)" * (total > 0))
+        sums.insert(0, _sum_of(worth[~without_rate]) + f" ({share} of all that was booked)" * (total > 0))
     ledger.formats["filtered"] = " and ".join(sums[:5])
     worst = _most_affected(ledger, rows, worth, net * counting)
     _warn_of_open_losses(ledger, rows, f"The filters leave out {ledger.formats['filtered']}{worst}.")
     return f" Within the window, that is {ledger.formats['filtered']}{worst}.{doubt}"
+
+
+def _sum_of(amounts: Floats) -> str:
+    """Write a sum, and that of one or two rows only roughly, since a run's record holds no single loss."""
+    return (_text.amount if len(amounts) > 2 else _text.roughly)(float(amounts.sum()))
 
 
 def _currencies(ledger: Ledger, rows: Ints) -> tuple[Ints, list[str]]:
