@@ -174,3 +174,17 @@ def test_a_study_counts_ten_years_though_its_model_has_fewer(cli, tmp_path):
     assert counted("", "start = 2016") == counted("", "", "--start", 2016) == (1, False)
     rates = ", ".join(f"{year} = 1" for year in range(2016, 2022))
     assert counted(f'currency = "EUR"\nrates = {{ USD = {{ {rates} }} }}') == (1, True)
+
+
+def test_recoveries_of_losses_before_the_ten_years_are_no_fault_of_the_ledger(cli, tmp_path):
+    rows = [
+        "A,2011-03-01,IT,9e6,0",
+        "A,2011-09-01,IT,0,1e6",
+        "A,2012-06-01,IT,0,2e6",
+        "B,2016-06-01,IT,5e6,0",
+    ]
+    (path := tmp_path / "ledger.csv").write_text(
+        "\n".join(["Event ID,Date,Process,Gross loss,Recovery", *rows])
+    )
+    shown = json.loads(cli("basel", path, "--bi", 2e9, "--end", 2021, "--event", "Event ID", "--json").stdout)
+    assert (shown["basel_iii"]["loss_component"], shown["warnings"]) == (7.5e6, [])

@@ -234,7 +234,7 @@ def _convert(ledger: Ledger, exchange: Exchange) -> None:
 
 def _warn_of_lone_recoveries(ledger: Ledger) -> None:
     alone = ledger.dated & (ledger.recovered > 0) & ~(ledger.values[0] > 0) & ~ledger.grouped
-    if (rows := np.flatnonzero(alone & ledger.unfiltered)).size:
+    if (rows := np.flatnonzero(alone & ledger.unfiltered & ~ledger.cut_off)).size:
         ledger.table.warn(
             "recovery_without_loss",
             f"Recoveries in rows that have no loss: {ledger.table.counted(rows)}. They are not netted. "
@@ -258,7 +258,7 @@ def _net_events(ledger: Ledger, events: EventRows) -> Floats:
     )
     ledger.leave_out("merged_into_event", merged)
     ledger.prepared.append(sentence)
-    if (rows := np.flatnonzero((ledger.values < 0).any(axis=0) & ledger.grouped)).size:
+    if (rows := np.flatnonzero((ledger.values < 0).any(axis=0) & ledger.grouped & ~ledger.cut_off)).size:
         ledger.table.warn(
             "negative_events",
             f"Events whose reversals and recoveries exceed their losses: {ledger.table.counted(rows)}. They are "

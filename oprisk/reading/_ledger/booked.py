@@ -21,6 +21,7 @@ def keep_ten_years(ledger: Ledger) -> None:
         return
     ledger.options = ten_years(ledger.options, ledger.moments[rows])
     outside, end = ~observed(ledger.moments, ledger.options), str(ledger.options.end)
+    ledger.cut_off = ledger.events.rows_of(outside) if ledger.events else outside
     if ledger.events:
         ledger.events.keep_only(~outside)
     ledger.leave_out("outside_window", outside)

@@ -35,6 +35,9 @@ class Ledger:
     processes: Processes
     with_loss: Bools  # the rows that had a loss before those of an event were merged
     filtered: Bools  # the rows that a filter left out
+    cut_off: Bools | np.bool_ = (
+        np.False_
+    )  # for Basel, the rows outside the ten years, and the others of their events
     recovered_on: Sequence[Moments] = ()  # for Basel, the dates of each column of `recoveries`
     ids: Texts | Ints | None = None  # those of a column that was only found by its name
     # Set by `prepare`.
