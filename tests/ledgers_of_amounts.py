@@ -25,7 +25,8 @@ def frame(by_process, days=3650):
     return pd.concat(
         pd.DataFrame(
             {
-                "date": np.datetime64("2015-01-01") + rng.integers(0, days, len(own)),
+                "date": np.datetime64("2015-01-01")
+                + np.timedelta64(1, "D") * rng.integers(0, days, len(own)),
                 "process": name,
                 "amount": own,
             }
@@ -35,7 +36,7 @@ def frame(by_process, days=3650):
 
 
 def history(by_process, days=3650, **reading):
-    end = str(np.datetime64("2015-01-01") + days - 1)
+    end = str(np.datetime64("2015-01-01") + np.timedelta64(days - 1, "D"))
     return oprisk.read_losses(frame(by_process, days), start="2015-01-01", end=end, **reading)
 
 

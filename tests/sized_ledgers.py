@@ -75,7 +75,11 @@ def history_of(shape):
     # A step that the span cut would count whole, and so would not be even. The first day is a Monday.
     days = shape.days + -shape.days % 7 if shape.step in ("business-day", "week") else shape.days
     if shape.step == "month":
-        days = int(((first + (days - 1)).astype("M8[M]") + 1 - first).astype("m8[D]").astype(int))
+        days = int(
+            ((first + np.timedelta64(days - 1, "D")).astype("M8[M]") + np.timedelta64(1, "M") - first)
+            .astype("m8[D]")
+            .astype(int)
+        )
     seconds, shares = 86_400 * days, 1 / np.arange(1, shape.processes + 1)
     process = rng.choice(shape.processes, shape.events, p=shares / shares.sum())
     ledger = pd.DataFrame(
@@ -85,7 +89,7 @@ def history_of(shape):
             "amount": shape.amounts(rng, shape.events),
         }
     )
-    end = first + (days - 1)
+    end = first + np.timedelta64(days - 1, "D")
     return oprisk.read_losses(ledger, start=str(first), end=str(end), step=shape.step, threshold=shape.floor)
 
 

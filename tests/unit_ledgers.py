@@ -11,7 +11,7 @@ def ledger(cells, years=20, seed=0, by_chance=False):
     rng, parts = np.random.default_rng(seed), []
     for (process, entity), (rate, mu, sigma) in cells.items():
         n = rng.poisson(rate * years) if by_chance else round(rate * years)
-        dates = np.datetime64("2005-01-01") + rng.integers(0, 365 * years, n)
+        dates = np.datetime64("2005-01-01") + np.timedelta64(1, "D") * rng.integers(0, 365 * years, n)
         own = {
             "Date": dates,
             "Process": process,
@@ -35,7 +35,7 @@ def branching(seed, days=3650):
                 if day + lag < days
             ]
     table = pd.DataFrame(rows, columns=["Day", "Process", "Parent"])
-    dates = np.datetime64("2015-01-01") + table.pop("Day").to_numpy()
+    dates = np.datetime64("2015-01-01") + np.timedelta64(1, "D") * table.pop("Day").to_numpy()
     amounts = rng.lognormal(9, 1, len(table)).round(2)
     return table.assign(**{"Event ID": [f"E{k}" for k in table.index], "Date": dates, "Amount": amounts})
 

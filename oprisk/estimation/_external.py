@@ -170,7 +170,7 @@ def _doubts(theirs: Source, ours: Source, scaled: bool) -> Iterator[str]:
     """Say how the external amounts may be in other money than the bank's. Refuse them if nothing converts them."""
     from oprisk.reading import meanings
 
-    their, our = (meanings(source._currency or "") for source in (theirs, ours))
+    their, our = (meanings(own) or {own} - {""} for own in (theirs._currency or "", ours._currency or ""))
     faults = []
     if their and our and not their & our:
         faults.append(

@@ -79,13 +79,14 @@ def heaped_steps(history: LossHistory, settings: FitSettings) -> Bools:
         return heaped
     counts, days = history._counts, history.dates.astype("datetime64[D]")
     counts = np.column_stack([counts, counts.sum(axis=1)])
-    months = np.arange(days[0].astype("datetime64[M]"), days[-1].astype("datetime64[M]") + 2)
+    day, month = np.timedelta64(1, "D"), np.timedelta64(1, "M")
+    months = np.arange(days[0].astype("datetime64[M]"), days[-1].astype("datetime64[M]") + 2 * month)
     ends = ends_of(history.dates, history.step).astype("datetime64[D]")
     for every in (12, 3, 1):
         first = months[months.view(np.int64) % every == 0].astype("datetime64[D]")
-        working = np.busday_offset(first - 1, 0, "backward", holidays=history._holidays)
-        for special in (first - 1, first, working, np.busday_offset(first, 0, "forward")):
-            holds = np.searchsorted(special, np.maximum(ends, days + 1)) > np.searchsorted(special, days)
+        working = np.busday_offset(first - day, 0, "backward", holidays=history._holidays)
+        for special in (first - day, first, working, np.busday_offset(first, 0, "forward")):
+            holds = np.searchsorted(special, np.maximum(ends, days + day)) > np.searchsorted(special, days)
             if (new := holds & ~heaped).any() and (rest := ~holds & ~heaped).any():
                 # The busiest such step is left out, since one storm can fall on any day.
                 seen, due = counts[new].sum(axis=0), counts[rest].mean(axis=0) * np.count_nonzero(new)

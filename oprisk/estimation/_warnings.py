@@ -205,7 +205,7 @@ def of_record(model: Model) -> Iterator[OpriskWarning]:
         ):  # the capital or the study speaks of it
             continue
         code, name, remedy = _BREAKS[one.kind]
-        remedy = remedy.format(one.end.astype("datetime64[D]") + 1)
+        remedy = remedy.format(one.end.astype("datetime64[D]") + np.timedelta64(1, "D"))
         yield OpriskWarning(
             code, f"The record has {name}: {break_words(model, one)}. The fit allows for it. {remedy}."
         )

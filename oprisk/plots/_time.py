@@ -219,7 +219,7 @@ def calendar(model: Fit | Model, ax: Target = None, *, pattern: str | None = Non
     --------
     >>> import oprisk
     >>> import numpy as np
-    >>> dates = np.datetime64("2024-01-01") + np.arange(140)
+    >>> dates = np.datetime64("2024-01-01") + np.arange(140, dtype="m8[D]")
     >>> history = oprisk.LossHistory([[4], [2], [5], [1], [3], [0], [0]] * 20, ["IT"], dates=dates)
     >>> fit = oprisk.fit(history, 0, severity="exponential", calendar="weekday")
     >>> oprisk.plots.calendar(fit).get_ylabel()

@@ -164,7 +164,7 @@ def changed_losses(
         first, last = np.busday_offset([first, last], 0, "forward", holidays=history._holidays)
     is_new, shortened = days[step] > last, bool(days[0] > first)
     # Only years that both records hold from the same day can be compared.
-    since = (days[0] - 1).item().year + 1 if shortened else int(earlier.first[:4])
+    since = (days[0] - np.timedelta64(1, "D")).item().year + 1 if shortened else int(earlier.first[:4])
     found = [ChangedLoss(k, 0.0) for k in np.flatnonzero(is_new & (amount >= least[process])).tolist()]
     remarks = []
     for i, name in enumerate(history.names):

@@ -94,7 +94,9 @@ def test_every_path_matches_the_definition(case, steps, seed, first):
 @pytest.mark.parametrize("occurrence", [0, 0.5])
 def test_the_screen_loses_no_event_at_any_multiplier(counts, occurrence, monkeypatch):
     """The multiplier sweeps every step of the bound."""
-    dates = np.datetime_as_string(np.datetime64("2024-01-01") + np.arange(240)).tolist()
+    dates = np.datetime_as_string(
+        np.datetime64("2024-01-01") + np.timedelta64(1, "D") * np.arange(240)
+    ).tolist()
     driver = {
         "name": "x",
         "values": dict(zip(dates, np.geomspace(0.01, 30, 240), strict=True)),

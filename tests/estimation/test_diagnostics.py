@@ -121,7 +121,7 @@ def test_a_missing_coupling_is_miscalibrated():
 
 @pytest.mark.parametrize(("step", "unit", "steps"), [("day", "D", STEPS), ("hour", "h", 24 * 70)])
 def test_the_weekday_named_matches_the_calendar(step, unit, steps):
-    dates = np.datetime64("2021-03-03", unit) + np.arange(steps)
+    dates = np.datetime64("2021-03-03", unit) + np.timedelta64(1, unit) * np.arange(steps)
     open_for_business = np.array([moment.weekday() != 1 for moment in dates.tolist()])
     losses = simulated(APART, 1, steps)[0] * open_for_business[:, None]
     found = fit_warnings(history_of(APART, losses, step=step, dates=dates), APART)

@@ -183,7 +183,7 @@ def _ledger(seed):
     model = oprisk.Model([-2.0, -1.8], [[0, 0], [0.8, 0]], 2, noise.Exponential(1), ["IT", "Card fraud"])
     day, process = np.nonzero(oprisk.trajectory(model, 731, seed))
     amounts = np.random.default_rng(seed).lognormal(7, 1.2, len(day)).round(2)
-    dates, names = np.datetime64("2020-01-01") + day, np.array(model.names)[process]
+    dates, names = np.datetime64("2020-01-01") + np.timedelta64(1, "D") * day, np.array(model.names)[process]
     return pd.DataFrame({"Date": dates, "Process": names, "Amount": amounts, "Currency": "EUR"})
 
 

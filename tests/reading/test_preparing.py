@@ -108,9 +108,9 @@ def test_typed_ids_with_gaps(kind):
 
 
 def test_an_event_is_recorded_when_its_first_row_is(read):
-    days = np.datetime64("2021-01-01") + np.arange(0, 400, 5)
-    first = [f"E{n},{day},IT,9,{day + n % 7 * 5}" for n, day in enumerate(days)]
-    later = [f"E{n},{day},IT,1,{day + 60}" for n, day in enumerate(days[:40])]
+    days = np.datetime64("2021-01-01") + np.timedelta64(1, "D") * np.arange(0, 400, 5)
+    first = [f"E{n},{day},IT,9,{day + np.timedelta64(n % 7 * 5, 'D')}" for n, day in enumerate(days)]
+    later = [f"E{n},{day},IT,1,{day + np.timedelta64(60, 'D')}" for n, day in enumerate(days[:40])]
     merged = read(EVENTS + ",Recorded", *later, *first, event="Event ID")
     assert merged.on_record.tolist() == read(EVENTS + ",Recorded", *first).on_record.tolist()
     assert merged.on_record[-1] < 1

@@ -209,7 +209,7 @@ def test_limit_on_steps_times_processes_names_the_row(read):
 
 def test_repeats_that_chance_gives_are_no_duplicates_but_one_large_loss_or_a_doubled_month_is():
     rng = np.random.default_rng(0)
-    days = np.datetime64("2020-01-01") + rng.integers(1500, size=20_000)
+    days = np.datetime64("2020-01-01") + np.timedelta64(1, "D") * rng.integers(1500, size=20_000)
     amounts = np.where(rng.random(len(days)) < 0.5, 500.0, rng.lognormal(6, 2, len(days)).round(2) + 1)
     frame = pd.DataFrame({"date": days, "process": "IT", "amount": amounts})
     assert frame.duplicated().mean() > 0.4

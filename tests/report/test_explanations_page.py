@@ -44,7 +44,7 @@ def test_users_words_stay_text_and_the_tables_have_the_runs_figures():
 
 def test_the_first_page_quotes_no_figure_that_a_warning_distrusts():
     rng = np.random.default_rng(0)
-    dates = np.datetime64("2015-01-01") + rng.integers(0, 3650, 600)
+    dates = np.datetime64("2015-01-01") + np.timedelta64(1, "D") * rng.integers(0, 3650, 600)
     history = oprisk.read_losses(
         pd.DataFrame({"Date": dates, "Amount": 1e3 * rng.pareto(0.7, 600)}), process=[], step="month"
     )

@@ -31,7 +31,7 @@ DECISIONS = {
 def given():
     J = [[0, 0, 0], [1.0, 0, 0], [0, -0.5, 0.3]]
     model = oprisk.Model([-2, -2.5, -1.5], J, 2, Exponential(1.0), NAMES)
-    dates = np.datetime64("2020-01-01") + np.arange(900)
+    dates = np.datetime64("2020-01-01") + np.timedelta64(1, "D") * np.arange(900)
     history = oprisk.LossHistory(oprisk.trajectory(model, 900, seed=1), NAMES, dates=dates)
     fit = oprisk.fit(history, model.t_star, noise="exponential")
     run = oprisk.run(fit, **USUAL, controls=True, uncertainty=40, benchmarks=True, **DECISIONS)

@@ -26,7 +26,9 @@ def chain(J=((0, 0, 0), (2, 0, 0), (0, 4, 0))):
 
 def history_of(*rows):
     table = pd.DataFrame(rows, columns=["Event ID", "Day", "Process", "Amount"])
-    return oprisk.read_losses(table.assign(Date=np.datetime64("2024-01-01") + table.pop("Day").to_numpy()))
+    return oprisk.read_losses(
+        table.assign(Date=np.datetime64("2024-01-01") + np.timedelta64(1, "D") * table.pop("Day").to_numpy())
+    )
 
 
 def chances(found, **keywords):

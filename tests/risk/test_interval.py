@@ -154,7 +154,7 @@ def test_a_stand_in_that_misses_the_model_says_so():
 def test_wild_levels_make_the_interval_rough_at_every_seed():
     rng = np.random.default_rng(1)
     counts = rng.poisson(np.repeat(np.exp(2.2 * rng.standard_normal(20)), 365) / 50)
-    days = np.repeat(np.datetime64("2005-01-01") + np.arange(len(counts)), counts)
+    days = np.repeat(np.datetime64("2005-01-01") + np.timedelta64(1, "D") * np.arange(len(counts)), counts)
     fit = oprisk.fit(
         oprisk.read_losses(pd.DataFrame({"date": days, "amount": rng.lognormal(9, 1, len(days))}))
     )

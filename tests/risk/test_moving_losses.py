@@ -19,7 +19,7 @@ OPTIONS = {"seed": 1, "forecast": False, "interval": False}
 def ledger(seed=0):
     rng, parts = np.random.default_rng(seed), []
     for process, (count, mu, sigma) in {"Conduct": (300, 10, 1.8), "Errors": (2000, 9, 1.1)}.items():
-        dates = np.datetime64("2015-01-01") + rng.integers(0, 3650, count)
+        dates = np.datetime64("2015-01-01") + np.timedelta64(1, "D") * rng.integers(0, 3650, count)
         parts.append(
             pd.DataFrame(
                 {"Date": dates, "Process": process, "Amount": rng.lognormal(mu, sigma, count).round(2)}

@@ -146,7 +146,13 @@ def ledger(volatility):
     rng = np.random.default_rng(1)
     days, process = rng.integers(3650, size=700), rng.choice(["Fraud", "IT"], 700, p=[0.7, 0.3])
     amounts = rng.lognormal(10, 1.5, 700) * np.exp(volatility * rng.standard_normal(10))[days // 365]
-    return pd.DataFrame({"date": np.datetime64("2015-01-01") + days, "process": process, "amount": amounts})
+    return pd.DataFrame(
+        {
+            "date": np.datetime64("2015-01-01") + np.timedelta64(1, "D") * days,
+            "process": process,
+            "amount": amounts,
+        }
+    )
 
 
 def assert_rests_on_real_fits(frame, **options):

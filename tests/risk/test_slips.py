@@ -147,6 +147,7 @@ def test_external_losses_in_other_money():
     yen, right = PEERS.assign(Amount=160 * PEERS.Amount, Currency="JPY"), informed(PEERS).model
     for peers, words in (
         (yen, "in JPY, and yours in EUR"),
+        (yen.assign(Currency="Yen"), "in YEN, and yours in EUR"),
         (PEERS.rename(columns={"Amount": "Loss (k)"}), "one unit"),
     ):
         with pytest.raises(oprisk.InputError, match=words):

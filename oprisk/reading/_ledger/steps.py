@@ -59,8 +59,9 @@ def ten_years(options: Options, moments: Moments) -> Options:
     first, last = (
         moment.astype("datetime64[D]") for moment in (start or moments.min(), end or moments.max())
     )
-    month = (last + 1).astype("datetime64[M]")
-    earliest = (month - 120).astype("datetime64[D]") + (last + 1 - month)
+    after = last + np.timedelta64(1, "D")
+    month = after.astype("datetime64[M]")
+    earliest = (month - np.timedelta64(120, "M")).astype("datetime64[D]") + (after - month)
     return dataclasses.replace(options, start=str(max(first, earliest)), end=str(last))
 
 
