@@ -25,7 +25,7 @@ DOTTED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d\d0")
 
 
 class DottedNumber(float):
-    """A number that was written so. Only an amount is refused for it."""
+    """A number that was written as 500.000 is. That is refused only where it stands for an amount."""
 
 
 def _number(text: str) -> float:

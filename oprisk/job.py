@@ -19,6 +19,7 @@ from oprisk.record import (
     all_tables,
     compute,
     earlier_run,
+    opened,
 )
 from oprisk.risk import (
     CapitalAnalysis,
@@ -302,10 +303,10 @@ def run(
     memory = Memory([(model, start, basis, replace(setting, cover=NO_COVER))])
     shared = RunContext(model, start, setting.seed, memory, client, threads, progress, basis)
     results: dict[str, Any] = {"about": About._checked(about, setting.history)}
-    keywords["previous"] = None if previous is None else earlier_run(previous)
     doubts: list[OpriskWarning] = []
     if previous is not None:
-        doubts += against_previous(previous, setting.model, setting.history, results["about"])
+        keywords["previous"] = earlier_run(before := opened(previous))
+        doubts += against_previous(before, setting.model, setting.history, results["about"])
     own = {
         key: keywords[key]
         for key in ("trajectories", "levels", "horizons", "groups", "precision", "allocation")

@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 import json
-import os
 import platform
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
@@ -14,11 +13,9 @@ from typing import Any
 import numpy as np
 
 from oprisk import __version__, _checks, _files, _limits, _syntax, _windows
-from oprisk._vocabulary import BASES
 from oprisk._vocabulary import MANIFEST as MANIFEST
 from oprisk.errors import InputError
 from oprisk.history import LossHistory
-from oprisk.insurance import NO_COVER
 from oprisk.model import Model
 from oprisk.reading import RULES
 from oprisk.record import _tables
@@ -27,9 +24,6 @@ from oprisk.record._contents import Contents
 from oprisk.record._workbook import WORKBOOK, workbook
 from oprisk.risk import (
     CapitalAnalysis,
-    Case,
-    Earlier,
-    EarlierLosses,
     Memory,
     RunContext,
     loaded_start,
@@ -204,59 +198,3 @@ def recompute(
             main, further, RunContext(model, start, seed, Memory(), client, threads, progress, basis)
         )
     return Contents(model, start, precision=precision, **results)
-
-
-def earlier_run(previous: _files.PathLike | Contents) -> tuple[Earlier, Case, EarlierLosses | None]:
-    """Return what a run reported, its case and its sums of losses. It may be given as the folder of any release."""
-    if isinstance(previous, Contents):
-        name, case = (previous.about.as_of, Case(previous.model, previous.start, previous.capital._cover))
-        results = previous.to_dict()
-        return (
-            _reported(name, results),
-            case,
-            _losses_of(results, previous.fit.options if previous.fit else None),
-        )
-    if not isinstance(previous, str | os.PathLike):
-        raise InputError(f"previous is {previous!r}. Give the folder of an earlier run, or the run itself.")
-    manifest, path = read_manifest(previous), Path(previous, RESULTS)
-    results = _files.read_json(path)
-    with _files.reading(Path(previous, MANIFEST)):
-        stored = manifest["files"][RESULTS], manifest["checksum"]
-        if stored != (file_hash(RESULTS, path.read_bytes()), checksum(manifest)):
-            raise InputError(
-                "it or its results were changed after the run. Restore the folder; `oprisk rerun` says more."
-            )
-        asked = manifest["analyses"]["capital"]
-        cover = {key: asked[key] for key in ("insurance", "relief_cap") if key in asked}
-        case = Case.from_dict({"model": manifest["model"], "start": manifest["start"], **cover})
-        name = results.get("about", {}).get("as_of") or Path(previous).resolve().name
-        return _reported(name, results), case, _losses_of(results, manifest["fit"])
-
-
-def _losses_of(results: Any, options: Mapping[str, Any] | None) -> EarlierLosses | None:
-    if not (data := results.get("data")) or not data["first"]:
-        return None
-    settings = options and fit_options(options)["settings"]
-    totals = {name: own["total"] for name, own in data["processes"].items()}
-    method = {"version": settings} if isinstance(settings, int) else settings
-    return EarlierLosses(data["first"], data["last"], totals, data.get("by_year"), method)
-
-
-def _reported(name: str, results: Any) -> Earlier:
-    """Release 1 had no insurance, and gave no allocation."""
-    var = _checks.real("value_at_risk", results["total"]["value_at_risk"])
-    tail = var, {process: figures["contribution"] for process, figures in results["processes"].items()}
-    capital, allocation = (
-        results.get("capital", var),
-        results.get("allocation") or NO_COVER.allocation(tail, tail),
-    )
-    return Earlier(
-        _checks.text("as_of", name, may_be_empty=True),
-        _checks.text("digest", results["digest"]),
-        _checks.real("capital", capital),
-        {process: _checks.real("allocation", part) for process, part in allocation.items()},
-        _checks.whole("steps", results["steps"]),
-        _checks.probability("level", results["level"]),
-        None if results.get("basis") is None else _checks.one_of("basis", results["basis"], BASES),
-        results.get("allocated_by", Earlier.allocated_by),
-    )

@@ -1,18 +1,24 @@
-"""Whether an earlier run can stand beside this one, for the explanation of why the capital moved."""
+"""What is taken from an earlier run to say why the capital moved, and whether that run can stand beside this one."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from oprisk._files import PathLike
+from oprisk import _checks, _files
+from oprisk._vocabulary import BASES, MANIFEST
 from oprisk.errors import InputError, OpriskWarning
 from oprisk.history import LossHistory, Source
+from oprisk.insurance import NO_COVER, Cover
 from oprisk.model import Model
 from oprisk.reading import meanings
 from oprisk.record._about import About
 from oprisk.record._contents import Contents
 from oprisk.record._loaded import StoredRun
+from oprisk.record._manifest import fit_options
+from oprisk.risk import Case, Earlier, EarlierLosses
 
 
 class _Origin(NamedTuple):
@@ -40,17 +46,67 @@ class _Origin(NamedTuple):
         )
 
 
+def opened(previous: object) -> Contents | StoredRun:
+    """Return an earlier run, which may be given as the folder of any release."""
+    if isinstance(previous, Contents | StoredRun):
+        return previous
+    if not isinstance(previous, str | os.PathLike):
+        raise InputError(f"previous is {previous!r}. Give the folder of an earlier run, or the run itself.")
+    return StoredRun(previous)
+
+
+def earlier_run(previous: Contents | StoredRun) -> tuple[Earlier, Case, EarlierLosses | None]:
+    """Return what a run reported, its case and its sums of losses."""
+    results = previous.to_dict()
+    if isinstance(previous, Contents):
+        case = Case(previous.model, previous.start, previous.capital._cover)
+        options = previous.fit.options if previous.fit else None
+        return _reported(previous.about.as_of, results), case, _losses_of(results, options)
+    with _files.reading(Path(previous, MANIFEST)):
+        cover = Cover.checked(previous.insurance, previous._asked.relief_cap, previous.model)
+        name = previous.about.as_of or Path(previous).resolve().name
+        case = Case(previous.model, previous.start, cover)
+        return _reported(name, results), case, _losses_of(results, previous._manifest["fit"])
+
+
+def _losses_of(results: Any, options: Mapping[str, Any] | None) -> EarlierLosses | None:
+    if not (data := results.get("data")) or not data["first"]:
+        return None
+    settings = options and fit_options(options)["settings"]
+    totals = {name: own["total"] for name, own in data["processes"].items()}
+    method = {"version": settings} if isinstance(settings, int) else settings
+    return EarlierLosses(data["first"], data["last"], totals, data.get("by_year"), method)
+
+
+def _reported(name: str, results: Any) -> Earlier:
+    """Release 1 had no insurance, and gave no allocation."""
+    var = _checks.real("value_at_risk", results["total"]["value_at_risk"])
+    tail = var, {process: figures["contribution"] for process, figures in results["processes"].items()}
+    capital, allocation = (
+        results.get("capital", var),
+        results.get("allocation") or NO_COVER.allocation(tail, tail),
+    )
+    return Earlier(
+        _checks.text("as_of", name, may_be_empty=True),
+        _checks.text("digest", results["digest"]),
+        _checks.real("capital", capital),
+        {process: _checks.real("allocation", part) for process, part in allocation.items()},
+        _checks.whole("steps", results["steps"]),
+        _checks.probability("level", results["level"]),
+        None if results.get("basis") is None else _checks.one_of("basis", results["basis"], BASES),
+        results.get("allocated_by", Earlier.allocated_by),
+    )
+
+
 def against_previous(
-    previous: PathLike | Contents, model: Model, history: LossHistory | None, about: About
+    previous: Contents | StoredRun, model: Model, history: LossHistory | None, about: About
 ) -> Iterator[OpriskWarning]:
     """Refuse an earlier run that is in other money, and warn of one that is not earlier, or is of another entity."""
     if isinstance(previous, Contents):
-        then = _Origin.of(
-            previous.model, previous.history.source if previous.history else None, previous.about
-        )
+        source = previous.history.source if previous.history else None
     else:
-        stored = StoredRun(previous)
-        then = _Origin.of(stored.model, stored._source, stored.about)
+        source = previous._source
+    then = _Origin.of(previous.model, source, previous.about)
     now = _Origin.of(model, history.source if history else None, about)
     one, other = meanings(then.currency), meanings(now.currency)
     if (one and other and not one & other) or (then.unit and now.unit and then.unit != now.unit):

@@ -213,7 +213,7 @@ def model_and_history(fit: ModelOrFit) -> tuple[Model, LossHistory | None]:
         if isinstance(fit, LossHistory):
             hint = "Fit it first: oprisk.fit(history)."
         elif hasattr(fit, "_carried"):
-            hint = "Its own is the attribute model."
+            hint = "The model of a stored run is its attribute model."
         elif str(fit).endswith(".toml"):
             hint = "A study file goes to oprisk.Study(path).run()."
         raise InputError(f"model is a {type(fit).__name__}. Give an oprisk.Model or a fit. {hint}".strip())

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from oprisk.errors import InputError
+from oprisk.reading._dates.moments import full_year
 from oprisk.reading._labels import folded
 
 _YEAR = r"(?P<fiscal>(?:fy|gj) ?)?(?P<year>(?:19|20)?\d\d)(?:\.0| ?[-/\u2013] ?(?P<next>(?:19|20)?\d\d))?"
@@ -15,7 +16,7 @@ _PART = (
 )
 _FORMS = [re.compile(form) for form in (_YEAR, rf"{_YEAR}[-/:. ]*{_PART}", rf"{_PART}[-/'. ]*{_YEAR}")]
 _FISCAL = re.compile(r"fiscal|financial year|\bfy\b|geschäftsjahr|wirtschaftsjahr|exercice")
-YEAR_STARTS = "Say in which month years start, as --year-starts 4 for April (year_starts= in Python)."
+_YEAR_STARTS = "Say in which month years start, as --year-starts 4 for April (year_starts= in Python)."
 
 
 def is_fiscal(title: str) -> bool:
@@ -50,15 +51,15 @@ def long_periods(
         elif len(own["year"]) == 2 and not (kind or own["fiscal"] or own["next"]):
             fault = "is not a year. Write it as 2021."
         elif own["next"] and year_starts is None:
-            fault = f"is a year that starts in one calendar year and ends in the next. {YEAR_STARTS}"
+            fault = f"is a year that starts in one calendar year and ends in the next. {_YEAR_STARTS}"
         elif not own["next"] and (own["fiscal"] or is_fiscal(title)) and year_starts != 1:
             fault = (
                 "is a fiscal year, which some name by its start and some by its end. Write it as 2020/21. "
-                f"{YEAR_STARTS} For calendar years, that is 1."
+                f"{_YEAR_STARTS} For calendar years, that is 1."
             )
         if fault:
             raise InputError(f'{place(k)}: "{cell[:60]}" {fault}')
-        year = int(own["year"]) + (0 if len(own["year"]) == 4 else 2000 if int(own["year"]) < 69 else 1900)
+        year = int(own["year"] if len(own["year"]) == 4 else full_year(np.array(int(own["year"]))))
         month = (year_starts or 1) - 1 if own["next"] else 0
         firsts.append(np.datetime64(12 * (year - 1970) + month + (number - 1) * lengths[-1], "M"))
     return firsts, lengths[0]

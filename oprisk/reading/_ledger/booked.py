@@ -12,7 +12,7 @@ from oprisk.reading._sources.header import check_netting, recovery_dates
 
 
 def keep_ten_years(ledger: Ledger) -> None:
-    """Each booking counts in its own year, so an old event's late bookings count, and not its early ones."""
+    """Leave out the other bookings. Each counts in its own year, so an old event's late ones stay."""
     table, columns = ledger.table, ledger.columns
     if ledger.options.recovery is None and (ledger.kept[0] & (ledger.recovered > 0)).any():
         check_netting(table, columns.amount[0], columns.recovery)

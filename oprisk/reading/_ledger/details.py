@@ -51,10 +51,12 @@ def event_details(ledger: Ledger, cell: Ints, amounts: Floats) -> EventDetails |
     bookings = None
     if ledger.options.for_basel:
         booked, events, net = _bookings(ledger)
-        parts = [(events, ledger.own_moments[booked], net)]
+        booked_on = ledger.own_moments[booked]
+        parts = [(events, booked_on, net)]
+        # A recovery that has a date of its own is put back on its row's date, and taken off on that one.
         for recovered, moments in zip(ledger.recoveries, ledger.recovered_on, strict=True):
-            if (moved := recovered[booked] * (moments[booked] != parts[0][1])).any():  # to the day of its own
-                parts += [(events, parts[0][1], moved), (events, moments[booked], -moved)]
+            if (moved := recovered[booked] * (moments[booked] != booked_on)).any():
+                parts += [(events, booked_on, moved), (events, moments[booked], -moved)]
         events, moments, net = map(np.concatenate, zip(*parts, strict=True))
         bookings = events, moments, net
     return EventDetails(cell.copy(), amounts.copy(), tuple(ids), units, bookings)

@@ -211,9 +211,8 @@ class EventRows:
             rows = np.flatnonzero(losses & (self.numbers == number))
             [cells], span = table.rows(rows[:1]), np.ptp(seconds[rows])
             dominates = len(rows) >= max(_MANY_BOOKINGS, sizes.sum() / 20)
-            if (dominates or _PLACEHOLDER.fullmatch(cells[column].strip())) and 2 * span > np.ptp(
-                seconds[losses]
-            ):
+            suspect = dominates or _PLACEHOLDER.fullmatch(cells[column].strip())
+            if suspect and 2 * span > np.ptp(seconds[losses]):
                 return (
                     f'One id in "{table.header[column]}" joins these rows, which lie up to {span // DAY:,} days apart, '
                     f"into a single loss: {table.counted(rows)}. If it stands for no id, that loss is far too large: "
@@ -229,9 +228,8 @@ class EventRows:
         day -= day.min()
         before = np.cumsum(np.bincount(day))
         tenth = (before * min(10, len(day) // _MANY_BOOKINGS) // (len(day) + 1))[day]
-        if (
-            np.bincount(tenth, late[losses]) <= np.maximum(0.8 * np.bincount(tenth), _MANY_BOOKINGS / 2)
-        ).all():
+        joining, rows = np.bincount(tenth, late[losses]), np.bincount(tenth)
+        if (joining <= np.maximum(0.8 * rows, _MANY_BOOKINGS / 2)).all():
             return ""
         return (
             f'Rows that join an event over half a year older, by "{self._table.header[self._columns[0]]}": '

@@ -11,7 +11,7 @@ from oprisk._text import listed
 from oprisk.errors import InputError
 from oprisk.reading._amounts import scaled
 from oprisk.reading._currencies import Mark, code_of, meanings, named_in, spelled
-from oprisk.reading._dates.moments import iso_day, looked_up, nearest_given, unit_of
+from oprisk.reading._dates.moments import Schedule, iso_day, looked_up, nearest_given, unit_of
 from oprisk.reading._labels import no_label, tidy
 from oprisk.reading._options import Options
 from oprisk.reading._shapes import equal_rows
@@ -170,19 +170,19 @@ class Exchange:
                 )
             return [f"All amounts were in {self.reporting}, so none was converted."]
         for code in sorted(self._used):
-            self._warn_of_leaps(code)
+            if isinstance(rates := self._rates[code], dict):
+                self._warn_of_leap(code, rates)
         return [self._sentence(code, min(used), max(used)) for code, used in sorted(self._used.items())]
 
-    def _warn_of_leaps(self, code: str) -> None:
-        given = self._rates[code]
-        for (early, before), (late, after) in itertools.pairwise(
-            given.items() if isinstance(given, dict) else ()
-        ):
+    def _warn_of_leap(self, code: str, rates: Schedule) -> None:
+        for (early, before), (late, after) in itertools.pairwise(rates.items()):
             if not 1 / _LEAP < after / before < _LEAP:
-                message = f"The rate of {code} goes from {before:g} in {early} to {after:g} in {late}."
-                remedy = "If that is a slip of the decimal mark, or a change of the unit or the direction, correct it."
-                return self._table.warn("doubtful_rates", f"{message} {remedy}")
-        return None
+                self._table.warn(
+                    "doubtful_rates",
+                    f"The rate of {code} goes from {before:g} in {early} to {after:g} in {late}. If that is a slip of "
+                    "the decimal mark, or a change of the unit or the direction, correct it.",
+                )
+                break
 
     def _sentence(self, code: str, low: float, high: float) -> str:
         given = self._rates[code]

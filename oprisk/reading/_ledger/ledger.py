@@ -35,9 +35,8 @@ class Ledger:
     processes: Processes
     with_loss: Bools  # the rows that had a loss before those of an event were merged
     filtered: Bools  # the rows that a filter left out
-    cut_off: Bools | np.bool_ = (
-        np.False_
-    )  # for Basel, the rows outside the ten years, and the others of their events
+    # For Basel, the rows outside the ten years, and the others of their events.
+    cut_off: Bools | np.bool_ = np.False_
     recovered_on: Sequence[Moments] = ()  # for Basel, the dates of each column of `recoveries`
     ids: Texts | Ints | None = None  # those of a column that was only found by its name
     # Set by `prepare`.
@@ -61,9 +60,8 @@ class Ledger:
         # Only these rows have a say in the decimal mark and the currency.
         self.sound = self.dated & self.aligned & self.unfiltered
         self.in_utc = False
-        if (
-            options.rules.joins_time_zones and not options.for_basel
-        ):  # the books go by the day that is written
+        # Basel goes by the day that the books have written.
+        if options.rules.joins_time_zones and not options.for_basel:
             self._join_time_zones()
         self.own_moments = self.moments  # they stay each row's own, where `moments` become those of its event
         self.money = read_amounts(table, columns.money, self.sound, options, bool(columns.currency))

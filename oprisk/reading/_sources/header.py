@@ -29,19 +29,6 @@ _NO_RECOVERY = re.compile(
     r"expected|potential|estimated|pending|receivables?|claimed|outstanding|net|after|before|gross|loss"
     r"|dates?|datum|rate|ratio|pct|percent|flag|type|status|source|currency|ccy|id|is|has|time|days|comments?"
 )
-_OF_ANY_RECOVERY = {
-    "date",
-    "datum",
-    "dt",
-    "of",
-    "on",
-    "at",
-    "received",
-    "receipt",
-    "accounting",
-    "booking",
-    "last",
-}
 _INSURANCE = re.compile("insur|versicherung|assurance|seguro|assicura")
 _PERIOD = re.compile(
     r"((fiscal|financial|calendar)?(year|quarter)|yearquarter|fy|qtr|(geschäfts)?jahr|quartal|half)(end(ed|ing)?)?"
@@ -145,6 +132,7 @@ def _set(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
 
+_OF_ANY_RECOVERY = _set("date datum dt of on at received receipt accounting booking last")
 _DATE_WORDS = _set("date datetime timestamp datum fecha")
 _AMOUNT_WORDS = _set(
     "amount amt loss losses cost costs betrag verlust schaden montant perte importe importo bedrag valor"

@@ -91,12 +91,14 @@ class NonEntries:
         """
         entries = np.nan_to_num(self._values)
         entries[:, [*self._marked, *self.rows.get("total_row", ())]] = 0
-        sums, before = np.cumsum(entries, axis=1), dict[str, Floats]()
+        sums, before, found = np.cumsum(entries, axis=1), dict[str, Floats](), []
         for i, mark in self._marked.items():
             claimed, group = np.nan_to_num(self._values[:, i]), sums[:, i] - before.get(mark, 0.0)
             if any(np.allclose(total, claimed, _ROUNDING, 1e-6) for total in (group, sums[:, -1])):
-                self.rows["total_row"] = sorted([*self.rows["total_row"], i])
+                found.append(i)
             before[mark] = sums[:, i]
+        if found:
+            self.rows["total_row"] = sorted(self.rows["total_row"] + found)
 
     def _find_subtotals(self) -> None:
         """One row without a word may add up by chance. Several that each close or open their group do not."""
